@@ -21,10 +21,10 @@ from forecast_series import day_by_day, lightgbm_deciles, pv_by_period
 from prices import DATA, NL_DAYS, open_benchmark
 from threadpoolctl import threadpool_limits
 
-from flows.steps.forecast import forecast_day, load_outlook
-from flows.steps.history import forecast_site
-from flows.steps.run import Run
-from flows.steps.scores import outcomes, score_forecasts
+from flows.books.forecast import forecast_day, load_outlook
+from flows.books.history import forecast_site
+from flows.books.run import Run
+from flows.books.scores import outcomes, score_forecasts
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.quantiles import DECILES, LEVELS, at_levels
 from forecasting.scores import covered, energy_score, pinball, variogram_score

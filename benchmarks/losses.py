@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.steps.actuals import actuals, stock_price, truth
-from flows.steps.closing import Cleared, live_through
-from flows.steps.forecast import load_outlook
-from flows.steps.ledger import Handover
-from flows.steps.run import Run
-from flows.steps.strategy import resolve
-from flows.steps.translation import fleet_on, terms_on
+from flows.books.actuals import actuals, stock_price, truth
+from flows.books.forecast import load_outlook
+from flows.books.ledger import Handover
+from flows.books.run import Run
+from flows.books.settlement import Cleared, live_through
+from flows.books.strategy import resolve
+from flows.books.terms import fleet_on, terms_on
 from forecasting.scenarios.types import Scenarios
 from optimization.delivery.simulator import Commitment
 from optimization.fleet import State

@@ -20,13 +20,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.steps.coverage import set_coverage
-from flows.steps.forecast import forecast_day
-from flows.steps.past_days import past_readings
-from flows.steps.replay import replay_day
-from flows.steps.run import Run
-from flows.steps.tune import situation_on
-from flows.workspaces.examples import write_example
+from flows.backtest.coverage import set_coverage
+from flows.backtest.replay import replay_day
+from flows.backtest.tune import situation_on
+from flows.books.forecast import forecast_day
+from flows.books.past_readings import past_readings
+from flows.books.run import Run
+from flows.examples.catalog import write_example
 from optimization.strategies.hull.generation import solve
 from optimization.strategies.hull.problem import Days
 from optimization.strategies.hull.sets import Method, days_of

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.steps.actuals import stock_price, truth_over
-from flows.steps.run import Run
-from flows.steps.strategy import resolve
-from flows.steps.translation import fleet_on, terms_on
+from flows.books.actuals import stock_price, truth_over
+from flows.books.run import Run
+from flows.books.strategy import resolve
+from flows.books.terms import fleet_on, terms_on
 from optimization import aging
 from optimization.fleet import State
 from optimization.problem import Stop

@@ -19,11 +19,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from flows.backtest.tune import over_days, situation_on
+from flows.books.forecast import forecast_day
+from flows.books.run import Run
 from flows.cli import main as command
-from flows.steps.forecast import forecast_day
-from flows.steps.run import Run
-from flows.steps.tune import over_days, situation_on
-from flows.workspaces.examples import write_example
+from flows.examples.catalog import write_example
 from optimization.strategies.interface import Situation
 from optimization.strategies.registry import built_in
 from optimization.strategies.robust.tuning import drawn_days, solve_with, trial_eur

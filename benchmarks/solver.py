@@ -27,7 +27,7 @@ for line in sys.stdin:
     splitting.main(*sys.argv[1:], *line.split())
 """
 """One process takes all the tries, since the sketch compiles anew in each."""
-SOLVE = "import sys, pathlib, flows.steps.solve as s; s.solve_case(*map(pathlib.Path, sys.argv[1:]))"
+SOLVE = "import sys, pathlib, flows.backtest.solve as s; s.solve_case(*map(pathlib.Path, sys.argv[1:]))"
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.steps.forecast import forecast_day, load_outlook
-from flows.steps.run import Run
-from flows.steps.translation import fleet_on, terms_on
+from flows.books.forecast import forecast_day, load_outlook
+from flows.books.run import Run
+from flows.books.terms import fleet_on, terms_on
 from optimization import aging
 from optimization.arrays import take
 from optimization.fleet import State

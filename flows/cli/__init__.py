@@ -9,7 +9,7 @@ from pathlib import Path
 
 from flows.cli import backtest, budgets, data, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, Commands, ShowVersion
-from flows.faults import describe, is_input_fault
+from flows.runtime.faults import describe, is_input_fault
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 a fault in the input or the call, 1 anything else."

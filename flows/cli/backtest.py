@@ -25,28 +25,28 @@ def register(commands: Commands) -> None:
 
 
 def backfill(arguments: argparse.Namespace) -> None:
-    from flows.pipelines import backfill as past_days
-    from flows.pipelines.engine import Engine
+    from flows.backtest import backfill as past_days
+    from flows.runtime.runner import Engine
 
     call = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
     if arguments.no_prefect:
         past_days.backfill(Engine(), **call)
         return
     past_days.check_call(**call)
-    from flows.orchestration.launch import launch
+    from flows.cli.launch import launch
 
     launch("backfill", **call)
 
 
 def forecast(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.backfill import forecast_only
-    from flows.pipelines.engine import Engine
+    from flows.backtest.backfill import forecast_only
+    from flows.runtime.runner import Engine
 
     forecast_only(Engine(), arguments.workspace, arguments.first, arguments.last, arguments.all_models)
 
 
 def report(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.calls import day_range, split_names
+    from flows.books.parameters import day_range, split_names
     from flows.report.page import write_report
 
     if arguments.last:

@@ -35,8 +35,8 @@ def register(commands: Commands) -> None:
 
 
 def tune(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.engine import Engine
-    from flows.pipelines.tuning import Trial, tune_budgets
+    from flows.backtest.tuning import Trial, tune_budgets
+    from flows.runtime.runner import Engine
 
     trial = Trial(arguments.price, arguments.net_load, arguments.hot_water, arguments.draws, arguments.deviation_weight)
     first, last = arguments.first, arguments.last or arguments.first
@@ -44,9 +44,9 @@ def tune(arguments: argparse.Namespace) -> None:
 
 
 def coverage(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.calls import day_range
-    from flows.pipelines.engine import Engine
-    from flows.pipelines.tuning import print_coverage
+    from flows.backtest.tuning import print_coverage
+    from flows.books.parameters import day_range
+    from flows.runtime.runner import Engine
 
     if arguments.last:
         day_range(arguments.first, arguments.last)

@@ -24,14 +24,14 @@ def register(commands: Commands) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.export import export_text
+    from flows.report.export import export_text
 
     call = (arguments.workspace, arguments.table, arguments.day, arguments.strategy, arguments.mode, arguments.format)
     sys.stdout.writelines(export_text(*call))
 
 
 def solve(arguments: argparse.Namespace) -> None:
-    from flows.steps.solve import solve_case
+    from flows.backtest.solve import solve_case
 
     print(solve_case(arguments.case, arguments.out, arguments.solver, arguments.gap))
 

@@ -40,9 +40,9 @@ def plan(arguments: argparse.Namespace) -> int:
 
 
 def dispatch(arguments: argparse.Namespace) -> None:
-    from flows.pipelines import daily
-    from flows.pipelines.engine import Engine
-    from flows.spreadsheet import to_csv
+    from flows.live import daily
+    from flows.report.spreadsheet import to_csv
+    from flows.runtime.runner import Engine
 
     setpoints = daily.correct(Engine(sys.stderr), arguments.workspace, arguments.strategy, arguments.now)
     sys.stdout.write(to_csv(setpoints))
@@ -51,7 +51,7 @@ def dispatch(arguments: argparse.Namespace) -> None:
 def status(arguments: argparse.Namespace) -> int:
     import json
 
-    from flows.pipelines.status import check_status
+    from flows.live.status import check_status
 
     checks = check_status(arguments.workspace, arguments.strategy, arguments.now)
     if arguments.json:
@@ -62,23 +62,23 @@ def status(arguments: argparse.Namespace) -> int:
 
 
 def serve(arguments: argparse.Namespace) -> None:
-    from flows.orchestration.serve import serve
+    from flows.cli.serve import serve
 
     serve(None if arguments.no_schedule else arguments.workspace, arguments.port)
 
 
 def _daily_flow(name: str, arguments: argparse.Namespace) -> int:
-    from flows.pipelines import daily
-    from flows.pipelines.engine import Engine
-    from flows.pipelines.webhook import reporting_failure
+    from flows.live import daily
+    from flows.live.webhook import reporting_failure
+    from flows.runtime.runner import Engine
 
     call = {key: getattr(arguments, key) for key in ("workspace", "day", "strategy", "now")}
     engine = Engine()
     if not arguments.no_prefect:
         with reporting_failure(engine, arguments.workspace, name):
             daily.open_day(**call)
-        from flows.orchestration.launch import launch
-        from flows.orchestration.server import ServerError
+        from flows.cli.launch import launch
+        from flows.runtime.prefect.server import ServerError
 
         try:
             return int(launch(name, **call) == "AwaitingPrices")

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from flows.cli.arguments import Commands, add_no_prefect
-from flows.workspaces.examples import EXAMPLES
+from flows.examples.catalog import EXAMPLES
 
 KINDS = ("meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy")
 READ_OPTIONS = {
@@ -48,25 +48,25 @@ def register(commands: Commands) -> None:
 
 
 def demo(arguments: argparse.Namespace) -> None:
-    from flows.pipelines.preparing import preparing_demo
+    from flows.backtest.warm_up import preparing_demo
 
     folder = arguments.folder or ("flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace)
     workspace = Path(folder).resolve()
     with preparing_demo(workspace):
         if not arguments.no_prefect:
-            from flows.orchestration.launch import launch
+            from flows.cli.launch import launch
 
             launch("demo", workspace=workspace)
             return
-        from flows.pipelines.demo import demo
-        from flows.pipelines.engine import Engine
+        from flows.backtest.demo import demo
+        from flows.runtime.runner import Engine
 
         demo(Engine(), workspace)
 
 
 def init(arguments: argparse.Namespace) -> None:
-    from flows.workspaces.blank import require_no_workspace, write_blank
-    from flows.workspaces.examples import write_example
+    from flows.examples.blank import require_no_workspace, write_blank
+    from flows.examples.catalog import write_example
     from storage.errors import InputError
 
     folder = arguments.folder or arguments.workspace
@@ -80,8 +80,8 @@ def init(arguments: argparse.Namespace) -> None:
 def ingest(arguments: argparse.Namespace) -> int:
     from pydantic import ValidationError
 
-    from flows.pipelines import intake
-    from flows.pipelines.engine import Engine
+    from flows.books.ingest import catch_up, take_files
+    from flows.runtime.runner import Engine
     from storage.errors import InputError
     from storage.readers import ReadOptions
 
@@ -92,7 +92,7 @@ def ingest(arguments: argparse.Namespace) -> int:
                 "Name the kind and the files: flexbid ingest KIND FILE... "
                 "Options for the files in inbox/ go in flexbid.toml, under [[files.KIND]]."
             )
-        return int(bool(intake.catch_up(Engine(), arguments.workspace)))
+        return int(bool(catch_up(Engine(), arguments.workspace)))
     if any("=" not in column for column in arguments.column):
         raise InputError('--column takes NAME=HEADING, such as --column load_kwh="Verbrauch".')
     try:
@@ -100,7 +100,7 @@ def ingest(arguments: argparse.Namespace) -> int:
     except ValidationError as error:
         fault = error.errors()[0]
         raise InputError(f"{_flag(str(fault['loc'][0]))}: {fault['msg'].removeprefix('Value error, ')}.") from None
-    print(*intake.take_files(arguments.workspace, arguments.kind, arguments.files, options), sep="\n")
+    print(*take_files(arguments.workspace, arguments.kind, arguments.files, options), sep="\n")
     return 0
 
 

@@ -1,4 +1,4 @@
-"""The Prefect flows. Their steps are in `flows.pipelines`, which `--no-prefect` takes too."""
+"""The Prefect flows. Their steps are in `flows.live` and `flows.backtest`, which `--no-prefect` takes too."""
 
 from datetime import date, datetime
 from pathlib import Path
@@ -9,11 +9,11 @@ from prefect import flow
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
-from flows.orchestration.engine import PrefectEngine
-from flows.pipelines import backfill as past_days
-from flows.pipelines import daily
-from flows.pipelines import demo as synthetic_days
-from flows.pipelines.engine import Outcome
+from flows.backtest import backfill as past_days
+from flows.backtest import demo as synthetic_days
+from flows.live import daily
+from flows.runtime.prefect.runner import PrefectEngine
+from flows.runtime.runner import Outcome
 
 
 def _daily_name() -> str:

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 
 import pandas as pd
 
+from flows.books.run import Run
 from flows.report import charts, markdown, tables
 from flows.report.comparison import BASELINE, compare
 from flows.report.flexibility import flexibility_artifacts
@@ -13,7 +14,6 @@ from flows.report.network import network_artifacts
 from flows.report.scores import forecast_quality
 from flows.report.series import bid_products, common_series, strategy_series
 from flows.report.table import Table, number
-from flows.steps.run import Run
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace
 

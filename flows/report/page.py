@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
+from flows.books.run import Run
 from flows.report import charts, tables
 from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, PARTS, Comparison, Estimate, compare
 from flows.report.scores import forecast_quality
 from flows.report.series import common_series, strategy_series
+from flows.report.spreadsheet import to_csv
 from flows.report.statement import savings_statement, statement_table
 from flows.report.table import count, interval, number, percent, sentences
-from flows.spreadsheet import to_csv
-from flows.steps.run import Run
 from storage.errors import InputError
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace

@@ -4,9 +4,9 @@ from datetime import date
 
 import pandas as pd
 
+from flows.books.run import Run
+from flows.books.scores import forecasts_with_outcomes
 from flows.report.table import Table, number, percent
-from flows.steps.run import Run
-from flows.steps.scores import forecasts_with_outcomes
 from forecasting.scores import reliability_table, score_table
 
 # Each series' name and unit, in the order shown.

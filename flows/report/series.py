@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.steps.scores import outcomes
+from flows.books.scores import outcomes
 from storage.calendar import day_starts
 from storage.workspace import Workspace
 

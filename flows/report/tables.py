@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from flows.examples.synthetic.workspace import MARKER
 from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, Comparison
 from flows.report.table import MISSING, Table, count, interval, number, percent
-from flows.synthetic.workspace import MARKER
 from storage.workspace import Workspace
 
 WORST_DAYS = 8

@@ -1,6 +1,6 @@
 import pytest
 
-from flows.workspaces.microgrid import portfolio
+from flows.examples.microgrid import portfolio
 from storage.errors import InputError
 from storage.portfolio.loading import load_portfolio
 

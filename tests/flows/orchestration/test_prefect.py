@@ -13,7 +13,7 @@ import httpx
 import psutil
 import pytest
 
-from flows.orchestration.server import free_port
+from flows.runtime.prefect.server import free_port
 from flows.synthetic import write_workspace
 from tests.flows.commands import (
     COMMAND,

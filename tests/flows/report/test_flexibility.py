@@ -2,9 +2,9 @@ from datetime import date
 
 import pandas as pd
 
+from flows.books.run import Run
 from flows.report import artifacts
 from flows.report.flexibility import merit_order
-from flows.steps.run import Run
 from tests.flows.commands import FIRST, append_settings, flexbid, small_workspace
 
 QUICK = """

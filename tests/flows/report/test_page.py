@@ -5,9 +5,9 @@ import re
 import pandas as pd
 import pytest
 
+from flows.books.run import Run
 from flows.report import artifacts, markdown
 from flows.report.table import number
-from flows.steps.run import Run
 from tests.flows.commands import FIRST, append_settings, flexbid, read_result, small_workspace
 
 NAMES = {"h01": "<script>", "h02": "=1+1", "h03": "</script><img src=x onerror=alert(1)>|*a*"}

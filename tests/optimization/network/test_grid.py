@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flows.workspaces.microgrid import PEAK_LOAD_KW, PV_KW, portfolio
+from flows.examples.microgrid import PEAK_LOAD_KW, PV_KW, portfolio
 from tests.optimization.network.networks import grid
 
 

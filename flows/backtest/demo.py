@@ -1,0 +1,37 @@
+"""A first look: synthetic homes, a few days of every main strategy, and the report."""
+
+from datetime import date, timedelta
+from pathlib import Path
+
+from flows.backtest.backfill import backfill
+from flows.backtest.warm_up import claim_folder, compile_solver
+from flows.examples.synthetic import write_workspace
+from flows.report.page import write_report
+from flows.runtime.runner import Engine, Outcome, Step
+from storage.ingest import ingest_inbox
+from storage.workspace import open_workspace
+
+HOMES, HISTORY_DAYS = 12, 63
+FIRST, LAST = date(2025, 5, 5), date(2025, 5, 9)
+STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
+
+
+def demo(engine: Engine, root: Path) -> Outcome:
+    claim_folder(root)
+    engine.say(f"The demo's {HOMES} homes, their weather and the prices are synthetic. They are in {root}.")
+    engine.do("Generate and ingest synthetic data", _generate, root)
+    outcome = backfill(engine, root, FIRST, LAST, STRATEGIES, Step("Compile the solver", compile_solver, root))
+    page, _ = engine.do("Write the report", write_report, root, FIRST, LAST)
+    engine.say("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
+    return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
+
+
+def _generate(root: Path) -> None:
+    """A demo that has run before keeps its files, with any changes that the user has made."""
+    if (root / "lake").exists():
+        return
+    first_day = FIRST - timedelta(HISTORY_DAYS)
+    write_workspace(root, homes=HOMES, first_day=first_day, days=(LAST - first_day).days + 8)
+    with (root / "flexbid.toml").open("a", encoding="utf-8") as settings:
+        settings.write("\n[operations]\nworkers = 1  # more processes pay off on longer backfills\n")
+    ingest_inbox(open_workspace(root))

@@ -1,0 +1,144 @@
+"""One strategy's results and working state in the lake."""
+
+from dataclasses import dataclass
+from datetime import date
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+
+from flows.books.serialization import pack, unpack
+from optimization.arrays import Floats
+from optimization.delivery.simulator import Delivery
+from optimization.fleet import Fleet, State
+from optimization.market.settlement import Settlement
+from optimization.market.terms import Terms
+from optimization.network import books
+from optimization.strategies.interface import Decision, Plan
+from storage.lake import Lake
+
+VERSION = version("flexbid")
+_NO_FIGURES = {"solver": "", "rounds": 0} | dict.fromkeys(
+    ("expected_cost_eur", "lower_bound_eur", "gap", "vss_eur"), np.nan
+)
+
+
+@dataclass(frozen=True)
+class DayOutcome:
+    """`total_eur` is NaN while the day's settlement is pending."""
+
+    day: date
+    strategy: str
+    total_eur: float
+    skipped: bool = False
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Handover:
+    """What a settled day leaves to the next."""
+
+    end: State
+    expected: State
+    """`end` as it could be foreseen at gate closure."""
+    eve_price_eur_per_mwh: Floats
+    stock_price_eur_per_mwh: float
+
+
+@dataclass(frozen=True)
+class Closed:
+    """Written last, so a day that has it is whole."""
+
+    handover: Handover
+    total_eur: float
+    fingerprint: str
+    inherited: str
+    """A digest of the handover that the day began with."""
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A live day between its bid and its settlement. It keeps the fleet and premiums that it was bid with."""
+
+    fleet: Fleet
+    start: State
+    plan: Plan
+    short_premium_eur_per_mwh: Floats | float
+    long_discount_eur_per_mwh: Floats | float
+    delivers_as: str
+    """The strategy itself, or the fallback that made its bid."""
+    prices_digest: str = ""
+    """Of the auction's prices, once the plan has been made again on them."""
+
+
+@dataclass(frozen=True)
+class Ledger:
+    lake: Lake
+    mode: str
+    strategy: str
+
+    def read(self, table: str, day: date) -> pd.DataFrame:
+        return self.lake.read(table, day, day, self.mode, self.strategy)
+
+    def write(self, table: str, day: date, frame: pd.DataFrame) -> None:
+        self.lake.write(table, frame, day=day, mode=self.mode, strategy=self.strategy)
+
+    def days(self, table: str) -> list[date]:
+        return self.lake.days(table, self.mode, self.strategy)
+
+    def closed(self, day: date) -> Closed | None:
+        arrays = self.lake.read_arrays(self._name("closed", day))
+        return None if arrays is None else unpack(Closed, arrays)
+
+    def planned(self, day: date) -> Planned | None:
+        arrays = self.lake.read_arrays(self._name("planned", day))
+        return None if arrays is None else unpack(Planned, arrays)
+
+    def keep(self, day: date, state: Closed | Planned) -> None:
+        self.lake.write_arrays(self._name(type(state).__name__.lower(), day), pack(state))
+
+    def reopen(self, day: date) -> None:
+        """Withdraw a day's settlement before anything that it rests on is replaced."""
+        self.lake.delete_arrays(self._name("closed", day))
+        for table in ("evaluations", "home_costs", "settlements", "deliveries", *books.TABLES):
+            self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
+
+    def write_decision(self, day: date, decision: Decision, fingerprint: str, fallback: str = "") -> None:
+        for table, frame in {**decision.tables, "bids": decision.bid}.items():
+            self.write(table, day, frame)
+        labels = {
+            "fallback": fallback,
+            "notes": "\n".join(decision.notes),
+            "version": VERSION,
+            "fingerprint": fingerprint,
+        }
+        self.write("decisions", day, pd.DataFrame([_NO_FIGURES | dict(decision.figures) | labels]))
+
+    def write_setpoints(self, day: date, fleet: Fleet, terms: Terms, plan: Plan) -> None:
+        self.write("setpoints", day, _by_device(fleet, terms, energy_kwh=plan.energy_kwh, level_kwh=plan.level_kwh))
+
+    def write_settlement(
+        self,
+        day: date,
+        fleet: Fleet,
+        terms: Terms,
+        delivery: Delivery,
+        settlement: Settlement,
+        labels: dict[str, object],
+    ) -> None:
+        columns = {name: getattr(delivery, name) for name in ("energy_kwh", "level_kwh", "unserved_kwh")}
+        self.write("deliveries", day, _by_device(fleet, terms, **columns))
+        self.write("settlements", day, settlement.steps)
+        for table, frame in (settlement.network.tables if settlement.network else {}).items():
+            self.write(table, day, frame)
+        self.write("home_costs", day, settlement.homes)
+        self.write("evaluations", day, pd.DataFrame([{**settlement.figures, **labels, "version": VERSION}]))
+
+    def _name(self, kind: str, day: date) -> tuple[object, ...]:
+        return kind, self.mode, self.strategy, day
+
+
+def _by_device(fleet: Fleet, terms: Terms, **columns: Floats) -> pd.DataFrame:
+    device, step = np.indices((len(fleet.device_ids), len(terms.starts))).reshape(2, -1)
+    ids = pd.Categorical.from_codes(device, pd.Index(fleet.device_ids, dtype="str"))
+    return pd.DataFrame({"start": terms.starts[step], "device_id": ids} | {n: c.ravel() for n, c in columns.items()})

@@ -1,0 +1,44 @@
+"""Checks on what a command was asked for, made before anything is written."""
+
+from datetime import date, datetime, timedelta
+
+import pandas as pd
+
+from flows.books.strategy import resolve
+from storage.errors import InputError
+from storage.workspace import Workspace
+
+LONGEST_RANGE_DAYS = 3660
+
+
+def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
+    names = split_names(listed) or [workspace.settings.planning.strategy]
+    for name in names:
+        resolve(workspace.settings, name)
+    return names
+
+
+def split_names(listed: str | None) -> list[str]:
+    return list(dict.fromkeys(name.strip() for name in (listed or "").split(",") if name.strip()))
+
+
+def day_range(first: date, last: date) -> list[date]:
+    days = (last - first).days + 1
+    if days < 1:
+        raise InputError(f"The last day, {last}, is before the first, {first}. Give the earlier one first.")
+    if days > LONGEST_RANGE_DAYS:
+        raise InputError(f"{first} to {last} is {days:,} days. Give a range of at most {LONGEST_RANGE_DAYS:,}.")
+    return [first + timedelta(offset) for offset in range(days)]
+
+
+def clock(workspace: Workspace, now: datetime | None) -> pd.Timestamp:
+    """The present, or else `now`, in UTC. A time with no offset is the site's."""
+    if now is None:
+        return pd.Timestamp.now("UTC")
+    moment = pd.Timestamp(now)
+    if moment.tzinfo is None:
+        timezone = workspace.settings.site.timezone
+        moment = moment.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+        if pd.isna(moment):
+            raise InputError(f"--now: the clocks change at {now} in {timezone}. Add the offset, such as +01:00.")
+    return moment.tz_convert("UTC")

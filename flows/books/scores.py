@@ -1,0 +1,63 @@
+"""Stored forecasts against what was measured."""
+
+from datetime import date, timedelta
+from itertools import groupby
+
+import pandas as pd
+
+from flows.books.history import forecast_site
+from flows.books.run import Run
+from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
+from forecasting.scores import reliability_table, score_table
+from storage.known import known_at
+from storage.workspace import Workspace, open_workspace
+
+MIN_REPORTING_SHARE = 0.99
+"""A large portfolio always has a silent meter. Up to 100 homes, this means all of them."""
+COLUMNS = ["start", "series", "model", "is_default", "quantile", "value"]
+
+
+def score_forecasts(run: Run, first: date, last: date) -> pd.DataFrame:
+    """`series`, `model`, `is_default`, `steps`, `pinball`, `mae`, `coverage` and `skill`; empty before any outcome."""
+    return score_table(forecasts_with_outcomes(run, first, last))
+
+
+def reliability(run: Run, first: date, last: date) -> pd.DataFrame:
+    """`series`, `model`, `is_default`, `quantile`, `observed` (the share of outcomes below it) and `steps`."""
+    return reliability_table(forecasts_with_outcomes(run, first, last))
+
+
+def forecasts_with_outcomes(run: Run, first: date, last: date) -> pd.DataFrame:
+    """The rows of `forecasts`, with `actual` (NaN in gaps) and `uncertain` (false for PV while the sun is down)."""
+    workspace = open_workspace(run.workspace)
+    rows = workspace.lake.read("forecasts", first, last, run.mode)
+    if rows.empty:
+        return pd.DataFrame(columns=[*COLUMNS, "actual", "uncertain"]).astype(
+            {"value": float, "actual": float, "uncertain": bool}
+        )
+    measured = outcomes(workspace, run.now, rows["delivery_day"].min(), rows["delivery_day"].max())
+    step = measured.index.get_indexer(rows["start"])
+    rows, step = rows.loc[step >= 0, COLUMNS].astype({"series": str, "model": str}), step[step >= 0]
+    sun_up = forecast_site(workspace.settings).sun(pd.DatetimeIndex(measured.index))["elevation"].to_numpy() > 0
+    return rows.assign(
+        actual=measured.to_numpy()[step, measured.columns.get_indexer(rows["series"])],
+        uncertain=sun_up[step] | (rows["series"] != PV),
+    )
+
+
+def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last: date) -> pd.DataFrame:
+    """A column for each series: the totals of each day's own homes, NaN where readings are missing."""
+    site, parts = forecast_site(workspace.settings), []
+    days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
+    for homes, group in groupby(days, lambda day: tuple(workspace.portfolio.on(day).homes["home_id"])):
+        span = list(group)
+        known = known_at(workspace, as_of, site.midnight(span[0]), site.midnight(span[-1] + timedelta(days=1)), homes)
+        tanks = workspace.portfolio.on(span[0]).water_heaters["home_id"].nunique()
+        part = pd.DataFrame({PRICE: known.prices})
+        for series, expected in ((LOAD, len(homes)), (PV, len(homes)), (HOT_WATER, tanks)):
+            reporting = known.totals[series.replace("_kwh", "_homes")] / max(expected, 1)
+            part[series] = (known.totals[series] / reporting).where(
+                (reporting > MIN_REPORTING_SHARE) & (reporting <= 1)
+            )
+        parts.append(part.assign(**{NET_LOAD: part[LOAD] - part[PV]}))
+    return pd.concat(parts)

@@ -1,0 +1,106 @@
+"""A workspace's portfolio and settings, in the terms of `optimization`."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from flows.books.network import network_on
+from optimization.devices.battery import Batteries
+from optimization.devices.tank import Tanks
+from optimization.fleet import Fleet, Homes
+from optimization.market.premiums import learned_premiums
+from optimization.market.terms import Auction, Period, Tariff, Terms
+from optimization.strategies.interface import Options
+from storage import calendar
+from storage.errors import InputError
+from storage.known import known_at
+from storage.settings import Settings
+from storage.settings.tariff import WEEKDAYS, minutes_of
+from storage.workspace import Workspace
+
+PREMIUM_HISTORY = pd.Timedelta(days=90)
+
+
+def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
+    """The day's homes and devices, as a variant's options alter them."""
+    portfolio = workspace.portfolio.on(day)
+    homes, cells, heaters = portfolio.homes, portfolio.batteries, portfolio.water_heaters
+    if homes.empty:
+        raise InputError(f"portfolio/homes.csv: no home takes part on {day}. Check joins_on and leaves_on.")
+    evs = _cells(portfolio.evs, homes)
+    fleet = Fleet(
+        Homes(
+            homes.home_id.to_numpy(object),
+            homes.import_limit_kw.to_numpy(float),
+            homes.export_limit_kw.to_numpy(float),
+            homes.pv_curtailable.to_numpy(bool) & options.curtailment,
+        ),
+        _cells(cells, homes),
+        Tanks(
+            heaters.device_id.to_numpy(object),
+            pd.Index(homes.home_id).get_indexer(heaters.home_id),
+            *(heaters[name].to_numpy(float) for name in ("capacity_kwh", "power_kw", "loss_per_hour")),
+        ),
+        replace(evs, discharge_kw=evs.discharge_kw * options.ev_discharge),
+        battery_initial_kwh=cells.initial_kwh.to_numpy(float),
+        tank_initial_kwh=heaters.initial_kwh.to_numpy(float),
+        battery_life_cycles=cells.cycles_at_full_depth.to_numpy(float),
+        participation_eur_per_kwh=cells.participation_eur_per_kwh.to_numpy(float),
+        network=network_on(workspace, day, homes),
+    )
+    return fleet.with_batteries_scaled(options.battery_scale)
+
+
+def _cells(table: pd.DataFrame, homes: pd.DataFrame) -> Batteries:
+    same_name = ("capacity_kwh", "min_kwh", "charge_kw", "discharge_kw", "charge_efficiency", "discharge_efficiency")
+    return Batteries(
+        ids=table.device_id.to_numpy(object),
+        home=pd.Index(homes.home_id).get_indexer(table.home_id),
+        full_cycle_eur=(table.price_eur / table.cycles_at_full_depth).to_numpy(float),
+        **{name: table[name].to_numpy(float) for name in (*same_name, "aging_exponent")},
+    )
+
+
+def terms_on(workspace: Workspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:
+    """The planning premiums come from the imbalance prices known at `cutoff`, where there are some."""
+    settings, market = workspace.settings, workspace.settings.market
+    calendar.check_step(settings, day)
+    trade, zone = _trade(settings, day), settings.site.timezone
+    starts, hours = calendar.day_starts(settings.site, day), settings.site.step_minutes / 60
+    short = np.full(len(starts), market.short_premium_eur_per_mwh)
+    long = np.full(len(starts), market.long_discount_eur_per_mwh)
+    if options.learn_premiums and isinstance(trade, Auction):
+        end = calendar.day_start(settings.site, day) - pd.Timedelta(days=1)
+        past = known_at(workspace, cutoff, end - PREMIUM_HISTORY, end)
+        sides = {side: past.imbalance[f"{side}_price_eur_per_mwh"] for side in ("short", "long")}
+        prices = pd.DataFrame({"price": past.prices, **sides}).tz_convert(zone)
+        short, long = learned_premiums(trade, prices, starts.tz_convert(zone), options.imbalance_margin_eur_per_mwh)
+    return Terms(starts, hours, trade, short, long, market.import_fee_eur_per_kwh, market.unserved_eur_per_kwh)
+
+
+def _trade(settings: Settings, day: date) -> Auction | Tariff:
+    market, tariff = settings.market, settings.tariff
+    if tariff is None:
+        return Auction(
+            calendar.product_minutes(market, day),
+            *calendar.price_limits(market, day),
+            market.price_tick_eur_per_mwh,
+            market.volume_tick_mw,
+            market.short_premium_eur_per_mwh,
+            market.long_discount_eur_per_mwh,
+            market.max_curve_points,
+        )
+    periods = tuple(
+        Period(
+            period.import_eur_per_kwh,
+            period.months,
+            tuple(map(WEEKDAYS.index, WEEKDAYS if period.weekdays is None else period.weekdays)),
+            tuple(map(minutes_of, period.hours)),
+            period.summer_time,
+        )
+        for period in tariff.periods
+    )
+    rates = tariff.import_eur_per_kwh, tariff.export_eur_per_kwh
+    return Tariff(settings.site.timezone, *rates, periods, tariff.dynamic, tariff.dynamic_export)

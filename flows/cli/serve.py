@@ -1,0 +1,74 @@
+"""`flexbid serve`: the Prefect server, its UI and the daily schedule, until it is stopped."""
+
+import signal
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from flows.cli.launch import configured_api_url, quiet_console, require_answer
+from flows.runtime.prefect.server import HOST, ServerError, free_port, starting_server
+from storage.calendar import AUCTION_TIMEZONE
+from storage.errors import InputError
+from storage.workspace import Workspace, open_workspace
+
+
+def serve(workspace: Path | None, port: int) -> None:
+    """With no workspace there is no schedule. A server that the user has configured is used, and none is started."""
+    site = None if workspace is None else open_workspace(workspace)
+    quiet_console("ERROR")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        if api_url := configured_api_url():
+            require_answer(api_url)
+            print(f"Using the Prefect server at {api_url}.", flush=True)
+            if site is not None:
+                _schedule(site)
+            return
+        from prefect.settings import PREFECT_API_URL, temporary_settings
+
+        try:
+            port = free_port(port)
+        except OSError:
+            raise InputError(f"Port {port} is in use. Stop what uses it, or choose another with --port.") from None
+        print("Starting the Prefect server, which takes some seconds.", flush=True)
+        server = stack.enter_context(starting_server(port, temporary=False))
+        server.wait_until_ready()
+        stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url}))
+        print(f"The Prefect UI is at http://{HOST}:{port}. Ctrl-C stops it.", flush=True)
+        if site is None:
+            server.process.wait()
+            raise ServerError("Prefect's server has stopped.")
+        _schedule(site)
+    print("Stopped.")
+
+
+def _schedule(site: Workspace) -> None:
+    """Runs take turns by the workspace's locks, which a crash frees. A concurrency slot could outlast one."""
+    from prefect import serve as serve_deployments
+    from prefect.schedules import Cron
+    from prefect.types.entrypoint import EntrypointType
+
+    from flows.orchestration import flows
+
+    operations = site.settings.operations
+    deployments = []
+    for flow, cron in ((flows.run, operations.run_cron), (flows.plan, operations.plan_cron), (flows.backfill, None)):
+        try:
+            schedule = Cron(cron, timezone=AUCTION_TIMEZONE) if cron else None
+        except ValueError:
+            raise InputError(
+                f'flexbid.toml, [operations] {flow.name}_cron: "{cron}" is not a cron schedule. '
+                'Give one such as "0 10 * * *" for 10:00 every day.'
+            ) from None
+        deployment = flow.to_deployment(
+            name="".join(letter if letter.isalnum() else "-" for letter in site.root.name),
+            schedule=schedule,
+            parameters={"workspace": str(site.root)},
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        deployments.append(deployment)
+    print(
+        f'Bidding for {site.root} at "{operations.run_cron}" and planning at "{operations.plan_cron}", '
+        "in Central European time.",
+        flush=True,
+    )
+    serve_deployments(*deployments, print_starting_message=False, pause_on_shutdown=False)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""A live day: bid, plan, dispatch, settle."""

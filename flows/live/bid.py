@@ -1,0 +1,118 @@
+"""The live bid, and the chain of fallbacks that makes sure there is one."""
+
+import time
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from flows.books.forecast import load_outlook
+from flows.books.ledger import VERSION, Ledger, Planned
+from flows.books.levels import expected_start
+from flows.books.past_readings import past_readings
+from flows.books.run import Run
+from flows.books.serialization import digest
+from flows.books.strategy import Choice, resolve
+from flows.books.terms import fleet_on, terms_on
+from flows.runtime.deadline import within
+from flows.runtime.faults import describe
+from optimization.fleet import Fleet, State
+from optimization.market.curves import quantity_bid
+from optimization.market.terms import Terms
+from optimization.strategies.interface import Decision, Plan, Situation
+from storage.calendar import gate_closure
+from storage.errors import InputError
+from storage.known import known_at
+from storage.workspace import Workspace, open_workspace
+
+FALLBACKS = ("deterministic", "idle")
+OVERRUN = 1.5
+"""A strategy that has not answered by this multiple of its time limit is given up."""
+FROM_HISTORY = "history"
+HISTORY_DAYS = (7, 60, 400)
+"""How far back a bid from history looks: the first span that has readings."""
+
+
+@dataclass(frozen=True)
+class BidOutcome:
+    fallback: str = ""
+    notes: tuple[str, ...] = ()
+    kept: bool = False
+    """The gate has closed, so the stored bid stands."""
+
+
+def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
+    """If the strategy fails or runs out of `seconds`, `deterministic` bids, then `idle`, then history alone."""
+    deadline, workspace = time.monotonic() + (np.inf if seconds is None else seconds), open_workspace(run.workspace)
+    choice, ledger = resolve(workspace.settings, strategy), Ledger(workspace.lake, run.mode, strategy)
+    if choice.strategy.sees_truth:
+        raise InputError(f"{strategy} knows what happened, so it cannot bid live. Run it with `flexbid backfill`.")
+    late = run.now is not None and run.now > gate_closure(day)
+    if late and day in ledger.days("decisions"):
+        stored = ledger.read("decisions", day).iloc[0]
+        return BidOutcome(stored.fallback, (f"The gate for {day} has closed, so the stored bid stands.",), kept=True)
+
+    fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, run.cutoff(day))
+    start, eve = expected_start(workspace, ledger, day, fleet, run.cutoff(day))
+    notes, seen = ["This bid was made after gate closure, from what was known at gate closure."] * late, ""
+    decision, made_by, past = None, FROM_HISTORY, partial(past_readings, run, day, fleet)
+    try:
+        outlook = load_outlook(run, day)
+    except Exception as error:
+        notes.append(f"There is no forecast. {describe(error)}")
+    else:
+        notes, seen = notes + list(outlook.notes), outlook.fingerprint
+        for link in _chain(workspace, choice):
+            # Half of what is left, so that the next link has time too.
+            limit = None if seconds is None else max(deadline - time.monotonic(), 0) / 2
+            try:
+                situation = Situation(fleet, terms, link.options, outlook, start, eve, limit, past)
+                decision = within(None if limit is None else OVERRUN * limit, link.strategy.bid, situation)
+            except Exception as error:
+                notes.append(f"{link.name} made no bid. {describe(error)}")
+            else:
+                made_by = link.name
+                break
+    decision = decision or _from_history(workspace, fleet, terms, start, run.cutoff(day))
+    decision, fallback = replace(decision, notes=(*notes, *decision.notes)), "" if made_by == strategy else made_by
+
+    premiums = terms.planning_short_eur_per_mwh, terms.planning_long_eur_per_mwh
+    delivers_as = "idle" if made_by == FROM_HISTORY else made_by
+    ledger.keep(day, Planned(fleet, start, decision.plan, *premiums, delivers_as))
+    ledger.write_setpoints(day, fleet, terms, decision.plan)
+    ledger.write_decision(day, decision, digest(VERSION, choice.options, fleet, terms, seen, start), fallback)
+    return BidOutcome(fallback, decision.notes)
+
+
+def _chain(workspace: Workspace, choice: Choice) -> list[Choice]:
+    others = [resolve(workspace.settings, name) for name in FALLBACKS[choice.base == "self-consumption" :]]
+    fast = [replace(link, options=replace(link.options, solver="fast")) for link in others]
+    return [choice] if choice.base == "idle" else [choice, *fast]
+
+
+def _from_history(workspace: Workspace, fleet: Fleet, terms: Terms, start: State, cutoff: pd.Timestamp) -> Decision:
+    """The recent median net load at each time of day, plus the mean hot water and charging."""
+    zone, homes = workspace.settings.site.timezone, fleet.homes
+    for days in HISTORY_DAYS:
+        known = known_at(workspace, cutoff, cutoff - pd.Timedelta(days=days), cutoff, homes.ids)
+        totals = known.totals[known.totals.load_homes > 0]
+        if len(totals):
+            break
+    else:
+        raise InputError(f"No meter readings were known at {cutoff:%Y-%m-%d %H:%M} UTC. Put some in inbox/meters/.")
+
+    def typical(energy: pd.Series, statistic: str) -> np.ndarray:
+        by_time = energy.groupby(energy.index.tz_convert(zone).time).agg(statistic)
+        return by_time.reindex(terms.starts.tz_convert(zone).time).fillna(by_time.mean()).fillna(0).to_numpy(float)
+
+    net = (totals.load_kwh - totals.pv_kwh.fillna(0)) * len(homes) / totals.load_homes
+    charged = (known.sessions.departure_kwh - known.sessions.arrival_kwh).clip(lower=0).sum()
+    volume = typical(net, "median") + typical(totals.hot_water_kwh, "mean") + charged / len(known.totals)
+    if fleet.network:
+        volume += fleet.network.shiftable.even_kwh.sum(0)
+    level = np.r_[start.batteries.level_kwh, start.tanks.level_kwh, np.full(len(fleet.evs), np.nan)]
+    levels = level[:, None].repeat(len(terms.starts), 1)
+    note = f"The bid is the typical day of the last {days} days, and the devices run uncontrolled."
+    return Decision(quantity_bid(terms, homes, volume), Plan(np.zeros_like(levels), levels), notes=(note,))

@@ -1,0 +1,85 @@
+"""`flexbid status`: what a monitor wants to know. It only reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from pathlib import Path
+
+import pandas as pd
+
+from flows.books.parameters import clock, strategy_names
+from flows.report.table import count
+from storage.calendar import day_start, gate_closure, local_day
+from storage.inputs.store import newest
+from storage.workspace import Workspace, open_workspace
+
+
+@dataclass(frozen=True)
+class Check:
+    subject: str
+    ok: bool
+    finding: str
+
+
+def check_status(workspace: Path, strategy: str | None, now: datetime | None) -> list[Check]:
+    site = open_workspace(workspace)
+    moment = clock(site, now)
+    today = local_day(site.settings.site, moment)
+    strategies = strategy_names(site, strategy)
+    return [
+        *(_bid(site, name, today, moment) for name in strategies),
+        *_inputs(site, today, moment),
+        *(_settlement(site, name, today) for name in strategies),
+    ]
+
+
+def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Check:
+    """Tomorrow's bid is due while a run by hand still has its whole budget. Until then, today's must exist."""
+    tomorrow, operations = today + timedelta(1), site.settings.operations
+    subject, closure = f"bid of {strategy} for {tomorrow}", gate_closure(tomorrow)
+    decided = site.lake.read("decisions", tomorrow, tomorrow, "live", strategy)
+    if not decided.empty:
+        fallback = decided["fallback"].fillna("").iloc[0]
+        return Check(subject, not fallback, f"stored, but it fell back on {fallback}" if fallback else "stored")
+    due = closure - pd.Timedelta(minutes=operations.budget_minutes + operations.margin_minutes)
+    if now < due and today in site.lake.days("decisions", "live", strategy):
+        return Check(subject, True, f"not made yet; due by {_local(site, due)}")
+    if now < closure:
+        return Check(subject, False, f"missing. Run `flexbid run` before the gate closes at {_local(site, closure)}.")
+    return Check(subject, False, f"missing, and the gate closed at {_local(site, closure)}")
+
+
+def _inputs(site: Workspace, today: date, now: pd.Timestamp) -> Iterator[Check]:
+    """Each kind has a day's grace, since it is taken in only when a flow runs. Imbalance prices may take weeks."""
+    settings = site.settings
+    needed = {"meters": True, "prices": settings.tariff is None or settings.tariff.dynamic}
+    forecasts_weather = settings.availability.weather_at is not None or settings.services.weather is not None
+    reach = {
+        "meters": today - timedelta(settings.availability.meters_days_after),
+        "prices": today + timedelta(1) if needed["prices"] else None,
+        "weather": today + timedelta(1) if forecasts_weather else today - timedelta(1),
+        "imbalance": None,
+    }
+    for kind, day in reach.items():
+        end = newest(site, kind, now)
+        if end is None:
+            if needed.get(kind):
+                yield Check(kind, False, "none are stored")
+        elif day is not None and end < (expected := day_start(settings.site, day)):
+            yield Check(kind, False, f"stale: known until {_local(site, end)}, expected until {_local(site, expected)}")
+        else:
+            yield Check(kind, True, f"known until {_local(site, end)}")
+
+
+def _settlement(site: Workspace, strategy: str, today: date) -> Check:
+    latest = today - timedelta(site.settings.availability.meters_days_after + 1)
+    settled = site.lake.days("evaluations", "live", strategy)
+    overdue = sorted({day for day in site.lake.days("decisions", "live", strategy) if day <= latest} - set(settled))
+    subject = f"settlement of {strategy}"
+    if overdue:
+        return Check(subject, False, f"{count(len(overdue), 'day')} overdue, from {overdue[0]}")
+    return Check(subject, True, f"done up to {settled[-1]}" if settled else "nothing is due")
+
+
+def _local(site: Workspace, moment: pd.Timestamp) -> str:
+    return f"{moment.tz_convert(site.settings.site.timezone):%Y-%m-%d %H:%M %Z}"

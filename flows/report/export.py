@@ -1,0 +1,75 @@
+"""`flexbid export`: the current rows of a table, as text."""
+
+from collections.abc import Iterator
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from flows.books.parameters import split_names, strategy_names
+from flows.books.run import Run
+from flows.report.spreadsheet import to_csv
+from storage.errors import InputError
+from storage.export import EXPORTS, export_input
+from storage.workspace import Workspace, open_workspace
+
+# The headings to print for a table that has no rows yet.
+RESULTS = {
+    "forecasts": "start,series,model,is_default,quantile,value",
+    "bids": "start,end,price_eur_per_mwh,volume_kwh",
+    "setpoints": "start,device_id,energy_kwh,level_kwh",
+    "deliveries": "start,device_id,energy_kwh,level_kwh,unserved_kwh",
+    "settlements": "start,position_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"
+    "short_price_eur_per_mwh,long_price_eur_per_mwh",
+    "evaluations": "day_ahead_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,total_eur",
+    "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
+    "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
+}
+
+
+def export_text(
+    workspace: Path, table: str, day: date | None, strategy: str | None, mode: str | None, form: str
+) -> Iterator[str]:
+    """In pieces of a day each, so that a large table need not fit in memory."""
+    site = open_workspace(workspace)
+    known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, "desk"])
+    if table not in known:
+        raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
+    if table == "desk":
+        yield _desk(site, day, strategy, mode, form)
+    elif form != "csv":
+        raise InputError(f"--format {form} is for `flexbid export desk` only.")
+    elif table in EXPORTS:
+        yield to_csv(export_input(site, table, day))
+    else:
+        yield from _results(site, table, day, strategy, mode)
+
+
+def _results(site: Workspace, table: str, day: date | None, strategy: str | None, mode: str | None) -> Iterator[str]:
+    lake, names = site.lake, split_names(strategy)
+    # A variant may have left the settings while its results are still stored.
+    if unstored := [name for name in names if name not in lake.strategies(table)]:
+        strategy_names(site, ",".join(unstored))
+    if table not in lake.tables():
+        yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table != 'forecasts')}\n"
+        return
+    header = to_csv(lake.read(table, date.max, date.max))
+    yield header
+    for each in [day] if day else lake.days(table, mode):
+        rows = lake.read(table, each, each, mode)
+        if names and "strategy" in rows:
+            rows = rows[rows["strategy"].isin(names)]
+        yield to_csv(rows).removeprefix(header)
+
+
+def _desk(site: Workspace, day: date | None, strategy: str | None, mode: str | None, form: Any) -> str:
+    from flows.report.desk import desk_export
+
+    names = strategy_names(site, strategy)
+    if len(names) > 1:
+        raise InputError("A desk takes one bid. Give one name to --strategy.")
+    modes: Any = [mode] if mode else ["live", "backfill"]
+    for each in modes:
+        days = site.lake.days("bids", each, names[0])
+        if days and (day is None or day in days):
+            return desk_export(Run(site.root, each), day or days[-1], names[0], form)
+    raise InputError(f"There is no bid of {names[0]}{f' for {day}' if day else ''}. `flexbid run` makes one.")

@@ -1,0 +1,69 @@
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flows.examples.synthetic import meters, write_workspace
+from storage.calendar import gate_closure
+from storage.ingest import ingest_inbox
+from storage.workspace import open_workspace
+
+
+def inbox(root, kind):
+    return pd.read_parquet(root / "inbox" / kind)
+
+
+@pytest.fixture(scope="module")
+def year(tmp_path_factory):
+    return write_workspace(tmp_path_factory.mktemp("year"), homes=30, first_day=date(2024, 1, 1), days=365)
+
+
+def test_the_same_seed_gives_the_same_data_and_another_seed_does_not(tmp_path):
+    one, again, other = (write_workspace(tmp_path / str(i), days=5, seed=seed) for i, seed in enumerate((3, 3, 4)))
+    for kind in ("meters", "weather", "prices", "imbalance", "sessions"):
+        assert inbox(one, kind).equals(inbox(again, kind))
+        assert not inbox(one, kind).equals(inbox(other, kind))
+
+
+def test_a_home_uses_and_yields_what_a_dutch_one_does_in_a_year(year):
+    yearly = inbox(year, "meters").groupby("home_id")[["load_kwh", "pv_kwh", "hot_water_kwh"]].sum()
+    homes = pd.read_csv(year / "portfolio/homes.csv")
+    assert 2500 < yearly["load_kwh"].mean() < 4500
+    assert 800 < yearly["pv_kwh"].sum() / homes["pv_kwp"].sum() < 1200
+    assert 1200 < yearly.loc[yearly["hot_water_kwh"] > 0, "hot_water_kwh"].mean() < 2600
+
+
+def test_the_weather_forecast_errs_and_errs_more_two_days_ahead(year):
+    pv = inbox(year, "meters").groupby("start")["pv_kwh"].sum()
+    weather = inbox(year, "weather").sort_values("available_at").groupby("start")["ghi_w_per_m2"]
+    assert 0.8 < pv.corr(weather.first()) < pv.corr(weather.last()) < 0.99
+
+
+def test_each_days_weather_forecast_is_out_before_gate_closure(year):
+    weather = inbox(year, "weather")
+    closures = weather["start"].dt.tz_convert("Europe/Amsterdam").dt.date.map(gate_closure)
+    assert (weather["available_at"] < closures).all()
+
+
+def test_prices_peak_in_the_evening_and_sometimes_fall_below_zero(year):
+    prices = inbox(year, "prices").set_index("start")["price_eur_per_mwh"].tz_convert("Europe/Amsterdam")
+    assert prices.groupby(prices.index.hour).mean().idxmax() in (19, 20)
+    assert 0.002 < (prices < 0).mean() < 0.1
+
+
+def test_products_turn_into_quarter_hours_and_the_long_day_has_a_hundred_steps(tmp_path):
+    root = write_workspace(tmp_path, homes=1, step_minutes=15, first_day=date(2025, 9, 30), days=28)
+    prices = inbox(root, "prices").set_index("start")["price_eur_per_mwh"].tz_convert("Europe/Amsterdam")
+    assert np.ptp(prices["2025-09-30"].to_numpy().reshape(24, 4), axis=1).max() == 0
+    assert prices["2025-10-01"].nunique() > 80
+    assert len(prices["2025-10-26"]) == 100
+
+
+def test_readings_written_in_batches_are_ingested_whole_and_without_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(meters, "ROWS_PER_BATCH", 400)
+    root = write_workspace(tmp_path, homes=5, first_day=date(2025, 3, 25), days=10)
+    readings = inbox(root, "meters")
+    assert len(list((root / "inbox/meters").iterdir())) == 4
+    assert len(readings.drop_duplicates(["start", "home_id"])) == len(readings) == 5 * (10 * 24 - 1)
+    assert ingest_inbox(open_workspace(root)).warnings == []

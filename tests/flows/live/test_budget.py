@@ -1,0 +1,28 @@
+import threading
+from datetime import date
+
+import pandas as pd
+import pytest
+
+from flows.live.budget import budget_for
+from flows.runtime.deadline import within
+from storage.settings.operations import Operations
+
+
+@pytest.mark.parametrize(("start", "minutes"), [("10:00", 45), ("11:20", 25), ("11:50", 5), ("12:30", 45)])
+def test_the_budget_ends_before_gate_closure_however_late_the_run_starts(start, minutes):
+    now = pd.Timestamp(f"2025-05-05 {start}", tz="Europe/Brussels")
+    assert budget_for(Operations(), date(2025, 5, 6), now).seconds == 60 * minutes
+
+
+def test_a_call_that_hangs_is_given_up():
+    never = threading.Event()
+    with pytest.raises(TimeoutError, match="so that the bid is in time"):
+        within(0.01, never.wait)
+    never.set()
+
+
+def test_a_call_in_time_gives_its_result_or_its_error():
+    assert within(60, int, "7") == 7
+    with pytest.raises(ValueError, match="seven"):
+        within(60, int, "seven")
