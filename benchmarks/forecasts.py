@@ -107,9 +107,9 @@ def scenarios(setup: Setup) -> pd.DataFrame:
             "independent": np.transpose(drawn, (0, 2, 1)),
         }
         spread = measured.std().to_numpy()
-        for kind, courses in kinds.items():
-            pairs = dict(zip(measured, zip(courses, actual, strict=True), strict=True))
-            pairs["both"] = np.hstack(courses / spread[:, None, None]), (actual / spread[:, None]).ravel()
+        for kind, paths in kinds.items():
+            pairs = dict(zip(measured, zip(paths, actual, strict=True), strict=True))
+            pairs["both"] = np.hstack(paths / spread[:, None, None]), (actual / spread[:, None]).ravel()
             for series, pair in pairs.items():
                 rows[series, kind].append([energy_score(*pair), variogram_score(*pair)])
     means = {key: [len(days), *np.mean(days, axis=0)] for key, days in sorted(rows.items())}

@@ -24,7 +24,7 @@ from flows.books.run import Run
 from flows.books.settlement import Cleared, live_through
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 from optimization.delivery.simulator import Commitment
 from optimization.fleet import State
 from optimization.market.curves import cleared_kwh
@@ -55,13 +55,15 @@ class PartlyTrue:
         def cut(values: np.ndarray) -> np.ndarray:
             return values[..., np.arange(steps) % values.shape[-1]]
 
+        def true_draws(name: str) -> Draws:
+            ours, theirs = made.draws[name], true.draws[name]
+            rows = pd.Index(theirs.home_ids).get_indexer(pd.Index(ours.home_ids))
+            return Draws(ours.home_ids, cut(theirs.kwh)[rows], 0 * ours.past_kwh)
+
         swaps: dict[str, dict[str, Any]] = {
             "price": {"price_eur_per_mwh": cut(true.price_eur_per_mwh).repeat(count, 0)},
-            "net_load": {name: cut(getattr(true, name)).repeat(count, 0) for name in ("load_kwh", "pv_kwh")},
-            "hot_water": {
-                "hot_water_kwh": cut(true.hot_water_kwh)[pd.Index(true.tank_home_ids).get_indexer(made.tank_home_ids)],
-                "past_hot_water_kwh": 0 * made.past_hot_water_kwh,
-            },
+            "net_load": {name: cut(getattr(true, name)).repeat(count, 1) for name in ("home_load_kwh", "home_pv_kwh")},
+            "hot_water": {"draws": {name: true_draws(name) for name in made.draws}},
             "sessions": {"sessions": pd.concat(true.sessions.assign(scenario=number) for number in range(count))},
         }
         return replace(made, **{field: value for name in self.truths for field, value in swaps[name].items()})

@@ -64,7 +64,8 @@ def study(folder: Path) -> None:
         situation = situation_on(run, day, "hull")
         situation = replace(situation, past=partial(past_readings, run, day, situation.fleet))
         method, median = Method.of(situation.options), situation.outlook.scenarios("median")
-        by_step = ("load_kwh", "pv_kwh", "price_eur_per_mwh", "load_share", "pv_share", "hot_water_kwh")
+        by_step = ("home_load_kwh", "home_pv_kwh", "price_eur_per_mwh", "temperature_c")
+        median = replace(median, draws={name: replace(d, kwh=d.kwh[..., :24]) for name, d in median.draws.items()})
         median = replace(median, starts=median.starts[:24], **{n: getattr(median, n)[..., :24] for n in by_step})
         hull = hull_problem(situation, median, method)
         load, pv = hull.days.load_kwh, hull.days.pv_kwh

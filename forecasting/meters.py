@@ -10,7 +10,7 @@ from forecasting.models.series import YOUNG_DAYS
 from forecasting.names import LOAD, PV
 
 
-def meter_totals(history: History) -> dict[str, Total]:
+def require_readings(history: History) -> None:
     if history.pv_kwp.empty:
         raise ForecastError(f"No home is in the portfolio on {history.day}. Check joins_on and leaves_on in homes.csv.")
     if not history.load_kwh.notna().any(axis=None):
@@ -18,11 +18,13 @@ def meter_totals(history: History) -> dict[str, Total]:
             f"No meter readings were available before gate closure for {history.day}. "
             "Put at least one earlier day of readings in inbox/meters, better four weeks, or choose a later day."
         )
+
+
+def meter_total(history: History, series: str) -> Total:
+    if series == LOAD:
+        return portfolio_total(history.site, history.load_kwh, pd.Series(np.nan, index=history.pv_kwp.index))
     pv = history.pv_kwh if history.pv_kwh.notna().any(axis=None) else history.load_kwh * 0.0
-    return {
-        LOAD: portfolio_total(history.site, history.load_kwh, pd.Series(np.nan, index=history.pv_kwp.index)),
-        PV: portfolio_total(history.site, pv, history.pv_kwp),
-    }
+    return portfolio_total(history.site, pv, history.pv_kwp)
 
 
 def meter_notes(history: History, totals: dict[str, Total]) -> list[str]:

@@ -13,15 +13,16 @@ from forecasting.arrays import Arrays, Floats, nested, part
 from forecasting.devices.hot_water import HotWater
 from forecasting.devices.sessions import Sessions
 from forecasting.errors import ForecastError
-from forecasting.names import LOAD, NET_LOAD, PAPER, PRICE, PV
+from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
 from forecasting.quantiles import LEVELS, difference
-from forecasting.scenarios import courses
+from forecasting.scenarios import paths
 from forecasting.scenarios.copula import Errors
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 from forecasting.site import Site, day_number
 
 FORMAT = 1
 """Raise it with any change to what an outlook holds, so that stored ones are made again."""
+FORMER_NAMES = {"course": "sample"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Outlook:
     hot_water: HotWater
     sessions: Sessions
     errors: Errors
+    temperature_c: Floats
     scenario_count: int
     notes: list[str]
     """A label for each fallback that was used."""
@@ -59,37 +61,35 @@ class Outlook:
         """`kind` is "joint", "grid" (the study's nine) or "median". `models` chooses a model for any series."""
         marginals = self.marginals({**PAPER, **(models or {})} if kind == "grid" else models)
         if kind == "joint":
-            made, hot_water_ranks, charging_ranks = courses.joint(
+            made, hot_water_ranks, charging_ranks = paths.joint(
                 marginals, self.errors, self.starts, count or self.scenario_count, seed=day_number(self.day)
             )
             hot_water, sessions = self.hot_water.scenarios(hot_water_ranks), self.sessions.scenarios(charging_ranks)
         elif kind in ("grid", "median"):
-            made = courses.grid(marginals) if kind == "grid" else courses.median(marginals)
-            hot_water, sessions = self.hot_water.mean(), self.sessions.typical(len(made.load))
+            made = paths.grid(marginals) if kind == "grid" else paths.median(marginals)
+            hot_water, sessions = self.hot_water.mean(), self.sessions.typical(len(made[0]))
         else:
             raise ForecastError(f'"{kind}" is no kind of scenarios. Use "joint", "grid" or "median".')
+        load, pv, price = made
         return Scenarios(
             starts=self.starts,
-            probability=np.full(len(made.load), 1 / len(made.load)),
-            load_kwh=made.load,
-            pv_kwh=made.pv,
-            price_eur_per_mwh=made.price,
+            probability=np.full(len(price), 1 / len(price)),
+            price_eur_per_mwh=price,
             home_ids=self.home_ids,
-            load_share=self.load_share,
-            pv_share=self.pv_share,
-            tank_home_ids=self.tank_home_ids,
-            hot_water_kwh=hot_water.astype(float),
-            past_hot_water_kwh=self.hot_water.past_days(),
+            home_load_kwh=np.multiply(self.load_share[:, None], load, dtype=np.float32),
+            home_pv_kwh=np.multiply(self.pv_share[:, None], pv, dtype=np.float32),
+            draws={HOT_WATER: Draws(self.tank_home_ids, hot_water.astype(float), self.hot_water.past_days())},
+            temperature_c=self.temperature_c,
             sessions=sessions,
         )
 
-    def marginals(self, models: Mapping[str, str] | None = None) -> courses.Marginals:
+    def marginals(self, models: Mapping[str, str] | None = None) -> paths.Marginals:
         """The quantiles of a choice of models. Unless it is chosen too, net load follows from load and PV."""
         chosen = {**self.defaults, **(models or {})}
         load, pv, net_load, price = (self._of(series, chosen.get(series)) for series in (LOAD, PV, NET_LOAD, PRICE))
         if NET_LOAD not in (models or {}) and any(chosen[series] != self.defaults[series] for series in (LOAD, PV)):
             net_load = difference(load, pv, self.errors.load_pv_correlation())
-        return courses.Marginals(load, pv, net_load, price)
+        return paths.Marginals(load, pv, net_load, price)
 
     def table(self) -> pd.DataFrame:
         """The rows of the `forecasts` table: the delivery day without the look-ahead."""
@@ -129,6 +129,7 @@ class Outlook:
             "tank_home_ids": np.array(self.tank_home_ids, dtype=str),
             "load_share": self.load_share,
             "pv_share": self.pv_share,
+            "temperature_c": self.temperature_c,
         }
         for name in ("hot_water", "sessions", "errors"):
             record = getattr(self, name)
@@ -152,8 +153,11 @@ class Outlook:
             diversity=part("diversity", arrays),
             tank_home_ids=tuple(arrays["tank_home_ids"].tolist()),
             hot_water=HotWater(**part("hot_water", arrays)),
-            sessions=Sessions(**part("sessions", arrays)),
+            sessions=Sessions(
+                **{FORMER_NAMES.get(name, name): each for name, each in part("sessions", arrays).items()}
+            ),
             errors=Errors(**part("errors", arrays)),
+            temperature_c=arrays.get("temperature_c", np.full(len(arrays["starts"]), np.nan)),
             fingerprint=str(arrays["fingerprint"]),
             **about,
         )

@@ -1,27 +1,33 @@
 """A user's own quantile forecasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats
-from forecasting.names import NET_LOAD, PRICE
-from forecasting.quantiles import MEDIAN, completed
+from forecasting.history import History
+from forecasting.names import NET_LOAD, OWN, PRICE
+from forecasting.quantiles import MEDIAN, Forecast, completed
 
 
-def own_quantiles(own: pd.DataFrame, series: str, starts: pd.DatetimeIndex, steps: int, ours: Floats) -> Floats | None:
-    """The user's forecast, if some levels of it cover the first `steps` steps.
+def with_own(history: History, series: str, starts: pd.DatetimeIndex, ours: Forecast, prefer: bool) -> Forecast:
+    """With the user's forecast as one more model, if some levels of it cover the delivery day.
 
-    `ours` fills what it leaves of the look-ahead, and lends its spread to a forecast of one level only.
+    The default model fills what it leaves of the look-ahead, and lends its spread to a forecast of one level only.
     """
-    rows = own[own["series"] == series]
-    if rows.empty:
-        return None
+    day, default = history.site.starts(history.day, history.day), ours.models[ours.default]
+    rows = history.own[history.own["series"] == series]
+    if not rows["start"].isin(day).any():
+        return ours
     table = rows.pivot_table(index="start", columns="quantile", values="value").reindex(starts)
-    table = table.loc[:, table.iloc[:steps].notna().all()]
+    table = table.loc[:, table.iloc[: len(day)].notna().all()]
     if not len(table.columns):
-        return None
-    result = completed(table.to_numpy(dtype=float), table.columns.to_numpy(dtype=float))
+        note = f"your own forecast of {series} does not cover the whole day, and is not used"
+        return replace(ours, notes=(*ours.notes, note)) if prefer else ours
+    own = completed(table.to_numpy(dtype=float), table.columns.to_numpy(dtype=float))
     if len(table.columns) == 1:
-        result = result + ours - ours[:, [MEDIAN]]
-    result = np.where(table.notna().all(axis=1).to_numpy()[:, None], result, ours)
-    return result if series in (NET_LOAD, PRICE) else np.maximum(result, 0)
+        own = own + default - default[:, [MEDIAN]]
+    own = np.where(table.notna().all(axis=1).to_numpy()[:, None], own, default)
+    limits = {PRICE: history.price_limits, NET_LOAD: (-np.inf, np.inf)}.get(series, (0, np.inf))
+    both = replace(ours, models=ours.models | {OWN: np.clip(own, *limits)})
+    return replace(both, default=OWN, notes=(*ours.notes, f"{series} is your own forecast")) if prefer else both

@@ -1,29 +1,33 @@
-"""From what was known at gate closure to the day's outlook."""
+"""From what was known at gate closure to the day's outlook: four forecasts that need not wait for each other, joined.
+
+Each is a pure function of `history` and `options`: `store` only saves fitting again.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from forecasting.arrays import Floats, Ints
-from forecasting.devices.hot_water import forecast_hot_water
-from forecasting.devices.sessions import forecast_sessions
+from forecasting.devices.hot_water import HotWater, forecast_hot_water
+from forecasting.devices.sessions import Sessions, forecast_sessions
 from forecasting.errors import ForecastError
 from forecasting.history import History, ModelStore
-from forecasting.meters import meter_notes, meter_totals
+from forecasting.homes import Total
+from forecasting.meters import meter_notes, meter_total, require_readings
 from forecasting.models.naive import naive_quantiles
 from forecasting.models.series import MODELS, SeriesForecast
-from forecasting.names import HOT_WATER, LOAD, NAIVE, NET_LOAD, OWN, PAPER, PRICE, PV
+from forecasting.names import HOT_WATER, LOAD, NAIVE, NET_LOAD, PAPER, PRICE, PV
 from forecasting.outlook import Outlook
-from forecasting.own import own_quantiles
+from forecasting.own import with_own
 from forecasting.price import PRICE_MODELS, NoPricesError, forecast_prices
-from forecasting.quantiles import LEVELS, around, difference
+from forecasting.quantiles import LEVELS, Forecast, around, difference
 from forecasting.scenarios.copula import Errors, by_past_day
 from forecasting.sets.homes import diversity_kwh
 from forecasting.site import day_number
+from forecasting.threads import single_threaded
 
 ALL_MODELS = {LOAD: tuple(MODELS[LOAD]), PV: tuple(MODELS[PV]), PRICE: tuple(PRICE_MODELS)}
 ERROR_DAYS = 64
@@ -42,104 +46,36 @@ class Options:
         return list(dict.fromkeys([self.defaults[series], NAIVE[series], PAPER[series], *self.extra.get(series, ())]))
 
 
+Metered = tuple[Forecast, Total]
+Devices = tuple[HotWater, Sessions, list[str]]
+
+
 def make_outlook(history: History, options: Options, store: ModelStore | None = None) -> Outlook:
-    """A pure function of `history` and `options`: `store` only saves fitting again."""
-    # Sums split over threads round differently, and the networks would magnify that.
-    with _thread_pools().limit(limits=1):
-        return _outlook(history, options, {} if store is None else store)
+    require_readings(history)
+    given = history, options, {} if store is None else store
+    price = forecast_price(*given)  # first: if there are no prices, nothing has been stored yet
+    return join_forecasts(history, options, forecast_load(*given), forecast_pv(*given), price, forecast_devices(*given))
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+@single_threaded()
+def _forecast_metered(series: str, history: History, options: Options, store: ModelStore) -> Metered:
+    site, total, (starts, past_days) = history.site, meter_total(history, series), _horizon(history, options)
+    archive = getattr(history.archive, series), history.archive.weather
+    made = SeriesForecast(site, series, history.day, starts, total.kwh, history.weather, *archive, store)
+    models = {model: made.quantiles(model) for model in options.models(series)}
+    errors = by_past_day(site, made.past_scores(options.defaults[series]), starts, past_days)
+    return Forecast(models, options.defaults[series], tuple(made.notes), errors), total
 
 
-def _outlook(history: History, options: Options, store: ModelStore) -> Outlook:
-    site, day = history.site, history.day
-    starts = site.starts(day, day, options.look_ahead_hours)
-    past_days = day_number(day) - np.arange(ERROR_DAYS, 0, -1)
-    totals = meter_totals(history)
-    notes = meter_notes(history, totals)
-    forecasts: dict[str, dict[str, Floats]] = {}
-    # Prices come first: if there are none, nothing has been stored yet.
-    price_errors = np.full((len(past_days), len(starts)), np.nan)
-    if history.prices is not None:
-        forecasts[PRICE], price_errors = _prices(history, options, starts, past_days, store, notes)
-    scores = {}
-    for series, archive in ((LOAD, history.archive.load_kwh), (PV, history.archive.pv_kwh)):
-        forecast = SeriesForecast(
-            site,
-            series,
-            day,
-            starts,
-            totals[series].kwh,
-            history.weather,
-            archive,
-            history.archive.weather,
-            store,
-            notes,
-        )
-        forecasts[series] = {model: forecast.quantiles(model) for model in options.models(series)}
-        scores[series] = by_past_day(site, forecast.past_scores(options.defaults[series]), starts, past_days)
-
-    draws = history.hot_water_kwh.reindex(columns=list(history.tank_home_ids))
-    hot_water = forecast_hot_water(site, day, starts, draws)
-    if unread := int((draws.count() == 0).sum()):
-        stand_in = "no draw is expected" if unread == draws.shape[1] else "they are expected to draw as the others do"
-        notes.append(f"water heaters with no hot-water readings ({unread}): {stand_in}")
-    sessions, session_notes = forecast_sessions(
-        site, day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions
-    )
-    errors = Errors(
-        load=scores[LOAD],
-        pv=scores[PV],
-        price=price_errors,
-        hot_water=_on_days(hot_water.totals_kwh.sum(axis=1), hot_water.days, past_days),
-        charging=_on_days(sessions.profile_kwh[:, -1], sessions.days, past_days),
-    )
-
-    defaults = {series: options.defaults[series] for series in forecasts}
-    for series in list(forecasts):
-        _add_own(history, options, series, starts, forecasts, defaults, notes)
-    forecasts[NET_LOAD], defaults[NET_LOAD] = _net_load(forecasts, defaults, errors.load_pv_correlation())
-    net_readings = totals[LOAD].kwh - totals[PV].kwh
-    forecasts[NET_LOAD]["naive"] = naive_quantiles(
-        site, net_readings if net_readings.count() else totals[LOAD].kwh, starts
-    )
-    _add_own(history, options, NET_LOAD, starts, forecasts, defaults, notes)
-    if unknown := sorted(set(history.own["series"]) - {LOAD, PV, NET_LOAD, PRICE}):
-        notes.append(f"your own forecast of {unknown[0]} is not used: name it {LOAD}, {PV}, {NET_LOAD} or {PRICE}")
-    if history.tank_home_ids:
-        naive = np.quantile(hot_water.totals_kwh, LEVELS, axis=0).T
-        forecasts[HOT_WATER], defaults[HOT_WATER] = {"history": hot_water.quantiles(), "naive": naive}, "history"
-
-    slot = site.clock(starts).slot
-    return Outlook(
-        site=site,
-        day=day,
-        starts=starts,
-        forecasts=forecasts,
-        defaults=defaults,
-        home_ids=tuple(history.pv_kwp.index),
-        load_share=totals[LOAD].share[:, slot],
-        pv_share=totals[PV].share[:, slot],
-        diversity={
-            series: diversity_kwh(site, readings.reindex(columns=history.pv_kwp.index), totals[series].share, starts)
-            for series, readings in ((LOAD, history.load_kwh), (PV, history.pv_kwh))
-        },
-        tank_home_ids=history.tank_home_ids,
-        hot_water=hot_water,
-        sessions=sessions,
-        errors=errors,
-        scenario_count=options.scenarios,
-        notes=list(dict.fromkeys(notes + session_notes)),
-    )
+forecast_load, forecast_pv = partial(_forecast_metered, LOAD), partial(_forecast_metered, PV)
 
 
-def _prices(
-    history: History, options: Options, starts: pd.DatetimeIndex, past_days: Ints, store: ModelStore, notes: list[str]
-) -> tuple[dict[str, Floats], Floats]:
-    assert history.prices is not None
+@single_threaded()
+def forecast_price(history: History, options: Options, store: ModelStore) -> Forecast | None:
+    """None where no decision depends on the auction."""
+    if history.prices is None:
+        return None
+    starts, past_days = _horizon(history, options)
     try:
         made = {model: forecast_prices(history.prices, starts, LEVELS, model, store) for model in options.models(PRICE)}
     except NoPricesError as error:
@@ -148,45 +84,93 @@ def _prices(
             "Put past prices in inbox/prices, or set up a price service."
         ) from error
     default = made[options.defaults[PRICE]]
-    if default.note:
-        notes.append(default.note)
     errors = default.errors.set_axis([day_number(day) for day in default.errors.index]).reindex(past_days)
     # By rank, so that a spike does not decide the correlation.
     scores = errors.astype(float).rank(pct=True).to_numpy()
     # The median is the point forecast, so that the study's scenarios have exactly last week's prices.
     quantiles = {model: around(each.point.to_numpy(), each.quantiles.to_numpy()) for model, each in made.items()}
-    return {model: np.clip(values, *history.price_limits) for model, values in quantiles.items()}, scores
+    models = {model: np.clip(values, *history.price_limits) for model, values in quantiles.items()}
+    return Forecast(models, options.defaults[PRICE], (default.note,) if default.note else (), scores)
+
+
+@single_threaded()
+def forecast_devices(history: History, options: Options, store: ModelStore) -> Devices:
+    site, day, starts = history.site, history.day, _horizon(history, options)[0]
+    draws = history.hot_water_kwh.reindex(columns=list(history.tank_home_ids))
+    sessions, notes = forecast_sessions(
+        site, day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions
+    )
+    if unread := int((draws.count() == 0).sum()):
+        stand_in = "no draw is expected" if unread == draws.shape[1] else "they are expected to draw as the others do"
+        notes.insert(0, f"water heaters with no hot-water readings ({unread}): {stand_in}")
+    return forecast_hot_water(site, day, starts, draws), sessions, notes
+
+
+@single_threaded()
+def join_forecasts(
+    history: History, options: Options, load: Metered, pv: Metered, price: Forecast | None, devices: Devices
+) -> Outlook:
+    site, (starts, past_days) = history.site, _horizon(history, options)
+    hot_water, sessions, device_notes = devices
+    made = ({PRICE: price} if price else {}) | {LOAD: load[0], PV: pv[0]}
+    totals = {LOAD: load[1], PV: pv[1]}
+    errors = Errors(
+        load=made[LOAD].errors,
+        pv=made[PV].errors,
+        price=price.errors if price else np.full_like(made[LOAD].errors, np.nan),
+        hot_water=_on_days(hot_water.totals_kwh.sum(axis=1), hot_water.days, past_days),
+        charging=_on_days(sessions.profile_kwh[:, -1], sessions.days, past_days),
+    )
+    made = {series: with_own(history, series, starts, each, options.prefer_own) for series, each in made.items()}
+    net_load = _net_load(made[LOAD], made[PV], errors.load_pv_correlation())
+    net_readings = totals[LOAD].kwh - totals[PV].kwh
+    naive = naive_quantiles(site, net_readings if net_readings.count() else totals[LOAD].kwh, starts)
+    net_load = replace(net_load, models=net_load.models | {"naive": naive})
+    made[NET_LOAD] = with_own(history, NET_LOAD, starts, net_load, options.prefer_own)
+    if history.tank_home_ids:
+        naive = np.quantile(hot_water.totals_kwh, LEVELS, axis=0).T
+        made[HOT_WATER] = Forecast({"history": hot_water.quantiles(), "naive": naive}, "history")
+    notes = meter_notes(history, totals) + [note for each in made.values() for note in each.notes] + device_notes
+    if unknown := sorted(set(history.own["series"]) - {LOAD, PV, NET_LOAD, PRICE}):
+        notes.append(f"your own forecast of {unknown[0]} is not used: name it {LOAD}, {PV}, {NET_LOAD} or {PRICE}")
+
+    slot, homes = site.clock(starts).slot, history.pv_kwp.index
+    return Outlook(
+        site=site,
+        day=history.day,
+        starts=starts,
+        forecasts={series: each.models for series, each in made.items()},
+        defaults={series: each.default for series, each in made.items()},
+        home_ids=tuple(homes),
+        load_share=totals[LOAD].share[:, slot],
+        pv_share=totals[PV].share[:, slot],
+        diversity={
+            series: diversity_kwh(site, getattr(history, series).reindex(columns=homes), total.share, starts)
+            for series, total in totals.items()
+        },
+        tank_home_ids=history.tank_home_ids,
+        hot_water=hot_water,
+        sessions=sessions,
+        errors=errors,
+        temperature_c=history.weather.reindex(index=starts, columns=["temperature_c"]).to_numpy(float)[:, 0],
+        scenario_count=options.scenarios,
+        notes=list(dict.fromkeys(notes)),
+    )
+
+
+def _horizon(history: History, options: Options) -> tuple[pd.DatetimeIndex, Ints]:
+    """The steps to forecast, and the numbers of the past days whose errors tie the series together."""
+    starts = history.site.starts(history.day, history.day, options.look_ahead_hours)
+    return starts, day_number(history.day) - np.arange(ERROR_DAYS, 0, -1)
 
 
 def _on_days(values: Floats, days: Ints, past_days: Ints) -> Floats:
     return pd.Series(values, index=days).reindex(past_days).to_numpy()[:, None]
 
 
-def _net_load(
-    forecasts: dict[str, dict[str, Floats]], defaults: dict[str, str], correlation: float
-) -> tuple[dict[str, Floats], str]:
-    """Net load by the default pair of models and by the study's, named after the pair, and the default's name."""
-    pairs = [(defaults[LOAD], defaults[PV]), (PAPER[LOAD], PAPER[PV])]
-    names = [load if load == pv == "ensemble" else f"{load}-{pv}" for load, pv in pairs]
-    made = [difference(forecasts[LOAD][load], forecasts[PV][pv], correlation) for load, pv in pairs]
-    return dict(zip(names, made, strict=True)), names[0]
-
-
-def _add_own(
-    history: History,
-    options: Options,
-    series: str,
-    starts: pd.DatetimeIndex,
-    forecasts: dict[str, dict[str, Floats]],
-    defaults: dict[str, str],
-    notes: list[str],
-) -> None:
-    steps = len(history.site.starts(history.day, history.day))
-    own = own_quantiles(history.own, series, starts, steps, forecasts[series][defaults[series]])
-    if own is not None:
-        forecasts[series][OWN] = np.clip(own, *history.price_limits) if series == PRICE else own
-        if options.prefer_own:
-            defaults[series] = OWN
-            notes.append(f"{series} is your own forecast")
-    elif options.prefer_own and ((history.own["series"] == series) & history.own["start"].isin(starts[:steps])).any():
-        notes.append(f"your own forecast of {series} does not cover the whole day, and is not used")
+def _net_load(load: Forecast, pv: Forecast, correlation: float) -> Forecast:
+    """By the default pair of models and by the study's, each named after its pair."""
+    pairs = [(load.default, pv.default), (PAPER[LOAD], PAPER[PV])]
+    names = [first if first == second == "ensemble" else f"{first}-{second}" for first, second in pairs]
+    made = [difference(load.models[first], pv.models[second], correlation) for first, second in pairs]
+    return Forecast(dict(zip(names, made, strict=True)), names[0])

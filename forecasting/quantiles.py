@@ -1,5 +1,7 @@
 """A forecast distribution is an array [step, level] of quantiles at `LEVELS`, linear in between."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -9,6 +11,17 @@ LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95
 DECILES = LEVELS[2:-2]
 LOW, MEDIAN, HIGH = 2, 6, 10
 """Where 10, 50 and 90 % are in `LEVELS`."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One series by each of its models."""
+
+    models: dict[str, Floats]
+    default: str
+    notes: tuple[str, ...] = ()
+    errors: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """[past day, step]: the default model's, on any scale, NaN where not known."""
 
 
 def at_levels(quantiles: Floats, levels: Floats, given: Floats = LEVELS) -> Floats:

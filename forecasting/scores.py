@@ -22,7 +22,7 @@ def covered(low: Floats, high: Floats, actual: Floats) -> Floats:
 
 
 def energy_score(scenarios: Floats, actual: Floats) -> float:
-    """Of equally likely courses [scenario, step] (Gneiting and Raftery 2007). Lower is better."""
+    """Of equally likely paths [scenario, step] (Gneiting and Raftery 2007). Lower is better."""
     apart = np.linalg.norm(scenarios[:, None] - scenarios, axis=2)
     return float(np.linalg.norm(scenarios - actual, axis=1).mean() - apart.mean() / 2)
 

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, ratio
+from forecasting.arrays import Floats, Ints, known_mean
 
 EPOCH = date(1970, 1, 1)
 
@@ -75,11 +75,13 @@ class Clock:
     slots: int
 
     def by_day(self, values: np.ndarray) -> Floats:
-        """[day from the first, slot]. A repeated hour is averaged; a skipped one is NaN."""
-        known = np.isfinite(values)
-        cell = ((self.day - self.day[0]) * self.slots + self.slot)[known]
-        size = int(self.day[-1] - self.day[0] + 1) * self.slots
-        return ratio(np.bincount(cell, values[known], size), np.bincount(cell, minlength=size)).reshape(-1, self.slots)
+        """[..., day from the first, slot] from [..., step]. A repeated hour is averaged; a skipped one is NaN."""
+        days, cell = int(self.day[-1] - self.day[0] + 1), (self.day - self.day[0]) * self.slots + self.slot
+        table = np.full((*values.shape[:-1], days * self.slots), np.nan, np.result_type(values, np.float32))
+        table[..., cell] = values
+        for repeated in np.flatnonzero(np.bincount(cell) > 1):
+            table[..., repeated] = known_mean(values[..., cell == repeated], axis=-1)
+        return table.reshape(*values.shape[:-1], days, self.slots)
 
 
 def day_number(day: date) -> int:

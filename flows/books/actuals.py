@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.simulator import Measurements
 from optimization.devices.ev import Sessions
@@ -113,20 +113,16 @@ def truth_over(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
     starts, known = terms.starts, view(workspace, terms, None)
     read, homes = readings(workspace, starts, None, fleet.homes.ids), tuple(fleet.homes.ids)
     load, pv, hot_water = (f[list(homes)].to_numpy(float).T for f in (read.load_kwh, read.pv_kwh, read.hot_water_kwh))
-    load_share, pv_share = (energy / np.maximum(energy.sum(0), 1e-12) for energy in (load, pv))
     return Truth(
         Scenarios(
             starts=starts,
             probability=np.ones(1),
-            load_kwh=load.sum(0)[None],
-            pv_kwh=pv.sum(0)[None],
             price_eur_per_mwh=np.nan_to_num(known.prices.to_numpy(float))[None],
             home_ids=homes,
-            load_share=load_share,
-            pv_share=pv_share,
-            tank_home_ids=homes,
-            hot_water_kwh=hot_water[:, None],
-            past_hot_water_kwh=np.zeros((len(homes), 0, len(starts))),
+            home_load_kwh=load[:, None],
+            home_pv_kwh=pv[:, None],
+            draws={"hot_water_kwh": Draws(homes, hot_water[:, None], np.zeros((len(homes), 0, len(starts))))},
+            temperature_c=known.weather.reindex(columns=["temperature_c"]).to_numpy(float)[:, 0],
             sessions=known.sessions.assign(scenario=0),
         )
     )

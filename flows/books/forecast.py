@@ -1,18 +1,24 @@
 """Forecast one day from what was known at its gate closure, and keep the result."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from importlib.metadata import version
+from typing import Any
 
 from flows.books.history import known_history
 from flows.books.run import Run
+from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
+from forecasting.history import History
+from forecasting.meters import require_readings
 from forecasting.models.series import REVISION
 from forecasting.names import LOAD, PRICE, PV
 from forecasting.outlook import FORMAT, Outlook
-from forecasting.pipeline import ALL_MODELS, Options, make_outlook
+from forecasting.pipeline import ALL_MODELS, Options
 from storage.errors import InputError
 from storage.lake import Lake
 from storage.settings import Settings
@@ -32,32 +38,64 @@ class NoForecastError(InputError, ForecastError):
     """The inputs allow no forecast of the day."""
 
 
+@dataclass(frozen=True)
+class ForecastInputs:
+    """What the parts of one day's forecast share."""
+
+    run: Run
+    history: History
+    options: Options
+    fingerprint: str
+    current: ForecastOutcome | None
+    """The stored forecast, if it was made from the same inputs and settings."""
+
+
 def forecast_day(run: Run, day: date, all_models: bool = False) -> ForecastOutcome:
     """Write the day's rows of `forecasts`, and store its outlook for the strategies."""
+    inputs = forecast_inputs(run, day, all_models)
+    price = forecast_part(inputs, "price")  # first: if there are no prices, nothing has been stored yet
+    load, pv, devices = (forecast_part(inputs, name) for name in ("load", "pv", "devices"))
+    return store_outlook(inputs, load, pv, price, devices)
+
+
+def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastInputs:
     workspace = open_workspace(run.workspace)
     lake, options = workspace.lake, _options(workspace.settings, all_models)
     history, inputs = known_history(workspace, day, run.cutoff(day))
+    with _refusing():
+        require_readings(history)
     # Further models leave the others as they are, so asking for them must not make bids stale.
     decisive = (version("flexbid"), REVISION, FORMAT, inputs, replace(options, extra={}))
     fingerprint = hashlib.sha256(repr(decisive).encode()).hexdigest()[:32]
 
-    stored = lake.read_arrays(_outlook_name(run, day))
+    stored, current = lake.read_arrays(_outlook_name(run, day)), None
     if stored is not None and str(stored.get("fingerprint")) == fingerprint and day in lake.days("forecasts", run.mode):
         outlook = Outlook.from_arrays(stored)
         series = [name for name in ALL_MODELS if name in outlook.forecasts]
         if all(model in outlook.forecasts[name] for name in series for model in options.models(name)):
-            return ForecastOutcome(day, True, outlook.notes, fingerprint)
+            current = ForecastOutcome(day, True, outlook.notes, fingerprint)
+    return ForecastInputs(run, history, options, fingerprint, current)
 
-    models = _StoredModels(lake)
-    try:
-        outlook = replace(make_outlook(history, options, models), fingerprint=fingerprint)
-    except ForecastError as error:
-        raise NoForecastError(str(error)) from None
+
+def forecast_part(inputs: ForecastInputs, name: str) -> Any:
+    """The forecast of "load", "pv", "price" or "devices", for `store_outlook`. They can run side by side."""
+    if inputs.current:
+        return None
+    models = _StoredModels(open_workspace(inputs.run.workspace).lake)
+    with _refusing():
+        return getattr(pipeline, f"forecast_{name}")(inputs.history, inputs.options, models)
+
+
+def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, devices: Any) -> ForecastOutcome:
+    if inputs.current:
+        return inputs.current
+    run, day, lake = inputs.run, inputs.history.day, open_workspace(inputs.run.workspace).lake
+    outlook = pipeline.join_forecasts(inputs.history, inputs.options, load, pv, price, devices)
     # The outlook vouches for the table, so it goes first and comes last.
     lake.delete_arrays(_outlook_name(run, day))
     lake.write("forecasts", outlook.table(), day=day, mode=run.mode)
-    lake.write_arrays(_outlook_name(run, day), outlook.to_arrays())
-    return ForecastOutcome(day, False, outlook.notes, fingerprint)
+    lake.write_arrays(_outlook_name(run, day), replace(outlook, fingerprint=inputs.fingerprint).to_arrays())
+    return ForecastOutcome(day, False, outlook.notes, inputs.fingerprint)
 
 
 def load_outlook(run: Run, day: date) -> Outlook:
@@ -67,6 +105,14 @@ def load_outlook(run: Run, day: date) -> Outlook:
         command = f"flexbid run --day {day}" if run.mode == "live" else f"flexbid forecast {day} {day}"
         raise NoForecastError(f"There is no {run.mode} forecast for {day}. Make it with `{command}`.")
     return Outlook.from_arrays(stored)
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except ForecastError as error:
+        raise NoForecastError(str(error)) from None
 
 
 def _outlook_name(run: Run, day: date) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Past days as possible courses of the coming one."""
+"""Past days as possible paths of the coming one."""
 
 from datetime import date
 

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from forecasting.arrays import Floats, Ints, known_mean, ratio
 from forecasting.devices.days import likeness, stratified
@@ -33,13 +32,13 @@ class HotWater:
         usual = np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
         return np.where(np.isfinite(self.measured_kwh), self.measured_kwh, usual[:, None])
 
-    def _courses(self, table: Floats, days: Ints) -> Floats:
+    def _paths(self, table: Floats, days: Ints) -> Floats:
         return table[..., (days[:, None] + self.ahead) % len(self.days), self.slot]
 
     @cached_property
     def totals_kwh(self) -> Floats:
         """[past day, step], over all tanks."""
-        return self._courses(self._filled.sum(axis=0, dtype=float), np.arange(len(self.days)))
+        return self._paths(self._filled.sum(axis=0, dtype=float), np.arange(len(self.days)))
 
     def quantiles(self) -> Floats:
         return np.quantile(self.totals_kwh, LEVELS, axis=0, weights=self.probability, method="inverted_cdf").T
@@ -56,7 +55,7 @@ class HotWater:
         totals = self.totals_kwh.sum(axis=1)
         chosen = stratified(totals, self.probability, len(ranks))[ranks]
         factor = ratio(np.asarray(self.probability @ totals), totals[chosen].mean(), otherwise=1.0)
-        return self._courses(self._filled, chosen) * factor
+        return self._paths(self._filled, chosen) * factor
 
     def past_days(self) -> Floats:
         """[tank, past day, step of the delivery day], zero in gaps."""
@@ -66,12 +65,8 @@ class HotWater:
 def forecast_hot_water(site: Site, day: date, starts: pd.DatetimeIndex, readings: pd.DataFrame) -> HotWater:
     """`readings` has a column for each tank's home."""
     past, coming = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts)
-    days, steps = np.arange(past.day[0], past.day[-1] + 1), np.arange(len(readings))
-    cell = (past.day - days[0]) * past.slots + past.slot
-    by_cell = sparse.csr_array((np.ones(len(steps)), (cell, steps)), shape=(len(days) * past.slots, len(steps)))
-    values = readings.to_numpy(dtype=float)
-    means = ratio(by_cell @ np.nan_to_num(values), by_cell @ np.isfinite(values).astype(float))
-    measured = np.maximum(means.T, 0).astype(np.float32).reshape(values.shape[1], len(days), past.slots)
+    days = np.arange(past.day[0], past.day[-1] + 1)
+    measured = np.maximum(past.by_day(readings.to_numpy(dtype=float).T), 0).astype(np.float32)
     read = np.isfinite(measured).any(axis=(0, 2))
     if read.any():
         measured, days = measured[:, read], days[read]

@@ -21,9 +21,9 @@ CERTAIN = -1
 
 @dataclass(frozen=True)
 class Sessions:
-    """A row a session in the first six arrays. A course is one past day of the whole fleet, moved to the present."""
+    """A row a session in the first six arrays. A sample is one past day of the whole fleet, moved to the present."""
 
-    course: Ints
+    sample: Ints
     """`CERTAIN` for a session that is already known."""
     device_id: np.ndarray
     plug_in: np.ndarray
@@ -31,10 +31,10 @@ class Sessions:
     arrival_kwh: Floats
     departure_kwh: Floats
     days: Ints
-    """[course]: the number of the past day that stands for the delivery day."""
+    """[sample]: the number of the past day that stands for the delivery day."""
     probability: Floats
     profile_kwh: Floats
-    """[course, hour]: energy asked for by the sessions begun by then."""
+    """[sample, hour]: energy asked for by the sessions begun by then."""
 
     def scenarios(self, ranks: Ints) -> pd.DataFrame:
         """The scenario of rank 0 asks for least energy."""
@@ -43,12 +43,12 @@ class Sessions:
         return self._table(stratified(self.profile_kwh[:, -1], self.probability, len(ranks))[ranks])
 
     def typical(self, count: int) -> pd.DataFrame:
-        """In each of `count` scenarios, the course closest to the expected one."""
+        """In each of `count` scenarios, the sample closest to the expected one."""
         distance = ((self.profile_kwh - self.probability @ self.profile_kwh) ** 2).sum(axis=1)
         return self._table(np.full(count, distance.argmin()))
 
-    def _table(self, courses: Ints) -> pd.DataFrame:
-        scenario, row = np.nonzero((self.course == courses[:, None]) | (self.course == CERTAIN))
+    def _table(self, samples: Ints) -> pd.DataFrame:
+        scenario, row = np.nonzero((self.sample == samples[:, None]) | (self.sample == CERTAIN))
         table = pd.DataFrame({"scenario": scenario} | {name: getattr(self, name)[row] for name in SESSION_COLUMNS[1:]})
         table = table.astype({"device_id": str})
         return table.assign(**{name: table[name].dt.tz_localize("UTC") for name in ("plug_in", "plug_out")})
@@ -63,24 +63,24 @@ def forecast_sessions(
     known = known.assign(**times).astype({"arrival_kwh": float, "departure_kwh": float})
     known = known.sort_values(["device_id", "plug_in"], ignore_index=True)
     first, end = starts[0], starts[-1] + site.step
-    # A course must lie wholly in the past.
+    # A sample must lie wholly in the past.
     nearest = int(np.ceil((end - cutoff) / DAY - 0.05))
     past, reach, notes = _own_or_borrowed(known[known["plug_in"] <= cutoff], capacity_kwh, cutoff, nearest)
     shifts = nearest + np.arange(int(reach.max()) if len(reach) else 1)
     replayed = _replayed(site, past, reach, shifts, cutoff, end)
     replayed = _after_known(replayed, known)
-    table = pd.concat([known.assign(course=CERTAIN), replayed], ignore_index=True)
+    table = pd.concat([known.assign(sample=CERTAIN), replayed], ignore_index=True)
     table = table[(table["plug_out"] > first) & (table["plug_in"] < end)]
-    table = table.sort_values(["device_id", "plug_in", "course"])
+    table = table.sort_values(["device_id", "plug_in", "sample"])
 
-    open_ones = table[table["course"] != CERTAIN]
+    open_ones = table[table["sample"] != CERTAIN]
     profile = np.zeros((len(shifts), int((end - first) / HOUR) + 1))
     hour = np.maximum((open_ones["plug_in"] - first) // HOUR, 0).to_numpy(dtype=int)
     energy = (open_ones["departure_kwh"] - open_ones["arrival_kwh"]).clip(lower=0).to_numpy()
-    np.add.at(profile, (open_ones["course"].to_numpy(dtype=int), hour), energy)
+    np.add.at(profile, (open_ones["sample"].to_numpy(dtype=int), hour), energy)
     days = day_number(day) - shifts
     sessions = Sessions(
-        course=table["course"].to_numpy(dtype=int),
+        sample=table["sample"].to_numpy(dtype=int),
         device_id=table["device_id"].to_numpy(dtype=str),
         plug_in=table["plug_in"].dt.tz_localize(None).to_numpy(),
         plug_out=table["plug_out"].dt.tz_localize(None).to_numpy(),
@@ -96,7 +96,7 @@ def forecast_sessions(
 def _own_or_borrowed(
     past: pd.DataFrame, capacity_kwh: pd.Series, cutoff: pd.Timestamp, nearest: int
 ) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """Each EV's past sessions, and how many courses they suffice for."""
+    """Each EV's past sessions, and how many samples they suffice for."""
     age = ((cutoff - past.groupby("device_id")["plug_in"].min()) / DAY).astype(float)
     reach = (np.ceil(age) - nearest + 1).clip(1, PAST_DAYS).astype(int)
     lenders = age.index[age >= MIN_OWN_DAYS]
@@ -126,18 +126,18 @@ def _replayed(
     opens, closes = (time.tz_convert(site.timezone).tz_localize(None).to_datetime64() for time in (cutoff, end))
     own = reach[past["device_id"]].to_numpy(dtype=int)[:, None]
     period = np.where(own >= 7, own // 7 * 7, own)
-    courses = np.arange(len(shifts))
-    moved = wall[:, None] + shifts[np.where(courses < own, courses, courses % period)] * DAY
-    row, course = np.nonzero((moved > opens) & (moved < closes))
-    local = pd.DatetimeIndex(moved[row, course]).tz_localize(
+    samples = np.arange(len(shifts))
+    moved = wall[:, None] + shifts[np.where(samples < own, samples, samples % period)] * DAY
+    row, sample = np.nonzero((moved > opens) & (moved < closes))
+    local = pd.DatetimeIndex(moved[row, sample]).tz_localize(
         site.timezone, ambiguous=np.ones(len(row), dtype=bool), nonexistent="shift_forward"
     )
     table = past.iloc[row].reset_index(drop=True)
     plug_in = pd.Series(local.tz_convert("UTC").as_unit("ns"))
-    table = table.assign(course=course, plug_in=plug_in, plug_out=plug_in + (table["plug_out"] - table["plug_in"]))
+    table = table.assign(sample=sample, plug_in=plug_in, plug_out=plug_in + (table["plug_out"] - table["plug_in"]))
     # A change of the clocks can push a session into the next.
-    table = table.sort_values(["course", "device_id", "plug_in"])
-    following = table.groupby(["course", "device_id"])["plug_in"].shift(-1)
+    table = table.sort_values(["sample", "device_id", "plug_in"])
+    following = table.groupby(["sample", "device_id"])["plug_in"].shift(-1)
     table["plug_out"] = table["plug_out"].mask(following < table["plug_out"], following)
     return table[table["plug_out"] > table["plug_in"]]
 

@@ -1,6 +1,7 @@
 """Steps laid out for a model, each with the past that was known when it was to be forecast."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,11 +101,14 @@ class Rows:
         hour, place = minutes // 60, minutes % 60 * steps_per_hour // 60
         return self[place == (hour + hour // 24) % steps_per_hour]
 
-    def matrix(self, typical: Floats, columns: list[str]) -> Floats:
+    def only(self, names: Iterable[str]) -> "Rows":
+        """With those of the named features that there are."""
+        return replace(self, features=self.features[[name for name in names if name in self.features]])
+
+    def matrix(self, typical: Floats) -> Floats:
         """The features, with a typical value in each gap."""
-        values = self.features[columns].to_numpy(dtype=float)
+        values = self.features.to_numpy(dtype=float)
         return np.where(np.isfinite(values), values, typical)
 
-    def typical(self, columns: list[str]) -> Floats:
-        values = self.features[columns].to_numpy(dtype=float)
-        return np.nan_to_num(known_mean(values, axis=0))
+    def typical(self) -> Floats:
+        return np.nan_to_num(known_mean(self.features.to_numpy(dtype=float), axis=0))

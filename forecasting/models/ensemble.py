@@ -21,7 +21,8 @@ def fit(rows: Rows, steps_per_hour: int, epochs: int, beyond: float = 0.1) -> Ar
 
     Those errors are a single member's. Where the committee errs less, `beyond` leaves more of them outside each decile.
     """
-    taught, recent = rows.thinned(steps_per_hour), rows.latest(CALIBRATION_DAYS)
+    rows = _informative(rows)
+    training, recent = rows.thinned(steps_per_hour), rows.latest(CALIBRATION_DAYS)
     # Errors last for days, so whole weeks are held out where there are enough of them.
     block = int(np.clip(len(np.unique(rows.day)) // (2 * FOLDS), 1, 7))
     days = np.unique(rows.day)
@@ -29,17 +30,11 @@ def fit(rows: Rows, steps_per_hour: int, epochs: int, beyond: float = 0.1) -> Ar
     def fold(day: Ints) -> Ints:
         return (len(days) - 1 - np.searchsorted(days, day)) // block % FOLDS
 
-    columns = _columns(rows)
-    typical = taught.typical(columns)
-    lesson = (
-        taught.matrix(typical, columns),
-        taught.target,
-        taught.scale,
-        fold(taught.day) != np.arange(FOLDS)[:, None],
-    )
-    updates = int(np.clip(epochs * len(taught) / perceptron.BATCH, 60, 800))
-    model = nested("forest", forest.fit(*lesson, TREES_PER_FOLD)) | nested("net", perceptron.fit(*lesson, updates))
-    unseen = _average(model, recent.matrix(typical, columns), fold(recent.day))
+    typical, sees = training.typical(), fold(training.day) != np.arange(FOLDS)[:, None]
+    examples = training.matrix(typical), training.target, training.scale, sees
+    updates = int(np.clip(epochs * len(training) / perceptron.BATCH, 60, 800))
+    model = nested("forest", forest.fit(*examples, TREES_PER_FOLD)) | nested("net", perceptron.fit(*examples, updates))
+    unseen = _average(model, recent.matrix(typical), fold(recent.day))
     stretch = calibration(unseen, recent.target, len(np.unique(recent.day)), beyond)
     return model | {
         "typical": typical,
@@ -50,7 +45,7 @@ def fit(rows: Rows, steps_per_hour: int, epochs: int, beyond: float = 0.1) -> Ar
 
 
 def predict(model: Arrays, rows: Rows) -> Floats:
-    return stretched(_average(model, rows.matrix(model["typical"], _columns(rows))), model["stretch"])
+    return stretched(_average(model, _informative(rows).matrix(model["typical"])), model["stretch"])
 
 
 def calibration(quantiles: Floats, actual: Floats, days: int, beyond: float = 0.1) -> Floats:
@@ -68,8 +63,8 @@ def stretched(quantiles: Floats, factors: Floats) -> Floats:
     return middle + (quantiles - middle) * np.where(LEVELS < 0.5, factors[0], factors[1])
 
 
-def _columns(rows: Rows) -> list[str]:
-    return [name for name in rows.features.columns if not ("ghi" in rows.features and name in PERSISTENCE)]
+def _informative(rows: Rows) -> Rows:
+    return rows.only(name for name in rows.features if not ("ghi" in rows.features and name in PERSISTENCE))
 
 
 def _average(model: Arrays, x: Floats, member: Ints | None = None) -> Floats:

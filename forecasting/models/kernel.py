@@ -13,14 +13,9 @@ HALF_LIFE_DAYS = 60
 
 
 def fit(rows: Rows, steps_per_hour: int) -> Arrays:
-    rows = rows.thinned(steps_per_hour)
-    typical = rows.typical(_columns(rows))
-    return {
-        "typical": typical,
-        "points": _points(rows, typical),
-        "outcomes": rows.target,
-        "age": rows.day.max() - rows.day,
-    }
+    rows = rows.thinned(steps_per_hour).only(BANDWIDTHS)
+    typical, age = rows.typical(), rows.day.max() - rows.day
+    return {"typical": typical, "points": _points(rows, typical), "outcomes": rows.target, "age": age}
 
 
 def predict(model: Arrays, rows: Rows) -> Floats:
@@ -32,9 +27,6 @@ def predict(model: Arrays, rows: Rows) -> Floats:
     return np.array([np.interp(LEVELS, row, grid) for row in below], float)
 
 
-def _columns(rows: Rows) -> list[str]:
-    return [name for name in BANDWIDTHS if name in rows.features]
-
-
 def _points(rows: Rows, typical: Floats) -> Floats:
-    return rows.matrix(typical, _columns(rows)) / np.array([BANDWIDTHS[name] for name in _columns(rows)], float)
+    rows = rows.only(BANDWIDTHS)
+    return rows.matrix(typical) / np.array([BANDWIDTHS[name] for name in rows.features], float)

@@ -18,7 +18,7 @@ INPUTS = (
 
 def fit(rows: Rows, steps_per_hour: int) -> Arrays:
     """Errors come from two networks that each saw every other day, grouped by the size of the forecast."""
-    rows = rows.latest(TRAINING_DAYS).thinned(steps_per_hour)
+    rows = rows.latest(TRAINING_DAYS).thinned(steps_per_hour).only(INPUTS)
     odd = np.searchsorted(np.unique(rows.day), rows.day) % 2 == 1
     unseen = np.empty(len(rows))
     for half in (odd, ~odd):
@@ -39,20 +39,16 @@ def predict(model: Arrays, rows: Rows) -> Floats:
 
 
 def point(model: Arrays, rows: Rows) -> Floats:
-    inputs = (rows.matrix(model["typical"], _columns(rows)) - model["typical"]) / model["spread"]
+    inputs = (rows.only(INPUTS).matrix(model["typical"]) - model["typical"]) / model["spread"]
     return (np.tanh(inputs @ model["hidden"] + model["hidden_bias"]) @ model["output"] + model["output_bias"])[:, 0]
-
-
-def _columns(rows: Rows) -> list[str]:
-    return [name for name in INPUTS if name in rows.features]
 
 
 def _train(rows: Rows) -> Arrays:
     from sklearn.exceptions import ConvergenceWarning  # slow to import, and not needed to predict
     from sklearn.neural_network import MLPRegressor
 
-    typical = rows.typical(_columns(rows))
-    inputs = rows.matrix(typical, _columns(rows)) - typical
+    typical = rows.typical()
+    inputs = rows.matrix(typical) - typical
     spread = np.maximum(inputs.std(axis=0), 1e-3)
     network = MLPRegressor(
         hidden_layer_sizes=(HIDDEN_NEURONS,), activation="tanh", solver="lbfgs", alpha=1.0, max_iter=100, random_state=0

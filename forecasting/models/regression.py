@@ -31,7 +31,7 @@ def predict_splines(model: Arrays, rows: Rows) -> Floats:
 def fit_pv(rows: Rows, steps_per_hour: int) -> Arrays:
     """Each row is multiplied by its scale, so that the loss minimized is the one in kWh."""
     rows = rows.latest(TRAINING_DAYS).thinned(steps_per_hour)
-    typical = rows.typical(_pv_columns(rows))
+    typical = rows.only(PV_INPUTS).typical()
     weight = rows.scale / rows.scale.mean()
     coefficients = _regress(_pv_design(rows, typical) * weight[:, None], rows.target * weight)
     return {"typical": typical, "coefficients": coefficients, "most": np.asarray(np.quantile(rows.target, 0.995))}
@@ -74,10 +74,6 @@ def _basis(inputs: Floats, knots: Floats) -> Floats:
     return np.hstack([BSpline.design_matrix(np.clip(x, at[0], at[-1]), at, 3).toarray() for x, at in pairs])
 
 
-def _pv_columns(rows: Rows) -> list[str]:
-    return [name for name in PV_INPUTS if name in rows.features]
-
-
 def _pv_design(rows: Rows, typical: Floats) -> Floats:
-    inputs = rows.matrix(typical, _pv_columns(rows))
+    inputs = rows.only(PV_INPUTS).matrix(typical)
     return np.column_stack([np.ones(len(rows)), inputs / np.maximum(np.abs(typical), 1)])

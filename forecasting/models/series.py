@@ -98,7 +98,7 @@ class SeriesForecast:
         return int(np.clip((self.day - latest).days, LAG_DAYS, 7))
 
     @cached_property
-    def _taught(self) -> pd.Series:
+    def _training_kwh(self) -> pd.Series:
         """The archive as far as it was known for this week's Monday."""
         for day in (refit_day(self.day), self.day):
             known = self.archive[self.archive.index < self.site.midnight(day - timedelta(days=self._lag_days - 1))]
@@ -128,8 +128,8 @@ class SeriesForecast:
         """The fields that are forecast for most of the day and go back far enough to be learnt from."""
         weather = self._bridged(self.weather, self._grid)
         forecast = weather.columns[weather.reindex(self.site.starts(self.day, self.day)).notna().mean() >= 0.5]
-        past = self.archive_weather.reindex(index=self._taught.dropna().index, columns=forecast).count()
-        least = min(14 * 24 * self.site.steps_per_hour, 0.7 * self._taught.count())
+        past = self.archive_weather.reindex(index=self._training_kwh.dropna().index, columns=forecast).count()
+        least = min(14 * 24 * self.site.steps_per_hour, 0.7 * self._training_kwh.count())
         main = past.get("ghi_w_per_m2" if self.series == PV else "temperature_c", past.max())
         fields = sorted(past.index[past >= max(least, 0.8 * main, 1)])
         if not len(forecast):
@@ -156,13 +156,13 @@ class SeriesForecast:
         return rows[self._grid.get_indexer(self.starts)]
 
     @cached_property
-    def _taught_weather(self) -> pd.DataFrame:
-        return self._bridged(self.archive_weather[self._weather.columns], self._taught.index)
+    def _training_weather(self) -> pd.DataFrame:
+        return self._bridged(self.archive_weather[self._weather.columns], self._training_kwh.index)
 
     @cached_property
     def _training(self) -> Rows:
-        weather = self._taught_weather
-        rows = self._features(self._taught, weather, self.site.sun(pd.DatetimeIndex(self._taught.index)))
+        weather = self._training_weather
+        rows = self._features(self._training_kwh, weather, self.site.sun(pd.DatetimeIndex(self._training_kwh.index)))
         warm = rows.day >= rows.day[0] + self._lag_days + WARM_UP_DAYS - 1
         return rows[warm & rows.active & np.isfinite(rows.actual) & weather.notna().all(axis=1).to_numpy()]
 
@@ -172,9 +172,10 @@ class SeriesForecast:
 
     @cached_property
     def _digest(self) -> str:
-        taught, weather = self._taught, self._taught_weather
-        digest = hashlib.sha256(repr((REVISION, self.site, self._lag_days, taught.index[0], *weather.columns)).encode())
-        for values in (taught.to_numpy(dtype=float), weather.to_numpy(dtype=float)):
+        readings, weather = self._training_kwh, self._training_weather
+        about = REVISION, self.site, self._lag_days, readings.index[0], *weather.columns
+        digest = hashlib.sha256(repr(about).encode())
+        for values in (readings.to_numpy(dtype=float), weather.to_numpy(dtype=float)):
             digest.update(np.nan_to_num(values, nan=-1e30).tobytes())
         return digest.hexdigest()[:20]
 
@@ -185,12 +186,12 @@ class SeriesForecast:
 
     def _stored_or_new(self, model: str) -> Arrays | None:
         name = self.series.removesuffix("_kwh")
-        if (self._taught > 0).any():
+        if (self._training_kwh > 0).any():
             key = f"{name}-{model}-{self._digest}"
             if (stored := self.store.get(key)) is not None:
                 return stored
-            lessons = self._training.thinned(self.site.steps_per_hour)
-            if len(np.unique(lessons.day)) >= MIN_TRAINING_DAYS and len(lessons) >= 6 * MIN_TRAINING_DAYS:
+            examples = self._training.thinned(self.site.steps_per_hour)
+            if len(np.unique(examples.day)) >= MIN_TRAINING_DAYS and len(examples) >= 6 * MIN_TRAINING_DAYS:
                 self.store[key] = fitted = MODELS[self.series][model][0](self._training, self.site.steps_per_hour)
                 return fitted
         self.notes.append(f"too little history to fit a model of {self.series}: the naive forecast stands in")

@@ -1,6 +1,6 @@
 """Which scenario is high and which low, in each step of each series.
 
-Many courses are drawn from a Gaussian copula whose correlation is that of recent days' errors, and reduced to a few.
+Many paths are drawn from a Gaussian copula whose correlation is that of recent days' errors, and reduced to a few.
 """
 
 from dataclasses import dataclass

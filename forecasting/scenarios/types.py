@@ -1,43 +1,72 @@
-"""The scenarios that strategies plan on. `optimization` imports this module, so it stays light."""
+"""The one form in which a forecast, or what truly happened, reaches a strategy."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+
+from forecasting.arrays import Floats, ratio
+from forecasting.names import HOT_WATER
 
 SESSION_COLUMNS = ("scenario", "device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh")
 
 
 @dataclass(frozen=True)
-class Scenarios:
-    """Possible courses of a delivery day and of the look-ahead after it. No array holds NaN.
+class Draws:
+    """What one kind of store is asked for, in the homes that have it."""
 
-    A home's load in a scenario is the portfolio's `load_kwh` times its `load_share`, and likewise its PV.
-    """
+    home_ids: tuple[str, ...]
+    kwh: Floats
+    """[home, scenario or 1, step]"""
+    past_kwh: Floats
+    """[home, past day, step of one day]: recent days on the delivery day's clock, zero in gaps. They size reserves."""
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Possible paths of a delivery day and of the look-ahead after it. Only the temperature may hold NaN."""
 
     starts: pd.DatetimeIndex
     """UTC starts of the steps, from the delivery day's local midnight."""
-    probability: NDArray[np.floating]
+    probability: Floats
     """[scenario]"""
-    load_kwh: NDArray[np.floating]
-    """[scenario, step], never negative."""
-    pv_kwh: NDArray[np.floating]
-    """[scenario, step], never negative."""
-    price_eur_per_mwh: NDArray[np.floating]
+    price_eur_per_mwh: Floats
     """[scenario, step]"""
     home_ids: tuple[str, ...]
-    load_share: NDArray[np.floating]
-    """[home, step], summing to one over the homes."""
-    pv_share: NDArray[np.floating]
-    """[home, step], summing to one over the homes wherever there is PV."""
-    tank_home_ids: tuple[str, ...]
-    """The homes that have a water heater."""
-    hot_water_kwh: NDArray[np.floating]
-    """[tank home, scenario or 1, step]: heat drawn."""
-    past_hot_water_kwh: NDArray[np.floating]
-    """[tank home, past day, step of one day]: recent measured days, laid on the delivery day's clock. Reserves against
-    cold showers are sized on them. A day with gaps is left at zero there."""
+    home_load_kwh: Floats
+    """[home, scenario, step], never negative, as is `home_pv_kwh`. Forecasts are in single precision."""
+    home_pv_kwh: Floats
+    draws: Mapping[str, Draws]
+    """By the meters' column."""
+    temperature_c: Floats
+    """[step]"""
     sessions: pd.DataFrame
     """`SESSION_COLUMNS`, in UTC: every charging session that ends after the first step begins. Those under way at gate
     closure appear in every scenario. One EV's sessions do not overlap within a scenario."""
+
+    @cached_property
+    def load_kwh(self) -> Floats:
+        """[scenario, step], as is `pv_kwh`."""
+        return self.home_load_kwh.sum(axis=0, dtype=float)
+
+    @cached_property
+    def pv_kwh(self) -> Floats:
+        return self.home_pv_kwh.sum(axis=0, dtype=float)
+
+    def with_totals(self, load_kwh: Floats, pv_kwh: Floats) -> Self:
+        """With other totals [scenario, step], of which each home has its mean share."""
+        load, pv = _shares(self.home_load_kwh)[:, None] * load_kwh, _shares(self.home_pv_kwh)[:, None] * pv_kwh
+        return replace(self, home_load_kwh=load, home_pv_kwh=pv)
+
+    load_share = property(lambda self: _shares(self.home_load_kwh))
+    pv_share = property(lambda self: _shares(self.home_pv_kwh))
+    tank_home_ids = property(lambda self: self.draws[HOT_WATER].home_ids)
+    hot_water_kwh = property(lambda self: self.draws[HOT_WATER].kwh)
+    past_hot_water_kwh = property(lambda self: self.draws[HOT_WATER].past_kwh)
+
+
+def _shares(home_kwh: Floats) -> Floats:
+    energy = home_kwh.sum(axis=1, dtype=float)
+    return ratio(energy, energy.sum(axis=0), otherwise=1 / len(energy))

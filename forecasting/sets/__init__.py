@@ -1,1 +1,1 @@
-"""Uncertainty sets: the courses of a day that a robust strategy guards against."""
+"""Uncertainty sets: the paths of a day that a robust strategy guards against."""

@@ -14,7 +14,7 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class BudgetSet:
-    """The courses `centre + z × (high − centre)` for z > 0 and `centre + z × (centre − low)` for z < 0.
+    """The paths `centre + z × (high − centre)` for z > 0 and `centre + z × (centre − low)` for z < 0.
 
     Arrays are [..., step]. In each step `|z| <= step_budget`, and over the steps `sum |z| <= total_budget`.
     """
@@ -26,7 +26,7 @@ class BudgetSet:
     total_budget: float = np.inf
 
     def at(self, share: Floats | float) -> Floats:
-        """The course whose z is `share`."""
+        """The path whose z is `share`."""
         return self.centre + share * np.where(np.asarray(share) > 0, self.high - self.centre, self.centre - self.low)
 
     @property
@@ -43,7 +43,7 @@ class BudgetSet:
         return (actual >= self.lowest - TOLERANCE) & (actual <= self.highest + TOLERANCE)
 
     def contains(self, actual: Floats) -> Mask:
-        """[...]: whether the whole course is in the set."""
+        """[...]: whether the whole path is in the set."""
         width = np.where(actual > self.centre, self.high - self.centre, self.centre - self.low)
         spent = ratio(np.abs(actual - self.centre), width, otherwise=0.0).sum(-1)
         return np.asarray(self.steps_inside(actual).all(-1) & (spent <= self.total_budget + TOLERANCE))

@@ -10,7 +10,7 @@ import pandas as pd
 from forecasting.arrays import Floats, ratio
 from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
 from forecasting.outlook import Outlook
-from forecasting.scenarios.courses import Marginals
+from forecasting.scenarios.paths import Marginals
 from forecasting.scenarios.types import Scenarios
 from forecasting.sets.budget import BudgetSet, interval, outer_levels, percentage_box, quantile_interval
 
@@ -119,11 +119,11 @@ def _net_load(
 
 
 def _hot_water(outlook: Outlook, median: Scenarios, uncertainty: Uncertainty) -> BudgetSet:
-    mean = median.hot_water_kwh[:, 0]
+    mean = median.draws[HOT_WATER].kwh[:, 0]
     if not len(mean):
         return BudgetSet(mean, mean, mean)
     if uncertainty.quantiles == "summed":
-        edges = np.quantile(median.past_hot_water_kwh, outer_levels(uncertainty.interval), axis=1).astype(float)
+        edges = np.quantile(median.draws[HOT_WATER].past_kwh, outer_levels(uncertainty.interval), axis=1).astype(float)
         return interval(mean, *edges[..., np.arange(mean.shape[1]) % edges.shape[2]])
     total = quantile_interval(mean.sum(0), outlook.quantiles(HOT_WATER).to_numpy(), uncertainty.interval)
     share = ratio(mean, mean.sum(0), otherwise=1 / len(mean))

@@ -34,11 +34,11 @@ def season_days(readings: pd.DataFrame, starts: pd.DatetimeIndex, timezone: str)
     local = pd.DatetimeIndex((days.to_numpy()[:, None] + (clock - today).to_numpy()).ravel())
     times = local.tz_localize(timezone, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
     values = readings.reindex(times.tz_convert("UTC")).to_numpy(float)
-    courses = values.reshape(len(days), len(starts), readings.shape[1]).transpose(0, 2, 1)
-    whole = np.isfinite(courses).all((1, 2))
+    paths = values.reshape(len(days), len(starts), readings.shape[1]).transpose(0, 2, 1)
+    whole = np.isfinite(paths).all((1, 2))
     chosen = whole & (days.month % 12 // 3 == today.month % 12 // 3)
     chosen[np.flatnonzero(whole & ~chosen)[::-1][: max(LEAST_DAYS - int(chosen.sum()), 0)]] = True
-    return np.maximum(courses[chosen], 0)
+    return np.maximum(paths[chosen], 0)
 
 
 def oversampled(days: Floats, copies: int, jitter: float, rng: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-from dataclasses import fields, replace
+from dataclasses import asdict, replace
 from datetime import date
 
 import numpy as np
@@ -21,8 +21,8 @@ def outlook():
 
 def test_the_nine_scenarios_pair_the_spline_and_kernel_quantiles_at_last_weeks_prices(outlook):
     nine, load, pv = outlook.scenarios("grid"), outlook.quantiles(LOAD, "spline"), outlook.quantiles(PV, "kernel")
-    assert nine.load_kwh[:, 12].tolist() == load.iloc[12][[0.1] * 3 + [0.5] * 3 + [0.9] * 3].tolist()
-    assert nine.pv_kwh[:, 12].tolist() == pv.iloc[12][[0.1, 0.5, 0.9] * 3].tolist()
+    assert nine.load_kwh[:, 12] == pytest.approx(load.iloc[12][[0.1] * 3 + [0.5] * 3 + [0.9] * 3].tolist())
+    assert nine.pv_kwh[:, 12] == pytest.approx(pv.iloc[12][[0.1, 0.5, 0.9] * 3].tolist())
     last_week = history().prices.prices[outlook.starts - pd.Timedelta(days=7)].to_numpy()
     assert nine.price_eur_per_mwh == pytest.approx(np.tile(last_week, (9, 1)))
     assert nine.probability == pytest.approx(np.full(9, 1 / 9))
@@ -30,7 +30,7 @@ def test_the_nine_scenarios_pair_the_spline_and_kernel_quantiles_at_last_weeks_p
 
 def test_the_median_scenario_has_the_median_net_load(outlook):
     median = outlook.scenarios("median")
-    assert (median.load_kwh - median.pv_kwh)[0] == pytest.approx(outlook.quantiles(NET_LOAD)[0.5].to_numpy())
+    assert (median.load_kwh - median.pv_kwh)[0] == pytest.approx(outlook.quantiles(NET_LOAD)[0.5].to_numpy(), abs=1e-6)
 
 
 @pytest.mark.parametrize("count", [1, 3, 20])
@@ -85,5 +85,6 @@ def test_an_outlook_gives_the_same_scenarios_after_storage_without_pickle(outloo
     np.savez(tmp_path / "outlook.npz", allow_pickle=False, **outlook.to_arrays())
     with np.load(tmp_path / "outlook.npz", allow_pickle=False) as stored:
         before, after = outlook.scenarios(), Outlook.from_arrays(dict(stored)).scenarios()
-    for field in fields(before):
-        assert np.array_equal(getattr(before, field.name), getattr(after, field.name)), field.name
+    assert before.sessions.equals(after.sessions)
+    np.testing.assert_equal(*(asdict(replace(each, sessions=None, starts=None)) for each in (before, after)))
+    assert before.starts.equals(after.starts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import take
 from optimization.delivery.simulator import Commitment, Measurements, deliver
 from optimization.devices.battery import Batteries
@@ -91,19 +91,16 @@ class Day:
         return Measurements(self.load, self.pv, self.draw, sessions)
 
     def scenarios(self, kind, count=None, models=None):
-        load, pv, homes = self.load.sum(0), self.pv.sum(0), self.fleet.homes.ids
+        homes = self.fleet.homes.ids
         return Scenarios(
             self.terms.starts,
             np.ones(1),
-            load[None],
-            pv[None],
             self.price[None],
             tuple(homes),
-            self.load / np.maximum(load, 1e-12),
-            self.pv / np.maximum(pv, 1e-12),
-            tuple(homes[self.fleet.tanks.home]),
-            self.draw[:, None],
-            self.draw[:, None],
+            self.load[:, None],
+            self.pv[:, None],
+            {"hot_water_kwh": Draws(tuple(homes[self.fleet.tanks.home]), self.draw[:, None], self.draw[:, None])},
+            np.full(len(self.price), np.nan),
             self.sessions.assign(scenario=0),
         )
 
@@ -118,12 +115,14 @@ class Either:
         each = [
             day.scenarios(kind) for day in (self.days[len(self.days) // 2 :][:1] if kind == "median" else self.days)
         ]
-        stacked = {n: np.vstack([getattr(s, n) for s in each]) for n in ("load_kwh", "pv_kwh", "price_eur_per_mwh")}
+        stacked = {n: np.hstack([getattr(s, n) for s in each]) for n in ("home_load_kwh", "home_pv_kwh")}
+        draws = [s.draws["hot_water_kwh"] for s in each]
         return replace(
             each[0],
             **stacked,
             probability=np.full(len(each), 1 / len(each)),
-            hot_water_kwh=np.concatenate([s.hot_water_kwh for s in each], 1),
+            price_eur_per_mwh=np.vstack([s.price_eur_per_mwh for s in each]),
+            draws={"hot_water_kwh": replace(draws[0], kwh=np.hstack([d.kwh for d in draws]))},
             sessions=pd.concat(s.sessions.assign(scenario=n) for n, s in enumerate(each)),
         )
 

@@ -39,10 +39,11 @@ def robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     net_load = _distinct([sets.net_load.at(sign * sets.net_load.step_budget) for sign in signs])
     hot_water = _distinct([sets.hot_water.at(sign * sets.hot_water.step_budget) for sign in signs])
     load, pv = sets.load_and_pv(sets.net_load.centre[None])
-    centre = replace(median, load_kwh=load, pv_kwh=pv, price_eur_per_mwh=sets.price.centre[None])
+    centre = replace(median.with_totals(load, pv), price_eur_per_mwh=sets.price.centre[None])
     quantity = replace(situation, options=replace(situation.options, curve_steps=0, risk_weight=0.0))
     central = formulate(quantity, centre)
-    draws = [formulate(quantity, replace(centre, hot_water_kwh=each[:, None])).tanks.draw_kwh for each in hot_water]
+    edges = [{"hot_water_kwh": replace(median.draws["hot_water_kwh"], kwh=each[:, None])} for each in hot_water]
+    draws = [formulate(quantity, replace(centre, draws=each)).tanks.draw_kwh for each in edges]
 
     problem = RobustProblem(
         central,

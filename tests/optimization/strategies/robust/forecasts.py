@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.quantiles import LEVELS
-from forecasting.scenarios.courses import Marginals
+from forecasting.scenarios.paths import Marginals
 from optimization.fleet import State
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.robust.formulation import robust_problem, sets_of

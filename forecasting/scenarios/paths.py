@@ -1,4 +1,4 @@
-"""Courses of load, PV and price from their quantiles: joint, the study's nine, or the median."""
+"""Paths of load, PV and price from their quantiles: joint, the study's nine, or the median."""
 
 from dataclasses import dataclass
 
@@ -20,30 +20,25 @@ class Marginals:
     price: Floats
 
 
-@dataclass(frozen=True)
-class Courses:
-    """[scenario, step], equally likely."""
-
-    load: Floats
-    pv: Floats
-    price: Floats
+Paths = tuple[Floats, Floats, Floats]
+"""Load, PV and price, each [scenario, step], equally likely."""
 
 
-def median(marginals: Marginals) -> Courses:
+def median(marginals: Marginals) -> Paths:
     load, pv, net_load = (each[None, :, MEDIAN] for each in (marginals.load, marginals.pv, marginals.net_load))
-    return Courses(*_reconciled(marginals, load, pv, net_load), marginals.price[None, :, MEDIAN])
+    return *_reconciled(marginals, load, pv, net_load), marginals.price[None, :, MEDIAN]
 
 
-def grid(marginals: Marginals) -> Courses:
+def grid(marginals: Marginals) -> Paths:
     """Every pair of the 10, 50 and 90 % quantiles of load and PV, at the median price (Correa-Florez et al. 2018)."""
     load, pv = (each[:, [LOW, MEDIAN, HIGH]].T for each in (marginals.load, marginals.pv))
-    return Courses(np.repeat(load, 3, axis=0), np.tile(pv, (3, 1)), np.tile(marginals.price[:, MEDIAN], (9, 1)))
+    return np.repeat(load, 3, axis=0), np.tile(pv, (3, 1)), np.tile(marginals.price[:, MEDIAN], (9, 1))
 
 
 def joint(
     marginals: Marginals, errors: copula.Errors, starts: pd.DatetimeIndex, count: int, seed: int
-) -> tuple[Courses, Ints, Ints]:
-    """The courses, and each scenario's rank in hot water and in charging.
+) -> tuple[Paths, Ints, Ints]:
+    """The paths, and each scenario's rank in hot water and in charging.
 
     The copula only orders the scenarios. Their values in a step are the means of equally likely slices of that
     step's distribution, so even a few scenarios have its mean and spread.
@@ -58,7 +53,7 @@ def joint(
     load, pv = _matched(marginals.load, load_score), _matched(marginals.pv, pv_score)
     load, pv = _reconciled(marginals, load, pv, _matched(marginals.net_load, load - pv))
     price = _matched(marginals.price, price_score[:, _product_starts(marginals.price, starts)])
-    return Courses(load, pv, price), copula.ranks(hot_water)[:, 0], copula.ranks(charging)[:, 0]
+    return (load, pv, price), copula.ranks(hot_water)[:, 0], copula.ranks(charging)[:, 0]
 
 
 def _matched(quantiles: Floats, scores: Floats) -> Floats:
@@ -69,9 +64,9 @@ def _spread(quantiles: Floats) -> Floats:
     return quantiles[:, HIGH] - quantiles[:, LOW]
 
 
-def _with_sum(courses: Floats) -> list[Floats]:
-    """A series' courses and their sums, each with a total variance of one."""
-    parts = (courses, courses.sum(axis=1, keepdims=True))
+def _with_sum(paths: Floats) -> list[Floats]:
+    """A series' paths and their sums, each with a total variance of one."""
+    parts = (paths, paths.sum(axis=1, keepdims=True))
     return [ratio(part, np.sqrt(part.var(axis=0).sum()), otherwise=0.0) for part in parts]
 
 
