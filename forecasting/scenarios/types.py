@@ -56,17 +56,19 @@ class Scenarios:
         return self.home_pv_kwh.sum(axis=0, dtype=float)
 
     def with_totals(self, load_kwh: Floats, pv_kwh: Floats) -> Self:
-        """With other totals [scenario, step], of which each home has its mean share."""
-        load, pv = _shares(self.home_load_kwh)[:, None] * load_kwh, _shares(self.home_pv_kwh)[:, None] * pv_kwh
+        """With other totals [scenario, step], of which each home keeps its share."""
+        load, pv = _shares(self.home_load_kwh) * load_kwh, _shares(self.home_pv_kwh) * pv_kwh
         return replace(self, home_load_kwh=load, home_pv_kwh=pv)
 
-    load_share = property(lambda self: _shares(self.home_load_kwh))
-    pv_share = property(lambda self: _shares(self.home_pv_kwh))
+    def with_draw(self, name: str, kwh: Floats) -> Self:
+        return replace(self, draws={**self.draws, name: replace(self.draws[name], kwh=kwh)})
+
+    load_share = property(lambda self: _shares(self.home_load_kwh.sum(axis=1)))
+    pv_share = property(lambda self: _shares(self.home_pv_kwh.sum(axis=1)))
     tank_home_ids = property(lambda self: self.draws[HOT_WATER].home_ids)
     hot_water_kwh = property(lambda self: self.draws[HOT_WATER].kwh)
     past_hot_water_kwh = property(lambda self: self.draws[HOT_WATER].past_kwh)
 
 
 def _shares(home_kwh: Floats) -> Floats:
-    energy = home_kwh.sum(axis=1, dtype=float)
-    return ratio(energy, energy.sum(axis=0), otherwise=1 / len(energy))
+    return ratio(home_kwh, home_kwh.sum(axis=0, dtype=float), otherwise=1 / len(home_kwh))

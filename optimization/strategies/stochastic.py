@@ -67,12 +67,8 @@ def _cost_of_median_bid(situation: Situation, problem: Problem) -> float:
     options, market, homes = situation.options, problem.market, problem.connections
     assert homes is not None
     median = situation.outlook.scenarios("median")
-    central = replace(
-        median,
-        load_kwh=np.median(homes.load_kwh, axis=0, keepdims=True),
-        pv_kwh=np.median(homes.pv_kwh, axis=0, keepdims=True),
-        price_eur_per_mwh=1000 * (market.probability @ market.price)[None],
-    )
+    median = median.with_totals(*(np.median(each, axis=0, keepdims=True) for each in (homes.load_kwh, homes.pv_kwh)))
+    central = replace(median, price_eur_per_mwh=1000 * (market.probability @ market.price)[None])
     volume = solve(formulate(situation, central), options.solver, situation.stop).schedule.bid_kwh[0]
     fixed = replace(market, price_class=0 * market.price_class, least_kwh=volume, most_kwh=volume)
     return solve(replace(problem, market=fixed), options.solver, situation.stop).cost_eur

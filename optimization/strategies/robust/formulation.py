@@ -42,8 +42,7 @@ def robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     centre = replace(median.with_totals(load, pv), price_eur_per_mwh=sets.price.centre[None])
     quantity = replace(situation, options=replace(situation.options, curve_steps=0, risk_weight=0.0))
     central = formulate(quantity, centre)
-    edges = [{"hot_water_kwh": replace(median.draws["hot_water_kwh"], kwh=each[:, None])} for each in hot_water]
-    draws = [formulate(quantity, replace(centre, draws=each)).tanks.draw_kwh for each in edges]
+    draws = [formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).tanks.draw_kwh for each in hot_water]
 
     problem = RobustProblem(
         central,

@@ -64,12 +64,9 @@ class _AroundWorstCase:
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
         usual = self.outlook.scenarios(kind, count, models)
-        return replace(
-            usual,
-            load_kwh=np.maximum(usual.load_kwh + self.load_kwh, 0),
-            pv_kwh=np.maximum(usual.pv_kwh + self.pv_kwh, 0),
-            hot_water_kwh=np.maximum(usual.hot_water_kwh + self.hot_water_kwh, 0),
-        )
+        load, pv = np.maximum(usual.load_kwh + self.load_kwh, 0), np.maximum(usual.pv_kwh + self.pv_kwh, 0)
+        hot_water = np.maximum(usual.draws["hot_water_kwh"].kwh + self.hot_water_kwh, 0)
+        return usual.with_totals(load, pv).with_draw("hot_water_kwh", hot_water)
 
 
 def _replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:

@@ -60,8 +60,10 @@ def drawn_days(situation: Situation, count: int) -> Draws:
     outlook, models = situation.outlook, situation.options.models
     drawn, median = outlook.scenarios("joint", count, models), outlook.scenarios("median", None, models)
     today = np.arange(len(drawn.starts)) < len(situation.terms.starts)
-    names = ("load_kwh", "pv_kwh", "price_eur_per_mwh", "hot_water_kwh")
+    names = ("home_load_kwh", "home_pv_kwh", "price_eur_per_mwh")
     courses = {name: np.where(today, getattr(drawn, name), getattr(median, name)) for name in names}
+    hot_water = np.where(today, *(each.draws["hot_water_kwh"].kwh for each in (drawn, median)))
+    drawn = drawn.with_draw("hot_water_kwh", hot_water)
     worn = replace(situation, options=replace(situation.options, aging_in_plan=True))
     days = formulate(worn, replace(drawn, sessions=drawn.sessions[:0], **courses))
     unmanaged = days.market.net_load_kwh + days.tanks.draw_kwh.sum(0)
