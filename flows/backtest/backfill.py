@@ -1,10 +1,11 @@
 """Past days, replayed as they would have run."""
 
-import math
 import shlex
 import time
-from collections.abc import Iterator
-from datetime import date, timedelta
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -17,47 +18,44 @@ from flows.report import artifacts, tables
 from flows.report.comparison import BASELINE, CEILING, compare
 from flows.report.scores import forecast_quality
 from flows.report.table import count
-from flows.runtime.runner import Engine, Outcome, Step
-from flows.runtime.workers import Job, plan_workforce, work_through
+from flows.runtime.graph import Graph, Pool, Task
+from flows.runtime.runner import Outcome, Runner
+from flows.runtime.workers import plan_workforce
 from storage.calendar import check_step
 from storage.workspace import Workspace, open_workspace
 
-# By day and strategy. A forecast has no strategy, and a preparation has neither.
-Jobs = dict[tuple[date | None, str | None], Job]
+MOST_DAYS_IN_A_GRAPH = 31
+"""A longer backfill has a subflow for each month."""
 
 
 def backfill(
-    engine: Engine, workspace: Path, first: date, last: date, strategy: str | None, preparation: Step | None = None
+    runner: Runner, workspace: Path, first: date, last: date, strategy: str | None, preparation: Task | None = None
 ) -> Outcome:
-    """`preparation` is a step that the strategies wait for, and the forecasts do not."""
+    """`preparation` is a task that the strategies wait for, and the forecasts do not."""
     site, days, strategies = check_call(workspace, first, last, strategy)
     run = Run(site.root, "backfill")
-    charted = set(days[::-1][: site.settings.operations.chart_days])
     with site.lock("backfill"):
-        failures = ingest.take_all(engine, site.root, first, last)
-        for day, changed in _replay(engine, site, _jobs(run, days, strategies, preparation), days, strategies):
-            if changed or day in charted:
-                engine.publish(f"Publish {day}", artifacts.settled_day, run, day, strategies, day in charted)
-        summary = engine.do("Compare the strategies", print_comparison, engine, site.root, first, last, strategies)
-        engine.publish("Publish the comparison", artifacts.backfill_summary, run, first, last, strategies)
+        ingested, failures = ingest.take_all(runner, site.root, first, last)
+        replayed = _Replay(runner, site, days, strategies, preparation=preparation).all_days(ingested)
+        scope = (first, last, strategies)
+        summary = runner.do("Compare the strategies", print_comparison, runner, site.root, *scope, after=replayed)
+        runner.publish("Publish the comparison", artifacts.backfill_summary, run, *scope, after=[summary])
         for name in strategies:
             if stale := stale_days(run, last, name):
-                engine.warn(
+                runner.warn(
                     f"The later results of {name} no longer follow from these: {count(len(stale), 'day')} now stale. "
                     f"Renew them with `flexbid backfill {stale[0]} {stale[-1]} --strategy {shlex.quote(name)}`."
                 )
-    return Outcome("Warnings" if failures else "Completed", " ".join([summary, *failures]))
+    return Outcome("Warnings" if failures else "Completed", " ".join([summary.value, *failures]))
 
 
-def forecast_only(engine: Engine, workspace: Path, first: date, last: date, all_models: bool) -> None:
+def forecast_only(runner: Runner, workspace: Path, first: date, last: date, all_models: bool) -> None:
     site, days = open_workspace(workspace), day_range(first, last)
-    run = Run(site.root, "backfill")
     with site.lock("backfill"):
-        ingest.take_all(engine, site.root, first, last)
-        for _ in _replay(engine, site, forecast_jobs(run, days, all_models), days, []):
-            pass
-    scores, _ = forecast_quality(run, first, last)
-    engine.say("", *(scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]))
+        ingested, _ = ingest.take_all(runner, site.root, first, last)
+        _Replay(runner, site, days, [], all_models).all_days(ingested)
+    scores, _ = forecast_quality(Run(site.root, "backfill"), first, last)
+    runner.say("", *(scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]))
 
 
 def check_call(
@@ -68,75 +66,85 @@ def check_call(
     return site, days, strategy_names(site, strategy)
 
 
-def _replay(
-    engine: Engine, site: Workspace, jobs: Jobs, days: list[date], strategies: list[str]
-) -> Iterator[tuple[date, bool]]:
-    """Yields each day once its forecast and all its strategies are done, and whether any of that was new."""
-    chains = max(1, len(strategies) + len(days) - 1)
-    results: dict[date, dict[str | None, Any]] = {day: {} for day in days}
-    told: set[str] = set()
-    started, done = time.monotonic(), 0
-    engine.progress(0)
-    with engine.pool(plan_workforce(site.settings.operations, chains, len(strategies))) as pool:
-        for (day, name), result in work_through(pool, jobs):
-            if day is None:
-                continue
-            results[day][name] = result
-            if len(results[day]) > len(strategies):
-                done += 1
-                outcomes = results.pop(day)
-                minutes, seconds = divmod(round(time.monotonic() - started), 60)
-                counter = f"{done:{len(str(len(days)))}}/{len(days)}"
-                engine.say(f"[{counter} {minutes}:{seconds:02}] {day}  {_line(outcomes, strategies, told)}")
-                engine.progress(done / len(days))
-                yield day, not all(outcome.skipped for outcome in outcomes.values())
-
-
-def print_comparison(engine: Engine, root: Path, first: date, last: date, strategies: list[str]) -> str:
+def print_comparison(runner: Runner, root: Path, first: date, last: date, strategies: list[str]) -> str:
     """Returns it in a sentence."""
     site = open_workspace(root)
     comparison = compare(site.lake.read("evaluations", first, last, "backfill"), strategies, site.portfolio)
     if comparison is None:
-        engine.say(summary := "No day could be settled yet: its readings or prices are not in.")
+        runner.say(summary := "No day could be settled yet: its readings or prices are not in.")
         return summary
-    engine.say("", tables.scope(comparison), *tables.strategies(comparison).lines())
-    engine.say(*tables.caveats(site, comparison))
+    runner.say("", tables.scope(comparison), *tables.strategies(comparison).lines())
+    runner.say(*tables.caveats(site, comparison))
     if absent := [name for name in (BASELINE, CEILING) if name not in strategies]:
-        engine.say(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
+        runner.say(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
     return tables.headline(comparison, tables.lead_strategy(site, strategies))
 
 
-def forecast_jobs(run: Run, days: list[date], all_models: bool = False) -> Jobs:
-    """A forecast waits only for the days that fit its models: the very first, and the first of its week."""
-    jobs: Jobs = {}
-    for day in days:
-        fitted_on = {days[0], max(day - timedelta(day.weekday()), days[0])} - {day}
-        step = Step(f"Forecast {day}", forecast_day, run, day, all_models)
-        jobs[day, None] = Job(step, [(each, None) for each in fitted_on])
-    return jobs
+def add_forecast(
+    graph: Graph, run: Run, day: date, earlier: list[Task], after: Sequence[Task] = (), all_models: bool = False
+) -> Task:
+    """A forecast waits only for the days that fit its models: the very first, and the first of its week.
+
+    `earlier` holds the forecasts of the days before, and gains this one.
+    """
+    fitted_on = earlier[-day.weekday() :][:1] or after
+    earlier.append(graph.add(f"Forecast {day}", forecast_day, run, day, all_models, after=fitted_on))
+    return earlier[-1]
 
 
-def _jobs(run: Run, days: list[date], strategies: list[str], preparation: Step | None) -> Jobs:
-    """Listed by day, so that days are finished as early as may be. Levels carry over, so a strategy's go in order."""
-    forecasts = forecast_jobs(run, days)
-    prepare: Jobs = {(None, None): Job(preparation)} if preparation else {}
-    jobs: Jobs = {}
-    for day in days:
-        jobs[day, None] = forecasts[day, None]
-        for name in strategies:
-            before = [(day - timedelta(1), name)] if day > days[0] else list(prepare)
-            jobs[day, name] = Job(Step(f"Replay {day} {name}", replay_day, run, day, name), [(day, None), *before])
-    return jobs | prepare
+@dataclass
+class _Replay:
+    runner: Runner
+    site: Workspace
+    days: list[date]
+    strategies: list[str]
+    all_models: bool = False
+    preparation: Task | None = None
+    started: float = field(default_factory=time.monotonic)
+    told: list[str] = field(default_factory=list)
 
+    def all_days(self, after: list[Task]) -> list[Task]:
+        """Returns the tasks that come last."""
+        chains, operations = max(1, len(self.strategies) + len(self.days) - 1), self.site.settings.operations
+        self.runner.progress(0)
+        with self.runner.pool(plan_workforce(operations, chains, len(self.strategies))) as pool:
+            if len(self.days) <= MOST_DAYS_IN_A_GRAPH:
+                return self._chain(pool, self.days, after)
+            for month, days in groupby(self.days, "{:%Y-%m}".format):
+                after = [self.runner.subflow(f"Replay {month}", self._chain, pool, list(days), [], after=after)]
+        return after
 
-def _line(outcomes: dict[str | None, Any], strategies: list[str], told: set[str]) -> str:
-    """A note that the day before had too, as `told` remembers, is not repeated."""
-    if all(outcome.skipped for outcome in outcomes.values()):
-        return "unchanged"
-    totals = {name: outcomes[name].total_eur for name in strategies}
-    costs = ", ".join(f"{name} {'pending' if math.isnan(eur) else f'{eur:z.2f} EUR'}" for name, eur in totals.items())
-    notes = dict.fromkeys(note for outcome in outcomes.values() for note in outcome.notes)
-    new = [note for note in notes if note not in told]
-    told.clear()
-    told.update(notes)
-    return "\n    ".join([costs or "forecast", *new])
+    def _chain(self, pool: Pool, days: list[date], after: list[Task]) -> list[Task]:
+        """Added by day, so that days end as early as may be. Levels carry over, so a strategy's go in order."""
+        run, prepare = Run(self.site.root, "backfill"), [self.preparation] if self.preparation else []
+        graph, forecasts, by_day = Graph(pool), list[Task](), {}
+        before = dict.fromkeys(self.strategies, prepare)
+        for day in days:
+            by_day[day] = [forecast := add_forecast(graph, run, day, forecasts, after, self.all_models)]
+            for name in self.strategies:
+                uses = [forecast, *before[name]]
+                before[name] = [graph.add(f"Replay {day} {name}", replay_day, run, day, name, after=uses)]
+                by_day[day] += before[name]
+        graph.waiting += [task for task in prepare if not task.ended]
+
+        for day, tasks in by_day.items():
+            graph.wait(*tasks)
+            changed = not all(task.value.skipped for task in tasks)
+            self._tell(day, self._line([task.value for task in tasks]) if changed else "unchanged")
+            charted = (self.days[-1] - day).days < self.site.settings.operations.chart_days
+            if changed or charted:
+                call = (artifacts.settled_day, run, day, self.strategies, charted)
+                self.runner.publish(f"Publish {day}", *call, after=tasks[1:])
+        return tasks[1:]
+
+    def _tell(self, day: date, line: str) -> None:
+        done, days = (day - self.days[0]).days + 1, len(self.days)
+        minutes, seconds = divmod(round(time.monotonic() - self.started), 60)
+        self.runner.say(f"[{done:{len(str(days))}}/{days} {minutes}:{seconds:02}] {day}  {line}")
+        self.runner.progress(done / days)
+
+    def _line(self, outcomes: list[Any]) -> str:
+        """`outcomes` are the forecast's and each strategy's. A note that the day before had too is not repeated."""
+        costs = [f"{each.strategy} {each.total_eur:z.2f} EUR".replace(" nan EUR", " pending") for each in outcomes[1:]]
+        told, self.told = self.told, list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
+        return "\n    ".join([", ".join(costs) or "forecast", *(note for note in self.told if note not in told)])

@@ -7,7 +7,8 @@ from flows.backtest.backfill import backfill
 from flows.backtest.warm_up import claim_folder, compile_solver
 from flows.examples.synthetic import write_workspace
 from flows.report.page import write_report
-from flows.runtime.runner import Engine, Outcome, Step
+from flows.runtime.graph import Task
+from flows.runtime.runner import Outcome, Runner
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -16,13 +17,13 @@ FIRST, LAST = date(2025, 5, 5), date(2025, 5, 9)
 STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
 
 
-def demo(engine: Engine, root: Path) -> Outcome:
-    claim_folder(root)
-    engine.say(f"The demo's {HOMES} homes, their weather and the prices are synthetic. They are in {root}.")
-    engine.do("Generate and ingest synthetic data", _generate, root)
-    outcome = backfill(engine, root, FIRST, LAST, STRATEGIES, Step("Compile the solver", compile_solver, root))
-    page, _ = engine.do("Write the report", write_report, root, FIRST, LAST)
-    engine.say("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
+def demo(runner: Runner, workspace: Path) -> Outcome:
+    claim_folder(root := workspace)
+    runner.say(f"The demo's {HOMES} homes, their weather and the prices are synthetic. They are in {root}.")
+    runner.do("Generate and ingest synthetic data", _generate, root)
+    outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, Task("Compile the solver", compile_solver, [root]))
+    page, _ = runner.do("Write the report", write_report, root, FIRST, LAST).value
+    runner.say("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
 
 

@@ -12,16 +12,17 @@ from typing import Any
 import pandas as pd
 
 from flows.backtest import coverage, tune
-from flows.backtest.backfill import check_call, forecast_jobs
+from flows.backtest.backfill import add_forecast, check_call
 from flows.books import ingest
-from flows.books.parameters import split_names, strategy_names
+from flows.books.parameters import stored_mode, stored_names
 from flows.books.run import Run
 from flows.books.strategy import resolve
 from flows.report import charts
 from flows.report.pareto import pareto_chart
 from flows.report.table import Table, count, number, percent
-from flows.runtime.runner import Engine, Step
-from flows.runtime.workers import Job, plan_workforce, work_through
+from flows.runtime.graph import Graph, Task
+from flows.runtime.runner import Runner
+from flows.runtime.workers import plan_workforce
 from optimization.strategies.robust.tuning import Budgets
 from storage.errors import InputError
 from storage.workspace import Workspace, open_workspace
@@ -42,7 +43,7 @@ class Trial:
 
 
 def tune_budgets(
-    engine: Engine, workspace: Path, first: date, last: date, strategy: str, trial: Trial, out: Path | None
+    runner: Runner, workspace: Path, first: date, last: date, strategy: str, trial: Trial, out: Path | None
 ) -> pd.DataFrame:
     """Stores each day's table and the chart, prints the front and the settings, and returns the table of all days."""
     site, days, names = check_call(workspace, first, last, strategy)
@@ -53,9 +54,9 @@ def tune_budgets(
         raise InputError(f"--out {chart}: name a .png or .svg file in a folder that exists.")
     grid = [Budgets(*each) for each in product(trial.price_budget_hours, trial.net_load_budget, trial.hot_water_budget)]
     with site.lock("backfill"):
-        ingest.take_all(engine, site.root, first, last)
-        engine.say(f"Trying {count(len(grid), 'triple')} on {count(len(days), 'day')}, {trial.draws:,} draws each.")
-        table = tune.over_days(_try_all(engine, site, days, names[0], [None, *grid], trial.draws))
+        ingest.take_all(runner, site.root, first, last)
+        runner.say(f"Trying {count(len(grid), 'triple')} on {count(len(days), 'day')}, {trial.draws:,} draws each.")
+        table = tune.over_days(_try_all(runner, site, days, names[0], [None, *grid], trial.draws))
 
     front = table[table["on_front"]].sort_values("mean_eur")
     chosen = (front["mean_eur"] + trial.deviation_weight * front["deviation_eur"]).idxmin()
@@ -64,23 +65,20 @@ def tune_budgets(
         chart.write_text(charts.svg(pareto_chart, table, chosen, title), encoding="utf-8")
     else:
         chart.write_bytes(charts.png(pareto_chart, table, chosen, title))
-    engine.say("", "The Pareto front, in EUR a day, with the change against the deterministic plan:")
-    engine.say(*_front_table(table, front, chosen).lines())
-    engine.say("", f"The least mean + {trial.deviation_weight:g} x deviation is marked. For flexbid.toml:", "")
-    engine.say(_heading(site, names[0]), *(f"{name} = {table.at[chosen, name]:g}" for name in tune.TRIPLE))
-    engine.say("", f"The chart: {chart}", f"Every triple: flexbid export {tune.TABLE}")
+    runner.say("", "The Pareto front, in EUR a day, with the change against the deterministic plan:")
+    runner.say(*_front_table(table, front, chosen).lines())
+    runner.say("", f"The least mean + {trial.deviation_weight:g} x deviation is marked. For flexbid.toml:", "")
+    runner.say(_heading(site, names[0]), *(f"{name} = {table.at[chosen, name]:g}" for name in tune.TRIPLE))
+    runner.say("", f"The chart: {chart}", f"Every triple: flexbid export {tune.TABLE}")
     return table
 
 
 def print_coverage(
-    engine: Engine, workspace: Path, first: date | None, last: date | None, strategy: str | None, mode: Any
+    runner: Runner, workspace: Path, first: date | None, last: date | None, strategy: str | None, mode: Any
 ) -> None:
     site = open_workspace(workspace)
-    mode = mode or ("backfill" if site.lake.days(coverage.TABLE, "backfill") else "live")
-    stored = site.lake.strategies(coverage.TABLE, mode)
-    names = split_names(strategy) or stored
-    if unstored := [name for name in names if name not in stored]:
-        strategy_names(site, ",".join(unstored))
+    mode = stored_mode(site, coverage.TABLE, first, last, mode)
+    names = stored_names(site, coverage.TABLE, strategy, mode) or site.lake.strategies(coverage.TABLE, mode)
     rows = [
         [name, series, f"{steps:,}", percent(in_interval), percent(in_set), f"{days:,}", percent(days_in_set)]
         for name in names
@@ -93,30 +91,23 @@ def print_coverage(
             "No uncertainty sets are stored for those days. `flexbid backfill FIRST LAST --strategy robust` makes them."
         )
     headings = ["Strategy", "Series", "Steps", "In the interval", "In the set", "Days", "Wholly in the set"]
-    engine.say(*Table(headings, rows, (0, 1)).lines())
+    runner.say(*Table(headings, rows, (0, 1)).lines())
 
 
 def _try_all(
-    engine: Engine, site: Workspace, days: list[date], strategy: str, grid: list[Budgets | None], draws: int
+    runner: Runner, site: Workspace, days: list[date], strategy: str, grid: list[Budgets | None], draws: int
 ) -> pd.DataFrame:
     run, steps = Run(site.root, "backfill"), -(-len(grid) // TRIPLES_A_STEP)
-    forecasts, jobs = forecast_jobs(run, days), dict[Any, Job]()
-    for day in days:
-        jobs[day, None] = forecasts[day, None]
-        for part in range(steps):
-            step = Step(f"Tune {day} part {part + 1}", tune.tune_part, run, day, strategy, grid[part::steps], draws)
-            jobs[day, part] = Job(step, [(day, None)])
-    parts: dict[date, list[pd.DataFrame]] = {day: [] for day in days}
-    tables = []
-    with engine.pool(plan_workforce(site.settings.operations, len(days) * steps, len(days) * steps)) as pool:
-        for (day, part), result in work_through(pool, jobs):
-            if part is None:
-                continue
-            parts[day].append(result)
-            if len(parts[day]) == steps:
-                tables.append(tune.with_front(pd.concat(parts.pop(day))))
-                site.lake.write(tune.TABLE, tables[-1], day=day, mode=run.mode, strategy=strategy)
-                engine.say(f"[{len(tables)}/{len(days)}] {day}")
+    with runner.pool(plan_workforce(site.settings.operations, len(days) * steps, len(days) * steps)) as pool:
+        graph, forecasts, parts, tables = Graph(pool), list[Task](), {}, []
+        for day in days:
+            after, call = [add_forecast(graph, run, day, forecasts)], (tune.tune_part, run, day, strategy)
+            parts[day] = [graph.add(f"Tune {day}", *call, grid[n::steps], draws, after=after) for n in range(steps)]
+        for day in days:
+            graph.wait(*parts[day])
+            tables.append(tune.with_front(pd.concat(part.value for part in parts[day])))
+            site.lake.write(tune.TABLE, tables[-1], day=day, mode=run.mode, strategy=strategy)
+            runner.say(f"[{len(tables)}/{len(days)}] {day}")
     return pd.concat(tables)
 
 

@@ -6,55 +6,57 @@ from pathlib import Path
 
 import pandas as pd
 
-from flows.runtime.runner import Engine
+from flows.runtime.graph import Task
+from flows.runtime.runner import Runner
 from storage.calendar import local_day
-from storage.ingest import ingest_files, ingest_inbox
-from storage.readers import ReadOptions
+from storage.ingest import ingest_inbox
+from storage.inputs.kinds import KINDS
 from storage.workspace import open_workspace
 
 TOKEN_VARIABLE, WEATHER_KEY_VARIABLE = "ENTSOE_API_TOKEN", "OPEN_METEO_API_KEY"
 
 
-def take_files(root: Path, kind: str, files: list[Path], options: ReadOptions) -> list[str]:
-    return ingest_files(open_workspace(root), kind, files, options).lines
+def inbox_kinds(root: Path) -> list[str]:
+    return [kind for kind in KINDS if kind == "meters" or (root / "inbox" / kind).is_dir()]
 
 
-def take_inbox(engine: Engine, root: Path, set_aside: bool) -> list[str]:
+def fetched_kinds(root: Path) -> tuple[str, ...]:
+    services = open_workspace(root).settings.services
+    return tuple(kind for kind in KINDS if getattr(services, kind, None))
+
+
+def take_inbox(runner: Runner, root: Path, set_aside: bool, kind: str | None = None) -> list[str]:
     """Returns a warning for each file that was set aside. Without `set_aside`, a bad file is an InputError."""
-    report = ingest_inbox(open_workspace(root), set_aside=set_aside)
-    engine.say(*replace(report, set_aside=[]).lines)
+    report = ingest_inbox(open_workspace(root), set_aside, kind)
+    if kind is None or report.taken or report.warnings:
+        runner.say(*replace(report, set_aside=[]).lines)
     return [f"A file was set aside. {message}" for message in report.set_aside]
 
 
-def fetch(engine: Engine, root: Path, first: date, last: date, now: pd.Timestamp) -> list[str]:
+def fetch(runner: Runner, root: Path, first: date, last: date, now: pd.Timestamp) -> list[str]:
     """Returns a warning for each service that failed."""
     from storage.connectors import fetch_missing
 
     workspace = open_workspace(root)
     services = workspace.settings.services
-    token = engine.secret(TOKEN_VARIABLE) if "entsoe" in (services.prices, services.imbalance) else None
-    weather_key = engine.secret(WEATHER_KEY_VARIABLE) if services.weather else None
+    token = runner.secret(TOKEN_VARIABLE) if "entsoe" in (services.prices, services.imbalance) else None
+    weather_key = runner.secret(WEATHER_KEY_VARIABLE) if services.weather else None
     fetched = fetch_missing(workspace, first, last, now, token, weather_key)
-    engine.say(*fetched.lines)
+    runner.say(*fetched.lines)
     return list(fetched.failures)
 
 
-def take_all(engine: Engine, root: Path, first: date, last: date) -> list[str]:
-    """What the delivery days from `first` to `last` need. Says and returns the services' failures."""
-    engine.do("Ingest the inbox", take_inbox, engine, root, False)
-    failures = []
-    if uses_services(root):
-        failures = engine.do("Fetch prices and weather", fetch, engine, root, first, last, pd.Timestamp.now("UTC"))
-    for failure in failures:
-        engine.warn(failure)
-    return failures
+def take_all(runner: Runner, root: Path, first: date, last: date) -> tuple[list[Task], list[str]]:
+    """What those delivery days need: all of the inbox or none. Returns the last task and the services' failures."""
+    task = runner.do("Ingest the inbox", take_inbox, runner, root, False)
+    if fetched_kinds(root):
+        now = pd.Timestamp.now("UTC")
+        task = runner.do("Fetch from the services", fetch, runner, root, first, last, now, after=[task])
+    for failure in task.value:
+        runner.warn(failure)
+    return [task], task.value
 
 
-def catch_up(engine: Engine, root: Path) -> list[str]:
+def catch_up(runner: Runner, root: Path) -> list[str]:
     today = local_day(open_workspace(root).settings.site, pd.Timestamp.now("UTC"))
-    return take_all(engine, root, today, today + timedelta(1))
-
-
-def uses_services(root: Path) -> bool:
-    services = open_workspace(root).settings.services
-    return bool(services.prices or services.imbalance or services.weather)
+    return take_all(runner, root, today, today + timedelta(1))[1]

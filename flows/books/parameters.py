@@ -18,6 +18,21 @@ def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
     return names
 
 
+def stored_names(workspace: Workspace, table: str, listed: str | None, mode: str | None = None) -> list[str]:
+    """A variant may have left the settings while its results are still stored."""
+    names = split_names(listed)
+    for name in set(names).difference(workspace.lake.strategies(table, mode) if names else ()):
+        resolve(workspace.settings, name)
+    return names
+
+
+def stored_mode(workspace: Workspace, table: str, first: date | None, last: date | None, mode: str | None) -> str:
+    """For a command that reads the results of some days: a backfill's, unless there are none."""
+    if first and last:
+        day_range(first, last)
+    return mode or ("backfill" if workspace.lake.days(table, "backfill") else "live")
+
+
 def split_names(listed: str | None) -> list[str]:
     return list(dict.fromkeys(name.strip() for name in (listed or "").split(",") if name.strip()))
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
@@ -36,18 +37,26 @@ class ShowVersion(argparse.Action):
         sys.exit(0)
 
 
-def day(text: str) -> date:
-    try:
-        return _in_range(date.fromisoformat(text))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f'"{text}" is not a date; write it as 2026-03-29') from None
+def parsed(parse: Callable[[str], Any], is_valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    """An argument's type, whose error says what is wanted."""
+
+    def checked(text: str) -> Any:
+        with suppress(ValueError):
+            if is_valid(value := parse(text)):
+                return value
+        raise argparse.ArgumentTypeError(f'"{text}" is not {wanted}')
+
+    return checked
 
 
-def moment(text: str) -> datetime:
-    try:
-        return _in_range(datetime.fromisoformat(text))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f'"{text}" is not a time; write it as 2026-03-29T10:00') from None
+def _in_range(when: date) -> bool:
+    if not EARLIEST_YEAR <= when.year <= LATEST_YEAR:
+        raise argparse.ArgumentTypeError(f"the year {when.year} is not between {EARLIEST_YEAR} and {LATEST_YEAR}")
+    return True
+
+
+day = parsed(date.fromisoformat, _in_range, "a date; write it as 2026-03-29")
+moment = parsed(datetime.fromisoformat, _in_range, "a time; write it as 2026-03-29T10:00")
 
 
 def add_range(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
@@ -60,6 +69,10 @@ def add_strategy(parser: argparse.ArgumentParser, default: str = "the one in the
     parser.add_argument("--strategy", metavar="S", help=f"strategies, separated by commas (default: {default})")
 
 
+def add_mode(parser: argparse.ArgumentParser, default: str = "backfill, if any") -> None:
+    parser.add_argument("--mode", choices=("backfill", "live"), help=f"whose results (default: {default})")
+
+
 def add_now(parser: argparse.ArgumentParser) -> None:
     text = "set the clock, for a rehearsal; a time with no offset is the site's"
     parser.add_argument("--now", type=moment, metavar="TIME", help=text)
@@ -67,9 +80,3 @@ def add_now(parser: argparse.ArgumentParser) -> None:
 
 def add_no_prefect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-prefect", action="store_true", help="take the same steps without Prefect")
-
-
-def _in_range(when: Any) -> Any:
-    if not EARLIEST_YEAR <= when.year <= LATEST_YEAR:
-        raise argparse.ArgumentTypeError(f"the year {when.year} is not between {EARLIEST_YEAR} and {LATEST_YEAR}")
-    return when

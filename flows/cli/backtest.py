@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_no_prefect, add_range, add_strategy
+from flows.cli.arguments import Commands, add_mode, add_no_prefect, add_range, add_strategy
 
 
 def register(commands: Commands) -> None:
@@ -19,38 +19,31 @@ def register(commands: Commands) -> None:
     parser = commands.add("report", report, "write the results as one self-contained HTML page")
     add_range(parser, optional=True)
     add_strategy(parser, default="all that are stored")
-    parser.add_argument("--mode", choices=("backfill", "live"), help="whose results (default: backfill, if any)")
+    add_mode(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: report.html in the workspace")
     parser.add_argument("--note", default="", metavar="TEXT", help="a caveat or a credit for the top of the page")
 
 
 def backfill(arguments: argparse.Namespace) -> None:
-    from flows.backtest import backfill as past_days
-    from flows.runtime.runner import Engine
-
-    call = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
-    if arguments.no_prefect:
-        past_days.backfill(Engine(), **call)
-        return
-    past_days.check_call(**call)
+    from flows.backtest.backfill import backfill, check_call
     from flows.cli.launch import launch
 
-    launch("backfill", **call)
+    call = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
+    check_call(**call)
+    launch(backfill, arguments.no_prefect, **call)
 
 
 def forecast(arguments: argparse.Namespace) -> None:
     from flows.backtest.backfill import forecast_only
-    from flows.runtime.runner import Engine
+    from flows.runtime.runner import Runner
 
-    forecast_only(Engine(), arguments.workspace, arguments.first, arguments.last, arguments.all_models)
+    forecast_only(Runner(), arguments.workspace, arguments.first, arguments.last, arguments.all_models)
 
 
 def report(arguments: argparse.Namespace) -> None:
-    from flows.books.parameters import day_range, split_names
+    from flows.books.parameters import split_names
     from flows.report.page import write_report
 
-    if arguments.last:
-        day_range(arguments.first, arguments.last)
     strategies = split_names(arguments.strategy)
     page, statement = write_report(
         arguments.workspace, arguments.first, arguments.last, strategies, arguments.mode, arguments.out, arguments.note

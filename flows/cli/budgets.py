@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_range, add_strategy, day
+from flows.cli.arguments import Commands, add_mode, add_range, add_strategy, day, parsed
 
 SHARES = "0,0.2,0.4,0.6,0.8,1"
 BUDGETS = {
@@ -23,7 +23,8 @@ def register(commands: Commands) -> None:
     for name, (what, most, default) in BUDGETS.items():
         text = f"the {what} to try, from 0 to {most} (default: {default})"
         parser.add_argument(f"--{name}", type=_numbers(most), default=default, metavar="A,B,...", help=text)
-    parser.add_argument("--draws", type=_draws, default=1000, metavar="N", help="for each triple (default: 1000)")
+    draws = parsed(int, lambda count: 10 <= count <= MOST_DRAWS, f"a whole number from 10 to {MOST_DRAWS}")
+    parser.add_argument("--draws", type=draws, default=1000, metavar="N", help="for each triple (default: 1000)")
     text = "choose the triple with the least mean + W x deviation (default: 1)"
     parser.add_argument("--deviation-weight", type=_number(1000), default=1.0, metavar="W", help=text)
     parser.add_argument("--out", type=Path, metavar="FILE", help="the chart, .png or .svg (default: tuning.png)")
@@ -31,45 +32,28 @@ def register(commands: Commands) -> None:
     parser = commands.add("coverage", coverage, "print how often the real day fell inside the uncertainty sets")
     add_range(parser, optional=True)
     add_strategy(parser, default="all that stored sets")
-    parser.add_argument("--mode", choices=("backfill", "live"), help="whose results (default: backfill, if any)")
+    add_mode(parser)
 
 
 def tune(arguments: argparse.Namespace) -> None:
     from flows.backtest.tuning import Trial, tune_budgets
-    from flows.runtime.runner import Engine
+    from flows.runtime.runner import Runner
 
     trial = Trial(arguments.price, arguments.net_load, arguments.hot_water, arguments.draws, arguments.deviation_weight)
     first, last = arguments.first, arguments.last or arguments.first
-    tune_budgets(Engine(), arguments.workspace, first, last, arguments.strategy, trial, arguments.out)
+    tune_budgets(Runner(), arguments.workspace, first, last, arguments.strategy, trial, arguments.out)
 
 
 def coverage(arguments: argparse.Namespace) -> None:
     from flows.backtest.tuning import print_coverage
-    from flows.books.parameters import day_range
-    from flows.runtime.runner import Engine
+    from flows.runtime.runner import Runner
 
-    if arguments.last:
-        day_range(arguments.first, arguments.last)
-    print_coverage(Engine(), arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.mode)
+    print_coverage(Runner(), arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.mode)
 
 
 def _number(most: float) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            if 0 <= float(text) <= most:
-                return float(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f'"{text}" is not a number from 0 to {most}')
-
-    return parse
+    return parsed(float, lambda value: 0 <= value <= most, f"a number from 0 to {most}")
 
 
 def _numbers(most: float) -> Callable[[str], list[float]]:
     return lambda text: sorted(set(map(_number(most), text.split(","))))
-
-
-def _draws(text: str) -> int:
-    if not (text.isdecimal() and 10 <= int(text) <= MOST_DRAWS):
-        raise argparse.ArgumentTypeError(f'"{text}" is not a whole number from 10 to {MOST_DRAWS}')
-    return int(text)

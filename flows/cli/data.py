@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_strategy, day
+from flows.cli.arguments import Commands, add_mode, add_strategy, day, parsed
 
 
 def register(commands: Commands) -> None:
@@ -13,14 +13,15 @@ def register(commands: Commands) -> None:
     parser.add_argument("table", metavar="TABLE", help=text)
     parser.add_argument("--day", type=day, metavar="D", help="one delivery day (default: all; for desk, the latest)")
     add_strategy(parser, default="all; for desk, the one in the settings")
-    parser.add_argument("--mode", choices=("backfill", "live"), help="whose rows (default: both; for desk, live first)")
+    add_mode(parser, default="both; for desk, live first")
     parser.add_argument("--format", choices=("csv", "json"), default="csv", help="json is for desk only")
 
     parser = commands.add("solve", solve, "schedule one case, with no workspace")
     parser.add_argument("case", type=Path, metavar="CASE.json", help="the scenarios and the devices")
     parser.add_argument("out", type=Path, metavar="OUT", help="the folder for result.json and plan.parquet")
     parser.add_argument("--solver", choices=("fast", "general"), default="fast", help="default: fast")
-    parser.add_argument("--gap", type=_share, help="stop at this proven share of the value of flexibility, as 0.01")
+    share = parsed(float, lambda value: 0 < value < 1, "a share between 0 and 1; 1 % is 0.01")
+    parser.add_argument("--gap", type=share, help="stop at this proven share of the value of flexibility, as 0.01")
 
 
 def export(arguments: argparse.Namespace) -> None:
@@ -34,12 +35,3 @@ def solve(arguments: argparse.Namespace) -> None:
     from flows.backtest.solve import solve_case
 
     print(solve_case(arguments.case, arguments.out, arguments.solver, arguments.gap))
-
-
-def _share(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f'"{text}" is not a share between 0 and 1; 1 % is 0.01')

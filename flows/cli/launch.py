@@ -2,35 +2,38 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from uuid import UUID
 
-from flows.runtime.prefect.server import ServerError, free_port, starting_server
+from flows.runtime.prefect.server import Server, ServerError, free_port, starting_server
+from flows.runtime.runner import Outcome, Runner
+from storage.errors import InputError
 
 RECORDING_SECONDS = 15
 
 
-def launch(name: str, **parameters: Any) -> str:
+def launch(flow: Callable[..., Outcome], no_prefect: bool, **parameters: Any) -> str:
     """Returns the name of the final state, or raises the flow's error. A ServerError is a fault of Prefect's."""
+    if no_prefect:
+        return flow(Runner(), **parameters).state
     quiet_console("CRITICAL")
-    own_server = configured_api_url()
-    with _server(own_server):
+    with prefect_server(0, temporary=True) as started:
         from flows.orchestration import flows
         from flows.runtime.prefect.runner import send_records
 
         try:
-            state = getattr(flows, name)(**parameters, return_state=True)
+            state = getattr(flows, flow.__name__)(**parameters, return_state=True)
         except Exception as error:  # The flow's own errors are in its state, so this one is Prefect's.
             raise ServerError(f"Prefect could not record the run ({type(error).__name__}).") from error
         send_records()
         run_id = state.state_details.flow_run_id
-        if own_server is None:
+        if started:
             _wait_for_records(run_id)
     if not state.is_completed():
         state.result()
-    print(_where_to_look(run_id, own_server))
+    print(_where_to_look(run_id, is_temporary=bool(started)))
     return str(state.name)
 
 
@@ -39,35 +42,30 @@ def quiet_console(level: str) -> None:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", level)
 
 
-def configured_api_url() -> str | None:
-    from prefect.settings import get_current_settings
-
-    return get_current_settings().api.url
-
-
-def require_answer(api_url: str) -> None:
-    from prefect.client.orchestration import get_client
-
-    with get_client(sync_client=True) as client:
-        if client.api_healthcheck() is not None:
-            raise ServerError(f"Prefect's server at {api_url} does not answer. Start it, or unset PREFECT_API_URL.")
-
-
 @contextmanager
-def _server(own_server: str | None) -> Iterator[None]:
-    if own_server:
-        require_answer(own_server)
-        yield
-        return
-    print("Starting a temporary Prefect server, which takes some seconds. --no-prefect does without.", flush=True)
-    with starting_server(free_port(), temporary=True) as server:
-        from prefect.settings import PREFECT_API_URL, temporary_settings
+def prefect_server(port: int, *, temporary: bool) -> Iterator[Server | None]:
+    """Starts one and yields it, unless the user has configured their own."""
+    from prefect.client.orchestration import get_client
+    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+    if api_url := get_current_settings().api.url:
+        with get_client(sync_client=True) as client:
+            if client.api_healthcheck() is not None:
+                raise ServerError(f"Prefect's server at {api_url} does not answer. Start it, or unset PREFECT_API_URL.")
+        yield None
+        return
+    try:
+        port = free_port(port)
+    except OSError:
+        raise InputError(f"Port {port} is in use. Stop what uses it, or choose another with --port.") from None
+    what, advice = ("a temporary", " --no-prefect does without.") if temporary else ("the", "")
+    print(f"Starting {what} Prefect server, which takes some seconds.{advice}", flush=True)
+    with starting_server(port, temporary=temporary) as server:
         import flows.orchestration.flows  # noqa: F401  The libraries load while the server starts.
 
         server.wait_until_ready()
         with temporary_settings({PREFECT_API_URL: server.api_url}):
-            yield
+            yield server
 
 
 def _wait_for_records(run_id: UUID) -> None:
@@ -86,12 +84,11 @@ def _wait_for_records(run_id: UUID) -> None:
             time.sleep(1.2)
 
 
-def _where_to_look(run_id: UUID, own_server: str | None) -> str:
+def _where_to_look(run_id: UUID, is_temporary: bool) -> str:
     from prefect.settings import get_current_settings
 
-    if own_server:
-        return f"The run and its artifacts: {get_current_settings().ui_url}/runs/flow-run/{run_id}"
-    return (
-        "To see the run and its artifacts, start `flexbid serve --no-schedule` and open\n"
-        f"  http://127.0.0.1:4200/runs/flow-run/{run_id}"
-    )
+    if is_temporary:
+        address = f"http://127.0.0.1:4200/v2/runs/flow-run/{run_id}"
+        return f"To see the run and its artifacts, start `flexbid serve --no-schedule` and open\n  {address}"
+    ui = str(get_current_settings().ui_url).removesuffix("/v2")
+    return f"The run and its artifacts: {ui}{'' if 'prefect.cloud' in ui else '/v2'}/runs/flow-run/{run_id}"

@@ -2,16 +2,17 @@
 
 import argparse
 import sys
+from functools import partial
 
-from flows.cli.arguments import Commands, add_no_prefect, add_now, add_strategy, day
+from flows.cli.arguments import Commands, add_no_prefect, add_now, add_strategy, day, parsed
 
 
 def register(commands: Commands) -> None:
-    for name, handle, summary in (
-        ("run", run, "the daily flow: ingest, forecast, bid for tomorrow, and settle earlier days"),
-        ("plan", plan, "after the auction: write the setpoints for the cleared position"),
+    for name, summary in (
+        ("run", "the daily flow: ingest, forecast, bid for tomorrow, and settle earlier days"),
+        ("plan", "after the auction: write the setpoints for the cleared position"),
     ):
-        parser = commands.add(name, handle, summary)
+        parser = commands.add(name, partial(daily_flow, name), summary)
         parser.add_argument("--day", type=day, metavar="D", help="the delivery day (default: tomorrow)")
         add_strategy(parser)
         add_now(parser)
@@ -27,25 +28,44 @@ def register(commands: Commands) -> None:
     parser.add_argument("--json", action="store_true", help="print the checks as JSON")
 
     parser = commands.add("serve", serve, "start the Prefect server, its UI and the daily schedule on this machine")
-    parser.add_argument("--port", type=_port, default=4200, help="of the UI, on 127.0.0.1 (default: 4200)")
+    port = parsed(int, lambda number: 0 <= number <= 65535, "a port; give a number up to 65535")
+    parser.add_argument("--port", type=port, default=4200, help="of the UI, on 127.0.0.1 (default: 4200)")
     parser.add_argument("--no-schedule", action="store_true", help="only show past runs; needs no workspace")
 
 
-def run(arguments: argparse.Namespace) -> int:
-    return _daily_flow("run", arguments)
+def daily_flow(name: str, arguments: argparse.Namespace) -> int:
+    from flows.cli.launch import launch
+    from flows.live import daily
+    from flows.live.day import open_day
+    from flows.live.webhook import reporting_failure
+    from flows.runtime.prefect.server import ServerError
+    from flows.runtime.runner import Runner
 
-
-def plan(arguments: argparse.Namespace) -> int:
-    return _daily_flow("plan", arguments)
+    call = {key: getattr(arguments, key) for key in ("workspace", "day", "strategy", "now")}
+    runner, flow = Runner(), getattr(daily, name)
+    with reporting_failure(runner, arguments.workspace, name):
+        open_day(runner, **call)
+    try:
+        return int(launch(flow, arguments.no_prefect, **call) == "AwaitingPrices")
+    except ServerError as error:
+        runner.warn(f"{error} This run goes on without Prefect.")
+    return int(flow(runner, **call).state == "AwaitingPrices")
 
 
 def dispatch(arguments: argparse.Namespace) -> None:
-    from flows.live import daily
+    """It takes no lock on the live results, so that it never waits for a bid."""
+    from flows.books.ingest import take_inbox
+    from flows.live.day import open_day
+    from flows.live.dispatch import dispatch
     from flows.report.spreadsheet import to_csv
-    from flows.runtime.runner import Engine
+    from flows.runtime.runner import Runner
+    from storage.errors import InputError
 
-    setpoints = daily.correct(Engine(sys.stderr), arguments.workspace, arguments.strategy, arguments.now)
-    sys.stdout.write(to_csv(setpoints))
+    live = open_day(Runner(sys.stderr), arguments.workspace, None, arguments.strategy, arguments.now)
+    if len(live.strategies) > 1:
+        raise InputError("The devices can follow only one strategy. Give one name to --strategy.")
+    live.warn(*take_inbox(live.runner, live.site.root, set_aside=True))
+    sys.stdout.write(to_csv(dispatch(live.view, live.strategies[0])))
 
 
 def status(arguments: argparse.Namespace) -> int:
@@ -65,29 +85,3 @@ def serve(arguments: argparse.Namespace) -> None:
     from flows.cli.serve import serve
 
     serve(None if arguments.no_schedule else arguments.workspace, arguments.port)
-
-
-def _daily_flow(name: str, arguments: argparse.Namespace) -> int:
-    from flows.live import daily
-    from flows.live.webhook import reporting_failure
-    from flows.runtime.runner import Engine
-
-    call = {key: getattr(arguments, key) for key in ("workspace", "day", "strategy", "now")}
-    engine = Engine()
-    if not arguments.no_prefect:
-        with reporting_failure(engine, arguments.workspace, name):
-            daily.open_day(**call)
-        from flows.cli.launch import launch
-        from flows.runtime.prefect.server import ServerError
-
-        try:
-            return int(launch(name, **call) == "AwaitingPrices")
-        except ServerError as error:
-            engine.warn(f"{error} This run goes on without Prefect.")
-    return int(getattr(daily, name)(engine, **call).state == "AwaitingPrices")
-
-
-def _port(text: str) -> int:
-    if not text.isdecimal() or int(text) > 65535:
-        raise argparse.ArgumentTypeError(f'"{text}" is not a port; give a number up to 65535')
-    return int(text)

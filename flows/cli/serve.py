@@ -1,11 +1,11 @@
 """`flexbid serve`: the Prefect server, its UI and the daily schedule, until it is stopped."""
 
 import signal
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from flows.cli.launch import configured_api_url, quiet_console, require_answer
-from flows.runtime.prefect.server import HOST, ServerError, free_port, starting_server
+from flows.cli.launch import prefect_server, quiet_console
+from flows.runtime.prefect.server import HOST, ServerError
 from storage.calendar import AUCTION_TIMEZONE
 from storage.errors import InputError
 from storage.workspace import Workspace, open_workspace
@@ -16,28 +16,14 @@ def serve(workspace: Path | None, port: int) -> None:
     site = None if workspace is None else open_workspace(workspace)
     quiet_console("ERROR")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), ExitStack() as stack:
-        if api_url := configured_api_url():
-            require_answer(api_url)
-            print(f"Using the Prefect server at {api_url}.", flush=True)
-            if site is not None:
-                _schedule(site)
-            return
-        from prefect.settings import PREFECT_API_URL, temporary_settings
-
-        try:
-            port = free_port(port)
-        except OSError:
-            raise InputError(f"Port {port} is in use. Stop what uses it, or choose another with --port.") from None
-        print("Starting the Prefect server, which takes some seconds.", flush=True)
-        server = stack.enter_context(starting_server(port, temporary=False))
-        server.wait_until_ready()
-        stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url}))
-        print(f"The Prefect UI is at http://{HOST}:{port}. Ctrl-C stops it.", flush=True)
-        if site is None:
+    with suppress(KeyboardInterrupt), prefect_server(port, temporary=False) as server:
+        address = server and f"The Prefect UI is at http://{HOST}:{server.port}/v2. Ctrl-C stops it."
+        print(address or "Using the Prefect server that is configured.", flush=True)
+        if site is not None:
+            _schedule(site)
+        elif server:
             server.process.wait()
             raise ServerError("Prefect's server has stopped.")
-        _schedule(site)
     print("Stopped.")
 
 

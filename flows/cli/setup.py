@@ -53,15 +53,10 @@ def demo(arguments: argparse.Namespace) -> None:
     folder = arguments.folder or ("flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace)
     workspace = Path(folder).resolve()
     with preparing_demo(workspace):
-        if not arguments.no_prefect:
-            from flows.cli.launch import launch
-
-            launch("demo", workspace=workspace)
-            return
         from flows.backtest.demo import demo
-        from flows.runtime.runner import Engine
+        from flows.cli.launch import launch
 
-        demo(Engine(), workspace)
+        launch(demo, arguments.no_prefect, workspace=workspace)
 
 
 def init(arguments: argparse.Namespace) -> None:
@@ -80,10 +75,12 @@ def init(arguments: argparse.Namespace) -> None:
 def ingest(arguments: argparse.Namespace) -> int:
     from pydantic import ValidationError
 
-    from flows.books.ingest import catch_up, take_files
-    from flows.runtime.runner import Engine
+    from flows.books.ingest import catch_up
+    from flows.runtime.runner import Runner
     from storage.errors import InputError
+    from storage.ingest import ingest_files
     from storage.readers import ReadOptions
+    from storage.workspace import open_workspace
 
     given = {name: value for name in READ_OPTIONS if (value := getattr(arguments, name)) is not None}
     if not arguments.files:
@@ -92,7 +89,7 @@ def ingest(arguments: argparse.Namespace) -> int:
                 "Name the kind and the files: flexbid ingest KIND FILE... "
                 "Options for the files in inbox/ go in flexbid.toml, under [[files.KIND]]."
             )
-        return int(bool(catch_up(Engine(), arguments.workspace)))
+        return int(bool(catch_up(Runner(), arguments.workspace)))
     if any("=" not in column for column in arguments.column):
         raise InputError('--column takes NAME=HEADING, such as --column load_kwh="Verbrauch".')
     try:
@@ -100,7 +97,7 @@ def ingest(arguments: argparse.Namespace) -> int:
     except ValidationError as error:
         fault = error.errors()[0]
         raise InputError(f"{_flag(str(fault['loc'][0]))}: {fault['msg'].removeprefix('Value error, ')}.") from None
-    print(*take_files(arguments.workspace, arguments.kind, arguments.files, options), sep="\n")
+    print(*ingest_files(open_workspace(arguments.workspace), arguments.kind, arguments.files, options).lines, sep="\n")
     return 0
 
 

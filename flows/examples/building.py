@@ -15,7 +15,7 @@ from flows.examples.synthetic.clock import Clock, bump, make_clock
 from flows.examples.synthetic.meters import meter_batches
 from flows.examples.synthetic.sessions import make_sessions
 from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
-from flows.examples.synthetic.workspace import mark_as_synthetic, write_table
+from flows.examples.synthetic.workspace import start_workspace, write_table
 
 FIRST_DAY, DAYS, TIMEZONE = date(2019, 1, 1), 120, "Europe/Lisbon"
 FLATS, FLATS_KWH_A_DAY, SERVICES_KWH_A_DAY, PV_KWP_A_FLAT, SESSION_KWH = 6, 171.0, 32.0, 1.5, 23.0
@@ -66,12 +66,8 @@ ev_discharge = false
 
 
 def write_building(root: Path) -> str:
-    rng = np.random.default_rng(0)
-    mark_as_synthetic(root, f"a building of {FLATS} flats, {DAYS} days from {FIRST_DAY}")
-    (root / "flexbid.toml").write_text(SETTINGS, encoding="utf-8")
-    portfolio = _portfolio()
-    for name, table in portfolio.items():
-        write_table(root / "portfolio" / f"{name}.csv", table)
+    rng, portfolio = np.random.default_rng(0), _portfolio()
+    start_workspace(root, f"a building of {FLATS} flats, {DAYS} days from {FIRST_DAY}", SETTINGS, portfolio)
 
     clock = make_clock(FIRST_DAY, DAYS, 15, TIMEZONE)
     weather = make_weather(rng, clock, 41.2, -8.6)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from flows.examples.synthetic.clock import Clock, drift, make_clock
 from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
-from flows.examples.synthetic.workspace import mark_as_synthetic, write_table
+from flows.examples.synthetic.workspace import start_workspace, write_table
 
 FIRST_DAY, DAYS, TIMEZONE, LATITUDE, LONGITUDE = date(2024, 6, 1), 410, "Europe/Madrid", 39.5, -0.4
 LOAD_PERCENT = (81, 77, 80, 79, 79, 82, 84, 87, 90, 94, 95, 94, 93, 91, 88, 87, 91, 95, 98, 100, 97, 94, 84, 88)
@@ -69,10 +69,7 @@ hull.uncertainty = "none"
 
 def write_microgrid(root: Path, first_day: date = FIRST_DAY, days: int = DAYS) -> str:
     rng = np.random.default_rng(0)
-    mark_as_synthetic(root, f"a microgrid of six buses, {days} days from {first_day}")
-    (root / "flexbid.toml").write_text(SETTINGS, encoding="utf-8")
-    for name, table in portfolio().items():
-        write_table(root / "portfolio" / f"{name}.csv", table)
+    start_workspace(root, f"a microgrid of six buses, {days} days from {first_day}", SETTINGS, portfolio())
     clock = make_clock(first_day, days, 60, TIMEZONE)
     weather = make_weather(rng, clock, LATITUDE, LONGITUDE)
     write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(rng, clock, weather))

@@ -18,8 +18,11 @@ class Budget:
     seconds: float
     started: float = field(default_factory=time.monotonic)
 
+    def at(self, share: float) -> float:
+        return self.started + share * self.seconds
+
     def left(self, share: float) -> float:
-        return max(0.0, self.started + share * self.seconds - time.monotonic())
+        return max(0.0, self.at(share) - time.monotonic())
 
 
 def budget_for(operations: Operations, day: date, now: pd.Timestamp) -> Budget:

@@ -19,7 +19,7 @@ from storage import calendar
 from storage.known import fingerprint, known_at
 from storage.workspace import Workspace, open_workspace
 
-_SETTLED_ON = ("meters", "prices", "imbalance", "sessions", "levels", "device_energy")
+SETTLED_ON = ("meters", "prices", "imbalance", "sessions", "levels", "device_energy")
 
 
 def settle_open_days(run: Run) -> list[DayOutcome]:
@@ -45,7 +45,7 @@ def _settle(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> DayOut
     site, before, stored = workspace.settings.site, ledger.closed(day - timedelta(1)), ledger.closed(day)
     span = calendar.day_start(site, day - timedelta(1)), calendar.day_start(site, day + timedelta(1))
     inherited = digest(before and before.handover)
-    inputs = digest(fingerprint(workspace, run.now, *span, _SETTLED_ON), inherited)
+    inputs = digest(fingerprint(workspace, run.now, *span, SETTLED_ON), inherited)
     if stored and stored.fingerprint == inputs:
         return None
     planned = ledger.planned(day)

@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 
 from flows.runtime.faults import describe
-from flows.runtime.runner import Engine
+from flows.runtime.runner import Runner
 from storage.errors import InputError
 from storage.workspace import open_workspace
 
@@ -16,9 +16,9 @@ ADDRESS_VARIABLE = "FLEXBID_WEBHOOK_URL"
 PAUSES_SECONDS = (0, 1, 4)
 
 
-def notify(engine: Engine, workspace: Path, flow: str, state: str, message: str) -> None:
+def notify(runner: Runner, workspace: Path, flow: str, state: str, message: str) -> None:
     """Never raises, and never shows the address, which is often a secret."""
-    address = engine.secret(ADDRESS_VARIABLE) or _configured_address(workspace)
+    address = runner.secret(ADDRESS_VARIABLE) or _configured_address(workspace)
     if not address:
         return
     body = {
@@ -40,15 +40,15 @@ def notify(engine: Engine, workspace: Path, flow: str, state: str, message: str)
         fault = f"HTTP {status}"
         if status < 500 and status != 429:
             break
-    engine.warn(f"The webhook was not delivered ({fault}).")
+    runner.warn(f"The webhook was not delivered ({fault}).")
 
 
 @contextmanager
-def reporting_failure(engine: Engine, workspace: Path, flow: str) -> Iterator[None]:
+def reporting_failure(runner: Runner, workspace: Path, flow: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        notify(engine, workspace, flow, "Failed", describe(error))
+        notify(runner, workspace, flow, "Failed", describe(error))
         raise
 
 

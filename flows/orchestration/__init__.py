@@ -1,3 +1,3 @@
 """The entry points that Prefect's deployments name."""
 
-import flows.runtime.prefect  # noqa: F401  Its defaults must be set before Prefect is imported.
+from flows.runtime.prefect import DEFAULTS  # noqa: F401  They must be set before Prefect is imported.

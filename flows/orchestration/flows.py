@@ -1,10 +1,9 @@
-"""The Prefect flows. Their steps are in `flows.live` and `flows.backtest`, which `--no-prefect` takes too."""
+"""The Prefect flows. Their tasks are in `flows.live` and `flows.backtest`, which `--no-prefect` takes too."""
 
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from prefect import flow
 from prefect.runtime import flow_run
 from prefect.states import Completed
@@ -12,16 +11,17 @@ from prefect.states import Completed
 from flows.backtest import backfill as past_days
 from flows.backtest import demo as synthetic_days
 from flows.live import daily
-from flows.runtime.prefect.runner import PrefectEngine
+from flows.live.day import open_day
+from flows.runtime.prefect.runner import PrefectRunner
 from flows.runtime.runner import Outcome
 
 
 def _daily_name() -> str:
-    given = flow_run.parameters
+    given, runner = flow_run.parameters, PrefectRunner()
     try:
-        day = daily.open_day(Path(given["workspace"]), given.get("day"), None, given.get("now"), _due()).day
+        day = open_day(runner, Path(given["workspace"]), given.get("day"), None, given.get("now")).day
     except Exception:  # The flow meets the same fault, and reports it.
-        return f"{flow_run.flow_name} at {_due():%Y-%m-%d %H:%M} UTC"
+        return f"{flow_run.flow_name} at {runner.due():%Y-%m-%d %H:%M} UTC"
     return f"{flow_run.flow_name} for {day}"
 
 
@@ -35,7 +35,7 @@ def run(workspace: Path, day: date | None = None, strategy: str | None = None, n
         strategy: By default the one in the settings.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.run(PrefectEngine(), workspace, day, strategy, now, _due()))
+    return _state(daily.run(PrefectRunner(), workspace, day, strategy, now))
 
 
 @flow(name="plan", flow_run_name=_daily_name)
@@ -48,7 +48,7 @@ def plan(workspace: Path, day: date | None = None, strategy: str | None = None, 
         strategy: By default the one in the settings.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.plan(PrefectEngine(), workspace, day, strategy, now, _due()))
+    return _state(daily.plan(PrefectRunner(), workspace, day, strategy, now))
 
 
 @flow(name="backfill", flow_run_name="backfill {first} to {last}")
@@ -61,18 +61,13 @@ def backfill(workspace: Path, first: date, last: date, strategy: str | None = No
         last: The last delivery day, which is included.
         strategy: A comma-separated list. By default the one in the settings.
     """
-    return _state(past_days.backfill(PrefectEngine(), workspace, first, last, strategy))
+    return _state(past_days.backfill(PrefectRunner(), workspace, first, last, strategy))
 
 
 @flow(name="demo", flow_run_name="demo on synthetic data")
 def demo(workspace: Path) -> Any:
     """Generate a workspace, and backfill a few days of it."""
-    return _state(synthetic_days.demo(PrefectEngine(), workspace))
-
-
-def _due() -> pd.Timestamp:
-    """A run that starts late still bids for the day that it was scheduled for."""
-    return pd.Timestamp(flow_run.scheduled_start_time).tz_convert("UTC")
+    return _state(synthetic_days.demo(PrefectRunner(), workspace))
 
 
 def _state(outcome: Outcome) -> Any:

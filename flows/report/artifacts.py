@@ -20,32 +20,22 @@ from storage.workspace import Workspace, open_workspace
 QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS = 7, 28, 40
 
 
-def bid(run: Run, day: date, strategy: str) -> Iterator[Artifact]:
+def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
+    """Before the auction, or the plan after it."""
     site = open_workspace(run.workspace)
-    series = _day_series(site, run, day, strategy)
-    decided = site.lake.read("decisions", day, day, run.mode, strategy)
+    series, decided = _day_series(site, run, day, strategy), site.lake.read("decisions", day, day, run.mode, strategy)
+    what = "plan" if is_cleared else "schedule" if site.settings.tariff else "bid"
     yield artifact(
-        f"bid {strategy}",
-        f"The bid of {strategy} for {day}",
-        _title(site, f"The {'schedule' if site.settings.tariff else 'bid'} of {strategy} for {day:%A %Y-%m-%d}"),
+        site,
+        f"{'plan' if is_cleared else 'bid'} {strategy}",
+        f"The {what} of {strategy} for {day:%A %Y-%m-%d}{', after the auction' * is_cleared}",
         markdown.bullets([row[-1] for row in tables.flags(decided.iloc[:0], decided).rows]),
         _chart(site, series),
         markdown.table(tables.decisions(decided), "Solver, in EUR, with the look-ahead"),
         markdown.table(_bid_table(site, run, day, strategy, series), "Bid, in kWh: positive buys"),
     )
-    yield from flexibility_artifacts(site, run.mode, day, [strategy])
-
-
-def plan(run: Run, day: date, strategy: str) -> Iterator[Artifact]:
-    site = open_workspace(run.workspace)
-    series = _day_series(site, run, day, strategy)
-    yield artifact(
-        f"plan {strategy}",
-        f"The plan of {strategy} for {day}, after the auction",
-        _title(site, f"The plan of {strategy} for {day:%A %Y-%m-%d}, after the auction"),
-        _chart(site, series),
-        markdown.table(_bid_table(site, run, day, strategy, series), "The cleared bid, in kWh: positive buys"),
-    )
+    if not is_cleared:
+        yield from flexibility_artifacts(site, run.mode, day, [strategy])
 
 
 def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
@@ -55,9 +45,9 @@ def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) ->
     evaluations, decided = (_rows(site, table, run, day, day, strategies) for table in ("evaluations", "decisions"))
     series = _day_series(site, run, day, lead) if with_chart else common_series(site, day, day, run.mode, run.now)
     yield artifact(
+        site,
         f"{run.mode} {day}",
-        f"{day}: evaluation, {'chart, ' * with_chart}solver gap and bid",
-        _title(site, f"{day:%A %Y-%m-%d}"),
+        f"{day:%A %Y-%m-%d}",
         "The day is not settled yet."
         if evaluations.empty
         else markdown.table(tables.parts(evaluations, strategies), "Evaluation, in EUR"),
@@ -85,12 +75,13 @@ def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -
     if comparison is None:
         return
     lead = tables.lead_strategy(site, strategies)
+    caveats = [note for note in tables.caveats(site, comparison) if note != tables.synthetic_caveat(site)]
     has_savings = BASELINE in strategies and len(strategies) > 1
     yield artifact(
+        site,
         "comparison",
-        f"The strategies compared, {first} to {last}",
-        f"## {markdown.text(tables.headline(comparison, lead))}",
-        markdown.text(" ".join([f"{tables.scope(comparison)}.", *tables.caveats(site, comparison)])),
+        tables.headline(comparison, lead),
+        markdown.text(" ".join([f"{tables.scope(comparison)}.", *caveats])),
         markdown.table(tables.strategies(comparison)),
         markdown.image(charts.png(charts.cumulative_savings, comparison, lead), "Cumulative savings")
         if has_savings
@@ -106,9 +97,9 @@ def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -
 def _data_quality(site: Workspace, run: Run, first: date, last: date, warnings: list[str]) -> Artifact:
     findings = tables.quality(check(site, first, last, run.now), site.settings.site.timezone, MOST_FINDINGS)
     return artifact(
+        site,
         "data quality",
         f"Data quality, {first} to {last}",
-        _title(site, f"Data quality, {first} to {last}"),
         markdown.bullets(warnings),
         markdown.table(findings) or "The checks on the stored data found nothing.",
     )
@@ -118,17 +109,13 @@ def _forecast_reliability(site: Workspace, run: Run, first: date, last: date) ->
     scores, shares = forecast_quality(run, first, last)
     if scores.rows:
         yield artifact(
+            site,
             "forecast reliability",
             f"Forecast reliability, {first} to {last}",
-            _title(site, f"Forecast reliability, {first} to {last}"),
             markdown.table(scores),
             "" if shares.empty else markdown.image(charts.png(charts.reliability, shares), "Reliability"),
             "The 10 to 90 % band should hold 80 % of the outcomes. A reliable forecast follows the diagonal.",
         )
-
-
-def _title(site: Workspace, words: str) -> str:
-    return f"## {markdown.text(words)}\n\n{tables.synthetic_caveat(site)}".strip()
 
 
 def _rows(site: Workspace, table: str, run: Run, first: date, last: date, strategies: list[str]) -> pd.DataFrame:

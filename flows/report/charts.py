@@ -62,14 +62,8 @@ def cumulative_savings(comparison: Comparison, lead: str) -> Figure:
     times = pd.DatetimeIndex([daily.index[0], *(pd.DatetimeIndex(daily.index) + pd.Timedelta(days=1))])
     for name in daily.columns.drop(BASELINE)[::-1]:
         saved = np.append(0, (daily[BASELINE] - daily[name]).cumsum() / comparison.homes)
-        axes.plot(
-            times,
-            saved,
-            "--" if name == CEILING else "-",
-            color=colours[name],
-            linewidth=1.5 + (name == lead),
-            label=name,
-        )
+        line = "--" if name == CEILING else "-"
+        axes.plot(times, saved, line, color=colours[name], linewidth=1.5 + (name == lead), label=name)
     axes.axhline(0, color=MUTED, linewidth=0.8)
     locator = AutoDateLocator(minticks=min(4, len(daily)), maxticks=10)
     axes.xaxis.set(major_locator=locator, major_formatter=DateFormatter("%d %b" if len(daily) < 300 else "%b %Y"))
@@ -155,11 +149,16 @@ def one_day(series: pd.DataFrame, timezone: str) -> Figure:
             axes.set_ylim(bottom=0)
         axes.set_title(shown[key])
         _legend(axes)
-    local = series.index.tz_convert(timezone)
+    time_axis(axes, series.index, timezone)
+    return figure
+
+
+def time_axis(axes: Axes, starts: pd.Index, timezone: str) -> None:
+    """For a chart that counts the steps of a day."""
+    local = pd.DatetimeIndex(starts).tz_convert(timezone)
     marks = np.flatnonzero((local.minute == 0) & (local.hour % 3 == 0))
     axes.set_xticks(marks, local[marks].strftime("%H:%M"))
-    axes.set(xlim=(0, len(series)), xlabel=f"Time in {timezone}")
-    return figure
+    axes.set(xlim=(0, len(starts)), xlabel=f"Time in {timezone}")
 
 
 def _legend(axes: Axes) -> None:

@@ -5,7 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from flows.books.parameters import split_names, strategy_names
+from flows.books.parameters import stored_names, strategy_names
 from flows.books.run import Run
 from flows.report.spreadsheet import to_csv
 from storage.errors import InputError
@@ -45,10 +45,7 @@ def export_text(
 
 
 def _results(site: Workspace, table: str, day: date | None, strategy: str | None, mode: str | None) -> Iterator[str]:
-    lake, names = site.lake, split_names(strategy)
-    # A variant may have left the settings while its results are still stored.
-    if unstored := [name for name in names if name not in lake.strategies(table)]:
-        strategy_names(site, ",".join(unstored))
+    lake, names = site.lake, stored_names(site, table, strategy)
     if table not in lake.tables():
         yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table != 'forecasts')}\n"
         return

@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from flows.report import charts, markdown, tables
+from flows.report import charts, markdown
 from flows.report.markdown import Artifact, artifact
 from storage.workspace import Workspace
 
@@ -21,13 +21,11 @@ def flexibility_artifacts(site: Workspace, mode: str, day: date, strategies: lis
         offers = site.lake.read(TABLE, day, day, mode, strategy)
         if offers.empty:
             continue
-        title = f"The flexibility of the batteries under {strategy}, {day}"
         drawing = charts.png(merit_order, offers, site.settings.site.timezone, site.settings.site.step_minutes)
         yield artifact(
+            site,
             f"flexibility {mode} {day} {strategy}",
-            title,
-            f"## {markdown.text(title)}",
-            tables.synthetic_caveat(site),
+            f"The flexibility of the batteries under {strategy}, {day}",
             markdown.image(drawing, "Energy on offer in each step, coloured by its cost"),
             "Each bar is a step's merit order around the self-consumption baseline, with the cheapest energy nearest "
             "to zero. The cost is participation, wear and losses. It is negative where undoing the baseline saves "
@@ -54,10 +52,7 @@ def merit_order(offers: pd.DataFrame, timezone: str, step_minutes: int) -> Figur
         activated, np.arange(len(starts) + 1), baseline=None, color=charts.INK, linewidth=1.5, label="Activated"
     )
     axes.axhline(0, color=charts.MUTED, linewidth=0.8)
-    local = starts.tz_convert(timezone)
-    marks = np.flatnonzero((local.minute == 0) & (local.hour % 3 == 0))
-    axes.set_xticks(marks, local[marks].strftime("%H:%M"))
-    axes.set(xlim=(0, len(starts)), xlabel=f"Time in {timezone}")
+    charts.time_axis(axes, starts, timezone)
     axes.set_title("On offer, kWh a step: charging up, discharging down")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure

@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 
 from flows.report.table import Table
+from flows.report.tables import synthetic_caveat
+from storage.workspace import Workspace
 
 MARKUP = re.compile(r"[\\`*_\[\]<>|&~#!$]")
 
@@ -18,9 +20,10 @@ class Artifact:
     markdown: str
 
 
-def artifact(name: str, description: str, *blocks: str) -> Artifact:
+def artifact(site: Workspace, name: str, title: str, *blocks: str) -> Artifact:
     key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
-    return Artifact(key, text(description), "\n\n".join(block for block in blocks if block))
+    blocks = (f"## {text(title)}", synthetic_caveat(site), *blocks)
+    return Artifact(key, text(title), "\n\n".join(block for block in blocks if block))
 
 
 def text(words: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flows.report import charts, markdown, tables
+from flows.report import charts, markdown
 from flows.report.markdown import Artifact, artifact
 from flows.report.table import Table, number
 from optimization.network.books import TABLES
@@ -22,13 +22,11 @@ def network_artifacts(site: Workspace, mode: str, day: date, strategies: list[st
         voltages, flows, assets = (site.lake.read(table, day, day, mode, strategy) for table in TABLES)
         if voltages.empty:
             continue
-        title = f"The network under {strategy}, {day}"
         drawing = charts.png(network_day, voltages, flows, assets, site.settings.site.timezone)
         yield artifact(
+            site,
             f"network {mode} {day} {strategy}",
-            title,
-            f"## {markdown.text(title)}",
-            tables.synthetic_caveat(site),
+            f"The network under {strategy}, {day}",
             markdown.image(drawing, "Voltages, line loading and the exchange with the grid"),
             markdown.table(_bounds(site.lake.read("hull_iterations", day, day, mode, strategy)), "Bounds, in EUR"),
             f"The flow is linearized. For the figures: `flexbid export voltages --day {day}`, and `line_flows`.",
@@ -39,14 +37,14 @@ def network_day(voltages: pd.DataFrame, flows: pd.DataFrame, assets: pd.DataFram
     figure = Figure(figsize=(9.5, 7.5), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True)
     by_bus = voltages.pivot(index="start", columns="bus_id", values="voltage_pu")
-    _courses(top, by_bus.add_prefix("Bus "), (by_bus - 1).abs().max().to_numpy())
+    _lines(top, by_bus.add_prefix("Bus "), (by_bus - 1).abs().max().to_numpy())
     for limit in (voltages["min_voltage_pu"].max(), voltages["max_voltage_pu"].min()):
         top.axhline(limit, color=charts.INK, linestyle="--", linewidth=1)
     top.set_title("Voltage, per unit, with the tightest limits")
 
     if len(flows):
         by_line = 100 * flows.pivot(index="start", columns="line_id", values="loading")
-        _courses(middle, by_line.add_prefix("Line "), by_line.max().to_numpy())
+        _lines(middle, by_line.add_prefix("Line "), by_line.max().to_numpy())
     middle.axhline(100, color=charts.INK, linestyle="--", linewidth=1)
     middle.set_title("Line loading, % of its limit")
 
@@ -57,17 +55,13 @@ def network_day(voltages: pd.DataFrame, flows: pd.DataFrame, assets: pd.DataFram
             powers[label] = rows.groupby("start")["energy_kwh"].sum().abs() / hours
     if voltages["shed_kwh"].any():
         powers["Load shed"] = voltages.groupby("start")["shed_kwh"].sum() / hours
-    _courses(bottom, pd.DataFrame(powers), np.zeros(len(powers)))
+    _lines(bottom, pd.DataFrame(powers), np.zeros(len(powers)))
     bottom.set_title("Power, kW")
-
-    local = pd.DatetimeIndex(by_bus.index).tz_convert(timezone)
-    marks = np.flatnonzero((local.minute == 0) & (local.hour % 3 == 0))
-    bottom.set_xticks(marks, local[marks].strftime("%H:%M"))
-    bottom.set(xlim=(0, len(local)), xlabel=f"Time in {timezone}")
+    charts.time_axis(bottom, by_bus.index, timezone)
     return figure
 
 
-def _courses(axes: Axes, table: pd.DataFrame, importance: np.ndarray) -> None:
+def _lines(axes: Axes, table: pd.DataFrame, importance: np.ndarray) -> None:
     """The most important columns get a colour and a name, and the others are grey."""
     named = sorted(np.argsort(-importance, kind="stable")[:MOST_NAMED])
     for column in np.setdiff1d(np.arange(table.shape[1]), named):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
+from flows.books.parameters import stored_mode
 from flows.books.run import Run
 from flows.report import charts, tables
 from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, PARTS, Comparison, Estimate, compare
@@ -41,7 +42,7 @@ def write_report(
     out = out or site.root / "report.html"
     if out.is_dir():
         raise InputError(f"--out: {out} is a folder. Name a file, such as {out / 'report.html'}.")
-    mode = mode or ("backfill" if site.lake.days("evaluations", "backfill") else "live")
+    mode = stored_mode(site, "evaluations", first, last, mode)
     comparison, lead, left_out = _choose(site, first, last, strategies, mode)
     statement = savings_statement(site, comparison, mode)
     statement_path = None if statement.empty else out.with_name(f"{out.stem}-homes.csv")

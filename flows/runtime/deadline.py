@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextvars import copy_context
 from typing import Any
 
@@ -11,6 +11,14 @@ def within(seconds: float | None, function: Callable[..., Any], *arguments: Any)
     """Gives up on a call that hangs. Its thread is left behind, which is safe because every write is atomic."""
     if seconds is None:
         return function(*arguments)
+    result = in_thread(function, *arguments)
+    if not wait([result], seconds).done:
+        raise TimeoutError(f"It was given up after {seconds:.0f} s, so that the bid is in time.")
+    return result.result()
+
+
+def in_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Unlike an executor's, this thread does not hold up the end of the process."""
     result: Future[Any] = Future()
 
     def work() -> None:
@@ -19,9 +27,5 @@ def within(seconds: float | None, function: Callable[..., Any], *arguments: Any)
         except BaseException as error:
             result.set_exception(error)
 
-    worker = threading.Thread(target=copy_context().run, args=(work,), daemon=True)
-    worker.start()
-    worker.join(seconds)
-    if not result.done():
-        raise TimeoutError(f"It was given up after {seconds:.0f} s, so that the bid is in time.")
-    return result.result()
+    threading.Thread(target=copy_context().run, args=(work,), daemon=True).start()
+    return result

@@ -1,19 +1,19 @@
-"""Takes a flow's steps as plain calls. `flows.runtime.prefect.runner` takes the same ones as Prefect tasks."""
+"""Takes a flow's tasks as plain calls. `flows.runtime.prefect.runner` takes the same ones as Prefect tasks."""
 
 import os
 import time
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TextIO
+from functools import partial
+from typing import Any, Literal, TextIO
 
+from flows.runtime.deadline import in_thread
 from flows.runtime.faults import is_passing
-from flows.runtime.workers import Pool, Workforce, open_pool
+from flows.runtime.graph import Graph, Pool, Task
+from flows.runtime.workers import Workforce, at_once, open_pool
 
-if TYPE_CHECKING:
-    from flows.report.markdown import Artifact
-
-RETRIES, RETRY_SECONDS = 2, 5
+RETRIES, RETRY_SECONDS, THREADS = 2, 5, 8
 
 
 @dataclass(frozen=True)
@@ -24,42 +24,35 @@ class Outcome:
     message: str
 
 
-class Step:
-    """A call with a name. Every step can be taken twice, so it can be retried, or moved to another worker."""
-
-    def __init__(self, name: str, function: Callable[..., Any], *arguments: Any) -> None:
-        self.name, self.function, self.arguments = name, function, arguments
-
-    def __call__(self) -> Any:
-        return self.function(*self.arguments)
-
-
-def take(step: Step) -> Any:
-    for _ in range(RETRIES):
-        try:
-            return step()
-        except OSError as error:
-            if not is_passing(error):
-                raise
-            time.sleep(RETRY_SECONDS)
-    return step()
-
-
-class Engine:
+class Runner:
     """Speaks to `out`, which is the standard output unless given."""
 
     def __init__(self, out: TextIO | None = None) -> None:
         self.out = out
 
-    def do(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return take(Step(name, function, *arguments))
+    def do(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
+        """Takes a task here and now."""
+        task = Task(name, function, arguments, after, ended=True)
+        task.value = self.take(task)
+        return task
+
+    def subflow(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
+        """A part of a long flow, which Prefect draws as one node with a graph of its own."""
+        return Task(name, function, arguments, after, ended=True, value=function(*arguments))
+
+    def take(self, task: Task) -> Any:
+        return with_retries(task.call())
+
+    def threads(self) -> Graph:
+        return Graph(Pool(partial(in_thread, self.take), THREADS))
 
     def pool(self, workforce: Workforce) -> AbstractContextManager[Pool]:
-        return open_pool(workforce, take)
+        if workforce.in_process:
+            return nullcontext(Pool(partial(at_once, self.take), 1))
+        return open_pool(workforce, with_retries)
 
     def say(self, *lines: str) -> None:
-        for line in lines:
-            print(line, file=self.out, flush=True)
+        print(*lines, sep="\n", end="\n" * bool(lines), file=self.out, flush=True)
 
     def warn(self, line: str) -> None:
         self.say(f"Warning: {line}")
@@ -67,8 +60,22 @@ class Engine:
     def progress(self, share: float) -> None:
         """Only Prefect has a progress bar."""
 
-    def publish(self, name: str, make: Callable[..., "Iterable[Artifact]"], *arguments: Any) -> None:
+    def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
         """Only Prefect has artifacts, so they are not even made."""
+
+    def due(self) -> Any:
+        """When a scheduled run was to start. One that starts late still bids for the day that it was meant for."""
 
     def secret(self, variable: str) -> str | None:
         return os.environ.get(variable) or None
+
+
+def with_retries(call: Callable[[], Any]) -> Any:
+    for _ in range(RETRIES):
+        try:
+            return call()
+        except OSError as error:
+            if not is_passing(error):
+                raise
+            time.sleep(RETRY_SECONDS)
+    return call()

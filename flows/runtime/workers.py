@@ -1,21 +1,18 @@
-"""Steps side by side: in this process, in local processes, or on a Dask cluster."""
+"""Tasks side by side: in local processes, or on a Dask cluster."""
 
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from flows.runtime.graph import Pool, Task
 from storage.errors import InputError
 from storage.settings.operations import Operations
-
-if TYPE_CHECKING:
-    from flows.runtime.runner import Step
 
 MOST_DEFAULT_WORKERS = 8  # each holds its own copy of the libraries and of a day's data
 CLUSTER_SLOTS = 256
@@ -24,7 +21,7 @@ CONNECT_SECONDS = 15
 
 @dataclass(frozen=True)
 class Workforce:
-    """Who takes the steps. `threads` holds the variables that keep local processes from fighting over cores."""
+    """Who takes the tasks. `threads` holds the variables that keep local processes from fighting over cores."""
 
     cluster: str | None
     processes: int
@@ -34,23 +31,13 @@ class Workforce:
     def in_process(self) -> bool:
         return self.cluster is None and self.processes == 1
 
-
-@dataclass(frozen=True)
-class Pool:
-    """`submit` returns a future with `result` and `add_done_callback`. At most `slots` steps are out at once."""
-
-    submit: Callable[["Step"], Any]
-    slots: int
-
-
-@dataclass(frozen=True)
-class Job:
-    step: "Step"
-    after: Sequence[Hashable] = ()
+    @property
+    def slots(self) -> int:
+        return CLUSTER_SLOTS if self.cluster else self.processes
 
 
 def plan_workforce(operations: Operations, chains: int, solving_chains: int) -> Workforce:
-    """`chains` sequences of steps can run side by side, and `solving_chains` of them use the solver."""
+    """`chains` sequences of tasks can run side by side, and `solving_chains` of them use the solver."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     processes = min(operations.workers or min(cores, MOST_DEFAULT_WORKERS), chains)
     each = str(max(1, cores // processes))
@@ -63,43 +50,16 @@ def plan_workforce(operations: Operations, chains: int, solving_chains: int) -> 
     return Workforce(operations.cluster, processes, {name: os.environ.get(name, n) for name, n in threads.items()})
 
 
-def work_through(pool: Pool, jobs: Mapping[Any, Job]) -> Iterator[tuple[Any, Any]]:
-    """Yields each job's key and result as it ends. Of the jobs that are ready, the first listed goes first.
-
-    When one fails, those under way are left to end before its error is raised, so that none outlives the flow.
-    """
-    waiting = dict(jobs)
-    done: set[Hashable] = set()
-    running: dict[Any, Any] = {}
-    ended: SimpleQueue[Any] = SimpleQueue()
-    while waiting or running:
-        ready = (key for key, job in list(waiting.items()) if done.issuperset(job.after))
-        while len(running) < pool.slots and (key := next(ready, None)) is not None:
-            running[key] = pool.submit(waiting.pop(key).step)
-            running[key].add_done_callback(lambda _, key=key: ended.put(key))
-        key = ended.get()
-        try:
-            result = running.pop(key).result()
-        except Exception:
-            for _ in running:
-                ended.get()
-            raise
-        done.add(key)
-        yield key, result
-
-
 @contextmanager
-def open_pool(workforce: Workforce, take: Callable[["Step"], Any]) -> Iterator[Pool]:
-    if workforce.in_process:
-        yield Pool(lambda step: _at_once(take, step), 1)
-    elif workforce.cluster:
+def open_pool(workforce: Workforce, take: Callable[..., Any]) -> Iterator[Pool]:
+    if workforce.cluster:
         from distributed import Client
 
         with reaching(workforce.cluster):
             client = Client(workforce.cluster, timeout=CONNECT_SECONDS, set_as_default=False)
         with client:
             require_workers(client, workforce.cluster)
-            yield Pool(lambda step: client.submit(take, step, pure=False), CLUSTER_SLOTS)
+            yield Pool(lambda task: client.submit(take, task.call(), pure=False), workforce.slots)
     else:
         spawn = multiprocessing.get_context("spawn")
         with (
@@ -107,7 +67,7 @@ def open_pool(workforce: Workforce, take: Callable[["Step"], Any]) -> Iterator[P
             ProcessPoolExecutor(workforce.processes, spawn, initializer=end_with_parent) as executor,
         ):
             try:
-                yield Pool(lambda step: executor.submit(take, step), workforce.processes)
+                yield Pool(lambda task: executor.submit(take, task.call()), workforce.slots)
             except KeyboardInterrupt:
                 for worker in multiprocessing.active_children():
                     worker.kill()
@@ -160,7 +120,7 @@ def end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _at_once(take: Callable[["Step"], Any], step: "Step") -> Future[Any]:
+def at_once(take: Callable[[Task], Any], task: Task) -> Future[Any]:
     future: Future[Any] = Future()
-    future.set_result(take(step))
+    future.set_result(take(task))
     return future

@@ -24,15 +24,18 @@ from storage.workspace import Workspace
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload")
 
 
-def ingest_inbox(workspace: Workspace, set_aside: bool = False) -> IngestReport:
+def ingest_inbox(workspace: Workspace, set_aside: bool = False, only: str | None = None) -> IngestReport:
     """Take in what is new or changed in inbox/KIND/, oldest file first.
 
-    With `set_aside`, a bad file is named in the report and skipped, and the others still go in.
+    With `set_aside`, a bad file is named in the report and skipped, and the others still go in. With `only`, just
+    that kind is taken, and files outside any kind's folder are named with the meters.
     """
     inbox = workspace.root / "inbox"
     with _intake(workspace) as intake:
         for path in _inbox_files(inbox):
             folder = path.relative_to(inbox).parts[0]
+            if only and only != (folder if folder in KINDS else "meters"):
+                continue
             if folder in KINDS:
                 intake.take_file(KINDS[folder], path, None, set_aside)
             else:

@@ -58,12 +58,9 @@ def write_workspace(
         seed=seed, latitude=LATITUDE, longitude=LONGITUDE, timezone=TIMEZONE, step_minutes=step_minutes
     )
     hourly_market = step_minutes > 15 and last_day + timedelta(LOOK_AHEAD_DAYS) >= QUARTER_HOURS_FROM
-    mark_as_synthetic(root, f"{homes} homes, {first_day} to {last_day}, seed {seed}")
-    (root / "flexbid.toml").write_text(settings + HOURLY_MARKET * hourly_market, encoding="utf-8")
-
     portfolio = make_portfolio(portfolio_rng, homes)
-    for name, table in portfolio.items():
-        write_table(root / "portfolio" / f"{name}.csv", table)
+    description = f"{homes} homes, {first_day} to {last_day}, seed {seed}"
+    start_workspace(root, description, settings + HOURLY_MARKET * hourly_market, portfolio)
 
     weather = make_weather(weather_rng, longer, LATITUDE, LONGITUDE)
     write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(weather_rng, longer, weather))
@@ -82,11 +79,13 @@ def write_workspace(
     return root
 
 
-def mark_as_synthetic(root: Path, description: str) -> None:
-    """Leaves the note by which the report and the artifacts know to say that their figures are synthetic."""
-    root.mkdir(parents=True, exist_ok=True)
+def start_workspace(root: Path, description: str, settings: str, portfolio: dict[str, pd.DataFrame]) -> None:
+    """With the note by which the report and the artifacts know to say that their figures are synthetic."""
+    for name, table in portfolio.items():
+        write_table(root / "portfolio" / f"{name}.csv", table)
     note = f"This workspace holds synthetic data ({description}).\nIts results say nothing about real savings.\n"
     (root / MARKER).write_text(note, encoding="utf-8")
+    (root / "flexbid.toml").write_text(settings, encoding="utf-8")
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:

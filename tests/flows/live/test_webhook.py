@@ -1,7 +1,7 @@
 import pytest
 
 from flows.live import webhook
-from flows.runtime.runner import Engine
+from flows.runtime.runner import Runner
 from tests.flows.commands import flexbid, webhook_receiver
 
 
@@ -16,7 +16,7 @@ def test_a_busy_receiver_is_tried_again_and_a_refusal_is_told_without_the_addres
 ):
     with webhook_receiver(statuses) as (address, bodies):
         monkeypatch.setenv("FLEXBID_WEBHOOK_URL", address)
-        webhook.notify(Engine(), tmp_path, "run", "Fallback", "No weather.")
+        webhook.notify(Runner(), tmp_path, "run", "Fallback", "No weather.")
     assert len(bodies) == posts
     assert capsys.readouterr().out == ("Warning: The webhook was not delivered (HTTP 404).\n" if posts == 1 else "")
 

@@ -5,7 +5,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -32,7 +32,9 @@ from tests.flows.commands import (
     wait_until,
     webhook_receiver,
 )
+from tests.flows.workspaces import QUICK, make
 
+KNOWN = "Read what is known at the gate"
 PREFECT = Path(sys.executable).with_name("prefect")
 DEPLOYMENTS = Path(__file__).parents[3] / "prefect.yaml"
 
@@ -81,6 +83,72 @@ def test_with_no_server_the_demo_keeps_every_task_and_artifact_for_later(tmp_pat
     assert set(tasks.values()) == {"Completed"}
     assert {"Forecast 2025-05-05", "Replay 2025-05-07 stochastic", "Write the report"} <= set(tasks)
     assert {"comparison", "data-quality", "forecast-reliability", "backfill-2025-05-07"} <= keys
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """Its address, and the environment of a command that uses it."""
+    port, own = free_port(), prefect_environment(tmp_path_factory.mktemp("prefect"))
+    with background(COMMAND, "serve", "--no-schedule", "--port", port, env=own):
+        url = f"http://127.0.0.1:{port}"
+        wait_until(lambda: _answers(url))
+        yield url, own | {"PREFECT_API_URL": f"{url}/api"}
+
+
+def drawn(url, run_id, last):
+    """By name, the nodes that the UI draws, each with the names of its parents. The server records them in batches."""
+
+    def nodes():
+        graph = dict(httpx.get(f"{url}/api/flow_runs/{run_id}/graph-v2", timeout=60).json()["nodes"])
+        return any(node["label"].endswith(last) and node["end_time"] for node in graph.values()) and graph
+
+    graph = wait_until(nodes, seconds=120)
+    names = {key: node["label"].split(" / ")[-1] for key, node in graph.items()}
+    return {names[key]: node | {"from": {names[each["id"]] for each in node["parents"]}} for key, node in graph.items()}
+
+
+def linked_run(url, output):
+    return output.split(f"{url}/v2/runs/flow-run/")[1].strip()
+
+
+@pytest.mark.slow
+def test_the_daily_run_is_a_graph_in_which_a_failed_forecast_is_red_by_itself(tmp_path, server):
+    (url, environment), root = server, make(tmp_path)
+    output = in_new_process("-w", root, "run", "--now", "2025-05-13T10:00", env=environment).out
+    graph = drawn(url, linked_run(url, output), "Publish the checks")
+    forecasts, bid = {f"Forecast {name}" for name in ("load", "PV", "price", "devices")}, "Bid 2025-05-14 stochastic"
+    assert all(node["parents"] or node["children"] for node in graph.values())
+    assert sum(len(node["parents"]) for node in graph.values()) >= len(graph)
+    assert {node["state_type"] for node in graph.values()} == {"COMPLETED"}
+    assert graph[KNOWN]["from"] == {f"Ingest {kind}" for kind in ("meters", "weather", "prices", "sessions")}
+    assert all(graph[name]["from"] == {KNOWN} for name in forecasts)
+    assert graph["Join scenarios and sets"]["from"] == {KNOWN, *forecasts}
+    assert graph[bid]["from"] == {"Join scenarios and sets", "Settle earlier days", "Ingest imbalance"}
+    assert [artifact["key"] for artifact in graph[bid]["artifacts"]] == ["bid-stochastic"]
+
+    root = make(tmp_path / "no prices")
+    shutil.rmtree(root / "inbox/prices")
+    output = in_new_process("-w", root, "run", "--now", "2025-05-13T10:00", env=environment).out
+    graph = drawn(url, linked_run(url, output), "Publish the checks")
+    assert [name for name, node in graph.items() if node["state_type"] != "COMPLETED"] == ["Forecast price"]
+    assert "Forecast price" in graph[bid]["from"]
+    assert "fell back on history" in output
+
+
+@pytest.mark.slow
+def test_a_long_backfill_is_a_chain_of_months_that_each_are_a_chain_of_days(tmp_path, server):
+    (url, environment), root = server, tmp_path
+    write_workspace(root, homes=1, first_day=date(2025, 4, 21), days=42)
+    append_settings(root, f"[operations]\nworkers = 1\nchart_days = 0\n{QUICK}")
+    output = in_new_process(
+        "-w", root, "backfill", "2025-04-29", "2025-05-30", "--strategy", "idle", env=environment
+    ).out
+    months = drawn(url, linked_run(url, output), "Publish the comparison")
+    chain = ["Ingest the inbox", "Replay 2025-04", "Replay 2025-05", "Compare the strategies"]
+    assert [months[name]["from"] for name in chain[1:]] == [{name} for name in chain[:-1]]
+    days = drawn(url, months["Replay 2025-05"]["id"], "Publish 2025-05-30")
+    assert days["Replay 2025-05-07 idle"]["from"] == {"Forecast 2025-05-07", "Replay 2025-05-06 idle"}
+    assert days["Forecast 2025-05-07"]["from"] == {"Forecast 2025-05-05"}
 
 
 @pytest.mark.slow
