@@ -18,7 +18,6 @@ from flows.report.table import sentences
 from flows.runtime.graph import Task
 from flows.runtime.runner import Outcome, Runner
 from storage.calendar import gate_closure
-from storage.inputs.kinds import KINDS
 
 FORECASTS = {"load": "load", "pv": "PV", "price": "price", "devices": "devices"}
 FORECAST_ON = ("meters", "weather", "prices", "sessions", "regressors", "forecasts")
@@ -40,7 +39,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
         for name, bid in bids.items():
             runner.publish(f"Publish the bid of {name}", artifacts.bid, live.view, live.day, name, after=[bid])
         _publish_settled(live, settled)
-        checked = [*ingested(list(KINDS)), scenarios]
+        checked = [scenarios, settled]
         runner.publish("Publish the checks", artifacts.daily_checks, live.view, live.day, live.warnings, after=checked)
     fallbacks = [
         sentences([f"The {live.product} of {name} fell back on {bid.value.fallback}.", *bid.value.notes])
@@ -88,7 +87,7 @@ def _ingest(live: LiveDay, budget: Budget) -> Callable[[Sequence[str]], list[Tas
 def _forecast(live: LiveDay, after: list[Task], until: float) -> Task:
     """What the forecast had to do without is a warning on the first day, and not on each day that it lasts."""
     add, eve = live.graph.add, live.day - timedelta(1)
-    known = add("Read what is known at the gate", forecast_inputs, live.view, live.day, after=after, until=until)
+    known = add("Known at the gate", forecast_inputs, live.view, live.day, after=after, until=until)
     parts = [add(f"Forecast {label}", forecast_part, known, name, until=until) for name, label in FORECASTS.items()]
     scenarios = add("Join scenarios and sets", store_outlook, known, *parts, until=until)
     live.wait(known, *parts, scenarios)

@@ -48,7 +48,7 @@ class PrefectRunner(Runner):
             Completed(data=True, state_details=StateDetails(task_run_id=each)) for each in _run_ids(after)
         ]
         state = declared(wait_for=before, return_state=True)
-        task.run_id, task.value = state.state_details.task_run_id, state.result()
+        task.run_id, task.value = state.state_details.flow_run_id, state.result()
         return task
 
     def say(self, *lines: str) -> None:

@@ -34,7 +34,7 @@ from tests.flows.commands import (
 )
 from tests.flows.workspaces import QUICK, make
 
-KNOWN = "Read what is known at the gate"
+KNOWN = "Known at the gate"
 PREFECT = Path(sys.executable).with_name("prefect")
 DEPLOYMENTS = Path(__file__).parents[3] / "prefect.yaml"
 
@@ -118,7 +118,7 @@ def test_the_daily_run_is_a_graph_in_which_a_failed_forecast_is_red_by_itself(tm
     graph = drawn(url, linked_run(url, output), "Publish the checks")
     forecasts, bid = {f"Forecast {name}" for name in ("load", "PV", "price", "devices")}, "Bid 2025-05-14 stochastic"
     assert all(node["parents"] or node["children"] for node in graph.values())
-    assert sum(len(node["parents"]) for node in graph.values()) >= len(graph)
+    assert sum(len(node["from"]) for node in graph.values()) >= len(graph)
     assert {node["state_type"] for node in graph.values()} == {"COMPLETED"}
     assert graph[KNOWN]["from"] == {f"Ingest {kind}" for kind in ("meters", "weather", "prices", "sessions")}
     assert all(graph[name]["from"] == {KNOWN} for name in forecasts)
