@@ -25,7 +25,7 @@ from flows.books.settlement import Cleared, live_through
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from forecasting.scenarios.types import Draws, Scenarios
-from optimization.delivery.simulator import Commitment
+from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.curves import cleared_kwh
 from optimization.strategies.interface import Outlook, Situation

@@ -17,6 +17,7 @@ from flows.books.run import Run
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from optimization import aging
+from optimization.devices import ByRole
 from optimization.fleet import State
 from optimization.problem import Stop
 from optimization.solvers.choice import solve
@@ -44,12 +45,14 @@ def main() -> None:
     terms = replace(terms, starts=starts, planning_short_eur_per_mwh=short, planning_long_eur_per_mwh=long)
     happened = truth_over(workspace, fleet, terms)
     problem = formulate(Situation(fleet, terms, options, happened, State.initial(fleet)), happened.happened)
-    problem = replace(problem, end_worth_eur_per_kwh=stock_price(workspace, terms, None) / 1000)
+    stock = stock_price(workspace, terms, None) / 1000
+    stores = (replace(each, worth_eur_per_kwh=stock * each.devices.stock_share) for each in problem.stores)
+    problem = replace(problem, stores=ByRole(*stores))
     solution = solve(problem, "fast", Stop(gap=0.001, rounds=20_000))
 
     # A plan takes each battery to have a past, and a run's settlement counts its cycles afresh.
-    task = problem.batteries
-    levels = task.start_kwh[:, None] + task.devices.stored(solution.schedule.battery_kwh[:, 0]).cumsum(1)
+    task = problem.stores.cycling
+    levels = task.follow(solution.schedule.energy_kwh.cycling)[1][:, 0]
     afresh = aging.wear_eur(task.devices, np.column_stack([task.start_kwh, levels]))
     whole = solution.cost_eur + (afresh - aging.added_wear_eur(task.devices, task.past_kwh, levels)).sum()
     bound = whole - (solution.cost_eur - solution.lower_bound_eur)

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from optimization.devices.battery import Batteries
+from optimization.devices import Devices
 from optimization.strategies.adp.factors import Factors, loss_price, price_terms
 from optimization.strategies.adp.kernels.forward import Paths, Pool
 from optimization.strategies.adp.pool import pool_of, run
@@ -20,11 +20,18 @@ SURPRISES_KWH = np.array([-0.5, 0.0, 0.5])
 """A home's demand in the small case is its profile plus one of these, drawn anew in each step."""
 
 
-def batteries(capacity_kwh, power_kw, efficiency, exponent, wear_eur_per_kwh) -> Batteries:
-    count, ones = len(capacity_kwh), np.ones(len(capacity_kwh))
-    limits = capacity_kwh, 0 * ones, power_kw, power_kw, efficiency * ones, efficiency * ones
-    ids = np.arange(count).astype(str).astype(object)
-    return Batteries(ids, np.arange(count), *limits, wear_eur_per_kwh * capacity_kwh, exponent * ones)
+def batteries(capacity_kwh, power_kw, efficiency, exponent, wear_eur_per_kwh, participation_eur_per_kwh) -> Devices:
+    return Devices.of(
+        np.arange(len(capacity_kwh)).astype(str),
+        capacity_kwh=capacity_kwh,
+        charge_kw=power_kw,
+        discharge_kw=power_kw,
+        charge_efficiency=efficiency,
+        discharge_efficiency=efficiency,
+        full_cycle_eur=wear_eur_per_kwh * capacity_kwh,
+        aging_exponent=exponent,
+        participation_eur_per_kwh=participation_eur_per_kwh,
+    )
 
 
 def profile_kw(hour: np.ndarray) -> np.ndarray:
@@ -32,7 +39,7 @@ def profile_kw(hour: np.ndarray) -> np.ndarray:
     return np.round(2 * (0.5 + (np.abs(hour % 24 - 19) < 3) - 2.5 * np.exp(-(((hour % 24 - 12) / 3) ** 2)))) / 2
 
 
-def sample_paths(packs: Batteries, count: int, steps: int, hours: float, seed: int) -> Paths:
+def sample_paths(packs: Devices, count: int, steps: int, hours: float, seed: int) -> Paths:
     """Prices have a morning and an evening peak, and an error that fades over a few hours."""
     random, hour = np.random.default_rng(seed), np.arange(steps) * hours
     error, kept = random.normal(0, 0.02, (count, steps)), np.exp(-hours / 4)
@@ -41,16 +48,16 @@ def sample_paths(packs: Batteries, count: int, steps: int, hours: float, seed: i
     price = END_WORTH + 0.04 * np.cos((hour - 7.5) * np.pi / 6) + 0.02 * np.cos((hour - 22) * np.pi / 12) + error
     demand = hours * (profile_kw(hour)[:, None] + random.choice(SURPRISES_KWH, (count, steps, len(packs))))
     most = np.full(demand.shape, packs.charge_kw * hours)
-    return Paths(demand, -most, most, price, price, price, 0 * price, loss_price(price), 0.0, END_WORTH)
+    return Paths(demand, -most, most, price, price, price, 0 * price, loss_price(price), 0 * price, END_WORTH)
 
 
-def small_case() -> tuple[Batteries, Pool]:
+def small_case() -> tuple[Devices, Pool]:
     """Three batteries with no losses and linear wear, so that every level is a multiple of half a kWh."""
-    packs = batteries(np.array([4.0, 6.0, 10.0]), np.array([2.0, 2.0, 3.0]), 1.0, 1.0, 0.02)
-    return packs, pool_of(packs, packs.capacity_kwh[:, None] / 2, np.array([0.0, 0.005, 0.015]))
+    packs = batteries(np.array([4.0, 6.0, 10.0]), np.array([2.0, 2.0, 3.0]), 1.0, 1.0, 0.02, [0.0, 0.005, 0.015])
+    return packs, pool_of(packs, packs.capacity_kwh[:, None] / 2)
 
 
-def exact_eur(packs: Batteries, pool: Pool, paths: Paths, *, activate: bool = True) -> np.ndarray:
+def exact_eur(packs: Devices, pool: Pool, paths: Paths, *, activate: bool = True) -> np.ndarray:
     """[path]: the utility of the optimal policy, or without `activate` that of self-consumption.
 
     It knows what the trained one knows: the day's prices, and each step's demand when that step comes. A pool that
@@ -103,9 +110,11 @@ def held_out(days: int) -> dict[str, np.ndarray]:
 def training_seconds(count: int, steps: int) -> float:
     random = np.random.default_rng(0)
     capacity = random.uniform(4, 15, count)
-    packs = batteries(capacity, capacity * random.uniform(0.3, 0.8, count), 0.95, 1.759, 0.06)
+    packs = batteries(
+        capacity, capacity * random.uniform(0.3, 0.8, count), 0.95, 1.759, 0.06, random.uniform(0, 0.02, count)
+    )
     pool, paths = (
-        pool_of(packs, capacity[:, None] / 2, random.uniform(0, 0.02, count)),
+        pool_of(packs, capacity[:, None] / 2),
         sample_paths(packs, 20, steps, 0.25, 0),
     )
     began = time.process_time()

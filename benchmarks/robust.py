@@ -162,9 +162,10 @@ def efficiency(folder: Path) -> None:
     for label, budgets in (("deterministic", NONE), ("robust", FULL)):
         costs = {}
         for share in (1.0, 0.95, 0.8):
-            each = np.full(len(days[0].fleet.batteries), share)
-            packs = replace(days[0].fleet.batteries, charge_efficiency=each, discharge_efficiency=each)
-            altered = [replace(day, fleet=replace(day.fleet, batteries=packs)) for day in days]
+            devices = days[0].fleet.devices
+            each = np.where(devices.roles.cycling, share, devices.charge_efficiency)
+            packs = replace(devices, charge_efficiency=each, discharge_efficiency=each)
+            altered = [replace(day, fleet=replace(day.fleet, devices=packs)) for day in days]
             costs[share] = np.mean([solve_with(day, **budgets)[1].worst.cost_eur for day in altered])
         print(label, {share: f"{eur:.2f} EUR, {eur / costs[1] - 1:+.1%}" for share, eur in costs.items()})
 
@@ -180,7 +181,7 @@ def aging(folder: Path) -> None:
         ("rainflow", day, "rainflow"),
     ):
         problem, solution = solve_with(seen, **HALF, aging=wear)
-        believed = replace(draws, days=replace(draws.days, batteries=problem.central.batteries))
+        believed = replace(draws, days=draws.days.with_stores(cycling=problem.central.stores.cycling))
         real, naive = (trial_eur(each, problem, solution.schedule).mean() for each in (draws, believed))
         print(f"aging in the plan: {label}: {real:.2f} EUR" + f", of which wear {real - naive:.2f}" * (seen is blind))
 

@@ -21,6 +21,7 @@ from flows.books.run import Run
 from flows.books.terms import fleet_on, terms_on
 from optimization import aging
 from optimization.arrays import take
+from optimization.devices import ByRole
 from optimization.fleet import State
 from optimization.problem import Problem, Schedule, Solution, Stop
 from optimization.replay import replay
@@ -60,33 +61,22 @@ def study_day(day: date) -> Problem:
 
 def enlarged(problem: Problem, homes: int) -> Problem:
     """As in the study, the homes and their devices are repeated."""
-    old, market = problem.connections, problem.market
-    rows = np.arange(homes) % len(old.curtailable)
-    load, pv = old.load_share[rows].sum(0), old.pv_share[rows].sum(0)
-    new = replace(
-        old,
-        load_kwh=old.load_kwh * load,
-        pv_kwh=old.pv_kwh * pv,
-        load_share=old.load_share[rows] / load,
-        pv_share=old.pv_share[rows] / pv,
-        **{name: getattr(old, name)[rows] for name in ("import_limit_kw", "export_limit_kw", "curtailable")},
-    )
+    old, market = problem.sites, problem.market
+    rows = np.arange(homes) % len(old)
+    new = take(old, rows)
 
-    def repeated(task):
-        home, device = np.nonzero(rows[:, None] == task.devices.home)
-        task = take(task, device)
-        return replace(task, devices=replace(task.devices, home=home))
+    def repeated(stores):
+        home, device = np.nonzero(rows[:, None] == stores.devices.home)
+        return take(stores, device).with_devices(home=home)
 
-    limits = {name: getattr(market, name) * homes / len(old.curtailable) for name in ("least_kwh", "most_kwh")}
-    market = replace(market, net_load_kwh=new.load_kwh - new.pv_kwh, **limits)
-    return replace(
-        problem, market=market, batteries=repeated(problem.batteries), tanks=repeated(problem.tanks), connections=new
-    )
+    limits = {name: getattr(market, name) * homes / len(old) for name in ("least_kwh", "most_kwh")}
+    market = replace(market, net_load_kwh=new.net_kwh.sum(0, dtype=float), **limits)
+    return replace(problem, market=market, stores=ByRole(*map(repeated, problem.stores)), sites=new)
 
 
 def unlike(problem: Problem) -> Problem:
     """No two batteries have the same price, aging exponent or power."""
-    packs, random = problem.batteries.devices, np.random.default_rng(0)
+    packs, random = problem.stores.cycling.devices, np.random.default_rng(0)
     price, power = random.uniform(0.5, 1.2, (2, len(packs)))
     packs = replace(
         packs,
@@ -95,7 +85,7 @@ def unlike(problem: Problem) -> Problem:
         discharge_kw=packs.discharge_kw * power,
         aging_exponent=random.uniform(1.4, 2.1, len(packs)),
     )
-    return replace(problem, batteries=replace(problem.batteries, devices=packs))
+    return problem.with_stores(cycling=replace(problem.stores.cycling, devices=packs))
 
 
 def gap(problem: Problem, schedule: Schedule, exact: Solution) -> float:
@@ -119,7 +109,7 @@ def speed(cases: dict[str, Problem]) -> None:
         began = time.process_time()
         exact = solve(problem, "fast", Stop())
         took, (found, seconds) = time.process_time() - began, fly(problem, exact, Method())
-        study = STUDY_SECONDS[len(problem.connections.curtailable)]
+        study = STUDY_SECONDS[len(problem.sites)]
         print(f"| {name} | {seconds:.1f} | {found:.1f} | {took:.2f} | {100 * exact.gap:.1f} | {study:,} |", flush=True)
 
 
@@ -138,10 +128,10 @@ def disaggregation(cases: dict[str, Problem]) -> None:
     """The exact plan's aggregated level is split anew, and the other devices keep their exact plan."""
     print("\n| Case | Plan | Wear, EUR | Gap, % |\n|:--|:--|--:|--:|")
     for name, problem in cases.items():
-        exact, task = solve(problem, "fast", Stop(0.002)), problem.batteries
+        exact, task = solve(problem, "fast", Stop(0.002)), problem.stores.cycling
 
         def levels(schedule: Schedule, task=task) -> np.ndarray:
-            return task.start_kwh[:, None, None] + task.devices.stored(schedule.battery_kwh).cumsum(2)
+            return task.follow(schedule.energy_kwh.cycling)[1]
 
         fitness, total = Fitness(problem, exact.schedule), levels(exact.schedule).sum(0)
         plans = {"Exact": exact.schedule} | {

@@ -4,7 +4,8 @@ import numpy as np
 
 from optimization.arrays import Floats, first_of
 from optimization.compiled import kernel
-from optimization.devices.battery import Batteries
+from optimization.devices import Devices
+from optimization.stores import Stores
 
 
 @kernel
@@ -52,28 +53,34 @@ def _leftovers(traces: Floats) -> tuple[Floats, int]:
     return points, longest
 
 
-def full_cycles(devices: Batteries, trace_kwh: Floats) -> Floats:
+def full_cycles(devices: Devices, trace_kwh: Floats) -> Floats:
     """The full-depth cycles that wear as much as each trace, [device, (lane,) point]. Leftovers are half cycles."""
     lanes = trace_kwh if trace_kwh.ndim == 3 else trace_kwh[:, None]
     exponent = np.ascontiguousarray(devices.aging_exponent, float)
-    cycles = _damage(np.ascontiguousarray(lanes, float), exponent) / (devices.capacity_kwh**exponent)[:, None]
+    cycles = _damage(np.ascontiguousarray(lanes, float), exponent) / np.maximum(devices.capacity_kwh**exponent, 1e-300)[:, None]
     return cycles.reshape(trace_kwh.shape[:-1])
 
 
-def wear_eur(devices: Batteries, trace_kwh: Floats) -> Floats:
+def wear_eur(devices: Devices, trace_kwh: Floats) -> Floats:
     """The rainflow cost of each trace, [device, (lane,) point]."""
     return (full_cycles(devices, trace_kwh).T * devices.full_cycle_eur).T
 
 
-def added_wear_eur(devices: Batteries, past_kwh: Floats, trace_kwh: Floats) -> Floats:
+def added_wear_eur(devices: Devices, past_kwh: Floats, trace_kwh: Floats) -> Floats:
     """What each trace, [device, (lane,) point], adds to the cost of its device's past, [device, point]."""
     past = past_kwh[:, None].repeat(trace_kwh.shape[1], 1) if trace_kwh.ndim == 3 else past_kwh
     return (wear_eur(devices, np.concatenate([past, trace_kwh], -1)).T - wear_eur(devices, past_kwh)).T
 
 
-def looped_wear_eur(devices: Batteries, trace_kwh: Floats) -> Floats:
+def looped_wear_eur(devices: Devices, trace_kwh: Floats) -> Floats:
     """The cost of one round of a trace that repeats: once round, every further round adds the same."""
     return wear_eur(devices, np.concatenate([trace_kwh, trace_kwh], -1)) - wear_eur(devices, trace_kwh)
+
+
+def straight_wear_eur(stores: Stores) -> Floats:
+    """What a plan credits a session that can discharge: the wear that charging alone would cause."""
+    straight = np.column_stack([stores.start_kwh, stores.target_kwh])
+    return wear_eur(stores.devices, straight) * (stores.devices.visits & stores.devices.wears)
 
 
 def leftovers(trace_kwh: Floats) -> Floats:
@@ -85,13 +92,13 @@ def leftovers(trace_kwh: Floats) -> Floats:
     return points[:, :longest].copy()
 
 
-def settled_past(devices: Batteries, past_kwh: Floats) -> Floats:
+def settled_past(devices: Devices, past_kwh: Floats) -> Floats:
     """The past as a plan takes it: within the limits, and after one full swing, so no segment is left in doubt."""
     low, high = devices.min_kwh[:, None], devices.capacity_kwh[:, None]
     return leftovers(np.hstack([low, high, np.clip(past_kwh, low, high)]))
 
 
-def depth_segments(devices: Batteries, count: int) -> tuple[Floats, Floats]:
+def depth_segments(devices: Devices, count: int) -> tuple[Floats, Floats]:
     """Widths in kWh, and wear in EUR for a kWh in and out, [device, segment]. Wear rises with depth.
 
     The segments follow tangents of the wear curve, so they never overstate a cycle's cost.

@@ -1,6 +1,11 @@
-"""Array types, and the operations on tables of devices that numpy lacks."""
+"""Array types, and the operations on tables that numpy lacks.
 
-from dataclasses import fields, is_dataclass, replace
+A *table* is a dataclass whose arrays, and nested tables, all have one row for each device, store or home. A *series* in
+it is [row, scenario, step], and either of the last two axes has length one where the value does not vary along it.
+"""
+
+from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,13 +18,44 @@ Flags = NDArray[np.bool_]
 Names = NDArray[np.object_]
 
 Table = TypeVar("Table")
+ALL = slice(None)
 
 
-def take(table: Table, rows: Ints | Flags) -> Table:
-    """Some rows of a dataclass whose arrays, and nested dataclasses, all have one row for each device."""
-    assert is_dataclass(table) and not isinstance(table, type)
-    columns = {field.name: getattr(table, field.name) for field in fields(table)}
-    return replace(table, **{name: take(c, rows) if is_dataclass(c) else c[rows] for name, c in columns.items()})
+def _mapped(table: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
+    return type(table)(*(change(c) if isinstance(c, np.ndarray) else _mapped(c, change) for c in vars(table).values()))
+
+
+def take(table: Table, rows: Ints | Flags | slice) -> Table:
+    return _mapped(table, lambda column: column[rows])
+
+
+def cut(table: Table, steps: slice | int = ALL, scenarios: slice | int = ALL) -> Table:
+    """The table with its series cut to some steps and scenarios. They keep their three axes."""
+    s, t = (part if isinstance(part, slice) else slice(part, part + 1 or None) for part in (scenarios, steps))
+    return _mapped(
+        table, lambda c: c[:, s if c.shape[1] > 1 else ALL, t if c.shape[2] > 1 else ALL] if c.ndim > 2 else c
+    )
+
+
+def numbers(table: Any, *but: str) -> list[np.ndarray]:
+    """The numeric columns of a table, apart from the named ones."""
+    own = [column for name, column in vars(table).items() if name not in but]
+    return [c for each in own for c in (numbers(each, *but) if is_dataclass(each) else [each]) if c.dtype != object]
+
+
+def alike(*columns: np.ndarray) -> tuple[Ints, Ints, Ints]:
+    """Group the rows that agree in all columns: the first row of each group, each row's group, and the sizes."""
+    traits = np.hstack([column.reshape(len(column), -1) for column in columns]).round(10) + 0.0
+    seen: dict[bytes, int] = {}
+    group = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in traits], int)
+    _, first, size = np.unique(group, return_index=True, return_counts=True)
+    return first, group, size
+
+
+def series(values: Floats | float, rows: int) -> Floats:
+    """A number, [row] or [row, step] values as a series."""
+    values = np.asarray(values, float)
+    return np.broadcast_to(values, rows)[:, None, None] if values.ndim < 2 else values[:, None]
 
 
 def first_of(amounts: Floats, total: Floats) -> Floats:
@@ -29,4 +65,4 @@ def first_of(amounts: Floats, total: Floats) -> Floats:
 
 def summing(group: Ints, groups: int) -> sparse.csr_array:
     """The matrix that adds up rows by their `group`."""
-    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(groups, len(group)))
+    return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group))).tocsr()

@@ -8,11 +8,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from optimization.arrays import Floats, take
-from optimization.devices.battery import Batteries, BatteryTask
-from optimization.devices.ev import SessionTask
-from optimization.devices.tank import Tanks, TankTask
+from optimization.devices import ByRole, Devices
 from optimization.errors import InfeasibleError, SchedulingError
 from optimization.problem import Market, Problem
+from optimization.stores import Stores
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -121,27 +120,22 @@ def _problem(case: _Case) -> Problem:
         least_kwh=np.full(steps, -np.inf),
         most_kwh=np.full(steps, np.inf),
     )
-    same_name = ("capacity_kwh", "min_kwh", "charge_kw", "discharge_kw", "charge_efficiency", "discharge_efficiency")
-    batteries = Batteries(
-        ids=np.array([cell.device_id for cell in cells], object),
-        home=np.zeros(len(cells), int),
+    same_name = _Battery.model_fields.keys() - {"device_id", "price_eur", "cycles_at_full_depth"}
+    batteries = Devices.of(
+        [cell.device_id for cell in cells],
         full_cycle_eur=_column(cells, "price_eur") / _column(cells, "cycles_at_full_depth"),
-        **{name: _column(cells, name) for name in (*same_name, "aging_exponent")},
+        **{name: _column(cells, name) for name in same_name},
     )
-    tanks = Tanks(
-        np.array([heater.device_id for heater in heaters], object),
-        np.zeros(len(heaters), int),
-        *(_column(heaters, name) for name in ("capacity_kwh", "power_kw", "loss_per_hour")),
+    tanks = Devices.of(
+        [heater.device_id for heater in heaters],
+        draw="hot_water_kwh",
+        charge_kw=_column(heaters, "power_kw"),
+        **{name: _column(heaters, name) for name in ("capacity_kwh", "initial_kwh", "loss_per_hour")},
     )
-    start, draw = _column(cells, "initial_kwh"), _column(heaters, "draw_kwh").reshape(-1, 1, steps)
-    no_rows = np.zeros(0, int)
-    return Problem(
-        case.step_minutes / 60,
-        market,
-        BatteryTask(batteries, start, start[:, None]),
-        TankTask(tanks, _column(heaters, "initial_kwh"), draw, np.zeros((len(heaters), steps))),
-        SessionTask(take(batteries, no_rows), no_rows, np.zeros((0, steps)), np.zeros(0), np.zeros(0)),
-    )
+    hours, draw = case.step_minutes / 60, _column(heaters, "draw_kwh").reshape(-1, 1, steps)
+    cycling = Stores.of(batteries, hours)
+    stores = ByRole(cycling, Stores.of(tanks, hours, draw_kwh=draw), take(cycling, slice(0)))
+    return Problem(hours, market, stores, repeats=True)
 
 
 def _check_prices(path: Path, market: Market) -> None:
@@ -154,13 +148,13 @@ def _check_prices(path: Path, market: Market) -> None:
 
 
 def _check_tanks(path: Path, problem: Problem) -> None:
-    task = problem.tanks
-    _, level, unserved = task.devices.refill(task.start_kwh, task.draw_kwh, problem.step_hours)
+    task = problem.stores.drawn
+    _, level, unserved = task.charge_to(task.devices.capacity_kwh, problem.shape[1])
     lacking = unserved[:, 0]
     lacking[:, -1] += np.maximum(task.start_kwh - level[:, 0, -1], 0)
     for tank, step in np.argwhere(lacking > 1e-7)[:1]:
         raise InfeasibleError(
             f"{path}: {task.devices.ids[tank]} lacks {lacking[tank, step]:.3g} kWh in step {step} to serve its draws "
-            f"and end where it began, even when it heats at its limit of {task.devices.power_kw[tank]:g} kW. "
+            f"and end where it began, even when it heats at its limit of {task.devices.charge_kw[tank]:g} kW. "
             "Raise power_kw or capacity_kwh, or lower draw_kwh."
         )

@@ -82,7 +82,7 @@ def kernel(function: Function) -> Function:
     return function if compiled is function else cast(Function, _cached(compiled))
 
 
-def lean_kernel(function: Function) -> Function:
+def bare_kernel(function: Function) -> Function:
     """A `kernel` that makes no array. It counts no references, so it compiles sooner and threads share no counter."""
     return cast(
         Function, _cached(numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function))
@@ -90,6 +90,6 @@ def lean_kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only lean kernels call. It is cached as a part of them."""
+    """A function that only bare kernels call. It is cached as a part of them."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))

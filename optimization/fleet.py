@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from optimization import aging
-from optimization.arrays import Flags, Floats, Names, take
-from optimization.devices.battery import Batteries
-from optimization.devices.tank import Tanks
+from optimization.arrays import Flags, Floats, Ints, Names, take
+from optimization.devices import Devices
 from optimization.network.assets import Network, Running
 
 _OPTIONAL = {"optional": True}
@@ -29,41 +28,31 @@ class Homes:
 
 @dataclass(frozen=True)
 class Fleet:
-    """The homes and devices of one delivery day."""
+    """The homes and devices of one delivery day. Devices are in the order of their roles, so visitors come last."""
 
     homes: Homes
-    batteries: Batteries
-    tanks: Tanks
-    evs: Batteries
-    battery_initial_kwh: Floats
-    tank_initial_kwh: Floats
-    battery_life_cycles: Floats
-    participation_eur_per_kwh: Floats
-    """[battery]: what its owner asks for each kWh of activation, in the strategies that offer it."""
+    devices: Devices
     network: Network | None = field(default=None, metadata=_OPTIONAL)
 
     @property
-    def device_ids(self) -> Names:
-        """Batteries, then tanks, then EVs: the order of every array that has a row for each device."""
-        return np.concatenate([self.batteries.ids, self.tanks.ids, self.evs.ids])
+    def residents(self) -> Devices:
+        """The devices that are always there."""
+        return take(self.devices, ~self.devices.visits)
 
-    @property
-    def draw_share(self) -> Floats:
-        """[tank]: its share of its home's hot water, by capacity."""
-        home, capacity = self.tanks.home, self.tanks.capacity_kwh
-        return capacity / np.bincount(home, capacity, len(self.homes))[home]
+    def bid_limits_kw(self, hours: float) -> tuple[float, float]:
+        """The most that the portfolio may give, as a negative number, and the most that it may take."""
+        gives, takes = self.homes.export_limit_kw.sum(), self.homes.import_limit_kw.sum()
+        if self.network:
+            gives += self.network.generators.max_kw.sum()
+            takes += self.network.shiftable.most_kwh.sum(0).max() / hours
+        return -float(gives), float(takes)
 
     def with_batteries_scaled(self, scale: float) -> Self:
-        """Larger or smaller batteries, at the same price for each kWh. A scale of zero removes them."""
-        sized = ("capacity_kwh", "min_kwh", "charge_kw", "discharge_kw", "full_cycle_eur")
-        kept = np.full(len(self.batteries), scale > 0)
-        return replace(
-            self,
-            batteries=take(replace(self.batteries, **{n: getattr(self.batteries, n) * scale for n in sized}), kept),
-            battery_initial_kwh=self.battery_initial_kwh[kept] * scale,
-            battery_life_cycles=self.battery_life_cycles[kept],
-            participation_eur_per_kwh=self.participation_eur_per_kwh[kept],
-        )
+        """Larger or smaller cycling stores, at the same price for each kWh. A scale of zero removes them."""
+        sized = ("capacity_kwh", "min_kwh", "initial_kwh", "charge_kw", "discharge_kw", "full_cycle_eur")
+        factor = np.where(self.devices.roles.cycling, scale, 1)
+        devices = replace(self.devices, **{name: getattr(self.devices, name) * factor for name in sized})
+        return replace(self, devices=take(devices, factor > 0))
 
 
 @dataclass(frozen=True)
@@ -77,6 +66,12 @@ class Traces:
     @classmethod
     def at(cls, names: Names, level_kwh: Floats) -> Self:
         return cls(names, np.array(level_kwh, float)[:, None])
+
+    @classmethod
+    def joined(cls, *parts: Self) -> Self:
+        width = max(part.points_kwh.shape[1] for part in parts)
+        padded = [part.points_kwh[:, np.minimum(np.arange(width), part.points_kwh.shape[1] - 1)] for part in parts]
+        return cls(np.concatenate([part.names for part in parts]), np.vstack(padded))
 
     @property
     def level_kwh(self) -> Floats:
@@ -98,8 +93,7 @@ class Traces:
 class State:
     """The levels at one time."""
 
-    batteries: Traces
-    tanks: Traces
+    residents: Traces
     sessions: Traces
     """The sessions under way, by their keys."""
     network: Running | None = field(default=None, metadata=_OPTIONAL)
@@ -107,15 +101,24 @@ class State:
     @classmethod
     def initial(cls, fleet: Fleet) -> Self:
         none = Traces.at(np.zeros(0, object), np.zeros(0))
-        return cls(none, none, none).of(fleet)
+        return cls(none, none).of(fleet)
 
     def of(self, fleet: Fleet) -> Self:
         """The state of this fleet's devices. Newcomers start at their initial level, and none exceeds its capacity."""
-        batteries = self.batteries.of(fleet.batteries.ids, fleet.battery_initial_kwh)
-        tanks = self.tanks.of(fleet.tanks.ids, fleet.tank_initial_kwh)
-        points = np.clip(batteries.points_kwh, 0, fleet.batteries.capacity_kwh[:, None])
-        return replace(
-            self,
-            batteries=Traces(batteries.names, points),
-            tanks=Traces.at(tanks.names, np.clip(tanks.level_kwh, 0, fleet.tanks.capacity_kwh)),
-        )
+        devices = fleet.residents
+        points = self.residents.of(devices.ids, devices.initial_kwh).points_kwh
+        return replace(self, residents=Traces(devices.ids, np.clip(points, 0, devices.capacity_kwh[:, None])))
+
+    def projected(self, fleet: Fleet, step: Ints | int, start: "State", planned_kwh: Floats) -> Self:
+        """The state at a plan's end, if each device keeps the distance from the plan that it had when `step` began.
+
+        `start` is where the plan began, `planned_kwh` its [device, step] levels, and `step` may differ by device.
+        Sessions stay as they were seen.
+        """
+        devices, level = fleet.residents, self.residents.level_kwh
+        path = np.column_stack([start.residents.level_kwh, planned_kwh[: len(devices)]])
+        step = np.broadcast_to(step, len(devices))[:, None]
+        ahead = np.take_along_axis(path, np.maximum(np.arange(path.shape[1]), step), 1)
+        ahead += level[:, None] - ahead[:, :1]
+        floor = np.minimum(devices.min_kwh, level)
+        return replace(self, residents=self.residents.then(np.clip(ahead.T, floor, devices.capacity_kwh).T))

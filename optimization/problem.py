@@ -1,11 +1,14 @@
 """One two-stage scheduling problem, and its answer. Prices here are in EUR/kWh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
-from optimization.arrays import Flags, Floats, Ints
-from optimization.devices.battery import BatteryTask
-from optimization.devices.ev import SessionTask
-from optimization.devices.tank import TankTask
+import numpy as np
+
+from optimization.arrays import Floats, Ints
+from optimization.devices import ByRole
+from optimization.sites import Sites
+from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
@@ -34,27 +37,16 @@ class Market:
     """[step]: limits of the bid, which may be infinite."""
     most_kwh: Floats
 
+    @property
+    def edges(self) -> Ints:
+        """The first step of each product, and the number of steps."""
+        return np.flatnonzero(np.diff(self.product, prepend=-1, append=-1))
 
-@dataclass(frozen=True)
-class Connections:
-    """Each home's flow: `load − pv + curtailed + its devices`. The homes' `load − pv` add up to the net load.
 
-    The flow stays below `max(import limit, load − pv)` and above `min(−export limit, load − pv)`, so idle devices are
-    always within the limits.
-    """
-
-    load_kwh: Floats
-    """[scenario, step], of the portfolio."""
-    pv_kwh: Floats
-    load_share: Floats
-    """[home, step]"""
-    pv_share: Floats
-    import_limit_kw: Floats
-    """[home]"""
-    export_limit_kw: Floats
-    curtailable: Flags
-    fee_eur_per_kwh: float = 0.0
-    """Paid on each home's positive flow."""
+def traded_eur(price: Floats, short: Floats, long: Floats, position_kwh: Floats, metered_kwh: Floats) -> Floats:
+    """What the position and the imbalance cost in each step."""
+    missing = metered_kwh - position_kwh
+    return price * position_kwh + np.where(missing > 0, short, long) * missing
 
 
 @dataclass(frozen=True)
@@ -67,20 +59,21 @@ class Risk:
 
 @dataclass(frozen=True)
 class Problem:
-    """The bid is decided first. Then the devices act, knowing the scenario. Any kind of device may have no rows."""
+    """The bid is decided first. Then the stores act, knowing the scenario.
+
+    A store starts within its limits. A cycling one has a past that includes both, which settles which depth segments
+    are full. A session's target is no less than its start, and within reach of its own charger.
+    """
 
     step_hours: float
     market: Market
-    batteries: BatteryTask
-    tanks: TankTask
-    sessions: SessionTask
-    connections: Connections | None = None
-    """None: no limits, no fees and no curtailment."""
-    end_worth_eur_per_kwh: float | None = None
-    """The price of the fall in the levels of batteries and tanks from start to end. None: the day repeats, so each
-    ends where it began and aging is counted round the loop."""
-    unserved_eur_per_kwh: float | None = None
-    """None: every draw and target must be met."""
+    stores: ByRole[Stores]
+    sites: Sites | None = None
+    """None: no limits, no fees and no curtailment. Their `load − pv` add up to the market's net load."""
+    repeats: bool = False
+    """Each device that stays ends where it began, and its aging is counted round the loop."""
+    unserved_eur_per_kwh: float = np.inf
+    """Infinite: every draw and target must be met."""
     risk: Risk = Risk()
 
     @property
@@ -89,6 +82,17 @@ class Problem:
         scenarios, steps = self.market.net_load_kwh.shape
         return scenarios, steps
 
+    def ending(self, stores: Stores) -> tuple[Floats, Floats, Floats]:
+        """A level for the end, what each kWh below it costs, and what each above it earns. Infinite forbids that."""
+        if stores.devices.visits.any():
+            return stores.target_kwh, np.full(len(stores), self.unserved_eur_per_kwh), np.zeros(len(stores))
+        if self.repeats:
+            return stores.start_kwh, np.full(len(stores), np.inf), np.full(len(stores), -np.inf)
+        return stores.start_kwh, stores.worth_eur_per_kwh, stores.worth_eur_per_kwh
+
+    def with_stores(self, **roles: Stores) -> Self:
+        return replace(self, stores=self.stores._replace(**roles))
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -96,14 +100,13 @@ class Schedule:
 
     bid_kwh: Floats
     """[scenario, step]"""
-    battery_kwh: Floats
-    """[battery, scenario, step]"""
-    tank_kwh: Floats
-    """[tank, scenario, step]"""
-    session_kwh: Floats
-    """[session, step]"""
+    energy_kwh: ByRole[Floats]
+    """[store, lane, step]"""
     curtailed_kwh: Floats
     """[curtailable home, scenario, step], in the order of the homes."""
+
+    def with_energy(self, **roles: Floats) -> Self:
+        return replace(self, energy_kwh=self.energy_kwh._replace(**roles))
 
 
 @dataclass(frozen=True)

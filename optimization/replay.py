@@ -1,14 +1,16 @@
 """The true cost of a schedule, whichever solver made it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import Floats, Ints, summing
+from optimization.arrays import Floats, Ints, cut, summing
 from optimization.compiled import kernel
-from optimization.devices.tank import RESERVE_EUR_PER_KWH_HOUR
-from optimization.problem import Connections, Market, Problem, Risk, Schedule
+from optimization.devices import ByRole
+from optimization.problem import Market, Problem, Risk, Schedule, traded_eur
+from optimization.sites import Sites
+from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
 
 
 @dataclass(frozen=True)
@@ -27,20 +29,31 @@ class Replay:
 
 def replay(problem: Problem, schedule: Schedule) -> Replay:
     market, metered = problem.market, metered_kwh(problem, schedule)
-    missing = metered - schedule.bid_kwh
-    cost = (market.price * schedule.bid_kwh + np.where(missing > 0, market.short, market.long) * missing).sum(1)
+    cost = traded_eur(market.price, market.short, market.long, schedule.bid_kwh, metered).sum(1)
     breaches = {"bid": _bid_breach(market, schedule.bid_kwh)}
-    for name, part in (("batteries", _batteries), ("tanks", _tanks), ("sessions", _sessions), ("homes", _homes)):
-        euros, breaches[name] = part(problem, schedule)
-        cost = cost + euros
-    return Replay(risk_weighted(cost, market.probability, problem.risk), cost, metered, breaches)
+    for role, stores, energy in zip(ByRole._fields, problem.stores, schedule.energy_kwh, strict=True):
+        euros, breaches[role] = _stores(problem, stores, energy)
+        cost += stores.by_scenario(euros, len(cost))
+    fees, breaches["homes"] = _sites(problem, schedule)
+    return Replay(risk_weighted(cost + fees, market.probability, problem.risk), cost + fees, metered, breaches)
 
 
 def metered_kwh(problem: Problem, schedule: Schedule) -> Floats:
     """[scenario, step]"""
-    sessions = summing(problem.sessions.scenario, problem.shape[0]) @ schedule.session_kwh
-    others = (schedule.battery_kwh, schedule.tank_kwh, schedule.curtailed_kwh)
-    return problem.market.net_load_kwh + sessions + sum(energy.sum(0, dtype=float) for energy in others)
+    used = (s.by_scenario(e, problem.shape[0]) for s, e in zip(problem.stores, schedule.energy_kwh, strict=True))
+    return problem.market.net_load_kwh + sum(used) + schedule.curtailed_kwh.sum(0, dtype=float)
+
+
+def home_flows(problem: Problem, schedule: Schedule, scenario: int) -> tuple[Sites, Floats]:
+    """The sites in one scenario, and their flow as a series."""
+    assert problem.sites is not None
+    sites = cut(problem.sites, scenarios=scenario)
+    flow = sites.net_kwh[:, 0].astype(float)
+    for stores, energy in zip(problem.stores, schedule.energy_kwh, strict=True):
+        home, used = stores.in_scenario(energy, scenario)
+        flow += summing(home, len(sites)) @ used
+    flow[sites.curtailable] += schedule.curtailed_kwh[:, scenario]
+    return sites, flow[:, None]
 
 
 def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> float:
@@ -50,34 +63,33 @@ def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> floa
 
 
 def idle_cost(problem: Problem) -> float:
-    """Batteries rest, EVs charge on arrival, and the bid is the best one for that.
+    return replay(problem, with_best_bid(problem, idle_schedule(problem))).cost_eur
 
-    Tanks refill at once, or hold their level if the day repeats. Limits that this breaks are not priced.
-    """
-    shape, hours, tanks = problem.shape, problem.step_hours, problem.tanks
-    heat: Floats
-    if problem.end_worth_eur_per_kwh is None:
-        heat = tanks.draw_kwh + (tanks.start_kwh * (1 - tanks.devices.kept(hours)))[:, None, None]
-    else:
-        heat = tanks.devices.refill(tanks.start_kwh, tanks.draw_kwh, hours)[0]
-    curtailable = 0 if problem.connections is None else int(problem.connections.curtailable.sum())
-    decisions = (
-        np.broadcast_to(0.0, (len(problem.batteries.devices), *shape)),
-        np.broadcast_to(heat, (len(heat), *shape)),
-        problem.sessions.on_arrival_kwh(hours),
-        np.broadcast_to(0.0, (curtailable, *shape)),
-    )
-    bid = best_bid(problem.market, metered_kwh(problem, Schedule(np.zeros(shape), *decisions)))
-    return replay(problem, Schedule(bid, *decisions)).cost_eur
+
+def idle_schedule(problem: Problem) -> Schedule:
+    """Each store follows its own rule, or holds its level if the day repeats. Limits that this breaks are ignored."""
+
+    def energy(stores: Stores) -> Floats:
+        if not problem.repeats or stores.devices.visits.any():
+            return stores.uncontrolled(problem.shape[1])
+        lost = (stores.start_kwh * (1 - stores.kept))[:, None, None] + np.zeros(problem.shape[1])
+        return stores.energy(lost + stores.draw_kwh)
+
+    roofs = 0 if problem.sites is None else int(problem.sites.curtailable.sum())
+    uncurtailed = np.broadcast_to(0.0, (roofs, *problem.shape))
+    return Schedule(np.zeros(problem.shape), ByRole(*map(energy, problem.stores)), uncurtailed)
+
+
+def with_best_bid(problem: Problem, schedule: Schedule) -> Schedule:
+    return replace(schedule, bid_kwh=best_bid(problem.market, metered_kwh(problem, schedule)))
 
 
 def best_bid(market: Market, metered_kwh: Floats) -> Floats:
     """The valid bid, [scenario, step], with the least expected cost for this metered energy."""
     weight = market.probability[:, None]
     over, under = weight * (market.price - market.long), weight * (market.short - market.price)
-    edges = np.flatnonzero(np.diff(market.product, prepend=-1, append=-1))
     floats = (np.ascontiguousarray(a, float) for a in (metered_kwh, over, under, market.least_kwh, market.most_kwh))
-    return _best_bid(edges, np.ascontiguousarray(market.price_class, np.int64), *floats)
+    return _best_bid(market.edges, np.ascontiguousarray(market.price_class, np.int64), *floats)
 
 
 @kernel
@@ -129,77 +141,31 @@ def _bid_breach(market: Market, bid: Floats) -> float:
     return _worst(market.least_kwh - bid, bid - market.most_kwh, rise, -rise * (alike == 0), within_product)
 
 
-def _batteries(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
-    task, energy, hours = problem.batteries, schedule.battery_kwh, problem.step_hours
-    packs = task.devices
-    level = task.start_kwh[:, None, None] + packs.stored(energy).cumsum(2)
-    fall = task.start_kwh[:, None] - level[..., -1]
-    breach = _worst(
-        energy.max((1, 2)) - packs.charge_kw * hours,
-        -energy.min((1, 2)) - packs.discharge_kw * hours,
-        level.max((1, 2)) - packs.capacity_kwh,
-        packs.min_kwh - level.min((1, 2)),
-    )
-    if problem.end_worth_eur_per_kwh is None:
-        return aging.looped_wear_eur(packs, level).sum(0), max(breach, _worst(np.abs(fall)))
-    return (aging.added_wear_eur(packs, task.past_kwh, level) + problem.end_worth_eur_per_kwh * fall).sum(0), breach
+def _stores(problem: Problem, stores: Stores, energy_kwh: Floats) -> tuple[Floats, float]:
+    """The cost of each lane apart from its energy, and the worst breach."""
+    devices, (take, give), (_, level, unserved) = stores.devices, stores.power_kwh(), stores.follow(energy_kwh)
+    target, below, above = (column[:, None] for column in problem.ending(stores))
+    under = target - level[..., -1]
+    cost, breaches = np.zeros(under.shape), []
+    for price, kwh in ((np.where(under > 0, below, above), under), (problem.unserved_eur_per_kwh, unserved.sum(2))):
+        cost += np.where(np.isinf(price), 0, price) * kwh
+        breaches.append(np.abs(kwh) * np.isinf(price))
+    if stores.reserve_kwh.any():
+        cost += RESERVE_EUR_PER_KWH_HOUR * problem.step_hours * np.maximum(stores.reserve_kwh - level, 0).sum(2)
+    if problem.repeats and devices.roles.cycling.any():
+        cost += aging.looped_wear_eur(devices, level)
+    elif devices.wears.any():
+        cost += aging.added_wear_eur(devices, stores.past_kwh, level) * devices.wears[:, None]
+    limits = level.max((1, 2)) - devices.capacity_kwh, devices.min_kwh - level.min((1, 2))
+    breach = _worst(*breaches, *limits, energy_kwh - take, -energy_kwh - give)
+    return cost - aging.straight_wear_eur(stores)[:, None], breach
 
 
-def _unserved(problem: Problem, unserved_kwh: Floats) -> tuple[Floats, float]:
-    price = problem.unserved_eur_per_kwh
-    return (price or 0.0) * unserved_kwh, _worst(unserved_kwh) if price is None else 0.0
-
-
-def _tanks(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
-    task, hours, worth = problem.tanks, problem.step_hours, problem.end_worth_eur_per_kwh
-    energy, level, unserved = task.devices.follow(task.start_kwh, schedule.tank_kwh, task.draw_kwh, hours)
-    fall = task.start_kwh[:, None] - level[..., -1]
-    cost, lacking = _unserved(problem, unserved.sum(2))
-    cost += RESERVE_EUR_PER_KWH_HOUR * hours * np.maximum(task.reserve_kwh[:, None] - level, 0).sum(2)
-    breach = _worst(
-        -energy.min((1, 2)),
-        energy.max((1, 2)) - task.devices.power_kw * hours,
-        level.max((1, 2)) - task.devices.capacity_kwh,
-        np.abs(fall) * (worth is None),
-    )
-    return (cost + (worth or 0.0) * fall).sum(0), max(breach, lacking)
-
-
-def _sessions(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
-    task, energy = problem.sessions, schedule.session_kwh
-    packs, hours = task.devices, task.plugged * problem.step_hours
-    level = np.hstack([task.start_kwh[:, None], packs.stored(energy)]).cumsum(1)
-    cost, lacking = _unserved(problem, np.maximum(task.target_kwh - level[:, -1], 0))
-    cost += aging.wear_eur(packs, level) * (packs.discharge_kw > 0) - task.straight_wear_eur()
-    breach = _worst(
-        energy - packs.charge_kw[:, None] * hours,
-        -energy - packs.discharge_kw[:, None] * hours,
-        level.max(1) - packs.capacity_kwh,
-        packs.min_kwh - level.min(1),
-    )
-    return summing(task.scenario, problem.shape[0]) @ cost, max(breach, lacking)
-
-
-def home_flows(problem: Problem, homes: Connections, schedule: Schedule, scenario: int) -> tuple[Floats, Floats]:
-    """Each home's net load and its flow in one scenario, [home, step]."""
-    count, own = len(homes.curtailable), problem.sessions.scenario == scenario
-    net = homes.load_share * homes.load_kwh[scenario] - homes.pv_share * homes.pv_kwh[scenario]
-    home = problem.batteries.devices.home, problem.tanks.devices.home, problem.sessions.devices.home[own]
-    energy = schedule.battery_kwh[:, scenario], schedule.tank_kwh[:, scenario], schedule.session_kwh[own]
-    flow = net + summing(np.concatenate(home), count) @ np.vstack(energy)
-    flow[homes.curtailable] += schedule.curtailed_kwh[:, scenario]
-    return net, flow
-
-
-def _homes(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
-    homes, fees, breach = problem.connections, np.zeros(problem.shape[0]), 0.0
-    if homes is None:
-        return fees, breach
-    for scenario in range(len(fees)):
-        net, flow = home_flows(problem, homes, schedule, scenario)
-        pv, curtailed = homes.pv_share[homes.curtailable] * homes.pv_kwh[scenario], schedule.curtailed_kwh[:, scenario]
-        fees[scenario] = homes.fee_eur_per_kwh * np.maximum(flow, 0).sum()
-        over = flow - np.maximum(homes.import_limit_kw[:, None] * problem.step_hours, net)
-        under = np.minimum(-homes.export_limit_kw[:, None] * problem.step_hours, net) - flow
-        breach = max(breach, _worst(over, under, -curtailed, curtailed - pv))
+def _sites(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
+    fees, breach = np.zeros(problem.shape[0]), 0.0
+    for scenario in range(len(fees) if problem.sites else 0):
+        sites, flow = home_flows(problem, schedule, scenario)
+        (low, high), curtailed = sites.flow_limits_kwh(), schedule.curtailed_kwh[:, scenario]
+        fees[scenario], most = sites.fees_eur(flow).sum(), sites.curtailable_kwh[sites.curtailable, 0]
+        breach = max(breach, _worst(flow - high, low - flow, -curtailed, curtailed - most))
     return fees, breach

@@ -94,7 +94,7 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     near_zero, kwp = judged & (highest < _STUCK_BELOW_KW * hours), homes.pv_kwp.to_numpy()
     sunny = np.nansum(made, axis=1) > _SUNNY_KWH_PER_KWP * (~np.isnan(made) @ kwp)
     at_connection, net = _metered_at_connection(workspace, known, now), load - pv
-    has_tank, has_device = ids.isin(portfolio.water_heaters.home_id), ids.isin(portfolio.devices.home_id)
+    has_tank, has_device = ids.isin(portfolio.homes_drawing("hot_water_kwh")), ids.isin(portfolio.devices.home_id)
     recorded = ids.isin(portfolio.devices.home_id[known.device_energy.columns])
     limits = homes.import_limit_kw.to_numpy() * hours, -homes.export_limit_kw.to_numpy() * hours
     flags = (

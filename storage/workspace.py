@@ -9,8 +9,11 @@ from storage.lake import Lake
 from storage.lake.layout import check_format
 from storage.lake.locking import WAIT_SECONDS, locked
 from storage.portfolio import Portfolio
+from storage.portfolio.columns import DeviceKind
+from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
+from storage.settings.extensions import import_named
 from storage.settings.loading import load_settings
 
 
@@ -39,4 +42,5 @@ def open_workspace(path: Path | str) -> Workspace:
         )
     settings = load_settings(root / "flexbid.toml")
     check_format(root / "lake")
-    return Workspace(root, settings, load_portfolio(root / "portfolio"), Lake(root / "lake"))
+    own = tuple(import_named("extensions.devices", name, DeviceKind) for name in settings.extensions.devices)
+    return Workspace(root, settings, load_portfolio(root / "portfolio", BUILT_IN_KINDS + own), Lake(root / "lake"))

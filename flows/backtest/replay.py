@@ -15,7 +15,7 @@ from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
-from optimization.delivery.simulator import Commitment
+from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.curves import cleared_kwh
 from optimization.strategies.interface import Situation

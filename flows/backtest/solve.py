@@ -28,11 +28,10 @@ def solve_case(case_path: Path, out: Path, solver: SolverName = "fast", gap: flo
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Name a folder for the results.")
     problem = read_case(case_path)
-    rows = (len(problem.batteries.devices) + len(problem.tanks.devices)) * problem.market.price.size
+    rows = sum(map(len, problem.stores)) * problem.market.price.size
     stop = Stop(gap=(SMALL_CASE_GAP if rows <= SMALL_CASE_ROWS else DEFAULT_GAP) if gap is None else gap)
     # Importing and compiling are no part of the reported time, so a small sample goes first.
-    few = {kind: getattr(problem, kind) for kind in ("batteries", "tanks")}
-    sample = replace(problem, **{kind: take(t, np.arange(min(len(t.devices), 1))) for kind, t in few.items()})
+    sample = problem.with_stores(**{role: take(stores, slice(1)) for role, stores in problem.stores._asdict().items()})
     solve(sample, solver, replace(stop, rounds=20))
     gc.collect()  # What compiling left behind would otherwise be collected on the clock.
     started = time.perf_counter()
@@ -60,13 +59,13 @@ def solve_case(case_path: Path, out: Path, solver: SolverName = "fast", gap: flo
 
 
 def _plan_table(problem: Problem, schedule: Schedule) -> pa.Table:
-    ids = np.concatenate([problem.batteries.devices.ids, problem.tanks.devices.ids])
+    ids = np.concatenate([stores.keys for stores in problem.stores])
     device, scenario, step = np.indices((len(ids), *problem.shape), np.int32).reshape(3, -1)
     return pa.table(
         {
             "device_id": pa.array(ids, pa.string()).take(device),
             "scenario": scenario,
             "step": step,
-            "energy_kwh": np.concatenate([schedule.battery_kwh, schedule.tank_kwh], dtype=float).ravel(),
+            "energy_kwh": np.concatenate(schedule.energy_kwh, dtype=float).ravel(),
         }
     )

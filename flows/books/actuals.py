@@ -8,11 +8,9 @@ import pandas as pd
 
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
-from optimization.delivery.simulator import Measurements
-from optimization.devices.ev import Sessions
 from optimization.fleet import Fleet
-from optimization.market.settlement import Prices
 from optimization.market.terms import Tariff, Terms
+from optimization.settlement import Prices
 from storage import calendar
 from storage.known import Known, Readings, known_at, readings
 from storage.workspace import Workspace
@@ -22,9 +20,11 @@ STOCK_HISTORY = pd.Timedelta(hours=28 * 24)
 
 @dataclass(frozen=True)
 class Actuals:
-    measured: Measurements
+    happened: Scenarios
     prices: Prices
     filled_readings: int
+    recorded_kwh: Floats | None = None
+    """[device, step]: energy that was measured, and NaN where it is left to the simulator."""
 
 
 def view(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:
@@ -51,20 +51,28 @@ def stock_price(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None) 
     return float(view(workspace, terms, as_of).prices.mean())
 
 
-def measurements(fleet: Fleet, terms: Terms, read: Readings, known: Known) -> Measurements:
-    homes, sessions = pd.Index(fleet.homes.ids), known.sessions
-    load, pv, hot_water = (
-        frame.reindex(columns=homes, fill_value=0).to_numpy(float).T
-        for frame in (read.load_kwh, read.pv_kwh, read.hot_water_kwh)
+def happened(fleet: Fleet, terms: Terms, read: Readings, known: Known) -> Scenarios:
+    """The steps of `terms`, as one scenario."""
+    homes, no_past = tuple(fleet.homes.ids), np.zeros((len(fleet.homes), 0, len(terms.starts)))
+
+    def by_home(column: str) -> Floats:
+        return getattr(read, column).reindex(columns=homes, fill_value=0).to_numpy(float).T[:, None]
+
+    return Scenarios(
+        starts=terms.starts,
+        probability=np.ones(1),
+        price_eur_per_mwh=np.nan_to_num(known.prices.to_numpy(float))[None],
+        home_ids=homes,
+        home_load_kwh=by_home("load_kwh"),
+        home_pv_kwh=by_home("pv_kwh"),
+        draws={name: Draws(homes, by_home(name), no_past) for name in sorted({*fleet.devices.draw} - {""})},
+        temperature_c=np.full(len(terms.starts), np.nan),
+        sessions=known.sessions.assign(scenario=0),
     )
-    own = sessions[sessions.device_id.isin(fleet.evs.ids)]
-    draws = hot_water[fleet.tanks.home] * fleet.draw_share[:, None]
-    return Measurements(load, pv, draws, Sessions.from_table(own, fleet.evs, terms.starts[0], terms.step_hours))
 
 
-def with_recorded_energy(measured: Measurements, fleet: Fleet, known: Known) -> Measurements:
-    recorded = known.device_energy.reindex(columns=pd.Index(fleet.device_ids))
-    return replace(measured, recorded_kwh=recorded.to_numpy(float).T)
+def recorded_energy(fleet: Fleet, known: Known) -> Floats:
+    return known.device_energy.reindex(columns=pd.Index(fleet.devices.ids)).to_numpy(float).T
 
 
 def actuals(
@@ -79,7 +87,7 @@ def actuals(
     if not read.arrived and not _later_readings(workspace, terms, as_of):
         return "the meter readings are not in"
     short, long = (known.imbalance[f"{side}_price_eur_per_mwh"].to_numpy(float) for side in ("short", "long"))
-    return Actuals(measurements(fleet, terms, read, known), Prices(prices, short, long, stock), read.filled)
+    return Actuals(happened(fleet, terms, read, known), Prices(prices, short, long, stock), read.filled)
 
 
 def _later_readings(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None) -> bool:
@@ -110,19 +118,5 @@ def truth(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
 
 def truth_over(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
     """Exactly the steps of `terms`."""
-    starts, known = terms.starts, view(workspace, terms, None)
-    read, homes = readings(workspace, starts, None, fleet.homes.ids), tuple(fleet.homes.ids)
-    load, pv, hot_water = (f[list(homes)].to_numpy(float).T for f in (read.load_kwh, read.pv_kwh, read.hot_water_kwh))
-    return Truth(
-        Scenarios(
-            starts=starts,
-            probability=np.ones(1),
-            price_eur_per_mwh=np.nan_to_num(known.prices.to_numpy(float))[None],
-            home_ids=homes,
-            home_load_kwh=load[:, None],
-            home_pv_kwh=pv[:, None],
-            draws={"hot_water_kwh": Draws(homes, hot_water[:, None], np.zeros((len(homes), 0, len(starts))))},
-            temperature_c=known.weather.reindex(columns=["temperature_c"]).to_numpy(float)[:, 0],
-            sessions=known.sessions.assign(scenario=0),
-        )
-    )
+    read = readings(workspace, terms.starts, None, fleet.homes.ids)
+    return Truth(happened(fleet, terms, read, view(workspace, terms, None)))

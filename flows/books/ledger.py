@@ -7,13 +7,14 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 
+from flows.books.format_1 import upgraded
 from flows.books.serialization import pack, unpack
 from optimization.arrays import Floats
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
-from optimization.market.settlement import Settlement
 from optimization.market.terms import Terms
 from optimization.network import books
+from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
 from storage.lake import Lake
 
@@ -88,11 +89,11 @@ class Ledger:
 
     def closed(self, day: date) -> Closed | None:
         arrays = self.lake.read_arrays(self._name("closed", day))
-        return None if arrays is None else unpack(Closed, arrays)
+        return None if arrays is None else unpack(Closed, upgraded(arrays))
 
     def planned(self, day: date) -> Planned | None:
         arrays = self.lake.read_arrays(self._name("planned", day))
-        return None if arrays is None else unpack(Planned, arrays)
+        return None if arrays is None else unpack(Planned, upgraded(arrays))
 
     def keep(self, day: date, state: Closed | Planned) -> None:
         self.lake.write_arrays(self._name(type(state).__name__.lower(), day), pack(state))
@@ -139,6 +140,6 @@ class Ledger:
 
 
 def _by_device(fleet: Fleet, terms: Terms, **columns: Floats) -> pd.DataFrame:
-    device, step = np.indices((len(fleet.device_ids), len(terms.starts))).reshape(2, -1)
-    ids = pd.Categorical.from_codes(device, pd.Index(fleet.device_ids, dtype="str"))
+    device, step = np.indices((len(fleet.devices.ids), len(terms.starts))).reshape(2, -1)
+    ids = pd.Categorical.from_codes(device, pd.Index(fleet.devices.ids, dtype="str"))
     return pd.DataFrame({"start": terms.starts[step], "device_id": ids} | {n: c.ravel() for n, c in columns.items()})

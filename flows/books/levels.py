@@ -8,9 +8,8 @@ import pandas as pd
 
 from flows.books.ledger import Ledger
 from optimization.arrays import Floats, Names
-from optimization.devices.ev import Sessions
+from optimization.conditions import sessions_of
 from optimization.fleet import Fleet, State, Traces
-from optimization.projection import expected_at_midnight
 from optimization.strategies.networked import with_planned_output
 from storage import calendar
 from storage.known import Known, known_at
@@ -28,16 +27,17 @@ def with_measured(state: State, fleet: Fleet, known: Known) -> State:
     def moved(traces: Traces, measured: Floats) -> Traces:
         return traces.then(np.where(np.isnan(measured), traces.level_kwh, measured)[:, None])
 
-    batteries, tanks = (latest_levels(known, t.names).level_kwh.to_numpy(float) for t in (state.batteries, state.tanks))
-    table = known.sessions[known.sessions.device_id.isin(fleet.evs.ids)].reset_index(drop=True)
+    residents = latest_levels(known, state.residents.names).level_kwh.to_numpy(float)
+    table = known.sessions[known.sessions.device_id.isin(fleet.devices.ids[fleet.devices.visits])].reset_index(
+        drop=True
+    )
     cars = latest_levels(known, table.device_id.to_numpy(object)).reset_index(drop=True)
     during = ((cars.time >= table.plug_in) & (cars.time <= table.plug_out)).to_numpy(bool)
-    sessions = Sessions.from_table(table[during], fleet.evs, pd.Timestamp(0, tz="UTC"), 1)
+    sessions = sessions_of(fleet.devices, table[during], pd.Timestamp(0, tz="UTC"), 1)
     others = np.setdiff1d(state.sessions.names.astype(str), sessions.keys.astype(str)).astype(object)
-    under_way = state.sessions.of(np.r_[sessions.keys, others], np.r_[sessions.arrival_kwh, np.zeros(len(others))])
+    under_way = state.sessions.of(np.r_[sessions.keys, others], np.r_[sessions.start_kwh, np.zeros(len(others))])
     measured = np.r_[cars.level_kwh.to_numpy(float)[during], np.full(len(others), np.nan)]
-    stores = moved(state.batteries, batteries), moved(state.tanks, tanks), moved(under_way, measured)
-    return State(*stores, state.network).of(fleet)
+    return replace(state, residents=moved(state.residents, residents), sessions=moved(under_way, measured)).of(fleet)
 
 
 def booked_start(ledger: Ledger, day: date, fleet: Fleet) -> State:
@@ -49,7 +49,7 @@ def booked_start(ledger: Ledger, day: date, fleet: Fleet) -> State:
     if planned and earlier:
         before = ledger.closed(earlier - timedelta(1))
         start = before.handover.end.of(planned.fleet) if before else planned.start
-        end = expected_at_midnight(planned.fleet, start, 0, planned.start, planned.plan.level_kwh)
+        end = start.projected(planned.fleet, 0, planned.start, planned.plan.level_kwh)
         return replace(end, sessions=State.initial(fleet).sessions).of(fleet)
     return State.initial(fleet)
 
@@ -71,18 +71,17 @@ def expected_start(
 
     today = known_at(workspace, cutoff, min(starts[0], cutoff), cutoff + pd.Timedelta(seconds=1))
     seen = with_measured(booked_start(ledger, eve, planned.fleet), planned.fleet, today)
-    times = latest_levels(today, planned.fleet.device_ids).time.fillna(starts[0])
+    times = latest_levels(today, planned.fleet.devices.ids).time.fillna(starts[0])
     step = np.maximum(starts.searchsorted(pd.DatetimeIndex(times), "right") - 1, 0)
-    stores, cars = np.split(step, [len(step) - len(planned.fleet.evs)])
-    expected = expected_at_midnight(planned.fleet, seen, stores, planned.start, planned.plan.level_kwh)
+    stores, cars = np.split(step, [len(planned.fleet.residents)])
+    expected = seen.projected(planned.fleet, stores, planned.start, planned.plan.level_kwh)
     expected = with_planned_output(expected, planned.fleet, planned.plan, site.step_minutes / 60)
     return with_newcomers(expected, fleet, planned.fleet, recent), prices[cars.max(initial=0) :]
 
 
 def with_newcomers(state: State, fleet: Fleet, earlier: Fleet, known: Known) -> State:
     """Devices that were not in the earlier fleet start from their measured level, or else their initial one."""
-    if np.array_equal(fleet.device_ids, earlier.device_ids):
+    if np.array_equal(fleet.devices.ids, earlier.devices.ids):
         return state.of(fleet)
-    fresh = with_measured(State.initial(fleet), fleet, known)
-    batteries = state.batteries.of(fleet.batteries.ids, fresh.batteries.level_kwh)
-    return replace(state, batteries=batteries, tanks=state.tanks.of(fleet.tanks.ids, fresh.tanks.level_kwh)).of(fleet)
+    fresh = with_measured(State.initial(fleet), fleet, known).residents
+    return replace(state, residents=state.residents.of(fresh.names, fresh.level_kwh)).of(fleet)

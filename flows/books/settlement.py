@@ -8,11 +8,11 @@ import numpy as np
 from flows.books.actuals import Actuals
 from flows.books.ledger import Closed, DayOutcome, Handover, Ledger
 from flows.books.strategy import Choice
-from optimization.delivery.simulator import Commitment, Delivery, deliver
+from optimization.delivery.simulator import Delivery, deliver
+from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
-from optimization.market.settlement import Settlement, settle
 from optimization.market.terms import Terms
-from optimization.projection import expected_at_midnight
+from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
 from storage.calendar import gate_closure
@@ -35,9 +35,9 @@ def live_through(cleared: Cleared, start: State, actual: Actuals) -> tuple[Deliv
     fleet, terms, commitment, choice = cleared.fleet, cleared.terms, cleared.commitment, cleared.choice
     gate = max(int(terms.starts.searchsorted(gate_closure(cleared.day + timedelta(1)), "right")) - 1, 0)
     policy = choice.strategy.policy(fleet, terms, choice.options, cleared.plan)
-    delivery = deliver(fleet, terms, commitment, start, actual.measured, policy, watch=gate)
-    settlement = settle(fleet, terms, start, actual.measured, delivery, commitment.position_kwh, actual.prices)
-    expected = expected_at_midnight(fleet, delivery.midway, gate, cleared.planned_start, cleared.plan.level_kwh)
+    delivery = deliver(fleet, terms, commitment, start, actual.happened, policy, gate, actual.recorded_kwh)
+    settlement = settle(fleet, terms, start, delivery, commitment.position_kwh, actual.prices)
+    expected = delivery.midway.projected(fleet, gate, cleared.planned_start, cleared.plan.level_kwh)
     expected = with_planned_output(expected, fleet, cleared.plan, terms.step_hours)
     eve = commitment.price_eur_per_mwh[gate:]
     return delivery, settlement, Handover(delivery.end, expected, eve, actual.prices.stock)
@@ -47,7 +47,7 @@ def close(
     ledger: Ledger, cleared: Cleared, start: State, actual: Actuals, fingerprint: str, inherited: str
 ) -> DayOutcome:
     delivery, settlement, handover = live_through(cleared, start, actual)
-    notes, recorded = list(delivery.notes), actual.measured.recorded_kwh
+    notes, recorded = list(delivery.notes), actual.recorded_kwh
     notes += settlement.network.notes if settlement.network else []
     if actual.filled_readings:
         notes.append(f"Missing readings ({actual.filled_readings}) were filled from 24 hours earlier.")
@@ -61,7 +61,7 @@ def close(
         "fingerprint": fingerprint,
     }
     if review := cleared.choice.strategy.review:
-        labels |= review(cleared.fleet, cleared.choice.options, cleared.plan, actual.measured)
+        labels |= review(cleared.fleet, cleared.choice.options, cleared.plan, delivery.sites)
     total = settlement.figures["total_eur"]
     ledger.write_settlement(cleared.day, cleared.fleet, cleared.terms, delivery, settlement, labels)
     ledger.keep(cleared.day, Closed(handover, total, fingerprint, inherited))

@@ -8,6 +8,7 @@ from optimization.strategies.networked import on_any_network
 from optimization.strategies.registry import BUILT_IN, built_in
 from storage.errors import InputError
 from storage.settings import Settings
+from storage.settings.extensions import import_named
 from storage.settings.loading import nearest
 from storage.settings.planning import Choices
 
@@ -37,9 +38,10 @@ def resolve(settings: Settings, name: str) -> Choice:
             f'Give the variant a name of its own, and base = "{name}".'
         )
     base = name if name in BUILT_IN else (variant and variant.base) or "stochastic"
-    if base not in BUILT_IN:
+    if base not in BUILT_IN and ":" not in base:
         raise InputError(f'flexbid.toml: strategies.{name}.base is "{base}". Use one of: {", ".join(BUILT_IN)}.')
-    strategy, shared, own = on_any_network(base, built_in(base)), _stated(settings.planning), _stated(variant)
+    plain = built_in(base) if base in BUILT_IN else import_named(f"strategies.{name}.base", base, Strategy)
+    strategy, shared, own = on_any_network(base, plain), _stated(settings.planning), _stated(variant)
     common = {field.name for field in fields(Options)}
     chosen = {key: value for key, value in {**shared, **strategy.defaults, **own}.items() if key in common}
     return Choice(name, base, strategy, Options(**chosen, method=shared.get(base, {}) | own.get(base, {})))

@@ -1,14 +1,12 @@
 """A workspace's portfolio and settings, in the terms of `optimization`."""
 
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
 from flows.books.network import network_on
-from optimization.devices.battery import Batteries
-from optimization.devices.tank import Tanks
+from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
 from optimization.market.premiums import learned_premiums
 from optimization.market.terms import Auction, Period, Tariff, Terms
@@ -26,10 +24,9 @@ PREMIUM_HISTORY = pd.Timedelta(days=90)
 def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
     """The day's homes and devices, as a variant's options alter them."""
     portfolio = workspace.portfolio.on(day)
-    homes, cells, heaters = portfolio.homes, portfolio.batteries, portfolio.water_heaters
+    homes = portfolio.homes
     if homes.empty:
         raise InputError(f"portfolio/homes.csv: no home takes part on {day}. Check joins_on and leaves_on.")
-    evs = _cells(portfolio.evs, homes)
     fleet = Fleet(
         Homes(
             homes.home_id.to_numpy(object),
@@ -37,30 +34,18 @@ def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
             homes.export_limit_kw.to_numpy(float),
             homes.pv_curtailable.to_numpy(bool) & options.curtailment,
         ),
-        _cells(cells, homes),
-        Tanks(
-            heaters.device_id.to_numpy(object),
-            pd.Index(homes.home_id).get_indexer(heaters.home_id),
-            *(heaters[name].to_numpy(float) for name in ("capacity_kwh", "power_kw", "loss_per_hour")),
-        ),
-        replace(evs, discharge_kw=evs.discharge_kw * options.ev_discharge),
-        battery_initial_kwh=cells.initial_kwh.to_numpy(float),
-        tank_initial_kwh=heaters.initial_kwh.to_numpy(float),
-        battery_life_cycles=cells.cycles_at_full_depth.to_numpy(float),
-        participation_eur_per_kwh=cells.participation_eur_per_kwh.to_numpy(float),
-        network=network_on(workspace, day, homes),
+        _devices(portfolio.devices, homes, options),
+        network_on(workspace, day, homes),
     )
     return fleet.with_batteries_scaled(options.battery_scale)
 
 
-def _cells(table: pd.DataFrame, homes: pd.DataFrame) -> Batteries:
-    same_name = ("capacity_kwh", "min_kwh", "charge_kw", "discharge_kw", "charge_efficiency", "discharge_efficiency")
-    return Batteries(
-        ids=table.device_id.to_numpy(object),
-        home=pd.Index(homes.home_id).get_indexer(table.home_id),
-        full_cycle_eur=(table.price_eur / table.cycles_at_full_depth).to_numpy(float),
-        **{name: table[name].to_numpy(float) for name in (*same_name, "aging_exponent")},
-    )
+def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devices:
+    table = table.iloc[np.lexsort((table.draw != "", table.visits))]
+    columns = {name: table[name].to_numpy() for name in ("capacity_kwh", "charge_kw")}
+    columns |= {name: table[name].to_numpy(object, na_value=DEFAULTS[name]) for name in DEFAULTS if name in table}
+    columns["discharge_kw"] = np.where(table.visits & (not options.ev_discharge), 0, table.discharge_kw)
+    return Devices.of(table.index, home=pd.Index(homes.home_id).get_indexer(table.home_id), **columns)
 
 
 def terms_on(workspace: Workspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:

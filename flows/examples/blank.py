@@ -7,7 +7,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from storage.errors import InputError
-from storage.portfolio.columns import FILES
+from storage.portfolio.columns import HOMES
+from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.settings.site import Site
 
 # By the country code that a bidding zone's name starts with.
@@ -114,7 +115,7 @@ def write_blank(
     )
     headings = {
         name: ",".join(column.name for column in columns if column.name not in RARE_COLUMNS)
-        for name, columns in FILES.items()
+        for name, columns in ({"homes": HOMES} | {kind.file: kind.columns for kind in BUILT_IN_KINDS}).items()
     }
     for folder in ("portfolio", *(f"inbox/{kind}" for kind in INBOXES)):
         (root / folder).mkdir(parents=True, exist_ok=True)

@@ -87,9 +87,9 @@ def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) ->
 
 
 def _chain(workspace: Workspace, choice: Choice) -> list[Choice]:
-    others = [resolve(workspace.settings, name) for name in FALLBACKS[choice.base == "self-consumption" :]]
-    fast = [replace(link, options=replace(link.options, solver="fast")) for link in others]
-    return [choice] if choice.base == "idle" else [choice, *fast]
+    names = FALLBACKS if choice.strategy.optimizes else [name for name in FALLBACKS[1:] if name != choice.name]
+    others = [resolve(workspace.settings, name) for name in names]
+    return [choice, *(replace(link, options=replace(link.options, solver="fast")) for link in others)]
 
 
 def _from_history(workspace: Workspace, fleet: Fleet, terms: Terms, start: State, cutoff: pd.Timestamp) -> Decision:
@@ -112,7 +112,7 @@ def _from_history(workspace: Workspace, fleet: Fleet, terms: Terms, start: State
     volume = typical(net, "median") + typical(totals.hot_water_kwh, "mean") + charged / len(known.totals)
     if fleet.network:
         volume += fleet.network.shiftable.even_kwh.sum(0)
-    level = np.r_[start.batteries.level_kwh, start.tanks.level_kwh, np.full(len(fleet.evs), np.nan)]
+    level = np.r_[start.residents.level_kwh, np.full(fleet.devices.visits.sum(), np.nan)]
     levels = level[:, None].repeat(len(terms.starts), 1)
     note = f"The bid is the typical day of the last {days} days, and the devices run uncontrolled."
-    return Decision(quantity_bid(terms, homes, volume), Plan(np.zeros_like(levels), levels), notes=(note,))
+    return Decision(quantity_bid(terms, fleet, volume), Plan(np.zeros_like(levels), levels), notes=(note,))

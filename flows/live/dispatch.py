@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import measurements, view, with_recorded_energy
+from flows.books.actuals import happened, recorded_energy, view
 from flows.books.ledger import Ledger
 from flows.books.levels import with_measured
 from flows.books.network import dispatch_rows
 from flows.books.run import Run
 from flows.live.plan import cleared_day
 from flows.live.settle import opening_state
-from optimization.arrays import summing, take
-from optimization.delivery.simulator import Moment, act, deliver
-from optimization.network.assets import Use
+from optimization.arrays import cut, take
+from optimization.conditions import sites_of, stores_of
+from optimization.delivery.merit_order import Balance
+from optimization.delivery.simulator import deliver
+from optimization.delivery.step import Moment, act
+from optimization.devices import ByRole
 from storage import calendar
 from storage.errors import InputError
 from storage.known import known_at, readings
@@ -42,54 +45,55 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
 
     # Whatever is in the lake has arrived, though by default a reading counts as known only the next morning.
     today, recent = view(workspace, terms, None), known_at(workspace, None, start - FRESH, end, fleet.homes.ids)
-    measured = measurements(fleet, terms, readings(workspace, terms.starts, None, fleet.homes.ids), today)
-    begun = measured.sessions.come <= (now - terms.starts[0]) / pd.Timedelta(hours=hours)
-    measured = replace(with_recorded_energy(measured, fleet, today), sessions=take(measured.sessions, begun))
+    measured = happened(fleet, terms, readings(workspace, terms.starts, None, fleet.homes.ids), today)
+    measured = replace(measured, sessions=measured.sessions[measured.sessions.plug_in <= now])
     policy = cleared.choice.strategy.policy(fleet, terms, options, cleared.plan)
     opening = opening_state(workspace, run, Ledger(workspace.lake, run.mode, strategy), day, fleet, terms)
-    state = deliver(fleet, terms, cleared.commitment, opening, measured, policy, watch=step).midway
+    state = deliver(
+        fleet, terms, cleared.commitment, opening, measured, policy, step, recorded_energy(fleet, today)
+    ).midway
     lately = known_at(workspace, now, start - pd.Timedelta(hours=hours) / 2, now + pd.Timedelta(seconds=1))
     state = with_measured(state, fleet, lately)
 
     def present(frame: pd.DataFrame, otherwise: np.ndarray) -> np.ndarray:
         last = frame.ffill().iloc[-1].reindex(pd.Index(fleet.homes.ids)).to_numpy(float)
-        return np.where(np.isnan(last), otherwise[:, step], last)
+        return np.where(np.isnan(last), otherwise[:, 0, step], last)[:, None, None]
 
-    load, pv = present(recent.load_kwh, measured.load_kwh), present(recent.pv_kwh, measured.pv_kwh)
-    drawn = recent.hot_water_kwh.iloc[-1].reindex(pd.Index(fleet.homes.ids)).fillna(0).to_numpy(float)
-    sessions = take(measured.sessions, measured.sessions.go > step)
-    moment = Moment(
-        step,
-        load,
-        pv,
-        drawn[fleet.tanks.home] * fleet.draw_share,
-        state.batteries,
-        state.tanks.level_kwh,
-        sessions,
-        state.sessions.of(sessions.keys, sessions.arrival_kwh).level_kwh,
-        (measured.load_kwh - measured.pv_kwh).sum(0)[:step],
-        state.network,
+    sites = sites_of(fleet, terms, measured)
+    earlier = sites.net_kwh.sum(0)[0, :step]
+    sites = replace(
+        cut(sites, step), load_kwh=present(recent.load_kwh, sites.load_kwh), pv_kwh=present(recent.pv_kwh, sites.pv_kwh)
     )
-    batteries, tanks, cars, curtailed, *assets = act(fleet, terms, cleared.commitment, moment, policy(moment))
+    for name, draws in measured.draws.items():
+        drawn = getattr(recent, name).iloc[-1].reindex(draws.home_ids).fillna(0).to_numpy(float)
+        measured = measured.with_draw(name, drawn[:, None, None] + 0 * draws.kwh)
+    stores = ByRole(*(take(cut(each, step), each.go > step) for each in stores_of(fleet, terms, state, measured)))
+    moment = Moment(step, sites, stores, earlier, state.network)
+    short, long = terms.planning_prices(terms.starts, cleared.commitment.price_eur_per_mwh)
+    action = act(
+        fleet, hours, Balance(cleared.commitment.position_kwh[step], short[step], long[step]), moment, policy(moment)
+    )
 
-    roofs = np.flatnonzero(curtailed > 1e-9)
-    energy = np.r_[batteries, tanks, summing(sessions.ev, len(fleet.evs)) @ cars, curtailed[roofs]].round(9) + 0.0
-    counts = len(fleet.batteries), len(fleet.tanks), len(fleet.evs), len(roofs)
+    devices, roofs = fleet.devices, np.flatnonzero(action.curtailed_kwh > 1e-9)
+    used = np.bincount(
+        np.concatenate([each.device for each in stores]), np.concatenate(action.energy_kwh), len(devices)
+    )
+    energy = np.r_[used, action.curtailed_kwh[roofs]].round(9) + 0.0
     rows = pd.DataFrame(
         {
             "start": start,
             "end": end,
-            "home_id": fleet.homes.ids[np.r_[fleet.batteries.home, fleet.tanks.home, fleet.evs.home, roofs]],
-            "device_id": np.r_[fleet.device_ids, [""] * len(roofs)],
-            "kind": np.repeat(["battery", "water_heater", "ev", "curtailment"], counts),
+            "home_id": fleet.homes.ids[np.r_[devices.home, roofs]],
+            "device_id": np.r_[devices.ids, [""] * len(roofs)],
+            "kind": np.r_[devices.kind, ["curtailment"] * len(roofs)],
             "energy_kwh": energy,
             "power_kw": energy / hours,
         }
     )
-    if fleet.network is None:
+    if fleet.network is None or action.network is None:
         return rows
     rows["bus_id"] = fleet.network.grid.buses.ids[
         fleet.network.home_bus[pd.Index(fleet.homes.ids).get_indexer(rows.home_id)]
     ]
-    own = dispatch_rows(fleet.network, Use(*assets))
+    own = dispatch_rows(fleet.network, action.network)
     return pd.concat([rows, own.assign(start=start, end=end, power_kw=own.energy_kwh / hours)], ignore_index=True)

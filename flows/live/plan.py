@@ -14,7 +14,7 @@ from flows.books.settlement import Cleared
 from flows.books.strategy import resolve
 from flows.books.terms import terms_on
 from forecasting.scenarios.types import Scenarios
-from optimization.delivery.simulator import Commitment
+from optimization.delivery.step import Commitment
 from optimization.market.curves import cleared_kwh
 from optimization.strategies.interface import Situation
 from storage.errors import InputError

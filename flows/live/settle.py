@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import pandas as pd
 
-from flows.books.actuals import actuals, stock_price, view, with_recorded_energy
+from flows.books.actuals import actuals, recorded_energy, stock_price, view
 from flows.books.ledger import DayOutcome, Ledger
 from flows.books.levels import booked_start, with_measured
 from flows.books.run import Run
@@ -65,7 +65,7 @@ def _settle(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> DayOut
     actual = actuals(workspace, fleet, terms, run.now, stock)
     if isinstance(actual, str):
         return None
-    actual = replace(actual, measured=with_recorded_energy(actual.measured, fleet, view(workspace, terms, run.now)))
+    actual = replace(actual, recorded_kwh=recorded_energy(fleet, view(workspace, terms, run.now)))
     start = opening_state(workspace, run, ledger, day, fleet, terms)
     ledger.reopen(day)
     return close(ledger, cleared, start, actual, inputs, inherited)

@@ -39,12 +39,9 @@ def statement_table(workspace: Workspace, statement: pd.DataFrame, strategy: str
     homes = statement[statement["strategy"] == strategy].set_index("home_id")[columns]
     homes = homes.sort_values("saving_eur", ascending=False, kind="stable")
     portfolio = workspace.portfolio
-    owners = {
-        "PV": set(portfolio.homes.loc[portfolio.homes["pv_kwp"] > 0, "home_id"]),
-        "battery": set(portfolio.batteries["home_id"]),
-        "tank": set(portfolio.water_heaters["home_id"]),
-        "EV": set(portfolio.evs["home_id"]),
-    }
+    owners = {"PV": set(portfolio.homes.loc[portfolio.homes["pv_kwp"] > 0, "home_id"])}
+    for kind, table in portfolio.tables.items():
+        owners[{"water_heater": "tank", "ev": "EV"}.get(kind.name, kind.name.replace("_", " "))] = set(table["home_id"])
     rows = [
         [home, ", ".join(kind for kind, ids in owners.items() if home in ids), *map(number, money)]
         for home, money in homes.head(MOST_HOMES_SHOWN).iterrows()

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from optimization.arrays import Floats, Ints
+from optimization.sites import Sites
 
 FIRM = 1e3
 """EUR/kWh. Energy offered at this price is taken unless a home's limit forbids it, and at minus this it is not."""
@@ -38,14 +39,9 @@ class Balance:
     position_kwh: float
     short: float
     long: float
-    fee: float
-    net_load_kwh: Floats
-    """[home]"""
-    import_limit_kwh: Floats
-    export_limit_kwh: Floats
 
 
-def clear(offers: Sequence[Offers], balance: Balance) -> list[Floats]:
+def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floats]:
     """The energy of each device, for each of `offers`. It has the most worth, less imbalance and fees."""
     least = np.concatenate([o.least_kwh for o in offers])
     home = np.concatenate([o.home for o in offers])
@@ -57,14 +53,17 @@ def clear(offers: Sequence[Offers], balance: Balance) -> list[Floats]:
     device, size, price = device[order], size[order], price[order]
 
     # Within a home, the blocks raise its flow one after the other, dearest first.
-    net, at = balance.net_load_kwh, home[device]
+    net, at = sites.net_kwh[:, 0, 0], home[device]
     base = net + np.bincount(home, least, len(net))
     before = size.cumsum() - size
     start = base[at] + before - before[np.searchsorted(at, at)]
-    low, high = np.minimum(-balance.export_limit_kwh, net)[at], np.maximum(balance.import_limit_kwh, net)[at]
+    low, high = (limit[at, 0, 0] for limit in sites.flow_limits_kwh())
     forced, exporting, allowed = (np.clip(edge - start, 0, size) for edge in (low, 0, high))
 
-    sizes, prices = np.r_[exporting - forced, allowed - exporting], np.r_[price, price - balance.fee]
+    sizes = np.concatenate([exporting - forced, allowed - exporting])
+    prices = np.concatenate(
+        [price + sites.export_fee_eur_per_kwh[at, 0, 0], price - sites.import_fee_eur_per_kwh[at, 0, 0]]
+    )
     taken = _take(sizes, prices, balance.position_kwh - base.sum() - forced.sum(), balance)
     energy = least + np.bincount(device, forced + taken[: len(size)] + taken[len(size) :], len(least))
     return np.split(energy, np.cumsum([len(o.home) for o in offers])[:-1])

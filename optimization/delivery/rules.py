@@ -4,51 +4,39 @@ import numpy as np
 
 from optimization.arrays import Floats
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.simulator import Moment, Wishes
-from optimization.devices.battery import Batteries
-from optimization.fleet import Fleet
+from optimization.delivery.step import Moment, Response
+from optimization.devices import ByRole
+from optimization.stores import Stores
+
+PRIORITY = ByRole(cycling=1, drawn=3, visiting=2)
+"""At a home's limit, draws come first and batteries last."""
 
 
-def heating_reach(fleet: Fleet, hours: float, moment: Moment) -> tuple[Floats, Floats]:
-    """Each tank's level at the step's end with no heating, negative if the draw exceeds it, and the most heat."""
-    unheated = moment.tank_kwh * fleet.tanks.kept(hours) - moment.draw_kwh
-    return unheated, np.clip(fleet.tanks.capacity_kwh - unheated, 0, fleet.tanks.power_kw * hours)
+def firm(stores: Stores, energy_kwh: Floats, priority: float = PRIORITY.cycling) -> Offers:
+    return Offers.firm(stores.devices.home, np.clip(energy_kwh, *stores.reach()), priority)
 
 
-def firm_batteries(fleet: Fleet, hours: float, moment: Moment, energy_kwh: Floats) -> Offers:
-    packs = fleet.batteries
-    return Offers.firm(packs.home, np.clip(energy_kwh, *packs.reach(moment.batteries.level_kwh, hours)))
+def follow(moment: Moment, energy_kwh: ByRole[Floats], curtailed_kwh: Floats | float = 0.0) -> Response:
+    """The given energies, as far as each store can."""
+    curtailed = np.clip(curtailed_kwh, 0, moment.sites.curtailable_kwh[:, 0, 0])
+    roofs = Offers.firm(np.arange(len(curtailed)), curtailed, 0.5)
+    return Response(ByRole(*map(firm, moment.stores, energy_kwh, PRIORITY)), roofs)
 
 
-def follow(
-    fleet: Fleet, hours: float, moment: Moment, battery: Floats, tank: Floats, session: Floats, curtailed: Floats
-) -> Wishes:
-    """The given energies, as far as each device can. At a home's limit, heat comes first and batteries last."""
-    cars = moment.sessions.devices
-    return Wishes(
-        firm_batteries(fleet, hours, moment, battery),
-        Offers.firm(fleet.tanks.home, np.clip(tank, 0, heating_reach(fleet, hours, moment)[1]), priority=3),
-        Offers.firm(cars.home, np.clip(session, *cars.reach(moment.session_kwh, hours * moment.plugged)), priority=2),
-        Offers.firm(np.arange(len(fleet.homes)), np.clip(curtailed, 0, moment.pv_kwh * fleet.homes.curtailable), 0.5),
-    )
+def covering(stores: Stores, home_kwh: Floats) -> Floats:
+    """Energy that takes each home's surplus or covers its demand. A home's stores share by their reach."""
+    home = stores.devices.home
+    reach = np.where(home_kwh[home] > 0, *stores.reach())
+    together = np.abs(np.bincount(home, reach, len(home_kwh)))
+    return reach * np.minimum(np.abs(home_kwh) / np.maximum(together, 1e-12), 1)[home]
 
 
-def covering(batteries: Batteries, level_kwh: Floats, hours: float, home_kwh: Floats) -> Floats:
-    """Battery energy that takes each home's surplus or covers its demand. A home's batteries share by their reach."""
-    least, most = batteries.reach(level_kwh, hours)
-    reach = np.where(home_kwh[batteries.home] > 0, least, most)
-    together = np.abs(np.bincount(batteries.home, reach, len(home_kwh)))
-    return reach * np.minimum(np.abs(home_kwh) / np.maximum(together, 1e-12), 1)[batteries.home]
-
-
-def uncontrolled(fleet: Fleet, hours: float, moment: Moment, *, self_consumption: bool = False) -> Wishes:
-    """Tanks refill at once and EVs charge on arrival. Batteries rest, or else serve their own home."""
-    sessions, homes = moment.sessions, len(fleet.homes)
-    heat = heating_reach(fleet, hours, moment)[1]
-    needed = (sessions.departure_kwh - moment.session_kwh) / sessions.devices.charge_efficiency
-    charge = np.clip(needed, 0, sessions.devices.charge_kw * hours * moment.plugged)
-    battery: Floats = np.zeros(len(fleet.batteries))
+def uncontrolled(moment: Moment, *, self_consumption: bool = False) -> Response:
+    """Each store charges to its own target at once. Cycling stores rest, or else serve their own home."""
+    energy = ByRole(*(np.clip(s.energy(s.target_kwh - s.rested_kwh()), 0, s.reach()[1]) for s in moment.stores))
     if self_consumption:
-        used = np.bincount(fleet.tanks.home, heat, homes) + np.bincount(sessions.devices.home, charge, homes)
-        battery = covering(fleet.batteries, moment.batteries.level_kwh, hours, moment.load_kwh - moment.pv_kwh + used)
-    return follow(fleet, hours, moment, battery, heat, charge, np.zeros(homes))
+        used = np.bincount(
+            np.concatenate([s.devices.home for s in moment.stores]), np.concatenate(energy), len(moment.sites)
+        )
+        energy = energy._replace(cycling=covering(moment.stores.cycling, moment.net_load_kwh + used))
+    return follow(moment, energy)

@@ -4,18 +4,17 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, Ints
-from optimization.devices.ev import Sessions
-from optimization.fleet import Fleet, State
+from optimization.fleet import Fleet
 from optimization.market.terms import Terms
+from optimization.stores import Stores
 
 NOTICEABLE_KWH = 0.01
 
 
-def shortfalls(
-    fleet: Fleet, terms: Terms, start: State, sessions: Sessions, lacking: Floats, cold: Floats
-) -> list[str]:
-    """The worst five of each kind, naming the device, the time and the limit. The tables hold all of them."""
-    packs, tanks, cars, limit = fleet.batteries, fleet.tanks, sessions.devices, fleet.homes.import_limit_kw
+def shortfalls(fleet: Fleet, terms: Terms, stores: Stores, unserved_kwh: Floats) -> list[str]:
+    """The worst five, naming the device, the time and the limit. The tables hold all of them."""
+    devices, level, lacking = stores.devices, stores.start_kwh, unserved_kwh.sum(1)
+    limit = fleet.homes.import_limit_kw[devices.home]
 
     def when(steps: float) -> str:
         return f"{terms.starts[0] + pd.Timedelta(hours=terms.step_hours * steps):%Y-%m-%d %H:%M} UTC"
@@ -23,20 +22,17 @@ def shortfalls(
     def worst(excess: Floats) -> Ints:
         return np.argsort(-excess, kind="stable")[: min(int((excess > NOTICEABLE_KWH).sum()), 5)]
 
-    level = start.batteries.level_kwh
-    return [
-        *(
-            f"{packs.ids[b]} was at {level[b]:.2f} kWh at {when(0)}, below its floor of {packs.min_kwh[b]:g} kWh."
-            for b in worst(packs.min_kwh - level)
-        ),
-        *(
-            f"{cars.ids[s]} left at {when(sessions.go[s])} {lacking[s]:.2f} kWh short of {sessions.departure_kwh[s]:g} "
-            f"kWh; its charger gives {cars.charge_kw[s]:g} kW and its home may take {limit[cars.home[s]]:g} kW."
+    if devices.visits.any():
+        return [
+            f"{devices.ids[s]} left at {when(stores.go[s])} {lacking[s]:.2f} kWh short of {stores.target_kwh[s]:g} "
+            f"kWh; its charger gives {devices.charge_kw[s]:g} kW and its home may take {limit[s]:g} kW."
             for s in worst(lacking)
-        ),
-        *(
-            f"{tanks.ids[t]} was empty at {when(int(cold[t].argmax()))} and left {cold[t].sum():.2f} kWh of heat "
-            f"unserved; it holds {tanks.capacity_kwh[t]:g} kWh and heats at {tanks.power_kw[t]:g} kW."
-            for t in worst(cold.sum(1))
-        ),
+        ]
+    return [
+        f"{devices.ids[s]} was at {level[s]:.2f} kWh at {when(0)}, below its floor of {devices.min_kwh[s]:g} kWh."
+        for s in worst(devices.min_kwh - level)
+    ] + [
+        f"{devices.ids[s]} was empty at {when(int(unserved_kwh[s].argmax()))} and left {lacking[s]:.2f} kWh of heat "
+        f"unserved; it holds {devices.capacity_kwh[s]:g} kWh and heats at {devices.charge_kw[s]:g} kW."
+        for s in worst(lacking)
     ]

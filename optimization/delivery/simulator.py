@@ -1,96 +1,38 @@
 """The one causal simulator. A policy sees a step's measurements and the past, and nothing later."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, Ints, first_of, summing, take
-from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
+from optimization.arrays import Floats, cut, summing, take
+from optimization.conditions import sites_of, stores_of
+from optimization.delivery.merit_order import Balance
 from optimization.delivery.shortfalls import shortfalls
-from optimization.devices.ev import Sessions
+from optimization.delivery.step import Action, Commitment, Moment, Policy, act
+from optimization.devices import ByRole
 from optimization.fleet import Fleet, State, Traces
 from optimization.market.terms import Terms
-from optimization.network.assets import Running, Use
-from optimization.network.protection import Aim, HomesNow, intended, protected
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """What really happened on a day."""
-
-    load_kwh: Floats
-    """[home, step]"""
-    pv_kwh: Floats
-    draw_kwh: Floats
-    """[tank, step]"""
-    sessions: Sessions
-    """Those that overlap the day."""
-    recorded_kwh: Floats | None = None
-    """[device, step]: energy that was measured, and NaN where it is left to the simulator."""
-
-
-@dataclass(frozen=True)
-class Moment:
-    """All that delivery knows in one step, apart from the plan, the position and the auction's prices."""
-
-    step: int
-    load_kwh: Floats
-    """[home]"""
-    pv_kwh: Floats
-    draw_kwh: Floats
-    """[tank]"""
-    batteries: Traces
-    tank_kwh: Floats
-    sessions: Sessions
-    """Those plugged in during this step."""
-    session_kwh: Floats
-    earlier_net_load_kwh: Floats
-    """[step before this one], of the portfolio."""
-    network: Running | None = None
-
-    @property
-    def plugged(self) -> Floats:
-        return self.sessions.plugged(self.step, self.step + 1)[:, 0]
-
-
-class Wishes(NamedTuple):
-    batteries: Offers
-    tanks: Offers
-    sessions: Offers
-    roofs: Offers
-    """Curtailment, a row for each home."""
-    unseen_kwh: float = 0.0
-    """Net load of this step that the policy is not yet aware of."""
-    network: Aim | None = None
-
-
-Policy = Callable[[Moment], Wishes]
-
-
-@dataclass(frozen=True)
-class Commitment:
-    """What the auction left for each of the day's steps."""
-
-    position_kwh: Floats
-    price_eur_per_mwh: Floats
+from optimization.network.assets import Use
+from optimization.sites import Sites
+from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
 class Delivery:
+    sites: Sites
     energy_kwh: Floats
-    """[device, step], as are the next two. An EV's level is NaN while it is away."""
+    """[device, step], as are the next two. A visitor's level is NaN while it is away."""
     level_kwh: Floats
     unserved_kwh: Floats
+    demand_kwh: Floats
+    """[device]: its draws, or what its sessions that ended asked for."""
+    cycles: Floats
+    """[device]: the full cycles that this day added. For a visitor, only what discharge added."""
     curtailed_kwh: Floats
-    """[step]"""
+    """[home, step], as is the flow."""
     flow_kwh: Floats
-    """[home, step]"""
-    ev_aging_eur: Floats
-    """[EV]: what this day's discharge added."""
-    ev_demand_kwh: float
     end: State
     midway: State
     """The state when the step `watch` began."""
@@ -98,41 +40,45 @@ class Delivery:
     network: Use | None = None
 
 
-def act(fleet: Fleet, terms: Terms, commitment: Commitment, moment: Moment, wishes: Wishes) -> list[Floats]:
-    """The energies of batteries, tanks, sessions and curtailment in one step, and on a network those of `Use`."""
-    short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
-    return _act(
-        fleet, terms, commitment.position_kwh[moment.step], short[moment.step], long[moment.step], moment, wishes
-    )
+class _Run:
+    """The stores of one role, as the day goes on."""
 
+    def __init__(self, stores: Stores, steps: int, recorded_kwh: Floats | None) -> None:
+        self.stores, self.trace, self.there = stores, stores.past_kwh, stores.plugged(0, steps)
+        self.energy, self.level, self.unserved = np.zeros((3, len(stores), steps))
+        self.recorded = np.full_like(self.energy, np.nan)
+        if recorded_kwh is not None:
+            # Sessions that share a step split its energy by their time.
+            together = (summing(stores.device, len(recorded_kwh)) @ self.there)[stores.device]
+            self.recorded = recorded_kwh[stores.device] * self.there / np.maximum(together, 1e-12)
 
-def _act(
-    fleet: Fleet, terms: Terms, position: float, short: float, long: float, now: Moment, wishes: Wishes
-) -> list[Floats]:
-    limits = fleet.homes.import_limit_kw * terms.step_hours, fleet.homes.export_limit_kw * terms.step_hours
-    balance = Balance(
-        position + wishes.unseen_kwh, short, long, terms.fee_eur_per_kwh, now.load_kwh - now.pv_kwh, *limits
-    )
-    offers = [_recovering(fleet, terms.step_hours, now, wishes.batteries), *wishes[1:4]]
-    if fleet.network is None:
-        return clear(offers, balance)
-    use = intended(fleet.network, terms.step_hours, now.step, now.network, wishes.network)
-    *energies, curtailed = clear(offers, replace(balance, position_kwh=balance.position_kwh - float(use.net_kwh)))
-    curtailable, at = np.maximum(now.pv_kwh, 0) * fleet.homes.curtailable, [each.home for each in offers[:3]]
-    homes = HomesNow(now.load_kwh, now.pv_kwh, curtailable, curtailed, *limits, at, energies)
-    return protected(fleet.network, terms.step_hours, now.network, homes, use)
+    def present(self, step: int) -> Stores:
+        here = self.there[:, step] > 0
+        now = replace(cut(self.stores, step), past_kwh=self.trace)
+        return now if here.all() else take(now, here)
 
+    def advance(self, step: int, now: Stores, chosen_kwh: Floats) -> None:
+        here, level = self.there[:, step] > 0, self.trace[:, -1].copy()
+        energy = np.where(np.isnan(self.recorded[here, step]), chosen_kwh, self.recorded[here, step])
+        reached = now.rested_kwh() + now.stored(energy)
+        level[here] = np.clip(reached, 0, now.devices.capacity_kwh)
+        self.energy[here, step], self.level[:, step] = energy, level
+        self.unserved[here, step] = np.clip(-reached, 0, now.draw_kwh[:, 0, 0])
+        if now.devices.visits.any():
+            leaving = np.ceil(self.stores.go) - 1 == step
+            self.unserved[leaving, step] = np.maximum(self.stores.target_kwh - level, 0)[leaving]
+        self.trace = (
+            aging.leftovers(np.column_stack([self.trace, level])) if now.devices.wears.any() else level[:, None]
+        )
 
-def _recovering(fleet: Fleet, hours: float, moment: Moment, offers: Offers) -> Offers:
-    """A battery below its floor charges back up to it first, whatever its policy wants."""
-    packs, level = fleet.batteries, moment.batteries.level_kwh
-    lacking = np.maximum(packs.min_kwh - level, 0) * (packs.min_kwh - level > 1e-9)
-    if not lacking.any():
-        return offers
-    first = np.minimum(lacking / packs.charge_efficiency, packs.charge_kw * hours)
-    rest = offers.block_kwh - first_of(offers.block_kwh, first)
-    price = np.column_stack([np.full(len(first), FIRM), offers.eur_per_kwh])
-    return Offers(offers.home, offers.least_kwh, np.column_stack([first, rest]), price)
+    def cycles(self) -> Floats:
+        """A session's cycles leave out those of going straight from its first level to its last."""
+        devices, past = self.stores.devices, self.stores.past_kwh
+        before, after = (
+            aging.full_cycles(devices, trace) - devices.visits * aging.full_cycles(devices, trace[:, [0, -1]])
+            for trace in (past, np.hstack([past, self.level]))
+        )
+        return (after - before).round(12)
 
 
 def deliver(
@@ -140,92 +86,61 @@ def deliver(
     terms: Terms,
     commitment: Commitment,
     start: State,
-    measured: Measurements,
+    happened: Scenarios,
     policy: Policy,
     watch: int = 0,
+    recorded_kwh: Floats | None = None,
 ) -> Delivery:
-    steps, hours, sessions = len(terms.starts), terms.step_hours, measured.sessions
+    """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated."""
+    steps, hours, network = len(terms.starts), terms.step_hours, fleet.network
     short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
-    plugged, net = sessions.plugged(0, steps), measured.load_kwh - measured.pv_kwh
-    before = start.sessions.of(sessions.keys, sessions.arrival_kwh)
-    counts = len(fleet.batteries), len(fleet.tanks), len(sessions.keys)
-    energy, level = ([np.zeros((count, steps)) for count in counts] for _ in range(2))
-    cold, curtailed, total = np.zeros((counts[1], steps)), np.zeros_like(net), net.sum(0)
-    recorded = _recorded(fleet, measured, plugged)
-    batteries, tanks, cars, midway = start.batteries, start.tanks.level_kwh, before.level_kwh.copy(), start
-    network, running, uses = fleet.network, start.network, []
+    sites = sites_of(fleet, terms, happened)
+    runs = ByRole(*(_Run(stores, steps, recorded_kwh) for stores in stores_of(fleet, terms, start, happened)))
+    total, running, midway = sites.net_kwh.sum(0)[0], start.network, start
+    actions: list[Action] = []
 
     def state(step: int) -> State:
-        under_way = (sessions.come < step) & (sessions.go > step)
-        charging = take(before.then(level[2][:, :step]), under_way)
-        return State(batteries, Traces.at(fleet.tanks.ids, tanks), charging, running)
+        *residents, sessions = (Traces(run.stores.keys, run.trace) for run in runs)
+        under_way = (runs.visiting.stores.come < step) & (runs.visiting.stores.go > step)
+        return State(Traces.joined(*residents), take(sessions, under_way), running)
 
     for step in range(steps):
-        if step == watch:
-            midway = state(step)
-        here, draw = np.flatnonzero(plugged[:, step] > 0), measured.draw_kwh[:, step]
-        load, pv, present = measured.load_kwh[:, step], measured.pv_kwh[:, step], take(sessions, here)
-        moment = Moment(step, load, pv, draw, batteries, tanks, present, cars[here], total[:step], running)
-        chosen = _act(fleet, terms, commitment.position_kwh[step], short[step], long[step], moment, policy(moment))
-        curtailed[:, step] = chosen[3]
-        if network:
-            uses.append(Use(*chosen[4:]))
-            running = network.after(running, uses[-1], hours)
-        for kind, rows in enumerate((np.arange(counts[0]), np.arange(counts[1]), here)):
-            known = recorded[kind][rows, step]
-            energy[kind][rows, step] = np.where(np.isnan(known), chosen[kind], known)
+        midway = state(step) if step == watch else midway
+        moment = Moment(step, cut(sites, step), ByRole(*(run.present(step) for run in runs)), total[:step], running)
+        balance = Balance(commitment.position_kwh[step], short[step], long[step])
+        actions.append(action := act(fleet, hours, balance, moment, policy(moment)))
+        for run, now, chosen in zip(runs, moment.stores, action.energy_kwh, strict=True):
+            run.advance(step, now, chosen)
+        if network and action.network:
+            running = network.after(running, action.network, hours)
 
-        reached = batteries.level_kwh + fleet.batteries.stored(energy[0][:, step])
-        batteries = batteries.then(np.clip(reached, 0, fleet.batteries.capacity_kwh)[:, None])
-        heat = tanks * fleet.tanks.kept(hours) + energy[1][:, step] - draw
-        tanks, cold[:, step] = np.clip(heat, 0, fleet.tanks.capacity_kwh), np.maximum(-heat, 0)
-        cars = np.clip(cars + sessions.devices.stored(energy[2][:, step]), 0, sessions.devices.capacity_kwh)
-        level[0][:, step], level[1][:, step], level[2][:, step] = batteries.level_kwh, tanks, cars
-
-    ended, by_ev = sessions.go <= steps, summing(sessions.ev, len(fleet.evs))
-    lacking = np.maximum(sessions.departure_kwh - cars, 0) * ended
-    wear = _discharge_wear(sessions, np.hstack([before.points_kwh, level[2]]))
-    wear -= _discharge_wear(sessions, before.points_kwh)
-    leaving = np.ceil(sessions.go)[:, None] - 1 == np.arange(steps)
-    ev_kwh, homes = by_ev @ energy[2], np.concatenate([fleet.batteries.home, fleet.tanks.home, fleet.evs.home])
-    energies = np.vstack([*energy[:2], ev_kwh])
-    use = Use(*(np.column_stack(part) for part in zip(*uses, strict=True))) if network else None
-    running = network.at_midnight(use.generated_kwh, hours) if network and use else None
-    return Delivery(
-        energies,
-        np.vstack([*level[:2], _ev_levels(len(fleet.evs), sessions.ev, sessions.come, plugged, level[2])]),
-        np.vstack([np.zeros_like(energy[0]), cold, by_ev @ (leaving * lacking[:, None])]),
-        curtailed.sum(0),
-        net + curtailed + summing(homes, len(fleet.homes)) @ energies,
-        by_ev @ wear.round(12),
-        float(np.maximum(sessions.departure_kwh - sessions.arrival_kwh, 0) @ ended),
-        state(steps),
-        midway,
-        shortfalls(fleet, terms, start, sessions, lacking, cold),
-        use,
+    use = None
+    if network:
+        use = Use(*map(np.column_stack, zip(*(action.network or () for action in actions), strict=True)))
+        running = network.at_midnight(use.generated_kwh, hours)
+    by_device, level = (
+        summing(np.concatenate([run.stores.device for run in runs]), len(fleet.devices)),
+        _levels(fleet, runs),
     )
+    energy, unserved = (
+        by_device @ np.vstack([run.energy for run in runs]),
+        by_device @ np.vstack([run.unserved for run in runs]),
+    )
+    arrivals = stores_of(fleet, terms, State.initial(fleet), happened).visiting
+    asked = np.maximum(arrivals.target_kwh - arrivals.start_kwh, 0) * (arrivals.go <= steps)
+    demand = by_device @ np.concatenate([*(run.stores.draw_kwh.sum((1, 2)) for run in runs[:2]), asked])
+    curtailed = np.column_stack([action.curtailed_kwh for action in actions])
+    flow = sites.net_kwh[:, 0] + curtailed + summing(fleet.devices.home, len(sites)) @ energy
+    cycles = by_device @ np.concatenate([run.cycles() for run in runs])
+    notes = [note for run in runs for note in shortfalls(fleet, terms, run.stores, run.unserved)]
+    return Delivery(sites, energy, level, unserved, demand, cycles, curtailed, flow, state(steps), midway, notes, use)
 
 
-def _discharge_wear(sessions: Sessions, trace_kwh: Floats) -> Floats:
-    """The rainflow cost of each trace, less that of going straight from its first level to its last."""
-    return aging.wear_eur(sessions.devices, trace_kwh) - aging.wear_eur(sessions.devices, trace_kwh[:, [0, -1]])
-
-
-def _recorded(fleet: Fleet, measured: Measurements, plugged: Floats) -> list[Floats]:
-    """Measured energy of batteries, tanks and sessions. Sessions that share a step split it by their time."""
-    recorded = measured.recorded_kwh
-    if recorded is None:
-        recorded = np.full((len(fleet.device_ids), plugged.shape[1]), np.nan)
-    batteries, tanks, evs = np.split(recorded, np.cumsum([len(fleet.batteries), len(fleet.tanks)]))
-    ev = measured.sessions.ev
-    return [batteries, tanks, evs[ev] * plugged / np.maximum(summing(ev, len(evs)) @ plugged, 1e-12)[ev]]
-
-
-def _ev_levels(evs: int, ev: Ints, come: Floats, plugged: Floats, level_kwh: Floats) -> Floats:
+def _levels(fleet: Fleet, runs: ByRole[_Run]) -> Floats:
     """Where two sessions share a step, the later one gives the level."""
-    order = np.argsort(come, kind="stable")
-    session, step = np.nonzero(plugged[order] > 0)
-    latest = np.full((evs, plugged.shape[1]), -1)
-    np.maximum.at(latest, (ev[order][session], step), session)
-    padded = np.vstack([level_kwh[order], np.full(plugged.shape[1], np.nan)])
-    return np.take_along_axis(padded, latest, 0)
+    levels = np.full((len(fleet.devices), runs.cycling.level.shape[1]), np.nan)
+    for run in runs:
+        order = np.argsort(run.stores.come, kind="stable")
+        row, step = np.nonzero(run.there[order] > 0)
+        levels[run.stores.device[order[row]], step] = run.level[order[row], step]
+    return levels

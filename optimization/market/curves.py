@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, Ints
-from optimization.fleet import Homes
+from optimization.fleet import Fleet
 from optimization.market.terms import Auction, Terms
 
 
@@ -27,18 +27,19 @@ def price_classes(price_eur_per_mwh: Floats, count: int) -> Ints:
     return np.take_along_axis(used.cumsum(0) - 1, label, 0)
 
 
-def quantity_bid(terms: Terms, homes: Homes, volume_kwh: Floats) -> pd.DataFrame:
+def quantity_bid(terms: Terms, fleet: Fleet, volume_kwh: Floats) -> pd.DataFrame:
     """A bid that ignores the price, from a volume for each of the day's steps."""
     volume = terms.by_product(volume_kwh)[None]
-    return curve_bid(terms, homes, np.zeros_like(volume), volume)
+    return curve_bid(terms, fleet, np.zeros_like(volume), volume)
 
 
-def curve_bid(terms: Terms, homes: Homes, price_eur_per_mwh: Floats, volume_kwh: Floats) -> pd.DataFrame:
+def curve_bid(terms: Terms, fleet: Fleet, price_eur_per_mwh: Floats, volume_kwh: Floats) -> pd.DataFrame:
     """The curves through these [point, step] prices and volumes, flat beyond them. Tariffs have no bid."""
     auction, size = terms.trade, terms.steps_per_product
     firsts = range(0, len(terms.starts), size) if isinstance(auction, Auction) else range(0)
+    limits_kw = fleet.bid_limits_kw(terms.step_hours)
     curves = [
-        _points(auction, homes, price_eur_per_mwh[:, step], volume_kwh[:, step] * size)
+        _points(auction, limits_kw, price_eur_per_mwh[:, step], volume_kwh[:, step] * size)
         for step in firsts
         if isinstance(auction, Auction)
     ]
@@ -48,9 +49,9 @@ def curve_bid(terms: Terms, homes: Homes, price_eur_per_mwh: Floats, volume_kwh:
     return pd.DataFrame({"start": start, "end": end, "price_eur_per_mwh": points[:, 0], "volume_kwh": points[:, 1]})
 
 
-def _points(auction: Auction, homes: Homes, price: Floats, volume: Floats) -> Floats:
+def _points(auction: Auction, limits_kw: tuple[float, float], price: Floats, volume: Floats) -> Floats:
     hours = auction.product_minutes / 60
-    least, most = -homes.export_limit_kw.sum() * hours, homes.import_limit_kw.sum() * hours
+    least, most = limits_kw[0] * hours, limits_kw[1] * hours
     tick = 1e-6 if auction.volume_tick_mw is None else auction.volume_tick_mw * 1000 * hours
     price, first = np.unique(on_ticks(auction, price), return_index=True)
     ticks = np.clip(np.round(np.minimum.accumulate(volume[first]) / tick), np.ceil(least / tick), np.floor(most / tick))

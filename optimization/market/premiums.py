@@ -30,8 +30,8 @@ def learned_premiums(
     apart = np.abs(_hours(starts)[:, None] - _hours(times))
     weight = np.exp(-0.5 * (np.minimum(apart, 24 - apart) / WIDTH_HOURS) ** 2)
     spread = weight @ (short - long) / 2 / weight.sum(1) + margin_eur_per_mwh * past.short.notna().mean()
-    lean = _beyond_chance(pd.Series((short + long) / 2 - price).groupby(times.date).mean())
-    return np.maximum(spread + lean, LEAST_EUR_PER_MWH), np.maximum(spread - lean, LEAST_EUR_PER_MWH)
+    bias = _beyond_chance(pd.Series((short + long) / 2 - price).groupby(times.date).mean())
+    return np.maximum(spread + bias, LEAST_EUR_PER_MWH), np.maximum(spread - bias, LEAST_EUR_PER_MWH)
 
 
 def _hours(times: pd.DatetimeIndex) -> Floats:

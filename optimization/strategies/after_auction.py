@@ -7,9 +7,9 @@ import numpy as np
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery import rules
-from optimization.delivery.correction import correction
+from optimization.delivery.correction import correction, unseen_kwh
 from optimization.delivery.correction.guide import Guide
-from optimization.delivery.simulator import Commitment, Moment, Policy, Wishes
+from optimization.delivery.step import Commitment, Moment, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.problem import Problem, Solution
@@ -47,21 +47,25 @@ def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
 
 
 def _guide(problem: Problem, solution: Solution, plan: Plan) -> Guide:
-    market, homes, tanks = problem.market, problem.connections, problem.tanks
-    assert homes is not None
-    weight = market.probability
-    highest = homes.load_share * homes.load_kwh.max(0) - homes.pv_share * homes.pv_kwh.min(0)
-    heating = np.bincount(tanks.devices.home, tanks.devices.power_kw, len(highest))[:, None] * problem.step_hours
+    (cycling, drawn, _), sites, weight = problem.stores, problem.sites, problem.market.probability
+    assert sites is not None
+    busy = sites.load_kwh.max(1) - sites.pv_kwh.min(1)
+    heating = np.bincount(drawn.devices.home, drawn.devices.charge_kw, len(sites))[:, None] * problem.step_hours
+    draw, gain, reserve = (
+        weight @ np.broadcast_to(x, (len(drawn), *problem.shape))
+        for x in (drawn.draw_kwh, drawn.gain, drawn.reserve_kwh)
+    )
     return Guide(
         _outcomes(solution.shadow_price, weight),
         _expected_fees(problem, solution),
-        np.maximum(homes.import_limit_kw[:, None] * problem.step_hours - np.maximum(highest, 0) - heating, 0),
-        problem.batteries.past_kwh,
-        plan.level_kwh[: len(problem.batteries.devices)],
-        weight @ np.broadcast_to(tanks.draw_kwh, (len(tanks.devices), *problem.shape)),
-        tanks.reserve_kwh,
-        weight @ market.net_load_kwh,
-        np.array(problem.end_worth_eur_per_kwh),
+        np.maximum(sites.import_limit_kwh[:, 0] - np.maximum(busy, 0) - heating, 0),
+        cycling.past_kwh,
+        plan.level_kwh[cycling.device],
+        draw,
+        gain,
+        reserve,
+        weight @ problem.market.net_load_kwh,
+        np.r_[cycling.worth_eur_per_kwh, drawn.worth_eur_per_kwh],
     )
 
 
@@ -75,14 +79,13 @@ def _outcomes(price: Floats, probability: Floats) -> Floats:
 
 
 def _expected_fees(problem: Problem, solution: Solution) -> Floats:
-    """The whole fee where a home imports, none where it exports, and half where its devices hold it at zero."""
-    homes = problem.connections
-    assert homes is not None
-    fees = np.zeros_like(homes.load_share)
-    if homes.fee_eur_per_kwh:
-        for scenario, weight in enumerate(problem.market.probability):
-            flow = home_flows(problem, homes, solution.schedule, scenario)[1] / problem.step_hours
-            fees += weight * homes.fee_eur_per_kwh * np.clip(0.5 + flow / 0.1, 0, 1)
+    """The import fee where a home imports, less the export fee where it exports, and between them at zero."""
+    assert problem.sites is not None
+    fees = np.zeros((len(problem.sites), problem.shape[1]))
+    for scenario, weight in enumerate(problem.market.probability if problem.sites.is_charged.any() else ()):
+        sites, flow = home_flows(problem, solution.schedule, scenario)
+        imports = np.clip(0.5 + flow / problem.step_hours / 0.1, 0, 1)
+        fees += weight * (imports * sites.import_fee_eur_per_kwh - (1 - imports) * sites.export_fee_eur_per_kwh)[:, 0]
     return fees
 
 
@@ -92,12 +95,11 @@ def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     if options.correction:
         return corrected
 
-    def uncorrected(moment: Moment) -> Wishes:
+    def uncorrected(moment: Moment) -> Response:
         """Batteries keep to the plan, and the rest act as if the net load were as forecast."""
-        level = plan.level_kwh[: len(fleet.batteries), moment.step]
-        energy = fleet.batteries.energy(level - moment.batteries.level_kwh)
-        batteries = rules.firm_batteries(fleet, terms.step_hours, moment, energy)
-        unseen = (moment.load_kwh - moment.pv_kwh).sum() - guide.net_load_kwh[moment.step]
-        return corrected(moment)._replace(batteries=batteries, unseen_kwh=unseen)
+        now = moment.stores.cycling
+        batteries = rules.firm(now, now.energy(plan.level_kwh[now.device, moment.step] - now.start_kwh))
+        unseen = unseen_kwh(moment, guide.net_load_kwh, corrected=False)
+        return corrected(moment).with_offers(cycling=batteries)._replace(unseen_kwh=unseen)
 
     return uncorrected

@@ -10,10 +10,15 @@ import pandas as pd
 from forecasting.scenarios.types import Scenarios
 from forecasting.sets.hull import PastReadings
 from optimization.arrays import Floats
-from optimization.delivery.simulator import Commitment, Measurements, Policy
+from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
+from optimization.network.assets import Network
 from optimization.problem import Stop
+from optimization.sites import Sites
+
+GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
+"""The arrays of a plan that hold the network's assets."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ class Situation:
     options: Options
     outlook: Outlook
     start: State
-    """Batteries and tanks as they are expected at midnight, and sessions as they were last seen."""
+    """The devices that stay as they are expected at midnight, and sessions as they were last seen."""
     eve_price_eur_per_mwh: Floats = field(default_factory=lambda: np.zeros(0))
     """The prices of the steps from when the sessions were last seen until midnight."""
     seconds: float | None = None
@@ -79,6 +84,12 @@ class Plan:
     level_kwh: Floats
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     """What the strategy needs again later. It is stored, so it holds numbers and text only."""
+
+    def assets_kwh(self, network: Network) -> tuple[Floats, Floats]:
+        """Generated and shifted energy, [asset, step of the day]. Unplanned, generators rest and loads run evenly."""
+        even = network.shiftable.even_kwh
+        off = np.zeros((len(network.generators.ids), even.shape[1]))
+        return self.arrays.get(GENERATED, off), self.arrays.get(SHIFTED, even)
 
 
 @dataclass(frozen=True)
@@ -104,5 +115,11 @@ class Strategy:
     """Options that define it. They override `[planning]`, and only a variant overrides them."""
     sees_truth: bool = False
     """Its outlook is what really happened, so it runs only in a backfill."""
-    review: Callable[[Fleet, Options, Plan, Measurements], Mapping[str, float]] | None = None
+    optimizes: bool = True
+    """False for a rule that ignores prices."""
+    network_bid: Callable[[Situation], Decision] | None = None
+    """Its bid on a network, if it can plan one."""
+    network_options: Mapping[str, Any] = field(default_factory=dict)
+    """Options that hold in delivery on a network."""
+    review: Callable[[Fleet, Options, Plan, Sites], Mapping[str, float]] | None = None
     """Further figures for `evaluations`, once the day is over. They decide nothing."""

@@ -1,68 +1,40 @@
 """Any strategy on a network. With no network, each is left exactly as it is.
 
-`hull` plans the network. So do `deterministic` and `hindsight`, by the same model on their one day. The others plan
-the homes alone and say so, and delivery holds them to the limits.
+One that has no bid for a network plans the homes alone and says so, and delivery holds them to the limits.
 """
 
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from optimization.arrays import Floats
-from optimization.delivery.simulator import Commitment, Moment, Policy, Wishes
-from optimization.fleet import Fleet, Homes, State
+from optimization.delivery.step import Commitment, Moment, Policy, Response
+from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
-from optimization.network.assets import Network
 from optimization.network.protection import Aim
-from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
-
-GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
-"""The arrays of a plan that hold the network's assets, [asset, step of the day]."""
-BASELINES = ("idle", "self-consumption")
+from optimization.strategies.interface import GENERATED, Decision, Options, Plan, Situation, Strategy
 
 
 def on_any_network(name: str, strategy: Strategy) -> Strategy:
-    """`name` is that of the built-in strategy."""
+    """`name` is for its notes."""
     return replace(
         strategy,
         bid=partial(_bid, name, strategy),
         replan=partial(_replan, strategy),
-        policy=partial(_policy, name, strategy),
-    )
-
-
-def connections(fleet: Fleet, hours: float) -> Homes:
-    """The homes as they limit a bid: the first also stands for what the network's own assets can take and give."""
-    homes, network, first = fleet.homes, fleet.network, np.arange(len(fleet.homes)) == 0
-    if network is None:
-        return homes
-    takes, gives = network.shiftable.most_kwh.sum(0).max() / hours, network.generators.max_kw.sum()
-    return replace(
-        homes,
-        import_limit_kw=homes.import_limit_kw + takes * first,
-        export_limit_kw=homes.export_limit_kw + gives * first,
+        policy=partial(_policy, strategy),
     )
 
 
 def with_planned_output(state: State, fleet: Fleet, plan: Plan, hours: float) -> State:
     """The state at midnight, with the generators where the day's plan leaves them."""
     network = fleet.network
-    return state if network is None else replace(state, network=network.at_midnight(_planned(network, plan)[0], hours))
-
-
-def _planned(network: Network, plan: Plan) -> tuple[Floats, Floats]:
-    even = network.shiftable.even_kwh
-    off = np.zeros((len(network.generators.ids), even.shape[1]))
-    return plan.arrays.get(GENERATED, off), plan.arrays.get(SHIFTED, even)
+    return state if network is None else replace(state, network=network.at_midnight(plan.assets_kwh(network)[0], hours))
 
 
 def _bid(name: str, strategy: Strategy, situation: Situation) -> Decision:
     network, terms = situation.fleet.network, situation.terms
-    if network is None or name == "hull":
+    if network is None:
         return strategy.bid(situation)
-    if name in ("deterministic", "hindsight"):
-        return _on_one_day(situation, strategy.sees_truth)
+    if strategy.network_bid:
+        return strategy.network_bid(situation)
     decision, even = strategy.bid(situation), terms.by_product(network.shiftable.even_kwh.sum(0))
     shifted = even[terms.starts.get_indexer(decision.bid.start)] * terms.steps_per_product
     tick = getattr(terms.trade, "volume_tick_mw", None)
@@ -72,21 +44,7 @@ def _bid(name: str, strategy: Strategy, situation: Situation) -> Decision:
         f"{name} does not plan the network: generators stay off, shiftable loads run evenly, and delivery keeps the "
         "limits. hull and deterministic do plan it."
     )
-    return replace(decision, bid=bid, notes=decision.notes + (note,) * (name not in BASELINES))
-
-
-def _on_one_day(situation: Situation, sees_truth: bool) -> Decision:
-    # These bring in cvxpy, which is slow to import.
-    from optimization.strategies.hindsight import delivered_as_planned
-    from optimization.strategies.hull.sets import Method
-    from optimization.strategies.hull.strategy import decide
-
-    scenarios = situation.outlook.scenarios("truth" if sees_truth else "median")
-    decision, schedule = decide(situation, scenarios, Method(uncertainty="none"))
-    if not sees_truth:
-        return decision
-    arrays = {**decision.plan.arrays, **delivered_as_planned(situation, scenarios, schedule)}
-    return replace(decision, plan=replace(decision.plan, arrays=arrays))
+    return replace(decision, bid=bid, notes=decision.notes + (note,) * strategy.optimizes)
 
 
 def _replan(strategy: Strategy, situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
@@ -94,7 +52,7 @@ def _replan(strategy: Strategy, situation: Situation, earlier: Plan, commitment:
     network = situation.fleet.network
     if network is None:
         return strategy.replan(situation, earlier, commitment)
-    generated, shifted = _planned(network, earlier)
+    generated, shifted = earlier.assets_kwh(network)
     position = commitment.position_kwh + generated.sum(0) - shifted.sum(0)
     plan = strategy.replan(situation, earlier, replace(commitment, position_kwh=position))
     if plan is earlier or GENERATED not in earlier.arrays or GENERATED in plan.arrays:
@@ -102,16 +60,13 @@ def _replan(strategy: Strategy, situation: Situation, earlier: Plan, commitment:
     return replace(earlier, arrays={**earlier.arrays, **plan.arrays})
 
 
-def _policy(name: str, strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
+def _policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     if fleet.network is None:
         return strategy.policy(fleet, terms, options, plan)
-    # The plan after the auction knows no network, so the batteries keep to the one that does.
-    homes = strategy.policy(
-        fleet, terms, replace(options, correction=False) if name == "deterministic" else options, plan
-    )
-    generated, shifted = _planned(fleet.network, plan)
+    homes = strategy.policy(fleet, terms, replace(options, **strategy.network_options), plan)
+    generated, shifted = plan.assets_kwh(fleet.network)
 
-    def wishes(moment: Moment) -> Wishes:
+    def respond(moment: Moment) -> Response:
         return homes(moment)._replace(network=Aim(generated[:, moment.step], shifted[:, : moment.step + 1].sum(1)))
 
-    return wishes
+    return respond

@@ -44,12 +44,12 @@ def _curves(situation: Situation, problem: Problem, solution: Solution) -> pd.Da
 
     Where all scenarios lie on one side of zero, a point on the other side adds or takes back the curtailment.
     """
-    terms, homes, market = situation.terms, problem.connections, problem.market
+    terms, homes, market = situation.terms, problem.sites, problem.market
     price, volume = market.price * 1000, solution.schedule.bid_kwh
     assert homes is not None
-    if isinstance(terms.trade, Auction) and situation.options.curve_steps and not homes.fee_eur_per_kwh:
+    if isinstance(terms.trade, Auction) and situation.options.curve_steps and not homes.is_charged.any():
         tick, curtailed = terms.trade.price_tick_eur_per_mwh, solution.schedule.curtailed_kwh.sum(0)
-        running = homes.pv_share[homes.curtailable].sum(0) * homes.pv_kwh - curtailed
+        running = homes.pv_kwh[homes.curtailable].sum(0, dtype=float) - curtailed
         cheapest, dearest = volume.max(0), volume.min(0)
         below = np.where(price.min(0) >= -tick / 2, cheapest + terms.by_product(market.probability @ running), np.nan)
         above = np.where(price.max(0) < -tick / 2, dearest - terms.by_product(market.probability @ curtailed), np.nan)
@@ -59,21 +59,35 @@ def _curves(situation: Situation, problem: Problem, solution: Solution) -> pd.Da
         above = np.where(np.isnan(above), np.where(negative, -np.inf, volume).max(0), above)
         price = np.vstack([price, np.full_like(below, -tick), np.zeros_like(above)])
         volume = np.vstack([volume, below, above])
-    return curve_bid(terms, situation.fleet.homes, price, volume)
+    return curve_bid(terms, situation.fleet, price, volume)
 
 
 def _cost_of_median_bid(situation: Situation, problem: Problem) -> float:
     """The expected cost, on the problem's scenarios, of the bid that is best for their median load and PV."""
-    options, market, homes = situation.options, problem.market, problem.connections
+    options, market, homes = situation.options, problem.market, problem.sites
     assert homes is not None
     median = situation.outlook.scenarios("median")
-    median = median.with_totals(*(np.median(each, axis=0, keepdims=True) for each in (homes.load_kwh, homes.pv_kwh)))
+    median = median.with_totals(
+        *(np.median(each.sum(0), axis=0, keepdims=True) for each in (homes.load_kwh, homes.pv_kwh))
+    )
     central = replace(median, price_eur_per_mwh=1000 * (market.probability @ market.price)[None])
     volume = solve(formulate(situation, central), options.solver, situation.stop).schedule.bid_kwh[0]
     fixed = replace(market, price_class=0 * market.price_class, least_kwh=volume, most_kwh=volume)
     return solve(replace(problem, market=fixed), options.solver, situation.stop).cost_eur
 
 
+def _network_bid(situation: Situation) -> Decision:
+    from optimization.strategies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
+
+    return on_one_day(situation, "median")[0]
+
+
 STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan)
-DETERMINISTIC = replace(STOCHASTIC, defaults={"scenarios": "median", "curve_steps": 0, "models": None})
+DETERMINISTIC = replace(
+    STOCHASTIC,
+    defaults={"scenarios": "median", "curve_steps": 0, "models": None},
+    network_bid=_network_bid,
+    # The plan after the auction knows no network, so the batteries keep to the one that does.
+    network_options={"correction": False},
+)
 PAPER = replace(STOCHASTIC, defaults={"scenarios": "grid", "curve_steps": 0, "models": None, "report_vss": True})

@@ -34,7 +34,7 @@ def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
         case "meters":
             return _check_meters(source, rows, portfolio)
         case "sessions":
-            _check_levels(source, rows, portfolio.evs, "an EV in evs.csv", kind.values)
+            _check_levels(source, rows, portfolio.visitors.reset_index(), "an EV in evs.csv", kind.values)
             _check_overlaps(source, rows)
         case "levels":
             _check_levels(source, rows, portfolio.devices.reset_index(), "a device of the portfolio", kind.values)
@@ -169,9 +169,10 @@ def _check_overlaps(source: str, rows: pd.DataFrame) -> None:
 
 
 def _check_device_energy(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> None:
-    cells = pd.concat([portfolio.batteries, portfolio.evs])
-    ids = pd.concat([cells.device_id, portfolio.water_heaters.device_id])
-    rated_kw = np.r_[np.maximum(cells.charge_kw, cells.discharge_kw), portfolio.water_heaters.power_kw]
+    ids, rated_kw = (
+        portfolio.devices.index.to_series(),
+        portfolio.devices[["charge_kw", "discharge_kw"]].max(axis=1).to_numpy(),
+    )
     power_kw, hours = rated_kw[_positions(source, rows, "device_id", ids, "a device of the portfolio")], _hours(rows)
     refuse(
         source,

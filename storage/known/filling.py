@@ -51,7 +51,7 @@ def readings(
     values = meters.readings(exact=True)
     arrived = not np.isnan(values[0]).all()
 
-    has_tank = meters.home_ids.isin(portfolio.water_heaters.home_id)
+    has_tank = meters.home_ids.isin(portfolio.homes_drawing("hot_water_kwh"))
     values[2][:, ~has_tank] = 0.0
     filled = _count_gaps(values)
     if filled:

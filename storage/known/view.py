@@ -81,7 +81,7 @@ class Known:
     def sessions(self) -> pd.DataFrame:
         """Those that overlap the window, by `plug_in`."""
         rows = events.sessions(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
-        return rows[rows.device_id.isin(self._meters.portfolio.evs.device_id)].reset_index(drop=True)
+        return rows[rows.device_id.isin(self._meters.portfolio.visitors.index)].reset_index(drop=True)
 
     @cached_property
     def levels(self) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """The homes and their devices."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 
 import pandas as pd
 
+from storage.portfolio.columns import DeviceKind
 from storage.portfolio.network import NetworkTables
 
 
@@ -14,17 +16,37 @@ class Portfolio:
     """Checked tables in the order of their files, with every optional column filled in."""
 
     homes: pd.DataFrame
-    batteries: pd.DataFrame
-    water_heaters: pd.DataFrame
-    evs: pd.DataFrame
+    tables: Mapping[DeviceKind, pd.DataFrame]
     network: NetworkTables | None = None
     """With a network, `homes` also has `bus_id`."""
 
-    @property
+    batteries = property(lambda self: self.table("batteries"))
+    water_heaters = property(lambda self: self.table("water_heaters"))
+    evs = property(lambda self: self.table("evs"))
+
+    def table(self, file: str) -> pd.DataFrame:
+        return next(table for kind, table in self.tables.items() if kind.file == file)
+
+    @cached_property
     def devices(self) -> pd.DataFrame:
-        """`home_id` and `capacity_kwh` of every device, by `device_id`."""
-        tables = (self.batteries, self.water_heaters, self.evs)
-        return pd.concat(table[["device_id", "home_id", "capacity_kwh"]] for table in tables).set_index("device_id")
+        """Every device as a store, by `device_id`. A column that its kind lacks is NaN, but for those of its role."""
+        role = {"discharge_kw": 0.0, "draw": "", "visits": False}
+        frames = [
+            table.assign(kind=kind.name, **{name: value for name, value in role.items() if name not in table}).assign(
+                **kind.store(table)
+            )
+            for kind, table in self.tables.items()
+        ]
+        return pd.concat([frame for frame in frames if len(frame)] or frames).set_index("device_id")
+
+    @property
+    def visitors(self) -> pd.DataFrame:
+        """The devices that come in sessions."""
+        return self.devices[self.devices.visits]
+
+    def homes_drawing(self, column: str) -> tuple[str, ...]:
+        """The homes with a device that serves this meter column."""
+        return tuple(self.devices.home_id[self.devices.draw == column].unique())
 
     def on(self, day: date) -> "Portfolio":
         """The homes that take part on a delivery day, and their devices."""
@@ -34,6 +56,5 @@ class Portfolio:
 
     def only(self, home_ids: Iterable[str]) -> "Portfolio":
         kept = list(home_ids)
-        tables = (self.homes, self.batteries, self.water_heaters, self.evs)
-        homes, batteries, heaters, evs = (table[table.home_id.isin(kept)].reset_index(drop=True) for table in tables)
-        return Portfolio(homes, batteries, heaters, evs, self.network)
+        homes, *tables = (t[t.home_id.isin(kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values()))
+        return replace(self, homes=homes, tables=dict(zip(self.tables, tables, strict=True)))

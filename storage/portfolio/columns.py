@@ -1,8 +1,11 @@
 """The columns of the portfolio files, their ranges and their defaults."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -26,35 +29,32 @@ class Column:
         return lower if self.high == math.inf else f"{lower} and at most {self.high:g}"
 
 
-_DEVICE = (Column("device_id", "id"), Column("home_id", "id"), Column("capacity_kwh", positive=True))
-_CELLS = (
-    Column("charge_kw"),
-    Column("discharge_kw"),
-    Column("charge_efficiency", positive=True, high=1),
-    Column("discharge_efficiency", positive=True, high=1),
-    Column("min_kwh", default=0.0),
-    Column("price_eur"),
-    Column("cycles_at_full_depth", positive=True),
-    # Below 1 wear would not be convex in depth, which the solvers rely on.
-    Column("aging_exponent", low=1, high=5),
-)
+@dataclass(frozen=True)
+class DeviceKind:
+    """A kind of device, which users list in portfolio/`file`.csv with `device_id`, `home_id` and `capacity_kwh`."""
 
-FILES = {
-    "homes": (
-        Column("home_id", "id"),
-        Column("import_limit_kw", positive=True),
-        Column("export_limit_kw"),
-        Column("pv_kwp", default=0.0),
-        Column("pv_curtailable", "flag"),
-        Column("joins_on", "day"),
-        Column("leaves_on", "day"),
-    ),
-    "batteries": (*_DEVICE, *_CELLS, Column("initial_kwh"), Column("participation_eur_per_kwh", default=0.0)),
-    "water_heaters": (
-        *_DEVICE,
-        Column("power_kw", positive=True),
-        Column("initial_kwh"),
-        Column("loss_per_hour", high=0.5),
-    ),
-    "evs": (*_DEVICE, *_CELLS),
-}
+    name: str
+    file: str
+    own_columns: tuple[Column, ...]
+    store: Callable[[pd.DataFrame], Mapping[str, Any]] = lambda table: {}
+    """The fields of `optimization.devices.Devices` that no column of the same name gives."""
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return (
+            Column("device_id", "id"),
+            Column("home_id", "id"),
+            Column("capacity_kwh", positive=True),
+            *self.own_columns,
+        )
+
+
+HOMES = (
+    Column("home_id", "id"),
+    Column("import_limit_kw", positive=True),
+    Column("export_limit_kw"),
+    Column("pv_kwp", default=0.0),
+    Column("pv_curtailable", "flag"),
+    Column("joins_on", "day"),
+    Column("leaves_on", "day"),
+)

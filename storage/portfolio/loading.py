@@ -1,6 +1,7 @@
 """Reads and checks the files in portfolio/."""
 
 import re
+from dataclasses import replace
 from difflib import SequenceMatcher
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from storage.cache import Cache, signature
 from storage.errors import InputError
 from storage.faults import refuse
 from storage.portfolio import Portfolio
-from storage.portfolio.columns import FILES, Column
+from storage.portfolio.columns import HOMES, Column, DeviceKind
+from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.portfolio.network import BUS, NETWORK_FILES, NetworkTables, check_network
 from storage.readers import read_table
 from storage.settings.loading import nearest
@@ -22,18 +24,19 @@ _SUFFIXES = (".csv", ".xlsx", ".parquet")
 _LOADED = Cache(32 << 20)
 
 
-def load_portfolio(folder: Path) -> Portfolio:
-    paths = _find(folder)
-    tables = _LOADED.get(
-        tuple(signature(path) for path in paths.values()),
-        lambda: _load(folder, paths),
-        lambda tables: sum(int(table.memory_usage().sum()) for table in tables),
+def load_portfolio(folder: Path, kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS) -> Portfolio:
+    paths = _find(folder, ["homes", *(kind.file for kind in kinds)])
+    loaded = _LOADED.get(
+        (kinds, *(signature(path) for path in paths.values())),
+        lambda: _load(folder, paths, kinds),
+        lambda loaded: sum(int(table.memory_usage().sum()) for table in (loaded.homes, *loaded.tables.values())),
     )
-    homes, batteries, heaters, evs, *network = (table.copy(deep=False) for table in tables)
-    return Portfolio(homes, batteries, heaters, evs, NetworkTables(*network) if network else None)
+    return replace(
+        loaded, homes=loaded.homes.copy(deep=False), tables={k: t.copy(deep=False) for k, t in loaded.tables.items()}
+    )
 
 
-def _find(folder: Path) -> dict[str, Path]:
+def _find(folder: Path, files: list[str]) -> dict[str, Path]:
     """A file under a nearly right name is refused, since its devices would be left out unnoticed."""
     paths: dict[str, Path] = {}
     for path in sorted(folder.glob("*")):
@@ -42,34 +45,33 @@ def _find(folder: Path) -> dict[str, Path]:
             continue
         if name in paths:
             raise InputError(f"{path} and {paths[name].name} both list {name}. Remove one.")
-        if name in FILES or name in NETWORK_FILES:
+        if name in files or name in NETWORK_FILES:
             paths[name] = path
-    expected = FILES | NETWORK_FILES if paths.keys() & NETWORK_FILES else FILES
+    expected = [*files, *NETWORK_FILES] if paths.keys() & NETWORK_FILES else files
     for path in sorted(folder.glob("[!.~]*.csv")):
         if (meant := nearest(_plain(path.stem), expected)) and meant not in paths:
             raise InputError(f"{path} is not a portfolio file. Rename it to {meant}.csv, or move it elsewhere.")
     if "homes" not in paths:
-        required = ", ".join(column.name for column in FILES["homes"] if column.required)
+        required = ", ".join(column.name for column in HOMES if column.required)
         raise InputError(f"{folder / 'homes.csv'} is missing. Add it, with a row a home and the columns {required}.")
     if "buses" not in paths and (needy := next((name for name in NETWORK_FILES if name in paths), None)):
         raise InputError(f"{paths[needy]} needs a network. Add buses.csv, with bus_id, nominal_kv and grid.")
     return paths
 
 
-def _load(folder: Path, paths: dict[str, Path]) -> list[pd.DataFrame]:
-    homes = _read(paths["homes"], FILES["homes"] + (BUS,) * ("buses" in paths))
+def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...]) -> Portfolio:
+    homes = _read(paths["homes"], HOMES + (BUS,) * ("buses" in paths))
     _check_homes(paths["homes"], homes)
-    tables = [homes]
-    for name in ("batteries", "water_heaters", "evs"):
-        devices = _read(paths.get(name), FILES[name])
-        taken = [device_id for table in tables[1:] for device_id in table.device_id]
-        _check_devices(paths.get(name, folder), devices, homes, taken)
-        tables.append(devices)
+    tables, taken, network = {}, list[str](), None
+    for kind in kinds:
+        devices = _read(paths.get(kind.file), kind.columns)
+        _check_devices(paths.get(kind.file, folder), devices, homes, taken)
+        tables[kind], taken = devices.drop(columns="line"), [*taken, *devices.device_id]
     if "buses" in paths:
-        network = {name: _read(paths.get(name), columns) for name, columns in NETWORK_FILES.items()}
-        check_network(paths, network | {"homes": homes}, [name for table in tables[1:] for name in table.device_id])
-        tables += network.values()
-    return [table.drop(columns="line") for table in tables]
+        parts = {name: _read(paths.get(name), columns) for name, columns in NETWORK_FILES.items()}
+        check_network(paths, parts | {"homes": homes}, taken)
+        network = NetworkTables(*(table.drop(columns="line") for table in parts.values()))
+    return Portfolio(homes.drop(columns="line"), tables, network)
 
 
 def _plain(name: object) -> str:

@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from storage.settings.availability import Availability
+from storage.settings.extensions import Extensions
 from storage.settings.files import Files
 from storage.settings.forecast import Forecast
 from storage.settings.market import Market
@@ -26,4 +27,5 @@ class Settings(Section):
     forecast: Forecast = Forecast.model_validate({})
     operations: Operations = Operations.model_validate({})
     services: Services = Services.model_validate({})
+    extensions: Extensions = Extensions()
     files: Files = Files.model_validate({})

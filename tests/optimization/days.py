@@ -7,44 +7,63 @@ import pandas as pd
 
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import take
-from optimization.delivery.simulator import Commitment, Measurements, deliver
-from optimization.devices.battery import Batteries
-from optimization.devices.ev import Sessions
-from optimization.devices.tank import Tanks
+from optimization.delivery.simulator import deliver
+from optimization.delivery.step import Commitment
+from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet, Homes, State
 from optimization.market.curves import cleared_kwh
-from optimization.market.settlement import Prices, settle
 from optimization.market.terms import Auction, Terms
+from optimization.settlement import Prices, settle
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.registry import built_in
-from tests.optimization.problems import names, random_batteries, random_evs, random_tanks
+from tests.optimization.problems import names, random_batteries, random_evs, random_tanks, tanks_of
 
 MIDNIGHT = pd.Timestamp("2025-06-02", tz="UTC")
-NO_ROWS = np.zeros(0, int)
 
 
 def cell(name="battery", *, home=0, capacity=10, floor=0, charge=5, discharge=5, efficiency=1, cycle_eur=0, exponent=2):
-    numbers = capacity, floor, charge, discharge, efficiency, efficiency, cycle_eur, exponent
-    return Batteries(np.array([name], object), np.array([home]), *np.array(numbers, float)[:, None])
+    return Devices.of(
+        [name],
+        home=home,
+        capacity_kwh=capacity,
+        min_kwh=floor,
+        charge_kw=charge,
+        discharge_kw=discharge,
+        charge_efficiency=efficiency,
+        discharge_efficiency=efficiency,
+        full_cycle_eur=cycle_eur,
+        aging_exponent=exponent,
+        life_cycles=5000,
+    )
 
 
 def tank(*, home=0, capacity=6, power=2, loss=0):
-    return Tanks(np.array(["tank"], object), np.array([home]), *np.array([capacity, power, loss], float)[:, None])
+    return tanks_of(["tank"], capacity, power, loss, home)
+
+
+def joined(*parts):
+    parts = [Devices.of([], capacity_kwh=1, charge_kw=1), *parts]
+    return Devices(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
 
 
 def fleet(*, homes=1, limit=17, curtailable=False, batteries=None, tanks=None, evs=None, charged=5, heated=6):
-    batteries, evs = (take(cell(), NO_ROWS) if cells is None else cells for cells in (batteries, evs))
-    tanks, limits = take(tank(), NO_ROWS) if tanks is None else tanks, np.zeros(homes) + limit
-    return Fleet(
-        Homes(names("home", homes), limits, limits, np.zeros(homes, bool) | curtailable),
-        batteries,
-        tanks,
-        evs,
-        np.zeros(len(batteries)) + charged,
-        np.zeros(len(tanks)) + heated,
-        np.full(len(batteries), 5000.0),
-        np.zeros(len(batteries)),
-    )
+    kinds = (batteries, {"initial_kwh": charged}), (tanks, {"initial_kwh": heated}), (evs, {"visits": True})
+    devices = joined(*(Devices.of(**vars(kind) | own) for kind, own in kinds if kind))
+    limits = np.zeros(homes) + limit
+    return Fleet(Homes(names("home", homes), limits, limits, np.zeros(homes, bool) | curtailable), devices)
+
+
+def with_devices(fleet, **columns):
+    return replace(fleet, devices=Devices.of(**vars(fleet.devices) | columns))
+
+
+def stored(packs, energy):
+    """The contract's law for a battery's level."""
+    return np.where(energy > 0, energy * packs.charge_efficiency[:, None], energy / packs.discharge_efficiency[:, None])
+
+
+def by_role(fleet):
+    return ByRole(*(take(fleet.devices, rows) for rows in fleet.devices.roles))
 
 
 def terms(steps, hours=1.0, trade=None, **others):
@@ -76,7 +95,11 @@ class Day:
     @classmethod
     def of(cls, fleet, price, *, load=0, pv=0, draw=0, sessions=None, **others):
         shape = len(fleet.homes), len(price)
-        energies = np.zeros(shape) + load, np.zeros(shape) + pv, np.zeros((len(fleet.tanks), len(price))) + draw
+        energies = (
+            np.zeros(shape) + load,
+            np.zeros(shape) + pv,
+            np.zeros((fleet.devices.roles.drawn.sum(), len(price))) + draw,
+        )
         return cls(
             fleet,
             terms(len(price), **others),
@@ -84,11 +107,6 @@ class Day:
             *energies,
             visits() if sessions is None else sessions,
         )
-
-    @property
-    def measured(self):
-        sessions = Sessions.from_table(self.sessions, self.fleet.evs, MIDNIGHT, self.terms.step_hours)
-        return Measurements(self.load, self.pv, self.draw, sessions)
 
     def scenarios(self, kind, count=None, models=None):
         homes = self.fleet.homes.ids
@@ -99,7 +117,11 @@ class Day:
             tuple(homes),
             self.load[:, None],
             self.pv[:, None],
-            {"hot_water_kwh": Draws(tuple(homes[self.fleet.tanks.home]), self.draw[:, None], self.draw[:, None])},
+            {
+                "hot_water_kwh": Draws(
+                    tuple(homes[by_role(self.fleet).drawn.home]), self.draw[:, None], self.draw[:, None]
+                )
+            },
             np.full(len(self.price), np.nan),
             self.sessions.assign(scenario=0),
         )
@@ -128,7 +150,7 @@ class Either:
 
 
 class Run:
-    """A strategy's bid and plan for a day, to be delivered on that day or on another course of it."""
+    """A strategy's bid and plan for a day, to be delivered on that day or on another path of it."""
 
     def __init__(self, strategy, day, outlook=None, **options):
         self.strategy, self.day, self.start = built_in(strategy), day, State.initial(day.fleet)
@@ -141,17 +163,17 @@ class Run:
     def deliver(self, day=None):
         day = day or self.day
         policy = self.strategy.policy(day.fleet, day.terms, self.options, self.plan)
-        return deliver(day.fleet, day.terms, self.commitment, self.start, day.measured, policy)
+        return deliver(day.fleet, day.terms, self.commitment, self.start, day.scenarios("truth"), policy)
 
     def settle(self, day=None, short=np.nan, long=np.nan):
         day = day or self.day
         prices = Prices(day.price, 0 * day.price + short, 0 * day.price + long, 100.0)
         position = self.commitment.position_kwh
-        return settle(day.fleet, day.terms, self.start, day.measured, self.deliver(day), position, prices)
+        return settle(day.fleet, day.terms, self.start, self.deliver(day), position, prices)
 
 
 def random_days(seed, count):
-    """Several courses of one day of one random portfolio, with tight limits, at one of the three steps."""
+    """Several paths of one day of one random portfolio, with tight limits, at one of the three steps."""
     rng = np.random.default_rng(seed)
     homes, steps, hours = 4, 12, rng.choice([0.25, 0.5, 1.0])
     batteries, tanks = random_batteries(rng, rng.integers(5), homes), random_tanks(rng, rng.integers(4), homes)
@@ -167,11 +189,11 @@ def random_days(seed, count):
     )
     shape, fee = np.cos(np.arange(steps) * hours // 1) * 90, rng.choice([0, 0.1])
 
-    def course():
-        times = np.sort(rng.uniform(-1, steps * hours + 1, (len(site.evs), 4))) + np.arange(4) / 30
+    def path():
+        times = np.sort(rng.uniform(-1, steps * hours + 1, (len(by_role(site).visiting), 4))) + np.arange(4) / 30
         stays = [
             (ev, *t[n : n + 2], *np.sort(rng.uniform(5, 30, 2)))
-            for ev, t in zip(site.evs.ids, times, strict=True)
+            for ev, t in zip(by_role(site).visiting.ids, times, strict=True)
             for n in (0, 2)
         ]
         return Day.of(
@@ -185,4 +207,4 @@ def random_days(seed, count):
             fee_eur_per_kwh=fee,
         )
 
-    return [course() for _ in range(count)]
+    return [path() for _ in range(count)]

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import take
-from optimization.devices.battery import Batteries, BatteryTask
-from optimization.devices.ev import SessionTask
-from optimization.devices.tank import Tanks, TankTask
-from optimization.problem import Connections, Market, Problem, Risk
+from optimization.arrays import series, take
+from optimization.devices import ByRole, Devices
+from optimization.problem import Market, Problem, Risk
+from optimization.sites import Sites
+from optimization.stores import Stores
 
 MARKETS = ("quantity", "curve", "cleared", "tariff")
 
@@ -20,26 +20,55 @@ def names(prefix, count):
 
 def random_batteries(rng, count, homes, prefix="battery", size=(4, 15)):
     capacity = rng.uniform(*size, count)
-    return Batteries(
+    home, floor = rng.integers(0, homes, count), capacity * rng.choice([0, 0.1, 0.2], count)
+    power, efficiency = rng.uniform(2, 7, (2, count)), rng.uniform(0.9, 0.98, (2, count))
+    return Devices.of(
         names(prefix, count),
-        rng.integers(0, homes, count),
-        capacity,
-        capacity * rng.choice([0, 0.1, 0.2], count),
-        *rng.uniform(2, 7, (2, count)),
-        *rng.uniform(0.9, 0.98, (2, count)),
-        capacity * rng.uniform(0.03, 0.09, count),
-        rng.uniform(1.3, 2.1, count),
+        home=home,
+        capacity_kwh=capacity,
+        min_kwh=floor,
+        charge_kw=power[0],
+        discharge_kw=power[1],
+        charge_efficiency=efficiency[0],
+        discharge_efficiency=efficiency[1],
+        full_cycle_eur=capacity * rng.uniform(0.03, 0.09, count),
+        aging_exponent=rng.uniform(1.3, 2.1, count),
+        life_cycles=5000,
     )
+
+
+def tanks_of(ids, capacity, power, loss=0, home=0):
+    sizes = {"capacity_kwh": capacity, "thermostat_kwh": capacity, "charge_kw": power, "loss_per_hour": loss}
+    return Devices.of(ids, home=home, draw="hot_water_kwh", **sizes)
 
 
 def random_tanks(rng, count, homes):
     home = rng.permutation(homes)[:count]
-    return Tanks(names("tank", len(home)), home, *rng.uniform([4, 2, 0], [12, 3, 0.01], (len(home), 3)).T.copy())
+    return tanks_of(names("tank", len(home)), *rng.uniform([4, 2, 0], [12, 3, 0.01], (len(home), 3)).T, home)
+
+
+def sessions_of(cars, hours, scenario, plugged, start, target):
+    there = hours * plugged[:, None]
+    return Stores.of(cars, hours, scenario=scenario, charge_hours=there, discharge_hours=there, target_kwh=target).at(
+        start
+    )
+
+
+def sites_of(load, pv, limits_kwh, curtailable, fee=0.0, export_fee=0.0):
+    """Load and PV are [home, scenario, step]."""
+    rules = (series(values, len(load)) for values in (*limits_kwh, fee, export_fee))
+    return Sites(np.zeros(len(load), bool) | curtailable, load.astype(np.float32), pv.astype(np.float32), *rules)
+
+
+def with_worth(problem, worth):
+    """A day that does not repeat, with this worth of what is left at its end."""
+    stores = (replace(s, worth_eur_per_kwh=np.full(len(s), worth)) for s in problem.stores)
+    return replace(problem, stores=ByRole(*stores), repeats=False)
 
 
 def random_evs(rng, count, homes):
     evs = random_batteries(rng, count, homes, "ev", (40, 70))
-    return replace(evs, discharge_kw=evs.discharge_kw * rng.integers(0, 2, count))
+    return replace(evs, discharge_kw=evs.discharge_kw * rng.integers(0, 2, count), visits=np.ones(count, bool))
 
 
 def random_sessions(rng, evs, scenarios, steps, hours):
@@ -50,7 +79,7 @@ def random_sessions(rng, evs, scenarios, steps, hours):
     start = cars.capacity_kwh * rng.uniform(0.1, 0.8, len(ev))
     reach = start + plugged.sum(1) * hours * cars.charge_kw * cars.charge_efficiency
     target = np.minimum(np.minimum(start + rng.uniform(0, 20, len(ev)), cars.capacity_kwh), reach)
-    return SessionTask(replace(cars, min_kwh=np.minimum(cars.min_kwh, start)), scenario, plugged, start, target)
+    return sessions_of(replace(cars, min_kwh=np.minimum(cars.min_kwh, start)), hours, scenario, plugged, start, target)
 
 
 def random_problem(
@@ -86,14 +115,17 @@ def random_problem(
     reserve = tanks.capacity_kwh[:, None] * rng.uniform(0, 0.3, (len(tanks), steps))
     limits = rng.uniform(3, 8, (2, homes)) if tight else np.full((2, homes), 60.0)
     load_share, pv_share = rng.dirichlet(np.full(homes, 4), (2, steps)).transpose(0, 2, 1).copy()
-    return Problem(
-        hours,
-        Market(rng.dirichlet(np.full(scenarios, 8)), load - pv, price, short, long, product, classes, least, most),
-        BatteryTask(batteries, past[:, -1].copy(), past),
-        TankTask(tanks, tanks.capacity_kwh * rng.uniform(0.1, 1, len(tanks)), draw, reserve),
+    probability = rng.dirichlet(np.full(scenarios, 8))
+    stores = ByRole(
+        Stores.of(batteries, hours, past_kwh=past),
+        Stores.of(tanks, hours, draw_kwh=draw, reserve_kwh=reserve[:, None]).at(
+            tanks.capacity_kwh * rng.uniform(0.1, 1, len(tanks))
+        ),
         random_sessions(rng, random_evs(rng, rng.integers(homes), homes), scenarios, steps, hours),
-        Connections(load, pv, load_share, pv_share, *limits, rng.random(homes) < 0.6, 0.08 * fee),
-        end_worth_eur_per_kwh=float(price.mean()),
-        unserved_eur_per_kwh=1.0,
-        risk=Risk(0.5, 0.7) if risk else Risk(),
     )
+    sites = sites_of(
+        load_share[:, None] * load, pv_share[:, None] * pv, limits * hours, rng.random(homes) < 0.6, 0.08 * fee
+    )
+    market = Market(probability, sites.net_kwh.sum(0, dtype=float), price, short, long, product, classes, least, most)
+    problem = Problem(hours, market, stores, sites, unserved_eur_per_kwh=1.0, risk=Risk(0.5, 0.7) if risk else Risk())
+    return with_worth(problem, price.mean())

@@ -26,15 +26,15 @@ def test_more_segments_never_find_a_plan_below_the_bound_of_fewer():
 
 def test_identical_batteries_are_pooled_at_no_loss():
     problem = random_problem(2, tight=False, fee=False, negative=False, risk=False)
-    alike = take(problem.batteries, np.zeros(4, int))
-    unlike = replace(alike, devices=replace(alike.devices, charge_kw=alike.devices.charge_kw + np.arange(4) * 1e-10))
-    pooled, apart = replace(problem, batteries=alike), replace(problem, batteries=unlike)
-    assert 4 * len(recourse(pooled).parts["batteries"].home) == len(recourse(apart).parts["batteries"].home)
+    alike = take(problem.stores.cycling, np.zeros(4, int))
+    unlike = replace(alike, devices=replace(alike.devices, charge_kw=alike.devices.charge_kw + np.arange(4) * 1e-9))
+    pooled, apart = problem.with_stores(cycling=alike), problem.with_stores(cycling=unlike)
+    assert 4 * len(recourse(pooled).parts["cycling"].home) == len(recourse(apart).parts["cycling"].home)
     assert general.solve(pooled).lower_bound_eur == pytest.approx(general.solve(apart).lower_bound_eur, abs=1e-6)
 
 
 def test_the_shadow_price_is_what_a_little_more_load_costs():
-    problem = replace(random_problem(7, market="cleared", negative=False, risk=False), connections=None)
+    problem = replace(random_problem(7, market="cleared", negative=False, risk=False), sites=None)
     before, more = general.solve(problem), replace(problem.market, net_load_kwh=problem.market.net_load_kwh + 1e-5)
     rise = general.solve(replace(problem, market=more)).lower_bound_eur - before.lower_bound_eur
     assert rise / 1e-5 == pytest.approx(problem.market.probability @ before.shadow_price.sum(1), rel=0.01)
@@ -66,5 +66,5 @@ def test_no_valid_bid_beats_the_best_bid(market):
 def test_the_replay_names_the_limit_that_a_schedule_breaks():
     problem = random_problem(2, tight=False)
     schedule = general.solve(problem).schedule
-    breaches = replay(problem, replace(schedule, battery_kwh=schedule.battery_kwh + 9)).breaches_kwh
-    assert breaches["batteries"] > 1 > 1e-6 > breaches["tanks"]
+    breaches = replay(problem, schedule.with_energy(cycling=schedule.energy_kwh.cycling + 9)).breaches_kwh
+    assert breaches["cycling"] > 1 > 1e-6 > breaches["drawn"]

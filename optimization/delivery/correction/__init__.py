@@ -1,30 +1,39 @@
-"""The policy of the optimizing strategies: each device offers energy at what it is worth to it later.
+"""The policy of the optimizing strategies: each store offers energy at what it is worth to it later.
 
 The worth comes from the plan's shadow prices. Imbalance is then cut wherever that pays for the wear and the losses.
 """
 
 import numpy as np
 
-from optimization.delivery.correction.batteries import BatteryOffers
+from optimization.arrays import take
+from optimization.delivery.correction.cycling import CyclingOffers
+from optimization.delivery.correction.drawn import DrawnOffers
 from optimization.delivery.correction.guide import Guide
-from optimization.delivery.correction.sessions import session_offers
-from optimization.delivery.correction.tanks import TankOffers
+from optimization.delivery.correction.visiting import visiting_offers
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.simulator import Moment, Policy, Wishes
+from optimization.delivery.step import Moment, Policy, Response
+from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
+from optimization.stores import Stores
 
 
 def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) -> Policy:
     """With `late`, the portfolio's net load is known only a step later. Each home still keeps its own limits."""
-    homes, expected = fleet.homes, guide.net_load_kwh
-    batteries, tanks = BatteryOffers(fleet.batteries, terms.step_hours, guide), TankOffers(fleet, terms, guide)
+    rated = Stores.of(fleet.devices, terms.step_hours)
+    cycling = CyclingOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, guide)
+    drawn = DrawnOffers(take(rated, fleet.devices.roles.drawn), terms, guide)
 
-    def wishes(moment: Moment) -> Wishes:
-        step, curtailable = moment.step, (moment.pv_kwh * homes.curtailable)[:, None]
-        roofs = Offers(np.arange(len(homes)), np.zeros(len(homes)), curtailable, np.zeros_like(curtailable))
-        last_error = moment.earlier_net_load_kwh[-1] - expected[step - 1] if step else 0.0
-        unseen = (moment.load_kwh - moment.pv_kwh).sum() - expected[step] - last_error if late else 0.0
-        return Wishes(batteries(moment), tanks(moment), session_offers(terms, guide, moment), roofs, unseen)
+    def respond(moment: Moment) -> Response:
+        step, now, curtailable = moment.step, moment.stores, moment.sites.curtailable_kwh[:, 0]
+        roofs = Offers(np.arange(len(curtailable)), np.zeros(len(curtailable)), curtailable, np.zeros_like(curtailable))
+        offers = cycling(step, now.cycling), drawn(step, now.drawn), visiting_offers(terms, guide, step, now.visiting)
+        return Response(ByRole(*offers), roofs, unseen_kwh(moment, guide.net_load_kwh) if late else 0.0)
 
-    return wishes
+    return respond
+
+
+def unseen_kwh(moment: Moment, expected_kwh: np.ndarray, *, corrected: bool = True) -> float:
+    """The net load beyond what was expected, less the last step's error if that is `corrected` for."""
+    error = moment.earlier_net_load_kwh[-1] - expected_kwh[moment.step - 1] if moment.step and corrected else 0.0
+    return float(moment.net_load_kwh.sum() - expected_kwh[moment.step] - error)

@@ -14,18 +14,19 @@ class Guide:
     fee: Floats
     """[home, step]: the fee that one more kWh is expected to pay."""
     headroom_kwh: Floats
-    """[home, step]: what its EVs can count on below the import limit."""
-    battery_past_kwh: Floats
-    """[battery, point]: the turning points that the plan began with."""
-    battery_kwh: Floats
-    """[battery, step of the day]: the expected level."""
+    """[home, step]: what its visitors can count on below the import limit."""
+    past_kwh: Floats
+    """[cycling store, point]: the turning points that the plan began with."""
+    level_kwh: Floats
+    """[cycling store, step of the day], expected."""
     draw_kwh: Floats
-    """[tank, step], expected."""
+    """[drawn store, step], expected, as are the next two."""
+    gain: Floats
     reserve_kwh: Floats
     net_load_kwh: Floats
     """[step], expected."""
     end_worth: Floats
-    """A single number."""
+    """[device that stays]"""
 
     @property
     def steps(self) -> int:

@@ -16,18 +16,14 @@ RIGID_SLOPE = 1e-7
 class Clearing:
     """Holds the room that `clear` works in. `sums` are always [unit, sum, step]."""
 
-    def __init__(self, market: Market, units: Ints, spill_kwh: Floats, take_kwh: float, give_kwh: float, fee: float):
+    def __init__(self, market: Market, units: Ints, spill_kwh: Floats, take_kwh: float, give_kwh: float, fee: Floats):
         """`take_kwh` and `give_kwh` are at least what all devices together can take and give in a step."""
         net, price, short, long = (
             np.array(values, float, order="C")
             for values in (market.net_load_kwh, market.price, market.short, market.long)
         )
-        edges = np.flatnonzero(np.diff(market.product, prepend=-1, append=-1))
-        classes, starts, free = (
-            np.array(market.price_class, np.int64, order="C"),
-            edges[:-1],
-            market.least_kwh < market.most_kwh,
-        )
+        edges, classes = market.edges, np.array(market.price_class, np.int64, order="C")
+        starts, free = edges[:-1], market.least_kwh < market.most_kwh
         if not np.isfinite([net, price, short, long]).all():
             raise NotCoveredError("a price or a net load is not finite")
         if (long > short + 1e-12).any() or (np.maximum(long - price, price - short)[:, free] > 1e-12).any():
@@ -61,7 +57,7 @@ class Clearing:
         auction, summed = self.auction, self.by_scenario(sums)
         missing, cost = auction.net_kwh + summed[:, DEMAND] - bid, auction.price * bid
         shares = np.empty((2, *bid.shape))
-        pools = (summed[:, SPILL] + auction.spill_kwh, 0.0), (summed[:, PAID_SPILL], auction.fee)
+        pools = (summed[:, SPILL] + auction.spill_kwh, 0 * auction.fee), (summed[:, PAID_SPILL], auction.fee)
         for share, (pool, fee) in zip(shares, pools, strict=True):
             spilled = np.where(auction.short < -fee, pool, np.clip(-missing, 0, pool) * (auction.long < -fee))
             missing, cost, share[:] = missing + spilled, cost + fee * spilled, spilled / np.maximum(pool, 1e-300)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from optimization.arrays import Floats, Ints
+from optimization.devices import ByRole
 from optimization.solvers.fast.kernels.lanes import LANES
 from optimization.solvers.fast.kernels.tables import BLOCK, FLOWS, FROM_ANY, GROUPS_IN_UNIT, PLAIN
-from optimization.solvers.fast.stores import EVERY_SCENARIO, Stores
+from optimization.solvers.fast.rows import Rows
+from optimization.stores import EVERY_SCENARIO
 
 PACKS_IN_GROUP = 2
 """Of the stores that only see the portfolio's price. It sets how finely threads can share the work."""
@@ -53,7 +55,7 @@ def _ranks(key: Ints, *ties: Ints) -> Ints:
     return rank
 
 
-def arrange(stores: Stores, connected: Ints, scenarios: int) -> Layout:
+def arrange(stores: Rows, connected: Ints, scenarios: int) -> Layout:
     homes = max(stores.home.max(initial=0), connected.max(initial=0)) + 1
     family = (stores.scenario + 1) * 4 + stores.kind
     # Homes with the same kinds of store go side by side, so that few lanes are empty.
@@ -94,20 +96,21 @@ def state_rows(blocks: Any, segments: int) -> Ints:
     return FLOWS + steps + np.where(blocks["kind"] == PLAIN, 2 * steps, segments * (2 * steps + 1))
 
 
-def unpack(layout: Layout, stores: Stores, energies: Floats, shape: tuple[int, int]) -> tuple[Floats, Floats, Floats]:
-    """The energies of the batteries, the tanks and the sessions, as a `Schedule` has them."""
+def unpack(layout: Layout, stores: Rows, energies: Floats, shape: tuple[int, int]) -> ByRole[Floats]:
+    """The stores' energies, as a `Schedule` has them."""
     scenarios, steps = shape
     block = np.zeros((len(layout.member), scenarios), int)
     block[layout.blocks["pack"], layout.block_scenario] = np.arange(len(layout.blocks))
 
-    def always_there(part: slice) -> Floats:
-        result = np.empty((part.stop - part.start, scenarios, steps))
-        for scenario, first in enumerate(layout.blocks["plan"][block[layout.pack[part]]].T):
-            result[:, scenario] = energies[first[:, None] + np.arange(steps), layout.lane[part, None]]
+    def read(part: slice) -> Floats:
+        own = stores.scenario[part]
+        lanes = [own] if (own != EVERY_SCENARIO).any() else list(np.arange(scenarios)[:, None])
+        result = np.empty((len(own), len(lanes), steps))
+        for lane, scenario in enumerate(lanes):
+            blocks = layout.blocks[block[layout.pack[part], scenario]]
+            since = np.arange(steps) - blocks["first"][:, None]
+            inside = (since >= 0) & (since < blocks["steps"][:, None])
+            result[:, lane] = energies[blocks["plan"][:, None] + since * inside, layout.lane[part, None]] * inside
         return result
 
-    own = layout.blocks[block[layout.pack[stores.sessions], stores.scenario[stores.sessions]]]
-    since = np.arange(steps) - own["first"][:, None]
-    inside = (since >= 0) & (since < own["steps"][:, None])
-    sessions = energies[own["plan"][:, None] + since * inside, layout.lane[stores.sessions, None]] * inside
-    return always_there(stores.batteries), always_there(stores.tanks), sessions
+    return ByRole(*map(read, stores.parts))

@@ -1,24 +1,26 @@
 """ADMM on one problem: rounds that move the state, and the plan and the bound that any state gives."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optimization.arrays import Floats
 from optimization.problem import Problem, Schedule
 from optimization.replay import risk_weighted
-from optimization.solvers.fast import homes, packing, wear
+from optimization.solvers.fast import filling, wear
 from optimization.solvers.fast.auction import Clearing
 from optimization.solvers.fast.kernels.bound import bound
-from optimization.solvers.fast.kernels.plan import plan
+from optimization.solvers.fast.kernels.lanes import LANES
+from optimization.solvers.fast.kernels.plan import curtail, plan
 from optimization.solvers.fast.kernels.start import halve, start
 from optimization.solvers.fast.kernels.sweep import sweep
 from optimization.solvers.fast.kernels.tables import Store
 from optimization.solvers.fast.layout import aligned_zeros, arrange, state_rows, unpack
-from optimization.solvers.fast.penalties import pace, price_range, with_gives
-from optimization.solvers.fast.stores import gather_stores
+from optimization.solvers.fast.penalties import pace, price_range, with_compliances
+from optimization.solvers.fast.rows import gather
 from optimization.solvers.fast.threads import Team
+from optimization.solvers.tight import tight_homes
 
 BREACH_KWH = 1e-7
 """How far a plan may miss a hard draw or end level: rounding, and no more."""
@@ -38,35 +40,42 @@ class Plan:
     bid_kwh: Floats
     energies: Floats
     home_flows: Floats
+    prices: Floats
     spilled: Floats
+    """[2, scenario, step]: the shares taken of the free and of the paid spill."""
 
 
 class Splitting:
     """`weight` is always [scenario]: the probabilities, or what CVaR makes of them."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, (scenarios, steps), links = problem, problem.shape, problem.connections
-        stores = self._stores = gather_stores(problem)
-        connected, limits = homes.connected_homes(problem, stores)
-        layout = self._layout = arrange(stores, connected, scenarios)
-        prices = price_range(problem)
-        table, self._depth = with_gives(problem, stores, prices), wear.useful_depth(stores, prices)
-        self._exact = packing.exact_tables(
-            problem, stores, layout, table, limits[:, np.searchsorted(connected, layout.connected)]
+        self._problem, (scenarios, steps), sites = problem, problem.shape, problem.sites
+        stores, tight = gather(problem), tight_homes(sites, problem.stores)
+        layout, prices = arrange(stores, np.flatnonzero(tight), scenarios), price_range(problem)
+        table, self._depth = with_compliances(problem, stores, prices), wear.useful_depth(stores, prices)
+        # No flow can go further than these, so they stand in for limits that are infinite.
+        take, give = (
+            sum(each.max((1, 2)).sum() for each in way)
+            for way in zip(*(s.power_kwh() for s in problem.stores), strict=True)
         )
-        self._quick = packing.quick_tables(self._exact)
+        own = float(max(sites.load_kwh.max(), -sites.load_kwh.min()) + sites.pv_kwh.max()) if sites else 0.0
+        self._exact = filling.exact_tables(problem, stores, layout, table, 2 * (own + take + give) + 1)
+        self._stores, self._layout = replace(stores, series=stores.series._replace(drawn={}, visiting={})), layout
+        self._quick = filling.quick_tables(self._exact)
         self._state = self._divide(FIRST_SEGMENTS)
         self.units, self.work_rows = (
             len(layout.units),
             (MOST_SEGMENTS + 17) * (steps + 2) + 3 * stores.past_kwh.shape[1],
         )
 
-        take = table[Store.UP] @ table[Store.TO_CHARGE] + (np.abs(links.pv_kwh).max() if links else 0)
-        spill = homes.free_spill_kwh(problem, connected)
-        self._market = Clearing(problem.market, layout.units, spill, take, table[Store.DOWN].sum(), self._exact.fee)
+        spill = np.zeros(problem.shape)
+        if sites:
+            take += np.abs(sites.pv_kwh.sum(0)).max()
+            spill += np.maximum(sites.pv_kwh[sites.curtailable & ~tight], 0).sum(0, dtype=float)
+        self._market = Clearing(problem.market, layout.units, spill, take, give, self._exact.pool_fee)
         auction = self._market.auction
         self.prices, self._bid = np.clip(auction.price, auction.long, auction.short), auction.net_kwh.copy()
-        self._least_slope = 1e-3 * table[Store.FLOW_GIVE, : stores.sessions.start].sum() + 1e-3
+        self._least_slope = 1e-3 * table[Store.FLOW_COMPLIANCE, : stores.parts.visiting.start].sum() + 1e-3
         start(self._quick, float(self.prices.mean()), self._state)
         self._lines = aligned_zeros((scenarios, len(self._exact.homes), steps, 2), np.float32)
         self._lines[..., 0, :], self._lines[..., 1, :] = self.prices[:, None, :, None], 1
@@ -78,7 +87,7 @@ class Splitting:
         """Give every stack this many segments, and return room for their state."""
         stores, layout, blocks = self._stores, self._layout, self._exact.blocks
         self._secants = layout.packed(wear.secants(stores, self._depth, segments))
-        self._quick = self._quick._replace(segments=packing.narrowed(self._secants))
+        self._quick = self._quick._replace(segments=filling.narrowed(self._secants))
         self._exact = self._exact._replace(segments=layout.packed(wear.tangents(stores, self._depth, 2 * segments + 8)))
         sizes = state_rows(blocks, segments)
         blocks["state"], self.segments, self.state_rows = np.cumsum(sizes) - sizes, segments, int(sizes.sum())
@@ -123,20 +132,19 @@ class Splitting:
         """The devices' plan with the bid that is best for the weights. Under CVaR, also with the rounds' own bid."""
         energies, flows = np.empty(self._levels.shape), np.empty(self._lines[..., 0, :].shape)
         sums, euros, breaches = np.empty_like(self._sums), np.empty(self.units), np.empty(self.units)
-        team.run(plan, np.float64, self._exact, self._state, self._levels, energies, flows, sums, euros, breaches)
-        devices, problem = (
-            self._market.by_scenario(euros) + self._stores.fixed_eur - self._stores.past_eur,
-            self._problem,
+        problem, prices = self._problem, self.prices.copy()
+        team.run(
+            plan, np.float64, self._exact, self._state, self._levels, prices, energies, flows, sums, euros, breaches
         )
+        devices = self._market.by_scenario(euros) + self._stores.fixed_eur - self._stores.past_eur
         bids, found = [self._market.best_bid(sums, weight, self._bid)], []
         if problem.risk.weight > 0:
             bids.append(self._bid.copy())
         for bid in bids:
             market, spilled = self._market.settle(sums, bid)
             cost = risk_weighted(market + devices, problem.market.probability, problem.risk)
-            found.append(
-                Plan(cost if breaches.max() < BREACH_KWH else np.inf, market + devices, bid, energies, flows, spilled)
-            )
+            cost = cost if breaches.max() < BREACH_KWH else np.inf
+            found.append(Plan(cost, market + devices, bid, energies, flows, prices, spilled))
         return found
 
     def schedule(self, chosen: Plan) -> Schedule:
@@ -144,11 +152,11 @@ class Splitting:
         del self._state
         problem, connected = self._problem, self._layout.connected
         curtailed: Floats = np.zeros((0, *problem.shape))
-        if problem.connections is not None:
-            flows = chosen.home_flows.swapaxes(2, 3).reshape(problem.shape[0], -1, problem.shape[1])[
-                :, : len(connected)
+        curtail(self._exact, chosen.prices, chosen.spilled, chosen.home_flows)
+        if sites := problem.sites:
+            curtailed = np.maximum(sites.pv_kwh[sites.curtailable], 0) * chosen.spilled[0]
+            (group, lane), able = np.divmod(np.arange(len(connected)), LANES), sites.curtailable[connected]
+            curtailed[np.cumsum(sites.curtailable)[connected[able]] - 1] = chosen.home_flows[
+                :, group[able], :, lane[able]
             ]
-            curtailed = homes.share_curtailment(
-                problem.connections, problem.step_hours, connected, flows, chosen.spilled
-            )
-        return Schedule(chosen.bid_kwh, *unpack(self._layout, self._stores, chosen.energies, problem.shape), curtailed)
+        return Schedule(chosen.bid_kwh, unpack(self._layout, self._stores, chosen.energies, problem.shape), curtailed)

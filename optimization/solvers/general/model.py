@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Floats, summing
+from optimization.arrays import Flags, Floats, summing
+from optimization.devices import ByRole
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.problem import Market, Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
-from optimization.solvers.general import devices, homes
-from optimization.solvers.general.devices import Lanes
+from optimization.solvers.general.sites import curtailment, meters, used_kwh
+from optimization.solvers.general.stores import Lanes, lanes
+from optimization.solvers.tight import tight_homes
 
 SEGMENTS = 12
 """Tangents of the wear curve. More narrow the gap and take longer."""
@@ -30,32 +32,28 @@ class Recourse:
     constraints: list[cp.Constraint]
 
     def schedule(self, problem: Problem, bid_kwh: Floats) -> Schedule:
-        none, no_sessions = np.zeros((0, *problem.shape)), np.zeros((0, problem.shape[1]))
-        read = {name: part.read() for name, part in self.parts.items()}
-        return Schedule(
-            bid_kwh,
-            read.get("batteries", none),
-            read.get("tanks", none),
-            read.get("sessions", no_sessions),
-            read.get("roofs", none),
+        *energy, curtailed = (
+            self.parts[name].read() if name in self.parts else np.zeros((0, *problem.shape))
+            for name in (*ByRole._fields, "roofs")
         )
+        return Schedule(bid_kwh, ByRole(*energy), curtailed)
+
+
+def store_lanes(problem: Problem, tight: Flags, segments: int = SEGMENTS) -> dict[str, Lanes]:
+    """By role, for those that have stores."""
+    return {role: lanes(problem, own, tight, segments) for role, own in problem.stores._asdict().items() if len(own)}
 
 
 def recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
-    scenarios, tight, connections = problem.shape[0], homes.tight_homes(problem), problem.connections
-    parts = {}
-    if len(problem.batteries.devices):
-        parts["batteries"] = devices.batteries(problem, tight, segments)
-    if len(problem.tanks.devices):
-        parts["tanks"] = devices.tanks(problem)
-    if len(problem.sessions.devices):
-        parts["sessions"] = devices.sessions(problem, segments)
-    if connections is not None and connections.curtailable.any():
-        parts["roofs"] = homes.curtailment(problem, connections, tight)
+    scenarios, sites, tight = problem.shape[0], problem.sites, tight_homes(problem.sites, problem.stores)
+    parts = store_lanes(problem, tight, segments)
+    if sites and sites.curtailable.any():
+        parts["roofs"] = curtailment(sites, tight)
     flexible, cost = cp.Constant(np.zeros(problem.shape)), cp.Constant(np.zeros(scenarios))
     constraints: list[cp.Constraint] = []
-    if connections is not None and tight.any():
-        cost, constraints = homes.connections(problem, connections, tight, list(parts.values()))
+    if sites and tight.any():
+        fees, constraints = meters(sites, tight, used_kwh(list(parts.values()), tight, *problem.shape))
+        cost = cp.sum(fees, axis=1)
     for part in parts.values():
         by_scenario = summing(part.scenario, scenarios)
         flexible, cost = flexible + by_scenario @ part.energy_kwh, cost + by_scenario @ part.cost_eur

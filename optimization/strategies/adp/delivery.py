@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from optimization.arrays import take
 from optimization.delivery import rules
+from optimization.delivery.correction import unseen_kwh
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.simulator import Moment, Policy, Wishes
+from optimization.delivery.step import Moment, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.strategies.adp.factors import Factors, loss_price, price_terms
@@ -20,17 +22,19 @@ As much again, in EUR/kWh, keeps batteries from being activated against each oth
 
 def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     """Each block is offered at the price at which its Q-factor is indifferent to it."""
-    packs, hours = as_planned(fleet, options).batteries, terms.step_hours
+    packs, hours = take(as_planned(fleet, options).devices, fleet.devices.roles.cycling), terms.step_hours
     price, expected = plan.arrays["price"], plan.arrays["net_load_kwh"]
     slopes, loss = Factors(plan.arrays["weights"]).slopes(price_terms(price[None], hours)), loss_price(price[None])[0]
     weight, margin = (1.0, 0.0) if slopes.cost_weight else (TIE_BREAK, TIE_BREAK)
 
-    def ask(moment: Moment) -> Wishes:
-        wishes, step = rules.uncontrolled(fleet, hours, moment, self_consumption=True), moment.step
+    def ask(moment: Moment) -> Response:
+        response, step = rules.uncontrolled(moment, self_consumption=True), moment.step
         # A firm offer is one block: above rest if the battery is to charge, and below it if not.
-        own_use = wishes.batteries.least_kwh + wishes.batteries.block_kwh[:, 0] * (wishes.batteries.least_kwh == 0)
-        pool = pool_of(packs, moment.batteries.points_kwh, fleet.participation_eur_per_kwh)
-        least, most = packs.reach(moment.batteries.level_kwh, hours)
+        own_use = response.stores.cycling.least_kwh + response.stores.cycling.block_kwh[:, 0] * (
+            response.stores.cycling.least_kwh == 0
+        )
+        pool = pool_of(packs, moment.stores.cycling.past_kwh)
+        least, most = moment.stores.cycling.reach()
         offer = potential(pool, least, own_use, most, loss[step])
 
         shift = slopes.by_fill[step] * (0.5 - pool.fill_kwh.sum() / max(pool.usable_kwh.sum(), 1e-12))
@@ -41,10 +45,8 @@ def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
         gains = np.hstack([down + weight * offer.discharge_eur_per_kwh, up - weight * offer.charge_eur_per_kwh])
         batteries = Offers(packs.home, least, np.hstack([offer.discharge_kwh, offer.charge_kwh]), price[step] + gains)
 
-        unseen = 0.0
-        if options.late_measurements or not options.correction:
-            known = moment.earlier_net_load_kwh[-1] - expected[step - 1] if step and options.correction else 0.0
-            unseen = (moment.load_kwh - moment.pv_kwh).sum() - expected[step] - known
-        return wishes._replace(batteries=batteries, unseen_kwh=unseen)
+        late = options.late_measurements or not options.correction
+        unseen = unseen_kwh(moment, expected, corrected=options.correction) if late else 0.0
+        return response.with_offers(cycling=batteries)._replace(unseen_kwh=unseen)
 
     return ask

@@ -1,41 +1,42 @@
 """The pool and its sample paths, from a scheduling problem, and one run through them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from optimization import aging
 from optimization.arrays import Floats, Ints
-from optimization.devices.battery import Batteries
+from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh
 from optimization.strategies.adp.factors import loss_price
 from optimization.strategies.adp.kernels.forward import Paths, Pool, Slopes, simulate
-from optimization.strategies.room import battery_room, plain, resting
+from optimization.strategies.headroom import headroom, plain, resting
 
 SEGMENTS = 8
 
 
-def pool_of(batteries: Batteries, past_kwh: Floats, participation_eur_per_kwh: Floats) -> Pool:
+def pool_of(batteries: Devices, past_kwh: Floats) -> Pool:
     """The pool at the end of its batteries' traces, [battery, point]."""
     width, wear = aging.depth_segments(batteries, SEGMENTS)
     fill = aging.segment_fills(width, aging.settled_past(batteries, past_kwh) - batteries.min_kwh[:, None])
     efficiencies = batteries.charge_efficiency, batteries.discharge_efficiency
-    columns = width, wear / 2, fill, width.sum(1), *efficiencies, participation_eur_per_kwh
+    columns = width, wear / 2, fill, width.sum(1), *efficiencies, batteries.participation_eur_per_kwh
     return Pool(*(np.array(column, float, order="C") for column in columns))
 
 
 def paths_of(problem: Problem, others: Schedule, *, tariff: bool = False) -> Paths:
     """A path for each scenario. Where the bid is still free it can follow the pool, so there is no imbalance."""
-    market, room = problem.market, battery_room(problem, others)
+    market, room = problem.market, headroom(problem, others)
     price = (market.short + market.long) / 2 if tariff else market.price
     fixed = market.least_kwh == market.most_kwh
     open_kwh = np.where(fixed, market.least_kwh - metered_kwh(problem, resting(problem, others)), 0)
     prices = price, np.where(fixed, market.short, price), np.where(fixed, market.long, price)
     arrays = room.demand_kwh, room.least_kwh, room.most_kwh, *prices, open_kwh, loss_price(price)
-    fee = problem.connections.fee_eur_per_kwh if problem.connections else 0.0
-    return Paths._make([*map(plain, arrays), float(fee), float(problem.end_worth_eur_per_kwh or 0)])
+    count = max(len(problem.stores.cycling), 1)
+    fee, worth = room.import_fee_eur_per_kwh.sum(2) / count, problem.stores.cycling.worth_eur_per_kwh.sum() / count
+    return Paths._make([*map(plain, (*arrays, fee)), float(worth)])
 
 
 def at_expected_prices(paths: Paths, probability: Floats) -> Paths:
@@ -86,4 +87,4 @@ def _run(
 
 
 def with_policy(others: Schedule, outcome: Outcome) -> Schedule:
-    return replace(others, battery_kwh=outcome.energy_kwh.transpose(2, 0, 1))
+    return others.with_energy(cycling=outcome.energy_kwh.transpose(2, 0, 1))

@@ -40,16 +40,16 @@ def flexibility_table(pool: Pool, paths: Paths, slopes: Slopes, starts: pd.Datet
 
     Blocks of one cost, to the EUR/MWh, make one row, so the table does not grow with the pool.
     """
-    course, rows = run(pool, paths, slopes, np.zeros(1, int), keep_states=True), [np.zeros((0, 8))]
+    outcome, rows = run(pool, paths, slopes, np.zeros(1, int), keep_states=True), [np.zeros((0, 8))]
     for step in range(len(starts)):
-        now = pool._replace(fill_kwh=course.fills_kwh[step, 0])
+        now = pool._replace(fill_kwh=outcome.fills_kwh[step, 0])
         least, most = paths.least_kwh[0, step], paths.most_kwh[0, step]
         level = now.fill_kwh.sum(1)
         reach = -level * now.discharge_efficiency, (now.usable_kwh - level) / now.charge_efficiency
         baseline = np.clip(np.clip(-paths.demand_kwh[0, step], least, most), *reach)
-        offer, activated = potential(now, least, baseline, most, paths.loss_price[0, step]), course.energy_kwh[0, step]
+        offer, activated = potential(now, least, baseline, most, paths.loss_price[0, step]), outcome.energy_kwh[0, step]
         for sign, size, cost in (
-            (1, offer.charge_kwh, offer.charge_eur_per_kwh + paths.fee),
+            (1, offer.charge_kwh, offer.charge_eur_per_kwh + paths.fee[0, step]),
             (-1, offer.discharge_kwh[:, ::-1], offer.discharge_eur_per_kwh[:, ::-1]),
         ):
             there, taken = size > 1e-9, first_of(size, sign * (activated - baseline))

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from optimization.delivery.simulator import Commitment
+from optimization.delivery.step import Commitment
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Tariff
 from optimization.problem import Problem, Schedule
-from optimization.replay import best_bid, metered_kwh, replay
+from optimization.replay import replay, with_best_bid
 from optimization.strategies.adp.factors import Factors, price_terms
 from optimization.strategies.adp.kernels.forward import Paths, Pool
 from optimization.strategies.adp.pool import at_expected_prices, paths_of, pool_of, run, with_policy
@@ -46,7 +46,7 @@ def answer(
     paths = at_expected_prices(paths, market.probability)
     slopes = trained.factors.slopes(price_terms(paths.price, problem.step_hours))
     schedule = with_policy(others, run(pool, paths, slopes))
-    return Answer(replace(schedule, bid_kwh=best_bid(market, metered_kwh(problem, schedule))), trained, pool, paths)
+    return Answer(with_best_bid(problem, schedule), trained, pool, paths)
 
 
 def bid(situation: Situation) -> Decision:
@@ -60,7 +60,7 @@ def bid(situation: Situation) -> Decision:
     slopes = found.trained.factors.slopes(price_terms(found.paths.price, terms.step_hours))
     sweeps = found.trained.sweeps
     return Decision(
-        quantity_bid(terms, situation.fleet.homes, found.schedule.bid_kwh[0]),
+        quantity_bid(terms, situation.fleet, found.schedule.bid_kwh[0]),
         _plan(situation, problem, found),
         {"solver": "adp", "rounds": sweeps, "expected_cost_eur": replay(problem, found.schedule).cost_eur},
         (f"Training ran out of time after {sweeps} of {method.sweeps} sweeps.",) * (sweeps < method.sweeps),
@@ -81,7 +81,7 @@ def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
 
 
 def _answer(situation: Situation, problem: Problem, method: Method, first: Factors | None = None) -> Answer:
-    pool = pool_of(problem.batteries.devices, problem.batteries.past_kwh, situation.fleet.participation_eur_per_kwh)
+    pool = pool_of(problem.stores.cycling.devices, problem.stores.cycling.past_kwh)
     tariff = isinstance(situation.terms.trade, Tariff)
     return answer(problem, pool, method, tariff=tariff, seconds=situation.seconds, first=first)
 

@@ -53,8 +53,8 @@ def train(
     reach = max(float(np.std((paths.short, paths.long))), UNIT_EUR_PER_KWH / 4)
     # Each path has trials in proportion to its probability.
     path = np.searchsorted(probability.cumsum(), (np.arange(method.trials) + 0.5) / method.trials)
-    course = run(pool, paths, factors.slopes(terms), path, keep_states=True)
-    most = course.utility_eur.mean()
+    outcome = run(pool, paths, factors.slopes(terms), path, keep_states=True)
+    most = outcome.utility_eur.mean()
 
     for sweep in range(method.sweeps):
         factors = Factors(factors.weights.copy())
@@ -62,12 +62,12 @@ def train(
             if time.monotonic() > deadline:
                 return Trained(best, sweep)
             slopes, nudges = factors.slopes(terms), random.exponential(reach / (1 + sweep), (2, len(path)))
-            state = course.fills_kwh[step]
+            state = outcome.fills_kwh[step]
             more, less = (branch(pool, paths, slopes, step, path, state, n) for n in (nudges[0], -nudges[1]))
             factors.weights[step] = _fit(terms[:, path, step], more, less, factors.weights[step])
-        course = run(pool, paths, factors.slopes(terms), path, keep_states=True)
-        if course.utility_eur.mean() > most:
-            best, most = factors, course.utility_eur.mean()
+        outcome = run(pool, paths, factors.slopes(terms), path, keep_states=True)
+        if outcome.utility_eur.mean() > most:
+            best, most = factors, outcome.utility_eur.mean()
     return Trained(best, method.sweeps)
 
 

@@ -1,37 +1,32 @@
-"""The devices that the study lacks keep to their baseline: tanks refill at once, and EVs charge on arrival."""
+"""The devices that the study lacks keep to their own rules."""
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints
+from optimization.arrays import Floats, Ints, cut
 from optimization.problem import Problem, Schedule
+from optimization.replay import idle_schedule
 
 
 def uncontrolled(problem: Problem) -> Schedule:
-    """Within each home's import limit, where heat comes first. Batteries rest, and nothing is curtailed or bid."""
-    (scenarios, steps), hours, homes = problem.shape, problem.step_hours, problem.connections
-    assert homes is not None
-    tanks, cars = problem.tanks.devices, problem.sessions.devices
-    heat, charge = np.zeros((len(tanks), scenarios, steps)), np.zeros((len(cars), steps))
-    warmth = np.repeat(problem.tanks.start_kwh[:, None], scenarios, 1)
-    needed = (problem.sessions.target_kwh - problem.sessions.start_kwh) / cars.charge_efficiency
+    """Within each home's import limit, where draws come first. Batteries rest, and nothing is curtailed or bid."""
+    (scenarios, steps), sites, schedule = problem.shape, problem.sites, idle_schedule(problem)
+    assert sites is not None
     # A connection is one home in one scenario.
-    tank_connection = (tanks.home[:, None] * scenarios + np.arange(scenarios)).ravel()
-    car_connection = cars.home * scenarios + problem.sessions.scenario
-    for step in range(steps):
-        net = np.outer(homes.load_share[:, step], homes.load_kwh[:, step])
-        net -= np.outer(homes.pv_share[:, step], homes.pv_kwh[:, step])
-        free = np.maximum(homes.import_limit_kw[:, None] * hours - net, 0).ravel()
-        unheated = warmth * tanks.kept(hours)[:, None] - problem.tanks.draw_kwh[..., step]
-        wanted = np.clip(tanks.capacity_kwh[:, None] - unheated, 0, tanks.power_kw[:, None] * hours)
-        heat[..., step] = _granted(wanted.ravel(), tank_connection, free).reshape(wanted.shape)
-        wanted = np.clip(needed, 0, cars.charge_kw * hours * problem.sessions.plugged[:, step])
-        charge[:, step] = _granted(wanted, car_connection, free)
-        warmth, needed = np.maximum(unheated + heat[..., step], 0), needed - charge[:, step]
-    rest, roofs = (
-        np.broadcast_to(0.0, (count, scenarios, steps))
-        for count in (len(problem.batteries.devices), int(homes.curtailable.sum()))
-    )
-    return Schedule(np.zeros(problem.shape), rest, heat, charge, roofs)
+    free = np.maximum(sites.import_limit_kwh - sites.net_kwh, 0).reshape(-1, steps).T.astype(float, order="C")
+    energy = {"cycling": np.broadcast_to(0.0, (len(problem.stores.cycling), scenarios, steps))}
+    for role, stores in (("drawn", problem.stores.drawn), ("visiting", problem.stores.visiting)):
+        lanes = np.arange(scenarios)[None] if role == "drawn" else stores.scenario[:, None]
+        connection, level = stores.devices.home[:, None] * scenarios + lanes, stores.start_kwh[:, None]
+        energy[role] = np.zeros((*connection.shape, steps))
+        for step in range(steps):
+            now = cut(stores, step)
+            rested = now.rested_kwh(level) + 0 * connection
+            wanted = np.clip(now.energy(now.target_kwh[:, None] - rested), 0, now.power_kwh()[0][..., 0])
+            given = energy[role][..., step] = _granted(wanted.ravel(), connection.ravel(), free[step]).reshape(
+                wanted.shape
+            )
+            level = np.maximum(rested + now.stored(given), 0)
+    return schedule.with_energy(**energy)
 
 
 def _granted(wanted_kwh: Floats, connection: Ints, free_kwh: Floats) -> Floats:

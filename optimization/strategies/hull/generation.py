@@ -90,8 +90,8 @@ def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tu
     market, steps, bid = forecast.market, forecast.shape[1], np.asarray(first.bid_kwh.value)
     uncurtailed = np.zeros((int(homes.curtailable.sum()), 1, steps))
     schedule = replace(first.devices.schedule(forecast, bid[None]), curtailed_kwh=uncurtailed)
-    home = np.concatenate([task.devices.home for task in (forecast.batteries, forecast.tanks, forecast.sessions)])
-    energy = np.vstack([schedule.battery_kwh[:, 0], schedule.tank_kwh[:, 0], schedule.session_kwh])
+    by_role = [stores.in_scenario(e, 0) for stores, e in zip(forecast.stores, schedule.energy_kwh, strict=True)]
+    home, energy = (np.concatenate(each) for each in zip(*by_role, strict=True))
     flexible = summing(zone[home], zones) @ energy
     cost = replay(replace(forecast, market=replace(market, short=0 * market.short, long=0 * market.long)), schedule)
     none: Floats = np.zeros((0, day))
@@ -104,9 +104,9 @@ def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tu
 
     worst = worst_case(problem, fixed, expected_eur)
     usual = second_stage(problem, fixed, np.zeros(steps, int), np.zeros(steps, int), np.arange(steps))
-    roofs = problem.within_zone(homes.pv_share * homes.curtailable[:, None]) * usual.curtailed_kwh.T[zone]
+    roofs = problem.within_zone(homes.curtailable_kwh[:, 0]) * usual.curtailed_kwh.T[zone]
     used = summing(home, len(zone)) @ energy
-    within = np.allclose(used, np.clip(used, *problem.home_room_kwh()), rtol=0, atol=TOLERANCE_KWH)
+    within = np.allclose(used, np.clip(used, *problem.home_limits_kwh()), rtol=0, atol=TOLERANCE_KWH)
     proven = within and worst.cost_eur < INFEASIBLE_EUR / 2
     total = cost_eur + worst.cost_eur + usual.cost_eur[day:].sum() if proven else np.inf
     plan = Checked(

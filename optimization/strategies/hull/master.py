@@ -10,9 +10,9 @@ import numpy as np
 from optimization.arrays import Flags, summing
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.network.scheduling import Assets, assets
-from optimization.solvers.general import devices
-from optimization.solvers.general.homes import tight_homes
-from optimization.solvers.general.model import Recourse, bid_curves
+from optimization.solvers.general.model import Recourse, bid_curves, store_lanes
+from optimization.solvers.general.sites import meters, used_kwh
+from optimization.solvers.tight import tight_homes
 from optimization.strategies.hull.problem import HullProblem, Pair
 
 EXCESS_EUR_PER_KWH = 1e4
@@ -68,28 +68,20 @@ def first_stage(problem: HullProblem) -> FirstStage:
 
 
 def _home_devices(problem: HullProblem) -> Recourse:
-    """Batteries, tanks and sessions, within their homes' limits on every day of the set. Fees are the forecast's."""
+    """The stores, within their homes' limits on every day of the set. Fees are the forecast's."""
     forecast, homes = problem.forecast, problem.homes
-    highest = replace(homes, load_kwh=problem.load_kwh.sum(1), pv_kwh=problem.pv_kwh.sum(1))
-    tight = tight_homes(replace(forecast, connections=highest)) | (problem.network is not None)
-    parts = {}
-    if len(forecast.batteries.devices):
-        parts["batteries"] = devices.batteries(forecast, tight, problem.segments)
-    if len(forecast.tanks.devices):
-        parts["tanks"] = devices.tanks(forecast)
-    if len(forecast.sessions.devices):
-        parts["sessions"] = devices.sessions(forecast, problem.segments)
+    load, pv = problem.home_days_kwh()
+    tight = tight_homes(replace(homes, load_kwh=load, pv_kwh=pv), forecast.stores) | (problem.network is not None)
+    parts = store_lanes(forecast, tight, problem.segments)
     cost = sum((cp.sum(part.cost_eur) for part in parts.values()), cp.Constant(0))
     constraints = [rule for part in parts.values() for rule in part.constraints]
     if tight.any():
-        least, most = (room[tight] for room in problem.home_room_kwh())
-        used = cp.Constant(np.zeros(least.shape))
-        for part in parts.values():
-            used += summing(part.home, len(tight))[np.flatnonzero(tight)] @ part.energy_kwh
+        least, most = (limit[tight] for limit in problem.home_limits_kwh())
+        used = used_kwh(list(parts.values()), tight, *forecast.shape)
         constraints += [used >= least, used <= most]
-        if homes.fee_eur_per_kwh:
-            net = homes.load_share * homes.load_kwh[0] - homes.pv_share * homes.pv_kwh[0]
-            cost += homes.fee_eur_per_kwh * cp.sum(cp.pos(net + used))
+        if homes.is_charged.any():
+            fees, flows = meters(homes, tight, used)
+            cost, constraints = cost + cp.sum(fees), constraints + flows
     return Recourse(parts, cp.Constant(0), cost, constraints)
 
 

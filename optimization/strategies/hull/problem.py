@@ -8,7 +8,8 @@ import numpy as np
 from optimization.arrays import Floats, Ints, summing
 from optimization.network.assets import Network, Running
 from optimization.network.grid import Limits
-from optimization.problem import Connections, Problem
+from optimization.problem import Problem
+from optimization.sites import Sites
 
 Pair = tuple[int, int]
 """A vertex of the set: a load day and a PV day."""
@@ -29,10 +30,10 @@ def zones_of(network: Network | None, homes: int) -> tuple[Ints, int]:
     return (np.zeros(homes, int), 1) if network is None else (network.home_bus, len(network.grid.buses.ids))
 
 
-def forecast_by_zone(homes: Connections, network: Network | None) -> tuple[Floats, Floats]:
+def forecast_by_zone(homes: Sites, network: Network | None) -> tuple[Floats, Floats]:
     """Load and PV of the first scenario, [zone, step]."""
-    total = summing(*zones_of(network, len(homes.curtailable)))
-    return total @ homes.load_share * homes.load_kwh[0], total @ homes.pv_share * homes.pv_kwh[0]
+    total = summing(*zones_of(network, len(homes)))
+    return total @ homes.load_kwh[:, 0], total @ homes.pv_kwh[:, 0]
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,13 @@ class HullProblem:
         return self.days.load_kwh.shape[2]
 
     @property
-    def homes(self) -> Connections:
-        assert self.forecast.connections is not None
-        return self.forecast.connections
+    def homes(self) -> Sites:
+        assert self.forecast.sites is not None
+        return self.forecast.sites
 
     @cached_property
     def zones(self) -> tuple[Ints, int]:
-        return zones_of(self.network, len(self.homes.curtailable))
+        return zones_of(self.network, len(self.homes))
 
     @cached_property
     def load_kwh(self) -> Floats:
@@ -73,7 +74,7 @@ class HullProblem:
 
     @cached_property
     def curtailable_kwh(self) -> Floats:
-        share = self.within_zone(self.homes.pv_share) * self.homes.curtailable[:, None]
+        share = self.within_zone(self.homes.pv_kwh[:, 0]) * self.homes.curtailable[:, None]
         return self.pv_kwh * (summing(*self.zones) @ share)
 
     @property
@@ -82,23 +83,29 @@ class HullProblem:
             Limits(np.zeros((0, 1)), np.zeros(0), np.zeros(0, object)) if not self.network else self.network.grid.limits
         )
 
-    def within_zone(self, share: Floats) -> Floats:
-        """The homes' shares of their own zone, from their [home, step] shares of the portfolio."""
-        return share / np.maximum(summing(*self.zones) @ share, 1e-300)[self.zones[0]]
+    def within_zone(self, home_kwh: Floats) -> Floats:
+        """The homes' shares of their own zone, from [home, step] energy. Where there is none, by the whole horizon."""
+        home_kwh = np.maximum(home_kwh, 0) + 1e-9 * home_kwh.sum(1, keepdims=True, dtype=float)
+        return home_kwh / np.maximum(summing(*self.zones) @ home_kwh, 1e-300)[self.zones[0]]
 
-    def home_room_kwh(self) -> tuple[Floats, Floats]:
+    def home_days_kwh(self) -> tuple[Floats, Floats]:
+        """Each home's least and most load, [home, 2, step], and its most and least PV."""
+        zone, load, pv = self.zones[0], self.load_kwh, self.pv_kwh
+        return (
+            self.within_zone(self.homes.load_kwh[:, 0])[:, None] * np.stack([load.min(0), load.max(0)], 1)[zone],
+            self.within_zone(self.homes.pv_kwh[:, 0])[:, None] * np.stack([pv.max(0), pv.min(0)], 1)[zone],
+        )
+
+    def home_limits_kwh(self) -> tuple[Floats, Floats]:
         """[home, step]: the least and the most that its devices may take, whichever day comes.
 
         Where curtailing may pay, a home's imports cannot count on PV that can be curtailed.
         """
-        homes, zone, hours = self.homes, self.zones[0], self.forecast.step_hours
-        load, pv = self.within_zone(homes.load_share), self.within_zone(homes.pv_share)
-        lowest = load * self.load_kwh.min(0)[zone] - pv * self.pv_kwh.max(0)[zone]
-        sure = pv * ~(homes.curtailable[:, None] & (self.forecast.market.long < 0))
-        highest = load * self.load_kwh.max(0)[zone] - sure * self.pv_kwh.min(0)[zone]
+        homes, (load, pv) = self.homes, self.home_days_kwh()
+        sure = pv[:, 1] * ~(homes.curtailable[:, None] & (self.forecast.market.long < 0))
         return (
-            np.clip(-homes.export_limit_kw[:, None] * hours - lowest, -1e9, 0),
-            np.clip(homes.import_limit_kw[:, None] * hours - highest, 0, 1e9),
+            np.clip(-homes.export_limit_kwh[:, 0] - load[:, 0] + pv[:, 0], -1e9, 0),
+            np.clip(homes.import_limit_kwh[:, 0] - load[:, 1] + sure, 0, 1e9),
         )
 
     def _continued(self, days: Floats, forecast: Floats) -> Floats:

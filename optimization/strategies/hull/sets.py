@@ -10,9 +10,9 @@ from forecasting.names import LOAD, PV
 from forecasting.sets.budget import TOLERANCE, percentage_box
 from forecasting.sets.hull import distance, oversampled, season_days
 from optimization.arrays import Floats, summing
-from optimization.delivery.simulator import Measurements
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
+from optimization.sites import Sites
 from optimization.strategies.hull.problem import Days, zones_of
 from optimization.strategies.interface import Options, Plan, Situation
 
@@ -63,11 +63,11 @@ def envelope(days: Days, starts: pd.DatetimeIndex) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True).assign(step_budget=1.0, total_budget=float(len(starts)))
 
 
-def review(fleet: Fleet, options: Options, plan: Plan, measured: Measurements) -> dict[str, float]:
+def review(fleet: Fleet, options: Options, plan: Plan, measured: Sites) -> dict[str, float]:
     """For load and PV: whether the real day was inside the set, and if not how far off, as a share of its peak."""
     by_zone, figures = summing(*zones_of(fleet.network, len(fleet.homes))), dict[str, float]()
     for name, homes in (("load", measured.load_kwh), ("pv", measured.pv_kwh)):
-        vertices, actual = plan.arrays[f"{name}_days_kwh"], by_zone @ homes
+        vertices, actual = plan.arrays[f"{name}_days_kwh"], by_zone @ homes[:, 0]
         if Method.of(options).uncertainty == "hull":
             off = distance(vertices, actual)
         else:

@@ -5,41 +5,40 @@ from dataclasses import replace
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
-from optimization.delivery.simulator import Commitment, Policy
+from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Auction, Terms
 from optimization.network.books import asset_table, passed_limits
-from optimization.problem import Schedule
+from optimization.problem import Problem, Schedule
 from optimization.strategies import after_auction
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.hull.generation import Outcome, solve
 from optimization.strategies.hull.problem import HullProblem, forecast_by_zone
 from optimization.strategies.hull.sets import Method, days_of, envelope, review
-from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
-from optimization.strategies.networked import GENERATED, SHIFTED, connections
+from optimization.strategies.interface import GENERATED, SHIFTED, Decision, Options, Plan, Situation, Strategy
 
 
 def hull_problem(situation: Situation, scenarios: Scenarios, method: Method) -> HullProblem:
     """`scenarios` has one scenario, the forecast."""
     forecast, terms, network = formulate(situation, scenarios), situation.terms, situation.fleet.network
-    assert forecast.connections is not None
+    assert forecast.sites is not None
     day, market = len(terms.starts), forecast.market
-    days = days_of(situation, method, *(each[:, :day] for each in forecast_by_zone(forecast.connections, network)))
+    days = days_of(situation, method, *(each[:, :day] for each in forecast_by_zone(forecast.sites, network)))
     if isinstance(terms.trade, Auction):
         # The bid may reach as far as the set does.
         load, pv, hours = days.load_kwh.sum(1), days.pv_kwh.sum(1), terms.step_hours
         less, more = load.min(0) - load[0] - pv.max(0) + pv[0], load.max(0) - load[0]
         if network:
             less, more = less - network.generators.max_kw.sum() * hours, more + network.shiftable.most_kwh.sum(0)
-        homes, least, most = connections(situation.fleet, hours), market.least_kwh.copy(), market.most_kwh.copy()
-        least[:day] = np.maximum(least[:day] + terms.by_product(less), -homes.export_limit_kw.sum() * hours)
-        most[:day] = np.minimum(most[:day] + terms.by_product(more), homes.import_limit_kw.sum() * hours)
+        limits_kw, least, most = situation.fleet.bid_limits_kw(hours), market.least_kwh.copy(), market.most_kwh.copy()
+        least[:day] = np.maximum(least[:day] + terms.by_product(less), limits_kw[0] * hours)
+        most[:day] = np.minimum(most[:day] + terms.by_product(more), limits_kw[1] * hours)
         forecast = replace(forecast, market=replace(market, least_kwh=least, most_kwh=most))
     return HullProblem(forecast, days, network, situation.start.network, method.load_factor, method.segments)
 
 
-def decide(situation: Situation, scenarios: Scenarios, method: Method) -> tuple[Decision, Schedule]:
+def decide(situation: Situation, scenarios: Scenarios, method: Method) -> tuple[Decision, Problem, Schedule]:
     problem, fleet, terms = hull_problem(situation, scenarios, method), situation.fleet, situation.terms
     outcome = solve(problem, replace(situation.stop, rounds=method.iterations))
     best, days = outcome.best, problem.days
@@ -59,8 +58,17 @@ def decide(situation: Situation, scenarios: Scenarios, method: Method) -> tuple[
         tables |= {"hull_iterations": outcome.iterations, "uncertainty_sets": envelope(days, terms.starts)}
     arrays |= {"load_days_kwh": days.load_kwh, "pv_days_kwh": days.pv_kwh}
     plan = replace(mean_plan(situation, problem.forecast, best.schedule), arrays=arrays)
-    bid = quantity_bid(terms, connections(fleet, terms.step_hours), best.schedule.bid_kwh[0])
-    return Decision(bid, plan, figures, _notes(problem, terms, method, outcome), tables), best.schedule
+    bid = quantity_bid(terms, fleet, best.schedule.bid_kwh[0])
+    return (
+        Decision(bid, plan, figures, _notes(problem, terms, method, outcome), tables),
+        problem.forecast,
+        best.schedule,
+    )
+
+
+def on_one_day(situation: Situation, kind: str) -> tuple[Decision, Problem, Schedule]:
+    """The same model with nothing uncertain, on the one scenario of this kind."""
+    return decide(situation, situation.outlook.scenarios(kind), Method(uncertainty="none"))
 
 
 def _notes(problem: HullProblem, terms: Terms, method: Method, outcome: Outcome) -> tuple[str, ...]:
@@ -100,4 +108,4 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     return after_auction.policy(fleet, terms, replace(options, correction=correction), plan)
 
 
-HULL = Strategy(_bid, _policy, _replan, review=review)
+HULL = Strategy(_bid, _policy, _replan, network_bid=_bid, review=review)

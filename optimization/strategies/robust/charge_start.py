@@ -4,16 +4,16 @@ The study's day repeats, so every discharge is followed by a charge. Here a disc
 as if a charge began then, and the one that was open at the start is credited likewise.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints, take
-from optimization.devices.battery import Batteries, BatteryTask
-from optimization.problem import Problem
-from optimization.solvers.general.devices import Lanes
+from optimization.arrays import Flags, Floats, Ints, alike, numbers, take
+from optimization.devices import Devices
+from optimization.solvers.general.stores import Lanes
+from optimization.stores import Stores
 
 SEGMENTS = 5
 CELLS = 10 * SEGMENTS
@@ -25,23 +25,22 @@ STILL_KWH = 1e-5
 class Pool:
     """Batteries that are alike, in homes whose limits cannot bind, share a lane and act alike."""
 
-    task: BatteryTask
+    task: Stores
     """A row for each lane."""
     count: Ints
     lane: Ints
     """[battery]"""
 
     @classmethod
-    def of(cls, task: BatteryTask, tight: Flags) -> Self:
-        packs = task.devices
-        numbers = [getattr(packs, field.name) for field in fields(packs) if field.name not in ("ids", "home")]
-        own = np.where(tight[packs.home], np.arange(len(packs)), -1)
-        alike = np.column_stack([*numbers, own, task.start_kwh, _was_charging(task)])
-        _, first, lane, count = np.unique(alike, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    def of(cls, task: Stores, tight: Flags) -> Self:
+        own = np.where(tight[task.devices.home], np.arange(len(task)), -1)
+        first, lane, count = alike(
+            own, task.start_kwh, _was_charging(task), *numbers(task, "home", "device", "past_kwh")
+        )
         return cls(take(task, first), count, lane)
 
 
-def charge_start_wear_eur(task: BatteryTask, level_kwh: Floats) -> Floats:
+def charge_start_wear_eur(task: Stores, level_kwh: Floats) -> Floats:
     """[battery]: what [battery, step] levels add to the past."""
     packs, before, charging = task.devices, task.start_kwh, _was_charging(task)
     wear = -open_discharge_eur(task)
@@ -52,20 +51,20 @@ def charge_start_wear_eur(task: BatteryTask, level_kwh: Floats) -> Floats:
     return wear + _cycle_eur(packs, before) * ~charging
 
 
-def open_discharge_eur(task: BatteryTask) -> Floats:
+def open_discharge_eur(task: Stores) -> Floats:
     """[battery]: the credit for the discharge that is open at the start."""
     return _cycle_eur(task.devices, task.start_kwh) * ~_was_charging(task)
 
 
-def lanes(pool: Pool, problem: Problem, charging: Flags) -> tuple[Lanes, cp.Constraint]:
+def lanes(pool: Pool, charging: Flags) -> tuple[Lanes, cp.Constraint]:
     """Batteries that may charge only in the [lane, step] steps of `charging`, and discharge only in the others.
 
     The constraint's multipliers are the prices that each lane meets.
     """
-    task, count, hours = pool.task, pool.count, problem.step_hours
+    task, count = pool.task, pool.count
     packs, was_charging = task.devices, _was_charging(task)
-    up, down = _most_kwh(packs, hours)
-    change = cp.Variable(charging.shape, bounds=[-down[:, None] * ~charging, up[:, None] * charging])
+    up, down = _most_kwh(task)
+    change = cp.Variable(charging.shape, bounds=[-down * ~charging, up * charging])
     depth, energy = cp.Variable((len(packs), charging.shape[1] + 1), nonneg=True), cp.Variable(charging.shape)
     per_kwh = np.where(charging, 1 / packs.charge_efficiency[:, None], packs.discharge_efficiency[:, None])
     link = cp.multiply(count[:, None] * per_kwh, change) == energy
@@ -79,29 +78,29 @@ def lanes(pool: Pool, problem: Problem, charging: Flags) -> tuple[Lanes, cp.Cons
     starts = np.column_stack([charging, np.ones(len(packs), bool)]) & ~np.column_stack([was_charging, charging])
     for slope, offset in zip(*_segments(packs), strict=True):
         constraints.append(wear >= cp.multiply(starts * slope[:, None], depth) + starts * offset[:, None])
-    stock = (problem.end_worth_eur_per_kwh or 0) * cp.sum(change, axis=1)
+    stock = cp.multiply(task.worth_eur_per_kwh, cp.sum(change, axis=1))
     cost = cp.multiply(count, cp.sum(wear, axis=1) - open_discharge_eur(task) - stock)
 
     def read() -> Floats:
-        return packs.energy(change.value)[pool.lane, None]
+        return task.energy(change.value)[pool.lane, None]
 
     return Lanes(packs.home, np.zeros(len(packs), int), energy, cost, constraints, read), link
 
 
-def best_answer(task: BatteryTask, problem: Problem, price: Floats) -> tuple[Flags, Floats]:
+def best_answer(task: Stores, price: Floats) -> tuple[Flags, Floats]:
     """When each battery should charge at its [battery, step] prices, and a bound on its cost: a dynamic program.
 
-    The levels lie on a grid that holds the segments' ends, with limits rounded outwards. Any course, rounded to that
+    The levels lie on a grid that holds the segments' ends, with limits rounded outwards. Any path, rounded to that
     grid with one random offset, keeps its mean cost or loses a charge. So none costs less than the grid's best.
     """
     packs, rows, steps = task.devices, np.arange(len(task.devices)), price.shape[1]
     cell = packs.capacity_kwh / CELLS
     level, move = np.arange(CELLS + 1) * cell[:, None], np.arange(CELLS + 1) - np.arange(CELLS + 1)[:, None]
-    up, down = (np.ceil(most / cell)[:, None, None] for most in _most_kwh(packs, problem.step_hours))
+    up, down = (np.ceil(most.max(1) / cell)[:, None, None] for most in _most_kwh(task))
     above_floor = level + cell[:, None] > packs.min_kwh[:, None]
     barred = np.where((move <= up) & (-move <= down) & above_floor[:, None], 0, np.inf)
-    energy, start_eur = packs.energy(move * cell[:, None, None]), _cycle_eur(packs, level.T).T
-    stock = (problem.end_worth_eur_per_kwh or 0) * (task.start_kwh[:, None] - level)
+    energy, start_eur = task.energy(move * cell[:, None, None]), _cycle_eur(packs, level.T).T
+    stock = task.worth_eur_per_kwh[:, None] * (task.start_kwh[:, None] - level)
 
     # The cost to go from each level, outside a charge and within one, and the best next level in either.
     outside, within, targets = stock + start_eur, stock, []
@@ -124,12 +123,13 @@ def best_answer(task: BatteryTask, problem: Problem, price: Floats) -> tuple[Fla
     return np.column_stack(pattern), bound - open_discharge_eur(task)
 
 
-def _most_kwh(packs: Batteries, hours: float) -> tuple[Floats, Floats]:
-    """How far a level can rise and fall in a step."""
-    return packs.charge_kw * packs.charge_efficiency * hours, packs.discharge_kw / packs.discharge_efficiency * hours
+def _most_kwh(task: Stores) -> tuple[Floats, Floats]:
+    """[battery, step or 1]: how far a level can rise and fall."""
+    takes, gives = task.power_kwh()
+    return task.stored(takes)[:, 0], -task.stored(-gives)[:, 0]
 
 
-def _segments(packs: Batteries) -> tuple[Floats, Floats]:
+def _segments(packs: Devices) -> tuple[Floats, Floats]:
     """Slopes in EUR/kWh and offsets in EUR, [segment, battery], of the chords between equally spaced depths."""
     depth = np.linspace(0, 1, SEGMENTS + 1)[:, None]
     cost = packs.full_cycle_eur * depth**packs.aging_exponent
@@ -137,13 +137,13 @@ def _segments(packs: Batteries) -> tuple[Floats, Floats]:
     return slope / packs.capacity_kwh, cost[:-1] - slope * depth[:-1]
 
 
-def _cycle_eur(packs: Batteries, level_kwh: Floats) -> Floats:
+def _cycle_eur(packs: Devices, level_kwh: Floats) -> Floats:
     """The cost of a charge that starts at [..., battery] levels."""
     slope, offset = _segments(packs)
     return (slope * (packs.capacity_kwh - level_kwh)[..., None, :] + offset).max(-2)
 
 
-def _was_charging(task: BatteryTask) -> Flags:
+def _was_charging(task: Stores) -> Flags:
     moves = np.diff(task.past_kwh, prepend=task.past_kwh[:, :1])
     last = (np.arange(moves.shape[1]) * (np.abs(moves) > STILL_KWH)).argmax(1)
     return moves[np.arange(len(moves)), last] > STILL_KWH

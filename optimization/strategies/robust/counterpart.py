@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from optimization.arrays import Flags, summing
-from optimization.solvers.general import devices, homes
-from optimization.solvers.general.devices import Lanes
-from optimization.solvers.general.model import SEGMENTS, Recourse, bid_curves, minimize
+from optimization.arrays import Flags, Floats, cut, summing
+from optimization.solvers.general.model import SEGMENTS, Recourse, bid_curves, minimize, store_lanes
+from optimization.solvers.general.sites import meters, used_kwh
+from optimization.solvers.general.stores import Lanes, lanes
+from optimization.solvers.tight import tight_homes
 from optimization.strategies.robust.problem import FRACTION, WHOLE, RobustProblem, RobustSchedule
 from optimization.strategies.robust.worst_case import behind_meter_eur, flows
 
@@ -25,88 +25,107 @@ class Solved:
     """Some cell still does both, so the schedule is not what the program paid for."""
 
 
-def tight_homes(problem: RobustProblem) -> Flags:
-    sides = replace(problem.homes, load_kwh=problem.load_kwh, pv_kwh=problem.pv_kwh)
-    return homes.tight_homes(replace(problem.central, connections=sides))
-
-
 def solve(
     problem: RobustProblem, seconds: float | None = None, batteries: Lanes | None = None, *, relaxed: bool = False
 ) -> Solved:
     """`batteries` stand in for the usual stacks of depth segments. `relaxed` stops after the first solve."""
-    central, courses, tight = problem.central, problem.draw_kwh.shape[1], tight_homes(problem)
-    parts = _parts(problem, tight, batteries)
+    central, paths, tight = (
+        problem.central,
+        problem.draw_kwh.shape[1],
+        tight_homes(problem.sides, problem.central.stores),
+    )
+    parts, shares = _parts(problem, tight, batteries), _Shares(problem, tight)
     bid, constraints = bid_curves(central.market)
     constraints += [rule for part in parts.values() for rule in part.constraints]
     worst, ceilings = cp.Variable(), []
-    for course in range(courses):
-        metered, fees, limits = _flows(problem, parts, tight, course)
+    for path in range(paths):
+        metered, fees, limits = _flows(problem, parts, shares, tight, path)
         paid, rules = _worst_payment(problem, bid[0], metered, fees)
-        if "tanks" in parts:
-            paid += (parts["tanks"].scenario == course) @ parts["tanks"].cost_eur
+        if "drawn" in parts:
+            paid += (parts["drawn"].scenario == path) @ parts["drawn"].cost_eur
         ceilings.append(worst >= paid)
         constraints += [*limits, *rules, ceilings[-1]]
-    cost = worst + sum(cp.sum(part.cost_eur) for name, part in parts.items() if name != "tanks")
+    cost = worst + sum(cp.sum(part.cost_eur) for name, part in parts.items() if name != "drawn")
 
     inner = replace(_NO_DEVICES, parts=parts)
     bound = minimize(cost, constraints, _NO_DEVICES if relaxed else inner, seconds)
     solved = inner.schedule(central, bid.value)
-    tanks = solved.tank_kwh if "tanks" in parts else problem.draw_kwh
-    curtailed, leading = solved.curtailed_kwh[:, 0], int(np.argmax([rule.dual_value for rule in ceilings]))
-    schedule = RobustSchedule(bid.value[0], solved.battery_kwh[:, 0], tanks, solved.session_kwh, curtailed, leading)
+    energy = solved.energy_kwh if "drawn" in parts else solved.energy_kwh._replace(drawn=problem.draw_kwh)
+    leading = int(np.argmax([rule.dual_value for rule in ceilings]))
+    schedule = RobustSchedule(bid.value[0], energy, shares.read(), leading)
     return Solved(schedule, bound, any(part.one_way(False) for part in parts.values()))
 
 
 def with_best_bid(problem: RobustProblem, schedule: RobustSchedule) -> RobustSchedule:
     """The bid whose worst case is least, given what the devices do."""
     (bid, constraints), worst = bid_curves(problem.central.market), cp.Variable()
-    for course in range(problem.draw_kwh.shape[1]):
-        metered, fees = flows(problem, schedule, course)
+    for path in range(problem.draw_kwh.shape[1]):
+        metered, fees = flows(problem, schedule, path)
         paid, rules = _worst_payment(problem, bid[0], cp.Constant(metered), cp.Constant(fees))
-        point = problem.at(course, 0)
-        constraints += [*rules, worst >= paid + behind_meter_eur(point, schedule.at(point, course)) - fees[0].sum()]
+        point = problem.at(path, 0)
+        constraints += [*rules, worst >= paid + behind_meter_eur(point, schedule.at(point, path)) - fees[0].sum()]
     minimize(worst, constraints, _NO_DEVICES, None)
     return replace(schedule, bid_kwh=bid.value[0])
 
 
 def _parts(problem: RobustProblem, tight: Flags, batteries: Lanes | None) -> dict[str, Lanes]:
-    """Tanks have a lane for each course. The roofs' lanes are in shares of the portfolio's PV."""
-    central, courses = problem.central, problem.draw_kwh.shape[1]
-    parts = {}
-    if len(central.batteries.devices):
-        parts["batteries"] = batteries or devices.batteries(central, tight, SEGMENTS)
-    if len(central.tanks.devices):
-        market = replace(central.market, net_load_kwh=central.market.net_load_kwh.repeat(courses, 0))
-        parts["tanks"] = devices.tanks(
-            replace(central, market=market, tanks=replace(central.tanks, draw_kwh=problem.draw_kwh))
-        )
-    if len(central.sessions.devices):
-        parts["sessions"] = devices.sessions(central, SEGMENTS)
-    if problem.homes.curtailable.any():
-        parts["roofs"] = homes.curtailment(central, replace(problem.homes, pv_kwh=np.ones(central.shape)), tight)
+    """Drawn stores have a lane for each path."""
+    central, paths = problem.central, problem.draw_kwh.shape[1]
+    parts = store_lanes(central, tight) | ({"cycling": batteries} if batteries else {})
+    if "drawn" in parts:
+        market = replace(central.market, net_load_kwh=central.market.net_load_kwh.repeat(paths, 0))
+        drawn = replace(central.stores.drawn, draw_kwh=problem.draw_kwh)
+        parts["drawn"] = lanes(replace(central, market=market), drawn, tight, SEGMENTS)
     return parts
 
 
+class _Shares:
+    """The share of its PV that each roof curtails. The roofs of homes that are not tight have one between them."""
+
+    def __init__(self, problem: RobustProblem, tight: Flags) -> None:
+        self.roofs, steps = np.flatnonzero(problem.sides.curtailable), problem.central.shape[1]
+        _, self.first, self.pool = np.unique(
+            np.where(tight[self.roofs], self.roofs, -1), return_index=True, return_inverse=True
+        )
+        self.share = (
+            cp.Variable((len(self.first), steps), bounds=[0, 1])
+            if len(self.first)
+            else cp.Constant(np.zeros((0, steps)))
+        )
+
+    def lanes(self, pv_kwh: Floats) -> list[Lanes]:
+        """On one side, whose PV is [home, step]."""
+        if not len(self.first):
+            return []
+        energy = cp.multiply(summing(self.pool, len(self.first)) @ pv_kwh[self.roofs], self.share)
+        return [Lanes(self.roofs[self.first], 0 * self.first, energy, cp.Constant(0), [], self.read)]
+
+    def read(self) -> Floats:
+        return np.asarray(self.share.value)[self.pool, None]
+
+
 def _flows(
-    problem: RobustProblem, parts: dict[str, Lanes], tight: Flags, course: int
+    problem: RobustProblem, parts: dict[str, Lanes], shares: _Shares, tight: Flags, path: int
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
     """The metered energy and the fees, each [side, step], and the limits of the tight homes on every side."""
-    site, hours = problem.homes, problem.central.step_hours
-    # A block of rows for each side: the portfolio, and then the tight homes.
-    own = sparse.vstack([np.ones((1, len(tight))), sparse.eye_array(len(tight), format="csr")[tight]], format="csr")
-    side, row = np.indices((len(problem.load_kwh), own.shape[0])).reshape(2, -1)
-    own, pv = own[row], problem.pv_kwh[side]
-    net = (own @ site.load_share) * problem.load_kwh[side] - (own @ site.pv_share) * pv
-    used = cp.Constant(net)
+    steps = problem.central.shape[1]
+    acting, metered, fees, limits = [], [], [], []
     for name, part in parts.items():
-        energy = (own[:, part.home] * ((part.scenario == course) | (name != "tanks"))) @ part.energy_kwh
-        used += cp.multiply(pv, energy) if name == "roofs" else energy
-    limits = (np.r_[np.inf, kw[tight]][row, None] * hours for kw in (site.import_limit_kw, site.export_limit_kw))
-    most, least = np.maximum(next(limits), net), np.minimum(-next(limits), net)
-    flow, fees = cp.Variable(net.shape, bounds=[least, most]), cp.Constant(np.zeros(problem.load_kwh.shape))
-    if site.fee_eur_per_kwh:
-        fees = (summing(side, len(problem.load_kwh)) * (site.fee_eur_per_kwh * (row > 0))) @ cp.pos(flow)
-    return flow[row == 0], fees, [flow == used]
+        rows = np.flatnonzero(part.scenario == path * (name == "drawn"))
+        acting.append(replace(part, home=part.home[rows], scenario=0 * rows, energy_kwh=part.energy_kwh[rows]))
+    for side in range(problem.side_count):
+        sites = cut(problem.sides, scenarios=side)
+        own, total = [*acting, *shares.lanes(sites.curtailable_kwh[:, 0])], cp.Variable((1, steps))
+        limits.append(
+            total[0] == sites.net_kwh.sum((0, 1), dtype=float) + sum(cp.sum(p.energy_kwh, axis=0) for p in own)
+        )
+        paid, rules = (
+            meters(sites, tight, used_kwh(own, tight, 1, steps)) if tight.any() else (np.zeros((1, steps)), [])
+        )
+        metered.append(total)
+        fees.append(paid)
+        limits += rules
+    return cp.vstack(metered), cp.vstack(fees), limits
 
 
 def _worst_payment(

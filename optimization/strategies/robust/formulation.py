@@ -7,6 +7,7 @@ import numpy as np
 
 from forecasting.sets.day import DaySets, Uncertainty, day_sets
 from optimization.arrays import Floats
+from optimization.conditions import sites_of
 from optimization.market.terms import Auction
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Options, Situation
@@ -42,12 +43,17 @@ def robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     centre = replace(median.with_totals(load, pv), price_eur_per_mwh=sets.price.centre[None])
     quantity = replace(situation, options=replace(situation.options, curve_steps=0, risk_weight=0.0))
     central = formulate(quantity, centre)
-    draws = [formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).tanks.draw_kwh for each in hot_water]
+    draws = [
+        formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).stores.drawn.draw_kwh
+        for each in hot_water
+    ]
+    sides = sites_of(situation.fleet, terms, median.with_totals(*sets.load_and_pv(net_load)))
+    assert central.sites is not None
 
     problem = RobustProblem(
         central,
         price_moves(terms, sets.price, central, median.starts),
-        *sets.load_and_pv(net_load),
+        replace(central.sites, load_kwh=sides.load_kwh, pv_kwh=sides.pv_kwh),
         np.concatenate(draws, axis=1),
         method.aging,
     )

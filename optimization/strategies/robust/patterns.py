@@ -10,21 +10,22 @@ import numpy as np
 
 from optimization.errors import OutOfTimeError
 from optimization.problem import Stop
+from optimization.solvers.tight import tight_homes
 from optimization.strategies.robust import charge_start, counterpart
-from optimization.strategies.robust.found import Found, seconds_left
+from optimization.strategies.robust.incumbent import Incumbent, seconds_left
 from optimization.strategies.robust.problem import RobustProblem
 from optimization.strategies.robust.worst_case import worst_case
 
 ROUNDS = 6
 
 
-def by_patterns(problem: RobustProblem, stop: Stop, idle_eur: float, best: Found) -> Found:
+def by_patterns(problem: RobustProblem, stop: Stop, idle_eur: float, best: Incumbent) -> Incumbent:
     started, central, market = time.monotonic(), problem.central, problem.central.market
-    pool = charge_start.Pool.of(central.batteries, counterpart.tight_homes(problem))
+    pool = charge_start.Pool.of(central.stores.cycling, tight_homes(problem.sides, central.stores))
     price = np.tile(np.where(market.most_kwh > market.least_kwh, market.price, market.short), (len(pool.count), 1))
-    charging, rest_eur = charge_start.best_answer(pool.task, central, price)[0], 0.0
+    charging, rest_eur = charge_start.best_answer(pool.task, price)[0], 0.0
     for done in range(1, ROUNDS + 1):
-        batteries, link = charge_start.lanes(pool, central, charging)
+        batteries, link = charge_start.lanes(pool, charging)
         try:
             solved = counterpart.solve(problem, seconds_left(stop, started), batteries, relaxed=True)
             own_eur = batteries.cost_eur.value.sum() + (link.dual_value * batteries.energy_kwh.value).sum()
@@ -36,7 +37,7 @@ def by_patterns(problem: RobustProblem, stop: Stop, idle_eur: float, best: Found
             if done == 1:
                 raise
             break
-        charging, least_eur = charge_start.best_answer(pool.task, central, price)
+        charging, least_eur = charge_start.best_answer(pool.task, price)
         bound_eur = float(rest_eur + pool.count @ least_eur)
         best = best.after(problem, solved.schedule, worst_case(problem, solved.schedule), bound_eur)
         if best.gap(idle_eur) <= stop.gap or seconds_left(stop, started) == 0:

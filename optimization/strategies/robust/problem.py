@@ -8,8 +8,10 @@ import pandas as pd
 
 from forecasting.sets.budget import BudgetSet
 from optimization.arrays import Floats, Ints
+from optimization.devices import ByRole
 from optimization.market.terms import Terms
-from optimization.problem import Connections, Market, Problem, Schedule
+from optimization.problem import Market, Problem, Schedule
+from optimization.sites import Sites
 
 Aging = Literal["rainflow", "charge-start"]
 NONE, FRACTION, WHOLE = range(3)
@@ -44,39 +46,36 @@ class PriceMoves:
 
 @dataclass(frozen=True)
 class RobustProblem:
-    """Net load takes any side in each step. Hot water takes one course for the day, to which the heaters adapt."""
+    """Net load takes any side in each step. The draws take one path for the day, to which their stores adapt."""
 
     central: Problem
     """With one scenario, the centre of the set."""
     moves: PriceMoves
-    load_kwh: Floats
-    """[side, step], as is `pv_kwh`. The last side has the highest net load."""
-    pv_kwh: Floats
+    sides: Sites
+    """With a scenario for each side. The last has the highest net load."""
     draw_kwh: Floats
-    """[tank, course, step]. The last course is the wettest."""
+    """[drawn store, path, step]. The last path has the highest draws."""
     aging: Aging = "rainflow"
 
     @property
-    def homes(self) -> Connections:
-        assert self.central.connections is not None
-        return self.central.connections
+    def side_count(self) -> int:
+        return int(self.sides.load_kwh.shape[1])
 
     @property
     def is_certain(self) -> bool:
-        return len(self.moves.spends) == len(self.load_kwh) == self.draw_kwh.shape[1] == 1
+        return len(self.moves.spends) == self.side_count == self.draw_kwh.shape[1] == 1
 
-    def at(self, course: int, side: Ints | int, prices: Prices | None = None) -> Problem:
+    def at(self, path: int, side: Ints | int, prices: Prices | None = None) -> Problem:
         """The ordinary problem at one point of the set. `side` may differ by step."""
-        market, steps = self.central.market, np.arange(self.load_kwh.shape[1])
-        load, pv = self.load_kwh[side, steps][None], self.pv_kwh[side, steps][None]
+        market, steps = self.central.market, np.arange(self.central.shape[1])
+        load, pv = (kwh[:, side + 0 * steps, steps][:, None] for kwh in (self.sides.load_kwh, self.sides.pv_kwh))
+        sites = replace(self.sides, load_kwh=load, pv_kwh=pv)
         if prices is not None:
             market = replace(market, price=prices.day_ahead[None], short=prices.short[None], long=prices.long[None])
-        return replace(
-            self.central,
-            market=replace(market, net_load_kwh=load - pv),
-            tanks=replace(self.central.tanks, draw_kwh=self.draw_kwh[:, [course]]),
-            connections=replace(self.homes, load_kwh=load, pv_kwh=pv),
+        point = replace(
+            self.central, market=replace(market, net_load_kwh=sites.net_kwh.sum(0, dtype=float)), sites=sites
         )
+        return point.with_stores(drawn=replace(point.stores.drawn, draw_kwh=self.draw_kwh[:, [path]]))
 
 
 @dataclass(frozen=True)
@@ -85,22 +84,17 @@ class RobustSchedule:
 
     bid_kwh: Floats
     """[step]"""
-    battery_kwh: Floats
-    """[battery, step]"""
-    tank_kwh: Floats
-    """[tank, course, step]"""
-    session_kwh: Floats
-    """[session, step]"""
+    energy_kwh: ByRole[Floats]
+    """[store, lane, step]. A drawn store has a lane for each path, and the others one."""
     curtailed: Floats
-    """[curtailable home, step], as a share of the portfolio's PV, so it follows the sun."""
-    course: int = -1
-    """The course that decides the worst case. In another, the heaters' schedule need only be no dearer."""
+    """[curtailable home, 1, step], as a share of its PV, so it follows the sun."""
+    path: int = -1
+    """The path that decides the worst case. In another, the drawn stores' schedule need only be no dearer."""
 
-    def at(self, point: Problem, course: int) -> Schedule:
-        assert point.connections is not None
-        curtailed = self.curtailed[:, None] * point.connections.pv_kwh
-        tanks = self.tank_kwh[:, [course]]
-        return Schedule(self.bid_kwh[None], self.battery_kwh[:, None], tanks, self.session_kwh, curtailed)
+    def at(self, point: Problem, path: int) -> Schedule:
+        assert point.sites is not None
+        curtailed = self.curtailed * point.sites.curtailable_kwh[point.sites.curtailable]
+        return Schedule(self.bid_kwh[None], self.energy_kwh._replace(drawn=self.energy_kwh.drawn[:, [path]]), curtailed)
 
 
 def price_moves(terms: Terms, price: BudgetSet, central: Problem, starts: pd.DatetimeIndex) -> PriceMoves:

@@ -10,22 +10,27 @@ from dataclasses import replace
 import numpy as np
 
 from optimization.arrays import Floats
-from optimization.devices.battery import Batteries
-from optimization.devices.tank import TankTask
+from optimization.devices import ByRole
 from optimization.problem import Problem, Schedule, Stop
 from optimization.solvers.choice import solve
+from optimization.solvers.tight import reach_kwh
+from optimization.stores import Stores
 from optimization.strategies.robust.charge_start import open_discharge_eur
 from optimization.strategies.robust.counterpart import with_best_bid
-from optimization.strategies.robust.found import Found, seconds_left
+from optimization.strategies.robust.incumbent import Incumbent, seconds_left
 from optimization.strategies.robust.problem import Prices, RobustProblem, RobustSchedule
 from optimization.strategies.robust.worst_case import worst_case
 
 
-def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> Found:
-    """It plans on the highest net load and the wettest course, where import limits and tanks are tightest."""
+def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> Incumbent:
+    """It plans on the highest net load and the highest draws, where import limits and stores are tightest."""
     started, moved = time.monotonic(), problem.moves.prices
     prices, mean = np.array([moved.day_ahead[0], moved.short[0], moved.long[0]]), None
-    best = Found(lower_bound_eur=_bound_without_wear(problem, stop)) if problem.aging == "charge-start" else Found()
+    best = (
+        Incumbent(lower_bound_eur=_bound_without_wear(problem, stop))
+        if problem.aging == "charge-start"
+        else Incumbent()
+    )
     for done in range(1, rounds + 1):
         point, weight = problem.at(-1, -1, Prices(*prices)), 2 / (done + 1)
         solution = solve(point, "fast", replace(stop, gap=stop.gap / 2, seconds=seconds_left(stop, started)))
@@ -45,64 +50,35 @@ def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> 
 
 def _within_export_limits(problem: RobustProblem, point: Problem) -> Problem:
     """No cell discharges in a home where that could break the export limit at the lowest net load."""
-    homes, batteries, sessions = problem.homes, point.batteries, point.sessions
-    lowest_kw = (homes.load_share * problem.load_kwh[0] - homes.pv_share * problem.pv_kwh[0]).min(1) / point.step_hours
-    for packs in (batteries.devices, sessions.devices):
-        lowest_kw -= np.bincount(packs.home, packs.discharge_kw, len(lowest_kw))
-
-    def held(packs: Batteries) -> Batteries:
-        return replace(packs, discharge_kw=packs.discharge_kw * (lowest_kw >= -homes.export_limit_kw)[packs.home])
-
-    return replace(
-        point,
-        batteries=replace(batteries, devices=held(batteries.devices)),
-        sessions=replace(sessions, devices=held(sessions.devices)),
-    )
+    free = np.all(reach_kwh(problem.sides, point.stores)[1] <= problem.sides.export_limit_kwh[:, 0], axis=1)
+    held = (s.with_devices(discharge_kw=s.devices.discharge_kw * free[s.devices.home]) for s in point.stores)
+    return replace(point, stores=ByRole(*held))
 
 
 def throughout(problem: RobustProblem, point: Problem, schedule: Schedule) -> RobustSchedule:
-    """A schedule for the wettest course at one point, extended to the whole set."""
-    assert point.connections is not None
-    tanks, pv, hours = point.tanks, point.connections.pv_kwh, point.step_hours
-    heat, level, _ = tanks.devices.follow(tanks.start_kwh, schedule.tank_kwh, tanks.draw_kwh, hours)
-    drier = track(replace(tanks, draw_kwh=problem.draw_kwh[:, :-1]), level[:, 0], hours)[0]
-    curtailed = np.clip(schedule.curtailed_kwh[:, 0] / np.maximum(pv, 1e-9), 0, 1)
-    heat = np.concatenate([drier, heat], axis=1)
-    return RobustSchedule(schedule.bid_kwh[0], schedule.battery_kwh[:, 0], heat, schedule.session_kwh, curtailed)
-
-
-def track(tanks: TankTask, planned_kwh: Floats, hours: float) -> tuple[Floats, Floats, Floats]:
-    """Heat, unserved heat, each [tank, lane, step], and the last level, where heaters aim at [tank, step] levels."""
-    heat, unserved = np.zeros((2, *tanks.draw_kwh.shape))
-    level, kept = tanks.start_kwh[:, None], tanks.devices.kept(hours)[:, None]
-    for step in range(heat.shape[2]):
-        unheated = level * kept - tanks.draw_kwh[..., step]
-        heat[..., step] = np.clip(planned_kwh[:, step, None] - unheated, 0, tanks.devices.power_kw[:, None] * hours)
-        unserved[..., step] = np.maximum(-unheated - heat[..., step], 0)
-        level = unheated + heat[..., step] + unserved[..., step]
-    return heat, unserved, level
+    """A schedule for the highest draws at one point, extended to the whole set."""
+    assert point.sites is not None
+    drawn, pv = point.stores.drawn, point.sites.curtailable_kwh[point.sites.curtailable]
+    energy, level, _ = drawn.follow(schedule.energy_kwh.drawn)
+    lesser = replace(drawn, draw_kwh=problem.draw_kwh[:, :-1]).charge_to(level[:, 0], point.shape[1])[0]
+    by_path = schedule.energy_kwh._replace(drawn=np.concatenate([lesser, energy], axis=1))
+    return RobustSchedule(schedule.bid_kwh[0], by_path, np.clip(schedule.curtailed_kwh / np.maximum(pv, 1e-9), 0, 1))
 
 
 def _mixed(point: Problem, old: RobustSchedule, new: RobustSchedule, weight: float) -> RobustSchedule:
-    """Cells are mixed in their levels, which keeps them within their limits."""
+    """Stores are mixed in their levels, which keeps them within their limits."""
 
-    def mix(first: Floats, second: Floats) -> Floats:
-        return first + weight * (second - first)
+    def mix(stores: Stores, first: Floats, second: Floats) -> Floats:
+        return stores.energy((1 - weight) * stores.stored(first) + weight * stores.stored(second))
 
-    packs, cars = point.batteries.devices, point.sessions.devices
-    return RobustSchedule(
-        old.bid_kwh,
-        packs.energy(mix(packs.stored(old.battery_kwh), packs.stored(new.battery_kwh))),
-        mix(old.tank_kwh, new.tank_kwh),
-        cars.energy(mix(cars.stored(old.session_kwh), cars.stored(new.session_kwh))),
-        mix(old.curtailed, new.curtailed),
-    )
+    energy = ByRole(*map(mix, point.stores, old.energy_kwh, new.energy_kwh))
+    return RobustSchedule(old.bid_kwh, energy, old.curtailed + weight * (new.curtailed - old.curtailed))
 
 
 def _bound_without_wear(problem: RobustProblem, stop: Stop) -> float:
     """The fast path counts wear by rainflow, so its bound holds for the study's aging only with no wear at all."""
     point = problem.at(-1, -1)
-    task = point.batteries
-    unworn = replace(task, devices=replace(task.devices, full_cycle_eur=0 * task.devices.full_cycle_eur))
-    bound = solve(replace(point, batteries=unworn), "fast", stop).lower_bound_eur
+    task = point.stores.cycling
+    unworn = task.with_devices(full_cycle_eur=np.zeros(len(task)))
+    bound = solve(point.with_stores(cycling=unworn), "fast", stop).lower_bound_eur
     return bound - float(open_discharge_eur(task).sum())

@@ -3,14 +3,13 @@
 import time
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from optimization.errors import OutOfTimeError
 from optimization.problem import Stop
+from optimization.replay import idle_schedule
 from optimization.solvers import choice
 from optimization.solvers.choice import SolverName
 from optimization.strategies.robust import counterpart
-from optimization.strategies.robust.found import Found, seconds_left
+from optimization.strategies.robust.incumbent import Incumbent, seconds_left
 from optimization.strategies.robust.patterns import by_patterns
 from optimization.strategies.robust.problem import RobustProblem, RobustSchedule
 from optimization.strategies.robust.search import search, throughout
@@ -49,7 +48,7 @@ def solve(problem: RobustProblem, solver: SolverName, stop: Stop) -> RobustSolut
 
     idle_eur = worst_case(problem, counterpart.with_best_bid(problem, _idle(problem))).cost_eur
     large = solver == "fast" and is_large(problem) and problem.aging == "rainflow"
-    searched, note = Found(), ""
+    searched, note = Incumbent(), ""
     if large or stop.seconds is not None:
         searched = search(problem, stop, SEARCH_ROUNDS if large else STANDBY_ROUNDS, idle_eur)
     best = searched
@@ -67,26 +66,20 @@ def solve(problem: RobustProblem, solver: SolverName, stop: Stop) -> RobustSolut
 
 def is_large(problem: RobustProblem) -> bool:
     central = problem.central
-    devices = sum(len(task.devices) for task in (central.batteries, central.tanks, central.sessions))
+    devices = sum(map(len, central.stores))
     return devices * central.shape[1] > LARGEST_PROGRAM
 
 
-def _by_program(problem: RobustProblem, stop: Stop, idle_eur: float, best: Found) -> Found:
+def _by_program(problem: RobustProblem, stop: Stop, idle_eur: float, best: Incumbent) -> Incumbent:
     if stop.seconds == 0:
         raise OutOfTimeError
-    if problem.aging == "charge-start" and len(problem.central.batteries.devices):
+    if problem.aging == "charge-start" and len(problem.central.stores.cycling):
         return by_patterns(problem, stop, idle_eur, best)
     solved = counterpart.solve(problem, stop.seconds)
     return best.after(problem, solved.schedule, worst_case(problem, solved.schedule), solved.bound_eur)
 
 
 def _idle(problem: RobustProblem) -> RobustSchedule:
-    central, hours = problem.central, problem.central.step_hours
-    tanks, steps = central.tanks, central.shape[1]
-    return RobustSchedule(
-        np.zeros(steps),
-        np.zeros((len(central.batteries.devices), steps)),
-        tanks.devices.refill(tanks.start_kwh, problem.draw_kwh, hours)[0],
-        central.sessions.on_arrival_kwh(hours),
-        np.zeros((problem.homes.curtailable.sum(), steps)),
-    )
+    central = problem.central
+    idle = idle_schedule(central.with_stores(drawn=replace(central.stores.drawn, draw_kwh=problem.draw_kwh)))
+    return RobustSchedule(idle.bid_kwh[0], idle.energy_kwh, idle.curtailed_kwh)

@@ -7,7 +7,7 @@ import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
-from optimization.delivery.simulator import Commitment, Policy
+from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Auction, Terms
@@ -25,16 +25,16 @@ def _bid(situation: Situation) -> Decision:
     sets, day = sets_of(situation), len(situation.terms.starts)
     problem = robust_problem(situation, sets)
     solution = solve(problem, situation.options.solver, situation.stop)
-    worst, median, course = solution.worst, sets.median, solution.schedule.course
-    point = problem.at(course, worst.side, worst.prices)
-    assert point.connections is not None
-    wettest = course in (-1, problem.draw_kwh.shape[1] - 1)
+    worst, median, path = solution.worst, sets.median, solution.schedule.path
+    point = problem.at(path, worst.side, worst.prices)
+    assert point.sites is not None
+    wettest = path in (-1, problem.draw_kwh.shape[1] - 1)
     shifts = (
-        point.connections.load_kwh - median.load_kwh,
-        point.connections.pv_kwh - median.pv_kwh,
-        (sets.hot_water.highest if wettest else sets.hot_water.lowest)[:, None] - median.hot_water_kwh,
+        point.sites.load_kwh.sum(0) - median.load_kwh,
+        point.sites.pv_kwh.sum(0) - median.pv_kwh,
+        (sets.hot_water.highest if wettest else sets.hot_water.lowest)[:, None] - median.draws["hot_water_kwh"].kwh,
     )
-    plan = mean_plan(situation, point, solution.schedule.at(point, course))
+    plan = mean_plan(situation, point, solution.schedule.at(point, path))
     figures: dict[str, float | str] = {
         "solver": solution.solver,
         "rounds": solution.rounds,
@@ -45,7 +45,7 @@ def _bid(situation: Situation) -> Decision:
         "interval_index": sets.interval_index(day),
     }
     return Decision(
-        quantity_bid(situation.terms, situation.fleet.homes, solution.schedule.bid_kwh),
+        quantity_bid(situation.terms, situation.fleet, solution.schedule.bid_kwh),
         replace(plan, arrays=dict(zip(_SHIFTS, shifts, strict=True))),
         figures,
         (solution.note,) if solution.note else (),

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Flags, Floats, summing, take
-from optimization.problem import Problem
+from optimization.arrays import Flags, Floats
+from optimization.devices import ByRole
+from optimization.problem import Problem, Schedule
+from optimization.replay import replay
+from optimization.stores import EVERY_SCENARIO
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Situation
 from optimization.strategies.robust.formulation import robust_problem, sets_of
 from optimization.strategies.robust.problem import RobustProblem, RobustSchedule, prices_of
-from optimization.strategies.robust.search import track
 from optimization.strategies.robust.solving import RobustSolution, is_large, solve
-from optimization.strategies.robust.worst_case import behind_meter_eur, paid_eur
+from optimization.strategies.robust.worst_case import paid_eur
 
 
 class Budgets(NamedTuple):
@@ -61,12 +63,12 @@ def drawn_days(situation: Situation, count: int) -> Draws:
     drawn, median = outlook.scenarios("joint", count, models), outlook.scenarios("median", None, models)
     today = np.arange(len(drawn.starts)) < len(situation.terms.starts)
     names = ("home_load_kwh", "home_pv_kwh", "price_eur_per_mwh")
-    courses = {name: np.where(today, getattr(drawn, name), getattr(median, name)) for name in names}
+    paths = {name: np.where(today, getattr(drawn, name), getattr(median, name)) for name in names}
     hot_water = np.where(today, *(each.draws["hot_water_kwh"].kwh for each in (drawn, median)))
     drawn = drawn.with_draw("hot_water_kwh", hot_water)
     worn = replace(situation, options=replace(situation.options, aging_in_plan=True))
-    days = formulate(worn, replace(drawn, sessions=drawn.sessions[:0], **courses))
-    unmanaged = days.market.net_load_kwh + days.tanks.draw_kwh.sum(0)
+    days = formulate(worn, replace(drawn, sessions=drawn.sessions[:0], **paths))
+    unmanaged = days.market.net_load_kwh + (days.stores.drawn.draw_kwh / days.stores.drawn.gain).sum(0)
     paid = paid_eur(prices_of(days.market), 0 * unmanaged, unmanaged)
     return Draws(days, float(paid[0, ~today].sum()))
 
@@ -76,33 +78,16 @@ def trial_eur(draws: Draws, problem: RobustProblem, schedule: RobustSchedule) ->
 
     The batteries' wear is counted by rainflow, also where the plan counted it otherwise or not at all.
     """
-    days, central = draws.days, problem.central
-    homes, hours, tanks, sessions = days.connections, days.step_hours, days.tanks, central.sessions
-    assert homes is not None
-    planned = tanks.devices.follow(tanks.start_kwh, schedule.tank_kwh, problem.draw_kwh, hours)[1][:, schedule.course]
-    heat, cold, last_kwh = track(tanks, planned, hours)
-    cells = np.vstack([schedule.battery_kwh, schedule.session_kwh])
-    metered = days.market.net_load_kwh + heat.sum(0) + cells.sum(0) + schedule.curtailed.sum(0) * homes.pv_kwh
-    cost = paid_eur(prices_of(days.market), schedule.bid_kwh, metered).sum(1)
-    if homes.fee_eur_per_kwh:
-        count, running = len(homes.curtailable), homes.pv_share.copy()
-        running[homes.curtailable] -= schedule.curtailed
-        fixed = summing(np.r_[central.batteries.devices.home, sessions.devices.home], count) @ cells
-        for home in range(count):
-            flow = homes.load_share[home] * homes.load_kwh - running[home] * homes.pv_kwh + fixed[home]
-            cost += homes.fee_eur_per_kwh * np.maximum(flow + heat[tanks.devices.home == home].sum(0), 0).sum(1)
-    unserved, worth = days.unserved_eur_per_kwh or 0.0, days.end_worth_eur_per_kwh or 0.0
-    cost += unserved * cold.sum((0, 2)) + worth * (tanks.start_kwh[:, None] - last_kwh).sum(0)
-    return cost + _cells_eur(days, problem, schedule) - draws.look_ahead_eur
-
-
-def _cells_eur(days: Problem, problem: RobustProblem, schedule: RobustSchedule) -> float:
-    """Wear, stock and unserved charge, which no draw changes."""
-    point = replace(problem.at(0, 0), batteries=days.batteries)
-    no_tanks = np.zeros(0, int)
-    bare = replace(point, tanks=take(point.tanks, no_tanks), connections=None)
-    acting = replace(schedule.at(point, 0), tank_kwh=schedule.tank_kwh[no_tanks, :1])
-    return behind_meter_eur(bare, acting)
+    days, (_, drawn, visiting) = draws.days, problem.central.stores
+    assert days.sites is not None
+    planned = replace(drawn, draw_kwh=problem.draw_kwh).follow(schedule.energy_kwh.drawn)[1][:, schedule.path]
+    drawn = replace(days.stores.drawn, reserve_kwh=0 * drawn.reserve_kwh)
+    energy = schedule.energy_kwh._replace(drawn=drawn.charge_to(planned, days.shape[1])[0])
+    # The forecast's sessions happen in every draw.
+    stores = ByRole(days.stores.cycling, drawn, replace(visiting, scenario=np.full(len(visiting), EVERY_SCENARIO)))
+    curtailed = schedule.curtailed * days.sites.curtailable_kwh[days.sites.curtailable]
+    played = replay(replace(days, stores=stores), Schedule(schedule.bid_kwh + np.zeros(days.shape), energy, curtailed))
+    return played.scenario_eur - draws.look_ahead_eur
 
 
 def pareto_front(mean_eur: Floats, deviation_eur: Floats) -> Flags:

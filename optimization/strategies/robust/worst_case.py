@@ -6,7 +6,7 @@ import numpy as np
 
 from optimization import aging
 from optimization.arrays import Floats, Ints, summing
-from optimization.problem import Problem, Schedule
+from optimization.problem import Problem, Schedule, traded_eur
 from optimization.replay import home_flows, metered_kwh, replay
 from optimization.strategies.robust.charge_start import charge_start_wear_eur
 from optimization.strategies.robust.problem import (
@@ -26,52 +26,51 @@ TIE_EUR = 1e-9
 @dataclass(frozen=True)
 class WorstCase:
     cost_eur: float
-    course: int
+    path: int
     side: Ints
     """[step]"""
     prices: Prices
 
 
 def worst_case(problem: RobustProblem, schedule: RobustSchedule) -> WorstCase:
-    cases = [_worst_of_course(problem, schedule, course) for course in range(problem.draw_kwh.shape[1])]
+    cases = [_worst_of_path(problem, schedule, path) for path in range(problem.draw_kwh.shape[1])]
     return max(cases, key=lambda case: case.cost_eur)
 
 
-def cost_eur(problem: RobustProblem, point: Problem, schedule: RobustSchedule, course: int) -> float:
+def cost_eur(problem: RobustProblem, point: Problem, schedule: RobustSchedule, path: int) -> float:
     """The schedule's cost at one point, with the batteries' wear counted as the problem counts it."""
-    cost = replay(point, schedule.at(point, course)).cost_eur
+    cost = replay(point, schedule.at(point, path)).cost_eur
     if problem.aging == "rainflow":
         return cost
-    task = point.batteries
-    level = task.start_kwh[:, None] + task.devices.stored(schedule.battery_kwh).cumsum(1)
+    task = point.stores.cycling
+    level = task.follow(schedule.energy_kwh.cycling)[1][:, 0]
     by_rainflow = aging.added_wear_eur(task.devices, task.past_kwh, level)
     return cost + float((charge_start_wear_eur(task, level) - by_rainflow).sum())
 
 
 def breach_kwh(problem: RobustProblem, schedule: RobustSchedule) -> float:
     """How far the schedule breaks any limit, anywhere in the set."""
-    corners = np.ndindex(problem.draw_kwh.shape[1], len(problem.load_kwh))
-    points = ((problem.at(course, side), course) for course, side in corners)
-    return max(replay(point, schedule.at(point, course)).breach_kwh for point, course in points)
+    corners = np.ndindex(problem.draw_kwh.shape[1], problem.side_count)
+    points = ((problem.at(path, side), path) for path, side in corners)
+    return max(replay(point, schedule.at(point, path)).breach_kwh for point, path in points)
 
 
-def flows(problem: RobustProblem, schedule: RobustSchedule, course: int) -> tuple[Floats, Floats]:
+def flows(problem: RobustProblem, schedule: RobustSchedule, path: int) -> tuple[Floats, Floats]:
     """The metered energy and the fees in euros, each [side, step]."""
-    metered, fees = np.zeros((2, *problem.load_kwh.shape))
+    metered, fees = np.zeros((2, problem.side_count, problem.central.shape[1]))
     for side in range(len(metered)):
-        point = problem.at(course, side)
-        acting, homes = schedule.at(point, course), point.connections
-        assert homes is not None
+        point = problem.at(path, side)
+        acting = schedule.at(point, path)
         metered[side] = metered_kwh(point, acting)[0]
-        if homes.fee_eur_per_kwh:
-            fees[side] = homes.fee_eur_per_kwh * np.maximum(home_flows(point, homes, acting, 0)[1], 0).sum(0)
+        if problem.sides.is_charged.any():
+            sites, flow = home_flows(point, acting, 0)
+            fees[side] = sites.fees_eur(flow).sum((0, 1))
     return metered, fees
 
 
 def paid_eur(prices: Prices, bid_kwh: Floats, metered_kwh: Floats) -> Floats:
     """In each step, for the position and the imbalance."""
-    missing = metered_kwh - bid_kwh
-    return prices.day_ahead * bid_kwh + np.where(missing > 0, prices.short, prices.long) * missing
+    return traded_eur(prices.day_ahead, prices.short, prices.long, bid_kwh, metered_kwh)
 
 
 def behind_meter_eur(point: Problem, schedule: Schedule) -> float:
@@ -80,16 +79,16 @@ def behind_meter_eur(point: Problem, schedule: Schedule) -> float:
     return played.cost_eur - float(paid_eur(prices_of(point.market), schedule.bid_kwh, played.metered_kwh).sum())
 
 
-def _worst_of_course(problem: RobustProblem, schedule: RobustSchedule, course: int) -> WorstCase:
+def _worst_of_path(problem: RobustProblem, schedule: RobustSchedule, path: int) -> WorstCase:
     moves, product = problem.moves, problem.central.market.product
-    metered, fees = flows(problem, schedule, course)
+    metered, fees = flows(problem, schedule, path)
     paid = paid_eur(moves.prices, schedule.bid_kwh, metered[:, None]) + fees[:, None]
     move = _dearest_moves(moves, summing(product, len(moves.period)) @ paid.max(0).T)[product]
     steps = np.arange(len(move))
     paid[-1] += TIE_EUR
     side, moved = paid.argmax(0)[move, steps], moves.prices
     prices = Prices(moved.day_ahead[move, steps], moved.short[move, steps], moved.long[move, steps])
-    return WorstCase(cost_eur(problem, problem.at(course, side, prices), schedule, course), course, side, prices)
+    return WorstCase(cost_eur(problem, problem.at(path, side, prices), schedule, path), path, side, prices)
 
 
 def _dearest_moves(moves: PriceMoves, product_eur: Floats) -> Ints:

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints
-from optimization.devices.battery import Batteries
+from optimization.arrays import Floats, Ints, alike
+from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
-from optimization.replay import best_bid, metered_kwh, replay, risk_weighted
-from optimization.strategies.room import battery_room, plain, resting
+from optimization.replay import metered_kwh, replay, risk_weighted, with_best_bid
+from optimization.strategies.headroom import headroom, plain, resting
 from optimization.strategies.swarm.kernels.disaggregation import Kinds, Scratch
 from optimization.strategies.swarm.kernels.fitness import Trade, evaluate
 
 USUAL_DEPTH = 0.25
 
 
-def swing_shares(batteries: Batteries) -> Floats:
+def swing_shares(batteries: Devices) -> Floats:
     """Swings in kWh at which all batteries have the same marginal wear, while the pool swings by its usual depth.
 
     With one aging exponent their ratios hold at any depth, so they meet the study's condition 23 until a limit binds.
@@ -32,20 +32,19 @@ def swing_shares(batteries: Batteries) -> Floats:
 
 
 class Fitness:
-    """The cost of particles, [particle, scenario, step], while tanks, EVs and curtailment keep to `others`."""
+    """The cost of particles, [particle, scenario, step], while the other stores and curtailment keep to `others`."""
 
     def __init__(self, problem: Problem, others: Schedule, rounds: int = 0) -> None:
         self.problem, self.others, self.rounds = problem, with_best_bid(problem, resting(problem, others)), rounds
-        market, fee = problem.market, problem.connections.fee_eur_per_kwh if problem.connections else 0.0
-        self.kinds, self.kind = _kinds(problem, others, with_demand=fee > 0)
+        market, has_fees = problem.market, bool(problem.sites and problem.sites.is_charged.any())
+        self.kinds, self.kind = _kinds(problem, others, with_demand=has_fees)
         floats = metered_kwh(problem, self.others), market.price, market.short, market.long
         self.trade = Trade._make(
             [
                 *map(plain, (market.probability, *floats)),
-                np.flatnonzero(np.diff(market.product, prepend=-1, append=-1)),
+                market.edges,
                 *map(plain, (market.least_kwh, market.most_kwh)),
-                float(fee),
-                float(problem.end_worth_eur_per_kwh or 0),
+                has_fees,
             ]
         )
         count, steps = len(self.kinds.alike), problem.shape[1]
@@ -55,7 +54,7 @@ class Fitness:
         )
         self._energy, self._metered = np.empty((count, *problem.shape)), np.empty(problem.shape)
         # What no particle can change: the other devices' own costs, less the wear of the batteries' past.
-        rest = np.full((1, *problem.shape), problem.batteries.start_kwh.sum())
+        rest = np.full((1, *problem.shape), problem.stores.cycling.start_kwh.sum())
         quantity = replace(problem, market=replace(market, price_class=0 * market.price_class))
         self._fixed_eur = replay(quantity, with_best_bid(quantity, self.others)).scenario_eur - self._costs(rest, 0)[0]
 
@@ -74,7 +73,7 @@ class Fitness:
     def schedule(self, particle_kwh: Floats, rounds: int) -> Schedule:
         """The whole schedule of one particle, after at most so many rounds of disaggregation."""
         self._costs(particle_kwh[None].copy(), rounds)
-        return with_best_bid(self.problem, replace(self.others, battery_kwh=self._energy[self.kind]))
+        return with_best_bid(self.problem, self.others.with_energy(cycling=self._energy[self.kind]))
 
     def _costs(self, particles_kwh: Floats, rounds: int, trade: Trade | None = None) -> Floats:
         costs, trade = np.empty(particles_kwh.shape[:2]), trade or self.trade
@@ -82,13 +81,9 @@ class Fitness:
         return costs
 
 
-def with_best_bid(problem: Problem, schedule: Schedule) -> Schedule:
-    return replace(schedule, bid_kwh=best_bid(problem.market, metered_kwh(problem, schedule)))
-
-
 def _kinds(problem: Problem, others: Schedule, *, with_demand: bool) -> tuple[Kinds, Ints]:
     """The kinds, and each battery's. Wear is convex, so it is best for batteries that are alike to act alike."""
-    task, room = problem.batteries, battery_room(problem, others)
+    task, room = problem.stores.cycling, headroom(problem, others)
     packs, demand = task.devices, room.demand_kwh * with_demand
     rise, fall = room.most_kwh * packs.charge_efficiency, -room.least_kwh / packs.discharge_efficiency
     columns = (
@@ -99,15 +94,10 @@ def _kinds(problem: Problem, others: Schedule, *, with_demand: bool) -> tuple[Ki
         packs.full_cycle_eur / packs.capacity_kwh**packs.aging_exponent,
         packs.aging_exponent,
         swing_shares(packs),
+        task.worth_eur_per_kwh,
         task.past_kwh,
     )
-    traits = np.column_stack([*columns, *(each.reshape(-1, len(packs)).T for each in (rise, fall, demand))])
-    seen: dict[bytes, int] = {}
-    kind = np.array([seen.setdefault((row.round(10) + 0.0).tobytes(), len(seen)) for row in traits])
-    _, first, count = np.unique(kind, return_index=True, return_counts=True)
-    arrays = (
-        count.astype(float),
-        *(column[first] for column in columns),
-        *(each[..., first] for each in (rise, fall, demand)),
-    )
+    by_step = rise, fall, demand, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
+    first, kind, count = alike(*columns, *(each.T for each in by_step))
+    arrays = count.astype(float), *(column[first] for column in columns), *(each[..., first] for each in by_step)
     return Kinds._make(map(plain, arrays)), kind

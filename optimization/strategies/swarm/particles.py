@@ -22,7 +22,7 @@ def competitive(
 ) -> Generations:
     """Particles meet in random pairs, and only the loser moves, toward the winner and the mean.
 
-    Unless the random factors are drawn `by_coordinate`, a move keeps the shape of the courses that it blends.
+    Unless the random factors are drawn `by_coordinate`, a move keeps the shape of the paths that it blends.
     """
     velocity, cost, used = np.zeros_like(position), fitness(position), len(position)
     pairs, lanes = len(position) // 2, np.arange(position.shape[1])

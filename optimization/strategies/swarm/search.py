@@ -9,11 +9,11 @@ import numpy as np
 from optimization.arrays import Floats, take
 from optimization.errors import NotCoveredError
 from optimization.problem import Problem, Schedule, Solution, Stop
-from optimization.replay import idle_cost, replay
+from optimization.replay import idle_cost, replay, with_best_bid
 from optimization.solvers.choice import SolverName, solve
-from optimization.strategies.room import resting
+from optimization.strategies.headroom import resting
 from optimization.strategies.swarm import starts
-from optimization.strategies.swarm.fitness import Fitness, with_best_bid
+from optimization.strategies.swarm.fitness import Fitness
 from optimization.strategies.swarm.particles import SWARMS
 
 FINAL_ROUNDS = 60
@@ -43,7 +43,7 @@ def search(
     `solver` and `stop` are for the thermal subproblem, which has no battery. `stop.seconds` limits the whole search.
     It begins at the batteries' energies `first_kwh`, [battery, step], or else at rest.
     """
-    if problem.end_worth_eur_per_kwh is None:
+    if problem.repeats:
         raise NotCoveredError("the swarm plans only days that do not repeat")
     began, seconds = time.monotonic(), np.inf if stop.seconds is None else stop.seconds
 
@@ -54,7 +54,7 @@ def search(
     def priced(schedule: Schedule) -> Solution:
         return replace(below, schedule=schedule, cost_eur=replay(problem, schedule).cost_eur)
 
-    packs = problem.batteries.devices
+    packs = problem.stores.cycling
     first = (np.zeros((len(packs), problem.shape[1])) if first_kwh is None else first_kwh)[:, None]
     below = thermal(first)
     best = priced(with_best_bid(problem, resting(problem, below.schedule)))
@@ -67,7 +67,7 @@ def search(
                 fitness, method.evaluations * stage // method.stages, began + seconds * stage / (method.stages + 1)
             )
             if time.monotonic() < began + seconds:
-                below = thermal(fitness.schedule(swarm.leader, method.disaggregation_rounds).battery_kwh)
+                below = thermal(fitness.schedule(swarm.leader, method.disaggregation_rounds).energy_kwh.cycling)
                 fitness = Fitness(problem, below.schedule, method.disaggregation_rounds)
             found = (priced(fitness.schedule(swarm.leader, n)) for n in (method.disaggregation_rounds, FINAL_ROUNDS))
             best = min(best, *found, key=lambda solution: solution.cost_eur)
@@ -80,9 +80,9 @@ def search(
 
 
 def thermal_subproblem(problem: Problem, battery_kwh: Floats) -> Problem:
-    """Tanks, EVs, curtailment and the bid. The batteries' energy has become a part of the net load."""
+    """The other stores, curtailment and the bid. The batteries' energy has become a part of the net load."""
     market = replace(problem.market, net_load_kwh=problem.market.net_load_kwh + battery_kwh.sum(0))
-    return replace(problem, market=market, batteries=take(problem.batteries, np.zeros(0, int)))
+    return replace(problem, market=market).with_stores(cycling=take(problem.stores.cycling, slice(0)))
 
 
 class _Swarm:
@@ -90,7 +90,7 @@ class _Swarm:
 
     def __init__(self, problem: Problem, method: Method, moves_kwh: Floats) -> None:
         self.problem, self.method, self.random = problem, method, np.random.default_rng(method.seed)
-        self.leader: Floats = np.full(problem.shape, problem.batteries.start_kwh.sum()) + moves_kwh.cumsum(1)
+        self.leader: Floats = np.full(problem.shape, problem.stores.cycling.start_kwh.sum()) + moves_kwh.cumsum(1)
         self.positions, self.used, self.flights = starts.at_random(problem, method.particles, self.random), 0, 0
 
     def fly(self, fitness: Fitness, budget: int, deadline: float) -> bool:

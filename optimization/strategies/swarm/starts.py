@@ -17,7 +17,7 @@ ABSORBING, RESTING, MADE_GOOD = 0.4, 0.1, 0.7
 
 def at_random(problem: Problem, count: int, random: np.random.Generator) -> Floats:
     """As in the study: any level in any step."""
-    packs = problem.batteries.devices
+    packs = problem.stores.cycling.devices
     return random.uniform(packs.min_kwh.sum(), packs.capacity_kwh.sum(), (count, *problem.shape))
 
 
@@ -26,8 +26,8 @@ def around(problem: Problem, leader: Schedule, count: int, random: np.random.Gen
 
     A change acts in a random window: it absorbs some imbalance, rests the pool, or trades against a second window.
     """
-    market, packs, (scenarios, steps) = problem.market, problem.batteries.devices, problem.shape
-    moves = packs.stored(leader.battery_kwh).sum(0)
+    market, packs, (scenarios, steps) = problem.market, problem.stores.cycling.devices, problem.shape
+    moves = problem.stores.cycling.stored(leader.energy_kwh.cycling).sum(0)
     surplus = (leader.bid_kwh - metered_kwh(problem, leader)) * (market.short > market.long)
     price = market.probability @ market.price if together else np.where(surplus > 0, market.long, market.short)
     shape, power = (count, 1 if together else scenarios, 1), POWER_SHARE * packs.charge_kw.sum() * problem.step_hours
@@ -47,4 +47,4 @@ def around(problem: Problem, leader: Schedule, count: int, random: np.random.Gen
         change = here * np.where(kind < ABSORBING + RESTING, calming, trade)
         changes += change - change.sum(2, keepdims=True) * there / other_length * (random.random(shape) < MADE_GOOD)
     changes[0] = 0
-    return problem.batteries.start_kwh.sum() + (moves + changes).cumsum(2)
+    return problem.stores.cycling.start_kwh.sum() + (moves + changes).cumsum(2)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.delivery.simulator import Commitment
+from optimization.delivery.step import Commitment
 from optimization.market.curves import quantity_bid
 from optimization.solvers.choice import solve
 from optimization.strategies.after_auction import cleared_problem, guided_plan
@@ -27,14 +27,14 @@ def bid(situation: Situation) -> Decision:
     searching, bounding = (replace(stop, seconds=seconds and seconds * share) for share in (1 - BOUND_TIME, BOUND_TIME))
     found = search(problem, Method(**options.method), options.solver, searching)
     found = replace(found, lower_bound_eur=solve(problem, options.solver, bounding).lower_bound_eur)
-    curves = quantity_bid(situation.terms, situation.fleet.homes, found.schedule.bid_kwh[0])
+    curves = quantity_bid(situation.terms, situation.fleet, found.schedule.bid_kwh[0])
     return decision(curves, mean_plan(situation, problem, found.schedule), found)
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
     """The swarm flies again from its earlier plan, on the true prices and the cleared position."""
     options, problem = situation.options, cleared_problem(situation, commitment)
-    day = earlier.energy_kwh[: len(situation.fleet.batteries)]
+    day = earlier.energy_kwh[problem.stores.cycling.device]
     first = np.pad(day, ((0, 0), (0, problem.shape[1] - day.shape[1])))
     found = search(problem, Method(**options.method), options.solver, situation.stop, first)
     return guided_plan(situation, problem, found)

@@ -11,7 +11,7 @@ from storage.portfolio import Portfolio
 
 def portfolio(joins_on=(None, None)):
     homes = pd.DataFrame({"home_id": ["a", "b"], "joins_on": pd.to_datetime(joins_on), "leaves_on": pd.NaT})
-    return Portfolio(homes, *[pd.DataFrame({"home_id": []})] * 3)
+    return Portfolio(homes, {})
 
 
 def compared(homes=None, **costs):

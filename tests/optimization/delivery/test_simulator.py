@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 from optimization.arrays import summing
+from optimization.conditions import sessions_of
 from optimization.delivery.simulator import deliver
-from tests.optimization.days import Day, Either, Run, cell, fleet, random_days, tank, visits
+from tests.optimization.days import Day, Either, Run, by_role, cell, fleet, random_days, stored, tank, visits
 
 STRATEGIES = ["idle", "self-consumption", "hindsight", "deterministic", "stochastic", "paper"]
 
@@ -23,7 +24,8 @@ def random_run(strategy, seed):
 def test_delivery_keeps_every_limit_and_every_energy_balance(strategy, seed):
     run, _ = random_run(strategy, seed)
     day, done, hours = run.day, run.deliver(), run.day.terms.step_hours
-    site, packs, tanks, sessions = day.fleet, day.fleet.batteries, day.fleet.tanks, day.measured.sessions
+    site, (packs, tanks, evs) = day.fleet, by_role(day.fleet)
+    sessions = sessions_of(evs, day.sessions, day.terms.starts[0], hours)
     parts = np.cumsum([len(packs), len(tanks)])
     (charge, heat, car), (level, warmth, _), (_, cold, short) = (
         np.split(values, parts) for values in (done.energy_kwh, done.level_kwh, done.unserved_kwh)
@@ -32,20 +34,20 @@ def test_delivery_keeps_every_limit_and_every_energy_balance(strategy, seed):
     def within(low, values, high):
         return (np.transpose(low) - 1e-9 <= values.T).all() and (np.transpose(high) + 1e-9 >= values.T).all()
 
-    assert np.diff(level, prepend=site.battery_initial_kwh[:, None]) == pytest.approx(packs.stored(charge), abs=1e-9)
+    assert np.diff(level, prepend=packs.initial_kwh[:, None]) == pytest.approx(stored(packs, charge), abs=1e-9)
     assert within(-packs.discharge_kw * hours, charge, packs.charge_kw * hours)
     assert within(packs.min_kwh, level, packs.capacity_kwh)
-    before = np.column_stack([site.tank_initial_kwh, warmth[:, :-1]]) * tanks.kept(hours)[:, None]
+    before = np.column_stack([tanks.initial_kwh, warmth[:, :-1]]) * (1 - tanks.loss_per_hour * hours)[:, None]
     assert before + heat - day.draw + cold == pytest.approx(warmth, abs=1e-9)
-    assert within(0, heat, tanks.power_kw * hours) and within(0, warmth, tanks.capacity_kwh)
+    assert within(0, heat, tanks.charge_kw * hours) and within(0, warmth, tanks.capacity_kwh)
     assert within(0, np.minimum(warmth, cold), 0)
-    plugged = summing(sessions.ev, len(site.evs)) @ sessions.plugged(0, 12) * hours
-    assert within(-plugged * site.evs.discharge_kw[:, None], car, plugged * site.evs.charge_kw[:, None])
-    assert within(0, short.sum(1), np.bincount(sessions.ev, sessions.departure_kwh, len(site.evs)))
+    plugged = summing(sessions.device, len(evs)) @ sessions.plugged(0, 12) * hours
+    assert within(-plugged * evs.discharge_kw[:, None], car, plugged * evs.charge_kw[:, None])
+    assert within(0, short.sum(1), np.bincount(sessions.device, sessions.target_kwh, len(evs)))
     net, limit = day.load - day.pv, site.homes.import_limit_kw[:, None] * hours
     assert within(np.minimum(-limit, net), done.flow_kwh, np.maximum(limit, net))
-    assert within(0, done.curtailed_kwh, day.pv[site.homes.curtailable].sum(0))
-    assert done.flow_kwh.sum(0) == pytest.approx(net.sum(0) + done.energy_kwh.sum(0) + done.curtailed_kwh)
+    assert within(0, done.curtailed_kwh, day.pv * site.homes.curtailable[:, None])
+    assert done.flow_kwh.sum(0) == pytest.approx(net.sum(0) + done.energy_kwh.sum(0) + done.curtailed_kwh.sum(0))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -60,7 +62,7 @@ def test_delivery_does_not_change_when_later_measurements_do(strategy, seed):
     sessions = pd.concat([day.sessions[begun], day.sessions[~begun].assign(arrival_kwh=1.0).iloc[1:]])
     one, another = run.deliver(), run.deliver(replace(day, sessions=sessions, **later))
     assert another.energy_kwh[:, :cut] == pytest.approx(one.energy_kwh[:, :cut], abs=1e-12)
-    assert another.curtailed_kwh[:cut] == pytest.approx(one.curtailed_kwh[:cut], abs=1e-12)
+    assert another.curtailed_kwh[:, :cut] == pytest.approx(one.curtailed_kwh[:, :cut], abs=1e-12)
     assert another.flow_kwh[:, cut:] != pytest.approx(one.flow_kwh[:, cut:])
 
 
@@ -84,14 +86,13 @@ def test_a_session_goes_on_past_midnight_and_its_discharge_is_what_ages_it():
     policy = run.strategy.policy(site, day.terms, run.options, run.plan)
 
     def with_energy(start, energy, shift):
-        sessions = replace(day.measured.sessions, come=np.array([-shift]), go=np.array([4.0 - shift]))
-        measured = replace(day.measured, sessions=sessions, recorded_kwh=np.array([energy], float))
-        return deliver(site, day.terms, run.commitment, start, measured, policy)
+        later = replace(day.scenarios("truth"), starts=day.terms.starts + pd.Timedelta(hours=shift))
+        return deliver(site, day.terms, run.commitment, start, later, policy, recorded_kwh=np.array([energy], float))
 
     first = with_energy(run.start, [2, -1], 0)
     second = with_energy(first.end, [2, 0], 2)
     assert second.level_kwh.tolist() == [[7, 7]]
     assert second.unserved_kwh.tolist() == [[0, 1]]
     # 4, 6, 5, 7 is the straight way from 4 to 7 and one whole cycle of a tenth.
-    assert first.ev_aging_eur + second.ev_aging_eur == pytest.approx([0.01])
+    assert first.cycles + second.cycles == pytest.approx([0.01])
     assert len(second.end.sessions.names) == 0

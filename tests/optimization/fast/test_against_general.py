@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from optimization.arrays import take
+from optimization.devices import ByRole
 from optimization.problem import Stop
 from optimization.replay import idle_cost, replay
 from optimization.solvers import fast, general
-from tests.optimization.problems import MARKETS, random_problem
+from tests.optimization.problems import MARKETS, random_problem, sites_of
 
 
 def assert_agree(problem):
@@ -35,36 +36,33 @@ def test_random_portfolios_with_every_device_and_option_agree(seed):
 @pytest.mark.parametrize("market", MARKETS)
 def test_more_homes_than_lanes_agree_when_only_some_limits_can_bind(market):
     problem = random_problem(3, homes=21, scenarios=2, steps=8, market=market, tight=True, fee=False, risk=False)
-    limits = np.where(np.arange(21) % 2, problem.connections.import_limit_kw, np.inf)
-    assert_agree(
-        replace(problem, connections=replace(problem.connections, import_limit_kw=limits, export_limit_kw=limits))
-    )
+    limits = np.where(np.arange(21)[:, None, None] % 2, problem.sites.import_limit_kwh, np.inf)
+    assert_agree(replace(problem, sites=replace(problem.sites, import_limit_kwh=limits, export_limit_kwh=limits)))
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_days_that_repeat_with_hard_draws_and_targets_agree(seed):
     problem = random_problem(seed, homes=6, tight=False, risk=False)
-    tanks = replace(problem.tanks, draw_kwh=np.minimum(problem.tanks.draw_kwh, 1.5 * problem.step_hours))
-    assert_agree(replace(problem, tanks=tanks, end_worth_eur_per_kwh=None, unserved_eur_per_kwh=None))
+    tanks = replace(problem.stores.drawn, draw_kwh=np.minimum(problem.stores.drawn.draw_kwh, 1.5 * problem.step_hours))
+    assert_agree(replace(problem.with_stores(drawn=tanks), repeats=True, unserved_eur_per_kwh=np.inf))
 
 
-@pytest.mark.parametrize("absent", [("batteries",), ("tanks",), ("sessions",), ("batteries", "tanks", "sessions")])
+@pytest.mark.parametrize("absent", [("cycling",), ("drawn",), ("visiting",), ("cycling", "drawn", "visiting")])
 @pytest.mark.parametrize("connected", [True, False])
 def test_any_kind_of_device_may_be_absent(absent, connected):
     problem = random_problem(0, negative=True)
-    assert all(len(getattr(problem, kind).devices) for kind in absent)
-    emptied = {kind: take(getattr(problem, kind), np.zeros(0, int)) for kind in absent}
-    assert_agree(replace(problem, connections=problem.connections if connected else None, **emptied))
+    assert all(len(getattr(problem.stores, kind)) for kind in absent)
+    emptied = {kind: take(getattr(problem.stores, kind), np.zeros(0, int)) for kind in absent}
+    assert_agree(replace(problem.with_stores(**emptied), sites=problem.sites if connected else None))
 
 
 def test_one_home_with_a_tight_cap_agrees_over_two_hundred_steps():
     problem = random_problem(0, homes=3, scenarios=1, steps=200, market="tariff", tight=True, risk=False)
-    kinds = {kind: getattr(problem, kind) for kind in ("batteries", "tanks", "sessions")}
-    moved = {kind: replace(t, devices=replace(t.devices, home=0 * t.devices.home)) for kind, t in kinds.items()}
-    assert sum(len(task.devices) for task in moved.values()) > 2
-    whole, cap = np.ones((1, 200)), np.array([4.0])
-    home = replace(problem.connections, load_share=whole, pv_share=whole, import_limit_kw=cap, export_limit_kw=cap)
-    assert_agree(replace(problem, connections=replace(home, curtailable=np.ones(1, bool)), **moved))
+    moved = ByRole(*(stores.with_devices(home=0 * stores.devices.home) for stores in problem.stores))
+    assert sum(map(len, moved)) > 2
+    load, pv = (kwh.sum(0, keepdims=True) for kwh in (problem.sites.load_kwh, problem.sites.pv_kwh))
+    cap, fee = 4.0 * problem.step_hours, problem.sites.import_fee_eur_per_kwh[0, 0, 0]
+    assert_agree(replace(problem, stores=moved, sites=sites_of(load, pv, (cap, cap), True, fee)))
 
 
 @pytest.mark.parametrize("seed", range(100, 112))
@@ -77,3 +75,22 @@ def test_the_plan_is_feasible_and_the_bound_holds_after_any_number_of_rounds(see
         assert replayed.breach_kwh < 1e-6
         assert solution.cost_eur == pytest.approx(replayed.cost_eur, abs=1e-8)
         assert solution.lower_bound_eur <= min(attainable, solution.cost_eur) + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_gains_limits_and_fees_that_vary_by_home_and_step_agree(seed):
+    problem, rng = random_problem(seed, homes=6, tight=False), np.random.default_rng(seed)
+    (cycling, drawn, _), sites, steps = problem.stores, problem.sites, problem.shape[1]
+    gain = rng.uniform(2, 4.5, (len(drawn), 1, steps))
+    drawn = replace(drawn, gain=gain, draw_kwh=drawn.draw_kwh * gain).with_devices(
+        charge_efficiency=np.full(len(drawn), 3.0)
+    )
+    hours = problem.step_hours * rng.choice([0, 0.5, 1, 1], (2, len(cycling), *problem.shape))
+    cycling = replace(cycling, charge_hours=hours[0], discharge_hours=hours[1])
+    sites = replace(
+        sites,
+        import_limit_kwh=problem.step_hours * rng.choice([4.2, 17, 17], (6, 1, steps)),
+        import_fee_eur_per_kwh=rng.choice([0.03, 0.1, 0.2], (6, 1, steps)),
+        export_fee_eur_per_kwh=rng.choice([-0.02, 0, 0.02], (6, 1, 1)),
+    )
+    assert_agree(replace(problem.with_stores(cycling=cycling, drawn=drawn), sites=sites))

@@ -7,7 +7,7 @@ from optimization.problem import Market, Risk, Stop
 from optimization.solvers import fast
 from tests.optimization.fast.sites import battery, session, site, tank
 
-REAL_DAY = {"end_worth_eur_per_kwh": 0.0, "unserved_eur_per_kwh": 1.0}
+REAL_DAY = {"worth": 0.0, "unserved_eur_per_kwh": 1.0}
 
 
 def solved(problem, optimum_eur, within=2e-3):
@@ -20,7 +20,7 @@ def solved(problem, optimum_eur, within=2e-3):
 def test_a_battery_cycles_to_the_depth_where_wear_meets_the_spread():
     # A cycle of x kWh earns 0.1 x and wears (x / 10)², so x is 5 and the gain 0.25.
     solution = solved(site([0.1, 0.2], batteries=battery()), -0.25)
-    assert solution.schedule.battery_kwh[0, 0] == pytest.approx([5, -5], abs=0.25)
+    assert solution.schedule.energy_kwh.cycling[0, 0] == pytest.approx([5, -5], abs=0.25)
 
 
 def test_with_linear_wear_a_battery_cycles_fully_or_not_at_all():
@@ -31,7 +31,7 @@ def test_with_linear_wear_a_battery_cycles_fully_or_not_at_all():
 def test_a_discharge_that_goes_on_from_the_past_pays_for_the_deeper_cycle():
     # Down from 10 to 6 already. Going on to a depth of x adds half of (x / 10)² − 0.16, worth it up to x = 7.
     solution = solved(site([0.07], batteries=battery(start=6.0), **REAL_DAY), -0.21 + 0.165)
-    assert solution.schedule.battery_kwh[0, 0, 0] == pytest.approx(-3, abs=0.5)
+    assert solution.schedule.energy_kwh.cycling[0, 0, 0] == pytest.approx(-3, abs=0.5)
 
 
 def test_a_negative_price_does_not_let_the_bound_burn_energy_free_of_wear():
@@ -42,7 +42,7 @@ def test_a_negative_price_does_not_let_the_bound_burn_energy_free_of_wear():
 
 def test_a_tank_heats_in_the_cheapest_hours_before_its_draw():
     solution = solved(site([0.3, 0.1, 0.2, 0.05], tanks=tank([0, 0, 3, 0])), 2 * 0.1 + 1 * 0.2)
-    assert solution.schedule.tank_kwh[0, 0] == pytest.approx([0, 2, 1, 0], abs=0.02)
+    assert solution.schedule.energy_kwh.drawn[0, 0] == pytest.approx([0, 2, 1, 0], abs=0.02)
 
 
 def test_heat_beyond_the_heaters_power_goes_unserved_at_its_price():
@@ -56,7 +56,7 @@ def test_a_reserve_is_kept_only_where_that_is_cheaper_than_its_penalty():
 
 def test_a_car_has_power_only_for_the_share_of_a_step_that_it_is_plugged_in():
     solution = solved(site([0.0, 0.1, 0.3, 0.2], sessions=session([0, 0.5, 1, 0.25], 4.0, power=4.0)), 0.2 + 0.3 + 0.2)
-    assert solution.schedule.session_kwh[0] == pytest.approx([0, 2, 1, 1], abs=0.02)
+    assert solution.schedule.energy_kwh.visiting[0, 0] == pytest.approx([0, 2, 1, 1], abs=0.02)
 
 
 def test_a_tight_connection_leaves_part_of_a_charge_unserved():
@@ -66,8 +66,8 @@ def test_a_tight_connection_leaves_part_of_a_charge_unserved():
 
 def test_a_battery_helps_a_car_past_the_connections_limit():
     helper, car = battery(start=5.0, full_cycle=0.0), session([0, 1], 5.0, power=7.0)
-    problem = site([0.1, 0.1], batteries=helper, sessions=car, limit=2.0, **(REAL_DAY | {"end_worth_eur_per_kwh": 0.1}))
-    assert solved(problem, 0.5).schedule.battery_kwh[0, 0, 1] < -2.99
+    problem = site([0.1, 0.1], batteries=helper, sessions=car, limit=2.0, **(REAL_DAY | {"worth": 0.1}))
+    assert solved(problem, 0.5).schedule.energy_kwh.cycling[0, 0, 1] < -2.99
 
 
 def test_pv_is_curtailed_to_the_homes_own_load_until_the_price_outweighs_the_fee():

@@ -8,9 +8,9 @@ import pytest
 
 KERNEL = """
 from helper import amount
-from optimization.compiled import lean_kernel
+from optimization.compiled import bare_kernel
 
-@lean_kernel
+@bare_kernel
 def answer():
     return amount()
 

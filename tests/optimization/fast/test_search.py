@@ -1,5 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -9,14 +9,16 @@ from optimization.errors import NotCoveredError
 from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.solvers import choice, fast
-from optimization.solvers.fast import homes, stores, threads
+from optimization.solvers.fast import threads
 from optimization.solvers.fast.kernels import bound, market, plan, start, sweep
+from optimization.solvers.tight import tight_homes
 from tests.optimization.fast.sites import battery, session, site, tank
 from tests.optimization.problems import random_problem
 
 
 def bits(solution):
-    arrays = (*astuple(solution.schedule), solution.shadow_price)
+    schedule = solution.schedule
+    arrays = schedule.bid_kwh, *schedule.energy_kwh, schedule.curtailed_kwh, solution.shadow_price
     return [array.tobytes() for array in arrays], solution.cost_eur, solution.lower_bound_eur, solution.rounds
 
 
@@ -69,7 +71,7 @@ def test_a_gap_that_no_longer_narrows_ends_the_rounds():
 def test_only_homes_whose_limits_can_bind_get_a_price_of_their_own():
     def connected(**options):
         problem = site([0.1], batteries=battery(power=3.0), load=1.0, **options)
-        return len(homes.connected_homes(problem, stores.gather_stores(problem))[0])
+        return tight_homes(problem.sites, problem.stores).sum()
 
     assert (connected(limit=4.1), connected(limit=3.9), connected(limit=4.1, fee=0.1)) == (0, 1, 1)
 
@@ -87,11 +89,11 @@ def test_devices_without_power_or_room_rest():
     ("problem", "reason"),
     [
         (site([0.1], batteries=battery(exponent=0.8)), "not convex"),
-        (site([0.1], batteries=battery(start=11.0)), "outside its limits"),
+        (site([0.1], batteries=battery().at(np.array([11.0]))), "outside its limits"),
         (site([np.nan]), "not finite"),
         (site([0.1], tanks=tank([3])), "cannot serve"),
         (site([0.1], sessions=session([1], 5.0, power=7.0), limit=2.0), "no plan was found"),
-        (site([0.1], batteries=replace(battery(), past_kwh=np.zeros((1, 1))), end_worth_eur_per_kwh=0.1), "past"),
+        (site([0.1], batteries=replace(battery(), past_kwh=np.zeros((1, 1))), worth=0.1), "past"),
     ],
 )
 def test_what_is_not_covered_is_refused_with_the_reason(problem, reason):
@@ -108,9 +110,9 @@ def test_the_general_model_takes_over_a_bid_that_would_gain_from_imbalance():
 
 
 def test_every_problem_uses_the_kernels_that_warming_up_compiles():
-    kernels = bound.bound, market.clear, plan.plan, start.start, start.halve, sweep.sweep
+    kernels = bound.bound, market.clear, plan.plan, plan.curtail, start.start, start.halve, sweep.sweep
     fast.warm_up()
     assert all(kernel.signatures for kernel in kernels)
     for seed in range(5):
         fast.solve(random_problem(seed), Stop(gap=0.001))
-    assert [len(kernel.signatures) for kernel in kernels] == [1] * 6
+    assert [len(kernel.signatures) for kernel in kernels] == [1] * 7

@@ -5,25 +5,25 @@ from optimization.market.curves import cleared_kwh, curve_bid, price_classes, qu
 from optimization.market.terms import Auction
 from tests.optimization.days import Either, Run, fleet, random_days, terms
 
-HOMES = fleet(limit=1000).homes
+FLEET = fleet(limit=1000)
 
 
 def test_a_quantity_is_two_equal_points_at_the_price_limits():
-    bid = quantity_bid(terms(4, 0.25), HOMES, np.array([1.0, 2, 3, 4]))
+    bid = quantity_bid(terms(4, 0.25), FLEET, np.array([1.0, 2, 3, 4]))
     assert bid[["price_eur_per_mwh", "volume_kwh"]].to_numpy().tolist() == [[-500, 10], [4000, 10]]
     assert cleared_kwh(terms(4, 0.25), bid, np.full(4, 80)).tolist() == [2.5] * 4
 
 
 @pytest.mark.parametrize(("price", "volume"), [(-500, 8), (20, 8), (40, 5), (60, 2), (900, 2)])
 def test_a_curve_is_linear_between_its_points(price, volume):
-    bid = curve_bid(terms(1), HOMES, np.array([[60.0], [20], [10]]), np.array([[2.0], [8], [8]]))
+    bid = curve_bid(terms(1), FLEET, np.array([[60.0], [20], [10]]), np.array([[2.0], [8], [8]]))
     assert len(bid) == 4
     assert cleared_kwh(terms(1), bid, np.array([price])) == pytest.approx([volume])
 
 
 def test_volumes_round_to_the_tick_and_stay_within_the_connections():
     rounded = terms(3, 0.25, Auction(15, volume_tick_mw=0.1))
-    bid = quantity_bid(rounded, fleet(limit=260).homes, np.array([12.0, -38, 64]))
+    bid = quantity_bid(rounded, fleet(limit=260), np.array([12.0, -38, 64]))
     assert bid.volume_kwh[::2].tolist() == [0, -50, 50]
 
 

@@ -5,18 +5,19 @@ import pytest
 from optimization.market.terms import Tariff, Terms
 from optimization.network.assets import Running, Use
 from optimization.network.books import keep_books
-from optimization.network.protection import Aim, HomesNow, intended, protected
+from optimization.network.protection import Aim, intended, protected
 from tests.optimization.network.networks import generators, grid, network, shiftable
+from tests.optimization.problems import sites_of
 
 LINE = grid([(0, 1)], limit_kw=10.0)
 
 
 def one_step(net, load=0.0, pv=0.0, battery=0.0, tank=0.0, curtailable=True, export_limit=100.0):
     """Battery, tank, curtailment, generation, shifted and shed energy of an hour with one home."""
-    energies = [np.array([battery]), np.array([tank]), np.zeros(0)]
-    figures = (np.array([each]) for each in (load, pv, pv * curtailable, 0.0, 100.0, export_limit))
-    homes = HomesNow(*figures, [np.zeros(len(each), int) for each in energies], energies)
-    parts = protected(net, 1.0, None, homes, intended(net, 1.0, 0, None, None))
+    energies = [np.array([battery]), np.array([tank]), np.zeros(0), np.zeros(1)]
+    sites = sites_of(np.full((1, 1, 1), load), np.full((1, 1, 1), pv), (100, export_limit), curtailable)
+    homes = [np.zeros(len(each), int) for each in energies]
+    parts = protected(net, 1.0, None, sites, homes, energies, intended(net, 1.0, 0, None, None))
     return [parts[i].sum() for i in (0, 1, 3, 4, 5, 6)]
 
 

@@ -5,10 +5,10 @@ Any multipliers give a valid bound, so it holds however far the rounds are from 
 """
 
 from optimization.arrays import Floats
-from optimization.compiled import lean_kernel, subroutine
+from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.cheapest import cheapest
-from optimization.solvers.fast.kernels.flows import answer, end_level, flow_give
-from optimization.solvers.fast.kernels.homes import connection, line_rows, local_prices
+from optimization.solvers.fast.kernels.flows import answer, end_level, power
+from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, local_prices
 from optimization.solvers.fast.kernels.lanes import LANES, Rows, Vector, clip, double, greater, lesser, rows, total
 from optimization.solvers.fast.kernels.tables import (
     END,
@@ -38,13 +38,13 @@ def _flows(tables: Tables, block: Block, state: Rows, price: Rows, most_paid: Ve
     store, value = rows(tables.stores) + block.pack * STORE_ROWS, double(0.0)
     to_charge, from_discharge, chord = store[Store.TO_CHARGE], store[Store.FROM_DISCHARGE], store[Store.CHORD]
     for t in range(block.steps):
-        plugged, flow = rows(tables.series)[block.plugged + t], double(state[FLOWS + t])
-        worth = (flow - answer(store, flow, price[t], plugged)[0]) / flow_give(store, plugged)
+        limits, flow = power(tables, block, t), double(state[FLOWS + t])
+        worth = (flow - answer(store, flow, price[t], limits)[0]) / limits[2]
         paid = clip(-price[t], 0.0, most_paid)
         for_charge, for_discharge = paid * (to_charge - chord), paid * (chord - from_discharge)
-        charging = (price[t] * to_charge + for_charge - worth) * store[Store.UP]
-        discharging = (worth + for_discharge - price[t] * from_discharge) * store[Store.DOWN]
-        value += plugged * lesser(lesser(charging, discharging), 0.0)
+        charging = (price[t] * to_charge + for_charge - worth) * limits[0]
+        discharging = (worth + for_discharge - price[t] * from_discharge) * limits[1]
+        value += lesser(lesser(charging, discharging), 0.0)
         signal[2 * t], signal[2 * t + 1] = (
             worth - 0.5 * (for_charge - for_discharge),
             0.5 * (for_charge + for_discharge),
@@ -97,7 +97,7 @@ def _segments(store: Rows, block: Block, table: Floats, signal: Rows, end_worth:
 def _stack(tables: Tables, secants: Floats, block: Block, state: Rows, price: Rows, work: Rows) -> tuple[float, float]:
     """The bound, which in each lane is the better of those with and without rebates, and what the secants would add."""
     store, end, lowest = rows(tables.stores) + block.pack * STORE_ROWS, double(state[END]), double(0.0)
-    worth = clip((end_level(store, end) - end) / store[Store.END_GIVE], store[Store.ABOVE], store[Store.BELOW])
+    worth = clip((end_level(store, end) - end) / store[Store.END_COMPLIANCE], store[Store.ABOVE], store[Store.BELOW])
     flows = _flows(tables, block, state, price, double(0.0), work)
     levels = _segments(store, block, tables.segments, work, worth)
     proven, coarse = flows + levels, _segments(store, block, secants, work, worth) - levels
@@ -109,7 +109,7 @@ def _stack(tables: Tables, secants: Floats, block: Block, state: Rows, price: Ro
     return total(proven), total(coarse)
 
 
-@lean_kernel
+@bare_kernel
 def bound(
     first_unit: int,
     end_unit: int,
@@ -137,8 +137,8 @@ def bound(
                 )
                 for t in range(steps):
                     net, pv, low, high = connection(tables, group, scenario, t)
-                    markup = local[t] - price[t]
-                    flow = lesser(lesser(-markup * low, (tables.fee - markup) * high), 0.0)
+                    (on_import, on_export), markup = fees(tables, group, scenario, t), local[t] - price[t]
+                    flow = lesser(lesser(-(on_export + markup) * low, (on_import - markup) * high), 0.0)
                     value += total(flow + markup * net + lesser(local[t], 0.0) * pv)
             at = scenario * tables.group_count + group
             for index in range(tables.groups[at], tables.groups[at + 1]):

@@ -1,7 +1,7 @@
 """The least cost of a store without wear at given prices, exactly, by dynamic programming.
 
 The cost of reaching a level is convex and piecewise linear. It is kept as the cost of the lowest level, and a list of
-pieces by rising price. Levels are divided by the share of heat kept so far, so the losses need no pass over the list.
+pieces by rising price. Levels are divided by the share kept so far, so the losses need no pass over the list.
 """
 
 from optimization.arrays import Floats
@@ -35,8 +35,10 @@ def cheapest(tables: Tables, block: Block, column: int, price: Rows, pieces: Flo
     cost, end, scale, per_scale = 0.0, head, 1.0, 1.0
     for t in range(block.steps):
         scale, per_scale = scale * growth, per_scale * kept
-        draw, most = series[block.draw + t, column] * scale, series[block.plugged + t, column] * up * scale
-        end = _insert(pieces, head, end, lane(price[t], column) * to_charge * per_scale, most)
+        draw, most = series[block.draw + t, column] * scale, series[block.rise + t, column] * up * scale
+        end = _insert(
+            pieces, head, end, lane(price[t], column) * to_charge * series[block.dear + t, column] * per_scale, most
+        )
         end = _insert(pieces, head, end, tables.unserved * per_scale, draw)
         lowest, highest = lowest - draw, highest + most
         while lowest < 0.0 and head < end:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
-from optimization.compiled import lean_kernel, subroutine
+from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.tables import DEMAND, PAID_SPILL, SLOPE, SPILL
 
 
@@ -24,7 +24,8 @@ class Auction(NamedTuple):
     least_kwh: Floats
     """[product], finite."""
     most_kwh: Floats
-    fee: float
+    fee: Floats
+    """[scenario, step]: on the paid spill."""
 
 
 @subroutine
@@ -33,16 +34,16 @@ def _price_at(auction: Auction, lines: Floats, scenario: int, step: int, bid: fl
 
     Curtailment holds the price at zero, and then at minus the fee, for as long as there is PV left to curtail.
     """
-    steep = lines[scenario, SLOPE, step]
+    steep, fee = lines[scenario, SLOPE, step], auction.fee[scenario, step]
     price, falling = (lines[scenario, DEMAND, step] - bid) * steep, steep
     if price < 0.0:
         price += lines[scenario, SPILL, step] * steep
         if price >= 0.0:
             price, falling = 0.0, 0.0
-        elif price < -auction.fee:
+        elif price < -fee:
             price += lines[scenario, PAID_SPILL, step] * steep
-            if price >= -auction.fee:
-                price, falling = -auction.fee, 0.0
+            if price >= -fee:
+                price, falling = -fee, 0.0
     if price >= auction.short[scenario, step]:
         return auction.short[scenario, step], 0.0
     if price <= auction.long[scenario, step]:
@@ -81,7 +82,7 @@ def _best_volume(
     return bid
 
 
-@lean_kernel
+@bare_kernel
 def clear(
     auction: Auction,
     units: Ints,

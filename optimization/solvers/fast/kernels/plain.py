@@ -1,17 +1,17 @@
-"""One round for stores without wear: tanks, and sessions that only charge.
+"""One round for stores without wear, which only charge.
 
-After the flows, the state holds a level for each step's end, and then the unserved heat of each step.
+After the flows, the state holds a level for each step's end, and then the unserved draw of each step.
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.flows import end_level, flow_give, observe
+from optimization.solvers.fast.kernels.flows import end_level, observe, power
 from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, rows, single
 from optimization.solvers.fast.kernels.tables import END, FLOWS, STORE_ROWS, Block, Store, Tables
 
 
 @subroutine
 def nearest_level(store: Rows, state: Vector, reserve: Vector, reserve_price: float) -> Vector:
-    lifted = state + clip(reserve - state, 0.0, reserve_price * store[Store.LEVEL_GIVE])
+    lifted = state + clip(reserve - state, 0.0, reserve_price * store[Store.LEVEL_COMPLIANCE])
     return clip(lifted, 0.0, store[Store.CAPACITY])
 
 
@@ -19,20 +19,20 @@ def nearest_level(store: Rows, state: Vector, reserve: Vector, reserve_price: fl
 def step_plain(tables: Tables, block: Block, state: Rows, price: Rows, relax: float, levels: Rows, work: Rows) -> None:
     """Move the state on, and write the levels."""
     store, series, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series), block.steps
-    plugged, draw, reserve = series + block.plugged, series + block.draw, series + block.reserve
+    dear, draw, reserve = series + block.dear, series + block.draw, series + block.reserve
     flows, stored, unserved = state + FLOWS, state + (FLOWS + steps), state + (FLOWS + 2 * steps)
-    kept, up, to_charge = store[Store.KEPT], store[Store.UP], store[Store.TO_CHARGE]
-    weight, unserved_price, reserve_price = 1.0 / store[Store.LEVEL_GIVE], tables.unserved, tables.reserve
+    kept, to_charge = store[Store.KEPT], store[Store.TO_CHARGE]
+    weight, unserved_price, reserve_price = 1.0 / store[Store.LEVEL_COMPLIANCE], tables.unserved, tables.reserve
 
     mean, variance = store[Store.START], single(0.0)
     for t in range(steps):
-        give, flow, level = flow_give(store, plugged[t]), flows[t], stored[t]
-        charge = clip(flow - unserved[t] - price[t] * to_charge * give, 0.0, up * plugged[t])
-        lacking = clip(flow - charge - unserved_price * give, 0.0, draw[t])
+        (up, _, compliance), flow, level = power(tables, block, t), flows[t], stored[t]
+        charge = clip(flow - unserved[t] - price[t] * to_charge * dear[t] * compliance, 0.0, up)
+        lacking = clip(flow - charge - unserved_price * compliance, 0.0, draw[t])
         nearest, served = nearest_level(store, level, reserve[t], reserve_price), charge + lacking
         mean, variance, pull, passing = observe(
             kept * mean + (2.0 * served - flow - draw[t]),
-            kept * kept * variance + give,
+            kept * kept * variance + compliance,
             weight,
             weight * (2.0 * nearest - level),
         )
@@ -40,10 +40,10 @@ def step_plain(tables: Tables, block: Block, state: Rows, price: Rows, relax: fl
         work[4 * t], work[4 * t + 1], work[4 * t + 2], work[4 * t + 3] = mean, variance, pull, passing
 
     end = end_level(store, state[END])
-    later = (2.0 * end - state[END] - mean) / (variance + store[Store.END_GIVE])
+    later = (2.0 * end - state[END] - mean) / (variance + store[Store.END_COMPLIANCE])
     state[END] += relax * (mean + variance * later - end)
     for t in range(steps - 1, -1, -1):
         level, pull = work[4 * t] + work[4 * t + 1] * later, work[4 * t + 2] + work[4 * t + 3] * later
-        flows[t] += relax * flow_give(store, plugged[t]) * pull
+        flows[t] += relax * power(tables, block, t)[2] * pull
         stored[t] += relax * level
         levels[t], later = level, kept * pull

@@ -1,9 +1,9 @@
 """A feasible plan near the levels of the last round, and what it truly costs, in double precision."""
 
 from optimization.arrays import Floats
-from optimization.compiled import lean_kernel, subroutine
-from optimization.solvers.fast.kernels.flows import end_level
-from optimization.solvers.fast.kernels.homes import connection, line_rows
+from optimization.compiled import bare_kernel, subroutine
+from optimization.solvers.fast.kernels.flows import end_level, power
+from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, spill
 from optimization.solvers.fast.kernels.lanes import (
     LANES,
     Rows,
@@ -48,15 +48,15 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
     store, series, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series), block.steps
     capacity, kept, target = store[Store.CAPACITY], store[Store.KEPT], store[Store.TARGET]
     to_charge, from_discharge = store[Store.TO_CHARGE], store[Store.FROM_DISCHARGE]
-    per_kept, charged, discharged = 1.0 / kept, 1.0 / to_charge, 1.0 / from_discharge
+    per_kept, discharged = 1.0 / kept, 1.0 / from_discharge
     # A soft target or reserve is pursued only as far as the rounds think it worth its price.
     sought = if_less(store[Store.BELOW], HARD, lesser(target, end_level(store, double(state[END]))), target)
     low = if_less(store[Store.ABOVE], store[Store.BELOW], sought, 0.0)
     high = if_less(-HARD, store[Store.ABOVE], capacity, target)
     for t in range(steps - 1, -1, -1):
-        others, plugged, draw = room[3 * t] - energy[t], series[block.plugged + t], series[block.draw + t]
-        least = clip((room[3 * t + 1] - others) * discharged, -store[Store.DOWN] * plugged, 0.0)
-        most = clip((room[3 * t + 2] - others) * charged, 0.0, store[Store.UP] * plugged)
+        others, (up, down, _), draw = room[3 * t] - energy[t], power(tables, block, t), series[block.draw + t]
+        least = clip((room[3 * t + 1] - others) * discharged, -down, 0.0)
+        most = clip((room[3 * t + 2] - others) / (to_charge * series[block.dear + t]), 0.0, up)
         unserved = double(0.0)
         if block.kind == PLAIN:
             reserve, unserved = series[block.reserve + t], double(state[FLOWS + 2 * steps + t])
@@ -71,7 +71,8 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
     for t in range(steps):
         resting = kept * level - series[block.draw + t]
         change = clip(work[3 * t] - resting, work[3 * t + 1], work[3 * t + 2])
-        level, energy[t] = greater(resting + change, 0.0), change * if_less(0.0, change, to_charge, from_discharge)
+        level = greater(resting + change, 0.0)
+        energy[t] = change * if_less(0.0, change, to_charge * series[block.dear + t], from_discharge)
         room[3 * t] += energy[t]
 
 
@@ -114,9 +115,8 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
         trace[point] = series[block.past + point]
     trace[block.points], points = level, block.points + steps + 1
     for t in range(steps):
-        level = store[Store.KEPT] * level + (
-            energy[t] * if_less(0.0, energy[t], charged, discharged) - series[block.draw + t]
-        )
+        change = energy[t] * if_less(0.0, energy[t], charged / series[block.dear + t], discharged)
+        level = store[Store.KEPT] * level + (change - series[block.draw + t])
         unserved -= lesser(level, 0.0)
         level = greater(level, 0.0)
         wanting += greater(series[block.reserve + t] - level, 0.0)
@@ -142,7 +142,32 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
     return cost, breach
 
 
-@lean_kernel
+@subroutine
+def _curtailing(
+    tables: Tables, group: int, scenario: int, step: int, flow: Vector, price: float
+) -> tuple[Vector, Vector, Vector]:
+    """A home's flow once it has curtailed what it must or wants to, and what it leaves to the two pools."""
+    (_, pv, low, high), (on_import, on_export) = (
+        connection(tables, group, scenario, step),
+        fees(tables, group, scenario, step),
+    )
+    least, most = clip(low, flow, flow + pv), clip(high, flow, flow + pv)
+    own, _, free, paid = spill(on_import, on_export, double(price), tables.pool_fee[scenario, step], least, most)
+    return least + own, free, paid
+
+
+@bare_kernel
+def curtail(tables: Tables, prices: Floats, shares: Floats, home_flows: Floats) -> None:
+    """Turns the homes' flows before curtailment into what they curtail, with these shares taken of the two pools."""
+    for s in range(prices.shape[0]):
+        for group in range(tables.homes.shape[0]):
+            flows = rows(home_flows) + line_rows(tables, group, s)
+            for t in range(prices.shape[1]):
+                flow, free, paid = _curtailing(tables, group, s, t, flows[t], prices[s, t])
+                flows[t] = flow - flows[t] + shares[0, s, t] * free + shares[1, s, t] * paid
+
+
+@bare_kernel
 def plan(
     first_unit: int,
     end_unit: int,
@@ -150,6 +175,7 @@ def plan(
     tables: Tables,
     state: Floats,
     levels: Floats,
+    prices: Floats,
     energies: Floats,
     home_flows: Floats,
     sums: Floats,
@@ -157,7 +183,7 @@ def plan(
     breaches: Floats,
 ) -> None:
     """Writes the stores' `energies`, the homes' flows before curtailment, and each unit's sums, cost and breach."""
-    steps = tables.totals.shape[1]
+    steps = prices.shape[1]
     room, gathered, spare = rows(work), rows(work) + 3 * steps, rows(work) + 6 * steps
     for unit in range(first_unit, end_unit):
         scenario, cost, breach = tables.units[unit, 0], 0.0, double(0.0)
@@ -197,13 +223,12 @@ def plan(
                 flow = room[3 * t]
                 if connected:
                     rows(home_flows)[line_rows(tables, group, scenario) + t] = flow
-                    net, pv, low, high = connection(tables, group, scenario, t)
-                    least, most = clip(low, flow, flow + pv), clip(high, flow, flow + pv)
-                    unpaid = clip(double(0.0), least, most)
-                    gathered[3 * t + 1] += unpaid - least
-                    gathered[3 * t + 2] += most - unpaid
-                    cost += tables.fee * total(greater(least, 0.0))
-                    flow = least - net
+                    flow, free, paid = _curtailing(tables, group, scenario, t, flow, prices[scenario, t])
+                    on_import, on_export = fees(tables, group, scenario, t)
+                    gathered[3 * t + 1] += free
+                    gathered[3 * t + 2] += paid
+                    cost += total(flow * if_less(0.0, flow, on_import, -on_export))
+                    flow -= connection(tables, group, scenario, t)[0]
                 gathered[3 * t] += flow
         for t in range(steps):
             sums[unit, DEMAND, t], sums[unit, SLOPE, t] = total(gathered[3 * t]), 0.0

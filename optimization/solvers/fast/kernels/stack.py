@@ -1,4 +1,4 @@
-"""One round for stores with wear: batteries, and sessions that can discharge.
+"""One round for stores that wear.
 
 After the flows, the state holds each segment in turn: its fill at the start, then its move and its fill for each step.
 Fills are shares, so all segments have one tridiagonal matrix. The ends get the weight that makes its pivots equal. A
@@ -6,7 +6,7 @@ solve for the mean fill uncouples the segments, and its result reaches each of t
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.flows import answer, end_level, flow_give, observe
+from optimization.solvers.fast.kernels.flows import answer, end_level, observe, power
 from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, rows, single
 from optimization.solvers.fast.kernels.tables import (
     END,
@@ -38,11 +38,11 @@ def _nearest_ends(kind: int, segment: Rows, first: Vector, last: Vector) -> tupl
 def step_stack(tables: Tables, block: Block, state: Rows, price: Rows, relax: float, levels: Rows, work: Rows) -> None:
     """Move the state on, and write the levels."""
     store, steps, count = rows(tables.stores) + block.pack * STORE_ROWS, block.steps, tables.segments.shape[1]
-    segments, plugged = rows(tables.segments) + block.pack * count * SEGMENT_ROWS, rows(tables.series) + block.plugged
+    segments = rows(tables.segments) + block.pack * count * SEGMENT_ROWS
     flows, points = state + FLOWS, steps + 1
     shared, chain, eliminated = work, work + points, work + 5 * points
-    move_give, decay = store[Store.MOVE_GIVE], store[Store.DECAY]
-    weight, end_weight = move_give / store[Store.LEVEL_GIVE], 1.0 / decay - 1.0
+    move_compliance, decay = store[Store.MOVE_COMPLIANCE], store[Store.DECAY]
+    weight, end_weight = move_compliance / store[Store.LEVEL_COMPLIANCE], 1.0 / decay - 1.0
     last_inverse = 1.0 / (end_weight + 1.0 - decay)
 
     # Eliminate forward in each segment, and gather the mean of the results.
@@ -50,7 +50,11 @@ def step_stack(tables: Tables, block: Block, state: Rows, price: Rows, relax: fl
         shared[t] = 0.0
     for j in range(count):
         own, segment = flows + (steps + j * (points + steps)), segments + j * SEGMENT_ROWS
-        share, dead_zone, forward = segment[Segment.SHARE], segment[Segment.WEAR] * move_give, eliminated + j * points
+        share, dead_zone, forward = (
+            segment[Segment.SHARE],
+            segment[Segment.WEAR] * move_compliance,
+            eliminated + j * points,
+        )
         first, last = _nearest_ends(block.kind, segment, own[0], own[2 * steps])
         carried, reflected, entry = single(0.0), end_weight * (2.0 * first - own[0]), single(0.0)
         for t in range(steps):
@@ -67,18 +71,19 @@ def step_stack(tables: Tables, block: Block, state: Rows, price: Rows, relax: fl
 
     # Solve for the mean fill, which also feels the flow and the end level.
     capacity = greater(store[Store.CAPACITY], EMPTY_KWH)
-    per_kwh, stack_give = 1.0 / capacity, capacity * move_give
+    per_kwh, stack_compliance = 1.0 / capacity, capacity * move_compliance
     mean, variance = store[Store.START] * per_kwh, single(0.0)
     for t in range(steps):
-        flow, give = answer(store, flows[t], price[t], plugged[t])[0], flow_give(store, plugged[t])
-        loose = give / (give + stack_give)
+        limits = power(tables, block, t)
+        flow, compliance = answer(store, flows[t], price[t], limits)[0], limits[2]
+        loose = compliance / (compliance + stack_compliance)
         move = (1.0 - loose) * (2.0 * flow - flows[t]) * per_kwh
         here = weight if t < steps - 1 else end_weight
         mean, variance, pull, passing = observe(mean + move, variance + loose, here, shared[t + 1] - decay * shared[t])
         flows[t] += relax * (move * capacity - flow)
         chain[4 * t], chain[4 * t + 1], chain[4 * t + 2], chain[4 * t + 3] = move, loose, pull, passing
     end = end_level(store, state[END])
-    pull = ((2.0 * end - state[END]) * per_kwh - mean) / (variance + store[Store.END_GIVE] / stack_give)
+    pull = ((2.0 * end - state[END]) * per_kwh - mean) / (variance + store[Store.END_COMPLIANCE] / stack_compliance)
     mean += variance * pull
     state[END] += relax * (mean * capacity - end)
     shared[steps] = mean - last_inverse * shared[steps]
@@ -92,7 +97,7 @@ def step_stack(tables: Tables, block: Block, state: Rows, price: Rows, relax: fl
     # Substitute back in each segment, with the correction.
     for j in range(count):
         own, segment = flows + (steps + j * (points + steps)), segments + j * SEGMENT_ROWS
-        dead_zone, forward = segment[Segment.WEAR] * move_give, eliminated + j * points
+        dead_zone, forward = segment[Segment.WEAR] * move_compliance, eliminated + j * points
         first, nearest = _nearest_ends(block.kind, segment, own[0], own[2 * steps])
         solved, fill = last_inverse * forward[steps] + shared[steps], own[2 * steps]
         for t in range(steps - 1, -1, -1):

@@ -3,24 +3,24 @@
 from typing import Any
 
 from optimization.arrays import Floats, Ints
-from optimization.compiled import lean_kernel
-from optimization.solvers.fast.kernels.flows import flow_give
+from optimization.compiled import bare_kernel
+from optimization.solvers.fast.kernels.flows import power
 from optimization.solvers.fast.kernels.lanes import clip, rows, single
 from optimization.solvers.fast.kernels.tables import END, FLOWS, PLAIN, SEGMENT_ROWS, STORE_ROWS, Segment, Store, Tables
 
 
-@lean_kernel
+@bare_kernel
 def start(tables: Tables, worth: float, states: Floats) -> None:
     """Every store rests, and values a kWh at `worth`. `states` must hold zeros."""
     count = tables.segments.shape[1]
     for index in range(tables.blocks.shape[0]):
         block = tables.blocks[index]
         store, state, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(states) + block.state, block.steps
-        state[END] = store[Store.TARGET] - store[Store.END_GIVE] * clip(
+        state[END] = store[Store.TARGET] - store[Store.END_COMPLIANCE] * clip(
             single(worth), store[Store.ABOVE], store[Store.BELOW]
         )
         for t in range(steps):
-            state[FLOWS + t] = worth * flow_give(store, rows(tables.series)[block.plugged + t])
+            state[FLOWS + t] = worth * power(tables, block, t)[2]
             if block.kind == PLAIN:
                 state[FLOWS + steps + t] = store[Store.START]
         for j in range(0 if block.kind == PLAIN else count):
@@ -29,7 +29,7 @@ def start(tables: Tables, worth: float, states: Floats) -> None:
                 state[FLOWS + steps + j * (2 * steps + 1) + 2 * point] = fill
 
 
-@lean_kernel
+@bare_kernel
 def halve(blocks: Any, old_rows: Ints, old: Floats, segments: int, new: Floats) -> None:
     """Carry the state over to stacks with twice as many `segments`. Both halves of a segment go on as it did."""
     for index in range(blocks.shape[0]):

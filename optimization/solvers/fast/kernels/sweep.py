@@ -8,8 +8,8 @@ adding up the demand of the new state at the old prices, and `market.clear` then
 from typing import NamedTuple
 
 from optimization.arrays import Floats
-from optimization.compiled import lean_kernel, subroutine
-from optimization.solvers.fast.kernels.flows import answer, flow_give
+from optimization.compiled import bare_kernel, subroutine
+from optimization.solvers.fast.kernels.flows import answer, power
 from optimization.solvers.fast.kernels.homes import draw_lines, line_rows, local_prices, report
 from optimization.solvers.fast.kernels.lanes import Rows, greater, rows, total
 from optimization.solvers.fast.kernels.plain import step_plain
@@ -23,6 +23,7 @@ from optimization.solvers.fast.kernels.tables import (
     SPILL,
     STORE_ROWS,
     Block,
+    Store,
     Tables,
 )
 
@@ -40,18 +41,22 @@ class Pace(NamedTuple):
 
 @subroutine
 def _add_demand(tables: Tables, block: Block, state: Rows, price: Rows, damping: float, sums: Rows) -> None:
-    store, plugged = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series) + block.plugged
+    store, dear = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series) + block.dear
     for t in range(block.steps):
-        flow = state[FLOWS + t]
+        limits = power(tables, block, t)
         if block.kind == PLAIN:
-            flow -= state[FLOWS + 2 * block.steps + t]
-        _, energy, slope = answer(store, flow, price[t], plugged[t])
-        slope = greater(slope, damping * flow_give(store, plugged[t]))
+            served = state[FLOWS + t] - state[FLOWS + 2 * block.steps + t]
+            _, energy, slope = answer(store, served, price[t] * dear[t], limits)
+            per_kwh = dear[t] * store[Store.TO_CHARGE]
+            energy, slope = energy * dear[t], greater(slope, damping * limits[2]) * per_kwh * per_kwh
+        else:
+            _, energy, slope = answer(store, state[FLOWS + t], price[t], limits)
+            slope = greater(slope, damping * limits[2])
         sums[2 * t] += energy
         sums[2 * t + 1] += slope
 
 
-@lean_kernel
+@bare_kernel
 def sweep(
     first_unit: int,
     end_unit: int,

@@ -1,7 +1,7 @@
 """How a problem lies in memory.
 
-A *store* is a battery, a tank or a charging session. A *pack* is up to eight stores of one kind, and a *block* is a
-pack in one scenario. A *group* is the blocks that share a price: the stores of eight homes whose connections matter,
+A *pack* is up to eight stores of one role, side by side in the lanes of a vector, and a *block* is a pack in one
+scenario. A *group* is the blocks that share a price: the stores of eight homes whose connections matter,
 each home in its own lane, or else any stores that just see the portfolio's price. A *unit* is a run of groups in one
 scenario. Threads take whole units and each unit keeps its own sums, so the result does not depend on the threads.
 """
@@ -20,13 +20,10 @@ GROUPS_IN_UNIT = 16
 # The kinds of block. All but the first are stacks of depth segments, and differ in how the segments begin.
 PLAIN, FROM_PAST, FROM_ANY, LOOPED = range(4)
 
-BLOCK = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("kind", "pack", "first", "steps", "state", "plan", "plugged", "draw", "reserve", "past", "points")
-    ]
-)
-"""`state` and `plan` are the block's first rows in those arrays, and the four names after them its rows in `series`."""
+SERIES = ("rise", "fall", "dear", "draw", "reserve", "past")
+"""`rise`, `fall` and `dear` scale a store's `UP`, `DOWN` and `TO_CHARGE` in each step. A stack has no `dear`."""
+BLOCK = np.dtype([(name, np.int64) for name in ("kind", "pack", "first", "steps", "state", "plan", "points", *SERIES)])
+"""`state` and `plan` are the block's first rows in those arrays, and `SERIES` its first rows in `series`."""
 Block = Any
 
 # A block's state: the end level, then a flow for each step, then what `plain` or `stack` adds.
@@ -40,7 +37,7 @@ DEMAND, SLOPE, SPILL, PAID_SPILL = range(4)
 class Store(IntEnum):
     """The rows of a pack. Levels count from the least allowed, and flows are changes in level, in kWh.
 
-    A *give* is the inverse of a penalty: the kWh by which a value yields to a price of 1 EUR/kWh.
+    A *compliance* is the inverse of a penalty: the kWh by which a value yields to a price of 1 EUR/kWh.
     """
 
     CAPACITY = 0
@@ -60,11 +57,11 @@ class Store(IntEnum):
     WEAR = 11
     """A cycle costs this times its range in kWh to the power of `EXPONENT`."""
     EXPONENT = 12
-    FLOW_GIVE = 13
-    LEVEL_GIVE = 14
-    """In a stack this and `MOVE_GIVE` are in shares of a segment."""
-    MOVE_GIVE = 15
-    END_GIVE = 16
+    FLOW_COMPLIANCE = 13
+    LEVEL_COMPLIANCE = 14
+    """In a stack this and `MOVE_COMPLIANCE` are in shares of a segment."""
+    MOVE_COMPLIANCE = 15
+    END_COMPLIANCE = 16
     DECAY = 17
     """The inverse of the pivot in a segment's tridiagonal system."""
     REBATE_PRICE = 18
@@ -83,11 +80,18 @@ class Segment(IntEnum):
 
 
 class Home(IntEnum):
-    """The rows of a pack of homes. Limits are in kWh a step."""
+    """The rows of a group of homes."""
+
+    CURTAILABLE = 0
+
+
+class Term(IntEnum):
+    """The rows of a group of homes in one step. Limits are in kWh."""
 
     IMPORT = 0
     EXPORT = 1
-    CURTAILABLE = 2
+    IMPORT_FEE = 2
+    EXPORT_FEE = 3
 
 
 class Tables(NamedTuple):
@@ -106,15 +110,16 @@ class Tables(NamedTuple):
     """[row, lane]"""
     homes: Floats
     """[group of homes, Home, lane]"""
-    shares: Floats
-    """[group of homes, step, load or PV, lane]"""
-    totals: Floats
-    """[scenario, step, load or PV]"""
+    terms: Floats
+    """[group of homes, step, Term, lane]"""
+    own: Floats
+    """[scenario, group of homes, step, net load or PV, lane], always in single precision."""
+    pool_fee: Floats
+    """[scenario, step]: the import fee of the homes that share the paid spill."""
     group_count: int
-    fee: float
     unserved: float
     reserve: float
     """The price of a kWh below the reserve for one step."""
 
 
-STORE_ROWS, SEGMENT_ROWS, HOME_ROWS = len(Store), len(Segment), len(Home)
+STORE_ROWS, SEGMENT_ROWS, HOME_ROWS, TERM_ROWS = len(Store), len(Segment), len(Home), len(Term)

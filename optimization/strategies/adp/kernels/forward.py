@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
-from optimization.compiled import lean_kernel, subroutine
+from optimization.compiled import bare_kernel, subroutine
 
 LEVEL, LEAST, BASELINE, MOST, CHOSEN, DEAR, CHEAP = range(7)
 """The rows of the working array, each with a column for every battery."""
@@ -39,7 +39,8 @@ class Paths(NamedTuple):
     """The battery energy that would leave no imbalance."""
     loss_price: Floats
     """What a kWh lost in conversion is taken to cost."""
-    fee: float
+    fee: Floats
+    """On imports, as the mean over the pool."""
     end_worth: float
 
 
@@ -133,7 +134,7 @@ def _decide(
     up, down = slopes.charge[path, step] + shift, slopes.discharge[path, step] + shift
     if up > down:
         up = down = up if up * room_up >= down * room_down else down
-    up -= paths.fee
+    up -= paths.fee[path, step]
     dear, cheap = paths.short[path, step] - paths.price[path, step], paths.long[path, step] - paths.price[path, step]
     loss, weight, premium = paths.loss_price[path, step], slopes.cost_weight, dear
     if dear > cheap:
@@ -165,7 +166,7 @@ def _step(
     price, missing = paths.price[path, step], total - paths.open_kwh[path, step]
     imbalance = ((paths.short if missing > 0 else paths.long)[path, step] - price) * missing
     unexplained = -price * total - paid + slopes.cost_weight * (paid + paths.loss_price[path, step] * lost)
-    return -price * total - imbalance - paid - paths.fee * imported, charged, discharged, full, unexplained
+    return -price * total - imbalance - paid - paths.fee[path, step] * imported, charged, discharged, full, unexplained
 
 
 @subroutine
@@ -177,7 +178,7 @@ def _begin(source: Floats, fill: Floats, work: Floats) -> None:
             work[LEVEL, b] += source[b, k]
 
 
-@lean_kernel
+@bare_kernel
 def simulate(
     pool: Pool,
     paths: Paths,

@@ -23,12 +23,15 @@ class Kinds(NamedTuple):
     exponent: Floats
     share: Floats
     """Where the split begins: the sizes of one battery's swings, up to a common factor."""
+    end_worth: Floats
     past_kwh: Floats
     """[kind, point]"""
     rise_kwh: Floats
-    """[scenario, step, kind]: how far the level can rise in the step. The next two have the same shape."""
+    """[scenario, step, kind]: how far the level can rise in the step. The rest have the same shape."""
     fall_kwh: Floats
     demand_kwh: Floats
+    import_fee: Floats
+    export_fee: Floats
 
 
 class Scratch(NamedTuple):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
-from optimization.compiled import lean_kernel, subroutine
+from optimization.compiled import bare_kernel, subroutine
 from optimization.strategies.swarm.kernels.disaggregation import Kinds, Scratch, disaggregate
 
 
@@ -18,8 +18,7 @@ class Trade(NamedTuple):
     product_edges: Ints
     least_kwh: Floats
     most_kwh: Floats
-    fee: float
-    end_worth: float
+    has_fees: bool
 
 
 @subroutine
@@ -43,7 +42,7 @@ def _volume(trade: Trade, metered_kwh: Floats, first: int, end: int) -> float:
     return min(max(high if high < 1e300 else low, trade.least_kwh[first]), trade.most_kwh[first])
 
 
-@lean_kernel
+@bare_kernel
 def evaluate(
     kinds: Kinds,
     trade: Trade,
@@ -74,9 +73,14 @@ def evaluate(
                     change, level = scratch.level_kwh[k, step] - level, scratch.level_kwh[k, step]
                     energy = energy_kwh[k, s, step] = max(change * into, change * out_of)
                     metered_kwh[s, step] += kinds.alike[k] * energy
-                    if trade.fee:
-                        cost += kinds.alike[k] * trade.fee * max(kinds.demand_kwh[s, step, k] + energy, 0.0)
-                cost += kinds.alike[k] * trade.end_worth * (kinds.past_kwh[k, -1] - level)
+                    if trade.has_fees:
+                        flow = kinds.demand_kwh[s, step, k] + energy
+                        cost += (
+                            kinds.alike[k]
+                            * flow
+                            * (kinds.import_fee[s, step, k] if flow > 0 else -kinds.export_fee[s, step, k])
+                        )
+                cost += kinds.alike[k] * kinds.end_worth[k] * (kinds.past_kwh[k, -1] - level)
             cost_eur[particle, s] = cost
         for product in range(len(trade.product_edges) - 1):
             first, end = trade.product_edges[product], trade.product_edges[product + 1]

@@ -1,5 +1,7 @@
 """The pool, its Q-factors and their training."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,9 @@ EVEN = np.full(20, 1 / 20)
 
 def test_the_potentials_lie_around_the_baseline_and_undoing_it_saves_wear():
     # Wear is 1 EUR for 10 kWh in and out, so 0.05 EUR/kWh each way. The owner asks 0.02.
-    pool = pool_of(cell(cycle_eur=1, exponent=1), np.array([[5.0]]), np.array([0.02]))
+    pool = pool_of(
+        replace(cell(cycle_eur=1, exponent=1), participation_eur_per_kwh=np.array([0.02])), np.array([[5.0]])
+    )
     offer = potential(pool, np.array([-5.0]), np.array([-2.0]), np.array([5.0]), loss_price=0.1)
     assert offer.discharge_kwh.sum() == pytest.approx(3)
     assert offer.discharge_eur_per_kwh[offer.discharge_kwh > 0] == pytest.approx(0.07)

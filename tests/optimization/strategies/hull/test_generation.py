@@ -13,7 +13,7 @@ from optimization.strategies.hull.master import first_stage
 from optimization.strategies.hull.problem import Days, HullProblem, forecast_by_zone
 from optimization.strategies.hull.worst_case import INFEASIBLE_EUR, Fixed, second_stage, worst_case
 from tests.optimization.network.networks import generators, grid, network, shiftable
-from tests.optimization.problems import random_problem
+from tests.optimization.problems import random_problem, sites_of
 
 EXACT = Stop(gap=0, rounds=50)
 RING = [(0, 1), (1, 2), (2, 3), (3, 0), (1, 3)]
@@ -24,23 +24,23 @@ def random_case(seed, *, wired, days=4, steps=8, day=8, **options):
     options = {"market": ("quantity", "tariff")[seed % 2], "negative": False, "risk": False} | options
     forecast, net = random_problem(seed, scenarios=1, steps=steps, **options), None
     if wired:
-        forecast = replace(forecast, connections=replace(forecast.connections, curtailable=np.ones(4, bool)))
+        forecast = replace(forecast, sites=replace(forecast.sites, curtailable=np.ones(4, bool)))
         wires = grid(RING, rng.uniform(0.5, 2, 5), kv=0.4, limit_kw=rng.uniform(3, 6, 5), power_factor=0.95)
         net = network(wires, [1, 2, 3, 2], day, generators([2], 1, 4, 4, 0.15), shiftable(day, [3], 2, 1))
     load, pv = (
         centre[:, :day] * np.r_[np.ones((1, len(centre), day)), rng.uniform(0.3, high, (days - 1, len(centre), day))]
-        for centre, high in zip(forecast_by_zone(forecast.connections, net), (1.6, 2.5), strict=True)
+        for centre, high in zip(forecast_by_zone(forecast.sites, net), (1.6, 2.5), strict=True)
     )
     return HullProblem(forecast, Days(load, pv), net, segments=4)
 
 
-def all_vertices(problem, courses):
-    """The optimum with a second stage written out for every course of load and PV, and every limit hard."""
+def all_vertices(problem, paths):
+    """The optimum with a second stage written out for every path of load and PV, and every limit hard."""
     first, market, hours = first_stage(problem), problem.forecast.market, problem.forecast.step_hours
     worst, constraints = cp.Variable(), list(first.devices.constraints)
     homes, limits, day = problem.homes, problem.limits, problem.day
-    share = summing(*problem.zones) @ (problem.within_zone(homes.pv_share) * homes.curtailable[:, None])
-    for load, pv in courses:
+    share = summing(*problem.zones) @ (problem.within_zone(homes.pv_kwh[:, 0]) * homes.curtailable[:, None])
+    for load, pv in paths:
         curtailed = cp.Variable(pv.shape, bounds=[0 * pv, share * pv])
         demand = first.devices.flexible_kwh + load - pv + curtailed
         missing = cp.sum(demand, axis=0) - first.bid_kwh
@@ -70,8 +70,8 @@ def test_the_box_equals_the_model_with_every_corner():
     )
     problem = replace(problem, days=Days(load, pv, stepwise=True))
     corners = [np.r_[sides, 1, 1] for sides in itertools.product((0.85, 1.15), repeat=2)]
-    courses = [(problem.load_kwh[0] * a, problem.pv_kwh[0] * b) for a, b in itertools.product(corners, repeat=2)]
-    assert solve(problem, EXACT).lower_bound_eur == pytest.approx(all_vertices(problem, courses), abs=1e-5)
+    paths = [(problem.load_kwh[0] * a, problem.pv_kwh[0] * b) for a, b in itertools.product(corners, repeat=2)]
+    assert solve(problem, EXACT).lower_bound_eur == pytest.approx(all_vertices(problem, paths), abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -89,13 +89,11 @@ def bare(prices, load_days, net=None, **others):
     """One home with no devices and no PV, on a tariff with hourly steps."""
     problem, price = random_problem(0, homes=1, scenarios=1, steps=len(prices), market="tariff"), np.array([prices])
     load, none = np.array(load_days, float), np.zeros(0, int)
-    homes = replace(problem.connections, load_kwh=load[:1], pv_kwh=0 * price, fee_eur_per_kwh=0.0)
     forecast = replace(
-        problem,
+        problem.with_stores(cycling=take(problem.stores.cycling, none)),
         step_hours=1.0,
         market=replace(problem.market, net_load_kwh=load[:1], short=price, long=0 * price),
-        batteries=take(problem.batteries, none),
-        connections=replace(homes, import_limit_kw=np.array([99.0])),
+        sites=sites_of(load[None, :1], 0 * price[None], (99, 99), False),
     )
     by_zone = load[:, None] * (np.array([[0.0], [1]]) if net else 1)
     return HullProblem(forecast, Days(by_zone, 0 * by_zone[:1]), net, **others)
@@ -146,6 +144,6 @@ def test_at_negative_prices_the_plan_is_one_that_batteries_can_follow():
     market = problem.forecast.market
     market = replace(market, **{name: getattr(market, name) - 1 for name in ("price", "short", "long")})
     outcome = solve(replace(problem, forecast=replace(problem.forecast, market=market)), EXACT)
-    assert len(problem.forecast.batteries.devices)
+    assert len(problem.forecast.stores.cycling)
     assert replay(problem.forecast, outcome.best.schedule).breach_kwh < 1e-5
     assert outcome.lower_bound_eur <= outcome.best.worst_eur

@@ -3,15 +3,16 @@ from itertools import product
 import numpy as np
 import pytest
 
-from optimization.devices.battery import BatteryTask
 from optimization.problem import Stop
+from optimization.solvers.tight import tight_homes
+from optimization.stores import Stores
 from optimization.strategies.robust import charge_start, counterpart, solving
 from tests.optimization.days import Day, cell, fleet
 from tests.optimization.strategies.robust.forecasts import Forecast
 
 
 def wear(past, levels):
-    task = BatteryTask(cell(cycle_eur=1), np.array(past[-1:], float), np.array([past], float))
+    task = Stores.of(cell(cycle_eur=1), 1, past_kwh=np.array([past], float))
     return charge_start.charge_start_wear_eur(task, np.array([levels], float))[0]
 
 
@@ -33,8 +34,8 @@ def test_the_plan_and_its_bound_enclose_the_best_of_all_patterns():
     battery = cell(cycle_eur=1, floor=0.7, charge=3.3, discharge=4.1, efficiency=0.95)
     day = Day.of(fleet(batteries=battery, charged=rng.uniform(1, 10)), rng.normal(80, 90, 4), load=2)
     problem = Forecast(day).problem(price_budget_hours=1.5, net_load_budget=0.5, aging="charge-start")
-    pool = charge_start.Pool.of(problem.central.batteries, counterpart.tight_homes(problem))
-    patterns = (charge_start.lanes(pool, problem.central, np.array([p]))[0] for p in product((False, True), repeat=4))
+    pool = charge_start.Pool.of(problem.central.stores.cycling, tight_homes(problem.sides, problem.central.stores))
+    patterns = (charge_start.lanes(pool, np.array([p]))[0] for p in product((False, True), repeat=4))
     least = min(counterpart.solve(problem, batteries=lanes).bound_eur for lanes in patterns)
     solution = solving.solve(problem, "fast", Stop())
     assert solution.lower_bound_eur - 1e-7 <= least <= solution.worst.cost_eur + 1e-7

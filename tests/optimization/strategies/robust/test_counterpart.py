@@ -14,7 +14,7 @@ from optimization.strategies.robust import counterpart, solving
 from optimization.strategies.robust.formulation import sets_of
 from optimization.strategies.robust.problem import Prices
 from optimization.strategies.robust.worst_case import breach_kwh, worst_case
-from tests.optimization.days import Day, cell, fleet
+from tests.optimization.days import Day, cell, fleet, with_devices
 from tests.optimization.strategies.robust.forecasts import Forecast, random_forecast
 
 BUDGETS = {"price_budget_hours": 2.5, "net_load_budget": 0.7, "hot_water_budget": 0.6}
@@ -37,8 +37,8 @@ def test_the_worst_case_is_the_one_that_enumeration_finds(seed, budget):
     problem = forecast.problem(**BUDGETS | {"price_budget_hours": budget})
     solution = solving.solve(problem, "general", Stop())
     corners = product(range(problem.draw_kwh.shape[1]), product((0, 1), repeat=3), price_corners(forecast, budget))
-    points = [(problem.at(course, np.array(side), prices), course) for course, side, prices in corners]
-    played = [replay(point, solution.schedule.at(point, course)) for point, course in points]
+    points = [(problem.at(drawn, np.array(side), prices), drawn) for drawn, side, prices in corners]
+    played = [replay(point, solution.schedule.at(point, drawn)) for point, drawn in points]
     assert solution.worst.cost_eur == pytest.approx(max(each.cost_eur for each in played), abs=1e-7)
     assert max(each.breach_kwh for each in played) < 1e-6
 
@@ -53,7 +53,7 @@ def test_the_dual_has_the_optimum_of_the_model_with_a_constraint_for_every_corne
 
     inner, (bid, rules), worst = recourse(problem.central), bid_curves(problem.central.market), cp.Variable()
     corners = list(product(product((0, 1), repeat=4), price_corners(forecast, budget)))
-    net = np.array([(problem.load_kwh - problem.pv_kwh)[side, range(4)] for side, _ in corners])
+    net = np.array([problem.sides.net_kwh.sum(0)[side, range(4)] for side, _ in corners])
     ahead, short, long = (np.array([getattr(p, name) for _, p in corners]) for name in ("day_ahead", "short", "long"))
     missing, surplus = cp.Variable(net.shape, nonneg=True), cp.Variable(net.shape, nonneg=True)
     rules.append(missing - surplus == net + np.ones((len(net), 1)) @ (inner.flexible_kwh - bid))
@@ -73,11 +73,7 @@ def test_with_zero_budgets_the_counterpart_is_the_deterministic_model(seed):
 def test_without_wear_or_losses_the_program_s_value_is_the_checked_worst_case(seed):
     forecast = random_forecast(seed)
     site, ideal = forecast.day.fleet, {"full_cycle_eur": 0, "charge_efficiency": 1, "discharge_efficiency": 1}
-    cells = {
-        kind: replace(packs, **{name: np.full(len(packs), float(value)) for name, value in ideal.items()})
-        for kind, packs in (("batteries", site.batteries), ("evs", site.evs))
-    }
-    problem = replace(forecast, day=replace(forecast.day, fleet=replace(site, **cells))).problem(**BUDGETS)
+    problem = replace(forecast, day=replace(forecast.day, fleet=with_devices(site, **ideal))).problem(**BUDGETS)
     solved = counterpart.solve(problem)
     assert worst_case(problem, solved.schedule).cost_eur == pytest.approx(solved.bound_eur, abs=1e-6)
 

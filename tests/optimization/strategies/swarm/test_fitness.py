@@ -7,8 +7,8 @@ import pytest
 
 from optimization import aging
 from optimization.arrays import take
-from optimization.devices.battery import BatteryTask
 from optimization.replay import replay
+from optimization.stores import Stores
 from optimization.strategies.adp.uncontrolled import uncontrolled
 from optimization.strategies.swarm import starts
 from optimization.strategies.swarm.fitness import Fitness
@@ -20,26 +20,26 @@ def pair(**columns):
     """Two empty batteries of 10 kWh, which fill and empty in two steps."""
     packs = replace(take(cell(cycle_eur=1, charge=100, discharge=100), np.zeros(2, int)), **columns)
     problem = random_problem(0, scenarios=1, steps=2, tight=False, fee=False)
-    problem = replace(problem, batteries=BatteryTask(packs, np.zeros(2), np.array([[0, 10.0, 0]] * 2)))
-    return Fitness(replace(problem, connections=None), uncontrolled(problem))
+    problem = problem.with_stores(cycling=Stores.of(packs, problem.step_hours, past_kwh=np.array([[0, 10.0, 0]] * 2)))
+    return Fitness(replace(problem, sites=None), uncontrolled(problem))
 
 
 def test_a_battery_that_costs_three_times_as_much_swings_a_third_as_far():
     # x² + 3y² is least at x = 3y.
     schedule = pair(full_cycle_eur=np.array([1.0, 3.0])).schedule(np.array([[8.0, 0]]), rounds=0)
-    assert schedule.battery_kwh[:, 0] == pytest.approx(np.array([[6, -6], [2, -2]]))
+    assert schedule.energy_kwh.cycling[:, 0] == pytest.approx(np.array([[6, -6], [2, -2]]))
 
 
 def test_what_a_full_battery_cannot_take_goes_to_the_other():
     schedule = pair(full_cycle_eur=np.array([1.0, 3.0])).schedule(np.array([[16.0, 0]]), rounds=0)
-    assert schedule.battery_kwh[:, 0, 0] == pytest.approx([10, 6])
+    assert schedule.energy_kwh.cycling[:, 0, 0] == pytest.approx([10, 6])
 
 
 def test_rounds_find_the_split_of_equal_marginal_wear_where_the_exponents_differ():
     # x² + y³ with x + y = 1.2 is least where 2x = 3y², at y = 0.6212.
     fitness, total = pair(aging_exponent=np.array([2.0, 3.0])), np.array([[12.0, 0]])
-    assert fitness.schedule(total, rounds=0).battery_kwh[1, 0, 0] > 7
-    assert fitness.schedule(total, rounds=60).battery_kwh[:, 0, 0] == pytest.approx([5.788, 6.212], abs=0.01)
+    assert fitness.schedule(total, rounds=0).energy_kwh.cycling[1, 0, 0] > 7
+    assert fitness.schedule(total, rounds=60).energy_kwh.cycling[:, 0, 0] == pytest.approx([5.788, 6.212], abs=0.01)
 
 
 def test_a_particle_is_cut_to_what_the_pool_can_follow_and_like_batteries_count_once():
@@ -52,19 +52,20 @@ def test_a_particle_is_cut_to_what_the_pool_can_follow_and_like_batteries_count_
 @pytest.mark.parametrize("seed", range(16))
 def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed):
     problem = random_problem(seed, homes=6, market=("quantity", "cleared", "tariff")[seed % 3])
-    task = problem.batteries
-    if problem.connections.fee_eur_per_kwh or not len(task.devices):
+    task = problem.stores.cycling
+    if problem.sites.is_charged.any() or not len(task.devices):
         # The fee is exact only for a battery that has its home to itself.
-        task = random_problem(0, homes=6).batteries
+        other = random_problem(0, homes=6).stores.cycling
+        task = Stores.of(
+            other.devices, problem.step_hours, past_kwh=other.past_kwh, worth_eur_per_kwh=other.worth_eur_per_kwh
+        )
         task = replace(task, devices=replace(task.devices, home=np.arange(len(task.devices))))
-        problem = replace(problem, batteries=task)
+        problem = problem.with_stores(cycling=task)
     fitness = Fitness(problem, uncontrolled(problem), rounds=5)
     particles = starts.at_random(problem, 2, np.random.default_rng(seed))
     for drawn, particle, cost in zip(particles.copy(), particles, fitness.of_whole(particles)[:, 0], strict=True):
         schedules = [fitness.schedule(drawn, rounds) for rounds in (0, 5)]
-        before, after = (
-            task.start_kwh[:, None, None] + task.devices.stored(s.battery_kwh).cumsum(2) for s in schedules
-        )
+        before, after = (task.start_kwh[:, None, None] + task.stored(s.energy_kwh.cycling).cumsum(2) for s in schedules)
         result = replay(problem, schedules[1])
         assert result.breach_kwh < 1e-8
         assert cost == pytest.approx(result.cost_eur, abs=1e-4)

@@ -13,7 +13,7 @@ from optimization.strategies.interface import Options, Situation
 from optimization.strategies.swarm import SWARM
 from optimization.strategies.swarm.particles import SWARMS
 from optimization.strategies.swarm.search import Method, search
-from tests.optimization.days import Day, Either, Run, cell, fleet, random_days
+from tests.optimization.days import Day, Either, Run, by_role, cell, fleet, random_days
 from tests.optimization.problems import random_problem
 
 QUICK = {"evaluations": 600, "stages": 2}
@@ -52,8 +52,8 @@ def test_the_swarm_wins_most_of_what_the_batteries_are_worth_and_follows_from_it
     one, again, other = (search(problem, Method(evaluations=4000, seed=seed), "fast", Stop()) for seed in (1, 1, 2))
     at_rest, best = search(problem, Method(evaluations=0), "fast", Stop()).cost_eur, solve(problem, "fast", Stop())
     assert at_rest - one.cost_eur > 0.6 * (at_rest - best.cost_eur) > 0.5
-    assert np.array_equal(one.schedule.battery_kwh, again.schedule.battery_kwh)
-    assert not np.allclose(one.schedule.battery_kwh, other.schedule.battery_kwh)
+    assert np.array_equal(one.schedule.energy_kwh.cycling, again.schedule.energy_kwh.cycling)
+    assert not np.allclose(one.schedule.energy_kwh.cycling, other.schedule.energy_kwh.cycling)
 
 
 @pytest.mark.parametrize("optimizer", SWARMS)
@@ -71,7 +71,7 @@ def test_a_cycle_goes_as_deep_as_the_spread_pays_for_its_rainflow_wear(optimizer
 def test_the_exact_solver_sees_the_batteries_only_once_for_the_bound(monkeypatch):
     def spoiled(problem, *arguments):
         solution = solve(problem, *arguments)
-        return replace(solution, schedule=None, shadow_price=None) if len(problem.batteries.devices) else solution
+        return replace(solution, schedule=None, shadow_price=None) if len(problem.stores.cycling) else solution
 
     for module in ("search", "strategy"):
         monkeypatch.setattr(f"optimization.strategies.swarm.{module}.solve", spoiled)
@@ -81,7 +81,7 @@ def test_the_exact_solver_sees_the_batteries_only_once_for_the_bound(monkeypatch
 @pytest.mark.parametrize("seed", range(3))
 def test_plans_keep_the_batteries_within_their_limits_beside_tanks_cars_and_roofs(seed):
     day, *foreseen = random_days(seed, 4)
-    run, packs = Run("swarm", day, Either(tuple(foreseen)), solver="fast", method=QUICK), day.fleet.batteries
+    run, packs = Run("swarm", day, Either(tuple(foreseen)), solver="fast", method=QUICK), by_role(day.fleet).cycling
     for level in (run.decision.plan.level_kwh, run.plan.level_kwh, run.deliver().level_kwh):
         assert (level[: len(packs)] >= packs.min_kwh[:, None] - 1e-6).all()
         assert (level[: len(packs)] <= packs.capacity_kwh[:, None] + 1e-6).all()

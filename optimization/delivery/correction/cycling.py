@@ -1,4 +1,4 @@
-"""A battery offers each of its depth segments at what that segment can earn later."""
+"""A cycling store offers each of its depth segments at what that segment can earn later."""
 
 from dataclasses import replace
 
@@ -8,33 +8,32 @@ from optimization import aging
 from optimization.arrays import Floats, first_of
 from optimization.delivery.correction.guide import Guide
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.simulator import Moment
-from optimization.devices.battery import Batteries
+from optimization.stores import Stores
 
 SEGMENTS = 10
 SLACK_PER_HOUR = 0.03
 """Energy below this share of capacity is the solver's noise, and does not count as part of the plan."""
 
 
-class BatteryOffers:
-    def __init__(self, packs: Batteries, hours: float, guide: Guide) -> None:
-        self.packs, self.hours, self.guide = packs, hours, guide
-        self.width, self.wear = aging.depth_segments(packs, SEGMENTS)
+class CyclingOffers:
+    def __init__(self, rated: Stores, hours: float, guide: Guide) -> None:
+        self.rated, self.packs, self.hours, self.guide = rated, rated.devices, hours, guide
+        self.width, self.wear = aging.depth_segments(self.packs, SEGMENTS)
         self.worth = self._segment_worth()
         self.shift = self._shifts()
 
-    def __call__(self, moment: Moment) -> Offers:
-        past = aging.settled_past(self.packs, moment.batteries.points_kwh)
+    def __call__(self, step: int, now: Stores) -> Offers:
+        past = aging.settled_past(self.packs, now.past_kwh)
         fill = aging.segment_fills(self.width, past - self.packs.min_kwh[:, None])
-        offers = self._offers(moment.step, fill, moment.batteries.level_kwh)
-        return replace(offers, eur_per_kwh=offers.eur_per_kwh + self.shift[moment.step][:, None])
+        offers = self._offers(step, fill, now)
+        return replace(offers, eur_per_kwh=offers.eur_per_kwh + self.shift[step][:, None])
 
     def _segment_worth(self) -> list[Floats]:
-        """For each step, [battery, segment]: what a kWh held at its end will fetch, or will save buying."""
+        """For each step, [store, segment]: what a kWh held at its end will fetch, or will save buying."""
         packs = self.packs
         pace = self.hours / np.maximum(packs.capacity_kwh - packs.min_kwh, 1e-9)
         fills, drains = (np.minimum(pace * power, 1)[:, None] for power in (packs.charge_kw, packs.discharge_kw))
-        worth = [np.full(self.wear.shape, self.guide.end_worth)]
+        worth: list[Floats] = [self.guide.end_worth[self.rated.device, None] + 0 * self.wear]
         for step in range(self.guide.steps - 1, 0, -1):
             price, later = self.guide.prices(packs.home, step), worth[-1]
             sold = np.maximum(price * packs.discharge_efficiency[:, None] - self.wear / 2 - later, 0).mean(0)
@@ -42,25 +41,25 @@ class BatteryOffers:
             worth.append(later + drains * sold + fills * bought)
         return worth[::-1]
 
-    def _offers(self, step: int, fill: Floats, level_kwh: Floats) -> Offers:
+    def _offers(self, step: int, fill: Floats, now: Stores) -> Offers:
         packs, worth = self.packs, self.worth[step]
         into, out_of = packs.charge_efficiency[:, None], packs.discharge_efficiency[:, None]
-        least, most = packs.reach(level_kwh, self.hours)
+        least, most = now.reach()
         blocks = np.hstack([first_of(fill * out_of, -least)[:, ::-1], first_of((self.width - fill) / into, most)])
         prices = np.hstack([((worth + self.wear / 2) / out_of)[:, ::-1], (worth - self.wear / 2) * into])
         return Offers(packs.home, least, blocks, prices)
 
     def _shifts(self) -> list[Floats]:
-        """For each step, the least change of prices with which a battery on plan keeps to it at the expected price.
+        """For each step, the least change of prices with which a store on plan keeps to it at the expected price.
 
         The segments' worth treats the power limit roughly, and the plan treats it exactly.
         """
         packs, floor, shifts = self.packs, self.packs.min_kwh[:, None], []
-        fill = aging.segment_fills(self.width, self.guide.battery_past_kwh - floor)
-        for step, planned in enumerate(self.guide.battery_kwh.T):
+        fill = aging.segment_fills(self.width, self.guide.past_kwh - floor)
+        for step, planned in enumerate(self.guide.level_kwh.T):
             level = packs.min_kwh + fill.sum(1)
-            offers = self._offers(step, fill, level)
-            taken = first_of(offers.block_kwh, packs.energy(planned - level) - offers.least_kwh)
+            offers = self._offers(step, fill, self.rated.at(level))
+            taken = first_of(offers.block_kwh, self.rated.energy(planned - level) - offers.least_kwh)
             slack = SLACK_PER_HOUR * packs.capacity_kwh[:, None] * self.hours
             cheapest_taken = np.where(taken[:, ::-1].cumsum(1)[:, ::-1] > slack, offers.eur_per_kwh, np.inf).min(1)
             dearest_left = np.where((offers.block_kwh - taken).cumsum(1) > slack, offers.eur_per_kwh, -np.inf).max(1)

@@ -15,7 +15,7 @@ BREACH_KWH = 1e-4
 
 
 @dataclass(frozen=True)
-class Found:
+class Incumbent:
     schedule: RobustSchedule | None = None
     """None until one keeps every limit throughout the set."""
     worst: WorstCase | None = None

@@ -5,8 +5,8 @@ import numpy as np
 from optimization.arrays import first_of, summing
 from optimization.delivery.correction.guide import Guide
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.simulator import Moment
 from optimization.market.terms import Terms
+from optimization.stores import Stores
 
 DEPTH = 0.2
 """The depth of cycle at which discharge is priced: a typical session's share of its pack."""
@@ -14,11 +14,13 @@ SOONER_EUR_PER_KWH = 1e-4
 """Of two equally cheap steps, a car takes the earlier."""
 
 
-def session_offers(terms: Terms, guide: Guide, moment: Moment) -> Offers:
-    sessions, cars, hours = moment.sessions, moment.sessions.devices, terms.step_hours
+def visiting_offers(terms: Terms, guide: Guide, step: int, sessions: Stores) -> Offers:
+    cars, hours = sessions.devices, terms.step_hours
+    if not len(cars):
+        return Offers.firm(cars.home, np.zeros(0))
     into, out_of = cars.charge_efficiency[:, None], cars.discharge_efficiency[:, None]
-    later = terms.with_another_day(guide.steps)[moment.step + 1 :]
-    plugged = sessions.plugged(moment.step + 1, moment.step + 1 + len(later))
+    later = terms.with_another_day(guide.steps)[step + 1 :]
+    plugged = sessions.plugged(step + 1, step + 1 + len(later))
     price = guide.shadow_price.mean(0)[later] + guide.fee[cars.home][:, later] + SOONER_EUR_PER_KWH
     power = cars.charge_kw[:, None] * hours * plugged
     together = (summing(cars.home, len(guide.fee)) @ power)[cars.home]
@@ -29,16 +31,16 @@ def session_offers(terms: Terms, guide: Guide, moment: Moment) -> Offers:
     wear = (cars.full_cycle_eur / cars.capacity_kwh * slope)[:, None]
 
     # The ways to end at capacity without this step: forgo a sale, buy later, do without the excess, or fall short.
-    rest = np.column_stack([np.maximum(cars.capacity_kwh - sessions.departure_kwh, 0), cars.capacity_kwh])
+    rest = np.column_stack([np.maximum(cars.capacity_kwh - sessions.target_kwh, 0), cars.capacity_kwh])
     size = np.hstack([sales, purchases, rest])
     cost = np.hstack(
         [price * out_of - wear, price / into, np.zeros_like(rest) + np.array([0, terms.unserved_eur_per_kwh])]
     )
     dearest_first = np.argsort(-cost, axis=1, kind="stable")
     size, cost = np.take_along_axis(size, dearest_first, 1), np.take_along_axis(cost, dearest_first, 1)
-    used = first_of(size[:, ::-1], cars.capacity_kwh - moment.session_kwh + sales.sum(1))[:, ::-1]
+    used = first_of(size[:, ::-1], cars.capacity_kwh - sessions.start_kwh + sales.sum(1))[:, ::-1]
 
-    least, most = cars.reach(moment.session_kwh, hours * moment.plugged)
+    least, most = sessions.reach()
     charge, discharge = first_of(used / into, most), first_of((size - used)[:, ::-1] * out_of, -least)[:, ::-1]
     prices = np.hstack([(cost + wear) / out_of, cost * into])
     return Offers(cars.home, -discharge.sum(1), np.hstack([discharge, charge]), prices)

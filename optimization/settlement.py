@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from optimization import aging
 from optimization.arrays import Floats
-from optimization.delivery.simulator import Delivery, Measurements
+from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Tariff, Terms, imbalance_prices
 from optimization.network.books import Books, keep_books
@@ -36,15 +35,9 @@ class Settlement:
 
 
 def settle(
-    fleet: Fleet,
-    terms: Terms,
-    start: State,
-    measured: Measurements,
-    delivery: Delivery,
-    position: Floats,
-    prices: Prices,
+    fleet: Fleet, terms: Terms, start: State, delivery: Delivery, position: Floats, prices: Prices
 ) -> Settlement:
-    flow, batteries = delivery.flow_kwh, fleet.batteries
+    flow, devices, sites = delivery.flow_kwh, fleet.devices, delivery.sites
     metered, tariff = flow.sum(0), isinstance(terms.trade, Tariff)
     books, assets_kwh = None, np.zeros_like(metered)
     if fleet.network and delivery.network:
@@ -58,29 +51,28 @@ def settle(
     rate = np.where(missing > 0, short, long) / 1000
     auction_eur, remainder_eur = position @ prices.day_ahead / 1000, missing @ rate
 
-    def by_home(home: np.ndarray, amounts: Floats) -> Floats:
-        return np.bincount(home, amounts, len(fleet.homes)).astype(float)
+    def by_home(amounts: Floats) -> Floats:
+        return np.bincount(devices.home[: len(amounts)], amounts, len(sites)).astype(float)
 
-    battery_kwh, tank_kwh, _ = np.split(delivery.level_kwh, np.cumsum([len(batteries), len(fleet.tanks)]))
-    _, cold_kwh, short_kwh = np.split(delivery.unserved_kwh.sum(1), np.cumsum([len(batteries), len(fleet.tanks)]))
-    past = start.batteries.points_kwh
-    cycles = aging.full_cycles(batteries, np.hstack([past, battery_kwh])) - aging.full_cycles(batteries, past)
-    fall = by_home(batteries.home, start.batteries.level_kwh - battery_kwh[:, -1])
-    fall += by_home(fleet.tanks.home, start.tanks.level_kwh - tank_kwh[:, -1])
-    unserved = by_home(fleet.tanks.home, cold_kwh) + by_home(fleet.evs.home, short_kwh)
+    cycling, unserved, wear = (
+        devices.roles.cycling,
+        delivery.unserved_kwh.sum(1),
+        delivery.cycles * devices.full_cycle_eur,
+    )
+    fall = start.residents.level_kwh - delivery.end.residents.level_kwh
     # A home pays the step's price for its own flow. What the bid's errors cost is shared by size.
     own_rate = rate if tariff else prices.day_ahead / 1000
     energy_eur, assets_eur = flow @ own_rate, assets_kwh @ own_rate
-    size = (measured.load_kwh + measured.pv_kwh).sum(1) + 1e-9
+    size = (sites.load_kwh + sites.pv_kwh).sum((1, 2)) + 1e-9
     homes = pd.DataFrame(
         {
             "energy_eur": energy_eur,
             "balancing_eur": (auction_eur + remainder_eur - energy_eur.sum() - assets_eur) * size / size.sum(),
-            "aging_eur": by_home(batteries.home, cycles * batteries.full_cycle_eur),
-            "ev_aging_eur": by_home(fleet.evs.home, delivery.ev_aging_eur),
-            "unserved_eur": terms.unserved_eur_per_kwh * unserved,
-            "stock_eur": prices.stock / 1000 * fall,
-            "fees_eur": terms.fee_eur_per_kwh * np.maximum(flow, 0).sum(1),
+            "aging_eur": by_home(wear * ~devices.visits),
+            "ev_aging_eur": by_home(wear * devices.visits),
+            "unserved_eur": terms.unserved_eur_per_kwh * by_home(unserved),
+            "stock_eur": prices.stock / 1000 * by_home(fall * fleet.residents.stock_share),
+            "fees_eur": sites.fees_eur(flow[:, None]).sum((1, 2)),
         }
     )
     if books:
@@ -94,13 +86,12 @@ def settle(
     }
     figures |= {
         "total_eur": sum(figures.values()),
-        "unserved_hot_water_kwh": cold_kwh.sum(),
-        "unserved_ev_kwh": short_kwh.sum(),
-        "hot_water_kwh": measured.draw_kwh.sum(),
-        "ev_kwh": delivery.ev_demand_kwh,
-        "battery_cycles": cycles.sum() / max(len(cycles), 1),
-        "life_used": (cycles / fleet.battery_life_cycles).sum() / max(len(cycles), 1),
+        "battery_cycles": delivery.cycles @ cycling / max(cycling.sum(), 1),
+        "life_used": (delivery.cycles / devices.life_cycles) @ cycling / max(cycling.sum(), 1),
     }
+    served = np.where(devices.visits, "ev_kwh", devices.draw)
+    for name in sorted({"hot_water_kwh", "ev_kwh", *served} - {""}):
+        figures |= {f"unserved_{name}": unserved @ (served == name), name: delivery.demand_kwh @ (served == name)}
     figures |= books.figures if books else {}
     homes["total_eur"] = homes.sum(axis=1)
     homes.insert(0, "home_id", pd.array(fleet.homes.ids, "str"))
@@ -109,7 +100,7 @@ def settle(
             "start": terms.starts,
             "position_kwh": position,
             "metered_kwh": metered,
-            "curtailed_kwh": delivery.curtailed_kwh,
+            "curtailed_kwh": delivery.curtailed_kwh.sum(0),
             "price_eur_per_mwh": prices.day_ahead,
             "short_price_eur_per_mwh": short,
             "long_price_eur_per_mwh": long,

@@ -1,0 +1,87 @@
+"""One step of delivery: what a policy sees, what it answers, and what the devices then do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from optimization.arrays import Floats, first_of
+from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
+from optimization.devices import ByRole
+from optimization.fleet import Fleet
+from optimization.network.assets import Running, Use
+from optimization.network.protection import Aim, intended, protected
+from optimization.sites import Sites
+from optimization.stores import Stores
+
+
+@dataclass(frozen=True)
+class Moment:
+    """All that delivery knows in one step, apart from the plan, the position and the auction's prices."""
+
+    step: int
+    sites: Sites
+    """Cut to this step, as the stores are."""
+    stores: ByRole[Stores]
+    """Those that are there, at their present levels."""
+    earlier_net_load_kwh: Floats
+    """[step before this one], of the portfolio."""
+    network: Running | None = None
+
+    @property
+    def net_load_kwh(self) -> Floats:
+        """[home]"""
+        return self.sites.net_kwh[:, 0, 0]
+
+
+class Response(NamedTuple):
+    stores: ByRole[Offers]
+    roofs: Offers
+    """Curtailment, a row for each home."""
+    unseen_kwh: float = 0.0
+    """Net load of this step that the policy is not yet aware of."""
+    network: Aim | None = None
+
+    def with_offers(self, **roles: Offers) -> "Response":
+        return self._replace(stores=self.stores._replace(**roles))
+
+
+Policy = Callable[[Moment], Response]
+
+
+class Action(NamedTuple):
+    energy_kwh: ByRole[Floats]
+    curtailed_kwh: Floats
+    network: Use | None = None
+
+
+@dataclass(frozen=True)
+class Commitment:
+    """What the auction left for each of the day's steps."""
+
+    position_kwh: Floats
+    price_eur_per_mwh: Floats
+
+
+def act(fleet: Fleet, hours: float, balance: Balance, now: Moment, response: Response) -> Action:
+    balance, network = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh), fleet.network
+    offers = [*map(_recovering, now.stores, response.stores), response.roofs]
+    if network is None:
+        *energy, curtailed = clear(offers, balance, now.sites)
+        return Action(ByRole(*energy), curtailed)
+    use = intended(network, hours, now.step, now.network, response.network)
+    energy = clear(offers, replace(balance, position_kwh=balance.position_kwh - float(use.net_kwh)), now.sites)
+    kept = protected(network, hours, now.network, now.sites, [each.home for each in offers], energy, use)
+    return Action(ByRole(*kept[:3]), kept[3], Use(*kept[4:]))
+
+
+def _recovering(stores: Stores, offers: Offers) -> Offers:
+    """A device that stays, and is below its floor, charges back up to it first, whatever its policy wants."""
+    lacking = (stores.devices.min_kwh - stores.start_kwh) * ~stores.devices.visits
+    if lacking.max(initial=0) <= 1e-9:
+        return offers
+    first = np.clip(stores.energy(lacking), 0, stores.reach()[1])
+    rest = offers.block_kwh - first_of(offers.block_kwh, first)
+    price = np.column_stack([np.full(len(first), FIRM), offers.eur_per_kwh])
+    return Offers(offers.home, offers.least_kwh, np.column_stack([first, rest]), price)
