@@ -3,17 +3,18 @@
 import numpy as np
 
 from optimization.arrays import Floats, first_of
-from optimization.compiled import kernel
+from optimization.compiled import kernel, subroutine
 from optimization.devices import Devices
 from optimization.stores import Stores
 
 
-@kernel
+@subroutine
 def _close_cycles(trace: Floats, exponent: float, stack: Floats) -> tuple[float, int]:
     """Four-point rainflow: the sum of range^exponent over closed cycles, and how many leftovers are on `stack`."""
     closed, size = 0.0, 1
     stack[0] = trace[0]
-    for level in trace[1:]:
+    for point in range(1, len(trace)):
+        level = trace[point]
         if level == stack[size - 1]:
             continue
         if size > 1 and (level > stack[size - 1]) == (stack[size - 1] > stack[size - 2]):
@@ -30,15 +31,20 @@ def _close_cycles(trace: Floats, exponent: float, stack: Floats) -> tuple[float,
     return closed, size
 
 
+@subroutine
+def damage_of(trace: Floats, exponent: float, stack: Floats) -> float:
+    """The sum of range^exponent over a trace's cycles, with the leftovers as half cycles. `stack` is scratch space."""
+    total, size = _close_cycles(trace, exponent, stack)
+    for point in range(1, size):
+        total += 0.5 * abs(stack[point] - stack[point - 1]) ** exponent
+    return total
+
+
 @kernel
 def _damage(traces: Floats, exponent: Floats) -> Floats:
     damage, stack = np.zeros(traces.shape[:2]), np.empty(traces.shape[2])
-    for device in range(traces.shape[0]):
-        for lane in range(traces.shape[1]):
-            total, size = _close_cycles(traces[device, lane], exponent[device], stack)
-            for point in range(1, size):
-                total += 0.5 * abs(stack[point] - stack[point - 1]) ** exponent[device]
-            damage[device, lane] = total
+    for device, lane in np.ndindex(traces.shape[0], traces.shape[1]):
+        damage[device, lane] = damage_of(traces[device, lane], float(exponent[device]), stack)
     return damage
 
 
@@ -57,7 +63,8 @@ def full_cycles(devices: Devices, trace_kwh: Floats) -> Floats:
     """The full-depth cycles that wear as much as each trace, [device, (lane,) point]. Leftovers are half cycles."""
     lanes = trace_kwh if trace_kwh.ndim == 3 else trace_kwh[:, None]
     exponent = np.ascontiguousarray(devices.aging_exponent, float)
-    cycles = _damage(np.ascontiguousarray(lanes, float), exponent) / np.maximum(devices.capacity_kwh**exponent, 1e-300)[:, None]
+    full = np.maximum(devices.capacity_kwh**exponent, 1e-300)
+    cycles = _damage(np.ascontiguousarray(lanes, float), exponent) / full[:, None]
     return cycles.reshape(trace_kwh.shape[:-1])
 
 

@@ -18,11 +18,13 @@ import numba
 from numba.core import caching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_SHARED = Path(__file__).with_name("aging.py")
+"""Kernels in any folder count cycles by it."""
 
 
 @cache
 def _folder_stamp(folder: Path) -> bytes:
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sorted(folder.glob("*.py")))).digest()
+    return hashlib.sha256(b"".join(source.read_bytes() for source in [*sorted(folder.glob("*.py")), _SHARED])).digest()
 
 
 class _WholeFolder:
@@ -90,6 +92,6 @@ def bare_kernel(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only bare kernels call. It is cached as a part of them."""
+    """A function that only kernels call. It is cached as a part of them."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))

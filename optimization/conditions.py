@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats, Ints, Names, series, take
+from optimization.arrays import Floats, Names, series, take
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
@@ -28,9 +28,11 @@ def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios) ->
         Stores.of(take(fleet.devices, rows), hours, device=rows, past_kwh=start.residents.points_kwh[rows])
         for rows in map(np.flatnonzero, fleet.devices.roles[:2])
     )
-    if len(drawn):
-        draws = {name: (each.home_ids, each.kwh) for name, each in scenarios.draws.items()}
-        drawn = replace(drawn, draw_kwh=shared_draws(fleet, drawn.devices, draws, steps) * drawn.gain)
+    draw = np.zeros((len(drawn), max((each.kwh.shape[1] for each in scenarios.draws.values()), default=1), steps))
+    for name, each in scenarios.draws.items():
+        rows = drawn.devices.draw == name
+        draw[rows] = shared_draws(fleet, take(drawn.devices, rows), each.home_ids, each.kwh)
+    drawn = replace(drawn, draw_kwh=draw * drawn.gain)
     visiting = sessions_of(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
     visiting = take(visiting, (visiting.go > np.maximum(visiting.come, 0)) & (visiting.come < steps))
     there = hours * visiting.plugged(0, steps)[:, None]
@@ -55,18 +57,10 @@ def sessions_of(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp
     )
 
 
-def shared_draws(
-    fleet: Fleet, devices: Devices, by_column: dict[str, tuple[tuple[str, ...], Floats]], steps: int
-) -> Floats:
-    """Each device's part of its home's draw, from the [home, lane, step] values of each meter column."""
-    lanes = max((values.shape[1] for _, values in by_column.values()), default=1)
-    result = np.zeros((len(devices), lanes, steps))
-    for column, (home_ids, values) in by_column.items():
-        rows: Ints = np.flatnonzero(devices.draw == column)
-        home, capacity = devices.home[rows], devices.capacity_kwh[rows]
-        share = capacity / np.bincount(home, capacity)[home]
-        result[rows] = _rows(values, home_ids, fleet.homes.ids[home]) * share[:, None, None]
-    return result
+def shared_draws(fleet: Fleet, devices: Devices, home_ids: tuple[str, ...], kwh: Floats) -> Floats:
+    """The [home, any, step] values of one meter column, shared by capacity among the devices that serve it."""
+    share = devices.capacity_kwh / np.bincount(devices.home, devices.capacity_kwh)[devices.home]
+    return _rows(kwh, home_ids, fleet.homes.ids[devices.home]) * share[:, None, None].astype(kwh.dtype)
 
 
 def _rows(values: Floats, ids: tuple[str, ...], wanted: Names) -> Floats:

@@ -1,7 +1,7 @@
 """One two-stage scheduling problem, and its answer. Prices here are in EUR/kWh."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,6 +9,14 @@ from optimization.arrays import Floats, Ints
 from optimization.devices import ByRole
 from optimization.sites import Sites
 from optimization.stores import Stores
+
+
+class Prices(NamedTuple):
+    """[..., step]"""
+
+    day_ahead: Floats
+    short: Floats
+    long: Floats
 
 
 @dataclass(frozen=True)
@@ -38,15 +46,19 @@ class Market:
     most_kwh: Floats
 
     @property
+    def prices(self) -> Prices:
+        return Prices(self.price, self.short, self.long)
+
+    @property
     def edges(self) -> Ints:
         """The first step of each product, and the number of steps."""
         return np.flatnonzero(np.diff(self.product, prepend=-1, append=-1))
 
 
-def traded_eur(price: Floats, short: Floats, long: Floats, position_kwh: Floats, metered_kwh: Floats) -> Floats:
+def traded_eur(prices: Prices, position_kwh: Floats, metered_kwh: Floats) -> Floats:
     """What the position and the imbalance cost in each step."""
     missing = metered_kwh - position_kwh
-    return price * position_kwh + np.where(missing > 0, short, long) * missing
+    return prices.day_ahead * position_kwh + np.where(missing > 0, prices.short, prices.long) * missing
 
 
 @dataclass(frozen=True)
@@ -127,8 +139,12 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        """The proven distance from the optimum, as a share of the value of flexibility."""
-        return max(self.cost_eur - self.lower_bound_eur, 0.0) / max(abs(self.idle_eur - self.lower_bound_eur), 1e-3)
+        return gap_of(self.cost_eur, self.lower_bound_eur, self.idle_eur)
+
+
+def gap_of(cost_eur: float, lower_bound_eur: float, idle_eur: float) -> float:
+    """The proven distance from the optimum, as a share of the value of flexibility."""
+    return max(cost_eur - lower_bound_eur, 0.0) / max(abs(idle_eur - lower_bound_eur), 1e-3)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ class Replay:
 
 def replay(problem: Problem, schedule: Schedule) -> Replay:
     market, metered = problem.market, metered_kwh(problem, schedule)
-    cost = traded_eur(market.price, market.short, market.long, schedule.bid_kwh, metered).sum(1)
+    cost = traded_eur(market.prices, schedule.bid_kwh, metered).sum(1)
     breaches = {"bid": _bid_breach(market, schedule.bid_kwh)}
     for role, stores, energy in zip(ByRole._fields, problem.stores, schedule.energy_kwh, strict=True):
         euros, breaches[role] = _stores(problem, stores, energy)

@@ -1,7 +1,7 @@
 """The examples of `flexbid init --example`."""
 
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 # Each function fills the folder that it is given, and returns what to try next. They are named and not imported,
 # because `flexbid --help` reads this table.
@@ -13,5 +13,4 @@ EXAMPLES = {
 
 
 def write_example(name: str, root: Path) -> str:
-    module, function = EXAMPLES[name].split(":")
-    return str(getattr(import_module(module), function)(root))
+    return str(resolve_name(EXAMPLES[name])(root))

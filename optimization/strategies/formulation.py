@@ -7,7 +7,7 @@ import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, cut, first_of, series, summing
+from optimization.arrays import Floats, cut, first_of, series, summing, take
 from optimization.conditions import shared_draws, sites_of, stores_of
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
@@ -24,9 +24,8 @@ CURVE_DEVIATION = 0.3
 
 def as_planned(fleet: Fleet, options: Options) -> Fleet:
     """The fleet as the strategy believes it to be."""
-    return replace(
-        fleet, devices=replace(fleet.devices, full_cycle_eur=fleet.devices.full_cycle_eur * options.aging_in_plan)
-    )
+    devices = replace(fleet.devices, full_cycle_eur=fleet.devices.full_cycle_eur * options.aging_in_plan)
+    return replace(fleet, devices=devices)
 
 
 def formulate(
@@ -37,10 +36,8 @@ def formulate(
     With `on_arrival`, cars that come before midnight are taken to charge at once, and otherwise when it is cheapest.
     """
     fleet, terms, options = as_planned(situation.fleet, situation.options), situation.terms, situation.options
-    sites, (cycling, drawn, visiting) = (
-        sites_of(fleet, terms, scenarios),
-        stores_of(fleet, terms, situation.start, scenarios),
-    )
+    cycling, drawn, visiting = stores_of(fleet, terms, situation.start, scenarios)
+    sites = sites_of(fleet, terms, scenarios)
     sites = replace(sites, load_kwh=np.asarray(sites.load_kwh, np.float32), pv_kwh=np.asarray(sites.pv_kwh, np.float32))
     market = _market(situation, scenarios, sites, position_kwh)
     worth = _end_worth(situation, market, sites)
@@ -88,23 +85,14 @@ def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_k
 
 def _reserves(situation: Situation, scenarios: Scenarios, stores: Stores) -> Floats:
     """[store, step]. A store that is not to be flexible keeps the level of its thermostat."""
-    options, hours, steps, devices = (
-        situation.options,
-        situation.terms.step_hours,
-        len(scenarios.starts),
-        stores.devices,
-    )
+    options, hours, steps = situation.options, situation.terms.step_hours, len(scenarios.starts)
     if not options.flexible_tanks:
         return stores.target_kwh[:, None].repeat(steps, 1)
-    reserve = np.zeros((len(stores), steps))
+    devices, reserve = stores.devices, np.zeros((len(stores), steps))
     for name, draws in scenarios.draws.items():
         rows = devices.draw == name
-        past = shared_draws(
-            situation.fleet, devices, {name: (draws.home_ids, draws.past_kwh)}, draws.past_kwh.shape[2]
-        )[rows]
-        needed = reserves_kwh(
-            past.astype(np.float32), devices.charge_kw[rows] * hours, options.reserve_quantile, round(1 / hours)
-        )
+        past = shared_draws(situation.fleet, take(devices, rows), draws.home_ids, draws.past_kwh)
+        needed = reserves_kwh(past, devices.charge_kw[rows] * hours, options.reserve_quantile, round(1 / hours))
         reserve[rows] = needed[:, np.arange(steps) % needed.shape[1]]
     return np.minimum(reserve * stores.gain[:, 0], devices.capacity_kwh[:, None])
 

@@ -6,7 +6,7 @@ from optimization.arrays import Floats, Ints
 from optimization.errors import NotCoveredError
 from optimization.problem import Market
 from optimization.solvers.fast.kernels.market import Auction, clear
-from optimization.solvers.fast.kernels.tables import DEMAND, PAID_SPILL, SPILL
+from optimization.solvers.fast.kernels.tables import Sum
 
 TIE_EUR_PER_KWH = 1e-9
 """A premium on any imbalance. Where the bid does not matter, it picks the one in the middle of the scenarios."""
@@ -55,9 +55,9 @@ class Clearing:
     def settle(self, sums: Floats, bid: Floats) -> tuple[Floats, Floats]:
         """Each scenario's cost with the best curtailment, and the share taken of the free and of the paid spill."""
         auction, summed = self.auction, self.by_scenario(sums)
-        missing, cost = auction.net_kwh + summed[:, DEMAND] - bid, auction.price * bid
+        missing, cost = auction.net_kwh + summed[:, Sum.DEMAND] - bid, auction.price * bid
         shares = np.empty((2, *bid.shape))
-        pools = (summed[:, SPILL] + auction.spill_kwh, 0 * auction.fee), (summed[:, PAID_SPILL], auction.fee)
+        pools = (summed[:, Sum.SPILL] + auction.spill_kwh, 0 * auction.fee), (summed[:, Sum.PAID_SPILL], auction.fee)
         for share, (pool, fee) in zip(shares, pools, strict=True):
             spilled = np.where(auction.short < -fee, pool, np.clip(-missing, 0, pool) * (auction.long < -fee))
             missing, cost, share[:] = missing + spilled, cost + fee * spilled, spilled / np.maximum(pool, 1e-300)

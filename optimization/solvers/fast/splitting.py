@@ -20,7 +20,7 @@ from optimization.solvers.fast.layout import aligned_zeros, arrange, state_rows,
 from optimization.solvers.fast.penalties import pace, price_range, with_compliances
 from optimization.solvers.fast.rows import gather
 from optimization.solvers.fast.threads import Team
-from optimization.solvers.tight import tight_homes
+from optimization.solvers.tight import power_kwh, tight_homes
 
 BREACH_KWH = 1e-7
 """How far a plan may miss a hard draw or end level: rounding, and no more."""
@@ -54,19 +54,14 @@ class Splitting:
         layout, prices = arrange(stores, np.flatnonzero(tight), scenarios), price_range(problem)
         table, self._depth = with_compliances(problem, stores, prices), wear.useful_depth(stores, prices)
         # No flow can go further than these, so they stand in for limits that are infinite.
-        take, give = (
-            sum(each.max((1, 2)).sum() for each in way)
-            for way in zip(*(s.power_kwh() for s in problem.stores), strict=True)
-        )
+        take, give = (float(most.max(1).sum()) for most in power_kwh(problem.stores, len(tight)))
         own = float(max(sites.load_kwh.max(), -sites.load_kwh.min()) + sites.pv_kwh.max()) if sites else 0.0
         self._exact = filling.exact_tables(problem, stores, layout, table, 2 * (own + take + give) + 1)
         self._stores, self._layout = replace(stores, series=stores.series._replace(drawn={}, visiting={})), layout
         self._quick = filling.quick_tables(self._exact)
         self._state = self._divide(FIRST_SEGMENTS)
-        self.units, self.work_rows = (
-            len(layout.units),
-            (MOST_SEGMENTS + 17) * (steps + 2) + 3 * stores.past_kwh.shape[1],
-        )
+        self.units = len(layout.units)
+        self.work_rows = (MOST_SEGMENTS + 17) * (steps + 2) + 3 * stores.past_kwh.shape[1]
 
         spill = np.zeros(problem.shape)
         if sites:
@@ -124,9 +119,8 @@ class Splitting:
         euros = np.empty((self.units, 2))
         team.run(bound, np.float64, self._exact, self._secants, self._state, self._lines, self.prices, euros)
         devices, coarse = weight @ self._market.by_scenario(euros)
-        return float(self._market.bound_eur(weight, self.prices) + devices + weight @ self._stores.fixed_eur), abs(
-            coarse
-        )
+        proven = self._market.bound_eur(weight, self.prices) + devices + weight @ self._stores.fixed_eur
+        return float(proven), abs(coarse)
 
     def plans(self, team: Team, weight: Floats) -> list[Plan]:
         """The devices' plan with the bid that is best for the weights. Under CVaR, also with the rounds' own bid."""
@@ -156,7 +150,6 @@ class Splitting:
         if sites := problem.sites:
             curtailed = np.maximum(sites.pv_kwh[sites.curtailable], 0) * chosen.spilled[0]
             (group, lane), able = np.divmod(np.arange(len(connected)), LANES), sites.curtailable[connected]
-            curtailed[np.cumsum(sites.curtailable)[connected[able]] - 1] = chosen.home_flows[
-                :, group[able], :, lane[able]
-            ]
+            places = np.cumsum(sites.curtailable)[connected[able]] - 1
+            curtailed[places] = chosen.home_flows[:, group[able], :, lane[able]]
         return Schedule(chosen.bid_kwh, unpack(self._layout, self._stores, chosen.energies, problem.shape), curtailed)

@@ -12,7 +12,7 @@ from optimization.devices import ByRole
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.problem import Market, Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
-from optimization.solvers.general.sites import curtailment, meters, used_kwh
+from optimization.solvers.general.sites import Roofs, meters
 from optimization.solvers.general.stores import Lanes, lanes
 from optimization.solvers.tight import tight_homes
 
@@ -47,12 +47,11 @@ def store_lanes(problem: Problem, tight: Flags, segments: int = SEGMENTS) -> dic
 def recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
     scenarios, sites, tight = problem.shape[0], problem.sites, tight_homes(problem.sites, problem.stores)
     parts = store_lanes(problem, tight, segments)
-    if sites and sites.curtailable.any():
-        parts["roofs"] = curtailment(sites, tight)
     flexible, cost = cp.Constant(np.zeros(problem.shape)), cp.Constant(np.zeros(scenarios))
     constraints: list[cp.Constraint] = []
-    if sites and tight.any():
-        fees, constraints = meters(sites, tight, used_kwh(list(parts.values()), tight, *problem.shape))
+    if sites:
+        parts |= Roofs(sites, tight, scenarios).lanes(sites)
+        fees, constraints = meters(sites, tight, parts.values())
         cost = cp.sum(fees, axis=1)
     for part in parts.values():
         by_scenario = summing(part.scenario, scenarios)

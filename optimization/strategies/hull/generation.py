@@ -9,7 +9,7 @@ import pandas as pd
 
 from optimization.arrays import Flags, Floats, summing
 from optimization.errors import OutOfTimeError
-from optimization.problem import Schedule, Stop
+from optimization.problem import Schedule, Stop, gap_of
 from optimization.replay import idle_cost, replay
 from optimization.strategies.hull.master import FirstStage, first_stage, solve_master
 from optimization.strategies.hull.problem import HullProblem, Pair
@@ -43,9 +43,7 @@ class Outcome:
 
     @property
     def gap(self) -> float:
-        return max(self.best.worst_eur - self.lower_bound_eur, 0.0) / max(
-            abs(self.idle_eur - self.lower_bound_eur), 1e-6
-        )
+        return gap_of(self.best.worst_eur, self.lower_bound_eur, self.idle_eur)
 
 
 def solve(problem: HullProblem, stop: Stop) -> Outcome:

@@ -77,10 +77,10 @@ def _home_devices(problem: HullProblem) -> Recourse:
     constraints = [rule for part in parts.values() for rule in part.constraints]
     if tight.any():
         least, most = (limit[tight] for limit in problem.home_limits_kwh())
-        used = used_kwh(list(parts.values()), tight, *forecast.shape)
+        used = cp.Constant(0 * least) + used_kwh(parts.values(), tight, 1)
         constraints += [used >= least, used <= most]
         if homes.is_charged.any():
-            fees, flows = meters(homes, tight, used)
+            fees, flows = meters(homes, tight, parts.values())
             cost, constraints = cost + cp.sum(fees), constraints + flows
     return Recourse(parts, cp.Constant(0), cost, constraints)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, Floats, cut, summing
+from optimization.arrays import Flags, cut, summing
 from optimization.solvers.general.model import SEGMENTS, Recourse, bid_curves, minimize, store_lanes
-from optimization.solvers.general.sites import meters, used_kwh
+from optimization.solvers.general.sites import Roofs, meters
 from optimization.solvers.general.stores import Lanes, lanes
 from optimization.solvers.tight import tight_homes
 from optimization.strategies.robust.problem import FRACTION, WHOLE, RobustProblem, RobustSchedule
@@ -29,17 +29,14 @@ def solve(
     problem: RobustProblem, seconds: float | None = None, batteries: Lanes | None = None, *, relaxed: bool = False
 ) -> Solved:
     """`batteries` stand in for the usual stacks of depth segments. `relaxed` stops after the first solve."""
-    central, paths, tight = (
-        problem.central,
-        problem.draw_kwh.shape[1],
-        tight_homes(problem.sides, problem.central.stores),
-    )
-    parts, shares = _parts(problem, tight, batteries), _Shares(problem, tight)
+    central, paths = problem.central, problem.draw_kwh.shape[1]
+    tight = tight_homes(problem.sides, central.stores)
+    parts, roofs = _parts(problem, tight, batteries), Roofs(problem.sides, tight, 1)
     bid, constraints = bid_curves(central.market)
     constraints += [rule for part in parts.values() for rule in part.constraints]
     worst, ceilings = cp.Variable(), []
     for path in range(paths):
-        metered, fees, limits = _flows(problem, parts, shares, tight, path)
+        metered, fees, limits = _flows(problem, parts, roofs, tight, path)
         paid, rules = _worst_payment(problem, bid[0], metered, fees)
         if "drawn" in parts:
             paid += (parts["drawn"].scenario == path) @ parts["drawn"].cost_eur
@@ -52,7 +49,7 @@ def solve(
     solved = inner.schedule(central, bid.value)
     energy = solved.energy_kwh if "drawn" in parts else solved.energy_kwh._replace(drawn=problem.draw_kwh)
     leading = int(np.argmax([rule.dual_value for rule in ceilings]))
-    schedule = RobustSchedule(bid.value[0], energy, shares.read(), leading)
+    schedule = RobustSchedule(bid.value[0], energy, roofs.shares(), leading)
     return Solved(schedule, bound, any(part.one_way(False) for part in parts.values()))
 
 
@@ -79,52 +76,21 @@ def _parts(problem: RobustProblem, tight: Flags, batteries: Lanes | None) -> dic
     return parts
 
 
-class _Shares:
-    """The share of its PV that each roof curtails. The roofs of homes that are not tight have one between them."""
-
-    def __init__(self, problem: RobustProblem, tight: Flags) -> None:
-        self.roofs, steps = np.flatnonzero(problem.sides.curtailable), problem.central.shape[1]
-        _, self.first, self.pool = np.unique(
-            np.where(tight[self.roofs], self.roofs, -1), return_index=True, return_inverse=True
-        )
-        self.share = (
-            cp.Variable((len(self.first), steps), bounds=[0, 1])
-            if len(self.first)
-            else cp.Constant(np.zeros((0, steps)))
-        )
-
-    def lanes(self, pv_kwh: Floats) -> list[Lanes]:
-        """On one side, whose PV is [home, step]."""
-        if not len(self.first):
-            return []
-        energy = cp.multiply(summing(self.pool, len(self.first)) @ pv_kwh[self.roofs], self.share)
-        return [Lanes(self.roofs[self.first], 0 * self.first, energy, cp.Constant(0), [], self.read)]
-
-    def read(self) -> Floats:
-        return np.asarray(self.share.value)[self.pool, None]
-
-
 def _flows(
-    problem: RobustProblem, parts: dict[str, Lanes], shares: _Shares, tight: Flags, path: int
+    problem: RobustProblem, parts: dict[str, Lanes], roofs: Roofs, tight: Flags, path: int
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
     """The metered energy and the fees, each [side, step], and the limits of the tight homes on every side."""
-    steps = problem.central.shape[1]
     acting, metered, fees, limits = [], [], [], []
     for name, part in parts.items():
         rows = np.flatnonzero(part.scenario == path * (name == "drawn"))
         acting.append(replace(part, home=part.home[rows], scenario=0 * rows, energy_kwh=part.energy_kwh[rows]))
     for side in range(problem.side_count):
         sites = cut(problem.sides, scenarios=side)
-        own, total = [*acting, *shares.lanes(sites.curtailable_kwh[:, 0])], cp.Variable((1, steps))
-        limits.append(
-            total[0] == sites.net_kwh.sum((0, 1), dtype=float) + sum(cp.sum(p.energy_kwh, axis=0) for p in own)
-        )
-        paid, rules = (
-            meters(sites, tight, used_kwh(own, tight, 1, steps)) if tight.any() else (np.zeros((1, steps)), [])
-        )
+        own, total = [*acting, *roofs.lanes(sites).values()], cp.Variable((1, problem.central.shape[1]))
+        paid, rules = meters(sites, tight, own)
         metered.append(total)
         fees.append(paid)
-        limits += rules
+        limits += [*rules, total == sites.net_kwh.sum(0) + sum(cp.sum(p.energy_kwh, 0, keepdims=True) for p in own)]
     return cp.vstack(metered), cp.vstack(fees), limits
 
 

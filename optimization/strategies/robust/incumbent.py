@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from optimization.problem import Stop
+from optimization.problem import Stop, gap_of
 from optimization.strategies.robust.problem import RobustProblem, RobustSchedule
 from optimization.strategies.robust.worst_case import WorstCase, breach_kwh
 
@@ -31,9 +31,7 @@ class Incumbent:
         return found
 
     def gap(self, idle_eur: float) -> float:
-        if self.worst is None:
-            return np.inf
-        return max(self.worst.cost_eur - self.lower_bound_eur, 0.0) / max(abs(idle_eur - self.lower_bound_eur), 1e-6)
+        return gap_of(self.worst.cost_eur, self.lower_bound_eur, idle_eur) if self.worst else np.inf
 
 
 def seconds_left(stop: Stop, started: float) -> float | None:

@@ -10,21 +10,12 @@ from forecasting.sets.budget import BudgetSet
 from optimization.arrays import Floats, Ints
 from optimization.devices import ByRole
 from optimization.market.terms import Terms
-from optimization.problem import Market, Problem, Schedule
+from optimization.problem import Prices, Problem, Schedule
 from optimization.sites import Sites
 
 Aging = Literal["rainflow", "charge-start"]
 NONE, FRACTION, WHOLE = range(3)
 """How much of the price budget a product takes."""
-
-
-@dataclass(frozen=True)
-class Prices:
-    """[..., step] in EUR/kWh."""
-
-    day_ahead: Floats
-    short: Floats
-    long: Floats
 
 
 @dataclass(frozen=True)
@@ -112,8 +103,3 @@ def price_moves(terms: Terms, price: BudgetSet, central: Problem, starts: pd.Dat
     first_steps = np.unique(central.market.product, return_index=True)[1]
     prices = Prices(moved / 1000, *terms.planning_prices(starts, moved))
     return PriceMoves(prices, np.array(spends), period[first_steps], whole.astype(int))
-
-
-def prices_of(market: Market) -> Prices:
-    """[scenario, step]"""
-    return Prices(market.price, market.short, market.long)

@@ -11,21 +11,20 @@ import numpy as np
 
 from optimization.arrays import Floats
 from optimization.devices import ByRole
-from optimization.problem import Problem, Schedule, Stop
+from optimization.problem import Prices, Problem, Schedule, Stop
 from optimization.solvers.choice import solve
 from optimization.solvers.tight import reach_kwh
 from optimization.stores import Stores
 from optimization.strategies.robust.charge_start import open_discharge_eur
 from optimization.strategies.robust.counterpart import with_best_bid
 from optimization.strategies.robust.incumbent import Incumbent, seconds_left
-from optimization.strategies.robust.problem import Prices, RobustProblem, RobustSchedule
+from optimization.strategies.robust.problem import RobustProblem, RobustSchedule
 from optimization.strategies.robust.worst_case import worst_case
 
 
 def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> Incumbent:
     """It plans on the highest net load and the highest draws, where import limits and stores are tightest."""
-    started, moved = time.monotonic(), problem.moves.prices
-    prices, mean = np.array([moved.day_ahead[0], moved.short[0], moved.long[0]]), None
+    started, prices, mean = time.monotonic(), np.array(problem.moves.prices)[:, 0], None
     best = (
         Incumbent(lower_bound_eur=_bound_without_wear(problem, stop))
         if problem.aging == "charge-start"
@@ -40,7 +39,7 @@ def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> 
         best = best.after(problem, mean, worst, solution.lower_bound_eur if problem.aging == "rainflow" else -np.inf)
         if best.gap(idle_eur) <= stop.gap or seconds_left(stop, started) == 0:
             break
-        prices += weight * (np.array([worst.prices.day_ahead, worst.prices.short, worst.prices.long]) - prices)
+        prices += weight * (np.array(worst.prices) - prices)
     if best.schedule is not None:
         return best
     cautious = solve(_within_export_limits(problem, point), "fast", replace(stop, seconds=seconds_left(stop, started)))

@@ -9,15 +9,14 @@ import pandas as pd
 
 from optimization.arrays import Flags, Floats
 from optimization.devices import ByRole
-from optimization.problem import Problem, Schedule
+from optimization.problem import Problem, Schedule, traded_eur
 from optimization.replay import replay
 from optimization.stores import EVERY_SCENARIO
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Situation
 from optimization.strategies.robust.formulation import robust_problem, sets_of
-from optimization.strategies.robust.problem import RobustProblem, RobustSchedule, prices_of
+from optimization.strategies.robust.problem import RobustProblem, RobustSchedule
 from optimization.strategies.robust.solving import RobustSolution, is_large, solve
-from optimization.strategies.robust.worst_case import paid_eur
 
 
 class Budgets(NamedTuple):
@@ -69,7 +68,7 @@ def drawn_days(situation: Situation, count: int) -> Draws:
     worn = replace(situation, options=replace(situation.options, aging_in_plan=True))
     days = formulate(worn, replace(drawn, sessions=drawn.sessions[:0], **paths))
     unmanaged = days.market.net_load_kwh + (days.stores.drawn.draw_kwh / days.stores.drawn.gain).sum(0)
-    paid = paid_eur(prices_of(days.market), 0 * unmanaged, unmanaged)
+    paid = traded_eur(days.market.prices, 0 * unmanaged, unmanaged)
     return Draws(days, float(paid[0, ~today].sum()))
 
 

@@ -6,18 +6,10 @@ import numpy as np
 
 from optimization import aging
 from optimization.arrays import Floats, Ints, summing
-from optimization.problem import Problem, Schedule, traded_eur
+from optimization.problem import Prices, Problem, Schedule, traded_eur
 from optimization.replay import home_flows, metered_kwh, replay
 from optimization.strategies.robust.charge_start import charge_start_wear_eur
-from optimization.strategies.robust.problem import (
-    FRACTION,
-    WHOLE,
-    PriceMoves,
-    Prices,
-    RobustProblem,
-    RobustSchedule,
-    prices_of,
-)
+from optimization.strategies.robust.problem import FRACTION, WHOLE, PriceMoves, RobustProblem, RobustSchedule
 
 TIE_EUR = 1e-9
 """A good schedule often makes both sides of a step cost the same. The higher net load is then called the worst."""
@@ -68,26 +60,21 @@ def flows(problem: RobustProblem, schedule: RobustSchedule, path: int) -> tuple[
     return metered, fees
 
 
-def paid_eur(prices: Prices, bid_kwh: Floats, metered_kwh: Floats) -> Floats:
-    """In each step, for the position and the imbalance."""
-    return traded_eur(prices.day_ahead, prices.short, prices.long, bid_kwh, metered_kwh)
-
-
 def behind_meter_eur(point: Problem, schedule: Schedule) -> float:
     """All but the market's part of the cost, in a problem of one scenario."""
     played = replay(point, schedule)
-    return played.cost_eur - float(paid_eur(prices_of(point.market), schedule.bid_kwh, played.metered_kwh).sum())
+    return played.cost_eur - float(traded_eur(point.market.prices, schedule.bid_kwh, played.metered_kwh).sum())
 
 
 def _worst_of_path(problem: RobustProblem, schedule: RobustSchedule, path: int) -> WorstCase:
     moves, product = problem.moves, problem.central.market.product
     metered, fees = flows(problem, schedule, path)
-    paid = paid_eur(moves.prices, schedule.bid_kwh, metered[:, None]) + fees[:, None]
+    paid = traded_eur(moves.prices, schedule.bid_kwh, metered[:, None]) + fees[:, None]
     move = _dearest_moves(moves, summing(product, len(moves.period)) @ paid.max(0).T)[product]
     steps = np.arange(len(move))
     paid[-1] += TIE_EUR
-    side, moved = paid.argmax(0)[move, steps], moves.prices
-    prices = Prices(moved.day_ahead[move, steps], moved.short[move, steps], moved.long[move, steps])
+    side = paid.argmax(0)[move, steps]
+    prices = Prices(*(price[move, steps] for price in moves.prices))
     return WorstCase(cost_eur(problem, problem.at(path, side, prices), schedule, path), path, side, prices)
 
 

@@ -7,7 +7,7 @@ Any multipliers give a valid bound, so it holds however far the rounds are from 
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.cheapest import cheapest
-from optimization.solvers.fast.kernels.flows import answer, end_level, power
+from optimization.solvers.fast.kernels.flows import answer, end_level, power, store_of
 from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, local_prices
 from optimization.solvers.fast.kernels.lanes import LANES, Rows, Vector, clip, double, greater, lesser, rows, total
 from optimization.solvers.fast.kernels.tables import (
@@ -17,7 +17,6 @@ from optimization.solvers.fast.kernels.tables import (
     LOOPED,
     PLAIN,
     SEGMENT_ROWS,
-    STORE_ROWS,
     Block,
     Segment,
     Store,
@@ -35,7 +34,7 @@ def _flows(tables: Tables, block: Block, state: Rows, price: Rows, most_paid: Ve
     Below a price of zero, losses earn money. Left with the flows, that income would come free of wear, as if the store
     could charge and discharge at once. Segments move at least as much as their sum, so it may be paid to them instead.
     """
-    store, value = rows(tables.stores) + block.pack * STORE_ROWS, double(0.0)
+    store, value = store_of(tables, block), double(0.0)
     to_charge, from_discharge, chord = store[Store.TO_CHARGE], store[Store.FROM_DISCHARGE], store[Store.CHORD]
     for t in range(block.steps):
         limits, flow = power(tables, block, t), double(state[FLOWS + t])
@@ -96,7 +95,7 @@ def _segments(store: Rows, block: Block, table: Floats, signal: Rows, end_worth:
 @subroutine
 def _stack(tables: Tables, secants: Floats, block: Block, state: Rows, price: Rows, work: Rows) -> tuple[float, float]:
     """The bound, which in each lane is the better of those with and without rebates, and what the secants would add."""
-    store, end, lowest = rows(tables.stores) + block.pack * STORE_ROWS, double(state[END]), double(0.0)
+    store, end, lowest = store_of(tables, block), double(state[END]), double(0.0)
     worth = clip((end_level(store, end) - end) / store[Store.END_COMPLIANCE], store[Store.ABOVE], store[Store.BELOW])
     flows = _flows(tables, block, state, price, double(0.0), work)
     levels = _segments(store, block, tables.segments, work, worth)

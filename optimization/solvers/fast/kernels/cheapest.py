@@ -6,8 +6,9 @@ pieces by rising price. Levels are divided by the share kept so far, so the loss
 
 from optimization.arrays import Floats
 from optimization.compiled import subroutine
+from optimization.solvers.fast.kernels.flows import store_of
 from optimization.solvers.fast.kernels.lanes import Rows, lane, rows
-from optimization.solvers.fast.kernels.tables import STORE_ROWS, Block, Store, Tables
+from optimization.solvers.fast.kernels.tables import Block, Store, Tables
 
 PRICE, KWH = 0, 1
 
@@ -28,7 +29,7 @@ def _insert(pieces: Floats, head: int, end: int, price: float, kwh: float) -> in
 @subroutine
 def cheapest(tables: Tables, block: Block, column: int, price: Rows, pieces: Floats, head: int) -> float:
     """For the store in one lane. The list may take three rows a step of `pieces`, from row `head` on."""
-    store, series = rows(tables.stores) + block.pack * STORE_ROWS, tables.series
+    store, series = store_of(tables, block), tables.series
     capacity, growth = lane(store[Store.CAPACITY], column), 1.0 / lane(store[Store.KEPT], column)
     up, to_charge, kept = lane(store[Store.UP], column), lane(store[Store.TO_CHARGE], column), 1.0 / growth
     lowest = highest = lane(store[Store.START], column)

@@ -9,9 +9,14 @@ UNPLUGGED_COMPLIANCE = 1e-3
 
 
 @subroutine
+def store_of(tables: Tables, block: Block) -> Rows:
+    return rows(tables.stores) + block.pack * STORE_ROWS
+
+
+@subroutine
 def power(tables: Tables, block: Block, step: int) -> tuple[Vector, Vector, Vector]:
     """How far the level can rise in a step, how far it can fall, and the compliance of its flow."""
-    store, series = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series) + step
+    store, series = store_of(tables, block), rows(tables.series) + step
     rise, fall = series[block.rise], series[block.fall]
     compliance = store[Store.FLOW_COMPLIANCE] * greater(greater(rise, fall), UNPLUGGED_COMPLIANCE)
     return store[Store.UP] * rise, store[Store.DOWN] * fall, compliance

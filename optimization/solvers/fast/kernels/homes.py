@@ -21,12 +21,9 @@ def line_rows(tables: Tables, group: int, scenario: int) -> int:
 @subroutine
 def connection(tables: Tables, group: int, scenario: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
     """Load less PV, the PV that may be curtailed, and the least and the most flow."""
-    home, own = (
-        rows(tables.homes) + group * HOME_ROWS,
-        rows(tables.own) + 2 * (line_rows(tables, group, scenario) + step),
-    )
+    home, own = rows(tables.homes) + group * HOME_ROWS, rows(tables.own) + 2 * line_rows(tables, group, scenario)
     terms = rows(tables.terms) + (group * tables.terms.shape[1] + step) * TERM_ROWS
-    net, pv = own[0], greater(own[1], 0.0) * home[Home.CURTAILABLE]
+    net, pv = own[2 * step], greater(own[2 * step + 1], 0.0) * home[Home.CURTAILABLE]
     return net, pv, lesser(-terms[Term.EXPORT], net), greater(terms[Term.IMPORT], net)
 
 
@@ -71,11 +68,8 @@ def _flows(
     (_, pv, low, high), slope = connection(tables, group, scenario, step), line[2 * step + 1]
     on_import, on_export = fees(tables, group, scenario, step)
     wanted, import_kwh, export_kwh = line[2 * step] - slope * price, on_import * slope, on_export * slope
-    return (
-        wanted,
-        _settle(wanted, import_kwh, export_kwh, low, high),
-        _settle(wanted + pv, import_kwh, export_kwh, low, high),
-    )
+    least = _settle(wanted, import_kwh, export_kwh, low, high)
+    return wanted, least, _settle(wanted + pv, import_kwh, export_kwh, low, high)
 
 
 @subroutine

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
 from optimization.compiled import bare_kernel, subroutine
-from optimization.solvers.fast.kernels.tables import DEMAND, PAID_SPILL, SLOPE, SPILL
+from optimization.solvers.fast.kernels.tables import Sum
 
 
 class Auction(NamedTuple):
@@ -34,14 +34,14 @@ def _price_at(auction: Auction, lines: Floats, scenario: int, step: int, bid: fl
 
     Curtailment holds the price at zero, and then at minus the fee, for as long as there is PV left to curtail.
     """
-    steep, fee = lines[scenario, SLOPE, step], auction.fee[scenario, step]
-    price, falling = (lines[scenario, DEMAND, step] - bid) * steep, steep
+    steep, fee = lines[scenario, Sum.SLOPE, step], auction.fee[scenario, step]
+    price, falling = (lines[scenario, Sum.DEMAND, step] - bid) * steep, steep
     if price < 0.0:
-        price += lines[scenario, SPILL, step] * steep
+        price += lines[scenario, Sum.SPILL, step] * steep
         if price >= 0.0:
             price, falling = 0.0, 0.0
         elif price < -fee:
-            price += lines[scenario, PAID_SPILL, step] * steep
+            price += lines[scenario, Sum.PAID_SPILL, step] * steep
             if price >= -fee:
                 price, falling = -fee, 0.0
     if price >= auction.short[scenario, step]:
@@ -102,8 +102,8 @@ def clear(
     scenarios, steps = prices.shape
     for s in range(scenarios):
         for t in range(steps):
-            lines[s, DEMAND, t], lines[s, SLOPE, t] = auction.net_kwh[s, t], least_slope
-            lines[s, SPILL, t], lines[s, PAID_SPILL, t] = auction.spill_kwh[s, t], 0.0
+            lines[s, Sum.DEMAND, t], lines[s, Sum.SLOPE, t] = auction.net_kwh[s, t], least_slope
+            lines[s, Sum.SPILL, t], lines[s, Sum.PAID_SPILL, t] = auction.spill_kwh[s, t], 0.0
     for unit in range(units.shape[0]):
         s = units[unit, 0]
         for kind in range(4):
@@ -111,8 +111,8 @@ def clear(
                 lines[s, kind, t] += sums[unit, kind, t]
     for s in range(scenarios):
         for t in range(steps):
-            lines[s, DEMAND, t] += lines[s, SLOPE, t] * prices[s, t]
-            lines[s, SLOPE, t] = 1.0 / lines[s, SLOPE, t]
+            lines[s, Sum.DEMAND, t] += lines[s, Sum.SLOPE, t] * prices[s, t]
+            lines[s, Sum.SLOPE, t] = 1.0 / lines[s, Sum.SLOPE, t]
 
     for product in range(auction.order.shape[0]):
         order, step = auction.order[product], auction.edges[product]

@@ -4,9 +4,9 @@ After the flows, the state holds a level for each step's end, and then the unser
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.flows import end_level, observe, power
+from optimization.solvers.fast.kernels.flows import end_level, observe, power, store_of
 from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, rows, single
-from optimization.solvers.fast.kernels.tables import END, FLOWS, STORE_ROWS, Block, Store, Tables
+from optimization.solvers.fast.kernels.tables import END, FLOWS, Block, Store, Tables
 
 
 @subroutine
@@ -18,7 +18,7 @@ def nearest_level(store: Rows, state: Vector, reserve: Vector, reserve_price: fl
 @subroutine
 def step_plain(tables: Tables, block: Block, state: Rows, price: Rows, relax: float, levels: Rows, work: Rows) -> None:
     """Move the state on, and write the levels."""
-    store, series, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series), block.steps
+    store, series, steps = store_of(tables, block), rows(tables.series), block.steps
     dear, draw, reserve = series + block.dear, series + block.draw, series + block.reserve
     flows, stored, unserved = state + FLOWS, state + (FLOWS + steps), state + (FLOWS + 2 * steps)
     kept, to_charge = store[Store.KEPT], store[Store.TO_CHARGE]

@@ -1,8 +1,9 @@
 """A feasible plan near the levels of the last round, and what it truly costs, in double precision."""
 
+from optimization.aging import damage_of
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
-from optimization.solvers.fast.kernels.flows import end_level, power
+from optimization.solvers.fast.kernels.flows import end_level, power, store_of
 from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, spill
 from optimization.solvers.fast.kernels.lanes import (
     LANES,
@@ -18,21 +19,7 @@ from optimization.solvers.fast.kernels.lanes import (
     total,
 )
 from optimization.solvers.fast.kernels.plain import nearest_level
-from optimization.solvers.fast.kernels.tables import (
-    DEMAND,
-    END,
-    FLOWS,
-    HARD,
-    LOOPED,
-    PAID_SPILL,
-    PLAIN,
-    SLOPE,
-    SPILL,
-    STORE_ROWS,
-    Block,
-    Store,
-    Tables,
-)
+from optimization.solvers.fast.kernels.tables import END, FLOWS, HARD, LOOPED, PLAIN, Block, Store, Sum, Tables
 
 TOLERANCE_KWH = 1e-8
 PASSES = 4
@@ -45,7 +32,7 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
 
     `room` [step, 3] is the home's flow with its least and most. The store takes what the others leave, but may rest.
     """
-    store, series, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series), block.steps
+    store, series, steps = store_of(tables, block), rows(tables.series), block.steps
     capacity, kept, target = store[Store.CAPACITY], store[Store.KEPT], store[Store.TARGET]
     to_charge, from_discharge = store[Store.TO_CHARGE], store[Store.FROM_DISCHARGE]
     per_kept, discharged = 1.0 / kept, 1.0 / from_discharge
@@ -60,9 +47,8 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
         unserved = double(0.0)
         if block.kind == PLAIN:
             reserve, unserved = series[block.reserve + t], double(state[FLOWS + 2 * steps + t])
-            low = greater(
-                low, lesser(reserve, nearest_level(store, double(state[FLOWS + steps + t]), reserve, tables.reserve))
-            )
+            kept_up = nearest_level(store, double(state[FLOWS + steps + t]), reserve, tables.reserve)
+            low = greater(low, lesser(reserve, kept_up))
         low = clip(low, 0.0, high)
         room[3 * t], work[3 * t] = others, clip(wanted[t], low, high) - unserved
         work[3 * t + 1], work[3 * t + 2] = least, most
@@ -77,38 +63,9 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
 
 
 @subroutine
-def _damage(trace: Floats, column: int, first: int, points: int, exponent: float, stack: int) -> float:
-    """The sum of range^exponent over the rainflow cycles in one lane, with the leftovers as half cycles.
-
-    The rows of `trace` from `stack` on are room for the turning points that are still open.
-    """
-    damage, size, top = 0.0, 0, trace[first, column]
-    for point in range(first + 1, first + points):
-        level = trace[point, column]
-        if level == top:
-            continue
-        if size == 0 or (level > top) != (top > trace[stack + size - 1, 0]):
-            trace[stack + size, 0] = top
-            size += 1
-        top = level
-        while size > 2:
-            inner = abs(trace[stack + size - 1, 0] - trace[stack + size - 2, 0])
-            if inner > abs(top - trace[stack + size - 1, 0]) or inner > abs(
-                trace[stack + size - 2, 0] - trace[stack + size - 3, 0]
-            ):
-                break
-            damage += inner**exponent
-            size -= 2
-    for point in range(size - 1, -1, -1):
-        damage += 0.5 * abs(top - trace[stack + point, 0]) ** exponent
-        top = trace[stack + point, 0]
-    return damage
-
-
-@subroutine
 def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: int) -> tuple[float, Vector]:
     """What a block's plan costs apart from its energy, and by how much it misses a hard draw or end level."""
-    store, series, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series), block.steps
+    store, series, steps = store_of(tables, block), rows(tables.series), block.steps
     charged, discharged = 1.0 / store[Store.TO_CHARGE], 1.0 / store[Store.FROM_DISCHARGE]
     trace, level, unserved, wanting = rows(work) + free_row, store[Store.START], double(0.0), double(0.0)
     for point in range(block.points):
@@ -130,7 +87,7 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
         return cost, breach
     for t in range(steps if block.kind == LOOPED else 0):
         trace[points + t] = trace[1 + t]
-    stack = free_row + 2 * points
+    stack = work[free_row + 2 * points :, 0]
     for column in range(LANES):
         wear, first = lane(store[Store.WEAR], column), free_row
         if wear > 0.0:
@@ -138,7 +95,7 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
             for t in range(steps if block.kind == LOOPED else 0):
                 if work[free_row + t, column] > work[first, column]:
                     first = free_row + t
-            cost += wear * _damage(work, column, first, points, lane(store[Store.EXPONENT], column), stack)
+            cost += wear * damage_of(work[first : first + points, column], lane(store[Store.EXPONENT], column), stack)
     return cost, breach
 
 
@@ -147,10 +104,8 @@ def _curtailing(
     tables: Tables, group: int, scenario: int, step: int, flow: Vector, price: float
 ) -> tuple[Vector, Vector, Vector]:
     """A home's flow once it has curtailed what it must or wants to, and what it leaves to the two pools."""
-    (_, pv, low, high), (on_import, on_export) = (
-        connection(tables, group, scenario, step),
-        fees(tables, group, scenario, step),
-    )
+    _, pv, low, high = connection(tables, group, scenario, step)
+    on_import, on_export = fees(tables, group, scenario, step)
     least, most = clip(low, flow, flow + pv), clip(high, flow, flow + pv)
     own, _, free, paid = spill(on_import, on_export, double(price), tables.pool_fee[scenario, step], least, most)
     return least + own, free, paid
@@ -231,6 +186,9 @@ def plan(
                     flow -= connection(tables, group, scenario, t)[0]
                 gathered[3 * t] += flow
         for t in range(steps):
-            sums[unit, DEMAND, t], sums[unit, SLOPE, t] = total(gathered[3 * t]), 0.0
-            sums[unit, SPILL, t], sums[unit, PAID_SPILL, t] = total(gathered[3 * t + 1]), total(gathered[3 * t + 2])
+            sums[unit, Sum.DEMAND, t], sums[unit, Sum.SLOPE, t] = total(gathered[3 * t]), 0.0
+            sums[unit, Sum.SPILL, t], sums[unit, Sum.PAID_SPILL, t] = (
+                total(gathered[3 * t + 1]),
+                total(gathered[3 * t + 2]),
+            )
         euros[unit], breaches[unit] = cost, total(breach)

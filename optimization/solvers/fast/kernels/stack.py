@@ -6,7 +6,7 @@ solve for the mean fill uncouples the segments, and its result reaches each of t
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.flows import answer, end_level, observe, power
+from optimization.solvers.fast.kernels.flows import answer, end_level, observe, power, store_of
 from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, rows, single
 from optimization.solvers.fast.kernels.tables import (
     END,
@@ -14,7 +14,6 @@ from optimization.solvers.fast.kernels.tables import (
     FROM_PAST,
     LOOPED,
     SEGMENT_ROWS,
-    STORE_ROWS,
     Block,
     Segment,
     Store,
@@ -37,7 +36,7 @@ def _nearest_ends(kind: int, segment: Rows, first: Vector, last: Vector) -> tupl
 @subroutine
 def step_stack(tables: Tables, block: Block, state: Rows, price: Rows, relax: float, levels: Rows, work: Rows) -> None:
     """Move the state on, and write the levels."""
-    store, steps, count = rows(tables.stores) + block.pack * STORE_ROWS, block.steps, tables.segments.shape[1]
+    store, steps, count = store_of(tables, block), block.steps, tables.segments.shape[1]
     segments = rows(tables.segments) + block.pack * count * SEGMENT_ROWS
     flows, points = state + FLOWS, steps + 1
     shared, chain, eliminated = work, work + points, work + 5 * points

@@ -4,9 +4,9 @@ from typing import Any
 
 from optimization.arrays import Floats, Ints
 from optimization.compiled import bare_kernel
-from optimization.solvers.fast.kernels.flows import power
+from optimization.solvers.fast.kernels.flows import power, store_of
 from optimization.solvers.fast.kernels.lanes import clip, rows, single
-from optimization.solvers.fast.kernels.tables import END, FLOWS, PLAIN, SEGMENT_ROWS, STORE_ROWS, Segment, Store, Tables
+from optimization.solvers.fast.kernels.tables import END, FLOWS, PLAIN, SEGMENT_ROWS, Segment, Store, Tables
 
 
 @bare_kernel
@@ -15,7 +15,7 @@ def start(tables: Tables, worth: float, states: Floats) -> None:
     count = tables.segments.shape[1]
     for index in range(tables.blocks.shape[0]):
         block = tables.blocks[index]
-        store, state, steps = rows(tables.stores) + block.pack * STORE_ROWS, rows(states) + block.state, block.steps
+        store, state, steps = store_of(tables, block), rows(states) + block.state, block.steps
         state[END] = store[Store.TARGET] - store[Store.END_COMPLIANCE] * clip(
             single(worth), store[Store.ABOVE], store[Store.BELOW]
         )

@@ -9,23 +9,12 @@ from typing import NamedTuple
 
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
-from optimization.solvers.fast.kernels.flows import answer, power
+from optimization.solvers.fast.kernels.flows import answer, power, store_of
 from optimization.solvers.fast.kernels.homes import draw_lines, line_rows, local_prices, report
 from optimization.solvers.fast.kernels.lanes import Rows, greater, rows, total
 from optimization.solvers.fast.kernels.plain import step_plain
 from optimization.solvers.fast.kernels.stack import step_stack
-from optimization.solvers.fast.kernels.tables import (
-    DEMAND,
-    FLOWS,
-    PAID_SPILL,
-    PLAIN,
-    SLOPE,
-    SPILL,
-    STORE_ROWS,
-    Block,
-    Store,
-    Tables,
-)
+from optimization.solvers.fast.kernels.tables import FLOWS, PLAIN, Block, Store, Sum, Tables
 
 
 class Pace(NamedTuple):
@@ -41,7 +30,7 @@ class Pace(NamedTuple):
 
 @subroutine
 def _add_demand(tables: Tables, block: Block, state: Rows, price: Rows, damping: float, sums: Rows) -> None:
-    store, dear = rows(tables.stores) + block.pack * STORE_ROWS, rows(tables.series) + block.dear
+    store, dear = store_of(tables, block), rows(tables.series) + block.dear
     for t in range(block.steps):
         limits = power(tables, block, t)
         if block.kind == PLAIN:
@@ -105,6 +94,6 @@ def sweep(
             if connected:
                 report(tables, group, scenario, line, price, pace.damping, gathered)
         for t in range(steps):
-            sums[unit, DEMAND, t], sums[unit, SLOPE, t] = total(gathered[2 * t]), total(gathered[2 * t + 1])
+            sums[unit, Sum.DEMAND, t], sums[unit, Sum.SLOPE, t] = total(gathered[2 * t]), total(gathered[2 * t + 1])
             spill = gathered + 2 * (steps + t)
-            sums[unit, SPILL, t], sums[unit, PAID_SPILL, t] = total(spill[0]), total(spill[1])
+            sums[unit, Sum.SPILL, t], sums[unit, Sum.PAID_SPILL, t] = total(spill[0]), total(spill[1])

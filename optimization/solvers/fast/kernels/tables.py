@@ -29,9 +29,12 @@ Block = Any
 # A block's state: the end level, then a flow for each step, then what `plain` or `stack` adds.
 END, FLOWS = 0, 1
 
-# What a unit adds up for each step: the demand beyond the net load, how fast that falls as the price rises, the PV that
-# may be curtailed at no cost, and the PV whose curtailment would draw energy that pays the import fee.
-DEMAND, SLOPE, SPILL, PAID_SPILL = range(4)
+
+class Sum(IntEnum):
+    """What a unit adds up for each step: the demand beyond the net load, how fast that falls as the price rises, the PV
+    that may be curtailed at no cost, and the PV whose curtailment would draw energy that pays the import fee."""
+
+    DEMAND, SLOPE, SPILL, PAID_SPILL = range(4)
 
 
 class Store(IntEnum):
@@ -88,10 +91,7 @@ class Home(IntEnum):
 class Term(IntEnum):
     """The rows of a group of homes in one step. Limits are in kWh."""
 
-    IMPORT = 0
-    EXPORT = 1
-    IMPORT_FEE = 2
-    EXPORT_FEE = 3
+    IMPORT, EXPORT, IMPORT_FEE, EXPORT_FEE = range(4)
 
 
 class Tables(NamedTuple):

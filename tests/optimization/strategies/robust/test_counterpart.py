@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 from optimization.market.terms import Tariff
-from optimization.problem import Stop
+from optimization.problem import Prices, Stop
 from optimization.replay import replay
 from optimization.solvers import general
 from optimization.solvers.general.model import bid_curves, recourse
 from optimization.strategies.robust import counterpart, solving
 from optimization.strategies.robust.formulation import sets_of
-from optimization.strategies.robust.problem import Prices
 from optimization.strategies.robust.worst_case import breach_kwh, worst_case
 from tests.optimization.days import Day, cell, fleet, with_devices
 from tests.optimization.strategies.robust.forecasts import Forecast, random_forecast
