@@ -8,7 +8,6 @@ from typing import Self
 import pandas as pd
 
 from forecasting.arrays import Floats, ratio
-from forecasting.names import HOT_WATER
 
 SESSION_COLUMNS = ("scenario", "device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh")
 
@@ -62,12 +61,6 @@ class Scenarios:
 
     def with_draw(self, name: str, kwh: Floats) -> Self:
         return replace(self, draws={**self.draws, name: replace(self.draws[name], kwh=kwh)})
-
-    load_share = property(lambda self: _shares(self.home_load_kwh.sum(axis=1)))
-    pv_share = property(lambda self: _shares(self.home_pv_kwh.sum(axis=1)))
-    tank_home_ids = property(lambda self: self.draws[HOT_WATER].home_ids)
-    hot_water_kwh = property(lambda self: self.draws[HOT_WATER].kwh)
-    past_hot_water_kwh = property(lambda self: self.draws[HOT_WATER].past_kwh)
 
 
 def _shares(home_kwh: Floats) -> Floats:

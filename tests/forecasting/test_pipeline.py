@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from forecasting.errors import ForecastError
-from forecasting.names import LOAD, NET_LOAD, PRICE, PV
+from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
 from forecasting.pipeline import make_outlook
 from forecasting.quantiles import LEVELS
 from forecasting.scores import pinball
@@ -33,9 +33,11 @@ def assert_sound(outlook):
             assert series in (NET_LOAD, PRICE) or quantiles.min() >= 0
     for kind in ("joint", "grid", "median"):
         scenarios = outlook.scenarios(kind)
-        for values in (scenarios.load_kwh, scenarios.pv_kwh, scenarios.price_eur_per_mwh, scenarios.hot_water_kwh):
+        hot_water = scenarios.draws[HOT_WATER].kwh
+        for values in (scenarios.load_kwh, scenarios.pv_kwh, scenarios.price_eur_per_mwh, hot_water):
             assert np.isfinite(values).all()
-        assert scenarios.load_share.sum(axis=0) == pytest.approx(1)
+        assert min(scenarios.home_load_kwh.min(), scenarios.home_pv_kwh.min()) >= 0
+    assert outlook.scenarios("grid").load_kwh[4] == pytest.approx(outlook.quantiles(LOAD, "spline")[0.5].to_numpy())
 
 
 def median_kwh(outlook, series, model=None):
@@ -85,7 +87,7 @@ def test_a_stored_model_gives_what_a_new_fit_does(outlook, store):
 def test_days_on_and_after_a_change_of_the_clocks_keep_the_evening_peak_at_its_hour(day, step, steps):
     outlook = make_outlook(history(day=day, days=20, step=step), LEARNED)
     assert_sound(outlook)
-    assert outlook.table()["start"].nunique() == steps == outlook.scenarios().past_hot_water_kwh.shape[2]
+    assert outlook.table()["start"].nunique() == steps == outlook.scenarios().draws[HOT_WATER].past_kwh.shape[2]
     load = outlook.quantiles(LOAD)[0.5].tz_convert("Europe/Berlin").iloc[:steps]
     assert load.diff().idxmax().strftime("%H:%M") == "17:00"
 
@@ -148,7 +150,7 @@ def test_a_site_with_no_pv_devices_or_prices_needs_no_excuse():
     joint = outlook.scenarios()
     assert outlook.notes == []
     assert (joint.pv_kwh.max(), np.abs(joint.price_eur_per_mwh).max(), len(joint.sessions)) == (0, 0, 0)
-    assert joint.hot_water_kwh.shape == (0, 20, 24)
+    assert joint.draws[HOT_WATER].kwh.shape == (0, 20, 24)
 
 
 def test_pv_measured_at_night_points_to_the_coordinates():
