@@ -17,7 +17,7 @@ from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
-from optimization.market.curves import cleared_kwh
+from optimization.market.blocks import BLOCKS, cleared_position_kwh
 from optimization.strategies.interface import Situation
 from storage.workspace import open_workspace
 
@@ -64,7 +64,9 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
         ledger.write_setpoints(day, fleet, terms, decision.plan)
         return DayOutcome(day, strategy, np.nan, notes=(*decision.notes, f"Settlement is pending: {actual}."))
 
-    commitment = Commitment(cleared_kwh(terms, decision.bid, actual.prices.day_ahead), actual.prices.day_ahead)
+    price, rejected = actual.prices.day_ahead, choice.options.rejected_block_share
+    position = cleared_position_kwh(terms, decision.bid, decision.tables.get(BLOCKS), price, rejected)
+    commitment = Commitment(position, price)
     plan = choice.strategy.replan(situation, decision.plan, commitment)
     ledger.write_setpoints(day, fleet, terms, plan)
     cleared = Cleared(day, choice, fleet, terms, commitment, plan, situation.start)

@@ -12,6 +12,7 @@ from flows.books.serialization import pack, unpack
 from optimization.arrays import Floats
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
+from optimization.market.blocks import BLOCKS
 from optimization.market.terms import Terms
 from optimization.network import books
 from optimization.settlement import Settlement
@@ -105,6 +106,8 @@ class Ledger:
             self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
 
     def write_decision(self, day: date, decision: Decision, fingerprint: str, fallback: str = "") -> None:
+        if BLOCKS not in decision.tables and day in self.days(BLOCKS):
+            self.lake.delete(BLOCKS, day=day, mode=self.mode, strategy=self.strategy)
         for table, frame in {**decision.tables, "bids": decision.bid}.items():
             self.write(table, day, frame)
         labels = {

@@ -15,7 +15,7 @@ from flows.books.strategy import resolve
 from flows.books.terms import terms_on
 from forecasting.scenarios.types import Scenarios
 from optimization.delivery.step import Commitment
-from optimization.market.curves import cleared_kwh
+from optimization.market.blocks import BLOCKS, cleared_position_kwh
 from optimization.strategies.interface import Situation
 from storage.errors import InputError
 from storage.workspace import Workspace, open_workspace
@@ -43,7 +43,9 @@ def cleared_day(
     prices = auction_prices(terms, view(workspace, terms, run.now))
     if prices is None:
         return None
-    commitment = Commitment(cleared_kwh(terms, ledger.read("bids", day), prices), prices)
+    commitment = Commitment(
+        cleared_position_kwh(terms, ledger.read("bids", day), ledger.read(BLOCKS, day), prices), prices
+    )
     if planned.prices_digest != digest(commitment):
         start, eve = expected_start(workspace, ledger, day, fleet, min(run.now or terms.starts[0], terms.starts[0]))
         situation = Situation(fleet, terms, choice.options, _Deferred(run, day), start, eve, seconds)

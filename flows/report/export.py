@@ -16,6 +16,7 @@ from storage.workspace import Workspace, open_workspace
 RESULTS = {
     "forecasts": "start,series,model,is_default,quantile,value",
     "bids": "start,end,price_eur_per_mwh,volume_kwh",
+    "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
     "setpoints": "start,device_id,energy_kwh,level_kwh",
     "deliveries": "start,device_id,energy_kwh,level_kwh,unserved_kwh",
     "settlements": "start,position_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"

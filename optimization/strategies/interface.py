@@ -32,6 +32,8 @@ class Options:
     scenario_count: int | None = None
     models: Mapping[str, str] | None = None
     curve_steps: int = 2
+    block_orders: int = 0
+    rejected_block_share: float = 0.0
     risk_weight: float = 0.0
     risk_level: float = 0.9
     learn_premiums: bool = True

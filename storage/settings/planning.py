@@ -21,6 +21,8 @@ class Choices(Section):
     scenario_count: int | None = Field(None, ge=1, le=500)
     models: dict[str, str] | None = None
     curve_steps: int | None = Field(None, ge=0, le=90)
+    block_orders: int | None = Field(None, ge=0, le=24)
+    rejected_block_share: float | None = Field(None, ge=0, le=1)
     risk_weight: float | None = Field(None, ge=0, le=1)
     risk_level: float | None = Field(None, ge=0, lt=1)
     learn_premiums: bool | None = None
