@@ -1,4 +1,4 @@
-"""Delivery days, their steps, and the auction's rules on each."""
+"""Delivery days, their steps, and the auctions' rules on each."""
 
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -7,11 +7,16 @@ import pandas as pd
 
 from storage.errors import InputError
 from storage.settings import Settings
-from storage.settings.market import Market, PriceLimits
+from storage.settings.market import AUCTION_TIMEZONE, Market, PriceLimits
 from storage.settings.site import Site
 
-AUCTION_TIMEZONE = "Europe/Brussels"
-GATE_CLOSURE = time(12)
+DAY_AHEAD = "day-ahead"
+# In Central European time: the gate's day, counted from delivery, its time, and the first product that it trades.
+_INTRADAY = {"ida1": (-1, time(15), None), "ida2": (-1, time(22), None), "ida3": (0, time(10), time(12))}
+INTRADAY_AUCTIONS = tuple(_INTRADAY)
+AUCTIONS = (DAY_AHEAD, *INTRADAY_AUCTIONS)
+_INTRADAY_RESULTS_AFTER = pd.Timedelta(minutes=30)
+_COUPLED = Market()
 
 
 def clock_time(day: date, at: time, timezone: str) -> pd.Timestamp:
@@ -20,7 +25,7 @@ def clock_time(day: date, at: time, timezone: str) -> pd.Timestamp:
 
 
 def day_start(site: Site, day: date) -> pd.Timestamp:
-    return clock_time(day, time(0), site.timezone)
+    return clock_time(day, time(0), site.day_timezone or site.timezone)
 
 
 def day_starts(site: Site, day: date, days: int = 1) -> pd.DatetimeIndex:
@@ -38,12 +43,26 @@ def grid(site: Site, first: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex
 
 def local_day(site: Site, moment: pd.Timestamp) -> date:
     """The delivery day in which a moment lies."""
-    return moment.tz_convert(site.timezone).date()
+    return moment.tz_convert(site.day_timezone or site.timezone).date()
 
 
-def gate_closure(day: date) -> pd.Timestamp:
-    """12:00 Central European time on the day before delivery, in UTC."""
-    return clock_time(day - timedelta(1), GATE_CLOSURE, AUCTION_TIMEZONE)
+def gate_closure(day: date, market: Market = _COUPLED, auction: str = DAY_AHEAD) -> pd.Timestamp:
+    """When an auction for the delivery day closes, in UTC."""
+    days, at = (-1, market.closes_at) if auction == DAY_AHEAD else _INTRADAY[auction][:2]
+    return clock_time(day + timedelta(days), at, AUCTION_TIMEZONE)
+
+
+def results_at(settings: Settings, day: date, auction: str = DAY_AHEAD) -> pd.Timestamp:
+    """When an auction's prices and trades count as known."""
+    if auction == DAY_AHEAD:
+        return clock_time(day - timedelta(1), settings.availability.prices_at, AUCTION_TIMEZONE)
+    return gate_closure(day, settings.market, auction) + _INTRADAY_RESULTS_AFTER
+
+
+def auction_starts(site: Site, day: date, auction: str = DAY_AHEAD) -> pd.DatetimeIndex:
+    """The steps of the delivery day that an auction trades. They run to the day's end."""
+    starts, first = day_starts(site, day), None if auction == DAY_AHEAD else _INTRADAY[auction][2]
+    return starts if first is None else starts[starts >= clock_time(day, first, AUCTION_TIMEZONE)]
 
 
 def product_minutes(market: Market, day: date) -> int:

@@ -25,11 +25,16 @@ def export_input(workspace: Workspace, kind: str, day: date | None = None) -> pd
     if wanted.name == "meters":
         return _meters(workspace, first, end)
     reach = pd.Timedelta(days=LONGEST_ROW_DAYS if wanted.name == "sessions" else 0)
-    rows = stored_rows(workspace, wanted.name, first and first - reach, end and end + reach)
-    rows = _last_intervals(wanted, rows) if wanted.is_series else current(rows, wanted.name, FOREVER)
+    rows = stored_rows(workspace, wanted.name, None if wanted.notice else first and first - reach, end and end + reach)
+    rows = (
+        _last_intervals(wanted, rows)
+        if wanted.is_series and wanted.name != "trades"
+        else current(rows, wanted.name, FOREVER)
+    )
     if day is not None:
-        rows = rows[(rows[wanted.time] >= first) & (rows[wanted.time] < end)]
-    columns = [*wanted.times, *wanted.ids, *wanted.values_in(rows.columns), "available_at"]
+        rows = rows[(rows.end > first if wanted.notice else rows[wanted.time] >= first) & (rows[wanted.time] < end)]
+    details = [name for name in wanted.details if name in wanted.choices or rows[name].notna().any()]
+    columns = [*wanted.times, *wanted.ids, *wanted.values_in(rows.columns), *details, "available_at"]
     return rows[columns].sort_values([wanted.time, *wanted.ids], ignore_index=True)
 
 
@@ -46,7 +51,7 @@ def _last_intervals(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
-    """A row for each home and step with a reading. Import and export are there if any home is metered so."""
+    """A row for each home and step with a reading. Import, export and heat pumps are there if any home has them."""
     site, partitions = workspace.settings.site, Store(workspace, KINDS["meters"]).partitions()
     if first is None or end is None:
         first, end = timestamps([partitions[0].first, partitions[-1].end] if partitions else [0, 0])
@@ -55,7 +60,7 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
     steps, homes, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros((len(QUANTITIES) + len(registers), 0))]
     for partition in meters.partitions:
         (here, there), stated = window.overlap(partition), meters.registers(partition)
-        day = np.stack([*meters.day(partition), *(stated[name] for name in registers)])[:, there]
+        day = np.stack([*meters.day(partition)[:3], *(stated[name] for name in (QUANTITIES[3], *registers))])[:, there]
         step, home = np.nonzero(~np.isnan(day).all(axis=0))
         steps.append(here.start + step)
         homes.append(home)
@@ -67,4 +72,5 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
     rows["net_load_kwh"] = rows.load_kwh - rows.pv_kwh
     # Spreading and summing leave noise in the last digits, which a CSV would show.
     rows = rows.round(dict.fromkeys([*QUANTITIES, *registers, "net_load_kwh"], 12))
-    return rows if rows[registers].notna().any(axis=None) else rows.drop(columns=registers)
+    unused = [name for group in (registers, ["heat_pump_kwh"]) if rows[group].isna().all(axis=None) for name in group]
+    return rows.drop(columns=unused)

@@ -51,7 +51,7 @@ def _due(workspace: Workspace, kind: str, starts: pd.DatetimeIndex, now: pd.Time
     site, start = workspace.settings.site, instants(starts)
     if now is not None and kind == "weather":
         today = local_day(site, now)
-        morning = gate_closure(today + timedelta(1)) - pd.Timedelta(hours=3)
+        morning = gate_closure(today + timedelta(1), workspace.settings.market) - pd.Timedelta(hours=3)
         return start < instant(day_start(site, today + timedelta(2 if now >= morning else 1)))
     end, unstated = start + site.step_minutes * MINUTE, np.full(len(start), UNSTATED)
     return available_at(workspace.settings, KINDS[kind], start, end, unstated) <= instant(now)
@@ -80,7 +80,7 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     site, portfolio = workspace.settings.site, workspace.portfolio
     homes, hours, ids = portfolio.homes, site.step_minutes / 60, known.load_kwh.columns
     load, pv, hot_water = (frame.to_numpy() for frame in (known.load_kwh, known.pv_kwh, known.hot_water_kwh))
-    midnights = known.starts.tz_convert(site.timezone).tz_localize(None).normalize().to_numpy()[:, None]
+    midnights = known.starts.tz_convert(site.day_timezone).tz_localize(None).normalize().to_numpy()[:, None]
     member = ~((homes.joins_on.to_numpy() > midnights) | (homes.leaves_on.to_numpy() <= midnights))
     expected = member & (~np.isnan(load).all(axis=1) & _due(workspace, "meters", known.starts, now))[:, None]
     _, day_firsts, day_of = np.unique(midnights[:, 0], return_index=True, return_inverse=True)

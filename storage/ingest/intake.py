@@ -1,6 +1,7 @@
 """Takes files and tables into the lake: all of one call, or nothing."""
 
 import os
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -60,7 +61,7 @@ def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: s
     """Take in rows that are in the kind's own columns and units, with times that have a zone."""
     wanted = kind_named(kind)
     with _intake(workspace) as intake:
-        intake.add(wanted, intake.checked(wanted, table, source), source)
+        intake.add(wanted, intake.checked(wanted, table, source), source, time.time_ns())
     return intake.report
 
 
@@ -98,7 +99,7 @@ class _Intake:
                 raise
             self.report.set_aside.append(str(error) if isinstance(error, InputError) else f"{source}: {error!r}")
             return
-        self.add(kind, rows, source)
+        self.add(kind, rows, source, max(path.stat().st_mtime_ns, path.stat().st_ctime_ns))
         for line in reading.description:
             if line.startswith("Warning:"):
                 self.report.warnings.append(f"{source}:{line.removeprefix('Warning:')}")
@@ -118,10 +119,10 @@ class _Intake:
         self.report.warnings += early_rows(self.workspace, source, kind, rows)
         return finish(kind, rows)
 
-    def add(self, kind: Kind, rows: pd.DataFrame, source: str) -> None:
+    def add(self, kind: Kind, rows: pd.DataFrame, source: str, told_at_ns: int) -> None:
         ledger = self.ledger(kind)
         reviser = self.revisers.setdefault(kind.name, Reviser(Store(self.workspace, kind), self.draft))
-        added, revised = reviser.add(rows, source, ledger.revision + 1)
+        added, revised = reviser.add(rows, source, ledger.revision + 1, told_at_ns // 1000)
         if added:
             ledger.revision += 1
             self.changed_kinds.add(kind.name)

@@ -24,6 +24,9 @@ _RANGES = {
     "temperature_c": (-90.0, 60.0, "°C"),
     "short_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
     "long_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
+    "price_eur_per_mwh": (-9999.0, 9999.0, "EUR/MWh"),
+    "import_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
+    "export_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
 }
 
 
@@ -36,6 +39,8 @@ def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
         case "sessions":
             _check_levels(source, rows, portfolio.visitors.reset_index(), "an EV in evs.csv", kind.values)
             _check_overlaps(source, rows)
+            early = rows.ready_by <= rows.plug_in
+            refuse(source, rows, early, lambda _: "ready_by is not after plug_in. Correct it, or leave it empty.")
         case "levels":
             _check_levels(source, rows, portfolio.devices.reset_index(), "a device of the portfolio", kind.values)
         case "device_energy":
@@ -50,8 +55,15 @@ def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
             unit = "EUR/MWh, or widen market.price_limits"
             _check_range(source, rows, "price_eur_per_mwh", floor, cap, unit)
         case _:
+            if "home_id" in kind.ids:
+                _positions(source, rows, "home_id", portfolio.homes.home_id, "a home in homes.csv")
+            if "device_id" in kind.ids:
+                _positions(source, rows, "device_id", portfolio.devices.index.to_series(), "a device of the portfolio")
+            if "volume_kwh" in kind.values:
+                _check_volumes(source, rows, portfolio)
             for name in kind.values:
-                _check_range(source, rows, name, *_RANGES[name])
+                if name in rows and name in _RANGES:
+                    _check_range(source, rows, name, *_RANGES[name])
     return rows
 
 
@@ -74,8 +86,8 @@ def early_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
     stated, start = instants(rows.available_at), instants(rows[kind.time])
     if kind.name in ("meters", "imbalance", "device_energy", "levels"):
         earliest, event = start, "they were measured"
-    elif kind.name == "prices" and workspace.settings.tariff is None:
-        earliest, event = gate_closures(workspace.settings, start) + 1, "their auction closed"
+    elif "auction" in kind.ids or (kind.name == "prices" and workspace.settings.tariff is None):
+        earliest, event = gate_closures(workspace.settings, start, rows.get("auction")) + 1, "their auction closed"
     else:
         return []
     count = int(((stated != UNSTATED) & (stated < earliest)).sum())
@@ -136,9 +148,24 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
             ),
         )
 
-    for name in rows.columns.intersection(["load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh"]):
+    for name in rows.columns.intersection(
+        ["load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh", "heat_pump_kwh"]
+    ):
         check(name, power_kw + (_HOT_WATER_KW if name == "hot_water_kwh" else 0.0))
     return rows
+
+
+def _check_volumes(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> None:
+    connections_kw = portfolio.homes[["import_limit_kw", "export_limit_kw"]].max(axis=1).sum()
+    refuse(
+        source,
+        rows,
+        rows.volume_kwh.abs() > max(_MARGIN * connections_kw, _ALWAYS_PLAUSIBLE_KW) * _hours(rows),
+        lambda row: (
+            f"volume_kwh is {row.volume_kwh:g}, but the homes' connections add up to {connections_kw:g} kW. "
+            "Give this portfolio's part of the trade, in kWh."
+        ),
+    )
 
 
 def _check_levels(source: str, rows: pd.DataFrame, devices: pd.DataFrame, what: str, names: tuple[str, ...]) -> None:

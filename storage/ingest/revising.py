@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from storage.inputs.instants import UNSTATED, Instants, instants, timestamps
+from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
 from storage.inputs.kinds import Kind
 from storage.inputs.store import Store, read_partition
 from storage.lake.staging import Draft
@@ -27,19 +27,23 @@ class Reviser:
     draft: Draft
     _changed: dict[str, pa.Table] = field(default_factory=dict)
 
-    def add(self, rows: pd.DataFrame, source: str, revision: int) -> tuple[int, int]:
-        """Returns how many rows were added, and how many of those revise a stored one."""
+    def add(self, rows: pd.DataFrame, source: str, revision: int, told_at: int = FOREVER) -> tuple[int, int]:
+        """Returns how many rows were added, and how many of those revise a stored one.
+
+        An undated notice whose period is not over at `told_at` is known from then.
+        """
         kind, table = self.store.kind, _to_arrow(rows, source, revision)
         added, revised = np.zeros(len(rows), bool), np.zeros(len(rows), bool)
         for name, positions in _by_partition(kind, rows):
             new, stored = table.take(positions), self._current(name)
             if stored is not None and len(old := _nearby(kind, stored, new)):
                 dates, keep, revises = _compare(self.store, old, new, source)
-                new = new.set_column(
-                    new.column_names.index("available_at"), "available_at", pa.array(timestamps(dates))
-                )
-                new, positions = new.filter(keep), positions[keep]
+                new, positions = _dated(new, dates).filter(keep), positions[keep]
                 revised[positions] |= revises[keep]
+            if kind.notice:
+                is_news = rows.available_at.isna().to_numpy()[positions] & (instants(rows.end)[positions] > told_at)
+                dates = np.maximum(instants(new["available_at"].to_pandas()), np.where(is_news, told_at, UNSTATED))
+                new = _dated(new, dates)
             if len(new):
                 added[positions] = True
                 tables = [new] if stored is None else [stored, new]
@@ -59,6 +63,10 @@ class Reviser:
             return self._changed[name]
         path = self.draft.current(self.store.kind.name, name)
         return read_partition(path) if path else None
+
+
+def _dated(table: pa.Table, dates: Instants) -> pa.Table:
+    return table.set_column(table.column_names.index("available_at"), "available_at", pa.array(timestamps(dates)))
 
 
 def _nearby(kind: Kind, stored: pa.Table, new: pa.Table) -> pa.Table:
@@ -95,6 +103,7 @@ def _compare(store: Store, old: pa.Table, new: pa.Table, source: str) -> tuple[I
     key = _number_alike(*ids, start)
     version = _number_alike(key, known)
     columns = [end.astype(float), *(both[name].to_numpy() for name in kind.values_in(new.column_names))]
+    columns += [pd.factorize(both[name].to_pandas())[0].astype(float) for name in kind.details]
 
     stored, fresh = np.argsort(known[: len(old)], kind="stable"), slice(len(old), None)
     own = stored[pc.equal(old["source"], source).to_numpy()[stored]]

@@ -21,13 +21,17 @@ def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd
         rows[name] = _numbers(source, table, name) if name == "quantile" else table[name].astype("category")
     for name in (*kind.times, "available_at"):
         rows[name] = _times(source, table, name)
+    for name in kind.details:
+        rows[name] = table.get(name) if name in kind.choices else _times(source, table, name)
+    for name in kind.choices:
+        rows[name] = _choice(source, rows, name, kind)
     for name in values:
         rows[name] = _numbers(source, table, name)
     if kind.is_series and "end" not in table:
         spacing = np.diff(np.unique(instants(rows.start.dropna())))
         rows["end"] = rows.start + pd.Timedelta(spacing.min() if len(spacing) else step_minutes * MINUTE, "us")
 
-    required = [*kind.ids, *kind.times, *(values if kind.name == "sessions" else ())]
+    required = [*kind.ids, *kind.times, *(values if kind.name in ("sessions", "trades") else ())]
     empty = rows[required].isna()
     refuse(source, rows, empty.any(axis=1), lambda row: f"{empty.loc[row.name].idxmax()} is empty. Fill it in.")
     for name in {"home_id", "device_id", "series"} & set(kind.ids):
@@ -40,7 +44,8 @@ def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd
 def finish(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
     """Drop the rows that state nothing, and note how each meter row was measured."""
     rows = rows.drop(columns="line", errors="ignore")
-    rows = rows[rows[kind.values_in(rows.columns)].notna().any(axis=1)]
+    if values := kind.values_in(rows.columns):
+        rows = rows[rows[values].notna().any(axis=1)]
     if kind.name != "meters":
         return rows
     stated = rows.reindex(columns=["load_kwh", "import_kwh", "export_kwh"]).notna()
@@ -51,17 +56,31 @@ def finish(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _value_columns(source: str, kind: Kind, table: pd.DataFrame) -> list[str]:
     required = [*kind.ids, *((kind.time,) if kind.is_series else kind.times)]
-    for name in required + ([] if kind.name == "meters" else list(kind.values)):
+    for name in required + ([] if kind.any_value else list(kind.values)):
         if name not in table:
             raise InputError(f"{source}: the column {name} is missing. Add it.")
     values = [name for name in kind.values if name in table]
     if kind.open_ended:
         numeric = kind.values_in(table.select_dtypes(["number", "bool"]).columns)
         values += [name for name in numeric if name not in (*values, METERING)]
-    if not values:
-        wanted = "load_kwh and pv_kwh, or import_kwh and export_kwh" if kind.values else "a column of numbers"
+    if not values and (kind.values or kind.open_ended):
+        wanted = (
+            "load_kwh and pv_kwh, or import_kwh and export_kwh"
+            if kind.name == "meters"
+            else " or ".join(kind.values) or "a column of numbers"
+        )
         raise InputError(f"{source} has no values. Add {wanted}.")
     return values
+
+
+def _choice(source: str, rows: pd.DataFrame, name: str, kind: Kind) -> pd.Series:
+    """Capitals, spaces and hyphens do not matter."""
+    choices = kind.choices[name]
+    written = rows[name].astype("str").fillna("").str.lower().str.replace(r"[\s_-]", "", regex=True)
+    spellings = {choice.replace("_", "").replace("-", ""): choice for choice in choices}
+    chosen = written.map(spellings | ({"": choices[0]} if name in kind.details else {}))
+    refuse(source, rows, chosen.isna(), lambda row: f'{name} is "{row[name]}". Write one of: {", ".join(choices)}.')
+    return chosen.astype("category")
 
 
 def _numbers(source: str, table: pd.DataFrame, name: str) -> pd.Series:
@@ -94,7 +113,7 @@ def _check_times(source: str, kind: Kind, rows: pd.DataFrame) -> None:
     refuse(
         source,
         rows,
-        end - start > LONGEST_ROW_DAYS * DAY,
+        (end - start > LONGEST_ROW_DAYS * DAY) & (not kind.notice),
         lambda row: f"{kind.end} is more than {LONGEST_ROW_DAYS} days after {kind.time}. Correct it, or split the row.",
     )
     if kind.is_series:
@@ -112,11 +131,13 @@ def _check_repeats(source: str, kind: Kind, rows: pd.DataFrame, values: list[str
     version = rows.groupby([*kind.ids, "available_at"], observed=True, dropna=False, sort=False).ngroup().to_numpy()
     order = np.lexsort((start, version))
     earlier, later = order[:-1], order[1:]
-    clash = (version[earlier] == version[later]) & ((start[later] < end[earlier]) | (start[later] == start[earlier]))
+    overlap = (start[later] < end[earlier]) & (not kind.notice)
+    clash = (version[earlier] == version[later]) & (overlap | (start[later] == start[earlier]))
     earlier, later = earlier[clash], later[clash]
     if not len(later):
         return
-    repeats = rows[values].iloc[np.union1d(earlier, later)]
+    details = {name: pd.factorize(rows[name])[0] for name in kind.details}
+    repeats = rows[values].assign(**details).iloc[np.union1d(earlier, later)]
     by_key = repeats.groupby([version[repeats.index], start[repeats.index]])
     disagree = (by_key.transform("max") > by_key.transform("min")).any(axis=1)[later].to_numpy()
     misaligned = (start[earlier] != start[later]) | (end[earlier] != end[later])

@@ -72,7 +72,7 @@ class Store:
     def rules(self) -> str:
         """The settings that the stored rows are read by."""
         settings = self.workspace.settings
-        return f"{settings.site.timezone} {settings.site.step_minutes} {settings.availability!r}"
+        return f"{settings.site!r} {settings.market.closes_at} {settings.availability!r}"
 
     def partitions(self, first: int = UNSTATED, end: int = FOREVER) -> list[Partition]:
         """The files that touch [first, end), oldest first."""
@@ -91,6 +91,14 @@ class Store:
             lambda times: 40 * len(times),
         )
         return partition.signature, self.rules, bisect_right(arrivals, as_of)
+
+    def columns(self, partition: Partition) -> list[str]:
+        """Found without reading the rows."""
+        path = partition.signature[0]
+        try:
+            return SUMMARIES.get(("columns", partition.signature), lambda: pq.read_schema(path).names, lambda _: 1000)
+        except pa.ArrowInvalid as error:
+            raise damaged(path, error) from None
 
     def rows(self, partition: Partition) -> Rows:
         key = "rows", partition.signature, self.rules
@@ -113,7 +121,8 @@ class Store:
             table[name].cast(pa.int64()).fill_null(UNSTATED).to_numpy()
             for name in (self.kind.time, self.kind.times[-1], "available_at")
         )
-        return start, end, stated, available_at(self.workspace.settings, self.kind, start, end, stated)
+        auctions = table["auction"].to_pandas() if "auction" in self.kind.ids else None
+        return start, end, stated, available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
 
     def _load(self, partition: Partition) -> Rows:
         table = read_partition(Path(partition.signature[0]), skip=("source", "revision"))
@@ -143,6 +152,8 @@ def stored_rows(
     frames = [store.frame(partition) for partition in store.partitions(low, high)]
     rows = pd.concat(frames or [_no_rows(store.kind)], ignore_index=True)
     begins = instants(rows[store.kind.time])
+    if store.kind.name != "meters":
+        rows = rows.assign(**{name: empty for name, empty in _no_rows(store.kind).items() if name not in rows})
     return rows[(begins >= low) & (begins < high)].sort_values("available_at", kind="stable", ignore_index=True)
 
 
@@ -168,6 +179,7 @@ def _identify(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.intp]
 def _no_rows(kind: Kind) -> pd.DataFrame:
     types = {name: "float64" if name == "quantile" else "str" for name in kind.ids}
     types |= dict.fromkeys(kind.times, UTC_TIME) | dict.fromkeys(kind.values, "float64")
+    types |= {name: "str" if name in kind.choices else UTC_TIME for name in kind.details}
     types |= {"available_at": UTC_TIME, "revision": "int64", "source": "str"}
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 

@@ -14,13 +14,17 @@ from storage.known.gridding import Floats, Window
 from storage.known.meters import Meters, digest
 from storage.workspace import Workspace
 
+# A heat pump that has been silent for longer counts as having no meter.
+_HEAT_PUMP_SILENCE_DAYS = 28
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """A column for every home, and no NaN.
 
     `filled` counts the steps of homes in which a reading was missing. In `unfilled` of those no earlier day had one
-    either. `arrived` tells whether any home has reported any of the steps.
+    either. `arrived` tells whether any home has reported any of the steps. `heat_pump_homes` are those whose heat pump
+    has a meter of its own; `heat_pump_kwh` is zero for the rest.
     """
 
     load_kwh: pd.DataFrame
@@ -30,6 +34,8 @@ class Readings:
     unfilled: int
     arrived: bool
     fingerprint: str
+    heat_pump_kwh: pd.DataFrame
+    heat_pump_homes: pd.Index
 
     @property
     def estimated(self) -> bool:
@@ -53,17 +59,24 @@ def readings(
 
     has_tank = meters.home_ids.isin(portfolio.homes_drawing("hot_water_kwh"))
     values[2][:, ~has_tank] = 0.0
+    has_pump = meters.recent_heat_pumps(_HEAT_PUMP_SILENCE_DAYS) | ~np.isnan(values[3:]).all(axis=(0, 1))
+    if has_pump.any() and len(values) == 3:
+        values = np.concatenate([values, np.full_like(values[:1], np.nan)])
+    values[3:, :, ~has_pump] = 0.0
     filled = _count_gaps(values)
     if filled:
         _fill_from_earlier_days(values, meters)
     unfilled = _count_gaps(values)
     if unfilled:
-        for quantity, size in zip(values, (np.ones(len(has_tank)), portfolio.homes.pv_kwp, has_tank), strict=True):
+        sizes = np.ones(len(has_tank)), portfolio.homes.pv_kwp, has_tank, has_pump
+        for quantity, size in zip(values, sizes, strict=False):
             _fill_from_other_homes(quantity, np.asarray(size, float))
 
-    load, pv, hot_water = (pd.DataFrame(quantity, window.starts, meters.home_ids) for quantity in values)
+    load, pv, hot_water, pumps = (pd.DataFrame(each, window.starts, meters.home_ids) for each in (*values, 0.0)[:4])
     state = hashlib.sha256(repr((window.first, meters.home_ids.tolist(), filled, arrived)).encode() + digest(values))
-    return Readings(load, pv, hot_water, filled, unfilled, arrived, state.hexdigest()[:32])
+    return Readings(
+        load, pv, hot_water, filled, unfilled, arrived, state.hexdigest()[:32], pumps, meters.home_ids[has_pump]
+    )
 
 
 def _count_gaps(values: Floats) -> int:
@@ -77,7 +90,8 @@ def _fill_from_earlier_days(values: Floats, meters: Meters) -> None:
     step_of_day = (window.first // window.step + np.arange(head.shape[1])) % per_day
     for partition, day in meters.earlier_days() if np.isnan(head).any() else ():
         is_earlier = partition.first + step_of_day * window.step < window.first
-        np.copyto(head, day[:, step_of_day], where=np.isnan(head) & is_earlier[:, None])
+        shared = head[: len(day)]
+        np.copyto(shared, day[: len(head), step_of_day], where=np.isnan(shared) & is_earlier[:, None])
         if not np.isnan(head).any():
             break
     for first in range(per_day, values.shape[1], per_day):

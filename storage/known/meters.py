@@ -1,4 +1,4 @@
-"""Each home's load, PV and hot water on the site's grid, built and cached a UTC day at a time."""
+"""Each home's load, PV, hot water and heat pump on the site's grid, built and cached a UTC day at a time."""
 
 import hashlib
 from collections.abc import Iterator
@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from storage.inputs.instants import DAY
 from storage.inputs.kinds import IMPORT_ONLY, KINDS, LOAD_AND_PV, METERING
 from storage.inputs.store import BULK, SUMMARIES, Partition, Store
 from storage.known.gridding import Floats, Window, on_grid
 from storage.portfolio import Portfolio
 from storage.workspace import Workspace
 
-QUANTITIES = ("load_kwh", "pv_kwh", "hot_water_kwh")
-_COUNTS = ("load_homes", "pv_homes", "hot_water_homes")
+QUANTITIES = ("load_kwh", "pv_kwh", "hot_water_kwh", "heat_pump_kwh")
+_COUNTS = ("load_homes", "pv_homes", "hot_water_homes", "heat_pump_homes")
 _SINGLE_PRECISION_FROM_CELLS = 20_000_000
 
 
@@ -30,7 +31,10 @@ class _Summary:
 
 @dataclass(frozen=True, eq=False)
 class Meters:
-    """The readings of a portfolio's homes in a window. Arrays are quantity by step by home."""
+    """The readings of a portfolio's homes in a window. Arrays are quantity by step by home.
+
+    The last quantity is left out of an array where no file has it, so that it costs others nothing.
+    """
 
     workspace: Workspace
     portfolio: Portfolio
@@ -42,13 +46,30 @@ class Meters:
 
     def readings(self, exact: bool = False) -> NDArray:
         """In single precision if there are very many, unless `exact`."""
-        shape = len(QUANTITIES), len(self.window.starts), len(self.home_ids)
+        shape = (
+            len(QUANTITIES) - (not any(map(self.has_heat_pumps, self.partitions))),
+            len(self.window.starts),
+            len(self.home_ids),
+        )
         large = shape[1] * shape[2] > _SINGLE_PRECISION_FROM_CELLS and not exact
         values = np.full(shape, np.nan, np.float32 if large else np.float64)
         for partition in self.partitions:
             here, there = self.window.overlap(partition)
-            values[:, here] = self.day(partition)[:, there]
+            day = self.day(partition)
+            values[: len(day), here] = day[:, there]
         return values
+
+    def has_heat_pumps(self, partition: Partition) -> bool:
+        return "heat_pump_kwh" in self._store.columns(partition)
+
+    def recent_heat_pumps(self, days: int) -> NDArray:
+        """Which homes have a heat pump's reading in some UTC days before the window."""
+        found = np.zeros(len(self.home_ids), bool)
+        for partition in filter(
+            self.has_heat_pumps, self._store.partitions(self.window.first - days * DAY, self.window.first)
+        ):
+            found |= ~np.isnan(self.day(partition)[-1]).all(axis=0)
+        return found
 
     def totals(self) -> pd.DataFrame:
         values = np.zeros((2 * len(QUANTITIES), len(self.window.starts)))
@@ -88,14 +109,14 @@ class Meters:
         rows = self._store.rows(partition).known_by(self.window.as_of)
         stated = on_grid(rows, partition, self.window.step, self.home_ids, energy=True)
         empty = np.full(((partition.end - partition.first) // self.window.step, len(self.home_ids)), np.nan)
-        load, pv, taken, given, hot_water = (stated.get(name, empty) for name in self._store.kind.values)
+        load, pv, taken, given, *heat = (stated.get(name, empty) for name in self._store.kind.values)
         if "import_kwh" in stated:
             at_connection = stated[METERING] > LOAD_AND_PV
             given = np.where(np.isnan(given) & (stated[METERING] == IMPORT_ONLY), 0.0, given)
             load, pv = (np.where(at_connection, np.nan, values) for values in (load, pv))
             taken, given = (np.where(stated[METERING] == LOAD_AND_PV, np.nan, values) for values in (taken, given))
         pv = np.where(np.isnan(pv) & ~np.isnan(load) & (self.portfolio.homes.pv_kwp.to_numpy() == 0), 0.0, pv)
-        return dict(zip(self._store.kind.values, (load, pv, taken, given, hot_water), strict=True))
+        return dict(zip(self._store.kind.values, (load, pv, taken, given, *heat), strict=True))
 
     @cached_property
     def _store(self) -> Store:
@@ -142,7 +163,9 @@ class Meters:
             net, both_ways = taken - given - self._device_energy(partition), np.minimum(taken, given)
             load = np.where(at_connection, net.clip(min=0) + both_ways, load)
             pv = np.where(at_connection, (-net).clip(min=0) + both_ways, pv)
-        return np.stack([load, pv, stated["hot_water_kwh"]])
+        return np.stack(
+            [load, pv, stated["hot_water_kwh"], *[stated["heat_pump_kwh"]] * self.has_heat_pumps(partition)]
+        )
 
     def _device_energy(self, partition: Partition) -> Floats | float:
         """What each home's devices are recorded to have taken. A hole in a device's record is a gap for its home."""
@@ -164,4 +187,6 @@ def digest(values: NDArray) -> bytes:
 
 def _summarize(values: Floats) -> _Summary:
     given = ~np.isnan(values)
-    return _Summary(np.concatenate([np.where(given, values, 0.0).sum(axis=2), given.sum(axis=2)]), digest(values))
+    totals = np.zeros((2, len(QUANTITIES), values.shape[1]))
+    totals[:, : len(values)] = np.where(given, values, 0.0).sum(axis=2), given.sum(axis=2)
+    return _Summary(np.concatenate(totals), digest(values))

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from storage.calendar import INTRADAY_AUCTIONS
 from storage.inputs.kinds import KINDS, kind_named
 from storage.inputs.store import Store
 from storage.known import events
@@ -15,6 +17,8 @@ from storage.known.gridding import Window
 from storage.known.meters import Meters, digest
 from storage.known.series import quantile_rows, series, wide
 from storage.workspace import Workspace
+
+_FIRST_KINDS = tuple(KINDS)[: tuple(KINDS).index("intraday")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,11 @@ class Known:
         return self._by_home(2)
 
     @cached_property
+    def heat_pump_kwh(self) -> pd.DataFrame:
+        """A column a home: the electricity that its heat pump takes under its own thermostat."""
+        return self._by_home(3)
+
+    @cached_property
     def totals(self) -> pd.DataFrame:
         """Sums over the homes that report, and how many do. Its memory does not grow with the portfolio."""
         return self._meters.totals()
@@ -68,6 +77,16 @@ class Known:
         return wide(self._series("prices"), self._meters.window, KINDS["prices"].values).price_eur_per_mwh
 
     @cached_property
+    def intraday(self) -> pd.DataFrame:
+        """A column of prices for each intraday auction. A step with a product missing has none."""
+        return wide(self._series("intraday"), self._meters.window, INTRADAY_AUCTIONS)
+
+    @cached_property
+    def trades(self) -> pd.DataFrame:
+        """`start`, `auction`, `volume_kwh`, `price_eur_per_mwh` and `cost_eur`, for the steps with a confirmation."""
+        return events.trades(self._meters.workspace, self._meters.window)
+
+    @cached_property
     def imbalance(self) -> pd.DataFrame:
         return wide(self._series("imbalance"), self._meters.window, KINDS["imbalance"].values)
 
@@ -79,7 +98,7 @@ class Known:
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
-        """Those that overlap the window, by `plug_in`."""
+        """Those that overlap the window, by `plug_in`. Where no `ready_by` is stated, it is `plug_out`."""
         rows = events.sessions(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
         return rows[rows.device_id.isin(self._meters.portfolio.visitors.index)].reset_index(drop=True)
 
@@ -89,19 +108,59 @@ class Known:
         rows = events.levels(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
         return rows[rows.device_id.isin(self._meters.portfolio.devices.index)].reset_index(drop=True)
 
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """This, `outages` and `absences` are the notices that touch the window, with their own times."""
+        return self._notices("limits", self._meters.home_ids)
+
+    @cached_property
+    def outages(self) -> pd.DataFrame:
+        return self._notices("outages", self._meters.portfolio.devices.index)
+
+    @cached_property
+    def absences(self) -> pd.DataFrame:
+        return self._notices("absences", self._meters.home_ids)
+
+    @cached_property
+    def import_limit_kw(self) -> pd.DataFrame:
+        """A column for each home with a temporary limit, infinite where none holds. Part of a step counts as all."""
+        return events.lowest(self.limits, "import_limit_kw", self._meters.window)
+
+    @cached_property
+    def export_limit_kw(self) -> pd.DataFrame:
+        return events.lowest(self.limits, "export_limit_kw", self._meters.window)
+
+    @cached_property
+    def out_of_service(self) -> pd.DataFrame:
+        """A column of flags for each device that is so at some time. Part of a step counts as all."""
+        return events.in_state(self.outages, "out_of_service", self._meters.window)
+
+    @cached_property
+    def held(self) -> pd.DataFrame:
+        """The same for devices that their owners hold, and that follow their own rule."""
+        return events.in_state(self.outages, "held", self._meters.window)
+
+    @cached_property
+    def away(self) -> pd.DataFrame:
+        """The same for homes whose people are away."""
+        return events.in_state(self.absences, "away", self._meters.window)
+
     def fingerprint(self, kinds: Iterable[str] | None = None) -> str:
         """Changes when, and only when, what this view shows of the given kinds does."""
         window = self._meters.window
         state = hashlib.sha256(f"{window.first} {window.end} {window.step}".encode())
         for kind in sorted(KINDS if kinds is None else (kind_named(name).name for name in kinds)):
-            state.update(kind.encode())
+            # A later kind leaves the fingerprints of stored days as they are, until it has rows.
+            state.update(kind.encode() * (kind in _FIRST_KINDS))
             if kind == "meters":
                 state.update(repr(self._meters.home_ids.tolist()).encode() + b"".join(self._meters.digests()))
-            elif KINDS[kind].is_series:
+            elif KINDS[kind].is_series and kind != "trades":
                 for name, values in self._series(kind).items():
                     state.update(repr(name).encode() + digest(values))
-            else:
-                state.update(digest(pd.util.hash_pandas_object(getattr(self, kind), index=False).to_numpy()))
+            elif len(rows := getattr(self, kind)) or kind in _FIRST_KINDS:
+                if kind == "sessions" and rows.ready_by.equals(rows.plug_out):
+                    rows = rows.drop(columns="ready_by")
+                state.update(digest(pd.util.hash_pandas_object(rows, index=False).to_numpy()))
         return state.hexdigest()[:32]
 
     @cached_property
@@ -109,7 +168,11 @@ class Known:
         return self._meters.readings()
 
     def _by_home(self, quantity: int) -> pd.DataFrame:
-        return pd.DataFrame(self._readings[quantity], self.starts, self._meters.home_ids, copy=False)
+        values = self._readings[quantity] if quantity < len(self._readings) else np.full_like(self._readings[0], np.nan)
+        return pd.DataFrame(values, self.starts, self._meters.home_ids, copy=False)
+
+    def _notices(self, kind: str, ids: pd.Index) -> pd.DataFrame:
+        return events.notices(self._meters.workspace, kind, self._meters.window, ids)
 
     def _series(self, kind: str) -> dict:
         return series(Store(self._meters.workspace, KINDS[kind]), self._meters.window)

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from storage.errors import InputError
+from storage.inputs.kinds import KINDS
 from storage.readers.formats.opening import open_sheet, readable
 from storage.readers.formats.source import open_sources
+from storage.readers.kinds.declared import read_declared
 from storage.readers.kinds.devices import read_device_energy, read_levels, read_sessions
 from storage.readers.kinds.forecasts import read_forecasts
 from storage.readers.kinds.meters import read_meters
@@ -21,6 +24,7 @@ from storage.readers.times.intervals import Habit
 from storage.settings.files import ReadOptions
 
 _READERS: dict[str, Callable[[Sheet, Habit], pd.DataFrame]] = {
+    **{name: partial(read_declared, kind) for name, kind in KINDS.items()},
     "meters": read_meters,
     "weather": read_weather,
     "prices": read_prices,
@@ -59,15 +63,15 @@ def read_file(
     if kind in ("meters", "prices", "imbalance"):
         sheet = one_row_an_interval(sheet)
     table = _READERS[kind](sheet, Habit(lone_step_minutes=site_step_minutes))
-    return Reading(table, [*sheet.notes, *_summary(table, options)])
+    return Reading(table, [*sheet.notes, *_summary(table, options, KINDS[kind].notice)])
 
 
-def _summary(table: pd.DataFrame, options: ReadOptions) -> list[str]:
+def _summary(table: pd.DataFrame, options: ReadOptions, notices: bool = False) -> list[str]:
     zone = options.timezone or "UTC"
-    times = table.select_dtypes("datetimetz").drop(columns="available_at", errors="ignore")
+    times = table.select_dtypes("datetimetz").drop(columns=["available_at", "ready_by"], errors="ignore")
     first, last = times.iloc[:, 0].min().tz_convert(zone), times.iloc[:, -1].max().tz_convert(zone)
     rows = f"{len(table):,} rows"
-    if "start" in table:
+    if "start" in table and not notices:
         minutes = sorted((table["end"] - table["start"]).unique() / pd.Timedelta(minutes=1))
         rows = f"{len(table):,} steps of {' or '.join(f'{length:g}' for length in minutes[:4])} minutes"
     figures = []
@@ -78,5 +82,5 @@ def _summary(table: pd.DataFrame, options: ReadOptions) -> list[str]:
         figures.append(f"{figure} ({empty:,} empty)" if empty else figure)
     return [
         f"Range: {rows}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} {zone}",
-        f"Totals: {'; '.join(figures)}",
+        *([f"Totals: {'; '.join(figures)}"] if figures else []),
     ]

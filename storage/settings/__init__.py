@@ -1,12 +1,14 @@
 """flexbid.toml: one module for each of its tables."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from storage.settings.availability import Availability
 from storage.settings.extensions import Extensions
 from storage.settings.files import Files
 from storage.settings.forecast import Forecast
-from storage.settings.market import Market
+from storage.settings.market import AUCTION_TIMEZONE, Market
 from storage.settings.operations import Operations
 from storage.settings.planning import Planning, Variant
 from storage.settings.section import Section
@@ -29,3 +31,20 @@ class Settings(Section):
     services: Services = Services.model_validate({})
     extensions: Extensions = Extensions()
     files: Files = Files.model_validate({})
+
+    @model_validator(mode="after")
+    def _prices_follow_gate_closure(self) -> Self:
+        if self.availability.prices_at <= self.market.closes_at:
+            raise ValueError(
+                "availability.prices_at: an auction's prices cannot be known by its gate closure. "
+                f"Set a time after {self.market.closes_at:%H:%M}"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _the_delivery_day_is_the_auctions(self) -> Self:
+        if not self.site.day_timezone:
+            follows_prices = self.tariff is None or self.tariff.dynamic or self.tariff.dynamic_export
+            clock = AUCTION_TIMEZONE if self.market.country and follows_prices else self.site.timezone
+            object.__setattr__(self, "site", self.site.model_copy(update={"day_timezone": clock}))
+        return self

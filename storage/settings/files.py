@@ -10,10 +10,6 @@ from pydantic import Field, field_validator
 
 from storage.settings.section import Section
 
-Kind = Literal[
-    "meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy"
-]
-
 
 class ReadOptions(Section):
     """How to read a file. Whatever is None is worked out from the file itself."""
@@ -82,6 +78,11 @@ class Files(Section):
     forecasts: tuple[FileRule, ...] = ()
     levels: tuple[FileRule, ...] = ()
     device_energy: tuple[FileRule, ...] = ()
+    intraday: tuple[FileRule, ...] = ()
+    trades: tuple[FileRule, ...] = ()
+    limits: tuple[FileRule, ...] = ()
+    outages: tuple[FileRule, ...] = ()
+    absences: tuple[FileRule, ...] = ()
 
     @field_validator("*", mode="before")
     @classmethod

@@ -45,7 +45,7 @@ def _explain(fault: dict[str, Any]) -> str:
     if fault["type"] == "missing":
         return f"{key} is missing. Add it." if len(location) > 1 else f"the table [{key}] is missing. Add it."
     if fault["type"] == "value_error":
-        return f"{key}: {str(fault['ctx']['error']).rstrip('.')}."
+        return f"{key}: {str(fault['ctx']['error']).rstrip('.')}.".removeprefix(": ")
     if fault["type"] in ("model_type", "dict_type"):
         return f"{key} must be a table. Write [{key}] on a line, and its settings below."
     return f"{key} cannot be {fault['input']!r}. {fault['msg'].replace('Input should', 'It should')}."

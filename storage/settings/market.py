@@ -1,11 +1,16 @@
 """`[market]`: the day-ahead auction's rules, and what deviating from a bid costs."""
 
-from datetime import date
+import re
+from datetime import date, time
+from functools import lru_cache
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from storage.settings.section import Section
+from storage.settings.section import ClockTime, Section
+
+AUCTION_TIMEZONE = "Europe/Brussels"
+_EUROPE = "AL AT BA BE BG CH CZ DE DK EE ES FI FR GB GR HR HU IE IT LT LU LV ME MK NL NO PL PT RO RS SE SI SK XK"
 
 
 class PriceLimits(Section):
@@ -26,6 +31,8 @@ class Market(Section):
     """The defaults are those of the coupled European auction."""
 
     zone: str = ""
+    gate_closure: ClockTime | None = None
+    """In Central European time on the day before delivery, if not the zone's own."""
     short_premium_eur_per_mwh: float = Field(default=40.0, ge=0)
     long_discount_eur_per_mwh: float = Field(default=30.0, ge=0)
     quarter_hour_products_from: date = date(2025, 10, 1)
@@ -42,3 +49,20 @@ class Market(Section):
     desk_portfolio: str = "flexbid"
     desk_area_code: str = ""
     desk_auction_id: str = ""
+
+    @property
+    def country(self) -> str:
+        """The zone's two letters, if it is one of Europe's."""
+        return _country(self.zone)
+
+    @property
+    def closes_at(self) -> time:
+        return self.gate_closure or time(11 if self.country == "CH" else 12)
+
+
+@lru_cache
+def _country(zone: str) -> str:
+    from storage.readers.zones import zone_named  # The readers import the settings.
+
+    letters = re.match(r"[A-Z]*", (zone_named(zone.upper()) or zone).upper())
+    return letters[0] if letters and letters[0] in _EUROPE.split() else ""

@@ -10,14 +10,18 @@ from storage.settings.section import Section
 
 
 class Site(Section):
-    """`timezone` is the market's: its midnights bound the delivery days."""
+    """`timezone` is the homes' clock. The midnights of `day_timezone` bound the delivery days.
+
+    Where it is not set, `Settings` fills in the auction's clock, or else the homes'.
+    """
 
     latitude: float = Field(ge=-90, le=90)
     longitude: float = Field(ge=-180, le=180)
     timezone: str
+    day_timezone: str = ""
     step_minutes: Literal[15, 30, 60] = 60
 
-    @field_validator("timezone")
+    @field_validator("timezone", "day_timezone")
     @classmethod
     def _is_a_zone(cls, name: str) -> str:
         try:
@@ -28,7 +32,8 @@ class Site(Section):
 
     @model_validator(mode="after")
     def _midnight_is_on_the_utc_grid(self) -> Self:
-        offsets = (ZoneInfo(self.timezone).utcoffset(datetime(2025, month, 1)) for month in (1, 7))
-        if any(offset and offset % timedelta(minutes=self.step_minutes) for offset in offsets):
-            raise ValueError(f"{self.timezone} is not a whole number of steps from UTC. Set step_minutes = 15")
+        for name in (self.timezone, self.day_timezone or self.timezone):
+            offsets = (ZoneInfo(name).utcoffset(datetime(2025, month, 1)) for month in (1, 7))
+            if any(offset and offset % timedelta(minutes=self.step_minutes) for offset in offsets):
+                raise ValueError(f"{name} is not a whole number of steps from UTC. Set step_minutes = 15")
         return self

@@ -2,8 +2,17 @@ from datetime import date
 
 import pytest
 
-from storage.calendar import check_step, day_starts, gate_closure, price_limits, product_minutes
+from storage.calendar import (
+    auction_starts,
+    check_step,
+    day_starts,
+    gate_closure,
+    local_day,
+    price_limits,
+    product_minutes,
+)
 from storage.errors import InputError
+from storage.settings import Settings
 from storage.settings.market import Market
 from storage.settings.tariff import Tariff
 from tests.storage.builders import make_workspace, utc
@@ -39,3 +48,48 @@ def test_a_step_longer_than_the_product_is_refused_unless_the_site_is_on_a_tarif
     check_step(settings.model_copy(update={"tariff": Tariff.model_construct()}), date(2025, 10, 1))
     with pytest.raises(InputError, match="Set step_minutes = 15"):
         check_step(settings, date(2025, 10, 1))
+
+
+def settings_in(timezone, zone, **tables):
+    site = {"latitude": 50, "longitude": 0, "timezone": timezone}
+    return Settings.model_validate({"site": site, "market": {"zone": zone}} | tables)
+
+
+@pytest.mark.parametrize(
+    ("timezone", "zone", "tables", "first"),
+    [
+        ("Europe/Lisbon", "PT", {}, "2025-03-11 23:00"),
+        ("Europe/Helsinki", "fi", {}, "2025-03-11 23:00"),
+        ("Europe/Helsinki", "FI", {"tariff": {"import_eur_per_kwh": 0.1, "dynamic": True}}, "2025-03-11 23:00"),
+        ("Europe/Helsinki", "FI", {"tariff": {"import_eur_per_kwh": 0.1}}, "2025-03-11 22:00"),
+        ("Europe/Lisbon", "", {}, "2025-03-12 00:00"),
+        ("America/Chicago", "ERCOT", {}, "2025-03-12 05:00"),
+    ],
+)
+def test_the_delivery_day_is_the_auctions_unless_there_is_no_zone_or_a_fixed_tariff(timezone, zone, tables, first):
+    site = settings_in(timezone, zone, **tables).site
+    assert day_starts(site, date(2025, 3, 12))[0] == utc(first)
+    assert local_day(site, utc(first)) == date(2025, 3, 12)
+
+
+def test_switzerland_closes_an_hour_earlier_and_the_gate_is_a_setting():
+    markets = Market(zone="CH"), Market(zone="Switzerland"), Market(zone="CH", gate_closure="10:30")
+    assert [f"{gate_closure(date(2025, 7, 2), market):%d %H:%M}" for market in markets] == ["01 09:00"] * 2 + [
+        "01 08:30"
+    ]
+    with pytest.raises(ValueError, match="Set a time after 14:00"):
+        settings_in("Europe/Zurich", "CH", market={"gate_closure": "14:00"})
+
+
+@pytest.mark.parametrize(
+    ("auction", "gate", "first", "steps"),
+    [
+        ("ida1", "2025-10-25 13:00", "2025-10-25 22:00", 25),
+        ("ida2", "2025-10-25 20:00", "2025-10-25 22:00", 25),
+        ("ida3", "2025-10-26 09:00", "2025-10-26 11:00", 12),
+    ],
+)
+def test_intraday_auctions_keep_central_european_time_on_the_long_day_in_finland(auction, gate, first, steps):
+    settings, day = settings_in("Europe/Helsinki", "FI"), date(2025, 10, 26)
+    starts = auction_starts(settings.site, day, auction)
+    assert (gate_closure(day, settings.market, auction), starts[0], len(starts)) == (utc(gate), utc(first), steps)

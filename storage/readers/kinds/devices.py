@@ -39,10 +39,15 @@ def read_sessions(sheet: Sheet, habit: Habit) -> pd.DataFrame:
     headings = {name: sheet.required(name, *aliases) for name, aliases in _SESSION_TIMES.items()}
     if issued := issue_heading(sheet):
         headings["available_at"] = issued
-    stamps = read_stamps(sheet, {name: sheet.cells(heading) for name, heading in headings.items()}, ("available_at",))
+    if ready := sheet.heading("ready_by"):
+        headings["ready_by"] = ready
+    cells = {name: sheet.cells(heading) for name, heading in headings.items()}
+    stamps = read_stamps(sheet, cells, ("available_at", "ready_by"))
     zone = zone_of(sheet, stated_zone(sheet, headings["plug_in"]))
     times = {"plug_in": place(sheet, stamps["plug_in"], zone)}
     times["plug_out"] = place_ends(sheet, stamps["plug_out"], zone, times["plug_in"])
+    if ready:
+        times["ready_by"] = place_ends(sheet, stamps["ready_by"], zone, times["plug_in"])
     if issued:
         times["available_at"] = place(sheet, stamps["available_at"], zone)
     sheet.note(f"Times that state no offset: in {zone}")

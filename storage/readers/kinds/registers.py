@@ -11,7 +11,7 @@ from storage.readers.sheet import Cells, Floats, Sheet, quote
 from storage.readers.units import Unit, energy_unit
 from storage.readers.vocabulary import says, snake_case
 
-QUANTITIES = ("load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh")
+QUANTITIES = ("load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh", "heat_pump_kwh")
 NET = "net_load_kwh"
 _PARTNERS = {"load_kwh": "pv_kwh", "pv_kwh": "load_kwh", "import_kwh": "export_kwh", "export_kwh": "import_kwh"}
 # The first that matches wins: "solar export" is export, and "net consumption" is net.
