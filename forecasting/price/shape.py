@@ -27,16 +27,16 @@ def with_shape(hourly: FloatArray, prices: FloatArray, ahead: int) -> FloatArray
     with short products.
     """
     parts = prices.shape[1] // HOURS
-    ramps = _ramps(hourly, parts)
-    missed = lagged(np.where(has_shape(prices)[:, None], within_hour(prices), np.nan), -ahead) - ramps
+    ramp = ramps(hourly, parts)
+    missed = lagged(np.where(has_shape(prices)[:, None], within_hour(prices), np.nan), -ahead) - ramp
     sums, weights = np.zeros(prices.shape), np.full(prices.shape, PRIOR_DAYS)
     for age in range(WINDOW_DAYS):
         past = lagged(missed, 1 + ahead + age)
         sums += 0.5 ** (age / HALF_LIFE_DAYS) * or_else(past, 0.0)
         weights += 0.5 ** (age / HALF_LIFE_DAYS) * np.isfinite(past)
-    return np.repeat(hourly, parts, axis=1) + within_hour(ramps + sums / weights)
+    return np.repeat(hourly, parts, axis=1) + within_hour(ramp + sums / weights)
 
 
-def _ramps(hourly: FloatArray, parts: int) -> FloatArray:
+def ramps(hourly: FloatArray, parts: int) -> FloatArray:
     offsets = (np.arange(parts) + 0.5) / parts - 0.5
     return (np.gradient(hourly, axis=1)[:, :, None] * offsets).reshape(len(hourly), -1)

@@ -39,6 +39,8 @@ class PriceHistory:
     regressors: pd.DataFrame | None = None
     weather: pd.DataFrame | None = None
     quarter_hour_products_from: date | None = None
+    intraday: pd.DataFrame | None = None
+    """A column of prices for each intraday auction. Only the forecast of those uses it."""
 
 
 @dataclass(frozen=True)

@@ -156,6 +156,11 @@ def put_every_kind(workspace, value, available_at):
     put(workspace, "weather", DAY, ghi_w_per_m2=value, temperature_c=value, **{f"extra_{value}": 1}, **dated)
     put(workspace, "regressors", DAY, wind_mw=value, **dated)
     put(workspace, "forecasts", DAY, series="load_kwh", quantile=value / 10, value=value, **dated)
+    put(workspace, "intraday", DAY, auction="ida1", price_eur_per_mwh=value, **dated)
+    put(workspace, "trades", DAY, auction="ida1", volume_kwh=value, price_eur_per_mwh=value, **dated)
+    put(workspace, "limits", DAY, home_id="roof", import_limit_kw=value, **dated)
+    put(workspace, "outages", DAY, 60 * value, device_id="battery", **dated)
+    put(workspace, "absences", DAY, 60 * value, home_id="roof", **dated)
     levels = pd.DataFrame({"time": [utc(DAY)], "device_id": "battery", "level_kwh": value, **dated})
     ingest_table(workspace, "levels", levels, "test")
     ingest_table(workspace, "sessions", sessions((DAY, f"2025-03-0{3 + value}")).assign(**dated), "test")
@@ -163,7 +168,7 @@ def put_every_kind(workspace, value, available_at):
 
 def test_what_arrives_later_changes_nothing_in_a_view_or_its_fingerprint(workspace):
     names = ["load_kwh", "pv_kwh", "totals", "prices", "imbalance", "weather", "regressors", "own_forecasts"]
-    names += ["sessions", "levels", "device_energy"]
+    names += ["sessions", "levels", "device_energy", "intraday", "trades", "import_limit_kw", "out_of_service", "away"]
 
     def seen():
         known = view(workspace, "2025-03-01 12:00", 24 * 40, "2025-03-05")
