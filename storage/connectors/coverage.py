@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from storage.calendar import day_start, gate_closure
-from storage.inputs.kinds import KINDS
+from storage.calendar import DAY_AHEAD, auction_starts, day_start, gate_closure
+from storage.connectors.feeds import Feed
 from storage.inputs.store import stored_rows
 from storage.workspace import Workspace
 
@@ -36,25 +36,28 @@ class Coverage:
         return np.asarray((stretch >= 0) & (self.ends[stretch] >= ends))
 
 
-def complete_rows(workspace: Workspace, kind: str, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    """The stored rows that have all of their kind's values."""
-    rows = stored_rows(workspace, kind, first - pd.Timedelta(days=1), end)
-    return rows[rows.reindex(columns=list(KINDS[kind].values)).notna().all(axis=1)]
+def feed_rows(workspace: Workspace, feed: Feed, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
+    """The stored rows that have the feed's values. Of regressors one is enough: a zone may have no solar power."""
+    rows = stored_rows(workspace, feed.kind, first - pd.Timedelta(days=1), end)
+    rows = rows[rows.auction == feed.auction] if "auction" in rows else rows
+    given = rows.reindex(columns=list(feed.columns)).notna()
+    return rows[given.any(axis=1) if feed.kind == "regressors" else given.all(axis=1)]
 
 
-def missing_days(workspace: Workspace, kind: str, first_day: date, last_day: date) -> tuple[list[date], Coverage]:
-    """The days with any gap. Weather counts only if it was known at its day's gate closure."""
-    site = workspace.settings.site
-    days = [first_day + timedelta(offset) for offset in range(max((last_day - first_day).days + 1, 0) + 1)]
-    midnights = pd.DatetimeIndex([day_start(site, day) for day in days]).as_unit("us")
-    rows = complete_rows(workspace, kind, midnights[0], midnights[-1])
-    if kind == "weather":
-        gates = pd.DatetimeIndex([gate_closure(day) for day in days])
-        day_of_row = np.maximum(midnights.searchsorted(rows["start"], side="right") - 1, 0)
+def missing_days(workspace: Workspace, feed: Feed, days: list[date]) -> tuple[list[date], pd.DataFrame]:
+    """Those of consecutive days that have a gap, and the rows that count. Weather counts if known at its day's gate."""
+    site, market = workspace.settings.site, workspace.settings.market
+    midnights = pd.DatetimeIndex([day_start(site, day) for day in (*days, days[-1] + timedelta(1))]).as_unit("us")
+    rows = feed_rows(workspace, feed, midnights[0], midnights[-1])
+    if feed.present:
+        gates = pd.DatetimeIndex([gate_closure(day, market) for day in days])
+        day_of_row = (midnights.searchsorted(rows["start"], side="right") - 1).clip(0, len(days) - 1)
         rows = rows[rows["available_at"] <= gates[day_of_row]]
-    coverage = Coverage.of(rows)
-    whole = coverage.holds(midnights[:-1], midnights[1:])
-    return [day for day, held in zip(days[:-1], whole, strict=True) if not held], coverage
+    firsts = midnights[:-1]
+    if feed.auction != DAY_AHEAD:
+        firsts = pd.DatetimeIndex([auction_starts(site, day, feed.auction)[0] for day in days])
+    whole = Coverage.of(rows).holds(firsts, midnights[1:])
+    return [day for day, held in zip(days, whole, strict=True) if not held], rows
 
 
 def spans(days: list[date], longest_days: int, bridge_days: int = 0) -> list[tuple[date, date]]:

@@ -1,27 +1,43 @@
 """Energy-Charts, which needs no key."""
 
-from datetime import date
+from datetime import timedelta
+from typing import Any
 
 import pandas as pd
 
-from storage.connectors.client import Client, Reply, ServiceError, body_of
+from storage.connectors.client import Reply, ServiceError, body_of
+from storage.connectors.request import Request
 from storage.readers.replies import energy_charts
 from storage.readers.replies.markup import parse_json
 from storage.readers.zones import zone_named
 
-PRICE_DAYS = 366
+# Its dates are on the zone's own clock, so there the auction's day reaches into the date before or after.
+_WEST, _EAST = ("PT", "IE", "GB"), ("FI", "EE", "LV", "LT", "RO", "BG", "GR")
 
 
-def day_ahead_prices(client: Client, zone: str, first_day: date, last_day: date) -> tuple[pd.DataFrame, str]:
-    """The prices, and the licence under which they come."""
-    if not zone:
+def day_ahead_prices(request: Request) -> pd.DataFrame:
+    client, market = request.client, request.settings.market
+    if not market.zone:
         raise ServiceError("market.zone is not set; give the bidding zone, such as DE-LU")
-    query = {"bzn": zone_named(zone.upper()) or zone, "start": str(first_day), "end": str(last_day)}
-    return client.get(f"{client.settings.energy_charts_url}/price", query, _read)
+    query = {
+        "bzn": zone_named(market.zone.upper()) or market.zone,
+        "start": str(request.first_day - timedelta(market.country in _WEST)),
+        "end": str(request.last_day + timedelta(market.country in _EAST)),
+    }
+    prices, content = client.get(f"{client.settings.energy_charts_url}/price", query, _read)
+    if licence := " ".join(str(content.get("license_info") or "").split())[:400]:
+        client.notes.append(f"Energy-Charts' licence: {licence}")
+    if content.get("deprecated"):
+        client.notes.append(
+            "Warning: Energy-Charts marks its price service as deprecated. Upgrade flexbid, or add entsoe to "
+            "services.prices."
+        )
+    if len(prices) and not energy_charts.states_unit(content):
+        client.notes.append("Warning: Energy-Charts names no unit. Its prices are taken as EUR/MWh, as it documents.")
+    return prices
 
 
-def _read(reply: Reply) -> tuple[pd.DataFrame, str]:
+def _read(reply: Reply) -> tuple[pd.DataFrame, Any]:
     # Days that it has no prices for yet are "not found".
     content = {"unix_seconds": [], "price": []} if reply.status == 404 else parse_json(body_of(reply))
-    prices = energy_charts.day_ahead_prices(content)
-    return prices, " ".join(str(content.get("license_info") or "").split())[:400]
+    return energy_charts.day_ahead_prices(content), content

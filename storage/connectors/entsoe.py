@@ -1,49 +1,89 @@
 """The ENTSO-E Transparency Platform."""
 
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
 import pandas as pd
 
-from storage.connectors.client import Client, Reply, ServiceError, body_of
+from storage.connectors.client import Reply, ServiceError, body_of
+from storage.connectors.request import Request
 from storage.errors import InputError
 from storage.readers import limits
 from storage.readers.formats.source import Source, unpack
 from storage.readers.replies import entsoe
-from storage.readers.replies.markup import RefusalError, ReplyError, parse_xml, text_of
+from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError, parse_xml, text_of
 from storage.readers.zones import area_code
 
-TOKEN_VARIABLE = "ENTSOE_API_TOKEN"
-# The platform allows a year. Imbalance prices are slow to come, so less is asked for.
-PRICE_DAYS, IMBALANCE_DAYS = 364, 92
 _PAGE_SERIES = 100
 _LAST_OFFSET = 4800
+_TOO_LARGE = re.compile(r"exceeds (the )?allowed limit|larger than (the )?maximum", re.IGNORECASE)
+_WIND, _SOLAR = ("B18", "B19"), ("B16",)
 
 
-def day_ahead_prices(client: Client, zone: str, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    area = client.settings.entsoe_area or _area(zone)
-    query = {"documentType": "A44", "in_Domain": area, "out_Domain": area, "contract_MarketAgreement.type": "A01"}
-    return entsoe.day_ahead_prices(_documents(client, query | {"offset": "0"}, first, end))
+def day_ahead_prices(request: Request) -> pd.DataFrame:
+    return entsoe.day_ahead_prices(_prices(request, _own_area(request), entsoe.DAY_AHEAD_CONTRACT))
 
 
-def imbalance_prices(client: Client, zone: str, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    settings = client.settings
-    area = settings.entsoe_imbalance_area or settings.entsoe_area or _area(zone)
-    documents = _documents(client, {"documentType": "A85", "controlArea_Domain": area}, first, end)
+def intraday_prices(auction: str, request: Request) -> pd.DataFrame:
+    sequence = auction.removeprefix("ida")
+    documents = _prices(request, _own_area(request), entsoe.INTRADAY_CONTRACT, sequence)
+    return entsoe.auction_prices(documents, entsoe.INTRADAY_CONTRACT, (sequence,)).assign(auction=auction)
+
+
+def imbalance_prices(request: Request) -> pd.DataFrame:
+    settings = request.client.settings
+    area = settings.entsoe_imbalance_area or _own_area(request)
+    documents = _documents(request, {"documentType": "A85", "controlArea_Domain": area})
     return entsoe.imbalance_prices(documents, settings.entsoe_long_category)
 
 
-def _area(zone: str) -> str:
+def exaa_prices(zone: str, column: str, request: Request) -> pd.DataFrame:
+    """The second sequence of Germany's or Austria's day-ahead prices."""
+    documents = _prices(request, _area(zone), entsoe.DAY_AHEAD_CONTRACT, "2")
+    prices = entsoe.auction_prices(documents, entsoe.DAY_AHEAD_CONTRACT, ("2",))
+    return prices.rename(columns={"price_eur_per_mwh": column})
+
+
+def load_forecast(zone: str, column: str, request: Request) -> pd.DataFrame:
+    query = {"documentType": "A65", "processType": "A01", "outBiddingZone_Domain": _area_of(zone, request)}
+    return _hourly({column: entsoe.hourly_mw(_documents(request, query), "A65")})
+
+
+def wind_and_solar_forecast(zone: str, wind: str, solar: str, request: Request) -> pd.DataFrame:
+    documents = _documents(request, {"documentType": "A69", "processType": "A01", "in_Domain": _area_of(zone, request)})
+    return _hourly({wind: entsoe.hourly_mw(documents, "A69", _WIND), solar: entsoe.hourly_mw(documents, "A69", _SOLAR)})
+
+
+def _hourly(columns: dict[str, pd.Series]) -> pd.DataFrame:
+    rows = pd.DataFrame(columns, dtype=float).rename_axis("start").reset_index()
+    return rows.assign(end=rows.start + pd.Timedelta(hours=1))
+
+
+def _own_area(request: Request) -> str:
+    return request.client.settings.entsoe_area or _area(request.settings.market.zone)
+
+
+def _area_of(zone: str, request: Request) -> str:
+    return _own_area(request) if zone == request.settings.market.zone else _area(zone, "services.regressor_zones")
+
+
+def _area(zone: str, setting: str = "market.zone") -> str:
     if code := area_code(zone):
         return code
-    raise ServiceError(f'market.zone "{zone}" has no known code; correct it, or set services.entsoe_area')
+    other_way = ", or set services.entsoe_area" * (setting == "market.zone")
+    raise ServiceError(f'{setting} "{zone}" has no known code; correct it{other_way}')
 
 
-def _documents(client: Client, query: dict[str, str], first: pd.Timestamp, end: pd.Timestamp) -> list[Element]:
+def _prices(request: Request, area: str, contract: str, sequence: str = "") -> list[Element]:
+    query = {"documentType": "A44", "in_Domain": area, "out_Domain": area, "contract_MarketAgreement.type": contract}
+    return _documents(request, query | {"offset": "0"} | ({entsoe.SEQUENCE: sequence} if sequence else {}))
+
+
+def _documents(request: Request, query: dict[str, str]) -> list[Element]:
     """Those of all pages."""
-    if not client.token:
-        raise ServiceError(f"there is no token; put yours in the environment variable {TOKEN_VARIABLE}")
-    query = query | {"periodStart": f"{first:%Y%m%d%H%M}", "periodEnd": f"{end:%Y%m%d%H%M}"}
+    client = request.client
+    query = query | {"periodStart": f"{request.start:%Y%m%d%H%M}", "periodEnd": f"{request.end:%Y%m%d%H%M}"}
     documents: list[Element] = []
     seen: set[bytes] = set()
     for offset in range(0, _LAST_OFFSET + 1, _PAGE_SERIES):
@@ -70,7 +110,8 @@ def _read(reply: Reply) -> list[Element]:
         if root.tag == "Acknowledgement_MarketDocument":
             if entsoe.says_no_data(root):
                 return []
-            raise RefusalError(f"is a refusal: {text_of(root, 'Reason/text')}")
+            reason = text_of(root, "Reason/text")
+            raise (TooLargeError if _TOO_LARGE.search(reason) else RefusalError)(f"is a refusal: {reason}")
         if not root.tag.endswith("_MarketDocument"):
             raise ReplyError("is not an ENTSO-E document")
     return documents

@@ -1,65 +1,47 @@
 """Brings each configured input up to date. A service that fails is reported, and stops nothing."""
 
-import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from functools import cached_property
 
 import pandas as pd
 
-from storage.calendar import AUCTION_TIMEZONE, clock_time, day_start, gate_closure, local_day
-from storage.connectors import energy_charts, entsoe, open_meteo
-from storage.connectors.client import Client, ServiceError
-from storage.connectors.coverage import Coverage, complete_rows, in_words, missing_days, spans
+from storage.calendar import local_day
+from storage.connectors.asking import FAULTS, Tokens, client_for, failure, replies
+from storage.connectors.client import Client
+from storage.connectors.coverage import Coverage, feed_rows, in_words, missing_days, spans
+from storage.connectors.feeds import ENTSOE, OPEN_METEO, Feed, Source, feeds
+from storage.connectors.pending import Pending
+from storage.connectors.request import Request
 from storage.errors import InputError
 from storage.ingest import ingest_table
 from storage.readers import limits
-from storage.readers.replies.markup import ReplyError
 from storage.workspace import Workspace
 
 _DAY = timedelta(days=1)
-_NAMES = {"entsoe": "ENTSO-E", "energy-charts": "Energy-Charts", "open-meteo": "Open-Meteo"}
-_OPEN_METEO_TERMS = "Weather data by Open-Meteo.com (CC BY 4.0). Use without a key must be non-commercial."
+_AGAIN = "The next run asks again."
+_PROVISIONAL_FOR, _PROVISIONAL_EVERY = timedelta(days=120), timedelta(hours=12)
+_LASTING_GAP_AFTER = timedelta(days=7)
+_PUBLICATION_WAIT_SECONDS = 60
 
 
 @dataclass
 class Fetched:
-    """`lines` tell what came and what is yet to come. `failures` tell what should have come and did not."""
+    """`lines` tell what came and what is yet to come. `failures` tell what should have come and did not.
+
+    `warnings` are of services that delivered, or that another stood in for, but need attention.
+    """
 
     lines: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class _Job:
-    """One kind of input from one service, for the delivery days `first_day` to `last_day`."""
-
-    workspace: Workspace
-    kind: str
-    service: str
-    client: Client
-    first_day: date
-    last_day: date
-    now: pd.Timestamp
-    report: Fetched
-
-    @property
-    def today(self) -> date:
-        return local_day(self.workspace.settings.site, self.now)
-
-    def bounds(self, first_day: date, last_day: date) -> tuple[pd.Timestamp, pd.Timestamp]:
-        return day_start(self.workspace.settings.site, first_day), day_start(
-            self.workspace.settings.site, last_day + _DAY
-        )
+    warnings: list[str] = field(default_factory=list)
 
     def say(self, line: str) -> None:
-        if line not in self.report.lines:
-            self.report.lines.append(line)
-
-    def store(self, rows: pd.DataFrame, what: str) -> None:
-        if len(rows):
-            ingest_table(self.workspace, self.kind, rows, self.service)
-            self.say(f"{self.service}: {len(rows):,} rows of {what}.")
+        said = self.warnings if line.startswith("Warning: ") else self.lines
+        if (line := line.removeprefix("Warning: ")) not in said:
+            said.append(line)
 
 
 def fetch_missing(
@@ -69,114 +51,189 @@ def fetch_missing(
     now: pd.Timestamp,
     token: str | None = None,
     weather_key: str | None = None,
+    tokens: Tokens | None = None,
+    wait_for_prices: bool = False,
 ) -> Fetched:
     """Fetch what these delivery days need and the lake lacks, with their history and the day that planning looks into.
 
-    `token` is ENTSO-E's and `weather_key` is Open-Meteo's. Either defaults to its environment variable.
+    `token` is ENTSO-E's, `weather_key` is Open-Meteo's, and `tokens` holds any by the name of its environment variable,
+    which is the default. With `wait_for_prices`, late prices of the last day are asked for again each minute.
     """
-    settings, report = workspace.settings.services, Fetched()
-    secrets = {
-        "entsoe": token or os.environ.get(entsoe.TOKEN_VARIABLE, ""),
-        "open-meteo": weather_key or os.environ.get(open_meteo.KEY_VARIABLE, ""),
-    }
-    steps = (("weather", _forecast), ("prices", _prices), ("weather", _past_forecasts), ("imbalance", _imbalance))
-    for kind, step in steps:
-        if (service := getattr(settings, kind)) is None:
-            continue
-        if (
-            first_day.year < limits.FIRST_YEAR
-            or last_day.year > limits.LAST_YEAR
-            or last_day.year - first_day.year > limits.SPAN_YEARS
-        ):
+    report, began = Fetched(), dict[str, float]()
+    tokens = {ENTSOE.token_variable: token, OPEN_METEO.token_variable: weather_key, **(tokens or {})}
+    for feed in feeds(workspace.settings):
+        years = first_day.year, last_day.year
+        if years[0] < limits.FIRST_YEAR or years[1] > limits.LAST_YEAR or years[1] - years[0] > limits.SPAN_YEARS:
             raise InputError(f"{first_day} to {last_day} is beyond the limits on dates. Correct the days.")
-        client = Client(settings, secrets.get(service, "").strip())
-        try:
-            step(_Job(workspace, kind, _NAMES[service], client, first_day, last_day, now.tz_convert("UTC"), report))
-        except (ServiceError, ReplyError, InputError) as fault:
-            cause = client.scrubbed(f"the reply {fault}" if isinstance(fault, ReplyError) else str(fault)).rstrip(".")
-            report.failures.append(f"{_NAMES[service]} gave no {kind}: {cause}. The next run asks again.")
+        job = _Job(workspace, feed, first_day, last_day, now.tz_convert("UTC"), tokens, began, report)
+        if feed.present:
+            report.failures += [f"{fault} {_AGAIN}" for fault in job.attempt(feed.sources[0], job.renew_forecast)]
+        job.fill(wait_for_prices and feed.kind == "prices")
     return report
 
 
-def _prices(job: _Job) -> None:
-    settings = job.workspace.settings
-    published = job.now >= clock_time(job.today, settings.availability.prices_at, AUCTION_TIMEZONE)
-    last = min(job.last_day + _DAY, job.today + _DAY if published else job.today)
+@dataclass(frozen=True)
+class _Job:
+    """One feed for the delivery days `first_day` to `last_day`. A service has one budget of time for each kind."""
 
-    def from_entsoe(first_day: date, last_day: date) -> pd.DataFrame:
-        return entsoe.day_ahead_prices(job.client, settings.market.zone, *job.bounds(first_day, last_day))
+    workspace: Workspace
+    feed: Feed
+    first_day: date
+    last_day: date
+    now: pd.Timestamp
+    tokens: Tokens
+    began: dict[str, float]
+    report: Fetched
 
-    def from_energy_charts(first_day: date, last_day: date) -> pd.DataFrame:
-        prices, licence = energy_charts.day_ahead_prices(job.client, settings.market.zone, first_day, last_day)
-        if licence:
-            job.say(f"Energy-Charts' licence: {licence}")
-        return prices
+    @cached_property
+    def today(self) -> date:
+        return local_day(self.workspace.settings.site, self.now)
 
-    if settings.services.prices == "entsoe":
-        _fill(job, date.min, last, job.today, from_entsoe, entsoe.PRICE_DAYS)
-    else:  # It allows so few requests that one long one beats two short ones.
-        _fill(job, date.min, last, job.today, from_energy_charts, energy_charts.PRICE_DAYS, energy_charts.PRICE_DAYS)
+    @cached_property
+    def pending(self) -> Pending:
+        return Pending.load(self.workspace.lake, self.feed.what)
 
+    @cached_property
+    def days(self) -> list[date]:
+        """Those that are wanted and should be out by now, back to the oldest that is still provisional."""
+        services = self.workspace.settings.services
+        first = min(
+            [self.first_day - timedelta(services.history_days), *filter(self._is_open, self.pending.provisional)]
+        )
+        first = max(first, services.open_meteo_archive_from) if self.feed.present else first
+        last = min(self.last_day + timedelta(self.feed.days_after), self.today + _DAY)
+        while last >= first and self.feed.asked_from(last) > self.now:
+            last -= _DAY
+        return list(pd.date_range(first, last).date)
 
-def _imbalance(job: _Job) -> None:
-    def ask(first_day: date, last_day: date) -> pd.DataFrame:
-        return entsoe.imbalance_prices(job.client, job.workspace.settings.market.zone, *job.bounds(first_day, last_day))
+    def client(self, source: Source) -> Client:
+        began = self.began.setdefault(f"{self.feed.kind} {source.service.name}", time.monotonic())
+        return client_for(source.service, self.workspace.settings.services, self.tokens, began)
 
-    # These may take weeks to be published, so none is ever overdue.
-    _fill(job, date.min, min(job.last_day, job.today - _DAY), date.min, ask, entsoe.IMBALANCE_DAYS)
+    def attempt(self, source: Source, step: Callable[[Source, Client], None]) -> list[str]:
+        """What went wrong, if anything did."""
+        client = self.client(source)
+        try:
+            step(source, client)
+        except FAULTS as fault:
+            return [failure(self.feed, source, client, fault)]
+        finally:
+            for note in client.notes:
+                self.report.say(note)
+        return []
 
+    def renew_forecast(self, source: Source, client: Client) -> None:
+        """The present forecast, unless a recent one reaches as far as it is needed."""
+        feed, now = self.feed, self.now
+        if self.first_day < (oldest := client.settings.open_meteo_archive_from):
+            self.report.say(f"Open-Meteo has no past forecasts before {oldest}. Bring those as files.")
+        if self.last_day < self.today or feed.present is None:
+            return
+        request = Request(client, self.workspace.settings, self.today, self.last_day + timedelta(feed.days_after), now)
+        rows = feed_rows(self.workspace, feed, now, request.end)
+        recent = rows["available_at"].between(now - timedelta(hours=client.settings.open_meteo_refresh_hours), now)
+        if Coverage.of(rows[recent]).holds(pd.DatetimeIndex([now]), pd.DatetimeIndex([request.end]))[0]:
+            return
+        self._store(source, feed.present(request), f"{feed.what} forecast")
+        still_open = [day for day in pd.date_range(self.first_day, self.last_day).date if feed.asked_from(day) > now]
+        if still_open and (lacking := missing_days(self.workspace, feed, still_open)[0]):
+            self.report.failures.append(f"Open-Meteo's forecast has gaps on {in_words(lacking)}. {_AGAIN}")
 
-def _forecast(job: _Job) -> None:
-    """The present forecast, unless a recent one reaches as far as it is needed."""
-    _, end = job.bounds(job.last_day, job.last_day + _DAY)
-    if job.last_day < job.today:
-        return
-    rows = complete_rows(job.workspace, "weather", job.now, end)
-    recent = rows["available_at"].between(
-        job.now - pd.Timedelta(hours=job.client.settings.open_meteo_refresh_hours), job.now
-    )
-    if Coverage.of(rows[recent]).holds(pd.DatetimeIndex([job.now]), pd.DatetimeIndex([end]))[0]:
-        return
-    weather = open_meteo.forecast(job.client, job.workspace.settings.site, job.now, end)
-    job.store(weather, "weather forecast")
-    job.say(_OPEN_METEO_TERMS)
-    first_open = job.today + _DAY if job.now <= gate_closure(job.today + _DAY) else job.today + 2 * _DAY
-    if lacking := missing_days(job.workspace, "weather", max(first_open, job.first_day), job.last_day)[0]:
-        job.report.failures.append(f"Open-Meteo's forecast has gaps on {in_words(lacking)}. The next run asks again.")
+    def fill(self, patiently: bool) -> None:
+        """Ask each source in turn for what those before it have left."""
+        feed = self.feed
+        if not self.days or not self._wanted()[0]:
+            return
+        while True:
+            faults = [fault for source in feed.sources for fault in self.attempt(source, self._fill_from)]
+            lacking = missing_days(self.workspace, feed, self.days)[0]
+            is_late = patiently and self.last_day in lacking and len(faults) < len(feed.sources)
+            if not is_late or not self.client(feed.sources[0]).pause(_PUBLICATION_WAIT_SECONDS):
+                break
+        if faults and (lacking or len(faults) == len(feed.sources)):
+            self.report.failures += [f"{fault} {_AGAIN}" for fault in faults]
+        else:
+            self.report.warnings += [f"{fault} Another source stood in." for fault in faults]
+        if lacking and len(faults) < len(feed.sources):
+            due = date.min if feed.due_days is None else min(self.today + timedelta(feed.due_days), self.last_day)
+            names = " and ".join(source.service.name for source in feed.sources)
+            has = "has gaps in its" if len(feed.sources) == 1 else "have gaps in their"
+            overdue = any(self.first_day - _DAY <= day <= due for day in lacking)
+            line = f"{names} {has} {feed.what} on {in_words(lacking)}. {_AGAIN}"
+            (self.report.failures if overdue else self.report.lines).append(line)
+        if provisional := list(filter(self._is_open, self.pending.provisional)):
+            self.report.say(
+                f"The {feed.what} prices of {in_words(provisional)} are provisional, and will be fetched again."
+            )
 
+    def _is_open(self, provisional_day: date) -> bool:
+        return self.today - provisional_day <= _PROVISIONAL_FOR
 
-def _past_forecasts(job: _Job) -> None:
-    """For days whose gate has closed with no forecast in the lake."""
+    def _wanted(self) -> tuple[list[date], pd.DataFrame]:
+        """The days to ask for now, and the stored rows. An old gap in a feed that has such is tried once a week."""
+        days, stored = missing_days(self.workspace, self.feed, self.days)
+        resting = {
+            day
+            for day, asked in self.pending.lacking.items()
+            if max(self.now - asked, timedelta(0)) < _LASTING_GAP_AFTER < asked.date() - day
+        }
+        again = {day for day, asked in self.pending.provisional.items() if self.now - asked >= _PROVISIONAL_EVERY}
+        return sorted(set(days) - resting | set(filter(self._is_open, again & set(self.days)))), stored
 
-    def ask(first_day: date, last_day: date) -> pd.DataFrame:
-        weather = open_meteo.past_forecasts(job.client, job.workspace.settings.site, *job.bounds(first_day, last_day))
-        job.say(_OPEN_METEO_TERMS)
-        return weather[weather["available_at"] <= job.now]
+    def _fill_from(self, source: Source, client: Client) -> None:
+        days, stored = self._wanted()
+        for first, last in spans(days, source.longest_days, source.bridge_days):
+            whole = Request(client, self.workspace.settings, first, last, self.now)
+            for request, rows in replies(self.feed, source, whole):
+                self._take(source, request, rows, stored)
 
-    last = min(job.last_day + _DAY, job.today + _DAY if job.now > gate_closure(job.today + _DAY) else job.today)
-    archive_from = job.client.settings.open_meteo_archive_from
-    if job.first_day < archive_from:
-        job.say(f"Open-Meteo has no past forecasts before {archive_from}. Bring those as files.")
-    _fill(job, archive_from, last, last, ask, open_meteo.PAST_DAYS)
+    def _take(self, source: Source, request: Request, rows: pd.DataFrame, stored: pd.DataFrame) -> None:
+        """Store the rows that fill a gap, and those that correct a service's provisional price."""
+        feed, pending, site = self.feed, self.pending, self.workspace.settings.site
+        day = rows["start"].dt.tz_convert(site.day_timezone).dt.date
+        is_new = ~Coverage.of(stored).holds(pd.DatetimeIndex(rows["start"]), pd.DatetimeIndex(rows["end"]))
+        corrections = self._corrections(rows[day.isin(list(pending.provisional))], stored)
+        provisional = set(day[rows.get("provisional", False) & (is_new | day.isin(list(pending.provisional)))])
+        # The mark goes before the rows and is lifted after them, so that no crash makes a provisional price final.
+        pending.provisional.update(dict.fromkeys(provisional, self.now))
+        pending.save()
+        if published_at := feed.published_at:
+            times = {
+                each: self.now if each in pending.lacking else min(published_at(each), self.now) for each in set(day)
+            }
+            rows = rows.assign(available_at=pd.to_datetime(day.map(times), utc=True))
+        period = f"for {request.first_day} to {request.last_day}"
+        self._store(source, rows[is_new], f"{feed.what} {period}")
+        self._store(source, corrections, f"corrected {feed.what} {period}")
+        for final in set(day) - provisional:
+            pending.provisional.pop(final, None)
+        if feed.has_lasting_gaps:
+            self._remember_gaps(list(pd.date_range(request.first_day, request.last_day).date))
+        pending.save()
 
+    def _corrections(self, rows: pd.DataFrame, stored: pd.DataFrame) -> pd.DataFrame:
+        """Those that differ from what a service said last, known from now. A user's file is never corrected."""
+        if rows.empty:
+            return rows
+        last = stored.drop_duplicates(["start", "end"], keep="last")
+        last = last[last.source.isin([source.service.name for source in self.feed.sources])]
+        both = rows.merge(last, on=["start", "end"], suffixes=("", "_stored"))
+        names = list(self.feed.columns)
+        both = both[(both[names] != both[[f"{name}_stored" for name in names]].to_numpy()).any(axis=1)]
+        return both[["start", "end", *names]].assign(available_at=both.available_at.clip(lower=self.now))
 
-def _fill(
-    job: _Job,
-    earliest: date,
-    last: date,
-    due: date,
-    ask: Callable[[date, date], pd.DataFrame],
-    longest_days: int,
-    bridge_days: int = 0,
-) -> None:
-    """Ask for the days with gaps, and store only what fills one. A gap left in a day up to `due` is a failure."""
-    first = max(earliest, job.first_day - timedelta(job.client.settings.history_days))
-    days, coverage = missing_days(job.workspace, job.kind, first, last)
-    for span in spans(days, longest_days, bridge_days):
-        rows, (start, end) = ask(*span), job.bounds(*span)
-        held = coverage.holds(pd.DatetimeIndex(rows["start"]), pd.DatetimeIndex(rows["end"]))
-        job.store(rows[(rows["end"] > start) & (rows["start"] < end) & ~held], f"{job.kind} for {span[0]} to {span[1]}")
-    if days and (lacking := missing_days(job.workspace, job.kind, first, last)[0]):
-        overdue = any(job.first_day - _DAY <= day <= min(due, job.last_day) for day in lacking)
-        line = f"{job.service} has gaps in its {job.kind} on {in_words(lacking)}. The next run asks again."
-        (job.report.failures if overdue else job.report.lines).append(line)
+    def _remember_gaps(self, days: list[date]) -> None:
+        """A day that was found missing after its time cannot count as known from that time when it does come."""
+        lacking, out = missing_days(self.workspace, self.feed, days)[0], self.feed.published_at or self.feed.asked_from
+        for day in days:
+            if day in lacking and self.now > out(day):
+                self.pending.lacking[day] = self.now
+            else:
+                self.pending.lacking.pop(day, None)
+
+    def _store(self, source: Source, rows: pd.DataFrame, what: str) -> None:
+        if len(rows):
+            ingest_table(
+                self.workspace, self.feed.kind, rows.drop(columns="provisional", errors="ignore"), source.service.name
+            )
+            self.report.say(f"{source.service.name}: {len(rows):,} rows of {what}.")

@@ -1,20 +1,28 @@
 """`[services]`: where prices and weather are fetched. With no such table, nothing is."""
 
-from datetime import date
-from typing import Literal
+from datetime import date, time
+from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
-from storage.settings.section import Section
+from storage.settings.section import ClockTime, Section
+
+Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]]
 
 
 class Services(Section):
-    """Which service supplies each input, and how patiently it is asked. Tokens are never settings."""
+    """Which services supply each input, in the order tried, and how patiently. Tokens are never settings."""
 
-    prices: Literal["entsoe", "energy-charts"] | None = None
-    imbalance: Literal["entsoe"] | None = None
+    prices: tuple[Literal["entsoe", "energy-charts"], ...] = ()
+    imbalance: tuple[Literal["entsoe", "tennet", "elia"], ...] = ()
+    intraday: Literal["entsoe"] | None = None
     weather: Literal["open-meteo"] | None = None
+    regressors: tuple[Literal["load", "exaa", "wind-solar", "weather"], ...] = ()
+    regressor_zones: tuple[str, ...] = ()
+    """Whose load, wind, solar power and weather are fetched, if not only the market's."""
+    weather_points: tuple[Point, ...] = Field(default=(), max_length=20)
+    """Latitudes and longitudes that stand for the market's zone."""
 
     history_days: int = Field(default=120, ge=0, le=3660)
     timeout_seconds: float = Field(default=30, gt=0, le=600)
@@ -27,15 +35,29 @@ class Services(Section):
     entsoe_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
     entsoe_imbalance_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
     entsoe_long_category: Literal["A04", "A05"] = "A04"
+    entsoe_exaa_at: ClockTime = time(10, 30)
+    tennet_url: str = "https://api.tennet.eu"
+    elia_url: str = "https://opendata.elia.be"
     energy_charts_url: str = "https://api.energy-charts.info"
     open_meteo_url: str = "https://api.open-meteo.com"
     open_meteo_previous_runs_url: str = "https://previous-runs-api.open-meteo.com"
-    open_meteo_model: str | None = Field(default=None, pattern=r"^\w+$")
+    open_meteo_model: str = Field(default="ecmwf_ifs025", pattern=r"^\w+$")
     open_meteo_refresh_hours: float = Field(default=3, gt=0)
     open_meteo_archive_from: date = date(2024, 1, 1)
     open_meteo_delay_hours: float = Field(default=8, ge=0, le=23)
 
-    @field_validator("entsoe_url", "energy_charts_url", "open_meteo_url", "open_meteo_previous_runs_url")
+    @property
+    def in_use(self) -> bool:
+        return bool(self.prices or self.imbalance or self.intraday or self.weather or self.regressors)
+
+    @field_validator("prices", "imbalance", "regressors", "regressor_zones", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, names: object) -> object:
+        return [names] if isinstance(names, str) else names or ()
+
+    @field_validator(
+        "entsoe_url", "tennet_url", "elia_url", "energy_charts_url", "open_meteo_url", "open_meteo_previous_runs_url"
+    )
     @classmethod
     def _plain_address(cls, url: str) -> str:
         parts = urlsplit(url)

@@ -10,6 +10,11 @@ from storage.readers.times.steps import HOUR_SECONDS, infer_steps
 from storage.readers.units import price_unit
 
 
+def states_unit(reply: Any) -> bool:
+    """Where it does not, the unit is the one that the service documents, EUR/MWh."""
+    return str(reply.get("unit") or "").strip().lower() not in ("", "no unit")
+
+
 def day_ahead_prices(reply: Any) -> pd.DataFrame:
     """The reply gives no step, so that comes from the spacing of its times."""
     try:
@@ -18,7 +23,7 @@ def day_ahead_prices(reply: Any) -> pd.DataFrame:
         raise ReplyError("has no lists unix_seconds and price") from None
     if starts.ndim != 1 or starts.shape != prices.shape or not ((starts > 0) & (starts < 2**32)).all():
         raise ReplyError("does not have one price for each time")
-    unit = price_unit(str(reply.get("unit", "EUR/MWh")))
+    unit = price_unit(str(reply["unit"]) if states_unit(reply) else "EUR/MWh")
     if unit is None:
         raise RefusalError(f"has prices in {str(reply['unit'])[:20]}, not in EUR/MWh")
     steps = infer_steps(starts, np.zeros(len(starts), dtype=int), HOUR_SECONDS) if len(starts) else starts

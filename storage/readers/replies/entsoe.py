@@ -1,4 +1,4 @@
-"""The ENTSO-E Transparency Platform's documents: A44, day-ahead prices, and A85, imbalance prices."""
+"""The ENTSO-E Transparency Platform's documents: prices (A44), imbalance prices (A85), and forecasts (A65, A69)."""
 
 import math
 from collections.abc import Iterator
@@ -12,8 +12,9 @@ _LONGEST_PERIOD = pd.Timedelta(days=400)
 _STEPS = {f"PT{minutes}M": pd.Timedelta(minutes=minutes) for minutes in (5, 15, 30, 60)} | {
     "PT1H": pd.Timedelta(hours=1)
 }
-_DAY_AHEAD_CONTRACT = "A01"
-_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+DAY_AHEAD_CONTRACT, INTRADAY_CONTRACT = "A01", "A07"
+_PROVISIONAL = "A01"
+SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 
 Point = tuple[int, int, float]
 
@@ -23,19 +24,58 @@ def day_ahead_prices(documents: list[Element]) -> pd.DataFrame:
 
     Until it traded quarter hours itself, the finer series beside it was another exchange's.
     """
-    points = [
-        point
+    return auction_prices(documents, DAY_AHEAD_CONTRACT, ("", "1"))
+
+
+def auction_prices(documents: list[Element], contract: str, sequences: tuple[str, ...]) -> pd.DataFrame:
+    """The prices of one type of contract and of the given sequences. A series with no type is a day-ahead one."""
+    wanted = [
+        series
         for series in _series(documents, "A44")
-        if text_of(series, _SEQUENCE) in ("", "1")
-        and text_of(series, "contract_MarketAgreement.type") in ("", _DAY_AHEAD_CONTRACT)
-        for period in series.findall("Period")
-        for point in _points(series, period, period.findall("Point"), "price.amount")
+        if text_of(series, SEQUENCE) in sequences
+        and (text_of(series, "contract_MarketAgreement.type") or DAY_AHEAD_CONTRACT) == contract
     ]
-    prices = _table(points, "price_eur_per_mwh").sort_values(["start", "end"], ascending=[True, False])
-    return prices[~(prices["start"] < prices["end"].cummax().shift())].reset_index(drop=True)
+    return _coarsest(wanted, "price.amount", "price_eur_per_mwh")
 
 
 def imbalance_prices(documents: list[Element], long_category: str = "A04") -> pd.DataFrame:
+    """With the flag `provisional`. A final price goes before a provisional one."""
+    tables = []
+    for provisional in (True, False):
+        alike = [root for root in documents if (text_of(root, "docStatus/value") == _PROVISIONAL) == provisional]
+        tables.append(_imbalance(alike, long_category).assign(provisional=provisional))
+    return pd.concat(tables).drop_duplicates(["start", "end"], keep="last").sort_values("start", ignore_index=True)
+
+
+def hourly_mw(documents: list[Element], document_type: str, fuels: tuple[str, ...] = ("",)) -> pd.Series:
+    """A forecast by the hour, summed over the `fuels` that are there. An hour that lacks a part is left out."""
+    parts = []
+    for fuel in fuels:
+        wanted = [each for each in _series(documents, document_type) if text_of(each, "MktPSRType/psrType") == fuel]
+        rows = _coarsest(wanted, "quantity", "mw")
+        hours = (rows.end - rows.start) / pd.Timedelta(hours=1)
+        sums = pd.DataFrame({"mwh": rows.mw * hours, "hours": hours}).groupby(rows.start.dt.floor("h")).sum()
+        parts.append(sums.mwh[sums.hours.round(6) == 1])
+    return pd.concat([part for part in parts if len(part)] or parts, axis=1, sort=True).dropna().sum(axis=1)
+
+
+def area_of(documents: list[Element]) -> str:
+    """The EIC code of the first bidding zone that day-ahead prices are given for, if any."""
+    return next((text_of(series, "in_Domain.mRID") for root in documents for series in root.findall("TimeSeries")), "")
+
+
+def says_no_data(acknowledgement: Element) -> bool:
+    return text_of(acknowledgement, "Reason/text").lower().startswith("no matching data")
+
+
+def _coarsest(all_series: list[Element], amount: str, name: str) -> pd.DataFrame:
+    periods = [(series, period) for series in all_series for period in series.findall("Period")]
+    points = [point for series, period in periods for point in _points(series, period, period.findall("Point"), amount)]
+    rows = _table(points, name).sort_values(["start", "end"], ascending=[True, False])
+    return rows[~(rows["start"] < rows["end"].cummax().shift())].reset_index(drop=True)
+
+
+def _imbalance(documents: list[Element], long_category: str) -> pd.DataFrame:
     """A price with no category holds for both directions."""
     short_category = "A05" if long_category == "A04" else "A04"
     found: dict[str, list[Point]] = {"": [], "A04": [], "A05": []}
@@ -47,15 +87,6 @@ def imbalance_prices(documents: list[Element], long_category: str = "A04") -> pd
     short = _table(found[""] + found[short_category], "short_price_eur_per_mwh")
     long = _table(found[""] + found[long_category], "long_price_eur_per_mwh")
     return short.merge(long, how="outer", on=["start", "end"])
-
-
-def area_of(documents: list[Element]) -> str:
-    """The EIC code of the first bidding zone that day-ahead prices are given for, if any."""
-    return next((text_of(series, "in_Domain.mRID") for root in documents for series in root.findall("TimeSeries")), "")
-
-
-def says_no_data(acknowledgement: Element) -> bool:
-    return text_of(acknowledgement, "Reason/text").lower().startswith("no matching data")
 
 
 def _series(documents: list[Element], document_type: str) -> Iterator[Element]:

@@ -8,7 +8,7 @@ from storage.readers.replies.markup import ReplyError, text_of
 
 _WATT_HOURS = "72"
 _PER_INTERVAL = ("", "4")
-_DIRECTIONS = {"": "import_kwh", "1": "import_kwh", "19": "export_kwh"}
+_DIRECTIONS = {"": "import_kwh", "1": "import_kwh", "19": "export_kwh", "4": "net"}
 
 
 def meter_energy(feed: Element) -> pd.DataFrame:
@@ -42,8 +42,19 @@ def meter_energy(feed: Element) -> pd.DataFrame:
     table = (
         table.pivot(index=["start", "end"], columns="quantity", values="kwh").reset_index().rename_axis(columns=None)
     )
+    if "net" in table:
+        table = _split_net(table)
     return table.assign(
         **{edge: pd.to_datetime(table[edge], unit="s", utc=True).dt.as_unit("us") for edge in ("start", "end")}
+    )
+
+
+def _split_net(table: pd.DataFrame) -> pd.DataFrame:
+    """Net flow is import less export. It supplies whichever of the two the file does not state."""
+    stated, net = table.reindex(columns=["import_kwh", "export_kwh"]), table.net
+    taken = stated.import_kwh.fillna(net + stated.export_kwh).fillna(net).clip(lower=0)
+    return table.drop(columns="net").assign(
+        import_kwh=taken, export_kwh=stated.export_kwh.fillna(taken - net).clip(lower=0)
     )
 
 

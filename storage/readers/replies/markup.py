@@ -15,6 +15,10 @@ class RefusalError(ReplyError):
     """A document in which the service declines the request, so that asking again cannot help."""
 
 
+class TooLargeError(RefusalError):
+    """A refusal that a request for fewer days may escape."""
+
+
 def parse_xml(data: bytes | str) -> Element:
     """With no document type, and so no entities. Tags lose their namespaces."""
     try:

@@ -9,6 +9,7 @@ from storage.errors import InputError
 from storage.readers.formats.encoding import decode, marked_encoding
 from storage.readers.formats.source import Source
 from storage.readers.replies import energy_charts, entsoe, green_button, open_meteo
+from storage.readers.replies.imbalance import without_days_of_zeros
 from storage.readers.replies.markup import ReplyError, parse_json, parse_xml
 from storage.readers.zones import serves, zone_named
 from storage.settings.files import ReadOptions
@@ -43,7 +44,7 @@ def _from_xml(texts: list[str], kind: str, options: ReadOptions) -> tuple[pd.Dat
     if kind == "meters" and len(documents) == 1 and documents[0].tag == "feed":
         return green_button.meter_energy(documents[0]), "Green Button XML"
     if kind == "imbalance":
-        return entsoe.imbalance_prices(documents), "ENTSO-E A85"
+        return without_days_of_zeros(entsoe.imbalance_prices(documents).drop(columns="provisional")), "ENTSO-E A85"
     if kind != "prices":
         raise ReplyError(f"is XML of a form that does not hold {kind}")
     zone = zone_named(entsoe.area_of(documents))

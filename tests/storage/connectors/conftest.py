@@ -20,6 +20,7 @@ class Service:
     answer: object = ""
     faults: list = field(default_factory=list)
     queries: list = field(default_factory=list)
+    headers: list = field(default_factory=list)
     stopping: threading.Event = field(default_factory=threading.Event)
 
 
@@ -28,6 +29,7 @@ class Handler(BaseHTTPRequestHandler):
         service = self.server.service
         query = dict(parse_qsl(urlsplit(self.path).query))
         service.queries.append(query | {"path": urlsplit(self.path).path})
+        service.headers.append(dict(self.headers))
         reply = service.faults.pop(0) if service.faults else service.answer
         reply = reply(query) if callable(reply) else reply
         status, body, headers = reply if isinstance(reply, tuple) else (200, reply, {})
@@ -49,17 +51,30 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-@pytest.fixture
-def service(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setenv("ENTSOE_API_TOKEN", "test-token")
-    monkeypatch.delenv("OPEN_METEO_API_KEY", raising=False)
+@contextlib.contextmanager
+def serving():
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.service = Service(f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server.service
         server.service.stopping.set()
         server.shutdown()
+
+
+@pytest.fixture
+def service(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("ENTSOE_API_TOKEN", "test-token")
+    monkeypatch.setenv("TENNET_API_KEY", "test-key")
+    monkeypatch.delenv("OPEN_METEO_API_KEY", raising=False)
+    with serving() as service:
+        yield service
+
+
+@pytest.fixture
+def other_service():
+    with serving() as service:
+        yield service
 
 
 @pytest.fixture(autouse=True)
@@ -74,11 +89,13 @@ def waits(monkeypatch):
 def workspace_with(tmp_path, service):
     """A workspace whose every service is the local one."""
 
-    def build(zone="DE-LU", **services):
-        urls = dict.fromkeys(("entsoe_url", "energy_charts_url", "open_meteo_url"), service.url)
+    def build(zone="DE-LU", timezone="Europe/Berlin", **services):
+        urls = dict.fromkeys(
+            ("entsoe_url", "energy_charts_url", "open_meteo_url", "tennet_url", "elia_url"), service.url
+        )
         settings = {"history_days": 0, "open_meteo_previous_runs_url": f"{service.url}/past"} | urls | services
         (tmp_path / "flexbid.toml").write_text(
-            '[site]\nlatitude = 50\nlongitude = 10\ntimezone = "Europe/Berlin"\nstep_minutes = 15\n'
+            f'[site]\nlatitude = 50\nlongitude = 10\ntimezone = "{timezone}"\nstep_minutes = 15\n'
             f'[market]\nzone = "{zone}"\n[services]\n'
             + "".join(f"{name} = {value!r}\n" for name, value in settings.items())
         )

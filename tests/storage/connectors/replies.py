@@ -37,9 +37,10 @@ def series(start, end, points, minutes=60, extra="", currency="EUR"):
     )
 
 
-def document(*all_series, kind="A44"):
+def document(*all_series, kind="A44", status=""):
     root = "Publication_MarketDocument"
-    return f'<{root} xmlns="urn:example"><type>{kind}</type>{"".join(all_series)}</{root}>'
+    status = status and f"<docStatus><value>{status}</value></docStatus>"
+    return f'<{root} xmlns="urn:example"><type>{kind}</type>{status}{"".join(all_series)}</{root}>'
 
 
 def entsoe(query, share=1.0):

@@ -77,3 +77,14 @@ def test_the_recorded_forecast_is_read_at_its_fixed_offset(workspace, service, s
     assert fetch_missing(workspace, day, day, pd.Timestamp("2026-03-02 09:00Z")).failures == []
     noon = hourly["time"].index("2026-03-03T12:00")
     assert at_gate_closure(workspace, day).ghi_w_per_m2["2026-03-03 10:00Z"] == hourly["shortwave_radiation"][noon] > 0
+
+
+def test_the_archive_and_the_forecast_come_from_one_named_model(workspace, service):
+    fetch_missing(workspace, DAY, DAY, pd.Timestamp("2025-01-13 15:00Z"))
+    assert [query["models"] for query in service.queries] == ["ecmwf_ifs025"] * 2
+
+
+def test_a_plan_without_past_forecasts_is_named_as_the_cause(workspace, service):
+    service.answer = (403, "", {})
+    (failure,) = fetch_missing(workspace, DAY, DAY, pd.Timestamp("2025-06-01", tz="UTC"), weather_key="key").failures
+    assert "Standard plan does not include the Previous Runs API" in failure
