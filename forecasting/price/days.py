@@ -78,11 +78,10 @@ def trailing_mean(values: FloatArray, days: int) -> FloatArray:
     """
     padded = np.concatenate([np.full((days, *values.shape[1:]), np.nan), values])
     known = np.isfinite(padded)
-    padded = np.where(known, padded, 0.0)
-    sums, counts = np.zeros(values.shape), np.zeros(values.shape)
+    padded, seen = np.where(known, padded, 0.0), np.cumsum(known, axis=0)
+    sums, counts = np.zeros(values.shape), seen[days - 1 : -1] - seen[:-days] + known[:-days]
     for offset in range(days):
         sums += padded[offset : offset + len(values)]
-        counts += known[offset : offset + len(values)]
     return sums / np.where(counts, counts, np.nan)
 
 

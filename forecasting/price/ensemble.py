@@ -34,12 +34,12 @@ WEATHER_STANDARD_ERRORS = 1.5
 
 def hourly_forecasts(market: Market, days: int, store: FitStore | None) -> FloatArray:
     """2 × days × hours: what each of the last `days` gate closures forecast for its day, and for the day after."""
-    forecasts, whole_day, midday = _processes(market)
-    features = build_features(market, TREE_VIEW, market.regressors)
+    forecasts, whole_day, midday = _processes(market, market.settled)
+    features = build_features(market, TREE_VIEW)
     corrected = np.stack([_corrected_by_trees(market, features, forecasts[0], days, store), forecasts[1]])
     corrected[0] += LINEAR_WEIGHT * _toward_regression(market, forecasts[0], corrected[0], days)
     if market.weather:
-        shift = _member(market, MIDDAY, market.regressors + market.weather, whole_day[0]) - midday
+        shift = _member(market, MIDDAY, whole_day[0], market.settled, with_weather=True) - midday
         corrected += _earned_weight(market.prices, features.scaling, forecasts[0], shift[0]) * shift
     return corrected[:, -days:]
 
@@ -48,19 +48,20 @@ def _nearness(hour: float, width: float) -> FloatArray:
     return np.exp(-0.5 * ((np.arange(HOURS) - hour) / width) ** 2)
 
 
-def _member(market: Market, hour: float, drivers: tuple[FloatArray, ...], earlier: FloatArray) -> FloatArray:
+def _member(market: Market, hour: float, earlier: FloatArray, settled: int, with_weather: bool = False) -> FloatArray:
     near = _nearness(hour, 3.5)
     attention = 0.2 + 0.8 * near / near.mean()
-    features = build_features(market, MEMBERS[hour], drivers)
-    return process_forecasts(features, market.prices, attention, day_noise(features, market.prices, attention, earlier))
+    features = build_features(market, MEMBERS[hour], with_weather)
+    noise = day_noise(features, market.prices, attention, earlier)
+    return process_forecasts(features, market.prices, attention, noise, settled)
 
 
-def _processes(market: Market) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _processes(market: Market, settled: int = 0) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The forecasts of the blend, of the whole-day process and of the midday process."""
-    features, even = build_features(market, WHOLE_DAY_VIEW, market.regressors), np.ones(HOURS)
+    features, even = build_features(market, WHOLE_DAY_VIEW), np.ones(HOURS)
     noise = day_noise(features, market.prices, even, features.scaling.undo(features.baseline))
-    whole_day = process_forecasts(features, market.prices, even, noise)
-    members = {hour: _member(market, hour, market.regressors, whole_day[0]) for hour in MEMBERS}
+    whole_day = process_forecasts(features, market.prices, even, noise, settled)
+    members = {hour: _member(market, hour, whole_day[0], settled) for hour in MEMBERS}
     weights = {hour: _nearness(hour, 5.0) + 0.1 for hour in MEMBERS}
     by_hour = np.sum([weights[hour] * members[hour] for hour in MEMBERS], axis=0) / sum(weights.values())
     return WHOLE_DAY_WEIGHT * whole_day + (1 - WHOLE_DAY_WEIGHT) * by_hour, whole_day, members[MIDDAY]
@@ -88,7 +89,7 @@ def _toward_regression(market: Market, earlier: FloatArray, forecast: FloatArray
     mondays = rows - (market.first.weekday() + rows) % 7
     known = np.r_[0, np.isfinite(market.prices).all(axis=1).cumsum()]
     ready = known[np.maximum(mondays, 0)] >= LINEAR_MIN_DAYS
-    features = build_features(market, LINEAR_VIEW, market.regressors)
+    features = build_features(market, LINEAR_VIEW)
     scaled = features.baseline
     scaled[rows[ready]] = linear_forecasts(features, market.prices, earlier, rows[ready], mondays[ready])
     shift[rows[ready]] = (features.scaling.undo(scaled) - forecast)[rows[ready]]
@@ -103,7 +104,7 @@ def _trees(past: Market, store: FitStore | None) -> str:
     if store is not None and (stored := store.get(key)) is not None:
         return stored["trees"].tobytes().decode()
     blend, _, _ = _processes(past)
-    trees = fit_trees(build_features(past, TREE_VIEW, past.regressors), past.prices, blend[0])
+    trees = fit_trees(build_features(past, TREE_VIEW), past.prices, blend[0])
     if store is not None:
         store[key] = {"trees": np.frombuffer(trees.encode(), dtype=np.uint8)}
     return trees

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.price.days import carried_forward, known_mean, lagged, or_else, trailing_mean
+from forecasting.price.days import carried_forward, known_mean, lagged, last_refit, or_else, trailing_mean
 from forecasting.price.types import BoolArray, FloatArray
 
 MIN_SCALE_EUR_PER_MWH = 1.0
@@ -34,6 +34,30 @@ class Market:
     @cached_property
     def calendar(self) -> dict[str, FloatArray]:
         return _calendar(self)
+
+    @cached_property
+    def profiles(self) -> dict[str, FloatArray]:
+        """For each day, the prices of earlier ones."""
+        filled = self.tamed
+        yesterday = or_else(lagged(filled, 1), filled[0])
+        week = or_else(trailing_mean(filled, 7), yesterday)
+        return {
+            "yesterday": yesterday,
+            "two_days_ago": or_else(lagged(filled, 2), week),
+            "week_ago": or_else(lagged(filled, 7), week),
+            "same_weekday": or_else(known_mean(np.stack([lagged(filled, 7 * n) for n in (1, 2, 3, 4)]), axis=0), week),
+            "week": week,
+            "month": or_else(trailing_mean(filled, 28), week),
+        }
+
+    @cached_property
+    def scaled_regressors(self) -> list[tuple[FloatArray, FloatArray]]:
+        return [_scaled_driver(table) for table in self.regressors]
+
+    @property
+    def settled(self) -> int:
+        """How many rows lie before the last refit Monday."""
+        return (last_refit(self.first + timedelta(len(self.prices) - 1)) - self.first).days
 
     def before(self, day: date, days: int) -> "Market":
         """Up to `days` days before `day`, from the first of them that has prices, and without weather."""
@@ -87,30 +111,20 @@ class Features:
         return 0.24 * self.profiles["yesterday"] + 0.32 * self.profiles["week"] + 0.24 * self.profiles["month"]
 
 
-def build_features(market: Market, view: View, drivers: tuple[FloatArray, ...]) -> Features:
+def build_features(market: Market, view: View, with_weather: bool = False) -> Features:
     """The first row has no past and sees its own prices, so it must be neither learned from nor scored."""
-    filled = market.tamed
-    yesterday = or_else(lagged(filled, 1), filled[0])
-    week = or_else(trailing_mean(filled, 7), yesterday)
+    filled, yesterday, week = market.tamed, market.profiles["yesterday"], market.profiles["week"]
     level = (view.yesterday_share * yesterday + (1 - view.yesterday_share) * week).mean(axis=1, keepdims=True)
     distance = np.abs(filled - week.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
     spread = np.maximum(or_else(trailing_mean(distance, view.spread_days), distance[0]), MIN_SCALE_EUR_PER_MWH)
     scaling = Scaling(level, spread, view.knee)
-    prices = {
-        "yesterday": yesterday,
-        "two_days_ago": or_else(lagged(filled, 2), week),
-        "week_ago": or_else(lagged(filled, 7), week),
-        "same_weekday": or_else(known_mean(np.stack([lagged(filled, 7 * n) for n in (1, 2, 3, 4)]), axis=0), week),
-        "week": week,
-        "month": or_else(trailing_mean(filled, 28), week),
-    }
-    profiles = {name: scaling.apply(table) for name, table in prices.items()}
+    profiles = {name: scaling.apply(table) for name, table in market.profiles.items()}
     daily = market.calendar | {
         "close": profiles["yesterday"][:, -1:],
         "evening": profiles["yesterday"][:, -7:] / np.sqrt(7),
         "zero": scaling.apply(np.zeros_like(level)),
     }
-    scaled = [_scaled_driver(table) for table in drivers]
+    scaled = market.scaled_regressors + [_scaled_driver(table) for table in market.weather if with_weather]
     return Features(scaling, profiles, [value for value, _ in scaled], [change for _, change in scaled], daily)
 
 

@@ -1,9 +1,11 @@
 """Gaussian-process regression of a day's 24 prices on that day's features.
 
 With the days in order, one Cholesky factor holds the fit as of every past gate closure. So the model is refitted
-daily, and its forecasts of past days are exactly out of sample, for the price of one fit.
+daily, and its forecasts of past days are exactly out of sample, for the price of one fit. The factor's rows up to
+the last refit Monday are the same for four weeks, so a process that forecasts several days computes them once.
 """
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +44,8 @@ BIAS_VARIANCE = 0.012
 BIAS_DAYS = 12.0
 SEASONAL_SHARE = 0.15
 BLOCK_DAYS = 64
+# One for each process of the ensemble.
+REMEMBERED_FACTORS = 5
 
 
 @dataclass(frozen=True)
@@ -56,17 +60,38 @@ class _Points:
         return _Points(self.day[rows], self.linear[rows], self.local[rows])
 
 
+_heads: deque[tuple[tuple[np.ndarray, ...], FloatArray]] = deque(maxlen=REMEMBERED_FACTORS)
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """A lower triangular matrix in three blocks: [[head, 0], [bridge, tail]]."""
+
+    head: FloatArray
+    bridge: FloatArray
+    tail: FloatArray
+
+    def solve(self, right: FloatArray) -> FloatArray:
+        first = _solve(self.head, right[: len(self.head)])
+        return np.concatenate([first, _solve(self.tail, right[len(self.head) :] - self.bridge @ first)])
+
+    def diagonals(self) -> tuple[FloatArray, FloatArray]:
+        """The main one, and the one below it."""
+        below = self.head.diagonal(-1), self.bridge[:1, -1:].ravel(), self.tail.diagonal(-1)
+        return np.concatenate([self.head.diagonal(), self.tail.diagonal()]), np.concatenate(below)
+
+
 def day_noise(features: Features, prices: FloatArray, attention: FloatArray, earlier: FloatArray) -> FloatArray:
     """A variance for each day, about one, and higher where an `earlier` forecast missed: wild days teach less."""
     squares = (attention * (features.scaling.apply(prices) - features.scaling.apply(earlier)) ** 2).mean(axis=1)
     return 0.5 + 0.5 * or_else(squares / (trailing_mean(squares, 91) + 1e-3), 1.0)
 
 
-def process_forecasts(features: Features, prices: FloatArray, attention: FloatArray, noise: FloatArray) -> FloatArray:
+def process_forecasts(features: Features, prices: FloatArray, attention: FloatArray, noise: FloatArray, settled: int = 0) -> FloatArray:
     """2 × days × hours: what each row's gate closure forecast for that day, and for the day after.
 
     `attention` weighs the hours of the profiles when days are compared, and has a mean of one. A day's `noise`
-    bears only on the forecasts of later days.
+    bears only on the forecasts of later days. The factor of the first `settled` rows is remembered.
     """
     baseline = features.baseline
     today = features.scaling.apply(prices) - baseline
@@ -78,14 +103,14 @@ def process_forecasts(features: Features, prices: FloatArray, attention: FloatAr
         return features.scaling.undo(scaled)
 
     points = _points(features, attention)
-    factor = _factor(points[rows], noise[rows])
-    loadings = solve_triangular(factor, _kernel(points[rows], points[others]), lower=True, check_finite=False).T
+    factor = _factor(points[rows], noise[rows], int((rows < settled).sum()))
+    loadings, (diagonal, below) = factor.solve(_kernel(points[rows], points[others])).T, factor.diagonals()
     for ahead, target in enumerate((today[rows], tomorrow[rows])):
         # A target is the factor's row times the surprises so far. Its forecast leaves out those not yet seen.
-        surprises = solve_triangular(factor, target, lower=True, check_finite=False)
-        unseen = factor.diagonal()[:, None] * surprises
+        surprises = factor.solve(target)
+        unseen = diagonal[:, None] * surprises
         if ahead:
-            unseen[1:] += (factor.diagonal(-1) * (np.diff(rows) == 1))[:, None] * surprises[:-1]
+            unseen[1:] += (below * (np.diff(rows) == 1))[:, None] * surprises[:-1]
         scaled[ahead, rows] += target - unseen
         scaled[ahead, others] += (loadings * (rows + ahead < others[:, None])) @ surprises
     return features.scaling.undo(scaled)
@@ -108,17 +133,38 @@ def _kernel(left: _Points, right: _Points) -> FloatArray:
     left_norms, right_norms = (np.einsum("ij,ij->i", side.local, side.local) for side in (left, right))
     distance = np.sqrt(np.maximum(left_norms[:, None] + right_norms - 2 * left.local @ right.local.T, 0))
     apart = np.abs(left.day[:, None] - right.day)
-    lags = np.arange(apart.max() + 1)
+    lags = np.arange(apart.max(initial=0) + 1)
     seasonal = 1 + SEASONAL_SHARE * np.exp(2 * np.cos(2 * np.pi * lags / DAYS_A_YEAR) - 2)
     bias = BIAS_VARIANCE * np.exp(-lags / BIAS_DAYS)
     matern = MATERN_VARIANCE * (1 + distance) * np.exp(-distance)
     return left.linear @ right.linear.T * seasonal[apart] + matern + bias[apart]
 
 
-def _factor(points: _Points, noise: FloatArray) -> FloatArray:
-    """The lower Cholesky factor of kernel plus noise. Only one triangle is built, in blocks that stay in cache."""
-    matrix = np.diag(noise)
+def _factor(points: _Points, noise: FloatArray, settled: int) -> _Factor:
+    """The lower Cholesky factor of kernel plus noise."""
+    old, new = points[:settled], points[settled:]
+    head = _remembered(old, noise[:settled]) if settled else np.zeros((0, 0))
+    bridge = _solve(head, _kernel(old, new)).T
+    return _Factor(head, bridge, _cholesky(new, np.diag(noise[settled:]) - bridge @ bridge.T))
+
+
+def _remembered(points: _Points, noise: FloatArray) -> FloatArray:
+    inputs = noise, points.day, points.linear, points.local
+    for known, factor in tuple(_heads):
+        if all(map(np.array_equal, known, inputs)):
+            return factor
+    factor = _cholesky(points, np.diag(noise))
+    _heads.append((inputs, factor))
+    return factor
+
+
+def _cholesky(points: _Points, matrix: FloatArray) -> FloatArray:
+    """Of the kernel plus `matrix`. Only one triangle is built, in blocks that stay in cache."""
     for start in range(0, len(matrix), BLOCK_DAYS):
         block = slice(start, start + BLOCK_DAYS)
         matrix[block, start:] += _kernel(points[block], points[start:])
     return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _solve(lower: FloatArray, right: FloatArray) -> FloatArray:
+    return np.asarray(solve_triangular(lower, right, lower=True, check_finite=False))

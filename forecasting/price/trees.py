@@ -1,5 +1,7 @@
 """Boosted trees that learn, hour by hour, the median of what the Gaussian processes miss, such as a floor near zero."""
 
+from functools import lru_cache
+
 import lightgbm
 import numpy as np
 
@@ -68,5 +70,10 @@ def fit_trees(features: Features, prices: FloatArray, forecast: FloatArray) -> s
 
 def tree_corrections(trees: str, inputs: FloatArray) -> FloatArray:
     """Days × hours, to add to the scaled forecast."""
-    flat = lightgbm.Booster(model_str=trees).predict(inputs.reshape(-1, inputs.shape[2]), num_threads=1)
+    flat = _booster(trees).predict(inputs.reshape(-1, inputs.shape[2]), num_threads=1)
     return np.asarray(flat).reshape(-1, HOURS)
+
+
+@lru_cache(maxsize=8)
+def _booster(trees: str) -> lightgbm.Booster:
+    return lightgbm.Booster(model_str=trees)

@@ -12,7 +12,7 @@ def test_each_refit_equals_a_weighted_ridge_regression_on_the_days_before_it():
     wind = random.normal(size=(60, 24))
     prices = 50 - 10 * wind + random.normal(size=wind.shape)
     prices[20] = np.nan
-    features = build_features(Market(date(2024, 1, 1), prices, np.zeros(61, bool)), View(0.5, 30, 2), (wind,))
+    features = build_features(Market(date(2024, 1, 1), prices, np.zeros(61, bool), (wind,)), View(0.5, 30, 2))
     rows, refits, hour = np.array([45, 50, 59]), np.array([42, 49, 56]), 13
 
     made = linear.linear_forecasts(features, prices, prices, rows, refits)

@@ -13,7 +13,7 @@ from forecasting.price.features import Market, View, build_features
 def test_one_factor_gives_what_scikit_learn_gives_when_refitted_each_day(ahead):
     prices = np.random.default_rng(0).normal(50, 30, (100, 24))
     prices[-1] = np.nan
-    features = build_features(Market(date(2024, 1, 1), prices, np.zeros(101, bool)), View(0.5, 14, 1.4), ())
+    features = build_features(Market(date(2024, 1, 1), prices, np.zeros(101, bool)), View(0.5, 14, 1.4))
     points = process._points(features, np.ones(24))
     kernel = (
         DotProduct(0)(points.linear)
