@@ -5,7 +5,7 @@ those ratios changes slowly, so it is pooled over months and hours.
 """
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from forecasting.price.days import carried_forward, hourly_means, known_mean, lagged, or_else, trailing_mean
 from forecasting.price.types import FloatArray
@@ -17,7 +17,7 @@ PRIOR_DAYS = 2.0
 FLAT_PROFILE_DAYS = 7.0
 MIN_ERROR_EUR_PER_MWH = 0.01
 # Student's t with four degrees of freedom has a mean absolute value of one, as the standardized errors do.
-PRIOR_ERRORS = stats.t.ppf((np.arange(200) + 0.5) / 200, df=4)
+PRIOR_ERRORS = stdtrit(4, (np.arange(200) + 0.5) / 200)
 
 
 def guessed_error(prices: FloatArray) -> FloatArray:

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from forecasting.price.anchor import anchored, best_anchor
 from forecasting.price.days import HOURS, last_refit, or_else, trailing_mean
 from forecasting.price.features import Features, Market, Scaling, View, build_features
 from forecasting.price.linear import linear_forecasts
@@ -41,6 +42,8 @@ def hourly_forecasts(market: Market, days: int, store: FitStore | None) -> Float
     if market.weather:
         shift = _member(market, MIDDAY, whole_day[0], market.settled, with_weather=True) - midday
         corrected += _earned_weight(market.prices, features.scaling, forecasts[0], shift[0]) * shift
+    if (anchor := best_anchor(market)) is not None:
+        corrected[0] = anchored(market.prices, anchor, forecasts[0], features.scaling)
     return corrected[:, -days:]
 
 

@@ -1,8 +1,8 @@
 """Boosted trees that learn, hour by hour, the median of what the Gaussian processes miss, such as a floor near zero."""
 
 from functools import lru_cache
+from typing import Any
 
-import lightgbm
 import numpy as np
 
 from forecasting.price.days import HOURS, lagged, or_else, trailing_mean
@@ -61,6 +61,8 @@ def tree_inputs(features: Features, prices: FloatArray, forecast: FloatArray) ->
 
 def fit_trees(features: Features, prices: FloatArray, forecast: FloatArray) -> str:
     """The fitted trees in LightGBM's text format. `forecast` must be out of sample."""
+    import lightgbm  # Slow to import, and a short history has no trees.
+
     missed = features.scaling.apply(prices) - features.scaling.apply(forecast)
     rows = np.flatnonzero(np.isfinite(missed).all(axis=1))[WARM_UP_DAYS:]
     inputs = tree_inputs(features, prices, forecast)[rows]
@@ -75,5 +77,7 @@ def tree_corrections(trees: str, inputs: FloatArray) -> FloatArray:
 
 
 @lru_cache(maxsize=8)
-def _booster(trees: str) -> lightgbm.Booster:
+def _booster(trees: str) -> Any:
+    import lightgbm
+
     return lightgbm.Booster(model_str=trees)
