@@ -17,9 +17,12 @@ class Site:
     latitude: float
     longitude: float
     timezone: str
+    """That of the delivery days, by which past days are lined up."""
     step_minutes: int
     zone: str | None = None
     """The bidding zone or country whose holidays apply."""
+    home_timezone: str | None = None
+    """The clock on which weekdays and holidays begin, if it is another."""
 
     @property
     def steps_per_hour(self) -> int:
@@ -46,6 +49,11 @@ class Site:
             wall = starts.tz_convert(self.timezone).tz_localize(None)
         minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
         return Clock(minutes // 1440, minutes % 1440 // self.step_minutes, 24 * self.steps_per_hour)
+
+    def home_days(self, starts: pd.DatetimeIndex) -> Ints:
+        """The homes' own date of each step, counted from 1970."""
+        wall = starts.tz_convert(self.home_timezone or self.timezone).tz_localize(None)
+        return wall.to_numpy().astype("datetime64[D]").astype(np.int64)
 
     def sun(self, starts: pd.DatetimeIndex) -> pd.DataFrame:
         """Mid-step elevation and azimuth, clear-sky irradiance, and whether the sun is down all through the step."""

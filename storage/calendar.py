@@ -16,7 +16,7 @@ _INTRADAY = {"ida1": (-1, time(15), None), "ida2": (-1, time(22), None), "ida3":
 INTRADAY_AUCTIONS = tuple(_INTRADAY)
 AUCTIONS = (DAY_AHEAD, *INTRADAY_AUCTIONS)
 _INTRADAY_RESULTS_AFTER = pd.Timedelta(minutes=30)
-_COUPLED = Market()
+COUPLED = Market()
 
 
 def clock_time(day: date, at: time, timezone: str) -> pd.Timestamp:
@@ -46,7 +46,7 @@ def local_day(site: Site, moment: pd.Timestamp) -> date:
     return moment.tz_convert(site.day_timezone or site.timezone).date()
 
 
-def gate_closure(day: date, market: Market = _COUPLED, auction: str = DAY_AHEAD) -> pd.Timestamp:
+def gate_closure(day: date, market: Market = COUPLED, auction: str = DAY_AHEAD) -> pd.Timestamp:
     """When an auction for the delivery day closes, in UTC."""
     days, at = (-1, market.closes_at) if auction == DAY_AHEAD else _INTRADAY[auction][:2]
     return clock_time(day + timedelta(days), at, AUCTION_TIMEZONE)

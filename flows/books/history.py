@@ -22,7 +22,7 @@ PRICE_DAYS = 4 * 365
 
 def forecast_site(settings: Settings) -> Site:
     site, zone = settings.site, settings.forecast.holidays or settings.market.zone
-    return Site(site.latitude, site.longitude, site.timezone, site.step_minutes, zone)
+    return Site(site.latitude, site.longitude, site.day_timezone, site.step_minutes, zone, site.timezone)
 
 
 def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple[History, str]:
@@ -46,7 +46,7 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
     history = History(
         site=site,
         day=day,
-        gate_closure=gate_closure(day),
+        gate_closure=gate_closure(day, settings.market),
         pv_kwp=homes["pv_kwp"].astype(float),
         load_kwh=recent.load_kwh,
         pv_kwh=recent.pv_kwh,
@@ -56,7 +56,7 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
         archive=Archive(load, mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"]), weather),
         ev_capacity_kwh=portfolio.visitors["capacity_kwh"],
         sessions=view(day - timedelta(days=PAST_DAYS + 3), after).sessions,
-        prices=_price_history(settings, site, market, weather) if tariff is None or tariff.dynamic else None,
+        prices=_price_history(workspace, day, site, market, weather) if tariff is None or tariff.dynamic else None,
         price_limits=price_limits(settings.market, day),
         own=view(day, after).own_forecasts,
     )
@@ -70,15 +70,26 @@ def _latest_day(site: Site, readings: pd.Series) -> date | None:
     return days[-1].date() if len(days) else None
 
 
-def _price_history(settings: Settings, site: Site, market: Known, weather: pd.DataFrame) -> PriceHistory:
+def _price_history(workspace: Workspace, day: date, site: Site, market: Known, weather: pd.DataFrame) -> PriceHistory:
+    regressors = market.regressors.drop(columns=_for_later_gates(workspace, day, site, market.regressors))
     return PriceHistory(
         market.prices,
         timezone=site.timezone,
         zone=site.zone,
-        regressors=market.regressors if len(market.regressors.columns) else None,
+        regressors=regressors if len(regressors.columns) else None,
         weather=weather if len(weather.columns) else None,
-        quarter_hour_products_from=settings.market.quarter_hour_products_from,
+        quarter_hour_products_from=workspace.settings.market.quarter_hour_products_from,
     )
+
+
+def _for_later_gates(workspace: Workspace, day: date, site: Site, regressors: pd.DataFrame) -> pd.Index:
+    """The regressors that lack the day, and that came too late for the days before it as well. They are not missed."""
+    late = regressors.columns[regressors[site.midnight(day) :].isna().all()]
+    for earlier in (day - timedelta(age) for age in (1, 2, 3) if len(late)):
+        first, end = site.midnight(earlier), site.midnight(earlier + timedelta(1))
+        in_time = known_at(workspace, gate_closure(earlier, workspace.settings.market), first, end).regressors
+        late = late.difference(in_time.columns)
+    return late
 
 
 def _fingerprint(history: History, recent: Known) -> str:

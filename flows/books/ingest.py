@@ -13,8 +13,6 @@ from storage.ingest import ingest_inbox
 from storage.inputs.kinds import KINDS
 from storage.workspace import open_workspace
 
-TOKEN_VARIABLE, WEATHER_KEY_VARIABLE = "ENTSOE_API_TOKEN", "OPEN_METEO_API_KEY"
-
 
 def inbox_kinds(root: Path) -> list[str]:
     return [kind for kind in KINDS if kind == "meters" or (root / "inbox" / kind).is_dir()]
@@ -33,16 +31,16 @@ def take_inbox(runner: Runner, root: Path, set_aside: bool, kind: str | None = N
     return [f"A file was set aside. {message}" for message in report.set_aside]
 
 
-def fetch(runner: Runner, root: Path, first: date, last: date, now: pd.Timestamp) -> list[str]:
-    """Returns a warning for each service that failed."""
-    from storage.connectors import fetch_missing
+def fetch(runner: Runner, root: Path, first: date, last: date, now: pd.Timestamp, wait: bool = False) -> list[str]:
+    """Returns a warning for each service that failed. With `wait`, prices that are late get some minutes."""
+    from storage.connectors import fetch_missing, token_variables
 
     workspace = open_workspace(root)
-    services = workspace.settings.services
-    token = runner.secret(TOKEN_VARIABLE) if "entsoe" in (services.prices, services.imbalance) else None
-    weather_key = runner.secret(WEATHER_KEY_VARIABLE) if services.weather else None
-    fetched = fetch_missing(workspace, first, last, now, token, weather_key)
+    tokens = {variable: runner.secret(variable) for variable in token_variables(workspace.settings)}
+    fetched = fetch_missing(workspace, first, last, now, tokens=tokens, wait_for_prices=wait)
     runner.say(*fetched.lines)
+    for warning in fetched.warnings:
+        runner.warn(warning)
     return list(fetched.failures)
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from storage.calendar import gate_closure
+from storage.settings.loading import load_settings
 
 
 @dataclass(frozen=True)
@@ -20,5 +21,5 @@ class Run:
 
     def cutoff(self, day: date) -> pd.Timestamp:
         """The latest time whose data may decide the bid for `day`."""
-        closure = gate_closure(day)
+        closure = gate_closure(day, load_settings(self.workspace / "flexbid.toml").market)
         return closure if self.now is None else min(closure, self.now)

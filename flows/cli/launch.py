@@ -10,6 +10,7 @@ from uuid import UUID
 from flows.runtime.prefect.server import Server, ServerError, free_port, starting_server
 from flows.runtime.runner import Outcome, Runner
 from storage.errors import InputError
+from storage.proxies import bypass_proxies_for_loopback
 
 RECORDING_SECONDS = 15
 
@@ -45,6 +46,7 @@ def quiet_console(level: str) -> None:
 @contextmanager
 def prefect_server(port: int, *, temporary: bool) -> Iterator[Server | None]:
     """Starts one and yields it, unless the user has configured their own."""
+    bypass_proxies_for_loopback()
     from prefect.client.orchestration import get_client
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 

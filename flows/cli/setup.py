@@ -6,7 +6,18 @@ from pathlib import Path
 from flows.cli.arguments import Commands, add_no_prefect
 from flows.examples.catalog import EXAMPLES
 
-KINDS = ("meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy")
+KINDS: tuple[str, ...] = (
+    "meters",
+    "weather",
+    "prices",
+    "imbalance",
+    "sessions",
+    "regressors",
+    "forecasts",
+    "levels",
+    "device_energy",
+)
+KINDS += ("intraday", "trades", "limits", "outages", "absences")
 READ_OPTIONS = {
     "home": ("ID", "the home of a meter file that has no home_id column"),
     "device": ("ID", "the device of a file that has no device_id column"),

@@ -12,10 +12,12 @@ from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.settings.site import Site
 
 # By the country code that a bidding zone's name starts with.
-CENTRAL_EUROPE = {
+CITIES = {
     "AT": "Vienna", "BE": "Brussels", "CH": "Zurich", "CZ": "Prague", "DE": "Berlin", "DK": "Copenhagen",
     "ES": "Madrid", "FR": "Paris", "HR": "Zagreb", "HU": "Budapest", "IT": "Rome", "NL": "Amsterdam", "NO": "Oslo",
     "PL": "Warsaw", "SE": "Stockholm", "SI": "Ljubljana", "SK": "Bratislava",
+    "PT": "Lisbon", "FI": "Helsinki", "EE": "Tallinn", "LV": "Riga", "LT": "Vilnius", "RO": "Bucharest",
+    "BG": "Sofia", "GR": "Athens",
 }  # fmt: skip
 INBOXES = ("meters", "weather", "prices", "imbalance", "sessions")
 
@@ -26,7 +28,7 @@ SETTINGS = """\
 # The middle of the portfolio, for the sun's position and the weather.{place_note}
 latitude = {latitude}
 longitude = {longitude}
-# The market's days begin at this zone's midnight.
+# The homes' clock. Delivery days are the auction's, from midnight Central European time.
 timezone = "{timezone}"
 # 15, 30 or 60. The auction has traded quarter hours since 2025-10-01, so later days need 15.
 step_minutes = 15
@@ -52,7 +54,7 @@ zone = {zone}
 # strategy = "stochastic"
 
 [operations]
-# When `flexbid serve` bids, in Central European time. Gate closure is at 12:00.
+# When `flexbid serve` bids, in Central European time. Gate closure is at 12:00, in Switzerland 11:00.
 # run_cron = "0 10 * * *"
 # To hear of fallbacks and failures, set webhook_url, or the variable FLEXBID_WEBHOOK_URL.
 
@@ -134,7 +136,7 @@ def write_blank(
 
 
 def _timezone_of(zone: str | None) -> str:
-    city = CENTRAL_EUROPE.get((zone or "DE")[:2].upper())
+    city = CITIES.get((zone or "DE")[:2].upper())
     if city is None:
         raise InputError(f'The time zone of the bidding zone "{zone}" is not known. Give it with --timezone.')
     return f"Europe/{city}"

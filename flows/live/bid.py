@@ -49,7 +49,7 @@ def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) ->
     choice, ledger = resolve(workspace.settings, strategy), Ledger(workspace.lake, run.mode, strategy)
     if choice.strategy.sees_truth:
         raise InputError(f"{strategy} knows what happened, so it cannot bid live. Run it with `flexbid backfill`.")
-    late = run.now is not None and run.now > gate_closure(day)
+    late = run.now is not None and run.now > gate_closure(day, workspace.settings.market)
     if late and day in ledger.days("decisions"):
         stored = ledger.read("decisions", day).iloc[0]
         return BidOutcome(stored.fallback, (f"The gate for {day} has closed, so the stored bid stands.",), kept=True)

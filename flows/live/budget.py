@@ -6,7 +6,8 @@ from datetime import date
 
 import pandas as pd
 
-from storage.calendar import gate_closure
+from storage.calendar import COUPLED, gate_closure
+from storage.settings.market import Market
 from storage.settings.operations import Operations
 
 # The share of the budget by which each stage must have ended. What one leaves unused goes to the next.
@@ -25,12 +26,12 @@ class Budget:
         return max(0.0, self.at(share) - time.monotonic())
 
 
-def budget_for(operations: Operations, day: date, now: pd.Timestamp) -> Budget:
+def budget_for(operations: Operations, day: date, now: pd.Timestamp, market: Market = COUPLED) -> Budget:
     """Ends a margin before gate closure. A run that starts late gets half the time that is left, if that is more.
 
     Once the gate has closed there is nothing to be in time for, and only `budget_minutes` counts.
     """
-    to_closure = (gate_closure(day) - now).total_seconds()
+    to_closure = (gate_closure(day, market) - now).total_seconds()
     longest = 60 * operations.budget_minutes
     if to_closure <= 0:
         return Budget(longest)

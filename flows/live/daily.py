@@ -26,7 +26,7 @@ BID_ON = ("imbalance", "levels")
 
 def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("run", runner, workspace, day, strategy, now) as live:
-        budget = budget_for(live.site.settings.operations, live.day, live.now)
+        budget = budget_for(live.site.settings.operations, live.day, live.now, live.site.settings.market)
         ingested = _ingest(live, budget)
 
         # Yesterday's settlement gives the levels that today began with, so it comes before the bid.
@@ -53,7 +53,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
 def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("plan", runner, workspace, day, strategy, now) as live:
         budget = Budget(60 * live.site.settings.operations.budget_minutes)
-        after = _ingest(live, budget)(("prices", "levels", "sessions"))
+        after = _ingest(live, budget, wait_for_prices=now is None)(("prices", "levels", "sessions"))
         for name in live.strategies:
             call = (live.view, live.day, name)
             made = runner.do(f"Plan {live.day} {name}", plan_day, *call, budget.left(1), after=after)
@@ -65,7 +65,7 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
     return live.outcome("plan", f"The setpoints for {live.day} are stored.")
 
 
-def _ingest(live: LiveDay, budget: Budget) -> Callable[[Sequence[str]], list[Task]]:
+def _ingest(live: LiveDay, budget: Budget, wait_for_prices: bool = False) -> Callable[[Sequence[str]], list[Task]]:
     """Returns a function that finds the tasks which took in some kinds of input."""
 
     def taking(kinds: Sequence[str]) -> list[Task]:
@@ -77,7 +77,7 @@ def _ingest(live: LiveDay, budget: Budget) -> Callable[[Sequence[str]], list[Tas
         for kind in ingest.inbox_kinds(root)
     }
     if kinds := ingest.fetched_kinds(root):
-        call = (ingest.fetch, live.runner, root, live.day, live.day, live.now)
+        call = (ingest.fetch, live.runner, root, live.day, live.day, live.now, wait_for_prices)
         tasks[add("Fetch from the services", *call, after=taking(kinds), until=budget.at(INGESTED_BY))] = kinds
     live.wait(*tasks)
     live.warn(*(warning for task in tasks for warning in task.value or ()))
@@ -108,7 +108,7 @@ def _bid(live: LiveDay, strategy: str, budget: Budget, after: list[Task]) -> Tas
         command = f"flexbid export {table} --day {day} --strategy {shlex.quote(strategy)}"
         runner.say(f"Made the {live.product} of {strategy} for {day}. `{command}` prints it.")
         runner.say(*(note for note in task.value.notes if f"Forecast: {note}." not in live.warnings))
-        if live.now > gate_closure(day) and not live.site.settings.tariff:
+        if live.now > gate_closure(day, live.site.settings.market) and not live.site.settings.tariff:
             live.warn(f"The gate for {day} had closed before the bid of {strategy} was ready.")
     if task.value.fallback:
         runner.warn(f"The {live.product} of {strategy} fell back on {task.value.fallback}.")

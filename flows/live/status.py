@@ -36,7 +36,7 @@ def check_status(workspace: Path, strategy: str | None, now: datetime | None) ->
 def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Check:
     """Tomorrow's bid is due while a run by hand still has its whole budget. Until then, today's must exist."""
     tomorrow, operations = today + timedelta(1), site.settings.operations
-    subject, closure = f"bid of {strategy} for {tomorrow}", gate_closure(tomorrow)
+    subject, closure = f"bid of {strategy} for {tomorrow}", gate_closure(tomorrow, site.settings.market)
     decided = site.lake.read("decisions", tomorrow, tomorrow, "live", strategy)
     if not decided.empty:
         fallback = decided["fallback"].fillna("").iloc[0]

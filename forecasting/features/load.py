@@ -35,24 +35,24 @@ def load_rows(line: Timeline) -> Rows:
         return line.steps(known_mean(ratio(known_mean(past[:, slots, :days], axis=2), scale[:, slots]), axis=1))
 
     first, days = int(line.clock.day[0]), len(past)
-    off = days_off(line.site, first - 1, days + 2)
+    off, date = days_off(line.site, first - 2, days + 4), line.site.home_days(pd.DatetimeIndex(line.readings.index))
     earlier = line.origin[:, None] - np.arange(MEMORY_DAYS)
-    same_kind = off[np.maximum(earlier, 0) + 1] == off[1:-1, None]
+    same_kind = off[np.maximum(earlier, 0) + 2] == off[2:-2, None]
     same_weekday = (np.arange(days)[:, None] - earlier) % 7 == 0
     alike = known_mean(np.where(same_kind[:, None], past, np.nan), axis=2)
     weekly = known_mean(np.where(same_weekday[:, None], past, np.nan), axis=2)
     month, week = known_mean(past, axis=2), known_mean(past[:, :, :7], axis=2)
-    hour, day_of_week = line.clock.slot / per_hour, weekday(line.clock.day)
+    hour, day_of_week = line.clock.slot / per_hour, weekday(date)
     light = np.clip(line.sun["elevation"].to_numpy(), -10, 20)
     features = {
         "hour": hour,
         "hour_sine": np.sin(hour * np.pi / 12),
         "hour_cosine": np.cos(hour * np.pi / 12),
         "weekday": day_of_week,
-        "day_off": line.steps(off[1:-1]),
-        "sunday": line.steps(off[1:-1]) & (day_of_week != 5),
-        "before_day_off": line.steps(off[2:]),
-        "after_day_off": line.steps(off[:-2]),
+        "day_off": off[date - first + 2],
+        "sunday": off[date - first + 2] & (day_of_week != 5),
+        "before_day_off": off[date - first + 3],
+        "after_day_off": off[date - first + 1],
         "profile": line.steps(ratio(scale, level)),
         "smooth_profile": line.steps(ratio(line.across_slots(scale, per_hour), scale)),
         "latest": line.steps(ratio(past[:, :, 0], scale)),

@@ -87,7 +87,9 @@ def day_noise(features: Features, prices: FloatArray, attention: FloatArray, ear
     return 0.5 + 0.5 * or_else(squares / (trailing_mean(squares, 91) + 1e-3), 1.0)
 
 
-def process_forecasts(features: Features, prices: FloatArray, attention: FloatArray, noise: FloatArray, settled: int = 0) -> FloatArray:
+def process_forecasts(
+    features: Features, prices: FloatArray, attention: FloatArray, noise: FloatArray, settled: int = 0
+) -> FloatArray:
     """2 × days × hours: what each row's gate closure forecast for that day, and for the day after.
 
     `attention` weighs the hours of the profiles when days are compared, and has a mean of one. A day's `noise`

@@ -12,6 +12,7 @@ from urllib.parse import quote, quote_plus, unquote
 
 import httpx
 
+from storage.proxies import mend_socks_proxies
 from storage.readers import limits
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError
 from storage.settings.services import Services
@@ -61,6 +62,8 @@ class Client:
     token: str = field(default="", repr=False)
     began: float = field(default_factory=time.monotonic)
     notes: list[str] = field(default_factory=list)
+    clock_skews_seconds: list[float] = field(default_factory=list)
+    """How far this machine's clock was ahead of each reply's."""
 
     @property
     def seconds_left(self) -> float:
@@ -90,9 +93,6 @@ class Client:
             except RefusalError as refusal:
                 fault = f"the reply {refusal}"
                 error = RequestTooLargeError if isinstance(refusal, TooLargeError) else ServiceError
-                break
-            except ImportError:
-                fault = 'the environment names a SOCKS proxy; for that, run `pip install "httpx[socks]"`'
                 break
             except ReplyError as garbled:
                 fault = f"the reply {garbled}"
@@ -138,7 +138,10 @@ class Client:
         if seconds <= 0:
             raise TimeoutError
         deadline, body = time.monotonic() + seconds, bytearray()
+        mend_socks_proxies()
         with httpx.stream("GET", url, timeout=seconds, headers={"User-Agent": "flexbid", **headers}) as response:
+            if sent := response.headers.get("Date"):
+                self.clock_skews_seconds.append(-_seconds_until(sent))
             for block in response.iter_bytes():
                 body += block
                 if time.monotonic() > deadline:  # httpx times each read, so a trickle would never time out.

@@ -7,7 +7,8 @@ from datetime import timedelta
 import pandas as pd
 
 from storage.calendar import local_day
-from storage.connectors.asking import FAULTS, Tokens, client_for, failure, replies
+from storage.connectors.asking import FAULTS, client_for, failure, replies
+from storage.connectors.client import Client
 from storage.connectors.feeds import Feed, Source, feeds
 from storage.connectors.request import Request
 from storage.ingest.plausibility import check_rows
@@ -21,16 +22,16 @@ _DAYS_AGO = 3
 
 @dataclass(frozen=True)
 class Probe:
-    """`rows` is None if the request failed. `notes` are those of the client."""
+    """`rows` is None if the request failed."""
 
     feed: Feed
     subject: str
     outcome: str
     rows: int | None
-    notes: list[str]
+    client: Client
 
 
-def probe_services(workspace: Workspace, now: pd.Timestamp, tokens: Tokens) -> Iterator[Probe]:
+def probe_services(workspace: Workspace, now: pd.Timestamp) -> Iterator[Probe]:
     for feed in feeds(workspace.settings):
         if feed.present:
             yield _probe(
@@ -39,16 +40,15 @@ def probe_services(workspace: Workspace, now: pd.Timestamp, tokens: Tokens) -> I
                 replace(feed.sources[0], ask=feed.present),
                 -1,
                 now,
-                tokens,
             )
         for source in feed.sources:
             past = replace(feed, what=f"past {feed.what}") if feed.present else feed
-            yield _probe(workspace, past, source, _DAYS_AGO, now, tokens)
+            yield _probe(workspace, past, source, _DAYS_AGO, now)
 
 
-def _probe(workspace: Workspace, feed: Feed, source: Source, days_ago: int, now: pd.Timestamp, tokens: Tokens) -> Probe:
+def _probe(workspace: Workspace, feed: Feed, source: Source, days_ago: int, now: pd.Timestamp) -> Probe:
     settings, name = workspace.settings, source.service.name
-    client = client_for(source.service, settings.services.model_copy(update={"retries": 0}), tokens)
+    client = client_for(source.service, settings.services.model_copy(update={"retries": 0}), {})
     day, subject = local_day(settings.site, now) - timedelta(days_ago), f"{name}, {feed.what}"
     try:
         ((_, rows),) = replies(feed, source, Request(client, settings, day, day, now))
@@ -56,9 +56,9 @@ def _probe(workspace: Workspace, feed: Feed, source: Source, days_ago: int, now:
             kind = KINDS[feed.kind]
             check_rows(workspace, name, kind, shape(name, kind, rows, settings.site.step_minutes))
     except FAULTS as fault:
-        return Probe(feed, subject, failure(feed, source, client, fault), None, client.notes)
+        return Probe(feed, subject, failure(feed, source, client, fault), None, client)
     if rows.empty:
-        return Probe(feed, subject, f"It answers, but has nothing for {day}.", 0, client.notes)
+        return Probe(feed, subject, f"It answers, but has nothing for {day}.", 0, client)
     values = rows[feed.columns[0]]
     outcome = f"{len(rows)} rows for {day}, {feed.columns[0]} from {values.min():g} to {values.max():g}."
-    return Probe(feed, subject, outcome, len(rows), client.notes)
+    return Probe(feed, subject, outcome, len(rows), client)

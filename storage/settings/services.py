@@ -46,10 +46,6 @@ class Services(Section):
     open_meteo_archive_from: date = date(2024, 1, 1)
     open_meteo_delay_hours: float = Field(default=8, ge=0, le=23)
 
-    @property
-    def in_use(self) -> bool:
-        return bool(self.prices or self.imbalance or self.intraday or self.weather or self.regressors)
-
     @field_validator("prices", "imbalance", "regressors", "regressor_zones", mode="before")
     @classmethod
     def _one_name_is_a_list(cls, names: object) -> object:
