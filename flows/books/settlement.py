@@ -15,7 +15,8 @@ from optimization.market.terms import Terms
 from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
-from storage.calendar import gate_closure
+from storage.calendar import COUPLED, gate_closure
+from storage.settings.market import Market
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,13 @@ class Cleared:
     commitment: Commitment
     plan: Plan
     planned_start: State
+    market: Market = COUPLED
 
 
 def live_through(cleared: Cleared, start: State, actual: Actuals) -> tuple[Delivery, Settlement, Handover]:
     fleet, terms, commitment, choice = cleared.fleet, cleared.terms, cleared.commitment, cleared.choice
-    gate = max(int(terms.starts.searchsorted(gate_closure(cleared.day + timedelta(1)), "right")) - 1, 0)
+    next_gate = gate_closure(cleared.day + timedelta(1), cleared.market)
+    gate = max(int(terms.starts.searchsorted(next_gate, "right")) - 1, 0)
     policy = choice.strategy.policy(fleet, terms, choice.options, cleared.plan)
     delivery = deliver(fleet, terms, commitment, start, actual.happened, policy, gate, actual.recorded_kwh)
     settlement = settle(fleet, terms, start, delivery, commitment.position_kwh, actual.prices)

@@ -54,7 +54,7 @@ def cleared_day(
         planned = replace(planned, start=start, plan=plan, prices_digest=digest(commitment))
         ledger.write_setpoints(day, fleet, terms, plan)
         ledger.keep(day, planned)
-    return Cleared(day, choice, fleet, terms, commitment, planned.plan, planned.start)
+    return Cleared(day, choice, fleet, terms, commitment, planned.plan, planned.start, workspace.settings.market)
 
 
 @dataclass(frozen=True)

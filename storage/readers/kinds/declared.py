@@ -23,7 +23,7 @@ def read_declared(kind: Kind, sheet: Sheet, habit: Habit) -> pd.DataFrame:
         times = _periods(sheet)
     else:
         times = read_intervals(sheet, find_time_columns(sheet), rows_of(values, ids.codes), habit)
-    stated = ~np.isnan(list(values.values())).all(axis=0) if values else None
+    stated = np.asarray(~np.isnan(list(values.values())).all(axis=0)) if values else None
     return finish(sheet, times, {kind.ids[0]: ids, **values, **words}, keep=stated)
 
 
