@@ -1,5 +1,9 @@
 """Array types, and statistics that skip gaps without warning."""
 
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,10 +34,26 @@ def known_quantiles(values: Floats, levels: Floats) -> Floats:
     return below + (above - below) * (position % 1)
 
 
-def nested(prefix: str, arrays: Arrays) -> Arrays:
-    return {f"{prefix}.{name}": values for name, values in arrays.items()}
+def flattened(tree: Any) -> Arrays:
+    """The arrays in nested mappings and dataclasses, under dotted names."""
+    if is_dataclass(tree):
+        tree = {field.name: getattr(tree, field.name) for field in fields(tree)}
+    arrays: Arrays = {}
+    for name, value in tree.items():
+        if isinstance(value, Mapping) or is_dataclass(value):
+            arrays |= {f"{name}.{inner}": values for inner, values in flattened(value).items()}
+        else:
+            arrays[name] = value
+    return arrays
+
+
+def record(kind: Any, arrays: Arrays) -> Any:
+    """The dataclass that `flattened` made these arrays of."""
+    return kind(
+        *(record(f.type, part(f.name, arrays)) if is_dataclass(f.type) else arrays[f.name] for f in fields(kind))
+    )
 
 
 def part(prefix: str, arrays: Arrays) -> Arrays:
-    """The inverse of `nested`."""
+    """The arrays under one name."""
     return {name[len(prefix) + 1 :]: values for name, values in arrays.items() if name.startswith(f"{prefix}.")}

@@ -1,7 +1,8 @@
 """All that a forecast may see: what was known at gate closure. Times are UTC, on the site's grid, and gaps are NaN."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
+from functools import cached_property
 from typing import Protocol
 
 import pandas as pd
@@ -46,6 +47,31 @@ class History:
     price_limits: tuple[float, float]
     own: pd.DataFrame
     """A user's own forecasts: `start`, `series`, `quantile`, `value`."""
+    heat_pump_kw: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    """By home, for those with a heat pump on the delivery day."""
+    heat_pump_kwh: pd.DataFrame = field(default_factory=pd.DataFrame)
+    away: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Flags by step, past and coming, with a column for each home that is away at some time."""
+    ev_home_ids: pd.Series = field(default_factory=lambda: pd.Series(dtype=str))
+    """By device."""
+
+    @cached_property
+    def at_home_kwh(self) -> pd.DataFrame:
+        return self.at_home(self.load_kwh)
+
+    def at_home(self, readings: pd.DataFrame) -> pd.DataFrame:
+        """With gaps where people were away, unless that would leave less than a day of their home."""
+        if self.away.empty:
+            return readings
+        away = self.away.reindex(readings.index, fill_value=False).astype(bool)
+        away = away.loc[:, away.any() & away.columns.isin(readings.columns)]
+        left = readings[away.columns].mask(away)
+        left = left.loc[:, left.count() >= 24 * self.site.steps_per_hour]
+        if left.empty:
+            return readings
+        readings = readings.copy(deep=False)
+        readings[left.columns] = left
+        return readings
 
 
 class ModelStore(Protocol):

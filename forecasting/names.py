@@ -5,10 +5,11 @@ PV = "pv_kwh"
 NET_LOAD = "net_load_kwh"
 PRICE = "price_eur_per_mwh"
 HOT_WATER = "hot_water_kwh"
+HEAT_PUMP = "heat_pump_kwh"
 
 OWN = "own"
 """The model name of a user's ingested quantiles."""
-NAIVE = {LOAD: "naive", PV: "naive", NET_LOAD: "naive", HOT_WATER: "naive", PRICE: "last_week"}
+NAIVE = dict.fromkeys((LOAD, PV, NET_LOAD, HOT_WATER, HEAT_PUMP), "naive") | {PRICE: "last_week"}
 """The model that skill is measured against."""
 PAPER = {LOAD: "spline", PV: "kernel", PRICE: "last_week"}
 """The models of Correa-Florez et al. (2018)."""

@@ -2,27 +2,30 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, nested, part
+from forecasting.arrays import Arrays, Floats, flattened, part, ratio, record
+from forecasting.devices.heat_pumps import split_heat_pumps
 from forecasting.devices.hot_water import HotWater
 from forecasting.devices.sessions import Sessions
 from forecasting.errors import ForecastError
-from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
-from forecasting.quantiles import LEVELS, difference
+from forecasting.homes.forecast import HomePaths
+from forecasting.homes.samples import Samples
+from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
+from forecasting.quantiles import LEVELS, MEDIAN, difference
 from forecasting.scenarios import paths
 from forecasting.scenarios.copula import Errors
 from forecasting.scenarios.types import Draws, Scenarios
 from forecasting.site import Site, day_number
+from forecasting.threads import single_threaded
 
-FORMAT = 1
+FORMAT = 2
 """Raise it with any change to what an outlook holds, so that stored ones are made again."""
-FORMER_NAMES = {"course": "sample"}
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,7 @@ class Outlook:
     """By series and model: [step, level]."""
     defaults: dict[str, str]
     home_ids: tuple[str, ...]
-    load_share: Floats
-    """[home, step], as is `pv_share`."""
-    pv_share: Floats
-    diversity: dict[str, Floats]
-    """By series, [step, level]: the sum of the homes' own quantiles less the portfolio's."""
+    homes: HomePaths
     tank_home_ids: tuple[str, ...]
     hot_water: HotWater
     sessions: Sessions
@@ -56,35 +55,60 @@ class Outlook:
         return pd.DataFrame(self._of(series, model), index=self.starts, columns=LEVELS)
 
     def scenarios(
-        self, kind: str = "joint", count: int | None = None, models: Mapping[str, str] | None = None
+        self,
+        kind: str = "joint",
+        count: int | None = None,
+        models: Mapping[str, str] | None = None,
+        homes: slice = slice(None),
     ) -> Scenarios:
-        """`kind` is "joint", "grid" (the study's nine) or "median". `models` chooses a model for any series."""
-        marginals = self.marginals({**PAPER, **(models or {})} if kind == "grid" else models)
+        """`kind` is "joint", "grid" (the study's nine) or "median". `models` chooses a model for any series.
+
+        A run of `homes` gets exactly its part of the whole portfolio's scenarios, but the sessions of all EVs.
+        """
+        marginals = self._metered({**PAPER, **(models or {})} if kind == "grid" else models)
+        first, home_ids = homes.indices(len(self.home_ids))[0], self.home_ids[homes]
+        tanks = np.flatnonzero(pd.Index(self.tank_home_ids, dtype=str).isin(home_ids))
         if kind == "joint":
-            made, hot_water_ranks, charging_ranks = paths.joint(
-                marginals, self.errors, self.starts, count or self.scenario_count, seed=day_number(self.day)
-            )
-            hot_water, sessions = self.hot_water.scenarios(hot_water_ranks), self.sessions.scenarios(charging_ranks)
+            count, seed = count or self.scenario_count, day_number(self.day)
+            with single_threaded():
+                (load, pv, price), samples, *ranks = paths.joint(
+                    marginals, self.errors, self.homes, self.starts, count, seed
+                )
+            hot_water, sessions = self.hot_water.scenarios(ranks[0], tanks), self.sessions.scenarios(ranks[1])
+            chosen = samples if count > 1 else None
         elif kind in ("grid", "median"):
-            made = paths.grid(marginals) if kind == "grid" else paths.median(marginals)
-            hot_water, sessions = self.hot_water.mean(), self.sessions.typical(len(made[0]))
+            (load, pv, price), chosen = paths.grid(marginals) if kind == "grid" else paths.median(marginals), None
+            hot_water, sessions = self.hot_water.mean(tanks), self.sessions.typical(len(price))
         else:
             raise ForecastError(f'"{kind}" is no kind of scenarios. Use "joint", "grid" or "median".')
-        load, pv, price = made
+        tank_home_ids = tuple(self.tank_home_ids[row] for row in tanks)
+        draws = {HOT_WATER: Draws(tank_home_ids, hot_water, self.hot_water.past_days(tanks))}
+        home_load = self.homes.load.adding_up_to(load, chosen, homes)
+        if len(self.homes.metered_rows) or len(self.homes.estimated_rows):
+            steps = len(self.site.starts(self.day, self.day))
+            home_load, draws[HEAT_PUMP] = split_heat_pumps(self.homes, home_load, chosen, first, home_ids, steps)
         return Scenarios(
             starts=self.starts,
             probability=np.full(len(price), 1 / len(price)),
             price_eur_per_mwh=price,
-            home_ids=self.home_ids,
-            home_load_kwh=np.multiply(self.load_share[:, None], load, dtype=np.float32),
-            home_pv_kwh=np.multiply(self.pv_share[:, None], pv, dtype=np.float32),
-            draws={HOT_WATER: Draws(self.tank_home_ids, hot_water.astype(float), self.hot_water.past_days())},
+            home_ids=home_ids,
+            home_load_kwh=home_load,
+            home_pv_kwh=self.homes.pv.adding_up_to(pv, chosen, homes),
+            draws=draws,
             temperature_c=self.temperature_c,
             sessions=sessions,
         )
 
     def marginals(self, models: Mapping[str, str] | None = None) -> paths.Marginals:
-        """The quantiles of a choice of models. Unless it is chosen too, net load follows from load and PV."""
+        """The quantiles behind the scenarios of a choice of models: without what heat pumps are estimated to take."""
+        metered, homes = self._metered(models), self.homes
+        estimated = (homes.estimated_share * homes.load.kwh(homes.estimated_rows).mean(axis=1)).sum(axis=0)
+        share = ratio(estimated, homes.load.total_kwh.mean(axis=0), otherwise=0.0)[:, None]
+        net_load = metered.net_load - share * metered.load[:, [MEDIAN]]
+        return replace(metered, load=(1 - share) * metered.load, net_load=net_load)
+
+    def _metered(self, models: Mapping[str, str] | None) -> paths.Marginals:
+        """Unless it is chosen too, net load follows from load and PV."""
         chosen = {**self.defaults, **(models or {})}
         load, pv, net_load, price = (self._of(series, chosen.get(series)) for series in (LOAD, PV, NET_LOAD, PRICE))
         if NET_LOAD not in (models or {}) and any(chosen[series] != self.defaults[series] for series in (LOAD, PV)):
@@ -121,43 +145,42 @@ class Outlook:
     def to_arrays(self) -> Arrays:
         plain = {name: getattr(self, name) for name in ("defaults", "scenario_count", "notes")}
         about = plain | {"site": asdict(self.site), "day": self.day.isoformat()}
-        arrays = {
-            "about": np.array(json.dumps(about)),
-            "fingerprint": np.array(self.fingerprint),
-            "starts": self.starts.tz_localize(None).to_numpy(),
-            "home_ids": np.array(self.home_ids, dtype=str),
-            "tank_home_ids": np.array(self.tank_home_ids, dtype=str),
-            "load_share": self.load_share,
-            "pv_share": self.pv_share,
-            "temperature_c": self.temperature_c,
-        }
-        for name in ("hot_water", "sessions", "errors"):
-            record = getattr(self, name)
-            arrays |= nested(name, {field.name: getattr(record, field.name) for field in fields(record)})
-        arrays |= nested("diversity", self.diversity)
-        for series, models in self.forecasts.items():
-            arrays |= nested(f"forecasts.{series}", models)
-        return arrays
+        arrays = {name: np.array(getattr(self, name), dtype=str) for name in ("fingerprint", *_ID_FIELDS)}
+        arrays |= {"about": np.array(json.dumps(about)), "starts": self.starts.tz_localize(None).to_numpy()}
+        return arrays | flattened({name: getattr(self, name) for name in _ARRAY_FIELDS})
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Outlook":
         about: dict[str, Any] = json.loads(str(arrays["about"]))
+        arrays = _from_format_1(arrays) if "load_share" in arrays else arrays
         return cls(
             site=Site(**about.pop("site")),
             day=date.fromisoformat(about.pop("day")),
             starts=pd.DatetimeIndex(arrays["starts"], tz="UTC"),
             forecasts={series: part(f"forecasts.{series}", arrays) for series in about["defaults"]},
-            home_ids=tuple(arrays["home_ids"].tolist()),
-            load_share=arrays["load_share"],
-            pv_share=arrays["pv_share"],
-            diversity=part("diversity", arrays),
-            tank_home_ids=tuple(arrays["tank_home_ids"].tolist()),
-            hot_water=HotWater(**part("hot_water", arrays)),
-            sessions=Sessions(
-                **{FORMER_NAMES.get(name, name): each for name, each in part("sessions", arrays).items()}
-            ),
-            errors=Errors(**part("errors", arrays)),
-            temperature_c=arrays.get("temperature_c", np.full(len(arrays["starts"]), np.nan)),
+            temperature_c=arrays["temperature_c"],
             fingerprint=str(arrays["fingerprint"]),
+            **{name: tuple(arrays[name].tolist()) for name in _ID_FIELDS},
+            **{name: record(kind, part(name, arrays)) for name, kind in _RECORDS.items()},
             **about,
         )
+
+
+_ID_FIELDS = ("home_ids", "tank_home_ids")
+_RECORDS = {"homes": HomePaths, "hot_water": HotWater, "sessions": Sessions, "errors": Errors}
+_ARRAY_FIELDS = ("forecasts", "temperature_c", *_RECORDS)
+
+
+def _from_format_1(arrays: Arrays) -> Arrays:
+    """There each home was a fixed share of the total, with no heat pump, absence or `ready_by`."""
+    steps, none = len(arrays["starts"]), np.zeros(0, dtype=int)
+    load, pv = (Samples.of_shares(arrays[name]) for name in ("load_share", "pv_share"))
+    homes = HomePaths(load, pv, Samples.of(np.zeros((0, 1, steps))), none, none, np.zeros((0, steps)), np.zeros(0))
+    added = {
+        "homes": homes,
+        "temperature_c": np.full(steps, np.nan),
+        "hot_water.away": np.zeros((len(arrays["tank_home_ids"]), steps), dtype=bool),
+        "sessions.sample": arrays.get("sessions.course", none),
+        "sessions.ready_by": arrays["sessions.plug_out"],
+    }
+    return flattened(added) | arrays

@@ -15,22 +15,23 @@ from forecasting.devices.hot_water import HotWater, forecast_hot_water
 from forecasting.devices.sessions import Sessions, forecast_sessions
 from forecasting.errors import ForecastError
 from forecasting.history import History, ModelStore
-from forecasting.homes import Total
-from forecasting.meters import meter_notes, meter_total, require_readings
+from forecasting.homes.forecast import HomePaths, forecast_homes
+from forecasting.homes.meters import meter_notes, meter_total, require_readings
+from forecasting.homes.totals import Total, portfolio_total
 from forecasting.models.naive import naive_quantiles
 from forecasting.models.series import MODELS, SeriesForecast
-from forecasting.names import HOT_WATER, LOAD, NAIVE, NET_LOAD, PAPER, PRICE, PV
+from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NAIVE, NET_LOAD, PAPER, PRICE, PV
 from forecasting.outlook import Outlook
 from forecasting.own import with_own
 from forecasting.price import PRICE_MODELS, NoPricesError, forecast_prices
-from forecasting.quantiles import LEVELS, Forecast, around, difference
+from forecasting.quantiles import LEVELS, Forecast, around, blended, difference
 from forecasting.scenarios.copula import Errors, by_past_day
-from forecasting.sets.homes import diversity_kwh
 from forecasting.site import day_number
 from forecasting.threads import single_threaded
 
 ALL_MODELS = {LOAD: tuple(MODELS[LOAD]), PV: tuple(MODELS[PV]), PRICE: tuple(PRICE_MODELS)}
 ERROR_DAYS = 64
+HOMES_ODDS = 0.7
 
 
 @dataclass(frozen=True)
@@ -96,14 +97,16 @@ def forecast_price(history: History, options: Options, store: ModelStore) -> For
 @single_threaded()
 def forecast_devices(history: History, options: Options, store: ModelStore) -> Devices:
     site, day, starts = history.site, history.day, _horizon(history, options)[0]
-    draws = history.hot_water_kwh.reindex(columns=list(history.tank_home_ids))
+    draws = history.at_home(history.hot_water_kwh.reindex(columns=list(history.tank_home_ids)))
+    gone = history.ev_home_ids[history.ev_home_ids.isin(history.away.columns)]
+    away = history.away[gone.to_list()].set_axis(gone.index, axis=1)
     sessions, notes = forecast_sessions(
-        site, day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions
+        site, day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions, away
     )
     if unread := int((draws.count() == 0).sum()):
         stand_in = "no draw is expected" if unread == draws.shape[1] else "they are expected to draw as the others do"
         notes.insert(0, f"water heaters with no hot-water readings ({unread}): {stand_in}")
-    return forecast_hot_water(site, day, starts, draws), sessions, notes
+    return forecast_hot_water(site, day, starts, draws, history.away), sessions, notes
 
 
 @single_threaded()
@@ -121,6 +124,9 @@ def join_forecasts(
         hot_water=_on_days(hot_water.totals_kwh.sum(axis=1), hot_water.days, past_days),
         charging=_on_days(sessions.profile_kwh[:, -1], sessions.days, past_days),
     )
+    homes, by_absence = forecast_homes(history, starts, totals)
+    for series, samples in ((LOAD, homes.load), (PV, homes.pv)):
+        made[series] = _with_homes(made[series], samples.total_kwh, by_absence[series], site.clock(starts).day)
     made = {series: with_own(history, series, starts, each, options.prefer_own) for series, each in made.items()}
     net_load = _net_load(made[LOAD], made[PV], errors.load_pv_correlation())
     net_readings = totals[LOAD].kwh - totals[PV].kwh
@@ -130,24 +136,23 @@ def join_forecasts(
     if history.tank_home_ids:
         naive = np.quantile(hot_water.totals_kwh, LEVELS, axis=0).T
         made[HOT_WATER] = Forecast({"history": hot_water.quantiles(), "naive": naive}, "history")
+    if len(homes.metered_rows):
+        made[HEAT_PUMP] = _heat_pump_total(history, starts, homes)
     notes = meter_notes(history, totals) + [note for each in made.values() for note in each.notes] + device_notes
+    if len(homes.estimated_rows):
+        stand_in = "is estimated from temperature" if homes.estimated_share.any() else "is not told from the rest"
+        notes.append(f"heat pumps with no readings ({len(homes.estimated_rows)}): their part of the load {stand_in}")
     if unknown := sorted(set(history.own["series"]) - {LOAD, PV, NET_LOAD, PRICE}):
         notes.append(f"your own forecast of {unknown[0]} is not used: name it {LOAD}, {PV}, {NET_LOAD} or {PRICE}")
 
-    slot, homes = site.clock(starts).slot, history.pv_kwp.index
     return Outlook(
         site=site,
         day=history.day,
         starts=starts,
         forecasts={series: each.models for series, each in made.items()},
         defaults={series: each.default for series, each in made.items()},
-        home_ids=tuple(homes),
-        load_share=totals[LOAD].share[:, slot],
-        pv_share=totals[PV].share[:, slot],
-        diversity={
-            series: diversity_kwh(site, getattr(history, series).reindex(columns=homes), total.share, starts)
-            for series, total in totals.items()
-        },
+        home_ids=tuple(history.pv_kwp.index),
+        homes=homes,
         tank_home_ids=history.tank_home_ids,
         hot_water=hot_water,
         sessions=sessions,
@@ -162,6 +167,25 @@ def _horizon(history: History, options: Options) -> tuple[pd.DatetimeIndex, Ints
     """The steps to forecast, and the numbers of the past days whose errors tie the series together."""
     starts = history.site.starts(history.day, history.day, options.look_ahead_hours)
     return starts, day_number(history.day) - np.arange(ERROR_DAYS, 0, -1)
+
+
+def _with_homes(forecast: Forecast, summed_kwh: Floats, by_absence: Floats, day: Ints) -> Forecast:
+    """Each model allows for who is away. The ensemble, where it is not just naive, also takes in the homes' sum."""
+    models = {name: by_absence[:, None] * each for name, each in forecast.models.items()}
+    if "ensemble" in models:
+        summed = np.quantile(summed_kwh, LEVELS, axis=0, method="median_unbiased").T
+        fitted = (forecast.models["ensemble"] != forecast.models["naive"]).any(axis=1)
+        for steps in (fitted & (day == day[0]), fitted & (day > day[0])):
+            models["ensemble"][steps] = blended(models["ensemble"][steps], summed[steps], HOMES_ODDS)
+    return replace(forecast, models=models)
+
+
+def _heat_pump_total(history: History, starts: pd.DatetimeIndex, homes: HomePaths) -> Forecast:
+    """Of the pumps that have a meter, since only those can be scored."""
+    metered = pd.Series(np.nan, index=history.pv_kwp.index[homes.metered_rows])
+    naive = naive_quantiles(history.site, portfolio_total(history.site, history.heat_pump_kwh, metered).kwh, starts)
+    ours = np.quantile(homes.heat_pump.total_kwh, LEVELS, axis=0, method="weibull").T
+    return Forecast({"temperature": ours, "naive": naive}, "temperature")
 
 
 def _on_days(values: Floats, days: Ints, past_days: Ints) -> Floats:

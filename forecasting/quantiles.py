@@ -47,6 +47,15 @@ def around(median: Floats, quantiles: Floats) -> Floats:
     return median[:, None] + side * np.maximum(side * (quantiles - median[:, None]), 0)
 
 
+def blended(first: Floats, second: Floats, odds: float) -> Floats:
+    """A weighted mean of two forecasts. `odds` is the second's weight over the first's if they are equally wide.
+
+    A calibrated forecast's width is its expected loss, so the narrower one weighs more, by the third power.
+    """
+    wide, other = (float((each[:, HIGH] - each[:, LOW]).sum()) ** 3 for each in (first, second))
+    return first + (second - first) * (odds * wide / (odds * wide + other) if other > 0 else 0.0)
+
+
 def strata(quantiles: Floats, count: int) -> Floats:
     """[step, count]: the means of equally likely slices of each distribution. Their mean is the distribution's."""
     points = max(1, 400 // count)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,7 @@ class Site:
         return pd.Timedelta(minutes=self.step_minutes)
 
     def midnight(self, day: date) -> pd.Timestamp:
-        local = pd.Timestamp(day).tz_localize(self.timezone, ambiguous=True, nonexistent="shift_forward")
-        return local.tz_convert("UTC")
+        return _midnight(day, self.timezone)
 
     def starts(self, first: date, last: date, extra_hours: int = 0) -> pd.DatetimeIndex:
         """The steps of the local days from `first` to `last`, and of some hours more."""
@@ -90,6 +90,11 @@ class Clock:
         for repeated in np.flatnonzero(np.bincount(cell) > 1):
             table[..., repeated] = known_mean(values[..., cell == repeated], axis=-1)
         return table.reshape(*values.shape[:-1], days, self.slots)
+
+
+@lru_cache(maxsize=1024)
+def _midnight(day: date, timezone: str) -> pd.Timestamp:
+    return pd.Timestamp(day).tz_localize(timezone, ambiguous=True, nonexistent="shift_forward").tz_convert("UTC")
 
 
 def day_number(day: date) -> int:

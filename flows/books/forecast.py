@@ -14,7 +14,7 @@ from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
 from forecasting.history import History
-from forecasting.meters import require_readings
+from forecasting.homes.meters import require_readings
 from forecasting.models.series import REVISION
 from forecasting.names import LOAD, PRICE, PV
 from forecasting.outlook import FORMAT, Outlook

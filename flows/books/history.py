@@ -9,11 +9,14 @@ import pandas as pd
 from forecasting.devices.sessions import PAST_DAYS
 from forecasting.features.rows import MEMORY_DAYS
 from forecasting.history import LAG_DAYS, Archive, History, refit_day
-from forecasting.homes import mean_of_reporting
+from forecasting.homes.heating import estimate_heat_pumps
+from forecasting.homes.totals import mean_of_reporting
+from forecasting.names import HEAT_PUMP
 from forecasting.price import PriceHistory
 from forecasting.site import Site
 from storage.calendar import gate_closure, price_limits
 from storage.known import Known, known_at
+from storage.portfolio import Portfolio
 from storage.settings import Settings
 from storage.workspace import Workspace
 
@@ -37,11 +40,13 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
     monday, after = refit_day(day), day + timedelta(days=1)
     oldest = monday - timedelta(days=settings.forecast.history_days)
     totals = view(oldest, day - timedelta(days=LAG_DAYS)).totals
-    load = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
+    load, pv = (mean_of_reporting(site, totals[f"{name}_kwh"], totals[f"{name}_homes"]) for name in ("load", "pv"))
     latest = _latest_day(site, load) or day - timedelta(days=LAG_DAYS)
     recent = view(latest - timedelta(days=MEMORY_DAYS - 1), latest)
-    weather = view(min(oldest, latest - timedelta(days=MEMORY_DAYS)), after).weather
+    whole = view(min(oldest, latest - timedelta(days=MEMORY_DAYS)), after)
+    weather = whole.weather
     market = view(monday - timedelta(days=PRICE_DAYS), after)
+    away, pumps = whole.away, heat_pump_kw(portfolio)
     homes, tariff = portfolio.homes.set_index("home_id"), settings.tariff
     history = History(
         site=site,
@@ -53,14 +58,55 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
         hot_water_kwh=recent.hot_water_kwh,
         tank_home_ids=portfolio.homes_drawing("hot_water_kwh"),
         weather=weather,
-        archive=Archive(load, mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"]), weather),
+        archive=Archive(_with_people_in(load, away, totals["load_homes"]), pv, weather),
         ev_capacity_kwh=portfolio.visitors["capacity_kwh"],
         sessions=view(day - timedelta(days=PAST_DAYS + 3), after).sessions,
         prices=_price_history(workspace, day, site, market, weather) if tariff is None or tariff.dynamic else None,
         price_limits=price_limits(settings.market, day),
         own=view(day, after).own_forecasts,
+        heat_pump_kw=pumps,
+        heat_pump_kwh=recent.heat_pump_kwh[pumps.index] if len(pumps) else pd.DataFrame(),
+        away=away.loc[site.midnight(min(day - timedelta(days=PAST_DAYS + 3), latest - timedelta(days=MEMORY_DAYS))) :],
+        ev_home_ids=portfolio.visitors["home_id"],
     )
     return history, _fingerprint(history, recent)
+
+
+def with_estimated_heat_pumps(
+    workspace: Workspace, day: date, as_of: pd.Timestamp | None, load_kwh: pd.DataFrame, heat_pump_kwh: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame, tuple[str, ...]]:
+    """The readings from `day` on, with the pumps that have no meter moved out of the load, and the homes of those.
+
+    A pump has no meter if neither these steps nor the four weeks that the day's forecast learnt from have a reading.
+    """
+    site, power = forecast_site(workspace.settings), heat_pump_kw(workspace.portfolio.on(day))
+    power = power[power.index.isin(load_kwh.columns)]
+    power = power[~(heat_pump_kwh.reindex(columns=power.index) > 0).any()]
+    if power.empty:
+        return load_kwh, heat_pump_kwh, ()
+    first, end = (site.midnight(day - timedelta(days=LAG_DAYS - 1 + back)) for back in (MEMORY_DAYS, 0))
+    known = known_at(workspace, as_of, first - pd.Timedelta(days=1), load_kwh.index[-1] + site.step, power.index)
+    power = power[known.heat_pump_kwh.loc[first:, power.index].count() == 0]
+    away = known.away.reindex(columns=known.load_kwh.columns, fill_value=False)
+    past = known.load_kwh.mask(away).loc[first : end - site.step]
+    need = estimate_heat_pumps(site, past, load_kwh, known.weather, power)
+    load_kwh, heat_pump_kwh = load_kwh.copy(), heat_pump_kwh.copy()
+    load_kwh[need.columns], heat_pump_kwh[need.columns] = load_kwh[need.columns] - need, need
+    return load_kwh, heat_pump_kwh, tuple(need.columns)
+
+
+def heat_pump_kw(portfolio: Portfolio) -> pd.Series:
+    """By home."""
+    pumps = portfolio.devices[portfolio.devices["draw"] == HEAT_PUMP]
+    return pumps.groupby("home_id")["charge_kw"].sum().astype(float)
+
+
+def _with_people_in(load_kwh: pd.Series, away: pd.DataFrame, reporting: pd.Series) -> pd.Series:
+    """With a gap where over a fifth of the homes were away, unless that is nearly always."""
+    if away.empty:
+        return load_kwh
+    kept = load_kwh.mask(away.sum(axis=1).reindex(reporting.index, fill_value=0) > 0.2 * reporting)
+    return kept if kept.count() >= 0.2 * load_kwh.count() else load_kwh
 
 
 def _latest_day(site: Site, readings: pd.Series) -> date | None:
@@ -102,6 +148,8 @@ def _fingerprint(history: History, recent: Known) -> str:
     for table in (archive.load_kwh, archive.pv_kwh, history.weather, *market):
         if table is not None:
             state.update(np.nan_to_num(table.to_numpy(dtype=float), nan=-1e30).tobytes())
-    for table in (history.pv_kwp, history.ev_capacity_kwh, history.sessions, history.own):
-        state.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
+    for table in (history.pv_kwp, history.ev_capacity_kwh, history.sessions, history.own, history.heat_pump_kw):
+        state.update(pd.util.hash_pandas_object(table).to_numpy().tobytes() if len(table) else b"")
+    if len(history.away.columns):
+        state.update(repr((*history.away.columns, *history.ev_home_ids)).encode() + history.away.to_numpy().tobytes())
     return state.hexdigest()

@@ -1,13 +1,14 @@
 """Stored forecasts against what was measured."""
 
 from datetime import date, timedelta
+from functools import partial
 from itertools import groupby
 
 import pandas as pd
 
-from flows.books.history import forecast_site
+from flows.books.history import forecast_site, heat_pump_kw
 from flows.books.run import Run
-from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
+from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PRICE, PV
 from forecasting.scores import reliability_table, score_table
 from storage.known import known_at
 from storage.workspace import Workspace, open_workspace
@@ -51,13 +52,18 @@ def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last
     days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
     for homes, group in groupby(days, lambda day: tuple(workspace.portfolio.on(day).homes["home_id"])):
         span = list(group)
-        known = known_at(workspace, as_of, site.midnight(span[0]), site.midnight(span[-1] + timedelta(days=1)), homes)
+        view = partial(known_at, workspace, as_of, site.midnight(span[0]), site.midnight(span[-1] + timedelta(days=1)))
+        known, pumps = view(homes), heat_pump_kw(workspace.portfolio.on(span[0])).index
         tanks = workspace.portfolio.on(span[0]).water_heaters["home_id"].nunique()
-        part = pd.DataFrame({PRICE: known.prices})
+        part = pd.DataFrame({PRICE: known.prices, HEAT_PUMP: float("nan")})
         for series, expected in ((LOAD, len(homes)), (PV, len(homes)), (HOT_WATER, tanks)):
             reporting = known.totals[series.replace("_kwh", "_homes")] / max(expected, 1)
             part[series] = (known.totals[series] / reporting).where(
                 (reporting > MIN_REPORTING_SHARE) & (reporting <= 1)
             )
+        if len(pumps):
+            total, count = (view(pumps).totals[name] for name in (HEAT_PUMP, "heat_pump_homes"))
+            reporting = count / count.groupby(site.clock(known.starts).day).transform("max")
+            part[HEAT_PUMP] = (total / reporting).where(reporting > MIN_REPORTING_SHARE)
         parts.append(part.assign(**{NET_LOAD: part[LOAD] - part[PV]}))
     return pd.concat(parts)

@@ -16,6 +16,7 @@ SERIES = {
     "pv_kwh": ("PV", "kWh"),
     "price_eur_per_mwh": ("Price", "EUR/MWh"),
     "hot_water_kwh": ("Hot water", "kWh"),
+    "heat_pump_kwh": ("Heat pumps", "kWh"),
 }
 
 

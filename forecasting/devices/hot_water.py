@@ -7,10 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, known_mean, ratio
+from forecasting.arrays import Floats, Ints, Mask, known_mean, ratio
 from forecasting.devices.days import likeness, stratified
 from forecasting.quantiles import LEVELS
 from forecasting.site import Site
+
+Rows = slice | Ints
+ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,18 @@ class HotWater:
     """[step]"""
     ahead: Ints
     """[step]: 0 on the delivery day and 1 after it."""
+    away: Mask
+    """[tank, step]: nobody is there to draw."""
 
     @cached_property
-    def _filled(self) -> Floats:
-        """A gap takes the tank's mean at that time of day, and a tank with no readings the mean of the others."""
+    def _usual(self) -> Floats:
+        """What stands in a gap: the tank's mean at that time of day, or with no readings the mean of the others."""
         usual = known_mean(self.measured_kwh, axis=1)
-        usual = np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
-        return np.where(np.isfinite(self.measured_kwh), self.measured_kwh, usual[:, None])
+        return np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
+
+    def _filled(self, tanks: Rows) -> Floats:
+        measured = self.measured_kwh[tanks]
+        return np.where(np.isfinite(measured), measured, self._usual[tanks, None])
 
     def _paths(self, table: Floats, days: Ints) -> Floats:
         return table[..., (days[:, None] + self.ahead) % len(self.days), self.slot]
@@ -38,36 +46,43 @@ class HotWater:
     @cached_property
     def totals_kwh(self) -> Floats:
         """[past day, step], over all tanks."""
-        return self._paths(self._filled.sum(axis=0, dtype=float), np.arange(len(self.days)))
+        days, gone = np.arange(len(self.days)), np.flatnonzero(self.away.any(axis=1))
+        undrawn = (self._paths(self._filled(gone), days) * self.away[gone, None]).sum(axis=0, dtype=float)
+        return np.maximum(self._paths(self._filled(ALL).sum(axis=0, dtype=float), days) - undrawn, 0)
 
     def quantiles(self) -> Floats:
         return np.quantile(self.totals_kwh, LEVELS, axis=0, weights=self.probability, method="inverted_cdf").T
 
-    def mean(self) -> Floats:
+    def mean(self, tanks: Rows = ALL) -> Floats:
         """[tank, 1, step]"""
         weights = np.stack([self.probability, np.roll(self.probability, 1)])
-        return (weights @ self._filled)[:, self.ahead, self.slot][:, None]
+        return ((weights @ self._filled(tanks))[:, self.ahead, self.slot] * ~self.away[tanks])[:, None]
 
-    def scenarios(self, ranks: Ints) -> Floats:
+    def scenarios(self, ranks: Ints, tanks: Rows = ALL) -> Floats:
         """[tank, scenario, step]: the scenario of rank 0 draws least. Their mean energy is the expected energy."""
         if len(ranks) == 1:
-            return self.mean()
+            return self.mean(tanks)
         totals = self.totals_kwh.sum(axis=1)
         chosen = stratified(totals, self.probability, len(ranks))[ranks]
         factor = ratio(np.asarray(self.probability @ totals), totals[chosen].mean(), otherwise=1.0)
-        return self._paths(self._filled, chosen) * factor
+        return self._paths(self._filled(tanks), chosen) * (factor * ~self.away[tanks, None])
 
-    def past_days(self) -> Floats:
+    def past_days(self, tanks: Rows = ALL) -> Floats:
         """[tank, past day, step of the delivery day], zero in gaps."""
-        return np.nan_to_num(self.measured_kwh[:, :, self.slot[self.ahead == 0]])
+        today = self.ahead == 0
+        return np.nan_to_num(self.measured_kwh[tanks][:, :, self.slot[today]]) * ~self.away[tanks, None][..., today]
 
 
-def forecast_hot_water(site: Site, day: date, starts: pd.DatetimeIndex, readings: pd.DataFrame) -> HotWater:
-    """`readings` has a column for each tank's home."""
+def forecast_hot_water(
+    site: Site, day: date, starts: pd.DatetimeIndex, readings: pd.DataFrame, away: pd.DataFrame | None = None
+) -> HotWater:
+    """`readings` has a column for each tank's home, and `away` flags for some homes."""
     past, coming = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts)
     days = np.arange(past.day[0], past.day[-1] + 1)
     measured = np.maximum(past.by_day(readings.to_numpy(dtype=float).T), 0).astype(np.float32)
     read = np.isfinite(measured).any(axis=(0, 2))
     if read.any():
         measured, days = measured[:, read], days[read]
-    return HotWater(measured, days, likeness(site, day, days), coming.slot, np.minimum(coming.day - coming.day[0], 1))
+    flags = (pd.DataFrame() if away is None else away).reindex(index=starts, columns=readings.columns, fill_value=False)
+    ahead = np.minimum(coming.day - coming.day[0], 1)
+    return HotWater(measured, days, likeness(site, day, days), coming.slot, ahead, flags.to_numpy(bool).T)

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints
+from forecasting.arrays import Arrays, Floats, Ints, Mask
 from forecasting.devices.days import likeness, stratified
 from forecasting.scenarios.types import SESSION_COLUMNS
 from forecasting.site import Site, day_number
@@ -17,11 +17,12 @@ MIN_OWN_DAYS = 9
 DAY = np.timedelta64(1, "D")
 HOUR = np.timedelta64(1, "h")
 CERTAIN = -1
+TIMES = ("plug_in", "plug_out", "ready_by")
 
 
 @dataclass(frozen=True)
 class Sessions:
-    """A row a session in the first six arrays. A sample is one past day of the whole fleet, moved to the present."""
+    """A row a session in the first seven arrays. A sample is one past day of the whole fleet, moved to the present."""
 
     sample: Ints
     """`CERTAIN` for a session that is already known."""
@@ -30,6 +31,7 @@ class Sessions:
     plug_out: np.ndarray
     arrival_kwh: Floats
     departure_kwh: Floats
+    ready_by: np.ndarray
     days: Ints
     """[sample]: the number of the past day that stands for the delivery day."""
     probability: Floats
@@ -49,102 +51,149 @@ class Sessions:
 
     def _table(self, samples: Ints) -> pd.DataFrame:
         scenario, row = np.nonzero((self.sample == samples[:, None]) | (self.sample == CERTAIN))
-        table = pd.DataFrame({"scenario": scenario} | {name: getattr(self, name)[row] for name in SESSION_COLUMNS[1:]})
-        table = table.astype({"device_id": str})
-        return table.assign(**{name: table[name].dt.tz_localize("UTC") for name in ("plug_in", "plug_out")})
+        columns = {"scenario": scenario} | {name: getattr(self, name)[row] for name in SESSION_COLUMNS[1:]}
+        times = {name: pd.DatetimeIndex(columns[name], tz="UTC") for name in TIMES}
+        return pd.DataFrame(columns | times | {"device_id": pd.array(columns["device_id"], dtype="str")})
 
 
 def forecast_sessions(
-    site: Site, day: date, cutoff: pd.Timestamp, starts: pd.DatetimeIndex, capacity_kwh: pd.Series, known: pd.DataFrame
+    site: Site,
+    day: date,
+    cutoff: pd.Timestamp,
+    starts: pd.DatetimeIndex,
+    capacity_kwh: pd.Series,
+    sessions: pd.DataFrame,
+    away: pd.DataFrame | None = None,
 ) -> tuple[Sessions, list[str]]:
-    """The sessions that touch `starts`, for the EVs in `capacity_kwh`, and labels of any fallback."""
-    known = known.loc[known["device_id"].isin(capacity_kwh.index), list(SESSION_COLUMNS[1:])]
-    times = {name: pd.to_datetime(known[name], utc=True).dt.as_unit("ns") for name in ("plug_in", "plug_out")}
-    known = known.assign(**times).astype({"arrival_kwh": float, "departure_kwh": float})
-    known = known.sort_values(["device_id", "plug_in"], ignore_index=True)
-    first, end = starts[0], starts[-1] + site.step
-    # A sample must lie wholly in the past.
-    nearest = int(np.ceil((end - cutoff) / DAY - 0.05))
-    past, reach, notes = _own_or_borrowed(known[known["plug_in"] <= cutoff], capacity_kwh, cutoff, nearest)
-    shifts = nearest + np.arange(int(reach.max()) if len(reach) else 1)
-    replayed = _replayed(site, past, reach, shifts, cutoff, end)
-    replayed = _after_known(replayed, known)
-    table = pd.concat([known.assign(sample=CERTAIN), replayed], ignore_index=True)
-    table = table[(table["plug_out"] > first) & (table["plug_in"] < end)]
-    table = table.sort_values(["device_id", "plug_in", "sample"])
+    """The sessions that touch `starts`, for the EVs in `capacity_kwh`, and labels of any fallback.
 
-    open_ones = table[table["sample"] != CERTAIN]
+    `away` has flags by step, past and coming, for some of the EVs.
+    """
+    capacity_kwh = capacity_kwh.sort_index()
+    now, first, end = (time.as_unit("ns").to_datetime64() for time in (cutoff, starts[0], starts[-1] + site.step))
+    known, absent = _known(sessions, capacity_kwh.index, now), _Absences.of(site, away, capacity_kwh.index)
+    # A sample must lie wholly in the past.
+    nearest = int(np.ceil((end - now) / DAY - 0.05))
+    past, reach, notes = _own_or_borrowed(_rows(known, known["plug_in"] <= now), capacity_kwh, now, nearest)
+    shifts = nearest + np.arange(reach.max(initial=1))
+    replayed = _replayed(site, past, _days_back(reach, shifts, absent, first), now, end)
+    replayed = _after_known(_rows(replayed, ~absent.at(replayed["ev"], replayed["plug_in"])), known, len(reach))
+    table = {name: np.concatenate([known[name], replayed[name]]) for name in known}
+    table = _rows(table, (table["plug_out"] > first) & (table["plug_in"] < end))
+    table = _rows(table, np.lexsort([table[name] for name in ("sample", "plug_in", "ev")]))
+
+    open_ones = _rows(table, table["sample"] != CERTAIN)
     profile = np.zeros((len(shifts), int((end - first) / HOUR) + 1))
-    hour = np.maximum((open_ones["plug_in"] - first) // HOUR, 0).to_numpy(dtype=int)
-    energy = (open_ones["departure_kwh"] - open_ones["arrival_kwh"]).clip(lower=0).to_numpy()
-    np.add.at(profile, (open_ones["sample"].to_numpy(dtype=int), hour), energy)
-    days = day_number(day) - shifts
-    sessions = Sessions(
-        sample=table["sample"].to_numpy(dtype=int),
-        device_id=table["device_id"].to_numpy(dtype=str),
-        plug_in=table["plug_in"].dt.tz_localize(None).to_numpy(),
-        plug_out=table["plug_out"].dt.tz_localize(None).to_numpy(),
-        arrival_kwh=table["arrival_kwh"].to_numpy(),
-        departure_kwh=table["departure_kwh"].to_numpy(),
-        days=days,
-        probability=likeness(site, day, days),
-        profile_kwh=profile.cumsum(axis=1),
+    energy = np.maximum(open_ones["departure_kwh"] - open_ones["arrival_kwh"], 0)
+    np.add.at(profile, (open_ones["sample"], np.maximum((open_ones["plug_in"] - first) // HOUR, 0)), energy)
+    days, ids = day_number(day) - shifts, capacity_kwh.index.to_numpy(dtype=str)[table.pop("ev")]
+    made = Sessions(
+        **table, device_id=ids, days=days, probability=likeness(site, day, days), profile_kwh=profile.cumsum(axis=1)
     )
-    return sessions, notes
+    return made, notes
+
+
+@dataclass(frozen=True)
+class _Absences:
+    """The last row and the last column of `flags` stand for any other step and any other EV."""
+
+    site: Site
+    first: np.datetime64
+    flags: Mask
+    column: Ints
+
+    @classmethod
+    def of(cls, site: Site, away: pd.DataFrame | None, ids: pd.Index) -> "_Absences":
+        if away is None or away.empty:
+            return cls(site, np.datetime64(0, "ns"), np.zeros((1, 1), dtype=bool), np.full(len(ids), -1))
+        flags = np.pad(away.to_numpy(bool), (0, 1))
+        return cls(site, away.index[0].to_datetime64(), flags, away.columns.get_indexer(ids))
+
+    def at(self, ev: Ints, times: np.ndarray) -> Mask:
+        step = (times - self.first) // self.site.step.to_timedelta64()
+        return self.flags[np.clip(step, -1, len(self.flags) - 1), self.column[ev]]
+
+
+def _rows(table: Arrays, rows: Mask | Ints) -> Arrays:
+    return {name: values[rows] for name, values in table.items()}
+
+
+def _known(sessions: pd.DataFrame, ids: pd.Index, now: np.datetime64) -> Arrays:
+    """By EV and time. A car that is still to leave is expected to do so when it is to be ready."""
+    table = {name: sessions[name].to_numpy(float) for name in ("arrival_kwh", "departure_kwh")}
+    for name in TIMES:
+        times = pd.DatetimeIndex(pd.to_datetime(sessions.get(name, sessions["plug_out"]), utc=True, cache=False))
+        table[name] = times.as_unit("ns").tz_localize(None).to_numpy()
+    table |= {"ev": ids.get_indexer(pd.Index(sessions["device_id"])), "sample": np.full(len(sessions), CERTAIN)}
+    told = (table["plug_out"] > now) & (table["ready_by"] > np.maximum(now, table["plug_in"]))
+    table["plug_out"] = np.where(told, table["ready_by"], table["plug_out"])
+    return _apart(_rows(table, table["ev"] >= 0))
+
+
+def _apart(table: Arrays) -> Arrays:
+    """In order, and with each session ended by the next of its EV and sample."""
+    table = _rows(table, np.lexsort([table[name] for name in ("plug_in", "ev", "sample")]))
+    same = np.flatnonzero((np.diff(table["ev"]) == 0) & (np.diff(table["sample"]) == 0))
+    cut = same[table["plug_in"][same + 1] < table["plug_out"][same]]
+    table["plug_out"][cut] = table["plug_in"][cut + 1]
+    table["ready_by"][cut] = np.minimum(table["ready_by"][cut], table["plug_out"][cut])
+    return _rows(table, table["plug_out"] > table["plug_in"])
 
 
 def _own_or_borrowed(
-    past: pd.DataFrame, capacity_kwh: pd.Series, cutoff: pd.Timestamp, nearest: int
-) -> tuple[pd.DataFrame, pd.Series, list[str]]:
+    past: Arrays, capacity_kwh: pd.Series, now: np.datetime64, nearest: int
+) -> tuple[Arrays, Ints, list[str]]:
     """Each EV's past sessions, and how many samples they suffice for."""
-    age = ((cutoff - past.groupby("device_id")["plug_in"].min()) / DAY).astype(float)
-    reach = (np.ceil(age) - nearest + 1).clip(1, PAST_DAYS).astype(int)
-    lenders = age.index[age >= MIN_OWN_DAYS]
-    borrowers = capacity_kwh.index.difference(lenders)
+    age, size = np.full(len(capacity_kwh), -np.inf), capacity_kwh.to_numpy(float)
+    np.maximum.at(age, past["ev"], (now - past["plug_in"]) / DAY)
+    reach = np.clip(np.ceil(age) - nearest + 1, 1, PAST_DAYS).astype(int)
+    lenders, borrowers = np.flatnonzero(age >= MIN_OWN_DAYS), np.flatnonzero(age < MIN_OWN_DAYS)
     if not len(borrowers):
         return past, reach, []
     if not len(lenders):
         return past, reach, [f"EVs have under {MIN_OWN_DAYS} days of sessions: only what they show is expected"]
-    loans = pd.DataFrame({"borrower": borrowers, "device_id": lenders[np.arange(len(borrowers)) % len(lenders)]})
-    lent = past.merge(loans, on="device_id")
-    size = capacity_kwh[lent["borrower"]].to_numpy() / capacity_kwh[lent["device_id"]].to_numpy()
-    lent = lent.assign(device_id=lent["borrower"], **{name: lent[name] * size for name in SESSION_COLUMNS[4:]})
-    reach = pd.concat([reach[lenders], pd.Series(reach[loans["device_id"]].to_numpy(), index=borrowers)])
-    past = pd.concat([past[past["device_id"].isin(lenders)], lent.drop(columns="borrower")], ignore_index=True)
-    return (
-        past,
-        reach,
-        [f"EVs with few recent sessions or none ({len(borrowers)}) are expected to charge as others do"],
-    )
+    source = np.arange(len(size))
+    source[borrowers] = lenders[np.arange(len(borrowers)) % len(lenders)]
+    low, high = (np.searchsorted(past["ev"], source, side) for side in ("left", "right"))
+    ev = np.repeat(np.arange(len(size)), high - low)
+    past = _rows(past, np.arange(len(ev)) + (high - np.cumsum(high - low))[ev]) | {"ev": ev}
+    past |= {name: past[name] * (size / size[source])[ev] for name in ("arrival_kwh", "departure_kwh")}
+    note = f"EVs with few recent sessions or none ({len(borrowers)}) are expected to charge as others do"
+    return past, reach[source], [note]
 
 
-def _replayed(
-    site: Site, past: pd.DataFrame, reach: pd.Series, shifts: Ints, cutoff: pd.Timestamp, end: pd.Timestamp
-) -> pd.DataFrame:
-    """Past sessions moved by whole days on the local clock. A short history repeats, weekday on weekday."""
-    wall = past["plug_in"].dt.tz_convert(site.timezone).dt.tz_localize(None).to_numpy()
-    opens, closes = (time.tz_convert(site.timezone).tz_localize(None).to_datetime64() for time in (cutoff, end))
-    own = reach[past["device_id"]].to_numpy(dtype=int)[:, None]
-    period = np.where(own >= 7, own // 7 * 7, own)
-    samples = np.arange(len(shifts))
-    moved = wall[:, None] + shifts[np.where(samples < own, samples, samples % period)] * DAY
-    row, sample = np.nonzero((moved > opens) & (moved < closes))
+def _days_back(reach: Ints, shifts: Ints, absent: _Absences, first: np.datetime64) -> Ints:
+    """[EV, sample]. A short history repeats, weekday on weekday, and a day away gives way to that of another week."""
+    own, samples, ev = reach[:, None], np.arange(len(shifts)), np.arange(len(reach))[:, None]
+    usual = np.where(samples < own, samples, samples % np.where(own >= 7, own // 7 * 7, own))
+    gone = absent.at(ev, first - shifts * DAY) | absent.at(ev, first - (shifts - 1) * DAY)
+    chosen = usual
+    for weeks in sorted(range(-PAST_DAYS // 7, PAST_DAYS // 7 + 1), key=abs)[1:] if gone.any() else ():
+        other = usual + 7 * weeks
+        fits = (other >= 0) & (other < own) & ~gone[ev, other % len(shifts)]
+        chosen = np.where(gone[ev, chosen] & fits, other, chosen)
+    return shifts[chosen]
+
+
+def _replayed(site: Site, past: Arrays, days_back: Ints, now: np.datetime64, end: np.datetime64) -> Arrays:
+    """Past sessions moved by whole days on the local clock, whose changes can push one into the next."""
+    times = pd.DatetimeIndex(np.r_[now, end, past["plug_in"]], tz="UTC")
+    wall = times.tz_convert(site.timezone).tz_localize(None).to_numpy()
+    moved = wall[2:, None] + days_back[past["ev"]] * DAY
+    row, sample = np.nonzero((moved > wall[0]) & (moved < wall[1]))
     local = pd.DatetimeIndex(moved[row, sample]).tz_localize(
         site.timezone, ambiguous=np.ones(len(row), dtype=bool), nonexistent="shift_forward"
     )
-    table = past.iloc[row].reset_index(drop=True)
-    plug_in = pd.Series(local.tz_convert("UTC").as_unit("ns"))
-    table = table.assign(sample=sample, plug_in=plug_in, plug_out=plug_in + (table["plug_out"] - table["plug_in"]))
-    # A change of the clocks can push a session into the next.
-    table = table.sort_values(["sample", "device_id", "plug_in"])
-    following = table.groupby(["sample", "device_id"])["plug_in"].shift(-1)
-    table["plug_out"] = table["plug_out"].mask(following < table["plug_out"], following)
-    return table[table["plug_out"] > table["plug_in"]]
+    table = _rows(past, row)
+    later = local.tz_convert(None).to_numpy() - table["plug_in"]
+    return _apart(table | {name: table[name] + later for name in TIMES} | {"sample": sample})
 
 
-def _after_known(replayed: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
+def _after_known(replayed: Arrays, known: Arrays, count: int) -> Arrays:
     """A car that is known to be plugged in comes back an hour after it leaves at the earliest."""
-    free = known.groupby("device_id")["plug_out"].max().reindex(replayed["device_id"]).set_axis(replayed.index)
-    early = replayed["plug_in"] < free + HOUR
-    replayed = replayed.assign(plug_in=replayed["plug_in"].mask(early, free + HOUR))
-    return replayed[~early | (replayed["plug_out"] - replayed["plug_in"] >= 2 * HOUR)]
+    free = np.zeros(count, dtype="datetime64[ns]")
+    np.maximum.at(free, known["ev"], known["plug_out"] + HOUR)
+    early, plug_in = replayed["plug_in"] < free[replayed["ev"]], np.maximum(replayed["plug_in"], free[replayed["ev"]])
+    ready_by = np.where(replayed["ready_by"] > plug_in, replayed["ready_by"], replayed["plug_out"])
+    table = replayed | {"plug_in": plug_in, "ready_by": ready_by}
+    return _rows(table, ~early | (table["plug_out"] - plug_in >= 2 * HOUR))

@@ -10,33 +10,37 @@ from forecasting.arrays import Arrays, Floats, Ints, Mask
 from forecasting.quantiles import LEVELS
 
 BINS = 256
-LEAF = 8
-FEATURE_SHARE = 0.5
+LEAF = 3
+GROWN_ON = 0.3
+"""The share of its member's rows that shapes a tree. All of them then fill its leaves."""
+FEATURE_SHARE = 0.35
 
 
 def fit(x: Floats, y: Floats, weight: Floats, sees: Mask, trees: int) -> Arrays:
     """`sees[member, row]` says which rows a member learns from; each member has `trees` trees."""
-    from sklearn.tree import ExtraTreeRegressor  # slow to import, and not needed to predict
+    from sklearn import config_context  # slow to import, and not needed to predict
+    from sklearn.tree import ExtraTreeRegressor
 
     x = np.ascontiguousarray(x, dtype=np.float32)
     rank = np.argsort(np.argsort(y, kind="stable"), kind="stable")
     bins = (rank * BINS // len(y)).astype(np.uint8)
     target = np.clip(y, *np.quantile(y, [0.005, 0.995]))
     parts: dict[str, list[np.ndarray]] = {name: [] for name in ("right", "feature", "threshold", "size", "bins")}
-    for member, rows in enumerate(sees):
+    random = np.random.RandomState(0)
+    learner = ExtraTreeRegressor(min_samples_leaf=LEAF, max_features=FEATURE_SHARE, random_state=random)
+    for rows in map(np.flatnonzero, sees):
         seen = x[rows]
-        for number in range(trees):
-            learner = ExtraTreeRegressor(
-                min_samples_leaf=LEAF, max_features=FEATURE_SHARE, random_state=member * trees + number
-            )
-            tree = learner.fit(seen, target[rows], sample_weight=weight[rows], check_input=False).tree_
+        for _ in range(trees):
+            some = np.sort(random.permutation(rows)[: max(int(GROWN_ON * len(rows)), LEAF)])
+            with config_context(skip_parameter_validation=True, assume_finite=True):
+                tree = learner.fit(np.asfortranarray(x[some]), target[some], weight[some], check_input=False).tree_
             leaves = tree.apply(seen)
             # Trees grow depth first, so a node's left child is the next node. A leaf has no step to the right.
             parts["right"].append(np.maximum(tree.children_right - np.arange(tree.node_count), 0).astype(np.uint16))
             parts["feature"].append(np.maximum(tree.feature, 0).astype(np.uint16))
             parts["threshold"].append(tree.threshold.astype(np.float32))
             parts["size"].append(np.bincount(leaves, minlength=tree.node_count).astype(np.uint16))
-            parts["bins"].append(bins[rows][np.argsort(leaves, kind="stable")])
+            parts["bins"].append(bins[rows][np.argsort(leaves.astype(np.uint16), kind="stable")])
     nodes = np.array([len(right) for right in parts["right"]])
     return {name: np.concatenate(arrays) for name, arrays in parts.items()} | {
         "roots": (np.cumsum(nodes) - nodes).reshape(len(sees), trees),

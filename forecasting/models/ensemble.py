@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, Ints, nested, part, ratio
+from forecasting.arrays import Arrays, Floats, Ints, flattened, part, ratio
 from forecasting.features.pv import PERSISTENCE
 from forecasting.features.rows import Rows
 from forecasting.learners import forest, perceptron
 from forecasting.quantiles import HIGH, LEVELS, LOW, MEDIAN, normal_scores
 
 FOLDS = 4
-TREES_PER_FOLD = 28
+TREES_PER_FOLD = 20
 CALIBRATION_DAYS = 56
 PRIOR_DAYS = 3
 """The spread is trusted as if it had been found right on so many further days."""
@@ -33,7 +33,7 @@ def fit(rows: Rows, steps_per_hour: int, epochs: int, beyond: float = 0.1) -> Ar
     typical, sees = training.typical(), fold(training.day) != np.arange(FOLDS)[:, None]
     examples = training.matrix(typical), training.target, training.scale, sees
     updates = int(np.clip(epochs * len(training) / perceptron.BATCH, 60, 800))
-    model = nested("forest", forest.fit(*examples, TREES_PER_FOLD)) | nested("net", perceptron.fit(*examples, updates))
+    model = flattened({"forest": forest.fit(*examples, TREES_PER_FOLD), "net": perceptron.fit(*examples, updates)})
     unseen = _average(model, recent.matrix(typical), fold(recent.day))
     stretch = calibration(unseen, recent.target, len(np.unique(recent.day)), beyond)
     return model | {

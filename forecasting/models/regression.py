@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from forecasting.arrays import Arrays, Floats
 from forecasting.features.rows import Rows
@@ -70,6 +69,8 @@ def _knots(values: Floats) -> Floats:
 
 def _basis(inputs: Floats, knots: Floats) -> Floats:
     """Flat beyond the range that was seen."""
+    from scipy.interpolate import BSpline  # slow to import
+
     pairs = zip(inputs.T, knots, strict=True)
     return np.hstack([BSpline.design_matrix(np.clip(x, at[0], at[-1]), at, 3).toarray() for x, at in pairs])
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date, timedelta
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from forecasting.models.naive import naive_quantiles
 from forecasting.names import LOAD, PV
 from forecasting.site import Site
 
-REVISION = 3
+REVISION = 4
 """Part of every stored model's key. Raise it with any change to features or models."""
 WARM_UP_DAYS = 3
 """The first days of a history have too little past of their own to be learnt from."""
@@ -39,6 +39,12 @@ MODELS: dict[str, dict[str, tuple[Callable[[Rows, int], Arrays], Callable[[Array
         "network": (network.fit, network.predict),
     },
 }
+
+
+@lru_cache(maxsize=4)
+def _sun(site: Site, first: pd.Timestamp, steps: int) -> pd.DataFrame:
+    """Load and PV ask for the same steps."""
+    return site.sun(pd.date_range(first, periods=steps, freq=site.step, unit="ns"))
 
 
 @dataclass(frozen=True)
@@ -113,15 +119,18 @@ class SeriesForecast:
 
     @cached_property
     def _sun(self) -> pd.DataFrame:
-        return self.site.sun(self._grid)
+        return _sun(self.site, self._grid[0], len(self._grid))
 
     def _bridged(self, weather: pd.DataFrame, starts: pd.Index) -> pd.DataFrame:
         """Gaps of up to three hours are interpolated."""
-        weather, reach = weather.reindex(starts).astype(float), 3 * self.site.steps_per_hour
-        if not weather.isna().any(axis=None):
-            return weather
-        near = weather.ffill(limit=reach).notna() & weather.bfill(limit=reach).notna()
-        return weather.interpolate(limit_area="inside").where(near)
+        values, reach = weather.reindex(starts).to_numpy(dtype=float, copy=True), 3 * self.site.steps_per_hour
+        for column in values.T:
+            known, gaps = np.flatnonzero(np.isfinite(column)), np.flatnonzero(np.isnan(column))
+            if len(known) and len(gaps := gaps[(gaps > known[0]) & (gaps < known[-1])]):
+                after = np.searchsorted(known, gaps)
+                gaps = gaps[np.maximum(known[after] - gaps, gaps - known[after - 1]) <= reach]
+                column[gaps] = np.interp(gaps, known, column[known])
+        return pd.DataFrame(values, starts, weather.columns)
 
     @cached_property
     def _weather(self) -> pd.DataFrame:
@@ -150,8 +159,9 @@ class SeriesForecast:
     @cached_property
     def _rows(self) -> Rows:
         weather = self._weather
-        if weather.isna().any(axis=None):
-            weather = weather.groupby(self.site.clock(self._grid, solar=True).slot).ffill().ffill().bfill()
+        if np.isnan(values := weather.to_numpy()).any():
+            by_slot = pd.DataFrame(values).groupby(self.site.clock(self._grid, solar=True).slot, sort=False)
+            weather = pd.DataFrame(by_slot.ffill().ffill().bfill().to_numpy(), weather.index, weather.columns)
         rows = self._features(self.recent.reindex(self._grid) / self._size, weather, self._sun)
         return rows[self._grid.get_indexer(self.starts)]
 
@@ -162,7 +172,7 @@ class SeriesForecast:
     @cached_property
     def _training(self) -> Rows:
         weather = self._training_weather
-        rows = self._features(self._training_kwh, weather, self.site.sun(pd.DatetimeIndex(self._training_kwh.index)))
+        rows = self._features(self._training_kwh, weather, _sun(self.site, self._training_kwh.index[0], len(weather)))
         warm = rows.day >= rows.day[0] + self._lag_days + WARM_UP_DAYS - 1
         return rows[warm & rows.active & np.isfinite(rows.actual) & weather.notna().all(axis=1).to_numpy()]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from forecasting.arrays import Floats, Ints, known_mean, ratio
 from forecasting.site import Site
@@ -63,7 +62,7 @@ def draw(errors: Errors, count: int, step_hours: float, random: np.random.Genera
 
 def reduce(points: Floats, count: int) -> Ints:
     """The `count` rows that, equally likely, are closest to all rows in energy distance: chosen greedily."""
-    distance = cdist(points, points)
+    distance = _distances(points, points)
     to_all, to_chosen = distance.mean(axis=1), np.zeros(len(points))
     chosen: list[int] = []
     for size in range(1, count + 1):
@@ -74,9 +73,26 @@ def reduce(points: Floats, count: int) -> Ints:
     return np.array(chosen)
 
 
+def paired(points: Floats, candidates: Floats) -> Ints:
+    """A candidate for each point, the closest pair first. None is taken again before all have been."""
+    distance, chosen = _distances(points, candidates), np.zeros(len(points), dtype=int)
+    for number in range(len(points)):
+        if number % len(candidates) == 0:
+            free = distance.copy()
+        point, candidate = np.unravel_index(free.argmin(), free.shape)
+        chosen[point] = candidate
+        distance[point] = free[point] = free[:, candidate] = np.inf
+    return chosen
+
+
 def ranks(values: Floats) -> Ints:
     """The rank of each row within its column."""
     return np.argsort(np.argsort(values, axis=0, kind="stable"), axis=0, kind="stable")
+
+
+def _distances(points: Floats, others: Floats) -> Floats:
+    squares = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * points @ others.T
+    return np.sqrt(np.maximum(squares, 0))
 
 
 def _standard(errors: Floats) -> Floats:

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from forecasting.arrays import Floats, Ints, ratio
+from forecasting.homes.forecast import HomePaths
 from forecasting.quantiles import HIGH, LOW, MEDIAN, strata
 from forecasting.scenarios import copula
+
+COPULA_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,24 +39,32 @@ def grid(marginals: Marginals) -> Paths:
 
 
 def joint(
-    marginals: Marginals, errors: copula.Errors, starts: pd.DatetimeIndex, count: int, seed: int
-) -> tuple[Paths, Ints, Ints]:
-    """The paths, and each scenario's rank in hot water and in charging.
+    marginals: Marginals, errors: copula.Errors, homes: HomePaths, starts: pd.DatetimeIndex, count: int, seed: int
+) -> tuple[Paths, Ints, Ints, Ints]:
+    """The paths, and for each scenario its sample of the homes and its ranks in hot water and in charging.
 
-    The copula only orders the scenarios. Their values in a step are the means of equally likely slices of that
-    step's distribution, so even a few scenarios have its mean and spread.
+    The copula orders the prices, and pairs them with the samples, which order load and PV. The values in a step are the
+    means of equally likely slices of that step's distribution, so even a few scenarios have its mean and spread.
     """
     step_hours = (starts[1] - starts[0]) / pd.Timedelta(hours=1)
     draws = copula.draw(errors, max(copula.DRAWS, 2 * count), step_hours, np.random.default_rng(seed))
-    net_load = draws[0] * _spread(marginals.load) - draws[1] * _spread(marginals.pv)
+    net_load = _with_sum(draws[0] * _spread(marginals.load) - draws[1] * _spread(marginals.pv))
     prices = draws[2] * _spread(marginals.price)
-    chosen = copula.reduce(np.hstack([*_with_sum(net_load), *_with_sum(prices), 0.3 * draws[3], 0.3 * draws[4]]), count)
+    chosen = copula.reduce(np.hstack([*net_load, *_with_sum(prices), 0.3 * draws[3], 0.3 * draws[4]]), count)
     load_score, pv_score, price_score, hot_water, charging = (each[chosen] for each in draws)
 
-    load, pv = _matched(marginals.load, load_score), _matched(marginals.pv, pv_score)
+    sampled = homes.load.total_kwh - homes.pv.total_kwh
+    samples = copula.paired(np.hstack(net_load)[chosen], np.hstack(_with_sum(sampled - sampled.mean(axis=0))))
+    load = _matched(marginals.load, _ordered(homes.load.total_kwh, samples, load_score))
+    pv = _matched(marginals.pv, _ordered(homes.pv.total_kwh, samples, pv_score))
     load, pv = _reconciled(marginals, load, pv, _matched(marginals.net_load, load - pv))
     price = _matched(marginals.price, price_score[:, _product_starts(marginals.price, starts)])
-    return (load, pv, price), copula.ranks(hot_water)[:, 0], copula.ranks(charging)[:, 0]
+    return (load, pv, price), samples, copula.ranks(hot_water)[:, 0], copula.ranks(charging)[:, 0]
+
+
+def _ordered(totals: Floats, samples: Ints, drawn: Floats) -> Floats:
+    """The samples' totals as scores. The copula's own settle ties, as between two scenarios of one sample."""
+    return ratio(totals - totals.mean(axis=0), totals.std(axis=0), otherwise=0.0)[samples] + COPULA_WEIGHT * drawn
 
 
 def _matched(quantiles: Floats, scores: Floats) -> Floats:

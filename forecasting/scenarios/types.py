@@ -9,7 +9,7 @@ import pandas as pd
 
 from forecasting.arrays import Floats, ratio
 
-SESSION_COLUMNS = ("scenario", "device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh")
+SESSION_COLUMNS = ("scenario", "device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from forecasting.outlook import Outlook
 from forecasting.scenarios.paths import Marginals
 from forecasting.scenarios.types import Scenarios
 from forecasting.sets.budget import BudgetSet, interval, outer_levels, percentage_box, quantile_interval
+from forecasting.sets.homes import diversity_kwh
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,9 @@ def _net_load(
         if boxed:
             return percentage_box(centre, deviation or 0.0)
         if summed:
-            quantiles = np.maximum(quantiles + outlook.diversity[series], 0) * (quantiles[:, -1:] > 0)
+            quantiles = np.maximum(
+                quantiles + diversity_kwh(outlook.homes.load if series == LOAD else outlook.homes.pv), 0
+            ) * (quantiles[:, -1:] > 0)
         return quantile_interval(centre, quantiles, uncertainty.interval)
 
     load = one(LOAD, median.load_kwh[0], marginals.load, uncertainty.load_deviation)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog
 
 from forecasting.arrays import Floats
 
@@ -52,6 +51,8 @@ def distance(vertices: Floats, actual: Floats) -> float:
 
     It is zero for a day inside. `vertices` has the shape of `actual` after its first axis.
     """
+    from scipy.optimize import linprog  # slow to import
+
     scale = float(np.abs(vertices).max()) or 1.0
     points, target = vertices.reshape(len(vertices), -1).T / scale, actual.ravel() / scale
     used = points.any(1) | (target != 0)

@@ -93,3 +93,14 @@ def test_a_gap_in_hot_water_is_the_tanks_usual_draw_and_a_new_tank_draws_as_the_
     assert forecast.mean()[:, 0] == pytest.approx(expected)
     assert forecast.scenarios(np.arange(4))[:, 2] == pytest.approx(expected)
     assert forecast.past_days()[1, :, 7].tolist() == [0] * 3 + [1] * 11
+
+
+def test_a_car_that_is_to_be_ready_before_it_leaves_is_expected_so_again():
+    known = nightly(DAY, 30)
+    table = sessions(known.assign(ready_by=known["plug_out"] - pd.Timedelta(hours=2)))[0].typical(1)
+    assert table.iloc[0][["ready_by", "plug_out"]].tolist() == [local("2025-05-14 05:00"), local("2025-05-14 07:00")]
+
+
+def test_a_car_that_is_still_plugged_in_is_expected_to_leave_when_it_is_to_be_ready():
+    known = stay("2025-05-13 10:00", "2025-05-14 15:00").assign(ready_by=local("2025-05-14 07:00"))
+    assert sessions(known)[0].typical(1)["plug_out"].iloc[0] == local("2025-05-14 07:00")

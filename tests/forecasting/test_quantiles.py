@@ -3,7 +3,18 @@ import pytest
 from scipy.stats import norm
 
 from forecasting.arrays import known_quantiles
-from forecasting.quantiles import DECILES, HIGH, LEVELS, LOW, MEDIAN, completed, difference, normal_scores, strata
+from forecasting.quantiles import (
+    DECILES,
+    HIGH,
+    LEVELS,
+    LOW,
+    MEDIAN,
+    blended,
+    completed,
+    difference,
+    normal_scores,
+    strata,
+)
 
 
 def normal(mean, deviation):
@@ -39,3 +50,8 @@ def test_quantiles_that_skip_gaps_agree_with_numpy():
     values = np.random.default_rng(0).normal(size=(5, 28))
     values[values > 1] = np.nan
     assert known_quantiles(values, LEVELS) == pytest.approx(np.nanquantile(values, LEVELS, axis=1).T)
+
+
+def test_of_two_forecasts_the_one_half_as_wide_weighs_eight_times_as_much():
+    wide, narrow = 2 * (LEVELS - 0.5)[None], 9 + (LEVELS - 0.5)[None]
+    assert blended(wide, narrow, odds=1)[0, MEDIAN] == pytest.approx(8)

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from forecasting.homes.samples import Samples
 from forecasting.quantiles import HIGH, LEVELS, LOW
 from forecasting.sets.budget import BudgetSet, percentage_box, quantile_interval
 from forecasting.sets.coverage import coverage_table
 from forecasting.sets.homes import diversity_kwh
-from forecasting.site import Site
 
 TENS = BudgetSet(np.full(3, 10.0), np.full(3, 8.0), np.full(3, 14.0))
 
@@ -44,8 +44,6 @@ def test_coverage_counts_measured_steps_and_whole_days():
 
 @pytest.mark.parametrize(("together", "wider"), [(True, 0), (False, 1)])
 def test_the_homes_quantiles_add_up_to_more_only_if_the_homes_err_apart(together, wider):
-    site, index = Site(52, 5, "UTC", 60), pd.date_range("2025-01-01", periods=20 * 24, freq="h", tz="UTC")
-    first = (index.day % 2).to_numpy(float)
-    readings = pd.DataFrame({"a": first, "b": first if together else 1 - first}, index=index)
-    added = diversity_kwh(site, readings, np.full((2, 24), 0.5), index[:3])
-    assert added[:, [LOW, HIGH]] == pytest.approx(np.tile([-wider, wider], (3, 1)))
+    first = np.tile(np.arange(20.0)[:, None] % 2, 3)
+    added = diversity_kwh(Samples.of(np.stack([first, first if together else 1 - first])))
+    assert added[:, [LOW, HIGH]] == pytest.approx(np.tile([-wider, wider], (3, 1)), abs=1e-6)

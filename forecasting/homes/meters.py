@@ -5,7 +5,7 @@ import pandas as pd
 
 from forecasting.errors import ForecastError
 from forecasting.history import LAG_DAYS, History
-from forecasting.homes import Total, portfolio_total
+from forecasting.homes.totals import Total, portfolio_total
 from forecasting.models.series import YOUNG_DAYS
 from forecasting.names import LOAD, PV
 
@@ -22,7 +22,7 @@ def require_readings(history: History) -> None:
 
 def meter_total(history: History, series: str) -> Total:
     if series == LOAD:
-        return portfolio_total(history.site, history.load_kwh, pd.Series(np.nan, index=history.pv_kwp.index))
+        return portfolio_total(history.site, history.at_home_kwh, pd.Series(np.nan, index=history.pv_kwp.index))
     pv = history.pv_kwh if history.pv_kwh.notna().any(axis=None) else history.load_kwh * 0.0
     return portfolio_total(history.site, pv, history.pv_kwp)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecasting.homes import mean_of_reporting, portfolio_total
+from forecasting.homes.totals import mean_of_reporting, portfolio_total
 from tests.forecasting.histories import berlin
 
 STARTS = berlin().starts(date(2025, 5, 1), date(2025, 5, 10))

@@ -1,0 +1,1 @@
+"""Single homes: their part in the portfolio, and their own past days as paths of the coming one."""
