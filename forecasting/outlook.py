@@ -67,7 +67,9 @@ class Outlook:
         """
         marginals = self._metered({**PAPER, **(models or {})} if kind == "grid" else models)
         first, home_ids = homes.indices(len(self.home_ids))[0], self.home_ids[homes]
-        tanks = np.flatnonzero(pd.Index(self.tank_home_ids, dtype=str).isin(home_ids))
+        tanks = np.flatnonzero(
+            pd.Index(home_ids, dtype=object).get_indexer(pd.Index(self.tank_home_ids, dtype=object)) >= 0
+        )
         if kind == "joint":
             count, seed = count or self.scenario_count, day_number(self.day)
             with single_threaded():

@@ -17,7 +17,7 @@ from forecasting.errors import ForecastError
 from forecasting.history import History, ModelStore
 from forecasting.homes.forecast import HomePaths, forecast_homes
 from forecasting.homes.meters import meter_notes, meter_total, require_readings
-from forecasting.homes.totals import Total, portfolio_total
+from forecasting.homes.totals import Total
 from forecasting.models.naive import naive_quantiles
 from forecasting.models.series import MODELS, SeriesForecast
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NAIVE, NET_LOAD, PAPER, PRICE, PV
@@ -182,8 +182,8 @@ def _with_homes(forecast: Forecast, summed_kwh: Floats, by_absence: Floats, day:
 
 def _heat_pump_total(history: History, starts: pd.DatetimeIndex, homes: HomePaths) -> Forecast:
     """Of the pumps that have a meter, since only those can be scored."""
-    metered = pd.Series(np.nan, index=history.pv_kwp.index[homes.metered_rows])
-    naive = naive_quantiles(history.site, portfolio_total(history.site, history.heat_pump_kwh, metered).kwh, starts)
+    readings = history.heat_pump_kwh[history.pv_kwp.index[homes.metered_rows]]
+    naive = naive_quantiles(history.site, readings.mean(axis=1) * readings.shape[1], starts)
     ours = np.quantile(homes.heat_pump.total_kwh, LEVELS, axis=0, method="weibull").T
     return Forecast({"temperature": ours, "naive": naive}, "temperature")
 

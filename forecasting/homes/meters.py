@@ -38,8 +38,8 @@ def meter_notes(history: History, totals: dict[str, Total]) -> list[str]:
         notes.append(f"meter readings are late: the latest are of {latest}")
     if load.unread:
         notes.append(f"homes with no recent readings ({load.unread}) are expected to be like the others")
-    ours = history.load_kwh.loc[:, history.load_kwh.columns.isin(history.pv_kwp.index)]
-    silent = len(history.pv_kwp) - int(ours.iloc[-24 * site.steps_per_hour :].notna().any().sum()) - load.unread
+    sent = history.load_kwh.iloc[-24 * site.steps_per_hour :].count().reindex(history.pv_kwp.index, fill_value=0)
+    silent = int((sent == 0).sum()) - load.unread
     if silent > 0:
         notes.append(f"meters that sent nothing for {latest} ({silent}) count at their usual share of the total")
     week = pv.iloc[-7 * 24 * site.steps_per_hour :]

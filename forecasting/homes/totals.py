@@ -28,17 +28,18 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
 
     `size` names the portfolio's homes. One with no readings weighs in proportion to its size, or as the mean home.
     """
-    ours = readings.columns.isin(size.index)
-    values = readings.to_numpy(dtype=float)
+    ours = size.index.get_indexer(readings.columns) >= 0
+    values = readings.to_numpy()  # in single precision if there are very many
     known = np.isfinite(values)
-    if known[:, ours].any():
+    if known.any(axis=0)[ours].any():
         known &= ours  # homes that have left count only while nothing is known of the others
-    values, reported = np.where(known, values, 0.0), known.astype(float)
-    weight = np.ones(values.shape[1])
+    values, reported = np.where(known, values, 0), known.astype(values.dtype)
+    by_step, by_home = values.sum(axis=1, dtype=float), values.sum(axis=0, dtype=float)
+    weight = np.ones(values.shape[1], values.dtype)
     for _ in range(8):
-        profile = ratio(values.sum(axis=1), reported @ weight, otherwise=0.0)
+        profile = ratio(by_step, reported @ weight, otherwise=0.0).astype(values.dtype)
         seen = profile @ reported
-        weight = np.maximum(ratio(values.sum(axis=0), seen, otherwise=0.0), 0)
+        weight = np.maximum(ratio(by_home, seen, otherwise=0.0), 0).astype(values.dtype)
     # A few readings at night say little of a home's size.
     read = known.any(axis=0) & (seen >= 0.02 * seen.max(initial=0))
     weights = pd.Series(weight[read], index=readings.columns[read]).reindex(size.index)
@@ -47,13 +48,15 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
     filled = weights.fillna(guess).fillna(weight[read].mean() if read.any() else 0.0).to_numpy()
 
     reporting = reported @ weight
-    total = ratio(values.sum(axis=1), reporting, otherwise=0.0) * filled.sum()
+    total = ratio(by_step, reporting, otherwise=0.0) * filled.sum()
     enough = known.any(axis=1) & (reporting >= MIN_REPORTING_SHARE * reporting.max(initial=0))
 
     clock = site.clock(pd.DatetimeIndex(readings.index))
     near = (clock.slot[:, None] + np.arange(-site.steps_per_hour, site.steps_per_hour + 1)) % clock.slots
     steps = np.repeat(np.arange(len(near)), near.shape[1])
-    by_slot = sparse.csr_array((np.ones(near.size), (near.ravel(), steps)), shape=(clock.slots, len(near)))
+    by_slot = sparse.csr_array(
+        (np.ones(near.size, values.dtype), (near.ravel(), steps)), shape=(clock.slots, len(near))
+    )
     parts = ratio(by_slot @ values, (by_slot * profile).tocsr() @ reported).T
     parts = pd.DataFrame(parts[read], index=readings.columns[read]).reindex(size.index).to_numpy()
     parts = np.where(np.isfinite(parts), np.maximum(parts, 0), filled[:, None])
