@@ -49,7 +49,7 @@ def scored(paths: np.ndarray, actual: np.ndarray) -> tuple[float, float]:
 
 def scores(workspace: Workspace, days: list[date]) -> pd.DataFrame:
     store: dict[str, dict[str, np.ndarray]] = {}
-    pairs = defaultdict(list)
+    pairs: dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     for day in days:
         history = history_on(workspace, day)
         site, made = history.site, make_outlook(history, Options(), store).scenarios()
@@ -81,7 +81,8 @@ def scores(workspace: Workspace, days: list[date]) -> pd.DataFrame:
 
 def cost(history: History, count: int) -> None:
     homes = history.pv_kwp.index[np.arange(count) % len(history.pv_kwp)]
-    names, store = pd.Index([f"home-{number}" for number in range(count)]), {}
+    names = pd.Index([f"home-{number}" for number in range(count)])
+    store: dict[str, dict[str, np.ndarray]] = {}
     make_outlook(history, Options(), store)
     frames = {
         name: getattr(history, name).reindex(columns=homes).set_axis(names, axis=1).astype(np.float32)

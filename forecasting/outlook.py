@@ -155,6 +155,7 @@ class Outlook:
     def from_arrays(cls, arrays: Arrays) -> "Outlook":
         about: dict[str, Any] = json.loads(str(arrays["about"]))
         arrays = _from_format_1(arrays) if "load_share" in arrays else arrays
+        about |= {name: tuple(arrays[name].tolist()) for name in _ID_FIELDS}
         return cls(
             site=Site(**about.pop("site")),
             day=date.fromisoformat(about.pop("day")),
@@ -162,7 +163,6 @@ class Outlook:
             forecasts={series: part(f"forecasts.{series}", arrays) for series in about["defaults"]},
             temperature_c=arrays["temperature_c"],
             fingerprint=str(arrays["fingerprint"]),
-            **{name: tuple(arrays[name].tolist()) for name in _ID_FIELDS},
             **{name: record(kind, part(name, arrays)) for name, kind in _RECORDS.items()},
             **about,
         )

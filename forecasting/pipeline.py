@@ -171,7 +171,7 @@ def _horizon(history: History, options: Options) -> tuple[pd.DatetimeIndex, Ints
 
 def _with_homes(forecast: Forecast, summed_kwh: Floats, by_absence: Floats, day: Ints) -> Forecast:
     """Each model allows for who is away. The ensemble, where it is not just naive, also takes in the homes' sum."""
-    models = {name: by_absence[:, None] * each for name, each in forecast.models.items()}
+    models: dict[str, Floats] = {name: by_absence[:, None] * each for name, each in forecast.models.items()}
     if "ensemble" in models:
         summed = np.quantile(summed_kwh, LEVELS, axis=0, method="median_unbiased").T
         fitted = (forecast.models["ensemble"] != forecast.models["naive"]).any(axis=1)

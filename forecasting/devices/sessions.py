@@ -145,7 +145,7 @@ def _own_or_borrowed(
 ) -> tuple[Arrays, Ints, list[str]]:
     """Each EV's past sessions, and how many samples they suffice for."""
     age, size = np.full(len(capacity_kwh), -np.inf), capacity_kwh.to_numpy(float)
-    np.maximum.at(age, past["ev"], (now - past["plug_in"]) / DAY)
+    np.maximum.at(age, past["ev"], np.subtract(now, past["plug_in"]) / DAY)
     reach = np.clip(np.ceil(age) - nearest + 1, 1, PAST_DAYS).astype(int)
     lenders, borrowers = np.flatnonzero(age >= MIN_OWN_DAYS), np.flatnonzero(age < MIN_OWN_DAYS)
     if not len(borrowers):

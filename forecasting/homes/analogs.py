@@ -67,7 +67,7 @@ class Analogs:
         weight = self.recency(HALF_LIFE_DAYS) * np.where(off[: len(self.age)] == off[-1], 1, OTHER_KIND)
         weight *= np.where(self.age % 7 == 0, SAME_WEEKDAY, 1)
         sun = known_mean(self.ghi[0], axis=1)
-        apart = ratio(sun - known_mean(self.ghi[1][self.ahead == 0], axis=0), np.nanmax(sun, initial=0))
+        apart = ratio(sun - known_mean(self.ghi[1][self.ahead == 0], axis=0), float(np.nanmax(sun, initial=0)))
         weight *= np.exp(-0.5 * (np.nan_to_num(apart) / SUN_BANDWIDTH) ** 2) + 0.01
         read = np.nansum(self.past.by_day(self.history.load_kwh.count(axis=1).to_numpy(float)), axis=1)
         weight *= read >= 0.1 * read.max()

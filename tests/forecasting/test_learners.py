@@ -33,8 +33,10 @@ def test_a_member_knows_nothing_of_the_rows_it_left_out(learner, effort):
 def test_a_stored_tree_gives_the_medians_of_the_leaves_that_scikit_learn_finds():
     x, y, weight, sees = lesson(256)
     y = np.clip(y, *np.quantile(y, [0.02, 0.98]))
-    tree = ExtraTreeRegressor(min_samples_leaf=forest.LEAF, max_features=forest.FEATURE_SHARE, random_state=0).fit(x, y)
-    leaves = tree.apply(x)
+    random = np.random.RandomState(0)
+    some = np.sort(random.permutation(256)[: int(forest.GROWN_ON * 256)])
+    tree = ExtraTreeRegressor(min_samples_leaf=forest.LEAF, max_features=forest.FEATURE_SHARE, random_state=random)
+    leaves = tree.fit(x[some], y[some]).apply(x)
     ours = forest.predict(forest.fit(x, y, weight, sees[:1], trees=1), x)[:, 6]
     for side, method in ((1, "lower"), (-1, "higher")):
         middle = np.array([np.quantile(y[leaves == leaf], 0.5, method=method) for leaf in leaves])

@@ -151,3 +151,17 @@ def test_scores_skip_a_step_with_a_missing_reading_and_count_only_that_days_home
     assert scores.loc[("load_kwh", "naive"), ["steps", "mae", "pinball"]].tolist() == pytest.approx([23, 0.25, 0.125])
     assert scores.loc[("price_eur_per_mwh", "last_week"), "steps"] == 24
     assert set(reliability(run, DAY, DAY).query("series == 'load_kwh' and model == 'naive'")["observed"]) == {0}
+
+
+def test_an_absence_counts_from_when_it_was_told_and_makes_the_forecast_anew(tmp_path):
+    run = backfill(tmp_path)
+    usual = forecast_day(run, DAY)
+    first, end = berlin().midnight(DAY - timedelta(1)), berlin().midnight(DAY + timedelta(3))
+    for home, hours in (("roof", 1), ("flat", -20)):
+        told = {"start": [first], "end": end, "available_at": gate_closure(DAY) + pd.Timedelta(hours=hours)}
+        ingest_table(open_workspace(tmp_path), "absences", pd.DataFrame(told).assign(home_id=home, state="away"), home)
+        assert (forecast_day(run, DAY).fingerprint == usual.fingerprint) == (hours > 0)
+    made = load_outlook(run, DAY).scenarios()
+    evening = dict(zip(made.home_ids, made.home_load_kwh[:, :, 19].mean(axis=1), strict=True))
+    assert evening["flat"] < 0.6 * evening["roof"]
+    assert not made.draws["hot_water_kwh"].kwh.any()
