@@ -7,18 +7,44 @@ import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, Names, series, take
-from optimization.devices import ByRole, Devices
+from optimization.devices import RATED_AT_C, ByRole, Devices
 from optimization.fleet import Fleet, State
+from optimization.market.peaks import Peaks
 from optimization.market.terms import Terms
 from optimization.sites import Sites
 from optimization.stores import Stores
 
 
-def sites_of(fleet: Fleet, terms: Terms, scenarios: Scenarios) -> Sites:
-    homes, hours = fleet.homes, terms.step_hours
+def sites_of(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks | None = None) -> Sites:
+    """VAT is on the expected price, which after the auction is the true one."""
+    homes, devices, hours = fleet.homes, fleet.devices, terms.step_hours
     load, pv = (_rows(kwh, scenarios.home_ids, homes.ids) for kwh in (scenarios.home_load_kwh, scenarios.home_pv_kwh))
-    rules = homes.import_limit_kw * hours, homes.export_limit_kw * hours, terms.fee_eur_per_kwh, 0.0
-    return Sites(homes.curtailable, load, pv, *(series(values, len(homes)) for values in rules))
+    on_import, on_export = terms.fees(
+        homes.charges, scenarios.starts, scenarios.probability @ scenarios.price_eur_per_mwh
+    )
+    peak_price, floor_kw = terms.peak_charges(homes.charges)
+    so_far = Peaks.of(peaks, int(terms.months[len(terms.starts) // 2]), homes.ids)
+    cycling, banned, confined = (
+        np.bincount(devices.home, devices.roles.cycling & flag, len(homes))
+        for flag in (True, ~devices.grid_charging, ~devices.grid_export)
+    )
+    limits = {
+        f"{name}h": hours
+        * np.minimum(getattr(homes, name)[:, None], _notices(terms, scenarios, name, homes.ids, np.inf))
+        for name in ("import_limit_kw", "export_limit_kw")
+    }
+    return Sites.of(
+        load,
+        pv,
+        **limits,
+        import_fee_eur_per_kwh=on_import,
+        export_fee_eur_per_kwh=on_export,
+        curtailable=homes.curtailable,
+        exports_only_pv=confined > 0,
+        stores_only_pv=(banned > 0) & (banned == cycling),
+        peak_eur_per_kwh=peak_price / hours,
+        peak_kwh=np.maximum(so_far.kw, floor_kw) * hours,
+    )
 
 
 def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios) -> ByRole[Stores]:
@@ -28,16 +54,15 @@ def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios) ->
         Stores.of(take(fleet.devices, rows), hours, device=rows, past_kwh=start.residents.points_kwh[rows])
         for rows in map(np.flatnonzero, fleet.devices.roles[:2])
     )
-    draw = np.zeros((len(drawn), max((each.kwh.shape[1] for each in scenarios.draws.values()), default=1), steps))
-    for name, each in scenarios.draws.items():
-        rows = drawn.devices.draw == name
-        draw[rows] = shared_draws(fleet, take(drawn.devices, rows), each.home_ids, each.kwh)
-    drawn = replace(drawn, draw_kwh=draw * drawn.gain)
     visiting = sessions_of(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
     visiting = take(visiting, (visiting.go > np.maximum(visiting.come, 0)) & (visiting.come < steps))
-    there = hours * visiting.plugged(0, steps)[:, None]
-    past = start.sessions.of(visiting.keys, visiting.start_kwh).points_kwh
-    return ByRole(cycling, drawn, replace(visiting, past_kwh=past, charge_hours=there, discharge_hours=there))
+    visiting = replace(visiting, past_kwh=start.sessions.of(visiting.keys, visiting.start_kwh).points_kwh)
+    groups = (
+        _under_the_sun(fleet, scenarios, cycling),
+        _with_draws(fleet, scenarios, drawn),
+        visiting.timed(hours, steps),
+    )
+    return ByRole(*(_with_outages(terms, scenarios, stores) for stores in groups))
 
 
 def sessions_of(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp, hours: float) -> Stores:
@@ -45,22 +70,77 @@ def sessions_of(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp
     table = table[table.device_id.isin(devices.ids[devices.visits])]
     device = pd.Index(devices.ids).get_indexer(pd.Index(table.device_id))
     cars, step = take(devices, device), pd.Timedelta(hours=hours)
-    plug_in, plug_out = (pd.DatetimeIndex(table[name], tz="UTC") for name in ("plug_in", "plug_out"))
-    come, go = (((time - first_start) / step).to_numpy(float) for time in (plug_in, plug_out))
-    arrival, target = (
-        np.minimum(table[name].to_numpy(float), cars.capacity_kwh) for name in ("arrival_kwh", "departure_kwh")
-    )
-    keys = plug_in.as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids
+    times = [
+        pd.DatetimeIndex(table.get(name, table.plug_out), tz="UTC") for name in ("plug_in", "plug_out", "ready_by")
+    ]
+    come, go, due = (((time - first_start) / step).to_numpy(float) for time in times)
+    levels = np.minimum(table[["arrival_kwh", "departure_kwh"]].to_numpy(float).T, cars.capacity_kwh)
+    keys = times[0].as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids
     scenario = table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int)
-    return Stores.of(cars, hours, device=device, keys=keys, scenario=scenario, come=come, go=go, target_kwh=target).at(
-        arrival
+    stay = {"come": come, "go": go, "due": np.where(np.isnan(due), go, due)}
+    return Stores.of(cars, hours, device=device, keys=keys, scenario=scenario, target_kwh=levels[1], **stay).at(
+        levels[0]
     )
 
 
 def shared_draws(fleet: Fleet, devices: Devices, home_ids: tuple[str, ...], kwh: Floats) -> Floats:
     """The [home, any, step] values of one meter column, shared by capacity among the devices that serve it."""
-    share = devices.capacity_kwh / np.bincount(devices.home, devices.capacity_kwh)[devices.home]
+    weight = devices.capacity_kwh + 1e-12
+    share = weight / np.bincount(devices.home, weight)[devices.home]
     return _rows(kwh, home_ids, fleet.homes.ids[devices.home]) * share[:, None, None].astype(kwh.dtype)
+
+
+def _with_draws(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
+    """A meter column is electricity, so the draw is that times the gain."""
+    devices, gain = stores.devices, stores.gain
+    if devices.gain_per_k.any():
+        warmer = np.nan_to_num(scenarios.temperature_c - RATED_AT_C)
+        gain = np.clip(
+            gain + np.outer(devices.gain_per_k, warmer)[:, None],
+            *(series(g, len(devices)) for g in (devices.min_gain, devices.max_gain)),
+        )
+    lanes = max((each.kwh.shape[1] for each in scenarios.draws.values()), default=1)
+    draw = np.zeros((len(stores), lanes, len(scenarios.starts)))
+    for name, each in scenarios.draws.items():
+        rows = devices.draw == name
+        draw[rows] = shared_draws(fleet, take(devices, rows), each.home_ids, each.kwh)
+    return replace(stores, gain=gain, draw_kwh=np.multiply(draw, gain, out=draw))
+
+
+def _under_the_sun(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
+    """A shared inverter, and a ban on charging from the grid, make the power depend on the roof's."""
+    devices, hours = stores.devices, stores.charge_hours
+    if np.isinf(devices.inverter_kw).all() and devices.grid_charging.all():
+        return stores
+    pv = np.maximum(_rows(scenarios.home_pv_kwh, scenarios.home_ids, fleet.homes.ids[devices.home]), 0)
+    inverter, from_grid, charge_kw, discharge_kw = (
+        series(column, len(stores))
+        for column in (
+            devices.inverter_kw,
+            np.where(devices.grid_charging, devices.inverter_kw, 0),
+            devices.charge_kw,
+            devices.discharge_kw,
+        )
+    )
+    charging = np.minimum((pv + from_grid * hours) / np.maximum(charge_kw, 1e-12), hours)
+    discharging = np.clip((inverter * hours - pv) / np.maximum(discharge_kw, 1e-12), 0, hours)
+    return replace(stores, charge_hours=charging, discharge_hours=discharging)
+
+
+def _with_outages(terms: Terms, scenarios: Scenarios, stores: Stores) -> Stores:
+    out, held = (
+        _notices(terms, scenarios, name, stores.devices.ids, 0.0)[:, None] for name in ("out_of_service", "held")
+    )
+    return replace(stores.stopped(out > 0) if out.any() else stores, held=held)
+
+
+def _notices(terms: Terms, scenarios: Scenarios, name: str, ids: Names, usual: float) -> Floats:
+    """[id, step or 1]. Scenarios that bring notices of their own are newer than the terms."""
+    table = (scenarios.notices or terms.notices).get(name)
+    if table is None or not table.columns.isin(ids).any():
+        return np.full((len(ids), 1), usual)
+    table = table.astype(float).reindex(index=scenarios.starts, columns=pd.Index(ids), fill_value=usual)
+    return table.to_numpy(float).T
 
 
 def _rows(values: Floats, ids: tuple[str, ...], wanted: Names) -> Floats:

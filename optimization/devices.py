@@ -21,6 +21,7 @@ class ByRole(NamedTuple, Generic[Each]):
     """It comes in sessions, and must leave with a level."""
 
 
+RATED_AT_C = 7.0
 DEFAULTS: dict[str, Any] = {
     "kind": "",
     "home": 0,
@@ -36,6 +37,13 @@ DEFAULTS: dict[str, Any] = {
     "participation_eur_per_kwh": 0.0,
     "thermostat_kwh": 0.0,
     "stock_share": 1.0,
+    "gain_per_k": 0.0,
+    "min_gain": 0.0,
+    "max_gain": np.inf,
+    "inverter_kw": np.inf,
+    "grid_charging": True,
+    "grid_export": True,
+    "min_charge_kw": 0.0,
     "draw": "",
     "visits": False,
 }
@@ -68,6 +76,16 @@ class Devices:
     """The level that it charges to with no control."""
     stock_share: Floats
     """The electricity that a kWh of its level is worth in the books."""
+    gain_per_k: Floats
+    """For a device with a draw: what each degree above `RATED_AT_C` adds to its efficiency, within the next two."""
+    min_gain: Floats
+    max_gain: Floats
+    inverter_kw: Floats
+    """Shared with its home's roof. This and the two bans are for cycling devices."""
+    grid_charging: Flags
+    grid_export: Flags
+    min_charge_kw: Floats
+    """A setpoint is zero or at least this. It can stop within a step, so a step's energy may be less."""
     draw: Names
     """The meter column that it serves, or "". A home's devices share it by their capacity."""
     visits: Flags

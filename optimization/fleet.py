@@ -9,6 +9,7 @@ import pandas as pd
 from optimization import aging
 from optimization.arrays import Flags, Floats, Ints, Names, take
 from optimization.devices import Devices
+from optimization.market.peaks import Peaks
 from optimization.network.assets import Network, Running
 
 _OPTIONAL = {"optional": True}
@@ -21,6 +22,8 @@ class Homes:
     import_limit_kw: Floats
     export_limit_kw: Floats
     curtailable: Flags
+    charges: Names
+    """The name of its table of charges, or ""."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -97,6 +100,7 @@ class State:
     sessions: Traces
     """The sessions under way, by their keys."""
     network: Running | None = field(default=None, metadata=_OPTIONAL)
+    peaks: Peaks | None = field(default=None, metadata=_OPTIONAL)
 
     @classmethod
     def initial(cls, fleet: Fleet) -> Self:

@@ -23,7 +23,7 @@ class Prices(NamedTuple):
 class Market:
     """A scenario pays `price × bid`, and for `metered − bid` the short price if positive, else the long one.
 
-    `long <= short` always, and `long <= price <= short` wherever the bid is free. A cleared position has
+    `long <= price <= short` wherever the bid is free. A cleared position has
     `least_kwh == most_kwh`. A tariff is a position of zero, with the import price as short and the export price as
     long. Where `long == short`, as in the look-ahead, the bid does not matter.
     """
@@ -136,6 +136,7 @@ class Solution:
     rounds: int = 0
     note: str = ""
     """Why the work stopped short of its gap, or why another solver took over."""
+    markups: Floats | None = None
 
     @property
     def gap(self) -> float:

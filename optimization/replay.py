@@ -63,7 +63,7 @@ def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> floa
 
 
 def idle_cost(problem: Problem) -> float:
-    return replay(problem, with_best_bid(problem, idle_schedule(problem))).cost_eur
+    return replay(problem, with_best_bid(problem, held_back(problem, idle_schedule(problem)))).cost_eur
 
 
 def idle_schedule(problem: Problem) -> Schedule:
@@ -78,6 +78,17 @@ def idle_schedule(problem: Problem) -> Schedule:
     roofs = 0 if problem.sites is None else int(problem.sites.curtailable.sum())
     uncurtailed = np.broadcast_to(0.0, (roofs, *problem.shape))
     return Schedule(np.zeros(problem.shape), ByRole(*map(energy, problem.stores)), uncurtailed)
+
+
+def held_back(problem: Problem, uncurtailed: Schedule) -> Schedule:
+    """The schedule with just the curtailment that the export limits force."""
+    sites, forced = problem.sites, []
+    if sites is None or not (sites.curtailable[:, None, None] & (-sites.net_kwh > sites.export_limit_kwh)).any():
+        return uncurtailed
+    for scenario in range(problem.shape[0]):
+        one, flow = home_flows(problem, uncurtailed, scenario)
+        forced.append(np.clip(-one.export_limit_kwh - flow, 0, one.curtailable_kwh)[sites.curtailable])
+    return replace(uncurtailed, curtailed_kwh=np.hstack(forced))
 
 
 def with_best_bid(problem: Problem, schedule: Schedule) -> Schedule:
@@ -163,9 +174,14 @@ def _stores(problem: Problem, stores: Stores, energy_kwh: Floats) -> tuple[Float
 
 def _sites(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
     fees, breach = np.zeros(problem.shape[0]), 0.0
+    cycling, stored = problem.stores.cycling, schedule.energy_kwh.cycling
     for scenario in range(len(fees) if problem.sites else 0):
         sites, flow = home_flows(problem, schedule, scenario)
         (low, high), curtailed = sites.flow_limits_kwh(), schedule.curtailed_kwh[:, scenario]
-        fees[scenario], most = sites.fees_eur(flow).sum(), sites.curtailable_kwh[sites.curtailable, 0]
-        breach = max(breach, _worst(flow - high, low - flow, -curtailed, curtailed - most))
+        fees[scenario] = (sites.fees_eur(flow) - sites.relief_eur(flow)).sum() + sites.peak_eur(flow).sum()
+        sun, (home, charged) = np.maximum(sites.pv_kwh[:, 0], 0).astype(float), cycling.in_scenario(stored, scenario)
+        sun[sites.curtailable] -= curtailed
+        beyond_sun = (summing(home, len(sites)) @ charged - sun)[sites.stores_only_pv]
+        bans = beyond_sun, (np.minimum(sites.load_kwh[:, 0], 0) - flow[:, 0] - sun)[sites.exports_only_pv]
+        breach = max(breach, _worst(flow - high, low - flow, -curtailed, -sun, *bans))
     return fees, breach

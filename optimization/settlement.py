@@ -8,6 +8,7 @@ import pandas as pd
 from optimization.arrays import Floats
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
+from optimization.market.peaks import raised
 from optimization.market.terms import Tariff, Terms, imbalance_prices
 from optimization.network.books import Books, keep_books
 
@@ -60,6 +61,8 @@ def settle(
         delivery.cycles * devices.full_cycle_eur,
     )
     fall = start.residents.level_kwh - delivery.end.residents.level_kwh
+    peak_price, floor_kw = terms.peak_charges(fleet.homes.charges)
+    peak_rise = raised(start.peaks, terms.months, fleet.homes.ids, flow / terms.step_hours, floor_kw)[1]
     # A home pays the step's price for its own flow. What the bid's errors cost is shared by size.
     own_rate = rate if tariff else prices.day_ahead / 1000
     energy_eur, assets_eur = flow @ own_rate, assets_kwh @ own_rate
@@ -72,7 +75,7 @@ def settle(
             "ev_aging_eur": by_home(wear * devices.visits),
             "unserved_eur": terms.unserved_eur_per_kwh * by_home(unserved),
             "stock_eur": prices.stock / 1000 * by_home(fall * fleet.residents.stock_share),
-            "fees_eur": sites.fees_eur(flow[:, None]).sum((1, 2)),
+            "fees_eur": sites.fees_eur(flow[:, None]).sum((1, 2)) + peak_price * peak_rise,
         }
     )
     if books:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, Names, series, summing
+from optimization.arrays import Flags, Floats, Ints, Names, series, summing
 from optimization.devices import Devices
 
 EVERY_SCENARIO = -1
@@ -33,6 +33,8 @@ class Stores:
     come: Floats
     """In steps from the first."""
     go: Floats
+    due: Floats
+    """When a session is to have its target. That is all that its owner says, so policies go by it and not by `go`."""
     past_kwh: Floats
     """[store, point]: earlier turning points, which end at the starting level. Wear is what is added to this trace."""
     target_kwh: Floats
@@ -47,6 +49,8 @@ class Stores:
     draw_kwh: Floats
     reserve_kwh: Floats
     """A soft floor under the level at the step's end."""
+    held: Floats
+    """One where its owner has it follow its own rule, and else zero."""
 
     @classmethod
     def of(cls, devices: Devices, hours: float, **columns: Any) -> Self:
@@ -59,6 +63,7 @@ class Stores:
             "scenario": np.full(count, EVERY_SCENARIO),
             "come": np.full(count, -np.inf),
             "go": np.full(count, np.inf),
+            "due": np.full(count, np.inf),
             "past_kwh": devices.initial_kwh[:, None],
             "target_kwh": devices.thermostat_kwh,
             "worth_eur_per_kwh": np.zeros(count),
@@ -68,6 +73,7 @@ class Stores:
             "gain": series(devices.charge_efficiency, count),
             "draw_kwh": zero,
             "reserve_kwh": zero,
+            "held": zero,
         }
         return cls(devices, **usual | columns)
 
@@ -86,6 +92,15 @@ class Stores:
         """[store, step]: the share of each of these steps that it is there."""
         steps = np.arange(first, end)
         return np.clip(self.go[:, None] - steps, 0, 1) - np.clip(self.come[:, None] - steps, 0, 1)
+
+    def timed(self, hours: float, steps: int) -> Self:
+        """With power only while it is there."""
+        there = hours * self.plugged(0, steps)[:, None]
+        return replace(self, charge_hours=there, discharge_hours=there)
+
+    def stopped(self, when: Flags) -> Self:
+        """With no power wherever this series is true."""
+        return replace(self, charge_hours=self.charge_hours * ~when, discharge_hours=self.discharge_hours * ~when)
 
     def with_devices(self, **columns: Any) -> Self:
         return replace(self, devices=replace(self.devices, **columns))

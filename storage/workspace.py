@@ -43,4 +43,9 @@ def open_workspace(path: Path | str) -> Workspace:
     settings = load_settings(root / "flexbid.toml")
     check_format(root / "lake")
     own = tuple(import_named("extensions.devices", name, DeviceKind) for name in settings.extensions.devices)
-    return Workspace(root, settings, load_portfolio(root / "portfolio", BUILT_IN_KINDS + own), Lake(root / "lake"))
+    return Workspace(
+        root,
+        settings,
+        load_portfolio(root / "portfolio", BUILT_IN_KINDS + own, tuple(settings.charges)),
+        Lake(root / "lake"),
+    )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flows.books.terms import notices
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.fleet import Fleet
@@ -25,6 +26,8 @@ class Actuals:
     filled_readings: int
     recorded_kwh: Floats | None = None
     """[device, step]: energy that was measured, and NaN where it is left to the simulator."""
+    estimates: tuple[str, ...] = ()
+    """What was not measured, in words."""
 
 
 def view(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:
@@ -66,9 +69,33 @@ def happened(fleet: Fleet, terms: Terms, read: Readings, known: Known) -> Scenar
         home_load_kwh=by_home("load_kwh"),
         home_pv_kwh=by_home("pv_kwh"),
         draws={name: Draws(homes, by_home(name), no_past) for name in sorted({*fleet.devices.draw} - {""})},
-        temperature_c=np.full(len(terms.starts), np.nan),
+        temperature_c=_temperature_c(known) if fleet.devices.gain_per_k.any() else np.full(len(terms.starts), np.nan),
         sessions=known.sessions.assign(scenario=0),
+        notices=notices(known),
     )
+
+
+def _temperature_c(known: Known) -> Floats:
+    """A gap takes the nearest values of the same span. With none at all it stays NaN, and devices work as rated."""
+    return (
+        known.weather.reindex(columns=["temperature_c"])
+        .temperature_c.interpolate(limit_direction="both")
+        .to_numpy(float)
+    )
+
+
+def with_heat_pumps(
+    workspace: Workspace, read: Readings, as_of: pd.Timestamp | None
+) -> tuple[Readings, tuple[str, ...]]:
+    """The readings with each heat pump that has no meter taken out of its home's load, and a note if there is one."""
+    if set(workspace.portfolio.homes_drawing("heat_pump_kwh")) <= set(read.heat_pump_homes):
+        return read, ()
+    from flows.books.history import with_estimated_heat_pumps  # It brings in the forecasts, which are slow to import.
+
+    day = calendar.local_day(workspace.settings.site, read.load_kwh.index[0])
+    load, need, homes = with_estimated_heat_pumps(workspace, day, as_of, read.load_kwh, read.heat_pump_kwh)
+    note = f"Heat pumps with no meter ({len(homes)}) were estimated from their homes' load and the temperature."
+    return replace(read, load_kwh=load, heat_pump_kwh=need), (note,) * bool(homes)
 
 
 def recorded_energy(fleet: Fleet, known: Known) -> Floats:
@@ -87,7 +114,11 @@ def actuals(
     if not read.arrived and not _later_readings(workspace, terms, as_of):
         return "the meter readings are not in"
     short, long = (known.imbalance[f"{side}_price_eur_per_mwh"].to_numpy(float) for side in ("short", "long"))
-    return Actuals(happened(fleet, terms, read, known), Prices(prices, short, long, stock), read.filled)
+    read, estimates = with_heat_pumps(workspace, read, as_of)
+    day = happened(fleet, terms, read, known)
+    if fleet.devices.gain_per_k.any() and np.isnan(day.temperature_c).all():
+        estimates += ("The day has no temperature, so heat pumps worked as they do at 7 °C.",)
+    return Actuals(day, Prices(prices, short, long, stock), read.filled, estimates=estimates)
 
 
 def _later_readings(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None) -> bool:
@@ -118,5 +149,5 @@ def truth(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
 
 def truth_over(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
     """Exactly the steps of `terms`."""
-    read = readings(workspace, terms.starts, None, fleet.homes.ids)
+    read = with_heat_pumps(workspace, readings(workspace, terms.starts, None, fleet.homes.ids), None)[0]
     return Truth(happened(fleet, terms, read, view(workspace, terms, None)))

@@ -20,9 +20,13 @@ def upgraded(arrays: Arrays) -> Arrays:
         new |= pack(Traces.joined(*parts), f"{state}residents.")
     if "fleet.batteries.ids" in arrays:
         new |= pack(_devices(_part(arrays, "fleet.")), "fleet.devices.")
+        new["fleet.homes.charges"] = np.full(len(arrays["fleet.homes.ids"]), "")
     if "battery_past_kwh" in (guide := _part(arrays, "plan.arrays.")):
         residents = len(guide["battery_kwh"]) + len(guide["draw_kwh"])
         added = {"gain": np.ones_like(guide["draw_kwh"]), "end_worth": np.full(residents, guide["end_worth"])}
+        homes = len(guide["fee"])
+        added |= {"fee": guide["fee"][None], "staying_kwh": 0 * guide["fee"]}
+        added |= {"peak_kwh": np.full(homes, np.inf), "peak_eur_per_kwh": np.zeros(homes)}
         new |= pack(added | {"past_kwh": guide["battery_past_kwh"], "level_kwh": guide["battery_kwh"]}, "plan.arrays.")
     return new
 

@@ -25,7 +25,10 @@ def fetched_kinds(root: Path) -> tuple[str, ...]:
 
 def take_inbox(runner: Runner, root: Path, set_aside: bool, kind: str | None = None) -> list[str]:
     """Returns a warning for each file that was set aside. Without `set_aside`, a bad file is an InputError."""
-    report = ingest_inbox(open_workspace(root), set_aside, kind)
+    workspace = open_workspace(root)
+    if kind in (None, "meters"):
+        runner.say(*workspace.portfolio.assumptions)
+    report = ingest_inbox(workspace, set_aside, kind)
     if kind is None or report.taken or report.warnings:
         runner.say(*replace(report, set_aside=[]).lines)
     return [f"A file was set aside. {message}" for message in report.set_aside]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flows.books.format_1 import upgraded
 from flows.books.serialization import pack, unpack
-from optimization.arrays import Floats
+from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
 from optimization.market.blocks import BLOCKS
@@ -102,7 +102,7 @@ class Ledger:
     def reopen(self, day: date) -> None:
         """Withdraw a day's settlement before anything that it rests on is replaced."""
         self.lake.delete_arrays(self._name("closed", day))
-        for table in ("evaluations", "home_costs", "settlements", "deliveries", *books.TABLES):
+        for table in ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", *books.TABLES):
             self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
 
     def write_decision(self, day: date, decision: Decision, fingerprint: str, fallback: str = "") -> None:
@@ -119,7 +119,8 @@ class Ledger:
         self.write("decisions", day, pd.DataFrame([_NO_FIGURES | dict(decision.figures) | labels]))
 
     def write_setpoints(self, day: date, fleet: Fleet, terms: Terms, plan: Plan) -> None:
-        self.write("setpoints", day, _by_device(fleet, terms, energy_kwh=plan.energy_kwh, level_kwh=plan.level_kwh))
+        columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
+        self.write("setpoints", day, _by_step("device_id", fleet.devices.ids, terms, columns))
 
     def write_settlement(
         self,
@@ -131,10 +132,12 @@ class Ledger:
         labels: dict[str, object],
     ) -> None:
         columns = {name: getattr(delivery, name) for name in ("energy_kwh", "level_kwh", "unserved_kwh")}
-        self.write("deliveries", day, _by_device(fleet, terms, **columns))
+        self.write("deliveries", day, _by_step("device_id", fleet.devices.ids, terms, columns))
         self.write("settlements", day, settlement.steps)
         for table, frame in (settlement.network.tables if settlement.network else {}).items():
             self.write(table, day, frame)
+        flows = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
+        self.write("home_flows", day, _by_step("home_id", fleet.homes.ids, terms, flows))
         self.write("home_costs", day, settlement.homes)
         self.write("evaluations", day, pd.DataFrame([{**settlement.figures, **labels, "version": VERSION}]))
 
@@ -142,7 +145,7 @@ class Ledger:
         return kind, self.mode, self.strategy, day
 
 
-def _by_device(fleet: Fleet, terms: Terms, **columns: Floats) -> pd.DataFrame:
-    device, step = np.indices((len(fleet.devices.ids), len(terms.starts))).reshape(2, -1)
-    ids = pd.Categorical.from_codes(device, pd.Index(fleet.devices.ids, dtype="str"))
-    return pd.DataFrame({"start": terms.starts[step], "device_id": ids} | {n: c.ravel() for n, c in columns.items()})
+def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> pd.DataFrame:
+    row, step = np.indices((len(ids), len(terms.starts))).reshape(2, -1)
+    keys = {"start": terms.starts[step], key: pd.Categorical.from_codes(row, pd.Index(ids, dtype="str"))}
+    return pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})

@@ -51,6 +51,7 @@ def digest(*values: Any) -> str:
                 if getattr(value, field.name) is not None or not field.metadata.get("optional"):
                     feed(getattr(value, field.name))
         elif isinstance(value, pd.DataFrame | pd.Index):
+            feed(list(getattr(value, "columns", ())))
             feed(pd.util.hash_pandas_object(value, index=False).to_numpy())
         elif isinstance(value, Mapping):
             for key in sorted(value):

@@ -50,7 +50,7 @@ def close(
     ledger: Ledger, cleared: Cleared, start: State, actual: Actuals, fingerprint: str, inherited: str
 ) -> DayOutcome:
     delivery, settlement, handover = live_through(cleared, start, actual)
-    notes, recorded = list(delivery.notes), actual.recorded_kwh
+    notes, recorded = [*delivery.notes, *actual.estimates], actual.recorded_kwh
     notes += settlement.network.notes if settlement.network else []
     if actual.filled_readings:
         notes.append(f"Missing readings ({actual.filled_readings}) were filled from 24 hours earlier.")

@@ -9,16 +9,18 @@ from flows.books.network import network_on
 from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
 from optimization.market.premiums import learned_premiums
-from optimization.market.terms import Auction, Period, Tariff, Terms
+from optimization.market.terms import Auction, Charges, Period, Tariff, Terms
 from optimization.strategies.interface import Options
 from storage import calendar
 from storage.errors import InputError
-from storage.known import known_at
+from storage.known import Known, known_at
 from storage.settings import Settings
-from storage.settings.tariff import WEEKDAYS, minutes_of
+from storage.settings.tariff import WEEKDAYS, Times, minutes_of
 from storage.workspace import Workspace
 
 PREMIUM_HISTORY = pd.Timedelta(days=90)
+NOTICE_SPAN = pd.Timedelta(days=3)
+"""A day and any look-ahead."""
 
 
 def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
@@ -33,6 +35,7 @@ def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
             homes.import_limit_kw.to_numpy(float),
             homes.export_limit_kw.to_numpy(float),
             homes.pv_curtailable.to_numpy(bool) & options.curtailment,
+            homes.charges.to_numpy(object),
         ),
         _devices(portfolio.devices, homes, options),
         network_on(workspace, day, homes),
@@ -62,7 +65,31 @@ def terms_on(workspace: Workspace, day: date, options: Options, cutoff: pd.Times
         sides = {side: past.imbalance[f"{side}_price_eur_per_mwh"] for side in ("short", "long")}
         prices = pd.DataFrame({"price": past.prices, **sides}).tz_convert(zone)
         short, long = learned_premiums(trade, prices, starts.tz_convert(zone), options.imbalance_margin_eur_per_mwh)
-    return Terms(starts, hours, trade, short, long, market.import_fee_eur_per_kwh, market.unserved_eur_per_kwh)
+    fees = market.import_fee_eur_per_kwh, market.unserved_eur_per_kwh
+    told = notices(known_at(workspace, cutoff, starts[0], starts[0] + NOTICE_SPAN))
+    return Terms(starts, hours, trade, short, long, *fees, _charges(settings), zone, told)
+
+
+def notices(known: Known) -> dict[str, pd.DataFrame]:
+    """The temporary limits and outages in a view, as `Terms` and `Scenarios` hold them."""
+    if known.limits.empty and known.outages.empty:
+        return {}
+    return {name: getattr(known, name) for name in ("import_limit_kw", "export_limit_kw", "out_of_service", "held")}
+
+
+def _charges(settings: Settings) -> dict[str, Charges]:
+    tables = {}
+    for name, own in settings.charges.items():
+        periods = tuple(_period(each, each.import_fee_eur_per_kwh, each.export_fee_eur_per_kwh) for each in own.periods)
+        fees = Tariff(settings.site.timezone, own.import_fee_eur_per_kwh, own.export_fee_eur_per_kwh, periods)
+        tables[name] = Charges(fees, own.vat, own.peak_eur_per_kw_month, own.peak_floor_kw)
+    return tables
+
+
+def _period(times: Times, on_import: float | None, on_export: float | None) -> Period:
+    weekdays = tuple(map(WEEKDAYS.index, WEEKDAYS if times.weekdays is None else times.weekdays))
+    minutes = tuple(map(minutes_of, times.hours))
+    return Period(on_import, times.months, weekdays, minutes, times.summer_time, times.first_day, on_export)
 
 
 def _trade(settings: Settings, day: date) -> Auction | Tariff:
@@ -77,15 +104,6 @@ def _trade(settings: Settings, day: date) -> Auction | Tariff:
             market.long_discount_eur_per_mwh,
             market.max_curve_points,
         )
-    periods = tuple(
-        Period(
-            period.import_eur_per_kwh,
-            period.months,
-            tuple(map(WEEKDAYS.index, WEEKDAYS if period.weekdays is None else period.weekdays)),
-            tuple(map(minutes_of, period.hours)),
-            period.summer_time,
-        )
-        for period in tariff.periods
-    )
+    periods = tuple(_period(each, each.import_eur_per_kwh, each.export_eur_per_kwh) for each in tariff.periods)
     rates = tariff.import_eur_per_kwh, tariff.export_eur_per_kwh
     return Tariff(settings.site.timezone, *rates, periods, tariff.dynamic, tariff.dynamic_export)

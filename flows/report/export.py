@@ -23,6 +23,7 @@ RESULTS = {
     "short_price_eur_per_mwh,long_price_eur_per_mwh",
     "evaluations": "day_ahead_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,total_eur",
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
+    "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
 }
 

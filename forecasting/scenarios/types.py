@@ -1,7 +1,7 @@
 """The one form in which a forecast, or what truly happened, reaches a strategy."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -44,6 +44,8 @@ class Scenarios:
     sessions: pd.DataFrame
     """`SESSION_COLUMNS`, in UTC: every charging session that ends after the first step begins. Those under way at gate
     closure appear in every scenario. One EV's sessions do not overlap within a scenario."""
+    notices: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """Temporary limits and outages that are newer than the day's terms, in the form that those have."""
 
     @cached_property
     def load_kwh(self) -> Floats:

@@ -13,6 +13,7 @@ from optimization.delivery.shortfalls import shortfalls
 from optimization.delivery.step import Action, Commitment, Moment, Policy, act
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State, Traces
+from optimization.market.peaks import raised
 from optimization.market.terms import Terms
 from optimization.network.assets import Use
 from optimization.sites import Sites
@@ -94,23 +95,30 @@ def deliver(
     """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated."""
     steps, hours, network = len(terms.starts), terms.step_hours, fleet.network
     short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
-    sites = sites_of(fleet, terms, happened)
+    sites = sites_of(fleet, terms, happened, start.peaks)
     runs = ByRole(*(_Run(stores, steps, recorded_kwh) for stores in stores_of(fleet, terms, start, happened)))
     total, running, midway = sites.net_kwh.sum(0)[0], start.network, start
     actions: list[Action] = []
+    flow, months, floor_kw = sites.net_kwh[:, 0].astype(float), terms.months, terms.peak_charges(fleet.homes.charges)[1]
+    peak_kwh = sites.peak_kwh
 
     def state(step: int) -> State:
         *residents, sessions = (Traces(run.stores.keys, run.trace) for run in runs)
         under_way = (runs.visiting.stores.come < step) & (runs.visiting.stores.go > step)
-        return State(Traces.joined(*residents), take(sessions, under_way), running)
+        peaks = raised(start.peaks, months[:step], fleet.homes.ids, flow[:, :step] / hours, floor_kw)[0]
+        return State(Traces.joined(*residents), take(sessions, under_way), running, peaks)
 
     for step in range(steps):
         midway = state(step) if step == watch else midway
-        moment = Moment(step, cut(sites, step), ByRole(*(run.present(step) for run in runs)), total[:step], running)
+        homes = replace(cut(sites, step), peak_kwh=peak_kwh)
+        moment = Moment(step, homes, ByRole(*(run.present(step) for run in runs)), total[:step], running)
         balance = Balance(commitment.position_kwh[step], short[step], long[step])
         actions.append(action := act(fleet, hours, balance, moment, policy(moment)))
         for run, now, chosen in zip(runs, moment.stores, action.energy_kwh, strict=True):
             run.advance(step, now, chosen)
+            flow[:, step] += np.bincount(run.stores.devices.home, run.energy[:, step], len(sites))
+        flow[:, step] += action.curtailed_kwh
+        peak_kwh = np.maximum(peak_kwh, flow[:, step])
         if network and action.network:
             running = network.after(running, action.network, hours)
 
@@ -130,7 +138,6 @@ def deliver(
     asked = np.maximum(arrivals.target_kwh - arrivals.start_kwh, 0) * (arrivals.go <= steps)
     demand = by_device @ np.concatenate([*(run.stores.draw_kwh.sum((1, 2)) for run in runs[:2]), asked])
     curtailed = np.column_stack([action.curtailed_kwh for action in actions])
-    flow = sites.net_kwh[:, 0] + curtailed + summing(fleet.devices.home, len(sites)) @ energy
     cycles = by_device @ np.concatenate([run.cycles() for run in runs])
     notes = [note for run in runs for note in shortfalls(fleet, terms, run.stores, run.unserved)]
     return Delivery(sites, energy, level, unserved, demand, cycles, curtailed, flow, state(steps), midway, notes, use)

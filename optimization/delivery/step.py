@@ -12,8 +12,12 @@ from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.network.assets import Running, Use
 from optimization.network.protection import Aim, intended, protected
+from optimization.own_rules import own_energy
 from optimization.sites import Sites
 from optimization.stores import Stores
+
+PRIORITY = ByRole(cycling=1, drawn=3, visiting=2)
+"""At a home's limit, draws come first and batteries last."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Response(NamedTuple):
     unseen_kwh: float = 0.0
     """Net load of this step that the policy is not yet aware of."""
     network: Aim | None = None
+    sites: Sites | None = None
+    """The homes as the policy prices them, if not as they are billed."""
 
     def with_offers(self, **roles: Offers) -> "Response":
         return self._replace(stores=self.stores._replace(**roles))
@@ -66,14 +72,44 @@ class Commitment:
 
 def act(fleet: Fleet, hours: float, balance: Balance, now: Moment, response: Response) -> Action:
     balance, network = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh), fleet.network
-    offers = [*map(_recovering, now.stores, response.stores), response.roofs]
+    offers, sites = (
+        [*map(_recovering, now.stores, _unless_held(now, response.stores)), response.roofs],
+        response.sites or now.sites,
+    )
     if network is None:
-        *energy, curtailed = clear(offers, balance, now.sites)
+        *energy, curtailed = _within_bans(now, hours, clear(offers, balance, sites))
         return Action(ByRole(*energy), curtailed)
     use = intended(network, hours, now.step, now.network, response.network)
-    energy = clear(offers, replace(balance, position_kwh=balance.position_kwh - float(use.net_kwh)), now.sites)
-    kept = protected(network, hours, now.network, now.sites, [each.home for each in offers], energy, use)
+    energy = clear(offers, replace(balance, position_kwh=balance.position_kwh - float(use.net_kwh)), sites)
+    kept = protected(
+        network, hours, now.network, sites, [each.home for each in offers], _within_bans(now, hours, energy), use
+    )
     return Action(ByRole(*kept[:3]), kept[3], Use(*kept[4:]))
+
+
+def _unless_held(now: Moment, offers: ByRole[Offers]) -> ByRole[Offers]:
+    if not any(stores.held.any() for stores in now.stores):
+        return offers
+    own = own_energy(now.stores, now.net_load_kwh, self_consumption=True)
+    by_role = zip(now.stores, offers, own, PRIORITY, strict=True)
+    return ByRole(*(o.unless(s.held[:, 0, 0] > 0, Offers.firm(o.home, e, p)) for s, o, e, p in by_role))
+
+
+def _within_bans(now: Moment, hours: float, energies: list[Floats]) -> list[Floats]:
+    """The stores' reach assumes that the roof runs. Curtailment gives way to a ban or an inverter's limit."""
+    (*energy, curtailed), sites, cells = energies, now.sites, now.stores.cycling.devices
+    if not curtailed.any():
+        return energies
+    pv, homes = np.maximum(sites.pv_kwh[:, 0, 0], 0), [stores.devices.home for stores in now.stores]
+    from_grid = np.where(cells.grid_charging, cells.inverter_kw, 0) * hours
+    np.minimum.at(curtailed, cells.home, np.maximum(pv[cells.home] + from_grid - energy[0], 0))
+    # What stores give beyond the home's own use, in place of PV that is curtailed, is taken back from both.
+    home, used = np.concatenate(homes), np.concatenate(energy)
+    given = np.bincount(home, np.maximum(-used, 0), len(sites))
+    beyond = np.clip(-sites.load_kwh[:, 0, 0] - np.bincount(home, used, len(sites)), 0, np.minimum(given, curtailed))
+    beyond *= sites.exports_only_pv
+    kept = 1 - beyond / np.maximum(given, 1e-300)
+    return [*(np.where(e < 0, e * kept[h], e) for e, h in zip(energy, homes, strict=True)), curtailed - beyond]
 
 
 def _recovering(stores: Stores, offers: Offers) -> Offers:

@@ -1,11 +1,13 @@
 """The rules and rates under which one day's energy is paid."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats, Ints, summing
+from optimization.arrays import Floats, Ints, Names, summing
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,17 @@ class Auction:
 
 @dataclass(frozen=True)
 class Period:
-    """A rate that holds on some months, weekdays (Monday is 0) and minutes of the local day."""
+    """Rates that hold on some months, weekdays (Monday is 0) and minutes of the local day. None changes no rate."""
 
-    import_eur_per_kwh: float
+    import_eur_per_kwh: float | None
     months: tuple[int, ...] = tuple(range(1, 13))
     weekdays: tuple[int, ...] = tuple(range(7))
     minutes: tuple[tuple[int, int], ...] = ((0, 1440),)
     """From and until. A span that ends before it begins wraps round midnight."""
     summer_time: bool | None = None
     """If set, the period holds only while the clocks are, or are not, on summer time."""
+    first_day: date | None = None
+    export_eur_per_kwh: float | None = None
 
 
 @dataclass(frozen=True)
@@ -50,21 +54,39 @@ class Tariff:
 
     def rates(self, starts: pd.DatetimeIndex, step_hours: float, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
         """Import and export rates in EUR/kWh, in the shape of the prices. A step of two rates has their mean."""
-        minutes = round(step_hours * 60)
-        clock = (starts.repeat(minutes) + pd.to_timedelta(np.tile(range(minutes), len(starts)), "min")).tz_convert(
-            self.timezone
-        )
-        minute, rate = (clock.hour * 60 + clock.minute).to_numpy(), np.full(len(clock), self.import_eur_per_kwh)
-        summer = np.repeat([bool(start.dst()) for start in starts.tz_convert(self.timezone)], minutes)
+        minutes = round(step_hours * 60) if self.periods else 1
+        rates = np.repeat([[float(self.import_eur_per_kwh)], [self.export_eur_per_kwh]], len(starts) * minutes, 1)
+        if self.periods:
+            local = starts.tz_convert(self.timezone)
+            clock = local.tz_localize(None).repeat(minutes) + pd.to_timedelta(
+                np.tile(range(minutes), len(starts)), "min"
+            )
+            minute, month, weekday = (
+                np.asarray(x) for x in (clock.hour * 60 + clock.minute, clock.month, clock.day_of_week)
+            )
         for period in self.periods:
             inside = np.any([(minute - a) % 1440 < ((b - a) % 1440 or 1440) for a, b in period.minutes], axis=0)
-            inside &= np.isin(clock.month, period.months) & np.isin(clock.day_of_week, period.weekdays)
-            rate[inside & (period.summer_time is None or summer == period.summer_time)] = period.import_eur_per_kwh
-        market = price_eur_per_mwh / 1000
-        return (
-            rate.reshape(-1, minutes).mean(1) + market * self.import_follows_market,
-            self.export_eur_per_kwh + market * self.export_follows_market,
-        )
+            inside &= np.isin(month, period.months) & np.isin(weekday, period.weekdays)
+            if period.summer_time is not None:
+                inside &= np.repeat([bool(start.dst()) == period.summer_time for start in local], minutes)
+            if period.first_day is not None:
+                inside &= clock.to_numpy().astype("datetime64[D]") >= np.datetime64(period.first_day)
+            for rate, own in zip(rates, (period.import_eur_per_kwh, period.export_eur_per_kwh), strict=True):
+                rate[inside] = rate[inside] if own is None else own
+        (imports, exports), market = rates.reshape(2, -1, minutes).mean(2), price_eur_per_mwh / 1000
+        return imports + market * self.import_follows_market, exports + market * self.export_follows_market
+
+
+@dataclass(frozen=True)
+class Charges:
+    """What a home pays on its own meter, beside the energy."""
+
+    fees: Tariff
+    """Both of its rates are paid by the home."""
+    vat: float = 0.0
+    """On imports only: this share of the fee and of the energy's price."""
+    peak_eur_per_kw_month: float = 0.0
+    peak_floor_kw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +100,40 @@ class Terms:
     planning_long_eur_per_mwh: Floats | float = 30.0
     fee_eur_per_kwh: float = 0.0
     unserved_eur_per_kwh: float = 1.0
+    charges: Mapping[str, Charges] = field(default_factory=dict)
+    """By name. A home with none of them pays `fee_eur_per_kwh` on its imports."""
+    timezone: str = "UTC"
+    """The homes' clock, on which a month begins."""
+    notices: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """`import_limit_kw` and `export_limit_kw` by start and home, `out_of_service` and `held` by start and device."""
+
+    @property
+    def months(self) -> Ints:
+        local = self.starts.tz_convert(self.timezone)
+        return np.asarray(12 * local.year + local.month - 1)
+
+    def fees(self, names: Names, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
+        """What homes with these charges pay on a kWh in, with its VAT, and on a kWh out: [home, step or 1]."""
+        if not self.charges:
+            return np.full((len(names), 1), self.fee_eur_per_kwh), np.zeros((len(names), 1))
+        energy: Floats = price_eur_per_mwh / 1000
+        if isinstance(self.trade, Tariff):
+            energy = self.trade.rates(starts, self.step_hours, price_eur_per_mwh)[0]
+        fees = []
+        for charges in self.charges.values():
+            on_import, on_export = charges.fees.rates(starts, self.step_hours, 0 * energy)
+            fees.append((on_import + charges.vat * (on_import + energy), on_export))
+        by_home = np.array([*fees, (self.fee_eur_per_kwh + 0 * energy, 0 * energy)])[self._tables(names)]
+        return by_home[:, 0], by_home[:, 1]
+
+    def peak_charges(self, names: Names) -> tuple[Floats, Floats]:
+        """[home]: the price of a kW of the month's peak, and the peak that is free."""
+        tables = [(charges.peak_eur_per_kw_month, charges.peak_floor_kw) for charges in self.charges.values()]
+        by_home = np.array([*tables, (0.0, 0.0)])[self._tables(names)]
+        return by_home[:, 0], by_home[:, 1]
+
+    def _tables(self, names: Names) -> Ints:
+        return pd.Index(list(self.charges), dtype=object).get_indexer(pd.Index(names, dtype=object))
 
     @property
     def steps_per_product(self) -> int:
@@ -96,8 +152,7 @@ class Terms:
     def planning_prices(self, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
         """Short and long prices in EUR/kWh from the day's first step on. Past midnight a new bid can meet any plan."""
         if isinstance(self.trade, Tariff):
-            imports, exports = self.trade.rates(starts, self.step_hours, price_eur_per_mwh)
-            return imports, np.minimum(exports, imports)
+            return self.trade.rates(starts, self.step_hours, price_eur_per_mwh)
         premium, discount = np.zeros((2, len(starts)))
         premium[: len(self.starts)] = self.planning_short_eur_per_mwh
         discount[: len(self.starts)] = self.planning_long_eur_per_mwh

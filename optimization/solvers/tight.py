@@ -1,5 +1,7 @@
 """Which homes need a place of their own in a solver. All others just see the portfolio's price."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from optimization.arrays import Flags, Floats, cut, summing
@@ -31,10 +33,21 @@ def power_kwh(groups: ByRole[Stores], homes: int) -> tuple[Floats, Floats]:
     return totals[0], totals[1]
 
 
+def within_reach(sites: Sites, groups: ByRole[Stores]) -> Sites:
+    """The same sites with finite limits. Under a premium the bound rests on them, so there they are drawn in fully."""
+    imports, exports = (np.maximum(most, 0)[:, None] for most in reach_kwh(sites, groups))
+    spare = np.where(sites.has_premium, 1e-4, imports + exports + 1)
+    imports, exports = (
+        np.minimum(sites.import_limit_kwh, imports + spare),
+        np.minimum(sites.export_limit_kwh, exports + spare),
+    )
+    return replace(sites, import_limit_kwh=imports, export_limit_kwh=exports)
+
+
 def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
-    """The homes whose own flow matters, because it is charged for or can reach a limit."""
+    """The homes whose own flow matters, because it is charged for, or can reach a limit or a ban."""
     if sites is None:
         return np.zeros(max(int(stores.devices.home.max(initial=0)) for stores in groups) + 1, bool)
     imports, exports = reach_kwh(sites, groups)
     binds = (imports > sites.import_limit_kwh[:, 0]) | (exports > sites.export_limit_kwh[:, 0])
-    return binds.any(1) | sites.is_charged
+    return binds.any(1) | sites.is_charged | sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)

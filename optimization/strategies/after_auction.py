@@ -5,7 +5,7 @@ from dataclasses import asdict, fields, replace
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats
+from optimization.arrays import Floats, summing
 from optimization.delivery import rules
 from optimization.delivery.correction import correction, unseen_kwh
 from optimization.delivery.correction.guide import Guide
@@ -19,6 +19,7 @@ from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.interface import Options, Plan, Situation
 
 PRICE_OUTCOMES = 5
+PEAK_QUANTILE = 0.5
 SURPRISE_KEPT = 0.5
 """The share of a day's price surprise that is expected again at the same time on the next day."""
 
@@ -55,10 +56,15 @@ def _guide(problem: Problem, solution: Solution, plan: Plan) -> Guide:
         weight @ np.broadcast_to(x, (len(drawn), *problem.shape))
         for x in (drawn.draw_kwh, drawn.gain, drawn.reserve_kwh)
     )
+    shadow, fee = _outcomes(solution.shadow_price, weight), _expected_fees(problem, solution)[None]
+    peak, staying = _peaks(problem, solution)
     return Guide(
-        _outcomes(solution.shadow_price, weight),
-        _expected_fees(problem, solution),
+        shadow,
+        fee,
         np.maximum(sites.import_limit_kwh[:, 0] - np.maximum(busy, 0) - heating, 0),
+        peak,
+        sites.peak_eur_per_kwh,
+        staying,
         cycling.past_kwh,
         plan.level_kwh[cycling.device],
         draw,
@@ -67,6 +73,20 @@ def _guide(problem: Problem, solution: Solution, plan: Plan) -> Guide:
         weight @ problem.market.net_load_kwh,
         np.r_[cycling.worth_eur_per_kwh, drawn.worth_eur_per_kwh],
     )
+
+
+def _peaks(problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
+    """The peak that each home reaches in at least half of the scenarios, and its mean flow without its visitors."""
+    sites, schedule, weight = problem.sites, solution.schedule, problem.market.probability
+    assert sites is not None
+    charged, staying = sites.peak_eur_per_kwh > 0, np.zeros((len(sites), problem.shape[1]))
+    highest = np.zeros((len(weight), len(sites)))
+    for scenario in range(len(weight) if charged.any() else 0):
+        flow = home_flows(problem, schedule, scenario)[1][:, 0]
+        home, visiting = problem.stores.visiting.in_scenario(schedule.energy_kwh.visiting, scenario)
+        highest[scenario] = flow.max(1)
+        staying += weight[scenario] * (flow - summing(home, len(sites)) @ visiting)
+    return np.where(charged, np.quantile(highest, PEAK_QUANTILE, axis=0), np.inf), staying
 
 
 def _outcomes(price: Floats, probability: Floats) -> Floats:

@@ -5,32 +5,32 @@ from functools import partial
 import numpy as np
 
 from optimization.arrays import cut, summing
-from optimization.conditions import sites_of
+from optimization.conditions import sites_of, stores_of
 from optimization.delivery import rules
 from optimization.delivery.step import Policy
 from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Terms
+from optimization.own_rules import covering_through
 from optimization.replay import idle_schedule
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
 
 
 def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan, np.ndarray]:
-    """The devices' mean path under the rules, and each home's median net load, [home, step of the day]."""
+    """The devices' mean path under the rules, and each home's median net load less forced curtailment, by step."""
     fleet, terms, day = situation.fleet, situation.terms, len(situation.terms.starts)
-    problem = formulate(situation, situation.outlook.scenarios("joint"), on_arrival=True)
+    problem = formulate(situation, situation.outlook.scenarios("joint"), on_arrival=True, as_held=False)
     plan = mean_plan(situation, problem, idle_schedule(problem))
-    median = cut(sites_of(fleet, terms, situation.outlook.scenarios("median")), slice(day))
+    expected = situation.outlook.scenarios("median")
+    median = cut(sites_of(fleet, terms, expected), slice(day))
     net, stores = median.net_kwh[:, 0].astype(float), problem.stores.cycling
+    rows, used = stores.device, summing(fleet.devices.home, len(net))
     if self_consumption:
-        rows, level = stores.device, situation.start.residents.level_kwh[stores.device]
         plan.energy_kwh[rows] = 0
-        demand = net + summing(fleet.devices.home, len(net)) @ plan.energy_kwh
-        for step in range(day):
-            now = cut(stores, step, 0).at(level)
-            plan.energy_kwh[rows, step] = energy = rules.covering(now, demand[:, step])
-            plan.level_kwh[rows, step] = level = level + now.stored(energy)
+        sunlit = stores_of(fleet, terms, situation.start, expected).cycling
+        plan.energy_kwh[rows], plan.level_kwh[rows] = covering_through(sunlit, net + used @ plan.energy_kwh)
+    net += np.clip(-median.export_limit_kwh[:, 0] - net - used @ plan.energy_kwh, 0, median.curtailable_kwh[:, 0])
     return plan, net
 
 

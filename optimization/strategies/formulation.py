@@ -12,7 +12,8 @@ from optimization.conditions import shared_draws, sites_of, stores_of
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.market.curves import on_ticks, price_classes
-from optimization.market.terms import Auction, Tariff
+from optimization.market.terms import Auction, Tariff, Terms
+from optimization.own_rules import without_held
 from optimization.problem import Market, Problem, Risk, Schedule
 from optimization.sites import Sites
 from optimization.stores import EVERY_SCENARIO, Stores
@@ -20,6 +21,8 @@ from optimization.strategies.interface import Options, Plan, Situation
 
 CURVE_DEVIATION = 0.3
 """A curve steps only at zero where the price deviates by less than this share of the imbalance premium."""
+PEAK_DAYS = 4.0
+"""One plan is charged for as many days of a higher peak as this."""
 
 
 def as_planned(fleet: Fleet, options: Options) -> Fleet:
@@ -29,15 +32,25 @@ def as_planned(fleet: Fleet, options: Options) -> Fleet:
 
 
 def formulate(
-    situation: Situation, scenarios: Scenarios, *, position_kwh: Floats | None = None, on_arrival: bool = False
+    situation: Situation,
+    scenarios: Scenarios,
+    *,
+    position_kwh: Floats | None = None,
+    on_arrival: bool = False,
+    as_held: bool = True,
 ) -> Problem:
     """The problem of the bid, or with a position that of the plan after the auction.
 
     With `on_arrival`, cars that come before midnight are taken to charge at once, and otherwise when it is cheapest.
+    Without `as_held`, stores that their owners hold are left in, for a plan in which all follow their own rules.
     """
     fleet, terms, options = as_planned(situation.fleet, situation.options), situation.terms, situation.options
     cycling, drawn, visiting = stores_of(fleet, terms, situation.start, scenarios)
-    sites = sites_of(fleet, terms, scenarios)
+    sites = sites_of(fleet, terms, scenarios, situation.start.peaks)
+    sites = replace(sites, peak_eur_per_kwh=sites.peak_eur_per_kwh * _share_of_peak_price(terms))
+    visiting = _within_horizon(situation, scenarios, visiting, on_arrival=on_arrival)
+    if as_held:
+        sites, (cycling, drawn, visiting) = without_held(sites, ByRole(cycling, drawn, visiting))
     sites = replace(sites, load_kwh=np.asarray(sites.load_kwh, np.float32), pv_kwh=np.asarray(sites.pv_kwh, np.float32))
     market = _market(situation, scenarios, sites, position_kwh)
     worth = _end_worth(situation, market, sites)
@@ -46,9 +59,30 @@ def formulate(
     cycling, drawn = (
         replace(s, worth_eur_per_kwh=worth[s.devices.home] * s.devices.stock_share) for s in (cycling, drawn)
     )
-    stores = ByRole(cycling, drawn, _within_horizon(situation, scenarios, visiting, on_arrival=on_arrival))
+    stores = ByRole(cycling, drawn, visiting)
     risk = Risk(options.risk_weight, options.risk_level)
     return Problem(terms.step_hours, market, stores, sites, unserved_eur_per_kwh=terms.unserved_eur_per_kwh, risk=risk)
+
+
+def by_steps(problem: Problem) -> Problem:
+    """For methods that need a cost that is convex and adds up over the steps: no peak charge, and no gain by export."""
+    market, sites = problem.market, problem.sites
+    assert sites is not None
+    on_export = np.maximum(sites.export_fee_eur_per_kwh, -sites.import_fee_eur_per_kwh)
+    sites = replace(sites, export_fee_eur_per_kwh=on_export, peak_eur_per_kwh=np.zeros(len(sites)))
+    return replace(problem, market=replace(market, long=np.minimum(market.long, market.short)), sites=sites)
+
+
+def left_to_the_plan(situation: Situation) -> tuple[str, ...]:
+    """A note for the bids that are made `by_steps`."""
+    has_peaks = bool(situation.terms.peak_charges(situation.fleet.homes.charges)[0].any())
+    return ("This method's bid has no place for a peak charge. The plan after the auction has.",) * has_peaks
+
+
+def _share_of_peak_price(terms: Terms) -> float:
+    """A higher peak serves every day that is left of the month, so one plan is charged only its share of the price."""
+    middle = terms.starts[len(terms.starts) // 2].tz_convert(terms.timezone)
+    return min(PEAK_DAYS / (middle.days_in_month - middle.day + 1), 1.0)
 
 
 def _end_worth(situation: Situation, market: Market, sites: Sites) -> Floats:
@@ -76,7 +110,7 @@ def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_k
         gives, takes = fleet.devices.discharge_kw.sum(), fleet.devices.charge_kw.sum()
         limits = -fleet.homes.export_limit_kw.sum() * hours, fleet.homes.import_limit_kw.sum() * hours
         least[:day] = terms.by_product(np.clip(net.min(0) - gives * hours, *limits))[:day]
-        most[:day] = terms.by_product(np.clip(scenarios.load_kwh.max(0) + takes * hours, *limits))[:day]
+        most[:day] = terms.by_product(np.clip(sites.load_kwh.sum(0, dtype=float).max(0) + takes * hours, *limits))[:day]
     starts_product = (np.arange(steps) % terms.steps_per_product == 0) | (np.arange(steps) >= day)
     short, long = terms.planning_prices(scenarios.starts, price)
     probability = np.asarray(scenarios.probability, float)
@@ -117,6 +151,11 @@ def reserves_kwh(past_draw_kwh: Floats, heat_kwh: Floats, quantile: float, reach
 def _within_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores, *, on_arrival: bool) -> Stores:
     """What a car would take before or after the horizon is left to then."""
     terms, eve, steps = situation.terms, situation.eve_price_eur_per_mwh, len(scenarios.starts)
+    due = np.where(sessions.due > np.maximum(sessions.come, 0), np.minimum(sessions.due, sessions.go), sessions.go)
+    if (due < sessions.go).any():
+        sessions = replace(sessions, go=due)
+        until_due = np.minimum(sessions.charge_hours, sessions.timed(terms.step_hours, steps).charge_hours)
+        sessions = replace(sessions, charge_hours=until_due, discharge_hours=until_due)
     cars, seen, hours = sessions.devices, sessions.start_kwh, terms.step_hours
     price = np.r_[eve, scenarios.probability @ scenarios.price_eur_per_mwh]
     if isinstance(terms.trade, Tariff):
@@ -125,6 +164,7 @@ def _within_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores
     price = np.r_[price[: len(eve)], price[len(eve) :][terms.with_another_day(steps)]]
     order = np.arange(len(price)) if on_arrival else np.argsort(price, kind="stable")
     plugged = sessions.plugged(-len(eve), len(price) - len(eve))
+    plugged[:, len(eve) : len(eve) + steps] = sessions.charge_hours[:, 0] / hours
     most = plugged * (cars.charge_kw * cars.charge_efficiency * hours)[:, None]
     charged = first_of(most[:, order], sessions.target_kwh - seen)
     start, target = (seen + charged[:, order < len(eve) + until].sum(1) for until in (0, steps))

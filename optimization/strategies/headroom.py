@@ -35,7 +35,12 @@ def headroom(problem: Problem, schedule: Schedule) -> Headroom:
     least[:], most[:], share = -give, take, (capacity / np.bincount(home, capacity)[home])[:, None]
     for s in range(problem.shape[0] if problem.sites else 0):
         sites, flow = home_flows(problem, others, s)
-        low, high = (share * (limit - flow)[home, 0] for limit in sites.flow_limits_kwh())
+        (low, high), curtailed = sites.flow_limits_kwh(), np.zeros(flow.shape)
+        curtailed[sites.curtailable, 0] = schedule.curtailed_kwh[:, s]
+        sun = np.maximum(sites.pv_kwh, 0) - curtailed
+        low = np.where(sites.exports_only_pv[:, None, None], np.maximum(low, -sun), low)
+        high = np.where(sites.stores_only_pv[:, None, None], np.minimum(high, flow + sun), high)
+        low, high = (share * (limit - flow)[home, 0] for limit in (low, high))
         demand[:, s], least[:, s], most[:, s] = (
             share * flow[home, 0],
             np.clip(low, least[:, s], 0),

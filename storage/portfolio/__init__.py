@@ -19,9 +19,12 @@ class Portfolio:
     tables: Mapping[DeviceKind, pd.DataFrame]
     network: NetworkTables | None = None
     """With a network, `homes` also has `bus_id`."""
+    assumptions: tuple[str, ...] = ()
+    """A line for each file that leaves something about its devices to a default."""
 
     batteries = property(lambda self: self.table("batteries"))
     water_heaters = property(lambda self: self.table("water_heaters"))
+    heat_pumps = property(lambda self: self.table("heat_pumps"))
     evs = property(lambda self: self.table("evs"))
 
     def table(self, file: str) -> pd.DataFrame:

@@ -13,11 +13,19 @@ class Column:
     """A number lies from `low` to `high`, and above `low` if `positive`. Without a default it is required."""
 
     name: str
-    type: Literal["id", "number", "flag", "day"] = "number"
+    type: Literal["id", "number", "flag", "day", "text"] = "number"
     low: float = 0.0
     high: float = math.inf
     positive: bool = False
-    default: float | None = None
+    default: float | Callable[[pd.DataFrame], pd.Series] | None = None
+    """A function gets the columns before this one."""
+    assumed: str = ""
+    """The default in words, if it is a guess about the device. A run then says that it was taken."""
+    alias: str = ""
+    at_most: str = ""
+    """A column before this one."""
+    lenient: bool = False
+    """A user's own column may have a name much like this one, and is then not taken for a misspelling."""
 
     @property
     def required(self) -> bool:
@@ -57,4 +65,5 @@ HOMES = (
     Column("pv_curtailable", "flag"),
     Column("joins_on", "day"),
     Column("leaves_on", "day"),
+    Column("charges", "text", lenient=True),
 )

@@ -24,11 +24,14 @@ _SUFFIXES = (".csv", ".xlsx", ".parquet")
 _LOADED = Cache(32 << 20)
 
 
-def load_portfolio(folder: Path, kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS) -> Portfolio:
+def load_portfolio(
+    folder: Path, kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS, charges: tuple[str, ...] = ()
+) -> Portfolio:
+    """`charges` are the names that homes.csv may use in its column of that name."""
     paths = _find(folder, ["homes", *(kind.file for kind in kinds)])
     loaded = _LOADED.get(
-        (kinds, *(signature(path) for path in paths.values())),
-        lambda: _load(folder, paths, kinds),
+        (kinds, charges, *(signature(path) for path in paths.values())),
+        lambda: _load(folder, paths, kinds, charges),
         lambda loaded: sum(int(table.memory_usage().sum()) for table in (loaded.homes, *loaded.tables.values())),
     )
     return replace(
@@ -59,59 +62,69 @@ def _find(folder: Path, files: list[str]) -> dict[str, Path]:
     return paths
 
 
-def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...]) -> Portfolio:
+def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...], charges: tuple[str, ...]) -> Portfolio:
     homes = _read(paths["homes"], HOMES + (BUS,) * ("buses" in paths))
-    _check_homes(paths["homes"], homes)
-    tables, taken, network = {}, list[str](), None
+    _check_homes(paths["homes"], homes, charges)
+    tables, taken, network, assumptions = {}, list[str](), None, list[str]()
     for kind in kinds:
-        devices = _read(paths.get(kind.file), kind.columns)
+        devices = _read(paths.get(kind.file), kind.columns, assumptions)
         _check_devices(paths.get(kind.file, folder), devices, homes, taken)
         tables[kind], taken = devices.drop(columns="line"), [*taken, *devices.device_id]
     if "buses" in paths:
         parts = {name: _read(paths.get(name), columns) for name, columns in NETWORK_FILES.items()}
         check_network(paths, parts | {"homes": homes}, taken)
         network = NetworkTables(*(table.drop(columns="line") for table in parts.values()))
-    return Portfolio(homes.drop(columns="line"), tables, network)
+    return Portfolio(homes.drop(columns="line"), tables, network, tuple(assumptions))
 
 
 def _plain(name: object) -> str:
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
-def _read(path: Path | None, columns: tuple[Column, ...]) -> pd.DataFrame:
+def _read(path: Path | None, columns: tuple[Column, ...], assumptions: list[str] | None = None) -> pd.DataFrame:
+    """Adds a line to `assumptions` if it takes defaults that are guesses."""
     names = [column.name for column in columns]
     blank = path is None or (path.stat().st_size < 8 and not path.read_bytes().strip(b"\xef\xbb\xbf \r\n"))
     table = pd.DataFrame(columns=[*names, "line"]) if path is None or blank else read_table(path)
     table = table.rename(columns=_plain).reset_index(drop=True)
     if table.columns.has_duplicates:
         raise InputError(f"{path}: the column {table.columns[table.columns.duplicated()][0]} is there twice. Keep one.")
+    table = table.rename(columns={c.alias: c.name for c in columns if c.alias and c.name not in table})
     extra = [name for name in table.columns if name not in (*names, "line")]
     for column in columns:
         if column.name in table:
             continue
         # Columns of the user's own are welcome, but a misspelt one must not fall back on its default.
-        if typed := next((name for name in extra if _is_misspelling(name, column.name)), None):
+        if typed := next((name for name in extra if _is_misspelling(name, column)), None):
             raise InputError(f"{path}: {typed} is not a column. Did you mean {column.name}?")
         if column.required:
             raise InputError(f"{path}: the column {column.name} is missing. Add it.")
-    return pd.DataFrame({column.name: _parse(path, table, column) for column in columns} | {"line": table.line})
+    parsed, guesses = table[["line"]].copy(), []
+    for column in columns:
+        text = table.get(column.name, pd.Series("", table.index)).astype("str").fillna("").str.strip()
+        parsed[column.name] = _parse(path, table, text, column, parsed)
+        if column.assumed and (count := int((text == "").sum())):
+            guesses.append(f"{column.name} {column.assumed}" + f" ({count} of {len(text)})" * (count < len(text)))
+    if guesses and path and assumptions is not None:
+        assumptions.append(f"{path.name} takes these defaults: {', '.join(guesses)}.")
+    return parsed[[*names, "line"]]
 
 
-def _is_misspelling(typed: str, name: str) -> bool:
-    return SequenceMatcher(None, typed, name).ratio() >= 0.8 or name.startswith(f"{typed}_")
+def _is_misspelling(typed: str, column: Column) -> bool:
+    likeness = SequenceMatcher(None, typed, column.name).ratio()
+    return likeness >= 0.9 if column.lenient else likeness >= 0.8 or column.name.startswith(f"{typed}_")
 
 
-def _parse(path: Path | None, table: pd.DataFrame, column: Column) -> pd.Series:
+def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame) -> pd.Series:
     name = column.name
-    text = table.get(name, pd.Series("", table.index)).astype("str").fillna("").str.strip()
     if column.required:
         refuse(path, table, text == "", lambda row: f"{name} is empty. Fill it in.")
-    if column.type == "id":
+    if column.type in ("id", "text"):
         return text
     if column.type == "flag":
         words = text.str.lower()
         refuse(path, table, ~words.isin(_YES + _NO), lambda row: f'{name} is "{row[name]}". Write true or false.')
-        return words.isin(_YES)
+        return words.isin(_YES) | ((text == "") & bool(column.default))
     if column.type == "day":
         iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
         days = pd.to_datetime(iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True), format="%Y-%m-%d", errors="coerce")
@@ -119,16 +132,18 @@ def _parse(path: Path | None, table: pd.DataFrame, column: Column) -> pd.Series:
         return days.astype("datetime64[us]")
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
     if column.default is not None:
-        numbers = numbers.mask(text == "", column.default)
+        numbers = numbers.mask(text == "", column.default(earlier) if callable(column.default) else column.default)
     unreadable = ~np.isfinite(numbers) & (text != "")
     refuse(path, table, unreadable, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
     outside = (numbers < column.low) | (numbers > column.high) | (column.positive & (numbers == column.low))
     hint = " Write a share, such as 0.95 for 95 %." if column.high <= 1 else ""
     refuse(path, table, outside, lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}")
+    if other := column.at_most:
+        refuse(path, table, numbers > earlier[other], lambda row: f"{name} is above {other}. Correct one of them.")
     return numbers
 
 
-def _check_homes(path: Path, homes: pd.DataFrame) -> None:
+def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> None:
     if homes.empty:
         raise InputError(f"{path} lists no home. Add a row for each home.")
     refuse(path, homes, homes.home_id.duplicated(), lambda row: f'home "{row.home_id}" is listed twice. Keep one row.')
@@ -137,6 +152,12 @@ def _check_homes(path: Path, homes: pd.DataFrame) -> None:
         homes,
         homes.leaves_on <= homes.joins_on,
         lambda row: f'home "{row.home_id}" has a leaves_on that is not after its joins_on. Correct one of them.',
+    )
+    refuse(
+        path,
+        homes,
+        ~homes.charges.isin(["", *charges]),
+        lambda row: f'charges is "{row.charges}", but flexbid.toml has no [charges.{row.charges}]. Add that table.',
     )
 
 

@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from storage.settings.availability import Availability
+from storage.settings.charges import Charges
 from storage.settings.extensions import Extensions
 from storage.settings.files import Files
 from storage.settings.forecast import Forecast
@@ -26,6 +27,7 @@ class Settings(Section):
     planning: Planning = Planning.model_validate({})
     strategies: dict[str, Variant] = Field(default_factory=dict)
     tariff: Tariff | None = None
+    charges: dict[str, Charges] = Field(default_factory=dict)
     forecast: Forecast = Forecast.model_validate({})
     operations: Operations = Operations.model_validate({})
     services: Services = Services.model_validate({})

@@ -1,6 +1,7 @@
 """`[tariff]`: a site that pays a tariff and does not trade."""
 
 import re
+from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
@@ -20,14 +21,14 @@ def minutes_of(span: str) -> tuple[int, int]:
     return edges[0], edges[1]
 
 
-class Period(Section):
-    """A rate for part of the calendar, on the site's clock. A later period overrides an earlier one."""
+class Times(Section):
+    """A part of the calendar, on the site's clock. A later period overrides an earlier one."""
 
-    import_eur_per_kwh: float
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
     weekdays: tuple[Weekday, ...] | None = None
     hours: tuple[str, ...] = Field(("00:00-24:00",), min_length=1)
     summer_time: bool | None = None
+    first_day: date | None = None
 
     @field_validator("hours")
     @classmethod
@@ -35,6 +36,13 @@ class Period(Section):
         for span in spans:
             minutes_of(span)
         return spans
+
+
+class Period(Times):
+    """Other rates for part of the calendar."""
+
+    import_eur_per_kwh: float
+    export_eur_per_kwh: float | None = None
 
 
 class Tariff(Section):

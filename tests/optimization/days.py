@@ -46,11 +46,18 @@ def joined(*parts):
     return Devices(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
 
 
-def fleet(*, homes=1, limit=17, curtailable=False, batteries=None, tanks=None, evs=None, charged=5, heated=6):
+def fleet(
+    *, homes=1, limit=17, curtailable=False, batteries=None, tanks=None, evs=None, charged=5, heated=6, charges=""
+):
     kinds = (batteries, {"initial_kwh": charged}), (tanks, {"initial_kwh": heated}), (evs, {"visits": True})
     devices = joined(*(Devices.of(**vars(kind) | own) for kind, own in kinds if kind))
     limits = np.zeros(homes) + limit
-    return Fleet(Homes(names("home", homes), limits, limits, np.zeros(homes, bool) | curtailable), devices)
+    return Fleet(
+        Homes(
+            names("home", homes), limits, limits, np.zeros(homes, bool) | curtailable, np.full(homes, charges, object)
+        ),
+        devices,
+    )
 
 
 def with_devices(fleet, **columns):

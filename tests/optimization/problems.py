@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import series, take
+from optimization.arrays import take
 from optimization.devices import ByRole, Devices
 from optimization.problem import Market, Problem, Risk
 from optimization.sites import Sites
@@ -54,10 +54,11 @@ def sessions_of(cars, hours, scenario, plugged, start, target):
     )
 
 
-def sites_of(load, pv, limits_kwh, curtailable, fee=0.0, export_fee=0.0):
+def sites_of(load, pv, limits_kwh, curtailable, fee=0.0, export_fee=0.0, **others):
     """Load and PV are [home, scenario, step]."""
-    rules = (series(values, len(load)) for values in (*limits_kwh, fee, export_fee))
-    return Sites(np.zeros(len(load), bool) | curtailable, load.astype(np.float32), pv.astype(np.float32), *rules)
+    limits = dict(zip(("import_limit_kwh", "export_limit_kwh"), limits_kwh, strict=True))
+    fees = {"import_fee_eur_per_kwh": fee, "export_fee_eur_per_kwh": export_fee}
+    return Sites.of(load.astype(np.float32), pv.astype(np.float32), curtailable=curtailable, **limits, **fees, **others)
 
 
 def with_worth(problem, worth):

@@ -12,9 +12,14 @@ class Guide:
     shadow_price: Floats
     """[outcome, step]: equally likely costs of one more kWh."""
     fee: Floats
-    """[home, step]: the fee that one more kWh is expected to pay."""
+    """[outcome or 1, home, step]: what the home's own bill and limits add to each of them."""
     headroom_kwh: Floats
     """[home, step]: what its visitors can count on below the import limit."""
+    peak_kwh: Floats
+    """[home]: the highest flow that the plan accepts. Infinite with no peak charge."""
+    peak_eur_per_kwh: Floats
+    staying_kwh: Floats
+    """[home, step]: the expected flow without its visitors."""
     past_kwh: Floats
     """[cycling store, point]: the turning points that the plan began with."""
     level_kwh: Floats
@@ -34,4 +39,4 @@ class Guide:
 
     def prices(self, home: Ints, step: int) -> Floats:
         """[outcome, device, 1]: what a kWh costs in each device's home."""
-        return (self.shadow_price[:, step, None] + self.fee[home, step])[..., None]
+        return (self.shadow_price[:, step, None] + self.fee[:, home, step])[..., None]

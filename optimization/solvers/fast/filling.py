@@ -4,10 +4,12 @@ import numpy as np
 
 from optimization.arrays import Floats, Ints, cut, take
 from optimization.problem import Problem
+from optimization.sites import RELIEF_EUR_PER_KWH
 from optimization.solvers.fast.kernels.lanes import LANES
 from optimization.solvers.fast.kernels.tables import HARD, HOME_ROWS, SEGMENT_ROWS, STORE_ROWS, TERM_ROWS, Store, Tables
 from optimization.solvers.fast.layout import Layout, aligned_zeros
 from optimization.solvers.fast.rows import Rows
+from optimization.solvers.tight import within_reach
 from optimization.stores import RESERVE_EUR_PER_KWH_HOUR
 
 EMPTY_LANE = np.zeros(STORE_ROWS)
@@ -18,8 +20,8 @@ EMPTY_LANE[
 EMPTY_LANE[[Store.FLOW_COMPLIANCE, Store.END_COMPLIANCE, Store.DECAY]] = 1e-6, 1e-6, (3 - 5**0.5) / 2
 
 
-def exact_tables(problem: Problem, stores: Rows, layout: Layout, table: Floats, far_kwh: float) -> Tables:
-    """The tables for plans and bounds, as yet without segments. No flow can reach `far_kwh`."""
+def exact_tables(problem: Problem, stores: Rows, layout: Layout, table: Floats) -> Tables:
+    """The tables for plans and bounds, as yet without segments."""
     steps, blocks = problem.shape[1], layout.blocks.copy()
     parts, rows = [np.zeros((steps, LANES)), np.ones((steps, LANES))], 2 * steps
     blocks["rise"] = blocks["fall"] = blocks["dear"] = steps
@@ -46,27 +48,29 @@ def exact_tables(problem: Problem, stores: Rows, layout: Layout, table: Floats, 
         layout.packed(table, EMPTY_LANE),
         np.zeros((len(layout.member), 0, SEGMENT_ROWS, LANES)),
         np.concatenate(parts),
-        *_homes(problem, layout.connected, far_kwh),
+        *_homes(problem, layout.connected),
         layout.group_count,
+        RELIEF_EUR_PER_KWH,
         float(min(problem.unserved_eur_per_kwh, HARD)),
         RESERVE_EUR_PER_KWH_HOUR * problem.step_hours,
     )
 
 
-def _homes(problem: Problem, connected: Ints, far_kwh: float) -> tuple[Floats, Floats, Floats, Floats]:
+def _homes(problem: Problem, connected: Ints) -> tuple[Floats, Floats, Floats, Floats]:
     (scenarios, steps), count = problem.shape, len(connected)
     homes, terms, pool_fee = np.zeros((HOME_ROWS, count)), np.zeros((steps, TERM_ROWS, count)), np.zeros(problem.shape)
     own = aligned_zeros((scenarios, -(-count // LANES), steps, 2), np.float32)
-    for scenario in range(scenarios if count else 0):
-        assert problem.sites is not None
-        sites = take(cut(problem.sites, scenarios=scenario), connected)
+    if problem.sites is None or not count:
+        return _by_eights(homes), _by_eights(terms), own, pool_fee
+    finite = within_reach(problem.sites, problem.stores)
+    for scenario in range(scenarios):
+        sites = take(cut(finite, scenarios=scenario), connected)
         own[scenario] = _by_eights(np.hstack([sites.net_kwh, sites.pv_kwh]).T)
-        on_import, on_export = sites.import_fee_eur_per_kwh, sites.export_fee_eur_per_kwh
-        pooled = sites.curtailable[:, None, None] & (on_export == 0) & (on_import >= 0)
-        pool_fee[scenario] = np.where(pooled, on_import, HARD).min(0)
-    if count:
-        limits = (np.minimum(limit, far_kwh) for limit in (sites.import_limit_kwh, sites.export_limit_kwh))
-        terms[:], homes[0] = np.hstack(np.broadcast_arrays(*limits, on_import, on_export)).T, sites.curtailable
+    on_import, on_export = sites.import_fee_eur_per_kwh, sites.export_fee_eur_per_kwh
+    pooled = sites.curtailable[:, None, None] & (on_export == 0) & (on_import >= 0)
+    pool_fee[:] = np.where(pooled, on_import, HARD).min(0)
+    terms[:] = np.hstack(np.broadcast_arrays(sites.import_limit_kwh, sites.export_limit_kwh, on_import, on_export)).T
+    homes[:] = sites.curtailable, sites.exports_only_pv, sites.stores_only_pv, sites.peak_eur_per_kwh, sites.peak_kwh
     return _by_eights(homes), _by_eights(terms), own, pool_fee
 
 

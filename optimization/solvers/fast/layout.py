@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints
+from optimization.arrays import Flags, Floats, Ints
 from optimization.devices import ByRole
 from optimization.solvers.fast.kernels.lanes import LANES
 from optimization.solvers.fast.kernels.tables import BLOCK, FLOWS, FROM_ANY, GROUPS_IN_UNIT, PLAIN
@@ -55,13 +55,13 @@ def _ranks(key: Ints, *ties: Ints) -> Ints:
     return rank
 
 
-def arrange(stores: Rows, connected: Ints, scenarios: int) -> Layout:
+def arrange(stores: Rows, connected: Ints, has_peak: Flags, scenarios: int) -> Layout:
     homes = max(stores.home.max(initial=0), connected.max(initial=0)) + 1
     family = (stores.scenario + 1) * 4 + stores.kind
-    # Homes with the same kinds of store go side by side, so that few lanes are empty.
+    # Homes with the same kinds of store and bill go side by side, so that few lanes are empty.
     session = stores.scenario != EVERY_SCENARIO
     traits = (~session & (stores.kind == PLAIN), session, ~session & (stores.kind != PLAIN), stores.kind == FROM_ANY)
-    connected = connected[np.lexsort([np.isin(connected, stores.home[trait]) for trait in traits])]
+    connected = connected[np.lexsort([*(np.isin(connected, stores.home[trait]) for trait in traits), has_peak])]
     place = np.full(homes, -1)
     place[connected] = np.arange(len(connected))
     place, home_groups = place[stores.home], -(-len(connected) // LANES)

@@ -26,6 +26,7 @@ def solve(problem: Problem, stop: Stop) -> Solution:
     """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none."""
     deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
     idle, splitting, weights = idle_cost(problem), Splitting(problem), Weights(problem)
+    concave = bool(problem.sites and problem.sites.has_premium.any())
     best: Plan | None = None
     bound, check, note, gaps = -np.inf, FIRST_CHECK, "", []
     with team(splitting.state_rows, splitting.units, splitting.work_rows) as workers:
@@ -45,7 +46,7 @@ def solve(problem: Problem, stop: Stop) -> Solution:
                 if gap <= allowed:
                     break
                 gaps.append((rounds, gap))
-                note = _reason_to_stop(gaps, stop, late)
+                note = _reason_to_stop(gaps, stop, late, concave)
                 # The estimate misses a wide segment that the past has filled in part. A slow gap gives that away.
                 slow = splitting.segments < SEGMENTS_ON_SUSPICION and _stalls(gaps, 0.7)
                 if not note and (slow or coarse > max(0.5 * allowed, 0.25 * gap)):
@@ -57,7 +58,8 @@ def solve(problem: Problem, stop: Stop) -> Solution:
             del plans  # Large, and all but the best can go before the next are made.
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    return Solution(splitting.schedule(best), best.cost_eur, bound, idle, splitting.prices, "fast", rounds, note)
+    schedule, markups = splitting.schedule(best), splitting.markups()
+    return Solution(schedule, best.cost_eur, bound, idle, splitting.prices, "fast", rounds, note, markups)
 
 
 def _next_check(rounds: int, gap_eur: float, allowed_eur: float, lasting_eur: float) -> int:
@@ -73,12 +75,14 @@ def _stalls(gaps_eur: list[tuple[int, float]], share: float) -> bool:
     return bool(earlier) and gap > share * earlier[-1]
 
 
-def _reason_to_stop(gaps_eur: list[tuple[int, float]], stop: Stop, late: bool) -> str:
+def _reason_to_stop(gaps_eur: list[tuple[int, float]], stop: Stop, late: bool, concave: bool) -> str:
     rounds = gaps_eur[-1][0]
     if late:
         return "The solver stopped at its time limit."
     if rounds >= stop.rounds:
         return f"The solver stopped at its limit of {stop.rounds} rounds."
+    if concave and rounds >= 200 and _stalls(gaps_eur, 0.9):
+        return "A premium above the import fee makes the cost concave, so the bound stays far below the plan."
     if rounds >= 500 and _stalls(gaps_eur, 0.9):
         return "The solver stopped because more rounds no longer narrowed the gap."
     return ""

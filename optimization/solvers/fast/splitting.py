@@ -11,6 +11,7 @@ from optimization.replay import risk_weighted
 from optimization.solvers.fast import filling, wear
 from optimization.solvers.fast.auction import Clearing
 from optimization.solvers.fast.kernels.bound import bound
+from optimization.solvers.fast.kernels.homes import markups
 from optimization.solvers.fast.kernels.lanes import LANES
 from optimization.solvers.fast.kernels.plan import curtail, plan
 from optimization.solvers.fast.kernels.start import halve, start
@@ -51,12 +52,11 @@ class Splitting:
     def __init__(self, problem: Problem) -> None:
         self._problem, (scenarios, steps), sites = problem, problem.shape, problem.sites
         stores, tight = gather(problem), tight_homes(sites, problem.stores)
-        layout, prices = arrange(stores, np.flatnonzero(tight), scenarios), price_range(problem)
+        has_peak = sites.peak_eur_per_kwh[tight] > 0 if sites else tight[:0]
+        layout, prices = arrange(stores, np.flatnonzero(tight), has_peak, scenarios), price_range(problem)
         table, self._depth = with_compliances(problem, stores, prices), wear.useful_depth(stores, prices)
-        # No flow can go further than these, so they stand in for limits that are infinite.
         take, give = (float(most.max(1).sum()) for most in power_kwh(problem.stores, len(tight)))
-        own = float(max(sites.load_kwh.max(), -sites.load_kwh.min()) + sites.pv_kwh.max()) if sites else 0.0
-        self._exact = filling.exact_tables(problem, stores, layout, table, 2 * (own + take + give) + 1)
+        self._exact = filling.exact_tables(problem, stores, layout, table)
         self._stores, self._layout = replace(stores, series=stores.series._replace(drawn={}, visiting={})), layout
         self._quick = filling.quick_tables(self._exact)
         self._state = self._divide(FIRST_SEGMENTS)
@@ -140,6 +140,18 @@ class Splitting:
             cost = cost if breaches.max() < BREACH_KWH else np.inf
             found.append(Plan(cost, market + devices, bid, energies, flows, prices, spilled))
         return found
+
+    def markups(self) -> Floats:
+        """[home, scenario, step]: what a kWh costs behind each home's meter, above the portfolio's price."""
+        problem, connected = self._problem, self._layout.connected
+        packed, result = (
+            np.empty_like(self._lines[..., 0, :]),
+            np.zeros((len(problem.sites or ()), *problem.shape), np.float32),
+        )
+        markups(self._quick, self._lines, self.prices, aligned_zeros((4 * problem.shape[1],), np.float32), packed)
+        group, lane = np.divmod(np.arange(len(connected)), LANES)
+        result[connected] = packed[:, group, :, lane]
+        return result
 
     def schedule(self, chosen: Plan) -> Schedule:
         """Unpack a plan. This ends the rounds, since it frees their state to make room."""

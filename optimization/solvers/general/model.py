@@ -12,9 +12,9 @@ from optimization.devices import ByRole
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.problem import Market, Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
-from optimization.solvers.general.sites import Roofs, meters
+from optimization.solvers.general.sites import Meters, Roofs, meters
 from optimization.solvers.general.stores import Lanes, lanes
-from optimization.solvers.tight import tight_homes
+from optimization.solvers.tight import tight_homes, within_reach
 
 SEGMENTS = 12
 """Tangents of the wear curve. More narrow the gap and take longer."""
@@ -30,6 +30,7 @@ class Recourse:
     cost_eur: cp.Expression
     """[scenario]: all but the market's part."""
     constraints: list[cp.Constraint]
+    meters: Meters | None = None
 
     def schedule(self, problem: Problem, bid_kwh: Floats) -> Schedule:
         *energy, curtailed = (
@@ -49,15 +50,16 @@ def recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
     parts = store_lanes(problem, tight, segments)
     flexible, cost = cp.Constant(np.zeros(problem.shape)), cp.Constant(np.zeros(scenarios))
     constraints: list[cp.Constraint] = []
+    homes = None
     if sites:
         parts |= Roofs(sites, tight, scenarios).lanes(sites)
-        fees, constraints = meters(sites, tight, parts.values())
-        cost = cp.sum(fees, axis=1)
+        homes = meters(within_reach(sites, problem.stores), tight, parts)
+        cost, constraints = cp.sum(homes.fees_eur, axis=1) + homes.peaks_eur, homes.constraints
     for part in parts.values():
         by_scenario = summing(part.scenario, scenarios)
         flexible, cost = flexible + by_scenario @ part.energy_kwh, cost + by_scenario @ part.cost_eur
         constraints += part.constraints
-    return Recourse(parts, flexible, cost, constraints)
+    return Recourse(parts, flexible, cost, constraints, homes)
 
 
 def bid_curves(market: Market) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -92,7 +94,9 @@ def minimize(cost: cp.Expression, constraints: list[cp.Constraint], inner: Recou
                 f"(HiGHS: {program.status}). Raise those limits, or price unserved energy."
             )
         values.append(float(program.value))
-        held = [rule for part in inner.parts.values() for rule in part.one_way(len(values) > 1)]
+        held = [
+            rule for part in (*inner.parts.values(), inner.meters) if part for rule in part.one_way(len(values) > 1)
+        ]
         if not held or len(values) > 2:
             return values[0]
         constraints = constraints + held

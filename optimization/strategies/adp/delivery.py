@@ -9,6 +9,7 @@ from optimization.delivery.merit_order import Offers
 from optimization.delivery.step import Moment, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
+from optimization.own_rules import own_energy
 from optimization.strategies.adp.factors import Factors, loss_price, price_terms
 from optimization.strategies.adp.pool import pool_of
 from optimization.strategies.adp.potential import potential
@@ -29,10 +30,7 @@ def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
 
     def ask(moment: Moment) -> Response:
         response, step = rules.uncontrolled(moment, self_consumption=True), moment.step
-        # A firm offer is one block: above rest if the battery is to charge, and below it if not.
-        own_use = response.stores.cycling.least_kwh + response.stores.cycling.block_kwh[:, 0] * (
-            response.stores.cycling.least_kwh == 0
-        )
+        own_use = own_energy(moment.stores, moment.net_load_kwh, self_consumption=True).cycling
         pool = pool_of(packs, moment.stores.cycling.past_kwh)
         least, most = moment.stores.cycling.reach()
         offer = potential(pool, least, own_use, most, loss[step])

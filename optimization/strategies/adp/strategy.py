@@ -63,9 +63,17 @@ def bid(situation: Situation) -> Decision:
         quantity_bid(terms, situation.fleet, found.schedule.bid_kwh[0]),
         _plan(situation, problem, found),
         {"solver": "adp", "rounds": sweeps, "expected_cost_eur": replay(problem, found.schedule).cost_eur},
-        (f"Training ran out of time after {sweeps} of {method.sweeps} sweeps.",) * (sweeps < method.sweeps),
+        (f"Training ran out of time after {sweeps} of {method.sweeps} sweeps.",) * (sweeps < method.sweeps)
+        + _left_out(problem),
         {"flexibility": flexibility_table(found.pool, found.paths._replace(**mean), slopes, terms.starts)},
     )
+
+
+def _left_out(problem: Problem) -> tuple[str, ...]:
+    kinds = sorted({*problem.stores.drawn.devices.kind, *problem.stores.visiting.devices.kind} - {""})
+    notes = [f"adp steers only batteries, so these follow their own rules: {', '.join(kinds)}."] * bool(kinds)
+    peaks = bool(problem.sites and problem.sites.peak_eur_per_kwh.any())
+    return tuple(notes + ["adp does not plan for the peak charge."] * peaks)
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:

@@ -4,11 +4,11 @@ import numpy as np
 
 from optimization.arrays import Floats, Ints, cut
 from optimization.problem import Problem, Schedule
-from optimization.replay import idle_schedule
+from optimization.replay import held_back, idle_schedule
 
 
 def uncontrolled(problem: Problem) -> Schedule:
-    """Within each home's import limit, where draws come first. Batteries rest, and nothing is curtailed or bid."""
+    """Within each home's limits, where draws come first. Batteries rest, and only excess PV is curtailed."""
     (scenarios, steps), sites, schedule = problem.shape, problem.sites, idle_schedule(problem)
     assert sites is not None
     # A connection is one home in one scenario.
@@ -26,7 +26,7 @@ def uncontrolled(problem: Problem) -> Schedule:
                 wanted.shape
             )
             level = np.maximum(rested + now.stored(given), 0)
-    return schedule.with_energy(**energy)
+    return held_back(problem, schedule.with_energy(**energy))
 
 
 def _granted(wanted_kwh: Floats, connection: Ints, free_kwh: Floats) -> Floats:

@@ -11,7 +11,7 @@ from optimization.arrays import Flags, summing
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.network.scheduling import Assets, assets
 from optimization.solvers.general.model import Recourse, bid_curves, store_lanes
-from optimization.solvers.general.sites import meters, used_kwh
+from optimization.solvers.general.sites import used_kwh
 from optimization.solvers.tight import tight_homes
 from optimization.strategies.hull.problem import HullProblem, Pair
 
@@ -80,8 +80,9 @@ def _home_devices(problem: HullProblem) -> Recourse:
         used = cp.Constant(0 * least) + used_kwh(parts.values(), tight, 1)
         constraints += [used >= least, used <= most]
         if homes.is_charged.any():
-            fees, flows = meters(homes, tight, parts.values())
-            cost, constraints = cost + cp.sum(fees), constraints + flows
+            on_import, on_export = homes.import_fee_eur_per_kwh[tight, 0], homes.export_fee_eur_per_kwh[tight, 0]
+            flow = homes.net_kwh[tight, 0] + used
+            cost += cp.sum(cp.multiply(on_import + on_export, cp.pos(flow)) - cp.multiply(on_export, flow))
     return Recourse(parts, cp.Constant(0), cost, constraints)
 
 

@@ -103,8 +103,11 @@ class HullProblem:
         """
         homes, (load, pv) = self.homes, self.home_days_kwh()
         sure = pv[:, 1] * ~(homes.curtailable[:, None] & (self.forecast.market.long < 0))
+        exported = np.minimum(
+            homes.export_limit_kwh[:, 0] - pv[:, 0], np.where(homes.exports_only_pv, 0, np.inf)[:, None]
+        )
         return (
-            np.clip(-homes.export_limit_kwh[:, 0] - load[:, 0] + pv[:, 0], -1e9, 0),
+            np.clip(-exported - load[:, 0], -1e9, 0),
             np.clip(homes.import_limit_kwh[:, 0] - load[:, 1] + sure, 0, 1e9),
         )
 

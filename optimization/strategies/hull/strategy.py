@@ -12,7 +12,7 @@ from optimization.market.terms import Auction, Terms
 from optimization.network.books import asset_table, passed_limits
 from optimization.problem import Problem, Schedule
 from optimization.strategies import after_auction
-from optimization.strategies.formulation import formulate, mean_plan
+from optimization.strategies.formulation import by_steps, formulate, left_to_the_plan, mean_plan
 from optimization.strategies.hull.generation import Outcome, solve
 from optimization.strategies.hull.problem import HullProblem, forecast_by_zone
 from optimization.strategies.hull.sets import Method, days_of, envelope, review
@@ -21,7 +21,7 @@ from optimization.strategies.interface import GENERATED, SHIFTED, Decision, Opti
 
 def hull_problem(situation: Situation, scenarios: Scenarios, method: Method) -> HullProblem:
     """`scenarios` has one scenario, the forecast."""
-    forecast, terms, network = formulate(situation, scenarios), situation.terms, situation.fleet.network
+    forecast, terms, network = by_steps(formulate(situation, scenarios)), situation.terms, situation.fleet.network
     assert forecast.sites is not None
     day, market = len(terms.starts), forecast.market
     days = days_of(situation, method, *(each[:, :day] for each in forecast_by_zone(forecast.sites, network)))
@@ -60,7 +60,7 @@ def decide(situation: Situation, scenarios: Scenarios, method: Method) -> tuple[
     plan = replace(mean_plan(situation, problem.forecast, best.schedule), arrays=arrays)
     bid = quantity_bid(terms, fleet, best.schedule.bid_kwh[0])
     return (
-        Decision(bid, plan, figures, _notes(problem, terms, method, outcome), tables),
+        Decision(bid, plan, figures, _notes(problem, terms, method, outcome) + left_to_the_plan(situation), tables),
         problem.forecast,
         best.schedule,
     )

@@ -80,17 +80,17 @@ def _flows(
     problem: RobustProblem, parts: dict[str, Lanes], roofs: Roofs, tight: Flags, path: int
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
     """The metered energy and the fees, each [side, step], and the limits of the tight homes on every side."""
-    acting, metered, fees, limits = [], [], [], []
+    acting, metered, fees, limits = {}, [], [], []
     for name, part in parts.items():
         rows = np.flatnonzero(part.scenario == path * (name == "drawn"))
-        acting.append(replace(part, home=part.home[rows], scenario=0 * rows, energy_kwh=part.energy_kwh[rows]))
+        acting[name] = replace(part, home=part.home[rows], scenario=0 * rows, energy_kwh=part.energy_kwh[rows])
     for side in range(problem.side_count):
         sites = cut(problem.sides, scenarios=side)
-        own, total = [*acting, *roofs.lanes(sites).values()], cp.Variable((1, problem.central.shape[1]))
-        paid, rules = meters(sites, tight, own)
+        own, total = acting | roofs.lanes(sites), cp.Variable((1, problem.central.shape[1]))
+        homes, used = meters(sites, tight, own), sum(cp.sum(p.energy_kwh, 0, keepdims=True) for p in own.values())
         metered.append(total)
-        fees.append(paid)
-        limits += [*rules, total == sites.net_kwh.sum(0) + sum(cp.sum(p.energy_kwh, 0, keepdims=True) for p in own)]
+        fees.append(homes.fees_eur)
+        limits += [*homes.constraints, total == sites.net_kwh.sum(0) + used]
     return cp.vstack(metered), cp.vstack(fees), limits
 
 

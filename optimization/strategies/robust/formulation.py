@@ -9,7 +9,7 @@ from forecasting.sets.day import DaySets, Uncertainty, day_sets
 from optimization.arrays import Floats
 from optimization.conditions import sites_of
 from optimization.market.terms import Auction
-from optimization.strategies.formulation import formulate
+from optimization.strategies.formulation import by_steps, formulate
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.robust.problem import Aging, RobustProblem, price_moves
 
@@ -42,7 +42,7 @@ def robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     load, pv = sets.load_and_pv(sets.net_load.centre[None])
     centre = replace(median.with_totals(load, pv), price_eur_per_mwh=sets.price.centre[None])
     quantity = replace(situation, options=replace(situation.options, curve_steps=0, risk_weight=0.0))
-    central = formulate(quantity, centre)
+    central = by_steps(formulate(quantity, centre))
     draws = [
         formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).stores.drawn.draw_kwh
         for each in hot_water

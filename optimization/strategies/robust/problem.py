@@ -101,5 +101,6 @@ def price_moves(terms: Terms, price: BudgetSet, central: Problem, starts: pd.Dat
             shares, spends = [*shares, share, -share], [*spends, spent, spent]
     moved = price.at(np.array(shares))
     first_steps = np.unique(central.market.product, return_index=True)[1]
-    prices = Prices(moved / 1000, *terms.planning_prices(starts, moved))
+    short, long = terms.planning_prices(starts, moved)
+    prices = Prices(moved / 1000, short, np.minimum(long, short))
     return PriceMoves(prices, np.array(spends), period[first_steps], whole.astype(int))

@@ -12,6 +12,7 @@ import numpy as np
 from optimization.arrays import Floats
 from optimization.devices import ByRole
 from optimization.problem import Prices, Problem, Schedule, Stop
+from optimization.replay import held_back
 from optimization.solvers.choice import solve
 from optimization.solvers.tight import reach_kwh
 from optimization.stores import Stores
@@ -61,7 +62,13 @@ def throughout(problem: RobustProblem, point: Problem, schedule: Schedule) -> Ro
     energy, level, _ = drawn.follow(schedule.energy_kwh.drawn)
     lesser = replace(drawn, draw_kwh=problem.draw_kwh[:, :-1]).charge_to(level[:, 0], point.shape[1])[0]
     by_path = schedule.energy_kwh._replace(drawn=np.concatenate([lesser, energy], axis=1))
-    return RobustSchedule(schedule.bid_kwh[0], by_path, np.clip(schedule.curtailed_kwh / np.maximum(pv, 1e-9), 0, 1))
+    share = np.clip(schedule.curtailed_kwh / np.maximum(pv, 1e-9), 0, 1)
+    extended = RobustSchedule(schedule.bid_kwh[0], by_path, 0 * share)
+    # The roofs must also hold their limits under the most sun and the least draws.
+    sunny = problem.at(0, 0)
+    forced = held_back(sunny, extended.at(sunny, 0)).curtailed_kwh
+    most = problem.sides.curtailable_kwh[problem.sides.curtailable, :1]
+    return replace(extended, curtailed=np.maximum(share, forced / np.maximum(most, 1e-9)))
 
 
 def _mixed(point: Problem, old: RobustSchedule, new: RobustSchedule, weight: float) -> RobustSchedule:

@@ -12,7 +12,7 @@ from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Auction, Terms
 from optimization.strategies import after_auction
-from optimization.strategies.formulation import mean_plan
+from optimization.strategies.formulation import left_to_the_plan, mean_plan
 from optimization.strategies.interface import Decision, Options, Outlook, Plan, Situation, Strategy
 from optimization.strategies.robust.formulation import Method, robust_problem, sets_of
 from optimization.strategies.robust.solving import solve
@@ -48,7 +48,7 @@ def _bid(situation: Situation) -> Decision:
         quantity_bid(situation.terms, situation.fleet, solution.schedule.bid_kwh),
         replace(plan, arrays=dict(zip(_SHIFTS, shifts, strict=True))),
         figures,
-        (solution.note,) if solution.note else (),
+        (*filter(None, [solution.note]), *left_to_the_plan(situation)),
         {"uncertainty_sets": sets.table(day)},
     )
 

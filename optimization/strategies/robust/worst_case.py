@@ -54,9 +54,8 @@ def flows(problem: RobustProblem, schedule: RobustSchedule, path: int) -> tuple[
         point = problem.at(path, side)
         acting = schedule.at(point, path)
         metered[side] = metered_kwh(point, acting)[0]
-        if problem.sides.is_charged.any():
-            sites, flow = home_flows(point, acting, 0)
-            fees[side] = sites.fees_eur(flow).sum((0, 1))
+        sites, flow = home_flows(point, acting, 0)
+        fees[side] = (sites.fees_eur(flow) - sites.relief_eur(flow)).sum((0, 1))
     return metered, fees
 
 

@@ -1,5 +1,6 @@
-"""Home batteries."""
+"""Home batteries. docs/inputs.md says where each default comes from."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -7,15 +8,11 @@ import pandas as pd
 from storage.portfolio.columns import Column, DeviceKind
 
 CELLS = (
-    Column("charge_kw"),
-    Column("discharge_kw"),
-    Column("charge_efficiency", positive=True, high=1),
-    Column("discharge_efficiency", positive=True, high=1),
+    Column("charge_efficiency", positive=True, high=1, default=0.95, assumed="0.95"),
+    Column("discharge_efficiency", positive=True, high=1, default=0.95, assumed="0.95"),
     Column("min_kwh", default=0.0),
-    Column("price_eur"),
-    Column("cycles_at_full_depth", positive=True),
     # Below 1 wear would not be convex in depth, which the solvers rely on.
-    Column("aging_exponent", low=1, high=5),
+    Column("aging_exponent", low=1, high=5, default=1.759, assumed="1.759"),
 )
 
 
@@ -24,5 +21,19 @@ def wear(table: pd.DataFrame) -> dict[str, Any]:
 
 
 BATTERY = DeviceKind(
-    "battery", "batteries", (*CELLS, Column("initial_kwh"), Column("participation_eur_per_kwh", default=0.0)), wear
+    "battery",
+    "batteries",
+    (
+        Column("charge_kw", alias="power_kw"),
+        Column("discharge_kw", default=lambda table: table.charge_kw, assumed="the charging power"),
+        *CELLS,
+        Column("price_eur", default=lambda table: 300 * table.capacity_kwh, assumed="300 a kWh"),
+        Column("cycles_at_full_depth", positive=True, default=5135.7, assumed="5135.7"),
+        Column("initial_kwh", default=lambda table: (table.capacity_kwh + table.min_kwh) / 2, assumed="half full"),
+        Column("participation_eur_per_kwh", default=0.0),
+        Column("inverter_kw", positive=True, default=math.inf, lenient=True),
+        Column("grid_charging", "flag", default=True, lenient=True),
+        Column("grid_export", "flag", default=True, lenient=True),
+    ),
+    wear,
 )

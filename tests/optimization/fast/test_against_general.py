@@ -94,3 +94,33 @@ def test_gains_limits_and_fees_that_vary_by_home_and_step_agree(seed):
         export_fee_eur_per_kwh=rng.choice([-0.02, 0, 0.02], (6, 1, 1)),
     )
     assert_agree(replace(problem.with_stores(cycling=cycling, drawn=drawn), sites=sites))
+
+
+def with_rules(seed, **rules):
+    """A random problem in which about half of the homes have each of these rules."""
+    problem, rng = random_problem(seed, homes=6, tight=False, fee=True), np.random.default_rng(seed)
+    sites = problem.sites
+    own = {name: np.where(rng.random(6) < 0.6, value, getattr(sites, name).T).T for name, value in rules.items()}
+    return replace(problem, sites=replace(sites, **own))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_peak_charges_agree(seed):
+    assert_agree(with_rules(seed, peak_eur_per_kwh=0.6, peak_kwh=0.4))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bans_and_limits_that_load_or_pv_alone_would_pass_agree(seed):
+    assert_agree(with_rules(seed, exports_only_pv=True, export_limit_kwh=0.2))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_premium_above_the_import_fee_gives_a_true_cost_and_a_true_bound(seed):
+    problem = with_rules(seed, export_fee_eur_per_kwh=-0.12)
+    solution, oracle = fast.solve(problem, Stop()), general.solve(problem, Stop())
+    for found in (solution, oracle):
+        replayed = replay(problem, found.schedule)
+        assert replayed.breach_kwh < 1e-6
+        assert found.cost_eur == pytest.approx(replayed.cost_eur, abs=1e-6)
+        assert found.lower_bound_eur <= min(solution.cost_eur, oracle.cost_eur) + 1e-6
+    assert solution.cost_eur <= oracle.cost_eur + 0.05 * abs(oracle.idle_eur - oracle.cost_eur)

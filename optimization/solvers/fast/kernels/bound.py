@@ -8,8 +8,27 @@ from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.cheapest import cheapest
 from optimization.solvers.fast.kernels.flows import answer, end_level, power, store_of
-from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, local_prices
-from optimization.solvers.fast.kernels.lanes import LANES, Rows, Vector, clip, double, greater, lesser, rows, total
+from optimization.solvers.fast.kernels.homes import (
+    bill,
+    connection,
+    home_of,
+    line_rows,
+    local_prices,
+    peak_level,
+    terms_of,
+)
+from optimization.solvers.fast.kernels.lanes import (
+    LANES,
+    Rows,
+    Vector,
+    clip,
+    double,
+    greater,
+    if_less,
+    lesser,
+    rows,
+    total,
+)
 from optimization.solvers.fast.kernels.tables import (
     END,
     FLOWS,
@@ -18,9 +37,11 @@ from optimization.solvers.fast.kernels.tables import (
     PLAIN,
     SEGMENT_ROWS,
     Block,
+    Home,
     Segment,
     Store,
     Tables,
+    Term,
 )
 
 FORCED = 1e4
@@ -108,6 +129,31 @@ def _stack(tables: Tables, secants: Floats, block: Block, state: Rows, price: Ro
     return total(proven), total(coarse)
 
 
+@subroutine
+def _homes(tables: Tables, group: int, scenario: int, lines: Rows, price: Rows, local: Rows, work: Rows) -> float:
+    """The least cost of the homes' own flows. Writes the `local` prices that their stores are then to see.
+
+    A peak costs at least any prices on the steps' flows above `PEAK` that add up to no more than its own price.
+    """
+    home, steps, line = home_of(tables, group), tables.terms.shape[1], lines + 2 * line_rows(tables, group, scenario)
+    peak, asked, value = peak_level(tables, group, scenario, line, price, work), double(1e-300), double(0.0)
+    local_prices(tables, group, scenario, line, price, peak, local)
+    for t in range(steps):
+        terms, high = terms_of(tables, group, t), connection(tables, group, scenario, t)[3]
+        fee = terms[Term.IMPORT_FEE] + if_less(terms[Term.IMPORT], peak, tables.relief, 0.0)
+        work[t] = if_less(peak, high, greater(local[t] - price[t] - fee, 0.0), 0.0)
+        asked += work[t]
+    allowed = lesser(home[Home.PEAK_PRICE] / asked, 1.0)
+    for t in range(steps):
+        terms, (net, pv, low, high) = terms_of(tables, group, t), connection(tables, group, scenario, t)
+        toll, markup = allowed * work[t], local[t] - work[t] - price[t]
+        local[t], least = price[t] + markup + toll, bill(tables, terms, double(0.0), low, high)
+        for flow in (low, greater(-terms[Term.EXPORT], low), terms[Term.IMPORT], high):
+            least = lesser(least, bill(tables, terms, flow, low, high) - markup * flow)
+        value += least - toll * home[Home.PEAK] + (markup + toll) * net + lesser(local[t], 0.0) * pv
+    return total(value)
+
+
 @bare_kernel
 def bound(
     first_unit: int,
@@ -131,14 +177,7 @@ def bound(
             seen = price
             if group < tables.homes.shape[0]:
                 seen = local
-                local_prices(
-                    tables, group, scenario, rows(lines) + 2 * line_rows(tables, group, scenario), price, local
-                )
-                for t in range(steps):
-                    net, pv, low, high = connection(tables, group, scenario, t)
-                    (on_import, on_export), markup = fees(tables, group, scenario, t), local[t] - price[t]
-                    flow = lesser(lesser(-(on_export + markup) * low, (on_import - markup) * high), 0.0)
-                    value += total(flow + markup * net + lesser(local[t], 0.0) * pv)
+                value += _homes(tables, group, scenario, rows(lines), price, local, spare)
             at = scenario * tables.group_count + group
             for index in range(tables.groups[at], tables.groups[at + 1]):
                 block = tables.blocks[index]

@@ -3,13 +3,15 @@
 A home's state is a line for each step: its flow would be `intercept − slope × price` if it curtailed nothing.
 """
 
-from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, if_less, lesser, rows, single
+from optimization.arrays import Floats
+from optimization.compiled import bare_kernel, subroutine
+from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, if_less, lesser, rows, single, total
 from optimization.solvers.fast.kernels.tables import HOME_ROWS, TERM_ROWS, Home, Tables, Term
 
 LEAST_SLOPE = 0.05
 """In kWh for 1 EUR/kWh. It keeps the line defined where a home has nothing plugged in."""
 RAMP_EUR_PER_KWH = 0.01
+NO_PEAK_KWH, PEAK_STEPS = 1e9, 12
 
 
 @subroutine
@@ -19,30 +21,47 @@ def line_rows(tables: Tables, group: int, scenario: int) -> int:
 
 
 @subroutine
-def connection(tables: Tables, group: int, scenario: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """Load less PV, the PV that may be curtailed, and the least and the most flow."""
-    home, own = rows(tables.homes) + group * HOME_ROWS, rows(tables.own) + 2 * line_rows(tables, group, scenario)
-    terms = rows(tables.terms) + (group * tables.terms.shape[1] + step) * TERM_ROWS
-    net, pv = own[2 * step], greater(own[2 * step + 1], 0.0) * home[Home.CURTAILABLE]
-    return net, pv, lesser(-terms[Term.EXPORT], net), greater(terms[Term.IMPORT], net)
+def home_of(tables: Tables, group: int) -> Rows:
+    return rows(tables.homes) + group * HOME_ROWS
 
 
 @subroutine
-def fees(tables: Tables, group: int, scenario: int, step: int) -> tuple[Vector, Vector]:
-    """On a kWh imported, and on one exported."""
-    terms = rows(tables.terms) + (group * tables.terms.shape[1] + step) * TERM_ROWS
-    return terms[Term.IMPORT_FEE], terms[Term.EXPORT_FEE]
+def terms_of(tables: Tables, group: int, step: int) -> Rows:
+    return rows(tables.terms) + (group * tables.terms.shape[1] + step) * TERM_ROWS
+
+
+@subroutine
+def sun(tables: Tables, group: int, scenario: int, step: int) -> Vector:
+    return greater(rows(tables.own)[2 * (line_rows(tables, group, scenario) + step) + 1], 0.0)
+
+
+@subroutine
+def connection(tables: Tables, group: int, scenario: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Load less PV, the PV that may be curtailed, and the least and the most flow."""
+    home, terms, pv = home_of(tables, group), terms_of(tables, group, step), sun(tables, group, scenario, step)
+    net, curtailable = rows(tables.own)[2 * (line_rows(tables, group, scenario) + step)], pv * home[Home.CURTAILABLE]
+    low = lesser(-terms[Term.EXPORT], net + curtailable)
+    low = if_less(0.0, home[Home.EXPORTS_ONLY_PV], greater(low, lesser(-pv, net)), low)
+    return net, curtailable, low, greater(terms[Term.IMPORT], net)
+
+
+@subroutine
+def bill(tables: Tables, terms: Rows, flow: Vector, low: Vector, high: Vector) -> Vector:
+    """A flow's fee, less the relief that it gives to a limit."""
+    relief = high - greater(flow, terms[Term.IMPORT]) + greater(lesser(flow, -terms[Term.EXPORT]) - low, 0.0)
+    return flow * if_less(0.0, flow, terms[Term.IMPORT_FEE], -terms[Term.EXPORT_FEE]) - tables.relief * relief
 
 
 @subroutine
 def spill(
-    on_import: Vector, on_export: Vector, price: Vector, pool_fee: float, least: Vector, most: Vector
+    terms: Rows, price: Vector, pool_fee: float, least: Vector, most: Vector
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """What a home curtails at this price, how fast that falls with the price, and what it leaves to the two pools.
 
     The market takes from the pools just what it needs: first what is free, then what pays `pool_fee`. A home with
     other fees curtails by itself, along a short ramp around the price at which that begins to pay.
     """
+    on_import, on_export = terms[Term.IMPORT_FEE], terms[Term.EXPORT_FEE]
     unpaid = clip(single(0.0), least, most)
     apart = on_export * on_export + lesser(on_import, 0.0) * on_import
     free = if_less(apart, 1e-14, unpaid - least, 0.0)
@@ -55,27 +74,51 @@ def spill(
 
 
 @subroutine
-def _settle(wanted: Vector, import_kwh: Vector, export_kwh: Vector, low: Vector, high: Vector) -> Vector:
-    """The flow that is left of `wanted` once the fees and the limits have pushed back."""
-    return clip(wanted - clip(wanted, -export_kwh, import_kwh), low, high)
+def _pushed(tables: Tables, terms: Rows, wanted: Vector, slope: Vector) -> Vector:
+    """The flow that is left of `wanted` once the bill has pushed back. Under a premium it goes to the nearer side."""
+    up, down, relief = terms[Term.IMPORT_FEE] * slope, -terms[Term.EXPORT_FEE] * slope, tables.relief * slope
+    flow = wanted - if_less(up, down, if_less(wanted + wanted, up + down, down, up), clip(wanted, down, up))
+    return flow - clip(flow - terms[Term.IMPORT], 0.0, relief) - clip(flow + terms[Term.EXPORT], -relief, 0.0)
+
+
+@subroutine
+def peak_level(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, work: Rows) -> Vector:
+    """The flow at which holding all steps down is just worth the peak's price: Newton's method, from below."""
+    home, steps = home_of(tables, group), tables.terms.shape[1]
+    if total(home[Home.PEAK_PRICE]) == 0.0:
+        return home[Home.PEAK] + NO_PEAK_KWH
+    for t in range(steps):
+        slope, high = line[2 * t + 1], connection(tables, group, scenario, t)[3]
+        work[3 * t] = _pushed(tables, terms_of(tables, group, t), line[2 * t] - slope * price[t], slope)
+        work[3 * t + 1], work[3 * t + 2] = 1.0 / slope, high
+    level = if_less(0.0, home[Home.PEAK_PRICE], home[Home.PEAK], NO_PEAK_KWH)
+    for _ in range(PEAK_STEPS):
+        excess, falling = -home[Home.PEAK_PRICE], 0.0 * level + 1e-9
+        for t in range(steps):
+            counts = if_less(level, lesser(work[3 * t], work[3 * t + 2]), work[3 * t + 1], 0.0)
+            excess, falling = excess + counts * (work[3 * t] - level), falling + counts
+        rise = greater(excess, 0.0) / falling
+        level += rise
+        if total(rise) < 1e-5:
+            break
+    return level
 
 
 @subroutine
 def _flows(
-    tables: Tables, group: int, scenario: int, step: int, line: Rows, price: Vector
+    tables: Tables, group: int, scenario: int, step: int, line: Rows, price: Vector, peak: Vector
 ) -> tuple[Vector, Vector, Vector]:
     """The flow that the stores want at the portfolio's price, and what is left of it with none and all PV curtailed."""
     (_, pv, low, high), slope = connection(tables, group, scenario, step), line[2 * step + 1]
-    on_import, on_export = fees(tables, group, scenario, step)
-    wanted, import_kwh, export_kwh = line[2 * step] - slope * price, on_import * slope, on_export * slope
-    least = _settle(wanted, import_kwh, export_kwh, low, high)
-    return wanted, least, _settle(wanted + pv, import_kwh, export_kwh, low, high)
+    terms, wanted, high = terms_of(tables, group, step), line[2 * step] - slope * price, lesser(high, peak)
+    least = clip(_pushed(tables, terms, wanted, slope), low, high)
+    return wanted, least, clip(_pushed(tables, terms, wanted + pv, slope), low, high)
 
 
 @subroutine
-def local_prices(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, local: Rows) -> None:
+def local_prices(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, peak: Vector, local: Rows) -> None:
     for t in range(tables.terms.shape[1]):
-        wanted, least, most = _flows(tables, group, scenario, t, line, price[t])
+        wanted, least, most = _flows(tables, group, scenario, t, line, price[t], peak)
         pv, per_slope = connection(tables, group, scenario, t)[1], 1.0 / line[2 * t + 1]
         uncurtailed, curtailed = price[t] + (wanted - least) * per_slope, price[t] + (wanted + pv - most) * per_slope
         local[t] = greater(uncurtailed, 0.0) + lesser(curtailed, 0.0)
@@ -90,19 +133,32 @@ def draw_lines(tables: Tables, group: int, scenario: int, line: Rows, local: Row
 
 
 @subroutine
-def report(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, damping: float, sums: Rows) -> None:
+def report(
+    tables: Tables, group: int, scenario: int, line: Rows, price: Rows, peak: Vector, damping: float, sums: Rows
+) -> None:
     """Add what the market sees of these homes to `sums`: [step, demand or slope], then [step, free or paid spill]."""
     for t in range(tables.terms.shape[1]):
         (net, _, low, high), slope = connection(tables, group, scenario, t), line[2 * t + 1]
-        on_import, on_export = fees(tables, group, scenario, t)
-        _, least, most = _flows(tables, group, scenario, t, line, price[t])
-        curtailed, falling, free, paid = spill(
-            on_import, on_export, price[t], tables.pool_fee[scenario, t], least, most
-        )
-        flow = if_less(price[t], 0.0, most, least)
-        room = (flow - low) * (high - flow) * if_less(0.0, on_import + on_export, flow * flow, 1.0)
+        terms, (_, least, most) = terms_of(tables, group, t), _flows(tables, group, scenario, t, line, price[t], peak)
+        curtailed, falling, free, paid = spill(terms, price[t], tables.pool_fee[scenario, t], least, most)
+        flow, kink = if_less(price[t], 0.0, most, least), terms[Term.IMPORT_FEE] + terms[Term.EXPORT_FEE]
+        room = (flow - low) * (lesser(high, peak) - flow) * if_less(0.0, kink, flow * flow, 1.0)
         sums[2 * t] += least + curtailed - net
         sums[2 * t + 1] += if_less(0.0, room, slope, damping * slope) + falling
         pools = sums + 2 * (tables.terms.shape[1] + t)
         pools[0] += free
         pools[1] += paid
+
+
+@bare_kernel
+def markups(tables: Tables, lines: Floats, prices: Floats, work: Floats, result: Floats) -> None:
+    """Writes the local prices less the portfolio's, [scenario, group of homes, step, lane]."""
+    price, steps = rows(work), prices.shape[1]
+    for s in range(prices.shape[0]):
+        for t in range(steps):
+            price[t] = prices[s, t]
+        for group in range(tables.homes.shape[0]):
+            line, local = rows(lines) + 2 * line_rows(tables, group, s), rows(result) + line_rows(tables, group, s)
+            local_prices(tables, group, s, line, price, peak_level(tables, group, s, line, price, price + steps), local)
+            for t in range(steps):
+                local[t] -= price[t]

@@ -4,7 +4,7 @@ from optimization.aging import damage_of
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.flows import end_level, power, store_of
-from optimization.solvers.fast.kernels.homes import connection, fees, line_rows, spill
+from optimization.solvers.fast.kernels.homes import bill, connection, home_of, line_rows, spill, sun, terms_of
 from optimization.solvers.fast.kernels.lanes import (
     LANES,
     Rows,
@@ -19,7 +19,19 @@ from optimization.solvers.fast.kernels.lanes import (
     total,
 )
 from optimization.solvers.fast.kernels.plain import nearest_level
-from optimization.solvers.fast.kernels.tables import END, FLOWS, HARD, LOOPED, PLAIN, Block, Store, Sum, Tables
+from optimization.solvers.fast.kernels.tables import (
+    END,
+    FLOWS,
+    HARD,
+    LOOPED,
+    PLAIN,
+    Block,
+    Home,
+    Store,
+    Sum,
+    Tables,
+    Term,
+)
 
 TOLERANCE_KWH = 1e-8
 PASSES = 4
@@ -104,10 +116,15 @@ def _curtailing(
     tables: Tables, group: int, scenario: int, step: int, flow: Vector, price: float
 ) -> tuple[Vector, Vector, Vector]:
     """A home's flow once it has curtailed what it must or wants to, and what it leaves to the two pools."""
-    _, pv, low, high = connection(tables, group, scenario, step)
-    on_import, on_export = fees(tables, group, scenario, step)
-    least, most = clip(low, flow, flow + pv), clip(high, flow, flow + pv)
-    own, _, free, paid = spill(on_import, on_export, double(price), tables.pool_fee[scenario, step], least, most)
+    home, terms = home_of(tables, group), terms_of(tables, group, step)
+    net, pv, low, high = connection(tables, group, scenario, step)
+    # Curtailing by choice raises no peak, passes no limit, and leaves the sun that a battery may only charge from.
+    high = lesser(terms[Term.IMPORT], if_less(0.0, home[Home.PEAK_PRICE], home[Home.PEAK], high))
+    high = if_less(0.0, home[Home.STORES_ONLY_PV], lesser(high, double(net) + pv), high)
+    least = clip(low, flow, flow + pv)
+    own, _, free, paid = spill(
+        terms, double(price), tables.pool_fee[scenario, step], least, clip(high, least, flow + pv)
+    )
     return least + own, free, paid
 
 
@@ -146,7 +163,7 @@ def plan(
             gathered[row] = 0.0
         for group in range(tables.units[unit, 1], tables.units[unit, 2]):
             at, connected = scenario * tables.group_count + group, group < tables.homes.shape[0]
-            first, end = tables.groups[at], tables.groups[at + 1]
+            first, end, home, peak = tables.groups[at], tables.groups[at + 1], home_of(tables, group), double(0.0)
             # The first pass learns what each store wants, as if the home had no limits.
             for attempt in range(PASSES + 2 if connected else 1):
                 if attempt == 0 or attempt == PASSES + 1:
@@ -166,8 +183,10 @@ def plan(
                 for t in range(steps if connected else 0):
                     net, pv, low, high = connection(tables, group, scenario, t)
                     flow = room[3 * t] + net if attempt == 0 else room[3 * t]
-                    room[3 * t], room[3 * t + 1], room[3 * t + 2] = flow, low - pv, high
-                    excess = greater(excess, greater(flow - high, low - pv - flow))
+                    unbanned = lesser(-sun(tables, group, scenario, t), net)
+                    low = if_less(0.0, home[Home.EXPORTS_ONLY_PV], greater(low - pv, unbanned), low - pv)
+                    room[3 * t], room[3 * t + 1], room[3 * t + 2] = flow, low, high
+                    excess = greater(excess, greater(flow - high, low - flow))
                 if total(excess) < TOLERANCE_KWH:
                     break
             for index in range(first, end):
@@ -179,12 +198,14 @@ def plan(
                 if connected:
                     rows(home_flows)[line_rows(tables, group, scenario) + t] = flow
                     flow, free, paid = _curtailing(tables, group, scenario, t, flow, prices[scenario, t])
-                    on_import, on_export = fees(tables, group, scenario, t)
+                    net, _, low, high = connection(tables, group, scenario, t)
                     gathered[3 * t + 1] += free
                     gathered[3 * t + 2] += paid
-                    cost += total(flow * if_less(0.0, flow, on_import, -on_export))
-                    flow -= connection(tables, group, scenario, t)[0]
+                    cost += total(bill(tables, terms_of(tables, group, t), flow, low, high))
+                    flow, peak = flow - net, greater(peak, flow)
                 gathered[3 * t] += flow
+            if connected:
+                cost += total(home[Home.PEAK_PRICE] * greater(peak - home[Home.PEAK], 0.0))
         for t in range(steps):
             sums[unit, Sum.DEMAND, t], sums[unit, Sum.SLOPE, t] = total(gathered[3 * t]), 0.0
             sums[unit, Sum.SPILL, t], sums[unit, Sum.PAID_SPILL, t] = (

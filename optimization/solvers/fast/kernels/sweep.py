@@ -10,7 +10,7 @@ from typing import NamedTuple
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
 from optimization.solvers.fast.kernels.flows import answer, power, store_of
-from optimization.solvers.fast.kernels.homes import draw_lines, line_rows, local_prices, report
+from optimization.solvers.fast.kernels.homes import draw_lines, line_rows, local_prices, peak_level, report
 from optimization.solvers.fast.kernels.lanes import Rows, greater, rows, total
 from optimization.solvers.fast.kernels.plain import step_plain
 from optimization.solvers.fast.kernels.stack import step_stack
@@ -75,7 +75,8 @@ def sweep(
             # Homes take several Newton steps, since a few stores have no smooth demand. The last follows the round.
             for left in range(pace.home_steps if connected else 1, 0, -1):
                 if connected:
-                    local_prices(tables, group, scenario, line, price, local)
+                    peak = peak_level(tables, group, scenario, line, price, spare)
+                    local_prices(tables, group, scenario, line, price, peak, local)
                     for row in range(2 * steps):
                         own[row] = 0.0
                 for index in range(tables.groups[at], tables.groups[at + 1]):
@@ -92,7 +93,8 @@ def sweep(
                 if connected:
                     draw_lines(tables, group, scenario, line, local, own)
             if connected:
-                report(tables, group, scenario, line, price, pace.damping, gathered)
+                peak = peak_level(tables, group, scenario, line, price, spare)
+                report(tables, group, scenario, line, price, peak, pace.damping, gathered)
         for t in range(steps):
             sums[unit, Sum.DEMAND, t], sums[unit, Sum.SLOPE, t] = total(gathered[2 * t]), total(gathered[2 * t + 1])
             spill = gathered + 2 * (steps + t)

@@ -83,9 +83,9 @@ class Segment(IntEnum):
 
 
 class Home(IntEnum):
-    """The rows of a group of homes."""
+    """The rows of a group of homes, as `Sites` has them."""
 
-    CURTAILABLE = 0
+    CURTAILABLE, EXPORTS_ONLY_PV, STORES_ONLY_PV, PEAK_PRICE, PEAK = range(5)
 
 
 class Term(IntEnum):
@@ -117,6 +117,7 @@ class Tables(NamedTuple):
     pool_fee: Floats
     """[scenario, step]: the import fee of the homes that share the paid spill."""
     group_count: int
+    relief: float
     unserved: float
     reserve: float
     """The price of a kWh below the reserve for one step."""

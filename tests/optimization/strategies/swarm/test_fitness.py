@@ -7,7 +7,7 @@ import pytest
 
 from optimization import aging
 from optimization.arrays import take
-from optimization.replay import replay
+from optimization.replay import home_flows, replay, risk_weighted
 from optimization.stores import Stores
 from optimization.strategies.adp.uncontrolled import uncontrolled
 from optimization.strategies.swarm import starts
@@ -49,6 +49,11 @@ def test_a_particle_is_cut_to_what_the_pool_can_follow_and_like_batteries_count_
     assert list(fitness.kinds.alike) == [2]
 
 
+def relief_eur(problem, schedule):
+    flows = (home_flows(problem, schedule, scenario) for scenario in range(problem.shape[0]))
+    return np.array([sites.relief_eur(flow).sum() for sites, flow in flows])
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed):
     problem = random_problem(seed, homes=6, market=("quantity", "cleared", "tariff")[seed % 3])
@@ -68,7 +73,10 @@ def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed)
         before, after = (task.start_kwh[:, None, None] + task.stored(s.energy_kwh.cycling).cumsum(2) for s in schedules)
         result = replay(problem, schedules[1])
         assert result.breach_kwh < 1e-8
-        assert cost == pytest.approx(result.cost_eur, abs=1e-4)
+        # The swarm does not see what its batteries gain by relieving a limit.
+        unseen = relief_eur(problem, schedules[1]) - relief_eur(problem, fitness.others)
+        scenario_eur = result.scenario_eur + unseen
+        assert cost == pytest.approx(risk_weighted(scenario_eur, problem.market.probability, problem.risk), abs=1e-4)
         assert after.sum(0) == pytest.approx(particle, abs=1e-6)
         wear = [aging.added_wear_eur(task.devices, task.past_kwh, levels).sum() for levels in (before, after)]
         assert wear[1] <= wear[0] + 1e-9
