@@ -3,13 +3,12 @@
 import numpy as np
 
 from optimization.arrays import Floats, first_of
-from optimization.compiled import kernel, subroutine
+from optimization.deferred import deferred_kernel
 from optimization.devices import Devices
 from optimization.stores import Stores
 
 
-@subroutine
-def _close_cycles(trace: Floats, exponent: float, stack: Floats) -> tuple[float, int]:
+def close_cycles(trace: Floats, exponent: float, stack: Floats) -> tuple[float, int]:
     """Four-point rainflow: the sum of range^exponent over closed cycles, and how many leftovers are on `stack`."""
     closed, size = 0.0, 1
     stack[0] = trace[0]
@@ -31,16 +30,15 @@ def _close_cycles(trace: Floats, exponent: float, stack: Floats) -> tuple[float,
     return closed, size
 
 
-@subroutine
 def damage_of(trace: Floats, exponent: float, stack: Floats) -> float:
     """The sum of range^exponent over a trace's cycles, with the leftovers as half cycles. `stack` is scratch space."""
-    total, size = _close_cycles(trace, exponent, stack)
+    total, size = close_cycles(trace, exponent, stack)
     for point in range(1, size):
         total += 0.5 * abs(stack[point] - stack[point - 1]) ** exponent
     return total
 
 
-@kernel
+@deferred_kernel
 def _damage(traces: Floats, exponent: Floats) -> Floats:
     damage, stack = np.zeros(traces.shape[:2]), np.empty(traces.shape[2])
     for device, lane in np.ndindex(traces.shape[0], traces.shape[1]):
@@ -48,11 +46,11 @@ def _damage(traces: Floats, exponent: Floats) -> Floats:
     return damage
 
 
-@kernel
+@deferred_kernel
 def _leftovers(traces: Floats) -> tuple[Floats, int]:
     points, longest = np.empty(traces.shape), 1
     for device in range(len(traces)):
-        _, size = _close_cycles(traces[device], 1.0, points[device])
+        _, size = close_cycles(traces[device], 1.0, points[device])
         for point in range(size, traces.shape[1]):
             points[device, point] = traces[device, -1]
         longest = max(longest, size)

@@ -6,11 +6,13 @@ it is [row, scenario, step], and either of the last two axes has length one wher
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -63,6 +65,8 @@ def first_of(amounts: Floats, total: Floats) -> Floats:
     return np.clip(total[:, None] - (amounts.cumsum(1) - amounts), 0, amounts)
 
 
-def summing(group: Ints, groups: int) -> sparse.csr_array:
+def summing(group: Ints, groups: int) -> "sparse.csr_array":
     """The matrix that adds up rows by their `group`."""
+    from scipy import sparse  # Slow to import, and `dispatch` does without.
+
     return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group))).tocsr()

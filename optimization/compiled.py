@@ -16,10 +16,15 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching
+from numba.extending import register_jitable
+
+from optimization import aging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SHARED = Path(__file__).with_name("aging.py")
-"""Kernels in any folder count cycles by it."""
+"""Kernels in any folder count cycles by it. Its functions are plain Python, which they compile as a part of them."""
+for _counting in (aging.close_cycles, aging.damage_of):
+    register_jitable(error_model="numpy", _nrt=False)(_counting)
 
 
 @cache

@@ -6,7 +6,7 @@ import numpy as np
 
 from optimization import aging
 from optimization.arrays import Floats, Ints, cut, summing
-from optimization.compiled import kernel
+from optimization.deferred import deferred_kernel
 from optimization.devices import ByRole
 from optimization.problem import Market, Problem, Risk, Schedule, traded_eur
 from optimization.sites import Sites
@@ -100,12 +100,12 @@ def best_bid(market: Market, metered_kwh: Floats) -> Floats:
     weight = market.probability[:, None]
     over, under = weight * (market.price - market.long), weight * (market.short - market.price)
     floats = (np.ascontiguousarray(a, float) for a in (metered_kwh, over, under, market.least_kwh, market.most_kwh))
-    return _best_bid(market.edges, np.ascontiguousarray(market.price_class, np.int64), *floats)
+    return _best_bid(np.ascontiguousarray(market.price_class, np.int64), market.edges, *floats)
 
 
-@kernel
+@deferred_kernel
 def _best_bid(
-    edges: Ints, price_class: Ints, metered: Floats, over: Floats, under: Floats, least: Floats, most: Floats
+    price_class: Ints, edges: Ints, metered: Floats, over: Floats, under: Floats, least: Floats, most: Floats
 ) -> Floats:
     """Each volume is one of the metered values, so a pass over the classes finds the best falling sequence."""
     scenarios = len(metered)

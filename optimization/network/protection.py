@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from optimization.arrays import Floats, Ints, summing
 from optimization.network.assets import RUNNING_KW, Network, Running, Use
@@ -55,6 +53,9 @@ def protected(
     excess = limits.effect @ demand - limits.room_kw * hours
     if (excess <= TOLERANCE_KWH).all():
         return parts
+
+    from scipy import sparse  # Both are slow to import, and most steps need no remedy.
+    from scipy.optimize import Bounds, LinearConstraint, milp
 
     least, most, may_stop = units.reach_kw(network.output_kw(state), hours)
     low, high = ([limit(energy, 0) for energy in energy_kwh[:-1]] for limit in (np.minimum, np.maximum))

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
-from forecasting.sets.hull import PastReadings
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State
@@ -16,6 +15,9 @@ from optimization.market.terms import Terms
 from optimization.network.assets import Network
 from optimization.problem import Stop
 from optimization.sites import Sites
+
+if TYPE_CHECKING:
+    from forecasting.sets.hull import PastReadings
 
 GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
 """The arrays of a plan that hold the network's assets."""
@@ -71,7 +73,7 @@ class Situation:
     """The prices of the steps from when the sessions were last seen until midnight."""
     seconds: float | None = None
     """A live run's time limit for one solve."""
-    past: Callable[[], PastReadings] | None = None
+    past: Callable[[], "PastReadings"] | None = None
     """Reads the last year as it was known at gate closure."""
 
     @property

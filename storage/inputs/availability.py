@@ -11,6 +11,7 @@ from storage.calendar import AUCTIONS, DAY_AHEAD, clock_time, gate_closure, resu
 from storage.inputs.instants import DAY, UNSTATED, Instants, instant, instants, timestamps
 from storage.inputs.kinds import Kind
 from storage.settings import Settings
+from storage.settings.availability import AsMeasured
 
 _clock_time = lru_cache(maxsize=1 << 15)(clock_time)
 
@@ -19,6 +20,8 @@ def available_at(
     settings: Settings, kind: Kind, start: Instants, end: Instants, stated: Instants, auctions: pd.Series | None = None
 ) -> Instants:
     """The `stated` times, and the settings' where a row states none. `auctions` is that column, in a kind with one."""
+    if isinstance(settings.availability, AsMeasured) and kind.name in ("meters", "device_energy"):
+        return np.maximum(stated, end)
     unstated = stated == UNSTATED
     return np.where(unstated, _default(settings, kind, start, end, auctions), stated) if unstated.any() else stated
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from storage.known import events
 from storage.known.gridding import Window
 from storage.known.meters import Meters, digest
 from storage.known.series import quantile_rows, series, wide
+from storage.settings.availability import AsMeasured
 from storage.workspace import Workspace
 
 _FIRST_KINDS = tuple(KINDS)[: tuple(KINDS).index("intraday")]
@@ -191,6 +192,12 @@ def known_at(
     """
     portfolio = workspace.portfolio if homes is None else workspace.portfolio.only(homes)
     return Known(Meters(workspace, portfolio, Window.of(workspace.settings.site, as_of, first, end)), first, end)
+
+
+def as_measured(workspace: Workspace) -> Workspace:
+    """The workspace in whose views a reading is known when its interval ends, or at its own later `available_at`."""
+    rules = AsMeasured.model_construct(**dict(workspace.settings.availability))
+    return replace(workspace, settings=workspace.settings.model_copy(update={"availability": rules}))
 
 
 def fingerprint(

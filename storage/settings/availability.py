@@ -22,3 +22,7 @@ class Availability(Section):
     weather_at: ClockTime | None = None
     regressors_at: ClockTime | None = None
     forecasts_at: ClockTime | None = None
+
+
+class AsMeasured(Availability):
+    """What steering goes by: a reading counts once its interval has ended, and never before."""
