@@ -9,8 +9,8 @@ from forecasting.price import process
 from forecasting.price.features import Market, View, build_features
 
 
-@pytest.mark.parametrize("ahead", [0, 1])
-def test_one_factor_gives_what_scikit_learn_gives_when_refitted_each_day(ahead):
+@pytest.mark.parametrize(("ahead", "settled"), [(0, 0), (1, 0), (0, 70), (1, 70), (1, 69), (1, 99)])
+def test_one_factor_gives_what_scikit_learn_gives_when_refitted_each_day(ahead, settled):
     prices = np.random.default_rng(0).normal(50, 30, (100, 24))
     prices[-1] = np.nan
     features = build_features(Market(date(2024, 1, 1), prices, np.zeros(101, bool)), View(0.5, 14, 1.4))
@@ -23,7 +23,7 @@ def test_one_factor_gives_what_scikit_learn_gives_when_refitted_each_day(ahead):
     )
     target = features.scaling.apply(np.roll(prices, -ahead, axis=0)) - features.baseline
     noise = np.linspace(0.5, 3, 100)
-    forecasts = process.process_forecasts(features, prices, np.ones(24), noise)[ahead]
+    forecasts = process.process_forecasts(features, prices, np.ones(24), noise, settled)[ahead]
     for day in (5, 70, 99):
         past = slice(1, day - ahead)
         ridge = KernelRidge(alpha=1, kernel="precomputed").fit(kernel[past, past], target[past], 1 / noise[past])
