@@ -1,6 +1,6 @@
 """Score the price models on measured prices, each day from what was known at its gate closure.
 
-    python benchmarks/prices.py [nl-2024 de-2026 short prices_de prices_fr cold]
+    python benchmarks/prices.py [nl-2024 de-2026 regressors intraday short prices_de prices_fr cold]
 
 The data is read from the folder in FLEXBID_SHARED. See docs/price-forecast.md for its publishers and the results.
 """
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from forecasting.price import PRICE_MODELS, PriceHistory, forecast_prices
+from forecasting.price import INTRADAY_DAYS, PRICE_MODELS, PriceHistory, forecast_intraday, forecast_prices
 from forecasting.price.days import last_refit
 from forecasting.price.ensemble import hourly_forecasts
 from forecasting.price.inputs import market_tables, price_table
@@ -93,6 +93,39 @@ def de_2026() -> dict[str, dict[str, float]]:
     return {model: day_by_day(history, days, model) for model in PRICE_MODELS}
 
 
+def with_regressors() -> dict[str, dict[str, float]]:
+    """The months after the tuning period, with the columns that are out by gate closure."""
+    table = pd.read_parquet(DATA / "extras" / "nl_regressors.parquet")
+    in_time = table[table["available_at"].dt.tz_convert("Europe/Berlin").dt.hour < 12]
+    regressors = in_time.groupby("start").last().select_dtypes("number").dropna(axis=1, how="all")
+    history, days = dutch_history(), [day for day in NL_DAYS if day.month >= 9]
+    exaa = regressors["de_exaa_eur_per_mwh"][pd.Timestamp(days[0], tz=history.timezone) :]
+    return {
+        "no regressors": day_by_day(history, days, "ensemble"),
+        "load and EXAA": day_by_day(replace(history, regressors=regressors), days, "ensemble"),
+        "EXAA's price itself": scores(history.prices[exaa.index], exaa, history.timezone),
+    }
+
+
+def intraday() -> dict[str, dict[str, float]]:
+    rows = {}
+    for name, zone, step, first in (("nl-2024", "NL", "h", "2024-09-15"), ("de-2026", "DE-LU", "15min", "2026-02-01")):
+        prices = workspace_history(name, "Europe/Berlin", zone, step).prices
+        table = pd.read_parquet(DATA / "extras" / f"{name[:2]}_intraday.parquet")
+        table = table.pivot(index="start", columns="auction", values="price_eur_per_mwh").resample(step).mean()
+        for auction in table:
+            actual, parts = table[auction][pd.Timestamp(first, tz="Europe/Berlin") :].dropna(), []
+            for _, day in actual.groupby(actual.index.tz_convert("Europe/Berlin").date):
+                known = slice(day.index[0] - timedelta(INTRADAY_DAYS + 1), day.index[-1])
+                history = PriceHistory(prices[known], "Europe/Berlin", intraday=table[known])
+                forecast = forecast_intraday(history, auction, day.index, 20)
+                low, high = np.quantile(forecast.scenarios, [0.1, 0.9], axis=0, method="weibull")
+                missed = {"MAE": day - forecast.point, "MAE of the day-ahead price": day - prices[day.index]}
+                parts.append(pd.DataFrame(missed).abs().assign(**{"10-90 % coverage": day.between(low, high)}))
+            rows[f"{name} {auction}"] = pd.concat(parts).mean().to_dict()
+    return rows
+
+
 def short_histories() -> dict[str, dict[str, float]]:
     history = replace(dutch_history(), weather=None)
     return {f"nl-2024, {days} days known": day_by_day(history, NL_DAYS, "ensemble", days) for days in (60, 14, 2)}
@@ -137,6 +170,8 @@ def cold_start() -> dict[str, dict[str, float]]:
 TESTS: dict[str, Callable[[], dict[str, dict[str, float]]]] = {
     "nl-2024": nl_2024,
     "de-2026": de_2026,
+    "regressors": with_regressors,
+    "intraday": intraday,
     "short": short_histories,
     "prices_de": lambda: open_benchmark("DE"),
     "prices_fr": lambda: open_benchmark("FR"),

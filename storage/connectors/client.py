@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import cache
 from typing import TypeVar
 from urllib.parse import quote, quote_plus, unquote
 
@@ -23,6 +24,7 @@ _TOKEN_IN_ADDRESS = re.compile(r"(securityToken|apikey)=[^&\s\"]+")
 _PASSING_FAULTS = (408, 429, 500, 502, 503, 504)
 _TOKEN_NAMES = ("securityToken", "apikey")
 _MOST_REDIRECTS = 5
+_certificates = cache(httpx.create_ssl_context)
 
 
 class ServiceError(Exception):
@@ -139,7 +141,8 @@ class Client:
             raise TimeoutError
         deadline, body = time.monotonic() + seconds, bytearray()
         mend_socks_proxies()
-        with httpx.stream("GET", url, timeout=seconds, headers={"User-Agent": "flexbid", **headers}) as response:
+        headers = {"User-Agent": "flexbid", **headers}
+        with httpx.stream("GET", url, timeout=seconds, headers=headers, verify=_certificates()) as response:
             if sent := response.headers.get("Date"):
                 self.clock_skews_seconds.append(-_seconds_until(sent))
             for block in response.iter_bytes():

@@ -47,7 +47,7 @@ def live(root, command, now, *more):
 
 
 CASES = [
-    pytest.param(zone, day, marks=() if (zone, day) in (("PT", SPRING), ("FI", AUTUMN)) else pytest.mark.slow)
+    pytest.param(zone, day, marks=() if (zone, day) == ("PT", SPRING) else pytest.mark.slow)
     for zone in ZONES
     for day in DAYS
 ]
