@@ -15,7 +15,8 @@ def netted(load: Floats, pv: Floats, ghi: Floats) -> Mask:
     """
     dark = ghi < DARK_W_PER_M2
     base = (load * dark).sum(axis=(1, 2)) / max(dark.sum(), 1)
-    return np.minimum(load, pv).sum(axis=(1, 2)) <= 0.35 * np.minimum(base[:, None, None], pv).sum(axis=(1, 2))
+    both, possible = (np.minimum(each, pv).sum(axis=(1, 2)) for each in (load, base[:, None, None]))
+    return (base > 0) & (both <= 0.35 * possible)
 
 
 def solar_gain(load: Floats, pv: Floats, ghi: Floats, weight: Floats, hidden: Mask, steps_per_hour: int) -> Floats:
