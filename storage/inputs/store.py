@@ -176,6 +176,7 @@ def _identify(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.intp]
     return coded.indices.to_numpy().astype(np.intp), pd.Index(coded.dictionary.to_pandas())
 
 
+@lru_cache
 def _no_rows(kind: Kind) -> pd.DataFrame:
     types = {name: "float64" if name == "quantile" else "str" for name in kind.ids}
     types |= dict.fromkeys(kind.times, UTC_TIME) | dict.fromkeys(kind.values, "float64")

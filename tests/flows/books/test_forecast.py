@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day, load_outlook
+from flows.books.history import with_estimated_heat_pumps
 from flows.books.run import Run
 from flows.books.scores import reliability, score_forecasts
 from storage.calendar import gate_closure
 from storage.errors import InputError
 from storage.ingest import ingest_table
+from storage.known import readings
 from storage.workspace import open_workspace
 from tests.forecasting.histories import DAY, berlin, nightly, world
 from tests.storage.builders import TANK, lake_bytes, make_workspace
@@ -165,3 +167,26 @@ def test_an_absence_counts_from_when_it_was_told_and_makes_the_forecast_anew(tmp
     evening = dict(zip(made.home_ids, made.home_load_kwh[:, :, 19].mean(axis=1), strict=True))
     assert evening["flat"] < 0.6 * evening["roof"]
     assert not made.draws["hot_water_kwh"].kwh.any()
+
+
+def test_a_metered_heat_pump_is_forecast_and_scored_and_the_books_estimate_only_the_other(tmp_path):
+    pumps = "device_id,home_id,power_kw,capacity_kwh,initial_kwh,loss_per_hour,cop_at_7c,cop_per_k\n" + "".join(
+        f"{home}-pump,{home},5,10,0,0.02,3.5,0.08\n" for home in ("roof", "flat")
+    )
+    run, starts = backfill(tmp_path, heat_pumps=pumps), berlin().starts(DAY, DAY)
+    workspace = open_workspace(tmp_path)
+    steps = pd.DataFrame({"start": TRUTH.index, "end": TRUTH.index + pd.Timedelta(hours=1)})
+    need = 0.1 * (16 - TRUTH["temperature_c"].to_numpy())
+    ingest_table(workspace, "meters", steps.assign(home_id="roof", heat_pump_kwh=need), "pump")
+    assert "heat pumps with no readings (1)" in " ".join(forecast_day(run, DAY).notes)
+    assert score_forecasts(run, DAY, DAY).set_index(["series", "model"])["skill"]["heat_pump_kwh", "temperature"] > 0
+
+    read, made = readings(workspace, starts, None), load_outlook(run, DAY).scenarios("median")
+    load, heat, estimated = with_estimated_heat_pumps(workspace, DAY, None, read.load_kwh, read.heat_pump_kwh)
+    assert estimated == ("flat",)
+    assert heat["roof"].equals(read.heat_pump_kwh["roof"])
+    assert (load["flat"] + heat["flat"]).to_numpy() == pytest.approx(read.load_kwh["flat"].to_numpy())
+    expected = made.draws["heat_pump_kwh"].kwh[made.draws["heat_pump_kwh"].home_ids.index("flat"), 0, :24]
+    share = expected / (expected + made.home_load_kwh[made.home_ids.index("flat"), 0, :24])
+    assert (heat["flat"] / read.load_kwh["flat"]).to_numpy() == pytest.approx(share, rel=1e-3)
+    assert share.min() > 0.05
