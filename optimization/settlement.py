@@ -1,5 +1,6 @@
 """The money of a delivered day, for the portfolio and for each home."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
 from optimization.market.peaks import raised
 from optimization.market.terms import Tariff, Terms, imbalance_prices
+from optimization.market.trades import Traded
 from optimization.network.books import Books, keep_books
 
 
@@ -36,8 +38,16 @@ class Settlement:
 
 
 def settle(
-    fleet: Fleet, terms: Terms, start: State, delivery: Delivery, position: Floats, prices: Prices
+    fleet: Fleet,
+    terms: Terms,
+    start: State,
+    delivery: Delivery,
+    position: Floats,
+    prices: Prices,
+    traded: Sequence[Traded] = (),
 ) -> Settlement:
+    """`traded` is how the position came about, the day-ahead auction first. Without it, all was bought there."""
+    day_ahead, *intraday = traded or [Traded.at("", position, prices.day_ahead)]
     flow, devices, sites = delivery.flow_kwh, fleet.devices, delivery.sites
     metered, tariff = flow.sum(0), isinstance(terms.trade, Tariff)
     books, assets_kwh = None, np.zeros_like(metered)
@@ -50,7 +60,8 @@ def settle(
     else:
         short, long = imbalance_prices(terms.trade, prices.day_ahead, prices.short, prices.long)
     rate = np.where(missing > 0, short, long) / 1000
-    auction_eur, remainder_eur = position @ prices.day_ahead / 1000, missing @ rate
+    auction_eur, remainder_eur = day_ahead.cost_eur.sum(), missing @ rate
+    intraday_eur = sum(each.cost_eur.sum() for each in intraday)
 
     def by_home(amounts: Floats) -> Floats:
         return np.bincount(devices.home[: len(amounts)], amounts, len(sites)).astype(float)
@@ -66,11 +77,12 @@ def settle(
     # A home pays the step's price for its own flow. What the bid's errors cost is shared by size.
     own_rate = rate if tariff else prices.day_ahead / 1000
     energy_eur, assets_eur = flow @ own_rate, assets_kwh @ own_rate
+    balancing_eur = auction_eur + intraday_eur + remainder_eur - energy_eur.sum() - assets_eur
     size = (sites.load_kwh + sites.pv_kwh).sum((1, 2)) + 1e-9
     homes = pd.DataFrame(
         {
             "energy_eur": energy_eur,
-            "balancing_eur": (auction_eur + remainder_eur - energy_eur.sum() - assets_eur) * size / size.sum(),
+            "balancing_eur": balancing_eur * size / size.sum(),
             "aging_eur": by_home(wear * ~devices.visits),
             "ev_aging_eur": by_home(wear * devices.visits),
             "unserved_eur": terms.unserved_eur_per_kwh * by_home(unserved),
@@ -83,6 +95,7 @@ def settle(
     totals = homes.sum()
     figures = {
         "day_ahead_eur": auction_eur,
+        "intraday_eur": intraday_eur,
         "imbalance_eur": 0.0 if tariff else remainder_eur,
         **{part: totals[part] for part in ("aging_eur", "ev_aging_eur", "unserved_eur", "stock_eur")},
         "other_eur": totals.fees_eur + remainder_eur * tariff + (books.cost_eur if books else 0.0),
@@ -101,7 +114,8 @@ def settle(
     steps = pd.DataFrame(
         {
             "start": terms.starts,
-            "position_kwh": position,
+            "position_kwh": day_ahead.volume_kwh,
+            "intraday_kwh": position - day_ahead.volume_kwh,
             "metered_kwh": metered,
             "curtailed_kwh": delivery.curtailed_kwh.sum(0),
             "price_eur_per_mwh": prices.day_ahead,

@@ -88,6 +88,10 @@ class Stores:
         """The same stores, starting from these levels with no past."""
         return replace(self, past_kwh=level_kwh[:, None])
 
+    def since(self, step: int) -> Self:
+        """The same stores, with their times counted from this step."""
+        return replace(self, come=self.come - step, go=self.go - step, due=self.due - step)
+
     def plugged(self, first: int, end: int) -> Floats:
         """[store, step]: the share of each of these steps that it is there."""
         steps = np.arange(first, end)

@@ -1,6 +1,7 @@
 """One strategy's results and working state in the lake."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import date
 from importlib.metadata import version
 
@@ -37,6 +38,14 @@ class DayOutcome:
 
 
 @dataclass(frozen=True)
+class Foreseen:
+    """The state at midnight as it could be foreseen at a gate, and the prices from that gate until then."""
+
+    state: State
+    eve_price_eur_per_mwh: Floats
+
+
+@dataclass(frozen=True)
 class Handover:
     """What a settled day leaves to the next."""
 
@@ -45,6 +54,8 @@ class Handover:
     """`end` as it could be foreseen at gate closure."""
     eve_price_eur_per_mwh: Floats
     stock_price_eur_per_mwh: float
+    intraday: Mapping[str, Foreseen] = field(default_factory=dict)
+    """By the intraday auctions that close before the next day begins."""
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,12 @@ def unpack(kind: type[Packed], arrays: Mapping[str, np.ndarray]) -> Packed:
     """The inverse of `pack`. A field that was not stored takes its default, so that older files still open."""
     values: dict[str, Any] = {}
     for name, hint in get_type_hints(kind).items():
-        inner = {key.removeprefix(f"{name}."): array for key, array in arrays.items() if key.startswith(f"{name}.")}
+        inner = _under(name, arrays)
         nested = next((option for option in (hint, *get_args(hint)) if is_dataclass(option)), None)
-        if get_origin(hint) is Mapping:
+        if get_origin(hint) is Mapping and isinstance(nested, type):
+            keys = dict.fromkeys(key.partition(".")[0] for key in inner)
+            values[name] = {key: unpack(nested, _under(key, inner)) for key in keys}
+        elif get_origin(hint) is Mapping:
             values[name] = inner
         elif inner and isinstance(nested, type):
             values[name] = unpack(nested, inner)
@@ -36,6 +39,10 @@ def unpack(kind: type[Packed], arrays: Mapping[str, np.ndarray]) -> Packed:
             array = arrays[name]
             values[name] = array.item() if hint in (str, float, int, bool) else _as_held(array)
     return kind(**values)
+
+
+def _under(name: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.removeprefix(f"{name}."): array for key, array in arrays.items() if key.startswith(f"{name}.")}
 
 
 def _as_held(array: np.ndarray) -> np.ndarray:

@@ -1,55 +1,117 @@
 """The end of a day, live or replayed: deliver, settle, and hand over to the next."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from flows.books.actuals import Actuals
-from flows.books.ledger import Closed, DayOutcome, Handover, Ledger
+from flows.books.ledger import Closed, DayOutcome, Foreseen, Handover, Ledger
 from flows.books.strategy import Choice
 from optimization.delivery.simulator import Delivery, deliver
-from optimization.delivery.step import Commitment
+from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
+from optimization.market.trades import Traded, bound_to_deliver
 from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
-from storage.calendar import COUPLED, gate_closure
+from optimization.strategies.stages import Stage, in_force, switching
+from storage.calendar import COUPLED, DAY_AHEAD, gate_closure
 from storage.settings.market import Market
 
 
 @dataclass(frozen=True)
 class Cleared:
-    """A day as it stands after the auction."""
+    """A day as it stands after the day-ahead auction, and after any later trades and plans."""
 
     day: date
     choice: Choice
     fleet: Fleet
     terms: Terms
     commitment: Commitment
+    """With the whole position."""
     plan: Plan
+    """The first, which is made before the day begins."""
     planned_start: State
     market: Market = COUPLED
+    traded: tuple[Traded, ...] = ()
+    """The day-ahead auction first."""
+    later: tuple[Stage, ...] = ()
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return Stage(0, self.planned_start, self.plan), *self.later
+
+    @cached_property
+    def policy(self) -> Policy:
+        """For every step of the day, that of the newest plan that had begun by then."""
+
+        def of(stage: Stage) -> Policy:
+            return self.choice.strategy.policy(
+                self.fleet, self.terms.since(stage.step), self.choice.options, stage.plan
+            )
+
+        return switching(self.stages, of)
+
+    def after(self, *intraday: Traded) -> Self:
+        price = self.commitment.price_eur_per_mwh
+        commitment = Commitment(self.commitment.position_kwh + sum(each.volume_kwh for each in intraday), price)
+        terms = bound_to_deliver(self.terms, price, intraday)
+        return replace(self, terms=terms, commitment=commitment, traded=(*self.traded, *intraday))
+
+    def step_at(self, time: pd.Timestamp) -> int:
+        """The step in which a time lies, or the nearest."""
+        return max(int(self.terms.starts.searchsorted(time, "right")) - 1, 0)
+
+    def foreseen(self, step: int, state: State) -> Foreseen:
+        """From the state when a step begins, by the plan that holds then."""
+        expected = self.stages[in_force(self.stages, step)].projected(self.fleet, state, step)
+        expected = with_planned_output(expected, self.fleet, self.plan, self.terms.step_hours)
+        return Foreseen(expected, self.commitment.price_eur_per_mwh[step:])
 
 
-def live_through(cleared: Cleared, start: State, actual: Actuals) -> tuple[Delivery, Settlement, Handover]:
-    fleet, terms, commitment, choice = cleared.fleet, cleared.terms, cleared.commitment, cleared.choice
-    next_gate = gate_closure(cleared.day + timedelta(1), cleared.market)
-    gate = max(int(terms.starts.searchsorted(next_gate, "right")) - 1, 0)
-    policy = choice.strategy.policy(fleet, terms, choice.options, cleared.plan)
-    delivery = deliver(fleet, terms, commitment, start, actual.happened, policy, gate, actual.recorded_kwh)
-    settlement = settle(fleet, terms, start, delivery, commitment.position_kwh, actual.prices)
-    expected = delivery.midway.projected(fleet, gate, cleared.planned_start, cleared.plan.level_kwh)
-    expected = with_planned_output(expected, fleet, cleared.plan, terms.step_hours)
-    eve = commitment.price_eur_per_mwh[gate:]
-    return delivery, settlement, Handover(delivery.end, expected, eve, actual.prices.stock)
+Steering = Callable[[Cleared, int, State], Cleared]
+"""Given the day and the state when a step begins, the day with any new trade and plan."""
+
+
+def live_through(
+    cleared: Cleared, start: State, actual: Actuals, steering: Steering | None = None
+) -> tuple[Delivery, Settlement, Handover]:
+    fleet, tomorrow, foreseen = cleared.fleet, cleared.day + timedelta(1), {}
+    auctions = (DAY_AHEAD, *cleared.choice.options.intraday_auctions)
+    gates = {name: gate_closure(tomorrow, cleared.market, name) for name in auctions}
+    end = cleared.terms.starts[-1] + pd.Timedelta(hours=cleared.terms.step_hours)
+    steps = {name: cleared.step_at(gate) for name, gate in gates.items() if gate < end or name == DAY_AHEAD}
+
+    def steer(step: int, state: State) -> tuple[Terms, Commitment, Policy] | None:
+        nonlocal cleared
+        before, cleared = cleared, steering(cleared, step, state) if steering else cleared
+        foreseen.update({name: cleared.foreseen(step, state) for name in steps if steps[name] == step})
+        return None if cleared is before else (cleared.terms, cleared.commitment, cleared.policy)
+
+    course = cleared.terms, cleared.commitment, start, actual.happened, cleared.policy
+    delivery = deliver(fleet, *course, recorded_kwh=actual.recorded_kwh, steer=steer)
+    position, first = cleared.commitment.position_kwh, foreseen.pop(DAY_AHEAD)
+    settlement = settle(fleet, cleared.terms, start, delivery, position, actual.prices, cleared.traded)
+    handover = Handover(delivery.end, first.state, first.eve_price_eur_per_mwh, actual.prices.stock, foreseen)
+    return delivery, settlement, handover
 
 
 def close(
-    ledger: Ledger, cleared: Cleared, start: State, actual: Actuals, fingerprint: str, inherited: str
+    ledger: Ledger,
+    cleared: Cleared,
+    start: State,
+    actual: Actuals,
+    fingerprint: str,
+    inherited: str,
+    steering: Steering | None = None,
 ) -> DayOutcome:
-    delivery, settlement, handover = live_through(cleared, start, actual)
+    delivery, settlement, handover = live_through(cleared, start, actual, steering)
     notes, recorded = [*delivery.notes, *actual.estimates], actual.recorded_kwh
     notes += settlement.network.notes if settlement.network else []
     if actual.filled_readings:

@@ -103,6 +103,7 @@ def _trade(settings: Settings, day: date) -> Auction | Tariff:
             market.short_premium_eur_per_mwh,
             market.long_discount_eur_per_mwh,
             market.max_curve_points,
+            market.intraday_cost_eur_per_mwh,
         )
     periods = tuple(_period(each, each.import_eur_per_kwh, each.export_eur_per_kwh) for each in tariff.periods)
     rates = tariff.import_eur_per_kwh, tariff.export_eur_per_kwh

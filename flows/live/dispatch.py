@@ -39,7 +39,7 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
         raise InputError(
             f"The auction's prices for {day} are not in. Put them in inbox/prices/ and run `flexbid ingest`."
         )
-    fleet, terms, options = cleared.fleet, cleared.terms, cleared.choice.options
+    fleet, terms = cleared.fleet, cleared.terms
     step, hours = int(terms.starts.searchsorted(now, "right")) - 1, terms.step_hours
     start, end = terms.starts[step], terms.starts[step] + pd.Timedelta(hours=hours)
 
@@ -47,7 +47,7 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
     today, recent = view(workspace, terms, None), known_at(workspace, None, start - FRESH, end, fleet.homes.ids)
     measured = happened(fleet, terms, readings(workspace, terms.starts, None, fleet.homes.ids), today)
     measured = replace(measured, sessions=measured.sessions[measured.sessions.plug_in <= now])
-    policy = cleared.choice.strategy.policy(fleet, terms, options, cleared.plan)
+    policy = cleared.policy
     opening = opening_state(workspace, run, Ledger(workspace.lake, run.mode, strategy), day, fleet, terms)
     state = deliver(
         fleet, terms, cleared.commitment, opening, measured, policy, step, recorded_energy(fleet, today)

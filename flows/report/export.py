@@ -17,11 +17,14 @@ RESULTS = {
     "forecasts": "start,series,model,is_default,quantile,value",
     "bids": "start,end,price_eur_per_mwh,volume_kwh",
     "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
+    "intraday_bids": "start,end,price_eur_per_mwh,volume_kwh,auction",
+    "positions": "start,auction,volume_kwh,price_eur_per_mwh,cost_eur,position_kwh,confirmed",
     "setpoints": "start,device_id,energy_kwh,level_kwh",
     "deliveries": "start,device_id,energy_kwh,level_kwh,unserved_kwh",
-    "settlements": "start,position_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"
+    "settlements": "start,position_kwh,intraday_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"
     "short_price_eur_per_mwh,long_price_eur_per_mwh",
-    "evaluations": "day_ahead_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,total_eur",
+    "evaluations": "day_ahead_eur,intraday_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,"
+    "total_eur",
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
     "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",

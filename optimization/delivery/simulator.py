@@ -1,5 +1,6 @@
 """The one causal simulator. A policy sees a step's measurements and the past, and nothing later."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,9 @@ from optimization.market.terms import Terms
 from optimization.network.assets import Use
 from optimization.sites import Sites
 from optimization.stores import Stores
+
+Steer = Callable[[int, State], tuple[Terms, Commitment, Policy] | None]
+"""Asked when each step begins. It may give the day other planning premiums, another position and another policy."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,7 @@ def deliver(
     policy: Policy,
     watch: int = 0,
     recorded_kwh: Floats | None = None,
+    steer: Steer | None = None,
 ) -> Delivery:
     """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated."""
     steps, hours, network = len(terms.starts), terms.step_hours, fleet.network
@@ -110,6 +115,9 @@ def deliver(
 
     for step in range(steps):
         midway = state(step) if step == watch else midway
+        if steer and (news := steer(step, state(step))):
+            terms, commitment, policy = news
+            short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
         homes = replace(cut(sites, step), peak_kwh=peak_kwh)
         moment = Moment(step, homes, ByRole(*(run.present(step) for run in runs)), total[:step], running)
         balance = Balance(commitment.position_kwh[step], short[step], long[step])

@@ -1,8 +1,9 @@
 """The rules and rates under which one day's energy is paid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ class Auction:
     """Stands in for an unpublished imbalance price, and so does the discount."""
     long_discount_eur_per_mwh: float = 30.0
     most_points: int = 200
+    intraday_cost_eur_per_mwh: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,21 @@ class Terms:
     @property
     def steps_per_product(self) -> int:
         return round(self.trade.product_minutes / 60 / self.step_hours) if isinstance(self.trade, Auction) else 1
+
+    def since(self, step: int) -> Self:
+        """The terms of the rest of the day. After the day-ahead auction each step is a product of its own."""
+        trade, minutes = self.trade, round(60 * self.step_hours)
+        short, long = (
+            np.broadcast_to(premium, len(self.starts))[step:]
+            for premium in (self.planning_short_eur_per_mwh, self.planning_long_eur_per_mwh)
+        )
+        return replace(
+            self,
+            starts=self.starts[step:],
+            trade=replace(trade, product_minutes=minutes) if isinstance(trade, Auction) else trade,
+            planning_short_eur_per_mwh=short,
+            planning_long_eur_per_mwh=long,
+        )
 
     def by_product(self, values: Floats) -> Floats:
         """[..., step] with each of the day's steps set to the mean of its product. Later steps stay as they are."""

@@ -39,7 +39,7 @@ def formulate(
     on_arrival: bool = False,
     as_held: bool = True,
 ) -> Problem:
-    """The problem of the bid, or with a position that of the plan after the auction.
+    """The problem of a bid or a plan. A position holds in the steps in which it is not NaN, and the others are traded.
 
     With `on_arrival`, cars that come before midnight are taken to charge at once, and otherwise when it is cheapest.
     Without `as_held`, stores that their owners hold are left in, for a plan in which all follow their own rules.
@@ -87,7 +87,7 @@ def _share_of_peak_price(terms: Terms) -> float:
 
 def _end_worth(situation: Situation, market: Market, sites: Sites) -> Floats:
     """[home]: what a kWh that is left at the end will save, by the prices of the last day."""
-    last_day = slice(-len(situation.terms.starts), None)
+    last_day = slice(-round(24 / situation.terms.step_hours), None)
     if isinstance(situation.terms.trade, Tariff):
         return np.full(len(sites), (market.probability @ market.short[:, last_day]).min())
     fee = cut(sites, last_day).import_fee_eur_per_kwh.mean((1, 2))
@@ -100,9 +100,8 @@ def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_k
     price = terms.by_product(np.asarray(scenarios.price_eur_per_mwh, float))
     net = sites.net_kwh.sum(0, dtype=float)
     least, most, classes = np.zeros(steps), np.zeros(steps), np.zeros(net.shape, int)
-    if position_kwh is not None:
-        least[:day] = most[:day] = position_kwh
-    elif isinstance(terms.trade, Auction):
+    position = np.full(day, np.nan) if position_kwh is None else position_kwh
+    if isinstance(terms.trade, Auction) and np.isnan(position).any():
         ticked, count = on_ticks(terms.trade, price[:, :day]), situation.options.curve_steps
         premium = (terms.planning_short_eur_per_mwh + terms.planning_long_eur_per_mwh) / 2
         open_enough = terms.by_product(ticked.std(0) - CURVE_DEVIATION * premium) >= 0
@@ -111,6 +110,8 @@ def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_k
         limits = -fleet.homes.export_limit_kw.sum() * hours, fleet.homes.import_limit_kw.sum() * hours
         least[:day] = terms.by_product(np.clip(net.min(0) - gives * hours, *limits))[:day]
         most[:day] = terms.by_product(np.clip(sites.load_kwh.sum(0, dtype=float).max(0) + takes * hours, *limits))[:day]
+    held = np.flatnonzero(~np.isnan(position))
+    least[held], most[held], classes[:, held] = position[held], position[held], 0
     starts_product = (np.arange(steps) % terms.steps_per_product == 0) | (np.arange(steps) >= day)
     short, long = terms.planning_prices(scenarios.starts, price)
     probability = np.asarray(scenarios.probability, float)

@@ -36,6 +36,10 @@ class Options:
     curve_steps: int = 2
     block_orders: int = 0
     rejected_block_share: float = 0.0
+    intraday_auctions: tuple[str, ...] = ()
+    replan_on: tuple[str, ...] | None = None
+    replan_at: tuple[str, ...] = ()
+    replan_level_share: float = 0.2
     risk_weight: float = 0.0
     risk_level: float = 0.9
     learn_premiums: bool = True

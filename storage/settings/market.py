@@ -43,6 +43,7 @@ class Market(Section):
     price_tick_eur_per_mwh: float = Field(default=0.1, gt=0)
     volume_tick_mw: float | None = Field(default=None, gt=0)
     max_curve_points: int = Field(default=200, ge=2)
+    intraday_cost_eur_per_mwh: float = Field(default=1.0, ge=0, le=1000)
     import_fee_eur_per_kwh: float = Field(default=0.0, ge=0)
     unserved_eur_per_kwh: float = Field(default=1.0, ge=0)
     # The names under which a trading desk knows the order. An empty area code means the zone.
