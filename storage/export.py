@@ -7,7 +7,7 @@ import pandas as pd
 
 from storage.calendar import day_start
 from storage.inputs.instants import FOREVER, timestamps
-from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS, Kind, kind_named
+from storage.inputs.kinds import ESTIMATED, KINDS, LONGEST_ROW_DAYS, Kind, kind_named
 from storage.inputs.store import Store, stored_rows
 from storage.known.events import current
 from storage.known.gridding import Window
@@ -40,7 +40,11 @@ def export_input(workspace: Workspace, kind: str, day: date | None = None) -> pd
 
 def _last_intervals(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
     """Each value's last revision, without the rows that a later and longer one covers."""
-    key = [*kind.ids, "start"]
+    key, values = [*kind.ids, "start"], kind.values_in(rows.columns)
+    if len(values) > 1 and (rows.end - rows.start).nunique() > 1:  # Each value may come at a step of its own.
+        others = rows.columns.difference(values).tolist()
+        each = (_last_intervals(kind, rows.loc[rows[name].notna(), [*others, name]]) for name in values)
+        return pd.concat(each).sort_values("available_at").groupby([*key, "end"], as_index=False).last()
     rows = rows.assign(rank=np.arange(len(rows))).groupby(key, as_index=False).last()
     reach = rows.groupby(list(kind.ids)).end if kind.ids else rows.end
     is_covered = reach.cummax().shift() >= rows.end
@@ -58,6 +62,7 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
     window = Window.of(site, None, first, end)
     meters, registers = Meters(workspace, workspace.portfolio, window), ["import_kwh", "export_kwh"]
     steps, homes, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros((len(QUANTITIES) + len(registers), 0))]
+    estimated = [np.zeros(0, bool)]
     for partition in meters.partitions:
         (here, there), stated = window.overlap(partition), meters.registers(partition)
         day = np.stack([*meters.day(partition)[:3], *(stated[name] for name in (QUANTITIES[3], *registers))])[:, there]
@@ -65,11 +70,14 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
         steps.append(here.start + step)
         homes.append(home)
         values.append(day[:, step, home])
+        estimated.append(meters.estimated(partition)[there][step, home])
     starts = window.starts[np.concatenate(steps)]
     rows = pd.DataFrame({"start": starts, "end": starts + pd.Timedelta(minutes=site.step_minutes)})
     rows["home_id"] = meters.home_ids[np.concatenate(homes)]
     rows[[*QUANTITIES, *registers]] = np.concatenate(values, axis=1).T
     rows["net_load_kwh"] = rows.load_kwh - rows.pv_kwh
+    if (flags := np.concatenate(estimated)).any():
+        rows[ESTIMATED] = flags
     # Spreading and summing leave noise in the last digits, which a CSV would show.
     rows = rows.round(dict.fromkeys([*QUANTITIES, *registers, "net_load_kwh"], 12))
     unused = [name for group in (registers, ["heat_pump_kwh"]) if rows[group].isna().all(axis=None) for name in group]

@@ -93,7 +93,7 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     highest, lowest, made = daily(np.fmax, load), daily(np.fmin, load), daily(np.add, pv)
     near_zero, kwp = judged & (highest < _STUCK_BELOW_KW * hours), homes.pv_kwp.to_numpy()
     sunny = np.nansum(made, axis=1) > _SUNNY_KWH_PER_KWP * (~np.isnan(made) @ kwp)
-    at_connection, net = _metered_at_connection(workspace, known, now), load - pv
+    (at_connection, estimated), net = _how_metered(workspace, known, now), load - pv
     has_tank, has_device = ids.isin(portfolio.homes_drawing("hot_water_kwh")), ids.isin(portfolio.devices.home_id)
     recorded = ids.isin(portfolio.devices.home_id[known.device_energy.columns])
     limits = homes.import_limit_kw.to_numpy() * hours, -homes.export_limit_kw.to_numpy() * hours
@@ -104,6 +104,7 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
         ("stuck", "load is near zero all day", near_zero[day_of]),
         ("stuck", "load is the same all day", (judged & ~near_zero & (highest == lowest))[day_of]),
         ("no_pv", "no PV on a sunny day", ((made == 0) & (kwp > 0) & sunny[:, None])[day_of] & ~at_connection),
+        ("estimated", "the sender marks the reading as not measured", estimated),
         ("over_limit", "the reading passes the connection's limit", (net > limits[0]) | (net < limits[1])),
         ("unrecorded", "no device_energy is taken out of import and export", at_connection & has_device & ~recorded),
     )
@@ -111,11 +112,13 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
         yield _runs(workspace, known.starts, flagged & member, ids, "meters", flag, detail)
 
 
-def _metered_at_connection(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> NDArray:
+def _how_metered(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> NDArray:
+    """Two masks by step and home: metered at the connection, and estimated."""
     site = workspace.settings.site
     window = Window.of(site, now, known.starts[0], known.starts[-1] + pd.Timedelta(minutes=site.step_minutes))
-    meters, metered = Meters(workspace, workspace.portfolio, window), np.zeros(known.load_kwh.shape, bool)
+    meters, metered = Meters(workspace, workspace.portfolio, window), np.zeros((2, *known.load_kwh.shape), bool)
     for partition in meters.partitions:
         here, there = window.overlap(partition)
-        metered[here] = ~np.isnan(meters.registers(partition)["import_kwh"][there])
+        metered[0, here] = ~np.isnan(meters.registers(partition)["import_kwh"][there])
+        metered[1, here] = meters.estimated(partition)[there]
     return metered

@@ -3,36 +3,77 @@
 import os
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+from pydantic import ValidationError
 
 from storage.errors import InputError
+from storage.ingest.checking import Checked, check_reading, check_table
 from storage.ingest.ledger import Ledger
-from storage.ingest.plausibility import check_meter_columns, check_rows, early_rows
-from storage.ingest.price_unit import check_price_unit
-from storage.ingest.report import IngestReport
+from storage.ingest.points import PointMap
+from storage.ingest.report import IngestReport, Taken
 from storage.ingest.revising import Reviser
-from storage.ingest.shaping import finish, shape
+from storage.ingest.saving import append_rule, rule_text
+from storage.ingest.summing import keep_readings
 from storage.inputs.kinds import KINDS, Kind, kind_named
 from storage.inputs.store import Store
 from storage.lake.staging import Draft, drafting
 from storage.readers import ReadOptions, read_file
+from storage.settings.loading import nearest
 from storage.workspace import Workspace
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload")
 
 
-def ingest_inbox(workspace: Workspace, set_aside: bool = False, only: str | None = None) -> IngestReport:
+def ingest(
+    workspace: Workspace,
+    kind: str,
+    data: pd.DataFrame | pd.Series | Path | str | Iterable[Path | str],
+    *,
+    dry_run: bool = False,
+    **options: Any,
+) -> IngestReport:
+    """Take in a frame, a file or several files. A frame is read like a file, and `options` are `ReadOptions`."""
+    given = read_options(options)
+    if isinstance(data, pd.DataFrame | pd.Series):
+        wanted = kind_named(kind)
+        with _intake(workspace, dry_run) as intake:
+            intake.take_frame(wanted, pd.DataFrame(data), given)
+        return intake.report
+    files = [data] if isinstance(data, str | os.PathLike) or not isinstance(data, Iterable) else list(data)
+    if not all(isinstance(file, str | os.PathLike) for file in files):
+        raise InputError(f"A {type(data).__name__} cannot be ingested. Give a pandas frame, or the path of a file.")
+    return ingest_files(workspace, kind, map(Path, files), given, dry_run)
+
+
+def read_options(options: dict[str, Any]) -> ReadOptions:
+    """The options, or an InputError that names the first fault as the command line would."""
+    try:
+        return ReadOptions(**options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name, text = str(fault["loc"][0]), fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "extra_forbidden":
+            meant = nearest(name, ReadOptions.model_fields)
+            remedy = f"Did you mean {meant}?" if meant else f"Use: {', '.join(ReadOptions.model_fields)}."
+            raise InputError(f"{name} is not an option. {remedy}") from None
+        raise InputError(f"--{name.replace('_', '-')}: {text}.") from None
+
+
+def ingest_inbox(
+    workspace: Workspace, set_aside: bool = False, only: str | None = None, dry_run: bool = False
+) -> IngestReport:
     """Take in what is new or changed in inbox/KIND/, oldest file first.
 
     With `set_aside`, a bad file is named in the report and skipped, and the others still go in. With `only`, just
     that kind is taken, and files outside any kind's folder are named with the meters.
     """
     inbox = workspace.root / "inbox"
-    with _intake(workspace) as intake:
+    with _intake(workspace, dry_run) as intake:
         for path in _inbox_files(inbox):
             folder = path.relative_to(inbox).parts[0]
             if only and only != (folder if folder in KINDS else "meters"):
@@ -47,13 +88,26 @@ def ingest_inbox(workspace: Workspace, set_aside: bool = False, only: str | None
 
 
 def ingest_files(
-    workspace: Workspace, kind: str, files: Iterable[Path | str], options: ReadOptions | None = None
+    workspace: Workspace,
+    kind: str,
+    files: Iterable[Path | str],
+    options: ReadOptions | None = None,
+    dry_run: bool = False,
+    save: str | None = None,
 ) -> IngestReport:
-    """Take in files of one kind, in the order given. `options` go before those saved in the settings."""
-    wanted = kind_named(kind)
-    with _intake(workspace) as intake:
-        for path in files:
-            intake.take_file(wanted, Path(path), options, set_aside=False)
+    """Take in files of one kind, in the order given. `options` go before those saved in the settings.
+
+    With `save`, options that work are saved for files of that pattern, or if it is empty, for files named like these.
+    """
+    wanted, paths, options = kind_named(kind), [Path(file) for file in files], options or ReadOptions()
+    pattern, rule = ("", "") if save is None else rule_text(workspace.root, kind, paths, options, save)
+    with _intake(workspace, dry_run) as intake:
+        for path in paths:
+            intake.take_file(wanted, path, options, set_aside=False)
+    if pattern and not dry_run:
+        if rule:
+            append_rule(workspace.root, rule)
+        intake.report.closing.append(f'The options are saved in flexbid.toml, for {kind} in files named "{pattern}".')
     return intake.report
 
 
@@ -61,7 +115,7 @@ def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: s
     """Take in rows that are in the kind's own columns and units, with times that have a zone."""
     wanted = kind_named(kind)
     with _intake(workspace) as intake:
-        intake.add(wanted, intake.checked(wanted, table, source), source, time.time_ns())
+        intake.add(wanted, check_table(workspace, wanted, table, source), source, time.time_ns())
     return intake.report
 
 
@@ -69,7 +123,8 @@ def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: s
 class _Intake:
     workspace: Workspace
     draft: Draft
-    report: IngestReport = field(default_factory=IngestReport)
+    points: PointMap
+    report: IngestReport
     ledgers: dict[str, Ledger] = field(default_factory=dict)
     revisers: dict[str, Reviser] = field(default_factory=dict)
     changed_kinds: set[str] = field(default_factory=set)
@@ -80,67 +135,78 @@ class _Intake:
         return self.ledgers[kind.name]
 
     def take_file(self, kind: Kind, path: Path, given: ReadOptions | None, set_aside: bool) -> None:
-        settings, source, ledger = self.workspace.settings, _source(self.workspace, path), self.ledger(kind)
-        options = settings.files.options_for(
-            kind.name, path, given, timezone=settings.site.timezone, zone=settings.market.zone or None
-        )
+        """`given` is None for a file of the inbox."""
+        source, ledger, options = _source(self.workspace, path), self.ledger(kind), self._options(kind, path, given)
         by_hand = bool(given and given.model_dump(exclude_defaults=True))
         try:
             with _readable(source):
-                entry = ledger.entry_if_new(source, path, options.model_dump_json(exclude_defaults=True), by_hand)
-                if entry is None:
+                points = self.points.digest if kind.name == "meters" else ""
+                entry = ledger.entry_if_new(
+                    source, path, options.model_dump_json(exclude_defaults=True), by_hand, points
+                )
+                if entry is None and not (
+                    given and (self.report.dry_run or ledger.was_mapped_otherwise(source, points))
+                ):
                     self.report.unchanged += 1
                     return
-                reading = read_file(path, kind.name, options, settings.site.step_minutes)
-            rows = self.checked(kind, reading.table, source, options)
+                checked, is_mapped = self._checked(kind, path, source, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.
             if not set_aside:
                 raise
             self.report.set_aside.append(str(error) if isinstance(error, InputError) else f"{source}: {error!r}")
             return
-        self.add(kind, rows, source, max(path.stat().st_mtime_ns, path.stat().st_ctime_ns))
-        for line in reading.description:
-            if line.startswith("Warning:"):
-                self.report.warnings.append(f"{source}:{line.removeprefix('Warning:')}")
-            else:
-                self.report.taken.append(f"  {line}")
-        ledger.files[source] = entry
+        self.add(kind, checked, source, max(path.stat().st_mtime_ns, path.stat().st_ctime_ns), given is not None)
+        ledger.record(source, entry, points if is_mapped else "", checked.is_partial)
         self.changed_kinds.add(kind.name)
 
-    def checked(self, kind: Kind, table: pd.DataFrame, source: str, options: ReadOptions | None = None) -> pd.DataFrame:
-        """The rows to store. A file, which has `options`, is also doubted where they leave room for it."""
-        rows = shape(source, kind, table, self.workspace.settings.site.step_minutes)
-        if kind.name == "meters" and options and not options.columns:
-            check_meter_columns(source, rows, self.workspace.portfolio)
-        rows = check_rows(self.workspace, source, kind, rows)
-        if kind.name == "prices" and options and not options.unit:
-            self.report.warnings += check_price_unit(self.workspace, source, rows)
-        self.report.warnings += early_rows(self.workspace, source, kind, rows)
-        return finish(kind, rows)
+    def take_frame(self, kind: Kind, frame: pd.DataFrame, given: ReadOptions) -> None:
+        """Each frame is a source of its own, so that it revises whatever came before it."""
+        source = f"data frame {self.ledger(kind).revision + 1}"
+        checked, _ = self._checked(kind, Path(source), source, self._options(kind, None, given), frame)
+        self.add(kind, checked, source, time.time_ns(), by_hand=True)
 
-    def add(self, kind: Kind, rows: pd.DataFrame, source: str, told_at_ns: int) -> None:
+    def add(self, kind: Kind, checked: Checked, source: str, told_at_ns: int, by_hand: bool = False) -> None:
         ledger = self.ledger(kind)
         reviser = self.revisers.setdefault(kind.name, Reviser(Store(self.workspace, kind), self.draft))
-        added, revised = reviser.add(rows, source, ledger.revision + 1, told_at_ns // 1000)
+        added, revised = reviser.add(checked.rows, source, ledger.revision + 1, told_at_ns // 1000)
+        keep_readings(self.draft, checked.point_readings)
         if added:
             ledger.revision += 1
             self.changed_kinds.add(kind.name)
-        self.report.new_rows += added
-        self.report.taken.append(
-            f"{source}: {len(rows):,} rows of {kind.name}; {added - revised:,} new, {revised:,} revised."
-        )
+        self.report.warnings += checked.warnings
+        counts = len(checked.rows), added - revised, revised
+        self.report.sources.append(Taken(source, kind.name, *counts, tuple(checked.notes), by_hand))
+
+    def _options(self, kind: Kind, path: Path | None, given: ReadOptions | None) -> ReadOptions:
+        settings = self.workspace.settings
+        timezone, zone = settings.site.timezone, settings.market.zone or None
+        return settings.files.options_for(kind.name, path, given, timezone=timezone, zone=zone)
+
+    def _checked(
+        self, kind: Kind, path: Path, source: str, options: ReadOptions, frame: pd.DataFrame | None = None
+    ) -> tuple[Checked, bool]:
+        """The rows to store, and whether they came by metering points."""
+        reading = read_file(path, kind.name, options, self.workspace.settings.site.step_minutes, self.points, frame)
+        checked = check_reading(self.points, self.draft, kind, reading, source, options)
+        return checked, "metering_point" in reading.table
+
+
+class _DryRun(Exception):
+    """Ends a draft without publishing it."""
 
 
 @contextmanager
-def _intake(workspace: Workspace) -> Iterator[_Intake]:
-    with workspace.lock("ingest"), drafting(workspace.lake.root) as draft:
-        intake = _Intake(workspace, draft)
+def _intake(workspace: Workspace, dry_run: bool = False) -> Iterator[_Intake]:
+    with workspace.lock("ingest"), suppress(_DryRun), drafting(workspace.lake.root) as draft:
+        intake = _Intake(workspace, draft, PointMap(workspace), IngestReport(dry_run=dry_run))
         try:
             yield intake
         except InputError as error:
             text = str(error)
             raise InputError(text if "Nothing was" in text else f"{text} Nothing was imported.") from None
+        if dry_run:
+            raise _DryRun
         for kind in intake.changed_kinds:
             intake.revisers[kind].flush()
             intake.ledgers[kind].save(draft)

@@ -9,6 +9,7 @@ from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
 from storage.inputs.kinds import Kind
 from storage.portfolio import Portfolio
+from storage.readers.sheet import Origin, quote
 from storage.settings.loading import nearest
 from storage.settings.market import Market
 from storage.workspace import Workspace
@@ -20,8 +21,8 @@ _HOT_WATER_KW = 100.0
 _INVERTER_STANDBY_KW = 0.05
 _LEVEL_TOLERANCE = 1.02
 _RANGES = {
-    "ghi_w_per_m2": (-50.0, 1600.0, "W/m²"),
-    "temperature_c": (-90.0, 60.0, "°C"),
+    "ghi_w_per_m2": (-50.0, 1600.0, "W/m², or state its unit with --unit, such as J/m2"),
+    "temperature_c": (-90.0, 60.0, "°C, or state its unit with --unit: F, K or 0.1C"),
     "short_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
     "long_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
     "price_eur_per_mwh": (-9999.0, 9999.0, "EUR/MWh"),
@@ -67,7 +68,7 @@ def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
     return rows
 
 
-def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> None:
+def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, origins: dict[str, Origin]) -> None:
     """A file that lacks load or PV more often lost a column than means to add one quantity."""
     with_pv = portfolio.homes.home_id[portfolio.homes.pv_kwp > 0]
     if "load_kwh" in rows:
@@ -75,9 +76,10 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio) -
     else:
         missing = None if {"import_kwh", "export_kwh"} & set(rows) else "load_kwh"
     if missing:
+        options = " ".join(f"--column {name}={quote(origin.heading)}" for name, origin in origins.items())
         raise InputError(
-            f"{source}: the column {missing} is missing. Add it. If another file holds it, name this file's columns "
-            "with --column NAME=HEADING."
+            f"{source}: the column {missing} is missing. Add it. If another file holds it, confirm what this one "
+            f"holds with {options or '--column NAME=HEADING'}."
         )
 
 
@@ -144,7 +146,8 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
             lambda row: (
                 f'{name} is {row[name]:g} in {hours[row.name] * 60:g} minutes, but home "{row.home_id}" has a '
                 f"connection of {connection_kw[home[row.name]]:g} kW. If the column is in Wh or W, give --unit; if it "
-                "is a counter, --values counter. Otherwise correct the reading, or the limit in homes.csv."
+                "is a counter, --values counter; if a row is longer, --step-minutes. Otherwise "
+                "correct the reading, or the limit in homes.csv."
             ),
         )
 

@@ -40,5 +40,5 @@ def check_price_unit(workspace: Workspace, source: str, rows: pd.DataFrame) -> l
 def _refusal(source: str, evidence: str, unit: str) -> InputError:
     return InputError(
         f"{source}: price_eur_per_mwh {evidence}, which looks like {unit}. Give --unit {unit} to convert it, or "
-        "--unit EUR/MWh if the prices are right."
+        "--unit EUR/MWh if the prices are right. Prices in another currency must be converted first."
     )

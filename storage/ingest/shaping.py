@@ -6,10 +6,21 @@ import pandas as pd
 from storage.errors import InputError
 from storage.faults import refuse
 from storage.inputs.instants import DAY, MINUTE, UNSTATED, UTC_TIME, instants, timestamps
-from storage.inputs.kinds import IMPORT_AND_EXPORT, IMPORT_ONLY, LOAD_AND_PV, LONGEST_ROW_DAYS, METERING, Kind
+from storage.inputs.kinds import (
+    ESTIMATED,
+    IMPORT_AND_EXPORT,
+    IMPORT_ONLY,
+    LOAD_AND_PV,
+    LONGEST_ROW_DAYS,
+    METERING,
+    Kind,
+)
 from storage.readers.limits import FIRST_YEAR, LAST_YEAR
+from storage.readers.sheet import listed
 
 _EARLIEST, _LATEST = (pd.Timestamp(f"{year}-01-01", tz="UTC") for year in (FIRST_YEAR, LAST_YEAR + 1))
+_LABELS = (ESTIMATED, METERING)
+_SHORTEST_ABSENCE = pd.Timedelta(hours=6)
 
 
 def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd.DataFrame:
@@ -37,21 +48,43 @@ def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd
     for name in {"home_id", "device_id", "series"} & set(kind.ids):
         rows[name] = rows[name].cat.rename_categories(rows[name].cat.categories.astype("str"))
     _check_times(source, kind, rows)
-    _check_repeats(source, kind, rows, values)
+    _check_repeats(source, kind, rows, [name for name in values if name not in _LABELS])
     return rows
 
 
-def finish(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
-    """Drop the rows that state nothing, and note how each meter row was measured."""
+def finish(kind: Kind, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Without the rows that state nothing, and with how each meter row was measured; and a warning about that."""
     rows = rows.drop(columns="line", errors="ignore")
-    if values := kind.values_in(rows.columns):
-        rows = rows[rows[values].notna().any(axis=1)]
+    values = [name for name in kind.values_in(rows.columns) if kind.name != "meters" or name not in _LABELS]
+    if values and not (says_something := rows[values].notna().any(axis=1)).all():
+        rows = rows[says_something]
     if kind.name != "meters":
-        return rows
+        return rows, []
     stated = rows.reindex(columns=["load_kwh", "import_kwh", "export_kwh"]).notna()
-    exports = stated.export_kwh.groupby(rows.home_id, observed=True).transform("any")
+    exports, notes = _has_export_register(rows, stated)
+    if METERING in rows:
+        exports = exports | (rows[METERING] == IMPORT_AND_EXPORT).to_numpy()
     ways = [stated.load_kwh, stated.import_kwh & exports, stated.import_kwh]
-    return rows.assign(**{METERING: np.select(ways, [LOAD_AND_PV, IMPORT_AND_EXPORT, IMPORT_ONLY], np.nan)})
+    return rows.assign(**{METERING: np.select(ways, [LOAD_AND_PV, IMPORT_AND_EXPORT, IMPORT_ONLY], np.nan)}), notes
+
+
+def _has_export_register(rows: pd.DataFrame, stated: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """A register that begins late or stops early was not there. One that misses only a few hours has a gap."""
+    if not stated.export_kwh.any() or not (stated.import_kwh & ~stated.export_kwh).any():
+        return stated.export_kwh.to_numpy(), []
+    edges = {}
+    for name in ("import_kwh", "export_kwh"):
+        homes = rows[["start", "end"]].where(stated[name]).groupby(rows.home_id, observed=True)
+        edges[name] = homes.start.transform("min"), homes.end.transform("max")
+    (begins, ends), (first, last) = edges.values()
+    before = (rows.start < first) & (first - begins >= _SHORTEST_ABSENCE)
+    after = (rows.start >= last) & (ends - last >= _SHORTEST_ABSENCE)
+    absent = (before | after) & stated.import_kwh
+    note = (
+        f"the export of {listed(rows.home_id[absent].unique())} begins later than the import, or stops earlier. "
+        f"In those {int(absent.sum()):,} rows it is taken as 0"
+    )
+    return (first.notna() & ~absent).to_numpy(), [note] * bool(absent.any())
 
 
 def _value_columns(source: str, kind: Kind, table: pd.DataFrame) -> list[str]:
@@ -60,6 +93,8 @@ def _value_columns(source: str, kind: Kind, table: pd.DataFrame) -> list[str]:
         if name not in table:
             raise InputError(f"{source}: the column {name} is missing. Add it.")
     values = [name for name in kind.values if name in table]
+    if values and kind.name == "meters":
+        values += [name for name in _LABELS if name in table]
     if kind.open_ended:
         numeric = kind.values_in(table.select_dtypes(["number", "bool"]).columns)
         values += [name for name in numeric if name not in (*values, METERING)]

@@ -56,7 +56,7 @@ KINDS = {
             partition="D",
             any_value=True,
         ),
-        Kind("weather", ("ghi_w_per_m2", "temperature_c"), open_ended=True),
+        Kind("weather", ("ghi_w_per_m2", "temperature_c"), open_ended=True, any_value=True),
         Kind("prices", ("price_eur_per_mwh",)),
         Kind("imbalance", ("short_price_eur_per_mwh", "long_price_eur_per_mwh")),
         Kind(
@@ -89,6 +89,8 @@ KINDS = {
 # Stored beside a meter's values, so that a revision can change how the home is metered.
 METERING = "metering"
 LOAD_AND_PV, IMPORT_AND_EXPORT, IMPORT_ONLY = 0.0, 1.0, 2.0
+# 1 where the sender marks a meter's row as not measured. Only files that have such a flag store it.
+ESTIMATED = "estimated"
 
 LONGEST_ROW_DAYS = 62
 

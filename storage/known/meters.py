@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.inputs.instants import DAY
-from storage.inputs.kinds import IMPORT_ONLY, KINDS, LOAD_AND_PV, METERING
+from storage.inputs.kinds import ESTIMATED, IMPORT_ONLY, KINDS, LOAD_AND_PV, METERING
 from storage.inputs.store import BULK, SUMMARIES, Partition, Store
 from storage.known.gridding import Floats, Window, on_grid
 from storage.portfolio import Portfolio
@@ -117,6 +117,16 @@ class Meters:
             taken, given = (np.where(stated[METERING] == LOAD_AND_PV, np.nan, values) for values in (taken, given))
         pv = np.where(np.isnan(pv) & ~np.isnan(load) & (self.portfolio.homes.pv_kwp.to_numpy() == 0), 0.0, pv)
         return dict(zip(self._store.kind.values, (load, pv, taken, given, *heat), strict=True))
+
+    def estimated(self, partition: Partition) -> NDArray:
+        """Where a reading that holds is one that its sender marked as not measured, by step and home."""
+        rows = self._store.rows(partition).known_by(self.window.as_of)
+        shape = (partition.end - partition.first) // self.window.step, len(self.home_ids)
+        if not (flag := np.nan_to_num(rows.values.get(ESTIMATED, np.zeros(1)))).any():
+            return np.zeros(shape, bool)
+        flags = {name: flag + 0 * rows.values[name] for name in self._store.kind.values if name in rows.values}
+        gridded = on_grid(replace(rows, values=flags), partition, self.window.step, self.home_ids, energy=True)
+        return np.logical_or.reduce([values > 0 for values in gridded.values()])
 
     @cached_property
     def _store(self) -> Store:

@@ -3,17 +3,22 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from storage.readers.sheet import Cells, Floats, Sheet, quote
+from storage.errors import InputError
+from storage.readers import vocabulary as words
+from storage.readers.sheet import Cells, Floats, Sheet, counted, quote
 from storage.readers.units import is_unit
-from storage.readers.vocabulary import snake_case
+from storage.readers.vocabulary import says, snake_case
 
-NO_VALUE = {"", "-", "--", "–", "—", "?", "n/a", "#n/a", "na", "n.a.", "n/e", "nan", "null", "none", "#nv", "k.a."}
+NO_VALUE = {
+    *("", "-", "--", "---", "–", "—", "?", "n/a", "#n/a", "na", "n.a.", "n/e", "nan", "null", "none", "#nv", "k.a."),
+    *("unavailable", "unknown"),
+}
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[+-])?\s*(?P<currency>[€£$])?\s*(?P<late_sign>-)?"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)"
@@ -44,17 +49,35 @@ def is_number(text: str) -> bool:
 def holds_numbers(sheet: Sheet, heading: str) -> bool:
     """Whether most cells are numbers. The others are then faults, which `read_numbers` reports."""
     texts = [text for text in sheet.sample(heading) if text.lower() not in NO_VALUE]
+    if any(map(is_number, texts)):
+        texts = [text for text in texts if not says(words.NO_DATA, text)]
     return bool(texts) and 2 * sum(map(is_number, texts)) >= len(texts)
 
 
 def read_numbers(sheet: Sheet, heading: str) -> Numbers:
     """Empty cells are NaN. Anything else that is not a finite number is refused."""
-    _check_complete(sheet, heading)
+    check_complete(sheet, heading)
+    sheet.accounted.add(heading)
     values = _convert_plain(sheet, heading)
     numbers = _convert_each(sheet, heading) if values is None else Numbers(values)
     if (infinite := np.isinf(numbers.values)).any():
         raise sheet.error(f"{quote(heading)} is infinite. Correct the cell or leave it empty.", int(infinite.argmax()))
     return numbers
+
+
+def peek_numbers(sheet: Sheet, heading: str) -> Floats:
+    """The numbers of a column that may not be used after all: with no note, and all NaN if any is faulty."""
+    try:
+        return read_numbers(replace(sheet, notes=[], accounted=set(), field_counts=None), heading).values
+    except InputError:
+        return np.full(len(sheet), np.nan)
+
+
+def number_like(sheet: Sheet, heading: str, text: str) -> float:
+    """A number from outside the table, such as a total, read with the decimal mark of a column."""
+    texts = pa.chunked_array([[text, *(sample for sample in sheet.sample(heading) if is_number(sample))]])
+    alone = replace(sheet, columns={heading: texts}, lines=np.zeros(len(texts), dtype=np.int32))
+    return float(peek_numbers(alone, heading)[0])
 
 
 def read_in_unit(sheet: Sheet, heading: str) -> Floats:
@@ -66,8 +89,8 @@ def read_in_unit(sheet: Sheet, heading: str) -> Floats:
     return numbers.values
 
 
-def _check_complete(sheet: Sheet, heading: str) -> None:
-    if sheet.field_counts is not None and (short := sheet.field_counts <= list(sheet.columns).index(heading)).any():
+def check_complete(sheet: Sheet, heading: str) -> None:
+    if sheet.field_counts is not None and (short := sheet.field_counts < sheet.position(heading)).any():
         raise sheet.error(
             f"the line ends before its {quote(heading)}. Complete it, with an empty field for a missing value.",
             int(short.argmax()),
@@ -103,6 +126,9 @@ def _convert_each(sheet: Sheet, heading: str) -> Numbers:
         if text.lower() in NO_VALUE:
             continue
         match, fault = _match(text), ""
+        if match is None and sheet.is_series and _stands_for_gap(sheet, heading, cells, code):
+            values[code] = 0.0 if says(words.NOTHING_USED, text) else np.nan
+            continue
         marks = _marks(match) if match else []
         mark = "." if not sheet.separator and marks == ["."] else usual
         if match is None or not marks:
@@ -125,6 +151,19 @@ def _convert_each(sheet: Sheet, heading: str) -> Numbers:
             raise sheet.error(f"{quote(text)} in {quote(heading)} {fault}", cells.first_row(code))
     _check_lone_unit(sheet, heading, cells, values, unit)
     return Numbers(values[cells.codes], unit)
+
+
+def _stands_for_gap(sheet: Sheet, heading: str, cells: Cells, code: int) -> bool:
+    """Words with no digit do, if they say so or are a stock phrase that stands in several rows."""
+    text = cells.texts[code]
+    if re.search(r"\d|^#|^[+-]?inf", text, re.I) or not any(letter.isalpha() for letter in text):
+        return False
+    count = int((cells.codes == code).sum())
+    if count < 3 and not says(words.NO_DATA, text):
+        return False
+    meaning = "zero" if says(words.NOTHING_USED, text) else "a gap"
+    sheet.note(f"Warning: {quote(text)} in {quote(heading)} is taken as {meaning}, in {counted(count, 'row')}")
+    return True
 
 
 def _check_lone_unit(sheet: Sheet, heading: str, cells: Cells, values: Floats, unit: str) -> None:

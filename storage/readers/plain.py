@@ -19,6 +19,7 @@ from storage.readers.vocabulary import snake_case
 from storage.settings.files import ReadOptions
 
 _MEASURED = re.compile(r"_(kw|kwh|kwp|eur|efficiency|exponent|depth|per_hour)$")
+_DAYS = ("joins_on", "leaves_on", "first_day", "last_day")
 _SHARE = re.compile(r"_(efficiency|per_hour)$")
 _FLAGS = {
     **dict.fromkeys(
@@ -45,7 +46,7 @@ def read_table(path: Path) -> pd.DataFrame:
     names = {heading: snake_case(heading) for heading in sheet.columns if not heading.startswith("column ")}
     for heading in names:
         sheet.heading(snake_case(heading.split(" #")[0]))  # Refuses a heading that is there twice.
-    dated = {heading: sheet.cells(heading) for heading, name in names.items() if name in ("joins_on", "leaves_on")}
+    dated = {heading: sheet.cells(heading) for heading, name in names.items() if name in _DAYS}
     days = read_stamps(sheet, dated, optional=tuple(dated))
     table: dict[str, object] = {}
     for heading, name in names.items():

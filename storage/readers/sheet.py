@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +39,15 @@ def quote(text: str) -> str:
     return f'"{shown}..."' if len(text) > 80 else f'"{shown}"'
 
 
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def listed(texts: Iterable[str], most: int = 6) -> str:
+    names = list(texts)
+    return ", ".join(map(quote, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 @dataclass(frozen=True)
 class Cells:
     """A column as its distinct texts and each row's index into them, so that each text is parsed only once."""
@@ -49,6 +61,19 @@ class Cells:
     def where(self, pattern: re.Pattern[str]) -> Mask:
         return np.array([bool(pattern.search(snake_case(text))) for text in self.texts], dtype=bool)[self.codes]
 
+    def take(self, rows: Ints | Mask) -> "Cells":
+        return Cells(self.codes[rows], self.texts)
+
+    def merged(self) -> "Cells":
+        """With equal texts as one."""
+        places: dict[str, int] = {}
+        codes = np.array([places.setdefault(text, len(places)) for text in self.texts], dtype=np.int32)
+        return Cells(codes[self.codes], list(places))
+
+    def as_column(self) -> pa.ChunkedArray:
+        cells = self.merged()
+        return pa.chunked_array([pa.DictionaryArray.from_arrays(cells.codes, pa.array(cells.texts, pa.string()))])
+
     def joined(self, other: "Cells") -> "Cells":
         """Both texts of each row, with a space between."""
         pairs = pa.array(self.codes.astype(np.int64) * len(other.texts) + other.codes).dictionary_encode()
@@ -57,8 +82,20 @@ class Cells:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """Where a quantity came from, and what gave its direction: an option, flexbid's own name, words, or nothing."""
+
+    heading: str
+    basis: Literal["option", "name", "words", "assumed"]
+
+
+@dataclass(frozen=True)
 class Sheet:
-    """Columns by heading. `notes` gathers what was decided while reading, for the user to see."""
+    """Columns by heading. `places` has the headings of the file in their order, whatever was dropped since.
+
+    `totals` are the rows of sums that were set aside. While the sheet is read, `notes` gathers what was decided, for
+    the user to see, `accounted` the columns that were read or named, and `asked` the names that were looked for.
+    """
 
     path: Path
     options: ReadOptions
@@ -68,7 +105,13 @@ class Sheet:
     separator: str = ""
     field_counts: Ints | None = None
     line_word: str = "line"
+    places: tuple[str, ...] = ()
+    is_series: bool = False
+    totals: list[dict[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    accounted: set[str] = field(default_factory=set)
+    asked: set[str] = field(default_factory=set)
+    origins: dict[str, Origin] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -78,7 +121,7 @@ class Sheet:
         return InputError(f"{self.path}{place}: {text}")
 
     def missing(self, name: str, remedy: str = "") -> InputError:
-        found = ", ".join(quote(heading) for heading in list(self.columns)[:12])
+        found = listed(self.columns, 12)
         return self.error(
             f"no column holds {name}; the columns are {found}. Add it, or pass {remedy}--column {name}=HEADING."
         )
@@ -96,18 +139,67 @@ class Sheet:
 
     def heading(self, name: str, *aliases: str) -> str | None:
         """The heading that the options give for `name`, or else the one that spells it or an alias."""
-        chosen = self.options.columns.get(name)
-        if chosen in self.columns:
-            return chosen
-        for wanted in [snake_case(chosen)] if chosen else [name, *aliases]:
-            found = [heading for heading in self.columns if _letters(heading.split(" #")[0]) == _letters(wanted)]
-            if any(not self.columns[other].equals(self.columns[found[0]]) for other in found[1:]):
-                raise self.error(f"two columns are headed {quote(found[0])}. Remove or rename one.")
-            if found:
-                return found[0]
-        if chosen:
-            raise self.error(f"there is no column {quote(chosen)}. Correct --column {name}=HEADING.")
-        return None
+        found = self.headings(name, *aliases)
+        if len(found) > 1:
+            raise self.error(f"only one column can be {name}. Give --column {name}=HEADING once.")
+        return next(iter(found), None)
+
+    def headings(self, name: str, *aliases: str) -> list[str]:
+        """The same for a quantity that several columns may add up to."""
+        self.asked.add(name)
+        found = []
+        for chosen in self.options.headings(name):
+            if (heading := self.find(chosen, name)) is None:
+                raise self.error(
+                    f"there is no column {quote(chosen)}; the columns are {listed(self.columns, 12)}. "
+                    f"Correct --column {name}=HEADING."
+                )
+            found.append(heading)
+        spelt = (heading for wanted in (name, *aliases) if (heading := self._spelling(wanted, name)))
+        return list(dict.fromkeys(found)) or list(islice(spelt, 1))
+
+    def find(self, typed: str, name: str = "NAME") -> str | None:
+        """The column that a user means by a heading, or by a position such as #3."""
+        if not (position := re.fullmatch(r"(?:#|column )(\d{1,4})", typed)):
+            return self._spelling(typed, name) if typed not in self.columns or self.twins(typed) else typed
+        if typed in self.columns:
+            return typed
+        heading = dict(enumerate(self.places or self.columns, start=1)).get(int(position[1]))
+        return heading if heading in self.columns else None
+
+    def position(self, heading: str) -> int:
+        return [*self.places, *self.columns].index(heading) + 1
+
+    def address(self, heading: str) -> str:
+        """How to name a column in an option."""
+        return f'"#{self.position(heading)}"' if self.twins(heading) or " #" in heading else quote(heading)
+
+    def twins(self, heading: str) -> list[str]:
+        """The later columns with this heading, if they hold something else."""
+        same = [other for other in self.columns if other.startswith(f"{heading} #")]
+        return [other for other in same if not self.columns[other].equals(self.columns[heading])]
+
+    def _spelling(self, wanted: str, name: str) -> str | None:
+        found = [heading for heading in self.columns if _letters(heading.split(" #")[0]) == _letters(wanted)]
+        if others := [other for other in found[1:] if not self.columns[other].equals(self.columns[found[0]])]:
+            first, second = (self.position(heading) for heading in (found[0], others[0]))
+            raise self.error(
+                f"two columns are headed {quote(found[0])}. Choose one by its position, with "
+                f'--column {name}="#{first}" or --column {name}="#{second}".'
+            )
+        return next(iter(found), None)
+
+    def only(self, headings: Iterable[str]) -> "Sheet":
+        columns = {heading: self.columns[heading] for heading in headings}
+        return replace(self, columns=columns, places=self.places or tuple(self.columns))
+
+    def with_columns(self, added: Mapping[str, Cells]) -> "Sheet":
+        return replace(self, columns=self.columns | {name: cells.as_column() for name, cells in added.items()})
+
+    def leave_out(self, headings: Iterable[str], how: str = "Left out") -> None:
+        if names := [heading for heading in headings if heading not in self.accounted]:
+            self.accounted.update(names)
+            self.note(f"{how}: {listed(names, 12)}")
 
     def required(self, name: str, *aliases: str) -> str:
         if heading := self.heading(name, *aliases):
@@ -128,8 +220,18 @@ class Sheet:
         return [text for value in pc.unique(self.columns[heading])[:SAMPLE_ROWS] if (text := as_text(value.as_py()))]
 
 
+def unique_headings(headings: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for place, heading in enumerate(headings, start=1):
+        name = " ".join(heading.split()) or f"column {place}"
+        while name in names:
+            name = f"{name} #{place}"
+        names[name] = None
+    return list(names)
+
+
 def _letters(heading: str) -> str:
-    return snake_case(heading).replace("_", "")
+    return snake_case(heading).replace("_", "") or heading
 
 
 def _distinct(column: pa.ChunkedArray) -> Cells:

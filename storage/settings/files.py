@@ -10,6 +10,15 @@ from pydantic import Field, field_validator
 
 from storage.settings.section import Section
 
+Kind = Literal[
+    "meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy"
+]
+Several = str | tuple[str, ...]
+
+
+def each(texts: Several) -> tuple[str, ...]:
+    return (texts,) if isinstance(texts, str) else texts
+
 
 class ReadOptions(Section):
     """How to read a file. Whatever is None is worked out from the file itself."""
@@ -34,7 +43,29 @@ class ReadOptions(Section):
     decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
     encoding: str | None = Field(default=None, description="the text encoding, such as cp1250")
     sheet: str | None = Field(default=None, description="the sheet of a workbook, or the file in a zip archive")
-    columns: dict[str, str] = Field(default_factory=dict, description="flexbid's column name = the file's heading")
+    unknown_points: Literal["refuse", "skip"] | None = Field(
+        default=None, description="what to do with metering points that lead to no home"
+    )
+    columns: dict[str, Several] = Field(
+        default_factory=dict, description="flexbid's column name = the file's heading, or several to add up"
+    )
+    where: dict[str, Several] = Field(default_factory=dict, description="a heading = the value of the rows to read")
+    ignore: tuple[str, ...] = Field(default=(), description="columns, registers, metering points or lines to leave out")
+
+    @field_validator("ignore", mode="before")
+    @classmethod
+    def _single_name_is_a_list(cls, names: object) -> object:
+        return [names] if isinstance(names, str) else names
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _numbers_are_text(cls, where: object) -> object:
+        if not isinstance(where, dict):
+            return where
+        return {key: list(map(str, v)) if isinstance(v, list | tuple) else str(v) for key, v in where.items()}
+
+    def headings(self, name: str) -> tuple[str, ...]:
+        return each(self.columns.get(name, ()))
 
     @field_validator("timezone")
     @classmethod
@@ -57,13 +88,18 @@ class ReadOptions(Section):
         """These options, with what they leave open taken from `defaults`."""
         names = set(ReadOptions.model_fields)
         chosen = defaults.model_dump(include=names) | self.model_dump(include=names, exclude_none=True)
-        return ReadOptions(**chosen | {"columns": defaults.columns | self.columns})
+        merged = {"columns": defaults.columns | self.columns, "where": defaults.where | self.where}
+        return ReadOptions(**chosen | merged | {"ignore": tuple(dict.fromkeys(defaults.ignore + self.ignore))})
 
 
 class FileRule(ReadOptions):
     """Options for the files of one kind whose name matches a pattern."""
 
     pattern: str = "*"
+
+    def matches(self, path: Path) -> bool:
+        tail = "/".join(path.parts[-1 - self.pattern.count("/") :])
+        return fnmatchcase(tail.lower(), self.pattern.lower())
 
 
 class Files(Section):
@@ -90,12 +126,11 @@ class Files(Section):
         return [rules] if isinstance(rules, dict) else rules
 
     def options_for(
-        self, kind: str, path: Path, given: ReadOptions | None = None, *, timezone: str, zone: str | None = None
+        self, kind: str, path: Path | None, given: ReadOptions | None = None, *, timezone: str, zone: str | None = None
     ) -> ReadOptions:
         """The options `given` in the call, then the saved rules, then the site's `timezone` and the market's `zone`."""
         options = ReadOptions(timezone=timezone, zone=zone)
         for rule in getattr(self, kind, ()):
-            tail = "/".join(path.parts[-1 - rule.pattern.count("/") :])
-            if fnmatchcase(tail.lower(), rule.pattern.lower()):
+            if path and rule.matches(path):
                 options = rule.over(options)
         return given.over(options) if given else options

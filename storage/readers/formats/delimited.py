@@ -13,8 +13,10 @@ import pyarrow.csv
 from storage.errors import InputError
 from storage.readers import limits
 from storage.readers.formats.encoding import decode, marked_encoding
-from storage.readers.formats.layout import HEAD_ROWS, find_header, sheet_from_rows, too_many_fields, trim
+from storage.readers.formats.layout import HEAD_ROWS, find_header, sheet_from_rows, too_many_fields
 from storage.readers.formats.source import Source
+from storage.readers.formats.trimming import trim
+from storage.readers.market.eda import is_eda_report
 from storage.readers.numbers import is_number
 from storage.readers.sheet import Sheet
 from storage.readers.times.spelling import has_date
@@ -85,13 +87,13 @@ def _read_large(source: Source, options: ReadOptions) -> Sheet | None:
     separator = _find_separator(text)
     rows, lines = _split(source.path, "\n".join(text.split("\n")[:HEAD_ROWS]), separator)
     header = find_header(source.path, rows)
-    if encoding != "utf-8" or header.first_row >= len(rows) or f'{separator} "' in text:
+    if encoding != "utf-8" or header.first_row >= len(rows) or f'{separator} "' in text or is_eda_report(rows):
         return None
     first_line, last = lines[header.first_row], rows[-1]
     headings = header.headings[: len(last)]
     repeating = pa.dictionary(pa.int32(), pa.string())
     types = {
-        name: pa.string() if not cell or is_number(cell) else repeating
+        name: pa.string() if not cell or (is_number(cell) and not (cell.isdigit() and len(cell) > 9)) else repeating
         for name, cell in zip(headings, last, strict=False)
     }
     skipped: list[int] = []
@@ -121,12 +123,13 @@ def _read_large(source: Source, options: ReadOptions) -> Sheet | None:
                 f"{source.path}: a file this large must be regular UTF-8 CSV. Mend this: {fault}"
             ) from None
         return None
-    if len(headings) < len(header.headings):
+    # A remark among the rows may open another meter's block.
+    parted = skipped and skipped[0] < len(table) - 50 and source.size <= limits.DOCUMENT_BYTES
+    if parted or len(headings) < len(header.headings):
         return None
     numbers = np.delete(np.arange(first_line, first_line + len(table) + len(skipped), dtype=np.int32), skipped)
-    sheet = Sheet(
-        source.path, options, dict(zip(headings, table.columns, strict=True)), numbers, header.preamble, separator
-    )
+    columns = dict(zip(headings, table.columns, strict=True))
+    sheet = Sheet(source.path, options, columns, numbers, header.preamble, separator, places=tuple(columns))
     for extra in headings[header.named :]:
         cells = sheet.cells(extra)
         if any(cells.texts):

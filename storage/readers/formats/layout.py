@@ -1,7 +1,6 @@
-"""Finds the table among a file's rows: below a preamble, above a footer."""
+"""Finds the header among a file's rows, and makes a sheet of what is below it."""
 
 import re
-from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -11,26 +10,19 @@ import pyarrow as pa
 from storage.errors import InputError
 from storage.readers import limits
 from storage.readers import vocabulary as words
+from storage.readers.formats.trimming import POINT_ID, Header, trim
+from storage.readers.kinds.roles import role_of
+from storage.readers.market.eda import is_eda_report, read_eda_report
+from storage.readers.market.headerless import standard_headings
 from storage.readers.numbers import is_number
-from storage.readers.sheet import Sheet, as_text, quote, tidy
+from storage.readers.sheet import Sheet, quote, tidy, unique_headings
 from storage.readers.times.spelling import has_date
 from storage.readers.units import is_unit
 from storage.readers.vocabulary import says, snake_case
 from storage.settings.files import ReadOptions
 
 HEAD_ROWS = 300
-_FOOTER_ROWS = 50
 _OWN_NAMES = re.compile(r"^(?:start|plug_?in|home_?id|device_?id)$")
-
-
-@dataclass(frozen=True)
-class Header:
-    """`first_row` is the index of the row after the header. `named` counts the columns that the header spans."""
-
-    headings: list[str]
-    first_row: int
-    preamble: list[list[str]]
-    named: int
 
 
 def find_header(path: Path, rows: list[list[str]]) -> Header:
@@ -38,6 +30,10 @@ def find_header(path: Path, rows: list[list[str]]) -> Header:
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError(f"{path}: the file is empty. Export it again, or remove it.")
+    if standard := standard_headings([rows[index] for index in filled[:2]]):
+        title, headings, first = standard[0], standard[1], filled[standard[2]]
+        width = max(len(headings), *map(len, rows))
+        return Header(unique_headings(headings + [""] * (width - len(headings))), first, [[title]], width)
     is_data = {index: _is_data(rows[index]) for index in filled}
     own = [i for i in filled if not is_data[i] and any(says(_OWN_NAMES, cell) for cell in rows[i])]
     at = max(own, key=lambda i: (_count(rows[i]), -i)) if own else _row_above_most_data(rows, filled, is_data)
@@ -46,7 +42,7 @@ def find_header(path: Path, rows: list[list[str]]) -> Header:
     if at is None:
         dated = [index for index in filled if any(map(has_date, rows[index]))]
         first = (dated or [index for index in filled if is_data[index]] or filled)[0]
-        return Header(_unique([""] * width), first, rows[:first], width)
+        return Header(unique_headings([""] * width), first, rows[:first], width)
     headings, first = rows[at], at + 1
     if first < len(rows) and not is_data.get(first, True) and _is_subheading(rows[first], headings):
         headings = [_with_unit(name, unit) for name, unit in zip_longest(headings, rows[first], fillvalue="")]
@@ -55,15 +51,20 @@ def find_header(path: Path, rows: list[list[str]]) -> Header:
         for above in reversed(rows[:at]):
             if len(above) != len(headings) or above[0]:
                 break
+            if len(above) > 2 and len(set(above[1:])) == 1 and not role_of(above[1]):
+                continue  # The same over every column, as an inverter's model is.
             headings = [f"{name} {unit}".strip() for name, unit in zip(above, headings, strict=True)]
     names = [name for name in headings if name]
     if at and not own and len(set(names)) < len(names) and not is_data.get(at - 1, True):
         headings = _under_groups(headings, rows[at - 1])
-    return Header(_unique(headings + [""] * (width - len(headings))), first, rows[:at], len(headings))
+    padded = unique_headings(headings + [""] * (width - len(headings)))
+    return Header(padded, first, rows[:at], len(headings), rows[at:first])
 
 
 def sheet_from_rows(path: Path, options: ReadOptions, rows: list[list[str]], lines: list[int], separator: str) -> Sheet:
     """`separator` is empty for a workbook, whose rows cannot have lost or gained a field."""
+    if is_eda_report(rows):
+        return read_eda_report(path, options, rows, lines, separator)
     header = find_header(path, rows)
     body, width = rows[header.first_row :], len(header.headings)
     columns = {
@@ -79,6 +80,7 @@ def sheet_from_rows(path: Path, options: ReadOptions, rows: list[list[str]], lin
         separator,
         np.array([len(row) for row in body], dtype=np.int32) if separator else None,
         "line" if separator else "row",
+        tuple(columns),
     )
     trimmed = trim(sheet, header)
     if separator:
@@ -97,63 +99,14 @@ def too_many_fields(sheet: Sheet, header: Header, row: int) -> InputError:
     )
 
 
-def trim(sheet: Sheet, header: Header) -> Sheet:
-    """Without empty rows, repeats of the header, remarks, subtotals and the footer."""
-    if not len(sheet):
-        return sheet
-    dated = [heading for heading in sheet.columns if any(map(has_date, sheet.sample(heading)[:3]))]
-    anchor = dated[0] if dated else next(iter(sheet.columns))
-    cells = sheet.cells(anchor)
-    doubtful = [not text or text == anchor or (bool(dated) and not text[0].isdigit()) for text in cells.texts]
-    rows = np.flatnonzero(np.array(doubtful)[cells.codes])
-    keep = np.ones(len(sheet), dtype=bool)
-    for row, texts in zip(rows.tolist(), _rows_at(sheet, rows.tolist()), strict=True):
-        filled = [text for text in texts if text]
-        repeats = bool(filled) and all(t == h for t, h in zip(texts, header.headings, strict=True) if t)
-        subtotal = bool(dated) and bool(words.SUMMARY.match(snake_case(cells.texts[cells.codes[row]])))
-        caption = bool(dated) and len(filled) == 1 and filled[0].count(" ") > 2 and not has_date(filled[0])
-        keep[row] = bool(filled) and not (repeats or subtotal or caption)
-        if caption and len(sheet.notes) < 3:
-            sheet.note(f"Skipped {sheet.line_word} {sheet.lines[row]} as a remark: {quote(filled[0])}")
-    tail = np.flatnonzero(keep)[: -_FOOTER_ROWS - 1 : -1].tolist()
-    for row, texts in zip(tail, _rows_at(sheet, tail), strict=True):
-        if not _is_footer(texts, header.headings.index(anchor) if dated else None):
-            break
-        keep[row] = False
-        sheet.note(f"Skipped {sheet.line_word} {sheet.lines[row]} as a footer: {quote(' '.join(texts).strip())}")
-    sheet = sheet.take(keep)
-    used = [heading for heading in sheet.columns if not heading.startswith("column ") or sheet.sample(heading)]
-    if sheet.field_counts is None:
-        return replace(sheet, columns={heading: sheet.columns[heading] for heading in used})
-    return sheet
-
-
-def _rows_at(sheet: Sheet, rows: list[int]) -> list[list[str]]:
-    picked = [column.take(pa.array(rows, pa.int64())).to_pylist() for column in sheet.columns.values()]
-    return [[as_text(cell) for cell in row] for row in zip(*picked, strict=True)]
-
-
-def _is_footer(row: list[str], date_column: int | None) -> bool:
-    filled = [cell for cell in row if cell]
-    when = "" if date_column is None else row[date_column]
-    if has_date(when) and len(filled) > 2:
-        return False
-    summary = words.SUM if date_column is None else words.SUMMARY  # In a table of ids, Max is a name.
-    if summary.match(snake_case(filled[0])) or filled[0].endswith(":") or filled[0].startswith(("# ", "```")):
-        return True
-    if has_date(when) or when[:1].isdigit():
-        return False
-    if len(filled) == 1 and len(row) > 1 and " " in filled[0]:
-        return True
-    return bool(when) and (not any(map(is_number, filled)) or len(filled) <= 2 < len(row))
-
-
 def _count(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
 def _is_data(row: list[str]) -> bool:
     numbers = [cell for cell in row if is_number(cell)]
+    if _names_a_time(row[:2]) and all(map(POINT_ID.match, numbers)):
+        numbers = []  # Metering points as headings.
     counts_hours = len(numbers) >= 23 and numbers[1:4] in (["2", "3", "4"], ["1", "2", "3"], ["02", "03", "04"])
     return any(map(has_date, row)) or (bool(numbers) and not counts_hours)
 
@@ -175,7 +128,13 @@ def _row_above_most_data(rows: list[list[str]], filled: list[int], is_data: dict
     best = max(runs, key=lambda i: (runs[i] > 0, _names_a_time(rows[i]), runs[i], i))
     if not runs[best] and any(is_data.values()):
         return None
-    return next(index for index in runs if rows[index] == rows[best])
+    # An earlier block may head its values otherwise, and must not pass for a preamble.
+    return next(
+        index
+        for index in runs
+        if rows[index] == rows[best]
+        or (runs[index] > 1 and rows[index][0] == rows[best][0] != "" and len(rows[index]) == len(rows[best]))
+    )
 
 
 def _names_a_time(row: list[str]) -> bool:
@@ -205,11 +164,3 @@ def _under_groups(headings: list[str], groups: list[str]) -> list[str]:
         group = cell or group
         named.append(f"{group} {heading}".strip())
     return named
-
-
-def _unique(headings: list[str]) -> list[str]:
-    names: dict[str, None] = {}
-    for place, heading in enumerate(headings, start=1):
-        name = " ".join(heading.split()) or f"column {place}"
-        names[f"{name} #{place}" if name in names else name] = None
-    return list(names)

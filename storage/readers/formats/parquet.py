@@ -1,13 +1,16 @@
-"""Parquet, whose columns keep their types."""
+"""Parquet and data frames, whose columns keep their types."""
+
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from storage.errors import InputError
 from storage.readers import limits
 from storage.readers.formats.source import Source
-from storage.readers.sheet import Sheet
+from storage.readers.sheet import Sheet, as_text, unique_headings
 from storage.settings.files import ReadOptions
 
 # Compression lets a small file stand for a huge table, so the limit is on what it unpacks to.
@@ -34,3 +37,27 @@ def read_parquet(source: Source, options: ReadOptions) -> Sheet:
     if index is not None and not pa.types.is_timestamp(index.type):
         del columns["__index_level_0__"]
     return Sheet(source.path, options, columns, rows, line_word="row", notes=["Format: Parquet"])
+
+
+def read_frame(name: Path, frame: pd.DataFrame, options: ReadOptions) -> Sheet:
+    """An index counts as columns if it has names or holds times."""
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame if "start" in frame else frame.rename_axis("time" if "level_kwh" in frame else "start")
+    if levels := [level for level in frame.index.names if level is not None and level not in frame]:
+        frame = frame.reset_index(levels)
+    limits.check_shape(name, *frame.shape)
+    columns = {}
+    for place, heading in enumerate(unique_headings([str(heading) for heading in frame.columns])):
+        column = frame.iloc[:, place]
+        try:
+            # Objects of mixed types or zones would be converted without a word.
+            typed = None if column.dtype == object else pa.array(column)
+        except pa.ArrowException:
+            typed = None
+        if typed is None or isinstance(typed.type, pa.BaseExtensionType):
+            typed = pa.array(
+                [as_text(value) for value in column.astype(object).where(column.notna(), None)], pa.string()
+            )
+        columns[heading] = typed if isinstance(typed, pa.ChunkedArray) else pa.chunked_array([typed])
+    rows = np.arange(1, len(frame) + 1, dtype=np.int32)
+    return Sheet(name, options, columns, rows, line_word="row", notes=["Format: a data frame"])

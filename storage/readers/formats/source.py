@@ -1,18 +1,28 @@
 """The content of a file, unpacked, within the limits."""
 
+import bz2
 import gzip
 import io
+import lzma
+import re
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from storage.errors import InputError
 from storage.readers import limits
 from storage.readers.sheet import quote
 
-ARCHIVE_FAULTS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError, NotImplementedError)
+ARCHIVE_FAULTS = (zipfile.BadZipFile, OSError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+_STREAMS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Source:
     path: Path
     size: int
     unpacked: bytes | None = None
+    member: str = ""
 
     def open(self) -> BinaryIO:
         return self.path.open("rb") if self.unpacked is None else io.BytesIO(self.unpacked)
@@ -41,30 +52,35 @@ def open_sources(path: Path, member: str | None = None) -> list[Source]:
         raise InputError(f"{path}: there is no such file. Check its name.")
     source = Source(path, path.stat().st_size)
     limits.check_bytes(path, source.size, limits.FILE_BYTES)
-    return unpack(source, member)
+    left, sources = limits.UNPACKED_BYTES, []
+    for outer in unpack(source, member):  # Deliveries are often a zip of files that are packed themselves.
+        sources += [outer] if outer is source else unpack(outer, limit=max(left, 1))
+        left = limits.UNPACKED_BYTES - sum(each.size for each in sources)
+    return sources
 
 
 def unpack(source: Source, member: str | None = None, limit: int | None = None) -> list[Source]:
     limit = limit or limits.UNPACKED_BYTES
-    magic = source.head(4)
+    magic = source.head(8)
     try:
-        if magic.startswith(b"\x1f\x8b"):
-            return [_gunzip(source, limit)]
-        if magic == b"PK\x03\x04":
+        for mark, opener in _STREAMS.items():
+            if re.match(mark, magic):
+                return [_decompress(source, opener, limit)]
+        if magic.startswith(b"PK\x03\x04"):
             return _unzip(source, member, limit)
     except ARCHIVE_FAULTS:
         raise InputError(f"{source.path}: the archive is damaged or has a password. Get the file again.") from None
     return [source]
 
 
-def _gunzip(source: Source, limit: int) -> Source:
-    with source.open() as stream, gzip.open(stream) as packed:
+def _decompress(source: Source, opener: Callable[[BinaryIO], Any], limit: int) -> Source:
+    with source.open() as stream, opener(stream) as packed:
         size = 0
-        while block := packed.read(limits.MEBIBYTE):  # The size that gzip declares cannot be trusted.
+        while block := packed.read(limits.MEBIBYTE):  # The size that an archive declares cannot be trusted.
             size += len(block)
             limits.check_bytes(source.path, size, limit, "the unpacked size")
         packed.seek(0)
-        return Source(source.path, size, packed.read())
+        return Source(source.path, size, packed.read(), source.member)
 
 
 def _unzip(source: Source, member: str | None, limit: int) -> list[Source]:
@@ -81,12 +97,16 @@ def _unzip(source: Source, member: str | None, limit: int) -> list[Source]:
         if "mimetype" in archive.namelist() or "[Content_Types].xml" in archive.namelist():
             raise InputError(f"{source.path}: this kind of office document is not read. Save it as xlsx or CSV.")
         limits.check_bytes(source.path, size, limit, "the unpacked size")
-        chosen = [entry for entry in entries if member in (None, entry.filename, Path(entry.filename).name)]
+        chosen = [entry for entry in entries if member is None or _is_named(entry.filename, member)]
         if not chosen:
             names = ", ".join(quote(entry.filename) for entry in entries[:10]) or "nothing"
             raise InputError(f"{source.path}: the archive holds {names}. Name a file in it with --sheet.")
         sources = []
         for entry in chosen:
             with archive.open(entry) as packed:
-                sources.append(Source(source.path, entry.file_size, packed.read(entry.file_size)))
+                sources.append(Source(source.path, entry.file_size, packed.read(entry.file_size), entry.filename))
         return sources
+
+
+def _is_named(filename: str, pattern: str) -> bool:
+    return any(name == pattern or fnmatch(name, pattern) for name in (filename, Path(filename).name))

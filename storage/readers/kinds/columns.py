@@ -7,7 +7,7 @@ import pandas as pd
 
 from storage.readers import limits
 from storage.readers import vocabulary as words
-from storage.readers.numbers import holds_numbers, read_numbers
+from storage.readers.numbers import check_complete, holds_numbers, read_numbers
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet, quote
 from storage.readers.times.clock import Rows
 from storage.readers.times.columns import issue_heading
@@ -30,7 +30,9 @@ def read_ids(sheet: Sheet, name: str, given: str | None = None, option: str = ""
             raise sheet.missing(name, f"{option} ID or " if option else "")
         return Cells(np.zeros(len(sheet), dtype=np.int32), [given])
     ids = sheet.cells(heading)
+    sheet.accounted.add(heading)
     if "" in ids.texts:
+        check_complete(sheet, heading)
         raise sheet.error(f"{quote(heading)} is empty. Fill it in.", ids.first_row(ids.texts.index("")))
     if given and given not in ids.texts:
         raise sheet.error(
@@ -40,13 +42,14 @@ def read_ids(sheet: Sheet, name: str, given: str | None = None, option: str = ""
 
 
 def number_headings(sheet: Sheet, taken: list[str]) -> list[str]:
-    taken = [*taken, issue_heading(sheet) or "", sheet.heading("end") or ""]
+    taken = [*taken, issue_heading(sheet) or ""]
+    taken += [heading for heading in sheet.columns if snake_case(heading) == "end"]
     return [heading for heading in sheet.columns if heading not in taken and holds_numbers(sheet, heading)]
 
 
 def rows_of(values: Mapping[str, Floats], series: Ints | None = None) -> Rows:
     blank = np.logical_and.reduce([np.isnan(column) | (column == 0) for column in values.values()])
-    return Rows(np.zeros(len(blank), dtype=np.int32) if series is None else series, blank)
+    return Rows(np.zeros(len(blank), dtype=np.int32) if series is None else series, blank, tuple(values.values()))
 
 
 def read_measured(
@@ -54,12 +57,14 @@ def read_measured(
 ) -> tuple[Floats, Unit]:
     """A column in kWh, kW or EUR/MWh, and its unit by the option, the cells, the heading or the preamble."""
     numbers = read_numbers(sheet, heading)
-    examples = "EUR/MWh or ct/kWh" if parse is price_unit else "kWh, Wh, kW or W"
+    examples = "EUR/MWh or ct/kWh, if the prices are in euros" if parse is price_unit else "kWh, Wh, kW or W"
     if sheet.options.unit or numbers.unit:
         stated = sheet.options.unit or numbers.unit
         unit = parse(stated) or (parse(heading) if stated in ("€", "EUR") else None)
         if unit is None:
             raise sheet.error(f"{quote(heading)} cannot be in {quote(stated)}. Pass --unit with {examples}.")
+        if sheet.options.unit and (own := parse(numbers.unit) or parse(heading)) and own != unit:
+            sheet.note(f"Warning: {quote(heading)} says {own.name}, but is taken in {unit.name}, as --unit says")
     else:
         unit = parse(name) or parse(heading) or _unit_of_column(sheet, parse) or _unit_of_preamble(sheet, parse)
         if (
@@ -96,8 +101,8 @@ def _unit_of_column(sheet: Sheet, parse: Callable[[str], Unit | None]) -> Unit |
     stated = [(code, parse(text)) for code, text in enumerate(cells.texts) if text]
     for code, unit in stated:
         if unit != stated[0][1]:
-            text = quote(cells.texts[code])
-            raise sheet.error(f"the unit changes to {text}. Give each unit a file of its own.", cells.first_row(code))
+            text, pick = quote(cells.texts[code]), quote(f"{heading}={cells.texts[stated[0][0]]}")
+            raise sheet.error(f"the unit changes to {text}. Pick one, as in --where {pick}.", cells.first_row(code))
     return stated[0][1] if stated else None
 
 

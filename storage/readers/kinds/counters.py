@@ -3,7 +3,9 @@
 import numpy as np
 
 from storage.readers import vocabulary as words
-from storage.readers.kinds.registers import QUANTITIES, Register
+from storage.readers.kinds.registers import Register, Registers
+from storage.readers.kinds.roles import QUANTITIES
+from storage.readers.numbers import peek_numbers
 from storage.readers.sheet import Floats, Ints, Sheet, quote
 from storage.readers.times.steps import HOUR_SECONDS, series_order
 from storage.readers.vocabulary import says
@@ -13,11 +15,11 @@ JUDGED_ROWS = 200_000
 _MORE_THAN_A_HOME_KW = 30.0
 
 
-def are_counters(sheet: Sheet, registers: list[Register], rough_times: Floats, series: Ints) -> bool:
+def are_counters(sheet: Sheet, registers: list[Register], rough_times: Floats, series: Ints, is_log: bool) -> bool:
     """By the option, or by readings that only rise. `rough_times` need only put the rows in order."""
     if sheet.options.values:
         return sheet.options.values == "counter"
-    verdicts = {register.name: _rises_like_counter(sheet, register, rough_times, series) for register in registers}
+    verdicts = {each.name: _rises_like_counter(sheet, each, rough_times, series, is_log) for each in registers}
     if {True, False} <= set(verdicts.values()):
         counter, other = (next(name for name, said in verdicts.items() if said is which) for which in (True, False))
         raise sheet.error(
@@ -27,8 +29,8 @@ def are_counters(sheet: Sheet, registers: list[Register], rough_times: Floats, s
     return True in verdicts.values()
 
 
-def _rises_like_counter(sheet: Sheet, register: Register, times: Floats, series: Ints) -> bool | None:
-    """None if the readings could be either."""
+def _rises_like_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, is_log: bool) -> bool | None:
+    """None if the readings could be either. A log with uneven times is seldom anything but a counter."""
     if register.unit.is_power:
         return False
     rows = np.flatnonzero(~np.isnan(register.values[:JUDGED_ROWS]))
@@ -54,11 +56,34 @@ def _rises_like_counter(sheet: Sheet, register: Register, times: Floats, series:
         return None
     if far_above_its_rises and peak_kw > _MORE_THAN_A_HOME_KW and falls <= 1:
         return True
+    if is_log and rises >= 10 * (falls + 1):
+        return True
     if only_resets and rises >= 10 * (falls + 1):
         raise sheet.error(
             f"{quote(register.name)} rises so steadily that it may be a counter. "
             "Pass --values counter or --values interval."
         )
+    return None
+
+
+def label_by_counter(sheet: Sheet, found: Registers, times: Floats, series: Ints) -> tuple[str, str] | None:
+    """Which end of its interval a row's time is, and why, if a counter beside the values rises by just those."""
+    if not found.spare:
+        return None
+    order = np.arange(len(times))[series_order(series[: len(times)], times)]
+    same_series = np.diff(series[order]) == 0
+    for heading in found.spare[:20]:
+        rises = np.diff(peek_numbers(sheet, heading)[order])
+        for register in found.chosen:
+            hours = np.diff(times[order]) / HOUR_SECONDS if register.unit.is_power else 1
+            values = register.values[order]
+            before, after = values[:-1] * hours, values[1:] * hours
+            # Only where two neighbours differ does a rise tell which of them it is.
+            telling = same_series & (np.abs(after - before) > 0.004) & ~np.isnan(rises)
+            for label, energy in (("end", after), ("start", before)):
+                agree = max((np.abs(rises * factor - energy)[telling] < 0.0016).sum() for factor in (1, 0.001))
+                if agree >= max(3, 0.8 * telling.sum()):
+                    return label, f" (as the counter {quote(heading)} proves)"
     return None
 
 

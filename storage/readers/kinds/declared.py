@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from storage.inputs.kinds import Kind
-from storage.readers.kinds.columns import finish, read_ids, read_measured, rows_of
+from storage.readers.kinds.columns import finish, read_ids, rows_of
+from storage.readers.kinds.prices import read_price
 from storage.readers.numbers import read_in_unit
-from storage.readers.sheet import Cells, Floats, Sheet
+from storage.readers.sheet import Cells, Floats, Sheet, quote
 from storage.readers.times.clock import place, place_ends
 from storage.readers.times.columns import find_time_columns, issue_heading, stated_zone
 from storage.readers.times.intervals import Habit, read_intervals, zone_of
 from storage.readers.times.stamps import read_stamps
-from storage.readers.units import price_unit
+from storage.readers.units import energy_unit, price_unit
 
 
 def read_declared(kind: Kind, sheet: Sheet, habit: Habit) -> pd.DataFrame:
@@ -33,7 +34,14 @@ def _ids(sheet: Sheet, name: str) -> Cells:
 
 
 def _values(sheet: Sheet, heading: str, name: str) -> Floats:
-    return read_measured(sheet, heading, price_unit, name)[0] if price_unit(name) else read_in_unit(sheet, heading)
+    if price_unit(name):
+        return read_price(sheet, heading, name)
+    sheet.note(f"{name}: {quote(heading)}")
+    if name.endswith("_kwh") and (unit := energy_unit(heading)) and unit.is_power:
+        raise sheet.error(f"{quote(heading)} is a power. Convert it to the energy of its interval, headed {name}.")
+    if (unit := energy_unit(heading)) and unit.is_power == name.endswith("_kw") and unit.factor != 1:
+        return read_in_unit(sheet, heading) * unit.factor
+    return read_in_unit(sheet, heading)
 
 
 def _periods(sheet: Sheet) -> dict[str, Floats]:
@@ -42,6 +50,7 @@ def _periods(sheet: Sheet) -> dict[str, Floats]:
         "start": sheet.required("start", "from", "start_time"),
         "end": sheet.required("end", "until", "end_time"),
     }
+    sheet.accounted.update(headings.values())
     if issued := issue_heading(sheet):
         headings["available_at"] = issued
     stamps = read_stamps(sheet, {name: sheet.cells(heading) for name, heading in headings.items()}, ("available_at",))

@@ -8,6 +8,7 @@ import pandas as pd
 from storage.errors import InputError
 from storage.readers import vocabulary as words
 from storage.readers.kinds.columns import finish, number_headings, read_measured, rows_of
+from storage.readers.numbers import NO_VALUE, holds_numbers
 from storage.readers.sheet import Floats, Sheet, quote
 from storage.readers.times.columns import find_time_columns
 from storage.readers.times.intervals import Habit, read_intervals
@@ -23,9 +24,9 @@ def read_prices(sheet: Sheet, habit: Habit) -> pd.DataFrame:
     columns = find_time_columns(sheet)
     heading = sheet.heading(PRICE)
     headings = [heading] if heading else _price_headings(sheet, _candidates(sheet, columns.headings, PRICE))
-    prices = _read(sheet, headings[0], PRICE)
+    prices = read_price(sheet, headings[0], PRICE)
     for earlier_zone in headings[1:]:
-        prices = np.where(np.isnan(prices), _read(sheet, earlier_zone, PRICE), prices)
+        prices = np.where(np.isnan(prices), read_price(sheet, earlier_zone, PRICE), prices)
     times = read_intervals(sheet, columns, rows_of({PRICE: prices}), habit)
     return finish(sheet, times, {PRICE: prices}, keep=~np.isnan(prices))
 
@@ -47,19 +48,34 @@ def read_imbalance(sheet: Sheet, habit: Habit) -> pd.DataFrame:
     for name, heading in headings.items():
         if heading is None:
             raise sheet.missing(name)
-        prices[name] = _read(sheet, heading, name)
+        prices[name] = read_price(sheet, heading, name)
     times = read_intervals(sheet, columns, rows_of(prices), habit)
     return finish(sheet, times, prices, keep=~np.isnan(prices[SHORT]) | ~np.isnan(prices[LONG]))
 
 
-def _read(sheet: Sheet, heading: str, name: str) -> Floats:
-    currencies = [text for column in sheet.columns if says(words.CURRENCY, column) for text in sheet.sample(column)]
-    for text in (heading, *currencies):
-        if says(words.OTHER_CURRENCY, text):
-            raise sheet.error(f"{quote(text)} is not in euros. Convert the prices, and head them {name}.")
+def read_price(sheet: Sheet, heading: str, name: str) -> Floats:
+    _refuse_other_currency(sheet, heading, name)
     values, unit = read_measured(sheet, heading, price_unit)
     sheet.note(f"{name}: {quote(heading)}, in {unit.name}")
     return values if unit.factor == 1 else np.round(values, 9)
+
+
+def _refuse_other_currency(sheet: Sheet, heading: str, name: str) -> None:
+    """Whatever --unit says. Only a heading in euros goes before what the other columns and the preamble state."""
+    said = [sheet.options.unit or "", heading, *sheet.sample(heading)[:3]]
+    if not says(words.EURO, heading):
+        texts = [sheet.sample(other) for other in sheet.columns if not holds_numbers(sheet, other)]
+        above = [cell for row in sheet.preamble for cell in row]
+        said += [text for sample in texts if len(sample) < 10 for text in sample] + above
+        said += [h for h in sheet.columns if not sheet.sample(h) and not any(says(words.EURO, cell) for cell in above)]
+    stated = [text for column in sheet.columns if says(words.CURRENCY, column) for text in sheet.sample(column)]
+    foreign = [text for text in said if says(words.OTHER_CURRENCY, text)]
+    foreign += [text for text in stated if not says(words.EURO, text) and text.lower() not in NO_VALUE]
+    if foreign:
+        raise sheet.error(
+            f"{quote(foreign[0])} is not in euros, and flexbid converts no currency. Export the prices in euros, or "
+            f"convert them and head them {name}."
+        )
 
 
 def _candidates(sheet: Sheet, taken: list[str], name: str) -> list[str]:
@@ -83,12 +99,12 @@ def _price_headings(sheet: Sheet, candidates: list[str]) -> list[str]:
         if len({zones[heading] for heading in candidates}) == len(candidates):
             return sorted(candidates, key=lambda heading: zones[heading] == "DE-AT-LU")
     candidates = [heading for heading in candidates if says(words.DAY_AHEAD, heading)] or candidates
-    if len(candidates) > 1:
+    if any(not sheet.columns[other].equals(sheet.columns[candidates[0]]) for other in candidates[1:]):
         raise sheet.error(
             f"{', '.join(map(quote, candidates[:3]))} may each be the price. "
             f"Choose with --zone ZONE or --column {PRICE}=HEADING."
         )
-    return candidates
+    return candidates[:1]
 
 
 def _rows_of_zone(sheet: Sheet) -> Sheet:

@@ -13,10 +13,11 @@ from storage.readers.times.stamps import Stamps
 
 @dataclass(frozen=True)
 class Rows:
-    """What placing a time must know of its row: which series it belongs to, and whether it holds nothing."""
+    """What placing a time must know of its row: its series, whether it holds nothing, and its values."""
 
     series: Ints
     blank: Mask
+    values: tuple[Floats, ...] = ()
 
 
 def both_instants(clock: Floats, zone: tzinfo) -> tuple[Floats, Floats]:

@@ -44,7 +44,7 @@ class TimeColumns:
 
 def find_time_columns(sheet: Sheet, name: str = "start") -> TimeColumns:
     issued = issue_heading(sheet)
-    forms = {heading: _form(sheet, heading) for heading in sheet.columns if heading != issued}
+    forms = {heading: form_of(sheet, heading) for heading in sheet.columns if heading != issued}
     own, own_end = sheet.heading(name), sheet.heading("end")
     dated = _ranked(sheet, [h for h, form in forms.items() if form in ("stamp", "date")], forms)
     opening = [heading for heading in dated if not _says_end(heading) and heading != own_end]
@@ -59,7 +59,7 @@ def find_time_columns(sheet: Sheet, name: str = "start") -> TimeColumns:
         counted = [h for h, form in forms.items() if form == "count" and h not in headings]
         if clock := next((h for h in clocks if not _says_end(h)), next(iter(clocks), None)):
             headings.append(clock)
-            first, second = _with_clock(first, sheet.cells(clock))
+            first, second = with_clock(first, sheet.cells(clock))
         elif counted:
             headings.append(counted[0])
             first, periods = _with_count(sheet, first, counted[0], headings)
@@ -78,6 +78,7 @@ def find_time_columns(sheet: Sheet, name: str = "start") -> TimeColumns:
     zone = stated_zone(sheet, " ".join(headings))
     if zone_heading:
         zones = sheet.cells(zone_heading)
+        sheet.accounted.add(zone_heading)
         if all(spell(f"2000-01-01 00:00 {text}") for text in zones.texts):
             first = first.joined(zones)
             if len(zones.texts) == 1 and second:
@@ -87,6 +88,7 @@ def find_time_columns(sheet: Sheet, name: str = "start") -> TimeColumns:
             raise sheet.error(
                 f"{quote(zone_heading)} does not name one known time zone. Remove it and pass --timezone."
             )
+    sheet.accounted.update(headings)
     return TimeColumns(headings, first, second, periods, label, zone)
 
 
@@ -104,6 +106,8 @@ def stated_zone(sheet: Sheet, heading: str) -> tzinfo | None:
             if re.fullmatch(r"-?[0-5]?\d{1,4}", seconds):
                 return timezone(timedelta(seconds=int(seconds)))
         line = " ".join(row)
+        if re.match("OMIE|Elspot", line):  # These markets publish on their own clock, whatever the zone.
+            return ZoneInfo("Europe/Brussels")
         if (says(words.TIMEZONE, line) or re.search(r"(?i)\b(times|timestamps|zeiten)\b", line)) and (
             zone := _zone_in(line)
         ):
@@ -123,15 +127,13 @@ def _says_end(heading: str) -> bool:
     return says(words.END, heading) and not says(words.START, heading)
 
 
-def _form(sheet: Sheet, heading: str) -> str:
+def form_of(sheet: Sheet, heading: str, is_time: bool = False) -> str:
     """What most of a column's cells are: "stamp", "date", "clock", "count", or "" if they tell no time."""
     timely = any(says(pattern, heading) for pattern in (words.TIME, words.START, words.END))
-    measures = energy_unit(heading) or any(
-        says(w, heading) for w in (words.IMPORT, words.EXPORT, words.AMOUNT, words.PRICE)
-    )
-    timely = (timely and not measures) or heading in (
-        sheet.options.columns.get(name) for name in ("start", "end", "time")
-    )
+    of_values = (words.IMPORT, words.EXPORT, words.AMOUNT, words.PRICE, words.CONSUMPTION, words.COUNTER, words.PV)
+    measures = energy_unit(heading) or any(says(pattern, heading) for pattern in of_values)
+    named = [sheet.find(text) for name in ("start", "end", "time") for text in sheet.options.headings(name)]
+    timely = ((timely or is_time) and not measures) or heading in named
     forms: Counter[str] = Counter()
     for text in sheet.sample(heading)[:40]:
         if has_date(text) or (timely and spell(from_number(text))):
@@ -141,10 +143,16 @@ def _form(sheet: Sheet, heading: str) -> str:
             forms["" if says(words.DURATION, heading) or says(words.TIMEZONE, heading) else "clock"] += 1
         else:
             counts = timely and re.fullmatch(r"\d{1,4}|\d\d\.[0-5]\d", text) and snake_case(heading) not in _CALENDAR[2]
-            forms["count" if counts else ""] += 1
+            forms["count" if counts and (int(text[:4].split(".")[0]) <= 100 or _is_hhmm(text)) else ""] += 1
+    if forms["count"] and forms[""] and not says(words.TIME, heading):
+        return ""
     if forms["stamp"] and (forms["stamp"] + forms["date"]) * 2 >= forms.total():
         return "stamp"
     return max(forms, key=lambda form: (forms[form], form), default="")
+
+
+def _is_hhmm(text: str) -> bool:
+    return text.isdigit() and int(text) <= 2400 and int(text) % 100 < 60 and int(text) % 5 == 0
 
 
 def _ranked(sheet: Sheet, headings: list[str], forms: dict[str, str]) -> list[str]:
@@ -161,7 +169,7 @@ def _ranked(sheet: Sheet, headings: list[str], forms: dict[str, str]) -> list[st
 def _from_calendar(sheet: Sheet, name: str) -> tuple[list[str], Cells]:
     year, month, day = (sheet.heading(*names) for names in _CALENDAR)
     if not (year and month and day):
-        raise sheet.missing(name)
+        raise sheet.missing(name, "--column month=HEADING --column day=HEADING, or " if year else "")
     cells = sheet.cells(year).joined(sheet.cells(month)).joined(sheet.cells(day))
     return [year, month, day], Cells(cells.codes, [text.replace(" ", "-") for text in cells.texts])
 
@@ -177,7 +185,7 @@ def _dates_only(dates: Cells) -> Cells:
     return Cells(dates.codes, [re.sub(r"[ T]0?0:00(:00)?$", "", from_number(text)) for text in dates.texts])
 
 
-def _with_clock(dates: Cells, clocks: Cells) -> tuple[Cells, Cells | None]:
+def with_clock(dates: Cells, clocks: Cells) -> tuple[Cells, Cells | None]:
     if "" in dates.texts:  # A date may stand only on its day's first row, as merged cells leave it.
         stated = np.where(dates.codes == dates.texts.index(""), 0, np.arange(len(dates.codes)))
         dates = Cells(dates.codes[np.maximum.accumulate(stated)], dates.texts)
@@ -192,11 +200,11 @@ def _with_count(sheet: Sheet, dates: Cells, heading: str, headings: list[str]) -
         headings.append(minute)
         both = counts.joined(sheet.cells(minute))
         texts = [":".join(part.zfill(2) for part in text.split()) for text in both.texts]
-        return _with_clock(dates, Cells(both.codes, texts))[0], None
+        return with_clock(dates, Cells(both.codes, texts))[0], None
     if any(len(text) > 3 for text in counts.texts):
-        return _with_clock(dates, Cells(counts.codes, [text.zfill(4) for text in counts.texts]))[0], None
+        return with_clock(dates, Cells(counts.codes, [text.zfill(4) for text in counts.texts]))[0], None
     if {"0", "00"} & set(counts.texts):
-        return _with_clock(dates, Cells(counts.codes, [f"{text}:00" for text in counts.texts]))[0], None
+        return with_clock(dates, Cells(counts.codes, [f"{text}:00" for text in counts.texts]))[0], None
     return _dates_only(dates), counts
 
 
@@ -207,7 +215,7 @@ def _find_end(sheet: Sheet, others: list[str], own: str | None, forms: dict[str,
     by_form = {forms[heading]: heading for heading in reversed(ends)}
     if "stamp" not in by_form and "date" in by_form and "clock" in by_form:
         used += [by_form["date"], by_form["clock"]]
-        return _with_clock(sheet.cells(by_form["date"]), sheet.cells(by_form["clock"]))[0]
+        return with_clock(sheet.cells(by_form["date"]), sheet.cells(by_form["clock"]))[0]
     daily = by_form.get("date") if len(used) == 1 else None
     if heading := by_form.get("stamp") or by_form.get("clock") or daily or (own if own and sheet.sample(own) else None):
         used.append(heading)

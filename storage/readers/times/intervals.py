@@ -1,6 +1,7 @@
 """Gives each row of a sheet its interval."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from zoneinfo import ZoneInfo
@@ -12,24 +13,32 @@ from storage.readers import vocabulary as words
 from storage.readers.sheet import Cells, Floats, Sheet, quote
 from storage.readers.times.clock import Rows, both_instants, place, place_ends
 from storage.readers.times.columns import TimeColumns, issue_heading, stated_zone
-from storage.readers.times.labels import find_label, midnights_closing_days
+from storage.readers.times.labels import find_label, midnights_closing_days, on_whole_minutes
 from storage.readers.times.periods import read_periods
+from storage.readers.times.repeats import refuse_mixed_series
 from storage.readers.times.spelling import DAY_SECONDS, clock_seconds
 from storage.readers.times.stamps import Stamps, read_stamps
 from storage.readers.times.steps import HOUR_SECONDS, infer_steps
 from storage.readers.vocabulary import says
+
+LONGEST_SECONDS = DAY_SECONDS + HOUR_SECONDS
 
 
 @dataclass(frozen=True)
 class Habit:
     """What holds for a kind of input where the file does not say.
 
-    With no usual `label` the user is asked. A spacing above `longest_step_seconds` is a gap and not a step.
+    With no usual `label` the user is asked, unless the values have `proven` one. A spacing above
+    `longest_step_seconds` is a gap and not a step. With `has_totals`, the caller deals with rows longer than a day.
     """
 
     label: str | None = "start"
     longest_step_seconds: int = HOUR_SECONDS
     lone_step_minutes: int | None = None
+    known_ids: Container[str] = ()
+    proven: tuple[str, str] | None = None
+    has_totals: bool = False
+    may_be_daily: bool = False
 
 
 def zone_of(sheet: Sheet, stated: tzinfo | None) -> tzinfo | None:
@@ -52,15 +61,26 @@ def read_intervals(sheet: Sheet, columns: TimeColumns, rows: Rows, habit: Habit)
         labelling = "with start and end"
     else:
         first = midnights_closing_days(stamps["start"]) if len(columns.headings) > 1 else stamps["start"]
-        label, reason = find_label(sheet, columns, first, zone, habit.label)
+        first, is_short = on_whole_minutes(first)
+        proven = ("end", " (its times stop just short of a whole step)") if is_short else habit.proven
+        label, reason = find_label(sheet, columns, first, zone, habit.label, proven)
         instants = place(sheet, first, zone, versions, closing=label == "end")
         other = _other_ends(sheet, first, instants, zone, rows, habit, label == "end")
         start, end = (other, instants) if label == "end" else (instants, other)
         labelling = f"labelled by the {label}{reason}"
     _note(sheet, columns.headings, stamps["start"], zone, f", {labelling}")
-    if (wrong := (end <= start) | (end - start > DAY_SECONDS + HOUR_SECONDS)).any():
-        raise sheet.error("the end must be after the start, by a day at most. Correct the times.", int(wrong.argmax()))
+    if not habit.has_totals:
+        refuse_wrong_lengths(sheet, end - start)
+    refuse_mixed_series(sheet, [start, end, *times.values()], rows)
     return {"start": start, "end": end, **times}
+
+
+def refuse_wrong_lengths(sheet: Sheet, seconds: Floats) -> None:
+    if (wrong := (seconds <= 0) | (seconds > LONGEST_SECONDS)).any():
+        raise sheet.error(
+            "the end must be after the start, by a day at most. Correct the times, or export shorter intervals.",
+            int(wrong.argmax()),
+        )
 
 
 def read_instants(sheet: Sheet, columns: TimeColumns, rows: Rows) -> dict[str, Floats]:
@@ -73,7 +93,9 @@ def read_instants(sheet: Sheet, columns: TimeColumns, rows: Rows) -> dict[str, F
     stamps = _read(sheet, columns)
     times, rows = _availability(sheet, stamps, rows)
     _note(sheet, columns.headings, stamps["start"], zone, "")
-    return {"time": place(sheet, stamps["start"], zone, rows), **times}
+    times = {"time": place(sheet, stamps["start"], zone, rows), **times}
+    refuse_mixed_series(sheet, list(times.values()), rows)
+    return times
 
 
 def rough_times(sheet: Sheet, columns: TimeColumns, count: int) -> Floats:
@@ -150,10 +172,23 @@ def _other_ends(
     daily = len(days) > 2 and not (days % DAY_SECONDS).any() and np.diff(days).min() == DAY_SECONDS
     if daily and zone and np.isnan(stamps.offset).all() and not sheet.options.step_minutes:
         return both_instants(stamps.clock + sign * DAY_SECONDS, zone)[0][stamps.cells.codes]
+    if habit.may_be_daily and not sheet.options.step_minutes and (ends := _days_apart(instants, sign)) is not None:
+        return ends
     steps = _steps(sheet, instants, rows, replace(habit, longest_step_seconds=DAY_SECONDS) if daily else habit, closing)
     steps *= sign
     steps += instants
     return steps
+
+
+def _days_apart(instants: Floats, sign: int) -> Floats | None:
+    """The other end of each row, if there is a row a day at whatever hour. A day may have 23 to 25 hours."""
+    days = np.sort(sign * pd.unique(instants))
+    gaps = np.diff(days)
+    is_day = np.abs(gaps - DAY_SECONDS) <= HOUR_SECONDS
+    if len(gaps) < 2 or not gaps.min() >= DAY_SECONDS - HOUR_SECONDS or is_day.mean() < 0.5:
+        return None
+    lengths = np.r_[np.where(is_day, gaps, DAY_SECONDS), DAY_SECONDS]
+    return instants + sign * lengths[np.searchsorted(days, sign * instants)]
 
 
 def _steps(sheet: Sheet, instants: Floats, rows: Rows, habit: Habit, closing: bool) -> Floats:
@@ -168,7 +203,10 @@ def _steps(sheet: Sheet, instants: Floats, rows: Rows, habit: Habit, closing: bo
             raise sheet.error(
                 "the rows are too few or too far apart to show the length of an interval. Pass --step-minutes."
             )
-        sheet.note(f"Warning: the rows do not show their length, so each is taken as {habit.lone_step_minutes} minutes")
+        sheet.note(
+            f"Warning: the rows do not show their length, so each is taken as {habit.lone_step_minutes} minutes. "
+            "--step-minutes changes that"
+        )
         return np.full(len(instants), 60.0 * habit.lone_step_minutes)
     odd = [step for step in pd.unique(steps) if step > 0 and DAY_SECONDS % step]
     if odd:

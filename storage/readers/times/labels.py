@@ -25,12 +25,29 @@ def midnights_closing_days(stamps: Stamps) -> Stamps:
     return stamps
 
 
+def on_whole_minutes(stamps: Stamps) -> tuple[Stamps, bool]:
+    """Without the few seconds by which a meter's times waver, and whether all are a second or a minute short."""
+    is_short = any(bool((stamps.clock % 300 == 300 - short).all()) for short in (1, 60)) and len(stamps.clock) > 1
+    if is_short:
+        return replace(stamps, clock=np.ceil(stamps.clock / 300) * 300), True
+    minutes = np.round(stamps.clock / 60) * 60
+    wavers = len(minutes) > 10 and len(np.unique(minutes)) == len(np.unique(stamps.clock))
+    return replace(stamps, clock=minutes) if wavers else stamps, False
+
+
 def find_label(
-    sheet: Sheet, columns: TimeColumns, stamps: Stamps, zone: tzinfo | None, usual: str | None
+    sheet: Sheet,
+    columns: TimeColumns,
+    stamps: Stamps,
+    zone: tzinfo | None,
+    usual: str | None,
+    proven: tuple[str, str] | None,
 ) -> tuple[str, str]:
     """Which end of its interval a lone time stands for, and why."""
     if label := sheet.options.label or columns.label:
         return label, ""
+    if proven:
+        return proven
     if stamps.has_24:
         return "end", " (days end at 24:00)"
     if usual == "end" or not (stamps.clock % DAY_SECONDS).any():

@@ -9,12 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from storage.readers import limits
+from storage.readers import vocabulary as words
 from storage.readers.numbers import NO_VALUE
 from storage.readers.sheet import Cells, Floats, Sheet, quote
 from storage.readers.times.spelling import DAY_SECONDS, Spelled, from_number, spell
+from storage.readers.vocabulary import says
 
 _EPOCH = date(1970, 1, 1).toordinal()
-_ISO = r"^(?P<clock>\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?)(?:\.0+)?(?P<zone>Z|[+-](?:0\d|1[0-3]):?\d\d|)$"
+_ISO = r"^(?P<clock>\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?)(?:\.\d+)?(?P<zone>Z|[+-](?:0\d|1[0-3]):?\d\d|)$"
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -46,7 +48,9 @@ def read_stamps(
             if spelled[name][code] is None and not (name in optional and text.lower() in NO_VALUE | {"nat"}):
                 fault = f"{quote(text)} is not a date and time" if text else f"the {name} is empty"
                 raise sheet.error(
-                    f"{fault}. Write it like 2026-03-29 14:15, or remove the line.", cells.first_row(code)
+                    f"{fault}. Write it like 2026-03-29 14:15, or leave it out with "
+                    f'--ignore "line {sheet.lines[cells.first_row(code)]}".',
+                    cells.first_row(code),
                 )
     order = _date_order(sheet, columns, spelled, within_days)
     return iso | {name: _stamps(sheet, cells, spelled[name], order) for name, cells in columns.items()}
@@ -114,7 +118,7 @@ def _date_order(
         usual = [order for order in possible if order != "ymd"] or possible
         if len(running) == 1 and timed:
             order = running[0]
-        elif fewest or days[usual[0]] == days[usual[-1]] or "." in example[:3]:
+        elif fewest or days[usual[0]] == days[usual[-1]] or "." in example[:3] or _is_european(sheet):
             order = usual[0]
         else:
             raise sheet.error(
@@ -124,6 +128,11 @@ def _date_order(
             )
     sheet.note(f"Dates: {_ORDERS[order]}")
     return order
+
+
+def _is_european(sheet: Sheet) -> bool:
+    """Only files in English put the month first."""
+    return any(says(words.DATE_NOT_IN_ENGLISH, heading) for heading in sheet.columns)
 
 
 def _follow_each_other(days: list[date | None]) -> bool:

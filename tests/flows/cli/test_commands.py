@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
-from flows.cli import setup
+from flows.cli import ingest
 from storage.inputs.kinds import KINDS
 from storage.readers import ReadOptions
 from storage.workspace import open_workspace
@@ -44,8 +44,8 @@ def test_a_backfill_without_prefect_does_not_import_it(backfilled_copy):
 
 
 def test_ingest_offers_every_kind_and_every_option_of_the_readers():
-    assert set(setup.KINDS) == set(KINDS)
-    assert {*setup.READ_OPTIONS, "columns"} == set(ReadOptions.model_fields)
+    assert set(ingest.KINDS) == set(KINDS)
+    assert {*ingest.READ_OPTIONS, *ingest.REPEATED_OPTIONS} == set(ReadOptions.model_fields)
 
 
 def test_the_workspace_may_be_named_before_or_after_the_command_or_be_the_current_folder(backfilled, monkeypatch):

@@ -1,0 +1,71 @@
+"""metering_points.csv: which home each of the market's metering points belongs to, in which direction, and when."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from storage.errors import InputError
+from storage.faults import refuse
+from storage.readers import read_table
+from storage.settings.loading import nearest
+
+FILE = "portfolio/metering_points.csv"
+COLUMNS = ("metering_point", "home_id", "direction", "first_day", "last_day")
+DIRECTIONS = ("import", "export", "pv")
+_SYNONYMS = {"consumption": "import", "generation": "export", "both": ""}
+
+
+def point_key(point: str) -> str:
+    """What is left of an id in any spelling: no spaces, marks or leading zeros, and a Spanish one's first 20 places."""
+    key = re.sub(r"[\s'=\"]", "", point).upper()
+    return key[:20] if re.fullmatch(r"ES\d{16}[A-Z]{2}\d[A-Z]", key) else key.lstrip("0") or key
+
+
+def load_points(folder: Path, home_ids: pd.Series) -> pd.DataFrame:
+    """The checked rows, with each point's `key`. An empty direction leaves it to the meter file."""
+    paths = [
+        path for path in sorted(folder.glob("metering[_-]points.*")) if path.suffix in (".csv", ".xlsx", ".parquet")
+    ]
+    path = paths[0] if paths else folder
+    table = read_table(path) if paths else pd.DataFrame(columns=[*COLUMNS, "line"])
+    table = table.rename(columns={"metering_point_id": "metering_point"})
+    for name in table.columns.difference(COLUMNS):
+        if (meant := nearest(name, COLUMNS)) and meant not in table:
+            raise InputError(f"{path}: {name} is not a column. Did you mean {meant}?")
+    if lacking := [name for name in COLUMNS[:2] if name not in table]:
+        raise InputError(f"{path}: the column {lacking[0]} is missing. Add it.")
+    points = table.reindex(columns=list(COLUMNS)).astype("str").fillna("").assign(line=table.line)
+    points["direction"] = points.direction.str.lower().replace(_SYNONYMS)
+    points["key"] = [point_key(point) for point in points.metering_point]
+    for name, default in (("first_day", "1990-01-01"), ("last_day", "2099-12-31")):
+        points[name] = pd.to_datetime(points[name].replace("", default))
+    _check(path, points, home_ids)
+    return points
+
+
+def _check(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None:
+    refuse(path, points, points.key == "", lambda _: "metering_point is empty. Fill it in.")
+    refuse(
+        path,
+        points,
+        ~points.home_id.isin(home_ids),
+        lambda row: f'home "{row.home_id}" is not in homes.csv. Add it there, or correct the id.',
+    )
+    refuse(
+        path,
+        points,
+        ~points.direction.isin(["", *DIRECTIONS]),
+        lambda row: f'direction is "{row.direction}". Write {", ".join(DIRECTIONS)}, or nothing for a two-way meter.',
+    )
+    refuse(path, points, points.last_day < points.first_day, lambda _: "last_day is before first_day. Correct one.")
+    ordered = points.sort_values(["key", "first_day"])
+    refuse(
+        path,
+        ordered,
+        ordered.first_day <= ordered.groupby("key").last_day.shift(),
+        lambda row: (
+            f'"{row.metering_point}" is listed twice for the same days. Give the earlier row a last_day, or for a '
+            "two-way meter keep one row with no direction."
+        ),
+    )
