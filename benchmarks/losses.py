@@ -98,7 +98,7 @@ def replay(root: Path, days: list[date], description: str) -> pd.DataFrame:
         commitment = Commitment(cleared_kwh(terms, decision.bid, price), price)
         plan = choice.strategy.replan(situation, decision.plan, commitment)
         _, settled, handover = live_through(
-            Cleared(day, choice, fleet, terms, commitment, plan, situation.start), start, actual
+            Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace), start, actual
         )
         steps = settled.steps
         missing = (steps.metered_kwh - steps.position_kwh).to_numpy()

@@ -23,6 +23,8 @@ class Workspace:
     settings: Settings
     portfolio: Portfolio
     lake: Lake
+    terms: str = ""
+    """The name of the kept terms that the settings and the portfolio come from, if they are not today's."""
 
     def lock(self, scope: str = "workspace", wait_seconds: float = WAIT_SECONDS) -> AbstractContextManager[None]:
         """Keep other commands of the same scope out, waiting for one that is under way.
@@ -42,10 +44,9 @@ def open_workspace(path: Path | str) -> Workspace:
         )
     settings = load_settings(root / "flexbid.toml")
     check_format(root / "lake")
+    return Workspace(root, settings, portfolio_in(root / "portfolio", settings), Lake(root / "lake"))
+
+
+def portfolio_in(folder: Path, settings: Settings) -> Portfolio:
     own = tuple(import_named("extensions.devices", name, DeviceKind) for name in settings.extensions.devices)
-    return Workspace(
-        root,
-        settings,
-        load_portfolio(root / "portfolio", BUILT_IN_KINDS + own, tuple(settings.charges)),
-        Lake(root / "lake"),
-    )
+    return load_portfolio(folder, BUILT_IN_KINDS + own, tuple(settings.charges))

@@ -69,7 +69,7 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     commitment = Commitment(position, price)
     plan = choice.strategy.replan(situation, decision.plan, commitment)
     ledger.write_setpoints(day, fleet, terms, plan)
-    cleared = Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace.settings.market)
+    cleared = Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace)
     outcome = close(ledger, cleared, handover.end.of(fleet), actual, fingerprint, digest(handover))
     return replace(outcome, notes=decision.notes + outcome.notes)
 

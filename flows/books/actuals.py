@@ -28,6 +28,10 @@ class Actuals:
     """[device, step]: energy that was measured, and NaN where it is left to the simulator."""
     estimates: tuple[str, ...] = ()
     """What was not measured, in words."""
+    flow_kwh: Floats | None = None
+    """[home, step]: what a meter at the connection read, and NaN where the flow follows from load, PV and devices."""
+    delivered_kwh: Floats | None = None
+    """[device, step]: the deliveries of a day that is only priced again."""
 
 
 def view(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:

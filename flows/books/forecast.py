@@ -4,12 +4,12 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from datetime import date
-from importlib.metadata import version
+from datetime import date, timedelta
 from typing import Any
 
 from flows.books.history import known_history
 from flows.books.run import Run
+from flows.books.version import MODELS_VERSION, VERSION
 from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
@@ -19,10 +19,16 @@ from forecasting.models.series import REVISION
 from forecasting.names import LOAD, PRICE, PV
 from forecasting.outlook import FORMAT, Outlook
 from forecasting.pipeline import ALL_MODELS, Options
+from storage.calendar import day_starts
 from storage.errors import InputError
+from storage.known.connection import setpoints_stand_in
 from storage.lake import Lake
 from storage.settings import Settings
 from storage.workspace import open_workspace
+
+LESS_SETPOINTS = (
+    "no device_energy is recorded behind some connection meters, so their load is the meter less the setpoints"
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class ForecastInputs:
     fingerprint: str
     current: ForecastOutcome | None
     """The stored forecast, if it was made from the same inputs and settings."""
+    notes: list[str]
 
 
 def forecast_day(run: Run, day: date, all_models: bool = False) -> ForecastOutcome:
@@ -65,7 +72,7 @@ def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastIn
     with _refusing():
         require_readings(history)
     # Further models leave the others as they are, so asking for them must not make bids stale.
-    decisive = (version("flexbid"), REVISION, FORMAT, inputs, replace(options, extra={}))
+    decisive = (VERSION, REVISION, FORMAT, inputs, replace(options, extra={}))
     fingerprint = hashlib.sha256(repr(decisive).encode()).hexdigest()[:32]
 
     stored, current = lake.read_arrays(_outlook_name(run, day)), None
@@ -74,7 +81,9 @@ def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastIn
         series = [name for name in ALL_MODELS if name in outlook.forecasts]
         if all(model in outlook.forecasts[name] for name in series for model in options.models(name)):
             current = ForecastOutcome(day, True, outlook.notes, fingerprint)
-    return ForecastInputs(run, history, options, fingerprint, current)
+    week = day_starts(workspace.settings.site, day - timedelta(8), 7)
+    is_estimated = current is None and setpoints_stand_in(workspace, week, run.cutoff(day), history.pv_kwp.index)
+    return ForecastInputs(run, history, options, fingerprint, current, [LESS_SETPOINTS] * is_estimated)
 
 
 def forecast_part(inputs: ForecastInputs, name: str) -> Any:
@@ -91,6 +100,9 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
         return inputs.current
     run, day, lake = inputs.run, inputs.history.day, open_workspace(inputs.run.workspace).lake
     outlook = pipeline.join_forecasts(inputs.history, inputs.options, load, pv, price, devices)
+    outlook = replace(outlook, notes=outlook.notes + inputs.notes)
+    if run.mode == "live" and (earlier := lake.read_arrays(_outlook_name(run, day))):  # A bid may rest on it.
+        lake.write_arrays(_outlook_name(run, day, str(earlier["fingerprint"])), earlier)
     # The outlook vouches for the table, so it goes first and comes last.
     lake.delete_arrays(_outlook_name(run, day))
     lake.write("forecasts", outlook.table(), day=day, mode=run.mode)
@@ -98,9 +110,10 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
     return ForecastOutcome(day, False, outlook.notes, inputs.fingerprint)
 
 
-def load_outlook(run: Run, day: date) -> Outlook:
-    """The outlook that `forecast_day` stored."""
-    stored = open_workspace(run.workspace).lake.read_arrays(_outlook_name(run, day))
+def load_outlook(run: Run, day: date, fingerprint: str = "") -> Outlook:
+    """The outlook that `forecast_day` stored last, or the earlier one of a live day that has this fingerprint."""
+    lake = Lake(run.workspace / "lake")
+    stored = lake.read_arrays(_outlook_name(run, day, fingerprint)) or lake.read_arrays(_outlook_name(run, day))
     if stored is None:
         command = f"flexbid run --day {day}" if run.mode == "live" else f"flexbid forecast {day} {day}"
         raise NoForecastError(f"There is no {run.mode} forecast for {day}. Make it with `{command}`.")
@@ -115,8 +128,8 @@ def _refusing() -> Iterator[None]:
         raise NoForecastError(str(error)) from None
 
 
-def _outlook_name(run: Run, day: date) -> tuple[str, ...]:
-    return "outlooks", run.mode, day.isoformat()
+def _outlook_name(run: Run, day: date, fingerprint: str = "") -> tuple[str, ...]:
+    return "outlooks", run.mode, f"{day}-{fingerprint}" if fingerprint else day.isoformat()
 
 
 def _options(settings: Settings, all_models: bool) -> Options:
@@ -140,7 +153,7 @@ class _StoredModels:
     lake: Lake
 
     def get(self, key: str) -> Arrays | None:
-        return self.lake.read_arrays(("models", key))
+        return self.lake.read_arrays(("models", MODELS_VERSION, key))
 
     def __setitem__(self, key: str, arrays: Arrays) -> None:
-        self.lake.write_arrays(("models", key), arrays)
+        self.lake.write_arrays(("models", MODELS_VERSION, key), arrays)

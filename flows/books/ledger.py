@@ -1,26 +1,28 @@
 """One strategy's results and working state in the lake."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from datetime import date
-from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 
 from flows.books.format_1 import upgraded
 from flows.books.serialization import pack, unpack
+from flows.books.version import VERSION
 from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
+from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
 from optimization.market.blocks import BLOCKS
 from optimization.market.terms import Terms
 from optimization.network import books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
+from storage.known.dispatched import driver as driver
 from storage.lake import Lake
 
-VERSION = version("flexbid")
 _NO_FIGURES = {"solver": "", "rounds": 0} | dict.fromkeys(
     ("expected_cost_eur", "lower_bound_eur", "gap", "vss_eur"), np.nan
 )
@@ -82,6 +84,31 @@ class Planned:
     """The strategy itself, or the fallback that made its bid."""
     prices_digest: str = ""
     """Of the auction's prices, once the plan has been made again on them."""
+    commitment: Commitment | None = None
+    """What the devices were told to deliver, and at which prices. A later correction changes only later steps."""
+    planned_at: str = ""
+    outlook: str = ""
+    """The fingerprint of the forecast behind the bid."""
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What a live day's settlement rests on."""
+
+    rows: Mapping[str, int]
+    """By kind of input, how many rows of the day were known."""
+    start: State
+    as_of: str
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How far a live day has got, so that a clock that is set back cannot undo it."""
+
+    is_real: bool = False
+    """Its bid was no rehearsal, so the real time counts."""
+    reached: str = ""
+    """The latest time at which a command found it begun."""
 
 
 @dataclass(frozen=True)
@@ -107,18 +134,51 @@ class Ledger:
         arrays = self.lake.read_arrays(self._name("planned", day))
         return None if arrays is None else unpack(Planned, upgraded(arrays))
 
-    def keep(self, day: date, state: Closed | Planned) -> None:
+    def settled(self, day: date) -> Settled | None:
+        arrays = self.lake.read_arrays(self._name("settled", day))
+        return None if arrays is None else unpack(Settled, arrays)
+
+    def clock(self, day: date) -> Clock:
+        return unpack(Clock, self.lake.read_arrays(self._name("clock", day)) or {})
+
+    def reached(self, day: date, now: pd.Timestamp | None) -> pd.Timestamp:
+        """`now`, or a later time that is known to have passed for this day. No step before it may change."""
+        clock, present, settled = self.clock(day), pd.Timestamp.now("UTC"), not self.read("evaluations", day).empty
+        times = [now or present, *[present] * clock.is_real, *map(pd.Timestamp, filter(None, [clock.reached]))]
+        return max(times + [pd.Timestamp(day, tz="UTC") + pd.Timedelta(days=2)] * settled)
+
+    def is_shadow(self, day: date) -> bool:
+        """Whether it bid beside the strategy that drives the devices."""
+        return bool(self.read("decisions", day).reindex(columns=["shadow"]).shadow.isin([True]).any())
+
+    @contextmanager
+    def transaction(self) -> Iterator["Ledger"]:
+        """A ledger whose writes take effect together, or after a kill not at all."""
+        with self.lake.transaction() as draft:
+            yield replace(self, lake=draft)
+
+    def delete(self, table: str, day: date) -> None:
+        self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
+
+    def keep(self, day: date, state: object) -> None:
         self.lake.write_arrays(self._name(type(state).__name__.lower(), day), pack(state))
 
     def reopen(self, day: date) -> None:
         """Withdraw a day's settlement before anything that it rests on is replaced."""
         self.lake.delete_arrays(self._name("closed", day))
         for table in ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", *books.TABLES):
-            self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
+            self.delete(table, day)
 
-    def write_decision(self, day: date, decision: Decision, fingerprint: str, fallback: str = "") -> None:
-        if BLOCKS not in decision.tables and day in self.days(BLOCKS):
-            self.lake.delete(BLOCKS, day=day, mode=self.mode, strategy=self.strategy)
+    def write_decision(
+        self,
+        day: date,
+        decision: Decision,
+        fingerprint: str,
+        fallback: str = "",
+        more: Mapping[str, object] | None = None,
+    ) -> None:
+        if BLOCKS not in decision.tables:
+            self.delete(BLOCKS, day)
         for table, frame in {**decision.tables, "bids": decision.bid}.items():
             self.write(table, day, frame)
         labels = {
@@ -127,11 +187,16 @@ class Ledger:
             "version": VERSION,
             "fingerprint": fingerprint,
         }
-        self.write("decisions", day, pd.DataFrame([_NO_FIGURES | dict(decision.figures) | labels]))
+        self.write("decisions", day, pd.DataFrame([_NO_FIGURES | dict(decision.figures) | labels | dict(more or {})]))
 
-    def write_setpoints(self, day: date, fleet: Fleet, terms: Terms, plan: Plan) -> None:
+    def write_setpoints(self, day: date, fleet: Fleet, terms: Terms, plan: Plan, first_step: int = 0) -> None:
+        """The stored rows of the steps before `first_step` stay."""
         columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
-        self.write("setpoints", day, _by_step("device_id", fleet.devices.ids, terms, columns))
+        rows = _by_step("device_id", fleet.devices.ids, terms, columns)
+        if first_step and len(stored := self.read("setpoints", day)) == len(rows):
+            over = rows.start.isin(terms.starts[:first_step])
+            rows.loc[over, list(columns)] = stored.loc[over, list(columns)]
+        self.write("setpoints", day, rows)
 
     def write_settlement(
         self,
@@ -149,6 +214,7 @@ class Ledger:
             self.write(table, day, frame)
         flows = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
         self.write("home_flows", day, _by_step("home_id", fleet.homes.ids, terms, flows))
+        labels = labels | {"shadow": self.is_shadow(day)} if self.mode == "live" else labels
         self.write("home_costs", day, settlement.homes)
         self.write("evaluations", day, pd.DataFrame([{**settlement.figures, **labels, "version": VERSION}]))
 

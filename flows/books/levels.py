@@ -6,14 +6,19 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.ledger import Ledger
-from optimization.arrays import Floats, Names
+from flows.books.actuals import happened, recorded_energy, view, with_heat_pumps
+from flows.books.day import as_planned, workspace_of
+from flows.books.ledger import Ledger, Planned, driver
+from optimization.arrays import Floats, Names, take
 from optimization.conditions import sessions_of
+from optimization.delivery.simulator import deliver
 from optimization.fleet import Fleet, State, Traces
 from optimization.strategies.networked import with_planned_output
 from storage import calendar
-from storage.known import Known, known_at
+from storage.known import Known, known_at, readings
 from storage.workspace import Workspace
+
+SECOND = pd.Timedelta(seconds=1)
 
 
 def latest_levels(known: Known, ids: Names) -> pd.DataFrame:
@@ -22,64 +27,113 @@ def latest_levels(known: Known, ids: Names) -> pd.DataFrame:
 
 
 def with_measured(state: State, fleet: Fleet, known: Known) -> State:
-    """The state, with each level replaced by its last measurement in the view. A car's counts if it is plugged in."""
+    """The state, led through each step's last measurement in the view. A car's counts if it is plugged in."""
 
     def moved(traces: Traces, measured: Floats) -> Traces:
-        return traces.then(np.where(np.isnan(measured), traces.level_kwh, measured)[:, None])
+        return traces.then(np.where(np.isnan(measured), traces.level_kwh[:, None], measured))
 
-    residents = latest_levels(known, state.residents.names).level_kwh.to_numpy(float)
-    table = known.sessions[known.sessions.device_id.isin(fleet.devices.ids[fleet.devices.visits])].reset_index(
-        drop=True
-    )
+    by_step = known.levels.groupby(["device_id", known.levels.time.dt.ceil(known.starts.freq)]).level_kwh.last()
+    residents = by_step.unstack().reindex(pd.Index(state.residents.names)).ffill(axis=1).to_numpy(float)
+    visitors = fleet.devices.ids[fleet.devices.visits]
+    table = known.sessions[known.sessions.device_id.isin(visitors)].reset_index(drop=True)
     cars = latest_levels(known, table.device_id.to_numpy(object)).reset_index(drop=True)
     during = ((cars.time >= table.plug_in) & (cars.time <= table.plug_out)).to_numpy(bool)
     sessions = sessions_of(fleet.devices, table[during], pd.Timestamp(0, tz="UTC"), 1)
     others = np.setdiff1d(state.sessions.names.astype(str), sessions.keys.astype(str)).astype(object)
     under_way = state.sessions.of(np.r_[sessions.keys, others], np.r_[sessions.start_kwh, np.zeros(len(others))])
-    measured = np.r_[cars.level_kwh.to_numpy(float)[during], np.full(len(others), np.nan)]
+    measured = np.r_[cars.level_kwh.to_numpy(float)[during], np.full(len(others), np.nan)][:, None]
     return replace(state, residents=moved(state.residents, residents), sessions=moved(under_way, measured)).of(fleet)
 
 
-def booked_start(ledger: Ledger, day: date, fleet: Fleet) -> State:
-    """The levels at the start of a day, from the last day before it that was settled or planned."""
-    earlier = max((other for other in ledger.days("decisions") if other < day), default=None)
-    closed, planned = (ledger.closed(earlier), ledger.planned(earlier)) if earlier else (None, None)
-    if closed:
+def books_before(workspace: Workspace, ledger: Ledger, day: date, is_shadow: bool) -> tuple[Ledger, date | None]:
+    """The last live day before `day`, and whose books of it the day goes on from.
+
+    A shadow goes on from its own. Any other strategy takes over the real devices, from whichever drove them.
+    """
+    earlier = max((other for other in ledger.lake.days("decisions", "live") if other < day), default=None)
+    if earlier is None or (is_shadow and earlier in ledger.days("decisions")):
+        return ledger, earlier
+    return replace(ledger, strategy=driver(workspace, earlier)), earlier
+
+
+def opening_state(workspace: Workspace, as_of: pd.Timestamp | None, ledger: Ledger, day: date, fleet: Fleet) -> State:
+    """The levels at a day's start: measured in the last half step, or else as booked. `workspace` is the day's own."""
+    books, earlier = books_before(workspace, ledger, day, ledger.is_shadow(day))
+    planned = None if earlier == day - timedelta(1) else ledger.planned(day)
+    state = planned.start.of(fleet) if planned else _booked_end(books, earlier, fleet)
+    if earlier and books.is_shadow(earlier):
+        return state
+    site = workspace.settings.site
+    midnight, half_step = calendar.day_start(site, day), pd.Timedelta(minutes=site.step_minutes / 2)
+    return with_measured(state, fleet, known_at(workspace, as_of, midnight - half_step, midnight + SECOND))
+
+
+def expected_start(
+    workspace: Workspace, ledger: Ledger, day: date, fleet: Fleet, cutoff: pd.Timestamp, is_shadow: bool = False
+) -> tuple[State, Floats]:
+    """The levels expected at the start of a day, and the prices from when its cars were last seen until then."""
+    eve, site = day - timedelta(1), workspace.settings.site
+    books, earlier = books_before(workspace, ledger, day, is_shadow)
+    since = min(calendar.day_start(site, eve), cutoff - pd.Timedelta(days=1))
+    recent = known_at(workspace, cutoff, since, cutoff + SECOND)
+    if earlier != eve or (planned := books.planned(eve)) is None:
+        booked = _booked_end(books, earlier, fleet)
+        return booked if earlier and books.is_shadow(earlier) else with_measured(booked, fleet, recent), np.zeros(0)
+
+    then = workspace_of(workspace, books, eve)
+    seen, step = _last_seen(then, books, eve, planned, cutoff)
+    stores, cars = np.split(step, [len(planned.fleet.residents)])
+    expected = seen.projected(planned.fleet, stores, planned.start, planned.plan.level_kwh)
+    expected = with_planned_output(expected, planned.fleet, planned.plan, then.settings.site.step_minutes / 60)
+    cars_seen = calendar.day_starts(then.settings.site, eve)[cars.max(initial=0)]
+    prices = known_at(workspace, cutoff, cars_seen, calendar.day_start(site, day)).prices.ffill().fillna(0)
+    return _with_newcomers(expected, fleet, planned.fleet, recent), prices.to_numpy(float)
+
+
+def _last_seen(
+    workspace: Workspace, ledger: Ledger, day: date, planned: Planned, cutoff: pd.Timestamp
+) -> tuple[State, np.ndarray]:
+    """The state of a day under way, and the step at which it holds for each device.
+
+    A level is the last one measured. Failing that it is simulated for as long as the meters are known.
+    """
+    fleet, starts = planned.fleet, calendar.day_starts(workspace.settings.site, day)
+    state = opening = opening_state(workspace, cutoff, ledger, day, fleet)
+    today, simulated = known_at(workspace, cutoff, min(starts[0], cutoff), cutoff + SECOND), 0
+    is_read = today.totals.load_homes.reindex(starts, fill_value=0).to_numpy() > 0
+    if is_read.any() and (cleared := as_planned(workspace, day, planned)):
+        simulated = min(int(np.flatnonzero(is_read)[-1]) + 1, int(_step_of(starts, [cutoff])[0]))
+        terms, known = cleared.terms, view(workspace, cleared.terms, cutoff)
+        read, _ = with_heat_pumps(workspace, readings(workspace, starts, cutoff, fleet.homes.ids), cutoff)
+        so_far = happened(fleet, terms, read, known)
+        recorded = None if ledger.is_shadow(day) else recorded_energy(fleet, known)
+        state = deliver(fleet, terms, cleared.commitment, opening, so_far, cleared.policy, simulated, recorded).midway
+    if ledger.is_shadow(day):
+        return state, np.full(len(fleet.devices), simulated)
+    times = latest_levels(today, fleet.devices.ids).time
+    is_measured = times.notna().to_numpy()[: len(fleet.residents)]
+    residents = Traces.joined(take(opening.residents, is_measured), take(state.residents, ~is_measured))
+    state = with_measured(replace(state, residents=residents).of(fleet), fleet, today)
+    return state, _step_of(starts, times.fillna(starts[simulated]))
+
+
+def _step_of(starts: pd.DatetimeIndex, times: object) -> np.ndarray:
+    return np.maximum(starts.searchsorted(pd.DatetimeIndex(times), "right") - 1, 0)
+
+
+def _booked_end(ledger: Ledger, day: date | None, fleet: Fleet) -> State:
+    """The levels that a day left: as settled, or else as planned."""
+    if day and (closed := ledger.closed(day)):
         return closed.handover.end.of(fleet)
-    if planned and earlier:
-        before = ledger.closed(earlier - timedelta(1))
+    if day and (planned := ledger.planned(day)):
+        before = ledger.closed(day - timedelta(1))
         start = before.handover.end.of(planned.fleet) if before else planned.start
         end = start.projected(planned.fleet, 0, planned.start, planned.plan.level_kwh)
         return replace(end, sessions=State.initial(fleet).sessions).of(fleet)
     return State.initial(fleet)
 
 
-def expected_start(
-    workspace: Workspace, ledger: Ledger, day: date, fleet: Fleet, cutoff: pd.Timestamp
-) -> tuple[State, Floats]:
-    """The levels expected at the start of a day, and the prices from when its cars were last seen until then."""
-    eve, site = day - timedelta(1), workspace.settings.site
-    starts, planned = calendar.day_starts(site, eve), ledger.planned(eve)
-    prices = (
-        known_at(workspace, cutoff, starts[0], calendar.day_start(site, day)).prices.ffill().fillna(0).to_numpy(float)
-    )
-    recent = known_at(
-        workspace, cutoff, min(starts[0], cutoff - pd.Timedelta(days=1)), cutoff + pd.Timedelta(seconds=1)
-    )
-    if planned is None:
-        return with_measured(booked_start(ledger, eve, fleet), fleet, recent), np.zeros(0)
-
-    today = known_at(workspace, cutoff, min(starts[0], cutoff), cutoff + pd.Timedelta(seconds=1))
-    seen = with_measured(booked_start(ledger, eve, planned.fleet), planned.fleet, today)
-    times = latest_levels(today, planned.fleet.devices.ids).time.fillna(starts[0])
-    step = np.maximum(starts.searchsorted(pd.DatetimeIndex(times), "right") - 1, 0)
-    stores, cars = np.split(step, [len(planned.fleet.residents)])
-    expected = seen.projected(planned.fleet, stores, planned.start, planned.plan.level_kwh)
-    expected = with_planned_output(expected, planned.fleet, planned.plan, site.step_minutes / 60)
-    return with_newcomers(expected, fleet, planned.fleet, recent), prices[cars.max(initial=0) :]
-
-
-def with_newcomers(state: State, fleet: Fleet, earlier: Fleet, known: Known) -> State:
+def _with_newcomers(state: State, fleet: Fleet, earlier: Fleet, known: Known) -> State:
     """Devices that were not in the earlier fleet start from their measured level, or else their initial one."""
     if np.array_equal(fleet.devices.ids, earlier.devices.ids):
         return state.of(fleet)

@@ -19,6 +19,15 @@ class Run:
     mode: Literal["live", "backfill"]
     now: pd.Timestamp | None = None
 
+    @staticmethod
+    def rehearses(now: pd.Timestamp | None) -> bool:
+        """Whether a clock was set to another time than the present."""
+        return now is not None and abs(now - pd.Timestamp.now("UTC")) > pd.Timedelta(hours=1)
+
+    @property
+    def is_rehearsal(self) -> bool:
+        return self.rehearses(self.now)
+
     def cutoff(self, day: date) -> pd.Timestamp:
         """The latest time whose data may decide the bid for `day`."""
         closure = gate_closure(day, load_settings(self.workspace / "flexbid.toml").market)

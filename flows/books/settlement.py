@@ -21,8 +21,8 @@ from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force, switching
-from storage.calendar import COUPLED, DAY_AHEAD, gate_closure
-from storage.settings.market import Market
+from storage.calendar import DAY_AHEAD, gate_closure
+from storage.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Cleared:
     plan: Plan
     """The first, which is made before the day begins."""
     planned_start: State
-    market: Market = COUPLED
+    workspace: Workspace
+    """With the settings and the portfolio that the day was bid on."""
     traded: tuple[Traded, ...] = ()
     """The day-ahead auction first."""
     later: tuple[Stage, ...] = ()
@@ -84,7 +85,7 @@ def live_through(
 ) -> tuple[Delivery, Settlement, Handover]:
     fleet, tomorrow, foreseen = cleared.fleet, cleared.day + timedelta(1), {}
     auctions = (DAY_AHEAD, *cleared.choice.options.intraday_auctions)
-    gates = {name: gate_closure(tomorrow, cleared.market, name) for name in auctions}
+    gates = {name: gate_closure(tomorrow, cleared.workspace.settings.market, name) for name in auctions}
     end = cleared.terms.starts[-1] + pd.Timedelta(hours=cleared.terms.step_hours)
     steps = {name: cleared.step_at(gate) for name, gate in gates.items() if gate < end or name == DAY_AHEAD}
 
@@ -95,8 +96,11 @@ def live_through(
         return None if cleared is before else (cleared.terms, cleared.commitment, cleared.policy)
 
     course = cleared.terms, cleared.commitment, start, actual.happened, cleared.policy
-    delivery = deliver(fleet, *course, recorded_kwh=actual.recorded_kwh, steer=steer)
-    position, first = cleared.commitment.position_kwh, foreseen.pop(DAY_AHEAD)
+    given = actual.recorded_kwh if actual.delivered_kwh is None else actual.delivered_kwh
+    delivery = deliver(fleet, *course, recorded_kwh=given, steer=steer, metered_kwh=actual.flow_kwh)
+    # A correction that came too late for the commitment still counts for the money.
+    volumes = [each.volume_kwh for each in cleared.traded] or [cleared.commitment.position_kwh]
+    position, first = np.sum(volumes, axis=0), foreseen.pop(DAY_AHEAD)
     settlement = settle(fleet, cleared.terms, start, delivery, position, actual.prices, cleared.traded)
     handover = Handover(delivery.end, first.state, first.eve_price_eur_per_mwh, actual.prices.stock, foreseen)
     return delivery, settlement, handover

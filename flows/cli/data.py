@@ -4,15 +4,16 @@ import argparse
 import sys
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_mode, add_strategy, day, parsed
+from flows.cli.arguments import Commands, add_mode, add_now, add_strategy, day, parsed
 
 
 def register(commands: Commands) -> None:
     parser = commands.add("export", export, "print a table's current rows as CSV, or a bid for a trading desk")
     text = "a result such as bids or evaluations, an input such as meters, or desk for the bid in MW"
     parser.add_argument("table", metavar="TABLE", help=text)
-    parser.add_argument("--day", type=day, metavar="D", help="one delivery day (default: all; for desk, the latest)")
-    add_strategy(parser, default="all; for desk, the one in the settings")
+    parser.add_argument("--day", type=day, metavar="D", help="one delivery day (default: all; for desk, the next)")
+    add_strategy(parser, default="all; for desk, the one that drives the devices")
+    add_now(parser)
     add_mode(parser, default="both; for desk, live first")
     parser.add_argument("--format", choices=("csv", "json"), default="csv", help="json is for desk only")
 
@@ -25,10 +26,23 @@ def register(commands: Commands) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
+    if arguments.table == "desk":
+        return _export_desk(arguments)
     from flows.report.export import export_text
 
     call = (arguments.workspace, arguments.table, arguments.day, arguments.strategy, arguments.mode, arguments.format)
     sys.stdout.writelines(export_text(*call))
+
+
+def _export_desk(arguments: argparse.Namespace) -> None:
+    from flows.books.parameters import clock
+    from flows.live.desk import hand_over
+    from flows.runtime.runner import Runner
+    from storage.workspace import open_workspace
+
+    site = open_workspace(arguments.workspace)
+    choice = (arguments.day, arguments.strategy, arguments.mode, arguments.format)
+    sys.stdout.write(hand_over(site, *choice, clock(site, arguments.now), Runner(sys.stderr).warn))
 
 
 def solve(arguments: argparse.Namespace) -> None:

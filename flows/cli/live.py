@@ -4,7 +4,7 @@ import argparse
 import sys
 from functools import partial
 
-from flows.cli.arguments import Commands, add_no_prefect, add_now, add_strategy, day, parsed
+from flows.cli.arguments import Commands, add_no_prefect, add_now, add_range, add_strategy, day, parsed
 
 
 def register(commands: Commands) -> None:
@@ -21,6 +21,12 @@ def register(commands: Commands) -> None:
     parser = commands.add("dispatch", dispatch, "print the corrected setpoints for the present step, as CSV")
     add_strategy(parser)
     add_now(parser)
+
+    parser = commands.add("resettle", resettle, "show what today's settings and portfolio would make of settled days")
+    add_range(parser)
+    add_strategy(parser, default="all that are settled")
+    add_now(parser)
+    parser.add_argument("--apply", action="store_true", help="store the new figures")
 
     parser = commands.add("status", status, "tell whether tomorrow's bid exists and what is stale; exit 1 on a problem")
     add_strategy(parser)
@@ -66,6 +72,13 @@ def dispatch(arguments: argparse.Namespace) -> None:
         raise InputError("The devices can follow only one strategy. Give one name to --strategy.")
     live.warn(*take_inbox(live.runner, live.site.root, set_aside=True))
     sys.stdout.write(to_csv(dispatch(live.view, live.strategies[0])))
+
+
+def resettle(arguments: argparse.Namespace) -> None:
+    from flows.live.resettle import resettle
+
+    call = (arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.now)
+    print(*resettle(*call, apply=arguments.apply), sep="\n")
 
 
 def status(arguments: argparse.Namespace) -> int:

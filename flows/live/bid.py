@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from flows.books.forecast import load_outlook
-from flows.books.ledger import VERSION, Ledger, Planned
+from flows.books.ledger import Ledger, Planned
 from flows.books.levels import expected_start
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
-from flows.books.serialization import digest
 from flows.books.strategy import Choice, resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
 from flows.runtime.deadline import within
 from flows.runtime.faults import describe
 from optimization.fleet import Fleet, State
@@ -24,6 +24,7 @@ from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision, Plan, Situation
 from storage.calendar import gate_closure
 from storage.errors import InputError
+from storage.kept_terms import keep_terms
 from storage.known import known_at
 from storage.workspace import Workspace, open_workspace
 
@@ -31,6 +32,7 @@ FALLBACKS = ("deterministic", "idle")
 OVERRUN = 1.5
 """A strategy that has not answered by this multiple of its time limit is given up."""
 FROM_HISTORY = "history"
+FELL_BACK = "This run could only have fallen back on"
 HISTORY_DAYS = (7, 60, 400)
 """How far back a bid from history looks: the first span that has readings."""
 
@@ -39,27 +41,36 @@ HISTORY_DAYS = (7, 60, 400)
 class BidOutcome:
     fallback: str = ""
     notes: tuple[str, ...] = ()
-    kept: bool = False
-    """The gate has closed, so the stored bid stands."""
+    kept: str = ""
+    """Why the stored bid stands, if it does."""
+    revision: int = 0
+    """The number of the revision that was stored, if one was."""
 
 
 def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
     """If the strategy fails or runs out of `seconds`, `deterministic` bids, then `idle`, then history alone."""
-    deadline, workspace = time.monotonic() + (np.inf if seconds is None else seconds), open_workspace(run.workspace)
-    choice, ledger = resolve(workspace.settings, strategy), Ledger(workspace.lake, run.mode, strategy)
-    if choice.strategy.sees_truth:
+    workspace = open_workspace(run.workspace)
+    if resolve(workspace.settings, strategy).strategy.sees_truth:
         raise InputError(f"{strategy} knows what happened, so it cannot bid live. Run it with `flexbid backfill`.")
-    late = run.now is not None and run.now > gate_closure(day, workspace.settings.market)
-    if late and day in ledger.days("decisions"):
-        stored = ledger.read("decisions", day).iloc[0]
-        return BidOutcome(stored.fallback, (f"The gate for {day} has closed, so the stored bid stands.",), kept=True)
+    ledger = Ledger(workspace.lake, run.mode, strategy)
+    with workspace.lock("live"):
+        if reason := why_it_stands(workspace, run, ledger, day):
+            return BidOutcome(ledger.read("decisions", day).fallback.iloc[0], kept=reason)
+        return _bid(keep_terms(workspace), run, ledger, day, seconds)
 
-    fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, run.cutoff(day))
-    start, eve = expected_start(workspace, ledger, day, fleet, run.cutoff(day))
+
+def _bid(workspace: Workspace, run: Run, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
+    deadline, strategy = time.monotonic() + (np.inf if seconds is None else seconds), ledger.strategy
+    choice, cutoff = resolve(workspace.settings, strategy), run.cutoff(day)
+    fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, cutoff)
+    start, eve = expected_start(workspace, ledger, day, fleet, cutoff, would_be_shadow(workspace, ledger, day))
+    late = run.now is not None and run.now > gate_closure(day, workspace.settings.market)
     notes, seen = ["This bid was made after gate closure, from what was known at gate closure."] * late, ""
     decision, made_by, past = None, FROM_HISTORY, partial(past_readings, run, day, fleet)
     try:
         outlook = load_outlook(run, day)
+        if not outlook.starts[: len(terms.starts)].equals(terms.starts):
+            raise InputError("The stored one has other steps.")
     except Exception as error:
         notes.append(f"There is no forecast. {describe(error)}")
     else:
@@ -75,15 +86,21 @@ def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) ->
             else:
                 made_by = link.name
                 break
-    decision = decision or _from_history(workspace, fleet, terms, start, run.cutoff(day))
+    decision = decision or _from_history(workspace, fleet, terms, start, cutoff)
     decision, fallback = replace(decision, notes=(*notes, *decision.notes)), "" if made_by == strategy else made_by
 
+    stored = ledger.read("decisions", day)
+    if len(stored) and _rank(fallback) > _rank(stored.fallback.iloc[0]):
+        return BidOutcome(stored.fallback.iloc[0], decision.notes, f"{FELL_BACK} {fallback}")
     premiums = terms.planning_short_eur_per_mwh, terms.planning_long_eur_per_mwh
     delivers_as = "idle" if made_by == FROM_HISTORY else made_by
-    ledger.keep(day, Planned(fleet, start, decision.plan, *premiums, delivers_as))
-    ledger.write_setpoints(day, fleet, terms, decision.plan)
-    ledger.write_decision(day, decision, digest(VERSION, choice.options, fleet, terms, seen, start), fallback)
-    return BidOutcome(fallback, decision.notes)
+    planned = Planned(fleet, start, decision.plan, *premiums, delivers_as, outlook=seen)
+    revision = store_revision(workspace, run, ledger, day, terms, decision, planned, fallback)
+    return BidOutcome(fallback, decision.notes, revision=revision)
+
+
+def _rank(fallback: str) -> int:
+    return ("", *FALLBACKS, FROM_HISTORY).index(fallback)
 
 
 def _chain(workspace: Workspace, choice: Choice) -> list[Choice]:

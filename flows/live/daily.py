@@ -8,11 +8,14 @@ from pathlib import Path
 
 from flows.books import ingest
 from flows.books.forecast import forecast_inputs, forecast_part, store_outlook
-from flows.live.bid import bid_day
+from flows.books.ledger import driver
+from flows.live.bid import FELL_BACK, bid_day
 from flows.live.budget import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, budget_for
 from flows.live.day import LiveDay, live_flow
 from flows.live.plan import plan_day
+from flows.live.revisions import unsent_revision, why_it_stands
 from flows.live.settle import SETTLED_ON, settle_open_days
+from flows.live.upgrade import days_without_terms, upgrade_books
 from flows.report import artifacts
 from flows.report.table import sentences
 from flows.runtime.graph import Task
@@ -32,14 +35,15 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
         # Yesterday's settlement gives the levels that today began with, so it comes before the bid.
         after, until = ingested(SETTLED_ON), budget.at(SETTLED_BY)
         settled = live.graph.add("Settle earlier days", settle_open_days, live.view, after=after, until=until)
-        scenarios = _forecast(live, ingested(FORECAST_ON), budget.at(FORECAST_BY))
+        stands = all(why_it_stands(live.site, live.view, live.ledger(name), live.day) for name in live.strategies)
+        scenarios = [] if stands else [_forecast(live, ingested(FORECAST_ON), budget.at(FORECAST_BY))]
         live.wait(settled)
-        bids = {name: _bid(live, name, budget, [scenarios, settled, *ingested(BID_ON)]) for name in live.strategies}
+        bids = {name: _bid(live, name, budget, [*scenarios, settled, *ingested(BID_ON)]) for name in live.strategies}
 
         for name, bid in bids.items():
             runner.publish(f"Publish the bid of {name}", artifacts.bid, live.view, live.day, name, after=[bid])
         _publish_settled(live, settled)
-        checked = [scenarios, settled]
+        checked = [*scenarios, settled]
         runner.publish("Publish the checks", artifacts.daily_checks, live.view, live.day, live.warnings, after=checked)
     fallbacks = [
         sentences([f"The {live.product} of {name} fell back on {bid.value.fallback}.", *bid.value.notes])
@@ -54,13 +58,14 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
     with live_flow("plan", runner, workspace, day, strategy, now) as live:
         budget = Budget(60 * live.site.settings.operations.budget_minutes)
         after = _ingest(live, budget, wait_for_prices=now is None)(("prices", "levels", "sessions"))
-        for name in live.strategies:
+        for name in live.strategies if strategy else live.bidders:
             call = (live.view, live.day, name)
             made = runner.do(f"Plan {live.day} {name}", plan_day, *call, budget.left(1), after=after)
             if not made.value:
                 runner.say(waiting := f"The auction's prices for {live.day} are not in yet. Plan again later.")
                 return live.outcome("plan", waiting, state="AwaitingPrices")
             runner.say(f"The setpoints of {name} for {live.day} follow the cleared position and the true prices.")
+            live.warn(*filter(None, [unsent_revision(live.ledger(name), live.day)]))
             runner.publish(f"Publish the plan of {name}", artifacts.bid, *call, True, after=[made])
     return live.outcome("plan", f"The setpoints for {live.day} are stored.")
 
@@ -72,15 +77,21 @@ def _ingest(live: LiveDay, budget: Budget, wait_for_prices: bool = False) -> Cal
         return [task for task, taken in tasks.items() if set(taken) & set(kinds)]
 
     add, root, until = live.graph.add, live.site.root, budget.at(INGESTED_BY / 2)
+    upgraded = (
+        [add("Upgrade the books", upgrade_books, live.view, until=budget.at(INGESTED_BY / 4))]
+        if days_without_terms(live.site)
+        else []
+    )
+    live.wait(*upgraded)
     tasks: dict[Task, Sequence[str]] = {
-        add(f"Ingest {kind}", ingest.take_inbox, live.runner, root, True, kind, until=until): [kind]
+        add(f"Ingest {kind}", ingest.take_inbox, live.runner, root, True, kind, after=upgraded, until=until): [kind]
         for kind in ingest.inbox_kinds(root)
     }
     if kinds := ingest.fetched_kinds(root):
         call = (ingest.fetch, live.runner, root, live.day, live.day, live.now, wait_for_prices)
         tasks[add("Fetch from the services", *call, after=taking(kinds), until=budget.at(INGESTED_BY))] = kinds
     live.wait(*tasks)
-    live.warn(*(warning for task in tasks for warning in task.value or ()))
+    live.warn(*(warning for task in (*upgraded, *tasks) for warning in task.value or ()))
     return taking
 
 
@@ -101,12 +112,18 @@ def _bid(live: LiveDay, strategy: str, budget: Budget, after: list[Task]) -> Tas
     runner, day = live.runner, live.day
     seconds = budget.left(SOLVED_BY) / (len(live.strategies) - live.strategies.index(strategy))
     task = runner.do(f"Bid {day} {strategy}", bid_day, live.view, day, strategy, seconds, after=after)
+    ledger = live.ledger(strategy)
     if task.value.kept:
-        runner.say(f"The gate for {day} has closed, so the stored {live.product} of {strategy} stands.")
+        stands = f"{task.value.kept}, so the stored {live.product} of {strategy} stands."
+        (live.warn if task.value.kept.startswith(FELL_BACK) else runner.say)(sentences([stands, *task.value.notes]))
     else:
         table = "setpoints" if live.site.settings.tariff else "desk"
         command = f"flexbid export {table} --day {day} --strategy {shlex.quote(strategy)}"
         runner.say(f"Made the {live.product} of {strategy} for {day}. `{command}` prints it.")
+        if ledger.is_shadow(day):
+            runner.say(f"{strategy} is a shadow: the devices follow {driver(live.site, day)}.")
+        if task.value.revision and (unsent := unsent_revision(ledger, day)):
+            live.warn(f"{unsent} Export it again before the gate closes.")
         runner.say(*(note for note in task.value.notes if f"Forecast: {note}." not in live.warnings))
         if live.now > gate_closure(day, live.site.settings.market) and not live.site.settings.tariff:
             live.warn(f"The gate for {day} had closed before the bid of {strategy} was ready.")

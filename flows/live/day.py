@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from flows.books.ledger import Ledger, driver
 from flows.books.parameters import clock, strategy_names
 from flows.books.run import Run
 from flows.books.strategy import resolve
@@ -48,6 +49,15 @@ class LiveDay:
         """What a task may see at this moment."""
         return Run(self.site.root, "live", self.now)
 
+    @property
+    def bidders(self) -> list[str]:
+        """The day's driver, and then its shadows."""
+        decided = self.site.lake.read("decisions", self.day, self.day, "live", columns=["strategy"])
+        return list(dict.fromkeys([driver(self.site, self.day), *decided["strategy"]]))
+
+    def ledger(self, strategy: str) -> Ledger:
+        return Ledger(self.site.lake, "live", strategy)
+
     def wait(self, *tasks: Task) -> None:
         """For tasks that a bid can do without. One that fails or hangs is a warning, and has no value."""
         self.graph.wait(*tasks)
@@ -82,7 +92,7 @@ def open_day(runner: Runner, workspace: Path, day: date | None, strategy: str | 
     moment = clock(site, now)
     day = day or local_day(site.settings.site, moment if now else runner.due() or moment) + timedelta(1)
     check_step(site.settings, day)
-    strategies = strategy_names(site, strategy)
+    strategies = sorted(strategy_names(site, strategy), key=lambda name: name != site.settings.planning.strategy)
     for name in strategies:
         if resolve(site.settings, name).strategy.sees_truth:
             raise InputError(f"{name} knows what happened, so it cannot run live. Use it in `flexbid backfill`.")

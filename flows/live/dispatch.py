@@ -7,11 +7,10 @@ import pandas as pd
 
 from flows.books.actuals import happened, recorded_energy, view
 from flows.books.ledger import Ledger
-from flows.books.levels import with_measured
+from flows.books.levels import opening_state, with_measured
 from flows.books.network import dispatch_rows
 from flows.books.run import Run
 from flows.live.plan import cleared_day
-from flows.live.settle import opening_state
 from optimization.arrays import cut, take
 from optimization.conditions import sites_of, stores_of
 from optimization.delivery.merit_order import Balance
@@ -39,7 +38,7 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
         raise InputError(
             f"The auction's prices for {day} are not in. Put them in inbox/prices/ and run `flexbid ingest`."
         )
-    fleet, terms = cleared.fleet, cleared.terms
+    workspace, fleet, terms = cleared.workspace, cleared.fleet, cleared.terms
     step, hours = int(terms.starts.searchsorted(now, "right")) - 1, terms.step_hours
     start, end = terms.starts[step], terms.starts[step] + pd.Timedelta(hours=hours)
 
@@ -48,7 +47,7 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
     measured = happened(fleet, terms, readings(workspace, terms.starts, None, fleet.homes.ids), today)
     measured = replace(measured, sessions=measured.sessions[measured.sessions.plug_in <= now])
     policy = cleared.policy
-    opening = opening_state(workspace, run, Ledger(workspace.lake, run.mode, strategy), day, fleet, terms)
+    opening = opening_state(workspace, run.now, Ledger(workspace.lake, run.mode, strategy), day, fleet)
     state = deliver(
         fleet, terms, cleared.commitment, opening, measured, policy, step, recorded_energy(fleet, today)
     ).midway

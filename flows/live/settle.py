@@ -1,71 +1,144 @@
-"""Settlement of live days, and again when their readings or prices are corrected."""
+"""Settlement of live days, each on its own terms, and again when it has a new input."""
 
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 
+import numpy as np
 import pandas as pd
 
-from flows.books.actuals import actuals, recorded_energy, stock_price, view
-from flows.books.ledger import DayOutcome, Ledger
-from flows.books.levels import booked_start, with_measured
+from flows.books.actuals import Actuals, actuals, recorded_energy, stock_price, view
+from flows.books.day import workspace_of
+from flows.books.ledger import DayOutcome, Ledger, Settled
+from flows.books.levels import books_before, opening_state
 from flows.books.run import Run
 from flows.books.serialization import digest
-from flows.books.settlement import close
+from flows.books.settlement import Cleared, close
+from flows.books.version import VERSION
 from flows.live.plan import cleared_day
-from optimization.fleet import Fleet, State
-from optimization.market.terms import Terms
-from optimization.strategies.registry import BUILT_IN
+from flows.live.revisions import unsent_revision
+from flows.runtime.faults import describe
+from optimization.arrays import Floats
+from optimization.fleet import State
 from storage import calendar
-from storage.known import fingerprint, known_at
+from storage.known.connection import connection_kwh, setpoints_stand_in
+from storage.known.counting import count_rows
+from storage.lake.permit import WriteRefusedError
 from storage.workspace import Workspace, open_workspace
 
-SETTLED_ON = ("meters", "prices", "imbalance", "sessions", "levels", "device_energy")
+PRICED_ON = ("prices", "imbalance", "intraday", "trades")
+DELIVERED_ON = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
+SETTLED_ON = (*DELIVERED_ON, *PRICED_ON)
+_DRIVER_ONLY = ("levels", "trades")
 
 
 def settle_open_days(run: Run) -> list[DayOutcome]:
-    """Every past day with a live bid that can be settled and is not, or whose inputs have changed since."""
-    workspace = open_workspace(run.workspace)
-    today = date.max if run.now is None else calendar.local_day(workspace.settings.site, run.now)
-    outcomes = []
-    for strategy in workspace.lake.strategies("decisions", run.mode):
-        ledger = Ledger(workspace.lake, run.mode, strategy)
-        outcomes += [_settle(workspace, run, ledger, day) for day in ledger.days("decisions") if day < today]
+    """Every past live day that can be settled and is not, or that has a new input. A day under way is planned.
+
+    A day that fails holds up no other. A day's driver goes first, since a new shadow starts from its levels.
+    """
+    workspace, outcomes = open_workspace(run.workspace), []
+    with workspace.lock("live"):
+        for day, ledger in live_days(workspace):
+            try:
+                outcomes.append(_settle(workspace_of(workspace, ledger, day), run, ledger, day))
+            except WriteRefusedError:
+                raise
+            except Exception as error:
+                outcomes.append(DayOutcome(day, ledger.strategy, np.nan, notes=(f"Not settled. {describe(error)}",)))
     return [outcome for outcome in outcomes if outcome]
 
 
-def opening_state(workspace: Workspace, run: Run, ledger: Ledger, day: date, fleet: Fleet, terms: Terms) -> State:
-    """The levels at midnight: measured in the last step before it, or else as booked."""
-    midnight, step = terms.starts[0], pd.Timedelta(hours=terms.step_hours)
-    measured = known_at(workspace, run.now, midnight - step / 2, midnight + pd.Timedelta(seconds=1))
-    planned, is_first = ledger.planned(day), day - timedelta(1) not in ledger.days("decisions")
-    return with_measured(planned.start if planned and is_first else booked_start(ledger, day, fleet), fleet, measured)
+def live_days(workspace: Workspace, first: date | None = None, last: date | None = None) -> list[tuple[date, Ledger]]:
+    decided = workspace.lake.read("decisions", first, last, "live").reindex(
+        columns=["delivery_day", "shadow", "strategy"]
+    )
+    rows = decided.assign(shadow=decided.shadow.isin([True])).sort_values(list(decided.columns))
+    return [(day, Ledger(workspace.lake, "live", name)) for day, _, name in rows.itertuples(index=False)]
+
+
+def input_rows(workspace: Workspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> dict[str, int]:
+    """By kind, how many rows of the day are known. Kinds with none are left out."""
+    site, portfolio = workspace.settings.site, workspace.portfolio.on(day)
+    starts, step = calendar.day_starts(site, day), pd.Timedelta(minutes=site.step_minutes)
+    kinds = [kind for kind in SETTLED_ON if kind not in _DRIVER_ONLY * ledger.is_shadow(day)]
+    kinds += ["weather"] * bool(portfolio.homes_drawing("heat_pump_kwh"))
+    counts = {
+        kind: count_rows(
+            workspace, kind, as_of, starts[0] - step / 2 * int(kind == "levels"), starts[-1] + step, portfolio
+        )
+        for kind in kinds
+    }
+    return {kind: count for kind, count in counts.items() if count}
+
+
+def what_happened(
+    ledger: Ledger, cleared: Cleared, as_of: pd.Timestamp | None, *, keep_deliveries: bool
+) -> tuple[State, Actuals] | None:
+    """The levels that the day began with, and its actuals. None while readings or prices are missing."""
+    workspace, day, fleet, terms = cleared.workspace, cleared.day, cleared.fleet, cleared.terms
+    is_shadow, settled = ledger.is_shadow(day), ledger.settled(day)
+    books, earlier = books_before(workspace, ledger, day, is_shadow)
+    priced = ledger.closed(day) or (earlier and books.closed(earlier))
+    stock = priced.handover.stock_price_eur_per_mwh if priced else stock_price(workspace, terms, as_of)
+    actual = actuals(workspace, fleet, terms, as_of, stock)
+    if isinstance(actual, str):
+        return None
+    span, notes = (workspace, terms.starts, as_of, fleet.homes.ids), [unsent_revision(ledger, day)]
+    if is_shadow:
+        notes.append("This is a shadow, settled on simulated devices.")
+    else:
+        metered = connection_kwh(*span).reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T
+        actual = replace(actual, recorded_kwh=recorded_energy(fleet, view(workspace, terms, as_of)), flow_kwh=metered)
+    if setpoints_stand_in(*span):
+        notes.append("Where no device energy was recorded, the homes' load is their meter less the setpoints.")
+    actual = replace(actual, estimates=(*actual.estimates, *filter(None, notes)))
+    start = opening_state(workspace, as_of, ledger, day, fleet)
+    if keep_deliveries:
+        actual = replace(actual, delivered_kwh=_delivered(ledger, cleared))
+        start = replace(settled.start.of(fleet), peaks=start.peaks) if settled else start
+    return start, actual
+
+
+def book(draft: Ledger, cleared: Cleared, start: State, actual: Actuals, as_of: pd.Timestamp | None) -> DayOutcome:
+    """`draft` is a transaction's, so that a settled day is never seen half replaced."""
+    workspace, day = cleared.workspace, cleared.day
+    rows = input_rows(workspace, draft, day, as_of)
+    draft.reopen(day)
+    outcome = close(draft, cleared, start, actual, digest(VERSION, workspace.terms, rows, start), "")
+    draft.keep(day, settled_on(rows, start, as_of))
+    return outcome
+
+
+def settled_on(rows: dict[str, int], start: State, as_of: pd.Timestamp | None) -> Settled:
+    present = pd.Timestamp.now("UTC")
+    return Settled(rows, start, min(as_of or present, present).isoformat())
 
 
 def _settle(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> DayOutcome | None:
-    site, before, stored = workspace.settings.site, ledger.closed(day - timedelta(1)), ledger.closed(day)
-    span = calendar.day_start(site, day - timedelta(1)), calendar.day_start(site, day + timedelta(1))
-    inherited = digest(before and before.handover)
-    inputs = digest(fingerprint(workspace, run.now, *span, SETTLED_ON), inherited)
-    if stored and stored.fingerprint == inputs:
+    today = date.max if run.now is None else calendar.local_day(workspace.settings.site, run.now)
+    closed, settled, changed = ledger.closed(day), ledger.settled(day), set(DELIVERED_ON)
+    if closed:
+        # A day of format 1 whose books could not be reproduced waits for `flexbid resettle`.
+        if settled is None or (run.now and run.now < pd.Timestamp(settled.as_of)):
+            return None
+        rows = input_rows(workspace, ledger, day, run.now)
+        changed = {kind for kind in (*rows, *settled.rows) if rows.get(kind, 0) != settled.rows.get(kind, 0)}
+    if not changed or day > today:
         return None
-    planned = ledger.planned(day)
-    # A day stands as it was settled once one of its homes, or its strategy, is gone from the workspace.
-    if planned is None or (
-        stored and not pd.Index(planned.fleet.homes.ids).isin(workspace.portfolio.homes.home_id).all()
-    ):
-        return None
-    if planned.delivers_as not in (*BUILT_IN, *workspace.settings.strategies):
-        note = f"Settlement is pending: the settings no longer define {planned.delivers_as}."
-        return None if stored else DayOutcome(day, ledger.strategy, float("nan"), notes=(note,))
     cleared = cleared_day(workspace, run, day, ledger.strategy)
-    if cleared is None:
+    if cleared is None or day == today:
         return None
-    fleet, terms = cleared.fleet, cleared.terms
-    stock = before.handover.stock_price_eur_per_mwh if before else stock_price(workspace, terms, run.now)
-    actual = actuals(workspace, fleet, terms, run.now, stock)
-    if isinstance(actual, str):
+    # A price cannot change what the devices did.
+    if not (found := what_happened(ledger, cleared, run.now, keep_deliveries=changed <= set(PRICED_ON))):
         return None
-    actual = replace(actual, recorded_kwh=recorded_energy(fleet, view(workspace, terms, run.now)))
-    start = opening_state(workspace, run, ledger, day, fleet, terms)
-    ledger.reopen(day)
-    return close(ledger, cleared, start, actual, inputs, inherited)
+    with ledger.transaction() as draft:
+        outcome = book(draft, cleared, *found, run.now)
+    if closed is None:
+        return outcome
+    again = f"It was {closed.total_eur:z.2f} EUR before new rows of {' and '.join(sorted(changed))} came."
+    return replace(outcome, notes=(again, *outcome.notes))
+
+
+def _delivered(ledger: Ledger, cleared: Cleared) -> Floats:
+    table = ledger.read("deliveries", cleared.day).pivot(index="device_id", columns="start", values="energy_kwh")
+    return table.reindex(index=pd.Index(cleared.fleet.devices.ids), columns=cleared.terms.starts).to_numpy(float)

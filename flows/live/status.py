@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from flows.books.ledger import Ledger
 from flows.books.parameters import clock, strategy_names
+from flows.live.revisions import unsent_revision
 from flows.report.table import count
 from storage.calendar import day_start, gate_closure, local_day
 from storage.inputs.store import newest
@@ -40,6 +42,8 @@ def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Chec
     decided = site.lake.read("decisions", tomorrow, tomorrow, "live", strategy)
     if not decided.empty:
         fallback = decided["fallback"].fillna("").iloc[0]
+        if unsent := unsent_revision(Ledger(site.lake, "live", strategy), tomorrow):
+            return Check(subject, False, unsent)
         return Check(subject, not fallback, f"stored, but it fell back on {fallback}" if fallback else "stored")
     due = closure - pd.Timedelta(minutes=operations.budget_minutes + operations.margin_minutes)
     if now < due and today in site.lake.days("decisions", "live", strategy):

@@ -6,6 +6,8 @@ from typing import Literal
 
 import pandas as pd
 
+from flows.books.day import workspace_of
+from flows.books.ledger import Ledger
 from flows.books.run import Run
 from storage.errors import InputError
 from storage.workspace import open_workspace
@@ -15,7 +17,7 @@ def desk_export(run: Run, day: date, strategy: str, form: Literal["csv", "json"]
     """CSV has a row for each curve point. JSON is laid out as a curve order, with starts as contract ids."""
     workspace = open_workspace(run.workspace)
     market, bid = workspace.settings.market, workspace.lake.read("bids", day, day, run.mode, strategy)
-    if workspace.settings.tariff is not None:
+    if workspace_of(workspace, Ledger(workspace.lake, run.mode, strategy), day).settings.tariff is not None:
         raise InputError("A site on a tariff makes no bids. `flexbid export setpoints` gives its plan.")
     if bid.empty:
         raise InputError(

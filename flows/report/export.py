@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
-from typing import Any
 
-from flows.books.parameters import stored_names, strategy_names
-from flows.books.run import Run
+from flows.books.parameters import stored_names
 from flows.report.spreadsheet import to_csv
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
@@ -39,9 +37,7 @@ def export_text(
     known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, "desk"])
     if table not in known:
         raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
-    if table == "desk":
-        yield _desk(site, day, strategy, mode, form)
-    elif form != "csv":
+    if form != "csv":
         raise InputError(f"--format {form} is for `flexbid export desk` only.")
     elif table in EXPORTS:
         yield to_csv(export_input(site, table, day))
@@ -61,17 +57,3 @@ def _results(site: Workspace, table: str, day: date | None, strategy: str | None
         if names and "strategy" in rows:
             rows = rows[rows["strategy"].isin(names)]
         yield to_csv(rows).removeprefix(header)
-
-
-def _desk(site: Workspace, day: date | None, strategy: str | None, mode: str | None, form: Any) -> str:
-    from flows.report.desk import desk_export
-
-    names = strategy_names(site, strategy)
-    if len(names) > 1:
-        raise InputError("A desk takes one bid. Give one name to --strategy.")
-    modes: Any = [mode] if mode else ["live", "backfill"]
-    for each in modes:
-        days = site.lake.days("bids", each, names[0])
-        if days and (day is None or day in days):
-            return desk_export(Run(site.root, each), day or days[-1], names[0], form)
-    raise InputError(f"There is no bid of {names[0]}{f' for {day}' if day else ''}. `flexbid run` makes one.")

@@ -6,13 +6,16 @@ from concurrent.futures import Future, wait
 from contextvars import copy_context
 from typing import Any
 
+from storage.lake.permit import permit
+
 
 def within(seconds: float | None, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Gives up on a call that hangs. Its thread is left behind, which is safe because every write is atomic."""
+    """Gives up on a call that hangs. Its thread is left behind, and can write nothing more."""
     if seconds is None:
         return function(*arguments)
-    result = in_thread(function, *arguments)
-    if not wait([result], seconds).done:
+    with permit():
+        in_time = wait([result := in_thread(function, *arguments)], seconds).done
+    if not in_time:
         raise TimeoutError(f"It was given up after {seconds:.0f} s, so that the bid is in time.")
     return result.result()
 

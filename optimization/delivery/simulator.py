@@ -96,8 +96,12 @@ def deliver(
     watch: int = 0,
     recorded_kwh: Floats | None = None,
     steer: Steer | None = None,
+    metered_kwh: Floats | None = None,
 ) -> Delivery:
-    """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated."""
+    """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated.
+
+    So is `metered_kwh` [home, step], the flow that a meter at the connection read. It holds any curtailment already.
+    """
     steps, hours, network = len(terms.starts), terms.step_hours, fleet.network
     short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
     sites = sites_of(fleet, terms, happened, start.peaks)
@@ -126,6 +130,8 @@ def deliver(
             run.advance(step, now, chosen)
             flow[:, step] += np.bincount(run.stores.devices.home, run.energy[:, step], len(sites))
         flow[:, step] += action.curtailed_kwh
+        if metered_kwh is not None:
+            flow[:, step] = np.where(np.isnan(metered_kwh[:, step]), flow[:, step], metered_kwh[:, step])
         peak_kwh = np.maximum(peak_kwh, flow[:, step])
         if network and action.network:
             running = network.after(running, action.network, hours)
@@ -146,6 +152,7 @@ def deliver(
     asked = np.maximum(arrivals.target_kwh - arrivals.start_kwh, 0) * (arrivals.go <= steps)
     demand = by_device @ np.concatenate([*(run.stores.draw_kwh.sum((1, 2)) for run in runs[:2]), asked])
     curtailed = np.column_stack([action.curtailed_kwh for action in actions])
+    curtailed = curtailed if metered_kwh is None else curtailed * np.isnan(metered_kwh)
     cycles = by_device @ np.concatenate([run.cycles() for run in runs])
     notes = [note for run in runs for note in shortfalls(fleet, terms, run.stores, run.unserved)]
     return Delivery(sites, energy, level, unserved, demand, cycles, curtailed, flow, state(steps), midway, notes, use)

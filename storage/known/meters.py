@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.inputs.instants import DAY
-from storage.inputs.kinds import ESTIMATED, IMPORT_ONLY, KINDS, LOAD_AND_PV, METERING
+from storage.inputs.kinds import ESTIMATED, IMPORT_AND_EXPORT, IMPORT_ONLY, KINDS, LOAD_AND_PV, METERING
 from storage.inputs.store import BULK, SUMMARIES, Partition, Store
+from storage.known.dispatched import Setpoints
 from storage.known.gridding import Floats, Window, on_grid
 from storage.portfolio import Portfolio
 from storage.workspace import Workspace
@@ -104,9 +105,16 @@ class Meters:
 
         return BULK.get(key, build, lambda values: values.nbytes)
 
-    def registers(self, partition: Partition) -> dict[str, Floats]:
-        """What the meters stated, by step and home. Only the later of load and import is kept."""
+    def registers(self, partition: Partition, prefer_connection: bool = False) -> dict[str, Floats]:
+        """What the meters stated, by step and home. Only the later of load and import is kept.
+
+        Of a row that states both it is the load, unless `prefer_connection`.
+        """
         rows = self._store.rows(partition).known_by(self.window.as_of)
+        if prefer_connection and {"import_kwh", "export_kwh"} <= rows.values.keys():
+            both_ways = ~np.isnan(rows.values["import_kwh"] + rows.values["export_kwh"])
+            metering = np.where(both_ways, IMPORT_AND_EXPORT, rows.values[METERING])
+            rows = replace(rows, values=rows.values | {METERING: metering})
         stated = on_grid(rows, partition, self.window.step, self.home_ids, energy=True)
         empty = np.full(((partition.end - partition.first) // self.window.step, len(self.home_ids)), np.nan)
         load, pv, taken, given, *heat = (stated.get(name, empty) for name in self._store.kind.values)
@@ -137,6 +145,10 @@ class Meters:
         return Store(self.workspace, KINDS["device_energy"])
 
     @cached_property
+    def _setpoints(self) -> Setpoints:
+        return Setpoints(self.workspace)
+
+    @cached_property
     def partitions(self) -> list[Partition]:
         return self._store.partitions(self.window.first, self.window.end)
 
@@ -151,14 +163,20 @@ class Meters:
     @cached_property
     def _portfolio_key(self) -> bytes:
         described = [self.home_ids.tolist(), (self.portfolio.homes.pv_kwp == 0).tolist()]
-        if self._device_partitions:
+        if self._device_partitions or self._setpoints.live_days:
             described.append(self._device_homes.to_dict())
         return hashlib.sha256(repr(described).encode()).digest()
 
     def _key(self, partition: Partition) -> tuple:
         recorded, as_of = self._device_partitions.get(partition.first), self.window.as_of
         devices = recorded and self._device_store.version(recorded, as_of)
-        return "meters", self._store.version(partition, as_of), devices, self._portfolio_key
+        return (
+            "meters",
+            self._store.version(partition, as_of),
+            devices,
+            self.setpoints_version(partition),
+            self._portfolio_key,
+        )
 
     def _summary(self, partition: Partition) -> _Summary:
         return SUMMARIES.get(
@@ -170,25 +188,34 @@ class Meters:
         load, pv, taken, given = (stated[name] for name in ("load_kwh", "pv_kwh", "import_kwh", "export_kwh"))
         at_connection = ~np.isnan(taken)
         if at_connection.any():
-            net, both_ways = taken - given - self._device_energy(partition), np.minimum(taken, given)
+            net, both_ways = taken - given - self.device_energy(partition)[0], np.minimum(taken, given)
             load = np.where(at_connection, net.clip(min=0) + both_ways, load)
             pv = np.where(at_connection, (-net).clip(min=0) + both_ways, pv)
         return np.stack(
             [load, pv, stated["hot_water_kwh"], *[stated["heat_pump_kwh"]] * self.has_heat_pumps(partition)]
         )
 
-    def _device_energy(self, partition: Partition) -> Floats | float:
-        """What each home's devices are recorded to have taken. A hole in a device's record is a gap for its home."""
-        recorded = self._device_partitions.get(partition.first)
-        if recorded is None:
-            return 0.0
-        rows = self._device_store.rows(recorded).known_by(self.window.as_of)
-        energy = on_grid(rows, recorded, self.window.step, self._device_homes.index, energy=True)["energy_kwh"]
-        given = ~np.isnan(energy)
+    def setpoints_version(self, partition: Partition) -> tuple:
+        """Empty unless live setpoints can bear on the partition's readings."""
+        return self._setpoints.version(partition) if "import_kwh" in self._store.columns(partition) else ()
+
+    def device_energy(self, partition: Partition) -> tuple[Floats, NDArray]:
+        """What each home's devices took, and where that rests on live setpoints for want of a record.
+
+        With no setpoint either, a hole in a device's record is a gap for its home.
+        """
+        ids, step, recorded = self._device_homes.index, self.window.step, self._device_partitions.get(partition.first)
+        energy = np.full(((partition.end - partition.first) // step, len(ids)), np.nan)
+        if recorded:
+            rows = self._device_store.rows(recorded).known_by(self.window.as_of)
+            energy = on_grid(rows, recorded, step, ids, energy=True)["energy_kwh"]
+        given, setpoints = ~np.isnan(energy), self._setpoints.on_grid(partition, step, ids)
         within = np.logical_or.accumulate(given) & np.logical_or.accumulate(given[::-1])[::-1]
-        by_home = np.zeros((len(self.home_ids), len(energy)))
-        np.add.at(by_home, self.home_ids.get_indexer(self._device_homes), np.where(within, energy, 0.0).T)
-        return by_home.T
+        stands_in = ~given & ~np.isnan(setpoints)
+        energy = np.where(stands_in, setpoints, np.where(within, energy, 0.0))
+        by_home = np.zeros((len(self.home_ids), len(energy), 2))
+        np.add.at(by_home, self.home_ids.get_indexer(self._device_homes), np.stack([energy.T, stands_in.T], -1))
+        return by_home[..., 0].T, by_home[..., 1].T > 0
 
 
 def digest(values: NDArray) -> bytes:

@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from storage.lake.permit import permitted
+
 _ABANDONED_AFTER_SECONDS = 3600
 
 
@@ -18,15 +20,16 @@ def replacing(path: Path, scratch: Path) -> Iterator[BinaryIO]:
     Until then it lies in `scratch`, a folder on the same file system that no reader looks into.
     """
     scratch.mkdir(parents=True, exist_ok=True)
-    _sweep(scratch)
+    sweep(scratch, ".tmp")
     temporary = scratch / f"{uuid.uuid4().hex}.tmp"
     try:
         with temporary.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.replace(path)
+        with permitted():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            temporary.replace(path)
         sync_folder(path.parent)
     finally:
         temporary.unlink(missing_ok=True)
@@ -42,9 +45,9 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _sweep(scratch: Path) -> None:
+def sweep(scratch: Path, suffix: str) -> None:
     """Remove what killed writers left. A recent file may belong to one that is still at work."""
-    for path in scratch.glob("*.tmp"):
+    for path in scratch.glob(f"*{suffix}"):
         with suppress(FileNotFoundError):
             if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                 path.unlink()

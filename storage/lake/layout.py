@@ -8,10 +8,11 @@ from pathlib import Path
 from storage.errors import InputError
 from storage.lake.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_FILE = "_format.json"
 INPUTS = "inputs"
 ARRAYS = "_arrays"
+TERMS = "_terms"
 SCRATCH = ".scratch"
 
 _PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
@@ -26,13 +27,13 @@ def path_part(name: str) -> str:
     return f"{hint or 'x'}+{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:16]}"
 
 
-def check_format(root: Path) -> None:
-    """Refuse a lake that this version would misread."""
+def check_format(root: Path) -> int | None:
+    """Refuse a lake that this version would misread. Returns its format, if it has one."""
     path = root / FORMAT_FILE
     try:
         version = int(json.loads(path.read_bytes())["format"])
     except FileNotFoundError:
-        return
+        return None
     except NotADirectoryError:
         raise InputError(f"{root} is a file, but flexbid keeps its tables in a folder of that name. Move it.") from None
     except (ValueError, KeyError, TypeError):
@@ -42,12 +43,12 @@ def check_format(root: Path) -> None:
             f"{path}: the lake has format {version}, and this flexbid reads formats up to {FORMAT_VERSION}. "
             "Upgrade flexbid. Nothing was changed."
         )
+    return version
 
 
 def mark_format(root: Path) -> None:
-    """Called before every write, so that no lake holds data without a version."""
-    check_format(root)
-    if not (root / FORMAT_FILE).exists():
+    """Called before every write, so that no lake holds data without a version, or under an older one."""
+    if check_format(root) != FORMAT_VERSION:
         with replacing(root / FORMAT_FILE, root / SCRATCH) as file:
             file.write(json.dumps({"format": FORMAT_VERSION}).encode())
 

@@ -7,15 +7,21 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from storage.errors import InputError, WorkspaceBusyError
+from storage.lake.journal import recover
 from storage.lake.layout import path_part
+from storage.lake.permit import holds, permit
 
 WAIT_SECONDS = 600.0
 
 
 @contextmanager
 def locked(workspace: Path, scope: str, wait_seconds: float = WAIT_SECONDS) -> Iterator[None]:
-    """A thread that holds a lock may take it again."""
-    lock = FileLock(workspace.resolve() / f".{path_part(scope)}.lock", is_singleton=True)
+    """Its holder may take it again, and so may the threads of its holder's flow. They lose it together."""
+    path = workspace.resolve() / f".{path_part(scope)}.lock"
+    if holds(path):
+        yield
+        return
+    lock = FileLock(path, is_singleton=True)
     try:
         lock.acquire(timeout=wait_seconds)
     except Timeout:
@@ -26,6 +32,8 @@ def locked(workspace: Path, scope: str, wait_seconds: float = WAIT_SECONDS) -> I
     except PermissionError:
         raise InputError(f"{workspace} is not writable. Change its permissions, or work on a copy.") from None
     try:
-        yield
+        with permit(path):
+            recover(workspace / "lake")
+            yield
     finally:
         lock.release()

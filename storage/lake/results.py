@@ -1,10 +1,12 @@
 """Result tables: one Parquet file for each table, mode, strategy and day."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from zipfile import BadZipFile
 
 import numpy as np
@@ -15,7 +17,9 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from storage.lake.atomic import replacing, sync_folder
+from storage.lake.journal import STAGED, commit
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, damaged, mark_format, path_part
+from storage.lake.permit import permitted
 from storage.lake.schema import to_arrow, widen
 
 MODES = ("backfill", "live")
@@ -29,6 +33,15 @@ class Lake:
     """Any number of processes may write at once. Where a filter is None, it keeps everything."""
 
     root: Path
+    staged: dict[Path, Path | None] | None = field(default=None, compare=False)
+    """In a transaction: the changes so far."""
+
+    @contextmanager
+    def transaction(self) -> Iterator["Lake"]:
+        """A lake whose writes and deletions all take effect when the block ends well. Its reads do not see them."""
+        staged: dict[Path, Path | None] = {}
+        yield Lake(self.root, staged)
+        commit(self.root, staged)
 
     def write(self, table: str, frame: pd.DataFrame, *, day: date, mode: str, strategy: str | None = None) -> None:
         """Replace one slice, adding the columns that name it. The frame's index is not stored."""
@@ -39,7 +52,7 @@ class Lake:
         path = self._folder(table, mode, strategy) / f"{day:%Y-%m-%d}.parquet"
         mark_format(self.root)
         self._admit(table, rows.schema)
-        with replacing(path, self.root / SCRATCH) as file:
+        with self._replacing(path) as file:
             pq.write_table(rows, file, compression="zstd")
 
     def read(
@@ -82,14 +95,15 @@ class Lake:
 
     def delete(self, table: str, *, day: date, mode: str, strategy: str | None = None) -> None:
         """Remove the slice that `write` would replace, if it is there."""
-        folder = self._folder(table, mode, strategy)
-        (folder / f"{day:%Y-%m-%d}.parquet").unlink(missing_ok=True)
-        sync_folder(folder)
+        self._remove(self._folder(table, mode, strategy) / f"{day:%Y-%m-%d}.parquet")
+
+    def files(self, table: str, day: date, mode: str) -> list[Path]:
+        return self._slices(table, day, day, mode, None)
 
     def write_arrays(self, name: Sequence[object], arrays: Mapping[str, Any]) -> None:
         """Keep working state under a name of several parts. Arrays of Python objects are refused."""
         mark_format(self.root)
-        with replacing(self._arrays(name), self.root / SCRATCH) as file:
+        with self._replacing(self._arrays(name)) as file:
             np.savez(file, allow_pickle=False, **arrays)
 
     def read_arrays(self, name: Sequence[object]) -> dict[str, np.ndarray] | None:
@@ -103,7 +117,20 @@ class Lake:
             raise damaged(path, error) from None
 
     def delete_arrays(self, name: Sequence[object]) -> None:
-        self._arrays(name).unlink(missing_ok=True)
+        self._remove(self._arrays(name))
+
+    def _replacing(self, path: Path) -> AbstractContextManager[BinaryIO]:
+        if self.staged is not None:
+            self.staged[path] = waiting = self.root / SCRATCH / f"{uuid.uuid4().hex}{STAGED}"
+        return replacing(path if self.staged is None else waiting, self.root / SCRATCH)
+
+    def _remove(self, path: Path) -> None:
+        if self.staged is not None:
+            self.staged[path] = None
+        elif path.exists():
+            with permitted():
+                path.unlink(missing_ok=True)
+            sync_folder(path.parent)
 
     def _arrays(self, name: Sequence[object]) -> Path:
         *folders, last = (path_part(str(part)) for part in name)

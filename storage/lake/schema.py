@@ -6,10 +6,10 @@ import pyarrow as pa
 TIMESTAMP = pa.timestamp("us", "UTC")
 _UNITS = ("_kwh", "_kw", "_mwh", "_mw", "_eur")
 _BY_NAME = {
-    **dict.fromkeys(("start", "end", "time", "available_at"), TIMESTAMP),
-    **dict.fromkeys(("device_id", "home_id", "series", "model", "notes", "fallback"), pa.string()),
+    **dict.fromkeys(("start", "end", "time", "available_at", "made_at"), TIMESTAMP),
+    **dict.fromkeys(("device_id", "home_id", "series", "model", "notes", "fallback", "terms"), pa.string()),
     **dict.fromkeys(("quantile", "value", "gap"), pa.float64()),
-    **dict.fromkeys(("is_default", "estimated"), pa.bool_()),
+    **dict.fromkeys(("is_default", "estimated", "shadow", "rehearsal"), pa.bool_()),
 }
 
 

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from storage.lake.atomic import sync_folder
 from storage.lake.layout import INPUTS, mark_format
+from storage.lake.permit import permitted
 
 _DRAFT, _COMMITTED = ".draft", ".committed"
 
@@ -51,9 +52,10 @@ def drafting(lake: Path) -> Iterator[Draft]:
             mark_format(lake)
             for folder in (lake / _DRAFT).iterdir():
                 sync_folder(folder)
-            (lake / _DRAFT).rename(lake / _COMMITTED)
-            sync_folder(lake)
-            _publish(lake)
+            with permitted():
+                (lake / _DRAFT).rename(lake / _COMMITTED)
+                sync_folder(lake)
+                _publish(lake)
     finally:
         shutil.rmtree(lake / _DRAFT, ignore_errors=True)
         if is_new:

@@ -1,0 +1,47 @@
+"""A live day on the terms that it was bid on: its step, its calendar, its settings and its portfolio."""
+
+from dataclasses import replace
+from datetime import date
+
+from flows.books.ledger import Ledger, Planned
+from flows.books.settlement import Cleared
+from flows.books.strategy import Choice, resolve
+from flows.books.terms import terms_on
+from optimization.market.terms import Terms
+from storage import calendar
+from storage.kept_terms import on_terms
+from storage.workspace import Workspace
+
+
+def workspace_of(workspace: Workspace, ledger: Ledger, day: date) -> Workspace:
+    """The workspace as it was when the day was bid, or as it is if the day has no live bid."""
+    decided = ledger.read("decisions", day)
+    if decided.empty or ledger.mode != "live":
+        return workspace
+    if isinstance(name := decided.iloc[0].get("terms"), str):
+        return workspace if name == workspace.terms else on_terms(workspace, name)
+    # Format 1 kept no terms. Its days ran from the site's midnight, and their plans tell their step.
+    site = workspace.settings.site.model_copy(update={"day_timezone": workspace.settings.site.timezone})
+    if planned := ledger.planned(day):
+        steps_now, steps_then = len(calendar.day_starts(site, day)), planned.plan.energy_kwh.shape[1]
+        site = site.model_copy(update={"step_minutes": site.step_minutes * steps_now // steps_then})
+    return replace(workspace, settings=workspace.settings.model_copy(update={"site": site}))
+
+
+def choice_and_terms(workspace: Workspace, day: date, planned: Planned) -> tuple[Choice, Terms]:
+    """`workspace` is the day's own."""
+    choice = resolve(workspace.settings, planned.delivers_as)
+    gate = calendar.gate_closure(day, workspace.settings.market)
+    return choice, replace(
+        terms_on(workspace, day, replace(choice.options, learn_premiums=False), gate),
+        planning_short_eur_per_mwh=planned.short_premium_eur_per_mwh,
+        planning_long_eur_per_mwh=planned.long_discount_eur_per_mwh,
+    )
+
+
+def as_planned(workspace: Workspace, day: date, planned: Planned) -> Cleared | None:
+    """The day as it is delivered. None before its plan after the auction. `workspace` is the day's own."""
+    if planned.commitment is None:
+        return None
+    choice, terms = choice_and_terms(workspace, day, planned)
+    return Cleared(day, choice, planned.fleet, terms, planned.commitment, planned.plan, planned.start, workspace)
