@@ -9,7 +9,7 @@ from typing import Any
 
 from flows.books.history import known_history
 from flows.books.run import Run
-from flows.books.version import MODELS_VERSION, VERSION
+from flows.books.version import FORECASTS_VERSION
 from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
@@ -72,7 +72,7 @@ def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastIn
     with _refusing():
         require_readings(history)
     # Further models leave the others as they are, so asking for them must not make bids stale.
-    decisive = (VERSION, REVISION, FORMAT, inputs, replace(options, extra={}))
+    decisive = (FORECASTS_VERSION, REVISION, FORMAT, inputs, replace(options, extra={}))
     fingerprint = hashlib.sha256(repr(decisive).encode()).hexdigest()[:32]
 
     stored, current = lake.read_arrays(_outlook_name(run, day)), None
@@ -153,7 +153,7 @@ class _StoredModels:
     lake: Lake
 
     def get(self, key: str) -> Arrays | None:
-        return self.lake.read_arrays(("models", MODELS_VERSION, key))
+        return self.lake.read_arrays(("models", FORECASTS_VERSION, key))
 
     def __setitem__(self, key: str, arrays: Arrays) -> None:
-        self.lake.write_arrays(("models", MODELS_VERSION, key), arrays)
+        self.lake.write_arrays(("models", FORECASTS_VERSION, key), arrays)

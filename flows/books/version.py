@@ -17,4 +17,5 @@ def code_digest(*folders: str, root: Path = _ROOT) -> str:
 
 
 VERSION = f"{version('flexbid')}+{code_digest(*_DECIDING)}"
-MODELS_VERSION = code_digest("forecasting")
+FORECASTS_VERSION = code_digest("forecasting")
+"""Forecasts and models take long to make, and the rest of the code reaches them only through their inputs."""

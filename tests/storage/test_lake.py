@@ -130,7 +130,7 @@ def test_a_second_run_is_kept_out_of_the_same_scope_only(tmp_path):
 def test_a_lake_of_a_newer_format_is_refused(tmp_path):
     workspace = make_workspace(tmp_path)
     write(workspace.lake, [1.0])
-    (tmp_path / "lake/_format.json").write_text('{"format": 2}')
+    (tmp_path / "lake/_format.json").write_text('{"format": 3}')
     with pytest.raises(InputError, match="Upgrade flexbid"):
         open_workspace(tmp_path)
     with pytest.raises(InputError, match="Upgrade flexbid"):
