@@ -41,9 +41,9 @@ def _history(site: Workspace, kind: str, given: pd.Series, due: pd.Timestamp, no
     remedy = "Run `flexbid ingest`." if is_fetched else f"Put them in inbox/{kind}/, and run `flexbid ingest`."
     if not days or reach is None:
         return Finding(
-            "warning" if is_fetched else "problem", kind, f"None of the last {_LOOK_BACK_DAYS} days. {remedy}"
+            "warning" if is_fetched else "problem", kind, f"The last {_LOOK_BACK_DAYS} days have none. {remedy}"
         )
-    stored = f"{count(days, 'day')} of late, until {reach.tz_convert(site.settings.site.timezone):%Y-%m-%d %H:%M %Z}."
+    stored = f"{count(days, 'recent day')}, until {reach.tz_convert(site.settings.site.timezone):%Y-%m-%d %H:%M %Z}."
     if reach < due:
         return Finding("warning", kind, f"{stored} Newer ones are due. {remedy}")
     if days < ENOUGH_DAYS:
