@@ -162,7 +162,8 @@ class Meters:
 
     @cached_property
     def _portfolio_key(self) -> bytes:
-        described = [self.home_ids.tolist(), (self.portfolio.homes.pv_kwp == 0).tolist()]
+        described: list[object] = [self.home_ids.tolist(), (self.portfolio.homes.pv_kwp == 0).tolist()]
+        described.append(self.portfolio.homes_drawing("heat_pump_kwh"))
         if self._device_partitions or self._setpoints.live_days:
             described.append(self._device_homes.to_dict())
         return hashlib.sha256(repr(described).encode()).digest()
@@ -188,7 +189,8 @@ class Meters:
         load, pv, taken, given = (stated[name] for name in ("load_kwh", "pv_kwh", "import_kwh", "export_kwh"))
         at_connection = ~np.isnan(taken)
         if at_connection.any():
-            net, both_ways = taken - given - self.device_energy(partition)[0], np.minimum(taken, given)
+            devices, _ = self.device_energy(partition, stated["heat_pump_kwh"])
+            net, both_ways = taken - given - devices, np.minimum(taken, given)
             load = np.where(at_connection, net.clip(min=0) + both_ways, load)
             pv = np.where(at_connection, (-net).clip(min=0) + both_ways, pv)
         return np.stack(
@@ -199,10 +201,11 @@ class Meters:
         """Empty unless live setpoints can bear on the partition's readings."""
         return self._setpoints.version(partition) if "import_kwh" in self._store.columns(partition) else ()
 
-    def device_energy(self, partition: Partition) -> tuple[Floats, NDArray]:
+    def device_energy(self, partition: Partition, heat_pump_kwh: Floats | None = None) -> tuple[Floats, NDArray]:
         """What each home's devices took, and where that rests on live setpoints for want of a record.
 
-        With no setpoint either, a hole in a device's record is a gap for its home.
+        With no setpoint either, a hole in a device's record is a gap for its home. A heat pump with neither ran on
+        its thermostat, and took its home's `heat_pump_kwh`.
         """
         ids, step, recorded = self._device_homes.index, self.window.step, self._device_partitions.get(partition.first)
         energy = np.full(((partition.end - partition.first) // step, len(ids)), np.nan)
@@ -213,6 +216,11 @@ class Meters:
         within = np.logical_or.accumulate(given) & np.logical_or.accumulate(given[::-1])[::-1]
         stands_in = ~given & ~np.isnan(setpoints)
         energy = np.where(stands_in, setpoints, np.where(within, energy, 0.0))
+        if heat_pump_kwh is not None and self.has_heat_pumps(partition):
+            homes, is_pump = self._device_homes, self.portfolio.devices.draw == "heat_pump_kwh"
+            pumps = is_pump.groupby(homes).transform("sum").clip(lower=1).to_numpy()
+            own = heat_pump_kwh[:, self.home_ids.get_indexer(homes)] / pumps
+            energy = np.where(is_pump.to_numpy() & ~np.isnan(own).all(axis=0) & ~within & ~stands_in, own, energy)
         by_home = np.zeros((len(self.home_ids), len(energy), 2))
         np.add.at(by_home, self.home_ids.get_indexer(self._device_homes), np.stack([energy.T, stands_in.T], -1))
         return by_home[..., 0].T, by_home[..., 1].T > 0

@@ -145,3 +145,13 @@ def test_a_heat_pumps_readings_are_kept_apart_and_a_gap_takes_the_day_before(sit
     assert filled.heat_pump_kwh.sum().to_dict() == {"roof": 48, "flat": 0}
     assert (filled.filled, filled.heat_pump_homes.tolist()) == (24, ["roof"])
     assert export_input(site, "meters").heat_pump_kwh.sum() == 48
+
+
+def test_a_heat_pumps_own_meter_is_taken_out_of_the_connections_unless_its_energy_is_recorded(tmp_path):
+    site = make_workspace(tmp_path, heat_pumps="device_id,home_id,power_kw,capacity_kwh\npump,flat,5,10\n")
+    for home in ("roof", "flat"):
+        put(site, "meters", "2025-01-10", home_id=home, import_kwh=5, export_kwh=0, heat_pump_kwh=[2, np.nan, 2])
+    put(site, "device_energy", "2025-01-10 02:00", device_id="pump", energy_kwh=4)
+    load = view(site, "2025-01-10", 3).load_kwh
+    np.testing.assert_array_equal(load.flat, [3, np.nan, 1])
+    assert load.roof.tolist() == [5, 5, 5]

@@ -11,6 +11,8 @@ from storage.workspace import open_workspace
 from tests.flows.commands import append_settings, flexbid, read_result, replace_in
 from tests.flows.workspaces import QUICK
 from tests.storage.builders import drop, make_workspace
+from tests.storage.connectors import replies
+from tests.storage.connectors.conftest import serving
 
 ZONES = {"PT": "Europe/Lisbon", "FI": "Europe/Helsinki", "CH": "Europe/Zurich"}
 SPRING, AUTUMN = date(2025, 3, 30), date(2024, 10, 27)
@@ -105,3 +107,40 @@ def test_a_weekday_begins_on_the_homes_clock(tmp_path):
     site = forecast_site(workspace_in(tmp_path, "PT", SPRING).settings)
     dates = site.home_days(site.starts(date(2025, 4, 25), date(2025, 4, 25))).astype("datetime64[D]").astype(str)
     assert list(dates) == ["2025-04-24"] + 23 * ["2025-04-25"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("zone", "first"), [("PT", "2025-03-12 00:00Z"), ("FI", "2025-03-11 22:00Z")])
+def test_a_day_that_was_bid_on_the_sites_own_calendar_is_dispatched_and_settled_on_it(tmp_path, zone, first):
+    day, own = date(2025, 3, 12), f'day_timezone = "{ZONES[zone]}"\n'
+    workspace_in(tmp_path, zone, day)
+    replace_in(tmp_path / "flexbid.toml", "[site]\n", f"[site]\n{own}")
+    live(tmp_path, "run", central(day - timedelta(1), "10:00"))
+    replace_in(tmp_path / "flexbid.toml", own, "")
+    live(tmp_path, "plan", central(day, "00:00") - timedelta(hours=2), "--day", day)
+    plan = read_result(tmp_path, "setpoints").set_index("start").energy_kwh.sort_index()
+    for hour in (plan.index[0], plan.index[-1]):
+        told = live(tmp_path, "dispatch", hour)
+        assert told.table.power_kw[told.table.kind == "battery"].sum() == pytest.approx(plan[hour], abs=0.05), told.err
+    live(tmp_path, "run", central(day + timedelta(1), "10:00"))
+    assert sorted(read_result(tmp_path, "settlements").start) == list(pd.date_range(first, periods=24, freq="h"))
+
+
+@pytest.mark.slow
+def test_a_final_imbalance_price_settles_the_day_again(tmp_path, monkeypatch):
+    day, paid = date(2025, 3, 12), []
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("ENTSOE_API_TOKEN", "test-token")
+    with serving() as service:
+        workspace_in(
+            tmp_path, "CH", day, f'[services]\nimbalance = "entsoe"\nhistory_days = 2\nentsoe_url = "{service.url}"'
+        )
+        service.answer = replies.acknowledgement(replies.NO_DATA)
+        live(tmp_path, "run", central(day - timedelta(1), "10:00"), "--strategy", "idle")
+        for days, price, status in ((1, 80, "A01"), (2, 95, "A02")):
+            hours = (central(each).tz_convert("UTC") for each in (day, day + timedelta(1)))
+            both = replies.series(*hours, [(1, price, "A04"), (1, price, "A05")])
+            service.answer = replies.document(both, kind="A85", status=status)
+            live(tmp_path, "run", central(day + timedelta(days), "10:00"), "--strategy", "idle")
+            paid.append(set(read_result(tmp_path, "settlements").short_price_eur_per_mwh))
+    assert paid == [{80}, {95}]
