@@ -3,6 +3,8 @@
 from dataclasses import replace
 from datetime import date
 
+import pandas as pd
+
 from flows.books.ledger import Ledger, Planned
 from flows.books.settlement import Cleared
 from flows.books.strategy import Choice, resolve
@@ -26,6 +28,18 @@ def workspace_of(workspace: Workspace, ledger: Ledger, day: date) -> Workspace:
         steps_now, steps_then = len(calendar.day_starts(site, day)), planned.plan.energy_kwh.shape[1]
         site = site.model_copy(update={"step_minutes": site.step_minutes * steps_now // steps_then})
     return replace(workspace, settings=workspace.settings.model_copy(update={"site": site}))
+
+
+def day_at(workspace: Workspace, ledger: Ledger, moment: pd.Timestamp) -> date:
+    """The delivery day that holds a moment. One that was bid on the site's own calendar keeps its hours."""
+    site = workspace.settings.site
+    day, own_date = calendar.local_day(site, moment), moment.tz_convert(site.timezone).date()
+    if (
+        own_date != day
+        and calendar.local_day(workspace_of(workspace, ledger, own_date).settings.site, moment) == own_date
+    ):
+        return own_date
+    return day
 
 
 def choice_and_terms(workspace: Workspace, day: date, planned: Planned) -> tuple[Choice, Terms]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flows.books.actuals import happened, recorded_energy, view
+from flows.books.day import day_at
 from flows.books.ledger import Ledger
 from flows.books.levels import opening_state, with_measured
 from flows.books.network import dispatch_rows
@@ -17,7 +18,6 @@ from optimization.delivery.merit_order import Balance
 from optimization.delivery.simulator import deliver
 from optimization.delivery.step import Moment, act
 from optimization.devices import ByRole
-from storage import calendar
 from storage.errors import InputError
 from storage.known import known_at, readings
 from storage.workspace import open_workspace
@@ -32,7 +32,7 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
     Levels that were not measured lately come from simulating the day so far.
     """
     workspace, now = open_workspace(run.workspace), run.now or pd.Timestamp.now("UTC")
-    day = calendar.local_day(workspace.settings.site, now)
+    day = day_at(workspace, Ledger(workspace.lake, run.mode, strategy), now)
     cleared = cleared_day(workspace, run, day, strategy)
     if cleared is None:
         raise InputError(
