@@ -63,7 +63,7 @@ class PartlyTrue:
         swaps: dict[str, dict[str, Any]] = {
             "price": {"price_eur_per_mwh": cut(true.price_eur_per_mwh).repeat(count, 0)},
             "net_load": {name: cut(getattr(true, name)).repeat(count, 1) for name in ("home_load_kwh", "home_pv_kwh")},
-            "hot_water": {"draws": {name: true_draws(name) for name in made.draws}},
+            "hot_water": {"draws": {name: true_draws(name) for name in made.draws if name in true.draws}},
             "sessions": {"sessions": pd.concat(true.sessions.assign(scenario=number) for number in range(count))},
         }
         return replace(made, **{field: value for name in self.truths for field, value in swaps[name].items()})

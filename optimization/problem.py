@@ -136,7 +136,6 @@ class Solution:
     rounds: int = 0
     note: str = ""
     """Why the work stopped short of its gap, or why another solver took over."""
-    markups: Floats | None = None
 
     @property
     def gap(self) -> float:

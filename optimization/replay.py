@@ -10,7 +10,7 @@ from optimization.deferred import deferred_kernel
 from optimization.devices import ByRole
 from optimization.problem import Market, Problem, Risk, Schedule, traded_eur
 from optimization.sites import Sites
-from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
+from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,11 @@ def _stores(problem: Problem, stores: Stores, energy_kwh: Floats) -> tuple[Float
         cost += np.where(np.isinf(price), 0, price) * kwh
         breaches.append(np.abs(kwh) * np.isinf(price))
     if stores.reserve_kwh.any():
-        cost += RESERVE_EUR_PER_KWH_HOUR * problem.step_hours * np.maximum(stores.reserve_kwh - level, 0).sum(2)
+        cost += (
+            stores.reserve_eur_per_kwh_hour[:, None]
+            * problem.step_hours
+            * np.maximum(stores.reserve_kwh - level, 0).sum(2)
+        )
     if problem.repeats and devices.roles.cycling.any():
         cost += aging.looped_wear_eur(devices, level)
     elif devices.wears.any():

@@ -10,7 +10,7 @@ from optimization.devices import Devices
 
 EVERY_SCENARIO = -1
 RESERVE_EUR_PER_KWH_HOUR = 0.2
-"""What a plan pays for each kWh by which a store is below its reserve, for each hour. It is never settled."""
+"""What a plan pays for each hour and kWh of electricity that a store is below its reserve. It is never settled."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,11 @@ class Stores:
     @property
     def start_kwh(self) -> Floats:
         return self.past_kwh[:, -1]
+
+    @property
+    def reserve_eur_per_kwh_hour(self) -> Floats:
+        """For a kWh of its level."""
+        return RESERVE_EUR_PER_KWH_HOUR / self.devices.charge_efficiency
 
     def at(self, level_kwh: Floats) -> Self:
         """The same stores, starting from these levels with no past."""

@@ -25,8 +25,10 @@ def upgraded(arrays: Arrays) -> Arrays:
         residents = len(guide["battery_kwh"]) + len(guide["draw_kwh"])
         added = {"gain": np.ones_like(guide["draw_kwh"]), "end_worth": np.full(residents, guide["end_worth"])}
         homes = len(guide["fee"])
-        added |= {"fee": guide["fee"][None], "staying_kwh": 0 * guide["fee"]}
+        added |= {"staying_kwh": 0 * guide["fee"]}
         added |= {"peak_kwh": np.full(homes, np.inf), "peak_eur_per_kwh": np.zeros(homes)}
+        idle = np.zeros((len(guide["battery_kwh"]), guide["fee"].shape[1]))
+        added |= {"charge_share": idle + 1, "discharge_share": idle + 1, "spare_kwh": idle}
         new |= pack(added | {"past_kwh": guide["battery_past_kwh"], "level_kwh": guide["battery_kwh"]}, "plan.arrays.")
     return new
 

@@ -7,8 +7,6 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from storage.errors import InputError
-from storage.portfolio.columns import HOMES
-from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.settings.site import Site
 
 # By the country code that a bidding zone's name starts with.
@@ -42,6 +40,32 @@ zone = {zone}
 # Grid fees and taxes on what each home imports. They decide whether it pays to charge from the grid.
 # import_fee_eur_per_kwh = 0
 
+# Fuller bills. A home pays the table that it names in the column `charges` of homes.csv.
+# These three are EXAMPLES: their figures are round, and you must check them against your homes' contracts.
+# Netherlands: energy tax and the supplier's markup, VAT, and a fee on what is fed in.
+# [charges.netherlands]
+# import_fee_eur_per_kwh = 0.11
+# export_fee_eur_per_kwh = 0.02
+# vat = 0.21
+#
+# Germany: grid fee, levies and tax, with a grid fee that varies by time of day.
+# [charges.germany]
+# import_fee_eur_per_kwh = 0.15
+# vat = 0.19
+# [[charges.germany.periods]]
+# import_fee_eur_per_kwh = 0.09
+# hours = ["00:00-05:00"]
+# [[charges.germany.periods]]
+# import_fee_eur_per_kwh = 0.20
+# hours = ["17:00-20:00"]
+#
+# Flanders: the capacity tariff on each month's highest quarter hour, here with its VAT.
+# [charges.flanders]
+# import_fee_eur_per_kwh = 0.10
+# vat = 0.06
+# peak_eur_per_kw_month = 4.4
+# peak_floor_kw = 2.5
+
 [services]
 # What is not fetched goes in inbox/prices, inbox/weather and inbox/imbalance.
 # Energy-Charts needs no key. "entsoe" needs a token in the variable ENTSOE_API_TOKEN.
@@ -67,7 +91,8 @@ zone = {zone}
 GUIDE = """\
 # The portfolio
 
-homes.csv needs a row for each home. The other files take a row for each device, and may stay empty. For example:
+homes.csv needs a row for each home. The other files take a row for each device, and may stay empty. A device
+needs only its capacity and its power. What you leave empty gets a default, and each run says which. For example:
 
 homes.csv
 
@@ -84,12 +109,24 @@ water_heaters.csv: loss_per_hour is the share of the stored heat that is lost.
     {water_heaters}
     h01-tank,h01,10,2.5,5,0.005
 
+heat_pumps.csv: capacity_kwh is the heat that buffer and building hold above the thermostat's setting.
+
+    {heat_pumps}
+    h01-pump,h01,12,3,,,,
+
 evs.csv: discharge_kw is 0 for a car that cannot discharge. Its sessions go in inbox/sessions.
 
     {evs}
     h01-ev,h01,60,7.4,0,0.95,0.95,12,9000,2500,1.76
 """
-RARE_COLUMNS = ("joins_on", "leaves_on", "participation_eur_per_kwh")
+_CELLS = "device_id,home_id,capacity_kwh,charge_kw,discharge_kw,charge_efficiency,discharge_efficiency,min_kwh"
+HEADINGS = {
+    "homes": "home_id,import_limit_kw,export_limit_kw,pv_kwp,pv_curtailable",
+    "batteries": f"{_CELLS},price_eur,cycles_at_full_depth,aging_exponent,initial_kwh",
+    "water_heaters": "device_id,home_id,capacity_kwh,power_kw,initial_kwh,loss_per_hour",
+    "heat_pumps": "device_id,home_id,capacity_kwh,power_kw,initial_kwh,loss_per_hour,cop_at_7c,cop_per_k",
+    "evs": f"{_CELLS},price_eur,cycles_at_full_depth,aging_exponent",
+}
 
 
 def require_no_workspace(root: Path) -> None:
@@ -115,15 +152,11 @@ def write_blank(
         prices="" if zone else "# ",
         weather="" if located else "# ",
     )
-    headings = {
-        name: ",".join(column.name for column in columns if column.name not in RARE_COLUMNS)
-        for name, columns in ({"homes": HOMES} | {kind.file: kind.columns for kind in BUILT_IN_KINDS}).items()
-    }
     for folder in ("portfolio", *(f"inbox/{kind}" for kind in INBOXES)):
         (root / folder).mkdir(parents=True, exist_ok=True)
-    for name, heading in headings.items():
+    for name, heading in HEADINGS.items():
         (root / "portfolio" / f"{name}.csv").write_text(heading + "\n", encoding="utf-8")
-    (root / "portfolio" / "README.md").write_text(GUIDE.format(**headings), encoding="utf-8")
+    (root / "portfolio" / "README.md").write_text(GUIDE.format(**HEADINGS), encoding="utf-8")
     (root / "flexbid.toml").write_text(settings, encoding="utf-8")
     return (
         f"Wrote a workspace to {root}. Next, after `cd {shlex.quote(str(root))}`:\n"

@@ -9,12 +9,13 @@ from forecasting.scenarios.types import Scenarios
 from optimization import aging
 from optimization.arrays import Floats, cut, first_of, series, summing, take
 from optimization.conditions import shared_draws, sites_of, stores_of
-from optimization.devices import ByRole
+from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
 from optimization.market.curves import on_ticks, price_classes
 from optimization.market.terms import Auction, Tariff, Terms
 from optimization.own_rules import without_held
 from optimization.problem import Market, Problem, Risk, Schedule
+from optimization.reserves import reserves_kwh
 from optimization.sites import Sites
 from optimization.stores import EVERY_SCENARIO, Stores
 from optimization.strategies.interface import Options, Plan, Situation
@@ -23,6 +24,8 @@ CURVE_DEVIATION = 0.3
 """A curve steps only at zero where the price deviates by less than this share of the imbalance premium."""
 PEAK_DAYS = 4.0
 """One plan is charged for as many days of a higher peak as this."""
+LEAST_SUPPLY = 2.0
+"""Under a peak charge a reserve counts on power up to the peak, or on this many times the mean draw if more."""
 
 
 def as_planned(fleet: Fleet, options: Options) -> Fleet:
@@ -54,8 +57,11 @@ def formulate(
     sites = replace(sites, load_kwh=np.asarray(sites.load_kwh, np.float32), pv_kwh=np.asarray(sites.pv_kwh, np.float32))
     market = _market(situation, scenarios, sites, position_kwh)
     worth = _end_worth(situation, market, sites)
+    cycling = cycling.with_devices(min_kwh=cycling.devices.min_kwh + standby_kwh(options, cycling.devices, sites))
     cycling = replace(cycling, past_kwh=aging.settled_past(cycling.devices, cycling.past_kwh))
-    drawn = replace(drawn.at(drawn.start_kwh), reserve_kwh=series(_reserves(situation, scenarios, drawn), len(drawn)))
+    drawn = replace(
+        drawn.at(drawn.start_kwh), reserve_kwh=series(_reserves(situation, scenarios, drawn, sites), len(drawn))
+    )
     cycling, drawn = (
         replace(s, worth_eur_per_kwh=worth[s.devices.home] * s.devices.stock_share) for s in (cycling, drawn)
     )
@@ -83,6 +89,11 @@ def _share_of_peak_price(terms: Terms) -> float:
     """A higher peak serves every day that is left of the month, so one plan is charged only its share of the price."""
     middle = terms.starts[len(terms.starts) // 2].tz_convert(terms.timezone)
     return min(PEAK_DAYS / (middle.days_in_month - middle.day + 1), 1.0)
+
+
+def standby_kwh(options: Options, devices: Devices, sites: Sites) -> Floats:
+    """What each device in a home with a peak charge keeps for a surprise that no scenario has."""
+    return options.peak_reserve * (devices.capacity_kwh - devices.min_kwh) * (sites.peak_eur_per_kwh > 0)[devices.home]
 
 
 def _end_worth(situation: Situation, market: Market, sites: Sites) -> Floats:
@@ -118,35 +129,21 @@ def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_k
     return Market(probability, net, price / 1000, short, long, starts_product.cumsum() - 1, classes, least, most)
 
 
-def _reserves(situation: Situation, scenarios: Scenarios, stores: Stores) -> Floats:
+def _reserves(situation: Situation, scenarios: Scenarios, stores: Stores, sites: Sites) -> Floats:
     """[store, step]. A store that is not to be flexible keeps the level of its thermostat."""
     options, hours, steps = situation.options, situation.terms.step_hours, len(scenarios.starts)
     if not options.flexible_tanks:
         return stores.target_kwh[:, None].repeat(steps, 1)
     devices, reserve = stores.devices, np.zeros((len(stores), steps))
+    below_peak = np.where(sites.peak_eur_per_kwh > 0, sites.peak_kwh - sites.load_kwh.mean((1, 2)), np.inf)
     for name, draws in scenarios.draws.items():
         rows = devices.draw == name
         past = shared_draws(situation.fleet, take(devices, rows), draws.home_ids, draws.past_kwh)
-        needed = reserves_kwh(past, devices.charge_kw[rows] * hours, options.reserve_quantile, round(1 / hours))
+        usual = LEAST_SUPPLY * past.sum(1).mean(1) / max(past.shape[1], 1)
+        supply = np.minimum(devices.charge_kw[rows] * hours, np.maximum(below_peak[devices.home[rows]], usual))
+        needed = reserves_kwh(past, supply, options.reserve_quantile, round(1 / hours))
         reserve[rows] = needed[:, np.arange(steps) % needed.shape[1]]
     return np.minimum(reserve * stores.gain[:, 0], devices.capacity_kwh[:, None])
-
-
-def reserves_kwh(past_draw_kwh: Floats, heat_kwh: Floats, quantile: float, reach: int) -> Floats:
-    """[store, step]: the level at a step's end that would have served what followed on that share of the past days.
-
-    The heater is taken to run flat out from then on. Draws count for the `reach` steps on either side as well, since
-    habits shift.
-    """
-    stores, days, steps = past_draw_kwh.shape
-    if not (stores and days and quantile):
-        return np.zeros((stores, steps))
-    needed, level = np.zeros_like(past_draw_kwh), np.zeros((stores, days))
-    for step in range(steps + 4 * reach, -1, -1):
-        needed[..., step % steps] = level
-        level = np.maximum(level + past_draw_kwh[..., step % steps] - heat_kwh[:, None], 0)
-    nearby = np.concatenate([np.roll(needed, shift, 2) for shift in (-reach, 0, reach)], 1)
-    return np.quantile(nearby, quantile, axis=1).astype(float)
 
 
 def _within_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores, *, on_arrival: bool) -> Stores:

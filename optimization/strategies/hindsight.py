@@ -61,7 +61,14 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
 HINDSIGHT = Strategy(
     _bid,
     _policy,
-    defaults={"curve_steps": 0, "risk_weight": 0, "gap": 0.002, "learn_premiums": False, "aging_in_plan": True},
+    defaults={
+        "curve_steps": 0,
+        "risk_weight": 0,
+        "gap": 0.002,
+        "learn_premiums": False,
+        "aging_in_plan": True,
+        "peak_reserve": 0,
+    },
     sees_truth=True,
     network_bid=_network_bid,
 )

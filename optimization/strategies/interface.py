@@ -45,6 +45,7 @@ class Options:
     learn_premiums: bool = True
     imbalance_margin_eur_per_mwh: float = 10.0
     reserve_quantile: float = 1.0
+    peak_reserve: float = 0.2
     aging_in_plan: bool = True
     correction: bool = True
     late_measurements: bool = False

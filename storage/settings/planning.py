@@ -28,6 +28,7 @@ class Choices(Section):
     learn_premiums: bool | None = None
     imbalance_margin_eur_per_mwh: float | None = Field(None, ge=0, le=1000)
     reserve_quantile: float | None = Field(None, ge=0, le=1)
+    peak_reserve: float | None = Field(None, ge=0, le=0.9)
     aging_in_plan: bool | None = None
     correction: bool | None = None
     late_measurements: bool | None = None

@@ -8,7 +8,7 @@ from optimization import aging
 from optimization.arrays import Floats, first_of
 from optimization.delivery.correction.guide import Guide
 from optimization.delivery.merit_order import Offers
-from optimization.stores import Stores
+from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
 
 SEGMENTS = 10
 SLACK_PER_HOUR = 0.03
@@ -26,7 +26,12 @@ class CyclingOffers:
         past = aging.settled_past(self.packs, now.past_kwh)
         fill = aging.segment_fills(self.width, past - self.packs.min_kwh[:, None])
         offers = self._offers(step, fill, now)
-        return replace(offers, eur_per_kwh=offers.eur_per_kwh + self.shift[step][:, None])
+        blocks, prices = offers.block_kwh, offers.eur_per_kwh + self.shift[step][:, None]
+        if (spare := self.guide.spare_kwh[:, step]).any():
+            to_spare = now.energy(self.packs.min_kwh + spare - now.start_kwh)
+            kept = first_of(blocks, (to_spare - offers.least_kwh) * (spare > 0))
+            blocks, prices = np.hstack([kept, blocks - kept]), np.hstack([prices + RESERVE_EUR_PER_KWH_HOUR, prices])
+        return replace(offers, block_kwh=blocks, eur_per_kwh=prices)
 
     def _segment_worth(self) -> list[Floats]:
         """For each step, [store, segment]: what a kWh held at its end will fetch, or will save buying."""
@@ -38,7 +43,8 @@ class CyclingOffers:
             price, later = self.guide.prices(packs.home, step), worth[-1]
             sold = np.maximum(price * packs.discharge_efficiency[:, None] - self.wear / 2 - later, 0).mean(0)
             bought = np.minimum(price / packs.charge_efficiency[:, None] + self.wear / 2 - later, 0).mean(0)
-            worth.append(later + drains * sold + fills * bought)
+            charging, discharging = self.guide.charge_share[:, step, None], self.guide.discharge_share[:, step, None]
+            worth.append(later + drains * discharging * sold + fills * charging * bought)
         return worth[::-1]
 
     def _offers(self, step: int, fill: Floats, now: Stores) -> Offers:
@@ -58,7 +64,10 @@ class CyclingOffers:
         fill = aging.segment_fills(self.width, self.guide.past_kwh - floor)
         for step, planned in enumerate(self.guide.level_kwh.T):
             level = packs.min_kwh + fill.sum(1)
-            offers = self._offers(step, fill, self.rated.at(level))
+            hours = [self.hours * x[:, step, None, None] for x in (self.guide.charge_share, self.guide.discharge_share)]
+            offers = self._offers(
+                step, fill, replace(self.rated.at(level), charge_hours=hours[0], discharge_hours=hours[1])
+            )
             taken = first_of(offers.block_kwh, self.rated.energy(planned - level) - offers.least_kwh)
             slack = SLACK_PER_HOUR * packs.capacity_kwh[:, None] * self.hours
             cheapest_taken = np.where(taken[:, ::-1].cumsum(1)[:, ::-1] > slack, offers.eur_per_kwh, np.inf).min(1)

@@ -6,7 +6,7 @@ from optimization.arrays import Floats
 from optimization.delivery.correction.guide import Guide
 from optimization.delivery.merit_order import Offers
 from optimization.market.terms import Terms
-from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
+from optimization.stores import Stores
 
 LEVELS = 17
 
@@ -23,7 +23,9 @@ class DrawnOffers:
         edges = np.hstack([np.zeros_like(reserve), np.maximum(self.levels, reserve)])
         blocks = np.diff(np.clip((edges - now.rested_kwh()[:, None]) / gain, 0, now.reach()[1][:, None]), prepend=0)
         cold = np.full_like(reserve, self.terms.unserved_eur_per_kwh)
-        prices = np.hstack([cold, worth[:, :1] + RESERVE_EUR_PER_KWH_HOUR, (worth[:, 1:] + worth[:, :-1]) / 2])
+        prices = np.hstack(
+            [cold, worth[:, :1] + now.reserve_eur_per_kwh_hour[:, None], (worth[:, 1:] + worth[:, :-1]) / 2]
+        )
         return Offers(now.devices.home, np.zeros(len(now)), blocks, prices * gain)
 
     def _level_worth(self) -> list[Floats]:

@@ -12,7 +12,7 @@ class Guide:
     shadow_price: Floats
     """[outcome, step]: equally likely costs of one more kWh."""
     fee: Floats
-    """[outcome or 1, home, step]: what the home's own bill and limits add to each of them."""
+    """[home, step]: the fee that one more kWh is expected to pay."""
     headroom_kwh: Floats
     """[home, step]: what its visitors can count on below the import limit."""
     peak_kwh: Floats
@@ -24,6 +24,11 @@ class Guide:
     """[cycling store, point]: the turning points that the plan began with."""
     level_kwh: Floats
     """[cycling store, step of the day], expected."""
+    charge_share: Floats
+    """[cycling store, step], as is the next: the expected share of its rated power that it may use."""
+    discharge_share: Floats
+    spare_kwh: Floats
+    """[cycling store, step]: what it keeps above its floor to hold its home's peak or limit."""
     draw_kwh: Floats
     """[drawn store, step], expected, as are the next two."""
     gain: Floats
@@ -39,4 +44,4 @@ class Guide:
 
     def prices(self, home: Ints, step: int) -> Floats:
         """[outcome, device, 1]: what a kWh costs in each device's home."""
-        return (self.shadow_price[:, step, None] + self.fee[:, home, step])[..., None]
+        return (self.shadow_price[:, step, None] + self.fee[home, step])[..., None]

@@ -51,7 +51,7 @@ def visiting_offers(terms: Terms, guide: Guide, step: int, sessions: Stores, pea
         return Offers.firm(cars.home, np.zeros(0))
     into, out_of = cars.charge_efficiency[:, None], cars.discharge_efficiency[:, None]
     later, plugged = _ahead(terms, guide, step, sessions)
-    price = guide.shadow_price.mean(0)[later] + guide.fee[:, cars.home].mean(0)[:, later] + SOONER_EUR_PER_KWH
+    price = guide.shadow_price.mean(0)[later] + guide.fee[cars.home][:, later] + SOONER_EUR_PER_KWH
     power = cars.charge_kw[:, None] * hours * plugged
     together = (summing(cars.home, len(peak_kwh)) @ power)[cars.home]
     free = np.clip(peak_kwh[cars.home, None] - guide.staying_kwh[cars.home], 0, guide.headroom_kwh[cars.home])

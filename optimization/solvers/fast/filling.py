@@ -10,7 +10,6 @@ from optimization.solvers.fast.kernels.tables import HARD, HOME_ROWS, SEGMENT_RO
 from optimization.solvers.fast.layout import Layout, aligned_zeros
 from optimization.solvers.fast.rows import Rows
 from optimization.solvers.tight import within_reach
-from optimization.stores import RESERVE_EUR_PER_KWH_HOUR
 
 EMPTY_LANE = np.zeros(STORE_ROWS)
 """A store that can do nothing, and whose parameters divide by no zero."""
@@ -52,7 +51,6 @@ def exact_tables(problem: Problem, stores: Rows, layout: Layout, table: Floats) 
         layout.group_count,
         RELIEF_EUR_PER_KWH,
         float(min(problem.unserved_eur_per_kwh, HARD)),
-        RESERVE_EUR_PER_KWH_HOUR * problem.step_hours,
     )
 
 

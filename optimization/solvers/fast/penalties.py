@@ -15,6 +15,8 @@ from optimization.solvers.fast.kernels.tables import FROM_ANY, PLAIN, Store
 from optimization.solvers.fast.rows import Rows
 
 USUAL_RANGE_EUR_PER_KWH = 0.25
+STIFFER_WITH_FEES = 1.9
+"""A fee is a step in the price that a store sees, which softer penalties would take long to climb."""
 BOLD_ROUNDS = 300
 """A problem that needs more than this may be circling, so later rounds are more careful."""
 
@@ -62,8 +64,9 @@ def with_compliances(problem: Problem, stores: Rows, range_eur_per_kwh: float) -
     row[stores.parts.visiting] += 2 * plain[stores.parts.visiting]
     penalties = np.array(_penalties(hours, problem.repeats))
     level, flow, move, end = penalties[row].T * (range_eur_per_kwh / USUAL_RANGE_EUR_PER_KWH) ** 0.3
-    # Where a kWh bought gives several in store, their prices are smaller by as much.
-    level, flow, end = (penalty * np.minimum(table[Store.TO_CHARGE], 1) for penalty in (level, flow, end))
+    if problem.sites:
+        charged = problem.sites.is_charged[stores.home] & (row < 2)
+        level, flow = (penalty * np.where(charged, STIFFER_WITH_FEES, 1) for penalty in (level, flow))
     power, capacity = table[[Store.UP, Store.DOWN]].max(0, initial=1e-6), np.maximum(table[Store.CAPACITY], 1e-6)
     table[Store.FLOW_COMPLIANCE] = np.minimum(power, capacity) / flow
     table[Store.LEVEL_COMPLIANCE], table[Store.MOVE_COMPLIANCE] = np.where(plain, capacity, 1) / level, 1 / move

@@ -10,7 +10,7 @@ from optimization.devices import ByRole
 from optimization.errors import NotCoveredError
 from optimization.problem import Problem
 from optimization.solvers.fast.kernels.tables import FROM_ANY, FROM_PAST, HARD, LOOPED, PLAIN, STORE_ROWS, Store
-from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
+from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ def _table(problem: Problem, stores: Stores) -> Floats:
     table[[Store.TO_CHARGE, Store.FROM_DISCHARGE]] = to_charge, from_discharge
     table[[Store.WEAR, Store.EXPONENT, Store.TARGET]] = wear, exponent, target - devices.min_kwh
     table[[Store.BELOW, Store.ABOVE]] = np.minimum(below, HARD), np.maximum(above, -HARD)
+    table[Store.RESERVE_PRICE] = stores.reserve_eur_per_kwh_hour * hours
     table[Store.CHORD] = to_charge * (1 - discharging) + from_discharge * discharging
     table[Store.REBATE_PRICE] = wear * exponent * swing ** (exponent - 1) / np.maximum(to_charge - from_discharge, 1e-9)
     in_doubt = devices.roles.cycling & (np.ptp(stores.past_kwh, axis=1) < capacity - 2e-9)
@@ -107,7 +108,7 @@ def _series(problem: Problem, stores: Stores) -> tuple[dict[str, Floats], Floats
         if np.isinf(problem.unserved_eur_per_kwh) and unserved.max() > 1e-9:
             raise NotCoveredError("a store cannot serve its draws")
         reserve = np.minimum(stores.reserve_kwh, highest)
-        fixed = RESERVE_EUR_PER_KWH_HOUR * hours * (stores.reserve_kwh - reserve).sum(2)
+        fixed = stores.reserve_eur_per_kwh_hour[:, None] * hours * (stores.reserve_kwh - reserve).sum(2)
         fixed += np.nan_to_num(problem.unserved_eur_per_kwh, posinf=0) * unserved.sum(2)
         own |= {"draw": np.maximum(stores.draw_kwh - unserved, 0), "reserve": np.maximum(reserve, 0)}
     return own, fixed

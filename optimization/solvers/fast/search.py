@@ -58,8 +58,7 @@ def solve(problem: Problem, stop: Stop) -> Solution:
             del plans  # Large, and all but the best can go before the next are made.
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    schedule, markups = splitting.schedule(best), splitting.markups()
-    return Solution(schedule, best.cost_eur, bound, idle, splitting.prices, "fast", rounds, note, markups)
+    return Solution(splitting.schedule(best), best.cost_eur, bound, idle, splitting.prices, "fast", rounds, note)
 
 
 def _next_check(rounds: int, gap_eur: float, allowed_eur: float, lasting_eur: float) -> int:

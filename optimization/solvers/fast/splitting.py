@@ -11,7 +11,6 @@ from optimization.replay import risk_weighted
 from optimization.solvers.fast import filling, wear
 from optimization.solvers.fast.auction import Clearing
 from optimization.solvers.fast.kernels.bound import bound
-from optimization.solvers.fast.kernels.homes import markups
 from optimization.solvers.fast.kernels.lanes import LANES
 from optimization.solvers.fast.kernels.plan import curtail, plan
 from optimization.solvers.fast.kernels.start import halve, start
@@ -140,18 +139,6 @@ class Splitting:
             cost = cost if breaches.max() < BREACH_KWH else np.inf
             found.append(Plan(cost, market + devices, bid, energies, flows, prices, spilled))
         return found
-
-    def markups(self) -> Floats:
-        """[home, scenario, step]: what a kWh costs behind each home's meter, above the portfolio's price."""
-        problem, connected = self._problem, self._layout.connected
-        packed, result = (
-            np.empty_like(self._lines[..., 0, :]),
-            np.zeros((len(problem.sites or ()), *problem.shape), np.float32),
-        )
-        markups(self._quick, self._lines, self.prices, aligned_zeros((4 * problem.shape[1],), np.float32), packed)
-        group, lane = np.divmod(np.arange(len(connected)), LANES)
-        result[connected] = packed[:, group, :, lane]
-        return result
 
     def schedule(self, chosen: Plan) -> Schedule:
         """Unpack a plan. This ends the rounds, since it frees their state to make room."""

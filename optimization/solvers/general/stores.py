@@ -9,7 +9,7 @@ import numpy as np
 from optimization import aging
 from optimization.arrays import Flags, Floats, Ints, alike, numbers, summing, take
 from optimization.problem import Problem
-from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
+from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,9 @@ def lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -> Lane
         cost += cp.multiply(np.where(np.isinf(price), 0, price), kwh)
         constraints += [cp.multiply(np.isinf(price), kwh) <= 0] if np.isinf(price).any() else []
     if reserve.any():
-        cost += RESERVE_EUR_PER_KWH_HOUR * problem.step_hours * cp.sum(cp.pos(reserve - level[:, 1:]), axis=1)
+        cost += cp.multiply(
+            own.reserve_eur_per_kwh_hour * problem.step_hours, cp.sum(cp.pos(reserve - level[:, 1:]), axis=1)
+        )
     if devices.wears.any():
         per_in, per_out = (np.divide(1, most, out=0 * most, where=most > 0) for most in (most_in, most_out))
         constraints.append(cp.multiply(per_in, charged) + cp.multiply(per_out, drained) <= 1)

@@ -114,10 +114,10 @@ def test_the_examples_in_a_new_workspaces_guide_are_a_valid_portfolio_and_nothin
     flexbid("init", tmp_path)
     examples = [block.split() for block in (tmp_path / "portfolio/README.md").read_text().split("\n\n")]
     rows = [block for block in examples if "_id," in block[0]]
-    for name, lines in zip(("homes", "batteries", "water_heaters", "evs"), rows, strict=True):
+    for name, lines in zip(("homes", "batteries", "water_heaters", "heat_pumps", "evs"), rows, strict=True):
         (tmp_path / f"portfolio/{name}.csv").write_text("\n".join(lines))
     workspace = open_workspace(tmp_path)
-    assert list(workspace.portfolio.devices["capacity_kwh"]) == [10, 10, 60]
+    assert list(workspace.portfolio.devices["capacity_kwh"]) == [10, 10, 12, 60]
     assert workspace.settings.services.prices is workspace.settings.services.weather is None
 
 

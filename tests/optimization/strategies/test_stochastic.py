@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from optimization.market.terms import Period, Tariff
-from optimization.strategies.formulation import reserves_kwh
+from optimization.reserves import reserves_kwh
 from tests.optimization.days import Day, Either, Run, cell, fleet, tank, visits
 
 both_solvers = pytest.mark.parametrize("solver", ["general", "fast"])

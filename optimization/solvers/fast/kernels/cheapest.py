@@ -32,6 +32,7 @@ def cheapest(tables: Tables, block: Block, column: int, price: Rows, pieces: Flo
     store, series = store_of(tables, block), tables.series
     capacity, growth = lane(store[Store.CAPACITY], column), 1.0 / lane(store[Store.KEPT], column)
     up, to_charge, kept = lane(store[Store.UP], column), lane(store[Store.TO_CHARGE], column), 1.0 / growth
+    reserve_price = lane(store[Store.RESERVE_PRICE], column)
     lowest = highest = lane(store[Store.START], column)
     cost, end, scale, per_scale = 0.0, head, 1.0, 1.0
     for t in range(block.steps):
@@ -55,7 +56,7 @@ def cheapest(tables: Tables, block: Block, column: int, price: Rows, pieces: Flo
             pieces[end - 1, KWH] -= dropped
             end -= pieces[end - 1, KWH] <= 0.0
         # Whatever lies under the reserve becomes cheaper by the penalty that it saves.
-        wanting, saving, place = series[block.reserve + t, column] * scale - lowest, tables.reserve * per_scale, head
+        wanting, saving, place = series[block.reserve + t, column] * scale - lowest, reserve_price * per_scale, head
         cost += max(wanting, 0.0) * saving
         while wanting > 0.0 and place < end:
             if pieces[place, KWH] > wanting:

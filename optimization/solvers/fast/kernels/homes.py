@@ -3,8 +3,7 @@
 A home's state is a line for each step: its flow would be `intercept − slope × price` if it curtailed nothing.
 """
 
-from optimization.arrays import Floats
-from optimization.compiled import bare_kernel, subroutine
+from optimization.compiled import subroutine
 from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, if_less, lesser, rows, single, total
 from optimization.solvers.fast.kernels.tables import HOME_ROWS, TERM_ROWS, Home, Tables, Term
 
@@ -74,10 +73,16 @@ def spill(
 
 
 @subroutine
+def _after_fees(terms: Rows, wanted: Vector, slope: Vector) -> Vector:
+    """The flow that is left of `wanted` once the fees have pushed back. Under a premium it goes to the nearer side."""
+    up, down = terms[Term.IMPORT_FEE] * slope, -terms[Term.EXPORT_FEE] * slope
+    return wanted - if_less(up, down, if_less(wanted + wanted, up + down, down, up), clip(wanted, down, up))
+
+
+@subroutine
 def _pushed(tables: Tables, terms: Rows, wanted: Vector, slope: Vector) -> Vector:
-    """The flow that is left of `wanted` once the bill has pushed back. Under a premium it goes to the nearer side."""
-    up, down, relief = terms[Term.IMPORT_FEE] * slope, -terms[Term.EXPORT_FEE] * slope, tables.relief * slope
-    flow = wanted - if_less(up, down, if_less(wanted + wanted, up + down, down, up), clip(wanted, down, up))
+    """The same, once the gain from relieving a limit has too."""
+    flow, relief = _after_fees(terms, wanted, slope), tables.relief * slope
     return flow - clip(flow - terms[Term.IMPORT], 0.0, relief) - clip(flow + terms[Term.EXPORT], -relief, 0.0)
 
 
@@ -89,7 +94,7 @@ def peak_level(tables: Tables, group: int, scenario: int, line: Rows, price: Row
         return home[Home.PEAK] + NO_PEAK_KWH
     for t in range(steps):
         slope, high = line[2 * t + 1], connection(tables, group, scenario, t)[3]
-        work[3 * t] = _pushed(tables, terms_of(tables, group, t), line[2 * t] - slope * price[t], slope)
+        work[3 * t] = _after_fees(terms_of(tables, group, t), line[2 * t] - slope * price[t], slope)
         work[3 * t + 1], work[3 * t + 2] = 1.0 / slope, high
     level = if_less(0.0, home[Home.PEAK_PRICE], home[Home.PEAK], NO_PEAK_KWH)
     for _ in range(PEAK_STEPS):
@@ -148,17 +153,3 @@ def report(
         pools = sums + 2 * (tables.terms.shape[1] + t)
         pools[0] += free
         pools[1] += paid
-
-
-@bare_kernel
-def markups(tables: Tables, lines: Floats, prices: Floats, work: Floats, result: Floats) -> None:
-    """Writes the local prices less the portfolio's, [scenario, group of homes, step, lane]."""
-    price, steps = rows(work), prices.shape[1]
-    for s in range(prices.shape[0]):
-        for t in range(steps):
-            price[t] = prices[s, t]
-        for group in range(tables.homes.shape[0]):
-            line, local = rows(lines) + 2 * line_rows(tables, group, s), rows(result) + line_rows(tables, group, s)
-            local_prices(tables, group, s, line, price, peak_level(tables, group, s, line, price, price + steps), local)
-            for t in range(steps):
-                local[t] -= price[t]

@@ -10,8 +10,8 @@ from optimization.solvers.fast.kernels.tables import END, FLOWS, Block, Store, T
 
 
 @subroutine
-def nearest_level(store: Rows, state: Vector, reserve: Vector, reserve_price: float) -> Vector:
-    lifted = state + clip(reserve - state, 0.0, reserve_price * store[Store.LEVEL_COMPLIANCE])
+def nearest_level(store: Rows, state: Vector, reserve: Vector) -> Vector:
+    lifted = state + clip(reserve - state, 0.0, store[Store.RESERVE_PRICE] * store[Store.LEVEL_COMPLIANCE])
     return clip(lifted, 0.0, store[Store.CAPACITY])
 
 
@@ -22,14 +22,14 @@ def step_plain(tables: Tables, block: Block, state: Rows, price: Rows, relax: fl
     dear, draw, reserve = series + block.dear, series + block.draw, series + block.reserve
     flows, stored, unserved = state + FLOWS, state + (FLOWS + steps), state + (FLOWS + 2 * steps)
     kept, to_charge = store[Store.KEPT], store[Store.TO_CHARGE]
-    weight, unserved_price, reserve_price = 1.0 / store[Store.LEVEL_COMPLIANCE], tables.unserved, tables.reserve
+    weight, unserved_price = 1.0 / store[Store.LEVEL_COMPLIANCE], tables.unserved
 
     mean, variance = store[Store.START], single(0.0)
     for t in range(steps):
         (up, _, compliance), flow, level = power(tables, block, t), flows[t], stored[t]
         charge = clip(flow - unserved[t] - price[t] * to_charge * dear[t] * compliance, 0.0, up)
         lacking = clip(flow - charge - unserved_price * compliance, 0.0, draw[t])
-        nearest, served = nearest_level(store, level, reserve[t], reserve_price), charge + lacking
+        nearest, served = nearest_level(store, level, reserve[t]), charge + lacking
         mean, variance, pull, passing = observe(
             kept * mean + (2.0 * served - flow - draw[t]),
             kept * kept * variance + compliance,

@@ -59,7 +59,7 @@ def _fit(tables: Tables, block: Block, state: Rows, wanted: Rows, room: Rows, en
         unserved = double(0.0)
         if block.kind == PLAIN:
             reserve, unserved = series[block.reserve + t], double(state[FLOWS + 2 * steps + t])
-            kept_up = nearest_level(store, double(state[FLOWS + steps + t]), reserve, tables.reserve)
+            kept_up = nearest_level(store, double(state[FLOWS + steps + t]), reserve)
             low = greater(low, lesser(reserve, kept_up))
         low = clip(low, 0.0, high)
         room[3 * t], work[3 * t] = others, clip(wanted[t], low, high) - unserved
@@ -94,7 +94,7 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
     below, above, price = store[Store.BELOW], store[Store.ABOVE], double(tables.unserved)
     breach = if_less(below, HARD, 0.0, under) + if_less(-HARD, above, 0.0, over) + if_less(price, HARD, 0.0, unserved)
     ending = if_less(below, HARD, below * under, 0.0) - if_less(-HARD, above, above * over, 0.0)
-    cost = total(ending + if_less(price, HARD, price * unserved, 0.0) + tables.reserve * wanting)
+    cost = total(ending + if_less(price, HARD, price * unserved, 0.0) + store[Store.RESERVE_PRICE] * wanting)
     if block.kind == PLAIN:
         return cost, breach
     for t in range(steps if block.kind == LOOPED else 0):

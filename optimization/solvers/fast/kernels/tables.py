@@ -69,6 +69,8 @@ class Store(IntEnum):
     """The inverse of the pivot in a segment's tridiagonal system."""
     REBATE_PRICE = 18
     """How far below zero a price may be before its reward for losses outweighs the wear of one step's cycle."""
+    RESERVE_PRICE = 19
+    """Of a kWh below the reserve for one step."""
 
 
 class Segment(IntEnum):
@@ -119,8 +121,6 @@ class Tables(NamedTuple):
     group_count: int
     relief: float
     unserved: float
-    reserve: float
-    """The price of a kWh below the reserve for one step."""
 
 
 STORE_ROWS, SEGMENT_ROWS, HOME_ROWS, TERM_ROWS = len(Store), len(Segment), len(Home), len(Term)
