@@ -1,24 +1,32 @@
 """One day of a backfill, from its bid to its settlement."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
+from flows.backtest.steering import Steering, news_digest
 from flows.books.actuals import actuals, stock_price, truth
 from flows.books.forecast import load_outlook
-from flows.books.ledger import VERSION, DayOutcome, Handover, Ledger
+from flows.books.ledger import INTRADAY_BIDS, VERSION, DayOutcome, Handover, Ledger
+from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.books.triggers import Triggers
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.blocks import BLOCKS, cleared_position_kwh
+from optimization.market.trades import Traded
 from optimization.strategies.interface import Situation
+from optimization.strategies.stages import spliced
+from storage.calendar import DAY_AHEAD
 from storage.workspace import open_workspace
 
 _TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
@@ -49,10 +57,9 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
         situation = Situation(fleet, terms, choice.options, truth(workspace, fleet, terms), handover.end.of(fleet))
         seen, notes = digest(situation.outlook), ()
 
-    fingerprint, stored = (
-        digest(VERSION, choice.base, choice.options, fleet, terms, seen, handover, actual),
-        ledger.closed(day),
-    )
+    triggers, stored = Triggers.of(workspace, choice, fleet, terms), ledger.closed(day)
+    news = news_digest(workspace, choice, fleet, terms, triggers)
+    fingerprint = digest(VERSION, choice.base, choice.options, fleet, terms, seen, handover, actual, news)
     if stored and stored.fingerprint == fingerprint and all(day in ledger.days(table) for table in _TABLES):
         return DayOutcome(day, strategy, stored.total_eur, skipped=True)
 
@@ -60,18 +67,32 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     decision = replace(decision, notes=notes + decision.notes)
     ledger.reopen(day)
     ledger.write_decision(day, decision, fingerprint)
+    for table in (INTRADAY_BIDS, "positions", "plans"):
+        ledger.delete(table, day)
     if isinstance(actual, str):
         ledger.write_setpoints(day, fleet, terms, decision.plan)
         return DayOutcome(day, strategy, np.nan, notes=(*decision.notes, f"Settlement is pending: {actual}."))
 
     price, rejected = actual.prices.day_ahead, choice.options.rejected_block_share
     position = cleared_position_kwh(terms, decision.bid, decision.tables.get(BLOCKS), price, rejected)
-    commitment = Commitment(position, price)
-    plan = choice.strategy.replan(situation, decision.plan, commitment)
-    ledger.write_setpoints(day, fleet, terms, plan)
-    cleared = Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace)
-    outcome = close(ledger, cleared, handover.end.of(fleet), actual, fingerprint, digest(handover))
+    held = Commitment(position, price), decision.plan, situation.start, workspace
+    cleared = Cleared(day, choice, fleet, terms, *held, traded=(Traded.at(DAY_AHEAD, position, price),))
+    steering = Steering(workspace, Forecast(situation.outlook, run.cutoff(day)), triggers)
+    cleared, start = steering.before_the_day(cleared, situation, handover), handover.end.of(fleet)
+    outcome = close(ledger, cleared, start, actual, fingerprint, digest(handover), partial(_steer, ledger, steering))
     return replace(outcome, notes=decision.notes + outcome.notes)
+
+
+def _steer(ledger: Ledger, steering: Steering, cleared: Cleared, step: int, state: Callable[[], State]) -> Cleared:
+    """The day's trades and plans are written once, when the last of them is made."""
+    cleared = steering(cleared, step, state)
+    if step == len(cleared.terms.starts) - 1:
+        if steering.bids:
+            ledger.write(INTRADAY_BIDS, cleared.day, pd.concat(steering.bids.values()))
+        ledger.write_trades(cleared.day, cleared.terms, cleared.traded)
+        ledger.write_plans(cleared.day, cleared.terms, cleared.later)
+        ledger.write_setpoints(cleared.day, cleared.fleet, cleared.terms, spliced(cleared.stages))
+    return cleared
 
 
 def stale_days(run: Run, after: date, strategy: str) -> list[date]:

@@ -1,6 +1,6 @@
 """One strategy's results and working state in the lake."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -17,12 +17,15 @@ from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
 from optimization.market.blocks import BLOCKS
 from optimization.market.terms import Terms
+from optimization.market.trades import Traded
 from optimization.network import books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
+from optimization.strategies.stages import Stage
 from storage.known.dispatched import driver as driver
 from storage.lake import Lake
 
+INTRADAY_BIDS = "intraday_bids"
 _NO_FIGURES = {"solver": "", "rounds": 0} | dict.fromkeys(
     ("expected_cost_eur", "lower_bound_eur", "gap", "vss_eur"), np.nan
 )
@@ -197,6 +200,22 @@ class Ledger:
             over = rows.start.isin(terms.starts[:first_step])
             rows.loc[over, list(columns)] = stored.loc[over, list(columns)]
         self.write("setpoints", day, rows)
+
+    def write_plans(self, day: date, terms: Terms, later: Sequence[Stage]) -> None:
+        if later:
+            starts, reasons = terms.starts[[stage.step for stage in later]], [stage.reason for stage in later]
+            self.write("plans", day, pd.DataFrame({"start": starts, "reason": reasons}))
+
+    def write_trades(self, day: date, terms: Terms, traded: Sequence[Traded]) -> None:
+        """`positions` has rows only where they say more than the day-ahead bid does."""
+        if len(traded) < 2 and not any(each.confirmed for each in traded):
+            return
+        held = np.cumsum([each.volume_kwh for each in traded], axis=0)
+        rows = [
+            pd.DataFrame({"start": terms.starts, **vars(each), "position_kwh": position})
+            for each, position in zip(traded, held, strict=True)
+        ]
+        self.write("positions", day, pd.concat(rows))
 
     def write_settlement(
         self,

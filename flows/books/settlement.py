@@ -76,7 +76,7 @@ class Cleared:
         return Foreseen(expected, self.commitment.price_eur_per_mwh[step:])
 
 
-Steering = Callable[[Cleared, int, State], Cleared]
+Steering = Callable[[Cleared, int, Callable[[], State]], Cleared]
 """Given the day and the state when a step begins, the day with any new trade and plan."""
 
 
@@ -89,10 +89,10 @@ def live_through(
     end = cleared.terms.starts[-1] + pd.Timedelta(hours=cleared.terms.step_hours)
     steps = {name: cleared.step_at(gate) for name, gate in gates.items() if gate < end or name == DAY_AHEAD}
 
-    def steer(step: int, state: State) -> tuple[Terms, Commitment, Policy] | None:
+    def steer(step: int, state: Callable[[], State]) -> tuple[Terms, Commitment, Policy] | None:
         nonlocal cleared
         before, cleared = cleared, steering(cleared, step, state) if steering else cleared
-        foreseen.update({name: cleared.foreseen(step, state) for name in steps if steps[name] == step})
+        foreseen.update({name: cleared.foreseen(step, state()) for name in steps if steps[name] == step})
         return None if cleared is before else (cleared.terms, cleared.commitment, cleared.policy)
 
     course = cleared.terms, cleared.commitment, start, actual.happened, cleared.policy

@@ -17,6 +17,7 @@ RESULTS = {
     "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
     "intraday_bids": "start,end,price_eur_per_mwh,volume_kwh,auction",
     "positions": "start,auction,volume_kwh,price_eur_per_mwh,cost_eur,position_kwh,confirmed",
+    "plans": "start,reason",
     "setpoints": "start,device_id,energy_kwh,level_kwh",
     "deliveries": "start,device_id,energy_kwh,level_kwh,unserved_kwh",
     "settlements": "start,position_kwh,intraday_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"

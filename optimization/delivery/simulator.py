@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,8 +21,8 @@ from optimization.network.assets import Use
 from optimization.sites import Sites
 from optimization.stores import Stores
 
-Steer = Callable[[int, State], tuple[Terms, Commitment, Policy] | None]
-"""Asked when each step begins. It may give the day other planning premiums, another position and another policy."""
+Steer = Callable[[int, Callable[[], State]], tuple[Terms, Commitment, Policy] | None]
+"""Asked when each step begins, with a way to get the state. It may give other premiums, position and policy."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def deliver(
 
     for step in range(steps):
         midway = state(step) if step == watch else midway
-        if steer and (news := steer(step, state(step))):
+        if steer and (news := steer(step, partial(state, step))):
             terms, commitment, policy = news
             short, long = terms.planning_prices(terms.starts, commitment.price_eur_per_mwh)
         homes = replace(cut(sites, step), peak_kwh=peak_kwh)

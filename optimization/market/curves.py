@@ -33,13 +33,21 @@ def quantity_bid(terms: Terms, fleet: Fleet, volume_kwh: Floats) -> pd.DataFrame
     return curve_bid(terms, fleet, np.zeros_like(volume), volume)
 
 
-def curve_bid(terms: Terms, fleet: Fleet, price_eur_per_mwh: Floats, volume_kwh: Floats) -> pd.DataFrame:
-    """The curves through these [point, step] prices and volumes, flat beyond them. Tariffs have no bid."""
+def curve_bid(
+    terms: Terms, fleet: Fleet, price_eur_per_mwh: Floats, volume_kwh: Floats, held_kwh: Floats | None = None
+) -> pd.DataFrame:
+    """The curves through these [point, step] prices and positions, flat beyond them. Tariffs have no bid.
+
+    Their volumes are what that takes, beyond the position that is already held.
+    """
     auction, size = terms.trade, terms.steps_per_product
     firsts = range(0, len(terms.starts), size) if isinstance(auction, Auction) else range(0)
-    limits_kw = fleet.bid_limits_kw(terms.step_hours)
+    held = np.zeros(len(terms.starts)) if held_kwh is None else held_kwh
+    limits = np.multiply(fleet.bid_limits_kw(terms.step_hours), terms.step_hours)
     curves = [
-        _points(auction, limits_kw, price_eur_per_mwh[:, step], volume_kwh[:, step] * size)
+        _points(
+            auction, (limits - held[step]) * size, price_eur_per_mwh[:, step], (volume_kwh[:, step] - held[step]) * size
+        )
         for step in firsts
         if isinstance(auction, Auction)
     ]
@@ -49,9 +57,8 @@ def curve_bid(terms: Terms, fleet: Fleet, price_eur_per_mwh: Floats, volume_kwh:
     return pd.DataFrame({"start": start, "end": end, "price_eur_per_mwh": points[:, 0], "volume_kwh": points[:, 1]})
 
 
-def _points(auction: Auction, limits_kw: tuple[float, float], price: Floats, volume: Floats) -> Floats:
-    hours = auction.product_minutes / 60
-    least, most = limits_kw[0] * hours, limits_kw[1] * hours
+def _points(auction: Auction, limits_kwh: Floats, price: Floats, volume: Floats) -> Floats:
+    hours, (least, most) = auction.product_minutes / 60, limits_kwh
     tick = 1e-6 if auction.volume_tick_mw is None else auction.volume_tick_mw * 1000 * hours
     price, first = np.unique(on_ticks(auction, price), return_index=True)
     ticks = np.clip(np.round(np.minimum.accumulate(volume[first]) / tick), np.ceil(least / tick), np.floor(most / tick))

@@ -113,6 +113,10 @@ class Decision:
     """Further result tables of this strategy, by name."""
 
 
+def always(fleet: Fleet, options: Options) -> bool:
+    return True
+
+
 @dataclass(frozen=True)
 class Strategy:
     """Three functions, one for each time that something is decided."""
@@ -130,5 +134,7 @@ class Strategy:
     """Its bid on a network, if it can plan one."""
     network_options: Mapping[str, Any] = field(default_factory=dict)
     """Options that hold in delivery on a network."""
+    plans_again: Callable[[Fleet, Options], bool] = lambda fleet, options: False
+    """Whether `replan` and `policy` may be given the rest of a day, with a position that has changed."""
     review: Callable[[Fleet, Options, Plan, Sites], Mapping[str, float]] | None = None
     """Further figures for `evaluations`, once the day is over. They decide nothing."""

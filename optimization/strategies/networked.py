@@ -20,6 +20,7 @@ def on_any_network(name: str, strategy: Strategy) -> Strategy:
         bid=partial(_bid, name, strategy),
         replan=partial(_replan, strategy),
         policy=partial(_policy, strategy),
+        plans_again=lambda fleet, options: fleet.network is None and strategy.plans_again(fleet, options),
     )
 
 

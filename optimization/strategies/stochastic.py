@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from optimization.arrays import Floats
 from optimization.market.curves import curve_bid
 from optimization.market.terms import Auction
 from optimization.problem import Problem, Solution
 from optimization.solvers.choice import solve
 from optimization.strategies import after_auction
 from optimization.strategies.formulation import formulate, mean_plan
-from optimization.strategies.interface import Decision, Plan, Situation, Strategy
+from optimization.strategies.interface import Decision, Plan, Situation, Strategy, always
 
 
 def bid(situation: Situation) -> Decision:
@@ -40,7 +41,11 @@ def decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
 
 
 def _curves(situation: Situation, problem: Problem, solution: Solution) -> pd.DataFrame:
-    """The curve passes through every scenario's price and volume.
+    return curve_bid(situation.terms, situation.fleet, *curve_points(situation, problem, solution))
+
+
+def curve_points(situation: Situation, problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
+    """Prices and volumes, [point, step]. The curve passes through those of every scenario.
 
     Where all scenarios lie on one side of zero, a point on the other side adds or takes back the curtailment.
     """
@@ -59,7 +64,7 @@ def _curves(situation: Situation, problem: Problem, solution: Solution) -> pd.Da
         above = np.where(np.isnan(above), np.where(negative, -np.inf, volume).max(0), above)
         price = np.vstack([price, np.full_like(below, -tick), np.zeros_like(above)])
         volume = np.vstack([volume, below, above])
-    return curve_bid(terms, situation.fleet, price, volume)
+    return price, volume
 
 
 def _cost_of_median_bid(situation: Situation, problem: Problem) -> float:
@@ -82,12 +87,15 @@ def _network_bid(situation: Situation) -> Decision:
     return on_one_day(situation, "median")[0]
 
 
-STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan)
+STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, plans_again=always)
 DETERMINISTIC = replace(
     STOCHASTIC,
-    defaults={"scenarios": "median", "curve_steps": 0, "models": None},
+    defaults={"scenarios": "median", "curve_steps": 0, "models": None, "intraday_auctions": ()},
     network_bid=_network_bid,
     # The plan after the auction knows no network, so the batteries keep to the one that does.
     network_options={"correction": False},
 )
-PAPER = replace(STOCHASTIC, defaults={"scenarios": "grid", "curve_steps": 0, "models": None, "report_vss": True})
+PAPER = replace(
+    STOCHASTIC,
+    defaults={"scenarios": "grid", "curve_steps": 0, "models": None, "report_vss": True, "intraday_auctions": ()},
+)

@@ -14,13 +14,13 @@ from storage.known.gridding import Floats, Window, on_grid
 _FORECAST_KINDS = ("weather", "regressors", "forecasts")
 
 
-def series(store: Store, window: Window) -> dict[Hashable, Floats]:
+def series(store: Store, window: Window, newest: bool = False) -> dict[Hashable, Floats]:
     """Each series with a value in the window, by its column's name, or by its id in a kind that has ids."""
     found: dict[Hashable, Floats] = defaultdict(lambda: np.full(len(window.starts), np.nan))
     for partition in store.partitions(window.first, window.end):
         gridded = BULK.get(
-            ("series", store.version(partition, window.as_of)),
-            partial(_grid, store, partition, window),
+            ("series", store.version(partition, window.as_of), newest),
+            partial(_grid, store, partition, window, newest),
             lambda gridded: sum(values.nbytes + 200 for values in gridded.values()),
         )
         here, there = window.overlap(partition)
@@ -29,9 +29,9 @@ def series(store: Store, window: Window) -> dict[Hashable, Floats]:
     return {name: found[name] for name in sorted(found, key=str) if not np.isnan(found[name]).all()}
 
 
-def _grid(store: Store, partition: Partition, window: Window) -> dict[Hashable, Floats]:
+def _grid(store: Store, partition: Partition, window: Window, newest: bool) -> dict[Hashable, Floats]:
     rows = store.rows(partition).known_by(window.as_of)
-    if store.kind.name in _FORECAST_KINDS:
+    if store.kind.name in _FORECAST_KINDS and not newest:
         # A model must be trained on what it will be given: the version known at gate closure outranks later ones.
         in_time = rows.available <= gate_closures(store.workspace.settings, rows.start)
         rows = rows.take(np.argsort(in_time, kind="stable"))

@@ -64,6 +64,12 @@ class Known:
         return wide(self._series("weather"), self._meters.window)
 
     @cached_property
+    def newest_weather(self) -> pd.DataFrame:
+        """The last version, for plans and bids that are made after gate closure."""
+        window = self._meters.window
+        return wide(series(Store(self._meters.workspace, KINDS["weather"]), window, newest=True), window)
+
+    @cached_property
     def regressors(self) -> pd.DataFrame:
         """Versions are chosen as for the weather."""
         return wide(self._series("regressors"), self._meters.window)

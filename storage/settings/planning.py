@@ -1,8 +1,9 @@
 """`[planning]`, and the variants of it in `[strategies.NAME]`. A key left out keeps the strategy's own default."""
 
+import re
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from storage.settings.methods.adp import Adp
 from storage.settings.methods.hull import Hull
@@ -23,6 +24,10 @@ class Choices(Section):
     curve_steps: int | None = Field(None, ge=0, le=90)
     block_orders: int | None = Field(None, ge=0, le=24)
     rejected_block_share: float | None = Field(None, ge=0, le=1)
+    intraday_auctions: tuple[Literal["ida1", "ida2", "ida3"], ...] | None = None
+    replan_on: tuple[Literal["day_start", "prices", "notice", "weather", "arrival", "level"], ...] | None = None
+    replan_at: tuple[str, ...] | None = None
+    replan_level_share: float | None = Field(None, gt=0, le=1)
     risk_weight: float | None = Field(None, ge=0, le=1)
     risk_level: float | None = Field(None, ge=0, lt=1)
     learn_premiums: bool | None = None
@@ -41,6 +46,13 @@ class Choices(Section):
     hull: Hull | None = None
     adp: Adp | None = None
     swarm: Swarm | None = None
+
+    @field_validator("replan_at")
+    @classmethod
+    def _are_times_of_day(cls, times: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if not all(re.fullmatch(r"([01][0-9]|2[0-3]):[0-5][0-9]", each) for each in times or ()):
+            raise ValueError('give times of day in quotes, such as ["06:00", "16:00"]')
+        return times
 
 
 class Planning(Choices):

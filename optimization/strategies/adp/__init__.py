@@ -2,8 +2,8 @@
 
 from optimization.strategies.adp.delivery import policy
 from optimization.strategies.adp.strategy import bid, replan
-from optimization.strategies.interface import Strategy
+from optimization.strategies.interface import Strategy, always
 
 __all__ = ["ADP"]
 
-ADP = Strategy(bid, policy, replan)
+ADP = Strategy(bid, policy, replan, plans_again=always)

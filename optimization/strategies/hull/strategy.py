@@ -108,4 +108,8 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     return after_auction.policy(fleet, terms, replace(options, correction=correction), plan)
 
 
-HULL = Strategy(_bid, _policy, _replan, network_bid=_bid, review=review)
+def _plans_again(fleet: Fleet, options: Options) -> bool:
+    return not _keeps_schedule(fleet, options)
+
+
+HULL = Strategy(_bid, _policy, _replan, network_bid=_bid, review=review, plans_again=_plans_again)

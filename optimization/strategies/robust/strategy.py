@@ -64,8 +64,10 @@ class _AroundWorstCase:
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
         usual = self.outlook.scenarios(kind, count, models)
-        load, pv = np.maximum(usual.load_kwh + self.load_kwh, 0), np.maximum(usual.pv_kwh + self.pv_kwh, 0)
-        hot_water = np.maximum(usual.draws["hot_water_kwh"].kwh + self.hot_water_kwh, 0)
+        left = slice(-len(usual.starts), None)
+        load = np.maximum(usual.load_kwh + self.load_kwh[..., left], 0)
+        pv = np.maximum(usual.pv_kwh + self.pv_kwh[..., left], 0)
+        hot_water = np.maximum(usual.draws["hot_water_kwh"].kwh + self.hot_water_kwh[..., left], 0)
         return usual.with_totals(load, pv).with_draw("hot_water_kwh", hot_water)
 
 
@@ -83,4 +85,4 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     return after_auction.policy(fleet, terms, replace(options, correction=correction), plan)
 
 
-ROBUST = Strategy(_bid, _policy, _replan)
+ROBUST = Strategy(_bid, _policy, _replan, plans_again=lambda fleet, options: not Method.of(options).keep_schedule)

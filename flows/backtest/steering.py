@@ -1,0 +1,86 @@
+"""A replayed day between its auction and its end: every intraday bid and new plan, each at its own time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from flows.books.actuals import view
+from flows.books.ledger import Foreseen, Handover
+from flows.books.news import LOOK_AHEAD, Forecast
+from flows.books.serialization import digest
+from flows.books.settlement import Cleared
+from flows.books.strategy import Choice
+from flows.books.trade import Trade, auctions, cleared_bid, price_view
+from flows.books.triggers import DAY_START, Triggers
+from optimization.fleet import Fleet, State
+from optimization.market.terms import Terms
+from optimization.strategies.interface import Situation
+from storage import calendar
+from storage.inputs.store import stored_rows
+from storage.workspace import Workspace
+
+NO_EVE = np.zeros(0)
+
+
+@dataclass
+class Steering:
+    workspace: Workspace
+    forecast: Forecast
+    triggers: Triggers
+    bids: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """By auction, so far."""
+
+    def before_the_day(self, cleared: Cleared, situation: Situation, handover: Handover) -> Cleared:
+        """From the day with the bid's own plan, the day with the trades of its eve and its first plan."""
+        for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
+            if (gate := self._gate(cleared, name)) < cleared.terms.starts[0]:
+                seen = handover.intraday.get(name, Foreseen(handover.expected, handover.eve_price_eur_per_mwh))
+                start = replace(seen, state=seen.state.of(cleared.fleet))
+                self.bids[name] = Trade(self.workspace, self.forecast, cleared, gate, start).bid(name)
+                cleared = self._with_results(cleared, cleared.terms.starts[0])
+        self.triggers = replace(self.triggers, first_position=digest(cleared.commitment))
+        if len(self.triggers.times.get(DAY_START, ())):
+            return cleared  # The first plan would be replaced before it steered anything.
+        terms = cleared.terms.since(0) if self.bids else cleared.terms
+        plan = cleared.choice.strategy.replan(replace(situation, terms=terms), cleared.plan, cleared.commitment)
+        return replace(cleared, plan=plan)
+
+    def __call__(self, cleared: Cleared, step: int, state: Callable[[], State]) -> Cleared:
+        now = cleared.terms.starts[step]
+        cleared = self._with_results(cleared, now)
+        if reason := self.triggers.due(cleared, step, now, state):
+            trade = Trade(self.workspace, self.forecast, cleared, now, Foreseen(state(), NO_EVE))
+            cleared = trade.plan(reason, self.triggers.basis(cleared, now))
+        for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
+            if name not in self.bids and cleared.step_at(gate := self._gate(cleared, name)) == step:
+                trade = Trade(self.workspace, self.forecast, cleared, gate, Foreseen(state(), NO_EVE))
+                self.bids[name] = trade.bid(name)
+        return cleared
+
+    def _gate(self, cleared: Cleared, auction: str) -> pd.Timestamp:
+        return calendar.gate_closure(cleared.day, self.workspace.settings.market, auction)
+
+    def _with_results(self, cleared: Cleared, now: pd.Timestamp) -> Cleared:
+        for name in [name for name in self.bids if name not in {each.auction for each in cleared.traded}]:
+            if calendar.results_at(self.workspace.settings, cleared.day, name) <= now:
+                known = view(self.workspace, cleared.terms, None)
+                cleared = cleared.after(cleared_bid(cleared.terms, name, self.bids[name], known))
+        return cleared
+
+
+def news_digest(workspace: Workspace, choice: Choice, fleet: Fleet, terms: Terms, triggers: Triggers) -> str:
+    """Of what the day's later plans and bids may see, beyond its forecast and its actuals."""
+    names, day = auctions(choice, fleet, terms), calendar.local_day(workspace.settings.site, terms.starts[0])
+    last = terms.starts[-1] if names else triggers.last_time(terms)
+    if last is None:
+        return ""
+    first, end = terms.starts[0], calendar.day_start(workspace.settings.site, day + timedelta(1)) + LOOK_AHEAD
+    spans = {"weather": first, "prices": first, "sessions": first - LOOK_AHEAD, "limits": None, "outages": None}
+    spans |= dict.fromkeys(("intraday", "regressors") if names else (), first)
+    tables = [stored_rows(workspace, kind, since, end) for kind, since in spans.items()]
+    seen = [rows[rows.available_at <= last].drop(columns=["source", "revision"]) for rows in tables]
+    learnt = price_view(workspace, day, None).fingerprint(["intraday", "regressors"]) if names else ""
+    return digest(*seen, learnt)

@@ -1,0 +1,70 @@
+"""A day's forecast, corrected by all that has become known since its gate closure."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flows.books.actuals import view
+from flows.books.settlement import Cleared
+from flows.books.terms import notices
+from forecasting.names import HEAT_PUMP, LOAD, PV
+from forecasting.scenarios.later import since, with_sessions
+from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.update import updated
+from optimization.strategies.after_auction import with_true_prices
+from optimization.strategies.interface import Outlook
+from storage.known import as_measured, known_at
+from storage.workspace import Workspace
+
+WEATHER_BEFORE = pd.Timedelta(days=15)
+LOOK_AHEAD = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What the day-ahead bid was made on."""
+
+    outlook: Outlook
+    as_of: pd.Timestamp
+
+
+@dataclass(frozen=True)
+class News:
+    """An outlook from a step of the day on, that sees nothing later than `now`."""
+
+    workspace: Workspace
+    earlier: Forecast
+    cleared: Cleared
+    step: int
+    now: pd.Timestamp
+    for_delivery: bool
+    """Then a reading counts once its interval has ended. For a bid it counts once it is available."""
+
+    def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
+        made, workspace, now = self.earlier.outlook.scenarios(kind, count, models), self.workspace, self.now
+        first, end = made.starts[0], made.starts[-1] + pd.Timedelta(hours=self.cleared.terms.step_hours)
+        known = known_at(workspace, now, min(first, now), end)
+        then = known_at(workspace, self.earlier.as_of, first - WEATHER_BEFORE, end)
+        made = replace(updated(made, self._readings(), known.newest_weather, then.weather), notices=notices(known))
+        if self.cleared.fleet.devices.visits.any():
+            made = with_sessions(made, known.sessions, now)
+        made, published = with_true_prices(made, self.cleared.commitment), known.prices.reindex(made.starts).to_numpy()
+        price = np.where(np.isnan(published), made.price_eur_per_mwh, published)
+        return since(replace(made, price_eur_per_mwh=price), self.step)
+
+    def _readings(self) -> dict[str, pd.DataFrame]:
+        """Where a heat pump has no reading of its own, it may be part of the load, which is then of no use."""
+        if not self.step:
+            return {}
+        devices, homes = self.cleared.fleet.devices, self.cleared.fleet.homes.ids
+        meters = view(
+            as_measured(self.workspace) if self.for_delivery else self.workspace, self.cleared.terms, self.now
+        )
+        names = (LOAD, PV, *sorted({*devices.draw} - {""}))
+        read = {name: getattr(meters, name).iloc[: self.step] for name in names}
+        if HEAT_PUMP in read:
+            heated = read[LOAD].columns.isin(homes[devices.home[devices.draw == HEAT_PUMP]])
+            read[LOAD] = read[LOAD].mask(read[HEAT_PUMP].isna() & heated)
+        return read

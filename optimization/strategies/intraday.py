@@ -1,0 +1,64 @@
+"""The bid for an intraday auction: the day-ahead problem once more, from the position that is already held."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from optimization.arrays import Floats
+from optimization.delivery.step import Commitment
+from optimization.market.curves import curve_bid
+from optimization.market.terms import Auction
+from optimization.problem import Market, Solution
+from optimization.solvers.choice import solve
+from optimization.strategies.formulation import formulate
+from optimization.strategies.interface import Situation
+from optimization.strategies.stochastic import curve_points
+
+NOTABLE_COST = 0.05
+"""A cost of trading below this share of the value of flexibility is not worth solving again for."""
+
+
+def bid(situation: Situation, held: Commitment, prices: Callable[[int], Floats]) -> pd.DataFrame:
+    """A curve for each step that the auction trades, of the change in the position.
+
+    `prices` gives a number of scenarios [scenario, step] for those steps, which are the day's last. Imbalance is taken
+    to cost more than both this auction's price and the day-ahead one, so a trade pays only if it is delivered.
+    """
+    terms, options, position = situation.terms, situation.options, held.position_kwh
+    assert isinstance(terms.trade, Auction)
+    scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
+    day_ahead, offered = scenarios.price_eur_per_mwh, prices(len(scenarios.probability))
+    first, day = len(position) - offered.shape[1], len(position)
+    offered = np.clip(offered, terms.trade.floor_eur_per_mwh, terms.trade.cap_eur_per_mwh)
+    scenarios = replace(scenarios, price_eur_per_mwh=np.hstack([day_ahead[:, :first], offered, day_ahead[:, day:]]))
+    problem = formulate(situation, scenarios, position_kwh=np.where(np.arange(day) < first, position, np.nan))
+    short, long = np.maximum(problem.market.short, day_ahead / 1000), np.minimum(problem.market.long, day_ahead / 1000)
+    problem = replace(problem, market=replace(problem.market, short=short, long=long))
+
+    solution, fee = solve(problem, options.solver, situation.stop), terms.trade.intraday_cost_eur_per_mwh / 1000
+    change = solution.schedule.bid_kwh[:, :day] - position
+    if fee * problem.market.probability @ np.abs(change).sum(1) > NOTABLE_COST * _value_eur(solution):
+        dearer = replace(problem, market=_with_fee(problem.market, position, change, fee))
+        solution = solve(dearer, options.solver, situation.stop)
+    curves = curve_bid(terms, situation.fleet, *curve_points(situation, problem, solution), held_kwh=position)
+    return curves[curves.start >= terms.starts[first]].reset_index(drop=True)
+
+
+def _value_eur(solution: Solution) -> float:
+    return abs(solution.idle_eur - solution.lower_bound_eur)
+
+
+def _with_fee(market: Market, position_kwh: Floats, change_kwh: Floats, fee_eur_per_kwh: float) -> Market:
+    """Each step may only buy, or only sell, as it mostly did with no fee. Then the fee is part of its price.
+
+    A step does not trade at all where imbalance is cheaper than that.
+    """
+    day, price, least, most = len(position_kwh), market.price.copy(), market.least_kwh.copy(), market.most_kwh.copy()
+    buys, is_open = market.probability @ change_kwh > 0, least[:day] < most[:day]
+    price[:, :day] += np.where(buys, fee_eur_per_kwh, -fee_eur_per_kwh) * is_open
+    pays = is_open & ((market.long <= price) & (price <= market.short)).all(0)[:day]
+    least[:day] = np.where(pays & ~buys, np.minimum(least[:day], position_kwh), position_kwh)
+    most[:day] = np.where(pays & buys, np.maximum(most[:day], position_kwh), position_kwh)
+    return replace(market, price=price, least_kwh=least, most_kwh=most)
