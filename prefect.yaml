@@ -35,6 +35,9 @@ deployments:
       - cron: "15 13,15,19 * * *"
         timezone: Europe/Brussels
 
+  # For a strategy with intraday_auctions or replan_at, add deployments of flows.orchestration.flows.trade and .replan.
+  # `flexbid serve` prints the times that suit the workspace.
+
   - <<: *common
     name: on-demand
     description: Replay the days from `first` to `last`, and compare the strategies.

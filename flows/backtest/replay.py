@@ -77,7 +77,7 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     position = cleared_position_kwh(terms, decision.bid, decision.tables.get(BLOCKS), price, rejected)
     held = Commitment(position, price), decision.plan, situation.start, workspace
     cleared = Cleared(day, choice, fleet, terms, *held, traded=(Traded.at(DAY_AHEAD, position, price),))
-    steering = Steering(workspace, Forecast(situation.outlook, run.cutoff(day)), triggers)
+    steering = Steering(Forecast(situation.outlook, run.cutoff(day)), triggers)
     cleared, start = steering.before_the_day(cleared, situation, handover), handover.end.of(fleet)
     outcome = close(ledger, cleared, start, actual, fingerprint, digest(handover), partial(_steer, ledger, steering))
     return replace(outcome, notes=decision.notes + outcome.notes)

@@ -13,10 +13,11 @@ from flows.books.news import LOOK_AHEAD, Forecast
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
 from flows.books.strategy import Choice
-from flows.books.trade import Trade, auctions, cleared_bid, price_view
-from flows.books.triggers import DAY_START, Triggers
+from flows.books.trade import Trade, auctions, price_view
+from flows.books.triggers import Triggers, position_digest
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
+from optimization.market.trades import cleared_intraday
 from optimization.strategies.interface import Situation
 from storage import calendar
 from storage.inputs.store import stored_rows
@@ -27,7 +28,6 @@ NO_EVE = np.zeros(0)
 
 @dataclass
 class Steering:
-    workspace: Workspace
     forecast: Forecast
     triggers: Triggers
     bids: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -35,39 +35,37 @@ class Steering:
 
     def before_the_day(self, cleared: Cleared, situation: Situation, handover: Handover) -> Cleared:
         """From the day with the bid's own plan, the day with the trades of its eve and its first plan."""
+        self.triggers = replace(self.triggers, first_position=position_digest(cleared.commitment))
         for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
             if (gate := self._gate(cleared, name)) < cleared.terms.starts[0]:
                 seen = handover.intraday.get(name, Foreseen(handover.expected, handover.eve_price_eur_per_mwh))
                 start = replace(seen, state=seen.state.of(cleared.fleet))
-                self.bids[name] = Trade(self.workspace, self.forecast, cleared, gate, start).bid(name)
+                self.bids[name] = Trade(self.forecast, cleared, gate, start).bid(name)
                 cleared = self._with_results(cleared, cleared.terms.starts[0])
-        self.triggers = replace(self.triggers, first_position=digest(cleared.commitment))
-        if len(self.triggers.times.get(DAY_START, ())):
+        if self.triggers.due(cleared, 0, cleared.terms.starts[0], lambda: situation.start):
             return cleared  # The first plan would be replaced before it steered anything.
-        terms = cleared.terms.since(0) if self.bids else cleared.terms
-        plan = cleared.choice.strategy.replan(replace(situation, terms=terms), cleared.plan, cleared.commitment)
-        return replace(cleared, plan=plan)
+        return replace(cleared, plan=cleared.choice.strategy.replan(situation, cleared.plan, cleared.commitment))
 
     def __call__(self, cleared: Cleared, step: int, state: Callable[[], State]) -> Cleared:
         now = cleared.terms.starts[step]
         cleared = self._with_results(cleared, now)
         if reason := self.triggers.due(cleared, step, now, state):
-            trade = Trade(self.workspace, self.forecast, cleared, now, Foreseen(state(), NO_EVE))
+            trade = Trade(self.forecast, cleared, now, Foreseen(state(), NO_EVE))
             cleared = trade.plan(reason, self.triggers.basis(cleared, now))
         for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
             if name not in self.bids and cleared.step_at(gate := self._gate(cleared, name)) == step:
-                trade = Trade(self.workspace, self.forecast, cleared, gate, Foreseen(state(), NO_EVE))
+                trade = Trade(self.forecast, cleared, gate, Foreseen(state(), NO_EVE))
                 self.bids[name] = trade.bid(name)
         return cleared
 
     def _gate(self, cleared: Cleared, auction: str) -> pd.Timestamp:
-        return calendar.gate_closure(cleared.day, self.workspace.settings.market, auction)
+        return calendar.gate_closure(cleared.day, cleared.workspace.settings.market, auction)
 
     def _with_results(self, cleared: Cleared, now: pd.Timestamp) -> Cleared:
         for name in [name for name in self.bids if name not in {each.auction for each in cleared.traded}]:
-            if calendar.results_at(self.workspace.settings, cleared.day, name) <= now:
-                known = view(self.workspace, cleared.terms, None)
-                cleared = cleared.after(cleared_bid(cleared.terms, name, self.bids[name], known))
+            if calendar.results_at(cleared.workspace.settings, cleared.day, name) <= now:
+                price = view(cleared.workspace, cleared.terms, None).intraday[name].to_numpy(float)
+                cleared = cleared.after(cleared_intraday(cleared.terms, name, self.bids[name], price))
         return cleared
 
 

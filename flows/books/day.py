@@ -58,4 +58,8 @@ def as_planned(workspace: Workspace, day: date, planned: Planned) -> Cleared | N
     if planned.commitment is None:
         return None
     choice, terms = choice_and_terms(workspace, day, planned)
-    return Cleared(day, choice, planned.fleet, terms, planned.commitment, planned.plan, planned.start, workspace)
+    held, later = (
+        (planned.commitment, planned.plan, planned.start),
+        Ledger(workspace.lake, "live", planned.strategy).stages(day),
+    )
+    return Cleared(day, choice, planned.fleet, terms, *held, workspace, later=later)

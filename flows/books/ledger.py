@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import count, takewhile
 
 import numpy as np
 import pandas as pd
 
 from flows.books.format_1 import upgraded
-from flows.books.serialization import pack, unpack
+from flows.books.serialization import digest, pack, unpack
 from flows.books.version import VERSION
 from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
@@ -92,6 +93,10 @@ class Planned:
     planned_at: str = ""
     outlook: str = ""
     """The fingerprint of the forecast behind the bid."""
+    strategy: str = ""
+    """Whose books it is in. `Ledger.planned` fills it in."""
+    first_position: str = ""
+    """A digest of the day-ahead result that `plan` was made for."""
 
 
 @dataclass(frozen=True)
@@ -135,11 +140,20 @@ class Ledger:
 
     def planned(self, day: date) -> Planned | None:
         arrays = self.lake.read_arrays(self._name("planned", day))
-        return None if arrays is None else unpack(Planned, upgraded(arrays))
+        return None if arrays is None else replace(unpack(Planned, upgraded(arrays)), strategy=self.strategy)
 
     def settled(self, day: date) -> Settled | None:
         arrays = self.lake.read_arrays(self._name("settled", day))
         return None if arrays is None else unpack(Settled, arrays)
+
+    def stages(self, day: date) -> tuple[Stage, ...]:
+        """A live day's later plans, in the order in which they were made."""
+        stored = (self.lake.read_arrays((*self._name("stages", day), number)) for number in count())
+        return tuple(unpack(Stage, arrays or {}) for arrays in takewhile(bool, stored))
+
+    def keep_stages(self, day: date, later: Sequence[Stage]) -> None:
+        """All but the last are stored already."""
+        self.lake.write_arrays((*self._name("stages", day), len(later) - 1), pack(later[-1]))
 
     def clock(self, day: date) -> Clock:
         return unpack(Clock, self.lake.read_arrays(self._name("clock", day)) or {})
@@ -215,7 +229,9 @@ class Ledger:
             pd.DataFrame({"start": terms.starts, **vars(each), "position_kwh": position})
             for each, position in zip(traded, held, strict=True)
         ]
-        self.write("positions", day, pd.concat(rows))
+        table, stored = pd.concat(rows, ignore_index=True), self.read("positions", day)
+        if not (len(stored) and digest(stored[table.columns]) == digest(table)):
+            self.write("positions", day, table)
 
     def write_settlement(
         self,

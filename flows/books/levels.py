@@ -9,13 +9,15 @@ import pandas as pd
 from flows.books.actuals import happened, recorded_energy, view, with_heat_pumps
 from flows.books.day import as_planned, workspace_of
 from flows.books.ledger import Ledger, Planned, driver
+from flows.books.settlement import Cleared
 from optimization.arrays import Floats, Names, take
 from optimization.conditions import sessions_of
 from optimization.delivery.simulator import deliver
 from optimization.fleet import Fleet, State, Traces
 from optimization.strategies.networked import with_planned_output
+from optimization.strategies.stages import Stage, in_force
 from storage import calendar
-from storage.known import Known, known_at, readings
+from storage.known import Known, as_measured, known_at, readings
 from storage.workspace import Workspace
 
 SECOND = pd.Timedelta(seconds=1)
@@ -83,11 +85,30 @@ def expected_start(
     then = workspace_of(workspace, books, eve)
     seen, step = _last_seen(then, books, eve, planned, cutoff)
     stores, cars = np.split(step, [len(planned.fleet.residents)])
-    expected = seen.projected(planned.fleet, stores, planned.start, planned.plan.level_kwh)
+    stages = (Stage(0, planned.start, planned.plan), *books.stages(eve))
+    at_cutoff = int(_step_of(calendar.day_starts(then.settings.site, eve), [cutoff])[0])
+    expected = stages[in_force(stages, at_cutoff)].projected(planned.fleet, seen, stores)
     expected = with_planned_output(expected, planned.fleet, planned.plan, then.settings.site.step_minutes / 60)
     cars_seen = calendar.day_starts(then.settings.site, eve)[cars.max(initial=0)]
     prices = known_at(workspace, cutoff, cars_seen, calendar.day_start(site, day)).prices.ffill().fillna(0)
     return _with_newcomers(expected, fleet, planned.fleet, recent), prices.to_numpy(float)
+
+
+def present_state(ledger: Ledger, cleared: Cleared, now: pd.Timestamp) -> State:
+    """The state when the present step began: the day so far on the readings as measured, and any fresh levels."""
+    workspace, fleet, terms, step = as_measured(cleared.workspace), cleared.fleet, cleared.terms, cleared.step_at(now)
+    known, is_shadow = view(workspace, terms, now), ledger.is_shadow(cleared.day)
+    read, _ = with_heat_pumps(workspace, readings(workspace, terms.starts, now, fleet.homes.ids), now)
+    course = (
+        cleared.commitment,
+        opening_state(workspace, now, ledger, cleared.day, fleet),
+        happened(fleet, terms, read, known),
+    )
+    state = deliver(
+        fleet, terms, *course, cleared.policy, step, None if is_shadow else recorded_energy(fleet, known)
+    ).midway
+    lately = known_at(workspace, now, terms.starts[step] - pd.Timedelta(hours=terms.step_hours / 2), now + SECOND)
+    return state if is_shadow else with_measured(state, fleet, lately)
 
 
 def _last_seen(
@@ -128,7 +149,7 @@ def _booked_end(ledger: Ledger, day: date | None, fleet: Fleet) -> State:
     if day and (planned := ledger.planned(day)):
         before = ledger.closed(day - timedelta(1))
         start = before.handover.end.of(planned.fleet) if before else planned.start
-        end = start.projected(planned.fleet, 0, planned.start, planned.plan.level_kwh)
+        end = (Stage(0, planned.start, planned.plan), *ledger.stages(day))[-1].projected(planned.fleet, start, 0)
         return replace(end, sessions=State.initial(fleet).sessions).of(fleet)
     return State.initial(fleet)
 

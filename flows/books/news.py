@@ -16,7 +16,6 @@ from forecasting.scenarios.update import updated
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.interface import Outlook
 from storage.known import as_measured, known_at
-from storage.workspace import Workspace
 
 WEATHER_BEFORE = pd.Timedelta(days=15)
 LOOK_AHEAD = pd.Timedelta(days=1)
@@ -34,7 +33,6 @@ class Forecast:
 class News:
     """An outlook from a step of the day on, that sees nothing later than `now`."""
 
-    workspace: Workspace
     earlier: Forecast
     cleared: Cleared
     step: int
@@ -43,7 +41,7 @@ class News:
     """Then a reading counts once its interval has ended. For a bid it counts once it is available."""
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
-        made, workspace, now = self.earlier.outlook.scenarios(kind, count, models), self.workspace, self.now
+        made, workspace, now = self.earlier.outlook.scenarios(kind, count, models), self.cleared.workspace, self.now
         first, end = made.starts[0], made.starts[-1] + pd.Timedelta(hours=self.cleared.terms.step_hours)
         known = known_at(workspace, now, min(first, now), end)
         then = known_at(workspace, self.earlier.as_of, first - WEATHER_BEFORE, end)
@@ -58,10 +56,8 @@ class News:
         """Where a heat pump has no reading of its own, it may be part of the load, which is then of no use."""
         if not self.step:
             return {}
-        devices, homes = self.cleared.fleet.devices, self.cleared.fleet.homes.ids
-        meters = view(
-            as_measured(self.workspace) if self.for_delivery else self.workspace, self.cleared.terms, self.now
-        )
+        workspace, devices, homes = self.cleared.workspace, self.cleared.fleet.devices, self.cleared.fleet.homes.ids
+        meters = view(as_measured(workspace) if self.for_delivery else workspace, self.cleared.terms, self.now)
         names = (LOAD, PV, *sorted({*devices.draw} - {""}))
         read = {name: getattr(meters, name).iloc[: self.step] for name in names}
         if HEAT_PUMP in read:

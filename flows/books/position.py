@@ -14,6 +14,8 @@ from optimization.market.trades import Traded, cleared_intraday
 from storage.calendar import DAY_AHEAD, INTRADAY_AUCTIONS
 from storage.known import Known
 
+REVISIONS = "intraday_bid_revisions"
+
 
 def traded_so_far(ledger: Ledger, day: date, terms: Terms, known: Known, prices: Floats) -> tuple[Traded, ...]:
     """The day-ahead auction, and each later one with a result in this view of the day. A shadow has no desk."""

@@ -18,9 +18,7 @@ from forecasting.price import INTRADAY_DAYS, PriceHistory, forecast_intraday
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet
-from optimization.market.curves import cleared_kwh
 from optimization.market.terms import Auction, Terms
-from optimization.market.trades import Traded
 from optimization.strategies import intraday
 from optimization.strategies.interface import Situation
 from optimization.strategies.stages import Stage
@@ -31,7 +29,6 @@ from storage.workspace import Workspace
 
 @dataclass(frozen=True)
 class Trade:
-    workspace: Workspace
     forecast: Forecast
     before: Cleared
     """The day, with the position and the plans so far."""
@@ -47,7 +44,7 @@ class Trade:
 
     def bid(self, auction: str) -> pd.DataFrame:
         """The auction's rows of `intraday_bids`."""
-        workspace, day, site = self.workspace, self.before.day, self.workspace.settings.site
+        workspace, day, site = self.before.workspace, self.before.day, self.before.workspace.settings.site
         known = price_view(workspace, day, self.gate)
         history = PriceHistory(known.prices, site.day_timezone, regressors=known.regressors, intraday=known.intraday)
 
@@ -70,7 +67,7 @@ class Trade:
 
     def _situation(self, *, for_delivery: bool) -> Situation:
         day, start, eve = self.before, self.start.state, self.start.eve_price_eur_per_mwh
-        news = News(self.workspace, self.forecast, day, self.step, self.gate, for_delivery)
+        news = News(self.forecast, day, self.step, self.gate, for_delivery)
         return Situation(day.fleet, day.terms.since(self.step), day.choice.options, news, start, eve, self.seconds)
 
 
@@ -90,10 +87,3 @@ def price_view(workspace: Workspace, day: date, as_of: pd.Timestamp | None) -> K
     """What the forecast of an intraday auction's prices learns from."""
     first, end = (calendar.day_start(workspace.settings.site, day + timedelta(days)) for days in (-INTRADAY_DAYS, 1))
     return known_at(workspace, as_of, first, end)
-
-
-def cleared_bid(terms: Terms, auction: str, bid: pd.DataFrame, known: Known) -> Traded:
-    """At the prices in a view of the day."""
-    terms, price = terms.since(0), known.intraday[auction].to_numpy(float)
-    assert isinstance(terms.trade, Auction)
-    return Traded.at(auction, cleared_kwh(terms, bid, price), price, terms.trade.intraday_cost_eur_per_mwh)

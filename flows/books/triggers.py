@@ -12,6 +12,7 @@ from flows.books.news import LOOK_AHEAD
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
 from flows.books.strategy import Choice
+from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Options
@@ -31,7 +32,11 @@ def reasons(options: Options, on_tariff: bool) -> tuple[str, ...]:
     """docs/intraday.md has the measurements behind the defaults."""
     if options.replan_on is not None:
         return tuple(options.replan_on)
-    return (DAY_START, "notice", *[PRICES] * on_tariff)
+    return ("notice", *[PRICES] * on_tariff)
+
+
+def position_digest(commitment: Commitment) -> str:
+    return digest(commitment.position_kwh + 0.0, commitment.price_eur_per_mwh)
 
 
 @dataclass(frozen=True)
@@ -40,10 +45,10 @@ class Triggers:
     """By reason, in order: when each piece of news became known. A plan is due if their count so far has changed."""
     level_share: float = np.inf
     first_position: str = ""
-    """A digest of the commitment that the day's first plan was made for."""
+    """A digest of the day-ahead result that the day's first plan was made for, if that is known."""
 
     @classmethod
-    def of(cls, workspace: Workspace, choice: Choice, fleet: Fleet, terms: Terms) -> Self:
+    def of(cls, workspace: Workspace, choice: Choice, fleet: Fleet, terms: Terms, first_position: str = "") -> Self:
         """With no times for a strategy that plans only once."""
         options, site, tariff = choice.options, workspace.settings.site, workspace.settings.tariff
         if not choice.strategy.plans_again(fleet, options):
@@ -70,19 +75,19 @@ class Triggers:
         }
         times = {name: pd.DatetimeIndex(news[name](), tz="UTC") for name in news if name in (*wanted, "time")}
         level_share = options.replan_level_share if LEVEL in wanted else np.inf
-        return cls({name: np.sort(instants(each)) for name, each in times.items()}, level_share)
+        return cls({name: np.sort(instants(each)) for name, each in times.items()}, level_share, first_position)
 
     def basis(self, cleared: Cleared, now: pd.Timestamp) -> dict[str, np.ndarray]:
         """What a plan that is made now rests on."""
         counts = {reason: np.array(each.searchsorted(instant(now), "right")) for reason, each in self.times.items()}
-        return counts | {POSITION: np.array(digest(cleared.commitment))}
+        return counts | {POSITION: np.array(position_digest(cleared.commitment))}
 
     def due(self, cleared: Cleared, step: int, now: pd.Timestamp, state: Callable[[], State]) -> str:
         """Why the day should be planned again from this step, or "". `state` gives that at the step's start."""
         if not self.times:
             return ""
         last = cleared.stages[-1]
-        then = {POSITION: self.first_position, **last.basis}
+        then = {POSITION: self.first_position or position_digest(cleared.commitment), **last.basis}
         found = [reason for reason, value in self.basis(cleared, now).items() if value != then.get(reason, 0)]
         if np.isfinite(self.level_share) and _distance(cleared, last, step, state()) > self.level_share:
             found.append(LEVEL)

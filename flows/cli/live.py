@@ -6,14 +6,25 @@ from functools import partial
 
 from flows.cli.arguments import Commands, add_no_prefect, add_now, add_range, add_strategy, day, parsed
 
+FLOW_PARAMETERS = ("workspace", "auction", "day", "strategy", "now")
+
 
 def register(commands: Commands) -> None:
     for name, summary in (
         ("run", "the daily flow: ingest, forecast, bid for tomorrow, and settle earlier days"),
-        ("plan", "after the auction: write the setpoints for the cleared position"),
+        ("plan", "after the auction: write the setpoints for the cleared position; for today, from now on"),
     ):
         parser = commands.add(name, partial(daily_flow, name), summary)
         parser.add_argument("--day", type=day, metavar="D", help="the delivery day (default: tomorrow)")
+        add_strategy(parser)
+        add_now(parser)
+        add_no_prefect(parser)
+
+    trade = commands.add("trade", partial(daily_flow, "trade"), "bid in an intraday auction, on what is known now")
+    trade.add_argument("auction", choices=("ida1", "ida2", "ida3"))
+    trade.add_argument("--day", type=day, metavar="D", help="the delivery day (default: the one whose gate is today)")
+    replan = commands.add("replan", partial(daily_flow, "replan"), "plan the rest of today again, if that is due")
+    for parser in (trade, replan):
         add_strategy(parser)
         add_now(parser)
         add_no_prefect(parser)
@@ -41,16 +52,16 @@ def register(commands: Commands) -> None:
 
 def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     from flows.cli.launch import launch
-    from flows.live import daily
+    from flows.live import daily, intraday
     from flows.live.day import open_day
     from flows.live.webhook import reporting_failure
     from flows.runtime.prefect.server import ServerError
     from flows.runtime.runner import Runner
 
-    call = {key: getattr(arguments, key) for key in ("workspace", "day", "strategy", "now")}
-    runner, flow = Runner(), getattr(daily, name)
+    call = {key: value for key, value in vars(arguments).items() if key in FLOW_PARAMETERS}
+    runner, flow = Runner(), getattr(intraday if name in ("trade", "replan") else daily, name)
     with reporting_failure(runner, arguments.workspace, name):
-        open_day(runner, **call)
+        (intraday.check_trade if name == "trade" else open_day)(runner, **{"day": None} | call)
     try:
         return int(launch(flow, arguments.no_prefect, **call) == "AwaitingPrices")
     except ServerError as error:

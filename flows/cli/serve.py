@@ -1,8 +1,10 @@
 """`flexbid serve`: the Prefect server, its UI and the daily schedule, until it is stopped."""
 
 import signal
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from flows.cli.launch import prefect_server, quiet_console
 from flows.runtime.prefect.server import HOST, ServerError
@@ -33,28 +35,40 @@ def _schedule(site: Workspace) -> None:
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
+    from flows.live.schedule import replan_crons, trade_crons
     from flows.orchestration import flows
 
     operations = site.settings.operations
-    deployments = []
+    name, given = (
+        "".join(letter if letter.isalnum() else "-" for letter in site.root.name),
+        {"workspace": str(site.root)},
+    )
+
+    def deployment(flow: Any, suffix: str, crons: Sequence[tuple[str, str]], **parameters: str) -> Any:
+        schedules = [Cron(cron, timezone=timezone) for cron, timezone in crons]
+        return flow.to_deployment(
+            name=name + suffix,
+            schedules=schedules or None,
+            parameters=given | parameters,
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+
+    trades, replans = trade_crons(site.settings), replan_crons(site.settings)
+    deployments = [deployment(flows.trade, f"-{auction}", [trades[auction]], auction=auction) for auction in trades]
+    deployments += [deployment(flows.replan, "", replans)] if replans else []
     for flow, cron in ((flows.run, operations.run_cron), (flows.plan, operations.plan_cron), (flows.backfill, None)):
         try:
-            schedule = Cron(cron, timezone=AUCTION_TIMEZONE) if cron else None
+            deployments.append(deployment(flow, "", [(cron, AUCTION_TIMEZONE)] if cron else []))
         except ValueError:
             raise InputError(
                 f'flexbid.toml, [operations] {flow.name}_cron: "{cron}" is not a cron schedule. '
                 'Give one such as "0 10 * * *" for 10:00 every day.'
             ) from None
-        deployment = flow.to_deployment(
-            name="".join(letter if letter.isalnum() else "-" for letter in site.root.name),
-            schedule=schedule,
-            parameters={"workspace": str(site.root)},
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        )
-        deployments.append(deployment)
     print(
         f'Bidding for {site.root} at "{operations.run_cron}" and planning at "{operations.plan_cron}", '
         "in Central European time.",
+        *(f'It bids in {auction} at "{cron}".' for auction, (cron, _) in trades.items()),
+        *(f'It plans again at "{cron}" in {timezone}.' for cron, timezone in replans),
         flush=True,
     )
-    serve_deployments(*deployments, print_starting_message=False, pause_on_shutdown=False)  # type: ignore[arg-type]
+    serve_deployments(*deployments, print_starting_message=False, pause_on_shutdown=False)

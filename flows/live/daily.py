@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 
@@ -13,24 +14,26 @@ from flows.live.bid import FELL_BACK, bid_day
 from flows.live.budget import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, budget_for
 from flows.live.day import LiveDay, live_flow
 from flows.live.plan import plan_day
+from flows.live.replan import plan_again
 from flows.live.revisions import unsent_revision, why_it_stands
-from flows.live.settle import SETTLED_ON, settle_open_days
+from flows.live.settle import DELIVERED_ON, SETTLED_ON, settle_open_days
 from flows.live.upgrade import days_without_terms, upgrade_books
 from flows.report import artifacts
 from flows.report.table import sentences
 from flows.runtime.graph import Task
 from flows.runtime.runner import Outcome, Runner
-from storage.calendar import gate_closure
+from storage.calendar import gate_closure, local_day, results_at
 
 FORECASTS = {"load": "load", "pv": "PV", "price": "price", "devices": "devices"}
 FORECAST_ON = ("meters", "weather", "prices", "sessions", "regressors", "forecasts")
 BID_ON = ("imbalance", "levels")
+PLANNED_ON = (*DELIVERED_ON, "prices", "weather", "intraday", "trades")
 
 
 def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("run", runner, workspace, day, strategy, now) as live:
         budget = budget_for(live.site.settings.operations, live.day, live.now, live.site.settings.market)
-        ingested = _ingest(live, budget)
+        ingested = ingest_tasks(live, budget)
 
         # Yesterday's settlement gives the levels that today began with, so it comes before the bid.
         after, until = ingested(SETTLED_ON), budget.at(SETTLED_BY)
@@ -42,6 +45,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
 
         for name, bid in bids.items():
             runner.publish(f"Publish the bid of {name}", artifacts.bid, live.view, live.day, name, after=[bid])
+        _use_published_prices(live, strategy, budget, list(bids.values()))
         _publish_settled(live, settled)
         checked = [*scenarios, settled]
         runner.publish("Publish the checks", artifacts.daily_checks, live.view, live.day, live.warnings, after=checked)
@@ -57,7 +61,8 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
 def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("plan", runner, workspace, day, strategy, now) as live:
         budget = Budget(60 * live.site.settings.operations.budget_minutes)
-        after = _ingest(live, budget, wait_for_prices=now is None)(("prices", "levels", "sessions"))
+        after = ingest_tasks(live, budget, wait_for_prices=now is None)(PLANNED_ON)
+        plan_today(live, strategy, budget, after, force=live.day == local_day(live.site.settings.site, live.now))
         for name in live.strategies if strategy else live.bidders:
             call = (live.view, live.day, name)
             made = runner.do(f"Plan {live.day} {name}", plan_day, *call, budget.left(1), after=after)
@@ -70,7 +75,37 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
     return live.outcome("plan", f"The setpoints for {live.day} are stored.")
 
 
-def _ingest(live: LiveDay, budget: Budget, wait_for_prices: bool = False) -> Callable[[Sequence[str]], list[Task]]:
+def _use_published_prices(live: LiveDay, strategy: str | None, budget: Budget, after: list[Task]) -> None:
+    """A site on a tariff has no gate to wait for."""
+    tariff, later = live.site.settings.tariff, Budget(budget.seconds)
+    if tariff and tariff.dynamic and live.now >= results_at(live.site.settings, live.day):
+        plan_today(live, strategy, later, after)
+        for name in live.strategies:
+            call = (plan_day, live.view, live.day, name, later.left(0.75))
+            live.wait(live.graph.add(f"Plan {live.day} {name}", *call, after=after, until=later.at(1)))
+
+
+def plan_today(live: LiveDay, strategy: str | None, budget: Budget, after: list[Task], force: bool = False) -> bool:
+    """Whether the day under way got a new plan. If making one fails, that is a warning, and the last plan stands."""
+    today = replace(live, day=local_day(live.site.settings.site, live.now))
+    tasks = {}
+    for name in today.strategies if strategy else today.bidders:
+        if len(today.ledger(name).read("decisions", today.day)):
+            call = (plan_again, live.view, name, force, budget.left(0.25))
+            tasks[name] = live.graph.add(
+                f"Plan the rest of {today.day} {name}", *call, after=after, until=budget.at(0.5)
+            )
+            live.wait(tasks[name])
+    for name, task in tasks.items():
+        if task.value:
+            live.runner.say(f"Planned the rest of {today.day} again for {name}. The reason: {task.value}.")
+            live.runner.publish(
+                f"Publish the new plan of {name}", artifacts.bid, live.view, today.day, name, True, after=[task]
+            )
+    return any(task.value for task in tasks.values())
+
+
+def ingest_tasks(live: LiveDay, budget: Budget, wait_for_prices: bool = False) -> Callable[[Sequence[str]], list[Task]]:
     """Returns a function that finds the tasks which took in some kinds of input."""
 
     def taking(kinds: Sequence[str]) -> list[Task]:

@@ -74,7 +74,9 @@ def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list
     task = runner.do(f"Bid {auction} {live.day} {strategy}", bid_in_auction, *call, seconds, after=after)
     outcome = task.value
     if not outcome.is_stored:
-        runner.warn(missed := sentences([f"{strategy} has no bid in {auction}, so its position stays.", *outcome.notes]))
+        runner.warn(
+            missed := sentences([f"{strategy} has no bid in {auction}, so its position stays.", *outcome.notes])
+        )
         return missed
     if outcome.kept:
         runner.say(sentences([*outcome.notes, f"The stored bid of {strategy} stands."]))
@@ -82,5 +84,5 @@ def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list
         command = f"flexbid export desk --auction {auction} --day {live.day} --strategy {shlex.quote(strategy)}"
         runner.say(f"Made the bid of {strategy} in {auction} for {live.day}. `{command}` prints it.")
         live.warn(*outcome.notes)
-    runner.publish(f"Publish the {auction} bid of {strategy}", artifacts.intraday, *call, after=[task])
+    runner.publish(f"Publish the {auction} bid of {strategy}", artifacts.bid, *call[:3], True, after=[task])
     return f"The bid of {strategy} in {auction} fell back on {outcome.fallback}." * bool(outcome.fallback)

@@ -1,5 +1,6 @@
 """The live plan after the auction."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
@@ -13,15 +14,17 @@ from flows.books.day import choice_and_terms, workspace_of
 from flows.books.forecast import load_outlook
 from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
+from flows.books.position import traded_so_far
 from flows.books.run import Run
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
+from flows.books.triggers import position_digest
 from forecasting.scenarios.types import Scenarios
+from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
-from optimization.market.blocks import BLOCKS, cleared_position_kwh
-from optimization.market.trades import Traded
+from optimization.market.terms import Terms
+from optimization.market.trades import Traded, bound_to_deliver
 from optimization.strategies.interface import Situation
-from storage.calendar import DAY_AHEAD
 from storage.errors import InputError, WorkspaceBusyError
 from storage.workspace import Workspace, open_workspace
 
@@ -58,20 +61,31 @@ def _cleared(
     over, passed = int(terms.starts.searchsorted(now)), min(now, pd.Timestamp.now("UTC"))
     if store and passed > terms.starts[0]:
         ledger.keep(day, replace(ledger.clock(day), reached=passed.isoformat()))
-    prices = auction_prices(terms, view(workspace, terms, run.now))
+    prices = auction_prices(terms, known := view(workspace, terms, run.now))
     if prices is None:
         return None
-    latest = Commitment(cleared_position_kwh(terms, ledger.read("bids", day), ledger.read(BLOCKS, day), prices), prices)
+    traded = traded_so_far(ledger, day, terms, known, prices)
+    latest = Commitment(sum((each.volume_kwh for each in traded[1:]), traded[0].volume_kwh), prices)
 
-    is_news = planned.prices_digest != digest(latest) and (run.now or now) >= pd.Timestamp(
-        planned.planned_at or 0, tz="UTC"
-    )
+    is_latest = (run.now or now) >= pd.Timestamp(planned.planned_at or 0, tz="UTC")
+    is_news = is_latest and planned.prices_digest != digest(latest)
+    if store and is_latest:
+        ledger.write_trades(day, terms, traded)
     replans = is_news and not (planned.prices_digest and over)
+    if is_news:
+        terms = _bound_from(over, terms, prices, traded[1:])
+        premiums = terms.planning_short_eur_per_mwh, terms.planning_long_eur_per_mwh
+        planned = replace(planned, short_premium_eur_per_mwh=premiums[0], long_discount_eur_per_mwh=premiums[1])
     if replans:
         start, eve = expected_start(workspace, ledger, day, fleet, run.cutoff(day), ledger.is_shadow(day))
-        situation = Situation(fleet, terms, choice.options, _Deferred(run, day, planned.outlook), start, eve, seconds)
-        plan = choice.strategy.replan(situation, planned.plan, latest)
+        # Trades may differ within a day-ahead product.
+        by_step = terms.since(0) if len(traded) > 1 or traded[0].confirmed else terms
+        outlook = StoredOutlook(run, day, planned.outlook)
+        plan = choice.strategy.replan(
+            Situation(fleet, by_step, choice.options, outlook, start, eve, seconds), planned.plan, latest
+        )
         planned = replace(planned, start=planned.start if plan is planned.plan else start, plan=plan, commitment=latest)
+        planned = replace(planned, first_position=position_digest(Commitment(traded[0].volume_kwh, prices)))
     if is_news or planned.commitment is None:
         commitment = _from_step(planned.commitment or latest, latest, over)
         planned_at = min(run.now or now, passed).tz_convert("UTC").isoformat()
@@ -83,7 +97,13 @@ def _cleared(
                     draft.write_setpoints(day, fleet, terms, planned.plan, over)
     assert planned.commitment is not None
     held = planned.commitment, planned.plan, planned.start
-    return Cleared(day, choice, fleet, terms, *held, workspace, (Traded.at(DAY_AHEAD, latest.position_kwh, prices),))
+    return Cleared(day, choice, fleet, terms, *held, workspace, traded, ledger.stages(day))
+
+
+def _bound_from(step: int, terms: Terms, prices: Floats, intraday: Sequence[Traded]) -> Terms:
+    """Steps that have begun keep the premiums that they were steered by."""
+    later = np.arange(len(prices)) >= step
+    return bound_to_deliver(terms, prices, [replace(each, volume_kwh=each.volume_kwh * later) for each in intraday])
 
 
 def _from_step(before: Commitment, after: Commitment, step: int) -> Commitment:
@@ -95,7 +115,7 @@ def _from_step(before: Commitment, after: Commitment, step: int) -> Commitment:
 
 
 @dataclass(frozen=True)
-class _Deferred:
+class StoredOutlook:
     """An outlook that is read only if it is used. A bid from history alone has none."""
 
     run: Run

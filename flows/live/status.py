@@ -7,13 +7,19 @@ from pathlib import Path
 
 import pandas as pd
 
+from flows.books.day import workspace_of
 from flows.books.ledger import Ledger
 from flows.books.parameters import clock, strategy_names
+from flows.books.position import REVISIONS, intraday_bids
 from flows.live.revisions import unsent_revision
+from flows.live.schedule import trading_auctions
 from flows.report.table import count
-from storage.calendar import day_start, gate_closure, local_day
+from storage.calendar import day_start, gate_closure, local_day, results_at
 from storage.inputs.store import newest
+from storage.known import known_at
 from storage.workspace import Workspace, open_workspace
+
+RESULTS_GRACE = pd.Timedelta(hours=1)
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ def check_status(workspace: Path, strategy: str | None, now: datetime | None) ->
     strategies = strategy_names(site, strategy)
     return [
         *(_bid(site, name, today, moment) for name in strategies),
+        *(check for name in strategies for check in _intraday(site, name, today, moment)),
         *_inputs(site, today, moment),
         *(_settlement(site, name, today) for name in strategies),
     ]
@@ -51,6 +58,32 @@ def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Chec
     if now < closure:
         return Check(subject, False, f"missing. Run `flexbid run` before the gate closes at {_local(site, closure)}.")
     return Check(subject, False, f"missing, and the gate closed at {_local(site, closure)}")
+
+
+def _intraday(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Iterator[Check]:
+    """Each auction is looked at from shortly before its gate until the next one's turn, on days that have a bid."""
+    settings, ledger = site.settings, Ledger(site.lake, "live", strategy)
+    days = [day for day in (today, today + timedelta(1)) if trading_auctions(settings, strategy)]
+    gates = [
+        (gate_closure(day, settings.market, name), day, name)
+        for day in days
+        if (planned := ledger.planned(day))
+        for name in trading_auctions(workspace_of(site, ledger, day).settings, planned.delivers_as)
+    ]
+    half_lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes / 2)
+    for gate, day, name in sorted(each for each in gates if each[0] - half_lead <= now)[-1:]:
+        subject, revisions = f"{name} bid of {strategy} for {day}", ledger.read(REVISIONS, day)
+        known = known_at(site, now, day_start(settings.site, day), day_start(settings.site, day + timedelta(1)))
+        if name not in intraday_bids(ledger, day):
+            remedy = f"Run `flexbid trade {name}` before" if now <= gate else "The position stays as it was at"
+            yield Check(subject, False, f"missing. {remedy} {_local(site, gate)}.")
+        elif fallback := revisions.fallback[revisions.auction == name].iloc[-1]:
+            yield Check(subject, False, f"stored, but it fell back on {fallback}")
+        elif known.intraday[name].notna().any() or (known.trades.auction == name).any():
+            yield Check(subject, True, "cleared")
+        else:
+            is_late = now > results_at(settings, day, name) + RESULTS_GRACE
+            yield Check(subject, not is_late, "stored" + ", but neither its prices nor its trades are in" * is_late)
 
 
 def _inputs(site: Workspace, today: date, now: pd.Timestamp) -> Iterator[Check]:

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from flows.books.ledger import INTRADAY_BIDS, Ledger
-from flows.books.position import intraday_bids
+from flows.books.position import REVISIONS, intraday_bids
 from flows.books.run import Run
 from flows.books.settlement import Cleared
 from flows.books.trade import auctions
 from flows.live.bid import OVERRUN
-from flows.live.plan import cleared_day, trade_at
+from flows.live.plan import cleared_day
+from flows.live.replan import trade_at
 from flows.runtime.deadline import within
 from flows.runtime.faults import describe
 from storage.calendar import INTRADAY_AUCTIONS, gate_closure
 from storage.workspace import open_workspace
 
-REVISIONS = "intraday_bid_revisions"
 MEDIAN = {"scenarios": "median", "models": None, "curve_steps": 0, "risk_weight": 0.0, "solver": "fast"}
 """The options of the fallback, which is `deterministic` from the same position."""
 
@@ -40,7 +40,10 @@ def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: fl
     with workspace.lock("live"):
         if ledger.read("decisions", day).empty:
             return TradeOutcome(False, (f"There is no day-ahead bid for {day}.",))
-        cleared, stored = cleared_day(workspace, run, day, strategy, seconds and seconds / 3), intraday_bids(ledger, day)
+        cleared, stored = (
+            cleared_day(workspace, run, day, strategy, seconds and seconds / 3),
+            intraday_bids(ledger, day),
+        )
         if cleared is None:
             return TradeOutcome(auction in stored, (f"The day-ahead prices for {day} are not in.",), kept=True)
         if reason := _why_closed(run, ledger, cleared, auction, now):

@@ -10,7 +10,7 @@ from prefect.states import Completed
 
 from flows.backtest import backfill as past_days
 from flows.backtest import demo as synthetic_days
-from flows.live import daily
+from flows.live import daily, intraday
 from flows.live.day import open_day
 from flows.runtime.prefect.runner import PrefectRunner
 from flows.runtime.runner import Outcome
@@ -49,6 +49,34 @@ def plan(workspace: Path, day: date | None = None, strategy: str | None = None, 
         now: Sets the clock, for a rehearsal.
     """
     return _state(daily.plan(PrefectRunner(), workspace, day, strategy, now))
+
+
+@flow(name="trade", flow_run_name="bid in {auction}")
+def trade(
+    workspace: Path, auction: str, day: date | None = None, strategy: str | None = None, now: datetime | None = None
+) -> Any:
+    """Plan on what is known now, and bid the change of the position in an intraday auction.
+
+    Args:
+        workspace: The workspace's absolute path.
+        auction: ida1, ida2 or ida3.
+        day: The delivery day. By default the one whose gate is on the day of the run's scheduled start.
+        strategy: By default those that bid for the day.
+        now: Sets the clock, for a rehearsal.
+    """
+    return _state(intraday.trade(PrefectRunner(), workspace, auction, day, strategy, now))
+
+
+@flow(name="replan", flow_run_name="plan the rest of the day")
+def replan(workspace: Path, strategy: str | None = None, now: datetime | None = None) -> Any:
+    """Plan today again from the present step, if that is due.
+
+    Args:
+        workspace: The workspace's absolute path.
+        strategy: By default those that bid for today.
+        now: Sets the clock, for a rehearsal.
+    """
+    return _state(intraday.replan(PrefectRunner(), workspace, strategy, now))
 
 
 @flow(name="backfill", flow_run_name="backfill {first} to {last}")

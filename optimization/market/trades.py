@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from optimization.arrays import Floats
+from optimization.market.curves import cleared_kwh
 from optimization.market.premiums import LEAST_EUR_PER_MWH
-from optimization.market.terms import Terms
+from optimization.market.terms import Auction, Terms
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,13 @@ class Traded:
         volume = np.where(np.isnan(price_eur_per_mwh), 0.0, volume_kwh)
         cost = (volume * np.nan_to_num(price_eur_per_mwh) + np.abs(volume) * fee_eur_per_mwh) / 1000
         return cls(auction, volume, price_eur_per_mwh, cost)
+
+
+def cleared_intraday(terms: Terms, auction: str, bid: pd.DataFrame, price_eur_per_mwh: Floats) -> Traded:
+    """An intraday bid at the mean price of each step's products."""
+    assert isinstance(terms.trade, Auction)
+    volume = cleared_kwh(terms.since(0), bid, price_eur_per_mwh)
+    return Traded.at(auction, volume, price_eur_per_mwh, terms.trade.intraday_cost_eur_per_mwh)
 
 
 def bound_to_deliver(terms: Terms, day_ahead_eur_per_mwh: Floats, intraday: Sequence[Traded]) -> Terms:

@@ -16,6 +16,7 @@ class Operations(Section):
     margin_minutes: float = Field(15, ge=0, le=720, description="how long before gate closure the bid must be ready")
     run_cron: str = Field("0 10 * * *", description="when `flexbid serve` bids, in Central European time")
     plan_cron: str = Field("15 13,15,19 * * *", description="when it plans on the auction's prices")
+    intraday_lead_minutes: int = Field(30, ge=2, le=90, description="how long before an intraday gate it bids")
     webhook_url: SecretStr | None = Field(None, description="where to post fallbacks, warnings and failures")
     chart_days: int = Field(14, ge=0, description="how many of a backfill's last days get a chart in their artifact")
 

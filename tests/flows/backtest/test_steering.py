@@ -35,14 +35,20 @@ GATES = {"ida1": at(EVE, "15:00"), "ida2": at(EVE, "22:00"), "ida3": at(DAY, "10
 
 
 def scale(root, kind, later, **factors):
-    edit(root, kind, lambda rows: rows.assign(**{n: rows[n].where(~later(rows), rows[n] * f) for n, f in factors.items()}))
+    edit(
+        root,
+        kind,
+        lambda rows: rows.assign(**{n: rows[n].where(~later(rows), rows[n] * f) for n, f in factors.items()}),
+    )
 
 
 def spoil_after(root, time):
     """Changes every reading, session, forecast and day-ahead price that came after that time."""
     scale(root, "meters", lambda rows: rows.start >= time, load_kwh=2.5, pv_kwh=0.3, hot_water_kwh=0.5)
     scale(root, "sessions", lambda rows: rows.plug_in > time, arrival_kwh=0.6)
-    scale(root, "prices", lambda rows: (rows.start >= at(NEXT, "00:00")) & (time < at(DAY, "13:00")), price_eur_per_mwh=-2)
+    scale(
+        root, "prices", lambda rows: (rows.start >= at(NEXT, "00:00")) & (time < at(DAY, "13:00")), price_eur_per_mwh=-2
+    )
     weather = pd.read_parquet(root / "inbox/weather").drop_duplicates("start")
     weather = weather[weather.start >= at(DAY, "00:00")]
     drop(root, "weather", "z-later", weather.assign(ghi_w_per_m2=5.0, available_at=time + pd.Timedelta("1min")))
@@ -57,7 +63,7 @@ def test_tomorrows_prices_steer_this_evening(tmp_path):
     backfill(car_on_a_dynamic_tariff(tmp_path), days=2)
     charged = table(tmp_path, "deliveries").groupby("delivery_day").energy_kwh.sum()
     assert charged.tolist() == pytest.approx([22, 0], abs=1e-6)
-    assert plans(tmp_path) == {0: "day_start", 13: "prices"}
+    assert plans(tmp_path) == {13: "prices"}
 
 
 def test_a_day_is_replayed_again_once_the_next_days_prices_are_in_and_not_before(tmp_path):
@@ -96,7 +102,7 @@ def test_a_battery_that_fails_is_planned_round_until_it_is_mended(tmp_path):
     fault = {"device_id": [battery], "start": at(DAY, "08:00"), "end": at(DAY, "17:00"), "state": "out_of_service"}
     drop(tmp_path, "outages", "fault", pd.DataFrame(fault))
     backfill(tmp_path)
-    assert plans(tmp_path) == {0: "day_start", 8: "notice", 17: "notice"}
+    assert plans(tmp_path) == {8: "notice", 17: "notice"}
     energy = table(tmp_path, "setpoints", device_id=battery).energy_kwh.abs()
     assert energy[8:17].sum() == pytest.approx(0, abs=1e-6) and energy[17:].sum() > 0.5
 
@@ -106,7 +112,7 @@ def test_a_battery_that_fails_is_planned_round_until_it_is_mended(tmp_path):
 def test_the_other_methods_plan_again_and_trade_too(tmp_path, base):
     configure(with_intraday(make(tmp_path, history=16)), f'base = "{base}"\nreplan_at = ["16:00"]\n')
     assert np.isfinite(backfill(tmp_path, strategy="trader")[0].total_eur)
-    assert plans(tmp_path) == {0: "day_start", 11: "position", 16: "time"}
+    assert plans(tmp_path) == {0: "position", 11: "position", 16: "time"}
 
 
 @pytest.fixture(scope="module")
