@@ -10,9 +10,8 @@ from storage.ingest.points import PointMap
 from storage.ingest.price_unit import check_price_unit
 from storage.ingest.sessions import with_levels
 from storage.ingest.shaping import finish, shape
-from storage.ingest.summing import summed
+from storage.ingest.summing import PointReadings, summed
 from storage.inputs.kinds import Kind
-from storage.lake.staging import Draft
 from storage.readers import Reading, ReadOptions
 from storage.workspace import Workspace
 
@@ -39,7 +38,7 @@ def check_table(
 
 
 def check_reading(
-    points: PointMap, draft: Draft, kind: Kind, reading: Reading, source: str, options: ReadOptions
+    points: PointMap, stored: PointReadings, kind: Kind, reading: Reading, source: str, options: ReadOptions
 ) -> Checked:
     """A file is also doubted where its options leave room for that."""
     workspace, table = points.workspace, reading.table
@@ -53,7 +52,7 @@ def check_reading(
         if not options.columns and not ("direction" in table and (table.direction == "pv").any()):
             check_meter_columns(source, table, workspace.portfolio, reading.origins)
         if "key" in table:
-            table, kept, waiting = summed(source, table, points.entries, draft)
+            table, kept, waiting = summed(source, table, points.entries, stored)
             notes += waiting
     checked = check_table(workspace, kind, table, source, kind.name == "prices" and not options.unit)
     notes = [*reading.description, *notes]

@@ -28,7 +28,9 @@ def check_direction(source: str, table: pd.DataFrame, origins: dict[str, Origin]
         mapped = table.direction[owners.codes.isin(sunny)].ne("").all() if "direction" in table else False
         whose = listed(owners.categories[sunny])
         doubt = f"{quote(origin.heading)} of {whose} is nothing at night and high at noon, as production is"
-        if mapped or origin.basis == "name" or (origin.basis == "words" and len(owners.categories) > 1):
+        # A battery can charge at noon and cover the night. Then the other direction is at rest at night too.
+        explained = partner in table and not (table[partner][_in_hours(table, timezone, _NIGHT_HOURS)] > 0).mean() > 0.5
+        if mapped or origin.basis == "name" or (origin.basis == "words" and (explained or len(owners.categories) > 1)):
             warnings.append(f"Warning: {doubt}, but is taken as {name}")
         elif len(owners.categories) > 1:
             raise InputError(f"{source}: {doubt}. Give each metering point its direction in {FILE}.")
@@ -42,13 +44,16 @@ def check_direction(source: str, table: pd.DataFrame, origins: dict[str, Origin]
     return warnings
 
 
+def _in_hours(table: pd.DataFrame, timezone: str, hours: tuple[int, ...]) -> np.ndarray:
+    codes, starts = pd.factorize(table.start)
+    return np.asarray(starts.tz_convert(timezone).hour.isin(hours)[codes])
+
+
 def _follows_the_sun(table: pd.DataFrame, name: str, owners: np.ndarray, timezone: str) -> np.ndarray:
     """The owners whose noons are steadily above zero, and whose nights are next to nothing."""
-    codes, starts = pd.factorize(table.start)
-    hour = starts.tz_convert(timezone).hour
     energy, hours = table[name].to_numpy(), (instants(table.end) - instants(table.start)) / HOUR
     usable = ~np.isnan(energy) & (hours <= 1)
-    night, noon = (hour.isin(part)[codes] & usable for part in (_NIGHT_HOURS, _NOON_HOURS))
+    night, noon = (_in_hours(table, timezone, part) & usable for part in (_NIGHT_HOURS, _NOON_HOURS))
 
     def total(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.bincount(owners[rows], values[rows], owners.max() + 1)

@@ -18,7 +18,7 @@ from storage.ingest.points import PointMap
 from storage.ingest.report import IngestReport, Taken
 from storage.ingest.revising import Reviser
 from storage.ingest.saving import append_rule, rule_text
-from storage.ingest.summing import keep_readings
+from storage.ingest.summing import PointReadings
 from storage.inputs.kinds import KINDS, Kind, kind_named
 from storage.inputs.store import Store
 from storage.lake.staging import Draft, drafting
@@ -124,6 +124,7 @@ class _Intake:
     workspace: Workspace
     draft: Draft
     points: PointMap
+    point_readings: PointReadings
     report: IngestReport
     ledgers: dict[str, Ledger] = field(default_factory=dict)
     revisers: dict[str, Reviser] = field(default_factory=dict)
@@ -170,7 +171,7 @@ class _Intake:
         ledger = self.ledger(kind)
         reviser = self.revisers.setdefault(kind.name, Reviser(Store(self.workspace, kind), self.draft))
         added, revised = reviser.add(checked.rows, source, ledger.revision + 1, told_at_ns // 1000)
-        keep_readings(self.draft, checked.point_readings)
+        self.point_readings.keep(checked.point_readings)
         if added:
             ledger.revision += 1
             self.changed_kinds.add(kind.name)
@@ -188,7 +189,7 @@ class _Intake:
     ) -> tuple[Checked, bool]:
         """The rows to store, and whether they came by metering points."""
         reading = read_file(path, kind.name, options, self.workspace.settings.site.step_minutes, self.points, frame)
-        checked = check_reading(self.points, self.draft, kind, reading, source, options)
+        checked = check_reading(self.points, self.point_readings, kind, reading, source, options)
         return checked, "metering_point" in reading.table
 
 
@@ -199,7 +200,7 @@ class _DryRun(Exception):
 @contextmanager
 def _intake(workspace: Workspace, dry_run: bool = False) -> Iterator[_Intake]:
     with workspace.lock("ingest"), suppress(_DryRun), drafting(workspace.lake.root) as draft:
-        intake = _Intake(workspace, draft, PointMap(workspace), IngestReport(dry_run=dry_run))
+        intake = _Intake(workspace, draft, PointMap(workspace), PointReadings(draft), IngestReport(dry_run=dry_run))
         try:
             yield intake
         except InputError as error:
@@ -207,6 +208,7 @@ def _intake(workspace: Workspace, dry_run: bool = False) -> Iterator[_Intake]:
             raise InputError(text if "Nothing was" in text else f"{text} Nothing was imported.") from None
         if dry_run:
             raise _DryRun
+        intake.point_readings.flush()
         for kind in intake.changed_kinds:
             intake.revisers[kind].flush()
             intake.ledgers[kind].save(draft)

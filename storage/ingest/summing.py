@@ -4,6 +4,8 @@ They often come in separate files, and one must not revise the other. So their o
 file for each UTC day beside the meters' rows, and a home's sum is made again whenever one of them arrives.
 """
 
+from dataclasses import dataclass, field
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -19,12 +21,39 @@ from storage.readers.sheet import listed
 
 _POINT = ["key", "start", "end"]
 _HOME = ["home_id", "start", "end"]
+_HELD_ROWS = 2_000_000
+
+
+@dataclass
+class PointReadings:
+    """The points' own readings by file name. Changed days are held until `flush`, as later files change them too."""
+
+    draft: Draft
+    _changed: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def day(self, name: str) -> pd.DataFrame | None:
+        if name in self._changed:
+            return self._changed[name]
+        path = self.draft.current("meters", name)
+        return read_partition(path).to_pandas() if path else None
+
+    def keep(self, days: dict[str, pd.DataFrame]) -> None:
+        self._changed |= days
+        if sum(map(len, self._changed.values())) > _HELD_ROWS:
+            self.flush()
+
+    def flush(self) -> None:
+        while self._changed:
+            name, rows = self._changed.popitem()
+            with self.draft.writing("meters", name) as file:
+                pq.write_table(pa.Table.from_pandas(rows, preserve_index=False), file, compression="zstd")
 
 
 def summed(
-    source: str, table: pd.DataFrame, entries: pd.DataFrame, draft: Draft
+    source: str, table: pd.DataFrame, entries: pd.DataFrame, stored: PointReadings
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], list[str]]:
     """A row for each home and interval, the points' own readings to keep by file name, and a warning."""
+    entries = entries[entries.home_id.isin(table.home_id.unique())]
     pairs = entries.merge(entries, on="home_id")
     at_once = (pairs.key_x != pairs.key_y) & (pairs.first_x < pairs.end_y) & (pairs.first_y < pairs.end_x)
     shared = table.home_id.isin(pairs.home_id[at_once]) & table.key.isin(entries.key)
@@ -44,11 +73,13 @@ def summed(
     sums, kept, lacking = [table[~shared]], {}, set[str]()
     for day, rows in fresh.groupby(instants(fresh.start) // DAY):
         name = f"_points-{np.datetime64(int(day), 'D')}.parquet"
-        path = draft.current("meters", name)
         rows = rows.sort_values("available_at") if "available_at" in rows else rows
-        known = pd.concat([*([read_partition(path).to_pandas()] if path else []), rows.astype({"key": "str"})])
-        kept[name] = known.drop(columns=["home_id", "line"]).groupby(_POINT, as_index=False).last()
-        sums.append(_sums(rows.drop_duplicates(_HOME)[[*_HOME, "line"]], kept[name], entries, lacking))
+        new = rows.astype({"key": "str"}).drop(columns=["home_id", "line"])
+        old = new[:0] if (known := stored.day(name)) is None else known
+        is_ours = old.key.isin(entries.key)
+        ours = pd.concat([old[is_ours], new]).groupby(_POINT, as_index=False).last()
+        kept[name] = pd.concat([old[~is_ours], ours], ignore_index=True)
+        sums.append(_sums(rows.drop_duplicates(_HOME)[[*_HOME, "line"]], ours, entries, lacking))
     notes = []
     if lacking:
         points = listed(entries.metering_point[entries.key.isin(lacking)].unique())
@@ -57,12 +88,6 @@ def summed(
             f"they do. Give a point that is gone its last_day in {FILE}"
         )
     return pd.concat(sums, ignore_index=True).drop(columns="key"), kept, notes
-
-
-def keep_readings(draft: Draft, kept: dict[str, pd.DataFrame]) -> None:
-    for name, rows in kept.items():
-        with draft.writing("meters", name) as file:
-            pq.write_table(pa.Table.from_pandas(rows, preserve_index=False), file, compression="zstd")
 
 
 def _sums(steps: pd.DataFrame, readings: pd.DataFrame, entries: pd.DataFrame, lacking: set[str]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from storage.errors import InputError
 from storage.readers import vocabulary as words
-from storage.readers.sheet import Cells, Floats, Sheet, counted, quote
+from storage.readers.sheet import Cells, Floats, Mask, Sheet, counted, quote
 from storage.readers.units import is_unit
 from storage.readers.vocabulary import says, snake_case
 
@@ -71,6 +71,17 @@ def peek_numbers(sheet: Sheet, heading: str) -> Floats:
         return read_numbers(replace(sheet, notes=[], accounted=set(), field_counts=None), heading).values
     except InputError:
         return np.full(len(sheet), np.nan)
+
+
+def nonzero_rows(sheet: Sheet, heading: str) -> Mask:
+    """Where a column holds more than zeros and gaps. One that cannot be read must not pass for empty."""
+    values = peek_numbers(sheet, heading)
+    is_faulty = np.isnan(values).all() and any(text.lower() not in NO_VALUE for text in sheet.sample(heading))
+    return (np.nan_to_num(values) != 0) | is_faulty
+
+
+def has_fractions(sheet: Sheet, heading: str) -> bool:
+    return any(re.search(r"[.,]\d*[1-9]", text) for text in sheet.sample(heading))
 
 
 def number_like(sheet: Sheet, heading: str, text: str) -> float:

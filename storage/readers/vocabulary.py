@@ -65,7 +65,7 @@ SUMMARY = re.compile(
     r"|average|mean|mittelwert|min|max|minimum|maximum)(?:_[a-z_]*)?$"
 )
 SUM = re.compile(r"(?:grand_)?(?:totals?|totaal|totale|totalt|sum|summe|summa|suma|somme|gesamt|razem)$")
-STATUS = words("flag estado etat metodo laatu qn mm qov", "status qualit kwaliteit kvalit validat estima obtain")
+STATUS = words("flag estado etat metodo laatu qn", "status qualit kwaliteit kvalit validat estima obtain")
 ESTIMATED = words(
     "l2 l3 e s",
     "estimat estimad estime stimat substit ersatz geschat geschaet arvio beregn berakn anslaet interpol berechn "

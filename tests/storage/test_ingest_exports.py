@@ -32,6 +32,20 @@ def test_import_that_follows_the_sun_is_questioned_and_the_advice_settles_it(wor
     assert (stored.export_kwh.sum(), stored.import_kwh.count()) == (18, 0)
 
 
+def test_swapped_directions_are_refused_but_a_battery_that_charges_at_noon_is_not(workspace):
+    def call(exported):
+        return ingest(
+            workspace,
+            "meters",
+            rows("2024-06-02 22:00", **{"Delivered kWh": SUN, "Received kWh": exported}),
+            home="roof",
+        )
+
+    with pytest.raises(InputError, match='export_kwh="Delivered kWh" with --column import_kwh="Received kWh"'):
+        call([0.0 if kwh else 0.3 for kwh in SUN])
+    assert call([2.0 * (hour == 19) for hour in range(24)]).new_rows == 24
+
+
 def test_a_column_under_flexbids_own_name_that_follows_the_sun_gets_a_warning(workspace):
     (warning,) = ingest(workspace, "meters", rows("2024-06-02 22:00", import_kwh=SUN), home="flat").warnings
     assert "nothing at night" in warning

@@ -147,7 +147,7 @@ def _added_up(energy: Energy, registers: list[Register], counted: bool) -> Float
     parts = [each for each in registers if each is not whole]
     if whole and not parts:
         return whole.values
-    added = _sum([part.values for part in parts], counted)
+    added = _sum(energy, [part.values for part in parts], counted)
     if whole is None:
         return added
     both = ~np.isnan(whole.values + added)
@@ -161,14 +161,23 @@ def _added_up(energy: Energy, registers: list[Register], counted: bool) -> Float
     return np.where(np.isnan(whole.values), added, whole.values)
 
 
-def _sum(columns: list[Floats], counted: bool) -> Floats:
-    """A tariff that is not in force is empty. A counter that is empty between its first and last reading is unknown."""
+def _sum(energy: Energy, columns: list[Floats], counted: bool) -> Floats:
+    """An empty cell is a tariff that is not in force, or not there yet. In a part always filled, it is a gap."""
     if len(columns) == 1:
         return columns[0]
-    given = ~np.isnan(columns)
-    unknown = ~given.any(axis=0)
-    if counted:
-        begun, goes_on = np.logical_or.accumulate(given, axis=1), np.logical_or.accumulate(given[:, ::-1], axis=1)
-        near = [np.roll(span, shift, axis=1) | span for span, shift in ((begun, -1), (goes_on[:, ::-1], 1))]
-        unknown |= (~given & near[0] & near[1]).any(axis=0)
-    return np.where(unknown, np.nan, np.nansum(columns, axis=0))
+    given, total = ~np.isnan(columns), np.nansum(columns, axis=0)
+    unknown, owners, count = ~given.any(axis=0), energy.owners.codes, len(energy.owners.texts)
+    start, end = energy.times["start"], energy.times["end"]
+    for values, filled in zip(columns, given, strict=True):
+        if filled.all():
+            continue
+        first, last = np.full((2, count), np.nan)
+        np.fmin.at(first, owners[filled], start[filled])
+        np.fmax.at(last, owners[filled], end[filled])
+        within = (end >= first[owners]) & (start <= last[owners])
+        beside_others = np.bincount(owners, filled & (given.sum(axis=0) > 1), count)
+        always = (beside_others >= 0.8 * np.bincount(owners, within, count))[owners]
+        # Phases flow at once. Of tariffs only one does, so that another's energy shows this one to be zero.
+        at_once = (np.bincount(owners, filled & (values != 0) & (values != total), count) > 0)[owners]
+        unknown |= within & ~filled & (counted | (always & (at_once | (total == 0))))
+    return np.where(unknown, np.nan, total)

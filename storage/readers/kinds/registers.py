@@ -9,8 +9,9 @@ import numpy as np
 from storage.readers import vocabulary as words
 from storage.readers.kinds.columns import number_headings, read_measured, unit_heading
 from storage.readers.kinds.roles import QUANTITIES, Candidates, direction_of_preamble, role_of
-from storage.readers.numbers import holds_numbers, peek_numbers, read_numbers
+from storage.readers.numbers import has_fractions, holds_numbers, nonzero_rows, peek_numbers, read_numbers
 from storage.readers.sheet import Cells, Floats, Mask, Origin, Sheet, listed, quote
+from storage.readers.times.spelling import has_date
 from storage.readers.units import Unit, energy_unit
 from storage.readers.vocabulary import says, snake_case
 
@@ -44,6 +45,13 @@ class Registers:
 
 def find_registers(sheet: Sheet, taken: list[str]) -> Registers:
     numeric = number_headings(sheet, taken)
+    # A register whose cells are mostly faulty is to be refused, not passed over.
+    headed = [h for h in sheet.columns if h not in (*taken, *numeric) and energy_unit(h) and role_of(h)]
+    numeric += [
+        h
+        for h in headed
+        if not says(words.STATUS, h) and any(t[0].isdigit() and not has_date(t) for t in sheet.sample(h))
+    ]
     labels = None if any(_spelt(sheet, name) for name in QUANTITIES) else _label_column(sheet, taken, numeric)
     possible = _possible(sheet, [heading for heading in numeric if not labels or heading != labels[0]])
     directed = {role_of(heading) for heading in _likely(possible)} - {""}
@@ -53,16 +61,16 @@ def find_registers(sheet: Sheet, taken: list[str]) -> Registers:
     else:
         found = _in_columns(sheet, possible)
     spare = [heading for heading in possible if heading not in (register.heading for register in found.chosen)]
-    sheet.leave_out(h for h in spare if h in _likely(possible) or role_of(h) or (peek_numbers(sheet, h) % 1 > 0).any())
+    sheet.leave_out(h for h in spare if h in _likely(possible) or role_of(h) or has_fractions(sheet, h))
     return replace(found, spare=spare, estimated=_estimated(sheet, found.chosen))
 
 
 def _in_columns(sheet: Sheet, possible: list[str]) -> Registers:
     named = {heading: name for name in QUANTITIES for heading in sheet.headings(name)}
-    is_idle = cache(lambda heading: not np.nan_to_num(peek_numbers(sheet, heading)).any())
+    is_idle = cache(lambda heading: not nonzero_rows(sheet, heading).any())
     likely = _likely(possible)
     if not any(map(energy_unit, likely)):  # With no unit to go by, any column of fractions may be energy.
-        likely += [h for h in possible if h not in likely and (peek_numbers(sheet, h) % 1 > 0).any()]
+        likely += [h for h in possible if h not in likely and has_fractions(sheet, h)]
     rest = [heading for heading in likely if heading not in named and not _is_copy(sheet, heading)]
     if len(rest) > 1 or named:
         rest = [heading for heading in rest if role_of(heading) or not is_idle(heading)] or rest[: not named]
@@ -174,7 +182,7 @@ def _in_rows(sheet: Sheet, labels: Cells, possible: list[str]) -> Registers:
             elif sheet.find(typed) != heading:
                 raise sheet.error(f"there is no register {quote(typed)}. Give --column one of {listed(labels.texts)}.")
     units = sheet.cells(column) if (column := unit_heading(sheet)) else None
-    numbers = cache(lambda: np.nan_to_num(peek_numbers(sheet, heading)) != 0)
+    numbers = cache(lambda: nonzero_rows(sheet, heading))
     is_idle = cache(lambda text: not numbers()[labels.codes == labels.texts.index(text)].any())
     roles = {}
     for code, text in enumerate(labels.texts):

@@ -57,7 +57,9 @@ def place(sheet: Sheet, stamps: Stamps, zone: tzinfo | None, rows: Rows | None =
             row = int(filled.argmax())
             raise sheet.error(
                 f"{quote(stamps.cells.texts[codes[row]])} does not exist in {zone}, where the clock skips that hour. "
-                "Pass the file's own zone, such as --timezone UTC, or Etc/GMT-1 for Central European winter time.",
+                "Pass the file's own zone, such as --timezone UTC, or Etc/GMT-1 for Central European winter time."
+                + " If the time ends its interval, pass --label end."
+                * bool(not closing and np.ptp(stamps.clock[skipped]) == 0),
                 row,
             )
         sheet.note("Skipped the empty rows of the hour that the spring clock change leaves out")

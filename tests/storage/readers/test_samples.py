@@ -46,6 +46,38 @@ def test_a_price_export_gives_its_known_mean(sample, name, zone, mean):
     assert table.price_eur_per_mwh.mean() == pytest.approx(mean, abs=5e-4)
 
 
+HARD = {
+    "1_dsmr_reader_hours.csv": {},
+    "1_fingrid_production.csv": {"columns": {"export_kwh": "Määrä"}},
+    "2_graz_reading_time.csv": {},
+    **{f"3_tinetz_quarters_{side}.csv": {} for side in ("left", "right")},
+    **{f"4_{name}.csv": {} for name in ("burgenland_two_blocks", "eloverblik_period_rows", "caruna_words_for_gaps")},
+    **{f"4_{name}": {} for name in ("ebner_group_row.xlsx", "eww_day_sums.xlsx", "energiemanager_total_row.csv")},
+    "5_engie_power_and_gas.csv": {},
+    "6_nem12_one_home.csv": {},
+    **{f"8_{name}": {} for name in ("omie_day.txt", "awattar.json", "nordpool_elspot_eur.csv")},
+    **{f"10_{name}.csv": {} for name in ("senec_drifting_times", "home_assistant_history")},
+    "11_esb_export_starts_later.csv": {},
+    **{f"12_{name}.csv": {} for name in ("tesla_days", "greenchoice_dal")},
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_export_gives_the_expected_steps_and_totals(sample, shared, name):
+    expected = pd.read_csv(shared / "data/samples/hard/expected.csv", index_col="file").loc[name].dropna()
+    flags = expected.get("options", "").split()
+    options = {flag[2:]: value for flag, value in zip(flags[::2], flags[1::2], strict=True)}
+    table = sample(f"hard/{name}", expected.kind, **{"timezone": "Europe/Berlin"} | options | HARD[name])
+    table = table.dropna(subset=table.filter(regex="_[km]wh$").columns, how="all")
+    assert (table.start.min(), len(table)) == (
+        pd.Timestamp(expected.first_start_utc),
+        expected.get("steps", len(table)),
+    )
+    for column, figure in expected.filter(regex="_[km]wh$").items():
+        found = table.price_eur_per_mwh.mean() if column.startswith("mean") else table[column].sum()
+        assert found == pytest.approx(figure, abs=5.01e-4, rel=0.01 * name.startswith("10"))
+
+
 def test_the_german_imbalance_price_is_read_in_the_zone_that_its_row_states(sample):
     (row,) = sample("services/netztransparenz_rebap.csv", "imbalance", timezone="Europe/Berlin").itertuples()
     assert (row.start, row.end) == (pd.Timestamp("2025-01-10 13:00Z"), pd.Timestamp("2025-01-10 13:15Z"))

@@ -64,6 +64,27 @@ def test_a_column_that_could_change_the_result_is_asked_about(read, headings, qu
     assert first_row(read(hourly(headings, "1;2,5"), **options)) == {"import_kwh": expected}
 
 
+@pytest.mark.parametrize(
+    ("headings", "usual", "odd", "expected"),
+    [
+        ("Import T1;Import T2", "1;0", ";0", np.nan),
+        ("Import T1;Import T2", "1;0", ";2", 2),
+        ("Import T1;Import T2", "1;", ";0", 0),
+        ("Import L1;Import L2", "1;2", ";2", np.nan),
+    ],
+)
+def test_an_empty_part_is_a_gap_unless_it_is_a_tariff_not_in_force(read, headings, usual, odd, expected):
+    rows = (f"2024-01-14 0{hour}:00;{odd if hour == 4 else usual}" for hour in range(9))
+    np.testing.assert_equal(read(lines(f"start;{headings}", rows), unit="kWh").table.import_kwh[4], expected)
+
+
+@pytest.mark.parametrize("cells", [("1", "about 2", "3"), ("1 x", "2 x", "3 x")])
+def test_a_faulty_register_is_refused_and_not_passed_over(read, cells):
+    rows = (f"2024-01-14 0{hour}:00;{cell};1" for hour, cell in enumerate(cells))
+    with pytest.raises(InputError, match="is not a number"):
+        read(lines("start;Import T1 kWh;Import T2 kWh", rows))
+
+
 def test_consumption_beside_pv_and_export_is_not_taken_for_import(read):
     with pytest.raises(InputError, match=r'--column load_kwh="Used kWh" --column pv_kwh="Solar kWh"'):
         read(hourly("Used kWh;Solar kWh;Exported kWh", "1;3;2"))
