@@ -80,7 +80,7 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     steering = Steering(Forecast(situation.outlook, run.cutoff(day)), triggers)
     cleared, start = steering.before_the_day(cleared, situation, handover), handover.end.of(fleet)
     outcome = close(ledger, cleared, start, actual, fingerprint, digest(handover), partial(_steer, ledger, steering))
-    return replace(outcome, notes=decision.notes + outcome.notes)
+    return replace(outcome, notes=(*decision.notes, *steering.notes, *outcome.notes))
 
 
 def _steer(ledger: Ledger, steering: Steering, cleared: Cleared, step: int, state: Callable[[], State]) -> Cleared:

@@ -12,7 +12,7 @@ from flows.books.ledger import Foreseen, Handover
 from flows.books.news import LOOK_AHEAD, Forecast
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
-from flows.books.strategy import Choice
+from flows.books.strategy import FIXED, Choice
 from flows.books.trade import Trade, auctions, price_view
 from flows.books.triggers import Triggers, position_digest
 from optimization.fleet import Fleet, State
@@ -32,11 +32,15 @@ class Steering:
     triggers: Triggers
     bids: dict[str, pd.DataFrame] = field(default_factory=dict)
     """By auction, so far."""
+    notes: list[str] = field(default_factory=list)
 
     def before_the_day(self, cleared: Cleared, situation: Situation, handover: Handover) -> Cleared:
         """From the day with the bid's own plan, the day with the trades of its eve and its first plan."""
         self.triggers = replace(self.triggers, first_position=position_digest(cleared.commitment))
-        for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
+        choice, names = cleared.choice, auctions(cleared.choice, cleared.fleet, cleared.terms)
+        if choice.options.intraday_auctions and choice.base not in FIXED and not names:
+            self.notes.append(f"{choice.name} bids in no intraday auction: it keeps to one plan, or is on a tariff.")
+        for name in names:
             if (gate := self._gate(cleared, name)) < cleared.terms.starts[0]:
                 seen = handover.intraday.get(name, Foreseen(handover.expected, handover.eve_price_eur_per_mwh))
                 start = replace(seen, state=seen.state.of(cleared.fleet))
@@ -65,6 +69,7 @@ class Steering:
         for name in [name for name in self.bids if name not in {each.auction for each in cleared.traded}]:
             if calendar.results_at(cleared.workspace.settings, cleared.day, name) <= now:
                 price = view(cleared.workspace, cleared.terms, None).intraday[name].to_numpy(float)
+                self.notes += [f"There are no prices of {name}, so nothing traded."] * bool(np.isnan(price).all())
                 cleared = cleared.after(cleared_intraday(cleared.terms, name, self.bids[name], price))
         return cleared
 

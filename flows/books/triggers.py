@@ -17,7 +17,7 @@ from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Options
 from optimization.strategies.stages import Stage
-from storage.calendar import clock_time
+from storage.calendar import clock_time, gate_closure, local_day
 from storage.inputs.instants import Instants, instant, instants
 from storage.inputs.store import stored_rows
 from storage.workspace import Workspace
@@ -61,9 +61,11 @@ class Triggers:
             return stored_rows(workspace, kind, since, end + LOOK_AHEAD)
 
         def notices() -> list[pd.Timestamp]:
-            """Nobody knows when a fault will be mended, so its end is news too."""
+            """Those that the bid's terms lack. Nobody knows when a fault will be mended, so its end is news too."""
             limits, outages = (each[each.end > first] for each in (rows("limits", None), rows("outages", None)))
-            return [*limits.available_at, *outages.available_at, *outages.end[outages.available_at <= outages.end]]
+            mended = outages.end[(outages.available_at == outages.start) & (outages.state == "out_of_service")]
+            gate = gate_closure(local_day(site, first), workspace.settings.market)
+            return [each for each in (*limits.available_at, *outages.available_at, *mended) if each > gate]
 
         news: dict[str, Callable[[], Any]] = {
             DAY_START: lambda: [first],

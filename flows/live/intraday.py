@@ -4,10 +4,10 @@ import shlex
 from datetime import date, datetime, timedelta
 from pathlib import Path
 
-from flows.books.strategy import resolve
 from flows.live.budget import SOLVED_BY, Budget
 from flows.live.daily import PLANNED_ON, ingest_tasks, plan_today
 from flows.live.day import LiveDay, live_flow, open_day
+from flows.live.schedule import trading_auctions
 from flows.live.trade import bid_in_auction
 from flows.report import artifacts
 from flows.report.table import sentences
@@ -65,7 +65,7 @@ def check_trade(
 
 def _traders(live: LiveDay, auction: str, strategy: str | None) -> list[str]:
     names, settings = dict.fromkeys([*live.strategies, *([] if strategy else live.bidders)]), live.site.settings
-    return [name for name in names if auction in resolve(settings, name).options.intraday_auctions]
+    return [name for name in names if auction in trading_auctions(settings, name)]
 
 
 def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list[Task]) -> str:

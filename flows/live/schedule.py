@@ -16,7 +16,8 @@ _ANY_DAY = date(2026, 1, 15)
 
 
 def trading_auctions(settings: Settings, strategy: str) -> list[str]:
-    wanted = () if settings.tariff else resolve(settings, strategy).options.intraday_auctions
+    choice = resolve(settings, strategy)
+    wanted = choice.options.intraday_auctions if choice.strategy.optimizes and not settings.tariff else ()
     return [name for name in INTRADAY_AUCTIONS if name in wanted]
 
 

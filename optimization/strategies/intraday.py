@@ -56,9 +56,9 @@ def _with_fee(market: Market, position_kwh: Floats, change_kwh: Floats, fee_eur_
     A step does not trade at all where imbalance is cheaper than that.
     """
     day, price, least, most = len(position_kwh), market.price.copy(), market.least_kwh.copy(), market.most_kwh.copy()
-    buys, is_open = market.probability @ change_kwh > 0, least[:day] < most[:day]
-    price[:, :day] += np.where(buys, fee_eur_per_kwh, -fee_eur_per_kwh) * is_open
-    pays = is_open & ((market.long <= price) & (price <= market.short)).all(0)[:day]
-    least[:day] = np.where(pays & ~buys, np.minimum(least[:day], position_kwh), position_kwh)
-    most[:day] = np.where(pays & buys, np.maximum(most[:day], position_kwh), position_kwh)
-    return replace(market, price=price, least_kwh=least, most_kwh=most)
+    buys = market.probability @ change_kwh > 0
+    price[:, :day] += np.where(buys, fee_eur_per_kwh, -fee_eur_per_kwh)
+    pays = ((market.long <= price) & (price <= market.short)).all(0)[:day]
+    least[:day] = np.where(pays, np.maximum(least[:day], np.where(buys, position_kwh, -np.inf)), position_kwh)
+    most[:day] = np.where(pays, np.minimum(most[:day], np.where(buys, np.inf, position_kwh)), position_kwh)
+    return replace(market, price=price, least_kwh=np.minimum(least, most), most_kwh=most)

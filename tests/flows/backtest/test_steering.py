@@ -159,6 +159,7 @@ def test_cancelled_auctions_cost_nothing_but_the_chance(traded, tmp_path):
     (trader,), (plain,) = (backfill(root, strategy=name) for name in ("trader", "stochastic"))
     assert trader.total_eur == plain.total_eur and table(root, "intraday_bids").auction.nunique() == 3
     assert table(root, "evaluations").intraday_eur.tolist() == [0, 0]
+    assert "There are no prices of ida2, so nothing traded." in trader.notes
 
 
 def test_a_day_that_no_longer_trades_keeps_no_intraday_rows(traded, tmp_path):
