@@ -101,6 +101,11 @@ class Outlook:
             sessions=sessions,
         )
 
+    @single_threaded()
+    def price_paths(self, count: int, models: Mapping[str, str] | None = None) -> Floats:
+        """[path, step], equally likely. They cost next to nothing, however many homes there are."""
+        return paths.prices(self._metered(models).price, self.errors, self.starts, count, day_number(self.day))
+
     def marginals(self, models: Mapping[str, str] | None = None) -> paths.Marginals:
         """The quantiles behind the scenarios of a choice of models: without what heat pumps are estimated to take."""
         metered, homes = self._metered(models), self.homes

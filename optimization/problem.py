@@ -141,6 +141,12 @@ class Solution:
     def gap(self) -> float:
         return gap_of(self.cost_eur, self.lower_bound_eur, self.idle_eur)
 
+    @property
+    def figures(self) -> dict[str, float | str]:
+        """As the table `decisions` has them."""
+        costs = {"expected_cost_eur": self.cost_eur, "lower_bound_eur": self.lower_bound_eur}
+        return {"solver": self.solver, "rounds": self.rounds, **costs, "gap": self.gap}
+
 
 def gap_of(cost_eur: float, lower_bound_eur: float, idle_eur: float) -> float:
     """The proven distance from the optimum, as a share of the value of flexibility."""

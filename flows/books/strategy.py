@@ -14,6 +14,7 @@ from storage.settings.planning import Choices
 
 FIXED = ("idle", "self-consumption", "hindsight", "deterministic", "paper")
 """Savings are measured against these, so the settings cannot redefine them."""
+WITH_BLOCKS = ("stochastic", "deterministic", "paper")
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def resolve(settings: Settings, name: str) -> Choice:
         raise InputError(f'flexbid.toml: strategies.{name}.base is "{base}". Use one of: {", ".join(BUILT_IN)}.')
     plain = built_in(base) if base in BUILT_IN else import_named(f"strategies.{name}.base", base, Strategy)
     strategy, shared, own = on_any_network(base, plain), _stated(settings.planning), _stated(variant)
+    if own.get("block_orders") and base in BUILT_IN and base not in WITH_BLOCKS:
+        raise InputError(f'flexbid.toml: strategies.{name}: {base} places no blocks. Use base = "stochastic" for them.')
     common = {field.name for field in fields(Options)}
     chosen = {key: value for key, value in {**shared, **strategy.defaults, **own}.items() if key in common}
     return Choice(name, base, strategy, Options(**chosen, method=shared.get(base, {}) | own.get(base, {})))

@@ -11,6 +11,7 @@ from forecasting.quantiles import HIGH, LOW, MEDIAN, strata
 from forecasting.scenarios import copula
 
 COPULA_WEIGHT = 0.2
+PRICE_FREEDOM = 5
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,13 @@ def joint(
     load, pv = _reconciled(marginals, load, pv, _matched(marginals.net_load, load - pv))
     price = _matched(marginals.price, price_score[:, _product_starts(marginals.price, starts)])
     return (load, pv, price), samples, copula.ranks(hot_water)[:, 0], copula.ranks(charging)[:, 0]
+
+
+def prices(quantiles: Floats, errors: copula.Errors, starts: pd.DatetimeIndex, count: int, seed: int) -> Floats:
+    """Paths of the price alone. Their copula is Student's, since a day that surprises does so in many of its hours."""
+    step_hours, random = (starts[1] - starts[0]) / pd.Timedelta(hours=1), np.random.default_rng(seed)
+    scores = copula.draw(errors, count, step_hours, random)[2] / np.sqrt(random.chisquare(PRICE_FREEDOM, (count, 1)))
+    return _matched(quantiles, scores[:, _product_starts(quantiles, starts)])
 
 
 def _ordered(totals: Floats, samples: Ints, drawn: Floats) -> Floats:

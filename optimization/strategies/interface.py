@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,13 @@ class Outlook(Protocol):
     """The forecasts made at gate closure."""
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios: ...
+
+
+@runtime_checkable
+class PricePaths(Protocol):
+    """An outlook that has many more paths of the price than scenarios."""
+
+    def price_paths(self, count: int, models: Any = None) -> Floats: ...
 
 
 @dataclass(frozen=True)
