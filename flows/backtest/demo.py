@@ -12,14 +12,16 @@ from flows.runtime.runner import Outcome, Runner
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
-HOMES, HISTORY_DAYS = 12, 63
+HOMES, HISTORY_DAYS, HEAT_PUMP_SHARE = 12, 63, 1 / 3
 FIRST, LAST = date(2025, 5, 5), date(2025, 5, 9)
 STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
 
 
 def demo(runner: Runner, workspace: Path) -> Outcome:
     claim_folder(root := workspace)
-    runner.say(f"The demo's {HOMES} homes, their weather and the prices are synthetic. They are in {root}.")
+    runner.say(
+        f"The demo's {HOMES} homes, their charges, their weather and the prices are synthetic. They are in {root}."
+    )
     runner.do("Generate and ingest synthetic data", _generate, root)
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, Task("Compile the solver", compile_solver, [root]))
     page, _ = runner.do("Write the report", write_report, root, FIRST, LAST).value
@@ -32,7 +34,8 @@ def _generate(root: Path) -> None:
     if (root / "lake").exists():
         return
     first_day = FIRST - timedelta(HISTORY_DAYS)
-    write_workspace(root, homes=HOMES, first_day=first_day, days=(LAST - first_day).days + 8)
+    days = (LAST - first_day).days + 8
+    write_workspace(root, homes=HOMES, first_day=first_day, days=days, charges=True, heat_pump_share=HEAT_PUMP_SHARE)
     with (root / "flexbid.toml").open("a", encoding="utf-8") as settings:
         settings.write("\n[operations]\nworkers = 1  # more processes pay off on longer backfills\n")
     ingest_inbox(open_workspace(root))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flows.examples.synthetic.clock import make_clock
+from flows.examples.synthetic.heat_pumps import make_heat_pumps
 from flows.examples.synthetic.market import make_imbalance, make_prices
 from flows.examples.synthetic.meters import meter_batches
 from flows.examples.synthetic.portfolio import make_portfolio
@@ -33,6 +34,21 @@ short_premium_eur_per_mwh = 25
 long_discount_eur_per_mwh = 20
 """
 HOURLY_MARKET = "quarter_hour_products_from = 2100-01-01  # this synthetic market trades whole hours\n"
+CHARGES = """
+# What the homes pay on their own meters. The figures are invented. portfolio/homes.csv says who pays which.
+[charges.flat]
+import_fee_eur_per_kwh = 0.11
+vat = 0.21
+
+[charges.timed]
+import_fee_eur_per_kwh = 0.12
+export_fee_eur_per_kwh = 0.01
+vat = 0.21
+
+[[charges.timed.periods]]
+import_fee_eur_per_kwh = 0.07
+hours = ["00:00-06:00"]
+"""
 
 
 def write_workspace(
@@ -43,13 +59,16 @@ def write_workspace(
     first_day: date = date(2025, 3, 1),
     days: int = 70,
     seed: int = 0,
+    charges: bool = False,
+    heat_pump_share: float = 0.0,
 ) -> Path:
     """Settings, a portfolio and an inbox with `days` days of every input, and weather forecasts for two more.
 
-    Nothing is ingested. The same arguments give the same data.
+    Nothing is ingested. The same arguments give the same data. With `charges`, homes pay fees and VAT, a third of them
+    by the time of day. Neither they nor heat pumps change the rest of the data.
     """
     root = Path(root)
-    portfolio_rng, weather_rng, market_rng, meter_rng, session_rng = np.random.default_rng(seed).spawn(5)
+    portfolio_rng, weather_rng, market_rng, meter_rng, session_rng, pump_rng = np.random.default_rng(seed).spawn(6)
     clock = make_clock(first_day, days, step_minutes, TIMEZONE)
     longer = make_clock(first_day, days + LOOK_AHEAD_DAYS, step_minutes, TIMEZONE)
     last_day = first_day + timedelta(days - 1)
@@ -59,8 +78,12 @@ def write_workspace(
     )
     hourly_market = step_minutes > 15 and last_day + timedelta(LOOK_AHEAD_DAYS) >= QUARTER_HOURS_FROM
     portfolio = make_portfolio(portfolio_rng, homes)
+    if heat_pump_share:
+        portfolio["heat_pumps"] = make_heat_pumps(pump_rng, portfolio["homes"]["home_id"], heat_pump_share)
+    if charges:
+        portfolio["homes"]["charges"] = np.where(np.arange(homes) % 3 == 2, "timed", "flat")
     description = f"{homes} homes, {first_day} to {last_day}, seed {seed}"
-    start_workspace(root, description, settings + HOURLY_MARKET * hourly_market, portfolio)
+    start_workspace(root, description, settings + HOURLY_MARKET * hourly_market + CHARGES * charges, portfolio)
 
     weather = make_weather(weather_rng, longer, LATITUDE, LONGITUDE)
     write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(weather_rng, longer, weather))

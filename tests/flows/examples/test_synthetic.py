@@ -26,6 +26,20 @@ def test_the_same_seed_gives_the_same_data_and_another_seed_does_not(tmp_path):
         assert not inbox(one, kind).equals(inbox(other, kind))
 
 
+def test_charges_and_heat_pumps_leave_all_other_data_as_it_is(tmp_path):
+    plain = write_workspace(tmp_path / "plain", days=3)
+    real = write_workspace(tmp_path / "real", days=3, charges=True, heat_pump_share=0.25)
+    for kind in ("meters", "weather", "prices", "imbalance", "sessions"):
+        assert inbox(real, kind).drop(columns="heat_pump_kwh", errors="ignore").equals(inbox(plain, kind))
+    site = open_workspace(real)
+    assert ingest_inbox(site).warnings == []
+    assert site.portfolio.homes.charges.value_counts().to_dict() == {"flat": 8, "timed": 4}
+    daily_kwh = inbox(real, "meters").groupby("home_id").heat_pump_kwh.mean().dropna() * 24
+    assert list(daily_kwh.index) == list(site.portfolio.homes_drawing("heat_pump_kwh"))
+    assert len(daily_kwh) == 3
+    assert daily_kwh.between(5, 40).all()
+
+
 def test_a_home_uses_and_yields_what_a_dutch_one_does_in_a_year(year):
     yearly = inbox(year, "meters").groupby("home_id")[["load_kwh", "pv_kwh", "hot_water_kwh"]].sum()
     homes = pd.read_csv(year / "portfolio/homes.csv")
