@@ -16,6 +16,8 @@ def register(commands: Commands) -> None:
     add_now(parser)
     add_mode(parser, default="both; for desk, live first")
     parser.add_argument("--format", choices=("csv", "json"), default="csv", help="json is for desk only")
+    auctions = ("day-ahead", "ida1", "ida2", "ida3")
+    parser.add_argument("--auction", choices=auctions, help="for desk only (default: day-ahead)")
 
     parser = commands.add("solve", solve, "schedule one case, with no workspace")
     parser.add_argument("case", type=Path, metavar="CASE.json", help="the scenarios and the devices")
@@ -29,7 +31,10 @@ def export(arguments: argparse.Namespace) -> None:
     if arguments.table == "desk":
         return _export_desk(arguments)
     from flows.report.export import export_text
+    from storage.errors import InputError
 
+    if arguments.auction:
+        raise InputError("--auction is for `flexbid export desk` only.")
     call = (arguments.workspace, arguments.table, arguments.day, arguments.strategy, arguments.mode, arguments.format)
     sys.stdout.writelines(export_text(*call))
 
@@ -42,7 +47,8 @@ def _export_desk(arguments: argparse.Namespace) -> None:
 
     site = open_workspace(arguments.workspace)
     choice = (arguments.day, arguments.strategy, arguments.mode, arguments.format)
-    sys.stdout.write(hand_over(site, *choice, clock(site, arguments.now), Runner(sys.stderr).warn))
+    now, auction = clock(site, arguments.now), arguments.auction or "day-ahead"
+    sys.stdout.write(hand_over(site, *choice, now, Runner(sys.stderr).warn, auction))
 
 
 def solve(arguments: argparse.Namespace) -> None:

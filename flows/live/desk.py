@@ -12,7 +12,7 @@ from flows.books.parameters import stored_names
 from flows.books.run import Run
 from flows.live.revisions import EXPORTS
 from flows.report.desk import desk_export
-from storage.calendar import gate_closure, local_day
+from storage.calendar import DAY_AHEAD, gate_closure, local_day
 from storage.errors import InputError
 from storage.kept_terms import terms_name
 from storage.lake.journal import between_commits
@@ -27,52 +27,63 @@ def hand_over(
     form: Any,
     now: pd.Timestamp,
     warn: Callable[[str], None],
+    auction: str = DAY_AHEAD,
 ) -> str:
     """By default the driver's bid for the next auction, or failing that the latest bid. It never waits for a run."""
     names = stored_names(workspace, "bids", strategy)
     if len(names) > 1:
         raise InputError("A desk takes one bid. Give one name to --strategy.")
-    day, ledger = _choose(workspace, day, names[0] if names else None, mode, _next_auction(workspace, now))
+    day, ledger = _choose(
+        workspace, day, names[0] if names else None, mode, _next_auction(workspace, now, auction), auction
+    )
     if ledger.mode == "backfill":
         warn(f"This is a backfill's bid for {day}, made afterwards on simulated devices. It is not for trading.")
-        return desk_export(Run(workspace.root, "backfill"), day, ledger.strategy, form)
+        return desk_export(Run(workspace.root, "backfill"), day, ledger.strategy, form, auction)
     with between_commits(workspace.lake.root):
-        text = desk_export(Run(workspace.root, "live"), day, ledger.strategy, form)
+        text = desk_export(Run(workspace.root, "live"), day, ledger.strategy, form, auction)
         decided = ledger.read("decisions", day).iloc[0].dropna()
-        record = pd.DataFrame({"revision": [int(decided.get("revision", 1))], "exported_at": now, "format": form})
-        ledger.write(
-            EXPORTS, day, pd.concat([earlier, record]) if len(earlier := ledger.read(EXPORTS, day)) else record
-        )
-    for warning in _warnings(workspace, ledger, day, decided, now):
+        if auction == DAY_AHEAD:
+            record = pd.DataFrame({"revision": [int(decided.get("revision", 1))], "exported_at": now, "format": form})
+            earlier = ledger.read(EXPORTS, day)
+            ledger.write(EXPORTS, day, pd.concat([earlier, record]) if len(earlier) else record)
+        else:
+            # It is made on the day's terms, and may have taken a fallback of its own.
+            made = ledger.read("intraday_bid_revisions", day).reindex(columns=["auction", "fallback"])
+            decided = decided.drop("terms", errors="ignore")
+            decided["fallback"] = next(iter(made.fallback[made.auction == auction][::-1]), "")
+    for warning in _warnings(workspace, ledger, day, decided, now, auction):
         warn(warning)
     return text
 
 
-def _next_auction(workspace: Workspace, now: pd.Timestamp) -> date:
-    tomorrow = local_day(workspace.settings.site, now) + timedelta(1)
-    return tomorrow + timedelta(now > gate_closure(tomorrow, workspace.settings.market))
+def _next_auction(workspace: Workspace, now: pd.Timestamp, auction: str) -> date:
+    days = (local_day(workspace.settings.site, now) + timedelta(ahead) for ahead in range(3))
+    return next(day for day in days if now <= gate_closure(day, workspace.settings.market, auction))
 
 
 def _choose(
-    workspace: Workspace, day: date | None, strategy: str | None, mode: str | None, upcoming: date
+    workspace: Workspace, day: date | None, strategy: str | None, mode: str | None, upcoming: date, auction: str
 ) -> tuple[date, Ledger]:
     configured = workspace.settings.planning.strategy
+    table, command = ("bids", "run") if auction == DAY_AHEAD else ("intraday_bids", f"trade {auction}")
     for each in [mode] if mode else ["live", "backfill"]:
-        days = workspace.lake.days("bids", each, strategy or (None if each == "live" else configured))
+        days = workspace.lake.days(table, each, strategy or (None if each == "live" else configured))
         if days and (day is None or day in days):
             day = day or (upcoming if each == "live" and upcoming in days else days[-1])
             return day, Ledger(
                 workspace.lake, each, strategy or (driver(workspace, day) if each == "live" else configured)
             )
     raise InputError(
-        f"There is no bid of {strategy or configured}{f' for {day}' if day else ''}. `flexbid run` makes one."
+        f"There is no bid of {strategy or configured}{f' for {day}' if day else ''}. `flexbid {command}` makes one."
     )
 
 
-def _warnings(workspace: Workspace, ledger: Ledger, day: date, decided: pd.Series, now: pd.Timestamp) -> list[str]:
+def _warnings(
+    workspace: Workspace, ledger: Ledger, day: date, decided: pd.Series, now: pd.Timestamp, auction: str
+) -> list[str]:
     gate, upcoming = (
-        gate_closure(day, workspace_of(workspace, ledger, day).settings.market),
-        _next_auction(workspace, now),
+        gate_closure(day, workspace_of(workspace, ledger, day).settings.market, auction),
+        _next_auction(workspace, now, auction),
     )
     doubts = {
         f"This bid is stale: the gate for {day} closed at {gate:%Y-%m-%d %H:%M} UTC.": now > gate,

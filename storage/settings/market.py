@@ -3,7 +3,7 @@
 import re
 from datetime import date, time
 from functools import lru_cache
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -50,6 +50,17 @@ class Market(Section):
     desk_portfolio: str = "flexbid"
     desk_area_code: str = ""
     desk_auction_id: str = ""
+    desk_intraday_ids: dict[Literal["ida1", "ida2", "ida3"], str] = Field(default_factory=dict)
+    desk_contract_id: str = ""
+
+    @model_validator(mode="after")
+    def _contract_ids_differ(self) -> Self:
+        parts = set(re.findall(r"\{(.*?)\}", self.desk_contract_id))
+        if self.desk_contract_id and not {"number"} <= parts <= {"number", "auction_id", "delivery_day", "trading_day"}:
+            raise ValueError(
+                "desk_contract_id needs {number}, and may have {auction_id}, {delivery_day}, {trading_day}"
+            )
+        return self
 
     @property
     def country(self) -> str:
