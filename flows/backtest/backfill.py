@@ -17,6 +17,7 @@ from flows.books.run import Run
 from flows.report import artifacts, tables
 from flows.report.comparison import BASELINE, CEILING, compare
 from flows.report.scores import forecast_quality
+from flows.report.statement import losing_homes, savings_statement
 from flows.report.table import count
 from flows.runtime.graph import Graph, Pool, Task
 from flows.runtime.runner import Outcome, Runner
@@ -73,11 +74,14 @@ def print_comparison(runner: Runner, root: Path, first: date, last: date, strate
     if comparison is None:
         runner.say(summary := "No day could be settled yet: its readings or prices are not in.")
         return summary
-    runner.say("", tables.scope(comparison), *tables.strategies(comparison).lines())
+    lead = tables.lead_strategy(site, strategies)
+    runner.say("", tables.scope(comparison), *tables.strategies(comparison, lead).lines())
+    if losing := losing_homes(savings_statement(site, comparison, "backfill", [lead]), lead):
+        runner.say(f"Under {lead}: {losing}")
     runner.say(*tables.caveats(site, comparison))
     if absent := [name for name in (BASELINE, CEILING) if name not in strategies]:
         runner.say(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
-    return tables.headline(comparison, tables.lead_strategy(site, strategies))
+    return tables.headline(comparison, lead)
 
 
 def add_forecast(

@@ -84,5 +84,5 @@ def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list
         command = f"flexbid export desk --auction {auction} --day {live.day} --strategy {shlex.quote(strategy)}"
         runner.say(f"Made the bid of {strategy} in {auction} for {live.day}. `{command}` prints it.")
         live.warn(*outcome.notes)
-    runner.publish(f"Publish the {auction} bid of {strategy}", artifacts.bid, *call[:3], True, after=[task])
+    runner.publish(f"Publish the {auction} bid of {strategy}", artifacts.intraday, *call, after=[task])
     return f"The bid of {strategy} in {auction} fell back on {outcome.fallback}." * bool(outcome.fallback)

@@ -7,23 +7,30 @@ import pandas as pd
 
 from flows.books.run import Run
 from flows.report import charts, markdown, tables
-from flows.report.comparison import BASELINE, compare
+from flows.report.comparison import RULES, compare
 from flows.report.flexibility import flexibility_artifacts
 from flows.report.markdown import Artifact, artifact
+from flows.report.markets import markets
 from flows.report.network import network_artifacts
+from flows.report.orders import bid_products, block_sentence, group_table, product_table
+from flows.report.panels import day_panels
 from flows.report.scores import forecast_quality
-from flows.report.series import bid_products, common_series, strategy_series
-from flows.report.table import Table, number
+from flows.report.series import common_series, strategy_series, with_orders
+from flows.report.statement import losing_homes, savings_statement, statement_table
+from optimization.market.blocks import BLOCKS
+from storage.calendar import day_start
+from storage.known import known_at
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace
 
-QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS = 7, 28, 40
+QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS, MOST_HOMES = 7, 28, 40, 30
 
 
 def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
     """Before the auction, or the plan after it."""
     site = open_workspace(run.workspace)
-    series, decided = _day_series(site, run, day, strategy), site.lake.read("decisions", day, day, run.mode, strategy)
+    decided = site.lake.read("decisions", day, day, run.mode, strategy)
+    series, products = _day_series(site, run, day, strategy)
     what = "plan" if is_cleared else "schedule" if site.settings.tariff else "bid"
     yield artifact(
         site,
@@ -32,10 +39,32 @@ def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterato
         markdown.bullets([row[-1] for row in tables.flags(decided.iloc[:0], decided).rows]),
         _chart(site, series),
         markdown.table(tables.decisions(decided), "Solver, in EUR, with the look-ahead"),
-        markdown.table(_bid_table(site, run, day, strategy, series), "Bid, in kWh: positive buys"),
+        *_orders(site, run, day, strategy, series, products),
     )
     if not is_cleared:
         yield from flexibility_artifacts(site, run.mode, day, [strategy])
+
+
+def intraday(run: Run, day: date, strategy: str, auction: str) -> Iterator[Artifact]:
+    """The bid for one intraday auction, at its prices once they are known and until then at the day-ahead ones."""
+    site = open_workspace(run.workspace)
+    bids = site.lake.read("intraday_bids", day, day, run.mode, strategy)
+    if bids.empty or (bids := bids[bids["auction"] == auction]).empty:
+        return
+    known = known_at(site, run.now, *(day_start(site.settings.site, day + timedelta(n)) for n in (0, 1)))
+    is_over = known.intraday[auction].notna().any()
+    products = bid_products(bids, known.intraday[auction] if is_over else known.prices)
+    heading = f"{auction.upper() if is_over else 'Day-ahead'} price, EUR/MWh"
+    yield artifact(
+        site,
+        f"{auction} {strategy}",
+        f"The {auction.upper()} bid of {strategy} for {day:%A %Y-%m-%d}",
+        _chart(site, _day_series(site, run, day, strategy)[0]),
+        markdown.table(
+            product_table(products, site.settings.site.timezone, heading),
+            "Change of the position, in kWh: positive buys",
+        ),
+    )
 
 
 def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
@@ -43,7 +72,9 @@ def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) ->
     site = open_workspace(run.workspace)
     lead = tables.lead_strategy(site, strategies)
     evaluations, decided = (_rows(site, table, run, day, day, strategies) for table in ("evaluations", "decisions"))
-    series = _day_series(site, run, day, lead) if with_chart else common_series(site, day, day, run.mode, run.now)
+    series, products = _day_series(site, run, day, lead, with_devices=with_chart)
+    costs = evaluations.set_index("strategy")["total_eur"] if len(evaluations) else pd.Series()
+    rule = min((name for name in RULES if name in costs and name != lead), key=costs.__getitem__, default=None)
     yield artifact(
         site,
         f"{run.mode} {day}",
@@ -51,10 +82,11 @@ def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) ->
         "The day is not settled yet."
         if evaluations.empty
         else markdown.table(tables.parts(evaluations, strategies), "Evaluation, in EUR"),
+        markdown.table(markets(site, evaluations, run.mode, lead, rule), f"The markets of {lead}"),
         markdown.bullets([f"{row[3]}: {row[4]}" for row in tables.flags(evaluations, decided).rows]),
         markdown.heading(f"The day of {lead}") + "\n\n" + _chart(site, series) if with_chart else "",
         markdown.table(tables.decisions(decided), "Solver, in EUR, with the look-ahead"),
-        markdown.table(_bid_table(site, run, day, lead, series), f"The bid of {lead}, in kWh: positive buys"),
+        *_orders(site, run, day, lead, series, products),
     )
     if with_chart:
         yield from flexibility_artifacts(site, run.mode, day, strategies)
@@ -76,16 +108,19 @@ def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -
         return
     lead = tables.lead_strategy(site, strategies)
     caveats = [note for note in tables.caveats(site, comparison) if note != tables.synthetic_caveat(site)]
-    has_savings = BASELINE in strategies and len(strategies) > 1
+    rule, homes = comparison.rule(lead), savings_statement(site, comparison, run.mode, [lead])
     yield artifact(
         site,
         "comparison",
         tables.headline(comparison, lead),
         markdown.text(" ".join([f"{tables.scope(comparison)}.", *caveats])),
-        markdown.table(tables.strategies(comparison)),
-        markdown.image(charts.png(charts.cumulative_savings, comparison, lead), "Cumulative savings")
-        if has_savings
+        markdown.text(losing_homes(homes, lead).replace("`", "")),
+        markdown.table(tables.strategies(comparison, lead)),
+        markdown.image(charts.png(charts.cumulative_savings, comparison, lead, rule), "Cumulative savings")
+        if rule
         else "",
+        markdown.table(statement_table(site, homes, lead, MOST_HOMES), f"Each home under {lead}, in EUR"),
+        markdown.table(markets(site, comparison.evaluations, run.mode, lead, rule), f"The markets of {lead}"),
         markdown.table(tables.differences(comparison, lead), f"How far {lead} is ahead"),
         markdown.table(tables.parts(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),
         markdown.table(tables.wear(comparison), "Wear and comfort"),
@@ -122,37 +157,30 @@ def _rows(site: Workspace, table: str, run: Run, first: date, last: date, strate
     return pd.concat([site.lake.read(table, first, last, run.mode, name) for name in strategies], ignore_index=True)
 
 
-def _day_series(site: Workspace, run: Run, day: date, strategy: str) -> pd.DataFrame:
-    """Before settlement, the position is the bid at the auction's price, or else at the forecast's median."""
-    series = common_series(site, day, day, run.mode, run.now).join(strategy_series(site, day, day, run.mode, strategy))
-    bids = site.lake.read("bids", day, day, run.mode, strategy)
-    if series["position"].isna().all() and not bids.empty:
-        volumes = bid_products(bids, series["price"].fillna(series["price_median"])).set_index("start")["volume"]
-        series["position"] = volumes.reindex(series.index, method="ffill") * len(volumes) / len(series)
-    return series
+def _day_series(
+    site: Workspace, run: Run, day: date, strategy: str, with_devices: bool = True
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    own = strategy_series(site, day, day, run.mode, strategy, with_devices)
+    return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
 
 
 def _chart(site: Workspace, series: pd.DataFrame) -> str:
-    drawing = charts.png(charts.one_day, series, site.settings.site.timezone)
+    is_cleared = series[["price", "metered"]].notna().any(axis=None)
+    panels = day_panels(site.portfolio, "Day-ahead position" if is_cleared else "Bid at the median price")
+    drawing = charts.png(charts.one_day, series, panels, site.settings.site.timezone)
     return markdown.image(drawing, "Forecast bands, prices, position and levels")
 
 
-def _bid_table(site: Workspace, run: Run, day: date, strategy: str, series: pd.DataFrame) -> Table:
-    bids = site.lake.read("bids", day, day, run.mode, strategy)
-    if bids.empty:
-        return Table([], [])
-    cleared = series["price"].notna().all()
-    products = bid_products(bids, series["price" if cleared else "price_median"])
-    headings = ["Product", f"{'Auction' if cleared else 'Forecast'} price, EUR/MWh", "Volume at that price"]
-    headings += ["At the floor", "At the cap", "Points"]
-    timezone = site.settings.site.timezone
-    rows = [
-        [
-            f"{product.start.tz_convert(timezone):%H:%M %Z}",
-            *map(number, (product.price, product.volume, product.at_floor, product.at_cap)),
-            str(product.points),
-        ]
-        for product in products.itertuples()
-    ]
-    columns = 3 if products["at_floor"].equals(products["at_cap"]) else len(headings)
-    return Table(headings[:columns], [row[:columns] for row in rows])
+def _orders(
+    site: Workspace, run: Run, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
+) -> Iterator[str]:
+    if products.empty:
+        return
+    is_cleared, timezone = series["price"].notna().all(), site.settings.site.timezone
+    curves = product_table(products, timezone, f"{'Auction' if is_cleared else 'Forecast'} price, EUR/MWh")
+    yield markdown.table(curves, f"The bid of {strategy}, in kWh: positive buys")
+    if "taken" in products:
+        blocks, taken = site.lake.read(BLOCKS, day, day, run.mode, strategy), products["taken"].iloc[0]
+        group = group_table(blocks, products["price"], taken, "taken" if is_cleared else "best at the forecast")
+        yield markdown.table(group, "Its exclusive group of blocks")
+        yield block_sentence(taken, len(group.rows)) * bool(is_cleared)

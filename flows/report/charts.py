@@ -12,12 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure
 
-from flows.report.comparison import BASELINE, CEILING, PARTS, Comparison
+from flows.report.comparison import CEILING, PARTS, Comparison
+from flows.report.panels import BLUE, INK, MUTED, PALETTE, RULE, Panels
 
-INK, MUTED, RULE = "#1c2733", "#5d6b79", "#e3e8ed"
-# Okabe and Ito's colours, which stay apart for the colour-blind.
-PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5c00", "#6a3d9a", "#b2182b", "#4d9221")
-BLUE, ORANGE, GREEN, PINK, RED = PALETTE[:5]
 STYLE: Any = {
     "font.size": 10,
     "text.parse_math": False,
@@ -53,28 +50,28 @@ def svg(draw: Callable[..., Figure], *arguments: Any) -> str:
     return drawing[drawing.index(b"<svg") :].decode()
 
 
-def cumulative_savings(comparison: Comparison, lead: str) -> Figure:
+def cumulative_savings(comparison: Comparison, lead: str, rule: str) -> Figure:
     figure = Figure(figsize=(10, 3.5), layout="constrained")
     axes = figure.subplots()
-    others = sorted(set(comparison.strategies) - {BASELINE, CEILING, lead})
+    others = sorted(set(comparison.strategies) - {rule, CEILING, lead})
     colours = dict(zip(others, itertools.cycle(PALETTE[1:]))) | {lead: BLUE, CEILING: INK}
     daily = comparison.daily_eur
     times = pd.DatetimeIndex([daily.index[0], *(pd.DatetimeIndex(daily.index) + pd.Timedelta(days=1))])
-    for name in daily.columns.drop(BASELINE)[::-1]:
-        saved = np.append(0, (daily[BASELINE] - daily[name]).cumsum() / comparison.homes)
+    for name in daily.columns.drop(rule)[::-1]:
+        saved = np.append(0, (daily[rule] - daily[name]).cumsum() / comparison.homes)
         line = "--" if name == CEILING else "-"
         axes.plot(times, saved, line, color=colours[name], linewidth=1.5 + (name == lead), label=name)
     axes.axhline(0, color=MUTED, linewidth=0.8)
     locator = AutoDateLocator(minticks=min(4, len(daily)), maxticks=10)
     axes.xaxis.set(major_locator=locator, major_formatter=DateFormatter("%d %b" if len(daily) < 300 else "%b %Y"))
-    axes.set(ylabel="EUR a home, saved against idle", xlim=(times[0], times[-1]))
+    axes.set(ylabel=f"EUR a home, saved over\n{rule}", xlim=(times[0], times[-1]))
     _legend(axes)
     return figure
 
 
-def savings_by_part(comparison: Comparison) -> Figure:
+def savings_by_part(comparison: Comparison, rule: str) -> Figure:
     sums = comparison.sums(list(PARTS)).fillna(0)
-    saved = (sums.loc[BASELINE] - sums.drop(BASELINE)) / comparison.homes
+    saved = (sums.loc[rule] - sums.drop(rule)) / comparison.homes
     figure = Figure(figsize=(10, max(2.3, 1.0 + 0.45 * len(saved))), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(saved))
     gains, losses = np.zeros(len(saved)), np.zeros(len(saved))
@@ -87,7 +84,7 @@ def savings_by_part(comparison: Comparison) -> Figure:
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.use_sticky_edges = False
     axes.set_yticks(rows, saved.index, color=INK)
-    axes.set(xlabel="EUR a home: dearer than idle to the left, cheaper to the right", ylim=(len(saved) - 0.5, -0.5))
+    axes.set(xlabel=f"EUR a home: dearer than {rule} to the left, cheaper to the right", ylim=(len(saved) - 0.5, -0.5))
     axes.grid(axis="y", visible=False)
     _legend(axes)
     return figure
@@ -107,47 +104,24 @@ def reliability(shares: pd.DataFrame) -> Figure:
     return figure
 
 
-def one_day(series: pd.DataFrame, timezone: str) -> Figure:
+def one_day(series: pd.DataFrame, panels: Panels, timezone: str) -> Figure:
     """`series` joins a day's common series and one strategy's. A panel with nothing to show is left out."""
-
-    def has(*columns: str) -> bool:
-        return bool(series[list(columns)].notna().any(axis=None))
-
-    titles = {
-        "net_load": "Load less PV, kWh a step" if has("net_load", "net_load_median") else "",
-        "price": "Day-ahead price, EUR/MWh" if has("price", "price_median") else "",
-        "grid": "Taken from the grid, kWh a step" if has("position", "metered") else "",
-        "levels": "Stored energy, kWh" if has("battery_planned", "tank_planned", "battery", "tank") else "",
-    }
-    shown = {key: title for key, title in titles.items() if title} or {"grid": "Nothing is stored for this day"}
-    figure = Figure(figsize=(8.2, 0.3 + 1.8 * len(shown)), layout="constrained")
-    panels = dict(zip(shown, figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], strict=True))
-    edges = np.arange(len(series) + 1)
-
-    def stairs(axes: Axes, column: str, label: str, colour: str) -> None:
-        if has(column):
-            axes.stairs(series[column], edges, baseline=None, color=colour, linewidth=1.5, label=label)
-
-    for key, axes in panels.items():
-        if key in ("net_load", "price"):
-            if has(f"{key}_median"):
-                low, high = series[f"{key}_low"], series[f"{key}_high"]
-                axes.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.16, label="Forecast, 10 to 90 %")
-            stairs(axes, f"{key}_median", "Median", BLUE)
-            stairs(axes, key, "Actual", INK)
-            axes.use_sticky_edges = False
-        elif key == "grid":
-            if has("ev") and series["ev"].any():
-                axes.stairs(series["ev"], edges, fill=True, color=PINK, alpha=0.35, label="Of it, EVs")
-            stairs(axes, "position", "Position" if has("price", "metered") else "Bid at the median price", ORANGE)
-            stairs(axes, "metered", "Metered", INK)
-        else:
-            for kind, label, colour in (("battery", "Batteries", GREEN), ("tank", "Tanks", RED)):
-                for column, line, word in ((f"{kind}_planned", "--", "planned"), (kind, "-", "actual")):
-                    if has(column):
-                        axes.plot(edges[1:], series[column], line, color=colour, label=f"{label}, {word}")
-            axes.set_ylim(bottom=0)
-        axes.set_title(shown[key])
+    present = series.columns[series.notna().any()]
+    shown = {title: kept for title, lines in panels.items() if (kept := [n for n in lines if n.key in present])}
+    shown = shown or {"Nothing is stored for this day": []}
+    figure, edges = Figure(figsize=(8.2, 0.3 + 1.8 * len(shown)), layout="constrained"), np.arange(len(series) + 1)
+    for axes, title in zip(figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True):
+        axes.use_sticky_edges = False
+        for line in shown[title]:
+            look: Any = {"color": line.colour, "label": line.label, "linestyle": "--" if line.dashed else "-"}
+            if line.lower:
+                axes.stairs(series[line.key], edges, baseline=series[line.lower], fill=True, alpha=0.16, **look)
+            elif line.level:
+                axes.plot(edges[1:], series[line.key], **look)
+                axes.update_datalim([(0, 0)])
+            else:
+                axes.stairs(series[line.key], edges, baseline=None, linewidth=1.5, **look)
+        axes.set_title(title)
         _legend(axes)
     time_axis(axes, series.index, timezone)
     return figure

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,17 @@ import pandas as pd
 from storage.portfolio import Portfolio
 
 BASELINE, CEILING = "idle", "hindsight"
+RULES = (BASELINE, "self-consumption")
+"""What homes can have for nothing. A saving is measured against the cheaper of them."""
 PARTS = {
     "day_ahead_eur": "Day-ahead",
+    "intraday_eur": "Intraday",
     "imbalance_eur": "Imbalance",
     "aging_eur": "Battery wear",
     "ev_aging_eur": "EV wear",
     "unserved_eur": "Unserved",
     "stock_eur": "Stored energy",
-    "other_eur": "Tariffs and fees",
+    "other_eur": "Charges, tariffs",
 }
 # Weather and prices run in spells, so days are drawn a week at a time. With under four such blocks an interval
 # would claim a precision that it does not have.
@@ -42,8 +46,13 @@ class Comparison:
 
     evaluations: pd.DataFrame
     daily_eur: pd.DataFrame  # days × strategies, the dearest first
-    resampled_eur: pd.DataFrame  # draws × strategies: the total over the same redrawn days for all
+    day_counts: np.ndarray  # draws × days: how often each day is in each redrawn period
     homes: float
+
+    @cached_property
+    def resampled_eur(self) -> pd.DataFrame:
+        """Draws × strategies: the total over the same redrawn days for all."""
+        return pd.DataFrame(self.day_counts @ self.daily_eur.to_numpy(float), columns=self.daily_eur.columns)
 
     @property
     def strategies(self) -> list[str]:
@@ -61,6 +70,26 @@ class Comparison:
 
     def saving_per_home_eur(self, strategy: str) -> Estimate:
         return self.saving_eur(strategy).scaled(1 / self.homes)
+
+    def rules(self, strategy: str) -> list[str]:
+        """Those that a strategy is measured against. `idle` has none, and a rule is not its own."""
+        return [name for name in RULES if name in self.daily_eur and strategy not in (name, BASELINE)]
+
+    def rule(self, strategy: str) -> str | None:
+        """The cheaper of them over the period."""
+        return min(self.rules(strategy), key=lambda name: round(self.daily_eur[name].sum(), 6), default=None)
+
+    def saving_over_rule_eur(self, strategy: str, lead: str | None = None) -> Estimate:
+        """Against the rules of `lead`, or else its own. In each draw of the days, the cheaper in that draw counts."""
+        totals, draws, rules = self.daily_eur.sum(), self.resampled_eur, self.rules(lead or strategy)
+        if not rules:
+            return Estimate()
+        return _estimate(totals[rules].min() - totals[strategy], draws[rules].min(axis=1) - draws[strategy])
+
+    def share_beyond_rule(self, strategy: str, lead: str | None = None) -> float:
+        """How far it goes from the cheaper rule to hindsight."""
+        possible = self.saving_over_rule_eur(CEILING, lead or strategy).value if CEILING in self.daily_eur else np.nan
+        return self.saving_over_rule_eur(strategy, lead).value / possible if possible > 0 else np.nan
 
     def capture(self, strategy: str, against: str = BASELINE) -> Estimate:
         """The saving as a share of hindsight's. Against another strategy, it is the difference of their captures."""
@@ -88,18 +117,24 @@ def compare(evaluations: pd.DataFrame, strategies: Sequence[str], portfolio: Por
         return None
     daily = daily[daily.sum().sort_values(ascending=False, kind="stable").index]
     kept = evaluations[evaluations["delivery_day"].isin(daily.index) & evaluations["strategy"].isin(strategies)]
-    homes = max(1.0, float(np.mean([len(portfolio.on(day).homes) for day in daily.index])))
-    return Comparison(kept, daily, _resample(daily), homes)
+    midnights = pd.DatetimeIndex(daily.index)
+    joins, leaves = (pd.DatetimeIndex(portfolio.homes[name]) for name in ("joins_on", "leaves_on"))
+    homes = np.mean([(~((joins > midnight) | (leaves <= midnight))).sum() for midnight in midnights])
+    return Comparison(with_every_part(kept), daily, _day_counts(len(daily)), max(1.0, float(homes)))
 
 
-def _resample(daily: pd.DataFrame) -> pd.DataFrame:
+def with_every_part(evaluations: pd.DataFrame) -> pd.DataFrame:
+    """A part that was not booked on a day cost nothing."""
+    return evaluations.assign(**evaluations.reindex(columns=list(PARTS)).fillna(0.0))
+
+
+def _day_counts(days: int) -> np.ndarray:
     """A circular block bootstrap. The seed is fixed, so that the same results give the same report."""
-    days = len(daily)
     if days < FEWEST_DAYS:
-        return daily.iloc[:0]
+        return np.zeros((0, days))
     firsts = np.random.default_rng(0).integers(days, size=(DRAWS, -(-days // BLOCK_DAYS)))
     drawn = (firsts[:, :, None] + np.arange(BLOCK_DAYS)).reshape(DRAWS, -1)[:, :days] % days
-    return pd.DataFrame({name: daily[name].to_numpy()[drawn].sum(axis=1) for name in daily})
+    return np.bincount((drawn + days * np.arange(DRAWS)[:, None]).ravel(), minlength=DRAWS * days).reshape(DRAWS, days)
 
 
 def _estimate(value: float, draws: pd.Series) -> Estimate:

@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from flows.report import charts, markdown
+from flows.report import charts, markdown, panels
 from flows.report.markdown import Artifact, artifact
 from storage.workspace import Workspace
 
@@ -49,9 +49,9 @@ def merit_order(offers: pd.DataFrame, timezone: str, step_minutes: int) -> Figur
 
     activated = offers.groupby("start")["activated_kwh"].sum().reindex(starts, fill_value=0)
     axes.stairs(
-        activated, np.arange(len(starts) + 1), baseline=None, color=charts.INK, linewidth=1.5, label="Activated"
+        activated, np.arange(len(starts) + 1), baseline=None, color=panels.INK, linewidth=1.5, label="Activated"
     )
-    axes.axhline(0, color=charts.MUTED, linewidth=0.8)
+    axes.axhline(0, color=panels.MUTED, linewidth=0.8)
     charts.time_axis(axes, starts, timezone)
     axes.set_title("On offer, kWh a step: charging up, discharging down")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)

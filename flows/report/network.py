@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flows.report import charts, markdown
+from flows.report import charts, markdown, panels
 from flows.report.markdown import Artifact, artifact
 from flows.report.table import Table, number
 from optimization.network.books import TABLES
@@ -39,13 +39,13 @@ def network_day(voltages: pd.DataFrame, flows: pd.DataFrame, assets: pd.DataFram
     by_bus = voltages.pivot(index="start", columns="bus_id", values="voltage_pu")
     _lines(top, by_bus.add_prefix("Bus "), (by_bus - 1).abs().max().to_numpy())
     for limit in (voltages["min_voltage_pu"].max(), voltages["max_voltage_pu"].min()):
-        top.axhline(limit, color=charts.INK, linestyle="--", linewidth=1)
+        top.axhline(limit, color=panels.INK, linestyle="--", linewidth=1)
     top.set_title("Voltage, per unit, with the tightest limits")
 
     if len(flows):
         by_line = 100 * flows.pivot(index="start", columns="line_id", values="loading")
         _lines(middle, by_line.add_prefix("Line "), by_line.max().to_numpy())
-    middle.axhline(100, color=charts.INK, linestyle="--", linewidth=1)
+    middle.axhline(100, color=panels.INK, linestyle="--", linewidth=1)
     middle.set_title("Line loading, % of its limit")
 
     powers = {"From the grid": voltages.groupby("start")["demand_kw"].sum()}
@@ -65,8 +65,8 @@ def _lines(axes: Axes, table: pd.DataFrame, importance: np.ndarray) -> None:
     """The most important columns get a colour and a name, and the others are grey."""
     named = sorted(np.argsort(-importance, kind="stable")[:MOST_NAMED])
     for column in np.setdiff1d(np.arange(table.shape[1]), named):
-        axes.stairs(table.iloc[:, column], baseline=None, color=charts.MUTED, alpha=0.35)
-    for column, colour in zip(named, charts.PALETTE, strict=False):
+        axes.stairs(table.iloc[:, column], baseline=None, color=panels.MUTED, alpha=0.35)
+    for column, colour in zip(named, panels.PALETTE, strict=False):
         axes.stairs(table.iloc[:, column], baseline=None, color=colour, linewidth=1.5, label=table.columns[column])
     axes.legend(loc="upper left", bbox_to_anchor=(1.005, 1))
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from dataclasses import asdict
 from datetime import date
 from importlib.metadata import version
 from importlib.resources import files
@@ -9,18 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from flows.books.parameters import stored_mode
 from flows.books.run import Run
 from flows.report import charts, tables
-from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, PARTS, Comparison, Estimate, compare
+from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, Comparison, Estimate, compare
+from flows.report.days import block_table, days_in_detail
+from flows.report.markets import markets
+from flows.report.panels import day_panels
 from flows.report.scores import forecast_quality
-from flows.report.series import common_series, strategy_series
 from flows.report.spreadsheet import to_csv
-from flows.report.statement import savings_statement, statement_table
-from flows.report.table import count, interval, number, percent, sentences
+from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.report.table import count, interval, number, percent
 from storage.errors import InputError
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace
@@ -46,11 +48,11 @@ def write_report(
     comparison, lead, left_out = _choose(site, first, last, strategies, mode)
     statement = savings_statement(site, comparison, mode)
     statement_path = None if statement.empty else out.with_name(f"{out.stem}-homes.csv")
-    shows_homes = statement_path is not None and lead != BASELINE
     page = _render(
         **_content(site, comparison, lead, mode, left_out),
         note=note,
-        statement=statement_table(site, statement, lead) if shows_homes else None,
+        statement=statement_table(site, statement, lead),
+        losing=losing_homes(statement, lead).replace("`flexbid report`", statement_path.name if statement_path else ""),
         statement_file=statement_path and statement_path.name,
     )
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -85,12 +87,13 @@ def _content(site: Workspace, comparison: Comparison, lead: str, mode: str, left
     decided = site.lake.read("decisions", first, last, mode)
     decided = decided[decided["strategy"].isin(names)] if len(decided) else decided
     scores, shares = forecast_quality(Run(site.root, "live" if mode == "live" else "backfill"), first, last)
-    has_savings = BASELINE in names and len(names) > 1
+    rule, worst = comparison.rule(lead), tables.worst_days(comparison, lead)
+    days, taken = days_in_detail(site, comparison, lead, mode, [date.fromisoformat(row[0]) for row in worst.rows])
     caveats = tables.caveats(site, comparison)
     if left_out:
         caveats.append(f"Left out, for lack of some of these days: {', '.join(left_out)}.")
     if BASELINE not in names:
-        caveats.append("Savings and capture need a backfill of idle and hindsight over the same days.")
+        caveats.append("Capture needs a backfill of idle and hindsight over the same days.")
     return {
         "scope": f"{site.root.name}, {mode} · {tables.scope(comparison)}",
         "headline": tables.headline(comparison, lead),
@@ -99,18 +102,22 @@ def _content(site: Workspace, comparison: Comparison, lead: str, mode: str, left
         "lead": lead,
         "names": names,
         "timezone": timezone,
-        "strategies": tables.strategies(comparison),
+        "strategies": tables.strategies(comparison, lead),
         "differences": tables.differences(comparison, lead),
-        "cumulative_chart": has_savings and charts.svg(charts.cumulative_savings, comparison, lead),
-        "parts_chart": has_savings and charts.svg(charts.savings_by_part, comparison),
+        "cumulative_chart": rule and charts.svg(charts.cumulative_savings, comparison, lead, rule),
+        "parts_chart": rule and charts.svg(charts.savings_by_part, comparison, rule),
         "parts": tables.parts(comparison.evaluations, names),
-        "worst": tables.worst_days(comparison, lead),
+        "markets": markets(site, comparison.evaluations, mode, lead, rule),
+        "blocks": block_table(taken),
+        "worst": worst,
         "wear": tables.wear(comparison),
         "scores": scores,
         "reliability_chart": not shares.empty and charts.svg(charts.reliability, shares),
         "flags": tables.flags(comparison.evaluations, decided),
         "quality": tables.quality(check(site, first, last), timezone, MOST_FINDINGS),
-        "days": _days(site, comparison, mode),
+        "day_count": len(comparison.days),
+        "days": days,
+        "panels": [(title, list(map(asdict, lines))) for title, lines in day_panels(site.portfolio).items()],
     }
 
 
@@ -119,15 +126,26 @@ def _tiles(comparison: Comparison, lead: str) -> list[tuple[str, str, str]]:
         return otherwise if np.isnan(estimate.low) else f"95 % interval: {interval(estimate, write)}"
 
     days, cost = count(len(comparison.days), "day"), comparison.daily_eur[lead].sum()
-    saving, capture = comparison.saving_per_home_eur(lead), comparison.capture(lead)
+    saving, capture = comparison.saving_over_rule_eur(lead).scaled(1 / comparison.homes), comparison.capture(lead)
+    rule, beyond = comparison.rule(lead), comparison.share_beyond_rule(lead)
     wear = tables.wear_and_comfort(comparison)
     own = wear.loc[lead]
-    if np.isnan(saving.value) or lead == BASELINE:
+    if rule is None:
         tiles = [("Cost of the portfolio", f"{number(cost)} EUR", f"in {days}")]
     else:
-        tiles = [("Saving a home", f"{number(saving.value)} EUR", sureness(saving, number, f"in {days}, against idle"))]
+        tiles = [
+            (f"Saving over {rule}", f"{number(saving.value)} EUR", f"a home; {sureness(saving, number, f'in {days}')}")
+        ]
+    if not np.isnan(beyond) and rule != BASELINE and lead != CEILING:
+        tiles.append(("Of hindsight's saving", percent(beyond), f"both over {rule}"))
     if not np.isnan(capture.value) and lead not in (BASELINE, CEILING):
-        tiles.append(("Capture", percent(capture.value), sureness(capture, percent, "of hindsight's saving")))
+        tiles.append(
+            (
+                "Capture",
+                percent(capture.value),
+                sureness(capture, percent, "the same share, over idle" if len(tiles) > 1 else "of hindsight's saving"),
+            )
+        )
     if own.life_years > 0:
         life = f"a cycle life of {number(own.life_years, 0)} years"
         tiles.append(("Battery cycles a year", number(own.cycles_a_year, 0), life))
@@ -137,44 +155,6 @@ def _tiles(comparison: Comparison, lead: str) -> list[tuple[str, str, str]]:
         )
         tiles.append(("Unserved heat and charge", percent(own.unserved_share, 2), idle))
     return tiles
-
-
-def _days(site: Workspace, comparison: Comparison, mode: str) -> dict[str, Any]:
-    """What day.js draws, by day."""
-    first, last = comparison.days[0], comparison.days[-1]
-    common = common_series(site, first, last, mode)
-    own = {name: strategy_series(site, first, last, mode, name) for name in comparison.strategies}
-    local = common.index.tz_convert(site.settings.site.timezone)
-    steps_of = pd.Series(0, index=local).groupby(local.date).indices
-    evaluations = comparison.evaluations.set_index(["delivery_day", "strategy"]).to_dict("index")
-    return {
-        str(day): {
-            "times": list(local[steps_of[day]].strftime("%H:%M")),
-            "series": _lists(common.iloc[steps_of[day]]),
-            "strategies": [
-                {"series": _lists(series.iloc[steps_of[day]]), "summary": _summary(evaluations, day, name)}
-                for name, series in own.items()
-            ],
-        }
-        for day in comparison.days
-    }
-
-
-def _lists(series: pd.DataFrame) -> dict[str, list[float | None]]:
-    columns = zip(series.columns, series.to_numpy(float).round(2).T, strict=True)
-    return {
-        name: [None if np.isnan(value) else value for value in values.tolist()]
-        for name, values in columns
-        if not np.isnan(values).all()
-    }
-
-
-def _summary(evaluations: dict[Any, dict[str, Any]], day: date, name: str) -> str:
-    row, idle = evaluations[day, name], evaluations.get((day, BASELINE))
-    parts = ", ".join(f"{label} {number(row[part])}" for part, label in PARTS.items() if abs(row[part]) >= 0.005)
-    saving = f"Saving against idle: {number(idle['total_eur'] - row['total_eur'])} EUR" if idle else ""
-    notes = row["notes"].splitlines() if isinstance(row["notes"], str) else []
-    return sentences([f"Cost: {number(row['total_eur'])} EUR ({parts})", saving * (name != BASELINE), *notes])
 
 
 def _render(**content: Any) -> str:

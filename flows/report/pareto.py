@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flows.report.charts import BLUE, INK, MUTED, ORANGE
+from flows.report.panels import BLUE, INK, MUTED, ORANGE
 
 
 def pareto_chart(table: pd.DataFrame, chosen: Any, title: str) -> Figure:

@@ -1,17 +1,18 @@
 """Days step by step, summed over the portfolio: what the day charts draw."""
 
-from datetime import date, timedelta
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
 from flows.books.scores import outcomes
-from storage.calendar import day_starts
+from flows.report.orders import positions
+from optimization.market.blocks import BLOCKS
+from storage.calendar import DAY_AHEAD, day_starts
 from storage.workspace import Workspace
 
 BANDS = {0.1: "low", 0.5: "median", 0.9: "high"}
 FORECAST_SERIES = {"net_load_kwh": "net_load", "price_eur_per_mwh": "price"}
-ROWS_AT_ONCE = 2_000_000
 
 
 def common_series(
@@ -33,41 +34,59 @@ def common_series(
     return series
 
 
-def strategy_series(workspace: Workspace, first: date, last: date, mode: str, strategy: str) -> pd.DataFrame:
-    """By step: `position` and `metered`, and for the plan and for delivery the `battery` and `tank` levels and the
-    `ev` energy, as `battery` and `battery_planned`. All are in kWh."""
-    lake, portfolio = workspace.lake, workspace.portfolio
+def strategy_series(
+    workspace: Workspace, first: date, last: date, mode: str, strategy: str, with_devices: bool = True
+) -> pd.DataFrame:
+    """By step, in kWh: `position` after the day-ahead auction, the like of `position_ida1`, `metered`, and the sums of
+    each kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`."""
     series = pd.DataFrame(index=day_starts(workspace.settings.site, first, (last - first).days + 1))
-    settled = lake.read("settlements", first, last, mode, strategy)
+    settled = workspace.lake.read("settlements", first, last, mode, strategy)
     settled = settled.reindex(columns=["start", "position_kwh", "metered_kwh"]).set_index("start")
     series["position"], series["metered"] = settled["position_kwh"], settled["metered_kwh"]
     if workspace.settings.tariff:
         series["position"] = np.nan
-    kinds = {
-        "battery": (portfolio.batteries, "level_kwh"),
-        "tank": (portfolio.water_heaters, "level_kwh"),
-        "ev": (portfolio.evs, "energy_kwh"),
-    }
-    days_at_once = max(1, ROWS_AT_ONCE // (100 * max(1, len(portfolio.devices))))
-    for table, suffix in (("deliveries", ""), ("setpoints", "_planned")):
-        series[[kind + suffix for kind in kinds]] = np.nan
-        for offset in range(0, (last - first).days + 1, days_at_once):
-            begin = first + timedelta(offset)
-            end = min(last, begin + timedelta(days_at_once - 1))
-            rows = lake.read(table, begin, end, mode, strategy, ["start", "device_id", "energy_kwh", "level_kwh"])
-            for kind, (devices, column) in kinds.items():
-                sums = rows[rows["device_id"].isin(devices["device_id"])].groupby("start")[column].sum()
-                if not sums.empty:
-                    series.loc[sums.index, kind + suffix] = sums
-    return series.astype(float)
+    held = workspace.lake.read("positions", first, last, mode, strategy, ["start", "auction", "position_kwh"])
+    for auction, rows in held.set_index("start").groupby("auction")["position_kwh"]:
+        series.loc[rows.index, "position" if auction == DAY_AHEAD else f"position_{auction}"] = rows
+    if not with_devices:
+        return series.astype(float)
+    delivered, planned = (_by_kind(workspace, t, first, last, mode, strategy) for t in ("deliveries", "setpoints"))
+    # A plan's energies would crowd those that were delivered.
+    planned.loc[planned.index.isin(delivered.index), planned.columns.str.endswith("_energy")] = np.nan
+    return series.assign(**delivered, **planned.add_suffix("_planned")).astype(float)
 
 
-def bid_products(bids: pd.DataFrame, prices: pd.Series) -> pd.DataFrame:
-    """A row for each product: its volume in kWh at the floor, at the cap, and at its entry in `prices`."""
-    products = []
-    for (start, end), curve in bids.sort_values("price_eur_per_mwh").groupby(["start", "end"]):
-        points, volumes = curve["price_eur_per_mwh"].to_numpy(), curve["volume_kwh"].to_numpy()
-        price = prices[(prices.index >= start) & (prices.index < end)].mean()
-        volume = volumes[0] if volumes[0] == volumes[-1] else np.interp(price, points, volumes)
-        products.append((start, end, price, volume, volumes[0], volumes[-1], len(curve)))
-    return pd.DataFrame(products, columns=["start", "end", "price", "volume", "at_floor", "at_cap", "points"])
+def with_orders(
+    workspace: Workspace, series: pd.DataFrame, first: date, last: date, mode: str, strategy: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Common and own series with the range of the blocks, and the orders by product.
+
+    Before settlement, the position is the orders at the auction's price, or else at the forecast's median.
+    """
+    bids, blocks = (workspace.lake.read(table, first, last, mode, strategy) for table in ("bids", BLOCKS))
+    if bids.empty:
+        return series, pd.DataFrame()
+    products = positions(bids, blocks, series["price"].fillna(series["price_median"]), series["position"])
+    names = {"position": "position", "least": "blocks_low", "most": "blocks_high"}
+    by_step = products.filter(list(names)).div(products["steps"], axis=0).rename(columns=names)
+    ends = products["end"].reindex(series.index, method="ffill")
+    return series.assign(**by_step.reindex(series.index, method="ffill")[ends > series.index]), products
+
+
+def _by_kind(workspace: Workspace, table: str, first: date, last: date, mode: str, strategy: str) -> pd.DataFrame:
+    """A visitor's level is left out, since it comes and goes."""
+    devices, parts = workspace.portfolio.devices, []
+    kind, names = pd.factorize(devices["kind"])
+    columns = {"energy_kwh": "energy", "level_kwh": "level"}
+    for rows in workspace.lake.batches(table, first, last, mode, strategy, ["start", "device_id", *columns]):
+        codes, ids = pd.factorize(rows["device_id"])
+        device = devices.index.get_indexer(ids)[codes]
+        rows, device = rows[device >= 0], device[device >= 0]
+        rows = rows.assign(
+            kind=kind[device], level_kwh=rows["level_kwh"].mask(devices["visits"].to_numpy(bool)[device])
+        )
+        parts.append(rows.groupby(["start", "kind"])[list(columns)].sum(min_count=1))
+    if not parts:
+        return pd.DataFrame(index=pd.DatetimeIndex([], tz="UTC"), columns=pd.Index([], dtype="str"))
+    sums = pd.concat(parts).groupby(level=[0, 1]).sum(min_count=1).unstack()
+    return sums.set_axis(pd.Index([f"{names[n]}_{columns[column]}" for column, n in sums.columns], dtype="str"), axis=1)

@@ -50,5 +50,11 @@ def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
+def words(name: str, capital: bool = False) -> str:
+    """A name such as `heat_pump` or `ev`, as people write it."""
+    text = " ".join(word.upper() if len(word) <= 2 else word for word in name.split("_"))
+    return text[:1].upper() + text[1:] if capital else text
+
+
 def sentences(parts: Iterable[str]) -> str:
     return " ".join(part if part.endswith(".") else f"{part}." for part in parts if part)

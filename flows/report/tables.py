@@ -1,16 +1,19 @@
 """The tables and sentences about a period, shared by the terminal, the artifacts and the page."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from flows.examples.synthetic.workspace import MARKER
-from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, Comparison
-from flows.report.table import MISSING, Table, count, interval, number, percent
+from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
+from flows.report.table import MISSING, Table, count, interval, number, percent, words
 from storage.workspace import Workspace
 
 WORST_DAYS = 8
+DEMANDS = {"ev": "charge", "heat_pump": "heating"}
+"""What goes unserved, where its column does not say so."""
 
 
 def lead_strategy(workspace: Workspace, strategies: Sequence[str]) -> str:
@@ -26,13 +29,16 @@ def scope(comparison: Comparison) -> str:
 
 
 def headline(comparison: Comparison, lead: str) -> str:
-    days, saving = count(len(comparison.days), "day"), comparison.saving_per_home_eur(lead).value
-    if lead == BASELINE or np.isnan(saving):
+    days, rule = count(len(comparison.days), "day"), comparison.rule(lead)
+    if rule is None:
         cost = comparison.daily_eur[lead].sum() / comparison.homes
         return f"{lead} {'cost' if cost >= 0 else 'earned'} {number(abs(cost))} EUR a home in {days}."
-    capture = comparison.capture(lead).value
-    share = f", {percent(capture)} of what hindsight could" if capture > 0 and lead != CEILING else ""
-    return f"{lead} {'saved' if saving >= 0 else 'lost'} {number(abs(saving))} EUR a home in {days}{share}."
+    saving, capture = comparison.saving_over_rule_eur(lead).scaled(1 / comparison.homes), comparison.capture(lead).value
+    verb, word, sign = ("saved", "over", 1) if saving.value >= 0 else ("lost", "against", -1)
+    ends = sorted((sign * saving.low, sign * saving.high))
+    sureness = "" if np.isnan(saving.low) else f" (95 % interval: {number(ends[0])} to {number(ends[1])})"
+    share = f" Capture: {percent(capture)}." if capture > 0 and lead != CEILING else ""
+    return f"{lead} {verb} {number(abs(saving.value))} EUR a home in {days} {word} {rule}{sureness}.{share}"
 
 
 def synthetic_caveat(workspace: Workspace) -> str:
@@ -46,6 +52,11 @@ def caveats(workspace: Workspace, comparison: Comparison) -> list[str]:
     notes = [synthetic_caveat(workspace)]
     if days < FEWEST_DAYS and len(comparison.strategies) > 1:
         notes.append(f"With under {FEWEST_DAYS} days, luck can decide the order of the strategies.")
+    measured = [name for name in RULES if name in comparison.strategies]
+    can_cycle = (workspace.portfolio.devices["discharge_kw"] > 0).any()
+    if len(measured) == 1 and len(comparison.strategies) > 1 and can_cycle:
+        absent = next(name for name in RULES if name not in measured)
+        notes.append(f"Savings are over {measured[0]} alone. Add {absent}, which may be the cheaper rule.")
     if estimated:
         causes = [f"{filled} with readings filled in"] * (filled > 0)
         causes += [f"{estimated - filled} for want of imbalance prices"] * (estimated > filled)
@@ -53,14 +64,18 @@ def caveats(workspace: Workspace, comparison: Comparison) -> list[str]:
     return [note for note in notes if note]
 
 
-def strategies(comparison: Comparison) -> Table:
-    rows = []
+def strategies(comparison: Comparison, lead: str) -> Table:
+    """Savings are over the cheaper rule of `lead`."""
+    lead = lead if comparison.rule(lead) else CEILING  # Any strategy that is no rule has them all.
+    rows, rule = [], comparison.rule(lead)
     for name, total in comparison.daily_eur.sum().items():
-        saving, capture = comparison.saving_per_home_eur(name), comparison.capture(name)
-        row = [name, number(total), number(comparison.saving_eur(name).value), number(saving.value)]
-        row += [interval(saving) * (name != BASELINE), percent(capture.value, 1)]
+        saving, capture = comparison.saving_over_rule_eur(name, lead), comparison.capture(name)
+        a_home, beyond = saving.scaled(1 / comparison.homes), comparison.share_beyond_rule(name, lead)
+        row = [name, number(total), number(saving.value), number(a_home.value), interval(a_home) * (name != rule)]
+        row += [percent(beyond, 1) * (rule != BASELINE), percent(capture.value, 1)]
         rows.append([*row, interval(capture, percent) * (name not in (BASELINE, CEILING))])
-    headings = ["Strategy", "Cost, EUR", "Saving, EUR", "A home, EUR", "95 % interval", "Capture", "95 % interval"]
+    headings = ["Strategy", "Cost, EUR", f"Saving over {rule}, EUR", "A home, EUR", "95 % interval"]
+    headings += ["Of hindsight's", "Capture", "95 % interval"]
     table = Table(headings, rows) if len(rows) > 1 else Table(headings[:2], [rows[0][:2]])
     return table.without_empty_columns()
 
@@ -81,59 +96,58 @@ def differences(comparison: Comparison, lead: str) -> Table:
 
 def parts(evaluations: pd.DataFrame, names: Sequence[str]) -> Table:
     labels = PARTS | {"total_eur": "Total"}
-    sums = evaluations.groupby("strategy")[list(labels)].sum().reindex(names).dropna()
+    sums = with_every_part(evaluations).groupby("strategy")[list(labels)].sum().reindex(names).dropna()
     shown = [part for part in labels if part == "total_eur" or sums[part].abs().max() >= 0.005]
     rows = [[name, *map(number, costs)] for name, costs in sums[shown].iterrows()]
     return Table(["Strategy", *(labels[part] for part in shown)], rows)
 
 
 def worst_days(comparison: Comparison, lead: str) -> Table:
-    """By saving against idle, or with no idle to compare with, by cost."""
+    """By saving over the cheaper rule, or with none to compare with, by cost."""
     costs = comparison.evaluations.set_index(["strategy", "delivery_day"])[[*PARTS, "total_eur"]]
-    own, daily = costs.loc[lead], comparison.daily_eur
-    if BASELINE not in daily or lead == BASELINE:
+    own, daily, rule = costs.loc[lead], comparison.daily_eur, comparison.rule(lead)
+    if rule is None:
         dearest = own.nlargest(WORST_DAYS, "total_eur")[["total_eur", "imbalance_eur", "unserved_eur"]]
         rows = [[str(day), *map(number, row)] for day, row in dearest.iterrows()]
         return Table(["Day", "Cost", "Of it, imbalance", "Of it, unserved"], rows)
     rows = []
-    for day, saved in (costs.loc[BASELINE] - own).nsmallest(WORST_DAYS, "total_eur").iterrows():
-        possible = daily.at[day, BASELINE] - daily.at[day, CEILING] if CEILING in daily else None
+    for day, saved in (costs.loc[rule] - own).nsmallest(WORST_DAYS, "total_eur").iterrows():
+        possible = daily.at[day, rule] - daily.at[day, CEILING] if CEILING in daily else None
         loss = saved[list(PARTS)].idxmin()
         cause = f"{PARTS[loss]}, {number(-saved[loss])} more" if saved[loss] <= -0.005 else ""
         rows.append([str(day), number(own.at[day, "total_eur"]), number(saved["total_eur"]), number(possible), cause])
-    headings = ["Day", "Cost", "Saving", "Hindsight's saving", "Largest loss against idle"]
+    headings = ["Day", "Cost", "Saving", "Hindsight's saving", f"Largest loss against {rule}"]
     return Table(headings, rows, words=(0, 4)).without_empty_columns()
+
+
+def demands(comparison: Comparison) -> list[str]:
+    """Whatever the devices serve, such as `hot_water`. Each has its unserved energy in `evaluations`."""
+    return [found[1] for name in comparison.evaluations if (found := re.fullmatch("unserved_(.+)_kwh", name))]
 
 
 def wear_and_comfort(comparison: Comparison) -> pd.DataFrame:
     """By strategy: `cycles_a_year` and `life_years` of a mean battery, and unserved energy in kWh and as a share."""
-    columns = ["battery_cycles", "life_used", "unserved_hot_water_kwh", "hot_water_kwh", "unserved_ev_kwh", "ev_kwh"]
-    sums, years = comparison.sums(columns).astype(float), len(comparison.days) / 365.25
-    unserved = sums["unserved_hot_water_kwh"] + sums["unserved_ev_kwh"]
+    wanted, unserved = ([f"{prefix}{name}_kwh" for name in demands(comparison)] for prefix in ("", "unserved_"))
+    sums = comparison.sums(["battery_cycles", "life_used", *wanted, *unserved]).astype(float)
+    years = len(comparison.days) / 365.25
     return sums.assign(
         cycles_a_year=sums["battery_cycles"] / years,
         life_years=years / sums["life_used"].where(sums["life_used"] > 1e-12),
-        hot_water_share=sums["unserved_hot_water_kwh"] / sums["hot_water_kwh"],
-        ev_share=sums["unserved_ev_kwh"] / sums["ev_kwh"],
-        unserved_share=unserved / (sums["hot_water_kwh"] + sums["ev_kwh"]),
+        unserved_share=sums[unserved].sum(axis=1) / sums[wanted].sum(axis=1),
     )
 
 
 def wear(comparison: Comparison) -> Table:
-    def unserved(kwh: float, share: float) -> str:
-        return MISSING if np.isnan(share) else f"{number(kwh, 1)} kWh, {percent(share, 2)}"
+    def unserved(row: pd.Series, name: str) -> str:
+        kwh, wanted = row[f"unserved_{name}_kwh"], row[f"{name}_kwh"]
+        return f"{number(kwh, 1)} kWh, {percent(kwh / wanted, 2)}" if wanted > 0 else MISSING
 
+    served = demands(comparison)
     rows = [
-        [
-            name,
-            number(row.cycles_a_year, 0),
-            number(row.life_years, 0),
-            unserved(row.unserved_hot_water_kwh, row.hot_water_share),
-            unserved(row.unserved_ev_kwh, row.ev_share),
-        ]
+        [name, number(row.cycles_a_year, 0), number(row.life_years, 0), *(unserved(row, each) for each in served)]
         for name, row in wear_and_comfort(comparison).iterrows()
     ]
-    headings = ["Strategy", "Cycles a year", "Life, years", "Unserved hot water", "Unserved charge"]
+    headings = ["Strategy", "Cycles a year", "Life, years", *(f"Unserved {DEMANDS.get(n, words(n))}" for n in served)]
     return Table(headings, rows).without_empty_columns()
 
 

@@ -23,6 +23,7 @@ from storage.lake.permit import permitted
 from storage.lake.schema import to_arrow, widen
 
 MODES = ("backfill", "live")
+BATCH_ROWS = 500_000
 # Readers take a folder's schema from the file that sorts first. This one has no rows and every column.
 _COLUMNS_FILE = "0-columns.parquet"
 _SLICES = "????-??-??.parquet"
@@ -74,6 +75,24 @@ class Lake:
         except pa.ArrowInvalid as error:
             raise damaged(self._table(table), error) from None
         return rows.to_pandas()
+
+    def batches(
+        self, table: str, first: date, last: date, mode: str, strategy: str, columns: Sequence[str] | None = None
+    ) -> Iterator[pd.DataFrame]:
+        """The rows of `read`, about `BATCH_ROWS` at a time."""
+        paths, schema = self._slices(table, first, last, mode, strategy), self._schema(table)
+        held: list[pa.RecordBatch] = []
+        try:
+            for path in paths:
+                for batch in ds.dataset(path, schema=schema).to_batches(columns=columns, batch_readahead=1):
+                    held.append(batch)
+                    if sum(map(len, held)) >= BATCH_ROWS:
+                        yield pa.Table.from_batches(held).to_pandas()
+                        held = []
+        except pa.ArrowInvalid as error:
+            raise damaged(self._table(table), error) from None
+        if held:
+            yield pa.Table.from_batches(held).to_pandas()
 
     def days(self, table: str, mode: str | None = None, strategy: str | None = None) -> list[date]:
         return sorted({date.fromisoformat(path.stem) for path in self._slices(table, None, None, mode, strategy)})

@@ -3,28 +3,9 @@
 const days = JSON.parse(document.getElementById("days").textContent);
 const daySelect = document.getElementById("day-choice");
 const strategySelect = document.getElementById("strategy-choice");
-const [INK, BLUE, ORANGE, GREEN, PINK, RED] = ["#1c2733", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00"];
+const PANELS = JSON.parse(document.getElementById("panels").textContent);
+const INK = "#1c2733";
 const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [1000, 165, 56, 8, 22];
-
-const forecastLines = (name) => [
-  { key: `${name}_high`, lower: `${name}_low`, label: "Forecast, 10 to 90 %", colour: BLUE },
-  { key: `${name}_median`, label: "Median", colour: BLUE },
-  { key: name, label: "Actual", colour: INK },
-];
-const levelLines = (name, label, colour) => [
-  { key: `${name}_planned`, label: `${label}, planned`, colour, dashed: true, level: true },
-  { key: name, label: `${label}, actual`, colour, level: true },
-];
-const PANELS = [
-  ["Load less PV, kWh a step", forecastLines("net_load")],
-  ["Day-ahead price, EUR/MWh", forecastLines("price")],
-  ["Taken from the grid, kWh a step", [
-    { key: "ev", label: "Of it, EVs", colour: PINK },
-    { key: "position", label: "Position", colour: ORANGE },
-    { key: "metered", label: "Metered", colour: INK },
-  ]],
-  ["Stored energy, kWh", [...levelLines("battery", "Batteries", GREEN), ...levelLines("tank", "Tanks", RED)]],
-];
 
 function add(parent, tag, attributes = {}, text = "") {
   const isDrawing = tag === "svg" || parent instanceof SVGElement;

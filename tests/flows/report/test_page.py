@@ -43,7 +43,7 @@ def test_the_report_opens_with_no_error_and_no_request_and_shows_the_lakes_figur
     assert page.input_value("#day-choice") == str(saved.idxmin())
     page.select_option("#strategy-choice", "idle")
     assert page.inner_text("#day-summary").startswith(f"Cost: {number(costs.at[saved.idxmin(), 'idle'])} EUR")
-    assert page.locator("#day svg").count() == 4
+    assert page.locator("#day svg").count() == 5
     page.hover("#day svg >> nth=1")
     assert re.search(r"at 11:00.*Actual −?\d", page.inner_text("#day .legend >> nth=1"), re.DOTALL)
     assert page.errors == []
@@ -73,7 +73,7 @@ def test_names_stay_text_in_the_report(oddly_named, chromium_page):
     assert chromium_page.inner_text("h1").startswith(VARIANT)
     assert VARIANT in chromium_page.locator("#savings svg text").all_text_contents()
     assert chromium_page.locator("img").count() == 0
-    assert chromium_page.locator("script").count() == 2
+    assert chromium_page.locator("script").count() == 3
     assert chromium_page.errors == []
 
 
