@@ -3,6 +3,7 @@
 import argparse
 import sys
 from functools import partial
+from typing import Any
 
 from flows.cli.arguments import Commands, add_no_prefect, add_now, add_range, add_strategy, day, parsed
 
@@ -59,9 +60,10 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     from flows.runtime.runner import Runner
 
     call = {key: value for key, value in vars(arguments).items() if key in FLOW_PARAMETERS}
+    checked: dict[str, Any] = {"day": None} | call
     runner, flow = Runner(), getattr(intraday if name in ("trade", "replan") else daily, name)
     with reporting_failure(runner, arguments.workspace, name):
-        (intraday.check_trade if name == "trade" else open_day)(runner, **{"day": None} | call)
+        (intraday.check_trade if name == "trade" else open_day)(runner, **checked)
     try:
         return int(launch(flow, arguments.no_prefect, **call) == "AwaitingPrices")
     except ServerError as error:

@@ -58,7 +58,7 @@ def _with_fee(market: Market, position_kwh: Floats, change_kwh: Floats, fee_eur_
     day, price, least, most = len(position_kwh), market.price.copy(), market.least_kwh.copy(), market.most_kwh.copy()
     buys = market.probability @ change_kwh > 0
     price[:, :day] += np.where(buys, fee_eur_per_kwh, -fee_eur_per_kwh)
-    pays = ((market.long <= price) & (price <= market.short)).all(0)[:day]
+    pays = ((market.long <= price) & (price <= market.short))[:, :day].all(0)
     least[:day] = np.where(pays, np.maximum(least[:day], np.where(buys, position_kwh, -np.inf)), position_kwh)
     most[:day] = np.where(pays, np.minimum(most[:day], np.where(buys, np.inf, position_kwh)), position_kwh)
     return replace(market, price=price, least_kwh=np.minimum(least, most), most_kwh=most)
