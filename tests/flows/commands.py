@@ -38,14 +38,14 @@ class Result:
 
 
 def flexbid(*arguments, status=0):
-    """In this process. Fails unless the exit status is the expected one."""
+    """In this process. Fails unless the exit status is the expected one, if one is expected."""
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         try:
             code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
-    assert code == status, out.getvalue() + err.getvalue()
+    assert status in (code, None), out.getvalue() + err.getvalue()
     return Result(code, out.getvalue(), err.getvalue())
 
 

@@ -16,8 +16,8 @@ DAY = date(2025, 5, 14)
 QUICK = '\n[forecast]\nload_model = "naive"\npv_model = "naive"\nprice_model = "last_week"\nscenarios = 4\n'
 
 
-def make(root, day=DAY, *, history=8, settings=QUICK, homes=4, **others):
-    write_workspace(root, homes=homes, first_day=day - timedelta(history), days=history + 5, **others)
+def make(root, day=DAY, *, history=8, later=5, settings=QUICK, homes=4, **others):
+    write_workspace(root, homes=homes, first_day=day - timedelta(history), days=history + later, **others)
     configure(root, settings)
     return root
 
