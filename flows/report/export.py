@@ -16,6 +16,8 @@ RESULTS = {
     "bids": "start,end,price_eur_per_mwh,volume_kwh",
     "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
     "intraday_bids": "start,end,price_eur_per_mwh,volume_kwh,auction",
+    "bid_revisions": "start,end,price_eur_per_mwh,volume_kwh,revision,made_at,cause,rehearsal,fallback,version",
+    "bid_exports": "revision,exported_at,format",
     "positions": "start,auction,volume_kwh,price_eur_per_mwh,cost_eur,position_kwh,confirmed",
     "plans": "start,reason",
     "setpoints": "start,device_id,energy_kwh,level_kwh",
