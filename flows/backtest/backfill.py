@@ -75,13 +75,14 @@ def print_comparison(runner: Runner, root: Path, first: date, last: date, strate
         runner.say(summary := "No day could be settled yet: its readings or prices are not in.")
         return summary
     lead = tables.lead_strategy(site, strategies)
-    runner.say("", tables.scope(comparison), *tables.strategies(comparison, lead).lines())
+    headline = tables.headline(comparison, lead)
+    runner.say("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     if losing := losing_homes(savings_statement(site, comparison, "backfill", [lead]), lead):
         runner.say(f"Under {lead}: {losing}")
     runner.say(*tables.caveats(site, comparison))
     if absent := [name for name in (BASELINE, CEILING) if name not in strategies]:
         runner.say(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
-    return tables.headline(comparison, lead)
+    return headline
 
 
 def add_forecast(

@@ -21,7 +21,7 @@ PARTS = {
     "ev_aging_eur": "EV wear",
     "unserved_eur": "Unserved",
     "stock_eur": "Stored energy",
-    "other_eur": "Charges, tariffs",
+    "other_eur": "Charges and tariffs",
 }
 # Weather and prices run in spells, so days are drawn a week at a time. With under four such blocks an interval
 # would claim a precision that it does not have.

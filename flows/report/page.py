@@ -133,19 +133,12 @@ def _tiles(comparison: Comparison, lead: str) -> list[tuple[str, str, str]]:
     if rule is None:
         tiles = [("Cost of the portfolio", f"{number(cost)} EUR", f"in {days}")]
     else:
-        tiles = [
-            (f"Saving over {rule}", f"{number(saving.value)} EUR", f"a home; {sureness(saving, number, f'in {days}')}")
-        ]
+        detail = f"over {rule}" + f"; 95 % interval: {interval(saving)}" * (not np.isnan(saving.low))
+        tiles = [("Saving a home", f"{number(saving.value)} EUR", detail)]
     if not np.isnan(beyond) and rule != BASELINE and lead != CEILING:
-        tiles.append(("Of hindsight's saving", percent(beyond), f"both over {rule}"))
+        tiles.append(("Of hindsight's saving", percent(beyond), f"over {rule}"))
     if not np.isnan(capture.value) and lead not in (BASELINE, CEILING):
-        tiles.append(
-            (
-                "Capture",
-                percent(capture.value),
-                sureness(capture, percent, "the same share, over idle" if len(tiles) > 1 else "of hindsight's saving"),
-            )
-        )
+        tiles.append(("Capture", percent(capture.value), sureness(capture, percent, "of hindsight's saving over idle")))
     if own.life_years > 0:
         life = f"a cycle life of {number(own.life_years, 0)} years"
         tiles.append(("Battery cycles a year", number(own.cycles_a_year, 0), life))
@@ -153,7 +146,7 @@ def _tiles(comparison: Comparison, lead: str) -> list[tuple[str, str, str]]:
         idle = (
             f"{percent(wear.at[BASELINE, 'unserved_share'], 2)} under idle" if BASELINE in wear.index else "of demand"
         )
-        tiles.append(("Unserved heat and charge", percent(own.unserved_share, 2), idle))
+        tiles.append(("Unserved energy", percent(own.unserved_share, 2), idle))
     return tiles
 
 

@@ -34,10 +34,10 @@ def day_panels(portfolio: Portfolio, position: str = "Day-ahead position") -> Pa
     energies, levels = [], []
     for number, kind in enumerate(portfolio.tables):
         name, label, colour = kind.name, words(kind.name, capital=True), colours[number % len(colours)]
-        energies.append(Line(f"{name}_energy_planned", f"{label}, planned", colour, dashed=True))
+        energies.append(Line(f"{name}_energy_planned", f"{label} plan", colour, dashed=True))
         energies.append(Line(f"{name}_energy", label, colour))
-        levels.append(Line(f"{name}_level_planned", f"{label}, planned", colour, dashed=True, level=True))
         levels.append(Line(f"{name}_level", label, colour, level=True))
+        levels.append(Line(f"{name}_level_planned", f"{label} plan", colour, dashed=True, level=True))
     later = zip(INTRADAY_AUCTIONS, (GREEN, PINK, BLUE), strict=True)
     return {
         "Load less PV, kWh a step": _forecast("net_load"),

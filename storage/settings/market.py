@@ -51,7 +51,9 @@ class Market(Section):
     desk_area_code: str = ""
     desk_auction_id: str = ""
     desk_intraday_ids: dict[Literal["ida1", "ida2", "ida3"], str] = Field(default_factory=dict)
+    """By intraday auction, its id in the export for a desk."""
     desk_contract_id: str = ""
+    """The pattern of a product's id in that export, such as `{auction_id}-{number}`."""
 
     @model_validator(mode="after")
     def _contract_ids_differ(self) -> Self:

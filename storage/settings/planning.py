@@ -23,7 +23,9 @@ class Choices(Section):
     models: dict[str, str] | None = None
     curve_steps: int | None = Field(None, ge=0, le=90)
     block_orders: int | None = Field(None, ge=0, le=24)
+    """The most blocks in an exclusive group beside the curves. By default there is no group."""
     rejected_block_share: float | None = Field(None, ge=0, le=1)
+    """In a backfill, the share of days on which the auction takes none of the blocks. By default 0."""
     intraday_auctions: tuple[Literal["ida1", "ida2", "ida3"], ...] | None = None
     replan_on: tuple[Literal["day_start", "prices", "notice", "weather", "arrival", "level"], ...] | None = None
     replan_at: tuple[str, ...] | None = None

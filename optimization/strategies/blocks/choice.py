@@ -1,4 +1,4 @@
-"""The few schedules whose best, over many paths of the prices, is expected to cost least."""
+"""The few days for which schedules are made, so that the best of those is expected to cost least."""
 
 from collections.abc import Callable
 
@@ -7,29 +7,20 @@ import numpy as np
 from optimization.arrays import Floats, Ints
 from optimization.strategies.blocks.responses import Responses
 
-IMPROVEMENTS = 1
 CLUSTER_ROUNDS = 15
 
 
-def best_set(
-    paths: Floats, centre: Floats, count: int, respond: Callable[[Floats], Responses], has_time: Callable[[], bool]
-) -> tuple[Responses, Responses]:
-    """At most `count` responses, for the [path, step] prices, and the response to the prices `centre`.
+def typical_prices(paths: Floats, count: int, respond: Callable[[Floats], Responses]) -> Floats:
+    """At most `count` means of groups of the [path, step] prices.
 
     Cost is linear in the prices, so the best schedule for a group of paths is the one for their mean. The paths are
-    first grouped by their shape, and then by the schedule that each would take, which is Lloyd's method.
+    first grouped by their shape, and then by the schedule that each would take: one step of Lloyd's method.
     """
-    first = respond(np.vstack([centre, _means(paths, by_shape(paths, count))]))
-    central, found, newest = first.rows([0]), first, first.rows(slice(1, None))
-    for _ in range(IMPROVEMENTS if len(newest.cost_eur) > 1 else 0):
-        if has_time():
-            newest = respond(_means(paths, newest.costs_eur(paths).argmin(1)))
-            found = Responses.joined(found, newest)
-    last = np.arange(len(found.cost_eur))[-len(newest.cost_eur) :]
-    return found.rows(exchanged(found.costs_eur(paths), last, count)), central
+    first = respond(_means(paths, _by_shape(paths, count)))
+    return _means(paths, first.costs_eur(paths).argmin(1))
 
 
-def by_shape(paths: Floats, count: int) -> Ints:
+def _by_shape(paths: Floats, count: int) -> Ints:
     """Each path's cluster by k-means, after its own mean is taken off. A store gains by differences, not the level."""
     shapes = paths - paths.mean(1, keepdims=True)
     centres = shapes[:count]
@@ -39,26 +30,6 @@ def by_shape(paths: Floats, count: int) -> Ints:
     return cluster
 
 
-def exchanged(cost_eur: Floats, start: Ints, count: int) -> Ints:
-    """Columns of [path, candidate] costs: `start`, filled up to `count`, with one swapped for another while it pays."""
-    chosen = start.tolist()
-    while len(chosen) < min(count, cost_eur.shape[1]):
-        chosen.append(int(_with_each(cost_eur, chosen).argmin()))
-    for _ in range(count):
-        before = list(chosen)
-        for place, present in enumerate(before):
-            costs = _with_each(cost_eur, chosen[:place] + chosen[place + 1 :])
-            chosen[place] = int(costs.argmin()) if costs.min() < costs[present] - 1e-9 else present
-        if chosen == before:
-            break
-    return np.unique(chosen)
-
-
-def _with_each(cost_eur: Floats, chosen: list[int]) -> Floats:
-    """The expected best of the chosen and each candidate."""
-    return np.minimum(cost_eur, cost_eur[:, chosen].min(1, keepdims=True, initial=np.inf)).mean(0)
-
-
 def _means(values: Floats, group: Ints) -> Floats:
-    member = np.unique(group)[:, None] == group
+    member = (np.unique(group)[:, None] == group).astype(float)
     return member @ values / member.sum(1, keepdims=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from optimization.arrays import Floats, take
 from optimization.devices import ByRole
-from optimization.problem import Market, Problem, Risk, Stop
+from optimization.problem import Market, Problem, Risk, Schedule, Stop
 from optimization.replay import held_back, replay
 from optimization.solvers.choice import SolverName, solve
 from optimization.stores import Stores
@@ -68,14 +68,18 @@ def respond(day: Problem, price_eur_per_mwh: Floats, at_once: int, solver: Solve
     return Responses.joined(*(_respond(day, prices, solver, stop) for prices in batches))
 
 
+def running(problem: Problem, schedule: Schedule) -> Schedule:
+    """With no curtailment but what a limit forces."""
+    return held_back(problem, replace(schedule, curtailed_kwh=np.broadcast_to(0.0, schedule.curtailed_kwh.shape)))
+
+
 def _respond(day: Problem, prices: Floats, solver: SolverName, stop: Stop) -> Responses:
     count, steps = prices.shape
     common = _repeated(day, count)
     price = np.hstack([prices, common.market.price[:, steps:]])
     market = replace(common.market, price=price, short=price, long=price)
     schedule = solve(replace(common, market=market), solver, stop).schedule
-    uncurtailed = replace(schedule, curtailed_kwh=np.broadcast_to(0.0, schedule.curtailed_kwh.shape))
-    replayed = replay(common, held_back(common, uncurtailed))
+    replayed = replay(common, running(common, schedule))
     flow = replayed.metered_kwh[:, :steps]
     return Responses(flow, replayed.scenario_eur - flow @ day.market.price[0, :steps])
 

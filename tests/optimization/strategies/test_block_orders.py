@@ -3,12 +3,12 @@ import pytest
 
 from optimization.market.blocks import cleared_position_kwh
 from optimization.market.terms import Auction
-from optimization.strategies.blocks.choice import best_set, exchanged
+from optimization.strategies.blocks.choice import typical_prices
 from optimization.strategies.blocks.responses import Responses
 from tests.optimization.days import Day, Either, Run, cell, fleet, random_days, visits
 from tests.optimization.problems import random_evs
 
-EARLY, LATE = [10, 110, 200], [100, 10, 200]
+EARLY, LATE = [10, 100, 200], [100, 10, 200]
 
 
 def bid(site, paths, blocks=24, solver="fast", **others):
@@ -106,16 +106,9 @@ def test_every_group_keeps_the_auctions_rules_and_the_connections(seed):
         assert np.abs(cleared_position_kwh(day.terms, decision.bid, blocks, each.price)).max() <= most + 1e-6
 
 
-def test_a_swap_mends_a_choice_that_was_good_only_alone():
-    cost = np.array([[4.0, 0, 10], [4, 10, 0]])
-    assert exchanged(cost, np.array([0]), 1).tolist() == [0]
-    assert exchanged(cost, np.array([0]), 2).tolist() == [1, 2]
-
-
 def test_the_set_holds_a_schedule_for_each_hour_that_may_be_the_cheapest():
     def in_the_cheapest_hour(prices):
         return Responses(np.eye(4)[prices.argmin(1)], np.zeros(len(prices)))
 
     paths = np.random.default_rng(0).normal([0, 0, 0, 900], 30, (300, 4))
-    chosen, _ = best_set(paths, paths.mean(0), 3, in_the_cheapest_hour, lambda: True)
-    assert sorted(chosen.flow_kwh.argmax(1)) == [0, 1, 2]
+    assert sorted(typical_prices(paths, 8, in_the_cheapest_hour).argmin(1)) == [0, 1, 2]
