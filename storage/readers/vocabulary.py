@@ -92,13 +92,15 @@ NOT_ENERGY = words(
 )
 HOT_WATER = words("dhw ecs", "hot_?water warmwasser warm_?water eau_chaude")
 EXPORT = words(
-    "a_minus 2_(?:5|8|9|29)_\\d whout ret_energy received returned sold out to_grid feed_?in fed_in surplus "
+    "a_minus 2_(?:5|8|9|29)_\\d whout ret_energy grid_return (?<=kwh_)28[0-2] "
+    "received returned sold out to_grid feed_?in fed_in surplus "
     "myynti dodavka eae as_kwh",
     "export inject injec inyec einspeis eingespeist uberschuss ueberschuss terug vertid excedent immess oddan "
     "inmat innmat rucklief ruecklief ylijaama overskud overskot retour",
 )
 IMPORT = words(
-    "a_plus 1_(?:5|8|9|29)_\\d whin delivered purchased bought from_grid osto odber eas ae levering geleverd",
+    "a_plus 1_(?:5|8|9|29)_\\d whin grid_consumption (?<=kwh_)18[0-2] "
+    "delivered purchased bought from_grid osto odber eas ae levering geleverd",
     "import offtake afname bezug bezogen soutir prelev pobr pobor uttag uttak withdraw",
 )
 INVERTER_YIELD = words("metering_tot_whout")
@@ -115,7 +117,7 @@ AMOUNT = words(
 )
 TARIFF = words(
     "t[1-6] f[1-3] p[1-6] l[1-3] ht nt hp hc [12]_(?:8|9|29)_[1-6] channel_[eb]\\d phase_?[1-3abc] "
-    "(?<=wh_)[abc]$ ^[abc](?=_total) controlled_load "
+    "(?<=wh_)[abc]$ ^[abc](?=_total) controlled_load (?<=kwh_)[12]8[12] "
     "day night dag nacht tag jour nuit peak offpeak shoulder "
     "dal piek normal normaal laag hoog low high pleines creuses vazio ponta cheias valle llano punta",
     "(?:electricity|delivered|returned)_?[12](?!\\d) tarie?f+_?[1-6] rate_?[1-6] hochtarif niedertarif",
@@ -126,6 +128,9 @@ COUNTER = words(
     "index counter odometer lifetime stand meter_readings? register_read(?:ing)? lectura leitura lettura",
     "cumul kumul za?e?hlerstand meterstand tellerstand matarstallning ma+lerstand",
 )
+MOMENTARY = words("currently momentary instantaneous")
+# Parts of what a meter measured, as an energy community shares it out.
+SHARE = words(parts="eigendeckung restnetzbezug restverbrauch restuberschuss gemeinschaft")
 SUBSTITUTE = words(parts="ersatzwert substitute")
 OBIS = words(r"\d_(?:8|9|29)_\d")
 REGISTER_CODE = words("obis data_stream")
@@ -140,7 +145,9 @@ OTHER_MEDIUM = words(
     "gas gaz m3 k?varh therms? ccf (?<!hot_)(?<!warm_)water wasser eau heat warmte warme vand varme",
     "erdgas aardgas fernwarme fjernvarme",
 )
-IDENTIFIER = words("id no nr number nummer ean mpan mprn cups prm pod cpe serial account contador unnamed tunnus stn")
+IDENTIFIER = words(
+    "id no nr number nummer ean mpan mprn cups prm pod cpe serial account contador geoid unnamed tunnus stn"
+)
 ABOUT_FILE = re.compile("^export(?:ed|iert)?(?:$|_(?:date|time|on|at|by|am|from|of))|_export$|^generated|^produced")
 
 # Prices
@@ -155,7 +162,7 @@ OTHER_CURRENCY = words(
 CURRENCY = words("currency wahrung devise valuta")
 EURO = words("eur euros?")
 CENT = words("c ct cts cents?")
-AREA = words("area zone bzn gebotszone map_code country", "price_?area bidding_?zone")
+AREA = words("geoname area zone bzn gebotszone map_code country", "price_?area bidding_?zone")
 SEQUENCE = words("sequence")
 SHORT = words("short shortage deficit minus negative negatifs? afnemen consume tekort buy", "unterdeck")
 LONG = words("long surplus excess plus positive positifs? invoeden feed overschot sell", "ue?berdeck")

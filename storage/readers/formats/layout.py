@@ -14,7 +14,7 @@ from storage.readers.formats.trimming import POINT_ID, Header, trim
 from storage.readers.kinds.roles import role_of
 from storage.readers.market.eda import is_eda_report, read_eda_report
 from storage.readers.market.headerless import standard_headings
-from storage.readers.numbers import is_number
+from storage.readers.numbers import NO_VALUE, is_number
 from storage.readers.sheet import Sheet, quote, tidy, unique_headings
 from storage.readers.times.spelling import has_date
 from storage.readers.units import is_unit
@@ -65,6 +65,7 @@ def sheet_from_rows(path: Path, options: ReadOptions, rows: list[list[str]], lin
     """`separator` is empty for a workbook, whose rows cannot have lost or gained a field."""
     if is_eda_report(rows):
         return read_eda_report(path, options, rows, lines, separator)
+    rows, lines = _dates_down(path, rows, lines)
     header = find_header(path, rows)
     body, width = rows[header.first_row :], len(header.headings)
     columns = {
@@ -89,6 +90,30 @@ def sheet_from_rows(path: Path, options: ReadOptions, rows: list[list[str]], lin
             if any(map(tidy, row[min(width, header.named) :])) and sheet.lines[index] in kept:
                 raise too_many_fields(sheet, header, index)
     return trimmed
+
+
+def _dates_down(path: Path, rows: list[list[str]], lines: list[int]) -> tuple[list[list[str]], list[int]]:
+    """A table with a column for each date, as a row for each date and row. Any other as it is."""
+    dates = [[place for place, cell in enumerate(row) if has_date(tidy(cell))] for row in rows[:30]]
+    at = max(range(len(dates)), key=lambda index: len(dates[index]), default=0)
+    body = (
+        [index for index in range(at + 1, len(rows)) if any(rows[index])]
+        if any(dates) and not any(dates[at + 1 :])
+        else []
+    )
+    if not body or len(dates[at]) < 2 or not 0 < (first := dates[at][0]) < 9 or any(map(is_number, rows[at][:first])):
+        return rows, lines
+    cells = [tidy(cell) for index in body[:30] for cell in rows[index][first : dates[at][-1] + 1]]
+    if not all(is_number(cell) or cell.lower() in NO_VALUE for cell in cells):
+        return rows, lines
+    places = dates[at]
+    if len(places) * len(body) > limits.WORKBOOK_CELLS:
+        raise InputError(f"{path}: the table is above the limit of {limits.WORKBOOK_CELLS:,} cells. Split it.")
+    long = [
+        [*rows[i][:first], rows[at][place], *(rows[i][place : place + 1] or [""])] for place in places for i in body
+    ]
+    header = [*rows[at][:first], "date", "value"]
+    return [*rows[:at], header, *long], [*lines[: at + 1], *(lines[index] for _ in places for index in body)]
 
 
 def too_many_fields(sheet: Sheet, header: Header, row: int) -> InputError:

@@ -67,7 +67,8 @@ def _refuse_other_currency(sheet: Sheet, heading: str, name: str) -> None:
         texts = [sheet.sample(other) for other in sheet.columns if not holds_numbers(sheet, other)]
         above = [cell for row in sheet.preamble for cell in row]
         said += [text for sample in texts if len(sample) < 10 for text in sample] + above
-        said += [h for h in sheet.columns if not sheet.sample(h) and not any(says(words.EURO, cell) for cell in above)]
+        if not any(says(words.EURO, text) for text in said[1:]):
+            said += list(sheet.columns)
     stated = [text for column in sheet.columns if says(words.CURRENCY, column) for text in sheet.sample(column)]
     foreign = [text for text in said if says(words.OTHER_CURRENCY, text)]
     foreign += [text for text in stated if not says(words.EURO, text) and text.lower() not in NO_VALUE]

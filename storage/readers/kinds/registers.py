@@ -72,6 +72,9 @@ def _in_columns(sheet: Sheet, possible: list[str]) -> Registers:
     if not any(map(energy_unit, likely)):  # With no unit to go by, any column of fractions may be energy.
         likely += [h for h in possible if h not in likely and has_fractions(sheet, h)]
     rest = [heading for heading in likely if heading not in named and not _is_copy(sheet, heading)]
+    if shares := [heading for heading in rest if says(words.SHARE, heading)]:
+        metered = {_is_outward(heading) for heading in rest if heading not in shares and not is_idle(heading)}
+        rest = [heading for heading in rest if heading not in shares or _is_outward(heading) not in metered]
     if len(rest) > 1 or named:
         rest = [heading for heading in rest if role_of(heading) or not is_idle(heading)] or rest[: not named]
     chosen = Candidates(sheet, {h: role_of(h) for h in rest}, is_idle, sheet.address).choose(set(named.values()))
@@ -91,6 +94,10 @@ def _in_columns(sheet: Sheet, possible: list[str]) -> Registers:
         if heading not in chosen and same and says(words.TARIFF, heading) and not says(words.COUNTER, heading):
             _warn_of_tariff(sheet, heading, is_idle)
     return Registers(registers)
+
+
+def _is_outward(heading: str) -> bool:
+    return role_of(heading) in ("export_kwh", "production")
 
 
 def _warn_of_tariff(sheet: Sheet, name: str, is_idle: Callable[[str], bool]) -> None:

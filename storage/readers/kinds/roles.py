@@ -54,7 +54,7 @@ class Candidates:
         """
         meant = self._meanings(named)
         present = set(meant.values())
-        if named:
+        if set(named) - _BESIDES or (named and self.sheet.options.columns):
             wanted = {name for pair in _PAIRS if pair & set(named) for name in pair} - set(named)
         else:
             wanted = next((pair for pair in (*_PAIRS, {NET}) if pair <= present), set())
@@ -129,14 +129,15 @@ class Candidates:
             twice = "two columns are headed alike, and " if " #" in doubtful[-1] else ""
             raise self.sheet.error(
                 f"{twice}{listed(doubtful, 4)} may each be {option[9:]}. Choose one with "
-                f"{option}={self.address(doubtful[0])}, give that option for each that is to be added, and "
-                "--column export_kwh=HEADING for what is fed in."
+                f"{option}={self.address(doubtful[0])}, or give that option for each that is to be added."
+                + " Name what is fed in with --column export_kwh=HEADING."
+                * (quantity == "import_kwh")
             )
         return wholes[:1] + parts
 
 
 def _is_power(name: str) -> bool:
-    return bool((unit := energy_unit(name)) and unit.is_power)
+    return unit.is_power if (unit := energy_unit(name)) else says(words.MOMENTARY, name)
 
 
 def _is_counter(name: str) -> bool:

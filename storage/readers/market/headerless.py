@@ -32,7 +32,7 @@ def standard_headings(rows: list[list[str]]) -> tuple[str, list[str], int] | Non
     if first.upper().startswith("MARGINALPDBC") and len(rows) > 1:
         return "OMIE", ["year", "month", "day", "period", "price PT (EUR/MWh)", "price ES (EUR/MWh)"], 1
     for pattern, name, values, _ in _CURVES:
-        if re.fullmatch(pattern, first):
+        if len(rows[0]) > 3 and re.fullmatch(pattern, first):
             measure = ["type id"] if rows[0][1] == "11" else []
             ids = [f"id {place}" for place in range(len(rows[0]) - len(values) - len(measure) - 3)]
             return _TITLE + name, ["CUPS", *measure, "end", _SEASON, *values, *ids], 0

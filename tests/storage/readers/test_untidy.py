@@ -54,7 +54,7 @@ def test_every_tariff_and_phase_is_added(read, headings, row, expected):
             3.5,
         ),
         ("Usage kWh;Garage kWh", '--ignore "Garage kWh"', {"ignore": "Garage kWh"}, 1),
-        ("Verbrauch kWh;Restnetzbezug kWh", "whole flow", {"columns": {"import_kwh": "Verbrauch kWh"}}, 1),
+        ("Verbrauch kWh;Netzbezug kWh", "whole flow", {"columns": {"import_kwh": "Verbrauch kWh"}}, 1),
         ("kWh;kWh", '--column import_kwh="#2"', {"columns": {"import_kwh": "#3"}}, 2.5),
     ],
 )
@@ -83,6 +83,19 @@ def test_a_faulty_register_is_refused_and_not_passed_over(read, cells):
     rows = (f"2024-01-14 0{hour}:00;{cell};1" for hour, cell in enumerate(cells))
     with pytest.raises(InputError, match="is not a number"):
         read(lines("start;Import T1 kWh;Import T2 kWh", rows))
+
+
+def test_shares_within_a_community_give_way_to_what_was_metered(read):
+    reading = read(hourly("Verbrauch (kWh);Eigendeckung (kWh);Restnetzbezug (kWh)", "4;1;3"))
+    assert (first_row(reading), said(reading, 'Left out: "Eigendeckung')) == ({"import_kwh": 4}, True)
+
+
+def test_a_column_for_each_day_or_for_each_time_becomes_rows(read):
+    days = read("kWh\nZeit;14.01.2024;15.01.2024\n" + "\n".join(f"{hour:02}:00;1;2" for hour in range(24))).table
+    assert (clocks(days.start)[0], list(days.import_kwh)) == ("23:00", [1] * 24 + [2] * 24)
+    rows = ["a,grid_consumption,kWh,1,2", "b,grid_return,kWh,3,4", "c,gas_consumption,m³,9,9"]
+    table = read(lines("sensor,type,unit,2024-01-13T23:00:00Z,2024-01-14T00:00:00Z", rows)).table
+    assert (list(table.import_kwh), list(table.export_kwh)) == ([1, 2], [3, 4])
 
 
 def test_consumption_beside_pv_and_export_is_not_taken_for_import(read):
