@@ -23,7 +23,7 @@ _DATE = re.compile(
 
 def rule_text(root: Path, kind: str, files: Sequence[Path], options: ReadOptions, pattern: str) -> tuple[str, str]:
     """The pattern, and the text to add to the settings. With no `pattern`, it is the files' name with any dates."""
-    patterns = {re.sub(r"\*[*_. -]*\*", "*", _DATE.sub("*", glob.escape(path.name))) for path in files}
+    patterns = {_DATE.sub(_any_date, glob.escape(path.name)) for path in files}
     if not pattern and len(patterns) > 1:
         raise InputError('The files are named unlike each other. Give --save a pattern, such as "north-*.csv".')
     rule = FileRule(pattern=pattern or patterns.pop(), **options.model_dump(exclude_defaults=True))
@@ -41,6 +41,11 @@ def rule_text(root: Path, kind: str, files: Sequence[Path], options: ReadOptions
             "Write it so."
         ) from None
     return rule.pattern, "" if text in saved + "\n" else text
+
+
+def _any_date(match: re.Match[str]) -> str:
+    """The number that a browser adds to a second download may also be absent."""
+    return "*" if match[0].endswith(")") else re.sub(r"\d", "?", match[0])
 
 
 def append_rule(root: Path, text: str) -> None:

@@ -143,7 +143,7 @@ def test_for_every_kind_a_dry_run_stores_nothing_and_saved_options_serve_the_nex
     assert all(text in shown for text in ("Format: text", "1 of 2 rows", "Nothing was stored"))
     assert ("other_kwh" if KINDS[kind].open_ended else 'Left out: "Other (kWh)"') in shown
     assert (lake_bytes(workspace), (workspace.root / "flexbid.toml").read_text()) == ({}, settings)
-    assert 'named "meter-4711_*.csv"' in flexbid(*call).out
+    assert 'named "meter-4711_????-??-??.csv"' in flexbid(*call).out
     deliver(kind, 15)
     assert ingest_inbox(open_workspace(workspace.root)).new_rows == 1
 

@@ -94,7 +94,7 @@ def test_a_column_for_each_day_or_for_each_time_becomes_rows(read):
     days = read("kWh\nZeit;14.01.2024;15.01.2024\n" + "\n".join(f"{hour:02}:00;1;2" for hour in range(24))).table
     assert (clocks(days.start)[0], list(days.import_kwh)) == ("23:00", [1] * 24 + [2] * 24)
     rows = ["a,grid_consumption,kWh,1,2", "b,grid_return,kWh,3,4", "c,gas_consumption,m³,9,9"]
-    table = read(lines("sensor,type,unit,2024-01-13T23:00:00Z,2024-01-14T00:00:00Z", rows)).table
+    table = read(lines("sensor,type,unit,2024-01-13T23:00:00Z,2024-01-14T00:00:00Z", rows), label="start").table
     assert (list(table.import_kwh), list(table.export_kwh)) == ([1, 2], [3, 4])
 
 
