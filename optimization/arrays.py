@@ -31,6 +31,20 @@ def take(table: Table, rows: Ints | Flags | slice) -> Table:
     return _mapped(table, lambda column: column[rows])
 
 
+def with_rows(table: Table, rows: Ints | Flags, other: Table) -> Table:
+    """The table with these rows replaced by the other's. A series grows along the axes on which either varies."""
+
+    def column(own: Any, given: Any) -> Any:
+        if not isinstance(own, np.ndarray):
+            return with_rows(own, rows, given)
+        shape = len(own), *np.broadcast_shapes(own.shape[1:], given.shape[1:])
+        merged = np.broadcast_to(own, shape).astype(np.result_type(own, given))
+        merged[rows] = given
+        return merged
+
+    return type(table)(*map(column, vars(table).values(), vars(other).values()))
+
+
 def cut(table: Table, steps: slice | int = ALL, scenarios: slice | int = ALL) -> Table:
     """The table with its series cut to some steps and scenarios. They keep their three axes."""
     s, t = (part if isinstance(part, slice) else slice(part, part + 1 or None) for part in (scenarios, steps))
@@ -63,6 +77,13 @@ def series(values: Floats | float, rows: int) -> Floats:
 def first_of(amounts: Floats, total: Floats) -> Floats:
     """The first `total` [row] of `amounts` [row, column], taken from the left."""
     return np.clip(total[:, None] - (amounts.cumsum(1) - amounts), 0, amounts)
+
+
+def totals(group: Ints, values: Floats, groups: int) -> Floats:
+    """`summing(group, groups) @ values` for [row, column] values, without the import."""
+    width = values.shape[1]
+    cells = group[:, None] * width + np.arange(width)
+    return np.bincount(cells.ravel(), values.ravel(), groups * width).reshape(groups, width).astype(float, copy=False)
 
 
 def summing(group: Ints, groups: int) -> "sparse.csr_array":

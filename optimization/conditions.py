@@ -47,8 +47,11 @@ def sites_of(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks | No
     )
 
 
-def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios) -> ByRole[Stores]:
-    """From the levels in `start`, with the sessions that overlap the scenarios' steps."""
+def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios, *, sun: bool = True) -> ByRole[Stores]:
+    """From the levels in `start`, with the sessions that overlap the scenarios' steps.
+
+    Without `sun`, the caller applies `under_the_sun`.
+    """
     hours, steps = terms.step_hours, len(scenarios.starts)
     cycling, drawn = (
         Stores.of(take(fleet.devices, rows), hours, device=rows, past_kwh=start.residents.points_kwh[rows])
@@ -57,8 +60,11 @@ def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios) ->
     visiting = sessions_of(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
     visiting = take(visiting, (visiting.go > np.maximum(visiting.come, 0)) & (visiting.come < steps))
     visiting = replace(visiting, past_kwh=start.sessions.of(visiting.keys, visiting.start_kwh).points_kwh)
+    if sun and _needs_sun(cycling.devices):
+        homes = fleet.homes.ids[cycling.devices.home]
+        cycling = under_the_sun(cycling, _rows(scenarios.home_pv_kwh, scenarios.home_ids, homes))
     groups = (
-        _under_the_sun(fleet, scenarios, cycling),
+        cycling,
         _with_draws(fleet, scenarios, drawn),
         visiting.timed(hours, steps),
     )
@@ -107,12 +113,16 @@ def _with_draws(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
     return replace(stores, gain=gain, draw_kwh=np.multiply(draw, gain, out=draw))
 
 
-def _under_the_sun(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
+def _needs_sun(devices: Devices) -> bool:
+    return not (np.isinf(devices.inverter_kw).all() and devices.grid_charging.all())
+
+
+def under_the_sun(stores: Stores, pv_kwh: Floats) -> Stores:
     """A shared inverter, and a ban on charging from the grid, make the power depend on the roof's."""
     devices, hours = stores.devices, stores.charge_hours
-    if np.isinf(devices.inverter_kw).all() and devices.grid_charging.all():
+    if not _needs_sun(devices):
         return stores
-    pv = np.maximum(_rows(scenarios.home_pv_kwh, scenarios.home_ids, fleet.homes.ids[devices.home]), 0)
+    pv = np.maximum(pv_kwh, 0)
     inverter, from_grid, charge_kw, discharge_kw = (
         series(column, len(stores))
         for column in (
@@ -122,6 +132,7 @@ def _under_the_sun(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores
             devices.discharge_kw,
         )
     )
+    inverter, from_grid = np.minimum(inverter, 1e9), np.minimum(from_grid, 1e9)  # The hours may be zero.
     charging = np.minimum((pv + from_grid * hours) / np.maximum(charge_kw, 1e-12), hours)
     discharging = np.clip((inverter * hours - pv) / np.maximum(discharge_kw, 1e-12), 0, hours)
     return replace(stores, charge_hours=charging, discharge_hours=discharging)

@@ -18,6 +18,16 @@ def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
     return names
 
 
+def driving_name(workspace: Workspace, listed: str | None) -> str | None:
+    """The strategy that the devices are told to follow. None leaves it to the day's bid."""
+    names = split_names(listed)
+    if len(names) > 1:
+        raise InputError("The devices can follow only one strategy. Give one name to --strategy.")
+    if names and resolve(workspace.settings, names[0]).strategy.sees_truth:
+        raise InputError(f"{names[0]} knows what happened, so it cannot run live. Use it in `flexbid backfill`.")
+    return names[0] if names else None
+
+
 def stored_names(workspace: Workspace, table: str, listed: str | None, mode: str | None = None) -> list[str]:
     """A variant may have left the settings while its results are still stored."""
     names = split_names(listed)

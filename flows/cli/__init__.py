@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from flows.cli import backtest, budgets, data, doctor, ingest, live, setup
+from flows.cli import backtest, budgets, control, data, doctor, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, Commands, ShowVersion
 from flows.runtime.faults import describe, is_input_fault
 
@@ -20,7 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("-w", "--workspace", type=Path, default=Path(), metavar="DIR", help=WORKSPACE_HELP)
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
     commands = Commands(parser.add_subparsers(title="commands", metavar="COMMAND", required=True))
-    for group in (setup, ingest, backtest, budgets, live, doctor, data):
+    for group in (setup, ingest, backtest, budgets, live, control, doctor, data):
         group.register(commands)
     return parser
 

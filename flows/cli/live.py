@@ -1,6 +1,7 @@
 """The commands of live operation: run, plan, dispatch, status and serve."""
 
 import argparse
+import gc
 import sys
 from functools import partial
 from typing import Any
@@ -30,8 +31,8 @@ def register(commands: Commands) -> None:
         add_now(parser)
         add_no_prefect(parser)
 
-    parser = commands.add("dispatch", dispatch, "print the corrected setpoints for the present step, as CSV")
-    add_strategy(parser)
+    parser = commands.add("dispatch", dispatch, "print the setpoints for the rest of the present step, as CSV")
+    add_strategy(parser, default="the one that drives the devices")
     add_now(parser)
 
     parser = commands.add("resettle", resettle, "show what today's settings and portfolio would make of settled days")
@@ -72,19 +73,26 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
 
 
 def dispatch(arguments: argparse.Namespace) -> None:
-    """It takes no lock on the live results, so that it never waits for a bid."""
-    from flows.books.ingest import take_inbox
-    from flows.live.day import open_day
-    from flows.live.dispatch import dispatch
-    from flows.report.spreadsheet import to_csv
-    from flows.runtime.runner import Runner
-    from storage.errors import InputError
+    """It runs every step, so it loads little. Collecting garbage among the imports would cost a tenth of its time."""
+    gc.disable()
+    try:
+        from flows.books.parameters import clock, driving_name
+        from flows.books.run import Run
+        from flows.live.dispatch import dispatch, take_news
+        from flows.report.spreadsheet import to_csv
+        from storage.workspace import open_workspace
+    finally:
+        gc.freeze()
+        gc.enable()
 
-    live = open_day(Runner(sys.stderr), arguments.workspace, None, arguments.strategy, arguments.now)
-    if len(live.strategies) > 1:
-        raise InputError("The devices can follow only one strategy. Give one name to --strategy.")
-    live.warn(*take_inbox(live.runner, live.site.root, set_aside=True))
-    sys.stdout.write(to_csv(dispatch(live.view, live.strategies[0])))
+    def warn(line: str) -> None:
+        print(f"Warning: {line}", file=sys.stderr)
+
+    site = open_workspace(arguments.workspace)
+    strategy, _ = driving_name(site, arguments.strategy), clock(site, arguments.now)
+    for warning in take_news(site):
+        warn(warning)
+    sys.stdout.write(to_csv(dispatch(Run(site.root, "live", clock(site, arguments.now)), strategy, warn)))
 
 
 def resettle(arguments: argparse.Namespace) -> None:

@@ -2,11 +2,12 @@
 
 import signal
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from flows.cli.launch import prefect_server, quiet_console
+from flows.cli.supervision import controlling
 from flows.runtime.prefect.server import HOST, ServerError
 from storage.calendar import AUCTION_TIMEZONE
 from storage.errors import InputError
@@ -22,7 +23,8 @@ def serve(workspace: Path | None, port: int) -> None:
         address = server and f"The Prefect UI is at http://{HOST}:{server.port}/v2. Ctrl-C stops it."
         print(address or "Using the Prefect server that is configured.", flush=True)
         if site is not None:
-            _schedule(site)
+            with controlling(site.root, server.api_url if server else None) if site.settings.control else nullcontext():
+                _schedule(site)
         elif server:
             server.process.wait()
             raise ServerError("Prefect's server has stopped.")

@@ -1,83 +1,61 @@
-"""The corrected setpoints for the present step, from the same policy and merit order as the simulator."""
+"""`flexbid dispatch`: the setpoints for the rest of the present step. Whatever is missing, there are some."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import happened, recorded_energy, view
-from flows.books.day import day_at
-from flows.books.ledger import Ledger
-from flows.books.levels import opening_state, with_measured
 from flows.books.network import dispatch_rows
 from flows.books.run import Run
-from flows.live.plan import cleared_day
-from optimization.arrays import cut, take
-from optimization.conditions import sites_of, stores_of
-from optimization.delivery.merit_order import Balance
-from optimization.delivery.simulator import deliver
-from optimization.delivery.step import Moment, act
-from optimization.devices import ByRole
-from storage.errors import InputError
-from storage.known import known_at, readings
-from storage.workspace import open_workspace
+from flows.live.steering.estimate import FRESH_S, Estimate
+from flows.live.steering.replay import day_under_way, estimate_at, load_day
+from flows.live.steering.setpoints import NOTHING_KW, Setpoints, safe_setpoints
+from flows.runtime.deadline import within
+from flows.runtime.faults import describe
+from optimization.network.assets import Use
+from storage.errors import WorkspaceBusyError
+from storage.ingest import ingest_inbox
+from storage.workspace import Workspace, open_workspace
 
-FRESH = pd.Timedelta(hours=1)
-"""A reading this recent stands in for the present one."""
+LOCK_SECONDS, INGEST_SECONDS, LARGEST_FILE_BYTES = 2, 30, 8 << 20
 
 
-def dispatch(run: Run, strategy: str) -> pd.DataFrame:
-    """A row for each device, and one for each home whose PV is to be curtailed.
+def take_news(workspace: Workspace) -> list[str]:
+    """Takes in what is new in the inbox, as far as that is quick. Returns warnings."""
+    try:
+        with workspace.lock("ingest", LOCK_SECONDS):
+            report = within(INGEST_SECONDS, ingest_inbox, workspace, True, None, False, LARGEST_FILE_BYTES)
+    except WorkspaceBusyError:
+        return ["Another ingest is under way, so new files in the inbox were not read."]
+    except TimeoutError:
+        return [f"The inbox takes more than {INGEST_SECONDS} s, so it was not read. Run `flexbid ingest`."]
+    except Exception as error:
+        return [f"The inbox was not read. {describe(error)}"]
+    return [f"A file was set aside. {message}" for message in report.set_aside]
 
-    Levels that were not measured lately come from simulating the day so far.
-    """
+
+def dispatch(run: Run, strategy: str | None = None, warn: Callable[[str], object] = lambda _: None) -> pd.DataFrame:
+    """A row for each device, and one for each home whose PV is to be curtailed."""
     workspace, now = open_workspace(run.workspace), run.now or pd.Timestamp.now("UTC")
-    day = day_at(workspace, Ledger(workspace.lake, run.mode, strategy), now)
-    cleared = cleared_day(workspace, run, day, strategy)
-    if cleared is None:
-        raise InputError(
-            f"The auction's prices for {day} are not in. Put them in inbox/prices/ and run `flexbid ingest`."
-        )
-    workspace, fleet, terms = cleared.workspace, cleared.fleet, cleared.terms
-    step, hours = int(terms.starts.searchsorted(now, "right")) - 1, terms.step_hours
-    start, end = terms.starts[step], terms.starts[step] + pd.Timedelta(hours=hours)
+    day = load_day(workspace, day_under_way(workspace, now, strategy), now, strategy, solve=True)
+    estimate = estimate_at(workspace, day, now, strategy)
+    chosen = safe_setpoints(estimate)
+    for warning in estimate.day.warnings:
+        warn(warning)
+    if unread := int((estimate.now_s - estimate.homes.seen_s > FRESH_S).sum()):
+        homes = len(day.fleet.homes)
+        warn(f"{unread} of {homes} homes have no reading of the last hour. Those of the day before stand in.")
+    return _rows(estimate, chosen)
 
-    # Whatever is in the lake has arrived, though by default a reading counts as known only the next morning.
-    today, recent = view(workspace, terms, None), known_at(workspace, None, start - FRESH, end, fleet.homes.ids)
-    measured = happened(fleet, terms, readings(workspace, terms.starts, None, fleet.homes.ids), today)
-    measured = replace(measured, sessions=measured.sessions[measured.sessions.plug_in <= now])
-    policy = cleared.policy
-    opening = opening_state(workspace, run.now, Ledger(workspace.lake, run.mode, strategy), day, fleet)
-    state = deliver(
-        fleet, terms, cleared.commitment, opening, measured, policy, step, recorded_energy(fleet, today)
-    ).midway
-    lately = known_at(workspace, now, start - pd.Timedelta(hours=hours) / 2, now + pd.Timedelta(seconds=1))
-    state = with_measured(state, fleet, lately)
 
-    def present(frame: pd.DataFrame, otherwise: np.ndarray) -> np.ndarray:
-        last = frame.ffill().iloc[-1].reindex(pd.Index(fleet.homes.ids)).to_numpy(float)
-        return np.where(np.isnan(last), otherwise[:, 0, step], last)[:, None, None]
-
-    sites = sites_of(fleet, terms, measured)
-    earlier = sites.net_kwh.sum(0)[0, :step]
-    sites = replace(
-        cut(sites, step), load_kwh=present(recent.load_kwh, sites.load_kwh), pv_kwh=present(recent.pv_kwh, sites.pv_kwh)
-    )
-    for name, draws in measured.draws.items():
-        drawn = getattr(recent, name).iloc[-1].reindex(draws.home_ids).fillna(0).to_numpy(float)
-        measured = measured.with_draw(name, drawn[:, None, None] + 0 * draws.kwh)
-    stores = ByRole(*(take(cut(each, step), each.go > step) for each in stores_of(fleet, terms, state, measured)))
-    moment = Moment(step, sites, stores, earlier, state.network)
-    short, long = terms.planning_prices(terms.starts, cleared.commitment.price_eur_per_mwh)
-    action = act(
-        fleet, hours, Balance(cleared.commitment.position_kwh[step], short[step], long[step]), moment, policy(moment)
-    )
-
-    devices, roofs = fleet.devices, np.flatnonzero(action.curtailed_kwh > 1e-9)
-    used = np.bincount(
-        np.concatenate([each.device for each in stores]), np.concatenate(action.energy_kwh), len(devices)
-    )
-    energy = np.r_[used, action.curtailed_kwh[roofs]].round(9) + 0.0
+def _rows(estimate: Estimate, chosen: Setpoints) -> pd.DataFrame:
+    fleet, homes, hours = estimate.day.fleet, estimate.homes, (estimate.end_s - estimate.now_s) / 3600
+    start = estimate.day.terms.starts[estimate.step]
+    end = start + pd.Timedelta(hours=estimate.day.terms.step_hours)
+    devices, roofs = fleet.devices, np.flatnonzero(chosen.curtailed_kw > NOTHING_KW)
+    power = np.r_[chosen.power_kw, chosen.curtailed_kw[roofs]]
+    until_s = np.r_[chosen.until_s, np.full(len(roofs), estimate.end_s)]
+    so_far = np.r_[estimate.devices.energy_kwh, homes.curtailed_kwh[roofs]]
     rows = pd.DataFrame(
         {
             "start": start,
@@ -85,14 +63,16 @@ def dispatch(run: Run, strategy: str) -> pd.DataFrame:
             "home_id": fleet.homes.ids[np.r_[devices.home, roofs]],
             "device_id": np.r_[devices.ids, [""] * len(roofs)],
             "kind": np.r_[devices.kind, ["curtailment"] * len(roofs)],
-            "energy_kwh": energy,
-            "power_kw": energy / hours,
+            "energy_kwh": (so_far + power * (until_s - estimate.now_s) / 3600).round(9) + 0.0,
+            "power_kw": power.round(9) + 0.0,
         }
     )
-    if fleet.network is None or action.network is None:
-        return rows
-    rows["bus_id"] = fleet.network.grid.buses.ids[
-        fleet.network.home_bus[pd.Index(fleet.homes.ids).get_indexer(rows.home_id)]
-    ]
-    own = dispatch_rows(fleet.network, action.network)
-    return pd.concat([rows, own.assign(start=start, end=end, power_kw=own.energy_kwh / hours)], ignore_index=True)
+    if fleet.network:
+        bus = fleet.network.home_bus[np.r_[devices.home, roofs]]
+        use = Use(*(kwh + kw * hours for kwh, kw in zip(estimate.use_kwh, chosen.use_kw, strict=True)))
+        own = dispatch_rows(fleet.network, use._replace(shed_kwh=use.shed_kwh * (chosen.use_kw.shed_kwh > 0)))
+        own = own.assign(start=start, end=end, power_kw=dispatch_rows(fleet.network, chosen.use_kw).energy_kwh)
+        rows = pd.concat([rows.assign(bus_id=fleet.network.grid.buses.ids[bus]), own], ignore_index=True)
+    until = pd.Series(pd.to_datetime(until_s.round(), unit="s", utc=True))
+    limit = pd.Series((homes.sun_kw - chosen.curtailed_kw)[roofs].round(9), len(devices) + np.arange(len(roofs)))
+    return rows.assign(until=until.reindex(rows.index, fill_value=end), pv_limit_kw=limit)

@@ -11,7 +11,6 @@ import pandas as pd
 
 from flows.books.actuals import auction_prices, view
 from flows.books.day import choice_and_terms, workspace_of
-from flows.books.forecast import load_outlook
 from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
 from flows.books.position import traded_so_far
@@ -123,4 +122,6 @@ class StoredOutlook:
     fingerprint: str
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
+        from flows.books.forecast import load_outlook  # The forecasts are slow to import, and `dispatch` needs none.
+
         return load_outlook(self.run, self.day, self.fingerprint).scenarios(kind, count, models)

@@ -14,6 +14,7 @@ from flows.books.settlement import Cleared
 from flows.books.trade import Trade
 from flows.books.triggers import Triggers
 from flows.live.plan import StoredOutlook, cleared_day
+from flows.live.steering.replay import with_carried_levels
 from optimization.strategies.stages import spliced
 from storage.workspace import open_workspace
 
@@ -59,7 +60,9 @@ def trade_at(run: Run, ledger: Ledger, cleared: Cleared, seconds: float | None) 
     if now < cleared.terms.starts[0]:
         start = Foreseen(*expected_start(workspace, ledger, day, cleared.fleet, now, ledger.is_shadow(day)))
     else:
-        start = Foreseen(present_state(ledger, cleared, now), np.zeros(0))
+        state = present_state(ledger, cleared, now)
+        state = state if ledger.is_shadow(day) else with_carried_levels(state, cleared, ledger.strategy, now)
+        start = Foreseen(state, np.zeros(0))
     made_at = ledger.read("decisions", day).reindex(columns=["made_at"]).made_at.dropna()
     outlook = StoredOutlook(run, day, planned.outlook if planned else "")
     return Trade(Forecast(outlook, min([run.cutoff(day), *made_at])), cleared, now, start, seconds)

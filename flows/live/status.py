@@ -11,6 +11,7 @@ from flows.books.day import workspace_of
 from flows.books.ledger import Ledger
 from flows.books.parameters import clock, strategy_names
 from flows.books.position import REVISIONS, intraday_bids
+from flows.live.control.health import findings
 from flows.live.revisions import unsent_revision
 from flows.live.schedule import trading_auctions
 from flows.report.table import count
@@ -39,6 +40,7 @@ def check_status(workspace: Path, strategy: str | None, now: datetime | None) ->
         *(check for name in strategies for check in _intraday(site, name, today, moment)),
         *_inputs(site, today, moment),
         *(_settlement(site, name, today) for name in strategies),
+        *(Check(*finding) for finding in findings(site, moment)),
     ]
 
 

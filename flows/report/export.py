@@ -27,6 +27,7 @@ RESULTS = {
     "evaluations": "day_ahead_eur,intraday_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,"
     "total_eur",
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
+    "controls": "start,end,home_id,device_id,sent_kwh,heard_kwh,fault",
     "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
 }
@@ -51,7 +52,7 @@ def export_text(
 def _results(site: Workspace, table: str, day: date | None, strategy: str | None, mode: str | None) -> Iterator[str]:
     lake, names = site.lake, stored_names(site, table, strategy)
     if table not in lake.tables():
-        yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table != 'forecasts')}\n"
+        yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table not in ('forecasts', 'controls'))}\n"
         return
     header = to_csv(lake.read(table, date.max, date.max))
     yield header

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats, Ints, Names, summing
+from optimization.arrays import Floats, Ints, Names
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Terms:
     def by_product(self, values: Floats) -> Floats:
         """[..., step] with each of the day's steps set to the mean of its product. Later steps stay as they are."""
         day, size = len(self.starts), self.steps_per_product
-        means = (summing(np.arange(day) // size, day // size) @ values[..., :day].T).T / size
+        means = values[..., :day].reshape(*values.shape[:-1], day // size, size).sum(-1) / size
         return np.concatenate([means.repeat(size, -1), values[..., day:]], -1)
 
     def with_another_day(self, steps: int) -> Ints:

@@ -1,5 +1,6 @@
 """Takes files and tables into the lake: all of one call, or nothing."""
 
+import math
 import os
 import time
 from collections.abc import Iterable, Iterator
@@ -65,12 +66,17 @@ def read_options(options: dict[str, Any]) -> ReadOptions:
 
 
 def ingest_inbox(
-    workspace: Workspace, set_aside: bool = False, only: str | None = None, dry_run: bool = False
+    workspace: Workspace,
+    set_aside: bool = False,
+    only: str | None = None,
+    dry_run: bool = False,
+    most_bytes: float = math.inf,
 ) -> IngestReport:
     """Take in what is new or changed in inbox/KIND/, oldest file first.
 
     With `set_aside`, a bad file is named in the report and skipped, and the others still go in. With `only`, just
-    that kind is taken, and files outside any kind's folder are named with the meters.
+    that kind is taken, and files outside any kind's folder are named with the meters. A new file of more than
+    `most_bytes` is set aside.
     """
     inbox = workspace.root / "inbox"
     with _intake(workspace, dry_run) as intake:
@@ -79,7 +85,7 @@ def ingest_inbox(
             if only and only != (folder if folder in KINDS else "meters"):
                 continue
             if folder in KINDS:
-                intake.take_file(KINDS[folder], path, None, set_aside)
+                intake.take_file(KINDS[folder], path, None, set_aside, most_bytes)
             else:
                 intake.report.warnings.append(
                     f"{_source(workspace, path)} was not read. Move it to inbox/KIND/, one of: {', '.join(KINDS)}."
@@ -135,7 +141,9 @@ class _Intake:
             self.ledgers[kind.name] = Ledger.load(self.draft, kind.name)
         return self.ledgers[kind.name]
 
-    def take_file(self, kind: Kind, path: Path, given: ReadOptions | None, set_aside: bool) -> None:
+    def take_file(
+        self, kind: Kind, path: Path, given: ReadOptions | None, set_aside: bool, most_bytes: float = math.inf
+    ) -> None:
         """`given` is None for a file of the inbox."""
         source, ledger, options = _source(self.workspace, path), self.ledger(kind), self._options(kind, path, given)
         by_hand = bool(given and given.model_dump(exclude_defaults=True))
@@ -150,6 +158,8 @@ class _Intake:
                 ):
                     self.report.unchanged += 1
                     return
+                if path.stat().st_size > most_bytes:
+                    raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
                 checked, is_mapped = self._checked(kind, path, source, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.

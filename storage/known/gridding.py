@@ -50,8 +50,9 @@ def on_grid(rows: Rows, partition: Partition, step: int, ids: pd.Index, energy: 
     summed, anything else repeated and averaged; `energy` may differ by id. A step with a part missing is NaN.
     """
     columns = ids.get_indexer(rows.ids)[rows.id_codes]
-    if (columns < 0).any():
-        rows, columns = rows.take(columns >= 0), columns[columns >= 0]
+    wanted = (columns >= 0) & (rows.end > partition.first) & (rows.start < partition.end)
+    if not wanted.all():
+        rows, columns = rows.take(wanted), columns[wanted]
     cell = int(np.gcd.reduce(np.r_[step, pd.unique(rows.start), pd.unique(rows.end)]))
     cells, per_step = (partition.end - partition.first) // cell, step // cell
     position, length = (rows.start - partition.first) // cell, (rows.end - rows.start) // cell

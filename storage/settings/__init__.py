@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from storage.settings.availability import Availability
 from storage.settings.charges import Charges
+from storage.settings.control import Control
 from storage.settings.extensions import Extensions
 from storage.settings.files import Files
 from storage.settings.forecast import Forecast
@@ -30,6 +31,7 @@ class Settings(Section):
     charges: dict[str, Charges] = Field(default_factory=dict)
     forecast: Forecast = Forecast.model_validate({})
     operations: Operations = Operations.model_validate({})
+    control: Control | None = None
     services: Services = Services.model_validate({})
     extensions: Extensions = Extensions()
     files: Files = Files.model_validate({})

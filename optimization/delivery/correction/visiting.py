@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, first_of, summing, take
+from optimization.arrays import Floats, Ints, first_of, summing, take, totals
 from optimization.delivery.correction.guide import Guide
 from optimization.delivery.merit_order import Offers
 from optimization.market.terms import Terms
@@ -53,7 +53,7 @@ def visiting_offers(terms: Terms, guide: Guide, step: int, sessions: Stores, pea
     later, plugged = _ahead(terms, guide, step, sessions)
     price = guide.shadow_price.mean(0)[later] + guide.fee[cars.home][:, later] + SOONER_EUR_PER_KWH
     power = cars.charge_kw[:, None] * hours * plugged
-    together = (summing(cars.home, len(peak_kwh)) @ power)[cars.home]
+    together = totals(cars.home, power, len(peak_kwh))[cars.home]
     free = np.clip(peak_kwh[cars.home, None] - guide.staying_kwh[cars.home], 0, guide.headroom_kwh[cars.home])
     purchases = into * power * np.minimum(free[:, later] / np.maximum(together, 1e-12), 1)
     # A sale counts only where the car could also buy as much, so that no sale rests on power that is not there.

@@ -1,0 +1,1 @@
+"""`flexbid control`: steers the devices over MQTT, and keeps what it hears."""
