@@ -52,6 +52,13 @@ def bill(tables: Tables, terms: Rows, flow: Vector, low: Vector, high: Vector) -
 
 
 @subroutine
+def _ramp(gain: Vector) -> tuple[Vector, Vector]:
+    """The share curtailed at this gain from it, and its slope. That fades beside the ramp, lest a price jump across."""
+    outside = greater(greater(gain, -gain) * (1 / RAMP_EUR_PER_KWH) + 0.5, 1.0)
+    return clip(gain * (1 / RAMP_EUR_PER_KWH) + 0.5, 0.0, 1.0), (1 / RAMP_EUR_PER_KWH) / (outside * outside)
+
+
+@subroutine
 def spill(
     terms: Rows, price: Vector, pool_fee: float, least: Vector, most: Vector
 ) -> tuple[Vector, Vector, Vector, Vector]:
@@ -66,10 +73,9 @@ def spill(
     free = if_less(apart, 1e-14, unpaid - least, 0.0)
     paid = if_less(apart + (on_import - pool_fee) * (on_import - pool_fee), 1e-14, most - unpaid, 0.0)
     exported, imported = unpaid - least - free, most - unpaid - paid
-    first = clip((on_export - price) * (1 / RAMP_EUR_PER_KWH) + 0.5, 0.0, 1.0)
-    second = clip((-on_import - price) * (1 / RAMP_EUR_PER_KWH) + 0.5, 0.0, 1.0)
-    moving = if_less(0.0, first * (1.0 - first), exported, 0.0) + if_less(0.0, second * (1.0 - second), imported, 0.0)
-    return exported * first + imported * second, moving * (1 / RAMP_EUR_PER_KWH), free, paid
+    first, near_first = _ramp(on_export - price)
+    second, near_second = _ramp(-on_import - price)
+    return exported * first + imported * second, exported * near_first + imported * near_second, free, paid
 
 
 @subroutine
