@@ -65,6 +65,17 @@ def test_a_car_that_no_plan_foresaw_raises_the_peak_no_more_than_it_must():
     assert done.flow_kwh.max() == pytest.approx(4, abs=0.35)
 
 
+@pytest.mark.parametrize("price", [100, 300, 700])
+def test_a_car_is_full_though_unforeseen_load_takes_its_last_hour_past_the_peak(price):
+    site = fleet(evs=cell("ev", capacity=60, charge=11, discharge=0), charges="c")
+    charges, sessions = charged(0.1, peak_eur_per_kw_month=4), visits(("ev", 0, 4, 20, 32))
+    foreseen = Day.of(site, [price] * 4, load=1, sessions=sessions, charges=charges)
+    done = Run("stochastic", foreseen).deliver(
+        Day.of(site, [price] * 4, load=[1, 1, 1, 3], sessions=sessions, charges=charges)
+    )
+    assert done.unserved_kwh.sum() == pytest.approx(0, abs=1e-9)
+
+
 @pytest.mark.parametrize(("strategy", "solver"), PLANNERS)
 def test_an_export_rate_above_the_import_rate_is_used(strategy, solver):
     tariff = Tariff("UTC", 0.25, export_follows_market=True)

@@ -19,8 +19,8 @@ from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.stores import Stores
 
-PEAK_BELOW_UNSERVED = 0.7
-"""A step's peak is priced at no more than this share of unserved energy, so that no need goes unmet for it."""
+PEAK_BELOW_UNSERVED = 0.8
+"""A kWh above the peak costs, with its price and fee, at most this share of an unserved one: no need yields to it."""
 
 
 def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) -> Policy:
@@ -28,7 +28,7 @@ def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) 
     rated = Stores.of(fleet.devices, terms.step_hours)
     cycling = CyclingOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, guide)
     drawn = DrawnOffers(take(rated, fleet.devices.roles.drawn), terms, guide)
-    peak_price = np.minimum(guide.peak_eur_per_kwh, PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh)
+    left = PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh - guide.shadow_price.max(0)
 
     def respond(moment: Moment) -> Response:
         step, now, curtailable = moment.step, moment.stores, moment.sites.curtailable_kwh[:, 0]
@@ -40,6 +40,7 @@ def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) 
             drawn(step, now.drawn),
             visiting_offers(terms, guide, step, now.visiting, peak),
         )
+        peak_price = np.clip(left[step] - guide.fee[:, step], 0, guide.peak_eur_per_kwh)
         sites = replace(moment.sites, peak_kwh=peak, peak_eur_per_kwh=peak_price)
         return Response(ByRole(*offers), roofs, unseen_kwh(moment, guide.net_load_kwh) if late else 0.0, sites=sites)
 

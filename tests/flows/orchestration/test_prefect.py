@@ -10,6 +10,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import httpx
+import pandas as pd
 import psutil
 import pytest
 
@@ -75,6 +76,8 @@ def test_with_no_server_the_demo_keeps_every_task_and_artifact_for_later(tmp_pat
     assert "flexbid serve --no-schedule" in result.out
     assert "Warning" not in result.out
     assert result.err == ""
+    # Its roofs pay an export fee, and the solver's price must settle at that fee.
+    assert pd.read_parquet(tmp_path / "flexbid-demo/lake/decisions/backfill/stochastic").rounds.max() < 400
 
     database = sqlite3.connect(tmp_path / "prefect/prefect.db")
     tasks = dict(database.execute("select name, state_name from task_run"))
