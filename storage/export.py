@@ -18,10 +18,10 @@ from storage.workspace import Workspace
 EXPORTS = tuple("own_forecasts" if name == "forecasts" else name for name in KINDS)
 
 
-def export_input(workspace: Workspace, kind: str, day: date | None = None) -> pd.DataFrame:
-    """The last revision of each row, of one delivery day or of all. Meters are at the site's step."""
+def export_input(workspace: Workspace, kind: str, day: date | None = None, last: date | None = None) -> pd.DataFrame:
+    """The last revision of each row, of the days from `day` to `last`, or of all. Meters are at the site's step."""
     wanted, site = kind_named(kind.removeprefix("own_")), workspace.settings.site
-    first, end = (None, None) if day is None else (day_start(site, day), day_start(site, day + timedelta(1)))
+    first, end = (None, None) if day is None else (day_start(site, day), day_start(site, (last or day) + timedelta(1)))
     if wanted.name == "meters":
         return _meters(workspace, first, end)
     reach = pd.Timedelta(days=LONGEST_ROW_DAYS if wanted.name == "sessions" else 0)

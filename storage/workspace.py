@@ -15,6 +15,7 @@ from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
 from storage.settings.extensions import import_named
 from storage.settings.loading import load_settings
+from storage.settings.passed import with_passed
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ def open_workspace(path: Path | str) -> Workspace:
             f"{root} is not a workspace: it has no flexbid.toml. Name one with -w DIR, or make one with "
             "`flexbid init DIR`."
         )
-    settings = load_settings(root / "flexbid.toml")
+    settings = with_passed(root, load_settings(root / "flexbid.toml"))
     check_format(root / "lake")
     return Workspace(root, settings, portfolio_in(root / "portfolio", settings), Lake(root / "lake"))
 

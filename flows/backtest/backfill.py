@@ -1,7 +1,6 @@
 """Past days, replayed as they would have run."""
 
 import shlex
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -20,6 +19,7 @@ from flows.report.scores import forecast_quality
 from flows.report.statement import losing_homes, savings_statement
 from flows.report.table import count
 from flows.runtime.graph import Graph, Pool, Task
+from flows.runtime.progress import Tell, counting_days
 from flows.runtime.runner import Outcome, Runner
 from flows.runtime.workers import plan_workforce
 from storage.calendar import check_step
@@ -105,21 +105,20 @@ class _Replay:
     strategies: list[str]
     all_models: bool = False
     preparation: Task | None = None
-    started: float = field(default_factory=time.monotonic)
     told: list[str] = field(default_factory=list)
 
     def all_days(self, after: list[Task]) -> list[Task]:
         """Returns the tasks that come last."""
         chains, operations = max(1, len(self.strategies) + len(self.days) - 1), self.site.settings.operations
-        self.runner.progress(0)
-        with self.runner.pool(plan_workforce(operations, chains, len(self.strategies))) as pool:
+        workforce = plan_workforce(operations, chains, len(self.strategies))
+        with self.runner.pool(workforce) as pool, counting_days(self.runner, self.days) as tell:
             if len(self.days) <= MOST_DAYS_IN_A_GRAPH:
-                return self._chain(pool, self.days, after)
+                return self._chain(pool, tell, self.days, after)
             for month, days in groupby(self.days, "{:%Y-%m}".format):
-                after = [self.runner.subflow(f"Replay {month}", self._chain, pool, list(days), [], after=after)]
+                after = [self.runner.subflow(f"Replay {month}", self._chain, pool, tell, list(days), [], after=after)]
         return after
 
-    def _chain(self, pool: Pool, days: list[date], after: list[Task]) -> list[Task]:
+    def _chain(self, pool: Pool, tell: Tell, days: list[date], after: list[Task]) -> list[Task]:
         """Added by day, so that days end as early as may be. Levels carry over, so a strategy's go in order."""
         run, prepare = Run(self.site.root, "backfill"), [self.preparation] if self.preparation else []
         graph, forecasts, by_day = Graph(pool), list[Task](), {}
@@ -135,21 +134,15 @@ class _Replay:
         for day, tasks in by_day.items():
             graph.wait(*tasks)
             changed = not all(task.value.skipped for task in tasks)
-            self._tell(day, self._line([task.value for task in tasks]) if changed else "unchanged")
+            tell(day, *self._line([task.value for task in tasks]) if changed else ("unchanged", []))
             charted = (self.days[-1] - day).days < self.site.settings.operations.chart_days
             if changed or charted:
                 call = (artifacts.settled_day, run, day, self.strategies, charted)
                 self.runner.publish(f"Publish {day}", *call, after=tasks[1:])
         return tasks[1:]
 
-    def _tell(self, day: date, line: str) -> None:
-        done, days = (day - self.days[0]).days + 1, len(self.days)
-        minutes, seconds = divmod(round(time.monotonic() - self.started), 60)
-        self.runner.say(f"[{done:{len(str(days))}}/{days} {minutes}:{seconds:02}] {day}  {line}")
-        self.runner.progress(done / days)
-
-    def _line(self, outcomes: list[Any]) -> str:
+    def _line(self, outcomes: list[Any]) -> tuple[str, list[str]]:
         """`outcomes` are the forecast's and each strategy's. A note that the day before had too is not repeated."""
         costs = [f"{each.strategy} {each.total_eur:z.2f} EUR".replace(" nan EUR", " pending") for each in outcomes[1:]]
         told, self.told = self.told, list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
-        return "\n    ".join([", ".join(costs) or "forecast", *(note for note in self.told if note not in told)])
+        return ", ".join(costs) or "forecast", [note for note in self.told if note not in told]

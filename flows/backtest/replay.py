@@ -60,7 +60,8 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     triggers, stored = Triggers.of(workspace, choice, fleet, terms), ledger.closed(day)
     news = news_digest(workspace, choice, fleet, terms, triggers)
     fingerprint = digest(VERSION, choice.base, choice.options, fleet, terms, seen, handover, actual, news)
-    if stored and stored.fingerprint == fingerprint and all(day in ledger.days(table) for table in _TABLES):
+    is_current = stored and stored.fingerprint == fingerprint and not choice.is_own
+    if stored and is_current and all(day in ledger.days(table) for table in _TABLES):
         return DayOutcome(day, strategy, stored.total_eur, skipped=True)
 
     decision = choice.strategy.bid(situation)

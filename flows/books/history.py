@@ -6,6 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
+from flows.books.forecasters import own_forecasts
 from forecasting.devices.sessions import PAST_DAYS
 from forecasting.features.rows import MEMORY_DAYS
 from forecasting.history import LAG_DAYS, Archive, History, refit_day
@@ -63,7 +64,7 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
         sessions=view(day - timedelta(days=PAST_DAYS + 3), after).sessions,
         prices=_price_history(workspace, day, site, market, weather) if tariff is None or tariff.dynamic else None,
         price_limits=price_limits(settings.market, day),
-        own=view(day, after).own_forecasts,
+        own=own_forecasts(workspace, site, day, as_of),
         heat_pump_kw=pumps,
         heat_pump_kwh=recent.heat_pump_kwh[pumps.index] if len(pumps) else pd.DataFrame(),
         away=away.loc[site.midnight(min(day - timedelta(days=PAST_DAYS + 3), latest - timedelta(days=MEMORY_DAYS))) :],

@@ -1,11 +1,13 @@
 """From a strategy's name to the strategy and its options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 from optimization.strategies.interface import Options, Strategy
 from optimization.strategies.networked import on_any_network
 from optimization.strategies.registry import BUILT_IN, built_in
+from optimization.strategies.scheduled import scheduled
 from storage.errors import InputError
 from storage.settings import Settings
 from storage.settings.extensions import import_named
@@ -24,6 +26,11 @@ class Choice:
     strategy: Strategy
     options: Options
 
+    @property
+    def is_own(self) -> bool:
+        """Its code is the user's, so that no fingerprint can tell whether it has changed."""
+        return self.base not in BUILT_IN
+
 
 def resolve(settings: Settings, name: str) -> Choice:
     """`[planning]` comes first, then the options that define the base strategy, then the variant's own."""
@@ -41,13 +48,22 @@ def resolve(settings: Settings, name: str) -> Choice:
     base = name if name in BUILT_IN else (variant and variant.base) or "stochastic"
     if base not in BUILT_IN and ":" not in base:
         raise InputError(f'flexbid.toml: strategies.{name}.base is "{base}". Use one of: {", ".join(BUILT_IN)}.')
-    plain = built_in(base) if base in BUILT_IN else import_named(f"strategies.{name}.base", base, Strategy)
+    plain = built_in(base) if base in BUILT_IN else _own_strategy(f"strategies.{name}.base", base)
     strategy, shared, own = on_any_network(base, plain), _stated(settings.planning), _stated(variant)
     if own.get("block_orders") and base in BUILT_IN and base not in WITH_BLOCKS:
         raise InputError(f'flexbid.toml: strategies.{name}: {base} places no blocks. Use base = "stochastic" for them.')
     common = {field.name for field in fields(Options)}
     chosen = {key: value for key, value in {**shared, **strategy.defaults, **own}.items() if key in common}
     return Choice(name, base, strategy, Options(**chosen, method=shared.get(base, {}) | own.get(base, {})))
+
+
+def _own_strategy(setting: str, reference: str) -> Strategy:
+    found = import_named(setting, reference, Strategy, Callable)
+    if not isinstance(found, Strategy):
+        return scheduled(found)
+    if found.sees_truth:
+        raise InputError(f'{setting}: your own strategy may not see the truth. For that, use base = "hindsight".')
+    return found
 
 
 def _stated(choices: Choices | None) -> dict[str, Any]:

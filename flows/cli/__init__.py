@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from flows.cli import backtest, budgets, control, data, doctor, ingest, live, setup
+from flows.cli import backtest, budgets, completion, control, data, doctor, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, Commands, ShowVersion
 from flows.runtime.faults import describe, is_input_fault
 
@@ -20,13 +20,14 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("-w", "--workspace", type=Path, default=Path(), metavar="DIR", help=WORKSPACE_HELP)
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
     commands = Commands(parser.add_subparsers(title="commands", metavar="COMMAND", required=True))
-    for group in (setup, ingest, backtest, budgets, live, control, doctor, data):
+    for group in (setup, ingest, backtest, budgets, live, control, doctor, data, completion):
         group.register(commands)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    completion.answer_shell(parser := build_parser())
+    arguments = parser.parse_args(argv)
     arguments.workspace = arguments.workspace.expanduser().resolve()
     try:
         status = arguments.handle(arguments) or 0

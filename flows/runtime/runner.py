@@ -54,11 +54,14 @@ class Runner:
     def say(self, *lines: str) -> None:
         print(*lines, sep="\n", end="\n" * bool(lines), file=self.out, flush=True)
 
+    def record(self, line: str) -> None:
+        """For the run's log alone, which only Prefect keeps."""
+
     def warn(self, line: str) -> None:
         self.say(f"Warning: {line}")
 
     def progress(self, share: float) -> None:
-        """Only Prefect has a progress bar."""
+        """For the bar in Prefect's UI."""
 
     def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
         """Only Prefect has artifacts, so they are not even made."""

@@ -3,11 +3,13 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 from flows.runtime.graph import Pool, Task
@@ -67,11 +69,20 @@ def open_pool(workforce: Workforce, take: Callable[..., Any]) -> Iterator[Pool]:
             ProcessPoolExecutor(workforce.processes, spawn, initializer=end_with_parent) as executor,
         ):
             try:
-                yield Pool(lambda task: executor.submit(take, task.call()), workforce.slots)
+                yield Pool(lambda task: _submit(executor, take, task.call()), workforce.slots)
             except KeyboardInterrupt:
                 for worker in multiprocessing.active_children():
                     worker.kill()
                 raise
+
+
+def _submit(executor: ProcessPoolExecutor, *call: Any) -> Future[Any]:
+    """A worker that starts now must not run the caller's script again, as it would to find functions in there."""
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        return executor.submit(*call)
+    finally:
+        sys.modules["__main__"] = script
 
 
 @contextmanager

@@ -19,5 +19,8 @@ BUILT_IN = {
 
 
 def built_in(name: str) -> Strategy:
+    """A strategy to build on, as with `dataclasses.replace(built_in("stochastic"), bid=mine)`."""
+    if name not in BUILT_IN:
+        raise ValueError(f'"{name}" is not a built-in strategy. Use one of: {", ".join(BUILT_IN)}.')
     strategy: Strategy = resolve_name(f"optimization.strategies.{BUILT_IN[name]}")
     return strategy

@@ -53,7 +53,10 @@ class PrefectRunner(Runner):
 
     def say(self, *lines: str) -> None:
         super().say(*lines)
-        if text := "\n".join(lines).strip():
+        self.record("\n".join(lines))
+
+    def record(self, line: str) -> None:
+        if text := line.strip():
             level = logging.WARNING if text.startswith("Warning") else logging.INFO
             prefect.get_run_logger().log(level, "%s", text)
 

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from optimization.strategies.stochastic import STOCHASTIC
-from storage.portfolio.columns import Column, DeviceKind
+from flexbid import Column, DeviceKind, built_in
+
+STOCHASTIC = built_in("stochastic")
 
 FLOW_BATTERY = DeviceKind(
     "flow_battery",
