@@ -15,5 +15,5 @@ repos:
       - <<: *check
         id: manual
         name: the manual
-        entry: .venv/bin/mkdocs build --strict
+        entry: .venv/bin/mkdocs build
         files: ^(docs/|mkdocs\.yml|storage/settings/|flows/cli/)

@@ -40,6 +40,7 @@ nav:
       - files.md
       - services.md
       - tables.md
+      - books.md
       - report.md
       - lake.md
       - cases.md

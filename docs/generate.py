@@ -43,11 +43,11 @@ nearest valid name.
 """
 # A key that these tables leave out takes the default of the strategy's own options.
 DEFAULTS = {
-    "planning": "optimization.strategies.interface:Options",
-    "planning.robust": "optimization.strategies.robust.formulation:Method",
-    "planning.hull": "optimization.strategies.hull.sets:Method",
-    "planning.adp": "optimization.strategies.adp.training:Method",
-    "planning.swarm": "optimization.strategies.swarm.search:Method",
+    "planning": ["optimization.strategies.interface:Options"],
+    "planning.robust": ["optimization.strategies.robust.formulation:Method", "forecasting.sets.day:Uncertainty"],
+    "planning.hull": ["optimization.strategies.hull.sets:Method"],
+    "planning.adp": ["optimization.strategies.adp.training:Method"],
+    "planning.swarm": ["optimization.strategies.swarm.search:Method"],
 }
 
 
@@ -67,9 +67,11 @@ def _commands() -> Iterator[str]:
     commands = next(each for each in build_parser()._actions if isinstance(each, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
         actions = [action for action in parser._actions if action.dest not in ("help", "workspace")]
-        positional = [{"?": "[{}]", "*": "[{}...]"}.get(a.nargs, "{}").format(_value(a)) for a in actions if not a.option_strings]
+        positional = [
+            {"?": "[{}]", "*": "[{}...]"}.get(a.nargs, "{}").format(_value(a)) for a in actions if not a.option_strings
+        ]
         yield f"## {name}\n\n{_sentence(parser.description)}\n\n    {' '.join(['flexbid', name, *positional])}\n"
-        rows = [(_argument(action), _sentence(action.help or "")) for action in actions]
+        rows = [(_argument(action), action.help or "") for action in actions]
         yield _table(("Argument", "Meaning"), rows)
 
 
@@ -127,8 +129,8 @@ def _default(table: str, key: str, field: FieldInfo) -> str:
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)
-    if value is None and table in DEFAULTS:
-        value = getattr(resolve_name(DEFAULTS[table]), key, None)
+    for options in DEFAULTS.get(table, ()):
+        value = getattr(resolve_name(options), key, None) if value is None else value
     if value in (None, "", (), {}, date.min):
         return ""
     if isinstance(value, date):
@@ -141,13 +143,15 @@ def _allowed(field: FieldInfo) -> str:
     if choices := [each for part in _parts(field.annotation) if get_origin(part) is Literal for each in get_args(part)]:
         return f"Values: {', '.join(f'`{json.dumps(each)}`' for each in choices)}."
     words = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
-    limits = [f"{word} {getattr(rule, n):g}" for n, word in words.items() for rule in field.metadata if hasattr(rule, n)]
-    return _sentence(", ".join(limits))
+    limits = {word: getattr(rule, n) for n, word in words.items() for rule in field.metadata if hasattr(rule, n)}
+    if list(limits) == ["at least", "at most"]:
+        return f"From {limits['at least']:g} to {limits['at most']:g}."
+    return _sentence(", ".join(f"{word} {limit:g}" for word, limit in limits.items()))
 
 
 def _sentence(text: str | None) -> str:
     text = " ".join((text or "").split())
-    first = text[:1].upper() if re.match(r"[a-z]+[ ,']", text) else text[:1]
+    first = text[:1].upper() if re.match(r"[a-z]+[ ,]", text) else text[:1]
     return text and f"{first}{text[1:].removesuffix('.')}."
 
 

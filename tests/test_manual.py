@@ -33,7 +33,12 @@ def test_the_own_code_that_the_manual_shows_is_the_code_that_is_tested():
         return {ast.unparse(node) for node in found if re.match(r"def |[A-Z_]+ =", ast.unparse(node))}
 
     tested = definitions("".join(path.read_text() for path in (ROOT / "tests").rglob("own.py")))
-    code = [text for page in ("python", "add-a-strategy", "add-a-device") for kind, text in blocks(f"{page}.md") if kind == "python"]
+    code = [
+        text
+        for page in ("python", "add-a-strategy", "add-a-device")
+        for kind, text in blocks(f"{page}.md")
+        if kind == "python"
+    ]
 
     assert len(shown := definitions("".join(code))) == 5
     assert shown <= tested
@@ -55,7 +60,9 @@ def follow(page, last_day, monkeypatch):
     for kind, text in blocks(page):
         if kind == "toml":
             settings = Path("flexbid.toml").read_text()
-            Path("flexbid.toml").write_text((settings.split("\n[tariff]")[0] if "[tariff]" in text else settings) + f"\n{text}")
+            Path("flexbid.toml").write_text(
+                (settings.split("\n[tariff]")[0] if "[tariff]" in text else settings) + f"\n{text}"
+            )
             continue
         for command in re.findall(r"cat .*?\nEOF\n|[^\n]+", text.replace("2025-06-30", last_day), re.DOTALL):
             program, *arguments = command.split()
@@ -71,7 +78,9 @@ def follow(page, last_day, monkeypatch):
     ("first_day", "last_day"),
     [(date(2025, 5, 26), "2025-06-02"), pytest.param(date(2025, 5, 1), "2025-06-30", marks=pytest.mark.slow)],
 )
-def test_the_tutorial_ends_in_a_report_and_the_sizes_of_battery_can_be_compared(first_day, last_day, tmp_path, monkeypatch):
+def test_the_tutorial_ends_in_a_report_and_the_sizes_of_battery_can_be_compared(
+    first_day, last_day, tmp_path, monkeypatch
+):
     write_exports(tmp_path, first_day, (date.fromisoformat(last_day) - first_day).days + 3)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)

@@ -23,7 +23,7 @@ def register(commands: Commands) -> None:
         add_no_prefect(parser)
 
     trade = commands.add("trade", partial(daily_flow, "trade"), "bid in an intraday auction, on what is known now")
-    trade.add_argument("auction", choices=("ida1", "ida2", "ida3"))
+    trade.add_argument("auction", choices=("ida1", "ida2", "ida3"), help="the auction")
     trade.add_argument("--day", type=day, metavar="D", help="the delivery day (default: the one whose gate is today)")
     replan = commands.add("replan", partial(daily_flow, "replan"), "plan the rest of today again, if that is due")
     for parser in (trade, replan):

@@ -16,7 +16,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the folder to make")
     parser.add_argument("--zone", help="the bidding zone, such as NL or DE-LU; sets up the fetching of prices")
     parser.add_argument("--latitude", type=float, help="with --longitude, sets up the fetching of weather")
-    parser.add_argument("--longitude", type=float)
+    parser.add_argument("--longitude", type=float, help="in degrees east")
     parser.add_argument("--timezone", metavar="ZONE", help="such as Europe/Amsterdam (default: from --zone)")
     parser.add_argument("--example", choices=sorted(EXAMPLES), help="write an example with synthetic data instead")
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from flows.books.run import Run
 from flows.report import charts, markdown, tables
@@ -164,11 +165,18 @@ def _day_series(
     return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
 
 
-def _chart(site: Workspace, series: pd.DataFrame) -> str:
+def day_chart(site: Workspace, run: Run, day: date, strategy: str) -> Figure:
+    return _figure(site, _day_series(site, run, day, strategy)[0])
+
+
+def _figure(site: Workspace, series: pd.DataFrame) -> Figure:
     is_cleared = series[["price", "metered"]].notna().any(axis=None)
     panels = day_panels(site.portfolio, "Day-ahead position" if is_cleared else "Bid at the median price")
-    drawing = charts.png(charts.one_day, series, panels, site.settings.site.timezone)
-    return markdown.image(drawing, "Forecast bands, prices, position and levels")
+    return charts.one_day(series, panels, site.settings.site.timezone)
+
+
+def _chart(site: Workspace, series: pd.DataFrame) -> str:
+    return markdown.image(charts.png(_figure, site, series), "Forecast bands, prices, position and levels")
 
 
 def _orders(

@@ -38,15 +38,19 @@ def export_text(
 ) -> Iterator[str]:
     """In pieces of a day each, so that a large table need not fit in memory."""
     site = open_workspace(workspace)
-    known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, "desk"])
-    if table not in known:
-        raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
+    require_table(site, table, "desk")
     if form != "csv":
         raise InputError(f"--format {form} is for `flexbid export desk` only.")
     elif table in EXPORTS:
         yield to_csv(export_input(site, table, day))
     else:
         yield from _results(site, table, day, strategy, mode)
+
+
+def require_table(site: Workspace, table: str, *others: str) -> None:
+    known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, *others])
+    if table not in known:
+        raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
 
 
 def _results(site: Workspace, table: str, day: date | None, strategy: str | None, mode: str | None) -> Iterator[str]:

@@ -45,7 +45,7 @@ def write_report(
     if out.is_dir():
         raise InputError(f"--out: {out} is a folder. Name a file, such as {out / 'report.html'}.")
     mode = stored_mode(site, "evaluations", first, last, mode)
-    comparison, lead, left_out = _choose(site, first, last, strategies, mode)
+    comparison, lead, left_out = choose_comparison(site, first, last, strategies, mode)
     statement = savings_statement(site, comparison, mode)
     statement_path = None if statement.empty else out.with_name(f"{out.stem}-homes.csv")
     page = _render(
@@ -62,7 +62,7 @@ def write_report(
     return out, statement_path
 
 
-def _choose(
+def choose_comparison(
     site: Workspace, first: date | None, last: date | None, wanted: list[str] | None, mode: str
 ) -> tuple[Comparison, str, list[str]]:
     """Unless strategies are named, those that lack some of the main one's days are left out, and not its days."""

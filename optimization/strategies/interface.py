@@ -25,7 +25,7 @@ GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
 
 @dataclass(frozen=True)
 class Options:
-    """The settings of a strategy. docs/settings.md explains each, and where its default comes from."""
+    """The settings of a strategy. docs/settings.md explains each setting."""
 
     solver: Literal["fast", "general"] = "fast"
     gap: float = 0.01

@@ -68,7 +68,9 @@ def _bid_day(situation: Situation) -> BidDay:
     columns = {"home_id": fleet.homes.ids[residents.home]} | {name: getattr(residents, name) for name in _COLUMNS}
     devices = pd.DataFrame(columns, pd.Index(residents.ids, name="device_id"))
     level = situation.start.residents.level_kwh
-    return BidDay(situation.terms.starts, situation.terms.step_hours, devices.assign(level_kwh=level), situation.outlook)
+    return BidDay(
+        situation.terms.starts, situation.terms.step_hours, devices.assign(level_kwh=level), situation.outlook
+    )
 
 
 def _checked(energy: object, day: BidDay) -> pd.DataFrame:

@@ -15,7 +15,9 @@ class FeePeriod(Times):
     """Other fees for part of the calendar. A fee that it leaves out stays as it is."""
 
     import_fee_eur_per_kwh: float | None = Field(None, ge=-MOST_EUR_PER_KWH, le=MOST_EUR_PER_KWH)
+    """In this period."""
     export_fee_eur_per_kwh: float | None = Field(None, ge=-MOST_EUR_PER_KWH, le=MOST_EUR_PER_KWH)
+    """In this period."""
 
     @model_validator(mode="after")
     def _sets_a_fee(self) -> Self:
@@ -25,11 +27,16 @@ class FeePeriod(Times):
 
 
 class Charges(Section):
-    """A negative export fee is a premium. `vat` is a share, such as 0.21."""
+    """What a home pays on its own meter, if its column `charges` in homes.csv names this table."""
 
     import_fee_eur_per_kwh: float = Field(0.0, ge=-MOST_EUR_PER_KWH, le=MOST_EUR_PER_KWH)
+    """Grid fees and taxes, without VAT."""
     export_fee_eur_per_kwh: float = Field(0.0, ge=-MOST_EUR_PER_KWH, le=MOST_EUR_PER_KWH)
+    """A negative fee is a premium."""
     vat: float = Field(0.0, ge=0, lt=1)
+    """On imports only: this share, such as 0.21, of the fee plus the energy's price."""
     peak_eur_per_kw_month: float = Field(0.0, ge=0)
+    """On a calendar month's highest import in one step. The day that raises it pays the rise."""
     peak_floor_kw: float = Field(0.0, ge=0)
+    """Only what lies above it is paid."""
     periods: tuple[FeePeriod, ...] = ()

@@ -15,10 +15,12 @@ PASSED: dict[str, object] = {}
 
 
 class Extensions(Section):
-    """The modules must be importable, in worker processes too."""
+    """Your own code, named as "module:NAME". The modules must be importable, in worker processes too."""
 
     devices: tuple[str, ...] = ()
+    """Further kinds of device."""
     forecasters: dict[Series, str] = Field(default_factory=dict)
+    """A function for each series that you forecast yourself."""
 
 
 def import_named(setting: str, reference: str, *expected: Any) -> Any:

@@ -96,6 +96,7 @@ class FileRule(ReadOptions):
     """Options for the files of one kind whose name matches a pattern."""
 
     pattern: str = "*"
+    """Of the file's name, in any letter case. It may have folders."""
 
     def matches(self, path: Path) -> bool:
         tail = "/".join(path.parts[-1 - self.pattern.count("/") :])

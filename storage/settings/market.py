@@ -14,11 +14,14 @@ _EUROPE = "AL AT BA BE BG CH CZ DE DK EE ES FI FR GB GR HR HU IE IT LT LU LV ME 
 
 
 class PriceLimits(Section):
-    """The auction's lowest and highest price, from a delivery day on."""
+    """The auction's limits from a delivery day on. By default -500 to 4000, with a floor of -600 from 2026-05-29."""
 
     first_day: date = date.min
+    """Your entries replace all the defaults, so confirm them with your exchange."""
     floor_eur_per_mwh: float = -500.0
+    """The lowest price."""
     cap_eur_per_mwh: float = 4000.0
+    """The highest price."""
 
     @model_validator(mode="after")
     def _floor_is_below_cap(self) -> Self:
@@ -31,29 +34,41 @@ class Market(Section):
     """The defaults are those of the coupled European auction."""
 
     zone: str = ""
+    """The bidding zone, such as "DE-LU"."""
     gate_closure: ClockTime | None = None
-    """In Central European time on the day before delivery, if not the zone's own."""
+    """In Central European time on the day before delivery. By default 12:00, and in CH 11:00."""
     short_premium_eur_per_mwh: float = Field(default=40.0, ge=0)
+    """Added to the day-ahead price for missing energy, where no imbalance price is published."""
     long_discount_eur_per_mwh: float = Field(default=30.0, ge=0)
+    """Taken from it for a surplus."""
     quarter_hour_products_from: date = date(2025, 10, 1)
+    """The first delivery day with products of 15 minutes. Earlier days have hours."""
     price_limits: tuple[PriceLimits, ...] = (
         PriceLimits(),
         PriceLimits(first_day=date(2026, 5, 29), floor_eur_per_mwh=-600.0),
     )
     price_tick_eur_per_mwh: float = Field(default=0.1, gt=0)
+    """A curve's prices are multiples of it."""
     volume_tick_mw: float | None = Field(default=None, gt=0)
+    """Rounds the bid's volumes. The auction's tick is 0.1."""
     max_curve_points: int = Field(default=200, ge=2)
+    """Of one product's curve."""
     intraday_cost_eur_per_mwh: float = Field(default=1.0, ge=0, le=1000)
+    """What an intraday trade costs besides its price."""
     import_fee_eur_per_kwh: float = Field(default=0.0, ge=0)
+    """Grid fees and taxes of a home that names no table of charges."""
     unserved_eur_per_kwh: float = Field(default=1.0, ge=0)
-    # The names under which a trading desk knows the order. An empty area code means the zone.
+    """The cost of heat or charge that is not delivered."""
     desk_portfolio: str = "flexbid"
+    """The portfolio's name at the trading desk."""
     desk_area_code: str = ""
+    """The desk's name of the area, if not the zone."""
     desk_auction_id: str = ""
+    """Its name of the day-ahead auction."""
     desk_intraday_ids: dict[Literal["ida1", "ida2", "ida3"], str] = Field(default_factory=dict)
-    """By intraday auction, its id in the export for a desk."""
+    """Its names of the intraday auctions."""
     desk_contract_id: str = ""
-    """The pattern of a product's id in that export, such as `{auction_id}-{number}`."""
+    """The pattern of a product's name, with {number} and any of {auction_id}, {delivery_day} and {trading_day}."""
 
     @model_validator(mode="after")
     def _contract_ids_differ(self) -> Self:

@@ -35,7 +35,10 @@ class Passed:
 
         if not all(isinstance(name, str) and name and name == name.strip() and "," not in name for name in strategies):
             raise InputError("strategies: a name must be text with no comma, and no space at either end.")
-        own = {"devices": list(map(reference, devices)), "forecasters": {s: reference(f) for s, f in forecasters.items()}}
+        own = {
+            "devices": list(map(reference, devices)),
+            "forecasters": {s: reference(f) for s, f in forecasters.items()},
+        }
         try:
             extensions = Extensions.model_validate(own)
         except ValidationError:

@@ -15,36 +15,56 @@ class Services(Section):
     """Which services supply each input, in the order tried, and how patiently. Tokens are never settings."""
 
     prices: tuple[Literal["entsoe", "energy-charts"], ...] = ()
+    """Of the day-ahead auction. One name, or several."""
     imbalance: tuple[Literal["entsoe", "tennet", "elia"], ...] = ()
+    """One name, or several."""
     intraday: Literal["entsoe"] | None = None
+    """Prices of the intraday auctions."""
     weather: Literal["open-meteo"] | None = None
+    """Forecasts for the site."""
     regressors: tuple[Literal["load", "exaa", "wind-solar", "weather"], ...] = ()
+    """What helps to forecast prices."""
     regressor_zones: tuple[str, ...] = ()
     """Whose load, wind, solar power and weather are fetched, if not only the market's."""
     weather_points: tuple[Point, ...] = Field(default=(), max_length=20)
     """Latitudes and longitudes that stand for the market's zone."""
 
     history_days: int = Field(default=120, ge=0, le=3660)
+    """Days fetched for training. A year or two makes better use of regressors."""
     timeout_seconds: float = Field(default=30, gt=0, le=600)
+    """For one reply."""
     retries: int = Field(default=3, ge=0, le=10)
+    """Further tries of a request."""
     retry_seconds: float = Field(default=2, ge=0)
+    """The first wait, which then doubles."""
     max_wait_seconds: float = Field(default=90, ge=0)
+    """A longer wait is left to the next run."""
     budget_seconds: float = Field(default=300, gt=0)
+    """For each service and kind of input. The newest days come first."""
 
     entsoe_url: str = "https://web-api.tp.entsoe.eu/api"
+    """For a mirror or a test server, as are the other addresses."""
     entsoe_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
+    """The EIC code of the bidding zone, if not that of `market.zone`."""
     entsoe_imbalance_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
+    """The same of the control area."""
     entsoe_long_category: Literal["A04", "A05"] = "A04"
+    """The long price's category. The other is the short price's."""
     entsoe_exaa_at: ClockTime = time(10, 30)
+    """When EXAA's price counts as known. Set it after gate closure for a backfill without it."""
     tennet_url: str = "https://api.tennet.eu"
     elia_url: str = "https://opendata.elia.be"
     energy_charts_url: str = "https://api.energy-charts.info"
     open_meteo_url: str = "https://api.open-meteo.com"
     open_meteo_previous_runs_url: str = "https://previous-runs-api.open-meteo.com"
     open_meteo_model: str = Field(default="ecmwf_ifs025", pattern=r"^\w+$")
+    """For past and present forecasts alike."""
     open_meteo_refresh_hours: float = Field(default=3, gt=0)
+    """The age at which the forecast is fetched again."""
     open_meteo_archive_from: date = date(2024, 1, 1)
+    """The first day of past forecasts."""
     open_meteo_delay_hours: float = Field(default=8, ge=0, le=23)
+    """The longest that a model run takes to appear. Too low a value lets a backfill see the future."""
 
     @field_validator("prices", "imbalance", "regressors", "regressor_zones", mode="before")
     @classmethod

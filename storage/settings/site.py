@@ -10,16 +10,18 @@ from storage.settings.section import Section
 
 
 class Site(Section):
-    """`timezone` is the homes' clock. The midnights of `day_timezone` bound the delivery days.
-
-    Where it is not set, `Settings` fills in the auction's clock, or else the homes'.
-    """
+    """Where the homes are, and the step of every table."""
 
     latitude: float = Field(ge=-90, le=90)
+    """Degrees north, for the sun's position and the weather."""
     longitude: float = Field(ge=-180, le=180)
+    """Degrees east."""
     timezone: str
+    """The homes' clock, for tariffs, holidays and times that state no zone."""
     day_timezone: str = ""
+    """Its midnights bound the delivery days. By default the auction's clock, or with no auction the homes'."""
     step_minutes: Literal[15, 30, 60] = 60
+    """On an auction, no longer than the market's product on that day."""
 
     @field_validator("timezone", "day_timezone")
     @classmethod

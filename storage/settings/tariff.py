@@ -25,10 +25,15 @@ class Times(Section):
     """A part of the calendar, on the site's clock. A later period overrides an earlier one."""
 
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+    """In which the period holds."""
     weekdays: tuple[Weekday, ...] | None = None
+    """By default all."""
     hours: tuple[str, ...] = Field(("00:00-24:00",), min_length=1)
+    """Spans on the site's clock. "22:00-06:00" covers both ends of each day named."""
     summer_time: bool | None = None
+    """Only while the clocks are, or are not, on summer time."""
     first_day: date | None = None
+    """The period holds from this date on."""
 
     @field_validator("hours")
     @classmethod
@@ -39,17 +44,23 @@ class Times(Section):
 
 
 class Period(Times):
-    """Other rates for part of the calendar."""
+    """Other rates for part of the calendar. A later period overrides an earlier one."""
 
     import_eur_per_kwh: float
+    """In this period."""
     export_eur_per_kwh: float | None = None
+    """In this period, if it differs."""
 
 
 class Tariff(Section):
-    """Its presence turns tariff mode on. A dynamic rate is the stated one plus the day-ahead price."""
+    """With this table, the site pays a tariff and does not trade."""
 
     import_eur_per_kwh: float
+    """The rate wherever no period applies."""
     export_eur_per_kwh: float = 0.0
+    """Earned for each kWh exported."""
     periods: tuple[Period, ...] = ()
     dynamic: bool = False
+    """Adds the day-ahead price to the import rate."""
     dynamic_export: bool = False
+    """Adds it to the export rate."""

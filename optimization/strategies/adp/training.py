@@ -20,7 +20,7 @@ INERTIA = 0.01
 
 @dataclass(frozen=True)
 class Method:
-    """`[planning.adp]`. docs/adp.md explains each."""
+    """`[planning.adp]`. docs/settings.md explains each setting."""
 
     factors: Literal["extended", "study"] = "extended"
     sweeps: int = 2

@@ -19,7 +19,7 @@ from optimization.strategies.interface import Options, Plan, Situation
 
 @dataclass(frozen=True)
 class Method:
-    """docs/microgrid.md explains each setting, and where its default comes from."""
+    """docs/settings.md explains each setting."""
 
     uncertainty: Literal["hull", "budget", "none"] = "hull"
     copies: int = 9

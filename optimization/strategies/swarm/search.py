@@ -24,7 +24,7 @@ FLIGHT = 7
 
 @dataclass(frozen=True)
 class Method:
-    """`[planning.swarm]`. docs/swarm.md explains each."""
+    """`[planning.swarm]`. docs/settings.md explains each setting."""
 
     optimizer: Literal["competitive", "particle"] = "competitive"
     search: Literal["guided", "study"] = "guided"

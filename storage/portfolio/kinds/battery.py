@@ -1,4 +1,4 @@
-"""Home batteries. docs/inputs.md says where each default comes from."""
+"""Home batteries. docs/homes.md says where each default comes from."""
 
 import math
 from typing import Any

@@ -22,7 +22,10 @@ printf '%s\\n' "${COMPREPLY[@]}"
         ("flexbid back", ["backfill"]),
         ("flexbid ingest me", ["meters"]),
         ("flexbid ingest meters flex", ["flexbid.toml"]),
-        ("flexbid backfill --strategy idle,s", ["idle,self-consumption", "idle,small", "idle,stochastic", "idle,swarm"]),
+        (
+            "flexbid backfill --strategy idle,s",
+            ["idle,self-consumption", "idle,small", "idle,stochastic", "idle,swarm"],
+        ),
     ],
 )
 def test_bash_completes(typed, offered, tmp_path):
