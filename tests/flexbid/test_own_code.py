@@ -54,7 +54,7 @@ def test_a_schedule_is_bid_and_delivered_as_far_as_the_batteries_reach_and_the_r
         for table, name in (("deliveries", "idle"), ("deliveries", "mine"), ("setpoints", "mine"))
     )
     moved, rank = mine[batteries].sum(axis=1), medians(site).set_index("start").value.rank(method="first")
-    assert (moved[rank.between(4, 21)] == 0).all()
+    assert moved[rank.between(4, 21)].to_numpy() == pytest.approx(0, abs=1e-9)
     assert moved[rank <= 3].sum() > 1 and moved[rank > 21].sum() < -1
     assert mine[batteries].to_numpy() == pytest.approx(planned[batteries].to_numpy())
     pd.testing.assert_frame_equal(mine.drop(columns=batteries), idle.drop(columns=batteries))

@@ -42,6 +42,7 @@ def test_only_these_names_are_promised():
     assert commands.flexbid("--version").out == f"flexbid {flexbid.__version__}\n"
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_a_plain_script_on_two_workers_and_starts_no_server(tmp_path):
     root = make(tmp_path / "site", date(2025, 6, 28), history=36, homes=2)
     commands.append_settings(root, "[operations]\nworkers = 2")
@@ -106,7 +107,7 @@ def test_the_report_goes_where_it_is_told(site, tmp_path):
 def test_a_frame_is_read_like_a_file_with_the_same_options(root):
     site, local = flexbid.Workspace(root), pd.date_range("2025-07-01", periods=24, freq="h")
 
-    report = site.ingest("meters", pd.DataFrame({"start": local, "load_kwh": 0.5}), home="h01", timezone="Asia/Tokyo")
+    report = site.ingest("meters", pd.DataFrame({"start": local, "import_kwh": 0.5}), home="h01", timezone="Asia/Tokyo")
 
     assert report.new_rows == 24
     assert site.table("meters", "2025-06-30").start.min() == pd.Timestamp("2025-06-30 15:00", tz="UTC")

@@ -26,7 +26,9 @@ def run(*command, **options):
 def test_every_dependency_is_pinned_within_its_range_and_no_host_is_named():
     project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
     pins = [Requirement(line) for line in CONSTRAINTS.read_text().splitlines()]
-    versions = {pin.name: str(pin.specifier).removeprefix("==") for pin in pins if not pin.marker or pin.marker.evaluate()}
+    versions = {
+        pin.name: str(pin.specifier).removeprefix("==") for pin in pins if not pin.marker or pin.marker.evaluate()
+    }
 
     for wanted in map(Requirement, project["dependencies"] + project["optional-dependencies"]["dev"]):
         assert versions[canonicalize_name(wanted.name)] in wanted.specifier
@@ -49,7 +51,13 @@ def test_the_first_command_of_the_readme_runs_the_demo_in_a_fresh_clone(tmp_path
     variables = prefect_environment(tmp_path / "prefect", PYTHONPATH="")
 
     assert_the_demo_ran(run("sh", "-c", f'"$0" {command}', sys.executable, cwd=clone, env=variables), clone)
-    run(clone / ".venv/bin/python", "-c", re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], cwd=clone, env=variables)
+    run(
+        clone / ".venv/bin/python",
+        "-c",
+        re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1],
+        cwd=clone,
+        env=variables,
+    )
 
 
 @pytest.mark.slow
@@ -63,4 +71,10 @@ def test_the_demo_runs_as_a_tool_installed_from(source, tmp_path):
     run(*UV, "tool", "install", "--python", sys.executable, "-c", CONSTRAINTS, package, env=variables)
 
     assert_the_demo_ran(run(tmp_path / "bin/flexbid", "demo", cwd=tmp_path, env=variables), tmp_path)
-    run(tmp_path / "tools/flexbid/bin/python", "-c", "import flexbid; flexbid.Workspace('flexbid-demo')", cwd=tmp_path, env=variables)
+    run(
+        tmp_path / "tools/flexbid/bin/python",
+        "-c",
+        "import flexbid; flexbid.Workspace('flexbid-demo')",
+        cwd=tmp_path,
+        env=variables,
+    )
