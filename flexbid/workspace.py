@@ -64,7 +64,7 @@ class Workspace:
         if (kind is not None) != has_data or (kind is None and options.keys() - {"dry_run"}):
             raise InputError('Give the kind and the data, as in ingest("prices", frame), or neither for the inbox.')
         with self._open() as site:
-            report = ingest_inbox(site, **options) if kind is None else ingest(site, kind, data, **options)  # type: ignore[arg-type]
+            report = ingest_inbox(site, **options) if kind is None else ingest(site, kind, data, **options)
         LoggingRunner().say(*report.lines)
         return report
 
