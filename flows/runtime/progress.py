@@ -1,5 +1,6 @@
 """How far a backfill is: one bar with the time left on a terminal, and a plain line a day anywhere else."""
 
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -44,5 +45,7 @@ def _bar(runner: Runner, days: Sequence[date]) -> Any:
         return None
     from tqdm import tqdm
 
+    size = shutil.get_terminal_size()  # tqdm would draw nothing on a terminal that states no size.
+    look = {"bar_format": BAR, "ncols": min(size.columns - 1, 100), "nrows": size.lines}
     # Each week begins with a fit of the models, so the pace is taken over some weeks.
-    return tqdm(total=len(days), desc=str(days[0]), file=out, bar_format=BAR, smoothing=0.05, dynamic_ncols=True)
+    return tqdm(total=len(days), desc=str(days[0]), file=out, smoothing=0.05, **look)
