@@ -5,10 +5,11 @@ import subprocess
 import sys
 from datetime import date
 
+import pandas as pd
 import pytest
 
 from flows.backtest.solve import solve_case
-from tests.flows.workspaces import QUICK, backfill, configure
+from tests.flows.workspaces import QUICK, TRADER, backfill, configure, drop, table
 
 
 def passes(*command):
@@ -32,6 +33,19 @@ def test_the_audit_finds_no_fault(shared, tmp_path, name, first, strategies):
     for strategy in strategies:
         backfill(root, first, 2, strategy)
         passes(shared / "tools/audit.py", root, strategy)
+
+
+@pytest.mark.slow
+def test_the_audit_finds_no_fault_in_intraday_trades_by_the_hour(shared, tmp_path):
+    root = tmp_path / "nl-2024"
+    shutil.copytree(shared / "data/workspaces/nl-2024", root, copy_function=shutil.copyfile)
+    for folder in (root, root / "inbox"):
+        folder.chmod(0o755)
+    drop(root, "intraday", "published", pd.read_parquet(shared / "data/extras/nl_intraday.parquet"))
+    configure(root, f'{QUICK}history_days = 28\n{TRADER}block_orders = 4\nreplan_on = ["arrival", "prices"]\n')
+    backfill(root, date(2024, 9, 24), 2, "trader")
+    assert table(root, "settlements").intraday_kwh.abs().sum() > 10
+    passes(shared / "tools/audit.py", root, "trader")
 
 
 @pytest.mark.parametrize(("solver", "options"), [("fast", []), ("general", ["--paper"])])

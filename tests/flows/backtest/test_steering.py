@@ -171,6 +171,7 @@ def test_a_day_that_no_longer_trades_keeps_no_intraday_rows(traded, tmp_path):
     assert table(root, "intraday_bids", delivery_day=DAY).empty and table(root, "positions", delivery_day=DAY).empty
 
 
+@pytest.mark.slow
 def test_the_baselines_stay_out_of_the_intraday_auctions(tmp_path):
     configure(with_intraday(make(tmp_path)), '[planning]\nintraday_auctions = ["ida1"]\n')
     for name in ("idle", "hindsight", "deterministic"):
@@ -178,6 +179,19 @@ def test_the_baselines_stay_out_of_the_intraday_auctions(tmp_path):
     assert not table(tmp_path, "settlements").intraday_kwh.any()
 
 
+def test_the_first_auction_trades_back_a_rejected_block_group(traded, tmp_path):
+    root = shutil.copytree(traded[0], tmp_path / "other")
+    rejected = "block_orders = 4\nrejected_block_share = 1\n"
+    configure(root, f'[strategies.stuck]\n{rejected}[strategies.mended]\n{rejected}intraday_auctions = ["ida1"]\n')
+    missing = {}
+    for name in ("stuck", "mended"):
+        backfill(root, strategy=name)
+        steps = table(root, "settlements", strategy=name)
+        missing[name] = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh).sum()
+    assert missing["stuck"] > 10 and abs(missing["mended"]) < missing["stuck"] / 2
+
+
+@pytest.mark.slow
 def test_quarter_hours_are_traded_on_the_long_day_of_autumn_under_hourly_products(tmp_path):
     day = date(2024, 10, 27)
     configure(with_intraday(make(tmp_path, day, step_minutes=15)), 'replan_at = ["02:30"]\n')

@@ -8,6 +8,7 @@ import pytest
 
 from flows.books.forecast import forecast_day
 from flows.books.run import Run
+from flows.cli import serve
 from flows.live import daily, intraday
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
@@ -157,6 +158,17 @@ def test_the_schedule_follows_the_settings(root, tmp_path):
     assert not trade_crons(plain) and not replan_crons(plain)
 
 
+@pytest.mark.slow
+def test_serve_deploys_a_flow_for_each_auction_and_for_the_new_plans(root, monkeypatch):
+    served = []
+    monkeypatch.setattr("prefect.serve", lambda *deployments, **options: served.extend(deployments))
+    serve._schedule(open_workspace(root))
+    found = {(each.flow_name, each.parameters.get("auction")): len(each.schedules or ()) for each in served}
+    trades = {("trade", name): 1 for name in ("ida1", "ida2", "ida3")}
+    assert found == trades | {("replan", None): 3, ("run", None): 1, ("plan", None): 1, ("backfill", None): 0}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [daily.run, daily.plan])
 def test_on_a_dynamic_tariff_any_run_after_the_prices_steers_this_evening(tmp_path, flow):
     edit(car_on_a_dynamic_tariff(tmp_path), "sessions", lambda rows: rows.assign(plug_in=at(DAY, "12:00")))
