@@ -32,6 +32,8 @@ from forecasting.threads import single_threaded
 ALL_MODELS = {LOAD: tuple(MODELS[LOAD]), PV: tuple(MODELS[PV]), PRICE: tuple(PRICE_MODELS)}
 ERROR_DAYS = 64
 HOMES_ODDS = 0.7
+BLEND_DAYS = 91
+"""With a longer history the ensemble is better without the homes' sum."""
 
 
 @dataclass(frozen=True)
@@ -125,8 +127,10 @@ def join_forecasts(
         charging=_on_days(sessions.profile_kwh[:, -1], sessions.days, past_days),
     )
     homes, by_absence = forecast_homes(history, starts, totals)
+    young = history.archive.load_kwh.count() <= BLEND_DAYS * 24 * site.steps_per_hour
     for series, samples in ((LOAD, homes.load), (PV, homes.pv)):
-        made[series] = _with_homes(made[series], samples.total_kwh, by_absence[series], site.clock(starts).day)
+        summed = samples.total_kwh if young else None
+        made[series] = _with_homes(made[series], summed, by_absence[series], site.clock(starts).day)
     made = {series: with_own(history, series, starts, each, options.prefer_own) for series, each in made.items()}
     net_load = _net_load(made[LOAD], made[PV], errors.load_pv_correlation())
     net_readings = totals[LOAD].kwh - totals[PV].kwh
@@ -169,10 +173,10 @@ def _horizon(history: History, options: Options) -> tuple[pd.DatetimeIndex, Ints
     return starts, day_number(history.day) - np.arange(ERROR_DAYS, 0, -1)
 
 
-def _with_homes(forecast: Forecast, summed_kwh: Floats, by_absence: Floats, day: Ints) -> Forecast:
+def _with_homes(forecast: Forecast, summed_kwh: Floats | None, by_absence: Floats, day: Ints) -> Forecast:
     """Each model allows for who is away. The ensemble, where it is not just naive, also takes in the homes' sum."""
     models: dict[str, Floats] = {name: by_absence[:, None] * each for name, each in forecast.models.items()}
-    if "ensemble" in models:
+    if "ensemble" in models and summed_kwh is not None:
         summed = np.quantile(summed_kwh, LEVELS, axis=0, method="median_unbiased").T
         fitted = (forecast.models["ensemble"] != forecast.models["naive"]).any(axis=1)
         for steps in (fitted & (day == day[0]), fitted & (day > day[0])):

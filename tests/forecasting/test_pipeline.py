@@ -7,7 +7,7 @@ import pytest
 
 from forecasting.errors import ForecastError
 from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
-from forecasting.pipeline import make_outlook
+from forecasting.pipeline import forecast_load, make_outlook
 from forecasting.quantiles import LEVELS
 from forecasting.scores import pinball
 from tests.forecasting.histories import DAY, LEARNED, NAIVE, berlin, history, history_and_truth
@@ -184,3 +184,11 @@ def test_with_no_readings_or_no_prices_the_error_names_the_folder_to_fill():
         make_outlook(replace(known, load_kwh=known.load_kwh * np.nan), NAIVE)
     with pytest.raises(ForecastError, match="inbox/prices"):
         make_outlook(replace(known, prices=replace(known.prices, prices=known.prices.prices * np.nan)), NAIVE)
+
+
+def test_the_homes_sum_is_blended_in_only_while_the_history_is_short(outlook, store, monkeypatch):
+    monkeypatch.setattr("forecasting.pipeline.BLEND_DAYS", 44)
+    older = make_outlook(history(), LEARNED, store)
+    alone = forecast_load(history(), LEARNED, store)[0].models["ensemble"]
+    assert older.forecasts[LOAD]["ensemble"] == pytest.approx(alone)
+    assert outlook.forecasts[LOAD]["ensemble"] != pytest.approx(alone)
