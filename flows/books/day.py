@@ -1,7 +1,9 @@
 """A live day on the terms that it was bid on: its step, its calendar, its settings and its portfolio."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
+from itertools import groupby
 
 import pandas as pd
 
@@ -28,6 +30,18 @@ def workspace_of(workspace: Workspace, ledger: Ledger, day: date) -> Workspace:
         steps_now, steps_then = len(calendar.day_starts(site, day)), planned.plan.energy_kwh.shape[1]
         site = site.model_copy(update={"step_minutes": site.step_minutes * steps_now // steps_then})
     return replace(workspace, settings=workspace.settings.model_copy(update={"site": site}))
+
+
+def by_grid(workspace: Workspace, first: date, last: date, mode: str) -> Iterator[tuple[Workspace, date, date]]:
+    """Runs of days that share a step, each with a workspace of that step. Only live days can differ from today's."""
+    site, days = workspace.settings.site, [first + timedelta(n) for n in range((last - first).days + 1)]
+    decided = workspace.lake.read("decisions", first, last, mode).reindex(columns=["delivery_day", "terms", "shadow"])
+    kept = decided[~decided.shadow.isin([True])].dropna(subset="terms").set_index("delivery_day").terms.to_dict()
+    minutes = {name: on_terms(workspace, name).settings.site.step_minutes for name in set(kept.values())}
+    for step, group in groupby(days, lambda day: minutes.get(kept.get(day), site.step_minutes)):
+        settings = workspace.settings.model_copy(update={"site": site.model_copy(update={"step_minutes": step})})
+        span = list(group)
+        yield replace(workspace, settings=settings), span[0], span[-1]
 
 
 def day_at(workspace: Workspace, ledger: Ledger, moment: pd.Timestamp) -> date:

@@ -15,6 +15,8 @@ from storage.calendar import DAY_AHEAD, INTRADAY_AUCTIONS
 from storage.known import Known
 
 REVISIONS = "intraday_bid_revisions"
+DIFFERS = "The desk's confirmations differ from the cleared bid"
+SAME_KWH, SAME_EUR = 1e-3, 0.005
 
 
 def traded_so_far(ledger: Ledger, day: date, terms: Terms, known: Known, prices: Floats) -> tuple[Traded, ...]:
@@ -28,7 +30,8 @@ def traded_so_far(ledger: Ledger, day: date, terms: Terms, known: Known, prices:
             traded[auction] = cleared_intraday(terms, auction, bid, known.intraday[auction].to_numpy(float))
     for name, rows in known.trades.groupby("auction") if not ledger.is_shadow(day) else ():
         fee = terms.trade.intraday_cost_eur_per_mwh * (name != DAY_AHEAD)
-        traded[str(name)] = _confirmed(str(name), rows.set_index("start").reindex(terms.starts), fee)
+        confirmed = _confirmed(str(name), rows.set_index("start").reindex(terms.starts), fee)
+        traded[str(name)] = replace(confirmed, difference=_difference(confirmed, traded.get(str(name))))
     return tuple(traded[name] for name in (DAY_AHEAD, *INTRADAY_AUCTIONS) if name in traded)
 
 
@@ -36,6 +39,15 @@ def intraday_bids(ledger: Ledger, day: date) -> dict[str, pd.DataFrame]:
     """By auction."""
     rows = ledger.read(INTRADAY_BIDS, day)
     return {str(name): bid for name, bid in rows.groupby("auction")} if len(rows) else {}
+
+
+def _difference(confirmed: Traded, cleared: Traded | None) -> str:
+    kwh = np.abs(confirmed.volume_kwh - (cleared.volume_kwh if cleared else 0))
+    eur = confirmed.cost_eur.sum() - (cleared.cost_eur.sum() if cleared else 0)
+    if kwh.max() < SAME_KWH and abs(eur) < SAME_EUR:
+        return ""
+    steps = f"{(kwh >= SAME_KWH).sum()} of {len(kwh)} steps"
+    return f"{DIFFERS} ({confirmed.auction}): by {kwh.sum():,.3f} kWh in {steps}, and by {eur:+z,.2f} EUR."
 
 
 def _confirmed(auction: str, rows: pd.DataFrame, fee_eur_per_mwh: float) -> Traded:

@@ -6,6 +6,7 @@ from itertools import groupby
 
 import pandas as pd
 
+from flows.books.day import by_grid
 from flows.books.history import forecast_site, heat_pump_kw
 from flows.books.run import Run
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PRICE, PV
@@ -36,7 +37,8 @@ def forecasts_with_outcomes(run: Run, first: date, last: date) -> pd.DataFrame:
         return pd.DataFrame(columns=[*COLUMNS, "actual", "uncertain"]).astype(
             {"value": float, "actual": float, "uncertain": bool}
         )
-    measured = outcomes(workspace, run.now, rows["delivery_day"].min(), rows["delivery_day"].max())
+    spans = by_grid(workspace, rows["delivery_day"].min(), rows["delivery_day"].max(), run.mode)
+    measured = pd.concat(outcomes(own, run.now, begin, end) for own, begin, end in spans)
     step = measured.index.get_indexer(rows["start"])
     rows, step = rows.loc[step >= 0, COLUMNS].astype({"series": str, "model": str}), step[step >= 0]
     sun_up = forecast_site(workspace.settings).sun(pd.DatetimeIndex(measured.index))["elevation"].to_numpy() > 0

@@ -10,13 +10,14 @@ from pathlib import Path
 from flows.books import ingest
 from flows.books.forecast import forecast_inputs, forecast_part, store_outlook
 from flows.books.ledger import driver
+from flows.books.position import DIFFERS
 from flows.live.bid import FELL_BACK, bid_day
 from flows.live.budget import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, budget_for
 from flows.live.day import LiveDay, live_flow
-from flows.live.plan import plan_day
+from flows.live.plan import cleared_day, plan_day
 from flows.live.replan import plan_again
 from flows.live.revisions import unsent_revision, why_it_stands
-from flows.live.settle import DELIVERED_ON, SETTLED_ON, settle_open_days
+from flows.live.settle import DELIVERED_ON, SETTLED_ON, doubts, settle_open_days
 from flows.live.upgrade import days_without_terms, upgrade_books
 from flows.report import artifacts
 from flows.report.table import sentences
@@ -70,7 +71,8 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
                 runner.say(waiting := f"The auction's prices for {live.day} are not in yet. Plan again later.")
                 return live.outcome("plan", waiting, state="AwaitingPrices")
             runner.say(f"The setpoints of {name} for {live.day} follow the cleared position and the true prices.")
-            live.warn(*filter(None, [unsent_revision(live.ledger(name), live.day)]))
+            if cleared := cleared_day(live.site, *call):
+                live.warn(*doubts(live.ledger(name), cleared))
             runner.publish(f"Publish the plan of {name}", artifacts.bid, *call, True, after=[made])
     return live.outcome("plan", f"The setpoints for {live.day} are stored.")
 
@@ -172,6 +174,8 @@ def _publish_settled(live: LiveDay, settled: Task) -> None:
         if math.isnan(each.total_eur):
             live.warn(*(f"{each.day}, {each.strategy}: {note}" for note in each.notes))
         else:
-            live.runner.say(f"Settled {each.day} for {each.strategy}: {each.total_eur:z.2f} EUR.", *each.notes)
+            live.runner.say(f"Settled {each.day} for {each.strategy}: {each.total_eur:z.2f} EUR.")
+            live.runner.say(*(note for note in each.notes if not note.startswith(DIFFERS)))
+            live.warn(*(f"{each.day}: {note}" for note in each.notes if note.startswith(DIFFERS)))
             call = (artifacts.settled_day, live.view, each.day, [each.strategy], True)
             live.runner.publish(f"Publish the evaluation of {each.day} {each.strategy}", *call, after=[settled])

@@ -83,7 +83,7 @@ def what_happened(
     actual = actuals(workspace, fleet, terms, as_of, stock)
     if isinstance(actual, str):
         return None
-    span, notes = (workspace, terms.starts, as_of, fleet.homes.ids), [unsent_revision(ledger, day)]
+    span, notes = (workspace, terms.starts, as_of, fleet.homes.ids), doubts(ledger, cleared)
     if is_shadow:
         notes.append("This is a shadow, settled on simulated devices.")
     else:
@@ -91,12 +91,18 @@ def what_happened(
         actual = replace(actual, recorded_kwh=recorded_energy(fleet, view(workspace, terms, as_of)), flow_kwh=metered)
     if setpoints_stand_in(*span):
         notes.append("Where no device energy was recorded, the homes' load is their meter less the setpoints.")
-    actual = replace(actual, estimates=(*actual.estimates, *filter(None, notes)))
+    actual = replace(actual, estimates=(*actual.estimates, *notes))
     start = opening_state(workspace, as_of, ledger, day, fleet)
     if keep_deliveries:
         actual = replace(actual, delivered_kwh=_delivered(ledger, cleared))
         start = replace(settled.start.of(fleet), peaks=start.peaks) if settled else start
     return start, actual
+
+
+def doubts(ledger: Ledger, cleared: Cleared) -> list[str]:
+    """Where the desk may hold, or does hold, another position than the stored bid gives."""
+    unsent = "" if cleared.traded[0].confirmed else unsent_revision(ledger, cleared.day)
+    return [note for note in (unsent, *(each.difference for each in cleared.traded)) if note]
 
 
 def book(draft: Ledger, cleared: Cleared, start: State, actual: Actuals, as_of: pd.Timestamp | None) -> DayOutcome:

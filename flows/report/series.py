@@ -5,6 +5,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from flows.books.day import by_grid
 from flows.books.scores import outcomes
 from flows.report.orders import positions
 from optimization.market.blocks import BLOCKS
@@ -19,6 +20,10 @@ def common_series(
     workspace: Workspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None = None
 ) -> pd.DataFrame:
     """By step: `net_load` and `price` as measured, and the default forecasts' bands, such as `price_low`."""
+    return pd.concat(_common(*span, mode, as_of) for span in by_grid(workspace, first, last, mode))
+
+
+def _common(workspace: Workspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None) -> pd.DataFrame:
     series = pd.DataFrame(index=day_starts(workspace.settings.site, first, (last - first).days + 1))
     forecasts = workspace.lake.read("forecasts", first, last, mode)
     for name, prefix in FORECAST_SERIES.items():
@@ -39,6 +44,10 @@ def strategy_series(
 ) -> pd.DataFrame:
     """By step, in kWh: `position` after the day-ahead auction, the like of `position_ida1`, `metered`, and the sums of
     each kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`."""
+    return pd.concat(_own(*span, mode, strategy, with_devices) for span in by_grid(workspace, first, last, mode))
+
+
+def _own(workspace: Workspace, first: date, last: date, mode: str, strategy: str, with_devices: bool) -> pd.DataFrame:
     series = pd.DataFrame(index=day_starts(workspace.settings.site, first, (last - first).days + 1))
     settled = workspace.lake.read("settlements", first, last, mode, strategy)
     settled = settled.reindex(columns=["start", "position_kwh", "metered_kwh"]).set_index("start")
@@ -47,6 +56,7 @@ def strategy_series(
         series["position"] = np.nan
     held = workspace.lake.read("positions", first, last, mode, strategy, ["start", "auction", "position_kwh"])
     for auction, rows in held.set_index("start").groupby("auction")["position_kwh"]:
+        rows = rows[rows.index.isin(series.index)]
         series.loc[rows.index, "position" if auction == DAY_AHEAD else f"position_{auction}"] = rows
     if not with_devices:
         return series.astype(float)

@@ -50,6 +50,8 @@ def caveats(workspace: Workspace, comparison: Comparison) -> list[str]:
     filled = rows.loc[rows["filled_readings"] > 0, "delivery_day"].nunique()
     estimated = rows.loc[rows["estimated"], "delivery_day"].nunique()
     notes = [synthetic_caveat(workspace)]
+    if shadows := sorted(set(rows["strategy"][rows.reindex(columns=["shadow"])["shadow"].isin([True])])):
+        notes.append(f"Settled as shadows, on simulated devices: {', '.join(shadows)}.")
     if days < FEWEST_DAYS and len(comparison.strategies) > 1:
         notes.append(f"With under {FEWEST_DAYS} days, luck can decide the order of the strategies.")
     measured = [name for name in RULES if name in comparison.strategies]

@@ -25,6 +25,8 @@ class Traded:
     """With the cost of trading."""
     confirmed: bool = False
     """The desk has reported it. Otherwise it is the bid, cleared at the published prices."""
+    difference: str = ""
+    """How a confirmation departs from the cleared bid, in words."""
 
     @classmethod
     def at(cls, auction: str, volume_kwh: Floats, price_eur_per_mwh: Floats, fee_eur_per_mwh: float = 0.0) -> Self:

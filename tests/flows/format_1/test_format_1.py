@@ -1,12 +1,14 @@
 """A workspace that release 061e0ec wrote opens whole, and work goes on from it. write.py says what it holds."""
 
+import json
 import tarfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tests.flows.commands import flexbid
+from tests.flows.commands import flexbid, replace_in
+from tests.flows.workspaces import drop
 
 ARCHIVE = Path(__file__).with_name("workspace.tar.xz")
 LIVE = ("--strategy", "stochastic,idle,adp", "--no-prefect")
@@ -60,6 +62,29 @@ def test_the_open_days_are_settled_on_their_stored_bids_and_plans(continued):
     assert list(now.total_eur[idle]) == pytest.approx(list(then.total_eur[idle]), abs=1e-6)
     # The other strategies may correct their plans in better ways, but they start from the same levels.
     assert list(now.total_eur) == pytest.approx(list(then.total_eur), abs=0.5)
+
+
+def test_the_first_run_gives_the_old_days_their_terms_and_marks_the_lake(continued):
+    decided = flexbid("-w", continued, "export", "decisions", "--mode", "live").table
+    assert decided.terms.notna().all()
+    assert set(decided.strategy[~decided.shadow]) == {"stochastic"}
+    assert json.loads((continued / "lake/_format.json").read_text()) == {"format": 2}
+
+
+@pytest.mark.parametrize("fee_first", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_new_fee_does_not_reach_an_old_day_through_a_late_reading(old, fee_first):
+    def run(clock):
+        return flexbid("-w", old, "run", "--now", f"2025-05-15T{clock}", "--day", "2025-05-15", "--no-prefect").out
+
+    if not fee_first:
+        assert "do not reproduce" not in run("10:30")
+    replace_in(old / "flexbid.toml", "[market]", "[market]\nimport_fee_eur_per_kwh = 0.15")
+    reading = pd.read_parquet(old / "inbox/meters").query("start == '2025-05-14 21:00Z'")[:1]
+    drop(old, "meters", "late", reading.assign(load_kwh=reading.load_kwh + 0.001))
+    output = run("11:00")
+    assert ("flexbid resettle 2025-05-14 2025-05-14" in output) == fee_first == ("Settled 2025-05-14" not in output)
+    then, now = then_and_now(old, "exports", "evaluations", "delivery_day == '2025-05-14' and strategy == 'idle'")
+    assert now.total_eur.item() == pytest.approx(then.total_eur.item(), abs=0.001)
 
 
 def test_the_planned_day_is_dispatched(old):

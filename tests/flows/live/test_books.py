@@ -11,6 +11,7 @@ import pytest
 from flows.books import ledger, version
 from flows.books.run import Run
 from flows.live import daily, settle
+from flows.report.series import common_series
 from optimization.strategies.registry import built_in
 from storage.kept_terms import keep_terms
 from storage.known import known_at
@@ -72,6 +73,7 @@ def test_a_late_reading_settles_a_day_on_its_own_fee_step_and_portfolio(idle_set
     assert (len(site.table("settlements", DAY)), len(site.table("deliveries", DAY))) == (24, 24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("before", "after"), [(60, 15), (15, 60)])
 def test_after_a_change_of_step_a_day_is_planned_dispatched_and_settled_on_its_own(tmp_path, before, after):
     site = Site.make(tmp_path)
@@ -89,6 +91,8 @@ def test_after_a_change_of_step_a_day_is_planned_dispatched_and_settled_on_its_o
     steps = site.table("settlements", strategy="stochastic").groupby("delivery_day").size()
     assert steps.to_dict() == {DAY: 1440 // before, NEXT: 1440 // after}
     flexbid("-w", site.root, "report", "--mode", "live")
+    drawn = common_series(open_workspace(site.root), DAY, NEXT, "live")
+    assert list(drawn.net_load) == [before / 120] * (1440 // before) + [after / 120] * (1440 // after)
 
 
 def test_a_day_is_settled_though_its_variant_has_left_the_settings(tmp_path):
@@ -156,6 +160,7 @@ def test_each_revision_is_kept_with_its_time_and_cause_and_a_fallback_replaces_n
     assert list(site.table("bid_exports").revision) == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_good_bid_replaces_a_fallback_which_the_desk_was_told_of(tmp_path, monkeypatch):
     site = Site.make(tmp_path)
     with monkeypatch.context() as patch:
@@ -247,6 +252,17 @@ def test_forecasts_learn_from_a_connection_meter_less_the_record_or_else_the_set
     assert list(known.load_kwh.h - known.pv_kwh.h) == pytest.approx([0.5] * 24)
 
 
+def test_the_desks_confirmations_are_settled_and_their_difference_from_the_bid_is_a_warning(idle_settled, copy):
+    site = copy(idle_settled)
+    site.put("trades", start=hours(DAY), auction="day-ahead", volume_kwh=0.5, price_eur_per_mwh=[50] * 6 + [150] * 18)
+    assert "differ" not in site.call("run", NEXT, "09:30").out
+    site.put("trades", start=hours(DAY)[-1:], auction="day-ahead", volume_kwh=2.5, price_eur_per_mwh=170)
+    told = "differ from the cleared bid (day-ahead): by 2.000 kWh in 1 of 24 steps, and by +0.35 EUR."
+    assert f"Warning: {DAY}: The desk's confirmations {told}" in site.call("run", NEXT, "10:00").out
+    assert "Warning: The desk's confirmations differ" in site.call("plan", NEXT, "10:30", "--day", DAY).out
+    assert site.total_eur() == pytest.approx(IDLE_EUR + 2.5 * 0.17 - 0.5 * 0.15 - 2 * 0.12)
+
+
 def test_a_shadow_is_settled_on_its_own_simulated_devices_and_labelled(tmp_path):
     site, starts = Site.make(tmp_path).planned("--strategy", "idle,stochastic"), hours(DAY)
     assert (
@@ -270,6 +286,7 @@ def test_a_new_driver_takes_over_the_devices_as_the_old_one_left_them(settled, c
     assert set(site.table("setpoints", LATER, "idle").level_kwh) == {left} != {5}
 
 
+@pytest.mark.slow
 def test_an_upgrade_replays_a_backfill_and_reprices_no_live_day(idle_settled, copy, monkeypatch):
     site, backfill = copy(idle_settled), ("backfill", DAY, DAY, "--no-prefect")
     flexbid("-w", site.root, *backfill)

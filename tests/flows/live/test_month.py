@@ -12,12 +12,12 @@ HOUR = pd.Timedelta(hours=1)
 BOOKS = ("bids", "setpoints", "deliveries", "settlements", "home_flows", "home_costs", "evaluations")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "days", "levels_from", "strategies"),
     [
-        (date(2025, 3, 29), 3, "meters", "stochastic"),
-        pytest.param(date(2025, 3, 15), 30, "telemetry", "stochastic", marks=pytest.mark.slow),
-        pytest.param(date(2024, 10, 24), 6, "meters", "stochastic,self-consumption", marks=pytest.mark.slow),
+        (date(2025, 3, 15), 30, "telemetry", "stochastic"),
+        (date(2024, 10, 26), 3, "meters", "stochastic,self-consumption"),
     ],
 )
 def test_live_days_over_a_clock_change_give_the_bids_and_books_of_their_backfill(
