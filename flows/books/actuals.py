@@ -32,6 +32,8 @@ class Actuals:
     """[home, step]: what a meter at the connection read, and NaN where the flow follows from load, PV and devices."""
     delivered_kwh: Floats | None = None
     """[device, step]: the deliveries of a day that is only priced again."""
+    curtailed_kwh: Floats | None = None
+    """[home, step]: what such a day curtailed. It goes with `flow_kwh`."""
 
 
 def view(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:

@@ -98,6 +98,8 @@ def live_through(
     course = cleared.terms, cleared.commitment, start, actual.happened, cleared.policy
     given = actual.recorded_kwh if actual.delivered_kwh is None else actual.delivered_kwh
     delivery = deliver(fleet, *course, recorded_kwh=given, steer=steer, metered_kwh=actual.flow_kwh)
+    if actual.curtailed_kwh is not None:
+        delivery = replace(delivery, curtailed_kwh=actual.curtailed_kwh)
     # A correction that came too late for the commitment still counts for the money.
     volumes = [each.volume_kwh for each in cleared.traded] or [cleared.commitment.position_kwh]
     position, first = np.sum(volumes, axis=0), foreseen.pop(DAY_AHEAD)

@@ -17,7 +17,7 @@ from flows.books.version import VERSION
 from flows.live.plan import cleared_day
 from flows.live.revisions import unsent_revision
 from flows.runtime.faults import describe
-from optimization.arrays import Floats
+from optimization.arrays import Floats, Names
 from optimization.fleet import State
 from storage import calendar
 from storage.known.connection import connection_kwh, setpoints_stand_in
@@ -94,7 +94,7 @@ def what_happened(
     actual = replace(actual, estimates=(*actual.estimates, *notes))
     start = opening_state(workspace, as_of, ledger, day, fleet)
     if keep_deliveries:
-        actual = replace(actual, delivered_kwh=_delivered(ledger, cleared))
+        actual = _as_delivered(ledger, cleared, actual)
         start = replace(settled.start.of(fleet), peaks=start.peaks) if settled else start
     return start, actual
 
@@ -145,6 +145,16 @@ def _settle(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> DayOut
     return replace(outcome, notes=(again, *outcome.notes))
 
 
-def _delivered(ledger: Ledger, cleared: Cleared) -> Floats:
-    table = ledger.read("deliveries", cleared.day).pivot(index="device_id", columns="start", values="energy_kwh")
-    return table.reindex(index=pd.Index(cleared.fleet.devices.ids), columns=cleared.terms.starts).to_numpy(float)
+def _as_delivered(ledger: Ledger, cleared: Cleared, actual: Actuals) -> Actuals:
+    def by_step(rows: pd.DataFrame, key: str, ids: Names, column: str) -> Floats:
+        table = rows.pivot(index=key, columns="start", values=column)
+        return table.reindex(index=pd.Index(ids), columns=cleared.terms.starts).to_numpy(float)
+
+    devices, homes = (ledger.read(table, cleared.day) for table in ("deliveries", "home_flows"))
+    actual = replace(actual, delivered_kwh=by_step(devices, "device_id", cleared.fleet.devices.ids, "energy_kwh"))
+    if homes.empty:  # Format 1 kept no flows.
+        return actual
+    flow, curtailed = (
+        by_step(homes, "home_id", cleared.fleet.homes.ids, name) for name in ("flow_kwh", "curtailed_kwh")
+    )
+    return replace(actual, flow_kwh=flow, curtailed_kwh=curtailed)

@@ -79,7 +79,8 @@ def test_a_new_fee_does_not_reach_an_old_day_through_a_late_reading(old, fee_fir
     if not fee_first:
         assert "do not reproduce" not in run("10:30")
     replace_in(old / "flexbid.toml", "[market]", "[market]\nimport_fee_eur_per_kwh = 0.15")
-    reading = pd.read_parquet(old / "inbox/meters").query("start == '2025-05-14 21:00Z'")[:1]
+    readings = pd.read_parquet(old / "inbox/meters")
+    reading = readings[readings.start == pd.Timestamp("2025-05-14 21:00Z")][:1]
     drop(old, "meters", "late", reading.assign(load_kwh=reading.load_kwh + 0.001))
     output = run("11:00")
     assert ("flexbid resettle 2025-05-14 2025-05-14" in output) == fee_first == ("Settled 2025-05-14" not in output)

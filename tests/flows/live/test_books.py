@@ -22,7 +22,7 @@ from tests.flows.workspaces import at
 
 FEE = ("import_fee_eur_per_kwh = 0.0", "import_fee_eur_per_kwh = 0.15")
 IDLE_EUR = 0.5 * (6 * 0.05 + 18 * 0.15)
-DELIVERED = ("bids", "setpoints", "deliveries")
+DELIVERED = ("bids", "setpoints", "deliveries", "home_flows")
 
 
 def copier(stage, strategy):
