@@ -12,7 +12,7 @@ from flows.report.orders import NO_BLOCK, block_sentence
 from flows.report.series import common_series, strategy_series, with_orders
 from flows.report.table import Table, number, sentences
 from optimization.market.blocks import BLOCKS
-from storage.calendar import day_starts
+from storage.calendar import day_start
 from storage.workspace import Workspace
 
 MOST_DEVICE_STEPS = 200_000_000
@@ -37,7 +37,8 @@ def days_in_detail(
     evaluations = comparison.evaluations.set_index(["delivery_day", "strategy"]).to_dict("index")
     days = {}
     for day in shown:
-        starts = day_starts(site.settings.site, day)
+        begins, ends = (day_start(site.settings.site, each) for each in (day, day + timedelta(1)))
+        starts = common.index[(common.index >= begins) & (common.index < ends)]  # A live day keeps its own step.
         strategies = [
             {
                 "series": _lists(series.loc[starts[0] : starts[-1]]),
