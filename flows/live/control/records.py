@@ -50,7 +50,7 @@ def step_records(estimate: Estimate, hearing: Hearing, disobedient: Flags, liste
         # A roof that was held back has not shown the sun, and forecasts must not learn that it has.
         "pv_kwh": np.where(np.isnan(load) | (estimate.homes.curtailed_kwh > 0.02 * pv + 1e-3), np.nan, pv),
     }
-    is_told = devices.told_s > start_s
+    is_told = devices.told_s >= start_s
     gain = day.devices.gain[:, 0, min(estimate.step, day.devices.gain.shape[2] - 1)]
     drawn = np.where(is_told & is_whole & (listening_s <= start_s), np.maximum(devices.drawn_kwh, 0) / gain, np.nan)
     for name in day.usual.draws:

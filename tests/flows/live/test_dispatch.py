@@ -7,9 +7,15 @@ import pytest
 from filelock import FileLock
 from pytest import approx
 
+from flows.books.run import Run
 from flows.live import dispatch as dispatching
+from flows.live.plan import cleared_day
+from flows.live.steering.replay import with_carried_levels
+from optimization.fleet import State
+from storage.workspace import open_workspace
 from tests.flows.commands import replace_in
 from tests.flows.live.homes import CHEAP_AT_DAWN, HOUR, Site, today
+from tests.flows.workspaces import DAY
 
 
 def test_with_no_bid_the_devices_follow_their_own_rules_and_it_warns(tmp_path):
@@ -27,6 +33,7 @@ def test_a_car_is_charged_though_a_price_is_missing(tmp_path):
     assert told.table.power_kw.item() == 11 and "are not all in" in told.err
 
 
+@pytest.mark.slow
 def test_a_damaged_plan_still_gives_setpoints(tmp_path):
     site = Site(tmp_path).car().bid().session("05:00", "07:00", 20, 42)
     next((tmp_path / "lake/_arrays/planned").rglob("*.npz")).write_bytes(b"torn")
@@ -40,6 +47,7 @@ def test_power_is_for_the_rest_of_the_step_and_energy_for_all_of_it(tmp_path):
     assert (row.power_kw, row.energy_kwh) == approx((11, 11 / 3))
 
 
+@pytest.mark.slow
 def test_a_car_that_is_due_within_the_step_has_its_energy_by_then(tmp_path):
     site = Site(tmp_path).car().bid().session("07:00", "12:00", 30, 34, ready_by=today("07:30"))
     row = site.dispatch("07:00").table.iloc[0]
@@ -57,6 +65,14 @@ def test_a_measured_level_is_carried_forward_from_its_time(tmp_path):
     assert [site.kw(f"0{hour}:00", "car") for hour in range(3, 7)] == approx([0, 11, 11, 0], abs=1e-6)
 
 
+@pytest.mark.slow
+def test_a_new_plan_starts_from_the_measured_level_carried_forward(tmp_path):
+    site = Site(tmp_path, CHEAP_AT_DAWN).car().session("01:00", "07:00", 40, 42).level(today("01:20"), "car", 20).bid()
+    cleared = cleared_day(open_workspace(site.root), Run(site.root, "live", today("05:00")), DAY, "stochastic")
+    state = with_carried_levels(State.initial(cleared.fleet), cleared, "stochastic", today("05:00"))
+    assert state.sessions.level_kwh.tolist() == approx([31])
+
+
 def test_a_level_of_yesterday_evening_is_carried_across_midnight(tmp_path):
     """1.25 kWh at 22:00, less two hours of 0.5 kW."""
     assert Site(tmp_path).battery().level(today("22:00", -1), "b", 1.25).kw("00:00", "b") == approx(-0.25)
@@ -67,6 +83,7 @@ def test_a_reading_counts_when_its_minute_has_ended_and_never_before(tmp_path):
     assert [site.kw(clock, "b") for clock in ("01:10:59", "01:11", "01:12")] == approx([-0.5, -3, -4])
 
 
+@pytest.mark.slow
 def test_nothing_that_came_later_changes_a_setpoint(tmp_path):
     site = Site(tmp_path, CHEAP_AT_DAWN).battery().car().bid().session("01:00", "07:00", 20, 42)
     before = site.dispatch("04:20").out
@@ -121,6 +138,7 @@ def test_it_keeps_to_the_present_portfolio(tmp_path):
     assert told.table.set_index("device_id").power_kw.to_dict() == {"car": 5.5} and "own rules" not in told.err
 
 
+@pytest.mark.slow
 def test_it_waits_neither_for_a_bid_nor_for_an_ingest(tmp_path, monkeypatch):
     site = Site(tmp_path, CHEAP_AT_DAWN).car().session("04:00", "07:00", 20, 42).bid(plan=False)
     monkeypatch.setattr(dispatching, "LOCK_SECONDS", 0)
@@ -131,6 +149,7 @@ def test_it_waits_neither_for_a_bid_nor_for_an_ingest(tmp_path, monkeypatch):
     assert "too large to wait for" in site.reading("03:00", load_kw=1).dispatch("04:00").err
 
 
+@pytest.mark.slow
 def test_it_loads_no_solver_forecast_or_orchestrator(tmp_path):
     Site(tmp_path, CHEAP_AT_DAWN).battery().car().session("01:00", "07:00", 20, 42).bid()
     heavy = {"prefect", "cvxpy", "matplotlib", "numba", "scipy", "sklearn", "lightgbm", "httpx", "forecasting.pipeline"}

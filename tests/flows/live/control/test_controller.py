@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
 from flows.live.control.checkpoint import checkpoint, resume
@@ -64,6 +65,7 @@ def test_a_meter_that_reports_before_its_battery_does_not_make_it_swing(tmp_path
     assert tick(0)["b"] == -2
 
 
+@pytest.mark.slow
 def test_what_the_step_has_missed_is_made_up_in_its_rest(tmp_path):
     """The battery stood still for one minute of 3 kW, which is 0.05 kWh, and then has ten minutes left."""
     dear_now = FLAT + '[[tariff.periods]]\nimport_eur_per_kwh = 0.60\nhours = ["01:00-02:00"]\n'
@@ -106,6 +108,7 @@ def test_a_car_that_is_still_plugged_in_after_its_stated_session_is_charged_to_i
     assert tick(0.5, car={"plugged_in": True, "level_kwh": 42.0})["car"] == 0
 
 
+@pytest.mark.slow
 def test_a_charger_on_a_small_surplus_runs_at_its_least_power_for_a_part_of_the_step(tmp_path):
     """The surplus is 1 kW for an hour."""
     tick = Running(Site(tmp_path, sun_kw=1.5, pv_kwp=3).car(min_charge_kw=4).bid(), "12:00")
