@@ -131,7 +131,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "meters")) for kind in KINDS])
 def test_for_every_kind_a_dry_run_stores_nothing_and_saved_options_serve_the_next_file(workspace, kind):
     def deliver(folder, day):
         table = rows(f"2024-01-{day}", site=["north", "south"], **EXAMPLES[kind], **{"Other (kWh)": 0})

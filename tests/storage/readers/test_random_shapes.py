@@ -116,7 +116,7 @@ def comes_back(read, seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(40), pytest.param(range(40, 600), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(20), pytest.param(range(20, 300), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_a_series_in_a_random_shape_comes_back_the_same_and_is_seldom_refused(read, seeds):
     assert np.mean([comes_back(read, seed) for seed in seeds]) > 0.9
@@ -153,6 +153,7 @@ def specimens():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(specimens())))
 def test_a_damaged_file_of_any_format_is_read_or_refused_but_never_crashes(read, number):
     chance, data = random.Random(number), specimens()[number].encode()

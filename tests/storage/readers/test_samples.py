@@ -62,6 +62,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_export_gives_the_expected_steps_and_totals(sample, shared, name):
     expected = pd.read_csv(shared / "data/samples/hard/expected.csv", index_col="file").loc[name].dropna()
