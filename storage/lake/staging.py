@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from storage.lake.atomic import sync_folder
 from storage.lake.layout import INPUTS, mark_format
-from storage.lake.permit import permitted
+from storage.lake.permit import WriteRefusedError, permitted
 
 _DRAFT, _COMMITTED = ".draft", ".committed"
 
@@ -29,8 +29,10 @@ class Draft:
     @contextmanager
     def writing(self, kind: str, name: str) -> Iterator[BinaryIO]:
         path = self.lake / _DRAFT / kind / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
+        with permitted():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            opened = path.open("wb")
+        with opened as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -44,8 +46,9 @@ def drafting(lake: Path) -> Iterator[Draft]:
     ingest finishes the moves.
     """
     is_new = not lake.exists()
-    _publish(lake)
-    shutil.rmtree(lake / _DRAFT, ignore_errors=True)
+    with permitted():
+        _publish(lake)
+        shutil.rmtree(lake / _DRAFT, ignore_errors=True)
     try:
         yield Draft(lake)
         if (lake / _DRAFT).exists():
@@ -57,9 +60,10 @@ def drafting(lake: Path) -> Iterator[Draft]:
                 sync_folder(lake)
                 _publish(lake)
     finally:
-        shutil.rmtree(lake / _DRAFT, ignore_errors=True)
-        if is_new:
-            with suppress(OSError):
+        # By the time that an ingest wakes which was given up, the draft may be the next one's.
+        with suppress(OSError, WriteRefusedError), permitted():
+            shutil.rmtree(lake / _DRAFT, ignore_errors=True)
+            if is_new:
                 lake.rmdir()
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from storage.ingest import ingest_table
 from storage.lake.permit import WriteRefusedError
+from storage.lake.staging import drafting
 from tests.storage.builders import lake_bytes, make_workspace
 
 SLICE = {"day": date(2025, 3, 3), "mode": "live", "strategy": "idle"}
@@ -66,3 +67,18 @@ def test_a_flows_thread_shares_its_lock_and_can_write_nothing_once_that_is_relea
             with pytest.raises(WriteRefusedError):
                 thread.submit(context.run, change).result()
     assert lake_bytes(workspace) == before
+
+
+def test_an_ingest_that_was_given_up_leaves_the_next_ones_draft_alone(tmp_path):
+    workspace = make_workspace(tmp_path)
+    given_up = drafting(workspace.lake.root)
+    with workspace.lock("ingest"):
+        context = copy_context()
+        old = context.run(given_up.__enter__)
+    with workspace.lock("ingest"), drafting(workspace.lake.root) as draft:
+        with draft.writing("prices", "new") as file:
+            file.write(b"new")
+        with pytest.raises(WriteRefusedError) as refused:
+            context.run(old.writing("prices", "old").__enter__)
+        context.run(given_up.__exit__, refused.type, refused.value, None)
+    assert [path.name for path in (workspace.lake.root / "inputs/prices").iterdir()] == ["new"]
