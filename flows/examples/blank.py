@@ -160,10 +160,10 @@ def write_blank(
     (root / "flexbid.toml").write_text(settings, encoding="utf-8")
     return (
         f"Wrote a workspace to {root}. Next, after `cd {shlex.quote(str(root))}`:\n"
-        f"  1. Check flexbid.toml{'' if located and zone else ', and fill in the zone and the coordinates'}.\n"
+        "  1. In flexbid.toml, check the place, and give the homes' charges and their zone, or else a tariff.\n"
         "  2. List your homes and devices in portfolio/. Its README.md has examples.\n"
         "  3. flexbid ingest meters FILE --home ID\n"
-        "  4. flexbid backfill FIRST LAST --strategy idle,stochastic,hindsight\n"
+        "  4. flexbid backfill FIRST LAST --strategy idle,self-consumption,stochastic,hindsight\n"
         "  5. flexbid report" + "\nWeather comes from Open-Meteo, which is free for non-commercial use only." * located
     )
 

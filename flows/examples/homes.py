@@ -11,5 +11,6 @@ def write_homes(root: Path) -> str:
     write_workspace(root, homes=25, first_day=date(2025, 2, 1), days=122)
     return (
         f"Wrote 25 synthetic homes to {root}. Try:\n"
-        f"  flexbid -w {shlex.quote(str(root))} backfill 2025-05-04 2025-05-31 --strategy idle,stochastic,hindsight"
+        f"  flexbid -w {shlex.quote(str(root))} backfill 2025-05-04 2025-05-31"
+        " --strategy idle,self-consumption,stochastic,hindsight"
     )

@@ -71,4 +71,4 @@ class IngestReport:
         if self.unchanged:
             lines.append(f"{self.unchanged:,} {'file was' if self.unchanged == 1 else 'files were'} ingested before.")
         closing = ["This was a dry run. Nothing was stored."] if self.dry_run else self.closing
-        return [*(lines or ["There is nothing to ingest."]), *closing]
+        return [*(lines or ["The inbox has no files."]), *closing]
