@@ -87,9 +87,11 @@ class Comparison:
         return _estimate(totals[rules].min() - totals[strategy], draws[rules].min(axis=1) - draws[strategy])
 
     def share_beyond_rule(self, strategy: str, lead: str | None = None) -> float:
-        """How far it goes from the cheaper rule to hindsight."""
-        possible = self.saving_over_rule_eur(CEILING, lead or strategy).value if CEILING in self.daily_eur else np.nan
-        return self.saving_over_rule_eur(strategy, lead).value / possible if possible > 0 else np.nan
+        """How far it goes from the cheaper rule to hindsight. NaN if that way could be nothing but chance."""
+        possible = self.saving_over_rule_eur(CEILING, lead or strategy) if CEILING in self.daily_eur else Estimate()
+        if not possible.value > 0 or possible.low <= 0:
+            return np.nan
+        return self.saving_over_rule_eur(strategy, lead).value / possible.value
 
     def capture(self, strategy: str, against: str = BASELINE) -> Estimate:
         """The saving as a share of hindsight's. Against another strategy, it is the difference of their captures."""

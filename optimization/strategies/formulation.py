@@ -100,7 +100,9 @@ def _end_worth(situation: Situation, market: Market, sites: Sites) -> Floats:
     """[home]: what a kWh that is left at the end will save, by the prices of the last day."""
     last_day = slice(-round(24 / situation.terms.step_hours), None)
     if isinstance(situation.terms.trade, Tariff):
-        return np.full(len(sites), (market.probability @ market.short[:, last_day]).min())
+        imports, exports = (market.probability @ rates[:, last_day] for rates in (market.short, market.long))
+        # At the full import rate, a battery on one rate would stay full, and have no room for the next surplus.
+        return np.full(len(sites), min(imports.min(), (imports + exports).mean() / 2))
     fee = cut(sites, last_day).import_fee_eur_per_kwh.mean((1, 2))
     return (market.probability @ market.price[:, last_day]).mean() + fee / 2
 

@@ -90,3 +90,9 @@ def test_savings_that_come_in_spells_get_a_wider_interval_than_the_same_days_shu
         saving = compared(idle=saved, stochastic=np.zeros(210)).saving_eur("stochastic")
         widths.append(saving.high - saving.low)
     assert widths[0] > 1.7 * widths[1]
+
+
+def test_no_share_is_stated_of_a_saving_of_hindsight_that_could_be_chance():
+    daily = {"idle": [10] * 28, "self-consumption": [4] * 28, "stochastic": [5] * 28, "hindsight": [3] + [4] * 27}
+
+    assert np.isnan(compared(**daily).share_beyond_rule("stochastic"))

@@ -150,3 +150,10 @@ def test_a_curve_follows_the_scenarios_only_where_the_price_is_open_beside_the_p
     days = Either(tuple(Day.of(fleet(), [price], load=load) for price, load in zip(prices, (6, 2), strict=True)))
     bid = Run("stochastic", days.days[0], days).decision.bid
     assert np.interp(prices, bid.price_eur_per_mwh, bid.volume_kwh) == pytest.approx(volumes, abs=1e-3)
+
+
+def test_on_one_rate_a_battery_covers_its_home_and_stores_its_surplus_as_its_own_rule_would():
+    site = fleet(batteries=cell(efficiency=0.95), charged=10)
+    day = Day.of(site, [0, 0, 0, 0], load=[1, 1, 0, 1], pv=[0, 0, 1, 0], trade=Tariff("UTC", 0.30, 0.05))
+
+    assert Run("stochastic", day).deliver().energy_kwh[0] == pytest.approx([-1, -1, 1, -1], abs=1e-6)
