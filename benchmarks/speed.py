@@ -1,6 +1,6 @@
 """The fast path beside the general model, on the day-ahead problem of synthetic homes with all kinds of device.
 
-    python benchmarks/speed.py [--homes 10 1000]
+    python benchmarks/speed.py [--homes 5 1000]
 
 Times are CPU seconds of one solve, without compiling. The general model takes only the first size. It fails unless the
 fast path proves its gap of 1 %, and neither solver's cost lies below the other's bound.
@@ -50,7 +50,7 @@ def main() -> None:
     import optimization.solvers.general  # noqa: F401  Importing is no part of its time.
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--homes", type=int, nargs="+", default=[10, 1000])
+    parser.add_argument("--homes", type=int, nargs="+", default=[5, 1000])
     sizes = parser.parse_args().homes
     print("| Homes | Fast path, s | Its proven gap | General model, s | Ratio |\n|--:|--:|--:|--:|--:|")
     for homes in sizes:
