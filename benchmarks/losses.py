@@ -101,7 +101,7 @@ def replay(root: Path, days: list[date], description: str) -> pd.DataFrame:
             Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace), start, actual
         )
         steps = settled.steps
-        missing = (steps.metered_kwh - steps.position_kwh).to_numpy()
+        missing = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh.fillna(0)).to_numpy()
         swing = ((steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2 - price).to_numpy()
         rows.append(settled.figures | {"imbalance_kwh": np.abs(missing).sum(), "luck_eur": missing @ swing / 1000})
     return pd.DataFrame(rows, days)

@@ -47,7 +47,7 @@ def main() -> None:
     if comparison is None or len(comparison.days) <= (args.last - args.first).days:
         parser.error(f"backfill {','.join(names)} over the whole range first")
 
-    missing = (steps.metered_kwh - steps.position_kwh) / 1000
+    missing = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh.fillna(0)) / 1000
     middle = (steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2
     luck = (missing * (middle - steps.price_eur_per_mwh)).groupby(steps.strategy).sum()
     volume = missing.abs().groupby(steps.strategy).sum()

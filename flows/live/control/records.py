@@ -40,7 +40,8 @@ def step_records(estimate: Estimate, hearing: Hearing, disobedient: Flags, liste
     def energy(mean_kw: Floats, seconds: Floats) -> Floats:
         return np.where(seconds >= HEARD_SHARE * asked_s, mean_kw * hours, np.nan)
 
-    net, pv, used = (energy(*gauge.end_step()) for gauge in (hearing.connections, hearing.roofs, hearing.devices))
+    heard = [gauge.end_step() for gauge in (hearing.connections, hearing.roofs, hearing.devices)]
+    net, pv, used = (energy(*each) for each in heard)
     pv = np.where(np.isnan(pv) & (day.workspace.portfolio.homes.pv_kwp.to_numpy() == 0), 0, pv)
     load = np.maximum(net + pv - estimate.at_homes(used), 0)
     meters = {
@@ -59,6 +60,9 @@ def step_records(estimate: Estimate, hearing: Hearing, disobedient: Flags, liste
             (estimate.at_homes(own) > 0) & ~np.isnan(load), estimate.at_homes(np.where(own, drawn, 0)), np.nan
         )
     measured = np.where(hearing.conduct.power_s >= start_s, used, np.nan)
+    # Over a gap in its reports, a battery's or a car's levels say more than the power that it had before and after.
+    has_gap = is_told & (heard[2][1] < asked_s - 1) & ~fleet.devices.roles.drawn
+    measured = np.where(has_gap, estimate.energy_by_levels_kwh(), measured)
     levels = {"device_id": fleet.devices.ids[is_told], "level_kwh": devices.told_kwh[is_told]}
     controls = {
         "start": span["start"],

@@ -122,6 +122,12 @@ class Estimate:
         is_told = (self.now_s - self.devices.told_s <= DRAW_FRESH_S) & ~np.isnan(self.devices.draw_kw)
         return np.where(is_told, self.devices.draw_kw, self._stores.draw_kwh[:, 0, 0] / self.day.terms.step_hours)
 
+    def energy_by_levels_kwh(self) -> Floats:
+        """What a device with no draw has taken in the step so far, to judge by its level."""
+        rated, hours = self._stores.devices, self.day.terms.step_hours
+        energy = self._stores.energy(self.devices.level_kwh - self.trace_kwh[:, -1])
+        return np.clip(energy, -rated.discharge_kw * hours, rated.charge_kw * hours)
+
     def power_kw(self, first_s: Floats | float, last_s: Floats | float) -> Floats:
         """The mean of each setpoint over a span."""
         devices = self.devices

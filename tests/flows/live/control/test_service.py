@@ -175,3 +175,4 @@ def test_mishaps_pass_no_limit_and_leave_no_reachable_car_short(tmp_path):
     assert "limits: 0.00 kWh" in told and "short: none" in told and "goes on from where it was stopped" in told
     faults = table(tmp_path / "day", "controls").query("device_id != ''").groupby("device_id").fault.last()
     assert (faults == "silent").mean() == approx(0.2, abs=0.02) and re.search("Warning: silent: ", told)
+    assert table(tmp_path / "day", "evaluations").unserved_ev_kwh.sum() < 0.01
