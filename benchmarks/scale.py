@@ -1,8 +1,9 @@
-"""The daily run on synthetic portfolios of several sizes, at 15 minutes with 90 days of history already ingested.
+"""A live day on synthetic portfolios at 15 minutes, with four weeks of history: its bid, its plan and its settlement.
 
-    python benchmarks/scale.py FOLDER [--homes 1000 10000]
+    python benchmarks/scale.py FOLDER [--homes 1000 10000] [--shard-gb 1 100] [--beside CHECKOUT]
 
-Workspaces are kept in FOLDER and used again. Each run starts cold: no fitted model and no earlier result.
+The data is kept in FOLDER and used again. Each run starts from a copy with no fitted model and no earlier result.
+`--beside` takes the same steps with another checkout of flexbid, at the first size. Ratios are to the first row.
 """
 
 import argparse
@@ -11,57 +12,93 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 
 import pandas as pd
 
-FIRST_DAY, DAYS = date(2026, 2, 1), 91
-DAY = FIRST_DAY + timedelta(DAYS)
+HERE = Path(__file__).parents[1]
+DAY, HISTORY_DAYS = date(2026, 5, 3), 30
+EVE = DAY - timedelta(1)
 
 
-def measured(*command: object) -> tuple[float, float]:
-    """The seconds and the peak gigabytes of a Python process."""
-    started = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.DEVNULL)
+@dataclass(frozen=True)
+class Use:
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+
+
+def measured(checkout: Path, code: str, *arguments: object) -> Use:
+    """Of one Python process."""
+    started, command = time.perf_counter(), [sys.executable, "-P", "-c", code, *map(str, arguments)]
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"PYTHONPATH": str(checkout)})
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise SystemExit(f"{command} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+    return Use(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6)
 
 
-def flexbid(*arguments: object) -> tuple[float, float]:
-    return measured("-c", "import sys; from flows.cli import main; sys.exit(main())", *arguments)
+def flexbid(checkout: Path, root: Path, *arguments: object) -> Use:
+    return measured(checkout, "import sys; from flows.cli import main; sys.exit(main())", "-w", root, *arguments)
 
 
-def prepare(root: Path, homes: int) -> None:
-    if not root.exists():
-        arguments = f"{str(root)!r}, homes={homes}, step_minutes=15, first_day={FIRST_DAY!r}, days={DAYS}"
-        measured("-c", f"import datetime; from flows.synthetic import write_workspace; write_workspace({arguments})")
-    flexbid("-w", root, "ingest")
-    for results in (root / "lake").iterdir():
-        if results.is_dir() and results.name != "inputs":
-            shutil.rmtree(results)
+def prepared(checkout: Path, folder: Path, homes: int, settings: str) -> Path:
+    """Every checkout gets the same files, and ingests them itself."""
+    data, root = folder / f"homes-{homes}", folder / "run"
+    if not data.exists():
+        first = DAY - timedelta(HISTORY_DAYS)
+        arguments = f"{str(data)!r}, homes={homes}, step_minutes=15, first_day={first!r}, days={HISTORY_DAYS + 2}"
+        measured(HERE, f"import datetime; from flows.synthetic import write_workspace; write_workspace({arguments})")
+    shutil.rmtree(root, ignore_errors=True)
+    shutil.copytree(data, root)
+    with (root / "flexbid.toml").open("a", encoding="utf-8") as file:
+        file.write(settings)
+    flexbid(checkout, root, "ingest")
+    return root
+
+
+def one_day(checkout: Path, root: Path, options: list[str]) -> tuple[Use, Use, Use, pd.Series]:
+    """The settlement is that of a later run, which leaves the day's bid as it stands."""
+    day = ["--day", str(DAY), *options]
+    bid = flexbid(checkout, root, "run", *day, "--now", f"{EVE}T10:00")
+    decision = pd.read_parquet(root / "lake/decisions").iloc[0]
+    plan = flexbid(checkout, root, "plan", *day, "--now", f"{EVE}T14:00")
+    return bid, plan, flexbid(checkout, root, "run", *day, "--now", f"{DAY + timedelta(1)}T10:00"), decision
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--homes", type=int, nargs="+", default=[1000, 10_000])
+    parser.add_argument("--shard-gb", type=float, nargs="+", default=[1.0])
+    parser.add_argument("--cluster", help="the address of a Dask scheduler, whose workers' use is not counted")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT")
     parser.add_argument("--no-prefect", action="store_true")
     args = parser.parse_args()
-    measured("-c", "from optimization.solvers.fast import warm_up; warm_up()")
-    print("| Homes | Seconds | Ratio | Peak GB | Ratio | Gap | Fallback |\n|---:|---:|---:|---:|---:|---:|---|")
+    cluster = f'[operations]\ncluster = "{args.cluster}"\n' if args.cluster else ""
+    cases = [(args.beside.absolute(), args.homes[0], "")] if args.beside else []
+    cases += [
+        (HERE, homes, f"\n[planning]\nshard_gb = {gb}\n{cluster}") for homes in args.homes for gb in args.shard_gb
+    ]
+    for checkout in {case[0] for case in cases}:
+        measured(checkout, "from optimization.solvers.fast import warm_up; warm_up()")
+
+    columns = (
+        "Code | Homes | Shards | Run, s | CPU s | Ratio | GB | Gap | Fallback | Plan, CPU s | GB | Settle, CPU s | GB"
+    )
+    print(f"| {columns} |\n{'|---' * (columns.count('|') + 1)}|")
     first = None
-    for homes in args.homes:
-        prepare(root := args.folder.absolute() / f"homes-{homes}", homes)
-        call = ["run", "--day", DAY, "--now", f"{DAY - timedelta(1)}T10:00", *["--no-prefect"] * args.no_prefect]
-        seconds, gigabytes = flexbid("-w", root, *call)
-        first = first or (seconds, gigabytes)
-        decision = pd.read_parquet(root / "lake/decisions").iloc[0]
+    for checkout, homes, settings in cases:
+        root = prepared(checkout, args.folder.absolute(), homes, settings)
+        bid, *later, decision = one_day(checkout, root, ["--no-prefect"] * args.no_prefect)
+        first = first or bid
         print(
-            f"| {homes:,} | {seconds:.0f} | {seconds / first[0]:.1f} | {gigabytes:.2f} | {gigabytes / first[1]:.1f} "
-            f"| {decision.gap:.2%} | {decision.fallback or 'none'} |",
+            f"| {checkout.name} | {homes:,} | {decision.get('shards', 1)} | {bid.seconds:.0f} | {bid.cpu_seconds:.0f} "
+            f"| {bid.cpu_seconds / first.cpu_seconds:.2f} | {bid.peak_gb:.2f} | {decision.gap:.2%} "
+            f"| {decision.fallback or 'none'} |",
+            *(f"{use.cpu_seconds:.0f} | {use.peak_gb:.2f} |" for use in later),
             flush=True,
         )
 

@@ -11,6 +11,7 @@ from typing import Any
 from flows.backtest.replay import replay_day, stale_days
 from flows.books import ingest
 from flows.books.forecast import forecast_day
+from flows.books.memory import require_memory
 from flows.books.parameters import day_range, strategy_names
 from flows.books.run import Run
 from flows.report import artifacts, tables
@@ -35,6 +36,7 @@ def backfill(
     """`preparation` is a task that the strategies wait for, and the forecasts do not."""
     site, days, strategies = check_call(workspace, first, last, strategy)
     run = Run(site.root, "backfill")
+    runner.say(*require_memory(site, last, strategies))
     with site.lock("backfill"):
         ingested, failures = ingest.take_all(runner, site.root, first, last)
         replayed = _Replay(runner, site, days, strategies, preparation=preparation).all_days(ingested)

@@ -13,8 +13,10 @@ from forecasting.names import HEAT_PUMP, LOAD, PV
 from forecasting.scenarios.later import since, with_sessions
 from forecasting.scenarios.types import Scenarios
 from forecasting.scenarios.update import updated
+from optimization.fleet import Fleet, State
 from optimization.strategies.after_auction import with_true_prices
-from optimization.strategies.interface import Outlook
+from optimization.strategies.interface import Narrowing, Outlook, Plan
+from optimization.strategies.shards.outlooks import narrowing
 from storage.known import as_measured, known_at
 
 WEATHER_BEFORE = pd.Timedelta(days=15)
@@ -51,6 +53,16 @@ class News:
         made, published = with_true_prices(made, self.cleared.commitment), known.prices.reindex(made.starts).to_numpy()
         price = np.where(np.isnan(published), made.price_eur_per_mwh, published)
         return since(replace(made, price_eur_per_mwh=price), self.step)
+
+    def narrowing(self) -> Narrowing:
+        """A shard takes along nothing that has a row for every device."""
+        narrowed, no_plan = narrowing(self.earlier.outlook), Plan(np.zeros((0, 0)), np.zeros((0, 0)))
+
+        def of(fleet: Fleet) -> News:
+            cleared = replace(self.cleared, fleet=fleet, plan=no_plan, planned_start=State.initial(fleet), later=())
+            return replace(self, earlier=replace(self.earlier, outlook=narrowed(fleet)), cleared=cleared)
+
+        return of
 
     def _readings(self) -> dict[str, pd.DataFrame]:
         """Where a heat pump has no reading of its own, it may be part of the load, which is then of no use."""

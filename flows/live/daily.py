@@ -11,6 +11,7 @@ from flows.books import ingest
 from flows.books.forecast import forecast_inputs, forecast_part, store_outlook
 from flows.books.ledger import driver
 from flows.books.position import DIFFERS
+from flows.books.memory import require_memory
 from flows.live.bid import FELL_BACK, bid_day
 from flows.live.budget import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, budget_for
 from flows.live.day import LiveDay, live_flow
@@ -33,6 +34,7 @@ PLANNED_ON = (*DELIVERED_ON, "prices", "weather", "intraday", "trades")
 
 def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("run", runner, workspace, day, strategy, now) as live:
+        runner.say(*require_memory(live.site, live.day, live.strategies))
         budget = budget_for(live.site.settings.operations, live.day, live.now, live.site.settings.market)
         ingested = ingest_tasks(live, budget)
 

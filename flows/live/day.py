@@ -15,6 +15,7 @@ from flows.books.run import Run
 from flows.books.strategy import resolve
 from flows.live.webhook import notify, reporting_failure
 from flows.report.table import sentences
+from flows.runtime.crew import sharing_out
 from flows.runtime.faults import describe
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Outcome, Runner
@@ -82,7 +83,7 @@ def live_flow(flow: str, runner: Runner, workspace: Path, *call: Any) -> Iterato
     """Holds the lock on the live results, and reports a failure. `call` is the rest of `open_day`'s arguments."""
     with reporting_failure(runner, workspace, flow):
         live = open_day(runner, workspace, *call)
-        with live.site.lock("live"):
+        with live.site.lock("live"), sharing_out(runner, live.site.settings.operations.cluster, live.warn):
             yield live
 
 

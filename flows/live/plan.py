@@ -23,7 +23,7 @@ from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
 from optimization.market.terms import Terms
 from optimization.market.trades import Traded, bound_to_deliver
-from optimization.strategies.interface import Situation
+from optimization.strategies.interface import Narrowing, Situation
 from storage.errors import InputError, WorkspaceBusyError
 from storage.workspace import Workspace, open_workspace
 
@@ -125,3 +125,8 @@ class StoredOutlook:
         from flows.books.forecast import load_outlook  # The forecasts are slow to import, and `dispatch` needs none.
 
         return load_outlook(self.run, self.day, self.fingerprint).scenarios(kind, count, models)
+
+    def narrowing(self) -> Narrowing:
+        from optimization.strategies.shards.outlooks import narrowing  # It brings in the forecasts.
+
+        return narrowing(load_outlook(self.run, self.day, self.fingerprint))

@@ -1,6 +1,7 @@
 """The plan on the cleared position and the true prices, and its delivery. The optimizing strategies share both."""
 
 from dataclasses import asdict, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,23 +13,33 @@ from optimization.delivery.step import Commitment, Moment, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.problem import Problem, Solution
-from optimization.solvers.choice import solve
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.guiding import guide_of
 from optimization.strategies.interface import Options, Plan, Situation
+from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.joining import joined_plan
+from optimization.strategies.shards.solving import Shard, Work, solved
 
 SURPRISE_KEPT = 0.5
 """The share of a day's price surprise that is expected again at the same time on the next day."""
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
-    problem = cleared_problem(situation, commitment)
-    return guided_plan(situation, problem, solve(problem, situation.options.solver, situation.stop))
+    dealt = deal(situation, "joint", situation.options.scenario_count)
+    work = Work(partial(_scenarios, commitment), guided_plan, partial(_on_position, commitment))
+    return joined_plan(dealt, solved(dealt, work, situation.stop).kept)
 
 
 def cleared_problem(situation: Situation, commitment: Commitment) -> Problem:
-    scenarios = with_true_prices(situation.outlook.scenarios("joint", situation.options.scenario_count), commitment)
-    return formulate(situation, scenarios, position_kwh=commitment.position_kwh)
+    return _on_position(commitment, Shard(situation), _scenarios(commitment, situation))
+
+
+def _scenarios(commitment: Commitment, situation: Situation) -> Scenarios:
+    return with_true_prices(situation.outlook.scenarios("joint", situation.options.scenario_count), commitment)
+
+
+def _on_position(commitment: Commitment, shard: Shard, scenarios: Scenarios) -> Problem:
+    return formulate(shard.situation, scenarios, position_kwh=shard.position_kwh(commitment.position_kwh))
 
 
 def guided_plan(situation: Situation, problem: Problem, solution: Solution) -> Plan:

@@ -15,6 +15,9 @@ from optimization.own_rules import covering_through
 from optimization.replay import idle_schedule
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
+from optimization.strategies.shards.crew import crew
+from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.joining import joined_plan
 
 
 def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan, np.ndarray]:
@@ -35,8 +38,15 @@ def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan,
 
 
 def _bid(situation: Situation, *, self_consumption: bool) -> Decision:
+    dealt = deal(situation, "joint")
+    calls = (partial(_shard_use, shard, self_consumption) for shard in dealt.situations())
+    plans, volumes = zip(*crew(len(dealt)).work("Expect", calls, range(len(dealt))), strict=True)
+    return Decision(quantity_bid(situation.terms, situation.fleet, np.sum(volumes, axis=0)), joined_plan(dealt, plans))
+
+
+def _shard_use(situation: Situation, self_consumption: bool) -> tuple[Plan, np.ndarray]:
     plan, net = expected_use(situation, self_consumption=self_consumption)
-    return Decision(quantity_bid(situation.terms, situation.fleet, net.sum(0) + plan.energy_kwh.sum(0)), plan)
+    return plan, net.sum(0) + plan.energy_kwh.sum(0)
 
 
 def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan, *, self_consumption: bool) -> Policy:
@@ -44,6 +54,11 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan, *, self_co
 
 
 IDLE, SELF_CONSUMPTION = (
-    Strategy(partial(_bid, self_consumption=covers), partial(_policy, self_consumption=covers), optimizes=False)
+    Strategy(
+        partial(_bid, self_consumption=covers),
+        partial(_policy, self_consumption=covers),
+        in_shards=True,
+        optimizes=False,
+    )
     for covers in (False, True)
 )

@@ -30,6 +30,7 @@ class Options:
     solver: Literal["fast", "general"] = "fast"
     gap: float = 0.01
     rounds: int = 2000
+    shard_gb: float = 1.0
     scenarios: Literal["joint", "grid", "median"] = "joint"
     scenario_count: int | None = None
     models: Mapping[str, str] | None = None
@@ -62,6 +63,10 @@ class Outlook(Protocol):
     """The forecasts made at gate closure."""
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios: ...
+
+
+Narrowing = Callable[[Fleet], Outlook]
+"""Gives the outlook of some of the homes."""
 
 
 @runtime_checkable
@@ -133,6 +138,8 @@ class Strategy:
     replan: Callable[[Situation, Plan, Commitment], Plan] = lambda situation, plan, commitment: plan
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """Options that define it. They override `[planning]`, and only a variant overrides them."""
+    in_shards: bool = False
+    """It cuts a large portfolio into shards."""
     sees_truth: bool = False
     """Its outlook is what really happened, so it runs only in a backfill."""
     optimizes: bool = True

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
 from optimization.market.curves import curve_bid
 from optimization.market.terms import Auction
-from optimization.problem import Market, Solution
-from optimization.solvers.choice import solve
+from optimization.problem import Market, Problem, Solution
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Situation
-from optimization.strategies.stochastic import curve_points
+from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
+from optimization.strategies.stochastic import Roofs, curve_points
 
 NOTABLE_COST = 0.05
 """A cost of trading below this share of the value of flexibility is not worth solving again for."""
@@ -28,26 +31,38 @@ def bid(situation: Situation, held: Commitment, prices: Callable[[int], Floats])
     """
     terms, options, position = situation.terms, situation.options, held.position_kwh
     assert isinstance(terms.trade, Auction)
-    scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
-    day_ahead, offered = scenarios.price_eur_per_mwh, prices(len(scenarios.probability))
+    dealt = deal(situation, options.scenarios, options.scenario_count)
+    count = dealt.scenario_count or len(scenarios_for_bid(situation).probability)
+    offered = np.clip(prices(count), terms.trade.floor_eur_per_mwh, terms.trade.cap_eur_per_mwh)
     first, day = len(position) - offered.shape[1], len(position)
-    offered = np.clip(offered, terms.trade.floor_eur_per_mwh, terms.trade.cap_eur_per_mwh)
-    scenarios = replace(scenarios, price_eur_per_mwh=np.hstack([day_ahead[:, :first], offered, day_ahead[:, day:]]))
-    problem = formulate(situation, scenarios, position_kwh=np.where(np.arange(day) < first, position, np.nan))
-    short, long = np.maximum(problem.market.short, day_ahead / 1000), np.minimum(problem.market.long, day_ahead / 1000)
-    problem = replace(problem, market=replace(problem.market, short=short, long=long))
-
-    solution, fee = solve(problem, options.solver, situation.stop), terms.trade.intraday_cost_eur_per_mwh / 1000
-    change = solution.schedule.bid_kwh[:, :day] - position
-    if fee * problem.market.probability @ np.abs(change).sum(1) > NOTABLE_COST * _value_eur(solution):
-        dearer = replace(problem, market=_with_fee(problem.market, position, change, fee))
-        solution = solve(dearer, options.solver, situation.stop)
-    curves = curve_bid(terms, situation.fleet, *curve_points(situation, problem, solution), held_kwh=position)
+    work = Work(scenarios_for_bid, _roofs, partial(_problem, position, offered, None))
+    found = plain = solved(dealt, work, situation.stop)
+    change, fee = plain.bid_kwh[:, :day] - position, terms.trade.intraday_cost_eur_per_mwh / 1000
+    if fee * plain.market.probability @ np.abs(change).sum(1) > NOTABLE_COST * plain.value_eur:
+        found = solved(dealt, replace(work, pose=partial(_problem, position, offered, change)), situation.stop)
+    points = curve_points(situation, plain.market, found.bid_kwh, found.kept)
+    curves = curve_bid(terms, situation.fleet, *points, held_kwh=position)
     return curves[curves.start >= terms.starts[first]].reset_index(drop=True)
 
 
-def _value_eur(solution: Solution) -> float:
-    return abs(solution.idle_eur - solution.lower_bound_eur)
+def _problem(
+    position_kwh: Floats, offered: Floats, change_kwh: Floats | None, shard: Shard, scenarios: Scenarios
+) -> Problem:
+    """With the fee, if it is known how the position would change without it."""
+    auction, position = shard.situation.terms.trade, shard.position_kwh(position_kwh)
+    assert isinstance(auction, Auction)
+    day_ahead, first, day = scenarios.price_eur_per_mwh, len(position) - offered.shape[1], len(position)
+    scenarios = replace(scenarios, price_eur_per_mwh=np.hstack([day_ahead[:, :first], offered, day_ahead[:, day:]]))
+    problem = formulate(shard.situation, scenarios, position_kwh=np.where(np.arange(day) < first, position, np.nan))
+    short, long = np.maximum(problem.market.short, day_ahead / 1000), np.minimum(problem.market.long, day_ahead / 1000)
+    market = replace(problem.market, short=short, long=long)
+    if change_kwh is not None:
+        market = _with_fee(market, position, change_kwh, auction.intraday_cost_eur_per_mwh / 1000)
+    return replace(problem, market=market)
+
+
+def _roofs(situation: Situation, problem: Problem, solution: Solution) -> Roofs:
+    return Roofs.of(problem, solution)
 
 
 def _with_fee(market: Market, position_kwh: Floats, change_kwh: Floats, fee_eur_per_kwh: float) -> Market:

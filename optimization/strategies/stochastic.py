@@ -1,7 +1,9 @@
 """`stochastic`, the two-stage bid on scenarios, with `paper` and `deterministic` as its special cases."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +12,15 @@ from optimization.arrays import Floats
 from optimization.market.blocks import BLOCKS
 from optimization.market.curves import curve_bid
 from optimization.market.terms import Auction
-from optimization.problem import Problem, Solution
+from optimization.problem import Market, Problem, Solution
 from optimization.solvers.choice import solve
 from optimization.strategies import after_auction
 from optimization.strategies.blocks import block_bid
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Plan, Situation, Strategy, always
+from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.joining import joined_plan
+from optimization.strategies.shards.solving import Work, scenarios_for_bid, solved
 
 
 def bid(situation: Situation) -> Decision:
@@ -42,17 +47,36 @@ def bid(situation: Situation) -> Decision:
     return replace(plain, notes=(*plain.notes, *notes))
 
 
+class Roofs(NamedTuple):
+    """[scenario, step]: the curtailable PV that a schedule lets run, and what it holds back."""
+
+    running_kwh: Floats
+    curtailed_kwh: Floats
+    is_charged: bool
+    """Whether any home's own flow costs anything."""
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution) -> "Roofs":
+        homes, curtailed = problem.sites, solution.schedule.curtailed_kwh.sum(0)
+        assert homes is not None
+        running = homes.pv_kwh[homes.curtailable].sum(0, dtype=float) - curtailed
+        return cls(running, curtailed, bool(homes.is_charged.any()))
+
+
 def _curve_bid(situation: Situation) -> Decision:
     options = situation.options
-    scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
-    problem = formulate(situation, scenarios)
-    solution = solve(problem, options.solver, situation.stop)
-    made = decision(_curves(situation, problem, solution), mean_plan(situation, problem, solution.schedule), solution)
-    if not options.report_vss:
-        return made
-    return replace(
-        made, figures={**made.figures, "vss_eur": _cost_of_median_bid(situation, problem) - solution.cost_eur}
-    )
+    dealt = deal(situation, options.scenarios, options.scenario_count)
+    found = solved(dealt, Work(scenarios_for_bid, _kept), situation.stop)
+    plans, roofs, figures = zip(*found.kept, strict=True)
+    curves = curve_bid(situation.terms, situation.fleet, *curve_points(situation, found.market, found.bid_kwh, roofs))
+    return Decision(curves, joined_plan(dealt, plans), found.figures | figures[0], found.notes)
+
+
+def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Plan, Roofs, dict[str, float]]:
+    figures = {}
+    if situation.options.report_vss:
+        figures["vss_eur"] = _cost_of_median_bid(situation, problem) - solution.cost_eur
+    return mean_plan(situation, problem, solution.schedule), Roofs.of(problem, solution), figures
 
 
 def decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
@@ -60,21 +84,15 @@ def decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
     return Decision(curves, plan, solution.figures, (solution.note,) if solution.note else ())
 
 
-def _curves(situation: Situation, problem: Problem, solution: Solution) -> pd.DataFrame:
-    return curve_bid(situation.terms, situation.fleet, *curve_points(situation, problem, solution))
-
-
-def curve_points(situation: Situation, problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
-    """Prices and volumes, [point, step]. The curve passes through those of every scenario.
+def curve_points(situation: Situation, market: Market, volume: Floats, roofs: Sequence[Roofs]) -> tuple[Floats, Floats]:
+    """Prices and volumes, [point, step]. The curve passes through those of every scenario. `roofs` are the shards'.
 
     Where all scenarios lie on one side of zero, a point on the other side adds or takes back the curtailment.
     """
-    terms, homes, market = situation.terms, problem.sites, problem.market
-    price, volume = market.price * 1000, solution.schedule.bid_kwh
-    assert homes is not None
-    if isinstance(terms.trade, Auction) and situation.options.curve_steps and not homes.is_charged.any():
-        tick, curtailed = terms.trade.price_tick_eur_per_mwh, solution.schedule.curtailed_kwh.sum(0)
-        running = homes.pv_kwh[homes.curtailable].sum(0, dtype=float) - curtailed
+    terms, price = situation.terms, market.price * 1000
+    running, curtailed, charged = (np.sum(each, axis=0) for each in zip(*roofs, strict=True))
+    if isinstance(terms.trade, Auction) and situation.options.curve_steps and not charged:
+        tick = terms.trade.price_tick_eur_per_mwh
         cheapest, dearest = volume.max(0), volume.min(0)
         below = np.where(price.min(0) >= -tick / 2, cheapest + terms.by_product(market.probability @ running), np.nan)
         above = np.where(price.max(0) < -tick / 2, dearest - terms.by_product(market.probability @ curtailed), np.nan)
@@ -108,7 +126,7 @@ def _network_bid(situation: Situation) -> Decision:
 
 
 _ONE_QUANTITY = {"curve_steps": 0, "models": None, "block_orders": 0, "intraday_auctions": ()}
-STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, plans_again=always)
+STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, in_shards=True, plans_again=always)
 DETERMINISTIC = replace(
     STOCHASTIC,
     defaults={"scenarios": "median", **_ONE_QUANTITY},

@@ -21,6 +21,8 @@ class Choices(Section):
     """The solver stops at this proven share of the value of flexibility."""
     rounds: int | None = Field(None, ge=1)
     """The fast path stops after so many."""
+    shard_gb: float | None = Field(None, gt=0)
+    """The memory for solving one shard of the homes. A larger portfolio is cut into more of them."""
     scenarios: Literal["joint", "grid", "median"] | None = None
     """Joint paths, the nine of `paper`, or one."""
     scenario_count: int | None = Field(None, ge=1, le=500)

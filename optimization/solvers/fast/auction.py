@@ -36,8 +36,8 @@ class Clearing:
         self.auction = Auction(net, spill_kwh, price, short, long, edges, order, classes, least, most, fee)
         self._tied = self.auction._replace(short=short + TIE_EUR_PER_KWH, long=long - TIE_EUR_PER_KWH)
         self._units, self._firsts = units, np.flatnonzero(units[:, 1] == 0)
+        self._classes, self._edges = classes, edges
         self._lines, self._pools = np.zeros((len(net), 4, net.shape[1])), np.zeros(len(net) + 1, np.int64)
-        self._cells = (classes * len(starts) + np.repeat(np.arange(len(starts)), np.diff(edges))).ravel()
 
     def by_scenario(self, by_unit: Floats) -> Floats:
         return np.add.reduceat(by_unit, self._firsts)
@@ -65,9 +65,20 @@ class Clearing:
 
     def bound_eur(self, weight: Floats, prices: Floats) -> float:
         """The least that the net load and any valid bid cost, if imbalance is settled at these prices."""
-        auction, products = self.auction, len(self.auction.least_kwh)
-        margin = (weight[:, None] * (auction.price - prices)).ravel()
-        # A falling curve is a mix of curves that bid the most up to some class, and the least after it.
-        margin = np.bincount(self._cells, margin, len(weight) * products).reshape(-1, products).cumsum(0)
-        bids = auction.least_kwh @ margin[-1] + (auction.most_kwh - auction.least_kwh) @ margin.min(0, initial=0)
-        return float(bids + weight @ (prices * auction.net_kwh + np.minimum(prices, 0) * auction.spill_kwh).sum(1))
+        auction = self.auction
+        energy = weight @ (prices * auction.net_kwh + np.minimum(prices, 0) * auction.spill_kwh).sum(1)
+        return float(self.bid_eur(weight, prices) + energy)
+
+    def bid_eur(self, weight: Floats, prices: Floats) -> float:
+        auction = self.auction
+        margin = weight[:, None] * (auction.price - prices)
+        return least_bid_eur(margin, self._classes, self._edges, auction.least_kwh, auction.most_kwh)
+
+
+def least_bid_eur(margin: Floats, price_class: Ints, edges: Ints, least_kwh: Floats, most_kwh: Floats) -> float:
+    """The least cost of a valid bid, at a [scenario, step] margin on each kWh. The limits are by product."""
+    products = len(least_kwh)
+    cells = (price_class * products + np.repeat(np.arange(products), np.diff(edges))).ravel()
+    # A falling curve is a mix of curves that bid the most up to some class, and the least after it.
+    margin = np.bincount(cells, margin.ravel(), len(margin) * products).reshape(-1, products).cumsum(0)
+    return float(least_kwh @ margin[-1] + (most_kwh - least_kwh) @ margin.min(0, initial=0))

@@ -1,6 +1,7 @@
 """Runs rounds until the gap is proven, and keeps the best plan and the best bound on the way."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from optimization.problem import Problem, Solution, Stop
 from optimization.replay import idle_cost
 from optimization.solvers.fast.risk import Weights
 from optimization.solvers.fast.splitting import Plan, Splitting
-from optimization.solvers.fast.threads import team
+from optimization.solvers.fast.threads import Team, team
 
 FIRST_CHECK = 60
 """Rounds. A check of the gap costs about ten, so checks are made when the gap is expected to be reached."""
@@ -22,8 +23,11 @@ ROUNDING_EUR = 1e-5
 """A gap this small is closed, also where flexibility is worth nothing."""
 
 
-def solve(problem: Problem, stop: Stop) -> Solution:
-    """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none."""
+def solve(problem: Problem, stop: Stop, afterwards: Callable[[Splitting, Team, float], None] | None = None) -> Solution:
+    """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none.
+
+    `afterwards` may go on with the rounds, and is told the gap that was allowed, in EUR.
+    """
     deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
     idle, splitting, weights = idle_cost(problem), Splitting(problem), Weights(problem)
     concave = bool(problem.sites and problem.sites.has_premium.any())
@@ -56,9 +60,12 @@ def solve(problem: Problem, stop: Stop) -> Solution:
             if weights.matter:
                 weights.follow(plans[-1].scenario_eur)
             del plans  # Large, and all but the best can go before the next are made.
+        prices = splitting.prices
+        if afterwards:
+            afterwards(splitting, workers, allowed)
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    return Solution(splitting.schedule(best), best.cost_eur, bound, idle, splitting.prices, "fast", rounds, note)
+    return Solution(splitting.schedule(best), best.cost_eur, bound, idle, prices, "fast", rounds, note)
 
 
 def _next_check(rounds: int, gap_eur: float, allowed_eur: float, lasting_eur: float) -> int:

@@ -95,10 +95,11 @@ class Splitting:
             self._state = self._divide(finer)
             halve(blocks, old_rows, old, before, self._state)
 
-    def advance(self, team: Team, rounds: int, weight: Floats, deadline: float = np.inf) -> None:
+    def advance(self, team: Team, rounds: int, weight: Floats, deadline: float = np.inf, clearing: bool = True) -> None:
         """Run that many rounds, or one more once `time.monotonic` is past the deadline.
 
-        The levels swing about their limit, so a plan follows their mean over the last rounds.
+        The levels swing about their limit, so a plan follows their mean over the last rounds. Without `clearing`,
+        the prices stay as they are.
         """
         window = max(round(AVERAGED_SHARE * (self.rounds + rounds)), 1)
         boldness = pace(self._stores, self.rounds)
@@ -108,7 +109,8 @@ class Splitting:
             blend = 1 / self._averaged if self._averaged else 0.0
             moving = self._state, self._lines, self.prices
             team.run(sweep, np.float32, self._quick, *moving, boldness, self._levels, blend, self._sums)
-            self._market.move(self._sums, self._least_slope, weight, self.prices, self._bid)
+            if clearing:
+                self._market.move(self._sums, self._least_slope, weight, self.prices, self._bid)
             self.rounds += 1
             if late:
                 return
@@ -120,6 +122,10 @@ class Splitting:
         devices, coarse = weight @ self._market.by_scenario(euros)
         proven = self._market.bound_eur(weight, self.prices) + devices + weight @ self._stores.fixed_eur
         return float(proven), abs(coarse)
+
+    def priced_eur(self, team: Team, weight: Floats) -> float:
+        """A proven bound on the cost, were all energy settled at the present prices."""
+        return self.bound_eur(team, weight)[0] - self._market.bid_eur(weight, self.prices)
 
     def plans(self, team: Team, weight: Floats) -> list[Plan]:
         """The devices' plan with the bid that is best for the weights. Under CVaR, also with the rounds' own bid."""

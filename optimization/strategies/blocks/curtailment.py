@@ -1,5 +1,7 @@
 """The curves beside a group of blocks. The blocks move the stores, so a curve answers the price only with the roofs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -10,16 +12,17 @@ from optimization.problem import Problem, Schedule
 from optimization.replay import home_flows
 from optimization.strategies.interface import Situation
 
-
-def highest_threshold(problem: Problem) -> Floats:
-    """[step], in EUR/kWh: above this price no roof gains by being held back."""
-    sites = problem.sites
-    assert sites is not None
-    fees = sites.export_fee_eur_per_kwh[sites.curtailable, 0]
-    return np.broadcast_to(fees.max(0, initial=-np.inf), problem.shape[1])
+Curtailable = tuple[Floats, Floats]
 
 
-def curtailable(problem: Problem, schedule: Schedule) -> tuple[Floats, Floats]:
+def highest_threshold(situation: Situation) -> Floats:
+    """[step of the day], in EUR/kWh: above this price no roof gains by being held back."""
+    homes, starts = situation.fleet.homes, situation.terms.starts
+    fees = situation.terms.fees(np.unique(homes.charges[homes.curtailable]), starts, np.zeros(len(starts)))[1]
+    return np.broadcast_to(fees.max(0, initial=-np.inf), len(starts))
+
+
+def curtailable(problem: Problem, schedule: Schedule) -> Curtailable:
     """Prices in EUR/MWh, and the PV that it pays to hold back below each, both [threshold, step].
 
     A home stops exporting where the price falls below its fee on export. It gives up the rest of its PV only where the
@@ -46,6 +49,15 @@ def curtailable(problem: Problem, schedule: Schedule) -> tuple[Floats, Floats]:
     by_group = summing(group, len(member))
     thresholds = np.vstack([on_export[member], np.minimum(-on_import, on_export)[member]])
     return 1000 * thresholds, np.vstack([by_group @ exported, by_group @ used])
+
+
+def merged(shards: Sequence[Curtailable]) -> Curtailable:
+    """With each threshold once."""
+    threshold, curtailed_kwh = map(np.vstack, zip(*shards, strict=True))
+    if not len(threshold):
+        return threshold, curtailed_kwh
+    member, group, _ = alike(threshold)
+    return threshold[member], summing(group, len(member)) @ curtailed_kwh
 
 
 def stepped_curves(situation: Situation, volume_kwh: Floats, threshold: Floats, curtailed_kwh: Floats) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """From a situation to curves and an exclusive group."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,15 +10,24 @@ import pandas as pd
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.market.blocks import exclusive_group
-from optimization.market.terms import Auction, Terms
-from optimization.problem import Problem, Stop
+from optimization.market.terms import Auction
+from optimization.problem import Problem, Solution, Stop
 from optimization.replay import metered_kwh
-from optimization.solvers.choice import solve
 from optimization.strategies.blocks.choice import typical_prices
-from optimization.strategies.blocks.curtailment import curtailable, highest_threshold, stepped_curves
+from optimization.strategies.blocks.curtailment import (
+    Curtailable,
+    curtailable,
+    highest_threshold,
+    merged,
+    stepped_curves,
+)
 from optimization.strategies.blocks.responses import Responses, mean_day, respond, running
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Plan, PricePaths, Situation
+from optimization.strategies.shards.crew import crew
+from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.joining import joined_plan
+from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
 
 PRICE_PATHS = 1000
 LEAST_ROUNDS = 60
@@ -41,48 +51,52 @@ class BlockBid:
 def block_bid(situation: Situation) -> BlockBid:
     """Each block is the portfolio's schedule for one kind of day, and the margin that a plain quantity would hold."""
     terms, options, day = situation.terms, situation.options, len(situation.terms.starts)
-    scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
-    paths = _price_paths(situation, scenarios)
-    count, expected, paths = len(scenarios.probability), paths.mean(0), paths[:, :day]
-    problem = formulate(situation, replace(scenarios, price_eur_per_mwh=np.tile(expected, (count, 1))))
-    del scenarios  # These and the solution are large, and can go before the next solves.
+    paths, dealt = _price_paths(situation), deal(situation, options.scenarios, options.scenario_count)
+    expected, paths = paths.mean(0), paths[:, :day]
+    work = Work(scenarios_for_bid, _kept, partial(_with_running_roofs, expected, highest_threshold(situation)))
+    plain = solved(dealt, work, _stop(situation, options.rounds, 0.5))
+    plans, metered, curtailments, typical = zip(*plain.kept, strict=True)
+    market, margin = plain.market, (plain.bid_kwh[0] - np.sum(metered, axis=0))[:day]
+    rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), crew(len(dealt))
 
-    solution = solve(_with_running_roofs(terms, problem), options.solver, _stop(situation, options.rounds, 0.5))
-    market, schedule = problem.market, solution.schedule
-    margin = (schedule.bid_kwh[0] - market.probability @ metered_kwh(problem, running(problem, schedule)))[:day]
-    plan, curtailment, typical = (
-        mean_plan(situation, problem, schedule),
-        curtailable(problem, schedule),
-        mean_day(problem),
-    )
-    figures, note, rounds = solution.figures, solution.note, max(solution.rounds, LEAST_ROUNDS)
-    del problem, solution, schedule
+    def responding(prices: Floats, rounds: int, share_of_time: float) -> Responses:
+        """At given prices the homes do not depend on each other, so the shards' responses just add up."""
+        stop = _stop(situation, rounds, share_of_time / math.ceil(len(dealt) / hired.slots()))
+        calls = (partial(respond, each, prices, len(market.probability), options.solver, stop) for each in typical)
+        parts = hired.work("Draft the blocks of", calls, range(len(dealt)))
+        return Responses(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
     # The first schedules only sort the paths, so rough ones will do.
-    responding = partial(respond, typical, at_once=count, solver=options.solver)
-    prices = typical_prices(paths, options.block_orders, partial(responding, stop=_stop(situation, rounds // 3, 0.1)))
-    found = responding(np.vstack([expected[:day], prices]), stop=_stop(situation, rounds, 0.2))
+    prices = typical_prices(paths, options.block_orders, partial(responding, rounds=rounds // 3, share_of_time=0.1))
+    found = responding(np.vstack([expected[:day], prices]), rounds, 0.2)
     chosen, costs = found.rows(slice(1, None)), found.costs_eur(paths)
     position = np.clip(terms.by_product(chosen.flow_kwh + margin), market.least_kwh[:day], market.most_kwh[:day])
     offered = _likeliest_first(_in_lots(situation, position, chosen.cost_eur, expected[:day]), paths)
     least = offered.flow_kwh.min(0)
     return BlockBid(
-        stepped_curves(situation, least, *curtailment),
+        stepped_curves(situation, least, *merged(curtailments)),
         exclusive_group(terms, offered.flow_kwh - least, offered.cost_eur),
-        plan,
-        figures | {"block_gain_eur": float((costs[:, 0] - costs[:, 1:].min(1)).mean())},
-        (note,) if note else (),
+        joined_plan(dealt, plans),
+        plain.figures | {"block_gain_eur": float((costs[:, 0] - costs[:, 1:].min(1)).mean())},
+        plain.notes,
         float(np.ptp(position, axis=0).max() / terms.step_hours),
     )
 
 
-def _with_running_roofs(terms: Terms, problem: Problem) -> Problem:
-    """With the day's prices raised to where no roof is held back, since that is left to the curves."""
-    market = problem.market
-    lift = terms.by_product(np.maximum(highest_threshold(problem) + CLEAR_EUR_PER_KWH - market.price[0], 0))
-    lift[len(terms.starts) :] = 0
+def _with_running_roofs(expected: Floats, threshold: Floats, shard: Shard, scenarios: Scenarios) -> Problem:
+    """At the expected prices, the day's raised to where no roof is held back, since that is left to the curves."""
+    price = np.tile(expected, (len(scenarios.probability), 1))
+    problem = formulate(shard.situation, replace(scenarios, price_eur_per_mwh=price))
+    market, day, lift = problem.market, len(threshold), np.zeros(len(expected))
+    lift[:day] = shard.situation.terms.by_product(np.maximum(threshold + CLEAR_EUR_PER_KWH - market.price[0, :day], 0))
     prices = {name: getattr(market, name) + lift for name in ("price", "short", "long")}
     return replace(problem, market=replace(market, **prices))
+
+
+def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Plan, Floats, Curtailable, Problem]:
+    schedule = solution.schedule
+    expected_kwh = problem.market.probability @ metered_kwh(problem, running(problem, schedule))
+    return mean_plan(situation, problem, schedule), expected_kwh, curtailable(problem, schedule), mean_day(problem)
 
 
 def _stop(situation: Situation, rounds: int, share_of_time: float) -> Stop:
@@ -90,12 +104,14 @@ def _stop(situation: Situation, rounds: int, share_of_time: float) -> Stop:
     return Stop(options.gap, min(rounds, options.rounds), situation.seconds and share_of_time * situation.seconds)
 
 
-def _price_paths(situation: Situation, scenarios: Scenarios) -> Floats:
+def _price_paths(situation: Situation) -> Floats:
     """[path, step], equally likely, within the auction's limits."""
-    outlook, auction, paths = situation.outlook, situation.terms.trade, scenarios.price_eur_per_mwh
+    outlook, auction = situation.outlook, situation.terms.trade
     assert isinstance(auction, Auction)
     if isinstance(outlook, PricePaths):
         paths = outlook.price_paths(PRICE_PATHS, situation.options.models)
+    else:
+        paths = scenarios_for_bid(situation).price_eur_per_mwh
     return np.clip(situation.terms.by_product(paths), auction.floor_eur_per_mwh, auction.cap_eur_per_mwh)
 
 

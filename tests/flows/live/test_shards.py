@@ -1,0 +1,122 @@
+"""A small portfolio in tiny shards, from its forecast to its settlement."""
+
+import shutil
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from flows.books import memory
+from flows.books.forecast import forecast_day, load_outlook
+from flows.books.run import Run
+from flows.books.terms import fleet_on, terms_on
+from flows.live import daily
+from flows.runtime import workers
+from flows.runtime.prefect.server import free_port
+from flows.runtime.runner import Runner
+from optimization.conditions import sites_of, stores_of
+from optimization.fleet import State
+from optimization.strategies.interface import Options, Situation
+from optimization.strategies.shards.dealing import deal
+from storage.errors import InputError
+from storage.ingest import ingest_inbox
+from storage.workspace import open_workspace
+from tests.flows.commands import prefect_environment
+from tests.flows.runtime.test_dask import cluster
+from tests.flows.workspaces import DAY, at, backfill, configure, edit, make, table
+
+EVE = DAY - timedelta(1)
+IN_SHARDS = "[planning]\nshard_gb = 0.0001\nrounds = 120\n"
+
+
+@pytest.fixture(scope="module")
+def ingested(tmp_path_factory):
+    root = make(tmp_path_factory.mktemp("shards"), homes=12, later=3, charges=True, heat_pump_share=0.5)
+    pumped = open_workspace(root).portfolio.homes_drawing("heat_pump_kwh")
+    edit(root, "meters", lambda rows: rows.assign(heat_pump_kwh=rows.heat_pump_kwh.mask(rows.home_id.isin(pumped[:2]))))
+    ingest_inbox(open_workspace(root))
+    return root
+
+
+def copy(ingested, root, settings):
+    configure(shutil.copytree(ingested, root), settings)
+    return root
+
+
+def bid(root, runner=None):
+    return daily.run(runner or Runner(), root, DAY, None, at(EVE, "10:00"))
+
+
+@pytest.mark.parametrize("kind", ["joint", "median"])
+def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
+    run, site, options = Run(ingested, "backfill"), open_workspace(ingested), Options(shard_gb=2e-5)
+    forecast_day(run, DAY)
+    fleet, terms = fleet_on(site, DAY, options), terms_on(site, DAY, options, run.cutoff(DAY))
+    situation = Situation(fleet, terms, options, load_outlook(run, DAY), State.initial(fleet))
+    whole, dealt = situation.outlook.scenarios(kind), deal(situation, kind)
+    assert len(dealt) > 2
+    for number, shard in enumerate(dealt.situations()):
+        own = shard.outlook.scenarios(kind)
+        assert own.home_ids == tuple(fleet.homes.ids[dealt.shard_of_home == number])
+        ours, theirs = (sites_of(shard.fleet, terms, scenarios) for scenarios in (own, whole))
+        assert ours.net_kwh == pytest.approx(theirs.net_kwh, abs=1e-6)
+        ours, theirs = (stores_of(shard.fleet, terms, shard.start, scenarios) for scenarios in (own, whole))
+        assert ours.drawn.draw_kwh == pytest.approx(theirs.drawn.draw_kwh, abs=1e-6)
+        assert np.array_equal(ours.visiting.keys, theirs.visiting.keys)
+
+
+def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):
+    root = copy(ingested, tmp_path / "site", IN_SHARDS + 'replan_at = ["12:00"]\n')
+    (outcome,) = backfill(root)
+    decision = table(root, "decisions").iloc[0]
+    assert decision.shards > 1
+    assert decision.lower_bound_eur <= decision.expected_cost_eur
+    assert len(table(root, "plans")) == 1
+    assert np.isfinite(outcome.total_eur)
+
+
+def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingested, tmp_path, monkeypatch):
+    class Recording(Runner):
+        def take(self, task):
+            names.append(task.name)
+            return super().take(task)
+
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
+    names, settings = [], f'{IN_SHARDS}[operations]\ncluster = "tcp://127.0.0.1:{free_port()}"\n'
+    outcome = bid(root := copy(ingested, tmp_path / "site", settings), Recording())
+    assert "does not answer, so the shards are solved on this machine" in outcome.message
+    assert table(root, "decisions").fallback.tolist() == [""]
+    assert {"Solve shard 1", "Solve shard 2"} <= set(names)
+    assert daily.plan(Runner(), root, DAY, None, at(EVE, "14:00")).state != "AwaitingPrices"
+
+
+@pytest.mark.slow
+def test_the_bid_on_a_cluster_that_loses_a_worker_is_the_bid_of_one_machine(ingested, tmp_path):
+    class Killing(Runner):
+        def take(self, task):
+            value = super().take(task)
+            if task.name == "Solve shard 2":
+                processes["a"].kill()
+            return value
+
+    bid(alone := copy(ingested, tmp_path / "alone", IN_SHARDS))
+    with cluster(prefect_environment(tmp_path / "prefect")) as (client, processes):
+        root = copy(ingested, tmp_path / "shared", f'{IN_SHARDS}[operations]\ncluster = "{client.scheduler.address}"\n')
+        assert "Dask" not in bid(root, Killing()).message
+        assert len(client.nthreads()) == 1
+    assert table(root, "bids").volume_kwh.equals(table(alone, "bids").volume_kwh)
+
+
+@pytest.mark.parametrize(
+    ("settings", "gb", "message"),
+    [
+        ("", 1e-4, "forecasts of 12 homes need at least"),
+        ("[planning]\nscenario_count = 100\n", 1e-3, "Lower shard_gb"),
+        (f"{IN_SHARDS}scenario_count = 100\nrisk_weight = 0.5\n", 1e-3, "It has no shards, since risk_weight"),
+    ],
+)
+def test_a_run_that_cannot_fit_says_so_before_it_begins(ingested, tmp_path, monkeypatch, settings, gb, message):
+    monkeypatch.setattr(memory, "machine_gb", lambda: gb)
+    with pytest.raises(InputError, match=message):
+        bid(root := copy(ingested, tmp_path / "site", settings))
+    assert not (root / "lake/forecasts/live").exists()
