@@ -1,6 +1,7 @@
 """The `flexbid` command. Its modules import the libraries only when a command runs, so that help is instant."""
 
 import argparse
+import gc
 import os
 import sys
 import traceback
@@ -13,6 +14,8 @@ from flows.runtime.faults import describe, is_input_fault
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 a fault in the input or the call, 1 anything else."
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""At Python's own 700, the collector walks the libraries' objects over and over while they load."""
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -29,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     completion.answer_shell(parser := build_parser())
     arguments = parser.parse_args(argv)
     arguments.workspace = arguments.workspace.expanduser().resolve()
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     try:
         status = arguments.handle(arguments) or 0
         sys.stdout.flush()

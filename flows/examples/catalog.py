@@ -3,6 +3,9 @@
 from pathlib import Path
 from pkgutil import resolve_name
 
+MARKER = "SYNTHETIC.txt"
+"""The file that labels a workspace of generated data."""
+
 # Each function fills the folder that it is given, and returns what to try next. They are named and not imported,
 # because `flexbid --help` reads this table.
 EXAMPLES = {

@@ -127,6 +127,7 @@ class StoredOutlook:
         return load_outlook(self.run, self.day, self.fingerprint).scenarios(kind, count, models)
 
     def narrowing(self) -> Narrowing:
-        from optimization.strategies.shards.outlooks import narrowing  # It brings in the forecasts.
+        from flows.books.forecast import load_outlook
+        from optimization.strategies.shards.outlooks import narrowing
 
         return narrowing(load_outlook(self.run, self.day, self.fingerprint))

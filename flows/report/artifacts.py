@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from flows.books.run import Run
-from flows.report import charts, markdown, tables
+from flows.report import markdown, tables
 from flows.report.comparison import RULES, compare
-from flows.report.flexibility import flexibility_artifacts
 from flows.report.markdown import Artifact, artifact
 from flows.report.markets import markets
-from flows.report.network import network_artifacts
 from flows.report.orders import bid_products, block_sentence, group_table, product_table
 from flows.report.panels import day_panels
 from flows.report.scores import forecast_quality
@@ -24,11 +22,16 @@ from storage.known import known_at
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace
 
+if TYPE_CHECKING:  # What draws is imported where it is used, since a flow without Prefect draws nothing.
+    from matplotlib.figure import Figure
+
 QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS, MOST_HOMES = 7, 28, 40, 30
 
 
 def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
     """Before the auction, or the plan after it."""
+    from flows.report.flexibility import flexibility_artifacts
+
     site = open_workspace(run.workspace)
     decided = site.lake.read("decisions", day, day, run.mode, strategy)
     series, products = _day_series(site, run, day, strategy)
@@ -70,6 +73,9 @@ def intraday(run: Run, day: date, strategy: str, auction: str) -> Iterator[Artif
 
 def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
     """One artifact for all the strategies. The chart and the bid are those of the main one."""
+    from flows.report.flexibility import flexibility_artifacts
+    from flows.report.network import network_artifacts
+
     site = open_workspace(run.workspace)
     lead = tables.lead_strategy(site, strategies)
     evaluations, decided = (_rows(site, table, run, day, day, strategies) for table in ("evaluations", "decisions"))
@@ -101,6 +107,8 @@ def daily_checks(run: Run, day: date, warnings: list[str]) -> Iterator[Artifact]
 
 
 def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
+    from flows.report import charts
+
     site = open_workspace(run.workspace)
     yield _data_quality(site, run, first, last, [])
     yield from _forecast_reliability(site, run, first, last)
@@ -142,6 +150,8 @@ def _data_quality(site: Workspace, run: Run, first: date, last: date, warnings: 
 
 
 def _forecast_reliability(site: Workspace, run: Run, first: date, last: date) -> Iterator[Artifact]:
+    from flows.report import charts
+
     scores, shares = forecast_quality(run, first, last)
     if scores.rows:
         yield artifact(
@@ -165,17 +175,21 @@ def _day_series(
     return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
 
 
-def day_chart(site: Workspace, run: Run, day: date, strategy: str) -> Figure:
+def day_chart(site: Workspace, run: Run, day: date, strategy: str) -> "Figure":
     return _figure(site, _day_series(site, run, day, strategy)[0])
 
 
-def _figure(site: Workspace, series: pd.DataFrame) -> Figure:
+def _figure(site: Workspace, series: pd.DataFrame) -> "Figure":
+    from flows.report import charts
+
     is_cleared = series[["price", "metered"]].notna().any(axis=None)
     panels = day_panels(site.portfolio, "Day-ahead position" if is_cleared else "Bid at the median price")
     return charts.one_day(series, panels, site.settings.site.timezone)
 
 
 def _chart(site: Workspace, series: pd.DataFrame) -> str:
+    from flows.report import charts
+
     return markdown.image(charts.png(_figure, site, series), "Forecast bands, prices, position and levels")
 
 

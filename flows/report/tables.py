@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from flows.examples.synthetic.workspace import MARKER
+from flows.examples.catalog import MARKER
 from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
 from flows.report.table import MISSING, Table, count, interval, number, percent, words
 from storage.workspace import Workspace

@@ -150,10 +150,10 @@ def stored_rows(
     store = Store(workspace, kind_named(kind))
     low, high = UNSTATED if first is None else instant(first), instant(end)
     frames = [store.frame(partition) for partition in store.partitions(low, high)]
-    rows = pd.concat(frames or [_no_rows(store.kind)], ignore_index=True)
+    rows = pd.concat(frames or [no_rows(store.kind)], ignore_index=True)
     begins = instants(rows[store.kind.time])
     if store.kind.name != "meters":
-        rows = rows.assign(**{name: empty for name, empty in _no_rows(store.kind).items() if name not in rows})
+        rows = rows.assign(**{name: empty for name, empty in no_rows(store.kind).items() if name not in rows})
     return rows[(begins >= low) & (begins < high)].sort_values("available_at", kind="stable", ignore_index=True)
 
 
@@ -177,7 +177,7 @@ def _identify(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.intp]
 
 
 @lru_cache
-def _no_rows(kind: Kind) -> pd.DataFrame:
+def no_rows(kind: Kind) -> pd.DataFrame:
     types = {name: "float64" if name == "quantile" else "str" for name in kind.ids}
     types |= dict.fromkeys(kind.times, UTC_TIME) | dict.fromkeys(kind.values, "float64")
     types |= {name: "str" if name in kind.choices else UTC_TIME for name in kind.details}

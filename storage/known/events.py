@@ -5,7 +5,7 @@ import pandas as pd
 
 from storage.inputs.instants import instants, timestamps
 from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS
-from storage.inputs.store import stored_rows
+from storage.inputs.store import Store, no_rows, stored_rows
 from storage.known.gridding import Floats, Window
 from storage.workspace import Workspace
 
@@ -57,15 +57,18 @@ def trades(workspace: Workspace, window: Window) -> pd.DataFrame:
 
 def notices(workspace: Workspace, kind: str, window: Window, ids: pd.Index) -> pd.DataFrame:
     """Those for `ids` that touch the window, in the order in which they became known."""
+    described = KINDS[kind]
+    columns = [*described.ids, "start", "end", *described.values, *described.details]
+    if not Store(workspace, described).partitions():
+        return no_rows(described)[columns]
     first, end = timestamps([window.first, window.end])
     rows = current(stored_rows(workspace, kind, None, end), kind, window.as_of).sort_index()
     if kind == "outages":
         # Nobody announced such a fault, so nobody knew when it would be mended.
         under_way = (rows.available_at == rows.start) & (instants(rows.end) > window.as_of)
         rows = rows.assign(end=rows.end.mask(under_way & (rows.state == "out_of_service"), end))
-    described = KINDS[kind]
     rows = rows[(rows.end > first) & rows[described.ids[0]].isin(ids)]
-    return rows[[*described.ids, "start", "end", *described.values, *described.details]].reset_index(drop=True)
+    return rows[columns].reset_index(drop=True)
 
 
 def lowest(rows: pd.DataFrame, name: str, window: Window) -> pd.DataFrame:

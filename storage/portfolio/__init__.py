@@ -51,6 +51,13 @@ class Portfolio:
         """The homes with a device that serves this meter column."""
         return tuple(self.devices.home_id[self.devices.draw == column].unique())
 
+    def copy(self) -> "Portfolio":
+        """One whose tables can be changed without harm to these. The table of all devices is not built again."""
+        tables = {kind: table.copy(deep=False) for kind, table in self.tables.items()}
+        copied = replace(self, homes=self.homes.copy(deep=False), tables=tables)
+        vars(copied)["devices"] = self.devices.copy(deep=False)
+        return copied
+
     def on(self, day: date) -> "Portfolio":
         """The homes that take part on a delivery day, and their devices."""
         midnight = pd.Timestamp(day)
@@ -59,5 +66,7 @@ class Portfolio:
 
     def only(self, home_ids: Iterable[str]) -> "Portfolio":
         kept = list(home_ids)
+        if kept == self.homes.home_id.tolist():
+            return self
         homes, *tables = (t[t.home_id.isin(kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values()))
         return replace(self, homes=homes, tables=dict(zip(self.tables, tables, strict=True)))

@@ -1,7 +1,6 @@
 """Reads and checks the files in portfolio/."""
 
 import re
-from dataclasses import replace
 from difflib import SequenceMatcher
 from pathlib import Path
 
@@ -34,9 +33,7 @@ def load_portfolio(
         lambda: _load(folder, paths, kinds, charges),
         lambda loaded: sum(int(table.memory_usage().sum()) for table in (loaded.homes, *loaded.tables.values())),
     )
-    return replace(
-        loaded, homes=loaded.homes.copy(deep=False), tables={k: t.copy(deep=False) for k, t in loaded.tables.items()}
-    )
+    return loaded.copy()
 
 
 def _find(folder: Path, files: list[str]) -> dict[str, Path]:

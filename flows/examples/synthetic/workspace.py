@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from flows.examples.catalog import MARKER
 from flows.examples.synthetic.clock import make_clock
 from flows.examples.synthetic.heat_pumps import make_heat_pumps
 from flows.examples.synthetic.market import make_imbalance, make_prices
@@ -14,7 +15,6 @@ from flows.examples.synthetic.portfolio import make_portfolio
 from flows.examples.synthetic.sessions import make_sessions
 from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
 
-MARKER = "SYNTHETIC.txt"
 LATITUDE, LONGITUDE, TIMEZONE = 52.1, 5.1, "Europe/Amsterdam"
 QUARTER_HOURS_FROM = date(2025, 10, 1)
 LOOK_AHEAD_DAYS = 2

@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import httpx
-
 HOST = "127.0.0.1"
 START_SECONDS, STOP_SECONDS = 180, 15
 
@@ -30,6 +28,8 @@ class Server:
         return f"http://{HOST}:{self.port}/api"
 
     def wait_until_ready(self) -> None:
+        import httpx  # A flow without Prefect does without.
+
         deadline = time.monotonic() + START_SECONDS
         with httpx.Client(trust_env=False, timeout=5) as client:
             while self.process.poll() is None and time.monotonic() < deadline:

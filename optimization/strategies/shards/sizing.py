@@ -5,8 +5,8 @@ import math
 from optimization.fleet import Fleet
 from optimization.strategies.interface import Options
 
-BYTES_A_CELL = 45
-"""For a home or a device in one step of one scenario, at the peak of a solve. benchmarks/scale.py checks it."""
+BYTES_A_CELL = 50
+"""For a home or a device in one step of one scenario, at the peak of a solve."""
 
 
 def problem_gb(fleet: Fleet, scenarios: int, steps: int) -> float:

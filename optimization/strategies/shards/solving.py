@@ -26,7 +26,7 @@ from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import Deal
 
 Kept = TypeVar("Kept")
-GAP_SHARES = (0.85, 0.4)
+GAP_SHARES = (0.75, 0.5)
 """Of the gap, what a shard's own solve may use up: at first, and in a second pass if the whole has missed it."""
 
 
