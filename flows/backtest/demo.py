@@ -22,14 +22,14 @@ def demo(runner: Runner, workspace: Path) -> Outcome:
     runner.say(
         f"The demo's {HOMES} homes, their charges, their weather and the prices are synthetic. They are in {root}."
     )
-    runner.do("Generate and ingest synthetic data", _generate, root)
+    runner.do("Generate and ingest synthetic data", generate, root)
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, Task("Compile the solver", compile_solver, [root]))
     page, _ = runner.do("Write the report", write_report, root, FIRST, LAST).value
     runner.say("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
 
 
-def _generate(root: Path) -> None:
+def generate(root: Path) -> None:
     """A demo that has run before keeps its files, with any changes that the user has made."""
     if (root / "lake").exists():
         return

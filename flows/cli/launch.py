@@ -15,12 +15,17 @@ from storage.proxies import bypass_proxies_for_loopback
 RECORDING_SECONDS = 15
 
 
-def launch(flow: Callable[..., Outcome], no_prefect: bool, **parameters: Any) -> str:
-    """Returns the name of the final state, or raises the flow's error. A ServerError is a fault of Prefect's."""
+def launch(
+    flow: Callable[..., Outcome], no_prefect: bool, meanwhile: Callable[[], object] = lambda: None, **parameters: Any
+) -> str:
+    """Returns the name of the final state, or raises the flow's error. A ServerError is a fault of Prefect's.
+
+    `meanwhile` is work that the flow would do itself, and that can be done while a server starts.
+    """
     if no_prefect:
         return flow(Runner(), **parameters).state
     quiet_console("CRITICAL")
-    with prefect_server(0, temporary=True) as started:
+    with prefect_server(0, temporary=True, meanwhile=meanwhile) as started:
         from flows.orchestration import flows
         from flows.runtime.prefect.runner import send_records
 
@@ -44,7 +49,9 @@ def quiet_console(level: str) -> None:
 
 
 @contextmanager
-def prefect_server(port: int, *, temporary: bool) -> Iterator[Server | None]:
+def prefect_server(
+    port: int, *, temporary: bool, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[Server | None]:
     """Starts one and yields it, unless the user has configured their own."""
     bypass_proxies_for_loopback()
     from prefect.client.orchestration import get_client
@@ -65,6 +72,7 @@ def prefect_server(port: int, *, temporary: bool) -> Iterator[Server | None]:
     with starting_server(port, temporary=temporary) as server:
         import flows.orchestration.flows  # noqa: F401  The libraries load while the server starts.
 
+        meanwhile()
         server.wait_until_ready()
         with temporary_settings({PREFECT_API_URL: server.api_url}):
             yield server

@@ -1,6 +1,7 @@
 """The commands that make a workspace: demo and init."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from flows.cli.arguments import Commands, add_no_prefect
@@ -27,10 +28,10 @@ def demo(arguments: argparse.Namespace) -> None:
     folder = arguments.folder or ("flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace)
     workspace = Path(folder).resolve()
     with preparing_demo(workspace):
-        from flows.backtest.demo import demo
+        from flows.backtest.demo import demo, generate
         from flows.cli.launch import launch
 
-        launch(demo, arguments.no_prefect, workspace=workspace)
+        launch(demo, arguments.no_prefect, partial(generate, workspace), workspace=workspace)
 
 
 def init(arguments: argparse.Namespace) -> None:

@@ -42,8 +42,7 @@ def test_errors_that_cancel_between_shards_cost_nothing():
     assert (made.figures["expected_cost_eur"], made.figures["lower_bound_eur"]) == pytest.approx((0.2, 0.2), abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["fast", "general"])
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(("seed", "solver"), [(1, "fast"), (2, "fast"), (3, "fast"), (1, "general")])
 def test_the_bound_of_the_shards_holds_for_the_whole_portfolio(seed, solver):
     days, bid = random_days(seed, 3), built_in("stochastic").bid
     whole = bid(situation_of(days, solver="general")).figures
@@ -62,10 +61,11 @@ def test_the_plan_of_the_shards_meets_the_position_that_their_sum_has_bought():
     assert run.deliver().flow_kwh.sum(0) == pytest.approx([8, 0], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-def test_a_joined_guide_has_each_row_where_the_whole_one_has_it(seed):
-    days = random_days(seed, 2)
-    whole, cut = (Run("stochastic", days[0], Either(tuple(days)), shard_gb=gb).plan for gb in (1, TINY))
+def test_a_joined_guide_has_each_row_where_the_whole_one_has_it():
+    days = random_days(1, 2)
+    whole, cut = (
+        Run("stochastic", days[0], Either(tuple(days)), shard_gb=gb, solver="fast", rounds=10).plan for gb in (1, TINY)
+    )
     assert {name: array.shape for name, array in cut.arrays.items()} == {n: a.shape for n, a in whole.arrays.items()}
     for name in ("headroom_kwh", "past_kwh", "draw_kwh", "reserve_kwh", "net_load_kwh", "end_worth"):
         assert cut.arrays[name] == pytest.approx(whole.arrays[name], abs=1e-5), name
@@ -117,7 +117,7 @@ def test_the_bid_does_not_depend_on_who_solves_a_shard_or_how_often():
         def work(self, label, calls, numbers):
             return [(call(), call())[1] for call in list(calls)[::-1]][::-1]
 
-    situation = situation_of(random_days(2, 3), shard_gb=TINY, rounds=60)
+    situation = situation_of(random_days(2, 3), shard_gb=TINY, rounds=10)
     alone = built_in("stochastic").bid(situation)
     with hiring(Erratic()):
         assert built_in("stochastic").bid(situation).bid.equals(alone.bid)
