@@ -10,6 +10,8 @@ BROKER = re.compile(r"(mqtts?)://(?:\[([0-9a-fA-F:]+)\]|([^\s/:@\[\]]+))(?::(\d{
 
 
 class Control(Section):
+    """With this table, `flexbid serve` also steers the devices over MQTT."""
+
     broker: str = Field(description="mqtt://HOST:PORT, or mqtts:// for TLS")
     interval_seconds: float = Field(30, ge=0.1, le=900, description="how often setpoints are sent")
     username: str | None = Field(None, description="its password comes from FLEXBID_MQTT_PASSWORD")

@@ -21,6 +21,8 @@ def load_settings(path: Path) -> Settings:
     try:
         return Settings.model_validate(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
+        if str(error).startswith("Cannot declare"):
+            raise InputError(f"{path}: {error}. Move its settings under the table's first heading.") from None
         raise InputError(
             f"{path}: {error}. Write each setting as name = value, with text in straight quotes and a decimal point."
         ) from None
