@@ -11,6 +11,7 @@ HOURLY = SITE.format(step=60)
     ("text", "expected"),
     [
         (HOURLY.replace("latitude", "lattitude"), "line 2: site.lattitude is not a setting. Did you mean latitude?"),
+        (HOURLY + "[market]\n[market]\n", "Move its settings under the table's first heading."),
         (HOURLY + "[markets]\nzone = 'NL'", "markets is not a setting. Did you mean market?"),
         (HOURLY + "[market]\nshort_premium = 3", "Did you mean short_premium_eur_per_mwh?"),
         (HOURLY + "short_premium_eur_per_mwh = 3", "It belongs under [market]."),
