@@ -87,9 +87,9 @@ class Comparison:
         return _estimate(totals[rules].min() - totals[strategy], draws[rules].min(axis=1) - draws[strategy])
 
     def share_beyond_rule(self, strategy: str, lead: str | None = None) -> float:
-        """How far it goes from the cheaper rule to hindsight. NaN if that way could be nothing but chance."""
+        """How far it goes from the cheaper rule to hindsight. NaN if that is next to nothing, or could be chance."""
         possible = self.saving_over_rule_eur(CEILING, lead or strategy) if CEILING in self.daily_eur else Estimate()
-        if not possible.value > 0 or possible.low <= 0:
+        if not possible.value > 0 or possible.low <= 0 or possible.value < 0.01 * self.saving_eur(CEILING).value:
             return np.nan
         return self.saving_over_rule_eur(strategy, lead).value / possible.value
 

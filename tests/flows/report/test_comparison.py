@@ -96,3 +96,5 @@ def test_no_share_is_stated_of_a_saving_of_hindsight_that_could_be_chance():
     daily = {"idle": [10] * 28, "self-consumption": [4] * 28, "stochastic": [5] * 28, "hindsight": [3] + [4] * 27}
 
     assert np.isnan(compared(**daily).share_beyond_rule("stochastic"))
+    few = {"idle": [10] * 2, "self-consumption": [4] * 2, "stochastic": [5] * 2, "hindsight": [3.99] * 2}
+    assert np.isnan(compared(**few).share_beyond_rule("stochastic"))
