@@ -141,7 +141,7 @@ def _default(table: str, key: str, field: FieldInfo) -> str:
 
 def _allowed(field: FieldInfo) -> str:
     if choices := [each for part in _parts(field.annotation) if get_origin(part) is Literal for each in get_args(part)]:
-        return f"Values: {', '.join(f'`{json.dumps(each)}`' for each in choices)}."
+        return f"Values: {', '.join(f'`{json.dumps(each)}`' for each in dict.fromkeys(choices))}."
     words = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
     limits = {word: getattr(rule, n) for n, word in words.items() for rule in field.metadata if hasattr(rule, n)}
     if list(limits) == ["at least", "at most"]:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from flows.cli.arguments import Commands
-from storage.errors import InputError
 
 KINDS = (
     *("meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy"),
@@ -51,6 +50,7 @@ def register(commands: Commands) -> None:
 def ingest(arguments: argparse.Namespace) -> int:
     from flows.books.ingest import catch_up
     from flows.runtime.runner import Runner
+    from storage.errors import InputError
     from storage.ingest.intake import ingest_files, ingest_inbox, read_options
     from storage.workspace import open_workspace
 
@@ -72,6 +72,8 @@ def ingest(arguments: argparse.Namespace) -> int:
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, Any]:
+    from storage.errors import InputError
+
     names = (*READ_OPTIONS, *REPEATED_OPTIONS)
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     for name in given.keys() & {"columns", "where"}:

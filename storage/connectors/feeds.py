@@ -88,7 +88,7 @@ def feeds(settings: Settings) -> Iterator[Feed]:
     """What a bid needs most comes first."""
     services, site = settings.services, settings.site
     if services.prices:
-        sources = tuple(_PRICES[name] for name in services.prices)
+        sources = tuple(_PRICES[name] for name in _listed(services.prices))
         yield Feed(
             "prices", "prices", KINDS["prices"].values, sources, partial(results_at, settings), days_after=1, due_days=0
         )
@@ -102,7 +102,7 @@ def feeds(settings: Settings) -> Iterator[Feed]:
             "intraday", f"{auction} prices", KINDS["intraday"].values, sources, out, auction, has_lasting_gaps=True
         )
     if services.imbalance:
-        sources = tuple(_IMBALANCE[name] for name in services.imbalance)
+        sources = tuple(_IMBALANCE[name] for name in _listed(services.imbalance))
         yield Feed(
             "imbalance",
             "imbalance",
@@ -169,3 +169,7 @@ def _published(what: str, columns: tuple[str, ...], ask: Ask, due: time, asked_f
 def _prefix(zone: str) -> str:
     name = (zone_named(zone.upper()) or zone or "zone").removesuffix("-LU")
     return re.sub(r"[^a-z0-9]+", "_", name.lower()) + "_"
+
+
+def _listed(names: str | tuple[str, ...]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else names

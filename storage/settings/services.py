@@ -8,15 +8,17 @@ from pydantic import Field, field_validator
 
 from storage.settings.section import ClockTime, Section
 
+PriceService = Literal["entsoe", "energy-charts"]
+ImbalanceService = Literal["entsoe", "tennet", "elia"]
 Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]]
 
 
 class Services(Section):
     """Which services supply each input, in the order tried, and how patiently. Tokens are never settings."""
 
-    prices: tuple[Literal["entsoe", "energy-charts"], ...] = ()
+    prices: PriceService | tuple[PriceService, ...] | None = None
     """Of the day-ahead auction. One name, or several."""
-    imbalance: tuple[Literal["entsoe", "tennet", "elia"], ...] = ()
+    imbalance: ImbalanceService | tuple[ImbalanceService, ...] | None = None
     """One name, or several."""
     intraday: Literal["entsoe"] | None = None
     """Prices of the intraday auctions."""
@@ -66,7 +68,7 @@ class Services(Section):
     open_meteo_delay_hours: float = Field(default=8, ge=0, le=23)
     """The longest that a model run takes to appear. Too low a value lets a backfill see the future."""
 
-    @field_validator("prices", "imbalance", "regressors", "regressor_zones", mode="before")
+    @field_validator("regressors", "regressor_zones", mode="before")
     @classmethod
     def _one_name_is_a_list(cls, names: object) -> object:
         return [names] if isinstance(names, str) else names or ()

@@ -26,6 +26,7 @@ from tests.flows.commands import (
 BACKFILL = ("backfill", FIRST, LAST, "--strategy", STRATEGIES, "--no-prefect")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks with the libraries loaded")
 def test_a_backfill_killed_at_twenty_seeded_moments_ends_with_the_tables_of_an_unbroken_one(tmp_path):
     unbroken, broken = (small_workspace(tmp_path / name) for name in ("unbroken", "broken"))

@@ -20,8 +20,8 @@ def passes(*command):
 @pytest.mark.parametrize(
     ("name", "first", "strategies"),
     [
-        ("fr-2015", date(2015, 11, 1), ("self-consumption", "paper")),
-        ("nl-2024", date(2024, 5, 11), ("idle", "hindsight", "stochastic")),
+        pytest.param("fr-2015", date(2015, 11, 1), ("self-consumption", "paper"), marks=pytest.mark.slow),
+        pytest.param("nl-2024", date(2024, 5, 11), ("idle", "hindsight", "stochastic"), marks=pytest.mark.slow),
         ("de-2026", date(2025, 9, 30), ("stochastic",)),
     ],
 )

@@ -123,7 +123,7 @@ def test_the_examples_in_a_new_workspaces_guide_are_a_valid_portfolio_and_nothin
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [("--latitude 99 --longitude 0", "--latitude"), ("--latitude 50", "both"), ("--zone FI", "--timezone")],
+    [("--latitude 99 --longitude 0", "--latitude"), ("--latitude 50", "both"), ("--zone ZZ", "--timezone")],
 )
 def test_init_refuses_a_place_that_it_cannot_make_out(tmp_path, options, message):
     assert message in flexbid("init", tmp_path / "new", *options.split(), status=2).err

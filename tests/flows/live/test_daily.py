@@ -77,6 +77,7 @@ def assert_valid_bid(bid, day):
         assert np.abs(volumes).max() <= 3 * 17
 
 
+@pytest.mark.slow
 def test_fourteen_daily_runs_with_a_fault_on_most_days_give_fourteen_bids_that_are_all_settled(tmp_path, monkeypatch):
     root = small_workspace(tmp_path, days=52)
     feeds, hang = Feeds(root), threading.Event()

@@ -70,6 +70,7 @@ def stop(process):
     wait_until(lambda: not any(map(is_running, children)), seconds=30)
 
 
+@pytest.mark.slow
 def test_with_no_server_the_demo_keeps_every_task_and_artifact_for_later(tmp_path):
     result = in_new_process("demo", cwd=tmp_path, env=prefect_environment(tmp_path / "prefect"))
     assert "synthetic" in result.out

@@ -1,6 +1,7 @@
 from datetime import date
 
 import pandas as pd
+import pytest
 
 from flows.books.run import Run
 from flows.report import artifacts
@@ -22,6 +23,7 @@ evaluations = 500
 """
 
 
+@pytest.mark.slow
 def test_a_backfill_exports_and_charts_the_table_of_the_strategy_that_made_one(tmp_path):
     root, day = small_workspace(tmp_path), date.fromisoformat(FIRST)
     append_settings(root, QUICK)

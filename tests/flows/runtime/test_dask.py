@@ -40,9 +40,8 @@ def cluster(environment):
         yield client, processes
 
 
-@pytest.mark.parametrize(
-    "option", [pytest.param(["--no-prefect"], id="plain"), pytest.param([], id="prefect", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("option", [["--no-prefect"], []], ids=["plain", "prefect"])
 def test_results_equal_the_serial_ones_when_a_worker_is_killed_in_the_middle_of_a_step(tmp_path, backfilled, option):
     environment = prefect_environment(tmp_path / "prefect", DO_NOT_TRACK="1")
     with cluster(environment) as (client, processes):

@@ -39,6 +39,7 @@ def run(root):
     return tuple(map(int, printed.split()))
 
 
+@pytest.mark.slow
 def test_a_read_only_install_without_a_home_is_cached_until_a_neighbouring_file_changes(install):
     assert [run(install), run(install)] == [(1, 0), (1, 1)]
     (install / "install/helper.py").write_text(HELPER.format(22))
