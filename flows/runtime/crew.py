@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from flows.runtime import workers
-from flows.runtime.runner import Runner
+from flows.runtime.runner import Runner, Task
 from optimization.strategies.shards.crew import Crew, Result, hiring
 
 MOST_NODES = 8
@@ -37,7 +37,7 @@ class LiveCrew(Crew):
 
     def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range) -> list[Result]:
         results, size = list[Result](), math.ceil(len(numbers) / MOST_NODES)
-        coming, after = self._results(iter(calls)), []
+        coming, after = self._results(iter(calls)), list[Task]()
 
         def collect(count: int) -> None:
             """A second try finds the calls used up, and fails."""

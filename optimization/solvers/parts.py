@@ -65,7 +65,8 @@ def total_of(parts: Sequence[Part]) -> Total:
     from optimization.solvers.fast.auction import least_bid_eur  # It brings in numba, which is slow to import.
 
     names = ("net_load_kwh", "least_kwh", "most_kwh")
-    market = replace(parts[0].market, **{name: sum(getattr(part.market, name) for part in parts) for name in names})
+    net, least, most = (np.sum([getattr(part.market, name) for part in parts], axis=0) for name in names)
+    market = replace(parts[0].market, net_load_kwh=net, least_kwh=least, most_kwh=most)
 
     def settled(uses: list[Use]) -> tuple[Floats, float]:
         metered = np.sum([use.metered_kwh for use in uses], axis=0)

@@ -59,7 +59,8 @@ def _narrowed(whole: Forecasts, owner: Ints, cars: pd.Index, fleet: Fleet) -> _P
 def _paths(whole: HomePaths, ours: Flags) -> HomePaths:
     row, metered, estimated = ours.cumsum() - 1, ours[whole.metered_rows], ours[whole.estimated_rows]
     return HomePaths(
-        *(_samples(each, ours) for each in (whole.load, whole.pv)),
+        _samples(whole.load, ours),
+        _samples(whole.pv, ours),
         _samples(whole.heat_pump, metered),
         row[whole.metered_rows[metered]],
         row[whole.estimated_rows[estimated]],
