@@ -8,7 +8,8 @@ from itertools import islice
 from typing import Any
 
 from flows.runtime import workers
-from flows.runtime.runner import Runner, Task
+from flows.runtime.graph import Task
+from flows.runtime.runner import Runner
 from optimization.strategies.shards.crew import Crew, Result, hiring
 
 MOST_NODES = 8
