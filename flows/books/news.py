@@ -16,7 +16,6 @@ from forecasting.scenarios.update import updated
 from optimization.fleet import Fleet, State
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.interface import Narrowing, Outlook, Plan
-from optimization.strategies.shards.outlooks import narrowing
 from storage.known import as_measured, known_at
 
 WEATHER_BEFORE = pd.Timedelta(days=15)
@@ -56,6 +55,8 @@ class News:
 
     def narrowing(self) -> Narrowing:
         """A shard takes along nothing that has a row for every device."""
+        from optimization.strategies.shards.outlooks import narrowing  # It brings in the forecasters.
+
         narrowed, no_plan = narrowing(self.earlier.outlook), Plan(np.zeros((0, 0)), np.zeros((0, 0)))
 
         def of(fleet: Fleet) -> News:
