@@ -1,0 +1,83 @@
+"""Feeds damaged files to each parser of our own, and fails on a traceback or a hang.
+
+python -m tests.storage.readers.fuzz [MINUTES_EACH [PARSER ...]]
+"""
+
+import random
+import signal
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from itertools import count
+from pathlib import Path
+
+from storage.errors import InputError
+from storage.readers import ReadOptions, read_file
+from tests.storage.readers import test_market as market
+from tests.storage.readers.test_random_shapes import damaged, specimens
+from tests.storage.readers.test_untidy import SESSIONS
+
+HANG_CPU_SECONDS = 5
+OLDER_MSCONS = (
+    "UNB+UNOC:3+A+B+130324:0600+1'UNH+1+MSCONS:D:04B:UN:2.1'LOC+172+DE0001::89'DTM+163:201303240000?+01:303'"
+    "DTM+672:15:806'LIN+1'PIA+5+1-1?:1.5.0:SRW'QTY+46:2'QTY+46:4'UNT+9+1'UNZ+1+1'"
+)
+MSCONS, NEM12, EDA, SPANISH, JSON, WEB_PAGE, LOGGER, UNTIDY = specimens()
+OMIE = market.omie("10/06/2025", "09/06/2025", [str(hour) for hour in range(1, 25)])
+PARSERS = {
+    "mscons": ("meters", [MSCONS, OLDER_MSCONS]),
+    "nem12": ("meters", [NEM12]),
+    "eda": ("meters", [EDA]),
+    "spanish": ("meters", [SPANISH]),
+    "documents": ("meters", [JSON, WEB_PAGE]),
+    "tables": ("meters", [LOGGER, UNTIDY]),
+    "prices": ("prices", [OMIE, market.elspot("EUR"), market.nord_pool_reply("EUR"), market.awattar("EUR")]),
+    "sessions": ("sessions", list(SESSIONS.values())),
+}
+
+
+def hang(*_):
+    raise TimeoutError
+
+
+def fuzz(path, kind, texts, cpu_seconds):
+    """Counts the files and those that were read, and gives a file for each line that failed."""
+    faults, read, end = {}, 0, time.process_time() + cpu_seconds
+    for seed in count():
+        if time.process_time() > end:
+            return seed, read, faults
+        chance = random.Random(seed)
+        text, options = chance.choice(texts), {"home": "h01", "device": "car", "timezone": "Europe/Berlin"}
+        options |= {"zone": chance.choice(["NO4", "ES", "DK1"])} if kind == "prices" else {}
+        options |= {"unit": "kWh", "label": "start"} if kind == "meters" and chance.random() < 0.6 else {}
+        path.write_bytes(data := damaged(chance, text if isinstance(text, bytes) else text.encode()))
+        signal.setitimer(signal.ITIMER_VIRTUAL, HANG_CPU_SECONDS)
+        try:
+            read_file(path, kind, ReadOptions(**options), 15)
+            read += 1
+        except InputError:
+            pass
+        except Exception as error:
+            ours = [frame for frame in traceback.extract_tb(error.__traceback__) if "storage" in frame.filename][-1]
+            faults.setdefault(f"{ours.filename}:{ours.lineno} {type(error).__name__}", f"{error}; seed {seed}: {data}")
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+def main(minutes="3", *names):
+    signal.signal(signal.SIGVTALRM, hang)
+    warnings.simplefilter("error", RuntimeWarning)
+    failed = False
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names or PARSERS:
+            files, read, faults = fuzz(Path(folder) / "input", *PARSERS[name], 60 * float(minutes))
+            lines = [f"  {place}: {example}" for place, example in faults.items()]
+            print(f"{name}: {files:,} files, {read:,} read, {len(faults)} faults", *lines, sep="\n", flush=True)
+            failed |= bool(faults)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
