@@ -1,6 +1,6 @@
 """The plan on the cleared position and the true prices, and its delivery. The optimizing strategies share both."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -45,7 +45,7 @@ def _on_position(commitment: Commitment, shard: Shard, scenarios: Scenarios) -> 
 def guided_plan(situation: Situation, problem: Problem, solution: Solution) -> Plan:
     """The plan, with all that `policy` needs."""
     plan = mean_plan(situation, problem, solution.schedule)
-    return replace(plan, arrays=asdict(guide_of(situation.fleet, problem, solution, plan.level_kwh)))
+    return replace(plan, arrays=vars(guide_of(situation.fleet, problem, solution, plan.level_kwh)))
 
 
 def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
@@ -56,7 +56,7 @@ def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
 
 
 def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    guide = Guide(**{field.name: plan.arrays[field.name] for field in fields(Guide)})
+    guide = Guide(**{field.name: plan.arrays[field.name] for field in fields(Guide) if field.name in plan.arrays})
     corrected = correction(as_planned(fleet, options), terms, guide, late=options.late_measurements)
     if options.correction:
         return corrected

@@ -10,6 +10,7 @@ from optimization.replay import home_flows
 from optimization.reserves import reserves_kwh
 from optimization.sites import Sites
 from optimization.stores import Stores
+from optimization.strategies.level_worth import level_worth
 
 PRICE_OUTCOMES = 5
 
@@ -43,6 +44,7 @@ def guide_of(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floa
         reserve_kwh=expected(drawn.reserve_kwh),
         net_load_kwh=weight @ problem.market.net_load_kwh,
         end_worth=np.r_[cycling.worth_eur_per_kwh, drawn.worth_eur_per_kwh],
+        level_worth=level_worth(problem, solution.schedule, peak, level_kwh.shape[1]),
     )
 
 

@@ -1,5 +1,7 @@
 """A drawn store offers to take energy at what that will save later."""
 
+from collections import deque
+
 import numpy as np
 
 from optimization.arrays import Floats
@@ -29,18 +31,19 @@ class DrawnOffers:
         return Offers(now.devices.home, np.zeros(len(now)), blocks, prices * gain)
 
     def _level_worth(self) -> list[Floats]:
-        """For each step, [store, level]: the worth of one more kWh at its end."""
+        """For each step of the day, [store, level]: the worth of one more kWh at its end."""
         rated, guide, most = self.rated, self.guide, self.rated.power_kwh()[0][:, 0]
         kept = rated.kept[:, None]
-        worth: list[Floats] = [guide.end_worth[rated.device, None] + 0 * self.levels]
+        day, worth = len(self.terms.starts), deque([guide.end_worth[rated.device, None] + 0 * self.levels])
         for step in range(guide.steps - 1, 0, -1):
             rested, gain = self.levels * kept - guide.draw_kwh[:, step, None], guide.gain[:, step, None]
-            low = self._at(worth[-1], rested + most * gain)
+            later = worth[0] if step < day else worth.pop()
+            low = self._at(later, rested + most * gain)
             # Below the reserve it must charge, so a kWh in hand saves at least this step's price.
-            high = np.where(rested < guide.reserve_kwh[:, step, None], np.inf, self._at(worth[-1], rested))
-            price = guide.prices(rated.devices.home, step) / gain
-            worth.append(kept * np.minimum(np.maximum(price, low), high).mean(0))
-        return worth[::-1]
+            high = np.where(rested < guide.reserve_kwh[:, step, None], np.inf, self._at(later, rested))
+            prices = guide.prices(rated.devices.home, step) / gain
+            worth.appendleft(kept * sum(np.minimum(np.maximum(price, low), high) for price in prices) / len(prices))
+        return list(worth)
 
     def _at(self, worth: Floats, level_kwh: Floats) -> Floats:
         """The worth between the levels. A level beyond capacity cannot be had at any price."""

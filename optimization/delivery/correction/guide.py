@@ -1,6 +1,8 @@
 """What delivery keeps of a plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from optimization.arrays import Floats, Ints
 
@@ -37,6 +39,8 @@ class Guide:
     """[step], expected."""
     end_worth: Floats
     """[device that stays]"""
+    level_worth: Floats = field(default_factory=lambda: np.zeros(0))
+    """[cycling store, step of the day, level]: of one more kWh at the step's end. A plan of format 1 has none."""
 
     @property
     def steps(self) -> int:

@@ -10,7 +10,7 @@ from optimization.strategies.shards.dealing import Deal
 
 GUIDE_ROWS = {
     "home": ("fee", "headroom_kwh", "peak_kwh", "peak_eur_per_kwh", "staying_kwh"),
-    "cycling": ("past_kwh", "level_kwh", "charge_share", "discharge_share", "spare_kwh"),
+    "cycling": ("past_kwh", "level_kwh", "charge_share", "discharge_share", "spare_kwh", "level_worth"),
     "drawn": ("draw_kwh", "gain", "reserve_kwh"),
     "resident": ("end_worth",),
 }
@@ -42,7 +42,7 @@ def joined_plan(dealt: Deal, plans: Sequence[Plan]) -> Plan:
 
 def _interleaved(shard_of_row: Ints, parts: Sequence[Floats]) -> Floats:
     """Rows that are shorter than others, as traces may be, repeat their last value."""
-    whole = np.empty((len(shard_of_row), *max(part.shape[1:] for part in parts)))
+    whole = np.empty((len(shard_of_row), *max(part.shape[1:] for part in parts)), parts[0].dtype)
     for shard, part in enumerate(parts):
         if len(part):
             lacking = [(0, 0), *((0, n) for n in np.subtract(whole.shape[1:], part.shape[1:]))]

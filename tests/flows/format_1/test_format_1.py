@@ -60,8 +60,10 @@ def test_the_open_days_are_settled_on_their_stored_bids_and_plans(continued):
     assert list(now.day_ahead_eur) == pytest.approx(list(then.day_ahead_eur), abs=1e-9)
     idle = then.strategy == "idle"
     assert list(now.total_eur[idle]) == pytest.approx(list(then.total_eur[idle]), abs=1e-6)
-    # The other strategies may correct their plans in better ways, but they start from the same levels.
-    assert list(now.total_eur) == pytest.approx(list(then.total_eur), abs=0.5)
+    # The first day has its stored plans, so it ends on the same levels. The second is planned anew.
+    for column in ("total_eur", "stock_eur"):
+        assert list(now[column][:3]) == pytest.approx(list(then[column][:3]), abs=0.01)
+    assert list(now.total_eur - now.stock_eur) == pytest.approx(list(then.total_eur - then.stock_eur), abs=0.5)
 
 
 def test_the_first_run_gives_the_old_days_their_terms_and_marks_the_lake(continued):
