@@ -46,13 +46,16 @@ def flexbid(checkout: Path, root: Path, *arguments: object) -> Use:
 
 def prepared(checkout: Path, folder: Path, homes: int, settings: str) -> Path:
     """Every checkout gets the same files, and ingests them itself."""
-    data, root = folder / f"homes-{homes}", folder / "run"
+    data, ingested, root = folder / f"homes-{homes}", folder / f"homes-{homes}-{checkout.name}", folder / "run"
     if not data.exists():
         first = DAY - timedelta(HISTORY_DAYS)
         arguments = f"{str(data)!r}, homes={homes}, step_minutes=15, first_day={first!r}, days={HISTORY_DAYS + 2}"
         measured(HERE, f"import datetime; from flows.synthetic import write_workspace; write_workspace({arguments})")
     shutil.rmtree(root, ignore_errors=True)
-    shutil.copytree(data, root)
+    if not ingested.exists():
+        flexbid(checkout, shutil.copytree(data, root), "ingest")
+        root.rename(ingested)
+    shutil.copytree(ingested, root)
     with (root / "flexbid.toml").open("a", encoding="utf-8") as file:
         file.write(settings)
     flexbid(checkout, root, "ingest")

@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, flattened, part, ratio, record
+from forecasting.arrays import Arrays, Floats, Ints, flattened, part, ratio, record
 from forecasting.devices.heat_pumps import split_heat_pumps
 from forecasting.devices.hot_water import HotWater
 from forecasting.devices.sessions import Sessions
@@ -71,11 +73,8 @@ class Outlook:
             pd.Index(home_ids, dtype=object).get_indexer(pd.Index(self.tank_home_ids, dtype=object)) >= 0
         )
         if kind == "joint":
-            count, seed = count or self.scenario_count, day_number(self.day)
-            with single_threaded():
-                (load, pv, price), samples, *ranks = paths.joint(
-                    marginals, self.errors, self.homes, self.starts, count, seed
-                )
+            count = count or self.scenario_count
+            (load, pv, price), samples, *ranks = deepcopy(self._joint(count, marginals, repr(models or {})))
             hot_water, sessions = self.hot_water.scenarios(ranks[0], tanks), self.sessions.scenarios(ranks[1])
             chosen = samples if count > 1 else None
         elif kind in ("grid", "median"):
@@ -100,6 +99,18 @@ class Outlook:
             temperature_c=self.temperature_c,
             sessions=sessions,
         )
+
+    def _joint(self, count: int, marginals: paths.Marginals, models: str) -> tuple[paths.Paths, Ints, Ints, Ints]:
+        """A bid and its plan ask for the same."""
+        if (count, models) not in self._drawn:
+            with single_threaded():
+                given = marginals, self.errors, self.homes, self.starts, count, day_number(self.day)
+                self._drawn[count, models] = paths.joint(*given)
+        return self._drawn[count, models]
+
+    @cached_property
+    def _drawn(self) -> dict[tuple[int, str], tuple[paths.Paths, Ints, Ints, Ints]]:
+        return {}
 
     @single_threaded()
     def price_paths(self, count: int, models: Mapping[str, str] | None = None) -> Floats:

@@ -24,7 +24,11 @@ ALL = slice(None)
 
 
 def _mapped(table: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
-    return type(table)(*(change(c) if isinstance(c, np.ndarray) else _mapped(c, change) for c in vars(table).values()))
+    made = object.__new__(type(table))  # Delivery makes thousands, and a frozen class's own __init__ is slow.
+    vars(made).update(
+        {n: change(c) if isinstance(c, np.ndarray) else _mapped(c, change) for n, c in vars(table).items()}
+    )
+    return made
 
 
 def take(table: Table, rows: Ints | Flags | slice) -> Table:
@@ -86,8 +90,8 @@ def totals(group: Ints, values: Floats, groups: int) -> Floats:
     return np.bincount(cells.ravel(), values.ravel(), groups * width).reshape(groups, width).astype(float, copy=False)
 
 
-def summing(group: Ints, groups: int) -> "sparse.csr_array":
+def summing(group: Ints, groups: int) -> "sparse.csc_array":
     """The matrix that adds up rows by their `group`."""
     from scipy import sparse  # Slow to import, and `dispatch` does without.
 
-    return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group))).tocsr()
+    return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group)))

@@ -73,14 +73,17 @@ def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios, *,
 
 def sessions_of(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp, hours: float) -> Stores:
     """The table's sessions of these devices, at their level on arrival."""
-    table = table[table.device_id.isin(devices.ids[devices.visits])]
-    device = pd.Index(devices.ids).get_indexer(pd.Index(table.device_id))
+    device = pd.Index(devices.ids, dtype=object).get_indexer(pd.Index(table.device_id, dtype=object))
+    if not (ours := np.append(devices.visits, False)[device]).all():
+        table, device = table[ours], device[ours]
     cars, step = take(devices, device), pd.Timedelta(hours=hours)
     times = [
         pd.DatetimeIndex(table.get(name, table.plug_out), tz="UTC") for name in ("plug_in", "plug_out", "ready_by")
     ]
-    come, go, due = (((time - first_start) / step).to_numpy(float) for time in times)
-    levels = np.minimum(table[["arrival_kwh", "departure_kwh"]].to_numpy(float).T, cars.capacity_kwh)
+    come, go, due = (
+        (time.tz_convert(None).to_numpy() - first_start.to_datetime64()) / step.to_timedelta64() for time in times
+    )
+    levels = np.minimum([table[name].to_numpy(float) for name in ("arrival_kwh", "departure_kwh")], cars.capacity_kwh)
     keys = times[0].as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids
     scenario = table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int)
     stay = {"come": come, "go": go, "due": np.where(np.isnan(due), go, due)}
@@ -148,7 +151,7 @@ def _with_outages(terms: Terms, scenarios: Scenarios, stores: Stores) -> Stores:
 def _notices(terms: Terms, scenarios: Scenarios, name: str, ids: Names, usual: float) -> Floats:
     """[id, step or 1]. Scenarios that bring notices of their own are newer than the terms."""
     table = (scenarios.notices or terms.notices).get(name)
-    if table is None or not table.columns.isin(ids).any():
+    if table is None or not table.columns.astype(object).isin(ids).any():
         return np.full((len(ids), 1), usual)
     table = table.astype(float).reindex(index=scenarios.starts, columns=pd.Index(ids), fill_value=usual)
     return table.to_numpy(float).T

@@ -161,3 +161,5 @@ class Stop:
     rounds: int = 2000
     seconds: float | None = None
     """For live runs only, since it makes the answer depend on the machine."""
+    likely_rounds: int = 0
+    """What a problem like this one needed. The gap is not looked at sooner."""

@@ -27,14 +27,15 @@ class Replay:
         return max(self.breaches_kwh.values())
 
 
-def replay(problem: Problem, schedule: Schedule) -> Replay:
+def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Replay:
+    """Unless `checked`, the homes' limits are not looked at."""
     market, metered = problem.market, metered_kwh(problem, schedule)
     cost = traded_eur(market.prices, schedule.bid_kwh, metered).sum(1)
     breaches = {"bid": _bid_breach(market, schedule.bid_kwh)}
     for role, stores, energy in zip(ByRole._fields, problem.stores, schedule.energy_kwh, strict=True):
         euros, breaches[role] = _stores(problem, stores, energy)
         cost += stores.by_scenario(euros, len(cost))
-    fees, breaches["homes"] = _sites(problem, schedule)
+    fees, breaches["homes"] = _sites(problem, schedule, checked)
     return Replay(risk_weighted(cost + fees, market.probability, problem.risk), cost + fees, metered, breaches)
 
 
@@ -63,7 +64,8 @@ def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> floa
 
 
 def idle_cost(problem: Problem) -> float:
-    return replay(problem, with_best_bid(problem, held_back(problem, idle_schedule(problem)))).cost_eur
+    resting = with_best_bid(problem, held_back(problem, idle_schedule(problem)))
+    return replay(problem, resting, checked=False).cost_eur
 
 
 def idle_schedule(problem: Problem) -> Schedule:
@@ -176,13 +178,19 @@ def _stores(problem: Problem, stores: Stores, energy_kwh: Floats) -> tuple[Float
     return cost - aging.straight_wear_eur(stores)[:, None], breach
 
 
-def _sites(problem: Problem, schedule: Schedule) -> tuple[Floats, float]:
-    fees, breach = np.zeros(problem.shape[0]), 0.0
+def _sites(problem: Problem, schedule: Schedule, checked: bool) -> tuple[Floats, float]:
+    fees, breach, homes = np.zeros(problem.shape[0]), 0.0, problem.sites
     cycling, stored = problem.stores.cycling, schedule.energy_kwh.cycling
-    for scenario in range(len(fees) if problem.sites else 0):
+    if homes is None:
+        return fees, breach
+    is_charged, is_overrun = homes.is_charged.any(), homes.is_overrun
+    for scenario in range(len(fees) if checked or is_charged or is_overrun else 0):
         sites, flow = home_flows(problem, schedule, scenario)
+        fees[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum()
+        fees[scenario] -= sites.relief_eur(flow).sum() if is_overrun else 0
+        if not checked:
+            continue
         (low, high), curtailed = sites.flow_limits_kwh(), schedule.curtailed_kwh[:, scenario]
-        fees[scenario] = (sites.fees_eur(flow) - sites.relief_eur(flow)).sum() + sites.peak_eur(flow).sum()
         sun, (home, charged) = np.maximum(sites.pv_kwh[:, 0], 0).astype(float), cycling.in_scenario(stored, scenario)
         sun[sites.curtailable] -= curtailed
         beyond_sun = (summing(home, len(sites)) @ charged - sun)[sites.stores_only_pv]

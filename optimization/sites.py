@@ -72,6 +72,14 @@ class Sites:
         return fees | (self.peak_eur_per_kwh > 0)
 
     @property
+    def is_overrun(self) -> bool:
+        """Whether load alone, or PV that cannot be held back, ever passes a limit. If not, there is no relief."""
+        net = self.net_kwh
+        spilling = -net.min(1, keepdims=True) > self.export_limit_kwh
+        fixed = ~self.curtailable | (self.load_kwh.min((1, 2)) < 0)
+        return bool((net.max(1, keepdims=True) > self.import_limit_kwh).any() or spilling[fixed].any())
+
+    @property
     def has_premium(self) -> Flags:
         """A series: whether export earns more than import costs, which makes the bill concave."""
         return self.import_fee_eur_per_kwh + self.export_fee_eur_per_kwh < 0

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.calendar import day_start, gate_closure, local_day
+from storage.ids import among
 from storage.inputs.availability import available_at
 from storage.inputs.instants import MINUTE, UNSTATED, instant, instants
 from storage.inputs.kinds import KINDS
@@ -94,8 +95,8 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     near_zero, kwp = judged & (highest < _STUCK_BELOW_KW * hours), homes.pv_kwp.to_numpy()
     sunny = np.nansum(made, axis=1) > _SUNNY_KWH_PER_KWP * (~np.isnan(made) @ kwp)
     (at_connection, estimated), net = _how_metered(workspace, known, now), load - pv
-    has_tank, has_device = ids.isin(portfolio.homes_drawing("hot_water_kwh")), ids.isin(portfolio.devices.home_id)
-    recorded = ids.isin(portfolio.devices.home_id[known.device_energy.columns])
+    has_tank, has_device = among(ids, portfolio.homes_drawing("hot_water_kwh")), among(ids, portfolio.devices.home_id)
+    recorded = among(ids, portfolio.devices.home_id[known.device_energy.columns])
     limits = homes.import_limit_kw.to_numpy() * hours, -homes.export_limit_kw.to_numpy() * hours
     flags = (
         ("gap", "load_kwh is missing", expected & np.isnan(load)),

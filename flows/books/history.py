@@ -16,6 +16,7 @@ from forecasting.names import HEAT_PUMP
 from forecasting.price import PriceHistory
 from forecasting.site import Site
 from storage.calendar import gate_closure, price_limits
+from storage.ids import among
 from storage.known import Known, known_at
 from storage.portfolio import Portfolio
 from storage.settings import Settings
@@ -40,10 +41,13 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
     # Long views begin on the week's calendar, so that the week's days hand a model the same past.
     monday, after = refit_day(day), day + timedelta(days=1)
     oldest = monday - timedelta(days=settings.forecast.history_days)
-    totals = view(oldest, day - timedelta(days=LAG_DAYS)).totals
+    usual = day - timedelta(days=LAG_DAYS)
+    recent = view(usual - timedelta(days=MEMORY_DAYS - 1), usual)
+    _ = recent.load_kwh  # Before the totals, which then need not read these days again.
+    totals = view(oldest, usual).totals
     load, pv = (mean_of_reporting(site, totals[f"{name}_kwh"], totals[f"{name}_homes"]) for name in ("load", "pv"))
-    latest = _latest_day(site, load) or day - timedelta(days=LAG_DAYS)
-    recent = view(latest - timedelta(days=MEMORY_DAYS - 1), latest)
+    if (latest := _latest_day(site, load) or usual) != usual:
+        recent, _ = view(latest - timedelta(days=MEMORY_DAYS - 1), latest), None
     whole = view(min(oldest, latest - timedelta(days=MEMORY_DAYS)), after)
     weather = whole.weather
     market = view(monday - timedelta(days=PRICE_DAYS), after)
@@ -81,7 +85,7 @@ def with_estimated_heat_pumps(
     A pump has no meter if neither these steps nor the four weeks that the day's forecast learnt from have a reading.
     """
     site, power = forecast_site(workspace.settings), heat_pump_kw(workspace.portfolio.on(day))
-    power = power[power.index.isin(load_kwh.columns)]
+    power = power[among(power.index, load_kwh.columns)]
     power = power[~(heat_pump_kwh.reindex(columns=power.index) > 0).any()]
     if power.empty:
         return load_kwh, heat_pump_kwh, ()

@@ -141,6 +141,8 @@ def _forecast(live: LiveDay, after: list[Task], until: float) -> Task:
     parts = [add(f"Forecast {label}", forecast_part, known, name, until=until) for name, label in FORECASTS.items()]
     scenarios = add("Join scenarios and sets", store_outlook, known, *parts, until=until)
     live.wait(known, *parts, scenarios)
+    for task in (known, *parts):
+        task.value = None  # Weeks of every home's readings, whose memory the bid needs.
     told = "\n".join(live.site.lake.read("decisions", eve, eve, "live", columns=["notes"])["notes"])
     if scenarios.value:
         live.warn(*(f"Forecast: {note}." for note in scenarios.value.notes if note not in told))

@@ -1,6 +1,6 @@
 """Hot water: each tank's recent days, replayed. All tanks replay the same day, so what they share is kept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from forecasting.site import Site
 
 Rows = slice | Ints
 ALL = slice(None)
+TANKS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class HotWater:
     @cached_property
     def _usual(self) -> Floats:
         """What stands in a gap: the tank's mean at that time of day, or with no readings the mean of the others."""
-        usual = known_mean(self.measured_kwh, axis=1)
+        usual = np.concatenate([known_mean(self.measured_kwh[tanks], axis=1) for tanks in _blocks(len(self.away))])
         return np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
 
     def _filled(self, tanks: Rows) -> Floats:
@@ -48,7 +49,14 @@ class HotWater:
         """[past day, step], over all tanks."""
         days, gone = np.arange(len(self.days)), np.flatnonzero(self.away.any(axis=1))
         undrawn = (self._paths(self._filled(gone), days) * self.away[gone, None]).sum(axis=0, dtype=float)
-        return np.maximum(self._paths(self._filled(ALL).sum(axis=0, dtype=float), days) - undrawn, 0)
+        drawn = np.sum([self._filled(tanks).sum(axis=0, dtype=float) for tanks in _blocks(len(self.away))], axis=0)
+        return np.maximum(self._paths(drawn, days) - undrawn, 0)
+
+    def only(self, tanks: Mask) -> "HotWater":
+        """What is derived from all tanks is handed on, so that these replay the same past days as the rest."""
+        part = replace(self, measured_kwh=self.measured_kwh[tanks], away=self.away[tanks])
+        vars(part).update(totals_kwh=self.totals_kwh, _usual=self._usual[tanks])
+        return part
 
     def quantiles(self) -> Floats:
         return np.quantile(self.totals_kwh, LEVELS, axis=0, weights=self.probability, method="inverted_cdf").T
@@ -79,10 +87,16 @@ def forecast_hot_water(
     """`readings` has a column for each tank's home, and `away` flags for some homes."""
     past, coming = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts)
     days = np.arange(past.day[0], past.day[-1] + 1)
-    measured = np.maximum(past.by_day(readings.to_numpy(dtype=float).T), 0).astype(np.float32)
+    measured = np.empty((readings.shape[1], len(days), past.slots), np.float32)
+    for tanks in _blocks(len(measured)):
+        measured[tanks] = np.maximum(past.by_day(readings.iloc[:, tanks].to_numpy(dtype=float).T), 0)
     read = np.isfinite(measured).any(axis=(0, 2))
-    if read.any():
+    if read.any() and not read.all():
         measured, days = measured[:, read], days[read]
     flags = (pd.DataFrame() if away is None else away).reindex(index=starts, columns=readings.columns, fill_value=False)
     ahead = np.minimum(coming.day - coming.day[0], 1)
     return HotWater(measured, days, likeness(site, day, days), coming.slot, ahead, flags.to_numpy(bool).T)
+
+
+def _blocks(tanks: int) -> list[slice]:
+    return [slice(first, first + TANKS_AT_ONCE) for first in range(0, max(tanks, 1), TANKS_AT_ONCE)]

@@ -1,6 +1,6 @@
 """Charging sessions: those under way at gate closure, and for the rest each EV's past days, replayed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -48,6 +48,10 @@ class Sessions:
         """In each of `count` scenarios, the sample closest to the expected one."""
         distance = ((self.profile_kwh - self.probability @ self.profile_kwh) ** 2).sum(axis=1)
         return self._table(np.full(count, distance.argmin()))
+
+    def only(self, rows: Mask) -> "Sessions":
+        """The samples stay those of the whole fleet."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("sample", *SESSION_COLUMNS[1:])})
 
     def _table(self, samples: Ints) -> pd.DataFrame:
         scenario, row = np.nonzero((self.sample == samples[:, None]) | (self.sample == CERTAIN))

@@ -42,6 +42,18 @@ class HomePaths:
     """[estimated pump, step]: its part of the home's load."""
     estimated_most_kwh: Floats
 
+    def only(self, homes: Mask) -> "HomePaths":
+        row, metered, estimated = homes.cumsum() - 1, homes[self.metered_rows], homes[self.estimated_rows]
+        return HomePaths(
+            self.load.only(homes),
+            self.pv.only(homes),
+            self.heat_pump.only(metered),
+            row[self.metered_rows[metered]],
+            row[self.estimated_rows[estimated]],
+            self.estimated_share[estimated],
+            self.estimated_most_kwh[estimated],
+        )
+
 
 def forecast_homes(
     history: History, starts: pd.DatetimeIndex, totals: dict[str, Total]

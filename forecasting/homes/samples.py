@@ -1,11 +1,11 @@
 """Equally likely paths of each home, stored in a byte a step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forecasting.arrays import Floats, Ints, ratio
+from forecasting.arrays import Floats, Ints, Mask, ratio
 
 TOP_CODE = 255
 FIRM = 0.9
@@ -43,6 +43,11 @@ class Samples:
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
         codes, units, totals, lowest = zip(*(vars(each).values() for each in parts), strict=True)
         return cls(np.concatenate(codes), np.concatenate(units), np.sum(totals, axis=0), np.sum(lowest, axis=0))
+
+    def only(self, homes: Mask) -> "Samples":
+        """With one more home, which has nothing and stands for the size of the rest. The totals stay those of all."""
+        codes = np.concatenate([self.codes[homes], np.zeros((1, *self.codes.shape[1:]), self.codes.dtype)])
+        return replace(self, codes=codes, unit_kwh=np.append(self.unit_kwh[homes], self.unit_kwh[~homes].sum()))
 
     def kwh(self, homes: slice | Ints = slice(None)) -> Floats:
         return _decoded(self.codes[homes], self.unit_kwh[homes])

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from forecasting.arrays import Floats, ratio
 from forecasting.site import Site
 
 MIN_REPORTING_SHARE = 0.15
 """A step in which less of the portfolio reported is a gap."""
+STEPS_AT_ONCE = 128
+"""No copy is made of all the readings, which may fill much of the memory."""
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,20 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
     known = np.isfinite(values)
     if known.any(axis=0)[ours].any():
         known &= ours  # homes that have left count only while nothing is known of the others
-    values, reported = np.where(known, values, 0), known.astype(values.dtype)
-    by_step, by_home = values.sum(axis=1, dtype=float), values.sum(axis=0, dtype=float)
-    weight = np.ones(values.shape[1], values.dtype)
+    blocks = [slice(first, first + STEPS_AT_ONCE) for first in range(0, len(values), STEPS_AT_ONCE)]
+    by_step, by_home = (values.sum(axis, dtype=float, where=known) for axis in (1, 0))
+    gappy = ~known.all(axis=0) & known.any(axis=0)
+    whole, patchy = known.all(axis=0), known[:, gappy]
+
+    def reporting_with(weight: Floats) -> Floats:
+        return weight[whole].sum() + np.concatenate([patchy[steps] @ weight[gappy] for steps in blocks])
+
+    weight = np.ones(values.shape[1])
     for _ in range(8):
-        profile = ratio(by_step, reported @ weight, otherwise=0.0).astype(values.dtype)
-        seen = profile @ reported
-        weight = np.maximum(ratio(by_home, seen, otherwise=0.0), 0).astype(values.dtype)
+        profile = ratio(by_step, reporting_with(weight), otherwise=0.0)
+        seen = whole * profile.sum()
+        seen[gappy] = sum(profile[steps] @ patchy[steps] for steps in blocks)
+        weight = np.maximum(ratio(by_home, seen, otherwise=0.0), 0)
     # A few readings at night say little of a home's size.
     read = known.any(axis=0) & (seen >= 0.02 * seen.max(initial=0))
     weights = pd.Series(weight[read], index=readings.columns[read]).reindex(size.index)
@@ -47,17 +55,18 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
     guess = size * weights[sized].sum() / size[sized].sum() if sized.any() else size.where(size == 0)
     filled = weights.fillna(guess).fillna(weight[read].mean() if read.any() else 0.0).to_numpy()
 
-    reporting = reported @ weight
+    reporting = reporting_with(weight)
     total = ratio(by_step, reporting, otherwise=0.0) * filled.sum()
     enough = known.any(axis=1) & (reporting >= MIN_REPORTING_SHARE * reporting.max(initial=0))
 
     clock = site.clock(pd.DatetimeIndex(readings.index))
-    near = (clock.slot[:, None] + np.arange(-site.steps_per_hour, site.steps_per_hour + 1)) % clock.slots
-    steps = np.repeat(np.arange(len(near)), near.shape[1])
-    by_slot = sparse.csr_array(
-        (np.ones(near.size, values.dtype), (near.ravel(), steps)), shape=(clock.slots, len(near))
-    )
-    parts = ratio(by_slot @ values, (by_slot * profile).tocsr() @ reported).T
+    own, all_homes = np.zeros((2, clock.slots, values.shape[1]))
+    for step, slot in enumerate(clock.slot):
+        np.add(own[slot], values[step], out=own[slot], where=known[step])
+        np.add(all_homes[slot], profile[step], out=all_homes[slot], where=known[step])
+    near = range(-site.steps_per_hour, site.steps_per_hour + 1)
+    own, all_homes = (sum(np.roll(each, shift, axis=0) for shift in near) for each in (own, all_homes))
+    parts = ratio(own, all_homes).T
     parts = pd.DataFrame(parts[read], index=readings.columns[read]).reindex(size.index).to_numpy()
     parts = np.where(np.isfinite(parts), np.maximum(parts, 0), filled[:, None])
     parts = np.where(parts.sum(axis=0) > 0, parts, filled[:, None])

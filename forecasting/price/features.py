@@ -89,7 +89,8 @@ class Scaling:
     knee: float
 
     def apply(self, prices: FloatArray) -> FloatArray:
-        return self.knee * np.arcsinh((prices - self.level) / (self.knee * self.spread))
+        x = (prices - self.level) / (self.knee * self.spread)
+        return self.knee * np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)  # np.arcsinh is much slower
 
     def undo(self, scaled: FloatArray) -> FloatArray:
         return self.level + self.knee * self.spread * np.sinh(np.clip(scaled, -MAX_SCALED, MAX_SCALED) / self.knee)

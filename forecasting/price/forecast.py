@@ -5,7 +5,6 @@ from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from forecasting.price.calibration import error_quantiles, expected_error, guessed_error, unusualness
 from forecasting.price.days import HOURS, clock_positions, hourly_means, lagged
@@ -15,6 +14,7 @@ from forecasting.price.inputs import checked_levels, market_tables, price_table,
 from forecasting.price.last_week import last_week_forecasts
 from forecasting.price.shape import has_shape, with_shape
 from forecasting.price.types import FitStore, FloatArray, PriceForecast, PriceHistory
+from forecasting.threads import single_threaded
 
 PRICE_MODELS = ("ensemble", "last_week")
 ERROR_DAYS = 120
@@ -68,8 +68,7 @@ def forecast_prices(
 
 
 def _ensemble_tracks(market: Market, recent: FloatArray, store: FitStore | None) -> list[FloatArray]:
-    # Threads change the order of sums, and so the last bits of a forecast.
-    with threadpool_limits(1):
+    with single_threaded():
         hourly = hourly_forecasts(market, len(recent), store)
     return [with_shape(track, recent, lead) for lead, track in enumerate(hourly)]
 

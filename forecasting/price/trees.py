@@ -72,8 +72,13 @@ def fit_trees(features: Features, prices: FloatArray, forecast: FloatArray) -> s
 
 def tree_corrections(trees: str, inputs: FloatArray) -> FloatArray:
     """Days × hours, to add to the scaled forecast."""
-    flat = _booster(trees).predict(inputs.reshape(-1, inputs.shape[2]), num_threads=1)
-    return np.asarray(flat).reshape(-1, HOURS)
+    return _predicted(trees, inputs.tobytes(), inputs.shape[2]).reshape(-1, HOURS)
+
+
+@lru_cache(maxsize=8)
+def _predicted(trees: str, inputs: bytes, count: int) -> FloatArray:
+    """The days that earlier trees served come again with the same inputs on the next day."""
+    return np.asarray(_booster(trees).predict(np.frombuffer(inputs).reshape(-1, count), num_threads=1))
 
 
 @lru_cache(maxsize=8)

@@ -72,8 +72,10 @@ def _points(auction: Auction, limits_kwh: Floats, price: Floats, volume: Floats)
 def cleared_kwh(terms: Terms, bid: pd.DataFrame, price_eur_per_mwh: Floats) -> Floats:
     """The position in each of the day's steps: its product's volume at the auction's price, spread evenly."""
     position, size = np.zeros(len(terms.starts)), terms.steps_per_product
-    for start, curve in bid.sort_values(["start", "price_eur_per_mwh"]).groupby("start"):
-        step = terms.starts.get_loc(start)
-        volume = np.interp(price_eur_per_mwh[step], curve.price_eur_per_mwh.to_numpy(), curve.volume_kwh.to_numpy())
-        position[step : step + size] = volume / size
+    steps = terms.starts.get_indexer(pd.DatetimeIndex(bid.start))
+    price, volume = (bid[name].to_numpy(float) for name in ("price_eur_per_mwh", "volume_kwh"))
+    order = np.lexsort((price, steps))
+    for step in np.unique(steps[steps >= 0]):
+        rows = order[steps[order] == step]
+        position[step : step + size] = np.interp(price_eur_per_mwh[step], price[rows], volume[rows]) / size
     return position

@@ -5,6 +5,7 @@ import pandas as pd
 
 from storage.errors import InputError
 from storage.faults import refuse
+from storage.ids import among
 from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
 from storage.inputs.kinds import Kind
@@ -72,7 +73,7 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
     """A file that lacks load or PV more often lost a column than means to add one quantity."""
     with_pv = portfolio.homes.home_id[portfolio.homes.pv_kwp > 0]
     if "load_kwh" in rows:
-        missing = "pv_kwh" if "pv_kwh" not in rows and rows.home_id.isin(with_pv).any() else None
+        missing = "pv_kwh" if "pv_kwh" not in rows and among(rows.home_id, with_pv).any() else None
     else:
         missing = None if {"import_kwh", "export_kwh"} & set(rows) else "load_kwh"
     if missing:

@@ -77,10 +77,10 @@ class Store:
     def partitions(self, first: int = UNSTATED, end: int = FOREVER) -> list[Partition]:
         """The files that touch [first, end), oldest first."""
         folder, found = str(self.folder), []
-        for name in sorted(os.listdir(folder)) if self.folder.is_dir() else []:  # noqa: PTH208 - names are enough
-            span = _span(name)
-            if span and span[0] < end and span[1] > first and (current := signature(f"{folder}/{name}")):
-                found.append(Partition(current, *span))
+        names = tuple(os.listdir(folder)) if self.folder.is_dir() else ()  # noqa: PTH208 - names are enough
+        for low, high, name in _spans(names):
+            if low < end and high > first and (current := signature(f"{folder}/{name}")):
+                found.append(Partition(current, low, high))
         return found
 
     def version(self, partition: Partition, as_of: int) -> tuple[Signature, str, int]:
@@ -183,6 +183,11 @@ def no_rows(kind: Kind) -> pd.DataFrame:
     types |= {name: "str" if name in kind.choices else UTC_TIME for name in kind.details}
     types |= {"available_at": UTC_TIME, "revision": "int64", "source": "str"}
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
+
+
+@lru_cache(maxsize=32)
+def _spans(names: tuple[str, ...]) -> list[tuple[int, int, str]]:
+    return [(*span, name) for name in sorted(names) if (span := _span(name))]
 
 
 @lru_cache(maxsize=1 << 15)

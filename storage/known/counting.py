@@ -5,6 +5,7 @@ Unlike a digest of a view, it is the same under any later release, and whatever 
 
 import pandas as pd
 
+from storage.ids import among
 from storage.inputs.instants import DAY, instant
 from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS
 from storage.inputs.store import Store
@@ -28,5 +29,5 @@ def count_rows(
     for partition in store.partitions(low - reach, high):
         rows = store.rows(partition).known_by(instant(as_of))
         touching = (rows.start < high) & (rows.end > low)
-        count += int((touching if own is None else touching & rows.ids.isin(own)[rows.id_codes]).sum())
+        count += int((touching if own is None else touching & among(rows.ids, own)[rows.id_codes]).sum())
     return count

@@ -1,11 +1,14 @@
 """Sessions, levels, trades and notices, which keep their own times."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
-from storage.inputs.instants import instants, timestamps
+from storage.ids import among
+from storage.inputs.instants import instant, instants, timestamps
 from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS
-from storage.inputs.store import Store, no_rows, stored_rows
+from storage.inputs.store import BULK, Store, no_rows, stored_rows
 from storage.known.gridding import Floats, Window
 from storage.workspace import Workspace
 
@@ -27,10 +30,16 @@ def current(rows: pd.DataFrame, kind: str, as_of: int) -> pd.DataFrame:
 
 
 def sessions(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    rows = current(stored_rows(workspace, "sessions", first - _REACH, end + _REACH), "sessions", as_of)
-    rows = rows[(rows.plug_out > first) & (rows.plug_in < end)].sort_values(["plug_in", "device_id"])
-    rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out))
-    return rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]]
+    store, span = Store(workspace, KINDS["sessions"]), (first - _REACH, end + _REACH)
+
+    def load() -> pd.DataFrame:
+        rows = current(stored_rows(workspace, "sessions", *span), "sessions", as_of)
+        rows = rows[(rows.plug_out > first) & (rows.plug_in < end)].sort_values(["plug_in", "device_id"])
+        rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out))
+        return rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]]
+
+    key = "sessions", store.rules, as_of, span, *store.partitions(*map(instant, span))
+    return BULK.get(key, load, lambda rows: 16 * rows.size)
 
 
 def levels(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
@@ -60,15 +69,20 @@ def notices(workspace: Workspace, kind: str, window: Window, ids: pd.Index) -> p
     described = KINDS[kind]
     columns = [*described.ids, "start", "end", *described.values, *described.details]
     if not Store(workspace, described).partitions():
-        return no_rows(described)[columns]
+        return _none(kind, *columns).copy(deep=False)
     first, end = timestamps([window.first, window.end])
     rows = current(stored_rows(workspace, kind, None, end), kind, window.as_of).sort_index()
     if kind == "outages":
         # Nobody announced such a fault, so nobody knew when it would be mended.
         under_way = (rows.available_at == rows.start) & (instants(rows.end) > window.as_of)
         rows = rows.assign(end=rows.end.mask(under_way & (rows.state == "out_of_service"), end))
-    rows = rows[(rows.end > first) & rows[described.ids[0]].isin(ids)]
+    rows = rows[(rows.end > first) & among(rows[described.ids[0]], ids)]
     return rows[columns].reset_index(drop=True)
+
+
+@cache
+def _none(kind: str, *columns: str) -> pd.DataFrame:
+    return no_rows(KINDS[kind])[list(columns)]
 
 
 def lowest(rows: pd.DataFrame, name: str, window: Window) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.calendar import local_day
+from storage.ids import among
 from storage.inputs.instants import DAY
 from storage.known.gridding import Floats, Window
 from storage.known.meters import Meters, digest
@@ -57,7 +58,7 @@ def readings(
     values = meters.readings(exact=True)
     arrived = not np.isnan(values[0]).all()
 
-    has_tank = meters.home_ids.isin(portfolio.homes_drawing("hot_water_kwh"))
+    has_tank = among(meters.home_ids, portfolio.homes_drawing("hot_water_kwh"))
     values[2][:, ~has_tank] = 0.0
     has_pump = meters.recent_heat_pumps(_HEAT_PUMP_SILENCE_DAYS) | ~np.isnan(values[3:]).all(axis=(0, 1))
     if has_pump.any() and len(values) == 3:

@@ -68,9 +68,12 @@ def on_grid(rows: Rows, partition: Partition, step: int, ids: pd.Index, energy: 
     gridded = {}
     for name, column in rows.values.items():
         is_label = name == METERING
-        values, fine = (column if is_label else column / parts)[row], np.full(cells * len(ids), np.nan)
-        given = ~np.isnan(values)
-        fine[target[given]] = values[given]
+        values = column[row] if is_label or isinstance(parts, int) else (column / parts)[row]
+        fine, given = np.full(cells * len(ids), np.nan), ~np.isnan(values)
+        if given.all():
+            fine[target] = values
+        else:
+            fine[target[given]] = values[given]
         steps = fine.reshape(cells // per_step, per_step, len(ids))
         gridded[name] = steps[:, 0] if per_step == 1 or is_label else steps.sum(axis=1) / np.where(energy, 1, per_step)
     return gridded

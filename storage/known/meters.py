@@ -180,9 +180,8 @@ class Meters:
         )
 
     def _summary(self, partition: Partition) -> _Summary:
-        return SUMMARIES.get(
-            self._key(partition), lambda: _summarize(self.day(partition)), lambda summary: summary.totals.nbytes
-        )
+        key = self._key(partition)
+        return SUMMARIES.get(key, lambda: _summarize(self._build(partition)), lambda summary: summary.totals.nbytes)
 
     def _build(self, partition: Partition) -> Floats:
         stated = self.registers(partition)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.calendar import INTRADAY_AUCTIONS
+from storage.ids import among
 from storage.inputs.kinds import KINDS, kind_named
 from storage.inputs.store import Store
 from storage.known import events
@@ -101,19 +102,19 @@ class Known:
     def device_energy(self) -> pd.DataFrame:
         """A column for each device that has a record."""
         energy = wide(self._series("device_energy"), self._meters.window)
-        return energy.loc[:, energy.columns.isin(self._meters.portfolio.devices.index)]
+        return energy.loc[:, among(energy.columns, self._meters.portfolio.devices.index)]
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
         """Those that overlap the window, by `plug_in`. Where no `ready_by` is stated, it is `plug_out`."""
         rows = events.sessions(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
-        return rows[rows.device_id.isin(self._meters.portfolio.visitors.index)].reset_index(drop=True)
+        return rows[among(rows.device_id, self._meters.portfolio.visitors.index)].reset_index(drop=True)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
         """`time`, `device_id` and `level_kwh`, oldest first."""
         rows = events.levels(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
-        return rows[rows.device_id.isin(self._meters.portfolio.devices.index)].reset_index(drop=True)
+        return rows[among(rows.device_id, self._meters.portfolio.devices.index)].reset_index(drop=True)
 
     @cached_property
     def limits(self) -> pd.DataFrame:

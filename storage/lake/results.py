@@ -16,17 +16,19 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from filelock import FileLock
 
+from storage.cache import Cache, signature
 from storage.lake.atomic import replacing, sync_folder
 from storage.lake.journal import STAGED, commit
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, damaged, mark_format, path_part
 from storage.lake.permit import permitted
-from storage.lake.schema import to_arrow, widen
+from storage.lake.schema import to_arrow, to_parquet, widen
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
 # Readers take a folder's schema from the file that sorts first. This one has no rows and every column.
 _COLUMNS_FILE = "0-columns.parquet"
 _SLICES = "????-??-??.parquet"
+_PARSED, _SMALL_BYTES = Cache(32 << 20), 4 << 20
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,12 @@ class Lake:
     def write(self, table: str, frame: pd.DataFrame, *, day: date, mode: str, strategy: str | None = None) -> None:
         """Replace one slice, adding the columns that name it. The frame's index is not stored."""
         labels = {"delivery_day": day, "mode": mode} | ({} if strategy is None else {"strategy": strategy})
-        rows = to_arrow(frame.drop(columns=list(labels), errors="ignore"))
-        for name, label in labels.items():
-            rows = rows.append_column(name, pa.repeat(label, len(frame)))
+        rows = to_arrow(frame, labels)
         path = self._folder(table, mode, strategy) / f"{day:%Y-%m-%d}.parquet"
         mark_format(self.root)
         self._admit(table, rows.schema)
         with self._replacing(path) as file:
-            pq.write_table(rows, file, compression="zstd")
+            file.write(to_parquet(rows))
 
     def read(
         self,
@@ -127,9 +127,15 @@ class Lake:
 
     def read_arrays(self, name: Sequence[object]) -> dict[str, np.ndarray] | None:
         path = self._arrays(name)
-        try:
+
+        def load() -> dict[str, np.ndarray]:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 return dict(stored)
+
+        try:
+            if not (key := signature(path)) or key[2] > _SMALL_BYTES:
+                return load()
+            return {label: array.copy("K") for label, array in _PARSED.get(key, load, lambda _: key[2]).items()}
         except FileNotFoundError:
             return None
         except (BadZipFile, ValueError, EOFError) as error:
@@ -178,9 +184,13 @@ class Lake:
 
     def _schema(self, table: str) -> pa.Schema | None:
         path = self._table(table) / _COLUMNS_FILE
-        try:
+
+        def load() -> pa.Schema:
             with path.open("rb") as file:
                 return pq.read_schema(file)
+
+        try:
+            return _PARSED.get(key, load, lambda _: key[2]) if (key := signature(path)) else None
         except FileNotFoundError:
             return None
         except pa.ArrowInvalid as error:
@@ -189,7 +199,7 @@ class Lake:
     def _admit(self, table: str, schema: pa.Schema) -> None:
         """Widen the table's schema to take a slice."""
         known = self._schema(table)
-        if known is not None and widen(known, schema) == known:
+        if known is not None and (known == schema or widen(known, schema) == known):
             return
         with FileLock(self.root / SCRATCH / "columns.lock"):
             known = self._schema(table)

@@ -1,7 +1,10 @@
 """Gives a result column the same type in every file, whatever values one slice happens to hold."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 TIMESTAMP = pa.timestamp("us", "UTC")
 _UNITS = ("_kwh", "_kw", "_mwh", "_mw", "_eur")
@@ -13,9 +16,20 @@ _BY_NAME = {
 }
 
 
-def to_arrow(frame: pd.DataFrame) -> pa.Table:
-    """The frame's columns, without its index. A column of unknown name and no values has no type yet."""
-    return pa.table({str(name): _column(str(name), column) for name, column in frame.items()})
+def to_arrow(frame: pd.DataFrame, labels: Mapping[str, object]) -> pa.Table:
+    """The frame's columns, without its index, and then the labels.
+
+    A column of unknown name and no values has no type yet.
+    """
+    columns = {str(name): _column(str(name), column) for name, column in frame.items() if name not in labels}
+    return pa.table(columns | {name: pa.repeat(label, len(frame)) for name, label in labels.items()})
+
+
+def to_parquet(rows: pa.Table) -> pa.Buffer:
+    """Measured numbers hardly repeat, so they get no dictionary."""
+    repeating, sink = [each.name for each in rows.schema if each.type != pa.float64()], pa.BufferOutputStream()
+    pq.write_table(rows, sink, compression="zstd", use_dictionary=repeating)
+    return sink.getvalue()
 
 
 def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
@@ -24,7 +38,7 @@ def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
 
 
 def _column(name: str, column: pd.Series) -> pa.Array:
-    values = pa.array(column, from_pandas=True)
+    values = pa.array(column.to_numpy() if column.dtype == float else column, from_pandas=True)
     wanted = _BY_NAME.get(name, pa.float64() if name.endswith(_UNITS) else None)
     if values.null_count == len(values):
         return pa.nulls(len(values), wanted or pa.null())
@@ -34,7 +48,8 @@ def _column(name: str, column: pd.Series) -> pa.Array:
         if values.type.tz is None:
             raise ValueError(f"column {name} has times without a zone")
         return values.cast(TIMESTAMP, safe=False)
-    return values.cast(wanted or _widest(values.type))
+    wanted = wanted or _widest(values.type)
+    return values if values.type == wanted else values.cast(wanted)
 
 
 def _widest(kind: pa.DataType) -> pa.DataType:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from storage.ids import among
 from storage.portfolio.columns import DeviceKind
 from storage.portfolio.network import NetworkTables
 
@@ -49,7 +50,7 @@ class Portfolio:
 
     def homes_drawing(self, column: str) -> tuple[str, ...]:
         """The homes with a device that serves this meter column."""
-        return tuple(self.devices.home_id[self.devices.draw == column].unique())
+        return tuple(self.devices.home_id[self.devices.draw == column].unique().tolist())
 
     def copy(self) -> "Portfolio":
         """One whose tables can be changed without harm to these. The table of all devices is not built again."""
@@ -68,5 +69,5 @@ class Portfolio:
         kept = list(home_ids)
         if kept == self.homes.home_id.tolist():
             return self
-        homes, *tables = (t[t.home_id.isin(kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values()))
+        homes, *tables = (t[among(t.home_id, kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values()))
         return replace(self, homes=homes, tables=dict(zip(self.tables, tables, strict=True)))

@@ -10,6 +10,7 @@ import pandas as pd
 from storage.cache import Cache, signature
 from storage.errors import InputError
 from storage.faults import refuse
+from storage.ids import among
 from storage.portfolio import Portfolio
 from storage.portfolio.columns import HOMES, Column, DeviceKind
 from storage.portfolio.kinds import BUILT_IN_KINDS
@@ -66,7 +67,7 @@ def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...], c
     for kind in kinds:
         devices = _read(paths.get(kind.file), kind.columns, assumptions)
         _check_devices(paths.get(kind.file, folder), devices, homes, taken)
-        tables[kind], taken = devices.drop(columns="line"), [*taken, *devices.device_id]
+        tables[kind], taken = devices.drop(columns="line"), taken + devices.device_id.tolist()
     if "buses" in paths:
         parts = {name: _read(paths.get(name), columns) for name, columns in NETWORK_FILES.items()}
         check_network(paths, parts | {"homes": homes}, taken)
@@ -162,13 +163,13 @@ def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, taken
     refuse(
         path,
         devices,
-        devices.device_id.duplicated() | devices.device_id.isin(taken),
+        devices.device_id.duplicated() | among(devices.device_id, taken),
         lambda row: f'the device_id "{row.device_id}" is used twice. Give each device an id of its own.',
     )
     refuse(
         path,
         devices,
-        ~devices.home_id.isin(homes.home_id),
+        pd.Series(~among(devices.home_id, homes.home_id)),
         lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or mend the id.',
     )
     # A start below min_kwh is allowed: real batteries are found there, and delivery recovers from it.

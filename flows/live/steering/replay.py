@@ -23,6 +23,7 @@ from flows.runtime.deadline import within
 from flows.runtime.faults import describe
 from optimization.arrays import take, with_rows
 from optimization.fleet import State, Traces
+from storage.ids import among
 from storage.inputs.instants import instants
 from storage.known import known_at
 from storage.known.tape import Tape, tape
@@ -90,8 +91,8 @@ def with_carried_levels(state: State, cleared: Cleared, strategy: str, now: pd.T
     told = estimate.day.fleet.devices.ids[is_told], estimate.devices.session[is_told]
 
     def merged(traces: Traces, measured: Traces, names: np.ndarray) -> Traces:
-        measured = take(measured, pd.Index(measured.names).isin(names))
-        return Traces.joined(measured, take(traces, ~pd.Index(traces.names).isin(measured.names)))
+        measured = take(measured, among(measured.names, names))
+        return Traces.joined(measured, take(traces, ~among(traces.names, measured.names)))
 
     residents, sessions = map(merged, (state.residents, state.sessions), (own.residents, own.sessions), told)
     return replace(state, residents=residents, sessions=sessions).of(cleared.fleet)
@@ -110,8 +111,8 @@ def _opening(workspace: Workspace, day: Day, now: pd.Timestamp, strategy: str | 
     books = replace(ledger, strategy=strategy or driver(workspace, eve))
     levels = known_at(day.workspace, now, midnight - pd.Timedelta(days=1), now + SECOND).levels
     is_open = not books.read("decisions", eve).empty and books.closed(eve) is None
-    carried = pd.Index(ids).isin(levels.device_id[levels.time <= midnight]) | is_open
-    needed = carried & ~pd.Index(ids).isin(levels.device_id[levels.time > midnight])
+    carried = among(ids, levels.device_id[levels.time <= midnight]) | is_open
+    needed = carried & ~among(ids, levels.device_id[levels.time > midnight])
     needed &= ~day.fleet.devices.visits | (estimate.devices.session != "")
     if not needed.any() or workspace.portfolio.on(eve).homes.empty:
         return estimate

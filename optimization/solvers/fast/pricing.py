@@ -12,7 +12,7 @@ from optimization.solvers.fast.threads import Team
 
 ROUNDS, ATTEMPTS = 12, 5
 ENOUGH = 0.1
-"""The rounds end once a batch of them raises the bound by less than this share of the gap that is allowed."""
+"""The rounds end once the bound is this share of the allowed gap from the solve's own, or rises by less in a batch."""
 
 
 def solve_and_price(problem: Problem, stop: Stop, price: Floats | None) -> tuple[Solution, Floats, float]:
@@ -20,12 +20,14 @@ def solve_and_price(problem: Problem, stop: Stop, price: Floats | None) -> tuple
     deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
     weight, bounds = problem.market.probability, list[float]()
 
-    def go_on(splitting: Splitting, team: Team, allowed_eur: float) -> None:
+    def go_on(splitting: Splitting, team: Team, own_eur: float, allowed_eur: float) -> None:
         splitting.prices = splitting.prices.copy() if price is None else price.copy()
         for _ in range(ATTEMPTS):
             splitting.advance(team, ROUNDS, weight, deadline, clearing=False)
-            bounds.append(splitting.priced_eur(team, weight))
-            if time.monotonic() > deadline or (len(bounds) > 1 and bounds[-1] - bounds[-2] < ENOUGH * allowed_eur):
+            proven = splitting.bound_eur(team, weight)[0]
+            bounds.append(proven - splitting.bid_eur(weight))
+            lacking = min(own_eur - proven, bounds[-1] - bounds[-2] if len(bounds) > 1 else np.inf)
+            if time.monotonic() > deadline or lacking < ENOUGH * allowed_eur:
                 return
 
     solution = solve(problem, stop, go_on)

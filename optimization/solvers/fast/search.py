@@ -21,18 +21,19 @@ REWEIGH_ROUNDS = 15
 SEGMENTS_ON_SUSPICION = 32
 ROUNDING_EUR = 1e-5
 """A gap this small is closed, also where flexibility is worth nothing."""
+Afterwards = Callable[[Splitting, Team, float, float], None]
 
 
-def solve(problem: Problem, stop: Stop, afterwards: Callable[[Splitting, Team, float], None] | None = None) -> Solution:
+def solve(problem: Problem, stop: Stop, afterwards: Afterwards | None = None) -> Solution:
     """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none.
 
-    `afterwards` may go on with the rounds, and is told the gap that was allowed, in EUR.
+    `afterwards` may go on with the rounds, and is told the bound and the gap that was allowed, in EUR.
     """
     deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
     idle, splitting, weights = idle_cost(problem), Splitting(problem), Weights(problem)
     concave = bool(problem.sites and problem.sites.has_premium.any())
     best: Plan | None = None
-    bound, check, note, gaps = -np.inf, FIRST_CHECK, "", []
+    bound, check, note, gaps = -np.inf, max(FIRST_CHECK, stop.likely_rounds), "", []
     with team(splitting.state_rows, splitting.units, splitting.work_rows) as workers:
         while not note:
             left = max(min(check, stop.rounds) - splitting.rounds, 1)
@@ -62,7 +63,7 @@ def solve(problem: Problem, stop: Stop, afterwards: Callable[[Splitting, Team, f
             del plans  # Large, and all but the best can go before the next are made.
         prices = splitting.prices
         if afterwards:
-            afterwards(splitting, workers, allowed)
+            afterwards(splitting, workers, bound, allowed)
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
     return Solution(splitting.schedule(best), best.cost_eur, bound, idle, prices, "fast", rounds, note)

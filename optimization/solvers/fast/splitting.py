@@ -123,9 +123,9 @@ class Splitting:
         proven = self._market.bound_eur(weight, self.prices) + devices + weight @ self._stores.fixed_eur
         return float(proven), abs(coarse)
 
-    def priced_eur(self, team: Team, weight: Floats) -> float:
-        """A proven bound on the cost, were all energy settled at the present prices."""
-        return self.bound_eur(team, weight)[0] - self._market.bid_eur(weight, self.prices)
+    def bid_eur(self, weight: Floats) -> float:
+        """The bid's part of the bound. The rest bounds the cost, were all energy settled at the present prices."""
+        return self._market.bid_eur(weight, self.prices)
 
     def plans(self, team: Team, weight: Floats) -> list[Plan]:
         """The devices' plan with the bid that is best for the weights. Under CVaR, also with the rounds' own bid."""

@@ -26,7 +26,7 @@ from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import Deal
 
 Kept = TypeVar("Kept")
-GAP_SHARES = (0.75, 0.5)
+GAP_SHARES = (0.93, 0.5)
 """Of the gap, what a shard's own solve may use up: at first, and in a second pass if the whole has missed it."""
 
 
@@ -135,7 +135,7 @@ def _one_pass(
     waiting, done = calls(), []
     if price is None:
         done = hired.work("Solve", islice(waiting, 1), range(1))
-        price = done[0][0].shadow_price
+        price, stop = done[0][0].shadow_price, replace(stop, likely_rounds=done[0][0].rounds)
     done += hired.work("Solve", waiting, range(len(done), count))
     return [part for part, _ in done], [kept for _, kept in done]
 
