@@ -26,7 +26,7 @@ def workspace_of(workspace: Workspace, ledger: Ledger, day: date) -> Workspace:
         return workspace if name == workspace.terms else on_terms(workspace, name)
     # Format 1 kept no terms. Its days ran from the site's midnight, and their plans tell their step.
     site = workspace.settings.site.model_copy(update={"day_timezone": workspace.settings.site.timezone})
-    if planned := ledger.planned(day):
+    if planned := ledger.planned(day, brief=True):
         steps_now, steps_then = len(calendar.day_starts(site, day)), planned.plan.energy_kwh.shape[1]
         site = site.model_copy(update={"step_minutes": site.step_minutes * steps_now // steps_then})
     return replace(workspace, settings=workspace.settings.model_copy(update={"site": site}))

@@ -138,8 +138,9 @@ class Ledger:
         arrays = self.lake.read_arrays(self._name("closed", day))
         return None if arrays is None else unpack(Closed, upgraded(arrays))
 
-    def planned(self, day: date) -> Planned | None:
-        arrays = self.lake.read_arrays(self._name("planned", day))
+    def planned(self, day: date, *, brief: bool = False) -> Planned | None:
+        """A `brief` one lacks the arrays that only delivery needs, which are most of it."""
+        arrays = self.lake.read_arrays(self._name("planned", day), without=("plan.arrays.",) * brief)
         return None if arrays is None else replace(unpack(Planned, upgraded(arrays)), strategy=self.strategy)
 
     def settled(self, day: date) -> Settled | None:

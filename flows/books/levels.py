@@ -62,7 +62,7 @@ def books_before(workspace: Workspace, ledger: Ledger, day: date, is_shadow: boo
 def opening_state(workspace: Workspace, as_of: pd.Timestamp | None, ledger: Ledger, day: date, fleet: Fleet) -> State:
     """The levels at a day's start: measured in the last half step, or else as booked. `workspace` is the day's own."""
     books, earlier = books_before(workspace, ledger, day, ledger.is_shadow(day))
-    planned = None if earlier == day - timedelta(1) else ledger.planned(day)
+    planned = None if earlier == day - timedelta(1) else ledger.planned(day, brief=True)
     state = planned.start.of(fleet) if planned else _booked_end(books, earlier, fleet)
     if earlier and books.is_shadow(earlier):
         return state
@@ -147,7 +147,7 @@ def _booked_end(ledger: Ledger, day: date | None, fleet: Fleet) -> State:
     """The levels that a day left: as settled, or else as planned."""
     if day and (closed := ledger.closed(day)):
         return closed.handover.end.of(fleet)
-    if day and (planned := ledger.planned(day)):
+    if day and (planned := ledger.planned(day, brief=True)):
         before = ledger.closed(day - timedelta(1))
         start = before.handover.end.of(planned.fleet) if before else planned.start
         end = (Stage(0, planned.start, planned.plan), *ledger.stages(day))[-1].projected(planned.fleet, start, 0)

@@ -95,7 +95,7 @@ def unsent_revision(ledger: Ledger, day: date) -> str:
 
 
 def _is_planned(ledger: Ledger, day: date) -> bool:
-    planned = ledger.planned(day)
+    planned = ledger.planned(day, brief=True)
     return bool(planned and planned.prices_digest) or not ledger.read("evaluations", day).empty
 
 
@@ -106,7 +106,7 @@ def _earlier(ledger: Ledger, day: date, table: str) -> pd.DataFrame:
 
 
 def _cause(workspace: Workspace, ledger: Ledger, day: date, planned: Planned, fallback: str) -> str:
-    decided, before = ledger.read("decisions", day), ledger.planned(day)
+    decided, before = ledger.read("decisions", day), ledger.planned(day, brief=True)
     if decided.empty or before is None:
         return "first bid"
     row = decided.iloc[0]

@@ -69,7 +69,7 @@ def _intraday(site: Workspace, strategy: str, today: date, now: pd.Timestamp) ->
     gates = [
         (gate_closure(day, settings.market, name), day, name)
         for day in days
-        if (planned := ledger.planned(day))
+        if (planned := ledger.planned(day, brief=True))
         for name in trading_auctions(workspace_of(site, ledger, day).settings, planned.delivers_as)
     ]
     half_lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes / 2)

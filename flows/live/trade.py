@@ -74,7 +74,7 @@ def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: fl
 def _why_closed(run: Run, ledger: Ledger, cleared: Cleared, auction: str, now: pd.Timestamp) -> str:
     """Also to a clock that is set back, once the day has gone on from the auction."""
     day, later = cleared.day, INTRADAY_AUCTIONS[INTRADAY_AUCTIONS.index(auction) :]
-    planned, positions = ledger.planned(day), ledger.read("positions", day).reindex(columns=["auction"])
+    planned, positions = ledger.planned(day, brief=True), ledger.read("positions", day).reindex(columns=["auction"])
     reached = max(ledger.reached(day, now), pd.Timestamp(planned.planned_at if planned else now))
     gone_on = positions.auction.isin(later).any() or set(later[1:]) & set(intraday_bids(ledger, day))
     if gone_on or reached > gate_closure(day, cleared.workspace.settings.market, auction):

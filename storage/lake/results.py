@@ -125,17 +125,19 @@ class Lake:
         with self._replacing(self._arrays(name)) as file:
             np.savez(file, allow_pickle=False, **arrays)
 
-    def read_arrays(self, name: Sequence[object]) -> dict[str, np.ndarray] | None:
+    def read_arrays(self, name: Sequence[object], without: tuple[str, ...] = ()) -> dict[str, np.ndarray] | None:
+        """Arrays whose labels begin with one of `without` are not read."""
         path = self._arrays(name)
 
         def load() -> dict[str, np.ndarray]:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return dict(stored)
+                return {label: stored[label] for label in stored if not label.startswith(without)}
 
         try:
             if not (key := signature(path)) or key[2] > _SMALL_BYTES:
                 return load()
-            return {label: array.copy("K") for label, array in _PARSED.get(key, load, lambda _: key[2]).items()}
+            parsed = _PARSED.get((*key, without), load, lambda _: key[2])
+            return {label: array.copy("K") for label, array in parsed.items()}
         except FileNotFoundError:
             return None
         except (BadZipFile, ValueError, EOFError) as error:
