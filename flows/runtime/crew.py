@@ -1,4 +1,4 @@
-"""Takes a live day's shards: on the Dask cluster that the settings name, or else here, one after the other."""
+"""Takes a live day's shards: on the Dask cluster that the settings name, or else here."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ from typing import Any
 from flows.runtime import workers
 from flows.runtime.graph import Task
 from flows.runtime.runner import Runner
-from optimization.strategies.shards.crew import Crew, Result, hiring
+from optimization.strategies.shards.crew import Crew, Result, hiring, side_by_side
 
 MOST_NODES = 8
 """In Prefect's graph a pass over the shards is at most this many tasks."""
@@ -34,7 +34,7 @@ class LiveCrew(Crew):
         self._client: Any = None
 
     def slots(self) -> int:
-        return max(self._threads(), 1)
+        return self._threads() or super().slots()
 
     def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range) -> list[Result]:
         results, size = list[Result](), math.ceil(len(numbers) / MOST_NODES)
@@ -53,11 +53,12 @@ class LiveCrew(Crew):
     def _results(self, calls: Iterator[Callable[[], Result]]) -> Iterator[Result]:
         sent: deque[tuple[Callable[[], Result], Any]] = deque()
         while True:
-            room = max(AHEAD * self._threads(), 1) - len(sent)
+            room = AHEAD * self._threads() - len(sent)
             sent.extend((call, self._send(call)) for call in islice(calls, max(room, 0)))
             if not sent:
-                return
+                break
             yield self._result(*sent.popleft())
+        yield from side_by_side(calls, super().slots())
 
     def _send(self, call: Callable[[], Any]) -> Any:
         with suppress(Exception):  # It is then solved here, where a fault of its own is raised.

@@ -4,6 +4,7 @@ Nothing is fitted but a line or two for each home, and a home needs no other's r
 """
 
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from forecasting.homes.sunshine import DARK_W_PER_M2, netted, solar_gain
 from forecasting.homes.totals import Total
 from forecasting.names import LOAD, PV
 
-HOMES_AT_ONCE = 256
+HOMES_AT_ONCE, THREADS = 256, 2
 MIN_OWN_DAYS = 7
 """A home with fewer borrows the rest from another, scaled to its size."""
 LENDERS = 64
@@ -65,22 +66,26 @@ def forecast_homes(
     metered, estimated = np.isfinite(power) & read, np.isfinite(power) & ~read
     days = np.r_[np.unique(analogs.past.day), analogs.coming.day[0] + np.arange(2)]
     degrees = heating_degrees(site, history.weather, days) if np.isfinite(power).any() else np.full(len(days), np.nan)
-    loans, parts, shares = _loans(history, totals[LOAD]), [], []
-    change = np.zeros((2, len(starts)))
-    for rows in np.array_split(np.arange(len(homes)), -(-len(homes) // HOMES_AT_ONCE)):
+    loans = _loans(history, totals[LOAD])
+
+    def of_some(rows: Ints) -> tuple[list[Samples], Floats, Floats]:
         load, pv = _tables(analogs, rows, loans, totals[PV])
         pumped = estimated[rows]
         signature = load_signature(_daily_kw(analogs, load[pumped]), degrees[:-2], power[rows][pumped])
-        shares.append(signature.heating_share(degrees[-2:][analogs.ahead]))
         paths, absent = _load_and_pv(analogs, rows, load, pv, pumped, signature, degrees)
         pumps = rows[metered[rows]]
-        parts.append([Samples.of(each) for each in (*paths, _heat_pumps(analogs, homes[pumps], power[pumps], degrees))])
-        change += absent
+        samples = [Samples.of(each) for each in (*paths, _heat_pumps(analogs, homes[pumps], power[pumps], degrees))]
+        return samples, signature.heating_share(degrees[-2:][analogs.ahead]), absent
+
+    # The first go alone, since they build the lookups that the others share.
+    first, *others = np.array_split(np.arange(len(homes)), -(-len(homes) // HOMES_AT_ONCE))
+    with ThreadPoolExecutor(THREADS) as pool:
+        parts, shares, changes = zip(of_some(first), *pool.map(of_some, others), strict=True)
     loads, roofs, heat_pumps = (Samples.joined(each) for each in zip(*parts, strict=True))
     share, most = np.concatenate(shares).astype(np.float32), power[estimated] / site.steps_per_hour
     made = HomePaths(loads, roofs, heat_pumps, np.flatnonzero(metered), np.flatnonzero(estimated), share, most)
     means = np.stack([each.total_kwh.mean(axis=0) for each in (loads, roofs)])
-    return made, dict(zip((LOAD, PV), ratio(means, means - change, otherwise=1.0), strict=True))
+    return made, dict(zip((LOAD, PV), ratio(means, means - sum(changes), otherwise=1.0), strict=True))
 
 
 def _loans(history: History, load: Total) -> pd.DataFrame:

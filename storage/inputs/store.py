@@ -6,6 +6,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from storage.workspace import Workspace
 # Apart, so that a pass over a large portfolio's readings does not push out the small things learnt from it.
 BULK = Cache(256 << 20)
 SUMMARIES = Cache(64 << 20)
+_IN_USE: "WeakValueDictionary[tuple, Rows]" = WeakValueDictionary()
+"""Rows that the cache has no room for are not read again while someone holds them."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,9 @@ class Store:
 
     def rows(self, partition: Partition) -> Rows:
         key = "rows", partition.signature, self.rules
-        return BULK.get(key, lambda: self._load(partition), lambda rows: rows.size_bytes)
+        found = BULK.get(key, lambda: _IN_USE.get(key) or self._load(partition), lambda rows: rows.size_bytes)
+        _IN_USE[key] = found
+        return found
 
     def frame(self, partition: Partition) -> pd.DataFrame:
         """The rows that begin in a file, with `available_at` filled in."""

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from storage.workspace import Workspace
 QUANTITIES = ("load_kwh", "pv_kwh", "hot_water_kwh", "heat_pump_kwh")
 _COUNTS = ("load_homes", "pv_homes", "hot_water_homes", "heat_pump_homes")
 _SINGLE_PRECISION_FROM_CELLS = 20_000_000
+_DAYS_AT_ONCE = 2
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,19 @@ class Meters:
         )
         large = shape[1] * shape[2] > _SINGLE_PRECISION_FROM_CELLS and not exact
         values = np.full(shape, np.nan, np.float32 if large else np.float64)
-        for partition in self.partitions:
+
+        def fill(partition: Partition) -> None:
             here, there = self.window.overlap(partition)
+            _held = large and self._store.rows(partition)  # Or the other thread would push them out of the cache.
             day = self.day(partition)
             values[: len(day), here] = day[:, there]
+
+        # The first goes alone, since it builds the lookups that the others share.
+        alone = 1 if large else len(self.partitions)
+        for partition in self.partitions[:alone]:
+            fill(partition)
+        with ThreadPoolExecutor(_DAYS_AT_ONCE) as pool:
+            list(pool.map(fill, self.partitions[alone:]))
         return values
 
     def has_heat_pumps(self, partition: Partition) -> bool:

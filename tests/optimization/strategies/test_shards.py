@@ -1,5 +1,6 @@
 """Tiny shards of small portfolios, beside the same day solved whole."""
 
+import threading
 from dataclasses import fields, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from optimization.market.terms import Tariff
 from optimization.strategies import intraday
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.registry import built_in
-from optimization.strategies.shards.crew import Crew, hiring
+from optimization.strategies.shards.crew import Crew, hiring, side_by_side
 from optimization.strategies.shards.dealing import deal
 from optimization.strategies.shards.joining import GUIDE_ROWS
 from optimization.strategies.shards.sizing import problem_gb
@@ -135,3 +136,16 @@ def test_what_cannot_be_split_is_solved_whole_and_says_so(options, trade, reason
     assert reason in made.notes[0]
     whole = built_in("stochastic").bid(replace(situation, options=Options(**options)))
     assert np.array_equal(made.plan.energy_kwh, whole.plan.energy_kwh)
+
+
+def test_two_shards_are_worked_on_at_once_and_few_more_are_made_ahead():
+    both, made = threading.Barrier(2, timeout=30), []
+
+    def calls():
+        for number in range(6):
+            made.append(number)
+            yield lambda number=number: (both.wait(), number)[1]
+
+    results = side_by_side(calls(), 2)
+    assert (next(results), made) == (0, [0, 1, 2, 3])
+    assert list(results) == [1, 2, 3, 4, 5]
