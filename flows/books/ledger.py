@@ -213,7 +213,7 @@ class Ledger:
         rows = _by_step("device_id", fleet.devices.ids, terms, columns)
         if first_step and len(stored := self.read("setpoints", day)) == len(rows):
             over = rows.start.isin(terms.starts[:first_step])
-            rows.loc[over, list(columns)] = stored.loc[over, list(columns)]
+            rows = rows.assign(**{name: rows[name].mask(over, stored[name]) for name in columns})
         self.write("setpoints", day, rows)
 
     def write_plans(self, day: date, terms: Terms, later: Sequence[Stage]) -> None:
@@ -259,6 +259,7 @@ class Ledger:
 
 
 def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> pd.DataFrame:
-    row, step = np.indices((len(ids), len(terms.starts))).reshape(2, -1)
+    """The frame shares the columns' memory."""
+    row, step = np.indices((len(ids), len(terms.starts)), np.int32).reshape(2, -1)
     keys = {"start": terms.starts[step], key: pd.Categorical.from_codes(row, pd.Index(ids, dtype="str"))}
-    return pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})
+    return pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()}, copy=False)

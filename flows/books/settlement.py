@@ -83,6 +83,7 @@ Steering = Callable[[Cleared, int, Callable[[], State]], Cleared]
 def live_through(
     cleared: Cleared, start: State, actual: Actuals, steering: Steering | None = None
 ) -> tuple[Delivery, Settlement, Handover]:
+    cleared = replace(cleared)  # Its policy is large, and goes with this copy.
     fleet, tomorrow, foreseen = cleared.fleet, cleared.day + timedelta(1), {}
     auctions = (DAY_AHEAD, *cleared.choice.options.intraday_auctions)
     gates = {name: gate_closure(tomorrow, cleared.workspace.settings.market, name) for name in auctions}
