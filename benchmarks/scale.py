@@ -3,7 +3,7 @@
     python benchmarks/scale.py FOLDER [--homes 1000 10000] [--shard-gb 1 100] [--beside CHECKOUT]
 
 The data is kept in FOLDER and used again. Each run starts from a copy with no fitted model and no earlier result.
-`--beside` takes the same steps with another checkout of flexbid, at the first size. Ratios are to the first row.
+`--beside` takes the same steps with another checkout of flexbid, at the first size. Ratios are to the first run.
 """
 
 import argparse
@@ -99,7 +99,7 @@ def main() -> None:
         first = first or bid
         print(
             f"| {checkout.name} | {homes:,} | {decision.get('shards', 1)} | {bid.seconds:.0f} | {bid.cpu_seconds:.0f} "
-            f"| {bid.cpu_seconds / first.cpu_seconds:.2f} | {bid.peak_gb:.2f} | {decision.gap:.2%} "
+            f"| {bid.seconds / first.seconds:.2f} | {bid.peak_gb:.2f} | {decision.gap:.2%} "
             f"| {decision.fallback or 'none'} |",
             *(f"{use.cpu_seconds:.0f} | {use.peak_gb:.2f} |" for use in later),
             flush=True,
