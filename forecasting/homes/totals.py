@@ -65,7 +65,7 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
         np.add(own[slot], values[step], out=own[slot], where=known[step])
         np.add(all_homes[slot], profile[step], out=all_homes[slot], where=known[step])
     near = range(-site.steps_per_hour, site.steps_per_hour + 1)
-    own, all_homes = (sum(np.roll(each, shift, axis=0) for shift in near) for each in (own, all_homes))
+    own, all_homes = (sum((np.roll(each, shift, axis=0) for shift in near), 0 * each) for each in (own, all_homes))
     parts = ratio(own, all_homes).T
     parts = pd.DataFrame(parts[read], index=readings.columns[read]).reindex(size.index).to_numpy()
     parts = np.where(np.isfinite(parts), np.maximum(parts, 0), filled[:, None])

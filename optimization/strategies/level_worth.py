@@ -29,7 +29,8 @@ def level_worth(problem: Problem, schedule: Schedule, peak_kwh: Floats, steps: i
     bends = room.least_kwh, -room.demand_kwh, balancing, most, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
     about = span, packs.charge_efficiency, packs.discharge_efficiency, usual_wear(packs) / 2, stores.worth_eur_per_kwh
     by_store = plain(np.stack([each.T for each in bends], axis=-1))
-    _backwards(by_store, *map(plain, (np.column_stack(about), market.probability, market.short, market.long)), worth)
+    weight, short, long = map(plain, (market.probability, market.short, market.long))
+    _backwards(by_store, plain(np.column_stack(about)), weight, short, long, worth)
     return worth
 
 

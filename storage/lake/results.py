@@ -192,7 +192,9 @@ class Lake:
                 return pq.read_schema(file)
 
         try:
-            return _PARSED.get(key, load, lambda _: key[2]) if (key := signature(path)) else None
+            if not (key := signature(path)):
+                return None
+            return _PARSED.get(key, load, lambda _: key[2])
         except FileNotFoundError:
             return None
         except pa.ArrowInvalid as error:

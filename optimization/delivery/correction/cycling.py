@@ -39,7 +39,8 @@ class CyclingOffers:
         past = aging.settled_past(self.packs, now.past_kwh)
         fill = aging.segment_fills(self.width, past - self.packs.min_kwh[:, None])
         offers = self._offers(step, fill, now)
-        blocks, prices = offers.block_kwh, offers.eur_per_kwh + self.shift[step][:, None]
+        blocks = offers.block_kwh
+        prices: Floats = offers.eur_per_kwh + self.shift[step][:, None]
         if self.guide.level_worth.size:
             prices = self._by_level(step, now, offers, prices)
         if (spare := self.guide.spare_kwh[:, step]).any():
