@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 from uuid import UUID, uuid4
 
@@ -27,6 +28,8 @@ from flows.runtime.graph import Pool, Task
 from flows.runtime.runner import RETRIES, RETRY_SECONDS, Runner
 
 PROGRESS_EVERY_SECONDS, SEND_SECONDS = 2, 30
+_PART: ContextVar[Callable[[], Any]] = ContextVar("part")
+"""A subflow's work. Its function and parameters go to the workers with each task, so they cannot hold it."""
 
 
 class PrefectRunner(Runner):
@@ -43,11 +46,15 @@ class PrefectRunner(Runner):
 
     def subflow(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
         task = Task(name, function, arguments, after, ended=True)
-        declared = prefect.Flow(lambda: function(*arguments), name=f"{flow_run.flow_name}-part", flow_run_name=name)
+        declared = prefect.Flow(_perform_part, name=f"{flow_run.flow_name}-part", flow_run_name=name)
         before: list[Any] = [
             Completed(data=True, state_details=StateDetails(task_run_id=each)) for each in _run_ids(after)
         ]
-        state = declared(wait_for=before, return_state=True)
+        token = _PART.set(lambda: function(*arguments))
+        try:
+            state = declared(wait_for=before, return_state=True)
+        finally:
+            _PART.reset(token)
         task.run_id, task.value = state.state_details.flow_run_id, state.result()
         return task
 
@@ -128,6 +135,10 @@ def _run_ids(tasks: Sequence[Task]) -> set[UUID]:
 
 def _perform(call: Callable[[], Any]) -> Any:
     return call()
+
+
+def _perform_part() -> Any:
+    return _PART.get()()
 
 
 def _retry_can_help(task: Any, task_run: Any, state: Any) -> bool:

@@ -140,10 +140,11 @@ def test_the_daily_run_is_a_graph_in_which_a_failed_forecast_is_red_by_itself(tm
 
 
 @pytest.mark.slow
-def test_a_long_backfill_is_a_chain_of_months_that_each_are_a_chain_of_days(tmp_path, server):
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_long_backfill_is_a_chain_of_months_that_each_are_a_chain_of_days(tmp_path, server, workers):
     (url, environment), root = server, tmp_path
     write_workspace(root, homes=1, first_day=date(2025, 4, 21), days=42)
-    append_settings(root, f"[operations]\nworkers = 1\nchart_days = 0\n{QUICK}")
+    append_settings(root, f"[operations]\nworkers = {workers}\nchart_days = 0\n{QUICK}")
     output = in_new_process(
         "-w", root, "backfill", "2025-04-29", "2025-05-30", "--strategy", "idle", env=environment
     ).out
