@@ -1,6 +1,7 @@
 """Takes a live day's shards: on the Dask cluster that the settings name, or else here."""
 
 import math
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -83,6 +84,7 @@ class LiveCrew(Crew):
             return 0
         from distributed import Client
 
+        warnings.filterwarnings("ignore", "Sending large graph")  # A shard is sent once, with its own forecast.
         try:
             if self._client is None:
                 client = Client(self._cluster, timeout=workers.CONNECT_SECONDS, set_as_default=False)
