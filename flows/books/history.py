@@ -43,11 +43,11 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
     oldest = monday - timedelta(days=settings.forecast.history_days)
     usual = day - timedelta(days=LAG_DAYS)
     recent = view(usual - timedelta(days=MEMORY_DAYS - 1), usual)
-    _ = recent.load_kwh  # Before the totals, which then need not read these days again.
+    recent.load_kwh  # noqa: B018 - read before the totals, which then need not read these days again.
     totals = view(oldest, usual).totals
     load, pv = (mean_of_reporting(site, totals[f"{name}_kwh"], totals[f"{name}_homes"]) for name in ("load", "pv"))
     if (latest := _latest_day(site, load) or usual) != usual:
-        recent, _ = view(latest - timedelta(days=MEMORY_DAYS - 1), latest), None
+        recent = view(latest - timedelta(days=MEMORY_DAYS - 1), latest)
     whole = view(min(oldest, latest - timedelta(days=MEMORY_DAYS)), after)
     weather = whole.weather
     market = view(monday - timedelta(days=PRICE_DAYS), after)

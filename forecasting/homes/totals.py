@@ -36,8 +36,9 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
         known &= ours  # homes that have left count only while nothing is known of the others
     blocks = [slice(first, first + STEPS_AT_ONCE) for first in range(0, len(values), STEPS_AT_ONCE)]
     by_step, by_home = (values.sum(axis, dtype=float, where=known) for axis in (1, 0))
-    gappy = ~known.all(axis=0) & known.any(axis=0)
-    whole, patchy = known.all(axis=0), known[:, gappy]
+    whole, ever = known.all(axis=0), known.any(axis=0)
+    gappy = ever & ~whole
+    patchy = known[:, gappy]
 
     def reporting_with(weight: Floats) -> Floats:
         return weight[whole].sum() + np.concatenate([patchy[steps] @ weight[gappy] for steps in blocks])
@@ -49,7 +50,7 @@ def portfolio_total(site: Site, readings: pd.DataFrame, size: pd.Series) -> Tota
         seen[gappy] = sum(profile[steps] @ patchy[steps] for steps in blocks)
         weight = np.maximum(ratio(by_home, seen, otherwise=0.0), 0)
     # A few readings at night say little of a home's size.
-    read = known.any(axis=0) & (seen >= 0.02 * seen.max(initial=0))
+    read = ever & (seen >= 0.02 * seen.max(initial=0))
     weights = pd.Series(weight[read], index=readings.columns[read]).reindex(size.index)
     sized = weights.notna() & (size > 0)
     guess = size * weights[sized].sum() / size[sized].sum() if sized.any() else size.where(size == 0)

@@ -73,9 +73,11 @@ def cleared_kwh(terms: Terms, bid: pd.DataFrame, price_eur_per_mwh: Floats) -> F
     """The position in each of the day's steps: its product's volume at the auction's price, spread evenly."""
     position, size = np.zeros(len(terms.starts)), terms.steps_per_product
     steps = terms.starts.get_indexer(pd.DatetimeIndex(bid.start))
+    if (steps < 0).any():
+        raise KeyError(bid.start[steps < 0].iloc[0])
     price, volume = (bid[name].to_numpy(float) for name in ("price_eur_per_mwh", "volume_kwh"))
     order = np.lexsort((price, steps))
-    for step in np.unique(steps[steps >= 0]):
+    for step in np.unique(steps):
         rows = order[steps[order] == step]
         position[step : step + size] = np.interp(price_eur_per_mwh[step], price[rows], volume[rows]) / size
     return position

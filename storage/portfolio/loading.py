@@ -169,7 +169,7 @@ def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, taken
     refuse(
         path,
         devices,
-        pd.Series(~among(devices.home_id, homes.home_id)),
+        ~among(devices.home_id, homes.home_id),
         lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or mend the id.',
     )
     # A start below min_kwh is allowed: real batteries are found there, and delivery recovers from it.
