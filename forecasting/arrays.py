@@ -1,6 +1,6 @@
 """Array types, and statistics that skip gaps without warning."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 Arrays = dict[str, np.ndarray]
 """A fitted model or an outlook as it is stored: plain arrays, so that nothing needs pickle."""
+Room = Callable[[tuple[int, ...], Any], Any]
+"""Like `np.empty`. What it gives may be on disk, and is filled and read only by whole rows."""
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray | float, otherwise: float = np.nan) -> Floats:

@@ -28,6 +28,8 @@ from forecasting.threads import single_threaded
 
 FORMAT = 2
 """Raise it with any change to what an outlook holds, so that stored ones are made again."""
+BY_ROWS = ("homes.load.codes", "homes.pv.codes", "homes.heat_pump.codes", "hot_water.measured_kwh")
+"""The arrays that are read only by whole rows, and so may stay on disk."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from forecasting.devices.hot_water import HotWater, forecast_hot_water
 from forecasting.devices.sessions import Sessions, forecast_sessions
 from forecasting.errors import ForecastError
 from forecasting.history import History, ModelStore
+from forecasting.homes.blocks import in_blocks
 from forecasting.homes.forecast import HomePaths, forecast_homes
 from forecasting.homes.meters import meter_notes, meter_total, require_readings
 from forecasting.homes.totals import Total
@@ -99,16 +100,19 @@ def forecast_price(history: History, options: Options, store: ModelStore) -> For
 @single_threaded()
 def forecast_devices(history: History, options: Options, store: ModelStore) -> Devices:
     site, day, starts = history.site, history.day, _horizon(history, options)[0]
-    draws = history.at_home(history.hot_water_kwh.reindex(columns=list(history.tank_home_ids)))
+    draws = history.at_home(history.hot_water_kwh, pd.Index(history.tank_home_ids, dtype="str"))
     gone = history.ev_home_ids[history.ev_home_ids.isin(history.away.columns)]
     away = history.away[gone.to_list()].set_axis(gone.index, axis=1)
     sessions, notes = forecast_sessions(
         site, day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions, away
     )
-    if unread := int((draws.count() == 0).sum()):
-        stand_in = "no draw is expected" if unread == draws.shape[1] else "they are expected to draw as the others do"
+    hot_water = forecast_hot_water(site, day, starts, draws, history.away, history.room)
+    if unread := hot_water.unread:
+        stand_in = (
+            "no draw is expected" if unread == len(draws.columns) else "they are expected to draw as the others do"
+        )
         notes.insert(0, f"water heaters with no hot-water readings ({unread}): {stand_in}")
-    return forecast_hot_water(site, day, starts, draws, history.away), sessions, notes
+    return hot_water, sessions, notes
 
 
 @single_threaded()
@@ -186,8 +190,9 @@ def _with_homes(forecast: Forecast, summed_kwh: Floats | None, by_absence: Float
 
 def _heat_pump_total(history: History, starts: pd.DatetimeIndex, homes: HomePaths) -> Forecast:
     """Of the pumps that have a meter, since only those can be scored."""
-    readings = history.heat_pump_kwh[history.pv_kwp.index[homes.metered_rows]]
-    naive = naive_quantiles(history.site, readings.mean(axis=1) * readings.shape[1], starts)
+    blocks = (history.heat_pump_kwh[some] for some in in_blocks(history.pv_kwp.index[homes.metered_rows]))
+    total, count = (sum(each) for each in zip(*((kwh.sum(axis=1), kwh.count(axis=1)) for kwh in blocks), strict=True))
+    naive = naive_quantiles(history.site, total / count * len(homes.metered_rows), starts)
     ours = np.quantile(homes.heat_pump.total_kwh, LEVELS, axis=0, method="weibull").T
     return Forecast({"temperature": ours, "naive": naive}, "temperature")
 

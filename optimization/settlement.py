@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats
+from optimization.arrays import Floats, take
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State
 from optimization.market.peaks import raised
 from optimization.market.terms import Tariff, Terms, imbalance_prices
 from optimization.market.trades import Traded
 from optimization.network.books import Books, keep_books
+
+HOMES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,11 @@ def settle(
     own_rate = rate if tariff else prices.day_ahead / 1000
     energy_eur, assets_eur = flow @ own_rate, assets_kwh @ own_rate
     balancing_eur = auction_eur + intraday_eur + remainder_eur - energy_eur.sum() - assets_eur
-    size = (sites.load_kwh + sites.pv_kwh).sum((1, 2)) + 1e-9
+    size, fees_eur = np.empty((2, len(sites)))
+    for rows in (slice(first, first + HOMES_AT_ONCE) for first in range(0, len(sites), HOMES_AT_ONCE)):
+        some = take(sites, rows)
+        size[rows] = (some.load_kwh + some.pv_kwh).sum((1, 2)) + 1e-9
+        fees_eur[rows] = some.fees_eur(flow[rows, None]).sum((1, 2))
     homes = pd.DataFrame(
         {
             "energy_eur": energy_eur,
@@ -87,7 +93,7 @@ def settle(
             "ev_aging_eur": by_home(wear * devices.visits),
             "unserved_eur": terms.unserved_eur_per_kwh * by_home(unserved),
             "stock_eur": prices.stock / 1000 * by_home(fall * fleet.residents.stock_share),
-            "fees_eur": sites.fees_eur(flow[:, None]).sum((1, 2)) + peak_price * peak_rise,
+            "fees_eur": fees_eur + peak_price * peak_rise,
         }
     )
     if books:

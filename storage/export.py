@@ -12,6 +12,7 @@ from storage.inputs.store import Store, stored_rows
 from storage.known.events import current
 from storage.known.gridding import Window
 from storage.known.meters import QUANTITIES, Meters
+from storage.portfolio.kinds import DRAWS, IN_LOAD
 from storage.workspace import Workspace
 
 # The name `forecasts` belongs to flexbid's own result table.
@@ -55,7 +56,7 @@ def _last_intervals(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
-    """A row for each home and step with a reading. Import, export and heat pumps are there if any home has them."""
+    """A row for each home and step with a reading. Import, export and draws within the load are left out if empty."""
     site, partitions = workspace.settings.site, Store(workspace, KINDS["meters"]).partitions()
     if first is None or end is None:
         first, end = timestamps([partitions[0].first, partitions[-1].end] if partitions else [0, 0])
@@ -65,7 +66,7 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
     estimated = [np.zeros(0, bool)]
     for partition in meters.partitions:
         (here, there), stated = window.overlap(partition), meters.registers(partition)
-        day = np.stack([*meters.day(partition)[:3], *(stated[name] for name in (QUANTITIES[3], *registers))])[:, there]
+        day = np.stack([*meters.day(partition)[:2], *(stated[name] for name in (*DRAWS, *registers))])[:, there]
         step, home = np.nonzero(~np.isnan(day).all(axis=0))
         steps.append(here.start + step)
         homes.append(home)
@@ -80,5 +81,6 @@ def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp 
         rows[ESTIMATED] = flags
     # Spreading and summing leave noise in the last digits, which a CSV would show.
     rows = rows.round(dict.fromkeys([*QUANTITIES, *registers, "net_load_kwh"], 12))
-    unused = [name for group in (registers, ["heat_pump_kwh"]) if rows[group].isna().all(axis=None) for name in group]
+    optional = [registers, *([name] for name in IN_LOAD)]
+    unused = [name for group in optional if rows[group].isna().all(axis=None) for name in group]
     return rows.drop(columns=unused)

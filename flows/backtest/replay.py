@@ -11,7 +11,7 @@ import pandas as pd
 from flows.backtest.steering import Steering, news_digest
 from flows.books.actuals import actuals, stock_price, truth
 from flows.books.forecast import load_outlook
-from flows.books.ledger import INTRADAY_BIDS, VERSION, DayOutcome, Handover, Ledger
+from flows.books.ledger import INTRADAY_BIDS, VERSION, DayOutcome, Foreseen, Handover, Ledger
 from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
@@ -19,12 +19,12 @@ from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.books.trade import Trade, Unbid
 from flows.books.triggers import Triggers
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.blocks import BLOCKS, cleared_position_kwh
 from optimization.market.trades import Traded
-from optimization.strategies.interface import Situation
 from optimization.strategies.stages import spliced
 from storage.calendar import DAY_AHEAD
 from storage.workspace import open_workspace
@@ -44,18 +44,14 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     actual = actuals(workspace, fleet, terms, None, handover.stock_price_eur_per_mwh)
 
     if not choice.strategy.sees_truth:
-        outlook = load_outlook(run, day)
-        expected, eve = handover.expected.of(fleet), handover.eve_price_eur_per_mwh
-        situation = Situation(
-            fleet, terms, choice.options, outlook, expected, eve, past=partial(past_readings, run, day, fleet)
-        )
-        seen, notes = outlook.fingerprint, tuple(outlook.notes)
+        made, expected = load_outlook(run, day), Foreseen(handover.expected.of(fleet), handover.eve_price_eur_per_mwh)
+        forecast, seen, notes = Forecast(made, run.cutoff(day)), made.fingerprint, tuple(made.notes)
     elif isinstance(actual, str):
         ledger.reopen(day)
         return DayOutcome(day, strategy, np.nan, notes=(f"There is no hindsight yet: {actual}.",))
     else:
-        situation = Situation(fleet, terms, choice.options, truth(workspace, fleet, terms), handover.end.of(fleet))
-        seen, notes = digest(situation.outlook), ()
+        forecast = Forecast(truth(workspace, fleet, terms), run.cutoff(day))
+        expected, seen, notes = Foreseen(handover.end.of(fleet), np.zeros(0)), digest(forecast.outlook), ()
 
     triggers, stored = Triggers.of(workspace, choice, fleet, terms), ledger.closed(day)
     news = news_digest(workspace, choice, fleet, terms, triggers)
@@ -64,7 +60,8 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
     if stored and is_current and all(day in ledger.days(table) for table in _TABLES):
         return DayOutcome(day, strategy, stored.total_eur, skipped=True)
 
-    decision = choice.strategy.bid(situation)
+    unbid = Unbid(day, choice, fleet, terms, workspace, partial(past_readings, run, day, fleet))
+    decision = (trade := Trade(forecast, unbid, forecast.as_of, expected)).bid(DAY_AHEAD)
     decision = replace(decision, notes=notes + decision.notes)
     ledger.reopen(day)
     ledger.write_decision(day, decision, fingerprint)
@@ -76,10 +73,10 @@ def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
 
     price, rejected = actual.prices.day_ahead, choice.options.rejected_block_share
     position = cleared_position_kwh(terms, decision.bid, decision.tables.get(BLOCKS), price, rejected)
-    held = Commitment(position, price), decision.plan, situation.start, workspace
+    held = Commitment(position, price), decision.plan, expected.state, workspace
     cleared = Cleared(day, choice, fleet, terms, *held, traded=(Traded.at(DAY_AHEAD, position, price),))
-    steering = Steering(Forecast(situation.outlook, run.cutoff(day)), triggers)
-    cleared, start = steering.before_the_day(cleared, situation, handover), handover.end.of(fleet)
+    steering = Steering(forecast, triggers)
+    cleared, start = steering.before_the_day(cleared, trade.situation(), handover), handover.end.of(fleet)
     outcome = close(ledger, cleared, start, actual, fingerprint, digest(handover), partial(_steer, ledger, steering))
     return replace(outcome, notes=(*decision.notes, *steering.notes, *outcome.notes))
 

@@ -44,7 +44,7 @@ class Steering:
             if (gate := self._gate(cleared, name)) < cleared.terms.starts[0]:
                 seen = handover.intraday.get(name, Foreseen(handover.expected, handover.eve_price_eur_per_mwh))
                 start = replace(seen, state=seen.state.of(cleared.fleet))
-                self.bids[name] = Trade(self.forecast, cleared, gate, start).bid(name)
+                self.bids[name] = Trade(self.forecast, cleared, gate, start).bid(name).bid.assign(auction=name)
                 cleared = self._with_results(cleared, cleared.terms.starts[0])
         if self.triggers.due(cleared, 0, cleared.terms.starts[0], lambda: situation.start):
             return cleared  # The first plan would be replaced before it steered anything.
@@ -59,7 +59,7 @@ class Steering:
         for name in auctions(cleared.choice, cleared.fleet, cleared.terms):
             if name not in self.bids and cleared.step_at(gate := self._gate(cleared, name)) == step:
                 trade = Trade(self.forecast, cleared, gate, Foreseen(state(), NO_EVE))
-                self.bids[name] = trade.bid(name)
+                self.bids[name] = trade.bid(name).bid.assign(auction=name)
         return cleared
 
     def _gate(self, cleared: Cleared, auction: str) -> pd.Timestamp:

@@ -14,6 +14,7 @@ from optimization.market.terms import Tariff, Terms
 from optimization.settlement import Prices
 from storage import calendar
 from storage.known import Known, Readings, known_at, readings
+from storage.portfolio.kinds import DRAWS, IN_LOAD
 from storage.workspace import Workspace
 
 STOCK_HISTORY = pd.Timedelta(hours=28 * 24)
@@ -90,18 +91,22 @@ def _temperature_c(known: Known) -> Floats:
     )
 
 
-def with_heat_pumps(
+def with_estimates(
     workspace: Workspace, read: Readings, as_of: pd.Timestamp | None
 ) -> tuple[Readings, tuple[str, ...]]:
-    """The readings with each heat pump that has no meter taken out of its home's load, and a note if there is one."""
-    if set(workspace.portfolio.homes_drawing("heat_pump_kwh")) <= set(read.heat_pump_homes):
-        return read, ()
-    from flows.books.history import with_estimated_heat_pumps  # It brings in the forecasts, which are slow to import.
+    """The readings with each draw that has no meter taken out of its home's load, and a note on each such."""
+    notes = []
+    for name in IN_LOAD:
+        if set(workspace.portfolio.homes_drawing(name)) <= set(read.metered[name]):
+            continue
+        from flows.books.unmetered import taken_from_load  # It brings in the forecasts, which are slow to import.
 
-    day = calendar.local_day(workspace.settings.site, read.load_kwh.index[0])
-    load, need, homes = with_estimated_heat_pumps(workspace, day, as_of, read.load_kwh, read.heat_pump_kwh)
-    note = f"Heat pumps with no meter ({len(homes)}) were estimated from their homes' load and the temperature."
-    return replace(read, load_kwh=load, heat_pump_kwh=need), (note,) * bool(homes)
+        day = calendar.local_day(workspace.settings.site, read.load_kwh.index[0])
+        load, drawn, homes = taken_from_load(workspace, name, day, as_of, read.load_kwh, read.draws[name])
+        read = replace(read, load_kwh=load, draws={**read.draws, name: drawn})
+        basis = "their homes' load" + " and the temperature" * DRAWS[name].follows_weather
+        notes += [f"{DRAWS[name].title} with no meter ({len(homes)}) were estimated from {basis}."] * bool(homes)
+    return read, tuple(notes)
 
 
 def recorded_energy(fleet: Fleet, known: Known) -> Floats:
@@ -120,10 +125,10 @@ def actuals(
     if not read.arrived and not _later_readings(workspace, terms, as_of):
         return "the meter readings are not in"
     short, long = (known.imbalance[f"{side}_price_eur_per_mwh"].to_numpy(float) for side in ("short", "long"))
-    read, estimates = with_heat_pumps(workspace, read, as_of)
+    read, estimates = with_estimates(workspace, read, as_of)
     day = happened(fleet, terms, read, known)
     if fleet.devices.gain_per_k.any() and np.isnan(day.temperature_c).all():
-        estimates += ("The day has no temperature, so heat pumps worked as they do at 7 °C.",)
+        estimates += ("The day has no temperature, so devices whose gain depends on it worked as at 7 °C.",)
     return Actuals(day, Prices(prices, short, long, stock), read.filled, estimates=estimates)
 
 
@@ -155,5 +160,5 @@ def truth(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
 
 def truth_over(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
     """Exactly the steps of `terms`."""
-    read = with_heat_pumps(workspace, readings(workspace, terms.starts, None, fleet.homes.ids), None)[0]
+    read = with_estimates(workspace, readings(workspace, terms.starts, None, fleet.homes.ids), None)[0]
     return Truth(happened(fleet, terms, read, view(workspace, terms, None)))

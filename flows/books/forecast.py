@@ -17,7 +17,7 @@ from forecasting.history import History
 from forecasting.homes.meters import require_readings
 from forecasting.models.series import REVISION
 from forecasting.names import LOAD, PRICE, PV
-from forecasting.outlook import FORMAT, Outlook
+from forecasting.outlook import BY_ROWS, FORMAT, Outlook
 from forecasting.pipeline import ALL_MODELS, Options
 from storage.calendar import day_starts
 from storage.errors import InputError
@@ -75,7 +75,7 @@ def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastIn
     decisive = (FORECASTS_VERSION, REVISION, FORMAT, inputs, replace(options, extra={}))
     fingerprint = hashlib.sha256(repr(decisive).encode()).hexdigest()[:32]
 
-    stored, current = lake.read_arrays(_outlook_name(run, day)), None
+    stored, current = _read(lake, run, day), None
     if stored is not None and str(stored.get("fingerprint")) == fingerprint and day in lake.days("forecasts", run.mode):
         outlook = Outlook.from_arrays(stored)
         series = [name for name in ALL_MODELS if name in outlook.forecasts]
@@ -101,7 +101,7 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
     run, day, lake = inputs.run, inputs.history.day, open_workspace(inputs.run.workspace).lake
     outlook = pipeline.join_forecasts(inputs.history, inputs.options, load, pv, price, devices)
     outlook = replace(outlook, notes=outlook.notes + inputs.notes)
-    if run.mode == "live" and (earlier := lake.read_arrays(_outlook_name(run, day))):  # A bid may rest on it.
+    if run.mode == "live" and (earlier := _read(lake, run, day)):  # A bid may rest on it.
         lake.write_arrays(_outlook_name(run, day, str(earlier["fingerprint"])), earlier)
     # The outlook vouches for the table, so it goes first and comes last.
     lake.delete_arrays(_outlook_name(run, day))
@@ -113,7 +113,7 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
 def load_outlook(run: Run, day: date, fingerprint: str = "") -> Outlook:
     """The outlook that `forecast_day` stored last, or the earlier one of a live day that has this fingerprint."""
     lake = Lake(run.workspace / "lake")
-    stored = lake.read_arrays(_outlook_name(run, day, fingerprint)) or lake.read_arrays(_outlook_name(run, day))
+    stored = _read(lake, run, day, fingerprint) or _read(lake, run, day)
     if stored is None:
         command = f"flexbid run --day {day}" if run.mode == "live" else f"flexbid forecast {day} {day}"
         raise NoForecastError(f"There is no {run.mode} forecast for {day}. Make it with `{command}`.")
@@ -126,6 +126,10 @@ def _refusing() -> Iterator[None]:
         yield
     except ForecastError as error:
         raise NoForecastError(str(error)) from None
+
+
+def _read(lake: Lake, run: Run, day: date, fingerprint: str = "") -> Arrays | None:
+    return lake.read_arrays(_outlook_name(run, day, fingerprint), by_rows=BY_ROWS)
 
 
 def _outlook_name(run: Run, day: date, fingerprint: str = "") -> tuple[str, ...]:

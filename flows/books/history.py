@@ -10,15 +10,13 @@ from flows.books.forecasters import own_forecasts
 from forecasting.devices.sessions import PAST_DAYS
 from forecasting.features.rows import MEMORY_DAYS
 from forecasting.history import LAG_DAYS, Archive, History, refit_day
-from forecasting.homes.heating import estimate_heat_pumps
 from forecasting.homes.totals import mean_of_reporting
-from forecasting.names import HEAT_PUMP
+from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
 from forecasting.price import PriceHistory
 from forecasting.site import Site
 from storage.calendar import gate_closure, price_limits
-from storage.ids import among
 from storage.known import Known, known_at
-from storage.portfolio import Portfolio
+from storage.known.weeks import by_home
 from storage.settings import Settings
 from storage.workspace import Workspace
 
@@ -43,25 +41,26 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
     oldest = monday - timedelta(days=settings.forecast.history_days)
     usual = day - timedelta(days=LAG_DAYS)
     recent = view(usual - timedelta(days=MEMORY_DAYS - 1), usual)
-    recent.load_kwh  # noqa: B018 - read before the totals, which then need not read these days again.
+    read = by_home(recent)  # Before the totals, which then need not read these days again.
     totals = view(oldest, usual).totals
     load, pv = (mean_of_reporting(site, totals[f"{name}_kwh"], totals[f"{name}_homes"]) for name in ("load", "pv"))
     if (latest := _latest_day(site, load) or usual) != usual:
         recent = view(latest - timedelta(days=MEMORY_DAYS - 1), latest)
+        read = by_home(recent)
     whole = view(min(oldest, latest - timedelta(days=MEMORY_DAYS)), after)
     weather = whole.weather
     market = view(monday - timedelta(days=PRICE_DAYS), after)
-    away, pumps = whole.away, heat_pump_kw(portfolio)
+    away = whole.away
     homes, tariff = portfolio.homes.set_index("home_id"), settings.tariff
     history = History(
         site=site,
         day=day,
         gate_closure=gate_closure(day, settings.market),
         pv_kwp=homes["pv_kwp"].astype(float),
-        load_kwh=recent.load_kwh,
-        pv_kwh=recent.pv_kwh,
-        hot_water_kwh=recent.hot_water_kwh,
-        tank_home_ids=portfolio.homes_drawing("hot_water_kwh"),
+        load_kwh=read[LOAD],
+        pv_kwh=read[PV],
+        hot_water_kwh=read[HOT_WATER],
+        tank_home_ids=portfolio.homes_drawing(HOT_WATER),
         weather=weather,
         archive=Archive(_with_people_in(load, away, totals["load_homes"]), pv, weather),
         ev_capacity_kwh=portfolio.visitors["capacity_kwh"],
@@ -69,41 +68,13 @@ def known_history(workspace: Workspace, day: date, as_of: pd.Timestamp) -> tuple
         prices=_price_history(workspace, day, site, market, weather) if tariff is None or tariff.dynamic else None,
         price_limits=price_limits(settings.market, day),
         own=own_forecasts(workspace, site, day, as_of),
-        heat_pump_kw=pumps,
-        heat_pump_kwh=recent.heat_pump_kwh[pumps.index] if len(pumps) else pd.DataFrame(),
+        heat_pump_kw=portfolio.power_drawing(HEAT_PUMP),
+        heat_pump_kwh=read[HEAT_PUMP],
         away=away.loc[site.midnight(min(day - timedelta(days=PAST_DAYS + 3), latest - timedelta(days=MEMORY_DAYS))) :],
         ev_home_ids=portfolio.visitors["home_id"],
+        room=workspace.lake.room,
     )
     return history, _fingerprint(history, recent)
-
-
-def with_estimated_heat_pumps(
-    workspace: Workspace, day: date, as_of: pd.Timestamp | None, load_kwh: pd.DataFrame, heat_pump_kwh: pd.DataFrame
-) -> tuple[pd.DataFrame, pd.DataFrame, tuple[str, ...]]:
-    """The readings from `day` on, with the pumps that have no meter moved out of the load, and the homes of those.
-
-    A pump has no meter if neither these steps nor the four weeks that the day's forecast learnt from have a reading.
-    """
-    site, power = forecast_site(workspace.settings), heat_pump_kw(workspace.portfolio.on(day))
-    power = power[among(power.index, load_kwh.columns)]
-    power = power[~(heat_pump_kwh.reindex(columns=power.index) > 0).any()]
-    if power.empty:
-        return load_kwh, heat_pump_kwh, ()
-    first, end = (site.midnight(day - timedelta(days=LAG_DAYS - 1 + back)) for back in (MEMORY_DAYS, 0))
-    known = known_at(workspace, as_of, first - pd.Timedelta(days=1), load_kwh.index[-1] + site.step, power.index)
-    power = power[known.heat_pump_kwh.loc[first:, power.index].count() == 0]
-    away = known.away.reindex(columns=known.load_kwh.columns, fill_value=False)
-    past = known.load_kwh.mask(away).loc[first : end - site.step]
-    need = estimate_heat_pumps(site, past, load_kwh, known.weather, power)
-    load_kwh, heat_pump_kwh = load_kwh.copy(), heat_pump_kwh.copy()
-    load_kwh[need.columns], heat_pump_kwh[need.columns] = load_kwh[need.columns] - need, need
-    return load_kwh, heat_pump_kwh, tuple(need.columns)
-
-
-def heat_pump_kw(portfolio: Portfolio) -> pd.Series:
-    """By home."""
-    pumps = portfolio.devices[portfolio.devices["draw"] == HEAT_PUMP]
-    return pumps.groupby("home_id")["charge_kw"].sum().astype(float)
 
 
 def _with_people_in(load_kwh: pd.Series, away: pd.DataFrame, reporting: pd.Series) -> pd.Series:

@@ -22,11 +22,14 @@ from optimization.market.trades import Traded
 from optimization.network import books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
+from optimization.strategies.shards.joining import ROW_OF
 from optimization.strategies.stages import Stage
 from storage.known.dispatched import driver as driver
 from storage.lake import Lake
 
 INTRADAY_BIDS = "intraday_bids"
+_GUIDE = tuple(f"plan.arrays.{name}" for name in ROW_OF)
+_IDS_AT_ONCE = 5000
 _NO_FIGURES = {"solver": "", "rounds": 0} | dict.fromkeys(
     ("expected_cost_eur", "lower_bound_eur", "gap", "vss_eur"), np.nan
 )
@@ -128,7 +131,7 @@ class Ledger:
     def read(self, table: str, day: date) -> pd.DataFrame:
         return self.lake.read(table, day, day, self.mode, self.strategy)
 
-    def write(self, table: str, day: date, frame: pd.DataFrame) -> None:
+    def write(self, table: str, day: date, frame: pd.DataFrame | Iterator[pd.DataFrame]) -> None:
         self.lake.write(table, frame, day=day, mode=self.mode, strategy=self.strategy)
 
     def days(self, table: str) -> list[date]:
@@ -140,7 +143,7 @@ class Ledger:
 
     def planned(self, day: date, *, brief: bool = False) -> Planned | None:
         """A `brief` one lacks the arrays that only delivery needs, which are most of it."""
-        arrays = self.lake.read_arrays(self._name("planned", day), without=("plan.arrays.",) * brief)
+        arrays = self.lake.read_arrays(self._name("planned", day), ("plan.arrays.",) * brief, _GUIDE)
         return None if arrays is None else replace(unpack(Planned, upgraded(arrays)), strategy=self.strategy)
 
     def settled(self, day: date) -> Settled | None:
@@ -149,7 +152,7 @@ class Ledger:
 
     def stages(self, day: date) -> tuple[Stage, ...]:
         """A live day's later plans, in the order in which they were made."""
-        stored = (self.lake.read_arrays((*self._name("stages", day), number)) for number in count())
+        stored = (self.lake.read_arrays((*self._name("stages", day), number), by_rows=_GUIDE) for number in count())
         return tuple(unpack(Stage, arrays or {}) for arrays in takewhile(bool, stored))
 
     def keep_stages(self, day: date, later: Sequence[Stage]) -> None:
@@ -210,11 +213,15 @@ class Ledger:
     def write_setpoints(self, day: date, fleet: Fleet, terms: Terms, plan: Plan, first_step: int = 0) -> None:
         """The stored rows of the steps before `first_step` stay."""
         columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
-        rows = _by_step("device_id", fleet.devices.ids, terms, columns)
-        if first_step and len(stored := self.read("setpoints", day)) == len(rows):
-            over = rows.start.isin(terms.starts[:first_step])
-            rows = rows.assign(**{name: rows[name].mask(over, stored[name]) for name in columns})
-        self.write("setpoints", day, rows)
+        stored = (
+            self.lake.read("setpoints", day, day, self.mode, self.strategy, list(columns))
+            if first_step
+            else pd.DataFrame()
+        )
+        if first_step and len(stored) == plan.energy_kwh.size:
+            over = np.arange(len(terms.starts)) < first_step
+            columns = {n: np.where(over, stored[n].to_numpy().reshape(new.shape), new) for n, new in columns.items()}
+        self.write("setpoints", day, _by_step("device_id", fleet.devices.ids, terms, columns))
 
     def write_plans(self, day: date, terms: Terms, later: Sequence[Stage]) -> None:
         if later:
@@ -258,8 +265,9 @@ class Ledger:
         return kind, self.mode, self.strategy, day
 
 
-def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> pd.DataFrame:
-    """The frame shares the columns' memory."""
-    row, step = np.indices((len(ids), len(terms.starts)), np.int32).reshape(2, -1)
-    keys = {"start": terms.starts[step], key: pd.Categorical.from_codes(row, pd.Index(ids, dtype="str"))}
-    return pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()}, copy=False)
+def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> Iterator[pd.DataFrame]:
+    """A table in parts, which share the columns' memory."""
+    for rows in (slice(first, first + _IDS_AT_ONCE) for first in range(0, max(len(ids), 1), _IDS_AT_ONCE)):
+        row, step = np.indices((len(ids[rows]), len(terms.starts)), np.int32).reshape(2, -1)
+        keys = {"start": terms.starts[step], key: pd.Categorical.from_codes(row, pd.Index(ids[rows], dtype="str"))}
+        yield pd.DataFrame(keys | {name: column[rows].ravel() for name, column in columns.items()}, copy=False)

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import happened, recorded_energy, view, with_heat_pumps
+from flows.books.actuals import happened, recorded_energy, view, with_estimates
 from flows.books.day import as_planned, workspace_of
 from flows.books.ledger import Ledger, Planned, driver
 from flows.books.settlement import Cleared
@@ -99,7 +99,7 @@ def present_state(ledger: Ledger, cleared: Cleared, now: pd.Timestamp) -> State:
     """The state when the present step began: the day so far on the readings as measured, and any fresh levels."""
     workspace, fleet, terms, step = as_measured(cleared.workspace), cleared.fleet, cleared.terms, cleared.step_at(now)
     known, is_shadow = view(workspace, terms, now), ledger.is_shadow(cleared.day)
-    read, _ = with_heat_pumps(workspace, readings(workspace, terms.starts, now, fleet.homes.ids), now)
+    read, _ = with_estimates(workspace, readings(workspace, terms.starts, now, fleet.homes.ids), now)
     course = (
         cleared.commitment,
         opening_state(workspace, now, ledger, cleared.day, fleet),
@@ -126,7 +126,7 @@ def _last_seen(
     if is_read.any() and (cleared := as_planned(workspace, day, planned)):
         simulated = min(int(np.flatnonzero(is_read)[-1]) + 1, int(_step_of(starts, [cutoff])[0]))
         terms, known = cleared.terms, view(workspace, cleared.terms, cutoff)
-        read, _ = with_heat_pumps(workspace, readings(workspace, starts, cutoff, fleet.homes.ids), cutoff)
+        read, _ = with_estimates(workspace, readings(workspace, starts, cutoff, fleet.homes.ids), cutoff)
         so_far = happened(fleet, terms, read, known)
         recorded = None if ledger.is_shadow(day) else recorded_energy(fleet, known)
         state = deliver(fleet, terms, cleared.commitment, opening, so_far, cleared.policy, simulated, recorded).midway

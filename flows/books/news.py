@@ -9,7 +9,7 @@ import pandas as pd
 from flows.books.actuals import view
 from flows.books.settlement import Cleared
 from flows.books.terms import notices
-from forecasting.names import HEAT_PUMP, LOAD, PV
+from forecasting.names import LOAD, PV
 from forecasting.scenarios.later import since, with_sessions
 from forecasting.scenarios.types import Scenarios
 from forecasting.scenarios.update import updated
@@ -17,6 +17,7 @@ from optimization.fleet import Fleet, State
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.interface import Narrowing, Outlook, Plan
 from storage.known import as_measured, known_at
+from storage.portfolio.kinds import IN_LOAD
 
 WEATHER_BEFORE = pd.Timedelta(days=15)
 LOOK_AHEAD = pd.Timedelta(days=1)
@@ -66,14 +67,14 @@ class News:
         return of
 
     def _readings(self) -> dict[str, pd.DataFrame]:
-        """Where a heat pump has no reading of its own, it may be part of the load, which is then of no use."""
+        """Where a draw within the load has no reading of its own, the load is of no use."""
         if not self.step:
             return {}
         workspace, devices, homes = self.cleared.workspace, self.cleared.fleet.devices, self.cleared.fleet.homes.ids
         meters = view(as_measured(workspace) if self.for_delivery else workspace, self.cleared.terms, self.now)
         names = (LOAD, PV, *sorted({*devices.draw} - {""}))
         read = {name: getattr(meters, name).iloc[: self.step] for name in names}
-        if HEAT_PUMP in read:
-            heated = read[LOAD].columns.isin(homes[devices.home[devices.draw == HEAT_PUMP]])
-            read[LOAD] = read[LOAD].mask(read[HEAT_PUMP].isna() & heated)
+        for name in read.keys() & IN_LOAD:
+            served = read[LOAD].columns.isin(homes[devices.home[devices.draw == name]])
+            read[LOAD] = read[LOAD].mask(read[name].isna() & served)
         return read

@@ -4,14 +4,16 @@ from datetime import date, timedelta
 from functools import partial
 from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
 from flows.books.day import by_grid
-from flows.books.history import forecast_site, heat_pump_kw
+from flows.books.history import forecast_site
 from flows.books.run import Run
-from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PRICE, PV
+from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.scores import reliability_table, score_table
 from storage.known import known_at
+from storage.portfolio.kinds import DRAWS, IN_LOAD
 from storage.workspace import Workspace, open_workspace
 
 MIN_REPORTING_SHARE = 0.99
@@ -55,17 +57,15 @@ def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last
     for homes, group in groupby(days, lambda day: tuple(workspace.portfolio.on(day).homes["home_id"])):
         span = list(group)
         view = partial(known_at, workspace, as_of, site.midnight(span[0]), site.midnight(span[-1] + timedelta(days=1)))
-        known, pumps = view(homes), heat_pump_kw(workspace.portfolio.on(span[0])).index
-        tanks = workspace.portfolio.on(span[0]).water_heaters["home_id"].nunique()
-        part = pd.DataFrame({PRICE: known.prices, HEAT_PUMP: float("nan")})
-        for series, expected in ((LOAD, len(homes)), (PV, len(homes)), (HOT_WATER, tanks)):
-            reporting = known.totals[series.replace("_kwh", "_homes")] / max(expected, 1)
-            part[series] = (known.totals[series] / reporting).where(
-                (reporting > MIN_REPORTING_SHARE) & (reporting <= 1)
-            )
-        if len(pumps):
-            total, count = (view(pumps).totals[name] for name in (HEAT_PUMP, "heat_pump_homes"))
-            reporting = count / count.groupby(site.clock(known.starts).day).transform("max")
-            part[HEAT_PUMP] = (total / reporting).where(reporting > MIN_REPORTING_SHARE)
+        known, portfolio = view(homes), workspace.portfolio.on(span[0])
+        part = pd.DataFrame({PRICE: known.prices})
+        for series in (LOAD, PV, *DRAWS):
+            served = portfolio.homes_drawing(series) if series in DRAWS else homes
+            totals = view(served).totals if series in IN_LOAD and served else known.totals
+            count = totals[series.replace("_kwh", "_homes")]
+            # A draw within the load is forecast only where it has a meter.
+            most = count.groupby(site.clock(known.starts).day).transform("max") if series in IN_LOAD else len(served)
+            reporting = count / np.maximum(most, 1)
+            part[series] = (totals[series] / reporting).where((reporting > MIN_REPORTING_SHARE) & (reporting <= 1))
         parts.append(part.assign(**{NET_LOAD: part[LOAD] - part[PV]}))
     return pd.concat(parts)

@@ -8,18 +8,20 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
+from storage.lake.large import OnDisk
+
 Packed = TypeVar("Packed")
 
 
-def pack(value: Any, name: str = "") -> dict[str, np.ndarray]:
+def pack(value: Any, name: str = "") -> dict[str, Any]:
     """Nested dataclasses and mappings become dotted names. None leaves no trace."""
     if is_dataclass(value) or isinstance(value, Mapping):
         parts = value if isinstance(value, Mapping) else {f.name: getattr(value, f.name) for f in fields(value)}
         return {key: array for part, inner in parts.items() for key, array in pack(inner, f"{name}{part}.").items()}
     if value is None:
         return {}
-    array = np.asarray(value)
-    return {name.removesuffix("."): array.astype(str) if array.dtype == object else array}
+    array = value if isinstance(value, OnDisk) else np.asarray(value)
+    return {name.removesuffix("."): np.asarray(array, str) if array.dtype == object else array}
 
 
 def unpack(kind: type[Packed], arrays: Mapping[str, np.ndarray]) -> Packed:

@@ -20,7 +20,8 @@ from optimization.market.trades import Traded, bound_to_deliver
 from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
-from optimization.strategies.stages import Stage, in_force, switching
+from optimization.strategies.shards.delivering import day_policy
+from optimization.strategies.stages import Stage, in_force
 from storage.calendar import DAY_AHEAD, gate_closure
 from storage.workspace import Workspace
 
@@ -50,14 +51,7 @@ class Cleared:
 
     @cached_property
     def policy(self) -> Policy:
-        """For every step of the day, that of the newest plan that had begun by then."""
-
-        def of(stage: Stage) -> Policy:
-            return self.choice.strategy.policy(
-                self.fleet, self.terms.since(stage.step), self.choice.options, stage.plan
-            )
-
-        return switching(self.stages, of)
+        return day_policy(self.choice.strategy, self.fleet, self.terms, self.choice.options, self.stages)
 
     def after(self, *intraday: Traded) -> Self:
         price = self.commitment.price_eur_per_mwh
@@ -84,7 +78,7 @@ def live_through(
     cleared: Cleared, start: State, actual: Actuals, steering: Steering | None = None
 ) -> tuple[Delivery, Settlement, Handover]:
     cleared = replace(cleared)  # Its policy is large, and goes with this copy.
-    fleet, tomorrow, foreseen = cleared.fleet, cleared.day + timedelta(1), {}
+    fleet, tomorrow = cleared.fleet, cleared.day + timedelta(1)
     auctions = (DAY_AHEAD, *cleared.choice.options.intraday_auctions)
     gates = {name: gate_closure(tomorrow, cleared.workspace.settings.market, name) for name in auctions}
     end = cleared.terms.starts[-1] + pd.Timedelta(hours=cleared.terms.step_hours)
@@ -93,12 +87,12 @@ def live_through(
     def steer(step: int, state: Callable[[], State]) -> tuple[Terms, Commitment, Policy] | None:
         nonlocal cleared
         before, cleared = cleared, steering(cleared, step, state) if steering else cleared
-        foreseen.update({name: cleared.foreseen(step, state()) for name in steps if steps[name] == step})
         return None if cleared is before else (cleared.terms, cleared.commitment, cleared.policy)
 
     course = cleared.terms, cleared.commitment, start, actual.happened, cleared.policy
     given = actual.recorded_kwh if actual.delivered_kwh is None else actual.delivered_kwh
-    delivery = deliver(fleet, *course, recorded_kwh=given, steer=steer, metered_kwh=actual.flow_kwh)
+    delivery = deliver(fleet, *course, steps.values(), given, steer, actual.flow_kwh)
+    foreseen = {name: cleared.foreseen(step, delivery.watched[step]) for name, step in steps.items()}
     if actual.curtailed_kwh is not None:
         delivery = replace(delivery, curtailed_kwh=actual.curtailed_kwh)
     # A correction that came too late for the commitment still counts for the money.

@@ -1,9 +1,9 @@
-"""One step of a day after its day-ahead bid, live or replayed: plan from now, with what is known now.
+"""The one step of a day, live or replayed: plan from now, with what is known now.
 
-With an auction it gives orders, and with none a new plan.
+At an auction's gate, day-ahead or intraday, it gives orders, and with no auction a new plan.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -15,12 +15,13 @@ from flows.books.news import Forecast, News
 from flows.books.settlement import Cleared
 from flows.books.strategy import Choice
 from forecasting.price import INTRADAY_DAYS, PriceHistory, forecast_intraday
+from forecasting.sets.hull import PastReadings
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet
 from optimization.market.terms import Auction, Terms
-from optimization.strategies import intraday
-from optimization.strategies.interface import Situation
+from optimization.strategies.interface import Decision, Gate, Situation
+from optimization.strategies.registry import built_in
 from optimization.strategies.stages import Stage
 from storage import calendar
 from storage.known import Known, known_at
@@ -28,10 +29,22 @@ from storage.workspace import Workspace
 
 
 @dataclass(frozen=True)
+class Unbid:
+    """A day before its first auction."""
+
+    day: date
+    choice: Choice
+    fleet: Fleet
+    terms: Terms
+    workspace: Workspace
+    past: Callable[[], PastReadings] | None = None
+
+
+@dataclass(frozen=True)
 class Trade:
     forecast: Forecast
-    before: Cleared
-    """The day, with the position and the plans so far."""
+    before: Unbid | Cleared
+    """The day, with any position and plans so far."""
     gate: pd.Timestamp
     """Nothing later is seen. The plan begins with the step in which this lies, or with the day."""
     start: Foreseen
@@ -40,35 +53,45 @@ class Trade:
 
     @property
     def step(self) -> int:
-        return self.before.step_at(self.gate)
+        return self.before.step_at(self.gate) if isinstance(self.before, Cleared) else 0
 
-    def bid(self, auction: str) -> pd.DataFrame:
-        """The auction's rows of `intraday_bids`."""
+    def by(self, choice: Choice, seconds: float | None) -> "Trade":
+        return replace(self, before=replace(self.before, choice=choice), seconds=seconds)
+
+    def bid(self, auction: str) -> Decision:
+        """The studies' own methods start from no position, so after the first auction all bid as `stochastic` does."""
+        strategy = self.before.choice.strategy if isinstance(self.before, Unbid) else built_in("stochastic")
+        return strategy.bid(replace(self.situation(), gate=self._auction(auction)))
+
+    def plan(self, reason: str, basis: Mapping[str, np.ndarray]) -> Cleared:
+        """The day with a new plan."""
+        before, step = self.before, self.step
+        assert isinstance(before, Cleared)
+        rest = {name: getattr(before.plan, name)[:, step:] for name in ("energy_kwh", "level_kwh")}
+        held = Commitment(before.commitment.position_kwh[step:], before.commitment.price_eur_per_mwh[step:])
+        plan = before.choice.strategy.replan(self.situation(for_delivery=True), replace(before.plan, **rest), held)
+        return replace(before, later=(*before.later, Stage(step, self.start.state, plan, reason, basis)))
+
+    def situation(self, *, for_delivery: bool = False) -> Situation:
+        day, start, eve = self.before, self.start.state, self.start.eve_price_eur_per_mwh
+        made = Situation(day.fleet, day.terms, day.choice.options, self.forecast.outlook, start, eve, self.seconds)
+        if isinstance(day, Unbid):
+            return replace(made, past=day.past, room=day.workspace.lake.room)
+        news = News(self.forecast, day, self.step, self.gate, for_delivery)
+        return replace(made, terms=day.terms.since(self.step), outlook=news, room=day.workspace.lake.room)
+
+    def _auction(self, name: str) -> Gate:
+        if isinstance(self.before, Unbid):
+            return Gate()
         workspace, day, site = self.before.workspace, self.before.day, self.before.workspace.settings.site
         known = price_view(workspace, day, self.gate)
         history = PriceHistory(known.prices, site.day_timezone, regressors=known.regressors, intraday=known.intraday)
 
         def prices(count: int) -> Floats:
-            return forecast_intraday(history, auction, products(workspace, day, auction), count).scenarios
+            return forecast_intraday(history, name, products(workspace, day, name), count).scenarios
 
-        return intraday.bid(self._situation(for_delivery=False), self._held(), prices).assign(auction=auction)
-
-    def plan(self, reason: str, basis: Mapping[str, np.ndarray]) -> Cleared:
-        """The day with a new plan."""
-        before, step = self.before, self.step
-        rest = {name: getattr(before.plan, name)[:, step:] for name in ("energy_kwh", "level_kwh")}
-        situation = self._situation(for_delivery=True)
-        plan = before.choice.strategy.replan(situation, replace(before.plan, **rest), self._held())
-        return replace(before, later=(*before.later, Stage(step, self.start.state, plan, reason, basis)))
-
-    def _held(self) -> Commitment:
-        whole = self.before.commitment
-        return Commitment(whole.position_kwh[self.step :], whole.price_eur_per_mwh[self.step :])
-
-    def _situation(self, *, for_delivery: bool) -> Situation:
-        day, start, eve = self.before, self.start.state, self.start.eve_price_eur_per_mwh
-        news = News(self.forecast, day, self.step, self.gate, for_delivery)
-        return Situation(day.fleet, day.terms.since(self.step), day.choice.options, news, start, eve, self.seconds)
+        fee = workspace.settings.market.intraday_cost_eur_per_mwh
+        return Gate(self.before.commitment.position_kwh[self.step :], prices, fee, takes_blocks=False)
 
 
 def auctions(choice: Choice, fleet: Fleet, terms: Terms) -> list[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from storage.errors import InputError
+from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.settings.site import Site
 
 # By the country code that a bidding zone's name starts with.
@@ -98,35 +99,8 @@ homes.csv
 
     home_id,import_limit_kw,export_limit_kw,pv_kwp,pv_curtailable
     h01,17,17,5,false
-
-batteries.csv: a cycle of depth d costs price_eur / cycles_at_full_depth × d^aging_exponent.
-
-    {batteries}
-    h01-battery,h01,10,5,5,0.95,0.95,1,3000,5000,1.76,5
-
-water_heaters.csv: loss_per_hour is the share of the stored heat that is lost.
-
-    {water_heaters}
-    h01-tank,h01,10,2.5,5,0.005
-
-heat_pumps.csv: capacity_kwh is the heat that buffer and building hold above the thermostat's setting.
-
-    {heat_pumps}
-    h01-pump,h01,12,3,,,,
-
-evs.csv: discharge_kw is 0 for a car that cannot discharge. Its sessions go in inbox/sessions.
-
-    {evs}
-    h01-ev,h01,60,7.4,0,0.95,0.95,12,9000,2500,1.76
 """
-_CELLS = "device_id,home_id,capacity_kwh,charge_kw,discharge_kw,charge_efficiency,discharge_efficiency,min_kwh"
-HEADINGS = {
-    "homes": "home_id,import_limit_kw,export_limit_kw,pv_kwp,pv_curtailable",
-    "batteries": f"{_CELLS},price_eur,cycles_at_full_depth,aging_exponent,initial_kwh",
-    "water_heaters": "device_id,home_id,capacity_kwh,power_kw,initial_kwh,loss_per_hour",
-    "heat_pumps": "device_id,home_id,capacity_kwh,power_kw,initial_kwh,loss_per_hour,cop_at_7c,cop_per_k",
-    "evs": f"{_CELLS},price_eur,cycles_at_full_depth,aging_exponent",
-}
+HOMES_HEADING = "home_id,import_limit_kw,export_limit_kw,pv_kwp,pv_curtailable"
 
 
 def require_no_workspace(root: Path) -> None:
@@ -154,9 +128,7 @@ def write_blank(
     )
     for folder in ("portfolio", *(f"inbox/{kind}" for kind in INBOXES)):
         (root / folder).mkdir(parents=True, exist_ok=True)
-    for name, heading in HEADINGS.items():
-        (root / "portfolio" / f"{name}.csv").write_text(heading + "\n", encoding="utf-8")
-    (root / "portfolio" / "README.md").write_text(GUIDE.format(**HEADINGS), encoding="utf-8")
+    _write_portfolio(root / "portfolio")
     (root / "flexbid.toml").write_text(settings, encoding="utf-8")
     return (
         f"Wrote a workspace to {root}. Next, after `cd {shlex.quote(str(root))}`:\n"
@@ -166,6 +138,17 @@ def write_blank(
         "  4. flexbid backfill FIRST LAST --strategy idle,self-consumption,stochastic,hindsight\n"
         "  5. flexbid report" + "\nWeather comes from Open-Meteo, which is free for non-commercial use only." * located
     )
+
+
+def _write_portfolio(folder: Path) -> None:
+    (folder / "homes.csv").write_text(HOMES_HEADING + "\n", encoding="utf-8")
+    guide = GUIDE
+    for kind in BUILT_IN_KINDS:
+        names, example = [column.name for column in kind.columns], dict(kind.example, home_id="h01")
+        heading, row = ",".join(names), ",".join(str(example.get(name, "")) for name in names)
+        (folder / f"{kind.file}.csv").write_text(heading + "\n", encoding="utf-8")
+        guide += f"\n{kind.file}.csv: {kind.advice}\n\n    {heading}\n    {row}\n"
+    (folder / "README.md").write_text(guide, encoding="utf-8")
 
 
 def _timezone_of(zone: str | None) -> str:

@@ -1,6 +1,5 @@
 """The live bid, and the chain of fallbacks that makes sure there is one."""
 
-import time
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -9,28 +8,28 @@ import numpy as np
 import pandas as pd
 
 from flows.books.forecast import load_outlook
-from flows.books.ledger import Ledger, Planned
+from flows.books.ledger import Foreseen, Ledger, Planned
 from flows.books.levels import expected_start
+from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
 from flows.books.strategy import Choice, resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.books.trade import Trade, Unbid
+from flows.live.fallbacks import deadline_in, first_answer
 from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
-from flows.runtime.deadline import within
 from flows.runtime.faults import describe
 from optimization.fleet import Fleet, State
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Terms
-from optimization.strategies.interface import Decision, Plan, Situation
-from storage.calendar import gate_closure
+from optimization.strategies.interface import Decision, Plan
+from storage.calendar import DAY_AHEAD, gate_closure
 from storage.errors import InputError
 from storage.kept_terms import keep_terms
 from storage.known import known_at
 from storage.workspace import Workspace, open_workspace
 
 FALLBACKS = ("deterministic", "idle")
-OVERRUN = 1.5
-"""A strategy that has not answered by this multiple of its time limit is given up."""
 FROM_HISTORY = "history"
 FELL_BACK = "This run could only have fallen back on"
 HISTORY_DAYS = (7, 60, 400)
@@ -60,13 +59,13 @@ def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) ->
 
 
 def _bid(workspace: Workspace, run: Run, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
-    deadline, strategy = time.monotonic() + (np.inf if seconds is None else seconds), ledger.strategy
+    deadline, strategy = deadline_in(seconds), ledger.strategy
     choice, cutoff = resolve(workspace.settings, strategy), run.cutoff(day)
     fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, cutoff)
     start, eve = expected_start(workspace, ledger, day, fleet, cutoff, would_be_shadow(workspace, ledger, day))
     late = run.now is not None and run.now > gate_closure(day, workspace.settings.market)
     notes, seen = ["This bid was made after gate closure, from what was known at gate closure."] * late, ""
-    decision, made_by, past = None, FROM_HISTORY, partial(past_readings, run, day, fleet)
+    decision, made_by = None, FROM_HISTORY
     try:
         outlook = load_outlook(run, day)
         if not outlook.starts[: len(terms.starts)].equals(terms.starts):
@@ -75,17 +74,10 @@ def _bid(workspace: Workspace, run: Run, ledger: Ledger, day: date, seconds: flo
         notes.append(f"There is no forecast. {describe(error)}")
     else:
         notes, seen = notes + list(outlook.notes), outlook.fingerprint
-        for link in _chain(workspace, choice):
-            # Half of what is left, so that the next link has time too.
-            limit = None if seconds is None else max(deadline - time.monotonic(), 0) / 2
-            try:
-                situation = Situation(fleet, terms, link.options, outlook, start, eve, limit, past)
-                decision = within(None if limit is None else OVERRUN * limit, link.strategy.bid, situation)
-            except Exception as error:
-                notes.append(f"{link.name} made no bid. {describe(error)}")
-            else:
-                made_by = link.name
-                break
+        unbid = Unbid(day, choice, fleet, terms, workspace, partial(past_readings, run, day, fleet))
+        trade = partial(Trade, Forecast(outlook, cutoff), unbid, cutoff, Foreseen(start, eve))
+        answer = first_answer(trade, DAY_AHEAD, {link.name: link for link in _chain(workspace, choice)}, deadline)
+        decision, made_by, notes = answer.decision, answer.made_by or FROM_HISTORY, [*notes, *answer.failures]
     decision = decision or _from_history(workspace, fleet, terms, start, cutoff)
     decision, fallback = replace(decision, notes=(*notes, *decision.notes)), "" if made_by == strategy else made_by
 

@@ -80,9 +80,8 @@ def _cleared(
         # Trades may differ within a day-ahead product.
         by_step = terms.since(0) if len(traded) > 1 or traded[0].confirmed else terms
         outlook = StoredOutlook(run, day, planned.outlook)
-        plan = choice.strategy.replan(
-            Situation(fleet, by_step, choice.options, outlook, start, eve, seconds), planned.plan, latest
-        )
+        situation = Situation(fleet, by_step, choice.options, outlook, start, eve, seconds, room=workspace.lake.room)
+        plan = choice.strategy.replan(situation, planned.plan, latest)
         planned = replace(planned, start=planned.start if plan is planned.plan else start, plan=plan, commitment=latest)
         planned = replace(planned, first_position=position_digest(Commitment(traded[0].volume_kwh, prices)))
     if is_news or planned.commitment is None:

@@ -61,7 +61,7 @@ def input_rows(workspace: Workspace, ledger: Ledger, day: date, as_of: pd.Timest
     site, portfolio = workspace.settings.site, workspace.portfolio.on(day)
     starts, step = calendar.day_starts(site, day), pd.Timedelta(minutes=site.step_minutes)
     kinds = [kind for kind in SETTLED_ON if kind not in _DRIVER_ONLY * ledger.is_shadow(day)]
-    kinds += ["weather"] * bool(portfolio.homes_drawing("heat_pump_kwh"))
+    kinds += ["weather"] * portfolio.follows_weather
     counts = {
         kind: count_rows(
             workspace, kind, as_of, starts[0] - step / 2 * int(kind == "levels"), starts[-1] + step, portfolio

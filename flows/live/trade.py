@@ -1,8 +1,8 @@
 """The live bid for an intraday auction. If none can be made, the position stays as it is."""
 
-import time
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,13 @@ from flows.books.position import REVISIONS, intraday_bids
 from flows.books.run import Run
 from flows.books.settlement import Cleared
 from flows.books.trade import auctions
-from flows.live.bid import OVERRUN
+from flows.live.fallbacks import deadline_in, first_answer
 from flows.live.plan import cleared_day
 from flows.live.replan import trade_at
-from flows.runtime.deadline import within
-from flows.runtime.faults import describe
 from storage.calendar import INTRADAY_AUCTIONS, gate_closure
 from storage.workspace import open_workspace
 
+FALLBACK = "deterministic"
 MEDIAN = {"scenarios": "median", "models": None, "curve_steps": 0, "risk_weight": 0.0, "solver": "fast"}
 """The options of the fallback, which is `deterministic` from the same position."""
 
@@ -35,7 +34,7 @@ class TradeOutcome:
 
 def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: float | None = None) -> TradeOutcome:
     """There is no bid after the gate: it would be cleared in the books, but no exchange would have taken it."""
-    deadline, workspace = time.monotonic() + (np.inf if seconds is None else seconds), open_workspace(run.workspace)
+    deadline, workspace = deadline_in(seconds), open_workspace(run.workspace)
     ledger, now = Ledger(workspace.lake, run.mode, strategy), run.now or pd.Timestamp.now("UTC")
     with workspace.lock("live"):
         if ledger.read("decisions", day).empty:
@@ -58,17 +57,13 @@ def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: fl
             if name != auction and name not in {each.auction for each in cleared.traded}
         ]
         simple = replace(cleared.choice, options=replace(cleared.choice.options, **MEDIAN))  # type: ignore[arg-type]
-        for fallback, choice in (("", cleared.choice), ("deterministic", simple)):
-            limit = None if seconds is None else max(deadline - time.monotonic(), 0) / 2
-            try:
-                trade = trade_at(run, ledger, replace(cleared, choice=choice), limit)
-                bid = within(None if limit is None else OVERRUN * limit, trade.bid, auction)
-            except Exception as error:
-                notes.append(f"{fallback or strategy} made no bid. {describe(error)}")
-            else:
-                _store(ledger, day, stored, bid, {"made_at": now, "fallback": fallback})
-                return TradeOutcome(True, tuple(notes), fallback)
-    return TradeOutcome(auction in stored, tuple(notes), kept=auction in stored)
+        trade, chain = partial(trade_at, run, ledger, cleared, None), {strategy: cleared.choice, FALLBACK: simple}
+        answer = first_answer(trade, auction, chain, deadline)
+        if answer.decision is None:
+            return TradeOutcome(auction in stored, (*notes, *answer.failures), kept=auction in stored)
+        bid, fallback = answer.decision.bid.assign(auction=auction), FALLBACK * bool(answer.failures)
+        _store(ledger, day, stored, bid, {"made_at": now, "fallback": fallback})
+    return TradeOutcome(True, (*notes, *answer.failures), fallback)
 
 
 def _why_closed(run: Run, ledger: Ledger, cleared: Cleared, auction: str, now: pd.Timestamp) -> str:

@@ -8,6 +8,7 @@ from flows.books.run import Run
 from flows.books.scores import forecasts_with_outcomes
 from flows.report.table import Table, number, percent
 from forecasting.scores import reliability_table, score_table
+from storage.portfolio.kinds import DRAWS
 
 # Each series' name and unit, in the order shown.
 SERIES = {
@@ -15,8 +16,7 @@ SERIES = {
     "load_kwh": ("Load", "kWh"),
     "pv_kwh": ("PV", "kWh"),
     "price_eur_per_mwh": ("Price", "EUR/MWh"),
-    "hot_water_kwh": ("Hot water", "kWh"),
-    "heat_pump_kwh": ("Heat pumps", "kWh"),
+    **{name: (draw.title, "kWh") for name, draw in DRAWS.items()},
 }
 
 

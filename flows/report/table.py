@@ -51,7 +51,7 @@ def count(amount: int, noun: str) -> str:
 
 
 def words(name: str, capital: bool = False) -> str:
-    """A name such as `heat_pump` or `ev`, as people write it."""
+    """A name such as `water_heater` or `ev`, as people write it."""
     text = " ".join(word.upper() if len(word) <= 2 else word for word in name.split("_"))
     return text[:1].upper() + text[1:] if capital else text
 

@@ -9,11 +9,12 @@ import pandas as pd
 from flows.examples.catalog import MARKER
 from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
 from flows.report.table import MISSING, Table, count, interval, number, percent, words
+from storage.portfolio.kinds import DRAWS
 from storage.workspace import Workspace
 
 WORST_DAYS = 8
-DEMANDS = {"ev": "charge", "heat_pump": "heating"}
-"""What goes unserved, where its column does not say so."""
+DEMANDS = {"ev": "charge"} | {name.removesuffix("_kwh"): draw.need for name, draw in DRAWS.items()}
+"""What goes unserved."""
 
 
 def lead_strategy(workspace: Workspace, strategies: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 from flows.runtime import workers
 from flows.runtime.graph import Task
 from flows.runtime.runner import Runner
-from optimization.strategies.shards.crew import Crew, Result, hiring, side_by_side
+from optimization.strategies.shards.crew import Crew, Result, Take, hiring, side_by_side
 
 MOST_NODES = 8
 """In Prefect's graph a pass over the shards is at most this many tasks."""
@@ -37,19 +37,18 @@ class LiveCrew(Crew):
     def slots(self) -> int:
         return self._threads() or super().slots()
 
-    def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range) -> list[Result]:
-        results, size = list[Result](), math.ceil(len(numbers) / MOST_NODES)
-        coming, after = self._results(iter(calls)), list[Task]()
+    def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range, take: Take[Result]) -> None:
+        size, coming, after = math.ceil(len(numbers) / MOST_NODES), self._results(iter(calls)), list[Task]()
 
         def collect(count: int) -> None:
             """A second try finds the calls used up, and fails."""
-            results.extend(result for _, result in zip(range(count), islice(coming, count), strict=True))
+            for _, result in zip(range(count), islice(coming, count), strict=True):
+                take(result)
 
         for first in numbers[::size]:
             last = min(first + size, numbers.stop)
             name = f"{label} shard {last}" if last == first + 1 else f"{label} shards {first + 1} to {last}"
             after = [self._runner.do(name, collect, last - first, after=after)]
-        return results
 
     def _results(self, calls: Iterator[Callable[[], Result]]) -> Iterator[Result]:
         sent: deque[tuple[Callable[[], Result], Any]] = deque()

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, Mask, known_mean, ratio
+from forecasting.arrays import Floats, Ints, Mask, Room, known_mean, ratio
 from forecasting.devices.days import likeness, stratified
+from forecasting.homes.blocks import ByHome, Counts, slices
 from forecasting.quantiles import LEVELS
 from forecasting.site import Site
 
 Rows = slice | Ints
 ALL = slice(None)
-TANKS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,18 @@ class HotWater:
     """[tank, step]: nobody is there to draw."""
 
     @cached_property
+    def _own_means(self) -> Floats:
+        return np.concatenate([known_mean(self.measured_kwh[tanks], axis=1) for tanks in slices(len(self.away))])
+
+    @property
+    def unread(self) -> int:
+        """How many tanks have no reading."""
+        return int(np.isnan(self._own_means).all(axis=1).sum())
+
+    @cached_property
     def _usual(self) -> Floats:
         """What stands in a gap: the tank's mean at that time of day, or with no readings the mean of the others."""
-        usual = np.concatenate([known_mean(self.measured_kwh[tanks], axis=1) for tanks in _blocks(len(self.away))])
+        usual = self._own_means
         return np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
 
     def _filled(self, tanks: Rows) -> Floats:
@@ -49,7 +58,7 @@ class HotWater:
         """[past day, step], over all tanks."""
         days, gone = np.arange(len(self.days)), np.flatnonzero(self.away.any(axis=1))
         undrawn = (self._paths(self._filled(gone), days) * self.away[gone, None]).sum(axis=0, dtype=float)
-        drawn = np.sum([self._filled(tanks).sum(axis=0, dtype=float) for tanks in _blocks(len(self.away))], axis=0)
+        drawn = np.sum([self._filled(tanks).sum(axis=0, dtype=float) for tanks in slices(len(self.away))], axis=0)
         return np.maximum(self._paths(drawn, days) - undrawn, 0)
 
     def only(self, tanks: Mask) -> "HotWater":
@@ -82,21 +91,21 @@ class HotWater:
 
 
 def forecast_hot_water(
-    site: Site, day: date, starts: pd.DatetimeIndex, readings: pd.DataFrame, away: pd.DataFrame | None = None
+    site: Site,
+    day: date,
+    starts: pd.DatetimeIndex,
+    readings: ByHome,
+    away: pd.DataFrame | None = None,
+    room: Room = np.empty,
 ) -> HotWater:
     """`readings` has a column for each tank's home, and `away` flags for some homes."""
-    past, coming = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts)
-    days = np.arange(past.day[0], past.day[-1] + 1)
-    measured = np.empty((readings.shape[1], len(days), past.slots), np.float32)
-    for tanks in _blocks(len(measured)):
-        measured[tanks] = np.maximum(past.by_day(readings.iloc[:, tanks].to_numpy(dtype=float).T), 0)
-    read = np.isfinite(measured).any(axis=(0, 2))
-    if read.any() and not read.all():
-        measured, days = measured[:, read], days[read]
+    past, coming, homes = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts), readings.columns
+    read = np.bincount(past.day - past.day[0], Counts.of(readings, 1).by_step) > 0
+    read |= not read.any()
+    days = np.arange(past.day[0], past.day[-1] + 1)[read]
+    measured = room((len(homes), len(days), past.slots), np.float32)
+    for tanks in slices(len(homes)):
+        measured[tanks] = np.maximum(past.by_day(readings[homes[tanks]].to_numpy().T), 0)[:, read]
     flags = (pd.DataFrame() if away is None else away).reindex(index=starts, columns=readings.columns, fill_value=False)
     ahead = np.minimum(coming.day - coming.day[0], 1)
     return HotWater(measured, days, likeness(site, day, days), coming.slot, ahead, flags.to_numpy(bool).T)
-
-
-def _blocks(tanks: int) -> list[slice]:
-    return [slice(first, first + TANKS_AT_ONCE) for first in range(0, max(tanks, 1), TANKS_AT_ONCE)]

@@ -183,9 +183,10 @@ def _replayed(site: Site, past: Arrays, days_back: Ints, now: np.datetime64, end
     """Past sessions moved by whole days on the local clock, whose changes can push one into the next."""
     times = pd.DatetimeIndex(np.r_[now, end, past["plug_in"]], tz="UTC")
     wall = times.tz_convert(site.timezone).tz_localize(None).to_numpy()
-    moved = wall[2:, None] + days_back[past["ev"]] * DAY
-    row, sample = np.nonzero((moved > wall[0]) & (moved < wall[1]))
-    local = pd.DatetimeIndex(moved[row, sample]).tz_localize(
+    by_sample = (wall[2:] + back[past["ev"]] * DAY for back in days_back.T)
+    rows = [np.flatnonzero((moved > wall[0]) & (moved < wall[1])) for moved in by_sample]
+    row, sample = np.concatenate(rows), np.arange(len(rows)).repeat(list(map(len, rows)))
+    local = pd.DatetimeIndex(wall[2:][row] + days_back[past["ev"][row], sample] * DAY).tz_localize(
         site.timezone, ambiguous=np.ones(len(row), dtype=bool), nonexistent="shift_forward"
     )
     table = _rows(past, row)

@@ -9,6 +9,7 @@ import pandas as pd
 from forecasting.arrays import Floats, Ints, Mask, known_mean, ratio
 from forecasting.features.load import days_off
 from forecasting.history import History
+from forecasting.homes.blocks import ByHome, of_homes
 from forecasting.site import Clock, day_number
 
 SAMPLES = 20
@@ -49,8 +50,8 @@ class Analogs:
     def recency(self, half_life_days: float) -> Floats:
         return 0.5 ** ((self.age - self.age[-1]) / half_life_days)
 
-    def table(self, readings: pd.DataFrame, homes: pd.Index) -> Floats:
-        values = readings.reindex(index=self.history.load_kwh.index, columns=homes).to_numpy(np.float32)
+    def table(self, readings: ByHome, homes: pd.Index) -> Floats:
+        values = of_homes(readings, homes).reindex(self.history.load_kwh.index).to_numpy(np.float32)
         return self.past.by_day(values.T)
 
     @cached_property
@@ -69,7 +70,7 @@ class Analogs:
         sun = known_mean(self.ghi[0], axis=1)
         apart = ratio(sun - known_mean(self.ghi[1][self.ahead == 0], axis=0), float(np.nanmax(sun, initial=0)))
         weight *= np.exp(-0.5 * (np.nan_to_num(apart) / SUN_BANDWIDTH) ** 2) + 0.01
-        read = np.nansum(self.past.by_day(self.history.load_kwh.count(axis=1).to_numpy(float)), axis=1)
+        read = np.nansum(self.past.by_day(self.history.counts.by_step.astype(float)), axis=1)
         weight *= read >= 0.1 * read.max()
         return np.searchsorted(np.cumsum(weight) / weight.sum(), (np.arange(SAMPLES) + 0.5) / SAMPLES)
 

@@ -12,14 +12,15 @@ import pandas as pd
 
 from forecasting.arrays import Floats, Ints, Mask, known_mean, known_quantiles, ratio
 from forecasting.history import History
-from forecasting.homes.analogs import Analogs, whole_days
+from forecasting.homes.analogs import SAMPLES, Analogs, whole_days
+from forecasting.homes.blocks import Counts, in_blocks, of_homes, slices
 from forecasting.homes.heating import Signature, fit_signature, heating_degrees, load_signature
 from forecasting.homes.samples import Samples
 from forecasting.homes.sunshine import DARK_W_PER_M2, netted, solar_gain
 from forecasting.homes.totals import Total
 from forecasting.names import LOAD, PV
 
-HOMES_AT_ONCE, THREADS = 256, 2
+THREADS = 2
 MIN_OWN_DAYS = 7
 """A home with fewer borrows the rest from another, scaled to its size."""
 LENDERS = 64
@@ -62,8 +63,12 @@ def forecast_homes(
     """The paths, and for load and PV the factor by which absences change the portfolio's total in each step."""
     analogs, homes, site = Analogs(history, starts), history.pv_kwp.index, history.site
     power = history.heat_pump_kw.reindex(homes).to_numpy(float)
-    read = history.heat_pump_kwh.count().reindex(homes, fill_value=0).to_numpy() > 0
-    metered, estimated = np.isfinite(power) & read, np.isfinite(power) & ~read
+    metered, has_pump = np.zeros(len(homes), bool), np.isfinite(power)
+    counts = (of_homes(history.heat_pump_kwh, some).count() for some in in_blocks(homes[has_pump]))
+    metered[has_pump] = np.concatenate(list(counts)) > 0
+    estimated, pump_row = has_pump & ~metered, metered.cumsum() - 1
+    sizes = len(homes), len(homes), int(metered.sum())
+    codes = [history.room((count, SAMPLES, len(starts)), np.uint8) for count in sizes]
     days = np.r_[np.unique(analogs.past.day), analogs.coming.day[0] + np.arange(2)]
     degrees = heating_degrees(site, history.weather, days) if np.isfinite(power).any() else np.full(len(days), np.nan)
     loans = _loans(history, totals[LOAD])
@@ -75,13 +80,14 @@ def forecast_homes(
         paths, absent = _load_and_pv(analogs, rows, load, pv, pumped, signature, degrees)
         pumps = rows[metered[rows]]
         samples = [Samples.of(each) for each in (*paths, _heat_pumps(analogs, homes[pumps], power[pumps], degrees))]
+        samples = list(map(Samples.stored, samples, codes, (rows, rows, pump_row[pumps])))
         return samples, signature.heating_share(degrees[-2:][analogs.ahead]), absent
 
     # The first go alone, since they build the lookups that the others share.
-    first, *others = np.array_split(np.arange(len(homes)), -(-len(homes) // HOMES_AT_ONCE))
+    first, *others = (np.arange(len(homes))[some] for some in slices(len(homes)))
     with ThreadPoolExecutor(THREADS) as pool:
         parts, shares, changes = zip(of_some(first), *pool.map(of_some, others), strict=True)
-    loads, roofs, heat_pumps = (Samples.joined(each) for each in zip(*parts, strict=True))
+    loads, roofs, heat_pumps = map(Samples.joined, zip(*parts, strict=True), codes)
     share, most = np.concatenate(shares).astype(np.float32), power[estimated] / site.steps_per_hour
     made = HomePaths(loads, roofs, heat_pumps, np.flatnonzero(metered), np.flatnonzero(estimated), share, most)
     means = np.stack([each.total_kwh.mean(axis=0) for each in (loads, roofs)])
@@ -91,7 +97,9 @@ def forecast_homes(
 def _loans(history: History, load: Total) -> pd.DataFrame:
     """By the row of each home with few readings: its `lender`, and its `size` against that."""
     homes, size = history.pv_kwp.index, load.share.mean(axis=1)
-    days = history.at_home_kwh.count().reindex(homes, fill_value=0).to_numpy() / (24 * history.site.steps_per_hour)
+    steps = 24 * history.site.steps_per_hour
+    counts = history.counts if history.away.empty else Counts.of(history.at_home_kwh, steps)
+    days = counts.by_home.reindex(homes, fill_value=0).to_numpy() / steps
     enough = days >= min(MIN_OWN_DAYS, days.max()) - 0.5
     lenders, borrowers = np.flatnonzero(enough & (size > 0))[:LENDERS], np.flatnonzero(~enough)
     borrowers = borrowers if len(lenders) else borrowers[:0]
@@ -105,7 +113,8 @@ def _tables(analogs: Analogs, rows: Ints, loans: pd.DataFrame, roofs: Total) -> 
     load, pv = analogs.table(history.at_home_kwh, homes), analogs.table(history.pv_kwh, homes)
     if (new := np.isin(rows, loans.index)).any():
         ours = loans.loc[rows[new]]
-        lent = analogs.table(history.at_home_kwh, pd.Index(ours["lender"])) * ours["size"].to_numpy()[:, None, None]
+        lender, lenders = pd.factorize(ours["lender"])
+        lent = analogs.table(history.at_home_kwh, lenders)[lender] * ours["size"].to_numpy()[:, None, None]
         own = np.isfinite(load[new]).mean(axis=2) > 0.5
         offered = whole_days(lent) & ~own
         wanted = offered[:, ::-1].cumsum(axis=1)[:, ::-1] <= MIN_OWN_DAYS * (1 + 3 * ~own.any(axis=1, keepdims=True))

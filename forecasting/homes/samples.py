@@ -39,10 +39,15 @@ class Samples:
         """Homes that are fixed shares [home, step] of any total."""
         return cls(np.sqrt(share)[:, None], np.ones(len(share), np.float32), share.sum(axis=0)[None], share.sum(axis=0))
 
+    def stored(self, all_codes: np.ndarray, rows: Ints) -> "Samples":
+        """Puts its codes into those of all homes, and returns the rest for `joined`."""
+        all_codes[rows] = self.codes
+        return replace(self, codes=np.zeros(0))
+
     @classmethod
-    def joined(cls, parts: Sequence["Samples"]) -> "Samples":
-        codes, units, totals, lowest = zip(*(vars(each).values() for each in parts), strict=True)
-        return cls(np.concatenate(codes), np.concatenate(units), np.sum(totals, axis=0), np.sum(lowest, axis=0))
+    def joined(cls, parts: Sequence["Samples"], codes: np.ndarray) -> "Samples":
+        _, units, totals, lowest = zip(*(vars(each).values() for each in parts), strict=True)
+        return cls(codes, np.concatenate(units), np.sum(totals, axis=0), np.sum(lowest, axis=0))
 
     def only(self, homes: Mask) -> "Samples":
         """With one more home, which has nothing and stands for the size of the rest. The totals stay those of all."""

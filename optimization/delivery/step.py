@@ -14,6 +14,7 @@ from optimization.network.assets import Running, Use
 from optimization.network.protection import Aim, intended, protected
 from optimization.own_rules import own_energy
 from optimization.sites import Sites
+from optimization.split import Split
 from optimization.stores import Stores
 
 PRIORITY = ByRole(cycling=1, drawn=3, visiting=2)
@@ -32,6 +33,8 @@ class Moment:
     earlier_net_load_kwh: Floats
     """[step before this one], of the portfolio."""
     network: Running | None = None
+    elsewhere_kwh: float = 0.0
+    """The net load of the portfolio's other shards."""
 
     @property
     def net_load_kwh(self) -> Floats:
@@ -54,6 +57,20 @@ class Response(NamedTuple):
 
 
 Policy = Callable[[Moment], Response]
+
+
+@dataclass(frozen=True)
+class Divided:
+    """A policy of which each shard can follow its own part."""
+
+    whole: Policy
+    split: Split
+    planned_kwh: Floats
+    """[shard, step]: what its devices were planned to take."""
+    of_shard: Callable[[int], Policy]
+
+    def __call__(self, moment: Moment) -> Response:
+        return self.whole(moment)
 
 
 class Action(NamedTuple):

@@ -17,7 +17,6 @@ from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.guiding import guide_of
 from optimization.strategies.interface import Options, Plan, Situation
 from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.joining import joined_plan
 from optimization.strategies.shards.solving import Shard, Work, solved
 
 SURPRISE_KEPT = 0.5
@@ -26,8 +25,8 @@ SURPRISE_KEPT = 0.5
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
     dealt = deal(situation, "joint", situation.options.scenario_count)
-    work = Work(partial(_scenarios, commitment), guided_plan, partial(_on_position, commitment))
-    return joined_plan(dealt, solved(dealt, work, situation.stop).kept)
+    work = Work[None](partial(_scenarios, commitment), pose=partial(_on_position, commitment), plan=guided_plan)
+    return solved(dealt, work, situation.stop).plan
 
 
 def cleared_problem(situation: Situation, commitment: Commitment) -> Problem:
@@ -56,7 +55,7 @@ def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
 
 
 def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    guide = Guide(**{field.name: plan.arrays[field.name] for field in fields(Guide) if field.name in plan.arrays})
+    guide = Guide(**{f.name: np.asarray(plan.arrays[f.name]) for f in fields(Guide) if f.name in plan.arrays})
     corrected = correction(as_planned(fleet, options), terms, guide, late=options.late_measurements)
     if options.correction:
         return corrected

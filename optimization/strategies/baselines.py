@@ -17,7 +17,7 @@ from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
 from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.joining import joined_plan
+from optimization.strategies.shards.joining import Joining
 
 
 def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan, np.ndarray]:
@@ -40,8 +40,14 @@ def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan,
 def _bid(situation: Situation, *, self_consumption: bool) -> Decision:
     dealt = deal(situation, "joint")
     calls = (partial(_shard_use, shard, self_consumption) for shard in dealt.situations())
-    plans, volumes = zip(*crew(len(dealt)).work("Expect", calls, range(len(dealt))), strict=True)
-    return Decision(quantity_bid(situation.terms, situation.fleet, np.sum(volumes, axis=0)), joined_plan(dealt, plans))
+    joining, volumes = Joining(dealt.split, situation.room), []
+
+    def take(result: tuple[Plan, np.ndarray]) -> None:
+        joining.add(result[0])
+        volumes.append(result[1])
+
+    crew(len(dealt)).work("Expect", calls, range(len(dealt)), take)
+    return Decision(quantity_bid(situation.terms, situation.fleet, np.sum(volumes, axis=0)), joining.plan())
 
 
 def _shard_use(situation: Situation, self_consumption: bool) -> tuple[Plan, np.ndarray]:

@@ -76,6 +76,23 @@ class PricePaths(Protocol):
     def price_paths(self, count: int, models: Any = None) -> Floats: ...
 
 
+Room = Callable[[tuple[int, ...], Any], Any]
+"""Like `np.empty`. What it gives may be on disk, and is filled and read only by whole rows."""
+
+
+@dataclass(frozen=True)
+class Gate:
+    """An auction as a bid finds it. The defaults are the day-ahead one's."""
+
+    position_kwh: Floats | float = 0.0
+    """[step of the day], from the auctions before it."""
+    prices: Callable[[int], Floats] | None = None
+    """A number of scenarios [scenario, step] for the steps that it trades, which are the day's last. With none it
+    trades all, at the outlook's prices."""
+    fee_eur_per_mwh: float = 0.0
+    takes_blocks: bool = True
+
+
 @dataclass(frozen=True)
 class Situation:
     """All that may decide one day's bid."""
@@ -92,6 +109,8 @@ class Situation:
     """A live run's time limit for one solve."""
     past: Callable[[], "PastReadings"] | None = None
     """Reads the last year as it was known at gate closure."""
+    gate: Gate = field(default_factory=Gate)
+    room: Room = np.empty
 
     @property
     def stop(self) -> Stop:

@@ -8,8 +8,9 @@ from storage.faults import refuse
 from storage.ids import among
 from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
-from storage.inputs.kinds import Kind
+from storage.inputs.kinds import METER_COLUMNS, Kind
 from storage.portfolio import Portfolio
+from storage.portfolio.kinds import DRAWS
 from storage.readers.sheet import Origin, quote
 from storage.settings.loading import nearest
 from storage.settings.market import Market
@@ -18,7 +19,6 @@ from storage.workspace import Workspace
 # A home can pass its contracted limit, and a limit can be set low on purpose. A wrong unit is off by far more.
 _MARGIN = 3.0
 _ALWAYS_PLAUSIBLE_KW = 25.0
-_HOT_WATER_KW = 100.0
 _INVERTER_STANDBY_KW = 0.05
 _LEVEL_TOLERANCE = 1.02
 _RANGES = {
@@ -152,10 +152,8 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
             ),
         )
 
-    for name in rows.columns.intersection(
-        ["load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh", "heat_pump_kwh"]
-    ):
-        check(name, power_kw + (_HOT_WATER_KW if name == "hot_water_kwh" else 0.0))
+    for name in rows.columns.intersection(METER_COLUMNS):
+        check(name, power_kw + (DRAWS[name].beyond_connection_kw if name in DRAWS else 0.0))
     return rows
 
 

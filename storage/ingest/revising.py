@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
 from storage.inputs.kinds import Kind
+from storage.inputs.pieces import write_partition
 from storage.inputs.store import Store, read_partition
 from storage.lake.staging import Draft
 
@@ -56,7 +56,7 @@ class Reviser:
         while self._changed:
             name, table = self._changed.popitem()
             with self.draft.writing(self.store.kind.name, name) as file:
-                pq.write_table(table, file, compression="zstd")
+                write_partition(file, self.store.kind, table)
 
     def _current(self, name: str) -> pa.Table | None:
         if name in self._changed:

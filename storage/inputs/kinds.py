@@ -6,7 +6,9 @@ from typing import Literal
 
 from storage.calendar import AUCTIONS, INTRADAY_AUCTIONS
 from storage.errors import InputError
+from storage.portfolio.kinds import DRAWS
 
+METER_COLUMNS = ("load_kwh", "pv_kwh", "import_kwh", "export_kwh", *DRAWS)
 BOOKKEEPING = ("available_at", "revision", "source", "line")
 
 
@@ -49,13 +51,7 @@ class Kind:
 KINDS = {
     kind.name: kind
     for kind in (
-        Kind(
-            "meters",
-            ("load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh", "heat_pump_kwh"),
-            ("home_id",),
-            partition="D",
-            any_value=True,
-        ),
+        Kind("meters", METER_COLUMNS, ("home_id",), partition="D", any_value=True),
         Kind("weather", ("ghi_w_per_m2", "temperature_c"), open_ended=True, any_value=True),
         Kind("prices", ("price_eur_per_mwh",)),
         Kind("imbalance", ("short_price_eur_per_mwh", "long_price_eur_per_mwh")),

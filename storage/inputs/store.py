@@ -3,10 +3,11 @@
 import os
 import re
 from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,14 @@ from storage.cache import Cache, Signature, signature
 from storage.inputs.availability import available_at
 from storage.inputs.instants import FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
 from storage.inputs.kinds import Kind, kind_named
+from storage.inputs.pieces import count_pieces, latest
 from storage.lake.layout import INPUTS, damaged
 from storage.workspace import Workspace
 
 # Apart, so that a pass over a large portfolio's readings does not push out the small things learnt from it.
 BULK = Cache(256 << 20)
 SUMMARIES = Cache(64 << 20)
-_IN_USE: "WeakValueDictionary[tuple, Rows]" = WeakValueDictionary()
-"""Rows that the cache has no room for are not read again while someone holds them."""
+_UNUSED = ("source", "revision")
 
 
 @dataclass(frozen=True)
@@ -88,26 +89,36 @@ class Store:
 
     def version(self, partition: Partition, as_of: int) -> tuple[Signature, str, int]:
         """A cache key that is the same for all times at which the same rows of a file were known."""
+        metadata = self._metadata(partition)
+        if count_pieces(metadata) > 1:  # It is worth not reading a large file for this.
+            last = [np.array([latest(metadata, name, UNSTATED)]) for name in (self.kind.time, self.kind.times[-1])]
+            unstated = available_at(self.workspace.settings, self.kind, last[0], last[1], np.array([UNSTATED]))
+            if as_of >= max(unstated[0], latest(metadata, "available_at", UNSTATED)):
+                return partition.signature, self.rules, -1
         arrivals = SUMMARIES.get(
             ("arrivals", partition.signature, self.rules),
-            lambda: pd.unique(self.rows(partition).available).tolist(),
+            lambda: sorted({time for rows in self.pieces(partition) for time in pd.unique(rows.available).tolist()}),
             lambda times: 40 * len(times),
         )
         return partition.signature, self.rules, bisect_right(arrivals, as_of)
 
     def columns(self, partition: Partition) -> list[str]:
         """Found without reading the rows."""
-        path = partition.signature[0]
-        try:
-            return SUMMARIES.get(("columns", partition.signature), lambda: pq.read_schema(path).names, lambda _: 1000)
-        except pa.ArrowInvalid as error:
-            raise damaged(path, error) from None
+        return list(self._metadata(partition).schema.names)
 
     def rows(self, partition: Partition) -> Rows:
         key = "rows", partition.signature, self.rules
-        found = BULK.get(key, lambda: _IN_USE.get(key) or self._load(partition), lambda rows: rows.size_bytes)
-        _IN_USE[key] = found
-        return found
+        return BULK.get(key, lambda: self._rows_of(read_partition(Path(key[1][0]), _UNUSED)), lambda r: r.size_bytes)
+
+    def pieces(self, partition: Partition) -> Iterator[Rows]:
+        """The rows of a bounded number of homes or devices at a time."""
+        if count_pieces(self._metadata(partition)) == 1:
+            yield self.rows(partition)
+            return
+        with _opened(Path(partition.signature[0])) as stored:
+            names = [name for name in stored.schema_arrow.names if name not in _UNUSED]
+            for group in range(stored.num_row_groups):
+                yield self._rows_of(stored.read_row_group(group, names, use_threads=False))
 
     def frame(self, partition: Partition) -> pd.DataFrame:
         """The rows that begin in a file, with `available_at` filled in."""
@@ -129,8 +140,14 @@ class Store:
         auctions = table["auction"].to_pandas() if "auction" in self.kind.ids else None
         return start, end, stated, available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
 
-    def _load(self, partition: Partition) -> Rows:
-        table = read_partition(Path(partition.signature[0]), skip=("source", "revision"))
+    def _metadata(self, partition: Partition) -> pq.FileMetaData:
+        def load() -> pq.FileMetaData:
+            with _opened(Path(partition.signature[0])) as stored:
+                return stored.metadata
+
+        return SUMMARIES.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
+
+    def _rows_of(self, table: pa.Table) -> Rows:
         start, end, _, available = self.times(table)
         values = {name: table[name].to_numpy() for name in self.kind.values_in(table.column_names)}
         rows = Rows(start, end, available, *_identify(table, self.kind.ids), values)
@@ -139,11 +156,15 @@ class Store:
 
 
 def read_partition(path: Path, skip: tuple[str, ...] = ()) -> pa.Table:
+    with _opened(path) as stored:
+        return stored.read([name for name in stored.schema_arrow.names if name not in skip], use_threads=False)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
     try:
         with path.open("rb") as file:
-            stored = pq.ParquetFile(file)
-            names = [name for name in stored.schema_arrow.names if name not in skip]
-            return stored.read(names, use_threads=False)
+            yield pq.ParquetFile(file)
     except pa.ArrowInvalid as error:
         raise damaged(path, error) from None
 
@@ -166,9 +187,9 @@ def newest(workspace: Workspace, kind: str, as_of: pd.Timestamp | None = None) -
     """How far the rows known by `as_of` reach. None if there are none."""
     store = Store(workspace, kind_named(kind))
     for partition in reversed(store.partitions()):
-        ends = store.rows(partition).known_by(instant(as_of)).end
-        if len(ends):
-            return timestamps([ends.max()])[0]
+        ends = (rows.known_by(instant(as_of)).end for rows in store.pieces(partition))
+        if last := [each.max() for each in ends if len(each)]:
+            return timestamps([max(last)])[0]
     return None
 
 

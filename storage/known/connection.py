@@ -40,7 +40,7 @@ def setpoints_stand_in(
     meters = _meters(workspace, starts, as_of, homes)
     for partition in filter(meters.setpoints_version, meters.partitions):
         at_connection = ~np.isnan(meters.registers(partition)["import_kwh"])
-        if (at_connection & meters.device_energy(partition)[1])[meters.window.overlap(partition)[1]].any():
+        if (at_connection & meters.on_setpoints(partition))[meters.window.overlap(partition)[1]].any():
             return True
     return False
 

@@ -5,7 +5,6 @@ Unlike a digest of a view, it is the same under any later release, and whatever 
 
 import pandas as pd
 
-from storage.ids import among
 from storage.inputs.instants import DAY, instant
 from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS
 from storage.inputs.store import Store
@@ -23,11 +22,14 @@ def count_rows(
 ) -> int:
     """The revisions known by `as_of` that touch [first, end), for the portfolio's homes and devices."""
     store, low, high, count = Store(workspace, KINDS[kind]), instant(first), instant(end), 0
-    own = {"home_id": portfolio.homes.home_id, "device_id": portfolio.devices.index}.get("".join(store.kind.ids))
+    ids = {"home_id": pd.Index(portfolio.homes.home_id), "device_id": portfolio.devices.index}
+    own = ids.get("".join(store.kind.ids))
     # An event with an end is filed only where it begins.
     reach = LONGEST_ROW_DAYS * DAY if store.kind.end and not store.kind.is_series else 0
     for partition in store.partitions(low - reach, high):
-        rows = store.rows(partition).known_by(instant(as_of))
-        touching = (rows.start < high) & (rows.end > low)
-        count += int((touching if own is None else touching & among(rows.ids, own)[rows.id_codes]).sum())
+        for rows in (piece.known_by(instant(as_of)) for piece in store.pieces(partition)):
+            touching = (rows.start < high) & (rows.end > low)
+            count += int(
+                (touching if own is None else touching & (own.get_indexer(rows.ids) >= 0)[rows.id_codes]).sum()
+            )
     return count

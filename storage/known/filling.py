@@ -1,7 +1,7 @@
 """Readings without gaps, for delivery and settlement. Forecasts never see these."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +12,12 @@ from storage.calendar import local_day
 from storage.ids import among
 from storage.inputs.instants import DAY
 from storage.known.gridding import Floats, Window
-from storage.known.meters import Meters, digest
+from storage.known.meters import QUANTITIES, Meters, digest
+from storage.portfolio.kinds import DRAWS
 from storage.workspace import Workspace
 
-# A heat pump that has been silent for longer counts as having no meter.
-_HEAT_PUMP_SILENCE_DAYS = 28
+_SILENCE_DAYS = 28
+"""A draw within the load whose meter has been silent for longer counts as having none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +25,27 @@ class Readings:
     """A column for every home, and no NaN.
 
     `filled` counts the steps of homes in which a reading was missing. In `unfilled` of those no earlier day had one
-    either. `arrived` tells whether any home has reported any of the steps. `heat_pump_homes` are those whose heat pump
-    has a meter of its own; `heat_pump_kwh` is zero for the rest.
+    either. `arrived` tells whether any home has reported any of the steps.
     """
 
     load_kwh: pd.DataFrame
     pv_kwh: pd.DataFrame
-    hot_water_kwh: pd.DataFrame
+    draws: Mapping[str, pd.DataFrame]
+    """By meter column. Each is zero outside its `metered` homes, and is an attribute too."""
     filled: int
     unfilled: int
     arrived: bool
     fingerprint: str
-    heat_pump_kwh: pd.DataFrame
-    heat_pump_homes: pd.Index
+    metered: Mapping[str, pd.Index]
 
     @property
     def estimated(self) -> bool:
         return self.filled > 0
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in DRAWS:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self.draws[name]
 
 
 def readings(
@@ -58,26 +63,34 @@ def readings(
     values = meters.readings(exact=True)
     arrived = not np.isnan(values[0]).all()
 
-    has_tank = among(meters.home_ids, portfolio.homes_drawing("hot_water_kwh"))
-    values[2][:, ~has_tank] = 0.0
-    has_pump = meters.recent_heat_pumps(_HEAT_PUMP_SILENCE_DAYS) | ~np.isnan(values[3:]).all(axis=(0, 1))
-    if has_pump.any() and len(values) == 3:
-        values = np.concatenate([values, np.full_like(values[:1], np.nan)])
-    values[3:, :, ~has_pump] = 0.0
+    metered = {name: _is_metered(name, meters, values) for name in DRAWS}
+    width = max([len(values), *(number for number, homes in enumerate(metered.values(), 3) if homes.any())])
+    if width > len(values):
+        values = np.concatenate([values, np.full((width - len(values), *values.shape[1:]), np.nan)])
+    for quantity, homes in zip(values[2:], metered.values(), strict=False):
+        quantity[:, ~homes] = 0.0
     filled = _count_gaps(values)
     if filled:
         _fill_from_earlier_days(values, meters)
     unfilled = _count_gaps(values)
     if unfilled:
-        sizes = np.ones(len(has_tank)), portfolio.homes.pv_kwp, has_tank, has_pump
+        sizes = np.ones(len(meters.home_ids)), portfolio.homes.pv_kwp, *metered.values()
         for quantity, size in zip(values, sizes, strict=False):
             _fill_from_other_homes(quantity, np.asarray(size, float))
 
-    load, pv, hot_water, pumps = (pd.DataFrame(each, window.starts, meters.home_ids) for each in (*values, 0.0)[:4])
+    arrays = (*values, *[np.zeros(values.shape[1:])] * (len(QUANTITIES) - width))
+    load, pv, *drawn = (pd.DataFrame(each, window.starts, meters.home_ids, copy=False) for each in arrays)
     state = hashlib.sha256(repr((window.first, meters.home_ids.tolist(), filled, arrived)).encode() + digest(values))
-    return Readings(
-        load, pv, hot_water, filled, unfilled, arrived, state.hexdigest()[:32], pumps, meters.home_ids[has_pump]
-    )
+    draws, homes_read = dict(zip(DRAWS, drawn, strict=True)), {name: meters.home_ids[metered[name]] for name in DRAWS}
+    return Readings(load, pv, draws, filled, unfilled, arrived, state.hexdigest()[:32], homes_read)
+
+
+def _is_metered(name: str, meters: Meters, values: Floats) -> NDArray:
+    """[home]: whether a reading of a draw is to be expected."""
+    if not DRAWS[name].in_load:
+        return among(meters.home_ids, meters.portfolio.homes_drawing(name))
+    row = QUANTITIES.index(name)
+    return np.asarray(meters.read_lately(name, _SILENCE_DAYS) | ~np.isnan(values[row : row + 1]).all(axis=(0, 1)))
 
 
 def _count_gaps(values: Floats) -> int:

@@ -1,5 +1,6 @@
 """Puts rows of any length on the site's grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from storage.calendar import grid
 from storage.inputs.instants import MINUTE, instant
 from storage.inputs.kinds import METERING
-from storage.inputs.store import Partition, Rows
+from storage.inputs.store import Partition, Rows, Store
 from storage.settings.site import Site
 
 Floats = NDArray[np.float64]
@@ -41,6 +42,13 @@ class Window:
             slice((first - self.first) // self.step, (end - self.first) // self.step),
             slice((first - partition.first) // self.step, (end - partition.first) // self.step),
         )
+
+
+def by_pieces(store: Store, partition: Partition, as_of: int, ids: pd.Index) -> Iterator[tuple[NDArray, Rows]]:
+    """The positions of some of the `ids` at a time, and their known rows."""
+    for rows in store.pieces(partition):
+        if len(positions := (found := ids.get_indexer(rows.ids))[found >= 0]):
+            yield positions, rows.known_by(as_of)
 
 
 def on_grid(rows: Rows, partition: Partition, step: int, ids: pd.Index, energy: bool | NDArray) -> dict[str, Floats]:

@@ -29,9 +29,9 @@ def tape(workspace: Workspace, as_of: pd.Timestamp, first: pd.Timestamp, devices
     low, known, slot = instant(first), instant(as_of), workspace.settings.site.step_minutes * MINUTE
     for store in (meters, recorded) if fine else ():
         for partition in store.partitions(low, known):
-            rows = store.rows(partition).known_by(known)
-            times = (pd.unique(each[rows.end > low]) for each in (rows.start, rows.end))
-            slot = int(np.gcd.reduce(np.concatenate([[slot], *times])))
+            for rows in (piece.known_by(known) for piece in store.pieces(partition)):
+                times = (pd.unique(each[rows.end > low]) for each in (rows.start, rows.end))
+                slot = int(np.gcd.reduce(np.concatenate([[slot], *times])))
     edges = np.arange(low, known + slot, slot)
     window = Window(timestamps(edges[:-1]), low, slot, known)
     reader = Meters(workspace, workspace.portfolio, window)

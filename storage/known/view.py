@@ -15,8 +15,9 @@ from storage.inputs.kinds import KINDS, kind_named
 from storage.inputs.store import Store
 from storage.known import events
 from storage.known.gridding import Window
-from storage.known.meters import Meters, digest
+from storage.known.meters import QUANTITIES, Meters, digest
 from storage.known.series import quantile_rows, series, wide
+from storage.portfolio.kinds import DRAWS
 from storage.settings.availability import AsMeasured
 from storage.workspace import Workspace
 
@@ -45,14 +46,11 @@ class Known:
         """A column a home. A home with no PV has 0 wherever its load is known."""
         return self._by_home(1)
 
-    @cached_property
-    def hot_water_kwh(self) -> pd.DataFrame:
-        return self._by_home(2)
-
-    @cached_property
-    def heat_pump_kwh(self) -> pd.DataFrame:
-        """A column a home: the electricity that its heat pump takes under its own thermostat."""
-        return self._by_home(3)
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        """Each meter column that devices serve, such as `hot_water_kwh`, has a column a home too."""
+        if name not in DRAWS:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return vars(self).setdefault(name, self._by_home(QUANTITIES.index(name)))
 
     @cached_property
     def totals(self) -> pd.DataFrame:

@@ -17,11 +17,12 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from storage.cache import Cache, signature
+from storage.lake import large
 from storage.lake.atomic import replacing, sync_folder
 from storage.lake.journal import STAGED, commit
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, damaged, mark_format, path_part
 from storage.lake.permit import permitted
-from storage.lake.schema import to_arrow, to_parquet, widen
+from storage.lake.schema import to_arrow, widen, write_parquet
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
@@ -46,15 +47,24 @@ class Lake:
         yield Lake(self.root, staged)
         commit(self.root, staged)
 
-    def write(self, table: str, frame: pd.DataFrame, *, day: date, mode: str, strategy: str | None = None) -> None:
-        """Replace one slice, adding the columns that name it. The frame's index is not stored."""
+    def write(
+        self,
+        table: str,
+        frame: pd.DataFrame | Iterator[pd.DataFrame],
+        *,
+        day: date,
+        mode: str,
+        strategy: str | None = None,
+    ) -> None:
+        """Replace one slice, adding the columns that name it. It may come in parts. A frame's index is not stored."""
         labels = {"delivery_day": day, "mode": mode} | ({} if strategy is None else {"strategy": strategy})
-        rows = to_arrow(frame, labels)
+        parts = (to_arrow(part, labels) for part in ([frame] if isinstance(frame, pd.DataFrame) else frame))
+        first = next(parts)
         path = self._folder(table, mode, strategy) / f"{day:%Y-%m-%d}.parquet"
         mark_format(self.root)
-        self._admit(table, rows.schema)
+        self._admit(table, first.schema)
         with self._replacing(path) as file:
-            file.write(to_parquet(rows))
+            write_parquet(file, first, parts)
 
     def read(
         self,
@@ -123,18 +133,20 @@ class Lake:
         """Keep working state under a name of several parts. Arrays of Python objects are refused."""
         mark_format(self.root)
         with self._replacing(self._arrays(name)) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            large.save(file, arrays)
 
-    def read_arrays(self, name: Sequence[object], without: tuple[str, ...] = ()) -> dict[str, np.ndarray] | None:
-        """Arrays whose labels begin with one of `without` are not read."""
+    def read_arrays(
+        self, name: Sequence[object], without: tuple[str, ...] = (), by_rows: tuple[str, ...] = ()
+    ) -> dict[str, np.ndarray] | None:
+        """Arrays whose labels begin with one of `without` are not read. Those of `by_rows` stay on disk if large."""
         path = self._arrays(name)
 
         def load() -> dict[str, np.ndarray]:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return {label: stored[label] for label in stored if not label.startswith(without)}
+            with path.open("rb") as file:
+                return large.load(file, without, by_rows)
 
         try:
-            if not (key := signature(path)) or key[2] > _SMALL_BYTES:
+            if not (key := signature(path)) or key[2] > min(_SMALL_BYTES, large.LARGE_BYTES):
                 return load()
             parsed = _PARSED.get((*key, without), load, lambda _: key[2])
             return {label: array.copy("K") for label, array in parsed.items()}
@@ -142,6 +154,10 @@ class Lake:
             return None
         except (BadZipFile, ValueError, EOFError) as error:
             raise damaged(path, error) from None
+
+    def room(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        """An array to fill and to read by rows, which is on disk if it is large."""
+        return large.room(self.root / SCRATCH, shape, dtype)
 
     def delete_arrays(self, name: Sequence[object]) -> None:
         self._remove(self._arrays(name))

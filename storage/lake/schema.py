@@ -1,6 +1,8 @@
 """Gives a result column the same type in every file, whatever values one slice happens to hold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import BinaryIO
 
 import pandas as pd
 import pyarrow as pa
@@ -25,11 +27,12 @@ def to_arrow(frame: pd.DataFrame, labels: Mapping[str, object]) -> pa.Table:
     return pa.table(columns | {name: pa.repeat(label, len(frame)) for name, label in labels.items()})
 
 
-def to_parquet(rows: pa.Table) -> pa.Buffer:
+def write_parquet(file: BinaryIO, first: pa.Table, others: Iterable[pa.Table]) -> None:
     """Measured numbers hardly repeat, so they get no dictionary."""
-    repeating, sink = [each.name for each in rows.schema if each.type != pa.float64()], pa.BufferOutputStream()
-    pq.write_table(rows, sink, compression="zstd", use_dictionary=repeating)
-    return sink.getvalue()
+    repeating = [each.name for each in first.schema if each.type != pa.float64()]
+    with pq.ParquetWriter(file, first.schema, compression="zstd", use_dictionary=repeating) as writer:
+        for rows in chain([first], others):
+            writer.write_table(rows)
 
 
 def widen(schema: pa.Schema, other: pa.Schema) -> pa.Schema:

@@ -25,7 +25,6 @@ class Portfolio:
 
     batteries = property(lambda self: self.table("batteries"))
     water_heaters = property(lambda self: self.table("water_heaters"))
-    heat_pumps = property(lambda self: self.table("heat_pumps"))
     evs = property(lambda self: self.table("evs"))
 
     def table(self, file: str) -> pd.DataFrame:
@@ -35,12 +34,11 @@ class Portfolio:
     def devices(self) -> pd.DataFrame:
         """Every device as a store, by `device_id`. A column that its kind lacks is NaN, but for those of its role."""
         role = {"discharge_kw": 0.0, "draw": "", "visits": False}
-        frames = [
-            table.assign(kind=kind.name, **{name: value for name, value in role.items() if name not in table}).assign(
-                **kind.store(table)
-            )
-            for kind, table in self.tables.items()
-        ]
+        frames = []
+        for kind, table in self.tables.items():
+            usual = {name: value for name, value in role.items() if name not in table}
+            drawn = {"draw": kind.draw.column} if kind.draw else {}
+            frames.append(table.assign(**{"kind": kind.name, **usual, **drawn, **kind.store(table)}))
         return pd.concat([frame for frame in frames if len(frame)] or frames).set_index("device_id")
 
     @property
@@ -51,6 +49,14 @@ class Portfolio:
     def homes_drawing(self, column: str) -> tuple[str, ...]:
         """The homes with a device that serves this meter column."""
         return tuple(self.devices.home_id[self.devices.draw == column].unique().tolist())
+
+    def power_drawing(self, column: str) -> pd.Series:
+        """By home, in kW."""
+        return self.devices[self.devices.draw == column].groupby("home_id")["charge_kw"].sum().astype(float)
+
+    @property
+    def follows_weather(self) -> bool:
+        return any(kind.draw and kind.draw.follows_weather and len(table) for kind, table in self.tables.items())
 
     def copy(self) -> "Portfolio":
         """One whose tables can be changed without harm to these. The table of all devices is not built again."""

@@ -38,6 +38,21 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Draw:
+    """The meter column that says what a kind's devices are asked for. Readers, views and reports all go by this."""
+
+    column: str
+    title: str
+    """Of its forecast, as `need` is of what goes unserved."""
+    need: str
+    in_load: bool = False
+    """It is electricity that the devices take unasked. With no meter of its own, it is part of the home's load."""
+    follows_weather: bool = False
+    beyond_connection_kw: float = 0.0
+    """By how much a plausible reading may pass the home's connection."""
+
+
+@dataclass(frozen=True)
 class DeviceKind:
     """A kind of device, which users list in portfolio/`file`.csv with `device_id`, `home_id` and `capacity_kwh`."""
 
@@ -46,6 +61,10 @@ class DeviceKind:
     own_columns: tuple[Column, ...]
     store: Callable[[pd.DataFrame], Mapping[str, Any]] = lambda table: {}
     """The fields of `optimization.devices.Devices` that no column of the same name gives."""
+    draw: Draw | None = None
+    advice: str = ""
+    """This and an `example` row are for the guide in a new workspace."""
+    example: tuple[tuple[str, float | str], ...] = ()
 
     @property
     def columns(self) -> tuple[Column, ...]:

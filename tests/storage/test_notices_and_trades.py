@@ -143,7 +143,7 @@ def test_a_heat_pumps_readings_are_kept_apart_and_a_gap_takes_the_day_before(sit
     )
     filled = readings(site, known.starts[24:], None)
     assert filled.heat_pump_kwh.sum().to_dict() == {"roof": 48, "flat": 0}
-    assert (filled.filled, filled.heat_pump_homes.tolist()) == (24, ["roof"])
+    assert (filled.filled, filled.metered["heat_pump_kwh"].tolist()) == (24, ["roof"])
     assert export_input(site, "meters").heat_pump_kwh.sum() == 48
 
 

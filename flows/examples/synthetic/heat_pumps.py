@@ -26,12 +26,14 @@ def make_heat_pumps(rng: np.random.Generator, home_ids: pd.Series, share: float)
 
 
 def heat_pump_kw(
-    rng: np.random.Generator, pumps: pd.DataFrame, hour: Floats, outside_c: Floats, hours: float
+    pumps: pd.DataFrame, home_ids: pd.Series, hours: float, rng: np.random.Generator, hour: Floats, outside_c: Floats
 ) -> Floats:
-    """[step, pump], from [step, 1] series. Each is sized for its house at `DESIGN_C`, and is set back at night."""
+    """[step, home], from [step, 1] series. Each is sized for its house at `DESIGN_C`, and is set back at night."""
     power, rated, slope = (pumps[name].to_numpy() for name in ("power_kw", "cop_at_7c", "cop_per_k"))
     cop, design_cop = (np.clip(rated + slope * (celsius - 7), 1, 7) for celsius in (outside_c, DESIGN_C))
     cold = np.maximum(HEATING_BELOW_C - outside_c, 0) / (HEATING_BELOW_C - DESIGN_C)
     habit = 1 - 0.3 * bump(hour, 2, 2.5) + 0.35 * bump(hour, 7, 1.5)
     chance = np.exp(0.2 * drift(rng, cop.shape, 3 / hours))
-    return power * np.minimum(cold * design_cop / cop * habit * chance, 1)
+    kw, owners = np.full((len(hour), len(home_ids)), np.nan), pd.Index(home_ids).get_indexer(pumps["home_id"])
+    kw[:, owners] = power * np.minimum(cold * design_cop / cop * habit * chance, 1)
+    return kw

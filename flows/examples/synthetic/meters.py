@@ -1,18 +1,19 @@
 """Synthetic meter readings: each home's habits, with chance on top."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from flows.examples.synthetic.clock import Clock, Floats, bump, drift
-from flows.examples.synthetic.heat_pumps import heat_pump_kw
 from flows.examples.synthetic.weather import Weather
 
 ROWS_PER_BATCH = 2_000_000
 PERFORMANCE_RATIO = 0.95
 LARGEST_DRAW_KWH = 3.5
+DrawKw = Callable[[np.random.Generator, Floats, Floats], Floats]
+"""[step, home], from the [step, 1] hour and temperature."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ class Habits:
 
 
 def meter_batches(
-    rng: np.random.Generator, clock: Clock, weather: Weather, portfolio: dict[str, pd.DataFrame]
+    rng: np.random.Generator,
+    clock: Clock,
+    weather: Weather,
+    portfolio: dict[str, pd.DataFrame],
+    further_draws: Mapping[str, DrawKw],
 ) -> Iterator[pd.DataFrame]:
     """The readings of the clock's steps, some whole days at a time, so that any portfolio fits in memory."""
     homes = portfolio["homes"]
@@ -42,7 +47,7 @@ def meter_batches(
         roof_to_west=rng.uniform(-1, 1, count),
         draws_per_day=rng.uniform(3.5, 7, count),
     )
-    pump_rng = rng.spawn(1)[0]
+    further_rng = rng.spawn(1)[0]
     shared_load = np.exp(0.06 * drift(rng, len(clock), 12 / clock.hours))
     batch = clock.day // max(1, int(ROWS_PER_BATCH * clock.hours / 24 / count))
     for number in np.unique(batch):
@@ -75,9 +80,8 @@ def meter_batches(
             "pv_kwh": (pv_kw * clock.hours).round(3).ravel(),
             "hot_water_kwh": hot_water_kwh.round(3).ravel(),
         }
-        if (pumps := portfolio.get("heat_pumps")) is not None:
-            heating_kw = np.full(activity.shape, np.nan)
-            owners = pd.Index(homes["home_id"]).get_indexer(pumps["home_id"])
-            heating_kw[:, owners] = heat_pump_kw(pump_rng, pumps, hour, weather.temperature_c[steps, None], clock.hours)
-            readings["heat_pump_kwh"] = (heating_kw * clock.hours).round(3).ravel()
+        for column, draw_kw in further_draws.items():
+            readings[column] = (
+                (draw_kw(further_rng, hour, weather.temperature_c[steps, None]) * clock.hours).round(3).ravel()
+            )
         yield pd.DataFrame(readings)

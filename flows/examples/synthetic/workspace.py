@@ -1,6 +1,7 @@
 """Writes a whole workspace of synthetic data."""
 
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,9 @@ import pandas as pd
 
 from flows.examples.catalog import MARKER
 from flows.examples.synthetic.clock import make_clock
-from flows.examples.synthetic.heat_pumps import make_heat_pumps
+from flows.examples.synthetic.heat_pumps import heat_pump_kw, make_heat_pumps
 from flows.examples.synthetic.market import make_imbalance, make_prices
-from flows.examples.synthetic.meters import meter_batches
+from flows.examples.synthetic.meters import DrawKw, meter_batches
 from flows.examples.synthetic.portfolio import make_portfolio
 from flows.examples.synthetic.sessions import make_sessions
 from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
@@ -77,9 +78,11 @@ def write_workspace(
         seed=seed, latitude=LATITUDE, longitude=LONGITUDE, timezone=TIMEZONE, step_minutes=step_minutes
     )
     hourly_market = step_minutes > 15 and last_day + timedelta(LOOK_AHEAD_DAYS) >= QUARTER_HOURS_FROM
-    portfolio = make_portfolio(portfolio_rng, homes)
+    portfolio, draws = make_portfolio(portfolio_rng, homes), dict[str, DrawKw]()
     if heat_pump_share:
-        portfolio["heat_pumps"] = make_heat_pumps(pump_rng, portfolio["homes"]["home_id"], heat_pump_share)
+        home_ids = portfolio["homes"]["home_id"]
+        portfolio["heat_pumps"] = pumps = make_heat_pumps(pump_rng, home_ids, heat_pump_share)
+        draws["heat_pump_kwh"] = partial(heat_pump_kw, pumps, home_ids, clock.hours)
     if charges:
         portfolio["homes"]["charges"] = np.where(np.arange(homes) % 3 == 2, "timed", "flat")
     description = f"{homes} homes, {first_day} to {last_day}, seed {seed}"
@@ -96,7 +99,7 @@ def write_workspace(
 
     sessions = make_sessions(session_rng, portfolio["evs"], first_day, days, TIMEZONE)
     write_table(root / "inbox/sessions/synthetic.parquet", sessions)
-    for batch in meter_batches(meter_rng, clock, weather, portfolio):
+    for batch in meter_batches(meter_rng, clock, weather, portfolio, draws):
         day = batch["start"].iloc[0].tz_convert(TIMEZONE).date()
         write_table(root / f"inbox/meters/synthetic-{day}.parquet", batch)
     return root

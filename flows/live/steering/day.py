@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import happened, view, with_heat_pumps
+from flows.books.actuals import happened, view, with_estimates
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
 from flows.books.strategy import resolve
@@ -114,7 +114,7 @@ def steered_day(
         read = earlier.read
     else:
         whole = readings(workspace, terms.starts, now, fleet.homes.ids)
-        split = with_heat_pumps(workspace, whole, now)[0]
+        split = with_estimates(workspace, whole, now)[0]
         read = split, (whole.load_kwh - split.load_kwh).to_numpy(float).T
     usual = happened(fleet, terms, read[0], view(workspace, terms, now))
     usual = replace(usual, sessions=usual.sessions.reset_index(drop=True))

@@ -50,4 +50,4 @@ def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) 
 def unseen_kwh(moment: Moment, expected_kwh: np.ndarray, *, corrected: bool = True) -> float:
     """The net load beyond what was expected, less the last step's error if that is `corrected` for."""
     error = moment.earlier_net_load_kwh[-1] - expected_kwh[moment.step - 1] if moment.step and corrected else 0.0
-    return float(moment.net_load_kwh.sum() - expected_kwh[moment.step] - error)
+    return float(moment.net_load_kwh.sum() + moment.elsewhere_kwh - expected_kwh[moment.step] - error)

@@ -22,11 +22,10 @@ from optimization.strategies.blocks.curtailment import (
     stepped_curves,
 )
 from optimization.strategies.blocks.responses import Responses, mean_day, respond, running
-from optimization.strategies.formulation import formulate, mean_plan
+from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Plan, PricePaths, Situation
 from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.joining import joined_plan
 from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
 
 PRICE_PATHS = 1000
@@ -55,7 +54,7 @@ def block_bid(situation: Situation) -> BlockBid:
     expected, paths = paths.mean(0), paths[:, :day]
     work = Work(scenarios_for_bid, _kept, partial(_with_running_roofs, expected, highest_threshold(situation)))
     plain = solved(dealt, work, _stop(situation, options.rounds, 0.5))
-    plans, metered, curtailments, typical = zip(*plain.kept, strict=True)
+    metered, curtailments, typical = zip(*plain.kept, strict=True)
     market, margin = plain.market, (plain.bid_kwh[0] - np.sum(metered, axis=0))[:day]
     rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), crew(len(dealt))
 
@@ -63,7 +62,8 @@ def block_bid(situation: Situation) -> BlockBid:
         """At given prices the homes do not depend on each other, so the shards' responses just add up."""
         stop = _stop(situation, rounds, share_of_time / math.ceil(len(dealt) / hired.slots()))
         calls = (partial(respond, each, prices, len(market.probability), options.solver, stop) for each in typical)
-        parts = hired.work("Draft the blocks of", calls, range(len(dealt)))
+        parts = list[Responses]()
+        hired.work("Draft the blocks of", calls, range(len(dealt)), parts.append)
         return Responses(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
     # The first schedules only sort the paths, so rough ones will do.
@@ -76,7 +76,7 @@ def block_bid(situation: Situation) -> BlockBid:
     return BlockBid(
         stepped_curves(situation, least, *merged(curtailments)),
         exclusive_group(terms, offered.flow_kwh - least, offered.cost_eur),
-        joined_plan(dealt, plans),
+        plain.plan,
         plain.figures | {"block_gain_eur": float((costs[:, 0] - costs[:, 1:].min(1)).mean())},
         plain.notes,
         float(np.ptp(position, axis=0).max() / terms.step_hours),
@@ -93,10 +93,10 @@ def _with_running_roofs(expected: Floats, threshold: Floats, shard: Shard, scena
     return replace(problem, market=replace(market, **prices))
 
 
-def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Plan, Floats, Curtailable, Problem]:
+def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Floats, Curtailable, Problem]:
     schedule = solution.schedule
     expected_kwh = problem.market.probability @ metered_kwh(problem, running(problem, schedule))
-    return mean_plan(situation, problem, schedule), expected_kwh, curtailable(problem, schedule), mean_day(problem)
+    return expected_kwh, curtailable(problem, schedule), mean_day(problem)
 
 
 def _stop(situation: Situation, rounds: int, share_of_time: float) -> Stop:

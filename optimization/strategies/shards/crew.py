@@ -9,6 +9,7 @@ from itertools import islice
 from typing import TypeVar
 
 Result = TypeVar("Result")
+Take = Callable[[Result], object]
 AT_ONCE = 2
 """Posing a shard takes one core, so another is solved meanwhile."""
 
@@ -20,9 +21,10 @@ class Crew:
 
         return int(min(AT_ONCE, numba.config.NUMBA_NUM_THREADS))
 
-    def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range) -> list[Result]:
-        """The results in order. A call is taken from `calls` only when there is room for it, and may be made twice."""
-        return list(side_by_side(iter(calls), self.slots() if len(numbers) > 1 else 1))
+    def work(self, label: str, calls: Iterable[Callable[[], Result]], numbers: range, take: Take[Result]) -> None:
+        """Hands the results over in order. A call is fetched only when there is room for it, and may be made twice."""
+        for result in side_by_side(iter(calls), self.slots() if len(numbers) > 1 else 1):
+            take(result)
 
 
 def side_by_side(calls: Iterator[Callable[[], Result]], threads: int) -> Iterator[Result]:

@@ -20,10 +20,11 @@ from optimization.conditions import sites_of
 from optimization.problem import Market, Problem, Solution, Stop, gap_of
 from optimization.solvers.choice import solve
 from optimization.solvers.parts import Part, Total, solve_part, total_of
-from optimization.strategies.formulation import formulate
-from optimization.strategies.interface import Situation
+from optimization.strategies.formulation import formulate, mean_plan
+from optimization.strategies.interface import Plan, Situation
 from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import Deal
+from optimization.strategies.shards.joining import Joining
 
 Kept = TypeVar("Kept")
 GAP_SHARES = (0.93, 0.5)
@@ -46,9 +47,16 @@ class Work(Generic[Kept]):
     """What a strategy does with each shard. The functions may be sent to another process."""
 
     draw: Callable[[Situation], Scenarios]
-    keep: Callable[[Situation, Problem, Solution], Kept]
-    """All that outlives a shard's problem, so it must have no scenarios by home."""
+    keep: Callable[[Situation, Problem, Solution], Kept] | None = None
+    """What outlives a shard's problem beside its plan, so it must have no scenarios by home."""
     pose: Callable[[Shard, Scenarios], Problem] = lambda shard, scenarios: formulate(shard.situation, scenarios)
+    plan: Callable[[Situation, Problem, Solution], Plan] = lambda at, problem, found: mean_plan(
+        at, problem, found.schedule
+    )
+
+    def results(self, situation: Situation, problem: Problem, solution: Solution) -> tuple[Plan, list[Kept]]:
+        kept = [self.keep(situation, problem, solution)] if self.keep else []
+        return self.plan(situation, problem, solution), kept
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,7 @@ class Solved(Generic[Kept]):
 
     market: Market
     bid_kwh: Floats
+    plan: Plan
     kept: Sequence[Kept]
     figures: dict[str, float | str]
     value_eur: float
@@ -75,9 +84,9 @@ def solved(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
     whole = dealt.whole
     problem = work.pose(Shard(whole), work.draw(whole))
     found = solve(problem, whole.options.solver, stop)
-    kept, value = [work.keep(whole, problem, found)], abs(found.idle_eur - found.lower_bound_eur)
+    results, value = work.results(whole, problem, found), abs(found.idle_eur - found.lower_bound_eur)
     notes = (*dealt.notes, *filter(None, [found.note]))
-    return Solved(problem.market, found.schedule.bid_kwh, kept, found.figures, value, notes)
+    return Solved(problem.market, found.schedule.bid_kwh, *results, found.figures, value, notes)
 
 
 def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
@@ -96,7 +105,7 @@ def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
         notes = list(dict.fromkeys(part.note for part in parts if part.note))
         if gap <= stop.gap or notes or 2 * (now - began) > deadline - now:
             break
-        price = np.average([part.shadow_price for part in parts], axis=0, weights=dealt.shares)
+        price = np.average([part.shadow_price for part in parts], axis=0, weights=dealt.split.shares)
     assert best is not None
     if gap > stop.gap and not notes:
         notes.append(f"In {len(dealt)} shards the proven gap is {gap:.1%}. A higher shard_gb would narrow it.")
@@ -108,7 +117,7 @@ def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
         "gap": gap,
         "shards": len(dealt),
     }
-    return Solved(best.market, best.bid_kwh, kept, figures, abs(best.idle_eur - bound), tuple(notes))
+    return Solved(best.market, best.bid_kwh, *kept, figures, abs(best.idle_eur - bound), tuple(notes))
 
 
 def _net_load_kwh(situation: Situation, scenarios: Scenarios) -> Floats:
@@ -119,32 +128,38 @@ def _net_load_kwh(situation: Situation, scenarios: Scenarios) -> Floats:
 
 def _one_pass(
     dealt: Deal, work: Work[Kept], net_kwh: Floats, stop: Stop, price: Floats | None, deadline: float
-) -> tuple[list[Part], list[Kept]]:
+) -> tuple[list[Part], tuple[Plan, list[Kept]]]:
     """With no `price`, the first shard goes ahead to find one."""
     terms, count, hired = dealt.whole.terms, len(dealt), crew(len(dealt))
-    excess = net_kwh - dealt.shares[:, None, None] * net_kwh.sum(0)
+    joining, parts, kept = Joining(dealt.split, dealt.whole.room), list[Part](), list[Kept]()
+    excess = net_kwh - dealt.split.shares[:, None, None] * net_kwh.sum(0)
 
-    def calls() -> Iterator[Callable[[], tuple[Part, Kept]]]:
-        for number, (situation, share) in enumerate(zip(dealt.situations(), dealt.shares, strict=True)):
+    def calls() -> Iterator[Callable[[], tuple[Part, Plan, list[Kept]]]]:
+        for number, (situation, share) in enumerate(zip(dealt.situations(), dealt.split.shares, strict=True)):
             errors, expected = excess[number, :-1], excess[number, -1]
             shard = Shard(situation, share, terms.by_product(expected)[: len(terms.starts)])
             turns = math.ceil((count - number) / hired.slots()) + (price is None)
             seconds = None if stop.seconds is None else max(deadline - time.monotonic(), 0) / turns
             yield partial(_solve_shard, work, shard, expected - errors, replace(stop, seconds=seconds), price)
 
-    waiting, done = calls(), []
+    def take(result: tuple[Part, Plan, list[Kept]]) -> None:
+        parts.append(result[0])
+        joining.add(result[1])
+        kept.extend(result[2])
+
+    waiting = calls()
     if price is None:
-        done = hired.work("Solve", islice(waiting, 1), range(1))
-        price, stop = done[0][0].shadow_price, replace(stop, likely_rounds=done[0][0].rounds)
-    done += hired.work("Solve", waiting, range(len(done), count))
-    return [part for part, _ in done], [kept for _, kept in done]
+        hired.work("Solve", islice(waiting, 1), range(1), take)
+        price, stop = parts[0].shadow_price, replace(stop, likely_rounds=parts[0].rounds)
+    hired.work("Solve", waiting, range(len(parts), count), take)
+    return parts, (joining.plan(), kept)
 
 
 def _solve_shard(
     work: Work[Kept], shard: Shard, swapped_kwh: Floats, stop: Stop, price: Floats | None
-) -> tuple[Part, Kept]:
+) -> tuple[Part, Plan, list[Kept]]:
     """`swapped_kwh` trades its own errors for its share of all. Over the shards it adds up to zero."""
     problem = work.pose(shard, work.draw(shard.situation))
     problem = replace(problem, market=replace(problem.market, net_load_kwh=problem.market.net_load_kwh + swapped_kwh))
     solution, part = solve_part(problem, shard.situation.options.solver, stop, price)
-    return part, work.keep(shard.situation, problem, solution)
+    return part, *work.results(shard.situation, problem, solution)

@@ -36,4 +36,6 @@ BATTERY = DeviceKind(
         Column("grid_export", "flag", default=True, lenient=True),
     ),
     wear,
+    advice="a cycle of depth d costs price_eur / cycles_at_full_depth × d^aging_exponent.",
+    example=(("device_id", "h01-battery"), ("capacity_kwh", 10), ("charge_kw", 5), ("price_eur", 3000)),
 )

@@ -15,4 +15,6 @@ EV = DeviceKind(
         Column("min_charge_kw", default=0.0, at_most="charge_kw", lenient=True),
     ),
     lambda table: wear(table) | {"visits": True},
+    advice="discharge_kw is 0 for a car that cannot discharge. Its sessions go in inbox/sessions.",
+    example=(("device_id", "h01-ev"), ("capacity_kwh", 60), ("charge_kw", 7.4), ("discharge_kw", 0)),
 )

@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from storage.portfolio.columns import Column, DeviceKind
+from storage.portfolio.columns import Column, DeviceKind, Draw
 
 
 def _store(table: pd.DataFrame) -> dict[str, Any]:
     cop = {"charge_efficiency": table.cop_at_7c, "gain_per_k": table.cop_per_k, "min_gain": 1.0, "max_gain": 7.0}
-    return {"charge_kw": table.power_kw, "stock_share": 1 / table.cop_at_7c, "draw": "heat_pump_kwh", **cop}
+    return {"charge_kw": table.power_kw, "stock_share": 1 / table.cop_at_7c, **cop}
 
 
 HEAT_PUMP = DeviceKind(
@@ -23,4 +23,7 @@ HEAT_PUMP = DeviceKind(
         Column("cop_per_k", high=0.5, default=0.08, assumed="0.08"),
     ),
     _store,
+    Draw("heat_pump_kwh", "Heat pumps", "heating", in_load=True, follows_weather=True),
+    "capacity_kwh is the heat that buffer and building hold above the thermostat's setting.",
+    (("device_id", "h01-pump"), ("capacity_kwh", 12), ("power_kw", 3)),
 )

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
+from storage.inputs.kinds import METER_COLUMNS
+from storage.portfolio.kinds import DRAWS
 from storage.readers import vocabulary as words
 from storage.readers.sheet import Sheet, listed, quote
 from storage.readers.units import energy_unit
 from storage.readers.vocabulary import says, snake_case
 
-QUANTITIES = ("load_kwh", "pv_kwh", "import_kwh", "export_kwh", "hot_water_kwh", "heat_pump_kwh")
+QUANTITIES = METER_COLUMNS
 NET = "net_load_kwh"
-_BESIDES = {"hot_water_kwh", "heat_pump_kwh"}
+_BESIDES = set(DRAWS)
 _PAIRS = ({"import_kwh", "export_kwh"}, {"load_kwh", "pv_kwh"})
 # The first that matches wins: "solar export" is export, and "net consumption" is net.
 _ROLES = (

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day, load_outlook
-from flows.books.history import with_estimated_heat_pumps
 from flows.books.run import Run
 from flows.books.scores import reliability, score_forecasts
+from flows.books.unmetered import taken_from_load
 from storage.calendar import gate_closure
 from storage.errors import InputError
 from storage.ingest import ingest_table
@@ -182,7 +182,7 @@ def test_a_metered_heat_pump_is_forecast_and_scored_and_the_books_estimate_only_
     assert score_forecasts(run, DAY, DAY).set_index(["series", "model"])["skill"]["heat_pump_kwh", "temperature"] > 0
 
     read, made = readings(workspace, starts, None), load_outlook(run, DAY).scenarios("median")
-    load, heat, estimated = with_estimated_heat_pumps(workspace, DAY, None, read.load_kwh, read.heat_pump_kwh)
+    load, heat, estimated = taken_from_load(workspace, "heat_pump_kwh", DAY, None, read.load_kwh, read.heat_pump_kwh)
     assert estimated == ("flat",)
     assert heat["roof"].equals(read.heat_pump_kwh["roof"])
     assert (load["flat"] + heat["flat"]).to_numpy() == pytest.approx(read.load_kwh["flat"].to_numpy())

@@ -18,7 +18,7 @@ from flows.live.settle import settle_open_days
 from flows.live.status import check_status
 from flows.live.trade import bid_in_auction
 from flows.runtime.runner import Runner
-from optimization.strategies import intraday as strategy
+from optimization.strategies import stochastic as strategy
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
@@ -128,13 +128,13 @@ def test_a_result_that_has_not_come_is_a_warning_to_the_next_bid_and_in_the_stat
 
 
 def test_a_failed_bid_falls_back_on_the_median_and_each_revision_is_kept(root, monkeypatch):
-    def fragile(situation, *others, bid=strategy.bid):
+    def fragile(situation, *others, bid=strategy.bid_curves):
         if situation.options.scenarios == "joint":
             raise MemoryError("too large")
         return bid(situation, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr(strategy, "bid", fragile)
+        patch.setattr(strategy, "bid_curves", fragile)
         outcome = bid_in_auction(live(root, EVE, "14:00"), DAY, "trader", "ida1")
     assert (outcome.fallback, outcome.notes) == ("deterministic", ("trader made no bid. MemoryError: too large",))
     assert status(root, EVE, "14:50") == [(False, "stored, but it fell back on deterministic")]

@@ -4,6 +4,8 @@ import shutil
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from flows.books import memory
@@ -20,6 +22,7 @@ from optimization.strategies.interface import Options, Situation
 from optimization.strategies.shards.dealing import deal
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
+from storage.lake import large
 from storage.workspace import open_workspace
 from tests.flows.commands import prefect_environment
 from tests.flows.runtime.test_dask import cluster
@@ -57,12 +60,37 @@ def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
     assert len(dealt) > 2
     for number, shard in enumerate(dealt.situations()):
         own = shard.outlook.scenarios(kind)
-        assert own.home_ids == tuple(fleet.homes.ids[dealt.shard_of_home == number])
+        assert own.home_ids == tuple(fleet.homes.ids[dealt.split.shard_of_home == number])
         ours, theirs = (sites_of(shard.fleet, terms, scenarios) for scenarios in (own, whole))
         assert ours.net_kwh == pytest.approx(theirs.net_kwh, abs=1e-6)
         ours, theirs = (stores_of(shard.fleet, terms, shard.start, scenarios) for scenarios in (own, whole))
         assert ours.drawn.draw_kwh == pytest.approx(theirs.drawn.draw_kwh, abs=1e-6)
         assert np.array_equal(ours.visiting.keys, theirs.visiting.keys)
+
+
+def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_on_disk(tmp_path, monkeypatch):
+    def live_day(root):
+        make(root, homes=7, later=3, charges=True, heat_pump_share=0.5)
+        edit(root, "meters", lambda rows: rows.assign(heat_pump_kwh=rows.heat_pump_kwh.mask(rows.home_id.astype(str) < "h04")))
+        configure(root, IN_SHARDS)
+        bid(root)
+        daily.plan(Runner(), root, DAY, None, at(EVE, "14:00"))
+        daily.run(Runner(), root, DAY, None, at(DAY + timedelta(1), "10:00"))
+        return root
+
+    monkeypatch.setattr("storage.known.meters._SINGLE_PRECISION_FROM_CELLS", 1)
+    monkeypatch.setattr("storage.known.weeks.HOMES_IN_BLOCK", 3)
+    monkeypatch.setattr("forecasting.homes.blocks.HOMES_AT_ONCE", 4)
+    held, read = live_day(tmp_path / "held"), []
+    monkeypatch.setattr("storage.inputs.pieces.PIECE_ROWS", 50)
+    monkeypatch.setattr("flows.books.ledger._IDS_AT_ONCE", 2)
+    monkeypatch.setattr(large, "LARGE_BYTES", 200)
+    monkeypatch.setattr(large.OnDisk, "__array__", lambda array, *_, **__: read.append(array.shape))
+    stored = live_day(tmp_path / "stored")
+    assert not read
+    assert pq.read_metadata(min((stored / "lake/inputs/meters").glob("*-15.parquet"))).num_row_groups > 2
+    for name in ("forecasts", "bids", "setpoints", "deliveries", "home_flows", "home_costs"):
+        pd.testing.assert_frame_equal(table(stored, name), table(held, name), check_exact=True)
 
 
 def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):

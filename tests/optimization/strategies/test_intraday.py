@@ -7,8 +7,8 @@ from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.terms import Auction
 from optimization.market.trades import Traded, bound_to_deliver, cleared_intraday
-from optimization.strategies import intraday
-from optimization.strategies.interface import Options, Situation
+from optimization.strategies.curves import bid_curves
+from optimization.strategies.interface import Gate, Options, Situation
 from tests.optimization.days import Day, cell, fleet, terms
 
 
@@ -16,7 +16,10 @@ def traded(day, position, offered, solver="general"):
     """The change in each step, if the auction's prices are foreseen. They are those of the day's last steps."""
     situation = Situation(day.fleet, day.terms, Options(solver=solver, gap=1e-4), day, State.initial(day.fleet))
     held = Commitment(np.array(position, float), day.price)
-    bid = intraday.bid(situation, held, lambda count: np.tile(offered, (count, 1)))
+    fee = situation.terms.trade.intraday_cost_eur_per_mwh
+    bid = bid_curves(
+        replace(situation, gate=Gate(held.position_kwh, lambda count: np.tile(offered, (count, 1)), fee))
+    ).bid
     assert bid.start.unique().tolist() == day.terms.starts[-len(offered) :].tolist()
     price = np.r_[np.full(len(position) - len(offered), np.nan), offered]
     return cleared_intraday(day.terms, "ida1", bid, price).volume_kwh

@@ -7,17 +7,19 @@ import numpy as np
 import pytest
 
 from optimization.delivery.correction.guide import Guide
-from optimization.delivery.step import Commitment
+from optimization.delivery.simulator import deliver
 from optimization.fleet import State
 from optimization.market.curves import cleared_kwh
 from optimization.market.terms import Tariff
-from optimization.strategies import intraday
-from optimization.strategies.interface import Options, Situation
+from optimization.strategies.curves import bid_curves
+from optimization.strategies.interface import Gate, Options, Situation
 from optimization.strategies.registry import built_in
 from optimization.strategies.shards.crew import Crew, hiring, side_by_side
 from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.delivering import day_policy
 from optimization.strategies.shards.joining import GUIDE_ROWS
 from optimization.strategies.shards.sizing import problem_gb
+from optimization.strategies.stages import Stage
 from tests.optimization.days import Day, Either, Run, cell, fleet, joined, random_days
 
 TINY = 1e-9
@@ -99,8 +101,37 @@ def test_the_blocks_of_the_shards_are_those_of_the_whole():
 def test_an_intraday_bid_in_shards_trades_what_all_batteries_can_move():
     day = Day.of(two_homes(), [100.0, 100.0], load=[[1], [3]])
     offered, situation = np.array([[10.0, 200.0]]), situation_of([day], shard_gb=TINY, solver="general")
-    curves = intraday.bid(situation, Commitment(np.full(2, 4.0), day.price), lambda count: offered)
+    curves = bid_curves(replace(situation, gate=Gate(np.full(2, 4.0), lambda count: offered, 1.0))).bid
     assert cleared_kwh(day.terms, curves, offered[0]) == pytest.approx([4, -4], abs=1e-4)
+
+
+def in_shards(run, day, **given):
+    policy = day_policy(run.strategy, day.fleet, day.terms, run.options, [Stage(0, run.start, run.plan)])
+    assert len(policy.split) == len(day.fleet.homes)
+    return deliver(day.fleet, day.terms, run.commitment, run.start, day.scenarios("truth"), policy, **given)
+
+
+def test_in_delivery_each_shard_meets_its_share_of_another_shards_surprise():
+    """One home takes 1 kWh more than was bought, and the two like batteries each give half of it."""
+    site = fleet(homes=2, batteries=joined(*(cell(name, home=n, capacity=4) for n, name in enumerate("ab"))), charged=2)
+    run = Run("stochastic", Day.of(site, [100.0, 100.0], load=1), shard_gb=TINY)
+    delivery = in_shards(run, Day.of(site, [100.0, 100.0], load=[[2, 1], [1, 1]]))
+    assert (delivery.energy_kwh - run.plan.energy_kwh)[:, 0] == pytest.approx([-0.5, -0.5], abs=1e-4)
+    assert delivery.flow_kwh[:, 0].sum() == pytest.approx(run.commitment.position_kwh[0], abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_rule_delivers_the_same_in_shards_as_whole_however_often_the_state_is_asked_for(seed):
+    day, asked = random_days(seed, 1)[0], {}
+    run = Run("self-consumption", day, shard_gb=TINY)
+    whole = run.deliver()
+    cut = in_shards(run, day, watch=5, steer=lambda step, state: asked.update({step: state()} if step % 4 else {}))
+    for name in ("energy_kwh", "level_kwh", "unserved_kwh", "demand_kwh", "cycles", "flow_kwh", "curtailed_kwh"):
+        np.testing.assert_allclose(getattr(cut, name), getattr(whole, name), atol=1e-9)
+    assert cut.notes == whole.notes
+    assert cut.end.peaks.kw == pytest.approx(whole.end.peaks.kw)
+    for state in (cut.midway, asked[5]):
+        assert state.residents.level_kwh == pytest.approx(whole.level_kwh[: len(day.fleet.residents), 4])
 
 
 def test_homes_are_dealt_so_that_each_shard_has_large_and_small_batteries():
@@ -115,8 +146,9 @@ def test_the_bid_does_not_depend_on_who_solves_a_shard_or_how_often():
         def slots(self):
             return 3
 
-        def work(self, label, calls, numbers):
-            return [(call(), call())[1] for call in list(calls)[::-1]][::-1]
+        def work(self, label, calls, numbers, take):
+            for result in [(call(), call())[1] for call in list(calls)[::-1]][::-1]:
+                take(result)
 
     situation = situation_of(random_days(2, 3), shard_gb=TINY, rounds=10)
     alone = built_in("stochastic").bid(situation)

@@ -1,0 +1,40 @@
+"""Arrays that stay on disk, and input files in pieces."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from storage.lake import Lake, large
+
+VALUES = np.arange(60, dtype=np.float32).reshape(10, 2, 3)
+
+
+@pytest.fixture
+def lake(tmp_path, monkeypatch):
+    monkeypatch.setattr(large, "LARGE_BYTES", 50)
+    return Lake(tmp_path)
+
+
+@pytest.mark.parametrize("rows", [slice(2, 5), slice(8, 99), np.array([7, 3, 4, 4]), np.arange(10) % 3 > 0, slice(0)])
+def test_rows_on_disk_are_read_and_written_as_in_memory(lake, rows):
+    array, expected = lake.room(VALUES.shape, np.float32), VALUES.copy()
+    assert isinstance(array, large.OnDisk)
+    array[:] = VALUES
+    np.testing.assert_array_equal(array[rows], VALUES[rows])
+    array[rows] = expected[rows] = -VALUES[rows]
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), expected)
+
+
+def test_numpy_reads_what_was_stored_from_disk_and_a_reader_keeps_its_rows_when_the_file_is_replaced(lake):
+    array = lake.room(VALUES.shape, np.float32)
+    array[:] = VALUES
+    lake.write_arrays(["day"], {"first": "text", "rows": array, "columns": np.asfortranarray(VALUES)})
+    with np.load(next(Path(lake.root).rglob("day.npz"))) as stored:
+        np.testing.assert_array_equal(stored["rows"], VALUES)
+    read = lake.read_arrays(["day"], by_rows=("rows", "columns"))
+    lake.write_arrays(["day"], {"rows": 0 * VALUES})
+    assert isinstance(read["rows"], large.OnDisk)
+    for name in ("rows", "columns"):
+        np.testing.assert_array_equal(read[name][3:5], VALUES[3:5])
