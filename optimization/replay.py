@@ -64,8 +64,11 @@ def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> floa
 
 
 def idle_cost(problem: Problem) -> float:
-    resting = with_best_bid(problem, held_back(problem, idle_schedule(problem)))
-    return replay(problem, resting, checked=False).cost_eur
+    return idle_replay(problem).cost_eur
+
+
+def idle_replay(problem: Problem) -> Replay:
+    return replay(problem, with_best_bid(problem, held_back(problem, idle_schedule(problem))), checked=False)
 
 
 def idle_schedule(problem: Problem) -> Schedule:

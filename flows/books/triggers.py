@@ -20,6 +20,7 @@ from optimization.strategies.stages import Stage
 from storage.calendar import clock_time, gate_closure, local_day
 from storage.inputs.instants import Instants, instant, instants
 from storage.inputs.store import stored_rows
+from storage.settings import Settings
 from storage.workspace import Workspace
 
 DAY_START, PRICES, POSITION, LEVEL = "day_start", "prices", "position", "level"
@@ -28,11 +29,14 @@ REST_HOURS = 1.0
 """For so long after a plan, the frequent reasons wait. In a large portfolio a car arrives in every step."""
 
 
-def reasons(options: Options, on_tariff: bool) -> tuple[str, ...]:
+def reasons(options: Options, settings: Settings) -> tuple[str, ...]:
     """docs/intraday.md has the measurements behind the defaults."""
     if options.replan_on is not None:
         return tuple(options.replan_on)
-    return ("notice", *[PRICES] * on_tariff)
+    if settings.tariff:
+        return "notice", PRICES
+    pays_off = settings.charges or settings.market.import_fee_eur_per_kwh or options.intraday_auctions
+    return ("notice", PRICES, DAY_START) if pays_off else ("notice",)
 
 
 def position_digest(commitment: Commitment) -> str:
@@ -54,7 +58,7 @@ class Triggers:
         if not choice.strategy.plans_again(fleet, options):
             return cls({})
         first, end = terms.starts[0], terms.starts[-1] + pd.Timedelta(hours=terms.step_hours)
-        days, wanted = set(terms.starts.tz_convert(site.timezone).date), reasons(options, tariff is not None)
+        days, wanted = set(terms.starts.tz_convert(site.timezone).date), reasons(options, workspace.settings)
         stated = [clock_time(day, time.fromisoformat(at), site.timezone) for at in options.replan_at for day in days]
 
         def rows(kind: str, since: pd.Timestamp | None) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """The `flexbid` command. Its modules import the libraries only when a command runs, so that help is instant."""
 
 import argparse
-import gc
 import os
 import sys
 import traceback
@@ -11,11 +10,10 @@ from pathlib import Path
 from flows.cli import backtest, budgets, completion, control, data, doctor, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, Commands, ShowVersion
 from flows.runtime.faults import describe, is_input_fault
+from flows.runtime.tuning import tune_memory
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 a fault in the input or the call, 1 anything else."
-OBJECTS_BETWEEN_COLLECTIONS = 50_000
-"""At Python's own 700, the collector walks the libraries' objects over and over while they load."""
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -32,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     completion.answer_shell(parser := build_parser())
     arguments = parser.parse_args(argv)
     arguments.workspace = arguments.workspace.expanduser().resolve()
-    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    tune_memory()
     try:
         status = arguments.handle(arguments) or 0
         sys.stdout.flush()

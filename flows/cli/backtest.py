@@ -25,12 +25,12 @@ def register(commands: Commands) -> None:
 
 
 def backfill(arguments: argparse.Namespace) -> None:
-    from flows.backtest.backfill import backfill, check_call
+    from flows.backtest.backfill import check_call
     from flows.cli.launch import launch
 
     call = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
     check_call(**call)
-    launch(backfill, arguments.no_prefect, **call)
+    launch("flows.backtest.backfill:backfill", arguments.no_prefect, **call)
 
 
 def forecast(arguments: argparse.Namespace) -> None:

@@ -1,42 +1,40 @@
 """Runs a flow from the command line: on the user's Prefect server if one is configured, else on a temporary one."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pkgutil import resolve_name
 from typing import Any
 from uuid import UUID
 
 from flows.runtime.prefect.server import Server, ServerError, free_port, starting_server
-from flows.runtime.runner import Outcome, Runner
 from storage.errors import InputError
 from storage.proxies import bypass_proxies_for_loopback
 
-RECORDING_SECONDS = 15
 
-
-def launch(
-    flow: Callable[..., Outcome], no_prefect: bool, meanwhile: Callable[[], object] = lambda: None, **parameters: Any
-) -> str:
+def launch(flow: str, no_prefect: bool, meanwhile: Callable[[], object] = lambda: None, **parameters: Any) -> str:
     """Returns the name of the final state, or raises the flow's error. A ServerError is a fault of Prefect's.
 
+    `flow` is "module:function", to be imported while a server starts.
     `meanwhile` is work that the flow would do itself, and that can be done while a server starts.
     """
     if no_prefect:
-        return flow(Runner(), **parameters).state
+        from flows.runtime.runner import Runner
+
+        return str(resolve_name(flow)(Runner(), **parameters).state)
     quiet_console("CRITICAL")
     with prefect_server(0, temporary=True, meanwhile=meanwhile) as started:
         from flows.orchestration import flows
-        from flows.runtime.prefect.runner import send_records
+        from flows.runtime.prefect.runner import send_records, wait_for_records
 
         try:
-            state = getattr(flows, flow.__name__)(**parameters, return_state=True)
+            state = getattr(flows, flow.partition(":")[2])(**parameters, return_state=True)
         except Exception as error:  # The flow's own errors are in its state, so this one is Prefect's.
             raise ServerError(f"Prefect could not record the run ({type(error).__name__}).") from error
         send_records()
         run_id = state.state_details.flow_run_id
         if started:
-            _wait_for_records(run_id)
+            wait_for_records()
     if not state.is_completed():
         state.result()
     print(_where_to_look(run_id, is_temporary=bool(started)))
@@ -54,10 +52,11 @@ def prefect_server(
 ) -> Iterator[Server | None]:
     """Starts one and yields it, unless the user has configured their own."""
     bypass_proxies_for_loopback()
-    from prefect.client.orchestration import get_client
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
     if api_url := get_current_settings().api.url:
+        from prefect.client.orchestration import get_client
+
         with get_client(sync_client=True) as client:
             if client.api_healthcheck() is not None:
                 raise ServerError(f"Prefect's server at {api_url} does not answer. Start it, or unset PREFECT_API_URL.")
@@ -76,22 +75,6 @@ def prefect_server(
         server.wait_until_ready()
         with temporary_settings({PREFECT_API_URL: server.api_url}):
             yield server
-
-
-def _wait_for_records(run_id: UUID) -> None:
-    """The server writes task runs in batches, and a batch is lost if it stops first."""
-    from prefect.client.orchestration import get_client
-
-    query = {"flow_runs": {"id": {"any_": [str(run_id)]}}}
-    unfinished = query | {"task_runs": {"state": {"type": {"any_": ["PENDING", "RUNNING"]}}}}
-    deadline, before = time.monotonic() + RECORDING_SECONDS, None
-    with get_client(sync_client=True) as client:
-        while time.monotonic() < deadline:
-            tasks, open_tasks = (client.request("POST", "/task_runs/count", json=q).json() for q in (query, unfinished))
-            if tasks == before and not open_tasks:
-                return
-            before = tasks
-            time.sleep(1.2)
 
 
 def _where_to_look(run_id: UUID, is_temporary: bool) -> str:

@@ -66,7 +66,7 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     with reporting_failure(runner, arguments.workspace, name):
         (intraday.check_trade if name == "trade" else open_day)(runner, **checked)
     try:
-        return int(launch(flow, arguments.no_prefect, **call) == "AwaitingPrices")
+        return int(launch(f"{flow.__module__}:{name}", arguments.no_prefect, **call) == "AwaitingPrices")
     except ServerError as error:
         runner.warn(f"{error} This run goes on without Prefect.")
     return int(flow(runner, **call).state == "AwaitingPrices")

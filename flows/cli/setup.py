@@ -1,7 +1,6 @@
 """The commands that make a workspace: demo and init."""
 
 import argparse
-from functools import partial
 from pathlib import Path
 
 from flows.cli.arguments import Commands, add_no_prefect
@@ -28,10 +27,14 @@ def demo(arguments: argparse.Namespace) -> None:
     folder = arguments.folder or ("flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace)
     workspace = Path(folder).resolve()
     with preparing_demo(workspace):
-        from flows.backtest.demo import demo, generate
         from flows.cli.launch import launch
 
-        launch(demo, arguments.no_prefect, partial(generate, workspace), workspace=workspace)
+        def generate() -> None:
+            from flows.backtest.demo import generate
+
+            generate(workspace)
+
+        launch("flows.backtest.demo:demo", arguments.no_prefect, generate, workspace=workspace)
 
 
 def init(arguments: argparse.Namespace) -> None:

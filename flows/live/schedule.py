@@ -30,10 +30,7 @@ def trade_crons(settings: Settings) -> dict[str, Cron]:
 def replan_crons(settings: Settings) -> list[Cron]:
     """New prices need none of their own, since `plan` asks too."""
     site, options = settings.site, resolve(settings, settings.planning.strategy).options
-    wanted, auctions = (
-        reasons(options, settings.tariff is not None),
-        trading_auctions(settings, settings.planning.strategy),
-    )
+    wanted, auctions = reasons(options, settings), trading_auctions(settings, settings.planning.strategy)
     crons = [(f"{at.minute} {at.hour} * * *", site.timezone) for at in map(time.fromisoformat, options.replan_at)]
     if any(reason in FREQUENT for reason in wanted):
         crons.append(("0 * * * *", site.day_timezone))

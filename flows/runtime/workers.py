@@ -13,12 +13,14 @@ from types import ModuleType
 from typing import Any
 
 from flows.runtime.graph import Pool, Task
+from flows.runtime.tuning import tune_memory
 from storage.errors import InputError
 from storage.settings.operations import Operations
 
 MOST_DEFAULT_WORKERS = 8  # each holds its own copy of the libraries and of a day's data
 CLUSTER_SLOTS = 256
 CONNECT_SECONDS = 15
+_SUBMITTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,12 @@ def open_pool(workforce: Workforce, take: Callable[..., Any]) -> Iterator[Pool]:
 
 def _submit(executor: ProcessPoolExecutor, *call: Any) -> Future[Any]:
     """A worker that starts now must not run the caller's script again, as it would to find functions in there."""
-    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        return executor.submit(*call)
-    finally:
-        sys.modules["__main__"] = script
+    with _SUBMITTING:
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            return executor.submit(*call)
+        finally:
+            sys.modules["__main__"] = script
 
 
 @contextmanager
@@ -127,6 +130,7 @@ def end_with_parent() -> None:
         parent.join()
         os._exit(1)
 
+    tune_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 

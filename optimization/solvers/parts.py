@@ -13,7 +13,7 @@ import numpy as np
 from optimization.arrays import Floats
 from optimization.errors import NotCoveredError
 from optimization.problem import Market, Problem, Solution, Stop, traded_eur
-from optimization.replay import best_bid, held_back, idle_schedule, metered_kwh
+from optimization.replay import best_bid, idle_replay, metered_kwh
 from optimization.solvers.choice import SolverName, solve
 
 
@@ -51,11 +51,12 @@ class Total:
 
 def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats | None) -> tuple[Solution, Part]:
     """With no common `price`, it is this part's own shadow price."""
-    market, idle = problem.market, metered_kwh(problem, held_back(problem, idle_schedule(problem)))
-    found, price, priced_eur = _priced(problem, solver, stop, price)
+    market, idle = problem.market, idle_replay(problem)
+    found, price, priced_eur = _priced(problem, solver, stop, price, idle.cost_eur)
     metered = metered_kwh(problem, found.schedule)
     planned = Use(metered, found.cost_eur - _market_eur(market, found.schedule.bid_kwh, metered))
-    resting = Use(idle, found.idle_eur - _market_eur(market, best_bid(market, idle), idle))
+    rested = idle.metered_kwh
+    resting = Use(rested, idle.cost_eur - _market_eur(market, best_bid(market, rested), rested))
     about = found.shadow_price, found.solver, found.rounds, found.note
     return found, Part(market, planned, resting, price, priced_eur, *about)
 
@@ -79,14 +80,16 @@ def total_of(parts: Sequence[Part]) -> Total:
     return Total(market, *settled([part.planned for part in parts]), bound, settled([part.idle for part in parts])[1])
 
 
-def _priced(problem: Problem, solver: SolverName, stop: Stop, price: Floats | None) -> tuple[Solution, Floats, float]:
+def _priced(
+    problem: Problem, solver: SolverName, stop: Stop, price: Floats | None, idle_eur: float
+) -> tuple[Solution, Floats, float]:
     """The fast path goes on from where its solve ended. Any other solves once more."""
     market = problem.market
     if solver == "fast":
         from optimization.solvers.fast.pricing import solve_and_price
 
         with suppress(NotCoveredError):
-            return solve_and_price(problem, stop, price)
+            return solve_and_price(problem, stop, price, idle_eur)
     found = solve(problem, solver, stop)
     price = np.clip(found.shadow_price, market.long, market.short) if price is None else price
     flat = replace(problem, market=replace(market, price=price, short=price, long=price))

@@ -32,14 +32,17 @@ def current(rows: pd.DataFrame, kind: str, as_of: int) -> pd.DataFrame:
 def sessions(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
     store, span = Store(workspace, KINDS["sessions"]), (first - _REACH, end + _REACH)
 
+    partitions = store.partitions(*map(instant, span))
+
     def load() -> pd.DataFrame:
-        rows = current(stored_rows(workspace, "sessions", *span), "sessions", as_of)
-        rows = rows[(rows.plug_out > first) & (rows.plug_in < end)].sort_values(["plug_in", "device_id"])
-        rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out))
+        whole = timestamps([partitions[0].first, partitions[-1].end]) if partitions else span
+        rows = current(stored_rows(workspace, "sessions", *whole), "sessions", as_of)
+        rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out)).sort_values(["plug_in", "device_id"])
         return rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]]
 
-    key = "sessions", store.rules, as_of, span, *store.partitions(*map(instant, span))
-    return BULK.get(key, load, lambda rows: 16 * rows.size)
+    key = "sessions", *(store.version(partition, as_of) for partition in partitions)
+    rows = BULK.get(key, load, lambda rows: 16 * rows.size)
+    return rows[(instants(rows.plug_out) > instant(first)) & (instants(rows.plug_in) < instant(end))]
 
 
 def levels(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:

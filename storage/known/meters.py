@@ -140,6 +140,8 @@ class Meters:
         return by_pieces(self._store, partition, self.window.as_of, self.home_ids)
 
     def _stated(self, partition: Partition, homes: NDArray, rows: Rows) -> dict[str, Floats]:
+        unused = (ESTIMATED,) if "import_kwh" in rows.values else (ESTIMATED, METERING)
+        rows = replace(rows, values={name: values for name, values in rows.values.items() if name not in unused})
         stated = on_grid(rows, partition, self.window.step, self.home_ids[homes], energy=True)
         empty = np.full((self._shape(partition)[0], len(homes)), np.nan)
         load, pv, taken, given, *draws = (stated.get(name, empty) for name in METER_COLUMNS)

@@ -1,11 +1,13 @@
 """Takes a flow's tasks as Prefect tasks, and publishes its artifacts."""
 
-import asyncio
 import logging
+import operator
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 from uuid import UUID, uuid4
 
@@ -23,13 +25,17 @@ from prefect.states import Completed, StateDetails
 from prefect.task_engine import run_task_sync
 
 from flows.runtime import workers
+from flows.runtime.deadline import in_thread
 from flows.runtime.faults import describe, is_passing
 from flows.runtime.graph import Pool, Task
 from flows.runtime.runner import RETRIES, RETRY_SECONDS, Runner
 
 PROGRESS_EVERY_SECONDS, SEND_SECONDS = 2, 30
+RECORDING_SECONDS = 15
+_LATEST: deque[UUID] = deque(maxlen=100)
+"""The task runs that ended last."""
 _PART: ContextVar[Callable[[], Any]] = ContextVar("part")
-"""A subflow's work. Its function and parameters go to the workers with each task, so they cannot hold it."""
+"""A subflow's work, which as a parameter Prefect would search and try to store."""
 
 
 class PrefectRunner(Runner):
@@ -41,8 +47,7 @@ class PrefectRunner(Runner):
         self._bar_moved = 0.0
 
     def take(self, task: Task) -> Any:
-        task.run_id = uuid4()
-        return run_task_sync(_declared(task), task.run_id, parameters={"call": task.call()}, dependencies=_edges(task))
+        return self._recorded(task, task.call())
 
     def subflow(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
         task = Task(name, function, arguments, after, ended=True)
@@ -97,8 +102,26 @@ class PrefectRunner(Runner):
             self.warn(f"The secret for {variable} could not be read ({type(error).__name__}).")
             return None
 
-    def pool(self, workforce: workers.Workforce) -> AbstractContextManager[Pool]:
-        return super().pool(workforce) if workforce.in_process else _dask_pool(workforce)
+    @contextmanager
+    def pool(self, workforce: workers.Workforce) -> Iterator[Pool]:
+        """A task's record is kept here, by a thread that waits for the worker. So no worker needs Prefect."""
+        if workforce.in_process:
+            with super().pool(workforce) as here:
+                yield here
+            return
+        with workers.open_pool(workforce, operator.call) as away:
+
+            def take(task: Task) -> Any:
+                return self._recorded(task, lambda: away.start(task).result())
+
+            yield Pool(partial(in_thread, take), away.slots)
+
+    def _recorded(self, task: Task, call: Callable[[], Any]) -> Any:
+        task.run_id = uuid4()
+        try:
+            return run_task_sync(_declared(task), task.run_id, parameters={"call": call}, dependencies=_edges(task))
+        finally:
+            _LATEST.append(task.run_id)
 
 
 def send_records() -> None:
@@ -107,8 +130,16 @@ def send_records() -> None:
     APILogWorker.drain_all(timeout=SEND_SECONDS)
 
 
-async def _send_records_of_worker() -> None:
-    await asyncio.to_thread(send_records)
+def wait_for_records() -> None:
+    """The server writes task runs in batches, in the order of their coming. A batch is lost if it stops first."""
+    ended = {"id": {"any_": list(map(str, _LATEST))}, "state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}}}
+    deadline = time.monotonic() + RECORDING_SECONDS
+    with prefect.get_client(sync_client=True) as client:
+        while _LATEST and time.monotonic() < deadline:
+            if client.request("POST", "/task_runs/count", json={"task_runs": ended}).json() == len(_LATEST):
+                break
+            time.sleep(0.1)
+    _LATEST.clear()
 
 
 def _declared(task: Task) -> prefect.Task[..., Any]:
@@ -151,41 +182,3 @@ def _create_artifacts(owner: UUID | None, make: Callable[..., Iterable[Any]], *a
         for made in make(*arguments):
             about = {"key": made.key, "description": made.description, "type": "markdown"}
             client.create_artifact(ArtifactCreate(data=made.markdown, **about, **runs))
-
-
-@contextmanager
-def _dask_pool(workforce: workers.Workforce) -> Iterator[Pool]:
-    import dask
-    from prefect_dask import DaskTaskRunner
-
-    def start(task: Task) -> Any:
-        future = runner.submit(_declared(task), {"call": task.call()}, dependencies=_edges(task))
-        task.run_id = future.task_run_id
-        return future
-
-    logging.getLogger("distributed").setLevel(logging.ERROR)
-    with ExitStack() as stack:
-        if workforce.cluster:
-            runner = DaskTaskRunner(address=workforce.cluster, client_kwargs={"timeout": workers.CONNECT_SECONDS})
-            stack.enter_context(runner)
-            with workers.reaching(workforce.cluster):
-                client = runner.client
-            workers.require_workers(client, workforce.cluster)
-        else:
-            stack.enter_context(workers.environment(workforce.threads))
-            # A compiled solve can keep a worker silent for minutes, which is no sign of its death.
-            stack.enter_context(dask.config.set({"distributed.scheduler.worker-ttl": None}))
-            local = {
-                "n_workers": workforce.processes,
-                "threads_per_worker": 1,
-                "host": "127.0.0.1",
-                "dashboard_address": None,
-                "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                "memory_limit": 0,
-                "silence_logs": logging.CRITICAL,
-            }
-            runner = stack.enter_context(DaskTaskRunner(cluster_kwargs=local))
-        try:
-            yield Pool(start, workforce.slots)
-        finally:
-            runner.client.run(_send_records_of_worker, on_error="ignore")

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from flows.runtime.tuning import tune_memory
+
 HOST = "127.0.0.1"
 START_SECONDS, STOP_SECONDS = 180, 15
 
@@ -54,8 +56,10 @@ def starting_server(port: int, *, temporary: bool) -> Iterator[Server]:
     variables = {
         "PREFECT_API_URL": f"http://{HOST}:{port}/api",
         "PREFECT_UI_ENABLED": str(not temporary),
-        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",  # Any less is rounded to a busy loop.
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
+        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "100",
     }
     command = [sys.executable, "-P", "-m", __name__, str(port), "temporary" if temporary else "full"]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | variables, start_new_session=True)
@@ -70,6 +74,7 @@ def starting_server(port: int, *, temporary: bool) -> Iterator[Server]:
 
 
 def _serve_until_input_closes(port: int, temporary: bool) -> None:
+    tune_memory()
     import uvicorn
     from prefect.server.api.server import create_app
 
@@ -85,6 +90,7 @@ def _serve_until_input_closes(port: int, temporary: bool) -> None:
 
     threading.Thread(target=watch, daemon=True).start()
     server.run()
+    os._exit(0)  # All is stored, and taking the libraries apart would keep the command waiting.
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """Runs rounds until the gap is proven, and keeps the best plan and the best bound on the way."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 
+from optimization.arrays import Floats
 from optimization.errors import NotCoveredError
 from optimization.problem import Problem, Solution, Stop
 from optimization.replay import idle_cost
@@ -21,16 +21,25 @@ REWEIGH_ROUNDS = 15
 SEGMENTS_ON_SUSPICION = 32
 ROUNDING_EUR = 1e-5
 """A gap this small is closed, also where flexibility is worth nothing."""
-Afterwards = Callable[[Splitting, Team, float, float], None]
 
 
-def solve(problem: Problem, stop: Stop, afterwards: Afterwards | None = None) -> Solution:
-    """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none.
+class Prover:
+    """Finds the bound at each check."""
 
-    `afterwards` may go on with the rounds, and is told the bound and the gap that was allowed, in EUR.
-    """
+    first_prices: Floats | None = None
+
+    def bound_eur(self, splitting: Splitting, workers: Team, weight: Floats) -> tuple[float, float]:
+        return splitting.bound_eur(workers, weight)
+
+    def afterwards(self, splitting: Splitting, workers: Team, bound_eur: float, allowed_eur: float) -> None:
+        """It may go on with the rounds."""
+
+
+def solve(problem: Problem, stop: Stop, prover: Prover | None = None, idle_eur: float | None = None) -> Solution:
+    """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none."""
     deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
-    idle, splitting, weights = idle_cost(problem), Splitting(problem), Weights(problem)
+    idle, prover = idle_cost(problem) if idle_eur is None else idle_eur, prover or Prover()
+    splitting, weights = Splitting(problem, prover.first_prices), Weights(problem)
     concave = bool(problem.sites and problem.sites.has_premium.any())
     best: Plan | None = None
     bound, check, note, gaps = -np.inf, max(FIRST_CHECK, stop.likely_rounds), "", []
@@ -45,7 +54,7 @@ def solve(problem: Problem, stop: Stop, afterwards: Afterwards | None = None) ->
             )
             best = min([*plans, best or plans[0]], key=lambda plan: plan.cost_eur)
             if late or rounds >= min(check, stop.rounds):
-                proven, coarse = splitting.bound_eur(workers, weights.values)
+                proven, coarse = prover.bound_eur(splitting, workers, weights.values)
                 bound = max(bound, proven)
                 gap, allowed = best.cost_eur - bound, max(stop.gap * abs(idle - bound), ROUNDING_EUR)
                 if gap <= allowed:
@@ -62,8 +71,7 @@ def solve(problem: Problem, stop: Stop, afterwards: Afterwards | None = None) ->
                 weights.follow(plans[-1].scenario_eur)
             del plans  # Large, and all but the best can go before the next are made.
         prices = splitting.prices
-        if afterwards:
-            afterwards(splitting, workers, bound, allowed)
+        prover.afterwards(splitting, workers, bound, allowed)
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
     return Solution(splitting.schedule(best), best.cost_eur, bound, idle, prices, "fast", rounds, note)

@@ -48,7 +48,7 @@ class Plan:
 class Splitting:
     """`weight` is always [scenario]: the probabilities, or what CVaR makes of them."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, first_prices: Floats | None = None) -> None:
         self._problem, (scenarios, steps), sites = problem, problem.shape, problem.sites
         stores, tight = gather(problem), tight_homes(sites, problem.stores)
         has_peak = sites.peak_eur_per_kwh[tight] > 0 if sites else tight[:0]
@@ -68,7 +68,8 @@ class Splitting:
             spill += np.maximum(sites.pv_kwh[sites.curtailable & ~tight], 0).sum(0, dtype=float)
         self._market = Clearing(problem.market, layout.units, spill, take, give, self._exact.pool_fee)
         auction = self._market.auction
-        self.prices, self._bid = np.clip(auction.price, auction.long, auction.short), auction.net_kwh.copy()
+        self.prices = np.clip(auction.price if first_prices is None else first_prices, auction.long, auction.short)
+        self._bid = auction.net_kwh.copy()
         self._least_slope = 1e-3 * table[Store.FLOW_COMPLIANCE, : stores.parts.visiting.start].sum() + 1e-3
         start(self._quick, float(self.prices.mean()), self._state)
         self._lines = aligned_zeros((scenarios, len(self._exact.homes), steps, 2), np.float32)

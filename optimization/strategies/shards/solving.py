@@ -22,13 +22,15 @@ from optimization.solvers.choice import solve
 from optimization.solvers.parts import Part, Total, solve_part, total_of
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Plan, Situation
-from optimization.strategies.shards.crew import crew
+from optimization.strategies.shards.crew import Crew, crew, side_by_side
 from optimization.strategies.shards.dealing import Deal
 from optimization.strategies.shards.joining import Joining
 
 Kept = TypeVar("Kept")
-GAP_SHARES = (0.93, 0.5)
+GAP_SHARES = (0.99, 0.5)
 """Of the gap, what a shard's own solve may use up: at first, and in a second pass if the whole has missed it."""
+AHEAD_SHARE = 0.94
+"""Of that, what the shard may use up that goes ahead. The others take as many rounds, and are checked at its prices."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ def solved(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
 def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
     began = time.monotonic()
     deadline, price = began + (np.inf if stop.seconds is None else stop.seconds), None
-    net_kwh = np.array([_net_load_kwh(situation, work.draw(situation)) for situation in dealt.situations()])
+    sums = (partial(_net_load_kwh, work, situation) for situation in dealt.situations())
+    net_kwh = np.array(list(side_by_side(sums, Crew().slots())))
     best: Total | None = None
     for share in GAP_SHARES:
         parts, found = _one_pass(dealt, work, net_kwh, replace(stop, gap=share * stop.gap), price, deadline)
@@ -120,8 +123,9 @@ def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
     return Solved(best.market, best.bid_kwh, *kept, figures, abs(best.idle_eur - bound), tuple(notes))
 
 
-def _net_load_kwh(situation: Situation, scenarios: Scenarios) -> Floats:
+def _net_load_kwh(work: Work[Kept], situation: Situation) -> Floats:
     """[scenario, step], and in a last row their expected value."""
+    scenarios = work.draw(situation)
     net = sites_of(situation.fleet, situation.terms, scenarios).net_kwh.sum(0, dtype=float)
     return np.vstack([net, scenarios.probability @ net])
 
@@ -140,7 +144,8 @@ def _one_pass(
             shard = Shard(situation, share, terms.by_product(expected)[: len(terms.starts)])
             turns = math.ceil((count - number) / hired.slots()) + (price is None)
             seconds = None if stop.seconds is None else max(deadline - time.monotonic(), 0) / turns
-            yield partial(_solve_shard, work, shard, expected - errors, replace(stop, seconds=seconds), price)
+            own = replace(stop, seconds=seconds, gap=stop.gap * (AHEAD_SHARE if price is None else 1))
+            yield partial(_solve_shard, work, shard, expected - errors, own, price)
 
     def take(result: tuple[Part, Plan, list[Kept]]) -> None:
         parts.append(result[0])

@@ -71,7 +71,11 @@ def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
 def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_on_disk(tmp_path, monkeypatch):
     def live_day(root):
         make(root, homes=7, later=3, charges=True, heat_pump_share=0.5)
-        edit(root, "meters", lambda rows: rows.assign(heat_pump_kwh=rows.heat_pump_kwh.mask(rows.home_id.astype(str) < "h04")))
+        edit(
+            root,
+            "meters",
+            lambda rows: rows.assign(heat_pump_kwh=rows.heat_pump_kwh.mask(rows.home_id.astype(str) < "h04")),
+        )
         configure(root, IN_SHARDS)
         bid(root)
         daily.plan(Runner(), root, DAY, None, at(EVE, "14:00"))
