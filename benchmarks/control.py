@@ -56,7 +56,8 @@ def dispatch(folder: Path, other: str) -> None:
     def cpu_seconds(checkout: str, root: Path, *call: str) -> float:
         command = [sys.executable, "-c", "import sys, flows.cli; sys.exit(flows.cli.main())", *call]
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        subprocess.run(command, cwd=root, env=os.environ | {"PYTHONPATH": checkout}, check=True, capture_output=True)
+        env = os.environ | {"PYTHONPATH": checkout, "PYTHONDONTWRITEBYTECODE": ""}  # As an installed package has it.
+        subprocess.run(command, cwd=root, env=env, check=True, capture_output=True)
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
     times, this = [], Path(__file__).resolve().parents[1]
@@ -64,7 +65,7 @@ def dispatch(folder: Path, other: str) -> None:
         with tarfile.open(this / "tests/flows/format_1/workspace.tar.xz") as archive:
             archive.extractall(folder / name)
         call = "dispatch", "--now", "2025-05-15T19:00"
-        times.append(min(cpu_seconds(checkout, folder / name / "workspace", *call) for _ in range(3)))
+        times.append(min(cpu_seconds(checkout, folder / name / "workspace", *call) for _ in range(7)))
     print(f"dispatch: {times[1]:.2f} s against {times[0]:.2f} s, which is {times[1] / times[0]:.0%}")
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from flows.backtest.steering import Steering, news_digest
 from flows.books.actuals import actuals, stock_price, truth
 from flows.books.forecast import load_outlook
-from flows.books.ledger import INTRADAY_BIDS, VERSION, DayOutcome, Foreseen, Handover, Ledger
+from flows.books.ledger import INTRADAY_BIDS, DayOutcome, Foreseen, Handover, Ledger
 from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
@@ -21,6 +21,7 @@ from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from flows.books.trade import Trade, Unbid
 from flows.books.triggers import Triggers
+from flows.books.version import VERSION
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.blocks import BLOCKS, cleared_position_kwh

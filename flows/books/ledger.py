@@ -11,7 +11,6 @@ import pandas as pd
 
 from flows.books.format_1 import upgraded
 from flows.books.serialization import digest, pack, unpack
-from flows.books.version import VERSION
 from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
 from optimization.delivery.step import Commitment
@@ -205,7 +204,7 @@ class Ledger:
         labels = {
             "fallback": fallback,
             "notes": "\n".join(decision.notes),
-            "version": VERSION,
+            "version": _version(),
             "fingerprint": fingerprint,
         }
         self.write("decisions", day, pd.DataFrame([_NO_FIGURES | dict(decision.figures) | labels | dict(more or {})]))
@@ -259,7 +258,7 @@ class Ledger:
         self.write("home_flows", day, _by_step("home_id", fleet.homes.ids, terms, flows))
         labels = labels | {"shadow": self.is_shadow(day)} if self.mode == "live" else labels
         self.write("home_costs", day, settlement.homes)
-        self.write("evaluations", day, pd.DataFrame([{**settlement.figures, **labels, "version": VERSION}]))
+        self.write("evaluations", day, pd.DataFrame([{**settlement.figures, **labels, "version": _version()}]))
 
     def _name(self, kind: str, day: date) -> tuple[object, ...]:
         return kind, self.mode, self.strategy, day
@@ -271,3 +270,9 @@ def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> 
         row, step = np.indices((len(ids[rows]), len(terms.starts)), np.int32).reshape(2, -1)
         keys = {"start": terms.starts[step], key: pd.Categorical.from_codes(row, pd.Index(ids[rows], dtype="str"))}
         yield pd.DataFrame(keys | {name: column[rows].ravel() for name, column in columns.items()}, copy=False)
+
+
+def _version() -> str:
+    from flows.books.version import VERSION  # It reads all the source, which `dispatch` has no time for.
+
+    return VERSION

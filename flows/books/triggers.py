@@ -86,7 +86,7 @@ class Triggers:
     def basis(self, cleared: Cleared, now: pd.Timestamp) -> dict[str, np.ndarray]:
         """What a plan that is made now rests on."""
         counts = {reason: np.array(each.searchsorted(instant(now), "right")) for reason, each in self.times.items()}
-        return counts | {POSITION: np.array(position_digest(cleared.commitment))}
+        return {POSITION: np.array(position_digest(cleared.commitment)), **counts}
 
     def due(self, cleared: Cleared, step: int, now: pd.Timestamp, state: Callable[[], State]) -> str:
         """Why the day should be planned again from this step, or "". `state` gives that at the step's start."""

@@ -106,7 +106,7 @@ def _portfolio() -> dict[str, pd.DataFrame]:
 def _readings(rng: np.random.Generator, clock: Clock, weather: Weather) -> pd.DataFrame:
     """The flats and the common services, as the building's one meter sees them."""
     flats = pd.DataFrame({"home_id": [f"flat-{n}" for n in range(FLATS)], "pv_kwp": PV_KWP_A_FLAT})
-    readings = pd.concat(meter_batches(rng, clock, weather, {"homes": flats, "water_heaters": flats[:0]}))
+    readings = pd.concat(meter_batches(rng, clock, weather, {"homes": flats, "water_heaters": flats[:0]}, {}))
     total = readings.groupby("start")[["load_kwh", "pv_kwh"]].sum()
     services = 1 + 0.6 * bump(clock.hour, 21, 2.5) + rng.exponential(0.1, len(clock))
     load = total.load_kwh * FLATS_KWH_A_DAY / total.load_kwh.sum() + services * SERVICES_KWH_A_DAY / services.sum()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from storage import readers
 from storage.ingest.direction import check_direction
 from storage.ingest.plausibility import check_meter_columns, check_rows, early_rows
 from storage.ingest.points import PointMap
@@ -12,7 +13,7 @@ from storage.ingest.sessions import with_levels
 from storage.ingest.shaping import finish, shape
 from storage.ingest.summing import PointReadings, summed
 from storage.inputs.kinds import Kind
-from storage.readers import Reading, ReadOptions
+from storage.readers import ReadOptions
 from storage.workspace import Workspace
 
 
@@ -38,7 +39,7 @@ def check_table(
 
 
 def check_reading(
-    points: PointMap, stored: PointReadings, kind: Kind, reading: Reading, source: str, options: ReadOptions
+    points: PointMap, stored: PointReadings, kind: Kind, reading: "readers.Reading", source: str, options: ReadOptions
 ) -> Checked:
     """A file is also doubted where its options leave room for that."""
     workspace, table = points.workspace, reading.table

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
+from storage import readers
 from storage.errors import InputError
 from storage.ingest.checking import Checked, check_reading, check_table
 from storage.ingest.ledger import Ledger
@@ -23,7 +24,7 @@ from storage.ingest.summing import PointReadings
 from storage.inputs.kinds import KINDS, Kind, kind_named
 from storage.inputs.store import Store
 from storage.lake.staging import Draft, drafting
-from storage.readers import ReadOptions, read_file
+from storage.readers import ReadOptions
 from storage.settings.loading import nearest
 from storage.workspace import Workspace
 
@@ -198,7 +199,8 @@ class _Intake:
         self, kind: Kind, path: Path, source: str, options: ReadOptions, frame: pd.DataFrame | None = None
     ) -> tuple[Checked, bool]:
         """The rows to store, and whether they came by metering points."""
-        reading = read_file(path, kind.name, options, self.workspace.settings.site.step_minutes, self.points, frame)
+        step_minutes = self.workspace.settings.site.step_minutes
+        reading = readers.read_file(path, kind.name, options, step_minutes, self.points, frame)
         checked = check_reading(self.points, self.point_readings, kind, reading, source, options)
         return checked, "metering_point" in reading.table
 

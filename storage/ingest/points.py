@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from storage import readers
 from storage.errors import InputError
 from storage.faults import refuse
 from storage.inputs.instants import instants
 from storage.portfolio.points import FILE, load_points, point_key
-from storage.readers import Reading, ReadOptions
+from storage.readers import ReadOptions
 from storage.readers.sheet import listed
 from storage.workspace import Workspace
 
@@ -49,7 +50,7 @@ class PointMap:
     def __contains__(self, text: object) -> bool:
         return text in self._ids[0] or point_key(str(text)) in self._ids[1]
 
-    def to_homes(self, source: str, reading: Reading, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
+    def to_homes(self, source: str, reading: "readers.Reading", options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
         """The rows with their `home_id`, their point's `key` and its `direction`; and what was left out."""
         table = reading.table
         points = table.metering_point.cat.remove_unused_categories()

@@ -3,6 +3,7 @@
 import re
 from difflib import SequenceMatcher
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,9 +98,9 @@ def _read(path: Path | None, columns: tuple[Column, ...], assumptions: list[str]
             raise InputError(f"{path}: {typed} is not a column. Did you mean {column.name}?")
         if column.required:
             raise InputError(f"{path}: the column {column.name} is missing. Add it.")
-    parsed, guesses = table[["line"]].copy(), []
+    parsed, guesses, absent = table[["line"]].copy(), [], pd.Series("", table.index, "str")
     for column in columns:
-        text = table.get(column.name, pd.Series("", table.index)).astype("str").fillna("").str.strip()
+        text = table[column.name].astype("str").fillna("").str.strip() if column.name in table else absent
         parsed[column.name] = _parse(path, table, text, column, parsed)
         if column.assumed and (count := int((text == "").sum())):
             guesses.append(f"{column.name} {column.assumed}" + f" ({count} of {len(text)})" * (count < len(text)))
@@ -113,25 +114,27 @@ def _is_misspelling(typed: str, column: Column) -> bool:
     return likeness >= 0.9 if column.lenient else likeness >= 0.8 or column.name.startswith(f"{typed}_")
 
 
-def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame) -> pd.Series:
-    name = column.name
+def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame) -> Any:
+    name, is_empty = column.name, text.to_numpy(object) == ""
     if column.required:
-        refuse(path, table, text == "", lambda row: f"{name} is empty. Fill it in.")
+        refuse(path, table, is_empty, lambda row: f"{name} is empty. Fill it in.")
     if column.type in ("id", "text"):
         return text
     if column.type == "flag":
         words = text.str.lower()
         refuse(path, table, ~words.isin(_YES + _NO), lambda row: f'{name} is "{row[name]}". Write true or false.')
-        return words.isin(_YES) | ((text == "") & bool(column.default))
+        return words.isin(_YES) | (is_empty & bool(column.default))
     if column.type == "day":
         iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
         days = pd.to_datetime(iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True), format="%Y-%m-%d", errors="coerce")
-        refuse(path, table, days.isna() & (text != ""), lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.')
+        refuse(path, table, days.isna() & ~is_empty, lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.')
         return days.astype("datetime64[us]")
-    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
+    numbers = np.full(len(text), np.nan)
+    if not is_empty.all():
+        numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
     if column.default is not None:
-        numbers = numbers.mask(text == "", column.default(earlier) if callable(column.default) else column.default)
-    unreadable = ~np.isfinite(numbers) & (text != "")
+        numbers = np.where(is_empty, column.default(earlier) if callable(column.default) else column.default, numbers)
+    unreadable = ~np.isfinite(numbers) & ~is_empty
     refuse(path, table, unreadable, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
     outside = (numbers < column.low) | (numbers > column.high) | (column.positive & (numbers == column.low))
     hint = " Write a share, such as 0.95 for 95 %." if column.high <= 1 else ""

@@ -45,7 +45,7 @@ def test_an_unchanged_file_is_not_opened_again(workspace, monkeypatch):
     drop(workspace, "meters/a.csv", loads(1, 2, 3))
     ingest_inbox(workspace)
     monkeypatch.setattr("hashlib.file_digest", None)
-    monkeypatch.setattr("storage.ingest.intake.read_file", None)
+    monkeypatch.setattr("storage.readers.reading.read_file", None)
     assert ingest_inbox(workspace).lines == ["1 file was ingested before."]
 
 

@@ -156,7 +156,9 @@ def test_an_auctions_prices_and_all_after_its_gate_change_no_order_up_to_it(trad
 def test_cancelled_auctions_cost_nothing_but_the_chance(traded, tmp_path):
     root = shutil.copytree(traded[0], tmp_path / "other")
     shutil.rmtree(root / "inbox/intraday")
-    (trader,), (plain,) = (backfill(root, strategy=name) for name in ("trader", "stochastic"))
+    with (root / "flexbid.toml").open("a") as settings:
+        settings.write('[strategies.plain]\nreplan_on = ["notice", "prices", "day_start"]\n')
+    (trader,), (plain,) = (backfill(root, strategy=name) for name in ("trader", "plain"))
     assert trader.total_eur == plain.total_eur and table(root, "intraday_bids").auction.nunique() == 3
     assert table(root, "evaluations").intraday_eur.tolist() == [0, 0]
     assert "There are no prices of ida2, so nothing traded." in trader.notes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books import ledger, version
+from flows.books import version
 from flows.books.run import Run
 from flows.live import daily, settle
 from flows.report.series import common_series
@@ -293,7 +293,7 @@ def test_an_upgrade_replays_a_backfill_and_reprices_no_live_day(idle_settled, co
     assert "unchanged" in flexbid("-w", site.root, *backfill).out
     before = tables(site, ["evaluations"])
     assert before[0].version.item() == version.VERSION
-    for module in ("flows.backtest.replay", ledger.__name__, settle.__name__):
+    for module in ("flows.backtest.replay", version.__name__, settle.__name__):
         monkeypatch.setattr(f"{module}.VERSION", "9.9")
     assert "unchanged" not in flexbid("-w", site.root, *backfill).out
     site.call("run", NEXT, "10:00")

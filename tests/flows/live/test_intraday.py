@@ -78,13 +78,14 @@ def test_a_live_day_trades_and_plans_again_as_a_backfill_replays_it(root):
 
 
 def test_steps_that_are_over_keep_their_setpoints_whatever_the_clock_says(root):
+    assert [plan_again(live(root, DAY, clock), "trader") for clock in ("00:00", "14:00")] == ["day_start", "prices"]
     before, battery = table(root, "setpoints"), pd.read_csv(root / "portfolio/batteries.csv").iloc[0]
     level = {"time": [at(DAY, "14:00")], "device_id": battery.device_id, "level_kwh": battery.min_kwh}
     drop(root, "levels", "empty", pd.DataFrame(level))
     assert daily.plan(Runner(), root, DAY, None, at(DAY, "14:05")).state == "Completed"
     after, over = table(root, "setpoints"), before.start < at(DAY, "14:00")
     pd.testing.assert_frame_equal(after[over], before[over])
-    assert not after.equals(before) and table(root, "plans").reason.tolist() == ["request"]
+    assert not after.equals(before) and table(root, "plans").reason.tolist() == ["day_start", "request"]
     assert plan_again(live(root, DAY, "09:00"), "trader", force=True) == ""
     pd.testing.assert_frame_equal(table(root, "setpoints"), after)
 

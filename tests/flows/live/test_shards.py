@@ -103,7 +103,7 @@ def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):
     decision = table(root, "decisions").iloc[0]
     assert decision.shards > 1
     assert decision.lower_bound_eur <= decision.expected_cost_eur
-    assert len(table(root, "plans")) == 1
+    assert table(root, "plans").reason.tolist() == ["day_start", "time", "prices"]
     assert np.isfinite(outcome.total_eur)
 
 
