@@ -69,8 +69,8 @@ def test_a_live_day_trades_and_plans_again_as_a_backfill_replays_it(root):
     assert bid_in_auction(live(root, EVE, "22:00"), DAY, "trader", "ida2").notes == ()
     assert [plan_again(live(root, DAY, clock), "trader") for clock in ("00:00", "00:30")] == ["position", ""]
     bid_in_auction(live(root, DAY, "10:00"), DAY, "trader", "ida3")
-    made = [plan_again(live(root, DAY, clock), "trader") for clock in ("11:00", "15:00", "16:00")]
-    assert made == ["position", "", "time"]
+    made = [plan_again(live(root, DAY, clock), "trader") for clock in ("11:00", "13:00", "15:00", "16:00")]
+    assert made == ["position", "prices", "", "time"]
     (settled,) = settle_open_days(live(root, NEXT, "10:00"))
     assert settled.total_eur == pytest.approx(backfill(root, strategy="trader")[0].total_eur, abs=1e-6)
     for name in ("intraday_bids", "positions", "plans", "setpoints", "settlements"):
@@ -85,7 +85,7 @@ def test_steps_that_are_over_keep_their_setpoints_whatever_the_clock_says(root):
     assert daily.plan(Runner(), root, DAY, None, at(DAY, "14:05")).state == "Completed"
     after, over = table(root, "setpoints"), before.start < at(DAY, "14:00")
     pd.testing.assert_frame_equal(after[over], before[over])
-    assert not after.equals(before) and table(root, "plans").reason.tolist() == ["day_start", "request"]
+    assert not after.equals(before) and table(root, "plans").reason.tolist() == ["day_start", "prices", "request"]
     assert plan_again(live(root, DAY, "09:00"), "trader", force=True) == ""
     pd.testing.assert_frame_equal(table(root, "setpoints"), after)
 
