@@ -35,7 +35,15 @@ deployments:
       - cron: "15 13,15,19 * * *"
         timezone: Europe/Brussels
 
-  # For a strategy with intraday_auctions or replan_at, add deployments of flows.orchestration.flows.trade and .replan.
+  - <<: *common
+    name: day-start
+    description: Plan the day again as it begins, if that is due, as it is for homes that pay fees.
+    entrypoint: flows.orchestration.flows.replan
+    schedules:
+      - cron: "0 0 * * *"
+        timezone: Europe/Brussels
+
+  # For replan_at, add its times above, and for intraday_auctions deployments of flows.orchestration.flows.trade.
   # `flexbid serve` prints the times that suit the workspace.
 
   - <<: *common

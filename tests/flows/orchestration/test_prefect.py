@@ -207,11 +207,13 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
             wait_until(lambda: records(url, "work_pools"))
             deployments = Path(shutil.copy(DEPLOYMENTS, tmp_path))
             replace_in(deployments, "0 10 * * *", "* * * * *")
-            replace_in(deployments, "15 13,15,19 * * *", "0 0 29 2 *")
+            for cron in ("15 13,15,19 * * *", "0 0 * * *"):
+                replace_in(deployments, cron, "0 0 29 2 *")
             subprocess.run([PREFECT, "deploy", "--all"], cwd=tmp_path, env=client, check=True, stdin=subprocess.DEVNULL)
             run = finished_run(url)
 
-        assert {each["name"] for each in records(url, "deployments")} == {"daily", "after-auction", "on-demand"}
+        names = {each["name"] for each in records(url, "deployments")}
+        assert names == {"daily", "after-auction", "day-start", "on-demand"}
         assert (run["name"], run["state_name"], run["auto_scheduled"]) == (f"run for {tomorrow}", "Warnings", True)
         assert posts[0]["state"] == "Warnings"
         artifacts = {artifact["key"]: artifact for artifact in records(url, "artifacts")}
