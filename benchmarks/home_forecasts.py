@@ -95,7 +95,7 @@ def cost(history: History, count: int) -> None:
     forecast = time.process_time()
     outlook.scenarios()
     print(f"CPU seconds: {forecast - began:.1f} to forecast, {time.process_time() - forecast:.1f} for the scenarios.")
-    print(f"Stored: {sum(each.nbytes for each in outlook.to_arrays().values()) / 1e6:.0f} MB.")
+    print(f"Stored: {sum(np.asarray(each).nbytes for each in outlook.to_arrays().values()) / 1e6:.0f} MB.")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Sums split over threads round differently, and the networks would magnify that, so forecasts use one thread each."""
+"""One thread for linear algebra. Split sums round differently, and for small matrices more threads only spin."""
 
 import threading
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _users: set[object] = set()
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """The limit is the whole process's, so of forecasts that run side by side the last one lifts it."""
+    """The limit is the whole process's, so of those that run side by side the last one lifts it."""
     with _lock:
         if not _users:
             _limit.enter_context(_pools().limit(limits=1))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
+from forecasting.threads import single_threaded
 from optimization.arrays import Floats
 from optimization.market.blocks import exclusive_group
 from optimization.market.terms import Auction
@@ -47,6 +48,7 @@ class BlockBid:
     """The most by which two blocks differ in a step, before they are rounded to lots."""
 
 
+@single_threaded()
 def block_bid(situation: Situation) -> BlockBid:
     """Each block is the portfolio's schedule for one kind of day, and the margin that a plain quantity would hold."""
     terms, options, day = situation.terms, situation.options, len(situation.terms.starts)
