@@ -14,8 +14,8 @@ from optimization.strategies.shards.sizing import problem_gb, why_whole
 from storage.errors import InputError
 from storage.workspace import Workspace
 
-BYTES_A_HOME_STEP = 500
-"""The least that is held for all homes at once, for each step of a day: four weeks of readings, and the forecast."""
+BYTES_A_HOME_STEP = 180
+"""The least that is held for all homes at once, for each step of a day: its settled flows, levels and setpoints."""
 CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 
 
@@ -37,7 +37,7 @@ def require_memory(workspace: Workspace, day: date, strategies: Sequence[str]) -
     held_gb = homes * 24 * steps_an_hour * BYTES_A_HOME_STEP / 1e9
     if held_gb > has_gb:
         raise InputError(
-            f"portfolio/homes.csv: the forecasts of {homes:,} homes need at least {held_gb:.1f} GB, and this machine "
+            f"portfolio/homes.csv: the books of {homes:,} homes need at least {held_gb:.1f} GB, and this machine "
             f"has {has_gb:.1f}. Use a larger one, or divide the homes among workspaces."
         )
     for choice in (resolve(settings, name) for name in strategies if homes):

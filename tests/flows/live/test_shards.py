@@ -142,7 +142,7 @@ def test_the_bid_on_a_cluster_that_loses_a_worker_is_the_bid_of_one_machine(inge
 @pytest.mark.parametrize(
     ("settings", "gb", "message"),
     [
-        ("", 1e-4, "forecasts of 12 homes need at least"),
+        ("", 1e-5, "books of 12 homes need at least"),
         ("[planning]\nscenario_count = 100\n", 1e-3, "Lower shard_gb"),
         (f"{IN_SHARDS}scenario_count = 100\nrisk_weight = 0.5\n", 1e-3, "It has no shards, since risk_weight"),
     ],
