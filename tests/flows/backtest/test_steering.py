@@ -112,7 +112,7 @@ def test_a_battery_that_fails_is_planned_round_until_it_is_mended(tmp_path):
 def test_the_other_methods_plan_again_and_trade_too(tmp_path, base):
     configure(with_intraday(make(tmp_path, history=16)), f'base = "{base}"\nreplan_at = ["16:00"]\n')
     assert np.isfinite(backfill(tmp_path, strategy="trader")[0].total_eur)
-    assert plans(tmp_path) == {0: "position", 11: "position", 16: "time"}
+    assert plans(tmp_path) == {0: "position", 11: "position", 13: "prices", 16: "time"}
 
 
 @pytest.fixture(scope="module")
@@ -200,7 +200,8 @@ def test_quarter_hours_are_traded_on_the_long_day_of_autumn_under_hourly_product
     backfill(tmp_path, day, strategy="trader")
     assert table(tmp_path, "bids").start.nunique() == 25
     assert table(tmp_path, "intraday_bids").groupby("auction").start.nunique().tolist() == [100, 100, 48]
-    assert table(tmp_path, "plans").start.tolist()[1:] == [pd.Timestamp(f"{day} {t}Z") for t in ("00:30", "09:30")]
+    planned_at = [pd.Timestamp(f"{day} {clock}Z") for clock in ("00:30", "09:30", "12:00")]
+    assert table(tmp_path, "plans").start.tolist()[1:] == planned_at
 
 
 @pytest.mark.parametrize(

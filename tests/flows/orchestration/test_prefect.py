@@ -56,9 +56,10 @@ def finished_run(url):
 
 
 def workspace_of_today(root):
-    """Returns tomorrow. The readings reach up to the present, so that a run on the real clock can bid."""
+    """Returns tomorrow. The readings reach up to the present, so that a run can bid at any hour of the real clock."""
     today = datetime.now(ZoneInfo("Europe/Amsterdam")).date()
     write_workspace(root, homes=3, first_day=today - timedelta(40), days=42)
+    append_settings(root, '[availability]\nmeters_at = "00:00"')
     return today + timedelta(1)
 
 
