@@ -75,10 +75,11 @@ class Trade:
     def situation(self, *, for_delivery: bool = False) -> Situation:
         day, start, eve = self.before, self.start.state, self.start.eve_price_eur_per_mwh
         made = Situation(day.fleet, day.terms, day.choice.options, self.forecast.outlook, start, eve, self.seconds)
+        made = replace(made, room=day.workspace.lake.room)
         if isinstance(day, Unbid):
-            return replace(made, past=day.past, room=day.workspace.lake.room)
+            return replace(made, past=day.past)
         news = News(self.forecast, day, self.step, self.gate, for_delivery)
-        return replace(made, terms=day.terms.since(self.step), outlook=news, room=day.workspace.lake.room)
+        return replace(made, terms=day.terms.since(self.step), outlook=news)
 
     def _auction(self, name: str) -> Gate:
         if isinstance(self.before, Unbid):
@@ -91,7 +92,7 @@ class Trade:
             return forecast_intraday(history, name, products(workspace, day, name), count).scenarios
 
         fee = workspace.settings.market.intraday_cost_eur_per_mwh
-        return Gate(self.before.commitment.position_kwh[self.step :], prices, fee, takes_blocks=False)
+        return Gate(self.before.commitment.position_kwh[self.step :], prices, fee)
 
 
 def auctions(choice: Choice, fleet: Fleet, terms: Terms) -> list[str]:

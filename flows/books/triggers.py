@@ -30,7 +30,7 @@ REST_HOURS = 1.0
 
 
 def reasons(options: Options, settings: Settings) -> tuple[str, ...]:
-    """docs/intraday.md has the measurements behind the defaults."""
+    """docs/results.md has the measurements behind the defaults."""
     if options.replan_on is not None:
         return tuple(options.replan_on)
     if settings.tariff:

@@ -100,7 +100,7 @@ def _with_fee(market: Market, position_kwh: Floats, change_kwh: Floats, fee_eur_
 
 def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Roofs, dict[str, float]]:
     figures = {}
-    if situation.options.report_vss and situation.gate.prices is None:
+    if situation.options.report_vss and situation.gate.is_day_ahead:
         figures["vss_eur"] = _cost_of_median_bid(situation, problem) - solution.cost_eur
     return Roofs.of(problem, solution), figures
 

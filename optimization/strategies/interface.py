@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from forecasting.arrays import Room
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
@@ -76,10 +77,6 @@ class PricePaths(Protocol):
     def price_paths(self, count: int, models: Any = None) -> Floats: ...
 
 
-Room = Callable[[tuple[int, ...], Any], Any]
-"""Like `np.empty`. What it gives may be on disk, and is filled and read only by whole rows."""
-
-
 @dataclass(frozen=True)
 class Gate:
     """An auction as a bid finds it. The defaults are the day-ahead one's."""
@@ -90,7 +87,10 @@ class Gate:
     """A number of scenarios [scenario, step] for the steps that it trades, which are the day's last. With none it
     trades all, at the outlook's prices."""
     fee_eur_per_mwh: float = 0.0
-    takes_blocks: bool = True
+
+    @property
+    def is_day_ahead(self) -> bool:
+        return self.prices is None
 
 
 @dataclass(frozen=True)

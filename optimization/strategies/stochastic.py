@@ -17,7 +17,7 @@ from optimization.strategies.interface import Decision, Plan, Situation, Strateg
 def bid(situation: Situation) -> Decision:
     """With `block_orders`, curves and an exclusive group. Where no two blocks would differ, curves alone."""
     auction, notes = situation.terms.trade, list[str]()
-    if not isinstance(auction, Auction) or not situation.gate.takes_blocks:
+    if not isinstance(auction, Auction) or not situation.gate.is_day_ahead:
         return bid_curves(situation)
     lot_kw = 1000 * (auction.volume_tick_mw or 0)
     if situation.options.block_orders > 1:

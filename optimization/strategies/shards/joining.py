@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from forecasting.arrays import Room
 from optimization.arrays import Floats, Ints
 from optimization.split import Split
-from optimization.strategies.interface import Plan, Room
+from optimization.strategies.interface import Plan
 
 GUIDE_ROWS = {
     "home": ("fee", "headroom_kwh", "peak_kwh", "peak_eur_per_kwh", "staying_kwh"),
