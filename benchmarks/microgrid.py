@@ -27,10 +27,10 @@ from flows.books.forecast import forecast_day
 from flows.books.past_readings import past_readings
 from flows.books.run import Run
 from flows.examples.catalog import write_example
-from optimization.strategies.hull.generation import solve
-from optimization.strategies.hull.problem import Days
-from optimization.strategies.hull.sets import Method, days_of
-from optimization.strategies.hull.strategy import hull_problem
+from optimization.strategies.studies.hull.generation import solve
+from optimization.strategies.studies.hull.problem import Days
+from optimization.strategies.studies.hull.sets import Method, days_of
+from optimization.strategies.studies.hull.strategy import hull_problem
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 

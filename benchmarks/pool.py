@@ -10,10 +10,10 @@ import time
 import numpy as np
 
 from optimization.devices import Devices
-from optimization.strategies.adp.factors import Factors, loss_price, price_terms
-from optimization.strategies.adp.kernels.forward import Paths, Pool
-from optimization.strategies.adp.pool import pool_of, run
-from optimization.strategies.adp.training import Method, train
+from optimization.strategies.studies.adp.factors import Factors, loss_price, price_terms
+from optimization.strategies.studies.adp.kernels.forward import Paths, Pool
+from optimization.strategies.studies.adp.pool import pool_of, run
+from optimization.strategies.studies.adp.training import Method, train
 
 END_WORTH = 0.1
 SURPRISES_KWH = np.array([-0.5, 0.0, 0.5])

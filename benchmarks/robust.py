@@ -26,7 +26,7 @@ from flows.cli import main as command
 from flows.examples.catalog import write_example
 from optimization.strategies.interface import Situation
 from optimization.strategies.registry import built_in
-from optimization.strategies.robust.tuning import drawn_days, solve_with, trial_eur
+from optimization.strategies.studies.robust.tuning import drawn_days, solve_with, trial_eur
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 

@@ -28,8 +28,8 @@ from optimization.replay import replay
 from optimization.solvers.choice import solve
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Options, Situation
-from optimization.strategies.swarm.fitness import Fitness
-from optimization.strategies.swarm.search import FINAL_ROUNDS, Method, search
+from optimization.strategies.studies.swarm.fitness import Fitness
+from optimization.strategies.studies.swarm.search import FINAL_ROUNDS, Method, search
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 

@@ -44,10 +44,13 @@ nearest valid name.
 # A key that these tables leave out takes the default of the strategy's own options.
 DEFAULTS = {
     "planning": ["optimization.strategies.interface:Options"],
-    "planning.robust": ["optimization.strategies.robust.formulation:Method", "forecasting.sets.day:Uncertainty"],
-    "planning.hull": ["optimization.strategies.hull.sets:Method"],
-    "planning.adp": ["optimization.strategies.adp.training:Method"],
-    "planning.swarm": ["optimization.strategies.swarm.search:Method"],
+    "planning.robust": [
+        "optimization.strategies.studies.robust.formulation:Method",
+        "forecasting.sets.day:Uncertainty",
+    ],
+    "planning.hull": ["optimization.strategies.studies.hull.sets:Method"],
+    "planning.adp": ["optimization.strategies.studies.adp.training:Method"],
+    "planning.swarm": ["optimization.strategies.studies.swarm.search:Method"],
 }
 
 

@@ -13,7 +13,7 @@ from flows.books.run import Run
 from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from optimization.strategies.interface import Situation
-from optimization.strategies.robust.tuning import Budgets, pareto_front, try_budgets
+from optimization.strategies.studies.robust.tuning import Budgets, pareto_front, try_budgets
 from storage.workspace import open_workspace
 
 TABLE = "tuning"

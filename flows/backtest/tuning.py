@@ -23,7 +23,7 @@ from flows.report.table import Table, count, number, percent
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Runner
 from flows.runtime.workers import plan_workforce
-from optimization.strategies.robust.tuning import Budgets
+from optimization.strategies.studies.robust.tuning import Budgets
 from storage.errors import InputError
 from storage.workspace import Workspace, open_workspace
 

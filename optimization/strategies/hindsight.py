@@ -28,7 +28,7 @@ def _bid(situation: Situation) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
+    from optimization.strategies.studies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
 
     made, problem, schedule = on_one_day(situation, "truth")
     return replace(made, plan=_to_follow(made.plan, problem, schedule))

@@ -44,7 +44,7 @@ def decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
+    from optimization.strategies.studies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
 
     return on_one_day(situation, "median")[0]
 

@@ -1,5 +1,0 @@
-"""`hull`: the plan whose worst case over mixtures of past days is cheapest (de Lara Filho et al.)."""
-
-from optimization.strategies.hull.strategy import HULL
-
-__all__ = ["HULL"]

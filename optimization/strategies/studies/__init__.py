@@ -1,0 +1,1 @@
+"""Strategies that implement the method of a published study, one package each."""
