@@ -5,7 +5,6 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from storage.errors import InputError
 from storage.settings import Settings
 from storage.settings.market import AUCTION_TIMEZONE, Market, PriceLimits
 from storage.settings.site import Site
@@ -74,14 +73,3 @@ def price_limits(market: Market, day: date) -> tuple[float, float]:
     begun = [limits for limits in market.price_limits if limits.first_day <= day]
     limits = max(begun, key=lambda limits: limits.first_day, default=PriceLimits())
     return limits.floor_eur_per_mwh, limits.cap_eur_per_mwh
-
-
-def check_step(settings: Settings, day: date) -> None:
-    """Refuse a day whose products are shorter than the step. A site on a tariff bids for no products."""
-    minutes = product_minutes(settings.market, day)
-    if settings.tariff is None and settings.site.step_minutes > minutes:
-        raise InputError(
-            f"flexbid.toml: site.step_minutes is {settings.site.step_minutes}, but the auction for {day} trades "
-            f"products of {minutes} minutes. Set step_minutes = {minutes}; longer readings are spread over the steps. "
-            "If your market still trades hours, set market.quarter_hour_products_from to a later day."
-        )

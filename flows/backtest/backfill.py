@@ -23,7 +23,7 @@ from flows.runtime.graph import Graph, Pool, Task
 from flows.runtime.progress import Tell, counting_days
 from flows.runtime.runner import Outcome, Runner
 from flows.runtime.workers import plan_workforce
-from storage.calendar import check_step
+from storage.markets import check_step
 from storage.workspace import Workspace, open_workspace
 
 MOST_DAYS_IN_A_GRAPH = 31

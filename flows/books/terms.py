@@ -14,6 +14,7 @@ from optimization.strategies.interface import Options
 from storage import calendar
 from storage.errors import InputError
 from storage.known import Known, known_at
+from storage.markets import check_step
 from storage.settings import Settings
 from storage.settings.tariff import WEEKDAYS, Times, minutes_of
 from storage.workspace import Workspace
@@ -54,7 +55,7 @@ def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devi
 def terms_on(workspace: Workspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:
     """The planning premiums come from the imbalance prices known at `cutoff`, where there are some."""
     settings, market = workspace.settings, workspace.settings.market
-    calendar.check_step(settings, day)
+    check_step(settings, day)
     trade, zone = _trade(settings, day), settings.site.timezone
     starts, hours = calendar.day_starts(settings.site, day), settings.site.step_minutes / 60
     short = np.full(len(starts), market.short_premium_eur_per_mwh)

@@ -19,8 +19,9 @@ from flows.runtime.crew import sharing_out
 from flows.runtime.faults import describe
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Outcome, Runner
-from storage.calendar import check_step, local_day
+from storage.calendar import local_day
 from storage.errors import InputError
+from storage.markets import check_step
 from storage.workspace import Workspace, open_workspace
 
 

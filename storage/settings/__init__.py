@@ -4,6 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from storage.settings.auctions import INTRADAY_AUCTIONS, AuctionSettings
 from storage.settings.availability import Availability
 from storage.settings.charges import Charges
 from storage.settings.control import Control
@@ -24,6 +25,7 @@ class Settings(Section):
 
     site: Site
     market: Market = Market()
+    auctions: dict[str, AuctionSettings] = Field(default_factory=dict)
     availability: Availability = Availability()
     planning: Planning = Planning.model_validate({})
     strategies: dict[str, Variant] = Field(default_factory=dict)
@@ -43,6 +45,19 @@ class Settings(Section):
                 "availability.prices_at: an auction's prices cannot be known by its gate closure. "
                 f"Set a time after {self.market.closes_at:%H:%M}"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _named_auctions_exist(self) -> Self:
+        known = (*INTRADAY_AUCTIONS, *self.auctions)
+        named = {"planning.intraday_auctions": self.planning.intraday_auctions or ()}
+        for name, variant in self.strategies.items():
+            named[f"strategies.{name}.intraday_auctions"] = variant.intraday_auctions or ()
+        named["market.desk_intraday_ids"] = tuple(self.market.desk_intraday_ids)
+        for setting, auctions in named.items():
+            for auction in auctions:
+                if auction not in known:
+                    raise ValueError(f'{setting}: "{auction}" is no auction. Use one of: {", ".join(known)}')
         return self
 
     @model_validator(mode="after")

@@ -3,7 +3,7 @@
 import re
 from datetime import date, time
 from functools import lru_cache
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
@@ -65,7 +65,7 @@ class Market(Section):
     """The desk's name of the area, if not the zone."""
     desk_auction_id: str = ""
     """Its name of the day-ahead auction."""
-    desk_intraday_ids: dict[Literal["ida1", "ida2", "ida3"], str] = Field(default_factory=dict)
+    desk_intraday_ids: dict[str, str] = Field(default_factory=dict)
     """Its names of the intraday auctions."""
     desk_contract_id: str = ""
     """The pattern of a product's name, with {number} and any of {auction_id}, {delivery_day} and {trading_day}."""

@@ -35,8 +35,8 @@ class Choices(Section):
     """Adds an exclusive group of up to so many blocks to the curves."""
     rejected_block_share: float | None = Field(None, ge=0, le=1)
     """The share of days on which a backfill takes the group to be rejected."""
-    intraday_auctions: tuple[Literal["ida1", "ida2", "ida3"], ...] | None = None
-    """The intraday auctions to bid in."""
+    intraday_auctions: tuple[str, ...] | None = None
+    """The auctions to bid in besides day-ahead: "ida1", "ida2", "ida3", or the name of an `[auctions.NAME]`."""
     replan_on: tuple[Literal["day_start", "prices", "notice", "weather", "arrival", "level"], ...] | None = None
     """The news on which a day is planned again."""
     replan_at: tuple[str, ...] | None = None

@@ -2,16 +2,9 @@ from datetime import date
 
 import pytest
 
-from storage.calendar import (
-    auction_starts,
-    check_step,
-    day_starts,
-    gate_closure,
-    local_day,
-    price_limits,
-    product_minutes,
-)
+from storage.calendar import auction_starts, day_starts, gate_closure, local_day, price_limits, product_minutes
 from storage.errors import InputError
+from storage.markets import check_step
 from storage.settings import Settings
 from storage.settings.market import Market
 from storage.settings.tariff import Tariff

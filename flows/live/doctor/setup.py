@@ -10,9 +10,10 @@ import pandas as pd
 from flows.books.strategy import resolve
 from flows.live.doctor.finding import Finding
 from flows.report.table import count
-from storage.calendar import check_step, day_start, gate_closure, local_day
+from storage.calendar import day_start, gate_closure, local_day
 from storage.connectors.points import COUNTRY_POINTS
 from storage.errors import InputError
+from storage.markets import check_step
 from storage.settings import Settings
 from storage.workspace import Workspace
 
