@@ -9,7 +9,7 @@ from storage.connectors.client import Reply, ServiceError, body_of
 from storage.connectors.request import Request
 from storage.readers.replies import energy_charts
 from storage.readers.replies.markup import parse_json
-from storage.readers.zones import zone_named
+from storage.zones import zone_named
 
 # Its dates are on the zone's own clock, so there the auction's day reaches into the date before or after.
 _WEST, _EAST = ("PT", "IE", "GB"), ("FI", "EE", "LV", "LT", "RO", "BG", "GR")

@@ -13,7 +13,7 @@ from storage.readers import limits
 from storage.readers.formats.source import Source, unpack
 from storage.readers.replies import entsoe
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError, parse_xml, text_of
-from storage.readers.zones import area_code
+from storage.zones import area_code
 
 _PAGE_SERIES = 100
 _LAST_OFFSET = 4800

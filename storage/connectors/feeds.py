@@ -21,9 +21,9 @@ from storage.connectors import energy_charts, entsoe, grid_operators, open_meteo
 from storage.connectors.points import COUNTRY_POINTS, around
 from storage.connectors.request import Request
 from storage.inputs.kinds import KINDS
-from storage.readers.zones import zone_named
 from storage.settings import Settings
 from storage.settings.market import Market
+from storage.zones import zone_named
 
 Ask = Callable[[Request], pd.DataFrame]
 

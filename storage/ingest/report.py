@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from storage.readers.sheet import counted
+from storage.text import counted
 
 _MOST_LISTED = 10
 _MOST_SUMMED_UP = 3

@@ -7,10 +7,10 @@ import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
+from storage.encoding import decode
 from storage.errors import InputError
 from storage.lake.atomic import replacing
 from storage.readers import ReadOptions, read_text
-from storage.readers.formats.encoding import decode
 from storage.settings.files import FileRule
 
 _MONTH, _DAY, _YEAR = "(?:0[1-9]|1[0-2])", "[0-3]\\d", "20[1-3]\\d"

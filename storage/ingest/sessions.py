@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from storage.faults import refuse
-from storage.readers.sheet import counted
+from storage.text import counted
 
 _OTHERS = ["energy_kwh", "arrival_pct", "departure_pct"]
 # A charger's meter also counts the car's heating and standby, so a full charge may pass the capacity.

@@ -15,7 +15,7 @@ from storage.inputs.kinds import (
     METERING,
     Kind,
 )
-from storage.readers.limits import FIRST_YEAR, LAST_YEAR
+from storage.limits import FIRST_YEAR, LAST_YEAR
 from storage.readers.sheet import listed
 
 _EARLIEST, _LATEST = (pd.Timestamp(f"{year}-01-01", tz="UTC") for year in (FIRST_YEAR, LAST_YEAR + 1))

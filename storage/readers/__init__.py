@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from storage.readers.plain import read_table, read_text
+from storage.encoding import read_text
+from storage.readers.plain import read_table
 from storage.settings.files import ReadOptions
 
 if TYPE_CHECKING:

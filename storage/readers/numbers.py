@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from storage.errors import InputError
 from storage.readers import vocabulary as words
-from storage.readers.sheet import Cells, Floats, Mask, Sheet, counted, quote
+from storage.readers.sheet import Cells, Floats, Mask, Sheet, quote
 from storage.readers.units import is_unit
 from storage.readers.vocabulary import says, snake_case
+from storage.text import counted
 
 NO_VALUE = {
     *("", "-", "--", "---", "–", "—", "?", "n/a", "#n/a", "na", "n.a.", "n/e", "nan", "null", "none", "#nv", "k.a."),

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from storage.readers import limits
-from storage.readers.formats.encoding import decode
-from storage.readers.formats.opening import open_sheet, readable
+from storage.encoding import os_errors_as_input_errors
+from storage.readers.formats.opening import open_sheet
 from storage.readers.formats.source import open_sources
 from storage.readers.numbers import read_in_unit, read_numbers
 from storage.readers.sheet import Floats, Sheet
@@ -31,17 +30,9 @@ _FLAGS = {
 }
 
 
-def read_text(path: Path) -> str:
-    """With what copying from a web page adds taken out: no-break spaces and a code fence. Lines keep their numbers."""
-    with readable(path):
-        limits.check_bytes(path, path.stat().st_size, limits.SETTINGS_BYTES)
-        text = decode(path, path.read_bytes())[0]
-    return re.sub(r"(?m)^```\w*[ \t]*$", "", text.replace("\xa0", " ").replace("\u200b", ""))
-
-
 def read_table(path: Path) -> pd.DataFrame:
     """Headings in snake case, and each row's `line`. Measures are floats, days ISO text, and empty cells NaN."""
-    with readable(path):
+    with os_errors_as_input_errors(path):
         sheet = open_sheet(open_sources(path), ReadOptions())
     names = {heading: snake_case(heading) for heading in sheet.columns if not heading.startswith("column ")}
     for heading in names:

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from storage.encoding import os_errors_as_input_errors
 from storage.errors import InputError
 from storage.inputs.kinds import KINDS
-from storage.readers.formats.opening import open_sheet, readable
+from storage.notices import Notice
+from storage.readers.formats.opening import open_sheet
 from storage.readers.formats.parquet import read_frame
 from storage.readers.formats.records import read_records
 from storage.readers.formats.source import open_sources
@@ -24,12 +26,13 @@ from storage.readers.kinds.sessions import read_sessions
 from storage.readers.kinds.weather import read_regressors, read_weather
 from storage.readers.picking import electricity_only, one_table, picked
 from storage.readers.replies.saved import is_document, read_documents
-from storage.readers.sheet import Origin, Sheet, counted
+from storage.readers.sheet import Origin, Sheet
 from storage.readers.times.across import one_row_an_interval
 from storage.readers.times.intervals import Habit
 from storage.readers.units import energy_unit
 from storage.readers.vocabulary import says, words
 from storage.settings.files import ReadOptions
+from storage.text import counted
 
 _RATE = words("(?:per|eur|ct)_[km]wh")
 _READERS: dict[str, Callable[[Sheet, Habit], pd.DataFrame]] = {
@@ -54,6 +57,16 @@ class Reading:
     description: list[str]
     origins: dict[str, Origin] = field(default_factory=dict)
 
+    @property
+    def notices(self) -> list[Notice]:
+        codes = {"Left out": "left_out", "Range:": "range", "Totals:": "totals"}
+        return [
+            Notice.warning("doubt", line.removeprefix("Warning: "))
+            if line.startswith("Warning: ")
+            else Notice.info(next((code for start, code in codes.items() if line.startswith(start)), "layout"), line)
+            for line in self.description
+        ]
+
 
 def read_file(
     path: Path,
@@ -71,7 +84,7 @@ def read_file(
     options = options or ReadOptions()
     if kind not in _READERS:
         raise InputError(f'"{kind}" is not a kind of input. Use one of: {", ".join(_READERS)}.')
-    with readable(path):
+    with os_errors_as_input_errors(path):
         sheet = _open(path, kind, options) if frame is None else read_frame(path, frame, options)
     if isinstance(sheet, Reading):
         return sheet

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from storage.errors import InputError
-from storage.readers.vocabulary import snake_case
 from storage.settings.files import ReadOptions
+from storage.text import listed, quote, snake_case
 
 Ints = NDArray[np.integer]
 Floats = NDArray[np.float64]
@@ -31,21 +31,6 @@ def tidy(cell: str) -> str:
         cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\xa0", " ").replace("\u202f", " ")
     cell = cell.strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def quote(text: str) -> str:
-    """Text from a file, made short and printable for a message."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in text[:80])
-    return f'"{shown}..."' if len(text) > 80 else f'"{shown}"'
-
-
-def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
-
-
-def listed(texts: Iterable[str], most: int = 6) -> str:
-    names = list(texts)
-    return ", ".join(map(quote, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 @dataclass(frozen=True)

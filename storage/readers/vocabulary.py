@@ -4,29 +4,8 @@ Every pattern is matched against the `snake_case` form of a heading or a cell.
 """
 
 import re
-import unicodedata
-from functools import lru_cache
 
-_LETTERS = str.maketrans(
-    {"ø": "o", "ł": "l", "đ": "d", "æ": "ae", "€": " eur ", "£": " gbp ", "$": " usd ", "¢": " ct "}
-)
-
-
-def unaccented(text: str) -> str:
-    decomposed = unicodedata.normalize("NFKD", text).casefold().translate(_LETTERS)
-    return "".join(letter for letter in decomposed if not unicodedata.combining(letter))
-
-
-@lru_cache(maxsize=4096)
-def snake_case(text: str) -> str:
-    """Lower-case words joined by underscores: "Price [€/MWh]" becomes price_eur_per_mwh."""
-    text = re.sub(r"(?<=[kM]Wh|UTC|CET)(?=[A-Z][a-z])", " ", text)
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", re.sub(r"(?<=[a-z])(?<![Pp]ea)(?=kW)", " ", text))
-    text = re.sub(r"(?<![a-z0-9])(a?)\s?\+(?!\d)|\+(?=a\b)", r" \1 plus ", unaccented(text))
-    text = re.sub(r"(?<![a-z0-9])a-(?![a-z0-9])|(?<![a-z0-9])-a\b", " a minus ", text)
-    text = re.sub(r"^\s*-\s", " minus ", text)
-    text = re.sub(r"[\W_]+", "_", text.replace("/", " per ")).strip("_")
-    return re.sub(r"(?<![^_])([km]|kilo|mega)_(?=wh?(?:_|$)|watt)", r"\1", text)  # "k Wh" is not Wh.
+from storage.text import snake_case
 
 
 def words(whole: str = "", parts: str = "") -> re.Pattern[str]:

@@ -91,7 +91,7 @@ class Market(Section):
 
 @lru_cache
 def _country(zone: str) -> str:
-    from storage.readers.zones import zone_named  # The readers import the settings.
+    from storage.zones import zone_named  # The readers import the settings.
 
     letters = re.match(r"[A-Z]*", (zone_named(zone.upper()) or zone).upper())
     return letters[0] if letters and letters[0] in _EUROPE.split() else ""

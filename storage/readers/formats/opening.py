@@ -1,9 +1,6 @@
 """Tells a file's format from its content."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -70,13 +67,3 @@ def _stacked(sheets: list[Sheet], names: list[str]) -> Sheet:
     lines = np.concatenate([sheet.lines for sheet in sheets])
     stacked = replace(first, columns=columns, lines=lines, field_counts=None, totals=[], notes=notes)
     return stacked.with_columns({"file in the archive": Cells(np.repeat(np.arange(len(names)), lengths), names)})
-
-
-@contextmanager
-def readable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as fault:
-        raise InputError(
-            f"{path}: the file cannot be read: {fault.strerror or fault}. Check its path and rights."
-        ) from None

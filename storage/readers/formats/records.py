@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from storage.encoding import decode
 from storage.readers import limits
 from storage.readers import vocabulary as words
-from storage.readers.formats.encoding import decode
 from storage.readers.formats.source import Source
 from storage.readers.sheet import Sheet, as_text
 from storage.readers.times.spelling import from_number, has_date

@@ -14,7 +14,7 @@ from storage.readers.times.columns import find_time_columns
 from storage.readers.times.intervals import Habit, read_intervals
 from storage.readers.units import price_unit
 from storage.readers.vocabulary import says
-from storage.readers.zones import serves, zone_named
+from storage.zones import serves, zone_named
 
 PRICE, SHORT, LONG = "price_eur_per_mwh", "short_price_eur_per_mwh", "long_price_eur_per_mwh"
 

@@ -10,7 +10,7 @@ from storage.readers import vocabulary as words
 from storage.readers.kinds.columns import finish, number_headings
 from storage.readers.kinds.devices import ENERGY, read_devices, read_kwh
 from storage.readers.numbers import NO_VALUE, holds_numbers, is_number, read_numbers
-from storage.readers.sheet import Cells, Floats, Sheet, counted, listed, quote
+from storage.readers.sheet import Cells, Floats, Sheet, listed, quote
 from storage.readers.times.clock import place, place_ends
 from storage.readers.times.columns import form_of, issue_heading, stated_zone, with_clock
 from storage.readers.times.intervals import Habit, zone_of
@@ -18,6 +18,7 @@ from storage.readers.times.spelling import DAY_SECONDS, from_number, spell
 from storage.readers.times.stamps import Stamps, read_stamps
 from storage.readers.units import energy_unit
 from storage.readers.vocabulary import says, snake_case
+from storage.text import counted
 
 # Best first: plugging, and then the start or end of anything, which may be only that of the charging.
 _ARRIVES = (

@@ -5,8 +5,9 @@ import pandas as pd
 
 from storage.readers.kinds.registers import Register
 from storage.readers.numbers import number_like
-from storage.readers.sheet import Floats, Ints, Mask, Sheet, counted, quote
+from storage.readers.sheet import Floats, Ints, Mask, Sheet, quote
 from storage.readers.times.intervals import LONGEST_SECONDS, refuse_wrong_lengths
+from storage.text import counted
 
 # Beyond the years that a file may have, so that a series and a time make one number.
 _SERIES_SECONDS = 1e10

@@ -6,8 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
+from storage.encoding import decode, marked_encoding
 from storage.errors import InputError
-from storage.readers.formats.encoding import decode, marked_encoding
 from storage.readers.formats.source import Source
 from storage.readers.market.long import long_sheet
 from storage.readers.sheet import Cells, Floats, Mask, Sheet, tidy

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from storage.encoding import decode, marked_encoding
 from storage.errors import InputError
-from storage.readers.formats.encoding import decode, marked_encoding
 from storage.readers.formats.source import Source
 from storage.readers.replies import energy_charts, entsoe, green_button, open_meteo
 from storage.readers.replies.imbalance import without_days_of_zeros
 from storage.readers.replies.markup import ReplyError, parse_json, parse_xml
-from storage.readers.zones import serves, zone_named
 from storage.settings.files import ReadOptions
+from storage.zones import serves, zone_named
 
 
 def is_document(source: Source) -> bool:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
-from storage.readers.vocabulary import unaccented
+from storage.text import unaccented
 
 DAY_SECONDS = 86_400
 _MONTHS = (

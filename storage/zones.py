@@ -2,9 +2,9 @@
 
 import re
 
-from storage.readers.vocabulary import snake_case
+from storage.text import snake_case
 
-# The zone's EIC code, then its other names. DE-AT-LU comes first, as its name contains others.
+# Each zone's EIC code, then its other names in snake case. DE-AT-LU comes first, because its name contains others.
 _ZONES = {
     "DE-AT-LU": "10Y1001A1001A63L",
     "DE-LU": "10Y1001A1001A82H de ger germany deutschland",
@@ -44,30 +44,39 @@ _ZONES = {
 
 
 def area_code(zone: str) -> str | None:
+    """Return the EIC code of a bidding zone, or None if the zone is unknown."""
     known = zone_named(zone.upper())
     return known and _ZONES[known].split()[0]
 
 
 def zone_named(text: str) -> str | None:
-    """The zone that a heading or a cell names. Two letters count only as capitals, since "de" and "at" are words."""
-    plain = f"_{_close_digits(snake_case(text))}_"
+    """Return the bidding zone that a heading or a cell names, as in "Germany/Luxembourg [€/MWh]".
+
+    A name of two letters counts only in capitals, because "de" and "at" are also words.
+    """
+    words = f"_{_join_zone_number(snake_case(text))}_"
     for zone, names in _ZONES.items():
-        code, *aliases = names.split()
-        if code in text:
+        eic_code, *aliases = names.split()
+        if eic_code in text:
             return zone
         for name in [snake_case(zone), *aliases]:
             if len(name) == 2 and re.search(rf"\b{name.upper()}\b", text.replace("_", " ")):
                 return zone
-            if len(name) > 2 and f"_{_close_digits(name)}_" in plain:
+            if len(name) > 2 and f"_{_join_zone_number(name)}_" in words:
                 return zone
     return None
 
 
 def serves(found: str, wanted: str) -> bool:
-    """Whether prices of the zone `found` are those of `wanted`. Germany and Austria were one zone until 2018."""
-    found, wanted = (zone_named(zone.upper()) or snake_case(zone) for zone in (found, wanted))
+    """Return whether the prices of zone `found` apply in zone `wanted`.
+
+    Germany and Austria were one zone, DE-AT-LU, until 2018.
+    """
+    found = zone_named(found.upper()) or snake_case(found)
+    wanted = zone_named(wanted.upper()) or snake_case(wanted)
     return found == wanted or (found == "DE-AT-LU" and wanted in ("DE-LU", "AT"))
 
 
-def _close_digits(name: str) -> str:
+def _join_zone_number(name: str) -> str:
+    """Turn dk_1 into dk1."""
     return re.sub(r"_(?=\d(?:_|$))", "", name)
