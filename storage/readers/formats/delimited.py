@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from storage import limits
 from storage.encoding import decode, marked_encoding
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.layout import HEAD_ROWS, find_header, sheet_from_rows, too_many_fields
 from storage.readers.formats.source import Source
 from storage.readers.formats.trimming import trim

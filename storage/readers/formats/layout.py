@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers import vocabulary as words
 from storage.readers.formats.trimming import POINT_ID, Header, trim
 from storage.readers.kinds.roles import role_of

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.delimited import read_delimited
 from storage.readers.formats.parquet import read_parquet
 from storage.readers.formats.source import Source

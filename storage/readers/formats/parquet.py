@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.source import Source
 from storage.readers.sheet import Sheet, as_text, unique_headings
 from storage.settings.files import ReadOptions

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from storage import limits
 from storage.encoding import decode
-from storage.readers import limits
 from storage.readers import vocabulary as words
 from storage.readers.formats.source import Source
 from storage.readers.sheet import Sheet, as_text

@@ -3,9 +3,9 @@
 import re
 from html.parser import HTMLParser
 
+from storage import limits
 from storage.encoding import decode, marked_encoding
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.layout import sheet_from_rows
 from storage.readers.formats.source import Source
 from storage.readers.sheet import Sheet

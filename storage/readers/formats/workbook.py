@@ -10,8 +10,8 @@ from functools import partial
 from itertools import islice
 from typing import Any, BinaryIO
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.layout import HEAD_ROWS, sheet_from_rows
 from storage.readers.formats.source import ARCHIVE_FAULTS, Source
 from storage.readers.market.eda import is_eda_report

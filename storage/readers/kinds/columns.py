@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from storage.readers import limits
+from storage import limits
 from storage.readers import vocabulary as words
 from storage.readers.numbers import check_complete, holds_numbers, read_numbers
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet, quote

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from storage.readers import limits
+from storage import limits
 from storage.readers import vocabulary as words
 from storage.readers.formats.trimming import POINT_ID
 from storage.readers.kinds.columns import read_ids

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from storage.readers import limits
+from storage import limits
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
 from storage.settings.files import ReadOptions
 

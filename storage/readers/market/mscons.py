@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from storage import limits
 from storage.encoding import decode, marked_encoding
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.source import Source
 from storage.readers.market.long import long_sheet
 from storage.readers.sheet import Cells, Ints, Sheet, quote

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from storage.readers import limits
+from storage import limits
 from storage.readers.numbers import NO_VALUE, holds_numbers
 from storage.readers.sheet import Cells, Sheet, quote, unique_headings
 from storage.readers.times.spelling import clock_seconds, has_date, spell, split_range

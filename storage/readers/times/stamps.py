@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from storage.readers import limits
+from storage import limits
 from storage.readers import vocabulary as words
 from storage.readers.numbers import NO_VALUE
 from storage.readers.sheet import Cells, Floats, Sheet, quote

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from storage.readers import limits
+from storage import limits
 from storage.readers.sheet import Floats, Ints, Sheet, quote
 from storage.readers.times.columns import TimeColumns
 from storage.readers.times.intervals import Habit

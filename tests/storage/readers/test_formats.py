@@ -10,8 +10,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats import delimited
 from tests.storage.readers.builders import clocks, lines
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 import xlwt
 
+from storage import limits
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.market import mscons as mscons_reader
 from tests.storage.readers.builders import assert_same, clocks, comma, eda_rows, lines, mscons, nem12, profile, readings
 
