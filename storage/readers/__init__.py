@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from storage import limits as limits
 from storage.encoding import read_text
 from storage.readers.plain import read_table
 from storage.settings.files import ReadOptions
