@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from flows.books.forecast import load_outlook
-from flows.books.run import Run
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
 from forecasting.outlook import Outlook
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats, take
@@ -73,7 +73,7 @@ def copied(fleet: Fleet, copies: int) -> Fleet:
 
 
 def situation(root: Path, day: date, copies: int) -> Situation:
-    workspace, run = open_workspace(root), Run(root, "backfill")
+    workspace, run = open_workspace(root), RunContext(root, "backfill")
     options = resolve(workspace.settings, "stochastic").options
     fleet, terms = copied(fleet_on(workspace, day, options), copies), terms_on(workspace, day, options, run.cutoff(day))
     return Situation(fleet, terms, options, Copied(load_outlook(run, day), copies), State.initial(fleet))

@@ -24,13 +24,13 @@ import psutil
 
 from flows.books.actuals import truth_over
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.live.bid import bid_day
 from flows.live.control.link import Link
 from flows.live.control.service import Service
 from flows.live.plan import cleared_day
 from flows.live.simulation.broker import Broker
 from flows.live.simulation.homes import Homes
+from flows.runtime.context import RunContext
 from flows.runtime.runner import Runner
 from flows.synthetic import write_workspace
 from storage.calendar import day_start
@@ -74,7 +74,7 @@ def planned(folder: Path, count: int, step_minutes: int, tick_s: float, broker: 
     site = open_workspace(workspace(folder / "site", count, step_minutes, 3))
     ingest_inbox(site)
     midnight = day_start(site.settings.site, DAY)
-    eve = Run(site.root, "live", midnight - pd.Timedelta(seconds=1))
+    eve = RunContext(site.root, "live", midnight - pd.Timedelta(seconds=1))
     forecast_day(eve, DAY)
     bid_day(eve, DAY, "deterministic")
     cleared = cleared_day(site, eve, DAY, "deterministic")

@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 
 from flows.books.forecast import forecast_day, load_outlook
 from flows.books.history import forecast_site
-from flows.books.run import Run
 from flows.books.scores import outcomes, score_forecasts
+from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.quantiles import DECILES, LEVELS, at_levels
 from forecasting.scores import covered, energy_score, pinball, variogram_score
@@ -40,13 +40,13 @@ PERCENTILES = np.arange(1, 100) / 100
 class Setup:
     workspace: Path
 
-    def dutch_run(self) -> Run:
+    def dutch_run(self) -> RunContext:
         """nl-2024 with the default models' forecasts, which are made unless the workspace has them already."""
         if not self.workspace.exists():
             shutil.copytree(DATA / "workspaces" / "nl-2024", self.workspace, copy_function=shutil.copyfile)
             self.workspace.chmod(0o755)
         ingest_inbox(open_workspace(self.workspace))
-        run, began = Run(self.workspace, "backfill"), time.process_time()
+        run, began = RunContext(self.workspace, "backfill"), time.process_time()
         if made := sum(not forecast_day(run, day).skipped for day in NL_DAYS):
             print(f"Forecast {made} days of nl-2024 in {time.process_time() - began:.0f} CPU-seconds.")
         return run

@@ -21,7 +21,7 @@ import pandas as pd
 from prices import DATA
 
 from flows.books.history import known_history
-from flows.books.run import Run
+from flows.runtime.context import RunContext
 from forecasting.history import History
 from forecasting.homes.meters import meter_total
 from forecasting.names import HEAT_PUMP, LOAD, PV
@@ -37,7 +37,7 @@ UPDATE_HOUR, UPDATE_REACH_HOURS = 11, 3
 
 
 def history_on(workspace: Workspace, day: date) -> History:
-    return replace(known_history(workspace, day, Run(workspace.root, "backfill").cutoff(day))[0], prices=None)
+    return replace(known_history(workspace, day, RunContext(workspace.root, "backfill").cutoff(day))[0], prices=None)
 
 
 def scored(paths: np.ndarray, actual: np.ndarray) -> tuple[float, float]:

@@ -20,10 +20,10 @@ import pandas as pd
 from flows.books.actuals import actuals, stock_price, truth
 from flows.books.forecast import load_outlook
 from flows.books.ledger import Handover
-from flows.books.run import Run
 from flows.books.settlement import Cleared, live_through
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
@@ -72,7 +72,11 @@ class PartlyTrue:
 def replay(root: Path, days: list[date], description: str) -> pd.DataFrame:
     """A row for each day, with the figures of its settlement."""
     name, *changes = description.split("+")
-    workspace, run, truths = open_workspace(root), Run(root, "backfill"), tuple(c for c in changes if c in TRUTHS)
+    workspace, run, truths = (
+        open_workspace(root),
+        RunContext(root, "backfill"),
+        tuple(c for c in changes if c in TRUTHS),
+    )
     choice = resolve(workspace.settings, name)
     options = {key: json.loads(value) for key, value in (c.split("=") for c in changes if c not in TRUTHS)}
     choice, handover, rows = replace(choice, options=replace(choice.options, **options)), None, []

@@ -25,8 +25,8 @@ from flows.backtest.replay import replay_day
 from flows.backtest.tune import situation_on
 from flows.books.forecast import forecast_day
 from flows.books.past_readings import past_readings
-from flows.books.run import Run
 from flows.examples.catalog import write_example
+from flows.runtime.context import RunContext
 from optimization.strategies.studies.hull.generation import solve
 from optimization.strategies.studies.hull.problem import Days
 from optimization.strategies.studies.hull.sets import Method, days_of
@@ -39,7 +39,7 @@ SUMMER_DAYS = [date(2025, 7, 7) + timedelta(n) for n in range(3)]
 BUDGET = '\n[strategies.budget]\nbase = "hull"\nhull.uncertainty = "budget"\n'
 
 
-def prepared(folder: Path, name: str, days: list[date]) -> Run:
+def prepared(folder: Path, name: str, days: list[date]) -> RunContext:
     root = folder / name
     if not root.exists() and name == "microgrid":
         write_example(name, root)
@@ -51,7 +51,7 @@ def prepared(folder: Path, name: str, days: list[date]) -> Run:
     if "[strategies.budget]" not in settings.read_text():
         settings.write_text(settings.read_text() + BUDGET)
     ingest_inbox(open_workspace(root))
-    run = Run(root, "backfill")
+    run = RunContext(root, "backfill")
     for day in days:
         forecast_day(run, day)
     return run
@@ -91,7 +91,7 @@ def study(folder: Path) -> None:
     print(means.round(4).to_string())
 
 
-def backfilled(run: Run, days: list[date], strategies: tuple[str, ...], figures: tuple[str, ...] = ()) -> None:
+def backfilled(run: RunContext, days: list[date], strategies: tuple[str, ...], figures: tuple[str, ...] = ()) -> None:
     lake, rows = open_workspace(run.workspace).lake, {}
     for name in strategies:
         started = time.process_time()

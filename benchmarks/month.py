@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from flows.books.actuals import stock_price, truth_over
-from flows.books.run import Run
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
 from optimization import aging
 from optimization.devices import ByRole
 from optimization.fleet import State
@@ -39,7 +39,7 @@ def main() -> None:
 
     options = resolve(workspace.settings, "hindsight").options
     fleet = fleet_on(workspace, args.first, options)
-    terms = terms_on(workspace, args.first, options, Run(workspace.root, "backfill").cutoff(args.first))
+    terms = terms_on(workspace, args.first, options, RunContext(workspace.root, "backfill").cutoff(args.first))
     starts = day_starts(workspace.settings.site, args.first, days)
     short, long = terms.planning_short_eur_per_mwh[0], terms.planning_long_eur_per_mwh[0]
     terms = replace(terms, starts=starts, planning_short_eur_per_mwh=short, planning_long_eur_per_mwh=long)

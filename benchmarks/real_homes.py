@@ -16,8 +16,8 @@ import pandas as pd
 
 from flows.backtest.tune import situation_on
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
 from optimization.solvers.fast import warm_up
 from storage.ingest import ingest_inbox
@@ -28,7 +28,7 @@ DAY = FIRST_DAY + timedelta(DAYS)
 PEAK = "\n[charges.peak]\nimport_fee_eur_per_kwh = 0.1\nvat = 0.06\npeak_eur_per_kw_month = 4.4\npeak_floor_kw = 2.5\n"
 
 
-def prepare(root: Path, homes: int, real: bool) -> Run:
+def prepare(root: Path, homes: int, real: bool) -> RunContext:
     if not root.exists():
         extras = {"charges": True, "heat_pump_share": 0.4} if real else {}
         write_workspace(root, homes=homes, step_minutes=15, first_day=FIRST_DAY, days=DAYS, **extras)
@@ -38,7 +38,7 @@ def prepare(root: Path, homes: int, real: bool) -> Run:
             table.to_csv(root / "portfolio/homes.csv", index=False)
             (root / "flexbid.toml").write_text((root / "flexbid.toml").read_text() + PEAK)
     ingest_inbox(open_workspace(root))
-    forecast_day(run := Run(root, "backfill"), DAY)
+    forecast_day(run := RunContext(root, "backfill"), DAY)
     return run
 
 

@@ -21,9 +21,9 @@ import pandas as pd
 
 from flows.backtest.tune import over_days, situation_on
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.cli import main as command
 from flows.examples.catalog import write_example
+from flows.runtime.context import RunContext
 from optimization.strategies.interface import Situation
 from optimization.strategies.registry import built_in
 from optimization.strategies.studies.robust.tuning import drawn_days, solve_with, trial_eur
@@ -78,8 +78,8 @@ def flexbid(root: Path, *arguments: object) -> None:
 
 def situation(root: Path, day: date, strategy: str) -> Situation:
     ingest_inbox(open_workspace(root))
-    forecast_day(Run(root, "backfill"), day)
-    return situation_on(Run(root, "backfill"), day, strategy)
+    forecast_day(RunContext(root, "backfill"), day)
+    return situation_on(RunContext(root, "backfill"), day, strategy)
 
 
 def tuned(root: Path, first: object, last: object, strategy: str, *grid: str) -> pd.DataFrame:

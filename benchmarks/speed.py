@@ -15,8 +15,8 @@ from pathlib import Path
 
 import flexbid
 from flows.books.forecast import forecast_day, load_outlook
-from flows.books.run import Run
 from flows.books.terms import fleet_on, terms_on
+from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
 from optimization.fleet import State
 from optimization.problem import Problem, Solution, Stop
@@ -33,7 +33,7 @@ def problem_of(homes: int) -> Problem:
         days = {"first_day": DAY - timedelta(HISTORY_DAYS), "days": HISTORY_DAYS + 2}
         root = write_workspace(Path(folder), homes=homes, heat_pump_share=1 / 3, **days)
         flexbid.Workspace(root).ingest()
-        run, site, options = Run(root, "backfill"), open_workspace(root), Options()
+        run, site, options = RunContext(root, "backfill"), open_workspace(root), Options()
         forecast_day(run, DAY)
         fleet, terms = fleet_on(site, DAY, options), terms_on(site, DAY, options, run.cutoff(DAY))
         situation = Situation(fleet, terms, options, load_outlook(run, DAY), State.initial(fleet))

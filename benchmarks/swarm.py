@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from flows.books.forecast import forecast_day, load_outlook
-from flows.books.run import Run
 from flows.books.terms import fleet_on, terms_on
+from flows.runtime.context import RunContext
 from optimization import aging
 from optimization.arrays import take
 from optimization.devices import ByRole
@@ -51,7 +51,7 @@ def study_day(day: date) -> Problem:
         for file in (path for path in source.glob("*/**/*") if path.is_file()):
             (root / file.parent.relative_to(source)).mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, root / file.relative_to(source))
-        site, run, options = open_workspace(root), Run(root, "backfill", None), Options(curve_steps=0)
+        site, run, options = open_workspace(root), RunContext(root, "backfill", None), Options(curve_steps=0)
         ingest_inbox(site)
         forecast_day(run, day)
         fleet, terms = fleet_on(site, day, options), terms_on(site, day, options, run.cutoff(day))

@@ -12,6 +12,7 @@ from flows.books.parameters import split_names
 from flows.cli.arguments import EARLIEST_YEAR, LATEST_YEAR
 from flows.runtime.runner import Runner
 from storage.errors import InputError
+from storage.notices import Severity
 
 Day = date | str
 Names = str | Iterable[str] | None
@@ -23,12 +24,16 @@ LOG = logging.getLogger("flexbid")
 class LoggingRunner(Runner):
     """Says to the logger `flexbid` what a command prints. Unless logging is set up, only warnings show."""
 
-    def say(self, *lines: str) -> None:
-        for line in filter(None, lines):
-            LOG.log(logging.WARNING if line.startswith("Warning") else logging.INFO, "%s", line)
+    def info(self, *lines: str) -> None:
+        for line in lines:
+            self.emit(line, Severity.WARNING if line.startswith("Warning") else Severity.INFO)
 
-    def record(self, line: str) -> None:
-        self.say(line)
+    def emit(self, text: str, severity: Severity) -> None:
+        self.log(text, severity)
+
+    def log(self, text: str, severity: Severity = Severity.INFO) -> None:
+        if text:
+            LOG.log(logging.WARNING if severity is Severity.WARNING else logging.INFO, "%s", text)
 
 
 def as_day(given: Day) -> date:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from flexbid._calls import LOG, Day, LoggingRunner, Mode, Names, as_day, as_mode, as_names, as_range
 from flows.books.parameters import stored_mode, strategy_names
-from flows.books.run import Run
-from flows.runtime.faults import is_input_fault
+from flows.runtime.context import RunContext
+from flows.runtime.errors import is_input_error
 from optimization.strategies.interface import Strategy
 from optimization.strategies.scheduled import BidDay
 from storage import workspace as stored
@@ -65,7 +65,7 @@ class Workspace:
             raise InputError('Give the kind and the data, as in ingest("prices", frame), or neither for the inbox.')
         with self._open() as site:
             report = ingest_inbox(site, **options) if kind is None else ingest(site, kind, data, **options)
-        LoggingRunner().say(*report.lines)
+        LoggingRunner().info(*report.lines)
         return report
 
     def backfill(self, first: Day, last: Day, strategy: Names = None) -> pd.DataFrame:
@@ -95,7 +95,7 @@ class Workspace:
         with self._open() as site:
             days = as_day(first), as_day(last)
             is_live = stored_mode(site, "forecasts", *days, as_mode(mode)) == "live"
-            return score_forecasts(Run(self.path, "live" if is_live else "backfill"), *days)
+            return score_forecasts(RunContext(self.path, "live" if is_live else "backfill"), *days)
 
     def table(
         self,
@@ -162,6 +162,6 @@ class Workspace:
             with passing(self.path, self._passed):
                 yield stored.open_workspace(self.path)
         except Exception as error:
-            if is_input_fault(error) and not isinstance(error, InputError):
+            if is_input_error(error) and not isinstance(error, InputError):
                 raise InputError(str(error)) from None
             raise

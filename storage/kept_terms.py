@@ -8,7 +8,7 @@ from pathlib import Path
 from storage.lake.atomic import replacing
 from storage.lake.layout import SCRATCH, TERMS, damaged, mark_format
 from storage.settings import Settings
-from storage.workspace import Workspace, portfolio_in
+from storage.workspace import Workspace, read_portfolio
 
 OPERATIONAL = ("operations", "services", "files", "control")
 """These tables decide no money, and may hold secrets. They are not kept, so today's hold for every day."""
@@ -42,7 +42,8 @@ def on_terms(workspace: Workspace, name: str) -> Workspace:
         )
     except (OSError, ValueError) as error:
         raise damaged(folder / _SETTINGS_FILE, error) from None
-    return replace(workspace, settings=settings, portfolio=portfolio_in(folder / "portfolio", settings), terms=name)
+    portfolio = read_portfolio(folder / "portfolio", workspace.root, settings, workspace.plugins)
+    return replace(workspace, settings=settings, portfolio=portfolio, terms=name)
 
 
 def _files(workspace: Workspace) -> dict[str, bytes]:

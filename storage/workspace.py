@@ -1,19 +1,22 @@
 """A folder with settings, a portfolio, an inbox and a lake."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from storage.errors import InputError
 from storage.lake import Lake
 from storage.lake.layout import check_format
 from storage.lake.locking import WAIT_SECONDS, locked
+from storage.plugins import NO_PLUGINS, Plugins, check_plugin, import_extension
 from storage.portfolio import Portfolio
 from storage.portfolio.columns import DeviceKind
 from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
-from storage.settings.extensions import import_named
+from storage.settings.extensions import PASSED
 from storage.settings.loading import load_settings
 from storage.settings.passed import with_passed
 
@@ -26,6 +29,7 @@ class Workspace:
     lake: Lake
     terms: str = ""
     """The name of the kept terms that the settings and the portfolio come from, if they are not today's."""
+    plugins: Plugins = NO_PLUGINS
 
     def lock(self, scope: str = "workspace", wait_seconds: float = WAIT_SECONDS) -> AbstractContextManager[None]:
         """Keep other commands of the same scope out, waiting for one that is under way.
@@ -34,8 +38,15 @@ class Workspace:
         """
         return locked(self.root, scope, wait_seconds)
 
+    def gateway_factories(self) -> list[Callable[..., Any]]:
+        """Return the factories of the user's own gateways: those that the settings name, and those passed in."""
+        setting = "extensions.gateways"
+        named = [import_extension(self.root, setting, each, Callable) for each in self.settings.extensions.gateways]
+        passed = [check_plugin(setting, factory, Callable) for factory in self.plugins.gateways]
+        return named + passed
 
-def open_workspace(path: Path | str) -> Workspace:
+
+def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> Workspace:
     """Read and check the settings and the portfolio. Nothing is written."""
     root = Path(path).absolute()
     if not (root / "flexbid.toml").is_file():
@@ -44,10 +55,23 @@ def open_workspace(path: Path | str) -> Workspace:
             "`flexbid init DIR`."
         )
     settings = with_passed(root, load_settings(root / "flexbid.toml"))
+    if plugins:
+        # No other process has the passed objects, so all work stays in this one.
+        operations = settings.operations.model_copy(update={"workers": 1, "cluster": None})
+        settings = settings.model_copy(update={"operations": operations})
     check_format(root / "lake")
-    return Workspace(root, settings, portfolio_in(root / "portfolio", settings), Lake(root / "lake"))
+    portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
+    return Workspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins)
 
 
-def portfolio_in(folder: Path, settings: Settings) -> Portfolio:
-    own = tuple(import_named("extensions.devices", name, DeviceKind) for name in settings.extensions.devices)
-    return load_portfolio(folder, BUILT_IN_KINDS + own, tuple(settings.charges))
+def read_portfolio(folder: Path, root: Path, settings: Settings, plugins: Plugins) -> Portfolio:
+    """Read the portfolio in `folder`, with the built-in kinds of device and those of the workspace at `root`."""
+    setting = "extensions.devices"
+    named = [
+        check_plugin(setting, PASSED[reference], DeviceKind)
+        if reference in PASSED
+        else import_extension(root, setting, reference, DeviceKind)
+        for reference in settings.extensions.devices
+    ]
+    passed = [check_plugin(setting, kind, DeviceKind) for kind in plugins.devices]
+    return load_portfolio(folder, (*BUILT_IN_KINDS, *named, *passed), tuple(settings.charges))

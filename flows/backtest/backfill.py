@@ -13,16 +13,16 @@ from flows.books import ingest
 from flows.books.forecast import forecast_day
 from flows.books.memory import require_memory
 from flows.books.parameters import day_range, strategy_names
-from flows.books.run import Run
 from flows.report import artifacts, tables
 from flows.report.comparison import BASELINE, CEILING, compare
 from flows.report.scores import forecast_quality
 from flows.report.statement import losing_homes, savings_statement
 from flows.report.table import count
-from flows.runtime.graph import Graph, Pool, Task
-from flows.runtime.progress import Tell, counting_days
+from flows.runtime.context import RunContext
+from flows.runtime.executor import plan_workers
+from flows.runtime.graph import Graph, Task, TaskPool
+from flows.runtime.progress import ReportDay, day_progress
 from flows.runtime.runner import Outcome, Runner
-from flows.runtime.workers import plan_workforce
 from storage.markets import check_step
 from storage.workspace import Workspace, open_workspace
 
@@ -35,13 +35,13 @@ def backfill(
 ) -> Outcome:
     """`preparation` is a task that the strategies wait for, and the forecasts do not."""
     site, days, strategies = check_call(workspace, first, last, strategy)
-    run = Run(site.root, "backfill")
-    runner.say(*require_memory(site, last, strategies))
+    run = RunContext(site.root, "backfill")
+    runner.info(*require_memory(site, last, strategies))
     with site.lock("backfill"):
         ingested, failures = ingest.take_all(runner, site.root, first, last)
         replayed = _Replay(runner, site, days, strategies, preparation=preparation).all_days(ingested)
         scope = (first, last, strategies)
-        summary = runner.do("Compare the strategies", print_comparison, runner, site.root, *scope, after=replayed)
+        summary = runner.run_task("Compare the strategies", print_comparison, runner, site.root, *scope, after=replayed)
         runner.publish("Publish the comparison", artifacts.backfill_summary, run, *scope, after=[summary])
         for name in strategies:
             if stale := stale_days(run, last, name):
@@ -57,8 +57,8 @@ def forecast_only(runner: Runner, workspace: Path, first: date, last: date, all_
     with site.lock("backfill"):
         ingested, _ = ingest.take_all(runner, site.root, first, last)
         _Replay(runner, site, days, [], all_models).all_days(ingested)
-    scores, _ = forecast_quality(Run(site.root, "backfill"), first, last)
-    runner.say("", *(scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]))
+    scores, _ = forecast_quality(RunContext(site.root, "backfill"), first, last)
+    runner.info("", *(scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]))
 
 
 def check_call(
@@ -74,21 +74,21 @@ def print_comparison(runner: Runner, root: Path, first: date, last: date, strate
     site = open_workspace(root)
     comparison = compare(site.lake.read("evaluations", first, last, "backfill"), strategies, site.portfolio)
     if comparison is None:
-        runner.say(summary := "No day could be settled yet: its readings or prices are not in.")
+        runner.info(summary := "No day could be settled yet: its readings or prices are not in.")
         return summary
     lead = tables.lead_strategy(site, strategies)
     headline = tables.headline(comparison, lead)
-    runner.say("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
+    runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     if losing := losing_homes(savings_statement(site, comparison, "backfill", [lead]), lead):
-        runner.say(f"Under {lead}: {losing}")
-    runner.say(*tables.caveats(site, comparison))
+        runner.info(f"Under {lead}: {losing}")
+    runner.info(*tables.caveats(site, comparison))
     if absent := [name for name in (BASELINE, CEILING) if name not in strategies]:
-        runner.say(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
+        runner.info(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
     return headline
 
 
 def add_forecast(
-    graph: Graph, run: Run, day: date, earlier: list[Task], after: Sequence[Task] = (), all_models: bool = False
+    graph: Graph, run: RunContext, day: date, earlier: list[Task], after: Sequence[Task] = (), all_models: bool = False
 ) -> Task:
     """A forecast waits only for the days that fit its models: the very first, and the first of its week.
 
@@ -112,17 +112,17 @@ class _Replay:
     def all_days(self, after: list[Task]) -> list[Task]:
         """Returns the tasks that come last."""
         chains, operations = max(1, len(self.strategies) + len(self.days) - 1), self.site.settings.operations
-        workforce = plan_workforce(operations, chains, len(self.strategies))
-        with self.runner.pool(workforce) as pool, counting_days(self.runner, self.days) as tell:
+        workforce = plan_workers(operations, chains, len(self.strategies))
+        with self.runner.pool(workforce) as pool, day_progress(self.runner, self.days) as tell:
             if len(self.days) <= MOST_DAYS_IN_A_GRAPH:
                 return self._chain(pool, tell, self.days, after)
             for month, days in groupby(self.days, "{:%Y-%m}".format):
                 after = [self.runner.subflow(f"Replay {month}", self._chain, pool, tell, list(days), [], after=after)]
         return after
 
-    def _chain(self, pool: Pool, tell: Tell, days: list[date], after: list[Task]) -> list[Task]:
+    def _chain(self, pool: TaskPool, tell: ReportDay, days: list[date], after: list[Task]) -> list[Task]:
         """Added by day, so that days end as early as may be. Levels carry over, so a strategy's go in order."""
-        run, prepare = Run(self.site.root, "backfill"), [self.preparation] if self.preparation else []
+        run, prepare = RunContext(self.site.root, "backfill"), [self.preparation] if self.preparation else []
         graph, forecasts, by_day = Graph(pool), list[Task](), {}
         before = dict.fromkeys(self.strategies, prepare)
         for day in days:

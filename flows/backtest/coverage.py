@@ -4,8 +4,8 @@ from datetime import date
 
 import pandas as pd
 
-from flows.books.run import Run
 from flows.books.scores import outcomes
+from flows.runtime.context import RunContext
 from forecasting.names import LOAD, PV
 from forecasting.sets.coverage import COLUMNS, coverage_table
 from storage.workspace import open_workspace
@@ -13,7 +13,7 @@ from storage.workspace import open_workspace
 TABLE = "uncertainty_sets"
 
 
-def set_coverage(run: Run, first: date | None, last: date | None, strategy: str) -> pd.DataFrame:
+def set_coverage(run: RunContext, first: date | None, last: date | None, strategy: str) -> pd.DataFrame:
     """A row for each series, and none if the strategy stored no sets on those days."""
     workspace = open_workspace(run.workspace)
     rows = workspace.lake.read(TABLE, first, last, run.mode, strategy)

@@ -19,13 +19,13 @@ STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
 
 def demo(runner: Runner, workspace: Path) -> Outcome:
     claim_folder(root := workspace)
-    runner.say(
+    runner.info(
         f"The demo's {HOMES} homes, their charges, their weather and the prices are synthetic. They are in {root}."
     )
-    runner.do("Generate and ingest synthetic data", generate, root)
+    runner.run_task("Generate and ingest synthetic data", generate, root)
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, Task("Compile the solver", compile_solver, [root]))
-    page, _ = runner.do("Write the report", write_report, root, FIRST, LAST).value
-    runner.say("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
+    page, _ = runner.run_task("Write the report", write_report, root, FIRST, LAST).value
+    runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
 
 

@@ -14,14 +14,14 @@ from flows.books.forecast import load_outlook
 from flows.books.ledger import INTRADAY_BIDS, DayOutcome, Foreseen, Handover, Ledger
 from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
-from flows.books.run import Run
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
 from flows.books.trade import Trade, Unbid
 from flows.books.triggers import Triggers
-from flows.books.version import VERSION
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
+from flows.runtime.version import VERSION
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.blocks import BLOCKS, cleared_position_kwh
@@ -33,7 +33,7 @@ from storage.workspace import open_workspace
 _TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
 
 
-def replay_day(run: Run, day: date, strategy: str) -> DayOutcome:
+def replay_day(run: RunContext, day: date, strategy: str) -> DayOutcome:
     """It goes on from the day before if that is stored, and is skipped if nothing that it rests on has changed."""
     workspace = open_workspace(run.workspace)
     choice, ledger = resolve(workspace.settings, strategy), Ledger(workspace.lake, run.mode, strategy)
@@ -94,7 +94,7 @@ def _steer(ledger: Ledger, steering: Steering, cleared: Cleared, step: int, stat
     return cleared
 
 
-def stale_days(run: Run, after: date, strategy: str) -> list[date]:
+def stale_days(run: RunContext, after: date, strategy: str) -> list[date]:
     """The stored days that follow `after` without a break, if they began from other levels than it now leaves."""
     ledger = Ledger(open_workspace(run.workspace).lake, run.mode, strategy)
     last, following = ledger.closed(after), ledger.closed(after + timedelta(1))

@@ -12,9 +12,9 @@ from flows.books.ledger import Foreseen, Handover
 from flows.books.news import LOOK_AHEAD, Forecast
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
-from flows.books.strategy import FIXED, Choice
 from flows.books.trade import Trade, auctions, price_view
 from flows.books.triggers import Triggers, position_digest
+from flows.day.strategy import REFERENCE_STRATEGIES, StrategyChoice
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
 from optimization.market.trades import cleared_intraday
@@ -38,7 +38,7 @@ class Steering:
         """From the day with the bid's own plan, the day with the trades of its eve and its first plan."""
         self.triggers = replace(self.triggers, first_position=position_digest(cleared.commitment))
         choice, names = cleared.choice, auctions(cleared.choice, cleared.fleet, cleared.terms)
-        if choice.options.intraday_auctions and choice.base not in FIXED and not names:
+        if choice.options.intraday_auctions and choice.base not in REFERENCE_STRATEGIES and not names:
             self.notes.append(f"{choice.name} bids in no intraday auction: it keeps to one plan, or is on a tariff.")
         for name in names:
             if (gate := self._gate(cleared, name)) < cleared.terms.starts[0]:
@@ -74,7 +74,7 @@ class Steering:
         return cleared
 
 
-def news_digest(workspace: Workspace, choice: Choice, fleet: Fleet, terms: Terms, triggers: Triggers) -> str:
+def news_digest(workspace: Workspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, triggers: Triggers) -> str:
     """Of what the day's later plans and bids may see, beyond its forecast and its actuals."""
     names, day = auctions(choice, fleet, terms), calendar.local_day(workspace.settings.site, terms.starts[0])
     last = terms.starts[-1] if names else triggers.last_time(terms)

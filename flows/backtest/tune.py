@@ -9,9 +9,9 @@ import pandas as pd
 from flows.books.forecast import load_outlook
 from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
-from flows.books.run import Run
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.day.strategy import resolve
+from flows.runtime.context import RunContext
 from optimization.strategies.interface import Situation
 from optimization.strategies.studies.robust.tuning import Budgets, pareto_front, try_budgets
 from storage.workspace import open_workspace
@@ -22,7 +22,7 @@ DIGITS = 6
 """Costs that agree to so many decimals are equal, so that a solver's rounding puts no point on the front."""
 
 
-def situation_on(run: Run, day: date, strategy: str) -> Situation:
+def situation_on(run: RunContext, day: date, strategy: str) -> Situation:
     """The devices start as a live run would expect them to, or at their initial levels where none has run."""
     workspace = open_workspace(run.workspace)
     options = resolve(workspace.settings, strategy).options
@@ -31,7 +31,7 @@ def situation_on(run: Run, day: date, strategy: str) -> Situation:
     return Situation(fleet, terms, options, load_outlook(run, day), start, eve)
 
 
-def tune_part(run: Run, day: date, strategy: str, grid: Sequence[Budgets | None], draws: int) -> pd.DataFrame:
+def tune_part(run: RunContext, day: date, strategy: str, grid: Sequence[Budgets | None], draws: int) -> pd.DataFrame:
     """Every part of a day's grid meets the same draws."""
     return try_budgets(situation_on(run, day, strategy), grid, draws)
 

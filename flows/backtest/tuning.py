@@ -15,14 +15,14 @@ from flows.backtest import coverage, tune
 from flows.backtest.backfill import add_forecast, check_call
 from flows.books import ingest
 from flows.books.parameters import stored_mode, stored_names
-from flows.books.run import Run
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from flows.report import charts
 from flows.report.pareto import pareto_chart
 from flows.report.table import Table, count, number, percent
+from flows.runtime.context import RunContext
+from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Runner
-from flows.runtime.workers import plan_workforce
 from optimization.strategies.studies.robust.tuning import Budgets
 from storage.errors import InputError
 from storage.workspace import Workspace, open_workspace
@@ -55,7 +55,7 @@ def tune_budgets(
     grid = [Budgets(*each) for each in product(trial.price_budget_hours, trial.net_load_budget, trial.hot_water_budget)]
     with site.lock("backfill"):
         ingest.take_all(runner, site.root, first, last)
-        runner.say(f"Trying {count(len(grid), 'triple')} on {count(len(days), 'day')}, {trial.draws:,} draws each.")
+        runner.info(f"Trying {count(len(grid), 'triple')} on {count(len(days), 'day')}, {trial.draws:,} draws each.")
         table = tune.over_days(_try_all(runner, site, days, names[0], [None, *grid], trial.draws))
 
     front = table[table["on_front"]].sort_values("mean_eur")
@@ -65,11 +65,11 @@ def tune_budgets(
         chart.write_text(charts.svg(pareto_chart, table, chosen, title), encoding="utf-8")
     else:
         chart.write_bytes(charts.png(pareto_chart, table, chosen, title))
-    runner.say("", "The Pareto front, in EUR a day, with the change against the deterministic plan:")
-    runner.say(*_front_table(table, front, chosen).lines())
-    runner.say("", f"The least mean + {trial.deviation_weight:g} x deviation is marked. For flexbid.toml:", "")
-    runner.say(_heading(site, names[0]), *(f"{name} = {table.at[chosen, name]:g}" for name in tune.TRIPLE))
-    runner.say("", f"The chart: {chart}", f"Every triple: flexbid export {tune.TABLE}")
+    runner.info("", "The Pareto front, in EUR a day, with the change against the deterministic plan:")
+    runner.info(*_front_table(table, front, chosen).lines())
+    runner.info("", f"The least mean + {trial.deviation_weight:g} x deviation is marked. For flexbid.toml:", "")
+    runner.info(_heading(site, names[0]), *(f"{name} = {table.at[chosen, name]:g}" for name in tune.TRIPLE))
+    runner.info("", f"The chart: {chart}", f"Every triple: flexbid export {tune.TABLE}")
     return table
 
 
@@ -83,7 +83,7 @@ def print_coverage(
         [name, series, f"{steps:,}", percent(in_interval), percent(in_set), f"{days:,}", percent(days_in_set)]
         for name in names
         for series, steps, in_interval, in_set, days, days_in_set in coverage.set_coverage(
-            Run(site.root, mode), first, last, name
+            RunContext(site.root, mode), first, last, name
         ).itertuples(index=False)
     ]
     if not rows:
@@ -91,14 +91,14 @@ def print_coverage(
             "No uncertainty sets are stored for those days. `flexbid backfill FIRST LAST --strategy robust` makes them."
         )
     headings = ["Strategy", "Series", "Steps", "In the interval", "In the set", "Days", "Wholly in the set"]
-    runner.say(*Table(headings, rows, (0, 1)).lines())
+    runner.info(*Table(headings, rows, (0, 1)).lines())
 
 
 def _try_all(
     runner: Runner, site: Workspace, days: list[date], strategy: str, grid: list[Budgets | None], draws: int
 ) -> pd.DataFrame:
-    run, steps = Run(site.root, "backfill"), -(-len(grid) // TRIPLES_A_STEP)
-    with runner.pool(plan_workforce(site.settings.operations, len(days) * steps, len(days) * steps)) as pool:
+    run, steps = RunContext(site.root, "backfill"), -(-len(grid) // TRIPLES_A_STEP)
+    with runner.pool(plan_workers(site.settings.operations, len(days) * steps, len(days) * steps)) as pool:
         graph, forecasts, parts, tables = Graph(pool), list[Task](), {}, []
         for day in days:
             after, call = [add_forecast(graph, run, day, forecasts)], (tune.tune_part, run, day, strategy)
@@ -107,7 +107,7 @@ def _try_all(
             graph.wait(*parts[day])
             tables.append(tune.with_front(pd.concat(part.value for part in parts[day])))
             site.lake.write(tune.TABLE, tables[-1], day=day, mode=run.mode, strategy=strategy)
-            runner.say(f"[{len(tables)}/{len(days)}] {day}")
+            runner.info(f"[{len(tables)}/{len(days)}] {day}")
     return pd.concat(tables)
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from flows.books.ledger import Ledger, Planned
 from flows.books.settlement import Cleared
-from flows.books.strategy import Choice, resolve
 from flows.books.terms import terms_on
+from flows.day.strategy import StrategyChoice, resolve
 from optimization.market.terms import Terms
 from storage import calendar
 from storage.kept_terms import on_terms
@@ -56,7 +56,7 @@ def day_at(workspace: Workspace, ledger: Ledger, moment: pd.Timestamp) -> date:
     return day
 
 
-def choice_and_terms(workspace: Workspace, day: date, planned: Planned) -> tuple[Choice, Terms]:
+def choice_and_terms(workspace: Workspace, day: date, planned: Planned) -> tuple[StrategyChoice, Terms]:
     """`workspace` is the day's own."""
     choice = resolve(workspace.settings, planned.delivers_as)
     gate = calendar.gate_closure(day, workspace.settings.market)

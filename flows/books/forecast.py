@@ -8,8 +8,8 @@ from datetime import date, timedelta
 from typing import Any
 
 from flows.books.history import known_history
-from flows.books.run import Run
-from flows.books.version import FORECASTS_VERSION
+from flows.runtime.context import RunContext
+from flows.runtime.version import FORECASTS_VERSION
 from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
@@ -48,7 +48,7 @@ class NoForecastError(InputError, ForecastError):
 class ForecastInputs:
     """What the parts of one day's forecast share."""
 
-    run: Run
+    run: RunContext
     history: History
     options: Options
     fingerprint: str
@@ -57,7 +57,7 @@ class ForecastInputs:
     notes: list[str]
 
 
-def forecast_day(run: Run, day: date, all_models: bool = False) -> ForecastOutcome:
+def forecast_day(run: RunContext, day: date, all_models: bool = False) -> ForecastOutcome:
     """Write the day's rows of `forecasts`, and store its outlook for the strategies."""
     inputs = forecast_inputs(run, day, all_models)
     price = forecast_part(inputs, "price")  # first: if there are no prices, nothing has been stored yet
@@ -65,7 +65,7 @@ def forecast_day(run: Run, day: date, all_models: bool = False) -> ForecastOutco
     return store_outlook(inputs, load, pv, price, devices)
 
 
-def forecast_inputs(run: Run, day: date, all_models: bool = False) -> ForecastInputs:
+def forecast_inputs(run: RunContext, day: date, all_models: bool = False) -> ForecastInputs:
     workspace = open_workspace(run.workspace)
     lake, options = workspace.lake, _options(workspace.settings, all_models)
     history, inputs = known_history(workspace, day, run.cutoff(day))
@@ -110,7 +110,7 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
     return ForecastOutcome(day, False, outlook.notes, inputs.fingerprint)
 
 
-def load_outlook(run: Run, day: date, fingerprint: str = "") -> Outlook:
+def load_outlook(run: RunContext, day: date, fingerprint: str = "") -> Outlook:
     """The outlook that `forecast_day` stored last, or the earlier one of a live day that has this fingerprint."""
     lake = Lake(run.workspace / "lake")
     stored = _read(lake, run, day, fingerprint) or _read(lake, run, day)
@@ -128,11 +128,11 @@ def _refusing() -> Iterator[None]:
         raise NoForecastError(str(error)) from None
 
 
-def _read(lake: Lake, run: Run, day: date, fingerprint: str = "") -> Arrays | None:
+def _read(lake: Lake, run: RunContext, day: date, fingerprint: str = "") -> Arrays | None:
     return lake.read_arrays(_outlook_name(run, day, fingerprint), by_rows=BY_ROWS)
 
 
-def _outlook_name(run: Run, day: date, fingerprint: str = "") -> tuple[str, ...]:
+def _outlook_name(run: RunContext, day: date, fingerprint: str = "") -> tuple[str, ...]:
     return "outlooks", run.mode, f"{day}-{fingerprint}" if fingerprint else day.isoformat()
 
 

@@ -27,10 +27,10 @@ def take_inbox(runner: Runner, root: Path, set_aside: bool, kind: str | None = N
     """Returns a warning for each file that was set aside. Without `set_aside`, a bad file is an InputError."""
     workspace = open_workspace(root)
     if kind in (None, "meters"):
-        runner.say(*workspace.portfolio.assumptions)
+        runner.info(*workspace.portfolio.assumptions)
     report = ingest_inbox(workspace, set_aside, kind)
     if kind is None or report.taken or report.warnings:
-        runner.say(*replace(report, set_aside=[]).lines)
+        runner.info(*replace(report, set_aside=[]).lines)
     return [f"A file was set aside. {message}" for message in report.set_aside]
 
 
@@ -41,7 +41,7 @@ def fetch(runner: Runner, root: Path, first: date, last: date, now: pd.Timestamp
     workspace = open_workspace(root)
     tokens = {variable: runner.secret(variable) for variable in token_variables(workspace.settings)}
     fetched = fetch_missing(workspace, first, last, now, tokens=tokens, wait_for_prices=wait)
-    runner.say(*fetched.lines)
+    runner.info(*fetched.lines)
     for warning in fetched.warnings:
         runner.warn(warning)
     return list(fetched.failures)
@@ -49,10 +49,10 @@ def fetch(runner: Runner, root: Path, first: date, last: date, now: pd.Timestamp
 
 def take_all(runner: Runner, root: Path, first: date, last: date) -> tuple[list[Task], list[str]]:
     """What those delivery days need: all of the inbox or none. Returns the last task and the services' failures."""
-    task = runner.do("Ingest the inbox", take_inbox, runner, root, False)
+    task = runner.run_task("Ingest the inbox", take_inbox, runner, root, False)
     if fetched_kinds(root):
         now = pd.Timestamp.now("UTC")
-        task = runner.do("Fetch from the services", fetch, runner, root, first, last, now, after=[task])
+        task = runner.run_task("Fetch from the services", fetch, runner, root, first, last, now, after=[task])
     for failure in task.value:
         runner.warn(failure)
     return [task], task.value

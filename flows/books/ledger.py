@@ -273,6 +273,6 @@ def _by_step(key: str, ids: Names, terms: Terms, columns: dict[str, Floats]) -> 
 
 
 def _version() -> str:
-    from flows.books.version import VERSION  # It reads all the source, which `dispatch` has no time for.
+    from flows.runtime.version import VERSION  # It reads all the source, which `dispatch` has no time for.
 
     return VERSION

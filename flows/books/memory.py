@@ -7,8 +7,8 @@ from pathlib import Path
 
 import psutil
 
-from flows.books.strategy import Choice, resolve
 from flows.books.terms import fleet_on
+from flows.day.strategy import StrategyChoice, resolve
 from optimization.fleet import Fleet
 from optimization.strategies.shards.sizing import problem_gb, why_whole
 from storage.errors import InputError
@@ -57,7 +57,7 @@ def require_memory(workspace: Workspace, day: date, strategies: Sequence[str]) -
     return lines
 
 
-def _why_whole(workspace: Workspace, choice: Choice, fleet: Fleet) -> str:
+def _why_whole(workspace: Workspace, choice: StrategyChoice, fleet: Fleet) -> str:
     if not choice.strategy.in_shards:
         return "its method takes all homes at once"
     return why_whole(fleet, choice.options, on_tariff=workspace.settings.tariff is not None)

@@ -4,7 +4,7 @@ from datetime import date, datetime, timedelta
 
 import pandas as pd
 
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from storage.errors import InputError
 from storage.workspace import Workspace
 

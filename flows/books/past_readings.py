@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.run import Run
+from flows.runtime.context import RunContext
 from forecasting.history import LAG_DAYS
 from forecasting.sets.hull import PastReadings
 from optimization.fleet import Fleet
@@ -17,7 +17,7 @@ from storage.workspace import open_workspace
 YEAR_DAYS = 365
 
 
-def past_readings(run: Run, day: date, fleet: Fleet) -> PastReadings:
+def past_readings(run: RunContext, day: date, fleet: Fleet) -> PastReadings:
     """The span lies within the forecast's own, so the outlook's fingerprint tells when these readings have changed."""
     workspace = open_workspace(run.workspace)
     site, end = workspace.settings.site, day - timedelta(LAG_DAYS - 1)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flows.books.day import by_grid
 from flows.books.history import forecast_site
-from flows.books.run import Run
+from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.scores import reliability_table, score_table
 from storage.known import known_at
@@ -21,17 +21,17 @@ MIN_REPORTING_SHARE = 0.99
 COLUMNS = ["start", "series", "model", "is_default", "quantile", "value"]
 
 
-def score_forecasts(run: Run, first: date, last: date) -> pd.DataFrame:
+def score_forecasts(run: RunContext, first: date, last: date) -> pd.DataFrame:
     """`series`, `model`, `is_default`, `steps`, `pinball`, `mae`, `coverage` and `skill`; empty before any outcome."""
     return score_table(forecasts_with_outcomes(run, first, last))
 
 
-def reliability(run: Run, first: date, last: date) -> pd.DataFrame:
+def reliability(run: RunContext, first: date, last: date) -> pd.DataFrame:
     """`series`, `model`, `is_default`, `quantile`, `observed` (the share of outcomes below it) and `steps`."""
     return reliability_table(forecasts_with_outcomes(run, first, last))
 
 
-def forecasts_with_outcomes(run: Run, first: date, last: date) -> pd.DataFrame:
+def forecasts_with_outcomes(run: RunContext, first: date, last: date) -> pd.DataFrame:
     """The rows of `forecasts`, with `actual` (NaN in gaps) and `uncertain` (false for PV while the sun is down)."""
     workspace = open_workspace(run.workspace)
     rows = workspace.lake.read("forecasts", first, last, run.mode)

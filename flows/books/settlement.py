@@ -11,7 +11,7 @@ import pandas as pd
 
 from flows.books.actuals import Actuals
 from flows.books.ledger import Closed, DayOutcome, Foreseen, Handover, Ledger
-from flows.books.strategy import Choice
+from flows.day.strategy import StrategyChoice
 from optimization.delivery.simulator import Delivery, deliver
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State
@@ -31,7 +31,7 @@ class Cleared:
     """A day as it stands after the day-ahead auction, and after any later trades and plans."""
 
     day: date
-    choice: Choice
+    choice: StrategyChoice
     fleet: Fleet
     terms: Terms
     commitment: Commitment

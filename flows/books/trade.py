@@ -13,7 +13,7 @@ import pandas as pd
 from flows.books.ledger import Foreseen
 from flows.books.news import Forecast, News
 from flows.books.settlement import Cleared
-from flows.books.strategy import Choice
+from flows.day.strategy import StrategyChoice
 from forecasting.price import INTRADAY_DAYS, PriceHistory, forecast_intraday
 from forecasting.sets.hull import PastReadings
 from optimization.arrays import Floats
@@ -33,7 +33,7 @@ class Unbid:
     """A day before its first auction."""
 
     day: date
-    choice: Choice
+    choice: StrategyChoice
     fleet: Fleet
     terms: Terms
     workspace: Workspace
@@ -55,7 +55,7 @@ class Trade:
     def step(self) -> int:
         return self.before.step_at(self.gate) if isinstance(self.before, Cleared) else 0
 
-    def by(self, choice: Choice, seconds: float | None) -> "Trade":
+    def by(self, choice: StrategyChoice, seconds: float | None) -> "Trade":
         return replace(self, before=replace(self.before, choice=choice), seconds=seconds)
 
     def bid(self, auction: str) -> Decision:
@@ -95,7 +95,7 @@ class Trade:
         return Gate(self.before.commitment.position_kwh[self.step :], prices, fee)
 
 
-def auctions(choice: Choice, fleet: Fleet, terms: Terms) -> list[str]:
+def auctions(choice: StrategyChoice, fleet: Fleet, terms: Terms) -> list[str]:
     """The intraday auctions that a day is bid in, in their order."""
     trades = isinstance(terms.trade, Auction) and choice.strategy.plans_again(fleet, choice.options)
     return [name for name in calendar.INTRADAY_AUCTIONS if trades and name in choice.options.intraday_auctions]

@@ -11,7 +11,7 @@ import pandas as pd
 from flows.books.news import LOOK_AHEAD
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
-from flows.books.strategy import Choice
+from flows.day.strategy import StrategyChoice
 from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
@@ -52,7 +52,9 @@ class Triggers:
     """A digest of the day-ahead result that the day's first plan was made for, if that is known."""
 
     @classmethod
-    def of(cls, workspace: Workspace, choice: Choice, fleet: Fleet, terms: Terms, first_position: str = "") -> Self:
+    def of(
+        cls, workspace: Workspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, first_position: str = ""
+    ) -> Self:
         """With no times for a strategy that plans only once."""
         options, site, tariff = choice.options, workspace.settings.site, workspace.settings.tariff
         if not choice.strategy.plans_again(fleet, options):

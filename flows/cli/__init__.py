@@ -9,8 +9,8 @@ from pathlib import Path
 
 from flows.cli import backtest, budgets, completion, control, data, doctor, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, Commands, ShowVersion
-from flows.runtime.faults import describe, is_input_fault
-from flows.runtime.tuning import tune_memory
+from flows.runtime.allocator import tune_memory
+from flows.runtime.errors import describe, is_input_error
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 a fault in the input or the call, 1 anything else."
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        if is_input_fault(error):
+        if is_input_error(error):
             print(error, file=sys.stderr)
             return 2
         if isinstance(error, OSError):

@@ -77,9 +77,9 @@ def dispatch(arguments: argparse.Namespace) -> None:
     gc.disable()
     try:
         from flows.books.parameters import clock, driving_name
-        from flows.books.run import Run
         from flows.live.dispatch import dispatch, take_news
         from flows.report.spreadsheet import to_csv
+        from flows.runtime.context import RunContext
         from storage.workspace import open_workspace
     finally:
         gc.freeze()
@@ -92,7 +92,7 @@ def dispatch(arguments: argparse.Namespace) -> None:
     strategy, _ = driving_name(site, arguments.strategy), clock(site, arguments.now)
     for warning in take_news(site):
         warn(warning)
-    sys.stdout.write(to_csv(dispatch(Run(site.root, "live", clock(site, arguments.now)), strategy, warn)))
+    sys.stdout.write(to_csv(dispatch(RunContext(site.root, "live", clock(site, arguments.now)), strategy, warn)))
 
 
 def resettle(arguments: argparse.Namespace) -> None:

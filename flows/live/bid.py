@@ -12,13 +12,13 @@ from flows.books.ledger import Foreseen, Ledger, Planned
 from flows.books.levels import expected_start
 from flows.books.news import Forecast
 from flows.books.past_readings import past_readings
-from flows.books.run import Run
-from flows.books.strategy import Choice, resolve
 from flows.books.terms import fleet_on, terms_on
 from flows.books.trade import Trade, Unbid
+from flows.day.strategy import StrategyChoice, resolve
 from flows.live.fallbacks import deadline_in, first_answer
 from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
-from flows.runtime.faults import describe
+from flows.runtime.context import RunContext
+from flows.runtime.errors import describe
 from optimization.fleet import Fleet, State
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Terms
@@ -46,7 +46,7 @@ class BidOutcome:
     """The number of the revision that was stored, if one was."""
 
 
-def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
+def bid_day(run: RunContext, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
     """If the strategy fails or runs out of `seconds`, `deterministic` bids, then `idle`, then history alone."""
     workspace = open_workspace(run.workspace)
     if resolve(workspace.settings, strategy).strategy.sees_truth:
@@ -58,7 +58,7 @@ def bid_day(run: Run, day: date, strategy: str, seconds: float | None = None) ->
         return _bid(keep_terms(workspace), run, ledger, day, seconds)
 
 
-def _bid(workspace: Workspace, run: Run, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
+def _bid(workspace: Workspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
     deadline, strategy = deadline_in(seconds), ledger.strategy
     choice, cutoff = resolve(workspace.settings, strategy), run.cutoff(day)
     fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, cutoff)
@@ -95,7 +95,7 @@ def _rank(fallback: str) -> int:
     return ("", *FALLBACKS, FROM_HISTORY).index(fallback)
 
 
-def _chain(workspace: Workspace, choice: Choice) -> list[Choice]:
+def _chain(workspace: Workspace, choice: StrategyChoice) -> list[StrategyChoice]:
     names = FALLBACKS if choice.strategy.optimizes else [name for name in FALLBACKS[1:] if name != choice.name]
     others = [resolve(workspace.settings, name) for name in names]
     return [choice, *(replace(link, options=replace(link.options, solver="fast")) for link in others)]

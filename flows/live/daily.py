@@ -34,7 +34,7 @@ PLANNED_ON = (*DELIVERED_ON, "prices", "weather", "intraday", "trades")
 
 def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
     with live_flow("run", runner, workspace, day, strategy, now) as live:
-        runner.say(*require_memory(live.site, live.day, live.strategies))
+        runner.info(*require_memory(live.site, live.day, live.strategies))
         budget = budget_for(live.site.settings.operations, live.day, live.now, live.site.settings.market)
         ingested = ingest_tasks(live, budget)
 
@@ -68,11 +68,11 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
         plan_today(live, strategy, budget, after, force=live.day == local_day(live.site.settings.site, live.now))
         for name in live.strategies if strategy else live.bidders:
             call = (live.view, live.day, name)
-            made = runner.do(f"Plan {live.day} {name}", plan_day, *call, budget.left(1), after=after)
+            made = runner.run_task(f"Plan {live.day} {name}", plan_day, *call, budget.left(1), after=after)
             if not made.value:
-                runner.say(waiting := f"The auction's prices for {live.day} are not in yet. Plan again later.")
+                runner.info(waiting := f"The auction's prices for {live.day} are not in yet. Plan again later.")
                 return live.outcome("plan", waiting, state="AwaitingPrices")
-            runner.say(f"The setpoints of {name} for {live.day} follow the cleared position and the true prices.")
+            runner.info(f"The setpoints of {name} for {live.day} follow the cleared position and the true prices.")
             if cleared := cleared_day(live.site, *call):
                 live.warn(*doubts(live.ledger(name), cleared))
             runner.publish(f"Publish the plan of {name}", artifacts.bid, *call, True, after=[made])
@@ -102,7 +102,7 @@ def plan_today(live: LiveDay, strategy: str | None, budget: Budget, after: list[
             live.wait(tasks[name])
     for name, task in tasks.items():
         if task.value:
-            live.runner.say(f"Planned the rest of {today.day} again for {name}. The reason: {task.value}.")
+            live.runner.info(f"Planned the rest of {today.day} again for {name}. The reason: {task.value}.")
             live.runner.publish(
                 f"Publish the new plan of {name}", artifacts.bid, live.view, today.day, name, True, after=[task]
             )
@@ -152,20 +152,20 @@ def _forecast(live: LiveDay, after: list[Task], until: float) -> Task:
 def _bid(live: LiveDay, strategy: str, budget: Budget, after: list[Task]) -> Task:
     runner, day = live.runner, live.day
     seconds = budget.left(SOLVED_BY) / (len(live.strategies) - live.strategies.index(strategy))
-    task = runner.do(f"Bid {day} {strategy}", bid_day, live.view, day, strategy, seconds, after=after)
+    task = runner.run_task(f"Bid {day} {strategy}", bid_day, live.view, day, strategy, seconds, after=after)
     ledger = live.ledger(strategy)
     if task.value.kept:
         stands = f"{task.value.kept}, so the stored {live.product} of {strategy} stands."
-        (live.warn if task.value.kept.startswith(FELL_BACK) else runner.say)(sentences([stands, *task.value.notes]))
+        (live.warn if task.value.kept.startswith(FELL_BACK) else runner.info)(sentences([stands, *task.value.notes]))
     else:
         table = "setpoints" if live.site.settings.tariff else "desk"
         command = f"flexbid export {table} --day {day} --strategy {shlex.quote(strategy)}"
-        runner.say(f"Made the {live.product} of {strategy} for {day}. `{command}` prints it.")
+        runner.info(f"Made the {live.product} of {strategy} for {day}. `{command}` prints it.")
         if ledger.is_shadow(day):
-            runner.say(f"{strategy} is a shadow: the devices follow {driver(live.site, day)}.")
+            runner.info(f"{strategy} is a shadow: the devices follow {driver(live.site, day)}.")
         if task.value.revision and (unsent := unsent_revision(ledger, day)):
             live.warn(f"{unsent} Export it again before the gate closes.")
-        runner.say(*(note for note in task.value.notes if f"Forecast: {note}." not in live.warnings))
+        runner.info(*(note for note in task.value.notes if f"Forecast: {note}." not in live.warnings))
         if live.now > gate_closure(day, live.site.settings.market) and not live.site.settings.tariff:
             live.warn(f"The gate for {day} had closed before the bid of {strategy} was ready.")
     if task.value.fallback:
@@ -178,8 +178,8 @@ def _publish_settled(live: LiveDay, settled: Task) -> None:
         if math.isnan(each.total_eur):
             live.warn(*(f"{each.day}, {each.strategy}: {note}" for note in each.notes))
         else:
-            live.runner.say(f"Settled {each.day} for {each.strategy}: {each.total_eur:z.2f} EUR.")
-            live.runner.say(*(note for note in each.notes if not note.startswith(DIFFERS)))
+            live.runner.info(f"Settled {each.day} for {each.strategy}: {each.total_eur:z.2f} EUR.")
+            live.runner.info(*(note for note in each.notes if not note.startswith(DIFFERS)))
             live.warn(*(f"{each.day}: {note}" for note in each.notes if note.startswith(DIFFERS)))
             call = (artifacts.settled_day, live.view, each.day, [each.strategy], True)
             live.runner.publish(f"Publish the evaluation of {each.day} {each.strategy}", *call, after=[settled])

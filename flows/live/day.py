@@ -11,12 +11,12 @@ import pandas as pd
 
 from flows.books.ledger import Ledger, driver
 from flows.books.parameters import clock, strategy_names
-from flows.books.run import Run
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from flows.live.webhook import notify, reporting_failure
 from flows.report.table import sentences
+from flows.runtime.context import RunContext
 from flows.runtime.crew import sharing_out
-from flows.runtime.faults import describe
+from flows.runtime.errors import describe
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Outcome, Runner
 from storage.calendar import local_day
@@ -47,9 +47,9 @@ class LiveDay:
         return "schedule" if self.site.settings.tariff else "bid"
 
     @property
-    def view(self) -> Run:
+    def view(self) -> RunContext:
         """What a task may see at this moment."""
-        return Run(self.site.root, "live", self.now)
+        return RunContext(self.site.root, "live", self.now)
 
     @property
     def bidders(self) -> list[str]:

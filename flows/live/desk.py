@@ -9,9 +9,9 @@ import pandas as pd
 from flows.books.day import workspace_of
 from flows.books.ledger import Ledger, driver
 from flows.books.parameters import stored_names
-from flows.books.run import Run
 from flows.live.revisions import EXPORTS
 from flows.report.desk import desk_export
+from flows.runtime.context import RunContext
 from storage.calendar import DAY_AHEAD, gate_closure, local_day
 from storage.errors import InputError
 from storage.kept_terms import terms_name
@@ -38,9 +38,9 @@ def hand_over(
     )
     if ledger.mode == "backfill":
         warn(f"This is a backfill's bid for {day}, made afterwards on simulated devices. It is not for trading.")
-        return desk_export(Run(workspace.root, "backfill"), day, ledger.strategy, form, auction)
+        return desk_export(RunContext(workspace.root, "backfill"), day, ledger.strategy, form, auction)
     with between_commits(workspace.lake.root):
-        text = desk_export(Run(workspace.root, "live"), day, ledger.strategy, form, auction)
+        text = desk_export(RunContext(workspace.root, "live"), day, ledger.strategy, form, auction)
         decided = ledger.read("decisions", day).iloc[0].dropna()
         if auction == DAY_AHEAD:
             record = pd.DataFrame({"revision": [int(decided.get("revision", 1))], "exported_at": now, "format": form})
@@ -90,7 +90,7 @@ def _warnings(
         f"This bid is for {day}, but the next auction is for {upcoming}.": day > upcoming,
         f"This bid is a fallback: it was made by {decided.fallback}, not by {ledger.strategy}.": decided.fallback,
         f"This bid is a shadow's: the devices follow {driver(workspace, day)}.": decided.get("shadow"),
-        "This bid was made in a rehearsal, with --now.": decided.get("rehearsal") and not Run.rehearses(now),
+        "This bid was made in a rehearsal, with --now.": decided.get("rehearsal") and not RunContext.rehearses(now),
         "The settings or the portfolio have changed since this bid was made. `flexbid run` bids on the new ones.": (
             now <= gate and decided.get("terms") not in (None, terms_name(workspace))
         ),

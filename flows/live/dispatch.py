@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from flows.books.network import dispatch_rows
-from flows.books.run import Run
 from flows.live.steering.estimate import FRESH_S, Estimate
 from flows.live.steering.replay import day_under_way, estimate_at, load_day
 from flows.live.steering.setpoints import NOTHING_KW, Setpoints, safe_setpoints
-from flows.runtime.deadline import within
-from flows.runtime.faults import describe
+from flows.runtime.context import RunContext
+from flows.runtime.errors import describe
+from flows.runtime.executor import call_with_timeout
 from optimization.network.assets import Use
 from storage.errors import WorkspaceBusyError
 from storage.ingest import ingest_inbox
@@ -24,7 +24,7 @@ def take_news(workspace: Workspace) -> list[str]:
     """Takes in what is new in the inbox, as far as that is quick. Returns warnings."""
     try:
         with workspace.lock("ingest", LOCK_SECONDS):
-            report = within(INGEST_SECONDS, ingest_inbox, workspace, True, None, False, LARGEST_FILE_BYTES)
+            report = call_with_timeout(INGEST_SECONDS, ingest_inbox, workspace, True, None, False, LARGEST_FILE_BYTES)
     except WorkspaceBusyError:
         return ["Another ingest is under way, so new files in the inbox were not read."]
     except TimeoutError:
@@ -34,7 +34,9 @@ def take_news(workspace: Workspace) -> list[str]:
     return [f"A file was set aside. {message}" for message in report.set_aside]
 
 
-def dispatch(run: Run, strategy: str | None = None, warn: Callable[[str], object] = lambda _: None) -> pd.DataFrame:
+def dispatch(
+    run: RunContext, strategy: str | None = None, warn: Callable[[str], object] = lambda _: None
+) -> pd.DataFrame:
     """A row for each device, and one for each home whose PV is to be curtailed."""
     workspace, now = open_workspace(run.workspace), run.now or pd.Timestamp.now("UTC")
     day = load_day(workspace, day_under_way(workspace, now, strategy), now, strategy, solve=True)

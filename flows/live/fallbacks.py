@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from flows.books.strategy import Choice
 from flows.books.trade import Trade
-from flows.runtime.deadline import within
-from flows.runtime.faults import describe
+from flows.day.strategy import StrategyChoice
+from flows.runtime.errors import describe
+from flows.runtime.executor import call_with_timeout
 from optimization.strategies.interface import Decision
 
 OVERRUN = 1.5
@@ -22,14 +22,16 @@ class Answer:
 
 
 def first_answer(
-    trade: Callable[[], Trade], auction: str, chain: Mapping[str, Choice], deadline: float | None
+    trade: Callable[[], Trade], auction: str, chain: Mapping[str, StrategyChoice], deadline: float | None
 ) -> Answer:
     """Each gets half of the time that is left, so that the next has time too. `deadline` is on the monotonic clock."""
     failures = list[str]()
     for name, choice in chain.items():
         limit = None if deadline is None else max(deadline - time.monotonic(), 0) / 2
         try:
-            decision = within(None if limit is None else OVERRUN * limit, trade().by(choice, limit).bid, auction)
+            decision = call_with_timeout(
+                None if limit is None else OVERRUN * limit, trade().by(choice, limit).bid, auction
+            )
         except Exception as error:
             failures.append(f"{name} made no bid. {describe(error)}")
         else:

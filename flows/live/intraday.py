@@ -40,7 +40,7 @@ def replan(runner: Runner, workspace: Path, strategy: str | None, now: datetime 
         budget = Budget(60 * live.site.settings.operations.budget_minutes)
         made = plan_today(live, strategy, budget, ingest_tasks(live, budget)(PLANNED_ON))
         if not made:
-            runner.say("No new plan is due.")
+            runner.info("No new plan is due.")
     return live.outcome("replan", f"The rest of {live.day} has a new plan." if made else "No new plan was due.")
 
 
@@ -71,7 +71,7 @@ def _traders(live: LiveDay, auction: str, strategy: str | None) -> list[str]:
 def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list[Task]) -> str:
     """Returns what fell short, if anything did."""
     call, runner = (live.view, live.day, strategy, auction), live.runner
-    task = runner.do(f"Bid {auction} {live.day} {strategy}", bid_in_auction, *call, seconds, after=after)
+    task = runner.run_task(f"Bid {auction} {live.day} {strategy}", bid_in_auction, *call, seconds, after=after)
     outcome = task.value
     if not outcome.is_stored:
         runner.warn(
@@ -79,10 +79,10 @@ def _bid(live: LiveDay, strategy: str, auction: str, seconds: float, after: list
         )
         return missed
     if outcome.kept:
-        runner.say(sentences([*outcome.notes, f"The stored bid of {strategy} stands."]))
+        runner.info(sentences([*outcome.notes, f"The stored bid of {strategy} stands."]))
     else:
         command = f"flexbid export desk --auction {auction} --day {live.day} --strategy {shlex.quote(strategy)}"
-        runner.say(f"Made the bid of {strategy} in {auction} for {live.day}. `{command}` prints it.")
+        runner.info(f"Made the bid of {strategy} in {auction} for {live.day}. `{command}` prints it.")
         live.warn(*outcome.notes)
     runner.publish(f"Publish the {auction} bid of {strategy}", artifacts.intraday, *call, after=[task])
     return f"The bid of {strategy} in {auction} fell back on {outcome.fallback}." * bool(outcome.fallback)

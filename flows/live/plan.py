@@ -14,10 +14,10 @@ from flows.books.day import choice_and_terms, workspace_of
 from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
 from flows.books.position import traded_so_far
-from flows.books.run import Run
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
 from flows.books.triggers import position_digest
+from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
@@ -28,7 +28,7 @@ from storage.errors import InputError, WorkspaceBusyError
 from storage.workspace import Workspace, open_workspace
 
 
-def plan_day(run: Run, day: date, strategy: str, seconds: float | None = None) -> bool:
+def plan_day(run: RunContext, day: date, strategy: str, seconds: float | None = None) -> bool:
     """Write the setpoints for the cleared position. False while the auction's prices are not in."""
     workspace = open_workspace(run.workspace)
     with workspace.lock("live"):
@@ -36,7 +36,7 @@ def plan_day(run: Run, day: date, strategy: str, seconds: float | None = None) -
 
 
 def cleared_day(
-    workspace: Workspace, run: Run, day: date, strategy: str, seconds: float | None = None
+    workspace: Workspace, run: RunContext, day: date, strategy: str, seconds: float | None = None
 ) -> Cleared | None:
     """The day on its own terms, with the plan for the auction's prices. None while they are not in.
 
@@ -49,7 +49,7 @@ def cleared_day(
 
 
 def _cleared(
-    workspace: Workspace, run: Run, ledger: Ledger, day: date, seconds: float | None, *, store: bool
+    workspace: Workspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None, *, store: bool
 ) -> Cleared | None:
     planned = ledger.planned(day)
     if planned is None or ledger.read("decisions", day).empty:
@@ -116,7 +116,7 @@ def _from_step(before: Commitment, after: Commitment, step: int) -> Commitment:
 class StoredOutlook:
     """An outlook that is read only if it is used. A bid from history alone has none."""
 
-    run: Run
+    run: RunContext
     day: date
     fingerprint: str
 

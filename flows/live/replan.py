@@ -9,19 +9,19 @@ from flows.books.day import day_at
 from flows.books.ledger import Foreseen, Ledger
 from flows.books.levels import expected_start, present_state
 from flows.books.news import Forecast
-from flows.books.run import Run
 from flows.books.settlement import Cleared
 from flows.books.trade import Trade
 from flows.books.triggers import Triggers
 from flows.live.plan import StoredOutlook, cleared_day
 from flows.live.steering.replay import with_carried_levels
+from flows.runtime.context import RunContext
 from optimization.strategies.stages import spliced
 from storage.workspace import open_workspace
 
 ON_REQUEST = "request"
 
 
-def plan_again(run: Run, strategy: str, force: bool = False, seconds: float | None = None) -> str:
+def plan_again(run: RunContext, strategy: str, force: bool = False, seconds: float | None = None) -> str:
     """Plans today from the present step, if that is due. Returns the reason, or "" if the plan stands.
 
     It also stands where today has no bid or no prices, and where the clock was set back to a step that is over.
@@ -49,7 +49,7 @@ def plan_again(run: Run, strategy: str, force: bool = False, seconds: float | No
     return reason
 
 
-def trade_at(run: Run, ledger: Ledger, cleared: Cleared, seconds: float | None) -> Trade:
+def trade_at(run: RunContext, ledger: Ledger, cleared: Cleared, seconds: float | None) -> Trade:
     """The day as it stands at the run's time, which may be before it begins."""
     workspace, day, now, planned = (
         cleared.workspace,

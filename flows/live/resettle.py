@@ -9,13 +9,13 @@ import numpy as np
 from flows.books.day import choice_and_terms, workspace_of
 from flows.books.ledger import Ledger
 from flows.books.parameters import clock, day_range, stored_names
-from flows.books.run import Run
 from flows.books.settlement import Cleared, live_through
 from flows.books.terms import fleet_on
 from flows.live.plan import cleared_day
 from flows.live.settle import book, live_days, what_happened
 from flows.report.comparison import PARTS
 from flows.report.table import Table, count, number
+from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.kept_terms import keep_terms
 from storage.workspace import Workspace, open_workspace
@@ -30,7 +30,10 @@ def resettle(
 ) -> list[str]:
     """Prices the settled days' bids and deliveries on today's terms. Returns the lines to print."""
     workspace, days = open_workspace(root), day_range(first, last)
-    run, names = Run(workspace.root, "live", clock(workspace, now)), stored_names(workspace, "evaluations", strategy)
+    run, names = (
+        RunContext(workspace.root, "live", clock(workspace, now)),
+        stored_names(workspace, "evaluations", strategy),
+    )
     rows, notes = [], list[str]()
     with workspace.lock("live"):
         for day, ledger in live_days(workspace, days[0], days[-1]):
@@ -54,7 +57,7 @@ def resettle(
 
 
 def _resettle(
-    workspace: Workspace, run: Run, ledger: Ledger, day: date, notes: list[str], apply: bool
+    workspace: Workspace, run: RunContext, ledger: Ledger, day: date, notes: list[str], apply: bool
 ) -> dict[str, float] | None:
     old, planned = workspace_of(workspace, ledger, day), ledger.planned(day)
     if (old.settings.tariff is None) != (workspace.settings.tariff is None):

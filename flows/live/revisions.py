@@ -6,9 +6,9 @@ from datetime import date
 import pandas as pd
 
 from flows.books.ledger import Ledger, Planned, driver
-from flows.books.run import Run
 from flows.books.serialization import digest
-from flows.books.version import VERSION
+from flows.runtime.context import RunContext
+from flows.runtime.version import VERSION
 from optimization.market.blocks import BLOCKS
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision
@@ -19,7 +19,7 @@ REVISIONS = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
 EXPORTS = "bid_exports"
 
 
-def why_it_stands(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> str:
+def why_it_stands(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> str:
     """Empty if the day has no bid, or one that a run may still replace."""
     if ledger.read("decisions", day).empty:
         return ""
@@ -40,7 +40,7 @@ def would_be_shadow(workspace: Workspace, ledger: Ledger, day: date) -> bool:
 
 def store_revision(
     workspace: Workspace,
-    run: Run,
+    run: RunContext,
     ledger: Ledger,
     day: date,
     terms: Terms,

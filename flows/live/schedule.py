@@ -4,8 +4,8 @@ from datetime import date, time
 
 import pandas as pd
 
-from flows.books.strategy import resolve
 from flows.books.triggers import DAY_START, FREQUENT, reasons
+from flows.day.strategy import resolve
 from storage.calendar import AUCTION_TIMEZONE, INTRADAY_AUCTIONS, gate_closure, results_at
 from storage.settings import Settings
 

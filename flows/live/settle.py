@@ -10,13 +10,13 @@ from flows.books.actuals import Actuals, actuals, recorded_energy, stock_price, 
 from flows.books.day import workspace_of
 from flows.books.ledger import DayOutcome, Ledger, Settled
 from flows.books.levels import books_before, opening_state
-from flows.books.run import Run
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
-from flows.books.version import VERSION
 from flows.live.plan import cleared_day
 from flows.live.revisions import unsent_revision
-from flows.runtime.faults import describe
+from flows.runtime.context import RunContext
+from flows.runtime.errors import describe
+from flows.runtime.version import VERSION
 from optimization.arrays import Floats, Names
 from optimization.fleet import State
 from storage import calendar
@@ -31,7 +31,7 @@ SETTLED_ON = (*DELIVERED_ON, *PRICED_ON)
 _DRIVER_ONLY = ("levels", "trades")
 
 
-def settle_open_days(run: Run) -> list[DayOutcome]:
+def settle_open_days(run: RunContext) -> list[DayOutcome]:
     """Every past live day that can be settled and is not, or that has a new input. A day under way is planned.
 
     A day that fails holds up no other. A day's driver goes first, since a new shadow starts from its levels.
@@ -120,7 +120,7 @@ def settled_on(rows: dict[str, int], start: State, as_of: pd.Timestamp | None) -
     return Settled(rows, start, min(as_of or present, present).isoformat())
 
 
-def _settle(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> DayOutcome | None:
+def _settle(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> DayOutcome | None:
     today = date.max if run.now is None else calendar.local_day(workspace.settings.site, run.now)
     closed, settled, changed = ledger.closed(day), ledger.settled(day), set(DELIVERED_ON)
     if closed:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from flows.books.ledger import INTRADAY_BIDS, Ledger
 from flows.books.position import REVISIONS, intraday_bids
-from flows.books.run import Run
 from flows.books.settlement import Cleared
 from flows.books.trade import auctions
 from flows.live.fallbacks import deadline_in, first_answer
 from flows.live.plan import cleared_day
 from flows.live.replan import trade_at
+from flows.runtime.context import RunContext
 from storage.calendar import INTRADAY_AUCTIONS, gate_closure
 from storage.workspace import open_workspace
 
@@ -32,7 +32,9 @@ class TradeOutcome:
     """The stored bid stands."""
 
 
-def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: float | None = None) -> TradeOutcome:
+def bid_in_auction(
+    run: RunContext, day: date, strategy: str, auction: str, seconds: float | None = None
+) -> TradeOutcome:
     """There is no bid after the gate: it would be cleared in the books, but no exchange would have taken it."""
     deadline, workspace = deadline_in(seconds), open_workspace(run.workspace)
     ledger, now = Ledger(workspace.lake, run.mode, strategy), run.now or pd.Timestamp.now("UTC")
@@ -66,7 +68,7 @@ def bid_in_auction(run: Run, day: date, strategy: str, auction: str, seconds: fl
     return TradeOutcome(True, (*notes, *answer.failures), fallback)
 
 
-def _why_closed(run: Run, ledger: Ledger, cleared: Cleared, auction: str, now: pd.Timestamp) -> str:
+def _why_closed(run: RunContext, ledger: Ledger, cleared: Cleared, auction: str, now: pd.Timestamp) -> str:
     """Also to a clock that is set back, once the day has gone on from the auction."""
     day, later = cleared.day, INTRADAY_AUCTIONS[INTRADAY_AUCTIONS.index(auction) :]
     planned, positions = ledger.planned(day, brief=True), ledger.read("positions", day).reindex(columns=["auction"])

@@ -7,10 +7,10 @@ import pandas as pd
 
 from flows.books.day import workspace_of
 from flows.books.ledger import Ledger, driver
-from flows.books.run import Run
 from flows.books.settlement import live_through
 from flows.live.plan import cleared_day
 from flows.live.settle import input_rows, live_days, settled_on, what_happened
+from flows.runtime.context import RunContext
 from storage.calendar import gate_closure
 from storage.errors import InputError
 from storage.kept_terms import keep_terms
@@ -24,7 +24,7 @@ def days_without_terms(workspace: Workspace) -> set[tuple[date, str]]:
     return set(decided[decided.terms.isna()].iloc[:, :2].itertuples(index=False, name=None))
 
 
-def upgrade_books(run: Run) -> list[str]:
+def upgrade_books(run: RunContext) -> list[str]:
     """Today's terms stand in for the lost ones. No result changes. Returns warnings.
 
     A settled day is settled again on later inputs only if these terms reproduce its books. So this goes before ingest.
@@ -44,7 +44,7 @@ def upgrade_books(run: Run) -> list[str]:
     ]
 
 
-def _upgrade(workspace: Workspace, run: Run, ledger: Ledger, day: date) -> bool:
+def _upgrade(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> bool:
     own, is_shadow = keep_terms(workspace_of(workspace, ledger, day)), driver(workspace, day) != ledger.strategy
     ledger.write("decisions", day, decided := ledger.read("decisions", day).assign(shadow=is_shadow))
     closed, found = ledger.closed(day), None

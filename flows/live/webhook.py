@@ -7,7 +7,7 @@ from pathlib import Path
 
 import httpx
 
-from flows.runtime.faults import describe
+from flows.runtime.errors import describe
 from flows.runtime.runner import Runner
 from storage.errors import InputError
 from storage.workspace import open_workspace

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from flows.books.run import Run
 from flows.report import markdown, tables
 from flows.report.comparison import RULES, compare
 from flows.report.markdown import Artifact, artifact
@@ -16,6 +15,7 @@ from flows.report.panels import day_panels
 from flows.report.scores import forecast_quality
 from flows.report.series import common_series, strategy_series, with_orders
 from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.runtime.context import RunContext
 from optimization.market.blocks import BLOCKS
 from storage.calendar import day_start
 from storage.known import known_at
@@ -28,7 +28,7 @@ if TYPE_CHECKING:  # What draws is imported where it is used, since a flow witho
 QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS, MOST_HOMES = 7, 28, 40, 30
 
 
-def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
+def bid(run: RunContext, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
     """Before the auction, or the plan after it."""
     from flows.report.flexibility import flexibility_artifacts
 
@@ -49,7 +49,7 @@ def bid(run: Run, day: date, strategy: str, is_cleared: bool = False) -> Iterato
         yield from flexibility_artifacts(site, run.mode, day, [strategy])
 
 
-def intraday(run: Run, day: date, strategy: str, auction: str) -> Iterator[Artifact]:
+def intraday(run: RunContext, day: date, strategy: str, auction: str) -> Iterator[Artifact]:
     """The bid for one intraday auction, at its prices once they are known and until then at the day-ahead ones."""
     site = open_workspace(run.workspace)
     bids = site.lake.read("intraday_bids", day, day, run.mode, strategy)
@@ -71,7 +71,7 @@ def intraday(run: Run, day: date, strategy: str, auction: str) -> Iterator[Artif
     )
 
 
-def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
+def settled_day(run: RunContext, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
     """One artifact for all the strategies. The chart and the bid are those of the main one."""
     from flows.report.flexibility import flexibility_artifacts
     from flows.report.network import network_artifacts
@@ -100,13 +100,13 @@ def settled_day(run: Run, day: date, strategies: list[str], with_chart: bool) ->
         yield from network_artifacts(site, run.mode, day, strategies)
 
 
-def daily_checks(run: Run, day: date, warnings: list[str]) -> Iterator[Artifact]:
+def daily_checks(run: RunContext, day: date, warnings: list[str]) -> Iterator[Artifact]:
     site = open_workspace(run.workspace)
     yield _data_quality(site, run, day - timedelta(QUALITY_DAYS), day, warnings)
     yield from _forecast_reliability(site, run, day - timedelta(RELIABILITY_DAYS + 1), day - timedelta(2))
 
 
-def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
+def backfill_summary(run: RunContext, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
     from flows.report import charts
 
     site = open_workspace(run.workspace)
@@ -138,7 +138,7 @@ def backfill_summary(run: Run, first: date, last: date, strategies: list[str]) -
     )
 
 
-def _data_quality(site: Workspace, run: Run, first: date, last: date, warnings: list[str]) -> Artifact:
+def _data_quality(site: Workspace, run: RunContext, first: date, last: date, warnings: list[str]) -> Artifact:
     findings = tables.quality(check(site, first, last, run.now), site.settings.site.timezone, MOST_FINDINGS)
     return artifact(
         site,
@@ -149,7 +149,7 @@ def _data_quality(site: Workspace, run: Run, first: date, last: date, warnings: 
     )
 
 
-def _forecast_reliability(site: Workspace, run: Run, first: date, last: date) -> Iterator[Artifact]:
+def _forecast_reliability(site: Workspace, run: RunContext, first: date, last: date) -> Iterator[Artifact]:
     from flows.report import charts
 
     scores, shares = forecast_quality(run, first, last)
@@ -164,18 +164,18 @@ def _forecast_reliability(site: Workspace, run: Run, first: date, last: date) ->
         )
 
 
-def _rows(site: Workspace, table: str, run: Run, first: date, last: date, strategies: list[str]) -> pd.DataFrame:
+def _rows(site: Workspace, table: str, run: RunContext, first: date, last: date, strategies: list[str]) -> pd.DataFrame:
     return pd.concat([site.lake.read(table, first, last, run.mode, name) for name in strategies], ignore_index=True)
 
 
 def _day_series(
-    site: Workspace, run: Run, day: date, strategy: str, with_devices: bool = True
+    site: Workspace, run: RunContext, day: date, strategy: str, with_devices: bool = True
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     own = strategy_series(site, day, day, run.mode, strategy, with_devices)
     return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
 
 
-def day_chart(site: Workspace, run: Run, day: date, strategy: str) -> "Figure":
+def day_chart(site: Workspace, run: RunContext, day: date, strategy: str) -> "Figure":
     return _figure(site, _day_series(site, run, day, strategy)[0])
 
 
@@ -194,7 +194,7 @@ def _chart(site: Workspace, series: pd.DataFrame) -> str:
 
 
 def _orders(
-    site: Workspace, run: Run, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
+    site: Workspace, run: RunContext, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
 ) -> Iterator[str]:
     if products.empty:
         return

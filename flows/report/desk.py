@@ -9,8 +9,8 @@ import pandas as pd
 
 from flows.books.day import workspace_of
 from flows.books.ledger import Ledger
-from flows.books.run import Run
 from flows.report.spreadsheet import as_text
+from flows.runtime.context import RunContext
 from optimization.market.blocks import BLOCKS
 from storage.calendar import DAY_AHEAD, gate_closure
 from storage.contracts import FILE, contracts_of
@@ -29,7 +29,7 @@ class _Ids:
 
 
 def desk_export(
-    run: Run, day: date, strategy: str, form: Literal["csv", "json"] = "csv", auction: str = DAY_AHEAD
+    run: RunContext, day: date, strategy: str, form: Literal["csv", "json"] = "csv", auction: str = DAY_AHEAD
 ) -> str:
     """CSV has a row for each curve point, and then for each block and product."""
     workspace = open_workspace(run.workspace)

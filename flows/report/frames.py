@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from flows.books.parameters import day_range, stored_mode, stored_names
-from flows.books.run import Run
 from flows.report import charts
 from flows.report.artifacts import day_chart
 from flows.report.export import RESULTS, require_table
 from flows.report.page import choose_comparison
 from flows.report.scores import forecast_quality
+from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
 from storage.workspace import Workspace
@@ -83,7 +83,7 @@ def _draw(
     site: Workspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> Figure:
     mode = stored_mode(site, "forecasts" if name == "reliability" else "evaluations", first, last, mode)
-    run = Run(site.root, "live" if mode == "live" else "backfill")
+    run = RunContext(site.root, "live" if mode == "live" else "backfill")
     if name == "reliability":
         _, shares = forecast_quality(run, first or date.min, last or date.max - timedelta(1))
         if shares.empty:

@@ -13,7 +13,6 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from flows.books.parameters import stored_mode
-from flows.books.run import Run
 from flows.report import charts, tables
 from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, Comparison, Estimate, compare
 from flows.report.days import block_table, days_in_detail
@@ -23,6 +22,7 @@ from flows.report.scores import forecast_quality
 from flows.report.spreadsheet import to_csv
 from flows.report.statement import losing_homes, savings_statement, statement_table
 from flows.report.table import count, interval, number, percent
+from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.quality import check
 from storage.workspace import Workspace, open_workspace
@@ -86,7 +86,7 @@ def _content(site: Workspace, comparison: Comparison, lead: str, mode: str, left
     timezone = site.settings.site.timezone
     decided = site.lake.read("decisions", first, last, mode)
     decided = decided[decided["strategy"].isin(names)] if len(decided) else decided
-    scores, shares = forecast_quality(Run(site.root, "live" if mode == "live" else "backfill"), first, last)
+    scores, shares = forecast_quality(RunContext(site.root, "live" if mode == "live" else "backfill"), first, last)
     rule, worst = comparison.rule(lead), tables.worst_days(comparison, lead)
     days, taken = days_in_detail(site, comparison, lead, mode, [date.fromisoformat(row[0]) for row in worst.rows])
     caveats = tables.caveats(site, comparison)

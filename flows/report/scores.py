@@ -4,9 +4,9 @@ from datetime import date
 
 import pandas as pd
 
-from flows.books.run import Run
 from flows.books.scores import forecasts_with_outcomes
 from flows.report.table import Table, number, percent
+from flows.runtime.context import RunContext
 from forecasting.scores import reliability_table, score_table
 from storage.portfolio.kinds import DRAWS
 
@@ -20,7 +20,7 @@ SERIES = {
 }
 
 
-def forecast_quality(run: Run, first: date, last: date) -> tuple[Table, pd.DataFrame]:
+def forecast_quality(run: RunContext, first: date, last: date) -> tuple[Table, pd.DataFrame]:
     """Every model's scores, and for the default models the share of outcomes below each quantile."""
     outcomes = forecasts_with_outcomes(run, first, last)
     scores = score_table(outcomes)

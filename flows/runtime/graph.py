@@ -1,4 +1,7 @@
-"""Tasks, and the order that their edges allow. The graph is the same with or without Prefect."""
+"""A flow's tasks, and the scheduler that starts each when its dependencies have ended.
+
+The graph is the same with or without Prefect. A `Runner` supplies the pool that the tasks run on.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -8,31 +11,30 @@ from queue import SimpleQueue
 from typing import Any
 from uuid import UUID
 
-from flows.runtime.deadline import within
+from flows.runtime.executor import call_with_timeout
 
 
 @dataclass(eq=False)
 class Task:
-    """A call that can be made twice, so that it can be retried, or moved to another worker.
-
-    A task among the `arguments` stands for its value, and its failure skips this one. The tasks in `after` leave
-    something in the lake that this one reads. A task with a deadline, `until` on the monotonic clock, is one that the
-    flow can do without: its failure stops nothing else.
-    """
+    """One step of a flow. Its call must be safe to make twice, so that it can be retried or moved to another worker."""
 
     name: str
     function: Callable[..., Any]
     arguments: Sequence[Any] = ()
+    """A task among them stands for its value. If that task fails, this one is skipped."""
     after: Sequence["Task"] = ()
+    """The tasks that leave something in the lake that this one reads."""
     until: float | None = None
+    """A deadline on the monotonic clock. It also marks the task as optional: its failure does not stop the flow."""
     ended: bool = False
     value: Any = None
     error: Exception | None = None
     run_id: UUID | None = None
-    """Of its record in Prefect."""
+    """The id of its record in Prefect."""
 
     @property
     def inputs(self) -> list["Task"]:
+        """The tasks whose values are among the arguments."""
         return [argument for argument in self.arguments if isinstance(argument, Task)]
 
     @property
@@ -40,56 +42,81 @@ class Task:
         return [*self.inputs, *self.after]
 
     def call(self) -> Callable[[], Any]:
-        values = (argument.value if isinstance(argument, Task) else argument for argument in self.arguments)
+        """Return the task as a picklable function of no arguments, limited to the time that is left now."""
+        values = [argument.value if isinstance(argument, Task) else argument for argument in self.arguments]
         seconds = None if self.until is None else max(self.until - time.monotonic(), 0)
-        return partial(within, seconds, self.function, *values)
+        return partial(call_with_timeout, seconds, self.function, *values)
 
 
 @dataclass(frozen=True)
-class Pool:
-    """`start` returns a future with `result` and `add_done_callback`. At most `slots` tasks are out at once."""
+class TaskPool:
+    """Where a graph's tasks run."""
 
     start: Callable[[Task], Any]
+    """Starts a task, and returns a future that has `result` and `add_done_callback`."""
     slots: int
+    """The most tasks that may run at once."""
 
 
 @dataclass
 class Graph:
-    """Tasks start while the flow waits for one. Of those that are ready, the first added goes first."""
+    """Runs tasks in the order that their dependencies allow.
 
-    pool: Pool
+    Tasks start only while the flow is in `wait`. Of those that are ready, the first added goes first.
+    """
+
+    pool: TaskPool
     waiting: list[Task] = field(default_factory=list)
     running: dict[Task, Any] = field(default_factory=dict)
+    """The future of each started task, or None for one that is skipped."""
     ended: SimpleQueue[Task] = field(default_factory=SimpleQueue)
 
     def add(
         self, name: str, function: Any, *arguments: Any, after: Sequence[Task] = (), until: float | None = None
     ) -> Task:
-        self.waiting.append(task := Task(name, function, arguments, after, until))
+        task = Task(name, function, arguments, after, until)
+        self.waiting.append(task)
         return task
 
     def wait(self, *tasks: Task) -> None:
-        """When a task fails that the flow needs, those under way end before its error is raised."""
+        """Run the graph until these tasks have ended.
+
+        If a task fails that is not optional, nothing new starts, and its error is raised once the running ones end.
+        """
         while not all(task.ended for task in tasks):
             self._start_ready()
-            task = self.ended.get()
-            future, task.ended = self.running.pop(task), True
-            try:
-                task.value = future and future.result()
-            except Exception as error:
-                task.error = error
-                if task.until is None:
-                    for _ in self.running:
-                        self.ended.get()
-                    raise
+            self._finish(self.ended.get())
 
     def _start_ready(self) -> None:
-        ready = (task for task in list(self.waiting) if all(other.ended for other in task.upstream))
-        while len(self.running) < self.pool.slots and (task := next(ready, None)):
-            self.waiting.remove(task)
-            task.error = next((other.error for other in task.inputs if other.error), None)
-            self.running[task] = None if task.error else self.pool.start(task)
-            if task.error:
-                self.ended.put(task)
-            else:
-                self.running[task].add_done_callback(lambda _, task=task: self.ended.put(task))
+        for task in list(self.waiting):
+            if len(self.running) >= self.pool.slots:
+                return
+            if all(other.ended for other in task.upstream):
+                self._start(task)
+
+    def _start(self, task: Task) -> None:
+        """Start a task, or skip it with the error of an input that failed."""
+        self.waiting.remove(task)
+        task.error = next((other.error for other in task.inputs if other.error), None)
+        if task.error:
+            self.running[task] = None
+            self.ended.put(task)
+            return
+        future = self.pool.start(task)
+        self.running[task] = future
+        future.add_done_callback(lambda _: self.ended.put(task))
+
+    def _finish(self, task: Task) -> None:
+        """Record the value or the error of a task that has ended."""
+        future = self.running.pop(task)
+        task.ended = True
+        if future is None:
+            return
+        try:
+            task.value = future.result()
+        except Exception as error:
+            task.error = error
+            if task.until is None:
+                for _ in self.running:
+                    self.ended.get()
+                raise

@@ -1,84 +1,132 @@
-"""Takes a flow's tasks as plain calls. `flows.runtime.prefect.runner` takes the same ones as Prefect tasks."""
+"""The runner: what a flow uses to run its tasks and to talk to the user.
+
+This one makes plain calls and prints. `flows.runtime.prefect.runner` runs the same tasks as Prefect tasks.
+"""
 
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TextIO
 
-from flows.runtime.deadline import in_thread
-from flows.runtime.faults import is_passing
-from flows.runtime.graph import Graph, Pool, Task
-from flows.runtime.workers import Workforce, at_once, open_pool
+from flows.runtime.errors import is_transient
+from flows.runtime.executor import WorkerPlan, in_thread, open_workers
+from flows.runtime.graph import Graph, Task, TaskPool
+from storage.notices import Notice, Severity
 
-RETRIES, RETRY_SECONDS, THREADS = 2, 5, 8
+RETRIES = 2
+RETRY_SECONDS = 5
+GRAPH_THREADS = 8
+"""The most tasks of a live flow that run at once."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a flow ended, short of failing. `state` names the state of its Prefect run."""
+    """How a flow ended, short of failing."""
 
     state: Literal["Completed", "Warnings", "Fallback", "AwaitingPrices"]
+    """The name of its Prefect run's final state."""
     message: str
 
 
 class Runner:
-    """Speaks to `out`, which is the standard output unless given."""
+    """Runs a flow without Prefect. Messages go to `out`, which is the standard output unless given."""
 
     def __init__(self, out: TextIO | None = None) -> None:
         self.out = out
 
-    def do(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
-        """Takes a task here and now."""
+    # Tasks
+
+    def run_task(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
+        """Run a task in the calling thread, and return it with its value."""
         task = Task(name, function, arguments, after, ended=True)
-        task.value = self.take(task)
+        task.value = self.execute(task)
         return task
 
     def subflow(self, name: str, function: Callable[..., Any], *arguments: Any, after: Sequence[Task] = ()) -> Task:
-        """A part of a long flow, which Prefect draws as one node with a graph of its own."""
+        """Run a part of a long flow, which Prefect draws as one node with a graph of its own."""
         return Task(name, function, arguments, after, ended=True, value=function(*arguments))
 
-    def take(self, task: Task) -> Any:
+    def execute(self, task: Task) -> Any:
+        """Make a task's call, with retries, and return its value. Subclasses override this to record tasks."""
         return with_retries(task.call())
 
+    def thread_graph(self) -> Graph:
+        """Return an empty graph whose tasks run in threads of this process."""
+        return Graph(TaskPool(partial(in_thread, self.execute), GRAPH_THREADS))
+
+    @contextmanager
+    def worker_pool(self, plan: WorkerPlan) -> Iterator[TaskPool]:
+        """Yield a pool that runs tasks on the planned workers, or in the calling thread if the plan has only one."""
+        if plan.in_process:
+            yield TaskPool(self._execute_now, slots=1)
+            return
+        with open_workers(plan) as submit:
+            yield TaskPool(lambda task: submit(with_retries, task.call()), plan.slots)
+
+    def _execute_now(self, task: Task) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(self.execute(task))
+        return future
+
     def threads(self) -> Graph:
-        return Graph(Pool(partial(in_thread, self.take), THREADS))
+        return self.thread_graph()
 
-    def pool(self, workforce: Workforce) -> AbstractContextManager[Pool]:
-        if workforce.in_process:
-            return nullcontext(Pool(partial(at_once, self.take), 1))
-        return open_pool(workforce, with_retries)
-
-    def say(self, *lines: str) -> None:
-        print(*lines, sep="\n", end="\n" * bool(lines), file=self.out, flush=True)
-
-    def record(self, line: str) -> None:
-        """For the run's log alone, which only Prefect keeps."""
-
-    def warn(self, line: str) -> None:
-        self.say(f"Warning: {line}")
-
-    def progress(self, share: float) -> None:
-        """For the bar in Prefect's UI."""
-
-    def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
-        """Only Prefect has artifacts, so they are not even made."""
+    def pool(self, plan: WorkerPlan) -> Any:
+        return self.worker_pool(plan)
 
     def due(self) -> Any:
-        """When a scheduled run was to start. One that starts late still bids for the day that it was meant for."""
+        return self.scheduled_start()
+
+    # Messages
+
+    def info(self, *lines: str) -> None:
+        """Show plain lines. With none, nothing is printed."""
+        if lines:
+            self.emit("\n".join(lines), Severity.INFO)
+
+    def notify(self, *notices: Notice) -> None:
+        """Show each notice at its own severity."""
+        for notice in notices:
+            self.emit(str(notice), notice.severity)
+
+    def warn(self, text: str) -> None:
+        """Show a warning that no code needs to tell from others."""
+        self.notify(Notice.warning("warning", text))
+
+    def emit(self, text: str, severity: Severity) -> None:
+        """Deliver a message. Subclasses override this to send messages elsewhere."""
+        print(text, file=self.out, flush=True)
+
+    def log(self, text: str, severity: Severity = Severity.INFO) -> None:
+        """Write to the run's log and not to the terminal. Without Prefect there is no such log."""
+
+    # What Prefect adds
+
+    def progress(self, share: float) -> None:
+        """Move the progress bar in Prefect's UI to a share between 0 and 1."""
+
+    def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
+        """Publish the artifacts that `make(*arguments)` returns. Only Prefect has artifacts, so here none is made."""
+
+    def scheduled_start(self) -> Any:
+        """Return when a scheduled run was due, or None. A late run still bids for the day it was meant for."""
 
     def secret(self, variable: str) -> str | None:
+        """Return a token or password by the name of its environment variable, or None if it is not set."""
         return os.environ.get(variable) or None
 
 
 def with_retries(call: Callable[[], Any]) -> Any:
+    """Return the call's result, trying again after an error that is transient."""
     for _ in range(RETRIES):
         try:
             return call()
         except OSError as error:
-            if not is_passing(error):
+            if not is_transient(error):
                 raise
             time.sleep(RETRY_SECONDS)
     return call()

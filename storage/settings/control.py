@@ -12,7 +12,10 @@ BROKER = re.compile(r"(mqtts?)://(?:\[([0-9a-fA-F:]+)\]|([^\s/:@\[\]]+))(?::(\d{
 class Control(Section):
     """With this table, `flexbid serve` also steers the devices over MQTT."""
 
-    broker: str = Field(description="mqtt://HOST:PORT, or mqtts:// for TLS")
+    broker: str | None = Field(
+        None,
+        description="mqtt://HOST:PORT, or mqtts:// for TLS. Leave it out if all devices are behind your own gateways",
+    )
     interval_seconds: float = Field(30, ge=0.1, le=900, description="how often setpoints are sent")
     username: str | None = Field(None, description="its password comes from FLEXBID_MQTT_PASSWORD")
     ca_file: str | None = Field(None, description="the certificate that signed the broker's, if the system lacks it")
@@ -23,7 +26,9 @@ class Control(Section):
 
     @field_validator("broker")
     @classmethod
-    def _broker_address(cls, address: str) -> str:
+    def _broker_address(cls, address: str | None) -> str | None:
+        if address is None:
+            return None
         if "@" in address:
             raise ValueError("give the name as username, and the password in FLEXBID_MQTT_PASSWORD")
         if not (match := BROKER.fullmatch(address)) or not 0 < int(match[4] or 1) < 65536:

@@ -1,15 +1,14 @@
 """`[extensions]`: code of the user's own, named as "module:NAME"."""
 
 import pkgutil
-from typing import Any, Literal, get_args
+from typing import Any
 
 from pydantic import Field
 
 from storage.errors import InputError
+from storage.settings.forecast import Series
 from storage.settings.section import Section
 
-Series = Literal["load_kwh", "pv_kwh", "net_load_kwh", "price_eur_per_mwh"]
-SERIES: tuple[str, ...] = get_args(Series)
 PASSED: dict[str, object] = {}
 """What a Python program has passed in, by the reference that stands for it in the settings."""
 
@@ -21,6 +20,8 @@ class Extensions(Section):
     """Further kinds of device."""
     forecasters: dict[Series, str] = Field(default_factory=dict)
     """A function for each series that you forecast yourself."""
+    gateways: tuple[str, ...] = ()
+    """Further gateways through which `flexbid control` reaches devices."""
 
 
 def import_named(setting: str, reference: str, *expected: Any) -> Any:

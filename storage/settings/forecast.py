@@ -1,10 +1,14 @@
 """`[forecast]`: which models make the forecasts and scenarios."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
 from storage.settings.section import Section
+
+Series = Literal["load_kwh", "pv_kwh", "net_load_kwh", "price_eur_per_mwh"]
+SERIES: tuple[str, ...] = get_args(Series)
+"""The series that a user can forecast with a function of their own."""
 
 
 class Forecast(Section):

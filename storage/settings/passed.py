@@ -11,7 +11,8 @@ from pydantic import ValidationError
 
 from storage.errors import InputError
 from storage.settings import Settings
-from storage.settings.extensions import PASSED, SERIES, Extensions
+from storage.settings.extensions import PASSED, Extensions
+from storage.settings.forecast import SERIES
 from storage.settings.planning import Variant
 
 _BY_ROOT: dict[Path, "Passed"] = {}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flows.backtest.replay import replay_day
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
+from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
@@ -40,7 +40,7 @@ def drop(root, kind, name, table):
 
 def backfill(root, first=DAY, days=1, strategy="stochastic"):
     ingest_inbox(open_workspace(root))
-    run, outcomes = Run(root, "backfill"), []
+    run, outcomes = RunContext(root, "backfill"), []
     for day in (first + timedelta(n) for n in range(days)):
         forecast_day(run, day)
         outcomes.append(replay_day(run, day, strategy))

@@ -11,7 +11,6 @@ from typing import Any
 import pandas as pd
 
 from flows.books.ledger import Ledger, driver
-from flows.books.run import Run
 from flows.live.control.health import CHECKPOINT
 from flows.live.control.records import Records, spool, take_in
 from flows.live.dispatch import take_news
@@ -19,8 +18,9 @@ from flows.live.plan import cleared_day
 from flows.live.replan import plan_again
 from flows.live.steering.day import Day
 from flows.live.steering.replay import day_under_way, load_day
-from flows.runtime.faults import describe
-from flows.runtime.workers import end_with_parent
+from flows.runtime.context import RunContext
+from flows.runtime.errors import describe
+from flows.runtime.executor import end_with_parent
 from storage.errors import WorkspaceBusyError
 from storage.workspace import Workspace, open_workspace
 
@@ -31,7 +31,7 @@ def store_and_plan(root: Path, now: pd.Timestamp, strategy: str | None) -> list[
     """Runs in a process of its own, so that a solver's memory or crash is not the controller's. Returns warnings."""
     workspace = open_workspace(root)
     warnings = take_in(workspace, INGEST_WAIT_SECONDS) + take_news(workspace)
-    today, run = day_under_way(workspace, now, strategy), Run(root, "live", now)
+    today, run = day_under_way(workspace, now, strategy), RunContext(root, "live", now)
     for day in sorted({today, day_under_way(workspace, now + pd.Timedelta(hours=1), strategy)}):
         ledger = Ledger(workspace.lake, "live", strategy or driver(workspace, day))
         # While a bid is under way, the plan stands until the next step.

@@ -82,7 +82,7 @@ class Service:
         self.controller = Controller(estimate, settings, lambda day: self.chores.day_of(day, self._now()))
         with suppress(InputError):  # A damaged checkpoint is no reason not to steer.
             if resume(self.controller, site.lake):
-                out.say("It goes on from where it was stopped.")
+                out.info("It goes on from where it was stopped.")
         self._told: dict[str, set[str]] = {}
         self._kept_s, self._round_s, self._round_of = -np.inf, -np.inf, (0.0, 0)
 
@@ -101,7 +101,7 @@ class Service:
         finally:
             for warning in self.chores.close():
                 self.out.warn(warning)
-        self.out.say("Stopped. The devices follow their own rules once their setpoints run out.")
+        self.out.info("Stopped. The devices follow their own rules once their setpoints run out.")
 
     def tick(self, now_s: float) -> None:
         controller, estimate = self.controller, self.controller.estimate
@@ -217,7 +217,7 @@ class Service:
             news += [f"No longer {fault}: {named(sorted(before - now))}."] if before - now else []
             self._told[fault] = now
         self._told[""] = lines
-        self.out.say(*(f"{clock} {line}" for line in news))
+        self.out.info(*(f"{clock} {line}" for line in news))
 
 
 def _password(settings: Control) -> str | None:

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from flows.live.doctor.finding import Finding
 from flows.report.table import count
 from storage.calendar import day_start, gate_closure, local_day

@@ -19,7 +19,6 @@ import pyarrow.parquet as pq
 
 from flows.books.actuals import truth_over
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.live.bid import bid_day
 from flows.live.control.link import Link
 from flows.live.control.service import control
@@ -28,6 +27,7 @@ from flows.live.plan import cleared_day
 from flows.live.settle import settle_open_days
 from flows.live.simulation.broker import Broker
 from flows.live.simulation.homes import Homes
+from flows.runtime.context import RunContext
 from storage import calendar
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
@@ -75,10 +75,10 @@ def rehearse(
             f"There are no meter readings of {day} for the homes to live through. Name a day that has some."
         )
     broker = Broker(_copy_until(original, root, calendar.day_start(site, day)))
-    gate = Run(root, "live", calendar.gate_closure(day, original.settings.market))
+    gate = RunContext(root, "live", calendar.gate_closure(day, original.settings.market))
     forecast_day(gate, day)
     bid_day(gate, day, strategy)
-    eve = Run(root, "live", calendar.day_start(site, day) - pd.Timedelta(seconds=1))
+    eve = RunContext(root, "live", calendar.day_start(site, day) - pd.Timedelta(seconds=1))
     if (cleared := cleared_day(open_workspace(root), eve, day, strategy)) is None:
         raise InputError(f"The prices of {day} are not all in. Put them in inbox/prices/.")
     fleet, terms = cleared.fleet, cleared.terms
@@ -87,7 +87,7 @@ def rehearse(
     say(f"The day is bid and planned. To listen in: mosquitto_sub -h 127.0.0.1 -p {broker.port} -v -t 'flexbid/#'")
     with broker:
         _Stage(root, strategy, broker, homes).play(speed, mishaps, say, site.timezone)
-    (settled,) = settle_open_days(Run(root, "live", calendar.day_start(site, day + timedelta(400))))
+    (settled,) = settle_open_days(RunContext(root, "live", calendar.day_start(site, day + timedelta(400))))
     return Rehearsal(settled.total_eur, homes.beyond_limits_kwh, homes.short_kwh(), fleet.devices.ids[silent].tolist())
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from flows.books.actuals import happened, view, with_estimates
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared
-from flows.books.strategy import resolve
 from flows.books.terms import fleet_on, terms_on
+from flows.day.strategy import resolve
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, series, take, with_rows
 from optimization.conditions import shared_draws, sites_of, stores_of

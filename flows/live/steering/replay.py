@@ -13,14 +13,14 @@ import pandas as pd
 from flows.books.day import as_planned, day_at, workspace_of
 from flows.books.ledger import Ledger, driver
 from flows.books.levels import opening_state
-from flows.books.run import Run
 from flows.books.settlement import Cleared
 from flows.live.plan import cleared_day
 from flows.live.steering.day import Day, steered_day
 from flows.live.steering.estimate import Estimate, Measured
 from flows.live.steering.setpoints import safe_setpoints
-from flows.runtime.deadline import within
-from flows.runtime.faults import describe
+from flows.runtime.context import RunContext
+from flows.runtime.errors import describe
+from flows.runtime.executor import call_with_timeout
 from optimization.arrays import take, with_rows
 from optimization.fleet import State, Traces
 from storage.ids import among
@@ -61,8 +61,8 @@ def _plan(workspace: Workspace, day: date, now: pd.Timestamp, strategy: str, sol
     if ledger.read("decisions", day).empty:
         return f"There is no live bid of {strategy} for {day}."
     if solve:
-        call = workspace, Run(workspace.root, "live", now), day, strategy, SOLVING_SECONDS
-        return within(PLANNING_SECONDS, cleared_day, *call) or f"The prices for {day} are not all in."
+        call = workspace, RunContext(workspace.root, "live", now), day, strategy, SOLVING_SECONDS
+        return call_with_timeout(PLANNING_SECONDS, cleared_day, *call) or f"The prices for {day} are not all in."
     planned = ledger.planned(day)
     cleared = planned and as_planned(workspace_of(workspace, ledger, day), day, planned)
     return cleared or f"The plan for {day} is not made yet; it needs all of the day's prices."

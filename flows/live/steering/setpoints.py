@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flows.live.steering.estimate import Estimate
-from flows.runtime.faults import describe
+from flows.runtime.errors import describe
 from optimization.arrays import Flags, Floats, cut, series
 from optimization.conditions import under_the_sun
 from optimization.delivery.merit_order import Balance

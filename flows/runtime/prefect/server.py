@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from flows.runtime.tuning import tune_memory
+from flows.runtime.allocator import tune_memory
 
 HOST = "127.0.0.1"
 START_SECONDS, STOP_SECONDS = 180, 15

@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
 from flows.report import artifacts
 from flows.report.desk import desk_export
+from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
@@ -94,7 +94,7 @@ def test_a_live_day_clears_its_blocks_and_is_never_rejected_by_the_setting(tmp_p
     root = make(tmp_path)
     configure(root, SETTINGS)
     ingest_inbox(open_workspace(root))
-    morning, afternoon = (Run(root, "live", at(EVE, clock)) for clock in ("10:00", "14:00"))
+    morning, afternoon = (RunContext(root, "live", at(EVE, clock)) for clock in ("10:00", "14:00"))
     forecast_day(morning, DAY)
     assert bid_day(morning, DAY, "unlucky", 600).fallback == ""
     assert "best at the forecast" in next(artifacts.bid(morning, DAY, "unlucky")).markdown
@@ -114,7 +114,7 @@ def test_the_baselines_place_no_blocks_and_a_method_that_cannot_is_refused(copy)
 
 
 def test_the_report_names_the_block_taken_and_its_markets_add_up(traded, tmp_path):
-    run, (_, best, _) = Run(traded, "backfill"), by_hand(traded, strategy="stochastic")
+    run, (_, best, _) = RunContext(traded, "backfill"), by_hand(traded, strategy="stochastic")
     flexbid("-w", traded, "report", "--out", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert f"Block {best} of " in page
@@ -126,7 +126,10 @@ def test_the_report_names_the_block_taken_and_its_markets_add_up(traded, tmp_pat
 
 
 def test_the_desk_gets_the_blocks_in_megawatts_as_one_exclusive_group(traded):
-    run, stored = Run(traded, "backfill"), table(traded, "blocks", strategy="stochastic").query("volume_kwh != 0")
+    run, stored = (
+        RunContext(traded, "backfill"),
+        table(traded, "blocks", strategy="stochastic").query("volume_kwh != 0"),
+    )
     rows = pd.read_csv(io.StringIO(desk_export(run, DAY, "stochastic"))).query("order == 'block'")
     assert rows.volume_mw.tolist() == pytest.approx((stored.volume_kwh / 1000).tolist(), abs=1e-6)
     assert rows.price_eur_per_mwh.tolist() == stored.limit_eur_per_mwh.tolist()
@@ -147,7 +150,7 @@ def test_the_desk_gets_an_intraday_auctions_curves_alone_under_the_ids_of_the_se
     points = [{"price": price, "volume": 0.5} for price in (-500, 4000)]
     assert order["curves"][0] == {"contractId": "I3-20250514-01", "curvePoints": points}
     with pytest.raises(InputError, match="in ida2"):
-        desk_export(Run(copy, "backfill"), DAY, "stochastic", auction="ida2")
+        desk_export(RunContext(copy, "backfill"), DAY, "stochastic", auction="ida2")
 
 
 @pytest.mark.parametrize(
@@ -165,8 +168,8 @@ def test_a_file_of_contracts_gives_the_ids_and_must_name_each_product_once(copy,
     (copy / "contracts.csv").write_text("\n".join(["start,contract_id,auction_id", *rows]))
     if fault:
         with pytest.raises(InputError, match=fault):
-            desk_export(Run(copy, "backfill"), DAY, "stochastic")
+            desk_export(RunContext(copy, "backfill"), DAY, "stochastic")
         return
-    order = json.loads(desk_export(Run(copy, "backfill"), DAY, "stochastic", "json"))
+    order = json.loads(desk_export(RunContext(copy, "backfill"), DAY, "stochastic", "json"))
     assert (order["auctionId"], order["curves"][5]["contractId"]) == ("DA-1", "C05")
     assert order["blocks"][0]["periods"][0]["contractId"].startswith("C")

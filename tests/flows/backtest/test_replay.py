@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from flows.backtest.replay import stale_days
-from flows.books.run import Run
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from flows.examples.catalog import write_example
+from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.workspace import open_workspace
 from tests.flows.workspaces import DAY, QUICK, at, backfill, configure, drop, edit, make, table
@@ -86,9 +86,9 @@ def test_a_backfill_in_parts_equals_one_in_one_go_and_unchanged_days_are_skipped
 def test_an_earlier_day_makes_the_stored_later_ones_stale(tmp_path):
     backfill(make(tmp_path), NEXT, 2)
     backfill(tmp_path, DAY)
-    assert stale_days(Run(tmp_path, "backfill"), DAY, "stochastic") == [NEXT, NEXT + timedelta(1)]
+    assert stale_days(RunContext(tmp_path, "backfill"), DAY, "stochastic") == [NEXT, NEXT + timedelta(1)]
     backfill(tmp_path, NEXT, 2)
-    assert stale_days(Run(tmp_path, "backfill"), DAY, "stochastic") == []
+    assert stale_days(RunContext(tmp_path, "backfill"), DAY, "stochastic") == []
 
 
 def test_homes_join_and_leave_with_their_devices(tmp_path):

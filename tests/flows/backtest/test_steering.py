@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books.strategy import resolve
+from flows.day.strategy import resolve
 from storage.errors import InputError
 from storage.workspace import open_workspace
 from tests.flows.workspaces import (

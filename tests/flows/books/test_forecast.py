@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day, load_outlook
-from flows.books.run import Run
 from flows.books.scores import reliability, score_forecasts
 from flows.books.unmetered import taken_from_load
+from flows.runtime.context import RunContext
 from storage.calendar import gate_closure
 from storage.errors import InputError
 from storage.ingest import ingest_table
@@ -42,7 +42,7 @@ def fill(workspace, truth=TRUTH, **stated):
 def backfill(root, settings=QUICK, truth=TRUTH, **portfolio):
     workspace = fill(make_workspace(root, settings=settings, water_heaters=TANK, **portfolio), truth)
     ingest_table(workspace, "sessions", nightly(DAY, 30), "test")
-    return Run(root, "backfill")
+    return RunContext(root, "backfill")
 
 
 def table(run, day=DAY):
@@ -80,9 +80,9 @@ def test_nothing_that_came_after_gate_closure_changes_the_forecast(learned, tmp_
 
 def test_a_live_run_after_mondays_fit_agrees_with_a_cold_backfill_and_fits_nothing(learned, tmp_path):
     monday, root = DAY - timedelta(2), backfill(tmp_path, settings="").workspace
-    forecast_day(Run(root, "live", gate_closure(monday) - pd.Timedelta(hours=2)), monday)
+    forecast_day(RunContext(root, "live", gate_closure(monday) - pd.Timedelta(hours=2)), monday)
     models = {path for path in lake_bytes(open_workspace(root)) if path.name.startswith(("load-", "pv-"))}
-    live = Run(root, "live", gate_closure(DAY) - pd.Timedelta(hours=2))
+    live = RunContext(root, "live", gate_closure(DAY) - pd.Timedelta(hours=2))
     forecast_day(live, DAY)
     assert len(models) == 4
     assert models == {path for path in lake_bytes(open_workspace(root)) if path.name.startswith(("load-", "pv-"))}
@@ -102,7 +102,7 @@ def test_a_day_is_made_again_only_when_what_it_knew_or_the_settings_change(tmp_p
 
 
 def test_all_models_are_added_without_making_bids_stale(learned, tmp_path):
-    run = Run(shutil.copytree(learned.workspace, tmp_path / "copy"), "backfill")
+    run = RunContext(shutil.copytree(learned.workspace, tmp_path / "copy"), "backfill")
     outcome = forecast_day(run, DAY, all_models=True)
     assert (outcome.skipped, outcome.fingerprint) == (False, load_outlook(learned, DAY).fingerprint)
     assert set(table(run).query("series == 'pv_kwh'")["model"]) == {

@@ -8,11 +8,11 @@ import pytest
 
 from flows.backtest.coverage import set_coverage
 from flows.books.past_readings import past_readings
-from flows.books.run import Run
 from flows.books.terms import fleet_on
 from flows.live.dispatch import dispatch
 from flows.live.settle import settle_open_days
 from flows.report.network import network_artifacts
+from flows.runtime.context import RunContext
 from optimization.strategies.interface import Options
 from storage.workspace import open_workspace
 from tests.flows.live.test_live import bid, live
@@ -85,13 +85,13 @@ def test_the_bounds_close_and_the_coverage_is_that_of_the_hull_and_not_of_its_st
     bounds = table(street, "hull_iterations", delivery_day=DAY, mode="backfill")
     assert len(bounds) > 1 and bounds.lower_bound_eur.is_monotonic_increasing
     assert table(street, "decisions", strategy="hull").gap.max() < 0.05
-    load = set_coverage(Run(street, "backfill"), None, None, "hull").set_index("series").loc["load_kwh"]
+    load = set_coverage(RunContext(street, "backfill"), None, None, "hull").set_index("series").loc["load_kwh"]
     assert (load.days, load.days_in_set) == (2, 0) and load.steps_in_set > 0.5
 
 
 def test_the_past_days_end_before_gate_closure(street):
     fleet = fleet_on(open_workspace(street), DAY, Options())
-    past = past_readings(Run(street, "backfill"), DAY, fleet).load_kwh.dropna()
+    past = past_readings(RunContext(street, "backfill"), DAY, fleet).load_kwh.dropna()
     assert past.index[-1] == at(DAY - timedelta(2), "23:00") and past.shape == (7 * 24, 3)
 
 

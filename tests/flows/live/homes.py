@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
+from flows.runtime.context import RunContext
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 from tests.flows.commands import flexbid
@@ -74,10 +74,10 @@ class Site:
 
     def bid(self, strategy="stochastic", plan=True):
         ingest_inbox(open_workspace(self.root))
-        run = Run(self.root, "live", today("10:00", -1))
+        run = RunContext(self.root, "live", today("10:00", -1))
         forecast_day(run, DAY)
         assert bid_day(run, DAY, strategy).fallback == ""
-        assert not plan or plan_day(Run(self.root, "live", today("14:00", -1)), DAY, strategy)
+        assert not plan or plan_day(RunContext(self.root, "live", today("14:00", -1)), DAY, strategy)
         return self
 
     def dispatch(self, clock, *more):

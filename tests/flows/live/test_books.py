@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books import version
-from flows.books.run import Run
 from flows.live import daily, settle
 from flows.report.series import common_series
+from flows.runtime import version
+from flows.runtime.context import RunContext
 from optimization.strategies.registry import built_in
 from storage.kept_terms import keep_terms
 from storage.known import known_at
@@ -194,7 +194,7 @@ def test_once_a_day_is_planned_a_clock_that_is_set_back_changes_nothing(planned,
 def test_a_rehearsal_does_not_replace_a_real_bid(tmp_path, monkeypatch):
     site = Site.make(tmp_path, "idle")
     with monkeypatch.context() as patch:
-        patch.setattr(Run, "rehearses", staticmethod(lambda _: False))
+        patch.setattr(RunContext, "rehearses", staticmethod(lambda _: False))
         site.call("run", EVE, "09:00")
     site.edit(*FEE)
     assert "This is a rehearsal, so the stored bid" in site.call("run", EVE, "10:00").out

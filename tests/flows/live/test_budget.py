@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flows.live.budget import budget_for
-from flows.runtime.deadline import within
+from flows.runtime.executor import call_with_timeout
 from storage.settings.operations import Operations
 
 
@@ -18,11 +18,11 @@ def test_the_budget_ends_before_gate_closure_however_late_the_run_starts(start, 
 def test_a_call_that_hangs_is_given_up():
     never = threading.Event()
     with pytest.raises(TimeoutError, match="so that the bid is in time"):
-        within(0.01, never.wait)
+        call_with_timeout(0.01, never.wait)
     never.set()
 
 
 def test_a_call_in_time_gives_its_result_or_its_error():
-    assert within(60, int, "7") == 7
+    assert call_with_timeout(60, int, "7") == 7
     with pytest.raises(ValueError, match="seven"):
-        within(60, int, "seven")
+        call_with_timeout(60, int, "seven")

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.cli import serve
 from flows.live import daily, intraday
 from flows.live.bid import bid_day
@@ -17,6 +16,7 @@ from flows.live.schedule import replan_crons, trade_crons
 from flows.live.settle import settle_open_days
 from flows.live.status import check_status
 from flows.live.trade import bid_in_auction
+from flows.runtime.context import RunContext
 from flows.runtime.runner import Runner
 from optimization.strategies import stochastic as strategy
 from storage.errors import InputError
@@ -41,7 +41,7 @@ HOURS = pd.date_range(at(DAY, "00:00"), periods=24, freq="h")
 
 def live(root, day, clock):
     ingest_inbox(open_workspace(root))
-    return Run(root, "live", at(day, clock))
+    return RunContext(root, "live", at(day, clock))
 
 
 @pytest.fixture(scope="module")

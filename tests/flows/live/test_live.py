@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 from flows.books.forecast import forecast_day
-from flows.books.run import Run
 from flows.live.bid import bid_day
 from flows.live.dispatch import dispatch
 from flows.live.plan import plan_day
 from flows.live.settle import settle_open_days
 from flows.report.desk import desk_export
+from flows.runtime.context import RunContext
 from optimization.strategies import stochastic
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
@@ -24,7 +24,7 @@ EVE, NEXT = DAY - timedelta(1), DAY + timedelta(1)
 
 def live(root, day, clock):
     ingest_inbox(open_workspace(root))
-    return Run(root, "live", at(day, clock))
+    return RunContext(root, "live", at(day, clock))
 
 
 def bid(root, day=DAY, clock="10:00", strategy="stochastic"):

@@ -10,10 +10,10 @@ import pytest
 
 from flows.books import memory
 from flows.books.forecast import forecast_day, load_outlook
-from flows.books.run import Run
 from flows.books.terms import fleet_on, terms_on
 from flows.live import daily
-from flows.runtime import workers
+from flows.runtime import executor
+from flows.runtime.context import RunContext
 from flows.runtime.prefect.server import free_port
 from flows.runtime.runner import Runner
 from optimization.conditions import sites_of, stores_of
@@ -52,7 +52,7 @@ def bid(root, runner=None):
 
 @pytest.mark.parametrize("kind", ["joint", "median"])
 def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
-    run, site, options = Run(ingested, "backfill"), open_workspace(ingested), Options(shard_gb=2e-5)
+    run, site, options = RunContext(ingested, "backfill"), open_workspace(ingested), Options(shard_gb=2e-5)
     forecast_day(run, DAY)
     fleet, terms = fleet_on(site, DAY, options), terms_on(site, DAY, options, run.cutoff(DAY))
     situation = Situation(fleet, terms, options, load_outlook(run, DAY), State.initial(fleet))
@@ -113,7 +113,7 @@ def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingest
             names.append(task.name)
             return super().take(task)
 
-    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(executor, "CONNECT_SECONDS", 0.2)
     names, settings = [], f'{IN_SHARDS}[operations]\ncluster = "tcp://127.0.0.1:{free_port()}"\n'
     outcome = bid(root := copy(ingested, tmp_path / "site", settings), Recording())
     assert "does not answer, so the shards are solved on this machine" in outcome.message

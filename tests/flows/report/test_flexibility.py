@@ -3,9 +3,9 @@ from datetime import date
 import pandas as pd
 import pytest
 
-from flows.books.run import Run
 from flows.report import artifacts
 from flows.report.flexibility import merit_order
+from flows.runtime.context import RunContext
 from tests.flows.commands import FIRST, append_settings, flexbid, small_workspace
 
 QUICK = """
@@ -36,7 +36,7 @@ def test_a_backfill_exports_and_charts_the_table_of_the_strategy_that_made_one(t
     decisions = flexbid("-w", root, "export", "decisions").table.set_index("strategy")
     assert (decisions.rounds["pool"], decisions.solver["swarm"]) == (1, "particle")
 
-    published = artifacts.settled_day(Run(root, "backfill", None), day, ["pool", "swarm"], with_chart=True)
+    published = artifacts.settled_day(RunContext(root, "backfill", None), day, ["pool", "swarm"], with_chart=True)
     (chart,) = (each for each in published if each.key.startswith("flexibility"))
     assert chart.key == f"flexibility-backfill-{FIRST}-pool"
     assert "data:image/png" in chart.markdown

@@ -5,9 +5,9 @@ import re
 import pandas as pd
 import pytest
 
-from flows.books.run import Run
 from flows.report import artifacts, markdown
 from flows.report.table import number
+from flows.runtime.context import RunContext
 from tests.flows.commands import FIRST, append_settings, flexbid, read_result, small_workspace
 
 NAMES = {"h01": "<script>", "h02": "=1+1", "h03": "</script><img src=x onerror=alert(1)>|*a*"}
@@ -86,7 +86,7 @@ def test_names_stay_text_in_csv(oddly_named):
 def test_names_stay_text_in_artifacts_as_an_independent_markdown_parser_reads_them(oddly_named):
     from markdown_it import MarkdownIt
 
-    run, day, strategies = Run(oddly_named, "backfill"), pd.Timestamp(FIRST).date(), ["idle", VARIANT]
+    run, day, strategies = RunContext(oddly_named, "backfill"), pd.Timestamp(FIRST).date(), ["idle", VARIANT]
     made = [*artifacts.settled_day(run, day, strategies, True), *artifacts.backfill_summary(run, day, day, strategies)]
     blocks = MarkdownIt().enable("table").parse("\n\n".join(artifact.markdown for artifact in made))
     inline = [token for block in blocks for token in block.children or ()]

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from distributed import Client
 
-from flows.runtime import workers
+from flows.runtime import executor
 from flows.runtime.prefect.server import free_port
 from tests.flows.commands import (
     COMMAND,
@@ -59,7 +59,7 @@ def test_results_equal_the_serial_ones_when_a_worker_is_killed_in_the_middle_of_
 
 
 def test_a_cluster_that_does_not_answer_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(executor, "CONNECT_SECONDS", 0.2)
     address = f"tcp://127.0.0.1:{free_port()}"
     root = small_workspace(tmp_path, f'cluster = "{address}"', days=2)
     assert f"no Dask scheduler answers at {address}" in flexbid("-w", root, *BACKFILL, "--no-prefect", status=2).err

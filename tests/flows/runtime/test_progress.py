@@ -1,7 +1,7 @@
 import io
 from datetime import date
 
-from flows.runtime.progress import counting_days
+from flows.runtime.progress import day_progress
 from flows.runtime.runner import Runner
 
 DAYS = [date(2025, 5, 5), date(2025, 5, 6)]
@@ -13,7 +13,7 @@ class Terminal(io.StringIO):
 
 
 def shown(out):
-    with counting_days(Runner(out), DAYS) as tell:
+    with day_progress(Runner(out), DAYS) as tell:
         tell(DAYS[0], "idle 1.00 EUR", ["a note"])
         tell(DAYS[1], "idle 2.00 EUR", [])
     return [line.split("\r")[-1] for line in out.getvalue().split("\n")[:-1]]

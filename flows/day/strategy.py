@@ -1,0 +1,117 @@
+"""Resolves a strategy's name to the strategy and its options.
+
+A name is a built-in strategy, a variant under `[strategies.NAME]`, or a strategy that was passed in as a plugin.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, cast
+
+from optimization.strategies.interface import Options, Strategy
+from optimization.strategies.networked import on_any_network
+from optimization.strategies.registry import BUILT_IN, built_in
+from optimization.strategies.scheduled import scheduled
+from storage.errors import InputError
+from storage.plugins import NO_PLUGINS, check_plugin, import_extension
+from storage.settings import Settings
+from storage.settings.extensions import PASSED
+from storage.settings.loading import nearest
+from storage.settings.section import Section
+from storage.workspace import Workspace
+
+REFERENCE_STRATEGIES = ("idle", "self-consumption", "hindsight", "deterministic", "paper")
+"""Savings are measured against these, so the settings cannot redefine them."""
+STRATEGIES_WITH_BLOCKS = ("stochastic", "deterministic", "paper")
+DEFAULT_BASE = "stochastic"
+
+
+@dataclass(frozen=True)
+class StrategyChoice:
+    """A strategy under the name that the user gave, with all of its options."""
+
+    name: str
+    base: str
+    """The built-in strategy that it is or varies. For the user's own: its reference, or its name if it was passed."""
+    strategy: Strategy
+    options: Options
+
+    @property
+    def is_own(self) -> bool:
+        """Whether its code is the user's, so that no fingerprint can tell whether it has changed."""
+        return self.base not in BUILT_IN
+
+
+def resolve(settings: Settings, name: str) -> StrategyChoice:
+    return resolve_strategy(cast(Any, SimpleNamespace(settings=settings, plugins=NO_PLUGINS, root=Path())), name)
+
+
+def resolve_strategy(workspace: Workspace, name: str) -> StrategyChoice:
+    """Return the strategy of that name, or raise an InputError that says how to fix the name or the settings."""
+    _check_name(workspace, name)
+    base, base_strategy = _find_base(workspace, name)
+    strategy = on_any_network(base, base_strategy)
+
+    shared = _stated_keys(workspace.settings.planning)
+    own = _stated_keys(workspace.settings.strategies.get(name))
+    if own.get("block_orders") and base in BUILT_IN and base not in STRATEGIES_WITH_BLOCKS:
+        raise InputError(f'flexbid.toml: strategies.{name}: {base} places no blocks. Use base = "stochastic" for them.')
+
+    # `[planning]` applies first, then the options that define the base strategy, then the variant's own.
+    merged = {**shared, **strategy.defaults, **own}
+    option_names = {field.name for field in fields(Options)}
+    common = {key: value for key, value in merged.items() if key in option_names}
+    method = shared.get(base, {}) | own.get(base, {}) if base in BUILT_IN else {}
+    return StrategyChoice(name, base, strategy, Options(**common, method=method))
+
+
+def _check_name(workspace: Workspace, name: str) -> None:
+    """Refuse a name that is unknown, or that would give a built-in strategy another meaning."""
+    variants = workspace.settings.strategies
+    passed = workspace.plugins.strategies
+    known_names = list(dict.fromkeys([*BUILT_IN, *variants, *passed]))
+    if name not in known_names:
+        guess = nearest(name, known_names)
+        remedy = f"Did you mean {guess}?" if guess else f"Use one of: {', '.join(known_names)}."
+        raise InputError(f'"{name}" is not a strategy. {remedy}')
+    if name not in BUILT_IN:
+        return
+    changes_it = name in variants and (name in REFERENCE_STRATEGIES or variants[name].base not in (None, name))
+    if changes_it or name in passed:
+        raise InputError(
+            f"flexbid.toml: [strategies.{name}] would redefine a built-in strategy. "
+            f'Give the variant a name of its own, and base = "{name}".'
+        )
+
+
+def _find_base(workspace: Workspace, name: str) -> tuple[str, Strategy]:
+    """Return the `base` of a known name, and the strategy that it stands for."""
+    setting = f"strategies.{name}.base"
+    if name in workspace.plugins.strategies:
+        passed = check_plugin(setting, workspace.plugins.strategies[name], Strategy, Callable)
+        return name, _as_strategy(setting, passed)
+
+    base = name if name in BUILT_IN else workspace.settings.strategies[name].base or DEFAULT_BASE
+    if base in BUILT_IN:
+        return base, built_in(base)
+    if base in PASSED:
+        return base, _as_strategy(setting, check_plugin(setting, PASSED[base], Strategy, Callable))
+    if ":" not in base:
+        raise InputError(f'flexbid.toml: {setting} is "{base}". Use one of: {", ".join(BUILT_IN)}.')
+    named = import_extension(workspace.root, setting, base, Strategy, Callable)
+    return base, _as_strategy(setting, named)
+
+
+def _as_strategy(setting: str, own: Strategy | Callable[..., Any]) -> Strategy:
+    """Return the user's own strategy. A plain function is one that returns a schedule."""
+    if not isinstance(own, Strategy):
+        return scheduled(own)
+    if own.sees_truth:
+        raise InputError(f'{setting}: your own strategy may not see the truth. For that, use base = "hindsight".')
+    return own
+
+
+def _stated_keys(table: Section | None) -> dict[str, Any]:
+    """Return the keys that flexbid.toml states in a table, without the defaults."""
+    return {} if table is None else table.model_dump(exclude_unset=True)

@@ -1,0 +1,391 @@
+"""The threads, worker processes and Dask connection that flexbid's work runs on.
+
+Work is parallel at two levels:
+
+- Whole tasks of a backtest go to worker processes or to a Dask cluster: `plan_workers` and `open_workers`.
+- Within a task, the libraries split their work through an `optimization.executor.Executor` that they are passed.
+  `LocalExecutor` uses threads, and `ClusterExecutor` sends a live day's shards to a Dask cluster.
+
+Only the fast solver's kernels have threads of their own.
+"""
+
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from types import ModuleType
+from typing import Any, Self, TypeVar
+
+from flows.runtime.allocator import tune_memory
+from storage.errors import InputError
+from storage.lake.permit import permit
+from storage.settings.operations import Operations
+
+Result = TypeVar("Result")
+
+LOCAL_THREADS = 2
+"""Threads within one task. Building a shard's problem is single-threaded, so a second shard is solved meanwhile."""
+MAX_DEFAULT_WORKERS = 8
+"""Each worker process holds its own copy of the libraries and of a day's data."""
+CLUSTER_SLOTS = 256
+"""The most tasks that are handed to a Dask scheduler at once."""
+CONNECT_SECONDS = 15
+POLL_SECONDS = 10
+"""While a shard is on the cluster, this is how often we check that the cluster still has workers."""
+SHARDS_PER_CLUSTER_THREAD = 2
+"""So many shards are sent for each thread of the cluster, so that none waits for its next."""
+MAX_SHARD_TASKS = 8
+"""In Prefect's graph, a pass over the shards is at most this many tasks."""
+
+_MAIN_MODULE_LOCK = threading.Lock()
+
+
+# Threads
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="flexbid")
+
+
+def in_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Start a call in a daemon thread, which unlike a pool's does not hold up the end of the process.
+
+    The thread inherits the caller's context variables, among them its write lease on the lake.
+    """
+    future: Future[Any] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=(call,), daemon=True).start()
+    return future
+
+
+def call_with_timeout(seconds: float | None, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the call's result, or raise a TimeoutError after `seconds`. None means no limit.
+
+    A thread cannot be stopped, so one that hangs is left behind. Its write lease ends, and it can write nothing more.
+    """
+    if seconds is None:
+        return function(*arguments)
+    with permit():
+        future = in_thread(function, *arguments)
+        finished, _ = wait([future], seconds)
+    if not finished:
+        raise TimeoutError(f"It was given up after {seconds:.0f} s, so that the bid is in time.")
+    return future.result()
+
+
+def bounded_map(calls: Iterator[Callable[[], Result]], threads: int) -> Iterator[Result]:
+    """Make the calls on `threads` threads, and yield their results in order.
+
+    Each call may hold much memory, so few are taken ahead: one more than there are threads, so that none is idle.
+    """
+    if threads < 2:
+        yield from (call() for call in calls)
+        return
+    pool = thread_pool(threads)
+    try:
+        pending = deque(pool.submit(call) for call in islice(calls, threads + 1))
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(pool.submit(call) for call in islice(calls, 1))
+            yield result
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class LocalExecutor:
+    """Splits a task's work among threads of the process that it runs in. It has no state, so it can be pickled."""
+
+    def slots(self) -> int:
+        return _local_shard_threads()
+
+    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+        return bounded_map((partial(function, item) for item in items), LOCAL_THREADS)
+
+    def run_shards(
+        self,
+        label: str,
+        calls: Iterable[Callable[[], Result]],
+        numbers: range,
+        collect: Callable[[Result], object],
+    ) -> None:
+        threads = _local_shard_threads() if len(numbers) > 1 else 1
+        for result in bounded_map(iter(calls), threads):
+            collect(result)
+
+
+def _local_shard_threads() -> int:
+    """Return how many shards this process solves at once. A worker that was given one core solves one."""
+    import numba  # It is slow to import.
+
+    return int(min(LOCAL_THREADS, numba.config.NUMBA_NUM_THREADS))
+
+
+# Worker processes
+
+
+@dataclass(frozen=True)
+class WorkerPlan:
+    """Where a backtest's tasks run: on a Dask cluster if it has an address, and otherwise in local processes."""
+
+    cluster: str | None
+    processes: int
+    thread_limits: dict[str, str]
+    """The environment variables that keep local processes from competing for cores."""
+
+    @property
+    def in_process(self) -> bool:
+        return self.cluster is None and self.processes == 1
+
+    @property
+    def slots(self) -> int:
+        return CLUSTER_SLOTS if self.cluster else self.processes
+
+
+def plan_workers(operations: Operations, chains: int, solving_chains: int) -> WorkerPlan:
+    """Share this machine's cores among the workers. A thread limit in the environment is kept.
+
+    `chains` sequences of tasks can run in parallel, and `solving_chains` of them use the solver.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    processes = min(operations.workers or min(cores, MAX_DEFAULT_WORKERS), chains)
+    solving_processes = max(1, min(processes, solving_chains))
+    cores_per_process = max(1, cores // processes)
+    cores_per_solver = max(1, cores // solving_processes)
+    defaults = {
+        "OMP_NUM_THREADS": str(cores_per_process),
+        "OPENBLAS_NUM_THREADS": str(cores_per_process),
+        "NUMBA_NUM_THREADS": str(cores_per_solver),
+        "OMP_WAIT_POLICY": "passive",
+    }
+    thread_limits = {name: os.environ.get(name, default) for name, default in defaults.items()}
+    return WorkerPlan(operations.cluster, processes, thread_limits)
+
+
+@contextmanager
+def open_workers(plan: WorkerPlan) -> Iterator[Callable[..., Any]]:
+    """Start or connect to the workers, and yield `submit(function, *arguments)`, which returns a future."""
+    if plan.cluster:
+        with _require_cluster(plan.cluster) as client:
+            yield partial(client.submit, pure=False)
+        return
+    with environment(plan.thread_limits), process_pool(plan.processes) as pool:
+        try:
+            yield partial(_submit_to_process, pool)
+        except KeyboardInterrupt:
+            kill_workers()
+            raise
+
+
+def process_pool(processes: int) -> ProcessPoolExecutor:
+    """Return a pool of fresh processes, which ignore Ctrl-C and end with this one."""
+    return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), initializer=end_with_parent)
+
+
+def kill_workers() -> None:
+    """Kill every child that this process started through `multiprocessing`."""
+    for worker in multiprocessing.active_children():
+        worker.kill()
+
+
+def end_with_parent() -> None:
+    """Set up a worker process so that it exits as soon as its parent does.
+
+    A worker that outlived a killed command would write beside the next command, which holds the lock by then.
+    """
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def exit_after_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    tune_memory()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=exit_after_parent, daemon=True).start()
+
+
+def _submit_to_process(pool: ProcessPoolExecutor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Submit a call while `__main__` is hidden.
+
+    Submitting may spawn a worker, which would import the caller's script to find functions in it, and so run it again.
+    """
+    with _MAIN_MODULE_LOCK:
+        script = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
+        try:
+            return pool.submit(function, *arguments)
+        finally:
+            sys.modules["__main__"] = script
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for the processes that are started meanwhile."""
+    previous = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in previous.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+# Dask
+
+
+def _connect(address: str) -> Any:
+    """Return a client of the Dask scheduler at `address`."""
+    from distributed import Client  # It is slow to import.
+
+    return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+
+
+@contextmanager
+def _require_cluster(address: str) -> Iterator[Any]:
+    """Yield a client once the cluster has a worker, or raise an InputError."""
+    try:
+        client = _connect(address)
+    except OSError:
+        raise InputError(
+            f"flexbid.toml, [operations] cluster: no Dask scheduler answers at {address}. "
+            "Start it, or remove the setting to work on this machine."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=20 * CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(f"The Dask cluster at {address} has no worker. Start one: dask worker {address}") from None
+        yield client
+
+
+class ClusterExecutor(LocalExecutor):
+    """Solves a live day's shards on a Dask cluster, and records them as tasks of the flow.
+
+    A bid never depends on the cluster. With no `address`, or once the cluster has failed, the shards are solved in
+    this process. It connects when the first shards come, and disconnects at the end of its `with` block.
+
+    `run_task` is the flow's `Runner.run_task`. `warn` is told why the cluster was given up.
+    """
+
+    def __init__(self, address: str | None, run_task: Callable[..., Any], warn: Callable[[str], None]) -> None:
+        self._address = address
+        self._run_task = run_task
+        self._warn = warn
+        self._client: Any = None
+        self._connections = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._connections.__exit__(*error)
+
+    def slots(self) -> int:
+        return self._cluster_threads() or _local_shard_threads()
+
+    def run_shards(
+        self,
+        label: str,
+        calls: Iterable[Callable[[], Result]],
+        numbers: range,
+        collect: Callable[[Result], object],
+    ) -> None:
+        results = self._results(iter(calls))
+
+        def collect_next(count: int) -> None:
+            # Strict, so that a retry of the task, which finds the calls used up, fails.
+            for _, result in zip(range(count), islice(results, count), strict=True):
+                collect(result)
+
+        shards_per_task = math.ceil(len(numbers) / MAX_SHARD_TASKS)
+        previous: list[Any] = []
+        for first in numbers[::shards_per_task]:
+            end = min(first + shards_per_task, numbers.stop)
+            name = f"{label} shard {end}" if end == first + 1 else f"{label} shards {first + 1} to {end}"
+            previous = [self._run_task(name, collect_next, end - first, after=previous)]
+
+    def _results(self, calls: Iterator[Callable[[], Result]]) -> Iterator[Result]:
+        """Yield the calls' results in order: from the cluster while it works, and then from local threads."""
+        pending: deque[tuple[Callable[[], Result], Any]] = deque()
+        while True:
+            free_slots = SHARDS_PER_CLUSTER_THREAD * self._cluster_threads() - len(pending)
+            pending.extend((call, self._submit(call)) for call in islice(calls, max(free_slots, 0)))
+            if not pending:
+                break
+            yield self._await_result(*pending.popleft())
+        yield from bounded_map(calls, _local_shard_threads())
+
+    def _submit(self, call: Callable[[], Any]) -> Any:
+        """Return the call's future, or None if it cannot be sent. It is then made here, where its errors surface."""
+        if self._client is None:
+            return None
+        try:
+            return self._client.submit(_OpaqueCall(call), pure=False)
+        except Exception:
+            return None
+
+    def _await_result(self, call: Callable[[], Result], future: Any) -> Result:
+        """Wait for as long as the cluster has workers, since Dask gives a lost worker's shard to another."""
+        while future is not None and self._cluster_threads():
+            try:
+                result: Result = future.result(POLL_SECONDS)
+            except TimeoutError:
+                if future.done():  # The call itself raised the TimeoutError.
+                    break
+            except Exception as error:
+                self._give_up(f"failed ({type(error).__name__})")
+            else:
+                return result
+        return call()
+
+    def _cluster_threads(self) -> int:
+        """Return the cluster's number of threads, connecting first if need be. Zero means that it is not in use."""
+        if self._address is None:
+            return 0
+        warnings.filterwarnings("ignore", "Sending large graph")  # A shard is sent once, with its own forecast.
+        try:
+            if self._client is None:
+                self._client = self._connections.enter_context(_connect(self._address))
+            threads = int(sum(self._client.nthreads().values()))
+        except Exception:
+            self._give_up("does not answer")
+            return 0
+        if not threads:
+            self._give_up("has no worker")
+        return threads
+
+    def _give_up(self, reason: str) -> None:
+        self._warn(f"The Dask cluster at {self._address} {reason}, so the shards are solved on this machine.")
+        self._address = None
+        self._client = None
+
+
+class _OpaqueCall:
+    """Wraps a call, to keep Dask from searching a shard's arrays for tasks and from printing them in a task's name."""
+
+    def __init__(self, call: Callable[[], Any]) -> None:
+        self._call = call
+        self.__name__ = "shard"
+
+    def __call__(self) -> Any:
+        return self._call()
