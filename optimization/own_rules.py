@@ -1,4 +1,7 @@
-"""What stores do with no control, and so while their owners hold them."""
+"""What stores do without control: in the baselines, without a plan, and while their owners override them.
+
+Thermal stores and EVs charge to their target at once. Batteries are idle, or maximize their home's self-consumption.
+"""
 
 from dataclasses import replace
 
@@ -10,54 +13,82 @@ from optimization.sites import Sites
 from optimization.stores import EVERY_SCENARIO, Stores
 
 
-def covering(stores: Stores, home_kwh: Floats) -> Floats:
-    """Energy that takes each home's surplus or covers its demand. A home's stores share by their reach."""
-    home = stores.devices.home
-    reach = np.where(home_kwh[home] > 0, *stores.reach())
-    together = np.abs(np.bincount(home, reach, len(home_kwh)))
-    return reach * np.minimum(np.abs(home_kwh) / np.maximum(together, 1e-12), 1)[home]
+def self_consumption_kwh(batteries: Stores, net_load_kwh: Floats) -> Floats:
+    """Return the [battery] energy that absorbs each home's surplus or covers its demand in one step.
+
+    `net_load_kwh` is [home]. The batteries of a home share in proportion to what each can do.
+    """
+    home = batteries.devices.home
+    least, most = batteries.reach()
+    possible = np.where(net_load_kwh[home] > 0, least, most)
+    possible_by_home = np.abs(np.bincount(home, possible, len(net_load_kwh)))
+    return possible * np.minimum(np.abs(net_load_kwh) / np.maximum(possible_by_home, 1e-12), 1)[home]
 
 
-def covering_through(stores: Stores, home_kwh: Floats) -> tuple[Floats, Floats]:
-    """`covering` for [home, step] demand in one scenario: the energy and the level, [store, step]."""
-    energy, levels = np.zeros((2, len(stores), home_kwh.shape[1]))
-    level = stores.start_kwh
-    for step, demand in enumerate(home_kwh.T):
-        now = cut(stores, step).at(level)
-        energy[:, step] = covering(now, demand)
-        levels[:, step] = level = level + now.stored(energy[:, step])
+def simulate_self_consumption(batteries: Stores, net_load_kwh: Floats) -> tuple[Floats, Floats]:
+    """Return the [battery, step] energy and level under self-consumption, for one scenario's [home, step] net load."""
+    energy, levels = np.zeros((2, len(batteries), net_load_kwh.shape[1]))
+    level = batteries.start_kwh
+    for step, net_load in enumerate(net_load_kwh.T):
+        present = cut(batteries, step).at(level)
+        energy[:, step] = self_consumption_kwh(present, net_load)
+        level = present.level_after(energy[:, step])
+        levels[:, step] = level
     return energy, levels
 
 
 def own_energy(groups: ByRole[Stores], net_load_kwh: Floats, *, self_consumption: bool) -> ByRole[Floats]:
-    """In one step, each store charges to its target at once. Cycling stores rest, or else serve their own home."""
-    energy = ByRole(*(np.clip(s.energy(s.target_kwh - s.rested_kwh()), 0, s.reach()[1]) for s in groups))
+    """Return the energy that each store takes by its own rule in one step, for [home] net load."""
+    energy = ByRole(*map(_charging_to_target_kwh, groups))
     if not self_consumption:
         return energy
-    used = np.bincount(np.concatenate([s.devices.home for s in groups]), np.concatenate(energy), len(net_load_kwh))
-    return energy._replace(cycling=covering(groups.cycling, net_load_kwh + used))
+    home = np.concatenate([stores.devices.home for stores in groups])
+    charging = np.bincount(home, np.concatenate(energy), len(net_load_kwh))
+    return energy._replace(cycling=self_consumption_kwh(groups.cycling, net_load_kwh + charging))
 
 
-def without_held(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites, ByRole[Stores]]:
-    """For a plan: while a store is held, what its own rule takes is a part of its home's load, and it stands still."""
-    (_, scenarios, steps), load, free = sites.load_kwh.shape, sites.load_kwh, []
+def _charging_to_target_kwh(stores: Stores) -> Floats:
+    return np.clip(stores.energy(stores.target_kwh - stores.rested_kwh()), 0, stores.reach()[1])
+
+
+def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites, ByRole[Stores]]:
+    """Return the sites and stores as a plan sees them while owners override some stores.
+
+    In those steps the energy of the store's own rule is part of its home's load, and the store has no power or draw.
+    """
+    load = sites.load_kwh
+    scenarios = np.arange(load.shape[1])
+    controllable = []
+    # Batteries come last, because their self-consumption responds to the other stores' energy.
     for stores in reversed(groups):
         rows = np.flatnonzero(stores.held.any((1, 2)))
-        if len(rows):
-            own = take(stores, rows)
-            if own.devices.roles.cycling.any():
-                by_scenario = [
-                    covering_through(cut(own, scenarios=s), (load - sites.pv_kwh)[:, s]) for s in range(scenarios)
-                ]
-                energy = np.stack([each for each, _ in by_scenario], 1) * own.held
-            else:
-                energy = own.uncontrolled(steps) * own.held
-            there = (own.scenario[:, None] == np.arange(scenarios)) | (own.scenario[:, None] == EVERY_SCENARIO)
-            added = summing(own.devices.home, len(sites)) @ (energy * there[..., None]).reshape(len(own), -1)
-            load, past = load + added.reshape(load.shape).astype(load.dtype), stores.past_kwh.copy()
-            past[rows, -1] += own.stored(energy).sum(2)[:, 0] * own.devices.visits
-            stores = replace(
-                stores.stopped(stores.held > 0), past_kwh=past, draw_kwh=stores.draw_kwh * (1 - stores.held)
-            )
-        free.append(stores)
-    return replace(sites, load_kwh=load), ByRole(*reversed(free))
+        if not len(rows):
+            controllable.append(stores)
+            continue
+        overridden = take(stores, rows)
+        energy = _energy_by_own_rule(overridden, load, sites.pv_kwh) * overridden.held
+        scenario = overridden.scenario[:, None]
+        is_in_scenario = (scenario == scenarios) | (scenario == EVERY_SCENARIO)
+        by_home = summing(overridden.devices.home, len(sites))
+        added_load = by_home @ (energy * is_in_scenario[..., None]).reshape(len(overridden), -1)
+        load = load + added_load.reshape(load.shape).astype(load.dtype)
+
+        # What an EV charges while it is overridden counts toward its target from the start.
+        past = stores.past_kwh.copy()
+        past[rows, -1] += overridden.stored(energy).sum(2)[:, 0] * overridden.devices.visits
+        stopped = stores.stopped(stores.held > 0)
+        controllable.append(replace(stopped, past_kwh=past, draw_kwh=stores.draw_kwh * (1 - stores.held)))
+    return replace(sites, load_kwh=load), ByRole(*reversed(controllable))
+
+
+def _energy_by_own_rule(stores: Stores, load_kwh: Floats, pv_kwh: Floats) -> Floats:
+    """Return the energy series of one role's stores if they follow their own rule throughout."""
+    _, scenarios, steps = load_kwh.shape
+    if not stores.devices.roles.cycling.any():
+        return stores.uncontrolled(steps)
+    net_load = load_kwh - pv_kwh
+    by_scenario = [
+        simulate_self_consumption(cut(stores, scenarios=scenario), net_load[:, scenario])[0]
+        for scenario in range(scenarios)
+    ]
+    return np.stack(by_scenario, 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from optimization.arrays import Flags, Floats, Ints, Names, series, summing
 from optimization.devices import Devices
+from optimization.levels import next_level_kwh
 
 EVERY_SCENARIO = -1
 RESERVE_EUR_PER_KWH_HOUR = 0.2
@@ -133,7 +134,13 @@ class Stores:
         """After the first step with no energy, from the start or from [store, any] levels. Negative if it runs dry."""
         if level_kwh is None:
             return self.rested_kwh(self.start_kwh[:, None])[:, 0]
-        return level_kwh * self.kept[:, None] - self.draw_kwh[..., 0]
+        return next_level_kwh(level_kwh, retention=self.kept[:, None], draw_kwh=self.draw_kwh[..., 0])
+
+    def level_after(self, energy_kwh: Floats) -> Floats:
+        """Return the [store] level after the first step with this energy. It is negative if the store runs dry."""
+        return next_level_kwh(
+            self.start_kwh, retention=self.kept, draw_kwh=self.draw_kwh[:, 0, 0], stored_kwh=self.stored(energy_kwh)
+        )
 
     def reach(self) -> tuple[Floats, Floats]:
         """[store]: the least and the most energy of the first step. A level below its floor goes no lower."""

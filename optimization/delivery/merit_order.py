@@ -1,4 +1,4 @@
-"""One step's choice among the devices' offers, within each home's limits."""
+"""The merit order, which chooses among the devices' offers for one step within each home's limits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,19 +9,26 @@ import numpy as np
 from optimization.arrays import Flags, Floats, Ints
 from optimization.sites import Sites
 
+# Artificial prices in EUR/kWh. They are far above any market price, so only their order matters.
 FIRM = 1e3
-"""EUR/kWh. Energy offered at this price is taken unless a home's limit forbids it, and at minus this it is not."""
-HELPING, BEYOND_LIMIT = 4 * FIRM, 5 * FIRM
-"""What a firm device asks for going past rest, or past what it wanted, and what passing a connection limit costs."""
+"""Energy offered at this price is taken unless a home's limit forbids it. At minus this price it is not taken."""
+LIMIT_SUPPORT = 4 * FIRM
+"""What a device with a firm offer asks for leaving the range between idle and its wanted energy."""
+BEYOND_LIMIT = 5 * FIRM
+"""The cost of exceeding a connection limit."""
 
 
 @dataclass(frozen=True)
 class Offers:
-    """Each device takes at least `least_kwh`, and each further block if the step's price is below the block's."""
+    """The devices' demand curves for one step.
+
+    Each device takes at least `least_kwh`, and each further block if the step's price is below the block's price.
+    """
 
     home: Ints
+    """[device]: the row of its home."""
     least_kwh: Floats
-    """[device]. With all blocks it is not below zero, and with none not above, so resting is always on offer."""
+    """[device]. It is at most zero, and at least zero once all blocks are added, so idling is always on offer."""
     block_kwh: Floats
     """[device, block]"""
     eur_per_kwh: Floats
@@ -31,27 +38,32 @@ class Offers:
     def firm(
         cls, home: Ints, wanted_kwh: Floats, priority: float = 1, reach_kwh: tuple[Floats, Floats] | None = None
     ) -> Self:
-        """The wanted energy whatever the price. At a home's limit, the lowest priority gives way toward rest.
+        """Return offers that take `wanted_kwh` at any market price.
 
-        Where that is not enough, a device goes on as far as `reach_kwh`, its least and its most energy.
+        At a home's limit, the lowest priority is reduced toward zero first. If that is not enough, a device goes on as
+        far as `reach_kwh`, its least and its most energy.
         """
-        low, high = np.minimum(wanted_kwh, 0), np.maximum(wanted_kwh, 0)
+        low = np.minimum(wanted_kwh, 0)
+        high = np.maximum(wanted_kwh, 0)
         least, most = reach_kwh or (low, high)
-        price = np.where(
-            wanted_kwh[:, None] > 0, [HELPING, FIRM * priority, -HELPING], [HELPING, -FIRM * priority, -HELPING]
-        )
-        return cls(home, least, np.column_stack([low - least, high - low, most - high]), price)
+        blocks = np.column_stack([low - least, high - low, most - high])
+        when_charging = [LIMIT_SUPPORT, FIRM * priority, -LIMIT_SUPPORT]
+        when_discharging = [LIMIT_SUPPORT, -FIRM * priority, -LIMIT_SUPPORT]
+        return cls(home, least, blocks, np.where(wanted_kwh[:, None] > 0, when_charging, when_discharging))
 
-    def unless(self, rows: Flags, other: Self) -> "Offers":
-        """These offers, but the other ones in some rows."""
-        blocks = np.hstack([self.block_kwh * ~rows[:, None], other.block_kwh * rows[:, None]])
-        least = np.where(rows, other.least_kwh, self.least_kwh)
-        return Offers(self.home, least, blocks, np.hstack([self.eur_per_kwh, other.eur_per_kwh]))
+    def overridden(self, rows: Flags, other: Self) -> "Offers":
+        """Return these offers with the given rows taken from `other`."""
+        return Offers(
+            home=self.home,
+            least_kwh=np.where(rows, other.least_kwh, self.least_kwh),
+            block_kwh=np.hstack([self.block_kwh * ~rows[:, None], other.block_kwh * rows[:, None]]),
+            eur_per_kwh=np.hstack([self.eur_per_kwh, other.eur_per_kwh]),
+        )
 
 
 @dataclass(frozen=True)
 class Balance:
-    """What a step's energy is set against. Prices are the planning ones, in EUR/kWh."""
+    """A step's traded position, and the planning prices in EUR/kWh for being short or long of it."""
 
     position_kwh: float
     short: float
@@ -59,57 +71,102 @@ class Balance:
 
 
 def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floats]:
-    """The energy of each device, for each of `offers`. It has the most worth, less imbalance and the homes' bills."""
-    least = np.concatenate([o.least_kwh for o in offers])
-    home = np.concatenate([o.home for o in offers])
-    device = np.arange(len(least)).repeat(np.concatenate([np.full(len(o.home), o.block_kwh.shape[1]) for o in offers]))
-    size = np.concatenate([o.block_kwh.ravel() for o in offers])
-    price = np.concatenate([o.eur_per_kwh.ravel() for o in offers])
+    """Return each device's energy, as one array for each element of `offers`.
+
+    The result maximizes the value of the accepted blocks, less the cost of imbalance and the homes' bills.
+    """
+    least = np.concatenate([group.least_kwh for group in offers])
+    home = np.concatenate([group.home for group in offers])
+    device, size, price = _sorted_blocks(offers, home)
+    block_home = home[device]
+
+    # Within a home, the blocks raise its flow one after the other, highest price first, through the bands of its bill.
+    base_flow = sites.net_kwh[:, 0, 0] + np.bincount(home, least, len(sites))
+    preceding = size.cumsum() - size
+    first_of_home = np.searchsorted(block_home, block_home)
+    flow_before_block = base_flow[block_home] + preceding - preceding[first_of_home]
+
+    edges, fees = _bill_bands(sites)
+    is_concave = fees[2] < fees[1]
+    if is_concave.any():
+        # An export premium above the import fee makes the bill the lesser of two lines. The home is priced on the
+        # line that gains more.
+        export_gain, import_gain = (
+            np.bincount(block_home, size * np.maximum(price - balance.short - fee[block_home], 0), len(base_flow))
+            - fee * base_flow
+            for fee in fees[1:3]
+        )
+        better_fee = np.where(export_gain > import_gain, fees[1], fees[2])
+        fees[1:4] += is_concave * (better_fee - fees[[1, 2, 2]])
+
+    # [edge, block]: the part of each block below each edge. What lies below the lowest edge must be taken.
+    below_edge = np.clip(edges[:, block_home] - flow_before_block, 0, size)
+    forced = below_edge[0]
+    open_position = balance.position_kwh - base_flow.sum() - forced.sum()
+    accepted = _accept(np.diff(below_edge, axis=0), price - fees[:, block_home], open_position, balance)
+    energy = least + np.bincount(device, forced + accepted.sum(0), len(least))
+    return np.split(energy, np.cumsum([len(group.home) for group in offers])[:-1])
+
+
+def _sorted_blocks(offers: Sequence[Offers], home: Ints) -> tuple[Ints, Floats, Floats]:
+    """Return the device, size and price of each non-empty block, sorted by home and then by falling price."""
+    blocks_per_device = np.concatenate([np.full(len(group.home), group.block_kwh.shape[1]) for group in offers])
+    device = np.arange(len(home)).repeat(blocks_per_device)
+    size = np.concatenate([group.block_kwh.ravel() for group in offers])
+    price = np.concatenate([group.eur_per_kwh.ravel() for group in offers])
     order = np.flatnonzero(size > 0)
     order = order[np.lexsort((-price[order], home[device[order]]))]
-    device, size, price = device[order], size[order], price[order]
-
-    # Within a home, the blocks raise its flow one after the other, dearest first, through the bands of its bill.
-    at, base = home[device], sites.net_kwh[:, 0, 0] + np.bincount(home, least, len(sites))
-    before = size.cumsum() - size
-    start = base[at] + before - before[np.searchsorted(at, at)]
-    edges, fees = _bands(sites)
-    concave = fees[2] < fees[1]
-    if concave.any():
-        # A premium above the import fee makes the bill the lesser of two lines. A home takes the one that gains more.
-        gains = [
-            np.bincount(at, size * np.maximum(price - balance.short - fee[at], 0), len(base)) - fee * base
-            for fee in fees[1:3]
-        ]
-        fees[1:4] += concave * (np.where(gains[0] > gains[1], fees[1], fees[2]) - fees[[1, 2, 2]])
-    reached = np.clip(edges[:, at] - start, 0, size)
-    room = balance.position_kwh - base.sum() - reached[0].sum()
-    taken = _take(np.diff(reached, axis=0), price - fees[:, at], room, balance)
-    energy = least + np.bincount(device, reached[0] + taken.sum(0), len(least))
-    return np.split(energy, np.cumsum([len(o.home) for o in offers])[:-1])
+    return device[order], size[order], price[order]
 
 
-def _bands(sites: Sites) -> tuple[Floats, Floats]:
-    """The edges [6, home] of a home's flow from its least to its most, and what a kWh more costs between them."""
-    columns = *sites.flow_limits_kwh(), sites.import_limit_kwh, sites.export_limit_kwh
-    low, high, imports, exports = (column[:, 0, 0] for column in columns)
-    on_import, on_export = sites.import_fee_eur_per_kwh[:, 0, 0], -sites.export_fee_eur_per_kwh[:, 0, 0]
-    edges = low, np.maximum(-exports, low), np.zeros(len(sites)), np.minimum(sites.peak_kwh, imports), imports, high
-    fees = on_export - BEYOND_LIMIT, on_export, on_import, on_import + sites.peak_eur_per_kwh, on_import + BEYOND_LIMIT
-    return np.array(edges), np.array(fees)
+def _bill_bands(sites: Sites) -> tuple[Floats, Floats]:
+    """Return each home's bill as a piecewise linear function of its flow: edges [6, home] and slopes [5, home].
 
-
-def _take(size: Floats, price: Floats, room_kwh: float, balance: Balance) -> Floats:
-    """All blocks worth more than the short price, none worth less than the long one, and between them what fills the
-    position. Blocks of one price share alike, so that identical devices stay identical.
+    The bands are: beyond the export limit, export, import up to the peak, above the peak, and beyond the import limit.
     """
-    there, result = size > 0, np.zeros(size.shape)
-    levels, level = np.unique(-price[there].round(9), return_inverse=True)
-    offered, short, long = np.bincount(level, size[there], len(levels)), balance.short, balance.long
+    lowest, highest = (limit[:, 0, 0] for limit in sites.flow_limits_kwh())
+    import_limit = sites.import_limit_kwh[:, 0, 0]
+    export_limit = sites.export_limit_kwh[:, 0, 0]
+    import_slope = sites.import_fee_eur_per_kwh[:, 0, 0]
+    export_slope = -sites.export_fee_eur_per_kwh[:, 0, 0]
+    edges = [
+        lowest,
+        np.maximum(-export_limit, lowest),
+        np.zeros(len(sites)),
+        np.minimum(sites.peak_kwh, import_limit),
+        import_limit,
+        highest,
+    ]
+    slopes = [
+        export_slope - BEYOND_LIMIT,
+        export_slope,
+        import_slope,
+        import_slope + sites.peak_eur_per_kwh,
+        import_slope + BEYOND_LIMIT,
+    ]
+    return np.array(edges), np.array(slopes)
+
+
+def _accept(size: Floats, price: Floats, open_position_kwh: float, balance: Balance) -> Floats:
+    """Return the accepted energy of each block.
+
+    Blocks above the short price are accepted, and those below the long price are not. Those in between fill the
+    position, highest price first. Blocks of one price share pro rata, so that identical devices stay identical.
+    """
+    is_offered = size > 0
+    negated_prices, price_level = np.unique(-price[is_offered].round(9), return_inverse=True)
+    prices = -negated_prices
+    offered = np.bincount(price_level, size[is_offered], len(prices))
+    short = balance.short
+    long = balance.long
     if long > short:
         # Export earns more than import costs, so the step goes wholly to the side that gains more.
-        short = long = max(short, long, key=lambda rate: offered @ np.maximum(-levels - rate, 0) + rate * room_kwh)
-    total = np.clip(room_kwh, offered[-levels > short].sum(), offered[-levels >= long].sum())
-    taken = np.clip(total - (offered.cumsum() - offered), 0, offered)
-    result[there] = size[there] * (taken / offered)[level]
-    return result
+        def gain(rate: float) -> float:
+            return offered @ np.maximum(prices - rate, 0) + rate * open_position_kwh
+
+        short = long = max(short, long, key=gain)
+    total = np.clip(open_position_kwh, offered[prices > short].sum(), offered[prices >= long].sum())
+    accepted_by_level = np.clip(total - (offered.cumsum() - offered), 0, offered)
+    accepted = np.zeros(size.shape)
+    accepted[is_offered] = size[is_offered] * (accepted_by_level / offered)[price_level]
+    return accepted

@@ -1,4 +1,4 @@
-"""A day's policy on a fleet that has changed since the plan: devices and homes that came, went or were rated anew."""
+"""Adapts a day's policy to a fleet whose devices or homes were added, removed or rated anew since the plan."""
 
 from dataclasses import replace
 
@@ -8,64 +8,88 @@ import pandas as pd
 from optimization.arrays import Ints, Names, take, with_rows
 from optimization.delivery import rules
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.partial import sites_for
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response, scaled_sites
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.stores import Stores
 
+REMOVED_HOME_SCALE = 1e-12
+"""A home that has left keeps its row in the plan's arrays, with next to no energy."""
+
 
 def refitted(policy: Policy, planned: Fleet, fleet: Fleet) -> Policy:
-    """Those that the plan knows follow it within their present ratings, and newcomers follow their own rule."""
-    home, home_now = _rows(fleet.homes.ids, planned.homes.ids), _rows(planned.homes.ids, fleet.homes.ids)
-    device = _rows(fleet.devices.ids, planned.devices.ids)
-    roles = [np.flatnonzero(role) for role in planned.devices.roles]
-    is_same_network = _assets(planned) == _assets(fleet)
+    """Return a policy for `fleet` from one that was made for the `planned` fleet.
 
-    def respond(moment: Moment) -> Response:
-        sites = sites_for(take(moment.sites, np.maximum(home_now, 0)), np.where(home_now < 0, 1e-12, 1))
-        stores, places = zip(
-            *(_as_planned(now, planned, role, device) for now, role in zip(moment.stores, roles, strict=True)),
-            strict=True,
-        )
-        answer = policy(replace(moment, sites=sites, stores=ByRole(*stores)))
-        own = rules.uncontrolled(moment, self_consumption=True)
-        priced = answer.sites and with_rows(moment.sites, home >= 0, take(answer.sites, home[home >= 0]))
+    Devices that the plan knows follow it within their present ratings, and new ones follow their own rule.
+    """
+    planned_home = _rows(fleet.homes.ids, among=planned.homes.ids)
+    present_home = _rows(planned.homes.ids, among=fleet.homes.ids)
+    planned_device = _rows(fleet.devices.ids, among=planned.devices.ids)
+    planned_rows_by_role = [np.flatnonzero(has_role) for has_role in planned.devices.roles]
+    is_same_network = _asset_ids(planned) == _asset_ids(fleet)
+
+    def respond(observation: Observation) -> Response:
+        # Show the policy the present state in the rows that it was made for.
+        scale = np.where(present_home < 0, REMOVED_HOME_SCALE, 1)
+        sites = scaled_sites(take(observation.sites, np.maximum(present_home, 0)), scale)
+        stores = []
+        places = []
+        for present, planned_rows in zip(observation.stores, planned_rows_by_role, strict=True):
+            in_planned_rows, place = _in_planned_rows(present, planned, planned_rows, planned_device)
+            stores.append(in_planned_rows)
+            places.append(place)
+        response = policy(replace(observation, sites=sites, stores=ByRole(*stores)))
+
+        # Move its answer back to the present rows.
+        fallback = rules.uncontrolled(observation, self_consumption=True)
+        priced_sites = response.sites
+        if priced_sites:
+            is_planned = planned_home >= 0
+            priced_sites = with_rows(observation.sites, is_planned, take(priced_sites, planned_home[is_planned]))
         return Response(
-            ByRole(*map(_offers, answer.stores, places, own.stores)),
-            _offers(answer.roofs, home, own.roofs),
-            answer.unseen_kwh,
-            answer.network if is_same_network else None,
-            priced,
+            stores=ByRole(*map(_in_present_rows, response.stores, places, fallback.stores)),
+            curtailment=_in_present_rows(response.curtailment, planned_home, fallback.curtailment),
+            unseen_kwh=response.unseen_kwh,
+            network=response.network if is_same_network else None,
+            sites=priced_sites,
         )
 
     return respond
 
 
 def _rows(ids: Names, among: Names) -> Ints:
+    """Return the row of each id in `among`, or -1."""
     return pd.Index(among).get_indexer(pd.Index(ids))
 
 
-def _assets(fleet: Fleet) -> list[str]:
+def _asset_ids(fleet: Fleet) -> list[str]:
     return [*fleet.network.generators.ids, *fleet.network.shiftable.ids] if fleet.network else []
 
 
-def _as_planned(now: Stores, planned: Fleet, role: Ints, device: Ints) -> tuple[Stores, Ints]:
-    """One role's stores in the plan's rows, where those that are gone have no power; and each store's row, or -1."""
-    known = np.isin(device[now.device], role)
-    rows = device[now.device][known] if planned.devices.visits[role].any() else role
-    place = np.where(known, pd.Index(rows).get_indexer(pd.Index(device[now.device])), -1)
-    then = take(planned.devices, rows)
-    stores = with_rows(Stores.of(then, 0.0), place[known], take(now, known))
-    capacity = np.where(
-        then.visits, stores.devices.capacity_kwh, np.minimum(stores.devices.capacity_kwh, then.capacity_kwh)
-    )
-    floor = np.minimum(np.maximum(stores.devices.min_kwh, then.min_kwh), capacity)
-    stores = stores.with_devices(home=then.home, capacity_kwh=capacity, min_kwh=floor)
+def _in_planned_rows(present: Stores, planned: Fleet, role_rows: Ints, planned_device: Ints) -> tuple[Stores, Ints]:
+    """Return one role's stores in the order of the plan, and the place of each present store among them, or -1.
+
+    `role_rows` are the role's rows in the planned fleet, and `planned_device` maps the present fleet's rows to that
+    fleet's. A stationary store that was removed keeps its place, with no power.
+    """
+    planned_row = planned_device[present.device]
+    is_known = np.isin(planned_row, role_rows)
+    rows = planned_row[is_known] if planned.devices.visits[role_rows].any() else role_rows
+    place = np.where(is_known, pd.Index(rows).get_indexer(pd.Index(planned_row)), -1)
+    as_planned = take(planned.devices, rows)
+    stores = with_rows(Stores.of(as_planned, 0.0), place[is_known], take(present, is_known))
+
+    # The policy's tables cover only the planned range of levels of a stationary store.
+    present_capacity = stores.devices.capacity_kwh
+    capacity = np.where(as_planned.visits, present_capacity, np.minimum(present_capacity, as_planned.capacity_kwh))
+    minimum = np.minimum(np.maximum(stores.devices.min_kwh, as_planned.min_kwh), capacity)
+    stores = stores.with_devices(home=as_planned.home, capacity_kwh=capacity, min_kwh=minimum)
     return replace(stores, device=rows, past_kwh=np.minimum(stores.past_kwh, capacity[:, None])), place
 
 
-def _offers(planned: Offers, place: Ints, own: Offers) -> Offers:
+def _in_present_rows(planned: Offers, place: Ints, fallback: Offers) -> Offers:
+    """Return the planned offers in the present rows, with the fallback's for rows whose `place` is -1."""
     if (place < 0).all():
-        return own
-    return replace(take(planned, np.maximum(place, 0)), home=own.home).unless(place < 0, own)
+        return fallback
+    offers = replace(take(planned, np.maximum(place, 0)), home=fallback.home)
+    return offers.overridden(place < 0, fallback)

@@ -1,31 +1,46 @@
-"""Policies that ignore prices: the baselines' rules, and following a plan."""
+"""Policies that ignore prices: the devices' own rules, which the baselines use, and following a fixed schedule."""
 
 import numpy as np
 
 from optimization.arrays import Floats
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.step import PRIORITY, Moment, Response
+from optimization.delivery.step import PRIORITY, Observation, Response
 from optimization.devices import ByRole
 from optimization.own_rules import own_energy
 from optimization.stores import Stores
 
+CURTAILMENT_PRIORITY = 0.5
+"""Below every store's, so that scheduled curtailment is the first to change at a home's limit."""
+
 
 def firm(stores: Stores, energy_kwh: Floats, priority: float = PRIORITY.cycling, *, helps: bool = True) -> Offers:
+    """Return offers for [store] energy at any price, clipped to what each store can do.
+
+    With `helps`, a store uses its whole range where that holds its home's limit. Otherwise it only backs off to idle.
+    """
     reach = stores.reach()
     return Offers.firm(stores.devices.home, np.clip(energy_kwh, *reach), priority, reach if helps else None)
 
 
 def follow(
-    moment: Moment, energy_kwh: ByRole[Floats], curtailed_kwh: Floats | float = 0.0, *, helps: bool = True
+    observation: Observation, energy_kwh: ByRole[Floats], curtailed_kwh: Floats | float = 0.0, *, helps: bool = True
 ) -> Response:
-    """The given energies, as far as each store can. Roofs help to hold the limits, and with `helps` stores too."""
-    most = moment.sites.curtailable_kwh[:, 0, 0]
-    roofs = Offers.firm(np.arange(len(most)), np.clip(curtailed_kwh, 0, most), 0.5, (0 * most, most))
-    offers = (firm(*each, helps=helps) for each in zip(moment.stores, energy_kwh, PRIORITY, strict=True))
-    return Response(ByRole(*offers), roofs)
+    """Follow the given energies as far as possible. Curtailment always helps to hold the homes' limits."""
+    curtailable = observation.sites.curtailable_kwh[:, 0, 0]
+    curtailment = Offers.firm(
+        home=np.arange(len(curtailable)),
+        wanted_kwh=np.clip(curtailed_kwh, 0, curtailable),
+        priority=CURTAILMENT_PRIORITY,
+        reach_kwh=(0 * curtailable, curtailable),
+    )
+    offers = (
+        firm(stores, energy, priority, helps=helps)
+        for stores, energy, priority in zip(observation.stores, energy_kwh, PRIORITY, strict=True)
+    )
+    return Response(ByRole(*offers), curtailment)
 
 
-def uncontrolled(moment: Moment, *, self_consumption: bool = False) -> Response:
-    """Each store follows its own rule."""
-    energy = own_energy(moment.stores, moment.net_load_kwh, self_consumption=self_consumption)
-    return follow(moment, energy, helps=self_consumption)
+def uncontrolled(observation: Observation, *, self_consumption: bool = False) -> Response:
+    """Let each store follow its own rule."""
+    energy = own_energy(observation.stores, observation.net_load_kwh, self_consumption=self_consumption)
+    return follow(observation, energy, helps=self_consumption)

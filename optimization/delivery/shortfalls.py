@@ -1,6 +1,7 @@
-"""What a day's delivery could not meet, in words."""
+"""Messages about the needs that a day's delivery could not meet."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from itertools import groupby, islice
 from typing import NamedTuple
 
@@ -12,53 +13,70 @@ from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.stores import Stores
 
-NOTICEABLE_KWH, MOST_NAMED = 0.01, 5
+NOTICEABLE_KWH = 0.01
+MOST_NAMED = 5
+"""How many devices are named for each kind of shortfall. The result tables hold all of them."""
+
+
+class ShortfallKind(IntEnum):
+    """In the order in which they are listed."""
+
+    STARTED_BELOW_MINIMUM = 0
+    HEAT_UNSERVED = 1
+    LEFT_SHORT = 2
 
 
 class Shortfall(NamedTuple):
-    kind: int
+    kind: ShortfallKind
     kwh: float
     text: str
 
 
 def worst_of(found: Sequence[Shortfall]) -> list[str]:
-    """Some of each kind. The tables hold all of them."""
-    ordered = sorted(found, key=lambda each: (each.kind, -each.kwh))
-    return [each.text for _, alike in groupby(ordered, lambda each: each.kind) for each in islice(alike, MOST_NAMED)]
+    """Return the texts of the largest shortfalls of each kind."""
+    ordered = sorted(found, key=lambda shortfall: (shortfall.kind, -shortfall.kwh))
+    by_kind = groupby(ordered, lambda shortfall: shortfall.kind)
+    return [shortfall.text for _, group in by_kind for shortfall in islice(group, MOST_NAMED)]
 
 
 def shortfalls(fleet: Fleet, terms: Terms, stores: Stores, unserved_kwh: Floats) -> list[Shortfall]:
-    """The worst, naming the device, the time and the limit."""
-    devices, level, lacking = stores.devices, stores.start_kwh, unserved_kwh.sum(1)
-    limit = fleet.homes.import_limit_kw[devices.home]
+    """Return the largest shortfalls of one role's stores, from their [store, step] unserved energy.
 
-    def when(steps: float) -> str:
-        return f"{terms.starts[0] + pd.Timedelta(hours=terms.step_hours * steps):%Y-%m-%d %H:%M} UTC"
+    Each text names the device, the time, and the ratings that limited it.
+    """
+    devices = stores.devices
+    total_unserved = unserved_kwh.sum(1)
+    import_limit_kw = fleet.homes.import_limit_kw[devices.home]
 
-    def worst(excess: Floats) -> Ints:
-        return np.argsort(-excess, kind="stable")[: min(int((excess > NOTICEABLE_KWH).sum()), MOST_NAMED)]
+    def time_of(step: float) -> str:
+        return f"{terms.starts[0] + pd.Timedelta(hours=terms.step_hours * step):%Y-%m-%d %H:%M} UTC"
 
-    def left_short(s: int) -> str:
-        return (
-            f"{devices.ids[s]} left at {when(stores.go[s])} {lacking[s]:.2f} kWh short of {stores.target_kwh[s]:g} "
-            f"kWh; its charger gives {devices.charge_kw[s]:g} kW and its home may take {limit[s]:g} kW."
+    found = []
+    below_minimum = (devices.min_kwh - stores.start_kwh) * ~devices.visits
+    for row in _largest(below_minimum):
+        text = (
+            f"{devices.ids[row]} was at {stores.start_kwh[row]:.2f} kWh at {time_of(0)}, "
+            f"below its floor of {devices.min_kwh[row]:g} kWh."
         )
-
-    def below_floor(s: int) -> str:
-        return (
-            f"{devices.ids[s]} was at {level[s]:.2f} kWh at {when(0)}, below its floor of {devices.min_kwh[s]:g} kWh."
+        found.append(Shortfall(ShortfallKind.STARTED_BELOW_MINIMUM, below_minimum[row], text))
+    for row in _largest(total_unserved * ~devices.visits):
+        text = (
+            f"{devices.ids[row]} was empty at {time_of(int(unserved_kwh[row].argmax()))} and left "
+            f"{total_unserved[row]:.2f} kWh of heat unserved; it holds {devices.capacity_kwh[row]:g} kWh and heats at "
+            f"{devices.charge_kw[row]:g} kW."
         )
-
-    def ran_empty(s: int) -> str:
-        return (
-            f"{devices.ids[s]} was empty at {when(int(unserved_kwh[s].argmax()))} and left {lacking[s]:.2f} kWh of "
-            f"heat unserved; it holds {devices.capacity_kwh[s]:g} kWh and heats at {devices.charge_kw[s]:g} kW."
+        found.append(Shortfall(ShortfallKind.HEAT_UNSERVED, total_unserved[row], text))
+    for row in _largest(total_unserved * devices.visits):
+        text = (
+            f"{devices.ids[row]} left at {time_of(stores.go[row])} {total_unserved[row]:.2f} kWh short of "
+            f"{stores.target_kwh[row]:g} kWh; its charger gives {devices.charge_kw[row]:g} kW and its home may take "
+            f"{import_limit_kw[row]:g} kW."
         )
+        found.append(Shortfall(ShortfallKind.LEFT_SHORT, total_unserved[row], text))
+    return found
 
-    stays = ~devices.visits
-    kinds = (
-        ((devices.min_kwh - level) * stays, below_floor),
-        (lacking * stays, ran_empty),
-        (lacking * ~stays, left_short),
-    )
-    return [Shortfall(kind, kwh[s], told(s)) for kind, (kwh, told) in enumerate(kinds) for s in worst(kwh)]
+
+def _largest(kwh: Floats) -> Ints:
+    """Return the rows of the largest noticeable values."""
+    count = min(int((kwh > NOTICEABLE_KWH).sum()), MOST_NAMED)
+    return np.argsort(-kwh, kind="stable")[:count]

@@ -1,18 +1,18 @@
-"""The one causal simulator. A policy sees a step's measurements and the past, and nothing later."""
+"""The one simulator of a delivery day. It is causal: a policy sees the present step and the past, and nothing later."""
 
-from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, take
 from optimization.conditions import sites_of
-from optimization.delivery.course import ByDevice, Course, Totals
+from optimization.delivery.shard import DeviceResults, PortfolioSignals, ShardSimulation
 from optimization.delivery.shortfalls import Shortfall, worst_of
-from optimization.delivery.step import Commitment, Divided, Policy
+from optimization.delivery.step import Commitment, Policy, ShardedPolicy
 from optimization.fleet import Fleet, State, Traces
 from optimization.market.peaks import raised
 from optimization.market.terms import Terms
@@ -21,32 +21,44 @@ from optimization.sites import Sites
 from optimization.split import Split
 
 SHARDS_AT_ONCE = 2
-Steer = Callable[[int, Callable[[], State]], tuple[Terms, Commitment, Policy] | None]
-"""Asked when each step begins, with a way to get the state. It may give other premiums, position and policy."""
+"""Each running shard holds its policy's tables in memory, so no more run at once however many threads there are."""
+
+IntradayHook = Callable[[int, Callable[[], State]], tuple[Terms, Commitment, Policy] | None]
+"""Called at the start of each step with that step and a function that returns the state.
+
+It may return new planning prices (in the terms), a new position and a new policy, which apply from that step on.
+"""
 
 
 @dataclass(frozen=True)
 class Delivery:
+    """What the devices and homes did on one day."""
+
     sites: Sites
     energy_kwh: Floats
-    """[device, step], as are the next two. A visitor's level is NaN while it is away."""
+    """[device, step]"""
     level_kwh: Floats
+    """[device, step], at the end of the step. An EV's level is NaN while it is away."""
     unserved_kwh: Floats
+    """[device, step]"""
     demand_kwh: Floats
-    """[device]: its draws, or what its sessions that ended asked for."""
+    """[device]: its heat draws, or the energy requested by its sessions that ended on this day."""
     cycles: Floats
-    """[device]: the full cycles that this day added. For a visitor, only what discharge added."""
+    """[device]: the equivalent full cycles that this day added. For an EV, only those that discharging added."""
     curtailed_kwh: Floats
-    """[home, step], as is the flow."""
+    """[home, step]"""
     flow_kwh: Floats
+    """[home, step], at the connection. Import is positive."""
     end: State
     watched: Mapping[int, State]
-    """The state when each of the steps in `watch` began."""
+    """The state at the start of each step that `deliver` was asked to `watch`."""
     notes: list[str] = field(default_factory=list)
+    """The largest shortfalls, in words."""
     network: Use | None = None
 
     @property
     def midway(self) -> State:
+        """The state at the start of the first watched step."""
         return self.watched[min(self.watched)]
 
 
@@ -55,114 +67,173 @@ def deliver(
     terms: Terms,
     commitment: Commitment,
     start: State,
-    happened: Scenarios,
+    realized: Scenarios,
     policy: Policy,
     watch: int | Collection[int] = 0,
     recorded_kwh: Floats | None = None,
-    steer: Steer | None = None,
+    steer: IntradayHook | None = None,
     metered_kwh: Floats | None = None,
+    *,
+    parallel_map: Callable[..., Iterable[Any]] = map,
 ) -> Delivery:
-    """`happened` has one scenario. `recorded_kwh` [device, step] is measured energy, and NaN where it is simulated.
+    """Simulate a day under a policy, from the state `start`.
 
-    So is `metered_kwh` [home, step], the flow that a meter at the connection read. It holds any curtailment already.
+    Args:
+        realized: What really happened, as a single scenario.
+        watch: The steps at whose start the state is kept, for `Delivery.watched`.
+        recorded_kwh: [device, step] measured energy, which replaces the policy's. NaN where it is to be simulated.
+        steer: Lets intraday trades and new plans take effect during the day.
+        metered_kwh: [home, step] flow that a meter at the connection read, or NaN. It includes any curtailment.
+        parallel_map: Runs the shards of a `ShardedPolicy`, in threads.
     """
-    steps, watch = len(terms.starts), watch if isinstance(watch, Collection) else [watch]
-    day = _Day(fleet, (terms, commitment, policy), start, happened, watch, recorded_kwh, metered_kwh)
-    for step in range(steps) if steer else ():
-        if steer and (news := steer(step, partial(day.state, step))):
-            day.advance(step)
-            day.steering = news
-    end, use = day.state(steps), None
+    steps = len(terms.starts)
+    watched_steps = watch if isinstance(watch, Collection) else [watch]
+    simulation = _PortfolioSimulation(
+        fleet, terms, commitment, policy, start, realized, watched_steps, recorded_kwh, metered_kwh, parallel_map
+    )
+    if steer:
+        for step in range(steps):
+            update = steer(step, partial(simulation.state, step))
+            if update:
+                simulation.advance(step)
+                simulation.terms, simulation.commitment, simulation.policy = update
+
+    end = simulation.state(steps)
+    asset_dispatch = None
     if fleet.network:
-        use = Use(*map(np.column_stack, zip(*day.uses, strict=True)))
-        end = replace(end, network=fleet.network.at_midnight(use.generated_kwh, terms.step_hours))
-    watched = {step: day.state(step) if step < steps else start for step in watch}
-    return Delivery(day.sites, *day.devices, day.curtailed, day.flow, end, watched, worst_of(day.shortfalls), use)
+        asset_dispatch = Use(*map(np.column_stack, zip(*simulation.asset_dispatch, strict=True)))
+        end = replace(end, network=fleet.network.at_midnight(asset_dispatch.generated_kwh, terms.step_hours))
+    return Delivery(
+        sites=simulation.sites,
+        **simulation.device_results._asdict(),
+        curtailed_kwh=simulation.curtailed_kwh,
+        flow_kwh=simulation.flow_kwh,
+        end=end,
+        watched={step: simulation.state(step) if step < steps else start for step in watched_steps},
+        notes=worst_of(simulation.shortfalls()),
+        network=asset_dispatch,
+    )
 
 
-class _Day:
-    """Each shard goes on alone until the state of all is asked for, so only a few policies are in memory at once.
+class _PortfolioSimulation:
+    """Runs the shards and joins their results.
 
-    A shard aims at what its devices were planned to take, and at its share of whatever else the position needs.
+    Each shard runs on alone until the state of all is needed, so only a few shards' policies are in memory at once.
     """
 
     def __init__(
         self,
         fleet: Fleet,
-        steering: tuple[Terms, Commitment, Policy],
+        terms: Terms,
+        commitment: Commitment,
+        policy: Policy,
         start: State,
-        happened: Scenarios,
-        watch: Collection[int],
+        realized: Scenarios,
+        watched_steps: Collection[int],
         recorded_kwh: Floats | None,
         metered_kwh: Floats | None,
+        parallel_map: Callable[..., Iterable[Any]],
     ) -> None:
-        (terms, _, policy), self.steering, self._watch = steering, steering, watch
-        self._split = split = policy.split if isinstance(policy, Divided) else Split.of(fleet, 1)
-        self._start, self._steps = start, len(terms.starts)
-        self.sites = sites_of(fleet, terms, happened, start.peaks)
-        self._net_kwh = self.sites.net_kwh.sum(0)[0]
-        self.flow, self.curtailed = np.zeros((2, len(fleet.homes), self._steps))
-        self.devices = ByDevice(*np.zeros((3, len(fleet.devices), self._steps)), *np.zeros((2, len(fleet.devices))))
-        self.uses, self._shortfalls = list[Use](), dict[int, list[Shortfall]]()
-        self._courses, self._states = dict[int, Course](), dict[tuple[int, int], State]()
+        # These three may be replaced during the day.
+        self.terms = terms
+        self.commitment = commitment
+        self.policy = policy
 
-        def course(shard: int) -> Course:
-            homes, devices = split.shard_of_home == shard, split.shard_of_device == shard
-            recorded = None if recorded_kwh is None else recorded_kwh[devices]
-            metered = None if metered_kwh is None else metered_kwh[homes]
-            sites = take(self.sites, homes) if len(split) > 1 else self.sites
-            return Course(split.fleet(shard), terms, split.state(shard, start), happened, sites, recorded, metered)
+        self._opening_terms = terms
+        self._start = start
+        self._realized = realized
+        self._watched_steps = watched_steps
+        self._recorded_kwh = recorded_kwh
+        self._metered_kwh = metered_kwh
+        self._parallel_map = parallel_map
+        self._split = policy.split if isinstance(policy, ShardedPolicy) else Split.of(fleet, 1)
+        self._steps = len(terms.starts)
+        self.sites = sites_of(fleet, terms, realized, start.peaks)
+        self._net_load_kwh = self.sites.net_kwh.sum(0)[0]
 
-        self._begin = course
+        devices = len(fleet.devices)
+        self.flow_kwh, self.curtailed_kwh = np.zeros((2, len(fleet.homes), self._steps))
+        self.device_results = DeviceResults(*np.zeros((3, devices, self._steps)), *np.zeros((2, devices)))
+        self.asset_dispatch: list[Use] = []
+        self._shortfalls: dict[int, list[Shortfall]] = {}
+        self._paused: dict[int, ShardSimulation] = {}
+        self._states: dict[tuple[int, int], State] = {}
+        """By step and shard."""
 
-    @property
     def shortfalls(self) -> list[Shortfall]:
-        return [each for shard in sorted(self._shortfalls) for each in self._shortfalls[shard]]
+        return [shortfall for shard in sorted(self._shortfalls) for shortfall in self._shortfalls[shard]]
 
     def state(self, step: int) -> State:
-        """When a step begins: the one that the day has reached, a later one, or one that is watched."""
+        """Return the state at the start of a step: the one that the day has reached, a later one, or a watched one."""
         self.advance(step)
-        terms, fleet, parts = (
-            self.steering[0],
-            self._split.whole,
-            [self._states[step, n] for n in range(len(self._split))],
-        )
-        residents = Traces.joined(*(part.residents for part in parts))
+        homes = self._split.whole.homes
+        parts = [self._states[step, shard] for shard in range(len(self._split))]
+        stationary = Traces.joined(*(part.residents for part in parts))
         if len(parts) > 1:
-            residents = residents.of(self._start.residents.names, self._start.residents.level_kwh)
-        flow_kw, floor_kw = self.flow[:, :step] / terms.step_hours, terms.peak_charges(fleet.homes.charges)[1]
-        peaks = raised(self._start.peaks, terms.months[:step], fleet.homes.ids, flow_kw, floor_kw)[0]
-        return State(residents, Traces.joined(*(part.sessions for part in parts)), parts[0].network, peaks)
+            # Restore the fleet's order.
+            stationary = stationary.of(self._start.residents.names, self._start.residents.level_kwh)
+        sessions = Traces.joined(*(part.sessions for part in parts))
+        flow_kw = self.flow_kwh[:, :step] / self.terms.step_hours
+        floor_kw = self.terms.peak_charges(homes.charges)[1]
+        peaks = raised(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
+        return State(stationary, sessions, parts[0].network, peaks)
 
     def advance(self, until: int) -> None:
+        """Run every shard up to the start of step `until`."""
         if (until, 0) in self._states:
             return
-        self._states = {key: state for key, state in self._states.items() if key[0] in self._watch}
-        if len(self._split) == 1:
-            self._advance(until, 0)
+        self._states = {key: state for key, state in self._states.items() if key[0] in self._watched_steps}
+        shards = range(len(self._split))
+        if len(shards) == 1:
+            self._advance_shard(0, until)
             return
-        with ThreadPoolExecutor(SHARDS_AT_ONCE, "flexbid-shard") as pool:
-            list(pool.map(partial(self._advance, until), range(len(self._split))))
 
-    def _advance(self, until: int, shard: int) -> None:
-        (terms, commitment, policy), share = self.steering, self._split.shares[shard]
-        course, position = self._courses.pop(shard, None) or self._begin(shard), commitment.position_kwh
-        if isinstance(policy, Divided):
-            unplanned = position - self._net_kwh - policy.planned_kwh.sum(0)
-            position = course.own_net_kwh + policy.planned_kwh[shard] + share * unplanned
-            policy = policy.of_shard(shard)
-        totals = Totals(
-            self._net_kwh, position, *terms.planning_prices(terms.starts, commitment.price_eur_per_mwh), share
+        def advance_in_turn(first: int) -> None:
+            for shard in shards[first::SHARDS_AT_ONCE]:
+                self._advance_shard(shard, until)
+
+        list(self._parallel_map(advance_in_turn, range(SHARDS_AT_ONCE)))
+
+    def _start_shard(self, shard: int) -> ShardSimulation:
+        split = self._split
+        homes = split.shard_of_home == shard
+        devices = split.shard_of_device == shard
+        return ShardSimulation(
+            fleet=split.fleet(shard),
+            terms=self._opening_terms,
+            start=split.state(shard, self._start),
+            realized=self._realized,
+            sites=take(self.sites, homes) if len(split) > 1 else self.sites,
+            recorded_kwh=None if self._recorded_kwh is None else self._recorded_kwh[devices],
+            metered_kwh=None if self._metered_kwh is None else self._metered_kwh[homes],
         )
-        while course.step < until:
-            if course.step in self._watch:
-                self._states[course.step, shard] = course.state()
-            course.advance(policy, totals)
-        homes, self._states[until, shard] = self._split.shard_of_home == shard, course.state()
-        self.flow[homes], self.curtailed[homes] = course.flow_kwh, course.curtailed_kwh
+
+    def _advance_shard(self, shard: int, until: int) -> None:
+        simulation = self._paused.pop(shard, None) or self._start_shard(shard)
+        policy = self.policy
+        position = self.commitment.position_kwh
+        share = self._split.shares[shard]
+        if isinstance(policy, ShardedPolicy):
+            # A shard aims at its devices' planned energy, plus its share of whatever else the position needs.
+            unplanned = position - self._net_load_kwh - policy.planned_kwh.sum(0)
+            position = simulation.net_load_kwh + policy.planned_kwh[shard] + share * unplanned
+            policy = policy.of_shard(shard)
+        short, long = self.terms.planning_prices(self.terms.starts, self.commitment.price_eur_per_mwh)
+        signals = PortfolioSignals(self._net_load_kwh, position, short, long, share)
+
+        while simulation.step < until:
+            if simulation.step in self._watched_steps:
+                self._states[simulation.step, shard] = simulation.state()
+            simulation.advance(policy, signals)
+
+        self._states[until, shard] = simulation.state()
+        homes = self._split.shard_of_home == shard
+        self.flow_kwh[homes] = simulation.flow_kwh
+        self.curtailed_kwh[homes] = simulation.curtailed_kwh
         if until < self._steps:
-            self._courses[shard] = course
+            self._paused[shard] = simulation
             return
-        for whole, part in zip(self.devices, course.by_device(), strict=True):
+        for whole, part in zip(self.device_results, simulation.device_results(), strict=True):
             whole[self._split.shard_of_device == shard] = part
-        self.uses, self._shortfalls[shard] = course.uses, course.shortfalls()
+        self.asset_dispatch = simulation.asset_dispatch
+        self._shortfalls[shard] = simulation.shortfalls()

@@ -1,4 +1,8 @@
-"""One step of delivery: what a policy sees, what it answers, and what the devices then do."""
+"""One step of delivery: what a policy observes, what it answers, and what the devices then do.
+
+Real-time control decides in the middle of a step. The functions at the end of this module present the rest of a step
+in the form of a whole one, so that any policy can answer for it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats, first_of
+from optimization.arrays import Floats, first_of, series
 from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
@@ -18,123 +22,201 @@ from optimization.split import Split
 from optimization.stores import Stores
 
 PRIORITY = ByRole(cycling=1, drawn=3, visiting=2)
-"""At a home's limit, draws come first and batteries last."""
-
-
-@dataclass(frozen=True)
-class Moment:
-    """All that delivery knows in one step, apart from the plan, the position and the auction's prices."""
-
-    step: int
-    sites: Sites
-    """Cut to this step, as the stores are."""
-    stores: ByRole[Stores]
-    """Those that are there, at their present levels."""
-    earlier_net_load_kwh: Floats
-    """[step before this one], of the portfolio."""
-    network: Running | None = None
-    elsewhere_kwh: float = 0.0
-    """The net load of the portfolio's other shards."""
-
-    @property
-    def net_load_kwh(self) -> Floats:
-        """[home]"""
-        return self.sites.net_kwh[:, 0, 0]
-
-
-class Response(NamedTuple):
-    stores: ByRole[Offers]
-    roofs: Offers
-    """Curtailment, a row for each home."""
-    unseen_kwh: float = 0.0
-    """Net load of this step that the policy is not yet aware of."""
-    network: Aim | None = None
-    sites: Sites | None = None
-    """The homes as the policy prices them, if not as they are billed."""
-
-    def with_offers(self, **roles: Offers) -> "Response":
-        return self._replace(stores=self.stores._replace(**roles))
-
-
-Policy = Callable[[Moment], Response]
-
-
-@dataclass(frozen=True)
-class Divided:
-    """A policy of which each shard can follow its own part."""
-
-    whole: Policy
-    split: Split
-    planned_kwh: Floats
-    """[shard, step]: what its devices were planned to take."""
-    of_shard: Callable[[int], Policy]
-
-    def __call__(self, moment: Moment) -> Response:
-        return self.whole(moment)
-
-
-class Action(NamedTuple):
-    energy_kwh: ByRole[Floats]
-    curtailed_kwh: Floats
-    network: Use | None = None
+"""At a home's limit, heat is served first, then EVs, and batteries last."""
 
 
 @dataclass(frozen=True)
 class Commitment:
-    """What the auction left for each of the day's steps."""
+    """The traded position and the auction's price for each step of the day."""
 
     position_kwh: Floats
     price_eur_per_mwh: Floats
 
 
-def act(fleet: Fleet, hours: float, balance: Balance, now: Moment, response: Response) -> Action:
-    balance, network = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh), fleet.network
-    offers, sites = (
-        [*map(_recovering, now.stores, _unless_held(now, response.stores)), response.roofs],
-        response.sites or now.sites,
-    )
+@dataclass(frozen=True)
+class Observation:
+    """All that a policy knows in one step, apart from the plan, the position and the auction's prices."""
+
+    step: int
+    sites: Sites
+    """Cut to this step, as the stores are."""
+    stores: ByRole[Stores]
+    """The stores that are connected, at their present levels."""
+    earlier_net_load_kwh: Floats
+    """[step before this one]: the portfolio's net load."""
+    network: Running | None = None
+    elsewhere_kwh: float = 0.0
+    """This step's net load in the portfolio's other shards."""
+
+    @property
+    def net_load_kwh(self) -> Floats:
+        """[home]: load less available PV."""
+        return self.sites.net_kwh[:, 0, 0]
+
+
+class Response(NamedTuple):
+    """A policy's answer to an observation."""
+
+    stores: ByRole[Offers]
+    curtailment: Offers
+    """Offers to curtail PV, with a row for each home."""
+    unseen_kwh: float = 0.0
+    """Net load of this step that the policy is not yet aware of, and so does not correct for."""
+    network: Aim | None = None
+    sites: Sites | None = None
+    """The homes as the policy prices them, if that differs from how they are billed."""
+
+    def with_offers(self, **roles: Offers) -> "Response":
+        """Return the response with the offers of the named roles replaced."""
+        return self._replace(stores=self.stores._replace(**roles))
+
+
+Policy = Callable[[Observation], Response]
+
+
+@dataclass(frozen=True)
+class ShardedPolicy:
+    """A policy that also has a part for each shard, so that the simulator can run the shards separately."""
+
+    whole: Policy
+    split: Split
+    planned_kwh: Floats
+    """[shard, step]: the planned energy of its devices."""
+    of_shard: Callable[[int], Policy]
+
+    def __call__(self, observation: Observation) -> Response:
+        return self.whole(observation)
+
+
+class Action(NamedTuple):
+    """What the devices, the PV and a network's assets do in one step."""
+
+    energy_kwh: ByRole[Floats]
+    curtailed_kwh: Floats
+    """[home]"""
+    network: Use | None = None
+
+
+def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, response: Response) -> Action:
+    """Clear a policy's offers, subject to what no policy may override.
+
+    That is the owners' overrides, the stores' minimum levels, the bans on grid charging and export, and the network's
+    limits.
+    """
+    balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
+    store_offers = _with_owner_overrides(observation, response.stores)
+    offers = [*map(_with_recovery_to_minimum, observation.stores, store_offers), response.curtailment]
+    sites = response.sites or observation.sites
+    network = fleet.network
     if network is None:
-        *energy, curtailed = _within_bans(now, hours, clear(offers, balance, sites))
+        *energy, curtailed = _within_bans(observation, hours, clear(offers, balance, sites))
         return Action(ByRole(*energy), curtailed)
-    use = intended(network, hours, now.step, now.network, response.network)
-    energy = clear(offers, replace(balance, position_kwh=balance.position_kwh - float(use.net_kwh)), sites)
-    kept = protected(
-        network, hours, now.network, sites, [each.home for each in offers], _within_bans(now, hours, energy), use
-    )
-    return Action(ByRole(*kept[:3]), kept[3], Use(*kept[4:]))
+
+    asset_dispatch = intended(network, hours, observation.step, observation.network, response.network)
+    homes_balance = replace(balance, position_kwh=balance.position_kwh - float(asset_dispatch.net_kwh))
+    energy = _within_bans(observation, hours, clear(offers, homes_balance, sites))
+    homes = [group.home for group in offers]
+    # The result holds the three roles' energy, the curtailment, and then the fields of the assets' dispatch.
+    feasible = protected(network, hours, observation.network, sites, homes, energy, asset_dispatch)
+    return Action(ByRole(*feasible[:3]), feasible[3], Use(*feasible[4:]))
 
 
-def _unless_held(now: Moment, offers: ByRole[Offers]) -> ByRole[Offers]:
-    if not any(stores.held.any() for stores in now.stores):
+def _with_owner_overrides(observation: Observation, offers: ByRole[Offers]) -> ByRole[Offers]:
+    """Replace the offers of each store that its owner has overridden by a firm offer for its own rule's energy."""
+    if not any(stores.held.any() for stores in observation.stores):
         return offers
-    own = own_energy(now.stores, now.net_load_kwh, self_consumption=True)
-    by_role = zip(now.stores, offers, own, PRIORITY, strict=True)
-    return ByRole(*(o.unless(s.held[:, 0, 0] > 0, Offers.firm(o.home, e, p)) for s, o, e, p in by_role))
+    by_own_rule = own_energy(observation.stores, observation.net_load_kwh, self_consumption=True)
+    result = []
+    for stores, offered, energy, priority in zip(observation.stores, offers, by_own_rule, PRIORITY, strict=True):
+        is_overridden = stores.held[:, 0, 0] > 0
+        result.append(offered.overridden(is_overridden, Offers.firm(offered.home, energy, priority)))
+    return ByRole(*result)
 
 
-def _within_bans(now: Moment, hours: float, energies: list[Floats]) -> list[Floats]:
-    """The stores' reach assumes that the roof runs. Curtailment gives way to a ban or an inverter's limit."""
-    (*energy, curtailed), sites, cells = energies, now.sites, now.stores.cycling.devices
+def _with_recovery_to_minimum(stores: Stores, offers: Offers) -> Offers:
+    """Make a stationary store that is below its minimum level charge back up to it, whatever its policy wants."""
+    deficit = (stores.devices.min_kwh - stores.start_kwh) * ~stores.devices.visits
+    if deficit.max(initial=0) <= 1e-9:
+        return offers
+    recovery = np.clip(stores.energy(deficit), 0, stores.reach()[1])
+    other_blocks = offers.block_kwh - first_of(offers.block_kwh, recovery)
+    prices = np.column_stack([np.full(len(recovery), FIRM), offers.eur_per_kwh])
+    return Offers(offers.home, offers.least_kwh, np.column_stack([recovery, other_blocks]), prices)
+
+
+def _within_bans(observation: Observation, hours: float, cleared: list[Floats]) -> list[Floats]:
+    """Reduce curtailment where it would break a ban on grid charging or export, or an inverter's limit.
+
+    The stores' power limits assume that the PV runs uncurtailed. `cleared` and the result hold each role's energy, and
+    then the curtailment.
+    """
+    *energy_by_role, curtailed = cleared
     if not curtailed.any():
-        return energies
-    pv, homes = np.maximum(sites.pv_kwh[:, 0, 0], 0), [stores.devices.home for stores in now.stores]
-    from_grid = np.where(cells.grid_charging, cells.inverter_kw, 0) * hours
-    np.minimum.at(curtailed, cells.home, np.maximum(pv[cells.home] + from_grid - energy[0], 0))
-    # What stores give beyond the home's own use, in place of PV that is curtailed, is taken back from both.
-    home, used = np.concatenate(homes), np.concatenate(energy)
-    given = np.bincount(home, np.maximum(-used, 0), len(sites))
-    beyond = np.clip(-sites.load_kwh[:, 0, 0] - np.bincount(home, used, len(sites)), 0, np.minimum(given, curtailed))
-    beyond *= sites.exports_only_pv
-    kept = 1 - beyond / np.maximum(given, 1e-300)
-    return [*(np.where(e < 0, e * kept[h], e) for e, h in zip(energy, homes, strict=True)), curtailed - beyond]
+        return cleared
+    sites = observation.sites
+    batteries = observation.stores.cycling.devices
+
+    # Leave enough PV for the part of a battery's charging that may not come from the grid.
+    pv = np.maximum(sites.pv_kwh[:, 0, 0], 0)
+    from_grid = np.where(batteries.grid_charging, batteries.inverter_kw, 0) * hours
+    np.minimum.at(curtailed, batteries.home, np.maximum(pv[batteries.home] + from_grid - energy_by_role[0], 0))
+
+    # Where only PV may be exported, discharge that is exported in place of curtailed PV is taken back from both.
+    home_by_role = [stores.devices.home for stores in observation.stores]
+    home = np.concatenate(home_by_role)
+    energy = np.concatenate(energy_by_role)
+    discharged = np.bincount(home, np.maximum(-energy, 0), len(sites))
+    beyond_own_use = -sites.load_kwh[:, 0, 0] - np.bincount(home, energy, len(sites))
+    banned = np.clip(beyond_own_use, 0, np.minimum(discharged, curtailed))
+    banned *= sites.exports_only_pv
+    allowed_share = 1 - banned / np.maximum(discharged, 1e-300)
+    reduced = [
+        np.where(kwh < 0, kwh * allowed_share[homes], kwh)
+        for kwh, homes in zip(energy_by_role, home_by_role, strict=True)
+    ]
+    return [*reduced, curtailed - banned]
 
 
-def _recovering(stores: Stores, offers: Offers) -> Offers:
-    """A device that stays, and is below its floor, charges back up to it first, whatever its policy wants."""
-    lacking = (stores.devices.min_kwh - stores.start_kwh) * ~stores.devices.visits
-    if lacking.max(initial=0) <= 1e-9:
-        return offers
-    first = np.clip(stores.energy(lacking), 0, stores.reach()[1])
-    rest = offers.block_kwh - first_of(offers.block_kwh, first)
-    price = np.column_stack([np.full(len(first), FIRM), offers.eur_per_kwh])
-    return Offers(offers.home, offers.least_kwh, np.column_stack([first, rest]), price)
+def scaled_sites(sites: Sites, share: float | Floats) -> Sites:
+    """Return the sites with every energy series scaled by `share`, a number or [home].
+
+    The peak stays that of a whole step, because that is what policies compare it with.
+    """
+    factor = series(share, len(sites))
+    scaled = {
+        name: column * factor
+        for name, column in vars(sites).items()
+        if name.endswith("_kwh") and "_per_" not in name and column.ndim == 3
+    }
+    return replace(sites, **scaled)
+
+
+def partial_step_stores(stores: Stores, share: float, working_hours: Floats, draw_kwh: Floats) -> Stores:
+    """Return the stores for a share of a step. Those with any power in the step have it for [store] `working_hours`."""
+    hours = series(working_hours, len(stores))
+    return replace(
+        stores,
+        kept=1 - (1 - stores.kept) * share,
+        charge_hours=(stores.charge_hours > 0) * hours,
+        discharge_hours=(stores.discharge_hours > 0) * hours,
+        draw_kwh=series(draw_kwh, len(stores)),
+    )
+
+
+def act_in_partial_step(
+    fleet: Fleet, hours: float, share: float, balance: Balance, observation: Observation, response: Response
+) -> Action:
+    """Do `act` for a share of a step of `hours`. A network's assets keep the power that they have in the whole step."""
+    if response.unseen_kwh:
+        # The policy compared this share's net load with its expectation for a whole step. Scale that expectation.
+        net_load = float(observation.net_load_kwh.sum())
+        expected = net_load - response.unseen_kwh
+        response = response._replace(unseen_kwh=net_load - share * expected)
+    network = fleet.network
+    if network:
+        whole_step = intended(network, hours, observation.step, observation.network, response.network)
+        served_kwh = network.served_kwh(observation.network) + whole_step.shifted_kwh * share
+        response = response._replace(network=Aim(whole_step.generated_kwh * share, served_kwh))
+        generators = replace(network.generators, ramp_kw_per_hour=np.divide(network.generators.ramp_kw_per_hour, share))
+        fleet = replace(fleet, network=replace(network, generators=generators))
+    return act(fleet, hours * share, balance, observation, response)

@@ -8,8 +8,8 @@ import numpy as np
 from forecasting.scenarios.types import Scenarios
 from optimization.delivery import rules
 from optimization.delivery.correction import correction, unseen_kwh
-from optimization.delivery.correction.guide import Guide
-from optimization.delivery.step import Commitment, Moment, Policy, Response
+from optimization.delivery.correction.parameters import PolicyParameters
+from optimization.delivery.step import Commitment, Observation, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.problem import Problem, Solution
@@ -55,12 +55,14 @@ def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
 
 
 def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    guide = Guide(**{f.name: np.asarray(plan.arrays[f.name]) for f in fields(Guide) if f.name in plan.arrays})
+    guide = PolicyParameters(
+        **{f.name: np.asarray(plan.arrays[f.name]) for f in fields(PolicyParameters) if f.name in plan.arrays}
+    )
     corrected = correction(as_planned(fleet, options), terms, guide, late=options.late_measurements)
     if options.correction:
         return corrected
 
-    def uncorrected(moment: Moment) -> Response:
+    def uncorrected(moment: Observation) -> Response:
         """Batteries keep to the plan, and the rest act as if the net load were as forecast."""
         now = moment.stores.cycling
         batteries = rules.firm(now, now.energy(plan.level_kwh[now.device, moment.step] - now.start_kwh))

@@ -11,7 +11,7 @@ from optimization.delivery.step import Policy
 from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
 from optimization.market.terms import Terms
-from optimization.own_rules import covering_through
+from optimization.own_rules import simulate_self_consumption
 from optimization.replay import idle_schedule
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
@@ -32,7 +32,7 @@ def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan,
     if self_consumption:
         plan.energy_kwh[rows] = 0
         sunlit = stores_of(fleet, terms, situation.start, expected).cycling
-        plan.energy_kwh[rows], plan.level_kwh[rows] = covering_through(sunlit, net + used @ plan.energy_kwh)
+        plan.energy_kwh[rows], plan.level_kwh[rows] = simulate_self_consumption(sunlit, net + used @ plan.energy_kwh)
     net += np.clip(-median.export_limit_kwh[:, 0] - net - used @ plan.energy_kwh, 0, median.curtailable_kwh[:, 0])
     return plan, net
 

@@ -13,7 +13,7 @@ from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
 from optimization.market.curves import on_ticks, price_classes
 from optimization.market.terms import Auction, Tariff, Terms
-from optimization.own_rules import without_held
+from optimization.own_rules import with_overrides_as_load
 from optimization.problem import Market, Problem, Risk, Schedule
 from optimization.reserves import reserves_kwh
 from optimization.sites import Sites
@@ -53,7 +53,7 @@ def formulate(
     sites = replace(sites, peak_eur_per_kwh=sites.peak_eur_per_kwh * _share_of_peak_price(terms))
     visiting = _within_horizon(situation, scenarios, visiting, on_arrival=on_arrival)
     if as_held:
-        sites, (cycling, drawn, visiting) = without_held(sites, ByRole(cycling, drawn, visiting))
+        sites, (cycling, drawn, visiting) = with_overrides_as_load(sites, ByRole(cycling, drawn, visiting))
     sites = replace(sites, load_kwh=np.asarray(sites.load_kwh, np.float32), pv_kwh=np.asarray(sites.pv_kwh, np.float32))
     market = _market(situation, scenarios, sites, position_kwh)
     worth = _end_worth(situation, market, sites)

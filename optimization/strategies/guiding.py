@@ -3,7 +3,7 @@
 import numpy as np
 
 from optimization.arrays import Floats, summing
-from optimization.delivery.correction.guide import Guide
+from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.fleet import Fleet
 from optimization.problem import Problem, Schedule, Solution
 from optimization.replay import home_flows
@@ -15,7 +15,7 @@ from optimization.strategies.level_worth import level_worth
 PRICE_OUTCOMES = 5
 
 
-def guide_of(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floats) -> Guide:
+def guide_of(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floats) -> PolicyParameters:
     """`level_kwh` is the plan's, [device, step of the day]."""
     (cycling, drawn, _), sites, weight = problem.stores, problem.sites, problem.market.probability
     assert sites is not None
@@ -27,7 +27,7 @@ def guide_of(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floa
     heating = np.bincount(drawn.devices.home, drawn.devices.charge_kw, len(sites))[:, None] * hours
     standby = cycling.devices.min_kwh - fleet.devices.min_kwh[cycling.device]
     fee, staying, peak = _homes(problem, sites, solution.schedule)
-    return Guide(
+    return PolicyParameters(
         shadow_price=_outcomes(solution.shadow_price, weight),
         fee=fee,
         headroom_kwh=np.maximum(sites.import_limit_kwh[:, 0] - busy - heating, 0),

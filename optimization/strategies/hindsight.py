@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from optimization.delivery import rules
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.market.curves import quantity_bid
@@ -49,7 +49,7 @@ def _to_follow(plan: Plan, problem: Problem, schedule: Schedule) -> Plan:
 def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     sessions = pd.Index(plan.arrays["session_keys"])
 
-    def as_planned(moment: Moment) -> Response:
+    def as_planned(moment: Observation) -> Response:
         (cycling, drawn, visiting), planned = moment.stores, plan.energy_kwh[:, moment.step]
         charged = plan.arrays["session_kwh"][sessions.get_indexer(pd.Index(visiting.keys)), moment.step]
         energy = ByRole(planned[cycling.device], planned[drawn.device], charged)

@@ -8,7 +8,7 @@ import numpy as np
 
 from optimization.arrays import Floats
 from optimization.deferred import deferred_kernel
-from optimization.delivery.correction.cycling import usual_wear
+from optimization.delivery.correction.batteries import typical_wear
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh
 from optimization.strategies.headroom import headroom, plain
@@ -27,7 +27,7 @@ def level_worth(problem: Problem, schedule: Schedule, peak_kwh: Floats, steps: i
     balancing = np.moveaxis(schedule.energy_kwh.cycling, 0, -1) - imbalance[..., None] * span / span.sum()
     most = np.clip(peak_kwh[packs.home] - room.demand_kwh, 0, room.most_kwh)
     bends = room.least_kwh, -room.demand_kwh, balancing, most, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
-    about = span, packs.charge_efficiency, packs.discharge_efficiency, usual_wear(packs) / 2, stores.worth_eur_per_kwh
+    about = span, packs.charge_efficiency, packs.discharge_efficiency, typical_wear(packs) / 2, stores.worth_eur_per_kwh
     by_store = plain(np.stack([each.T for each in bends], axis=-1))
     weight, short, long = map(plain, (market.probability, market.short, market.long))
     _backwards(by_store, plain(np.column_stack(about)), weight, short, long, worth)

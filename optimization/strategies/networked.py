@@ -6,7 +6,7 @@ One that has no bid for a network plans the homes alone and says so, and deliver
 from dataclasses import replace
 from functools import partial
 
-from optimization.delivery.step import Commitment, Moment, Policy, Response
+from optimization.delivery.step import Commitment, Observation, Policy, Response
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
 from optimization.network.protection import Aim
@@ -67,7 +67,7 @@ def _policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, pl
     homes = strategy.policy(fleet, terms, replace(options, **strategy.network_options), plan)
     generated, shifted = plan.assets_kwh(fleet.network)
 
-    def respond(moment: Moment) -> Response:
+    def respond(moment: Observation) -> Response:
         return homes(moment)._replace(network=Aim(generated[:, moment.step], shifted[:, : moment.step + 1].sum(1)))
 
     return respond

@@ -11,7 +11,7 @@ import pandas as pd
 from optimization.arrays import Floats, cut
 from optimization.conditions import stores_of
 from optimization.delivery import rules
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import ByRole
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
@@ -104,7 +104,7 @@ def _within_reach(stores: Stores, wanted_kwh: Floats) -> tuple[Floats, Floats]:
 
 
 def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    def respond(moment: Moment) -> Response:
+    def respond(moment: Observation) -> Response:
         own = own_energy(moment.stores, moment.net_load_kwh, self_consumption=False)
         energy = (
             np.where(plan.arrays[_SCHEDULED][stores.device], plan.energy_kwh[stores.device, moment.step], by_rule)

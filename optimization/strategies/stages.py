@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from optimization.arrays import Ints
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response
 from optimization.fleet import Fleet, State
 from optimization.strategies.interface import Plan
 
@@ -49,7 +49,7 @@ def switching(stages: Sequence[Stage], policy_of: Callable[[Stage], Policy]) -> 
     """One policy for the whole day. A stage's own is made when it is first needed, and counts steps from its first."""
     made = lru_cache(1)(lambda number: policy_of(stages[number]))
 
-    def respond(moment: Moment) -> Response:
+    def respond(moment: Observation) -> Response:
         number = in_force(stages, moment.step)
         if first := stages[number].step:
             moment = replace(

@@ -14,11 +14,11 @@ from flows.live.control.topics import topic
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Flags, cut, take
 from optimization.conditions import sites_of, stores_of, under_the_sun
-from optimization.delivery.partial import stores_for
+from optimization.delivery.step import partial_step_stores
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
-from optimization.own_rules import covering, own_energy
+from optimization.own_rules import own_energy, self_consumption_kwh
 
 
 class Homes:
@@ -90,12 +90,12 @@ class Homes:
         for each, levels, rows in zip(self.stores, self.levels, there, strict=True):
             now = take(cut(each, step).at(levels), rows)
             working = np.minimum((now.go - at) / share, 1) * hours
-            groups.append(stores_for(now, share, working, now.draw_kwh[:, 0, 0] * share))
+            groups.append(partial_step_stores(now, share, working, now.draw_kwh[:, 0, 0] * share))
         stores = ByRole(under_the_sun(groups[0], pv[groups[0].devices.home, None, None]), *groups[1:])
         flow, energies = sites.load_kwh[:, 0, 0] * share - pv, []
         own = own_energy(stores, flow, self_consumption=False)
         for each, rule in zip(reversed(stores), reversed(own), strict=True):
-            rule = covering(each, flow) if each is stores.cycling else rule
+            rule = self_consumption_kwh(each, flow) if each is stores.cycling else rule
             wanted = np.where(np.isnan(told_kw[each.device]), rule, told_kw[each.device] * hours)
             needed = np.where(each.devices.roles.drawn, each.energy(np.maximum(-each.rested_kwh(), 0)), -np.inf)
             energies.append(np.clip(np.maximum(wanted, needed), *each.reach()))

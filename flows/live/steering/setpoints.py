@@ -9,8 +9,7 @@ from flows.runtime.errors import describe
 from optimization.arrays import Flags, Floats, cut, series
 from optimization.conditions import under_the_sun
 from optimization.delivery.merit_order import Balance
-from optimization.delivery.partial import act_for, sites_for, stores_for
-from optimization.delivery.step import Moment
+from optimization.delivery.step import Observation, act_in_partial_step, partial_step_stores, scaled_sites
 from optimization.devices import ByRole
 from optimization.network.assets import Use
 from optimization.stores import Stores
@@ -135,7 +134,7 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
     day, step, devices, homes = estimate.day, estimate.step, estimate.devices, estimate.homes
     whole, rest = day.terms.step_hours, (estimate.end_s - estimate.now_s) / 3600
     share, fixed, is_free = rest / whole, np.nan_to_num(given.fixed_kw), np.isnan(given.fixed_kw)
-    sites = sites_for(cut(day.sites, step), share)
+    sites = scaled_sites(cut(day.sites, step), share)
     most_in, most_out = (
         limit - series(spare * rest, len(sites))
         for limit, spare in ((sites.import_limit_kwh, given.spare_in_kw), (sites.export_limit_kwh, given.spare_out_kw))
@@ -154,12 +153,12 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
     def left_of(stores: Stores) -> Stores:
         rows = stores.device
         held = np.maximum(stores.held, series(1.0 * given.own_rule[rows], len(rows))) * series(is_free[rows], len(rows))
-        stores = stores_for(stores, share, (working_hours * is_free)[rows], draw[rows])
+        stores = partial_step_stores(stores, share, (working_hours * is_free)[rows], draw[rows])
         return replace(stores, past_kwh=past[rows], held=held)
 
     cycling, drawn = (left_of(cut(stores, step)) for stores in day.stores[:2])
     stores = ByRole(under_the_sun(cycling, sites.pv_kwh[cycling.devices.home]), drawn, left_of(cars))
-    moment = Moment(step, sites, stores, estimate.net_kwh[:step], estimate.running)
+    moment = Observation(step, sites, stores, estimate.net_kwh[:step], estimate.running)
     response, so_far = day.policy(moment), homes.flow_kwh - estimate.at_homes(devices.ahead_kwh)
     priced = response.sites or sites
     response = response._replace(sites=replace(priced, peak_kwh=np.maximum(priced.peak_kwh - so_far, 0)))
@@ -167,7 +166,9 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
     position, short, long = day.balance[step]
     behind = (1 - share) * position - so_far.sum() - float(estimate.use_kwh.net_kwh)
     made_up = 0 if response.unseen_kwh else behind * min(3600 * rest / SHORTEST_CORRECTION_S, 1)
-    action = act_for(day.fleet, whole, share, Balance(share * position + made_up, short, long), moment, response)
+    action = act_in_partial_step(
+        day.fleet, whole, share, Balance(share * position + made_up, short, long), moment, response
+    )
 
     power, held = fixed.copy(), np.zeros(len(fixed), bool)
     for each, energy in zip(stores, action.energy_kwh, strict=True):

@@ -1,53 +1,75 @@
-"""The policy of the optimizing strategies: each store offers energy at what it is worth to it later.
+"""The policy of the optimizing strategies: each store offers energy at the value that it will have later.
 
-The worth comes from the plan's shadow prices. Imbalance is then cut wherever that pays for the wear and the losses.
+The values come from the plan's shadow prices. The merit order then corrects imbalance wherever that pays for the wear
+and the losses. docs/delivery.md has the equations.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import take
-from optimization.delivery.correction.cycling import CyclingOffers
-from optimization.delivery.correction.drawn import DrawnOffers
-from optimization.delivery.correction.guide import Guide
-from optimization.delivery.correction.visiting import peak_rise_kwh, visiting_offers
+from optimization.arrays import Floats, take
+from optimization.delivery.correction.batteries import BatteryOffers
+from optimization.delivery.correction.parameters import PolicyParameters
+from optimization.delivery.correction.sessions import peak_rise_kwh, session_offers
+from optimization.delivery.correction.thermal import ThermalOffers
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.stores import Stores
 
 PEAK_BELOW_UNSERVED = 0.8
-"""A kWh above the peak costs, with its price and fee, at most this share of an unserved one: no need yields to it."""
+"""A kWh above the peak costs, with its price and fee, at most this share of an unserved kWh.
+
+So no need for heat or charge goes unserved in order to hold a peak.
+"""
 
 
-def correction(fleet: Fleet, terms: Terms, guide: Guide, *, late: bool = False) -> Policy:
-    """With `late`, the portfolio's net load is known only a step later. Each home still keeps its own limits."""
+def correction(fleet: Fleet, terms: Terms, parameters: PolicyParameters, *, late: bool = False) -> Policy:
+    """Return the policy for a plan's parameters.
+
+    With `late`, the portfolio's net load is known only a step later. Each home still keeps its own limits.
+    """
     rated = Stores.of(fleet.devices, terms.step_hours)
-    cycling = CyclingOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, guide)
-    drawn = DrawnOffers(take(rated, fleet.devices.roles.drawn), terms, guide)
-    left = PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh - guide.shadow_price.max(0)
+    battery_offers = BatteryOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, parameters)
+    thermal_offers = ThermalOffers(take(rated, fleet.devices.roles.drawn), terms, parameters)
+    peak_price_cap = PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh - parameters.shadow_price.max(0)
 
-    def respond(moment: Moment) -> Response:
-        step, now, curtailable = moment.step, moment.stores, moment.sites.curtailable_kwh[:, 0]
-        roofs = Offers(np.arange(len(curtailable)), np.zeros(len(curtailable)), curtailable, np.zeros_like(curtailable))
-        peak = np.maximum(moment.sites.peak_kwh, guide.peak_kwh)
-        peak += peak_rise_kwh(terms, guide, step, now.visiting, peak)
-        offers = (
-            cycling(step, now.cycling),
-            drawn(step, now.drawn),
-            visiting_offers(terms, guide, step, now.visiting, peak),
+    def respond(observation: Observation) -> Response:
+        step = observation.step
+        stores = observation.stores
+        peak_kwh = np.maximum(observation.sites.peak_kwh, parameters.peak_kwh)
+        peak_kwh += peak_rise_kwh(terms, parameters, step, stores.visiting, peak_kwh)
+        peak_price = np.clip(peak_price_cap[step] - parameters.fee[:, step], 0, parameters.peak_eur_per_kwh)
+        offers = ByRole(
+            battery_offers(step, stores.cycling),
+            thermal_offers(step, stores.drawn),
+            session_offers(terms, parameters, step, stores.visiting, peak_kwh),
         )
-        peak_price = np.clip(left[step] - guide.fee[:, step], 0, guide.peak_eur_per_kwh)
-        sites = replace(moment.sites, peak_kwh=peak, peak_eur_per_kwh=peak_price)
-        return Response(ByRole(*offers), roofs, unseen_kwh(moment, guide.net_load_kwh) if late else 0.0, sites=sites)
+        return Response(
+            stores=offers,
+            curtailment=_curtailment_offers(observation),
+            unseen_kwh=unseen_kwh(observation, parameters.net_load_kwh) if late else 0.0,
+            sites=replace(observation.sites, peak_kwh=peak_kwh, peak_eur_per_kwh=peak_price),
+        )
 
     return respond
 
 
-def unseen_kwh(moment: Moment, expected_kwh: np.ndarray, *, corrected: bool = True) -> float:
-    """The net load beyond what was expected, less the last step's error if that is `corrected` for."""
-    error = moment.earlier_net_load_kwh[-1] - expected_kwh[moment.step - 1] if moment.step and corrected else 0.0
-    return float(moment.net_load_kwh.sum() + moment.elsewhere_kwh - expected_kwh[moment.step] - error)
+def _curtailment_offers(observation: Observation) -> Offers:
+    """Offer all curtailable PV at a price of zero, so that it is curtailed when the step's price is negative."""
+    curtailable = observation.sites.curtailable_kwh[:, 0]
+    homes = len(curtailable)
+    return Offers(np.arange(homes), np.zeros(homes), curtailable, np.zeros_like(curtailable))
+
+
+def unseen_kwh(observation: Observation, expected_kwh: Floats, *, corrected: bool = True) -> float:
+    """Return by how much the portfolio's net load exceeds what a policy without this step's measurements assumes.
+
+    It assumes the [step] forecast `expected_kwh`, and if `corrected` also that the previous step's error persists.
+    """
+    step = observation.step
+    last_error = observation.earlier_net_load_kwh[-1] - expected_kwh[step - 1] if step and corrected else 0.0
+    return float(observation.net_load_kwh.sum() + observation.elsewhere_kwh - expected_kwh[step] - last_error)

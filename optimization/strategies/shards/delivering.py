@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from optimization.arrays import totals
-from optimization.delivery.step import Divided, Policy
+from optimization.delivery.step import Policy, ShardedPolicy
 from optimization.fleet import Fleet
 from optimization.market.terms import Tariff, Terms
 from optimization.split import Split
@@ -33,4 +33,4 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
     def of_shard(shard: int, stage: Stage) -> Policy:
         return strategy.policy(split.fleet(shard), terms.since(stage.step), options, part_of(stage.plan, split, shard))
 
-    return Divided(whole, split, planned, lambda shard: switching(stages, partial(of_shard, shard)))
+    return ShardedPolicy(whole, split, planned, lambda shard: switching(stages, partial(of_shard, shard)))

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from optimization.delivery.correction.guide import Guide
+from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.simulator import deliver
 from optimization.fleet import State
 from optimization.market.curves import cleared_kwh
@@ -76,7 +76,7 @@ def test_a_joined_guide_has_each_row_where_the_whole_one_has_it():
 
 def test_every_array_of_a_guide_can_be_joined():
     by_row = {name for names in GUIDE_ROWS.values() for name in names}
-    assert by_row | {"net_load_kwh", "shadow_price"} == {field.name for field in fields(Guide)}
+    assert by_row | {"net_load_kwh", "shadow_price"} == {field.name for field in fields(PolicyParameters)}
 
 
 @pytest.mark.parametrize("name", ["idle", "self-consumption"])

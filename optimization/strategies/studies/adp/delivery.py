@@ -6,7 +6,7 @@ from optimization.arrays import take
 from optimization.delivery import rules
 from optimization.delivery.correction import unseen_kwh
 from optimization.delivery.merit_order import Offers
-from optimization.delivery.step import Moment, Policy, Response
+from optimization.delivery.step import Observation, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.own_rules import own_energy
@@ -28,7 +28,7 @@ def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     slopes, loss = Factors(plan.arrays["weights"]).slopes(price_terms(price[None], hours)), loss_price(price[None])[0]
     weight, margin = (1.0, 0.0) if slopes.cost_weight else (TIE_BREAK, TIE_BREAK)
 
-    def ask(moment: Moment) -> Response:
+    def ask(moment: Observation) -> Response:
         response, step = rules.uncontrolled(moment, self_consumption=True), moment.step
         own_use = own_energy(moment.stores, moment.net_load_kwh, self_consumption=True).cycling
         pool = pool_of(packs, moment.stores.cycling.past_kwh)

@@ -1,0 +1,101 @@
+"""The offers of EVs: a kWh charged in this step replaces the most expensive one that the session would need later."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optimization.arrays import Floats, Ints, first_of, summing, take, totals
+from optimization.delivery.correction.parameters import PolicyParameters
+from optimization.delivery.merit_order import Offers
+from optimization.market.terms import Terms
+from optimization.stores import Stores
+
+PEAK_CANDIDATES = 33
+"""How many evenly spaced rises of a home's peak are tried."""
+TYPICAL_DEPTH = 0.2
+"""The depth of cycle at which discharge is priced: a typical session's share of the EV's capacity."""
+EARLIER_EUR_PER_KWH = 1e-4
+"""Added to later prices, so that of two equally cheap steps an EV takes the earlier."""
+
+
+def peak_rise_kwh(terms: Terms, parameters: PolicyParameters, step: int, sessions: Stores, peak_kwh: Floats) -> Floats:
+    """Return by how much each home's peak must rise for its EVs to reach their targets by their deadlines.
+
+    The rise is the least that suffices if it is used in all their remaining steps.
+    """
+    rise = np.zeros(len(peak_kwh))
+    sessions = take(sessions, np.isfinite(peak_kwh[sessions.devices.home]))
+    if not len(sessions):
+        return rise
+    later, connected_share = _later_steps(terms, parameters, step, sessions)
+    homes = np.unique(sessions.devices.home)
+    by_home = summing(sessions.devices.home, len(rise))
+    needed = (by_home @ np.maximum(sessions.energy(sessions.target_kwh - sessions.start_kwh), 0))[homes]
+
+    # [home, this and each later step]
+    later_charging = connected_share * sessions.devices.charge_kw[:, None] * terms.step_hours
+    most_charging = (by_home @ np.column_stack([sessions.reach()[1], later_charging]))[homes]
+    headroom = peak_kwh[homes, None] - parameters.staying_kwh[homes][:, np.r_[step, later]]
+
+    # [home, candidate], up to the rise at which the peak no longer limits any step
+    candidates = np.maximum(most_charging - headroom, 0).max(1)[:, None] * np.linspace(0, 1, PEAK_CANDIDATES)
+    charged = np.clip(headroom[:, None] + candidates[..., None], 0, most_charging[:, None]).sum(2)
+    is_enough = charged >= needed[:, None] - 1e-9
+    rise[homes] = np.where(is_enough, candidates, candidates[:, -1:]).min(1)
+    return rise
+
+
+def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessions: Stores, peak_kwh: Floats) -> Offers:
+    """Return the offers of the connected EVs. `peak_kwh` [home] limits what they can count on in later steps."""
+    evs = sessions.devices
+    if not len(evs):
+        return Offers.firm(evs.home, np.zeros(0))
+    charge_efficiency = evs.charge_efficiency[:, None]
+    discharge_efficiency = evs.discharge_efficiency[:, None]
+    later, connected_share = _later_steps(terms, parameters, step, sessions)
+    price = parameters.shadow_price.mean(0)[later] + parameters.fee[evs.home][:, later] + EARLIER_EUR_PER_KWH
+    slope = evs.aging_exponent * TYPICAL_DEPTH ** (evs.aging_exponent - 1)
+    wear = (evs.full_cycle_eur / evs.capacity_kwh * slope)[:, None]
+
+    # [session, later step], in kWh of level. The EVs of a home share its headroom in proportion to their power.
+    most_charging = evs.charge_kw[:, None] * terms.step_hours * connected_share
+    home_charging = totals(evs.home, most_charging, len(peak_kwh))[evs.home]
+    below_peak = peak_kwh[evs.home, None] - parameters.staying_kwh[evs.home]
+    headroom = np.clip(below_peak, 0, parameters.headroom_kwh[evs.home])[:, later]
+    purchases = charge_efficiency * most_charging * np.minimum(headroom / np.maximum(home_charging, 1e-12), 1)
+    # A sale counts only where the EV could also buy as much, so that no sale relies on power that is not there.
+    most_discharging = evs.discharge_kw[:, None] * terms.step_hours * connected_share
+    sales = np.minimum(most_discharging / discharge_efficiency, purchases)
+
+    # Suppose that the EV makes every later sale. The gap from there to a full battery is closed by the cheapest of
+    # these options: forgo a sale, buy later, do without the energy above the target, or fall short of the target.
+    not_charged = np.column_stack([np.maximum(evs.capacity_kwh - sessions.target_kwh, 0), evs.capacity_kwh])
+    not_charged_cost = np.zeros_like(not_charged) + np.array([0, terms.unserved_eur_per_kwh])
+    size = np.hstack([sales, purchases, not_charged])
+    cost = np.hstack([price * discharge_efficiency - wear, price / charge_efficiency, not_charged_cost])
+    by_falling_cost = np.argsort(-cost, axis=1, kind="stable")
+    size = np.take_along_axis(size, by_falling_cost, 1)
+    cost = np.take_along_axis(cost, by_falling_cost, 1)
+    gap = evs.capacity_kwh - sessions.start_kwh + sales.sum(1)
+    used = first_of(size[:, ::-1], gap)[:, ::-1]
+
+    # Charging in this step replaces the most expensive option in use. Discharging calls on the cheapest unused one.
+    least, most = sessions.reach()
+    charge = first_of(used / charge_efficiency, most)
+    discharge = first_of((size - used)[:, ::-1] * discharge_efficiency, -least)[:, ::-1]
+    return Offers(
+        home=evs.home,
+        least_kwh=-discharge.sum(1),
+        block_kwh=np.hstack([discharge, charge]),
+        eur_per_kwh=np.hstack([(cost + wear) / discharge_efficiency, cost * charge_efficiency]),
+    )
+
+
+def _later_steps(terms: Terms, parameters: PolicyParameters, step: int, sessions: Stores) -> tuple[Ints, Floats]:
+    """Return the plan's steps that stand for those after this one, and the share of each before a session's deadline.
+
+    The shares are [session, later step].
+    """
+    later = terms.with_another_day(parameters.steps)[step + 1 :]
+    until_deadline = replace(sessions, go=sessions.due)
+    return later, until_deadline.plugged(step + 1, step + 1 + len(later))

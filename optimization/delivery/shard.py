@@ -1,0 +1,205 @@
+"""The simulation of one shard of homes, step by step through a day. A small portfolio is a single shard."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasting.scenarios.types import Scenarios
+from optimization import aging
+from optimization.arrays import Floats, cut, summing, take
+from optimization.conditions import stores_of
+from optimization.delivery.merit_order import Balance
+from optimization.delivery.shortfalls import Shortfall, shortfalls
+from optimization.delivery.step import Observation, Policy, act
+from optimization.devices import ByRole
+from optimization.fleet import Fleet, State, Traces
+from optimization.market.terms import Terms
+from optimization.network.assets import Use
+from optimization.sites import Sites
+from optimization.stores import Stores
+
+
+@dataclass(frozen=True)
+class PortfolioSignals:
+    """All that a shard learns about the portfolio. Arrays are [step], and no value is read before its step."""
+
+    net_load_kwh: Floats
+    """Of the whole portfolio."""
+    position_kwh: Floats
+    """This shard's part of the position."""
+    short_eur_per_kwh: Floats
+    long_eur_per_kwh: Floats
+    share: float
+    """This shard's share of the portfolio's corrections."""
+
+
+class DeviceResults(NamedTuple):
+    """The fields of `Delivery` that have a row for each device."""
+
+    energy_kwh: Floats
+    level_kwh: Floats
+    unserved_kwh: Floats
+    demand_kwh: Floats
+    cycles: Floats
+
+
+class _Trajectories:
+    """The energy, level and unserved energy of one role's stores, each [store, step], filled in as the day goes on."""
+
+    def __init__(self, stores: Stores, steps: int, recorded_kwh: Floats | None) -> None:
+        self.stores = stores
+        self.trace_kwh = stores.past_kwh
+        """[store, point]: the open rainflow turning points, which end at the present level."""
+        self.connected_share = stores.plugged(0, steps)
+        self.energy_kwh, self.level_kwh, self.unserved_kwh = np.zeros((3, len(stores), steps))
+        self._recorded_kwh = np.full_like(self.energy_kwh, np.nan)
+        if recorded_kwh is not None:
+            # Sessions of one EV that share a step split its measured energy in proportion to their time.
+            device_share = (summing(stores.device, len(recorded_kwh)) @ self.connected_share)[stores.device]
+            self._recorded_kwh = recorded_kwh[stores.device] * self.connected_share / np.maximum(device_share, 1e-12)
+
+    def connected(self, step: int) -> Stores:
+        """Return the stores that are connected in this step, cut to it and at their present levels."""
+        is_connected = self.connected_share[:, step] > 0
+        stores = replace(cut(self.stores, step), past_kwh=self.trace_kwh)
+        return stores if is_connected.all() else take(stores, is_connected)
+
+    def advance(self, step: int, connected: Stores, chosen_kwh: Floats) -> None:
+        """Apply the step's energy to the connected stores. Measured energy takes the place of the chosen one."""
+        is_connected = self.connected_share[:, step] > 0
+        recorded = self._recorded_kwh[is_connected, step]
+        energy = np.where(np.isnan(recorded), chosen_kwh, recorded)
+        unclipped = connected.level_after(energy)
+        level = self.trace_kwh[:, -1].copy()
+        level[is_connected] = np.clip(unclipped, 0, connected.devices.capacity_kwh)
+
+        self.energy_kwh[is_connected, step] = energy
+        self.level_kwh[:, step] = level
+        self.unserved_kwh[is_connected, step] = np.clip(-unclipped, 0, connected.draw_kwh[:, 0, 0])
+        if connected.devices.visits.any():
+            is_leaving = np.ceil(self.stores.go) - 1 == step
+            self.unserved_kwh[is_leaving, step] = np.maximum(self.stores.target_kwh - level, 0)[is_leaving]
+        if connected.devices.wears.any():
+            self.trace_kwh = aging.leftovers(np.column_stack([self.trace_kwh, level]))
+        else:
+            self.trace_kwh = level[:, None]
+
+    def added_cycles(self) -> Floats:
+        """Return the equivalent full cycles that the day added to each store.
+
+        A session's cycles leave out those of charging straight from its first level to its last.
+        """
+        devices = self.stores.devices
+
+        def cycles(trace: Floats) -> Floats:
+            return aging.full_cycles(devices, trace) - devices.visits * aging.full_cycles(devices, trace[:, [0, -1]])
+
+        past = self.stores.past_kwh
+        return (cycles(np.hstack([past, self.level_kwh])) - cycles(past)).round(12)
+
+
+class ShardSimulation:
+    """One shard's homes and stores. The arguments are those of `deliver`, cut to the shard."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        terms: Terms,
+        start: State,
+        realized: Scenarios,
+        sites: Sites,
+        recorded_kwh: Floats | None,
+        metered_kwh: Floats | None,
+    ) -> None:
+        self._fleet = fleet
+        self._terms = terms
+        self._realized = realized
+        self._sites = sites
+        self._metered_kwh = metered_kwh
+        by_role = stores_of(fleet, terms, start, realized)
+        self._trajectories = ByRole(*(_Trajectories(stores, len(terms.starts), recorded_kwh) for stores in by_role))
+        self._network_state = start.network
+        self._peak_kwh = sites.peak_kwh
+
+        self.step = 0
+        """The next step to simulate."""
+        self.asset_dispatch: list[Use] = []
+        self.net_load_kwh = sites.net_kwh.sum(0)[0]
+        """[step]"""
+        self.flow_kwh = sites.net_kwh[:, 0].astype(float)
+        """[home, step]. It starts as the net load, and each step adds its devices and curtailment."""
+        self.curtailed_kwh = np.zeros_like(self.flow_kwh)
+
+    def state(self) -> State:
+        """Return the state at the start of the next step, without the peaks."""
+        *stationary, sessions = (Traces(role.stores.keys, role.trace_kwh) for role in self._trajectories)
+        evs = self._trajectories.visiting.stores
+        is_under_way = (evs.come < self.step) & (evs.go > self.step)
+        return State(Traces.joined(*stationary), take(sessions, is_under_way), self._network_state)
+
+    def advance(self, policy: Policy, signals: PortfolioSignals) -> None:
+        """Simulate one step."""
+        step = self.step
+        hours = self._terms.step_hours
+        observation = Observation(
+            step=step,
+            sites=replace(cut(self._sites, step), peak_kwh=self._peak_kwh),
+            stores=ByRole(*(role.connected(step) for role in self._trajectories)),
+            earlier_net_load_kwh=signals.net_load_kwh[:step],
+            network=self._network_state,
+            elsewhere_kwh=signals.net_load_kwh[step] - self.net_load_kwh[step],
+        )
+        response = policy(observation)
+        response = response._replace(unseen_kwh=signals.share * response.unseen_kwh)
+        balance = Balance(signals.position_kwh[step], signals.short_eur_per_kwh[step], signals.long_eur_per_kwh[step])
+        action = act(self._fleet, hours, balance, observation, response)
+
+        flow = self.flow_kwh[:, step]  # A view, which is updated in place.
+        for role, connected, energy in zip(self._trajectories, observation.stores, action.energy_kwh, strict=True):
+            role.advance(step, connected, energy)
+            flow += np.bincount(role.stores.devices.home, role.energy_kwh[:, step], len(flow))
+        flow += action.curtailed_kwh
+        self.curtailed_kwh[:, step] = action.curtailed_kwh
+        if self._metered_kwh is not None:
+            is_metered = ~np.isnan(self._metered_kwh[:, step])
+            flow[is_metered] = self._metered_kwh[is_metered, step]
+            self.curtailed_kwh[is_metered, step] = 0.0
+
+        self._peak_kwh = np.maximum(self._peak_kwh, flow)
+        if self._fleet.network and action.network:
+            self._network_state = self._fleet.network.after(self._network_state, action.network, hours)
+            self.asset_dispatch.append(action.network)
+        self.step += 1
+
+    def device_results(self) -> DeviceResults:
+        """Return the results by device, with the sessions of each EV added up."""
+        fleet = self._fleet
+        roles = self._trajectories
+        by_device = summing(np.concatenate([role.stores.device for role in roles]), len(fleet.devices))
+        on_arrival = stores_of(fleet, self._terms, State.initial(fleet), self._realized).visiting
+        requested = np.maximum(on_arrival.target_kwh - on_arrival.start_kwh, 0) * (on_arrival.go <= self.step)
+        draws = [role.stores.draw_kwh.sum((1, 2)) for role in (roles.cycling, roles.drawn)]
+        return DeviceResults(
+            energy_kwh=by_device @ np.vstack([role.energy_kwh for role in roles]),
+            level_kwh=self._device_levels(),
+            unserved_kwh=by_device @ np.vstack([role.unserved_kwh for role in roles]),
+            demand_kwh=by_device @ np.concatenate([*draws, requested]),
+            cycles=by_device @ np.concatenate([role.added_cycles() for role in roles]),
+        )
+
+    def shortfalls(self) -> list[Shortfall]:
+        found = []
+        for role in self._trajectories:
+            found += shortfalls(self._fleet, self._terms, role.stores, role.unserved_kwh)
+        return found
+
+    def _device_levels(self) -> Floats:
+        """Return [device, step] levels, NaN while an EV is away. Of two sessions in one step, the later one counts."""
+        levels = np.full((len(self._fleet.devices), len(self._terms.starts)), np.nan)
+        for role in self._trajectories:
+            by_arrival = np.argsort(role.stores.come, kind="stable")
+            rank, step = np.nonzero(role.connected_share[by_arrival] > 0)
+            row = by_arrival[rank]
+            levels[role.stores.device[row], step] = role.level_kwh[row, step]
+        return levels
