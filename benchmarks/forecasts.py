@@ -21,9 +21,9 @@ from forecast_series import day_by_day, lightgbm_deciles, pv_by_period
 from prices import DATA, NL_DAYS, open_benchmark
 from threadpoolctl import threadpool_limits
 
-from flows.books.forecast import forecast_day, load_outlook
-from flows.books.history import forecast_site
-from flows.books.scores import outcomes, score_forecasts
+from flows.day.scores import outcomes, score_forecasts
+from flows.inputs.forecast import forecast_day, load_outlook
+from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.quantiles import DECILES, LEVELS, at_levels

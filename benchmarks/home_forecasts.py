@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from prices import DATA
 
-from flows.books.history import known_history
+from flows.inputs.history import known_history
 from flows.runtime.context import RunContext
 from forecasting.history import History
 from forecasting.homes.meters import meter_total

@@ -18,11 +18,11 @@ import numpy as np
 import pandas as pd
 
 from flows.books.actuals import actuals, stock_price, truth
-from flows.books.forecast import load_outlook
 from flows.books.ledger import Handover
 from flows.books.settlement import Cleared, live_through
 from flows.books.terms import fleet_on, terms_on
 from flows.day.strategy import resolve
+from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.delivery.step import Commitment

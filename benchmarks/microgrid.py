@@ -23,9 +23,9 @@ import pandas as pd
 from flows.backtest.coverage import set_coverage
 from flows.backtest.replay import replay_day
 from flows.backtest.tune import situation_on
-from flows.books.forecast import forecast_day
-from flows.books.past_readings import past_readings
 from flows.examples.catalog import write_example
+from flows.inputs.forecast import forecast_day
+from flows.inputs.readings import past_readings
 from flows.runtime.context import RunContext
 from optimization.strategies.studies.hull.generation import solve
 from optimization.strategies.studies.hull.problem import Days

@@ -15,8 +15,8 @@ from pathlib import Path
 import pandas as pd
 
 from flows.backtest.tune import situation_on
-from flows.books.forecast import forecast_day
 from flows.day.strategy import resolve
+from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
 from optimization.solvers.fast import warm_up

@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 from flows.backtest.tune import over_days, situation_on
-from flows.books.forecast import forecast_day
 from flows.cli import main as command
 from flows.examples.catalog import write_example
+from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext
 from optimization.strategies.interface import Situation
 from optimization.strategies.registry import built_in

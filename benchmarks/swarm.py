@@ -16,8 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.books.forecast import forecast_day, load_outlook
 from flows.books.terms import fleet_on, terms_on
+from flows.inputs.forecast import forecast_day, load_outlook
 from flows.runtime.context import RunContext
 from optimization import aging
 from optimization.arrays import take

@@ -8,8 +8,8 @@ from typing import Literal
 
 import pandas as pd
 
-from flows.books.parameters import split_names
 from flows.cli.arguments import EARLIEST_YEAR, LATEST_YEAR
+from flows.day.parameters import split_names
 from flows.runtime.runner import Runner
 from storage.errors import InputError
 from storage.notices import Severity

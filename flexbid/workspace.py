@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from flexbid._calls import LOG, Day, LoggingRunner, Mode, Names, as_day, as_mode, as_names, as_range
-from flows.books.parameters import stored_mode, strategy_names
+from flows.day.parameters import stored_mode, strategy_names
 from flows.runtime.context import RunContext
 from flows.runtime.errors import is_input_error
 from optimization.strategies.interface import Strategy
@@ -90,7 +90,7 @@ class Workspace:
 
     def scores(self, first: Day, last: Day, *, mode: Mode | None = None) -> pd.DataFrame:
         """The stored forecasts against what was measured, with a row for each series and model."""
-        from flows.books.scores import score_forecasts
+        from flows.day.scores import score_forecasts
 
         with self._open() as site:
             days = as_day(first), as_day(last)

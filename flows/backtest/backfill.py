@@ -10,9 +10,9 @@ from typing import Any
 
 from flows.backtest.replay import replay_day, stale_days
 from flows.books import ingest
-from flows.books.forecast import forecast_day
-from flows.books.memory import require_memory
-from flows.books.parameters import day_range, strategy_names
+from flows.day.memory import require_memory
+from flows.day.parameters import day_range, strategy_names
+from flows.inputs.forecast import forecast_day
 from flows.report import artifacts, tables
 from flows.report.comparison import BASELINE, CEILING, compare
 from flows.report.scores import forecast_quality

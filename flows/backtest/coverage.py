@@ -4,7 +4,7 @@ from datetime import date
 
 import pandas as pd
 
-from flows.books.scores import outcomes
+from flows.day.scores import outcomes
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, PV
 from forecasting.sets.coverage import COLUMNS, coverage_table

@@ -10,16 +10,16 @@ import pandas as pd
 
 from flows.backtest.steering import Steering, news_digest
 from flows.books.actuals import actuals, stock_price, truth
-from flows.books.forecast import load_outlook
 from flows.books.ledger import INTRADAY_BIDS, DayOutcome, Foreseen, Handover, Ledger
 from flows.books.news import Forecast
-from flows.books.past_readings import past_readings
 from flows.books.serialization import digest
 from flows.books.settlement import Cleared, close
 from flows.books.terms import fleet_on, terms_on
 from flows.books.trade import Trade, Unbid
 from flows.books.triggers import Triggers
 from flows.day.strategy import resolve
+from flows.inputs.forecast import load_outlook
+from flows.inputs.readings import past_readings
 from flows.runtime.context import RunContext
 from flows.runtime.version import VERSION
 from optimization.delivery.step import Commitment

@@ -6,11 +6,11 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from flows.books.forecast import load_outlook
 from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
 from flows.books.terms import fleet_on, terms_on
 from flows.day.strategy import resolve
+from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from optimization.strategies.interface import Situation
 from optimization.strategies.studies.robust.tuning import Budgets, pareto_front, try_budgets

@@ -14,7 +14,7 @@ import pandas as pd
 from flows.backtest import coverage, tune
 from flows.backtest.backfill import add_forecast, check_call
 from flows.books import ingest
-from flows.books.parameters import stored_mode, stored_names
+from flows.day.parameters import stored_mode, stored_names
 from flows.day.strategy import resolve
 from flows.report import charts
 from flows.report.pareto import pareto_chart

@@ -99,10 +99,10 @@ def with_estimates(
     for name in IN_LOAD:
         if set(workspace.portfolio.homes_drawing(name)) <= set(read.metered[name]):
             continue
-        from flows.books.unmetered import taken_from_load  # It brings in the forecasts, which are slow to import.
+        from flows.inputs.readings import split_unmetered_draw  # It brings in the forecasts, which are slow to import.
 
         day = calendar.local_day(workspace.settings.site, read.load_kwh.index[0])
-        load, drawn, homes = taken_from_load(workspace, name, day, as_of, read.load_kwh, read.draws[name])
+        load, drawn, homes = split_unmetered_draw(workspace, name, day, as_of, read.load_kwh, read.draws[name])
         read = replace(read, load_kwh=load, draws={**read.draws, name: drawn})
         basis = "their homes' load" + " and the temperature" * DRAWS[name].follows_weather
         notes += [f"{DRAWS[name].title} with no meter ({len(homes)}) were estimated from {basis}."] * bool(homes)

@@ -41,7 +41,7 @@ def forecast(arguments: argparse.Namespace) -> None:
 
 
 def report(arguments: argparse.Namespace) -> None:
-    from flows.books.parameters import split_names
+    from flows.day.parameters import split_names
     from flows.report.page import write_report
 
     strategies = split_names(arguments.strategy)

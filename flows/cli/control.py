@@ -30,7 +30,7 @@ def register(commands: Commands) -> None:
 
 
 def control(arguments: argparse.Namespace) -> None:
-    from flows.books.parameters import clock, driving_name
+    from flows.day.parameters import clock, driving_name
     from flows.live.control import service
     from flows.live.control.topics import access_list
     from storage.workspace import open_workspace
@@ -45,7 +45,7 @@ def control(arguments: argparse.Namespace) -> None:
 
 
 def simulate(arguments: argparse.Namespace) -> None:
-    from flows.books.parameters import driving_name
+    from flows.day.parameters import driving_name
     from flows.live.simulation.rehearsal import rehearse
     from storage.workspace import open_workspace
 

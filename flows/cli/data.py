@@ -40,7 +40,7 @@ def export(arguments: argparse.Namespace) -> None:
 
 
 def _export_desk(arguments: argparse.Namespace) -> None:
-    from flows.books.parameters import clock
+    from flows.day.parameters import clock
     from flows.live.desk import hand_over
     from flows.runtime.runner import Runner
     from storage.workspace import open_workspace

@@ -76,7 +76,7 @@ def dispatch(arguments: argparse.Namespace) -> None:
     """It runs every step, so it loads little. Collecting garbage among the imports would cost a tenth of its time."""
     gc.disable()
     try:
-        from flows.books.parameters import clock, driving_name
+        from flows.day.parameters import clock, driving_name
         from flows.live.dispatch import dispatch, take_news
         from flows.report.spreadsheet import to_csv
         from flows.runtime.context import RunContext

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from flows.books.forecast import load_outlook
 from flows.books.ledger import Foreseen, Ledger, Planned
 from flows.books.levels import expected_start
 from flows.books.news import Forecast
-from flows.books.past_readings import past_readings
 from flows.books.terms import fleet_on, terms_on
 from flows.books.trade import Trade, Unbid
 from flows.day.strategy import StrategyChoice, resolve
+from flows.inputs.forecast import load_outlook
+from flows.inputs.readings import past_readings
 from flows.live.fallbacks import deadline_in, first_answer
 from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
 from flows.runtime.context import RunContext

@@ -8,10 +8,10 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 
 from flows.books import ingest
-from flows.books.forecast import forecast_inputs, forecast_part, store_outlook
 from flows.books.ledger import driver
-from flows.books.memory import require_memory
 from flows.books.position import DIFFERS
+from flows.day.memory import require_memory
+from flows.inputs.forecast import forecast_inputs, forecast_part, store_outlook
 from flows.live.bid import FELL_BACK, bid_day
 from flows.live.budget import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, budget_for
 from flows.live.day import LiveDay, live_flow

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from flows.books.ledger import Ledger, driver
-from flows.books.parameters import clock, strategy_names
+from flows.day.parameters import clock, strategy_names
 from flows.day.strategy import resolve
 from flows.live.webhook import notify, reporting_failure
 from flows.report.table import sentences

@@ -8,7 +8,7 @@ import pandas as pd
 
 from flows.books.day import workspace_of
 from flows.books.ledger import Ledger, driver
-from flows.books.parameters import stored_names
+from flows.day.parameters import stored_names
 from flows.live.revisions import EXPORTS
 from flows.report.desk import desk_export
 from flows.runtime.context import RunContext

@@ -121,12 +121,12 @@ class StoredOutlook:
     fingerprint: str
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
-        from flows.books.forecast import load_outlook  # The forecasts are slow to import, and `dispatch` needs none.
+        from flows.inputs.forecast import load_outlook  # The forecasts are slow to import, and `dispatch` needs none.
 
         return load_outlook(self.run, self.day, self.fingerprint).scenarios(kind, count, models)
 
     def narrowing(self) -> Narrowing:
-        from flows.books.forecast import load_outlook
+        from flows.inputs.forecast import load_outlook
         from optimization.strategies.shards.outlooks import narrowing
 
         return narrowing(load_outlook(self.run, self.day, self.fingerprint))

@@ -8,9 +8,9 @@ import numpy as np
 
 from flows.books.day import choice_and_terms, workspace_of
 from flows.books.ledger import Ledger
-from flows.books.parameters import clock, day_range, stored_names
 from flows.books.settlement import Cleared, live_through
 from flows.books.terms import fleet_on
+from flows.day.parameters import clock, day_range, stored_names
 from flows.live.plan import cleared_day
 from flows.live.settle import book, live_days, what_happened
 from flows.report.comparison import PARTS

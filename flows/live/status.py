@@ -9,8 +9,8 @@ import pandas as pd
 
 from flows.books.day import workspace_of
 from flows.books.ledger import Ledger
-from flows.books.parameters import clock, strategy_names
 from flows.books.position import REVISIONS, intraday_bids
+from flows.day.parameters import clock, strategy_names
 from flows.live.control.health import findings
 from flows.live.revisions import unsent_revision
 from flows.live.schedule import trading_auctions

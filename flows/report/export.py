@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
-from flows.books.parameters import stored_names
+from flows.day.parameters import stored_names
 from flows.report.spreadsheet import to_csv
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input

@@ -7,7 +7,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flows.books.parameters import day_range, stored_mode, stored_names
+from flows.day.parameters import day_range, stored_mode, stored_names
 from flows.report import charts
 from flows.report.artifacts import day_chart
 from flows.report.export import RESULTS, require_table

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, StrictUndefined
 
-from flows.books.parameters import stored_mode
+from flows.day.parameters import stored_mode
 from flows.report import charts, tables
 from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, Comparison, Estimate, compare
 from flows.report.days import block_table, days_in_detail

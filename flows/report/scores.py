@@ -4,7 +4,7 @@ from datetime import date
 
 import pandas as pd
 
-from flows.books.scores import forecasts_with_outcomes
+from flows.day.scores import forecasts_with_outcomes
 from flows.report.table import Table, number, percent
 from flows.runtime.context import RunContext
 from forecasting.scores import reliability_table, score_table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flows.books.day import by_grid
-from flows.books.scores import outcomes
+from flows.day.scores import outcomes
 from flows.report.orders import positions
 from optimization.market.blocks import BLOCKS
 from storage.calendar import DAY_AHEAD, day_starts

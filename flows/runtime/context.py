@@ -9,7 +9,7 @@ import pandas as pd
 
 from flows.runtime.executor import LocalExecutor
 from optimization.executor import Executor
-from storage.calendar import gate_closure
+from storage.markets import markets_of
 from storage.plugins import NO_PLUGINS, Plugins
 from storage.settings.loading import load_settings
 from storage.workspace import Workspace, open_workspace
@@ -56,5 +56,5 @@ class RunContext:
 
     def cutoff(self, day: date) -> pd.Timestamp:
         """Return the latest time whose data may decide the day-ahead bid for `day`."""
-        closure = gate_closure(day, load_settings(self.root / "flexbid.toml").market)
+        closure = markets_of(load_settings(self.root / "flexbid.toml")).day_ahead.gate_closure(day)
         return closure if self.now is None else min(closure, self.now)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flows.backtest.replay import replay_day
-from flows.books.forecast import forecast_day
+from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
 from storage.ingest import ingest_inbox

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
-from flows.books.parameters import clock
+from flows.day.parameters import clock
 from flows.live.doctor import history, machine, services, setup
 from flows.live.doctor.finding import Finding
 from storage.workspace import open_workspace

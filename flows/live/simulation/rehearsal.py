@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from flows.books.actuals import truth_over
-from flows.books.forecast import forecast_day
+from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.control.link import Link
 from flows.live.control.service import control

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books.forecast import forecast_day
 from flows.day.strategy import resolve
+from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
 from flows.report import artifacts

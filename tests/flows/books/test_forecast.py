@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books.forecast import forecast_day, load_outlook
-from flows.books.scores import reliability, score_forecasts
-from flows.books.unmetered import taken_from_load
+from flows.day.scores import reliability, score_forecasts
+from flows.inputs.forecast import forecast_day, load_outlook
+from flows.inputs.readings import split_unmetered_draw
 from flows.runtime.context import RunContext
 from storage.calendar import gate_closure
 from storage.errors import InputError
@@ -182,7 +182,9 @@ def test_a_metered_heat_pump_is_forecast_and_scored_and_the_books_estimate_only_
     assert score_forecasts(run, DAY, DAY).set_index(["series", "model"])["skill"]["heat_pump_kwh", "temperature"] > 0
 
     read, made = readings(workspace, starts, None), load_outlook(run, DAY).scenarios("median")
-    load, heat, estimated = taken_from_load(workspace, "heat_pump_kwh", DAY, None, read.load_kwh, read.heat_pump_kwh)
+    load, heat, estimated = split_unmetered_draw(
+        workspace, "heat_pump_kwh", DAY, None, read.load_kwh, read.heat_pump_kwh
+    )
     assert estimated == ("flat",)
     assert heat["roof"].equals(read.heat_pump_kwh["roof"])
     assert (load["flat"] + heat["flat"]).to_numpy() == pytest.approx(read.load_kwh["flat"].to_numpy())

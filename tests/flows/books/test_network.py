@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from flows.backtest.coverage import set_coverage
-from flows.books.past_readings import past_readings
 from flows.books.terms import fleet_on
+from flows.inputs.readings import past_readings
 from flows.live.dispatch import dispatch
 from flows.live.settle import settle_open_days
 from flows.report.network import network_artifacts

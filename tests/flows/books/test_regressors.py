@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pandas as pd
 
-from flows.books.history import known_history
+from flows.inputs.history import known_history
 from storage.calendar import day_starts, gate_closure
 from storage.ingest import ingest_inbox, ingest_table
 from storage.workspace import open_workspace

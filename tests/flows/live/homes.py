@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from flows.books.forecast import forecast_day
+from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
 from flows.runtime.context import RunContext

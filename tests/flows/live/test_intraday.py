@@ -6,8 +6,8 @@ from datetime import timedelta
 import pandas as pd
 import pytest
 
-from flows.books.forecast import forecast_day
 from flows.cli import serve
+from flows.inputs.forecast import forecast_day
 from flows.live import daily, intraday
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pandas as pd
 import pytest
 
-from flows.books.forecast import forecast_day
+from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.dispatch import dispatch
 from flows.live.plan import plan_day

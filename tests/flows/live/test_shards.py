@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from flows.books import memory
-from flows.books.forecast import forecast_day, load_outlook
 from flows.books.terms import fleet_on, terms_on
+from flows.day import memory
+from flows.inputs.forecast import forecast_day, load_outlook
 from flows.live import daily
 from flows.runtime import executor
 from flows.runtime.context import RunContext

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.books.history import forecast_site
+from flows.inputs.history import forecast_site
 from storage.workspace import open_workspace
 from tests.flows.commands import append_settings, flexbid, read_result, replace_in
 from tests.flows.workspaces import QUICK

@@ -1,53 +1,69 @@
-"""Checks on what a command was asked for, made before anything is written."""
+"""Parses and checks a command's strategies, days and clock, before anything is written."""
 
 from datetime import date, datetime, timedelta
 
 import pandas as pd
 
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from storage.errors import InputError
 from storage.workspace import Workspace
 
 LONGEST_RANGE_DAYS = 3660
 
 
+def split_names(listed: str | None) -> list[str]:
+    """Return the distinct names in a comma-separated list, in their order."""
+    names = (name.strip() for name in (listed or "").split(","))
+    return list(dict.fromkeys(name for name in names if name))
+
+
 def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
+    """Return the listed strategies, or else the one in the settings, after checking that each can be resolved."""
     names = split_names(listed) or [workspace.settings.planning.strategy]
     for name in names:
-        resolve(workspace.settings, name)
+        resolve_strategy(workspace, name)
     return names
 
 
 def driving_name(workspace: Workspace, listed: str | None) -> str | None:
-    """The strategy that the devices are told to follow. None leaves it to the day's bid."""
+    """Return the one strategy that the devices are told to follow, or None to leave that to the day's bid."""
     names = split_names(listed)
+    if not names:
+        return None
     if len(names) > 1:
         raise InputError("The devices can follow only one strategy. Give one name to --strategy.")
-    if names and resolve(workspace.settings, names[0]).strategy.sees_truth:
-        raise InputError(f"{names[0]} knows what happened, so it cannot run live. Use it in `flexbid backfill`.")
-    return names[0] if names else None
+    name = names[0]
+    if resolve_strategy(workspace, name).strategy.sees_truth:
+        raise InputError(f"{name} knows what happened, so it cannot run live. Use it in `flexbid backfill`.")
+    return name
 
 
 def stored_names(workspace: Workspace, table: str, listed: str | None, mode: str | None = None) -> list[str]:
-    """A variant may have left the settings while its results are still stored."""
+    """Return the listed strategies, for a command that reads results.
+
+    A name that has rows in `table` is accepted even if its variant has been removed from the settings.
+    """
     names = split_names(listed)
-    for name in set(names).difference(workspace.lake.strategies(table, mode) if names else ()):
-        resolve(workspace.settings, name)
+    if not names:
+        return []
+    stored = workspace.lake.strategies(table, mode)
+    for name in names:
+        if name not in stored:
+            resolve_strategy(workspace, name)
     return names
 
 
 def stored_mode(workspace: Workspace, table: str, first: date | None, last: date | None, mode: str | None) -> str:
-    """For a command that reads the results of some days: a backfill's, unless there are none."""
+    """Check the range, and return the mode to read: the given one, or "backfill" unless `table` has no such rows."""
     if first and last:
         day_range(first, last)
-    return mode or ("backfill" if workspace.lake.days(table, "backfill") else "live")
-
-
-def split_names(listed: str | None) -> list[str]:
-    return list(dict.fromkeys(name.strip() for name in (listed or "").split(",") if name.strip()))
+    if mode:
+        return mode
+    return "backfill" if workspace.lake.days(table, "backfill") else "live"
 
 
 def day_range(first: date, last: date) -> list[date]:
+    """Return the days from `first` to `last`, both included."""
     days = (last - first).days + 1
     if days < 1:
         raise InputError(f"The last day, {last}, is before the first, {first}. Give the earlier one first.")
@@ -57,7 +73,7 @@ def day_range(first: date, last: date) -> list[date]:
 
 
 def clock(workspace: Workspace, now: datetime | None) -> pd.Timestamp:
-    """The present, or else `now`, in UTC. A time with no offset is the site's."""
+    """Return `now` in UTC, or the present if it is None. A time with no offset is on the site's clock."""
     if now is None:
         return pd.Timestamp.now("UTC")
     moment = pd.Timestamp(now)

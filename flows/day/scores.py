@@ -1,0 +1,95 @@
+"""Scores the stored forecasts against what was measured."""
+
+from datetime import date, timedelta
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from flows.books.day import by_grid
+from flows.inputs.history import forecast_site
+from flows.runtime.context import RunContext
+from forecasting.names import LOAD, NET_LOAD, PRICE, PV
+from forecasting.scores import reliability_table, score_table
+from storage.known import known_at
+from storage.portfolio.kinds import DRAWS, IN_LOAD
+from storage.workspace import Workspace
+
+MIN_REPORTING_SHARE = 0.99
+"""A step counts if more homes than this report: a large portfolio always has a silent meter. Up to 100, it is all."""
+COLUMNS = ["start", "series", "model", "is_default", "quantile", "value"]
+
+
+def score_forecasts(context: RunContext, first: date, last: date) -> pd.DataFrame:
+    """Return a row of scores for each series and model, or no rows before any outcome is known.
+
+    The columns are `series`, `model`, `is_default`, `steps`, `pinball`, `mae`, `coverage` and `skill`.
+    """
+    return score_table(forecasts_with_outcomes(context, first, last))
+
+
+def reliability(context: RunContext, first: date, last: date) -> pd.DataFrame:
+    """Return the share of outcomes below each quantile, as `observed`.
+
+    The other columns are `series`, `model`, `is_default`, `quantile` and `steps`.
+    """
+    return reliability_table(forecasts_with_outcomes(context, first, last))
+
+
+def forecasts_with_outcomes(context: RunContext, first: date, last: date) -> pd.DataFrame:
+    """Return the rows of `forecasts`, with `actual` (NaN in gaps) and `uncertain` (false for PV in the dark)."""
+    workspace = context.open_workspace()
+    rows = workspace.lake.read("forecasts", first, last, context.mode)
+    if rows.empty:
+        no_rows = pd.DataFrame(columns=[*COLUMNS, "actual", "uncertain"])
+        return no_rows.astype({"value": float, "actual": float, "uncertain": bool})
+
+    # Live days may have been forecast at another step length than today's.
+    spans = by_grid(workspace, rows["delivery_day"].min(), rows["delivery_day"].max(), context.mode)
+    measured = pd.concat(outcomes(at_step, context.now, begin, end) for at_step, begin, end in spans)
+    steps = measured.index.get_indexer(rows["start"])
+    is_on_grid = steps >= 0
+    steps = steps[is_on_grid]
+    rows = rows.loc[is_on_grid, COLUMNS].astype({"series": str, "model": str})
+    sun = forecast_site(workspace.settings).sun(pd.DatetimeIndex(measured.index))
+    is_sun_up = sun["elevation"].to_numpy() > 0
+    return rows.assign(
+        actual=measured.to_numpy()[steps, measured.columns.get_indexer(rows["series"])],
+        uncertain=is_sun_up[steps] | (rows["series"] != PV),
+    )
+
+
+def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last: date) -> pd.DataFrame:
+    """Return what was measured, [step, series]: the totals of each day's own homes, NaN where readings are missing."""
+
+    def homes_on(day: date) -> tuple[str, ...]:
+        return tuple(workspace.portfolio.on(day).homes["home_id"])
+
+    days = [first + timedelta(offset) for offset in range((last - first).days + 1)]
+    parts = [_outcomes_of_homes(workspace, as_of, list(span), homes) for homes, span in groupby(days, homes_on)]
+    return pd.concat(parts)
+
+
+def _outcomes_of_homes(
+    workspace: Workspace, as_of: pd.Timestamp | None, days: list[date], homes: tuple[str, ...]
+) -> pd.DataFrame:
+    """Return the outcomes of consecutive days on which the portfolio has the same homes."""
+    site = forecast_site(workspace.settings)
+    portfolio = workspace.portfolio.on(days[0])
+    known_of = partial(known_at, workspace, as_of, site.midnight(days[0]), site.midnight(days[-1] + timedelta(1)))
+    known = known_of(homes)
+    measured = pd.DataFrame({PRICE: known.prices})
+    for series in (LOAD, PV, *DRAWS):
+        served = portfolio.homes_drawing(series) if series in DRAWS else homes
+        totals = known_of(served).totals if series in IN_LOAD and served else known.totals
+        reporting = totals[series.replace("_kwh", "_homes")]
+        if series in IN_LOAD:
+            # A draw that is part of the load is forecast only where it has a meter: the most that report that day.
+            expected = reporting.groupby(site.clock(known.starts).day).transform("max")
+        else:
+            expected = len(served)
+        share = reporting / np.maximum(expected, 1)
+        measured[series] = (totals[series] / share).where((share > MIN_REPORTING_SHARE) & (share <= 1))
+    measured[NET_LOAD] = measured[LOAD] - measured[PV]
+    return measured

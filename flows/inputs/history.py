@@ -1,0 +1,252 @@
+"""Turns what storage knew at a gate into the `History` that forecasting takes.
+
+This is the only way by which data reaches a forecast, so nothing here may read beyond `as_of`. The user's own
+forecasters are called here too, and their results count as ingested forecasts do.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from forecasting.devices.sessions import PAST_DAYS
+from forecasting.errors import ForecastError
+from forecasting.features.rows import MEMORY_DAYS
+from forecasting.history import LAG_DAYS, Archive, History, refit_day
+from forecasting.homes.totals import mean_of_reporting
+from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
+from forecasting.price import PriceHistory
+from forecasting.site import Site
+from storage.known import Known, known_at
+from storage.known.weeks import by_home
+from storage.markets import markets_of
+from storage.plugins import check_plugin, import_extension
+from storage.settings import Settings
+from storage.settings.extensions import PASSED
+from storage.workspace import Workspace
+
+PRICE_DAYS = 4 * 365
+"""How far back the price models learn."""
+MAX_AWAY_SHARE = 0.2
+"""A step in which more of the reporting homes were away does not show their usual load."""
+MIN_KEPT_SHARE = 0.2
+"""If leaving out those steps would keep less of the history than this, they are all kept."""
+LATE_REGRESSOR_DAYS = 3
+"""A regressor that also missed the gates of so many days before is taken to be published after the gate."""
+
+
+def forecast_site(settings: Settings) -> Site:
+    """Return the site's location, calendar and holidays, as forecasting takes them."""
+    site = settings.site
+    holiday_zone = settings.forecast.holidays or settings.market.zone
+    return Site(site.latitude, site.longitude, site.day_timezone, site.step_minutes, holiday_zone, site.timezone)
+
+
+def known_history(
+    workspace: Workspace, day: date, as_of: pd.Timestamp, parallel_map: Callable[..., Iterable[Any]] = map
+) -> tuple[History, str]:
+    """Return the history for forecasting `day` as it was known at `as_of`, and a fingerprint of it."""
+    settings = workspace.settings
+    portfolio = workspace.portfolio.on(day)
+    site = forecast_site(settings)
+    markets = markets_of(settings)
+
+    def known_between(first: date, last: date) -> Known:
+        return known_at(workspace, as_of, site.midnight(first), site.midnight(last + timedelta(1)))
+
+    def weeks_until(last: date) -> Known:
+        return known_between(last - timedelta(MEMORY_DAYS - 1), last)
+
+    # Long spans are counted back from the day on which the models are fitted, so that every day of a week hands a
+    # model the same past.
+    fit_day = refit_day(day)
+    oldest_day = fit_day - timedelta(settings.forecast.history_days)
+    next_day = day + timedelta(1)
+
+    # Each home's readings of the last weeks. They are read before the totals, which then reuse these days.
+    usual_last_day = day - timedelta(LAG_DAYS)
+    recent = weeks_until(usual_last_day)
+    readings = by_home(recent)
+    totals = known_between(oldest_day, usual_last_day).totals
+    mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
+    mean_pv_kwh = mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"])
+    last_day = _last_read_day(site, mean_load_kwh) or usual_last_day
+    if last_day != usual_last_day:  # The readings are late, so the weeks end earlier.
+        recent = weeks_until(last_day)
+        readings = by_home(recent)
+
+    before_recent = last_day - timedelta(MEMORY_DAYS)
+    whole_span = known_between(min(oldest_day, before_recent), next_day)
+    weather = whole_span.weather
+    away = whole_span.away
+    first_session_day = day - timedelta(PAST_DAYS + 3)
+
+    prices = None
+    if settings.tariff is None or settings.tariff.dynamic:
+        price_span = known_between(fit_day - timedelta(PRICE_DAYS), next_day)
+        prices = _price_history(workspace, day, site, price_span, weather)
+
+    history = History(
+        site=site,
+        day=day,
+        gate_closure=markets.day_ahead.gate_closure(day),
+        pv_kwp=portfolio.homes.set_index("home_id")["pv_kwp"].astype(float),
+        load_kwh=readings[LOAD],
+        pv_kwh=readings[PV],
+        hot_water_kwh=readings[HOT_WATER],
+        tank_home_ids=portfolio.homes_drawing(HOT_WATER),
+        weather=weather,
+        archive=Archive(_without_absences(mean_load_kwh, away, totals["load_homes"]), mean_pv_kwh, weather),
+        ev_capacity_kwh=portfolio.visitors["capacity_kwh"],
+        sessions=known_between(first_session_day, next_day).sessions,
+        prices=prices,
+        price_limits=markets.day_ahead.limits_on(day),
+        own=own_forecasts(workspace, site, day, as_of),
+        heat_pump_kw=portfolio.power_drawing(HEAT_PUMP),
+        heat_pump_kwh=readings[HEAT_PUMP],
+        away=away.loc[site.midnight(min(first_session_day, before_recent)) :],
+        ev_home_ids=portfolio.visitors["home_id"],
+        room=workspace.lake.room,
+    )
+    return history, _fingerprint(history, recent)
+
+
+def _without_absences(load_kwh: pd.Series, away: pd.DataFrame, reporting_homes: pd.Series) -> pd.Series:
+    """Return the mean load with a gap wherever many homes were away, unless that is nearly always."""
+    if away.empty:
+        return load_kwh
+    homes_away = away.sum(axis=1).reindex(reporting_homes.index, fill_value=0)
+    usual_kwh = load_kwh.mask(homes_away > MAX_AWAY_SHARE * reporting_homes)
+    return usual_kwh if usual_kwh.count() >= MIN_KEPT_SHARE * load_kwh.count() else load_kwh
+
+
+def _last_read_day(site: Site, readings: pd.Series) -> date | None:
+    """Return the last day of which at least half is known, or failing that the last of the best known days."""
+    local_days = readings.index.tz_convert(site.timezone).tz_localize(None).normalize()
+    known_steps = readings.groupby(local_days).count()
+    enough_steps = max(min(12 * site.steps_per_hour, known_steps.max()), 1)
+    days = known_steps.index[known_steps >= enough_steps]
+    return days[-1].date() if len(days) else None
+
+
+def _price_history(workspace: Workspace, day: date, site: Site, known: Known, weather: pd.DataFrame) -> PriceHistory:
+    regressors = known.regressors.drop(columns=_published_after_gate(workspace, day, site, known.regressors))
+    return PriceHistory(
+        known.prices,
+        timezone=site.timezone,
+        zone=site.zone,
+        regressors=regressors if len(regressors.columns) else None,
+        weather=weather if len(weather.columns) else None,
+        quarter_hour_products_from=workspace.settings.market.quarter_hour_products_from,
+    )
+
+
+def _published_after_gate(workspace: Workspace, day: date, site: Site, regressors: pd.DataFrame) -> pd.Index:
+    """Return the regressors that lack `day`, and that missed the gates of the days before it as well.
+
+    They serve later auctions, so the day-ahead forecast leaves them out and does not report them as missing.
+    """
+    day_ahead = markets_of(workspace.settings).day_ahead
+    late = regressors.columns[regressors[site.midnight(day) :].isna().all()]
+    if late.empty:
+        return late
+    for age in range(1, LATE_REGRESSOR_DAYS + 1):
+        earlier = day - timedelta(age)
+        at_gate = known_at(
+            workspace, day_ahead.gate_closure(earlier), site.midnight(earlier), site.midnight(earlier + timedelta(1))
+        )
+        late = late.difference(at_gate.regressors.columns)
+    return late
+
+
+def _fingerprint(history: History, recent: Known) -> str:
+    """Return a digest of all that a forecast depends on. The homes' readings enter by the fingerprint of `recent`."""
+    prices = history.prices
+    scalars = (history.site, history.day, history.tank_home_ids, history.price_limits, list(history.weather.columns))
+    quarter_hours_from = None if prices is None else prices.quarter_hour_products_from
+    digest = hashlib.sha256(f"{scalars} {quarter_hours_from} {recent.fingerprint(['meters'])}".encode())
+
+    numeric_tables = [history.archive.load_kwh, history.archive.pv_kwh, history.weather]
+    if prices is not None:
+        numeric_tables += [prices.prices, prices.regressors]
+    for table in numeric_tables:
+        if table is not None:
+            # NaN has many bit patterns, so a number stands in for it.
+            digest.update(np.nan_to_num(table.to_numpy(dtype=float), nan=-1e30).tobytes())
+
+    for table in (history.pv_kwp, history.ev_capacity_kwh, history.sessions, history.own, history.heat_pump_kw):
+        if len(table):
+            digest.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
+    if len(history.away.columns):
+        digest.update(repr((*history.away.columns, *history.ev_home_ids)).encode())
+        digest.update(history.away.to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+# The user's own forecasts
+
+
+def own_forecasts(workspace: Workspace, site: Site, day: date, as_of: pd.Timestamp) -> pd.DataFrame:
+    """Return the user's forecasts for `day`, with the columns `start`, `series`, `quantile` and `value`.
+
+    A forecaster's rows take the place of those that were ingested for its series.
+    """
+    settings = workspace.settings.forecast
+    end = site.midnight(day + timedelta(2))
+    rows = known_at(workspace, as_of, site.midnight(day), end).own_forecasts
+    for series, forecaster in _own_forecasters(workspace).items():
+        known = known_at(workspace, as_of, site.midnight(day - timedelta(settings.history_days)), end)
+        starts = site.starts(day, day, settings.look_ahead_hours)
+        returned = forecaster(known, starts)
+        quantiles = _as_quantiles(returned, series, day, required=site.starts(day, day)).reindex(starts)
+        values = quantiles.rename_axis(index="start", columns="quantile").stack().dropna()
+        own_rows = values.reset_index(name="value").assign(series=series)[rows.columns]
+        rows = pd.concat([rows[rows["series"] != series], own_rows], ignore_index=True)
+    return rows
+
+
+def _own_forecasters(workspace: Workspace) -> dict[str, Callable[[Known, pd.DatetimeIndex], object]]:
+    """Return the user's forecasters by series. One that was passed in replaces one that the settings name."""
+    named: dict[Any, str] = workspace.settings.extensions.forecasters
+    passed = workspace.plugins.forecasters
+    forecasters = {}
+    for series in dict.fromkeys([*named, *passed]):
+        setting = f"extensions.forecasters.{series}"
+        if series in passed:
+            forecasters[series] = check_plugin(setting, passed[series], Callable)
+        elif named[series] in PASSED:
+            forecasters[series] = check_plugin(setting, PASSED[named[series]], Callable)
+        else:
+            forecasters[series] = import_extension(workspace.root, setting, named[series], Callable)
+    return forecasters
+
+
+def _as_quantiles(returned: object, series: str, day: date, required: pd.DatetimeIndex) -> pd.DataFrame:
+    """Check what a forecaster returned, and return it as floats, [step, quantile level].
+
+    The `required` steps need finite values. In the look-ahead, a value that is not finite becomes NaN.
+    """
+
+    def refusal(what: str) -> ForecastError:
+        return ForecastError(
+            f"Your forecaster of {series} returned {what}, for {day}. Return a series of medians, or a frame with a "
+            "column for each level such as 0.1, 0.5 and 0.9, with `starts` as its index."
+        )
+
+    quantiles = returned.to_frame(0.5) if isinstance(returned, pd.Series) else returned
+    if not isinstance(quantiles, pd.DataFrame):
+        raise refusal(f"a {type(returned).__name__}")
+    levels = quantiles.columns
+    if not len(levels) or not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise refusal("columns that are not quantile levels")
+    if quantiles.index.has_duplicates or levels.has_duplicates:
+        raise refusal("a step or a level twice")
+    if not required.isin(quantiles.index).all():
+        raise refusal("no row for some steps of the day")
+    values = quantiles.apply(pd.to_numeric, errors="coerce")
+    if not np.isfinite(values.loc[required]).all(axis=None):
+        raise refusal("a value that is no finite number")
+    return values.astype(float).replace([np.inf, -np.inf], np.nan)
