@@ -14,9 +14,9 @@ from flexbid.workspace import Workspace
 from optimization.strategies.interface import Decision, Situation, Strategy
 from optimization.strategies.registry import built_in
 from optimization.strategies.scheduled import BidDay
+from storage.device_kinds import Column, DeviceKind
 from storage.errors import InputError
 from storage.known import Known
-from storage.portfolio.columns import Column, DeviceKind
 
 __all__ = [
     "BidDay",

@@ -15,9 +15,9 @@ from flows.runtime.errors import is_input_error
 from optimization.strategies.interface import Strategy
 from optimization.strategies.scheduled import BidDay
 from storage import workspace as stored
+from storage.device_kinds import DeviceKind
 from storage.errors import InputError
 from storage.known import Known
-from storage.portfolio.columns import DeviceKind
 from storage.settings.passed import Passed, passing
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ _MODULES = {"known_at": "storage.known", "open_workspace": "storage.workspace"}
 
 
 def __getattr__(name: str) -> Any:
-    """Imports on first use, so that the command line can start without pandas."""
+    """Import a public name on first use, so that the command line can start without pandas."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_MODULES[name]), name)

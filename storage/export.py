@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from storage.calendar import day_start
+from storage.device_kinds import DRAWS, IN_LOAD
+from storage.input_kinds import ESTIMATED, KINDS, LONGEST_ROW_DAYS, InputKind, kind_named
 from storage.inputs.instants import FOREVER, timestamps
-from storage.inputs.kinds import ESTIMATED, KINDS, LONGEST_ROW_DAYS, Kind, kind_named
-from storage.inputs.store import Store, stored_rows
-from storage.known.events import current
-from storage.known.gridding import Window
-from storage.known.meters import QUANTITIES, Meters
-from storage.portfolio.kinds import DRAWS, IN_LOAD
+from storage.inputs.store import InputStore, stored_rows
+from storage.known.events import latest_revisions
+from storage.known.grid import Window
+from storage.known.meters import QUANTITIES, MeterReader
 from storage.workspace import Workspace
 
 # The name `forecasts` belongs to flexbid's own result table.
@@ -26,20 +26,24 @@ def export_input(workspace: Workspace, kind: str, day: date | None = None, last:
     if wanted.name == "meters":
         return _meters(workspace, first, end)
     reach = pd.Timedelta(days=LONGEST_ROW_DAYS if wanted.name == "sessions" else 0)
-    rows = stored_rows(workspace, wanted.name, None if wanted.notice else first and first - reach, end and end + reach)
+    rows = stored_rows(
+        workspace, wanted.name, None if wanted.is_restriction else first and first - reach, end and end + reach
+    )
     rows = (
         _last_intervals(wanted, rows)
         if wanted.is_series and wanted.name != "trades"
-        else current(rows, wanted.name, FOREVER)
+        else latest_revisions(rows, wanted.name, FOREVER)
     )
     if day is not None:
-        rows = rows[(rows.end > first if wanted.notice else rows[wanted.time] >= first) & (rows[wanted.time] < end)]
+        rows = rows[
+            (rows.end > first if wanted.is_restriction else rows[wanted.time] >= first) & (rows[wanted.time] < end)
+        ]
     details = [name for name in wanted.details if name in wanted.choices or rows[name].notna().any()]
     columns = [*wanted.times, *wanted.ids, *wanted.values_in(rows.columns), *details, "available_at"]
     return rows[columns].sort_values([wanted.time, *wanted.ids], ignore_index=True)
 
 
-def _last_intervals(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
+def _last_intervals(kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
     """Each value's last revision, without the rows that a later and longer one covers."""
     key, values = [*kind.ids, "start"], kind.values_in(rows.columns)
     if len(values) > 1 and (rows.end - rows.start).nunique() > 1:  # Each value may come at a step of its own.
@@ -57,11 +61,11 @@ def _last_intervals(kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
     """A row for each home and step with a reading. Import, export and draws within the load are left out if empty."""
-    site, partitions = workspace.settings.site, Store(workspace, KINDS["meters"]).partitions()
+    site, partitions = workspace.settings.site, InputStore(workspace, KINDS["meters"]).partitions()
     if first is None or end is None:
         first, end = timestamps([partitions[0].first, partitions[-1].end] if partitions else [0, 0])
     window = Window.of(site, None, first, end)
-    meters, registers = Meters(workspace, workspace.portfolio, window), ["import_kwh", "export_kwh"]
+    meters, registers = MeterReader(workspace, workspace.portfolio, window), ["import_kwh", "export_kwh"]
     steps, homes, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros((len(QUANTITIES) + len(registers), 0))]
     estimated = [np.zeros(0, bool)]
     for partition in meters.partitions:

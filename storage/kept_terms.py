@@ -5,8 +5,8 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from storage.lake.atomic import replacing
-from storage.lake.layout import SCRATCH, TERMS, damaged, mark_format
+from storage.lake.commit import atomic_write, mark_format
+from storage.lake.layout import SCRATCH, TERMS, damaged_file_error
 from storage.settings import Settings
 from storage.workspace import Workspace, read_portfolio
 
@@ -27,7 +27,7 @@ def keep_terms(workspace: Workspace) -> Workspace:
     if not (folder / _SETTINGS_FILE).exists():
         mark_format(lake)
         for name, content in files.items():
-            with replacing(folder / name, lake / SCRATCH) as file:
+            with atomic_write(folder / name, lake / SCRATCH) as file:
                 file.write(content)
     return on_terms(workspace, folder.name)
 
@@ -41,7 +41,7 @@ def on_terms(workspace: Workspace, name: str) -> Workspace:
             kept | {key: value for key, value in workspace.settings if key in OPERATIONAL}
         )
     except (OSError, ValueError) as error:
-        raise damaged(folder / _SETTINGS_FILE, error) from None
+        raise damaged_file_error(folder / _SETTINGS_FILE, error) from None
     portfolio = read_portfolio(folder / "portfolio", workspace.root, settings, workspace.plugins)
     return replace(workspace, settings=settings, portfolio=portfolio, terms=name)
 

@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.calendar import day_start, gate_closure, local_day
-from storage.ids import among
+from storage.input_kinds import KINDS
 from storage.inputs.availability import available_at
 from storage.inputs.instants import MINUTE, UNSTATED, instant, instants
-from storage.inputs.kinds import KINDS
-from storage.inputs.store import Store, newest
+from storage.inputs.store import InputStore, newest
 from storage.known import Known, known_at
-from storage.known.gridding import Window
-from storage.known.meters import Meters
+from storage.known.grid import Window
+from storage.known.meters import MeterReader
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
 COLUMNS = ("kind", "id", "flag", "first", "end", "steps", "detail")
@@ -68,7 +68,7 @@ def _feeds(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     }
     needed = ("meters", "prices") if workspace.settings.tariff is None else ("meters",)
     for kind, given in present.items():
-        if kind not in needed and not Store(workspace, KINDS[kind]).partitions():
+        if kind not in needed and not InputStore(workspace, KINDS[kind]).partitions():
             continue
         missing, reach = ~given.to_numpy() & _due(workspace, kind, known.starts, now), newest(workspace, kind, now)
         beyond = np.ones(len(missing), bool) if reach is None else known.starts >= reach
@@ -95,8 +95,11 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
     near_zero, kwp = judged & (highest < _STUCK_BELOW_KW * hours), homes.pv_kwp.to_numpy()
     sunny = np.nansum(made, axis=1) > _SUNNY_KWH_PER_KWP * (~np.isnan(made) @ kwp)
     (at_connection, estimated), net = _how_metered(workspace, known, now), load - pv
-    has_tank, has_device = among(ids, portfolio.homes_drawing("hot_water_kwh")), among(ids, portfolio.devices.home_id)
-    recorded = among(ids, portfolio.devices.home_id[known.device_energy.columns])
+    has_tank, has_device = (
+        isin_ids(ids, portfolio.homes_drawing("hot_water_kwh")),
+        isin_ids(ids, portfolio.devices.home_id),
+    )
+    recorded = isin_ids(ids, portfolio.devices.home_id[known.device_energy.columns])
     limits = homes.import_limit_kw.to_numpy() * hours, -homes.export_limit_kw.to_numpy() * hours
     flags = (
         ("gap", "load_kwh is missing", expected & np.isnan(load)),
@@ -117,7 +120,7 @@ def _how_metered(workspace: Workspace, known: Known, now: pd.Timestamp | None) -
     """Two masks by step and home: metered at the connection, and estimated."""
     site = workspace.settings.site
     window = Window.of(site, now, known.starts[0], known.starts[-1] + pd.Timedelta(minutes=site.step_minutes))
-    meters, metered = Meters(workspace, workspace.portfolio, window), np.zeros((2, *known.load_kwh.shape), bool)
+    meters, metered = MeterReader(workspace, workspace.portfolio, window), np.zeros((2, *known.load_kwh.shape), bool)
     for partition in meters.partitions:
         here, there = window.overlap(partition)
         metered[0, here] = ~np.isnan(meters.registers(partition)["import_kwh"][there])

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from storage.device_kinds import BUILT_IN_KINDS, DeviceKind
 from storage.errors import InputError
 from storage.lake import Lake
 from storage.lake.layout import check_format
 from storage.lake.locking import WAIT_SECONDS, locked
 from storage.plugins import NO_PLUGINS, Plugins, check_plugin, import_extension
 from storage.portfolio import Portfolio
-from storage.portfolio.columns import DeviceKind
-from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
 from storage.settings.extensions import PASSED

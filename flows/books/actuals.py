@@ -13,8 +13,8 @@ from optimization.fleet import Fleet
 from optimization.market.terms import Tariff, Terms
 from optimization.settlement import Prices
 from storage import calendar
+from storage.device_kinds import DRAWS, IN_LOAD
 from storage.known import Known, Readings, known_at, readings
-from storage.portfolio.kinds import DRAWS, IN_LOAD
 from storage.workspace import Workspace
 
 STOCK_HISTORY = pd.Timedelta(hours=28 * 24)

@@ -10,7 +10,7 @@ from flows.runtime.graph import Task
 from flows.runtime.runner import Runner
 from storage.calendar import local_day
 from storage.ingest import ingest_inbox
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.workspace import open_workspace
 
 

@@ -23,7 +23,7 @@ from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
 from optimization.strategies.shards.joining import ROW_OF
 from optimization.strategies.stages import Stage
-from storage.known.dispatched import driver as driver
+from storage.known.setpoints import driver as driver
 from storage.lake import Lake
 
 INTRADAY_BIDS = "intraday_bids"

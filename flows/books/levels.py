@@ -17,8 +17,8 @@ from optimization.fleet import Fleet, State, Traces
 from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force
 from storage import calendar
-from storage.ids import among
 from storage.known import Known, as_measured, known_at, readings
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
 SECOND = pd.Timedelta(seconds=1)
@@ -38,7 +38,7 @@ def with_measured(state: State, fleet: Fleet, known: Known) -> State:
     by_step = known.levels.groupby(["device_id", known.levels.time.dt.ceil(known.starts.freq)]).level_kwh.last()
     residents = by_step.unstack().reindex(pd.Index(state.residents.names)).ffill(axis=1).to_numpy(float)
     visitors = fleet.devices.ids[fleet.devices.visits]
-    table = known.sessions[among(known.sessions.device_id, visitors)].reset_index(drop=True)
+    table = known.sessions[isin_ids(known.sessions.device_id, visitors)].reset_index(drop=True)
     cars = latest_levels(known, table.device_id.to_numpy(object)).reset_index(drop=True)
     during = ((cars.time >= table.plug_in) & (cars.time <= table.plug_out)).to_numpy(bool)
     sessions = sessions_of(fleet.devices, table[during], pd.Timestamp(0, tz="UTC"), 1)

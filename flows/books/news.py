@@ -16,8 +16,8 @@ from forecasting.scenarios.update import updated
 from optimization.fleet import Fleet, State
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.interface import Narrowing, Outlook, Plan
+from storage.device_kinds import IN_LOAD
 from storage.known import as_measured, known_at
-from storage.portfolio.kinds import IN_LOAD
 
 WEATHER_BEFORE = pd.Timedelta(days=15)
 LOOK_AHEAD = pd.Timedelta(days=1)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
-from storage.lake.large import OnDisk
+from storage.lake.large import DiskArray
 
 Packed = TypeVar("Packed")
 
@@ -20,7 +20,7 @@ def pack(value: Any, name: str = "") -> dict[str, Any]:
         return {key: array for part, inner in parts.items() for key, array in pack(inner, f"{name}{part}.").items()}
     if value is None:
         return {}
-    array = value if isinstance(value, OnDisk) else np.asarray(value)
+    array = value if isinstance(value, DiskArray) else np.asarray(value)
     return {name.removesuffix("."): np.asarray(array, str) if array.dtype == object else array}
 
 

@@ -12,8 +12,8 @@ from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.scores import reliability_table, score_table
+from storage.device_kinds import DRAWS, IN_LOAD
 from storage.known import known_at
-from storage.portfolio.kinds import DRAWS, IN_LOAD
 from storage.workspace import Workspace
 
 MIN_REPORTING_SHARE = 0.99

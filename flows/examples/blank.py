@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from storage.device_kinds import BUILT_IN_KINDS
 from storage.errors import InputError
-from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.settings.site import Site
 
 # By the country code that a bidding zone's name starts with.

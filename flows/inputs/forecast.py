@@ -30,7 +30,7 @@ from forecasting.outlook import BY_ROWS, FORMAT, Outlook
 from forecasting.pipeline import ALL_MODELS, Options
 from storage.calendar import day_starts
 from storage.errors import InputError
-from storage.known.connection import setpoints_stand_in
+from storage.known.filling import setpoints_stand_in
 from storage.lake import Lake
 from storage.settings import Settings
 from storage.workspace import Workspace

@@ -21,7 +21,7 @@ from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
 from forecasting.price import PriceHistory
 from forecasting.site import Site
 from storage.known import Known, known_at
-from storage.known.weeks import by_home
+from storage.known.history import readings_by_home
 from storage.markets import markets_of
 from storage.plugins import check_plugin, import_extension
 from storage.settings import Settings
@@ -69,14 +69,14 @@ def known_history(
     # Each home's readings of the last weeks. They are read before the totals, which then reuse these days.
     usual_last_day = day - timedelta(LAG_DAYS)
     recent = weeks_until(usual_last_day)
-    readings = by_home(recent)
+    readings = readings_by_home(recent)
     totals = known_between(oldest_day, usual_last_day).totals
     mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
     mean_pv_kwh = mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"])
     last_day = _last_read_day(site, mean_load_kwh) or usual_last_day
     if last_day != usual_last_day:  # The readings are late, so the weeks end earlier.
         recent = weeks_until(last_day)
-        readings = by_home(recent)
+        readings = readings_by_home(recent)
 
     before_recent = last_day - timedelta(MEMORY_DAYS)
     whole_span = known_between(min(oldest_day, before_recent), next_day)

@@ -18,9 +18,9 @@ from forecasting.sets.hull import PastReadings
 from optimization.fleet import Fleet
 from optimization.network.assets import Network
 from storage.calendar import day_start
-from storage.ids import among
 from storage.known import known_at
-from storage.known.weeks import by_home
+from storage.known.history import readings_by_home
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
 YEAR_DAYS = 365
@@ -81,7 +81,7 @@ def split_unmetered_draw(
     """
     site = forecast_site(workspace.settings)
     power_kw = workspace.portfolio.on(day).power_drawing(name)
-    power_kw = power_kw[among(power_kw.index, load_kwh.columns)]
+    power_kw = power_kw[isin_ids(power_kw.index, load_kwh.columns)]
     has_reading = (draw_kwh.reindex(columns=power_kw.index) > 0).any()
     power_kw = power_kw[~has_reading]
     if power_kw.empty:
@@ -91,7 +91,7 @@ def split_unmetered_draw(
     first = site.midnight(end_day - timedelta(MEMORY_DAYS))
     last = site.midnight(end_day) - site.step
     known = known_at(workspace, as_of, first - pd.Timedelta(days=1), load_kwh.index[-1] + site.step, power_kw.index)
-    past = by_home(known)
+    past = readings_by_home(known)
     estimates = []
     for block in in_blocks(power_kw.index):
         unmetered = block[past[name][block].loc[first:].count() == 0]

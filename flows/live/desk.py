@@ -15,7 +15,7 @@ from flows.runtime.context import RunContext
 from storage.calendar import DAY_AHEAD, gate_closure, local_day
 from storage.errors import InputError
 from storage.kept_terms import terms_name
-from storage.lake.journal import between_commits
+from storage.lake.commit import between_commits
 from storage.workspace import Workspace
 
 

@@ -20,9 +20,9 @@ from flows.runtime.version import VERSION
 from optimization.arrays import Floats, Names
 from optimization.fleet import State
 from storage import calendar
-from storage.known.connection import connection_kwh, setpoints_stand_in
-from storage.known.counting import count_rows
-from storage.lake.permit import WriteRefusedError
+from storage.known.filling import connection_kwh, setpoints_stand_in
+from storage.known.view import count_rows
+from storage.lake.lease import WriteRefusedError
 from storage.workspace import Workspace, open_workspace
 
 PRICED_ON = ("prices", "imbalance", "intraday", "trades")

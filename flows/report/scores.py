@@ -8,7 +8,7 @@ from flows.day.scores import forecasts_with_outcomes
 from flows.report.table import Table, number, percent
 from flows.runtime.context import RunContext
 from forecasting.scores import reliability_table, score_table
-from storage.portfolio.kinds import DRAWS
+from storage.device_kinds import DRAWS
 
 # Each series' name and unit, in the order shown.
 SERIES = {

@@ -9,7 +9,7 @@ import pandas as pd
 from flows.examples.catalog import MARKER
 from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
 from flows.report.table import MISSING, Table, count, interval, number, percent, words
-from storage.portfolio.kinds import DRAWS
+from storage.device_kinds import DRAWS
 from storage.workspace import Workspace
 
 WORST_DAYS = 8

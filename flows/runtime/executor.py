@@ -29,7 +29,7 @@ from typing import Any, Self, TypeVar
 
 from flows.runtime.allocator import tune_memory
 from storage.errors import InputError
-from storage.lake.permit import permit
+from storage.lake.lease import write_lease
 from storage.settings.operations import Operations
 
 Result = TypeVar("Result")
@@ -82,7 +82,7 @@ def call_with_timeout(seconds: float | None, function: Callable[..., Any], *argu
     """
     if seconds is None:
         return function(*arguments)
-    with permit():
+    with write_lease():
         future = in_thread(function, *arguments)
         finished, _ = wait([future], seconds)
     if not finished:

@@ -13,8 +13,8 @@ from urllib.parse import quote, quote_plus, unquote
 
 import httpx
 
-from storage.proxies import mend_socks_proxies
-from storage.readers import limits
+from storage import limits
+from storage.proxies import fix_socks_proxies
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError
 from storage.settings.services import Services
 
@@ -140,7 +140,7 @@ class Client:
         if seconds <= 0:
             raise TimeoutError
         deadline, body = time.monotonic() + seconds, bytearray()
-        mend_socks_proxies()
+        fix_socks_proxies()
         headers = {"User-Agent": "flexbid", **headers}
         with httpx.stream("GET", url, timeout=seconds, headers=headers, verify=_certificates()) as response:
             if sent := response.headers.get("Date"):

@@ -6,10 +6,10 @@ from xml.etree.ElementTree import Element, tostring
 
 import pandas as pd
 
+from storage import limits
 from storage.connectors.client import Reply, ServiceError, body_of
 from storage.connectors.request import Request
 from storage.errors import InputError
-from storage.readers import limits
 from storage.readers.formats.source import Source, unpack
 from storage.readers.replies import entsoe
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError, parse_xml, text_of

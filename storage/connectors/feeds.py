@@ -20,7 +20,7 @@ from storage.calendar import (
 from storage.connectors import energy_charts, entsoe, grid_operators, open_meteo
 from storage.connectors.points import COUNTRY_POINTS, around
 from storage.connectors.request import Request
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.settings import Settings
 from storage.settings.market import Market
 from storage.zones import zone_named

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from storage import limits
 from storage.calendar import local_day
 from storage.connectors.asking import FAULTS, Tokens, client_for, failure, replies
 from storage.connectors.client import Client
@@ -17,7 +18,6 @@ from storage.connectors.pending import Pending
 from storage.connectors.request import Request
 from storage.errors import InputError
 from storage.ingest import ingest_table
-from storage.readers import limits
 from storage.workspace import Workspace
 
 _DAY = timedelta(days=1)

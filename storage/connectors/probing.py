@@ -12,8 +12,8 @@ from storage.connectors.client import Client
 from storage.connectors.feeds import Feed, Source, feeds
 from storage.connectors.request import Request
 from storage.ingest.plausibility import check_rows
-from storage.ingest.shaping import shape
-from storage.inputs.kinds import KINDS
+from storage.ingest.shaping import shape, with_auction_choices
+from storage.input_kinds import KINDS
 from storage.workspace import Workspace
 
 # Far enough back that imbalance prices are out.
@@ -53,7 +53,7 @@ def _probe(workspace: Workspace, feed: Feed, source: Source, days_ago: int, now:
     try:
         ((_, rows),) = replies(feed, source, Request(client, settings, day, day, now))
         if len(rows):
-            kind = KINDS[feed.kind]
+            kind = with_auction_choices(KINDS[feed.kind], settings)
             check_rows(workspace, name, kind, shape(name, kind, rows, settings.site.step_minutes))
     except FAULTS as fault:
         return Probe(feed, subject, failure(feed, source, client, fault), None, client)

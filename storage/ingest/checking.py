@@ -10,9 +10,9 @@ from storage.ingest.plausibility import check_meter_columns, check_rows, early_r
 from storage.ingest.points import PointMap
 from storage.ingest.price_unit import check_price_unit
 from storage.ingest.sessions import with_levels
-from storage.ingest.shaping import finish, shape
+from storage.ingest.shaping import finish, shape, with_auction_choices
 from storage.ingest.summing import PointReadings, summed
-from storage.inputs.kinds import Kind
+from storage.input_kinds import InputKind
 from storage.readers import ReadOptions
 from storage.workspace import Workspace
 
@@ -29,8 +29,9 @@ class Checked:
 
 
 def check_table(
-    workspace: Workspace, kind: Kind, table: pd.DataFrame, source: str, doubt_prices: bool = False
+    workspace: Workspace, kind: InputKind, table: pd.DataFrame, source: str, doubt_prices: bool = False
 ) -> Checked:
+    kind = with_auction_choices(kind, workspace.settings)
     rows = check_rows(workspace, source, kind, shape(source, kind, table, workspace.settings.site.step_minutes))
     warnings = check_price_unit(workspace, source, rows) if doubt_prices else []
     warnings += early_rows(workspace, source, kind, rows)
@@ -39,7 +40,12 @@ def check_table(
 
 
 def check_reading(
-    points: PointMap, stored: PointReadings, kind: Kind, reading: "readers.Reading", source: str, options: ReadOptions
+    points: PointMap,
+    stored: PointReadings,
+    kind: InputKind,
+    reading: "readers.Reading",
+    source: str,
+    options: ReadOptions,
 ) -> Checked:
     """A file is also doubted where its options leave room for that."""
     workspace, table = points.workspace, reading.table

@@ -13,7 +13,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from storage import readers
-from storage.errors import InputError
+from storage.errors import InputError, nearest
 from storage.ingest.checking import Checked, check_reading, check_table
 from storage.ingest.ledger import Ledger
 from storage.ingest.points import PointMap
@@ -21,11 +21,10 @@ from storage.ingest.report import IngestReport, Taken
 from storage.ingest.revising import Reviser
 from storage.ingest.saving import append_rule, rule_text
 from storage.ingest.summing import PointReadings
-from storage.inputs.kinds import KINDS, Kind, kind_named
-from storage.inputs.store import Store
-from storage.lake.staging import Draft, drafting
+from storage.input_kinds import KINDS, InputKind, kind_named
+from storage.inputs.store import InputStore
+from storage.lake.commit import InputTransaction, input_transaction
 from storage.readers import ReadOptions
-from storage.settings.loading import nearest
 from storage.workspace import Workspace
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload")
@@ -129,7 +128,7 @@ def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: s
 @dataclass
 class _Intake:
     workspace: Workspace
-    draft: Draft
+    draft: InputTransaction
     points: PointMap
     point_readings: PointReadings
     report: IngestReport
@@ -137,13 +136,13 @@ class _Intake:
     revisers: dict[str, Reviser] = field(default_factory=dict)
     changed_kinds: set[str] = field(default_factory=set)
 
-    def ledger(self, kind: Kind) -> Ledger:
+    def ledger(self, kind: InputKind) -> Ledger:
         if kind.name not in self.ledgers:
             self.ledgers[kind.name] = Ledger.load(self.draft, kind.name)
         return self.ledgers[kind.name]
 
     def take_file(
-        self, kind: Kind, path: Path, given: ReadOptions | None, set_aside: bool, most_bytes: float = math.inf
+        self, kind: InputKind, path: Path, given: ReadOptions | None, set_aside: bool, most_bytes: float = math.inf
     ) -> None:
         """`given` is None for a file of the inbox."""
         source, ledger, options = _source(self.workspace, path), self.ledger(kind), self._options(kind, path, given)
@@ -172,15 +171,15 @@ class _Intake:
         ledger.record(source, entry, points if is_mapped else "", checked.is_partial)
         self.changed_kinds.add(kind.name)
 
-    def take_frame(self, kind: Kind, frame: pd.DataFrame, given: ReadOptions) -> None:
+    def take_frame(self, kind: InputKind, frame: pd.DataFrame, given: ReadOptions) -> None:
         """Each frame is a source of its own, so that it revises whatever came before it."""
         source = f"data frame {self.ledger(kind).revision + 1}"
         checked, _ = self._checked(kind, Path(source), source, self._options(kind, None, given), frame)
         self.add(kind, checked, source, time.time_ns(), by_hand=True)
 
-    def add(self, kind: Kind, checked: Checked, source: str, told_at_ns: int, by_hand: bool = False) -> None:
+    def add(self, kind: InputKind, checked: Checked, source: str, told_at_ns: int, by_hand: bool = False) -> None:
         ledger = self.ledger(kind)
-        reviser = self.revisers.setdefault(kind.name, Reviser(Store(self.workspace, kind), self.draft))
+        reviser = self.revisers.setdefault(kind.name, Reviser(InputStore(self.workspace, kind), self.draft))
         added, revised = reviser.add(checked.rows, source, ledger.revision + 1, told_at_ns // 1000)
         self.point_readings.keep(checked.point_readings)
         if added:
@@ -190,13 +189,13 @@ class _Intake:
         counts = len(checked.rows), added - revised, revised
         self.report.sources.append(Taken(source, kind.name, *counts, tuple(checked.notes), by_hand))
 
-    def _options(self, kind: Kind, path: Path | None, given: ReadOptions | None) -> ReadOptions:
+    def _options(self, kind: InputKind, path: Path | None, given: ReadOptions | None) -> ReadOptions:
         settings = self.workspace.settings
         timezone, zone = settings.site.timezone, settings.market.zone or None
         return settings.files.options_for(kind.name, path, given, timezone=timezone, zone=zone)
 
     def _checked(
-        self, kind: Kind, path: Path, source: str, options: ReadOptions, frame: pd.DataFrame | None = None
+        self, kind: InputKind, path: Path, source: str, options: ReadOptions, frame: pd.DataFrame | None = None
     ) -> tuple[Checked, bool]:
         """The rows to store, and whether they came by metering points."""
         step_minutes = self.workspace.settings.site.step_minutes
@@ -211,7 +210,7 @@ class _DryRun(Exception):
 
 @contextmanager
 def _intake(workspace: Workspace, dry_run: bool = False) -> Iterator[_Intake]:
-    with workspace.lock("ingest"), suppress(_DryRun), drafting(workspace.lake.root) as draft:
+    with workspace.lock("ingest"), suppress(_DryRun), input_transaction(workspace.lake.root) as draft:
         intake = _Intake(workspace, draft, PointMap(workspace), PointReadings(draft), IngestReport(dry_run=dry_run))
         try:
             yield intake

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from storage.lake.layout import damaged
-from storage.lake.staging import Draft
-from storage.readers import limits
+from storage import limits
+from storage.lake.commit import InputTransaction
+from storage.lake.layout import damaged_file_error
 
 _NAME = "_ingested.json"
 
@@ -22,7 +22,7 @@ class Ledger:
     files: dict[str, dict[str, Any]]
 
     @classmethod
-    def load(cls, draft: Draft, kind: str) -> "Ledger":
+    def load(cls, draft: InputTransaction, kind: str) -> "Ledger":
         path = draft.current(kind, _NAME)
         if path is None:
             return cls(kind, 0, {})
@@ -30,9 +30,9 @@ class Ledger:
             stored = json.loads(path.read_bytes())
             return cls(kind, stored["revision"], stored["files"])
         except (ValueError, KeyError, TypeError) as error:
-            raise damaged(path, error) from None
+            raise damaged_file_error(path, error) from None
 
-    def save(self, draft: Draft) -> None:
+    def save(self, draft: InputTransaction) -> None:
         with draft.writing(self.kind, _NAME) as file:
             file.write(json.dumps({"revision": self.revision, "files": self.files}, indent=1, sort_keys=True).encode())
 

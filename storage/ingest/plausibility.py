@@ -3,17 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from storage.errors import InputError
-from storage.faults import refuse
-from storage.ids import among
+from storage.device_kinds import DRAWS
+from storage.errors import InputError, nearest
+from storage.input_kinds import METER_COLUMNS, InputKind
 from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
-from storage.inputs.kinds import METER_COLUMNS, Kind
 from storage.portfolio import Portfolio
-from storage.portfolio.kinds import DRAWS
 from storage.readers.sheet import Origin, quote
-from storage.settings.loading import nearest
 from storage.settings.market import Market
+from storage.tables import isin_ids, refuse_rows
 from storage.workspace import Workspace
 
 # A home can pass its contracted limit, and a limit can be set low on purpose. A wrong unit is off by far more.
@@ -32,7 +30,7 @@ _RANGES = {
 }
 
 
-def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame) -> pd.DataFrame:
+def check_rows(workspace: Workspace, source: str, kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows, if they pass. An inverter's standby draw, a hair below zero, becomes zero."""
     portfolio = workspace.portfolio
     match kind.name:
@@ -42,14 +40,16 @@ def check_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
             _check_levels(source, rows, portfolio.visitors.reset_index(), "an EV in evs.csv", kind.values)
             _check_overlaps(source, rows)
             early = rows.ready_by <= rows.plug_in
-            refuse(source, rows, early, lambda _: "ready_by is not after plug_in. Correct it, or leave it empty.")
+            refuse_rows(source, rows, early, lambda _: "ready_by is not after plug_in. Correct it, or leave it empty.")
         case "levels":
             _check_levels(source, rows, portfolio.devices.reset_index(), "a device of the portfolio", kind.values)
         case "device_energy":
             _check_device_energy(source, rows, portfolio)
         case "forecasts":
             outside = (rows["quantile"] <= 0) | (rows["quantile"] >= 1)
-            refuse(source, rows, outside, lambda row: f"quantile is {row['quantile']:g}. Write a share, such as 0.9.")
+            refuse_rows(
+                source, rows, outside, lambda row: f"quantile is {row['quantile']:g}. Write a share, such as 0.9."
+            )
         case "prices":
             limits = [workspace.settings.market.price_limits, Market().price_limits]
             floor = min(each.floor_eur_per_mwh for group in limits for each in group)
@@ -73,7 +73,7 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
     """A file that lacks load or PV more often lost a column than means to add one quantity."""
     with_pv = portfolio.homes.home_id[portfolio.homes.pv_kwp > 0]
     if "load_kwh" in rows:
-        missing = "pv_kwh" if "pv_kwh" not in rows and among(rows.home_id, with_pv).any() else None
+        missing = "pv_kwh" if "pv_kwh" not in rows and isin_ids(rows.home_id, with_pv).any() else None
     else:
         missing = None if {"import_kwh", "export_kwh"} & set(rows) else "load_kwh"
     if missing:
@@ -84,7 +84,7 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
         )
 
 
-def early_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame) -> list[str]:
+def early_rows(workspace: Workspace, source: str, kind: InputKind, rows: pd.DataFrame) -> list[str]:
     """A warning if rows claim to have been known before they can have been, which would flatter a backfill."""
     stated, start = instants(rows.available_at), instants(rows[kind.time])
     if kind.name in ("meters", "imbalance", "device_energy", "levels"):
@@ -99,7 +99,7 @@ def early_rows(workspace: Workspace, source: str, kind: Kind, rows: pd.DataFrame
 
 def _check_range(source: str, rows: pd.DataFrame, name: str, low: float, high: float, unit: str) -> None:
     outside = (rows[name] < low) | (rows[name] > high)
-    refuse(
+    refuse_rows(
         source, rows, outside, lambda row: f"{name} is {row[name]:g}, outside {low:g} to {high:g}. Give it in {unit}."
     )
 
@@ -114,7 +114,7 @@ def _positions(source: str, rows: pd.DataFrame, name: str, known: pd.Series, wha
             f' (the nearest is "{match}").' if match else "."
         )
 
-    refuse(source, rows, positions < 0, explain)
+    refuse_rows(source, rows, positions < 0, explain)
     return positions
 
 
@@ -131,7 +131,7 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
     power_kw = np.maximum(_MARGIN * np.maximum(connection_kw, homes.pv_kwp.to_numpy()), _ALWAYS_PLAUSIBLE_KW)
 
     def check(name: str, most_kw: np.ndarray) -> None:
-        refuse(
+        refuse_rows(
             source,
             rows,
             rows[name] < 0,
@@ -140,7 +140,7 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
                 "and leave a missing reading empty."
             ),
         )
-        refuse(
+        refuse_rows(
             source,
             rows,
             rows[name] > most_kw[home] * hours,
@@ -159,7 +159,7 @@ def _check_meters(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> pd.D
 
 def _check_volumes(source: str, rows: pd.DataFrame, portfolio: Portfolio) -> None:
     connections_kw = portfolio.homes[["import_limit_kw", "export_limit_kw"]].max(axis=1).sum()
-    refuse(
+    refuse_rows(
         source,
         rows,
         rows.volume_kwh.abs() > max(_MARGIN * connections_kw, _ALWAYS_PLAUSIBLE_KW) * _hours(rows),
@@ -179,14 +179,14 @@ def _check_levels(source: str, rows: pd.DataFrame, devices: pd.DataFrame, what: 
         name = outside.loc[row.name].idxmax()
         return f'{name} is {row[name]:g}, but "{row.device_id}" holds 0 to {capacity[row.name]:g} kWh. Give it in kWh.'
 
-    refuse(source, rows, outside.any(axis=1), explain)
+    refuse_rows(source, rows, outside.any(axis=1), explain)
 
 
 def _check_overlaps(source: str, rows: pd.DataFrame) -> None:
     key = ["device_id", "plug_in"]
     last = rows.sort_values([*key, "available_at"], na_position="first").drop_duplicates(key, keep="last")
     before = last.groupby("device_id", observed=True).plug_out.shift()
-    refuse(
+    refuse_rows(
         source,
         rows,
         rows.index.isin(last.index[last.plug_in < before]),
@@ -203,7 +203,7 @@ def _check_device_energy(source: str, rows: pd.DataFrame, portfolio: Portfolio) 
         portfolio.devices[["charge_kw", "discharge_kw"]].max(axis=1).to_numpy(),
     )
     power_kw, hours = rated_kw[_positions(source, rows, "device_id", ids, "a device of the portfolio")], _hours(rows)
-    refuse(
+    refuse_rows(
         source,
         rows,
         rows.energy_kwh.abs() > np.maximum(_MARGIN * power_kw, _ALWAYS_PLAUSIBLE_KW) * hours,

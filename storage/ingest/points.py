@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from storage import readers
 from storage.errors import InputError
-from storage.faults import refuse
 from storage.inputs.instants import instants
 from storage.portfolio.points import FILE, load_points, point_key
 from storage.readers import ReadOptions
 from storage.readers.sheet import listed
+from storage.tables import refuse_rows
 from storage.workspace import Workspace
 
 _FLOWS = ["import_kwh", "export_kwh"]
@@ -129,7 +129,7 @@ def _directed(source: str, table: pd.DataFrame, basis: str) -> pd.DataFrame:
         return table
     taken, given = (table.get(name, pd.Series(np.nan, table.index)) for name in _FLOWS)
     turned = outward & given.isna().groupby(table.key, observed=True).transform("all")
-    refuse(
+    refuse_rows(
         source,
         table,
         turned & (taken > 0) & (basis != "assumed"),

@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from storage.input_kinds import InputKind
 from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
-from storage.inputs.kinds import Kind
-from storage.inputs.pieces import write_partition
-from storage.inputs.store import Store, read_partition
-from storage.lake.staging import Draft
+from storage.inputs.store import InputStore, read_partition, write_partition
+from storage.lake.commit import InputTransaction
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _HELD_ROWS = 2_000_000
@@ -23,8 +22,8 @@ _HELD_ROWS = 2_000_000
 class Reviser:
     """Holds the partitions that it has changed until `flush`, since a folder of one file a home changes each often."""
 
-    store: Store
-    draft: Draft
+    store: InputStore
+    draft: InputTransaction
     _changed: dict[str, pa.Table] = field(default_factory=dict)
 
     def add(self, rows: pd.DataFrame, source: str, revision: int, told_at: int = FOREVER) -> tuple[int, int]:
@@ -40,7 +39,7 @@ class Reviser:
                 dates, keep, revises = _compare(self.store, old, new, source)
                 new, positions = _dated(new, dates).filter(keep), positions[keep]
                 revised[positions] |= revises[keep]
-            if kind.notice:
+            if kind.is_restriction:
                 is_news = rows.available_at.isna().to_numpy()[positions] & (instants(rows.end)[positions] > told_at)
                 dates = np.maximum(instants(new["available_at"].to_pandas()), np.where(is_news, told_at, UNSTATED))
                 new = _dated(new, dates)
@@ -69,7 +68,7 @@ def _dated(table: pa.Table, dates: Instants) -> pa.Table:
     return table.set_column(table.column_names.index("available_at"), "available_at", pa.array(timestamps(dates)))
 
 
-def _nearby(kind: Kind, stored: pa.Table, new: pa.Table) -> pa.Table:
+def _nearby(kind: InputKind, stored: pa.Table, new: pa.Table) -> pa.Table:
     """The stored rows that the new ones could repeat or revise. Most often there are none."""
     span = pc.min_max(new[kind.time])
     near = pc.and_(pc.greater_equal(stored[kind.time], span["min"]), pc.less_equal(stored[kind.time], span["max"]))
@@ -78,7 +77,7 @@ def _nearby(kind: Kind, stored: pa.Table, new: pa.Table) -> pa.Table:
     return stored.filter(near)
 
 
-def _by_partition(kind: Kind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray[np.intp]]]:
+def _by_partition(kind: InputKind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray[np.intp]]]:
     """An interval goes into every file that it touches, so that each file can be read alone."""
     unit = f"datetime64[{kind.partition}]"
     start = instants(rows[kind.time])
@@ -91,7 +90,7 @@ def _by_partition(kind: Kind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray
         yield f"{np.int64(number).astype(unit)}.parquet", row[members]
 
 
-def _compare(store: Store, old: pa.Table, new: pa.Table, source: str) -> tuple[Instants, NDArray, NDArray]:
+def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> tuple[Instants, NDArray, NDArray]:
     """The `available_at` to store for the new rows, which of them to keep, and which revise a stored row.
 
     A row is dropped if it repeats the stored value, or what its own source said before: a file that has grown must

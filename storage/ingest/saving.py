@@ -9,7 +9,7 @@ from pathlib import Path
 
 from storage.encoding import decode
 from storage.errors import InputError
-from storage.lake.atomic import replacing
+from storage.lake.commit import atomic_write
 from storage.readers import ReadOptions, read_text
 from storage.settings.files import FileRule
 
@@ -52,7 +52,7 @@ def append_rule(root: Path, text: str) -> None:
     path = (root / "flexbid.toml").resolve()
     before, mode = path.read_bytes(), path.stat().st_mode
     saved, line_end = decode(path, before)[0], "\r\n" if b"\r\n" in before else "\n"
-    with replacing(path, path.parent / ".saving") as file:
+    with atomic_write(path, path.parent / ".saving") as file:
         file.write((saved.rstrip("\n") + "\n" + text).replace("\n", line_end).encode())
     path.chmod(mode)
     (path.parent / ".saving").rmdir()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from storage.faults import refuse
+from storage.tables import refuse_rows
 from storage.text import counted
 
 _OTHERS = ["energy_kwh", "arrival_pct", "departure_pct"]
@@ -16,7 +16,7 @@ def with_levels(source: str, table: pd.DataFrame, evs: pd.DataFrame) -> tuple[pd
     if not table.columns.isin(_OTHERS).any():
         return table, []
     car = evs.set_index("device_id").reindex(table.device_id.astype("str")).set_axis(table.index)
-    refuse(
+    refuse_rows(
         source,
         table,
         car.capacity_kwh.isna(),
@@ -24,7 +24,7 @@ def with_levels(source: str, table: pd.DataFrame, evs: pd.DataFrame) -> tuple[pd
     )
     stated = table.reindex(columns=["arrival_kwh", "departure_kwh", *_OTHERS])
     gain = stated.energy_kwh * car.charge_efficiency
-    refuse(
+    refuse_rows(
         source,
         table,
         (gain < 0) | (gain > _MOST_OF_CAPACITY * car.capacity_kwh),

@@ -1,29 +1,43 @@
 """Brings a table into the columns and types that the lake keeps, and refuses one whose rows contradict each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from storage.errors import InputError
-from storage.faults import refuse
-from storage.inputs.instants import DAY, MINUTE, UNSTATED, UTC_TIME, instants, timestamps
-from storage.inputs.kinds import (
+from storage.input_kinds import (
     ESTIMATED,
     IMPORT_AND_EXPORT,
     IMPORT_ONLY,
     LOAD_AND_PV,
     LONGEST_ROW_DAYS,
     METERING,
-    Kind,
+    InputKind,
 )
+from storage.inputs.instants import DAY, MINUTE, UNSTATED, UTC_TIME, instants, timestamps
 from storage.limits import FIRST_YEAR, LAST_YEAR
+from storage.markets import markets_of
 from storage.readers.sheet import listed
+from storage.settings import Settings
+from storage.tables import refuse_rows
 
 _EARLIEST, _LATEST = (pd.Timestamp(f"{year}-01-01", tz="UTC") for year in (FIRST_YEAR, LAST_YEAR + 1))
 _LABELS = (ESTIMATED, METERING)
 _SHORTEST_ABSENCE = pd.Timedelta(hours=6)
 
 
-def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd.DataFrame:
+def with_auction_choices(kind: InputKind, settings: Settings) -> InputKind:
+    """Return the kind with the workspace's auctions as the valid words of its `auction` column, if it has one."""
+    if "auction" not in kind.choices:
+        return kind
+    markets = markets_of(settings)
+    # Day-ahead prices are a kind of their own, while trades are confirmed for every auction.
+    names = markets.secondary_names if kind.name == "intraday" else markets.names
+    return replace(kind, choices={**kind.choices, "auction": names})
+
+
+def shape(source: str, kind: InputKind, table: pd.DataFrame, step_minutes: int) -> pd.DataFrame:
     """Ids as categories, times in UTC, values as floats. A table with no `end` gets its shortest spacing as step."""
     values = _value_columns(source, kind, table)
     table = table.reset_index(drop=True)
@@ -44,7 +58,7 @@ def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd
 
     required = [*kind.ids, *kind.times, *(values if kind.name in ("sessions", "trades") else ())]
     empty = rows[required].isna()
-    refuse(source, rows, empty.any(axis=1), lambda row: f"{empty.loc[row.name].idxmax()} is empty. Fill it in.")
+    refuse_rows(source, rows, empty.any(axis=1), lambda row: f"{empty.loc[row.name].idxmax()} is empty. Fill it in.")
     for name in {"home_id", "device_id", "series"} & set(kind.ids):
         rows[name] = rows[name].cat.rename_categories(rows[name].cat.categories.astype("str"))
     _check_times(source, kind, rows)
@@ -52,7 +66,7 @@ def shape(source: str, kind: Kind, table: pd.DataFrame, step_minutes: int) -> pd
     return rows
 
 
-def finish(kind: Kind, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def finish(kind: InputKind, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Without the rows that state nothing, and with how each meter row was measured; and a warning about that."""
     rows = rows.drop(columns="line", errors="ignore")
     values = [name for name in kind.values_in(rows.columns) if kind.name != "meters" or name not in _LABELS]
@@ -87,7 +101,7 @@ def _has_export_register(rows: pd.DataFrame, stated: pd.DataFrame) -> tuple[np.n
     return (first.notna() & ~absent).to_numpy(), [note] * bool(absent.any())
 
 
-def _value_columns(source: str, kind: Kind, table: pd.DataFrame) -> list[str]:
+def _value_columns(source: str, kind: InputKind, table: pd.DataFrame) -> list[str]:
     required = [*kind.ids, *((kind.time,) if kind.is_series else kind.times)]
     for name in required + ([] if kind.any_value else list(kind.values)):
         if name not in table:
@@ -108,20 +122,22 @@ def _value_columns(source: str, kind: Kind, table: pd.DataFrame) -> list[str]:
     return values
 
 
-def _choice(source: str, rows: pd.DataFrame, name: str, kind: Kind) -> pd.Series:
+def _choice(source: str, rows: pd.DataFrame, name: str, kind: InputKind) -> pd.Series:
     """Capitals, spaces and hyphens do not matter."""
     choices = kind.choices[name]
     written = rows[name].astype("str").fillna("").str.lower().str.replace(r"[\s_-]", "", regex=True)
     spellings = {choice.replace("_", "").replace("-", ""): choice for choice in choices}
     chosen = written.map(spellings | ({"": choices[0]} if name in kind.details else {}))
-    refuse(source, rows, chosen.isna(), lambda row: f'{name} is "{row[name]}". Write one of: {", ".join(choices)}.')
+    refuse_rows(
+        source, rows, chosen.isna(), lambda row: f'{name} is "{row[name]}". Write one of: {", ".join(choices)}.'
+    )
     return chosen.astype("category")
 
 
 def _numbers(source: str, table: pd.DataFrame, name: str) -> pd.Series:
     numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
     broken = ~np.isfinite(numbers) & table[name].notna()
-    refuse(source, table, broken, lambda row: f'{name} is "{row[name]}". Write a number, or leave the cell empty.')
+    refuse_rows(source, table, broken, lambda row: f'{name} is "{row[name]}". Write a number, or leave the cell empty.')
     return numbers
 
 
@@ -131,7 +147,7 @@ def _times(source: str, table: pd.DataFrame, name: str) -> pd.Series | pd.Dateti
     if not isinstance(table[name].dtype, pd.DatetimeTZDtype):
         raise InputError(f"{source}: {name} does not hold times with a zone. Give them one, such as UTC.")
     times = table[name].dt.tz_convert("UTC").dt.as_unit("us").astype(UTC_TIME)
-    refuse(
+    refuse_rows(
         source,
         table,
         (times < _EARLIEST) | (times >= _LATEST),
@@ -140,19 +156,19 @@ def _times(source: str, table: pd.DataFrame, name: str) -> pd.Series | pd.Dateti
     return times
 
 
-def _check_times(source: str, kind: Kind, rows: pd.DataFrame) -> None:
+def _check_times(source: str, kind: InputKind, rows: pd.DataFrame) -> None:
     if kind.end is None:
         return
     start, end = instants(rows[kind.time]), instants(rows[kind.end])
-    refuse(source, rows, end <= start, lambda row: f"{kind.end} is not after {kind.time}. Correct one of them.")
-    refuse(
+    refuse_rows(source, rows, end <= start, lambda row: f"{kind.end} is not after {kind.time}. Correct one of them.")
+    refuse_rows(
         source,
         rows,
-        (end - start > LONGEST_ROW_DAYS * DAY) & (not kind.notice),
+        (end - start > LONGEST_ROW_DAYS * DAY) & (not kind.is_restriction),
         lambda row: f"{kind.end} is more than {LONGEST_ROW_DAYS} days after {kind.time}. Correct it, or split the row.",
     )
     if kind.is_series:
-        refuse(
+        refuse_rows(
             source,
             rows,
             (start % MINUTE != 0) | (end % MINUTE != 0),
@@ -160,13 +176,13 @@ def _check_times(source: str, kind: Kind, rows: pd.DataFrame) -> None:
         )
 
 
-def _check_repeats(source: str, kind: Kind, rows: pd.DataFrame, values: list[str]) -> None:
+def _check_repeats(source: str, kind: InputKind, rows: pd.DataFrame, values: list[str]) -> None:
     """Rows may repeat or complete each other, but only those that differ in `available_at` may disagree."""
     start, end = instants(rows[kind.time]), instants(rows[kind.times[-1]])
     version = rows.groupby([*kind.ids, "available_at"], observed=True, dropna=False, sort=False).ngroup().to_numpy()
     order = np.lexsort((start, version))
     earlier, later = order[:-1], order[1:]
-    overlap = (start[later] < end[earlier]) & (not kind.notice)
+    overlap = (start[later] < end[earlier]) & (not kind.is_restriction)
     clash = (version[earlier] == version[later]) & (overlap | (start[later] == start[earlier]))
     earlier, later = earlier[clash], later[clash]
     if not len(later):
@@ -184,13 +200,13 @@ def _check_repeats(source: str, kind: Kind, rows: pd.DataFrame, values: list[str
     def subject(row: pd.Series) -> str:
         return " ".join([*(f'{name} "{row[name]}"' for name in kind.ids), f"at {row[kind.time]:%Y-%m-%d %H:%M} UTC"])
 
-    refuse(
+    refuse_rows(
         source,
         rows,
         rows.index.isin(later[misaligned]),
         lambda row: f"the row for {subject(row)} overlaps that of {place(row)}. Remove one, or correct their times.",
     )
-    refuse(
+    refuse_rows(
         source,
         rows,
         rows.index.isin(later[disagree]),

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from storage.faults import refuse
+from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, METERING
 from storage.inputs.instants import DAY, instants
-from storage.inputs.kinds import ESTIMATED, IMPORT_AND_EXPORT, METERING
 from storage.inputs.store import read_partition
-from storage.lake.staging import Draft
+from storage.lake.commit import InputTransaction
 from storage.portfolio.points import FILE
 from storage.readers.sheet import listed
+from storage.tables import refuse_rows
 
 _POINT = ["key", "start", "end"]
 _HOME = ["home_id", "start", "end"]
@@ -28,7 +28,7 @@ _HELD_ROWS = 2_000_000
 class PointReadings:
     """The points' own readings by file name. Changed days are held until `flush`, as later files change them too."""
 
-    draft: Draft
+    draft: InputTransaction
     _changed: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def day(self, name: str) -> pd.DataFrame | None:
@@ -64,7 +64,7 @@ def summed(
     fresh = table[shared & table[values].notna().any(axis=1)]
     again = fresh[fresh.duplicated(_POINT, keep=False)]
     clash = again.groupby([*_POINT, *again.filter(["available_at"])], observed=True, dropna=False)[values]
-    refuse(
+    refuse_rows(
         source,
         again,
         (clash.transform("max") > clash.transform("min")).any(axis=1),

@@ -1,1 +1,1 @@
-"""The kinds of input, and their stored rows with every revision."""
+"""The stored rows of the inputs, with every revision and the time at which each became known."""

@@ -1,4 +1,4 @@
-"""When a row became known."""
+"""When a row became known: at the `available_at` that it states, or by default at a time that the settings give."""
 
 from collections.abc import Callable
 from datetime import date, time, timedelta
@@ -7,66 +7,87 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from storage.calendar import AUCTIONS, DAY_AHEAD, clock_time, gate_closure, results_at
+from storage.calendar import clock_time
+from storage.input_kinds import InputKind
 from storage.inputs.instants import DAY, UNSTATED, Instants, instant, instants, timestamps
-from storage.inputs.kinds import Kind
+from storage.markets import Market, markets_of
 from storage.settings import Settings
 from storage.settings.availability import AsMeasured
 
-_clock_time = lru_cache(maxsize=1 << 15)(clock_time)
+_EPOCH = date(1970, 1, 1)
+_cached_clock_time = lru_cache(maxsize=1 << 15)(clock_time)
 
 
 def available_at(
-    settings: Settings, kind: Kind, start: Instants, end: Instants, stated: Instants, auctions: pd.Series | None = None
+    settings: Settings,
+    kind: InputKind,
+    start: Instants,
+    end: Instants,
+    stated: Instants,
+    auctions: pd.Series | None = None,
 ) -> Instants:
-    """The `stated` times, and the settings' where a row states none. `auctions` is that column, in a kind with one."""
+    """Return when each row became known: its `stated` time, or the kind's default where that is UNSTATED.
+
+    `auctions` is the rows' `auction` column, for a kind that has one.
+    """
     if isinstance(settings.availability, AsMeasured) and kind.name in ("meters", "device_energy"):
         return np.maximum(stated, end)
-    unstated = stated == UNSTATED
-    return np.where(unstated, _default(settings, kind, start, end, auctions), stated) if unstated.any() else stated
+    is_unstated = stated == UNSTATED
+    if not is_unstated.any():
+        return stated
+    return np.where(is_unstated, _default_availability(settings, kind, start, end, auctions), stated)
 
 
 def gate_closures(settings: Settings, start: Instants, auctions: pd.Series | None = None) -> Instants:
-    """The gate closure for the delivery day in which each time lies."""
-    return _by_auction(settings, start, auctions, lambda day, auction: gate_closure(day, settings.market, auction))
+    """Return the gate closure for each row's delivery day, of its auction or else of the day-ahead auction."""
+    return _by_auction(settings, start, auctions, lambda market: market.gate_closure)
 
 
-def _default(settings: Settings, kind: Kind, start: Instants, end: Instants, auctions: pd.Series | None) -> Instants:
-    rules, last_moment = settings.availability, end - 1
-
-    def on_the_clock(days_after: int, at: time) -> Instants:
-        zone = settings.site.timezone
-        return _by_day(settings, last_moment, lambda day: _clock_time(day + timedelta(days_after), at, zone))
-
+def _default_availability(
+    settings: Settings, kind: InputKind, start: Instants, end: Instants, auctions: pd.Series | None
+) -> Instants:
     if not kind.is_series:
         return start
+    rules = settings.availability
+    last_moment = end - 1  # A row that spans midnight belongs to the later delivery day.
+
+    def at_local_time(days_after: int, clock: time) -> Instants:
+        zone = settings.site.timezone
+        return _by_day(settings, last_moment, lambda day: _cached_clock_time(day + timedelta(days_after), clock, zone))
+
     match kind.name:
         case "prices" | "intraday" | "trades":
-            return _by_auction(settings, last_moment, auctions, lambda day, name: results_at(settings, day, name))
+            return _by_auction(settings, last_moment, auctions, lambda market: market.results_at)
         case "meters" | "device_energy":
-            return on_the_clock(rules.meters_days_after, rules.meters_at)
+            return at_local_time(rules.meters_days_after, rules.meters_at)
         case "imbalance":
-            return on_the_clock(rules.imbalance_days_after, rules.imbalance_at)
-    day_before_at = getattr(rules, f"{kind.name}_at")
-    return end if day_before_at is None else on_the_clock(-1, day_before_at)
+            return at_local_time(rules.imbalance_days_after, rules.imbalance_at)
+    # Weather, regressors and forecasts count as measurements, unless the settings give a time on the day before.
+    clock_on_day_before = getattr(rules, f"{kind.name}_at")
+    return end if clock_on_day_before is None else at_local_time(-1, clock_on_day_before)
 
 
 def _by_auction(
-    settings: Settings, moments: Instants, auctions: pd.Series | None, when: Callable[[date, str], pd.Timestamp]
+    settings: Settings,
+    moments: Instants,
+    auctions: pd.Series | None,
+    schedule_of: Callable[[Market], Callable[[date], pd.Timestamp]],
 ) -> Instants:
+    """Return, for each moment, the time that its auction's schedule gives for its delivery day."""
+    markets = markets_of(settings)
     if auctions is None:
-        return _by_day(settings, moments, lambda day: when(day, DAY_AHEAD))
-    times = np.empty_like(moments)
-    for name in AUCTIONS:
-        rows = (auctions == name).to_numpy()
-        times[rows] = _by_day(settings, moments[rows], lambda day, name=name: when(day, name))  # type: ignore[misc]
+        return _by_day(settings, moments, schedule_of(markets.day_ahead))
+    times = moments.copy()  # This is what remains for an auction that has been removed from the settings.
+    for market in markets:
+        rows = (auctions == market.name).to_numpy()
+        times[rows] = _by_day(settings, moments[rows], schedule_of(market))
     return times
 
 
-def _by_day(settings: Settings, moments: Instants, when: Callable[[date], pd.Timestamp]) -> Instants:
-    """What `when` gives for each moment's delivery day."""
-    codes, distinct = pd.factorize(moments)
-    days = instants(timestamps(distinct).tz_convert(settings.site.day_timezone).tz_localize(None)) // DAY
-    day_codes, distinct_days = pd.factorize(days)
-    times = np.array([instant(when(date(1970, 1, 1) + timedelta(int(day)))) for day in distinct_days], np.int64)
-    return times[day_codes][codes]
+def _by_day(settings: Settings, moments: Instants, time_for: Callable[[date], pd.Timestamp]) -> Instants:
+    """Return `time_for` of each moment's delivery day, calling it once for each distinct day."""
+    moment_codes, distinct_moments = pd.factorize(moments)
+    wall_clock = timestamps(distinct_moments).tz_convert(settings.site.day_timezone).tz_localize(None)
+    day_codes, day_numbers = pd.factorize(instants(wall_clock) // DAY)
+    times = np.array([instant(time_for(_EPOCH + timedelta(int(number)))) for number in day_numbers], np.int64)
+    return times[day_codes][moment_codes]

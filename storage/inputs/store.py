@@ -1,4 +1,8 @@
-"""Reads the stored rows of an input: lake/inputs/KIND/, one file for each UTC day or month."""
+"""The input files of the lake: lake/inputs/KIND/, with one partition (a Parquet file) for each UTC day or month.
+
+A partition holds every revision of its rows. A large one is written in pieces: row groups that share no home or
+device, so that each can be read and put on the grid alone.
+"""
 
 import os
 import re
@@ -8,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,211 +21,299 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage.cache import Cache, Signature, signature
+from storage.input_kinds import InputKind, kind_named
 from storage.inputs.availability import available_at
 from storage.inputs.instants import FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
-from storage.inputs.kinds import Kind, kind_named
-from storage.inputs.pieces import count_pieces, latest
-from storage.lake.layout import INPUTS, damaged
+from storage.lake.layout import INPUTS, damaged_file_error
 from storage.workspace import Workspace
 
-# Apart, so that a pass over a large portfolio's readings does not push out the small things learnt from it.
-BULK = Cache(256 << 20)
-SUMMARIES = Cache(64 << 20)
-_UNUSED = ("source", "revision")
+# Two caches, so that a pass over a large portfolio's readings does not evict the small summaries made from them.
+BULK_CACHE = Cache(256 << 20)
+SUMMARY_CACHE = Cache(64 << 20)
+
+PIECE_ROWS = 250_000
+_PIECES_METADATA_KEY = b"flexbid.pieces"
+_PROVENANCE_COLUMNS = ("source", "revision")
+_ALL_ROWS_KNOWN = -1
 
 
 @dataclass(frozen=True)
 class Partition:
-    """One file, which holds the rows that touch [first, end)."""
+    """One file, which holds the rows that touch the instants [first, end)."""
 
     signature: Signature
     first: int
     end: int
 
+    @property
+    def path(self) -> Path:
+        return Path(self.signature.path)
+
 
 @dataclass(frozen=True)
-class Rows:
-    """Rows in the order in which they supersede each other: by availability, then by revision."""
+class InputRows:
+    """Rows as arrays, in the order in which they supersede each other: by availability, then by revision."""
 
     start: Instants
     end: Instants
     available: Instants
     id_codes: NDArray[np.intp]
+    """Each row's position in `ids`."""
     ids: pd.Index
     values: dict[str, NDArray[np.float64]]
 
     @property
     def size_bytes(self) -> int:
+        """An estimate, for the cache: 8 bytes for each number and 64 for each id."""
         return 8 * len(self.start) * (4 + len(self.values)) + 64 * len(self.ids)
 
-    def take(self, which: slice | NDArray) -> "Rows":
-        values = {name: column[which] for name, column in self.values.items()}
-        return Rows(self.start[which], self.end[which], self.available[which], self.id_codes[which], self.ids, values)
+    def take(self, which: slice | NDArray) -> "InputRows":
+        return InputRows(
+            start=self.start[which],
+            end=self.end[which],
+            available=self.available[which],
+            id_codes=self.id_codes[which],
+            ids=self.ids,
+            values={name: column[which] for name, column in self.values.items()},
+        )
 
-    def known_by(self, as_of: int) -> "Rows":
+    def known_by(self, as_of: int) -> "InputRows":
+        """Return the rows that were available at the instant `as_of`."""
         return self.take(slice(np.searchsorted(self.available, as_of, side="right")))
 
 
+class RowTimes(NamedTuple):
+    start: Instants
+    end: Instants
+    stated: Instants
+    """The `available_at` that each row states, or UNSTATED."""
+    available: Instants
+    """The one that applies: the stated one, or the default."""
+
+
 @dataclass(frozen=True)
-class Store:
-    """The stored rows of one kind. What it returns is shared through the caches, and must not be changed."""
+class InputStore:
+    """Reads the stored rows of one kind. What it returns is shared through the caches, and must not be changed."""
 
     workspace: Workspace
-    kind: Kind
+    kind: InputKind
 
     @cached_property
     def folder(self) -> Path:
         return self.workspace.lake.root / INPUTS / self.kind.name
 
     @cached_property
-    def rules(self) -> str:
-        """The settings that the stored rows are read by."""
+    def _settings_key(self) -> str:
+        """The settings that affect how stored rows are read, as part of a cache key."""
         settings = self.workspace.settings
-        return f"{settings.site!r} {settings.market.closes_at} {settings.availability!r}"
+        return f"{settings.site!r} {settings.market.closes_at} {settings.availability!r} {settings.auctions!r}"
 
     def partitions(self, first: int = UNSTATED, end: int = FOREVER) -> list[Partition]:
-        """The files that touch [first, end), oldest first."""
-        folder, found = str(self.folder), []
-        names = tuple(os.listdir(folder)) if self.folder.is_dir() else ()  # noqa: PTH208 - names are enough
-        for low, high, name in _spans(names):
-            if low < end and high > first and (current := signature(f"{folder}/{name}")):
-                found.append(Partition(current, low, high))
+        """Return the partitions that touch the instants [first, end), oldest first."""
+        if not self.folder.is_dir():
+            return []
+        folder = str(self.folder)
+        names = tuple(os.listdir(folder))  # noqa: PTH208 - names are enough, and much faster than Paths
+        found = []
+        for file_first, file_end, name in _periods_of_files(names):
+            if file_first < end and file_end > first:
+                current = signature(f"{folder}/{name}")
+                if current is not None:
+                    found.append(Partition(current, file_first, file_end))
         return found
 
     def version(self, partition: Partition, as_of: int) -> tuple[Signature, str, int]:
-        """A cache key that is the same for all times at which the same rows of a file were known."""
+        """Return a cache key that is the same for all times at which the same rows of a partition were known."""
         metadata = self._metadata(partition)
-        if count_pieces(metadata) > 1:  # It is worth not reading a large file for this.
-            last = [np.array([latest(metadata, name, UNSTATED)]) for name in (self.kind.time, self.kind.times[-1])]
-            unstated = available_at(self.workspace.settings, self.kind, last[0], last[1], np.array([UNSTATED]))
-            if as_of >= max(unstated[0], latest(metadata, "available_at", UNSTATED)):
-                return partition.signature, self.rules, -1
-        arrivals = SUMMARIES.get(
-            ("arrivals", partition.signature, self.rules),
-            lambda: sorted({time for rows in self.pieces(partition) for time in pd.unique(rows.available).tolist()}),
-            lambda times: 40 * len(times),
-        )
-        return partition.signature, self.rules, bisect_right(arrivals, as_of)
+        if _count_pieces(metadata) > 1 and as_of >= self._last_arrival(metadata):  # Spares reading a large file.
+            return partition.signature, self._settings_key, _ALL_ROWS_KNOWN
+
+        def distinct_arrivals() -> list[int]:
+            return sorted({time for rows in self.pieces(partition) for time in pd.unique(rows.available).tolist()})
+
+        key = ("arrivals", partition.signature, self._settings_key)
+        arrivals = SUMMARY_CACHE.get(key, distinct_arrivals, lambda times: 40 * len(times))
+        return partition.signature, self._settings_key, bisect_right(arrivals, as_of)
 
     def columns(self, partition: Partition) -> list[str]:
-        """Found without reading the rows."""
+        """Return a partition's column names, without reading its rows."""
         return list(self._metadata(partition).schema.names)
 
-    def rows(self, partition: Partition) -> Rows:
-        key = "rows", partition.signature, self.rules
-        return BULK.get(key, lambda: self._rows_of(read_partition(Path(key[1][0]), _UNUSED)), lambda r: r.size_bytes)
+    def rows(self, partition: Partition) -> InputRows:
+        """Return all rows of a partition."""
 
-    def pieces(self, partition: Partition) -> Iterator[Rows]:
-        """The rows of a bounded number of homes or devices at a time."""
-        if count_pieces(self._metadata(partition)) == 1:
+        def load() -> InputRows:
+            return self._to_rows(read_partition(partition.path, skip=_PROVENANCE_COLUMNS))
+
+        return BULK_CACHE.get(("rows", partition.signature, self._settings_key), load, lambda rows: rows.size_bytes)
+
+    def pieces(self, partition: Partition) -> Iterator[InputRows]:
+        """Yield a partition's rows, for a bounded number of homes or devices at a time."""
+        if _count_pieces(self._metadata(partition)) == 1:
             yield self.rows(partition)
             return
-        with _opened(Path(partition.signature[0])) as stored:
-            names = [name for name in stored.schema_arrow.names if name not in _UNUSED]
+        with _open_parquet(partition.path) as stored:
+            names = [name for name in stored.schema_arrow.names if name not in _PROVENANCE_COLUMNS]
             for group in range(stored.num_row_groups):
-                yield self._rows_of(stored.read_row_group(group, names, use_threads=False))
+                yield self._to_rows(stored.read_row_group(group, names, use_threads=False))
 
     def frame(self, partition: Partition) -> pd.DataFrame:
-        """The rows that begin in a file, with `available_at` filled in."""
+        """Return the rows that begin in a partition, with `available_at` filled in."""
 
         def load() -> pd.DataFrame:
-            table = read_partition(Path(partition.signature[0]))
-            start, _, _, available = self.times(table)
-            frame = table.to_pandas().assign(available_at=timestamps(available))[start >= partition.first]
+            table = read_partition(partition.path)
+            times = self.times(table)
+            frame = table.to_pandas().assign(available_at=timestamps(times.available))
+            frame = frame[times.start >= partition.first]
             return frame.astype(dict.fromkeys(frame.select_dtypes("category"), "str"))
 
-        return BULK.get(("frame", partition.signature, self.rules), load, lambda frame: 16 * frame.size)
+        return BULK_CACHE.get(("frame", partition.signature, self._settings_key), load, lambda frame: 16 * frame.size)
 
-    def times(self, table: pa.Table) -> tuple[Instants, Instants, Instants, Instants]:
-        """Each row's start, its end, the `available_at` that it states, and the one that holds."""
-        start, end, stated = (
-            table[name].cast(pa.int64()).fill_null(UNSTATED).to_numpy()
-            for name in (self.kind.time, self.kind.times[-1], "available_at")
-        )
+    def times(self, table: pa.Table) -> RowTimes:
+        def column(name: str) -> Instants:
+            return table[name].cast(pa.int64()).fill_null(UNSTATED).to_numpy()
+
+        start = column(self.kind.time)
+        end = column(self.kind.times[-1])
+        stated = column("available_at")
         auctions = table["auction"].to_pandas() if "auction" in self.kind.ids else None
-        return start, end, stated, available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
+        available = available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
+        return RowTimes(start, end, stated, available)
 
     def _metadata(self, partition: Partition) -> pq.FileMetaData:
         def load() -> pq.FileMetaData:
-            with _opened(Path(partition.signature[0])) as stored:
+            with _open_parquet(partition.path) as stored:
                 return stored.metadata
 
-        return SUMMARIES.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
+        return SUMMARY_CACHE.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
 
-    def _rows_of(self, table: pa.Table) -> Rows:
-        start, end, _, available = self.times(table)
+    def _last_arrival(self, metadata: pq.FileMetaData) -> int:
+        """Return a time by which all rows of a file were known, from its column statistics alone."""
+        last_start = np.array([_column_maximum(metadata, self.kind.time)])
+        last_end = np.array([_column_maximum(metadata, self.kind.times[-1])])
+        by_default = available_at(self.workspace.settings, self.kind, last_start, last_end, np.array([UNSTATED]))
+        return max(int(by_default[0]), _column_maximum(metadata, "available_at"))
+
+    def _to_rows(self, table: pa.Table) -> InputRows:
+        times = self.times(table)
+        id_codes, ids = _factorize_ids(table, self.kind.ids)
         values = {name: table[name].to_numpy() for name in self.kind.values_in(table.column_names)}
-        rows = Rows(start, end, available, *_identify(table, self.kind.ids), values)
-        in_order = (available[1:] >= available[:-1]).all()
-        return rows if in_order else rows.take(np.argsort(available, kind="stable"))
-
-
-def read_partition(path: Path, skip: tuple[str, ...] = ()) -> pa.Table:
-    with _opened(path) as stored:
-        return stored.read([name for name in stored.schema_arrow.names if name not in skip], use_threads=False)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
-    try:
-        with path.open("rb") as file:
-            yield pq.ParquetFile(file)
-    except pa.ArrowInvalid as error:
-        raise damaged(path, error) from None
+        rows = InputRows(times.start, times.end, times.available, id_codes, ids, values)
+        # A file is in the order of revisions, which a stable sort keeps among rows that became known together.
+        is_sorted = (rows.available[1:] >= rows.available[:-1]).all()
+        return rows if is_sorted else rows.take(np.argsort(rows.available, kind="stable"))
 
 
 def stored_rows(
     workspace: Workspace, kind: str, first: pd.Timestamp | None = None, end: pd.Timestamp | None = None
 ) -> pd.DataFrame:
-    """Every revision of the rows that begin in [first, end), in the order in which they supersede each other."""
-    store = Store(workspace, kind_named(kind))
-    low, high = UNSTATED if first is None else instant(first), instant(end)
-    frames = [store.frame(partition) for partition in store.partitions(low, high)]
-    rows = pd.concat(frames or [no_rows(store.kind)], ignore_index=True)
+    """Return every revision of the rows that begin in [first, end), in the order in which they supersede each other."""
+    store = InputStore(workspace, kind_named(kind))
+    first_instant = UNSTATED if first is None else instant(first)
+    end_instant = instant(end)
+    template = empty_frame(store.kind)
+    frames = [store.frame(partition) for partition in store.partitions(first_instant, end_instant)]
+    rows = pd.concat(frames or [template], ignore_index=True)
+    if store.kind.name != "meters":  # Meters are too many to be given columns that they do not use.
+        rows = rows.assign(**{name: empty for name, empty in template.items() if name not in rows})
     begins = instants(rows[store.kind.time])
-    if store.kind.name != "meters":
-        rows = rows.assign(**{name: empty for name, empty in no_rows(store.kind).items() if name not in rows})
-    return rows[(begins >= low) & (begins < high)].sort_values("available_at", kind="stable", ignore_index=True)
+    rows = rows[(begins >= first_instant) & (begins < end_instant)]
+    return rows.sort_values("available_at", kind="stable", ignore_index=True)
 
 
 def newest(workspace: Workspace, kind: str, as_of: pd.Timestamp | None = None) -> pd.Timestamp | None:
-    """How far the rows known by `as_of` reach. None if there are none."""
-    store = Store(workspace, kind_named(kind))
+    """Return the end of the newest row known by `as_of`, or None if there is none."""
+    store = InputStore(workspace, kind_named(kind))
     for partition in reversed(store.partitions()):
-        ends = (rows.known_by(instant(as_of)).end for rows in store.pieces(partition))
-        if last := [each.max() for each in ends if len(each)]:
-            return timestamps([max(last)])[0]
+        known_pieces = (rows.known_by(instant(as_of)) for rows in store.pieces(partition))
+        last_ends = [rows.end.max() for rows in known_pieces if len(rows.end)]
+        if last_ends:
+            return timestamps([max(last_ends)])[0]
     return None
 
 
-def _identify(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.intp], pd.Index]:
-    if not names:
-        return np.zeros(len(table), np.intp), pd.RangeIndex(1)
-    if len(names) > 1:
-        return pd.MultiIndex.from_arrays([table[name].to_pylist() for name in names]).factorize()
-    coded = table[names[0]].combine_chunks()
-    return coded.indices.to_numpy().astype(np.intp), pd.Index(coded.dictionary.to_pandas())
-
-
 @lru_cache
-def no_rows(kind: Kind) -> pd.DataFrame:
+def empty_frame(kind: InputKind) -> pd.DataFrame:
+    """Return a frame with a kind's columns and types, and no rows. It is shared, and must not be changed."""
     types = {name: "float64" if name == "quantile" else "str" for name in kind.ids}
-    types |= dict.fromkeys(kind.times, UTC_TIME) | dict.fromkeys(kind.values, "float64")
+    types |= dict.fromkeys(kind.times, UTC_TIME)
+    types |= dict.fromkeys(kind.values, "float64")
     types |= {name: "str" if name in kind.choices else UTC_TIME for name in kind.details}
     types |= {"available_at": UTC_TIME, "revision": "int64", "source": "str"}
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 
 
+def read_partition(path: Path, skip: tuple[str, ...] = ()) -> pa.Table:
+    """Read a whole file, without the columns in `skip`."""
+    with _open_parquet(path) as stored:
+        return stored.read([name for name in stored.schema_arrow.names if name not in skip], use_threads=False)
+
+
+def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
+    """Write a partition, in pieces of about `PIECE_ROWS` if it is a large daily one.
+
+    The rows of each home or device keep their order, which is all that revisions depend on.
+    """
+    table = table.replace_schema_metadata()
+    if kind.partition != "D" or len(table) <= 2 * PIECE_ROWS:
+        pq.write_table(table, file, compression="zstd")
+        return
+    id_name = kind.ids[0]
+    id_position = table.column_names.index(id_name)
+    id_codes = table[id_name].combine_chunks().indices.to_numpy()
+    piece_of_id = (np.bincount(id_codes).cumsum() // PIECE_ROWS).astype(np.uint16)
+    piece_of_row = piece_of_id[id_codes]
+    rows_by_piece = np.split(np.argsort(piece_of_row, kind="stable"), np.bincount(piece_of_row).cumsum())
+    schema = table.schema.with_metadata({_PIECES_METADATA_KEY: b"1"})
+    with pq.ParquetWriter(file, schema, compression="zstd") as writer:
+        for rows in filter(len, rows_by_piece):
+            piece = table.take(rows)
+            # Encode the ids again, so that the piece's dictionary lists only its own.
+            own_ids = piece[id_position].combine_chunks().dictionary_decode().dictionary_encode()
+            writer.write_table(piece.set_column(id_position, id_name, own_ids), row_group_size=len(rows))
+
+
+@contextmanager
+def _open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
+    try:
+        with path.open("rb") as file:
+            yield pq.ParquetFile(file)
+    except pa.ArrowInvalid as error:
+        raise damaged_file_error(path, error) from None
+
+
+def _count_pieces(metadata: pq.FileMetaData) -> int:
+    return int(metadata.num_row_groups) if _PIECES_METADATA_KEY in (metadata.metadata or {}) else 1
+
+
+def _column_maximum(metadata: pq.FileMetaData, column: str) -> int:
+    """Return the last instant in a column of times, or UNSTATED if it is empty."""
+    position = metadata.schema.names.index(column)
+    statistics = (metadata.row_group(group).column(position).statistics for group in range(metadata.num_row_groups))
+    return max((int(each.max_raw) for each in statistics if each.has_min_max), default=UNSTATED)
+
+
+def _factorize_ids(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.intp], pd.Index]:
+    """Return each row's code and the distinct ids. A kind without ids has the single id 0."""
+    if not names:
+        return np.zeros(len(table), np.intp), pd.RangeIndex(1)
+    if len(names) > 1:
+        return pd.MultiIndex.from_arrays([table[name].to_pylist() for name in names]).factorize()
+    encoded = table[names[0]].combine_chunks()
+    return encoded.indices.to_numpy().astype(np.intp), pd.Index(encoded.dictionary.to_pandas())
+
+
 @lru_cache(maxsize=32)
-def _spans(names: tuple[str, ...]) -> list[tuple[int, int, str]]:
-    return [(*span, name) for name in sorted(names) if (span := _span(name))]
+def _periods_of_files(names: tuple[str, ...]) -> list[tuple[int, int, str]]:
+    """Return (first, end, name) for those files that are partitions, oldest first."""
+    return [(*period, name) for name in sorted(names) if (period := _period_of_file(name))]
 
 
 @lru_cache(maxsize=1 << 15)
-def _span(file_name: str) -> tuple[int, int] | None:
-    """The times that a file's name stands for. None for any other file."""
-    if not re.fullmatch(r"\d{4}-\d\d(-\d\d)?\.parquet", file_name):
+def _period_of_file(name: str) -> tuple[int, int] | None:
+    """Return the instants [first, end) of a partition named for a day or a month, and None for any other file."""
+    if not re.fullmatch(r"\d{4}-\d\d(-\d\d)?\.parquet", name):
         return None
-    period = np.datetime64(file_name.removesuffix(".parquet"))
+    period = np.datetime64(name.removesuffix(".parquet"))
     first, end = np.array([period, period + 1]).astype("datetime64[us]").astype(np.int64).tolist()
     return first, end

@@ -1,118 +1,148 @@
-"""Sessions, levels, trades and notices, which keep their own times."""
+"""Inputs that are stored with their own times: charging sessions, levels, trades and restrictions.
+
+A restriction is a temporary connection limit, a device's outage, or a household's absence.
+"""
 
 from functools import cache
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from storage.ids import among
+from storage.input_kinds import KINDS, LONGEST_ROW_DAYS
 from storage.inputs.instants import instant, instants, timestamps
-from storage.inputs.kinds import KINDS, LONGEST_ROW_DAYS
-from storage.inputs.store import BULK, Store, no_rows, stored_rows
-from storage.known.gridding import Floats, Window
+from storage.inputs.store import BULK_CACHE, InputStore, empty_frame, stored_rows
+from storage.known.grid import Floats, Window
+from storage.tables import expand_ranges, isin_ids
 from storage.workspace import Workspace
 
-_REACH = pd.Timedelta(days=LONGEST_ROW_DAYS)
+_LONGEST_ROW = pd.Timedelta(days=LONGEST_ROW_DAYS)
 
 
-def current(rows: pd.DataFrame, kind: str, as_of: int) -> pd.DataFrame:
-    """The last revision of each event known by `as_of`. A session or a trade also replaces older ones it overlaps."""
-    (name,), first, end = KINDS[kind].ids, KINDS[kind].time, KINDS[kind].end
-    rows = rows[instants(rows.available_at) <= as_of].drop_duplicates([name, first], keep="last")
-    rows = rows.sort_values([name, first])
-    while end and not KINDS[kind].notice:
-        later = np.flatnonzero((rows[name] == rows[name].shift()) & (rows[first] < rows[end].shift()))
-        if not len(later):
-            break
+def latest_revisions(rows: pd.DataFrame, kind_name: str, as_of: int) -> pd.DataFrame:
+    """Return the last revision of each event known by `as_of`. A session or a trade replaces older ones it overlaps."""
+    kind = KINDS[kind_name]
+    (id_column,) = kind.ids
+    key = [id_column, kind.time]
+    rows = rows[instants(rows.available_at) <= as_of].drop_duplicates(key, keep="last").sort_values(key)
+    if kind.end is None or kind.is_restriction:
+        return rows
+    while True:
+        same_id = rows[id_column] == rows[id_column].shift()
+        overlapping = np.flatnonzero(same_id & (rows[kind.time] < rows[kind.end].shift()))
+        if not len(overlapping):
+            return rows
         revision = rows.revision.to_numpy()
-        rows = rows.drop(rows.index[np.where(revision[later] < revision[later - 1], later, later - 1)])
-    return rows
+        previous = overlapping - 1
+        superseded = np.where(revision[overlapping] < revision[previous], overlapping, previous)
+        rows = rows.drop(rows.index[superseded])
 
 
 def sessions(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    store, span = Store(workspace, KINDS["sessions"]), (first - _REACH, end + _REACH)
-
-    partitions = store.partitions(*map(instant, span))
+    """Return the charging sessions that overlap [first, end), by `plug_in`."""
+    store = InputStore(workspace, KINDS["sessions"])
+    # A session outside the period may supersede one within it.
+    search_first = first - _LONGEST_ROW
+    search_end = end + _LONGEST_ROW
+    partitions = store.partitions(instant(search_first), instant(search_end))
 
     def load() -> pd.DataFrame:
-        whole = timestamps([partitions[0].first, partitions[-1].end]) if partitions else span
-        rows = current(stored_rows(workspace, "sessions", *whole), "sessions", as_of)
+        # Whole partitions are loaded, so that neighbouring periods share the cache entry.
+        period = timestamps([partitions[0].first, partitions[-1].end]) if partitions else (search_first, search_end)
+        rows = latest_revisions(stored_rows(workspace, "sessions", period[0], period[1]), "sessions", as_of)
         rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out)).sort_values(["plug_in", "device_id"])
         return rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]]
 
-    key = "sessions", *(store.version(partition, as_of) for partition in partitions)
-    rows = BULK.get(key, load, lambda rows: 16 * rows.size)
+    key = ("sessions", *(store.version(partition, as_of) for partition in partitions))
+    rows = BULK_CACHE.get(key, load, lambda rows: 16 * rows.size)
     return rows[(instants(rows.plug_out) > instant(first)) & (instants(rows.plug_in) < instant(end))]
 
 
 def levels(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    rows = current(stored_rows(workspace, "levels", first, end), "levels", as_of)
+    """Return the levels that were measured in [first, end), oldest first."""
+    rows = latest_revisions(stored_rows(workspace, "levels", first, end), "levels", as_of)
     return rows.sort_values(["time", "device_id"])[["time", "device_id", "level_kwh"]]
 
 
 def trades(workspace: Workspace, window: Window) -> pd.DataFrame:
-    """Each trade is spread evenly over its time. A product with no trade adds nothing to its step."""
+    """Return the confirmed trades by step and auction.
+
+    Each trade is spread evenly over its time. A product with no trade adds nothing to its step. A step's price is
+    weighted by volume, or is the plain mean if its volumes cancel.
+    """
     first, end = timestamps([window.first, window.end])
-    rows = current(stored_rows(workspace, "trades", first - _REACH, end), "trades", window.as_of)
+    rows = latest_revisions(stored_rows(workspace, "trades", first - _LONGEST_ROW, end), "trades", window.as_of)
     rows = rows[rows.end > first]
-    row, step, overlap = _steps_of(rows, window)
-    volume = overlap * (rows.volume_kwh.to_numpy() / (instants(rows.end) - instants(rows.start)))[row]
+    row, step, shared_time = _touched_steps(rows, window)
+    duration = instants(rows.end) - instants(rows.start)
+    volume = shared_time * (rows.volume_kwh.to_numpy() / duration)[row]
     price = rows.price_eur_per_mwh.to_numpy()[row]
-    parts = pd.DataFrame({"start": window.starts[step], "auction": rows.auction.array[row], "volume_kwh": volume})
-    parts = parts.assign(price_eur_per_mwh=price, cost_eur=volume * price / 1000)
-    steps = parts.groupby(["start", "auction"], as_index=False).agg(
-        {"volume_kwh": "sum", "price_eur_per_mwh": "mean", "cost_eur": "sum"}
+    parts = pd.DataFrame(
+        {
+            "start": window.starts[step],
+            "auction": rows.auction.array[row],
+            "volume_kwh": volume,
+            "price_eur_per_mwh": price,
+            "cost_eur": volume * price / 1000,
+        }
     )
-    weighted = 1000 * steps.cost_eur / steps.volume_kwh.where(steps.volume_kwh.abs() > 1e-9)
-    return steps.assign(price_eur_per_mwh=weighted.fillna(steps.price_eur_per_mwh))
+    aggregations = {"volume_kwh": "sum", "price_eur_per_mwh": "mean", "cost_eur": "sum"}
+    steps = parts.groupby(["start", "auction"], as_index=False).agg(aggregations)
+    weighted_price = 1000 * steps.cost_eur / steps.volume_kwh.where(steps.volume_kwh.abs() > 1e-9)
+    return steps.assign(price_eur_per_mwh=weighted_price.fillna(steps.price_eur_per_mwh))
 
 
-def notices(workspace: Workspace, kind: str, window: Window, ids: pd.Index) -> pd.DataFrame:
-    """Those for `ids` that touch the window, in the order in which they became known."""
-    described = KINDS[kind]
-    columns = [*described.ids, "start", "end", *described.values, *described.details]
-    if not Store(workspace, described).partitions():
-        return _none(kind, *columns).copy(deep=False)
+def restrictions(workspace: Workspace, kind_name: str, window: Window, ids: pd.Index) -> pd.DataFrame:
+    """Return the restrictions of one kind on `ids` that touch the window, in the order in which they became known."""
+    kind = KINDS[kind_name]
+    columns = [*kind.ids, "start", "end", *kind.values, *kind.details]
+    if not InputStore(workspace, kind).partitions():
+        return _no_restrictions(kind_name, tuple(columns)).copy(deep=False)
     first, end = timestamps([window.first, window.end])
-    rows = current(stored_rows(workspace, kind, None, end), kind, window.as_of).sort_index()
-    if kind == "outages":
-        # Nobody announced such a fault, so nobody knew when it would be mended.
-        under_way = (rows.available_at == rows.start) & (instants(rows.end) > window.as_of)
-        rows = rows.assign(end=rows.end.mask(under_way & (rows.state == "out_of_service"), end))
-    rows = rows[(rows.end > first) & among(rows[described.ids[0]], ids)]
+    rows = latest_revisions(stored_rows(workspace, kind_name, None, end), kind_name, window.as_of).sort_index()
+    if kind_name == "outages":
+        # An outage that became known only as it began was a failure, and nobody knew when it would be repaired. While
+        # it lasts, its recorded end would be hindsight.
+        is_ongoing_failure = (
+            (rows.available_at == rows.start) & (instants(rows.end) > window.as_of) & (rows.state == "out_of_service")
+        )
+        rows = rows.assign(end=rows.end.mask(is_ongoing_failure, end))
+    rows = rows[(rows.end > first) & isin_ids(rows[kind.ids[0]], ids)]
     return rows[columns].reset_index(drop=True)
 
 
-@cache
-def _none(kind: str, *columns: str) -> pd.DataFrame:
-    return no_rows(KINDS[kind])[list(columns)]
-
-
-def lowest(rows: pd.DataFrame, name: str, window: Window) -> pd.DataFrame:
-    """By step and home, the lowest of the limits that touch the step, or infinity."""
-    rows = rows.dropna(subset=name)
-    (row, step, _), (column, ids) = _steps_of(rows, window), pd.factorize(rows.home_id, sort=True)
-    limits = np.full((len(window.starts), len(ids)), np.inf)
-    np.minimum.at(limits, (step, column[row]), rows[name].to_numpy()[row])
-    return pd.DataFrame(limits, window.starts, ids)
+def lowest_limits(limits: pd.DataFrame, column: str, window: Window) -> pd.DataFrame:
+    """Return, by step and home, the lowest of the limits that touch the step, or infinity."""
+    limits = limits.dropna(subset=column)
+    row, step, _ = _touched_steps(limits, window)
+    home_codes, home_ids = pd.factorize(limits.home_id, sort=True)
+    lowest = np.full((len(window.starts), len(home_ids)), np.inf)
+    np.minimum.at(lowest, (step, home_codes[row]), limits[column].to_numpy()[row])
+    return pd.DataFrame(lowest, window.starts, home_ids)
 
 
 def in_state(rows: pd.DataFrame, state: str, window: Window) -> pd.DataFrame:
-    """By step and id, whether the last notice that touches the step has this state."""
-    (row, step, _), (column, ids) = _steps_of(rows, window), pd.factorize(rows.iloc[:, 0], sort=True)
+    """Return, by step and id, whether the last restriction that touches the step has this state.
+
+    The id is the first column of `rows`. Ids that are never in the state are left out.
+    """
+    row, step, _ = _touched_steps(rows, window)
+    id_codes, ids = pd.factorize(rows.iloc[:, 0], sort=True)
     flags = np.zeros((len(window.starts), len(ids)), bool)
-    flags[step, column[row]] = (rows.state == state).to_numpy()[row]
+    flags[step, id_codes[row]] = (rows.state == state).to_numpy()[row]
     return pd.DataFrame(flags, window.starts, ids).loc[:, flags.any(axis=0)]
 
 
-def _steps_of(rows: pd.DataFrame, window: Window) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """For each step that a row touches: the row's position, the step's, and the time that they share."""
-    start, end = (instants(rows[edge]).clip(window.first, window.end) - window.first for edge in ("start", "end"))
-    low, high = start // window.step, -(-end // window.step)
-    row = np.repeat(np.arange(len(rows)), high - low)
-    step = np.arange(len(row)) + (high - np.cumsum(high - low))[row]
-    return (
-        row,
-        step,
-        1.0 * (np.minimum(end[row], (step + 1) * window.step) - np.maximum(start[row], step * window.step)),
-    )
+@cache
+def _no_restrictions(kind_name: str, columns: tuple[str, ...]) -> pd.DataFrame:
+    """Cached, because most workspaces have none and every view asks."""
+    return empty_frame(KINDS[kind_name])[list(columns)]
+
+
+def _touched_steps(rows: pd.DataFrame, window: Window) -> tuple[NDArray, NDArray, Floats]:
+    """Return, for each step that a row touches: the row's position, the step's, and the microseconds they share."""
+    start = instants(rows.start).clip(window.first, window.end) - window.first
+    end = instants(rows.end).clip(window.first, window.end) - window.first
+    row, step = expand_ranges(start // window.step, -(-end // window.step))
+    shared_time = np.minimum(end[row], (step + 1) * window.step) - np.maximum(start[row], step * window.step)
+    return row, step, shared_time.astype(float)

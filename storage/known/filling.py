@@ -1,42 +1,44 @@
-"""Readings without gaps, for delivery and settlement. Forecasts never see these."""
+"""Meter readings with their gaps filled, for delivery and settlement. Forecasts never see filled readings."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from storage.calendar import local_day
-from storage.ids import among
+from storage.device_kinds import DRAWS
 from storage.inputs.instants import DAY
-from storage.known.gridding import Floats, Window
-from storage.known.meters import QUANTITIES, Meters, digest
-from storage.portfolio.kinds import DRAWS
+from storage.known.grid import Floats, Window
+from storage.known.meters import QUANTITIES, MeterReader, digest
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
-_SILENCE_DAYS = 28
-"""A draw within the load whose meter has been silent for longer counts as having none."""
+# A home whose submeter has been silent for longer counts as having none.
+_SUBMETER_SILENCE_DAYS = 28
+# A home whose connection meter has been silent for longer is estimated like any other home.
+_CONNECTION_SILENCE_DAYS = 31
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A column for every home, and no NaN.
-
-    `filled` counts the steps of homes in which a reading was missing. In `unfilled` of those no earlier day had one
-    either. `arrived` tells whether any home has reported any of the steps.
-    """
+    """Frames with a row for each step, a column for every home, and no NaN."""
 
     load_kwh: pd.DataFrame
     pv_kwh: pd.DataFrame
     draws: Mapping[str, pd.DataFrame]
-    """By meter column. Each is zero outside its `metered` homes, and is an attribute too."""
+    """By meter column. Each is zero outside its `metered` homes, and can also be read as an attribute."""
     filled: int
+    """The number of (step, home) pairs in which a reading was missing."""
     unfilled: int
+    """How many of those had no reading on any earlier day either, and were estimated from the other homes."""
     arrived: bool
+    """Whether any home has reported any of the steps."""
     fingerprint: str
     metered: Mapping[str, pd.Index]
+    """For each draw, the homes that are expected to report it."""
 
     @property
     def estimated(self) -> bool:
@@ -51,71 +53,151 @@ class Readings:
 def readings(
     workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str] | None = None
 ) -> Readings:
-    """The readings of consecutive steps. A missing one is that home's 24 hours earlier, itself filled so.
+    """Return the readings of consecutive steps, without gaps.
 
-    With no earlier one, it is estimated from the other homes. `homes` defaults to those of the first step's day.
+    A missing reading is replaced by that home's of 24 hours earlier, which is itself filled in the same way. With no
+    earlier one, it is estimated from the other homes. `homes` defaults to those that take part on the first step's day.
     """
     site = workspace.settings.site
-    everyone = workspace.portfolio
-    portfolio = everyone.on(local_day(site, starts[0])) if homes is None else everyone.only(homes)
-    window = Window.of(site, as_of, starts[0], starts[-1] + pd.Timedelta(minutes=site.step_minutes))
-    meters = Meters(workspace, portfolio, window)
+    portfolio = workspace.portfolio.on(local_day(site, starts[0])) if homes is None else workspace.portfolio.only(homes)
+    window = Window.of_steps(site, as_of, starts)
+    meters = MeterReader(workspace, portfolio, window)
     values = meters.readings(exact=True)
     arrived = not np.isnan(values[0]).all()
 
-    metered = {name: _is_metered(name, meters, values) for name in DRAWS}
-    width = max([len(values), *(number for number, homes in enumerate(metered.values(), 3) if homes.any())])
-    if width > len(values):
-        values = np.concatenate([values, np.full((width - len(values), *values.shape[1:]), np.nan)])
-    for quantity, homes in zip(values[2:], metered.values(), strict=False):
-        quantity[:, ~homes] = 0.0
+    is_metered = {name: _is_metered(name, meters, values) for name in DRAWS}
+    values = _with_expected_draws(values, is_metered)
     filled = _count_gaps(values)
     if filled:
         _fill_from_earlier_days(values, meters)
     unfilled = _count_gaps(values)
     if unfilled:
-        sizes = np.ones(len(meters.home_ids)), portfolio.homes.pv_kwp, *metered.values()
-        for quantity, size in zip(values, sizes, strict=False):
-            _fill_from_other_homes(quantity, np.asarray(size, float))
+        # Load is shared equally, PV by installed power, and a draw equally among the homes that have it.
+        weights = [np.ones(len(meters.home_ids)), portfolio.homes.pv_kwp, *is_metered.values()]
+        for quantity, weight in zip(values, weights, strict=False):
+            _fill_from_other_homes(quantity, np.asarray(weight, float))
 
-    arrays = (*values, *[np.zeros(values.shape[1:])] * (len(QUANTITIES) - width))
-    load, pv, *drawn = (pd.DataFrame(each, window.starts, meters.home_ids, copy=False) for each in arrays)
-    state = hashlib.sha256(repr((window.first, meters.home_ids.tolist(), filled, arrived)).encode() + digest(values))
-    draws, homes_read = dict(zip(DRAWS, drawn, strict=True)), {name: meters.home_ids[metered[name]] for name in DRAWS}
-    return Readings(load, pv, draws, filled, unfilled, arrived, state.hexdigest()[:32], homes_read)
+    description = repr((window.first, meters.home_ids.tolist(), filled, arrived))
+    fingerprint = hashlib.sha256(description.encode() + digest(values)).hexdigest()[:32]
+    frames = {}
+    for number, name in enumerate(QUANTITIES):
+        array = values[number] if number < len(values) else np.zeros(values.shape[1:])
+        frames[name] = pd.DataFrame(array, window.starts, meters.home_ids, copy=False)
+    return Readings(
+        load_kwh=frames["load_kwh"],
+        pv_kwh=frames["pv_kwh"],
+        draws={name: frames[name] for name in DRAWS},
+        filled=filled,
+        unfilled=unfilled,
+        arrived=arrived,
+        fingerprint=fingerprint,
+        metered={name: meters.home_ids[is_metered[name]] for name in DRAWS},
+    )
 
 
-def _is_metered(name: str, meters: Meters, values: Floats) -> NDArray:
-    """[home]: whether a reading of a draw is to be expected."""
-    if not DRAWS[name].in_load:
-        return among(meters.home_ids, meters.portfolio.homes_drawing(name))
-    row = QUANTITIES.index(name)
-    return np.asarray(meters.read_lately(name, _SILENCE_DAYS) | ~np.isnan(values[row : row + 1]).all(axis=(0, 1)))
+def connection_kwh(
+    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+) -> pd.DataFrame:
+    """Return import less export at each home's grid connection, with the devices and any curtailment included.
+
+    It is NaN where load and PV are metered instead. A missing reading is replaced by the latest one at the same time on
+    an earlier day.
+    """
+    meters = _meter_reader(workspace, starts, as_of, homes)
+    net, is_missing = _read_connections(meters)
+    for days in range(1, _CONNECTION_SILENCE_DAYS + 1):
+        if not is_missing.any():
+            break
+        earlier_window = replace(meters.window, first=meters.window.first - days * DAY)
+        earlier_net, was_missing = _read_connections(replace(meters, window=earlier_window))
+        net = np.where(is_missing, earlier_net, net)
+        is_missing = is_missing & was_missing
+    return pd.DataFrame(net, starts, meters.home_ids)
+
+
+def setpoints_stand_in(
+    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+) -> bool:
+    """Return whether any load in these steps is derived from live setpoints, because device energy was not recorded."""
+    meters = _meter_reader(workspace, starts, as_of, homes)
+    for partition in meters.partitions:
+        if not meters.setpoints_version(partition):
+            continue
+        _, steps = meters.window.overlap(partition)
+        at_connection = ~np.isnan(meters.registers(partition)["import_kwh"])
+        if (at_connection & meters.relies_on_setpoints(partition))[steps].any():
+            return True
+    return False
+
+
+def _meter_reader(
+    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+) -> MeterReader:
+    window = Window.of_steps(workspace.settings.site, as_of, starts)
+    return MeterReader(workspace, workspace.portfolio.only(homes), window)
+
+
+def _read_connections(meters: MeterReader) -> tuple[Floats, NDArray]:
+    """Return the net import in kWh, [step, home], and a mask of where neither it nor the load has a reading."""
+    net = np.full((len(meters.window.starts), len(meters.home_ids)), np.nan)
+    load = net.copy()
+    for partition in meters.partitions:
+        in_window, in_partition = meters.window.overlap(partition)
+        registers = meters.registers(partition, prefer_connection=True)
+        net[in_window] = (registers["import_kwh"] - registers["export_kwh"])[in_partition]
+        load[in_window] = registers["load_kwh"][in_partition]
+    return net, np.isnan(net) & np.isnan(load)
+
+
+def _is_metered(draw: str, meters: MeterReader, values: Floats) -> NDArray:
+    """Return which homes are expected to report a draw: all that have its device, or for a submeter, those with one."""
+    if not DRAWS[draw].in_load:
+        return isin_ids(meters.home_ids, meters.portfolio.homes_drawing(draw))
+    row = QUANTITIES.index(draw)
+    reports_now = ~np.isnan(values[row : row + 1]).all(axis=(0, 1))  # The slice is empty if no file has the draw.
+    return np.asarray(meters.reported_recently(draw, _SUBMETER_SILENCE_DAYS) | reports_now)
+
+
+def _with_expected_draws(values: Floats, is_metered: Mapping[str, NDArray]) -> Floats:
+    """Add a layer of gaps for each expected draw that no file has, and set draws to 0 in homes that report none."""
+    expected_counts = [QUANTITIES.index(name) + 1 for name, homes in is_metered.items() if homes.any()]
+    lacking = max(expected_counts, default=0) - len(values)
+    if lacking > 0:
+        values = np.concatenate([values, np.full((lacking, *values.shape[1:]), np.nan)])
+    _load, _pv, *draws = values
+    for draw, homes in zip(draws, is_metered.values(), strict=False):
+        draw[:, ~homes] = 0.0
+    return values
 
 
 def _count_gaps(values: Floats) -> int:
     return int(np.isnan(values).any(axis=0).sum())
 
 
-def _fill_from_earlier_days(values: Floats, meters: Meters) -> None:
+def _fill_from_earlier_days(values: Floats, meters: MeterReader) -> None:
+    """Fill gaps in place: the first 24 hours from the stored days, and each later 24 hours from those before it."""
     window = meters.window
-    per_day = DAY // window.step
-    head = values[:, :per_day]
-    step_of_day = (window.first // window.step + np.arange(head.shape[1])) % per_day
-    for partition, day in meters.earlier_days() if np.isnan(head).any() else ():
-        is_earlier = partition.first + step_of_day * window.step < window.first
-        shared = head[: len(day)]
-        np.copyto(shared, day[: len(head), step_of_day], where=np.isnan(shared) & is_earlier[:, None])
-        if not np.isnan(head).any():
-            break
-    for first in range(per_day, values.shape[1], per_day):
-        day = values[:, first : first + per_day]
-        np.copyto(day, values[:, first - per_day :][:, : day.shape[1]], where=np.isnan(day))
+    steps_per_day = DAY // window.step
+    first_day = values[:, :steps_per_day]
+    step_of_day = (window.first // window.step + np.arange(first_day.shape[1])) % steps_per_day
+    if np.isnan(first_day).any():
+        for partition, stored in meters.earlier_days():
+            is_before_window = partition.first + step_of_day * window.step < window.first
+            target = first_day[: len(stored)]  # The quantities that both have.
+            source = stored[: len(first_day), step_of_day]
+            np.copyto(target, source, where=np.isnan(target) & is_before_window[:, None])
+            if not np.isnan(first_day).any():
+                break
+    for first in range(steps_per_day, values.shape[1], steps_per_day):
+        day = values[:, first : first + steps_per_day]
+        day_before = values[:, first - steps_per_day :][:, : day.shape[1]]
+        np.copyto(day, day_before, where=np.isnan(day))
 
 
-def _fill_from_other_homes(quantity: Floats, size: NDArray) -> None:
-    """In proportion to each home's size. With no other home to go by, only zero is left."""
-    given = ~np.isnan(quantity)
-    total, reporting = np.where(given & (size > 0), quantity, 0.0).sum(axis=1), given @ size
-    per_size = np.divide(total, reporting, out=np.zeros_like(total), where=reporting > 0)
-    np.copyto(quantity, np.outer(per_size, size), where=~given)
+def _fill_from_other_homes(quantity: Floats, weight: NDArray) -> None:
+    """Fill gaps in [step, home] in place, in proportion to each home's weight. If no home reports, they become 0."""
+    has_value = ~np.isnan(quantity)
+    reported = np.where(has_value & (weight > 0), quantity, 0.0).sum(axis=1)
+    reporting_weight = has_value @ weight
+    per_weight = np.divide(reported, reporting_weight, out=np.zeros_like(reported), where=reporting_weight > 0)
+    np.copyto(quantity, np.outer(per_weight, weight), where=~has_value)

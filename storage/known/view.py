@@ -1,7 +1,7 @@
-"""What was known at a given time. Whatever decides a bid is given this, and never the lake."""
+"""The view of what was known at a given time. Forecasts and bids read inputs through it, so none can see the future."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,179 +9,231 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from storage.calendar import INTRADAY_AUCTIONS
-from storage.ids import among
-from storage.inputs.kinds import KINDS, kind_named
-from storage.inputs.store import Store
+from storage.device_kinds import DRAWS
+from storage.input_kinds import KINDS, LONGEST_ROW_DAYS, kind_named
+from storage.inputs.instants import DAY, instant
+from storage.inputs.store import InputStore
 from storage.known import events
-from storage.known.gridding import Window
-from storage.known.meters import QUANTITIES, Meters, digest
-from storage.known.series import quantile_rows, series, wide
-from storage.portfolio.kinds import DRAWS
+from storage.known.grid import Floats, Window, read_series
+from storage.known.meters import QUANTITIES, MeterReader, digest
+from storage.markets import markets_of
+from storage.portfolio import Portfolio
 from storage.settings.availability import AsMeasured
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
-_FIRST_KINDS = tuple(KINDS)[: tuple(KINDS).index("intraday")]
+# These kinds are part of a fingerprint even when they are empty. Any other counts only once it has rows, so that adding
+# a kind to flexbid leaves the fingerprints of stored days as they are. Do not extend this list.
+_ALWAYS_FINGERPRINTED = (
+    "meters",
+    "weather",
+    "prices",
+    "imbalance",
+    "sessions",
+    "regressors",
+    "forecasts",
+    "levels",
+    "device_energy",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """The last revision of each input, on the site's UTC grid with gaps as NaN. Each is read when first used."""
+    """The last revision of each input, on the site's UTC grid with gaps as NaN. Each input is read when first used."""
 
-    _meters: Meters
+    _meters: MeterReader
     _first: pd.Timestamp
     _end: pd.Timestamp
 
     @property
     def starts(self) -> pd.DatetimeIndex:
-        return self._meters.window.starts
+        return self._window.starts
+
+    # Meter readings
 
     @cached_property
     def load_kwh(self) -> pd.DataFrame:
-        """A column a home, without its controlled devices."""
-        return self._by_home(0)
+        """Each home's load without its controlled devices, with a column for each home."""
+        return self._by_home("load_kwh")
 
     @cached_property
     def pv_kwh(self) -> pd.DataFrame:
-        """A column a home. A home with no PV has 0 wherever its load is known."""
-        return self._by_home(1)
+        """PV production, with a column for each home. A home without PV has 0 wherever its load is known."""
+        return self._by_home("pv_kwh")
 
     def __getattr__(self, name: str) -> pd.DataFrame:
-        """Each meter column that devices serve, such as `hot_water_kwh`, has a column a home too."""
+        """Return a draw, such as `hot_water_kwh`, with a column for each home."""
         if name not in DRAWS:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return vars(self).setdefault(name, self._by_home(QUANTITIES.index(name)))
+        return vars(self).setdefault(name, self._by_home(name))
 
     @cached_property
     def totals(self) -> pd.DataFrame:
         """Sums over the homes that report, and how many do. Its memory does not grow with the portfolio."""
         return self._meters.totals()
 
+    # Forecasts that came as inputs
+
     @cached_property
     def weather(self) -> pd.DataFrame:
-        """For each day the version known at its gate closure, or where there was none, the last one."""
-        return wide(self._series("weather"), self._meters.window)
+        """The weather: for each day the version known at its gate closure, or if there was none, the last one."""
+        return self._frame("weather")
 
     @cached_property
     def newest_weather(self) -> pd.DataFrame:
-        """The last version, for plans and bids that are made after gate closure."""
-        window = self._meters.window
-        return wide(series(Store(self._meters.workspace, KINDS["weather"]), window, newest=True), window)
+        """The last version of the weather, for plans and bids that are made after gate closure."""
+        return self._frame("weather", newest=True)
 
     @cached_property
     def regressors(self) -> pd.DataFrame:
-        """Versions are chosen as for the weather."""
-        return wide(self._series("regressors"), self._meters.window)
+        """A column for each regressor. Versions are chosen as for the weather."""
+        return self._frame("regressors")
 
     @cached_property
     def own_forecasts(self) -> pd.DataFrame:
-        """`start`, `series`, `quantile` and `value`. Versions are chosen as for the weather."""
-        return quantile_rows(self._series("forecasts"), self._meters.window)
+        """The user's forecasts: `start`, `series`, `quantile` and `value`. Versions are chosen as for the weather."""
+        columns = self._series("forecasts")
+        values = np.array(list(columns.values())).reshape(len(columns), len(self.starts))
+        which, step = np.nonzero(~np.isnan(values))
+        ids = pd.DataFrame(list(columns), columns=["series", "quantile"]).astype({"series": "str", "quantile": float})
+        rows = ids.iloc[which].assign(start=self.starts[step], value=values[which, step])
+        key = ["start", "series", "quantile"]
+        return rows[[*key, "value"]].sort_values(key, ignore_index=True)
+
+    # Markets
 
     @cached_property
     def prices(self) -> pd.Series:
-        return wide(self._series("prices"), self._meters.window, KINDS["prices"].values).price_eur_per_mwh
+        """Day-ahead prices in EUR/MWh."""
+        return self._frame("prices", columns=KINDS["prices"].values).price_eur_per_mwh
 
     @cached_property
     def intraday(self) -> pd.DataFrame:
-        """A column of prices for each intraday auction. A step with a product missing has none."""
-        return wide(self._series("intraday"), self._meters.window, INTRADAY_AUCTIONS)
+        """A column of prices for each auction besides the day-ahead one. A step with a product missing is NaN."""
+        return self._frame("intraday", columns=markets_of(self._workspace.settings).secondary_names)
 
     @cached_property
     def trades(self) -> pd.DataFrame:
         """`start`, `auction`, `volume_kwh`, `price_eur_per_mwh` and `cost_eur`, for the steps with a confirmation."""
-        return events.trades(self._meters.workspace, self._meters.window)
+        return events.trades(self._workspace, self._window)
 
     @cached_property
     def imbalance(self) -> pd.DataFrame:
-        return wide(self._series("imbalance"), self._meters.window, KINDS["imbalance"].values)
+        """The short and the long imbalance price in EUR/MWh."""
+        return self._frame("imbalance", columns=KINDS["imbalance"].values)
+
+    # Devices
 
     @cached_property
     def device_energy(self) -> pd.DataFrame:
-        """A column for each device that has a record."""
-        energy = wide(self._series("device_energy"), self._meters.window)
-        return energy.loc[:, among(energy.columns, self._meters.portfolio.devices.index)]
+        """Recorded energy in kWh, with a column for each device that has a record."""
+        energy = self._frame("device_energy")
+        return energy.loc[:, isin_ids(energy.columns, self._portfolio.devices.index)]
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
-        """Those that overlap the window, by `plug_in`. Where no `ready_by` is stated, it is `plug_out`."""
-        rows = events.sessions(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
-        return rows[among(rows.device_id, self._meters.portfolio.visitors.index)].reset_index(drop=True)
+        """The charging sessions that overlap the window, by `plug_in`. An unstated `ready_by` is `plug_out`."""
+        rows = events.sessions(self._workspace, self._window.as_of, self._first, self._end)
+        return rows[isin_ids(rows.device_id, self._portfolio.visitors.index)].reset_index(drop=True)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
-        """`time`, `device_id` and `level_kwh`, oldest first."""
-        rows = events.levels(self._meters.workspace, self._meters.window.as_of, self._first, self._end)
-        return rows[among(rows.device_id, self._meters.portfolio.devices.index)].reset_index(drop=True)
+        """Measured levels as `time`, `device_id` and `level_kwh`, oldest first."""
+        rows = events.levels(self._workspace, self._window.as_of, self._first, self._end)
+        return rows[isin_ids(rows.device_id, self._portfolio.devices.index)].reset_index(drop=True)
+
+    # Restrictions that touch the window, as rows with their own times
 
     @cached_property
     def limits(self) -> pd.DataFrame:
-        """This, `outages` and `absences` are the notices that touch the window, with their own times."""
-        return self._notices("limits", self._meters.home_ids)
+        return events.restrictions(self._workspace, "limits", self._window, self._meters.home_ids)
 
     @cached_property
     def outages(self) -> pd.DataFrame:
-        return self._notices("outages", self._meters.portfolio.devices.index)
+        return events.restrictions(self._workspace, "outages", self._window, self._portfolio.devices.index)
 
     @cached_property
     def absences(self) -> pd.DataFrame:
-        return self._notices("absences", self._meters.home_ids)
+        return events.restrictions(self._workspace, "absences", self._window, self._meters.home_ids)
+
+    # The same restrictions by step. One that covers part of a step counts for all of it.
 
     @cached_property
     def import_limit_kw(self) -> pd.DataFrame:
-        """A column for each home with a temporary limit, infinite where none holds. Part of a step counts as all."""
-        return events.lowest(self.limits, "import_limit_kw", self._meters.window)
+        """A column for each home with a temporary import limit, infinite where none applies."""
+        return events.lowest_limits(self.limits, "import_limit_kw", self._window)
 
     @cached_property
     def export_limit_kw(self) -> pd.DataFrame:
-        return events.lowest(self.limits, "export_limit_kw", self._meters.window)
+        """A column for each home with a temporary export limit, infinite where none applies."""
+        return events.lowest_limits(self.limits, "export_limit_kw", self._window)
 
     @cached_property
     def out_of_service(self) -> pd.DataFrame:
-        """A column of flags for each device that is so at some time. Part of a step counts as all."""
-        return events.in_state(self.outages, "out_of_service", self._meters.window)
+        """A column of flags for each device that is out of service at some time."""
+        return events.in_state(self.outages, "out_of_service", self._window)
 
     @cached_property
     def held(self) -> pd.DataFrame:
-        """The same for devices that their owners hold, and that follow their own rule."""
-        return events.in_state(self.outages, "held", self._meters.window)
+        """A column of flags for each device that its owner overrides at some time, so that it follows its own rule."""
+        return events.in_state(self.outages, "held", self._window)
 
     @cached_property
     def away(self) -> pd.DataFrame:
-        """The same for homes whose people are away."""
-        return events.in_state(self.absences, "away", self._meters.window)
+        """A column of flags for each home whose residents are away at some time."""
+        return events.in_state(self.absences, "away", self._window)
 
     def fingerprint(self, kinds: Iterable[str] | None = None) -> str:
-        """Changes when, and only when, what this view shows of the given kinds does."""
-        window = self._meters.window
+        """Return a digest that changes when, and only when, what this view shows of the given kinds does."""
+        window = self._window
+        names = list(KINDS) if kinds is None else [kind_named(name).name for name in kinds]
         state = hashlib.sha256(f"{window.first} {window.end} {window.step}".encode())
-        for kind in sorted(KINDS if kinds is None else (kind_named(name).name for name in kinds)):
-            # A later kind leaves the fingerprints of stored days as they are, until it has rows.
-            state.update(kind.encode() * (kind in _FIRST_KINDS))
-            if kind == "meters":
-                state.update(repr(self._meters.home_ids.tolist()).encode() + b"".join(self._meters.digests()))
-            elif KINDS[kind].is_series and kind != "trades":
-                for name, values in self._series(kind).items():
-                    state.update(repr(name).encode() + digest(values))
-            elif len(rows := getattr(self, kind)) or kind in _FIRST_KINDS:
-                if kind == "sessions" and rows.ready_by.equals(rows.plug_out):
-                    rows = rows.drop(columns="ready_by")
-                state.update(digest(pd.util.hash_pandas_object(rows, index=False).to_numpy()))
+        for kind in sorted(names):
+            if kind in _ALWAYS_FINGERPRINTED:
+                state.update(kind.encode())
+            state.update(self._content_digest(kind))
         return state.hexdigest()[:32]
+
+    def _content_digest(self, kind: str) -> bytes:
+        if kind == "meters":
+            return repr(self._meters.home_ids.tolist()).encode() + b"".join(self._meters.digests())
+        if KINDS[kind].is_series and kind != "trades":
+            return b"".join(repr(name).encode() + digest(values) for name, values in self._series(kind).items())
+        rows = getattr(self, kind)
+        if not len(rows) and kind not in _ALWAYS_FINGERPRINTED:
+            return b""
+        if kind == "sessions" and rows.ready_by.equals(rows.plug_out):
+            rows = rows.drop(columns="ready_by")  # Like an optional kind, the column counts only once it is used.
+        return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy())
+
+    @property
+    def _workspace(self) -> Workspace:
+        return self._meters.workspace
+
+    @property
+    def _portfolio(self) -> Portfolio:
+        return self._meters.portfolio
+
+    @property
+    def _window(self) -> Window:
+        return self._meters.window
 
     @cached_property
     def _readings(self) -> NDArray:
         return self._meters.readings()
 
-    def _by_home(self, quantity: int) -> pd.DataFrame:
-        values = self._readings[quantity] if quantity < len(self._readings) else np.full_like(self._readings[0], np.nan)
+    def _by_home(self, quantity: str) -> pd.DataFrame:
+        number = QUANTITIES.index(quantity)
+        values = self._readings[number] if number < len(self._readings) else np.full_like(self._readings[0], np.nan)
         return pd.DataFrame(values, self.starts, self._meters.home_ids, copy=False)
 
-    def _notices(self, kind: str, ids: pd.Index) -> pd.DataFrame:
-        return events.notices(self._meters.workspace, kind, self._meters.window, ids)
+    def _series(self, kind: str, newest: bool = False) -> dict[Hashable, Floats]:
+        return read_series(InputStore(self._workspace, KINDS[kind]), self._window, newest)
 
-    def _series(self, kind: str) -> dict:
-        return series(Store(self._meters.workspace, KINDS[kind]), self._meters.window)
+    def _frame(self, kind: str, columns: tuple[str, ...] = (), newest: bool = False) -> pd.DataFrame:
+        """Return a kind's series as a frame: exactly `columns` if they are given, and else those with a value."""
+        series = self._series(kind, newest)
+        return pd.DataFrame(series, self.starts, columns or pd.Index(list(series), dtype="str"), dtype=float)
 
 
 def known_at(
@@ -191,16 +243,17 @@ def known_at(
     end: pd.Timestamp,
     homes: Iterable[str] | None = None,
 ) -> Known:
-    """The inputs for [first, end) that were available by `as_of`, or all of them if it is None.
+    """Return the view of the inputs for [first, end) that were available by `as_of`, or of all if it is None.
 
     `homes` narrows the view to some homes and their devices. Readings from before a home joined are kept, as history.
     """
     portfolio = workspace.portfolio if homes is None else workspace.portfolio.only(homes)
-    return Known(Meters(workspace, portfolio, Window.of(workspace.settings.site, as_of, first, end)), first, end)
+    window = Window.of(workspace.settings.site, as_of, first, end)
+    return Known(MeterReader(workspace, portfolio, window), first, end)
 
 
 def as_measured(workspace: Workspace) -> Workspace:
-    """The workspace in whose views a reading is known when its interval ends, or at its own later `available_at`."""
+    """Return a workspace in which a reading is known when its interval ends, or at its own later `available_at`."""
     rules = AsMeasured.model_construct(**dict(workspace.settings.availability))
     return replace(workspace, settings=workspace.settings.model_copy(update={"availability": rules}))
 
@@ -212,4 +265,39 @@ def fingerprint(
     end: pd.Timestamp,
     kinds: Iterable[str] | None = None,
 ) -> str:
+    """Return the `Known.fingerprint` of a view."""
     return known_at(workspace, as_of, first, end).fingerprint(kinds)
+
+
+def count_rows(
+    workspace: Workspace,
+    kind: str,
+    as_of: pd.Timestamp | None,
+    first: pd.Timestamp,
+    end: pd.Timestamp,
+    portfolio: Portfolio,
+) -> int:
+    """Count the revisions known by `as_of` that touch [first, end), for the portfolio's homes and devices.
+
+    Stored rows are never changed or repeated, so the count tells whether a period has a new input. Unlike a
+    fingerprint, it stays the same under any later release, and whichever homes join later.
+    """
+    store = InputStore(workspace, KINDS[kind])
+    first_instant = instant(first)
+    end_instant = instant(end)
+    own_ids = None
+    if store.kind.ids == ("home_id",):
+        own_ids = pd.Index(portfolio.homes.home_id)
+    elif store.kind.ids == ("device_id",):
+        own_ids = portfolio.devices.index
+    # An event with a duration is filed only in the partition in which it begins.
+    look_back = LONGEST_ROW_DAYS * DAY if store.kind.end and not store.kind.is_series else 0
+    count = 0
+    for partition in store.partitions(first_instant - look_back, end_instant):
+        for piece in store.pieces(partition):
+            rows = piece.known_by(instant(as_of))
+            counted = (rows.start < end_instant) & (rows.end > first_instant)
+            if own_ids is not None:
+                counted &= (own_ids.get_indexer(rows.ids) >= 0)[rows.id_codes]
+            count += int(counted.sum())
+    return count

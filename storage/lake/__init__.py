@@ -1,4 +1,4 @@
-"""The Parquet files that flexbid writes."""
+"""The lake: the folder of Parquet files that flexbid writes. `commit` explains how changes are made safely."""
 
 from storage.lake.results import Lake
 

@@ -1,4 +1,4 @@
-"""The lake's format version, and how names become paths."""
+"""The lake's folders and format version, and how names become paths."""
 
 import hashlib
 import json
@@ -6,29 +6,33 @@ import re
 from pathlib import Path
 
 from storage.errors import InputError
-from storage.lake.atomic import replacing
 
 FORMAT_VERSION = 2
 FORMAT_FILE = "_format.json"
+# The folders beside the result tables.
 INPUTS = "inputs"
-ARRAYS = "_arrays"
-TERMS = "_terms"
-SCRATCH = ".scratch"
+ARRAYS = "_arrays"  # Working state, as .npz files.
+TERMS = "_terms"  # Snapshots of the settings and the portfolio.
+SCRATCH = ".scratch"  # Files that are being written. No reader looks here.
 
 _PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]")
 
 
 def path_part(name: str) -> str:
-    """One harmless path component for any text. Unlike names stay unlike where the file system ignores case."""
+    """Return a safe path component for any text.
+
+    A name that is not plain gets a hash, so different names stay different even where the file system ignores case.
+    """
     if _PLAIN.fullmatch(name) and not _WINDOWS_DEVICE.fullmatch(name):
         return name
     hint = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:32]
-    return f"{hint or 'x'}+{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:16]}"
+    digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()
+    return f"{hint or 'x'}+{digest[:16]}"
 
 
 def check_format(root: Path) -> int | None:
-    """Refuse a lake that this version would misread. Returns its format, if it has one."""
+    """Return the lake's format version, or None for an empty lake. Refuse one that this release would misread."""
     path = root / FORMAT_FILE
     try:
         version = int(json.loads(path.read_bytes())["format"])
@@ -46,12 +50,5 @@ def check_format(root: Path) -> int | None:
     return version
 
 
-def mark_format(root: Path) -> None:
-    """Called before every write, so that no lake holds data without a version, or under an older one."""
-    if check_format(root) != FORMAT_VERSION:
-        with replacing(root / FORMAT_FILE, root / SCRATCH) as file:
-            file.write(json.dumps({"format": FORMAT_VERSION}).encode())
-
-
-def damaged(path: Path | str, error: Exception) -> InputError:
+def damaged_file_error(path: Path | str, error: Exception) -> InputError:
     return InputError(f"{path} cannot be read ({error}). Restore it from a backup, or delete it and run again.")

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import pandas as pd
 
-from storage.ids import among
-from storage.portfolio.columns import DeviceKind
+from storage.device_kinds import DeviceKind
 from storage.portfolio.network import NetworkTables
+from storage.tables import isin_ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,5 +75,7 @@ class Portfolio:
         kept = list(home_ids)
         if kept == self.homes.home_id.tolist():
             return self
-        homes, *tables = (t[among(t.home_id, kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values()))
+        homes, *tables = (
+            t[isin_ids(t.home_id, kept)].reset_index(drop=True) for t in (self.homes, *self.tables.values())
+        )
         return replace(self, homes=homes, tables=dict(zip(self.tables, tables, strict=True)))

@@ -9,16 +9,23 @@ import numpy as np
 import pandas as pd
 
 from storage.cache import Cache, signature
-from storage.errors import InputError
-from storage.faults import refuse
-from storage.ids import among
+from storage.device_kinds import BUILT_IN_KINDS, Column, DeviceKind
+from storage.errors import InputError, nearest
 from storage.portfolio import Portfolio
-from storage.portfolio.columns import HOMES, Column, DeviceKind
-from storage.portfolio.kinds import BUILT_IN_KINDS
 from storage.portfolio.network import BUS, NETWORK_FILES, NetworkTables, check_network
 from storage.readers import read_table
-from storage.settings.loading import nearest
+from storage.tables import isin_ids, refuse_rows
 
+HOME_COLUMNS = (
+    Column("home_id", "id"),
+    Column("import_limit_kw", positive=True),
+    Column("export_limit_kw"),
+    Column("pv_kwp", default=0.0),
+    Column("pv_curtailable", "flag"),
+    Column("joins_on", "day"),
+    Column("leaves_on", "day"),
+    Column("charges", "text", lenient=True),
+)
 _YES = ("true", "yes", "y", "1", "1.0", "x", "wahr", "ja", "waar", "vrai", "oui", "sim", "si", "sí", "verdadero")
 _NO = ("false", "no", "n", "0", "0.0", "", "falsch", "nein", "nee", "onwaar", "faux", "non", "não", "falso")
 _SUFFIXES = (".csv", ".xlsx", ".parquet")
@@ -54,7 +61,7 @@ def _find(folder: Path, files: list[str]) -> dict[str, Path]:
         if (meant := nearest(_plain(path.stem), expected)) and meant not in paths:
             raise InputError(f"{path} is not a portfolio file. Rename it to {meant}.csv, or move it elsewhere.")
     if "homes" not in paths:
-        required = ", ".join(column.name for column in HOMES if column.required)
+        required = ", ".join(column.name for column in HOME_COLUMNS if column.required)
         raise InputError(f"{folder / 'homes.csv'} is missing. Add it, with a row a home and the columns {required}.")
     if "buses" not in paths and (needy := next((name for name in NETWORK_FILES if name in paths), None)):
         raise InputError(f"{paths[needy]} needs a network. Add buses.csv, with bus_id, nominal_kv and grid.")
@@ -62,7 +69,7 @@ def _find(folder: Path, files: list[str]) -> dict[str, Path]:
 
 
 def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...], charges: tuple[str, ...]) -> Portfolio:
-    homes = _read(paths["homes"], HOMES + (BUS,) * ("buses" in paths))
+    homes = _read(paths["homes"], HOME_COLUMNS + (BUS,) * ("buses" in paths))
     _check_homes(paths["homes"], homes, charges)
     tables, taken, network, assumptions = {}, list[str](), None, list[str]()
     for kind in kinds:
@@ -117,17 +124,19 @@ def _is_misspelling(typed: str, column: Column) -> bool:
 def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame) -> Any:
     name, is_empty = column.name, text.to_numpy(object) == ""
     if column.required:
-        refuse(path, table, is_empty, lambda row: f"{name} is empty. Fill it in.")
+        refuse_rows(path, table, is_empty, lambda row: f"{name} is empty. Fill it in.")
     if column.type in ("id", "text"):
         return text
     if column.type == "flag":
         words = text.str.lower()
-        refuse(path, table, ~words.isin(_YES + _NO), lambda row: f'{name} is "{row[name]}". Write true or false.')
+        refuse_rows(path, table, ~words.isin(_YES + _NO), lambda row: f'{name} is "{row[name]}". Write true or false.')
         return words.isin(_YES) | (is_empty & bool(column.default))
     if column.type == "day":
         iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
         days = pd.to_datetime(iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True), format="%Y-%m-%d", errors="coerce")
-        refuse(path, table, days.isna() & ~is_empty, lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.')
+        refuse_rows(
+            path, table, days.isna() & ~is_empty, lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.'
+        )
         return days.astype("datetime64[us]")
     numbers = np.full(len(text), np.nan)
     if not is_empty.all():
@@ -135,26 +144,28 @@ def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Colu
     if column.default is not None:
         numbers = np.where(is_empty, column.default(earlier) if callable(column.default) else column.default, numbers)
     unreadable = ~np.isfinite(numbers) & ~is_empty
-    refuse(path, table, unreadable, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
+    refuse_rows(path, table, unreadable, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
     outside = (numbers < column.low) | (numbers > column.high) | (column.positive & (numbers == column.low))
     hint = " Write a share, such as 0.95 for 95 %." if column.high <= 1 else ""
-    refuse(path, table, outside, lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}")
+    refuse_rows(path, table, outside, lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}")
     if other := column.at_most:
-        refuse(path, table, numbers > earlier[other], lambda row: f"{name} is above {other}. Correct one of them.")
+        refuse_rows(path, table, numbers > earlier[other], lambda row: f"{name} is above {other}. Correct one of them.")
     return numbers
 
 
 def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> None:
     if homes.empty:
         raise InputError(f"{path} lists no home. Add a row for each home.")
-    refuse(path, homes, homes.home_id.duplicated(), lambda row: f'home "{row.home_id}" is listed twice. Keep one row.')
-    refuse(
+    refuse_rows(
+        path, homes, homes.home_id.duplicated(), lambda row: f'home "{row.home_id}" is listed twice. Keep one row.'
+    )
+    refuse_rows(
         path,
         homes,
         homes.leaves_on <= homes.joins_on,
         lambda row: f'home "{row.home_id}" has a leaves_on that is not after its joins_on. Correct one of them.',
     )
-    refuse(
+    refuse_rows(
         path,
         homes,
         ~homes.charges.isin(["", *charges]),
@@ -163,21 +174,21 @@ def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> N
 
 
 def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, taken: list[str]) -> None:
-    refuse(
+    refuse_rows(
         path,
         devices,
-        devices.device_id.duplicated() | among(devices.device_id, taken),
+        devices.device_id.duplicated() | isin_ids(devices.device_id, taken),
         lambda row: f'the device_id "{row.device_id}" is used twice. Give each device an id of its own.',
     )
-    refuse(
+    refuse_rows(
         path,
         devices,
-        ~among(devices.home_id, homes.home_id),
+        ~isin_ids(devices.home_id, homes.home_id),
         lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or mend the id.',
     )
     # A start below min_kwh is allowed: real batteries are found there, and delivery recovers from it.
     levels = devices.filter(["min_kwh", "initial_kwh"])
-    refuse(
+    refuse_rows(
         path,
         devices,
         levels.max(axis=1) > devices.capacity_kwh,

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from storage.device_kinds import Column
 from storage.errors import InputError
-from storage.faults import refuse
-from storage.portfolio.columns import Column
+from storage.tables import refuse_rows
 
 BUS = Column("bus_id", "id")
 NETWORK_FILES = {
@@ -68,7 +68,7 @@ def check_network(paths: dict[str, Path], tables: dict[str, pd.DataFrame], devic
     buses, lines, taken = tables["buses"], tables["lines"], list(device_ids)
 
     def check(name: str, faulty: pd.Series, message: str) -> None:
-        refuse(paths.get(name), tables[name], faulty, lambda row: message.format_map(row))
+        refuse_rows(paths.get(name), tables[name], faulty, lambda row: message.format_map(row))
 
     check("buses", buses.bus_id.duplicated(), 'bus "{bus_id}" is listed twice. Keep one row.')
     narrow = 'min_voltage_pu of bus "{bus_id}" is not below its max_voltage_pu. Correct one of them.'

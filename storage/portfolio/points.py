@@ -5,10 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from storage.errors import InputError
-from storage.faults import refuse
+from storage.errors import InputError, nearest
 from storage.readers import read_table
-from storage.settings.loading import nearest
+from storage.tables import refuse_rows
 
 FILE = "portfolio/metering_points.csv"
 COLUMNS = ("metering_point", "home_id", "direction", "first_day", "last_day")
@@ -45,22 +44,24 @@ def load_points(folder: Path, home_ids: pd.Series) -> pd.DataFrame:
 
 
 def _check(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None:
-    refuse(path, points, points.key == "", lambda _: "metering_point is empty. Fill it in.")
-    refuse(
+    refuse_rows(path, points, points.key == "", lambda _: "metering_point is empty. Fill it in.")
+    refuse_rows(
         path,
         points,
         ~points.home_id.isin(home_ids),
         lambda row: f'home "{row.home_id}" is not in homes.csv. Add it there, or correct the id.',
     )
-    refuse(
+    refuse_rows(
         path,
         points,
         ~points.direction.isin(["", *DIRECTIONS]),
         lambda row: f'direction is "{row.direction}". Write {", ".join(DIRECTIONS)}, or nothing for a two-way meter.',
     )
-    refuse(path, points, points.last_day < points.first_day, lambda _: "last_day is before first_day. Correct one.")
+    refuse_rows(
+        path, points, points.last_day < points.first_day, lambda _: "last_day is before first_day. Correct one."
+    )
     ordered = points.sort_values(["key", "first_day"])
-    refuse(
+    refuse_rows(
         path,
         ordered,
         ordered.first_day <= ordered.groupby("key").last_day.shift(),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from storage.encoding import os_errors_as_input_errors
 from storage.errors import InputError
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.notices import Notice
 from storage.readers.formats.opening import open_sheet
 from storage.readers.formats.parquet import read_frame

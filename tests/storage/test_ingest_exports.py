@@ -9,7 +9,7 @@ import pytest
 from storage.errors import InputError
 from storage.export import export_input
 from storage.ingest import ingest, ingest_inbox
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.workspace import open_workspace
 from tests.flows.commands import flexbid
 from tests.storage.builders import drop, lake_bytes, make_workspace, rows, sessions, utc, view

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from storage.calendar import day_starts
 from storage.ingest import ingest_table
-from storage.inputs.kinds import KINDS
-from storage.inputs.store import Store, newest
+from storage.input_kinds import KINDS
+from storage.inputs.store import InputStore, newest
 from storage.known import known_at, readings
 from tests.storage.builders import make_workspace, put, sessions, utc, view
 
@@ -215,11 +215,11 @@ def test_a_large_view_is_in_single_precision_but_settlement_and_totals_never_are
 
 
 def test_a_file_in_pieces_keeps_each_homes_revisions_in_order_and_hides_the_later_ones(workspace, monkeypatch):
-    monkeypatch.setattr("storage.inputs.pieces.PIECE_ROWS", 5)
+    monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 5)
     for kwh, known_from in ((1, "2025-03-10"), (3, "2025-03-14"), (2, "2025-03-12")):
         for home in ("flat", "roof"):
             put(workspace, "meters", DAY, home_id=home, load_kwh=[kwh] * 12, available_at=utc(known_from))
-    store = Store(workspace, KINDS["meters"])
+    store = InputStore(workspace, KINDS["meters"])
     assert [rows.ids.tolist() for rows in store.pieces(store.partitions()[-1])] == [["flat"], ["roof"]]
     for as_of, kwh in (("2025-03-15", 3), ("2025-03-11", 1), ("2025-03-13", 2)):
         known = known_at(workspace, utc(as_of), utc(DAY), utc(DAY) + pd.Timedelta(hours=12))

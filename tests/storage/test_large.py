@@ -20,7 +20,7 @@ def lake(tmp_path, monkeypatch):
 @pytest.mark.parametrize("rows", [slice(2, 5), slice(8, 99), np.array([7, 3, 4, 4]), np.arange(10) % 3 > 0, slice(0)])
 def test_rows_on_disk_are_read_and_written_as_in_memory(lake, rows):
     array, expected = lake.room(VALUES.shape, np.float32), VALUES.copy()
-    assert isinstance(array, large.OnDisk)
+    assert isinstance(array, large.DiskArray)
     array[:] = VALUES
     np.testing.assert_array_equal(array[rows], VALUES[rows])
     array[rows] = expected[rows] = -VALUES[rows]
@@ -35,6 +35,6 @@ def test_numpy_reads_what_was_stored_from_disk_and_a_reader_keeps_its_rows_when_
         np.testing.assert_array_equal(stored["rows"], VALUES)
     read = lake.read_arrays(["day"], by_rows=("rows", "columns"))
     lake.write_arrays(["day"], {"rows": 0 * VALUES})
-    assert isinstance(read["rows"], large.OnDisk)
+    assert isinstance(read["rows"], large.DiskArray)
     for name in ("rows", "columns"):
         np.testing.assert_array_equal(read[name][3:5], VALUES[3:5])

@@ -16,7 +16,7 @@ from flows.live.steering.estimate import Estimate
 from optimization.arrays import Flags, Floats
 from storage.errors import InputError, WorkspaceBusyError
 from storage.ingest import ingest_table
-from storage.lake.atomic import replacing
+from storage.lake.commit import atomic_write
 from storage.lake.layout import SCRATCH
 from storage.workspace import Workspace
 
@@ -88,7 +88,7 @@ def step_records(estimate: Estimate, hearing: Hearing, disobedient: Flags, liste
 def spool(lake: Path, records: Records) -> None:
     for kind, rows in records:
         if len(rows):
-            with replacing(lake / SPOOL / f"{time.time_ns():020}-{kind}.parquet", lake / SCRATCH) as file:
+            with atomic_write(lake / SPOOL / f"{time.time_ns():020}-{kind}.parquet", lake / SCRATCH) as file:
                 rows.to_parquet(file, index=False)
 
 

@@ -31,7 +31,7 @@ from flows.runtime.context import RunContext
 from storage import calendar
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.known import readings
 from storage.settings.control import Control
 from storage.workspace import Workspace, open_workspace

@@ -23,10 +23,10 @@ from flows.runtime.errors import describe
 from flows.runtime.executor import call_with_timeout
 from optimization.arrays import take, with_rows
 from optimization.fleet import State, Traces
-from storage.ids import among
 from storage.inputs.instants import instants
 from storage.known import known_at
-from storage.known.tape import Tape, tape
+from storage.known.recent import RecentReadings, recent_readings
+from storage.tables import isin_ids
 from storage.workspace import Workspace
 
 SOLVING_SECONDS, PLANNING_SECONDS = 20, 120
@@ -91,8 +91,8 @@ def with_carried_levels(state: State, cleared: Cleared, strategy: str, now: pd.T
     told = estimate.day.fleet.devices.ids[is_told], estimate.devices.session[is_told]
 
     def merged(traces: Traces, measured: Traces, names: np.ndarray) -> Traces:
-        measured = take(measured, among(measured.names, names))
-        return Traces.joined(measured, take(traces, ~among(traces.names, measured.names)))
+        measured = take(measured, isin_ids(measured.names, names))
+        return Traces.joined(measured, take(traces, ~isin_ids(traces.names, measured.names)))
 
     residents, sessions = map(merged, (state.residents, state.sessions), (own.residents, own.sessions), told)
     return replace(state, residents=residents, sessions=sessions).of(cleared.fleet)
@@ -103,7 +103,7 @@ def _opening(workspace: Workspace, day: Day, now: pd.Timestamp, strategy: str | 
     ledger, eve = Ledger(workspace.lake, "live", strategy or driver(workspace, day.date)), day.date - timedelta(1)
     midnight, ids = day.terms.starts[0], day.fleet.devices.ids
     estimate = Estimate(day, opening_state(day.workspace, now, ledger, day.date, day.fleet))
-    before = tape(day.workspace, midnight, midnight - pd.Timedelta(hours=1), pd.Index(ids), fine=False)
+    before = recent_readings(day.workspace, midnight, midnight - pd.Timedelta(hours=1), pd.Index(ids), fine=False)
     for slot in range(len(before.devices)):
         _see(estimate, before, slot, np.nan_to_num(before.devices[slot]))
     if not after_eve:
@@ -111,8 +111,8 @@ def _opening(workspace: Workspace, day: Day, now: pd.Timestamp, strategy: str | 
     books = replace(ledger, strategy=strategy or driver(workspace, eve))
     levels = known_at(day.workspace, now, midnight - pd.Timedelta(days=1), now + SECOND).levels
     is_open = not books.read("decisions", eve).empty and books.closed(eve) is None
-    carried = among(ids, levels.device_id[levels.time <= midnight]) | is_open
-    needed = carried & ~among(ids, levels.device_id[levels.time > midnight])
+    carried = isin_ids(ids, levels.device_id[levels.time <= midnight]) | is_open
+    needed = carried & ~isin_ids(ids, levels.device_id[levels.time > midnight])
     needed &= ~day.fleet.devices.visits | (estimate.devices.session != "")
     if not needed.any() or workspace.portfolio.on(eve).homes.empty:
         return estimate
@@ -132,8 +132,8 @@ def _replay(estimate: Estimate, now: pd.Timestamp) -> None:
     ids, starts = pd.Index(day.fleet.devices.ids), day.terms.starts
     last = min(int(day.edges_s.searchsorted(now_s, "right")), len(starts)) - 1
     fine_from = max(last - 1, 0)
-    coarse = tape(day.workspace, now, starts[0], ids, fine=False)
-    fine = tape(day.workspace, now, starts[fine_from], ids, fine=True)
+    coarse = recent_readings(day.workspace, now, starts[0], ids, fine=False)
+    fine = recent_readings(day.workspace, now, starts[fine_from], ids, fine=True)
     levels = known_at(day.workspace, now, starts[0], now + SECOND).levels
     device, told_s = ids.get_indexer(levels.device_id), instants(levels.time) / 1e6
     device, told_s, told_kwh = (each[device >= 0] for each in (device, told_s, levels.level_kwh.to_numpy()))
@@ -144,7 +144,7 @@ def _replay(estimate: Estimate, now: pd.Timestamp) -> None:
     needed_from = -np.inf if day.fleet.network or "import_kwh" in coarse.homes else known_until.min(initial=np.inf)
     taken = 0
 
-    def advance(until_s: float, read: Tape | None = None, slot: int = 0) -> None:
+    def advance(until_s: float, read: RecentReadings | None = None, slot: int = 0) -> None:
         nonlocal taken
         level, at, unread = np.full((3, len(ids)), np.nan)
         rows = slice(taken, taken := int(told_s.searchsorted(until_s, "right")))
@@ -173,7 +173,7 @@ def _replay(estimate: Estimate, now: pd.Timestamp) -> None:
         advance(until_s)
 
 
-def _see(estimate: Estimate, read: Tape, slot: int, devices_kw: np.ndarray) -> None:
+def _see(estimate: Estimate, read: RecentReadings, slot: int, devices_kw: np.ndarray) -> None:
     """A meter at the connection has seen the devices, so their power is taken off it."""
     if not read.homes:
         return

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from storage.inputs.kinds import Kind
+from storage.input_kinds import InputKind
 from storage.readers.kinds.columns import finish, read_ids, rows_of
 from storage.readers.kinds.prices import read_price
 from storage.readers.numbers import read_in_unit
@@ -15,7 +15,7 @@ from storage.readers.times.stamps import read_stamps
 from storage.readers.units import energy_unit, price_unit
 
 
-def read_declared(kind: Kind, sheet: Sheet, habit: Habit) -> pd.DataFrame:
+def read_declared(kind: InputKind, sheet: Sheet, habit: Habit) -> pd.DataFrame:
     ids = _ids(sheet, kind.ids[0])
     find = sheet.heading if kind.any_value else sheet.required
     values = {name: _values(sheet, heading, name) for name in kind.values if (heading := find(name))}

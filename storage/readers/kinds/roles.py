@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
-from storage.inputs.kinds import METER_COLUMNS
-from storage.portfolio.kinds import DRAWS
+from storage.device_kinds import DRAWS
+from storage.input_kinds import METER_COLUMNS
 from storage.readers import vocabulary as words
 from storage.readers.sheet import Sheet, listed, quote
 from storage.readers.units import energy_unit

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from flows.cli import ingest
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from storage.readers import ReadOptions
 from storage.workspace import open_workspace
 from tests.flows.commands import (

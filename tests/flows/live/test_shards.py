@@ -83,13 +83,13 @@ def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_o
         return root
 
     monkeypatch.setattr("storage.known.meters._SINGLE_PRECISION_FROM_CELLS", 1)
-    monkeypatch.setattr("storage.known.weeks.HOMES_IN_BLOCK", 3)
+    monkeypatch.setattr("storage.known.history.HOMES_IN_BLOCK", 3)
     monkeypatch.setattr("forecasting.homes.blocks.HOMES_AT_ONCE", 4)
     held, read = live_day(tmp_path / "held"), []
-    monkeypatch.setattr("storage.inputs.pieces.PIECE_ROWS", 50)
+    monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 50)
     monkeypatch.setattr("flows.books.ledger._IDS_AT_ONCE", 2)
     monkeypatch.setattr(large, "LARGE_BYTES", 200)
-    monkeypatch.setattr(large.OnDisk, "__array__", lambda array, *_, **__: read.append(array.shape))
+    monkeypatch.setattr(large.DiskArray, "__array__", lambda array, *_, **__: read.append(array.shape))
     stored = live_day(tmp_path / "stored")
     assert not read
     assert pq.read_metadata(min((stored / "lake/inputs/meters").glob("*-15.parquet"))).num_row_groups > 2
@@ -109,9 +109,9 @@ def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):
 
 def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingested, tmp_path, monkeypatch):
     class Recording(Runner):
-        def take(self, task):
+        def execute(self, task):
             names.append(task.name)
-            return super().take(task)
+            return super().execute(task)
 
     monkeypatch.setattr(executor, "CONNECT_SECONDS", 0.2)
     names, settings = [], f'{IN_SHARDS}[operations]\ncluster = "tcp://127.0.0.1:{free_port()}"\n'
@@ -125,8 +125,8 @@ def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingest
 @pytest.mark.slow
 def test_the_bid_on_a_cluster_that_loses_a_worker_is_the_bid_of_one_machine(ingested, tmp_path):
     class Killing(Runner):
-        def take(self, task):
-            value = super().take(task)
+        def execute(self, task):
+            value = super().execute(task)
             if task.name == "Solve shard 2":
                 processes["a"].kill()
             return value

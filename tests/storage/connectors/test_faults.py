@@ -9,9 +9,9 @@ from functools import partial
 import pandas as pd
 import pytest
 
+from storage import limits
 from storage.connectors import fetch_missing
 from storage.inputs.store import stored_rows
-from storage.readers import limits
 from tests.storage.connectors import replies
 
 DAY, NOW = date(2025, 1, 14), pd.Timestamp("2025-02-01 09:00Z")

@@ -10,7 +10,7 @@ import pytest
 
 from storage.errors import InputError
 from storage.ingest.shaping import shape
-from storage.inputs.kinds import KINDS
+from storage.input_kinds import KINDS
 from tests.storage.readers.builders import eda_rows, mscons, nem12, profile, readings
 
 BOTH = ["import_kwh", "export_kwh"]

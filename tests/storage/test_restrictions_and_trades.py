@@ -36,6 +36,24 @@ def test_intraday_prices_are_known_half_an_hour_after_their_gate_and_averaged_ov
     assert len(export_input(site, "intraday", date(2025, 7, 2))) == 12
 
 
+def test_an_auction_of_the_settings_has_prices_and_trades_that_are_known_with_its_results(tmp_path):
+    site = make_workspace(tmp_path, settings='\n[auctions.early]\ngate_closure = "09:00"\nresults_after_minutes = 20\n')
+    prices = rows("2025-07-02 12:00", price_eur_per_mwh=[40, 50]).assign(auction="Early")
+    drop(site, "intraday/a.csv", prices)
+    drop(site, "trades/a.csv", prices.assign(volume_kwh=2.0))
+    ingest_inbox(site)
+
+    before = view(site, "2025-07-02 12:00", 2, "2025-07-01 07:19")
+    assert before.intraday["early"].isna().all()
+    assert before.trades.empty
+    after = view(site, "2025-07-02 12:00", 2, "2025-07-01 07:20")
+    assert after.intraday["early"].tolist() == [40, 50]
+    assert after.trades.auction.tolist() == ["early", "early"]
+
+    with pytest.raises(InputError, match="Write one of: early, ida1, ida2, ida3"):
+        ingest_table(site, "intraday", prices.assign(auction="late"), "table")
+
+
 def test_trades_in_some_quarters_of_a_step_add_up_at_their_own_prices(site):
     take(
         site,

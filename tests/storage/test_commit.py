@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from storage.ingest import ingest_table
-from storage.lake.permit import WriteRefusedError
-from storage.lake.staging import drafting
+from storage.lake.commit import input_transaction
+from storage.lake.lease import WriteRefusedError
 from tests.storage.builders import lake_bytes, make_workspace
 
 SLICE = {"day": date(2025, 3, 3), "mode": "live", "strategy": "idle"}
@@ -71,11 +71,11 @@ def test_a_flows_thread_shares_its_lock_and_can_write_nothing_once_that_is_relea
 
 def test_an_ingest_that_was_given_up_leaves_the_next_ones_draft_alone(tmp_path):
     workspace = make_workspace(tmp_path)
-    given_up = drafting(workspace.lake.root)
+    given_up = input_transaction(workspace.lake.root)
     with workspace.lock("ingest"):
         context = copy_context()
         old = context.run(given_up.__enter__)
-    with workspace.lock("ingest"), drafting(workspace.lake.root) as draft:
+    with workspace.lock("ingest"), input_transaction(workspace.lake.root) as draft:
         with draft.writing("prices", "new") as file:
             file.write(b"new")
         with pytest.raises(WriteRefusedError) as refused:
