@@ -35,7 +35,7 @@ from flows.runtime.runner import Runner
 from flows.synthetic import write_workspace
 from storage.calendar import day_start
 from storage.ingest import ingest_inbox
-from storage.settings.control import Control
+from storage.settings.operations import ControlSettings
 from storage.workspace import open_workspace
 
 DAY = date(2025, 5, 14)
@@ -80,7 +80,7 @@ def planned(folder: Path, count: int, step_minutes: int, tick_s: float, broker: 
     cleared = cleared_day(site, eve, DAY, "deterministic")
     fleet, terms = cleared.fleet, cleared.terms
     homes = Homes(fleet, terms, truth_over(site, fleet, terms).happened, tick_s, np.zeros(len(fleet.devices), bool))
-    service = Service(site, Control(broker=broker, interval_seconds=tick_s), None, midnight, True, Runner())
+    service = Service(site, ControlSettings(broker=broker, interval_seconds=tick_s), None, midnight, True, Runner())
     assert service.controller.estimate.day.is_planned
     print(f"{count:,} homes and {len(fleet.devices):,} devices", flush=True)
     return service, homes

@@ -31,12 +31,12 @@ from forecasting.scenarios.update import updated
 from forecasting.scores import covered, pinball
 from storage.ingest import ingest_inbox
 from storage.known import known_at
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 UPDATE_HOUR, UPDATE_REACH_HOURS = 11, 3
 
 
-def history_on(workspace: Workspace, day: date) -> History:
+def history_on(workspace: OpenedWorkspace, day: date) -> History:
     return replace(known_history(workspace, day, RunContext(workspace.root, "backfill").cutoff(day))[0], prices=None)
 
 
@@ -47,7 +47,7 @@ def scored(paths: np.ndarray, actual: np.ndarray) -> tuple[float, float]:
     return pinball(deciles, actual, DECILES).mean(), covered(deciles[:, 0], deciles[:, -1], actual).mean()
 
 
-def scores(workspace: Workspace, days: list[date]) -> pd.DataFrame:
+def scores(workspace: OpenedWorkspace, days: list[date]) -> pd.DataFrame:
     store: dict[str, dict[str, np.ndarray]] = {}
     pairs: dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     for day in days:

@@ -24,7 +24,7 @@ import pandas as pd
 from storage.calendar import day_start, day_starts, gate_closure
 from storage.ingest import ingest_inbox, ingest_table
 from storage.known import known_at, readings
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 FIRST_DAY = date(2025, 1, 1)
 QUANTITIES = ["load_kwh", "pv_kwh", "hot_water_kwh"]
@@ -36,7 +36,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - began, result
 
 
-def make_workspace(root: Path, homes: int, step_minutes: int) -> Workspace:
+def make_workspace(root: Path, homes: int, step_minutes: int) -> OpenedWorkspace:
     (root / "portfolio").mkdir(parents=True)
     (root / "inbox/meters").mkdir(parents=True)
     site = f'latitude = 52\nlongitude = 5\ntimezone = "Europe/Amsterdam"\nstep_minutes = {step_minutes}\n'
@@ -47,7 +47,7 @@ def make_workspace(root: Path, homes: int, step_minutes: int) -> Workspace:
     return open_workspace(root)
 
 
-def meter_rows(workspace: Workspace, day: date, days: int = 1) -> pd.DataFrame:
+def meter_rows(workspace: OpenedWorkspace, day: date, days: int = 1) -> pd.DataFrame:
     """Random readings to the watt-hour, one in a thousand of them missing."""
     starts, ids = day_starts(workspace.settings.site, day, days), workspace.portfolio.homes.home_id
     random, count = np.random.default_rng(day.toordinal()), len(starts) * len(ids)

@@ -157,7 +157,7 @@ class Workspace:
             return write_report(self.path, *as_range(first, last), as_names(strategy), as_mode(mode), file)[0]
 
     @contextmanager
-    def _open(self) -> Iterator[stored.Workspace]:
+    def _open(self) -> Iterator[stored.OpenedWorkspace]:
         try:
             with passing(self.path, self._passed):
                 yield stored.open_workspace(self.path)

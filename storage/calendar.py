@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from storage.settings import Settings
-from storage.settings.market import AUCTION_TIMEZONE, Market, PriceLimits
-from storage.settings.site import Site
+from storage.settings.market import AUCTION_TIMEZONE, MarketSettings, PriceLimits
+from storage.settings.site import SiteSettings
 
 DAY_AHEAD = "day-ahead"
 # In Central European time: the gate's day, counted from delivery, its time, and the first product that it trades.
@@ -15,7 +15,7 @@ _INTRADAY = {"ida1": (-1, time(15), None), "ida2": (-1, time(22), None), "ida3":
 INTRADAY_AUCTIONS = tuple(_INTRADAY)
 AUCTIONS = (DAY_AHEAD, *INTRADAY_AUCTIONS)
 _INTRADAY_RESULTS_AFTER = pd.Timedelta(minutes=30)
-COUPLED = Market()
+COUPLED = MarketSettings()
 
 
 def clock_time(day: date, at: time, timezone: str) -> pd.Timestamp:
@@ -23,16 +23,16 @@ def clock_time(day: date, at: time, timezone: str) -> pd.Timestamp:
     return pd.Timestamp(datetime.combine(day, at, ZoneInfo(timezone)).astimezone(UTC))
 
 
-def day_start(site: Site, day: date) -> pd.Timestamp:
+def day_start(site: SiteSettings, day: date) -> pd.Timestamp:
     return clock_time(day, time(0), site.day_timezone or site.timezone)
 
 
-def day_starts(site: Site, day: date, days: int = 1) -> pd.DatetimeIndex:
+def day_starts(site: SiteSettings, day: date, days: int = 1) -> pd.DatetimeIndex:
     """The UTC starts of the steps of `days` delivery days, each of 23, 24 or 25 hours."""
     return grid(site, day_start(site, day), day_start(site, day + timedelta(days)))
 
 
-def grid(site: Site, first: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
+def grid(site: SiteSettings, first: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
     """The starts of the site's steps that lie in [first, end)."""
     step = pd.Timedelta(minutes=site.step_minutes)
     first = first.tz_convert("UTC").ceil(step)
@@ -40,12 +40,12 @@ def grid(site: Site, first: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex
     return pd.date_range(first, periods=count, freq=step, name="start", unit="us")
 
 
-def local_day(site: Site, moment: pd.Timestamp) -> date:
+def local_day(site: SiteSettings, moment: pd.Timestamp) -> date:
     """The delivery day in which a moment lies."""
     return moment.tz_convert(site.day_timezone or site.timezone).date()
 
 
-def gate_closure(day: date, market: Market = COUPLED, auction: str = DAY_AHEAD) -> pd.Timestamp:
+def gate_closure(day: date, market: MarketSettings = COUPLED, auction: str = DAY_AHEAD) -> pd.Timestamp:
     """When an auction for the delivery day closes, in UTC."""
     days, at = (-1, market.closes_at) if auction == DAY_AHEAD else _INTRADAY[auction][:2]
     return clock_time(day + timedelta(days), at, AUCTION_TIMEZONE)
@@ -58,17 +58,17 @@ def results_at(settings: Settings, day: date, auction: str = DAY_AHEAD) -> pd.Ti
     return gate_closure(day, settings.market, auction) + _INTRADAY_RESULTS_AFTER
 
 
-def auction_starts(site: Site, day: date, auction: str = DAY_AHEAD) -> pd.DatetimeIndex:
+def auction_starts(site: SiteSettings, day: date, auction: str = DAY_AHEAD) -> pd.DatetimeIndex:
     """The steps of the delivery day that an auction trades. They run to the day's end."""
     starts, first = day_starts(site, day), None if auction == DAY_AHEAD else _INTRADAY[auction][2]
     return starts if first is None else starts[starts >= clock_time(day, first, AUCTION_TIMEZONE)]
 
 
-def product_minutes(market: Market, day: date) -> int:
+def product_minutes(market: MarketSettings, day: date) -> int:
     return 15 if day >= market.quarter_hour_products_from else 60
 
 
-def price_limits(market: Market, day: date) -> tuple[float, float]:
+def price_limits(market: MarketSettings, day: date) -> tuple[float, float]:
     """The lowest and the highest price of the day's auction, in EUR/MWh."""
     begun = [limits for limits in market.price_limits if limits.first_day <= day]
     limits = max(begun, key=lambda limits: limits.first_day, default=PriceLimits())

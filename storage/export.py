@@ -13,13 +13,15 @@ from storage.inputs.store import InputStore, stored_rows
 from storage.known.events import latest_revisions
 from storage.known.grid import Window
 from storage.known.meters import QUANTITIES, MeterReader
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # The name `forecasts` belongs to flexbid's own result table.
 EXPORTS = tuple("own_forecasts" if name == "forecasts" else name for name in KINDS)
 
 
-def export_input(workspace: Workspace, kind: str, day: date | None = None, last: date | None = None) -> pd.DataFrame:
+def export_input(
+    workspace: OpenedWorkspace, kind: str, day: date | None = None, last: date | None = None
+) -> pd.DataFrame:
     """The last revision of each row, of the days from `day` to `last`, or of all. Meters are at the site's step."""
     wanted, site = kind_named(kind.removeprefix("own_")), workspace.settings.site
     first, end = (None, None) if day is None else (day_start(site, day), day_start(site, (last or day) + timedelta(1)))
@@ -59,7 +61,7 @@ def _last_intervals(kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[~(is_covered & (covering_rank > rows["rank"]))].drop(columns="rank")
 
 
-def _meters(workspace: Workspace, first: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
+def _meters(workspace: OpenedWorkspace, first: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
     """A row for each home and step with a reading. Import, export and draws within the load are left out if empty."""
     site, partitions = workspace.settings.site, InputStore(workspace, KINDS["meters"]).partitions()
     if first is None or end is None:

@@ -13,9 +13,8 @@ import pandas as pd
 from storage.calendar import clock_time, day_starts
 from storage.errors import InputError
 from storage.settings import Settings
-from storage.settings.auctions import AuctionSettings
-from storage.settings.market import AUCTION_TIMEZONE, PriceLimits
-from storage.settings.site import Site
+from storage.settings.market import AUCTION_TIMEZONE, AuctionSettings, PriceLimits
+from storage.settings.site import SiteSettings
 
 DAY_AHEAD = "day-ahead"
 TARIFF = "tariff"
@@ -75,7 +74,7 @@ class Market:
     def product_minutes(self, day: date) -> int:
         return 15 if day >= self.quarter_hour_products_from else 60
 
-    def product_starts(self, site: Site, day: date) -> pd.DatetimeIndex:
+    def product_starts(self, site: SiteSettings, day: date) -> pd.DatetimeIndex:
         """Return the steps of the delivery day that this market trades."""
         starts = day_starts(site, day)
         if self.first_product is None:

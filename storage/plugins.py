@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from storage.errors import InputError
-from storage.settings.forecast import SERIES
+from storage.settings.operations import SERIES
 
 _IMPORT_LOCK = threading.RLock()
 """Keeps a second thread from using a file's module while the first is still executing it."""

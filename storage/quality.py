@@ -16,14 +16,14 @@ from storage.known import Known, known_at
 from storage.known.grid import Window
 from storage.known.meters import MeterReader
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 COLUMNS = ("kind", "id", "flag", "first", "end", "steps", "detail")
 _STUCK_BELOW_KW = 0.02
 _SUNNY_KWH_PER_KWP = 0.5
 
 
-def check(workspace: Workspace, first_day: date, last_day: date, now: pd.Timestamp | None = None) -> pd.DataFrame:
+def check(workspace: OpenedWorkspace, first_day: date, last_day: date, now: pd.Timestamp | None = None) -> pd.DataFrame:
     """A row for each run of flagged steps in the given delivery days. `id` is empty where a whole feed is meant.
 
     With `now`, only rows that were available by then are seen, and only steps that were due by then are missed.
@@ -37,7 +37,13 @@ def check(workspace: Workspace, first_day: date, last_day: date, now: pd.Timesta
 
 
 def _runs(
-    workspace: Workspace, starts: pd.DatetimeIndex, flagged: NDArray, ids: pd.Index, kind: str, flag: str, detail: str
+    workspace: OpenedWorkspace,
+    starts: pd.DatetimeIndex,
+    flagged: NDArray,
+    ids: pd.Index,
+    kind: str,
+    flag: str,
+    detail: str,
 ) -> pd.DataFrame:
     """The runs of True in an array of steps by ids."""
     edges = np.diff(flagged.T.astype(np.int8), prepend=np.int8(0), append=np.int8(0))
@@ -47,7 +53,7 @@ def _runs(
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def _due(workspace: Workspace, kind: str, starts: pd.DatetimeIndex, now: pd.Timestamp | None) -> NDArray:
+def _due(workspace: OpenedWorkspace, kind: str, starts: pd.DatetimeIndex, now: pd.Timestamp | None) -> NDArray:
     """Which steps should have arrived. A weather forecast is needed on the day of its gate closure."""
     site, start = workspace.settings.site, instants(starts)
     if now is not None and kind == "weather":
@@ -58,7 +64,7 @@ def _due(workspace: Workspace, kind: str, starts: pd.DatetimeIndex, now: pd.Time
     return available_at(workspace.settings, KINDS[kind], start, end, unstated) <= instant(now)
 
 
-def _feeds(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
+def _feeds(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
     """Steps that a whole feed lacks. Past its newest row it is stale. A feed that was never used is not missed."""
     present = {
         "meters": known.load_kwh.notna().any(axis=1),
@@ -77,7 +83,7 @@ def _feeds(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
             yield _runs(workspace, known.starts, steps[:, None], pd.Index([""]), kind, flag, detail)
 
 
-def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
+def _homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
     site, portfolio = workspace.settings.site, workspace.portfolio
     homes, hours, ids = portfolio.homes, site.step_minutes / 60, known.load_kwh.columns
     load, pv, hot_water = (frame.to_numpy() for frame in (known.load_kwh, known.pv_kwh, known.hot_water_kwh))
@@ -116,7 +122,7 @@ def _homes(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> Iter
         yield _runs(workspace, known.starts, flagged & member, ids, "meters", flag, detail)
 
 
-def _how_metered(workspace: Workspace, known: Known, now: pd.Timestamp | None) -> NDArray:
+def _how_metered(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> NDArray:
     """Two masks by step and home: metered at the connection, and estimated."""
     site = workspace.settings.site
     window = Window.of(site, now, known.starts[0], known.starts[-1] + pd.Timedelta(minutes=site.step_minutes))

@@ -1,4 +1,4 @@
-"""A folder with settings, a portfolio, an inbox and a lake."""
+"""A workspace: a folder with flexbid.toml, a portfolio, an inbox and a lake."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -21,13 +21,15 @@ from storage.settings.passed import with_passed
 
 
 @dataclass(frozen=True, eq=False)
-class Workspace:
+class OpenedWorkspace:
+    """A workspace's settings and portfolio as they were when it was opened, with its lake and the user's plugins."""
+
     root: Path
     settings: Settings
     portfolio: Portfolio
     lake: Lake
     terms: str = ""
-    """The name of the kept terms that the settings and the portfolio come from, if they are not today's."""
+    """The name of the config snapshot that the settings and the portfolio come from, if they are not today's."""
     plugins: Plugins = NO_PLUGINS
 
     def lock(self, scope: str = "workspace", wait_seconds: float = WAIT_SECONDS) -> AbstractContextManager[None]:
@@ -45,7 +47,7 @@ class Workspace:
         return named + passed
 
 
-def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> Workspace:
+def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWorkspace:
     """Read and check the settings and the portfolio. Nothing is written."""
     root = Path(path).absolute()
     if not (root / "flexbid.toml").is_file():
@@ -60,7 +62,7 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> Workspace
         settings = settings.model_copy(update={"operations": operations})
     check_format(root / "lake")
     portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
-    return Workspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins)
+    return OpenedWorkspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins)
 
 
 def read_portfolio(folder: Path, root: Path, settings: Settings, plugins: Plugins) -> Portfolio:

@@ -24,7 +24,7 @@ from flows.runtime.graph import Graph, Task, TaskPool
 from flows.runtime.progress import ReportDay, day_progress
 from flows.runtime.runner import Outcome, Runner
 from storage.markets import check_step
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 MOST_DAYS_IN_A_GRAPH = 31
 """A longer backfill has a subflow for each month."""
@@ -63,7 +63,7 @@ def forecast_only(runner: Runner, workspace: Path, first: date, last: date, all_
 
 def check_call(
     workspace: Path, first: date, last: date, strategy: str | None
-) -> tuple[Workspace, list[date], list[str]]:
+) -> tuple[OpenedWorkspace, list[date], list[str]]:
     site, days = open_workspace(workspace), day_range(first, last)
     check_step(site.settings, last)
     return site, days, strategy_names(site, strategy)
@@ -102,7 +102,7 @@ def add_forecast(
 @dataclass
 class _Replay:
     runner: Runner
-    site: Workspace
+    site: OpenedWorkspace
     days: list[date]
     strategies: list[str]
     all_models: bool = False

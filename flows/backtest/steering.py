@@ -21,7 +21,7 @@ from optimization.market.trades import cleared_intraday
 from optimization.strategies.interface import Situation
 from storage import calendar
 from storage.inputs.store import stored_rows
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 NO_EVE = np.zeros(0)
 
@@ -74,7 +74,9 @@ class Steering:
         return cleared
 
 
-def news_digest(workspace: Workspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, triggers: Triggers) -> str:
+def news_digest(
+    workspace: OpenedWorkspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, triggers: Triggers
+) -> str:
     """Of what the day's later plans and bids may see, beyond its forecast and its actuals."""
     names, day = auctions(choice, fleet, terms), calendar.local_day(workspace.settings.site, terms.starts[0])
     last = terms.starts[-1] if names else triggers.last_time(terms)

@@ -25,7 +25,7 @@ from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Runner
 from optimization.strategies.studies.robust.tuning import Budgets
 from storage.errors import InputError
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 TRIPLES_A_STEP = 16
 MOST_ROWS_PRINTED = 15
@@ -95,7 +95,7 @@ def print_coverage(
 
 
 def _try_all(
-    runner: Runner, site: Workspace, days: list[date], strategy: str, grid: list[Budgets | None], draws: int
+    runner: Runner, site: OpenedWorkspace, days: list[date], strategy: str, grid: list[Budgets | None], draws: int
 ) -> pd.DataFrame:
     run, steps = RunContext(site.root, "backfill"), -(-len(grid) // TRIPLES_A_STEP)
     with runner.pool(plan_workers(site.settings.operations, len(days) * steps, len(days) * steps)) as pool:
@@ -130,7 +130,7 @@ def _front_table(table: pd.DataFrame, front: pd.DataFrame, chosen: Any) -> Table
     return Table(["", "Price, h", "Net load", "Hot water", "Mean", "Change", "Deviation", "Change"], rows)
 
 
-def _heading(site: Workspace, strategy: str) -> str:
+def _heading(site: OpenedWorkspace, strategy: str) -> str:
     """The table whose budgets win for this strategy."""
     if strategy not in site.settings.strategies:
         return "[planning.robust]"

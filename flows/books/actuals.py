@@ -15,7 +15,7 @@ from optimization.settlement import Prices
 from storage import calendar
 from storage.device_kinds import DRAWS, IN_LOAD
 from storage.known import Known, Readings, known_at, readings
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 STOCK_HISTORY = pd.Timedelta(hours=28 * 24)
 
@@ -37,7 +37,7 @@ class Actuals:
     """[home, step]: what such a day curtailed. It goes with `flow_kwh`."""
 
 
-def view(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:
+def view(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None, later: int = 0) -> Known:
     """The day's steps, and that many more."""
     span = pd.Timedelta(hours=terms.step_hours * (len(terms.starts) + later))
     return known_at(workspace, as_of, terms.starts[0], terms.starts[0] + span)
@@ -51,7 +51,7 @@ def auction_prices(terms: Terms, known: Known) -> Floats | None:
     return None if np.isnan(prices).any() else prices
 
 
-def stock_price(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None) -> float:
+def stock_price(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None) -> float:
     """For a run that begins on this day. A site with no market prices takes its tariff's base rate."""
     past = known_at(workspace, as_of, terms.starts[0] - STOCK_HISTORY, terms.starts[0]).prices.ffill()
     if past.notna().any():
@@ -92,7 +92,7 @@ def _temperature_c(known: Known) -> Floats:
 
 
 def with_estimates(
-    workspace: Workspace, read: Readings, as_of: pd.Timestamp | None
+    workspace: OpenedWorkspace, read: Readings, as_of: pd.Timestamp | None
 ) -> tuple[Readings, tuple[str, ...]]:
     """The readings with each draw that has no meter taken out of its home's load, and a note on each such."""
     notes = []
@@ -114,7 +114,7 @@ def recorded_energy(fleet: Fleet, known: Known) -> Floats:
 
 
 def actuals(
-    workspace: Workspace, fleet: Fleet, terms: Terms, as_of: pd.Timestamp | None, stock: float
+    workspace: OpenedWorkspace, fleet: Fleet, terms: Terms, as_of: pd.Timestamp | None, stock: float
 ) -> Actuals | str:
     """Or what is still missing."""
     known = view(workspace, terms, as_of)
@@ -132,7 +132,7 @@ def actuals(
     return Actuals(day, Prices(prices, short, long, stock), read.filled, estimates=estimates)
 
 
-def _later_readings(workspace: Workspace, terms: Terms, as_of: pd.Timestamp | None) -> bool:
+def _later_readings(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None) -> bool:
     """Whether the meters have moved on. A day that they skipped is then a gap to fill, and not worth waiting for."""
     month = known_at(workspace, as_of, terms.starts[0], terms.starts[0] + pd.Timedelta(days=31))
     return bool(month.totals.load_homes.any())
@@ -148,7 +148,7 @@ class Truth:
         return self.happened
 
 
-def truth(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
+def truth(workspace: OpenedWorkspace, fleet: Fleet, terms: Terms) -> Truth:
     """The day and the next, or the day alone where the data ends with it."""
     site, day = workspace.settings.site, len(terms.starts)
     starts = calendar.day_starts(site, calendar.local_day(site, terms.starts[0]), days=2)
@@ -158,7 +158,7 @@ def truth(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
     return truth_over(workspace, fleet, replace(terms, starts=starts))
 
 
-def truth_over(workspace: Workspace, fleet: Fleet, terms: Terms) -> Truth:
+def truth_over(workspace: OpenedWorkspace, fleet: Fleet, terms: Terms) -> Truth:
     """Exactly the steps of `terms`."""
     read = with_estimates(workspace, readings(workspace, terms.starts, None, fleet.homes.ids), None)[0]
     return Truth(happened(fleet, terms, read, view(workspace, terms, None)))

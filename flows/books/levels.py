@@ -19,7 +19,7 @@ from optimization.strategies.stages import Stage, in_force
 from storage import calendar
 from storage.known import Known, as_measured, known_at, readings
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 SECOND = pd.Timedelta(seconds=1)
 
@@ -48,7 +48,7 @@ def with_measured(state: State, fleet: Fleet, known: Known) -> State:
     return replace(state, residents=moved(state.residents, residents), sessions=moved(under_way, measured)).of(fleet)
 
 
-def books_before(workspace: Workspace, ledger: Ledger, day: date, is_shadow: bool) -> tuple[Ledger, date | None]:
+def books_before(workspace: OpenedWorkspace, ledger: Ledger, day: date, is_shadow: bool) -> tuple[Ledger, date | None]:
     """The last live day before `day`, and whose books of it the day goes on from.
 
     A shadow goes on from its own. Any other strategy takes over the real devices, from whichever drove them.
@@ -59,7 +59,9 @@ def books_before(workspace: Workspace, ledger: Ledger, day: date, is_shadow: boo
     return replace(ledger, strategy=driver(workspace, earlier)), earlier
 
 
-def opening_state(workspace: Workspace, as_of: pd.Timestamp | None, ledger: Ledger, day: date, fleet: Fleet) -> State:
+def opening_state(
+    workspace: OpenedWorkspace, as_of: pd.Timestamp | None, ledger: Ledger, day: date, fleet: Fleet
+) -> State:
     """The levels at a day's start: measured in the last half step, or else as booked. `workspace` is the day's own."""
     books, earlier = books_before(workspace, ledger, day, ledger.is_shadow(day))
     planned = None if earlier == day - timedelta(1) else ledger.planned(day, brief=True)
@@ -72,7 +74,7 @@ def opening_state(workspace: Workspace, as_of: pd.Timestamp | None, ledger: Ledg
 
 
 def expected_start(
-    workspace: Workspace, ledger: Ledger, day: date, fleet: Fleet, cutoff: pd.Timestamp, is_shadow: bool = False
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, fleet: Fleet, cutoff: pd.Timestamp, is_shadow: bool = False
 ) -> tuple[State, Floats]:
     """The levels expected at the start of a day, and the prices from when its cars were last seen until then."""
     eve, site = day - timedelta(1), workspace.settings.site
@@ -113,7 +115,7 @@ def present_state(ledger: Ledger, cleared: Cleared, now: pd.Timestamp) -> State:
 
 
 def _last_seen(
-    workspace: Workspace, ledger: Ledger, day: date, planned: Planned, cutoff: pd.Timestamp
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, planned: Planned, cutoff: pd.Timestamp
 ) -> tuple[State, np.ndarray]:
     """The state of a day under way, and the step at which it holds for each device.
 

@@ -10,10 +10,10 @@ import pandas as pd
 from optimization.network.assets import Generators, Network, ShiftableLoads, Use
 from optimization.network.grid import Buses, Grid, Lines
 from storage import calendar
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
-def network_on(workspace: Workspace, day: date, homes: pd.DataFrame) -> Network | None:
+def network_on(workspace: OpenedWorkspace, day: date, homes: pd.DataFrame) -> Network | None:
     tables, site = workspace.portfolio.network, workspace.settings.site
     if tables is None:
         return None

@@ -23,7 +23,7 @@ from optimization.strategies.networked import with_planned_output
 from optimization.strategies.shards.delivering import day_policy
 from optimization.strategies.stages import Stage, in_force
 from storage.calendar import DAY_AHEAD, gate_closure
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Cleared:
     plan: Plan
     """The first, which is made before the day begins."""
     planned_start: State
-    workspace: Workspace
+    workspace: OpenedWorkspace
     """With the settings and the portfolio that the day was bid on."""
     traded: tuple[Traded, ...] = ()
     """The day-ahead auction first."""

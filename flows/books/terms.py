@@ -16,15 +16,15 @@ from storage.errors import InputError
 from storage.known import Known, known_at
 from storage.markets import check_step
 from storage.settings import Settings
-from storage.settings.tariff import WEEKDAYS, Times, minutes_of
-from storage.workspace import Workspace
+from storage.settings.tariff import WEEKDAYS, PeriodSettings, minutes_of
+from storage.workspace import OpenedWorkspace
 
 PREMIUM_HISTORY = pd.Timedelta(days=90)
 NOTICE_SPAN = pd.Timedelta(days=3)
 """A day and any look-ahead."""
 
 
-def fleet_on(workspace: Workspace, day: date, options: Options) -> Fleet:
+def fleet_on(workspace: OpenedWorkspace, day: date, options: Options) -> Fleet:
     """The day's homes and devices, as a variant's options alter them."""
     portfolio = workspace.portfolio.on(day)
     homes = portfolio.homes
@@ -52,7 +52,7 @@ def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devi
     return Devices.of(table.index, home=pd.Index(homes.home_id).get_indexer(table.home_id), **columns)
 
 
-def terms_on(workspace: Workspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:
+def terms_on(workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:
     """The planning premiums come from the imbalance prices known at `cutoff`, where there are some."""
     settings, market = workspace.settings, workspace.settings.market
     check_step(settings, day)
@@ -87,7 +87,7 @@ def _charges(settings: Settings) -> dict[str, Charges]:
     return tables
 
 
-def _period(times: Times, on_import: float | None, on_export: float | None) -> Period:
+def _period(times: PeriodSettings, on_import: float | None, on_export: float | None) -> Period:
     weekdays = tuple(map(WEEKDAYS.index, WEEKDAYS if times.weekdays is None else times.weekdays))
     minutes = tuple(map(minutes_of, times.hours))
     return Period(on_import, times.months, weekdays, minutes, times.summer_time, times.first_day, on_export)

@@ -25,7 +25,7 @@ from optimization.strategies.registry import built_in
 from optimization.strategies.stages import Stage
 from storage import calendar
 from storage.known import Known, known_at
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Unbid:
     choice: StrategyChoice
     fleet: Fleet
     terms: Terms
-    workspace: Workspace
+    workspace: OpenedWorkspace
     past: Callable[[], PastReadings] | None = None
 
 
@@ -101,13 +101,13 @@ def auctions(choice: StrategyChoice, fleet: Fleet, terms: Terms) -> list[str]:
     return [name for name in calendar.INTRADAY_AUCTIONS if trades and name in choice.options.intraday_auctions]
 
 
-def products(workspace: Workspace, day: date, auction: str) -> pd.DatetimeIndex:
+def products(workspace: OpenedWorkspace, day: date, auction: str) -> pd.DatetimeIndex:
     """The steps that an auction trades. A site far from Europe has lost some by the time of the results."""
     starts = calendar.auction_starts(workspace.settings.site, day, auction)
     return starts[starts >= calendar.results_at(workspace.settings, day, auction)]
 
 
-def price_view(workspace: Workspace, day: date, as_of: pd.Timestamp | None) -> Known:
+def price_view(workspace: OpenedWorkspace, day: date, as_of: pd.Timestamp | None) -> Known:
     """What the forecast of an intraday auction's prices learns from."""
     first, end = (calendar.day_start(workspace.settings.site, day + timedelta(days)) for days in (-INTRADAY_DAYS, 1))
     return known_at(workspace, as_of, first, end)

@@ -21,7 +21,7 @@ from storage.calendar import clock_time, gate_closure, local_day
 from storage.inputs.instants import Instants, instant, instants
 from storage.inputs.store import stored_rows
 from storage.settings import Settings
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 DAY_START, PRICES, POSITION, LEVEL = "day_start", "prices", "position", "level"
 FREQUENT = ("arrival", "weather", LEVEL)
@@ -53,7 +53,7 @@ class Triggers:
 
     @classmethod
     def of(
-        cls, workspace: Workspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, first_position: str = ""
+        cls, workspace: OpenedWorkspace, choice: StrategyChoice, fleet: Fleet, terms: Terms, first_position: str = ""
     ) -> Self:
         """With no times for a strategy that plans only once."""
         options, site, tariff = choice.options, workspace.settings.site, workspace.settings.tariff

@@ -11,7 +11,7 @@ from flows.cli.supervision import controlling
 from flows.runtime.prefect.server import HOST, ServerError
 from storage.calendar import AUCTION_TIMEZONE
 from storage.errors import InputError
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 
 def serve(workspace: Path | None, port: int) -> None:
@@ -31,7 +31,7 @@ def serve(workspace: Path | None, port: int) -> None:
     print("Stopped.")
 
 
-def _schedule(site: Workspace) -> None:
+def _schedule(site: OpenedWorkspace) -> None:
     """Runs take turns by the workspace's locks, which a crash frees. A concurrency slot could outlast one."""
     from prefect import serve as serve_deployments
     from prefect.schedules import Cron

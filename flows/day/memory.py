@@ -14,7 +14,7 @@ from flows.books.terms import fleet_on
 from flows.day.strategy import StrategyChoice, resolve_strategy
 from optimization.strategies.shards.sizing import problem_gb, why_whole
 from storage.errors import InputError
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 BYTES_PER_HOME_STEP = 180
 """The least that is held for all homes at once, for each step of a day: its settled flows, levels and setpoints."""
@@ -31,7 +31,7 @@ def machine_gb() -> float:
     return float(min(limits) / 1e9)
 
 
-def require_memory(workspace: Workspace, day: date, strategies: Sequence[str]) -> list[str]:
+def require_memory(workspace: OpenedWorkspace, day: date, strategies: Sequence[str]) -> list[str]:
     """Raise an InputError if the day's results, or a strategy's solve, cannot fit this machine.
 
     Returns a line for each strategy whose problem is larger than a shard, and cannot be cut into shards.
@@ -69,7 +69,7 @@ def require_memory(workspace: Workspace, day: date, strategies: Sequence[str]) -
     return lines
 
 
-def _size_of_solve(workspace: Workspace, day: date, choice: StrategyChoice) -> tuple[float, str]:
+def _size_of_solve(workspace: OpenedWorkspace, day: date, choice: StrategyChoice) -> tuple[float, str]:
     """Return the GB that solving the day in one piece takes, and why it cannot be cut into shards, if it cannot."""
     settings = workspace.settings
     options = choice.options

@@ -6,7 +6,7 @@ import pandas as pd
 
 from flows.day.strategy import resolve_strategy
 from storage.errors import InputError
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 LONGEST_RANGE_DAYS = 3660
 
@@ -17,7 +17,7 @@ def split_names(listed: str | None) -> list[str]:
     return list(dict.fromkeys(name for name in names if name))
 
 
-def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
+def strategy_names(workspace: OpenedWorkspace, listed: str | None) -> list[str]:
     """Return the listed strategies, or else the one in the settings, after checking that each can be resolved."""
     names = split_names(listed) or [workspace.settings.planning.strategy]
     for name in names:
@@ -25,7 +25,7 @@ def strategy_names(workspace: Workspace, listed: str | None) -> list[str]:
     return names
 
 
-def driving_name(workspace: Workspace, listed: str | None) -> str | None:
+def driving_name(workspace: OpenedWorkspace, listed: str | None) -> str | None:
     """Return the one strategy that the devices are told to follow, or None to leave that to the day's bid."""
     names = split_names(listed)
     if not names:
@@ -38,7 +38,7 @@ def driving_name(workspace: Workspace, listed: str | None) -> str | None:
     return name
 
 
-def stored_names(workspace: Workspace, table: str, listed: str | None, mode: str | None = None) -> list[str]:
+def stored_names(workspace: OpenedWorkspace, table: str, listed: str | None, mode: str | None = None) -> list[str]:
     """Return the listed strategies, for a command that reads results.
 
     A name that has rows in `table` is accepted even if its variant has been removed from the settings.
@@ -53,7 +53,7 @@ def stored_names(workspace: Workspace, table: str, listed: str | None, mode: str
     return names
 
 
-def stored_mode(workspace: Workspace, table: str, first: date | None, last: date | None, mode: str | None) -> str:
+def stored_mode(workspace: OpenedWorkspace, table: str, first: date | None, last: date | None, mode: str | None) -> str:
     """Check the range, and return the mode to read: the given one, or "backfill" unless `table` has no such rows."""
     if first and last:
         day_range(first, last)
@@ -72,7 +72,7 @@ def day_range(first: date, last: date) -> list[date]:
     return [first + timedelta(offset) for offset in range(days)]
 
 
-def clock(workspace: Workspace, now: datetime | None) -> pd.Timestamp:
+def clock(workspace: OpenedWorkspace, now: datetime | None) -> pd.Timestamp:
     """Return `now` in UTC, or the present if it is None. A time with no offset is on the site's clock."""
     if now is None:
         return pd.Timestamp.now("UTC")

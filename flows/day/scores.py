@@ -14,7 +14,7 @@ from forecasting.names import LOAD, NET_LOAD, PRICE, PV
 from forecasting.scores import reliability_table, score_table
 from storage.device_kinds import DRAWS, IN_LOAD
 from storage.known import known_at
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 MIN_REPORTING_SHARE = 0.99
 """A step counts if more homes than this report: a large portfolio always has a silent meter. Up to 100, it is all."""
@@ -60,7 +60,7 @@ def forecasts_with_outcomes(context: RunContext, first: date, last: date) -> pd.
     )
 
 
-def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last: date) -> pd.DataFrame:
+def outcomes(workspace: OpenedWorkspace, as_of: pd.Timestamp | None, first: date, last: date) -> pd.DataFrame:
     """Return what was measured, [step, series]: the totals of each day's own homes, NaN where readings are missing."""
 
     def homes_on(day: date) -> tuple[str, ...]:
@@ -72,7 +72,7 @@ def outcomes(workspace: Workspace, as_of: pd.Timestamp | None, first: date, last
 
 
 def _outcomes_of_homes(
-    workspace: Workspace, as_of: pd.Timestamp | None, days: list[date], homes: tuple[str, ...]
+    workspace: OpenedWorkspace, as_of: pd.Timestamp | None, days: list[date], homes: tuple[str, ...]
 ) -> pd.DataFrame:
     """Return the outcomes of consecutive days on which the portfolio has the same homes."""
     site = forecast_site(workspace.settings)

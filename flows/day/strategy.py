@@ -19,7 +19,7 @@ from storage.settings import Settings
 from storage.settings.extensions import PASSED
 from storage.settings.loading import nearest
 from storage.settings.section import Section
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 REFERENCE_STRATEGIES = ("idle", "self-consumption", "hindsight", "deterministic", "paper")
 """Savings are measured against these, so the settings cannot redefine them."""
@@ -47,7 +47,7 @@ def resolve(settings: Settings, name: str) -> StrategyChoice:
     return resolve_strategy(cast(Any, SimpleNamespace(settings=settings, plugins=NO_PLUGINS, root=Path())), name)
 
 
-def resolve_strategy(workspace: Workspace, name: str) -> StrategyChoice:
+def resolve_strategy(workspace: OpenedWorkspace, name: str) -> StrategyChoice:
     """Return the strategy of that name, or raise an InputError that says how to fix the name or the settings."""
     _check_name(workspace, name)
     base, base_strategy = _find_base(workspace, name)
@@ -66,7 +66,7 @@ def resolve_strategy(workspace: Workspace, name: str) -> StrategyChoice:
     return StrategyChoice(name, base, strategy, Options(**common, method=method))
 
 
-def _check_name(workspace: Workspace, name: str) -> None:
+def _check_name(workspace: OpenedWorkspace, name: str) -> None:
     """Refuse a name that is unknown, or that would give a built-in strategy another meaning."""
     variants = workspace.settings.strategies
     passed = workspace.plugins.strategies
@@ -85,7 +85,7 @@ def _check_name(workspace: Workspace, name: str) -> None:
         )
 
 
-def _find_base(workspace: Workspace, name: str) -> tuple[str, Strategy]:
+def _find_base(workspace: OpenedWorkspace, name: str) -> tuple[str, Strategy]:
     """Return the `base` of a known name, and the strategy that it stands for."""
     setting = f"strategies.{name}.base"
     if name in workspace.plugins.strategies:

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from storage.device_kinds import BUILT_IN_KINDS
 from storage.errors import InputError
-from storage.settings.site import Site
+from storage.settings.site import SiteSettings
 
 # By the country code that a bidding zone's name starts with.
 CITIES = {
@@ -158,9 +158,9 @@ def _timezone_of(zone: str | None) -> str:
     return f"Europe/{city}"
 
 
-def _site(latitude: float | None, longitude: float | None, timezone: str) -> Site:
+def _site(latitude: float | None, longitude: float | None, timezone: str) -> SiteSettings:
     try:
-        return Site.model_validate(
+        return SiteSettings.model_validate(
             {"latitude": latitude, "longitude": longitude, "timezone": timezone, "step_minutes": 15}
         )
     except ValidationError as error:

@@ -33,7 +33,7 @@ from storage.errors import InputError
 from storage.known.filling import setpoints_stand_in
 from storage.lake import Lake
 from storage.settings import Settings
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 LESS_SETPOINTS = (
     "no device_energy is recorded behind some connection meters, so their load is the meter less the setpoints"
@@ -134,7 +134,7 @@ def load_outlook(context: RunContext, day: date, fingerprint: str = "") -> Outlo
 
 
 def _read_inputs(
-    context: RunContext, workspace: Workspace, day: date, as_of: pd.Timestamp, all_models: bool
+    context: RunContext, workspace: OpenedWorkspace, day: date, as_of: pd.Timestamp, all_models: bool
 ) -> ForecastInputs:
     options = _forecast_options(workspace.settings, all_models)
     history, history_fingerprint = known_history(workspace, day, as_of, context.executor.map)
@@ -164,7 +164,7 @@ def _current_forecast(lake: Lake, inputs: ForecastInputs) -> ForecastOutcome | N
     return ForecastOutcome(day, skipped=True, notes=outlook.notes, fingerprint=inputs.fingerprint)
 
 
-def _input_notes(workspace: Workspace, history: History, as_of: pd.Timestamp) -> list[str]:
+def _input_notes(workspace: OpenedWorkspace, history: History, as_of: pd.Timestamp) -> list[str]:
     """Return a note if some homes' load of the last complete week had to be estimated from their setpoints."""
     week = day_starts(workspace.settings.site, history.day - timedelta(8), 7)
     is_estimated = setpoints_stand_in(workspace, week, as_of, history.pv_kwp.index)

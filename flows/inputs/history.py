@@ -26,7 +26,7 @@ from storage.markets import markets_of
 from storage.plugins import check_plugin, import_extension
 from storage.settings import Settings
 from storage.settings.extensions import PASSED
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 PRICE_DAYS = 4 * 365
 """How far back the price models learn."""
@@ -46,7 +46,7 @@ def forecast_site(settings: Settings) -> Site:
 
 
 def known_history(
-    workspace: Workspace, day: date, as_of: pd.Timestamp, parallel_map: Callable[..., Iterable[Any]] = map
+    workspace: OpenedWorkspace, day: date, as_of: pd.Timestamp, parallel_map: Callable[..., Iterable[Any]] = map
 ) -> tuple[History, str]:
     """Return the history for forecasting `day` as it was known at `as_of`, and a fingerprint of it."""
     settings = workspace.settings
@@ -69,14 +69,14 @@ def known_history(
     # Each home's readings of the last weeks. They are read before the totals, which then reuse these days.
     usual_last_day = day - timedelta(LAG_DAYS)
     recent = weeks_until(usual_last_day)
-    readings = readings_by_home(recent)
+    readings = readings_by_home(recent, parallel_map=parallel_map)
     totals = known_between(oldest_day, usual_last_day).totals
     mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
     mean_pv_kwh = mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"])
     last_day = _last_read_day(site, mean_load_kwh) or usual_last_day
     if last_day != usual_last_day:  # The readings are late, so the weeks end earlier.
         recent = weeks_until(last_day)
-        readings = readings_by_home(recent)
+        readings = readings_by_home(recent, parallel_map=parallel_map)
 
     before_recent = last_day - timedelta(MEMORY_DAYS)
     whole_span = known_between(min(oldest_day, before_recent), next_day)
@@ -132,7 +132,9 @@ def _last_read_day(site: Site, readings: pd.Series) -> date | None:
     return days[-1].date() if len(days) else None
 
 
-def _price_history(workspace: Workspace, day: date, site: Site, known: Known, weather: pd.DataFrame) -> PriceHistory:
+def _price_history(
+    workspace: OpenedWorkspace, day: date, site: Site, known: Known, weather: pd.DataFrame
+) -> PriceHistory:
     regressors = known.regressors.drop(columns=_published_after_gate(workspace, day, site, known.regressors))
     return PriceHistory(
         known.prices,
@@ -144,7 +146,7 @@ def _price_history(workspace: Workspace, day: date, site: Site, known: Known, we
     )
 
 
-def _published_after_gate(workspace: Workspace, day: date, site: Site, regressors: pd.DataFrame) -> pd.Index:
+def _published_after_gate(workspace: OpenedWorkspace, day: date, site: Site, regressors: pd.DataFrame) -> pd.Index:
     """Return the regressors that lack `day`, and that missed the gates of the days before it as well.
 
     They serve later auctions, so the day-ahead forecast leaves them out and does not report them as missing.
@@ -189,7 +191,7 @@ def _fingerprint(history: History, recent: Known) -> str:
 # The user's own forecasts
 
 
-def own_forecasts(workspace: Workspace, site: Site, day: date, as_of: pd.Timestamp) -> pd.DataFrame:
+def own_forecasts(workspace: OpenedWorkspace, site: Site, day: date, as_of: pd.Timestamp) -> pd.DataFrame:
     """Return the user's forecasts for `day`, with the columns `start`, `series`, `quantile` and `value`.
 
     A forecaster's rows take the place of those that were ingested for its series.
@@ -208,7 +210,7 @@ def own_forecasts(workspace: Workspace, site: Site, day: date, as_of: pd.Timesta
     return rows
 
 
-def _own_forecasters(workspace: Workspace) -> dict[str, Callable[[Known, pd.DatetimeIndex], object]]:
+def _own_forecasters(workspace: OpenedWorkspace) -> dict[str, Callable[[Known, pd.DatetimeIndex], object]]:
     """Return the user's forecasters by series. One that was passed in replaces one that the settings name."""
     named: dict[Any, str] = workspace.settings.extensions.forecasters
     passed = workspace.plugins.forecasters

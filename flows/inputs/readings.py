@@ -10,6 +10,7 @@ import pandas as pd
 
 from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
+from flows.runtime.executor import LocalExecutor
 from forecasting.devices import ESTIMATORS
 from forecasting.features.rows import MEMORY_DAYS
 from forecasting.history import LAG_DAYS
@@ -21,7 +22,7 @@ from storage.calendar import day_start
 from storage.known import known_at
 from storage.known.history import readings_by_home
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 YEAR_DAYS = 365
 
@@ -65,7 +66,7 @@ def _sum_by_bus(network: Network, readings: pd.DataFrame) -> pd.DataFrame:
 
 
 def split_unmetered_draw(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     name: str,
     day: date,
     as_of: pd.Timestamp | None,
@@ -91,7 +92,7 @@ def split_unmetered_draw(
     first = site.midnight(end_day - timedelta(MEMORY_DAYS))
     last = site.midnight(end_day) - site.step
     known = known_at(workspace, as_of, first - pd.Timedelta(days=1), load_kwh.index[-1] + site.step, power_kw.index)
-    past = readings_by_home(known)
+    past = readings_by_home(known, parallel_map=LocalExecutor().map)
     estimates = []
     for block in in_blocks(power_kw.index):
         unmetered = block[past[name][block].loc[first:].count() == 0]

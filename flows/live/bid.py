@@ -25,9 +25,9 @@ from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision, Plan
 from storage.calendar import DAY_AHEAD, gate_closure
 from storage.errors import InputError
-from storage.kept_terms import keep_terms
 from storage.known import known_at
-from storage.workspace import Workspace, open_workspace
+from storage.snapshots import save_config_snapshot
+from storage.workspace import OpenedWorkspace, open_workspace
 
 FALLBACKS = ("deterministic", "idle")
 FROM_HISTORY = "history"
@@ -55,10 +55,10 @@ def bid_day(run: RunContext, day: date, strategy: str, seconds: float | None = N
     with workspace.lock("live"):
         if reason := why_it_stands(workspace, run, ledger, day):
             return BidOutcome(ledger.read("decisions", day).fallback.iloc[0], kept=reason)
-        return _bid(keep_terms(workspace), run, ledger, day, seconds)
+        return _bid(save_config_snapshot(workspace), run, ledger, day, seconds)
 
 
-def _bid(workspace: Workspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
+def _bid(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
     deadline, strategy = deadline_in(seconds), ledger.strategy
     choice, cutoff = resolve(workspace.settings, strategy), run.cutoff(day)
     fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, cutoff)
@@ -95,13 +95,15 @@ def _rank(fallback: str) -> int:
     return ("", *FALLBACKS, FROM_HISTORY).index(fallback)
 
 
-def _chain(workspace: Workspace, choice: StrategyChoice) -> list[StrategyChoice]:
+def _chain(workspace: OpenedWorkspace, choice: StrategyChoice) -> list[StrategyChoice]:
     names = FALLBACKS if choice.strategy.optimizes else [name for name in FALLBACKS[1:] if name != choice.name]
     others = [resolve(workspace.settings, name) for name in names]
     return [choice, *(replace(link, options=replace(link.options, solver="fast")) for link in others)]
 
 
-def _from_history(workspace: Workspace, fleet: Fleet, terms: Terms, start: State, cutoff: pd.Timestamp) -> Decision:
+def _from_history(
+    workspace: OpenedWorkspace, fleet: Fleet, terms: Terms, start: State, cutoff: pd.Timestamp
+) -> Decision:
     """The recent median net load at each time of day, plus the mean hot water and charging."""
     zone, homes = workspace.settings.site.timezone, fleet.homes
     for days in HISTORY_DAYS:

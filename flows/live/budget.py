@@ -7,8 +7,8 @@ from datetime import date
 import pandas as pd
 
 from storage.calendar import COUPLED, gate_closure
-from storage.settings.market import Market
-from storage.settings.operations import Operations
+from storage.settings.market import MarketSettings
+from storage.settings.operations import OperationsSettings
 
 # The share of the budget by which each stage must have ended. What one leaves unused goes to the next.
 INGESTED_BY, FORECAST_BY, SETTLED_BY, SOLVED_BY = 0.3, 0.6, 0.7, 0.95
@@ -26,7 +26,9 @@ class Budget:
         return max(0.0, self.at(share) - time.monotonic())
 
 
-def budget_for(operations: Operations, day: date, now: pd.Timestamp, market: Market = COUPLED) -> Budget:
+def budget_for(
+    operations: OperationsSettings, day: date, now: pd.Timestamp, market: MarketSettings = COUPLED
+) -> Budget:
     """Ends a margin before gate closure. A run that starts late gets half the time that is left, if that is more.
 
     Once the gate has closed there is nothing to be in time for, and only `budget_minutes` counts.

@@ -22,7 +22,7 @@ from flows.runtime.runner import Outcome, Runner
 from storage.calendar import local_day
 from storage.errors import InputError
 from storage.markets import check_step
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class LiveDay:
     """`rehearsed` is the time that a rehearsal's clock stands at."""
 
     runner: Runner
-    site: Workspace
+    site: OpenedWorkspace
     day: date
     strategies: list[str]
     rehearsed: pd.Timestamp | None

@@ -14,13 +14,13 @@ from flows.report.desk import desk_export
 from flows.runtime.context import RunContext
 from storage.calendar import DAY_AHEAD, gate_closure, local_day
 from storage.errors import InputError
-from storage.kept_terms import terms_name
 from storage.lake.commit import between_commits
-from storage.workspace import Workspace
+from storage.snapshots import config_snapshot_name
+from storage.workspace import OpenedWorkspace
 
 
 def hand_over(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     day: date | None,
     strategy: str | None,
     mode: str | None,
@@ -56,13 +56,13 @@ def hand_over(
     return text
 
 
-def _next_auction(workspace: Workspace, now: pd.Timestamp, auction: str) -> date:
+def _next_auction(workspace: OpenedWorkspace, now: pd.Timestamp, auction: str) -> date:
     days = (local_day(workspace.settings.site, now) + timedelta(ahead) for ahead in range(3))
     return next(day for day in days if now <= gate_closure(day, workspace.settings.market, auction))
 
 
 def _choose(
-    workspace: Workspace, day: date | None, strategy: str | None, mode: str | None, upcoming: date, auction: str
+    workspace: OpenedWorkspace, day: date | None, strategy: str | None, mode: str | None, upcoming: date, auction: str
 ) -> tuple[date, Ledger]:
     configured = workspace.settings.planning.strategy
     table, command = ("bids", "run") if auction == DAY_AHEAD else ("intraday_bids", f"trade {auction}")
@@ -79,7 +79,7 @@ def _choose(
 
 
 def _warnings(
-    workspace: Workspace, ledger: Ledger, day: date, decided: pd.Series, now: pd.Timestamp, auction: str
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, decided: pd.Series, now: pd.Timestamp, auction: str
 ) -> list[str]:
     gate, upcoming = (
         gate_closure(day, workspace_of(workspace, ledger, day).settings.market, auction),
@@ -92,7 +92,7 @@ def _warnings(
         f"This bid is a shadow's: the devices follow {driver(workspace, day)}.": decided.get("shadow"),
         "This bid was made in a rehearsal, with --now.": decided.get("rehearsal") and not RunContext.rehearses(now),
         "The settings or the portfolio have changed since this bid was made. `flexbid run` bids on the new ones.": (
-            now <= gate and decided.get("terms") not in (None, terms_name(workspace))
+            now <= gate and decided.get("terms") not in (None, config_snapshot_name(workspace))
         ),
     }
     return [warning for warning, holds in doubts.items() if holds]

@@ -15,12 +15,12 @@ from flows.runtime.executor import call_with_timeout
 from optimization.network.assets import Use
 from storage.errors import WorkspaceBusyError
 from storage.ingest import ingest_inbox
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 LOCK_SECONDS, INGEST_SECONDS, LARGEST_FILE_BYTES = 2, 30, 8 << 20
 
 
-def take_news(workspace: Workspace) -> list[str]:
+def take_news(workspace: OpenedWorkspace) -> list[str]:
     """Takes in what is new in the inbox, as far as that is quick. Returns warnings."""
     try:
         with workspace.lock("ingest", LOCK_SECONDS):

@@ -25,7 +25,7 @@ from optimization.market.terms import Terms
 from optimization.market.trades import Traded, bound_to_deliver
 from optimization.strategies.interface import Narrowing, Situation
 from storage.errors import InputError, WorkspaceBusyError
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 
 def plan_day(run: RunContext, day: date, strategy: str, seconds: float | None = None) -> bool:
@@ -36,7 +36,7 @@ def plan_day(run: RunContext, day: date, strategy: str, seconds: float | None = 
 
 
 def cleared_day(
-    workspace: Workspace, run: RunContext, day: date, strategy: str, seconds: float | None = None
+    workspace: OpenedWorkspace, run: RunContext, day: date, strategy: str, seconds: float | None = None
 ) -> Cleared | None:
     """The day on its own terms, with the plan for the auction's prices. None while they are not in.
 
@@ -49,7 +49,7 @@ def cleared_day(
 
 
 def _cleared(
-    workspace: Workspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None, *, store: bool
+    workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None, *, store: bool
 ) -> Cleared | None:
     planned = ledger.planned(day)
     if planned is None or ledger.read("decisions", day).empty:

@@ -17,8 +17,8 @@ from flows.report.comparison import PARTS
 from flows.report.table import Table, count, number
 from flows.runtime.context import RunContext
 from storage.errors import InputError
-from storage.kept_terms import keep_terms
-from storage.workspace import Workspace, open_workspace
+from storage.snapshots import save_config_snapshot
+from storage.workspace import OpenedWorkspace, open_workspace
 
 AS_BID = ("site", "availability", "planning", "strategies", "forecast")
 """These tables made the bid and the plan, so a day keeps them even now."""
@@ -57,7 +57,7 @@ def resettle(
 
 
 def _resettle(
-    workspace: Workspace, run: RunContext, ledger: Ledger, day: date, notes: list[str], apply: bool
+    workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date, notes: list[str], apply: bool
 ) -> dict[str, float] | None:
     old, planned = workspace_of(workspace, ledger, day), ledger.planned(day)
     if (old.settings.tariff is None) != (workspace.settings.tariff is None):
@@ -71,7 +71,7 @@ def _resettle(
         notes.append(f"{day} is left out: its readings or prices are not known at {run.now:%Y-%m-%d %H:%M} UTC.")
         return None
     if apply:
-        kept = keep_terms(cleared.workspace)
+        kept = save_config_snapshot(cleared.workspace)
         with ledger.transaction() as draft:
             draft.keep(day, replace(planned, fleet=cleared.fleet))
             draft.write("decisions", day, ledger.read("decisions", day).assign(terms=kept.terms))
@@ -79,7 +79,7 @@ def _resettle(
     return live_through(cleared, *found)[1].figures
 
 
-def _on_new_terms(workspace: Workspace, cleared: Cleared, notes: list[str]) -> Cleared:
+def _on_new_terms(workspace: OpenedWorkspace, cleared: Cleared, notes: list[str]) -> Cleared:
     """The portfolio's new figures hold only if it still has the day's homes, with the same devices."""
     old, fleet = cleared.workspace, cleared.fleet
     rules = {name: getattr(old.settings.market, name) for name in AUCTION_RULES}

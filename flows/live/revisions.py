@@ -13,13 +13,13 @@ from optimization.market.blocks import BLOCKS
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision
 from storage.calendar import gate_closure
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 REVISIONS = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
 EXPORTS = "bid_exports"
 
 
-def why_it_stands(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> str:
+def why_it_stands(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> str:
     """Empty if the day has no bid, or one that a run may still replace."""
     if ledger.read("decisions", day).empty:
         return ""
@@ -30,7 +30,7 @@ def why_it_stands(workspace: Workspace, run: RunContext, ledger: Ledger, day: da
     return "This is a rehearsal" if run.is_rehearsal and ledger.clock(day).is_real else ""
 
 
-def would_be_shadow(workspace: Workspace, ledger: Ledger, day: date) -> bool:
+def would_be_shadow(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> bool:
     """The first strategy to bid drives the devices. The configured one takes over, until the day is planned."""
     rival = replace(ledger, strategy=driver(workspace, day))
     if rival.strategy == ledger.strategy or rival.read("decisions", day).empty:
@@ -39,7 +39,7 @@ def would_be_shadow(workspace: Workspace, ledger: Ledger, day: date) -> bool:
 
 
 def store_revision(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     run: RunContext,
     ledger: Ledger,
     day: date,
@@ -105,7 +105,7 @@ def _earlier(ledger: Ledger, day: date, table: str) -> pd.DataFrame:
     return kept if len(kept) else ledger.read(table, day).assign(revision=1, cause="first bid")
 
 
-def _cause(workspace: Workspace, ledger: Ledger, day: date, planned: Planned, fallback: str) -> str:
+def _cause(workspace: OpenedWorkspace, ledger: Ledger, day: date, planned: Planned, fallback: str) -> str:
     decided, before = ledger.read("decisions", day), ledger.planned(day, brief=True)
     if decided.empty or before is None:
         return "first bid"

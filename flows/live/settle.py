@@ -23,7 +23,7 @@ from storage import calendar
 from storage.known.filling import connection_kwh, setpoints_stand_in
 from storage.known.view import count_rows
 from storage.lake.lease import WriteRefusedError
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 PRICED_ON = ("prices", "imbalance", "intraday", "trades")
 DELIVERED_ON = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
@@ -48,7 +48,9 @@ def settle_open_days(run: RunContext) -> list[DayOutcome]:
     return [outcome for outcome in outcomes if outcome]
 
 
-def live_days(workspace: Workspace, first: date | None = None, last: date | None = None) -> list[tuple[date, Ledger]]:
+def live_days(
+    workspace: OpenedWorkspace, first: date | None = None, last: date | None = None
+) -> list[tuple[date, Ledger]]:
     decided = workspace.lake.read("decisions", first, last, "live").reindex(
         columns=["delivery_day", "shadow", "strategy"]
     )
@@ -56,7 +58,7 @@ def live_days(workspace: Workspace, first: date | None = None, last: date | None
     return [(day, Ledger(workspace.lake, "live", name)) for day, _, name in rows.itertuples(index=False)]
 
 
-def input_rows(workspace: Workspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> dict[str, int]:
+def input_rows(workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> dict[str, int]:
     """By kind, how many rows of the day are known. Kinds with none are left out."""
     site, portfolio = workspace.settings.site, workspace.portfolio.on(day)
     starts, step = calendar.day_starts(site, day), pd.Timedelta(minutes=site.step_minutes)
@@ -120,7 +122,7 @@ def settled_on(rows: dict[str, int], start: State, as_of: pd.Timestamp | None) -
     return Settled(rows, start, min(as_of or present, present).isoformat())
 
 
-def _settle(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> DayOutcome | None:
+def _settle(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> DayOutcome | None:
     today = date.max if run.now is None else calendar.local_day(workspace.settings.site, run.now)
     closed, settled, changed = ledger.closed(day), ledger.settled(day), set(DELIVERED_ON)
     if closed:

@@ -18,7 +18,7 @@ from flows.report.table import count
 from storage.calendar import day_start, gate_closure, local_day, results_at
 from storage.inputs.store import newest
 from storage.known import known_at
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 RESULTS_GRACE = pd.Timedelta(hours=1)
 
@@ -44,7 +44,7 @@ def check_status(workspace: Path, strategy: str | None, now: datetime | None) ->
     ]
 
 
-def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Check:
+def _bid(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -> Check:
     """Tomorrow's bid is due while a run by hand still has its whole budget. Until then, today's must exist."""
     tomorrow, operations = today + timedelta(1), site.settings.operations
     subject, closure = f"bid of {strategy} for {tomorrow}", gate_closure(tomorrow, site.settings.market)
@@ -62,7 +62,7 @@ def _bid(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Chec
     return Check(subject, False, f"missing, and the gate closed at {_local(site, closure)}")
 
 
-def _intraday(site: Workspace, strategy: str, today: date, now: pd.Timestamp) -> Iterator[Check]:
+def _intraday(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -> Iterator[Check]:
     """Each auction is looked at from shortly before its gate until the next one's turn, on days that have a bid."""
     settings, ledger = site.settings, Ledger(site.lake, "live", strategy)
     days = [day for day in (today, today + timedelta(1)) if trading_auctions(settings, strategy)]
@@ -88,7 +88,7 @@ def _intraday(site: Workspace, strategy: str, today: date, now: pd.Timestamp) ->
             yield Check(subject, not is_late, "stored" + ", but neither its prices nor its trades are in" * is_late)
 
 
-def _inputs(site: Workspace, today: date, now: pd.Timestamp) -> Iterator[Check]:
+def _inputs(site: OpenedWorkspace, today: date, now: pd.Timestamp) -> Iterator[Check]:
     """Each kind has a day's grace, since it is taken in only when a flow runs. Imbalance prices may take weeks."""
     settings = site.settings
     needed = {"meters": True, "prices": settings.tariff is None or settings.tariff.dynamic}
@@ -110,7 +110,7 @@ def _inputs(site: Workspace, today: date, now: pd.Timestamp) -> Iterator[Check]:
             yield Check(kind, True, f"known until {_local(site, end)}")
 
 
-def _settlement(site: Workspace, strategy: str, today: date) -> Check:
+def _settlement(site: OpenedWorkspace, strategy: str, today: date) -> Check:
     latest = today - timedelta(site.settings.availability.meters_days_after + 1)
     settled = site.lake.days("evaluations", "live", strategy)
     overdue = sorted({day for day in site.lake.days("decisions", "live", strategy) if day <= latest} - set(settled))
@@ -120,5 +120,5 @@ def _settlement(site: Workspace, strategy: str, today: date) -> Check:
     return Check(subject, True, f"done up to {settled[-1]}" if settled else "nothing is due")
 
 
-def _local(site: Workspace, moment: pd.Timestamp) -> str:
+def _local(site: OpenedWorkspace, moment: pd.Timestamp) -> str:
     return f"{moment.tz_convert(site.settings.site.timezone):%Y-%m-%d %H:%M %Z}"

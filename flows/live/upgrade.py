@@ -13,13 +13,13 @@ from flows.live.settle import input_rows, live_days, settled_on, what_happened
 from flows.runtime.context import RunContext
 from storage.calendar import gate_closure
 from storage.errors import InputError
-from storage.kept_terms import keep_terms
-from storage.workspace import Workspace, open_workspace
+from storage.snapshots import save_config_snapshot
+from storage.workspace import OpenedWorkspace, open_workspace
 
 SAME_EUR = 0.005
 
 
-def days_without_terms(workspace: Workspace) -> set[tuple[date, str]]:
+def days_without_terms(workspace: OpenedWorkspace) -> set[tuple[date, str]]:
     decided = workspace.lake.read("decisions", mode="live").reindex(columns=["delivery_day", "strategy", "terms"])
     return set(decided[decided.terms.isna()].iloc[:, :2].itertuples(index=False, name=None))
 
@@ -44,8 +44,11 @@ def upgrade_books(run: RunContext) -> list[str]:
     ]
 
 
-def _upgrade(workspace: Workspace, run: RunContext, ledger: Ledger, day: date) -> bool:
-    own, is_shadow = keep_terms(workspace_of(workspace, ledger, day)), driver(workspace, day) != ledger.strategy
+def _upgrade(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> bool:
+    own, is_shadow = (
+        save_config_snapshot(workspace_of(workspace, ledger, day)),
+        driver(workspace, day) != ledger.strategy,
+    )
     ledger.write("decisions", day, decided := ledger.read("decisions", day).assign(shadow=is_shadow))
     closed, found = ledger.closed(day), None
     try:

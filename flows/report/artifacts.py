@@ -20,7 +20,7 @@ from optimization.market.blocks import BLOCKS
 from storage.calendar import day_start
 from storage.known import known_at
 from storage.quality import check
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 if TYPE_CHECKING:  # What draws is imported where it is used, since a flow without Prefect draws nothing.
     from matplotlib.figure import Figure
@@ -138,7 +138,7 @@ def backfill_summary(run: RunContext, first: date, last: date, strategies: list[
     )
 
 
-def _data_quality(site: Workspace, run: RunContext, first: date, last: date, warnings: list[str]) -> Artifact:
+def _data_quality(site: OpenedWorkspace, run: RunContext, first: date, last: date, warnings: list[str]) -> Artifact:
     findings = tables.quality(check(site, first, last, run.now), site.settings.site.timezone, MOST_FINDINGS)
     return artifact(
         site,
@@ -149,7 +149,7 @@ def _data_quality(site: Workspace, run: RunContext, first: date, last: date, war
     )
 
 
-def _forecast_reliability(site: Workspace, run: RunContext, first: date, last: date) -> Iterator[Artifact]:
+def _forecast_reliability(site: OpenedWorkspace, run: RunContext, first: date, last: date) -> Iterator[Artifact]:
     from flows.report import charts
 
     scores, shares = forecast_quality(run, first, last)
@@ -164,22 +164,24 @@ def _forecast_reliability(site: Workspace, run: RunContext, first: date, last: d
         )
 
 
-def _rows(site: Workspace, table: str, run: RunContext, first: date, last: date, strategies: list[str]) -> pd.DataFrame:
+def _rows(
+    site: OpenedWorkspace, table: str, run: RunContext, first: date, last: date, strategies: list[str]
+) -> pd.DataFrame:
     return pd.concat([site.lake.read(table, first, last, run.mode, name) for name in strategies], ignore_index=True)
 
 
 def _day_series(
-    site: Workspace, run: RunContext, day: date, strategy: str, with_devices: bool = True
+    site: OpenedWorkspace, run: RunContext, day: date, strategy: str, with_devices: bool = True
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     own = strategy_series(site, day, day, run.mode, strategy, with_devices)
     return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
 
 
-def day_chart(site: Workspace, run: RunContext, day: date, strategy: str) -> "Figure":
+def day_chart(site: OpenedWorkspace, run: RunContext, day: date, strategy: str) -> "Figure":
     return _figure(site, _day_series(site, run, day, strategy)[0])
 
 
-def _figure(site: Workspace, series: pd.DataFrame) -> "Figure":
+def _figure(site: OpenedWorkspace, series: pd.DataFrame) -> "Figure":
     from flows.report import charts
 
     is_cleared = series[["price", "metered"]].notna().any(axis=None)
@@ -187,14 +189,14 @@ def _figure(site: Workspace, series: pd.DataFrame) -> "Figure":
     return charts.one_day(series, panels, site.settings.site.timezone)
 
 
-def _chart(site: Workspace, series: pd.DataFrame) -> str:
+def _chart(site: OpenedWorkspace, series: pd.DataFrame) -> str:
     from flows.report import charts
 
     return markdown.image(charts.png(_figure, site, series), "Forecast bands, prices, position and levels")
 
 
 def _orders(
-    site: Workspace, run: RunContext, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
+    site: OpenedWorkspace, run: RunContext, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
 ) -> Iterator[str]:
     if products.empty:
         return

@@ -13,14 +13,14 @@ from flows.report.series import common_series, strategy_series, with_orders
 from flows.report.table import Table, number, sentences
 from optimization.market.blocks import BLOCKS
 from storage.calendar import day_start
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 MOST_DEVICE_STEPS = 200_000_000
 """About a minute of reading. Beyond it, only the worst days and the latest are shown."""
 
 
 def days_in_detail(
-    site: Workspace, comparison: Comparison, lead: str, mode: str, worst: Sequence[date]
+    site: OpenedWorkspace, comparison: Comparison, lead: str, mode: str, worst: Sequence[date]
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """What day.js draws, by day. And by day, how many blocks `lead` `offered`, which was `taken`, and its `volume`."""
     first, last, timezone = comparison.days[0], comparison.days[-1], site.settings.site.timezone
@@ -67,7 +67,7 @@ def _spans(days: Sequence[date]) -> Iterator[tuple[date, date]]:
 
 
 def _blocks(
-    site: Workspace, common: pd.DataFrame, first: date, last: date, mode: str, strategy: str
+    site: OpenedWorkspace, common: pd.DataFrame, first: date, last: date, mode: str, strategy: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     settled = strategy_series(site, first, last, mode, strategy, with_devices=False)
     series, products = with_orders(site, common.join(settled), first, last, mode, strategy)

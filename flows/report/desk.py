@@ -16,7 +16,7 @@ from storage.calendar import DAY_AHEAD, gate_closure
 from storage.contracts import FILE, contracts_of
 from storage.errors import InputError
 from storage.settings.market import AUCTION_TIMEZONE
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 UNTRIED = "This follows the shape of Nord Pool's auction orders, and has not been tried on the exchange."
 
@@ -60,7 +60,7 @@ def stored_curves(ledger: Ledger, day: date, auction: str) -> pd.DataFrame:
     return rows if auction == DAY_AHEAD or rows.empty else rows[rows.auction == auction]
 
 
-def _ids(workspace: Workspace, day: date, auction: str, products: pd.DataFrame) -> _Ids:
+def _ids(workspace: OpenedWorkspace, day: date, auction: str, products: pd.DataFrame) -> _Ids:
     """The file of contracts goes before the settings."""
     market = workspace.settings.market
     trading_day = gate_closure(day, market, auction).tz_convert(AUCTION_TIMEZONE)
@@ -94,7 +94,7 @@ def _csv(orders: pd.DataFrame, ids: _Ids) -> str:
     return table[columns].to_csv(index=False, lineterminator="\n")
 
 
-def _json(workspace: Workspace, day: date, orders: pd.DataFrame, ids: _Ids) -> dict[str, Any]:
+def _json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _Ids) -> dict[str, Any]:
     market = workspace.settings.market
     contract = orders.start.map(ids.contracts) if ids.contracts else _in_utc(orders.start)
     orders = orders.assign(contractId=contract, price=orders.price_eur_per_mwh, volume=orders.volume_mw)

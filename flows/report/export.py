@@ -8,7 +8,7 @@ from flows.day.parameters import stored_names
 from flows.report.spreadsheet import to_csv
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 # The headings to print for a table that has no rows yet.
 RESULTS = {
@@ -47,13 +47,15 @@ def export_text(
         yield from _results(site, table, day, strategy, mode)
 
 
-def require_table(site: Workspace, table: str, *others: str) -> None:
+def require_table(site: OpenedWorkspace, table: str, *others: str) -> None:
     known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, *others])
     if table not in known:
         raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
 
 
-def _results(site: Workspace, table: str, day: date | None, strategy: str | None, mode: str | None) -> Iterator[str]:
+def _results(
+    site: OpenedWorkspace, table: str, day: date | None, strategy: str | None, mode: str | None
+) -> Iterator[str]:
     lake, names = site.lake, stored_names(site, table, strategy)
     if table not in lake.tables():
         yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table not in ('forecasts', 'controls'))}\n"

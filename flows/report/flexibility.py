@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 
 from flows.report import charts, markdown, panels
 from flows.report.markdown import Artifact, artifact
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 TABLE = "flexibility"
 
 
-def flexibility_artifacts(site: Workspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
+def flexibility_artifacts(site: OpenedWorkspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
     for strategy in strategies:
         offers = site.lake.read(TABLE, day, day, mode, strategy)
         if offers.empty:

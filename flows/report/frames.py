@@ -16,13 +16,13 @@ from flows.report.scores import forecast_quality
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 CHARTS = ("savings", "parts", "reliability", "day")
 
 
 def table_rows(
-    site: Workspace, table: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    site: OpenedWorkspace, table: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> pd.DataFrame:
     require_table(site, table)
     if first and last:
@@ -42,7 +42,7 @@ def table_rows(
 
 
 def comparison_rows(
-    site: Workspace, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    site: OpenedWorkspace, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> pd.DataFrame:
     """Savings are over `rule`, the cheaper of the two that need no control. Whatever cannot be stated is NaN."""
     mode = stored_mode(site, "evaluations", first, last, mode)
@@ -66,7 +66,7 @@ def comparison_rows(
 
 
 def chart(
-    site: Workspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    site: OpenedWorkspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> Figure:
     if name not in CHARTS:
         raise InputError(f'"{name}" is not a chart. Use one of: {", ".join(CHARTS)}.')
@@ -80,7 +80,7 @@ def chart(
 
 
 def _draw(
-    site: Workspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    site: OpenedWorkspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> Figure:
     mode = stored_mode(site, "forecasts" if name == "reliability" else "evaluations", first, last, mode)
     run = RunContext(site.root, "live" if mode == "live" else "backfill")

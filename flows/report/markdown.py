@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from flows.report.table import Table
 from flows.report.tables import synthetic_caveat
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 MARKUP = re.compile(r"[\\`*_\[\]<>|&~#!$]")
 
@@ -20,7 +20,7 @@ class Artifact:
     markdown: str
 
 
-def artifact(site: Workspace, name: str, title: str, *blocks: str) -> Artifact:
+def artifact(site: OpenedWorkspace, name: str, title: str, *blocks: str) -> Artifact:
     key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
     blocks = (f"## {text(title)}", synthetic_caveat(site), *blocks)
     return Artifact(key, text(title), "\n\n".join(block for block in blocks if block))

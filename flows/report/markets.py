@@ -4,10 +4,10 @@ import pandas as pd
 
 from flows.report.table import Table, number
 from storage.calendar import INTRADAY_AUCTIONS
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
-def markets(site: Workspace, evaluations: pd.DataFrame, mode: str, strategy: str, against: str | None) -> Table:
+def markets(site: OpenedWorkspace, evaluations: pd.DataFrame, mode: str, strategy: str, against: str | None) -> Table:
     """On the days of `evaluations`. What the markets earned adds up to the saving in what was paid in them.
 
     The day-ahead auction earns by what the metered energy costs at its prices. Any other market earns by how its
@@ -27,7 +27,7 @@ def markets(site: Workspace, evaluations: pd.DataFrame, mode: str, strategy: str
     return Table(headings, rows).without_empty_columns()
 
 
-def _books(site: Workspace, evaluations: pd.DataFrame, mode: str, strategy: str) -> pd.DataFrame:
+def _books(site: OpenedWorkspace, evaluations: pd.DataFrame, mode: str, strategy: str) -> pd.DataFrame:
     days = evaluations[evaluations["strategy"] == strategy]
     span = days["delivery_day"].min(), days["delivery_day"].max()
     steps = site.lake.read("settlements", *span, mode, strategy)

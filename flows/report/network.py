@@ -12,12 +12,12 @@ from flows.report import charts, markdown, panels
 from flows.report.markdown import Artifact, artifact
 from flows.report.table import Table, number
 from optimization.network.books import TABLES
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 MOST_NAMED = 6
 
 
-def network_artifacts(site: Workspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
+def network_artifacts(site: OpenedWorkspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
     for strategy in strategies if site.portfolio.network else ():
         voltages, flows, assets = (site.lake.read(table, day, day, mode, strategy) for table in TABLES)
         if voltages.empty:

@@ -25,7 +25,7 @@ from flows.report.table import count, interval, number, percent
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.quality import check
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 MOST_FINDINGS = 100
 
@@ -63,7 +63,7 @@ def write_report(
 
 
 def choose_comparison(
-    site: Workspace, first: date | None, last: date | None, wanted: list[str] | None, mode: str
+    site: OpenedWorkspace, first: date | None, last: date | None, wanted: list[str] | None, mode: str
 ) -> tuple[Comparison, str, list[str]]:
     """Unless strategies are named, those that lack some of the main one's days are left out, and not its days."""
     evaluations = site.lake.read("evaluations", first, last, mode)
@@ -81,7 +81,9 @@ def choose_comparison(
     return comparison, lead, [] if wanted else [name for name in days if name not in names]
 
 
-def _content(site: Workspace, comparison: Comparison, lead: str, mode: str, left_out: list[str]) -> dict[str, Any]:
+def _content(
+    site: OpenedWorkspace, comparison: Comparison, lead: str, mode: str, left_out: list[str]
+) -> dict[str, Any]:
     first, last, names = comparison.days[0], comparison.days[-1], comparison.strategies
     timezone = site.settings.site.timezone
     decided = site.lake.read("decisions", first, last, mode)

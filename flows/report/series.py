@@ -10,20 +10,20 @@ from flows.day.scores import outcomes
 from flows.report.orders import positions
 from optimization.market.blocks import BLOCKS
 from storage.calendar import DAY_AHEAD, day_starts
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 BANDS = {0.1: "low", 0.5: "median", 0.9: "high"}
 FORECAST_SERIES = {"net_load_kwh": "net_load", "price_eur_per_mwh": "price"}
 
 
 def common_series(
-    workspace: Workspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None = None
+    workspace: OpenedWorkspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None = None
 ) -> pd.DataFrame:
     """By step: `net_load` and `price` as measured, and the default forecasts' bands, such as `price_low`."""
     return pd.concat(_common(*span, mode, as_of) for span in by_grid(workspace, first, last, mode))
 
 
-def _common(workspace: Workspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None) -> pd.DataFrame:
+def _common(workspace: OpenedWorkspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None) -> pd.DataFrame:
     series = pd.DataFrame(index=day_starts(workspace.settings.site, first, (last - first).days + 1))
     forecasts = workspace.lake.read("forecasts", first, last, mode)
     for name, prefix in FORECAST_SERIES.items():
@@ -40,14 +40,16 @@ def _common(workspace: Workspace, first: date, last: date, mode: str, as_of: pd.
 
 
 def strategy_series(
-    workspace: Workspace, first: date, last: date, mode: str, strategy: str, with_devices: bool = True
+    workspace: OpenedWorkspace, first: date, last: date, mode: str, strategy: str, with_devices: bool = True
 ) -> pd.DataFrame:
     """By step, in kWh: `position` after the day-ahead auction, the like of `position_ida1`, `metered`, and the sums of
     each kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`."""
     return pd.concat(_own(*span, mode, strategy, with_devices) for span in by_grid(workspace, first, last, mode))
 
 
-def _own(workspace: Workspace, first: date, last: date, mode: str, strategy: str, with_devices: bool) -> pd.DataFrame:
+def _own(
+    workspace: OpenedWorkspace, first: date, last: date, mode: str, strategy: str, with_devices: bool
+) -> pd.DataFrame:
     series = pd.DataFrame(index=day_starts(workspace.settings.site, first, (last - first).days + 1))
     settled = workspace.lake.read("settlements", first, last, mode, strategy)
     settled = settled.reindex(columns=["start", "position_kwh", "metered_kwh"]).set_index("start")
@@ -67,7 +69,7 @@ def _own(workspace: Workspace, first: date, last: date, mode: str, strategy: str
 
 
 def with_orders(
-    workspace: Workspace, series: pd.DataFrame, first: date, last: date, mode: str, strategy: str
+    workspace: OpenedWorkspace, series: pd.DataFrame, first: date, last: date, mode: str, strategy: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Common and own series with the range of the blocks, and the orders by product.
 
@@ -83,7 +85,7 @@ def with_orders(
     return series.assign(**by_step.reindex(series.index, method="ffill")[ends > series.index]), products
 
 
-def _by_kind(workspace: Workspace, table: str, first: date, last: date, mode: str, strategy: str) -> pd.DataFrame:
+def _by_kind(workspace: OpenedWorkspace, table: str, first: date, last: date, mode: str, strategy: str) -> pd.DataFrame:
     """A visitor's level is left out, since it comes and goes."""
     devices, parts = workspace.portfolio.devices, []
     kind, names = pd.factorize(devices["kind"])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from flows.report.comparison import BASELINE, RULES, Comparison, Estimate
 from flows.report.table import Table, count, interval, number, words
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 MOST_HOMES_SHOWN, MOST_HOMES_NAMED = 200, 10
 HOMES_AT_ONCE = 2000
@@ -35,7 +35,7 @@ class _Costs:
 
 
 def savings_statement(
-    workspace: Workspace, comparison: Comparison, mode: str, strategies: Sequence[str] | None = None
+    workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategies: Sequence[str] | None = None
 ) -> pd.DataFrame:
     """A row for each home and strategy that has a rule to be measured against. Each home has its own cheaper rule."""
     names = [name for name in strategies or comparison.strategies if name != BASELINE and comparison.rules(name)]
@@ -82,7 +82,7 @@ def losing_homes(statement: pd.DataFrame, strategy: str) -> str:
 
 
 def statement_table(
-    workspace: Workspace, statement: pd.DataFrame, strategy: str, most: int = MOST_HOMES_SHOWN
+    workspace: OpenedWorkspace, statement: pd.DataFrame, strategy: str, most: int = MOST_HOMES_SHOWN
 ) -> Table:
     """Least saving first. Beyond `most` homes the rest share a row, so that the table still adds up."""
     if statement.empty or strategy not in set(statement["strategy"]):
@@ -130,7 +130,7 @@ def _over_rule(comparison: Comparison, own: _Costs, rules: dict[str, _Costs]) ->
     return pd.DataFrame(columns, own.parts.index)
 
 
-def _costs(workspace: Workspace, comparison: Comparison, mode: str, strategy: str) -> _Costs:
+def _costs(workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategy: str) -> _Costs:
     """Read in batches, so that a home's day takes only four bytes."""
     days, costs = pd.Index(comparison.days), None
     for rows in workspace.lake.batches("home_costs", days[0], days[-1], mode, strategy):

@@ -10,14 +10,14 @@ from flows.examples.catalog import MARKER
 from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
 from flows.report.table import MISSING, Table, count, interval, number, percent, words
 from storage.device_kinds import DRAWS
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 WORST_DAYS = 8
 DEMANDS = {"ev": "charge"} | {name.removesuffix("_kwh"): draw.need for name, draw in DRAWS.items()}
 """What goes unserved."""
 
 
-def lead_strategy(workspace: Workspace, strategies: Sequence[str]) -> str:
+def lead_strategy(workspace: OpenedWorkspace, strategies: Sequence[str]) -> str:
     """The one that a report is about: the configured one if it is there, and never the luckiest."""
     if workspace.settings.planning.strategy in strategies:
         return workspace.settings.planning.strategy
@@ -42,11 +42,11 @@ def headline(comparison: Comparison, lead: str) -> str:
     return f"{lead} {verb} {number(abs(saving.value))} EUR a home in {days} {word} {rule}{sureness}.{share}"
 
 
-def synthetic_caveat(workspace: Workspace) -> str:
+def synthetic_caveat(workspace: OpenedWorkspace) -> str:
     return "The data is synthetic: these figures say nothing about real savings." * (workspace.root / MARKER).exists()
 
 
-def caveats(workspace: Workspace, comparison: Comparison) -> list[str]:
+def caveats(workspace: OpenedWorkspace, comparison: Comparison) -> list[str]:
     days, rows = len(comparison.days), comparison.evaluations
     filled = rows.loc[rows["filled_readings"] > 0, "delivery_day"].nunique()
     estimated = rows.loc[rows["estimated"], "delivery_day"].nunique()

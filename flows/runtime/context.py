@@ -12,7 +12,7 @@ from optimization.executor import Executor
 from storage.markets import markets_of
 from storage.plugins import NO_PLUGINS, Plugins
 from storage.settings.loading import load_settings
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 Mode = Literal["live", "backfill"]
 
@@ -33,7 +33,7 @@ class RunContext:
     executor: Executor = field(default_factory=LocalExecutor, compare=False)
 
     @classmethod
-    def of(cls, workspace: Workspace, mode: Mode, now: pd.Timestamp | None = None) -> Self:
+    def of(cls, workspace: OpenedWorkspace, mode: Mode, now: pd.Timestamp | None = None) -> Self:
         """Return a context with the folder and the plugins of an opened workspace."""
         return cls(workspace.root, mode, now, workspace.plugins)
 
@@ -41,7 +41,7 @@ class RunContext:
     def workspace(self) -> Path:
         return self.root
 
-    def open_workspace(self) -> Workspace:
+    def open_workspace(self) -> OpenedWorkspace:
         """Read the workspace's current settings and portfolio, with this run's plugins."""
         return open_workspace(self.root, self.plugins)
 

@@ -30,7 +30,7 @@ from typing import Any, Self, TypeVar
 from flows.runtime.allocator import tune_memory
 from storage.errors import InputError
 from storage.lake.lease import write_lease
-from storage.settings.operations import Operations
+from storage.settings.operations import OperationsSettings
 
 Result = TypeVar("Result")
 
@@ -158,7 +158,7 @@ class WorkerPlan:
         return CLUSTER_SLOTS if self.cluster else self.processes
 
 
-def plan_workers(operations: Operations, chains: int, solving_chains: int) -> WorkerPlan:
+def plan_workers(operations: OperationsSettings, chains: int, solving_chains: int) -> WorkerPlan:
     """Share this machine's cores among the workers. A thread limit in the environment is kept.
 
     `chains` sequences of tasks can run in parallel, and `solving_chains` of them use the solver.

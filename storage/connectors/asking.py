@@ -14,13 +14,13 @@ from storage.connectors.request import Request
 from storage.errors import InputError
 from storage.readers.replies.imbalance import without_days_of_zeros
 from storage.readers.replies.markup import ReplyError
-from storage.settings.services import Services
+from storage.settings.services import ServicesSettings
 
 Tokens = Mapping[str, str | None]
 FAULTS = (ServiceError, ReplyError, InputError)
 
 
-def client_for(service: Service, settings: Services, tokens: Tokens, began: float | None = None) -> Client:
+def client_for(service: Service, settings: ServicesSettings, tokens: Tokens, began: float | None = None) -> Client:
     """A token that `tokens` lacks is taken from the environment variable of that name."""
     token = (tokens.get(service.token_variable) or os.environ.get(service.token_variable, "")).strip()
     return Client(settings, token, time.monotonic() if began is None else began)

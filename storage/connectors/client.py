@@ -16,7 +16,7 @@ import httpx
 from storage import limits
 from storage.proxies import fix_socks_proxies
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError
-from storage.settings.services import Services
+from storage.settings.services import ServicesSettings
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ class Client:
     `notes` collects what the user should hear of the replies. A warning begins with "Warning: ".
     """
 
-    settings: Services
+    settings: ServicesSettings
     token: str = field(default="", repr=False)
     began: float = field(default_factory=time.monotonic)
     notes: list[str] = field(default_factory=list)

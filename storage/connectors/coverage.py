@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from storage.calendar import DAY_AHEAD, auction_starts, day_start, gate_closure
 from storage.connectors.feeds import Feed
 from storage.inputs.store import stored_rows
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Coverage:
         return np.asarray((stretch >= 0) & (self.ends[stretch] >= ends))
 
 
-def feed_rows(workspace: Workspace, feed: Feed, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
+def feed_rows(workspace: OpenedWorkspace, feed: Feed, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
     """The stored rows that have the feed's values. Of regressors one is enough: a zone may have no solar power."""
     rows = stored_rows(workspace, feed.kind, first - pd.Timedelta(days=1), end)
     rows = rows[rows.auction == feed.auction] if "auction" in rows else rows
@@ -44,7 +44,7 @@ def feed_rows(workspace: Workspace, feed: Feed, first: pd.Timestamp, end: pd.Tim
     return rows[given.any(axis=1) if feed.kind == "regressors" else given.all(axis=1)]
 
 
-def missing_days(workspace: Workspace, feed: Feed, days: list[date]) -> tuple[list[date], pd.DataFrame]:
+def missing_days(workspace: OpenedWorkspace, feed: Feed, days: list[date]) -> tuple[list[date], pd.DataFrame]:
     """Those of consecutive days that have a gap, and the rows that count. Weather counts if known at its day's gate."""
     site, market = workspace.settings.site, workspace.settings.market
     midnights = pd.DatetimeIndex([day_start(site, day) for day in (*days, days[-1] + timedelta(1))]).as_unit("us")

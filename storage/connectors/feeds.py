@@ -22,7 +22,7 @@ from storage.connectors.points import COUNTRY_POINTS, around
 from storage.connectors.request import Request
 from storage.input_kinds import KINDS
 from storage.settings import Settings
-from storage.settings.market import Market
+from storage.settings.market import MarketSettings
 from storage.zones import zone_named
 
 Ask = Callable[[Request], pd.DataFrame]
@@ -147,7 +147,7 @@ def _regressors(settings: Settings) -> Iterator[Feed]:
             yield _published(f"wind and solar forecast of {zone}", (wind, solar), ask, _WIND_AND_SOLAR_DUE)
         if "weather" in services.regressors:
             own = services.weather_points if zone == market.zone else ()
-            points = own or COUNTRY_POINTS.get(Market(zone=zone).country)
+            points = own or COUNTRY_POINTS.get(MarketSettings(zone=zone).country)
             yield _weather(
                 settings,
                 open_meteo.Place(points or around(settings.site.latitude, settings.site.longitude), _prefix(zone)),

@@ -18,7 +18,7 @@ from storage.connectors.pending import Pending
 from storage.connectors.request import Request
 from storage.errors import InputError
 from storage.ingest import ingest_table
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _DAY = timedelta(days=1)
 _AGAIN = "The next run asks again."
@@ -45,7 +45,7 @@ class Fetched:
 
 
 def fetch_missing(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     first_day: date,
     last_day: date,
     now: pd.Timestamp,
@@ -76,7 +76,7 @@ def fetch_missing(
 class _Job:
     """One feed for the delivery days `first_day` to `last_day`. A service has one budget of time for each kind."""
 
-    workspace: Workspace
+    workspace: OpenedWorkspace
     feed: Feed
     first_day: date
     last_day: date

@@ -14,7 +14,7 @@ from storage.connectors.request import Request
 from storage.ingest.plausibility import check_rows
 from storage.ingest.shaping import shape, with_auction_choices
 from storage.input_kinds import KINDS
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # Far enough back that imbalance prices are out.
 _DAYS_AGO = 3
@@ -31,7 +31,7 @@ class Probe:
     client: Client
 
 
-def probe_services(workspace: Workspace, now: pd.Timestamp) -> Iterator[Probe]:
+def probe_services(workspace: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Probe]:
     for feed in feeds(workspace.settings):
         if feed.present:
             yield _probe(
@@ -46,7 +46,7 @@ def probe_services(workspace: Workspace, now: pd.Timestamp) -> Iterator[Probe]:
             yield _probe(workspace, past, source, _DAYS_AGO, now)
 
 
-def _probe(workspace: Workspace, feed: Feed, source: Source, days_ago: int, now: pd.Timestamp) -> Probe:
+def _probe(workspace: OpenedWorkspace, feed: Feed, source: Source, days_ago: int, now: pd.Timestamp) -> Probe:
     settings, name = workspace.settings, source.service.name
     client = client_for(source.service, settings.services.model_copy(update={"retries": 0}), {})
     day, subject = local_day(settings.site, now) - timedelta(days_ago), f"{name}, {feed.what}"

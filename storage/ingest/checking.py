@@ -14,7 +14,7 @@ from storage.ingest.shaping import finish, shape, with_auction_choices
 from storage.ingest.summing import PointReadings, summed
 from storage.input_kinds import InputKind
 from storage.readers import ReadOptions
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Checked:
 
 
 def check_table(
-    workspace: Workspace, kind: InputKind, table: pd.DataFrame, source: str, doubt_prices: bool = False
+    workspace: OpenedWorkspace, kind: InputKind, table: pd.DataFrame, source: str, doubt_prices: bool = False
 ) -> Checked:
     kind = with_auction_choices(kind, workspace.settings)
     rows = check_rows(workspace, source, kind, shape(source, kind, table, workspace.settings.site.step_minutes))

@@ -25,13 +25,13 @@ from storage.input_kinds import KINDS, InputKind, kind_named
 from storage.inputs.store import InputStore
 from storage.lake.commit import InputTransaction, input_transaction
 from storage.readers import ReadOptions
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".crdownload")
 
 
 def ingest(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     kind: str,
     data: pd.DataFrame | pd.Series | Path | str | Iterable[Path | str],
     *,
@@ -66,7 +66,7 @@ def read_options(options: dict[str, Any]) -> ReadOptions:
 
 
 def ingest_inbox(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     set_aside: bool = False,
     only: str | None = None,
     dry_run: bool = False,
@@ -94,7 +94,7 @@ def ingest_inbox(
 
 
 def ingest_files(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     kind: str,
     files: Iterable[Path | str],
     options: ReadOptions | None = None,
@@ -117,7 +117,7 @@ def ingest_files(
     return intake.report
 
 
-def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: str) -> IngestReport:
+def ingest_table(workspace: OpenedWorkspace, kind: str, table: pd.DataFrame, source: str) -> IngestReport:
     """Take in rows that are in the kind's own columns and units, with times that have a zone."""
     wanted = kind_named(kind)
     with _intake(workspace) as intake:
@@ -127,7 +127,7 @@ def ingest_table(workspace: Workspace, kind: str, table: pd.DataFrame, source: s
 
 @dataclass
 class _Intake:
-    workspace: Workspace
+    workspace: OpenedWorkspace
     draft: InputTransaction
     points: PointMap
     point_readings: PointReadings
@@ -209,7 +209,7 @@ class _DryRun(Exception):
 
 
 @contextmanager
-def _intake(workspace: Workspace, dry_run: bool = False) -> Iterator[_Intake]:
+def _intake(workspace: OpenedWorkspace, dry_run: bool = False) -> Iterator[_Intake]:
     with workspace.lock("ingest"), suppress(_DryRun), input_transaction(workspace.lake.root) as draft:
         intake = _Intake(workspace, draft, PointMap(workspace), PointReadings(draft), IngestReport(dry_run=dry_run))
         try:
@@ -247,7 +247,7 @@ def _inbox_files(inbox: Path) -> list[Path]:
     return sorted(paths, key=lambda path: (path.stat().st_mtime_ns, path))
 
 
-def _source(workspace: Workspace, path: Path) -> str:
+def _source(workspace: OpenedWorkspace, path: Path) -> str:
     """A file's name in messages and in the lake: relative to the workspace if it lies within, so that can be moved."""
     full, root = (Path(os.path.normpath(each.absolute())) for each in (path, workspace.root))
     name = (full.relative_to(root) if full.is_relative_to(root) else full).as_posix()

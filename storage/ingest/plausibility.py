@@ -10,9 +10,9 @@ from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
 from storage.portfolio import Portfolio
 from storage.readers.sheet import Origin, quote
-from storage.settings.market import Market
+from storage.settings.market import MarketSettings
 from storage.tables import isin_ids, refuse_rows
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # A home can pass its contracted limit, and a limit can be set low on purpose. A wrong unit is off by far more.
 _MARGIN = 3.0
@@ -30,7 +30,7 @@ _RANGES = {
 }
 
 
-def check_rows(workspace: Workspace, source: str, kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
+def check_rows(workspace: OpenedWorkspace, source: str, kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows, if they pass. An inverter's standby draw, a hair below zero, becomes zero."""
     portfolio = workspace.portfolio
     match kind.name:
@@ -51,7 +51,7 @@ def check_rows(workspace: Workspace, source: str, kind: InputKind, rows: pd.Data
                 source, rows, outside, lambda row: f"quantile is {row['quantile']:g}. Write a share, such as 0.9."
             )
         case "prices":
-            limits = [workspace.settings.market.price_limits, Market().price_limits]
+            limits = [workspace.settings.market.price_limits, MarketSettings().price_limits]
             floor = min(each.floor_eur_per_mwh for group in limits for each in group)
             cap = max(each.cap_eur_per_mwh for group in limits for each in group)
             unit = "EUR/MWh, or widen market.price_limits"
@@ -84,7 +84,7 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
         )
 
 
-def early_rows(workspace: Workspace, source: str, kind: InputKind, rows: pd.DataFrame) -> list[str]:
+def early_rows(workspace: OpenedWorkspace, source: str, kind: InputKind, rows: pd.DataFrame) -> list[str]:
     """A warning if rows claim to have been known before they can have been, which would flatter a backfill."""
     stated, start = instants(rows.available_at), instants(rows[kind.time])
     if kind.name in ("meters", "imbalance", "device_energy", "levels"):

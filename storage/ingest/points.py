@@ -15,7 +15,7 @@ from storage.portfolio.points import FILE, load_points, point_key
 from storage.readers import ReadOptions
 from storage.readers.sheet import listed
 from storage.tables import refuse_rows
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _FLOWS = ["import_kwh", "export_kwh"]
 
@@ -24,7 +24,7 @@ _FLOWS = ["import_kwh", "export_kwh"]
 class PointMap:
     """As a container, it holds every id that the portfolio knows: of homes, devices and metering points."""
 
-    workspace: Workspace
+    workspace: OpenedWorkspace
 
     @cached_property
     def entries(self) -> pd.DataFrame:

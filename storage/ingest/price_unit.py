@@ -4,13 +4,13 @@ import pandas as pd
 
 from storage.errors import InputError
 from storage.known import known_at
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _EUR_PER_KWH_BELOW = 1.5
 _CT_PER_KWH_MEDIAN_BELOW = 15.0
 
 
-def check_price_unit(workspace: Workspace, source: str, rows: pd.DataFrame) -> list[str]:
+def check_price_unit(workspace: OpenedWorkspace, source: str, rows: pd.DataFrame) -> list[str]:
     """Refuse prices that are very likely in another unit, and warn of those that may be.
 
     Real prices can stay near zero for a windy day or two, so a short file is judged against the stored prices.

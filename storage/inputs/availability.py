@@ -12,7 +12,7 @@ from storage.input_kinds import InputKind
 from storage.inputs.instants import DAY, UNSTATED, Instants, instant, instants, timestamps
 from storage.markets import Market, markets_of
 from storage.settings import Settings
-from storage.settings.availability import AsMeasured
+from storage.settings.site import AsMeasured
 
 _EPOCH = date(1970, 1, 1)
 _cached_clock_time = lru_cache(maxsize=1 << 15)(clock_time)

@@ -25,7 +25,7 @@ from storage.input_kinds import InputKind, kind_named
 from storage.inputs.availability import available_at
 from storage.inputs.instants import FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
 from storage.lake.layout import INPUTS, damaged_file_error
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # Two caches, so that a pass over a large portfolio's readings does not evict the small summaries made from them.
 BULK_CACHE = Cache(256 << 20)
@@ -95,7 +95,7 @@ class RowTimes(NamedTuple):
 class InputStore:
     """Reads the stored rows of one kind. What it returns is shared through the caches, and must not be changed."""
 
-    workspace: Workspace
+    workspace: OpenedWorkspace
     kind: InputKind
 
     @cached_property
@@ -205,7 +205,7 @@ class InputStore:
 
 
 def stored_rows(
-    workspace: Workspace, kind: str, first: pd.Timestamp | None = None, end: pd.Timestamp | None = None
+    workspace: OpenedWorkspace, kind: str, first: pd.Timestamp | None = None, end: pd.Timestamp | None = None
 ) -> pd.DataFrame:
     """Return every revision of the rows that begin in [first, end), in the order in which they supersede each other."""
     store = InputStore(workspace, kind_named(kind))
@@ -221,7 +221,7 @@ def stored_rows(
     return rows.sort_values("available_at", kind="stable", ignore_index=True)
 
 
-def newest(workspace: Workspace, kind: str, as_of: pd.Timestamp | None = None) -> pd.Timestamp | None:
+def newest(workspace: OpenedWorkspace, kind: str, as_of: pd.Timestamp | None = None) -> pd.Timestamp | None:
     """Return the end of the newest row known by `as_of`, or None if there is none."""
     store = InputStore(workspace, kind_named(kind))
     for partition in reversed(store.partitions()):

@@ -14,7 +14,7 @@ from storage.inputs.instants import instant, instants, timestamps
 from storage.inputs.store import BULK_CACHE, InputStore, empty_frame, stored_rows
 from storage.known.grid import Floats, Window
 from storage.tables import expand_ranges, isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _LONGEST_ROW = pd.Timedelta(days=LONGEST_ROW_DAYS)
 
@@ -38,7 +38,7 @@ def latest_revisions(rows: pd.DataFrame, kind_name: str, as_of: int) -> pd.DataF
         rows = rows.drop(rows.index[superseded])
 
 
-def sessions(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
+def sessions(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
     """Return the charging sessions that overlap [first, end), by `plug_in`."""
     store = InputStore(workspace, KINDS["sessions"])
     # A session outside the period may supersede one within it.
@@ -58,13 +58,13 @@ def sessions(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Time
     return rows[(instants(rows.plug_out) > instant(first)) & (instants(rows.plug_in) < instant(end))]
 
 
-def levels(workspace: Workspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
+def levels(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
     """Return the levels that were measured in [first, end), oldest first."""
     rows = latest_revisions(stored_rows(workspace, "levels", first, end), "levels", as_of)
     return rows.sort_values(["time", "device_id"])[["time", "device_id", "level_kwh"]]
 
 
-def trades(workspace: Workspace, window: Window) -> pd.DataFrame:
+def trades(workspace: OpenedWorkspace, window: Window) -> pd.DataFrame:
     """Return the confirmed trades by step and auction.
 
     Each trade is spread evenly over its time. A product with no trade adds nothing to its step. A step's price is
@@ -92,7 +92,7 @@ def trades(workspace: Workspace, window: Window) -> pd.DataFrame:
     return steps.assign(price_eur_per_mwh=weighted_price.fillna(steps.price_eur_per_mwh))
 
 
-def restrictions(workspace: Workspace, kind_name: str, window: Window, ids: pd.Index) -> pd.DataFrame:
+def restrictions(workspace: OpenedWorkspace, kind_name: str, window: Window, ids: pd.Index) -> pd.DataFrame:
     """Return the restrictions of one kind on `ids` that touch the window, in the order in which they became known."""
     kind = KINDS[kind_name]
     columns = [*kind.ids, "start", "end", *kind.values, *kind.details]

@@ -14,7 +14,7 @@ from storage.inputs.instants import DAY
 from storage.known.grid import Floats, Window
 from storage.known.meters import QUANTITIES, MeterReader, digest
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # A home whose submeter has been silent for longer counts as having none.
 _SUBMETER_SILENCE_DAYS = 28
@@ -51,7 +51,7 @@ class Readings:
 
 
 def readings(
-    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str] | None = None
+    workspace: OpenedWorkspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str] | None = None
 ) -> Readings:
     """Return the readings of consecutive steps, without gaps.
 
@@ -96,7 +96,7 @@ def readings(
 
 
 def connection_kwh(
-    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+    workspace: OpenedWorkspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
 ) -> pd.DataFrame:
     """Return import less export at each home's grid connection, with the devices and any curtailment included.
 
@@ -116,7 +116,7 @@ def connection_kwh(
 
 
 def setpoints_stand_in(
-    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+    workspace: OpenedWorkspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
 ) -> bool:
     """Return whether any load in these steps is derived from live setpoints, because device energy was not recorded."""
     meters = _meter_reader(workspace, starts, as_of, homes)
@@ -131,7 +131,7 @@ def setpoints_stand_in(
 
 
 def _meter_reader(
-    workspace: Workspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
+    workspace: OpenedWorkspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
 ) -> MeterReader:
     window = Window.of_steps(workspace.settings.site, as_of, starts)
     return MeterReader(workspace, workspace.portfolio.only(homes), window)

@@ -14,7 +14,7 @@ from storage.input_kinds import METERING
 from storage.inputs.availability import gate_closures
 from storage.inputs.instants import MINUTE, instant
 from storage.inputs.store import BULK_CACHE, InputRows, InputStore, Partition
-from storage.settings.site import Site
+from storage.settings.site import SiteSettings
 from storage.tables import expand_ranges
 
 Floats = NDArray[np.float64]
@@ -32,14 +32,14 @@ class Window:
     as_of: int
 
     @classmethod
-    def of(cls, site: Site, as_of: pd.Timestamp | None, first: pd.Timestamp, end: pd.Timestamp) -> "Window":
+    def of(cls, site: SiteSettings, as_of: pd.Timestamp | None, first: pd.Timestamp, end: pd.Timestamp) -> "Window":
         """Return the window of the steps that start in [first, end)."""
         step = site.step_minutes * MINUTE
         first_start = -(-instant(first) // step) * step  # Rounded up to a whole step.
         return cls(grid(site, first, end), first_start, step, instant(as_of))
 
     @classmethod
-    def of_steps(cls, site: Site, as_of: pd.Timestamp | None, starts: pd.DatetimeIndex) -> "Window":
+    def of_steps(cls, site: SiteSettings, as_of: pd.Timestamp | None, starts: pd.DatetimeIndex) -> "Window":
         """Return the window of consecutive steps."""
         return cls.of(site, as_of, starts[0], starts[-1] + pd.Timedelta(minutes=site.step_minutes))
 

@@ -27,7 +27,7 @@ from storage.inputs.store import BULK_CACHE, SUMMARY_CACHE, InputRows, InputStor
 from storage.known.grid import Floats, Window, known_pieces, on_grid
 from storage.known.setpoints import LiveSetpoints
 from storage.portfolio import Portfolio
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 QUANTITIES = ("load_kwh", "pv_kwh", *DRAWS)
 _COUNT_COLUMNS = tuple(name.replace("_kwh", "_homes") for name in QUANTITIES)
@@ -58,7 +58,7 @@ class MeterReader:
     Quantities follow `QUANTITIES`. The last ones are left out if they are part of the load and no file has them.
     """
 
-    workspace: Workspace
+    workspace: OpenedWorkspace
     portfolio: Portfolio
     window: Window
 

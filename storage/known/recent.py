@@ -11,7 +11,7 @@ from storage.inputs.instants import HOUR, MINUTE, Instants, instant, timestamps
 from storage.inputs.store import InputStore, Partition
 from storage.known.grid import Floats, Window, on_grid
 from storage.known.meters import MeterReader
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class RecentReadings:
 
 
 def recent_readings(
-    workspace: Workspace, as_of: pd.Timestamp, first: pd.Timestamp, devices: pd.Index, *, fine: bool
+    workspace: OpenedWorkspace, as_of: pd.Timestamp, first: pd.Timestamp, devices: pd.Index, *, fine: bool
 ) -> RecentReadings:
     """Return the readings from `first`, which begins a step, through the slot in which `as_of` lies.
 

@@ -15,10 +15,10 @@ from storage.cache import Signature, signature
 from storage.inputs.instants import DAY, instants
 from storage.inputs.store import InputRows, Partition
 from storage.known.grid import Floats, on_grid
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 
-def driver(workspace: Workspace, day: date) -> str:
+def driver(workspace: OpenedWorkspace, day: date) -> str:
     """Return the one live strategy that controls the devices on a day. Before any bid, it is the configured one."""
     configured = workspace.settings.planning.strategy
     decisions = workspace.lake.read("decisions", day, day, "live")
@@ -33,7 +33,7 @@ def driver(workspace: Workspace, day: date) -> str:
 class LiveSetpoints:
     """Reads the setpoints of each day's driving strategy, for one partition (a UTC day) of meter readings at a time."""
 
-    workspace: Workspace
+    workspace: OpenedWorkspace
 
     @cached_property
     def live_days(self) -> set[date]:

@@ -18,9 +18,9 @@ from storage.known.grid import Floats, Window, read_series
 from storage.known.meters import QUANTITIES, MeterReader, digest
 from storage.markets import markets_of
 from storage.portfolio import Portfolio
-from storage.settings.availability import AsMeasured
+from storage.settings.site import AsMeasured
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 # These kinds are part of a fingerprint even when they are empty. Any other counts only once it has rows, so that adding
 # a kind to flexbid leaves the fingerprints of stored days as they are. Do not extend this list.
@@ -207,7 +207,7 @@ class Known:
         return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy())
 
     @property
-    def _workspace(self) -> Workspace:
+    def _workspace(self) -> OpenedWorkspace:
         return self._meters.workspace
 
     @property
@@ -237,7 +237,7 @@ class Known:
 
 
 def known_at(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     as_of: pd.Timestamp | None,
     first: pd.Timestamp,
     end: pd.Timestamp,
@@ -252,14 +252,14 @@ def known_at(
     return Known(MeterReader(workspace, portfolio, window), first, end)
 
 
-def as_measured(workspace: Workspace) -> Workspace:
+def as_measured(workspace: OpenedWorkspace) -> OpenedWorkspace:
     """Return a workspace in which a reading is known when its interval ends, or at its own later `available_at`."""
     rules = AsMeasured.model_construct(**dict(workspace.settings.availability))
     return replace(workspace, settings=workspace.settings.model_copy(update={"availability": rules}))
 
 
 def fingerprint(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     as_of: pd.Timestamp | None,
     first: pd.Timestamp,
     end: pd.Timestamp,
@@ -270,7 +270,7 @@ def fingerprint(
 
 
 def count_rows(
-    workspace: Workspace,
+    workspace: OpenedWorkspace,
     kind: str,
     as_of: pd.Timestamp | None,
     first: pd.Timestamp,

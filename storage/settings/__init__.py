@@ -1,42 +1,39 @@
-"""flexbid.toml: one module for each of its tables."""
+"""The schema of flexbid.toml. Each key is defined once, with its default, bounds and help.
+
+`Settings` is the whole file, and `storage.settings.loading` reads it. docs/settings.md is generated from these classes.
+"""
 
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from storage.settings.auctions import INTRADAY_AUCTIONS, AuctionSettings
-from storage.settings.availability import Availability
-from storage.settings.charges import Charges
-from storage.settings.control import Control
-from storage.settings.extensions import Extensions
-from storage.settings.files import Files
-from storage.settings.forecast import Forecast
-from storage.settings.market import AUCTION_TIMEZONE, Market
-from storage.settings.operations import Operations
-from storage.settings.planning import Planning, Variant
+from storage.settings.files import FilesSettings
+from storage.settings.market import AUCTION_TIMEZONE, INTRADAY_AUCTIONS, AuctionSettings, MarketSettings
+from storage.settings.operations import ControlSettings, ExtensionsSettings, OperationsSettings
+from storage.settings.planning import ForecastSettings, PlanningSettings, VariantSettings
 from storage.settings.section import Section
-from storage.settings.services import Services
-from storage.settings.site import Site
-from storage.settings.tariff import Tariff
+from storage.settings.services import ServicesSettings
+from storage.settings.site import AvailabilitySettings, SiteSettings
+from storage.settings.tariff import ChargesSettings, TariffSettings
 
 
 class Settings(Section):
     """A workspace's settings. Only `[site]` has keys without a default."""
 
-    site: Site
-    market: Market = Market()
+    site: SiteSettings
+    market: MarketSettings = MarketSettings()
     auctions: dict[str, AuctionSettings] = Field(default_factory=dict)
-    availability: Availability = Availability()
-    planning: Planning = Planning.model_validate({})
-    strategies: dict[str, Variant] = Field(default_factory=dict)
-    tariff: Tariff | None = None
-    charges: dict[str, Charges] = Field(default_factory=dict)
-    forecast: Forecast = Forecast.model_validate({})
-    operations: Operations = Operations.model_validate({})
-    control: Control | None = None
-    services: Services = Services.model_validate({})
-    extensions: Extensions = Extensions()
-    files: Files = Files.model_validate({})
+    availability: AvailabilitySettings = AvailabilitySettings()
+    planning: PlanningSettings = PlanningSettings.model_validate({})
+    strategies: dict[str, VariantSettings] = Field(default_factory=dict)
+    tariff: TariffSettings | None = None
+    charges: dict[str, ChargesSettings] = Field(default_factory=dict)
+    forecast: ForecastSettings = ForecastSettings.model_validate({})
+    operations: OperationsSettings = OperationsSettings.model_validate({})
+    control: ControlSettings | None = None
+    services: ServicesSettings = ServicesSettings.model_validate({})
+    extensions: ExtensionsSettings = ExtensionsSettings()
+    files: FilesSettings = FilesSettings.model_validate({})
 
     @model_validator(mode="after")
     def _prices_follow_gate_closure(self) -> Self:
@@ -61,7 +58,8 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
-    def _the_delivery_day_is_the_auctions(self) -> Self:
+    def _default_day_timezone(self) -> Self:
+        """Let delivery days follow the European auction's clock, unless the site does not depend on its prices."""
         if not self.site.day_timezone:
             follows_prices = self.tariff is None or self.tariff.dynamic or self.tariff.dynamic_export
             clock = AUCTION_TIMEZONE if self.market.country and follows_prices else self.site.timezone

@@ -1,4 +1,4 @@
-"""`[files]`: saved answers to what a file leaves open."""
+"""`[[files.KIND]]`: saved options for reading input files, for what a file itself does not state."""
 
 import codecs
 from fnmatch import fnmatchcase
@@ -17,6 +17,7 @@ Several = str | tuple[str, ...]
 
 
 def each(texts: Several) -> tuple[str, ...]:
+    """Return a setting that takes one text or a list of them as a tuple."""
     return (texts,) if isinstance(texts, str) else texts
 
 
@@ -62,9 +63,13 @@ class ReadOptions(Section):
     def _numbers_are_text(cls, where: object) -> object:
         if not isinstance(where, dict):
             return where
-        return {key: list(map(str, v)) if isinstance(v, list | tuple) else str(v) for key, v in where.items()}
+        return {
+            heading: [str(value) for value in wanted] if isinstance(wanted, list | tuple) else str(wanted)
+            for heading, wanted in where.items()
+        }
 
     def headings(self, name: str) -> tuple[str, ...]:
+        """Return the file's headings that `columns` maps to one of flexbid's column names."""
         return each(self.columns.get(name, ()))
 
     @field_validator("timezone")
@@ -79,31 +84,35 @@ class ReadOptions(Section):
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
         try:
-            "".encode((name and codecs.lookup(name).name) or "utf-8")
+            "".encode(codecs.lookup(name).name if name else "utf-8")  # It also refuses codecs such as "base64".
         except LookupError:
             raise ValueError(f'"{name}" is not a text encoding; give a name such as utf-8 or cp1252') from None
         return name
 
     def over(self, defaults: "ReadOptions") -> "ReadOptions":
-        """These options, with what they leave open taken from `defaults`."""
+        """Return these options, with what they leave open taken from `defaults`. Tables and lists are merged."""
         names = set(ReadOptions.model_fields)
         chosen = defaults.model_dump(include=names) | self.model_dump(include=names, exclude_none=True)
-        merged = {"columns": defaults.columns | self.columns, "where": defaults.where | self.where}
-        return ReadOptions(**chosen | merged | {"ignore": tuple(dict.fromkeys(defaults.ignore + self.ignore))})
+        chosen["columns"] = defaults.columns | self.columns
+        chosen["where"] = defaults.where | self.where
+        chosen["ignore"] = tuple(dict.fromkeys(defaults.ignore + self.ignore))
+        return ReadOptions(**chosen)
 
 
 class FileRule(ReadOptions):
     """Options for the files of one kind whose name matches a pattern."""
 
     pattern: str = "*"
-    """Of the file's name, in any letter case. It may have folders."""
+    """A pattern for the file's name, in any letter case. It may have folders."""
 
     def matches(self, path: Path) -> bool:
-        tail = "/".join(path.parts[-1 - self.pattern.count("/") :])
+        """Return whether the pattern matches the file's name, with as many of its folders as the pattern has."""
+        depth = 1 + self.pattern.count("/")
+        tail = "/".join(path.parts[-depth:])
         return fnmatchcase(tail.lower(), self.pattern.lower())
 
 
-class Files(Section):
+class FilesSettings(Section):
     """The rules `[[files.KIND]]`. Every rule that matches applies, the later over the earlier."""
 
     meters: tuple[FileRule, ...] = ()
@@ -129,7 +138,7 @@ class Files(Section):
     def options_for(
         self, kind: str, path: Path | None, given: ReadOptions | None = None, *, timezone: str, zone: str | None = None
     ) -> ReadOptions:
-        """The options `given` in the call, then the saved rules, then the site's `timezone` and the market's `zone`."""
+        """Return a file's options: those `given` in the call, then the rules', then `timezone` and `zone`."""
         options = ReadOptions(timezone=timezone, zone=zone)
         for rule in getattr(self, kind, ()):
             if path and rule.matches(path):

@@ -1,4 +1,7 @@
-"""`[market]`: the day-ahead auction's rules, and what deviating from a bid costs."""
+"""`[market]` and `[auctions.NAME]`: the auctions' rules, and what deviating from a bid costs.
+
+`storage.markets` turns these tables into the markets that the flows trade in.
+"""
 
 import re
 from datetime import date, time
@@ -8,8 +11,11 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from storage.settings.section import ClockTime, Section
+from storage.zones import zone_named
 
 AUCTION_TIMEZONE = "Europe/Brussels"
+INTRADAY_AUCTIONS = ("ida1", "ida2", "ida3")
+"""The auctions besides day-ahead that need no table."""
 _EUROPE = "AL AT BA BE BG CH CZ DE DK EE ES FI FR GB GR HR HU IE IT LT LU LV ME MK NL NO PL PT RO RS SE SI SK XK"
 
 
@@ -30,7 +36,7 @@ class PriceLimits(Section):
         return self
 
 
-class Market(Section):
+class MarketSettings(Section):
     """The defaults are those of the coupled European auction."""
 
     zone: str = ""
@@ -40,7 +46,7 @@ class Market(Section):
     short_premium_eur_per_mwh: float = Field(default=40.0, ge=0)
     """Added to the day-ahead price for missing energy, where no imbalance price is published."""
     long_discount_eur_per_mwh: float = Field(default=30.0, ge=0)
-    """Taken from it for a surplus."""
+    """Subtracted from the day-ahead price for a surplus, likewise."""
     quarter_hour_products_from: date = date(2025, 10, 1)
     """The first delivery day with products of 15 minutes. Earlier days have hours."""
     price_limits: tuple[PriceLimits, ...] = (
@@ -52,7 +58,7 @@ class Market(Section):
     volume_tick_mw: float | None = Field(default=None, gt=0)
     """Rounds the bid's volumes. The auction's tick is 0.1."""
     max_curve_points: int = Field(default=200, ge=2)
-    """Of one product's curve."""
+    """The most points in one product's curve."""
     intraday_cost_eur_per_mwh: float = Field(default=1.0, ge=0, le=1000)
     """What an intraday trade costs besides its price."""
     import_fee_eur_per_kwh: float = Field(default=0.0, ge=0)
@@ -64,16 +70,17 @@ class Market(Section):
     desk_area_code: str = ""
     """The desk's name of the area, if not the zone."""
     desk_auction_id: str = ""
-    """Its name of the day-ahead auction."""
+    """The desk's name of the day-ahead auction."""
     desk_intraday_ids: dict[str, str] = Field(default_factory=dict)
-    """Its names of the intraday auctions."""
+    """The desk's names of the intraday auctions."""
     desk_contract_id: str = ""
     """The pattern of a product's name, with {number} and any of {auction_id}, {delivery_day} and {trading_day}."""
 
     @model_validator(mode="after")
     def _contract_ids_differ(self) -> Self:
-        parts = set(re.findall(r"\{(.*?)\}", self.desk_contract_id))
-        if self.desk_contract_id and not {"number"} <= parts <= {"number", "auction_id", "delivery_day", "trading_day"}:
+        placeholders = set(re.findall(r"\{(.*?)\}", self.desk_contract_id))
+        allowed = {"number", "auction_id", "delivery_day", "trading_day"}
+        if self.desk_contract_id and ("number" not in placeholders or placeholders - allowed):
             raise ValueError(
                 "desk_contract_id needs {number}, and may have {auction_id}, {delivery_day}, {trading_day}"
             )
@@ -86,12 +93,36 @@ class Market(Section):
 
     @property
     def closes_at(self) -> time:
+        """The day-ahead gate closure in Central European time: the stated one, or else the zone's."""
         return self.gate_closure or time(11 if self.country == "CH" else 12)
 
 
 @lru_cache
 def _country(zone: str) -> str:
-    from storage.zones import zone_named  # The readers import the settings.
-
+    """Return the country code that a bidding zone's name begins with, or "" outside Europe."""
     letters = re.match(r"[A-Z]*", (zone_named(zone.upper()) or zone).upper())
     return letters[0] if letters and letters[0] in _EUROPE.split() else ""
+
+
+class AuctionSettings(Section):
+    """A further auction for the delivery day, before or after the day-ahead one.
+
+    A strategy bids in it when `intraday_auctions` names it. Its prices come in as `intraday` rows with its name.
+    """
+
+    gate_closure: ClockTime
+    """In Central European time."""
+    days_before: int = Field(default=1, ge=0, le=1)
+    """1 if the gate is on the day before delivery, and 0 if it is on the delivery day."""
+    results_after_minutes: int = Field(default=30, ge=1, le=720)
+    """How long after the gate its prices and trades are known."""
+    floor_eur_per_mwh: float = -500.0
+    """The lowest price."""
+    cap_eur_per_mwh: float = 4000.0
+    """The highest price."""
+
+    @model_validator(mode="after")
+    def _floor_is_below_cap(self) -> Self:
+        if self.floor_eur_per_mwh >= self.cap_eur_per_mwh:
+            raise ValueError("floor_eur_per_mwh must be below cap_eur_per_mwh")
+        return self

@@ -11,9 +11,10 @@ from pydantic import ValidationError
 
 from storage.errors import InputError
 from storage.settings import Settings
-from storage.settings.extensions import PASSED, Extensions
-from storage.settings.forecast import SERIES
-from storage.settings.planning import Variant
+from storage.settings.extensions import PASSED
+from storage.settings.operations import SERIES
+from storage.settings.operations import ExtensionsSettings as Extensions
+from storage.settings.planning import VariantSettings
 
 _BY_ROOT: dict[Path, "Passed"] = {}
 _NUMBERS = itertools.count(1)
@@ -66,7 +67,7 @@ def with_passed(root: Path, settings: Settings) -> Settings:
     if passed is None or not passed.objects:
         return settings
     variants = {
-        name: settings.strategies.get(name, Variant.model_validate({})).model_copy(update={"base": reference})
+        name: settings.strategies.get(name, VariantSettings.model_validate({})).model_copy(update={"base": reference})
         for name, reference in passed.strategies.items()
     }
     own = passed.extensions

@@ -1,80 +1,50 @@
-"""`[planning]`, and the variants of it in `[strategies.NAME]`. A key left out keeps the strategy's own default."""
+"""`[planning]`, `[strategies.NAME]` and `[forecast]`: how days are forecast and planned.
+
+The strategies' keys are defined in `optimization.options`, and their tables are derived from there. In these tables
+None means that the key is not stated, so that the strategy's own default applies.
+"""
 
 import re
-from typing import Literal
+from dataclasses import fields
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import Field, field_validator
+from pydantic import Field, create_model, field_validator
 
-from storage.settings.methods.adp import Adp
-from storage.settings.methods.hull import Hull
-from storage.settings.methods.robust import Robust
-from storage.settings.methods.swarm import Swarm
+from optimization.options import AdpOptions, HullOptions, Options, RobustOptions, SwarmOptions
 from storage.settings.section import Section
 
 
-class Choices(Section):
-    """How a strategy plans and delivers."""
+def _derive_table(name: str, options: type) -> Any:
+    """Return a table that has an optional key for each field of the dataclass `options`, with the field's bounds."""
+    keys: dict[str, Any] = {}
+    for field in fields(options):
+        if field.name == "method":  # It holds the strategy's own table, and is no key.
+            continue
+        annotation: Any = field.type
+        if get_origin(annotation) is Annotated:
+            kind, *bounds = get_args(annotation)
+            keys[field.name] = (Annotated[kind | None, *bounds], None)
+        else:
+            keys[field.name] = (annotation | None, None)
+    table = create_model(name, __base__=Section, __doc__=options.__doc__, __module__=__name__, **keys)
+    table.derived_from = options
+    return table
 
-    solver: Literal["fast", "general"] | None = None
-    """The fast path, or cvxpy on HiGHS."""
-    gap: float | None = Field(None, ge=0, lt=1)
-    """The solver stops at this proven share of the value of flexibility."""
-    rounds: int | None = Field(None, ge=1)
-    """The fast path stops after so many."""
-    shard_gb: float | None = Field(None, gt=0)
-    """The memory for solving one shard of the homes. A larger portfolio is cut into more of them."""
-    scenarios: Literal["joint", "grid", "median"] | None = None
-    """Joint paths, the nine of `paper`, or one."""
-    scenario_count: int | None = Field(None, ge=1, le=500)
-    """How many joint scenarios, if not those of `[forecast]`."""
-    models: dict[str, str] | None = None
-    """The forecasts behind the bid, if not the defaults, as in `{ pv_kwh = "network" }`."""
-    curve_steps: int | None = Field(None, ge=0, le=90)
-    """Price classes in a bid curve, besides the step at zero. 0 bids a plain quantity."""
-    block_orders: int | None = Field(None, ge=0, le=24)
-    """Adds an exclusive group of up to so many blocks to the curves."""
-    rejected_block_share: float | None = Field(None, ge=0, le=1)
-    """The share of days on which a backfill takes the group to be rejected."""
-    intraday_auctions: tuple[str, ...] | None = None
-    """The auctions to bid in besides day-ahead: "ida1", "ida2", "ida3", or the name of an `[auctions.NAME]`."""
-    replan_on: tuple[Literal["day_start", "prices", "notice", "weather", "arrival", "level"], ...] | None = None
-    """The news on which a day is planned again."""
-    replan_at: tuple[str, ...] | None = None
-    """Times of day at which it is planned again, such as `["06:00"]`."""
-    replan_level_share: float | None = Field(None, gt=0, le=1)
-    """How far off its plan a level must be to count as news, as a share of capacity."""
-    risk_weight: float | None = Field(None, ge=0, le=1)
-    """The weight of CVaR against the expected cost."""
-    risk_level: float | None = Field(None, ge=0, lt=1)
-    """CVaR is the mean of the outcomes beyond this quantile."""
-    learn_premiums: bool | None = None
-    """Takes the planning premiums from past imbalance prices."""
-    imbalance_margin_eur_per_mwh: float | None = Field(None, ge=0, le=1000)
-    """Added to the learned premiums. More gives less imbalance and a steadier result."""
-    reserve_quantile: float | None = Field(None, ge=0, le=1)
-    """The share of past days that a tank's reserve would have served. 0 keeps none."""
-    peak_reserve: float | None = Field(None, ge=0, le=0.9)
-    """The share of a battery that plans leave for holding its home's peak."""
-    aging_in_plan: bool | None = None
-    """If false, plans and delivery ignore wear. It is settled all the same."""
-    correction: bool | None = None
-    """If false, devices do not react to errors in the net load."""
-    late_measurements: bool | None = None
-    """Delivery learns the portfolio's net load a step late."""
-    report_vss: bool | None = None
-    """Computes the value of the stochastic solution, with two more solves."""
-    battery_scale: float | None = Field(None, ge=0, le=100)
-    """Multiplies each battery's size, power and price. 0 removes them."""
-    flexible_tanks: bool | None = None
-    """If false, tanks follow their own rule."""
-    ev_discharge: bool | None = None
-    """If false, EVs only charge."""
-    curtailment: bool | None = None
-    """If false, no PV is held back for its price."""
-    robust: Robust | None = None
-    hull: Hull | None = None
-    adp: Adp | None = None
-    swarm: Swarm | None = None
+
+OptionSettings = _derive_table("OptionSettings", Options)
+RobustSettings = _derive_table("RobustSettings", RobustOptions)
+HullSettings = _derive_table("HullSettings", HullOptions)
+AdpSettings = _derive_table("AdpSettings", AdpOptions)
+SwarmSettings = _derive_table("SwarmSettings", SwarmOptions)
+
+
+class StrategySettings(OptionSettings):  # type: ignore[valid-type, misc]
+    """The keys that `[planning]` and a variant have in common."""
+
+    robust: RobustSettings | None = None  # type: ignore[valid-type]
+    hull: HullSettings | None = None  # type: ignore[valid-type]
+    adp: AdpSettings | None = None  # type: ignore[valid-type]
+    swarm: SwarmSettings | None = None  # type: ignore[valid-type]
 
     @field_validator("replan_at")
     @classmethod
@@ -84,14 +54,14 @@ class Choices(Section):
         return times
 
 
-class Planning(Choices):
+class PlanningSettings(StrategySettings):
     """What holds for every strategy, and which one the daily run uses."""
 
     strategy: str = "stochastic"
     """The strategy of a command that names none."""
 
 
-class Variant(Choices):
+class VariantSettings(StrategySettings):
     """A strategy under a name of its own, with any keys of `[planning]`.
 
     `[planning]` applies first, then what defines the base, then these keys. The strategies that savings are measured
@@ -99,4 +69,27 @@ class Variant(Choices):
     """
 
     base: str | None = None
-    """A built-in strategy, by default `stochastic`, or your own as "module:NAME"."""
+    """A built-in strategy, by default `stochastic`, or your own as "file.py:NAME" or "module:NAME"."""
+
+
+class ForecastSettings(Section):
+    """The default models feed every strategy that does not name its own."""
+
+    load_model: Literal["ensemble", "spline", "naive"] = "ensemble"
+    """The model of the portfolio's load."""
+    pv_model: Literal["ensemble", "regression", "kernel", "network", "naive"] = "ensemble"
+    """The model of its PV."""
+    price_model: Literal["ensemble", "last_week"] = "ensemble"
+    """The model of the day-ahead price."""
+    extra_models: tuple[Literal["ensemble", "regression", "network"], ...] = ()
+    """Made and stored each day as well, for every series that has a model of that name."""
+    prefer_own: bool = True
+    """Ingested forecasts that cover the day replace the default model."""
+    scenarios: int = Field(default=20, ge=1, le=1000)
+    """How many joint scenarios."""
+    look_ahead_hours: int = Field(default=18, ge=0, le=23)
+    """How far plans see past midnight. They should see past the next day's cheap midday."""
+    history_days: int = Field(default=730, ge=28, le=1825)
+    """How far back the models of load and PV learn."""
+    holidays: str | None = Field(default=None, pattern=r"^[A-Z]{2}$")
+    """The country whose holidays apply, if not that of the market's zone."""

@@ -1,7 +1,7 @@
 """The base of every table in flexbid.toml."""
 
 from datetime import time
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
@@ -19,9 +19,16 @@ def _has_no_offset(value: time) -> time:
 
 
 ClockTime = Annotated[time, BeforeValidator(_is_not_a_count_of_seconds), AfterValidator(_has_no_offset)]
+"""A time of day such as "06:00". Pydantic alone would read a plain 6 as six seconds past midnight."""
 
 
 class Section(BaseModel):
-    """Frozen, with no unknown keys and no NaN."""
+    """A table of flexbid.toml. It is frozen, and refuses unknown keys and NaN.
+
+    A subclass's docstring, and the description of each field or the string below it, go into docs/settings.md.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    derived_from: ClassVar[type | None] = None
+    """The dataclass that defines this table's keys, defaults and help, if they are not written here."""

@@ -13,13 +13,13 @@ ImbalanceService = Literal["entsoe", "tennet", "elia"]
 Point = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]]
 
 
-class Services(Section):
-    """Which services supply each input, in the order tried, and how patiently. Tokens are never settings."""
+class ServicesSettings(Section):
+    """Which services supply each input, in the order tried, and how long to wait. Tokens are never settings."""
 
     prices: PriceService | tuple[PriceService, ...] | None = None
-    """Of the day-ahead auction. One name, or several."""
+    """Day-ahead prices. One name, or several."""
     imbalance: ImbalanceService | tuple[ImbalanceService, ...] | None = None
-    """One name, or several."""
+    """Imbalance prices. One name, or several."""
     intraday: Literal["entsoe"] | None = None
     """Prices of the intraday auctions."""
     weather: Literal["open-meteo"] | None = None
@@ -27,14 +27,14 @@ class Services(Section):
     regressors: tuple[Literal["load", "exaa", "wind-solar", "weather"], ...] = ()
     """What helps to forecast prices."""
     regressor_zones: tuple[str, ...] = ()
-    """Whose load, wind, solar power and weather are fetched, if not only the market's."""
+    """The zones whose load, wind, solar power and weather are fetched, if not only the market's."""
     weather_points: tuple[Point, ...] = Field(default=(), max_length=20)
     """Latitudes and longitudes that stand for the market's zone."""
 
     history_days: int = Field(default=120, ge=0, le=3660)
     """Days fetched for training. A year or two makes better use of regressors."""
     timeout_seconds: float = Field(default=30, gt=0, le=600)
-    """For one reply."""
+    """The longest wait for one reply."""
     retries: int = Field(default=3, ge=0, le=10)
     """Further tries of a request."""
     retry_seconds: float = Field(default=2, ge=0)
@@ -42,14 +42,14 @@ class Services(Section):
     max_wait_seconds: float = Field(default=90, ge=0)
     """A longer wait is left to the next run."""
     budget_seconds: float = Field(default=300, gt=0)
-    """For each service and kind of input. The newest days come first."""
+    """The time for each service and kind of input. The newest days are fetched first."""
 
     entsoe_url: str = "https://web-api.tp.entsoe.eu/api"
     """For a mirror or a test server, as are the other addresses."""
     entsoe_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
     """The EIC code of the bidding zone, if not that of `market.zone`."""
     entsoe_imbalance_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
-    """The same of the control area."""
+    """The EIC code of the control area, likewise."""
     entsoe_long_category: Literal["A04", "A05"] = "A04"
     """The long price's category. The other is the short price's."""
     entsoe_exaa_at: ClockTime = time(10, 30)
@@ -60,7 +60,7 @@ class Services(Section):
     open_meteo_url: str = "https://api.open-meteo.com"
     open_meteo_previous_runs_url: str = "https://previous-runs-api.open-meteo.com"
     open_meteo_model: str = Field(default="ecmwf_ifs025", pattern=r"^\w+$")
-    """For past and present forecasts alike."""
+    """The weather model, for past and present forecasts alike."""
     open_meteo_refresh_hours: float = Field(default=3, gt=0)
     """The age at which the forecast is fetched again."""
     open_meteo_archive_from: date = date(2024, 1, 1)

@@ -1,33 +1,41 @@
-"""`[tariff]`: a site that pays a tariff and does not trade."""
+"""`[tariff]` and `[charges.NAME]`: retail rates by time of use.
+
+A tariff is what a site pays for energy in place of trading. Charges are the fees, VAT and peak price that a home pays
+on its own meter, on top of the energy.
+"""
 
 import re
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from storage.settings.section import Section
 
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEKDAYS: tuple[str, ...] = get_args(Weekday)
+MAX_FEE_EUR_PER_KWH = 5.0
+"""A larger fee was surely given in cents."""
+_SPAN = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*")
 
 
 def minutes_of(span: str) -> tuple[int, int]:
-    """The minutes of the day at which a span such as "22:00-08:00" begins and ends."""
-    found = re.fullmatch(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*", span)
-    edges = [int(found[n]) * 60 + int(found[n + 1]) for n in (1, 3)] if found else []
-    if not edges or max(edges) > 1440:
-        raise ValueError(f'"{span}" is not a span of the day. Write it as "07:00-24:00"')
-    return edges[0], edges[1]
+    """Return the minutes of the day at which a span such as "22:00-08:00" begins and ends."""
+    if match := _SPAN.fullmatch(span):
+        begin = 60 * int(match[1]) + int(match[2])
+        end = 60 * int(match[3]) + int(match[4])
+        if max(begin, end) <= 24 * 60:
+            return begin, end
+    raise ValueError(f'"{span}" is not a span of the day. Write it as "07:00-24:00"')
 
 
-class Times(Section):
+class PeriodSettings(Section):
     """A part of the calendar, on the site's clock. A later period overrides an earlier one."""
 
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
-    """In which the period holds."""
+    """The months in which the period holds."""
     weekdays: tuple[Weekday, ...] | None = None
-    """By default all."""
+    """The days on which it holds. By default all."""
     hours: tuple[str, ...] = Field(("00:00-24:00",), min_length=1)
     """Spans on the site's clock. "22:00-06:00" covers both ends of each day named."""
     summer_time: bool | None = None
@@ -43,24 +51,55 @@ class Times(Section):
         return spans
 
 
-class Period(Times):
+class RatePeriodSettings(PeriodSettings):
     """Other rates for part of the calendar. A later period overrides an earlier one."""
 
     import_eur_per_kwh: float
-    """In this period."""
+    """The import rate in this period."""
     export_eur_per_kwh: float | None = None
-    """In this period, if it differs."""
+    """The export rate in this period, if it differs."""
 
 
-class Tariff(Section):
+class TariffSettings(Section):
     """With this table, the site pays a tariff and does not trade."""
 
     import_eur_per_kwh: float
     """The rate wherever no period applies."""
     export_eur_per_kwh: float = 0.0
     """Earned for each kWh exported."""
-    periods: tuple[Period, ...] = ()
+    periods: tuple[RatePeriodSettings, ...] = ()
     dynamic: bool = False
     """Adds the day-ahead price to the import rate."""
     dynamic_export: bool = False
     """Adds it to the export rate."""
+
+
+class FeePeriodSettings(PeriodSettings):
+    """Other fees for part of the calendar. A fee that it leaves out stays as it is."""
+
+    import_fee_eur_per_kwh: float | None = Field(None, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
+    """The import fee in this period."""
+    export_fee_eur_per_kwh: float | None = Field(None, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
+    """The export fee in this period."""
+
+    @model_validator(mode="after")
+    def _sets_a_fee(self) -> Self:
+        if self.import_fee_eur_per_kwh is None and self.export_fee_eur_per_kwh is None:
+            raise ValueError("the period sets no fee. Give it import_fee_eur_per_kwh or export_fee_eur_per_kwh")
+        return self
+
+
+class ChargesSettings(Section):
+    """What a home pays on its own meter, if its column `charges` in homes.csv names this table."""
+
+    import_fee_eur_per_kwh: float = Field(0.0, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
+    """Grid fees and taxes, without VAT."""
+    export_fee_eur_per_kwh: float = Field(0.0, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
+    """A negative fee is a premium."""
+    vat: float = Field(0.0, ge=0, lt=1)
+    """On imports only: this share, such as 0.21, of the fee plus the energy's price."""
+    peak_eur_per_kw_month: float = Field(0.0, ge=0)
+    """On a calendar month's highest import in one step. The day that raises it pays the rise."""
+    peak_floor_kw: float = Field(0.0, ge=0)
+    """Only the part of the peak above this is paid."""
+    periods: tuple[FeePeriodSettings, ...] = ()

@@ -6,8 +6,8 @@ from storage.calendar import auction_starts, day_starts, gate_closure, local_day
 from storage.errors import InputError
 from storage.markets import check_step
 from storage.settings import Settings
-from storage.settings.market import Market
-from storage.settings.tariff import Tariff
+from storage.settings.market import MarketSettings
+from storage.settings.tariff import TariffSettings
 from tests.storage.builders import make_workspace, utc
 
 
@@ -30,7 +30,7 @@ def test_gate_closure_stays_at_noon_across_the_clock_change():
 
 
 def test_products_and_the_price_floor_change_on_their_days():
-    market = Market()
+    market = MarketSettings()
     assert [product_minutes(market, day) for day in (date(2025, 9, 30), date(2025, 10, 1))] == [60, 15]
     assert [price_limits(market, date(2026, 5, day)) for day in (28, 29)] == [(-500, 4000), (-600, 4000)]
 
@@ -38,7 +38,7 @@ def test_products_and_the_price_floor_change_on_their_days():
 def test_a_step_longer_than_the_product_is_refused_unless_the_site_is_on_a_tariff(tmp_path):
     settings = make_workspace(tmp_path, step=60).settings
     check_step(settings, date(2025, 9, 30))
-    check_step(settings.model_copy(update={"tariff": Tariff.model_construct()}), date(2025, 10, 1))
+    check_step(settings.model_copy(update={"tariff": TariffSettings.model_construct()}), date(2025, 10, 1))
     with pytest.raises(InputError, match="Set step_minutes = 15"):
         check_step(settings, date(2025, 10, 1))
 
@@ -66,7 +66,11 @@ def test_the_delivery_day_is_the_auctions_unless_there_is_no_zone_or_a_fixed_tar
 
 
 def test_switzerland_closes_an_hour_earlier_and_the_gate_is_a_setting():
-    markets = Market(zone="CH"), Market(zone="Switzerland"), Market(zone="CH", gate_closure="10:30")
+    markets = (
+        MarketSettings(zone="CH"),
+        MarketSettings(zone="Switzerland"),
+        MarketSettings(zone="CH", gate_closure="10:30"),
+    )
     assert [f"{gate_closure(date(2025, 7, 2), market):%d %H:%M}" for market in markets] == ["01 09:00"] * 2 + [
         "01 08:30"
     ]

@@ -22,7 +22,7 @@ from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import end_with_parent
 from storage.errors import WorkspaceBusyError
-from storage.workspace import Workspace, open_workspace
+from storage.workspace import OpenedWorkspace, open_workspace
 
 SOLVING_SECONDS, INGEST_WAIT_SECONDS = 120, 30
 
@@ -44,7 +44,7 @@ def store_and_plan(root: Path, now: pd.Timestamp, strategy: str | None) -> list[
 
 
 class Chores:
-    def __init__(self, workspace: Workspace, strategy: str | None) -> None:
+    def __init__(self, workspace: OpenedWorkspace, strategy: str | None) -> None:
         self.workspace, self._strategy = workspace, strategy
         self.warnings: list[str] = []
         self._writer, self._loader, self._worker = ThreadPoolExecutor(1), ThreadPoolExecutor(1), _worker()

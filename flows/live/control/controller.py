@@ -15,7 +15,7 @@ from flows.live.control.visits import Visits, session_table
 from flows.live.steering.day import Day
 from flows.live.steering.estimate import Columns, Estimate, Measured, carried_over
 from optimization.arrays import Flags
-from storage.settings.control import Control
+from storage.settings.operations import ControlSettings
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Roofs(Columns):
 class Controller:
     """`day_of` gives the day that follows at midnight."""
 
-    def __init__(self, estimate: Estimate, settings: Control, day_of: Callable[[date], Day]) -> None:
+    def __init__(self, estimate: Estimate, settings: ControlSettings, day_of: Callable[[date], Day]) -> None:
         fleet, self.estimate, self.settings, self._day_of = estimate.day.fleet, estimate, settings, day_of
         self.hearing = Hearing.of(len(fleet.homes), len(fleet.devices))
         self.visits, self.roofs = Visits.of(len(fleet.devices)), Roofs.of(len(fleet.homes))
@@ -60,7 +60,7 @@ class Controller:
     def tick(self, now_s: float, reports: list[Report], is_connected: bool = True) -> Orders:
         """The setpoints are noted as sent, unless it only watches or has no connection."""
         estimate, settings = self.estimate, self.settings
-        now_s, patience = max(now_s, estimate.now_s), settings.patience_seconds
+        now_s, patience = max(now_s, estimate.now_s), settings.stale_after_seconds
         while now_s >= estimate.end_s:
             self._take([report for report in reports if report.time_s < estimate.end_s])
             reports = [report for report in reports if report.time_s >= estimate.end_s]
@@ -95,7 +95,7 @@ class Controller:
         return orders
 
     def disobedient(self) -> Flags:
-        return self.hearing.disobedient(self.settings.patience_seconds)
+        return self.hearing.disobedient(self.settings.stale_after_seconds)
 
     def close_step(self) -> None:
         self._records += step_records(self.estimate, self.hearing, self.disobedient(), self.started_s)
@@ -120,7 +120,7 @@ class Controller:
         self.see_sessions()
 
     def _take(self, reports: list[Report]) -> None:
-        devices, patience, is_news = self.estimate.day.fleet.devices, self.settings.patience_seconds, False
+        devices, patience, is_news = self.estimate.day.fleet.devices, self.settings.stale_after_seconds, False
         for report in reports:
             row = (self._homes if report.is_meter else self._devices).get(report.name)
             if row is None:
@@ -139,7 +139,7 @@ class Controller:
 
     def _advance(self, until_s: float) -> None:
         estimate, hearing, conduct = self.estimate, self.hearing, self.hearing.conduct
-        patience = self.settings.patience_seconds
+        patience = self.settings.stale_after_seconds
         flow, _, power = (g.mean_kw(until_s, patience) for g in (hearing.connections, hearing.roofs, hearing.devices))
         held_s = np.clip(min(until_s, self.sent_s + self.settings.valid_seconds) - estimate.now_s, 0, None)
         conduct.sent_kwh += np.nan_to_num(conduct.sent_kw) * held_s / 3600

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 CHECKPOINT = ("control", "state")
 NAMED = 10
 
 
-def findings(workspace: Workspace, now: pd.Timestamp) -> Iterator[tuple[str, bool, str]]:
+def findings(workspace: OpenedWorkspace, now: pd.Timestamp) -> Iterator[tuple[str, bool, str]]:
     """Each with its subject, and whether it is well. None without `[control]`."""
     settings = workspace.settings.control
     if settings is None:

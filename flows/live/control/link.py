@@ -12,7 +12,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from storage.errors import InputError
-from storage.settings.control import BROKER, Control
+from storage.settings.operations import BROKER, ControlSettings
 
 KEEPALIVE_SECONDS, LONGEST_RETRY_SECONDS = 20, 5
 Receiver = Callable[[str, bytes, bool], None]
@@ -23,7 +23,12 @@ class Link:
     """`status` is the topic that says whether this client is there. With none, it publishes nothing by itself."""
 
     def __init__(
-        self, settings: Control, password: str | None, topics: Sequence[str], receive: Receiver, status: str | None
+        self,
+        settings: ControlSettings,
+        password: str | None,
+        topics: Sequence[str],
+        receive: Receiver,
+        status: str | None,
     ) -> None:
         match = BROKER.fullmatch(settings.broker)
         assert match

@@ -18,7 +18,7 @@ from storage.errors import InputError, WorkspaceBusyError
 from storage.ingest import ingest_table
 from storage.lake.commit import atomic_write
 from storage.lake.layout import SCRATCH
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 Records = list[tuple[str, pd.DataFrame]]
 """Rows, each with the kind of input that they are, or with `CONTROLS`."""
@@ -92,7 +92,7 @@ def spool(lake: Path, records: Records) -> None:
                 rows.to_parquet(file, index=False)
 
 
-def take_in(workspace: Workspace, wait_seconds: float) -> list[str]:
+def take_in(workspace: OpenedWorkspace, wait_seconds: float) -> list[str]:
     """Moves the waiting rows into the lake. Returns warnings. Rows that it refuses stay, under another name."""
     paths, warnings = sorted((workspace.lake.root / SPOOL).glob("*.parquet")), []
     known = {"home_id": workspace.portfolio.homes.home_id, "device_id": workspace.portfolio.devices.index}
@@ -113,7 +113,7 @@ def take_in(workspace: Workspace, wait_seconds: float) -> list[str]:
     return warnings
 
 
-def _add_controls(workspace: Workspace, rows: pd.DataFrame) -> None:
+def _add_controls(workspace: OpenedWorkspace, rows: pd.DataFrame) -> None:
     day = rows.delivery_day.iloc[0]
     earlier = workspace.lake.read(CONTROLS, day, day, "live")
     if len(earlier):

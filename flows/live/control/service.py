@@ -28,22 +28,22 @@ from flows.live.dispatch import take_news
 from flows.live.steering.replay import day_under_way, estimate_at, load_day
 from flows.runtime.runner import Runner
 from storage.errors import InputError, WorkspaceBusyError
-from storage.settings.control import Control
-from storage.workspace import Workspace, open_workspace
+from storage.settings.operations import ControlSettings
+from storage.workspace import OpenedWorkspace, open_workspace
 
 PASSWORD_VARIABLE = "FLEXBID_MQTT_PASSWORD"
 CHECKPOINT_S, ROUND_S, ARRIVAL_ROUND_S = 2, 900, 120
 """The least time between two checkpoints, and the most between two rounds of chores; less once a car has come."""
 
 
-def settings_of(workspace: Workspace) -> Control:
+def settings_of(workspace: OpenedWorkspace) -> ControlSettings:
     if (settings := workspace.settings.control) is None:
         raise InputError('flexbid.toml has no [control]. Add it, with broker = "mqtt://HOST:PORT".')
     return settings.model_copy(update={"ca_file": settings.ca_file and str(workspace.root / settings.ca_file)})
 
 
 def control(
-    root: Path, settings: Control, strategy: str | None, now: pd.Timestamp | None, *, simulated: bool = False
+    root: Path, settings: ControlSettings, strategy: str | None, now: pd.Timestamp | None, *, simulated: bool = False
 ) -> None:
     """Until it is stopped. `now` starts a clock that runs on; a `simulated` one is set by the simulated homes."""
     stop, workspace = threading.Event(), open_workspace(root)
@@ -60,15 +60,15 @@ def control(
 class Service:
     def __init__(
         self,
-        site: Workspace,
-        settings: Control,
+        site: OpenedWorkspace,
+        settings: ControlSettings,
         strategy: str | None,
         now: pd.Timestamp | None,
         simulated: bool,
         out: Runner,
     ) -> None:
         self.settings, self.out, self.chores = settings, out, Chores(site, strategy)
-        self.inbox = Inbox(site.portfolio, site.settings.site.timezone, settings.patience_seconds)
+        self.inbox = Inbox(site.portfolio, site.settings.site.timezone, settings.stale_after_seconds)
         self._offset_s = now.timestamp() - time.time() if now else 0.0
         self._simulated_s = now.timestamp() if simulated and now else None
         self._ticks: queue.SimpleQueue[float] = queue.SimpleQueue()
@@ -114,7 +114,7 @@ class Service:
             "silent": fleet.devices.ids[controller.hearing.conduct.is_silent],
             "disobedient": fleet.devices.ids[controller.disobedient()],
             "silent meter": fleet.homes.ids[
-                np.minimum(is_heard, now_s - controller.started_s) > self.settings.patience_seconds
+                np.minimum(is_heard, now_s - controller.started_s) > self.settings.stale_after_seconds
             ],
             "beyond its limit": fleet.homes.ids[orders.overloaded],
         }
@@ -220,7 +220,7 @@ class Service:
         self.out.info(*(f"{clock} {line}" for line in news))
 
 
-def _password(settings: Control) -> str | None:
+def _password(settings: ControlSettings) -> str | None:
     """From the environment, or else from a Secret block on the Prefect server that is configured. None is started."""
     if not settings.username or os.environ.get(PASSWORD_VARIABLE):
         return os.environ.get(PASSWORD_VARIABLE)

@@ -9,7 +9,7 @@ from flows.live.steering.estimate import Estimate
 from flows.live.steering.setpoints import NOTHING_KW, Given, Setpoints, safe_setpoints
 from optimization.arrays import Flags, Floats, cut
 from optimization.network.assets import Use
-from storage.settings.control import Control
+from storage.settings.operations import ControlSettings
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Orders:
 
 
 def steady_orders(
-    estimate: Estimate, hearing: Hearing, disobedient: Flags, pv_limit_kw: Floats, settings: Control
+    estimate: Estimate, hearing: Hearing, disobedient: Flags, pv_limit_kw: Floats, settings: ControlSettings
 ) -> Orders:
     """The choice is made again each time that some devices turn out not to be free, so the others make up for them."""
     fleet, conduct, now_s = estimate.day.fleet, hearing.conduct, estimate.now_s
@@ -70,12 +70,12 @@ def steady_orders(
     )
 
 
-def _around_the_silent(estimate: Estimate, hearing: Hearing, settings: Control) -> Given:
+def _around_the_silent(estimate: Estimate, hearing: Hearing, settings: ControlSettings) -> Given:
     """A silent device follows its own rule. Where a meter shows that as load, its home keeps room for it to start."""
     day, is_silent = estimate.day, hearing.conduct.is_silent
     rated, usual = day.fleet.devices, cut(day.sites, estimate.step).load_kwh[:, 0, 0] / day.terms.step_hours
     in_load = (
-        is_silent & ~np.isnan(hearing.connections.present_kw(estimate.now_s, settings.patience_seconds))[rated.home]
+        is_silent & ~np.isnan(hearing.connections.present_kw(estimate.now_s, settings.stale_after_seconds))[rated.home]
     )
     may_start = estimate.at_homes(rated.charge_kw * (in_load & ~rated.roles.cycling))
     spare = np.clip(may_start - (estimate.homes.load_kw - usual), 0, may_start)

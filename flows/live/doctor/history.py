@@ -11,12 +11,12 @@ from storage.calendar import day_start, local_day
 from storage.inputs.store import newest
 from storage.known import known_at
 from storage.quality import check
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 ENOUGH_DAYS, _LOOK_BACK_DAYS, _QUALITY_DAYS = 28, 60, 7
 
 
-def inputs(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
+def inputs(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
     settings, today = site.settings, local_day(site.settings.site, now)
     first, end = (day_start(settings.site, today + timedelta(days)) for days in (-_LOOK_BACK_DAYS, 2))
     known = known_at(site, now, first, end, site.portfolio.on(today + timedelta(1)).homes.home_id)
@@ -35,7 +35,7 @@ def inputs(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
         yield from _flags(check(site, today - timedelta(_QUALITY_DAYS), today, now))
 
 
-def _history(site: Workspace, kind: str, given: pd.Series, due: pd.Timestamp, now: pd.Timestamp) -> Finding:
+def _history(site: OpenedWorkspace, kind: str, given: pd.Series, due: pd.Timestamp, now: pd.Timestamp) -> Finding:
     days, reach = round(given.sum() * site.settings.site.step_minutes / 1440), newest(site, kind, now)
     is_fetched = bool(getattr(site.settings.services, kind, None))
     remedy = "Run `flexbid ingest`." if is_fetched else f"Put them in inbox/{kind}/, and run `flexbid ingest`."

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from importlib import import_module
 
 from flows.live.doctor.finding import Finding
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _COMPILED = ("lightgbm", "numba", "highspy")
 _LEAST_FREE_BYTES = 200e6
@@ -26,7 +26,7 @@ def libraries() -> Iterator[Finding]:
     yield Finding("ok", "libraries", f"{', '.join(_COMPILED)} load.")
 
 
-def disk(site: Workspace) -> Finding:
+def disk(site: OpenedWorkspace) -> Finding:
     folder = site.lake.root if site.lake.root.is_dir() else site.root
     try:
         with tempfile.TemporaryFile(dir=folder) as file:

@@ -11,12 +11,12 @@ from flows.live.doctor.finding import Finding
 from flows.runtime.runner import Runner
 from storage.connectors.probing import probe_services
 from storage.proxies import bypass_proxies_for_loopback
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _MOST_SKEW_SECONDS = 120
 
 
-def sources_and_clock(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
+def sources_and_clock(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
     skews, told = list[float](), set[str]()
     for probe in probe_services(site, now):
         if probe.rows:
@@ -44,7 +44,7 @@ def prefect_api() -> Iterator[Finding]:
                 yield Finding("warning", "Prefect", "Its server does not answer. Start it, or unset PREFECT_API_URL.")
 
 
-def webhook(site: Workspace) -> Finding:
+def webhook(site: OpenedWorkspace) -> Finding:
     if not (os.environ.get(hook.ADDRESS_VARIABLE) or site.settings.operations.webhook_url):
         return Finding("warning", "webhook", "None is set, so nobody hears of a failure. Set operations.webhook_url.")
     listener = _Listener()
@@ -54,7 +54,7 @@ def webhook(site: Workspace) -> Finding:
     return Finding("ok", "webhook", "A test message was delivered.")
 
 
-def _clock(site: Workspace, skews: list[float]) -> Finding:
+def _clock(site: OpenedWorkspace, skews: list[float]) -> Finding:
     reading = f"It reads {pd.Timestamp.now(site.settings.site.timezone):%Y-%m-%d %H:%M:%S %Z}"
     if not skews:
         return Finding("ok", "clock", f"{reading}. No service told the time, so compare that with your own.")

@@ -15,12 +15,12 @@ from storage.connectors.points import COUNTRY_POINTS
 from storage.errors import InputError
 from storage.markets import check_step
 from storage.settings import Settings
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 _FAR_DEGREES = 8
 
 
-def settings(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
+def settings(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
     given = site.settings
     day, name = local_day(given.site, now) + timedelta(1), given.planning.strategy
     try:
@@ -39,7 +39,7 @@ def settings(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
     yield from _schedule(given)
 
 
-def portfolio(site: Workspace, now: pd.Timestamp) -> Iterator[Finding]:
+def portfolio(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
     day = local_day(site.settings.site, now) + timedelta(1)
     members = site.portfolio.on(day)
     homes, devices = len(members.homes), len(members.devices)

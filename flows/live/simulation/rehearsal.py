@@ -33,8 +33,8 @@ from storage.errors import InputError
 from storage.ingest import ingest_inbox
 from storage.input_kinds import KINDS
 from storage.known import readings
-from storage.settings.control import Control
-from storage.workspace import Workspace, open_workspace
+from storage.settings.operations import ControlSettings
+from storage.workspace import OpenedWorkspace, open_workspace
 
 TOLD_BY_THE_HOMES = ("meters", "sessions", "levels", "device_energy")
 BROKER_DOWN, KILLED, OUTAGE_S, SILENT_EVERY = 3.25 * 3600, 18.75 * 3600, 1200, 5
@@ -91,7 +91,7 @@ def rehearse(
     return Rehearsal(settled.total_eur, homes.beyond_limits_kwh, homes.short_kwh(), fleet.devices.ids[silent].tolist())
 
 
-def _copy_until(workspace: Workspace, root: Path, midnight: pd.Timestamp) -> Path:
+def _copy_until(workspace: OpenedWorkspace, root: Path, midnight: pd.Timestamp) -> Path:
     root.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(workspace.root / "flexbid.toml", root / "flexbid.toml")
     for name in ("portfolio", "lake/inputs"):
@@ -112,7 +112,7 @@ class _Stage:
 
     def __init__(self, root: Path, strategy: str, broker: Broker, homes: Homes) -> None:
         self.root, self.strategy, self.broker, self.homes = root, strategy, broker, homes
-        self.settings = Control.model_validate({"broker": broker.address, "interval_seconds": homes.tick_s})
+        self.settings = ControlSettings.model_validate({"broker": broker.address, "interval_seconds": homes.tick_s})
         self.answers: queue.SimpleQueue[float] = queue.SimpleQueue()
         self.link = Link(self.settings, None, ("flexbid/+/+/setpoint", CLOCK_ANSWER), self._receive, None)
         self._start_controller()

@@ -26,7 +26,7 @@ from optimization.sites import Sites
 from optimization.stores import Stores
 from storage import calendar
 from storage.known import Readings, as_measured, known_at, readings
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 OWN_RULES = "The devices follow their own rules, and cars charge at once."
 SUNNIEST_OF_DAYS = 7
@@ -36,7 +36,7 @@ DRAWS_SPREAD_HOURS = 2
 @dataclass(frozen=True, eq=False)
 class Day:
     date: date
-    workspace: Workspace
+    workspace: OpenedWorkspace
     """On the day's own terms, with the present portfolio, and with readings known as they are measured."""
     fleet: Fleet
     terms: Terms
@@ -101,7 +101,12 @@ class Day:
 
 
 def steered_day(
-    present: Workspace, day: date, now: pd.Timestamp, strategy: str, cleared: Cleared | str, earlier: Day | None = None
+    present: OpenedWorkspace,
+    day: date,
+    now: pd.Timestamp,
+    strategy: str,
+    cleared: Cleared | str,
+    earlier: Day | None = None,
 ) -> Day:
     """`cleared` is the day's plan, or the reason why it has none. An `earlier` load of the day lends its readings."""
     settings = _on_valid_step(present, day).settings if isinstance(cleared, str) else cleared.workspace.settings
@@ -131,7 +136,7 @@ def steered_day(
     return replace(steered, policy=policy, balance=np.column_stack([position, *prices]), is_planned=True)
 
 
-def _on_valid_step(workspace: Workspace, day: date) -> Workspace:
+def _on_valid_step(workspace: OpenedWorkspace, day: date) -> OpenedWorkspace:
     """A step that is too long for the market is a reason for no bid, and none for no setpoints."""
     settings, product = workspace.settings, calendar.product_minutes(workspace.settings.market, day)
     if settings.tariff or settings.site.step_minutes <= product:

@@ -27,19 +27,25 @@ from storage.inputs.instants import instants
 from storage.known import known_at
 from storage.known.recent import RecentReadings, recent_readings
 from storage.tables import isin_ids
-from storage.workspace import Workspace
+from storage.workspace import OpenedWorkspace
 
 SOLVING_SECONDS, PLANNING_SECONDS = 20, 120
 """For a plan that is missing: the solver's limit, and the whole wait, which may include compiling."""
 SECOND = pd.Timedelta(seconds=1)
 
 
-def day_under_way(workspace: Workspace, now: pd.Timestamp, strategy: str | None) -> date:
+def day_under_way(workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str | None) -> date:
     return day_at(workspace, Ledger(workspace.lake, "live", strategy or workspace.settings.planning.strategy), now)
 
 
 def load_day(
-    workspace: Workspace, day: date, now: pd.Timestamp, strategy: str | None, *, solve: bool, earlier: Day | None = None
+    workspace: OpenedWorkspace,
+    day: date,
+    now: pd.Timestamp,
+    strategy: str | None,
+    *,
+    solve: bool,
+    earlier: Day | None = None,
 ) -> Day:
     """With `solve`, a plan that is missing is made. No `strategy` stands for the one that drives the devices."""
     name = strategy or workspace.settings.planning.strategy
@@ -56,7 +62,7 @@ def load_day(
     return replace(steered, warnings=steered.warnings + notes)
 
 
-def _plan(workspace: Workspace, day: date, now: pd.Timestamp, strategy: str, solve: bool) -> Cleared | str:
+def _plan(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str, solve: bool) -> Cleared | str:
     ledger = Ledger(workspace.lake, "live", strategy)
     if ledger.read("decisions", day).empty:
         return f"There is no live bid of {strategy} for {day}."
@@ -68,7 +74,7 @@ def _plan(workspace: Workspace, day: date, now: pd.Timestamp, strategy: str, sol
     return cleared or f"The plan for {day} is not made yet; it needs all of the day's prices."
 
 
-def estimate_at(workspace: Workspace, today: Day, now: pd.Timestamp, strategy: str | None) -> Estimate:
+def estimate_at(workspace: OpenedWorkspace, today: Day, now: pd.Timestamp, strategy: str | None) -> Estimate:
     """If the lake's state cannot be read, the levels are the initial ones, and the day says so."""
     try:
         estimate = _opening(workspace, today, now, strategy, after_eve=True)
@@ -98,7 +104,9 @@ def with_carried_levels(state: State, cleared: Cleared, strategy: str, now: pd.T
     return replace(state, residents=residents, sessions=sessions).of(cleared.fleet)
 
 
-def _opening(workspace: Workspace, day: Day, now: pd.Timestamp, strategy: str | None, after_eve: bool) -> Estimate:
+def _opening(
+    workspace: OpenedWorkspace, day: Day, now: pd.Timestamp, strategy: str | None, after_eve: bool
+) -> Estimate:
     """The books' levels at midnight. The eve is steered again where it is not settled, or measured later than them."""
     ledger, eve = Ledger(workspace.lake, "live", strategy or driver(workspace, day.date)), day.date - timedelta(1)
     midnight, ids = day.terms.starts[0], day.fleet.devices.ids

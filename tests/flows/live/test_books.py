@@ -13,8 +13,8 @@ from flows.report.series import common_series
 from flows.runtime import version
 from flows.runtime.context import RunContext
 from optimization.strategies.registry import built_in
-from storage.kept_terms import keep_terms
 from storage.known import known_at
+from storage.snapshots import save_config_snapshot
 from storage.workspace import open_workspace
 from tests.flows.commands import append_settings, flexbid
 from tests.flows.live.sites import DAY, EVE, LATER, NEXT, Site, hours
@@ -132,7 +132,7 @@ def test_the_webhook_address_is_not_kept_with_the_terms(tmp_path):
     site = Site.make(tmp_path, "idle")
     site.edit("workers = 1", 'workers = 1\nwebhook_url = "http://127.0.0.1:9/s3cret"')
 
-    kept = keep_terms(open_workspace(site.root))
+    kept = save_config_snapshot(open_workspace(site.root))
     assert kept.settings.operations.webhook_url
     assert not any(b"webhook" in path.read_bytes() for path in site.root.glob("lake/_terms/*/*.json"))
 

@@ -9,7 +9,7 @@ from flows.runtime import runner
 from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph
 from flows.runtime.runner import Runner
-from storage.settings.operations import Operations
+from storage.settings.operations import OperationsSettings
 
 
 def test_a_task_waits_for_those_that_it_uses_and_gets_their_values():
@@ -53,7 +53,7 @@ def test_a_task_that_the_flow_can_do_without_takes_down_only_those_that_need_its
 
 
 def test_one_worker_means_this_process():
-    with Runner().worker_pool(plan_workers(Operations(workers=1), chains=9, solving_chains=3)) as pool:
+    with Runner().worker_pool(plan_workers(OperationsSettings(workers=1), chains=9, solving_chains=3)) as pool:
         graph = Graph(pool)
         graph.wait(task := graph.add("pid", os.getpid))
     assert task.value == os.getpid()
@@ -63,7 +63,7 @@ def test_by_default_the_cores_are_shared_out_and_a_lone_strategys_solver_gets_th
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    plan = plan_workers(Operations(), chains=4, solving_chains=1)
+    plan = plan_workers(OperationsSettings(), chains=4, solving_chains=1)
     assert plan.processes == 4
     assert (plan.thread_limits["OMP_NUM_THREADS"], plan.thread_limits["NUMBA_NUM_THREADS"]) == ("2", "8")
 

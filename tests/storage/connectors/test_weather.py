@@ -11,7 +11,7 @@ from storage.connectors.client import Client
 from storage.connectors.open_meteo import address
 from storage.inputs.store import stored_rows
 from storage.known import known_at
-from storage.settings.services import Services
+from storage.settings.services import ServicesSettings
 from tests.storage.connectors import replies
 
 DAY, MORNING = date(2025, 1, 14), pd.Timestamp("2025-01-13 09:00Z")
@@ -65,7 +65,11 @@ def test_days_before_the_archive_are_not_asked_for(workspace, service):
 
 
 def test_a_key_selects_the_hosts_of_paying_users_but_leaves_an_own_address_alone():
-    free, paying, base = Client(Services()), Client(Services(), "key"), Services().open_meteo_url
+    free, paying, base = (
+        Client(ServicesSettings()),
+        Client(ServicesSettings(), "key"),
+        ServicesSettings().open_meteo_url,
+    )
     assert address(free, base) == "https://api.open-meteo.com/v1/forecast"
     assert address(paying, base) == "https://customer-api.open-meteo.com/v1/forecast"
     assert address(paying, "http://127.0.0.1") == "http://127.0.0.1/v1/forecast"

@@ -5,7 +5,7 @@ from pydantic import ValidationError
 
 from storage.errors import InputError
 from storage.readers import ReadOptions, read_table, read_text
-from storage.settings.files import Files
+from storage.settings.files import FilesSettings
 
 
 def test_a_portfolio_table_saved_by_a_german_spreadsheet_is_read(write):
@@ -49,7 +49,7 @@ def test_settings_are_read_in_any_encoding_and_as_pasted_from_a_page(write):
 
 
 def test_the_call_goes_before_later_rules_before_earlier_rules_before_the_site():
-    files = Files(meters=[{"unit": "Wh", "label": "end"}, {"pattern": "north/ENE*", "unit": "W", "home": "a"}])
+    files = FilesSettings(meters=[{"unit": "Wh", "label": "end"}, {"pattern": "north/ENE*", "unit": "W", "home": "a"}])
     options = files.options_for("meters", Path("inbox/north/enedis.csv"), ReadOptions(home="b"), timezone="UTC")
     assert options == ReadOptions(home="b", unit="W", label="end", timezone="UTC")
     assert files.options_for("meters", Path("south/enedis.csv"), timezone="UTC").unit == "Wh"

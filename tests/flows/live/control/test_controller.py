@@ -13,7 +13,7 @@ from flows.live.control.records import spool, take_in
 from flows.live.steering.replay import estimate_at, load_day
 from storage.ingest import ingest_inbox
 from storage.inputs.store import stored_rows
-from storage.settings.control import Control
+from storage.settings.operations import ControlSettings
 from storage.workspace import open_workspace
 from tests.flows.live.homes import CHEAP_AT_DAWN, FLAT, Site, today
 from tests.flows.workspaces import DAY
@@ -29,7 +29,7 @@ class Running:
         def day_of(day):
             return load_day(self.workspace, day, now, None, solve=False)
 
-        settings = Control(broker="mqtt://127.0.0.1", interval_seconds=60, **settings)
+        settings = ControlSettings(broker="mqtt://127.0.0.1", interval_seconds=60, **settings)
         self.controller = Controller(estimate_at(self.workspace, day_of(DAY), now, None), settings, day_of)
         self.now_s, self.sent = now.timestamp() - 60, {}
 

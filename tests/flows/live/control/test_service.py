@@ -11,7 +11,7 @@ from pytest import approx
 
 from flows.live.control.link import Link
 from flows.live.simulation.broker import Broker, mosquitto
-from storage.settings.control import Control
+from storage.settings.operations import ControlSettings
 from tests.flows.commands import COMMAND, append_settings, background, flexbid, prefect_environment, wait_until
 from tests.flows.live.homes import Site, today
 from tests.flows.workspaces import DAY, backfill, make, table
@@ -24,7 +24,7 @@ class Client(Link):
     def __init__(self, address, password=None, **settings):
         self.heard = queue.SimpleQueue()
         super().__init__(
-            Control(broker=address, **settings), password, ["flexbid/#"], lambda *m: self.heard.put(m), None
+            ControlSettings(broker=address, **settings), password, ["flexbid/#"], lambda *m: self.heard.put(m), None
         )
 
     def __enter__(self):

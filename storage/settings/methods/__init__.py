@@ -1,1 +1,0 @@
-"""The settings that only one strategy has: `[planning.NAME]`, or `[strategies.VARIANT.NAME]`."""
