@@ -27,7 +27,7 @@ from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
-from optimization.market.curves import cleared_kwh
+from optimization.market.orders import cleared_kwh
 from optimization.strategies.interface import Outlook, Situation
 from storage.workspace import open_workspace
 

@@ -46,7 +46,7 @@ def main() -> None:
     happened = truth_over(workspace, fleet, terms)
     problem = formulate(Situation(fleet, terms, options, happened, State.initial(fleet)), happened.happened)
     stock = stock_price(workspace, terms, None) / 1000
-    stores = (replace(each, worth_eur_per_kwh=stock * each.devices.stock_share) for each in problem.stores)
+    stores = (replace(each, end_value_eur_per_kwh=stock * each.devices.stock_share) for each in problem.stores)
     problem = replace(problem, stores=ByRole(*stores))
     solution = solve(problem, "fast", Stop(gap=0.001, rounds=20_000))
 

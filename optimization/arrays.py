@@ -1,7 +1,7 @@
-"""Array types, and the operations on tables that numpy lacks.
+"""Array types, and the operations on tables of arrays that numpy lacks.
 
 A *table* is a dataclass whose arrays, and nested tables, all have one row for each device, store or home. A *series* in
-it is [row, scenario, step], and either of the last two axes has length one where the value does not vary along it.
+a table is [row, scenario, step], and either of the last two axes has length one if the value does not vary along it.
 """
 
 from collections.abc import Callable
@@ -23,75 +23,94 @@ Table = TypeVar("Table")
 ALL = slice(None)
 
 
-def _mapped(table: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
-    made = object.__new__(type(table))  # Delivery makes thousands, and a frozen class's own __init__ is slow.
-    vars(made).update(
-        {n: change(c) if isinstance(c, np.ndarray) else _mapped(c, change) for n, c in vars(table).items()}
-    )
-    return made
-
-
 def take(table: Table, rows: Ints | Flags | slice) -> Table:
-    return _mapped(table, lambda column: column[rows])
+    """Return some rows of a table."""
+    return _map_columns(table, lambda column: column[rows])
 
 
-def with_rows(table: Table, rows: Ints | Flags, other: Table) -> Table:
-    """The table with these rows replaced by the other's. A series grows along the axes on which either varies."""
+def replace_rows(table: Table, rows: Ints | Flags, other: Table) -> Table:
+    """Return the table with these rows replaced by `other`. A series grows along the axes on which either varies."""
 
-    def column(own: Any, given: Any) -> Any:
-        if not isinstance(own, np.ndarray):
-            return with_rows(own, rows, given)
-        shape = len(own), *np.broadcast_shapes(own.shape[1:], given.shape[1:])
-        merged = np.broadcast_to(own, shape).astype(np.result_type(own, given))
-        merged[rows] = given
+    def merge(column: Any, replacement: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return replace_rows(column, rows, replacement)
+        shape = (len(column), *np.broadcast_shapes(column.shape[1:], replacement.shape[1:]))
+        merged = np.broadcast_to(column, shape).astype(np.result_type(column, replacement))
+        merged[rows] = replacement
         return merged
 
-    return type(table)(*map(column, vars(table).values(), vars(other).values()))
+    return type(table)(*map(merge, vars(table).values(), vars(other).values()))
 
 
 def cut(table: Table, steps: slice | int = ALL, scenarios: slice | int = ALL) -> Table:
-    """The table with its series cut to some steps and scenarios. They keep their three axes."""
-    s, t = (part if isinstance(part, slice) else slice(part, part + 1 or None) for part in (scenarios, steps))
-    return _mapped(
-        table, lambda c: c[:, s if c.shape[1] > 1 else ALL, t if c.shape[2] > 1 else ALL] if c.ndim > 2 else c
-    )
+    """Return the table with its series restricted to some steps and scenarios. They keep their three axes."""
+    step_slice = _as_slice(steps)
+    scenario_slice = _as_slice(scenarios)
+
+    def restrict(column: np.ndarray) -> np.ndarray:
+        if column.ndim < 3:
+            return column
+        return column[:, scenario_slice if column.shape[1] > 1 else ALL, step_slice if column.shape[2] > 1 else ALL]
+
+    return _map_columns(table, restrict)
 
 
-def numbers(table: Any, *but: str) -> list[np.ndarray]:
-    """The numeric columns of a table, apart from the named ones."""
-    own = [column for name, column in vars(table).items() if name not in but]
-    return [c for each in own for c in (numbers(each, *but) if is_dataclass(each) else [each]) if c.dtype != object]
+def numeric_columns(table: Any, *excluded: str) -> list[np.ndarray]:
+    """Return the numeric columns of a table and of its nested tables, apart from the named ones."""
+    columns = []
+    for name, column in vars(table).items():
+        if name in excluded:
+            continue
+        if is_dataclass(column):
+            columns += numeric_columns(column, *excluded)
+        elif column.dtype != object:
+            columns.append(column)
+    return columns
 
 
-def alike(*columns: np.ndarray) -> tuple[Ints, Ints, Ints]:
-    """Group the rows that agree in all columns: the first row of each group, each row's group, and the sizes."""
-    traits = np.hstack([column.reshape(len(column), -1) for column in columns]).round(10) + 0.0
-    seen: dict[bytes, int] = {}
-    group = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in traits], int)
+def group_equal_rows(*columns: np.ndarray) -> tuple[Ints, Ints, Ints]:
+    """Group the rows that agree in all columns. Return each group's first row, each row's group, and the sizes."""
+    # Rows are compared by their bytes, so rounding noise and the sign of zero must go.
+    rows = np.hstack([column.reshape(len(column), -1) for column in columns]).round(10) + 0.0
+    group_of: dict[bytes, int] = {}
+    group = np.array([group_of.setdefault(row.tobytes(), len(group_of)) for row in rows], int)
     _, first, size = np.unique(group, return_index=True, return_counts=True)
     return first, group, size
 
 
-def series(values: Floats | float, rows: int) -> Floats:
-    """A number, [row] or [row, step] values as a series."""
+def as_series(values: Floats | float, rows: int) -> Floats:
+    """Turn a number, [row] values or [row, step] values into a series."""
     values = np.asarray(values, float)
     return np.broadcast_to(values, rows)[:, None, None] if values.ndim < 2 else values[:, None]
 
 
-def first_of(amounts: Floats, total: Floats) -> Floats:
-    """The first `total` [row] of `amounts` [row, column], taken from the left."""
-    return np.clip(total[:, None] - (amounts.cumsum(1) - amounts), 0, amounts)
+def fill_in_order(amounts: Floats, total: Floats) -> Floats:
+    """Spread each row's `total` over its [row, column] `amounts`, filling one column after the other from the left."""
+    before = amounts.cumsum(1) - amounts
+    return np.clip(total[:, None] - before, 0, amounts)
 
 
-def totals(group: Ints, values: Floats, groups: int) -> Floats:
-    """`summing(group, groups) @ values` for [row, column] values, without the import."""
+def sum_matrix(group: Ints, groups: int) -> "sparse.csc_array":
+    """Return the sparse [group, row] matrix that adds up rows by their `group`."""
+    from scipy import sparse  # Slow to import, and `dispatch` does not need it.
+
+    return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group)))
+
+
+def group_sums(group: Ints, values: Floats, groups: int) -> Floats:
+    """Return `sum_matrix(group, groups) @ values` for [row, column] values, without importing scipy."""
     width = values.shape[1]
     cells = group[:, None] * width + np.arange(width)
     return np.bincount(cells.ravel(), values.ravel(), groups * width).reshape(groups, width).astype(float, copy=False)
 
 
-def summing(group: Ints, groups: int) -> "sparse.csc_array":
-    """The matrix that adds up rows by their `group`."""
-    from scipy import sparse  # Slow to import, and `dispatch` does without.
+def _as_slice(index: slice | int) -> slice:
+    return index if isinstance(index, slice) else slice(index, index + 1 or None)
 
-    return sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group)))
+
+def _map_columns(table: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+    result = object.__new__(type(table))  # Delivery makes thousands of tables, and a frozen class's __init__ is slow.
+    columns = vars(result)
+    for name, column in vars(table).items():
+        columns[name] = function(column) if isinstance(column, np.ndarray) else _map_columns(column, function)
+    return result

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from optimization.arrays import Floats, take
 from optimization.devices import ByRole, Devices
 from optimization.errors import InfeasibleError, SchedulingError
-from optimization.problem import Market, Problem
+from optimization.problem import MarketScenarios, Problem
 from optimization.stores import Stores
 
 Positive = Annotated[float, Field(gt=0)]
@@ -109,7 +109,7 @@ def _problem(case: _Case) -> Problem:
     cells, heaters, net = case.batteries, case.water_heaters, _column(case.scenarios, "net_load_kwh")
     steps = net.shape[1]
     price, short, long = (_column(case.scenarios, f"{k}price_eur_per_mwh") / 1000 for k in ("", "short_", "long_"))
-    market = Market(
+    market = MarketScenarios(
         _column(case.scenarios, "probability"),
         net,
         price,
@@ -138,7 +138,7 @@ def _problem(case: _Case) -> Problem:
     return Problem(hours, market, stores, repeats=True)
 
 
-def _check_prices(path: Path, market: Market) -> None:
+def _check_prices(path: Path, market: MarketScenarios) -> None:
     wrong = np.argwhere((market.long > market.price + 1e-12) | (market.price > market.short + 1e-12))
     if len(wrong):
         raise SchedulingError(
@@ -148,7 +148,7 @@ def _check_prices(path: Path, market: Market) -> None:
 
 
 def _check_tanks(path: Path, problem: Problem) -> None:
-    task = problem.stores.drawn
+    task = problem.stores.thermal
     _, level, unserved = task.charge_to(task.devices.capacity_kwh, problem.shape[1])
     lacking = unserved[:, 0]
     lacking[:, -1] += np.maximum(task.start_kwh - level[:, 0, -1], 0)

@@ -23,7 +23,7 @@ from optimization import aging
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SHARED = Path(__file__).with_name("aging.py")
 """Kernels in any folder count cycles by it. Its functions are plain Python, which they compile as a part of them."""
-for _counting in (aging.close_cycles, aging.damage_of):
+for _counting in (aging.close_cycles, aging.cycle_damage):
     register_jitable(error_model="numpy", _nrt=False)(_counting)
 
 

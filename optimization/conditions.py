@@ -1,4 +1,8 @@
-"""The stores and sites that a fleet makes under some scenarios, or under what really happened."""
+"""Build the `Stores` and `Sites` of a fleet under given conditions: forecast scenarios, or what really happened.
+
+A `Fleet` holds ratings that do not change over the day. This module adds what does: load, PV, draws, sessions,
+temperature, fees and temporary restrictions.
+"""
 
 from dataclasses import replace
 
@@ -6,159 +10,176 @@ import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats, Names, series, take
+from optimization.arrays import Flags, Floats, Names, as_series, take
 from optimization.devices import RATED_AT_C, ByRole, Devices
-from optimization.fleet import Fleet, State
-from optimization.market.peaks import Peaks
+from optimization.fleet import Fleet, Peaks, State
 from optimization.market.terms import Terms
 from optimization.sites import Sites
 from optimization.stores import Stores
 
+_UNLIMITED_KW = 1e9
+"""Stands in for an infinite power that is multiplied by hours, which may be zero."""
 
-def sites_of(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks | None = None) -> Sites:
-    """VAT is on the expected price, which after the auction is the true one."""
-    homes, devices, hours = fleet.homes, fleet.devices, terms.step_hours
-    load, pv = (_rows(kwh, scenarios.home_ids, homes.ids) for kwh in (scenarios.home_load_kwh, scenarios.home_pv_kwh))
-    on_import, on_export = terms.fees(
-        homes.charges, scenarios.starts, scenarios.probability @ scenarios.price_eur_per_mwh
-    )
-    peak_price, floor_kw = terms.peak_charges(homes.charges)
-    so_far = Peaks.of(peaks, int(terms.months[len(terms.starts) // 2]), homes.ids)
-    cycling, banned, confined = (
-        np.bincount(devices.home, devices.roles.cycling & flag, len(homes))
-        for flag in (True, ~devices.grid_charging, ~devices.grid_export)
-    )
-    limits = {
-        f"{name}h": hours
-        * np.minimum(getattr(homes, name)[:, None], _notices(terms, scenarios, name, homes.ids, np.inf))
-        for name in ("import_limit_kw", "export_limit_kw")
-    }
+
+def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks | None = None) -> Sites:
+    """Return the fleet's homes in these scenarios. VAT is on the expected price, which after the auction is known."""
+    homes = fleet.homes
+    devices = fleet.devices
+    hours = terms.step_hours
+
+    def limit_kwh(name: str, rated_kw: Floats) -> Floats:
+        return hours * np.minimum(rated_kw[:, None], _restriction(terms, scenarios, name, homes.ids, default=np.inf))
+
+    def count_batteries(where: Flags | bool) -> Floats:
+        return np.bincount(devices.home, devices.roles.cycling & where, len(homes))
+
+    expected_price = scenarios.probability @ scenarios.price_eur_per_mwh
+    import_fee, export_fee = terms.fees(homes.charges, scenarios.starts, expected_price)
+    peak_eur_per_kw, floor_kw = terms.peak_charges(homes.charges)
+    month = int(terms.months[len(terms.starts) // 2])
+    peak_so_far_kw = Peaks.of(peaks, month, homes.ids).kw
+    pv_only_batteries = count_batteries(~devices.grid_charging)
     return Sites.of(
-        load,
-        pv,
-        **limits,
-        import_fee_eur_per_kwh=on_import,
-        export_fee_eur_per_kwh=on_export,
+        load_kwh=_rows_of(homes.ids, scenarios.home_load_kwh, scenarios.home_ids),
+        pv_kwh=_rows_of(homes.ids, scenarios.home_pv_kwh, scenarios.home_ids),
+        import_limit_kwh=limit_kwh("import_limit_kw", homes.import_limit_kw),
+        export_limit_kwh=limit_kwh("export_limit_kw", homes.export_limit_kw),
+        import_fee_eur_per_kwh=import_fee,
+        export_fee_eur_per_kwh=export_fee,
         curtailable=homes.curtailable,
-        exports_only_pv=confined > 0,
-        stores_only_pv=(banned > 0) & (banned == cycling),
-        peak_eur_per_kwh=peak_price / hours,
-        peak_kwh=np.maximum(so_far.kw, floor_kw) * hours,
+        exports_only_pv=count_batteries(~devices.grid_export) > 0,
+        stores_only_pv=(pv_only_batteries > 0) & (pv_only_batteries == count_batteries(True)),
+        peak_eur_per_kwh=peak_eur_per_kw / hours,
+        peak_kwh=np.maximum(peak_so_far_kw, floor_kw) * hours,
     )
 
 
-def stores_of(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios, *, sun: bool = True) -> ByRole[Stores]:
-    """From the levels in `start`, with the sessions that overlap the scenarios' steps.
+def build_stores(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios, *, sun: bool = True) -> ByRole[Stores]:
+    """Return the fleet's stores from the levels in `start`, with the sessions that overlap the scenarios' steps.
 
-    Without `sun`, the caller applies `under_the_sun`.
+    With `sun=False`, the batteries' power is not limited by the PV, and the caller applies `limit_by_pv` itself.
     """
-    hours, steps = terms.step_hours, len(scenarios.starts)
-    cycling, drawn = (
-        Stores.of(take(fleet.devices, rows), hours, device=rows, past_kwh=start.residents.points_kwh[rows])
-        for rows in map(np.flatnonzero, fleet.devices.roles[:2])
-    )
-    visiting = sessions_of(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
-    visiting = take(visiting, (visiting.go > np.maximum(visiting.come, 0)) & (visiting.come < steps))
-    visiting = replace(visiting, past_kwh=start.sessions.of(visiting.keys, visiting.start_kwh).points_kwh)
-    if sun and _needs_sun(cycling.devices):
-        homes = fleet.homes.ids[cycling.devices.home]
-        cycling = under_the_sun(cycling, _rows(scenarios.home_pv_kwh, scenarios.home_ids, homes))
-    groups = (
-        cycling,
-        _with_draws(fleet, scenarios, drawn),
-        visiting.timed(hours, steps),
-    )
-    return ByRole(*(_with_outages(terms, scenarios, stores) for stores in groups))
+    hours = terms.step_hours
+    steps = len(scenarios.starts)
+
+    def residents(role: Flags) -> Stores:
+        rows = np.flatnonzero(role)
+        return Stores.of(take(fleet.devices, rows), hours, device=rows, past_kwh=start.residents.points_kwh[rows])
+
+    batteries = residents(fleet.devices.roles.cycling)
+    if sun and _depends_on_pv(batteries.devices):
+        home_ids = fleet.homes.ids[batteries.devices.home]
+        batteries = limit_by_pv(batteries, _rows_of(home_ids, scenarios.home_pv_kwh, scenarios.home_ids))
+
+    thermal = _with_draws(fleet, scenarios, residents(fleet.devices.roles.thermal))
+
+    sessions = build_sessions(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
+    sessions = take(sessions, (sessions.departure > np.maximum(sessions.arrival, 0)) & (sessions.arrival < steps))
+    sessions = replace(sessions, past_kwh=start.sessions.of(sessions.keys, sessions.start_kwh).points_kwh)
+    sessions = sessions.powered_while_plugged(hours, steps)
+    return ByRole(*(_with_restrictions(terms, scenarios, stores) for stores in (batteries, thermal, sessions)))
 
 
-def sessions_of(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp, hours: float) -> Stores:
-    """The table's sessions of these devices, at their level on arrival."""
+def build_sessions(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp, hours: float) -> Stores:
+    """Return a store for each session in the table that belongs to one of these devices, at its level on arrival."""
     device = pd.Index(devices.ids, dtype=object).get_indexer(pd.Index(table.device_id, dtype=object))
-    if not (ours := np.append(devices.visits, False)[device]).all():
-        table, device = table[ours], device[ours]
-    cars, step = take(devices, device), pd.Timedelta(hours=hours)
-    times = [
-        pd.DatetimeIndex(table.get(name, table.plug_out), tz="UTC") for name in ("plug_in", "plug_out", "ready_by")
-    ]
-    come, go, due = (
-        (time.tz_convert(None).to_numpy() - first_start.to_datetime64()) / step.to_timedelta64() for time in times
-    )
-    levels = np.minimum([table[name].to_numpy(float) for name in ("arrival_kwh", "departure_kwh")], cars.capacity_kwh)
-    keys = times[0].as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids
-    scenario = table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int)
-    stay = {"come": come, "go": go, "due": np.where(np.isnan(due), go, due)}
-    return Stores.of(cars, hours, device=device, keys=keys, scenario=scenario, target_kwh=levels[1], **stay).at(
-        levels[0]
+    is_known = np.append(devices.visits, False)[device]  # An unknown device's row of -1 selects the False.
+    if not is_known.all():
+        table = table[is_known]
+        device = device[is_known]
+    cars = take(devices, device)
+
+    def in_steps(times: pd.DatetimeIndex) -> Floats:
+        elapsed = times.tz_convert(None).to_numpy() - first_start.to_datetime64()
+        return elapsed / pd.Timedelta(hours=hours).to_timedelta64()
+
+    plug_in = pd.DatetimeIndex(table.plug_in, tz="UTC")
+    departure = in_steps(pd.DatetimeIndex(table.plug_out, tz="UTC"))
+    ready_by = in_steps(pd.DatetimeIndex(table.get("ready_by", table.plug_out), tz="UTC"))
+    return Stores.of(
+        cars,
+        hours,
+        device=device,
+        keys=plug_in.as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids,
+        scenario=table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int),
+        arrival=in_steps(plug_in),
+        departure=departure,
+        deadline=np.where(np.isnan(ready_by), departure, ready_by),
+        past_kwh=np.minimum(table["arrival_kwh"].to_numpy(float), cars.capacity_kwh)[:, None],
+        target_kwh=np.minimum(table["departure_kwh"].to_numpy(float), cars.capacity_kwh),
     )
 
 
 def shared_draws(fleet: Fleet, devices: Devices, home_ids: tuple[str, ...], kwh: Floats) -> Floats:
-    """The [home, any, step] values of one meter column, shared by capacity among the devices that serve it."""
+    """Split one meter column's [home, any, step] values among the devices that serve it, by their capacity."""
     weight = devices.capacity_kwh + 1e-12
     share = weight / np.bincount(devices.home, weight)[devices.home]
-    return _rows(kwh, home_ids, fleet.homes.ids[devices.home]) * share[:, None, None].astype(kwh.dtype)
+    return _rows_of(fleet.homes.ids[devices.home], kwh, home_ids) * share[:, None, None].astype(kwh.dtype)
 
 
-def _with_draws(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
-    """A meter column is electricity, so the draw is that times the gain."""
-    devices, gain = stores.devices, stores.gain
-    if devices.gain_per_k.any():
-        warmer = np.nan_to_num(scenarios.temperature_c - RATED_AT_C)
-        gain = np.clip(
-            gain + np.outer(devices.gain_per_k, warmer)[:, None],
-            *(series(g, len(devices)) for g in (devices.min_gain, devices.max_gain)),
-        )
-    lanes = max((each.kwh.shape[1] for each in scenarios.draws.values()), default=1)
-    draw = np.zeros((len(stores), lanes, len(scenarios.starts)))
-    for name, each in scenarios.draws.items():
-        rows = devices.draw == name
-        draw[rows] = shared_draws(fleet, take(devices, rows), each.home_ids, each.kwh)
-    return replace(stores, gain=gain, draw_kwh=np.multiply(draw, gain, out=draw))
+def limit_by_pv(stores: Stores, pv_kwh: Floats) -> Stores:
+    """Limit the power of batteries that share an inverter with their home's PV, or may not charge from the grid.
+
+    charge    <= pv + the inverter's limit, or pv alone under the ban
+    discharge <= the inverter's limit − pv
+    """
+    devices = stores.devices
+    if not _depends_on_pv(devices):
+        return stores
+    hours = stores.charge_hours
+    pv = np.maximum(pv_kwh, 0)
+    inverter_kw = np.minimum(as_series(devices.inverter_kw, len(stores)), _UNLIMITED_KW)
+    from_grid_kw = np.where(devices.grid_charging[:, None, None], inverter_kw, 0)
+    charge_kw = np.maximum(as_series(devices.charge_kw, len(stores)), 1e-12)
+    discharge_kw = np.maximum(as_series(devices.discharge_kw, len(stores)), 1e-12)
+    return replace(
+        stores,
+        charge_hours=np.minimum((pv + from_grid_kw * hours) / charge_kw, hours),
+        discharge_hours=np.clip((inverter_kw * hours - pv) / discharge_kw, 0, hours),
+    )
 
 
-def _needs_sun(devices: Devices) -> bool:
+def _depends_on_pv(devices: Devices) -> bool:
     return not (np.isinf(devices.inverter_kw).all() and devices.grid_charging.all())
 
 
-def under_the_sun(stores: Stores, pv_kwh: Floats) -> Stores:
-    """A shared inverter, and a ban on charging from the grid, make the power depend on the roof's."""
-    devices, hours = stores.devices, stores.charge_hours
-    if not _needs_sun(devices):
-        return stores
-    pv = np.maximum(pv_kwh, 0)
-    inverter, from_grid, charge_kw, discharge_kw = (
-        series(column, len(stores))
-        for column in (
-            devices.inverter_kw,
-            np.where(devices.grid_charging, devices.inverter_kw, 0),
-            devices.charge_kw,
-            devices.discharge_kw,
-        )
-    )
-    inverter, from_grid = np.minimum(inverter, 1e9), np.minimum(from_grid, 1e9)  # The hours may be zero.
-    charging = np.minimum((pv + from_grid * hours) / np.maximum(charge_kw, 1e-12), hours)
-    discharging = np.clip((inverter * hours - pv) / np.maximum(discharge_kw, 1e-12), 0, hours)
-    return replace(stores, charge_hours=charging, discharge_hours=discharging)
+def _with_draws(fleet: Fleet, scenarios: Scenarios, stores: Stores) -> Stores:
+    """Give thermal stores their gain at the outdoor temperature, and their draw: metered electricity times the gain."""
+    devices = stores.devices
+    gain = stores.gain
+    if devices.gain_per_k.any():
+        above_rated_k = np.nan_to_num(scenarios.temperature_c - RATED_AT_C)
+        gain = gain + np.outer(devices.gain_per_k, above_rated_k)[:, None]
+        gain = np.clip(gain, as_series(devices.min_gain, len(devices)), as_series(devices.max_gain, len(devices)))
+    lanes = max((draws.kwh.shape[1] for draws in scenarios.draws.values()), default=1)
+    draw_kwh = np.zeros((len(stores), lanes, len(scenarios.starts)))
+    for column, draws in scenarios.draws.items():
+        rows = devices.draw == column
+        draw_kwh[rows] = shared_draws(fleet, take(devices, rows), draws.home_ids, draws.kwh)
+    draw_kwh *= gain
+    return replace(stores, gain=gain, draw_kwh=draw_kwh)
 
 
-def _with_outages(terms: Terms, scenarios: Scenarios, stores: Stores) -> Stores:
-    out, held = (
-        _notices(terms, scenarios, name, stores.devices.ids, 0.0)[:, None] for name in ("out_of_service", "held")
-    )
-    return replace(stores.stopped(out > 0) if out.any() else stores, held=held)
+def _with_restrictions(terms: Terms, scenarios: Scenarios, stores: Stores) -> Stores:
+    """Apply the devices' outages and their owners' overrides."""
+    out_of_service = _restriction(terms, scenarios, "out_of_service", stores.devices.ids, default=0.0)[:, None]
+    held = _restriction(terms, scenarios, "held", stores.devices.ids, default=0.0)[:, None]
+    if out_of_service.any():
+        stores = stores.stopped(out_of_service > 0)
+    return replace(stores, held=held)
 
 
-def _notices(terms: Terms, scenarios: Scenarios, name: str, ids: Names, usual: float) -> Floats:
-    """[id, step or 1]. Scenarios that bring notices of their own are newer than the terms."""
+def _restriction(terms: Terms, scenarios: Scenarios, name: str, ids: Names, default: float) -> Floats:
+    """Return one kind of restriction as [id, step or 1]. If the scenarios carry restrictions, those are the newer."""
     table = (scenarios.notices or terms.notices).get(name)
     if table is None or not table.columns.astype(object).isin(ids).any():
-        return np.full((len(ids), 1), usual)
-    table = table.astype(float).reindex(index=scenarios.starts, columns=pd.Index(ids), fill_value=usual)
+        return np.full((len(ids), 1), default)
+    table = table.astype(float).reindex(index=scenarios.starts, columns=pd.Index(ids), fill_value=default)
     return table.to_numpy(float).T
 
 
-def _rows(values: Floats, ids: tuple[str, ...], wanted: Names) -> Floats:
-    """The rows of these homes, and zeros for one that joined after the forecast was made."""
+def _rows_of(wanted: Names, values: Floats, ids: tuple[str, ...]) -> Floats:
+    """Select the rows of the wanted homes. A home that joined after the forecast was made gets zeros."""
     if ids == tuple(wanted):
         return values
     rows = pd.Index(ids).get_indexer(pd.Index(wanted))

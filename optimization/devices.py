@@ -1,4 +1,4 @@
-"""Every device of a portfolio, whatever its kind, as one table of numbers."""
+"""The ratings of every device in a portfolio, whatever its kind, as one table of numbers."""
 
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -7,21 +7,11 @@ import numpy as np
 
 from optimization.arrays import Flags, Floats, Ints, Names
 
-Each = TypeVar("Each")
-
-
-class ByRole(NamedTuple, Generic[Each]):
-    """A store has one of three roles. Each has arrays of its own shape, which keeps a large problem small."""
-
-    cycling: Each
-    """It gives back to the grid what it took, and wears by that."""
-    drawn: Each
-    """It only takes, and serves a draw."""
-    visiting: Each
-    """It comes in sessions, and must leave with a level."""
-
+Value = TypeVar("Value")
 
 RATED_AT_C = 7.0
+"""The outdoor temperature at which a thermal device has its rated `charge_efficiency`."""
+
 DEFAULTS: dict[str, Any] = {
     "kind": "",
     "home": 0,
@@ -47,56 +37,86 @@ DEFAULTS: dict[str, Any] = {
     "draw": "",
     "visits": False,
 }
+"""The value of each optional column of `Devices`. Its type is the column's type."""
+
+
+class ByRole(NamedTuple, Generic[Value]):
+    """One value for each of the three roles that a store can have.
+
+    The roles are kept apart because their arrays have different shapes, which keeps a large problem small.
+    """
+
+    cycling: Value
+    """Stores that give back the electricity they took, and age by doing so: batteries."""
+    thermal: Value
+    """Stores that only take electricity, and serve a draw such as hot water."""
+    sessions: Value
+    """Stores that arrive, and must leave with a target level: the charging sessions of cars."""
+
+    @property
+    def drawn(self) -> Value:
+        """An alias of `thermal`, which users' strategies may rely on."""
+        return self.thermal
+
+    @property
+    def visiting(self) -> Value:
+        """An alias of `sessions`, which users' strategies may rely on."""
+        return self.sessions
 
 
 @dataclass(frozen=True)
 class Devices:
+    """A table with a row for each device. Levels are in kWh of what is stored, and powers on the grid side."""
+
     ids: Names
     kind: Names
     """A label for people. No calculation reads it."""
     home: Ints
-    """Row of the home that the device stands in."""
+    """The row of the device's home."""
     capacity_kwh: Floats
     min_kwh: Floats
     initial_kwh: Floats
     charge_kw: Floats
-    """On the grid side, as is `discharge_kw`."""
     discharge_kw: Floats
     charge_efficiency: Floats
     discharge_efficiency: Floats
     loss_per_hour: Floats
-    """Only a device with a draw may have one."""
+    """The share of the level that is lost in an hour. Only a thermal device may have a loss."""
     full_cycle_eur: Floats
-    """A cycle of depth d, as a share of capacity, costs this times d to the power of `aging_exponent`."""
+    """A cycle of depth d, as a share of the capacity, costs `full_cycle_eur × d ** aging_exponent`."""
     aging_exponent: Floats
     life_cycles: Floats
+    """The number of full cycles in the device's life."""
     participation_eur_per_kwh: Floats
-    """What its owner asks for each kWh of activation, in the strategies that offer it."""
+    """What the owner asks per kWh of activation, in the strategies that offer such a payment."""
     thermostat_kwh: Floats
-    """The level that it charges to with no control."""
+    """The level that it charges to without control."""
     stock_share: Floats
-    """The electricity that a kWh of its level is worth in the books."""
+    """The kWh of electricity at which settlement values a kWh of its level."""
     gain_per_k: Floats
-    """For a device with a draw: what each degree above `RATED_AT_C` adds to its efficiency, within the next two."""
+    """What each degree above `RATED_AT_C` adds to a thermal device's efficiency, within `min_gain` and `max_gain`."""
     min_gain: Floats
     max_gain: Floats
     inverter_kw: Floats
-    """Shared with its home's roof. This and the two bans are for cycling devices."""
+    """The limit of an inverter that a cycling device shares with its home's PV."""
     grid_charging: Flags
+    """Whether a cycling device may charge from the grid."""
     grid_export: Flags
+    """Whether a cycling device may discharge into the grid."""
     min_charge_kw: Floats
-    """A setpoint is zero or at least this. It can stop within a step, so a step's energy may be less."""
+    """A setpoint is zero or at least this. Charging can stop within a step, so a step's energy may be less."""
     draw: Names
-    """The meter column that it serves, or "". A home's devices share it by their capacity."""
+    """The meter column that a thermal device serves, and "" for others. A home's devices share it by capacity."""
     visits: Flags
+    """Whether it is connected only during sessions. All other devices are *resident*."""
 
     @classmethod
     def of(cls, ids: Any, **columns: Any) -> Self:
-        """From a value or a sequence for each column. `DEFAULTS` stands in for what is not given."""
+        """Build the table from a value or a sequence for each column, with `DEFAULTS` for those not given."""
         arrays = {}
         for name, values in (DEFAULTS | columns).items():
-            kind = type(DEFAULTS.get(name, 0.0))
-            arrays[name] = np.broadcast_to(values, len(ids)).astype(object if kind is str else kind)
+            column_type = type(DEFAULTS.get(name, 0.0))
+            arrays[name] = np.broadcast_to(values, len(ids)).astype(object if column_type is str else column_type)
         return cls(np.array(ids, object), **arrays)
 
     def __len__(self) -> int:
@@ -104,10 +124,11 @@ class Devices:
 
     @property
     def roles(self) -> ByRole[Flags]:
-        drawn = self.draw != ""
-        return ByRole(~drawn & ~self.visits, drawn, self.visits)
+        """For each role, a mask of the devices that have it."""
+        has_draw = self.draw != ""
+        return ByRole(cycling=~has_draw & ~self.visits, thermal=has_draw, sessions=self.visits)
 
     @property
     def wears(self) -> Flags:
-        """A visitor's wear is only what discharge adds."""
+        """Whether a device's cycles are costed. A car's are only if it can discharge, and only for what that adds."""
         return self.roles.cycling | (self.discharge_kw > 0)

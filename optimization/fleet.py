@@ -1,4 +1,7 @@
-"""The portfolio as arrays, and the state that it carries from one day to the next."""
+"""The portfolio as arrays (`Fleet`), and the state that it carries from one day to the next (`State`).
+
+The fields of `State`, and of the classes within it, are the names of arrays in the lake.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -6,24 +9,26 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from optimization import aging
+from optimization import aging, costs
 from optimization.arrays import Flags, Floats, Ints, Names, take
 from optimization.devices import Devices
-from optimization.market.peaks import Peaks
 from optimization.network.assets import Network, Running
 
 _OPTIONAL = {"optional": True}
-"""Marks a field that leaves no trace in a fingerprint while it is None."""
+"""Marks a field that is left out of a fingerprint while it is None."""
 
 
 @dataclass(frozen=True)
 class Homes:
+    """A table with a row for each home."""
+
     ids: Names
     import_limit_kw: Floats
     export_limit_kw: Floats
     curtailable: Flags
+    """Whether its PV can be curtailed."""
     charges: Names
-    """The name of its table of charges, or ""."""
+    """Its key in `Terms.charges`, or ""."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -31,7 +36,7 @@ class Homes:
 
 @dataclass(frozen=True)
 class Fleet:
-    """The homes and devices of one delivery day. Devices are in the order of their roles, so visitors come last."""
+    """The homes and devices of one delivery day. Devices are sorted by role, so those with sessions come last."""
 
     homes: Homes
     devices: Devices
@@ -39,39 +44,42 @@ class Fleet:
 
     @property
     def residents(self) -> Devices:
-        """The devices that are always there."""
+        """The devices that are always connected."""
         return take(self.devices, ~self.devices.visits)
 
     def bid_limits_kw(self, hours: float) -> tuple[float, float]:
-        """The most that the portfolio may give, as a negative number, and the most that it may take."""
-        gives, takes = self.homes.export_limit_kw.sum(), self.homes.import_limit_kw.sum()
+        """Return the most that the portfolio can sell, as a negative number, and the most that it can buy."""
+        max_export = self.homes.export_limit_kw.sum()
+        max_import = self.homes.import_limit_kw.sum()
         if self.network:
-            gives += self.network.generators.max_kw.sum()
-            takes += self.network.shiftable.most_kwh.sum(0).max() / hours
-        return -float(gives), float(takes)
+            max_export += self.network.generators.max_kw.sum()
+            max_import += self.network.shiftable.most_kwh.sum(0).max() / hours
+        return -float(max_export), float(max_import)
 
     def with_batteries_scaled(self, scale: float) -> Self:
-        """Larger or smaller cycling stores, at the same price for each kWh. A scale of zero removes them."""
-        sized = ("capacity_kwh", "min_kwh", "initial_kwh", "charge_kw", "discharge_kw", "full_cycle_eur")
+        """Return the fleet with larger or smaller batteries at the same price per kWh. A scale of zero removes them."""
+        columns = ("capacity_kwh", "min_kwh", "initial_kwh", "charge_kw", "discharge_kw", "full_cycle_eur")
         factor = np.where(self.devices.roles.cycling, scale, 1)
-        devices = replace(self.devices, **{name: getattr(self.devices, name) * factor for name in sized})
+        devices = replace(self.devices, **{name: getattr(self.devices, name) * factor for name in columns})
         return replace(self, devices=take(devices, factor > 0))
 
 
 @dataclass(frozen=True)
 class Traces:
-    """The rainflow leftovers of some stores, by name. The last point of each is its present level."""
+    """The level history of some stores, reduced to the turning points that still matter for aging."""
 
     names: Names
     points_kwh: Floats
-    """[store, point]"""
+    """[store, point]: the rainflow residue. The last point is the present level."""
 
     @classmethod
     def at(cls, names: Names, level_kwh: Floats) -> Self:
+        """Return traces that start at these levels, with no history."""
         return cls(names, np.array(level_kwh, float)[:, None])
 
     @classmethod
     def joined(cls, *parts: Self) -> Self:
+        """Concatenate the stores of several traces. Shorter ones are padded with their last level."""
         width = max(part.points_kwh.shape[1] for part in parts)
         padded = [part.points_kwh[:, np.minimum(np.arange(width), part.points_kwh.shape[1] - 1)] for part in parts]
         return cls(np.concatenate([part.names for part in parts]), np.vstack(padded))
@@ -81,11 +89,11 @@ class Traces:
         return self.points_kwh[:, -1]
 
     def then(self, levels_kwh: Floats) -> Self:
-        """Continued by [store, step] levels."""
-        return replace(self, points_kwh=aging.leftovers(np.hstack([self.points_kwh, levels_kwh])))
+        """Return the traces continued by [store, step] levels."""
+        return replace(self, points_kwh=aging.residue(np.hstack([self.points_kwh, levels_kwh])))
 
     def of(self, names: Names, otherwise_kwh: Floats) -> Self:
-        """The traces of these stores. One that has none yet starts at its level in `otherwise_kwh`."""
+        """Return the traces of these stores. One that has none yet starts at its level in `otherwise_kwh`."""
         row = pd.Index(self.names).get_indexer(pd.Index(names))
         points = np.array(otherwise_kwh, float)[:, None].repeat(self.points_kwh.shape[1], 1)
         points[row >= 0] = self.points_kwh[row[row >= 0]]
@@ -93,10 +101,45 @@ class Traces:
 
 
 @dataclass(frozen=True)
+class Peaks:
+    """Each home's highest import so far in one calendar month."""
+
+    month: int
+    """Counted from January of the year 0."""
+    home_ids: Names
+    kw: Floats
+
+    @classmethod
+    def of(cls, earlier: Self | None, month: int, home_ids: Names) -> Self:
+        """Return these homes' peaks in `month`. A new month starts from zero, and so does a new home."""
+        if earlier is None or earlier.month != month:
+            return cls(month, home_ids, np.zeros(len(home_ids)))
+        row = pd.Index(earlier.home_ids).get_indexer(pd.Index(home_ids))
+        return cls(month, home_ids, np.r_[earlier.kw, 0][row])  # A new home's row of -1 selects the zero.
+
+
+def update_peaks(
+    peaks: Peaks | None, months: Ints, ids: Names, flow_kw: Floats, floor_kw: Floats
+) -> tuple[Peaks | None, Floats]:
+    """Return the peaks after these [home, step] flows, and by how many kW each home raised its billed peak.
+
+    `months` holds each step's month. The billed peak is the part above `floor_kw`.
+    """
+    rise_kw = np.zeros(len(ids))
+    for month in np.unique(months).tolist():
+        before = Peaks.of(peaks, month, ids)
+        month_flow_kw = flow_kw[:, months == month]
+        rise_kw += costs.peak_rise(month_flow_kw, np.maximum(before.kw, floor_kw))
+        peaks = Peaks(month, ids, np.maximum(before.kw, month_flow_kw.max(1)))
+    return peaks, rise_kw
+
+
+@dataclass(frozen=True)
 class State:
-    """The levels at one time."""
+    """The state of a fleet at one time."""
 
     residents: Traces
+    """The resident devices, by id."""
     sessions: Traces
     """The sessions under way, by their keys."""
     network: Running | None = field(default=None, metadata=_OPTIONAL)
@@ -104,25 +147,27 @@ class State:
 
     @classmethod
     def initial(cls, fleet: Fleet) -> Self:
-        none = Traces.at(np.zeros(0, object), np.zeros(0))
-        return cls(none, none).of(fleet)
+        """Return the state with every device at its initial level, and no session under way."""
+        empty = Traces.at(np.zeros(0, object), np.zeros(0))
+        return cls(residents=empty, sessions=empty).of(fleet)
 
     def of(self, fleet: Fleet) -> Self:
-        """The state of this fleet's devices. Newcomers start at their initial level, and none exceeds its capacity."""
+        """Return the state for this fleet. New devices start at their initial level, and none exceeds its capacity."""
         devices = fleet.residents
         points = self.residents.of(devices.ids, devices.initial_kwh).points_kwh
         return replace(self, residents=Traces(devices.ids, np.clip(points, 0, devices.capacity_kwh[:, None])))
 
     def projected(self, fleet: Fleet, step: Ints | int, start: "State", planned_kwh: Floats) -> Self:
-        """The state at a plan's end, if each device keeps the distance from the plan that it had when `step` began.
+        """Return the state expected at a plan's end, if each device keeps its present distance from the plan.
 
-        `start` is where the plan began, `planned_kwh` its [device, step] levels, and `step` may differ by device.
-        Sessions stay as they were seen.
+        This state holds at the beginning of `step`, which may differ by device. The plan began in `start`, and
+        `planned_kwh` holds its [device, step] levels. Sessions stay as they were last seen.
         """
-        devices, level = fleet.residents, self.residents.level_kwh
-        path = np.column_stack([start.residents.level_kwh, planned_kwh[: len(devices)]])
-        step = np.broadcast_to(step, len(devices))[:, None]
-        ahead = np.take_along_axis(path, np.maximum(np.arange(path.shape[1]), step), 1)
-        ahead += level[:, None] - ahead[:, :1]
+        devices = fleet.residents
+        level = self.residents.level_kwh
+        planned = np.column_stack([start.residents.level_kwh, planned_kwh[: len(devices)]])
+        first = np.broadcast_to(step, len(devices))[:, None]
+        remaining = np.take_along_axis(planned, np.maximum(np.arange(planned.shape[1]), first), 1)
+        remaining += level[:, None] - remaining[:, :1]
         floor = np.minimum(devices.min_kwh, level)
-        return replace(self, residents=self.residents.then(np.clip(ahead.T, floor, devices.capacity_kwh).T))
+        return replace(self, residents=self.residents.then(np.clip(remaining.T, floor, devices.capacity_kwh).T))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Floats, cut, summing, take
+from optimization.arrays import Floats, cut, sum_matrix, take
 from optimization.devices import ByRole
 from optimization.sites import Sites
 from optimization.stores import EVERY_SCENARIO, Stores
@@ -48,7 +48,7 @@ def own_energy(groups: ByRole[Stores], net_load_kwh: Floats, *, self_consumption
 
 
 def _charging_to_target_kwh(stores: Stores) -> Floats:
-    return np.clip(stores.energy(stores.target_kwh - stores.rested_kwh()), 0, stores.reach()[1])
+    return np.clip(stores.energy(stores.target_kwh - stores.idle_level_kwh()), 0, stores.reach()[1])
 
 
 def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites, ByRole[Stores]]:
@@ -69,7 +69,7 @@ def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites,
         energy = _energy_by_own_rule(overridden, load, sites.pv_kwh) * overridden.held
         scenario = overridden.scenario[:, None]
         is_in_scenario = (scenario == scenarios) | (scenario == EVERY_SCENARIO)
-        by_home = summing(overridden.devices.home, len(sites))
+        by_home = sum_matrix(overridden.devices.home, len(sites))
         added_load = by_home @ (energy * is_in_scenario[..., None]).reshape(len(overridden), -1)
         load = load + added_load.reshape(load.shape).astype(load.dtype)
 

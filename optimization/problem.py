@@ -1,31 +1,37 @@
-"""One two-stage scheduling problem, and its answer. Prices here are in EUR/kWh."""
+"""The two-stage scheduling problem that every solver takes, and the solution that it returns.
+
+First the bid is chosen, as a curve over the price. Then the stores and the curtailment act, knowing the scenario.
+
+    minimize     (1 − w) × E[cost] + w × CVaR[cost]
+    cost[s]    = Σ_t (price × bid + short × max(imbalance, 0) − long × max(−imbalance, 0))
+                 + fees + peak charges + aging + unserved energy + fall in stock        (`costs`)
+    imbalance  = net load + the stores' energy + curtailed PV − bid
+    subject to   the stores' physics (`stores`), the homes' limits (`sites`), and a valid bid (`MarketScenarios`)
+
+All prices in this module are in EUR/kWh.
+"""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from optimization.arrays import Floats, Ints
+from optimization.costs import MarketPrices
 from optimization.devices import ByRole
 from optimization.sites import Sites
 from optimization.stores import Stores
 
 
-class Prices(NamedTuple):
-    """[..., step]"""
-
-    day_ahead: Floats
-    short: Floats
-    long: Floats
-
-
 @dataclass(frozen=True)
-class Market:
-    """A scenario pays `price × bid`, and for `metered − bid` the short price if positive, else the long one.
+class MarketScenarios:
+    """The portfolio's net load and prices in each scenario, and the shape that its bid may take.
 
-    `long <= price <= short` wherever the bid is free. A cleared position has
-    `least_kwh == most_kwh`. A tariff is a position of zero, with the import price as short and the export price as
-    long. Where `long == short`, as in the look-ahead, the bid does not matter.
+    Wherever the bid is free, `long <= price <= short`. The same fields describe three special cases:
+
+    - A position that has already cleared has `least_kwh == most_kwh`.
+    - A tariff is a position of zero, with the import rate as `short` and the export rate as `long`.
+    - Where `long == short`, as in the look-ahead after the delivery day, the bid does not matter.
     """
 
     probability: Floats
@@ -33,37 +39,31 @@ class Market:
     net_load_kwh: Floats
     """[scenario, step]: load less PV, before devices and curtailment."""
     price: Floats
-    """[scenario, step]"""
+    """[scenario, step], as are the two imbalance prices."""
     short: Floats
     long: Floats
     product: Ints
-    """[step]: 0, 0, 0, 0, 1, ... The steps of one product share one volume a step, one class and one pair of limits."""
+    """[step]: 0, 0, 0, 0, 1, ... The steps of a product have the same volume, price class and limits."""
     price_class: Ints
-    """[scenario, step]: 0 for the cheapest scenarios, then 1, ... with none skipped. Scenarios of one class share a
-    volume, and the volume never rises with the class. All zero is a plain quantity."""
+    """[scenario, step]: 0 for the cheapest scenarios, then 1, ... with none skipped. The scenarios of a class share
+    one volume, and the volume never rises with the class. All zeros mean a price-independent bid."""
     least_kwh: Floats
-    """[step]: limits of the bid, which may be infinite."""
+    """[step]: the lower limit of the bid. Both limits may be infinite."""
     most_kwh: Floats
 
     @property
-    def prices(self) -> Prices:
-        return Prices(self.price, self.short, self.long)
+    def prices(self) -> MarketPrices:
+        return MarketPrices(self.price, self.short, self.long)
 
     @property
     def edges(self) -> Ints:
-        """The first step of each product, and the number of steps."""
+        """The first step of each product, followed by the number of steps."""
         return np.flatnonzero(np.diff(self.product, prepend=-1, append=-1))
-
-
-def traded_eur(prices: Prices, position_kwh: Floats, metered_kwh: Floats) -> Floats:
-    """What the position and the imbalance cost in each step."""
-    missing = metered_kwh - position_kwh
-    return prices.day_ahead * position_kwh + np.where(missing > 0, prices.short, prices.long) * missing
 
 
 @dataclass(frozen=True)
 class Risk:
-    """The cost is `(1 − weight) × mean + weight × CVaR`. CVaR is the mean of the worst `1 − level` of outcomes."""
+    """The objective is `(1 − weight) × mean + weight × CVaR`. CVaR is the mean of the worst `1 − level` of outcomes."""
 
     weight: float = 0.0
     level: float = 0.9
@@ -71,95 +71,108 @@ class Risk:
 
 @dataclass(frozen=True)
 class Problem:
-    """The bid is decided first. Then the stores act, knowing the scenario.
+    """One scheduling problem. Solvers may assume that:
 
-    A store starts within its limits. A cycling one has a past that includes both, which settles which depth segments
-    are full. A session's target is no less than its start, and within reach of its own charger.
+    - every store starts within its limits;
+    - a battery's past touches both limits, which fixes the content of its depth segments (`aging.past_for_planning`);
+    - a session's target is no lower than its start, and its own charger can reach it.
     """
 
     step_hours: float
-    market: Market
+    market: MarketScenarios
     stores: ByRole[Stores]
     sites: Sites | None = None
-    """None: no limits, no fees and no curtailment. Their `load − pv` add up to the market's net load."""
+    """Their net loads add up to the market's. None means no limits, no fees and no curtailment."""
     repeats: bool = False
-    """Each device that stays ends where it began, and its aging is counted round the loop."""
+    """Whether the horizon is a cycle: resident devices end where they began, and aging is counted around the loop."""
     unserved_eur_per_kwh: float = np.inf
-    """Infinite: every draw and target must be met."""
+    """If infinite, every draw and target must be met."""
     risk: Risk = Risk()
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Scenarios and steps."""
+        """The numbers of scenarios and of steps."""
         scenarios, steps = self.market.net_load_kwh.shape
         return scenarios, steps
 
-    def ending(self, stores: Stores) -> tuple[Floats, Floats, Floats]:
-        """A level for the end, what each kWh below it costs, and what each above it earns. Infinite forbids that."""
+    def end_condition(self, stores: Stores) -> tuple[Floats, Floats, Floats]:
+        """Return each store's reference level at the end, the cost per kWh below it, and the gain per kWh above it.
+
+        An infinite price forbids ending on that side.
+        """
+        count = len(stores)
         if stores.devices.visits.any():
-            return stores.target_kwh, np.full(len(stores), self.unserved_eur_per_kwh), np.zeros(len(stores))
+            return stores.target_kwh, np.full(count, self.unserved_eur_per_kwh), np.zeros(count)
         if self.repeats:
-            return stores.start_kwh, np.full(len(stores), np.inf), np.full(len(stores), -np.inf)
-        return stores.start_kwh, stores.worth_eur_per_kwh, stores.worth_eur_per_kwh
+            return stores.start_kwh, np.full(count, np.inf), np.full(count, -np.inf)
+        return stores.start_kwh, stores.end_value_eur_per_kwh, stores.end_value_eur_per_kwh
 
     def with_stores(self, **roles: Stores) -> Self:
+        """Return the problem with the stores of the named roles replaced."""
         return replace(self, stores=self.stores._replace(**roles))
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Every decision of a problem. Energies are on the grid side."""
+    """The value of every decision variable of a problem. Energies are on the grid side."""
 
     bid_kwh: Floats
-    """[scenario, step]"""
+    """[scenario, step]: the position that the bid clears at each scenario's price."""
     energy_kwh: ByRole[Floats]
     """[store, lane, step]"""
     curtailed_kwh: Floats
     """[curtailable home, scenario, step], in the order of the homes."""
 
     def with_energy(self, **roles: Floats) -> Self:
+        """Return the schedule with the energies of the named roles replaced."""
         return replace(self, energy_kwh=self.energy_kwh._replace(**roles))
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A feasible schedule, its true cost by `replay`, and a proven bound on the best cost."""
+    """A feasible schedule, its true cost by `replay`, and a proven lower bound on the optimal cost."""
 
     schedule: Schedule
     cost_eur: float
     lower_bound_eur: float
     idle_eur: float
-    """The cost with no control, by `replay.idle_cost`."""
+    """The cost without control, by `replay.idle_cost`."""
     shadow_price: Floats
-    """[scenario, step]: what one more kWh of net load would cost in that scenario. It lies between long and short."""
+    """[scenario, step]: the cost of one more kWh of net load in that scenario. It lies between long and short."""
     solver: str
     rounds: int = 0
     note: str = ""
-    """Why the work stopped short of its gap, or why another solver took over."""
+    """Why the solver stopped before it reached its gap, or why another solver took over."""
 
     @property
     def gap(self) -> float:
-        return gap_of(self.cost_eur, self.lower_bound_eur, self.idle_eur)
+        return relative_gap(self.cost_eur, self.lower_bound_eur, self.idle_eur)
 
     @property
     def figures(self) -> dict[str, float | str]:
-        """As the table `decisions` has them."""
-        costs = {"expected_cost_eur": self.cost_eur, "lower_bound_eur": self.lower_bound_eur}
-        return {"solver": self.solver, "rounds": self.rounds, **costs, "gap": self.gap}
+        """The solver's columns of the table `decisions`."""
+        return {
+            "solver": self.solver,
+            "rounds": self.rounds,
+            "expected_cost_eur": self.cost_eur,
+            "lower_bound_eur": self.lower_bound_eur,
+            "gap": self.gap,
+        }
 
 
-def gap_of(cost_eur: float, lower_bound_eur: float, idle_eur: float) -> float:
-    """The proven distance from the optimum, as a share of the value of flexibility."""
-    return max(cost_eur - lower_bound_eur, 0.0) / max(abs(idle_eur - lower_bound_eur), 1e-3)
+def relative_gap(cost_eur: float, lower_bound_eur: float, idle_eur: float) -> float:
+    """Return the proven distance from the optimum, as a share of the value of flexibility."""
+    flexibility_eur = max(abs(idle_eur - lower_bound_eur), 1e-3)
+    return max(cost_eur - lower_bound_eur, 0.0) / flexibility_eur
 
 
 @dataclass(frozen=True)
 class Stop:
-    """When a solver stops: at the first of these that is reached."""
+    """A solver's stopping criteria. It stops as soon as it reaches the gap, the rounds or the time limit."""
 
     gap: float = 0.01
     rounds: int = 2000
     seconds: float | None = None
-    """For live runs only, since it makes the answer depend on the machine."""
+    """Only live runs set a time limit, since it makes the answer depend on the machine."""
     likely_rounds: int = 0
-    """What a problem like this one needed. The gap is not looked at sooner."""
+    """The rounds that a similar problem needed. The gap is not checked before then."""

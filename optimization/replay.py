@@ -1,26 +1,33 @@
-"""The true cost of a schedule, whichever solver made it."""
+"""Evaluate a schedule exactly, whichever solver made it: its true cost, and any limit that it breaks.
+
+Solvers approximate aging and may relax constraints, so the cost that they report comes from here. This module also
+builds the schedule without control, against which flexibility is valued, and the best bid for a given schedule.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optimization import aging
-from optimization.arrays import Floats, Ints, cut, summing
+from optimization import aging, costs
+from optimization.arrays import Floats, Ints, cut, sum_matrix
 from optimization.deferred import deferred_kernel
 from optimization.devices import ByRole
-from optimization.problem import Market, Problem, Risk, Schedule, traded_eur
+from optimization.problem import MarketScenarios, Problem, Risk, Schedule
 from optimization.sites import Sites
 from optimization.stores import Stores
 
 
 @dataclass(frozen=True)
 class Replay:
-    """What a schedule costs, and how far it breaks each family of limits."""
+    """The result of evaluating a schedule."""
 
     cost_eur: float
+    """The problem's objective."""
     scenario_eur: Floats
     metered_kwh: Floats
+    """[scenario, step]"""
     breaches_kwh: dict[str, float]
+    """The worst violation in each family of limits: "bid", "homes", and the name of each role."""
 
     @property
     def breach_kwh(self) -> float:
@@ -28,39 +35,149 @@ class Replay:
 
 
 def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Replay:
-    """Unless `checked`, the homes' limits are not looked at."""
-    market, metered = problem.market, metered_kwh(problem, schedule)
-    cost = traded_eur(market.prices, schedule.bid_kwh, metered).sum(1)
+    """Evaluate a schedule. With `checked=False` the homes' limits are not checked, which saves time."""
+    market = problem.market
+    metered = metered_kwh(problem, schedule)
+    scenario_eur = costs.market_eur(market.prices, schedule.bid_kwh, metered).sum(1)
     breaches = {"bid": _bid_breach(market, schedule.bid_kwh)}
     for role, stores, energy in zip(ByRole._fields, problem.stores, schedule.energy_kwh, strict=True):
-        euros, breaches[role] = _stores(problem, stores, energy)
-        cost += stores.by_scenario(euros, len(cost))
-    fees, breaches["homes"] = _sites(problem, schedule, checked)
-    return Replay(risk_weighted(cost + fees, market.probability, problem.risk), cost + fees, metered, breaches)
+        _, level, unserved = stores.follow(energy)
+        scenario_eur += stores.by_scenario(_store_costs(problem, stores, level, unserved), len(scenario_eur))
+        breaches[role] = _store_breach(problem, stores, energy, level, unserved)
+    homes_eur, breaches["homes"] = _evaluate_homes(problem, schedule, checked=checked)
+    scenario_eur = scenario_eur + homes_eur
+    return Replay(risk_weighted(scenario_eur, market.probability, problem.risk), scenario_eur, metered, breaches)
 
 
 def metered_kwh(problem: Problem, schedule: Schedule) -> Floats:
-    """[scenario, step]"""
-    used = (s.by_scenario(e, problem.shape[0]) for s, e in zip(problem.stores, schedule.energy_kwh, strict=True))
-    return problem.market.net_load_kwh + sum(used) + schedule.curtailed_kwh.sum(0, dtype=float)
+    """Return the portfolio's [scenario, step] flow."""
+    scenarios, _ = problem.shape
+    roles = zip(problem.stores, schedule.energy_kwh, strict=True)
+    stores_kwh = sum(stores.by_scenario(energy, scenarios) for stores, energy in roles)
+    return problem.market.net_load_kwh + stores_kwh + schedule.curtailed_kwh.sum(0, dtype=float)
 
 
 def home_flows(problem: Problem, schedule: Schedule, scenario: int) -> tuple[Sites, Floats]:
-    """The sites in one scenario, and their flow as a series."""
+    """Return the sites restricted to one scenario, and their [home, 1, step] flows in it."""
     assert problem.sites is not None
     sites = cut(problem.sites, scenarios=scenario)
     flow = sites.net_kwh[:, 0].astype(float)
     for stores, energy in zip(problem.stores, schedule.energy_kwh, strict=True):
-        home, used = stores.in_scenario(energy, scenario)
-        flow += summing(home, len(sites)) @ used
+        home, store_kwh = stores.in_scenario(energy, scenario)
+        flow += sum_matrix(home, len(sites)) @ store_kwh
     flow[sites.curtailable] += schedule.curtailed_kwh[:, scenario]
     return sites, flow[:, None]
 
 
 def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> float:
-    order, tail = np.argsort(-scenario_eur), 1 - risk.level
-    in_tail = np.diff(np.minimum(probability[order].cumsum(), tail), prepend=0)
-    return float((1 - risk.weight) * probability @ scenario_eur + risk.weight * in_tail @ scenario_eur[order] / tail)
+    """Return `(1 − weight) × mean + weight × CVaR` of the scenarios' costs."""
+    worst_first = np.argsort(-scenario_eur)
+    tail = 1 - risk.level
+    tail_probability = np.diff(np.minimum(probability[worst_first].cumsum(), tail), prepend=0)
+    mean_term = (1 - risk.weight) * probability @ scenario_eur
+    cvar_term = risk.weight * tail_probability @ scenario_eur[worst_first] / tail
+    return float(mean_term + cvar_term)
+
+
+# Costs beside the market's
+
+
+def _store_costs(problem: Problem, stores: Stores, level_kwh: Floats, unserved_kwh: Floats) -> Floats:
+    """Return each [store, lane]'s cost of its end level, unserved energy, soft minimum and aging."""
+    devices = stores.devices
+    fall_kwh, fall_price = _end_level_fall(problem, stores, level_kwh)
+    cost = costs.stock_eur(fall_price, fall_kwh)
+    cost += costs.unserved_eur(problem.unserved_eur_per_kwh, unserved_kwh.sum(2))
+    if stores.reserve_kwh.any():
+        below_reserve_kwh = np.maximum(stores.reserve_kwh - level_kwh, 0).sum(2)
+        cost += stores.reserve_eur_per_kwh_hour[:, None] * problem.step_hours * below_reserve_kwh
+    if problem.repeats and devices.roles.cycling.any():
+        cost += aging.looped_wear_eur(devices, level_kwh)
+    elif devices.wears.any():
+        cost += aging.added_wear_eur(devices, stores.past_kwh, level_kwh) * devices.wears[:, None]
+    return cost - aging.charging_only_wear_eur(stores)[:, None]
+
+
+def _end_level_fall(problem: Problem, stores: Stores, level_kwh: Floats) -> tuple[Floats, Floats]:
+    """Return by how much each [store, lane] ends below its reference level, and the price per kWh of that."""
+    reference_kwh, price_below, price_above = problem.end_condition(stores)
+    fall_kwh = reference_kwh[:, None] - level_kwh[..., -1]
+    return fall_kwh, np.where(fall_kwh > 0, price_below[:, None], price_above[:, None])
+
+
+def _evaluate_homes(problem: Problem, schedule: Schedule, *, checked: bool) -> tuple[Floats, float]:
+    """Return each scenario's fees and peak charges less the relief of limits, and the worst breach in any home."""
+    scenarios, _ = problem.shape
+    cost = np.zeros(scenarios)
+    breach = 0.0
+    if problem.sites is None:
+        return cost, breach
+    has_relief = problem.sites.exceeds_limits
+    if not (checked or has_relief or problem.sites.is_charged.any()):
+        return cost, breach
+    # One scenario at a time, since the flows of all homes in all scenarios would take too much memory.
+    for scenario in range(scenarios):
+        sites, flow = home_flows(problem, schedule, scenario)
+        cost[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum()
+        if has_relief:
+            cost[scenario] -= sites.relief_eur(flow).sum()
+        if checked:
+            breach = max(breach, _home_breach(problem, schedule, scenario, sites, flow))
+    return cost, breach
+
+
+# Limits
+
+
+def _worst(*excesses: Floats) -> float:
+    return max(float(np.max(excess, initial=0)) for excess in excesses)
+
+
+def _bid_breach(market: MarketScenarios, bid: Floats) -> float:
+    """A bid keeps its limits, never rises with the price, and is constant within a price class and a product."""
+    by_class = np.argsort(market.price_class, axis=0)
+    rise = np.diff(np.take_along_axis(bid, by_class, 0), axis=0)
+    is_same_class = np.diff(np.sort(market.price_class, 0), axis=0) == 0
+    change_within_product = np.abs(np.diff(bid)) * (np.diff(market.product) == 0)
+    return _worst(market.least_kwh - bid, bid - market.most_kwh, rise, -rise * is_same_class, change_within_product)
+
+
+def _store_breach(
+    problem: Problem, stores: Stores, energy_kwh: Floats, level_kwh: Floats, unserved_kwh: Floats
+) -> float:
+    """A store keeps its limits of level and power, and incurs nothing that has an infinite price."""
+    max_charge, max_discharge = stores.power_kwh()
+    fall_kwh, fall_price = _end_level_fall(problem, stores, level_kwh)
+    return _worst(
+        np.abs(fall_kwh) * np.isinf(fall_price),
+        unserved_kwh.sum(2) * np.isinf(problem.unserved_eur_per_kwh),
+        level_kwh.max((1, 2)) - stores.devices.capacity_kwh,
+        stores.devices.min_kwh - level_kwh.min((1, 2)),
+        energy_kwh - max_charge,
+        -energy_kwh - max_discharge,
+    )
+
+
+def _home_breach(problem: Problem, schedule: Schedule, scenario: int, sites: Sites, flow_kwh: Floats) -> float:
+    """A home keeps its connection limits and its bans, and curtails no more PV than it has."""
+    lowest, highest = sites.flow_limits_kwh()
+    curtailed = schedule.curtailed_kwh[:, scenario]
+    generated = np.maximum(sites.pv_kwh[:, 0], 0).astype(float)
+    generated[sites.curtailable] -= curtailed
+    home, battery_kwh = problem.stores.cycling.in_scenario(schedule.energy_kwh.cycling, scenario)
+    charged_from_grid = sum_matrix(home, len(sites)) @ battery_kwh - generated
+    discharged_to_grid = np.minimum(sites.load_kwh[:, 0], 0) - flow_kwh[:, 0] - generated
+    return _worst(
+        flow_kwh - highest,
+        lowest - flow_kwh,
+        -curtailed,
+        -generated,
+        charged_from_grid[sites.stores_only_pv],
+        discharged_to_grid[sites.exports_only_pv],
+    )
+
+
+# The schedule without control
 
 
 def idle_cost(problem: Problem) -> float:
@@ -68,135 +185,120 @@ def idle_cost(problem: Problem) -> float:
 
 
 def idle_replay(problem: Problem) -> Replay:
-    return replay(problem, with_best_bid(problem, held_back(problem, idle_schedule(problem))), checked=False)
+    """Evaluate the schedule without control, with only the curtailment that is forced, and the best bid for that."""
+    schedule = with_forced_curtailment(problem, idle_schedule(problem))
+    return replay(problem, with_best_bid(problem, schedule), checked=False)
 
 
 def idle_schedule(problem: Problem) -> Schedule:
-    """Each store follows its own rule, or holds its level if the day repeats. Limits that this breaks are ignored."""
+    """Return the schedule in which each store follows its own rule, or holds its level if the horizon repeats.
 
-    def energy(stores: Stores) -> Floats:
+    It bids nothing, curtails nothing, and may break limits.
+    """
+    _, steps = problem.shape
+
+    def idle_energy(stores: Stores) -> Floats:
         if not problem.repeats or stores.devices.visits.any():
-            return stores.uncontrolled(problem.shape[1])
-        lost = (stores.start_kwh * (1 - stores.kept))[:, None, None] + np.zeros(problem.shape[1])
-        return stores.energy(lost + stores.draw_kwh)
+            return stores.uncontrolled(steps)
+        standing_loss = (stores.start_kwh * (1 - stores.retention))[:, None, None] + np.zeros(steps)
+        return stores.energy(standing_loss + stores.draw_kwh)
 
-    roofs = 0 if problem.sites is None else int(problem.sites.curtailable.sum())
-    uncurtailed = np.broadcast_to(0.0, (roofs, *problem.shape))
-    return Schedule(np.zeros(problem.shape), ByRole(*map(energy, problem.stores)), uncurtailed)
+    curtailable_homes = 0 if problem.sites is None else int(problem.sites.curtailable.sum())
+    return Schedule(
+        bid_kwh=np.zeros(problem.shape),
+        energy_kwh=ByRole(*map(idle_energy, problem.stores)),
+        curtailed_kwh=np.broadcast_to(0.0, (curtailable_homes, *problem.shape)),
+    )
 
 
-def held_back(problem: Problem, uncurtailed: Schedule) -> Schedule:
-    """The schedule with just the curtailment that the export limits force."""
-    sites, forced = problem.sites, []
+def with_forced_curtailment(problem: Problem, uncurtailed: Schedule) -> Schedule:
+    """Add to a schedule just the curtailment that the export limits force."""
+    sites = problem.sites
     if sites is None or not (sites.curtailable[:, None, None] & (-sites.net_kwh > sites.export_limit_kwh)).any():
         return uncurtailed
+    forced = []
     for scenario in range(problem.shape[0]):
-        one, flow = home_flows(problem, uncurtailed, scenario)
-        forced.append(np.clip(-one.export_limit_kwh - flow, 0, one.curtailable_kwh)[sites.curtailable])
+        scenario_sites, flow = home_flows(problem, uncurtailed, scenario)
+        excess_kwh = -scenario_sites.export_limit_kwh - flow
+        forced.append(np.clip(excess_kwh, 0, scenario_sites.curtailable_kwh)[sites.curtailable])
     return replace(uncurtailed, curtailed_kwh=np.hstack(forced))
+
+
+# The best bid for a schedule
 
 
 def with_best_bid(problem: Problem, schedule: Schedule) -> Schedule:
     return replace(schedule, bid_kwh=best_bid(problem.market, metered_kwh(problem, schedule)))
 
 
-def best_bid(market: Market, metered_kwh: Floats) -> Floats:
-    """The valid bid, [scenario, step], with the least expected cost for this metered energy."""
-    weight = market.probability[:, None]
-    over, under = weight * (market.price - market.long), weight * (market.short - market.price)
-    floats = (np.ascontiguousarray(a, float) for a in (metered_kwh, over, under, market.least_kwh, market.most_kwh))
-    return _best_bid(np.ascontiguousarray(market.price_class, np.int64), market.edges, *floats)
+def best_bid(market: MarketScenarios, metered_kwh: Floats) -> Floats:
+    """Return the valid [scenario, step] bid with the least expected cost for this metered energy."""
+    probability = market.probability[:, None]
+    long_penalty = probability * (market.price - market.long)
+    short_penalty = probability * (market.short - market.price)
+    return _best_bid(
+        np.ascontiguousarray(market.price_class, np.int64),
+        market.edges,
+        np.ascontiguousarray(metered_kwh, float),
+        np.ascontiguousarray(long_penalty, float),
+        np.ascontiguousarray(short_penalty, float),
+        np.ascontiguousarray(market.least_kwh, float),
+        np.ascontiguousarray(market.most_kwh, float),
+    )
 
 
 @deferred_kernel
 def _best_bid(
-    price_class: Ints, edges: Ints, metered: Floats, over: Floats, under: Floats, least: Floats, most: Floats
+    price_class: Ints,
+    edges: Ints,
+    metered: Floats,
+    long_penalty: Floats,
+    short_penalty: Floats,
+    least: Floats,
+    most: Floats,
 ) -> Floats:
-    """Each volume is one of the metered values, so a pass over the classes finds the best falling sequence."""
+    """Solve each product by dynamic programming over its price classes.
+
+    The cost is piecewise linear with kinks at the metered values, so those are the only candidate volumes. With
+    regret[k, i] the expected imbalance penalty of class k at candidate i, and volumes that never rise with the class:
+
+        cost[k, i] = regret[k, i] + min(cost[k − 1, j] for each j with candidate[j] >= candidate[i])
+    """
     scenarios = len(metered)
     bid = np.empty(metered.shape)
     for product in range(len(edges) - 1):
-        first, steps = edges[product], edges[product + 1] - edges[product]
-        options, classes = np.empty(scenarios * steps), price_class[:, first].max() + 1
-        for i in range(len(options)):
-            options[i] = min(max(metered[i // steps, first + i % steps], least[first]), most[first])
-        cost, before = np.zeros((classes, len(options))), np.zeros((classes, len(options)), np.int64)
+        first = edges[product]
+        steps = edges[product + 1] - first
+        classes = price_class[:, first].max() + 1
+        candidate = np.empty(scenarios * steps)
+        for i in range(len(candidate)):
+            candidate[i] = min(max(metered[i // steps, first + i % steps], least[first]), most[first])
+
+        cost = np.zeros((classes, len(candidate)))
         for s in range(scenarios):
             for t in range(first, first + steps):
-                for i in range(len(options)):
-                    missing = metered[s, t] - options[i]
-                    # The last term only breaks ties, toward the middle of the scenarios.
-                    regret = max(under[s, t] * missing, -over[s, t] * missing) + 1e-13 * abs(missing)
-                    cost[price_class[s, first], i] += regret
+                for i in range(len(candidate)):
+                    imbalance = metered[s, t] - candidate[i]
+                    regret = max(short_penalty[s, t] * imbalance, -long_penalty[s, t] * imbalance)
+                    tie_break = 1e-13 * abs(imbalance)  # Toward the middle of the scenarios.
+                    cost[price_class[s, first], i] += regret + tie_break
+
+        previous = np.zeros((classes, len(candidate)), np.int64)
         for k in range(1, classes):
-            for i in range(len(options)):
+            for i in range(len(candidate)):
                 best = i
-                for j in range(len(options)):
-                    if options[j] >= options[i] and cost[k - 1, j] < cost[k - 1, best]:
+                for j in range(len(candidate)):
+                    if candidate[j] >= candidate[i] and cost[k - 1, j] < cost[k - 1, best]:
                         best = j
                 cost[k, i] += cost[k - 1, best]
-                before[k, i] = best
+                previous[k, i] = best
+
+        # Trace the best choices back from the most expensive class.
         chosen = cost[classes - 1].argmin()
         for k in range(classes - 1, -1, -1):
             for s in range(scenarios):
                 if price_class[s, first] == k:
                     for t in range(first, first + steps):
-                        bid[s, t] = options[chosen]
-            chosen = before[k, chosen]
+                        bid[s, t] = candidate[chosen]
+            chosen = previous[k, chosen]
     return bid
-
-
-def _worst(*excesses: Floats) -> float:
-    return max(float(np.max(excess, initial=0)) for excess in excesses)
-
-
-def _bid_breach(market: Market, bid: Floats) -> float:
-    order = np.argsort(market.price_class, axis=0)
-    rise, alike = np.diff(np.take_along_axis(bid, order, 0), axis=0), np.diff(np.sort(market.price_class, 0), axis=0)
-    within_product = np.abs(np.diff(bid)) * (np.diff(market.product) == 0)
-    return _worst(market.least_kwh - bid, bid - market.most_kwh, rise, -rise * (alike == 0), within_product)
-
-
-def _stores(problem: Problem, stores: Stores, energy_kwh: Floats) -> tuple[Floats, float]:
-    """The cost of each lane apart from its energy, and the worst breach."""
-    devices, (take, give), (_, level, unserved) = stores.devices, stores.power_kwh(), stores.follow(energy_kwh)
-    target, below, above = (column[:, None] for column in problem.ending(stores))
-    under = target - level[..., -1]
-    cost, breaches = np.zeros(under.shape), []
-    for price, kwh in ((np.where(under > 0, below, above), under), (problem.unserved_eur_per_kwh, unserved.sum(2))):
-        cost += np.where(np.isinf(price), 0, price) * kwh
-        breaches.append(np.abs(kwh) * np.isinf(price))
-    if stores.reserve_kwh.any():
-        cost += (
-            stores.reserve_eur_per_kwh_hour[:, None]
-            * problem.step_hours
-            * np.maximum(stores.reserve_kwh - level, 0).sum(2)
-        )
-    if problem.repeats and devices.roles.cycling.any():
-        cost += aging.looped_wear_eur(devices, level)
-    elif devices.wears.any():
-        cost += aging.added_wear_eur(devices, stores.past_kwh, level) * devices.wears[:, None]
-    limits = level.max((1, 2)) - devices.capacity_kwh, devices.min_kwh - level.min((1, 2))
-    breach = _worst(*breaches, *limits, energy_kwh - take, -energy_kwh - give)
-    return cost - aging.straight_wear_eur(stores)[:, None], breach
-
-
-def _sites(problem: Problem, schedule: Schedule, checked: bool) -> tuple[Floats, float]:
-    fees, breach, homes = np.zeros(problem.shape[0]), 0.0, problem.sites
-    cycling, stored = problem.stores.cycling, schedule.energy_kwh.cycling
-    if homes is None:
-        return fees, breach
-    is_charged, is_overrun = homes.is_charged.any(), homes.is_overrun
-    for scenario in range(len(fees) if checked or is_charged or is_overrun else 0):
-        sites, flow = home_flows(problem, schedule, scenario)
-        fees[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum()
-        fees[scenario] -= sites.relief_eur(flow).sum() if is_overrun else 0
-        if not checked:
-            continue
-        (low, high), curtailed = sites.flow_limits_kwh(), schedule.curtailed_kwh[:, scenario]
-        sun, (home, charged) = np.maximum(sites.pv_kwh[:, 0], 0).astype(float), cycling.in_scenario(stored, scenario)
-        sun[sites.curtailable] -= curtailed
-        beyond_sun = (summing(home, len(sites)) @ charged - sun)[sites.stores_only_pv]
-        bans = beyond_sun, (np.minimum(sites.load_kwh[:, 0], 0) - flow[:, 0] - sun)[sites.exports_only_pv]
-        breach = max(breach, _worst(flow - high, low - flow, -curtailed, -sun, *bans))
-    return fees, breach

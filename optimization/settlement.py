@@ -1,4 +1,8 @@
-"""The money of a delivered day, for the portfolio and for each home."""
+"""Settlement: what a delivered day cost the portfolio, and each home's share of that.
+
+The formulas are those of `costs`, which plans use too. This module applies them to the metered flows and the published
+prices, and allocates the result to the homes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,37 +10,61 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from optimization import costs
 from optimization.arrays import Floats, take
 from optimization.delivery.simulator import Delivery
-from optimization.fleet import Fleet, State
-from optimization.market.peaks import raised
-from optimization.market.terms import Tariff, Terms, imbalance_prices
-from optimization.market.trades import Traded
-from optimization.network.books import Books, keep_books
+from optimization.fleet import Fleet, State, update_peaks
+from optimization.market.terms import Terms
+from optimization.market.trades import DAY_AHEAD_AUCTION, Traded
+from optimization.network.settlement import NetworkSettlement, settle_network
+from optimization.sites import Sites
 
-HOMES_AT_ONCE = 4096
+HOMES_PER_BATCH = 4096
+"""Homes are billed in batches, so that the temporary arrays of a large portfolio stay small."""
 
 
 @dataclass(frozen=True)
-class Prices:
-    """EUR/MWh. The imbalance prices are NaN where none is published."""
+class SettlementPrices:
+    """The published prices of each step, in EUR/MWh. The imbalance prices are NaN where none is published."""
 
     day_ahead: Floats
     short: Floats
     long: Floats
     stock: float
-    """The one price at which a run values the fall in its levels."""
+    """The price of stored energy. It is the same on every day of a run, so only the run's net change counts."""
 
 
 @dataclass(frozen=True)
 class Settlement:
     steps: pd.DataFrame
+    """The portfolio's position, metered energy and prices in each step."""
     homes: pd.DataFrame
-    """Each home's share of every cost. They add up to the portfolio's."""
+    """Each home's share of every cost item. The shares add up to the portfolio's cost."""
     figures: dict[str, float]
-    """The parts of the cost and their total, and the energies and cycles behind them."""
+    """The cost items and their total, and the energies and cycles behind them."""
     prices_estimated: bool
-    network: Books | None = None
+    """Whether any imbalance price was estimated from the day-ahead price."""
+    network: NetworkSettlement | None = None
+
+
+@dataclass(frozen=True)
+class _MarketBill:
+    """What the portfolio as a whole paid for its energy."""
+
+    day_ahead_eur: float
+    intraday_eur: float
+    """Of all auctions other than the day-ahead one."""
+    deviation_eur: float
+    """For the energy metered beyond the position: the imbalance, or on a tariff the whole bill."""
+    day_ahead_kwh: Floats
+    short_eur_per_mwh: Floats
+    long_eur_per_mwh: Floats
+    home_eur_per_kwh: Floats
+    """The price at which each home's own flow is allocated to it."""
+
+    @property
+    def total_eur(self) -> float:
+        return self.day_ahead_eur + self.intraday_eur + self.deviation_eur
 
 
 def settle(
@@ -45,89 +73,166 @@ def settle(
     start: State,
     delivery: Delivery,
     position: Floats,
-    prices: Prices,
+    prices: SettlementPrices,
     traded: Sequence[Traded] = (),
 ) -> Settlement:
-    """`traded` is how the position came about, the day-ahead auction first. Without it, all was bought there."""
-    day_ahead, *intraday = traded or [Traded.at("", position, prices.day_ahead)]
-    flow, devices, sites = delivery.flow_kwh, fleet.devices, delivery.sites
-    metered, tariff = flow.sum(0), isinstance(terms.trade, Tariff)
-    books, assets_kwh = None, np.zeros_like(metered)
+    """Settle a day that began in the state `start`.
+
+    `position` is the total of all auctions in kWh per step, and `traded` holds their results in any order. Without
+    `traded`, the whole position was bought day-ahead.
+    """
+    metered_kwh = delivery.flow_kwh.sum(0)
+    assets_kwh = np.zeros_like(metered_kwh)
+    network = None
     if fleet.network and delivery.network:
-        books = keep_books(fleet.network, terms, start.network, flow, delivery.network)
-        metered, assets_kwh = metered + delivery.network.net_kwh, delivery.network.net_kwh
-    missing = metered - position
-    if isinstance(terms.trade, Tariff):
-        short, long = (1000 * rate for rate in terms.trade.rates(terms.starts, terms.step_hours, prices.day_ahead))
-    else:
-        short, long = imbalance_prices(terms.trade, prices.day_ahead, prices.short, prices.long)
-    rate = np.where(missing > 0, short, long) / 1000
-    auction_eur, remainder_eur = day_ahead.cost_eur.sum(), missing @ rate
-    intraday_eur = sum(each.cost_eur.sum() for each in intraday)
+        network = settle_network(
+            fleet.network, terms.starts, terms.step_hours, start.network, delivery.flow_kwh, delivery.network
+        )
+        assets_kwh = delivery.network.net_kwh
+        metered_kwh = metered_kwh + assets_kwh
+    bill = _market_bill(terms, prices, traded, position, metered_kwh)
 
-    def by_home(amounts: Floats) -> Floats:
-        return np.bincount(devices.home[: len(amounts)], amounts, len(sites)).astype(float)
-
-    cycling, unserved, wear = (
-        devices.roles.cycling,
-        delivery.unserved_kwh.sum(1),
-        delivery.cycles * devices.full_cycle_eur,
-    )
-    fall = start.residents.level_kwh - delivery.end.residents.level_kwh
-    peak_price, floor_kw = terms.peak_charges(fleet.homes.charges)
-    peak_rise = raised(start.peaks, terms.months, fleet.homes.ids, flow / terms.step_hours, floor_kw)[1]
-    # A home pays the step's price for its own flow. What the bid's errors cost is shared by size.
-    own_rate = rate if tariff else prices.day_ahead / 1000
-    energy_eur, assets_eur = flow @ own_rate, assets_kwh @ own_rate
-    balancing_eur = auction_eur + intraday_eur + remainder_eur - energy_eur.sum() - assets_eur
-    size, fees_eur = np.empty((2, len(sites)))
-    for rows in (slice(first, first + HOMES_AT_ONCE) for first in range(0, len(sites), HOMES_AT_ONCE)):
-        some = take(sites, rows)
-        size[rows] = (some.load_kwh + some.pv_kwh).sum((1, 2)) + 1e-9
-        fees_eur[rows] = some.fees_eur(flow[rows, None]).sum((1, 2))
+    # Each home pays for its own flow. What is left of the bill comes from the bid's errors, and is shared by size.
+    size = _home_sizes(delivery.sites)
+    energy_eur = delivery.flow_kwh @ bill.home_eur_per_kwh
+    assets_eur = assets_kwh @ bill.home_eur_per_kwh
+    balancing_eur = bill.total_eur - energy_eur.sum() - assets_eur
     homes = pd.DataFrame(
         {
             "energy_eur": energy_eur,
             "balancing_eur": balancing_eur * size / size.sum(),
-            "aging_eur": by_home(wear * ~devices.visits),
-            "ev_aging_eur": by_home(wear * devices.visits),
-            "unserved_eur": terms.unserved_eur_per_kwh * by_home(unserved),
-            "stock_eur": prices.stock / 1000 * by_home(fall * fleet.residents.stock_share),
-            "fees_eur": fees_eur + peak_price * peak_rise,
+            **_device_costs(fleet, terms, start, delivery, prices.stock),
+            "fees_eur": _fees_eur(delivery) + _peak_charges_eur(fleet, terms, start, delivery),
         }
     )
-    if books:
-        homes["network_eur"] = (assets_eur + books.cost_eur) * size / size.sum()
-    totals = homes.sum()
-    figures = {
-        "day_ahead_eur": auction_eur,
-        "intraday_eur": intraday_eur,
-        "imbalance_eur": 0.0 if tariff else remainder_eur,
-        **{part: totals[part] for part in ("aging_eur", "ev_aging_eur", "unserved_eur", "stock_eur")},
-        "other_eur": totals.fees_eur + remainder_eur * tariff + (books.cost_eur if books else 0.0),
-    }
-    figures |= {
-        "total_eur": sum(figures.values()),
-        "battery_cycles": delivery.cycles @ cycling / max(cycling.sum(), 1),
-        "life_used": (delivery.cycles / devices.life_cycles) @ cycling / max(cycling.sum(), 1),
-    }
-    served = np.where(devices.visits, "ev_kwh", devices.draw)
-    for name in sorted({"hot_water_kwh", "ev_kwh", *served} - {""}):
-        figures |= {f"unserved_{name}": unserved @ (served == name), name: delivery.demand_kwh @ (served == name)}
-    figures |= books.figures if books else {}
+    if network:
+        homes["network_eur"] = (assets_eur + network.cost_eur) * size / size.sum()
+
+    figures = _cost_figures(terms, bill, homes.sum(), network) | _usage_figures(fleet, delivery)
+    if network:
+        figures |= network.figures
     homes["total_eur"] = homes.sum(axis=1)
     homes.insert(0, "home_id", pd.array(fleet.homes.ids, "str"))
     steps = pd.DataFrame(
         {
             "start": terms.starts,
-            "position_kwh": day_ahead.volume_kwh,
-            "intraday_kwh": position - day_ahead.volume_kwh,
-            "metered_kwh": metered,
+            "position_kwh": bill.day_ahead_kwh,
+            "intraday_kwh": position - bill.day_ahead_kwh,
+            "metered_kwh": metered_kwh,
             "curtailed_kwh": delivery.curtailed_kwh.sum(0),
             "price_eur_per_mwh": prices.day_ahead,
-            "short_price_eur_per_mwh": short,
-            "long_price_eur_per_mwh": long,
+            "short_price_eur_per_mwh": bill.short_eur_per_mwh,
+            "long_price_eur_per_mwh": bill.long_eur_per_mwh,
         }
     )
-    estimated = not tariff and bool(np.isnan(prices.short + prices.long).any())
-    return Settlement(steps, homes, {name: float(value) for name, value in figures.items()}, estimated, books)
+    return Settlement(
+        steps=steps,
+        homes=homes,
+        figures={name: float(value) for name, value in figures.items()},
+        prices_estimated=terms.trade.takes_bids and bool(np.isnan(prices.short + prices.long).any()),
+        network=network,
+    )
+
+
+def _market_bill(
+    terms: Terms, prices: SettlementPrices, traded: Sequence[Traded], position_kwh: Floats, metered_kwh: Floats
+) -> _MarketBill:
+    traded = traded or [Traded.at(DAY_AHEAD_AUCTION, position_kwh, prices.day_ahead)]
+    no_trade = Traded.at(DAY_AHEAD_AUCTION, np.zeros(len(position_kwh)), prices.day_ahead)
+    day_ahead = next((trade for trade in traded if trade.is_day_ahead), no_trade)
+    short, long = terms.trade.settlement_prices(
+        terms.starts, terms.step_hours, prices.day_ahead, prices.short, prices.long
+    )
+    deviation_kwh = metered_kwh - position_kwh
+    deviation_eur_per_kwh = costs.imbalance_price(short, long, deviation_kwh) / 1000
+    return _MarketBill(
+        day_ahead_eur=day_ahead.cost_eur.sum(),
+        intraday_eur=sum(trade.cost_eur.sum() for trade in traded if not trade.is_day_ahead),
+        deviation_eur=float(deviation_kwh @ deviation_eur_per_kwh),
+        day_ahead_kwh=day_ahead.volume_kwh,
+        short_eur_per_mwh=short,
+        long_eur_per_mwh=long,
+        home_eur_per_kwh=terms.trade.home_price(prices.day_ahead / 1000, deviation_eur_per_kwh),
+    )
+
+
+def _batches(homes: int) -> list[slice]:
+    return [slice(first, first + HOMES_PER_BATCH) for first in range(0, homes, HOMES_PER_BATCH)]
+
+
+def _home_sizes(sites: Sites) -> Floats:
+    """Return each home's load plus PV over the day, the key by which common costs are shared. It is never zero."""
+    size = np.empty(len(sites))
+    for rows in _batches(len(sites)):
+        size[rows] = (sites.load_kwh[rows] + sites.pv_kwh[rows]).sum((1, 2)) + 1e-9
+    return size
+
+
+def _fees_eur(delivery: Delivery) -> Floats:
+    """Return each home's fees and VAT."""
+    fees = np.empty(len(delivery.sites))
+    for rows in _batches(len(delivery.sites)):
+        fees[rows] = take(delivery.sites, rows).fees_eur(delivery.flow_kwh[rows, None]).sum((1, 2))
+    return fees
+
+
+def _peak_charges_eur(fleet: Fleet, terms: Terms, start: State, delivery: Delivery) -> Floats:
+    """Return what each home pays for raising its peak of the month on this day."""
+    price_eur_per_kw, floor_kw = terms.peak_charges(fleet.homes.charges)
+    flow_kw = delivery.flow_kwh / terms.step_hours
+    _, rise_kw = update_peaks(start.peaks, terms.months, fleet.homes.ids, flow_kw, floor_kw)
+    return price_eur_per_kw * rise_kw
+
+
+def _device_costs(
+    fleet: Fleet, terms: Terms, start: State, delivery: Delivery, stock_eur_per_mwh: float
+) -> dict[str, Floats]:
+    """Return the cost items that arise in devices, summed by home, under the names of their columns."""
+    devices = fleet.devices
+
+    def by_home(amounts: Floats) -> Floats:
+        # Resident devices come first in a fleet, so `amounts` may cover only those.
+        return np.bincount(devices.home[: len(amounts)], amounts, len(delivery.sites)).astype(float)
+
+    aging_eur = costs.aging_eur(devices.full_cycle_eur, delivery.cycles)
+    fall_kwh = start.residents.level_kwh - delivery.end.residents.level_kwh
+    return {
+        "aging_eur": by_home(aging_eur * ~devices.visits),
+        "ev_aging_eur": by_home(aging_eur * devices.visits),
+        "unserved_eur": costs.unserved_eur(terms.unserved_eur_per_kwh, by_home(delivery.unserved_kwh.sum(1))),
+        "stock_eur": costs.stock_eur(stock_eur_per_mwh / 1000, by_home(fall_kwh * fleet.residents.stock_share)),
+    }
+
+
+def _cost_figures(
+    terms: Terms, bill: _MarketBill, home_totals: pd.Series, network: NetworkSettlement | None
+) -> dict[str, float]:
+    """Return the portfolio's cost items and their total. A tariff has no imbalance: its bill counts as other cost."""
+    imbalance_eur = bill.deviation_eur if terms.trade.takes_bids else 0.0
+    tariff_eur = bill.deviation_eur - imbalance_eur
+    network_eur = network.cost_eur if network else 0.0
+    figures = {
+        "day_ahead_eur": bill.day_ahead_eur,
+        "intraday_eur": bill.intraday_eur,
+        "imbalance_eur": imbalance_eur,
+        **{item: home_totals[item] for item in ("aging_eur", "ev_aging_eur", "unserved_eur", "stock_eur")},
+        "other_eur": home_totals["fees_eur"] + tariff_eur + network_eur,
+    }
+    return figures | {"total_eur": sum(figures.values())}
+
+
+def _usage_figures(fleet: Fleet, delivery: Delivery) -> dict[str, float]:
+    """Return the batteries' mean wear, and the demand and unserved energy of each kind of use."""
+    devices = fleet.devices
+    is_battery = devices.roles.cycling
+    batteries = max(is_battery.sum(), 1)
+    figures = {
+        "battery_cycles": delivery.cycles @ is_battery / batteries,
+        "life_used": (delivery.cycles / devices.life_cycles) @ is_battery / batteries,
+    }
+    unserved_kwh = delivery.unserved_kwh.sum(1)
+    use = np.where(devices.visits, "ev_kwh", devices.draw)
+    for name in sorted({"hot_water_kwh", "ev_kwh", *use} - {""}):
+        figures[f"unserved_{name}"] = unserved_kwh @ (use == name)
+        figures[name] = delivery.demand_kwh @ (use == name)
+    return figures

@@ -1,21 +1,28 @@
-"""The one model of a metered home and its bill. Plans, delivery and the books all use it."""
+"""A metered home: its load and PV, its connection limits, and its bill.
+
+Plans, delivery and settlement all use this one model. The *flow* through a home's meter is positive for import:
+
+    flow = load − pv + curtailed PV + the energy of its stores
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, series
+from optimization import costs
+from optimization.arrays import Flags, Floats, as_series
 
 RELIEF_EUR_PER_KWH = 0.5
-"""What a plan gains by each kWh of load or PV beyond a limit that its stores take on. It is never settled."""
-_SERIES = {
+"""A plan's reward per kWh by which stores reduce a flow that exceeds a connection limit. It is never settled."""
+
+_SERIES_DEFAULTS = {
     "import_limit_kwh": np.inf,
     "export_limit_kwh": np.inf,
     "import_fee_eur_per_kwh": 0.0,
     "export_fee_eur_per_kwh": 0.0,
 }
-_BY_HOME = {
+_HOME_DEFAULTS = {
     "curtailable": False,
     "exports_only_pv": False,
     "stores_only_pv": False,
@@ -26,32 +33,36 @@ _BY_HOME = {
 
 @dataclass(frozen=True)
 class Sites:
-    """A row for each home. Its flow is `load − pv + curtailed + its stores`."""
+    """A table with a row for each home. Energies and limits are per step."""
 
+    # Series: [home, scenario or 1, step or 1]. Only load and PV vary by scenario.
     load_kwh: Floats
-    """This and the next five are series. Only load and PV vary by scenario."""
     pv_kwh: Floats
+    """The PV that is available, before curtailment."""
     import_limit_kwh: Floats
     export_limit_kwh: Floats
     import_fee_eur_per_kwh: Floats
-    """Beside the market's price, and with VAT. The fee on export is negative for a premium."""
+    """Paid on top of the market's price. It includes VAT."""
     export_fee_eur_per_kwh: Floats
+    """Negative for a feed-in premium."""
+
+    # One value for each home.
     curtailable: Flags
     exports_only_pv: Flags
-    """Its stores give no more than the home itself uses."""
+    """Whether its stores may give no more than the home itself uses."""
     stores_only_pv: Flags
-    """Its cycling stores take no more than the PV that is not curtailed."""
+    """Whether its batteries may take no more than the PV that is not curtailed."""
     peak_eur_per_kwh: Floats
-    """Paid once, on as much as the highest import of a step lies above `peak_kwh`."""
+    """Paid once, on the amount by which the highest import of any step exceeds `peak_kwh`."""
     peak_kwh: Floats
 
     @classmethod
     def of(cls, load_kwh: Floats, pv_kwh: Floats, **given: Any) -> Self:
-        """With no limits, charges or bans but the given ones, each a number or by home (and step)."""
-        count, values = len(load_kwh), _SERIES | _BY_HOME | given
-        columns: dict[str, Any] = {
-            n: series(v, count) if n in _SERIES else np.broadcast_to(v, count) for n, v in values.items()
-        }
+        """Return homes with only the given limits, charges and bans: each a number, [home] or [home, step]."""
+        homes = len(load_kwh)
+        columns: dict[str, Any] = {}
+        for name, value in (_SERIES_DEFAULTS | _HOME_DEFAULTS | given).items():
+            columns[name] = as_series(value, homes) if name in _SERIES_DEFAULTS else np.broadcast_to(value, homes)
         return cls(load_kwh, pv_kwh, **columns)
 
     def __len__(self) -> int:
@@ -59,6 +70,7 @@ class Sites:
 
     @property
     def net_kwh(self) -> Floats:
+        """The flow with idle stores and no curtailment."""
         return self.load_kwh - self.pv_kwh
 
     @property
@@ -67,17 +79,18 @@ class Sites:
 
     @property
     def is_charged(self) -> Flags:
-        """[home]: whether its own flow costs anything."""
-        fees = self.import_fee_eur_per_kwh.any((1, 2)) | self.export_fee_eur_per_kwh.any((1, 2))
-        return fees | (self.peak_eur_per_kwh > 0)
+        """[home]: whether it pays fees or a peak charge on its own flow."""
+        has_fees = self.import_fee_eur_per_kwh.any((1, 2)) | self.export_fee_eur_per_kwh.any((1, 2))
+        return has_fees | (self.peak_eur_per_kwh > 0)
 
     @property
-    def is_overrun(self) -> bool:
-        """Whether load alone, or PV that cannot be held back, ever passes a limit. If not, there is no relief."""
+    def exceeds_limits(self) -> bool:
+        """Whether load alone, or PV that cannot be curtailed, ever exceeds a limit. If not, `relief_eur` is zero."""
         net = self.net_kwh
-        spilling = -net.min(1, keepdims=True) > self.export_limit_kwh
-        fixed = ~self.curtailable | (self.load_kwh.min((1, 2)) < 0)
-        return bool((net.max(1, keepdims=True) > self.import_limit_kwh).any() or spilling[fixed].any())
+        over_import = net.max(1, keepdims=True) > self.import_limit_kwh
+        over_export = -net.min(1, keepdims=True) > self.export_limit_kwh
+        cannot_curtail = ~self.curtailable | (self.load_kwh.min((1, 2)) < 0)
+        return bool(over_import.any() or over_export[cannot_curtail].any())
 
     @property
     def has_premium(self) -> Flags:
@@ -85,24 +98,29 @@ class Sites:
         return self.import_fee_eur_per_kwh + self.export_fee_eur_per_kwh < 0
 
     def flow_limits_kwh(self) -> tuple[Floats, Floats]:
-        """The least and the most flow. Stores at rest are within them, once the roof is held back to its limit."""
+        """Return the lowest and the highest flow that is allowed, as series.
+
+        A limit is widened where the home would exceed it even with idle stores and all possible curtailment, so that
+        idling is always feasible.
+        """
         net = self.net_kwh
-        low = np.minimum(-self.export_limit_kwh, net + self.curtailable_kwh)
-        own = np.where(self.exports_only_pv[:, None, None], np.minimum(-np.maximum(self.pv_kwh, 0), net), -np.inf)
-        return np.maximum(low, own), np.maximum(self.import_limit_kwh, net)
+        by_connection = np.minimum(-self.export_limit_kwh, net + self.curtailable_kwh)
+        pv_only = np.minimum(-np.maximum(self.pv_kwh, 0), net)
+        by_export_ban = np.where(self.exports_only_pv[:, None, None], pv_only, -np.inf)
+        return np.maximum(by_connection, by_export_ban), np.maximum(self.import_limit_kwh, net)
 
     def fees_eur(self, flow_kwh: Floats) -> Floats:
-        """What each [home, scenario, step] flow pays."""
-        return np.where(flow_kwh > 0, self.import_fee_eur_per_kwh, -self.export_fee_eur_per_kwh) * flow_kwh
+        """Return the fees and VAT on each [home, scenario, step] flow."""
+        return costs.fees_eur(self.import_fee_eur_per_kwh, self.export_fee_eur_per_kwh, flow_kwh)
 
     def peak_eur(self, flow_kwh: Floats) -> Floats:
-        """[home, scenario]"""
-        return self.peak_eur_per_kwh[:, None] * np.maximum(flow_kwh.max(2) - self.peak_kwh[:, None], 0)
+        """Return the [home, scenario] peak charge of these flows."""
+        return self.peak_eur_per_kwh[:, None] * costs.peak_rise(flow_kwh, self.peak_kwh[:, None])
 
     def relief_eur(self, flow_kwh: Floats) -> Floats:
-        """The gain from each flow that passes a connection limit by less than it would at rest."""
-        low, high = self.flow_limits_kwh()
+        """Return the reward for each flow that exceeds a connection limit by less than it would with idle stores."""
+        lowest, highest = self.flow_limits_kwh()
         with np.errstate(invalid="ignore"):  # Limits may be infinite.
-            imports = np.nan_to_num(high - np.maximum(flow_kwh, self.import_limit_kwh))
-            exports = np.nan_to_num(np.minimum(flow_kwh, -self.export_limit_kwh) - low)
-        return RELIEF_EUR_PER_KWH * (np.maximum(imports, 0) + np.maximum(exports, 0))
+            avoided_import = np.nan_to_num(highest - np.maximum(flow_kwh, self.import_limit_kwh))
+            avoided_export = np.nan_to_num(np.minimum(flow_kwh, -self.export_limit_kwh) - lowest)
+        return RELIEF_EUR_PER_KWH * (np.maximum(avoided_import, 0) + np.maximum(avoided_export, 0))

@@ -1,82 +1,95 @@
-"""The one model of a thing with a level, and its physics. Plans, delivery and the books all use it."""
+"""The physics of energy storage: one model for batteries, thermal stores and charging sessions.
+
+Plans, delivery and settlement all use it. With `energy` on the grid side and positive for charging, one step is
+
+    change = energy × gain                     if energy > 0
+             energy / discharge_efficiency     otherwise
+    level' = level × retention − draw + change + unserved
+
+A draw goes unserved only when the store is empty.
+
+Arrays over time are [store, lane, step]. A *lane* is the store in one scenario. A session belongs to one scenario and
+so has one lane. Any other store has one lane per scenario, or a single one if it does the same in all.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints, Names, series, summing
+from optimization.arrays import Flags, Floats, Ints, Names, as_series, sum_matrix
 from optimization.devices import Devices
 from optimization.levels import next_level_kwh
 
 EVERY_SCENARIO = -1
 RESERVE_EUR_PER_KWH_HOUR = 0.2
-"""What a plan pays for each hour and kWh of electricity that a store is below its reserve. It is never settled."""
+"""A plan's penalty per hour and kWh of electricity that a store is below its soft minimum. It is never settled."""
 
 
 @dataclass(frozen=True)
 class Stores:
-    """A row for each device that stays, or for each session in each scenario. All rows have one role.
-
-        level' = level × kept − draw + (energy × gain, or energy / discharge_efficiency) + unserved
-
-    Energies are on the grid side, [store, lane, step]. A session has one lane, and any other store one for each
-    scenario or one for all. A draw goes unserved only when the store is empty.
-    """
+    """A table of stores of one role: a row for each resident device, or for each session in each scenario."""
 
     devices: Devices
+    """The ratings of each store's device."""
     device: Ints
-    """Row in the fleet."""
+    """The device's row in the fleet."""
     keys: Names
-    """A device's id, and for a session also the time it began."""
+    """The device's id, and for a session also the time at which it began."""
     scenario: Ints
-    """The one in which a session happens, or `EVERY_SCENARIO`."""
-    come: Floats
-    """In steps from the first."""
-    go: Floats
-    due: Floats
-    """When a session is to have its target. That is all that its owner says, so policies go by it and not by `go`."""
+    """The scenario in which a session takes place, or `EVERY_SCENARIO`."""
+    arrival: Floats
+    """When a session begins, in steps from the start of the first. Minus infinity for a resident device."""
+    departure: Floats
+    deadline: Floats
+    """When a session must have reached its target. The owner states only this, so policies may not use `departure`."""
     past_kwh: Floats
-    """[store, point]: earlier turning points, which end at the starting level. Wear is what is added to this trace."""
+    """[store, point]: earlier turning points, ending at the starting level. Aging is what a plan adds to this trace."""
     target_kwh: Floats
-    """The level that it charges to with no control. What a session lacks of it at the end is unserved."""
-    worth_eur_per_kwh: Floats
-    """Of the level that a plan leaves in a device that stays."""
-    kept: Floats
+    """The level that it charges to without control. What a session lacks of it at the end is unserved."""
+    end_value_eur_per_kwh: Floats
+    """The value of the energy that a plan leaves in a resident device."""
+    retention: Floats
+    """The share of the level that is left after one step of standing losses."""
+
+    # The remaining fields are series: [store, scenario or 1, step or 1].
     charge_hours: Floats
-    """This and the rest are series. For so long in a step it may charge at its rated power."""
+    """For how long in each step it can charge at its rated power."""
     discharge_hours: Floats
     gain: Floats
+    """The kWh stored per kWh of electricity: an efficiency, or a coefficient of performance."""
     draw_kwh: Floats
+    """The demand that is served from the level, such as hot water."""
     reserve_kwh: Floats
-    """A soft floor under the level at the step's end."""
+    """A soft minimum for the level at the end of each step."""
     held: Floats
-    """One where its owner has it follow its own rule, and else zero."""
+    """1 while the owner overrides control, so that the device follows its own rule, and otherwise 0."""
 
     @classmethod
     def of(cls, devices: Devices, hours: float, **columns: Any) -> Self:
-        """Devices that stay, as they are rated and at their initial level, but for the given columns."""
+        """Return resident devices at their ratings and initial levels, for steps of `hours`. `columns` override."""
         count = len(devices)
-        whole, zero = series(hours, count), series(0.0, count)
-        usual = {
+        whole_step = as_series(hours, count)
+        zero = as_series(0.0, count)
+        defaults = {
             "device": np.arange(count),
             "keys": devices.ids,
             "scenario": np.full(count, EVERY_SCENARIO),
-            "come": np.full(count, -np.inf),
-            "go": np.full(count, np.inf),
-            "due": np.full(count, np.inf),
+            "arrival": np.full(count, -np.inf),
+            "departure": np.full(count, np.inf),
+            "deadline": np.full(count, np.inf),
             "past_kwh": devices.initial_kwh[:, None],
             "target_kwh": devices.thermostat_kwh,
-            "worth_eur_per_kwh": np.zeros(count),
-            "kept": 1 - devices.loss_per_hour * hours,
-            "charge_hours": whole,
-            "discharge_hours": whole,
-            "gain": series(devices.charge_efficiency, count),
+            "end_value_eur_per_kwh": np.zeros(count),
+            "retention": 1 - devices.loss_per_hour * hours,
+            "charge_hours": whole_step,
+            "discharge_hours": whole_step,
+            "gain": as_series(devices.charge_efficiency, count),
             "draw_kwh": zero,
             "reserve_kwh": zero,
             "held": zero,
         }
-        return cls(devices, **usual | columns)
+        return cls(devices, **defaults | columns)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -87,105 +100,159 @@ class Stores:
 
     @property
     def reserve_eur_per_kwh_hour(self) -> Floats:
-        """For a kWh of its level."""
+        """The penalty for being below the soft minimum, per kWh of the level and not of electricity."""
         return RESERVE_EUR_PER_KWH_HOUR / self.devices.charge_efficiency
 
+    # Modified copies
+
     def at(self, level_kwh: Floats) -> Self:
-        """The same stores, starting from these levels with no past."""
+        """Return the stores starting from these levels, with no earlier cycles."""
         return replace(self, past_kwh=level_kwh[:, None])
 
     def since(self, step: int) -> Self:
-        """The same stores, with their times counted from this step."""
-        return replace(self, come=self.come - step, go=self.go - step, due=self.due - step)
+        """Return the stores with their times counted from this step."""
+        return replace(
+            self, arrival=self.arrival - step, departure=self.departure - step, deadline=self.deadline - step
+        )
 
-    def plugged(self, first: int, end: int) -> Floats:
-        """[store, step]: the share of each of these steps that it is there."""
-        steps = np.arange(first, end)
-        return np.clip(self.go[:, None] - steps, 0, 1) - np.clip(self.come[:, None] - steps, 0, 1)
-
-    def timed(self, hours: float, steps: int) -> Self:
-        """With power only while it is there."""
-        there = hours * self.plugged(0, steps)[:, None]
-        return replace(self, charge_hours=there, discharge_hours=there)
+    def powered_while_plugged(self, hours: float, steps: int) -> Self:
+        """Return the stores with power only between their arrival and their departure."""
+        plugged_hours = hours * self.plugged(0, steps)[:, None]
+        return replace(self, charge_hours=plugged_hours, discharge_hours=plugged_hours)
 
     def stopped(self, when: Flags) -> Self:
-        """With no power wherever this series is true."""
+        """Return the stores with no power wherever this series is true."""
         return replace(self, charge_hours=self.charge_hours * ~when, discharge_hours=self.discharge_hours * ~when)
 
     def with_devices(self, **columns: Any) -> Self:
+        """Return the stores with some of their devices' ratings replaced."""
         return replace(self, devices=replace(self.devices, **columns))
 
+    # One step
+
+    def plugged(self, first: int, end: int) -> Floats:
+        """Return the share of each step in [first, end) for which a store is connected, [store, step]."""
+        steps = np.arange(first, end)
+        return np.clip(self.departure[:, None] - steps, 0, 1) - np.clip(self.arrival[:, None] - steps, 0, 1)
+
     def power_kwh(self) -> tuple[Floats, Floats]:
-        """Series: the most that it can take in a step, and the most that it can give."""
-        rated = self.devices.charge_kw[:, None, None], self.devices.discharge_kw[:, None, None]
-        return rated[0] * self.charge_hours, rated[1] * self.discharge_hours
+        """Return the most energy that a store can take in each step, and the most that it can give, as series."""
+        max_charge = self.devices.charge_kw[:, None, None] * self.charge_hours
+        max_discharge = self.devices.discharge_kw[:, None, None] * self.discharge_hours
+        return max_charge, max_discharge
 
     def stored(self, energy_kwh: Floats) -> Floats:
-        """The change in level that [store, (lane,) (step)] energy makes."""
-        gain, efficiency = self._factors(energy_kwh.ndim)
-        return np.where(energy_kwh > 0, energy_kwh * gain, energy_kwh / efficiency)
+        """Convert grid-side energy to the change of level. It is [store], [store, step] or [store, lane, step]."""
+        gain, discharge_efficiency = self._efficiencies(energy_kwh.ndim)
+        return np.where(energy_kwh > 0, energy_kwh * gain, energy_kwh / discharge_efficiency)
 
     def energy(self, change_kwh: Floats) -> Floats:
-        """The inverse of `stored`."""
-        gain, efficiency = self._factors(change_kwh.ndim)
-        return np.where(change_kwh > 0, change_kwh / gain, change_kwh * efficiency)
+        """Convert a change of level to grid-side energy: the inverse of `stored`."""
+        gain, discharge_efficiency = self._efficiencies(change_kwh.ndim)
+        return np.where(change_kwh > 0, change_kwh / gain, change_kwh * discharge_efficiency)
 
-    def rested_kwh(self, level_kwh: Floats | None = None) -> Floats:
-        """After the first step with no energy, from the start or from [store, any] levels. Negative if it runs dry."""
+    def idle_level_kwh(self, level_kwh: Floats | None = None) -> Floats:
+        """Return the level after the first step without charging. It is negative if the draw empties the store.
+
+        The step begins at `start_kwh`, or at the given [store, any] levels.
+        """
         if level_kwh is None:
-            return self.rested_kwh(self.start_kwh[:, None])[:, 0]
-        return next_level_kwh(level_kwh, retention=self.kept[:, None], draw_kwh=self.draw_kwh[..., 0])
+            return self.idle_level_kwh(self.start_kwh[:, None])[:, 0]
+        return next_level_kwh(level_kwh, retention=self.retention[:, None], draw_kwh=self.draw_kwh[..., 0])
 
     def level_after(self, energy_kwh: Floats) -> Floats:
-        """Return the [store] level after the first step with this energy. It is negative if the store runs dry."""
+        """Return each store's level after the first step with this energy. It is negative if a draw goes unserved."""
+        stored_kwh = self.stored(energy_kwh)
         return next_level_kwh(
-            self.start_kwh, retention=self.kept, draw_kwh=self.draw_kwh[:, 0, 0], stored_kwh=self.stored(energy_kwh)
+            self.start_kwh, retention=self.retention, draw_kwh=self.draw_kwh[:, 0, 0], stored_kwh=stored_kwh
         )
 
     def reach(self) -> tuple[Floats, Floats]:
-        """[store]: the least and the most energy of the first step. A level below its floor goes no lower."""
-        rested, (take, give) = self.rested_kwh(), self.power_kwh()
-        least = self.energy(np.minimum(self.devices.min_kwh - rested, 0))
-        return np.maximum(least, -give[:, 0, 0]), np.clip(
-            self.energy(self.devices.capacity_kwh - rested), 0, take[:, 0, 0]
-        )
+        """Return each store's least and most energy in the first step. One below its minimum goes no lower."""
+        idle_level = self.idle_level_kwh()
+        max_charge, max_discharge = self.power_kwh()
+        to_minimum = self.energy(np.minimum(self.devices.min_kwh - idle_level, 0))
+        to_full = self.energy(self.devices.capacity_kwh - idle_level)
+        return np.maximum(to_minimum, -max_discharge[:, 0, 0]), np.clip(to_full, 0, max_charge[:, 0, 0])
+
+    # Many steps
 
     def follow(self, energy_kwh: Floats, until_kwh: Floats | None = None) -> tuple[Floats, Floats, Floats]:
-        """Energy, level and unserved draw, all [store, lane, step]. Charging stops at the series `until_kwh`."""
-        if until_kwh is None and not self.devices.roles.drawn.any():
+        """Simulate a schedule, and return the energy, the level and the unserved draw, each [store, lane, step].
+
+        Charging stops at the series `until_kwh`. No other limit is enforced, so that callers can measure breaches.
+        """
+        if until_kwh is None and not self.devices.roles.thermal.any():
+            # With no losses and no draw, the level is a running sum.
             level = self.start_kwh[:, None, None] + self.stored(energy_kwh).cumsum(2)
             return energy_kwh, level, np.broadcast_to(0.0, level.shape)
+
+        inputs = np.broadcast_arrays(self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
         # With the step as the first axis, each pass of the loop reads one block of memory.
-        parts = np.broadcast_arrays(self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
-        change, draw, until = (np.moveaxis(part, 2, 0) for part in parts)
-        change, reached, level = change.copy(), np.empty(change.shape), self.start_kwh[:, None]
+        change, draw, ceiling = (np.moveaxis(values, 2, 0) for values in inputs)
+        change = change.copy()
+        balance = np.empty(change.shape)  # The level where positive, and the unserved draw where negative.
+        level = self.start_kwh[:, None]
         for step in range(len(change)):
-            rested = level * self.kept[:, None] - draw[step]
-            np.minimum(change[step], np.maximum(until[step] - rested, 0), out=change[step])
-            level = np.maximum(np.add(rested, change[step], out=reached[step]), 0)
-        change, reached = np.moveaxis(change, 0, 2), np.moveaxis(reached, 0, 2)
-        return self.energy(change), np.maximum(reached, 0), np.maximum(-reached, 0)
+            idle_level = next_level_kwh(level, retention=self.retention[:, None], draw_kwh=draw[step])
+            np.minimum(change[step], np.maximum(ceiling[step] - idle_level, 0), out=change[step])
+            np.add(idle_level, change[step], out=balance[step])
+            level = np.maximum(balance[step], 0)
+        change = np.moveaxis(change, 0, 2)
+        balance = np.moveaxis(balance, 0, 2)
+        return self.energy(change), np.maximum(balance, 0), np.maximum(-balance, 0)
 
     def charge_to(self, level_kwh: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
-        """`follow`, for stores that charge flat out up to [store, (step)] levels."""
-        most = self.power_kwh()[0]
-        return self.follow(np.broadcast_to(most, (*most.shape[:2], steps)), series(level_kwh, len(self)))
+        """Simulate charging at full power up to [store] or [store, step] levels. Returns the same as `follow`."""
+        max_charge, _ = self.power_kwh()
+        full_power = np.broadcast_to(max_charge, (*max_charge.shape[:2], steps))
+        return self.follow(full_power, until_kwh=as_series(level_kwh, len(self)))
 
     def uncontrolled(self, steps: int) -> Floats:
-        """The energy that each takes by its own rule."""
-        return self.charge_to(self.target_kwh, steps)[0]
+        """Return the energy that each store takes without control, by charging to its target at once."""
+        energy, _, _ = self.charge_to(self.target_kwh, steps)
+        return energy
+
+    # Scenarios
 
     def in_scenario(self, energy_kwh: Floats, scenario: int) -> tuple[Ints, Floats]:
-        """The homes of the stores that are there in one scenario, and their [store, step] energy."""
+        """Return the homes of the stores that exist in one scenario, and those stores' [store, step] energy."""
         rows = np.isin(self.scenario, (EVERY_SCENARIO, scenario))
-        return self.devices.home[rows], energy_kwh[rows, scenario % energy_kwh.shape[1]]
+        lane = scenario % energy_kwh.shape[1]
+        return self.devices.home[rows], energy_kwh[rows, lane]
 
     def by_scenario(self, values: Floats, scenarios: int) -> Floats:
-        """The sums of [store, lane, ...] values, [scenario, ...]."""
+        """Sum [store, lane, ...] values over the stores of each scenario, giving [scenario, ...]."""
         if (self.scenario != EVERY_SCENARIO).any():
-            return summing(self.scenario, scenarios) @ values[:, 0]
+            return sum_matrix(self.scenario, scenarios) @ values[:, 0]
         return np.broadcast_to(values.sum(0, dtype=float), (scenarios, *values.shape[2:]))
 
-    def _factors(self, axes: int) -> tuple[Floats, Floats]:
-        gain = self.gain if axes == 3 else self.gain[:, 0] if axes == 2 else self.gain[:, 0, 0]
-        return gain, self.devices.discharge_efficiency.reshape((-1,) + (1,) * (axes - 1))
+    def _efficiencies(self, axes: int) -> tuple[Floats, Floats]:
+        """Return the gain and the discharge efficiency, shaped to broadcast against an array with so many axes."""
+        if axes == 3:
+            return self.gain, self.devices.discharge_efficiency[:, None, None]
+        if axes == 2:
+            return self.gain[:, 0], self.devices.discharge_efficiency[:, None]
+        return self.gain[:, 0, 0], self.devices.discharge_efficiency
+
+
+def required_level_kwh(demand_kwh: Floats, supply_kwh: Floats, quantile: float, shift_steps: int) -> Floats:
+    """Return the [store, step] level at each step's end that serves all later demand in `quantile` of the cases.
+
+    A scenario knows its own future and delivery does not, so stores keep back what past or forecast days needed.
+    `demand_kwh` is [store, case, step] and repeats, and a store refills by `supply_kwh` in every step. Demand also
+    counts `shift_steps` earlier and later, since habits shift.
+    """
+    stores, cases, steps = demand_kwh.shape
+    if not (stores and cases and quantile):
+        return np.zeros((stores, steps))
+    required = np.zeros_like(demand_kwh)
+    level = np.zeros((stores, cases))
+    # Go backward in time, from a little into the next repetition so that the last steps see what follows them.
+    for step in range(steps + 4 * shift_steps, -1, -1):
+        required[..., step % steps] = level
+        level = np.maximum(level + demand_kwh[..., step % steps] - supply_kwh[:, None], 0)
+    if quantile == 1:
+        required = required.max(1, keepdims=True)
+    shifted = np.concatenate([np.roll(required, shift, 2) for shift in (-shift_steps, 0, shift_steps)], 1)
+    return np.quantile(shifted, quantile, axis=1).astype(float)

@@ -24,7 +24,7 @@ from flows.runtime.context import RunContext
 from flows.runtime.version import VERSION
 from optimization.delivery.step import Commitment
 from optimization.fleet import State
-from optimization.market.blocks import BLOCKS, cleared_position_kwh
+from optimization.market.orders import BLOCKS, cleared_position_kwh
 from optimization.market.trades import Traded
 from optimization.strategies.stages import spliced
 from storage.calendar import DAY_AHEAD

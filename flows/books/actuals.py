@@ -11,7 +11,7 @@ from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.fleet import Fleet
 from optimization.market.terms import Tariff, Terms
-from optimization.settlement import Prices
+from optimization.settlement import SettlementPrices
 from storage import calendar
 from storage.device_kinds import DRAWS, IN_LOAD
 from storage.known import Known, Readings, known_at, readings
@@ -23,7 +23,7 @@ STOCK_HISTORY = pd.Timedelta(hours=28 * 24)
 @dataclass(frozen=True)
 class Actuals:
     happened: Scenarios
-    prices: Prices
+    prices: SettlementPrices
     filled_readings: int
     recorded_kwh: Floats | None = None
     """[device, step]: energy that was measured, and NaN where it is left to the simulator."""
@@ -129,7 +129,7 @@ def actuals(
     day = happened(fleet, terms, read, known)
     if fleet.devices.gain_per_k.any() and np.isnan(day.temperature_c).all():
         estimates += ("The day has no temperature, so devices whose gain depends on it worked as at 7 °C.",)
-    return Actuals(day, Prices(prices, short, long, stock), read.filled, estimates=estimates)
+    return Actuals(day, SettlementPrices(prices, short, long, stock), read.filled, estimates=estimates)
 
 
 def _later_readings(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None) -> bool:

@@ -15,10 +15,10 @@ from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
 from optimization.delivery.step import Commitment
 from optimization.fleet import Fleet, State
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from optimization.market.terms import Terms
 from optimization.market.trades import Traded
-from optimization.network import books
+from optimization.network import settlement as books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
 from optimization.strategies.shards.joining import ROW_OF

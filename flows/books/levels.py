@@ -11,7 +11,7 @@ from flows.books.day import as_planned, workspace_of
 from flows.books.ledger import Ledger, Planned, driver
 from flows.books.settlement import Cleared
 from optimization.arrays import Floats, Names, take
-from optimization.conditions import sessions_of
+from optimization.conditions import build_sessions
 from optimization.delivery.simulator import deliver
 from optimization.fleet import Fleet, State, Traces
 from optimization.strategies.networked import with_planned_output
@@ -41,7 +41,7 @@ def with_measured(state: State, fleet: Fleet, known: Known) -> State:
     table = known.sessions[isin_ids(known.sessions.device_id, visitors)].reset_index(drop=True)
     cars = latest_levels(known, table.device_id.to_numpy(object)).reset_index(drop=True)
     during = ((cars.time >= table.plug_in) & (cars.time <= table.plug_out)).to_numpy(bool)
-    sessions = sessions_of(fleet.devices, table[during], pd.Timestamp(0, tz="UTC"), 1)
+    sessions = build_sessions(fleet.devices, table[during], pd.Timestamp(0, tz="UTC"), 1)
     others = np.setdiff1d(state.sessions.names.astype(str), sessions.keys.astype(str)).astype(object)
     under_way = state.sessions.of(np.r_[sessions.keys, others], np.r_[sessions.start_kwh, np.zeros(len(others))])
     measured = np.r_[cars.level_kwh.to_numpy(float)[during], np.full(len(others), np.nan)][:, None]

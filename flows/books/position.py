@@ -8,7 +8,7 @@ import pandas as pd
 
 from flows.books.ledger import INTRADAY_BIDS, Ledger
 from optimization.arrays import Floats
-from optimization.market.blocks import BLOCKS, cleared_position_kwh
+from optimization.market.orders import BLOCKS, cleared_position_kwh
 from optimization.market.terms import Auction, Terms
 from optimization.market.trades import Traded, cleared_intraday
 from storage.calendar import DAY_AHEAD, INTRADAY_AUCTIONS

@@ -9,7 +9,8 @@ from flows.books.network import network_on
 from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
 from optimization.market.premiums import learned_premiums
-from optimization.market.terms import Auction, Charges, Period, Tariff, Terms
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Auction, Charges, Tariff, Terms
 from optimization.strategies.interface import Options
 from storage import calendar
 from storage.errors import InputError
@@ -87,10 +88,10 @@ def _charges(settings: Settings) -> dict[str, Charges]:
     return tables
 
 
-def _period(times: PeriodSettings, on_import: float | None, on_export: float | None) -> Period:
+def _period(times: PeriodSettings, on_import: float | None, on_export: float | None) -> RatePeriod:
     weekdays = tuple(map(WEEKDAYS.index, WEEKDAYS if times.weekdays is None else times.weekdays))
     minutes = tuple(map(minutes_of, times.hours))
-    return Period(on_import, times.months, weekdays, minutes, times.summer_time, times.first_day, on_export)
+    return RatePeriod(on_import, times.months, weekdays, minutes, times.summer_time, times.first_day, on_export)
 
 
 def _trade(settings: Settings, day: date) -> Auction | Tariff:

@@ -20,7 +20,7 @@ from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from optimization.fleet import Fleet, State
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision, Plan
 from storage.calendar import DAY_AHEAD, gate_closure

@@ -9,7 +9,7 @@ from flows.books.ledger import Ledger, Planned, driver
 from flows.books.serialization import digest
 from flows.runtime.context import RunContext
 from flows.runtime.version import VERSION
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision
 from storage.calendar import gate_closure

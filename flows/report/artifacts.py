@@ -16,7 +16,7 @@ from flows.report.scores import forecast_quality
 from flows.report.series import common_series, strategy_series, with_orders
 from flows.report.statement import losing_homes, savings_statement, statement_table
 from flows.runtime.context import RunContext
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
 from storage.known import known_at
 from storage.quality import check

@@ -11,7 +11,7 @@ from flows.report.comparison import PARTS, Comparison
 from flows.report.orders import NO_BLOCK, block_sentence
 from flows.report.series import common_series, strategy_series, with_orders
 from flows.report.table import Table, number, sentences
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
 from storage.workspace import OpenedWorkspace
 

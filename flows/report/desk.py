@@ -11,7 +11,7 @@ from flows.books.day import workspace_of
 from flows.books.ledger import Ledger
 from flows.report.spreadsheet import as_text
 from flows.runtime.context import RunContext
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from storage.calendar import DAY_AHEAD, gate_closure
 from storage.contracts import FILE, contracts_of
 from storage.errors import InputError

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from flows.report import charts, markdown, panels
 from flows.report.markdown import Artifact, artifact
 from flows.report.table import Table, number
-from optimization.network.books import TABLES
+from optimization.network.settlement import TABLES
 from storage.workspace import OpenedWorkspace
 
 MOST_NAMED = 6

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from flows.report.table import Table, count, number
-from optimization.market.blocks import accepted
+from optimization.market.orders import accepted_blocks
 
 NO_BLOCK = 0
 
@@ -39,7 +39,7 @@ def taken_blocks(blocks: pd.DataFrame, prices: pd.Series, beyond_curves_kwh: pd.
         if beyond.notna().all():
             taken[day] = volumes.sub(beyond, axis=0).abs().sum().idxmin()
         else:
-            taken[day] = next(iter(accepted(rows, prices)["block"]), NO_BLOCK)
+            taken[day] = next(iter(accepted_blocks(rows, prices)["block"]), NO_BLOCK)
     return pd.Series(taken, dtype=int)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from flows.books.day import by_grid
 from flows.day.scores import outcomes
 from flows.report.orders import positions
-from optimization.market.blocks import BLOCKS
+from optimization.market.orders import BLOCKS
 from storage.calendar import DAY_AHEAD, day_starts
 from storage.workspace import OpenedWorkspace
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Ints, Names, take, with_rows
+from optimization.arrays import Ints, Names, replace_rows, take
 from optimization.delivery import rules
 from optimization.delivery.merit_order import Offers
 from optimization.delivery.step import Observation, Policy, Response, scaled_sites
@@ -45,7 +45,7 @@ def refitted(policy: Policy, planned: Fleet, fleet: Fleet) -> Policy:
         priced_sites = response.sites
         if priced_sites:
             is_planned = planned_home >= 0
-            priced_sites = with_rows(observation.sites, is_planned, take(priced_sites, planned_home[is_planned]))
+            priced_sites = replace_rows(observation.sites, is_planned, take(priced_sites, planned_home[is_planned]))
         return Response(
             stores=ByRole(*map(_in_present_rows, response.stores, places, fallback.stores)),
             curtailment=_in_present_rows(response.curtailment, planned_home, fallback.curtailment),
@@ -77,7 +77,7 @@ def _in_planned_rows(present: Stores, planned: Fleet, role_rows: Ints, planned_d
     rows = planned_row[is_known] if planned.devices.visits[role_rows].any() else role_rows
     place = np.where(is_known, pd.Index(rows).get_indexer(pd.Index(planned_row)), -1)
     as_planned = take(planned.devices, rows)
-    stores = with_rows(Stores.of(as_planned, 0.0), place[is_known], take(present, is_known))
+    stores = replace_rows(Stores.of(as_planned, 0.0), place[is_known], take(present, is_known))
 
     # The policy's tables cover only the planned range of levels of a stationary store.
     present_capacity = stores.devices.capacity_kwh

@@ -7,8 +7,8 @@ import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, cut, summing, take
-from optimization.conditions import stores_of
+from optimization.arrays import Floats, cut, sum_matrix, take
+from optimization.conditions import build_stores
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.shortfalls import Shortfall, shortfalls
 from optimization.delivery.step import Observation, Policy, act
@@ -56,7 +56,7 @@ class _Trajectories:
         self._recorded_kwh = np.full_like(self.energy_kwh, np.nan)
         if recorded_kwh is not None:
             # Sessions of one EV that share a step split its measured energy in proportion to their time.
-            device_share = (summing(stores.device, len(recorded_kwh)) @ self.connected_share)[stores.device]
+            device_share = (sum_matrix(stores.device, len(recorded_kwh)) @ self.connected_share)[stores.device]
             self._recorded_kwh = recorded_kwh[stores.device] * self.connected_share / np.maximum(device_share, 1e-12)
 
     def connected(self, step: int) -> Stores:
@@ -78,10 +78,10 @@ class _Trajectories:
         self.level_kwh[:, step] = level
         self.unserved_kwh[is_connected, step] = np.clip(-unclipped, 0, connected.draw_kwh[:, 0, 0])
         if connected.devices.visits.any():
-            is_leaving = np.ceil(self.stores.go) - 1 == step
+            is_leaving = np.ceil(self.stores.departure) - 1 == step
             self.unserved_kwh[is_leaving, step] = np.maximum(self.stores.target_kwh - level, 0)[is_leaving]
         if connected.devices.wears.any():
-            self.trace_kwh = aging.leftovers(np.column_stack([self.trace_kwh, level]))
+            self.trace_kwh = aging.residue(np.column_stack([self.trace_kwh, level]))
         else:
             self.trace_kwh = level[:, None]
 
@@ -117,7 +117,7 @@ class ShardSimulation:
         self._realized = realized
         self._sites = sites
         self._metered_kwh = metered_kwh
-        by_role = stores_of(fleet, terms, start, realized)
+        by_role = build_stores(fleet, terms, start, realized)
         self._trajectories = ByRole(*(_Trajectories(stores, len(terms.starts), recorded_kwh) for stores in by_role))
         self._network_state = start.network
         self._peak_kwh = sites.peak_kwh
@@ -134,8 +134,8 @@ class ShardSimulation:
     def state(self) -> State:
         """Return the state at the start of the next step, without the peaks."""
         *stationary, sessions = (Traces(role.stores.keys, role.trace_kwh) for role in self._trajectories)
-        evs = self._trajectories.visiting.stores
-        is_under_way = (evs.come < self.step) & (evs.go > self.step)
+        evs = self._trajectories.sessions.stores
+        is_under_way = (evs.arrival < self.step) & (evs.departure > self.step)
         return State(Traces.joined(*stationary), take(sessions, is_under_way), self._network_state)
 
     def advance(self, policy: Policy, signals: PortfolioSignals) -> None:
@@ -176,10 +176,10 @@ class ShardSimulation:
         """Return the results by device, with the sessions of each EV added up."""
         fleet = self._fleet
         roles = self._trajectories
-        by_device = summing(np.concatenate([role.stores.device for role in roles]), len(fleet.devices))
-        on_arrival = stores_of(fleet, self._terms, State.initial(fleet), self._realized).visiting
-        requested = np.maximum(on_arrival.target_kwh - on_arrival.start_kwh, 0) * (on_arrival.go <= self.step)
-        draws = [role.stores.draw_kwh.sum((1, 2)) for role in (roles.cycling, roles.drawn)]
+        by_device = sum_matrix(np.concatenate([role.stores.device for role in roles]), len(fleet.devices))
+        on_arrival = build_stores(fleet, self._terms, State.initial(fleet), self._realized).sessions
+        requested = np.maximum(on_arrival.target_kwh - on_arrival.start_kwh, 0) * (on_arrival.departure <= self.step)
+        draws = [role.stores.draw_kwh.sum((1, 2)) for role in (roles.cycling, roles.thermal)]
         return DeviceResults(
             energy_kwh=by_device @ np.vstack([role.energy_kwh for role in roles]),
             level_kwh=self._device_levels(),
@@ -198,7 +198,7 @@ class ShardSimulation:
         """Return [device, step] levels, NaN while an EV is away. Of two sessions in one step, the later one counts."""
         levels = np.full((len(self._fleet.devices), len(self._terms.starts)), np.nan)
         for role in self._trajectories:
-            by_arrival = np.argsort(role.stores.come, kind="stable")
+            by_arrival = np.argsort(role.stores.arrival, kind="stable")
             rank, step = np.nonzero(role.connected_share[by_arrival] > 0)
             row = by_arrival[rank]
             levels[role.stores.device[row], step] = role.level_kwh[row, step]

@@ -68,7 +68,7 @@ def shortfalls(fleet: Fleet, terms: Terms, stores: Stores, unserved_kwh: Floats)
         found.append(Shortfall(ShortfallKind.HEAT_UNSERVED, total_unserved[row], text))
     for row in _largest(total_unserved * devices.visits):
         text = (
-            f"{devices.ids[row]} left at {time_of(stores.go[row])} {total_unserved[row]:.2f} kWh short of "
+            f"{devices.ids[row]} left at {time_of(stores.departure[row])} {total_unserved[row]:.2f} kWh short of "
             f"{stores.target_kwh[row]:g} kWh; its charger gives {devices.charge_kw[row]:g} kW and its home may take "
             f"{import_limit_kw[row]:g} kW."
         )

@@ -9,12 +9,11 @@ import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, take
-from optimization.conditions import sites_of
+from optimization.conditions import build_sites
 from optimization.delivery.shard import DeviceResults, PortfolioSignals, ShardSimulation
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
-from optimization.fleet import Fleet, State, Traces
-from optimization.market.peaks import raised
+from optimization.fleet import Fleet, State, Traces, update_peaks
 from optimization.market.terms import Terms
 from optimization.network.assets import Use
 from optimization.sites import Sites
@@ -148,7 +147,7 @@ class _PortfolioSimulation:
         self._parallel_map = parallel_map
         self._split = policy.split if isinstance(policy, ShardedPolicy) else Split.of(fleet, 1)
         self._steps = len(terms.starts)
-        self.sites = sites_of(fleet, terms, realized, start.peaks)
+        self.sites = build_sites(fleet, terms, realized, start.peaks)
         self._net_load_kwh = self.sites.net_kwh.sum(0)[0]
 
         devices = len(fleet.devices)
@@ -175,7 +174,7 @@ class _PortfolioSimulation:
         sessions = Traces.joined(*(part.sessions for part in parts))
         flow_kw = self.flow_kwh[:, :step] / self.terms.step_hours
         floor_kw = self.terms.peak_charges(homes.charges)[1]
-        peaks = raised(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
+        peaks = update_peaks(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
         return State(stationary, sessions, parts[0].network, peaks)
 
     def advance(self, until: int) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats, first_of, series
+from optimization.arrays import Floats, as_series, fill_in_order
 from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
@@ -21,7 +21,7 @@ from optimization.sites import Sites
 from optimization.split import Split
 from optimization.stores import Stores
 
-PRIORITY = ByRole(cycling=1, drawn=3, visiting=2)
+PRIORITY = ByRole(cycling=1, thermal=3, sessions=2)
 """At a home's limit, heat is served first, then EVs, and batteries last."""
 
 
@@ -139,7 +139,7 @@ def _with_recovery_to_minimum(stores: Stores, offers: Offers) -> Offers:
     if deficit.max(initial=0) <= 1e-9:
         return offers
     recovery = np.clip(stores.energy(deficit), 0, stores.reach()[1])
-    other_blocks = offers.block_kwh - first_of(offers.block_kwh, recovery)
+    other_blocks = offers.block_kwh - fill_in_order(offers.block_kwh, recovery)
     prices = np.column_stack([np.full(len(recovery), FIRM), offers.eur_per_kwh])
     return Offers(offers.home, offers.least_kwh, np.column_stack([recovery, other_blocks]), prices)
 
@@ -182,7 +182,7 @@ def scaled_sites(sites: Sites, share: float | Floats) -> Sites:
 
     The peak stays that of a whole step, because that is what policies compare it with.
     """
-    factor = series(share, len(sites))
+    factor = as_series(share, len(sites))
     scaled = {
         name: column * factor
         for name, column in vars(sites).items()
@@ -193,13 +193,13 @@ def scaled_sites(sites: Sites, share: float | Floats) -> Sites:
 
 def partial_step_stores(stores: Stores, share: float, working_hours: Floats, draw_kwh: Floats) -> Stores:
     """Return the stores for a share of a step. Those with any power in the step have it for [store] `working_hours`."""
-    hours = series(working_hours, len(stores))
+    hours = as_series(working_hours, len(stores))
     return replace(
         stores,
-        kept=1 - (1 - stores.kept) * share,
+        retention=1 - (1 - stores.retention) * share,
         charge_hours=(stores.charge_hours > 0) * hours,
         discharge_hours=(stores.discharge_hours > 0) * hours,
-        draw_kwh=series(draw_kwh, len(stores)),
+        draw_kwh=as_series(draw_kwh, len(stores)),
     )
 
 

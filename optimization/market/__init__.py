@@ -1,1 +1,1 @@
-"""The terms of a day, bid curves, tariffs and settlement."""
+"""How energy is bought and paid for: auctions and tariffs, the terms of a day, orders, and the trades that result."""

@@ -1,43 +1,57 @@
-"""What a plan takes imbalance to cost, learned from what settlement charged."""
+"""The imbalance premiums that plans assume, learned from past imbalance prices."""
 
 import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats
-from optimization.market.terms import Auction, imbalance_prices
+from optimization.market.procurement import Auction
 
-LEAST_EUR_PER_MWH = 5.0
+MIN_PREMIUM_EUR_PER_MWH = 5.0
 """With no premium at all, a plan would be indifferent to imbalance."""
-WIDTH_HOURS = 1.5
+KERNEL_WIDTH_HOURS = 1.5
+"""The standard deviation of the Gaussian kernel that smooths the spread over the time of day."""
 STANDARD_ERRORS = 2.0
+"""A mean within this many standard errors of zero is taken to be chance."""
 
 
 def learned_premiums(
     auction: Auction, past: pd.DataFrame, starts: pd.DatetimeIndex, margin_eur_per_mwh: float
 ) -> tuple[Floats, Floats]:
-    """The premium when short and the discount when long, for each of `starts`.
+    """Estimate the premium for being short and the discount for being long at each of `starts`, in EUR/MWh.
 
-    `past` has the columns `price`, `short` and `long` in EUR/MWh, and NaN where none was published. Its index and
-    `starts` are in local time. The spread between the two imbalance prices follows the time of day steadily. Their
-    middle swings widely about the auction's price, so its mean counts only as far as it cannot be chance.
+    `past` has the columns `price`, `short` and `long` in EUR/MWh, with NaN where none was published. Its index and
+    `starts` are in local time.
+
+    The spread between the two imbalance prices follows the time of day steadily, so it is smoothed over that. Their
+    midpoint swings widely around the day-ahead price, so its mean counts only as far as it is significant.
     """
     past = past[past.price.notna()]
     if past.short.isna().all():
-        stated = auction.short_premium_eur_per_mwh, auction.long_discount_eur_per_mwh
-        return np.full(len(starts), stated[0]), np.full(len(starts), stated[1])
-    times, (price, short, long) = pd.DatetimeIndex(past.index), past[["price", "short", "long"]].to_numpy(float).T
-    short, long = imbalance_prices(auction, price, short, long)
-    apart = np.abs(_hours(starts)[:, None] - _hours(times))
-    weight = np.exp(-0.5 * (np.minimum(apart, 24 - apart) / WIDTH_HOURS) ** 2)
-    spread = weight @ (short - long) / 2 / weight.sum(1) + margin_eur_per_mwh * past.short.notna().mean()
-    bias = _beyond_chance(pd.Series((short + long) / 2 - price).groupby(times.date).mean())
-    return np.maximum(spread + bias, LEAST_EUR_PER_MWH), np.maximum(spread - bias, LEAST_EUR_PER_MWH)
+        premium = np.full(len(starts), auction.short_premium_eur_per_mwh)
+        discount = np.full(len(starts), auction.long_discount_eur_per_mwh)
+        return premium, discount
+
+    times = pd.DatetimeIndex(past.index)
+    price, short, long = past[["price", "short", "long"]].to_numpy(float).T
+    short, long = auction.imbalance_prices(price, short, long)
+
+    hours_apart = np.abs(_hour_of_day(starts)[:, None] - _hour_of_day(times))
+    weight = np.exp(-0.5 * (np.minimum(hours_apart, 24 - hours_apart) / KERNEL_WIDTH_HOURS) ** 2)
+    published_share = past.short.notna().mean()
+    half_spread = weight @ (short - long) / 2 / weight.sum(1) + margin_eur_per_mwh * published_share
+
+    daily_bias = pd.Series((short + long) / 2 - price).groupby(times.date).mean()
+    bias = _significant_mean(daily_bias)
+    premium = np.maximum(half_spread + bias, MIN_PREMIUM_EUR_PER_MWH)
+    discount = np.maximum(half_spread - bias, MIN_PREMIUM_EUR_PER_MWH)
+    return premium, discount
 
 
-def _hours(times: pd.DatetimeIndex) -> Floats:
+def _hour_of_day(times: pd.DatetimeIndex) -> Floats:
     return (times.hour + times.minute / 60).to_numpy(float)
 
 
-def _beyond_chance(daily: pd.Series) -> float:
-    chance = STANDARD_ERRORS * daily.sem() if len(daily) > 1 else np.inf
-    return float(daily.mean() - np.clip(daily.mean(), -chance, chance))
+def _significant_mean(daily: pd.Series) -> float:
+    """Return the mean, shrunk toward zero by `STANDARD_ERRORS` standard errors."""
+    noise = STANDARD_ERRORS * daily.sem() if len(daily) > 1 else np.inf
+    return float(daily.mean() - np.clip(daily.mean(), -noise, noise))

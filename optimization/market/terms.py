@@ -1,184 +1,130 @@
-"""The rules and rates under which one day's energy is paid."""
+"""The terms of one delivery day: its steps, how its energy is bought, and what the homes pay beside the energy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, Ints, Names
-
-
-@dataclass(frozen=True)
-class Auction:
-    product_minutes: int
-    floor_eur_per_mwh: float = -500.0
-    cap_eur_per_mwh: float = 4000.0
-    price_tick_eur_per_mwh: float = 0.1
-    volume_tick_mw: float | None = None
-    short_premium_eur_per_mwh: float = 40.0
-    """Stands in for an unpublished imbalance price, and so does the discount."""
-    long_discount_eur_per_mwh: float = 30.0
-    most_points: int = 200
-    intraday_cost_eur_per_mwh: float = 1.0
-
-
-@dataclass(frozen=True)
-class Period:
-    """Rates that hold on some months, weekdays (Monday is 0) and minutes of the local day. None changes no rate."""
-
-    import_eur_per_kwh: float | None
-    months: tuple[int, ...] = tuple(range(1, 13))
-    weekdays: tuple[int, ...] = tuple(range(7))
-    minutes: tuple[tuple[int, int], ...] = ((0, 1440),)
-    """From and until. A span that ends before it begins wraps round midnight."""
-    summer_time: bool | None = None
-    """If set, the period holds only while the clocks are, or are not, on summer time."""
-    first_day: date | None = None
-    export_eur_per_kwh: float | None = None
-
-
-@dataclass(frozen=True)
-class Tariff:
-    timezone: str
-    import_eur_per_kwh: float
-    export_eur_per_kwh: float = 0.0
-    periods: tuple[Period, ...] = ()
-    """A later period overrides an earlier one."""
-    import_follows_market: bool = False
-    export_follows_market: bool = False
-
-    @property
-    def dynamic(self) -> bool:
-        return self.import_follows_market or self.export_follows_market
-
-    def rates(self, starts: pd.DatetimeIndex, step_hours: float, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
-        """Import and export rates in EUR/kWh, in the shape of the prices. A step of two rates has their mean."""
-        minutes = round(step_hours * 60) if self.periods else 1
-        rates = np.repeat([[float(self.import_eur_per_kwh)], [self.export_eur_per_kwh]], len(starts) * minutes, 1)
-        if self.periods:
-            local = starts.tz_convert(self.timezone)
-            clock = local.tz_localize(None).repeat(minutes) + pd.to_timedelta(
-                np.tile(range(minutes), len(starts)), "min"
-            )
-            minute, month, weekday = (
-                np.asarray(x) for x in (clock.hour * 60 + clock.minute, clock.month, clock.day_of_week)
-            )
-        for period in self.periods:
-            inside = np.any([(minute - a) % 1440 < ((b - a) % 1440 or 1440) for a, b in period.minutes], axis=0)
-            inside &= np.isin(month, period.months) & np.isin(weekday, period.weekdays)
-            if period.summer_time is not None:
-                inside &= np.repeat([bool(start.dst()) == period.summer_time for start in local], minutes)
-            if period.first_day is not None:
-                inside &= clock.to_numpy().astype("datetime64[D]") >= np.datetime64(period.first_day)
-            for rate, own in zip(rates, (period.import_eur_per_kwh, period.export_eur_per_kwh), strict=True):
-                rate[inside] = rate[inside] if own is None else own
-        (imports, exports), market = rates.reshape(2, -1, minutes).mean(2), price_eur_per_mwh / 1000
-        return imports + market * self.import_follows_market, exports + market * self.export_follows_market
+from optimization.market.procurement import Auction, Procurement, Tariff
 
 
 @dataclass(frozen=True)
 class Charges:
-    """What a home pays on its own meter, beside the energy."""
+    """What a home pays on its own meter, beside the energy: grid fees, VAT and a peak charge."""
 
     fees: Tariff
-    """Both of its rates are paid by the home."""
+    """The home pays both rates, so a negative export rate is a feed-in premium."""
     vat: float = 0.0
-    """On imports only: this share of the fee and of the energy's price."""
+    """The share of the import fee and of the energy's price that is added on imports."""
     peak_eur_per_kw_month: float = 0.0
     peak_floor_kw: float = 0.0
+    """The part of the month's peak that is free."""
+
+    def fee_rates(
+        self, starts: pd.DatetimeIndex, step_hours: float, energy_eur_per_kwh: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return each step's import fee, including the VAT on the fee and on the energy, and its export fee."""
+        import_fee, export_fee = self.fees.rates(starts, step_hours, 0 * energy_eur_per_kwh)
+        return import_fee + self.vat * (import_fee + energy_eur_per_kwh), export_fee
 
 
 @dataclass(frozen=True)
 class Terms:
+    """The market rules and rates under which one day is planned and settled."""
+
     starts: pd.DatetimeIndex
-    """The delivery day's own steps."""
+    """The start of each step of the delivery day, in UTC. A plan's horizon continues beyond them."""
     step_hours: float
-    trade: Auction | Tariff
+    trade: Procurement
+    """The day-ahead auction, or the site's tariff."""
     planning_short_eur_per_mwh: Floats | float = 40.0
-    """What plans and delivery take a missing MWh to cost over the day-ahead price, in each of the day's steps."""
+    """The premium over the day-ahead price that plans and delivery assume for being short, by step of the day."""
     planning_long_eur_per_mwh: Floats | float = 30.0
+    """The discount that they assume for being long."""
     fee_eur_per_kwh: float = 0.0
+    """The import fee of a home that has no `charges`."""
     unserved_eur_per_kwh: float = 1.0
     charges: Mapping[str, Charges] = field(default_factory=dict)
-    """By name. A home with none of them pays `fee_eur_per_kwh` on its imports."""
+    """By the name that homes refer to."""
     timezone: str = "UTC"
-    """The homes' clock, on which a month begins."""
+    """The homes' time zone, which decides when a month begins."""
     notices: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    """`import_limit_kw` and `export_limit_kw` by start and home, `out_of_service` and `held` by start and device."""
+    """Temporary restrictions, with a row per step: `import_limit_kw` and `export_limit_kw` with a column per home,
+    and `out_of_service` and `held` with a column per device."""
 
     @property
-    def months(self) -> Ints:
-        local = self.starts.tz_convert(self.timezone)
-        return np.asarray(12 * local.year + local.month - 1)
-
-    def fees(self, names: Names, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
-        """What homes with these charges pay on a kWh in, with its VAT, and on a kWh out: [home, step or 1]."""
-        if not self.charges:
-            return np.full((len(names), 1), self.fee_eur_per_kwh), np.zeros((len(names), 1))
-        energy: Floats = price_eur_per_mwh / 1000
-        if isinstance(self.trade, Tariff):
-            energy = self.trade.rates(starts, self.step_hours, price_eur_per_mwh)[0]
-        fees = []
-        for charges in self.charges.values():
-            on_import, on_export = charges.fees.rates(starts, self.step_hours, 0 * energy)
-            fees.append((on_import + charges.vat * (on_import + energy), on_export))
-        by_home = np.array([*fees, (self.fee_eur_per_kwh + 0 * energy, 0 * energy)])[self._tables(names)]
-        return by_home[:, 0], by_home[:, 1]
-
-    def peak_charges(self, names: Names) -> tuple[Floats, Floats]:
-        """[home]: the price of a kW of the month's peak, and the peak that is free."""
-        tables = [(charges.peak_eur_per_kw_month, charges.peak_floor_kw) for charges in self.charges.values()]
-        by_home = np.array([*tables, (0.0, 0.0)])[self._tables(names)]
-        return by_home[:, 0], by_home[:, 1]
-
-    def _tables(self, names: Names) -> Ints:
-        return pd.Index(list(self.charges), dtype=object).get_indexer(pd.Index(names, dtype=object))
+    def auction(self) -> Auction:
+        """The auction's rules, for code that writes orders. Only valid if `trade.takes_bids`."""
+        if not isinstance(self.trade, Auction):
+            raise TypeError("These terms have no auction, so there are no orders to write.")
+        return self.trade
 
     @property
     def steps_per_product(self) -> int:
-        return round(self.trade.product_minutes / 60 / self.step_hours) if isinstance(self.trade, Auction) else 1
+        return self.trade.steps_per_product(self.step_hours)
+
+    @property
+    def months(self) -> Ints:
+        """The local calendar month of each step, counted from January of the year 0."""
+        local = self.starts.tz_convert(self.timezone)
+        return np.asarray(12 * local.year + local.month - 1)
 
     def since(self, step: int) -> Self:
-        """The terms of the rest of the day. After the day-ahead auction each step is a product of its own."""
-        trade, minutes = self.trade, round(60 * self.step_hours)
-        short, long = (
-            np.broadcast_to(premium, len(self.starts))[step:]
-            for premium in (self.planning_short_eur_per_mwh, self.planning_long_eur_per_mwh)
-        )
+        """Return the terms from this step on. Each step is a product of its own, as in the intraday auctions."""
+        steps = len(self.starts)
         return replace(
             self,
             starts=self.starts[step:],
-            trade=replace(trade, product_minutes=minutes) if isinstance(trade, Auction) else trade,
-            planning_short_eur_per_mwh=short,
-            planning_long_eur_per_mwh=long,
+            trade=self.trade.with_product_minutes(round(60 * self.step_hours)),
+            planning_short_eur_per_mwh=np.broadcast_to(self.planning_short_eur_per_mwh, steps)[step:],
+            planning_long_eur_per_mwh=np.broadcast_to(self.planning_long_eur_per_mwh, steps)[step:],
         )
 
     def by_product(self, values: Floats) -> Floats:
-        """[..., step] with each of the day's steps set to the mean of its product. Later steps stay as they are."""
-        day, size = len(self.starts), self.steps_per_product
-        means = values[..., :day].reshape(*values.shape[:-1], day // size, size).sum(-1) / size
-        return np.concatenate([means.repeat(size, -1), values[..., day:]], -1)
+        """Average [..., step] values over each product of the day. Steps after the day are left unchanged."""
+        day_steps = len(self.starts)
+        size = self.steps_per_product
+        means = values[..., :day_steps].reshape(*values.shape[:-1], day_steps // size, size).sum(-1) / size
+        return np.concatenate([means.repeat(size, -1), values[..., day_steps:]], -1)
 
     def with_another_day(self, steps: int) -> Ints:
-        """The steps of a horizon, and then its last 24 hours again: a guess for the cars that stay beyond it."""
-        return np.r_[0:steps, max(steps - round(24 / self.step_hours), 0) : steps]
+        """Return the indices of a horizon's steps, followed by those of its last 24 hours again.
+
+        Indexing prices with them gives a guess for the cars that stay beyond the horizon.
+        """
+        last_day = max(steps - round(24 / self.step_hours), 0)
+        return np.r_[0:steps, last_day:steps]
 
     def planning_prices(self, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
-        """Short and long prices in EUR/kWh from the day's first step on. Past midnight a new bid can meet any plan."""
-        if isinstance(self.trade, Tariff):
-            return self.trade.rates(starts, self.step_hours, price_eur_per_mwh)
-        premium, discount = np.zeros((2, len(starts)))
+        """Return the short and long prices in EUR/kWh, for a horizon that begins with the day's first step.
+
+        There is no imbalance premium after midnight, because the next day's bid can still match any plan.
+        """
+        premium = np.zeros(len(starts))
+        discount = np.zeros(len(starts))
         premium[: len(self.starts)] = self.planning_short_eur_per_mwh
         discount[: len(self.starts)] = self.planning_long_eur_per_mwh
-        return (price_eur_per_mwh + premium) / 1000, (price_eur_per_mwh - discount) / 1000
+        return self.trade.planning_prices(starts, self.step_hours, price_eur_per_mwh, premium, discount)
 
+    def fees(self, names: Names, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
+        """Return the import fee with VAT, and the export fee, of homes with these charges: [home, step or 1]."""
+        if not self.charges:
+            return np.full((len(names), 1), self.fee_eur_per_kwh), np.zeros((len(names), 1))
+        energy_price = self.trade.import_price(starts, self.step_hours, price_eur_per_mwh)
+        rates = [charges.fee_rates(starts, self.step_hours, energy_price) for charges in self.charges.values()]
+        default = (self.fee_eur_per_kwh + 0 * energy_price, 0 * energy_price)
+        by_home = np.array([*rates, default])[self._charges_index(names)]
+        return by_home[:, 0], by_home[:, 1]
 
-def imbalance_prices(auction: Auction, price: Floats, short: Floats, long: Floats) -> tuple[Floats, Floats]:
-    """The published prices, and the stand-ins where they are NaN. All in EUR/MWh."""
-    return (
-        np.where(np.isnan(short), price + auction.short_premium_eur_per_mwh, short),
-        np.where(np.isnan(long), price - auction.long_discount_eur_per_mwh, long),
-    )
+    def peak_charges(self, names: Names) -> tuple[Floats, Floats]:
+        """Return the price per kW of the month's peak, and the free peak in kW, of homes with these charges."""
+        rates = [(charges.peak_eur_per_kw_month, charges.peak_floor_kw) for charges in self.charges.values()]
+        by_home = np.array([*rates, (0.0, 0.0)])[self._charges_index(names)]
+        return by_home[:, 0], by_home[:, 1]
+
+    def _charges_index(self, names: Names) -> Ints:
+        """Return each name's place in `charges`. An unknown name gives -1, which selects a default appended last."""
+        return pd.Index(list(self.charges), dtype=object).get_indexer(pd.Index(names, dtype=object))

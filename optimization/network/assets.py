@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, Names, summing
+from optimization.arrays import Floats, Ints, Names, sum_matrix
 from optimization.network.grid import Grid
 
 RUNNING_KW = 1e-6
@@ -92,7 +92,7 @@ class Network:
     shiftable: ShiftableLoads
 
     def at_buses(self, bus: Ints, energy_kwh: Floats) -> Floats:
-        return summing(bus, len(self.grid.buses.ids)) @ energy_kwh
+        return sum_matrix(bus, len(self.grid.buses.ids)) @ energy_kwh
 
     def demand_kwh(self, home_kwh: Floats, use: Use) -> Floats:
         """What each bus takes, from the homes' flows."""

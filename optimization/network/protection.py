@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, summing
+from optimization.arrays import Floats, Ints, sum_matrix
 from optimization.network.assets import RUNNING_KW, Network, Running, Use
 from optimization.sites import Sites
 
@@ -48,7 +48,7 @@ def protected(
     """
     limits, buses, units = network.grid.limits, network.grid.buses, network.generators
     count, net, home, parts = len(sites), sites.net_kwh[:, 0, 0], np.concatenate(homes), [*energy_kwh, *use]
-    wanted, at_homes = np.concatenate(parts), summing(home, count)
+    wanted, at_homes = np.concatenate(parts), sum_matrix(home, count)
     demand = network.demand_kwh(net + at_homes @ wanted[: len(home)], use)
     excess = limits.effect @ demand - limits.room_kw * hours
     if (excess <= TOLERANCE_KWH).all():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Floats, summing
+from optimization.arrays import Floats, sum_matrix
 from optimization.network.assets import RUNNING_KW, Generators, Network, Running
 
 
@@ -35,11 +35,11 @@ def assets(network: Network, running: Running | None, hours: float, steps: int) 
     constraints: list[cp.Constraint] = []
     if len(units.ids):
         generated, cost, constraints = _generators(units, network.output_kw(running), hours, day, steps)
-        demand -= summing(units.bus, buses) @ generated
+        demand -= sum_matrix(units.bus, buses) @ generated
     if len(loads.ids):
         shifted = cp.Variable(loads.most_kwh.shape, bounds=[0 * loads.most_kwh, loads.most_kwh])
         shed = loads.energy_kwh - cp.sum(shifted, axis=1)
-        demand += summing(loads.bus, buses) @ shifted @ np.eye(day, steps)
+        demand += sum_matrix(loads.bus, buses) @ shifted @ np.eye(day, steps)
         cost, constraints = cost + loads.shedding_eur_per_kwh @ shed, [*constraints, shed >= 0]
     return Assets(generated, shifted, demand, cost, constraints)
 

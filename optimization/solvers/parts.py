@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optimization.arrays import Floats
+from optimization.costs import market_eur
 from optimization.errors import NotCoveredError
-from optimization.problem import Market, Problem, Solution, Stop, traded_eur
+from optimization.problem import MarketScenarios, Problem, Solution, Stop
 from optimization.replay import best_bid, idle_replay, metered_kwh
 from optimization.solvers.choice import SolverName, solve
 
@@ -28,7 +29,7 @@ class Use:
 
 @dataclass(frozen=True)
 class Part:
-    market: Market
+    market: MarketScenarios
     planned: Use
     idle: Use
     common_price: Floats
@@ -42,7 +43,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Total:
-    market: Market
+    market: MarketScenarios
     bid_kwh: Floats
     cost_eur: float
     lower_bound_eur: float
@@ -96,5 +97,5 @@ def _priced(
     return found, price, solve(flat, solver, stop).lower_bound_eur
 
 
-def _market_eur(market: Market, bid_kwh: Floats, metered: Floats) -> float:
-    return float(market.probability @ traded_eur(market.prices, bid_kwh, metered).sum(1))
+def _market_eur(market: MarketScenarios, bid_kwh: Floats, metered: Floats) -> float:
+    return float(market.probability @ market_eur(market.prices, bid_kwh, metered).sum(1))

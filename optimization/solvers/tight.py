@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, cut, summing
+from optimization.arrays import Flags, Floats, cut, sum_matrix
 from optimization.devices import ByRole
 from optimization.sites import Sites
 from optimization.stores import Stores
@@ -28,8 +28,8 @@ def power_kwh(groups: ByRole[Stores], homes: int) -> tuple[Floats, Floats]:
         pairs, pair = np.unique(stores.devices.home * scenarios + stores.scenario + 1, return_inverse=True)
         present, firsts = np.unique(pairs // scenarios, return_index=True)
         for way, most in enumerate(stores.power_kwh()):
-            by_home = np.maximum.reduceat(summing(pair, len(pairs)) @ most.max(1), firsts)
-            totals[way] = totals[way] + summing(present, homes) @ by_home
+            by_home = np.maximum.reduceat(sum_matrix(pair, len(pairs)) @ most.max(1), firsts)
+            totals[way] = totals[way] + sum_matrix(present, homes) @ by_home
     return totals[0], totals[1]
 
 

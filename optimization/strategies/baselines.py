@@ -4,18 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from optimization.arrays import cut, summing
-from optimization.conditions import sites_of, stores_of
+from optimization.arrays import cut, sum_matrix
+from optimization.conditions import build_sites, build_stores
 from optimization.delivery import rules
 from optimization.delivery.step import Policy
+from optimization.executor import executor_for
 from optimization.fleet import Fleet
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Terms
 from optimization.own_rules import simulate_self_consumption
 from optimization.replay import idle_schedule
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
-from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import deal
 from optimization.strategies.shards.joining import Joining
 
@@ -26,12 +26,12 @@ def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan,
     problem = formulate(situation, situation.outlook.scenarios("joint"), on_arrival=True, as_held=False)
     plan = mean_plan(situation, problem, idle_schedule(problem))
     expected = situation.outlook.scenarios("median")
-    median = cut(sites_of(fleet, terms, expected), slice(day))
+    median = cut(build_sites(fleet, terms, expected), slice(day))
     net, stores = median.net_kwh[:, 0].astype(float), problem.stores.cycling
-    rows, used = stores.device, summing(fleet.devices.home, len(net))
+    rows, used = stores.device, sum_matrix(fleet.devices.home, len(net))
     if self_consumption:
         plan.energy_kwh[rows] = 0
-        sunlit = stores_of(fleet, terms, situation.start, expected).cycling
+        sunlit = build_stores(fleet, terms, situation.start, expected).cycling
         plan.energy_kwh[rows], plan.level_kwh[rows] = simulate_self_consumption(sunlit, net + used @ plan.energy_kwh)
     net += np.clip(-median.export_limit_kwh[:, 0] - net - used @ plan.energy_kwh, 0, median.curtailable_kwh[:, 0])
     return plan, net
@@ -46,8 +46,11 @@ def _bid(situation: Situation, *, self_consumption: bool) -> Decision:
         joining.add(result[0])
         volumes.append(result[1])
 
-    crew(len(dealt)).work("Expect", calls, range(len(dealt)), take)
-    return Decision(quantity_bid(situation.terms, situation.fleet, np.sum(volumes, axis=0)), joining.plan())
+    executor_for(len(dealt), situation.executor).run_shards("Expect", calls, range(len(dealt)), take)
+    return Decision(
+        quantity_bid(situation.terms, situation.fleet, np.sum(volumes, axis=0), situation.gate.position_kwh),
+        joining.plan(),
+    )
 
 
 def _shard_use(situation: Situation, self_consumption: bool) -> tuple[Plan, np.ndarray]:

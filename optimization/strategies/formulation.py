@@ -1,4 +1,8 @@
-"""From a situation and its scenarios to a scheduling problem, and from a schedule back to a plan."""
+"""From a situation and its scenarios to a scheduling problem, and from a solved schedule back to a plan.
+
+The problem differs from the physical fleet in what a plan needs to act well under uncertainty: soft minimums for
+thermal stores, a buffer against peaks, a value for the energy left at the end, and sessions cut to the horizon.
+"""
 
 from dataclasses import replace
 
@@ -7,29 +11,29 @@ import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, cut, first_of, series, summing, take
-from optimization.conditions import shared_draws, sites_of, stores_of
+from optimization.arrays import Floats, Ints, as_series, cut, fill_in_order, sum_matrix, take
+from optimization.conditions import build_sites, build_stores, shared_draws
+from optimization.costs import MarketPrices
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
-from optimization.market.curves import on_ticks, price_classes
-from optimization.market.terms import Auction, Tariff, Terms
+from optimization.market.orders import price_classes
+from optimization.market.terms import Terms
 from optimization.own_rules import with_overrides_as_load
-from optimization.problem import Market, Problem, Risk, Schedule
-from optimization.reserves import reserves_kwh
+from optimization.problem import MarketScenarios, Problem, Risk, Schedule, Solution
 from optimization.sites import Sites
-from optimization.stores import EVERY_SCENARIO, Stores
-from optimization.strategies.interface import Options, Plan, Situation
+from optimization.stores import EVERY_SCENARIO, Stores, required_level_kwh
+from optimization.strategies.interface import Decision, Options, Plan, Situation
 
-CURVE_DEVIATION = 0.3
-"""A curve steps only at zero where the price deviates by less than this share of the imbalance premium."""
+MIN_PRICE_DEVIATION = 0.3
+"""Where the price's standard deviation is below this share of the imbalance premium, a curve steps only at zero."""
 PEAK_DAYS = 4.0
-"""One plan is charged for as many days of a higher peak as this."""
-LEAST_SUPPLY = 2.0
-"""Under a peak charge a reserve counts on power up to the peak, or on this many times the mean draw if more."""
+"""One plan is charged for this many days of a higher peak."""
+MIN_REFILL_FACTOR = 2.0
+"""Under a peak charge, a soft minimum assumes refilling up to the peak, but at least this many times the mean draw."""
 
 
 def as_planned(fleet: Fleet, options: Options) -> Fleet:
-    """The fleet as the strategy believes it to be."""
+    """Return the fleet as the strategy sees it: without aging costs, if its options ignore them."""
     devices = replace(fleet.devices, full_cycle_eur=fleet.devices.full_cycle_eur * options.aging_in_plan)
     return replace(fleet, devices=devices)
 
@@ -42,153 +46,262 @@ def formulate(
     on_arrival: bool = False,
     as_held: bool = True,
 ) -> Problem:
-    """The problem of a bid or a plan. A position holds in the steps in which it is not NaN, and the others are traded.
+    """Build the problem of a bid or of a plan.
 
-    With `on_arrival`, cars that come before midnight are taken to charge at once, and otherwise when it is cheapest.
-    Without `as_held`, stores that their owners hold are left in, for a plan in which all follow their own rules.
+    `position_kwh` fixes the position in the steps of the day where it is not NaN. The other steps are traded.
+
+    With `on_arrival`, cars that arrive before midnight are assumed to charge at once, and otherwise when it is
+    cheapest. With `as_held`, stores that their owners override become part of their home's load. Turn it off for a
+    plan in which all stores follow their own rules anyway.
     """
-    fleet, terms, options = as_planned(situation.fleet, situation.options), situation.terms, situation.options
-    cycling, drawn, visiting = stores_of(fleet, terms, situation.start, scenarios)
-    sites = sites_of(fleet, terms, scenarios, situation.start.peaks)
+    terms = situation.terms
+    options = situation.options
+    fleet = as_planned(situation.fleet, options)
+
+    stores = build_stores(fleet, terms, situation.start, scenarios)
+    sessions = _cut_to_horizon(situation, scenarios, stores.sessions, on_arrival=on_arrival)
+    stores = stores._replace(sessions=sessions)
+
+    sites = build_sites(fleet, terms, scenarios, situation.start.peaks)
     sites = replace(sites, peak_eur_per_kwh=sites.peak_eur_per_kwh * _share_of_peak_price(terms))
-    visiting = _within_horizon(situation, scenarios, visiting, on_arrival=on_arrival)
     if as_held:
-        sites, (cycling, drawn, visiting) = with_overrides_as_load(sites, ByRole(cycling, drawn, visiting))
+        sites, stores = with_overrides_as_load(sites, stores)
+    # Load and PV by home and scenario are the largest arrays of a problem, so they are kept in single precision.
     sites = replace(sites, load_kwh=np.asarray(sites.load_kwh, np.float32), pv_kwh=np.asarray(sites.pv_kwh, np.float32))
-    market = _market(situation, scenarios, sites, position_kwh)
-    worth = _end_worth(situation, market, sites)
-    cycling = cycling.with_devices(min_kwh=cycling.devices.min_kwh + standby_kwh(options, cycling.devices, sites))
-    cycling = replace(cycling, past_kwh=aging.settled_past(cycling.devices, cycling.past_kwh))
-    drawn = replace(
-        drawn.at(drawn.start_kwh), reserve_kwh=series(_reserves(situation, scenarios, drawn, sites), len(drawn))
+
+    market = _build_market(situation, scenarios, sites, position_kwh)
+    end_value = _end_value_by_home(terms, market, sites)
+    stores = ByRole(
+        cycling=_with_end_value(_with_peak_buffer(options, stores.cycling, sites), end_value),
+        thermal=_with_end_value(_with_soft_minimum(situation, scenarios, stores.thermal, sites), end_value),
+        sessions=stores.sessions,
     )
-    cycling, drawn = (
-        replace(s, worth_eur_per_kwh=worth[s.devices.home] * s.devices.stock_share) for s in (cycling, drawn)
-    )
-    stores = ByRole(cycling, drawn, visiting)
     risk = Risk(options.risk_weight, options.risk_level)
     return Problem(terms.step_hours, market, stores, sites, unserved_eur_per_kwh=terms.unserved_eur_per_kwh, risk=risk)
 
 
-def by_steps(problem: Problem) -> Problem:
-    """For methods that need a cost that is convex and adds up over the steps: no peak charge, and no gain by export."""
-    market, sites = problem.market, problem.sites
+def make_separable(problem: Problem) -> Problem:
+    """Make the cost convex and a sum over steps, for methods that need that: no peak charge, no gain from exporting."""
+    market = problem.market
+    sites = problem.sites
     assert sites is not None
-    on_export = np.maximum(sites.export_fee_eur_per_kwh, -sites.import_fee_eur_per_kwh)
-    sites = replace(sites, export_fee_eur_per_kwh=on_export, peak_eur_per_kwh=np.zeros(len(sites)))
+    export_fee = np.maximum(sites.export_fee_eur_per_kwh, -sites.import_fee_eur_per_kwh)
+    sites = replace(sites, export_fee_eur_per_kwh=export_fee, peak_eur_per_kwh=np.zeros(len(sites)))
     return replace(problem, market=replace(market, long=np.minimum(market.long, market.short)), sites=sites)
 
 
-def left_to_the_plan(situation: Situation) -> tuple[str, ...]:
-    """A note for the bids that are made `by_steps`."""
-    has_peaks = bool(situation.terms.peak_charges(situation.fleet.homes.charges)[0].any())
-    return ("This method's bid has no place for a peak charge. The plan after the auction has.",) * has_peaks
+def separable_bid_notes(situation: Situation) -> tuple[str, ...]:
+    """Return the note that a bid needs if `make_separable` dropped a peak charge."""
+    peak_price, _ = situation.terms.peak_charges(situation.fleet.homes.charges)
+    if peak_price.any():
+        return ("This method's bid has no place for a peak charge. The plan after the auction has.",)
+    return ()
+
+
+# The market
+
+
+def _build_market(
+    situation: Situation, scenarios: Scenarios, sites: Sites, position_kwh: Floats | None
+) -> MarketScenarios:
+    terms = situation.terms
+    day_steps = len(terms.starts)
+    steps = len(scenarios.starts)
+    price = terms.by_product(np.asarray(scenarios.price_eur_per_mwh, float))
+    net_load = sites.net_kwh.sum(0, dtype=float)
+    position = np.full(day_steps, np.nan) if position_kwh is None else position_kwh
+
+    # The position is zero on a tariff and in the look-ahead.
+    least = np.zeros(steps)
+    most = np.zeros(steps)
+    price_class = np.zeros(net_load.shape, int)
+    if terms.trade.takes_bids and np.isnan(position).any():
+        price_class[:, :day_steps] = _curve_classes(terms, price[:, :day_steps], situation.options.curve_steps)
+        least[:day_steps], most[:day_steps] = _position_limits(terms, situation.fleet, sites, net_load)
+    fixed = np.flatnonzero(~np.isnan(position))
+    least[fixed] = position[fixed]
+    most[fixed] = position[fixed]
+    price_class[:, fixed] = 0
+
+    step = np.arange(steps)
+    begins_product = (step % terms.steps_per_product == 0) | (step >= day_steps)
+    short, long = terms.planning_prices(scenarios.starts, price)
+    return MarketScenarios(
+        probability=np.asarray(scenarios.probability, float),
+        net_load_kwh=net_load,
+        price=price / 1000,
+        short=short,
+        long=long,
+        product=begins_product.cumsum() - 1,
+        price_class=price_class,
+        least_kwh=least,
+        most_kwh=most,
+    )
+
+
+def _curve_classes(terms: Terms, price_eur_per_mwh: Floats, curve_steps: int) -> Ints:
+    """Return the day's [scenario, step] price classes. Only a product with an uncertain price gets the full curve."""
+    price = terms.auction.round_to_ticks(price_eur_per_mwh)
+    premium = (terms.planning_short_eur_per_mwh + terms.planning_long_eur_per_mwh) / 2
+    is_uncertain = terms.by_product(price.std(0) - MIN_PRICE_DEVIATION * premium) >= 0
+    return np.where(is_uncertain, price_classes(price, curve_steps), price_classes(price, min(curve_steps, 1)))
+
+
+def _position_limits(terms: Terms, fleet: Fleet, sites: Sites, net_load_kwh: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the most that the portfolio could meter in each step of the day, in any scenario."""
+    hours = terms.step_hours
+    day_steps = len(terms.starts)
+    export_limit = -fleet.homes.export_limit_kw.sum() * hours
+    import_limit = fleet.homes.import_limit_kw.sum() * hours
+    least = net_load_kwh.min(0) - fleet.devices.discharge_kw.sum() * hours
+    most = sites.load_kwh.sum(0, dtype=float).max(0) + fleet.devices.charge_kw.sum() * hours  # With all PV curtailed.
+    return (
+        terms.by_product(np.clip(least, export_limit, import_limit))[:day_steps],
+        terms.by_product(np.clip(most, export_limit, import_limit))[:day_steps],
+    )
+
+
+# Peaks, soft minimums and the end of the horizon
 
 
 def _share_of_peak_price(terms: Terms) -> float:
-    """A higher peak serves every day that is left of the month, so one plan is charged only its share of the price."""
-    middle = terms.starts[len(terms.starts) // 2].tz_convert(terms.timezone)
-    return min(PEAK_DAYS / (middle.days_in_month - middle.day + 1), 1.0)
+    """Return the share of the monthly peak price that one plan bears: a higher peak serves all remaining days."""
+    midday = terms.starts[len(terms.starts) // 2].tz_convert(terms.timezone)
+    days_left = midday.days_in_month - midday.day + 1
+    return min(PEAK_DAYS / days_left, 1.0)
 
 
-def standby_kwh(options: Options, devices: Devices, sites: Sites) -> Floats:
-    """What each device in a home with a peak charge keeps for a surprise that no scenario has."""
-    return options.peak_reserve * (devices.capacity_kwh - devices.min_kwh) * (sites.peak_eur_per_kwh > 0)[devices.home]
+def peak_buffer_kwh(options: Options, devices: Devices, sites: Sites) -> Floats:
+    """Return what each device in a home with a peak charge keeps back for a load that no scenario has."""
+    has_peak_charge = (sites.peak_eur_per_kwh > 0)[devices.home]
+    return options.peak_reserve * (devices.capacity_kwh - devices.min_kwh) * has_peak_charge
 
 
-def _end_worth(situation: Situation, market: Market, sites: Sites) -> Floats:
-    """[home]: what a kWh that is left at the end will save, by the prices of the last day."""
-    last_day = slice(-round(24 / situation.terms.step_hours), None)
-    if isinstance(situation.terms.trade, Tariff):
-        imports, exports = (market.probability @ rates[:, last_day] for rates in (market.short, market.long))
-        # At the full import rate, a battery on one rate would stay full, and have no room for the next surplus.
-        return np.full(len(sites), min(imports.min(), (imports + exports).mean() / 2))
-    fee = cut(sites, last_day).import_fee_eur_per_kwh.mean((1, 2))
-    return (market.probability @ market.price[:, last_day]).mean() + fee / 2
+def _with_peak_buffer(options: Options, batteries: Stores, sites: Sites) -> Stores:
+    """Raise the batteries' minimum by the peak buffer, and bring their past within the new limits."""
+    min_kwh = batteries.devices.min_kwh + peak_buffer_kwh(options, batteries.devices, sites)
+    batteries = batteries.with_devices(min_kwh=min_kwh)
+    return replace(batteries, past_kwh=aging.past_for_planning(batteries.devices, batteries.past_kwh))
 
 
-def _market(situation: Situation, scenarios: Scenarios, sites: Sites, position_kwh: Floats | None) -> Market:
-    terms, fleet = situation.terms, situation.fleet
-    day, steps, hours = len(terms.starts), len(scenarios.starts), terms.step_hours
-    price = terms.by_product(np.asarray(scenarios.price_eur_per_mwh, float))
-    net = sites.net_kwh.sum(0, dtype=float)
-    least, most, classes = np.zeros(steps), np.zeros(steps), np.zeros(net.shape, int)
-    position = np.full(day, np.nan) if position_kwh is None else position_kwh
-    if isinstance(terms.trade, Auction) and np.isnan(position).any():
-        ticked, count = on_ticks(terms.trade, price[:, :day]), situation.options.curve_steps
-        premium = (terms.planning_short_eur_per_mwh + terms.planning_long_eur_per_mwh) / 2
-        open_enough = terms.by_product(ticked.std(0) - CURVE_DEVIATION * premium) >= 0
-        classes[:, :day] = np.where(open_enough, price_classes(ticked, count), price_classes(ticked, min(count, 1)))
-        gives, takes = fleet.devices.discharge_kw.sum(), fleet.devices.charge_kw.sum()
-        limits = -fleet.homes.export_limit_kw.sum() * hours, fleet.homes.import_limit_kw.sum() * hours
-        least[:day] = terms.by_product(np.clip(net.min(0) - gives * hours, *limits))[:day]
-        most[:day] = terms.by_product(np.clip(sites.load_kwh.sum(0, dtype=float).max(0) + takes * hours, *limits))[:day]
-    held = np.flatnonzero(~np.isnan(position))
-    least[held], most[held], classes[:, held] = position[held], position[held], 0
-    starts_product = (np.arange(steps) % terms.steps_per_product == 0) | (np.arange(steps) >= day)
-    short, long = terms.planning_prices(scenarios.starts, price)
-    probability = np.asarray(scenarios.probability, float)
-    return Market(probability, net, price / 1000, short, long, starts_product.cumsum() - 1, classes, least, most)
+def _with_soft_minimum(situation: Situation, scenarios: Scenarios, thermal: Stores, sites: Sites) -> Stores:
+    """Give thermal stores the level that past draws needed, or their thermostat's if they are not to be flexible."""
+    if situation.options.flexible_tanks:
+        reserve_kwh = _level_for_past_draws(situation, scenarios, thermal, sites)
+    else:
+        reserve_kwh = thermal.target_kwh[:, None].repeat(len(scenarios.starts), 1)
+    return replace(thermal.at(thermal.start_kwh), reserve_kwh=as_series(reserve_kwh, len(thermal)))
 
 
-def _reserves(situation: Situation, scenarios: Scenarios, stores: Stores, sites: Sites) -> Floats:
-    """[store, step]. A store that is not to be flexible keeps the level of its thermostat."""
-    options, hours, steps = situation.options, situation.terms.step_hours, len(scenarios.starts)
-    if not options.flexible_tanks:
-        return stores.target_kwh[:, None].repeat(steps, 1)
-    devices, reserve = stores.devices, np.zeros((len(stores), steps))
-    below_peak = np.where(sites.peak_eur_per_kwh > 0, sites.peak_kwh - sites.load_kwh.mean((1, 2)), np.inf)
-    for name, draws in scenarios.draws.items():
-        rows = devices.draw == name
-        past = shared_draws(situation.fleet, take(devices, rows), draws.home_ids, draws.past_kwh)
-        usual = LEAST_SUPPLY * past.sum(1).mean(1) / max(past.shape[1], 1)
-        supply = np.minimum(devices.charge_kw[rows] * hours, np.maximum(below_peak[devices.home[rows]], usual))
-        needed = reserves_kwh(past, supply, options.reserve_quantile, round(1 / hours))
-        reserve[rows] = needed[:, np.arange(steps) % needed.shape[1]]
-    return np.minimum(reserve * stores.gain[:, 0], devices.capacity_kwh[:, None])
+def _level_for_past_draws(situation: Situation, scenarios: Scenarios, thermal: Stores, sites: Sites) -> Floats:
+    """Return the [store, step] level that would have served the draws of `reserve_quantile` of the past days."""
+    hours = situation.terms.step_hours
+    steps = len(scenarios.starts)
+    devices = thermal.devices
+    below_peak_kwh = np.where(sites.peak_eur_per_kwh > 0, sites.peak_kwh - sites.load_kwh.mean((1, 2)), np.inf)
+    electricity_kwh = np.zeros((len(thermal), steps))
+    for column, draws in scenarios.draws.items():
+        rows = devices.draw == column
+        past_kwh = shared_draws(situation.fleet, take(devices, rows), draws.home_ids, draws.past_kwh)
+        min_refill_kwh = MIN_REFILL_FACTOR * past_kwh.sum(1).mean(1) / max(past_kwh.shape[1], 1)
+        allowed_kwh = np.maximum(below_peak_kwh[devices.home[rows]], min_refill_kwh)
+        refill_kwh = np.minimum(devices.charge_kw[rows] * hours, allowed_kwh)
+        daily = required_level_kwh(past_kwh, refill_kwh, situation.options.reserve_quantile, round(1 / hours))
+        electricity_kwh[rows] = daily[:, np.arange(steps) % daily.shape[1]]
+    return np.minimum(electricity_kwh * thermal.gain[:, 0], devices.capacity_kwh[:, None])
 
 
-def _within_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores, *, on_arrival: bool) -> Stores:
-    """What a car would take before or after the horizon is left to then."""
-    terms, eve, steps = situation.terms, situation.eve_price_eur_per_mwh, len(scenarios.starts)
-    due = np.where(sessions.due > np.maximum(sessions.come, 0), np.minimum(sessions.due, sessions.go), sessions.go)
-    if (due < sessions.go).any():
-        sessions = replace(sessions, go=due)
-        until_due = np.minimum(sessions.charge_hours, sessions.timed(terms.step_hours, steps).charge_hours)
-        sessions = replace(sessions, charge_hours=until_due, discharge_hours=until_due)
-    cars, seen, hours = sessions.devices, sessions.start_kwh, terms.step_hours
-    price = np.r_[eve, scenarios.probability @ scenarios.price_eur_per_mwh]
-    if isinstance(terms.trade, Tariff):
-        clock = pd.date_range(end=scenarios.starts[-1], periods=len(price), freq=pd.Timedelta(hours=hours))
-        price = terms.trade.rates(clock, hours, price)[0]
-    price = np.r_[price[: len(eve)], price[len(eve) :][terms.with_another_day(steps)]]
+def _end_value_by_home(terms: Terms, market: MarketScenarios, sites: Sites) -> Floats:
+    """Return what a kWh left at the end will save each home, judged by the prices of the last 24 hours."""
+    last_day = slice(-round(24 / terms.step_hours), None)
+    prices = MarketPrices(*(price[:, last_day] for price in market.prices))
+    import_fee = cut(sites, last_day).import_fee_eur_per_kwh.mean((1, 2))
+    return terms.trade.stored_energy_value(market.probability, prices, import_fee)
+
+
+def _with_end_value(stores: Stores, by_home: Floats) -> Stores:
+    return replace(stores, end_value_eur_per_kwh=by_home[stores.devices.home] * stores.devices.stock_share)
+
+
+def _cut_to_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores, *, on_arrival: bool) -> Stores:
+    """Leave out of each session the energy that the car would charge before or after the horizon.
+
+    The car's need is spread over its whole stay, in the cheapest steps or in the earliest. What falls before the
+    horizon raises its starting level, and what falls after it lowers its target.
+    """
+    hours = situation.terms.step_hours
+    steps = len(scenarios.starts)
+    before = len(situation.eve_price_eur_per_mwh)
+    sessions = _leaving_at_deadline(sessions, hours, steps)
+    cars = sessions.devices
+
+    price = _prices_around_horizon(situation, scenarios)
     order = np.arange(len(price)) if on_arrival else np.argsort(price, kind="stable")
-    plugged = sessions.plugged(-len(eve), len(price) - len(eve))
-    plugged[:, len(eve) : len(eve) + steps] = sessions.charge_hours[:, 0] / hours
-    most = plugged * (cars.charge_kw * cars.charge_efficiency * hours)[:, None]
-    charged = first_of(most[:, order], sessions.target_kwh - seen)
-    start, target = (seen + charged[:, order < len(eve) + until].sum(1) for until in (0, steps))
-    return replace(sessions.at(start), target_kwh=target).with_devices(min_kwh=np.minimum(cars.min_kwh, start))
+    available = sessions.plugged(-before, len(price) - before)
+    available[:, before : before + steps] = sessions.charge_hours[:, 0] / hours
+    max_stored_kwh = available * (cars.charge_kw * cars.charge_efficiency * hours)[:, None]
+    stored_kwh = fill_in_order(max_stored_kwh[:, order], sessions.target_kwh - sessions.start_kwh)
+
+    start_kwh = sessions.start_kwh + stored_kwh[:, order < before].sum(1)
+    target_kwh = sessions.start_kwh + stored_kwh[:, order < before + steps].sum(1)
+    sessions = replace(sessions.at(start_kwh), target_kwh=target_kwh)
+    return sessions.with_devices(min_kwh=np.minimum(cars.min_kwh, start_kwh))
+
+
+def _leaving_at_deadline(sessions: Stores, hours: float, steps: int) -> Stores:
+    """End each session at its deadline, unless that has already passed."""
+    is_ahead = sessions.deadline > np.maximum(sessions.arrival, 0)
+    end = np.where(is_ahead, np.minimum(sessions.deadline, sessions.departure), sessions.departure)
+    if not (end < sessions.departure).any():
+        return sessions
+    sessions = replace(sessions, departure=end)
+    powered_hours = np.minimum(sessions.charge_hours, sessions.powered_while_plugged(hours, steps).charge_hours)
+    return replace(sessions, charge_hours=powered_hours, discharge_hours=powered_hours)
+
+
+def _prices_around_horizon(situation: Situation, scenarios: Scenarios) -> Floats:
+    """Return the import prices of the steps before midnight, of the horizon, and of one more day."""
+    terms = situation.terms
+    before = len(situation.eve_price_eur_per_mwh)
+    day_ahead = np.r_[situation.eve_price_eur_per_mwh, scenarios.probability @ scenarios.price_eur_per_mwh]
+    starts = pd.date_range(end=scenarios.starts[-1], periods=len(day_ahead), freq=pd.Timedelta(hours=terms.step_hours))
+    price = terms.trade.import_price(starts, terms.step_hours, day_ahead)
+    return np.r_[price[:before], price[before:][terms.with_another_day(len(scenarios.starts))]]
+
+
+# From a solution to a plan
 
 
 def mean_plan(situation: Situation, problem: Problem, schedule: Schedule) -> Plan:
-    """Each device's mean over the scenarios. A visitor's level is its mean where it is there."""
-    day, weight, count = len(situation.terms.starts), problem.market.probability, len(situation.fleet.devices)
-    energy, level, presence = np.zeros((3, count, day))
-    for stores, planned in zip(problem.stores, schedule.energy_kwh, strict=True):
-        by_device, there = summing(stores.device, count), stores.plugged(0, day) > 0
-        chance = np.where(stores.scenario == EVERY_SCENARIO, 1, weight[stores.scenario])[:, None]
-        used, reached, _ = (
-            x[:, 0] if x.shape[1] == 1 else weight @ x for x in cut(stores, slice(day)).follow(planned[..., :day])
-        )
-        energy += by_device @ (chance * used)
-        level += by_device @ (chance * there * reached)
-        presence += by_device @ (chance * there)
+    """Average each device's schedule over the scenarios. A car's level is averaged over those where it is present."""
+    day_steps = len(situation.terms.starts)
+    devices = len(situation.fleet.devices)
+    probability = problem.market.probability
+
+    def mean_over_lanes(values: Floats) -> Floats:
+        return values[:, 0] if values.shape[1] == 1 else probability @ values
+
+    energy, level, presence = np.zeros((3, devices, day_steps))
+    for stores, scheduled_kwh in zip(problem.stores, schedule.energy_kwh, strict=True):
+        by_device = sum_matrix(stores.device, devices)
+        is_present = stores.plugged(0, day_steps) > 0
+        weight = np.where(stores.scenario == EVERY_SCENARIO, 1, probability[stores.scenario])[:, None]
+        store_energy, store_level, _ = cut(stores, slice(day_steps)).follow(scheduled_kwh[..., :day_steps])
+        energy += by_device @ (weight * mean_over_lanes(store_energy))
+        level += by_device @ (weight * is_present * mean_over_lanes(store_level))
+        presence += by_device @ (weight * is_present)
     level = np.divide(level, presence, out=np.full_like(level, np.nan), where=presence > 0)
-    # A cycling store below its floor was planned from the floor. It gets there as fast as it can.
-    stores = cut(problem.stores.cycling, slice(day), 0)
-    rows, start = stores.device, situation.start.residents.level_kwh[stores.device, None]
-    rise = stores.devices.charge_kw * stores.devices.charge_efficiency * problem.step_hours
-    level[rows] = np.minimum(level[rows], start + rise[:, None] * np.arange(1, day + 1))
-    energy[rows] = stores.energy(np.diff(level[rows], prepend=start))
+
+    # A battery below its minimum was planned as if it started there. In truth it catches up at full power.
+    batteries = cut(problem.stores.cycling, slice(day_steps), 0)
+    rows = batteries.device
+    start_kwh = situation.start.residents.level_kwh[rows, None]
+    max_rise_kwh = batteries.devices.charge_kw * batteries.devices.charge_efficiency * problem.step_hours
+    level[rows] = np.minimum(level[rows], start_kwh + max_rise_kwh[:, None] * np.arange(1, day_steps + 1))
+    energy[rows] = batteries.energy(np.diff(level[rows], prepend=start_kwh))
     return Plan(energy, level)
+
+
+def solved_decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
+    """Return a decision that carries the solver's figures and its note."""
+    return Decision(curves, plan, solution.figures, (solution.note,) if solution.note else ())

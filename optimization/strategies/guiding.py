@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from optimization.arrays import Floats, summing
+from optimization.arrays import Floats, sum_matrix
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.fleet import Fleet
 from optimization.problem import Problem, Schedule, Solution
 from optimization.replay import home_flows
-from optimization.reserves import reserves_kwh
 from optimization.sites import Sites
-from optimization.stores import Stores
+from optimization.stores import Stores, required_level_kwh
 from optimization.strategies.level_worth import level_worth
 
 PRICE_OUTCOMES = 5
@@ -43,7 +42,7 @@ def guide_of(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floa
         gain=expected(drawn.gain),
         reserve_kwh=expected(drawn.reserve_kwh),
         net_load_kwh=weight @ problem.market.net_load_kwh,
-        end_worth=np.r_[cycling.worth_eur_per_kwh, drawn.worth_eur_per_kwh],
+        end_worth=np.r_[cycling.end_value_eur_per_kwh, drawn.end_value_eur_per_kwh],
         level_worth=level_worth(problem, solution.schedule, peak, level_kwh.shape[1]),
     )
 
@@ -66,10 +65,10 @@ def _homes(problem: Problem, sites: Sites, schedule: Schedule) -> tuple[Floats, 
     highest = np.zeros((len(weight), len(sites)))
     for scenario in range(len(weight) if sites.is_charged.any() else 0):
         flow = home_flows(problem, schedule, scenario)[1][:, 0]
-        home, visiting = problem.stores.visiting.in_scenario(schedule.energy_kwh.visiting, scenario)
+        home, visiting = problem.stores.sessions.in_scenario(schedule.energy_kwh.sessions, scenario)
         imports = np.clip(0.5 + flow / problem.step_hours / 0.1, 0, 1)
         fee += weight[scenario] * imports * (sites.import_fee_eur_per_kwh + sites.export_fee_eur_per_kwh)[:, 0]
-        staying += weight[scenario] * (flow - summing(home, len(sites)) @ visiting)
+        staying += weight[scenario] * (flow - sum_matrix(home, len(sites)) @ visiting)
         highest[scenario] = flow.max(1)
     peak = np.where(sites.peak_eur_per_kwh > 0, np.median(highest, axis=0), np.inf)
     return fee - sites.export_fee_eur_per_kwh[:, 0], staying, peak
@@ -83,5 +82,5 @@ def _spare(stores: Stores, sites: Sites, peak_kwh: Floats, hours: float) -> Floa
     share = packs.capacity_kwh[rows] / np.bincount(packs.home, packs.capacity_kwh)[home]
     beyond = (sites.load_kwh[home] - sites.pv_kwh[home] - ceiling[home]) * share[:, None, None]
     takes, gives = (hours * kw[rows, None, None] for kw in (packs.charge_kw, packs.discharge_kw))
-    spare[rows] = reserves_kwh(np.clip(beyond, -takes / 2, gives), np.zeros(len(rows)), 1.0, round(1 / hours))
+    spare[rows] = required_level_kwh(np.clip(beyond, -takes / 2, gives), np.zeros(len(rows)), 1.0, round(1 / hours))
     return np.minimum(spare / packs.discharge_efficiency[:, None], (packs.capacity_kwh - packs.min_kwh)[:, None])

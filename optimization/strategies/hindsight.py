@@ -9,22 +9,26 @@ from optimization.delivery import rules
 from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Terms
 from optimization.problem import Problem, Schedule
 from optimization.replay import with_best_bid
 from optimization.solvers.choice import solve
-from optimization.strategies.formulation import formulate, mean_plan
+from optimization.strategies.formulation import formulate, mean_plan, solved_decision
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
-from optimization.strategies.stochastic import decision
 
 
 def _bid(situation: Situation) -> Decision:
     problem = formulate(situation, situation.outlook.scenarios("truth"))
     solution = solve(problem, situation.options.solver, situation.stop)
-    bid = quantity_bid(situation.terms, situation.fleet, with_best_bid(problem, solution.schedule).bid_kwh[0])
+    bid = quantity_bid(
+        situation.terms,
+        situation.fleet,
+        with_best_bid(problem, solution.schedule).bid_kwh[0],
+        situation.gate.position_kwh,
+    )
     plan = mean_plan(situation, problem, solution.schedule)
-    return decision(bid, _to_follow(plan, problem, solution.schedule), solution)
+    return solved_decision(bid, _to_follow(plan, problem, solution.schedule), solution)
 
 
 def _network_bid(situation: Situation) -> Decision:
@@ -40,8 +44,8 @@ def _to_follow(plan: Plan, problem: Problem, schedule: Schedule) -> Plan:
     curtailed = np.zeros((len(problem.sites), problem.shape[1]))
     curtailed[problem.sites.curtailable] = schedule.curtailed_kwh[:, 0]
     sessions = {
-        "session_keys": problem.stores.visiting.keys.astype(str),
-        "session_kwh": schedule.energy_kwh.visiting[:, 0],
+        "session_keys": problem.stores.sessions.keys.astype(str),
+        "session_kwh": schedule.energy_kwh.sessions[:, 0],
     }
     return replace(plan, arrays={**plan.arrays, **sessions, "curtailed_kwh": curtailed})
 

@@ -1,8 +1,8 @@
 """What a strategy is given, and what it hands back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from forecasting.arrays import Room
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
+from optimization.executor import SERIAL, Executor
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
 from optimization.network.assets import Network
+from optimization.options import Options
 from optimization.problem import Stop
 from optimization.sites import Sites
 
@@ -22,42 +24,6 @@ if TYPE_CHECKING:
 
 GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
 """The arrays of a plan that hold the network's assets."""
-
-
-@dataclass(frozen=True)
-class Options:
-    """The settings of a strategy. docs/settings.md explains each setting."""
-
-    solver: Literal["fast", "general"] = "fast"
-    gap: float = 0.01
-    rounds: int = 2000
-    shard_gb: float = 1.0
-    scenarios: Literal["joint", "grid", "median"] = "joint"
-    scenario_count: int | None = None
-    models: Mapping[str, str] | None = None
-    curve_steps: int = 2
-    block_orders: int = 0
-    rejected_block_share: float = 0.0
-    intraday_auctions: tuple[str, ...] = ()
-    replan_on: tuple[str, ...] | None = None
-    replan_at: tuple[str, ...] = ()
-    replan_level_share: float = 0.2
-    risk_weight: float = 0.0
-    risk_level: float = 0.9
-    learn_premiums: bool = True
-    imbalance_margin_eur_per_mwh: float = 10.0
-    reserve_quantile: float = 1.0
-    peak_reserve: float = 0.2
-    aging_in_plan: bool = True
-    correction: bool = True
-    late_measurements: bool = False
-    report_vss: bool = False
-    battery_scale: float = 1.0
-    flexible_tanks: bool = True
-    ev_discharge: bool = True
-    curtailment: bool = True
-    method: Mapping[str, Any] = field(default_factory=dict)
-    """The settings that only this strategy has."""
 
 
 class Outlook(Protocol):
@@ -79,18 +45,36 @@ class PricePaths(Protocol):
 
 @dataclass(frozen=True)
 class Gate:
-    """An auction as a bid finds it. The defaults are the day-ahead one's."""
+    """The auction that a bid is for. The defaults describe the day-ahead auction with nothing traded before it.
+
+    Steps are those of the situation's `terms`.
+    """
 
     position_kwh: Floats | float = 0.0
-    """[step of the day], from the auctions before it."""
+    """[step]: what is already held from earlier auctions. The bid is for the change from this position."""
     prices: Callable[[int], Floats] | None = None
-    """A number of scenarios [scenario, step] for the steps that it trades, which are the day's last. With none it
-    trades all, at the outlook's prices."""
+    """Given a count, returns that many [scenario, traded step] scenarios of the auction's own prices in EUR/MWh.
+    None if the auction clears at the outlook's day-ahead prices."""
     fee_eur_per_mwh: float = 0.0
+    """The cost of trading, on both purchases and sales."""
+    steps: slice = field(default_factory=lambda: slice(None))
+    """The steps that the auction trades, in whole products."""
+    price_limits_eur_per_mwh: tuple[float, float] | None = None
+    """The auction's floor and cap. None if they are the day-ahead auction's."""
+    before_day_ahead: bool = False
+    """Whether the day-ahead auction is still to come. If so, the plan leaves the steps that this auction does not
+    trade open for it. Otherwise they keep their position."""
 
     @property
     def is_day_ahead(self) -> bool:
         return self.prices is None
+
+    def applied_to(self, terms: Terms) -> Terms:
+        """Return the terms with this auction's price limits."""
+        if self.price_limits_eur_per_mwh is None or not terms.trade.takes_bids:
+            return terms
+        floor, cap = self.price_limits_eur_per_mwh
+        return replace(terms, trade=replace(terms.auction, floor_eur_per_mwh=floor, cap_eur_per_mwh=cap))
 
 
 @dataclass(frozen=True)
@@ -111,6 +95,7 @@ class Situation:
     """Reads the last year as it was known at gate closure."""
     gate: Gate = field(default_factory=Gate)
     room: Room = np.empty
+    executor: Executor = SERIAL
 
     @property
     def stop(self) -> Stop:

@@ -27,7 +27,13 @@ def level_worth(problem: Problem, schedule: Schedule, peak_kwh: Floats, steps: i
     balancing = np.moveaxis(schedule.energy_kwh.cycling, 0, -1) - imbalance[..., None] * span / span.sum()
     most = np.clip(peak_kwh[packs.home] - room.demand_kwh, 0, room.most_kwh)
     bends = room.least_kwh, -room.demand_kwh, balancing, most, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
-    about = span, packs.charge_efficiency, packs.discharge_efficiency, typical_wear(packs) / 2, stores.worth_eur_per_kwh
+    about = (
+        span,
+        packs.charge_efficiency,
+        packs.discharge_efficiency,
+        typical_wear(packs) / 2,
+        stores.end_value_eur_per_kwh,
+    )
     by_store = plain(np.stack([each.T for each in bends], axis=-1))
     weight, short, long = map(plain, (market.probability, market.short, market.long))
     _backwards(by_store, plain(np.column_stack(about)), weight, short, long, worth)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, cut
-from optimization.conditions import stores_of
+from optimization.conditions import build_stores
 from optimization.delivery import rules
 from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import ByRole
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Terms
 from optimization.own_rules import own_energy
 from optimization.stores import Stores
@@ -55,11 +55,11 @@ def _bid(schedule: Schedule, situation: Situation) -> Decision:
     wanted = _checked(schedule(day), day).reindex(columns=fleet.devices.ids).to_numpy(float).T
     is_scheduled = ~np.isnan(wanted[:, 0])
     plan, net = expected_use(situation, self_consumption=False)
-    for stores in stores_of(fleet, terms, situation.start, situation.outlook.scenarios("median"))[:2]:
+    for stores in build_stores(fleet, terms, situation.start, situation.outlook.scenarios("median"))[:2]:
         energy, level = _within_reach(stores, np.nan_to_num(wanted[stores.device]))
         own = is_scheduled[stores.device]
         plan.energy_kwh[stores.device[own]], plan.level_kwh[stores.device[own]] = energy[own], level[own]
-    bid = quantity_bid(terms, fleet, net.sum(0) + plan.energy_kwh.sum(0))
+    bid = quantity_bid(terms, fleet, net.sum(0) + plan.energy_kwh.sum(0), situation.gate.position_kwh)
     return Decision(bid, replace(plan, arrays={_SCHEDULED: is_scheduled}))
 
 
@@ -99,7 +99,7 @@ def _within_reach(stores: Stores, wanted_kwh: Floats) -> tuple[Floats, Floats]:
     for step, wanted in enumerate(wanted_kwh.T):
         now = cut(stores, step).at(level)
         energy[:, step] = np.clip(wanted, *now.reach())
-        levels[:, step] = level = np.maximum(now.rested_kwh() + now.stored(energy[:, step]), 0)
+        levels[:, step] = level = np.maximum(now.idle_level_kwh() + now.stored(energy[:, step]), 0)
     return energy, levels
 
 

@@ -55,7 +55,7 @@ def switching(stages: Sequence[Stage], policy_of: Callable[[Stage], Policy]) -> 
             moment = replace(
                 moment,
                 step=moment.step - first,
-                stores=moment.stores._replace(visiting=moment.stores.visiting.since(first)),
+                stores=moment.stores._replace(sessions=moment.stores.sessions.since(first)),
                 earlier_net_load_kwh=moment.earlier_net_load_kwh[first:],
             )
         return made(number)(moment)

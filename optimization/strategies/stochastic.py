@@ -1,64 +1,68 @@
-"""`stochastic`, the two-stage bid on scenarios, with `paper` and `deterministic` as its special cases."""
+"""`stochastic`, the two-stage bid on scenarios, and its special cases `deterministic` and `paper`."""
 
 import time
 from dataclasses import replace
 
-import pandas as pd
+import numpy as np
 
-from optimization.market.blocks import BLOCKS
-from optimization.market.terms import Auction
-from optimization.problem import Solution
+from optimization.market.orders import BLOCKS
 from optimization.strategies import after_auction
 from optimization.strategies.blocks import block_bid
 from optimization.strategies.curves import bid_curves
-from optimization.strategies.interface import Decision, Plan, Situation, Strategy, always
+from optimization.strategies.interface import Decision, Situation, Strategy, always
 
 
 def bid(situation: Situation) -> Decision:
-    """With `block_orders`, curves and an exclusive group. Where no two blocks would differ, curves alone."""
-    auction, notes = situation.terms.trade, list[str]()
-    if not isinstance(auction, Auction) or not situation.gate.is_day_ahead:
+    """Bid curves, and with `block_orders` an exclusive group too, unless its blocks would hardly differ.
+
+    Blocks are offered only in the day-ahead auction, for the whole day, and while no position is held.
+    """
+    gate = situation.gate
+    trades_whole_position = gate.is_day_ahead and gate.steps == slice(None) and not np.any(gate.position_kwh)
+    if not (situation.terms.trade.takes_bids and trades_whole_position):
         return bid_curves(situation)
-    lot_kw = 1000 * (auction.volume_tick_mw or 0)
+
+    situation = replace(situation, terms=gate.applied_to(situation.terms))
+    lot_kw = 1000 * (situation.terms.auction.volume_tick_mw or 0)
+    notes = []
     if situation.options.block_orders > 1:
-        began, made = time.monotonic(), block_bid(situation)
-        if len(made.blocks) and made.swing_kw >= lot_kw:
-            return Decision(made.curves, made.plan, made.figures, made.notes, {BLOCKS: made.blocks})
-        too_small = f"The portfolio is too small for blocks: they would differ by less than one lot of {lot_kw:g} kW."
-        notes.append(too_small if lot_kw else "No blocks are offered: one schedule is the best at all likely prices.")
-        situation = replace(
-            situation, seconds=situation.seconds and max(situation.seconds + began - time.monotonic(), 1)
-        )
-    plain = bid_curves(situation)
-    if lot_kw and not plain.bid.volume_kwh.any():
+        began = time.monotonic()
+        offer = block_bid(situation)
+        if len(offer.blocks) and offer.swing_kw >= lot_kw:
+            return Decision(offer.curves, offer.plan, offer.figures, offer.notes, {BLOCKS: offer.blocks})
+        if lot_kw:
+            notes.append(
+                f"The portfolio is too small for blocks: they would differ by less than one lot of {lot_kw:g} kW."
+            )
+        else:
+            notes.append("No blocks are offered: one schedule is the best at all likely prices.")
+        if situation.seconds:
+            situation = replace(situation, seconds=max(situation.seconds + began - time.monotonic(), 1))
+
+    decision = bid_curves(situation)
+    if lot_kw and not decision.bid.volume_kwh.any():
         notes.append(
             f"The portfolio is too small for one lot of {lot_kw:g} kW, so every volume is zero and all its energy is "
             "imbalance. Trade through a balance group, and remove volume_tick_mw from [market]."
         )
-    return replace(plain, notes=(*plain.notes, *notes))
-
-
-def decision(curves: pd.DataFrame, plan: Plan, solution: Solution) -> Decision:
-    """A decision with the solver's figures."""
-    return Decision(curves, plan, solution.figures, (solution.note,) if solution.note else ())
+    return replace(decision, notes=(*decision.notes, *notes))
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.studies.hull.strategy import on_one_day  # It brings in cvxpy, which is slow to import.
+    from optimization.strategies.studies.hull.strategy import on_one_day  # It imports cvxpy, which is slow.
 
-    return on_one_day(situation, "median")[0]
+    decision, _, _ = on_one_day(situation, "median")
+    return decision
 
 
-_ONE_QUANTITY = {"curve_steps": 0, "models": None, "block_orders": 0, "intraday_auctions": ()}
+_PRICE_INDEPENDENT = {"curve_steps": 0, "models": None, "block_orders": 0, "intraday_auctions": ()}
+
 STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, in_shards=True, plans_again=always)
 DETERMINISTIC = replace(
     STOCHASTIC,
-    defaults={"scenarios": "median", **_ONE_QUANTITY},
+    defaults={"scenarios": "median", **_PRICE_INDEPENDENT},
     network_bid=_network_bid,
-    # The plan after the auction knows no network, so the batteries keep to the one that does.
+    # The plan after the auction ignores the network, so the batteries keep to the bid's plan, which respects it.
     network_options={"correction": False},
 )
-PAPER = replace(
-    STOCHASTIC,
-    defaults={"scenarios": "grid", "report_vss": True, **_ONE_QUANTITY},
-)
+PAPER = replace(STOCHASTIC, defaults={"scenarios": "grid", "report_vss": True, **_PRICE_INDEPENDENT})

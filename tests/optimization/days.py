@@ -11,9 +11,9 @@ from optimization.delivery.simulator import deliver
 from optimization.delivery.step import Commitment
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet, Homes, State
-from optimization.market.curves import cleared_kwh
+from optimization.market.orders import cleared_kwh
 from optimization.market.terms import Auction, Terms
-from optimization.settlement import Prices, settle
+from optimization.settlement import SettlementPrices, settle
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.registry import built_in
 from tests.optimization.problems import names, random_batteries, random_evs, random_tanks, tanks_of
@@ -105,7 +105,7 @@ class Day:
         energies = (
             np.zeros(shape) + load,
             np.zeros(shape) + pv,
-            np.zeros((fleet.devices.roles.drawn.sum(), len(price))) + draw,
+            np.zeros((fleet.devices.roles.thermal.sum(), len(price))) + draw,
         )
         return cls(
             fleet,
@@ -126,7 +126,7 @@ class Day:
             self.pv[:, None],
             {
                 "hot_water_kwh": Draws(
-                    tuple(homes[by_role(self.fleet).drawn.home]), self.draw[:, None], self.draw[:, None]
+                    tuple(homes[by_role(self.fleet).thermal.home]), self.draw[:, None], self.draw[:, None]
                 )
             },
             np.full(len(self.price), np.nan),
@@ -174,7 +174,7 @@ class Run:
 
     def settle(self, day=None, short=np.nan, long=np.nan):
         day = day or self.day
-        prices = Prices(day.price, 0 * day.price + short, 0 * day.price + long, 100.0)
+        prices = SettlementPrices(day.price, 0 * day.price + short, 0 * day.price + long, 100.0)
         position = self.commitment.position_kwh
         return settle(day.fleet, day.terms, self.start, self.deliver(day), position, prices)
 
@@ -197,10 +197,10 @@ def random_days(seed, count):
     shape, fee = np.cos(np.arange(steps) * hours // 1) * 90, rng.choice([0, 0.1])
 
     def path():
-        times = np.sort(rng.uniform(-1, steps * hours + 1, (len(by_role(site).visiting), 4))) + np.arange(4) / 30
+        times = np.sort(rng.uniform(-1, steps * hours + 1, (len(by_role(site).sessions), 4))) + np.arange(4) / 30
         stays = [
             (ev, *t[n : n + 2], *np.sort(rng.uniform(5, 30, 2)))
-            for ev, t in zip(by_role(site).visiting.ids, times, strict=True)
+            for ev, t in zip(by_role(site).sessions.ids, times, strict=True)
             for n in (0, 2)
         ]
         return Day.of(

@@ -7,7 +7,7 @@ import numpy as np
 from optimization import aging
 from optimization.arrays import take
 from optimization.devices import ByRole, Devices
-from optimization.problem import Market, Problem, Risk
+from optimization.problem import MarketScenarios, Problem, Risk
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -63,7 +63,7 @@ def sites_of(load, pv, limits_kwh, curtailable, fee=0.0, export_fee=0.0, **other
 
 def with_worth(problem, worth):
     """A day that does not repeat, with this worth of what is left at its end."""
-    stores = (replace(s, worth_eur_per_kwh=np.full(len(s), worth)) for s in problem.stores)
+    stores = (replace(s, end_value_eur_per_kwh=np.full(len(s), worth)) for s in problem.stores)
     return replace(problem, stores=ByRole(*stores), repeats=False)
 
 
@@ -111,7 +111,7 @@ def random_problem(
         random_tanks(rng, rng.integers(homes), homes),
     )
     past = rng.uniform(batteries.min_kwh, batteries.capacity_kwh, (5, len(batteries))).T
-    past = aging.settled_past(batteries, past)
+    past = aging.past_for_planning(batteries, past)
     draw = rng.exponential(2, (len(tanks), *shape)) * (rng.random((len(tanks), *shape)) < 0.3 * hours)
     reserve = tanks.capacity_kwh[:, None] * rng.uniform(0, 0.3, (len(tanks), steps))
     limits = rng.uniform(3, 8, (2, homes)) if tight else np.full((2, homes), 60.0)
@@ -127,6 +127,8 @@ def random_problem(
     sites = sites_of(
         load_share[:, None] * load, pv_share[:, None] * pv, limits * hours, rng.random(homes) < 0.6, 0.08 * fee
     )
-    market = Market(probability, sites.net_kwh.sum(0, dtype=float), price, short, long, product, classes, least, most)
+    market = MarketScenarios(
+        probability, sites.net_kwh.sum(0, dtype=float), price, short, long, product, classes, least, most
+    )
     problem = Problem(hours, market, stores, sites, unserved_eur_per_kwh=1.0, risk=Risk(0.5, 0.7) if risk else Risk())
     return with_worth(problem, price.mean())

@@ -36,7 +36,7 @@ def test_days_that_carry_their_leftovers_add_up_to_the_whole_trace():
     past, total = trace[:, :1], 0
     for day in np.split(trace[:, 1:], 10, axis=1):
         total += aging.added_wear_eur(BATTERY, past, day)[0]
-        past = aging.leftovers(np.hstack([past, day]))
+        past = aging.residue(np.hstack([past, day]))
     assert total == pytest.approx(wear(*trace[0]))
     assert past.shape[1] < 20
 

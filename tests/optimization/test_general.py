@@ -67,4 +67,4 @@ def test_the_replay_names_the_limit_that_a_schedule_breaks():
     problem = random_problem(2, tight=False)
     schedule = general.solve(problem).schedule
     breaches = replay(problem, schedule.with_energy(cycling=schedule.energy_kwh.cycling + 9)).breaches_kwh
-    assert breaches["cycling"] > 1 > 1e-6 > breaches["drawn"]
+    assert breaches["cycling"] > 1 > 1e-6 > breaches["thermal"]

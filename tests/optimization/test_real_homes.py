@@ -9,8 +9,9 @@ import pytest
 
 from forecasting.scenarios.types import Draws
 from optimization.devices import Devices
-from optimization.market.peaks import Peaks
-from optimization.market.terms import Charges, Period, Tariff
+from optimization.fleet import Peaks
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Charges, Tariff
 from tests.optimization.days import MIDNIGHT, Day, Run, cell, fleet, tank, visits, with_devices
 
 SOLVERS = ["fast", "general"]
@@ -33,7 +34,10 @@ def test_vat_is_on_the_fee_and_the_price_of_imports_and_the_export_fee_is_apart(
 
 
 def test_a_period_changes_only_the_fee_that_it_states_and_only_from_its_first_day():
-    periods = Period(0.3, minutes=((60, 120),)), Period(None, first_day=date(2025, 6, 3), export_eur_per_kwh=0.05)
+    periods = (
+        RatePeriod(0.3, minutes=((60, 120),)),
+        RatePeriod(None, first_day=date(2025, 6, 3), export_eur_per_kwh=0.05),
+    )
     starts = pd.DatetimeIndex(["2025-06-02 00:00", "2025-06-02 01:00", "2025-06-03 01:00"], tz="UTC")
     rates = Tariff("UTC", 0.1, 0.01, periods).rates(starts, 1, np.zeros(3))
     assert np.array(rates) == pytest.approx(np.array([[0.1, 0.3, 0.3], [0.01, 0.01, 0.05]]))

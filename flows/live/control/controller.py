@@ -109,7 +109,7 @@ class Controller:
 
     def see_sessions(self) -> None:
         if self.visits.is_told.any():
-            self.estimate.visits = self.estimate.day.stores_with(self.visits.sessions(self.estimate)).visiting
+            self.estimate.visits = self.estimate.day.stores_with(self.visits.sessions(self.estimate)).sessions
 
     def _index(self) -> None:
         fleet = self.estimate.day.fleet

@@ -61,7 +61,7 @@ def step_records(estimate: Estimate, hearing: Hearing, disobedient: Flags, liste
         )
     measured = np.where(hearing.conduct.power_s >= start_s, used, np.nan)
     # Over a gap in its reports, a battery's or a car's levels say more than the power that it had before and after.
-    has_gap = is_told & (heard[2][1] < asked_s - 1) & ~fleet.devices.roles.drawn
+    has_gap = is_told & (heard[2][1] < asked_s - 1) & ~fleet.devices.roles.thermal
     measured = np.where(has_gap, estimate.energy_by_levels_kwh(), measured)
     levels = {"device_id": fleet.devices.ids[is_told], "level_kwh": devices.told_kwh[is_told]}
     controls = {

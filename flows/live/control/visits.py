@@ -63,7 +63,10 @@ class Visits(Columns):
         self.plug_out_s[row] = self.ready_by_s[row] = self.target_kwh[row] = self.arrival_kwh[row] = np.nan
         first_s, step_s = estimate.day.edges_s[0], 3600 * estimate.day.terms.step_hours
         for each in np.flatnonzero(stated.device == row) if not self.is_told[row] else ():
-            come, go, due = (round(first_s + step_s * steps[each], 3) for steps in (stated.come, stated.go, stated.due))
+            come, go, due = (
+                round(first_s + step_s * steps[each], 3)
+                for steps in (stated.arrival, stated.departure, stated.deadline)
+            )
             if come <= time_s < go + LATE_S * isnan(report.ready_by_s):
                 self.plug_in_s[row], self.ready_by_s[row] = come, due
                 self.arrival_kwh[row], self.target_kwh[row] = stated.start_kwh[each], stated.target_kwh[each]

@@ -13,7 +13,7 @@ import numpy as np
 from flows.live.control.topics import topic
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Flags, cut, take
-from optimization.conditions import sites_of, stores_of, under_the_sun
+from optimization.conditions import build_sites, build_stores, limit_by_pv
 from optimization.delivery.step import partial_step_stores
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State
@@ -27,8 +27,8 @@ class Homes:
     def __init__(self, fleet: Fleet, terms: Terms, happened: Scenarios, tick_s: float, silent: Flags) -> None:
         self.fleet, self.tick_s, self.silent, self.step_s = fleet, tick_s, silent, 3600 * terms.step_hours
         self.first_s = self.now_s = terms.starts[0].timestamp()
-        self.sites, self.steps = sites_of(fleet, terms, happened), len(terms.starts)
-        self.stores = stores_of(fleet, terms, State.initial(fleet), happened, sun=False)
+        self.sites, self.steps = build_sites(fleet, terms, happened), len(terms.starts)
+        self.stores = build_stores(fleet, terms, State.initial(fleet), happened, sun=False)
         self.levels = ByRole(*(stores.start_kwh.copy() for stores in self.stores))
         self.beyond_limits_kwh = 0.0
         self.flow_kwh = np.zeros((len(fleet.homes), self.steps))
@@ -50,7 +50,7 @@ class Homes:
             for row, device in enumerate(each.device.tolist()):
                 states[device] = {"level_kwh": round(each.start_kwh[row], 4), "power_kw": round(kw[row], 4)}
                 if each.devices.visits[row]:
-                    due = _iso(self.first_s + self.step_s * each.due[row])
+                    due = _iso(self.first_s + self.step_s * each.deadline[row])
                     states[device] |= {"plugged_in": True, "target_kwh": each.target_kwh[row], "ready_by": due}
         for device in np.flatnonzero(~self.silent).tolist():
             yield topic("devices", self.fleet.devices.ids[device], "state"), json.dumps(time | states[device])
@@ -60,7 +60,7 @@ class Homes:
     def advance(self) -> None:
         (there, stores, power, flow, _), hours, step = self._moment(), self.tick_s / 3600, self._step()
         for levels, rows, each, kw in zip(self.levels, there, stores, power, strict=True):
-            levels[rows] = np.clip(each.rested_kwh() + each.stored(kw * hours), 0, each.devices.capacity_kwh)
+            levels[rows] = np.clip(each.idle_level_kwh() + each.stored(kw * hours), 0, each.devices.capacity_kwh)
         sites, share = cut(self.sites, step), self.tick_s / self.step_s
         least, most = (share * limit[:, 0, 0] for limit in sites.flow_limits_kwh())
         self.beyond_limits_kwh += float(
@@ -71,9 +71,9 @@ class Homes:
 
     def short_kwh(self) -> dict[str, float]:
         """What each reachable car has lacked at the end of a session, of what its charger could have given."""
-        cars = self.stores.visiting
+        cars = self.stores.sessions
         possible = np.minimum(cars.target_kwh, cars.start_kwh + cars.stored(cars.power_kwh()[0].sum((1, 2))))
-        short = (possible - self.levels.visiting) * (cars.go <= self.steps) * ~self.silent[cars.device]
+        short = (possible - self.levels.sessions) * (cars.departure <= self.steps) * ~self.silent[cars.device]
         return {name: float(kwh) for name, kwh in zip(cars.devices.ids, short, strict=True) if kwh > 0.01}
 
     def _step(self) -> int:
@@ -86,18 +86,18 @@ class Homes:
         told = np.where(self._valid_s > self.now_s, self._told_kw, np.nan)
         told_kw, limit_kw = np.where(self.silent, np.nan, told[: len(self.silent)]), told[len(self.silent) :]
         pv = np.fmin(sites.pv_kwh[:, 0, 0] * share, limit_kw * hours)
-        there, groups = [(each.come <= at + 1e-9) & (each.go > at + 1e-9) for each in self.stores], []
+        there, groups = [(each.arrival <= at + 1e-9) & (each.departure > at + 1e-9) for each in self.stores], []
         for each, levels, rows in zip(self.stores, self.levels, there, strict=True):
             now = take(cut(each, step).at(levels), rows)
-            working = np.minimum((now.go - at) / share, 1) * hours
+            working = np.minimum((now.departure - at) / share, 1) * hours
             groups.append(partial_step_stores(now, share, working, now.draw_kwh[:, 0, 0] * share))
-        stores = ByRole(under_the_sun(groups[0], pv[groups[0].devices.home, None, None]), *groups[1:])
+        stores = ByRole(limit_by_pv(groups[0], pv[groups[0].devices.home, None, None]), *groups[1:])
         flow, energies = sites.load_kwh[:, 0, 0] * share - pv, []
         own = own_energy(stores, flow, self_consumption=False)
         for each, rule in zip(reversed(stores), reversed(own), strict=True):
             rule = self_consumption_kwh(each, flow) if each is stores.cycling else rule
             wanted = np.where(np.isnan(told_kw[each.device]), rule, told_kw[each.device] * hours)
-            needed = np.where(each.devices.roles.drawn, each.energy(np.maximum(-each.rested_kwh(), 0)), -np.inf)
+            needed = np.where(each.devices.roles.thermal, each.energy(np.maximum(-each.idle_level_kwh(), 0)), -np.inf)
             energies.append(np.clip(np.maximum(wanted, needed), *each.reach()))
             flow = flow + np.bincount(each.devices.home, energies[-1], len(flow))
         return there, stores, [energy / hours for energy in reversed(energies)], flow / hours, pv / hours

@@ -14,8 +14,8 @@ from flows.books.settlement import Cleared
 from flows.books.terms import fleet_on, terms_on
 from flows.day.strategy import resolve
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats, series, take, with_rows
-from optimization.conditions import shared_draws, sites_of, stores_of
+from optimization.arrays import Floats, as_series, replace_rows, take
+from optimization.conditions import build_sites, build_stores, shared_draws
 from optimization.delivery import rules
 from optimization.delivery.refit import refitted
 from optimization.delivery.step import Policy
@@ -61,7 +61,7 @@ class Day:
 
     @cached_property
     def sites(self) -> Sites:
-        return sites_of(self.fleet, self.terms, self.usual)
+        return build_sites(self.fleet, self.terms, self.usual)
 
     @cached_property
     def stores(self) -> ByRole[Stores]:
@@ -70,20 +70,20 @@ class Day:
 
     def stores_with(self, sessions: pd.DataFrame) -> ByRole[Stores]:
         scenario = replace(self.usual, sessions=sessions)
-        return stores_of(self.fleet, self.terms, State.initial(self.fleet), scenario, sun=False)
+        return build_stores(self.fleet, self.terms, State.initial(self.fleet), scenario, sun=False)
 
     @cached_property
     def devices(self) -> Stores:
         """Every device in one table. Yesterday's showers do not recur to the minute, so each draw is spread."""
-        drawn, reach = self.stores.drawn, round(DRAWS_SPREAD_HOURS / self.terms.step_hours)
+        drawn, reach = self.stores.thermal, round(DRAWS_SPREAD_HOURS / self.terms.step_hours)
         steps = np.arange(len(self.terms.starts))
         near = np.abs(steps[:, None] - steps) <= reach
-        drawn = replace(drawn, draw_kwh=series(drawn.draw_kwh[:, 0] @ (near / near.sum(0)), len(drawn)))
-        return with_rows(Stores.of(self.fleet.devices, self.terms.step_hours), drawn.device, drawn)
+        drawn = replace(drawn, draw_kwh=as_series(drawn.draw_kwh[:, 0] @ (near / near.sum(0)), len(drawn)))
+        return replace_rows(Stores.of(self.fleet.devices, self.terms.step_hours), drawn.device, drawn)
 
     def draws_kw(self, step: int, homes_kw: dict[str, Floats]) -> Floats:
         """[device]: what is drawn from each, by its home's meter columns. NaN where those have no reading."""
-        drawn, draw = self.stores.drawn, np.full(len(self.fleet.devices), np.nan)
+        drawn, draw = self.stores.thermal, np.full(len(self.fleet.devices), np.nan)
         for name in self.usual.draws.keys() & homes_kw.keys():
             own = self.fleet.devices.draw == name
             devices = drawn.devices if own.sum() == len(drawn) else take(self.fleet.devices, own)

@@ -11,9 +11,8 @@ import pandas as pd
 
 from flows.live.steering.day import Day
 from optimization import aging
-from optimization.arrays import Flags, Floats, Names, cut, take, with_rows
-from optimization.fleet import State, Traces
-from optimization.market.peaks import Peaks
+from optimization.arrays import Flags, Floats, Names, cut, replace_rows, take
+from optimization.fleet import Peaks, State, Traces
 from optimization.network.assets import Running, Use
 from optimization.stores import Stores
 
@@ -85,12 +84,12 @@ class Estimate:
     def __init__(self, day: Day, start: State, step: int = 0) -> None:
         fleet, self.day, self.step, self.now_s = day.fleet, day, step, float(day.edges_s[step])
         self.devices, self.homes = DeviceState.of(len(fleet.devices)), HomeState.of(len(fleet.homes))
-        self.visits: Stores = day.stores.visiting
+        self.visits: Stores = day.stores.sessions
         self.running: Running | None = start.network
         self.use_kw = self.use_kwh = Use(*np.zeros((3, 1)))
         self.net_kwh: Floats = np.zeros(len(day.terms.starts))
         self.homes.peak_kw = Peaks.of(start.peaks, int(day.terms.months[step]), fleet.homes.ids).kw
-        under_way = take(self.visits, (self.visits.come < step) & (self.visits.go > step))
+        under_way = take(self.visits, (self.visits.arrival < step) & (self.visits.departure > step))
         self.devices.session[under_way.device] = under_way.keys
         sessions = replace(start.sessions.of(under_way.keys, under_way.start_kwh), names=under_way.devices.ids)
         traces = Traces.joined(start.of(fleet).residents, sessions)
@@ -108,7 +107,7 @@ class Estimate:
     def present(self, by_s: float) -> Stores:
         """Each car's session that has begun by then and is not over. A new one sets the car's level."""
         visits, devices, (first, second) = self.visits, self.devices, self.day.edges_s[:2]
-        come, go = (first + (second - first) * steps for steps in (visits.come, visits.go))
+        come, go = (first + (second - first) * steps for steps in (visits.arrival, visits.departure))
         rows = np.flatnonzero((come <= by_s + 1e-3) & (go > self.now_s + 1e-3))
         rows = rows[np.argsort(-come[rows], kind="stable")]
         rows = rows[np.unique(visits.device[rows], return_index=True)[1]]
@@ -174,7 +173,7 @@ class Estimate:
         told_s = np.where(is_told, measured.level_s, self.now_s)
         base = np.where(is_told, np.minimum(measured.level_kwh, rated.capacity_kwh), devices.level_kwh)
         since = told_s - devices.told_s
-        tells_draw = is_told & rated.roles.drawn & (since <= DRAW_FRESH_S)
+        tells_draw = is_told & rated.roles.thermal & (since <= DRAW_FRESH_S)
         missing = np.where(tells_draw, carried(devices.level_kwh, self.now_s, told_s) - base, 0)
         followed = np.maximum(draw + missing * 3600 / np.maximum(since, DRAW_FOLLOWS_S), 0)
         devices.draw_kw = np.where(tells_draw, followed, np.where(is_told, np.nan, devices.draw_kw))
@@ -226,7 +225,7 @@ class Estimate:
         self.trace_kwh = Traces(old.devices.ids, self.trace_kwh).of(new.devices.ids, new.devices.initial_kwh).points_kwh
         if len(day.terms.starts) != len(self.net_kwh):
             self.step, self.net_kwh = int(day.edges_s.searchsorted(self.now_s, "right")) - 1, 0 * day.edges_s[1:]
-        self.day, self.visits, self._stores = day, day.stores.visiting, cut(day.devices, self.step)
+        self.day, self.visits, self._stores = day, day.stores.sessions, cut(day.devices, self.step)
         self.assume_usual(self.now_s - self.homes.seen_s > FRESH_S)
 
     def assume_usual(self, homes: Flags) -> None:
@@ -244,7 +243,7 @@ class Estimate:
 
     def _traces_kwh(self) -> Floats:
         wears, level = self.day.fleet.devices.wears, self.devices.level_kwh[:, None]
-        points = aging.leftovers(np.hstack([self.trace_kwh, level])[wears])
+        points = aging.residue(np.hstack([self.trace_kwh, level])[wears])
         traces = level.repeat(points.shape[1], 1)
         traces[wears] = points
         return traces
@@ -260,4 +259,4 @@ class Estimate:
 def carried_over(table: Any, ids: Names, fresh: Any, fresh_ids: Names) -> Any:
     """The fresh table, with the rows that the other has for the same ids."""
     rows = pd.Index(ids).get_indexer(pd.Index(fresh_ids))
-    return with_rows(fresh, rows >= 0, take(table, rows[rows >= 0]))
+    return replace_rows(fresh, rows >= 0, take(table, rows[rows >= 0]))

@@ -21,7 +21,7 @@ from flows.live.steering.setpoints import safe_setpoints
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import call_with_timeout
-from optimization.arrays import take, with_rows
+from optimization.arrays import replace_rows, take
 from optimization.fleet import State, Traces
 from storage.inputs.instants import instants
 from storage.known import known_at
@@ -127,7 +127,7 @@ def _opening(
     earlier = _opening(workspace, load_day(workspace, eve, now, strategy, solve=False), now, strategy, after_eve=False)
     _replay(earlier, midnight)
     earlier.next_step(day)
-    estimate.devices = with_rows(estimate.devices, carried, take(earlier.devices, carried))
+    estimate.devices = replace_rows(estimate.devices, carried, take(earlier.devices, carried))
     estimate.trace_kwh = np.where(carried[:, None], earlier.trace_kwh, estimate.trace_kwh[:, -1:])
     if is_open:
         estimate.running, estimate.homes.peak_kw = earlier.running, earlier.homes.peak_kw
@@ -147,7 +147,7 @@ def _replay(estimate: Estimate, now: pd.Timestamp) -> None:
     device, told_s, told_kwh = (each[device >= 0] for each in (device, told_s, levels.level_kwh.to_numpy()))
     # A setpoint of the past matters only until its device has measured its level, and for a roof that it held back.
     known_until = np.where(day.fleet.devices.visits, np.inf, -np.inf)
-    known_until[estimate.visits.device[estimate.visits.go > last]] = -np.inf
+    known_until[estimate.visits.device[estimate.visits.departure > last]] = -np.inf
     np.maximum.at(known_until, device, told_s)
     needed_from = -np.inf if day.fleet.network or "import_kwh" in coarse.homes else known_until.min(initial=np.inf)
     taken = 0

@@ -6,8 +6,8 @@ import numpy as np
 
 from flows.live.steering.estimate import Estimate
 from flows.runtime.errors import describe
-from optimization.arrays import Flags, Floats, cut, series
-from optimization.conditions import under_the_sun
+from optimization.arrays import Flags, Floats, as_series, cut
+from optimization.conditions import limit_by_pv
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.step import Observation, act_in_partial_step, partial_step_stores, scaled_sites
 from optimization.devices import ByRole
@@ -76,11 +76,11 @@ def setpoints(estimate: Estimate, given: Given | None = None, arriving_by_s: flo
     rated, given = fleet.devices, given or Given.nothing(len(fleet.devices), len(fleet.homes))
     cars, (first_s, second_s) = estimate.present(max(arriving_by_s, now_s)), estimate.day.edges_s[:2]
     step_s = second_s - first_s
-    cars = replace(cars, due=cars.due - given.margin_s / step_s)
+    cars = replace(cars, deadline=cars.deadline - given.margin_s / step_s)
     from_s, go_s, due_s = np.full(len(rated), now_s), np.full(len(rated), estimate.end_s), np.full(len(rated), np.inf)
-    from_s[cars.device] = np.maximum(first_s + step_s * cars.come, now_s)
-    go_s[cars.device] = np.minimum(first_s + step_s * cars.go, estimate.end_s)
-    due_s[cars.device] = first_s + step_s * cars.due
+    from_s[cars.device] = np.maximum(first_s + step_s * cars.arrival, now_s)
+    go_s[cars.device] = np.minimum(first_s + step_s * cars.departure, estimate.end_s)
+    due_s[cars.device] = first_s + step_s * cars.deadline
     lacking = np.zeros(len(rated))
     lacking[cars.device] = cars.energy(cars.target_kwh - estimate.devices.level_kwh[cars.device])
 
@@ -136,13 +136,13 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
     share, fixed, is_free = rest / whole, np.nan_to_num(given.fixed_kw), np.isnan(given.fixed_kw)
     sites = scaled_sites(cut(day.sites, step), share)
     most_in, most_out = (
-        limit - series(spare * rest, len(sites))
+        limit - as_series(spare * rest, len(sites))
         for limit, spare in ((sites.import_limit_kwh, given.spare_in_kw), (sites.export_limit_kwh, given.spare_out_kw))
     )
     sites = replace(
         sites,
-        load_kwh=series((homes.load_kw + estimate.at_homes(fixed)) * rest, len(sites)),
-        pv_kwh=series(homes.sun_kw * rest, len(sites)),
+        load_kwh=as_series((homes.load_kw + estimate.at_homes(fixed)) * rest, len(sites)),
+        pv_kwh=as_series(homes.sun_kw * rest, len(sites)),
         import_limit_kwh=np.maximum(most_in, 0),
         export_limit_kwh=np.maximum(most_out, 0),
         peak_kwh=np.maximum(sites.peak_kwh, homes.peak_kw * whole),
@@ -152,12 +152,14 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
 
     def left_of(stores: Stores) -> Stores:
         rows = stores.device
-        held = np.maximum(stores.held, series(1.0 * given.own_rule[rows], len(rows))) * series(is_free[rows], len(rows))
+        held = np.maximum(stores.held, as_series(1.0 * given.own_rule[rows], len(rows))) * as_series(
+            is_free[rows], len(rows)
+        )
         stores = partial_step_stores(stores, share, (working_hours * is_free)[rows], draw[rows])
         return replace(stores, past_kwh=past[rows], held=held)
 
     cycling, drawn = (left_of(cut(stores, step)) for stores in day.stores[:2])
-    stores = ByRole(under_the_sun(cycling, sites.pv_kwh[cycling.devices.home]), drawn, left_of(cars))
+    stores = ByRole(limit_by_pv(cycling, sites.pv_kwh[cycling.devices.home]), drawn, left_of(cars))
     moment = Observation(step, sites, stores, estimate.net_kwh[:step], estimate.running)
     response, so_far = day.policy(moment), homes.flow_kwh - estimate.at_homes(devices.ahead_kwh)
     priced = response.sites or sites

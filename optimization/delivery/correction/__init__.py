@@ -34,19 +34,19 @@ def correction(fleet: Fleet, terms: Terms, parameters: PolicyParameters, *, late
     """
     rated = Stores.of(fleet.devices, terms.step_hours)
     battery_offers = BatteryOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, parameters)
-    thermal_offers = ThermalOffers(take(rated, fleet.devices.roles.drawn), terms, parameters)
+    thermal_offers = ThermalOffers(take(rated, fleet.devices.roles.thermal), terms, parameters)
     peak_price_cap = PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh - parameters.shadow_price.max(0)
 
     def respond(observation: Observation) -> Response:
         step = observation.step
         stores = observation.stores
         peak_kwh = np.maximum(observation.sites.peak_kwh, parameters.peak_kwh)
-        peak_kwh += peak_rise_kwh(terms, parameters, step, stores.visiting, peak_kwh)
+        peak_kwh += peak_rise_kwh(terms, parameters, step, stores.sessions, peak_kwh)
         peak_price = np.clip(peak_price_cap[step] - parameters.fee[:, step], 0, parameters.peak_eur_per_kwh)
         offers = ByRole(
             battery_offers(step, stores.cycling),
-            thermal_offers(step, stores.drawn),
-            session_offers(terms, parameters, step, stores.visiting, peak_kwh),
+            thermal_offers(step, stores.thermal),
+            session_offers(terms, parameters, step, stores.sessions, peak_kwh),
         )
         return Response(
             stores=offers,

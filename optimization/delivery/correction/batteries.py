@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import Floats, first_of
+from optimization.arrays import Floats, fill_in_order
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.merit_order import Offers
 from optimization.devices import Devices
@@ -46,7 +46,7 @@ class BatteryOffers:
 
     def __call__(self, step: int, stores: Stores) -> Offers:
         minimum = self._batteries.min_kwh
-        past = aging.settled_past(self._batteries, stores.past_kwh)
+        past = aging.past_for_planning(self._batteries, stores.past_kwh)
         fill = aging.segment_fills(self._width_kwh, past - minimum[:, None])
         offers = self._segment_offers(step, fill, stores)
         blocks = offers.block_kwh
@@ -58,7 +58,7 @@ class BatteryOffers:
         if buffer_kwh.any():
             # Split the blocks at the peak buffer, and raise the price of the energy within it.
             to_buffer = stores.energy(minimum + buffer_kwh - stores.start_kwh)
-            within_buffer = first_of(blocks, (to_buffer - offers.least_kwh) * (buffer_kwh > 0))
+            within_buffer = fill_in_order(blocks, (to_buffer - offers.least_kwh) * (buffer_kwh > 0))
             blocks = np.hstack([within_buffer, blocks - within_buffer])
             prices = np.hstack([prices + RESERVE_EUR_PER_KWH_HOUR, prices])
         return replace(offers, block_kwh=blocks, eur_per_kwh=prices)
@@ -124,8 +124,8 @@ class BatteryOffers:
         charge_efficiency = self._batteries.charge_efficiency[:, None]
         discharge_efficiency = self._batteries.discharge_efficiency[:, None]
         least, most = stores.reach()
-        discharge_blocks = first_of(fill_kwh * discharge_efficiency, -least)
-        charge_blocks = first_of((self._width_kwh - fill_kwh) / charge_efficiency, most)
+        discharge_blocks = fill_in_order(fill_kwh * discharge_efficiency, -least)
+        charge_blocks = fill_in_order((self._width_kwh - fill_kwh) / charge_efficiency, most)
         discharge_prices = (value + self._wear / 2) / discharge_efficiency
         charge_prices = (value - self._wear / 2) * charge_efficiency
         return Offers(
@@ -153,12 +153,12 @@ class BatteryOffers:
                 discharge_hours=self._hours * parameters.discharge_share[:, step, None, None],
             )
             offers = self._segment_offers(step, fill, on_plan)
-            accepted = first_of(offers.block_kwh, self._rated.energy(planned_level - level) - offers.least_kwh)
+            accepted = fill_in_order(offers.block_kwh, self._rated.energy(planned_level - level) - offers.least_kwh)
             is_accepted = accepted[:, ::-1].cumsum(1)[:, ::-1] > tolerance_kwh
             is_rejected = (offers.block_kwh - accepted).cumsum(1) > tolerance_kwh
             lowest_accepted = np.where(is_accepted, offers.eur_per_kwh, np.inf).min(1)
             highest_rejected = np.where(is_rejected, offers.eur_per_kwh, -np.inf).max(1)
             price = parameters.prices(batteries.home, step).mean(0)[:, 0]
             shifts.append(price - np.clip(price, highest_rejected, lowest_accepted))
-            fill = aging.moved_fills(self._width_kwh, fill, planned_level - batteries.min_kwh)
+            fill = aging.next_fills(self._width_kwh, fill, planned_level - batteries.min_kwh)
         return shifts

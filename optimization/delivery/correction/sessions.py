@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, first_of, summing, take, totals
+from optimization.arrays import Floats, Ints, fill_in_order, group_sums, sum_matrix, take
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.merit_order import Offers
 from optimization.market.terms import Terms
@@ -29,7 +29,7 @@ def peak_rise_kwh(terms: Terms, parameters: PolicyParameters, step: int, session
         return rise
     later, connected_share = _later_steps(terms, parameters, step, sessions)
     homes = np.unique(sessions.devices.home)
-    by_home = summing(sessions.devices.home, len(rise))
+    by_home = sum_matrix(sessions.devices.home, len(rise))
     needed = (by_home @ np.maximum(sessions.energy(sessions.target_kwh - sessions.start_kwh), 0))[homes]
 
     # [home, this and each later step]
@@ -59,7 +59,7 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
 
     # [session, later step], in kWh of level. The EVs of a home share its headroom in proportion to their power.
     most_charging = evs.charge_kw[:, None] * terms.step_hours * connected_share
-    home_charging = totals(evs.home, most_charging, len(peak_kwh))[evs.home]
+    home_charging = group_sums(evs.home, most_charging, len(peak_kwh))[evs.home]
     below_peak = peak_kwh[evs.home, None] - parameters.staying_kwh[evs.home]
     headroom = np.clip(below_peak, 0, parameters.headroom_kwh[evs.home])[:, later]
     purchases = charge_efficiency * most_charging * np.minimum(headroom / np.maximum(home_charging, 1e-12), 1)
@@ -77,12 +77,12 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     size = np.take_along_axis(size, by_falling_cost, 1)
     cost = np.take_along_axis(cost, by_falling_cost, 1)
     gap = evs.capacity_kwh - sessions.start_kwh + sales.sum(1)
-    used = first_of(size[:, ::-1], gap)[:, ::-1]
+    used = fill_in_order(size[:, ::-1], gap)[:, ::-1]
 
     # Charging in this step replaces the most expensive option in use. Discharging calls on the cheapest unused one.
     least, most = sessions.reach()
-    charge = first_of(used / charge_efficiency, most)
-    discharge = first_of((size - used)[:, ::-1] * discharge_efficiency, -least)[:, ::-1]
+    charge = fill_in_order(used / charge_efficiency, most)
+    discharge = fill_in_order((size - used)[:, ::-1] * discharge_efficiency, -least)[:, ::-1]
     return Offers(
         home=evs.home,
         least_kwh=-discharge.sum(1),
@@ -97,5 +97,5 @@ def _later_steps(terms: Terms, parameters: PolicyParameters, step: int, sessions
     The shares are [session, later step].
     """
     later = terms.with_another_day(parameters.steps)[step + 1 :]
-    until_deadline = replace(sessions, go=sessions.due)
+    until_deadline = replace(sessions, departure=sessions.deadline)
     return later, until_deadline.plugged(step + 1, step + 1 + len(later))

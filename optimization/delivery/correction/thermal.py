@@ -30,7 +30,7 @@ class ThermalOffers:
         gain = stores.gain[:, 0]
         soft_minimum = self._parameters.reserve_kwh[:, step, None]
         block_ends = np.hstack([np.zeros_like(soft_minimum), np.maximum(self._grid_kwh, soft_minimum)])
-        energy_to_ends = np.clip((block_ends - stores.rested_kwh()[:, None]) / gain, 0, stores.reach()[1][:, None])
+        energy_to_ends = np.clip((block_ends - stores.idle_level_kwh()[:, None]) / gain, 0, stores.reach()[1][:, None])
 
         value = self._values[step]
         for_draw = np.full_like(soft_minimum, self._terms.unserved_eur_per_kwh)
@@ -52,7 +52,7 @@ class ThermalOffers:
         rated = self._rated
         parameters = self._parameters
         full_power_kwh = rated.power_kwh()[0][:, 0]
-        retention = rated.kept[:, None]
+        retention = rated.retention[:, None]
         day_steps = len(self._terms.starts)
         values = deque([parameters.end_worth[rated.device, None] + 0 * self._grid_kwh])
         for step in range(parameters.steps - 1, 0, -1):

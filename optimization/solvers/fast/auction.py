@@ -4,7 +4,7 @@ import numpy as np
 
 from optimization.arrays import Floats, Ints
 from optimization.errors import NotCoveredError
-from optimization.problem import Market
+from optimization.problem import MarketScenarios
 from optimization.solvers.fast.kernels.market import Auction, clear
 from optimization.solvers.fast.kernels.tables import Sum
 
@@ -16,7 +16,9 @@ RIGID_SLOPE = 1e-7
 class Clearing:
     """Holds the room that `clear` works in. `sums` are always [unit, sum, step]."""
 
-    def __init__(self, market: Market, units: Ints, spill_kwh: Floats, take_kwh: float, give_kwh: float, fee: Floats):
+    def __init__(
+        self, market: MarketScenarios, units: Ints, spill_kwh: Floats, take_kwh: float, give_kwh: float, fee: Floats
+    ):
         """`take_kwh` and `give_kwh` are at least what all devices together can take and give in a step."""
         net, price, short, long = (
             np.array(values, float, order="C")

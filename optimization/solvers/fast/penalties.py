@@ -43,7 +43,7 @@ def _penalties(hours: float, repeats: bool) -> list[Penalties]:
 
 def price_range(problem: Problem) -> float:
     """About the most that a kWh can gain by moving to another step, in EUR. A free bid avoids some imbalance."""
-    market, sites, resident = problem.market, problem.sites, problem.stores.cycling or problem.stores.drawn
+    market, sites, resident = problem.market, problem.sites, problem.stores.cycling or problem.stores.thermal
     middle, half = 0.5 * (market.short + market.long), 0.5 * (market.short - market.long)
     half = half * np.where(market.least_kwh < market.most_kwh, 0.75, 1.0)
     highest, lowest = (
@@ -52,7 +52,7 @@ def price_range(problem: Problem) -> float:
     )
     spread = highest - lowest
     if resident and not problem.repeats:
-        worth = resident.worth_eur_per_kwh.mean()
+        worth = resident.end_value_eur_per_kwh.mean()
         spread = np.maximum(spread, np.maximum(highest - worth, worth - lowest))
     return max(float(market.probability @ spread), 1e-3)
 
@@ -61,7 +61,7 @@ def with_compliances(problem: Problem, stores: Rows, range_eur_per_kwh: float) -
     """The table of the stores, complete."""
     table, plain, hours = stores.table.copy(), stores.kind == PLAIN, problem.step_hours
     row = np.where(stores.kind == FROM_ANY, 2, plain)
-    row[stores.parts.visiting] += 2 * plain[stores.parts.visiting]
+    row[stores.parts.sessions] += 2 * plain[stores.parts.sessions]
     penalties = np.array(_penalties(hours, problem.repeats))
     level, flow, move, end = penalties[row].T * (range_eur_per_kwh / USUAL_RANGE_EUR_PER_KWH) ** 0.3
     if problem.sites:
@@ -78,7 +78,7 @@ def with_compliances(problem: Problem, stores: Rows, range_eur_per_kwh: float) -
 
 def pace(stores: Rows, rounds_done: int) -> Pace:
     """The fewer the stores, the more their demand jumps, and the more a Newton step on the price must be damped."""
-    damping = min(max(2 / max(stores.parts.visiting.start, 1), 0.165), 1.0)
+    damping = min(max(2 / max(stores.parts.sessions.start, 1), 0.165), 1.0)
     if rounds_done < BOLD_ROUNDS:
         return Pace(relax=1.64, damping=damping, home_damping=0.6, home_steps=2)
     return Pace(relax=1.3, damping=max(damping, 0.6), home_damping=0.6, home_steps=3)

@@ -50,7 +50,7 @@ def gather(problem: Problem) -> Rows:
     for stores in groups:
         own, euros = _series(problem, stores)
         series.append(own)
-        fixed += stores.by_scenario(euros - aging.straight_wear_eur(stores)[:, None], scenarios)
+        fixed += stores.by_scenario(euros - aging.charging_only_wear_eur(stores)[:, None], scenarios)
     worn = 0.0 if problem.repeats else float(aging.wear_eur(groups.cycling.devices, groups.cycling.past_kwh).sum())
     home, scenario = np.concatenate([s.devices.home for s in groups]), np.concatenate([s.scenario for s in groups])
     parts = ByRole(*map(slice, edges[:-1], edges[1:]))
@@ -59,14 +59,14 @@ def gather(problem: Problem) -> Rows:
 
 def _table(problem: Problem, stores: Stores) -> Floats:
     table, devices, hours = np.zeros((STORE_ROWS, len(stores))), stores.devices, problem.step_hours
-    target, below, above = problem.ending(stores)
+    target, below, above = problem.end_condition(stores)
     capacity, start = devices.capacity_kwh - devices.min_kwh, stores.start_kwh - devices.min_kwh
     to_charge, from_discharge = 1 / devices.charge_efficiency, devices.discharge_efficiency
     up, down = devices.charge_kw * hours / to_charge, devices.discharge_kw * hours / from_discharge
     exponent, discharging = devices.aging_exponent, down / np.maximum(up + down, 1e-300)
     wear = devices.wears * devices.full_cycle_eur / np.maximum(devices.capacity_kwh**exponent, 1e-300)
     swing = 0.5 * np.minimum(np.minimum(up, down), capacity) + 1e-9
-    table[[Store.CAPACITY, Store.START, Store.UP, Store.DOWN, Store.KEPT]] = capacity, start, up, down, stores.kept
+    table[[Store.CAPACITY, Store.START, Store.UP, Store.DOWN, Store.KEPT]] = capacity, start, up, down, stores.retention
     table[[Store.TO_CHARGE, Store.FROM_DISCHARGE]] = to_charge, from_discharge
     table[[Store.WEAR, Store.EXPONENT, Store.TARGET]] = wear, exponent, target - devices.min_kwh
     table[[Store.BELOW, Store.ABOVE]] = np.minimum(below, HARD), np.maximum(above, -HARD)
@@ -78,7 +78,7 @@ def _table(problem: Problem, stores: Stores) -> Floats:
         "a device has a parameter that is not finite": ~np.isfinite(table),
         "wear is not convex, since an aging exponent is below 1": (exponent < 1) & (wear > 0),
         "a store starts outside its limits": (start < -1e-9) | (start > capacity + 1e-9),
-        "a store loses all that it holds in one step": stores.kept <= 0,
+        "a store loses all that it holds in one step": stores.retention <= 0,
         "a store that wears has a gain that varies": devices.wears & np.ptp(stores.gain, axis=(1, 2)).astype(bool),
         "a battery's past does not reach both its least level and its capacity": in_doubt & (not problem.repeats),
     }
@@ -103,7 +103,7 @@ def _series(problem: Problem, stores: Stores) -> tuple[dict[str, Floats], Floats
     own = {name: values for name, values in own.items() if name == "fall" or (values != 1).any()}
     if devices.roles.cycling.any() and not problem.repeats:
         own["past"] = (stores.past_kwh - devices.min_kwh[:, None])[:, None]
-    if devices.roles.drawn.any():
+    if devices.roles.thermal.any():
         _, highest, unserved = stores.charge_to(devices.capacity_kwh, problem.shape[1])
         if np.isinf(problem.unserved_eur_per_kwh) and unserved.max() > 1e-9:
             raise NotCoveredError("a store cannot serve its draws")

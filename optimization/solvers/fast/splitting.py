@@ -56,7 +56,7 @@ class Splitting:
         table, self._depth = with_compliances(problem, stores, prices), wear.useful_depth(stores, prices)
         take, give = (float(most.max(1).sum()) for most in power_kwh(problem.stores, len(tight)))
         self._exact = filling.exact_tables(problem, stores, layout, table)
-        self._stores, self._layout = replace(stores, series=stores.series._replace(drawn={}, visiting={})), layout
+        self._stores, self._layout = replace(stores, series=stores.series._replace(thermal={}, sessions={})), layout
         self._quick = filling.quick_tables(self._exact)
         self._state = self._divide(FIRST_SEGMENTS)
         self.units = len(layout.units)
@@ -70,7 +70,7 @@ class Splitting:
         auction = self._market.auction
         self.prices = np.clip(auction.price if first_prices is None else first_prices, auction.long, auction.short)
         self._bid = auction.net_kwh.copy()
-        self._least_slope = 1e-3 * table[Store.FLOW_COMPLIANCE, : stores.parts.visiting.start].sum() + 1e-3
+        self._least_slope = 1e-3 * table[Store.FLOW_COMPLIANCE, : stores.parts.sessions.start].sum() + 1e-3
         start(self._quick, float(self.prices.mean()), self._state)
         self._lines = aligned_zeros((scenarios, len(self._exact.homes), steps, 2), np.float32)
         self._lines[..., 0, :], self._lines[..., 1, :] = self.prices[:, None, :, None], 1

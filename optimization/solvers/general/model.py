@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, Floats, summing
+from optimization.arrays import Flags, Floats, sum_matrix
 from optimization.devices import ByRole
 from optimization.errors import InfeasibleError, OutOfTimeError
-from optimization.problem import Market, Problem, Schedule, Solution, Stop
+from optimization.problem import MarketScenarios, Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
 from optimization.solvers.general.sites import Meters, Roofs, meters
 from optimization.solvers.general.stores import Lanes, lanes
@@ -56,13 +56,13 @@ def recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
         homes = meters(within_reach(sites, problem.stores), tight, parts)
         cost, constraints = cp.sum(homes.fees_eur, axis=1) + homes.peaks_eur, homes.constraints
     for part in parts.values():
-        by_scenario = summing(part.scenario, scenarios)
+        by_scenario = sum_matrix(part.scenario, scenarios)
         flexible, cost = flexible + by_scenario @ part.energy_kwh, cost + by_scenario @ part.cost_eur
         constraints += part.constraints
     return Recourse(parts, flexible, cost, constraints, homes)
 
 
-def bid_curves(market: Market) -> tuple[cp.Expression, list[cp.Constraint]]:
+def bid_curves(market: MarketScenarios) -> tuple[cp.Expression, list[cp.Constraint]]:
     """The bid, [scenario, step], from one volume for each product and price class."""
     classes = int(market.price_class.max()) + 1
     slots, slot = np.unique((market.product * classes + market.price_class).ravel(), return_inverse=True)

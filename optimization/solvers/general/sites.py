@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, Floats, summing, take
+from optimization.arrays import Flags, Floats, sum_matrix, take
 from optimization.devices import ByRole
 from optimization.sites import RELIEF_EUR_PER_KWH, Sites
 from optimization.solvers.general.stores import Lanes, held_one_way
@@ -28,7 +28,7 @@ class Roofs:
         if not len(self._roofs):
             return {}
         pv, count, scenarios = sites.curtailable_kwh[self._roofs].astype(float), len(self._first), self._shape[1]
-        together = (summing(self._pool, count) @ pv.reshape(len(pv), -1)).reshape(self._share.shape)
+        together = (sum_matrix(self._pool, count) @ pv.reshape(len(pv), -1)).reshape(self._share.shape)
         home, scenario = self._roofs[self._first].repeat(scenarios), np.tile(np.arange(scenarios), count)
         energy, free = cp.multiply(together, self._share), cp.Constant(np.zeros(len(home)))
         return {"roofs": Lanes(home, scenario, energy, free, [], lambda: self.shares() * pv)}
@@ -42,7 +42,7 @@ class Roofs:
 def used_kwh(parts: Iterable[Lanes], tight: Flags, scenarios: int) -> cp.Expression:
     """[tight home × scenario, step]: what its stores take, and what is curtailed."""
     rows, count = np.flatnonzero(tight.repeat(scenarios)), len(tight) * scenarios
-    return sum(summing(part.home * scenarios + part.scenario, count)[rows] @ part.energy_kwh for part in parts)
+    return sum(sum_matrix(part.home * scenarios + part.scenario, count)[rows] @ part.energy_kwh for part in parts)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def meters(sites: Sites, tight: Flags, parts: Mapping[str, Lanes]) -> Meters:
         constraints.append(used(*ByRole._fields)[own] >= np.minimum(-sun - net, 0)[own])
     if (own := sites.stores_only_pv.repeat(scenarios)).any():
         constraints.append(used("cycling", "roofs")[own] <= sun[own])
-    total, peaks = summing(np.tile(np.arange(scenarios), len(sites)), scenarios), cp.Constant(np.zeros(len(net)))
+    total, peaks = sum_matrix(np.tile(np.arange(scenarios), len(sites)), scenarios), cp.Constant(np.zeros(len(net)))
     if sites.peak_eur_per_kwh.any():
         rise = cp.pos(cp.max(bought, axis=1) - sites.peak_kwh.repeat(scenarios))
         peaks = cp.multiply(sites.peak_eur_per_kwh.repeat(scenarios), rise)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import Flags, Floats, Ints, alike, numbers, summing, take
+from optimization.arrays import Flags, Floats, Ints, group_equal_rows, numeric_columns, sum_matrix, take
 from optimization.problem import Problem
 from optimization.stores import Stores
 
@@ -45,7 +45,7 @@ def lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -> Lane
     """
     (scenarios, steps), home = problem.shape, stores.devices.home
     apart = np.where(tight[home], np.arange(len(stores)), -1)
-    first, pool, size = alike(apart, *numbers(stores, "home", "device"))
+    first, pool, size = group_equal_rows(apart, *numeric_columns(stores, "home", "device"))
     visiting = stores.devices.visits.any()
     shape, pooled = (len(first), 1 if visiting else scenarios, steps), take(stores, first)
     own, count = take(stores, first.repeat(shape[1])), size.repeat(shape[1])
@@ -60,18 +60,20 @@ def lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -> Lane
     plain, shallowest = ~devices.wears, np.arange(segments) == 0
     width[plain], wear[plain] = width[plain].sum(1, keepdims=True) * shallowest, 0
     lane, segment = np.nonzero((width > 0) | shallowest)
-    total = summing(lane, len(own))
+    total = sum_matrix(lane, len(own))
     fill = cp.Variable((len(lane), steps + 1), bounds=[0, width[lane, segment, None] + np.zeros(steps + 1)])
     into, out_of = (cp.Variable((len(lane), steps), bounds=[0, most[lane]]) for most in (most_in, most_out))
     level, charged, drained = total @ fill + devices.min_kwh[:, None], total @ into, total @ out_of
     under, over = (cp.Variable(len(own), nonneg=True) for _ in range(2))
-    target, below, above = problem.ending(own)
+    target, below, above = problem.end_condition(own)
     constraints = [
-        fill[:, 1:] == cp.multiply(own.kept[lane, None], fill[:, :-1]) + into - out_of,
+        fill[:, 1:] == cp.multiply(own.retention[lane, None], fill[:, :-1]) + into - out_of,
         level[:, 0] == own.start_kwh,
         level[:, -1] == target - under + over,
     ]
-    cost = total @ cp.multiply(wear[lane, segment] / 2, cp.sum(into + out_of, axis=1)) - aging.straight_wear_eur(own)
+    cost = total @ cp.multiply(wear[lane, segment] / 2, cp.sum(into + out_of, axis=1)) - aging.charging_only_wear_eur(
+        own
+    )
     unserved = draw.sum(1) - cp.multiply(drawn, cp.sum(drained, axis=1))
     for price, kwh in ((below, under), (-above, over), (np.full(len(own), problem.unserved_eur_per_kwh), unserved)):
         cost += cp.multiply(np.where(np.isinf(price), 0, price), kwh)

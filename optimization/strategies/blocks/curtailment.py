@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats, alike, cut, summing, take
-from optimization.market.curves import curve_bid
+from optimization.arrays import Floats, cut, group_equal_rows, sum_matrix, take
+from optimization.market.orders import curve_bid
 from optimization.market.terms import Auction
 from optimization.problem import Problem, Schedule
 from optimization.replay import home_flows
@@ -38,7 +38,7 @@ def curtailable(problem: Problem, schedule: Schedule) -> Curtailable:
         np.broadcast_to(fee[:, 0], (len(fee), steps))
         for fee in (first.export_fee_eur_per_kwh, first.import_fee_eur_per_kwh)
     )
-    member, group, _ = alike(on_export, on_import)
+    member, group, _ = group_equal_rows(on_export, on_import)
     exported, used = np.zeros((2, len(group), steps))
     for scenario, chance in enumerate(weight):
         one, flow = home_flows(problem, schedule, scenario)
@@ -46,7 +46,7 @@ def curtailable(problem: Problem, schedule: Schedule) -> Curtailable:
         surplus = np.clip(-flow[roofs, 0], 0, np.maximum(running, 0))
         exported += chance * surplus
         used += chance * (running - surplus) * ~one.stores_only_pv[roofs, None]
-    by_group = summing(group, len(member))
+    by_group = sum_matrix(group, len(member))
     thresholds = np.vstack([on_export[member], np.minimum(-on_import, on_export)[member]])
     return 1000 * thresholds, np.vstack([by_group @ exported, by_group @ used])
 
@@ -56,8 +56,8 @@ def merged(shards: Sequence[Curtailable]) -> Curtailable:
     threshold, curtailed_kwh = map(np.vstack, zip(*shards, strict=True))
     if not len(threshold):
         return threshold, curtailed_kwh
-    member, group, _ = alike(threshold)
-    return threshold[member], summing(group, len(member)) @ curtailed_kwh
+    member, group, _ = group_equal_rows(threshold)
+    return threshold[member], sum_matrix(group, len(member)) @ curtailed_kwh
 
 
 def stepped_curves(situation: Situation, volume_kwh: Floats, threshold: Floats, curtailed_kwh: Floats) -> pd.DataFrame:

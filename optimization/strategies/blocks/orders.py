@@ -10,7 +10,8 @@ import pandas as pd
 from forecasting.scenarios.types import Scenarios
 from forecasting.threads import single_threaded
 from optimization.arrays import Floats
-from optimization.market.blocks import exclusive_group
+from optimization.executor import executor_for
+from optimization.market.orders import exclusive_group
 from optimization.market.terms import Auction
 from optimization.problem import Problem, Solution, Stop
 from optimization.replay import metered_kwh
@@ -25,7 +26,6 @@ from optimization.strategies.blocks.curtailment import (
 from optimization.strategies.blocks.responses import Responses, mean_day, respond, running
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Plan, PricePaths, Situation
-from optimization.strategies.shards.crew import crew
 from optimization.strategies.shards.dealing import deal
 from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
 
@@ -58,14 +58,14 @@ def block_bid(situation: Situation) -> BlockBid:
     plain = solved(dealt, work, _stop(situation, options.rounds, 0.5))
     metered, curtailments, typical = zip(*plain.kept, strict=True)
     market, margin = plain.market, (plain.bid_kwh[0] - np.sum(metered, axis=0))[:day]
-    rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), crew(len(dealt))
+    rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), executor_for(len(dealt), situation.executor)
 
     def responding(prices: Floats, rounds: int, share_of_time: float) -> Responses:
         """At given prices the homes do not depend on each other, so the shards' responses just add up."""
         stop = _stop(situation, rounds, share_of_time / math.ceil(len(dealt) / hired.slots()))
         calls = (partial(respond, each, prices, len(market.probability), options.solver, stop) for each in typical)
         parts = list[Responses]()
-        hired.work("Draft the blocks of", calls, range(len(dealt)), parts.append)
+        hired.run_shards("Draft the blocks of", calls, range(len(dealt)), parts.append)
         return Responses(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
     # The first schedules only sort the paths, so rough ones will do.

@@ -7,8 +7,8 @@ import numpy as np
 
 from optimization.arrays import Floats, take
 from optimization.devices import ByRole
-from optimization.problem import Market, Problem, Risk, Schedule, Stop
-from optimization.replay import held_back, replay
+from optimization.problem import MarketScenarios, Problem, Risk, Schedule, Stop
+from optimization.replay import replay, with_forced_curtailment
 from optimization.solvers.choice import SolverName, solve
 from optimization.stores import Stores
 
@@ -51,7 +51,7 @@ def mean_day(problem: Problem) -> Problem:
     net, classes = (weight @ market.net_load_kwh)[None], np.zeros((1, steps), int)
     return replace(
         problem,
-        market=Market(np.ones(1), net, price, price, price, market.product, classes, none, none),
+        market=MarketScenarios(np.ones(1), net, price, price, price, market.product, classes, none, none),
         stores=ByRole(_mean(cycling, weight), _mean(drawn, weight), replace(visiting, scenario=0 * visiting.scenario)),
         sites=_mean(problem.sites, weight),
         risk=Risk(),
@@ -70,7 +70,9 @@ def respond(day: Problem, price_eur_per_mwh: Floats, at_once: int, solver: Solve
 
 def running(problem: Problem, schedule: Schedule) -> Schedule:
     """With no curtailment but what a limit forces."""
-    return held_back(problem, replace(schedule, curtailed_kwh=np.broadcast_to(0.0, schedule.curtailed_kwh.shape)))
+    return with_forced_curtailment(
+        problem, replace(schedule, curtailed_kwh=np.broadcast_to(0.0, schedule.curtailed_kwh.shape))
+    )
 
 
 def _respond(day: Problem, prices: Floats, solver: SolverName, stop: Stop) -> Responses:
@@ -91,14 +93,14 @@ def _mean(table: Table, weight: Floats) -> Table:
 
 
 def _repeated(day: Problem, count: int) -> Problem:
-    market, sites, visiting = day.market, day.sites, day.stores.visiting
+    market, sites, visiting = day.market, day.sites, day.stores.sessions
     assert sites is not None
     names = ("net_load_kwh", "price", "short", "long", "price_class")
     repeats: dict[str, Any] = {name: getattr(market, name).repeat(count, 0) for name in names}
     load, pv = (np.broadcast_to(kwh, (len(kwh), count, kwh.shape[2])) for kwh in (sites.load_kwh, sites.pv_kwh))
     scenario, row = np.indices((count, len(visiting))).reshape(2, -1)
     return replace(
-        day.with_stores(visiting=_timed_alike(replace(take(visiting, row), scenario=scenario), visiting)),
+        day.with_stores(sessions=_timed_alike(replace(take(visiting, row), scenario=scenario), visiting)),
         market=replace(market, probability=np.full(count, 1 / count), **repeats),
         sites=replace(sites, load_kwh=load, pv_kwh=pv),
     )

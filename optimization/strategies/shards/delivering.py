@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from optimization.arrays import totals
+from optimization.arrays import group_sums
 from optimization.delivery.step import Policy, ShardedPolicy
 from optimization.fleet import Fleet
 from optimization.market.terms import Tariff, Terms
@@ -28,7 +28,7 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
         return whole
     split, planned = Split.of(fleet, shards), np.zeros((shards, len(terms.starts)))
     for stage in stages:
-        planned[:, stage.step :] = totals(split.shard_of_device, stage.plan.energy_kwh, shards)
+        planned[:, stage.step :] = group_sums(split.shard_of_device, stage.plan.energy_kwh, shards)
 
     def of_shard(shard: int, stage: Stage) -> Policy:
         return strategy.policy(split.fleet(shard), terms.since(stage.step), options, part_of(stage.plan, split, shard))

@@ -16,8 +16,8 @@ import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
-from optimization.conditions import sites_of
-from optimization.problem import Market, Problem, Solution, Stop, gap_of
+from optimization.conditions import build_sites
+from optimization.problem import MarketScenarios, Problem, Solution, Stop, relative_gap
 from optimization.solvers.choice import solve
 from optimization.solvers.parts import Part, Total, solve_part, total_of
 from optimization.strategies.formulation import formulate, mean_plan
@@ -65,7 +65,7 @@ class Work(Generic[Kept]):
 class Solved(Generic[Kept]):
     """The whole portfolio's market and answer, and what was kept of each shard."""
 
-    market: Market
+    market: MarketScenarios
     bid_kwh: Floats
     plan: Plan
     kept: Sequence[Kept]
@@ -104,7 +104,7 @@ def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
         if best is None or total.cost_eur < best.cost_eur:
             best, kept = total, found
         best = replace(best, lower_bound_eur=bound)
-        gap, now = gap_of(best.cost_eur, bound, best.idle_eur), time.monotonic()
+        gap, now = relative_gap(best.cost_eur, bound, best.idle_eur), time.monotonic()
         notes = list(dict.fromkeys(part.note for part in parts if part.note))
         if gap <= stop.gap or notes or 2 * (now - began) > deadline - now:
             break
@@ -126,7 +126,7 @@ def _in_shards(dealt: Deal, work: Work[Kept], stop: Stop) -> Solved[Kept]:
 def _net_load_kwh(work: Work[Kept], situation: Situation) -> Floats:
     """[scenario, step], and in a last row their expected value."""
     scenarios = work.draw(situation)
-    net = sites_of(situation.fleet, situation.terms, scenarios).net_kwh.sum(0, dtype=float)
+    net = build_sites(situation.fleet, situation.terms, scenarios).net_kwh.sum(0, dtype=float)
     return np.vstack([net, scenarios.probability @ net])
 
 

@@ -16,7 +16,7 @@ from flows.runtime import executor
 from flows.runtime.context import RunContext
 from flows.runtime.prefect.server import free_port
 from flows.runtime.runner import Runner
-from optimization.conditions import sites_of, stores_of
+from optimization.conditions import build_sites, build_stores
 from optimization.fleet import State
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.shards.dealing import deal
@@ -61,11 +61,11 @@ def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
     for number, shard in enumerate(dealt.situations()):
         own = shard.outlook.scenarios(kind)
         assert own.home_ids == tuple(fleet.homes.ids[dealt.split.shard_of_home == number])
-        ours, theirs = (sites_of(shard.fleet, terms, scenarios) for scenarios in (own, whole))
+        ours, theirs = (build_sites(shard.fleet, terms, scenarios) for scenarios in (own, whole))
         assert ours.net_kwh == pytest.approx(theirs.net_kwh, abs=1e-6)
-        ours, theirs = (stores_of(shard.fleet, terms, shard.start, scenarios) for scenarios in (own, whole))
-        assert ours.drawn.draw_kwh == pytest.approx(theirs.drawn.draw_kwh, abs=1e-6)
-        assert np.array_equal(ours.visiting.keys, theirs.visiting.keys)
+        ours, theirs = (build_stores(shard.fleet, terms, shard.start, scenarios) for scenarios in (own, whole))
+        assert ours.thermal.draw_kwh == pytest.approx(theirs.thermal.draw_kwh, abs=1e-6)
+        assert np.array_equal(ours.sessions.keys, theirs.sessions.keys)
 
 
 def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_on_disk(tmp_path, monkeypatch):

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optimization.arrays import summing
-from optimization.conditions import sessions_of
+from optimization.arrays import sum_matrix
+from optimization.conditions import build_sessions
 from optimization.delivery.simulator import deliver
 from tests.optimization.days import Day, Either, Run, by_role, cell, fleet, random_days, stored, tank, visits
 
@@ -25,7 +25,7 @@ def test_delivery_keeps_every_limit_and_every_energy_balance(strategy, seed):
     run, _ = random_run(strategy, seed)
     day, done, hours = run.day, run.deliver(), run.day.terms.step_hours
     site, (packs, tanks, evs) = day.fleet, by_role(day.fleet)
-    sessions = sessions_of(evs, day.sessions, day.terms.starts[0], hours)
+    sessions = build_sessions(evs, day.sessions, day.terms.starts[0], hours)
     parts = np.cumsum([len(packs), len(tanks)])
     (charge, heat, car), (level, warmth, _), (_, cold, short) = (
         np.split(values, parts) for values in (done.energy_kwh, done.level_kwh, done.unserved_kwh)
@@ -41,7 +41,7 @@ def test_delivery_keeps_every_limit_and_every_energy_balance(strategy, seed):
     assert before + heat - day.draw + cold == pytest.approx(warmth, abs=1e-9)
     assert within(0, heat, tanks.charge_kw * hours) and within(0, warmth, tanks.capacity_kwh)
     assert within(0, np.minimum(warmth, cold), 0)
-    plugged = summing(sessions.device, len(evs)) @ sessions.plugged(0, 12) * hours
+    plugged = sum_matrix(sessions.device, len(evs)) @ sessions.plugged(0, 12) * hours
     assert within(-plugged * evs.discharge_kw[:, None], car, plugged * evs.charge_kw[:, None])
     assert within(0, short.sum(1), np.bincount(sessions.device, sessions.target_kwh, len(evs)))
     net, limit = day.load - day.pv, site.homes.import_limit_kw[:, None] * hours

@@ -5,7 +5,7 @@ import numpy as np
 from optimization import aging
 from optimization.arrays import take
 from optimization.devices import ByRole, Devices
-from optimization.problem import Market, Problem
+from optimization.problem import MarketScenarios, Problem
 from optimization.stores import Stores
 from tests.optimization.problems import sessions_of, sites_of, tanks_of, with_worth
 
@@ -28,7 +28,7 @@ def cell(capacity=10.0, power=10.0, discharge=None, efficiency=1.0, full_cycle=1
 
 def battery(start=0.0, **parameters):
     devices = cell(**parameters)
-    return Stores.of(devices, 1, past_kwh=aging.settled_past(devices, np.array([[start]])))
+    return Stores.of(devices, 1, past_kwh=aging.past_for_planning(devices, np.array([[start]])))
 
 
 def tank(draw, start=0.0, capacity=5.0, power=2.0, reserve=0.0):
@@ -49,7 +49,9 @@ def site(
     load, pv, free, none = load + 0 * price, pv + 0 * price, np.full(steps, np.inf), take(battery(), NO_ROWS)
     problem = Problem(
         1.0,
-        Market(np.ones(1), load - pv, price, price, price, np.arange(steps), np.zeros((1, steps), int), -free, free),
+        MarketScenarios(
+            np.ones(1), load - pv, price, price, price, np.arange(steps), np.zeros((1, steps), int), -free, free
+        ),
         ByRole(batteries or none, tanks or none, sessions or none),
         None if limit is None else sites_of(load[None], pv[None], (limit, limit), True, fee),
         repeats=True,

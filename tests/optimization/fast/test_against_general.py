@@ -43,11 +43,13 @@ def test_more_homes_than_lanes_agree_when_only_some_limits_can_bind(market):
 @pytest.mark.parametrize("seed", range(6))
 def test_days_that_repeat_with_hard_draws_and_targets_agree(seed):
     problem = random_problem(seed, homes=6, tight=False, risk=False)
-    tanks = replace(problem.stores.drawn, draw_kwh=np.minimum(problem.stores.drawn.draw_kwh, 1.5 * problem.step_hours))
-    assert_agree(replace(problem.with_stores(drawn=tanks), repeats=True, unserved_eur_per_kwh=np.inf))
+    tanks = replace(
+        problem.stores.thermal, draw_kwh=np.minimum(problem.stores.thermal.draw_kwh, 1.5 * problem.step_hours)
+    )
+    assert_agree(replace(problem.with_stores(thermal=tanks), repeats=True, unserved_eur_per_kwh=np.inf))
 
 
-@pytest.mark.parametrize("absent", [("cycling",), ("drawn",), ("visiting",), ("cycling", "drawn", "visiting")])
+@pytest.mark.parametrize("absent", [("cycling",), ("thermal",), ("sessions",), ("cycling", "thermal", "sessions")])
 @pytest.mark.parametrize("connected", [True, False])
 def test_any_kind_of_device_may_be_absent(absent, connected):
     problem = random_problem(0, negative=True)
@@ -93,7 +95,7 @@ def test_gains_limits_and_fees_that_vary_by_home_and_step_agree(seed):
         import_fee_eur_per_kwh=rng.choice([0.03, 0.1, 0.2], (6, 1, steps)),
         export_fee_eur_per_kwh=rng.choice([-0.02, 0, 0.02], (6, 1, 1)),
     )
-    assert_agree(replace(problem.with_stores(cycling=cycling, drawn=drawn), sites=sites))
+    assert_agree(replace(problem.with_stores(cycling=cycling, thermal=drawn), sites=sites))
 
 
 def with_rules(seed, **rules):

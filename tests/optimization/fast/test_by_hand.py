@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.problem import Market, Risk, Stop
+from optimization.problem import MarketScenarios, Risk, Stop
 from optimization.solvers import fast
 from tests.optimization.fast.sites import battery, session, site, tank
 
@@ -42,7 +42,7 @@ def test_a_negative_price_does_not_let_the_bound_burn_energy_free_of_wear():
 
 def test_a_tank_heats_in_the_cheapest_hours_before_its_draw():
     solution = solved(site([0.3, 0.1, 0.2, 0.05], tanks=tank([0, 0, 3, 0])), 2 * 0.1 + 1 * 0.2)
-    assert solution.schedule.energy_kwh.drawn[0, 0] == pytest.approx([0, 2, 1, 0], abs=0.02)
+    assert solution.schedule.energy_kwh.thermal[0, 0] == pytest.approx([0, 2, 1, 0], abs=0.02)
 
 
 def test_heat_beyond_the_heaters_power_goes_unserved_at_its_price():
@@ -56,7 +56,7 @@ def test_a_reserve_is_kept_only_where_that_is_cheaper_than_its_penalty():
 
 def test_a_car_has_power_only_for_the_share_of_a_step_that_it_is_plugged_in():
     solution = solved(site([0.0, 0.1, 0.3, 0.2], sessions=session([0, 0.5, 1, 0.25], 4.0, power=4.0)), 0.2 + 0.3 + 0.2)
-    assert solution.schedule.energy_kwh.visiting[0, 0] == pytest.approx([0, 2, 1, 1], abs=0.02)
+    assert solution.schedule.energy_kwh.sessions[0, 0] == pytest.approx([0, 2, 1, 1], abs=0.02)
 
 
 def test_a_tight_connection_leaves_part_of_a_charge_unserved():
@@ -79,7 +79,9 @@ def uncertain(net, price, classes, **options):
     """One step in equally likely scenarios. A shortfall costs 0.03 extra, and a surplus loses 0.02."""
     net, price, classes, free = *(np.array(column)[:, None] for column in (net, price, classes)), np.array([np.inf])
     chance = np.full(len(net), 1 / len(net))
-    market = Market(chance, net * 1.0, price, price + 0.03, price - 0.02, np.zeros(1, int), classes, -free, free)
+    market = MarketScenarios(
+        chance, net * 1.0, price, price + 0.03, price - 0.02, np.zeros(1, int), classes, -free, free
+    )
     return replace(site([0.0], **options), market=market)
 
 

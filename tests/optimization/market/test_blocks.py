@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optimization.market.blocks import accepted, cleared_position_kwh, exclusive_group
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import accepted_blocks, cleared_position_kwh, exclusive_group, quantity_bid
 from tests.optimization.days import fleet, terms
 
 TWO_HOURS = terms(2)
@@ -45,7 +44,7 @@ def test_at_any_prices_the_auction_takes_the_schedule_that_is_cheapest_in_all(se
     blocks = exclusive_group(day, volume, cost)
     assert blocks.limit_eur_per_mwh.between(-500, 4000).all()
     for prices in rng.normal(80, 300, (20, 6)):
-        taken = accepted(blocks, pd.Series(prices, day.starts)).volume_kwh.to_numpy()
+        taken = accepted_blocks(blocks, pd.Series(prices, day.starts)).volume_kwh.to_numpy()
         row = np.abs(volume - (taken if len(taken) else 0)).sum(1).argmin()
         totals = volume @ prices / 1000 + cost
         # A limit is off by at most half a tick, on at most 60 kWh.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from optimization.market.curves import cleared_kwh, curve_bid, price_classes, quantity_bid
+from optimization.market.orders import cleared_kwh, curve_bid, price_classes, quantity_bid
 from optimization.market.terms import Auction
 from tests.optimization.days import Either, Run, fleet, random_days, terms
 

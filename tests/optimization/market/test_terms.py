@@ -2,16 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optimization.market.terms import Period, Tariff
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Tariff
 
 TARIFF = Tariff(
     "Europe/Lisbon",
     0.1,
     0.04,
     (
-        Period(0.2, weekdays=(0, 1, 2, 3, 4), minutes=((7 * 60, 24 * 60),)),
-        Period(0.2, weekdays=(5,), minutes=((570, 780),), summer_time=False),
-        Period(0.05, months=(7,), minutes=((23 * 60, 60),)),
+        RatePeriod(0.2, weekdays=(0, 1, 2, 3, 4), minutes=((7 * 60, 24 * 60),)),
+        RatePeriod(0.2, weekdays=(5,), minutes=((570, 780),), summer_time=False),
+        RatePeriod(0.05, months=(7,), minutes=((23 * 60, 60),)),
     ),
 )
 

@@ -4,8 +4,8 @@ import pytest
 
 from optimization.market.terms import Tariff, Terms
 from optimization.network.assets import Running, Use
-from optimization.network.books import keep_books
 from optimization.network.protection import Aim, intended, protected
+from optimization.network.settlement import settle_network
 from tests.optimization.network.networks import generators, grid, network, shiftable
 from tests.optimization.problems import sites_of
 
@@ -63,7 +63,7 @@ def test_fuel_and_shedding_are_priced_and_a_passed_limit_is_named():
     net = network(LINE, [1], 3, generators([1]), shiftable(3, [1]))
     terms = Terms(pd.date_range("2025-01-01", periods=3, freq="h", tz="UTC"), 1.0, Tariff("UTC", 0.3))
     use = Use(np.array([[0.0, 4, 2]]), np.array([[3.0, 1, 0]]), np.array([[0.0, 0, 0], [0, 0.5, 0]]))
-    books = keep_books(net, terms, None, np.array([[9.0, 9, 9]]), use)
+    books = settle_network(net, terms.starts, terms.step_hours, None, np.array([[9.0, 9, 9]]), use)
     assert books.figures["fuel_eur"] == pytest.approx(6 * 0.2 + 2 * 0.1 + 0.5)
     assert books.figures["shedding_eur"] == pytest.approx(2 * 1 + 0.5 * 10)
     assert books.tables["line_flows"].power_kw.tolist() == pytest.approx([12, 5.5, 7])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from optimization.market.blocks import cleared_position_kwh
+from optimization.market.orders import cleared_position_kwh
 from optimization.market.terms import Auction
 from optimization.strategies.blocks.choice import typical_prices
 from optimization.strategies.blocks.responses import Responses

@@ -22,7 +22,7 @@ def worth_after_the_first_step(loads, premium=0.0, fee=0.13, pv=0, **battery):
     problem = formulate(situation, situation.outlook.scenarios("joint"), position_kwh=np.zeros(2))
     price = problem.market.price
     problem = replace(problem, market=replace(problem.market, short=price + premium, long=price - premium))
-    problem = problem.with_stores(cycling=replace(problem.stores.cycling, worth_eur_per_kwh=np.array([0.05])))
+    problem = problem.with_stores(cycling=replace(problem.stores.cycling, end_value_eur_per_kwh=np.array([0.05])))
     resting = ByRole(*(np.zeros((len(stores), len(loads), 2)) for stores in problem.stores))
     schedule = Schedule(np.zeros(problem.shape), resting, np.zeros((0, *problem.shape)))
     return level_worth(problem, schedule, np.array([np.inf]), 1)[0, 0]

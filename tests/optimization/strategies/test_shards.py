@@ -9,7 +9,7 @@ import pytest
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.simulator import deliver
 from optimization.fleet import State
-from optimization.market.curves import cleared_kwh
+from optimization.market.orders import cleared_kwh
 from optimization.market.terms import Tariff
 from optimization.strategies.curves import bid_curves
 from optimization.strategies.interface import Gate, Options, Situation

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.market.terms import Period, Tariff
-from optimization.reserves import reserves_kwh
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Tariff
+from optimization.stores import required_level_kwh
 from tests.optimization.days import Day, Either, Run, cell, fleet, tank, visits
 
 both_solvers = pytest.mark.parametrize("solver", ["general", "fast"])
@@ -116,7 +117,7 @@ def test_a_tank_heats_in_the_cheap_hours_and_still_serves_its_draw():
 
 def test_the_reserve_is_what_the_heater_could_not_make_up_in_time():
     draws = np.array([[[0, 0, 0, 0, 5.0, 3, 0, 0, 0, 0]]])
-    assert reserves_kwh(draws, np.array([2.0]), 1.0, 0).tolist() == [[0, 0, 2, 4, 1, 0, 0, 0, 0, 0]]
+    assert required_level_kwh(draws, np.array([2.0]), 1.0, 0).tolist() == [[0, 0, 2, 4, 1, 0, 0, 0, 0, 0]]
 
 
 def test_cars_behind_a_tight_cap_share_the_cheap_hours_and_all_leave_charged():
@@ -125,7 +126,7 @@ def test_cars_behind_a_tight_cap_share_the_cheap_hours_and_all_leave_charged():
         cars,
         **{name: np.repeat(column, 3) for name, column in vars(cars).items()} | {"ids": np.array([*"abc"], object)},
     )
-    tariff = Tariff("UTC", 0.1, 0, (Period(0.2, minutes=((0, 120),)),))
+    tariff = Tariff("UTC", 0.1, 0, (RatePeriod(0.2, minutes=((0, 120),)),))
     day = Day.of(
         fleet(limit=10, evs=cars),
         [0] * 6,

@@ -1,8 +1,8 @@
 """A feasible plan near the levels of the last round, and what it truly costs, in double precision."""
 
-from optimization.aging import damage_of
 from optimization.arrays import Floats
 from optimization.compiled import bare_kernel, subroutine
+from optimization.rainflow import cycle_damage
 from optimization.solvers.fast.kernels.flows import end_level, power, store_of
 from optimization.solvers.fast.kernels.homes import bill, connection, home_of, line_rows, spill, sun, terms_of
 from optimization.solvers.fast.kernels.lanes import (
@@ -107,7 +107,9 @@ def _cost(tables: Tables, block: Block, energy: Rows, work: Floats, free_row: in
             for t in range(steps if block.kind == LOOPED else 0):
                 if work[free_row + t, column] > work[first, column]:
                     first = free_row + t
-            cost += wear * damage_of(work[first : first + points, column], lane(store[Store.EXPONENT], column), stack)
+            cost += wear * cycle_damage(
+                work[first : first + points, column], lane(store[Store.EXPONENT], column), stack
+            )
     return cost, breach
 
 

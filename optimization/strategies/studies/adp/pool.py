@@ -20,7 +20,7 @@ SEGMENTS = 8
 def pool_of(batteries: Devices, past_kwh: Floats) -> Pool:
     """The pool at the end of its batteries' traces, [battery, point]."""
     width, wear = aging.depth_segments(batteries, SEGMENTS)
-    fill = aging.segment_fills(width, aging.settled_past(batteries, past_kwh) - batteries.min_kwh[:, None])
+    fill = aging.segment_fills(width, aging.past_for_planning(batteries, past_kwh) - batteries.min_kwh[:, None])
     efficiencies = batteries.charge_efficiency, batteries.discharge_efficiency
     columns = width, wear / 2, fill, width.sum(1), *efficiencies, batteries.participation_eur_per_kwh
     return Pool(*(np.array(column, float, order="C") for column in columns))
@@ -35,7 +35,7 @@ def paths_of(problem: Problem, others: Schedule, *, tariff: bool = False) -> Pat
     prices = price, np.where(fixed, market.short, price), np.where(fixed, market.long, price)
     arrays = room.demand_kwh, room.least_kwh, room.most_kwh, *prices, open_kwh, loss_price(price)
     count = max(len(problem.stores.cycling), 1)
-    fee, worth = room.import_fee_eur_per_kwh.sum(2) / count, problem.stores.cycling.worth_eur_per_kwh.sum() / count
+    fee, worth = room.import_fee_eur_per_kwh.sum(2) / count, problem.stores.cycling.end_value_eur_per_kwh.sum() / count
     return Paths._make([*map(plain, (*arrays, fee)), float(worth)])
 
 

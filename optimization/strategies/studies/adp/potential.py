@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats, first_of
+from optimization.arrays import Floats, fill_in_order
 from optimization.strategies.studies.adp.kernels.forward import Paths, Pool, Slopes
 from optimization.strategies.studies.adp.pool import run
 
@@ -24,14 +24,14 @@ class Potential:
 def potential(pool: Pool, least_kwh: Floats, baseline_kwh: Floats, most_kwh: Floats, loss_price: float) -> Potential:
     into, out_of, wear = pool.charge_efficiency[:, None], pool.discharge_efficiency[:, None], pool.wear_eur_per_kwh
     gives, takes = (
-        first_of(pool.fill_kwh * out_of, -least_kwh),
-        first_of((pool.width_kwh - pool.fill_kwh) / into, most_kwh),
+        fill_in_order(pool.fill_kwh * out_of, -least_kwh),
+        fill_in_order((pool.width_kwh - pool.fill_kwh) / into, most_kwh),
     )
     size = np.hstack([gives[:, ::-1], takes])
     raising = np.hstack(
         [-((wear + loss_price * (1 - out_of)) / out_of)[:, ::-1], wear * into + loss_price * (1 - into)]
     )
-    below, asked = first_of(size, baseline_kwh + gives.sum(1)), pool.participation_eur_per_kwh[:, None]
+    below, asked = fill_in_order(size, baseline_kwh + gives.sum(1)), pool.participation_eur_per_kwh[:, None]
     return Potential(below, size - below, asked - raising, asked + raising)
 
 
@@ -52,7 +52,7 @@ def flexibility_table(pool: Pool, paths: Paths, slopes: Slopes, starts: pd.Datet
             (1, offer.charge_kwh, offer.charge_eur_per_kwh + paths.fee[0, step]),
             (-1, offer.discharge_kwh[:, ::-1], offer.discharge_eur_per_kwh[:, ::-1]),
         ):
-            there, taken = size > 1e-9, first_of(size, sign * (activated - baseline))
+            there, taken = size > 1e-9, fill_in_order(size, sign * (activated - baseline))
             costs, rank = np.unique((1000 * cost[there]).round() + 0.0, return_inverse=True)
             energy, used = (sign * np.bincount(rank, each[there], len(costs)) for each in (size, taken))
             columns = step, sign, np.arange(len(costs)) + 1, energy, energy.cumsum(), costs, used, baseline.sum()

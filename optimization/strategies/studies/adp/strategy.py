@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from optimization.delivery.step import Commitment
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Tariff
 from optimization.problem import Problem, Schedule
 from optimization.replay import replay, with_best_bid
@@ -70,7 +70,7 @@ def bid(situation: Situation) -> Decision:
 
 
 def _left_out(problem: Problem) -> tuple[str, ...]:
-    kinds = sorted({*problem.stores.drawn.devices.kind, *problem.stores.visiting.devices.kind} - {""})
+    kinds = sorted({*problem.stores.thermal.devices.kind, *problem.stores.sessions.devices.kind} - {""})
     notes = [f"adp steers only batteries, so these follow their own rules: {', '.join(kinds)}."] * bool(kinds)
     peaks = bool(problem.sites and problem.sites.peak_eur_per_kwh.any())
     return tuple(notes + ["adp does not plan for the peak charge."] * peaks)

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Flags, Floats, summing
+from optimization.arrays import Flags, Floats, sum_matrix
 from optimization.errors import OutOfTimeError
-from optimization.problem import Schedule, Stop, gap_of
+from optimization.problem import Schedule, Stop, relative_gap
 from optimization.replay import idle_cost, replay
 from optimization.strategies.studies.hull.master import FirstStage, first_stage, solve_master
 from optimization.strategies.studies.hull.problem import HullProblem, Pair
@@ -49,7 +49,7 @@ class Outcome:
 
     @property
     def gap(self) -> float:
-        return gap_of(self.best.worst_eur, self.lower_bound_eur, self.idle_eur)
+        return relative_gap(self.best.worst_eur, self.lower_bound_eur, self.idle_eur)
 
 
 def solve(problem: HullProblem, stop: Stop) -> Outcome:
@@ -96,7 +96,7 @@ def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tu
     schedule = replace(first.devices.schedule(forecast, bid[None]), curtailed_kwh=uncurtailed)
     by_role = [stores.in_scenario(e, 0) for stores, e in zip(forecast.stores, schedule.energy_kwh, strict=True)]
     home, energy = (np.concatenate(each) for each in zip(*by_role, strict=True))
-    flexible = summing(zone[home], zones) @ energy
+    flexible = sum_matrix(zone[home], zones) @ energy
     cost = replay(replace(forecast, market=replace(market, short=0 * market.short, long=0 * market.long)), schedule)
     none: Floats = np.zeros((0, day))
     cost_eur, generated, shifted = cost.cost_eur, none, none
@@ -109,7 +109,7 @@ def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tu
     worst = worst_case(problem, fixed, expected_eur)
     usual = second_stage(problem, fixed, np.zeros(steps, int), np.zeros(steps, int), np.arange(steps))
     roofs = problem.within_zone(homes.curtailable_kwh[:, 0]) * usual.curtailed_kwh.T[zone]
-    used = summing(home, len(zone)) @ energy
+    used = sum_matrix(home, len(zone)) @ energy
     within = np.allclose(used, np.clip(used, *problem.home_limits_kwh()), rtol=0, atol=TOLERANCE_KWH)
     proven = within and worst.cost_eur < INFEASIBLE_EUR / 2
     total = cost_eur + worst.cost_eur + usual.cost_eur[day:].sum() if proven else np.inf

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, summing
+from optimization.arrays import Flags, sum_matrix
 from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.network.scheduling import Assets, assets
 from optimization.solvers.general.model import Recourse, bid_curves, store_lanes
@@ -46,7 +46,7 @@ def first_stage(problem: HullProblem) -> FirstStage:
     bid, constraints = bid_curves(forecast.market)
     taken, cost = cp.Constant(np.zeros((zones, steps))), inner.cost_eur + forecast.market.price[0] @ bid[0]
     for part in inner.parts.values():
-        taken += summing(zone[part.home], zones) @ part.energy_kwh
+        taken += sum_matrix(zone[part.home], zones) @ part.energy_kwh
     own = assets(problem.network, problem.running, forecast.step_hours, steps) if problem.network else None
     if own:
         taken, cost, constraints = taken + own.demand_kwh, cost + own.cost_eur, constraints + own.constraints

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, summing
+from optimization.arrays import Floats, Ints, sum_matrix
 from optimization.network.assets import Network, Running
 from optimization.network.grid import Limits
 from optimization.problem import Problem
@@ -32,7 +32,7 @@ def zones_of(network: Network | None, homes: int) -> tuple[Ints, int]:
 
 def forecast_by_zone(homes: Sites, network: Network | None) -> tuple[Floats, Floats]:
     """Load and PV of the first scenario, [zone, step]."""
-    total = summing(*zones_of(network, len(homes)))
+    total = sum_matrix(*zones_of(network, len(homes)))
     return total @ homes.load_kwh[:, 0], total @ homes.pv_kwh[:, 0]
 
 
@@ -75,7 +75,7 @@ class HullProblem:
     @cached_property
     def curtailable_kwh(self) -> Floats:
         share = self.within_zone(self.homes.pv_kwh[:, 0]) * self.homes.curtailable[:, None]
-        return self.pv_kwh * (summing(*self.zones) @ share)
+        return self.pv_kwh * (sum_matrix(*self.zones) @ share)
 
     @property
     def limits(self) -> Limits:
@@ -86,7 +86,7 @@ class HullProblem:
     def within_zone(self, home_kwh: Floats) -> Floats:
         """The homes' shares of their own zone, from [home, step] energy. Where there is none, by the whole horizon."""
         home_kwh = np.maximum(home_kwh, 0) + 1e-9 * home_kwh.sum(1, keepdims=True, dtype=float)
-        return home_kwh / np.maximum(summing(*self.zones) @ home_kwh, 1e-300)[self.zones[0]]
+        return home_kwh / np.maximum(sum_matrix(*self.zones) @ home_kwh, 1e-300)[self.zones[0]]
 
     def home_days_kwh(self) -> tuple[Floats, Floats]:
         """Each home's least and most load, [home, 2, step], and its most and least PV."""

@@ -9,7 +9,7 @@ import pandas as pd
 from forecasting.names import LOAD, PV
 from forecasting.sets.budget import TOLERANCE, percentage_box
 from forecasting.sets.hull import distance, oversampled, season_days
-from optimization.arrays import Floats, summing
+from optimization.arrays import Floats, sum_matrix
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
 from optimization.sites import Sites
@@ -65,7 +65,7 @@ def envelope(days: Days, starts: pd.DatetimeIndex) -> pd.DataFrame:
 
 def review(fleet: Fleet, options: Options, plan: Plan, measured: Sites) -> dict[str, float]:
     """For load and PV: whether the real day was inside the set, and if not how far off, as a share of its peak."""
-    by_zone, figures = summing(*zones_of(fleet.network, len(fleet.homes))), dict[str, float]()
+    by_zone, figures = sum_matrix(*zones_of(fleet.network, len(fleet.homes))), dict[str, float]()
     for name, homes in (("load", measured.load_kwh), ("pv", measured.pv_kwh)):
         vertices, actual = plan.arrays[f"{name}_days_kwh"], by_zone @ homes[:, 0]
         if Method.of(options).uncertainty == "hull":

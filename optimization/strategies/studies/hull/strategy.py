@@ -7,12 +7,12 @@ import numpy as np
 from forecasting.scenarios.types import Scenarios
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Auction, Terms
-from optimization.network.books import asset_table, passed_limits
+from optimization.network.settlement import asset_table, describe_violations
 from optimization.problem import Problem, Schedule
 from optimization.strategies import after_auction
-from optimization.strategies.formulation import by_steps, formulate, left_to_the_plan, mean_plan
+from optimization.strategies.formulation import formulate, make_separable, mean_plan, separable_bid_notes
 from optimization.strategies.interface import GENERATED, SHIFTED, Decision, Options, Plan, Situation, Strategy
 from optimization.strategies.studies.hull.generation import Outcome, solve
 from optimization.strategies.studies.hull.problem import HullProblem, forecast_by_zone
@@ -21,7 +21,7 @@ from optimization.strategies.studies.hull.sets import Method, days_of, envelope,
 
 def hull_problem(situation: Situation, scenarios: Scenarios, method: Method) -> HullProblem:
     """`scenarios` has one scenario, the forecast."""
-    forecast, terms, network = by_steps(formulate(situation, scenarios)), situation.terms, situation.fleet.network
+    forecast, terms, network = make_separable(formulate(situation, scenarios)), situation.terms, situation.fleet.network
     assert forecast.sites is not None
     day, market = len(terms.starts), forecast.market
     days = days_of(situation, method, *(each[:, :day] for each in forecast_by_zone(forecast.sites, network)))
@@ -60,7 +60,7 @@ def decide(situation: Situation, scenarios: Scenarios, method: Method) -> tuple[
     plan = replace(mean_plan(situation, problem.forecast, best.schedule), arrays=arrays)
     bid = quantity_bid(terms, fleet, best.schedule.bid_kwh[0])
     return (
-        Decision(bid, plan, figures, _notes(problem, terms, method, outcome) + left_to_the_plan(situation), tables),
+        Decision(bid, plan, figures, _notes(problem, terms, method, outcome) + separable_bid_notes(situation), tables),
         problem.forecast,
         best.schedule,
     )
@@ -73,7 +73,7 @@ def on_one_day(situation: Situation, kind: str) -> tuple[Decision, Problem, Sche
 
 def _notes(problem: HullProblem, terms: Terms, method: Method, outcome: Outcome) -> tuple[str, ...]:
     best, days = outcome.best, problem.days
-    passed = passed_limits(problem.limits.names, terms.starts, best.excess_kwh / terms.step_hours)
+    passed = describe_violations(problem.limits.names, terms.starts, best.excess_kwh / terms.step_hours)
     notes = [f"No plan keeps every limit on every day of the set: the worst passes {text}." for text in passed]
     if outcome.note:
         notes.append(f"{outcome.note} The plan is the best one checked.")

@@ -10,7 +10,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints, alike, numbers, take
+from optimization.arrays import Flags, Floats, Ints, group_equal_rows, numeric_columns, take
 from optimization.devices import Devices
 from optimization.solvers.general.stores import Lanes
 from optimization.stores import Stores
@@ -34,8 +34,8 @@ class Pool:
     @classmethod
     def of(cls, task: Stores, tight: Flags) -> Self:
         own = np.where(tight[task.devices.home], np.arange(len(task)), -1)
-        first, lane, count = alike(
-            own, task.start_kwh, _was_charging(task), *numbers(task, "home", "device", "past_kwh")
+        first, lane, count = group_equal_rows(
+            own, task.start_kwh, _was_charging(task), *numeric_columns(task, "home", "device", "past_kwh")
         )
         return cls(take(task, first), count, lane)
 
@@ -78,7 +78,7 @@ def lanes(pool: Pool, charging: Flags) -> tuple[Lanes, cp.Constraint]:
     starts = np.column_stack([charging, np.ones(len(packs), bool)]) & ~np.column_stack([was_charging, charging])
     for slope, offset in zip(*_segments(packs), strict=True):
         constraints.append(wear >= cp.multiply(starts * slope[:, None], depth) + starts * offset[:, None])
-    stock = cp.multiply(task.worth_eur_per_kwh, cp.sum(change, axis=1))
+    stock = cp.multiply(task.end_value_eur_per_kwh, cp.sum(change, axis=1))
     cost = cp.multiply(count, cp.sum(wear, axis=1) - open_discharge_eur(task) - stock)
 
     def read() -> Floats:
@@ -100,7 +100,7 @@ def best_answer(task: Stores, price: Floats) -> tuple[Flags, Floats]:
     above_floor = level + cell[:, None] > packs.min_kwh[:, None]
     barred = np.where((move <= up) & (-move <= down) & above_floor[:, None], 0, np.inf)
     energy, start_eur = task.energy(move * cell[:, None, None]), _cycle_eur(packs, level.T).T
-    stock = task.worth_eur_per_kwh[:, None] * (task.start_kwh[:, None] - level)
+    stock = task.end_value_eur_per_kwh[:, None] * (task.start_kwh[:, None] - level)
 
     # The cost to go from each level, outside a charge and within one, and the best next level in either.
     outside, within, targets = stock + start_eur, stock, []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from optimization.arrays import Flags, cut, summing
+from optimization.arrays import Flags, cut, sum_matrix
 from optimization.solvers.general.model import SEGMENTS, Recourse, bid_curves, minimize, store_lanes
 from optimization.solvers.general.sites import Roofs, meters
 from optimization.solvers.general.stores import Lanes, lanes
@@ -38,16 +38,16 @@ def solve(
     for path in range(paths):
         metered, fees, limits = _flows(problem, parts, roofs, tight, path)
         paid, rules = _worst_payment(problem, bid[0], metered, fees)
-        if "drawn" in parts:
-            paid += (parts["drawn"].scenario == path) @ parts["drawn"].cost_eur
+        if "thermal" in parts:
+            paid += (parts["thermal"].scenario == path) @ parts["thermal"].cost_eur
         ceilings.append(worst >= paid)
         constraints += [*limits, *rules, ceilings[-1]]
-    cost = worst + sum(cp.sum(part.cost_eur) for name, part in parts.items() if name != "drawn")
+    cost = worst + sum(cp.sum(part.cost_eur) for name, part in parts.items() if name != "thermal")
 
     inner = replace(_NO_DEVICES, parts=parts)
     bound = minimize(cost, constraints, _NO_DEVICES if relaxed else inner, seconds)
     solved = inner.schedule(central, bid.value)
-    energy = solved.energy_kwh if "drawn" in parts else solved.energy_kwh._replace(drawn=problem.draw_kwh)
+    energy = solved.energy_kwh if "thermal" in parts else solved.energy_kwh._replace(thermal=problem.draw_kwh)
     leading = int(np.argmax([rule.dual_value for rule in ceilings]))
     schedule = RobustSchedule(bid.value[0], energy, roofs.shares(), leading)
     return Solved(schedule, bound, any(part.one_way(False) for part in parts.values()))
@@ -69,10 +69,10 @@ def _parts(problem: RobustProblem, tight: Flags, batteries: Lanes | None) -> dic
     """Drawn stores have a lane for each path."""
     central, paths = problem.central, problem.draw_kwh.shape[1]
     parts = store_lanes(central, tight) | ({"cycling": batteries} if batteries else {})
-    if "drawn" in parts:
+    if "thermal" in parts:
         market = replace(central.market, net_load_kwh=central.market.net_load_kwh.repeat(paths, 0))
-        drawn = replace(central.stores.drawn, draw_kwh=problem.draw_kwh)
-        parts["drawn"] = lanes(replace(central, market=market), drawn, tight, SEGMENTS)
+        drawn = replace(central.stores.thermal, draw_kwh=problem.draw_kwh)
+        parts["thermal"] = lanes(replace(central, market=market), drawn, tight, SEGMENTS)
     return parts
 
 
@@ -82,7 +82,7 @@ def _flows(
     """The metered energy and the fees, each [side, step], and the limits of the tight homes on every side."""
     acting, metered, fees, limits = {}, [], [], []
     for name, part in parts.items():
-        rows = np.flatnonzero(part.scenario == path * (name == "drawn"))
+        rows = np.flatnonzero(part.scenario == path * (name == "thermal"))
         acting[name] = replace(part, home=part.home[rows], scenario=0 * rows, energy_kwh=part.energy_kwh[rows])
     for side in range(problem.side_count):
         sites = cut(problem.sides, scenarios=side)
@@ -109,6 +109,6 @@ def _worst_payment(
     constraints = [step_eur[move, step] >= paid + fees[side, step]]
     product_eur, toll = cp.Variable(products), cp.Variable((2, len(moves.whole)), nonneg=True)
     spends = np.column_stack([moves.spends == FRACTION, moves.spends == WHOLE]).astype(float)
-    tolls = spends @ toll @ summing(moves.period, len(moves.whole))
-    constraints.append(product_eur[None] + tolls >= step_eur @ summing(product, products).T)
+    tolls = spends @ toll @ sum_matrix(moves.period, len(moves.whole))
+    constraints.append(product_eur[None] + tolls >= step_eur @ sum_matrix(product, products).T)
     return cp.sum(product_eur) + cp.sum(toll[0]) + moves.whole @ toll[1], constraints

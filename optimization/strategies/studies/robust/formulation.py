@@ -7,9 +7,9 @@ import numpy as np
 
 from forecasting.sets.day import DaySets, Uncertainty, day_sets
 from optimization.arrays import Floats
-from optimization.conditions import sites_of
+from optimization.conditions import build_sites
 from optimization.market.terms import Auction
-from optimization.strategies.formulation import by_steps, formulate
+from optimization.strategies.formulation import formulate, make_separable
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.studies.robust.problem import Aging, RobustProblem, price_moves
 
@@ -42,12 +42,12 @@ def robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     load, pv = sets.load_and_pv(sets.net_load.centre[None])
     centre = replace(median.with_totals(load, pv), price_eur_per_mwh=sets.price.centre[None])
     quantity = replace(situation, options=replace(situation.options, curve_steps=0, risk_weight=0.0))
-    central = by_steps(formulate(quantity, centre))
+    central = make_separable(formulate(quantity, centre))
     draws = [
-        formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).stores.drawn.draw_kwh
+        formulate(quantity, centre.with_draw("hot_water_kwh", each[:, None])).stores.thermal.draw_kwh
         for each in hot_water
     ]
-    sides = sites_of(situation.fleet, terms, median.with_totals(*sets.load_and_pv(net_load)))
+    sides = build_sites(situation.fleet, terms, median.with_totals(*sets.load_and_pv(net_load)))
     assert central.sites is not None
 
     problem = RobustProblem(

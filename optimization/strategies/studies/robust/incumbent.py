@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from optimization.problem import Stop, gap_of
+from optimization.problem import Stop, relative_gap
 from optimization.strategies.studies.robust.problem import RobustProblem, RobustSchedule
 from optimization.strategies.studies.robust.worst_case import WorstCase, breach_kwh
 
@@ -31,7 +31,7 @@ class Incumbent:
         return found
 
     def gap(self, idle_eur: float) -> float:
-        return gap_of(self.worst.cost_eur, self.lower_bound_eur, idle_eur) if self.worst else np.inf
+        return relative_gap(self.worst.cost_eur, self.lower_bound_eur, idle_eur) if self.worst else np.inf
 
 
 def seconds_left(stop: Stop, started: float) -> float | None:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from forecasting.sets.budget import BudgetSet
 from optimization.arrays import Floats, Ints
+from optimization.costs import MarketPrices
 from optimization.devices import ByRole
 from optimization.market.terms import Terms
-from optimization.problem import Prices, Problem, Schedule
+from optimization.problem import Problem, Schedule
 from optimization.sites import Sites
 
 Aging = Literal["rainflow", "charge-start"]
@@ -25,7 +26,7 @@ class PriceMoves:
     In each period `whole` products may go to an edge, and one more by the fraction.
     """
 
-    prices: Prices
+    prices: MarketPrices
     """[move, step]. The first move is to stay."""
     spends: Ints
     """[move]: NONE, FRACTION or WHOLE."""
@@ -56,7 +57,7 @@ class RobustProblem:
     def is_certain(self) -> bool:
         return len(self.moves.spends) == self.side_count == self.draw_kwh.shape[1] == 1
 
-    def at(self, path: int, side: Ints | int, prices: Prices | None = None) -> Problem:
+    def at(self, path: int, side: Ints | int, prices: MarketPrices | None = None) -> Problem:
         """The ordinary problem at one point of the set. `side` may differ by step."""
         market, steps = self.central.market, np.arange(self.central.shape[1])
         load, pv = (kwh[:, side + 0 * steps, steps][:, None] for kwh in (self.sides.load_kwh, self.sides.pv_kwh))
@@ -66,7 +67,7 @@ class RobustProblem:
         point = replace(
             self.central, market=replace(market, net_load_kwh=sites.net_kwh.sum(0, dtype=float)), sites=sites
         )
-        return point.with_stores(drawn=replace(point.stores.drawn, draw_kwh=self.draw_kwh[:, [path]]))
+        return point.with_stores(thermal=replace(point.stores.thermal, draw_kwh=self.draw_kwh[:, [path]]))
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ class RobustSchedule:
     def at(self, point: Problem, path: int) -> Schedule:
         assert point.sites is not None
         curtailed = self.curtailed * point.sites.curtailable_kwh[point.sites.curtailable]
-        return Schedule(self.bid_kwh[None], self.energy_kwh._replace(drawn=self.energy_kwh.drawn[:, [path]]), curtailed)
+        return Schedule(
+            self.bid_kwh[None], self.energy_kwh._replace(thermal=self.energy_kwh.thermal[:, [path]]), curtailed
+        )
 
 
 def price_moves(terms: Terms, price: BudgetSet, central: Problem, starts: pd.DatetimeIndex) -> PriceMoves:
@@ -102,5 +105,5 @@ def price_moves(terms: Terms, price: BudgetSet, central: Problem, starts: pd.Dat
     moved = price.at(np.array(shares))
     first_steps = np.unique(central.market.product, return_index=True)[1]
     short, long = terms.planning_prices(starts, moved)
-    prices = Prices(moved / 1000, short, np.minimum(long, short))
+    prices = MarketPrices(moved / 1000, short, np.minimum(long, short))
     return PriceMoves(prices, np.array(spends), period[first_steps], whole.astype(int))

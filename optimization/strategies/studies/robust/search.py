@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from optimization.arrays import Floats
+from optimization.costs import MarketPrices
 from optimization.devices import ByRole
-from optimization.problem import Prices, Problem, Schedule, Stop
-from optimization.replay import held_back
+from optimization.problem import Problem, Schedule, Stop
+from optimization.replay import with_forced_curtailment
 from optimization.solvers.choice import solve
 from optimization.solvers.tight import reach_kwh
 from optimization.stores import Stores
@@ -32,7 +33,7 @@ def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> 
         else Incumbent()
     )
     for done in range(1, rounds + 1):
-        point, weight = problem.at(-1, -1, Prices(*prices)), 2 / (done + 1)
+        point, weight = problem.at(-1, -1, MarketPrices(*prices)), 2 / (done + 1)
         solution = solve(point, "fast", replace(stop, gap=stop.gap / 2, seconds=seconds_left(stop, started)))
         answer = throughout(problem, point, solution.schedule)
         mean = with_best_bid(problem, answer if mean is None else _mixed(point, mean, answer, weight))
@@ -58,15 +59,15 @@ def _within_export_limits(problem: RobustProblem, point: Problem) -> Problem:
 def throughout(problem: RobustProblem, point: Problem, schedule: Schedule) -> RobustSchedule:
     """A schedule for the highest draws at one point, extended to the whole set."""
     assert point.sites is not None
-    drawn, pv = point.stores.drawn, point.sites.curtailable_kwh[point.sites.curtailable]
-    energy, level, _ = drawn.follow(schedule.energy_kwh.drawn)
+    drawn, pv = point.stores.thermal, point.sites.curtailable_kwh[point.sites.curtailable]
+    energy, level, _ = drawn.follow(schedule.energy_kwh.thermal)
     lesser = replace(drawn, draw_kwh=problem.draw_kwh[:, :-1]).charge_to(level[:, 0], point.shape[1])[0]
-    by_path = schedule.energy_kwh._replace(drawn=np.concatenate([lesser, energy], axis=1))
+    by_path = schedule.energy_kwh._replace(thermal=np.concatenate([lesser, energy], axis=1))
     share = np.clip(schedule.curtailed_kwh / np.maximum(pv, 1e-9), 0, 1)
     extended = RobustSchedule(schedule.bid_kwh[0], by_path, 0 * share)
     # The roofs must also hold their limits under the most sun and the least draws.
     sunny = problem.at(0, 0)
-    forced = held_back(sunny, extended.at(sunny, 0)).curtailed_kwh
+    forced = with_forced_curtailment(sunny, extended.at(sunny, 0)).curtailed_kwh
     most = problem.sides.curtailable_kwh[problem.sides.curtailable, :1]
     return replace(extended, curtailed=np.maximum(share, forced / np.maximum(most, 1e-9)))
 

@@ -81,5 +81,5 @@ def _by_program(problem: RobustProblem, stop: Stop, idle_eur: float, best: Incum
 
 def _idle(problem: RobustProblem) -> RobustSchedule:
     central = problem.central
-    idle = idle_schedule(central.with_stores(drawn=replace(central.stores.drawn, draw_kwh=problem.draw_kwh)))
+    idle = idle_schedule(central.with_stores(thermal=replace(central.stores.thermal, draw_kwh=problem.draw_kwh)))
     return RobustSchedule(idle.bid_kwh[0], idle.energy_kwh, idle.curtailed_kwh)

@@ -9,10 +9,10 @@ from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Auction, Terms
 from optimization.strategies import after_auction
-from optimization.strategies.formulation import left_to_the_plan, mean_plan
+from optimization.strategies.formulation import mean_plan, separable_bid_notes
 from optimization.strategies.interface import Decision, Options, Outlook, Plan, Situation, Strategy
 from optimization.strategies.studies.robust.formulation import Method, robust_problem, sets_of
 from optimization.strategies.studies.robust.solving import solve
@@ -48,7 +48,7 @@ def _bid(situation: Situation) -> Decision:
         quantity_bid(situation.terms, situation.fleet, solution.schedule.bid_kwh),
         replace(plan, arrays=dict(zip(_SHIFTS, shifts, strict=True))),
         figures,
-        (*filter(None, [solution.note]), *left_to_the_plan(situation)),
+        (*filter(None, [solution.note]), *separable_bid_notes(situation)),
         {"uncertainty_sets": sets.table(day)},
     )
 

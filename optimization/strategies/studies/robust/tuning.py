@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Flags, Floats
+from optimization.costs import market_eur
 from optimization.devices import ByRole
-from optimization.problem import Problem, Schedule, traded_eur
+from optimization.problem import Problem, Schedule
 from optimization.replay import replay
 from optimization.stores import EVERY_SCENARIO
 from optimization.strategies.formulation import formulate
@@ -67,8 +68,8 @@ def drawn_days(situation: Situation, count: int) -> Draws:
     drawn = drawn.with_draw("hot_water_kwh", hot_water)
     worn = replace(situation, options=replace(situation.options, aging_in_plan=True))
     days = formulate(worn, replace(drawn, sessions=drawn.sessions[:0], **paths))
-    unmanaged = days.market.net_load_kwh + (days.stores.drawn.draw_kwh / days.stores.drawn.gain).sum(0)
-    paid = traded_eur(days.market.prices, 0 * unmanaged, unmanaged)
+    unmanaged = days.market.net_load_kwh + (days.stores.thermal.draw_kwh / days.stores.thermal.gain).sum(0)
+    paid = market_eur(days.market.prices, 0 * unmanaged, unmanaged)
     return Draws(days, float(paid[0, ~today].sum()))
 
 
@@ -79,9 +80,9 @@ def trial_eur(draws: Draws, problem: RobustProblem, schedule: RobustSchedule) ->
     """
     days, (_, drawn, visiting) = draws.days, problem.central.stores
     assert days.sites is not None
-    planned = replace(drawn, draw_kwh=problem.draw_kwh).follow(schedule.energy_kwh.drawn)[1][:, schedule.path]
-    drawn = replace(days.stores.drawn, reserve_kwh=0 * drawn.reserve_kwh)
-    energy = schedule.energy_kwh._replace(drawn=drawn.charge_to(planned, days.shape[1])[0])
+    planned = replace(drawn, draw_kwh=problem.draw_kwh).follow(schedule.energy_kwh.thermal)[1][:, schedule.path]
+    drawn = replace(days.stores.thermal, reserve_kwh=0 * drawn.reserve_kwh)
+    energy = schedule.energy_kwh._replace(thermal=drawn.charge_to(planned, days.shape[1])[0])
     # The forecast's sessions happen in every draw.
     stores = ByRole(days.stores.cycling, drawn, replace(visiting, scenario=np.full(len(visiting), EVERY_SCENARIO)))
     curtailed = schedule.curtailed * days.sites.curtailable_kwh[days.sites.curtailable]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from optimization import aging
-from optimization.arrays import Floats, Ints, summing
-from optimization.problem import Prices, Problem, Schedule, traded_eur
+from optimization.arrays import Floats, Ints, sum_matrix
+from optimization.costs import MarketPrices, market_eur
+from optimization.problem import Problem, Schedule
 from optimization.replay import home_flows, metered_kwh, replay
 from optimization.strategies.studies.robust.charge_start import charge_start_wear_eur
 from optimization.strategies.studies.robust.problem import FRACTION, WHOLE, PriceMoves, RobustProblem, RobustSchedule
@@ -21,7 +22,7 @@ class WorstCase:
     path: int
     side: Ints
     """[step]"""
-    prices: Prices
+    prices: MarketPrices
 
 
 def worst_case(problem: RobustProblem, schedule: RobustSchedule) -> WorstCase:
@@ -62,18 +63,18 @@ def flows(problem: RobustProblem, schedule: RobustSchedule, path: int) -> tuple[
 def behind_meter_eur(point: Problem, schedule: Schedule) -> float:
     """All but the market's part of the cost, in a problem of one scenario."""
     played = replay(point, schedule)
-    return played.cost_eur - float(traded_eur(point.market.prices, schedule.bid_kwh, played.metered_kwh).sum())
+    return played.cost_eur - float(market_eur(point.market.prices, schedule.bid_kwh, played.metered_kwh).sum())
 
 
 def _worst_of_path(problem: RobustProblem, schedule: RobustSchedule, path: int) -> WorstCase:
     moves, product = problem.moves, problem.central.market.product
     metered, fees = flows(problem, schedule, path)
-    paid = traded_eur(moves.prices, schedule.bid_kwh, metered[:, None]) + fees[:, None]
-    move = _dearest_moves(moves, summing(product, len(moves.period)) @ paid.max(0).T)[product]
+    paid = market_eur(moves.prices, schedule.bid_kwh, metered[:, None]) + fees[:, None]
+    move = _dearest_moves(moves, sum_matrix(product, len(moves.period)) @ paid.max(0).T)[product]
     steps = np.arange(len(move))
     paid[-1] += TIE_EUR
     side = paid.argmax(0)[move, steps]
-    prices = Prices(*(price[move, steps] for price in moves.prices))
+    prices = MarketPrices(*(price[move, steps] for price in moves.prices))
     return WorstCase(cost_eur(problem, problem.at(path, side, prices), schedule, path), path, side, prices)
 
 

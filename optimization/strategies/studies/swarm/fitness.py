@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints, alike
+from optimization.arrays import Floats, Ints, group_equal_rows
 from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh, replay, risk_weighted, with_best_bid
@@ -94,10 +94,10 @@ def _kinds(problem: Problem, others: Schedule, *, with_demand: bool) -> tuple[Ki
         packs.full_cycle_eur / packs.capacity_kwh**packs.aging_exponent,
         packs.aging_exponent,
         swing_shares(packs),
-        task.worth_eur_per_kwh,
+        task.end_value_eur_per_kwh,
         task.past_kwh,
     )
     by_step = rise, fall, demand, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
-    first, kind, count = alike(*columns, *(each.T for each in by_step))
+    first, kind, count = group_equal_rows(*columns, *(each.T for each in by_step))
     arrays = count.astype(float), *(column[first] for column in columns), *(each[..., first] for each in by_step)
     return Kinds._make(map(plain, arrays)), kind

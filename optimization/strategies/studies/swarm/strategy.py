@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from optimization.delivery.step import Commitment
-from optimization.market.curves import quantity_bid
+from optimization.market.orders import quantity_bid
 from optimization.solvers.choice import solve
 from optimization.strategies.after_auction import cleared_problem, guided_plan
-from optimization.strategies.formulation import formulate, mean_plan
+from optimization.strategies.formulation import formulate, mean_plan, solved_decision
 from optimization.strategies.interface import Decision, Plan, Situation
-from optimization.strategies.stochastic import decision
 from optimization.strategies.studies.swarm.search import Method, search
 
 BOUND_TIME = 0.2
@@ -28,7 +27,7 @@ def bid(situation: Situation) -> Decision:
     found = search(problem, Method(**options.method), options.solver, searching)
     found = replace(found, lower_bound_eur=solve(problem, options.solver, bounding).lower_bound_eur)
     curves = quantity_bid(situation.terms, situation.fleet, found.schedule.bid_kwh[0])
-    return decision(curves, mean_plan(situation, problem, found.schedule), found)
+    return solved_decision(curves, mean_plan(situation, problem, found.schedule), found)
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:

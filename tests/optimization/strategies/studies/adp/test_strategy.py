@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from optimization.fleet import State
-from optimization.market.terms import Period, Tariff
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Tariff
 from optimization.replay import replay
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.studies.adp import ADP
@@ -80,7 +81,7 @@ def test_the_policy_is_asked_again_and_covers_a_load_that_was_not_foreseen():
 
 
 def test_under_a_tariff_the_pool_charges_at_the_low_rate_for_its_own_demand():
-    tariff = Tariff("UTC", 0.3, 0.0, (Period(0.1, minutes=((0, 60),)),))
+    tariff = Tariff("UTC", 0.3, 0.0, (RatePeriod(0.1, minutes=((0, 60),)),))
     day = Day.of(SITE, [0, 0, 0], load=[0, 2, 3], trade=tariff)
     assert Run("adp", day).deliver().energy_kwh[0] == pytest.approx([5, -2, -3])
 

@@ -5,7 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from optimization.arrays import summing, take
+from optimization.arrays import sum_matrix, take
 from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.strategies.studies.hull.generation import solve
@@ -39,7 +39,7 @@ def all_vertices(problem, paths):
     first, market, hours = first_stage(problem), problem.forecast.market, problem.forecast.step_hours
     worst, constraints = cp.Variable(), list(first.devices.constraints)
     homes, limits, day = problem.homes, problem.limits, problem.day
-    share = summing(*problem.zones) @ (problem.within_zone(homes.pv_kwh[:, 0]) * homes.curtailable[:, None])
+    share = sum_matrix(*problem.zones) @ (problem.within_zone(homes.pv_kwh[:, 0]) * homes.curtailable[:, None])
     for load, pv in paths:
         curtailed = cp.Variable(pv.shape, bounds=[0 * pv, share * pv])
         demand = first.devices.flexible_kwh + load - pv + curtailed

@@ -5,8 +5,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from optimization.costs import MarketPrices
 from optimization.market.terms import Tariff
-from optimization.problem import Prices, Stop
+from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.solvers import general
 from optimization.solvers.general.model import bid_curves, recourse
@@ -27,7 +28,7 @@ def price_corners(forecast, budget):
     for shares in product({0, part, -part, 1, -1}, repeat=len(terms.starts) // size):
         if np.abs(shares).sum() <= budget + 1e-9:
             path = terms.by_product(price.at(np.repeat(shares, size)))
-            yield Prices(path / 1000, *terms.planning_prices(terms.starts, path))
+            yield MarketPrices(path / 1000, *terms.planning_prices(terms.starts, path))
 
 
 @pytest.mark.parametrize(("seed", "budget"), [(0, 1), (8, 1.5), (5, 1.6)])

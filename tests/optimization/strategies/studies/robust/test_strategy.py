@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.market.terms import Period, Tariff
+from optimization.market.procurement import RatePeriod
+from optimization.market.terms import Tariff
 from optimization.strategies.studies.robust.formulation import sets_of
 from optimization.strategies.studies.robust.tuning import Draws, drawn_days, pareto_front, solve_with, trial_eur
 from optimization.strategies.studies.robust.worst_case import cost_eur
@@ -72,7 +73,7 @@ def test_with_zero_budgets_it_bids_and_settles_as_deterministic_does(solver):
 
 def test_under_a_tariff_the_battery_stores_for_the_pv_that_may_be_missing():
     # Cheap, then dear, then dear again with PV that just meets the load. 20 % less PV leaves 1 kWh to cover.
-    tariff = Tariff("UTC", 0.1, 0.0, (Period(0.3, minutes=((60, 1440),)),))
+    tariff = Tariff("UTC", 0.1, 0.0, (RatePeriod(0.3, minutes=((60, 1440),)),))
     site = fleet(batteries=cell(efficiency=0.9), charged=0)
     forecast = Forecast(Day.of(site, [0, 0], load=[0, 5], pv=[0, 5], trade=tariff))
     planned = [run(forecast, pv_deviation=0.2, net_load_budget=k).plan.energy_kwh[0, 0] for k in (0, 0.5, 1)]

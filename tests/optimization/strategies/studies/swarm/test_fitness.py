@@ -62,7 +62,10 @@ def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed)
         # The fee is exact only for a battery that has its home to itself.
         other = random_problem(0, homes=6).stores.cycling
         task = Stores.of(
-            other.devices, problem.step_hours, past_kwh=other.past_kwh, worth_eur_per_kwh=other.worth_eur_per_kwh
+            other.devices,
+            problem.step_hours,
+            past_kwh=other.past_kwh,
+            end_value_eur_per_kwh=other.end_value_eur_per_kwh,
         )
         task = replace(task, devices=replace(task.devices, home=np.arange(len(task.devices))))
         problem = problem.with_stores(cycling=task)
