@@ -1,7 +1,7 @@
-"""How hot loops are compiled, and where the compiled code is kept.
+"""The decorators that compile hot loops with numba, and the cache on disk for the compiled code.
 
 The cache goes to the first of these that can be written: `NUMBA_CACHE_DIR`, `__pycache__` beside the source, the
-user's cache folder, and a private folder in the system's temporary one. Failing all, each process compiles anew.
+user's cache folder, and a private folder in the system's temporary one. Failing all, each process compiles again.
 """
 
 import hashlib
@@ -18,22 +18,28 @@ import numba
 from numba.core import caching
 from numba.extending import register_jitable
 
-from optimization import aging
+from optimization import rainflow
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_SHARED = Path(__file__).with_name("aging.py")
-"""Kernels in any folder count cycles by it. Its functions are plain Python, which they compile as a part of them."""
-for _counting in (aging.close_cycles, aging.cycle_damage):
-    register_jitable(error_model="numpy", _nrt=False)(_counting)
+
+# Kernels in any folder may call the rainflow functions. Those are plain Python, and are compiled into each caller.
+_RAINFLOW_SOURCE = Path(rainflow.__file__)
+for _rainflow_function in (rainflow.close_cycles, rainflow.cycle_damage):
+    register_jitable(error_model="numpy", _nrt=False)(_rainflow_function)
 
 
 @cache
 def _folder_stamp(folder: Path) -> bytes:
-    return hashlib.sha256(b"".join(source.read_bytes() for source in [*sorted(folder.glob("*.py")), _SHARED])).digest()
+    """Return a hash of all source that a kernel in this folder can contain."""
+    sources = [*sorted(folder.glob("*.py")), _RAINFLOW_SOURCE]
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
-class _WholeFolder:
-    """Numba watches only a function's own file. A kernel also holds code from its neighbours, so watch those too."""
+class _FolderStampMixin:
+    """Invalidates a cached kernel when any file in its folder changes.
+
+    Numba watches only a function's own file, but a kernel also contains the subroutines that it calls.
+    """
 
     _py_file: str
 
@@ -41,17 +47,20 @@ class _WholeFolder:
         return _folder_stamp(Path(self._py_file).parent)
 
 
-class _Named(_WholeFolder, caching.UserProvidedCacheLocator): ...
+class _ConfiguredLocator(_FolderStampMixin, caching.UserProvidedCacheLocator): ...
 
 
-class _BesideSource(_WholeFolder, caching.InTreeCacheLocator): ...
+class _InTreeLocator(_FolderStampMixin, caching.InTreeCacheLocator): ...
 
 
-class _UserWide(_WholeFolder, caching.UserWideCacheLocator): ...
+class _UserWideLocator(_FolderStampMixin, caching.UserWideCacheLocator): ...
 
 
-class _Temporary(_UserWide):
-    """For a service account with no home. A cache is code, so the folder must be closed to everyone else."""
+class _TemporaryLocator(_UserWideLocator):
+    """Caches in the temporary folder, for a service account with no home directory.
+
+    The cache holds code that will be run, so the folder must be closed to all other users.
+    """
 
     def _root(self) -> Path:
         return Path(tempfile.gettempdir()) / f"flexbid-compiled-{os.getuid()}"
@@ -63,40 +72,46 @@ class _Temporary(_UserWide):
         if not hasattr(os, "getuid"):
             raise OSError("the owner of a folder cannot be checked on this system")
         self._root().mkdir(mode=0o700, exist_ok=True)
-        found = self._root().lstat()
-        if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        status = self._root().lstat()
+        is_own_folder = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid()
+        is_open_to_others = status.st_mode & 0o077
+        if not is_own_folder or is_open_to_others:
             raise PermissionError(f"{self._root()} is open to other users")
         super().ensure_cache_path()
 
 
-class _Places(caching.CompileResultCacheImpl):
-    _locator_classes = (_Named, _BesideSource, _UserWide, _Temporary)
+class _CacheImplementation(caching.CompileResultCacheImpl):
+    _locator_classes = (_ConfiguredLocator, _InTreeLocator, _UserWideLocator, _TemporaryLocator)
 
 
-class _Cache(caching.FunctionCache):
-    _impl_class = _Places
+class _KernelCache(caching.FunctionCache):
+    _impl_class = _CacheImplementation
 
 
-def _cached(dispatcher: Any) -> Any:
-    with suppress(RuntimeError):  # Numba's way to say that no place can be written.
-        dispatcher._cache = _Cache(dispatcher.py_func)
+def _with_cache(dispatcher: Any) -> Any:
+    with suppress(RuntimeError):  # Numba raises it when no cache folder can be written.
+        dispatcher._cache = _KernelCache(dispatcher.py_func)
     return dispatcher
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, keep the result on disk, and release the interpreter's lock while it runs."""
+    """Compile a function on first use and cache it on disk. It releases the GIL while it runs."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    return function if compiled is function else cast(Function, _cached(compiled))
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
+        return function
+    return cast(Function, _with_cache(compiled))
 
 
 def bare_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array. It counts no references, so it compiles sooner and threads share no counter."""
-    return cast(
-        Function, _cached(numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function))
-    )
+    """Compile like `kernel`, for a function that allocates no arrays.
+
+    Without numba's reference counting it compiles sooner, and threads contend for no counter.
+    """
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    return cast(Function, _with_cache(compiled))
 
 
 def subroutine(function: Function) -> Function:
-    """A function that only kernels call. It is cached as a part of them."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    """Compile a function that only kernels call, and that allocates no arrays. It is cached as a part of them."""
+    compiled = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(function)
+    return cast(Function, compiled)

@@ -64,7 +64,7 @@ def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats |
 
 def total_of(parts: Sequence[Part]) -> Total:
     """The bid is the best one for all that the parts plan to meter, so it is no worse than the sum of theirs."""
-    from optimization.solvers.fast.auction import least_bid_eur  # It brings in numba, which is slow to import.
+    from optimization.solvers.fast.market import least_bid_eur  # It brings in numba, which is slow to import.
 
     names = ("net_load_kwh", "least_kwh", "most_kwh")
     net, least, most = (np.sum([getattr(part.market, name) for part in parts], axis=0) for name in names)
@@ -87,7 +87,7 @@ def _priced(
     """The fast path goes on from where its solve ended. Any other solves once more."""
     market = problem.market
     if solver == "fast":
-        from optimization.solvers.fast.pricing import solve_and_price
+        from optimization.solvers.fast.search import solve_and_price
 
         with suppress(NotCoveredError):
             return solve_and_price(problem, stop, price, idle_eur)

@@ -1,7 +1,7 @@
-"""The penalties of ADMM. They change how fast the rounds converge, and never whether a plan or a bound is valid.
+"""ADMM's penalties (rho) and step sizes. They change how fast it converges, and never whether a result is valid.
 
-They were found by a coordinate search on hourly and quarter-hourly problems, for the least gap after 70 and 140 rounds.
-Halving or doubling any one of them costs little.
+The values were found by a coordinate search on hourly and quarter-hourly problems, for the least gap after 70 and 140
+iterations. Halving or doubling any one of them costs little.
 """
 
 from typing import NamedTuple
@@ -10,19 +10,22 @@ import numpy as np
 
 from optimization.arrays import Floats
 from optimization.problem import Problem
-from optimization.solvers.fast.kernels.sweep import Pace
-from optimization.solvers.fast.kernels.tables import FROM_ANY, PLAIN, Store
-from optimization.solvers.fast.rows import Rows
+from optimization.solvers.fast.kernels.iteration import StepSizes
+from optimization.solvers.fast.kernels.tables import CHARGE_ONLY, STACK_FREE_START, StoreRow
+from optimization.solvers.fast.store_table import StoreTable
 
-USUAL_RANGE_EUR_PER_KWH = 0.25
-STIFFER_WITH_FEES = 1.9
-"""A fee is a step in the price that a store sees, which softer penalties would take long to climb."""
-BOLD_ROUNDS = 300
-"""A problem that needs more than this may be circling, so later rounds are more careful."""
+REFERENCE_RANGE_EUR_PER_KWH = 0.25
+"""The price range at which the penalties apply as they are written."""
+FEE_FACTOR = 1.9
+"""Raises rho in homes with fees. A fee is a jump in the price, which smaller penalties would take long to climb."""
+CAUTIOUS_AFTER_ITERATIONS = 300
+"""A problem that needs more than this may be oscillating, so later iterations take smaller steps."""
+
+BATTERY, THERMAL, BIDIRECTIONAL_SESSION, CHARGING_SESSION = range(4)
 
 
 class Penalties(NamedTuple):
-    """In EUR/kWh, for a deviation as large as the store's own capacity, power or segment."""
+    """Rho in EUR/kWh, for a deviation as large as the store's own capacity, power or segment."""
 
     level: float
     flow: float
@@ -30,55 +33,71 @@ class Penalties(NamedTuple):
     end: float
 
 
-def _penalties(hours: float, repeats: bool) -> list[Penalties]:
-    """For cycling stores, drawn ones, sessions that can discharge, and other sessions."""
+def _base_penalties(hours: float, repeats: bool) -> list[Penalties]:
+    """Return the penalties of BATTERY, THERMAL, BIDIRECTIONAL_SESSION and CHARGING_SESSION, for steps of `hours`."""
     end = 3.0 if repeats else 0.001
     return [
-        Penalties(0.02 * hours**0.36, 0.24 * hours, 0.06 / hours, end),
-        Penalties(0.022 * hours**0.5, 0.06 * hours**0.25, 1.0, end),
-        Penalties(0.016 * hours**0.36, 0.63 * hours, 0.06 / hours, 0.24),
-        Penalties(0.002 * hours**0.5, 0.36 * hours**0.25, 1.0, 0.24),
+        Penalties(level=0.02 * hours**0.36, flow=0.24 * hours, move=0.06 / hours, end=end),
+        Penalties(level=0.022 * hours**0.5, flow=0.06 * hours**0.25, move=1.0, end=end),
+        Penalties(level=0.016 * hours**0.36, flow=0.63 * hours, move=0.06 / hours, end=0.24),
+        Penalties(level=0.002 * hours**0.5, flow=0.36 * hours**0.25, move=1.0, end=0.24),
     ]
 
 
 def price_range(problem: Problem) -> float:
-    """About the most that a kWh can gain by moving to another step, in EUR. A free bid avoids some imbalance."""
-    market, sites, resident = problem.market, problem.sites, problem.stores.cycling or problem.stores.thermal
-    middle, half = 0.5 * (market.short + market.long), 0.5 * (market.short - market.long)
-    half = half * np.where(market.least_kwh < market.most_kwh, 0.75, 1.0)
-    highest, lowest = (
-        (middle + half).max(1) + (sites.import_fee_eur_per_kwh.mean() if sites else 0),
-        (middle - half).min(1),
+    """Estimate the most that a kWh can gain by moving to another step, in EUR."""
+    market = problem.market
+    middle = 0.5 * (market.short + market.long)
+    # A free bid avoids some imbalance, and so some of the spread between its two prices.
+    half_spread = 0.5 * (market.short - market.long) * np.where(market.least_kwh < market.most_kwh, 0.75, 1.0)
+    import_fee = problem.sites.import_fee_eur_per_kwh.mean() if problem.sites else 0
+    highest = (middle + half_spread).max(1) + import_fee
+    lowest = (middle - half_spread).min(1)
+    gain = highest - lowest
+    residents = problem.stores.cycling or problem.stores.thermal
+    if residents and not problem.repeats:
+        # A kWh may also move to or from the end level.
+        end_value = residents.end_value_eur_per_kwh.mean()
+        gain = np.maximum(gain, np.maximum(highest - end_value, end_value - lowest))
+    return max(float(market.probability @ gain), 1e-3)
+
+
+def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_per_kwh: float) -> Floats:
+    """Return the complete [StoreRow, store] parameters: those of `stores`, with each 1 / rho and the pivot."""
+    hours = problem.step_hours
+    charge_only = stores.kind == CHARGE_ONLY
+    is_session = np.arange(len(stores.kind)) >= stores.resident_count
+    category = np.select(
+        [stores.kind == STACK_FREE_START, is_session, charge_only],
+        [BIDIRECTIONAL_SESSION, CHARGING_SESSION, THERMAL],
+        default=BATTERY,
     )
-    spread = highest - lowest
-    if resident and not problem.repeats:
-        worth = resident.end_value_eur_per_kwh.mean()
-        spread = np.maximum(spread, np.maximum(highest - worth, worth - lowest))
-    return max(float(market.probability @ spread), 1e-3)
-
-
-def with_compliances(problem: Problem, stores: Rows, range_eur_per_kwh: float) -> Floats:
-    """The table of the stores, complete."""
-    table, plain, hours = stores.table.copy(), stores.kind == PLAIN, problem.step_hours
-    row = np.where(stores.kind == FROM_ANY, 2, plain)
-    row[stores.parts.sessions] += 2 * plain[stores.parts.sessions]
-    penalties = np.array(_penalties(hours, problem.repeats))
-    level, flow, move, end = penalties[row].T * (range_eur_per_kwh / USUAL_RANGE_EUR_PER_KWH) ** 0.3
+    price_scale = (range_eur_per_kwh / REFERENCE_RANGE_EUR_PER_KWH) ** 0.3
+    rho_level, rho_flow, rho_move, rho_end = np.array(_base_penalties(hours, problem.repeats))[category].T * price_scale
     if problem.sites:
-        charged = problem.sites.is_charged[stores.home] & (row < 2)
-        level, flow = (penalty * np.where(charged, STIFFER_WITH_FEES, 1) for penalty in (level, flow))
-    power, capacity = table[[Store.UP, Store.DOWN]].max(0, initial=1e-6), np.maximum(table[Store.CAPACITY], 1e-6)
-    table[Store.FLOW_COMPLIANCE] = np.minimum(power, capacity) / flow
-    table[Store.LEVEL_COMPLIANCE], table[Store.MOVE_COMPLIANCE] = np.where(plain, capacity, 1) / level, 1 / move
-    table[Store.END_COMPLIANCE] = np.minimum(power / hours, capacity) / end
-    ratio = level / move
-    table[Store.DECAY] = 1 / (1 + 0.5 * (ratio + np.sqrt(ratio * (ratio + 4))))
+        fee_factor = np.where(problem.sites.is_charged[stores.home] & ~is_session, FEE_FACTOR, 1)
+        rho_level = rho_level * fee_factor
+        rho_flow = rho_flow * fee_factor
+
+    table = stores.parameters.copy()
+    max_flow = table[[StoreRow.MAX_RISE, StoreRow.MAX_FALL]].max(0, initial=1e-6)
+    capacity = np.maximum(table[StoreRow.CAPACITY], 1e-6)
+    table[StoreRow.INV_RHO_FLOW] = np.minimum(max_flow, capacity) / rho_flow
+    table[StoreRow.INV_RHO_LEVEL] = np.where(charge_only, capacity, 1) / rho_level
+    table[StoreRow.INV_RHO_MOVE] = 1 / rho_move
+    table[StoreRow.INV_RHO_END] = np.minimum(max_flow / hours, capacity) / rho_end
+    # The pivots of tridiag(−1, 2 + weight, −1) are all equal at the root of  pivot = 2 + weight − 1 / pivot.
+    weight = rho_level / rho_move
+    table[StoreRow.INV_PIVOT] = 1 / (1 + 0.5 * (weight + np.sqrt(weight * (weight + 4))))
     return table
 
 
-def pace(stores: Rows, rounds_done: int) -> Pace:
-    """The fewer the stores, the more their demand jumps, and the more a Newton step on the price must be damped."""
-    damping = min(max(2 / max(stores.parts.sessions.start, 1), 0.165), 1.0)
-    if rounds_done < BOLD_ROUNDS:
-        return Pace(relax=1.64, damping=damping, home_damping=0.6, home_steps=2)
-    return Pace(relax=1.3, damping=max(damping, 0.6), home_damping=0.6, home_steps=3)
+def step_sizes(stores: StoreTable, iterations_done: int) -> StepSizes:
+    """Return the step sizes for the next iterations.
+
+    The fewer the stores, the more their demand jumps, and the more a Newton step on the price must be damped.
+    """
+    damping = min(max(2 / max(stores.resident_count, 1), 0.165), 1.0)
+    if iterations_done < CAUTIOUS_AFTER_ITERATIONS:
+        return StepSizes(relaxation=1.64, damping=damping, home_damping=0.6, home_newton_steps=2)
+    return StepSizes(relaxation=1.3, damping=max(damping, 0.6), home_damping=0.6, home_newton_steps=3)

@@ -1,103 +1,217 @@
-"""Runs rounds until the gap is proven, and keeps the best plan and the best bound on the way."""
+"""The fast solver's outer loop: iterate until the gap is proven, and keep the best plan and the best bound."""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats
+from optimization.arrays import Floats, take
+from optimization.devices import ByRole, Devices
 from optimization.errors import NotCoveredError
-from optimization.problem import Problem, Solution, Stop
+from optimization.problem import MarketScenarios, Problem, Solution, Stop
 from optimization.replay import idle_cost
-from optimization.solvers.fast.risk import Weights
-from optimization.solvers.fast.splitting import Plan, Splitting
-from optimization.solvers.fast.threads import Team, team
+from optimization.solvers.fast.admm import Admm, DualBound, PackedPlan
+from optimization.solvers.fast.market import ScenarioWeights
+from optimization.solvers.fast.threads import KernelThreads, kernel_threads
+from optimization.stores import Stores
 
 FIRST_CHECK = 60
-"""Rounds. A check of the gap costs about ten, so checks are made when the gap is expected to be reached."""
-DECAY = 1.35
-"""The gap falls about as the rounds to this power."""
-REWEIGH_ROUNDS = 15
+"""In iterations. A check of the gap costs about ten, so checks are made when the gap is expected to be reached."""
+GAP_DECAY = 1.35
+"""The gap falls about as iterations ^ −GAP_DECAY."""
+REWEIGHT_ITERATIONS = 15
 """Under CVaR, how often the scenarios get new weights."""
-SEGMENTS_ON_SUSPICION = 32
+MAX_SPECULATIVE_SEGMENTS = 32
+"""Up to this number, segments are also halved just because the gap closes slowly."""
 ROUNDING_EUR = 1e-5
-"""A gap this small is closed, also where flexibility is worth nothing."""
+"""A gap this small counts as closed, also where flexibility is worth nothing."""
+
+# For the bound at given prices.
+FIRST_PRICING_ITERATIONS = 10
+PRICING_ITERATIONS = 12
+MAX_PRICING_BATCHES = 5
+PRICING_TOLERANCE = 0.1
+"""Pricing ends once its bound is this share of the allowed gap from the solve's own, or rises by less in a batch."""
 
 
-class Prover:
-    """Finds the bound at each check."""
-
-    first_prices: Floats | None = None
-
-    def bound_eur(self, splitting: Splitting, workers: Team, weight: Floats) -> tuple[float, float]:
-        return splitting.bound_eur(workers, weight)
-
-    def afterwards(self, splitting: Splitting, workers: Team, bound_eur: float, allowed_eur: float) -> None:
-        """It may go on with the rounds."""
+class GapCheck(NamedTuple):
+    iterations: int
+    gap_eur: float
 
 
-def solve(problem: Problem, stop: Stop, prover: Prover | None = None, idle_eur: float | None = None) -> Solution:
-    """A feasible schedule with its true cost, and a proven lower bound. Raises `NotCoveredError` if it has none."""
-    deadline = time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
-    idle, prover = idle_cost(problem) if idle_eur is None else idle_eur, prover or Prover()
-    splitting, weights = Splitting(problem, prover.first_prices), Weights(problem)
-    concave = bool(problem.sites and problem.sites.has_premium.any())
-    best: Plan | None = None
-    bound, check, note, gaps = -np.inf, max(FIRST_CHECK, stop.likely_rounds), "", []
-    with team(splitting.state_rows, splitting.units, splitting.work_rows) as workers:
+class BoundEvaluator:
+    """Evaluates the dual bound at each check of the gap, at ADMM's own prices."""
+
+    initial_prices: Floats | None = None
+
+    def evaluate(self, admm: Admm, threads: KernelThreads, weights: Floats) -> DualBound:
+        return admm.bound(threads, weights)
+
+    def after_solve(self, admm: Admm, threads: KernelThreads, bound_eur: float, allowed_gap_eur: float) -> None:
+        """Do any further work on the final state, before it is freed."""
+
+
+def solve(
+    problem: Problem, stop: Stop, evaluator: BoundEvaluator | None = None, idle_eur: float | None = None
+) -> Solution:
+    """Return a feasible schedule with its true cost and a proven lower bound, or raise `NotCoveredError`.
+
+    `idle_eur` is the cost with no control, for a caller that already has it.
+    """
+    deadline = _deadline(stop)
+    if idle_eur is None:
+        idle_eur = idle_cost(problem)
+    evaluator = evaluator or BoundEvaluator()
+    admm = Admm(problem, evaluator.initial_prices)
+    weights = ScenarioWeights(problem)
+    is_concave = bool(problem.sites and problem.sites.has_premium.any())
+    best: PackedPlan | None = None
+    bound_eur = -np.inf
+    checks: list[GapCheck] = []
+    next_check = max(FIRST_CHECK, stop.likely_rounds)
+    note = ""
+
+    with kernel_threads(admm.state_rows, admm.unit_count, admm.scratch_rows) as threads:
         while not note:
-            left = max(min(check, stop.rounds) - splitting.rounds, 1)
-            splitting.advance(workers, min(left, REWEIGH_ROUNDS) if weights.matter else left, weights.values, deadline)
-            plans, rounds, late = (
-                splitting.plans(workers, weights.values),
-                splitting.rounds,
-                time.monotonic() > deadline,
-            )
+            check_at = min(next_check, stop.rounds)
+            batch = max(check_at - admm.iterations, 1)
+            if weights.are_adaptive:
+                batch = min(batch, REWEIGHT_ITERATIONS)
+            admm.advance(threads, batch, weights.values, deadline)
+            iterations = admm.iterations
+            plans = admm.plans(threads, weights.values)
             best = min([*plans, best or plans[0]], key=lambda plan: plan.cost_eur)
-            if late or rounds >= min(check, stop.rounds):
-                proven, coarse = prover.bound_eur(splitting, workers, weights.values)
-                bound = max(bound, proven)
-                gap, allowed = best.cost_eur - bound, max(stop.gap * abs(idle - bound), ROUNDING_EUR)
-                if gap <= allowed:
+            scenario_eur = plans[-1].scenario_eur
+            del plans  # They are large, and all but the best can go before the next are made.
+
+            is_late = time.monotonic() > deadline
+            if is_late or iterations >= check_at:
+                bound = evaluator.evaluate(admm, threads, weights.values)
+                bound_eur = max(bound_eur, bound.eur)
+                gap_eur = best.cost_eur - bound_eur
+                allowed_gap_eur = max(stop.gap * abs(idle_eur - bound_eur), ROUNDING_EUR)
+                if gap_eur <= allowed_gap_eur:
                     break
-                gaps.append((rounds, gap))
-                note = _reason_to_stop(gaps, stop, late, concave)
-                # The estimate misses a wide segment that the past has filled in part. A slow gap gives that away.
-                slow = splitting.segments < SEGMENTS_ON_SUSPICION and _stalls(gaps, 0.7)
-                if not note and (slow or coarse > max(0.5 * allowed, 0.25 * gap)):
-                    splitting.refine()
-                    gap, coarse = gap - 0.75 * min(coarse, gap), coarse / 4
-                check = _next_check(rounds, gap, allowed, min(coarse, 0.8 * min(gap, allowed)))
-            if weights.matter:
-                weights.follow(plans[-1].scenario_eur)
-            del plans  # Large, and all but the best can go before the next are made.
-        prices = splitting.prices
-        prover.afterwards(splitting, workers, bound, allowed)
+                checks.append(GapCheck(iterations, gap_eur))
+                note = _reason_to_stop(checks, stop, is_late=is_late, is_concave=is_concave)
+                if not note:
+                    next_check = _refine_and_schedule(admm, checks, allowed_gap_eur, bound.segment_error_eur)
+            if weights.are_adaptive:
+                weights.update(scenario_eur)
+        prices = admm.prices
+        evaluator.after_solve(admm, threads, bound_eur, allowed_gap_eur)
+
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    return Solution(splitting.schedule(best), best.cost_eur, bound, idle, prices, "fast", rounds, note)
+    return Solution(admm.finish(best), best.cost_eur, bound_eur, idle_eur, prices, "fast", iterations, note)
 
 
-def _next_check(rounds: int, gap_eur: float, allowed_eur: float, lasting_eur: float) -> int:
-    """`lasting_eur` is the part of the gap that more rounds would not narrow."""
-    needed = 1.05 * ((gap_eur - lasting_eur) / (allowed_eur - lasting_eur)) ** (1 / DECAY)
-    return round(rounds * min(max(needed, 1.2), 2.0))
+def _deadline(stop: Stop) -> float:
+    return time.monotonic() + (np.inf if stop.seconds is None else stop.seconds)
 
 
-def _stalls(gaps_eur: list[tuple[int, float]], share: float) -> bool:
-    """Whether more than this share is left of the gap after half as many rounds."""
-    rounds, gap = gaps_eur[-1]
-    earlier = [before for then, before in gaps_eur if then <= rounds / 2]
-    return bool(earlier) and gap > share * earlier[-1]
+def _refine_and_schedule(admm: Admm, checks: list[GapCheck], allowed_gap_eur: float, segment_error_eur: float) -> int:
+    """Halve the segments if their width holds the gap open, and return the iteration of the next check."""
+    iterations, gap_eur = checks[-1]
+    # The estimated error misses a wide segment that the past has filled in part. A slowly closing gap reveals that.
+    is_slow = admm.segments < MAX_SPECULATIVE_SEGMENTS and _has_stalled(checks, remaining_share=0.7)
+    if is_slow or segment_error_eur > max(0.5 * allowed_gap_eur, 0.25 * gap_eur):
+        admm.refine_segments()
+        # The error of a secant goes with the square of its width.
+        gap_eur -= 0.75 * min(segment_error_eur, gap_eur)
+        segment_error_eur /= 4
+
+    # More iterations narrow only the part of the gap that is not due to the segments.
+    lasting_eur = min(segment_error_eur, 0.8 * min(gap_eur, allowed_gap_eur))
+    growth = 1.05 * ((gap_eur - lasting_eur) / (allowed_gap_eur - lasting_eur)) ** (1 / GAP_DECAY)
+    return round(iterations * min(max(growth, 1.2), 2.0))
 
 
-def _reason_to_stop(gaps_eur: list[tuple[int, float]], stop: Stop, late: bool, concave: bool) -> str:
-    rounds = gaps_eur[-1][0]
-    if late:
+def _has_stalled(checks: list[GapCheck], remaining_share: float) -> bool:
+    """Return whether the gap is still more than this share of what it was after half as many iterations."""
+    latest = checks[-1]
+    earlier = [check for check in checks if check.iterations <= latest.iterations / 2]
+    return bool(earlier) and latest.gap_eur > remaining_share * earlier[-1].gap_eur
+
+
+def _reason_to_stop(checks: list[GapCheck], stop: Stop, *, is_late: bool, is_concave: bool) -> str:
+    """Return why the solver gives up on its gap, or an empty string if it goes on."""
+    iterations = checks[-1].iterations
+    if is_late:
         return "The solver stopped at its time limit."
-    if rounds >= stop.rounds:
+    if iterations >= stop.rounds:
         return f"The solver stopped at its limit of {stop.rounds} rounds."
-    if concave and rounds >= 200 and _stalls(gaps_eur, 0.9):
+    has_stalled = _has_stalled(checks, remaining_share=0.9)
+    if has_stalled and is_concave and iterations >= 200:
         return "A premium above the import fee makes the cost concave, so the bound stays far below the plan."
-    if rounds >= 500 and _stalls(gaps_eur, 0.9):
+    if has_stalled and iterations >= 500:
         return "The solver stopped because more rounds no longer narrowed the gap."
     return ""
+
+
+def solve_and_price(
+    problem: Problem, stop: Stop, price: Floats | None, idle_eur: float
+) -> tuple[Solution, Floats, float]:
+    """Solve, and also bound what the same stores and homes would cost if all energy were settled at `price`.
+
+    The parts of a portfolio that are solved apart need such bounds, at common prices, for a bound on the whole.
+    Returns the solution, the [scenario, step] prices and that bound. With no `price`, the solution's own are used.
+    """
+    evaluator = _GivenPriceEvaluator(problem, price, _deadline(stop))
+    solution = solve(problem, stop, evaluator, idle_eur)
+    return solution, solution.shadow_price if price is None else price, max(evaluator.bounds_eur)
+
+
+class _GivenPriceEvaluator(BoundEvaluator):
+    """Also collects bounds at given prices.
+
+    Those are probably near the problem's own, so the iterations start from them, and the first check is made at them.
+    """
+
+    def __init__(self, problem: Problem, price: Floats | None, deadline: float) -> None:
+        self.initial_prices = price
+        self.bounds_eur: list[float] = []  # Without the bid's part.
+        self._probability = problem.market.probability
+        self._deadline = deadline
+        self._last_check_was_priced = False
+
+    def evaluate(self, admm: Admm, threads: KernelThreads, weights: Floats) -> DualBound:
+        self._last_check_was_priced = self.initial_prices is None or not self.bounds_eur
+        if self._last_check_was_priced:
+            return self._bound_at_given_prices(admm, threads, FIRST_PRICING_ITERATIONS)
+        return admm.bound(threads, weights)
+
+    def after_solve(self, admm: Admm, threads: KernelThreads, bound_eur: float, allowed_gap_eur: float) -> None:
+        """Iterate at the given prices until the bound at them is about as good as the solve's own."""
+        if self._last_check_was_priced:
+            return
+        for batch in range(MAX_PRICING_BATCHES):
+            shortfall_eur = bound_eur - self._bound_at_given_prices(admm, threads, PRICING_ITERATIONS).eur
+            rise_eur = self.bounds_eur[-1] - self.bounds_eur[-2] if batch else np.inf
+            if time.monotonic() > self._deadline or min(shortfall_eur, rise_eur) < PRICING_TOLERANCE * allowed_gap_eur:
+                return
+
+    def _bound_at_given_prices(self, admm: Admm, threads: KernelThreads, iterations: int) -> DualBound:
+        own_prices = admm.prices
+        if self.initial_prices is None:
+            self.bounds_eur.clear()  # The earlier ones were at other prices.
+        else:
+            admm.prices = self.initial_prices.copy()
+            admm.advance(threads, iterations, self._probability, self._deadline, fixed_prices=True)
+        bound = admm.bound(threads, self._probability)
+        self.bounds_eur.append(bound.eur - admm.bid_bound_eur(self._probability))
+        admm.prices = own_prices
+        return bound
+
+
+def warm_up() -> None:
+    """Compile and cache every kernel, or load it from the cache. All problems use the same ones, so a tiny one does."""
+    one = np.ones(1)
+    zero = np.zeros(1, int)
+    price = np.full((1, 1), 0.1)
+    market = MarketScenarios(one, price, price, price, price, zero, zero[None], -one, one)
+    battery = Stores.of(Devices.of(["battery"], capacity_kwh=1, charge_kw=1, discharge_kw=1), 1)
+    no_stores = take(battery, slice(0))
+    problem = Problem(1.0, market, ByRole(battery, no_stores, no_stores), repeats=True)
+    solve(problem, Stop(rounds=1))
+    Admm(problem).refine_segments()

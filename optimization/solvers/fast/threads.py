@@ -1,4 +1,4 @@
-"""Shares a kernel's units among threads, which sleep while they wait, so a busy machine is not slowed further."""
+"""Shares a kernel's units among threads. They sleep while they wait, so a busy machine is not slowed further."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,40 +12,46 @@ import numpy as np
 from optimization.arrays import Floats
 from optimization.solvers.fast.layout import aligned_zeros
 
-ROWS_FOR_A_THREAD = 400_000
-"""The rows of state, about a millisecond a round, that make another thread worth waking."""
-SHARES_FOR_A_THREAD = 8
+STATE_ROWS_PER_THREAD = 400_000
+"""The rows of state, about a millisecond of each iteration, that make another thread worth waking."""
+CHUNKS_PER_THREAD = 8
+"""Threads take chunks of units from a queue, so one that is held up takes fewer."""
 
 
-class Team:
-    """Runs kernels whose first arguments are a range of units and a room to work in."""
+class KernelThreads:
+    """Runs kernels of the form `kernel(first_unit, end_unit, scratch, ...)` over all units."""
 
-    def __init__(self, pool: ThreadPoolExecutor, threads: int, units: int, work_rows: int) -> None:
-        edges = np.linspace(0, units, min(units, threads * SHARES_FOR_A_THREAD) + 1).astype(int).tolist()
-        self._pool, self._units, self._shares = pool, units, list(pairwise(edges))
-        self._rooms = {
-            kind: [aligned_zeros((work_rows,), kind) for _ in range(threads)] for kind in (np.float32, np.float64)
+    def __init__(self, executor: ThreadPoolExecutor, threads: int, units: int, scratch_rows: int) -> None:
+        self._executor = executor
+        self._units = units
+        chunk_count = min(units, threads * CHUNKS_PER_THREAD)
+        edges = np.linspace(0, units, chunk_count + 1).astype(int).tolist()
+        self._chunks = list(pairwise(edges))
+        self._scratch = {
+            dtype: [aligned_zeros((scratch_rows,), dtype) for _ in range(threads)] for dtype in (np.float32, np.float64)
         }
 
-    def run(self, kernel: Callable[..., None], precision: Any, *arguments: Any) -> None:
-        own, *others = self._rooms[precision]
-        if not others:
-            return kernel(0, self._units, own, *arguments)
-        waiting = iter(self._shares)
+    def run(self, kernel: Callable[..., None], dtype: Any, *arguments: Any) -> None:
+        """Run the kernel, with scratch space of `dtype` for each thread. The calling thread takes part."""
+        own_scratch, *other_scratch = self._scratch[dtype]
+        if not other_scratch:
+            kernel(0, self._units, own_scratch, *arguments)
+            return
+        queue = iter(self._chunks)
 
-        def work(room: Floats) -> None:
-            for first, end in waiting:
-                kernel(first, end, room, *arguments)
+        def work(scratch: Floats) -> None:
+            for first_unit, end_unit in queue:
+                kernel(first_unit, end_unit, scratch, *arguments)
 
-        helpers = [self._pool.submit(work, room) for room in others]
-        work(own)
-        for helper in helpers:
-            helper.result()
+        futures = [self._executor.submit(work, scratch) for scratch in other_scratch]
+        work(own_scratch)
+        for future in futures:
+            future.result()
 
 
 @contextmanager
-def team(state_rows: int, units: int, work_rows: int) -> Iterator[Team]:
-    """A team for one solve, of at most `NUMBA_NUM_THREADS`, which by default is the number of cores."""
-    threads = max(min(numba.config.NUMBA_NUM_THREADS, state_rows // ROWS_FOR_A_THREAD, units), 1)
-    with ThreadPoolExecutor(max(threads - 1, 1), "flexbid-solver") as pool:
-        yield Team(pool, threads, units, work_rows)
+def kernel_threads(state_rows: int, units: int, scratch_rows: int) -> Iterator[KernelThreads]:
+    """Provide the threads for one solve: at most `NUMBA_NUM_THREADS`, which by default is the number of cores."""
+    threads = max(min(numba.config.NUMBA_NUM_THREADS, state_rows // STATE_ROWS_PER_THREAD, units), 1)
+    with ThreadPoolExecutor(max(threads - 1, 1), "flexbid-solver") as executor:
+        yield KernelThreads(executor, threads, units, scratch_rows)

@@ -10,7 +10,7 @@ from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.solvers import choice, fast
 from optimization.solvers.fast import threads
-from optimization.solvers.fast.kernels import bound, market, plan, start, sweep
+from optimization.solvers.fast.kernels import bound, iteration, market, plan
 from optimization.solvers.tight import tight_homes
 from tests.optimization.fast.sites import battery, session, site, tank
 from tests.optimization.problems import random_problem
@@ -24,7 +24,7 @@ def bits(solution):
 
 def test_the_answer_has_the_same_bits_on_any_number_of_threads(monkeypatch):
     problem, sizes, found = random_problem(1, homes=300, scenarios=3, tight=True, fee=True), [], []
-    monkeypatch.setattr(threads, "ROWS_FOR_A_THREAD", 1)
+    monkeypatch.setattr(threads, "STATE_ROWS_PER_THREAD", 1)
     monkeypatch.setattr(
         threads, "ThreadPoolExecutor", lambda size, name: sizes.append(size) or ThreadPoolExecutor(size)
     )
@@ -110,7 +110,15 @@ def test_the_general_model_takes_over_a_bid_that_would_gain_from_imbalance():
 
 
 def test_every_problem_uses_the_kernels_that_warming_up_compiles():
-    kernels = bound.bound, market.clear, plan.plan, plan.curtail, start.start, start.halve, sweep.sweep
+    kernels = (
+        bound.dual_bound,
+        market.clear_market,
+        plan.feasible_plan,
+        plan.flows_to_curtailment,
+        iteration.initialize_state,
+        iteration.split_segments,
+        iteration.iterate,
+    )
     fast.warm_up()
     assert all(kernel.signatures for kernel in kernels)
     for seed in range(5):

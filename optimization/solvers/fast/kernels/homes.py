@@ -1,161 +1,253 @@
-"""The local price of a home whose limits can bind or that pays a fee.
+"""The local price of a home that pays a fee or whose connection limits can bind.
 
-A home's state is a line for each step: its flow would be `intercept − slope × price` if it curtailed nothing.
+Such a home stands between its stores and the market. Its state is a linear *demand curve* for each step: without
+curtailment, its grid flow at a local price λ would be
+
+    flow = intercept − slope × λ
+
+The local price is the portfolio's price plus the marginal cost of fees, limits and the peak charge at that flow.
+Each Newton step finds it on the curve, asks the stores for their demand at it, and fits the curve again.
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.lanes import Rows, Vector, clip, greater, if_less, lesser, rows, single, total
-from optimization.solvers.fast.kernels.tables import HOME_ROWS, TERM_ROWS, Home, Tables, Term
+from optimization.solvers.fast.kernels.simd import (
+    Rows,
+    Vector,
+    as_float32,
+    as_rows,
+    clip,
+    maximum,
+    minimum,
+    sum_lanes,
+    where_less,
+)
+from optimization.solvers.fast.kernels.tables import GRID_ROWS, HOME_ROWS, GridRow, HomeRow, KernelTables
 
-LEAST_SLOPE = 0.05
-"""In kWh for 1 EUR/kWh. It keeps the line defined where a home has nothing plugged in."""
+MIN_SLOPE = 0.05
+"""In kWh per EUR/kWh. It keeps the demand curve defined where a home has nothing plugged in."""
 RAMP_EUR_PER_KWH = 0.01
-NO_PEAK_KWH, PEAK_STEPS = 1e9, 12
+"""The range of prices over which a home goes from curtailing nothing to curtailing all that it can."""
+NO_PEAK_KWH = 1e9
+"""The peak of a home without a peak charge, which no flow reaches."""
+PEAK_NEWTON_STEPS = 12
+
+# Arrays with two rows for each step.
+INTERCEPT, SLOPE = range(2)  # A demand curve.
+ENERGY = 0  # A sum of demands, beside its SLOPE.
+FREE, PAID = range(2)  # The pools of curtailable PV.
+NET_LOAD, PV = range(2)  # `KernelTables.net_load_and_pv`.
+# The three rows for each step in the scratch space of `optimal_peak`.
+UNCAPPED_FLOW, INV_SLOPE, MAX_FLOW = range(3)
 
 
 @subroutine
-def line_rows(tables: Tables, group: int, scenario: int) -> int:
-    """Where a group of homes begins in an array with one row for each of its steps."""
-    return (scenario * tables.homes.shape[0] + group) * tables.terms.shape[1]
+def first_home_row(tables: KernelTables, group: int, scenario: int) -> int:
+    """Return where a home group begins in a [scenario, home group, step] array."""
+    return (scenario * tables.homes.shape[0] + group) * tables.grid.shape[1]
 
 
 @subroutine
-def home_of(tables: Tables, group: int) -> Rows:
-    return rows(tables.homes) + group * HOME_ROWS
+def home_rows(tables: KernelTables, group: int) -> Rows:
+    """Return the parameters of a home group, indexed by `HomeRow`."""
+    return as_rows(tables.homes) + group * HOME_ROWS
 
 
 @subroutine
-def terms_of(tables: Tables, group: int, step: int) -> Rows:
-    return rows(tables.terms) + (group * tables.terms.shape[1] + step) * TERM_ROWS
+def grid_rows(tables: KernelTables, group: int, step: int) -> Rows:
+    """Return the limits and fees of a home group in one step, indexed by `GridRow`."""
+    return as_rows(tables.grid) + (group * tables.grid.shape[1] + step) * GRID_ROWS
 
 
 @subroutine
-def sun(tables: Tables, group: int, scenario: int, step: int) -> Vector:
-    return greater(rows(tables.own)[2 * (line_rows(tables, group, scenario) + step) + 1], 0.0)
+def available_pv(tables: KernelTables, group: int, scenario: int, step: int) -> Vector:
+    row = first_home_row(tables, group, scenario) + step
+    return maximum(as_rows(tables.net_load_and_pv)[2 * row + PV], 0.0)
 
 
 @subroutine
-def connection(tables: Tables, group: int, scenario: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """Load less PV, the PV that may be curtailed, and the least and the most flow."""
-    home, terms, pv = home_of(tables, group), terms_of(tables, group, step), sun(tables, group, scenario, step)
-    net, curtailable = rows(tables.own)[2 * (line_rows(tables, group, scenario) + step)], pv * home[Home.CURTAILABLE]
-    low = lesser(-terms[Term.EXPORT], net + curtailable)
-    low = if_less(0.0, home[Home.EXPORTS_ONLY_PV], greater(low, lesser(-pv, net)), low)
-    return net, curtailable, low, greater(terms[Term.IMPORT], net)
+def connection(tables: KernelTables, group: int, scenario: int, step: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the net load, the curtailable PV, and the least and the most grid flow, as `Sites` defines them."""
+    home = home_rows(tables, group)
+    grid = grid_rows(tables, group, step)
+    pv = available_pv(tables, group, scenario, step)
+    row = first_home_row(tables, group, scenario) + step
+    net_load = as_rows(tables.net_load_and_pv)[2 * row + NET_LOAD]
+    curtailable = pv * home[HomeRow.CURTAILABLE]
+    low = minimum(-grid[GridRow.EXPORT_LIMIT], net_load + curtailable)
+    low = where_less(0.0, home[HomeRow.EXPORTS_ONLY_PV], maximum(low, minimum(-pv, net_load)), low)
+    return net_load, curtailable, low, maximum(grid[GridRow.IMPORT_LIMIT], net_load)
 
 
 @subroutine
-def bill(tables: Tables, terms: Rows, flow: Vector, low: Vector, high: Vector) -> Vector:
-    """A flow's fee, less the relief that it gives to a limit."""
-    relief = high - greater(flow, terms[Term.IMPORT]) + greater(lesser(flow, -terms[Term.EXPORT]) - low, 0.0)
-    return flow * if_less(0.0, flow, terms[Term.IMPORT_FEE], -terms[Term.EXPORT_FEE]) - tables.relief * relief
+def flow_cost(tables: KernelTables, grid: Rows, flow: Vector, low: Vector, high: Vector) -> Vector:
+    """Return the fee on a grid flow, less the reward for passing a connection limit by less than at rest."""
+    import_relief = high - maximum(flow, grid[GridRow.IMPORT_LIMIT])
+    export_relief = maximum(minimum(flow, -grid[GridRow.EXPORT_LIMIT]) - low, 0.0)
+    fee = where_less(0.0, flow, grid[GridRow.IMPORT_FEE], -grid[GridRow.EXPORT_FEE])
+    return flow * fee - tables.relief_price * (import_relief + export_relief)
 
 
 @subroutine
-def _ramp(gain: Vector) -> tuple[Vector, Vector]:
-    """The share curtailed at this gain from it, and its slope. That fades beside the ramp, lest a price jump across."""
-    outside = greater(greater(gain, -gain) * (1 / RAMP_EUR_PER_KWH) + 0.5, 1.0)
-    return clip(gain * (1 / RAMP_EUR_PER_KWH) + 0.5, 0.0, 1.0), (1 / RAMP_EUR_PER_KWH) / (outside * outside)
+def _curtailed_share(gain: Vector) -> tuple[Vector, Vector]:
+    """Return the share of PV that is curtailed when curtailing gains this much per kWh, and its slope.
 
-
-@subroutine
-def spill(
-    terms: Rows, price: Vector, pool_fee: float, least: Vector, most: Vector
-) -> tuple[Vector, Vector, Vector, Vector]:
-    """What a home curtails at this price, how fast that falls with the price, and what it leaves to the two pools.
-
-    The market takes from the pools just what it needs: first what is free, then what pays `pool_fee`. A home with
-    other fees curtails by itself, along a short ramp around the price at which that begins to pay.
+    Outside the ramp the slope fades instead of dropping to zero, so that a Newton step does not jump across the ramp.
     """
-    on_import, on_export = terms[Term.IMPORT_FEE], terms[Term.EXPORT_FEE]
-    unpaid = clip(single(0.0), least, most)
-    apart = on_export * on_export + lesser(on_import, 0.0) * on_import
-    free = if_less(apart, 1e-14, unpaid - least, 0.0)
-    paid = if_less(apart + (on_import - pool_fee) * (on_import - pool_fee), 1e-14, most - unpaid, 0.0)
-    exported, imported = unpaid - least - free, most - unpaid - paid
-    first, near_first = _ramp(on_export - price)
-    second, near_second = _ramp(-on_import - price)
-    return exported * first + imported * second, exported * near_first + imported * near_second, free, paid
+    distance = maximum(maximum(gain, -gain) * (1 / RAMP_EUR_PER_KWH) + 0.5, 1.0)
+    return clip(gain * (1 / RAMP_EUR_PER_KWH) + 0.5, 0.0, 1.0), (1 / RAMP_EUR_PER_KWH) / (distance * distance)
 
 
 @subroutine
-def _after_fees(terms: Rows, wanted: Vector, slope: Vector) -> Vector:
-    """The flow that is left of `wanted` once the fees have pushed back. Under a premium it goes to the nearer side."""
-    up, down = terms[Term.IMPORT_FEE] * slope, -terms[Term.EXPORT_FEE] * slope
-    return wanted - if_less(up, down, if_less(wanted + wanted, up + down, down, up), clip(wanted, down, up))
+def split_curtailment(
+    grid: Rows, price: Vector, pool_fee: float, least: Vector, most: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return what a home curtails by itself, how fast that falls with the price, and its part of the two pools.
+
+    Curtailing raises the grid flow from `least` up to `most`. The market takes just what it needs from two pools:
+    first the PV that is free to curtail, and then the PV that costs `pool_fee`. A home with other fees curtails by
+    itself, along a short ramp around the price at which that begins to pay.
+    """
+    import_fee = grid[GridRow.IMPORT_FEE]
+    export_fee = grid[GridRow.EXPORT_FEE]
+    no_export = clip(as_float32(0.0), least, most)
+    # Zero only without an export fee and without a negative import fee.
+    fee_mismatch = export_fee * export_fee + minimum(import_fee, 0.0) * import_fee
+    free = where_less(fee_mismatch, 1e-14, no_export - least, 0.0)
+    paid = where_less(fee_mismatch + (import_fee - pool_fee) * (import_fee - pool_fee), 1e-14, most - no_export, 0.0)
+    exported = no_export - least - free
+    self_consumed = most - no_export - paid
+    export_share, export_slope = _curtailed_share(export_fee - price)
+    import_share, import_slope = _curtailed_share(-import_fee - price)
+    curtailed = exported * export_share + self_consumed * import_share
+    return curtailed, exported * export_slope + self_consumed * import_slope, free, paid
 
 
 @subroutine
-def _pushed(tables: Tables, terms: Rows, wanted: Vector, slope: Vector) -> Vector:
-    """The same, once the gain from relieving a limit has too."""
-    flow, relief = _after_fees(terms, wanted, slope), tables.relief * slope
-    return flow - clip(flow - terms[Term.IMPORT], 0.0, relief) - clip(flow + terms[Term.EXPORT], -relief, 0.0)
+def _prox_fees(grid: Rows, wanted: Vector, slope: Vector) -> Vector:
+    """Return the flow that is left of `wanted` once the fees are paid: a soft threshold around zero.
+
+    Under an export premium the cost is concave and the thresholds cross. The flow then goes to the nearer side.
+    """
+    upper = grid[GridRow.IMPORT_FEE] * slope
+    lower = -grid[GridRow.EXPORT_FEE] * slope
+    under_premium = where_less(wanted + wanted, upper + lower, lower, upper)
+    return wanted - where_less(upper, lower, under_premium, clip(wanted, lower, upper))
 
 
 @subroutine
-def peak_level(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, work: Rows) -> Vector:
-    """The flow at which holding all steps down is just worth the peak's price: Newton's method, from below."""
-    home, steps = home_of(tables, group), tables.terms.shape[1]
-    if total(home[Home.PEAK_PRICE]) == 0.0:
-        return home[Home.PEAK] + NO_PEAK_KWH
+def _prox_flow_cost(tables: KernelTables, grid: Rows, wanted: Vector, slope: Vector) -> Vector:
+    """Return `_prox_fees`, moved back towards the connection limits as far as the reward for relief pays."""
+    flow = _prox_fees(grid, wanted, slope)
+    max_relief = tables.relief_price * slope
+    import_relief = clip(flow - grid[GridRow.IMPORT_LIMIT], 0.0, max_relief)
+    export_relief = clip(flow + grid[GridRow.EXPORT_LIMIT], -max_relief, 0.0)
+    return flow - import_relief - export_relief
+
+
+@subroutine
+def optimal_peak(tables: KernelTables, group: int, scenario: int, curve: Rows, price: Rows, scratch: Rows) -> Vector:
+    """Return the cap on the grid flow at which holding all steps down to it is just worth the peak price."""
+    home = home_rows(tables, group)
+    steps = tables.grid.shape[1]
+    if sum_lanes(home[HomeRow.PEAK_PRICE]) == 0.0:
+        return home[HomeRow.PEAK_THRESHOLD] + NO_PEAK_KWH
     for t in range(steps):
-        slope, high = line[2 * t + 1], connection(tables, group, scenario, t)[3]
-        work[3 * t] = _after_fees(terms_of(tables, group, t), line[2 * t] - slope * price[t], slope)
-        work[3 * t + 1], work[3 * t + 2] = 1.0 / slope, high
-    level = if_less(0.0, home[Home.PEAK_PRICE], home[Home.PEAK], NO_PEAK_KWH)
-    for _ in range(PEAK_STEPS):
-        excess, falling = -home[Home.PEAK_PRICE], 0.0 * level + 1e-9
+        slope = curve[2 * t + SLOPE]
+        wanted = curve[2 * t + INTERCEPT] - slope * price[t]
+        _, _, _, high = connection(tables, group, scenario, t)
+        scratch[3 * t + UNCAPPED_FLOW] = _prox_fees(grid_rows(tables, group, t), wanted, slope)
+        scratch[3 * t + INV_SLOPE] = 1.0 / slope
+        scratch[3 * t + MAX_FLOW] = high
+
+    # Newton's method from below on  Σ_t max(uncapped flow[t] − peak, 0) / slope[t] = peak price.
+    peak = where_less(0.0, home[HomeRow.PEAK_PRICE], home[HomeRow.PEAK_THRESHOLD], NO_PEAK_KWH)
+    for _newton_step in range(PEAK_NEWTON_STEPS):
+        excess = -home[HomeRow.PEAK_PRICE]
+        derivative = 0.0 * peak + 1e-9  # A vector in the precision of `peak`.
         for t in range(steps):
-            counts = if_less(level, lesser(work[3 * t], work[3 * t + 2]), work[3 * t + 1], 0.0)
-            excess, falling = excess + counts * (work[3 * t] - level), falling + counts
-        rise = greater(excess, 0.0) / falling
-        level += rise
-        if total(rise) < 1e-5:
+            uncapped = scratch[3 * t + UNCAPPED_FLOW]
+            inv_slope = where_less(peak, minimum(uncapped, scratch[3 * t + MAX_FLOW]), scratch[3 * t + INV_SLOPE], 0.0)
+            excess += inv_slope * (uncapped - peak)
+            derivative += inv_slope
+        rise = maximum(excess, 0.0) / derivative
+        peak += rise
+        if sum_lanes(rise) < 1e-5:
             break
-    return level
+    return peak
 
 
 @subroutine
-def _flows(
-    tables: Tables, group: int, scenario: int, step: int, line: Rows, price: Vector, peak: Vector
+def _grid_flows(
+    tables: KernelTables, group: int, scenario: int, step: int, curve: Rows, price: Vector, peak: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    """The flow that the stores want at the portfolio's price, and what is left of it with none and all PV curtailed."""
-    (_, pv, low, high), slope = connection(tables, group, scenario, step), line[2 * step + 1]
-    terms, wanted, high = terms_of(tables, group, step), line[2 * step] - slope * price, lesser(high, peak)
-    least = clip(_pushed(tables, terms, wanted, slope), low, high)
-    return wanted, least, clip(_pushed(tables, terms, wanted + pv, slope), low, high)
+    """Return the flow on the demand curve at the portfolio's price, and the two flows that fees and limits leave.
+
+    The first of those is without curtailment, and the second with all PV curtailed.
+    """
+    _, curtailable, low, high = connection(tables, group, scenario, step)
+    grid = grid_rows(tables, group, step)
+    slope = curve[2 * step + SLOPE]
+    wanted = curve[2 * step + INTERCEPT] - slope * price
+    high = minimum(high, peak)
+    least = clip(_prox_flow_cost(tables, grid, wanted, slope), low, high)
+    most = clip(_prox_flow_cost(tables, grid, wanted + curtailable, slope), low, high)
+    return wanted, least, most
 
 
 @subroutine
-def local_prices(tables: Tables, group: int, scenario: int, line: Rows, price: Rows, peak: Vector, local: Rows) -> None:
-    for t in range(tables.terms.shape[1]):
-        wanted, least, most = _flows(tables, group, scenario, t, line, price[t], peak)
-        pv, per_slope = connection(tables, group, scenario, t)[1], 1.0 / line[2 * t + 1]
-        uncurtailed, curtailed = price[t] + (wanted - least) * per_slope, price[t] + (wanted + pv - most) * per_slope
-        local[t] = greater(uncurtailed, 0.0) + lesser(curtailed, 0.0)
-
-
-@subroutine
-def draw_lines(tables: Tables, group: int, scenario: int, line: Rows, local: Rows, demand: Rows) -> None:
-    """From the stores' `demand` [step, energy or slope] at the local prices."""
-    for t in range(tables.terms.shape[1]):
-        net, slope = connection(tables, group, scenario, t)[0], demand[2 * t + 1] + LEAST_SLOPE
-        line[2 * t], line[2 * t + 1] = net + demand[2 * t] + slope * local[t], slope
-
-
-@subroutine
-def report(
-    tables: Tables, group: int, scenario: int, line: Rows, price: Rows, peak: Vector, damping: float, sums: Rows
+def local_prices(
+    tables: KernelTables, group: int, scenario: int, curve: Rows, price: Rows, peak: Vector, local_price: Rows
 ) -> None:
-    """Add what the market sees of these homes to `sums`: [step, demand or slope], then [step, free or paid spill]."""
-    for t in range(tables.terms.shape[1]):
-        (net, _, low, high), slope = connection(tables, group, scenario, t), line[2 * t + 1]
-        terms, (_, least, most) = terms_of(tables, group, t), _flows(tables, group, scenario, t, line, price[t], peak)
-        curtailed, falling, free, paid = spill(terms, price[t], tables.pool_fee[scenario, t], least, most)
-        flow, kink = if_less(price[t], 0.0, most, least), terms[Term.IMPORT_FEE] + terms[Term.EXPORT_FEE]
-        room = (flow - low) * (lesser(high, peak) - flow) * if_less(0.0, kink, flow * flow, 1.0)
-        sums[2 * t] += least + curtailed - net
-        sums[2 * t + 1] += if_less(0.0, room, slope, damping * slope) + falling
-        pools = sums + 2 * (tables.terms.shape[1] + t)
-        pools[0] += free
-        pools[1] += paid
+    """Write `local_price` [step]: the price at which the demand curve gives the flow that fees and limits leave."""
+    # local price = price + (wanted − flow) / slope. It stays at zero while there is PV left to curtail.
+    for t in range(tables.grid.shape[1]):
+        wanted, least, most = _grid_flows(tables, group, scenario, t, curve, price[t], peak)
+        _, curtailable, _, _ = connection(tables, group, scenario, t)
+        inv_slope = 1.0 / curve[2 * t + SLOPE]
+        uncurtailed_price = price[t] + (wanted - least) * inv_slope
+        curtailed_price = price[t] + (wanted + curtailable - most) * inv_slope
+        local_price[t] = maximum(uncurtailed_price, 0.0) + minimum(curtailed_price, 0.0)
+
+
+@subroutine
+def fit_demand_curve(
+    tables: KernelTables, group: int, scenario: int, curve: Rows, local_price: Rows, demand: Rows
+) -> None:
+    """Write `curve`, from the stores' `demand` [step, ENERGY or SLOPE] at the local prices."""
+    # intercept = net load + demand + slope × local price
+    for t in range(tables.grid.shape[1]):
+        net_load, _, _, _ = connection(tables, group, scenario, t)
+        slope = demand[2 * t + SLOPE] + MIN_SLOPE
+        curve[2 * t + INTERCEPT] = net_load + demand[2 * t + ENERGY] + slope * local_price[t]
+        curve[2 * t + SLOPE] = slope
+
+
+@subroutine
+def add_home_demand(
+    tables: KernelTables,
+    group: int,
+    scenario: int,
+    curve: Rows,
+    price: Rows,
+    peak: Vector,
+    damping: float,
+    demand: Rows,
+    pools: Rows,
+) -> None:
+    """Add what the market sees of these homes to `demand` [step, ENERGY or SLOPE] and `pools` [step, FREE or PAID]."""
+    for t in range(tables.grid.shape[1]):
+        net_load, _, low, high = connection(tables, group, scenario, t)
+        grid = grid_rows(tables, group, t)
+        slope = curve[2 * t + SLOPE]
+        _, least, most = _grid_flows(tables, group, scenario, t, curve, price[t], peak)
+        curtailed, curtailed_slope, free, paid = split_curtailment(
+            grid, price[t], tables.pool_fee[scenario, t], least, most
+        )
+        # `slack` is zero at a limit and at the kink that fees make at zero, where only a damped slope counts.
+        flow = where_less(price[t], 0.0, most, least)
+        kink = grid[GridRow.IMPORT_FEE] + grid[GridRow.EXPORT_FEE]
+        slack = (flow - low) * (minimum(high, peak) - flow) * where_less(0.0, kink, flow * flow, 1.0)
+        demand[2 * t + ENERGY] += least + curtailed - net_load
+        demand[2 * t + SLOPE] += where_less(0.0, slack, slope, damping * slope) + curtailed_slope
+        pools[2 * t + FREE] += free
+        pools[2 * t + PAID] += paid

@@ -1,137 +1,171 @@
-"""The market's part of a round: the bid, and the price that each scenario's devices see."""
+"""The market's part of an iteration: the bid, and the price that the devices see in each scenario.
+
+The portfolio's demand is linearized around the last prices. For a given bid, the price that balances a step is
+
+    price = clip((demand at a price of zero − bid) / slope, long, short)
+
+and the best bid is the one at which these prices average to the day-ahead price.
+"""
 
 from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
 from optimization.compiled import bare_kernel, subroutine
-from optimization.solvers.fast.kernels.tables import Sum
+from optimization.solvers.fast.kernels.tables import SCENARIO, SUM_ROWS, SumRow
+
+MAX_NEWTON_STEPS = 100
+# The rows of the linearized demand. The other two are the curtailable PV, as in `SumRow`.
+INTERCEPT = int(SumRow.DEMAND)
+INV_SLOPE = int(SumRow.SLOPE)
 
 
-class Auction(NamedTuple):
-    """A `Market`, as `clear` reads it."""
+class MarketArrays(NamedTuple):
+    """The market of a problem, as the kernel reads it. Arrays are [scenario, step] unless stated."""
 
-    net_kwh: Floats
-    spill_kwh: Floats
-    """[scenario, step]: the curtailable PV of the homes that have no price of their own."""
+    net_load_kwh: Floats
+    curtailable_kwh: Floats
+    """The curtailable PV of the homes that have no local price."""
     price: Floats
     short: Floats
     long: Floats
     edges: Ints
-    """The first step of each product, and the number of steps."""
+    """The first step of each product, followed by the number of steps."""
     order: Ints
-    """[product, scenario]: the scenarios by rising class."""
+    """[product, scenario]: the scenarios by rising price class."""
     price_class: Ints
     least_kwh: Floats
-    """[product], finite."""
+    """[product]: finite limits of the bid."""
     most_kwh: Floats
-    fee: Floats
-    """[scenario, step]: on the paid spill."""
+    pool_fee: Floats
+    """The cost of each kWh of paid curtailment."""
 
 
 @subroutine
-def _price_at(auction: Auction, lines: Floats, scenario: int, step: int, bid: float) -> tuple[float, float]:
-    """The price at which the demand meets the bid, kept between long and short, and how fast it falls with the bid.
+def _balancing_price(market: MarketArrays, demand: Floats, scenario: int, step: int, bid: float) -> tuple[float, float]:
+    """Return the price at which demand meets the bid, kept between long and short, and how fast it falls with the bid.
 
     Curtailment holds the price at zero, and then at minus the fee, for as long as there is PV left to curtail.
     """
-    steep, fee = lines[scenario, Sum.SLOPE, step], auction.fee[scenario, step]
-    price, falling = (lines[scenario, Sum.DEMAND, step] - bid) * steep, steep
+    inv_slope = demand[scenario, INV_SLOPE, step]
+    fee = market.pool_fee[scenario, step]
+    price = (demand[scenario, INTERCEPT, step] - bid) * inv_slope
+    derivative = inv_slope
     if price < 0.0:
-        price += lines[scenario, Sum.SPILL, step] * steep
+        price += demand[scenario, SumRow.FREE_CURTAILABLE, step] * inv_slope
         if price >= 0.0:
-            price, falling = 0.0, 0.0
+            price = 0.0
+            derivative = 0.0
         elif price < -fee:
-            price += lines[scenario, Sum.PAID_SPILL, step] * steep
+            price += demand[scenario, SumRow.PAID_CURTAILABLE, step] * inv_slope
             if price >= -fee:
-                price, falling = -fee, 0.0
-    if price >= auction.short[scenario, step]:
-        return auction.short[scenario, step], 0.0
-    if price <= auction.long[scenario, step]:
-        return auction.long[scenario, step], 0.0
-    return price, falling
+                price = -fee
+                derivative = 0.0
+    if price >= market.short[scenario, step]:
+        return market.short[scenario, step], 0.0
+    if price <= market.long[scenario, step]:
+        return market.long[scenario, step], 0.0
+    return price, derivative
 
 
 @subroutine
 def _best_volume(
-    auction: Auction, lines: Floats, weight: Floats, product: int, first: int, end: int, bid: float
+    market: MarketArrays, demand: Floats, weights: Floats, product: int, first: int, end: int, bid: float
 ) -> float:
-    """The volume at which these scenarios' prices average to the auction's: Newton's method inside a bracket."""
-    least, most = auction.least_kwh[product], auction.most_kwh[product]
-    low, high, stride = least - 1.0, most + 1.0, 0.01 * (most - least)
+    """Return the best volume that the scenarios `market.order[product, first:end]` share, starting from `bid`."""
+    least = market.least_kwh[product]
+    most = market.most_kwh[product]
     bid = min(max(bid, least), most)
-    for _ in range(100 if least < most else 0):
-        excess, falling = 0.0, 0.0
-        for place in range(first, end):
-            scenario = auction.order[product, place]
-            for step in range(auction.edges[product], auction.edges[product + 1]):
-                price, slope = _price_at(auction, lines, scenario, step, bid)
-                excess += weight[scenario] * (price - auction.price[scenario, step])
-                falling += weight[scenario] * slope
+    if least >= most:
+        return bid
+    # Newton's method inside the bracket [low, high] on  Σ weight × (balancing price − day-ahead price) = 0.
+    low = least - 1.0
+    high = most + 1.0
+    stride = 0.01 * (most - least)
+    for _ in range(MAX_NEWTON_STEPS):
+        excess = 0.0
+        derivative = 0.0
+        for rank in range(first, end):
+            scenario = market.order[product, rank]
+            for step in range(market.edges[product], market.edges[product + 1]):
+                price, price_derivative = _balancing_price(market, demand, scenario, step, bid)
+                excess += weights[scenario] * (price - market.price[scenario, step])
+                derivative += weights[scenario] * price_derivative
         if excess > 0.0:
             low = bid
         else:
             high = bid
         if abs(excess) < 1e-14 or high - low < 1e-10 or low == most or high == least:
             break
-        if falling > 0.0:
-            bid += excess / falling
+        if derivative > 0.0:
+            bid += excess / derivative
         else:
+            # Every price is at a limit, so search outward in growing strides.
             bid += stride if excess > 0.0 else -stride
             stride *= 4.0
-        bid = min(max(bid if low < bid < high else 0.5 * (low + high), least), most)
+        if not low < bid < high:
+            bid = 0.5 * (low + high)
+        bid = min(max(bid, least), most)
     return bid
 
 
 @bare_kernel
-def clear(
-    auction: Auction,
+def clear_market(
+    market: MarketArrays,
     units: Ints,
     sums: Floats,
-    least_slope: float,
-    weight: Floats,
-    lines: Floats,
-    pools: Ints,
+    min_slope: float,
+    weights: Floats,
+    demand: Floats,
+    pool_starts: Ints,
     prices: Floats,
     bid: Floats,
 ) -> None:
-    """Updates `prices` and `bid` [scenario, step], for a demand that is linear about the old prices.
+    """Update `prices` and `bid` [scenario, step] from the units' `sums` at the old prices.
 
-    Classes whose volumes would rise with the price are pooled with their neighbours until none does. `lines`
-    [scenario, sum, step] and `pools` [scenario + 1] are room to work in.
+    `demand` [scenario, SumRow, step] and `pool_starts` [scenario + 1] are scratch space.
     """
     scenarios, steps = prices.shape
     for s in range(scenarios):
         for t in range(steps):
-            lines[s, Sum.DEMAND, t], lines[s, Sum.SLOPE, t] = auction.net_kwh[s, t], least_slope
-            lines[s, Sum.SPILL, t], lines[s, Sum.PAID_SPILL, t] = auction.spill_kwh[s, t], 0.0
+            demand[s, SumRow.DEMAND, t] = market.net_load_kwh[s, t]
+            demand[s, SumRow.SLOPE, t] = min_slope
+            demand[s, SumRow.FREE_CURTAILABLE, t] = market.curtailable_kwh[s, t]
+            demand[s, SumRow.PAID_CURTAILABLE, t] = 0.0
     for unit in range(units.shape[0]):
-        s = units[unit, 0]
-        for kind in range(4):
+        s = units[unit, SCENARIO]
+        for row in range(SUM_ROWS):
             for t in range(steps):
-                lines[s, kind, t] += sums[unit, kind, t]
+                demand[s, row, t] += sums[unit, row, t]
+    # Linearize in place:  intercept = demand + slope × old price.
     for s in range(scenarios):
         for t in range(steps):
-            lines[s, Sum.DEMAND, t] += lines[s, Sum.SLOPE, t] * prices[s, t]
-            lines[s, Sum.SLOPE, t] = 1.0 / lines[s, Sum.SLOPE, t]
+            demand[s, INTERCEPT, t] = demand[s, SumRow.DEMAND, t] + demand[s, SumRow.SLOPE, t] * prices[s, t]
+            demand[s, INV_SLOPE, t] = 1.0 / demand[s, SumRow.SLOPE, t]
 
-    for product in range(auction.order.shape[0]):
-        order, step = auction.order[product], auction.edges[product]
-        count, pools[0] = 0, 0
+    # A bid curve must not rise with the price. Pool adjacent violators: a price class whose volume would be above that
+    # of the cheaper pool before it joins that pool. Each pool's volume is kept in the bid of its first scenario.
+    for product in range(market.order.shape[0]):
+        order = market.order[product]
+        step = market.edges[product]
+        pool_count = 0
+        pool_starts[0] = 0
         for end in range(1, scenarios + 1):
-            if end < scenarios and auction.price_class[order[end], step] == auction.price_class[order[end - 1], step]:
+            if end < scenarios and market.price_class[order[end], step] == market.price_class[order[end - 1], step]:
                 continue
-            # Each pool's volume stands in the bid of its first scenario.
             while True:
-                head = order[pools[count]]
-                bid[head, step] = _best_volume(auction, lines, weight, product, pools[count], end, bid[head, step])
-                if count == 0 or bid[head, step] <= bid[order[pools[count - 1]], step]:
+                first = pool_starts[pool_count]
+                volume = _best_volume(market, demand, weights, product, first, end, bid[order[first], step])
+                bid[order[first], step] = volume
+                if pool_count == 0 or volume <= bid[order[pool_starts[pool_count - 1]], step]:
                     break
-                count -= 1
-            count += 1
-            pools[count] = end
-        for pool in range(count):
-            volume = bid[order[pools[pool]], step]
-            for place in range(pools[pool], pools[pool + 1]):
-                s = order[place]
-                for t in range(step, auction.edges[product + 1]):
-                    bid[s, t], prices[s, t] = volume, _price_at(auction, lines, s, t, volume)[0]
+                pool_count -= 1
+            pool_count += 1
+            pool_starts[pool_count] = end
+
+        for pool in range(pool_count):
+            volume = bid[order[pool_starts[pool]], step]
+            for rank in range(pool_starts[pool], pool_starts[pool + 1]):
+                s = order[rank]
+                for t in range(step, market.edges[product + 1]):
+                    bid[s, t] = volume
+                    prices[s, t], _ = _balancing_price(market, demand, s, t, volume)

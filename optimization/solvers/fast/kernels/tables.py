@@ -1,9 +1,16 @@
-"""How a problem lies in memory.
+"""The memory layout of a problem, and the names of its rows.
 
-A *pack* is up to eight stores of one role, side by side in the lanes of a vector, and a *block* is a pack in one
-scenario. A *group* is the blocks that share a price: the stores of eight homes whose connections matter,
-each home in its own lane, or else any stores that just see the portfolio's price. A *unit* is a run of groups in one
-scenario. Threads take whole units and each unit keeps its own sums, so the result does not depend on the threads.
+Every array that the kernels loop over has the SIMD lane as its last axis, so one *row* is a vector of eight values.
+
+- A *pack* is up to eight stores of one kind, one in each lane.
+- A *block* is a pack in one scenario.
+- A *group* is the blocks that see the same price. A *home group* holds the stores of eight homes that have a local
+  price (see `homes`), each home in its own lane. Any other group holds stores that see the portfolio's price.
+- A *unit* is a run of groups in one scenario. Threads take whole units and each unit keeps its own sums, so the result
+  does not depend on the number of threads.
+
+Energies are in kWh and prices in EUR/kWh. A store's level is counted from its minimum, and its *flow* is the change in
+level that charging or discharging makes in one step.
 """
 
 from enum import IntEnum
@@ -13,114 +20,170 @@ import numpy as np
 
 from optimization.arrays import Floats, Ints
 
-HARD = 1e3
-"""The price in EUR/kWh that stands for a hard limit. That relaxes the problem, so the bound still holds."""
-GROUPS_IN_UNIT = 16
+HARD_PRICE = 1e3
+"""The penalty in EUR/kWh that stands for a hard limit. That relaxes the problem, so the bound still holds."""
+GROUPS_PER_UNIT = 16
 
-# The kinds of block. All but the first are stacks of depth segments, and differ in how the segments begin.
-PLAIN, FROM_PAST, FROM_ANY, LOOPED = range(4)
+# The kinds of block. A stack is a store that wears, modelled as a stack of depth segments.
+CHARGE_ONLY = 0
+"""Stores without wear, which never discharge."""
+STACK_FROM_PAST = 1
+"""Batteries whose past sets the initial fill of each segment."""
+STACK_FREE_START = 2
+"""Sessions that can discharge. Their initial level may lie in any segments."""
+STACK_CYCLIC = 3
+"""Batteries on a day that repeats. Each segment ends as it began."""
 
-SERIES = ("rise", "fall", "dear", "draw", "reserve", "past")
-"""`rise`, `fall` and `dear` scale a store's `UP`, `DOWN` and `TO_CHARGE` in each step. A stack has no `dear`."""
-BLOCK = np.dtype([(name, np.int64) for name in ("kind", "pack", "first", "steps", "state", "plan", "points", *SERIES)])
-"""`state` and `plan` are the block's first rows in those arrays, and `SERIES` its first rows in `series`."""
+BLOCK_DTYPE = np.dtype(
+    [
+        ("kind", np.int64),
+        ("pack", np.int64),
+        ("first_step", np.int64),  # The first step in which any of its stores can act.
+        ("steps", np.int64),
+        ("state_row", np.int64),  # Its first row in the ADMM state.
+        ("plan_row", np.int64),  # Its first row in the arrays of levels and of energies.
+        ("past_points", np.int64),  # The length of its `past` series.
+        # The rest are first rows in `KernelTables.series`.
+        ("rise_scale", np.int64),  # Scales MAX_RISE in each step.
+        ("fall_scale", np.int64),  # Scales MAX_FALL.
+        ("charge_scale", np.int64),  # Scales CHARGE_FACTOR. It is always one for a stack.
+        ("draw", np.int64),
+        ("reserve", np.int64),  # The soft minimum of the level.
+        ("past", np.int64),  # Earlier turning points of the level.
+    ]
+)
 Block = Any
+"""In annotations: one record of `BLOCK_DTYPE`."""
 
-# A block's state: the end level, then a flow for each step, then what `plain` or `stack` adds.
-END, FLOWS = 0, 1
-
-
-class Sum(IntEnum):
-    """What a unit adds up for each step: the demand beyond the net load, how fast that falls as the price rises, the PV
-    that may be curtailed at no cost, and the PV whose curtailment would draw energy that pays the import fee."""
-
-    DEMAND, SLOPE, SPILL, PAID_SPILL = range(4)
+# The rows of a block's ADMM state. What follows the flows depends on the kind of block: see `stores`.
+END_LEVEL = 0
+FLOWS = 1
+"""The first of one row for each step."""
 
 
-class Store(IntEnum):
-    """The rows of a pack. Levels count from the least allowed, and flows are changes in level, in kWh.
+class SumRow(IntEnum):
+    """What a unit adds up for the market in each step."""
 
-    A *compliance* is the inverse of a penalty: the kWh by which a value yields to a price of 1 EUR/kWh.
+    DEMAND = 0
+    """Beyond the net load."""
+    SLOPE = 1
+    """How fast the demand falls as the price rises, in kWh per EUR/kWh."""
+    FREE_CURTAILABLE = 2
+    """PV that can be curtailed at no cost."""
+    PAID_CURTAILABLE = 3
+    """PV whose curtailment causes imports, which pay the import fee."""
+
+
+class StoreRow(IntEnum):
+    """The parameters of a pack.
+
+    `INV_RHO_*` is 1 / rho, the inverse of an ADMM penalty: how far a variable yields to a price of 1 EUR/kWh.
     """
 
     CAPACITY = 0
-    START = 1
-    UP = 2
-    DOWN = 3
-    TO_CHARGE = 4
-    """Grid energy for each kWh that the level rises; `FROM_DISCHARGE` likewise for each that it falls."""
-    FROM_DISCHARGE = 5
-    CHORD = 6
-    """Grid energy for each kWh on the line from full discharge to full charge."""
-    KEPT = 7
+    START_LEVEL = 1
+    MAX_RISE = 2
+    """Of the level in one step at rated power."""
+    MAX_FALL = 3
+    CHARGE_FACTOR = 4
+    """Grid energy for each kWh that the level rises: 1 / charge efficiency."""
+    DISCHARGE_FACTOR = 5
+    """Grid energy for each kWh that the level falls: the discharge efficiency."""
+    CHORD_FACTOR = 6
+    """Grid energy for each kWh of flow on the straight line from full discharge to full charge."""
+    RETENTION = 7
+    """The share of the level that is left after one step."""
     TARGET = 8
-    """Each kWh by which the end level is under this costs `BELOW`, and each kWh over it earns `ABOVE`."""
-    BELOW = 9
-    ABOVE = 10
+    """For the end level."""
+    SHORTFALL_PRICE = 9
+    """The cost of each kWh by which the end level is below the target."""
+    SURPLUS_PRICE = 10
+    """The value of each kWh by which the end level is above the target."""
     WEAR = 11
-    """A cycle costs this times its range in kWh to the power of `EXPONENT`."""
+    """A cycle costs WEAR × (its range in kWh) ^ EXPONENT."""
     EXPONENT = 12
-    FLOW_COMPLIANCE = 13
-    LEVEL_COMPLIANCE = 14
-    """In a stack this and `MOVE_COMPLIANCE` are in shares of a segment."""
-    MOVE_COMPLIANCE = 15
-    END_COMPLIANCE = 16
-    DECAY = 17
+    INV_RHO_FLOW = 13
+    INV_RHO_LEVEL = 14
+    """In a stack, this and `INV_RHO_MOVE` are in shares of a segment."""
+    INV_RHO_MOVE = 15
+    INV_RHO_END = 16
+    INV_PIVOT = 17
     """The inverse of the pivot in a segment's tridiagonal system."""
-    REBATE_PRICE = 18
+    MAX_REBATE = 18
     """How far below zero a price may be before its reward for losses outweighs the wear of one step's cycle."""
     RESERVE_PRICE = 19
-    """Of a kWh below the reserve for one step."""
+    """The cost of a kWh below the soft minimum for one step."""
 
 
-class Segment(IntEnum):
-    """The rows of one depth segment of a pack."""
+class SegmentRow(IntEnum):
+    """The parameters of one depth segment of a pack."""
 
     SHARE = 0
     """Of the capacity."""
     WEAR = 1
-    """For a kWh in, and again for a kWh out."""
-    FILL = 2
-    """At the start, as a share of the segment."""
+    """The cost of a kWh in, and again of a kWh out."""
+    START_FILL = 2
+    """As a share of the segment."""
 
 
-class Home(IntEnum):
-    """The rows of a group of homes, as `Sites` has them."""
+class HomeRow(IntEnum):
+    """The parameters of a home group, as `Sites` has them. Flags are 0 or 1."""
 
-    CURTAILABLE, EXPORTS_ONLY_PV, STORES_ONLY_PV, PEAK_PRICE, PEAK = range(5)
+    CURTAILABLE = 0
+    EXPORTS_ONLY_PV = 1
+    STORES_ONLY_PV = 2
+    PEAK_PRICE = 3
+    PEAK_THRESHOLD = 4
+    """The import of one step above which the peak charge is due."""
 
 
-class Term(IntEnum):
-    """The rows of a group of homes in one step. Limits are in kWh."""
+class GridRow(IntEnum):
+    """The limits and fees of a home group's grid connections in one step."""
 
-    IMPORT, EXPORT, IMPORT_FEE, EXPORT_FEE = range(4)
+    IMPORT_LIMIT = 0
+    EXPORT_LIMIT = 1
+    IMPORT_FEE = 2
+    EXPORT_FEE = 3
 
 
-class Tables(NamedTuple):
-    """The fixed data. Rounds use single precision and secant segments; plans and bounds double and tangents."""
+SUM_ROWS = len(SumRow)
+STORE_ROWS = len(StoreRow)
+SEGMENT_ROWS = len(SegmentRow)
+HOME_ROWS = len(HomeRow)
+GRID_ROWS = len(GridRow)
+
+# The columns of `KernelTables.units`.
+SCENARIO, FIRST_GROUP, END_GROUP = range(3)
+
+
+class KernelTables(NamedTuple):
+    """The fixed data of a problem.
+
+    Iterations read a copy in single precision, with secant segments. Plans and bounds read one in double precision,
+    with tangent segments.
+    """
 
     blocks: Any
-    groups: Ints
-    """The first block of group g in scenario s is at `s × groups + g`. Groups of homes come first."""
+    """[block] of `BLOCK_DTYPE`"""
+    group_starts: Ints
+    """The first block of group g in scenario s is at `s × group_count + g`. Home groups come first."""
     units: Ints
-    """[unit, 3]: the scenario, the first group and the end."""
+    """[unit, 3]: SCENARIO, FIRST_GROUP and END_GROUP."""
     stores: Floats
-    """[pack, Store, lane]"""
+    """[pack, StoreRow, lane]"""
     segments: Floats
-    """[pack, segment, Segment, lane]"""
+    """[pack, segment, SegmentRow, lane]"""
     series: Floats
     """[row, lane]"""
     homes: Floats
-    """[group of homes, Home, lane]"""
-    terms: Floats
-    """[group of homes, step, Term, lane]"""
-    own: Floats
-    """[scenario, group of homes, step, net load or PV, lane], always in single precision."""
+    """[home group, HomeRow, lane]"""
+    grid: Floats
+    """[home group, step, GridRow, lane]"""
+    net_load_and_pv: Floats
+    """[scenario, home group, step, 2, lane], always in single precision."""
     pool_fee: Floats
-    """[scenario, step]: the import fee of the homes that share the paid spill."""
+    """[scenario, step]: the import fee of the homes that share the pool of paid curtailment."""
     group_count: int
-    relief: float
-    unserved: float
-
-
-STORE_ROWS, SEGMENT_ROWS, HOME_ROWS, TERM_ROWS = len(Store), len(Segment), len(Home), len(Term)
+    relief_price: float
+    """The reward for each kWh by which stores reduce the excess of load or PV over a connection limit."""
+    unserved_price: float
