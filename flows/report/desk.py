@@ -67,7 +67,7 @@ def _ids(workspace: OpenedWorkspace, day: date, auction: str, products: pd.DataF
     days = {"delivery_day": f"{day:%Y%m%d}", "trading_day": f"{trading_day:%Y%m%d}"}
     pattern = dict([*market.desk_intraday_ids.items(), (DAY_AHEAD, market.desk_auction_id)]).get(auction, "")
     name = _filled(pattern, days) or f"{day}{f'-{auction}' * (auction != DAY_AHEAD)}"
-    if (listed := contracts_of(workspace.root, auction, products)) is not None:
+    if (listed := contracts_of(workspace, auction, products)) is not None:
         return _Ids(max(listed.auction_id) or name, listed.contract_id.to_dict())
     numbered = enumerate(products.start if market.desk_contract_id else (), 1)
     parts = {start: days | {"auction_id": name, "number": f"{number:02}"} for number, start in numbered}

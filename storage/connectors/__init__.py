@@ -1,4 +1,4 @@
-"""Fetches from the configured services what the lake lacks."""
+"""Fetches the inputs that the lake lacks from the configured web services."""
 
 from storage.connectors.feeds import token_variables
 from storage.connectors.fetching import Fetched, fetch_missing

@@ -1,30 +1,35 @@
-"""Asks a service patiently, but never for ever, and never lets its token out."""
+"""The HTTP client of all connectors. It retries within a time budget, and keeps tokens out of logs and messages."""
 
 import logging
 import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import TypeVar
 from urllib.parse import quote, quote_plus, unquote
 
 import httpx
+import pandas as pd
 
 from storage import limits
+from storage.calendar import day_start
+from storage.notices import Notice
 from storage.proxies import fix_socks_proxies
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError
+from storage.settings import Settings
 from storage.settings.services import ServicesSettings
 
 T = TypeVar("T")
 
-_TOKEN_IN_ADDRESS = re.compile(r"(securityToken|apikey)=[^&\s\"]+")
-_PASSING_FAULTS = (408, 429, 500, 502, 503, 504)
+_TOKEN_IN_URL = re.compile(r"(securityToken|apikey)=[^&\s\"]+")
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _TOKEN_NAMES = ("securityToken", "apikey")
-_MOST_REDIRECTS = 5
-_certificates = cache(httpx.create_ssl_context)
+_MAX_REDIRECTS = 5
+_MAX_MESSAGE_LENGTH = 400
+_ssl_context = cache(httpx.create_ssl_context)  # Loading the certificates is slow, so it is done once.
 
 
 class ServiceError(Exception):
@@ -32,7 +37,7 @@ class ServiceError(Exception):
 
 
 class RequestTooLargeError(ServiceError):
-    """The service may deliver fewer days."""
+    """The service refused the request for its size, and may deliver fewer days."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,11 @@ class Reply:
 
 
 def _hide_tokens(record: logging.LogRecord) -> bool:
-    """httpx logs each request's address, and these services take their tokens in the address."""
-    if _TOKEN_IN_ADDRESS.search(message := record.getMessage()):
-        record.msg, record.args = _TOKEN_IN_ADDRESS.sub(r"\1=***", message), ()
+    """Mask the tokens in a log record. httpx logs each request's URL, and these services take their tokens in it."""
+    message = record.getMessage()
+    if _TOKEN_IN_URL.search(message):
+        record.msg = _TOKEN_IN_URL.sub(r"\1=***", message)
+        record.args = ()
     return True
 
 
@@ -55,15 +62,13 @@ logging.getLogger("httpx").addFilter(_hide_tokens)
 
 @dataclass(frozen=True)
 class Client:
-    """All requests of one client share `settings.budget_seconds`, counted from `began`.
-
-    `notes` collects what the user should hear of the replies. A warning begins with "Warning: ".
-    """
+    """Sends requests to one service. Together they may take `settings.budget_seconds`, counted from `began`."""
 
     settings: ServicesSettings
     token: str = field(default="", repr=False)
     began: float = field(default_factory=time.monotonic)
-    notes: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    """What the user should be told about the replies. Connectors append to it."""
     clock_skews_seconds: list[float] = field(default_factory=list)
     """How far this machine's clock was ahead of each reply's."""
 
@@ -72,79 +77,87 @@ class Client:
         return self.began + self.settings.budget_seconds - time.monotonic()
 
     def pause(self, seconds: float) -> bool:
-        """False, at once, if no time would be left after it."""
-        if has_time := seconds < self.seconds_left:
+        """Sleep and return True, or return False at once if the budget would be used up by then."""
+        has_time = seconds < self.seconds_left
+        if has_time:
             time.sleep(seconds)
         return has_time
 
     def get(
         self, url: str, query: Mapping[str, str], read: Callable[[Reply], T], headers: Mapping[str, str] | None = None
     ) -> T:
-        """What `read` makes of the reply. If it raises ReplyError the reply was garbled, and is asked for again."""
-        error = ServiceError
+        """Send a GET request, and return what `read` makes of the reply.
+
+        Timeouts, connection errors, transient HTTP errors and garbled replies (`read` raises ReplyError) are retried
+        with exponential backoff. A refusal (RefusalError) is final. Every failure ends as a ServiceError.
+        """
+        error_type = ServiceError
         if not (self.token.isascii() and self.token.isprintable()):
             raise ServiceError("the token holds characters that no token has; copy it again")
         for attempt in range(self.settings.retries + 1):
             wait = self.settings.retry_seconds * 2**attempt
             try:
-                reply = self._follow(httpx.URL(url, params=query), headers or {})
-                if reply.status not in _PASSING_FAULTS:
+                reply = self._send_with_redirects(httpx.URL(url, params=query), headers or {})
+                if reply.status not in _TRANSIENT_STATUSES:
                     return read(reply)
-                fault = f"the reply is HTTP {reply.status}"
+                cause = f"the reply is HTTP {reply.status}"
                 wait = max(wait, _seconds_until(reply.retry_after))
             except RefusalError as refusal:
-                fault = f"the reply {refusal}"
-                error = RequestTooLargeError if isinstance(refusal, TooLargeError) else ServiceError
+                cause = f"the reply {refusal}"
+                error_type = RequestTooLargeError if isinstance(refusal, TooLargeError) else ServiceError
                 break
             except ReplyError as garbled:
-                fault = f"the reply {garbled}"
+                cause = f"the reply {garbled}"
             except (httpx.TimeoutException, TimeoutError):
-                fault = "no whole reply came in time"
+                cause = "no whole reply came in time"
             except (httpx.HTTPError, httpx.InvalidURL) as broken:
-                fault = f"the connection failed ({type(broken).__name__}: {broken})"
+                cause = f"the connection failed ({type(broken).__name__}: {broken})"
             if attempt == self.settings.retries:
-                fault += f", after {attempt + 1} tries" if attempt else ""
+                cause += f", after {attempt + 1} tries" if attempt else ""
             elif wait > min(self.settings.max_wait_seconds, self.seconds_left):
-                fault += f", and waiting {wait:.0f} s is beyond services.max_wait_seconds or services.budget_seconds"
+                cause += f", and waiting {wait:.0f} s is beyond services.max_wait_seconds or services.budget_seconds"
                 break
             else:
                 time.sleep(wait)
-        # Raised out here so that it carries no exception of httpx, which holds the address.
-        raise error(self.scrubbed(fault))
+        # Raised outside the `except` blocks, so that it is not chained to an httpx exception, which holds the URL.
+        raise error_type(self.scrubbed(cause))
 
-    def _follow(self, url: httpx.URL, headers: Mapping[str, str]) -> Reply:
-        """Follow redirects. Once one leaves the configured host, the token stays behind."""
-        origin, at_home = url, True
+    def _send_with_redirects(self, url: httpx.URL, headers: Mapping[str, str]) -> Reply:
+        """Send a request and follow its redirects. Once one leaves the configured host, the token is withheld."""
+        origin = url
+        on_own_host = True
         tokens = {name: url.params[name] for name in _TOKEN_NAMES if name in url.params}
-        for _ in range(_MOST_REDIRECTS + 1):
+        for _ in range(_MAX_REDIRECTS + 1):
             reply = self._send(url, headers)
-            if reply.status in (401, 403) and self.token and not at_home:
+            if reply.status in (401, 403) and self.token and not on_own_host:
                 raise RefusalError(
                     f"is a redirect to {url.host}, which gets no token; if you trust it, set it as the address"
                 )
             if not reply.location:
                 return reply
             url = url.join(reply.location)
-            at_home = at_home and _is_same_host(origin, url)
-            if at_home:
+            on_own_host = on_own_host and _is_same_host(origin, url)
+            if on_own_host:
                 url = url.copy_merge_params(tokens)
                 continue
             headers = {name: value for name, value in headers.items() if name not in _TOKEN_NAMES}
             url = url.copy_with(params=[pair for pair in url.params.multi_items() if pair[0] not in _TOKEN_NAMES])
             if self.token and self.token in unquote(unquote(str(url))):
                 raise RefusalError(f"is a redirect that would pass the token to {url.host}")
-        raise RefusalError(f"is still a redirect after {_MOST_REDIRECTS} of them; check the service's address")
+        raise RefusalError(f"is still a redirect after {_MAX_REDIRECTS} of them; check the service's address")
 
     def _send(self, url: httpx.URL, headers: Mapping[str, str]) -> Reply:
         seconds = min(self.settings.timeout_seconds, self.seconds_left)
         if seconds <= 0:
             raise TimeoutError
-        deadline, body = time.monotonic() + seconds, bytearray()
+        deadline = time.monotonic() + seconds
+        body = bytearray()
         fix_socks_proxies()
         headers = {"User-Agent": "flexbid", **headers}
-        with httpx.stream("GET", url, timeout=seconds, headers=headers, verify=_certificates()) as response:
-            if sent := response.headers.get("Date"):
-                self.clock_skews_seconds.append(-_seconds_until(sent))
+        with httpx.stream("GET", url, timeout=seconds, headers=headers, verify=_ssl_context()) as response:
+            sent_at = response.headers.get("Date")
+            if sent_at:
+                self.clock_skews_seconds.append(-_seconds_until(sent_at))
             for block in response.iter_bytes():
                 body += block
                 if time.monotonic() > deadline:  # httpx times each read, so a trickle would never time out.
@@ -155,14 +168,35 @@ class Client:
             return Reply(response.status_code, bytes(body), response.headers.get("Retry-After", ""), location)
 
     def scrubbed(self, text: str) -> str:
-        """A service may echo the request in its refusal."""
-        for spelling in (self.token, quote(self.token, safe=""), quote_plus(self.token)) if self.token else ():
-            text = text.replace(spelling, "***")
-        return " ".join(_TOKEN_IN_ADDRESS.sub(r"\1=***", text).split())[:400]
+        """Return a message as one short line with the token masked. A service may echo the request in its refusal."""
+        if self.token:
+            for spelling in (self.token, quote(self.token, safe=""), quote_plus(self.token)):
+                text = text.replace(spelling, "***")
+        text = _TOKEN_IN_URL.sub(r"\1=***", text)
+        return " ".join(text.split())[:_MAX_MESSAGE_LENGTH]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a connector is asked for: the delivery days from `first_day` to `last_day`. It may return more."""
+
+    client: Client
+    settings: Settings
+    first_day: date
+    last_day: date
+    now: pd.Timestamp
+
+    @property
+    def start(self) -> pd.Timestamp:
+        return day_start(self.settings.site, self.first_day)
+
+    @property
+    def end(self) -> pd.Timestamp:
+        return day_start(self.settings.site, self.last_day + timedelta(1))
 
 
 def body_of(reply: Reply) -> bytes:
-    """The body of a reply that succeeded."""
+    """Return the body of a successful reply, and raise for any other."""
     if reply.status in (401, 403):
         raise RefusalError(f"is HTTP {reply.status}, so the token is missing, wrong or expired")
     if reply.status == 413:
@@ -175,16 +209,16 @@ def body_of(reply: Reply) -> bytes:
 
 
 def _is_same_host(origin: httpx.URL, url: httpx.URL) -> bool:
-    """A move from http to https on the usual ports is one too."""
+    """Return whether a redirect stays on the host. An upgrade from http to https on the default ports does."""
     return (url.host, url.port) == (origin.host, origin.port) and url.scheme in (origin.scheme, "https")
 
 
-def _seconds_until(retry_after: str) -> float:
-    """Retry-After is a number of seconds or a date."""
-    if re.fullmatch(r"\d+(\.\d+)?", retry_after):
-        return float(retry_after)
+def _seconds_until(header: str) -> float:
+    """Return the seconds until the time in an HTTP header, which is a number of seconds or a date. Else return 0."""
+    if re.fullmatch(r"\d+(\.\d+)?", header):
+        return float(header)
     try:
-        moment = parsedate_to_datetime(retry_after)
+        moment = parsedate_to_datetime(header)
     except ValueError:
         return 0.0
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)).total_seconds()

@@ -1,175 +1,263 @@
-"""What the settings ask to be fetched, as data: each feed, its sources, and when a day of it is out."""
+"""What the settings ask to be fetched, as data, and how one source is asked for it.
 
+A feed is some columns of one kind of input, such as day-ahead prices. It has one or more sources, in order of
+preference. A source is one endpoint of a service. Nothing here writes to the lake.
+"""
+
+import os
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from functools import partial
+from time import monotonic
 
 import pandas as pd
 
-from storage.calendar import (
-    AUCTION_TIMEZONE,
-    DAY_AHEAD,
-    INTRADAY_AUCTIONS,
-    clock_time,
-    day_start,
-    gate_closure,
-    results_at,
-)
-from storage.connectors import energy_charts, entsoe, grid_operators, open_meteo
-from storage.connectors.points import COUNTRY_POINTS, around
-from storage.connectors.request import Request
+from storage.calendar import day_start
+from storage.connectors import entsoe, open_meteo, price_services
+from storage.connectors.client import Client, Request, RequestTooLargeError, ServiceError
+from storage.errors import InputError
 from storage.input_kinds import KINDS
+from storage.markets import DAY_AHEAD, DailyTime, markets_of
+from storage.notices import Notice
+from storage.readers.replies.imbalance import without_days_of_zeros
+from storage.readers.replies.markup import ReplyError
 from storage.settings import Settings
-from storage.settings.market import MarketSettings
+from storage.settings.market import INTRADAY_AUCTIONS, MarketSettings
+from storage.settings.services import ServicesSettings
 from storage.zones import zone_named
 
-Ask = Callable[[Request], pd.DataFrame]
+Fetch = Callable[[Request], pd.DataFrame]
+Tokens = Mapping[str, str | None]
+"""Tokens by the name of their environment variable."""
+
+FETCH_ERRORS = (ServiceError, ReplyError, InputError)
+"""The errors that are a source's failure, and no bug. An InputError means that its rows failed the checks."""
 
 
 @dataclass(frozen=True)
-class Service:
+class WebService:
     name: str
     token_variable: str = ""
     needs_token: bool = False
 
 
-ENTSOE = Service("ENTSO-E", "ENTSOE_API_TOKEN", needs_token=True)
-OPEN_METEO = Service("Open-Meteo", "OPEN_METEO_API_KEY")
+ENTSOE = WebService("ENTSO-E", "ENTSOE_API_TOKEN", needs_token=True)
+OPEN_METEO = WebService("Open-Meteo", "OPEN_METEO_API_KEY")
+_ENERGY_CHARTS = WebService("Energy-Charts")
+_TENNET = WebService("TenneT", "TENNET_API_KEY", needs_token=True)
+_ELIA = WebService("Elia")
 
 
 @dataclass(frozen=True)
-class Source:
-    """One request may span `longest_days`, and take in `bridge_days` that are not wanted to save another."""
-
-    service: Service
-    ask: Ask
+class FeedSource:
+    service: WebService
+    fetch: Fetch
     longest_days: int
+    """The most days that one request may span."""
     bridge_days: int = 0
+    """How many unwanted days in a row a request may include, if that saves another request."""
 
 
 @dataclass(frozen=True)
 class Feed:
-    """Some columns of one kind of input. A delivery day is asked for from the time `asked_from` on."""
-
     kind: str
-    what: str
+    label: str
+    """What messages call it. It also names the feed's `PendingDays` in the lake, so it must not be reworded."""
     columns: tuple[str, ...]
-    sources: tuple[Source, ...]
-    asked_from: Callable[[date], pd.Timestamp]
+    sources: tuple[FeedSource, ...]
+    requested_from: Callable[[date], pd.Timestamp]
+    """The time from which a delivery day is requested."""
     auction: str = DAY_AHEAD
     days_after: int = 0
     """How many days past the last delivery day are wanted."""
     due_days: int | None = None
     """A gap is a failure up to so many days after today. With None, it never is."""
     has_lasting_gaps: bool = False
+    """Whether some days are never published. An old gap is then requested only once a week."""
     published_at: Callable[[date], pd.Timestamp] | None = None
     """When a day's rows count as known, if neither they nor `[availability]` say."""
-    present: Ask | None = None
-    """Gives the weather forecast of now. The sources then serve only days whose gate closed without one."""
+    current_forecast: Fetch | None = None
+    """Fetches the current weather forecast. The sources then serve only days whose gate closed without one."""
 
 
-_PRICES = {
-    "entsoe": Source(ENTSOE, entsoe.day_ahead_prices, 364),
-    # It allows so few requests that one long one beats two short ones.
-    "energy-charts": Source(Service("Energy-Charts"), energy_charts.day_ahead_prices, 366, 366),
+_PRICE_SOURCES = {
+    "entsoe": FeedSource(ENTSOE, entsoe.day_ahead_prices, longest_days=364),
+    # It allows so few requests that one long one is better than two short ones.
+    "energy-charts": FeedSource(_ENERGY_CHARTS, price_services.energy_charts_prices, longest_days=366, bridge_days=366),
 }
-_IMBALANCE = {
-    "entsoe": Source(ENTSOE, entsoe.imbalance_prices, 92),
-    # It allows a month a request, and 25 requests a day.
-    "tennet": Source(Service("TenneT", "TENNET_API_KEY", needs_token=True), grid_operators.tennet_prices, 28, 28),
-    "elia": Source(Service("Elia"), grid_operators.elia_prices, 92, 7),
+_IMBALANCE_SOURCES = {
+    "entsoe": FeedSource(ENTSOE, entsoe.imbalance_prices, longest_days=92),
+    # It allows one month in a request, and 25 requests a day.
+    "tennet": FeedSource(_TENNET, price_services.tennet_prices, longest_days=28, bridge_days=28),
+    "elia": FeedSource(_ELIA, price_services.elia_prices, longest_days=92, bridge_days=7),
 }
-_LOAD_DUE, _WIND_AND_SOLAR_DUE = time(10), time(18)
+# When the grid operators' forecasts are due, in Central European time on the day before delivery.
+_LOAD_FORECAST_DUE = time(10)
+_WIND_AND_SOLAR_FORECAST_DUE = time(18)
 
 
 def feeds(settings: Settings) -> Iterator[Feed]:
-    """What a bid needs most comes first."""
-    services, site = settings.services, settings.site
+    """Yield the configured feeds, beginning with those that a bid needs most."""
+    services = settings.services
+    site = settings.site
+    markets = markets_of(settings)
     if services.prices:
-        sources = tuple(_PRICES[name] for name in _listed(services.prices))
         yield Feed(
-            "prices", "prices", KINDS["prices"].values, sources, partial(results_at, settings), days_after=1, due_days=0
+            kind="prices",
+            label="prices",
+            columns=KINDS["prices"].values,
+            sources=tuple(_PRICE_SOURCES[name] for name in _as_tuple(services.prices)),
+            requested_from=markets.day_ahead.results_at,
+            days_after=1,
+            due_days=0,
         )
     if services.weather:
-        yield _weather(settings, open_meteo.Place(((site.latitude, site.longitude),)))
-    yield from _regressors(settings)
-    for auction in INTRADAY_AUCTIONS if services.intraday else ():
-        sources = (Source(ENTSOE, partial(entsoe.intraday_prices, auction), 92, 3),)
-        out = partial(results_at, settings, auction=auction)
-        yield Feed(
-            "intraday", f"{auction} prices", KINDS["intraday"].values, sources, out, auction, has_lasting_gaps=True
-        )
+        yield _weather_feed(settings, open_meteo.Place(points=((site.latitude, site.longitude),)))
+    yield from _regressor_feeds(settings)
+    if services.intraday:
+        for auction in INTRADAY_AUCTIONS:  # ENTSO-E publishes only these, and no auction of the user's own.
+            yield Feed(
+                kind="intraday",
+                label=f"{auction} prices",
+                columns=KINDS["intraday"].values,
+                sources=(_entsoe_source(partial(entsoe.intraday_prices, auction)),),
+                requested_from=markets[auction].results_at,
+                auction=auction,
+                has_lasting_gaps=True,
+            )
     if services.imbalance:
-        sources = tuple(_IMBALANCE[name] for name in _listed(services.imbalance))
         yield Feed(
-            "imbalance",
-            "imbalance",
-            KINDS["imbalance"].values,
-            sources,
-            lambda day: day_start(site, day + timedelta(1)),
+            kind="imbalance",
+            label="imbalance",
+            columns=KINDS["imbalance"].values,
+            sources=tuple(_IMBALANCE_SOURCES[name] for name in _as_tuple(services.imbalance)),
+            requested_from=lambda day: day_start(site, day + timedelta(1)),
         )
 
 
 def token_variables(settings: Settings) -> list[str]:
-    """The environment variables that the configured services read."""
+    """Return the environment variables that the configured services read."""
     return sorted({source.service.token_variable for feed in feeds(settings) for source in feed.sources} - {""})
 
 
-def _weather(settings: Settings, place: open_meteo.Place) -> Feed:
-    is_site = not place.prefix
-    return Feed(
-        "weather" if is_site else "regressors",
-        "weather" if is_site else f"weather of {place.prefix.rstrip('_').upper()}",
-        place.columns,
-        (Source(OPEN_METEO, partial(open_meteo.past_forecasts, place), 180),),
-        lambda day: gate_closure(day, settings.market) + pd.Timedelta(microseconds=1),
-        days_after=int(is_site),
-        due_days=1 if is_site else None,
-        present=partial(open_meteo.forecast, place),
+def client_for(service: WebService, settings: ServicesSettings, tokens: Tokens, began: float | None = None) -> Client:
+    """Return a client with the service's token, which is taken from the environment if `tokens` lacks it."""
+    token = tokens.get(service.token_variable) or os.environ.get(service.token_variable, "")
+    return Client(settings, token.strip(), monotonic() if began is None else began)
+
+
+def fetch_rows(feed: Feed, source: FeedSource, request: Request) -> Iterator[tuple[Request, pd.DataFrame]]:
+    """Yield each request that was answered, with the rows of its days.
+
+    A request that the service finds too large is halved, and the later half comes first.
+    """
+    service = source.service
+    if service.needs_token and not request.client.token:
+        raise ServiceError(f"there is no token; put yours in the environment variable {service.token_variable}")
+    try:
+        rows = source.fetch(request)
+    except RequestTooLargeError:
+        if request.first_day == request.last_day:
+            raise
+        middle = request.first_day + (request.last_day - request.first_day) // 2
+        yield from fetch_rows(feed, source, replace(request, first_day=middle + timedelta(1)))
+        yield from fetch_rows(feed, source, replace(request, last_day=middle))
+        return
+    rows = rows[(rows["end"] > request.start) & (rows["start"] < request.end)].reset_index(drop=True)
+    if all(name.endswith("_eur_per_mwh") for name in feed.columns):
+        received = len(rows)
+        rows = without_days_of_zeros(rows)
+        if len(rows) < received:
+            text = f"{service.name} sent days of zeros as {feed.label}. They are left out."
+            request.client.notices.append(Notice.info("days_of_zeros", text))
+    yield request, rows
+
+
+def failure_message(feed: Feed, source: FeedSource, client: Client, error: Exception) -> str:
+    """Return a sentence on why a source gave nothing, with no token in it."""
+    cause = f"the reply {error}" if isinstance(error, ReplyError) else str(error)
+    return f"{source.service.name} gave no {feed.label}: {client.scrubbed(cause).rstrip('.')}."
+
+
+def _weather_feed(settings: Settings, place: open_meteo.Place) -> Feed:
+    """Return the site's weather, which a bid needs, or a zone's, which is an optional regressor."""
+    day_ahead = markets_of(settings).day_ahead
+    site_feed = Feed(
+        kind="weather",
+        label="weather",
+        columns=place.columns,
+        sources=(FeedSource(OPEN_METEO, partial(open_meteo.past_forecasts, place), longest_days=180),),
+        requested_from=lambda day: day_ahead.gate_closure(day) + pd.Timedelta(microseconds=1),
+        days_after=1,
+        due_days=1,
+        current_forecast=partial(open_meteo.forecast, place),
     )
+    if not place.is_zone:
+        return site_feed
+    label = f"weather of {place.prefix.rstrip('_').upper()}"
+    return replace(site_feed, kind="regressors", label=label, days_after=0, due_days=None)
 
 
-def _regressors(settings: Settings) -> Iterator[Feed]:
-    services, market = settings.services, settings.market
+def _regressor_feeds(settings: Settings) -> Iterator[Feed]:
+    services = settings.services
+    market = settings.market
     if "exaa" in services.regressors:
         zone = "AT" if market.country == "AT" else "DE-LU"
-        column = f"{_prefix(zone)}exaa_eur_per_mwh"
-        yield _published("EXAA prices", (column,), partial(entsoe.exaa_prices, zone, column), services.entsoe_exaa_at)
+        column = f"{_column_prefix(zone)}exaa_eur_per_mwh"
+        fetch: Fetch = partial(entsoe.exaa_prices, zone, column)
+        yield _entsoe_regressor("EXAA prices", (column,), fetch, due=services.entsoe_exaa_at)
     for zone in services.regressor_zones or (market.zone,):
-        load, wind, solar = (f"{_prefix(zone)}{name}_forecast_mw" for name in ("load", "wind", "solar"))
+        prefix = _column_prefix(zone)
         if "load" in services.regressors:
-            ask: Ask = partial(entsoe.load_forecast, zone, load)
-            yield _published(f"load forecast of {zone}", (load,), ask, _LOAD_DUE, asked_from=time(0))
+            column = f"{prefix}load_forecast_mw"
+            fetch = partial(entsoe.load_forecast, zone, column)
+            label = f"load forecast of {zone}"
+            yield _entsoe_regressor(label, (column,), fetch, due=_LOAD_FORECAST_DUE, requested_from=time(0))
         if "wind-solar" in services.regressors:
-            ask = partial(entsoe.wind_and_solar_forecast, zone, wind, solar)
-            yield _published(f"wind and solar forecast of {zone}", (wind, solar), ask, _WIND_AND_SOLAR_DUE)
+            wind = f"{prefix}wind_forecast_mw"
+            solar = f"{prefix}solar_forecast_mw"
+            fetch = partial(entsoe.wind_and_solar_forecast, zone, wind, solar)
+            label = f"wind and solar forecast of {zone}"
+            yield _entsoe_regressor(label, (wind, solar), fetch, due=_WIND_AND_SOLAR_FORECAST_DUE)
         if "weather" in services.regressors:
-            own = services.weather_points if zone == market.zone else ()
-            points = own or COUNTRY_POINTS.get(MarketSettings(zone=zone).country)
-            yield _weather(
-                settings,
-                open_meteo.Place(points or around(settings.site.latitude, settings.site.longitude), _prefix(zone)),
-            )
+            yield _weather_feed(settings, open_meteo.Place(_weather_points(settings, zone), prefix))
 
 
-def _published(what: str, columns: tuple[str, ...], ask: Ask, due: time, asked_from: time | None = None) -> Feed:
-    """A regressor on ENTSO-E, with its times in Central European time on the day before."""
+def _weather_points(settings: Settings, zone: str) -> open_meteo.Points:
+    if zone == settings.market.zone and settings.services.weather_points:
+        return settings.services.weather_points
+    country = MarketSettings(zone=zone).country
+    if country in open_meteo.COUNTRY_POINTS:
+        return open_meteo.COUNTRY_POINTS[country]
+    return open_meteo.points_around(settings.site.latitude, settings.site.longitude)
 
-    def on_the_eve(at: time, day: date) -> pd.Timestamp:
-        return clock_time(day - timedelta(1), at, AUCTION_TIMEZONE)
 
-    sources, first_try = (Source(ENTSOE, ask, 92, 3),), partial(on_the_eve, asked_from or due)
+def _entsoe_regressor(
+    label: str, columns: tuple[str, ...], fetch: Fetch, due: time, requested_from: time | None = None
+) -> Feed:
+    """Return the feed of a regressor on ENTSO-E. Both times are Central European, on the day before delivery."""
     return Feed(
-        "regressors", what, columns, sources, first_try, has_lasting_gaps=True, published_at=partial(on_the_eve, due)
+        kind="regressors",
+        label=label,
+        columns=columns,
+        sources=(_entsoe_source(fetch),),
+        requested_from=DailyTime(days_before=1, clock=requested_from or due).on,
+        has_lasting_gaps=True,
+        published_at=DailyTime(days_before=1, clock=due).on,
     )
 
 
-def _prefix(zone: str) -> str:
+def _entsoe_source(fetch: Fetch) -> FeedSource:
+    return FeedSource(ENTSOE, fetch, longest_days=92, bridge_days=3)
+
+
+def _column_prefix(zone: str) -> str:
+    """Return the prefix of a zone's regressors, such as "de_" for DE-LU."""
     name = (zone_named(zone.upper()) or zone or "zone").removesuffix("-LU")
     return re.sub(r"[^a-z0-9]+", "_", name.lower()) + "_"
 
 
-def _listed(names: str | tuple[str, ...]) -> tuple[str, ...]:
+def _as_tuple(names: str | tuple[str, ...]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else names

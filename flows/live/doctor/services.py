@@ -10,6 +10,7 @@ from flows.live import webhook as hook
 from flows.live.doctor.finding import Finding
 from flows.runtime.runner import Runner
 from storage.connectors.probing import probe_services
+from storage.notices import Notice
 from storage.proxies import bypass_proxies_for_loopback
 from storage.workspace import OpenedWorkspace
 
@@ -17,17 +18,17 @@ _MOST_SKEW_SECONDS = 120
 
 
 def sources_and_clock(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
-    skews, told = list[float](), set[str]()
+    skews, told = list[float](), set[Notice]()
     for probe in probe_services(site, now):
         if probe.rows:
             yield Finding("ok", probe.subject, probe.outcome)
         else:
             is_problem = probe.rows is None or probe.feed.due_days is not None
             yield Finding("problem" if is_problem else "warning", probe.subject, probe.outcome)
-        for note in (note for note in probe.client.notes if note not in told):
-            told.add(note)
-            text = note.removeprefix("Warning: ")
-            yield Finding("ok" if text == note else "warning", probe.subject, text)
+        for notice in probe.client.notices:
+            if notice not in told:
+                told.add(notice)
+                yield Finding("warning" if notice.is_warning else "ok", probe.subject, notice.text)
         skews += probe.client.clock_skews_seconds
     yield _clock(site, skews)
 

@@ -11,7 +11,7 @@ from flows.day.strategy import resolve
 from flows.live.doctor.finding import Finding
 from flows.report.table import count
 from storage.calendar import day_start, gate_closure, local_day
-from storage.connectors.points import COUNTRY_POINTS
+from storage.connectors.open_meteo import COUNTRY_POINTS
 from storage.errors import InputError
 from storage.markets import check_step
 from storage.settings import Settings
