@@ -20,9 +20,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.backtest.coverage import set_coverage
 from flows.backtest.replay import replay_day
-from flows.backtest.tune import situation_on
+from flows.backtest.tuning import set_coverage, situation_on
 from flows.examples.catalog import write_example
 from flows.inputs.forecast import forecast_day
 from flows.inputs.readings import past_readings

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from flows.backtest.tune import situation_on
+from flows.backtest.tuning import situation_on
 from flows.day.strategy import resolve
 from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.backtest.tune import over_days, situation_on
+from flows.backtest.tuning import over_days, situation_on
 from flows.cli import main as command
 from flows.examples.catalog import write_example
 from flows.inputs.forecast import forecast_day

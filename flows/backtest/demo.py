@@ -1,4 +1,4 @@
-"""A first look: synthetic homes, a few days of every main strategy, and the report."""
+"""`flexbid demo`: synthetic homes, a backtest of a few days with the main strategies, and the report."""
 
 from datetime import date, timedelta
 from pathlib import Path
@@ -12,29 +12,38 @@ from flows.runtime.runner import Outcome, Runner
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
-HOMES, HISTORY_DAYS, HEAT_PUMP_SHARE = 12, 63, 1 / 3
-FIRST, LAST = date(2025, 5, 5), date(2025, 5, 9)
+HOMES = 12
+HEAT_PUMP_SHARE = 1 / 3
+FIRST = date(2025, 5, 5)
+LAST = date(2025, 5, 9)
+HISTORY_DAYS = 63
+"""Days of data before the first, for the forecasts to learn from."""
+DAYS_AFTER = 7
+"""Days of data after the last, so that the user can try further days."""
 STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
 
 
 def demo(runner: Runner, workspace: Path) -> Outcome:
-    claim_folder(root := workspace)
+    """Generate the demo's workspace, backtest it, and write its report."""
+    root = workspace
+    claim_folder(root)
     runner.info(
         f"The demo's {HOMES} homes, their charges, their weather and the prices are synthetic. They are in {root}."
     )
     runner.run_task("Generate and ingest synthetic data", generate, root)
-    outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, Task("Compile the solver", compile_solver, [root]))
+    compilation = Task("Compile the solver", compile_solver, [root])
+    outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, compilation)
     page, _ = runner.run_task("Write the report", write_report, root, FIRST, LAST).value
     runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
 
 
 def generate(root: Path) -> None:
-    """A demo that has run before keeps its files, with any changes that the user has made."""
+    """Write and ingest the synthetic workspace. One from an earlier demo is kept, with the user's changes."""
     if (root / "lake").exists():
         return
     first_day = FIRST - timedelta(HISTORY_DAYS)
-    days = (LAST - first_day).days + 8
+    days = (LAST - first_day).days + 1 + DAYS_AFTER
     write_workspace(root, homes=HOMES, first_day=first_day, days=days, charges=True, heat_pump_share=HEAT_PUMP_SHARE)
     with (root / "flexbid.toml").open("a", encoding="utf-8") as settings:
         settings.write("\n[operations]\nworkers = 1  # more processes pay off on longer backfills\n")

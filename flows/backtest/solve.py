@@ -1,4 +1,4 @@
-"""`flexbid solve`: one case, with no workspace."""
+"""`flexbid solve`: solves one scheduling problem from a case file, with no workspace."""
 
 import gc
 import json
@@ -16,7 +16,8 @@ from optimization.problem import Problem, Schedule, Stop
 from optimization.solvers.choice import SolverName, solve
 from storage.errors import InputError
 
-DEFAULT_GAP, SMALL_CASE_GAP = 0.01, 0.003
+DEFAULT_GAP = 0.01
+SMALL_CASE_GAP = 0.003
 SMALL_CASE_ROWS = 20_000
 """Devices × scenarios × steps. Up to this size the tighter gap costs only hundredths of a second."""
 
@@ -28,12 +29,8 @@ def solve_case(case_path: Path, out: Path, solver: SolverName = "fast", gap: flo
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Name a folder for the results.")
     problem = read_case(case_path)
-    rows = sum(map(len, problem.stores)) * problem.market.price.size
-    stop = Stop(gap=(SMALL_CASE_GAP if rows <= SMALL_CASE_ROWS else DEFAULT_GAP) if gap is None else gap)
-    # Importing and compiling are no part of the reported time, so a small sample goes first.
-    sample = problem.with_stores(**{role: take(stores, slice(1)) for role, stores in problem.stores._asdict().items()})
-    solve(sample, solver, replace(stop, rounds=20))
-    gc.collect()  # What compiling left behind would otherwise be collected on the clock.
+    stop = Stop(gap=_default_gap(problem) if gap is None else gap)
+    _warm_up(problem, solver, stop)
     started = time.perf_counter()
     solution = solve(problem, solver, stop)
     seconds = time.perf_counter() - started
@@ -58,7 +55,21 @@ def solve_case(case_path: Path, out: Path, solver: SolverName = "fast", gap: flo
     ).strip()
 
 
+def _default_gap(problem: Problem) -> float:
+    devices = sum(len(stores) for stores in problem.stores)
+    rows = devices * problem.market.price.size
+    return SMALL_CASE_GAP if rows <= SMALL_CASE_ROWS else DEFAULT_GAP
+
+
+def _warm_up(problem: Problem, solver: SolverName, stop: Stop) -> None:
+    """Solve one device of each role briefly, so that importing and compiling are no part of the reported time."""
+    first_of_each = {role: take(stores, slice(1)) for role, stores in problem.stores._asdict().items()}
+    solve(problem.with_stores(**first_of_each), solver, replace(stop, rounds=20))
+    gc.collect()  # What compiling left behind would otherwise be collected during the timed solve.
+
+
 def _plan_table(problem: Problem, schedule: Schedule) -> pa.Table:
+    """Return the schedule with a row for each device, scenario and step."""
     ids = np.concatenate([stores.keys for stores in problem.stores])
     device, scenario, step = np.indices((len(ids), *problem.shape), np.int32).reshape(3, -1)
     return pa.table(

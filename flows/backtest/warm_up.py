@@ -8,10 +8,12 @@ from pathlib import Path
 from filelock import FileLock
 
 DEMO_LOCK = ".demo.lock"
+"""This file marks a folder as the demo's."""
 
 
 @contextmanager
 def preparing_demo(root: Path) -> Iterator[None]:
+    """Claim the demo's folder, and compile the solver in another process for as long as the block lasts."""
     claim_folder(root)
     compiler = multiprocessing.get_context("spawn").Process(target=compile_solver, args=(root,), daemon=True)
     compiler.start()
@@ -23,7 +25,7 @@ def preparing_demo(root: Path) -> Iterator[None]:
 
 
 def claim_folder(root: Path) -> None:
-    """The demo takes a folder that holds no workspace, or one that it made before."""
+    """Mark a folder as the demo's. Raises an InputError if it holds a workspace that the demo did not make."""
     if not (root / DEMO_LOCK).exists():
         from flows.examples.blank import require_no_workspace
 
@@ -33,7 +35,7 @@ def claim_folder(root: Path) -> None:
 
 
 def compile_solver(root: Path) -> None:
-    """Whoever comes second waits, and then finds the compiled code in the cache."""
+    """Compile the solver's kernels. A second caller waits for the first, and then finds them in the cache."""
     with FileLock(root / ".compile.lock"):
         from optimization.solvers.fast import warm_up
 

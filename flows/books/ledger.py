@@ -21,13 +21,13 @@ from optimization.market.trades import Traded
 from optimization.network import settlement as books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision, Plan
-from optimization.strategies.shards.joining import ROW_OF
+from optimization.strategies.shards.plans import ROW_KIND_OF
 from optimization.strategies.stages import Stage
 from storage.known.setpoints import driver as driver
 from storage.lake import Lake
 
 INTRADAY_BIDS = "intraday_bids"
-_GUIDE = tuple(f"plan.arrays.{name}" for name in ROW_OF)
+_GUIDE = tuple(f"plan.arrays.{name}" for name in ROW_KIND_OF)
 _IDS_AT_ONCE = 5000
 _NO_FIGURES = {"solver": "", "rounds": 0} | dict.fromkeys(
     ("expected_cost_eur", "lower_bound_eur", "gap", "vss_eur"), np.nan

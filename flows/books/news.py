@@ -56,7 +56,7 @@ class News:
 
     def narrowing(self) -> Narrowing:
         """A shard takes along nothing that has a row for every device."""
-        from optimization.strategies.shards.outlooks import narrowing  # It brings in the forecasters.
+        from optimization.strategies.shards.forecasts import narrowing  # It brings in the forecasters.
 
         narrowed, no_plan = narrowing(self.earlier.outlook), Plan(np.zeros((0, 0)), np.zeros((0, 0)))
 

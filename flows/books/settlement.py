@@ -20,7 +20,7 @@ from optimization.market.trades import Traded, bound_to_deliver
 from optimization.settlement import Settlement, settle
 from optimization.strategies.interface import Plan
 from optimization.strategies.networked import with_planned_output
-from optimization.strategies.shards.delivering import day_policy
+from optimization.strategies.shards.plans import day_policy
 from optimization.strategies.stages import Stage, in_force
 from storage.calendar import DAY_AHEAD, gate_closure
 from storage.workspace import OpenedWorkspace

@@ -12,7 +12,7 @@ import psutil
 
 from flows.books.terms import fleet_on
 from flows.day.strategy import StrategyChoice, resolve_strategy
-from optimization.strategies.shards.sizing import problem_gb, why_whole
+from optimization.strategies.shards.partition import problem_gb, why_whole
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace
 

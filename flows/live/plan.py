@@ -127,6 +127,6 @@ class StoredOutlook:
 
     def narrowing(self) -> Narrowing:
         from flows.inputs.forecast import load_outlook
-        from optimization.strategies.shards.outlooks import narrowing
+        from optimization.strategies.shards.forecasts import narrowing
 
         return narrowing(load_outlook(self.run, self.day, self.fingerprint))

@@ -1,4 +1,4 @@
-"""The Prefect flows. Their tasks are in `flows.live` and `flows.backtest`, which `--no-prefect` takes too."""
+"""The Prefect flows. Their tasks are in `flows.live` and `flows.backtest`, which `--no-prefect` runs too."""
 
 from datetime import date, datetime
 from pathlib import Path
@@ -17,11 +17,13 @@ from flows.runtime.runner import Outcome
 
 
 def _daily_name() -> str:
-    given, runner = flow_run.parameters, PrefectRunner()
+    """Return a run's name with its delivery day, or with its scheduled start if the day cannot be worked out."""
+    parameters = flow_run.parameters
+    runner = PrefectRunner()
     try:
-        day = open_day(runner, Path(given["workspace"]), given.get("day"), None, given.get("now")).day
-    except Exception:  # The flow meets the same fault, and reports it.
-        return f"{flow_run.flow_name} at {runner.due():%Y-%m-%d %H:%M} UTC"
+        day = open_day(runner, Path(parameters["workspace"]), parameters.get("day"), None, parameters.get("now")).day
+    except Exception:  # The flow meets the same error, and reports it.
+        return f"{flow_run.flow_name} at {runner.scheduled_start():%Y-%m-%d %H:%M} UTC"
     return f"{flow_run.flow_name} for {day}"
 
 
@@ -99,4 +101,5 @@ def demo(workspace: Path) -> Any:
 
 
 def _state(outcome: Outcome) -> Any:
+    """Return the outcome as the run's final state, so that the UI shows a fallback or warnings by name."""
     return Completed(name=outcome.state, message=outcome.message)

@@ -1,1 +1,1 @@
-"""Takes the tasks of a flow, with or without Prefect, on workers and within time limits."""
+"""Runs a flow's tasks, with or without Prefect, on threads, worker processes or Dask, and within time limits."""

@@ -16,17 +16,17 @@ from optimization.problem import Problem, Solution
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.guiding import guide_of
 from optimization.strategies.interface import Options, Plan, Situation
-from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.solving import Shard, Work, solved
+from optimization.strategies.shards.partition import partition_day
+from optimization.strategies.shards.solving import Shard, ShardSteps, solve_day
 
 SURPRISE_KEPT = 0.5
 """The share of a day's price surprise that is expected again at the same time on the next day."""
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
-    dealt = deal(situation, "joint", situation.options.scenario_count)
-    work = Work[None](partial(_scenarios, commitment), pose=partial(_on_position, commitment), plan=guided_plan)
-    return solved(dealt, work, situation.stop).plan
+    dealt = partition_day(situation, "joint", situation.options.scenario_count)
+    work = ShardSteps[None](partial(_scenarios, commitment), pose=partial(_on_position, commitment), plan=guided_plan)
+    return solve_day(dealt, work, situation.stop).plan
 
 
 def cleared_problem(situation: Situation, commitment: Commitment) -> Problem:

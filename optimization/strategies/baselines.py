@@ -16,8 +16,8 @@ from optimization.own_rules import simulate_self_consumption
 from optimization.replay import idle_schedule
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
-from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.joining import Joining
+from optimization.strategies.shards.partition import partition_day
+from optimization.strategies.shards.plans import PlanMerger
 
 
 def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan, np.ndarray]:
@@ -38,9 +38,9 @@ def expected_use(situation: Situation, *, self_consumption: bool) -> tuple[Plan,
 
 
 def _bid(situation: Situation, *, self_consumption: bool) -> Decision:
-    dealt = deal(situation, "joint")
+    dealt = partition_day(situation, "joint")
     calls = (partial(_shard_use, shard, self_consumption) for shard in dealt.situations())
-    joining, volumes = Joining(dealt.split, situation.room), []
+    joining, volumes = PlanMerger(dealt.split, situation.room), []
 
     def take(result: tuple[Plan, np.ndarray]) -> None:
         joining.add(result[0])

@@ -18,8 +18,8 @@ from optimization.problem import MarketScenarios, Problem, Solution
 from optimization.solvers.choice import solve
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Decision, Situation
-from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
+from optimization.strategies.shards.partition import partition_day
+from optimization.strategies.shards.solving import Shard, ShardSteps, scenarios_for_bid, solve_day
 
 NOTABLE_FEE_SHARE = 0.05
 """A cost of trading below this share of the value of flexibility is not worth a second solve."""
@@ -55,18 +55,18 @@ def bid_curves(situation: Situation) -> Decision:
     situation = replace(situation, terms=situation.gate.applied_to(situation.terms))
     terms = situation.terms
     options = situation.options
-    shards = deal(situation, options.scenarios, options.scenario_count)
+    shards = partition_day(situation, options.scenarios, options.scenario_count)
     gate = _gate_scenarios(situation, shards.scenario_count)
 
     # A fee on the volume traded has a kink that the solvers do not model, so the first solve leaves it out.
-    work = Work(scenarios_for_bid, _summarize, partial(_build_problem, gate, None))
-    without_fee = solved(shards, work, situation.stop)
+    work = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, None))
+    without_fee = solve_day(shards, work, situation.stop)
     result = without_fee
     change_kwh = (without_fee.bid_kwh[:, : len(terms.starts)] - gate.held_kwh) * ~gate.is_left_open
     fee_eur = gate.fee_eur_per_kwh * without_fee.market.probability @ np.abs(change_kwh).sum(1)
     if fee_eur > NOTABLE_FEE_SHARE * without_fee.value_eur:
-        work = Work(scenarios_for_bid, _summarize, partial(_build_problem, gate, change_kwh))
-        result = solved(shards, work, situation.stop)
+        work = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, change_kwh))
+        result = solve_day(shards, work, situation.stop)
 
     summaries = result.kept
     price = without_fee.market.price * 1000

@@ -1,4 +1,4 @@
-"""All that touches Prefect. Its settings are read at import, so flexbid's defaults are set here first."""
+"""The code that uses Prefect. Prefect reads its settings at import, so flexbid's defaults are set here first."""
 
 import os
 

@@ -1,4 +1,7 @@
-"""A Prefect server on loopback, in a process that ends with the one that started it, even after a kill."""
+"""A Prefect server on loopback, in a process that ends with the one that started it, even after a kill.
+
+The child reads its standard input, a pipe that the operating system closes when the parent ends in any way.
+"""
 
 import os
 import socket
@@ -13,7 +16,8 @@ from dataclasses import dataclass
 from flows.runtime.allocator import tune_memory
 
 HOST = "127.0.0.1"
-START_SECONDS, STOP_SECONDS = 180, 15
+START_SECONDS = 180
+STOP_SECONDS = 15
 
 
 class ServerError(ConnectionError):
@@ -22,6 +26,8 @@ class ServerError(ConnectionError):
 
 @dataclass(frozen=True)
 class Server:
+    """A server process that may still be starting."""
+
     process: subprocess.Popen[bytes]
     port: int
 
@@ -30,7 +36,8 @@ class Server:
         return f"http://{HOST}:{self.port}/api"
 
     def wait_until_ready(self) -> None:
-        import httpx  # A flow without Prefect does without.
+        """Return once the server answers, or raise a ServerError."""
+        import httpx  # It is slow to import, and a flow without Prefect does not need it.
 
         deadline = time.monotonic() + START_SECONDS
         with httpx.Client(trust_env=False, timeout=5) as client:
@@ -45,14 +52,17 @@ class Server:
 
 
 def free_port(wanted: int = 0) -> int:
-    """Any free port, or `wanted`. Raises OSError if that one is taken."""
+    """Return `wanted`, or any free port if that is 0. Raises an OSError if the wanted one is taken."""
     with socket.create_server((HOST, wanted)) as probe:
         return int(probe.getsockname()[1])
 
 
 @contextmanager
 def starting_server(port: int, *, temporary: bool) -> Iterator[Server]:
-    """Does not wait for the server. A temporary one has no UI and no scheduler, and keeps runs in the same database."""
+    """Start a server without waiting for it, and stop it at the end of the block.
+
+    A temporary one has no UI and no scheduler, and keeps its runs in the same database.
+    """
     variables = {
         "PREFECT_API_URL": f"http://{HOST}:{port}/api",
         "PREFECT_UI_ENABLED": str(not temporary),
@@ -61,13 +71,14 @@ def starting_server(port: int, *, temporary: bool) -> Iterator[Server]:
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "100",
     }
+    # -P keeps the current folder off the module path, where a user's file could hide one of our packages.
     command = [sys.executable, "-P", "-m", __name__, str(port), "temporary" if temporary else "full"]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | variables, start_new_session=True)
     try:
         yield Server(process, port)
     finally:
         try:
-            process.communicate(timeout=STOP_SECONDS)
+            process.communicate(timeout=STOP_SECONDS)  # It closes the pipe, which tells the server to stop.
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
@@ -82,15 +93,15 @@ def _serve_until_input_closes(port: int, temporary: bool) -> None:
     config = uvicorn.Config(app, host=HOST, port=port, log_level="error", timeout_graceful_shutdown=3)
     server = uvicorn.Server(config)
 
-    def watch() -> None:
+    def stop_when_input_closes() -> None:
         os.read(sys.stdin.fileno(), 1)
         server.should_exit = True
         time.sleep(STOP_SECONDS)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=stop_when_input_closes, daemon=True).start()
     server.run()
-    os._exit(0)  # All is stored, and taking the libraries apart would keep the command waiting.
+    os._exit(0)  # Everything is stored, and the interpreter's cleanup would keep the command waiting.
 
 
 if __name__ == "__main__":

@@ -26,8 +26,8 @@ from optimization.strategies.blocks.curtailment import (
 from optimization.strategies.blocks.responses import Responses, mean_day, respond, running
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Plan, PricePaths, Situation
-from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.solving import Shard, Work, scenarios_for_bid, solved
+from optimization.strategies.shards.partition import partition_day
+from optimization.strategies.shards.solving import Shard, ShardSteps, scenarios_for_bid, solve_day
 
 PRICE_PATHS = 1000
 LEAST_ROUNDS = 60
@@ -52,10 +52,10 @@ class BlockBid:
 def block_bid(situation: Situation) -> BlockBid:
     """Each block is the portfolio's schedule for one kind of day, and the margin that a plain quantity would hold."""
     terms, options, day = situation.terms, situation.options, len(situation.terms.starts)
-    paths, dealt = _price_paths(situation), deal(situation, options.scenarios, options.scenario_count)
+    paths, dealt = _price_paths(situation), partition_day(situation, options.scenarios, options.scenario_count)
     expected, paths = paths.mean(0), paths[:, :day]
-    work = Work(scenarios_for_bid, _kept, partial(_with_running_roofs, expected, highest_threshold(situation)))
-    plain = solved(dealt, work, _stop(situation, options.rounds, 0.5))
+    work = ShardSteps(scenarios_for_bid, _kept, partial(_with_running_roofs, expected, highest_threshold(situation)))
+    plain = solve_day(dealt, work, _stop(situation, options.rounds, 0.5))
     metered, curtailments, typical = zip(*plain.kept, strict=True)
     market, margin = plain.market, (plain.bid_kwh[0] - np.sum(metered, axis=0))[:day]
     rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), executor_for(len(dealt), situation.executor)

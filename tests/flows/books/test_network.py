@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.backtest.coverage import set_coverage
+from flows.backtest.tuning import set_coverage
 from flows.books.terms import fleet_on
 from flows.inputs.readings import past_readings
 from flows.live.dispatch import dispatch

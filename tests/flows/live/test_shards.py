@@ -19,7 +19,7 @@ from flows.runtime.runner import Runner
 from optimization.conditions import build_sites, build_stores
 from optimization.fleet import State
 from optimization.strategies.interface import Options, Situation
-from optimization.strategies.shards.dealing import deal
+from optimization.strategies.shards.partition import partition_day
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
 from storage.lake import large
@@ -56,7 +56,7 @@ def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
     forecast_day(run, DAY)
     fleet, terms = fleet_on(site, DAY, options), terms_on(site, DAY, options, run.cutoff(DAY))
     situation = Situation(fleet, terms, options, load_outlook(run, DAY), State.initial(fleet))
-    whole, dealt = situation.outlook.scenarios(kind), deal(situation, kind)
+    whole, dealt = situation.outlook.scenarios(kind), partition_day(situation, kind)
     assert len(dealt) > 2
     for number, shard in enumerate(dealt.situations()):
         own = shard.outlook.scenarios(kind)

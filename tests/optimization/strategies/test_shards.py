@@ -6,19 +6,18 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
+from flows.runtime.executor import bounded_map
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.simulator import deliver
+from optimization.executor import SerialExecutor
 from optimization.fleet import State
 from optimization.market.orders import cleared_kwh
 from optimization.market.terms import Tariff
 from optimization.strategies.curves import bid_curves
 from optimization.strategies.interface import Gate, Options, Situation
 from optimization.strategies.registry import built_in
-from optimization.strategies.shards.crew import Crew, hiring, side_by_side
-from optimization.strategies.shards.dealing import deal
-from optimization.strategies.shards.delivering import day_policy
-from optimization.strategies.shards.joining import GUIDE_ROWS
-from optimization.strategies.shards.sizing import problem_gb
+from optimization.strategies.shards.partition import partition_day, problem_gb
+from optimization.strategies.shards.plans import ARRAYS_BY_ROW_KIND, day_policy
 from optimization.strategies.stages import Stage
 from tests.optimization.days import Day, Either, Run, cell, fleet, joined, random_days
 
@@ -75,7 +74,7 @@ def test_a_joined_guide_has_each_row_where_the_whole_one_has_it():
 
 
 def test_every_array_of_a_guide_can_be_joined():
-    by_row = {name for names in GUIDE_ROWS.values() for name in names}
+    by_row = {name for names in ARRAYS_BY_ROW_KIND.values() for name in names}
     assert by_row | {"net_load_kwh", "shadow_price"} == {field.name for field in fields(PolicyParameters)}
 
 
@@ -137,23 +136,22 @@ def test_a_rule_delivers_the_same_in_shards_as_whole_however_often_the_state_is_
 def test_homes_are_dealt_so_that_each_shard_has_large_and_small_batteries():
     sizes = [1, 2, 3, 4, 5, 6, 7, 8]
     site = fleet(homes=8, batteries=joined(*(cell(f"b{n}", home=n - 1, capacity=n) for n in sizes)), charged=0)
-    dealt = deal(situation_of([Day.of(site, [50.0])], shard_gb=0.6 * problem_gb(site, 1, 1)), "joint")
+    dealt = partition_day(situation_of([Day.of(site, [50.0])], shard_gb=0.6 * problem_gb(site, 1, 1)), "joint")
     assert [each.fleet.devices.capacity_kwh.tolist() for each in dealt.situations()] == [[1, 4, 5, 8], [2, 3, 6, 7]]
 
 
 def test_the_bid_does_not_depend_on_who_solves_a_shard_or_how_often():
-    class Erratic(Crew):
+    class Erratic(SerialExecutor):
         def slots(self):
             return 3
 
-        def work(self, label, calls, numbers, take):
+        def run_shards(self, label, calls, numbers, collect):
             for result in [(call(), call())[1] for call in list(calls)[::-1]][::-1]:
-                take(result)
+                collect(result)
 
     situation = situation_of(random_days(2, 3), shard_gb=TINY, rounds=10)
     alone = built_in("stochastic").bid(situation)
-    with hiring(Erratic()):
-        assert built_in("stochastic").bid(situation).bid.equals(alone.bid)
+    assert built_in("stochastic").bid(replace(situation, executor=Erratic())).bid.equals(alone.bid)
 
 
 @pytest.mark.parametrize(
@@ -178,6 +176,6 @@ def test_two_shards_are_worked_on_at_once_and_few_more_are_made_ahead():
             made.append(number)
             yield lambda number=number: (both.wait(), number)[1]
 
-    results = side_by_side(calls(), 2)
+    results = bounded_map(calls(), 2)
     assert (next(results), made) == (0, [0, 1, 2, 3])
     assert list(results) == [1, 2, 3, 4, 5]
