@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from flows.books.actuals import truth_over
+from flows.day.actuals import perfect_forecast_of_steps
 from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.control.link import Link
@@ -79,7 +79,9 @@ def planned(folder: Path, count: int, step_minutes: int, tick_s: float, broker: 
     bid_day(eve, DAY, "deterministic")
     cleared = cleared_day(site, eve, DAY, "deterministic")
     fleet, terms = cleared.fleet, cleared.terms
-    homes = Homes(fleet, terms, truth_over(site, fleet, terms).happened, tick_s, np.zeros(len(fleet.devices), bool))
+    homes = Homes(
+        fleet, terms, perfect_forecast_of_steps(site, fleet, terms).realized, tick_s, np.zeros(len(fleet.devices), bool)
+    )
     service = Service(site, ControlSettings(broker=broker, interval_seconds=tick_s), None, midnight, True, Runner())
     assert service.controller.estimate.day.is_planned
     print(f"{count:,} homes and {len(fleet.devices):,} devices", flush=True)

@@ -17,18 +17,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import actuals, stock_price, truth
-from flows.books.ledger import Handover
-from flows.books.settlement import Cleared, live_through
-from flows.books.terms import fleet_on, terms_on
-from flows.day.strategy import resolve
+from flows.day.actuals import MissingInputs, perfect_forecast, read_actuals, stock_price
+from flows.day.decisions import DecisionPoint, bid_placed
+from flows.day.forecasts import GateForecast
+from flows.day.position import clear_day_ahead
+from flows.day.records import CarryOver, ExpectedState
+from flows.day.settlement import SettledDay, simulate_and_settle
+from flows.day.strategy import resolve_strategy
+from flows.day.trading_day import ResultsKnown, TradingDay
 from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
-from optimization.delivery.step import Commitment
-from optimization.fleet import State
-from optimization.market.orders import cleared_kwh
-from optimization.strategies.interface import Outlook, Situation
+from optimization.strategies.interface import Outlook
 from storage.workspace import open_workspace
 
 TRUTHS = ("price", "net_load", "hot_water", "sessions")
@@ -39,7 +39,11 @@ RUNS = (
     *(f"stochastic+{name}" for name in TRUTHS),
     "+".join(("stochastic", *TRUTHS)),
 )
-stored_outlook = cache(load_outlook)
+
+
+@cache
+def stored_outlook(root: Path, day: date) -> Outlook:
+    return load_outlook(RunContext(root, "backfill"), day)
 
 
 @dataclass(frozen=True)
@@ -70,45 +74,60 @@ class PartlyTrue:
 
 
 def replay(root: Path, days: list[date], description: str) -> pd.DataFrame:
-    """A row for each day, with the figures of its settlement."""
+    """Replay a run such as "stochastic+price+gap=0.001", and return each day's settlement figures."""
     name, *changes = description.split("+")
-    workspace, run, truths = (
-        open_workspace(root),
-        RunContext(root, "backfill"),
-        tuple(c for c in changes if c in TRUTHS),
-    )
-    choice = resolve(workspace.settings, name)
-    options = {key: json.loads(value) for key, value in (c.split("=") for c in changes if c not in TRUTHS)}
-    choice, handover, rows = replace(choice, options=replace(choice.options, **options)), None, []
+    truths = tuple(change for change in changes if change in TRUTHS)
+    settings = (change.split("=") for change in changes if change not in TRUTHS)
+    options = {key: json.loads(value) for key, value in settings}
+    workspace = open_workspace(root)
+    context = RunContext(root, "backfill")
+    choice = resolve_strategy(workspace, name)
+    choice = replace(choice, options=replace(choice.options, **options))
+
+    carry_over = None
+    rows = []
     for day in days:
-        fleet, terms = (
-            fleet_on(workspace, day, choice.options),
-            terms_on(workspace, day, choice.options, run.cutoff(day)),
-        )
-        initial = State.initial(fleet)
-        handover = handover or Handover(initial, initial, np.zeros(0), stock_price(workspace, terms, None))
-        actual = actuals(workspace, fleet, terms, None, handover.stock_price_eur_per_mwh)
-        if isinstance(actual, str):
-            raise SystemExit(f"{day}: {actual}.")
-        start, outlook = handover.end.of(fleet), stored_outlook(run, day)
-        situation = Situation(
-            fleet, terms, choice.options, outlook, handover.expected.of(fleet), handover.eve_price_eur_per_mwh
-        )
-        if choice.strategy.sees_truth:
-            situation = Situation(fleet, terms, choice.options, truth(workspace, fleet, terms), start)
-        elif truths:
-            situation = replace(situation, outlook=PartlyTrue(outlook, truth(workspace, fleet, terms).happened, truths))
-        decision, price = choice.strategy.bid(situation), actual.prices.day_ahead
-        commitment = Commitment(cleared_kwh(terms, decision.bid, price), price)
-        plan = choice.strategy.replan(situation, decision.plan, commitment)
-        _, settled, handover = live_through(
-            Cleared(day, choice, fleet, terms, commitment, plan, situation.start, workspace), start, actual
-        )
-        steps = settled.steps
+        trading_day = TradingDay.open(workspace, day, choice, context.cutoff(day))
+        carry_over = carry_over or CarryOver.initial(trading_day.fleet, stock_price(workspace, trading_day.terms, None))
+        settled = replay_day(context, trading_day, carry_over, truths)
+        carry_over = settled.carry_over
+
+        steps = settled.settlement.steps
         missing = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh.fillna(0)).to_numpy()
-        swing = ((steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2 - price).to_numpy()
-        rows.append(settled.figures | {"imbalance_kwh": np.abs(missing).sum(), "luck_eur": missing @ swing / 1000})
+        middle = (steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2
+        swing = (middle - steps.price_eur_per_mwh).to_numpy()
+        imbalance = {"imbalance_kwh": np.abs(missing).sum(), "luck_eur": missing @ swing / 1000}
+        rows.append(settled.settlement.figures | imbalance)
     return pd.DataFrame(rows, days)
+
+
+def replay_day(
+    context: RunContext, trading_day: TradingDay, carry_over: CarryOver, truths: tuple[str, ...]
+) -> SettledDay:
+    """Bid day-ahead, plan once and settle, on a forecast in which the series in `truths` are what really happened."""
+    workspace = trading_day.workspace
+    fleet = trading_day.fleet
+    actuals = read_actuals(workspace, fleet, trading_day.terms, None, carry_over.stock_price_eur_per_mwh)
+    if isinstance(actuals, MissingInputs):
+        raise SystemExit(f"{trading_day.day}: {actuals.reason}.")
+
+    start = carry_over.end.of(fleet)
+    expected = ExpectedState(carry_over.expected.of(fleet), carry_over.eve_price_eur_per_mwh)
+    outlook = stored_outlook(context.root, trading_day.day)
+    if trading_day.choice.strategy.sees_truth:
+        outlook = perfect_forecast(workspace, fleet, trading_day.terms)
+        expected = ExpectedState(start)
+    elif truths:
+        outlook = PartlyTrue(outlook, perfect_forecast(workspace, fleet, trading_day.terms).realized, truths)
+
+    gate = context.cutoff(trading_day.day)
+    market = trading_day.markets.main
+    point = DecisionPoint(context, trading_day, GateForecast(outlook, gate), gate, expected)
+    trading_day = trading_day.apply(bid_placed(market, point.bid(market), expected))
+    prices = actuals.prices.day_ahead
+    trading_day = trading_day.apply(ResultsKnown((clear_day_ahead(trading_day, prices),), prices))
+    trading_day = trading_day.apply(replace(point, trading_day=trading_day).first_plan(trading_day.commitment))
+    return simulate_and_settle(trading_day, start, actuals)
 
 
 def main() -> None:

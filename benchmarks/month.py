@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.books.actuals import stock_price, truth_over
 from flows.books.terms import fleet_on, terms_on
+from flows.day.actuals import perfect_forecast_of_steps, stock_price
 from flows.day.strategy import resolve
 from flows.runtime.context import RunContext
 from optimization import aging
@@ -43,8 +43,8 @@ def main() -> None:
     starts = day_starts(workspace.settings.site, args.first, days)
     short, long = terms.planning_short_eur_per_mwh[0], terms.planning_long_eur_per_mwh[0]
     terms = replace(terms, starts=starts, planning_short_eur_per_mwh=short, planning_long_eur_per_mwh=long)
-    happened = truth_over(workspace, fleet, terms)
-    problem = formulate(Situation(fleet, terms, options, happened, State.initial(fleet)), happened.happened)
+    happened = perfect_forecast_of_steps(workspace, fleet, terms)
+    problem = formulate(Situation(fleet, terms, options, happened, State.initial(fleet)), happened.realized)
     stock = stock_price(workspace, terms, None) / 1000
     stores = (replace(each, end_value_eur_per_kwh=stock * each.devices.stock_share) for each in problem.stores)
     problem = replace(problem, stores=ByRole(*stores))

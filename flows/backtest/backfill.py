@@ -1,18 +1,19 @@
-"""Past days, replayed as they would have run."""
+"""The backfill flow: a backtest that replays past days as they would have run, and compares the strategies."""
 
+import math
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 from flows.backtest.replay import replay_day, stale_days
-from flows.books import ingest
 from flows.day.memory import require_memory
 from flows.day.parameters import day_range, strategy_names
+from flows.day.settlement import DayOutcome
 from flows.inputs.forecast import forecast_day
+from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
 from flows.report.comparison import BASELINE, CEILING, compare
 from flows.report.scores import forecast_quality
@@ -24,127 +25,200 @@ from flows.runtime.graph import Graph, Task, TaskPool
 from flows.runtime.progress import ReportDay, day_progress
 from flows.runtime.runner import Outcome, Runner
 from storage.markets import check_step
+from storage.notices import Notice
+from storage.plugins import NO_PLUGINS, Plugins
 from storage.workspace import OpenedWorkspace, open_workspace
 
 MOST_DAYS_IN_A_GRAPH = 31
-"""A longer backfill has a subflow for each month."""
+"""A longer backfill has a subflow for each month, so that its graph stays readable in Prefect's UI."""
 
 
 def backfill(
-    runner: Runner, workspace: Path, first: date, last: date, strategy: str | None, preparation: Task | None = None
+    runner: Runner,
+    workspace: Path,
+    first: date,
+    last: date,
+    strategy: str | None,
+    preparation: Task | None = None,
+    plugins: Plugins = NO_PLUGINS,
 ) -> Outcome:
-    """`preparation` is a task that the strategies wait for, and the forecasts do not."""
-    site, days, strategies = check_call(workspace, first, last, strategy)
-    run = RunContext(site.root, "backfill")
-    runner.info(*require_memory(site, last, strategies))
-    with site.lock("backfill"):
-        ingested, failures = ingest.take_all(runner, site.root, first, last)
-        replayed = _Replay(runner, site, days, strategies, preparation=preparation).all_days(ingested)
-        scope = (first, last, strategies)
-        summary = runner.run_task("Compare the strategies", print_comparison, runner, site.root, *scope, after=replayed)
-        runner.publish("Publish the comparison", artifacts.backfill_summary, run, *scope, after=[summary])
+    """Ingest, replay each day with each strategy, and compare the results.
+
+    `preparation` is a task that the strategies wait for and the forecasts do not, such as compiling the solver.
+    """
+    opened, days, strategies = check_call(workspace, first, last, strategy, plugins)
+    context = RunContext.of(opened, "backfill")
+    runner.info(*require_memory(opened, last, strategies))
+    with opened.lock("backfill"):
+        ingested, failures = ingest_all(runner, context, first, last)
+        replayed = _DayGraph(runner, opened, days, strategies, preparation=preparation).run(after=ingested)
+        summary = runner.run_task(
+            "Compare the strategies", print_comparison, runner, context, first, last, strategies, after=replayed
+        )
+        runner.publish(
+            "Publish the comparison", artifacts.backfill_summary, context, first, last, strategies, after=[summary]
+        )
         for name in strategies:
-            if stale := stale_days(run, last, name):
-                runner.warn(
-                    f"The later results of {name} no longer follow from these: {count(len(stale), 'day')} now stale. "
-                    f"Renew them with `flexbid backfill {stale[0]} {stale[-1]} --strategy {shlex.quote(name)}`."
-                )
+            _warn_of_stale_days(runner, context, last, name)
     return Outcome("Warnings" if failures else "Completed", " ".join([summary.value, *failures]))
 
 
-def forecast_only(runner: Runner, workspace: Path, first: date, last: date, all_models: bool) -> None:
-    site, days = open_workspace(workspace), day_range(first, last)
-    with site.lock("backfill"):
-        ingested, _ = ingest.take_all(runner, site.root, first, last)
-        _Replay(runner, site, days, [], all_models).all_days(ingested)
-    scores, _ = forecast_quality(RunContext(site.root, "backfill"), first, last)
-    runner.info("", *(scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]))
+def forecast_only(
+    runner: Runner, workspace: Path, first: date, last: date, all_models: bool, plugins: Plugins = NO_PLUGINS
+) -> None:
+    """Ingest, forecast each day, and print the forecasts' scores."""
+    opened = open_workspace(workspace, plugins)
+    days = day_range(first, last)
+    context = RunContext.of(opened, "backfill")
+    with opened.lock("backfill"):
+        ingested, _ = ingest_all(runner, context, first, last)
+        _DayGraph(runner, opened, days, strategies=[], all_models=all_models).run(after=ingested)
+    scores, _ = forecast_quality(context, first, last)
+    lines = scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]
+    runner.info("", *lines)
 
 
 def check_call(
-    workspace: Path, first: date, last: date, strategy: str | None
+    workspace: Path, first: date, last: date, strategy: str | None, plugins: Plugins = NO_PLUGINS
 ) -> tuple[OpenedWorkspace, list[date], list[str]]:
-    site, days = open_workspace(workspace), day_range(first, last)
-    check_step(site.settings, last)
-    return site, days, strategy_names(site, strategy)
+    """Check a backfill's arguments, and return its workspace, its days and its strategies."""
+    opened = open_workspace(workspace, plugins)
+    days = day_range(first, last)
+    check_step(opened.settings, last)
+    return opened, days, strategy_names(opened, strategy)
 
 
-def print_comparison(runner: Runner, root: Path, first: date, last: date, strategies: list[str]) -> str:
-    """Returns it in a sentence."""
-    site = open_workspace(root)
-    comparison = compare(site.lake.read("evaluations", first, last, "backfill"), strategies, site.portfolio)
+def print_comparison(runner: Runner, context: RunContext, first: date, last: date, strategies: list[str]) -> str:
+    """Print the strategies' costs and savings, and return the headline."""
+    workspace = context.open_workspace()
+    evaluations = workspace.lake.read("evaluations", first, last, "backfill")
+    comparison = compare(evaluations, strategies, workspace.portfolio)
     if comparison is None:
-        runner.info(summary := "No day could be settled yet: its readings or prices are not in.")
+        summary = "No day could be settled yet: its readings or prices are not in."
+        runner.info(summary)
         return summary
-    lead = tables.lead_strategy(site, strategies)
+
+    lead = tables.lead_strategy(workspace, strategies)
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
-    if losing := losing_homes(savings_statement(site, comparison, "backfill", [lead]), lead):
+    losing = losing_homes(savings_statement(workspace, comparison, "backfill", [lead]), lead)
+    if losing:
         runner.info(f"Under {lead}: {losing}")
-    runner.info(*tables.caveats(site, comparison))
-    if absent := [name for name in (BASELINE, CEILING) if name not in strategies]:
-        runner.info(f"For {'savings and ' * (BASELINE in absent)}capture, add {' and '.join(absent)} to --strategy.")
+    runner.info(*tables.caveats(workspace, comparison))
+    absent = [name for name in (BASELINE, CEILING) if name not in strategies]
+    if absent:
+        measures = "savings and capture" if BASELINE in absent else "capture"
+        runner.info(f"For {measures}, add {' and '.join(absent)} to --strategy.")
     return headline
 
 
 def add_forecast(
-    graph: Graph, run: RunContext, day: date, earlier: list[Task], after: Sequence[Task] = (), all_models: bool = False
+    graph: Graph,
+    context: RunContext,
+    day: date,
+    earlier: list[Task],
+    after: Sequence[Task] = (),
+    all_models: bool = False,
 ) -> Task:
-    """A forecast waits only for the days that fit its models: the very first, and the first of its week.
+    """Add a day's forecast to the graph and to `earlier`, which holds the forecasts of the days before it.
 
-    `earlier` holds the forecasts of the days before, and gains this one.
+    Models are fitted on the backfill's first day and on each Monday. A forecast waits only for the day that fits its
+    models, so the rest of a week runs in parallel. A Monday waits for the first day.
     """
-    fitted_on = earlier[-day.weekday() :][:1] or after
-    earlier.append(graph.add(f"Forecast {day}", forecast_day, run, day, all_models, after=fitted_on))
-    return earlier[-1]
+    days_since_monday = day.weekday()
+    if not earlier:
+        upstream = after
+    elif 0 < days_since_monday <= len(earlier):
+        upstream = [earlier[-days_since_monday]]
+    else:
+        upstream = [earlier[0]]
+    task = graph.add(f"Forecast {day}", forecast_day, context, day, all_models, after=upstream)
+    earlier.append(task)
+    return task
+
+
+def _warn_of_stale_days(runner: Runner, context: RunContext, last: date, strategy: str) -> None:
+    stale = stale_days(context, last, strategy)
+    if stale:
+        text = (
+            f"The later results of {strategy} no longer follow from these: {count(len(stale), 'day')} now stale. "
+            f"Renew them with `flexbid backfill {stale[0]} {stale[-1]} --strategy {shlex.quote(strategy)}`."
+        )
+        runner.notify(Notice.warning("stale_days", text))
 
 
 @dataclass
-class _Replay:
+class _DayGraph:
+    """Runs the forecast and the replays of each day on the workers, and reports the days in order."""
+
     runner: Runner
-    site: OpenedWorkspace
+    workspace: OpenedWorkspace
     days: list[date]
     strategies: list[str]
     all_models: bool = False
     preparation: Task | None = None
-    told: list[str] = field(default_factory=list)
+    previous_notes: list[str] = field(default_factory=list)
 
-    def all_days(self, after: list[Task]) -> list[Task]:
-        """Returns the tasks that come last."""
-        chains, operations = max(1, len(self.strategies) + len(self.days) - 1), self.site.settings.operations
-        workforce = plan_workers(operations, chains, len(self.strategies))
-        with self.runner.pool(workforce) as pool, day_progress(self.runner, self.days) as tell:
+    def run(self, after: list[Task]) -> list[Task]:
+        """Run all days, and return the tasks that come last."""
+        # Each strategy is one chain of days, and the forecasts after the first can all run at once.
+        chains = max(1, len(self.strategies) + len(self.days) - 1)
+        workers = plan_workers(self.workspace.settings.operations, chains, len(self.strategies))
+        with self.runner.worker_pool(workers) as pool, day_progress(self.runner, self.days) as report_day:
             if len(self.days) <= MOST_DAYS_IN_A_GRAPH:
-                return self._chain(pool, tell, self.days, after)
+                return self._run_days(pool, report_day, self.days, after)
             for month, days in groupby(self.days, "{:%Y-%m}".format):
-                after = [self.runner.subflow(f"Replay {month}", self._chain, pool, tell, list(days), [], after=after)]
+                subflow = self.runner.subflow(
+                    f"Replay {month}", self._run_days, pool, report_day, list(days), [], after=after
+                )
+                after = [subflow]
         return after
 
-    def _chain(self, pool: TaskPool, tell: ReportDay, days: list[date], after: list[Task]) -> list[Task]:
-        """Added by day, so that days end as early as may be. Levels carry over, so a strategy's go in order."""
-        run, prepare = RunContext(self.site.root, "backfill"), [self.preparation] if self.preparation else []
-        graph, forecasts, by_day = Graph(pool), list[Task](), {}
-        before = dict.fromkeys(self.strategies, prepare)
+    def _run_days(self, pool: TaskPool, report_day: ReportDay, days: list[date], after: list[Task]) -> list[Task]:
+        context = RunContext.of(self.workspace, "backfill")
+        graph = Graph(pool)
+        preparation = [self.preparation] if self.preparation else []
+
+        # Tasks are added day by day, so that days end as early as they can. Levels carry over from one day to the
+        # next, so each replay follows the same strategy's replay of the day before.
+        forecasts: list[Task] = []
+        replays: list[list[Task]] = []
+        previous = dict.fromkeys(self.strategies, preparation)
         for day in days:
-            by_day[day] = [forecast := add_forecast(graph, run, day, forecasts, after, self.all_models)]
+            forecast = add_forecast(graph, context, day, forecasts, after, self.all_models)
             for name in self.strategies:
-                uses = [forecast, *before[name]]
-                before[name] = [graph.add(f"Replay {day} {name}", replay_day, run, day, name, after=uses)]
-                by_day[day] += before[name]
-        graph.waiting += [task for task in prepare if not task.ended]
+                upstream = [forecast, *previous[name]]
+                previous[name] = [graph.add(f"Replay {day} {name}", replay_day, context, day, name, after=upstream)]
+            replays.append([previous[name][0] for name in self.strategies])
+        graph.waiting += [task for task in preparation if not task.ended]
 
-        for day, tasks in by_day.items():
-            graph.wait(*tasks)
-            changed = not all(task.value.skipped for task in tasks)
-            tell(day, *self._line([task.value for task in tasks]) if changed else ("unchanged", []))
-            charted = (self.days[-1] - day).days < self.site.settings.operations.chart_days
-            if changed or charted:
-                call = (artifacts.settled_day, run, day, self.strategies, charted)
-                self.runner.publish(f"Publish {day}", *call, after=tasks[1:])
-        return tasks[1:]
+        for day, forecast, day_replays in zip(days, forecasts, replays, strict=True):
+            graph.wait(forecast, *day_replays)
+            self._report(context, report_day, day, forecast, day_replays)
+        return replays[-1]
 
-    def _line(self, outcomes: list[Any]) -> tuple[str, list[str]]:
-        """`outcomes` are the forecast's and each strategy's. A note that the day before had too is not repeated."""
-        costs = [f"{each.strategy} {each.total_eur:z.2f} EUR".replace(" nan EUR", " pending") for each in outcomes[1:]]
-        told, self.told = self.told, list(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
-        return ", ".join(costs) or "forecast", [note for note in self.told if note not in told]
+    def _report(
+        self, context: RunContext, report_day: ReportDay, day: date, forecast: Task, replays: list[Task]
+    ) -> None:
+        """Show a finished day's costs and new notes, and publish its artifact."""
+        tasks = [forecast, *replays]
+        has_changed = not all(task.value.skipped for task in tasks)
+        if has_changed:
+            costs = ", ".join(_describe_cost(task.value) for task in replays)
+            notes = list(dict.fromkeys(note for task in tasks for note in task.value.notes))
+            report_day(day, costs or "forecast", [note for note in notes if note not in self.previous_notes])
+            self.previous_notes = notes
+        else:
+            report_day(day, "unchanged", [])
+
+        with_chart = (self.days[-1] - day).days < self.workspace.settings.operations.chart_days
+        if has_changed or with_chart:
+            self.runner.publish(
+                f"Publish {day}", artifacts.settled_day, context, day, self.strategies, with_chart, after=replays
+            )
+
+
+def _describe_cost(outcome: DayOutcome) -> str:
+    if math.isnan(outcome.total_eur):
+        return f"{outcome.strategy} pending"
+    return f"{outcome.strategy} {outcome.total_eur:z.2f} EUR"

@@ -1,104 +1,285 @@
-"""One day of a backfill, from its bid to its settlement."""
+"""Replays one day of a backfill, from its first gate to its settlement.
+
+The day goes through the same events as a live one. The difference is the clock: here each event happens at its own
+time, and the simulator stands in for the devices.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from flows.backtest.steering import Steering, news_digest
-from flows.books.actuals import actuals, stock_price, truth
-from flows.books.ledger import INTRADAY_BIDS, DayOutcome, Foreseen, Handover, Ledger
-from flows.books.news import Forecast
-from flows.books.serialization import digest
-from flows.books.settlement import Cleared, close
-from flows.books.terms import fleet_on, terms_on
-from flows.books.trade import Trade, Unbid
-from flows.books.triggers import Triggers
-from flows.day.strategy import resolve
-from flows.inputs.forecast import load_outlook
-from flows.inputs.readings import past_readings
+from flows.books.terms import terms_on
+from flows.day.actuals import Actuals, MissingInputs, day_view, perfect_forecast, read_actuals, stock_price
+from flows.day.decisions import DecisionPoint, bid_placed, intraday_price_history
+from flows.day.forecasts import LOOK_AHEAD, GateForecast
+from flows.day.ledger import INTRADAY_BIDS, Ledger
+from flows.day.position import clear_day_ahead, clear_secondary, in_gate_order
+from flows.day.records import CarryOver, ExpectedState
+from flows.day.settlement import DayOutcome, SettledDay, book_settlement, simulate_and_settle
+from flows.day.strategy import REFERENCE_STRATEGIES, resolve_strategy
+from flows.day.trading_day import PlanMade, ResultsKnown, TradingDay
+from flows.day.triggers import Triggers
+from flows.inputs.forecast import forecast_as_of, load_outlook
 from flows.runtime.context import RunContext
 from flows.runtime.version import VERSION
-from optimization.delivery.step import Commitment
 from optimization.fleet import State
-from optimization.market.orders import BLOCKS, cleared_position_kwh
 from optimization.market.trades import Traded
-from optimization.strategies.stages import spliced
-from storage.calendar import DAY_AHEAD
-from storage.workspace import open_workspace
+from optimization.strategies.interface import Decision
+from storage.inputs.store import stored_rows
+from storage.markets import Market
+from storage.notices import Notice
+from storage.serialization import digest
 
-_TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
+# A stored day is skipped only if none of these tables has lost its rows.
+_REQUIRED_TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
 
 
-def replay_day(run: RunContext, day: date, strategy: str) -> DayOutcome:
-    """It goes on from the day before if that is stored, and is skipped if nothing that it rests on has changed."""
-    workspace = open_workspace(run.workspace)
-    choice, ledger = resolve(workspace.settings, strategy), Ledger(workspace.lake, run.mode, strategy)
-    fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, run.cutoff(day))
-    before, initial = ledger.closed(day - timedelta(1)), State.initial(fleet)
-    handover = (
-        before.handover if before else Handover(initial, initial, np.zeros(0), stock_price(workspace, terms, None))
-    )
-    actual = actuals(workspace, fleet, terms, None, handover.stock_price_eur_per_mwh)
+def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
+    """Bid, deliver and settle one day, and store it.
 
-    if not choice.strategy.sees_truth:
-        made, expected = load_outlook(run, day), Foreseen(handover.expected.of(fleet), handover.eve_price_eur_per_mwh)
-        forecast, seen, notes = Forecast(made, run.cutoff(day)), made.fingerprint, tuple(made.notes)
-    elif isinstance(actual, str):
-        ledger.reopen(day)
-        return DayOutcome(day, strategy, np.nan, notes=(f"There is no hindsight yet: {actual}.",))
-    else:
-        forecast = Forecast(truth(workspace, fleet, terms), run.cutoff(day))
-        expected, seen, notes = Foreseen(handover.end.of(fleet), np.zeros(0)), digest(forecast.outlook), ()
+    The day continues from the day before if that is stored. It is skipped if nothing that it rests on has changed.
+    """
+    workspace = context.open_workspace()
+    ledger = Ledger(workspace.lake, context.mode, strategy)
+    trading_day = TradingDay.open(workspace, day, resolve_strategy(workspace, strategy), context.cutoff(day))
+    carry_over = _carry_over_into(trading_day, ledger)
+    actuals = read_actuals(workspace, trading_day.fleet, trading_day.terms, None, carry_over.stock_price_eur_per_mwh)
+    if trading_day.choice.strategy.sees_truth and isinstance(actuals, MissingInputs):
+        ledger.withdraw_settlement(day)
+        notice = Notice.info("pending", f"There is no hindsight yet: {actuals.reason}.")
+        return DayOutcome(day, strategy, np.nan, notices=(notice,))
 
-    triggers, stored = Triggers.of(workspace, choice, fleet, terms), ledger.closed(day)
-    news = news_digest(workspace, choice, fleet, terms, triggers)
-    fingerprint = digest(VERSION, choice.base, choice.options, fleet, terms, seen, handover, actual, news)
-    is_current = stored and stored.fingerprint == fingerprint and not choice.is_own
-    if stored and is_current and all(day in ledger.days(table) for table in _TABLES):
+    replay = DayReplay.prepare(context, trading_day, carry_over)
+    fingerprint = replay.fingerprint(trading_day, actuals)
+    stored = ledger.closing_record(day)
+    # No fingerprint can tell whether a user's own code has changed.
+    is_unchanged = stored is not None and stored.fingerprint == fingerprint and not trading_day.choice.is_own
+    if stored and is_unchanged and all(day in ledger.days(table) for table in _REQUIRED_TABLES):
         return DayOutcome(day, strategy, stored.total_eur, skipped=True)
 
-    unbid = Unbid(day, choice, fleet, terms, workspace, partial(past_readings, run, day, fleet))
-    decision = (trade := Trade(forecast, unbid, forecast.as_of, expected)).bid(DAY_AHEAD)
-    decision = replace(decision, notes=notes + decision.notes)
-    ledger.reopen(day)
+    trading_day, decision = replay.bid_until_day_ahead(trading_day)
+    ledger.withdraw_settlement(day)
     ledger.write_decision(day, decision, fingerprint)
     for table in (INTRADAY_BIDS, "positions", "plans"):
         ledger.delete(table, day)
-    if isinstance(actual, str):
-        ledger.write_setpoints(day, fleet, terms, decision.plan)
-        return DayOutcome(day, strategy, np.nan, notes=(*decision.notes, f"Settlement is pending: {actual}."))
+    notices = [Notice.info("bid_note", note) for note in decision.notes]
+    if isinstance(actuals, MissingInputs):
+        ledger.write_secondary_bids(trading_day)
+        ledger.write_setpoints(trading_day)
+        notices.append(Notice.info("pending", f"Settlement is pending: {actuals.reason}."))
+        return DayOutcome(day, strategy, np.nan, notices=tuple(notices))
 
-    price, rejected = actual.prices.day_ahead, choice.options.rejected_block_share
-    position = cleared_position_kwh(terms, decision.bid, decision.tables.get(BLOCKS), price, rejected)
-    held = Commitment(position, price), decision.plan, expected.state, workspace
-    cleared = Cleared(day, choice, fleet, terms, *held, traded=(Traded.at(DAY_AHEAD, position, price),))
-    steering = Steering(forecast, triggers)
-    cleared, start = steering.before_the_day(cleared, trade.situation(), handover), handover.end.of(fleet)
-    outcome = close(ledger, cleared, start, actual, fingerprint, digest(handover), partial(_steer, ledger, steering))
-    return replace(outcome, notes=(*decision.notes, *steering.notes, *outcome.notes))
-
-
-def _steer(ledger: Ledger, steering: Steering, cleared: Cleared, step: int, state: Callable[[], State]) -> Cleared:
-    """The day's trades and plans are written once, when the last of them is made."""
-    cleared = steering(cleared, step, state)
-    if step == len(cleared.terms.starts) - 1:
-        if steering.bids:
-            ledger.write(INTRADAY_BIDS, cleared.day, pd.concat(steering.bids.values()))
-        ledger.write_trades(cleared.day, cleared.terms, cleared.traded)
-        ledger.write_plans(cleared.day, cleared.terms, cleared.later)
-        ledger.write_setpoints(cleared.day, cleared.fleet, cleared.terms, spliced(cleared.stages))
-    return cleared
+    settled = replay.deliver(trading_day, actuals)
+    ledger.write_secondary_bids(settled.trading_day)
+    ledger.write_trades(settled.trading_day)
+    ledger.write_plans(settled.trading_day)
+    ledger.write_setpoints(settled.trading_day)
+    outcome = book_settlement(ledger, settled, fingerprint, inherited=digest(carry_over))
+    return replace(outcome, notices=(*notices, *replay.notices, *outcome.notices))
 
 
-def stale_days(run: RunContext, after: date, strategy: str) -> list[date]:
-    """The stored days that follow `after` without a break, if they began from other levels than it now leaves."""
-    ledger = Ledger(open_workspace(run.workspace).lake, run.mode, strategy)
-    last, following = ledger.closed(after), ledger.closed(after + timedelta(1))
-    if following is None or (last is not None and following.inherited == digest(last.handover)):
+def stale_days(context: RunContext, after: date, strategy: str) -> list[date]:
+    """Return the stored days that follow `after` without a break, if they began from another state than it leaves."""
+    ledger = Ledger(context.open_workspace().lake, context.mode, strategy)
+    last = ledger.closing_record(after)
+    following = ledger.closing_record(after + timedelta(1))
+    if following is None or (last is not None and following.inherited == digest(last.carry_over)):
         return []
     later = [day for day in ledger.days("evaluations") if day > after]
     return [day for number, day in enumerate(later, 1) if day == after + timedelta(number)]
+
+
+@dataclass
+class DayReplay:
+    """Applies a day's events in the order of their times, showing each decision only what was known by then."""
+
+    context: RunContext
+    carry_over: CarryOver
+    triggers: Triggers
+    forecast: GateForecast
+    """The forecast at the day-ahead gate. Later decisions update it."""
+    forecast_fingerprints: list[str]
+    forecast_notes: tuple[str, ...] = ()
+    early_forecasts: dict[str, GateForecast] = field(default_factory=dict)
+    """A forecast of its own for each auction that closes before the day-ahead one."""
+    notices: list[Notice] = field(default_factory=list)
+
+    @classmethod
+    def prepare(cls, context: RunContext, trading_day: TradingDay, carry_over: CarryOver) -> "DayReplay":
+        """Gather the forecasts that the day's decisions are made on."""
+        cutoff = context.cutoff(trading_day.day)
+        triggers = Triggers.of(trading_day)
+        if trading_day.choice.strategy.sees_truth:
+            truth = perfect_forecast(trading_day.workspace, trading_day.fleet, trading_day.terms)
+            return cls(context, carry_over, triggers, GateForecast(truth, cutoff), [digest(truth)])
+
+        stored = load_outlook(context, trading_day.day)
+        replay = cls(
+            context, carry_over, triggers, GateForecast(stored, cutoff), [stored.fingerprint], tuple(stored.notes)
+        )
+        for auction in trading_day.secondary_auctions:
+            if auction.closes_before(trading_day.markets.main):
+                gate = auction.gate_closure(trading_day.day)
+                early = forecast_as_of(context, trading_day.day, gate)
+                replay.early_forecasts[auction.name] = GateForecast(early, gate)
+                replay.forecast_fingerprints.append(early.fingerprint)
+        return replay
+
+    def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> str:
+        """Return a digest of the code, the settings and every input that the day's result depends on."""
+        choice = trading_day.choice
+        return digest(
+            VERSION,
+            choice.base,
+            choice.options,
+            trading_day.fleet,
+            trading_day.terms,
+            trading_day.secondary_auctions,
+            self.forecast_fingerprints,
+            self.carry_over,
+            actuals,
+            _digest_of_later_inputs(trading_day, self.triggers),
+        )
+
+    def bid_until_day_ahead(self, trading_day: TradingDay) -> tuple[TradingDay, Decision]:
+        """Bid in any auction before the day-ahead one, and then in that. Return the day and its day-ahead decision."""
+        for name, forecast in self.early_forecasts.items():
+            auction = trading_day.markets[name]
+            trading_day = self._with_results(trading_day, forecast.as_of)
+            terms_then = terms_on(trading_day.workspace, trading_day.day, trading_day.choice.options, forecast.as_of)
+            start = self._expected_start(trading_day, auction)
+            point = DecisionPoint(self.context, replace(trading_day, terms=terms_then), forecast, forecast.as_of, start)
+            trading_day = trading_day.apply(bid_placed(auction, point.bid(auction), start))
+
+        trading_day = self._with_results(trading_day, self.forecast.as_of)
+        point = self._day_ahead_point(trading_day)
+        decision = point.bid(trading_day.markets.main)
+        decision = replace(decision, notes=(*self.forecast_notes, *decision.notes))
+        return trading_day.apply(bid_placed(trading_day.markets.main, decision, point.start)), decision
+
+    def deliver(self, trading_day: TradingDay, actuals: Actuals) -> SettledDay:
+        """Clear the day-ahead bid, bid in the later auctions, plan, deliver and settle."""
+        choice = trading_day.choice
+        if (
+            choice.options.intraday_auctions
+            and choice.base not in REFERENCE_STRATEGIES
+            and not trading_day.secondary_auctions
+        ):
+            text = f"{choice.name} bids in no intraday auction: it keeps to one plan, or is on a tariff."
+            self.notices.append(Notice.info("no_intraday_bids", text))
+
+        prices = actuals.prices.day_ahead
+        day_ahead = clear_day_ahead(trading_day, prices, choice.options.rejected_block_share)
+        trading_day = trading_day.apply(ResultsKnown(_trades_with(trading_day, day_ahead), prices))
+        trading_day = self._bid_before_midnight(trading_day)
+        trading_day = self._make_first_plan(trading_day)
+
+        start = self.carry_over.end.of(trading_day.fleet)
+        return simulate_and_settle(trading_day, start, actuals, self._before_step, self.context.executor.map)
+
+    def _bid_before_midnight(self, trading_day: TradingDay) -> TradingDay:
+        for auction in _auctions_without_bid(trading_day):
+            gate = auction.gate_closure(trading_day.day)
+            if gate < trading_day.start:
+                trading_day = self._with_results(trading_day, gate)
+                trading_day = self._bid(trading_day, auction, self._expected_start(trading_day, auction))
+        return self._with_results(trading_day, trading_day.start)
+
+    def _make_first_plan(self, trading_day: TradingDay) -> TradingDay:
+        point = self._day_ahead_point(trading_day)
+        unchanged = trading_day.apply(PlanMade(trading_day.stages[0], is_first=True))
+        if self.triggers.due(unchanged, 0, trading_day.start, lambda: point.start.state):
+            # A new plan is due at midnight, and would replace this one before it had steered anything.
+            return unchanged
+        return trading_day.apply(point.first_plan(trading_day.commitment))
+
+    def _before_step(self, trading_day: TradingDay, step: int, get_state: Callable[[], State]) -> TradingDay:
+        """Take in new results, plan again if that is due, and bid in any auction whose gate lies in this step."""
+        now = trading_day.terms.starts[step]
+        trading_day = self._with_results(trading_day, now)
+        reason = self.triggers.due(trading_day, step, now, get_state)
+        if reason:
+            point = DecisionPoint(self.context, trading_day, self.forecast, now, ExpectedState(get_state()))
+            trading_day = trading_day.apply(point.replan(reason, self.triggers.basis(trading_day, now)))
+        for auction in _auctions_without_bid(trading_day):
+            if trading_day.step_at(auction.gate_closure(trading_day.day)) == step:
+                trading_day = self._bid(trading_day, auction, ExpectedState(get_state()))
+        return trading_day
+
+    def _bid(self, trading_day: TradingDay, auction: Market, start: ExpectedState) -> TradingDay:
+        gate = auction.gate_closure(trading_day.day)
+        point = DecisionPoint(self.context, trading_day, self.forecast, gate, start)
+        return trading_day.apply(bid_placed(auction, point.bid(auction), start))
+
+    def _with_results(self, trading_day: TradingDay, now: pd.Timestamp) -> TradingDay:
+        """Clear the bids in the secondary auctions whose results are known by `now`."""
+        for auction in trading_day.markets.secondary:
+            is_waiting = auction.name in trading_day.curves and trading_day.trade_in(auction.name) is None
+            if not is_waiting or auction.results_at(trading_day.day) > now:
+                continue
+            trade = clear_secondary(trading_day, auction.name, day_view(trading_day.workspace, trading_day.terms, None))
+            if np.isnan(trade.price_eur_per_mwh).all():
+                text = f"There are no prices of {auction.name}, so nothing traded."
+                self.notices.append(Notice.info("no_auction_prices", text))
+            commitment = trading_day.cleared_commitment
+            prices = commitment.price_eur_per_mwh if commitment else None
+            trading_day = trading_day.apply(ResultsKnown(_trades_with(trading_day, trade), prices))
+        return trading_day
+
+    def _day_ahead_point(self, trading_day: TradingDay) -> DecisionPoint:
+        start = self._expected_start(trading_day, trading_day.markets.main)
+        return DecisionPoint(self.context, trading_day, self.forecast, self.forecast.as_of, start)
+
+    def _expected_start(self, trading_day: TradingDay, market: Market) -> ExpectedState:
+        """Return the state at midnight as it was expected at a market's gate on the day before."""
+        carry_over = self.carry_over
+        if market.is_main and trading_day.choice.strategy.sees_truth:
+            expected = ExpectedState(carry_over.end)
+        elif market.name in carry_over.expected_by_auction:
+            expected = carry_over.expected_by_auction[market.name]
+        elif market.closes_before(trading_day.markets.main):
+            # The day before kept no state for this gate, and that of the day-ahead gate lies in its future.
+            expected = ExpectedState(State.initial(trading_day.fleet))
+        else:
+            expected = ExpectedState(carry_over.expected, carry_over.eve_price_eur_per_mwh)
+        return replace(expected, state=expected.state.of(trading_day.fleet))
+
+
+def _carry_over_into(trading_day: TradingDay, ledger: Ledger) -> CarryOver:
+    previous = ledger.closing_record(trading_day.day - timedelta(1))
+    if previous:
+        return previous.carry_over
+    return CarryOver.initial(trading_day.fleet, stock_price(trading_day.workspace, trading_day.terms, None))
+
+
+def _auctions_without_bid(trading_day: TradingDay) -> list[Market]:
+    return [auction for auction in trading_day.secondary_auctions if auction.name not in trading_day.curves]
+
+
+def _trades_with(trading_day: TradingDay, trade: Traded) -> tuple[Traded, ...]:
+    return in_gate_order(trading_day, [*trading_day.trades, trade])
+
+
+def _digest_of_later_inputs(trading_day: TradingDay, triggers: Triggers) -> str:
+    """Return a digest of what the day's later plans and bids may see, beyond its forecast and its actuals."""
+    workspace = trading_day.workspace
+    starts = trading_day.terms.starts
+    trades_intraday = bool(trading_day.secondary_auctions)
+    last_decision = starts[-1] if trades_intraday else triggers.last_plan_time(starts)
+    if last_decision is None:
+        return ""
+
+    start = trading_day.start
+    since_by_kind = {"weather": start, "prices": start, "sessions": start - LOOK_AHEAD, "limits": None, "outages": None}
+    price_history = ""
+    if trades_intraday:
+        since_by_kind |= {"intraday": start, "regressors": start}
+        price_history = intraday_price_history(workspace, trading_day.day, None).fingerprint(["intraday", "regressors"])
+    tables = []
+    for kind, since in since_by_kind.items():
+        rows = stored_rows(workspace, kind, since, trading_day.end + LOOK_AHEAD)
+        tables.append(rows[rows.available_at <= last_decision].drop(columns=["source", "revision"]))
+    return digest(*tables, price_history)

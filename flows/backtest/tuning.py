@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from flows.backtest.backfill import add_forecast, check_call
-from flows.books.ledger import Ledger
 from flows.books.levels import expected_start
 from flows.books.terms import fleet_on, terms_on
+from flows.day.ledger import Ledger
 from flows.day.parameters import stored_mode, stored_names
 from flows.day.scores import outcomes
 from flows.day.strategy import resolve_strategy

@@ -6,10 +6,11 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import happened, recorded_energy, view, with_estimates
-from flows.books.day import as_planned, workspace_of
-from flows.books.ledger import Ledger, Planned, driver
-from flows.books.settlement import Cleared
+from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario, recorded_energy
+from flows.day.ledger import Ledger
+from flows.day.loading import load_cleared_day, workspace_for_day
+from flows.day.records import PlanRecord
+from flows.day.trading_day import TradingDay
 from optimization.arrays import Floats, Names, take
 from optimization.conditions import build_sessions
 from optimization.delivery.simulator import deliver
@@ -18,6 +19,7 @@ from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force
 from storage import calendar
 from storage.known import Known, as_measured, known_at, readings
+from storage.known.setpoints import driver
 from storage.tables import isin_ids
 from storage.workspace import OpenedWorkspace
 
@@ -64,7 +66,7 @@ def opening_state(
 ) -> State:
     """The levels at a day's start: measured in the last half step, or else as booked. `workspace` is the day's own."""
     books, earlier = books_before(workspace, ledger, day, ledger.is_shadow(day))
-    planned = None if earlier == day - timedelta(1) else ledger.planned(day, brief=True)
+    planned = None if earlier == day - timedelta(1) else ledger.plan_record(day, brief=True)
     state = planned.start.of(fleet) if planned else _booked_end(books, earlier, fleet)
     if earlier and books.is_shadow(earlier):
         return state
@@ -81,14 +83,14 @@ def expected_start(
     books, earlier = books_before(workspace, ledger, day, is_shadow)
     since = min(calendar.day_start(site, eve), cutoff - pd.Timedelta(days=1))
     recent = known_at(workspace, cutoff, since, cutoff + SECOND)
-    if earlier != eve or (planned := books.planned(eve)) is None:
+    if earlier != eve or (planned := books.plan_record(eve)) is None:
         booked = _booked_end(books, earlier, fleet)
         return booked if earlier and books.is_shadow(earlier) else with_measured(booked, fleet, recent), np.zeros(0)
 
-    then = workspace_of(workspace, books, eve)
+    then = workspace_for_day(workspace, books, eve)
     seen, step = _last_seen(then, books, eve, planned, cutoff)
     stores, cars = np.split(step, [len(planned.fleet.residents)])
-    stages = (Stage(0, planned.start, planned.plan), *books.stages(eve))
+    stages = (Stage(0, planned.start, planned.plan), *books.later_stages(eve))
     at_cutoff = int(_step_of(calendar.day_starts(then.settings.site, eve), [cutoff])[0])
     expected = stages[in_force(stages, at_cutoff)].projected(planned.fleet, seen, stores)
     expected = with_planned_output(expected, planned.fleet, planned.plan, then.settings.site.step_minutes / 60)
@@ -97,15 +99,15 @@ def expected_start(
     return _with_newcomers(expected, fleet, planned.fleet, recent), prices.to_numpy(float)
 
 
-def present_state(ledger: Ledger, cleared: Cleared, now: pd.Timestamp) -> State:
+def present_state(ledger: Ledger, cleared: TradingDay, now: pd.Timestamp) -> State:
     """The state when the present step began: the day so far on the readings as measured, and any fresh levels."""
     workspace, fleet, terms, step = as_measured(cleared.workspace), cleared.fleet, cleared.terms, cleared.step_at(now)
-    known, is_shadow = view(workspace, terms, now), ledger.is_shadow(cleared.day)
-    read, _ = with_estimates(workspace, readings(workspace, terms.starts, now, fleet.homes.ids), now)
+    known, is_shadow = day_view(workspace, terms, now), ledger.is_shadow(cleared.day)
+    read, _ = estimate_unmetered_draws(workspace, readings(workspace, terms.starts, now, fleet.homes.ids), now)
     course = (
         cleared.commitment,
         opening_state(workspace, now, ledger, cleared.day, fleet),
-        happened(fleet, terms, read, known),
+        realized_scenario(fleet, terms, read, known),
     )
     state = deliver(
         fleet, terms, *course, cleared.policy, step, None if is_shadow else recorded_energy(fleet, known)
@@ -115,7 +117,7 @@ def present_state(ledger: Ledger, cleared: Cleared, now: pd.Timestamp) -> State:
 
 
 def _last_seen(
-    workspace: OpenedWorkspace, ledger: Ledger, day: date, planned: Planned, cutoff: pd.Timestamp
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, planned: PlanRecord, cutoff: pd.Timestamp
 ) -> tuple[State, np.ndarray]:
     """The state of a day under way, and the step at which it holds for each device.
 
@@ -125,11 +127,11 @@ def _last_seen(
     state = opening = opening_state(workspace, cutoff, ledger, day, fleet)
     today, simulated = known_at(workspace, cutoff, min(starts[0], cutoff), cutoff + SECOND), 0
     is_read = today.totals.load_homes.reindex(starts, fill_value=0).to_numpy() > 0
-    if is_read.any() and (cleared := as_planned(workspace, day, planned)):
+    if is_read.any() and (cleared := load_cleared_day(workspace, ledger, day)):
         simulated = min(int(np.flatnonzero(is_read)[-1]) + 1, int(_step_of(starts, [cutoff])[0]))
-        terms, known = cleared.terms, view(workspace, cleared.terms, cutoff)
-        read, _ = with_estimates(workspace, readings(workspace, starts, cutoff, fleet.homes.ids), cutoff)
-        so_far = happened(fleet, terms, read, known)
+        terms, known = cleared.terms, day_view(workspace, cleared.terms, cutoff)
+        read, _ = estimate_unmetered_draws(workspace, readings(workspace, starts, cutoff, fleet.homes.ids), cutoff)
+        so_far = realized_scenario(fleet, terms, read, known)
         recorded = None if ledger.is_shadow(day) else recorded_energy(fleet, known)
         state = deliver(fleet, terms, cleared.commitment, opening, so_far, cleared.policy, simulated, recorded).midway
     if ledger.is_shadow(day):
@@ -147,12 +149,12 @@ def _step_of(starts: pd.DatetimeIndex, times: object) -> np.ndarray:
 
 def _booked_end(ledger: Ledger, day: date | None, fleet: Fleet) -> State:
     """The levels that a day left: as settled, or else as planned."""
-    if day and (closed := ledger.closed(day)):
-        return closed.handover.end.of(fleet)
-    if day and (planned := ledger.planned(day, brief=True)):
-        before = ledger.closed(day - timedelta(1))
-        start = before.handover.end.of(planned.fleet) if before else planned.start
-        end = (Stage(0, planned.start, planned.plan), *ledger.stages(day))[-1].projected(planned.fleet, start, 0)
+    if day and (closed := ledger.closing_record(day)):
+        return closed.carry_over.end.of(fleet)
+    if day and (planned := ledger.plan_record(day, brief=True)):
+        before = ledger.closing_record(day - timedelta(1))
+        start = before.carry_over.end.of(planned.fleet) if before else planned.start
+        end = (Stage(0, planned.start, planned.plan), *ledger.later_stages(day))[-1].projected(planned.fleet, start, 0)
         return replace(end, sessions=State.initial(fleet).sessions).of(fleet)
     return State.initial(fleet)
 

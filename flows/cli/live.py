@@ -23,7 +23,7 @@ def register(commands: Commands) -> None:
         add_no_prefect(parser)
 
     trade = commands.add("trade", partial(daily_flow, "trade"), "bid in an intraday auction, on what is known now")
-    trade.add_argument("auction", choices=("ida1", "ida2", "ida3"), help="the auction")
+    trade.add_argument("auction", help="ida1, ida2, ida3, or the name of an [auctions.NAME] in the settings")
     trade.add_argument("--day", type=day, metavar="D", help="the delivery day (default: the one whose gate is today)")
     replan = commands.add("replan", partial(daily_flow, "replan"), "plan the rest of today again, if that is due")
     for parser in (trade, replan):
@@ -54,17 +54,17 @@ def register(commands: Commands) -> None:
 
 def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     from flows.cli.launch import launch
-    from flows.live import daily, intraday
-    from flows.live.day import open_day
+    from flows.live import daily
+    from flows.live.live_run import open_run
     from flows.live.webhook import reporting_failure
     from flows.runtime.prefect.server import ServerError
     from flows.runtime.runner import Runner
 
     call = {key: value for key, value in vars(arguments).items() if key in FLOW_PARAMETERS}
     checked: dict[str, Any] = {"day": None} | call
-    runner, flow = Runner(), getattr(intraday if name in ("trade", "replan") else daily, name)
+    runner, flow = Runner(), getattr(daily, name)
     with reporting_failure(runner, arguments.workspace, name):
-        (intraday.check_trade if name == "trade" else open_day)(runner, **checked)
+        (daily.check_trade if name == "trade" else open_run)(runner, **checked)
     try:
         return int(launch(f"{flow.__module__}:{name}", arguments.no_prefect, **call) == "AwaitingPrices")
     except ServerError as error:

@@ -55,7 +55,7 @@ def _schedule(site: OpenedWorkspace) -> None:
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
 
-    trades, replans = trade_crons(site.settings), replan_crons(site.settings)
+    trades, replans = trade_crons(site), replan_crons(site)
     deployments = [deployment(flows.trade, f"-{auction}", [trades[auction]], auction=auction) for auction in trades]
     deployments += [deployment(flows.replan, "", replans)] if replans else []
     for flow, cron in ((flows.run, operations.run_cron), (flows.plan, operations.plan_cron), (flows.backfill, None)):

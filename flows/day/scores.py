@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from flows.books.day import by_grid
+from flows.day.loading import spans_by_step
 from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
@@ -46,7 +46,7 @@ def forecasts_with_outcomes(context: RunContext, first: date, last: date) -> pd.
         return no_rows.astype({"value": float, "actual": float, "uncertain": bool})
 
     # Live days may have been forecast at another step length than today's.
-    spans = by_grid(workspace, rows["delivery_day"].min(), rows["delivery_day"].max(), context.mode)
+    spans = spans_by_step(workspace, rows["delivery_day"].min(), rows["delivery_day"].max(), context.mode)
     measured = pd.concat(outcomes(at_step, context.now, begin, end) for at_step, begin, end in spans)
     steps = measured.index.get_indexer(rows["start"])
     is_on_grid = steps >= 0

@@ -1,129 +1,184 @@
-"""The live bid, and the chain of fallbacks that makes sure there is one."""
+"""Makes and stores a live day's bid in its main market: the day-ahead auction, or the schedule on a tariff."""
 
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import partial
 
-import numpy as np
 import pandas as pd
 
-from flows.books.ledger import Foreseen, Ledger, Planned
 from flows.books.levels import expected_start
-from flows.books.news import Forecast
-from flows.books.terms import fleet_on, terms_on
-from flows.books.trade import Trade, Unbid
-from flows.day.strategy import StrategyChoice, resolve
+from flows.day.actuals import day_view
+from flows.day.decisions import DecisionPoint, bid_placed
+from flows.day.forecasts import GateForecast
+from flows.day.ledger import Ledger
+from flows.day.position import known_trades
+from flows.day.records import ExpectedState
+from flows.day.strategy import StrategyChoice, resolve_strategy
+from flows.day.trading_day import BidPlaced, Phase, ResultsKnown, TradingDay
 from flows.inputs.forecast import load_outlook
-from flows.inputs.readings import past_readings
-from flows.live.fallbacks import deadline_in, first_answer
-from flows.live.revisions import store_revision, why_it_stands, would_be_shadow
+from flows.live.fallbacks import bid_from_history, bid_with_fallbacks, deadline_in
+from flows.live.revisions import store_revision, would_be_shadow
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
-from optimization.fleet import Fleet, State
-from optimization.market.orders import quantity_bid
-from optimization.market.terms import Terms
-from optimization.strategies.interface import Decision, Plan
-from storage.calendar import DAY_AHEAD, gate_closure
+from forecasting.outlook import Outlook
 from storage.errors import InputError
-from storage.known import known_at
+from storage.markets import markets_of
+from storage.notices import Notice, texts
 from storage.snapshots import save_config_snapshot
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.workspace import OpenedWorkspace
 
-FALLBACKS = ("deterministic", "idle")
 FROM_HISTORY = "history"
-FELL_BACK = "This run could only have fallen back on"
-HISTORY_DAYS = (7, 60, 400)
-"""How far back a bid from history looks: the first span that has readings."""
+# Who made a bid, from best to worst. "" is the strategy that was asked. A worse bid never replaces a better one.
+_FALLBACK_RANKS = ("", "deterministic", "idle", FROM_HISTORY)
 
 
 @dataclass(frozen=True)
 class BidOutcome:
     fallback: str = ""
-    notes: tuple[str, ...] = ()
-    kept: str = ""
-    """Why the stored bid stands, if it does."""
+    """The fallback that made the bid which is now stored, if one did."""
+    notices: tuple[Notice, ...] = ()
+    kept: Notice | None = None
+    """Why the bid that was stored before still stands, if it does."""
     revision: int = 0
     """The number of the revision that was stored, if one was."""
 
+    @property
+    def notes(self) -> list[str]:
+        return texts(self.notices)
 
-def bid_day(run: RunContext, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
-    """If the strategy fails or runs out of `seconds`, `deterministic` bids, then `idle`, then history alone."""
-    workspace = open_workspace(run.workspace)
-    if resolve(workspace.settings, strategy).strategy.sees_truth:
+
+def bid_day(context: RunContext, day: date, strategy: str, seconds: float | None = None) -> BidOutcome:
+    """Bid for a day, unless its stored bid stands.
+
+    If the strategy fails or runs out of `seconds`, `deterministic` bids, then `idle`, and then history alone.
+    """
+    workspace = context.open_workspace()
+    if resolve_strategy(workspace, strategy).strategy.sees_truth:
         raise InputError(f"{strategy} knows what happened, so it cannot bid live. Run it with `flexbid backfill`.")
-    ledger = Ledger(workspace.lake, run.mode, strategy)
+    ledger = Ledger(workspace.lake, context.mode, strategy)
     with workspace.lock("live"):
-        if reason := why_it_stands(workspace, run, ledger, day):
-            return BidOutcome(ledger.read("decisions", day).fallback.iloc[0], kept=reason)
-        return _bid(save_config_snapshot(workspace), run, ledger, day, seconds)
+        reason = why_bid_stands(context, workspace, ledger, day)
+        if reason:
+            return BidOutcome(_stored_fallback(ledger, day) or "", kept=Notice.info("bid_stands", reason))
+        return _make_bid(context, save_config_snapshot(workspace), ledger, day, deadline_in(seconds))
 
 
-def _bid(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None) -> BidOutcome:
-    deadline, strategy = deadline_in(seconds), ledger.strategy
-    choice, cutoff = resolve(workspace.settings, strategy), run.cutoff(day)
-    fleet, terms = fleet_on(workspace, day, choice.options), terms_on(workspace, day, choice.options, cutoff)
-    start, eve = expected_start(workspace, ledger, day, fleet, cutoff, would_be_shadow(workspace, ledger, day))
-    late = run.now is not None and run.now > gate_closure(day, workspace.settings.market)
-    notes, seen = ["This bid was made after gate closure, from what was known at gate closure."] * late, ""
-    decision, made_by = None, FROM_HISTORY
+def why_bid_stands(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> str:
+    """Say why a day's stored bid may not be replaced. Return "" if it may, or if there is none."""
+    phase = ledger.phase(day)
+    if phase is Phase.OPEN:
+        return ""
+    clock = ledger.clock_record(day)
+    gate = markets_of(workspace.settings).main.gate_closure(day)
+    if clock.reached or (context.now and context.now > gate):
+        return f"The gate for {day} has closed"
+    if phase >= Phase.CLEARED:
+        return f"{day} is planned"
+    if context.is_rehearsal and clock.is_real:
+        return "This is a rehearsal"
+    return ""
+
+
+def open_live_day(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp
+) -> tuple[TradingDay, ExpectedState]:
+    """Return a day before its day-ahead bid, with any earlier auctions' trades, and its expected state at midnight."""
+    is_shadow = would_be_shadow(workspace, ledger, day)
+    trading_day = TradingDay.open(workspace, day, resolve_strategy(workspace, ledger.strategy), as_of)
+    trading_day = trading_day.apply(*(BidPlaced(name, bid) for name, bid in ledger.secondary_bids(day).items()))
+    markets = trading_day.markets
+    if any(auction.closes_before(markets.main) for auction in markets.secondary):
+        known = day_view(workspace, trading_day.terms, as_of)
+        trading_day = trading_day.apply(ResultsKnown(known_trades(trading_day, known, None, is_shadow=is_shadow)))
+    state, prices = expected_start(workspace, ledger, day, trading_day.fleet, as_of, is_shadow)
+    return trading_day, ExpectedState(state, prices)
+
+
+def missing_results(trading_day: TradingDay, auction: str) -> list[Notice]:
+    """Warn of each other auction that has a bid but no result, since a bid in `auction` may then buy twice."""
+    return [
+        Notice.warning(
+            "missing_result",
+            f"No result of {name} is in, so it is taken to have traded nothing. If it did, ingest its prices or your "
+            "trades and run this again before the gate.",
+        )
+        for name in trading_day.curves
+        if name != auction and trading_day.trade_in(name) is None
+    ]
+
+
+def _make_bid(
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, deadline: float | None
+) -> BidOutcome:
+    """`workspace` is read from the snapshot that the day will keep."""
+    cutoff = context.cutoff(day)
+    trading_day, start = open_live_day(workspace, ledger, day, cutoff)
+    market = trading_day.markets.main
+    notices = missing_results(trading_day, market.name)
+    if context.now is not None and context.now > market.gate_closure(day):
+        text = "This bid was made after gate closure, from what was known at gate closure."
+        notices.append(Notice.info("late_bid", text))
+
+    decision = None
+    made_by = FROM_HISTORY
+    outlook = _load_forecast(context, trading_day, notices)
+    if outlook is not None:
+        point = DecisionPoint(context, trading_day, GateForecast(outlook, cutoff), cutoff, start)
+        result = bid_with_fallbacks(lambda: point, market, _fallback_chain(trading_day), deadline)
+        notices += result.failures
+        if result.decision is not None:
+            decision = result.decision
+            made_by = result.made_by
+    if decision is None:
+        decision = bid_from_history(trading_day, start.state, cutoff)
+    notices += [Notice.info("bid_note", note) for note in decision.notes]
+    decision = replace(decision, notes=tuple(texts(notices)))
+
+    fallback = "" if made_by == ledger.strategy else made_by
+    stored_fallback = _stored_fallback(ledger, day)
+    if stored_fallback is not None and _FALLBACK_RANKS.index(fallback) > _FALLBACK_RANKS.index(stored_fallback):
+        kept = Notice.warning("worse_fallback", f"This run could only have fallen back on {fallback}")
+        return BidOutcome(stored_fallback, tuple(notices), kept)
+
+    revision = store_revision(
+        context,
+        ledger,
+        trading_day.apply(bid_placed(market, decision, start)),
+        decision,
+        fallback=fallback,
+        delivers_as="idle" if made_by == FROM_HISTORY else made_by,
+        forecast_fingerprint="" if outlook is None else outlook.fingerprint,
+    )
+    return BidOutcome(fallback, tuple(notices), revision=revision)
+
+
+def _load_forecast(context: RunContext, trading_day: TradingDay, notices: list[Notice]) -> Outlook | None:
+    """Read the day's stored forecast, and add its notes to `notices`. If there is none, add the reason."""
+    starts = trading_day.terms.starts
     try:
-        outlook = load_outlook(run, day)
-        if not outlook.starts[: len(terms.starts)].equals(terms.starts):
+        outlook = load_outlook(context, trading_day.day)
+        if not outlook.starts[: len(starts)].equals(starts):
             raise InputError("The stored one has other steps.")
     except Exception as error:
-        notes.append(f"There is no forecast. {describe(error)}")
-    else:
-        notes, seen = notes + list(outlook.notes), outlook.fingerprint
-        unbid = Unbid(day, choice, fleet, terms, workspace, partial(past_readings, run, day, fleet))
-        trade = partial(Trade, Forecast(outlook, cutoff), unbid, cutoff, Foreseen(start, eve))
-        answer = first_answer(trade, DAY_AHEAD, {link.name: link for link in _chain(workspace, choice)}, deadline)
-        decision, made_by, notes = answer.decision, answer.made_by or FROM_HISTORY, [*notes, *answer.failures]
-    decision = decision or _from_history(workspace, fleet, terms, start, cutoff)
-    decision, fallback = replace(decision, notes=(*notes, *decision.notes)), "" if made_by == strategy else made_by
-
-    stored = ledger.read("decisions", day)
-    if len(stored) and _rank(fallback) > _rank(stored.fallback.iloc[0]):
-        return BidOutcome(stored.fallback.iloc[0], decision.notes, f"{FELL_BACK} {fallback}")
-    premiums = terms.planning_short_eur_per_mwh, terms.planning_long_eur_per_mwh
-    delivers_as = "idle" if made_by == FROM_HISTORY else made_by
-    planned = Planned(fleet, start, decision.plan, *premiums, delivers_as, outlook=seen)
-    revision = store_revision(workspace, run, ledger, day, terms, decision, planned, fallback)
-    return BidOutcome(fallback, decision.notes, revision=revision)
+        notices.append(Notice.info("no_forecast", f"There is no forecast. {describe(error)}"))
+        return None
+    notices += [Notice.info("forecast_note", note) for note in outlook.notes]
+    return outlook
 
 
-def _rank(fallback: str) -> int:
-    return ("", *FALLBACKS, FROM_HISTORY).index(fallback)
+def _fallback_chain(trading_day: TradingDay) -> dict[str, StrategyChoice]:
+    """Return the day's strategy, and after it the simpler ones that may take its place."""
+    choice = trading_day.choice
+    chain = {choice.name: choice}
+    if choice.name == "idle":
+        return chain
+    fallbacks = ("deterministic", "idle") if choice.strategy.optimizes else ("idle",)
+    for name in fallbacks:
+        fallback = resolve_strategy(trading_day.workspace, name)
+        chain[name] = replace(fallback, options=replace(fallback.options, solver="fast"))
+    return chain
 
 
-def _chain(workspace: OpenedWorkspace, choice: StrategyChoice) -> list[StrategyChoice]:
-    names = FALLBACKS if choice.strategy.optimizes else [name for name in FALLBACKS[1:] if name != choice.name]
-    others = [resolve(workspace.settings, name) for name in names]
-    return [choice, *(replace(link, options=replace(link.options, solver="fast")) for link in others)]
-
-
-def _from_history(
-    workspace: OpenedWorkspace, fleet: Fleet, terms: Terms, start: State, cutoff: pd.Timestamp
-) -> Decision:
-    """The recent median net load at each time of day, plus the mean hot water and charging."""
-    zone, homes = workspace.settings.site.timezone, fleet.homes
-    for days in HISTORY_DAYS:
-        known = known_at(workspace, cutoff, cutoff - pd.Timedelta(days=days), cutoff, homes.ids)
-        totals = known.totals[known.totals.load_homes > 0]
-        if len(totals):
-            break
-    else:
-        raise InputError(f"No meter readings were known at {cutoff:%Y-%m-%d %H:%M} UTC. Put some in inbox/meters/.")
-
-    def typical(energy: pd.Series, statistic: str) -> np.ndarray:
-        by_time = energy.groupby(energy.index.tz_convert(zone).time).agg(statistic)
-        return by_time.reindex(terms.starts.tz_convert(zone).time).fillna(by_time.mean()).fillna(0).to_numpy(float)
-
-    net = (totals.load_kwh - totals.pv_kwh.fillna(0)) * len(homes) / totals.load_homes
-    charged = (known.sessions.departure_kwh - known.sessions.arrival_kwh).clip(lower=0).sum()
-    volume = typical(net, "median") + typical(totals.hot_water_kwh, "mean") + charged / len(known.totals)
-    if fleet.network:
-        volume += fleet.network.shiftable.even_kwh.sum(0)
-    level = np.r_[start.residents.level_kwh, np.full(fleet.devices.visits.sum(), np.nan)]
-    levels = level[:, None].repeat(len(terms.starts), 1)
-    note = f"The bid is the typical day of the last {days} days, and the devices run uncontrolled."
-    return Decision(quantity_bid(terms, fleet, volume), Plan(np.zeros_like(levels), levels), notes=(note,))
+def _stored_fallback(ledger: Ledger, day: date) -> str | None:
+    """Return the fallback that made the stored bid, "" if the strategy itself did, and None if there is no bid."""
+    decision = ledger.decision(day)
+    return None if decision is None else str(decision.fallback)

@@ -6,14 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from flows.books.day import workspace_of
-from flows.books.ledger import Ledger, driver
+from flows.day.ledger import Ledger
+from flows.day.loading import workspace_for_day
 from flows.day.parameters import stored_names
 from flows.live.revisions import EXPORTS
 from flows.report.desk import desk_export
 from flows.runtime.context import RunContext
 from storage.calendar import DAY_AHEAD, gate_closure, local_day
 from storage.errors import InputError
+from storage.known.setpoints import driver
 from storage.lake.commit import between_commits
 from storage.snapshots import config_snapshot_name
 from storage.workspace import OpenedWorkspace
@@ -82,7 +83,7 @@ def _warnings(
     workspace: OpenedWorkspace, ledger: Ledger, day: date, decided: pd.Series, now: pd.Timestamp, auction: str
 ) -> list[str]:
     gate, upcoming = (
-        gate_closure(day, workspace_of(workspace, ledger, day).settings.market, auction),
+        gate_closure(day, workspace_for_day(workspace, ledger, day).settings.market, auction),
         _next_auction(workspace, now, auction),
     )
     doubts = {

@@ -1,132 +1,182 @@
-"""The live plan after the auction."""
+"""Brings a live day up to date after its auction: takes in its results, makes its first plan, and plans it again."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date
-from typing import Any
+from functools import cache, partial
 
-import numpy as np
 import pandas as pd
 
-from flows.books.actuals import auction_prices, view
-from flows.books.day import choice_and_terms, workspace_of
-from flows.books.ledger import Ledger
-from flows.books.levels import expected_start
-from flows.books.position import traded_so_far
-from flows.books.serialization import digest
-from flows.books.settlement import Cleared
-from flows.books.triggers import position_digest
+from flows.books.levels import expected_start, present_state
+from flows.day.actuals import day_ahead_prices, day_view
+from flows.day.decisions import DecisionPoint
+from flows.day.forecasts import GateForecast, StoredForecast
+from flows.day.ledger import Ledger
+from flows.day.loading import delivery_day_at, restore_day, workspace_for_day
+from flows.day.position import known_trades
+from flows.day.records import ExpectedState, PlanRecord
+from flows.day.trading_day import Phase, ResultsKnown, TradingDay, total_position_kwh
+from flows.day.triggers import Triggers
 from flows.runtime.context import RunContext
-from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats
 from optimization.delivery.step import Commitment
-from optimization.market.terms import Terms
-from optimization.market.trades import Traded, bound_to_deliver
-from optimization.strategies.interface import Narrowing, Situation
 from storage.errors import InputError, WorkspaceBusyError
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.serialization import digest
+from storage.workspace import OpenedWorkspace
+
+ON_REQUEST = "request"
+"""The reason for a plan that a user asked for."""
 
 
-def plan_day(run: RunContext, day: date, strategy: str, seconds: float | None = None) -> bool:
-    """Write the setpoints for the cleared position. False while the auction's prices are not in."""
-    workspace = open_workspace(run.workspace)
+def plan_day(context: RunContext, day: date, strategy: str, seconds: float | None = None) -> bool:
+    """Write the setpoints for the cleared position. Return False while the auction's prices are not in."""
+    workspace = context.open_workspace()
     with workspace.lock("live"):
-        return cleared_day(workspace, run, day, strategy, seconds) is not None
+        return cleared_day(workspace, context, day, strategy, seconds) is not None
 
 
 def cleared_day(
-    workspace: OpenedWorkspace, run: RunContext, day: date, strategy: str, seconds: float | None = None
-) -> Cleared | None:
-    """The day on its own terms, with the plan for the auction's prices. None while they are not in.
+    workspace: OpenedWorkspace, context: RunContext, day: date, strategy: str, seconds: float | None = None
+) -> TradingDay | None:
+    """Return a live day with the trades that are known now, and its plan. Return None while the prices are not in.
 
-    The plan is made first if there is none. It is stored unless another command holds the lock.
+    If the day has no plan on those prices yet, it is made first. It is stored unless another command holds the lock.
     """
-    ledger = Ledger(workspace.lake, run.mode, strategy)
+    ledger = Ledger(workspace.lake, context.mode, strategy)
     with suppress(WorkspaceBusyError), workspace.lock("live", 0):
-        return _cleared(workspace_of(workspace, ledger, day), run, ledger, day, seconds, store=True)
-    return _cleared(workspace_of(workspace, ledger, day), run, ledger, day, seconds, store=False)
+        return _update_day(context, workspace, ledger, day, seconds, store=True)
+    return _update_day(context, workspace, ledger, day, seconds, store=False)
 
 
-def _cleared(
-    workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date, seconds: float | None, *, store: bool
-) -> Cleared | None:
-    planned = ledger.planned(day)
-    if planned is None or ledger.read("decisions", day).empty:
+def plan_again(context: RunContext, strategy: str, force: bool = False, seconds: float | None = None) -> str:
+    """Plan today from the present step, if that is due. Return the reason, or "" if the plan stands.
+
+    It also stands where today has no bid or no prices, and where the clock was set back to a step that is over.
+    """
+    workspace = context.open_workspace()
+    now = context.now or pd.Timestamp.now("UTC")
+    ledger = Ledger(workspace.lake, context.mode, strategy)
+    day = delivery_day_at(workspace, ledger, now)
+    with workspace.lock("live"):
+        trading_day = cleared_day(workspace, context, day, strategy, seconds) if ledger.has_bid(day) else None
+        if trading_day is None or not trading_day.can_replan:
+            return ""
+        step = trading_day.step_at(now)
+        step_start = trading_day.terms.starts[step]
+        step_end = step_start + pd.Timedelta(hours=trading_day.terms.step_hours)
+        if not step_start <= ledger.time_reached(day, now) < step_end:
+            return ""
+
+        # Estimating the state takes time, so it is done at most once, and only if it is needed.
+        get_point = cache(partial(decision_point_now, context, ledger, trading_day, seconds))
+        triggers = Triggers.of(trading_day)
+        reason = triggers.due(trading_day, step, now, lambda: get_point().start.state)
+        if not reason and not force:
+            return ""
+        reason = reason or ON_REQUEST
+        trading_day = trading_day.apply(get_point().replan(reason, triggers.basis(trading_day, now)))
+        with ledger.transaction() as draft:
+            draft.store_latest_stage(trading_day)
+            draft.write_plans(trading_day)
+            draft.write_setpoints(trading_day, first_step=step)
+    return reason
+
+
+def decision_point_now(
+    context: RunContext, ledger: Ledger, trading_day: TradingDay, seconds: float | None
+) -> DecisionPoint:
+    """Return the moment of the run's clock on a cleared day. That may be before the day begins."""
+    day = trading_day.day
+    now = context.now or pd.Timestamp.now("UTC")
+    if now < trading_day.start:
+        start = _expected_start(ledger, trading_day, now)
+    else:
+        state = present_state(ledger, trading_day, now)
+        if not ledger.is_shadow(day):
+            from flows.live.steering.replay import with_carried_levels
+
+            state = with_carried_levels(state, trading_day, ledger.strategy, now)
+        start = ExpectedState(state)
+
+    # The forecast saw the inputs until the bid was made, which is usually before the gate.
+    forecast_as_of = context.cutoff(day)
+    decision = ledger.decision(day)
+    if decision is not None and "made_at" in decision:
+        forecast_as_of = min(forecast_as_of, decision.made_at)
+    record = ledger.plan_record(day, brief=True)
+    forecast = StoredForecast(context, day, record.forecast_fingerprint if record else "")
+    return DecisionPoint(context, trading_day, GateForecast(forecast, forecast_as_of), now, start, seconds)
+
+
+def _update_day(
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, seconds: float | None, *, store: bool
+) -> TradingDay | None:
+    record = ledger.plan_record(day)
+    if record is None or not ledger.has_bid(day):
         command = f"flexbid run --day {day}"
         raise InputError(f"There is no live bid of {ledger.strategy} for {day}. Make one with `{command}`.")
-    (choice, terms), fleet = choice_and_terms(workspace, day, planned), planned.fleet
-    now = ledger.reached(day, run.now)
-    over, passed = int(terms.starts.searchsorted(now)), min(now, pd.Timestamp.now("UTC"))
-    if store and passed > terms.starts[0]:
-        ledger.keep(day, replace(ledger.clock(day), reached=passed.isoformat()))
-    prices = auction_prices(terms, known := view(workspace, terms, run.now))
+    trading_day = restore_day(workspace_for_day(workspace, ledger, day), ledger, day, record)
+
+    # `--now` may name a time in the future, and that has not really passed.
+    reached = ledger.time_reached(day, context.now)
+    passed = min(reached, pd.Timestamp.now("UTC"))
+    if store and passed > trading_day.start:
+        ledger.store(day, replace(ledger.clock_record(day), reached=passed.isoformat()))
+
+    known = day_view(trading_day.workspace, trading_day.terms, context.now)
+    prices = day_ahead_prices(trading_day.terms, known)
     if prices is None:
         return None
-    traded = traded_so_far(ledger, day, terms, known, prices)
-    latest = Commitment(sum((each.volume_kwh for each in traded[1:]), traded[0].volume_kwh), prices)
+    trades = known_trades(trading_day, known, prices, is_shadow=ledger.is_shadow(day))
+    trading_day = replace(trading_day, trades=trades)
+    results = Commitment(total_position_kwh(trades), prices)
 
-    is_latest = (run.now or now) >= pd.Timestamp(planned.planned_at or 0, tz="UTC")
-    is_news = is_latest and planned.prices_digest != digest(latest)
-    if store and is_latest:
-        ledger.write_trades(day, terms, traded)
-    replans = is_news and not (planned.prices_digest and over)
-    if is_news:
-        terms = _bound_from(over, terms, prices, traded[1:])
-        premiums = terms.planning_short_eur_per_mwh, terms.planning_long_eur_per_mwh
-        planned = replace(planned, short_premium_eur_per_mwh=premiums[0], long_discount_eur_per_mwh=premiums[1])
-    if replans:
-        start, eve = expected_start(workspace, ledger, day, fleet, run.cutoff(day), ledger.is_shadow(day))
-        # Trades may differ within a day-ahead product.
-        by_step = terms.since(0) if len(traded) > 1 or traded[0].confirmed else terms
-        outlook = StoredOutlook(run, day, planned.outlook)
-        situation = Situation(fleet, by_step, choice.options, outlook, start, eve, seconds, room=workspace.lake.room)
-        plan = choice.strategy.replan(situation, planned.plan, latest)
-        planned = replace(planned, start=planned.start if plan is planned.plan else start, plan=plan, commitment=latest)
-        planned = replace(planned, first_position=position_digest(Commitment(traded[0].volume_kwh, prices)))
-    if is_news or planned.commitment is None:
-        commitment = _from_step(planned.commitment or latest, latest, over)
-        planned_at = min(run.now or now, passed).tz_convert("UTC").isoformat()
-        planned = replace(planned, commitment=commitment, prices_digest=digest(latest), planned_at=planned_at)
-        if store:
-            with ledger.transaction() as draft:
-                draft.keep(day, planned)
-                if replans:
-                    draft.write_setpoints(day, fleet, terms, planned.plan, over)
-    assert planned.commitment is not None
-    held = planned.commitment, planned.plan, planned.start
-    return Cleared(day, choice, fleet, terms, *held, workspace, traded, ledger.stages(day))
+    # A clock that is set back sees fewer results than the stored plan did, and must not undo them.
+    clock_time = context.now or reached
+    is_clock_set_back = clock_time < pd.Timestamp(record.planned_at or 0, tz="UTC")
+    if store and not is_clock_set_back:
+        ledger.write_trades(trading_day)
+    has_new_results = not is_clock_set_back and record.results_digest != digest(results)
+    if not has_new_results and trading_day.phase >= Phase.CLEARED:
+        return trading_day
 
+    first_open_step = int(trading_day.terms.starts.searchsorted(reached))
+    trading_day = trading_day.apply(ResultsKnown(trades, prices, first_open_step))
+    # Once a planned day is under way, new results reach the devices through `plan_again` and not a new first plan.
+    is_under_way = bool(record.results_digest) and first_open_step > 0
+    needs_first_plan = has_new_results and not is_under_way
+    if needs_first_plan:
+        cutoff = context.cutoff(day)
+        forecast = GateForecast(StoredForecast(context, day, record.forecast_fingerprint), cutoff)
+        start = _expected_start(ledger, trading_day, cutoff)
+        point = DecisionPoint(context, trading_day, forecast, cutoff, start, seconds)
+        trading_day = trading_day.apply(point.first_plan(results))
 
-def _bound_from(step: int, terms: Terms, prices: Floats, intraday: Sequence[Traded]) -> Terms:
-    """Steps that have begun keep the premiums that they were steered by."""
-    later = np.arange(len(prices)) >= step
-    return bound_to_deliver(terms, prices, [replace(each, volume_kwh=each.volume_kwh * later) for each in intraday])
+    if store:
+        planned_at = min(clock_time, passed)
+        with ledger.transaction() as draft:
+            draft.store(day, _updated_record(record, trading_day, digest(results), planned_at))
+            if needs_first_plan:
+                draft.write_setpoints(trading_day, first_step=first_open_step)
+    return trading_day
 
 
-def _from_step(before: Commitment, after: Commitment, step: int) -> Commitment:
-    position, price = (
-        np.r_[getattr(before, name)[:step], getattr(after, name)[step:]]
-        for name in ("position_kwh", "price_eur_per_mwh")
+def _expected_start(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp) -> ExpectedState:
+    day = trading_day.day
+    state, prices = expected_start(trading_day.workspace, ledger, day, trading_day.fleet, as_of, ledger.is_shadow(day))
+    return ExpectedState(state, prices)
+
+
+def _updated_record(
+    record: PlanRecord, trading_day: TradingDay, results_digest: str, planned_at: pd.Timestamp
+) -> PlanRecord:
+    return replace(
+        record,
+        start=trading_day.planned_start,
+        plan=trading_day.plan,
+        short_premium_eur_per_mwh=trading_day.terms.planning_short_eur_per_mwh,
+        long_discount_eur_per_mwh=trading_day.terms.planning_long_eur_per_mwh,
+        commitment=trading_day.commitment,
+        first_position=trading_day.first_position,
+        results_digest=results_digest,
+        planned_at=planned_at.tz_convert("UTC").isoformat(),
     )
-    return replace(after, position_kwh=position, price_eur_per_mwh=price)
-
-
-@dataclass(frozen=True)
-class StoredOutlook:
-    """An outlook that is read only if it is used. A bid from history alone has none."""
-
-    run: RunContext
-    day: date
-    fingerprint: str
-
-    def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
-        from flows.inputs.forecast import load_outlook  # The forecasts are slow to import, and `dispatch` needs none.
-
-        return load_outlook(self.run, self.day, self.fingerprint).scenarios(kind, count, models)
-
-    def narrowing(self) -> Narrowing:
-        from flows.inputs.forecast import load_outlook
-        from optimization.strategies.shards.forecasts import narrowing
-
-        return narrowing(load_outlook(self.run, self.day, self.fingerprint))

@@ -1,120 +1,139 @@
-"""Every revision of a live bid is kept, and at some point the current one stands."""
+"""Stores each revision of a live day-ahead bid with its time and cause, and settles which strategy drives."""
 
 from dataclasses import replace
 from datetime import date
 
 import pandas as pd
 
-from flows.books.ledger import Ledger, Planned, driver
-from flows.books.serialization import digest
+from flows.day.ledger import INTRADAY_BIDS, INTRADAY_REVISIONS, Ledger
+from flows.day.records import PlanRecord
+from flows.day.trading_day import Phase, TradingDay
+from flows.migrations import format_1
 from flows.runtime.context import RunContext
 from flows.runtime.version import VERSION
 from optimization.market.orders import BLOCKS
-from optimization.market.terms import Terms
 from optimization.strategies.interface import Decision
-from storage.calendar import gate_closure
+from storage.known.setpoints import driver
+from storage.serialization import digest
 from storage.workspace import OpenedWorkspace
 
-REVISIONS = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
+REVISION_TABLES = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
 EXPORTS = "bid_exports"
-
-
-def why_it_stands(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> str:
-    """Empty if the day has no bid, or one that a run may still replace."""
-    if ledger.read("decisions", day).empty:
-        return ""
-    if (run.now and run.now > gate_closure(day, workspace.settings.market)) or ledger.clock(day).reached:
-        return f"The gate for {day} has closed"
-    if _is_planned(ledger, day):
-        return f"{day} is planned"
-    return "This is a rehearsal" if run.is_rehearsal and ledger.clock(day).is_real else ""
+# A new revision replaces all of the day's tables but its history, and its bids in auctions before the day-ahead one.
+_SURVIVING_TABLES = {*REVISION_TABLES.values(), EXPORTS, INTRADAY_BIDS, INTRADAY_REVISIONS}
 
 
 def would_be_shadow(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> bool:
-    """The first strategy to bid drives the devices. The configured one takes over, until the day is planned."""
-    rival = replace(ledger, strategy=driver(workspace, day))
-    if rival.strategy == ledger.strategy or rival.read("decisions", day).empty:
+    """Tell whether a bid by this strategy would be a shadow of the one that drives the devices.
+
+    The first strategy to bid for a day drives. The configured one takes over from it, until the day has cleared.
+    """
+    current_driver = replace(ledger, strategy=driver(workspace, day))
+    if current_driver.strategy == ledger.strategy or not current_driver.has_bid(day):
         return False
-    return ledger.strategy != workspace.settings.planning.strategy or _is_planned(rival, day)
+    is_configured = ledger.strategy == workspace.settings.planning.strategy
+    return not is_configured or current_driver.phase(day) >= Phase.CLEARED
 
 
 def store_revision(
-    workspace: OpenedWorkspace,
-    run: RunContext,
+    context: RunContext,
     ledger: Ledger,
-    day: date,
-    terms: Terms,
+    trading_day: TradingDay,
     decision: Decision,
-    planned: Planned,
+    *,
     fallback: str,
+    delivers_as: str,
+    forecast_fingerprint: str,
 ) -> int:
-    """Returns its number, or 0 if it only repeats the current one. `workspace` holds the terms that were kept."""
-    is_shadow, rival = would_be_shadow(workspace, ledger, day), replace(ledger, strategy=driver(workspace, day))
-    order = {"bids": decision.bid} | ({BLOCKS: decision.tables[BLOCKS]} if BLOCKS in decision.tables else {})
-    fingerprint = digest(VERSION, workspace.terms, terms, planned.outlook, planned.start, order, fallback)
-    stored = ledger.read("decisions", day).reindex(columns=["revision", "fingerprint", "shadow", "rehearsal"])
-    if stored.iloc[:, 1:].to_numpy().tolist() == [[fingerprint, is_shadow, run.is_rehearsal]]:
-        return 0
+    """Store a day that has just been bid, and return the revision's number. Return 0 if it repeats the current one."""
+    day = trading_day.day
+    workspace = trading_day.workspace
+    record = PlanRecord(
+        fleet=trading_day.fleet,
+        start=trading_day.planned_start,
+        plan=trading_day.plan,
+        short_premium_eur_per_mwh=trading_day.terms.planning_short_eur_per_mwh,
+        long_discount_eur_per_mwh=trading_day.terms.planning_long_eur_per_mwh,
+        delivers_as=delivers_as,
+        forecast_fingerprint=forecast_fingerprint,
+    )
+    orders = {"bids": decision.bid}
+    if BLOCKS in decision.tables:
+        orders[BLOCKS] = decision.tables[BLOCKS]
+    fingerprint = digest(
+        VERSION, workspace.terms, trading_day.terms, forecast_fingerprint, record.start, orders, fallback
+    )
+    is_shadow = would_be_shadow(workspace, ledger, day)
+
+    current = ledger.decision(day)
+    if current is not None:
+        stored = (current.get("fingerprint"), current.get("shadow"), current.get("rehearsal"))
+        if stored == (fingerprint, is_shadow, context.is_rehearsal):
+            return 0
+
+    number = current_revision(ledger, day) + 1
     labels = {
-        "revision": int(stored.revision.fillna(1).sum()) + 1,
-        "made_at": run.now or pd.Timestamp.now("UTC"),
-        "cause": _cause(workspace, ledger, day, planned, fallback),
-        "rehearsal": run.is_rehearsal,
+        "revision": number,
+        "made_at": context.now or pd.Timestamp.now("UTC"),
+        "cause": _cause(workspace, ledger, day, record, fallback),
+        "rehearsal": context.is_rehearsal,
     }
+    previous_driver = replace(ledger, strategy=driver(workspace, day))
     with ledger.transaction() as draft:
-        for table in set(ledger.lake.tables()) - {*REVISIONS.values(), EXPORTS}:
+        for table in set(ledger.lake.tables()) - _SURVIVING_TABLES:
             draft.delete(table, day)
-        for table, history in REVISIONS.items():
-            rows = [_earlier(ledger, day, table)]
-            rows += [order[table].assign(**labels, fallback=fallback, version=VERSION)] if table in order else []
-            if rows := [each for each in rows if len(each)]:
-                draft.write(history, day, pd.concat(rows))
-        draft.keep(day, planned)
-        draft.keep(day, replace(ledger.clock(day), is_real=not run.is_rehearsal))
-        draft.write_setpoints(day, planned.fleet, terms, planned.plan)
-        draft.write_decision(
-            day, decision, fingerprint, fallback, labels | {"shadow": is_shadow, "terms": workspace.terms}
-        )
-        if not is_shadow and rival.strategy != ledger.strategy and len(demoted := rival.read("decisions", day)):
-            replace(draft, strategy=rival.strategy).write("decisions", day, demoted.assign(shadow=True))
-    return int(stored.revision.fillna(1).sum()) + 1
+        for table, history_table in REVISION_TABLES.items():
+            history = [_earlier_revisions(ledger, day, table)]
+            if table in orders:
+                history.append(orders[table].assign(**labels, fallback=fallback, version=VERSION))
+            history = [rows for rows in history if len(rows)]
+            if history:
+                draft.write(history_table, day, pd.concat(history))
+        draft.store(day, record)
+        draft.store(day, replace(ledger.clock_record(day), is_real=not context.is_rehearsal))
+        draft.write_setpoints(trading_day)
+        decision_labels = {**labels, "shadow": is_shadow, "terms": workspace.terms}
+        draft.write_decision(day, decision, fingerprint, fallback, decision_labels)
+        if not is_shadow and previous_driver.strategy != ledger.strategy and previous_driver.has_bid(day):
+            demoted = previous_driver.read("decisions", day).assign(shadow=True)
+            replace(draft, strategy=previous_driver.strategy).write("decisions", day, demoted)
+    return number
+
+
+def current_revision(ledger: Ledger, day: date) -> int:
+    """Return the number of the day's current bid, or 0 if it has none."""
+    decision = ledger.decision(day)
+    return 0 if decision is None else int(decision.get("revision", 1))
 
 
 def unsent_revision(ledger: Ledger, day: date) -> str:
-    """A warning if the desk was last given another revision than the current one."""
-    exported, decided = ledger.read(EXPORTS, day), ledger.read("decisions", day)
-    if exported.empty or decided.empty:
+    """Return a warning if the desk was last given another revision than the current one, and otherwise ""."""
+    exports = ledger.read(EXPORTS, day)
+    current = current_revision(ledger, day)
+    if exports.empty or not current:
         return ""
-    sent, current = (
-        int(exported.revision.iloc[-1]),
-        int(decided.reindex(columns=["revision"]).revision.fillna(1).iloc[0]),
-    )
+    sent = int(exports.revision.iloc[-1])
     if sent == current:
         return ""
     return f"Revision {sent} of the bid for {day} was exported, but the books hold revision {current}."
 
 
-def _is_planned(ledger: Ledger, day: date) -> bool:
-    planned = ledger.planned(day, brief=True)
-    return bool(planned and planned.prices_digest) or not ledger.read("evaluations", day).empty
+def _earlier_revisions(ledger: Ledger, day: date, table: str) -> pd.DataFrame:
+    history = ledger.read(REVISION_TABLES[table], day)
+    return history if len(history) else format_1.as_first_revision(ledger.read(table, day))
 
 
-def _earlier(ledger: Ledger, day: date, table: str) -> pd.DataFrame:
-    """Format 1 kept only the current bid, which becomes the first revision."""
-    kept = ledger.read(REVISIONS[table], day)
-    return kept if len(kept) else ledger.read(table, day).assign(revision=1, cause="first bid")
-
-
-def _cause(workspace: OpenedWorkspace, ledger: Ledger, day: date, planned: Planned, fallback: str) -> str:
-    decided, before = ledger.read("decisions", day), ledger.planned(day, brief=True)
-    if decided.empty or before is None:
+def _cause(workspace: OpenedWorkspace, ledger: Ledger, day: date, record: PlanRecord, fallback: str) -> str:
+    """Say what has changed since the current revision was made."""
+    decision = ledger.decision(day)
+    previous = ledger.plan_record(day, brief=True)
+    if decision is None or previous is None:
         return "first bid"
-    row = decided.iloc[0]
     changes = {
-        "new settings or portfolio": row.get("terms") != workspace.terms,
-        "new forecast": before.outlook != planned.outlook,
-        "new levels": digest(before.start) != digest(planned.start),
-        "new code": row.version != VERSION,
-        f"replaces the fallback {row.fallback}": row.fallback not in ("", fallback),
+        "new settings or portfolio": decision.get("terms") != workspace.terms,
+        "new forecast": previous.forecast_fingerprint != record.forecast_fingerprint,
+        "new levels": digest(previous.start) != digest(record.start),
+        "new code": decision.version != VERSION,
+        f"replaces the fallback {decision.fallback}": decision.fallback not in ("", fallback),
     }
-    return ", ".join(name for name, happened in changes.items() if happened) or "made again"
+    return ", ".join(change for change, has_happened in changes.items() if has_happened) or "made again"

@@ -1,46 +1,65 @@
-"""When `flexbid serve` bids in the intraday auctions, and when it asks whether a new plan is due."""
+"""The times at which `flexbid serve` bids in the other auctions, and asks whether a new plan is due."""
 
-from datetime import date, time
+from datetime import time
+from typing import NamedTuple
 
 import pandas as pd
 
-from flows.books.triggers import DAY_START, FREQUENT, reasons
-from flows.day.strategy import resolve
-from storage.calendar import AUCTION_TIMEZONE, INTRADAY_AUCTIONS, gate_closure, results_at
-from storage.settings import Settings
+from flows.day.strategy import resolve_strategy
+from flows.day.triggers import DAY_START, FREQUENT_REASONS, replanning_reasons
+from storage.markets import ORDINARY_DAY, markets_of
+from storage.settings.market import AUCTION_TIMEZONE
+from storage.workspace import OpenedWorkspace
 
-Cron = tuple[str, str]
-"""Its five fields, and its time zone."""
+# Time for an auction's results to be ingested before the day is planned on them.
 AFTER_RESULTS = pd.Timedelta(minutes=5)
-_ANY_DAY = date(2026, 1, 15)
 
 
-def trading_auctions(settings: Settings, strategy: str) -> list[str]:
-    choice = resolve(settings, strategy)
-    wanted = choice.options.intraday_auctions if choice.strategy.optimizes and not settings.tariff else ()
-    return [name for name in INTRADAY_AUCTIONS if name in wanted]
+class Cron(NamedTuple):
+    expression: str
+    timezone: str
 
 
-def trade_crons(settings: Settings) -> dict[str, Cron]:
+def trading_auctions(workspace: OpenedWorkspace, strategy: str) -> list[str]:
+    """Return the auctions besides the day-ahead one that a strategy is set to bid in, in the order of their gates."""
+    choice = resolve_strategy(workspace, strategy)
+    markets = markets_of(workspace.settings)
+    if not (markets.main.takes_orders and choice.strategy.optimizes):
+        return []
+    return [name for name in markets.secondary_names if name in choice.options.intraday_auctions]
+
+
+def trade_crons(workspace: OpenedWorkspace) -> dict[str, Cron]:
+    """Return when to bid in each auction of the configured strategy."""
+    settings = workspace.settings
+    markets = markets_of(settings)
     lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes)
-    names = trading_auctions(settings, settings.planning.strategy)
-    return {name: _daily(gate_closure(_ANY_DAY, settings.market, name) - lead) for name in names}
+    names = trading_auctions(workspace, settings.planning.strategy)
+    return {name: _daily_at(markets[name].gate_closure(ORDINARY_DAY) - lead) for name in names}
 
 
-def replan_crons(settings: Settings) -> list[Cron]:
-    """New prices need none of their own, since `plan` asks too."""
-    site, options = settings.site, resolve(settings, settings.planning.strategy).options
-    wanted, auctions = reasons(options, settings), trading_auctions(settings, settings.planning.strategy)
-    crons = [(f"{at.minute} {at.hour} * * *", site.timezone) for at in map(time.fromisoformat, options.replan_at)]
-    if any(reason in FREQUENT for reason in wanted):
-        crons.append(("0 * * * *", site.day_timezone))
-    elif auctions or DAY_START in wanted:
-        crons.append(("0 0 * * *", site.day_timezone))
-    if "ida3" in auctions:
-        crons.append(_daily(results_at(settings, _ANY_DAY, "ida3") + AFTER_RESULTS))
+def replan_crons(workspace: OpenedWorkspace) -> list[Cron]:
+    """Return when to ask whether a new plan is due. New prices need no time of their own, since `plan` asks too."""
+    settings = workspace.settings
+    site = settings.site
+    options = resolve_strategy(workspace, settings.planning.strategy).options
+    reasons = replanning_reasons(options, settings)
+    markets = markets_of(settings)
+    auctions = [markets[name] for name in trading_auctions(workspace, settings.planning.strategy)]
+
+    set_times = map(time.fromisoformat, options.replan_at)
+    crons = [Cron(f"{at.minute} {at.hour} * * *", site.timezone) for at in set_times]
+    if any(reason in FREQUENT_REASONS for reason in reasons):
+        crons.append(Cron("0 * * * *", site.day_timezone))
+    elif auctions or DAY_START in reasons:
+        crons.append(Cron("0 0 * * *", site.day_timezone))
+    # Results that come before midnight are covered by the plan at midnight.
+    for auction in auctions:
+        if auction.gate.days_before == 0:
+            crons.append(_daily_at(auction.results_at(ORDINARY_DAY) + AFTER_RESULTS))
     return list(dict.fromkeys(crons))
 
 
-def _daily(moment: pd.Timestamp) -> Cron:
+def _daily_at(moment: pd.Timestamp) -> Cron:
     local = moment.tz_convert(AUCTION_TIMEZONE)
-    return f"{local.minute} {local.hour} * * *", AUCTION_TIMEZONE
+    return Cron(f"{local.minute} {local.hour} * * *", AUCTION_TIMEZONE)

@@ -1,4 +1,4 @@
-"""Settlement of live days, each on its own terms, and again when it has a new input."""
+"""Settles live days, each on the settings that it was bid on, and again when it gets a new input."""
 
 from dataclasses import replace
 from datetime import date
@@ -6,12 +6,13 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import Actuals, actuals, recorded_energy, stock_price, view
-from flows.books.day import workspace_of
-from flows.books.ledger import DayOutcome, Ledger, Settled
 from flows.books.levels import books_before, opening_state
-from flows.books.serialization import digest
-from flows.books.settlement import Cleared, close
+from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals, recorded_energy, stock_price
+from flows.day.ledger import Ledger, live_ledgers
+from flows.day.loading import workspace_for_day
+from flows.day.records import SettlementBasis
+from flows.day.settlement import DayOutcome, SettledDay, book_settlement, simulate_and_settle
+from flows.day.trading_day import TradingDay
 from flows.live.plan import cleared_day
 from flows.live.revisions import unsent_revision
 from flows.runtime.context import RunContext
@@ -23,140 +24,203 @@ from storage import calendar
 from storage.known.filling import connection_kwh, setpoints_stand_in
 from storage.known.view import count_rows
 from storage.lake.lease import WriteRefusedError
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.notices import Notice
+from storage.serialization import digest
+from storage.workspace import OpenedWorkspace
 
-PRICED_ON = ("prices", "imbalance", "intraday", "trades")
-DELIVERED_ON = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
-SETTLED_ON = (*DELIVERED_ON, *PRICED_ON)
-_DRIVER_ONLY = ("levels", "trades")
+# The kinds of input that settlement reads: those that change only the money, and those that change the deliveries.
+PRICE_INPUTS = ("prices", "imbalance", "intraday", "trades")
+DELIVERY_INPUTS = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
+SETTLEMENT_INPUTS = (*DELIVERY_INPUTS, *PRICE_INPUTS)
+# A shadow has neither real devices nor a desk.
+_DRIVER_ONLY_INPUTS = ("levels", "trades")
 
 
-def settle_open_days(run: RunContext) -> list[DayOutcome]:
-    """Every past live day that can be settled and is not, or that has a new input. A day under way is planned.
+def settle_open_days(context: RunContext) -> list[DayOutcome]:
+    """Settle every past live day that is not settled yet, or that has a new input. A day under way is only planned.
 
     A day that fails holds up no other. A day's driver goes first, since a new shadow starts from its levels.
     """
-    workspace, outcomes = open_workspace(run.workspace), []
+    workspace = context.open_workspace()
+    outcomes = []
     with workspace.lock("live"):
-        for day, ledger in live_days(workspace):
+        for day, ledger in live_ledgers(workspace.lake):
             try:
-                outcomes.append(_settle(workspace_of(workspace, ledger, day), run, ledger, day))
+                outcome = _settle_if_due(context, workspace_for_day(workspace, ledger, day), ledger, day)
             except WriteRefusedError:
                 raise
             except Exception as error:
-                outcomes.append(DayOutcome(day, ledger.strategy, np.nan, notes=(f"Not settled. {describe(error)}",)))
-    return [outcome for outcome in outcomes if outcome]
+                failure = Notice.warning("not_settled", f"Not settled. {describe(error)}")
+                outcome = DayOutcome(day, ledger.strategy, np.nan, notices=(failure,))
+            if outcome:
+                outcomes.append(outcome)
+    return outcomes
 
 
-def live_days(
-    workspace: OpenedWorkspace, first: date | None = None, last: date | None = None
-) -> list[tuple[date, Ledger]]:
-    decided = workspace.lake.read("decisions", first, last, "live").reindex(
-        columns=["delivery_day", "shadow", "strategy"]
-    )
-    rows = decided.assign(shadow=decided.shadow.isin([True])).sort_values(list(decided.columns))
-    return [(day, Ledger(workspace.lake, "live", name)) for day, _, name in rows.itertuples(index=False)]
+def settle_live_day(
+    context: RunContext, ledger: Ledger, trading_day: TradingDay, *, keep_deliveries: bool
+) -> tuple[State, SettledDay] | None:
+    """Compute a live day's settlement, and return it with the state that the day began with. Nothing is stored.
 
-
-def input_rows(workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> dict[str, int]:
-    """By kind, how many rows of the day are known. Kinds with none are left out."""
-    site, portfolio = workspace.settings.site, workspace.portfolio.on(day)
-    starts, step = calendar.day_starts(site, day), pd.Timedelta(minutes=site.step_minutes)
-    kinds = [kind for kind in SETTLED_ON if kind not in _DRIVER_ONLY * ledger.is_shadow(day)]
-    kinds += ["weather"] * portfolio.follows_weather
-    counts = {
-        kind: count_rows(
-            workspace, kind, as_of, starts[0] - step / 2 * int(kind == "levels"), starts[-1] + step, portfolio
-        )
-        for kind in kinds
-    }
-    return {kind: count for kind, count in counts.items() if count}
-
-
-def what_happened(
-    ledger: Ledger, cleared: Cleared, as_of: pd.Timestamp | None, *, keep_deliveries: bool
-) -> tuple[State, Actuals] | None:
-    """The levels that the day began with, and its actuals. None while readings or prices are missing."""
-    workspace, day, fleet, terms = cleared.workspace, cleared.day, cleared.fleet, cleared.terms
-    is_shadow, settled = ledger.is_shadow(day), ledger.settled(day)
-    books, earlier = books_before(workspace, ledger, day, is_shadow)
-    priced = ledger.closed(day) or (earlier and books.closed(earlier))
-    stock = priced.handover.stock_price_eur_per_mwh if priced else stock_price(workspace, terms, as_of)
-    actual = actuals(workspace, fleet, terms, as_of, stock)
-    if isinstance(actual, str):
+    Return None while readings or prices are missing. With `keep_deliveries`, the stored deliveries are only priced.
+    """
+    actuals = _live_actuals(ledger, trading_day, context.now)
+    if actuals is None:
         return None
-    span, notes = (workspace, terms.starts, as_of, fleet.homes.ids), doubts(ledger, cleared)
-    if is_shadow:
-        notes.append("This is a shadow, settled on simulated devices.")
-    else:
-        metered = connection_kwh(*span).reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T
-        actual = replace(actual, recorded_kwh=recorded_energy(fleet, view(workspace, terms, as_of)), flow_kwh=metered)
-    if setpoints_stand_in(*span):
-        notes.append("Where no device energy was recorded, the homes' load is their meter less the setpoints.")
-    actual = replace(actual, estimates=(*actual.estimates, *notes))
-    start = opening_state(workspace, as_of, ledger, day, fleet)
+    start = opening_state(trading_day.workspace, context.now, ledger, trading_day.day, trading_day.fleet)
     if keep_deliveries:
-        actual = _as_delivered(ledger, cleared, actual)
-        start = replace(settled.start.of(fleet), peaks=start.peaks) if settled else start
-    return start, actual
+        actuals = _with_stored_deliveries(ledger, trading_day, actuals)
+        basis = ledger.settlement_basis(trading_day.day)
+        if basis:
+            start = replace(basis.start.of(trading_day.fleet), peaks=start.peaks)
+    return start, simulate_and_settle(trading_day, start, actuals, parallel_map=context.executor.map)
 
 
-def doubts(ledger: Ledger, cleared: Cleared) -> list[str]:
-    """Where the desk may hold, or does hold, another position than the stored bid gives."""
-    unsent = "" if cleared.traded[0].confirmed else unsent_revision(ledger, cleared.day)
-    return [note for note in (unsent, *(each.difference for each in cleared.traded)) if note]
-
-
-def book(draft: Ledger, cleared: Cleared, start: State, actual: Actuals, as_of: pd.Timestamp | None) -> DayOutcome:
-    """`draft` is a transaction's, so that a settled day is never seen half replaced."""
-    workspace, day = cleared.workspace, cleared.day
-    rows = input_rows(workspace, draft, day, as_of)
-    draft.reopen(day)
-    outcome = close(draft, cleared, start, actual, digest(VERSION, workspace.terms, rows, start), "")
-    draft.keep(day, settled_on(rows, start, as_of))
+def book_live_day(draft: Ledger, settled: SettledDay, start: State, as_of: pd.Timestamp | None) -> DayOutcome:
+    """Replace a live day's settlement. `draft` is a transaction's ledger, so nobody sees the day half replaced."""
+    workspace = settled.trading_day.workspace
+    day = settled.trading_day.day
+    basis = settlement_basis(workspace, draft, day, start, as_of)
+    draft.withdraw_settlement(day)
+    outcome = book_settlement(draft, settled, digest(VERSION, workspace.terms, basis.rows, start))
+    draft.store(day, basis)
     return outcome
 
 
-def settled_on(rows: dict[str, int], start: State, as_of: pd.Timestamp | None) -> Settled:
-    present = pd.Timestamp.now("UTC")
-    return Settled(rows, start, min(as_of or present, present).isoformat())
+def settlement_basis(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, start: State, as_of: pd.Timestamp | None
+) -> SettlementBasis:
+    real_time = pd.Timestamp.now("UTC")
+    settled_at = min(as_of or real_time, real_time)
+    return SettlementBasis(_count_input_rows(workspace, ledger, day, as_of), start, settled_at.isoformat())
 
 
-def _settle(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> DayOutcome | None:
-    today = date.max if run.now is None else calendar.local_day(workspace.settings.site, run.now)
-    closed, settled, changed = ledger.closed(day), ledger.settled(day), set(DELIVERED_ON)
-    if closed:
-        # A day of format 1 whose books could not be reproduced waits for `flexbid resettle`.
-        if settled is None or (run.now and run.now < pd.Timestamp(settled.as_of)):
-            return None
-        rows = input_rows(workspace, ledger, day, run.now)
-        changed = {kind for kind in (*rows, *settled.rows) if rows.get(kind, 0) != settled.rows.get(kind, 0)}
-    if not changed or day > today:
+def position_doubts(ledger: Ledger, trading_day: TradingDay) -> list[Notice]:
+    """Say where the desk may hold, or does hold, another position than the stored bid gives."""
+    doubts = []
+    if not trading_day.day_ahead_trade.confirmed:
+        unsent = unsent_revision(ledger, trading_day.day)
+        if unsent:
+            doubts.append(Notice.info("unsent_revision", unsent))
+    for trade in trading_day.trades:
+        if trade.difference:
+            doubts.append(Notice.warning("confirmation_differs", trade.difference))
+    return doubts
+
+
+def _settle_if_due(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> DayOutcome | None:
+    today = date.max if context.now is None else calendar.local_day(workspace.settings.site, context.now)
+    if day > today:
         return None
-    cleared = cleared_day(workspace, run, day, ledger.strategy)
-    if cleared is None or day == today:
+    previous = ledger.closing_record(day)
+    changed = _changed_inputs(workspace, ledger, day, context.now) if previous else set(DELIVERY_INPUTS)
+    if not changed:
         return None
+    trading_day = cleared_day(workspace, context, day, ledger.strategy)
+    if trading_day is None or day == today:
+        return None
+
     # A price cannot change what the devices did.
-    if not (found := what_happened(ledger, cleared, run.now, keep_deliveries=changed <= set(PRICED_ON))):
+    result = settle_live_day(context, ledger, trading_day, keep_deliveries=changed <= set(PRICE_INPUTS))
+    if result is None:
         return None
+    start, settled = result
     with ledger.transaction() as draft:
-        outcome = book(draft, cleared, *found, run.now)
-    if closed is None:
+        outcome = book_live_day(draft, settled, start, context.now)
+    if previous is None:
         return outcome
-    again = f"It was {closed.total_eur:z.2f} EUR before new rows of {' and '.join(sorted(changed))} came."
-    return replace(outcome, notes=(again, *outcome.notes))
+    text = f"It was {previous.total_eur:z.2f} EUR before new rows of {' and '.join(sorted(changed))} came."
+    return replace(outcome, notices=(Notice.info("settled_again", text), *outcome.notices))
 
 
-def _as_delivered(ledger: Ledger, cleared: Cleared, actual: Actuals) -> Actuals:
-    def by_step(rows: pd.DataFrame, key: str, ids: Names, column: str) -> Floats:
-        table = rows.pivot(index=key, columns="start", values=column)
-        return table.reindex(index=pd.Index(ids), columns=cleared.terms.starts).to_numpy(float)
+def _changed_inputs(workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> set[str]:
+    """Return the kinds of input that have changed since a day was settled."""
+    basis = ledger.settlement_basis(day)
+    if basis is None:
+        # An earlier release settled it, and its result could not be reproduced. It waits for `flexbid resettle`.
+        return set()
+    if as_of and as_of < pd.Timestamp(basis.as_of):
+        return set()
+    rows = _count_input_rows(workspace, ledger, day, as_of)
+    return {kind for kind in (*rows, *basis.rows) if rows.get(kind, 0) != basis.rows.get(kind, 0)}
 
-    devices, homes = (ledger.read(table, cleared.day) for table in ("deliveries", "home_flows"))
-    actual = replace(actual, delivered_kwh=by_step(devices, "device_id", cleared.fleet.devices.ids, "energy_kwh"))
-    if homes.empty:  # Format 1 kept no flows.
-        return actual
-    flow, curtailed = (
-        by_step(homes, "home_id", cleared.fleet.homes.ids, name) for name in ("flow_kwh", "curtailed_kwh")
+
+def _count_input_rows(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None
+) -> dict[str, int]:
+    """Count the day's known rows of each kind of input. Kinds with none are left out."""
+    site = workspace.settings.site
+    portfolio = workspace.portfolio.on(day)
+    step = pd.Timedelta(minutes=site.step_minutes)
+    starts = calendar.day_starts(site, day)
+
+    kinds = list(SETTLEMENT_INPUTS)
+    if ledger.is_shadow(day):
+        kinds = [kind for kind in kinds if kind not in _DRIVER_ONLY_INPUTS]
+    if portfolio.follows_weather:
+        kinds.append("weather")
+
+    counts = {}
+    for kind in kinds:
+        # A level that was measured in the last half step before midnight gives the day's opening state.
+        first = starts[0] - step / 2 if kind == "levels" else starts[0]
+        count = count_rows(workspace, kind, as_of, first, starts[-1] + step, portfolio)
+        if count:
+            counts[kind] = count
+    return counts
+
+
+def _live_actuals(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp | None) -> Actuals | None:
+    """Read the day's actuals, with what the real devices and the connection meters recorded."""
+    workspace = trading_day.workspace
+    fleet = trading_day.fleet
+    terms = trading_day.terms
+    actuals = read_actuals(workspace, fleet, terms, as_of, _stock_price_of_run(ledger, trading_day, as_of))
+    if isinstance(actuals, MissingInputs):
+        return None
+
+    notices = position_doubts(ledger, trading_day)
+    if ledger.is_shadow(trading_day.day):
+        notices.append(Notice.info("shadow", "This is a shadow, settled on simulated devices."))
+    else:
+        metered = connection_kwh(workspace, terms.starts, as_of, fleet.homes.ids)
+        actuals = replace(
+            actuals,
+            recorded_kwh=recorded_energy(fleet, day_view(workspace, terms, as_of)),
+            flow_kwh=metered.reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T,
+        )
+    if setpoints_stand_in(workspace, terms.starts, as_of, fleet.homes.ids):
+        text = "Where no device energy was recorded, the homes' load is their meter less the setpoints."
+        notices.append(Notice.info("setpoints_stand_in", text))
+    return replace(actuals, notices=(*actuals.notices, *notices))
+
+
+def _stock_price_of_run(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp | None) -> float:
+    """Return the stock price that the day or the live day before it was settled with, or else a new run's."""
+    day = trading_day.day
+    record = ledger.closing_record(day)
+    if record is None:
+        previous_ledger, previous_day = books_before(trading_day.workspace, ledger, day, ledger.is_shadow(day))
+        record = previous_ledger.closing_record(previous_day) if previous_day else None
+    if record is None:
+        return stock_price(trading_day.workspace, trading_day.terms, as_of)
+    return record.carry_over.stock_price_eur_per_mwh
+
+
+def _with_stored_deliveries(ledger: Ledger, trading_day: TradingDay, actuals: Actuals) -> Actuals:
+    fleet = trading_day.fleet
+
+    def by_step(rows: pd.DataFrame, id_column: str, ids: Names, column: str) -> Floats:
+        table = rows.pivot(index=id_column, columns="start", values=column)
+        return table.reindex(index=pd.Index(ids), columns=trading_day.terms.starts).to_numpy(float)
+
+    deliveries = ledger.read("deliveries", trading_day.day)
+    actuals = replace(actuals, delivered_kwh=by_step(deliveries, "device_id", fleet.devices.ids, "energy_kwh"))
+    flows = ledger.read("home_flows", trading_day.day)
+    if flows.empty:  # The first release kept none.
+        return actuals
+    return replace(
+        actuals,
+        flow_kwh=by_step(flows, "home_id", fleet.homes.ids, "flow_kwh"),
+        curtailed_kwh=by_step(flows, "home_id", fleet.homes.ids, "curtailed_kwh"),
     )
-    return replace(actual, flow_kwh=flow, curtailed_kwh=curtailed)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from flows.books.day import workspace_of
-from flows.books.ledger import Ledger
-from flows.books.position import REVISIONS, intraday_bids
+from flows.day.ledger import INTRADAY_REVISIONS, Ledger
+from flows.day.loading import workspace_for_day
 from flows.day.parameters import clock, strategy_names
 from flows.live.control.health import findings
 from flows.live.revisions import unsent_revision
@@ -65,18 +64,18 @@ def _bid(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -
 def _intraday(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -> Iterator[Check]:
     """Each auction is looked at from shortly before its gate until the next one's turn, on days that have a bid."""
     settings, ledger = site.settings, Ledger(site.lake, "live", strategy)
-    days = [day for day in (today, today + timedelta(1)) if trading_auctions(settings, strategy)]
+    days = [day for day in (today, today + timedelta(1)) if trading_auctions(site, strategy)]
     gates = [
         (gate_closure(day, settings.market, name), day, name)
         for day in days
-        if (planned := ledger.planned(day, brief=True))
-        for name in trading_auctions(workspace_of(site, ledger, day).settings, planned.delivers_as)
+        if (planned := ledger.plan_record(day, brief=True))
+        for name in trading_auctions(workspace_for_day(site, ledger, day), planned.delivers_as)
     ]
     half_lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes / 2)
     for gate, day, name in sorted(each for each in gates if each[0] - half_lead <= now)[-1:]:
-        subject, revisions = f"{name} bid of {strategy} for {day}", ledger.read(REVISIONS, day)
+        subject, revisions = f"{name} bid of {strategy} for {day}", ledger.read(INTRADAY_REVISIONS, day)
         known = known_at(site, now, day_start(settings.site, day), day_start(settings.site, day + timedelta(1)))
-        if name not in intraday_bids(ledger, day):
+        if name not in ledger.secondary_bids(day):
             remedy = f"Run `flexbid trade {name}` before" if now <= gate else "The position stays as it was at"
             yield Check(subject, False, f"missing. {remedy} {_local(site, gate)}.")
         elif fallback := revisions.fallback[revisions.auction == name].iloc[-1]:

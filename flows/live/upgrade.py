@@ -1,65 +1,86 @@
-"""Gives the live days of format 1 what that format did not keep: their terms, and which strategy drove."""
+"""Gives each live day that has no snapshot of its settings today's, and records which strategy drove it.
 
+Only format 1 stored such days: see `flows.migrations.format_1`. No result changes.
+"""
+
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
 import pandas as pd
 
-from flows.books.day import workspace_of
-from flows.books.ledger import Ledger, driver
-from flows.books.settlement import live_through
+from flows.day.ledger import Ledger, live_ledgers
+from flows.day.loading import workspace_for_day
+from flows.day.position import SAME_EUR
+from flows.day.records import SettlementBasis
 from flows.live.plan import cleared_day
-from flows.live.settle import input_rows, live_days, settled_on, what_happened
+from flows.live.settle import settle_live_day, settlement_basis
 from flows.runtime.context import RunContext
-from storage.calendar import gate_closure
 from storage.errors import InputError
+from storage.known.setpoints import driver
+from storage.markets import markets_of
 from storage.snapshots import save_config_snapshot
-from storage.workspace import OpenedWorkspace, open_workspace
-
-SAME_EUR = 0.005
+from storage.workspace import OpenedWorkspace
 
 
-def days_without_terms(workspace: OpenedWorkspace) -> set[tuple[date, str]]:
-    decided = workspace.lake.read("decisions", mode="live").reindex(columns=["delivery_day", "strategy", "terms"])
-    return set(decided[decided.terms.isna()].iloc[:, :2].itertuples(index=False, name=None))
+def days_without_snapshot(workspace: OpenedWorkspace) -> set[tuple[date, str]]:
+    """Return the delivery day and the strategy of each live bid that names no snapshot."""
+    decisions = workspace.lake.read("decisions", mode="live").reindex(columns=["delivery_day", "strategy", "terms"])
+    without = decisions[decisions.terms.isna()]
+    return set(zip(without.delivery_day, without.strategy, strict=True))
 
 
-def upgrade_books(run: RunContext) -> list[str]:
-    """Today's terms stand in for the lost ones. No result changes. Returns warnings.
+def upgrade_live_days(context: RunContext) -> list[str]:
+    """Upgrade every live day that has no snapshot, and return warnings.
 
-    A settled day is settled again on later inputs only if these terms reproduce its books. So this goes before ingest.
+    Later inputs settle such a day again only if today's settings reproduce its stored total. That can be checked only
+    on the inputs that the earlier release had, so this runs before any ingest.
     """
-    workspace, doubted = open_workspace(run.workspace), set()
+    workspace = context.open_workspace()
+    not_reproduced = set()
     with workspace.lock("live"):
-        old = days_without_terms(workspace)
-        last_run = min(gate_closure(max(old)[0], workspace.settings.market), run.now or pd.Timestamp.now("UTC"))
-        for day, ledger in live_days(workspace):
-            if (day, ledger.strategy) in old and not _upgrade(workspace, replace(run, now=last_run), ledger, day):
-                doubted.add(day)
-    if not doubted:
+        pending = days_without_snapshot(workspace)
+        last_day, _ = max(pending)
+        last_gate = markets_of(workspace.settings).main.gate_closure(last_day)
+        at_last_run = replace(context, now=min(last_gate, context.now or pd.Timestamp.now("UTC")))
+        for day, ledger in live_ledgers(workspace.lake):
+            if (day, ledger.strategy) in pending and not _upgrade_day(at_last_run, workspace, ledger, day):
+                not_reproduced.add(day)
+    if not not_reproduced:
         return []
+    command = f"flexbid resettle {min(not_reproduced)} {max(not_reproduced)}"
     return [
-        f"Today's terms do not reproduce {len(doubted)} of the days that an earlier release settled, so later inputs "
-        f"leave those as they are. `flexbid resettle {min(doubted)} {max(doubted)}` shows the difference."
+        f"Today's terms do not reproduce {len(not_reproduced)} of the days that an earlier release settled, so later "
+        f"inputs leave those as they are. `{command}` shows the difference."
     ]
 
 
-def _upgrade(workspace: OpenedWorkspace, run: RunContext, ledger: Ledger, day: date) -> bool:
-    own, is_shadow = (
-        save_config_snapshot(workspace_of(workspace, ledger, day)),
-        driver(workspace, day) != ledger.strategy,
-    )
-    ledger.write("decisions", day, decided := ledger.read("decisions", day).assign(shadow=is_shadow))
-    closed, found = ledger.closed(day), None
-    try:
-        if closed and (cleared := cleared_day(own, run, day, ledger.strategy)):
-            found = what_happened(ledger, cleared, run.now, keep_deliveries=True)
-            if found and abs(live_through(cleared, *found)[1].figures["total_eur"] - closed.total_eur) > SAME_EUR:
-                found = None
-    except InputError:  # Its strategy has left the settings.
-        pass
+def _upgrade_day(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> bool:
+    """Upgrade one day. Return False if it is settled and its total could not be reproduced."""
+    snapshot = save_config_snapshot(workspace_for_day(workspace, ledger, day))
+    decision = ledger.read("decisions", day).assign(shadow=driver(workspace, day) != ledger.strategy)
+    ledger.write("decisions", day, decision)
+
+    closing = ledger.closing_record(day)
+    basis = None
+    if closing:
+        with suppress(InputError):  # The day's strategy may no longer be in the settings.
+            basis = _basis_if_reproduced(context, snapshot, ledger, day, closing.total_eur)
     with ledger.transaction() as draft:
-        draft.write("decisions", day, decided.assign(terms=own.terms))
-        if found:
-            draft.keep(day, settled_on(input_rows(own, ledger, day, run.now), found[0], run.now))
-    return closed is None or found is not None
+        draft.write("decisions", day, decision.assign(terms=snapshot.terms))
+        if basis:
+            draft.store(day, basis)
+    return closing is None or basis is not None
+
+
+def _basis_if_reproduced(
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, total_eur: float
+) -> SettlementBasis | None:
+    trading_day = cleared_day(workspace, context, day, ledger.strategy)
+    result = settle_live_day(context, ledger, trading_day, keep_deliveries=True) if trading_day else None
+    if result is None:
+        return None
+    start, settled = result
+    if abs(settled.total_eur - total_eur) > SAME_EUR:
+        return None
+    return settlement_basis(workspace, ledger, day, start, context.now)

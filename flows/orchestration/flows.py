@@ -10,8 +10,8 @@ from prefect.states import Completed
 
 from flows.backtest import backfill as past_days
 from flows.backtest import demo as synthetic_days
-from flows.live import daily, intraday
-from flows.live.day import open_day
+from flows.live import daily
+from flows.live.live_run import open_run
 from flows.runtime.prefect.runner import PrefectRunner
 from flows.runtime.runner import Outcome
 
@@ -21,7 +21,7 @@ def _daily_name() -> str:
     parameters = flow_run.parameters
     runner = PrefectRunner()
     try:
-        day = open_day(runner, Path(parameters["workspace"]), parameters.get("day"), None, parameters.get("now")).day
+        day = open_run(runner, Path(parameters["workspace"]), parameters.get("day"), None, parameters.get("now")).day
     except Exception:  # The flow meets the same error, and reports it.
         return f"{flow_run.flow_name} at {runner.scheduled_start():%Y-%m-%d %H:%M} UTC"
     return f"{flow_run.flow_name} for {day}"
@@ -66,7 +66,7 @@ def trade(
         strategy: By default those that bid for the day.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(intraday.trade(PrefectRunner(), workspace, auction, day, strategy, now))
+    return _state(daily.trade(PrefectRunner(), workspace, auction, day, strategy, now))
 
 
 @flow(name="replan", flow_run_name="plan the rest of the day")
@@ -78,7 +78,7 @@ def replan(workspace: Path, strategy: str | None = None, now: datetime | None = 
         strategy: By default those that bid for today.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(intraday.replan(PrefectRunner(), workspace, strategy, now))
+    return _state(daily.replan(PrefectRunner(), workspace, strategy, now))
 
 
 @flow(name="backfill", flow_run_name="backfill {first} to {last}")

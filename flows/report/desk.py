@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from flows.books.day import workspace_of
-from flows.books.ledger import Ledger
+from flows.day.ledger import Ledger
+from flows.day.loading import workspace_for_day
 from flows.report.spreadsheet import as_text
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
@@ -34,7 +34,7 @@ def desk_export(
     """CSV has a row for each curve point, and then for each block and product."""
     workspace = open_workspace(run.workspace)
     ledger = Ledger(workspace.lake, run.mode, strategy)
-    if workspace_of(workspace, ledger, day).settings.tariff is not None:
+    if workspace_for_day(workspace, ledger, day).settings.tariff is not None:
         raise InputError("A site on a tariff makes no bids. `flexbid export setpoints` gives its plan.")
     curves = stored_curves(ledger, day, auction)
     if curves.empty:

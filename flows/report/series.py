@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from flows.books.day import by_grid
+from flows.day.loading import spans_by_step
 from flows.day.scores import outcomes
 from flows.report.orders import positions
 from optimization.market.orders import BLOCKS
@@ -20,7 +20,7 @@ def common_series(
     workspace: OpenedWorkspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None = None
 ) -> pd.DataFrame:
     """By step: `net_load` and `price` as measured, and the default forecasts' bands, such as `price_low`."""
-    return pd.concat(_common(*span, mode, as_of) for span in by_grid(workspace, first, last, mode))
+    return pd.concat(_common(*span, mode, as_of) for span in spans_by_step(workspace, first, last, mode))
 
 
 def _common(workspace: OpenedWorkspace, first: date, last: date, mode: str, as_of: pd.Timestamp | None) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def strategy_series(
 ) -> pd.DataFrame:
     """By step, in kWh: `position` after the day-ahead auction, the like of `position_ida1`, `metered`, and the sums of
     each kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`."""
-    return pd.concat(_own(*span, mode, strategy, with_devices) for span in by_grid(workspace, first, last, mode))
+    return pd.concat(_own(*span, mode, strategy, with_devices) for span in spans_by_step(workspace, first, last, mode))
 
 
 def _own(

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from flows.books.serialization import pack
 from flows.live.control.controller import Controller
 from flows.live.control.health import CHECKPOINT
 from flows.live.control.inbox import SKEW_S
 from flows.live.steering.estimate import carried_over
 from optimization.fleet import Traces
 from storage.lake import Lake
+from storage.serialization import pack
 
 LONGEST_GAP_S = 3600
 """After a longer stop, the lake's readings are the better start."""

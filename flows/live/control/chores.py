@@ -10,18 +10,18 @@ from typing import Any
 
 import pandas as pd
 
-from flows.books.ledger import Ledger, driver
+from flows.day.ledger import Ledger
 from flows.live.control.health import CHECKPOINT
 from flows.live.control.records import Records, spool, take_in
 from flows.live.dispatch import take_news
-from flows.live.plan import cleared_day
-from flows.live.replan import plan_again
+from flows.live.plan import cleared_day, plan_again
 from flows.live.steering.day import Day
 from flows.live.steering.replay import day_under_way, load_day
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import end_with_parent
 from storage.errors import WorkspaceBusyError
+from storage.known.setpoints import driver
 from storage.workspace import OpenedWorkspace, open_workspace
 
 SOLVING_SECONDS, INGEST_WAIT_SECONDS = 120, 30

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from flows.books.actuals import truth_over
+from flows.day.actuals import perfect_forecast_of_steps
 from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.control.link import Link
@@ -83,7 +83,7 @@ def rehearse(
         raise InputError(f"The prices of {day} are not all in. Put them in inbox/prices/.")
     fleet, terms = cleared.fleet, cleared.terms
     silent = (np.arange(len(fleet.devices)) % SILENT_EVERY == 0) & mishaps
-    homes = Homes(fleet, terms, truth_over(original, fleet, terms).happened, tick_s, silent)
+    homes = Homes(fleet, terms, perfect_forecast_of_steps(original, fleet, terms).realized, tick_s, silent)
     say(f"The day is bid and planned. To listen in: mosquitto_sub -h 127.0.0.1 -p {broker.port} -v -t 'flexbid/#'")
     with broker:
         _Stage(root, strategy, broker, homes).play(speed, mishaps, say, site.timezone)

@@ -8,11 +8,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from flows.books.actuals import happened, view, with_estimates
-from flows.books.serialization import digest
-from flows.books.settlement import Cleared
 from flows.books.terms import fleet_on, terms_on
+from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario
 from flows.day.strategy import resolve
+from flows.day.trading_day import TradingDay
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, as_series, replace_rows, take
 from optimization.conditions import build_sites, build_stores, shared_draws
@@ -26,6 +25,7 @@ from optimization.sites import Sites
 from optimization.stores import Stores
 from storage import calendar
 from storage.known import Readings, as_measured, known_at, readings
+from storage.serialization import digest
 from storage.workspace import OpenedWorkspace
 
 OWN_RULES = "The devices follow their own rules, and cars charge at once."
@@ -105,7 +105,7 @@ def steered_day(
     day: date,
     now: pd.Timestamp,
     strategy: str,
-    cleared: Cleared | str,
+    cleared: TradingDay | str,
     earlier: Day | None = None,
 ) -> Day:
     """`cleared` is the day's plan, or the reason why it has none. An `earlier` load of the day lends its readings."""
@@ -119,9 +119,9 @@ def steered_day(
         read = earlier.read
     else:
         whole = readings(workspace, terms.starts, now, fleet.homes.ids)
-        split = with_estimates(workspace, whole, now)[0]
+        split = estimate_unmetered_draws(workspace, whole, now)[0]
         read = split, (whole.load_kwh - split.load_kwh).to_numpy(float).T
-    usual = happened(fleet, terms, read[0], view(workspace, terms, now))
+    usual = realized_scenario(fleet, terms, read[0], day_view(workspace, terms, now))
     usual = replace(usual, sessions=usual.sessions.reset_index(drop=True))
     rule = partial(rules.uncontrolled, self_consumption=choice.base != "idle")
     steered = Day(day, workspace, fleet, terms, usual, read, rule, np.zeros((len(terms.starts), 3)))

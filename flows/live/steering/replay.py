@@ -10,10 +10,10 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.day import as_planned, day_at, workspace_of
-from flows.books.ledger import Ledger, driver
 from flows.books.levels import opening_state
-from flows.books.settlement import Cleared
+from flows.day.ledger import Ledger
+from flows.day.loading import delivery_day_at, load_cleared_day
+from flows.day.trading_day import TradingDay
 from flows.live.plan import cleared_day
 from flows.live.steering.day import Day, steered_day
 from flows.live.steering.estimate import Estimate, Measured
@@ -26,6 +26,7 @@ from optimization.fleet import State, Traces
 from storage.inputs.instants import instants
 from storage.known import known_at
 from storage.known.recent import RecentReadings, recent_readings
+from storage.known.setpoints import driver
 from storage.tables import isin_ids
 from storage.workspace import OpenedWorkspace
 
@@ -35,7 +36,9 @@ SECOND = pd.Timedelta(seconds=1)
 
 
 def day_under_way(workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str | None) -> date:
-    return day_at(workspace, Ledger(workspace.lake, "live", strategy or workspace.settings.planning.strategy), now)
+    return delivery_day_at(
+        workspace, Ledger(workspace.lake, "live", strategy or workspace.settings.planning.strategy), now
+    )
 
 
 def load_day(
@@ -62,15 +65,14 @@ def load_day(
     return replace(steered, warnings=steered.warnings + notes)
 
 
-def _plan(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str, solve: bool) -> Cleared | str:
+def _plan(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str, solve: bool) -> TradingDay | str:
     ledger = Ledger(workspace.lake, "live", strategy)
     if ledger.read("decisions", day).empty:
         return f"There is no live bid of {strategy} for {day}."
     if solve:
         call = workspace, RunContext(workspace.root, "live", now), day, strategy, SOLVING_SECONDS
         return call_with_timeout(PLANNING_SECONDS, cleared_day, *call) or f"The prices for {day} are not all in."
-    planned = ledger.planned(day)
-    cleared = planned and as_planned(workspace_of(workspace, ledger, day), day, planned)
+    cleared = load_cleared_day(workspace, ledger, day)
     return cleared or f"The plan for {day} is not made yet; it needs all of the day's prices."
 
 
@@ -87,7 +89,7 @@ def estimate_at(workspace: OpenedWorkspace, today: Day, now: pd.Timestamp, strat
     return estimate
 
 
-def with_carried_levels(state: State, cleared: Cleared, strategy: str, now: pd.Timestamp) -> State:
+def with_carried_levels(state: State, cleared: TradingDay, strategy: str, now: pd.Timestamp) -> State:
     """For a new plan: each level that was measured today, carried forward from its time."""
     workspace = cleared.workspace
     if known_at(workspace, now, cleared.terms.starts[0], now + SECOND).levels.empty:
@@ -118,7 +120,7 @@ def _opening(
         return estimate
     books = replace(ledger, strategy=strategy or driver(workspace, eve))
     levels = known_at(day.workspace, now, midnight - pd.Timedelta(days=1), now + SECOND).levels
-    is_open = not books.read("decisions", eve).empty and books.closed(eve) is None
+    is_open = not books.read("decisions", eve).empty and books.closing_record(eve) is None
     carried = isin_ids(ids, levels.device_id[levels.time <= midnight]) | is_open
     needed = carried & ~isin_ids(ids, levels.device_id[levels.time > midnight])
     needed &= ~day.fleet.devices.visits | (estimate.devices.session != "")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.live import daily, settle
+from flows.live import settle, steps
 from flows.report.series import common_series
 from flows.runtime import version
 from flows.runtime.context import RunContext
@@ -320,8 +320,8 @@ def test_a_settlement_that_was_given_up_writes_nothing_when_it_wakes(planned, co
             errors.append(type(error).__name__)
         ended.set()
 
-    monkeypatch.setattr(daily, "settle_open_days", slow)
-    monkeypatch.setattr(daily, "SETTLED_BY", 0)
+    monkeypatch.setattr(steps, "settle_open_days", slow)
+    monkeypatch.setattr(steps, "SETTLED_BY", 0)
     site.meters(hours(DAY))
     assert "Settle earlier days failed. It was given up" in site.call("run", NEXT, "09:00").out
     wake.set()

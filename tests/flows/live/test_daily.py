@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.live import daily
-from flows.live.day import open_day
+from flows.live import steps
+from flows.live.live_run import open_run
 from flows.runtime.prefect.server import free_port
 from flows.runtime.runner import Runner
 from optimization.strategies.registry import built_in
@@ -112,14 +112,14 @@ def test_fourteen_daily_runs_with_a_fault_on_most_days_give_fourteen_bids_that_a
                 if fault == "a file of garbage":
                     bad_file.write_bytes(bytes(range(256)))
                 elif fault == "the forecast crashes":
-                    patch.setattr(daily, "forecast_part", fail)
+                    patch.setattr(steps, "forecast_part", fail)
                 elif fault == "the strategy crashes":
                     patch.setitem(vars(built_in("stochastic")), "bid", fail)
                 elif fault == "the forecast hangs":
-                    patch.setattr(daily, "forecast_part", lambda *_: hang.wait())
-                    patch.setattr(daily, "FORECAST_BY", 0)
+                    patch.setattr(steps, "forecast_part", lambda *_: hang.wait())
+                    patch.setattr(steps, "FORECAST_BY", 0)
                 elif fault == "settlement crashes":
-                    patch.setattr(daily, "settle_open_days", fail)
+                    patch.setattr(steps, "settle_open_days", fail)
                 posts.clear()
                 output = flexbid("-w", root, "run", "--now", now.isoformat(), "--no-prefect").out
             states[fault] = posts[0]["state"] if posts else "Completed"
@@ -200,14 +200,14 @@ def test_dispatch_prints_only_csv_with_a_setpoint_for_each_device(bid_made):
 
 def test_a_run_that_starts_late_bids_for_the_day_that_it_was_scheduled_for(backfilled, monkeypatch):
     due = pd.Timestamp("2025-05-06 22:30", tz="UTC")  # already 7 May on the site's clock
-    monkeypatch.setattr(Runner, "due", lambda _: due)
-    assert open_day(Runner(), backfilled, None, None, None).day == date(2025, 5, 8)
+    monkeypatch.setattr(Runner, "scheduled_start", lambda _: due)
+    assert open_run(Runner(), backfilled, None, None, None).day == date(2025, 5, 8)
 
 
 def test_a_strategy_that_ignores_its_time_limit_is_given_up_and_there_is_a_bid(backfilled_copy, monkeypatch):
     hang = threading.Event()
     monkeypatch.setitem(vars(built_in("stochastic")), "bid", lambda _: hang.wait())
-    monkeypatch.setattr(daily, "SOLVED_BY", 0)
+    monkeypatch.setattr(steps, "SOLVED_BY", 0)
     output = flexbid("-w", backfilled_copy, "run", "--now", "2025-05-06T10:00", "--no-prefect").out
     hang.set()
     assert "stochastic made no bid. It was given up" in output

@@ -8,14 +8,13 @@ import pytest
 
 from flows.cli import serve
 from flows.inputs.forecast import forecast_day
-from flows.live import daily, intraday
+from flows.live import daily
 from flows.live.bid import bid_day
-from flows.live.plan import plan_day
-from flows.live.replan import plan_again
+from flows.live.plan import plan_again, plan_day
 from flows.live.schedule import replan_crons, trade_crons
+from flows.live.secondary_bid import bid_in_auction
 from flows.live.settle import settle_open_days
 from flows.live.status import check_status
-from flows.live.trade import bid_in_auction
 from flows.runtime.context import RunContext
 from flows.runtime.runner import Runner
 from optimization.strategies import stochastic as strategy
@@ -109,9 +108,9 @@ def test_confirmed_trades_take_the_place_of_the_cleared_bids(root):
 
 def test_there_is_no_bid_after_the_gate_and_a_stored_one_stands(root):
     assert status(root, EVE, "14:00") == [] and "Run `flexbid trade ida1`" in status(root, EVE, "14:50")[0][1]
-    missed = intraday.trade(Runner(), root, "ida1", None, None, at(EVE, "15:01"))
+    missed = daily.trade(Runner(), root, "ida1", None, None, at(EVE, "15:01"))
     assert missed.state == "Fallback" and "position stays" in missed.message
-    assert intraday.trade(Runner(), root, "ida2", None, None, at(EVE, "21:30")).state == "Completed"
+    assert daily.trade(Runner(), root, "ida2", None, None, at(EVE, "21:30")).state == "Completed"
     stored = table(root, "intraday_bids")
     assert set(stored.auction) == {"ida2"}
     assert [status(root, EVE, clock) for clock in ("22:10", "22:40")] == [[(True, "stored")], [(True, "cleared")]]
@@ -147,15 +146,15 @@ def test_a_failed_bid_falls_back_on_the_median_and_each_revision_is_kept(root, m
 
 def test_a_strategy_that_does_not_trade_is_told_the_setting(root):
     with pytest.raises(InputError, match="add it to intraday_auctions"):
-        intraday.trade(Runner(), root, "ida1", None, "stochastic", at(EVE, "14:30"))
+        daily.trade(Runner(), root, "ida1", None, "stochastic", at(EVE, "14:30"))
 
 
 def test_the_schedule_follows_the_settings(root, tmp_path):
-    settings = open_workspace(root).settings
-    crons = {name: cron for name, (cron, _) in trade_crons(settings).items()}
+    workspace = open_workspace(root)
+    crons = {name: cron for name, (cron, _) in trade_crons(workspace).items()}
     assert crons == {"ida1": "30 14 * * *", "ida2": "30 21 * * *", "ida3": "30 9 * * *"}
-    assert [cron for cron, _ in replan_crons(settings)] == ["0 16 * * *", "0 0 * * *", "35 10 * * *"]
-    plain = open_workspace(make(tmp_path / "plain", history=1)).settings
+    assert [cron for cron, _ in replan_crons(workspace)] == ["0 16 * * *", "0 0 * * *", "35 10 * * *"]
+    plain = open_workspace(make(tmp_path / "plain", history=1))
     assert not trade_crons(plain) and not replan_crons(plain)
 
 

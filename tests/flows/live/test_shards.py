@@ -87,7 +87,7 @@ def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_o
     monkeypatch.setattr("forecasting.homes.blocks.HOMES_AT_ONCE", 4)
     held, read = live_day(tmp_path / "held"), []
     monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 50)
-    monkeypatch.setattr("flows.books.ledger._IDS_AT_ONCE", 2)
+    monkeypatch.setattr("flows.day.ledger._IDS_AT_ONCE", 2)
     monkeypatch.setattr(large, "LARGE_BYTES", 200)
     monkeypatch.setattr(large.DiskArray, "__array__", lambda array, *_, **__: read.append(array.shape))
     stored = live_day(tmp_path / "stored")

@@ -1,0 +1,303 @@
+"""Reads and writes one strategy's result tables and working state in the lake."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flows.day.records import ClockRecord, ClosingRecord, PlanRecord, Record, SettlementBasis
+from flows.day.trading_day import Phase, TradingDay
+from flows.migrations.format_1 import upgrade_day_arrays
+from optimization.arrays import Floats, Names
+from optimization.delivery.simulator import Delivery
+from optimization.market.orders import BLOCKS
+from optimization.network import settlement as books
+from optimization.settlement import Settlement
+from optimization.strategies.interface import Decision
+from optimization.strategies.shards.plans import ROW_KIND_OF
+from optimization.strategies.stages import Stage, spliced
+from storage.lake import Lake
+from storage.markets import DAY_AHEAD
+from storage.serialization import digest, pack, unpack
+
+INTRADAY_BIDS = "intraday_bids"
+INTRADAY_REVISIONS = "intraday_bid_revisions"
+SETTLEMENT_TABLES = ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", *books.TABLES)
+
+_STAGES_FOLDER = "stages"
+# The policy's arrays have a row for each device or home. They stay on disk, and a shard reads only its own rows.
+_POLICY_PREFIX = "plan.arrays."
+_POLICY_ARRAYS = tuple(f"{_POLICY_PREFIX}{name}" for name in ROW_KIND_OF)
+# A table with a row for each device and step is written in parts of this many devices, to bound the memory.
+_IDS_AT_ONCE = 5000
+_FIGURES_WITHOUT_A_SOLVER = {
+    "solver": "",
+    "rounds": 0,
+    "expected_cost_eur": np.nan,
+    "lower_bound_eur": np.nan,
+    "gap": np.nan,
+    "vss_eur": np.nan,
+}
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """One strategy's days in one mode, `live` or `backfill`."""
+
+    lake: Lake
+    mode: str
+    strategy: str
+
+    @contextmanager
+    def transaction(self) -> Iterator["Ledger"]:
+        """Yield a ledger whose writes take effect together, or not at all if the process is killed."""
+        with self.lake.transaction() as draft:
+            yield replace(self, lake=draft)
+
+    # Tables
+
+    def read(self, table: str, day: date) -> pd.DataFrame:
+        return self.lake.read(table, day, day, self.mode, self.strategy)
+
+    def write(self, table: str, day: date, frame: pd.DataFrame | Iterator[pd.DataFrame]) -> None:
+        self.lake.write(table, frame, day=day, mode=self.mode, strategy=self.strategy)
+
+    def delete(self, table: str, day: date) -> None:
+        self.lake.delete(table, day=day, mode=self.mode, strategy=self.strategy)
+
+    def days(self, table: str) -> list[date]:
+        return self.lake.days(table, self.mode, self.strategy)
+
+    # What the ledger says of a day
+
+    def phase(self, day: date) -> Phase:
+        """Return how far a day has got, according to what is stored."""
+        if not self.has_bid(day):
+            return Phase.OPEN
+        if self.is_settled(day):
+            return Phase.SETTLED
+        record = self.plan_record(day, brief=True)
+        return Phase.CLEARED if record and record.results_digest else Phase.BID
+
+    def has_bid(self, day: date) -> bool:
+        """Tell whether the day is past the OPEN phase. This is cheaper than `phase`."""
+        return self.decision(day) is not None
+
+    def is_settled(self, day: date) -> bool:
+        return not self.read("evaluations", day).empty
+
+    def decision(self, day: date) -> pd.Series | None:
+        """Return the day's row of `decisions` without its empty cells, or None if the day has no bid."""
+        rows = self.read("decisions", day)
+        return None if rows.empty else rows.iloc[0].dropna()
+
+    def is_shadow(self, day: date) -> bool:
+        """Tell whether the strategy bid beside the one that drives the devices."""
+        decision = self.decision(day)
+        return decision is not None and bool(decision.get("shadow", False))
+
+    def secondary_bids(self, day: date) -> dict[str, pd.DataFrame]:
+        """Return the current bid in each auction besides the day-ahead one."""
+        rows = self.read(INTRADAY_BIDS, day)
+        if rows.empty:
+            return {}
+        return {str(auction): bid for auction, bid in rows.groupby("auction")}
+
+    def time_reached(self, day: date, now: pd.Timestamp | None) -> pd.Timestamp:
+        """Return `now`, or a later time that is known to have passed for this day. No step before it may change."""
+        real_time = pd.Timestamp.now("UTC")
+        clock = self.clock_record(day)
+        times = [now or real_time]
+        if clock.is_real:
+            times.append(real_time)
+        if clock.reached:
+            times.append(pd.Timestamp(clock.reached))
+        if self.is_settled(day):
+            # Two days after its UTC midnight, a day is over in every time zone.
+            times.append(pd.Timestamp(day, tz="UTC") + pd.Timedelta(days=2))
+        return max(times)
+
+    # Records
+
+    def store(self, day: date, record: Record) -> None:
+        self.lake.write_arrays(self._path(record.FOLDER, day), pack(record))
+
+    def plan_record(self, day: date, *, brief: bool = False) -> PlanRecord | None:
+        """Read a live day's first plan. A `brief` one lacks the arrays that only delivery needs: most of its size."""
+        skipped = (_POLICY_PREFIX,) if brief else ()
+        arrays = self.lake.read_arrays(self._path(PlanRecord.FOLDER, day), skipped, _POLICY_ARRAYS)
+        if arrays is None:
+            return None
+        return replace(unpack(PlanRecord, upgrade_day_arrays(arrays)), strategy=self.strategy)
+
+    def clock_record(self, day: date) -> ClockRecord:
+        arrays = self.lake.read_arrays(self._path(ClockRecord.FOLDER, day))
+        return ClockRecord() if arrays is None else unpack(ClockRecord, arrays)
+
+    def settlement_basis(self, day: date) -> SettlementBasis | None:
+        arrays = self.lake.read_arrays(self._path(SettlementBasis.FOLDER, day))
+        return None if arrays is None else unpack(SettlementBasis, arrays)
+
+    def closing_record(self, day: date) -> ClosingRecord | None:
+        arrays = self.lake.read_arrays(self._path(ClosingRecord.FOLDER, day))
+        return None if arrays is None else unpack(ClosingRecord, upgrade_day_arrays(arrays))
+
+    def later_stages(self, day: date) -> tuple[Stage, ...]:
+        """Read the plans that were made during a live day, in the order in which they were made."""
+        stages: list[Stage] = []
+        folder = self._path(_STAGES_FOLDER, day)
+        while arrays := self.lake.read_arrays((*folder, len(stages)), by_rows=_POLICY_ARRAYS):
+            stages.append(unpack(Stage, arrays))
+        return tuple(stages)
+
+    def store_latest_stage(self, trading_day: TradingDay) -> None:
+        number = len(trading_day.later) - 1
+        path = (*self._path(_STAGES_FOLDER, trading_day.day), number)
+        self.lake.write_arrays(path, pack(trading_day.later[number]))
+
+    # A trading day's results
+
+    def write_decision(
+        self,
+        day: date,
+        decision: Decision,
+        fingerprint: str,
+        fallback: str = "",
+        labels: Mapping[str, object] | None = None,
+    ) -> None:
+        """Write the day-ahead bid, the strategy's own tables, and the row of `decisions` that describes them."""
+        if BLOCKS not in decision.tables:
+            self.delete(BLOCKS, day)
+        for table, frame in decision.tables.items():
+            self.write(table, day, frame)
+        self.write("bids", day, decision.bid)
+        row = {
+            **_FIGURES_WITHOUT_A_SOLVER,
+            **decision.figures,
+            "fallback": fallback,
+            "notes": "\n".join(decision.notes),
+            "version": _code_version(),
+            "fingerprint": fingerprint,
+            **(labels or {}),
+        }
+        self.write("decisions", day, pd.DataFrame([row]))
+
+    def write_secondary_bids(self, trading_day: TradingDay) -> None:
+        columns = ["start", "end", "price_eur_per_mwh", "volume_kwh"]
+        bids = [
+            curves[columns].assign(auction=auction)
+            for auction, curves in trading_day.curves.items()
+            if auction != DAY_AHEAD
+        ]
+        if bids:
+            self.write(INTRADAY_BIDS, trading_day.day, pd.concat(bids))
+
+    def write_trades(self, trading_day: TradingDay) -> None:
+        """Write `positions`, if the trades say more than the cleared day-ahead bid does."""
+        trades = trading_day.trades
+        if len(trades) < 2 and not any(trade.confirmed for trade in trades):
+            return
+        positions = np.cumsum([trade.volume_kwh for trade in trades], axis=0)
+        parts = [
+            pd.DataFrame({"start": trading_day.terms.starts, **vars(trade), "position_kwh": position})
+            for trade, position in zip(trades, positions, strict=True)
+        ]
+        table = pd.concat(parts, ignore_index=True)
+        stored = self.read("positions", trading_day.day)
+        if stored.empty or digest(stored[table.columns]) != digest(table):
+            self.write("positions", trading_day.day, table)
+
+    def write_plans(self, trading_day: TradingDay) -> None:
+        """Write when and why the day was planned again."""
+        if not trading_day.later:
+            return
+        starts = trading_day.terms.starts[[stage.step for stage in trading_day.later]]
+        reasons = [stage.reason for stage in trading_day.later]
+        self.write("plans", trading_day.day, pd.DataFrame({"start": starts, "reason": reasons}))
+
+    def write_setpoints(self, trading_day: TradingDay, first_step: int = 0) -> None:
+        """Write each step's setpoints from the plan that holds in it. The stored rows before `first_step` stay."""
+        day = trading_day.day
+        starts = trading_day.terms.starts
+        plan = spliced(trading_day.stages) if trading_day.later else trading_day.plan
+        columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
+        if first_step:
+            stored = self.lake.read("setpoints", day, day, self.mode, self.strategy, list(columns))
+            if len(stored) == plan.energy_kwh.size:
+                is_over = np.arange(len(starts)) < first_step
+                for name, planned in columns.items():
+                    columns[name] = np.where(is_over, stored[name].to_numpy().reshape(planned.shape), planned)
+        self.write("setpoints", day, _long_table("device_id", trading_day.fleet.devices.ids, starts, columns))
+
+    def write_settlement(
+        self, trading_day: TradingDay, delivery: Delivery, settlement: Settlement, labels: Mapping[str, object]
+    ) -> None:
+        """Write the tables of a settled day. `labels` are further columns of its row in `evaluations`."""
+        day = trading_day.day
+        fleet = trading_day.fleet
+        starts = trading_day.terms.starts
+
+        by_device = {
+            "energy_kwh": delivery.energy_kwh,
+            "level_kwh": delivery.level_kwh,
+            "unserved_kwh": delivery.unserved_kwh,
+        }
+        self.write("deliveries", day, _long_table("device_id", fleet.devices.ids, starts, by_device))
+        self.write("settlements", day, settlement.steps)
+        if settlement.network:
+            for table, frame in settlement.network.tables.items():
+                self.write(table, day, frame)
+        by_home = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
+        self.write("home_flows", day, _long_table("home_id", fleet.homes.ids, starts, by_home))
+        self.write("home_costs", day, settlement.homes)
+
+        evaluation: dict[str, object] = {**settlement.figures, **labels}
+        if self.mode == "live":
+            evaluation["shadow"] = self.is_shadow(day)
+        evaluation["version"] = _code_version()
+        self.write("evaluations", day, pd.DataFrame([evaluation]))
+
+    def withdraw_settlement(self, day: date) -> None:
+        """Delete a day's settlement. Call it before replacing anything that the settlement rests on."""
+        self.lake.delete_arrays(self._path(ClosingRecord.FOLDER, day))
+        for table in SETTLEMENT_TABLES:
+            self.delete(table, day)
+
+    def _path(self, folder: str, day: date) -> tuple[Any, ...]:
+        return folder, self.mode, self.strategy, day
+
+
+def live_ledgers(lake: Lake, first: date | None = None, last: date | None = None) -> list[tuple[date, Ledger]]:
+    """List the live days that have a bid, in order, with each day's driver before its shadows."""
+    columns = ["delivery_day", "shadow", "strategy"]
+    rows = lake.read("decisions", first, last, "live").reindex(columns=columns)
+    rows["shadow"] = rows.shadow.isin([True])
+    rows = rows.sort_values(columns)
+    return [(row.delivery_day, Ledger(lake, "live", row.strategy)) for row in rows.itertuples()]
+
+
+def _long_table(
+    id_column: str, ids: Names, starts: pd.DatetimeIndex, columns: Mapping[str, Floats]
+) -> Iterator[pd.DataFrame]:
+    """Yield [id, step] arrays as a table with a row for each id and step, in parts that share the arrays' memory."""
+    for first in range(0, max(len(ids), 1), _IDS_AT_ONCE):
+        rows = slice(first, first + _IDS_AT_ONCE)
+        id_numbers, steps = np.indices((len(ids[rows]), len(starts)), np.int32).reshape(2, -1)
+        part = {
+            "start": starts[steps],
+            id_column: pd.Categorical.from_codes(id_numbers, pd.Index(ids[rows], dtype="str")),
+        }
+        for name, values in columns.items():
+            part[name] = values[rows].ravel()
+        yield pd.DataFrame(part, copy=False)
+
+
+def _code_version() -> str:
+    # Imported here because it reads all the source, which `dispatch` has no time for.
+    from flows.runtime.version import VERSION
+
+    return VERSION
