@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.report.comparison import BASELINE, CEILING, Estimate, compare
+from flows.report.comparison import HINDSIGHT, IDLE, Estimate, compare
 from storage.workspace import open_workspace
 
 HEADER = (
@@ -42,7 +42,7 @@ def main() -> None:
     evaluations, steps = (
         workspace.lake.read(table, args.first, args.last, "backfill") for table in ("evaluations", "settlements")
     )
-    names = list(dict.fromkeys([BASELINE, CEILING, args.against, *args.strategies]))
+    names = list(dict.fromkeys([IDLE, HINDSIGHT, args.against, *args.strategies]))
     comparison = compare(evaluations, names, workspace.portfolio)
     if comparison is None or len(comparison.days) <= (args.last - args.first).days:
         parser.error(f"backfill {','.join(names)} over the whole range first")
@@ -58,7 +58,7 @@ def main() -> None:
         cells = (
             f"{own.total_eur:.2f}",
             f"{comparison.saving_per_home_eur(name).value:.2f}",
-            "100" if name == CEILING else percent(comparison.capture(name)),
+            "100" if name == HINDSIGHT else percent(comparison.capture(name)),
             percent(comparison.capture(name, args.against)),
             f"{round(luck[name])}",
             f"{volume[name]:.1f}",

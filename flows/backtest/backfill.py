@@ -15,10 +15,10 @@ from flows.day.settlement import DayOutcome
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
-from flows.report.comparison import BASELINE, CEILING, compare
-from flows.report.scores import forecast_quality
+from flows.report.comparison import HINDSIGHT, IDLE, compare
+from flows.report.formatting import count
 from flows.report.statement import losing_homes, savings_statement
-from flows.report.table import count
+from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
 from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph, Task, TaskPool
@@ -98,16 +98,16 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
         runner.info(summary)
         return summary
 
-    lead = tables.lead_strategy(workspace, strategies)
+    lead = tables.main_strategy(workspace, strategies)
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     losing = losing_homes(savings_statement(workspace, comparison, "backfill", [lead]), lead)
     if losing:
         runner.info(f"Under {lead}: {losing}")
     runner.info(*tables.caveats(workspace, comparison))
-    absent = [name for name in (BASELINE, CEILING) if name not in strategies]
+    absent = [name for name in (IDLE, HINDSIGHT) if name not in strategies]
     if absent:
-        measures = "savings and capture" if BASELINE in absent else "capture"
+        measures = "savings and capture" if IDLE in absent else "capture"
         runner.info(f"For {measures}, add {' and '.join(absent)} to --strategy.")
     return headline
 

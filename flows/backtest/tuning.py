@@ -27,8 +27,8 @@ from flows.day.strategy import resolve_strategy
 from flows.inputs.forecast import load_outlook
 from flows.inputs.ingest import ingest_all
 from flows.report import charts
-from flows.report.pareto import pareto_chart
-from flows.report.table import Table, count, number, percent
+from flows.report.charts import pareto_chart
+from flows.report.formatting import Table, count, number, percent
 from flows.runtime.context import RunContext
 from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph, Task

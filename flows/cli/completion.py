@@ -37,9 +37,9 @@ def _values(prefix: str, action: argparse.Action, parsed_args: argparse.Namespac
         listed = prefix[: prefix.rfind(",") + 1]
         return [listed + name for name in _strategies(parsed_args.workspace)]
     if action.dest == "table":
-        from flows.report.export import EXPORTS, RESULTS
+        from flows.report.export import EXPORTS, RESULT_COLUMNS
 
-        return [*RESULTS, *EXPORTS, "desk"]
+        return [*RESULT_COLUMNS, *EXPORTS, "desk"]
     return FilesCompleter()(prefix) if action.type is Path else []
 
 

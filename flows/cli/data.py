@@ -30,13 +30,13 @@ def register(commands: Commands) -> None:
 def export(arguments: argparse.Namespace) -> None:
     if arguments.table == "desk":
         return _export_desk(arguments)
-    from flows.report.export import export_text
+    from flows.report.export import export_csv
     from storage.errors import InputError
 
     if arguments.auction:
         raise InputError("--auction is for `flexbid export desk` only.")
     call = (arguments.workspace, arguments.table, arguments.day, arguments.strategy, arguments.mode, arguments.format)
-    sys.stdout.writelines(export_text(*call))
+    sys.stdout.writelines(export_csv(*call))
 
 
 def _export_desk(arguments: argparse.Namespace) -> None:

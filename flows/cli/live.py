@@ -78,7 +78,7 @@ def dispatch(arguments: argparse.Namespace) -> None:
     try:
         from flows.day.parameters import clock, driving_name
         from flows.live.dispatch import dispatch, take_news
-        from flows.report.spreadsheet import to_csv
+        from flows.report.formatting import to_csv
         from flows.runtime.context import RunContext
         from storage.workspace import open_workspace
     finally:

@@ -1,4 +1,4 @@
-"""A commented workspace for the user to fill in."""
+"""The commented workspace that `flexbid init` writes for the user to fill in."""
 
 import json
 import shlex
@@ -10,8 +10,8 @@ from storage.device_kinds import BUILT_IN_KINDS
 from storage.errors import InputError
 from storage.settings.site import SiteSettings
 
-# By the country code that a bidding zone's name starts with.
-CITIES = {
+# The city in each time zone's name, by the country code that a bidding zone's name starts with.
+TIMEZONE_CITIES = {
     "AT": "Vienna", "BE": "Brussels", "CH": "Zurich", "CZ": "Prague", "DE": "Berlin", "DK": "Copenhagen",
     "ES": "Madrid", "FR": "Paris", "HR": "Zagreb", "HU": "Budapest", "IT": "Rome", "NL": "Amsterdam", "NO": "Oslo",
     "PL": "Warsaw", "SE": "Stockholm", "SI": "Ljubljana", "SK": "Bratislava",
@@ -19,6 +19,10 @@ CITIES = {
     "BG": "Sofia", "GR": "Athens",
 }  # fmt: skip
 INBOXES = ("meters", "weather", "prices", "imbalance", "sessions")
+
+# Frankfurt, until the user gives a place.
+PLACEHOLDER_LATITUDE = 50.1
+PLACEHOLDER_LONGITUDE = 8.7
 
 SETTINGS = """\
 # The settings of a flexbid workspace. docs/settings.md lists them all; those in comments show their defaults.
@@ -89,7 +93,7 @@ zone = {zone}
 # home = "h01"
 """
 
-GUIDE = """\
+PORTFOLIO_README = """\
 # The portfolio
 
 homes.csv needs a row for each home. The other files take a row for each device, and may stay empty. A device
@@ -106,19 +110,23 @@ HOMES_HEADING = "home_id,import_limit_kw,export_limit_kw,pv_kwp,pv_curtailable"
 def require_no_workspace(root: Path) -> None:
     if root.exists() and not root.is_dir():
         raise InputError(f"{root} is a file. Name a folder for the workspace.")
-    taken = [name for name in ("flexbid.toml", "portfolio", "lake") if (root / name).exists()]
-    if taken:
-        raise InputError(f"{root} already has {taken[0]}. Name a new folder. Nothing was changed.")
+    for name in ("flexbid.toml", "portfolio", "lake"):
+        if (root / name).exists():
+            raise InputError(f"{root} already has {name}. Name a new folder. Nothing was changed.")
 
 
 def write_blank(
     root: Path, zone: str | None, latitude: float | None, longitude: float | None, timezone: str | None
 ) -> str:
-    """A service is set up only if what it needs is given. Returns the next steps."""
+    """Write the workspace, and return the next steps. Prices are fetched only with a zone, and weather with a place."""
     if (latitude is None) != (longitude is None):
         raise InputError("Give both --latitude and --longitude, or neither.")
     located = latitude is not None
-    site = _site(latitude if located else 50.1, longitude if located else 8.7, timezone or _timezone_of(zone))
+    site = _validated_site(
+        latitude=latitude if located else PLACEHOLDER_LATITUDE,
+        longitude=longitude if located else PLACEHOLDER_LONGITUDE,
+        timezone=timezone or _timezone_of(zone),
+    )
     settings = SETTINGS.format(
         **site.model_dump(),
         zone=json.dumps(zone or "", ensure_ascii=False),
@@ -130,39 +138,44 @@ def write_blank(
         (root / folder).mkdir(parents=True, exist_ok=True)
     _write_portfolio(root / "portfolio")
     (root / "flexbid.toml").write_text(settings, encoding="utf-8")
-    return (
+    next_steps = (
         f"Wrote a workspace to {root}. Next, after `cd {shlex.quote(str(root))}`:\n"
         "  1. In flexbid.toml, check the place, and give the homes' charges and their zone, or else a tariff.\n"
         "  2. List your homes and devices in portfolio/. Its README.md has examples.\n"
         "  3. flexbid ingest meters FILE --home ID\n"
         "  4. flexbid backfill FIRST LAST --strategy idle,self-consumption,stochastic,hindsight\n"
-        "  5. flexbid report" + "\nWeather comes from Open-Meteo, which is free for non-commercial use only." * located
+        "  5. flexbid report"
     )
+    if located:
+        next_steps += "\nWeather comes from Open-Meteo, which is free for non-commercial use only."
+    return next_steps
 
 
 def _write_portfolio(folder: Path) -> None:
     (folder / "homes.csv").write_text(HOMES_HEADING + "\n", encoding="utf-8")
-    guide = GUIDE
+    readme = PORTFOLIO_README
     for kind in BUILT_IN_KINDS:
-        names, example = [column.name for column in kind.columns], dict(kind.example, home_id="h01")
-        heading, row = ",".join(names), ",".join(str(example.get(name, "")) for name in names)
+        names = [column.name for column in kind.columns]
+        example = dict(kind.example, home_id="h01")
+        heading = ",".join(names)
+        row = ",".join(str(example.get(name, "")) for name in names)
         (folder / f"{kind.file}.csv").write_text(heading + "\n", encoding="utf-8")
-        guide += f"\n{kind.file}.csv: {kind.advice}\n\n    {heading}\n    {row}\n"
-    (folder / "README.md").write_text(guide, encoding="utf-8")
+        readme += f"\n{kind.file}.csv: {kind.advice}\n\n    {heading}\n    {row}\n"
+    (folder / "README.md").write_text(readme, encoding="utf-8")
 
 
 def _timezone_of(zone: str | None) -> str:
-    city = CITIES.get((zone or "DE")[:2].upper())
+    city = TIMEZONE_CITIES.get((zone or "DE")[:2].upper())
     if city is None:
         raise InputError(f'The time zone of the bidding zone "{zone}" is not known. Give it with --timezone.')
     return f"Europe/{city}"
 
 
-def _site(latitude: float | None, longitude: float | None, timezone: str) -> SiteSettings:
+def _validated_site(latitude: float | None, longitude: float | None, timezone: str) -> SiteSettings:
     try:
         return SiteSettings.model_validate(
             {"latitude": latitude, "longitude": longitude, "timezone": timezone, "step_minutes": 15}
         )
     except ValidationError as error:
-        fault = error.errors()[0]
-        raise InputError(f"--{fault['loc'][0]}: {fault['msg'].removeprefix('Value error, ')}.") from None
+        detail = error.errors()[0]
+        raise InputError(f"--{detail['loc'][0]}: {detail['msg'].removeprefix('Value error, ')}.") from None

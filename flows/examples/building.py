@@ -11,22 +11,39 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.examples.synthetic.clock import Clock, bump, make_clock
-from flows.examples.synthetic.meters import meter_batches
-from flows.examples.synthetic.sessions import make_sessions
-from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
-from flows.examples.synthetic.workspace import start_workspace, write_table
+from flows.examples.synthetic.readings import make_sessions, meter_batches
+from flows.examples.synthetic.series import (
+    SyntheticGrid,
+    TrueWeather,
+    daily_peak,
+    make_grid,
+    make_weather,
+    weather_forecasts,
+)
+from flows.examples.synthetic.workspace import write_settings_and_portfolio, write_table
 
-FIRST_DAY, DAYS, TIMEZONE = date(2019, 1, 1), 120, "Europe/Lisbon"
-FLATS, FLATS_KWH_A_DAY, SERVICES_KWH_A_DAY, PV_KWP_A_FLAT, SESSION_KWH = 6, 171.0, 32.0, 1.5, 23.0
+FIRST_DAY = date(2019, 1, 1)
+DAYS = 120
+TIMEZONE = "Europe/Lisbon"
+LATITUDE = 41.2
+LONGITUDE = -8.6
+WARMER_BY_C = 5
+"""The synthetic weather has Dutch temperatures."""
 
-SETTINGS = """\
+FLATS = 6
+FLATS_KWH_PER_DAY = 171.0
+COMMON_SERVICES_KWH_PER_DAY = 32.0
+MEAN_SESSION_KWH = 23.0
+PV_KWP_PER_FLAT = 1.5
+CONNECTION_KW_PER_FLAT = 6.9
+
+SETTINGS = f"""\
 # A synthetic building on a two-rate tariff. It makes no bids: its results are setpoints and a bill.
 
 [site]
-latitude = 41.2
-longitude = -8.6
-timezone = "Europe/Lisbon"
+latitude = {LATITUDE}
+longitude = {LONGITUDE}
+timezone = "{TIMEZONE}"
 step_minutes = 15
 
 [forecast]
@@ -66,19 +83,18 @@ ev_discharge = false
 
 
 def write_building(root: Path) -> str:
-    rng, portfolio = np.random.default_rng(0), _portfolio()
-    start_workspace(root, f"a building of {FLATS} flats, {DAYS} days from {FIRST_DAY}", SETTINGS, portfolio)
+    """Write the example, and return what to try next."""
+    rng = np.random.default_rng(0)
+    portfolio = _portfolio()
+    description = f"a building of {FLATS} flats, {DAYS} days from {FIRST_DAY}"
+    write_settings_and_portfolio(root, description, SETTINGS, portfolio)
 
-    clock = make_clock(FIRST_DAY, DAYS, 15, TIMEZONE)
-    weather = make_weather(rng, clock, 41.2, -8.6)
-    weather = replace(weather, temperature_c=weather.temperature_c + 5)
-    write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(rng, clock, weather))
-    write_table(root / "inbox/meters/synthetic.parquet", _readings(rng, clock, weather))
-
-    sessions = make_sessions(rng, portfolio["evs"], FIRST_DAY, DAYS, TIMEZONE)
-    need = sessions.departure_kwh - sessions.arrival_kwh
-    sessions["arrival_kwh"] = (sessions.departure_kwh - need * SESSION_KWH / need.mean()).clip(lower=12).round(2)
-    write_table(root / "inbox/sessions/synthetic.parquet", sessions)
+    grid = make_grid(FIRST_DAY, DAYS, step_minutes=15, timezone=TIMEZONE)
+    weather = make_weather(rng, grid, LATITUDE, LONGITUDE)
+    weather = replace(weather, temperature_c=weather.temperature_c + WARMER_BY_C)
+    write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(rng, grid, weather))
+    write_table(root / "inbox/meters/synthetic.parquet", _readings(rng, grid, weather))
+    write_table(root / "inbox/sessions/synthetic.parquet", _sessions(rng, portfolio["evs"]))
     return (
         f"Wrote a synthetic building to {root}. Try:\n"
         f"  flexbid -w {shlex.quote(str(root))} backfill 2019-03-18 2019-04-14 --strategy idle,evs-only,stochastic"
@@ -86,28 +102,57 @@ def write_building(root: Path) -> str:
 
 
 def _portfolio() -> dict[str, pd.DataFrame]:
-    cap_kw = round(FLATS * 6.9, 1)
-    home = {"import_limit_kw": cap_kw, "export_limit_kw": cap_kw, "pv_kwp": FLATS * PV_KWP_A_FLAT}
-    cells = {"home_id": "building", "charge_efficiency": 0.95, "discharge_efficiency": 0.95, "aging_exponent": 1.759}
-    battery = {"capacity_kwh": 30.0, "min_kwh": 3.0, "initial_kwh": 15.0, "charge_kw": 10.0, "discharge_kw": 10.0}
-    ev = {"capacity_kwh": 60.0, "min_kwh": 12.0, "charge_kw": 7.4, "discharge_kw": 7.4}
-    return {
-        "homes": pd.DataFrame({"home_id": ["building"], **home, "pv_curtailable": False}),
-        "batteries": pd.DataFrame(
-            {"device_id": ["shared-battery"], **cells, **battery, "price_eur": 9000.0, "cycles_at_full_depth": 5135.7}
-        ),
-        "evs": pd.DataFrame(
-            {"device_id": [f"flat-{n}-ev" for n in range(1, FLATS + 1)], **cells, **ev}
-            | {"price_eur": 9000.0, "cycles_at_full_depth": 2500.0}
-        ),
+    connection_kw = round(FLATS * CONNECTION_KW_PER_FLAT, 1)
+    homes = {
+        "home_id": ["building"],
+        "import_limit_kw": connection_kw,
+        "export_limit_kw": connection_kw,
+        "pv_kwp": FLATS * PV_KWP_PER_FLAT,
+        "pv_curtailable": False,
     }
+    common = {"home_id": "building", "charge_efficiency": 0.95, "discharge_efficiency": 0.95, "aging_exponent": 1.759}
+    batteries = {
+        "device_id": ["shared-battery"],
+        **common,
+        "capacity_kwh": 30.0,
+        "min_kwh": 3.0,
+        "initial_kwh": 15.0,
+        "charge_kw": 10.0,
+        "discharge_kw": 10.0,
+        "price_eur": 9000.0,
+        "cycles_at_full_depth": 5135.7,
+    }
+    evs = {
+        "device_id": [f"flat-{number}-ev" for number in range(1, FLATS + 1)],
+        **common,
+        "capacity_kwh": 60.0,
+        "min_kwh": 12.0,
+        "charge_kw": 7.4,
+        "discharge_kw": 7.4,
+        "price_eur": 9000.0,
+        "cycles_at_full_depth": 2500.0,
+    }
+    return {"homes": pd.DataFrame(homes), "batteries": pd.DataFrame(batteries), "evs": pd.DataFrame(evs)}
 
 
-def _readings(rng: np.random.Generator, clock: Clock, weather: Weather) -> pd.DataFrame:
-    """The flats and the common services, as the building's one meter sees them."""
-    flats = pd.DataFrame({"home_id": [f"flat-{n}" for n in range(FLATS)], "pv_kwp": PV_KWP_A_FLAT})
-    readings = pd.concat(meter_batches(rng, clock, weather, {"homes": flats, "water_heaters": flats[:0]}, {}))
+def _readings(rng: np.random.Generator, grid: SyntheticGrid, weather: TrueWeather) -> pd.DataFrame:
+    """Return the building's one meter: the flats plus the common services, scaled to the study's daily energies."""
+    flats = pd.DataFrame({"home_id": [f"flat-{number}" for number in range(FLATS)], "pv_kwp": PV_KWP_PER_FLAT})
+    without_tanks = {"homes": flats, "water_heaters": flats[:0]}
+    readings = pd.concat(meter_batches(rng, grid, weather, without_tanks, extra_columns={}))
     total = readings.groupby("start")[["load_kwh", "pv_kwh"]].sum()
-    services = 1 + 0.6 * bump(clock.hour, 21, 2.5) + rng.exponential(0.1, len(clock))
-    load = total.load_kwh * FLATS_KWH_A_DAY / total.load_kwh.sum() + services * SERVICES_KWH_A_DAY / services.sum()
-    return total.assign(load_kwh=load * DAYS, home_id="building").round(3).reset_index()
+    services_profile = 1 + 0.6 * daily_peak(grid.hour, 21, 2.5) + rng.exponential(0.1, len(grid))
+
+    # Each of these adds up to one day's energy over the whole period.
+    flats_kwh = total.load_kwh * FLATS_KWH_PER_DAY / total.load_kwh.sum()
+    services_kwh = services_profile * COMMON_SERVICES_KWH_PER_DAY / services_profile.sum()
+    return total.assign(load_kwh=(flats_kwh + services_kwh) * DAYS, home_id="building").round(3).reset_index()
+
+
+def _sessions(rng: np.random.Generator, evs: pd.DataFrame) -> pd.DataFrame:
+    """Return commuters' sessions, scaled to the study's mean energy. No EV arrives below its minimum level."""
+    sessions = make_sessions(rng, evs, FIRST_DAY, DAYS, TIMEZONE)
+    needed_kwh = sessions.departure_kwh - sessions.arrival_kwh
+    scaled_kwh = needed_kwh * MEAN_SESSION_KWH / needed_kwh.mean()
+    sessions["arrival_kwh"] = (sessions.departure_kwh - scaled_kwh).clip(lower=12).round(2)
+    return sessions

@@ -3,17 +3,17 @@
 from pathlib import Path
 from pkgutil import resolve_name
 
-MARKER = "SYNTHETIC.txt"
+SYNTHETIC_MARKER = "SYNTHETIC.txt"
 """The file that labels a workspace of generated data."""
 
-# Each function fills the folder that it is given, and returns what to try next. They are named and not imported,
-# because `flexbid --help` reads this table.
+# The functions are given by name and imported on use, because `flexbid --help` reads this table.
 EXAMPLES = {
-    "homes": "flows.examples.homes:write_homes",
+    "homes": "flows.examples.synthetic.workspace:write_homes_example",
     "building": "flows.examples.building:write_building",
     "microgrid": "flows.examples.microgrid:write_microgrid",
 }
 
 
 def write_example(name: str, root: Path) -> str:
+    """Write an example into `root`, and return a message that says what to try next."""
     return str(resolve_name(EXAMPLES[name])(root))

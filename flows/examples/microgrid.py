@@ -11,13 +11,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.examples.synthetic.clock import Clock, drift, make_clock
-from flows.examples.synthetic.weather import Weather, make_weather, weather_forecasts
-from flows.examples.synthetic.workspace import start_workspace, write_table
+from flows.examples.synthetic.series import (
+    SyntheticGrid,
+    TrueWeather,
+    ar1_noise,
+    make_grid,
+    make_weather,
+    weather_forecasts,
+)
+from flows.examples.synthetic.workspace import write_settings_and_portfolio, write_table
 
-FIRST_DAY, DAYS, TIMEZONE, LATITUDE, LONGITUDE = date(2024, 6, 1), 410, "Europe/Madrid", 39.5, -0.4
+FIRST_DAY = date(2024, 6, 1)
+DAYS = 410
+TIMEZONE = "Europe/Madrid"
+LATITUDE = 39.5
+LONGITUDE = -0.4
+
+# By hour of the day, as a percentage of the peak.
 LOAD_PERCENT = (81, 77, 80, 79, 79, 82, 84, 87, 90, 94, 95, 94, 93, 91, 88, 87, 91, 95, 98, 100, 97, 94, 84, 88)
 PV_PERCENT = (0, 0, 0, 0, 11, 20, 40, 60, 86, 100, 100, 100, 83, 56, 32, 23, 0, 0, 0, 0, 0, 0, 0, 0)
+# By bus, and by pair of buses.
 PEAK_LOAD_KW = {"2": 2125, "3": 3329, "4": 2050, "5": 1257, "6": 1056}
 PV_KW = {"2": 2000, "3": 2400, "4": 2000, "5": 0, "6": 0}
 BATTERY_KWH = {"2": 3000, "3": 4000, "4": 3000}
@@ -68,12 +81,14 @@ hull.uncertainty = "none"
 
 
 def write_microgrid(root: Path, first_day: date = FIRST_DAY, days: int = DAYS) -> str:
+    """Write the example, and return what to try next."""
     rng = np.random.default_rng(0)
-    start_workspace(root, f"a microgrid of six buses, {days} days from {first_day}", SETTINGS, portfolio())
-    clock = make_clock(first_day, days, 60, TIMEZONE)
-    weather = make_weather(rng, clock, LATITUDE, LONGITUDE)
-    write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(rng, clock, weather))
-    write_table(root / "inbox/meters/synthetic.parquet", _readings(rng, clock, weather))
+    description = f"a microgrid of six buses, {days} days from {first_day}"
+    write_settings_and_portfolio(root, description, SETTINGS, portfolio())
+    grid = make_grid(first_day, days, step_minutes=60, timezone=TIMEZONE)
+    weather = make_weather(rng, grid, LATITUDE, LONGITUDE)
+    write_table(root / "inbox/weather/synthetic.parquet", weather_forecasts(rng, grid, weather))
+    write_table(root / "inbox/meters/synthetic.parquet", _readings(rng, grid, weather))
     command = f"flexbid -w {shlex.quote(str(root))}"
     return (
         f"Wrote a synthetic microgrid to {root}. Try:\n"
@@ -83,43 +98,92 @@ def write_microgrid(root: Path, first_day: date = FIRST_DAY, days: int = DAYS) -
 
 
 def portfolio() -> dict[str, pd.DataFrame]:
-    """Each bus's customers are one home."""
-    peak, pv, capacity, km = (pd.Series(sizes, dtype=float) for sizes in (PEAK_LOAD_KW, PV_KW, BATTERY_KWH, LINE_KM))
-    at = pd.Series(peak.index, peak.index)
+    """Return the tables of portfolio/ by name. The customers at each bus are one home."""
+    peak_kw = pd.Series(PEAK_LOAD_KW, dtype=float)
+    pv_kw = pd.Series(PV_KW, dtype=float)
+    battery_kwh = pd.Series(BATTERY_KWH, dtype=float)
+    line_km = pd.Series(LINE_KM, dtype=float)
+    load_buses = pd.Series(peak_kw.index, peak_kw.index)
     tables: dict[str, dict[str, object]] = {
-        "buses": {"bus_id": list("123456"), "nominal_kv": 11.0, "grid": [True] + [False] * 5}
-        | {"min_voltage_pu": 0.95, "max_voltage_pu": 1.05, "power_factor": 0.95},
-        "lines": {"line_id": km.index, "from_bus": km.index.str[0], "to_bus": km.index.str[2]}
-        | {"resistance_ohm": (0.16 * km).round(3), "reactance_ohm": (0.11 * km).round(3), "limit_kw": 5000.0},
-        "homes": {"home_id": "bus-" + at, "bus_id": at, "import_limit_kw": 3 * peak, "export_limit_kw": 3 * peak}
-        | {"pv_kwp": pv, "pv_curtailable": pv > 0},
-        "batteries": {"device_id": "battery-" + capacity.index, "home_id": "bus-" + capacity.index}
-        | {"capacity_kwh": capacity, "min_kwh": capacity / 10, "initial_kwh": capacity / 10}
-        | dict.fromkeys(("charge_kw", "discharge_kw"), pv[capacity.index])
-        | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95, "price_eur": 100 * capacity}
-        | {"cycles_at_full_depth": 2000.0, "aging_exponent": 2.0},
-        "generators": {"device_id": ["thermal"], "bus_id": "1", "min_kw": 1000.0, "max_kw": 5000.0}
-        | {"ramp_kw_per_hour": 2000.0, "fuel_eur_per_kwh": 0.8, "running_eur_per_hour": 150.0, "start_eur": 200.0},
-        "shiftable_loads": {"device_id": "shiftable-" + at, "bus_id": at, "energy_kwh": SHIFTABLE_HOURS * peak}
-        | {"max_kw": peak / 2, "shedding_eur_per_kwh": 3.0},
+        "buses": {
+            "bus_id": list("123456"),
+            "nominal_kv": 11.0,
+            "grid": [True, False, False, False, False, False],
+            "min_voltage_pu": 0.95,
+            "max_voltage_pu": 1.05,
+            "power_factor": 0.95,
+        },
+        "lines": {
+            "line_id": line_km.index,
+            "from_bus": line_km.index.str[0],
+            "to_bus": line_km.index.str[2],
+            "resistance_ohm": (0.16 * line_km).round(3),
+            "reactance_ohm": (0.11 * line_km).round(3),
+            "limit_kw": 5000.0,
+        },
+        "homes": {
+            "home_id": "bus-" + load_buses,
+            "bus_id": load_buses,
+            "import_limit_kw": 3 * peak_kw,
+            "export_limit_kw": 3 * peak_kw,
+            "pv_kwp": pv_kw,
+            "pv_curtailable": pv_kw > 0,
+        },
+        "batteries": {
+            "device_id": "battery-" + battery_kwh.index,
+            "home_id": "bus-" + battery_kwh.index,
+            "capacity_kwh": battery_kwh,
+            "min_kwh": battery_kwh / 10,
+            "initial_kwh": battery_kwh / 10,
+            "charge_kw": pv_kw[battery_kwh.index],
+            "discharge_kw": pv_kw[battery_kwh.index],
+            "charge_efficiency": 0.95,
+            "discharge_efficiency": 0.95,
+            "price_eur": 100 * battery_kwh,
+            "cycles_at_full_depth": 2000.0,
+            "aging_exponent": 2.0,
+        },
+        "generators": {
+            "device_id": ["thermal"],
+            "bus_id": "1",
+            "min_kw": 1000.0,
+            "max_kw": 5000.0,
+            "ramp_kw_per_hour": 2000.0,
+            "fuel_eur_per_kwh": 0.8,
+            "running_eur_per_hour": 150.0,
+            "start_eur": 200.0,
+        },
+        "shiftable_loads": {
+            "device_id": "shiftable-" + load_buses,
+            "bus_id": load_buses,
+            "energy_kwh": SHIFTABLE_HOURS * peak_kw,
+            "max_kw": peak_kw / 2,
+            "shedding_eur_per_kwh": 3.0,
+        },
     }
     return {name: pd.DataFrame(columns) for name, columns in tables.items()}
 
 
-def _readings(rng: np.random.Generator, clock: Clock, weather: Weather) -> pd.DataFrame:
-    """The study's day, with PV dimmed by the clouds and load moved by 4 % in common and 3 % at each bus."""
-    hour, shape = clock.hour.astype(int), (len(clock), len(PEAK_LOAD_KW))
-    chance = np.exp(0.04 * drift(rng, len(clock), 24)[:, None] + 0.03 * drift(rng, shape, 3))
-    load = np.outer(np.take(LOAD_PERCENT, hour) / 100, list(PEAK_LOAD_KW.values())) * chance
-    clearness = np.clip(0.85 - 0.1 * clock.winter - 0.15 * weather.clouds, 0.1, 1)[:, None]
-    sun = np.minimum(clearness * np.exp(0.03 * rng.standard_normal(shape)), 1)
+def _readings(rng: np.random.Generator, grid: SyntheticGrid, weather: TrueWeather) -> pd.DataFrame:
+    """Repeat the study's day. Clouds dim the PV, and the load varies by 4 % at all buses together and 3 % at each."""
+    hour = grid.hour.astype(int)
+    bus_count = len(PEAK_LOAD_KW)
+    shape = (len(grid), bus_count)
+
+    common_noise = ar1_noise(rng, len(grid), 24)[:, None]
+    bus_noise = ar1_noise(rng, shape, 3)
+    typical_load_kw = np.outer(np.take(LOAD_PERCENT, hour) / 100, list(PEAK_LOAD_KW.values()))
+    load_kw = typical_load_kw * np.exp(0.04 * common_noise + 0.03 * bus_noise)
+
+    clearness = np.clip(0.85 - 0.1 * grid.winter - 0.15 * weather.clouds, 0.1, 1)[:, None]
+    local_clearness = np.minimum(clearness * np.exp(0.03 * rng.standard_normal(shape)), 1)
     # The study's PV peaks at 10:30. Here it follows this site's sun, which is three hours later.
-    pv = np.outer(np.take(PV_PERCENT, hour - 3) / 100, list(PV_KW.values())) * sun
+    pv_kw = np.outer(np.take(PV_PERCENT, hour - 3) / 100, list(PV_KW.values())) * local_clearness
     return pd.DataFrame(
         {
-            "start": clock.starts.repeat(shape[1]),
-            "home_id": [f"bus-{bus}" for bus in PEAK_LOAD_KW] * len(clock),
-            "load_kwh": load.round(1).ravel(),
-            "pv_kwh": pv.round(1).ravel(),
+            "start": grid.starts.repeat(bus_count),
+            "home_id": [f"bus-{bus}" for bus in PEAK_LOAD_KW] * len(grid),
+            "load_kwh": load_kw.round(1).ravel(),
+            "pv_kwh": pv_kw.round(1).ravel(),
         }
     )

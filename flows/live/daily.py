@@ -11,7 +11,7 @@ from flows.live import steps
 from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
 from flows.live.schedule import trading_auctions
 from flows.report import artifacts
-from flows.report.table import sentences
+from flows.report.formatting import sentences
 from flows.runtime.runner import Outcome, Runner
 from storage.calendar import local_day
 from storage.errors import InputError

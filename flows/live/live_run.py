@@ -14,7 +14,7 @@ from flows.day.ledger import Ledger
 from flows.day.parameters import clock, strategy_names
 from flows.day.strategy import resolve_strategy
 from flows.live.webhook import notify, reporting_failure
-from flows.report.table import sentences
+from flows.report.formatting import sentences
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import ClusterExecutor, LocalExecutor

@@ -16,8 +16,8 @@ from flows.day.position import SAME_EUR
 from flows.day.trading_day import TradingDay
 from flows.live.plan import cleared_day
 from flows.live.settle import book_live_day, settle_live_day
-from flows.report.comparison import PARTS
-from flows.report.table import Table, count, number
+from flows.report.comparison import COST_COMPONENTS
+from flows.report.formatting import Table, count, number
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.markets import markets_of
@@ -60,7 +60,7 @@ def resettle(
 
 def _describe_change(old: pd.Series, new: Mapping[str, float]) -> list[str]:
     """Return the cells for the old total, the new one, their difference, and the cost items that changed."""
-    changed = [label for part, label in PARTS.items() if abs(new.get(part, 0) - old.get(part, 0)) >= SAME_EUR]
+    changed = [label for part, label in COST_COMPONENTS.items() if abs(new.get(part, 0) - old.get(part, 0)) >= SAME_EUR]
     totals = (old.total_eur, new["total_eur"], new["total_eur"] - old.total_eur)
     return [*map(number, totals), ", ".join(changed)]
 

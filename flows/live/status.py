@@ -13,7 +13,7 @@ from flows.day.parameters import clock, strategy_names
 from flows.live.control.health import findings
 from flows.live.revisions import unsent_revision
 from flows.live.schedule import trading_auctions
-from flows.report.table import count
+from flows.report.formatting import count
 from storage.calendar import day_start, gate_closure, local_day, results_at
 from storage.inputs.store import newest
 from storage.known import known_at

@@ -16,7 +16,7 @@ from flows.live.secondary_bid import bid_in_auction
 from flows.live.settle import DELIVERY_INPUTS, SETTLEMENT_INPUTS, position_doubts, settle_open_days
 from flows.live.upgrade import days_without_snapshot, upgrade_live_days
 from flows.report import artifacts
-from flows.report.table import sentences
+from flows.report.formatting import sentences
 from flows.runtime.graph import Task
 from storage.known.setpoints import driver
 from storage.markets import Market

@@ -1,210 +1,286 @@
-"""What the flows publish in Prefect's UI. Each is made from the lake, so it shows what was stored."""
+"""The Markdown artifacts that flows publish in Prefect's UI. Each is made from the lake, so it shows what was stored.
 
+`charts` is imported inside the functions that draw, because a flow without Prefect should not load matplotlib.
+"""
+
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from flows.report import markdown, tables
-from flows.report.comparison import RULES, compare
-from flows.report.markdown import Artifact, artifact
-from flows.report.markets import markets
-from flows.report.orders import bid_products, block_sentence, group_table, product_table
-from flows.report.panels import day_panels
-from flows.report.scores import forecast_quality
-from flows.report.series import common_series, strategy_series, with_orders
+from flows.report import tables
+from flows.report.comparison import BASELINES, compare
+from flows.report.day_series import series_and_products
+from flows.report.formatting import markdown_bullets, markdown_heading, markdown_image, markdown_table, markdown_text
+from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
 from flows.report.statement import losing_homes, savings_statement, statement_table
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
 from storage.known import known_at
+from storage.markets import markets_of
 from storage.quality import check
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.workspace import OpenedWorkspace
 
-if TYPE_CHECKING:  # What draws is imported where it is used, since a flow without Prefect draws nothing.
-    from matplotlib.figure import Figure
+QUALITY_DAYS = 7
+RELIABILITY_DAYS = 28
+MAX_FINDINGS = 40
+MAX_HOMES = 30
 
-QUALITY_DAYS, RELIABILITY_DAYS, MOST_FINDINGS, MOST_HOMES = 7, 28, 40, 30
+SOLVER_TITLE = "Solver, in EUR, with the look-ahead"
 
 
-def bid(run: RunContext, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
-    """Before the auction, or the plan after it."""
-    from flows.report.flexibility import flexibility_artifacts
+@dataclass(frozen=True)
+class Artifact:
+    key: str
+    """Prefect keeps the artifacts with the same key as versions of one."""
+    description: str
+    markdown: str
 
-    site = open_workspace(run.workspace)
-    decided = site.lake.read("decisions", day, day, run.mode, strategy)
-    series, products = _day_series(site, run, day, strategy)
-    what = "plan" if is_cleared else "schedule" if site.settings.tariff else "bid"
-    yield artifact(
-        site,
-        f"{'plan' if is_cleared else 'bid'} {strategy}",
-        f"The {what} of {strategy} for {day:%A %Y-%m-%d}{', after the auction' * is_cleared}",
-        markdown.bullets([row[-1] for row in tables.flags(decided.iloc[:0], decided).rows]),
-        _chart(site, series),
-        markdown.table(tables.decisions(decided), "Solver, in EUR, with the look-ahead"),
-        *_orders(site, run, day, strategy, series, products),
+
+def bid(context: RunContext, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
+    """Describe a day's bid, or with `is_cleared` its plan after the auction."""
+    workspace = context.open_workspace()
+    decisions = workspace.lake.read("decisions", day, day, context.mode, strategy)
+    series, products = series_and_products(workspace, context, day, strategy)
+    notes = tables.notes(evaluations=decisions.iloc[:0], decisions=decisions)
+    if is_cleared:
+        name = f"plan {strategy}"
+        title = f"The plan of {strategy} for {day:%A %Y-%m-%d}, after the auction"
+    else:
+        name = f"bid {strategy}"
+        title = f"The {markets_of(workspace.settings).main.bid_noun} of {strategy} for {day:%A %Y-%m-%d}"
+    yield _artifact(
+        workspace,
+        name,
+        title,
+        markdown_bullets(note for *_, note in notes.rows),
+        _day_chart(workspace, series),
+        markdown_table(tables.solver_results(decisions), SOLVER_TITLE),
+        *_order_sections(workspace, context.mode, day, strategy, series, products),
     )
     if not is_cleared:
-        yield from flexibility_artifacts(site, run.mode, day, [strategy])
+        yield from flexibility_artifacts(workspace, context.mode, day, [strategy])
 
 
-def intraday(run: RunContext, day: date, strategy: str, auction: str) -> Iterator[Artifact]:
-    """The bid for one intraday auction, at its prices once they are known and until then at the day-ahead ones."""
-    site = open_workspace(run.workspace)
-    bids = site.lake.read("intraday_bids", day, day, run.mode, strategy)
-    if bids.empty or (bids := bids[bids["auction"] == auction]).empty:
+def intraday(context: RunContext, day: date, strategy: str, auction: str) -> Iterator[Artifact]:
+    """Describe an intraday bid, at the auction's prices once they are known and until then at the day-ahead ones."""
+    workspace = context.open_workspace()
+    site = workspace.settings.site
+    bids = workspace.lake.read("intraday_bids", day, day, context.mode, strategy)
+    if not bids.empty:
+        bids = bids[bids["auction"] == auction]
+    if bids.empty:
         return
-    known = known_at(site, run.now, *(day_start(site.settings.site, day + timedelta(n)) for n in (0, 1)))
-    is_over = known.intraday[auction].notna().any()
-    products = bid_products(bids, known.intraday[auction] if is_over else known.prices)
-    heading = f"{auction.upper() if is_over else 'Day-ahead'} price, EUR/MWh"
-    yield artifact(
-        site,
+    known = known_at(workspace, context.now, day_start(site, day), day_start(site, day + timedelta(1)))
+    if known.intraday[auction].notna().any():
+        products = evaluate_curves(bids, known.intraday[auction])
+        price_heading = f"{auction.upper()} price, EUR/MWh"
+    else:
+        products = evaluate_curves(bids, known.prices)
+        price_heading = "Day-ahead price, EUR/MWh"
+    series, _ = series_and_products(workspace, context, day, strategy)
+    volumes = product_table(products, site.timezone, price_heading)
+    yield _artifact(
+        workspace,
         f"{auction} {strategy}",
         f"The {auction.upper()} bid of {strategy} for {day:%A %Y-%m-%d}",
-        _chart(site, _day_series(site, run, day, strategy)[0]),
-        markdown.table(
-            product_table(products, site.settings.site.timezone, heading),
-            "Change of the position, in kWh: positive buys",
-        ),
+        _day_chart(workspace, series),
+        markdown_table(volumes, "Change of the position, in kWh: positive buys"),
     )
 
 
-def settled_day(run: RunContext, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
-    """One artifact for all the strategies. The chart and the bid are those of the main one."""
-    from flows.report.flexibility import flexibility_artifacts
-    from flows.report.network import network_artifacts
+def settled_day(context: RunContext, day: date, strategies: list[str], with_chart: bool) -> Iterator[Artifact]:
+    """Describe a day's results under all strategies. The chart and the bid are those of the main one."""
+    workspace = context.open_workspace()
+    main = tables.main_strategy(workspace, strategies)
+    evaluations = _read(workspace, "evaluations", context.mode, day, day, strategies)
+    decisions = _read(workspace, "decisions", context.mode, day, day, strategies)
+    series, products = series_and_products(workspace, context, day, main, with_devices=with_chart)
 
-    site = open_workspace(run.workspace)
-    lead = tables.lead_strategy(site, strategies)
-    evaluations, decided = (_rows(site, table, run, day, day, strategies) for table in ("evaluations", "decisions"))
-    series, products = _day_series(site, run, day, lead, with_devices=with_chart)
-    costs = evaluations.set_index("strategy")["total_eur"] if len(evaluations) else pd.Series()
-    rule = min((name for name in RULES if name in costs and name != lead), key=costs.__getitem__, default=None)
-    yield artifact(
-        site,
-        f"{run.mode} {day}",
-        f"{day:%A %Y-%m-%d}",
-        "The day is not settled yet."
-        if evaluations.empty
-        else markdown.table(tables.parts(evaluations, strategies), "Evaluation, in EUR"),
-        markdown.table(markets(site, evaluations, run.mode, lead, rule), f"The markets of {lead}"),
-        markdown.bullets([f"{row[3]}: {row[4]}" for row in tables.flags(evaluations, decided).rows]),
-        markdown.heading(f"The day of {lead}") + "\n\n" + _chart(site, series) if with_chart else "",
-        markdown.table(tables.decisions(decided), "Solver, in EUR, with the look-ahead"),
-        *_orders(site, run, day, lead, series, products),
-    )
+    if evaluations.empty:
+        sections = ["The day is not settled yet."]
+    else:
+        cost_eur = evaluations.set_index("strategy")["total_eur"]
+        baselines = [name for name in BASELINES if name in cost_eur and name != main]
+        baseline = min(baselines, key=lambda name: cost_eur[name], default=None)
+        markets = tables.markets(workspace, evaluations, context.mode, main, baseline)
+        sections = [
+            markdown_table(tables.cost_components(evaluations, strategies), "Evaluation, in EUR"),
+            markdown_table(markets, f"The markets of {main}"),
+        ]
+    notes = tables.notes(evaluations, decisions)
+    sections.append(markdown_bullets(f"{names}: {note}" for *_, names, note in notes.rows))
     if with_chart:
-        yield from flexibility_artifacts(site, run.mode, day, strategies)
-        yield from network_artifacts(site, run.mode, day, strategies)
+        sections += [markdown_heading(f"The day of {main}"), _day_chart(workspace, series)]
+    sections.append(markdown_table(tables.solver_results(decisions), SOLVER_TITLE))
+    sections += _order_sections(workspace, context.mode, day, main, series, products)
+
+    yield _artifact(workspace, f"{context.mode} {day}", f"{day:%A %Y-%m-%d}", *sections)
+    if with_chart:
+        yield from flexibility_artifacts(workspace, context.mode, day, strategies)
+        yield from network_artifacts(workspace, context.mode, day, strategies)
 
 
-def daily_checks(run: RunContext, day: date, warnings: list[str]) -> Iterator[Artifact]:
-    site = open_workspace(run.workspace)
-    yield _data_quality(site, run, day - timedelta(QUALITY_DAYS), day, warnings)
-    yield from _forecast_reliability(site, run, day - timedelta(RELIABILITY_DAYS + 1), day - timedelta(2))
+def daily_checks(context: RunContext, day: date, warnings: list[str]) -> Iterator[Artifact]:
+    """Describe the recent data quality and forecast reliability, for the run that bids for `day`."""
+    workspace = context.open_workspace()
+    yield _data_quality(workspace, context, day - timedelta(QUALITY_DAYS), day, warnings)
+    # The run is on the day before `day`, so the last complete day is two days before it.
+    yield from _forecast_reliability(workspace, context, day - timedelta(RELIABILITY_DAYS + 1), day - timedelta(2))
 
 
-def backfill_summary(run: RunContext, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
+def backfill_summary(context: RunContext, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
+    """Describe a backfill: its data quality, its forecast reliability, and the comparison of its strategies."""
     from flows.report import charts
 
-    site = open_workspace(run.workspace)
-    yield _data_quality(site, run, first, last, [])
-    yield from _forecast_reliability(site, run, first, last)
-    comparison = compare(_rows(site, "evaluations", run, first, last, strategies), strategies, site.portfolio)
+    workspace = context.open_workspace()
+    yield _data_quality(workspace, context, first, last, warnings=[])
+    yield from _forecast_reliability(workspace, context, first, last)
+    evaluations = _read(workspace, "evaluations", context.mode, first, last, strategies)
+    comparison = compare(evaluations, strategies, workspace.portfolio)
     if comparison is None:
         return
-    lead = tables.lead_strategy(site, strategies)
-    caveats = [note for note in tables.caveats(site, comparison) if note != tables.synthetic_caveat(site)]
-    rule, homes = comparison.rule(lead), savings_statement(site, comparison, run.mode, [lead])
-    yield artifact(
-        site,
+
+    main = tables.main_strategy(workspace, strategies)
+    baseline = comparison.cheaper_baseline(main)
+    statement = savings_statement(workspace, comparison, context.mode, [main])
+    markets = tables.markets(workspace, comparison.evaluations, context.mode, main, baseline)
+    savings_chart = ""
+    if baseline:
+        image = charts.png(charts.cumulative_savings, comparison, main, baseline)
+        savings_chart = markdown_image(image, "Cumulative savings")
+    yield _artifact(
+        workspace,
         "comparison",
-        tables.headline(comparison, lead),
-        markdown.text(" ".join([f"{tables.scope(comparison)}.", *caveats])),
-        markdown.text(losing_homes(homes, lead).replace("`", "")),
-        markdown.table(tables.strategies(comparison, lead)),
-        markdown.image(charts.png(charts.cumulative_savings, comparison, lead, rule), "Cumulative savings")
-        if rule
-        else "",
-        markdown.table(statement_table(site, homes, lead, MOST_HOMES), f"Each home under {lead}, in EUR"),
-        markdown.table(markets(site, comparison.evaluations, run.mode, lead, rule), f"The markets of {lead}"),
-        markdown.table(tables.differences(comparison, lead), f"How far {lead} is ahead"),
-        markdown.table(tables.parts(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),
-        markdown.table(tables.wear(comparison), "Wear and comfort"),
-        markdown.table(tables.worst_days(comparison, lead), f"The worst days of {lead}, in EUR"),
+        tables.headline(comparison, main),
+        markdown_text(" ".join([f"{tables.scope(comparison)}.", *tables.comparison_caveats(workspace, comparison)])),
+        markdown_text(losing_homes(statement, main, full_list="flexbid report")),
+        markdown_table(tables.strategies(comparison, main)),
+        savings_chart,
+        markdown_table(statement_table(workspace, statement, main, MAX_HOMES), f"Each home under {main}, in EUR"),
+        markdown_table(markets, f"The markets of {main}"),
+        markdown_table(tables.differences(comparison, main), f"How far {main} is ahead"),
+        markdown_table(tables.cost_components(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),
+        markdown_table(tables.wear(comparison), "Wear and comfort"),
+        markdown_table(tables.worst_days(comparison, main), f"The worst days of {main}, in EUR"),
         f"For the whole report: `flexbid report {first} {last}`",
     )
 
 
-def _data_quality(site: OpenedWorkspace, run: RunContext, first: date, last: date, warnings: list[str]) -> Artifact:
-    findings = tables.quality(check(site, first, last, run.now), site.settings.site.timezone, MOST_FINDINGS)
-    return artifact(
-        site,
+def flexibility_artifacts(
+    workspace: OpenedWorkspace, mode: str, day: date, strategies: list[str]
+) -> Iterator[Artifact]:
+    """Describe the pool's flexibility, for each strategy that stores the table `flexibility`."""
+    from flows.report import charts
+
+    site = workspace.settings.site
+    for strategy in strategies:
+        offers = workspace.lake.read("flexibility", day, day, mode, strategy)
+        if offers.empty:
+            continue
+        image = charts.png(charts.merit_order, offers, site.timezone, site.step_minutes)
+        yield _artifact(
+            workspace,
+            f"flexibility {mode} {day} {strategy}",
+            f"The flexibility of the batteries under {strategy}, {day}",
+            markdown_image(image, "Energy on offer in each step, coloured by its cost"),
+            "Each bar is a step's merit order around the self-consumption baseline, with the cheapest energy nearest "
+            "to zero. The cost is participation, wear and losses. It is negative where undoing the baseline saves "
+            f"wear. For the figures: `flexbid export flexibility --day {day}`",
+        )
+
+
+def network_artifacts(workspace: OpenedWorkspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
+    """Describe a settled day of the network under each strategy, if the portfolio has a network."""
+    from flows.report import charts
+    from optimization.network.settlement import TABLES
+
+    if not workspace.portfolio.network:
+        return
+    for strategy in strategies:
+        voltages, line_flows, assets = (workspace.lake.read(table, day, day, mode, strategy) for table in TABLES)
+        if voltages.empty:
+            continue
+        image = charts.png(charts.network_day, voltages, line_flows, assets, workspace.settings.site.timezone)
+        iterations = workspace.lake.read("hull_iterations", day, day, mode, strategy)
+        yield _artifact(
+            workspace,
+            f"network {mode} {day} {strategy}",
+            f"The network under {strategy}, {day}",
+            markdown_image(image, "Voltages, line loading and the exchange with the grid"),
+            markdown_table(tables.hull_bounds(iterations), "Bounds, in EUR"),
+            f"The flow is linearized. For the figures: `flexbid export voltages --day {day}`, and `line_flows`.",
+        )
+
+
+def _data_quality(
+    workspace: OpenedWorkspace, context: RunContext, first: date, last: date, warnings: list[str]
+) -> Artifact:
+    findings = check(workspace, first, last, context.now)
+    table = tables.data_quality(findings, workspace.settings.site.timezone, MAX_FINDINGS)
+    return _artifact(
+        workspace,
         "data quality",
         f"Data quality, {first} to {last}",
-        markdown.bullets(warnings),
-        markdown.table(findings) or "The checks on the stored data found nothing.",
+        markdown_bullets(warnings),
+        markdown_table(table) or "The checks on the stored data found nothing.",
     )
 
 
-def _forecast_reliability(site: OpenedWorkspace, run: RunContext, first: date, last: date) -> Iterator[Artifact]:
+def _forecast_reliability(
+    workspace: OpenedWorkspace, context: RunContext, first: date, last: date
+) -> Iterator[Artifact]:
     from flows.report import charts
 
-    scores, shares = forecast_quality(run, first, last)
+    scores, reliability = tables.forecast_quality(context, first, last)
     if scores.rows:
-        yield artifact(
-            site,
+        yield _artifact(
+            workspace,
             "forecast reliability",
             f"Forecast reliability, {first} to {last}",
-            markdown.table(scores),
-            "" if shares.empty else markdown.image(charts.png(charts.reliability, shares), "Reliability"),
+            markdown_table(scores),
+            "" if reliability.empty else markdown_image(charts.png(charts.reliability, reliability), "Reliability"),
             "The 10 to 90 % band should hold 80 % of the outcomes. A reliable forecast follows the diagonal.",
         )
 
 
-def _rows(
-    site: OpenedWorkspace, table: str, run: RunContext, first: date, last: date, strategies: list[str]
-) -> pd.DataFrame:
-    return pd.concat([site.lake.read(table, first, last, run.mode, name) for name in strategies], ignore_index=True)
-
-
-def _day_series(
-    site: OpenedWorkspace, run: RunContext, day: date, strategy: str, with_devices: bool = True
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    own = strategy_series(site, day, day, run.mode, strategy, with_devices)
-    return with_orders(site, common_series(site, day, day, run.mode, run.now).join(own), day, day, run.mode, strategy)
-
-
-def day_chart(site: OpenedWorkspace, run: RunContext, day: date, strategy: str) -> "Figure":
-    return _figure(site, _day_series(site, run, day, strategy)[0])
-
-
-def _figure(site: OpenedWorkspace, series: pd.DataFrame) -> "Figure":
+def _day_chart(workspace: OpenedWorkspace, series: pd.DataFrame) -> str:
     from flows.report import charts
 
-    is_cleared = series[["price", "metered"]].notna().any(axis=None)
-    panels = day_panels(site.portfolio, "Day-ahead position" if is_cleared else "Bid at the median price")
-    return charts.one_day(series, panels, site.settings.site.timezone)
+    return markdown_image(charts.png(charts.one_day, workspace, series), "Forecast bands, prices, position and levels")
 
 
-def _chart(site: OpenedWorkspace, series: pd.DataFrame) -> str:
-    from flows.report import charts
-
-    return markdown.image(charts.png(_figure, site, series), "Forecast bands, prices, position and levels")
-
-
-def _orders(
-    site: OpenedWorkspace, run: RunContext, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
+def _order_sections(
+    workspace: OpenedWorkspace, mode: str, day: date, strategy: str, series: pd.DataFrame, products: pd.DataFrame
 ) -> Iterator[str]:
+    """Yield the tables of a day-ahead bid: its curves, and its blocks if it has any."""
     if products.empty:
         return
-    is_cleared, timezone = series["price"].notna().all(), site.settings.site.timezone
-    curves = product_table(products, timezone, f"{'Auction' if is_cleared else 'Forecast'} price, EUR/MWh")
-    yield markdown.table(curves, f"The bid of {strategy}, in kWh: positive buys")
-    if "taken" in products:
-        blocks, taken = site.lake.read(BLOCKS, day, day, run.mode, strategy), products["taken"].iloc[0]
-        group = group_table(blocks, products["price"], taken, "taken" if is_cleared else "best at the forecast")
-        yield markdown.table(group, "Its exclusive group of blocks")
-        yield block_sentence(taken, len(group.rows)) * bool(is_cleared)
+    has_prices = series["price"].notna().all()
+    price_heading = "Auction price, EUR/MWh" if has_prices else "Forecast price, EUR/MWh"
+    curves = product_table(products, workspace.settings.site.timezone, price_heading)
+    yield markdown_table(curves, f"The bid of {strategy}, in kWh: positive buys")
+    if "accepted_block" in products:
+        blocks = workspace.lake.read(BLOCKS, day, day, mode, strategy)
+        accepted_block = products["accepted_block"].iloc[0]
+        label = "taken" if has_prices else "best at the forecast"
+        group = block_group_table(blocks, products["price"], accepted_block, label)
+        yield markdown_table(group, "Its exclusive group of blocks")
+        if has_prices:
+            yield block_sentence(accepted_block, offered=len(group.rows))
+
+
+def _artifact(workspace: OpenedWorkspace, name: str, title: str, *sections: str) -> Artifact:
+    """Join Markdown sections under a title, leaving out the empty ones."""
+    key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
+    sections = (f"## {markdown_text(title)}", tables.synthetic_caveat(workspace), *sections)
+    return Artifact(key, markdown_text(title), "\n\n".join(section for section in sections if section))
+
+
+def _read(
+    workspace: OpenedWorkspace, table: str, mode: str, first: date, last: date, strategies: list[str]
+) -> pd.DataFrame:
+    return pd.concat([workspace.lake.read(table, first, last, mode, name) for name in strategies], ignore_index=True)

@@ -1,4 +1,8 @@
-"""The charts, as PNG for artifacts and as SVG for the page. No window and no global figure is involved."""
+"""Draw the charts with matplotlib, as PNG for Prefect's artifacts and as SVG for the page.
+
+Figures are made without pyplot, so no window opens and no global figure is shared. matplotlib is slow to import, and
+a flow without Prefect draws nothing, so flows import this module only where they draw.
+"""
 
 import io
 import itertools
@@ -9,19 +13,26 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure
 
-from flows.report.comparison import CEILING, PARTS, Comparison
-from flows.report.panels import BLUE, INK, MUTED, PALETTE, RULE, Panels
+from flows.report.comparison import COST_COMPONENTS, HINDSIGHT, Comparison
+from flows.report.day_series import BLUE, GRID_COLOUR, INK, MUTED, ORANGE, PALETTE, ChartLine, day_panels
+from flows.report.formatting import HALF_CENT_EUR
+from storage.workspace import OpenedWorkspace
+
+PNG_DPI = 110
+MAX_LABELLED_LINES = 6
 
 STYLE: Any = {
     "font.size": 10,
-    "text.parse_math": False,
+    "text.parse_math": False,  # A user's name may hold a dollar sign.
     "svg.fonttype": "none",
-    "svg.hashsalt": "flexbid",
+    "svg.hashsalt": "flexbid",  # Fixed element ids, so that the same results give the same page.
     "text.color": INK,
-    "axes.edgecolor": RULE,
+    "axes.edgecolor": GRID_COLOUR,
     "axes.labelcolor": MUTED,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -29,7 +40,7 @@ STYLE: Any = {
     "axes.titlesize": 11,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "grid.color": RULE,
+    "grid.color": GRID_COLOUR,
     "xtick.color": MUTED,
     "ytick.color": MUTED,
     "xtick.major.size": 0,
@@ -42,56 +53,79 @@ STYLE: Any = {
 
 
 def png(draw: Callable[..., Figure], *arguments: Any) -> bytes:
-    return _render(draw, arguments, format="png", dpi=110)
+    """Call `draw(*arguments)` in the report's style, and return the figure as PNG."""
+    return _render(draw, arguments, format="png", dpi=PNG_DPI)
 
 
 def svg(draw: Callable[..., Figure], *arguments: Any) -> str:
-    drawing = _render(draw, arguments, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return drawing[drawing.index(b"<svg") :].decode()
+    """Call `draw(*arguments)` in the report's style, and return an <svg> element to embed in HTML."""
+    no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    document = _render(draw, arguments, format="svg", metadata=no_metadata)
+    return document[document.index(b"<svg") :].decode()
 
 
-def cumulative_savings(comparison: Comparison, lead: str, rule: str) -> Figure:
+def _render(draw: Callable[..., Figure], arguments: Sequence[Any], **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(STYLE):
+        draw(*arguments).savefig(buffer, **options)
+    return buffer.getvalue()
+
+
+# A period
+
+
+def cumulative_savings(comparison: Comparison, main: str, baseline: str) -> Figure:
     figure = Figure(figsize=(10, 3.5), layout="constrained")
     axes = figure.subplots()
-    others = sorted(set(comparison.strategies) - {rule, CEILING, lead})
-    colours = dict(zip(others, itertools.cycle(PALETTE[1:]))) | {lead: BLUE, CEILING: INK}
-    daily = comparison.daily_eur
-    times = pd.DatetimeIndex([daily.index[0], *(pd.DatetimeIndex(daily.index) + pd.Timedelta(days=1))])
-    for name in daily.columns.drop(rule)[::-1]:
-        saved = np.append(0, (daily[rule] - daily[name]).cumsum() / comparison.homes)
-        line = "--" if name == CEILING else "-"
-        axes.plot(times, saved, line, color=colours[name], linewidth=1.5 + (name == lead), label=name)
+    others = sorted(set(comparison.strategies) - {baseline, HINDSIGHT, main})
+    colours = dict(zip(others, itertools.cycle(PALETTE[1:]))) | {main: BLUE, HINDSIGHT: INK}
+    daily_eur = comparison.daily_eur
+    day_ends = pd.DatetimeIndex(daily_eur.index) + pd.Timedelta(days=1)
+    times = pd.DatetimeIndex([daily_eur.index[0], *day_ends])
+    for name in daily_eur.columns.drop(baseline)[::-1]:
+        saved_eur = np.append(0, (daily_eur[baseline] - daily_eur[name]).cumsum() / comparison.homes)
+        line_style = "--" if name == HINDSIGHT else "-"
+        axes.plot(times, saved_eur, line_style, color=colours[name], linewidth=2.5 if name == main else 1.5, label=name)
     axes.axhline(0, color=MUTED, linewidth=0.8)
-    locator = AutoDateLocator(minticks=min(4, len(daily)), maxticks=10)
-    axes.xaxis.set(major_locator=locator, major_formatter=DateFormatter("%d %b" if len(daily) < 300 else "%b %Y"))
-    axes.set(ylabel=f"EUR a home, saved over\n{rule}", xlim=(times[0], times[-1]))
-    _legend(axes)
+    axes.xaxis.set(
+        major_locator=AutoDateLocator(minticks=min(4, len(daily_eur)), maxticks=10),
+        major_formatter=DateFormatter("%d %b" if len(daily_eur) < 300 else "%b %Y"),
+    )
+    axes.set(ylabel=f"EUR a home, saved over\n{baseline}", xlim=(times[0], times[-1]))
+    _legend_at_right(axes)
     return figure
 
 
-def savings_by_part(comparison: Comparison, rule: str) -> Figure:
-    sums = comparison.sums(list(PARTS)).fillna(0)
-    saved = (sums.loc[rule] - sums.drop(rule)) / comparison.homes
-    figure = Figure(figsize=(10, max(2.3, 1.0 + 0.45 * len(saved))), layout="constrained")
-    axes, rows = figure.subplots(), np.arange(len(saved))
-    gains, losses = np.zeros(len(saved)), np.zeros(len(saved))
-    for (part, label), colour in zip(PARTS.items(), PALETTE, strict=False):
-        amount = saved[part].to_numpy()
-        if np.abs(amount).max() > 0.005:
-            axes.barh(rows, amount, 0.6, left=np.where(amount > 0, gains, losses), color=colour, label=label)
-            gains, losses = gains + np.maximum(amount, 0), losses + np.minimum(amount, 0)
-    axes.scatter(saved.sum(axis=1), rows, 46, INK, marker="D", edgecolors="white", zorder=3, label="Net saving")
+def savings_by_component(comparison: Comparison, baseline: str) -> Figure:
+    """Draw a bar for each strategy, with savings stacked to the right and extra costs to the left."""
+    sums = comparison.sums(list(COST_COMPONENTS)).fillna(0)
+    saved_eur = (sums.loc[baseline] - sums.drop(baseline)) / comparison.homes
+    bar_count = len(saved_eur)
+    figure = Figure(figsize=(10, max(2.3, 1.0 + 0.45 * bar_count)), layout="constrained")
+    axes = figure.subplots()
+    bars = np.arange(bar_count)
+    right_edge = np.zeros(bar_count)
+    left_edge = np.zeros(bar_count)
+    for (component, label), colour in zip(COST_COMPONENTS.items(), PALETTE, strict=False):
+        amount = saved_eur[component].to_numpy()
+        if np.abs(amount).max() > HALF_CENT_EUR:
+            start = np.where(amount > 0, right_edge, left_edge)
+            axes.barh(bars, amount, height=0.6, left=start, color=colour, label=label)
+            right_edge += np.maximum(amount, 0)
+            left_edge += np.minimum(amount, 0)
+    axes.scatter(saved_eur.sum(axis=1), bars, s=46, c=INK, marker="D", edgecolors="white", zorder=3, label="Net saving")
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.use_sticky_edges = False
-    axes.set_yticks(rows, saved.index, color=INK)
-    axes.set(xlabel=f"EUR a home: dearer than {rule} to the left, cheaper to the right", ylim=(len(saved) - 0.5, -0.5))
+    axes.set_yticks(bars, saved_eur.index, color=INK)
+    axes.set_xlabel(f"EUR a home: dearer than {baseline} to the left, cheaper to the right")
+    axes.set_ylim(bar_count - 0.5, -0.5)
     axes.grid(axis="y", visible=False)
-    _legend(axes)
+    _legend_at_right(axes)
     return figure
 
 
 def reliability(shares: pd.DataFrame) -> Figure:
-    """`shares` has a column for each series: how often the outcome lay below the quantile of each row."""
+    """Draw reliability diagrams. `shares` is [quantile, series]: how often the outcome fell below the quantile."""
     figure = Figure(figsize=(10, 2.4), layout="constrained")
     panels = figure.subplots(1, shares.shape[1], sharey=True, squeeze=False, gridspec_kw={"wspace": 0.08})[0]
     for axes, name in zip(panels, shares, strict=True):
@@ -104,44 +138,152 @@ def reliability(shares: pd.DataFrame) -> Figure:
     return figure
 
 
-def one_day(series: pd.DataFrame, panels: Panels, timezone: str) -> Figure:
-    """`series` joins a day's common series and one strategy's. A panel with nothing to show is left out."""
-    present = series.columns[series.notna().any()]
-    shown = {title: kept for title, lines in panels.items() if (kept := [n for n in lines if n.key in present])}
-    shown = shown or {"Nothing is stored for this day": []}
-    figure, edges = Figure(figsize=(8.2, 0.3 + 1.8 * len(shown)), layout="constrained"), np.arange(len(series) + 1)
-    for axes, title in zip(figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True):
-        axes.use_sticky_edges = False
-        for line in shown[title]:
-            look: Any = {"color": line.colour, "label": line.label, "linestyle": "--" if line.dashed else "-"}
-            if line.lower:
-                axes.stairs(series[line.key], edges, baseline=series[line.lower], fill=True, alpha=0.16, **look)
-            elif line.level:
-                axes.plot(edges[1:], series[line.key], **look)
-                axes.update_datalim([(0, 0)])
-            else:
-                axes.stairs(series[line.key], edges, baseline=None, linewidth=1.5, **look)
-        axes.set_title(title)
-        _legend(axes)
-    time_axis(axes, series.index, timezone)
+def pareto_chart(trials: pd.DataFrame, chosen: Any, title: str) -> Figure:
+    """Draw the mean cost against its deviation, for `flexbid tune`.
+
+    `trials` has a row for each triple of budgets and one for the deterministic plan. `chosen` is in its index.
+    """
+    figure = Figure(figsize=(8.6, 4.8), layout="constrained")
+    axes = figure.subplots()
+    front = trials[trials["on_front"]].sort_values("mean_eur")
+    choice = trials.loc[[chosen]]
+    budgets = " / ".join(f"{choice[name].iloc[0]:g}" for name in trials.filter(like="budget"))
+
+    def plot(rows: pd.DataFrame, label: str, markers: str, **style: Any) -> None:
+        axes.plot(rows["mean_eur"], rows["deviation_eur"], markers, label=label, **style)
+
+    plot(trials[~trials["deterministic"]], "A triple of budgets", "o", color=MUTED, alpha=0.35, markersize=4)
+    plot(front, "The Pareto front", "o-", color=BLUE, markersize=4.5, linewidth=1.2)
+    plot(trials[trials["deterministic"]], "Deterministic", "s", color=INK, markersize=7)
+    plot(choice, f"Chosen: {budgets}", "*", color=ORANGE, markersize=15, markeredgecolor="white")
+    axes.set(title=f"Budgets for price / net load / hot water, {title}")
+    axes.set(xlabel="Mean cost, EUR a day", ylabel="Standard deviation of the cost, EUR a day")
+    _legend_at_right(axes)
     return figure
 
 
-def time_axis(axes: Axes, starts: pd.Index, timezone: str) -> None:
-    """For a chart that counts the steps of a day."""
+# One day
+
+
+def one_day(workspace: OpenedWorkspace, series: pd.DataFrame) -> Figure:
+    """Draw a day's common series and one strategy's. A panel with nothing to show is left out."""
+    has_results = series[["price", "metered"]].notna().any(axis=None)
+    position_label = "Day-ahead position" if has_results else "Bid at the median price"
+    present = series.columns[series.notna().any()]
+    panels = {}
+    for title, lines in day_panels(workspace, position_label).items():
+        if shown := [line for line in lines if line.key in present]:
+            panels[title] = shown
+    if not panels:
+        panels = {"Nothing is stored for this day": []}
+
+    figure = Figure(figsize=(8.2, 0.3 + 1.8 * len(panels)), layout="constrained")
+    all_axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (title, lines) in zip(all_axes, panels.items(), strict=True):
+        axes.use_sticky_edges = False
+        for line in lines:
+            _draw_line(axes, series, line)
+        axes.set_title(title)
+        _legend_at_right(axes)
+    _label_steps(all_axes[-1], series.index, workspace.settings.site.timezone)
+    return figure
+
+
+def _draw_line(axes: Axes, series: pd.DataFrame, line: ChartLine) -> None:
+    edges = np.arange(len(series) + 1)
+    style: Any = {"color": line.colour, "label": line.label, "linestyle": "--" if line.dashed else "-"}
+    if line.lower:
+        axes.stairs(series[line.key], edges, baseline=series[line.lower], fill=True, alpha=0.16, **style)
+    elif line.level:
+        axes.plot(edges[1:], series[line.key], **style)
+        axes.update_datalim([(0, 0)])  # Keep an empty store in view.
+    else:
+        axes.stairs(series[line.key], edges, baseline=None, linewidth=1.5, **style)
+
+
+def merit_order(offers: pd.DataFrame, timezone: str, step_minutes: int) -> Figure:
+    """Draw the table `flexibility`: in each step a stack of offers, coloured by their cost, and what was activated."""
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    step = pd.Timedelta(minutes=step_minutes)
+    starts = pd.date_range(offers["start"].min(), offers["start"].max(), freq=step)
+
+    # Each offer is a rectangle, one step wide, between its inner and its outer distance from zero.
+    left = ((offers["start"] - starts[0]) / step).to_numpy()
+    outer_kwh = offers["cumulative_kwh"].to_numpy()
+    inner_kwh = outer_kwh - offers["energy_kwh"].to_numpy()
+    corners = np.array([(left, inner_kwh), (left + 1, inner_kwh), (left + 1, outer_kwh), (left, outer_kwh)])
+    cost = offers["cost_eur_per_mwh"].to_numpy()
+    colour_range = max(np.abs(cost).max(), 1)
+    rectangles = PolyCollection(
+        list(corners.transpose(2, 0, 1)),  # [offer, corner, xy]
+        array=cost,
+        cmap="RdYlBu_r",
+        norm=Normalize(-colour_range, colour_range),
+        antialiased=False,
+    )
+    axes.add_collection(rectangles)
+    figure.colorbar(rectangles, label="Cost of activation, EUR/MWh", pad=0.01)
+
+    activated_kwh = offers.groupby("start")["activated_kwh"].sum().reindex(starts, fill_value=0)
+    axes.stairs(activated_kwh, np.arange(len(starts) + 1), baseline=None, color=INK, linewidth=1.5, label="Activated")
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    _label_steps(axes, starts, timezone)
+    axes.set_title("On offer, kWh a step: charging up, discharging down")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return figure
+
+
+def network_day(voltages: pd.DataFrame, line_flows: pd.DataFrame, assets: pd.DataFrame, timezone: str) -> Figure:
+    """Draw a settled day of the network: voltages, line loading, and the power of the grid and of the assets."""
+    figure = Figure(figsize=(9.5, 7.5), layout="constrained")
+    voltage_axes, loading_axes, power_axes = figure.subplots(3, sharex=True)
+
+    by_bus = voltages.pivot(index="start", columns="bus_id", values="voltage_pu")
+    _draw_columns(voltage_axes, by_bus.add_prefix("Bus "), importance=(by_bus - 1).abs().max().to_numpy())
+    for limit in (voltages["min_voltage_pu"].max(), voltages["max_voltage_pu"].min()):
+        voltage_axes.axhline(limit, color=INK, linestyle="--", linewidth=1)
+    voltage_axes.set_title("Voltage, per unit, with the tightest limits")
+
+    if len(line_flows):
+        by_line = 100 * line_flows.pivot(index="start", columns="line_id", values="loading")
+        _draw_columns(loading_axes, by_line.add_prefix("Line "), importance=by_line.max().to_numpy())
+    loading_axes.axhline(100, color=INK, linestyle="--", linewidth=1)
+    loading_axes.set_title("Line loading, % of its limit")
+
+    step_hours = (by_bus.index[1] - by_bus.index[0]) / pd.Timedelta(hours=1)
+    power_kw = {"From the grid": voltages.groupby("start")["demand_kw"].sum()}
+    for kind, label in (("generator", "Generators"), ("shiftable_load", "Shiftable loads")):
+        rows = assets[assets["kind"] == kind]
+        if len(rows):
+            power_kw[label] = rows.groupby("start")["energy_kwh"].sum().abs() / step_hours
+    if voltages["shed_kwh"].any():
+        power_kw["Load shed"] = voltages.groupby("start")["shed_kwh"].sum() / step_hours
+    _draw_columns(power_axes, pd.DataFrame(power_kw), importance=np.zeros(len(power_kw)))
+    power_axes.set_title("Power, kW")
+    _label_steps(power_axes, by_bus.index, timezone)
+    return figure
+
+
+def _draw_columns(axes: Axes, table: pd.DataFrame, importance: np.ndarray) -> None:
+    """Draw a line for each column. The most important ones get a colour and a label, and the others are grey."""
+    labelled = sorted(np.argsort(-importance, kind="stable")[:MAX_LABELLED_LINES])
+    for column in np.setdiff1d(np.arange(table.shape[1]), labelled):
+        axes.stairs(table.iloc[:, column], baseline=None, color=MUTED, alpha=0.35)
+    for column, colour in zip(labelled, PALETTE, strict=False):
+        axes.stairs(table.iloc[:, column], baseline=None, color=colour, linewidth=1.5, label=table.columns[column])
+    _legend_at_right(axes)
+
+
+def _label_steps(axes: Axes, starts: pd.Index, timezone: str) -> None:
+    """Label an x-axis that counts steps with every third hour of local time."""
     local = pd.DatetimeIndex(starts).tz_convert(timezone)
-    marks = np.flatnonzero((local.minute == 0) & (local.hour % 3 == 0))
-    axes.set_xticks(marks, local[marks].strftime("%H:%M"))
+    ticks = np.flatnonzero((local.minute == 0) & (local.hour % 3 == 0))
+    axes.set_xticks(ticks, local[ticks].strftime("%H:%M"))
     axes.set(xlim=(0, len(starts)), xlabel=f"Time in {timezone}")
 
 
-def _legend(axes: Axes) -> None:
-    if axes.get_legend_handles_labels()[0]:
+def _legend_at_right(axes: Axes) -> None:
+    handles, _ = axes.get_legend_handles_labels()
+    if handles:
         axes.legend(loc="upper left", bbox_to_anchor=(1.005, 1))
-
-
-def _render(draw: Callable[..., Figure], arguments: Sequence[Any], **options: Any) -> bytes:
-    buffer = io.BytesIO()
-    with matplotlib.rc_context(STYLE):
-        draw(*arguments).savefig(buffer, **options)
-    return buffer.getvalue()

@@ -1,5 +1,6 @@
-"""Strategies side by side on the same days: savings, capture, and how sure they are."""
+"""Compare strategies on the same days: savings and capture, with bootstrap confidence intervals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -10,10 +11,13 @@ import pandas as pd
 
 from storage.portfolio import Portfolio
 
-BASELINE, CEILING = "idle", "hindsight"
-RULES = (BASELINE, "self-consumption")
-"""What homes can have for nothing. A saving is measured against the cheaper of them."""
-PARTS = {
+IDLE = "idle"
+SELF_CONSUMPTION = "self-consumption"
+HINDSIGHT = "hindsight"
+BASELINES = (IDLE, SELF_CONSUMPTION)
+"""Neither needs an aggregator, so savings are measured against the cheaper one."""
+
+COST_COMPONENTS = {
     "day_ahead_eur": "Day-ahead",
     "intraday_eur": "Intraday",
     "imbalance_eur": "Imbalance",
@@ -23,18 +27,27 @@ PARTS = {
     "stock_eur": "Stored energy",
     "other_eur": "Charges and tariffs",
 }
-# Weather and prices run in spells, so days are drawn a week at a time. With under four such blocks an interval
-# would claim a precision that it does not have.
-BLOCK_DAYS, FEWEST_DAYS, DRAWS = 7, 28, 4000
+"""The columns of `evaluations` that add up to `total_eur`, with their labels."""
+
+BOOTSTRAP_BLOCK_DAYS = 7
+"""Weather and prices persist for days, so the bootstrap draws whole weeks."""
+MIN_DAYS_FOR_INTERVAL = 28
+"""With fewer than four blocks, an interval would claim a precision that it does not have."""
+BOOTSTRAP_SAMPLES = 4000
+INTERVAL_QUANTILES = (0.025, 0.975)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A figure and its 95 % interval. Whatever cannot be stated is NaN."""
+    """A figure and its 95 % confidence interval. Whatever cannot be stated is NaN."""
 
     value: float = np.nan
     low: float = np.nan
     high: float = np.nan
+
+    @property
+    def has_interval(self) -> bool:
+        return not math.isnan(self.low)
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.value * factor, self.low * factor, self.high * factor)
@@ -42,17 +55,20 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`evaluations` holds only the days that every strategy has. `homes` is the mean count on those days."""
+    """The costs of several strategies, on the days that all of them have settled."""
 
     evaluations: pd.DataFrame
-    daily_eur: pd.DataFrame  # days × strategies, the dearest first
-    day_counts: np.ndarray  # draws × days: how often each day is in each redrawn period
+    daily_eur: pd.DataFrame
+    """[day, strategy], with the most expensive strategy first."""
+    bootstrap_weights: np.ndarray
+    """[sample, day]: how often each day occurs in each bootstrap sample. It has no rows if the days are too few."""
     homes: float
+    """The mean number of homes on these days."""
 
     @cached_property
     def resampled_eur(self) -> pd.DataFrame:
-        """Draws × strategies: the total over the same redrawn days for all."""
-        return pd.DataFrame(self.day_counts @ self.daily_eur.to_numpy(float), columns=self.daily_eur.columns)
+        """[sample, strategy]: the total cost in each bootstrap sample. All strategies share the samples."""
+        return pd.DataFrame(self.bootstrap_weights @ self.daily_eur.to_numpy(float), columns=self.daily_eur.columns)
 
     @property
     def strategies(self) -> list[str]:
@@ -62,85 +78,118 @@ class Comparison:
     def days(self) -> list[date]:
         return list(self.daily_eur.index)
 
-    def saving_eur(self, strategy: str, against: str = BASELINE) -> Estimate:
+    def per_home(self, portfolio_eur: Estimate) -> Estimate:
+        return portfolio_eur.scaled(1 / self.homes)
+
+    def saving_eur(self, strategy: str, against: str = IDLE) -> Estimate:
         if against not in self.daily_eur:
             return Estimate()
-        totals, draws = self.daily_eur.sum(), self.resampled_eur
-        return _estimate(totals[against] - totals[strategy], draws[against] - draws[strategy])
+        totals = self.daily_eur.sum()
+        samples = self.resampled_eur
+        return _estimate(totals[against] - totals[strategy], samples[against] - samples[strategy])
 
     def saving_per_home_eur(self, strategy: str) -> Estimate:
-        return self.saving_eur(strategy).scaled(1 / self.homes)
+        return self.per_home(self.saving_eur(strategy))
 
-    def rules(self, strategy: str) -> list[str]:
-        """Those that a strategy is measured against. `idle` has none, and a rule is not its own."""
-        return [name for name in RULES if name in self.daily_eur and strategy not in (name, BASELINE)]
+    def baselines(self, strategy: str) -> list[str]:
+        """Return the baselines that a strategy is measured against. `idle` has none, and none is its own."""
+        if strategy == IDLE:
+            return []
+        return [name for name in BASELINES if name in self.daily_eur and name != strategy]
 
-    def rule(self, strategy: str) -> str | None:
-        """The cheaper of them over the period."""
-        return min(self.rules(strategy), key=lambda name: round(self.daily_eur[name].sum(), 6), default=None)
+    def cheaper_baseline(self, strategy: str) -> str | None:
+        """Return the strategy's baseline with the lower total cost. A tie, to rounding, goes to `idle`."""
+        return min(self.baselines(strategy), key=lambda name: round(self.daily_eur[name].sum(), 6), default=None)
 
-    def saving_over_rule_eur(self, strategy: str, lead: str | None = None) -> Estimate:
-        """Against the rules of `lead`, or else its own. In each draw of the days, the cheaper in that draw counts."""
-        totals, draws, rules = self.daily_eur.sum(), self.resampled_eur, self.rules(lead or strategy)
-        if not rules:
+    def saving_over_baseline_eur(self, strategy: str, main: str | None = None) -> Estimate:
+        """Return the saving over the cheaper baseline of `main`, which by default is the strategy itself.
+
+        Each bootstrap sample uses the baseline that is cheaper in that sample.
+        """
+        baselines = self.baselines(main or strategy)
+        if not baselines:
             return Estimate()
-        return _estimate(totals[rules].min() - totals[strategy], draws[rules].min(axis=1) - draws[strategy])
+        totals = self.daily_eur.sum()
+        samples = self.resampled_eur
+        return _estimate(totals[baselines].min() - totals[strategy], samples[baselines].min(axis=1) - samples[strategy])
 
-    def share_beyond_rule(self, strategy: str, lead: str | None = None) -> float:
-        """How far it goes from the cheaper rule to hindsight. NaN if that is next to nothing, or could be chance."""
-        possible = self.saving_over_rule_eur(CEILING, lead or strategy) if CEILING in self.daily_eur else Estimate()
-        if not possible.value > 0 or possible.low <= 0 or possible.value < 0.01 * self.saving_eur(CEILING).value:
+    def capture_over_baseline(self, strategy: str, main: str | None = None) -> float:
+        """Return the saving over the cheaper baseline, as a share of hindsight's saving over it.
+
+        It is NaN if hindsight's saving could be chance, or is under 1 % of its saving over `idle`.
+        """
+        if HINDSIGHT not in self.daily_eur:
             return np.nan
-        return self.saving_over_rule_eur(strategy, lead).value / possible.value
+        possible = self.saving_over_baseline_eur(HINDSIGHT, main or strategy)
+        is_negligible = not possible.value > 0 or possible.value < 0.01 * self.saving_eur(HINDSIGHT).value
+        if is_negligible or possible.low <= 0:
+            return np.nan
+        return self.saving_over_baseline_eur(strategy, main).value / possible.value
 
-    def capture(self, strategy: str, against: str = BASELINE) -> Estimate:
-        """The saving as a share of hindsight's. Against another strategy, it is the difference of their captures."""
-        possible = self.saving_eur(CEILING).value if CEILING in self.daily_eur else np.nan
-        if not possible > 0:
+    def capture(self, strategy: str, against: str = IDLE) -> Estimate:
+        """Return the saving as a share of hindsight's saving over `idle`.
+
+        Against another strategy, this is the difference of the two captures.
+        """
+        possible_eur = self.saving_eur(HINDSIGHT).value if HINDSIGHT in self.daily_eur else np.nan
+        if not possible_eur > 0:
             return Estimate()
-        draws = self.resampled_eur
-        drawn_possible = draws[BASELINE] - draws[CEILING]
-        shares = (draws[against] - draws[strategy]) / drawn_possible.where(drawn_possible > 0)
-        return _estimate(self.saving_eur(strategy, against).value / possible, shares)
+        samples = self.resampled_eur
+        sampled_possible_eur = samples[IDLE] - samples[HINDSIGHT]
+        sampled_shares = (samples[against] - samples[strategy]) / sampled_possible_eur.where(sampled_possible_eur > 0)
+        return _estimate(self.saving_eur(strategy, against).value / possible_eur, sampled_shares)
 
     def sums(self, columns: Sequence[str]) -> pd.DataFrame:
-        """By strategy. A column that the lake lacks is NaN."""
+        """Sum columns of `evaluations` by strategy. A column that the lake lacks is NaN."""
         rows = self.evaluations.reindex(columns=["strategy", *columns])
         return rows.groupby("strategy").sum(min_count=1).reindex(self.strategies)
 
 
 def compare(evaluations: pd.DataFrame, strategies: Sequence[str], portfolio: Portfolio) -> Comparison | None:
-    """None if the strategies have no settled day in common."""
+    """Compare the strategies on the settled days that they have in common. Returns None if there is none."""
     if evaluations.empty:
         return None
-    daily = evaluations.pivot(index="delivery_day", columns="strategy", values="total_eur")
-    daily = daily.reindex(columns=list(strategies)).dropna().sort_index()
-    if daily.empty:
+    daily_eur = evaluations.pivot(index="delivery_day", columns="strategy", values="total_eur")
+    daily_eur = daily_eur.reindex(columns=list(strategies)).dropna().sort_index()
+    if daily_eur.empty:
         return None
-    daily = daily[daily.sum().sort_values(ascending=False, kind="stable").index]
-    kept = evaluations[evaluations["delivery_day"].isin(daily.index) & evaluations["strategy"].isin(strategies)]
-    midnights = pd.DatetimeIndex(daily.index)
-    joins, leaves = (pd.DatetimeIndex(portfolio.homes[name]) for name in ("joins_on", "leaves_on"))
-    homes = np.mean([(~((joins > midnight) | (leaves <= midnight))).sum() for midnight in midnights])
-    return Comparison(with_every_part(kept), daily, _day_counts(len(daily)), max(1.0, float(homes)))
+    by_falling_cost = daily_eur.sum().sort_values(ascending=False, kind="stable").index
+    is_compared = evaluations["delivery_day"].isin(daily_eur.index) & evaluations["strategy"].isin(strategies)
+    return Comparison(
+        evaluations=with_all_components(evaluations[is_compared]),
+        daily_eur=daily_eur[by_falling_cost],
+        bootstrap_weights=_bootstrap_weights(len(daily_eur)),
+        homes=max(1.0, _mean_home_count(portfolio, pd.DatetimeIndex(daily_eur.index))),
+    )
 
 
-def with_every_part(evaluations: pd.DataFrame) -> pd.DataFrame:
-    """A part that was not booked on a day cost nothing."""
-    return evaluations.assign(**evaluations.reindex(columns=list(PARTS)).fillna(0.0))
+def with_all_components(evaluations: pd.DataFrame) -> pd.DataFrame:
+    """Fill in zero for each cost component that was not booked on a day."""
+    return evaluations.assign(**evaluations.reindex(columns=list(COST_COMPONENTS)).fillna(0.0))
 
 
-def _day_counts(days: int) -> np.ndarray:
-    """A circular block bootstrap. The seed is fixed, so that the same results give the same report."""
-    if days < FEWEST_DAYS:
+def _mean_home_count(portfolio: Portfolio, days: pd.DatetimeIndex) -> float:
+    # A missing date compares as False, so a home without dates is never absent.
+    joins_on = pd.DatetimeIndex(portfolio.homes["joins_on"])
+    leaves_on = pd.DatetimeIndex(portfolio.homes["leaves_on"])
+    return float(np.mean([(~((joins_on > day) | (leaves_on <= day))).sum() for day in days]))
+
+
+def _bootstrap_weights(days: int) -> np.ndarray:
+    """Draw a circular block bootstrap. The seed is fixed, so that the same results give the same report."""
+    if days < MIN_DAYS_FOR_INTERVAL:
         return np.zeros((0, days))
-    firsts = np.random.default_rng(0).integers(days, size=(DRAWS, -(-days // BLOCK_DAYS)))
-    drawn = (firsts[:, :, None] + np.arange(BLOCK_DAYS)).reshape(DRAWS, -1)[:, :days] % days
-    return np.bincount((drawn + days * np.arange(DRAWS)[:, None]).ravel(), minlength=DRAWS * days).reshape(DRAWS, days)
+    blocks = math.ceil(days / BOOTSTRAP_BLOCK_DAYS)
+    block_starts = np.random.default_rng(0).integers(days, size=(BOOTSTRAP_SAMPLES, blocks))
+    block_days = block_starts[:, :, None] + np.arange(BOOTSTRAP_BLOCK_DAYS)
+    sampled_days = block_days.reshape(BOOTSTRAP_SAMPLES, -1)[:, :days] % days
+    # One bincount serves all samples, because each sample's days are shifted into a range of their own.
+    bins = sampled_days + days * np.arange(BOOTSTRAP_SAMPLES)[:, None]
+    return np.bincount(bins.ravel(), minlength=BOOTSTRAP_SAMPLES * days).reshape(BOOTSTRAP_SAMPLES, days)
 
 
-def _estimate(value: float, draws: pd.Series) -> Estimate:
-    if draws.empty:
+def _estimate(value: float, samples: pd.Series) -> Estimate:
+    if samples.empty:
         return Estimate(float(value))
-    low, high = np.quantile(draws, [0.025, 0.975])
+    low, high = np.quantile(samples, INTERVAL_QUANTILES)
     return Estimate(float(value), float(low), float(high))

@@ -1,4 +1,4 @@
-"""One auction's orders in MW, ready to hand to a trading desk. Positive volumes buy."""
+"""Format one auction's orders for a trading desk, as CSV or JSON. Volumes are in MW, and positive volumes buy."""
 
 import json
 from dataclasses import dataclass
@@ -9,108 +9,145 @@ import pandas as pd
 
 from flows.day.ledger import Ledger
 from flows.day.loading import workspace_for_day
-from flows.report.spreadsheet import as_text
+from flows.report.formatting import escape_formula
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
-from storage.calendar import DAY_AHEAD, gate_closure
 from storage.contracts import FILE, contracts_of
 from storage.errors import InputError
+from storage.markets import DAY_AHEAD, Market, markets_of
 from storage.settings.market import AUCTION_TIMEZONE
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.workspace import OpenedWorkspace
 
-UNTRIED = "This follows the shape of Nord Pool's auction orders, and has not been tried on the exchange."
+DeskFormat = Literal["csv", "json"]
+
+UNTESTED_NOTE = "This follows the shape of Nord Pool's auction orders, and has not been tried on the exchange."
 
 
 @dataclass(frozen=True)
-class _Ids:
+class _ExchangeIds:
     auction: str
     contracts: dict[pd.Timestamp, str]
-    """By start. Empty if the user has given none."""
+    """By the product's start. Empty if the user has given none."""
+
+
+def bids_table(market: Market) -> str:
+    """Return the name of the table that holds a market's bid curves."""
+    return "bids" if market.is_main else "intraday_bids"
+
+
+def bid_command(market: Market) -> str:
+    """Return the command that bids in a market."""
+    return "flexbid run" if market.is_main else f"flexbid trade {market.name}"
 
 
 def desk_export(
-    run: RunContext, day: date, strategy: str, form: Literal["csv", "json"] = "csv", auction: str = DAY_AHEAD
+    context: RunContext, day: date, strategy: str, file_format: DeskFormat = "csv", auction: str = DAY_AHEAD
 ) -> str:
-    """CSV has a row for each curve point, and then for each block and product."""
-    workspace = open_workspace(run.workspace)
-    ledger = Ledger(workspace.lake, run.mode, strategy)
-    if workspace_for_day(workspace, ledger, day).settings.tariff is not None:
+    """Return a stored bid as text. CSV has a row for each curve point, and then one for each block and product."""
+    workspace = context.open_workspace()
+    ledger = Ledger(workspace.lake, context.mode, strategy)
+    if not markets_of(workspace_for_day(workspace, ledger, day).settings).main.takes_orders:
         raise InputError("A site on a tariff makes no bids. `flexbid export setpoints` gives its plan.")
-    curves = stored_curves(ledger, day, auction)
+    market = markets_of(workspace.settings)[auction]
+    curves = _stored_curves(ledger, day, market)
     if curves.empty:
-        command = "run" if auction == DAY_AHEAD else f"trade {auction}"
+        where = "" if market.is_main else f" in {market.name}"
         raise InputError(
-            f"There is no {run.mode} bid of {strategy} for {day}{f' in {auction}' * (auction != DAY_AHEAD)}. "
-            f"Make one with `flexbid {command} --day {day}`."
+            f"There is no {context.mode} bid of {strategy} for {day}{where}. "
+            f"Make one with `{bid_command(market)} --day {day}`."
         )
+    orders = _orders_in_mw(curves, blocks=ledger.read(BLOCKS, day) if market.is_main else pd.DataFrame())
+    products = curves[["start", "end"]].drop_duplicates().sort_values("start")
+    ids = _exchange_ids(workspace, day, market, products)
+    if file_format == "csv":
+        return _as_csv(orders, ids)
+    return json.dumps(_as_json(workspace, day, orders, ids), indent=1) + "\n"
+
+
+def _stored_curves(ledger: Ledger, day: date, market: Market) -> pd.DataFrame:
+    rows = ledger.read(bids_table(market), day)
+    return rows if market.is_main or rows.empty else rows[rows.auction == market.name]
+
+
+def _orders_in_mw(curves: pd.DataFrame, blocks: pd.DataFrame) -> pd.DataFrame:
+    """Return the curve points and then the blocks' rows, with the column `order` to tell them apart."""
     orders = curves.sort_values(["start", "price_eur_per_mwh"]).assign(order="curve")
-    if auction == DAY_AHEAD and len(blocks := ledger.read(BLOCKS, day)):
+    if len(blocks):
         blocks = blocks[blocks.volume_kwh != 0].rename(columns={"limit_eur_per_mwh": "price_eur_per_mwh"})
         orders = pd.concat([orders, blocks.sort_values(["group", "block", "start"]).assign(order="block")])
         orders = orders.astype({"group": "Int64", "block": "Int64"}).reset_index(drop=True)
-    orders["volume_mw"] = (orders.volume_kwh / ((orders.end - orders.start) / pd.Timedelta(hours=1)) / 1000).round(
-        6
-    ) + 0.0
-    ids = _ids(workspace, day, auction, curves[["start", "end"]].drop_duplicates().sort_values("start"))
-    return _csv(orders, ids) if form == "csv" else json.dumps(_json(workspace, day, orders, ids), indent=1) + "\n"
+    hours = (orders.end - orders.start) / pd.Timedelta(hours=1)
+    orders["volume_mw"] = (orders.volume_kwh / hours / 1000).round(6) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return orders
 
 
-def stored_curves(ledger: Ledger, day: date, auction: str) -> pd.DataFrame:
-    rows = ledger.read("bids" if auction == DAY_AHEAD else "intraday_bids", day)
-    return rows if auction == DAY_AHEAD or rows.empty else rows[rows.auction == auction]
+def _exchange_ids(workspace: OpenedWorkspace, day: date, market: Market, products: pd.DataFrame) -> _ExchangeIds:
+    """Look up the ids in the file of contracts, or else fill in the patterns of the settings."""
+    settings = workspace.settings.market
+    trading_day = market.gate_closure(day).tz_convert(AUCTION_TIMEZONE)
+    dates = {"delivery_day": f"{day:%Y%m%d}", "trading_day": f"{trading_day:%Y%m%d}"}
+    if market.is_main:
+        auction_id = _fill_pattern(settings.desk_auction_id, dates) or str(day)
+    else:
+        pattern = {str(name): text for name, text in settings.desk_intraday_ids.items()}.get(market.name, "")
+        auction_id = _fill_pattern(pattern, dates) or f"{day}-{market.name}"
+
+    listed = contracts_of(workspace, market.name, products)
+    if listed is not None:
+        return _ExchangeIds(max(listed.auction_id) or auction_id, listed.contract_id.to_dict())
+    contracts = {}
+    if settings.desk_contract_id:
+        for number, start in enumerate(products.start, 1):
+            fields = dates | {"auction_id": auction_id, "number": f"{number:02}"}
+            contracts[start] = _fill_pattern(settings.desk_contract_id, fields)
+    return _ExchangeIds(auction_id, contracts)
 
 
-def _ids(workspace: OpenedWorkspace, day: date, auction: str, products: pd.DataFrame) -> _Ids:
-    """The file of contracts goes before the settings."""
-    market = workspace.settings.market
-    trading_day = gate_closure(day, market, auction).tz_convert(AUCTION_TIMEZONE)
-    days = {"delivery_day": f"{day:%Y%m%d}", "trading_day": f"{trading_day:%Y%m%d}"}
-    pattern = dict([*market.desk_intraday_ids.items(), (DAY_AHEAD, market.desk_auction_id)]).get(auction, "")
-    name = _filled(pattern, days) or f"{day}{f'-{auction}' * (auction != DAY_AHEAD)}"
-    if (listed := contracts_of(workspace, auction, products)) is not None:
-        return _Ids(max(listed.auction_id) or name, listed.contract_id.to_dict())
-    numbered = enumerate(products.start if market.desk_contract_id else (), 1)
-    parts = {start: days | {"auction_id": name, "number": f"{number:02}"} for number, start in numbered}
-    return _Ids(name, {start: _filled(market.desk_contract_id, each) for start, each in parts.items()})
-
-
-def _filled(pattern: str, parts: dict[str, str]) -> str:
-    for name, value in parts.items():
+def _fill_pattern(pattern: str, fields: dict[str, str]) -> str:
+    """Replace each `{name}`. Unlike `str.format`, this leaves any other braces as they are."""
+    for name, value in fields.items():
         pattern = pattern.replace(f"{{{name}}}", value)
     return pattern
 
 
-def _in_utc(times: pd.Series) -> pd.Series:
+def _utc_text(times: pd.Series) -> pd.Series:
     return times.dt.strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _csv(orders: pd.DataFrame, ids: _Ids) -> str:
-    table = orders.assign(start=_in_utc(orders.start), end=_in_utc(orders.end))
-    table["volume_mw"] = table.volume_mw.map("{:.6f}".format)
-    columns = ["start", "end", "price_eur_per_mwh", "volume_mw", *["order", "group", "block"] * ("block" in orders)]
+def _as_csv(orders: pd.DataFrame, ids: _ExchangeIds) -> str:
+    table = orders.assign(
+        start=_utc_text(orders.start), end=_utc_text(orders.end), volume_mw=orders.volume_mw.map("{:.6f}".format)
+    )
+    columns = ["start", "end", "price_eur_per_mwh", "volume_mw"]
+    if "block" in orders:
+        columns += ["order", "group", "block"]
     if ids.contracts:
-        table["contract_id"] = orders.start.map({start: as_text(name) for start, name in ids.contracts.items()})
+        table["contract_id"] = orders.start.map({start: escape_formula(name) for start, name in ids.contracts.items()})
         columns.append("contract_id")
     return table[columns].to_csv(index=False, lineterminator="\n")
 
 
-def _json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _Ids) -> dict[str, Any]:
-    market = workspace.settings.market
-    contract = orders.start.map(ids.contracts) if ids.contracts else _in_utc(orders.start)
-    orders = orders.assign(contractId=contract, price=orders.price_eur_per_mwh, volume=orders.volume_mw)
-    stand_ins = f" Start times stand in for the contracts' ids: give them in {FILE}, or set desk_contract_id."
-    order: dict[str, Any] = {
-        "note": UNTRIED + stand_ins * (not ids.contracts),
+def _as_json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _ExchangeIds) -> dict[str, Any]:
+    settings = workspace.settings.market
+    note = UNTESTED_NOTE
+    if ids.contracts:
+        contract_ids = orders.start.map(ids.contracts)
+    else:
+        contract_ids = _utc_text(orders.start)
+        note += f" Start times stand in for the contracts' ids: give them in {FILE}, or set desk_contract_id."
+    orders = orders.assign(contractId=contract_ids, price=orders.price_eur_per_mwh, volume=orders.volume_mw)
+    document: dict[str, Any] = {
+        "note": note,
         "auctionId": ids.auction,
-        "portfolio": market.desk_portfolio,
-        "areaCode": market.desk_area_code or market.zone,
+        "portfolio": settings.desk_portfolio,
+        "areaCode": settings.desk_area_code or settings.zone,
         "curves": [
-            {"contractId": name, "curvePoints": curve[["price", "volume"]].to_dict("records")}
-            for name, curve in orders[orders.order == "curve"].groupby("contractId", sort=False)
+            {"contractId": contract_id, "curvePoints": curve[["price", "volume"]].to_dict("records")}
+            for contract_id, curve in orders[orders.order == "curve"].groupby("contractId", sort=False)
         ],
     }
     if "block" in orders:
-        order["blocks"] = [
+        document["blocks"] = [
             {
                 "name": f"{day:%Y%m%d}-{group}-{block:02}",
                 "price": rows.price.iloc[0],
@@ -121,4 +158,4 @@ def _json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _Ids
             }
             for (group, block), rows in orders.groupby(["group", "block"])
         ]
-    return order
+    return document

@@ -1,17 +1,17 @@
-"""`flexbid export`: the current rows of a table, as text."""
+"""`flexbid export`: the current rows of a table, as CSV."""
 
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
 from flows.day.parameters import stored_names
-from flows.report.spreadsheet import to_csv
+from flows.report.formatting import to_csv
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
 from storage.workspace import OpenedWorkspace, open_workspace
 
 # The headings to print for a table that has no rows yet.
-RESULTS = {
+RESULT_COLUMNS = {
     "forecasts": "start,series,model,is_default,quantile,value",
     "bids": "start,end,price_eur_per_mwh,volume_kwh",
     "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
@@ -33,37 +33,42 @@ RESULTS = {
 }
 
 
-def export_text(
-    workspace: Path, table: str, day: date | None, strategy: str | None, mode: str | None, form: str
+def export_csv(
+    root: Path, table: str, day: date | None, strategy: str | None, mode: str | None, file_format: str
 ) -> Iterator[str]:
-    """In pieces of a day each, so that a large table need not fit in memory."""
-    site = open_workspace(workspace)
-    require_table(site, table, "desk")
-    if form != "csv":
-        raise InputError(f"--format {form} is for `flexbid export desk` only.")
-    elif table in EXPORTS:
-        yield to_csv(export_input(site, table, day))
+    """Yield a table as CSV. A result comes a day at a time, so that a large one need not fit in memory."""
+    workspace = open_workspace(root)
+    require_table(workspace, table, "desk")
+    if file_format != "csv":
+        raise InputError(f"--format {file_format} is for `flexbid export desk` only.")
+    if table in EXPORTS:
+        yield to_csv(export_input(workspace, table, day))
     else:
-        yield from _results(site, table, day, strategy, mode)
+        yield from _result_csv(workspace, table, day, strategy, mode)
 
 
-def require_table(site: OpenedWorkspace, table: str, *others: str) -> None:
-    known = dict.fromkeys([*RESULTS, *site.lake.tables(), *EXPORTS, *others])
+def require_table(workspace: OpenedWorkspace, table: str, *extra_names: str) -> None:
+    """Refuse a name that is neither a result, an input, nor one of `extra_names`."""
+    known = dict.fromkeys([*RESULT_COLUMNS, *workspace.lake.tables(), *EXPORTS, *extra_names])
     if table not in known:
         raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
 
 
-def _results(
-    site: OpenedWorkspace, table: str, day: date | None, strategy: str | None, mode: str | None
+def _result_csv(
+    workspace: OpenedWorkspace, table: str, day: date | None, strategy: str | None, mode: str | None
 ) -> Iterator[str]:
-    lake, names = site.lake, stored_names(site, table, strategy)
+    lake = workspace.lake
+    names = stored_names(workspace, table, strategy)
     if table not in lake.tables():
-        yield f"{RESULTS[table]},delivery_day,mode{',strategy' * (table not in ('forecasts', 'controls'))}\n"
+        labels = "delivery_day,mode" if table in ("forecasts", "controls") else "delivery_day,mode,strategy"
+        yield f"{RESULT_COLUMNS[table]},{labels}\n"
         return
+    # No day has this date, so the read gives the table's columns and no rows.
     header = to_csv(lake.read(table, date.max, date.max))
     yield header
-    for each in [day] if day else lake.days(table, mode):
-        rows = lake.read(table, each, each, mode)
+    days = [day] if day else lake.days(table, mode)
+    for delivery_day in days:
+        rows = lake.read(table, delivery_day, delivery_day, mode)
         if names and "strategy" in rows:
             rows = rows[rows["strategy"].isin(names)]
         yield to_csv(rows).removeprefix(header)

@@ -1,4 +1,4 @@
-"""Tables, the comparison and the charts as objects, for a program or a notebook."""
+"""Tables, the comparison and the charts as Python objects, for `flexbid.Workspace`."""
 
 import io
 from datetime import date, timedelta
@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from flows.day.parameters import day_range, stored_mode, stored_names
 from flows.report import charts
-from flows.report.artifacts import day_chart
-from flows.report.export import RESULTS, require_table
-from flows.report.page import choose_comparison
-from flows.report.scores import forecast_quality
+from flows.report.day_series import series_and_products
+from flows.report.export import RESULT_COLUMNS, require_table
+from flows.report.page import choose_subject
+from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.export import EXPORTS, export_input
@@ -22,38 +22,48 @@ CHARTS = ("savings", "parts", "reliability", "day")
 
 
 def table_rows(
-    site: OpenedWorkspace, table: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    workspace: OpenedWorkspace,
+    table: str,
+    first: date | None,
+    last: date | None,
+    strategies: list[str],
+    mode: str | None,
 ) -> pd.DataFrame:
-    require_table(site, table)
+    """Return the current rows of a result or an input. No strategies means all."""
+    require_table(workspace, table)
     if first and last:
-        day_range(first, last)
+        day_range(first, last)  # Refuses an invalid range.
     if table in EXPORTS:
         if (first is None) != (last is None):
             raise InputError(f"For some days of {table}, give both first and last.")
-        return export_input(site, table, first, last)
-    names = stored_names(site, table, ",".join(strategies))
-    if table not in site.lake.tables():
-        labels = ["delivery_day", "mode", *["strategy"] * (table != "forecasts")]
-        return pd.DataFrame(columns=[*RESULTS[table].split(","), *labels])
-    if not names or table == "forecasts":
-        return site.lake.read(table, first, last, mode)
-    rows = pd.concat(site.lake.read(table, first, last, mode, name) for name in names)
+        return export_input(workspace, table, first, last)
+
+    names = stored_names(workspace, table, ",".join(strategies))
+    is_by_strategy = table != "forecasts"
+    if table not in workspace.lake.tables():
+        columns = [*RESULT_COLUMNS[table].split(","), "delivery_day", "mode"]
+        return pd.DataFrame(columns=[*columns, "strategy"] if is_by_strategy else columns)
+    if not names or not is_by_strategy:
+        return workspace.lake.read(table, first, last, mode)
+    rows = pd.concat(workspace.lake.read(table, first, last, mode, name) for name in names)
     return rows.sort_values("delivery_day", kind="stable", ignore_index=True)
 
 
 def comparison_rows(
-    site: OpenedWorkspace, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    workspace: OpenedWorkspace, first: date | None, last: date | None, strategies: list[str], mode: str | None
 ) -> pd.DataFrame:
-    """Savings are over `rule`, the cheaper of the two that need no control. Whatever cannot be stated is NaN."""
-    mode = stored_mode(site, "evaluations", first, last, mode)
-    comparison, lead, _ = choose_comparison(site, first, last, strategies, mode)
+    """Return a row for each strategy, with its saving over `rule`, the cheaper baseline. Unknown figures are NaN."""
+    mode = stored_mode(workspace, "evaluations", first, last, mode)
+    subject = choose_subject(workspace, first, last, strategies, mode)
+    comparison = subject.comparison
     rows = {}
-    for name, total in comparison.daily_eur.sum().items():
-        saving, capture = comparison.saving_over_rule_eur(name, lead), comparison.capture(name)
+    for name, total_eur in comparison.daily_eur.sum().items():
+        saving = comparison.saving_over_baseline_eur(name, subject.main)
+        capture = comparison.capture(name)
         rows[name] = {
             "days": len(comparison.days),
-            "total_eur": total,
-            "rule": comparison.rule(lead),
+            "total_eur": total_eur,
+            "rule": comparison.cheaper_baseline(subject.main),
             "saving_eur": saving.value,
             "saving_low_eur": saving.low,
             "saving_high_eur": saving.high,
@@ -66,34 +76,51 @@ def comparison_rows(
 
 
 def chart(
-    site: OpenedWorkspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    workspace: OpenedWorkspace,
+    name: str,
+    first: date | None,
+    last: date | None,
+    strategies: list[str],
+    mode: str | None,
 ) -> Figure:
+    """Draw one of `CHARTS`. The chart "day" shows `first`, or else the last settled day."""
     if name not in CHARTS:
         raise InputError(f'"{name}" is not a chart. Use one of: {", ".join(CHARTS)}.')
+    if name == "day":
+        last = first
+    image = io.BytesIO()
     with matplotlib.rc_context(charts.STYLE):
-        figure = _draw(site, name, first, first if name == "day" else last, strategies, mode)
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=110)
-    # By this method a notebook shows a figure that pyplot did not make.
-    figure._repr_png_ = picture.getvalue  # type: ignore[attr-defined]
+        figure = _draw(workspace, name, first, last, strategies, mode)
+        figure.savefig(image, format="png", dpi=charts.PNG_DPI)
+    # A notebook displays a figure that pyplot did not make only if it has this method.
+    figure._repr_png_ = image.getvalue  # type: ignore[attr-defined]
     return figure
 
 
 def _draw(
-    site: OpenedWorkspace, name: str, first: date | None, last: date | None, strategies: list[str], mode: str | None
+    workspace: OpenedWorkspace,
+    name: str,
+    first: date | None,
+    last: date | None,
+    strategies: list[str],
+    mode: str | None,
 ) -> Figure:
-    mode = stored_mode(site, "forecasts" if name == "reliability" else "evaluations", first, last, mode)
-    run = RunContext(site.root, "live" if mode == "live" else "backfill")
+    mode = stored_mode(workspace, "forecasts" if name == "reliability" else "evaluations", first, last, mode)
+    context = RunContext.of(workspace, "live" if mode == "live" else "backfill")
     if name == "reliability":
-        _, shares = forecast_quality(run, first or date.min, last or date.max - timedelta(1))
-        if shares.empty:
+        _, reliability = forecast_quality(context, first or date.min, last or date.max - timedelta(1))
+        if reliability.empty:
             raise InputError("No forecast of these days has readings to be scored on. Forecast earlier days first.")
-        return charts.reliability(shares)
-    comparison, lead, _ = choose_comparison(site, first, last, strategies, mode)
+        return charts.reliability(reliability)
+
+    subject = choose_subject(workspace, first, last, strategies, mode)
     if name == "day":
-        return day_chart(site, run, comparison.days[-1], lead)
-    if (rule := comparison.rule(lead)) is None:
-        raise InputError(f"Savings need a rule to compare {lead} with. Backfill idle and self-consumption too.")
+        series, _ = series_and_products(workspace, context, subject.comparison.days[-1], subject.main)
+        return charts.one_day(workspace, series)
+
+    baseline = subject.comparison.cheaper_baseline(subject.main)
+    if baseline is None:
+        raise InputError(f"Savings need a rule to compare {subject.main} with. Backfill idle and self-consumption too.")
     if name == "savings":
-        return charts.cumulative_savings(comparison, lead, rule)
-    return charts.savings_by_part(comparison, rule)
+        return charts.cumulative_savings(subject.comparison, subject.main, baseline)
+    return charts.savings_by_component(subject.comparison, baseline)

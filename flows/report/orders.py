@@ -1,92 +1,125 @@
-"""Stored curves and blocks at some prices: their volumes, and which block was taken."""
+"""Evaluate stored bid curves and block orders at given prices: the volumes, and which block was accepted."""
 
 import numpy as np
 import pandas as pd
 
-from flows.report.table import Table, count, number
+from flows.report.formatting import Table, count, number
 from optimization.market.orders import accepted_blocks
 
 NO_BLOCK = 0
+"""Blocks are numbered from 1."""
 
 
-def bid_products(bids: pd.DataFrame, prices: pd.Series) -> pd.DataFrame:
-    """By `start`, a row for each product: its volume in kWh at the floor, at the cap, and at its entry in `prices`."""
+def evaluate_curves(bids: pd.DataFrame, prices: pd.Series) -> pd.DataFrame:
+    """Return a row for each product, by `start`, with its curve's `volume` in kWh at its `price`.
+
+    `at_floor` and `at_cap` are the volumes at the price limits. Without a price, only a flat curve has a volume.
+    """
     bids = bids.sort_values(["start", "price_eur_per_mwh"], ignore_index=True)
-    curves, point = bids.groupby("start"), bids["price_eur_per_mwh"]
-    ends = {"at_floor": ("volume_kwh", "first"), "at_cap": ("volume_kwh", "last"), "points": ("volume_kwh", "size")}
-    products = curves.agg(end=("end", "first"), **ends)
-    products["price"] = prices.reindex(products.index)
-    before = curves[["price_eur_per_mwh", "volume_kwh"]].shift()
-    passed = (bids["start"].map(products["price"]) - before["price_eur_per_mwh"]) / (
-        point - before["price_eur_per_mwh"]
+    curves = bids.groupby("start")
+    products = curves.agg(
+        end=("end", "first"),
+        at_floor=("volume_kwh", "first"),
+        at_cap=("volume_kwh", "last"),
+        points=("volume_kwh", "size"),
     )
-    fall = (passed.clip(0, 1) * (bids["volume_kwh"] - before["volume_kwh"])).groupby(bids["start"]).sum()
+    products["price"] = prices.reindex(products.index)
+
+    # Interpolate linearly: start at the floor, and add the share of each segment that lies below the price.
+    previous = curves[["price_eur_per_mwh", "volume_kwh"]].shift()
+    segment_width = bids["price_eur_per_mwh"] - previous["price_eur_per_mwh"]
+    segment_kwh = bids["volume_kwh"] - previous["volume_kwh"]
+    share_below = (bids["start"].map(products["price"]) - previous["price_eur_per_mwh"]) / segment_width
+    change_kwh = (share_below.clip(0, 1) * segment_kwh).groupby(bids["start"]).sum()
+
     is_known = products["price"].notna() | (products["at_floor"] == products["at_cap"])
-    return products.assign(volume=(products["at_floor"] + fall).where(is_known))
+    return products.assign(volume=(products["at_floor"] + change_kwh).where(is_known))
 
 
-def taken_blocks(blocks: pd.DataFrame, prices: pd.Series, beyond_curves_kwh: pd.Series) -> pd.Series:
-    """By day, the number of the block that was taken, or `NO_BLOCK`.
+def evaluate_orders(
+    bids: pd.DataFrame, blocks: pd.DataFrame, prices: pd.Series, settled_kwh: pd.Series
+) -> pd.DataFrame:
+    """Return `evaluate_curves` with each product's `position`, and its length in `steps`.
 
-    Where the position beyond the curves is known, by product, it is the block that comes closest: the auction may have
-    rejected the best one. Elsewhere the auction's rule decides.
+    `prices` and `settled_kwh` are by step. A settled position takes precedence over the evaluated one. With blocks,
+    `accepted_block` is the day's accepted block, `block` its volume, and `blocks_low` and `blocks_high` the range of
+    the positions that the group offered.
     """
-    taken = {}
-    for day, rows in blocks.groupby("delivery_day"):
-        volumes = rows.pivot(index="start", columns="block", values="volume_kwh")
-        volumes[NO_BLOCK] = 0.0
-        beyond = beyond_curves_kwh.reindex(volumes.index)
-        if beyond.notna().all():
-            taken[day] = volumes.sub(beyond, axis=0).abs().sum().idxmin()
-        else:
-            taken[day] = next(iter(accepted_blocks(rows, prices)["block"]), NO_BLOCK)
-    return pd.Series(taken, dtype=int)
-
-
-def positions(bids: pd.DataFrame, blocks: pd.DataFrame, prices: pd.Series, settled_kwh: pd.Series) -> pd.DataFrame:
-    """`bid_products`, with the `position` by product and, where there are blocks, what they add to the curves.
-
-    `prices` and `settled_kwh` are by step. `taken` is the day's block, `block` its volume, and `least` and `most` the
-    range of the positions that the group offered.
-    """
-    products = bid_products(bids, prices)
-    products["steps"] = (products["end"] - products.index) / (prices.index[1] - prices.index[0])
+    products = evaluate_curves(bids, prices)
+    step = prices.index[1] - prices.index[0]
+    products["steps"] = (products["end"] - products.index) / step
     settled = settled_kwh.reindex(products.index) * products["steps"]
     if blocks.empty:
         return products.assign(position=settled.fillna(products["volume"]))
-    taken = blocks["delivery_day"].map(taken_blocks(blocks, prices, settled - products["volume"]))
-    by_start = blocks.assign(taken=taken, own=blocks["volume_kwh"] * (blocks["block"] == taken)).groupby("start")
-    products["taken"], products["block"] = by_start["taken"].first(), by_start["own"].sum()
-    products["least"], products["most"] = (products["volume"] + by_start["volume_kwh"].agg(e) for e in ("min", "max"))
+
+    accepted_by_day = _accepted_blocks(blocks, prices, beyond_curves_kwh=settled - products["volume"])
+    accepted_block = blocks["delivery_day"].map(accepted_by_day)
+    accepted_kwh = blocks["volume_kwh"] * (blocks["block"] == accepted_block)
+    by_product = blocks.assign(accepted_block=accepted_block, accepted_kwh=accepted_kwh).groupby("start")
+    products["accepted_block"] = by_product["accepted_block"].first()
+    products["block"] = by_product["accepted_kwh"].sum()
+    products["blocks_low"] = products["volume"] + by_product["volume_kwh"].min()
+    products["blocks_high"] = products["volume"] + by_product["volume_kwh"].max()
     return products.assign(position=settled.fillna(products["volume"] + products["block"].fillna(0)))
 
 
+def _accepted_blocks(blocks: pd.DataFrame, prices: pd.Series, beyond_curves_kwh: pd.Series) -> pd.Series:
+    """Return by day the number of the accepted block, or `NO_BLOCK`.
+
+    Where the position beyond the curves is known, it is the block that comes closest to it, because the auction may
+    have rejected the best one. Elsewhere the auction's acceptance rule decides.
+    """
+    by_day = {}
+    for day, rows in blocks.groupby("delivery_day"):
+        volumes = rows.pivot(index="start", columns="block", values="volume_kwh")
+        volumes[NO_BLOCK] = 0.0
+        unexplained_kwh = beyond_curves_kwh.reindex(volumes.index)
+        if unexplained_kwh.notna().all():
+            by_day[day] = volumes.sub(unexplained_kwh, axis=0).abs().sum().idxmin()
+        else:
+            by_day[day] = next(iter(accepted_blocks(rows, prices)["block"]), NO_BLOCK)
+    return pd.Series(by_day, dtype=int)
+
+
 def product_table(products: pd.DataFrame, timezone: str, price_heading: str) -> Table:
-    columns = {"price": price_heading, "volume": "Volume at that price"}
+    headings = {"price": price_heading, "volume": "Volume at that price"}
     if "block" in products:
-        columns |= {"volume": "Curve at that price", "block": "Block", "position": "Position"}
+        headings |= {"volume": "Curve at that price", "block": "Block", "position": "Position"}
     if not products["at_floor"].equals(products["at_cap"]):
-        columns |= {"at_floor": "Curve at the floor", "at_cap": "At the cap", "points": "Points"}
+        headings |= {"at_floor": "Curve at the floor", "at_cap": "At the cap", "points": "Points"}
     times = pd.DatetimeIndex(products.index).tz_convert(timezone).strftime("%H:%M %Z")
-    cells = [[number(value, 0 if name == "points" else 2) for value in products[name]] for name in columns]
-    return Table(["Product", *columns.values()], list(zip(times, *cells, strict=True)))
+    columns = [[number(value, 0 if name == "points" else 2) for value in products[name]] for name in headings]
+    return Table(["Product", *headings.values()], list(zip(times, *columns, strict=True)))
 
 
-def group_table(blocks: pd.DataFrame, prices: pd.Series, taken: int, verdict: str) -> Table:
-    """One day's blocks, the best at these prices first."""
-    margin = blocks["limit_eur_per_mwh"] - prices.reindex(blocks["start"]).to_numpy()
-    sums = {"volume": ("volume_kwh", "sum"), "limit": ("limit_eur_per_mwh", "first"), "surplus": ("surplus", "sum")}
-    each = blocks.assign(surplus=blocks["volume_kwh"] * margin / 1000).groupby("block").agg(**sums)
-    best = each["surplus"].max()
+def block_group_table(blocks: pd.DataFrame, prices: pd.Series, accepted_block: int, accepted_label: str) -> Table:
+    """Tabulate one day's exclusive group, with the block of the highest surplus at these prices first."""
+    margin_eur_per_mwh = blocks["limit_eur_per_mwh"] - prices.reindex(blocks["start"]).to_numpy()
+    by_block = blocks.assign(surplus=blocks["volume_kwh"] * margin_eur_per_mwh / 1000).groupby("block")
+    totals = by_block.agg(
+        volume=("volume_kwh", "sum"), limit=("limit_eur_per_mwh", "first"), surplus=("surplus", "sum")
+    )
+    best_eur = totals["surplus"].max()
+    rows = []
+    for block, volume, limit, surplus in totals.sort_values("surplus", ascending=False).itertuples():
+        result = accepted_label if block == accepted_block else ""
+        rows.append([str(block), number(volume, 1), number(limit, 1), number(best_eur - surplus), result])
+    headings = ["Block", "Volume, kWh", "Limit, EUR/MWh", "Behind the best, EUR", "Result"]
+    return Table(headings, rows, text_columns=(0, 4))
+
+
+def accepted_blocks_table(block_results: pd.DataFrame) -> Table:
+    """Tabulate by day the number of blocks `offered`, the one `accepted`, and its `volume`."""
     rows = [
-        [str(block), number(volume, 1), number(limit, 1), number(best - surplus), verdict * bool(block == taken)]
-        for block, volume, limit, surplus in each.sort_values("surplus", ascending=False).itertuples()
+        [str(day), number(offered, 0), "none" if block == NO_BLOCK else number(block, 0), number(volume, 1)]
+        for day, offered, block, volume in block_results.itertuples()
     ]
-    return Table(["Block", "Volume, kWh", "Limit, EUR/MWh", "Behind the best, EUR", "Result"], rows, words=(0, 4))
+    return Table(["Day", "Blocks in the group", "Taken", "Its volume, kWh"], rows)
 
 
-def block_sentence(taken: float, offered: float) -> str:
-    if np.isnan(taken):
+def block_sentence(accepted_block: float, offered: float) -> str:
+    if np.isnan(accepted_block):
         return ""
-    blocks = count(int(offered), "block")
-    return f"None of {blocks} was taken." if taken == NO_BLOCK else f"Block {taken:.0f} of {offered:.0f} was taken."
+    if accepted_block == NO_BLOCK:
+        return f"None of {count(int(offered), 'block')} was taken."
+    return f"Block {accepted_block:.0f} of {offered:.0f} was taken."

@@ -1,170 +1,334 @@
-"""`flexbid report`: one HTML page that needs no network, and each home's savings beside it."""
+"""`flexbid report`: one self-contained HTML page, and beside it a CSV file of each home's savings."""
 
 import base64
 import hashlib
-from dataclasses import asdict
-from datetime import date
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from datetime import date, timedelta
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from flows.day.parameters import stored_mode
 from flows.report import charts, tables
-from flows.report.comparison import BASELINE, BLOCK_DAYS, CEILING, FEWEST_DAYS, Comparison, Estimate, compare
-from flows.report.days import block_table, days_in_detail
-from flows.report.markets import markets
-from flows.report.panels import day_panels
-from flows.report.scores import forecast_quality
-from flows.report.spreadsheet import to_csv
+from flows.report.comparison import (
+    BOOTSTRAP_BLOCK_DAYS,
+    COST_COMPONENTS,
+    HINDSIGHT,
+    IDLE,
+    MIN_DAYS_FOR_INTERVAL,
+    Comparison,
+    compare,
+)
+from flows.report.day_series import common_series, day_panels, strategy_series, with_orders
+from flows.report.formatting import HALF_CENT_EUR, count, interval, number, percent, sentences, to_csv
+from flows.report.orders import accepted_blocks_table, block_sentence
 from flows.report.statement import losing_homes, savings_statement, statement_table
-from flows.report.table import count, interval, number, percent
 from flows.runtime.context import RunContext
+from optimization.market.orders import BLOCKS
+from storage.calendar import day_start
 from storage.errors import InputError
+from storage.plugins import NO_PLUGINS, Plugins
 from storage.quality import check
 from storage.workspace import OpenedWorkspace, open_workspace
 
-MOST_FINDINGS = 100
+MAX_FINDINGS = 100
+MAX_DEVICE_STEPS = 200_000_000
+"""Reading so many rows takes about a minute. Beyond it, only the worst and the latest days are shown in detail."""
+
+
+@dataclass(frozen=True)
+class ReportSubject:
+    """What a report is about."""
+
+    comparison: Comparison
+    main: str
+    left_out: list[str]
+    """The stored strategies that lack some of the main one's days."""
+
+
+class Tile(NamedTuple):
+    """A key figure at the top of the page."""
+
+    label: str
+    figure: str
+    detail: str
 
 
 def write_report(
-    workspace: Path,
+    root: Path,
     first: date | None = None,
     last: date | None = None,
     strategies: list[str] | None = None,
     mode: str | None = None,
     out: Path | None = None,
     note: str = "",
+    plugins: Plugins = NO_PLUGINS,
 ) -> tuple[Path, Path | None]:
-    """Returns the page, and the homes' statement if there is a baseline to measure savings against."""
-    site = open_workspace(workspace)
-    out = out or site.root / "report.html"
+    """Write the report. Returns the page's path, and the statement's if there is a baseline to measure savings by."""
+    workspace = open_workspace(root, plugins)
+    out = out or workspace.root / "report.html"
     if out.is_dir():
         raise InputError(f"--out: {out} is a folder. Name a file, such as {out / 'report.html'}.")
-    mode = stored_mode(site, "evaluations", first, last, mode)
-    comparison, lead, left_out = choose_comparison(site, first, last, strategies, mode)
-    statement = savings_statement(site, comparison, mode)
-    statement_path = None if statement.empty else out.with_name(f"{out.stem}-homes.csv")
+    mode = stored_mode(workspace, "evaluations", first, last, mode)
+    subject = choose_subject(workspace, first, last, strategies, mode)
+    statement = savings_statement(workspace, subject.comparison, mode)
+    statement_path = out.with_name(f"{out.stem}-homes.csv")
     page = _render(
-        **_content(site, comparison, lead, mode, left_out),
+        **_page_content(workspace, subject, mode),
         note=note,
-        statement=statement_table(site, statement, lead),
-        losing=losing_homes(statement, lead).replace("`flexbid report`", statement_path.name if statement_path else ""),
-        statement_file=statement_path and statement_path.name,
+        statement=statement_table(workspace, statement, subject.main),
+        losing=losing_homes(statement, subject.main, full_list=statement_path.name),
+        statement_file=statement_path.name,
     )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(page, encoding="utf-8", newline="\n")
-    if statement_path:
-        statement_path.write_text(to_csv(statement), encoding="utf-8-sig", newline="\n")
+    if statement.empty:
+        return out, None
+    # The byte order mark makes Excel read the file as UTF-8.
+    statement_path.write_text(to_csv(statement), encoding="utf-8-sig", newline="\n")
     return out, statement_path
 
 
-def choose_comparison(
-    site: OpenedWorkspace, first: date | None, last: date | None, wanted: list[str] | None, mode: str
-) -> tuple[Comparison, str, list[str]]:
-    """Unless strategies are named, those that lack some of the main one's days are left out, and not its days."""
-    evaluations = site.lake.read("evaluations", first, last, mode)
+def choose_subject(
+    workspace: OpenedWorkspace, first: date | None, last: date | None, requested: list[str] | None, mode: str
+) -> ReportSubject:
+    """Compare the requested strategies on their common days, or by default all that have the main one's days."""
+    evaluations = workspace.lake.read("evaluations", first, last, mode)
     period = (f" from {first}" if first else "") + (f" to {last}" if last else "")
     if evaluations.empty:
-        raise InputError(f"{site.root} has no settled day{period} to report. Run `flexbid backfill FIRST LAST` first.")
-    days = evaluations.groupby("strategy")["delivery_day"].agg(set).to_dict()
-    if absent := [name for name in wanted or () if name not in days]:
-        raise InputError(f'--strategy: "{absent[0]}" has no settled day{period}. Those that have: {", ".join(days)}.')
-    lead = tables.lead_strategy(site, wanted or list(days))
-    names = wanted or [name for name in days if days[name] >= days[lead]]
-    comparison = compare(evaluations, names, site.portfolio)
+        raise InputError(
+            f"{workspace.root} has no settled day{period} to report. Run `flexbid backfill FIRST LAST` first."
+        )
+    days_of = evaluations.groupby("strategy")["delivery_day"].agg(set).to_dict()
+    for name in requested or ():
+        if name not in days_of:
+            raise InputError(f'--strategy: "{name}" has no settled day{period}. Those that have: {", ".join(days_of)}.')
+
+    main = tables.main_strategy(workspace, requested or list(days_of))
+    names = requested or [name for name, days in days_of.items() if days >= days_of[main]]
+    comparison = compare(evaluations, names, workspace.portfolio)
     if comparison is None:
         raise InputError(f"{', '.join(names)} have no settled day in common{period}. Backfill them over the same days.")
-    return comparison, lead, [] if wanted else [name for name in days if name not in names]
-
-
-def _content(
-    site: OpenedWorkspace, comparison: Comparison, lead: str, mode: str, left_out: list[str]
-) -> dict[str, Any]:
-    first, last, names = comparison.days[0], comparison.days[-1], comparison.strategies
-    timezone = site.settings.site.timezone
-    decided = site.lake.read("decisions", first, last, mode)
-    decided = decided[decided["strategy"].isin(names)] if len(decided) else decided
-    scores, shares = forecast_quality(RunContext(site.root, "live" if mode == "live" else "backfill"), first, last)
-    rule, worst = comparison.rule(lead), tables.worst_days(comparison, lead)
-    days, taken = days_in_detail(site, comparison, lead, mode, [date.fromisoformat(row[0]) for row in worst.rows])
-    caveats = tables.caveats(site, comparison)
-    if left_out:
-        caveats.append(f"Left out, for lack of some of these days: {', '.join(left_out)}.")
-    if BASELINE not in names:
-        caveats.append("Capture needs a backfill of idle and hindsight over the same days.")
-    return {
-        "scope": f"{site.root.name}, {mode} · {tables.scope(comparison)}",
-        "headline": tables.headline(comparison, lead),
-        "caveats": caveats,
-        "tiles": _tiles(comparison, lead),
-        "lead": lead,
-        "names": names,
-        "timezone": timezone,
-        "strategies": tables.strategies(comparison, lead),
-        "differences": tables.differences(comparison, lead),
-        "cumulative_chart": rule and charts.svg(charts.cumulative_savings, comparison, lead, rule),
-        "parts_chart": rule and charts.svg(charts.savings_by_part, comparison, rule),
-        "parts": tables.parts(comparison.evaluations, names),
-        "markets": markets(site, comparison.evaluations, mode, lead, rule),
-        "blocks": block_table(taken),
-        "worst": worst,
-        "wear": tables.wear(comparison),
-        "scores": scores,
-        "reliability_chart": not shares.empty and charts.svg(charts.reliability, shares),
-        "flags": tables.flags(comparison.evaluations, decided),
-        "quality": tables.quality(check(site, first, last), timezone, MOST_FINDINGS),
-        "day_count": len(comparison.days),
-        "days": days,
-        "panels": [(title, list(map(asdict, lines))) for title, lines in day_panels(site.portfolio).items()],
-    }
-
-
-def _tiles(comparison: Comparison, lead: str) -> list[tuple[str, str, str]]:
-    def sureness(estimate: Estimate, write: Any, otherwise: str) -> str:
-        return otherwise if np.isnan(estimate.low) else f"95 % interval: {interval(estimate, write)}"
-
-    days, cost = count(len(comparison.days), "day"), comparison.daily_eur[lead].sum()
-    saving, capture = comparison.saving_over_rule_eur(lead).scaled(1 / comparison.homes), comparison.capture(lead)
-    rule, beyond = comparison.rule(lead), comparison.share_beyond_rule(lead)
-    wear = tables.wear_and_comfort(comparison)
-    own = wear.loc[lead]
-    if rule is None:
-        tiles = [("Cost of the portfolio", f"{number(cost)} EUR", f"in {days}")]
-    else:
-        detail = f"over {rule}" + f"; 95 % interval: {interval(saving)}" * (not np.isnan(saving.low))
-        tiles = [("Saving a home", f"{number(saving.value)} EUR", detail)]
-    if not np.isnan(beyond) and rule != BASELINE and lead != CEILING:
-        tiles.append(("Of hindsight's saving", percent(beyond), f"over {rule}"))
-    if not np.isnan(capture.value) and lead not in (BASELINE, CEILING):
-        tiles.append(("Capture", percent(capture.value), sureness(capture, percent, "of hindsight's saving over idle")))
-    if own.life_years > 0:
-        life = f"a cycle life of {number(own.life_years, 0)} years"
-        tiles.append(("Battery cycles a year", number(own.cycles_a_year, 0), life))
-    if not np.isnan(own.unserved_share):
-        idle = (
-            f"{percent(wear.at[BASELINE, 'unserved_share'], 2)} under idle" if BASELINE in wear.index else "of demand"
-        )
-        tiles.append(("Unserved energy", percent(own.unserved_share, 2), idle))
-    return tiles
+    left_out = [] if requested else [name for name in days_of if name not in names]
+    return ReportSubject(comparison, main, left_out)
 
 
 def _render(**content: Any) -> str:
-    style, script, template = (
-        (files(__package__) / "templates" / name).read_text(encoding="utf-8")
-        for name in ("report.css", "day.js", "report.html")
-    )
+    def read_template(name: str) -> str:
+        return (files(__package__) / "templates" / name).read_text(encoding="utf-8")
+
+    script = read_template("day.js")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.from_string(template).render(
+    return environment.from_string(read_template("report.html")).render(
         **content,
-        style=style,
+        style=read_template("report.css"),
         script=script,
+        # The page's content security policy allows only the script with this hash.
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        block_days=BLOCK_DAYS,
-        fewest_days=FEWEST_DAYS,
+        bootstrap_block_days=BOOTSTRAP_BLOCK_DAYS,
+        min_days_for_interval=MIN_DAYS_FOR_INTERVAL,
         version=version("flexbid"),
     )
+
+
+def _page_content(workspace: OpenedWorkspace, subject: ReportSubject, mode: str) -> dict[str, Any]:
+    """Return the variables of report.html, apart from the homes' statement."""
+    comparison = subject.comparison
+    main = subject.main
+    baseline = comparison.cheaper_baseline(main)
+    first = comparison.days[0]
+    last = comparison.days[-1]
+    timezone = workspace.settings.site.timezone
+
+    decisions = workspace.lake.read("decisions", first, last, mode)
+    if len(decisions):
+        decisions = decisions[decisions["strategy"].isin(comparison.strategies)]
+    context = RunContext.of(workspace, "live" if mode == "live" else "backfill")
+    scores, reliability = tables.forecast_quality(context, first, last)
+    worst = tables.worst_days(comparison, main)
+    days, block_results = _day_details(workspace, comparison, mode, [date.fromisoformat(row[0]) for row in worst.rows])
+    main_blocks = block_results[main]
+
+    caveats = tables.caveats(workspace, comparison)
+    if subject.left_out:
+        caveats.append(f"Left out, for lack of some of these days: {', '.join(subject.left_out)}.")
+    if IDLE not in comparison.strategies:
+        caveats.append("Capture needs a backfill of idle and hindsight over the same days.")
+    return {
+        "scope": f"{workspace.root.name}, {mode} · {tables.scope(comparison)}",
+        "headline": tables.headline(comparison, main),
+        "caveats": caveats,
+        "tiles": [*_saving_tiles(comparison, main), *_wear_tiles(comparison, main)],
+        "main": main,
+        "names": comparison.strategies,
+        "timezone": timezone,
+        "strategies": tables.strategies(comparison, main),
+        "differences": tables.differences(comparison, main),
+        "cumulative_chart": charts.svg(charts.cumulative_savings, comparison, main, baseline) if baseline else "",
+        "components_chart": charts.svg(charts.savings_by_component, comparison, baseline) if baseline else "",
+        "components": tables.cost_components(comparison.evaluations, comparison.strategies),
+        "markets": tables.markets(workspace, comparison.evaluations, mode, main, baseline),
+        "blocks": accepted_blocks_table(main_blocks[main_blocks.index.isin(comparison.days)]),
+        "worst": worst,
+        "wear": tables.wear(comparison),
+        "scores": scores,
+        "reliability_chart": "" if reliability.empty else charts.svg(charts.reliability, reliability),
+        "notes": tables.notes(comparison.evaluations, decisions),
+        "quality": tables.data_quality(check(workspace, first, last), timezone, MAX_FINDINGS),
+        "day_count": len(comparison.days),
+        "days": days,
+        "panels": [(title, list(map(asdict, lines))) for title, lines in day_panels(workspace).items()],
+    }
+
+
+def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
+    baseline = comparison.cheaper_baseline(main)
+    if baseline is None:
+        cost_eur = comparison.daily_eur[main].sum()
+        yield Tile("Cost of the portfolio", f"{number(cost_eur)} EUR", f"in {count(len(comparison.days), 'day')}")
+    else:
+        saving = comparison.per_home(comparison.saving_over_baseline_eur(main))
+        detail = f"over {baseline}"
+        if saving.has_interval:
+            detail += f"; 95 % interval: {interval(saving)}"
+        yield Tile("Saving a home", f"{number(saving.value)} EUR", detail)
+
+    # Over `idle` this share would repeat the capture.
+    share = comparison.capture_over_baseline(main)
+    if not np.isnan(share) and baseline != IDLE and main != HINDSIGHT:
+        yield Tile("Of hindsight's saving", percent(share), f"over {baseline}")
+
+    capture = comparison.capture(main)
+    if not np.isnan(capture.value) and main not in (IDLE, HINDSIGHT):
+        detail = "of hindsight's saving over idle"
+        if capture.has_interval:
+            detail = f"95 % interval: {interval(capture, percent)}"
+        yield Tile("Capture", percent(capture.value), detail)
+
+
+def _wear_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
+    by_strategy = tables.wear_and_comfort(comparison)
+    wear = by_strategy.loc[main]
+    if wear.life_years > 0:
+        detail = f"a cycle life of {number(wear.life_years, 0)} years"
+        yield Tile("Battery cycles a year", number(wear.cycles_per_year, 0), detail)
+    if not np.isnan(wear.unserved_share):
+        detail = "of demand"
+        if IDLE in by_strategy.index:
+            detail = f"{percent(by_strategy.at[IDLE, 'unserved_share'], 2)} under idle"
+        yield Tile("Unserved energy", percent(wear.unserved_share, 2), detail)
+
+
+# The data from which day.js draws one day in detail
+
+
+def _day_details(
+    workspace: OpenedWorkspace, comparison: Comparison, mode: str, worst_days: Sequence[date]
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Return the data of day.js by day, and each strategy's block results as `_block_results` gives them."""
+    site = workspace.settings.site
+    first = comparison.days[0]
+    last = comparison.days[-1]
+    shown_days = _days_to_show(workspace, comparison, worst_days)
+    common = common_series(workspace, first, last, mode)
+
+    series_of = {}
+    block_results = {}
+    for name in comparison.strategies:
+        spans = _consecutive_spans(shown_days)
+        series_of[name] = pd.concat(strategy_series(workspace, start, end, mode, name) for start, end in spans)
+        block_results[name] = pd.DataFrame(columns=["offered", "accepted", "volume"])
+        if name in workspace.lake.strategies(BLOCKS, mode):
+            block_ranges, block_results[name] = _block_results(workspace, common, first, last, mode, name)
+            series_of[name] = series_of[name].assign(**block_ranges)
+
+    evaluations = comparison.evaluations.set_index(["delivery_day", "strategy"]).to_dict("index")
+    days = {}
+    for day in shown_days:
+        # The steps come from the series and not from the settings, because a live day keeps its own step length.
+        is_in_day = (common.index >= day_start(site, day)) & (common.index < day_start(site, day + timedelta(1)))
+        starts = common.index[is_in_day]
+        strategies = [
+            {
+                "series": _json_columns(series.loc[starts[0] : starts[-1]]),
+                "summary": _day_summary(evaluations, block_results[name], day, name, comparison.cheaper_baseline(name)),
+            }
+            for name, series in series_of.items()
+        ]
+        days[str(day)] = {
+            "times": list(starts.tz_convert(site.timezone).strftime("%H:%M")),
+            "series": _json_columns(common.loc[starts]),
+            "strategies": strategies,
+        }
+    return days, block_results
+
+
+def _days_to_show(workspace: OpenedWorkspace, comparison: Comparison, worst_days: Sequence[date]) -> list[date]:
+    """Return as many days as `MAX_DEVICE_STEPS` allows: first the last, then the worst, then the latest."""
+    device_count = len(workspace.portfolio.devices) * len(comparison.strategies)
+    device_steps_per_day = device_count * 24 * 60 // workspace.settings.site.step_minutes
+    max_days = max(2, MAX_DEVICE_STEPS // max(device_steps_per_day, 1))
+    by_priority = list(dict.fromkeys([comparison.days[-1], *worst_days, *reversed(comparison.days)]))
+    return sorted(by_priority[:max_days])
+
+
+def _consecutive_spans(days: Sequence[date]) -> Iterator[tuple[date, date]]:
+    """Return the first and the last day of each run of consecutive days."""
+    present = set(days)
+    firsts = [day for day in days if day - timedelta(1) not in present]
+    lasts = [day for day in days if day + timedelta(1) not in present]
+    return zip(firsts, lasts, strict=True)
+
+
+def _block_results(
+    workspace: OpenedWorkspace, common: pd.DataFrame, first: date, last: date, mode: str, strategy: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the blocks' range by step, and by day the number `offered`, the one `accepted` and its `volume`."""
+    settled = strategy_series(workspace, first, last, mode, strategy, with_devices=False)
+    series, products = with_orders(workspace, common.join(settled), first, last, mode, strategy)
+    blocks = workspace.lake.read(BLOCKS, first, last, mode, strategy, ["delivery_day", "start", "block"])
+    day_of_product = blocks.groupby("start")["delivery_day"].first()
+    by_day = products.reindex(columns=["accepted_block", "block"]).groupby(day_of_product)
+    results = {
+        "offered": blocks.groupby("delivery_day")["block"].nunique(),
+        "accepted": by_day["accepted_block"].first(),
+        "volume": by_day["block"].sum(),
+    }
+    return series.filter(like="blocks_"), pd.DataFrame(results)
+
+
+def _json_columns(series: pd.DataFrame) -> dict[str, list[float | None]]:
+    """Return the columns that hold any value, rounded, with None for NaN."""
+    columns = zip(series.columns, series.to_numpy(float).round(2).T, strict=True)
+    return {
+        name: [None if np.isnan(value) else value for value in values.tolist()]
+        for name, values in columns
+        if not np.isnan(values).all()
+    }
+
+
+def _day_summary(
+    evaluations: dict[Any, dict[str, Any]], block_results: pd.DataFrame, day: date, strategy: str, baseline: str | None
+) -> str:
+    evaluation = evaluations[day, strategy]
+    components = [
+        f"{label} {number(evaluation[column])}"
+        for column, label in COST_COMPONENTS.items()
+        if abs(evaluation[column]) >= HALF_CENT_EUR
+    ]
+    parts = [f"Cost: {number(evaluation['total_eur'])} EUR ({', '.join(components)})"]
+    if baseline:
+        saving_eur = evaluations[day, baseline]["total_eur"] - evaluation["total_eur"]
+        parts.append(f"Saving over {baseline}: {number(saving_eur)} EUR")
+    if day in block_results.index:
+        parts.append(block_sentence(block_results.at[day, "accepted"], block_results.at[day, "offered"]))
+    if isinstance(evaluation["notes"], str):
+        parts += evaluation["notes"].splitlines()
+    return sentences(parts)

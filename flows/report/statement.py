@@ -1,4 +1,4 @@
-"""What each home saved, and which homes would have done better by their own rule."""
+"""The savings statement: what each home saved, and which homes would have done better on a baseline."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,139 +6,183 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from flows.report.comparison import BASELINE, RULES, Comparison, Estimate
-from flows.report.table import Table, count, interval, number, words
+from flows.report.comparison import BASELINES, IDLE, INTERVAL_QUANTILES, Comparison, Estimate
+from flows.report.formatting import HALF_CENT_EUR, Table, count, display_name, interval, number
 from storage.workspace import OpenedWorkspace
 
-MOST_HOMES_SHOWN, MOST_HOMES_NAMED = 200, 10
-HOMES_AT_ONCE = 2000
-LOSS_EUR = 0.005
-"""Less than this would be shown as nothing."""
-SAVING, LOW, HIGH = (f"saving_over_rule{part}_eur" for part in ("", "_low", "_high"))
+MAX_HOMES_IN_TABLE = 200
+MAX_HOMES_IN_SENTENCE = 10
+HOMES_PER_BOOTSTRAP_BATCH = 2000
+
+# Columns of the statement. In its CSV file, a baseline is called a rule.
+SAVING = "saving_over_rule_eur"
+SAVING_LOW = "saving_over_rule_low_eur"
+SAVING_HIGH = "saving_over_rule_high_eur"
+SAVING_ON_FEES = "saving_over_rule_on_fees_eur"
 
 
 @dataclass(frozen=True, eq=False)
-class _Costs:
-    """One strategy's, for the homes in the order of `parts`."""
+class _HomeCosts:
+    """One strategy's costs by home."""
 
-    parts: pd.DataFrame
+    totals: pd.DataFrame
+    """[home, cost component], summed over the days."""
     daily_eur: np.ndarray
     """[home, day], in single precision."""
 
-    def of(self, homes: pd.Index) -> "_Costs":
-        """For these homes, which include its own."""
-        if homes.equals(self.parts.index):
+    def extended_to(self, homes: pd.Index) -> "_HomeCosts":
+        """Return the costs of a superset of the homes. The added homes cost nothing."""
+        if homes.equals(self.totals.index):
             return self
-        daily = np.zeros((len(homes), self.daily_eur.shape[1]), np.float32)
-        daily[homes.get_indexer(self.parts.index)] = self.daily_eur
-        return _Costs(self.parts.reindex(homes, fill_value=0.0), daily)
+        daily_eur = np.zeros((len(homes), self.daily_eur.shape[1]), np.float32)
+        daily_eur[homes.get_indexer(self.totals.index)] = self.daily_eur
+        return _HomeCosts(self.totals.reindex(homes, fill_value=0.0), daily_eur)
 
 
 def savings_statement(
     workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategies: Sequence[str] | None = None
 ) -> pd.DataFrame:
-    """A row for each home and strategy that has a rule to be measured against. Each home has its own cheaper rule."""
-    names = [name for name in strategies or comparison.strategies if name != BASELINE and comparison.rules(name)]
+    """Return a row for each home and each strategy that has a baseline. Each home has its own cheaper baseline."""
+    names = [name for name in strategies or comparison.strategies if comparison.baselines(name)]
     if not names:
         return pd.DataFrame()
-    rules = {name: _costs(workspace, comparison, mode, name) for name in RULES if name in comparison.strategies}
+    baseline_costs = {
+        name: _read_home_costs(workspace, comparison, mode, name) for name in BASELINES if name in comparison.strategies
+    }
     statements = []
     for name in names:
-        own = rules[name] if name in rules else _costs(workspace, comparison, mode, name)
-        homes = own.parts.index
-        for each in rules.values():
-            homes = homes.union(each.parts.index)
-        own, others = own.of(homes), {rule: rules[rule].of(homes) for rule in comparison.rules(name)}
-        idle = others[BASELINE].parts if BASELINE in others else own.parts * np.nan
-        saved = idle.sub(own.parts)
-        statement = {
-            "strategy": name,
-            "first_day": comparison.days[0],
-            "last_day": comparison.days[-1],
-            "idle_cost_eur": idle["total_eur"],
-            "cost_eur": own.parts["total_eur"],
-            "saving_eur": saved.pop("total_eur"),
-        }
-        over_rule = _over_rule(comparison, own, others)
-        statements.append(pd.concat([pd.DataFrame(statement), saved.add_prefix("saving_on_"), over_rule], axis=1))
+        costs = baseline_costs.get(name) or _read_home_costs(workspace, comparison, mode, name)
+        homes = costs.totals.index
+        for baseline in baseline_costs.values():
+            homes = homes.union(baseline.totals.index)
+        costs = costs.extended_to(homes)
+        baselines = {baseline: baseline_costs[baseline].extended_to(homes) for baseline in comparison.baselines(name)}
+        over_idle = _savings_over_idle(comparison, name, costs, baselines.get(IDLE))
+        over_baseline = _savings_over_cheaper_baseline(comparison, costs, baselines)
+        statements.append(pd.concat([over_idle, over_baseline], axis=1))
     return pd.concat(statements).round(6).rename_axis("home_id").reset_index()
 
 
-def losing_homes(statement: pd.DataFrame, strategy: str) -> str:
-    """A sentence that names them, the largest loss first."""
-    if statement.empty or strategy not in set(statement["strategy"]):
+def losing_homes(statement: pd.DataFrame, strategy: str, full_list: str = "`flexbid report`") -> str:
+    """Name the homes that would lose, the largest loss first. `full_list` says where to find any that are left out."""
+    homes = _rows_of(statement, strategy)
+    if homes.empty:
         return ""
-    homes = statement[statement["strategy"] == strategy]
-    losing, rules = homes[homes[SAVING] <= -LOSS_EUR].sort_values(SAVING, kind="stable"), set(homes["rule"])
+    losing = homes[homes[SAVING] <= -HALF_CENT_EUR].sort_values(SAVING, kind="stable")
     if losing.empty:
-        return f"No home would lose against {rules.pop() if len(rules) == 1 else 'its cheaper rule'}."
+        baselines = homes["rule"].unique()
+        return f"No home would lose against {baselines[0] if len(baselines) == 1 else 'its cheaper rule'}."
+    largest = losing[["home_id", SAVING, "rule"]].head(MAX_HOMES_IN_SENTENCE)
     named = [
-        f"{home} ({number(-saving)} EUR against {rule})"
-        for home, saving, rule in losing[["home_id", SAVING, "rule"]].head(MOST_HOMES_NAMED).itertuples(index=False)
+        f"{home} ({number(-saving)} EUR against {baseline})"
+        for home, saving, baseline in largest.itertuples(index=False)
     ]
-    rest = len(losing) - len(named)
-    others = f", and {rest:,} more, which `flexbid report` lists" * (rest > 0)
-    return f"{len(losing):,} of {count(len(homes), 'home')} would lose: {', '.join(named)}{others}."
+    if len(losing) > len(largest):
+        named.append(f"and {len(losing) - len(largest):,} more, which {full_list} lists")
+    return f"{len(losing):,} of {count(len(homes), 'home')} would lose: {', '.join(named)}."
 
 
 def statement_table(
-    workspace: OpenedWorkspace, statement: pd.DataFrame, strategy: str, most: int = MOST_HOMES_SHOWN
+    workspace: OpenedWorkspace, statement: pd.DataFrame, strategy: str, max_homes: int = MAX_HOMES_IN_TABLE
 ) -> Table:
-    """Least saving first. Beyond `most` homes the rest share a row, so that the table still adds up."""
-    if statement.empty or strategy not in set(statement["strategy"]):
+    """Tabulate the homes, the least saving first. Those beyond `max_homes` share a row, so that the table adds up."""
+    homes = _rows_of(statement, strategy)
+    if homes.empty:
         return Table([], [])
-    homes = statement[statement["strategy"] == strategy].set_index("home_id").sort_values(SAVING, kind="stable")
-    shown, money = homes.head(most), ["rule_cost_eur", "cost_eur", SAVING, "saving_over_rule_on_fees_eur"]
+    homes = homes.set_index("home_id").sort_values(SAVING, kind="stable")
+    shown = homes.head(max_homes)
+    others = homes.iloc[max_homes:]
+    amounts = ["rule_cost_eur", "cost_eur", SAVING, SAVING_ON_FEES]
+    has_fees = homes[SAVING_ON_FEES].any()
+
+    def amount_cells(row: pd.Series) -> list[str]:
+        saving = Estimate(row[SAVING], row.get(SAVING_LOW, np.nan), row.get(SAVING_HIGH, np.nan))
+        on_fees = number(row[SAVING_ON_FEES]) if has_fees else ""
+        return [number(row["rule_cost_eur"]), number(row["cost_eur"]), number(saving.value), interval(saving), on_fees]
+
     portfolio = workspace.portfolio.only(shown.index)
-    facts = portfolio.homes.set_index("home_id").reindex(index=shown.index, columns=["pv_kwp", "charges"])
-    kinds = portfolio.devices.groupby("home_id")["kind"].unique()
-
-    def row(name: str, sums: pd.Series, *about: str) -> list[str]:
-        *totals, fees = (number(value) for value in sums[money])
-        bounds = interval(Estimate(np.nan, sums.get(LOW, np.nan), sums.get(HIGH, np.nan)))
-        return [name, *(about or ("", "", "")), *totals, bounds, fees * bool(homes[money[-1]].any())]
-
+    details = portfolio.homes.set_index("home_id").reindex(index=shown.index, columns=["pv_kwp", "charges"])
+    device_kinds = portfolio.devices.groupby("home_id")["kind"].unique()
     rows = []
-    for home, sums in shown.iterrows():
-        has = ", ".join(["PV"] * bool(facts.at[home, "pv_kwp"] > 0) + [words(kind) for kind in kinds.get(home, ())])
-        charges = facts.at[home, "charges"]
-        rows.append(row(str(home), sums, has, charges if isinstance(charges, str) else "", sums["rule"]))
-    if len(rest := homes.iloc[most:]):
-        rows.append(row(count(len(rest), "other home"), rest[money].sum()))
-    rows.append(row("All homes", homes[money].sum()))
-    headings = ["Home", "Has", "Charges", "Cheaper rule", "Its cost", "Cost", "Saving", "95 % interval"]
-    return Table([*headings, "Of it, on charges"], rows, words=(0, 1, 2, 3)).without_empty_columns()
+    for home, row in shown.iterrows():
+        equipment = ["PV"] if details.at[home, "pv_kwp"] > 0 else []
+        equipment += [display_name(kind) for kind in device_kinds.get(home, ())]
+        charges = details.at[home, "charges"]
+        charges = charges if isinstance(charges, str) else ""
+        rows.append([str(home), ", ".join(equipment), charges, row["rule"], *amount_cells(row)])
+    if len(others):
+        rows.append([count(len(others), "other home"), "", "", "", *amount_cells(others[amounts].sum())])
+    rows.append(["All homes", "", "", "", *amount_cells(homes[amounts].sum())])
+    headings = ["Home", "Has", "Charges", "Cheaper rule"]
+    headings += ["Its cost", "Cost", "Saving", "95 % interval", "Of it, on charges"]
+    return Table(headings, rows, text_columns=(0, 1, 2, 3)).without_empty_columns()
 
 
-def _over_rule(comparison: Comparison, own: _Costs, rules: dict[str, _Costs]) -> pd.DataFrame:
-    """In each draw of the days, the rule is the one that is cheaper in that draw."""
-    totals, fees = (np.stack([each.parts[part] for each in rules.values()]) for part in ("total_eur", "fees_eur"))
-    cheaper, weights = totals.round(6).argmin(0), comparison.day_counts.T.astype(np.float32)
-    bounds = np.full((2, len(cheaper)), np.nan)
-    for first in range(0, len(cheaper) if weights.size else 0, HOMES_AT_ONCE):
-        some = slice(first, first + HOMES_AT_ONCE)
-        draws = np.minimum.reduce([(each.daily_eur[some] - own.daily_eur[some]) @ weights for each in rules.values()])
-        bounds[:, some] = np.quantile(draws, [0.025, 0.975], axis=1)
-    columns = {
-        "rule": np.array(list(rules))[cheaper],
-        "rule_cost_eur": cheaper.choose(totals),
-        SAVING: cheaper.choose(totals) - own.parts["total_eur"],
-        LOW: bounds[0],
-        HIGH: bounds[1],
-        "saving_over_rule_on_fees_eur": cheaper.choose(fees) - own.parts["fees_eur"],
+def _rows_of(statement: pd.DataFrame, strategy: str) -> pd.DataFrame:
+    return statement if statement.empty else statement[statement["strategy"] == strategy]
+
+
+def _savings_over_idle(
+    comparison: Comparison, strategy: str, costs: _HomeCosts, idle: _HomeCosts | None
+) -> pd.DataFrame:
+    """Return each home's saving over `idle`, in total and by component. Without `idle` the savings are NaN."""
+    idle_totals = costs.totals * np.nan if idle is None else idle.totals
+    savings = idle_totals.sub(costs.totals)
+    summary = {
+        "strategy": strategy,
+        "first_day": comparison.days[0],
+        "last_day": comparison.days[-1],
+        "idle_cost_eur": idle_totals["total_eur"],
+        "cost_eur": costs.totals["total_eur"],
+        "saving_eur": savings["total_eur"],
     }
-    return pd.DataFrame(columns, own.parts.index)
+    return pd.concat([pd.DataFrame(summary), savings.drop(columns="total_eur").add_prefix("saving_on_")], axis=1)
 
 
-def _costs(workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategy: str) -> _Costs:
-    """Read in batches, so that a home's day takes only four bytes."""
-    days, costs = pd.Index(comparison.days), None
+def _savings_over_cheaper_baseline(
+    comparison: Comparison, costs: _HomeCosts, baselines: dict[str, _HomeCosts]
+) -> pd.DataFrame:
+    total_eur = np.stack([baseline.totals["total_eur"] for baseline in baselines.values()])  # [baseline, home]
+    fees_eur = np.stack([baseline.totals["fees_eur"] for baseline in baselines.values()])
+    cheaper = total_eur.round(6).argmin(axis=0)
+    low_eur, high_eur = _saving_intervals(comparison, costs, list(baselines.values()))
+    columns = {
+        "rule": np.array(list(baselines))[cheaper],
+        "rule_cost_eur": cheaper.choose(total_eur),
+        SAVING: cheaper.choose(total_eur) - costs.totals["total_eur"],
+        SAVING_LOW: low_eur,
+        SAVING_HIGH: high_eur,
+        SAVING_ON_FEES: cheaper.choose(fees_eur) - costs.totals["fees_eur"],
+    }
+    return pd.DataFrame(columns, costs.totals.index)
+
+
+def _saving_intervals(comparison: Comparison, costs: _HomeCosts, baselines: list[_HomeCosts]) -> np.ndarray:
+    """Return the low and high bounds as [2, home]. Each bootstrap sample uses the baseline that is cheaper in it."""
+    home_count = len(costs.totals)
+    bounds = np.full((2, home_count), np.nan)
+    weights = comparison.bootstrap_weights.T.astype(np.float32)  # [day, sample]
+    if not weights.size:
+        return bounds
+    for first in range(0, home_count, HOMES_PER_BOOTSTRAP_BATCH):
+        batch = slice(first, first + HOMES_PER_BOOTSTRAP_BATCH)
+        savings = [(baseline.daily_eur[batch] - costs.daily_eur[batch]) @ weights for baseline in baselines]
+        bounds[:, batch] = np.quantile(np.minimum.reduce(savings), INTERVAL_QUANTILES, axis=1)
+    return bounds
+
+
+def _read_home_costs(workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategy: str) -> _HomeCosts:
+    """Read `home_costs` in batches, so that memory holds only four bytes for each home and day."""
+    days = pd.Index(comparison.days)
+    costs = None
     for rows in workspace.lake.batches("home_costs", days[0], days[-1], mode, strategy):
         rows = rows[rows["delivery_day"].isin(days)]
-        sums = rows.groupby("home_id")[[name for name in rows if name.endswith("_eur")]].sum()
-        costs = costs or _Costs(0 * sums, np.zeros((len(sums), len(days)), np.float32))
-        costs = costs.of(homes := costs.parts.index.union(sums.index))
+        sums = rows.groupby("home_id")[[column for column in rows if column.endswith("_eur")]].sum()
+        if costs is None:
+            costs = _HomeCosts(0 * sums, np.zeros((len(sums), len(days)), np.float32))
+        homes = costs.totals.index.union(sums.index)
+        costs = costs.extended_to(homes)
         costs.daily_eur[homes.get_indexer(rows["home_id"]), days.get_indexer(rows["delivery_day"])] = rows["total_eur"]
-        costs = _Costs(costs.parts.add(sums, fill_value=0), costs.daily_eur)
+        costs = _HomeCosts(costs.totals.add(sums, fill_value=0), costs.daily_eur)
     assert costs is not None, "A settled day has its homes' costs."
     return costs

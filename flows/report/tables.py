@@ -1,27 +1,60 @@
-"""The tables and sentences about a period, shared by the terminal, the artifacts and the page."""
+"""The tables and sentences about a period, shared by the terminal, Prefect's artifacts and the HTML page.
+
+`main` is always the strategy that the report is about.
+"""
 
 import re
 from collections.abc import Sequence
+from datetime import date
 
-import numpy as np
 import pandas as pd
 
-from flows.examples.catalog import MARKER
-from flows.report.comparison import BASELINE, CEILING, FEWEST_DAYS, PARTS, RULES, Comparison, with_every_part
-from flows.report.table import MISSING, Table, count, interval, number, percent, words
+from flows.day.scores import forecasts_with_outcomes
+from flows.examples.catalog import SYNTHETIC_MARKER
+from flows.report.comparison import (
+    BASELINES,
+    COST_COMPONENTS,
+    HINDSIGHT,
+    IDLE,
+    MIN_DAYS_FOR_INTERVAL,
+    SELF_CONSUMPTION,
+    Comparison,
+    with_all_components,
+)
+from flows.report.formatting import HALF_CENT_EUR, MISSING, Table, count, display_name, interval, number, percent
+from flows.runtime.context import RunContext
+from forecasting.scores import reliability_table, score_table
 from storage.device_kinds import DRAWS
+from storage.markets import markets_of
 from storage.workspace import OpenedWorkspace
 
 WORST_DAYS = 8
-DEMANDS = {"ev": "charge"} | {name.removesuffix("_kwh"): draw.need for name, draw in DRAWS.items()}
-"""What goes unserved."""
+DEMAND_LABELS = {"ev": "charge"} | {name.removesuffix("_kwh"): draw.need for name, draw in DRAWS.items()}
+"""What the report calls each demand that can go unserved."""
+
+# The label and the unit of each forecast series, in the order shown.
+FORECAST_SERIES = {
+    "net_load_kwh": ("Net load", "kWh"),
+    "load_kwh": ("Load", "kWh"),
+    "pv_kwh": ("PV", "kWh"),
+    "price_eur_per_mwh": ("Price", "EUR/MWh"),
+    **{name: (draw.title, "kWh") for name, draw in DRAWS.items()},
+}
 
 
-def lead_strategy(workspace: OpenedWorkspace, strategies: Sequence[str]) -> str:
-    """The one that a report is about: the configured one if it is there, and never the luckiest."""
-    if workspace.settings.planning.strategy in strategies:
-        return workspace.settings.planning.strategy
-    return min(strategies, key=lambda name: (name == BASELINE, name == CEILING, name == "self-consumption"))
+def main_strategy(workspace: OpenedWorkspace, strategies: Sequence[str]) -> str:
+    """Choose the strategy that a report is about. Results play no part, so luck cannot decide.
+
+    It is the configured one if present, and otherwise the first that is neither a baseline nor hindsight.
+    """
+    configured = workspace.settings.planning.strategy
+    if configured in strategies:
+        return configured
+    last_resorts = {SELF_CONSUMPTION: 1, HINDSIGHT: 2, IDLE: 3}
+    return min(strategies, key=lambda name: last_resorts.get(name, 0))
+
+
+# Sentences
 
 
 def scope(comparison: Comparison) -> str:
@@ -29,173 +62,349 @@ def scope(comparison: Comparison) -> str:
     return f"{days[0]} to {days[-1]}, {count(len(days), 'settled day')}, {count(round(comparison.homes), 'home')}"
 
 
-def headline(comparison: Comparison, lead: str) -> str:
-    days, rule = count(len(comparison.days), "day"), comparison.rule(lead)
-    if rule is None:
-        cost = comparison.daily_eur[lead].sum() / comparison.homes
-        return f"{lead} {'cost' if cost >= 0 else 'earned'} {number(abs(cost))} EUR a home in {days}."
-    saving, capture = comparison.saving_over_rule_eur(lead).scaled(1 / comparison.homes), comparison.capture(lead).value
-    verb, word, sign = ("saved", "over", 1) if saving.value >= 0 else ("lost", "against", -1)
-    ends = sorted((sign * saving.low, sign * saving.high))
-    sureness = "" if np.isnan(saving.low) else f" (95 % interval: {number(ends[0])} to {number(ends[1])})"
-    share = f" Capture: {percent(capture)}." if capture > 0 and lead != CEILING else ""
-    return f"{lead} {verb} {number(abs(saving.value))} EUR a home in {days} {word} {rule}{sureness}.{share}"
+def headline(comparison: Comparison, main: str) -> str:
+    """State the saving per home over the cheaper baseline, or the cost if there is no baseline."""
+    days = count(len(comparison.days), "day")
+    baseline = comparison.cheaper_baseline(main)
+    if baseline is None:
+        cost_eur = comparison.daily_eur[main].sum() / comparison.homes
+        return f"{main} {'cost' if cost_eur >= 0 else 'earned'} {number(abs(cost_eur))} EUR a home in {days}."
+
+    saving = comparison.per_home(comparison.saving_over_baseline_eur(main))
+    if saving.value >= 0:
+        text = f"{main} saved {number(saving.value)} EUR a home in {days} over {baseline}"
+        bounds = f"{number(saving.low)} to {number(saving.high)}"
+    else:
+        text = f"{main} lost {number(-saving.value)} EUR a home in {days} against {baseline}"
+        bounds = f"{number(-saving.high)} to {number(-saving.low)}"
+    if saving.has_interval:
+        text += f" (95 % interval: {bounds})"
+    capture = comparison.capture(main).value
+    if capture > 0 and main != HINDSIGHT:
+        return f"{text}. Capture: {percent(capture)}."
+    return f"{text}."
 
 
 def synthetic_caveat(workspace: OpenedWorkspace) -> str:
-    return "The data is synthetic: these figures say nothing about real savings." * (workspace.root / MARKER).exists()
+    """Return the caveat for a workspace of generated data, and an empty string for any other."""
+    if (workspace.root / SYNTHETIC_MARKER).exists():
+        return "The data is synthetic: these figures say nothing about real savings."
+    return ""
 
 
 def caveats(workspace: OpenedWorkspace, comparison: Comparison) -> list[str]:
-    days, rows = len(comparison.days), comparison.evaluations
-    filled = rows.loc[rows["filled_readings"] > 0, "delivery_day"].nunique()
-    estimated = rows.loc[rows["estimated"], "delivery_day"].nunique()
-    notes = [synthetic_caveat(workspace)]
-    if shadows := sorted(set(rows["strategy"][rows.reindex(columns=["shadow"])["shadow"].isin([True])])):
-        notes.append(f"Settled as shadows, on simulated devices: {', '.join(shadows)}.")
-    if days < FEWEST_DAYS and len(comparison.strategies) > 1:
-        notes.append(f"With under {FEWEST_DAYS} days, luck can decide the order of the strategies.")
-    measured = [name for name in RULES if name in comparison.strategies]
-    can_cycle = (workspace.portfolio.devices["discharge_kw"] > 0).any()
-    if len(measured) == 1 and len(comparison.strategies) > 1 and can_cycle:
-        absent = next(name for name in RULES if name not in measured)
-        notes.append(f"Savings are over {measured[0]} alone. Add {absent}, which may be the cheaper rule.")
-    if estimated:
-        causes = [f"{filled} with readings filled in"] * (filled > 0)
-        causes += [f"{estimated - filled} for want of imbalance prices"] * (estimated > filled)
-        notes.append(f"Settled on estimates: {estimated} of {count(days, 'day')}, {' and '.join(causes)}.")
-    return [note for note in notes if note]
+    """Return what a reader must know before trusting the figures."""
+    synthetic = synthetic_caveat(workspace)
+    others = comparison_caveats(workspace, comparison)
+    return [synthetic, *others] if synthetic else others
 
 
-def strategies(comparison: Comparison, lead: str) -> Table:
-    """Savings are over the cheaper rule of `lead`."""
-    lead = lead if comparison.rule(lead) else CEILING  # Any strategy that is no rule has them all.
-    rows, rule = [], comparison.rule(lead)
-    for name, total in comparison.daily_eur.sum().items():
-        saving, capture = comparison.saving_over_rule_eur(name, lead), comparison.capture(name)
-        a_home, beyond = saving.scaled(1 / comparison.homes), comparison.share_beyond_rule(name, lead)
-        row = [name, number(total), number(saving.value), number(a_home.value), interval(a_home) * (name != rule)]
-        row += [percent(beyond, 1) * (rule != BASELINE), percent(capture.value, 1)]
-        rows.append([*row, interval(capture, percent) * (name not in (BASELINE, CEILING))])
-    headings = ["Strategy", "Cost, EUR", f"Saving over {rule}, EUR", "A home, EUR", "95 % interval"]
-    headings += ["Of hindsight's", "Capture", "95 % interval"]
-    table = Table(headings, rows) if len(rows) > 1 else Table(headings[:2], [rows[0][:2]])
-    return table.without_empty_columns()
+def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> list[str]:
+    """Return the caveats about these strategies and days, whatever the source of the data."""
+    evaluations = comparison.evaluations
+    days = len(comparison.days)
+    has_rivals = len(comparison.strategies) > 1
+    found = []
+
+    is_shadow = evaluations.reindex(columns=["shadow"])["shadow"].isin([True])
+    if is_shadow.any():
+        shadows = sorted(set(evaluations["strategy"][is_shadow]))
+        found.append(f"Settled as shadows, on simulated devices: {', '.join(shadows)}.")
+    if has_rivals and days < MIN_DAYS_FOR_INTERVAL:
+        found.append(f"With under {MIN_DAYS_FOR_INTERVAL} days, luck can decide the order of the strategies.")
+
+    present = [name for name in BASELINES if name in comparison.strategies]
+    absent = [name for name in BASELINES if name not in comparison.strategies]
+    can_discharge = (workspace.portfolio.devices["discharge_kw"] > 0).any()
+    if has_rivals and len(present) == 1 and can_discharge:
+        found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper rule.")
+
+    estimated_days = evaluations.loc[evaluations["estimated"], "delivery_day"].nunique()
+    filled_days = evaluations.loc[evaluations["filled_readings"] > 0, "delivery_day"].nunique()
+    if estimated_days:
+        causes = []
+        if filled_days:
+            causes.append(f"{filled_days} with readings filled in")
+        if estimated_days > filled_days:
+            causes.append(f"{estimated_days - filled_days} for want of imbalance prices")
+        found.append(f"Settled on estimates: {estimated_days} of {count(days, 'day')}, {' and '.join(causes)}.")
+    return found
 
 
-def differences(comparison: Comparison, lead: str) -> Table:
+# Costs and savings
+
+
+def strategies(comparison: Comparison, main: str) -> Table:
+    """Tabulate each strategy's cost, its capture, and its saving over the cheaper baseline of `main`."""
+    totals = comparison.daily_eur.sum()
+    if len(totals) == 1:
+        return Table(["Strategy", "Cost, EUR"], [[name, number(total)] for name, total in totals.items()])
+
+    # If `main` has no baseline, as `idle` has none, use those of hindsight, which has all that are present.
+    reference = main if comparison.cheaper_baseline(main) else HINDSIGHT
+    baseline = comparison.cheaper_baseline(reference)
+    rows = []
+    for name, total in totals.items():
+        saving = comparison.saving_over_baseline_eur(name, reference)
+        saving_per_home = comparison.per_home(saving)
+        capture = comparison.capture(name)
+        row = [
+            name,
+            number(total),
+            number(saving.value),
+            number(saving_per_home.value),
+            "" if name == baseline else interval(saving_per_home),
+            "" if baseline == IDLE else percent(comparison.capture_over_baseline(name, reference), 1),
+            percent(capture.value, 1),
+            "" if name in (IDLE, HINDSIGHT) else interval(capture, percent),
+        ]
+        rows.append(row)
+    headings = [
+        "Strategy",
+        "Cost, EUR",
+        f"Saving over {baseline}, EUR",
+        "A home, EUR",
+        "95 % interval",
+        "Of hindsight's",
+        "Capture",
+        "95 % interval",
+    ]
+    return Table(headings, rows).without_empty_columns()
+
+
+def differences(comparison: Comparison, main: str) -> Table:
+    """Tabulate how far `main` is ahead of each rival, paired by day."""
+
     def points(share: float) -> str:
         return number(100 * share, 1)
 
     rows = []
     for name in comparison.strategies:
-        if name not in (lead, BASELINE, CEILING):
-            ahead = comparison.saving_eur(lead, name).scaled(1 / comparison.homes)
-            capture = comparison.capture(lead, name)
+        if name not in (main, IDLE, HINDSIGHT):
+            ahead = comparison.per_home(comparison.saving_eur(main, against=name))
+            capture = comparison.capture(main, against=name)
             rows.append([name, number(ahead.value), interval(ahead), points(capture.value), interval(capture, points)])
     headings = ["Against", "A home, EUR", "95 % interval", "Points of capture", "95 % interval"]
     return Table(headings, rows).without_empty_columns()
 
 
-def parts(evaluations: pd.DataFrame, names: Sequence[str]) -> Table:
-    labels = PARTS | {"total_eur": "Total"}
-    sums = with_every_part(evaluations).groupby("strategy")[list(labels)].sum().reindex(names).dropna()
-    shown = [part for part in labels if part == "total_eur" or sums[part].abs().max() >= 0.005]
+def cost_components(evaluations: pd.DataFrame, names: Sequence[str]) -> Table:
+    """Tabulate each strategy's cost by component, leaving out the components that are zero for all."""
+    labels = COST_COMPONENTS | {"total_eur": "Total"}
+    sums = with_all_components(evaluations).groupby("strategy")[list(labels)].sum().reindex(names).dropna()
+    shown = [column for column in labels if column == "total_eur" or sums[column].abs().max() >= HALF_CENT_EUR]
     rows = [[name, *map(number, costs)] for name, costs in sums[shown].iterrows()]
-    return Table(["Strategy", *(labels[part] for part in shown)], rows)
+    return Table(["Strategy", *(labels[column] for column in shown)], rows)
 
 
-def worst_days(comparison: Comparison, lead: str) -> Table:
-    """By saving over the cheaper rule, or with none to compare with, by cost."""
-    costs = comparison.evaluations.set_index(["strategy", "delivery_day"])[[*PARTS, "total_eur"]]
-    own, daily, rule = costs.loc[lead], comparison.daily_eur, comparison.rule(lead)
-    if rule is None:
-        dearest = own.nlargest(WORST_DAYS, "total_eur")[["total_eur", "imbalance_eur", "unserved_eur"]]
-        rows = [[str(day), *map(number, row)] for day, row in dearest.iterrows()]
+def worst_days(comparison: Comparison, main: str) -> Table:
+    """Tabulate the days with the least saving over the cheaper baseline, or without a baseline the highest cost."""
+    costs = comparison.evaluations.set_index(["strategy", "delivery_day"])[[*COST_COMPONENTS, "total_eur"]]
+    main_costs = costs.loc[main]
+    baseline = comparison.cheaper_baseline(main)
+    if baseline is None:
+        most_expensive = main_costs.nlargest(WORST_DAYS, "total_eur")[["total_eur", "imbalance_eur", "unserved_eur"]]
+        rows = [[str(day), *map(number, row)] for day, row in most_expensive.iterrows()]
         return Table(["Day", "Cost", "Of it, imbalance", "Of it, unserved"], rows)
+
+    daily_eur = comparison.daily_eur
     rows = []
-    for day, saved in (costs.loc[rule] - own).nsmallest(WORST_DAYS, "total_eur").iterrows():
-        possible = daily.at[day, rule] - daily.at[day, CEILING] if CEILING in daily else None
-        loss = saved[list(PARTS)].idxmin()
-        cause = f"{PARTS[loss]}, {number(-saved[loss])} more" if saved[loss] <= -0.005 else ""
-        rows.append([str(day), number(own.at[day, "total_eur"]), number(saved["total_eur"]), number(possible), cause])
-    headings = ["Day", "Cost", "Saving", "Hindsight's saving", f"Largest loss against {rule}"]
-    return Table(headings, rows, words=(0, 4)).without_empty_columns()
+    for day, savings in (costs.loc[baseline] - main_costs).nsmallest(WORST_DAYS, "total_eur").iterrows():
+        possible_eur = daily_eur.at[day, baseline] - daily_eur.at[day, HINDSIGHT] if HINDSIGHT in daily_eur else None
+        worst_component = savings[list(COST_COMPONENTS)].idxmin()
+        loss_eur = -savings[worst_component]
+        cause = f"{COST_COMPONENTS[worst_component]}, {number(loss_eur)} more" if loss_eur >= HALF_CENT_EUR else ""
+        cost_eur = main_costs.at[day, "total_eur"]
+        rows.append([str(day), number(cost_eur), number(savings["total_eur"]), number(possible_eur), cause])
+    headings = ["Day", "Cost", "Saving", "Hindsight's saving", f"Largest loss against {baseline}"]
+    return Table(headings, rows, text_columns=(0, 4)).without_empty_columns()
 
 
-def demands(comparison: Comparison) -> list[str]:
-    """Whatever the devices serve, such as `hot_water`. Each has its unserved energy in `evaluations`."""
-    return [found[1] for name in comparison.evaluations if (found := re.fullmatch("unserved_(.+)_kwh", name))]
+# Markets
+
+
+def markets(
+    workspace: OpenedWorkspace, evaluations: pd.DataFrame, mode: str, strategy: str, baseline: str | None
+) -> Table:
+    """Tabulate what a strategy traded, paid and earned in each market, on the days of `evaluations`.
+
+    The day-ahead auction is credited with the change in what the metered energy costs at its prices. Any other market
+    is credited with how its prices differ from those. Together they give the saving in what was paid in the markets.
+    """
+    evaluated = set() if evaluations.empty else set(evaluations["strategy"])
+    if not markets_of(workspace.settings).main.takes_orders or strategy not in evaluated:
+        return Table([], [])
+    totals = _market_totals(workspace, evaluations, mode, strategy)
+    if baseline in evaluated:
+        baseline_totals = _market_totals(workspace, evaluations, mode, str(baseline))
+        totals["earned"] = baseline_totals["attributed"].sub(totals["attributed"], fill_value=0)
+    totals.loc["All"] = totals.sum()
+    rows = [
+        [name, number(row["bought"], 0), number(row["sold"], 0), number(row["paid"]), number(row.get("earned"))]
+        for name, row in totals.iterrows()
+    ]
+    headings = ["Market", "Bought, kWh", "Sold, kWh", "Paid, EUR", f"Earned over {baseline}, EUR"]
+    return Table(headings, rows).without_empty_columns()
+
+
+def _market_totals(workspace: OpenedWorkspace, evaluations: pd.DataFrame, mode: str, strategy: str) -> pd.DataFrame:
+    """Return by market the kWh `bought` and `sold`, the EUR `paid`, and the cost in EUR that is `attributed` to it."""
+    days = evaluations[evaluations["strategy"] == strategy]
+    first = days["delivery_day"].min()
+    last = days["delivery_day"].max()
+    steps = workspace.lake.read("settlements", first, last, mode, strategy)
+    steps = steps[steps["delivery_day"].isin(days["delivery_day"])].set_index("start")
+    day_ahead_eur_per_kwh = steps["price_eur_per_mwh"] / 1000
+
+    volume_kwh = {"Day-ahead": steps["position_kwh"]}
+    paid_eur = {"Day-ahead": days["day_ahead_eur"].sum()}
+    trades = workspace.lake.read(
+        "positions", first, last, mode, strategy, ["start", "auction", "volume_kwh", "cost_eur"]
+    )
+    is_secondary = trades["auction"].isin(markets_of(workspace.settings).secondary_names)
+    for auction, rows in trades[is_secondary].groupby("auction"):
+        by_step = rows.set_index("start")[["volume_kwh", "cost_eur"]].reindex(steps.index, fill_value=0.0)
+        volume_kwh[str(auction).upper()] = by_step["volume_kwh"]
+        paid_eur[str(auction).upper()] = by_step["cost_eur"].sum()
+    volume_kwh["Imbalance"] = steps["metered_kwh"] - sum(volume_kwh.values())
+    paid_eur["Imbalance"] = days["imbalance_eur"].sum()
+
+    by_market = {
+        market: {
+            "bought": kwh.clip(lower=0).sum(),
+            "sold": -kwh.clip(upper=0).sum(),
+            "paid": paid_eur[market],
+            "attributed": paid_eur[market] - (kwh * day_ahead_eur_per_kwh).sum(),
+        }
+        for market, kwh in volume_kwh.items()
+    }
+    totals = pd.DataFrame.from_dict(by_market, orient="index")
+    totals.loc["Day-ahead", "attributed"] += (steps["metered_kwh"] * day_ahead_eur_per_kwh).sum()
+    return totals
+
+
+# Wear and comfort
 
 
 def wear_and_comfort(comparison: Comparison) -> pd.DataFrame:
-    """By strategy: `cycles_a_year` and `life_years` of a mean battery, and unserved energy in kWh and as a share."""
-    wanted, unserved = ([f"{prefix}{name}_kwh" for name in demands(comparison)] for prefix in ("", "unserved_"))
-    sums = comparison.sums(["battery_cycles", "life_used", *wanted, *unserved]).astype(float)
+    """Return by strategy a mean battery's `cycles_per_year` and `life_years`, and unserved kWh and `unserved_share`."""
+    demand_columns = [f"{demand}_kwh" for demand in _demands(comparison)]
+    unserved_columns = [f"unserved_{column}" for column in demand_columns]
+    sums = comparison.sums(["battery_cycles", "life_used", *demand_columns, *unserved_columns]).astype(float)
     years = len(comparison.days) / 365.25
     return sums.assign(
-        cycles_a_year=sums["battery_cycles"] / years,
+        cycles_per_year=sums["battery_cycles"] / years,
         life_years=years / sums["life_used"].where(sums["life_used"] > 1e-12),
-        unserved_share=sums[unserved].sum(axis=1) / sums[wanted].sum(axis=1),
+        unserved_share=sums[unserved_columns].sum(axis=1) / sums[demand_columns].sum(axis=1),
     )
 
 
 def wear(comparison: Comparison) -> Table:
-    def unserved(row: pd.Series, name: str) -> str:
-        kwh, wanted = row[f"unserved_{name}_kwh"], row[f"{name}_kwh"]
-        return f"{number(kwh, 1)} kWh, {percent(kwh / wanted, 2)}" if wanted > 0 else MISSING
+    def unserved(row: pd.Series, demand: str) -> str:
+        unserved_kwh = row[f"unserved_{demand}_kwh"]
+        demand_kwh = row[f"{demand}_kwh"]
+        return f"{number(unserved_kwh, 1)} kWh, {percent(unserved_kwh / demand_kwh, 2)}" if demand_kwh > 0 else MISSING
 
-    served = demands(comparison)
+    demands = _demands(comparison)
     rows = [
-        [name, number(row.cycles_a_year, 0), number(row.life_years, 0), *(unserved(row, each) for each in served)]
+        [name, number(row.cycles_per_year, 0), number(row.life_years, 0), *(unserved(row, each) for each in demands)]
         for name, row in wear_and_comfort(comparison).iterrows()
     ]
-    headings = ["Strategy", "Cycles a year", "Life, years", *(f"Unserved {DEMANDS.get(n, words(n))}" for n in served)]
+    headings = ["Strategy", "Cycles a year", "Life, years"]
+    headings += [f"Unserved {DEMAND_LABELS.get(demand, display_name(demand))}" for demand in demands]
     return Table(headings, rows).without_empty_columns()
 
 
-def decisions(rows: pd.DataFrame) -> Table:
-    """How each bid was found. Strategies that solve nothing are left out."""
+def _demands(comparison: Comparison) -> list[str]:
+    """Return what the devices serve, such as `hot_water`, from the `unserved_*_kwh` columns of `evaluations`."""
+    matches = (re.fullmatch("unserved_(.+)_kwh", column) for column in comparison.evaluations)
+    return [match[1] for match in matches if match]
+
+
+# Diagnostics
+
+
+def solver_results(decisions: pd.DataFrame) -> Table:
+    """Tabulate how each bid was found. Strategies that solve nothing are left out."""
     columns = ["strategy", "solver", "expected_cost_eur", "lower_bound_eur", "gap", "vss_eur", "rounds", "fallback"]
-    rows = rows.reindex(columns=columns).fillna({"solver": "", "fallback": ""})
-    lines = [
+    decisions = decisions.reindex(columns=columns).fillna({"solver": "", "fallback": ""})
+    rows = [
         [name, solver, number(cost), number(bound), percent(gap, 2), number(vss), number(rounds, 0), fallback]
-        for name, solver, cost, bound, gap, vss, rounds, fallback in rows.itertuples(index=False)
+        for name, solver, cost, bound, gap, vss, rounds, fallback in decisions.itertuples(index=False)
         if fallback or pd.notna(gap)
     ]
     headings = ["Strategy", "Solver", "Expected cost", "Lower bound", "Proven gap", "VSS", "Rounds", "Fallback"]
-    return Table(headings, lines, words=(0, 1, 7)).without_empty_columns()
+    return Table(headings, rows, text_columns=(0, 1, 7)).without_empty_columns()
 
 
-def flags(evaluations: pd.DataFrame, decided: pd.DataFrame) -> Table:
-    """A row for each note, with the days and strategies that it concerns."""
-    notes = [table.reindex(columns=["delivery_day", "strategy", "notes"]) for table in (evaluations, decided)]
-    if len(decided):
-        fallen = decided[decided["fallback"] != ""]
-        notes.append(
-            fallen[["delivery_day", "strategy"]].assign(notes="The bid fell back on " + fallen["fallback"] + ".")
-        )
-    found = pd.concat(notes).dropna()
+def hull_bounds(iterations: pd.DataFrame) -> Table:
+    """Tabulate how the bounds of the `hull` strategy converged."""
+    rows = [
+        [str(row.iteration), str(row.pairs), number(row.lower_bound_eur), number(row.upper_bound_eur)]
+        for row in iterations.itertuples()
+    ]
+    return Table(["Iteration", "Pairs of days", "Lower bound", "Upper bound"], rows)
+
+
+def notes(evaluations: pd.DataFrame, decisions: pd.DataFrame) -> Table:
+    """Tabulate each distinct note or fallback, with the days and the strategies that it concerns."""
+    sources = [table.reindex(columns=["delivery_day", "strategy", "notes"]) for table in (evaluations, decisions)]
+    if len(decisions):
+        fallbacks = decisions[decisions["fallback"] != ""]
+        fallback_notes = "The bid fell back on " + fallbacks["fallback"] + "."
+        sources.append(fallbacks[["delivery_day", "strategy"]].assign(notes=fallback_notes))
+    found = pd.concat(sources).dropna()
     found = found.assign(notes=found["notes"].astype(str).str.split("\n")).explode("notes")
+
     rows = []
     for note, group in found[found["notes"] != ""].groupby("notes"):
-        days, names = sorted(set(group["delivery_day"])), sorted(set(group["strategy"]))
-        everyone = len(names) == evaluations["strategy"].nunique() > 1
-        rows.append([str(days[0]), str(days[-1]), str(len(days)), "all" if everyone else ", ".join(names), note])
-    return Table(["First day", "Last day", "Days", "Strategies", "Note"], sorted(rows), words=(0, 1, 3, 4))
+        days = sorted(set(group["delivery_day"]))
+        names = sorted(set(group["strategy"]))
+        concerns_all = len(names) > 1 and len(names) == evaluations["strategy"].nunique()
+        rows.append([str(days[0]), str(days[-1]), str(len(days)), "all" if concerns_all else ", ".join(names), note])
+    return Table(["First day", "Last day", "Days", "Strategies", "Note"], sorted(rows), text_columns=(0, 1, 3, 4))
 
 
-def quality(findings: pd.DataFrame, timezone: str, most: int) -> Table:
-    """The `most` longest findings, and a last row that counts the others."""
+def data_quality(findings: pd.DataFrame, timezone: str, max_rows: int) -> Table:
+    """Tabulate the longest findings of the data checks, and count the others in a last row."""
 
-    def local(moment: pd.Timestamp) -> str:
-        return "" if pd.isna(moment) else f"{moment.tz_convert(timezone):%Y-%m-%d\u00a0%H:%M}"
+    def local(time: pd.Timestamp) -> str:
+        return "" if pd.isna(time) else f"{time.tz_convert(timezone):%Y-%m-%d\u00a0%H:%M}"
 
-    longest = findings.sort_values("steps", ascending=False, kind="stable").head(most)
+    longest = findings.sort_values("steps", ascending=False, kind="stable").head(max_rows)
     rows = [
         [row.kind, str(row.id or ""), row.flag, local(row.first), local(row.end), number(row.steps, 0), row.detail]
         for row in longest.itertuples()
     ]
-    if len(findings) > most:
-        rows.append(["", "", "", "", "", "", f"And {count(len(findings) - most, 'shorter finding')}."])
-    return Table(["Input", "Of", "Flag", "From", "Until", "Steps", "Detail"], rows, words=(0, 1, 2, 3, 4, 6))
+    if len(findings) > max_rows:
+        rows.append(["", "", "", "", "", "", f"And {count(len(findings) - max_rows, 'shorter finding')}."])
+    return Table(["Input", "Of", "Flag", "From", "Until", "Steps", "Detail"], rows, text_columns=(0, 1, 2, 3, 4, 6))
+
+
+def forecast_quality(context: RunContext, first: date, last: date) -> tuple[Table, pd.DataFrame]:
+    """Return every model's scores, and the reliability of the default models.
+
+    The reliability is [quantile, series]: the share of the outcomes that fell below that quantile.
+    """
+    outcomes = forecasts_with_outcomes(context, first, last)
+    scores = score_table(outcomes)
+    rows = [
+        [
+            f"{label}, {unit}",
+            f"{row.model} (default)" if row.is_default else row.model,
+            number(row.pinball, 3),
+            number(row.mae, 3),
+            percent(row.coverage),
+            percent(row.skill),
+            number(row.steps, 0),
+        ]
+        for series, (label, unit) in FORECAST_SERIES.items()
+        for row in scores[scores["series"] == series].itertuples()
+    ]
+    headings = ["Series", "Model", "Pinball loss", "MAE", "In the 10-90 % band", "Better than naive", "Steps"]
+    if not rows:
+        return Table(headings, rows), pd.DataFrame()
+    defaults = outcomes[outcomes["is_default"]].assign(model="default")
+    reliability = reliability_table(defaults).pivot(index="quantile", columns="series", values="observed")
+    labels = {series: label for series, (label, _) in FORECAST_SERIES.items() if series in reliability}
+    return Table(headings, rows, text_columns=(0, 1)), reliability[list(labels)].rename(columns=labels)

@@ -46,7 +46,7 @@ sweeps = 1
 trials = 10
 [planning.swarm]
 particles = 10
-evaluations = 300
+evaluations = 500
 """
 
 

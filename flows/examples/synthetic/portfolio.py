@@ -3,18 +3,20 @@
 import numpy as np
 import pandas as pd
 
-BATTERY_SHARE, TANK_SHARE, EV_SHARE, PV_SHARE = 0.64, 0.6, 0.24, 0.9
+# The share of homes that have each.
+BATTERY_SHARE = 0.64
+TANK_SHARE = 0.6
+EV_SHARE = 0.24
+PV_SHARE = 0.9
+
 AGING_EXPONENT = 1.759
 
 
 def make_portfolio(rng: np.random.Generator, homes: int) -> dict[str, pd.DataFrame]:
-    """The tables of portfolio/, by name. However few the homes, there is a device of each kind."""
-    home_ids = np.array([f"h{number:0{max(2, len(str(homes)))}}" for number in range(1, homes + 1)], dtype=object)
-
-    def some(share: float) -> np.ndarray:
-        return np.sort(rng.choice(home_ids, max(1, round(share * homes)), replace=False))
-
-    has_pv = pd.Index(home_ids).isin(some(PV_SHARE))
+    """Return the tables of portfolio/ by name. However few the homes, there is a battery, a tank and an EV."""
+    digits = max(2, len(str(homes)))
+    home_ids = np.array([f"h{number:0{digits}}" for number in range(1, homes + 1)], dtype=object)
+    has_pv = pd.Index(home_ids).isin(_choose_homes(rng, home_ids, PV_SHARE))
     homes_table = {
         "home_id": home_ids,
         "import_limit_kw": 17.0,
@@ -24,10 +26,32 @@ def make_portfolio(rng: np.random.Generator, homes: int) -> dict[str, pd.DataFra
     }
     return {
         "homes": pd.DataFrame(homes_table),
-        "batteries": _batteries(rng, some(BATTERY_SHARE)),
-        "water_heaters": _water_heaters(rng, some(TANK_SHARE)),
-        "evs": _evs(rng, some(EV_SHARE)),
+        "batteries": _batteries(rng, _choose_homes(rng, home_ids, BATTERY_SHARE)),
+        "water_heaters": _water_heaters(rng, _choose_homes(rng, home_ids, TANK_SHARE)),
+        "evs": _evs(rng, _choose_homes(rng, home_ids, EV_SHARE)),
     }
+
+
+def make_heat_pumps(rng: np.random.Generator, home_ids: pd.Series, share: float) -> pd.DataFrame:
+    owners = _choose_homes(rng, home_ids.to_numpy(object), share)
+    count = len(owners)
+    power = rng.uniform(2.2, 3.6, count).round(1)
+    table = {
+        "device_id": owners + "-pump",
+        "home_id": owners,
+        "power_kw": power,
+        "capacity_kwh": (power * rng.uniform(2.5, 4.5, count)).round(1),
+        "initial_kwh": 0.0,
+        "loss_per_hour": rng.uniform(0.015, 0.03, count).round(4),
+        "cop_at_7c": rng.uniform(3.2, 4.0, count).round(2),
+        "cop_per_k": 0.08,
+    }
+    return pd.DataFrame(table)
+
+
+def _choose_homes(rng: np.random.Generator, home_ids: np.ndarray, share: float) -> np.ndarray:
+    count = max(1, round(share * len(home_ids)))
+    return np.sort(rng.choice(home_ids, count, replace=False))
 
 
 def _batteries(rng: np.random.Generator, home_ids: np.ndarray) -> pd.DataFrame:
@@ -70,13 +94,14 @@ def _evs(rng: np.random.Generator, home_ids: np.ndarray) -> pd.DataFrame:
     count = len(home_ids)
     capacity = rng.uniform(45, 80, count).round()
     power = rng.choice([3.7, 7.4, 7.4], count)
+    is_bidirectional = np.arange(count) % 3 == 0
     table = {
         "device_id": home_ids + "-ev",
         "home_id": home_ids,
         "capacity_kwh": capacity,
         "min_kwh": (0.2 * capacity).round(1),
         "charge_kw": power,
-        "discharge_kw": np.where(np.arange(count) % 3 == 0, power, 0.0),
+        "discharge_kw": np.where(is_bidirectional, power, 0.0),
         "charge_efficiency": 0.95,
         "discharge_efficiency": 0.95,
         "price_eur": 140 * capacity,

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pandas as pd
 
 from flows.live.doctor.finding import Finding
-from flows.report.table import count
+from flows.report.formatting import count
 from storage.calendar import day_start, local_day
 from storage.inputs.store import newest
 from storage.known import known_at

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flows.day.strategy import resolve
 from flows.live.doctor.finding import Finding
-from flows.report.table import count
+from flows.report.formatting import count
 from storage.calendar import day_start, gate_closure, local_day
 from storage.connectors.open_meteo import COUNTRY_POINTS
 from storage.errors import InputError

@@ -5,72 +5,83 @@ const daySelect = document.getElementById("day-choice");
 const strategySelect = document.getElementById("strategy-choice");
 const PANELS = JSON.parse(document.getElementById("panels").textContent);
 const INK = "#1c2733";
-const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [1000, 165, 56, 8, 22];
+// The size and the margins of a panel, in SVG units.
+const WIDTH = 1000;
+const HEIGHT = 165;
+const LEFT = 56;
+const TOP = 8;
+const BOTTOM = 22;
 
-function add(parent, tag, attributes = {}, text = "") {
-  const isDrawing = tag === "svg" || parent instanceof SVGElement;
-  const node = isDrawing ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+function appendElement(parent, tag, attributes = {}, text = "") {
+  const isSvg = tag === "svg" || parent instanceof SVGElement;
+  const node = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.textContent = text;
   return parent.appendChild(node);
 }
 
-const write = (value) => value.toLocaleString("en", { maximumFractionDigits: 2 }).replace("-", "−");
+const formatNumber = (value) => value.toLocaleString("en", { maximumFractionDigits: 2 }).replace("-", "−");
 
+// Returns about five ticks that span the values and zero, spaced at 1, 2 or 5 times a power of ten.
 function roundTicks(values) {
-  const [low, high] = [Math.min(0, ...values), Math.max(0, ...values)];
+  const low = Math.min(0, ...values);
+  const high = Math.max(0, ...values);
   const rough = (high - low || 1) / 4;
-  const gap = [1, 2, 5, 10].map((factor) => factor * 10 ** Math.floor(Math.log10(rough))).find((each) => each >= rough);
-  const first = Math.floor(low / gap);
-  return Array.from({ length: Math.max(2, Math.ceil(high / gap) - first + 1) }, (_, i) => (first + i) * gap + 0);
+  const magnitude = 10 ** Math.floor(Math.log10(rough));
+  const spacing = [1, 2, 5, 10].map((factor) => factor * magnitude).find((candidate) => candidate >= rough);
+  const first = Math.floor(low / spacing);
+  const length = Math.max(2, Math.ceil(high / spacing) - first + 1);
+  return Array.from({ length }, (_, i) => (first + i) * spacing + 0); // Adding zero turns -0 into 0.
 }
 
-// A gap in the readings stays a gap in the line. A level belongs to the end of its step.
-function outline(line, series, x, y) {
+// Returns the SVG path of a line or a band. Missing values leave a gap, and a level belongs to the end of its step.
+function svgPath(line, series, x, y) {
   const values = series[line.key];
   return values.map((value, step) => {
     if (value === null) return "";
     if (line.lower) return `M${x(step)},${y(value)}H${x(step + 1)}V${y(series[line.lower][step])}H${x(step)}Z`;
-    const pen = step && values[step - 1] !== null ? "L" : "M";
-    return line.level ? `${pen}${x(step + 1)},${y(value)}` : `${pen}${x(step)},${y(value)}H${x(step + 1)}`;
+    const command = step && values[step - 1] !== null ? "L" : "M";
+    return line.level ? `${command}${x(step + 1)},${y(value)}` : `${command}${x(step)},${y(value)}H${x(step + 1)}`;
   }).join("");
 }
 
-// Returns a function that shows the values of one step in the legend.
-function drawPanel(parent, title, lines, series, times, point) {
-  const figure = add(parent, "figure");
-  const legend = add(figure, "figcaption", { class: "legend" });
-  const heading = add(legend, "strong", {}, title);
-  const svg = add(figure, "svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": title });
+// Draws a panel, and returns a function that highlights a step and shows its values in the legend.
+// `onHover` is called with the step under the pointer, or -1 when the pointer leaves.
+function drawPanel(parent, title, lines, series, times, onHover) {
+  const figure = appendElement(parent, "figure");
+  const legend = appendElement(figure, "figcaption", { class: "legend" });
+  const heading = appendElement(legend, "strong", {}, title);
+  const svg = appendElement(figure, "svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": title });
   const values = lines.flatMap((line) => [...series[line.key], ...(series[line.lower] ?? [])]);
   const ticks = roundTicks(values.filter((value) => value !== null));
   const x = (step) => LEFT + (step / times.length) * (WIDTH - LEFT);
   const y = (value) => TOP + ((ticks.at(-1) - value) / (ticks.at(-1) - ticks[0])) * (HEIGHT - TOP - BOTTOM);
   for (const tick of ticks) {
-    add(svg, "path", { d: `M${LEFT},${y(tick)}H${WIDTH}`, stroke: tick ? "#e3e8ed" : "#aab5c0" });
-    add(svg, "text", { x: LEFT - 8, y: y(tick) + 4, "text-anchor": "end" }, write(tick));
+    appendElement(svg, "path", { d: `M${LEFT},${y(tick)}H${WIDTH}`, stroke: tick ? "#e3e8ed" : "#aab5c0" });
+    appendElement(svg, "text", { x: LEFT - 8, y: y(tick) + 4, "text-anchor": "end" }, formatNumber(tick));
   }
   times.forEach((time, step) => {
     if (time.endsWith(":00") && parseInt(time, 10) % 3 === 0) {
-      add(svg, "text", { x: x(step), y: HEIGHT - 4, "text-anchor": "middle" }, time);
+      appendElement(svg, "text", { x: x(step), y: HEIGHT - 4, "text-anchor": "middle" }, time);
     }
   });
-  const cursor = add(svg, "rect", { y: TOP, height: HEIGHT - TOP - BOTTOM, width: 0, fill: INK, opacity: 0.08 });
+  const cursor = appendElement(svg, "rect", { y: TOP, height: HEIGHT - TOP - BOTTOM, width: 0, fill: INK, opacity: 0.08 });
   const readouts = lines.map((line) => {
-    const look = line.lower
+    const style = line.lower
       ? { fill: line.colour, opacity: 0.16 }
       : { fill: "none", stroke: line.colour, "stroke-width": 1.8, "stroke-dasharray": line.dashed ? "6 4" : "none" };
-    add(svg, "path", { d: outline(line, series, x, y), ...look });
-    const entry = add(legend, "span");
+    appendElement(svg, "path", { d: svgPath(line, series, x, y), ...style });
+    const entry = appendElement(legend, "span");
     const stroke = line.lower ? `9px solid ${line.colour}30;margin-bottom:0` : `2px ${line.dashed ? "dashed" : "solid"} ${line.colour}`;
-    add(entry, "i", { style: `border-top:${stroke}` });
+    appendElement(entry, "i", { style: `border-top:${stroke}` });
     entry.append(line.label);
-    return add(entry, "b");
+    return appendElement(entry, "b");
   });
-  svg.addEventListener("pointerleave", () => point(-1));
+  svg.addEventListener("pointerleave", () => onHover(-1));
   svg.addEventListener("pointermove", (event) => {
     const box = svg.getBoundingClientRect();
-    point(Math.floor(((((event.clientX - box.left) / box.width) * WIDTH - LEFT) / (WIDTH - LEFT)) * times.length));
+    const pointerX = ((event.clientX - box.left) / box.width) * WIDTH;
+    onHover(Math.floor(((pointerX - LEFT) / (WIDTH - LEFT)) * times.length));
   });
   return (step) => {
     const inside = step >= 0 && step < times.length;
@@ -79,22 +90,22 @@ function drawPanel(parent, title, lines, series, times, point) {
     heading.textContent = inside ? `${title}, at ${times[step]}` : title;
     lines.forEach((line, i) => {
       const shown = [line.lower, line.key].filter(Boolean).map((key) => series[key][step]);
-      readouts[i].textContent = inside && !shown.includes(null) ? ` ${shown.map(write).join(" to ")}` : "";
+      readouts[i].textContent = inside && !shown.includes(null) ? ` ${shown.map(formatNumber).join(" to ")}` : "";
     });
   };
 }
 
-function show() {
+function showDay() {
   const day = days[daySelect.value];
   const chosen = day.strategies[strategySelect.selectedIndex];
   const series = { ...day.series, ...chosen.series };
   const panels = document.getElementById("day-panels");
   panels.replaceChildren();
-  const pointers = [];
+  const highlighters = [];
+  const onHover = (step) => highlighters.forEach((highlight) => highlight(step));
   for (const [title, lines] of PANELS) {
     const present = lines.filter((line) => series[line.key]);
-    const point = (step) => pointers.forEach((pointer) => pointer(step));
-    if (present.length) pointers.push(drawPanel(panels, title, present, series, day.times, point));
+    if (present.length) highlighters.push(drawPanel(panels, title, present, series, day.times, onHover));
   }
   document.getElementById("day-summary").textContent = chosen.summary;
   document.getElementById("earlier").disabled = daySelect.selectedIndex === 0;
@@ -102,11 +113,11 @@ function show() {
 }
 
 for (const [id, move] of [["earlier", -1], ["later", 1]]) {
-  document.getElementById(id).addEventListener("click", () => { daySelect.selectedIndex += move; show(); });
+  document.getElementById(id).addEventListener("click", () => { daySelect.selectedIndex += move; showDay(); });
 }
 for (const link of document.querySelectorAll("a[data-day]")) {
-  link.addEventListener("click", () => { daySelect.value = link.dataset.day; show(); });
+  link.addEventListener("click", () => { daySelect.value = link.dataset.day; showDay(); });
 }
-daySelect.addEventListener("change", show);
-strategySelect.addEventListener("change", show);
-show();
+daySelect.addEventListener("change", showDay);
+strategySelect.addEventListener("change", showDay);
+showDay();

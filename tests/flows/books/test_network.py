@@ -11,7 +11,7 @@ from flows.books.terms import fleet_on
 from flows.inputs.readings import past_readings
 from flows.live.dispatch import dispatch
 from flows.live.settle import settle_open_days
-from flows.report.network import network_artifacts
+from flows.report.artifacts import network_artifacts
 from flows.runtime.context import RunContext
 from optimization.strategies.interface import Options
 from storage.workspace import open_workspace

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.examples.synthetic import meters, write_workspace
+from flows.examples.synthetic import readings, write_workspace
 from storage.calendar import gate_closure
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
@@ -75,9 +75,9 @@ def test_products_turn_into_quarter_hours_and_the_long_day_has_a_hundred_steps(t
 
 
 def test_readings_written_in_batches_are_ingested_whole_and_without_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr(meters, "ROWS_PER_BATCH", 400)
+    monkeypatch.setattr(readings, "ROWS_PER_BATCH", 400)
     root = write_workspace(tmp_path, homes=5, first_day=date(2025, 3, 25), days=10)
-    readings = inbox(root, "meters")
+    rows = inbox(root, "meters")
     assert len(list((root / "inbox/meters").iterdir())) == 4
-    assert len(readings.drop_duplicates(["start", "home_id"])) == len(readings) == 5 * (10 * 24 - 1)
+    assert len(rows.drop_duplicates(["start", "home_id"])) == len(rows) == 5 * (10 * 24 - 1)
     assert ingest_inbox(open_workspace(root)).warnings == []

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from flows.live import settle, steps
-from flows.report.series import common_series
+from flows.report.day_series import common_series
 from flows.runtime import version
 from flows.runtime.context import RunContext
 from optimization.strategies.registry import built_in

@@ -45,8 +45,8 @@ def test_the_headline_is_the_saving_over_the_cheaper_rule_with_its_interval_and_
         "stochastic saved 14.00 EUR a home in 28 days over self-consumption (95 % interval: 14.00 to 14.00). "
         "Capture: 70 %."
     )
-    assert comparison.share_beyond_rule("stochastic") == 0.25
-    assert comparison.rule("self-consumption") == "idle"
+    assert comparison.capture_over_baseline("stochastic") == 0.25
+    assert comparison.cheaper_baseline("self-consumption") == "idle"
 
 
 def test_a_rule_that_costs_more_than_idle_does_not_flatter():
@@ -95,6 +95,6 @@ def test_savings_that_come_in_spells_get_a_wider_interval_than_the_same_days_shu
 def test_no_share_is_stated_of_a_saving_of_hindsight_that_could_be_chance():
     daily = {"idle": [10] * 28, "self-consumption": [4] * 28, "stochastic": [5] * 28, "hindsight": [3] + [4] * 27}
 
-    assert np.isnan(compared(**daily).share_beyond_rule("stochastic"))
+    assert np.isnan(compared(**daily).capture_over_baseline("stochastic"))
     few = {"idle": [10] * 2, "self-consumption": [4] * 2, "stochastic": [5] * 2, "hindsight": [3.99] * 2}
-    assert np.isnan(compared(**few).share_beyond_rule("stochastic"))
+    assert np.isnan(compared(**few).capture_over_baseline("stochastic"))

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from flows.report import artifacts
-from flows.report.flexibility import merit_order
+from flows.report.charts import merit_order
 from flows.runtime.context import RunContext
 from tests.flows.commands import FIRST, append_settings, flexbid, small_workspace
 

@@ -5,8 +5,8 @@ import re
 import pandas as pd
 import pytest
 
-from flows.report import artifacts, markdown
-from flows.report.table import number
+from flows.report import artifacts
+from flows.report.formatting import markdown_text, number
 from flows.runtime.context import RunContext
 from tests.flows.commands import FIRST, append_settings, flexbid, read_result, small_workspace
 
@@ -97,4 +97,4 @@ def test_names_stay_text_in_artifacts_as_an_independent_markdown_parser_reads_th
 
 
 def test_a_line_break_in_a_name_starts_no_new_block():
-    assert markdown.text("a\n\n# b") == r"a \# b"
+    assert markdown_text("a\n\n# b") == r"a \# b"

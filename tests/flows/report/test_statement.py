@@ -31,7 +31,7 @@ def stated(tmp_path, costs):
 def test_a_home_that_gains_on_idle_and_loses_against_its_own_rule_is_named(tmp_path):
     costs = {"idle": {"a": [10], "b": [10]}, "self-consumption": {"a": [4], "b": [11]}}
     comparison, statement = stated(tmp_path, costs | {"stochastic": {"a": [5], "b": [7]}})
-    assert comparison.saving_over_rule_eur("stochastic").value == 3
+    assert comparison.saving_over_baseline_eur("stochastic").value == 3
     assert statement[["rule", "saving_over_rule_eur", "saving_eur"]].to_numpy().tolist() == [
         ["self-consumption", -1, 5],
         ["idle", 3, 3],
@@ -49,7 +49,7 @@ def test_many_losing_homes_are_counted_and_the_worst_named(tmp_path):
 
 def test_each_homes_interval_is_that_of_a_portfolio_of_it_alone_however_it_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "BATCH_ROWS", 7)
-    monkeypatch.setattr(statements, "HOMES_AT_ONCE", 1)
+    monkeypatch.setattr(statements, "HOMES_PER_BOOTSTRAP_BATCH", 1)
     rng, joined = np.random.default_rng(0), np.r_[np.full(10, np.nan), np.ones(18)]
     names = ("idle", "self-consumption", "stochastic")
     costs = {name: {"b": rng.normal(3, 1, 28), "a": rng.normal(3, 1, 28) * joined} for name in names}
@@ -61,6 +61,6 @@ def test_each_homes_interval_is_that_of_a_portfolio_of_it_alone_however_it_is_re
             for offset, cost in enumerate(np.nan_to_num(costs[name][home]))
         ]
         one = Portfolio(pd.DataFrame({"home_id": [home], "joins_on": pd.NaT, "leaves_on": pd.NaT}), {})
-        alone = compare(pd.DataFrame(rows), names, one).saving_over_rule_eur("stochastic")
+        alone = compare(pd.DataFrame(rows), names, one).saving_over_baseline_eur("stochastic")
         own = statement.loc[home, ["saving_over_rule_eur", "saving_over_rule_low_eur", "saving_over_rule_high_eur"]]
         assert own.tolist() == pytest.approx([alone.value, alone.low, alone.high], abs=1e-4)

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from flows.report.spreadsheet import as_text, to_csv
+from flows.report.formatting import escape_formula, to_csv
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from flows.report.spreadsheet import as_text, to_csv
     ],
 )
 def test_only_text_that_would_be_calculated_gets_an_apostrophe(cell, written):
-    assert as_text(cell) == written
+    assert escape_formula(cell) == written
 
 
 def test_headings_and_categories_are_guarded_and_negative_numbers_are_not():
