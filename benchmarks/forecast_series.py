@@ -7,15 +7,14 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import known_quantiles
-from forecasting.features.load import days_off
-from forecasting.features.pv import pv_rows
-from forecasting.features.rows import MEMORY_DAYS, Timeline
-from forecasting.history import LAG_DAYS, refit_day
-from forecasting.models.series import MODELS, WARM_UP_DAYS, SeriesForecast
+from forecasting.arrays import nan_quantiles
+from forecasting.history import LAG_DAYS, LOOKBACK_DAYS, refit_day
+from forecasting.models.features import pv_features
+from forecasting.models.series import MODELS, WARM_UP_DAYS, SeriesForecaster
+from forecasting.models.timeline import Timeline
 from forecasting.names import PV
 from forecasting.quantiles import DECILES, LEVELS
-from forecasting.site import Site
+from forecasting.site import Site, days_off
 
 HISTORY_DAYS = 730
 REFIT_DAYS = 28
@@ -39,9 +38,9 @@ def day_by_day(
         archive = readings.reindex(site.starts(monday - timedelta(HISTORY_DAYS), monday - timedelta(LAG_DAYS)))
         for day in period:
             starts, latest = site.starts(day, day), day - timedelta(LAG_DAYS)
-            recent = readings.reindex(site.starts(latest - timedelta(MEMORY_DAYS - 1), latest))
+            recent = readings.reindex(site.starts(latest - timedelta(LOOKBACK_DAYS - 1), latest))
             known = weather[: starts[-1]]
-            forecast = SeriesForecast(site, series, day, starts, recent, known, archive, known, store)
+            forecast = SeriesForecaster(site, series, day, starts, recent, known, archive, known, store)
             for model in models:
                 made[model].append(pd.DataFrame(forecast.quantiles(model), starts, LEVELS))
     return {model: pd.concat(parts) for model, parts in made.items()}
@@ -53,8 +52,8 @@ def pv_by_period(
     """Much quicker than `day_by_day`: features are made once, each from the readings up to two days before its step."""
     sun = site.sun(pd.DatetimeIndex(pv.index))
     line = Timeline(site, pv, weather, sun, LAG_DAYS, solar=True)
-    rows, index = pv_rows(line), pv.index
-    naive = known_quantiles(line.past(line.values, MEMORY_DAYS), LEVELS)[line.day, line.clock.slot]
+    rows, index = pv_features(line), pv.index
+    naive = nan_quantiles(line.past(line.values, LOOKBACK_DAYS), LEVELS)[line.day, line.clock.slot]
     known = rows.active & np.isfinite(rows.actual) & (line.day >= LAG_DAYS + WARM_UP_DAYS - 1)
     made = {model: np.where(sun[["night"]], 0.0, naive) for model in models}
     for monday, period in periods(days):

@@ -26,7 +26,7 @@ from flows.inputs.forecast import forecast_day, load_outlook
 from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, NET_LOAD, PRICE, PV
-from forecasting.quantiles import DECILES, LEVELS, at_levels
+from forecasting.quantiles import DECILES, LEVELS, interpolate_levels
 from forecasting.scores import covered, energy_score, pinball, variogram_score
 from forecasting.site import Site
 from storage.ingest import ingest_inbox
@@ -55,10 +55,10 @@ class Setup:
 def scored(quantiles: pd.DataFrame, actual: pd.Series, levels: np.ndarray = DECILES) -> dict[str, float]:
     outcome = actual.reindex(quantiles.index).dropna()
     values, given = quantiles.loc[outcome.index].to_numpy(), quantiles.columns.to_numpy(dtype=float)
-    low, middle, high = at_levels(values, np.array([0.1, 0.5, 0.9]), given).T
+    low, middle, high = interpolate_levels(values, np.array([0.1, 0.5, 0.9]), given).T
     return {
         "steps": len(outcome),
-        "pinball": pinball(at_levels(values, levels, given), outcome.to_numpy(), levels).mean(),
+        "pinball": pinball(interpolate_levels(values, levels, given), outcome.to_numpy(), levels).mean(),
         "mae": np.abs(outcome - middle).mean(),
         "coverage": covered(low, high, outcome.to_numpy()).mean(),
     }

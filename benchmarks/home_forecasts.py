@@ -23,11 +23,11 @@ from prices import DATA
 from flows.inputs.history import known_history
 from flows.runtime.context import RunContext
 from forecasting.history import History
-from forecasting.homes.meters import meter_total
+from forecasting.meters import meter_total
 from forecasting.names import HEAT_PUMP, LOAD, PV
-from forecasting.pipeline import Options, make_outlook
+from forecasting.pipeline import ForecastOptions, make_outlook
 from forecasting.quantiles import DECILES
-from forecasting.scenarios.update import updated
+from forecasting.scenarios.update import update_scenarios
 from forecasting.scores import covered, pinball
 from storage.ingest import ingest_inbox
 from storage.known import known_at
@@ -52,7 +52,7 @@ def scores(workspace: OpenedWorkspace, days: list[date]) -> pd.DataFrame:
     pairs: dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     for day in days:
         history = history_on(workspace, day)
-        site, made = history.site, make_outlook(history, Options(), store).scenarios()
+        site, made = history.site, make_outlook(history, ForecastOptions(), store).scenarios()
         starts, homes = site.starts(day, day), list(made.home_ids)
         known, slot = known_at(workspace, None, starts[0], starts[-1] + site.step), site.clock(made.starts).slot
         actual = (known.load_kwh - known.pv_kwh)[homes].to_numpy().T
@@ -69,7 +69,7 @@ def scores(workspace: OpenedWorkspace, days: list[date]) -> pd.DataFrame:
             need = known.heat_pump_kwh[list(pumps.home_ids)].to_numpy().T
             pairs["a heat pump's need", "own"].append((pumps.kwh[..., : len(starts)], need))
         now, end = (hour * site.steps_per_hour for hour in (UPDATE_HOUR, UPDATE_HOUR + UPDATE_REACH_HOURS))
-        later = updated(made, {LOAD: known.load_kwh.iloc[:now], PV: known.pv_kwh.iloc[:now]})
+        later = update_scenarios(made, {LOAD: known.load_kwh.iloc[:now], PV: known.pv_kwh.iloc[:now]})
         for name, each in (("own", made), ("updated", later)):
             total = (each.load_kwh - each.pv_kwh)[None, :, now:end]
             pairs["the portfolio from 11:00 to 14:00", name].append((total, actual.sum(0, keepdims=True)[:, now:end]))
@@ -83,7 +83,7 @@ def cost(history: History, count: int) -> None:
     homes = history.pv_kwp.index[np.arange(count) % len(history.pv_kwp)]
     names = pd.Index([f"home-{number}" for number in range(count)])
     store: dict[str, dict[str, np.ndarray]] = {}
-    make_outlook(history, Options(), store)
+    make_outlook(history, ForecastOptions(), store)
     frames = {
         name: getattr(history, name).reindex(columns=homes).set_axis(names, axis=1).astype(np.float32)
         for name in (LOAD, PV, HEAT_PUMP)
@@ -91,7 +91,7 @@ def cost(history: History, count: int) -> None:
     sizes = {name: getattr(history, name).reindex(homes).set_axis(names) for name in ("pv_kwp", "heat_pump_kw")}
     large = replace(history, **frames, pv_kwp=sizes["pv_kwp"], heat_pump_kw=sizes["heat_pump_kw"].dropna())
     began = time.process_time()
-    outlook = make_outlook(large, Options(), store)
+    outlook = make_outlook(large, ForecastOptions(), store)
     forecast = time.process_time()
     outlook.scenarios()
     print(f"CPU seconds: {forecast - began:.1f} to forecast, {time.process_time() - forecast:.1f} for the scenarios.")

@@ -19,9 +19,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from forecasting.price import INTRADAY_DAYS, PRICE_MODELS, PriceHistory, forecast_intraday, forecast_prices
-from forecasting.price.days import last_refit
 from forecasting.price.ensemble import hourly_forecasts
-from forecasting.price.inputs import market_tables, price_table
+from forecasting.price.inputs import hourly_tables, price_table
+from forecasting.price.tables import last_refit
 
 DATA = Path(os.environ.get("FLEXBID_SHARED", Path(__file__).resolve().parents[2] / "shared")) / "data"
 DECILES = np.arange(1, 10) / 10
@@ -146,7 +146,7 @@ def open_benchmark(zone: str) -> dict[str, dict[str, float]]:
     for _, period in groupby(sorted(set(test.index.date)), last_refit):
         days = list(period)
         known, _ = known_for(history, days[-1])
-        market, _ = market_tables(known, *price_table(known, days[-1], 24))
+        market, _ = hourly_tables(known, *price_table(known, days[-1], 24))
         tracks.append(hourly_forecasts(market, len(days), store)[0])
         alone = forecast_prices(*known_for(history, days[0]), DECILES, store=store)
         np.testing.assert_allclose(tracks[-1][0], alone.point, atol=1e-6)

@@ -1,8 +1,8 @@
-"""Array types, and statistics that skip gaps without warning."""
+"""Array types, statistics that skip NaN without a warning, and the flat form in which arrays are stored."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,51 +11,65 @@ Floats = NDArray[np.floating]
 Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 Arrays = dict[str, np.ndarray]
-"""A fitted model or an outlook as it is stored: plain arrays, so that nothing needs pickle."""
-Room = Callable[[tuple[int, ...], Any], Any]
-"""Like `np.empty`. What it gives may be on disk, and is filled and read only by whole rows."""
+"""A fitted model or an outlook as it is stored: plain arrays by name, so that nothing needs pickle."""
+Allocator = Callable[[tuple[int, ...], Any], Any]
+"""A function like `np.empty(shape, dtype)`. Its result may be on disk, so write and read it only by whole rows."""
+
+
+class ModelStore(Protocol):
+    """A cache of fitted models, such as a dict. A key holds a hash of the training data, so is never stale."""
+
+    def get(self, key: str, /) -> Arrays | None: ...
+
+    def __setitem__(self, key: str, arrays: Arrays, /) -> None: ...
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray | float, otherwise: float = np.nan) -> Floats:
-    """The quotient where the denominator is positive."""
+    """Divide where the denominator is positive, and return `otherwise` elsewhere."""
     result = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     return np.divide(numerator, denominator, out=result, where=np.asarray(denominator) > 0)
 
 
-def known_mean(values: np.ndarray, axis: int) -> Floats:
-    """The mean of the values that are not NaN, and NaN where there are none."""
+def nan_mean(values: np.ndarray, axis: int) -> Floats:
+    """Return the mean of the values that are not NaN. Unlike `np.nanmean`, it gives NaN for none without a warning."""
     return ratio(np.nansum(values, axis=axis), np.isfinite(values).sum(axis=axis))
 
 
-def known_quantiles(values: Floats, levels: Floats) -> Floats:
-    """Quantiles along the last axis, skipping NaN. `np.nanquantile` gives the same, but loops over the rows."""
-    ordered = np.sort(values, axis=-1)
-    position = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0) * levels
+def nan_quantiles(values: Floats, levels: Floats) -> Floats:
+    """Return quantiles along the last axis, skipping NaN. `np.nanquantile` gives the same, but loops over the rows."""
+    ordered = np.sort(values, axis=-1)  # NaN sorts last
+    count = np.isfinite(values).sum(axis=-1, keepdims=True)
+    position = np.maximum(count - 1, 0) * levels
     below = np.take_along_axis(ordered, np.floor(position).astype(int), axis=-1)
     above = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=-1)
     return below + (above - below) * (position % 1)
 
 
-def flattened(tree: Any) -> Arrays:
-    """The arrays in nested mappings and dataclasses, under dotted names."""
+def flatten(tree: Any) -> Arrays:
+    """Return the arrays in nested mappings and dataclasses under dotted names, such as "homes.load.codes"."""
     if is_dataclass(tree):
         tree = {field.name: getattr(tree, field.name) for field in fields(tree)}
     arrays: Arrays = {}
     for name, value in tree.items():
         if isinstance(value, Mapping) or is_dataclass(value):
-            arrays |= {f"{name}.{inner}": values for inner, values in flattened(value).items()}
+            arrays |= {f"{name}.{inner}": values for inner, values in flatten(value).items()}
         else:
             arrays[name] = value
     return arrays
 
 
-def record(kind: Any, arrays: Arrays) -> Any:
-    """The dataclass that `flattened` made these arrays of."""
-    return kind(
-        *(record(f.type, part(f.name, arrays)) if is_dataclass(f.type) else arrays[f.name] for f in fields(kind))
-    )
+def unflatten(dataclass_type: Any, arrays: Arrays) -> Any:
+    """Rebuild a dataclass from the result of `flatten`. A missing array raises `KeyError`."""
+    values = {}
+    for field in fields(dataclass_type):
+        if is_dataclass(field.type):
+            values[field.name] = unflatten(field.type, under_prefix(field.name, arrays))
+        else:
+            values[field.name] = arrays[field.name]
+    return dataclass_type(**values)
 
 
-def part(prefix: str, arrays: Arrays) -> Arrays:
-    """The arrays under one name."""
-    return {name[len(prefix) + 1 :]: values for name, values in arrays.items() if name.startswith(f"{prefix}.")}
+def under_prefix(prefix: str, arrays: Arrays) -> Arrays:
+    """Return the arrays whose names begin with "prefix.", with that part removed."""
+    dotted = f"{prefix}."
+    return {name.removeprefix(dotted): values for name, values in arrays.items() if name.startswith(dotted)}

@@ -1,4 +1,4 @@
-"""What forecasting raises."""
+"""The exception of the forecasting package. It has no imports, so that callers can catch it cheaply."""
 
 
 class ForecastError(Exception):

@@ -1,4 +1,8 @@
-"""All that was forecast for one day, from which any strategy takes the scenarios or quantiles it needs."""
+"""The outlook: all forecasts for one delivery day, from which each strategy takes the scenarios or quantiles it needs.
+
+An outlook is stored as flat arrays whose names are the field names of `Outlook` and of the dataclasses inside it.
+Renaming one of those fields changes the stored format.
+"""
 
 import json
 from collections.abc import Mapping
@@ -11,29 +15,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, Ints, flattened, part, ratio, record
-from forecasting.devices.heat_pumps import split_heat_pumps
-from forecasting.devices.hot_water import HotWater
-from forecasting.devices.sessions import Sessions
+from forecasting.arrays import Arrays, Floats, Ints, flatten, ratio, under_prefix, unflatten
+from forecasting.devices.hot_water import HotWaterForecast
+from forecasting.devices.sessions import SessionForecast
 from forecasting.errors import ForecastError
-from forecasting.homes.forecast import HomePaths
-from forecasting.homes.samples import Samples
+from forecasting.homes.heating import heat_pump_part
+from forecasting.homes.samples import HomePaths, HomeSamples
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
-from forecasting.quantiles import LEVELS, MEDIAN, difference
-from forecasting.scenarios import paths
-from forecasting.scenarios.copula import Errors
+from forecasting.quantiles import LEVELS, MEDIAN, net_load_quantiles
+from forecasting.scenarios.copula import PastErrors
+from forecasting.scenarios.paths import JointDraw, Marginals, draw_joint, draw_prices, grid_paths, median_paths
 from forecasting.scenarios.types import Draws, Scenarios
 from forecasting.site import Site, day_number
 from forecasting.threads import single_threaded
 
 FORMAT = 2
 """Raise it with any change to what an outlook holds, so that stored ones are made again."""
-BY_ROWS = ("homes.load.codes", "homes.pv.codes", "homes.heat_pump.codes", "hot_water.measured_kwh")
-"""The arrays that are read only by whole rows, and so may stay on disk."""
+ROW_WISE_ARRAYS = ("homes.load.codes", "homes.pv.codes", "homes.heat_pump.codes", "hot_water.measured_kwh")
+"""The stored arrays that are read only by whole rows, and so may stay on disk."""
 
 
 @dataclass(frozen=True)
 class Outlook:
+    """The portfolio's quantiles, the samples of each home and device, and the past errors linking them."""
+
     site: Site
     day: date
     starts: pd.DatetimeIndex
@@ -41,22 +46,25 @@ class Outlook:
     forecasts: dict[str, dict[str, Floats]]
     """By series and model: [step, level]."""
     defaults: dict[str, str]
+    """By series: the name of its default model."""
     home_ids: tuple[str, ...]
     homes: HomePaths
     tank_home_ids: tuple[str, ...]
-    hot_water: HotWater
-    sessions: Sessions
-    errors: Errors
+    hot_water: HotWaterForecast
+    sessions: SessionForecast
+    errors: PastErrors
     temperature_c: Floats
+    """[step]"""
     scenario_count: int
+    """The default number of joint scenarios."""
     notes: list[str]
-    """A label for each fallback that was used."""
+    """A message for each fallback that was used."""
     fingerprint: str = ""
-    """Of the inputs and settings behind the default models."""
+    """A digest of the inputs and settings behind the default models."""
 
     def quantiles(self, series: str, model: str | None = None) -> pd.DataFrame:
-        """Steps, with the look-ahead, by quantile level."""
-        return pd.DataFrame(self._of(series, model), index=self.starts, columns=LEVELS)
+        """Return a series' quantiles, with a row per step, the look-ahead included, and a column per level."""
+        return pd.DataFrame(self._quantile_array(series, model), index=self.starts, columns=LEVELS)
 
     def scenarios(
         self,
@@ -65,92 +73,130 @@ class Outlook:
         models: Mapping[str, str] | None = None,
         homes: slice = slice(None),
     ) -> Scenarios:
-        """`kind` is "joint", "grid" (the study's nine) or "median". `models` chooses a model for any series.
+        """Return equally likely scenarios of the delivery day and its look-ahead.
 
-        A run of `homes` gets exactly its part of the whole portfolio's scenarios, but the sessions of all EVs.
+        `kind` is "joint", "grid" (the nine of Correa-Florez et al. 2018) or "median". `models` chooses a model for any
+        series. A slice of `homes` gets exactly its part of the whole portfolio's scenarios, but all EVs' sessions.
         """
-        marginals = self._metered({**PAPER, **(models or {})} if kind == "grid" else models)
-        first, home_ids = homes.indices(len(self.home_ids))[0], self.home_ids[homes]
-        tanks = np.flatnonzero(
-            pd.Index(home_ids, dtype=object).get_indexer(pd.Index(self.tank_home_ids, dtype=object)) >= 0
-        )
+        marginals = self._metered_marginals({**PAPER, **(models or {})} if kind == "grid" else models)
+        home_ids = self.home_ids[homes]
+        tank_rows = pd.Index(home_ids, dtype=object).get_indexer(pd.Index(self.tank_home_ids, dtype=object))
+        tanks = np.flatnonzero(tank_rows >= 0)
+
+        samples = None  # Without a sample for each scenario, each home gets its mean share.
         if kind == "joint":
             count = count or self.scenario_count
-            (load, pv, price), samples, *ranks = deepcopy(self._joint(count, marginals, repr(models or {})))
-            hot_water, sessions = self.hot_water.scenarios(ranks[0], tanks), self.sessions.scenarios(ranks[1])
-            chosen = samples if count > 1 else None
+            draw = self._joint_draw(count, marginals, models)
+            paths = draw.paths
+            hot_water_kwh = self.hot_water.scenarios(draw.hot_water_ranks, tanks)
+            sessions = self.sessions.scenarios(draw.charging_ranks)
+            if count > 1:
+                samples = draw.home_samples
         elif kind in ("grid", "median"):
-            (load, pv, price), chosen = paths.grid(marginals) if kind == "grid" else paths.median(marginals), None
-            hot_water, sessions = self.hot_water.mean(tanks), self.sessions.typical(len(price))
+            paths = grid_paths(marginals) if kind == "grid" else median_paths(marginals)
+            hot_water_kwh = self.hot_water.mean(tanks)
+            sessions = self.sessions.typical(len(paths.price))
         else:
             raise ForecastError(f'"{kind}" is no kind of scenarios. Use "joint", "grid" or "median".')
-        tank_home_ids = tuple(self.tank_home_ids[row] for row in tanks)
-        draws = {HOT_WATER: Draws(tank_home_ids, hot_water, self.hot_water.past_days(tanks))}
-        home_load = self.homes.load.adding_up_to(load, chosen, homes)
+
+        tank_home_ids = tuple(self.tank_home_ids[tank] for tank in tanks)
+        draws = {HOT_WATER: Draws(tank_home_ids, hot_water_kwh, self.hot_water.past_days(tanks))}
+        home_load_kwh = self.homes.load.disaggregate(paths.load, samples, homes)
         if len(self.homes.metered_rows) or len(self.homes.estimated_rows):
-            steps = len(self.site.starts(self.day, self.day))
-            home_load, draws[HEAT_PUMP] = split_heat_pumps(self.homes, home_load, chosen, first, home_ids, steps)
+            draws[HEAT_PUMP] = self._split_off_heat_pumps(home_load_kwh, samples, homes)
         return Scenarios(
             starts=self.starts,
-            probability=np.full(len(price), 1 / len(price)),
-            price_eur_per_mwh=price,
+            probability=np.full(len(paths.price), 1 / len(paths.price)),
+            price_eur_per_mwh=paths.price,
             home_ids=home_ids,
-            home_load_kwh=home_load,
-            home_pv_kwh=self.homes.pv.adding_up_to(pv, chosen, homes),
+            home_load_kwh=home_load_kwh,
+            home_pv_kwh=self.homes.pv.disaggregate(paths.pv, samples, homes),
             draws=draws,
             temperature_c=self.temperature_c,
             sessions=sessions,
         )
 
-    def _joint(self, count: int, marginals: paths.Marginals, models: str) -> tuple[paths.Paths, Ints, Ints, Ints]:
-        """A bid and its plan ask for the same."""
-        if (count, models) not in self._drawn:
-            with single_threaded():
-                given = marginals, self.errors, self.homes, self.starts, count, day_number(self.day)
-                self._drawn[count, models] = paths.joint(*given)
-        return self._drawn[count, models]
-
-    @cached_property
-    def _drawn(self) -> dict[tuple[int, str], tuple[paths.Paths, Ints, Ints, Ints]]:
-        return {}
-
     @single_threaded()
     def price_paths(self, count: int, models: Mapping[str, str] | None = None) -> Floats:
-        """[path, step], equally likely. They cost next to nothing, however many homes there are."""
-        return paths.prices(self._metered(models).price, self.errors, self.starts, count, day_number(self.day))
+        """Return equally likely prices [path, step]. They are cheap to draw, however many homes there are."""
+        quantiles = self._metered_marginals(models).price
+        return draw_prices(quantiles, self.errors, self.starts, count, seed=day_number(self.day))
 
-    def marginals(self, models: Mapping[str, str] | None = None) -> paths.Marginals:
-        """The quantiles behind the scenarios of a choice of models: without what heat pumps are estimated to take."""
-        metered, homes = self._metered(models), self.homes
-        estimated = (homes.estimated_share * homes.load.kwh(homes.estimated_rows).mean(axis=1)).sum(axis=0)
-        share = ratio(estimated, homes.load.total_kwh.mean(axis=0), otherwise=0.0)[:, None]
+    def marginals(self, models: Mapping[str, str] | None = None) -> Marginals:
+        """Return the quantiles behind the scenarios. As in those, load excludes the unmetered heat pumps' estimate."""
+        metered = self._metered_marginals(models)
+        mean_load_kwh = self.homes.load.kwh(self.homes.estimated_rows).mean(axis=1)
+        heat_pumps_kwh = (self.homes.estimated_share * mean_load_kwh).sum(axis=0)
+        share = ratio(heat_pumps_kwh, self.homes.load.total_kwh.mean(axis=0), otherwise=0.0)[:, None]
         net_load = metered.net_load - share * metered.load[:, [MEDIAN]]
         return replace(metered, load=(1 - share) * metered.load, net_load=net_load)
 
-    def _metered(self, models: Mapping[str, str] | None) -> paths.Marginals:
-        """Unless it is chosen too, net load follows from load and PV."""
-        chosen = {**self.defaults, **(models or {})}
-        load, pv, net_load, price = (self._of(series, chosen.get(series)) for series in (LOAD, PV, NET_LOAD, PRICE))
-        if NET_LOAD not in (models or {}) and any(chosen[series] != self.defaults[series] for series in (LOAD, PV)):
-            net_load = difference(load, pv, self.errors.load_pv_correlation())
-        return paths.Marginals(load, pv, net_load, price)
-
     def table(self) -> pd.DataFrame:
-        """The rows of the `forecasts` table: the delivery day without the look-ahead."""
+        """Return the rows of the `forecasts` table, which holds the delivery day without the look-ahead."""
         starts = self.site.starts(self.day, self.day)
-        names = [(series, model) for series, models in self.forecasts.items() for model in models]
-        size = len(starts) * len(LEVELS)
+        pairs = [(series, model) for series, models in self.forecasts.items() for model in models]
+        rows_per_pair = len(starts) * len(LEVELS)
         columns = {
-            "start": starts[np.tile(np.arange(size) // len(LEVELS), len(names))],
-            "series": np.repeat([series for series, _ in names], size),
-            "model": np.repeat([model for _, model in names], size),
-            "is_default": np.repeat([self.defaults[series] == model for series, model in names], size),
-            "quantile": np.tile(LEVELS, len(starts) * len(names)),
-            "value": np.concatenate([self.forecasts[series][model][: len(starts)].ravel() for series, model in names]),
+            "start": starts[np.tile(np.arange(rows_per_pair) // len(LEVELS), len(pairs))],
+            "series": np.repeat([series for series, _ in pairs], rows_per_pair),
+            "model": np.repeat([model for _, model in pairs], rows_per_pair),
+            "is_default": np.repeat([self.defaults[series] == model for series, model in pairs], rows_per_pair),
+            "quantile": np.tile(LEVELS, len(starts) * len(pairs)),
+            "value": np.concatenate([self.forecasts[series][model][: len(starts)].ravel() for series, model in pairs]),
         }
         return pd.DataFrame(columns)
 
-    def _of(self, series: str, model: str | None) -> Floats:
+    def to_arrays(self) -> Arrays:
+        """Return the stored form. What is not an array goes into the JSON text "about"."""
+        about = {
+            "defaults": self.defaults,
+            "scenario_count": self.scenario_count,
+            "notes": self.notes,
+            "site": asdict(self.site),
+            "day": self.day.isoformat(),
+        }
+        return flatten(
+            {
+                "fingerprint": np.array(self.fingerprint, dtype=str),
+                "home_ids": np.array(self.home_ids, dtype=str),
+                "tank_home_ids": np.array(self.tank_home_ids, dtype=str),
+                "about": np.array(json.dumps(about)),
+                "starts": self.starts.tz_localize(None).to_numpy(),
+                "forecasts": self.forecasts,
+                "temperature_c": self.temperature_c,
+                "homes": self.homes,
+                "hot_water": self.hot_water,
+                "sessions": self.sessions,
+                "errors": self.errors,
+            }
+        )
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Outlook":
+        """Rebuild an outlook from its stored form, in format 1 or 2."""
+        about: dict[str, Any] = json.loads(str(arrays["about"]))
+        if "load_share" in arrays:
+            arrays = _upgrade_format_1(arrays)
+        return cls(
+            site=Site(**about["site"]),
+            day=date.fromisoformat(about["day"]),
+            starts=pd.DatetimeIndex(arrays["starts"], tz="UTC"),
+            forecasts={series: under_prefix(f"forecasts.{series}", arrays) for series in about["defaults"]},
+            defaults=about["defaults"],
+            home_ids=tuple(arrays["home_ids"].tolist()),
+            homes=unflatten(HomePaths, under_prefix("homes", arrays)),
+            tank_home_ids=tuple(arrays["tank_home_ids"].tolist()),
+            hot_water=unflatten(HotWaterForecast, under_prefix("hot_water", arrays)),
+            sessions=unflatten(SessionForecast, under_prefix("sessions", arrays)),
+            errors=unflatten(PastErrors, under_prefix("errors", arrays)),
+            temperature_c=arrays["temperature_c"],
+            scenario_count=about["scenario_count"],
+            notes=about["notes"],
+            fingerprint=str(arrays["fingerprint"]),
+        )
+
+    def _quantile_array(self, series: str, model: str | None) -> Floats:
+        """Return [step, level]. Where prices were not forecast, as under a fixed tariff, they are zero."""
         if series == PRICE and series not in self.forecasts:
             return np.zeros((len(self.starts), len(LEVELS)))
         models = self.forecasts.get(series, {})
@@ -162,45 +208,82 @@ class Outlook:
             )
         return models[name]
 
-    def to_arrays(self) -> Arrays:
-        plain = {name: getattr(self, name) for name in ("defaults", "scenario_count", "notes")}
-        about = plain | {"site": asdict(self.site), "day": self.day.isoformat()}
-        arrays = {name: np.array(getattr(self, name), dtype=str) for name in ("fingerprint", *_ID_FIELDS)}
-        arrays |= {"about": np.array(json.dumps(about)), "starts": self.starts.tz_localize(None).to_numpy()}
-        return arrays | flattened({name: getattr(self, name) for name in _ARRAY_FIELDS})
+    def _metered_marginals(self, models: Mapping[str, str] | None) -> Marginals:
+        """Return the chosen models' quantiles, with load as metered. Unless chosen, net load follows load and PV."""
+        models = models or {}
+        chosen = {**self.defaults, **models}
+        load = self._quantile_array(LOAD, chosen.get(LOAD))
+        pv = self._quantile_array(PV, chosen.get(PV))
+        net_load = self._quantile_array(NET_LOAD, chosen.get(NET_LOAD))
+        price = self._quantile_array(PRICE, chosen.get(PRICE))
+        if NET_LOAD not in models and any(chosen[series] != self.defaults[series] for series in (LOAD, PV)):
+            net_load = net_load_quantiles(load, pv, self.errors.load_pv_correlation())
+        return Marginals(load, pv, net_load, price)
 
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Outlook":
-        about: dict[str, Any] = json.loads(str(arrays["about"]))
-        arrays = _from_format_1(arrays) if "load_share" in arrays else arrays
-        about |= {name: tuple(arrays[name].tolist()) for name in _ID_FIELDS}
-        return cls(
-            site=Site(**about.pop("site")),
-            day=date.fromisoformat(about.pop("day")),
-            starts=pd.DatetimeIndex(arrays["starts"], tz="UTC"),
-            forecasts={series: part(f"forecasts.{series}", arrays) for series in about["defaults"]},
-            temperature_c=arrays["temperature_c"],
-            fingerprint=str(arrays["fingerprint"]),
-            **{name: record(kind, part(name, arrays)) for name, kind in _RECORDS.items()},
-            **about,
+    @cached_property
+    def _joint_draws(self) -> dict[tuple[int, str], JointDraw]:
+        return {}
+
+    def _joint_draw(self, count: int, marginals: Marginals, models: Mapping[str, str] | None) -> JointDraw:
+        """Return a copy of the joint draw. It is cached, because a bid and its plan ask for the same one."""
+        key = (count, repr(models or {}))
+        if key not in self._joint_draws:
+            with single_threaded():
+                self._joint_draws[key] = draw_joint(
+                    marginals, self.errors, self.homes, self.starts, count, seed=day_number(self.day)
+                )
+        return deepcopy(self._joint_draws[key])
+
+    def _split_off_heat_pumps(self, load_kwh: Floats, samples: Ints | None, homes: slice) -> Draws:
+        """Return the heat pumps' demand in a slice of homes, and subtract that of unmetered pumps from `load_kwh`.
+
+        `load_kwh` is [home of the slice, scenario, step], and is changed in place. A scenario's demand comes from the
+        same past day as its load, or with no `samples` is the mean demand.
+        """
+        paths = self.homes
+        first, end, _ = homes.indices(len(self.home_ids))
+
+        metered = np.flatnonzero((paths.metered_rows >= first) & (paths.metered_rows < end))
+        metered_samples_kwh = paths.heat_pump.kwh(metered)
+        if samples is None:
+            metered_kwh = metered_samples_kwh.mean(axis=1, keepdims=True).repeat(load_kwh.shape[1], 1)
+        else:
+            metered_kwh = metered_samples_kwh[:, samples]
+
+        estimated = np.flatnonzero((paths.estimated_rows >= first) & (paths.estimated_rows < end))
+        estimated_rows = paths.estimated_rows[estimated]
+        share = paths.estimated_share[estimated]
+        max_kwh = paths.estimated_most_kwh[estimated]
+        estimated_samples_kwh = heat_pump_part(paths.load.kwh(estimated_rows), share, max_kwh)
+        estimated_kwh = heat_pump_part(load_kwh[estimated_rows - first], share, max_kwh)
+        load_kwh[estimated_rows - first] -= estimated_kwh
+
+        day_steps = len(self.site.starts(self.day, self.day))
+        return Draws(
+            home_ids=tuple(self.home_ids[row] for row in (*paths.metered_rows[metered], *estimated_rows)),
+            kwh=np.concatenate([metered_kwh, estimated_kwh]),
+            past_kwh=np.concatenate([metered_samples_kwh, estimated_samples_kwh])[..., :day_steps],
         )
 
 
-_ID_FIELDS = ("home_ids", "tank_home_ids")
-_RECORDS = {"homes": HomePaths, "hot_water": HotWater, "sessions": Sessions, "errors": Errors}
-_ARRAY_FIELDS = ("forecasts", "temperature_c", *_RECORDS)
-
-
-def _from_format_1(arrays: Arrays) -> Arrays:
-    """There each home was a fixed share of the total, with no heat pump, absence or `ready_by`."""
-    steps, none = len(arrays["starts"]), np.zeros(0, dtype=int)
-    load, pv = (Samples.of_shares(arrays[name]) for name in ("load_share", "pv_share"))
-    homes = HomePaths(load, pv, Samples.of(np.zeros((0, 1, steps))), none, none, np.zeros((0, steps)), np.zeros(0))
+def _upgrade_format_1(arrays: Arrays) -> Arrays:
+    """Add what format 1 lacks. There a home is a fixed share of the total, with no heat pump, absence or deadline."""
+    steps = len(arrays["starts"])
+    no_rows = np.zeros(0, dtype=int)
+    homes = HomePaths(
+        load=HomeSamples.from_shares(arrays["load_share"]),
+        pv=HomeSamples.from_shares(arrays["pv_share"]),
+        heat_pump=HomeSamples.encode(np.zeros((0, 1, steps))),
+        metered_rows=no_rows,
+        estimated_rows=no_rows,
+        estimated_share=np.zeros((0, steps)),
+        estimated_most_kwh=np.zeros(0),
+    )
     added = {
         "homes": homes,
         "temperature_c": np.full(steps, np.nan),
         "hot_water.away": np.zeros((len(arrays["tank_home_ids"]), steps), dtype=bool),
-        "sessions.sample": arrays.get("sessions.course", none),
+        "sessions.sample": arrays.get("sessions.course", no_rows),
         "sessions.ready_by": arrays["sessions.plug_out"],
     }
-    return flattened(added) | arrays
+    return flatten(added) | arrays

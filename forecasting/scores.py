@@ -1,4 +1,4 @@
-"""How good quantile forecasts were. Steps with no outcome are left out, never taken as zero."""
+"""Scoring rules and reliability of forecasts. Steps with no outcome are left out, never taken as zero."""
 
 import numpy as np
 import pandas as pd
@@ -12,58 +12,78 @@ RELIABILITY_COLUMNS = ["series", "model", "is_default", "quantile", "observed", 
 
 
 def pinball(quantiles: Floats, actual: Floats, levels: Floats) -> Floats:
-    """Each step's mean loss over the levels."""
+    """Return [step]: the pinball loss max(τ e, (τ − 1) e) of the error e, averaged over the levels τ."""
     error = actual[:, None] - quantiles
     return np.maximum(levels * error, (levels - 1) * error).mean(axis=1)
 
 
 def covered(low: Floats, high: Floats, actual: Floats) -> Floats:
+    """Return 1 where the outcome is inside the interval, edges included, and 0 elsewhere."""
     return ((low <= actual) & (actual <= high)).astype(float)
 
 
 def energy_score(scenarios: Floats, actual: Floats) -> float:
-    """Of equally likely paths [scenario, step] (Gneiting and Raftery 2007). Lower is better."""
-    apart = np.linalg.norm(scenarios[:, None] - scenarios, axis=2)
-    return float(np.linalg.norm(scenarios - actual, axis=1).mean() - apart.mean() / 2)
+    """Return the energy score of equally likely paths [scenario, step] (Gneiting and Raftery 2007).
+
+    It is E‖X − y‖ − E‖X − X'‖ / 2, for two scenarios X and X' and the outcome y. Lower is better.
+    """
+    to_outcome = np.linalg.norm(scenarios - actual, axis=1)
+    between_scenarios = np.linalg.norm(scenarios[:, None] - scenarios, axis=2)
+    return float(to_outcome.mean() - between_scenarios.mean() / 2)
 
 
 def variogram_score(scenarios: Floats, actual: Floats) -> float:
-    """Of order one half, as a mean over pairs of steps (Scheuerer and Hamill 2015). Lower is better."""
+    """Return the variogram score of order one half (Scheuerer and Hamill 2015).
+
+    It is the mean of (√|yᵢ − yⱼ| − E √|Xᵢ − Xⱼ|)² over pairs of steps, for a scenario X and the outcome y. Lower is
+    better.
+    """
     expected = np.sqrt(np.abs(scenarios[:, :, None] - scenarios[:, None, :])).mean(axis=0)
-    return float(((np.sqrt(np.abs(actual[:, None] - actual)) - expected) ** 2).mean())
+    observed = np.sqrt(np.abs(actual[:, None] - actual))
+    return float(((observed - expected) ** 2).mean())
 
 
 def score_table(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each series and model, from rows of the `forecasts` table with two more columns.
+    """Score each series and model, from rows of the `forecasts` table with two more columns.
 
-    `actual` is the outcome. `uncertain` is false where it is known beforehand, as PV is at night; those steps would
-    flatter coverage and are left out of it. Skill is the share of the naive model's loss saved on the same steps.
+    `actual` is the outcome. `uncertain` is false where the outcome is known beforehand, as PV is at night. Those steps
+    would inflate the coverage, and are left out of it. Skill is the share of the naive model's loss that is saved on
+    the same steps.
     """
     rows = rows[rows["actual"].notna() & rows["quantile"].isin(DECILES)]
     if rows.empty:
         return pd.DataFrame(columns=SCORE_COLUMNS)
+    steps = _step_scores(rows)
+    naive = steps.loc[steps["model"] == steps["series"].map(NAIVE), ["series", "start", "pinball"]]
+    steps = steps.merge(naive.rename(columns={"pinball": "naive_pinball"}), on=["series", "start"], how="left")
+    table = steps.groupby(["series", "model"], as_index=False).agg(
+        is_default=("is_default", "any"),
+        steps=("start", "size"),
+        pinball=("pinball", "mean"),
+        mae=("mae", "mean"),
+        coverage=("coverage", "mean"),
+        naive_pinball=("naive_pinball", "mean"),
+    )
+    table["skill"] = 1 - table["pinball"] / table["naive_pinball"].where(table["naive_pinball"] > 0)
+    return table.sort_values(["series", "pinball"], ignore_index=True)[SCORE_COLUMNS]
+
+
+def _step_scores(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each series, model and step, with its `pinball`, `mae` and `coverage`."""
     keys = ["series", "model", "start"]
     deciles = rows.pivot(index=keys, columns="quantile", values="value")
     steps = rows.groupby(keys)[["actual", "uncertain", "is_default"]].first().reindex(deciles.index)
-    values, actual = deciles.to_numpy(), steps["actual"].to_numpy()
-    steps = steps.assign(
+    values = deciles.to_numpy()
+    actual = steps["actual"].to_numpy()
+    return steps.assign(
         pinball=pinball(values, actual, DECILES),
         mae=np.abs(actual - deciles[0.5]),
         coverage=np.where(steps["uncertain"], covered(values[:, 0], values[:, -1], actual), np.nan),
     ).reset_index()
-    naive = steps.loc[steps["model"] == steps["series"].map(NAIVE), ["series", "start", "pinball"]]
-    steps = steps.merge(naive.rename(columns={"pinball": "naive"}), on=["series", "start"], how="left")
-    table = steps.groupby(["series", "model"], as_index=False).agg(
-        is_default=("is_default", "any"),
-        steps=("start", "size"),
-        **{name: (name, "mean") for name in ("pinball", "mae", "coverage", "naive")},
-    )
-    table["skill"] = 1 - table["pinball"] / table["naive"].where(table["naive"] > 0)
-    return table.sort_values(["series", "pinball"], ignore_index=True)[SCORE_COLUMNS]
 
 
 def reliability_table(rows: pd.DataFrame) -> pd.DataFrame:
-    """For each quantile, the share of outcomes below it. A tie counts as a half. `rows` are as for `score_table`."""
+    """Return the share of outcomes below each quantile. A tie counts as a half. `rows` are as for `score_table`."""
     rows = rows[rows["actual"].notna() & rows["uncertain"]]
     rows = rows.assign(observed=(np.sign(rows["value"] - rows["actual"]) + 1) / 2)
     table = rows.groupby(["series", "model", "quantile"], as_index=False).agg(

@@ -1,4 +1,4 @@
-"""Where the homes are: their clock and their sun."""
+"""The homes' location: its local clock, its calendar of days off, and the position of the sun."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,88 +8,125 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, known_mean
+from forecasting.arrays import Floats, Ints, Mask, nan_mean
 
 EPOCH = date(1970, 1, 1)
+MINUTES_PER_DAY = 1440
+NIGHT_ELEVATION_DEGREES = -1
+
+
+@dataclass(frozen=True)
+class DaySlots:
+    """The position of each step of a series in a table of days × slots of the day."""
+
+    day: Ints
+    """[step]: the day number."""
+    slot: Ints
+    """[step]"""
+    slots_per_day: int
+
+    def by_day(self, values: np.ndarray) -> Floats:
+        """Reshape [..., step] to [..., day, slot], beginning with the first step's day.
+
+        When the clocks change, the repeated hour is averaged and the skipped hour is NaN.
+        """
+        day_count = int(self.day[-1] - self.day[0] + 1)
+        cell = (self.day - self.day[0]) * self.slots_per_day + self.slot
+        leading_shape = values.shape[:-1]
+        table = np.full((*leading_shape, day_count * self.slots_per_day), np.nan, np.result_type(values, np.float32))
+        table[..., cell] = values
+        for repeated in np.flatnonzero(np.bincount(cell) > 1):
+            table[..., repeated] = nan_mean(values[..., cell == repeated], axis=-1)
+        return table.reshape(*leading_shape, day_count, self.slots_per_day)
+
+    @property
+    def days_ahead(self) -> Ints:
+        """[step]: 0 on the first day and 1 after it. Of a forecast's steps, those with 1 are the look-ahead."""
+        return np.minimum(self.day - self.day[0], 1)
 
 
 @dataclass(frozen=True)
 class Site:
+    """Where the portfolio is, and the length of its steps. The field names are stored with each outlook."""
+
     latitude: float
     longitude: float
     timezone: str
-    """That of the delivery days, by which past days are lined up."""
+    """The time zone of the delivery days, by which past days are lined up."""
     step_minutes: int
     zone: str | None = None
     """The bidding zone or country whose holidays apply."""
     home_timezone: str | None = None
-    """The clock on which weekdays and holidays begin, if it is another."""
+    """The time zone in which the homes' weekdays and holidays begin, if it differs from `timezone`."""
 
     @property
     def steps_per_hour(self) -> int:
         return 60 // self.step_minutes
 
     @property
+    def steps_per_day(self) -> int:
+        """The number of steps in a day of 24 hours."""
+        return 24 * self.steps_per_hour
+
+    @property
     def step(self) -> pd.Timedelta:
         return pd.Timedelta(minutes=self.step_minutes)
 
     def midnight(self, day: date) -> pd.Timestamp:
+        """Return the start of a delivery day, in UTC."""
         return _midnight(day, self.timezone)
 
     def starts(self, first: date, last: date, extra_hours: int = 0) -> pd.DatetimeIndex:
-        """The steps of the local days from `first` to `last`, and of some hours more."""
+        """Return the UTC starts of the steps from day `first` through day `last`, and for `extra_hours` after it."""
         end = self.midnight(last + timedelta(days=1)) + pd.Timedelta(hours=extra_hours)
         return pd.date_range(self.midnight(first), end, freq=self.step, inclusive="left", unit="ns")
 
-    def clock(self, starts: pd.DatetimeIndex, solar: bool = False) -> "Clock":
-        """People follow the local clock. The sun does not change in summer, so its clock is the longitude's."""
+    def clock(self, starts: pd.DatetimeIndex, solar: bool = False) -> DaySlots:
+        """Return the day and slot of each step on the local clock, which people follow.
+
+        With `solar`, use the longitude's fixed offset from UTC instead, since the sun ignores daylight saving time.
+        """
         if solar:
-            wall = starts.tz_localize(None) + pd.Timedelta(hours=round(self.longitude / 15))
+            wall_time = starts.tz_localize(None) + pd.Timedelta(hours=round(self.longitude / 15))
         else:
-            wall = starts.tz_convert(self.timezone).tz_localize(None)
-        minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
-        return Clock(minutes // 1440, minutes % 1440 // self.step_minutes, 24 * self.steps_per_hour)
+            wall_time = starts.tz_convert(self.timezone).tz_localize(None)
+        minutes = wall_time.to_numpy().astype("datetime64[m]").astype(np.int64)
+        return DaySlots(
+            day=minutes // MINUTES_PER_DAY,
+            slot=minutes % MINUTES_PER_DAY // self.step_minutes,
+            slots_per_day=self.steps_per_day,
+        )
 
     def home_days(self, starts: pd.DatetimeIndex) -> Ints:
-        """The homes' own date of each step, counted from 1970."""
-        wall = starts.tz_convert(self.home_timezone or self.timezone).tz_localize(None)
-        return wall.to_numpy().astype("datetime64[D]").astype(np.int64)
+        """Return the day number of each step in the homes' own time zone."""
+        wall_time = starts.tz_convert(self.home_timezone or self.timezone).tz_localize(None)
+        return wall_time.to_numpy().astype("datetime64[D]").astype(np.int64)
 
     def sun(self, starts: pd.DatetimeIndex) -> pd.DataFrame:
-        """Mid-step elevation and azimuth, clear-sky irradiance, and whether the sun is down all through the step."""
+        """Return the sun's position and the clear-sky irradiance in each step.
+
+        `elevation` and `azimuth` are in degrees at mid-step, `clear_sky` is the step's mean in W/m², and `night` is
+        true where the sun is down throughout the step.
+        """
         from pvlib import clearsky, solarposition  # slow to import, and not needed to read a stored outlook
 
         times = starts.append([starts + self.step / 2, starts + self.step])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*dayofyear is deprecated")  # pvlib 0.16 on pandas 3.1
             position = solarposition.ephemeris(times, self.latitude, self.longitude)
+        # The three rows are the start, middle and end of each step.
         elevation = position["apparent_elevation"].to_numpy().reshape(3, -1)
-        clear = clearsky.haurwitz(position["apparent_zenith"]).to_numpy().reshape(3, -1)
+        azimuth = position["azimuth"].to_numpy().reshape(3, -1)
+        clear_sky = clearsky.haurwitz(position["apparent_zenith"]).to_numpy().reshape(3, -1)
+        # South of the equator the azimuth is turned by half, so that it does not jump from 360 to 0 at noon.
+        turn = 180 if self.latitude < 0 else 0
         columns = {
             "elevation": elevation[1],
-            "azimuth": (position["azimuth"].to_numpy().reshape(3, -1)[1] + (180 if self.latitude < 0 else 0)) % 360,
-            "clear_sky": (clear[0] + 4 * clear[1] + clear[2]) / 6,
-            "night": elevation.max(axis=0) < -1,
+            "azimuth": (azimuth[1] + turn) % 360,
+            "clear_sky": (clear_sky[0] + 4 * clear_sky[1] + clear_sky[2]) / 6,  # Simpson's rule
+            "night": elevation.max(axis=0) < NIGHT_ELEVATION_DEGREES,
         }
         return pd.DataFrame(columns, index=starts)
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The day (counted from 1970) and the slot within it of each step."""
-
-    day: Ints
-    slot: Ints
-    slots: int
-
-    def by_day(self, values: np.ndarray) -> Floats:
-        """[..., day from the first, slot] from [..., step]. A repeated hour is averaged; a skipped one is NaN."""
-        days, cell = int(self.day[-1] - self.day[0] + 1), (self.day - self.day[0]) * self.slots + self.slot
-        table = np.full((*values.shape[:-1], days * self.slots), np.nan, np.result_type(values, np.float32))
-        table[..., cell] = values
-        for repeated in np.flatnonzero(np.bincount(cell) > 1):
-            table[..., repeated] = known_mean(values[..., cell == repeated], axis=-1)
-        return table.reshape(*values.shape[:-1], days, self.slots)
 
 
 @lru_cache(maxsize=1024)
@@ -101,6 +138,34 @@ def day_number(day: date) -> int:
     return (day - EPOCH).days
 
 
-def weekday(day: Ints) -> Ints:
-    """Monday is 0."""
-    return (day + 3) % 7
+def weekday(day_numbers: Ints) -> Ints:
+    """Return the weekdays, with 0 for Monday. Day number 0 was a Thursday."""
+    return (day_numbers + 3) % 7
+
+
+def days_off(site: Site, first: int, count: int) -> Mask:
+    """Flag weekends and public holidays among `count` days from day number `first`."""
+    is_holiday = public_holidays(site.zone, EPOCH + timedelta(days=first), count)
+    return is_holiday | (weekday(first + np.arange(count)) >= 5)
+
+
+def public_holidays(zone: str | None, first: date, days: int) -> Mask:
+    """Flag the national holidays of the country whose code begins the zone's name. An unknown zone has none."""
+    country = (zone or "")[:2].upper()
+    is_holiday = np.zeros(days, dtype=bool)
+    for year in range(first.year, (first + timedelta(days)).year + 1):
+        offsets = [(day - first).days for day in _holidays_of(country, year)]
+        is_holiday[[offset for offset in offsets if 0 <= offset < days]] = True
+    return is_holiday
+
+
+@lru_cache(maxsize=256)
+def _holidays_of(country: str, year: int) -> tuple[date, ...]:
+    import holidays  # slow to import, and not needed to read a stored outlook
+
+    if not country.isalpha():
+        return ()
+    try:
+        return tuple(holidays.country_holidays(country, years=year))
+    except NotImplementedError:
+        return ()

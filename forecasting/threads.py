@@ -1,4 +1,8 @@
-"""One thread for linear algebra. Split sums round differently, and for small matrices more threads only spin."""
+"""Limit linear algebra (BLAS) to one thread.
+
+A sum that is split over threads rounds differently, so results would depend on the machine. For matrices as small as
+these, further threads only wait anyway.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -7,21 +11,27 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_pools, _lock, _limit = cache(ThreadpoolController), threading.Lock(), ExitStack()
-_users: set[object] = set()
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_active_limit = ExitStack()
+_holders: set[object] = set()
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """The limit is the whole process's, so of those that run side by side the last one lifts it."""
+    """Run a block or a function with one BLAS thread.
+
+    The limit applies to the whole process. Among concurrent callers, the first sets it and the last lifts it.
+    """
+    holder = object()
     with _lock:
-        if not _users:
-            _limit.enter_context(_pools().limit(limits=1))
-        _users.add(user := object())
+        if not _holders:
+            _active_limit.enter_context(_controller().limit(limits=1))
+        _holders.add(holder)
     try:
         yield
     finally:
         with _lock:
-            _users.remove(user)
-            if not _users:
-                _limit.close()
+            _holders.remove(holder)
+            if not _holders:
+                _active_limit.close()

@@ -34,7 +34,7 @@ from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import Runner
 from forecasting.names import LOAD, PV
-from forecasting.sets.coverage import COLUMNS, coverage_table
+from forecasting.sets.budget import COVERAGE_COLUMNS, coverage_table
 from optimization.strategies.interface import Situation
 from optimization.strategies.studies.robust.tuning import Budgets, pareto_front, try_budgets
 from storage.errors import InputError
@@ -236,7 +236,7 @@ def set_coverage(context: RunContext, first: date | None, last: date | None, str
     workspace = context.open_workspace()
     sets = workspace.lake.read(SETS_TABLE, first, last, context.mode, strategy)
     if sets.empty:
-        return pd.DataFrame(columns=COLUMNS)
+        return pd.DataFrame(columns=COVERAGE_COLUMNS)
     measured = outcomes(workspace, context.now, sets["delivery_day"].min(), sets["delivery_day"].max())
     series_columns = measured.columns.get_indexer(sets["series"])
     actual = measured.reindex(sets["start"]).to_numpy()[range(len(sets)), series_columns]

@@ -12,9 +12,8 @@ from flows.day.actuals import day_view
 from flows.day.trading_day import TradingDay
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, PV
-from forecasting.scenarios.later import since, with_sessions
 from forecasting.scenarios.types import Scenarios
-from forecasting.scenarios.update import updated
+from forecasting.scenarios.update import from_step, update_scenarios, with_known_sessions
 from optimization.fleet import Fleet
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.interface import Narrowing, Outlook
@@ -77,16 +76,18 @@ class UpdatedForecast:
         known_now = known_at(workspace, self.now, min(first, self.now), end)
         known_at_gate = known_at(workspace, self.original.as_of, first - WEATHER_HISTORY, end)
 
-        scenarios = updated(scenarios, self._readings_so_far(), known_now.newest_weather, known_at_gate.weather)
+        scenarios = update_scenarios(
+            scenarios, self._readings_so_far(), known_now.newest_weather, known_at_gate.weather
+        )
         scenarios = replace(scenarios, notices=notices(known_now))
         if self.trading_day.fleet.devices.visits.any():
-            scenarios = with_sessions(scenarios, known_now.sessions, self.now)
+            scenarios = with_known_sessions(scenarios, known_now.sessions, self.now)
 
         # The day's own prices are known. Those of the look-ahead are too, once the next auction has cleared.
         scenarios = with_true_prices(scenarios, self.trading_day.commitment)
         published = known_now.prices.reindex(scenarios.starts).to_numpy()
         prices = np.where(np.isnan(published), scenarios.price_eur_per_mwh, published)
-        return since(replace(scenarios, price_eur_per_mwh=prices), self.step)
+        return from_step(replace(scenarios, price_eur_per_mwh=prices), self.step)
 
     def narrowing(self) -> Narrowing:
         """Return a function that restricts this forecast to one shard's homes."""

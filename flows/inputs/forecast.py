@@ -23,11 +23,11 @@ from forecasting import pipeline
 from forecasting.arrays import Arrays
 from forecasting.errors import ForecastError
 from forecasting.history import History
-from forecasting.homes.meters import require_readings
+from forecasting.meters import require_readings
 from forecasting.models.series import REVISION
 from forecasting.names import LOAD, PRICE, PV
-from forecasting.outlook import BY_ROWS, FORMAT, Outlook
-from forecasting.pipeline import ALL_MODELS, Options
+from forecasting.outlook import FORMAT, ROW_WISE_ARRAYS, Outlook
+from forecasting.pipeline import ALL_MODELS, ForecastOptions
 from storage.calendar import day_starts
 from storage.errors import InputError
 from storage.known.filling import setpoints_stand_in
@@ -60,7 +60,7 @@ class ForecastInputs:
 
     context: RunContext
     history: History
-    options: Options
+    options: ForecastOptions
     fingerprint: str
     current: ForecastOutcome | None
     """The stored forecast, if it was made from the same inputs and settings."""
@@ -185,7 +185,7 @@ def _join_parts(inputs: ForecastInputs, load: Any, pv: Any, price: Any, devices:
     return replace(outlook, notes=outlook.notes + inputs.notes, fingerprint=inputs.fingerprint)
 
 
-def _forecast_options(settings: Settings, all_models: bool) -> Options:
+def _forecast_options(settings: Settings, all_models: bool) -> ForecastOptions:
     """Return the forecast's options. Besides the defaults, they ask for every model that a variant bids on."""
     forecast = settings.forecast
     of_variants = {pair for variant in settings.strategies.values() for pair in (variant.models or {}).items()}
@@ -196,7 +196,7 @@ def _forecast_options(settings: Settings, all_models: bool) -> Options:
     extra = {
         series: tuple(model for model in models if is_wanted(series, model)) for series, models in ALL_MODELS.items()
     }
-    return Options(
+    return ForecastOptions(
         defaults={LOAD: forecast.load_model, PV: forecast.pv_model, PRICE: forecast.price_model},
         extra=extra,
         look_ahead_hours=forecast.look_ahead_hours,
@@ -214,7 +214,7 @@ def _as_input_error() -> Iterator[None]:
 
 
 def _read_outlook(lake: Lake, mode: str, day: date, fingerprint: str = "") -> Arrays | None:
-    return lake.read_arrays(_outlook_key(mode, day, fingerprint), by_rows=BY_ROWS)
+    return lake.read_arrays(_outlook_key(mode, day, fingerprint), by_rows=ROW_WISE_ARRAYS)
 
 
 def _outlook_key(mode: str, day: date, fingerprint: str = "") -> tuple[str, ...]:

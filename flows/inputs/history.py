@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from forecasting.devices.sessions import PAST_DAYS
+from forecasting.devices.sessions import SESSION_HISTORY_DAYS
 from forecasting.errors import ForecastError
-from forecasting.features.rows import MEMORY_DAYS
-from forecasting.history import LAG_DAYS, Archive, History, refit_day
-from forecasting.homes.totals import mean_of_reporting
+from forecasting.history import LAG_DAYS, LOOKBACK_DAYS, Archive, History, refit_day
+from forecasting.meters import mean_of_reporting
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
 from forecasting.price import PriceHistory
 from forecasting.site import Site
@@ -58,7 +57,7 @@ def known_history(
         return known_at(workspace, as_of, site.midnight(first), site.midnight(last + timedelta(1)))
 
     def weeks_until(last: date) -> Known:
-        return known_between(last - timedelta(MEMORY_DAYS - 1), last)
+        return known_between(last - timedelta(LOOKBACK_DAYS - 1), last)
 
     # Long spans are counted back from the day on which the models are fitted, so that every day of a week hands a
     # model the same past.
@@ -78,11 +77,11 @@ def known_history(
         recent = weeks_until(last_day)
         readings = readings_by_home(recent, parallel_map=parallel_map)
 
-    before_recent = last_day - timedelta(MEMORY_DAYS)
+    before_recent = last_day - timedelta(LOOKBACK_DAYS)
     whole_span = known_between(min(oldest_day, before_recent), next_day)
     weather = whole_span.weather
     away = whole_span.away
-    first_session_day = day - timedelta(PAST_DAYS + 3)
+    first_session_day = day - timedelta(SESSION_HISTORY_DAYS + 3)
 
     prices = None
     if settings.tariff is None or settings.tariff.dynamic:

@@ -11,10 +11,9 @@ import pandas as pd
 from flows.inputs.history import forecast_site
 from flows.runtime.context import RunContext
 from flows.runtime.executor import LocalExecutor
-from forecasting.devices import ESTIMATORS
-from forecasting.features.rows import MEMORY_DAYS
-from forecasting.history import LAG_DAYS
-from forecasting.homes.blocks import in_blocks
+from forecasting.history import LAG_DAYS, LOOKBACK_DAYS
+from forecasting.homes.heating import ESTIMATORS
+from forecasting.readings import in_blocks
 from forecasting.sets.hull import PastReadings
 from optimization.fleet import Fleet
 from optimization.network.assets import Network
@@ -89,7 +88,7 @@ def split_unmetered_draw(
         return load_kwh, draw_kwh, ()
 
     end_day = day - timedelta(LAG_DAYS - 1)
-    first = site.midnight(end_day - timedelta(MEMORY_DAYS))
+    first = site.midnight(end_day - timedelta(LOOKBACK_DAYS))
     last = site.midnight(end_day) - site.step
     known = known_at(workspace, as_of, first - pd.Timedelta(days=1), load_kwh.index[-1] + site.step, power_kw.index)
     past = readings_by_home(known, parallel_map=LocalExecutor().map)

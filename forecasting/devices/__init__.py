@@ -1,7 +1,1 @@
-"""What the devices will be asked for, from their own past days."""
-
-from forecasting.homes.heating import estimate_heat_pumps
-from forecasting.names import HEAT_PUMP
-
-ESTIMATORS = {HEAT_PUMP: estimate_heat_pumps}
-"""For each draw that may have no meter: its part of the homes' load."""
+"""Forecasts of hot-water draws and charging sessions, made by replaying the devices' own past days."""

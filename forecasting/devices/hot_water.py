@@ -1,4 +1,4 @@
-"""Hot water: each tank's recent days, replayed. All tanks replay the same day, so what they share is kept."""
+"""The hot-water forecast replays recent days. All tanks replay the same day, which keeps their dependence."""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -7,105 +7,128 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, Mask, Room, known_mean, ratio
-from forecasting.devices.days import likeness, stratified
-from forecasting.homes.blocks import ByHome, Counts, slices
+from forecasting.arrays import Allocator, Floats, Ints, Mask, nan_mean, ratio
+from forecasting.devices.days import day_probabilities, stratified_days
 from forecasting.quantiles import LEVELS
+from forecasting.readings import HomeReadings, ReadingCounts, block_slices
 from forecasting.site import Site
 
-Rows = slice | Ints
-ALL = slice(None)
+TankRows = slice | Ints
+ALL_TANKS = slice(None)
 
 
 @dataclass(frozen=True)
-class HotWater:
+class HotWaterForecast:
+    """The tanks' past draws, and how they map onto the forecast's steps. The field names are stored in the lake."""
+
     measured_kwh: Floats
-    """[tank, past day, slot of the local day], NaN in gaps."""
+    """[tank, past day, slot], NaN in gaps."""
     days: Ints
-    """The numbers of the past days."""
+    """[past day]: the day numbers."""
     probability: Floats
+    """[past day]"""
     slot: Ints
     """[step]"""
     ahead: Ints
     """[step]: 0 on the delivery day and 1 after it."""
     away: Mask
-    """[tank, step]: nobody is there to draw."""
-
-    @cached_property
-    def _own_means(self) -> Floats:
-        return np.concatenate([known_mean(self.measured_kwh[tanks], axis=1) for tanks in slices(len(self.away))])
+    """[tank, step]: the residents are away, and draw nothing."""
 
     @property
-    def unread(self) -> int:
-        """How many tanks have no reading."""
-        return int(np.isnan(self._own_means).all(axis=1).sum())
-
-    @cached_property
-    def _usual(self) -> Floats:
-        """What stands in a gap: the tank's mean at that time of day, or with no readings the mean of the others."""
-        usual = self._own_means
-        return np.where(np.isfinite(usual), usual, np.nan_to_num(known_mean(usual, axis=0))).astype(np.float32)
-
-    def _filled(self, tanks: Rows) -> Floats:
-        measured = self.measured_kwh[tanks]
-        return np.where(np.isfinite(measured), measured, self._usual[tanks, None])
-
-    def _paths(self, table: Floats, days: Ints) -> Floats:
-        return table[..., (days[:, None] + self.ahead) % len(self.days), self.slot]
+    def tanks_without_readings(self) -> int:
+        return int(np.isnan(self._mean_profiles).all(axis=1).sum())
 
     @cached_property
     def totals_kwh(self) -> Floats:
-        """[past day, step], over all tanks."""
-        days, gone = np.arange(len(self.days)), np.flatnonzero(self.away.any(axis=1))
-        undrawn = (self._paths(self._filled(gone), days) * self.away[gone, None]).sum(axis=0, dtype=float)
-        drawn = np.sum([self._filled(tanks).sum(axis=0, dtype=float) for tanks in slices(len(self.away))], axis=0)
-        return np.maximum(self._paths(drawn, days) - undrawn, 0)
+        """[past day, step]: the draw of all tanks if that day is replayed."""
+        days = np.arange(len(self.days))
+        absent = np.flatnonzero(self.away.any(axis=1))
+        undrawn_kwh = (self._replay(self._gap_filled(absent), days) * self.away[absent, None]).sum(axis=0, dtype=float)
+        block_sums = [self._gap_filled(block).sum(axis=0, dtype=float) for block in block_slices(len(self.away))]
+        return np.maximum(self._replay(np.sum(block_sums, axis=0), days) - undrawn_kwh, 0)
 
-    def only(self, tanks: Mask) -> "HotWater":
-        """What is derived from all tanks is handed on, so that these replay the same past days as the rest."""
-        part = replace(self, measured_kwh=self.measured_kwh[tanks], away=self.away[tanks])
-        vars(part).update(totals_kwh=self.totals_kwh, _usual=self._usual[tanks])
-        return part
+    def only(self, tanks: Mask) -> "HotWaterForecast":
+        """Return the forecast of some tanks, which replay the same days as they do among all tanks."""
+        subset = replace(self, measured_kwh=self.measured_kwh[tanks], away=self.away[tanks])
+        # Preset the cached properties that depend on all tanks.
+        vars(subset).update(totals_kwh=self.totals_kwh, _fill_profiles=self._fill_profiles[tanks])
+        return subset
 
     def quantiles(self) -> Floats:
+        """Return [step, level] for the draw of all tanks."""
         return np.quantile(self.totals_kwh, LEVELS, axis=0, weights=self.probability, method="inverted_cdf").T
 
-    def mean(self, tanks: Rows = ALL) -> Floats:
-        """[tank, 1, step]"""
+    def mean(self, tanks: TankRows = ALL_TANKS) -> Floats:
+        """Return the expected draw [tank, 1, step]."""
+        # The second row is for the look-ahead, which replays the day after each past day.
         weights = np.stack([self.probability, np.roll(self.probability, 1)])
-        return ((weights @ self._filled(tanks))[:, self.ahead, self.slot] * ~self.away[tanks])[:, None]
+        mean_kwh = (weights @ self._gap_filled(tanks))[:, self.ahead, self.slot]
+        return (mean_kwh * ~self.away[tanks])[:, None]
 
-    def scenarios(self, ranks: Ints, tanks: Rows = ALL) -> Floats:
-        """[tank, scenario, step]: the scenario of rank 0 draws least. Their mean energy is the expected energy."""
+    def scenarios(self, ranks: Ints, tanks: TankRows = ALL_TANKS) -> Floats:
+        """Return [tank, scenario, step], scaled to the expected energy. The scenario of rank 0 draws least."""
         if len(ranks) == 1:
             return self.mean(tanks)
-        totals = self.totals_kwh.sum(axis=1)
-        chosen = stratified(totals, self.probability, len(ranks))[ranks]
-        factor = ratio(np.asarray(self.probability @ totals), totals[chosen].mean(), otherwise=1.0)
-        return self._paths(self._filled(tanks), chosen) * (factor * ~self.away[tanks, None])
+        energy_kwh = self.totals_kwh.sum(axis=1)
+        days = stratified_days(energy_kwh, self.probability, len(ranks))[ranks]
+        factor = ratio(np.asarray(self.probability @ energy_kwh), energy_kwh[days].mean(), otherwise=1.0)
+        return self._replay(self._gap_filled(tanks), days) * (factor * ~self.away[tanks, None])
 
-    def past_days(self, tanks: Rows = ALL) -> Floats:
-        """[tank, past day, step of the delivery day], zero in gaps."""
+    def past_days(self, tanks: TankRows = ALL_TANKS) -> Floats:
+        """Return [tank, past day, step of the delivery day], with zero in gaps and in the day's absences."""
         today = self.ahead == 0
         return np.nan_to_num(self.measured_kwh[tanks][:, :, self.slot[today]]) * ~self.away[tanks, None][..., today]
+
+    @cached_property
+    def _mean_profiles(self) -> Floats:
+        """[tank, slot]: the mean over the past days."""
+        return np.concatenate([nan_mean(self.measured_kwh[block], axis=1) for block in block_slices(len(self.away))])
+
+    @cached_property
+    def _fill_profiles(self) -> Floats:
+        """[tank, slot]: what fills a gap. It is the tank's own mean, or with no readings that of the other tanks."""
+        own = self._mean_profiles
+        return np.where(np.isfinite(own), own, np.nan_to_num(nan_mean(own, axis=0))).astype(np.float32)
+
+    def _gap_filled(self, tanks: TankRows) -> Floats:
+        measured = self.measured_kwh[tanks]
+        return np.where(np.isfinite(measured), measured, self._fill_profiles[tanks, None])
+
+    def _replay(self, table: Floats, days: Ints) -> Floats:
+        """Map [..., past day, slot] to [..., one of `days`, step]. After the latest day, the first one follows."""
+        return table[..., (days[:, None] + self.ahead) % len(self.days), self.slot]
 
 
 def forecast_hot_water(
     site: Site,
     day: date,
     starts: pd.DatetimeIndex,
-    readings: ByHome,
+    readings: HomeReadings,
     away: pd.DataFrame | None = None,
-    room: Room = np.empty,
-) -> HotWater:
-    """`readings` has a column for each tank's home, and `away` flags for some homes."""
-    past, coming, homes = site.clock(pd.DatetimeIndex(readings.index)), site.clock(starts), readings.columns
-    read = np.bincount(past.day - past.day[0], Counts.of(readings, 1).by_step) > 0
-    read |= not read.any()
-    days = np.arange(past.day[0], past.day[-1] + 1)[read]
-    measured = room((len(homes), len(days), past.slots), np.float32)
-    for tanks in slices(len(homes)):
-        measured[tanks] = np.maximum(past.by_day(readings[homes[tanks]].to_numpy().T), 0)[:, read]
-    flags = (pd.DataFrame() if away is None else away).reindex(index=starts, columns=readings.columns, fill_value=False)
-    ahead = np.minimum(coming.day - coming.day[0], 1)
-    return HotWater(measured, days, likeness(site, day, days), coming.slot, ahead, flags.to_numpy(bool).T)
+    allocate: Allocator = np.empty,
+) -> HotWaterForecast:
+    """Forecast the draws in `starts`. `readings` has a column for each tank's home, and `away` flags for some homes."""
+    homes = readings.columns
+    past = site.clock(pd.DatetimeIndex(readings.index))
+    horizon = site.clock(starts)
+
+    # Days on which no tank was read are left out, unless that would leave none.
+    readings_by_step = ReadingCounts.of(readings, site.steps_per_day).by_step
+    is_kept = np.bincount(past.day - past.day[0], readings_by_step) > 0
+    if not is_kept.any():
+        is_kept[:] = True
+    days = np.arange(past.day[0], past.day[-1] + 1)[is_kept]
+
+    measured_kwh = allocate((len(homes), len(days), past.slots_per_day), np.float32)
+    for block in block_slices(len(homes)):
+        measured_kwh[block] = np.maximum(past.by_day(readings[homes[block]].to_numpy().T), 0)[:, is_kept]
+    if away is None:
+        away = pd.DataFrame()
+    return HotWaterForecast(
+        measured_kwh=measured_kwh,
+        days=days,
+        probability=day_probabilities(site, day, days),
+        slot=horizon.slot,
+        ahead=horizon.days_ahead,
+        away=away.reindex(index=starts, columns=homes, fill_value=False).to_numpy(bool).T,
+    )

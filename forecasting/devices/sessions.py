@@ -1,4 +1,8 @@
-"""Charging sessions: those under way at gate closure, and for the rest each EV's past days, replayed."""
+"""The forecast of charging sessions: those known at gate closure, and for the rest each EV's past days, replayed.
+
+A sample is the whole fleet's past, moved forward by a whole number of days. For speed, tables of sessions are dicts
+of arrays here. Their column `ev` is the EV's position among the sorted device ids, and their times are naive UTC.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -7,25 +11,28 @@ import numpy as np
 import pandas as pd
 
 from forecasting.arrays import Arrays, Floats, Ints, Mask
-from forecasting.devices.days import likeness, stratified
+from forecasting.devices.days import day_probabilities, stratified_days
 from forecasting.scenarios.types import SESSION_COLUMNS
 from forecasting.site import Site, day_number
 
-PAST_DAYS = 56
+SESSION_HISTORY_DAYS = 56
 MIN_OWN_DAYS = 9
-"""An EV with a shorter history, which does not cover every weekday, borrows another's."""
+"""An EV with a shorter history, which does not cover every weekday, borrows that of another."""
 DAY = np.timedelta64(1, "D")
 HOUR = np.timedelta64(1, "h")
-CERTAIN = -1
-TIMES = ("plug_in", "plug_out", "ready_by")
+EVERY_SAMPLE = -1
+"""In the column `sample`, marks a session that is already known."""
+TIME_COLUMNS = ("plug_in", "plug_out", "ready_by")
+ENERGY_COLUMNS = ("arrival_kwh", "departure_kwh")
+DATA_COLUMNS = tuple(name for name in SESSION_COLUMNS if name != "scenario")
 
 
 @dataclass(frozen=True)
-class Sessions:
-    """A row a session in the first seven arrays. A sample is one past day of the whole fleet, moved to the present."""
+class SessionForecast:
+    """The sessions of all samples. The first seven arrays are [session]. The field names are stored in the lake."""
 
     sample: Ints
-    """`CERTAIN` for a session that is already known."""
+    """The sample that the session belongs to, or `EVERY_SAMPLE`."""
     device_id: np.ndarray
     plug_in: np.ndarray
     plug_out: np.ndarray
@@ -35,28 +42,35 @@ class Sessions:
     days: Ints
     """[sample]: the number of the past day that stands for the delivery day."""
     probability: Floats
+    """[sample]"""
     profile_kwh: Floats
-    """[sample, hour]: energy asked for by the sessions begun by then."""
+    """[sample, hour]: the cumulative energy demand of the replayed sessions that have begun by then."""
+
+    @property
+    def energy_kwh(self) -> Floats:
+        """[sample]: the energy demand of all its replayed sessions."""
+        return self.profile_kwh[:, -1]
 
     def scenarios(self, ranks: Ints) -> pd.DataFrame:
-        """The scenario of rank 0 asks for least energy."""
+        """Return the sessions of each scenario. The scenario of rank 0 needs the least energy."""
         if len(ranks) == 1:
             return self.typical(1)
-        return self._table(stratified(self.profile_kwh[:, -1], self.probability, len(ranks))[ranks])
+        return self._table(stratified_days(self.energy_kwh, self.probability, len(ranks))[ranks])
 
     def typical(self, count: int) -> pd.DataFrame:
-        """In each of `count` scenarios, the sample closest to the expected one."""
-        distance = ((self.profile_kwh - self.probability @ self.profile_kwh) ** 2).sum(axis=1)
-        return self._table(np.full(count, distance.argmin()))
+        """Return `count` identical scenarios of the sample whose profile is closest to the expected one."""
+        squared_distance = ((self.profile_kwh - self.probability @ self.profile_kwh) ** 2).sum(axis=1)
+        return self._table(np.full(count, squared_distance.argmin()))
 
-    def only(self, rows: Mask) -> "Sessions":
-        """The samples stay those of the whole fleet."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in ("sample", *SESSION_COLUMNS[1:])})
+    def only(self, sessions: Mask) -> "SessionForecast":
+        """Return some of the sessions. Samples are still chosen by the profiles of the whole fleet."""
+        return replace(self, **{name: getattr(self, name)[sessions] for name in ("sample", *DATA_COLUMNS)})
 
     def _table(self, samples: Ints) -> pd.DataFrame:
-        scenario, row = np.nonzero((self.sample == samples[:, None]) | (self.sample == CERTAIN))
-        columns = {"scenario": scenario} | {name: getattr(self, name)[row] for name in SESSION_COLUMNS[1:]}
-        times = {name: pd.DatetimeIndex(columns[name], tz="UTC") for name in TIMES}
+        """Return a frame of `SESSION_COLUMNS`, given the sample of each scenario."""
+        scenario, rows = np.nonzero((self.sample == samples[:, None]) | (self.sample == EVERY_SAMPLE))
+        columns = {"scenario": scenario} | {name: getattr(self, name)[rows] for name in DATA_COLUMNS}
+        times = {name: pd.DatetimeIndex(columns[name], tz="UTC") for name in TIME_COLUMNS}
         return pd.DataFrame(columns | times | {"device_id": pd.array(columns["device_id"], dtype="str")})
 
 
@@ -68,137 +82,201 @@ def forecast_sessions(
     capacity_kwh: pd.Series,
     sessions: pd.DataFrame,
     away: pd.DataFrame | None = None,
-) -> tuple[Sessions, list[str]]:
-    """The sessions that touch `starts`, for the EVs in `capacity_kwh`, and labels of any fallback.
+) -> tuple[SessionForecast, list[str]]:
+    """Forecast the sessions that overlap `starts`, for the EVs in `capacity_kwh`, with a note on any fallback.
 
-    `away` has flags by step, past and coming, for some of the EVs.
+    `sessions` are those known at `cutoff`. `away` has absence flags by step, past and future, for some of the EVs.
     """
     capacity_kwh = capacity_kwh.sort_index()
-    now, first, end = (time.as_unit("ns").to_datetime64() for time in (cutoff, starts[0], starts[-1] + site.step))
-    known, absent = _known(sessions, capacity_kwh.index, now), _Absences.of(site, away, capacity_kwh.index)
-    # A sample must lie wholly in the past.
-    nearest = int(np.ceil((end - now) / DAY - 0.05))
-    past, reach, notes = _own_or_borrowed(_rows(known, known["plug_in"] <= now), capacity_kwh, now, nearest)
-    shifts = nearest + np.arange(reach.max(initial=1))
-    replayed = _replayed(site, past, _days_back(reach, shifts, absent, first), now, end)
-    replayed = _after_known(_rows(replayed, ~absent.at(replayed["ev"], replayed["plug_in"])), known, len(reach))
-    table = {name: np.concatenate([known[name], replayed[name]]) for name in known}
-    table = _rows(table, (table["plug_out"] > first) & (table["plug_in"] < end))
-    table = _rows(table, np.lexsort([table[name] for name in ("sample", "plug_in", "ev")]))
+    now = cutoff.as_unit("ns").to_datetime64()
+    first = starts[0].as_unit("ns").to_datetime64()
+    end = (starts[-1] + site.step).as_unit("ns").to_datetime64()
+    known = _known_sessions(sessions, capacity_kwh.index, now)
+    absences = _Absences.of(site, away, capacity_kwh.index)
 
-    open_ones = _rows(table, table["sample"] != CERTAIN)
-    profile = np.zeros((len(shifts), int((end - first) / HOUR) + 1))
-    energy = np.maximum(open_ones["departure_kwh"] - open_ones["arrival_kwh"], 0)
-    np.add.at(profile, (open_ones["sample"], np.maximum((open_ones["plug_in"] - first) // HOUR, 0)), energy)
-    days, ids = day_number(day) - shifts, capacity_kwh.index.to_numpy(dtype=str)[table.pop("ev")]
-    made = Sessions(
-        **table, device_id=ids, days=days, probability=likeness(site, day, days), profile_kwh=profile.cumsum(axis=1)
+    # A sample must lie in the past. It may overrun by 0.05 days, which allows for the hour of a clock change.
+    min_shift_days = int(np.ceil((end - now) / DAY - 0.05))
+    past = _select(known, known["plug_in"] <= now)
+    past, sample_counts, notes = _borrow_short_histories(past, capacity_kwh, now, min_shift_days)
+    shift_days = min_shift_days + np.arange(sample_counts.max(initial=1))
+
+    replayed = _replay(site, past, _shifts_by_ev(sample_counts, shift_days, absences, first), now, end)
+    replayed = _select(replayed, ~absences.is_away(replayed["ev"], replayed["plug_in"]))
+    replayed = _delay_after_known(replayed, known, len(capacity_kwh))
+
+    table = {name: np.concatenate([known[name], replayed[name]]) for name in known}
+    table = _select(table, (table["plug_out"] > first) & (table["plug_in"] < end))
+    table = _sort(table, by=("ev", "plug_in", "sample"))
+    days = day_number(day) - shift_days
+    forecast = SessionForecast(
+        sample=table["sample"],
+        device_id=capacity_kwh.index.to_numpy(dtype=str)[table["ev"]],
+        plug_in=table["plug_in"],
+        plug_out=table["plug_out"],
+        arrival_kwh=table["arrival_kwh"],
+        departure_kwh=table["departure_kwh"],
+        ready_by=table["ready_by"],
+        days=days,
+        probability=day_probabilities(site, day, days),
+        profile_kwh=_cumulative_demand(table, len(days), first, end),
     )
-    return made, notes
+    return forecast, notes
 
 
 @dataclass(frozen=True)
 class _Absences:
-    """The last row and the last column of `flags` stand for any other step and any other EV."""
+    """A look-up of whether an EV's household is away."""
 
     site: Site
-    first: np.datetime64
+    first_start: np.datetime64
     flags: Mask
-    column: Ints
+    """[step, column]. The last row and column are false, and stand for any other step and any other EV."""
+    column_by_ev: Ints
 
     @classmethod
-    def of(cls, site: Site, away: pd.DataFrame | None, ids: pd.Index) -> "_Absences":
+    def of(cls, site: Site, away: pd.DataFrame | None, device_ids: pd.Index) -> "_Absences":
         if away is None or away.empty:
-            return cls(site, np.datetime64(0, "ns"), np.zeros((1, 1), dtype=bool), np.full(len(ids), -1))
+            return cls(site, np.datetime64(0, "ns"), np.zeros((1, 1), dtype=bool), np.full(len(device_ids), -1))
         flags = np.pad(away.to_numpy(bool), (0, 1))
-        return cls(site, away.index[0].to_datetime64(), flags, away.columns.get_indexer(ids))
+        return cls(site, away.index[0].to_datetime64(), flags, away.columns.get_indexer(device_ids))
 
-    def at(self, ev: Ints, times: np.ndarray) -> Mask:
-        step = (times - self.first) // self.site.step.to_timedelta64()
-        return self.flags[np.clip(step, -1, len(self.flags) - 1), self.column[ev]]
+    def is_away(self, ev: Ints, times: np.ndarray) -> Mask:
+        step = (times - self.first_start) // self.site.step.to_timedelta64()
+        return self.flags[np.clip(step, -1, len(self.flags) - 1), self.column_by_ev[ev]]
 
 
-def _rows(table: Arrays, rows: Mask | Ints) -> Arrays:
+def _select(table: Arrays, rows: Mask | Ints) -> Arrays:
     return {name: values[rows] for name, values in table.items()}
 
 
-def _known(sessions: pd.DataFrame, ids: pd.Index, now: np.datetime64) -> Arrays:
-    """By EV and time. A car that is still to leave is expected to do so when it is to be ready."""
-    table = {name: sessions[name].to_numpy(float) for name in ("arrival_kwh", "departure_kwh")}
-    for name in TIMES:
+def _sort(table: Arrays, by: tuple[str, ...]) -> Arrays:
+    return _select(table, np.lexsort([table[name] for name in reversed(by)]))
+
+
+def _known_sessions(sessions: pd.DataFrame, device_ids: pd.Index, now: np.datetime64) -> Arrays:
+    """Return the fleet's sessions as a table, by EV and time. An EV yet to leave is expected to at its `ready_by`."""
+    table = {name: sessions[name].to_numpy(float) for name in ENERGY_COLUMNS}
+    for name in TIME_COLUMNS:
         times = pd.DatetimeIndex(pd.to_datetime(sessions.get(name, sessions["plug_out"]), utc=True, cache=False))
         table[name] = times.as_unit("ns").tz_localize(None).to_numpy()
-    table |= {"ev": ids.get_indexer(pd.Index(sessions["device_id"])), "sample": np.full(len(sessions), CERTAIN)}
-    told = (table["plug_out"] > now) & (table["ready_by"] > np.maximum(now, table["plug_in"]))
-    table["plug_out"] = np.where(told, table["ready_by"], table["plug_out"])
-    return _apart(_rows(table, table["ev"] >= 0))
+    table["ev"] = device_ids.get_indexer(pd.Index(sessions["device_id"]))
+    table["sample"] = np.full(len(sessions), EVERY_SAMPLE)
+    deadline_is_ahead = (table["plug_out"] > now) & (table["ready_by"] > np.maximum(now, table["plug_in"]))
+    table["plug_out"] = np.where(deadline_is_ahead, table["ready_by"], table["plug_out"])
+    return _remove_overlaps(_select(table, table["ev"] >= 0))
 
 
-def _apart(table: Arrays) -> Arrays:
-    """In order, and with each session ended by the next of its EV and sample."""
-    table = _rows(table, np.lexsort([table[name] for name in ("plug_in", "ev", "sample")]))
-    same = np.flatnonzero((np.diff(table["ev"]) == 0) & (np.diff(table["sample"]) == 0))
-    cut = same[table["plug_in"][same + 1] < table["plug_out"][same]]
-    table["plug_out"][cut] = table["plug_in"][cut + 1]
-    table["ready_by"][cut] = np.minimum(table["ready_by"][cut], table["plug_out"][cut])
-    return _rows(table, table["plug_out"] > table["plug_in"])
+def _remove_overlaps(table: Arrays) -> Arrays:
+    """Sort the sessions, and end each at the latest when the next one of its EV and sample begins."""
+    table = _sort(table, by=("sample", "ev", "plug_in"))
+    has_next = np.flatnonzero((np.diff(table["ev"]) == 0) & (np.diff(table["sample"]) == 0))
+    overlapping = has_next[table["plug_in"][has_next + 1] < table["plug_out"][has_next]]
+    table["plug_out"][overlapping] = table["plug_in"][overlapping + 1]
+    table["ready_by"][overlapping] = np.minimum(table["ready_by"][overlapping], table["plug_out"][overlapping])
+    return _select(table, table["plug_out"] > table["plug_in"])
 
 
-def _own_or_borrowed(
-    past: Arrays, capacity_kwh: pd.Series, now: np.datetime64, nearest: int
+def _borrow_short_histories(
+    past: Arrays, capacity_kwh: pd.Series, now: np.datetime64, min_shift_days: int
 ) -> tuple[Arrays, Ints, list[str]]:
-    """Each EV's past sessions, and how many samples they suffice for."""
-    age, size = np.full(len(capacity_kwh), -np.inf), capacity_kwh.to_numpy(float)
-    np.maximum.at(age, past["ev"], np.subtract(now, past["plug_in"]) / DAY)
-    reach = np.clip(np.ceil(age) - nearest + 1, 1, PAST_DAYS).astype(int)
-    lenders, borrowers = np.flatnonzero(age >= MIN_OWN_DAYS), np.flatnonzero(age < MIN_OWN_DAYS)
+    """Give each EV with a short history the sessions of another, scaled to its battery.
+
+    Returns the past sessions, how many samples those of each EV suffice for, and a note on any fallback.
+    """
+    ev_count = len(capacity_kwh)
+    history_days = np.full(ev_count, -np.inf)
+    np.maximum.at(history_days, past["ev"], np.subtract(now, past["plug_in"]) / DAY)
+    sample_counts = np.clip(np.ceil(history_days) - min_shift_days + 1, 1, SESSION_HISTORY_DAYS).astype(int)
+    lenders = np.flatnonzero(history_days >= MIN_OWN_DAYS)
+    borrowers = np.flatnonzero(history_days < MIN_OWN_DAYS)
     if not len(borrowers):
-        return past, reach, []
+        return past, sample_counts, []
     if not len(lenders):
-        return past, reach, [f"EVs have under {MIN_OWN_DAYS} days of sessions: only what they show is expected"]
-    source = np.arange(len(size))
+        note = f"EVs have under {MIN_OWN_DAYS} days of sessions: only what they show is expected"
+        return past, sample_counts, [note]
+
+    source = np.arange(ev_count)
     source[borrowers] = lenders[np.arange(len(borrowers)) % len(lenders)]
-    low, high = (np.searchsorted(past["ev"], source, side) for side in ("left", "right"))
-    ev = np.repeat(np.arange(len(size)), high - low)
-    past = _rows(past, np.arange(len(ev)) + (high - np.cumsum(high - low))[ev]) | {"ev": ev}
-    past |= {name: past[name] * (size / size[source])[ev] for name in ("arrival_kwh", "departure_kwh")}
+    # The table is sorted by EV, so each EV takes one range of rows. The ranges are concatenated without a loop.
+    range_starts = np.searchsorted(past["ev"], source, "left")
+    range_ends = np.searchsorted(past["ev"], source, "right")
+    lengths = range_ends - range_starts
+    ev = np.repeat(np.arange(ev_count), lengths)
+    past = _select(past, np.arange(len(ev)) + (range_ends - np.cumsum(lengths))[ev])
+    past["ev"] = ev
+    capacity = capacity_kwh.to_numpy(float)
+    for name in ENERGY_COLUMNS:
+        past[name] = past[name] * (capacity / capacity[source])[ev]
     note = f"EVs with few recent sessions or none ({len(borrowers)}) are expected to charge as others do"
-    return past, reach[source], [note]
+    return past, sample_counts[source], [note]
 
 
-def _days_back(reach: Ints, shifts: Ints, absent: _Absences, first: np.datetime64) -> Ints:
-    """[EV, sample]. A short history repeats, weekday on weekday, and a day away gives way to that of another week."""
-    own, samples, ev = reach[:, None], np.arange(len(shifts)), np.arange(len(reach))[:, None]
-    usual = np.where(samples < own, samples, samples % np.where(own >= 7, own // 7 * 7, own))
-    gone = absent.at(ev, first - shifts * DAY) | absent.at(ev, first - (shifts - 1) * DAY)
-    chosen = usual
-    for weeks in sorted(range(-PAST_DAYS // 7, PAST_DAYS // 7 + 1), key=abs)[1:] if gone.any() else ():
-        other = usual + 7 * weeks
-        fits = (other >= 0) & (other < own) & ~gone[ev, other % len(shifts)]
-        chosen = np.where(gone[ev, chosen] & fits, other, chosen)
-    return shifts[chosen]
+def _shifts_by_ev(sample_counts: Ints, shift_days: Ints, absences: _Absences, first: np.datetime64) -> Ints:
+    """Return [EV, sample]: by how many days the EV's past is moved forward.
+
+    Normally that is the sample's `shift_days`. A history that is too short for it repeats, in whole weeks where it has
+    any. A day of absence is replaced by the same weekday of the nearest week without one.
+    """
+    available = sample_counts[:, None]
+    samples = np.arange(len(shift_days))
+    ev = np.arange(len(sample_counts))[:, None]
+    period = np.where(available >= 7, available // 7 * 7, available)
+    regular = np.where(samples < available, samples, samples % period)
+
+    was_away = absences.is_away(ev, first - shift_days * DAY) | absences.is_away(ev, first - (shift_days - 1) * DAY)
+    chosen = regular
+    if was_away.any():
+        max_weeks = SESSION_HISTORY_DAYS // 7
+        nearest_first = sorted(range(-max_weeks, max_weeks + 1), key=abs)[1:]
+        for weeks in nearest_first:
+            other = regular + 7 * weeks
+            is_usable = (other >= 0) & (other < available) & ~was_away[ev, other % len(shift_days)]
+            chosen = np.where(was_away[ev, chosen] & is_usable, other, chosen)
+    return shift_days[chosen]
 
 
-def _replayed(site: Site, past: Arrays, days_back: Ints, now: np.datetime64, end: np.datetime64) -> Arrays:
-    """Past sessions moved by whole days on the local clock, whose changes can push one into the next."""
+def _replay(site: Site, past: Arrays, shifts_by_ev: Ints, now: np.datetime64, end: np.datetime64) -> Arrays:
+    """Move past sessions forward by whole days on the local clock, and keep those that begin from `now` to `end`."""
     times = pd.DatetimeIndex(np.r_[now, end, past["plug_in"]], tz="UTC")
-    wall = times.tz_convert(site.timezone).tz_localize(None).to_numpy()
-    by_sample = (wall[2:] + back[past["ev"]] * DAY for back in days_back.T)
-    rows = [np.flatnonzero((moved > wall[0]) & (moved < wall[1])) for moved in by_sample]
-    row, sample = np.concatenate(rows), np.arange(len(rows)).repeat(list(map(len, rows)))
-    local = pd.DatetimeIndex(wall[2:][row] + days_back[past["ev"][row], sample] * DAY).tz_localize(
-        site.timezone, ambiguous=np.ones(len(row), dtype=bool), nonexistent="shift_forward"
+    local_times = times.tz_convert(site.timezone).tz_localize(None).to_numpy()
+    local_now, local_end = local_times[:2]
+    local_plug_in = local_times[2:]
+
+    rows_by_sample = []
+    for shift_days in shifts_by_ev.T:
+        moved = local_plug_in + shift_days[past["ev"]] * DAY
+        rows_by_sample.append(np.flatnonzero((moved > local_now) & (moved < local_end)))
+    rows = np.concatenate(rows_by_sample)
+    sample = np.arange(len(rows_by_sample)).repeat([len(sample_rows) for sample_rows in rows_by_sample])
+
+    table = _select(past, rows)
+    plug_in = pd.DatetimeIndex(local_plug_in[rows] + shifts_by_ev[table["ev"], sample] * DAY).tz_localize(
+        site.timezone, ambiguous=np.ones(len(rows), dtype=bool), nonexistent="shift_forward"
     )
-    table = _rows(past, row)
-    later = local.tz_convert(None).to_numpy() - table["plug_in"]
-    return _apart(table | {name: table[name] + later for name in TIMES} | {"sample": sample})
+    offset = plug_in.tz_convert(None).to_numpy() - table["plug_in"]
+    for name in TIME_COLUMNS:
+        table[name] = table[name] + offset
+    table["sample"] = sample
+    return _remove_overlaps(table)  # A clock change can push one session into the next.
 
 
-def _after_known(replayed: Arrays, known: Arrays, count: int) -> Arrays:
-    """A car that is known to be plugged in comes back an hour after it leaves at the earliest."""
-    free = np.zeros(count, dtype="datetime64[ns]")
-    np.maximum.at(free, known["ev"], known["plug_out"] + HOUR)
-    early, plug_in = replayed["plug_in"] < free[replayed["ev"]], np.maximum(replayed["plug_in"], free[replayed["ev"]])
+def _delay_after_known(replayed: Arrays, known: Arrays, ev_count: int) -> Arrays:
+    """Delay replayed sessions until an hour after their EV's known ones. Drop those then shorter than two hours."""
+    earliest_return = np.zeros(ev_count, dtype="datetime64[ns]")
+    np.maximum.at(earliest_return, known["ev"], known["plug_out"] + HOUR)
+    earliest = earliest_return[replayed["ev"]]
+    is_delayed = replayed["plug_in"] < earliest
+    plug_in = np.maximum(replayed["plug_in"], earliest)
     ready_by = np.where(replayed["ready_by"] > plug_in, replayed["ready_by"], replayed["plug_out"])
     table = replayed | {"plug_in": plug_in, "ready_by": ready_by}
-    return _rows(table, ~early | (table["plug_out"] - plug_in >= 2 * HOUR))
+    return _select(table, ~is_delayed | (table["plug_out"] - plug_in >= 2 * HOUR))
+
+
+def _cumulative_demand(table: Arrays, sample_count: int, first: np.datetime64, end: np.datetime64) -> Floats:
+    """Return [sample, hour from `first`]: the kWh needed by the replayed sessions that have begun by then."""
+    replayed = _select(table, table["sample"] != EVERY_SAMPLE)
+    energy_kwh = np.maximum(replayed["departure_kwh"] - replayed["arrival_kwh"], 0)
+    hour = np.maximum((replayed["plug_in"] - first) // HOUR, 0)
+    demand_kwh = np.zeros((sample_count, int((end - first) / HOUR) + 1))
+    np.add.at(demand_kwh, (replayed["sample"], hour), energy_kwh)
+    return demand_kwh.cumsum(axis=1)

@@ -1,1 +1,1 @@
-"""Single homes: their part in the portfolio, and their own past days as paths of the coming one."""
+"""Sample paths of single homes: their own past days, adjusted to the weather of the delivery day."""

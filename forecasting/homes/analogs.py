@@ -1,4 +1,7 @@
-"""Which of the latest days stand for the coming one, and the weather on both."""
+"""The analog ensemble: which recent days stand for the delivery day, and how their readings are replayed.
+
+A table is [..., past day, slot]. The look-ahead replays the day after the one that stands for the delivery day.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,95 +9,116 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, Mask, known_mean, ratio
-from forecasting.features.load import days_off
+from forecasting.arrays import Floats, Ints, Mask, nan_mean, ratio
 from forecasting.history import History
-from forecasting.homes.blocks import ByHome, of_homes
-from forecasting.site import Clock, day_number
+from forecasting.readings import HomeReadings, select_homes
+from forecasting.site import DaySlots, day_number, days_off
 
 SAMPLES = 20
 HALF_LIFE_DAYS = 10.0
-OTHER_KIND = 0.7
-"""The weight of a day off for a working day, and the reverse."""
-SAME_WEEKDAY = 1.5
-SUN_BANDWIDTH = 0.25
-"""In the day's irradiation, as a share of the sunniest recent day's."""
-WHOLE_SHARE = 0.8
-"""A home's day with fewer readings is not replayed."""
+OTHER_DAY_TYPE_WEIGHT = 0.7
+"""The weight of a day off as an analog of a working day, and the reverse."""
+SAME_WEEKDAY_WEIGHT = 1.5
+IRRADIATION_BANDWIDTH = 0.25
+"""Of the Gaussian kernel on a day's irradiation, as a share of the sunniest recent day's."""
+MIN_COMPLETE_SHARE = 0.8
+"""A home's day with fewer readings, relative to its best day, is not replayed."""
 
 
 @dataclass(frozen=True)
 class Analogs:
-    """Tables are [..., past day, slot of the day]. The look-ahead replays the day after the one that was chosen."""
+    """The past days that all homes replay for the steps in `starts`."""
 
     history: History
     starts: pd.DatetimeIndex
 
     @cached_property
-    def past(self) -> Clock:
+    def past(self) -> DaySlots:
         return self.history.site.clock(pd.DatetimeIndex(self.history.load_kwh.index))
 
     @cached_property
-    def coming(self) -> Clock:
+    def horizon(self) -> DaySlots:
         return self.history.site.clock(self.starts)
 
     @cached_property
-    def ahead(self) -> Ints:
-        """[step]: 0 on the delivery day and 1 after it."""
-        return np.minimum(self.coming.day - self.coming.day[0], 1)
-
-    @cached_property
-    def age(self) -> Ints:
+    def age_days(self) -> Ints:
+        """[past day]: the days from it to the delivery day."""
         return day_number(self.history.day) - np.arange(self.past.day[0], self.past.day[-1] + 1)
 
-    def recency(self, half_life_days: float) -> Floats:
-        return 0.5 ** ((self.age - self.age[-1]) / half_life_days)
+    @cached_property
+    def past_ghi(self) -> Floats:
+        """[past day, slot]: the global horizontal irradiance that was forecast, in W/m², or NaN."""
+        return self.past.by_day(self._ghi(self.history.load_kwh.index))
 
-    def table(self, readings: ByHome, homes: pd.Index) -> Floats:
-        values = of_homes(readings, homes).reindex(self.history.load_kwh.index).to_numpy(np.float32)
+    @cached_property
+    def horizon_ghi(self) -> Floats:
+        """[step]: the forecast irradiance, or NaN."""
+        return self._ghi(self.starts)
+
+    def _ghi(self, starts: pd.Index) -> Floats:
+        ghi = self.history.weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(np.float32)
+        return ghi.reindex(starts).to_numpy()
+
+    def recency(self, half_life_days: float) -> Floats:
+        """Return [past day]: weights that decay from 1 on the latest day."""
+        return 0.5 ** ((self.age_days - self.age_days[-1]) / half_life_days)
+
+    def table(self, readings: HomeReadings, homes: pd.Index) -> Floats:
+        """Return the readings as [home, past day, slot]."""
+        values = select_homes(readings, homes).reindex(self.history.load_kwh.index).to_numpy(np.float32)
         return self.past.by_day(values.T)
 
     @cached_property
-    def ghi(self) -> tuple[Floats, Floats]:
-        """The forecast irradiance as a table, and in the coming steps; NaN where not known."""
-        values = self.history.weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(np.float32)
-        past, coming = (values.reindex(index).to_numpy() for index in (self.history.load_kwh.index, self.starts))
-        return self.past.by_day(past), coming
-
-    @cached_property
     def days(self) -> Ints:
-        """[sample]: past days in proportion to their weights, so a likely one may come twice."""
-        off = days_off(self.history.site, int(self.past.day[0]), int(self.age[0]) + 1)
-        weight = self.recency(HALF_LIFE_DAYS) * np.where(off[: len(self.age)] == off[-1], 1, OTHER_KIND)
-        weight *= np.where(self.age % 7 == 0, SAME_WEEKDAY, 1)
-        sun = known_mean(self.ghi[0], axis=1)
-        apart = ratio(sun - known_mean(self.ghi[1][self.ahead == 0], axis=0), float(np.nanmax(sun, initial=0)))
-        weight *= np.exp(-0.5 * (np.nan_to_num(apart) / SUN_BANDWIDTH) ** 2) + 0.01
-        read = np.nansum(self.past.by_day(self.history.counts.by_step.astype(float)), axis=1)
-        weight *= read >= 0.1 * read.max()
+        """[sample]: past days, by systematic sampling in proportion to their weights. A likely day may come twice.
+
+        A day weighs more if it is recent, is of the same type and weekday, and had similar sunshine.
+        """
+        is_off = days_off(self.history.site, int(self.past.day[0]), int(self.age_days[0]) + 1)
+        same_type = is_off[: len(self.age_days)] == is_off[-1]
+        weight = self.recency(HALF_LIFE_DAYS) * np.where(same_type, 1, OTHER_DAY_TYPE_WEIGHT)
+        weight *= np.where(self.age_days % 7 == 0, SAME_WEEKDAY_WEIGHT, 1)
+
+        past_sun = nan_mean(self.past_ghi, axis=1)
+        expected_sun = nan_mean(self.horizon_ghi[self.horizon.days_ahead == 0], axis=0)
+        sun_difference = ratio(past_sun - expected_sun, float(np.nanmax(past_sun, initial=0)))
+        weight *= np.exp(-0.5 * (np.nan_to_num(sun_difference) / IRRADIATION_BANDWIDTH) ** 2) + 0.01
+
+        # Days on which hardly any meter reported are left out.
+        reading_counts = np.nansum(self.past.by_day(self.history.load_counts.by_step.astype(float)), axis=1)
+        weight *= reading_counts >= 0.1 * reading_counts.max()
         return np.searchsorted(np.cumsum(weight) / weight.sum(), (np.arange(SAMPLES) + 0.5) / SAMPLES)
 
-    def own_days(self, whole: Mask) -> Ints:
-        """[home, sample, 2]: the days for the delivery day and the next. Where a home lacks one, another of its own."""
-        count = np.maximum(whole.sum(axis=1), 1)[:, None, None]
-        latest_first = whole.shape[1] - 1 - np.argsort(~whole[:, ::-1], axis=1, kind="stable")
-        home = np.arange(len(whole))[:, None, None]
-        wanted = self.days[:, None] + np.arange(2)
-        wanted = np.where(wanted < len(self.age), wanted, max(len(self.age) - 7, 0))
-        others = latest_first[home, (SAMPLES - np.arange(SAMPLES)[:, None] + np.arange(2)) % count]
-        return np.where(whole[home, wanted], wanted, others)
+    def days_by_home(self, table: Floats) -> Ints:
+        """Return [home, sample, 2]: the past days that stand for the delivery day and for the day after it.
 
-    def replayed(self, table: Floats, days: Ints) -> Floats:
-        """[home, sample, step] from a table by home and its `own_days`. A gap takes the mean of the other samples."""
-        two_days = table[np.arange(len(table))[:, None, None], days].reshape(*days.shape[:2], 2 * table.shape[2])
-        paths = np.take(two_days, self.ahead * table.shape[2] + self.coming.slot, axis=2)
-        gappy = np.isnan(paths.sum(axis=(1, 2)))
-        usual = np.nan_to_num(known_mean(paths[gappy], axis=1))[:, None]
-        paths[gappy] = np.where(np.isnan(paths[gappy]), usual, paths[gappy])
+        Where a home's readings in `table` lack one of the common days, it replays another complete day of its own.
+        """
+        day_count = len(self.age_days)
+        common = self.days[:, None] + np.arange(2)
+        # No day follows the latest, so that weekday is taken from a week earlier.
+        common = np.where(common < day_count, common, max(day_count - 7, 0))
+
+        is_complete = complete_days(table)
+        homes = np.arange(len(is_complete))[:, None, None]
+        complete_count = np.maximum(is_complete.sum(axis=1), 1)[:, None, None]
+        latest_complete_first = is_complete.shape[1] - 1 - np.argsort(~is_complete[:, ::-1], axis=1, kind="stable")
+        # The samples cycle through the home's complete days.
+        position = (SAMPLES - np.arange(SAMPLES)[:, None] + np.arange(2)) % complete_count
+        return np.where(is_complete[homes, common], common, latest_complete_first[homes, position])
+
+    def replay(self, table: Floats, days: Ints) -> Floats:
+        """Return [home, sample, step] from a table and its `days_by_home`. A gap takes the other samples' mean."""
+        slots = table.shape[2]
+        two_days = table[np.arange(len(table))[:, None, None], days].reshape(*days.shape[:2], 2 * slots)
+        paths = np.take(two_days, self.horizon.days_ahead * slots + self.horizon.slot, axis=2)
+        has_gaps = np.isnan(paths.sum(axis=(1, 2)))
+        mean_path = np.nan_to_num(nan_mean(paths[has_gaps], axis=1))[:, None]
+        paths[has_gaps] = np.where(np.isnan(paths[has_gaps]), mean_path, paths[has_gaps])
         return paths
 
 
-def whole_days(table: Floats) -> Mask:
-    """[home, day]. A home with no day that is nearly whole makes do with its fullest."""
-    known = np.isfinite(table).mean(axis=2)
-    return (known > 0) & (known >= WHOLE_SHARE * known.max(axis=1, keepdims=True))
+def complete_days(table: Floats) -> Mask:
+    """Return [home, day]: whether the day has nearly as many readings as the home's best day."""
+    known_share = np.isfinite(table).mean(axis=2)
+    return (known_share > 0) & (known_share >= MIN_COMPLETE_SHARE * known_share.max(axis=1, keepdims=True))

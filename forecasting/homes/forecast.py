@@ -1,195 +1,287 @@
-"""Each home's load, PV and heat pump: its own latest days, moved to the coming day's weather.
+"""Forecast each home's load, PV and heat pump by replaying its own recent days, adjusted to the forecast weather.
 
-Nothing is fitted but a line or two for each home, and a home needs no other's readings unless it is new.
+Only a solar gain and an energy signature are fitted per home. A home needs no other's readings unless it is new, so
+homes are processed in independent blocks. Tables are [home, past day, slot], and paths are [home, sample, step].
 """
 
 import zlib
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, Mask, known_mean, known_quantiles, ratio
+from forecasting.arrays import Floats, Ints, Mask, nan_mean, nan_quantiles, ratio
 from forecasting.history import History
-from forecasting.homes.analogs import SAMPLES, Analogs, whole_days
-from forecasting.homes.blocks import Counts, in_blocks, of_homes, slices
-from forecasting.homes.heating import Signature, fit_signature, heating_degrees, load_signature
-from forecasting.homes.samples import Samples
-from forecasting.homes.sunshine import DARK_W_PER_M2, netted, solar_gain
-from forecasting.homes.totals import Total
+from forecasting.homes.analogs import SAMPLES, Analogs, complete_days
+from forecasting.homes.heating import (
+    HEATING_SHARE_OF_LOAD,
+    HEATING_SHARE_OF_PUMP,
+    EnergySignature,
+    fit_signature,
+    heating_degrees,
+)
+from forecasting.homes.samples import HomePaths, HomeSamples
+from forecasting.homes.sunshine import DARK_W_PER_M2, PV_HEADROOM, is_netted, solar_gain
+from forecasting.meters import PortfolioTotal
 from forecasting.names import LOAD, PV
+from forecasting.readings import ReadingCounts, block_slices, in_blocks, select_homes
 
-THREADS = 2
 MIN_OWN_DAYS = 7
-"""A home with fewer borrows the rest from another, scaled to its size."""
-LENDERS = 64
+"""A home with fewer days of readings borrows days from another, scaled to its size."""
+MAX_LENDERS = 64
 GAIN_HALF_LIFE_DAYS = 10.0
-MOST_SCALING = 1.5
-"""A day that was much milder does not show when a pump will run: the rest is spread evenly."""
+MAX_HEATING_FACTOR = 1.5
+"""A much milder day does not show when a pump will run, so any demand beyond this factor is spread evenly."""
 BASE_LOAD_LEVEL = 0.2
+"""The quantile of a home's load that is taken to remain while nobody is there."""
 
 
 @dataclass(frozen=True)
-class HomePaths:
-    load: Samples
-    """As metered, so with any heat pump that has no meter of its own."""
-    pv: Samples
-    heat_pump: Samples
-    """Of the pumps that have a meter."""
-    metered_rows: Ints
-    """The homes of those, in rising order, as are the `estimated_rows` of the others."""
-    estimated_rows: Ints
-    estimated_share: Floats
-    """[estimated pump, step]: its part of the home's load."""
-    estimated_most_kwh: Floats
+class _Block:
+    """The forecast of one block of homes. The samples' codes are already in the arrays of all homes."""
 
-    def only(self, homes: Mask) -> "HomePaths":
-        row, metered, estimated = homes.cumsum() - 1, homes[self.metered_rows], homes[self.estimated_rows]
-        return HomePaths(
-            self.load.only(homes),
-            self.pv.only(homes),
-            self.heat_pump.only(metered),
-            row[self.metered_rows[metered]],
-            row[self.estimated_rows[estimated]],
-            self.estimated_share[estimated],
-            self.estimated_most_kwh[estimated],
-        )
+    load: HomeSamples
+    pv: HomeSamples
+    heat_pump: HomeSamples
+    estimated_share: Floats
+    absence_change_kwh: Floats
+    """[load or PV, step]: by how much absences changed the block's mean total."""
 
 
 def forecast_homes(
-    history: History, starts: pd.DatetimeIndex, totals: dict[str, Total]
+    history: History,
+    starts: pd.DatetimeIndex,
+    load_total: PortfolioTotal,
+    pv_total: PortfolioTotal,
+    *,
+    parallel_map: Callable[..., Iterable[Any]] = map,
 ) -> tuple[HomePaths, dict[str, Floats]]:
-    """The paths, and for load and PV the factor by which absences change the portfolio's total in each step."""
-    analogs, homes, site = Analogs(history, starts), history.pv_kwp.index, history.site
-    power = history.heat_pump_kw.reindex(homes).to_numpy(float)
-    metered, has_pump = np.zeros(len(homes), bool), np.isfinite(power)
-    counts = (of_homes(history.heat_pump_kwh, some).count() for some in in_blocks(homes[has_pump]))
-    metered[has_pump] = np.concatenate(list(counts)) > 0
-    estimated, pump_row = has_pump & ~metered, metered.cumsum() - 1
-    sizes = len(homes), len(homes), int(metered.sum())
-    codes = [history.room((count, SAMPLES, len(starts)), np.uint8) for count in sizes]
-    days = np.r_[np.unique(analogs.past.day), analogs.coming.day[0] + np.arange(2)]
-    degrees = heating_degrees(site, history.weather, days) if np.isfinite(power).any() else np.full(len(days), np.nan)
-    loans = _loans(history, totals[LOAD])
+    """Return the homes' paths, and for load and PV the factor [step] by which absences change the portfolio's total."""
+    home_ids = history.home_ids
+    analogs = Analogs(history, starts)
+    power_kw = history.heat_pump_kw.reindex(home_ids).to_numpy(float)
+    has_pump = np.isfinite(power_kw)
+    is_metered = _has_metered_pump(history, has_pump)
+    is_estimated = has_pump & ~is_metered
+    pump_row = is_metered.cumsum() - 1
+    degrees = _HeatingDegrees.of(analogs, is_needed=bool(has_pump.any()))
+    loans = _assign_lenders(history, load_total)
 
-    def of_some(rows: Ints) -> tuple[list[Samples], Floats, Floats]:
-        load, pv = _tables(analogs, rows, loans, totals[PV])
-        pumped = estimated[rows]
-        signature = load_signature(_daily_kw(analogs, load[pumped]), degrees[:-2], power[rows][pumped])
-        paths, absent = _load_and_pv(analogs, rows, load, pv, pumped, signature, degrees)
-        pumps = rows[metered[rows]]
-        samples = [Samples.of(each) for each in (*paths, _heat_pumps(analogs, homes[pumps], power[pumps], degrees))]
-        samples = list(map(Samples.stored, samples, codes, (rows, rows, pump_row[pumps])))
-        return samples, signature.heating_share(degrees[-2:][analogs.ahead]), absent
+    load_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
+    pv_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
+    pump_codes = history.room((int(is_metered.sum()), SAMPLES, len(starts)), np.uint8)
 
-    # The first go alone, since they build the lookups that the others share.
-    first, *others = (np.arange(len(homes))[some] for some in slices(len(homes)))
-    with ThreadPoolExecutor(THREADS) as pool:
-        parts, shares, changes = zip(of_some(first), *pool.map(of_some, others), strict=True)
-    loads, roofs, heat_pumps = map(Samples.joined, zip(*parts, strict=True), codes)
-    share, most = np.concatenate(shares).astype(np.float32), power[estimated] / site.steps_per_hour
-    made = HomePaths(loads, roofs, heat_pumps, np.flatnonzero(metered), np.flatnonzero(estimated), share, most)
-    means = np.stack([each.total_kwh.mean(axis=0) for each in (loads, roofs)])
-    return made, dict(zip((LOAD, PV), ratio(means, means - sum(changes), otherwise=1.0), strict=True))
+    def forecast_block(rows: Ints) -> _Block:
+        load = _load_table(analogs, rows, loans)
+        pv = _pv_table(analogs, rows, pv_total)
+        estimated = is_estimated[rows]
+        signature = fit_signature(
+            _daily_kw(analogs, load[estimated]), degrees.past, power_kw[rows][estimated], HEATING_SHARE_OF_LOAD
+        )
+        load_paths, pv_paths, change = _load_and_pv_paths(analogs, rows, load, pv, estimated, signature, degrees)
+        pumps = rows[is_metered[rows]]
+        pump_paths = _heat_pump_paths(analogs, home_ids[pumps], power_kw[pumps], degrees)
+        return _Block(
+            load=HomeSamples.encode(load_paths).move_codes_to(load_codes, rows),
+            pv=HomeSamples.encode(pv_paths).move_codes_to(pv_codes, rows),
+            heat_pump=HomeSamples.encode(pump_paths).move_codes_to(pump_codes, pump_row[pumps]),
+            estimated_share=signature.heating_share(degrees.by_step),
+            absence_change_kwh=change,
+        )
 
+    # The first block runs alone, because it fills the caches that the others share.
+    first, *others = (np.arange(len(home_ids))[block] for block in block_slices(len(home_ids)))
+    blocks = [forecast_block(first)]
+    blocks.extend(parallel_map(forecast_block, others))
 
-def _loans(history: History, load: Total) -> pd.DataFrame:
-    """By the row of each home with few readings: its `lender`, and its `size` against that."""
-    homes, size = history.pv_kwp.index, load.share.mean(axis=1)
-    steps = 24 * history.site.steps_per_hour
-    counts = history.counts if history.away.empty else Counts.of(history.at_home_kwh, steps)
-    days = counts.by_home.reindex(homes, fill_value=0).to_numpy() / steps
-    enough = days >= min(MIN_OWN_DAYS, days.max()) - 0.5
-    lenders, borrowers = np.flatnonzero(enough & (size > 0))[:LENDERS], np.flatnonzero(~enough)
-    borrowers = borrowers if len(lenders) else borrowers[:0]
-    lender = lenders[[zlib.crc32(home.encode()) % len(lenders) for home in homes[borrowers]]]
-    return pd.DataFrame({"lender": homes[lender], "size": size[borrowers] / size[lender]}, index=borrowers)
-
-
-def _tables(analogs: Analogs, rows: Ints, loans: pd.DataFrame, roofs: Total) -> tuple[Floats, Floats]:
-    """Load and PV by home, past day and slot. PV that was not read is the home's share of the others'."""
-    history, homes = analogs.history, analogs.history.pv_kwp.index[rows]
-    load, pv = analogs.table(history.at_home_kwh, homes), analogs.table(history.pv_kwh, homes)
-    if (new := np.isin(rows, loans.index)).any():
-        ours = loans.loc[rows[new]]
-        lender, lenders = pd.factorize(ours["lender"])
-        lent = analogs.table(history.at_home_kwh, lenders)[lender] * ours["size"].to_numpy()[:, None, None]
-        own = np.isfinite(load[new]).mean(axis=2) > 0.5
-        offered = whole_days(lent) & ~own
-        wanted = offered[:, ::-1].cumsum(axis=1)[:, ::-1] <= MIN_OWN_DAYS * (1 + 3 * ~own.any(axis=1, keepdims=True))
-        load[new] = np.where((offered & wanted)[..., None], lent, load[new])
-    if (gappy := np.isnan(pv.sum(axis=(1, 2)))).any():
-        usual = roofs.share[rows[gappy], None] * analogs.past.by_day(roofs.kwh.to_numpy(float))
-        pv[gappy] = np.where(np.isnan(pv[gappy]), usual, pv[gappy])
-    return load, pv
+    paths = HomePaths(
+        load=HomeSamples.concatenate([block.load for block in blocks], load_codes),
+        pv=HomeSamples.concatenate([block.pv for block in blocks], pv_codes),
+        heat_pump=HomeSamples.concatenate([block.heat_pump for block in blocks], pump_codes),
+        metered_rows=np.flatnonzero(is_metered),
+        estimated_rows=np.flatnonzero(is_estimated),
+        estimated_share=np.concatenate([block.estimated_share for block in blocks]).astype(np.float32),
+        estimated_most_kwh=power_kw[is_estimated] / history.site.steps_per_hour,
+    )
+    mean_kwh = np.stack([paths.load.total_kwh.mean(axis=0), paths.pv.total_kwh.mean(axis=0)])
+    without_absences_kwh = mean_kwh - sum(block.absence_change_kwh for block in blocks)
+    load_factor, pv_factor = ratio(mean_kwh, without_absences_kwh, otherwise=1.0)
+    return paths, {LOAD: load_factor, PV: pv_factor}
 
 
-def _load_and_pv(
-    analogs: Analogs, rows: Ints, load: Floats, pv: Floats, pumped: Mask, signature: Signature, degrees: Floats
-) -> tuple[tuple[Floats, Floats], Floats]:
-    """[home, sample, step] of each, and [2, step]: how much absences changed their mean totals."""
-    history, slot = analogs.history, analogs.coming.slot
-    past_ghi, ghi = analogs.ghi
-    sun = np.where(np.isfinite(past_ghi), past_ghi, np.nan_to_num(known_mean(past_ghi, axis=0))).astype(np.float32)
+@dataclass(frozen=True)
+class _HeatingDegrees:
+    by_day: Floats
+    """The past days, then the delivery day and the day after it."""
+    past: Floats
+    """[past day]"""
+    by_step: Floats
+    """[step of the forecast]"""
+
+    @classmethod
+    def of(cls, analogs: Analogs, is_needed: bool) -> "_HeatingDegrees":
+        history = analogs.history
+        days = np.r_[np.unique(analogs.past.day), analogs.horizon.day[0] + np.arange(2)]
+        by_day = heating_degrees(history.site, history.weather, days) if is_needed else np.full(len(days), np.nan)
+        return cls(by_day, past=by_day[:-2], by_step=by_day[-2:][analogs.horizon.days_ahead])
+
+
+def _has_metered_pump(history: History, has_pump: Mask) -> Mask:
+    counts = [select_homes(history.heat_pump_kwh, block).count() for block in in_blocks(history.home_ids[has_pump])]
+    is_metered = np.zeros(len(has_pump), bool)
+    is_metered[has_pump] = np.concatenate(counts) > 0
+    return is_metered
+
+
+def _assign_lenders(history: History, load_total: PortfolioTotal) -> pd.DataFrame:
+    """Return, by the row of each home with too few readings, the `lender` it borrows from and its relative `size`."""
+    home_ids = history.home_ids
+    size = load_total.share.mean(axis=1)
+    steps_per_day = history.site.steps_per_day
+    counts = history.load_counts if history.away.empty else ReadingCounts.of(history.occupied_load_kwh, steps_per_day)
+    days = counts.by_home.reindex(home_ids, fill_value=0).to_numpy() / steps_per_day
+    has_enough = days >= min(MIN_OWN_DAYS, days.max()) - 0.5
+    lenders = np.flatnonzero(has_enough & (size > 0))[:MAX_LENDERS]
+    borrowers = np.flatnonzero(~has_enough) if len(lenders) else np.zeros(0, dtype=int)
+    # A hash of its id picks a home's lender, so the choice does not depend on the other borrowers.
+    lender = lenders[[zlib.crc32(home_id.encode()) % len(lenders) for home_id in home_ids[borrowers]]]
+    return pd.DataFrame({"lender": home_ids[lender], "size": size[borrowers] / size[lender]}, index=borrowers)
+
+
+def _load_table(analogs: Analogs, rows: Ints, loans: pd.DataFrame) -> Floats:
+    """Return the load without absences. A borrower gets its lender's latest week, or with no day of its own four."""
+    history = analogs.history
+    load = analogs.table(history.occupied_load_kwh, history.home_ids[rows])
+    is_borrower = np.isin(rows, loans.index)
+    if is_borrower.any():
+        loans = loans.loc[rows[is_borrower]]
+        lender_position, lenders = pd.factorize(loans["lender"])
+        size = loans["size"].to_numpy()[:, None, None]
+        lent = analogs.table(history.occupied_load_kwh, lenders)[lender_position] * size
+        is_own_day = np.isfinite(load[is_borrower]).mean(axis=2) > 0.5
+        is_offered = complete_days(lent) & ~is_own_day
+        max_days = np.where(is_own_day.any(axis=1, keepdims=True), MIN_OWN_DAYS, 4 * MIN_OWN_DAYS)
+        rank_from_latest = is_offered[:, ::-1].cumsum(axis=1)[:, ::-1]
+        is_borrowed = is_offered & (rank_from_latest <= max_days)
+        load[is_borrower] = np.where(is_borrowed[..., None], lent, load[is_borrower])
+    return load
+
+
+def _pv_table(analogs: Analogs, rows: Ints, pv_total: PortfolioTotal) -> Floats:
+    """Return the PV. A gap takes the home's usual share of the portfolio's total."""
+    pv = analogs.table(analogs.history.pv_kwh, analogs.history.home_ids[rows])
+    has_gaps = np.isnan(pv.sum(axis=(1, 2)))
+    if has_gaps.any():
+        usual = pv_total.share[rows[has_gaps], None] * analogs.past.by_day(pv_total.kwh.to_numpy(float))
+        pv[has_gaps] = np.where(np.isnan(pv[has_gaps]), usual, pv[has_gaps])
+    return pv
+
+
+def _load_and_pv_paths(
+    analogs: Analogs,
+    rows: Ints,
+    load: Floats,
+    pv: Floats,
+    has_unmetered_pump: Mask,
+    signature: EnergySignature,
+    degrees: _HeatingDegrees,
+) -> tuple[Floats, Floats, Floats]:
+    """Return the paths of load and of PV, and [load or PV, step]: by how much absences changed their mean totals.
+
+    The readings are first split into consumption and generation. In a netted home, which reads only import and export,
+    generation is what the irradiance explains. Both are adjusted to the forecast, and turned back into readings.
+    """
+    history = analogs.history
+    slot = analogs.horizon.slot
+    has_ghi = np.isfinite(analogs.past_ghi)
+    ghi = np.where(has_ghi, analogs.past_ghi, np.nan_to_num(nan_mean(analogs.past_ghi, axis=0))).astype(np.float32)
+
     known = np.isfinite(load + pv)
-    load_or_0, pv_or_0 = np.where(known, load, 0), np.where(known, pv, 0)
-    hidden = netted(load_or_0, pv_or_0, sun) & (history.pv_kwp.to_numpy(float)[rows] != 0)
-    weight = (known & np.isfinite(past_ghi)) * analogs.recency(GAIN_HALF_LIFE_DAYS).astype(np.float32)[:, None]
-    gain = solar_gain(load_or_0, pv_or_0, sun, weight, hidden, history.site.steps_per_hour)
+    known_load = np.where(known, load, 0)
+    known_pv = np.where(known, pv, 0)
+    netted = is_netted(known_load, known_pv, ghi) & (history.pv_kwp.to_numpy(float)[rows] != 0)
+    weight = (known & has_ghi) * analogs.recency(GAIN_HALF_LIFE_DAYS).astype(np.float32)[:, None]
+    gain = solar_gain(known_load, known_pv, ghi, weight, netted, history.site.steps_per_hour)
+    explained_pv = gain[:, None] * ghi
 
-    days, expected = analogs.own_days(whole_days(load)), gain[:, None] * sun
-    # What a connection shows is taken apart into what the sun explains and the rest, and put together again below.
-    use = np.where(hidden[:, None, None], load - pv + expected, load)
-    both_ways = analogs.replayed(np.minimum(load, pv)[hidden], days[hidden])
-    paths = analogs.replayed(use, days)
-    if pumped.any():
-        paths[pumped] = _in_other_cold(analogs, paths[pumped], days[pumped], signature.mean_kw(degrees))
-    then = analogs.replayed(expected, days)
-    now = np.where(np.isfinite(ghi), (gain[:, slot] * ghi)[:, None], then)
-    roof = np.where(hidden[:, None, None], now, analogs.replayed(pv, days) + now - then)
-    most = 1.1 * pv_or_0.max(axis=(1, 2), keepdims=True)
+    days = analogs.days_by_home(load)
+    consumption_table = np.where(netted[:, None, None], load - pv + explained_pv, load)
+    consumption = analogs.replay(consumption_table, days)
+    if has_unmetered_pump.any():
+        consumption[has_unmetered_pump] = _adjust_to_temperature(
+            analogs, consumption[has_unmetered_pump], days[has_unmetered_pump], signature.mean_kw(degrees.by_day)
+        )
 
-    def metered(use: Floats) -> tuple[Floats, Floats]:
-        taken, given, net = np.maximum(use, 0), np.clip(roof, 0, most), (use - roof)[hidden]
-        taken[hidden], given[hidden] = np.maximum(net, 0) + both_ways, np.clip(-net, 0, most[hidden]) + both_ways
-        return np.maximum(taken, 0), np.maximum(given, 0)
+    explained_then = analogs.replay(explained_pv, days)
+    forecast_pv = (gain[:, slot] * analogs.horizon_ghi)[:, None]
+    explained_now = np.where(np.isfinite(analogs.horizon_ghi), forecast_pv, explained_then)
+    shifted_pv = analogs.replay(pv, days) + explained_now - explained_then
+    generation = np.where(netted[:, None, None], explained_now, shifted_pv)
 
-    away = history.away.reindex(index=analogs.starts, columns=history.pv_kwp.index[rows], fill_value=False)
-    made, change = metered(paths), np.zeros((2, len(slot)))
-    if (gone := away.to_numpy(bool).T).any():
-        base = _base_load(use, sun)[:, slot]
-        heating = np.zeros_like(base)
-        heating[pumped] = paths[pumped].mean(axis=1) * signature.heating_share(degrees[-2:][analogs.ahead])
-        base[pumped] *= 1 - signature.heating_share(known_mean(degrees[:-2], axis=0)[None])
-        at_home, made = made, metered(np.where(gone[:, None], (base + heating)[:, None], paths))
-        change = np.stack([(new - old).mean(axis=1).sum(axis=0) for new, old in zip(made, at_home, strict=True)])
-    return made, change
+    max_pv = PV_HEADROOM * known_pv.max(axis=(1, 2), keepdims=True)
+    # A grid meter can both import and export within one step. That part is replayed as it was.
+    both_ways = analogs.replay(np.minimum(load, pv)[netted], days[netted])
+
+    def as_metered(consumption: Floats) -> tuple[Floats, Floats]:
+        metered_load = np.maximum(consumption, 0)
+        metered_pv = np.clip(generation, 0, max_pv)
+        net_load = (consumption - generation)[netted]
+        metered_load[netted] = np.maximum(net_load, 0) + both_ways
+        metered_pv[netted] = np.clip(-net_load, 0, max_pv[netted]) + both_ways
+        return np.maximum(metered_load, 0), np.maximum(metered_pv, 0)
+
+    occupied_load, occupied_pv = as_metered(consumption)
+    away = history.away.reindex(index=analogs.starts, columns=history.home_ids[rows], fill_value=False)
+    is_away = away.to_numpy(bool).T
+    if not is_away.any():
+        return occupied_load, occupied_pv, np.zeros((2, len(slot)))
+
+    # An empty home keeps its base load, and an unmetered heat pump keeps heating.
+    base = _base_load(consumption_table, ghi)[:, slot]
+    base[has_unmetered_pump] *= 1 - signature.heating_share(nan_mean(degrees.past, axis=0)[None])
+    heating = np.zeros_like(base)
+    heating_share = signature.heating_share(degrees.by_step)
+    heating[has_unmetered_pump] = consumption[has_unmetered_pump].mean(axis=1) * heating_share
+    load_paths, pv_paths = as_metered(np.where(is_away[:, None], (base + heating)[:, None], consumption))
+    load_change = (load_paths - occupied_load).mean(axis=1).sum(axis=0)
+    pv_change = (pv_paths - occupied_pv).mean(axis=1).sum(axis=0)
+    return load_paths, pv_paths, np.stack([load_change, pv_change])
 
 
-def _base_load(use: Floats, ghi: Floats) -> Floats:
-    """[home, slot]: what runs with nobody there. A low quantile of the dark steps, or of the slot if less."""
-    level, dark = np.array([BASE_LOAD_LEVEL]), ghi < DARK_W_PER_M2
-    overall = known_quantiles(use[:, dark] if dark.any() else use.reshape(len(use), -1), level)
-    return np.nan_to_num(np.fmin(overall, known_quantiles(use.transpose(0, 2, 1), level)[..., 0])).astype(np.float32)
+def _base_load(consumption: Floats, ghi: Floats) -> Floats:
+    """Return [home, slot]: the load of an empty home, a low quantile of the dark steps, or of the slot if less."""
+    level = np.array([BASE_LOAD_LEVEL])
+    is_dark = ghi < DARK_W_PER_M2
+    at_night = consumption[:, is_dark] if is_dark.any() else consumption.reshape(len(consumption), -1)
+    by_slot = nan_quantiles(consumption.transpose(0, 2, 1), level)[..., 0]
+    return np.nan_to_num(np.fmin(nan_quantiles(at_night, level), by_slot)).astype(np.float32)
 
 
 def _daily_kw(analogs: Analogs, table: Floats) -> Floats:
-    return np.where(whole_days(table), known_mean(table, axis=2), np.nan) * analogs.history.site.steps_per_hour
+    """Return [home, past day]: the mean power, or NaN on an incomplete day."""
+    return np.where(complete_days(table), nan_mean(table, axis=2), np.nan) * analogs.history.site.steps_per_hour
 
 
-def _in_other_cold(analogs: Analogs, paths: Floats, days: Ints, expected_kw: Floats) -> Floats:
-    """`expected_kw` is [home, day]: the past days, then the two coming ones."""
+def _adjust_to_temperature(analogs: Analogs, paths: Floats, days: Ints, expected_kw: Floats) -> Floats:
+    """Scale replayed paths from the demand expected on their past days to that expected on the forecast's days.
+
+    `expected_kw` is [home, day]: the past days, then the delivery day and the day after it.
+    """
     expected_kw = expected_kw.astype(np.float32)
-    then, now = expected_kw[np.arange(len(days))[:, None, None], days], expected_kw[:, None, -2:]
-    factor = np.minimum(np.nan_to_num(ratio(now, then), nan=1.0), MOST_SCALING).astype(np.float32)
-    rest_kwh = np.nan_to_num(now - factor * then) / analogs.history.site.steps_per_hour
-    return paths * factor[..., analogs.ahead] + rest_kwh[..., analogs.ahead]
+    then_kw = expected_kw[np.arange(len(days))[:, None, None], days]
+    now_kw = expected_kw[:, None, -2:]
+    factor = np.minimum(np.nan_to_num(ratio(now_kw, then_kw), nan=1.0), MAX_HEATING_FACTOR).astype(np.float32)
+    remainder_kwh = np.nan_to_num(now_kw - factor * then_kw) / analogs.history.site.steps_per_hour
+    days_ahead = analogs.horizon.days_ahead
+    return paths * factor[..., days_ahead] + remainder_kwh[..., days_ahead]
 
 
-def _heat_pumps(analogs: Analogs, homes: pd.Index, power_kw: Floats, degrees: Floats) -> Floats:
+def _heat_pump_paths(analogs: Analogs, homes: pd.Index, power_kw: Floats, degrees: _HeatingDegrees) -> Floats:
+    """Return the paths of metered heat pumps, limited to their rated power."""
     table = analogs.table(analogs.history.heat_pump_kwh, homes)
-    daily, days = _daily_kw(analogs, table), analogs.own_days(whole_days(table))
-    expected = fit_signature(daily, degrees[:-2], power_kw, heating_share=0.85).mean_kw(degrees)
-    paths = _in_other_cold(analogs, analogs.replayed(table, days), days, expected)
+    days = analogs.days_by_home(table)
+    signature = fit_signature(_daily_kw(analogs, table), degrees.past, power_kw, HEATING_SHARE_OF_PUMP)
+    paths = _adjust_to_temperature(analogs, analogs.replay(table, days), days, signature.mean_kw(degrees.by_day))
     return np.clip(paths, 0, power_kw[:, None, None] / analogs.history.site.steps_per_hour)

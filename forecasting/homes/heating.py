@@ -1,86 +1,120 @@
-"""How a home's use of electricity rises with the cold: the energy signature, a line in heating degrees."""
+"""The energy signature: a home's daily mean power as a line in heating degrees.
+
+It adjusts a heat pump's past days to the forecast temperature, and estimates the demand of a pump with no meter.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, known_mean, ratio
+from forecasting.arrays import Floats, Ints, nan_mean, ratio
+from forecasting.names import HEAT_PUMP
 from forecasting.site import Site
 
 HEATING_LIMIT_C = 15.5
 INERTIA = 0.3
-"""The weight of the day before in the temperature that a building feels."""
+"""The weight of the previous day in a building's effective outdoor temperature."""
 HALF_LIFE_DAYS = 14.0
 PRIOR_WEIGHT = 30.0
-"""In days times squared kelvins: a week that varies by 2 K says as much about the slope as the prior does."""
+"""In days × K²: a week that varies by 2 K says about as much about the slope as the prior does."""
 SLOPE_PER_RATING = 0.012
-"""A typical pump's mean power for each heating degree, as a share of its rating."""
+"""A typical pump's mean power per heating degree, as a share of its rated power."""
+MILD_DEGREES = 2
+"""With fewer heating degrees on average, the prior slope follows the pump's rating more than its energy."""
+# The prior share of space heating in a home's whole load, and in a heat pump's own demand.
+HEATING_SHARE_OF_LOAD = 0.5
+HEATING_SHARE_OF_PUMP = 0.85
 
 
 @dataclass(frozen=True)
-class Signature:
-    """By home: the mean power of a day is `base_kw + slope_kw_per_k × degrees`."""
+class EnergySignature:
+    """By home: a day's mean power is `base_kw + slope_kw_per_k × heating degrees`."""
 
     base_kw: Floats
     slope_kw_per_k: Floats
 
     def mean_kw(self, degrees: Floats) -> Floats:
-        """[home, ...]"""
+        """Return [home, ...] for heating degrees of any shape."""
         return (self.base_kw + np.multiply.outer(degrees.T, self.slope_kw_per_k)).T
 
     def heating_share(self, degrees: Floats) -> Floats:
-        """[home, step]: the part that the cold explains; none where the temperature is unknown."""
+        """Return [home, step]: the share of the power that the cold explains, or 0 if the temperature is unknown."""
         return ratio(np.multiply.outer(self.slope_kw_per_k, degrees), self.mean_kw(degrees), otherwise=0.0)
 
 
 def heating_degrees(site: Site, weather: pd.DataFrame, days: Ints) -> Floats:
-    """For the numbered days. One with no temperature takes the latest before it, and is NaN only if there is none."""
+    """Return how many kelvins the effective temperature lies below the heating limit on each numbered day.
+
+    A day with under 12 hours of temperatures takes those of the latest day before it, and is NaN if there is none.
+    """
     temperature = weather.reindex(columns=["temperature_c"]).iloc[:, 0].astype(float)
     by_day = temperature.groupby(site.clock(pd.DatetimeIndex(weather.index)).day)
-    means = by_day.mean().where(by_day.count() >= 12 * site.steps_per_hour).dropna()
-    today, before = (means.reindex(days - back, method="ffill").to_numpy() for back in (0, 1))
-    return np.maximum(HEATING_LIMIT_C - today - INERTIA * np.nan_to_num(before - today), 0)
+    daily_means = by_day.mean().where(by_day.count() >= 12 * site.steps_per_hour).dropna()
+    today = daily_means.reindex(days, method="ffill").to_numpy()
+    previous = daily_means.reindex(days - 1, method="ffill").to_numpy()
+    return np.maximum(HEATING_LIMIT_C - today - INERTIA * np.nan_to_num(previous - today), 0)
 
 
-def fit_signature(daily_kw: Floats, degrees: Floats, power_kw: Floats, heating_share: float) -> Signature:
-    """From [home, day] means, the latest last, by least squares that weigh recent days more.
+def fit_signature(daily_kw: Floats, degrees: Floats, power_kw: Floats, heating_share: float) -> EnergySignature:
+    """Fit each home's line to its daily means [home, day], the latest day last.
 
-    Where the temperature varied little the slope stays near its prior: that about `heating_share` of the energy went
-    into heating, or in mild weather what is typical of a pump of that rating.
+    This is least squares with weights w that favour recent days, and a prior on the slope. For degrees x and power y:
+
+        slope = (Σ w (x − mean x) y + PRIOR_WEIGHT × prior) / (Σ w (x − mean x)² + PRIOR_WEIGHT)
+
+    So the slope stays near the prior where the temperature varied little. The prior is that `heating_share` of the
+    energy went into heating, or in mild weather what is typical of a pump rated at `power_kw`.
     """
     known = np.isfinite(daily_kw + degrees)
-    weight = known * 0.5 ** (np.arange(len(degrees))[::-1] / HALF_LIFE_DAYS)
-    x, y = np.nan_to_num(degrees), np.nan_to_num(daily_kw)
-    mean_x, mean_y = (ratio((weight * each).sum(axis=1), weight.sum(axis=1), otherwise=0.0) for each in (x, y))
-    prior = (heating_share * mean_y * mean_x + 4 * SLOPE_PER_RATING * power_kw) / (mean_x**2 + 4)
-    apart = x - mean_x[:, None]
-    slope = ((weight * apart * y).sum(axis=1) + PRIOR_WEIGHT * prior) / ((weight * apart**2).sum(axis=1) + PRIOR_WEIGHT)
-    slope = np.clip(slope, 0, (1 + heating_share) / 2 * ratio(mean_y, mean_x, otherwise=np.inf))
-    return Signature(mean_y - slope * mean_x, slope)
+    age_days = np.arange(len(degrees))[::-1]
+    weight = known * 0.5 ** (age_days / HALF_LIFE_DAYS)
+    degrees = np.nan_to_num(degrees)
+    daily_kw = np.nan_to_num(daily_kw)
+    mean_degrees = ratio((weight * degrees).sum(axis=1), weight.sum(axis=1), otherwise=0.0)
+    mean_kw = ratio((weight * daily_kw).sum(axis=1), weight.sum(axis=1), otherwise=0.0)
+
+    # A mean of the two slopes, weighted by mean_degrees² and MILD_DEGREES².
+    from_energy = heating_share * mean_kw * mean_degrees
+    from_rating = MILD_DEGREES**2 * SLOPE_PER_RATING * power_kw
+    prior = (from_energy + from_rating) / (mean_degrees**2 + MILD_DEGREES**2)
+
+    deviation = degrees - mean_degrees[:, None]
+    covariance = (weight * deviation * daily_kw).sum(axis=1)
+    variance = (weight * deviation**2).sum(axis=1)
+    slope = (covariance + PRIOR_WEIGHT * prior) / (variance + PRIOR_WEIGHT)
+    # The limit keeps the base power positive.
+    max_slope = (1 + heating_share) / 2 * ratio(mean_kw, mean_degrees, otherwise=np.inf)
+    slope = np.clip(slope, 0, max_slope)
+    return EnergySignature(base_kw=mean_kw - slope * mean_degrees, slope_kw_per_k=slope)
 
 
-def load_signature(daily_kw: Floats, degrees: Floats, power_kw: Floats) -> Signature:
-    """Of a home's whole load, with its heat pump in it."""
-    return fit_signature(daily_kw, degrees, power_kw, heating_share=0.5)
-
-
-def heat_pump_part(load_kwh: Floats, share: Floats, most_kwh: Floats) -> Floats:
-    """Of [home, ..., step] loads, from [home, step] shares and what each pump can take in a step."""
-    between = (slice(None), *[None] * (load_kwh.ndim - 2))
-    return np.clip(load_kwh * share[between], 0, most_kwh[between][..., None]).astype(load_kwh.dtype)
+def heat_pump_part(load_kwh: Floats, share: Floats, max_kwh: Floats) -> Floats:
+    """Return the pumps' part of loads [home, ..., step], from its share [home, step] and its limit per step [home]."""
+    insert_axes = (slice(None), *[None] * (load_kwh.ndim - 2))
+    return np.clip(load_kwh * share[insert_axes], 0, max_kwh[insert_axes][..., None]).astype(load_kwh.dtype)
 
 
 def estimate_heat_pumps(
     site: Site, past_kwh: pd.DataFrame, load_kwh: pd.DataFrame, weather: pd.DataFrame, power_kw: pd.Series
 ) -> pd.DataFrame:
-    """The pumps' part of `load_kwh`, for the homes of `power_kw`, by the signature of their earlier load `past_kwh`.
+    """Estimate the unmetered pumps' part of `load_kwh`, from the signature of their homes' earlier load `past_kwh`.
 
-    Frames have a column a home. It is an estimate, and the same that the forecast makes.
+    The frames have a column per home, and `power_kw` selects the homes. The forecast makes the same estimate.
     """
-    past, now = (site.clock(pd.DatetimeIndex(frame.index)) for frame in (past_kwh, load_kwh))
-    before, load = (frame.reindex(columns=power_kw.index).to_numpy(float).T for frame in (past_kwh, load_kwh))
-    daily_kw, power = known_mean(past.by_day(before), axis=2) * site.steps_per_hour, power_kw.to_numpy(float)
-    signature = load_signature(daily_kw, heating_degrees(site, weather, np.unique(past.day)), power)
-    share = signature.heating_share(heating_degrees(site, weather, now.day))
-    return pd.DataFrame(heat_pump_part(load, share, power / site.steps_per_hour).T, load_kwh.index, power_kw.index)
+    homes = power_kw.index
+    rated_kw = power_kw.to_numpy(float)
+    past = site.clock(pd.DatetimeIndex(past_kwh.index))
+    past_table = past.by_day(past_kwh.reindex(columns=homes).to_numpy(float).T)
+    daily_kw = nan_mean(past_table, axis=2) * site.steps_per_hour
+    past_degrees = heating_degrees(site, weather, np.unique(past.day))
+    signature = fit_signature(daily_kw, past_degrees, rated_kw, HEATING_SHARE_OF_LOAD)
+
+    days = site.clock(pd.DatetimeIndex(load_kwh.index)).day
+    share = signature.heating_share(heating_degrees(site, weather, days))
+    load = load_kwh.reindex(columns=homes).to_numpy(float).T
+    return pd.DataFrame(heat_pump_part(load, share, rated_kw / site.steps_per_hour).T, load_kwh.index, homes)
+
+
+ESTIMATORS = {HEAT_PUMP: estimate_heat_pumps}
+"""For each kind of draw that may have no meter: the function that estimates its part of the homes' load."""

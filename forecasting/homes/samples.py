@@ -1,4 +1,7 @@
-"""Equally likely paths of each home, stored in a byte a step."""
+"""Equally likely paths of each home, stored in one byte per step, and the split of a scenario's total among them.
+
+The field names of both classes are stored in the lake.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,85 +10,149 @@ import numpy as np
 
 from forecasting.arrays import Floats, Ints, Mask, ratio
 
-TOP_CODE = 255
-FIRM = 0.9
-"""This share of a home's lowest sample in a step is the last to give way."""
+MAX_CODE = 255
+FIRM_SHARE = 0.9
+"""This share of a home's lowest sample in a step is its firm part, which is reduced only when nothing else is left."""
+ALL_HOMES = slice(None)
 
 
 @dataclass(frozen=True)
-class Samples:
-    """Sample m of every home stems from the same past day, so the homes keep what they have in common.
+class HomeSamples:
+    """The samples of one series. A sample comes from the same past day in all homes, which keeps their dependence.
 
-    With the sums over all homes at hand, any slice of homes can be read without the rest.
+    The sums over all homes are kept too, so that any slice of homes can be processed without reading the rest.
     """
 
     codes: np.ndarray
-    """[home, sample, step]. The energy is the home's `unit_kwh` times the code's square, so small values stay fine."""
+    """[home, sample, step]. The energy is `unit_kwh × code²`. Squaring keeps the resolution fine for small values."""
     unit_kwh: Floats
+    """[home]"""
     total_kwh: Floats
-    """[sample, step]"""
+    """[sample, step]: the sum over the homes."""
     lowest_kwh: Floats
     """[step]: the sum of each home's lowest sample."""
 
     @classmethod
-    def of(cls, kwh: Floats) -> "Samples":
-        unit = (kwh.max(axis=(1, 2), initial=0) / TOP_CODE**2).astype(np.float32)
-        codes = np.rint(np.sqrt(kwh / np.maximum(unit, 1e-30)[:, None, None])).astype(np.uint8)
-        kept = _decoded(codes, unit)
-        return cls(codes, unit, kept.sum(axis=0, dtype=float), kept.min(axis=1).sum(axis=0, dtype=float))
+    def encode(cls, kwh: Floats) -> "HomeSamples":
+        """Quantize [home, sample, step]. The sums are those of the quantized values, so that they match exactly."""
+        unit_kwh = (kwh.max(axis=(1, 2), initial=0) / MAX_CODE**2).astype(np.float32)
+        codes = np.rint(np.sqrt(kwh / np.maximum(unit_kwh, 1e-30)[:, None, None])).astype(np.uint8)
+        quantized = _decode(codes, unit_kwh)
+        return cls(
+            codes=codes,
+            unit_kwh=unit_kwh,
+            total_kwh=quantized.sum(axis=0, dtype=float),
+            lowest_kwh=quantized.min(axis=1).sum(axis=0, dtype=float),
+        )
 
     @classmethod
-    def of_shares(cls, share: Floats) -> "Samples":
-        """Homes that are fixed shares [home, step] of any total."""
-        return cls(np.sqrt(share)[:, None], np.ones(len(share), np.float32), share.sum(axis=0)[None], share.sum(axis=0))
+    def from_shares(cls, share: Floats) -> "HomeSamples":
+        """Return a single sample, in which the homes are fixed shares [home, step] of any total."""
+        total = share.sum(axis=0)
+        return cls(np.sqrt(share)[:, None], np.ones(len(share), np.float32), total[None], total)
 
-    def stored(self, all_codes: np.ndarray, rows: Ints) -> "Samples":
-        """Puts its codes into those of all homes, and returns the rest for `joined`."""
+    def move_codes_to(self, all_codes: np.ndarray, rows: Ints) -> "HomeSamples":
+        """Write this block's codes into those of all homes, and return the block without them, for `concatenate`."""
         all_codes[rows] = self.codes
         return replace(self, codes=np.zeros(0))
 
     @classmethod
-    def joined(cls, parts: Sequence["Samples"], codes: np.ndarray) -> "Samples":
-        _, units, totals, lowest = zip(*(vars(each).values() for each in parts), strict=True)
-        return cls(codes, np.concatenate(units), np.sum(totals, axis=0), np.sum(lowest, axis=0))
+    def concatenate(cls, blocks: Sequence["HomeSamples"], all_codes: np.ndarray) -> "HomeSamples":
+        return cls(
+            codes=all_codes,
+            unit_kwh=np.concatenate([block.unit_kwh for block in blocks]),
+            total_kwh=np.sum([block.total_kwh for block in blocks], axis=0),
+            lowest_kwh=np.sum([block.lowest_kwh for block in blocks], axis=0),
+        )
 
-    def only(self, homes: Mask) -> "Samples":
-        """With one more home, which has nothing and stands for the size of the rest. The totals stay those of all."""
-        codes = np.concatenate([self.codes[homes], np.zeros((1, *self.codes.shape[1:]), self.codes.dtype)])
-        return replace(self, codes=codes, unit_kwh=np.append(self.unit_kwh[homes], self.unit_kwh[~homes].sum()))
+    def only(self, homes: Mask) -> "HomeSamples":
+        """Return some homes, plus a last one with no energy that has the size of the rest. The sums are kept."""
+        placeholder = np.zeros((1, *self.codes.shape[1:]), self.codes.dtype)
+        return replace(
+            self,
+            codes=np.concatenate([self.codes[homes], placeholder]),
+            unit_kwh=np.append(self.unit_kwh[homes], self.unit_kwh[~homes].sum()),
+        )
 
-    def kwh(self, homes: slice | Ints = slice(None)) -> Floats:
-        return _decoded(self.codes[homes], self.unit_kwh[homes])
+    def kwh(self, homes: slice | Ints = ALL_HOMES) -> Floats:
+        """Return [home, sample, step]."""
+        return _decode(self.codes[homes], self.unit_kwh[homes])
 
-    def adding_up_to(self, total_kwh: Floats, chosen: Ints | None, homes: slice = slice(None)) -> Floats:
-        """[home, scenario, step]: the `chosen` sample for each scenario, or else the mean, brought to its total.
+    def disaggregate(self, total_kwh: Floats, samples: Ints | None, homes: slice = ALL_HOMES) -> Floats:
+        """Split the portfolio's totals [scenario, step] into [home, scenario, step].
 
-        The homes that vary most move most. Too much is taken off in proportion. Too little is added partly by the
-        sample and partly by the homes' means, which does not blow one home's spike up.
+        Each scenario starts from its one of `samples`, and only the part above each home's firm part is adjusted, so
+        the homes that vary most move most. A surplus is taken off in proportion. A shortfall is added partly in
+        proportion to the sample and partly to the homes' means, so that it does not inflate one home's spike.
+
+        With no `samples`, each home gets its mean share.
         """
         paths = self.kwh(homes)
-        if chosen is None:
-            return self._shares(paths, self.total_kwh, homes)[:, None] * total_kwh.astype(np.float32)
-        firm, firm_total = FIRM * paths.min(axis=1, keepdims=True), FIRM * self.lowest_kwh
+        if samples is None:
+            return self._mean_shares(paths, self.total_kwh, homes)[:, None] * total_kwh.astype(np.float32)
+
+        firm = FIRM_SHARE * paths.min(axis=1, keepdims=True)
+        firm_total = FIRM_SHARE * self.lowest_kwh
         paths -= firm
-        free, wanted = self.total_kwh - firm_total, np.maximum(total_kwh - firm_total, 0)
-        usual, ours = self._shares(paths, free, homes), free[chosen]
-        lacking = np.maximum(wanted - ours, 0)
-        factor = ratio(wanted - lacking, ours, otherwise=0.0) + ratio(lacking, ours + free.mean(axis=0), otherwise=0.0)
-        paths = paths[:, chosen]
+        variable_totals = self.total_kwh - firm_total
+        mean_shares = self._mean_shares(paths, variable_totals, homes)
+
+        # These are [scenario, step], summed over all homes, and exclude the firm part.
+        sampled = variable_totals[samples]
+        target = np.maximum(total_kwh - firm_total, 0)
+        shortfall = np.maximum(target - sampled, 0)
+        scale_down = ratio(target - shortfall, sampled, otherwise=0.0)
+        scale_up = ratio(shortfall, sampled + variable_totals.mean(axis=0), otherwise=0.0)
+        factor = scale_down + scale_up
+
+        paths = paths[:, samples]
         paths *= factor.astype(np.float32)
-        paths += usual[:, None] * np.maximum(wanted - factor * ours, 0).astype(np.float32)
-        paths += firm * ratio(total_kwh - wanted, firm_total, otherwise=0.0).astype(np.float32)
+        paths += mean_shares[:, None] * np.maximum(target - factor * sampled, 0).astype(np.float32)
+        paths += firm * ratio(total_kwh - target, firm_total, otherwise=0.0).astype(np.float32)
         return paths
 
-    def _shares(self, paths: Floats, totals: Floats, homes: slice) -> Floats:
-        """[home, step] of the mean. In a step where no home has anything, they go by size."""
-        sizes = ratio(self.unit_kwh, self.unit_kwh.sum(dtype=float), otherwise=1 / len(self.unit_kwh))[homes]
-        mean = totals.mean(axis=0)
-        return np.where(mean > 0, ratio(paths.mean(axis=1), mean), sizes[:, None]).astype(np.float32)
+    def _mean_shares(self, paths: Floats, totals: Floats, homes: slice) -> Floats:
+        """Return [home, step]: each home's share of the mean total. Where that is zero, shares go by size."""
+        by_size = ratio(self.unit_kwh, self.unit_kwh.sum(dtype=float), otherwise=1 / len(self.unit_kwh))[homes]
+        mean_total = totals.mean(axis=0)
+        return np.where(mean_total > 0, ratio(paths.mean(axis=1), mean_total), by_size[:, None]).astype(np.float32)
 
 
-def _decoded(codes: np.ndarray, unit_kwh: Floats) -> Floats:
+@dataclass(frozen=True)
+class HomePaths:
+    """The samples of each home's load, PV and heat pump."""
+
+    load: HomeSamples
+    """As metered, so it includes any heat pump that has no meter of its own."""
+    pv: HomeSamples
+    heat_pump: HomeSamples
+    """With a row for each metered pump."""
+    metered_rows: Ints
+    """[metered pump]: the row of its home, in rising order."""
+    estimated_rows: Ints
+    """[unmetered pump]: the row of its home, in rising order."""
+    estimated_share: Floats
+    """[unmetered pump, step]: its share of the home's load."""
+    estimated_most_kwh: Floats
+    """[unmetered pump]: its demand in one step at rated power."""
+
+    def only(self, homes: Mask) -> "HomePaths":
+        """Return some homes, with the placeholder that `HomeSamples.only` adds."""
+        new_row = homes.cumsum() - 1
+        metered = homes[self.metered_rows]
+        estimated = homes[self.estimated_rows]
+        return HomePaths(
+            load=self.load.only(homes),
+            pv=self.pv.only(homes),
+            heat_pump=self.heat_pump.only(metered),
+            metered_rows=new_row[self.metered_rows[metered]],
+            estimated_rows=new_row[self.estimated_rows[estimated]],
+            estimated_share=self.estimated_share[estimated],
+            estimated_most_kwh=self.estimated_most_kwh[estimated],
+        )
+
+
+def _decode(codes: np.ndarray, unit_kwh: Floats) -> Floats:
     kwh = np.square(codes, dtype=np.float32)
     kwh *= unit_kwh[:, None, None]
     return kwh

@@ -1,4 +1,4 @@
-"""Probabilistic forecasts of day-ahead prices."""
+"""Probabilistic forecasts of day-ahead and intraday prices."""
 
 from forecasting.price.forecast import PRICE_MODELS, forecast_prices
 from forecasting.price.intraday import INTRADAY_DAYS, IntradayForecast, forecast_intraday

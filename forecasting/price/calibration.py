@@ -1,60 +1,82 @@
-"""Quantiles from a model's own recent out-of-sample errors.
+"""Quantiles from a price model's own recent out-of-sample errors.
 
-Errors are divided by the size that was expected of them, which follows volatility within days. The distribution of
-those ratios changes slowly, so it is pooled over months and hours.
+An error is modelled as its expected size times a standardized error:
+
+    quantile[hour, level] = point[hour] + size[hour] × quantile of the standardized errors[level]
+
+The size follows changes in volatility within days. The distribution of the standardized errors changes slowly, so it
+is pooled over months and over all hours.
 """
 
 import numpy as np
 from scipy.special import stdtrit
 
-from forecasting.price.days import carried_forward, hourly_means, known_mean, lagged, or_else, trailing_mean
+from forecasting.price.tables import daily_means, fill_gaps, forward_filled, hourly_means, lagged, trailing_mean
 from forecasting.price.types import FloatArray
 
 SIZE_DAYS = 56
-RECENT_SHARES = {2: 0.15, 7: 0.2}
-UNUSUAL_EXPONENT = 0.4
+RECENT_WEIGHTS = {2: 0.15, 7: 0.2}
+"""By number of days: the weight of their mean error in the expected size. The rest is that of `SIZE_DAYS` days."""
+EXTREMENESS_EXPONENT = 0.4
 PRIOR_DAYS = 2.0
+"""The priors on the size and on the distribution each weigh as much as this many days of errors."""
 FLAT_PROFILE_DAYS = 7.0
+"""The weight of the prior that all hours have errors of the same size."""
 MIN_ERROR_EUR_PER_MWH = 0.01
-# Student's t with four degrees of freedom has a mean absolute value of one, as the standardized errors do.
 PRIOR_ERRORS = stdtrit(4, (np.arange(200) + 0.5) / 200)
+"""Student's t with four degrees of freedom, whose mean absolute value is one, like that of the standardized errors."""
 
 
-def guessed_error(prices: FloatArray) -> FloatArray:
-    """A size of error for each row before any has been seen, from the level and spread of the last known week."""
-    mean = known_mean(prices, axis=1)[:, None]
-    guess = 0.5 * known_mean(np.abs(prices - mean), axis=1)[:, None] + 0.15 * np.abs(mean)
-    return carried_forward(trailing_mean(guess, 7))
+def prior_error_size(prices: FloatArray) -> FloatArray:
+    """Return [day, 1]: the size of error to expect before any has been seen, from the last known week's prices."""
+    level = daily_means(prices)
+    size = 0.5 * daily_means(np.abs(prices - level)) + 0.15 * np.abs(level)
+    return forward_filled(trailing_mean(size, 7))
 
 
-def expected_error(errors: FloatArray, guess: FloatArray, ahead: int) -> FloatArray:
-    """Days × hours: the size of error to expect, from the errors known by each row's gate closure."""
-    sizes = lagged(hourly_means(np.abs(errors)), ahead)
-    daily = known_mean(sizes, axis=1)[:, None]
-    known = np.isfinite(daily).astype(float)
-    total = np.cumsum(known, axis=0) - known
-    seen = total - or_else(lagged(total, SIZE_DAYS), 0.0)
-    usual = np.maximum(or_else(trailing_mean(daily, SIZE_DAYS), guess), MIN_ERROR_EUR_PER_MWH)
-    size = usual.copy()
-    for days, share in RECENT_SHARES.items():
-        size += share * (or_else(trailing_mean(daily, days), usual) - usual)
-    size = np.maximum((seen * size + PRIOR_DAYS * guess) / (seen + PRIOR_DAYS), MIN_ERROR_EUR_PER_MWH)
-    profile = or_else(trailing_mean(sizes, SIZE_DAYS) / usual, 1.0)
-    return size * (seen * profile + FLAT_PROFILE_DAYS) / (seen + FLAT_PROFILE_DAYS)
+def expected_error(errors: FloatArray, prior: FloatArray, days_ahead: int) -> FloatArray:
+    """Return [day, hour]: the absolute error to expect, from the errors [day, slot] known at each row's gate closure.
+
+    It is a daily size times a profile over the hours. Each is shrunk towards its prior while there are few errors.
+    """
+    hourly_sizes = lagged(hourly_means(np.abs(errors)), days_ahead)
+    daily_sizes = daily_means(hourly_sizes)
+    is_known = np.isfinite(daily_sizes).astype(float)
+    known_before = np.cumsum(is_known, axis=0) - is_known
+    known_days = known_before - fill_gaps(lagged(known_before, SIZE_DAYS), 0.0)
+
+    long_run = np.maximum(fill_gaps(trailing_mean(daily_sizes, SIZE_DAYS), prior), MIN_ERROR_EUR_PER_MWH)
+    size = long_run.copy()
+    for days, weight in RECENT_WEIGHTS.items():
+        size += weight * (fill_gaps(trailing_mean(daily_sizes, days), long_run) - long_run)
+    size = np.maximum((known_days * size + PRIOR_DAYS * prior) / (known_days + PRIOR_DAYS), MIN_ERROR_EUR_PER_MWH)
+    profile = fill_gaps(trailing_mean(hourly_sizes, SIZE_DAYS) / long_run, 1.0)
+    return size * (known_days * profile + FLAT_PROFILE_DAYS) / (known_days + FLAT_PROFILE_DAYS)
 
 
-def unusualness(forecasts: FloatArray, prices: FloatArray) -> FloatArray:
-    """Days × hours: a factor above one where a forecast lies further from the week's level than is usual then."""
-    distance = np.abs(hourly_means(forecasts) - trailing_mean(known_mean(prices, axis=1)[:, None], 7))
-    distance += trailing_mean(known_mean(distance, axis=1)[:, None], 28) + MIN_ERROR_EUR_PER_MWH
-    return or_else(distance / trailing_mean(distance, 28), 1.0) ** UNUSUAL_EXPONENT
+def extremeness(forecasts: FloatArray, prices: FloatArray) -> FloatArray:
+    """Return [day, hour]: a factor on the expected error, since extreme forecasts err more.
+
+    It is above one where a forecast lies further from the week's mean price than is usual at that hour.
+    """
+    distance = np.abs(hourly_means(forecasts) - trailing_mean(daily_means(prices), 7))
+    # Adding the usual distance keeps the factor away from zero.
+    distance += trailing_mean(daily_means(distance), 28) + MIN_ERROR_EUR_PER_MWH
+    return fill_gaps(distance / trailing_mean(distance, 28), 1.0) ** EXTREMENESS_EXPONENT
 
 
 def error_quantiles(standardized: FloatArray, levels: FloatArray, centred: bool) -> FloatArray:
-    """Quantiles of days × slots of standardized errors, mixed with a prior that matters while they are few."""
-    seen = standardized[np.isfinite(standardized)]
-    values = np.concatenate([seen, PRIOR_ERRORS])
-    weights = np.repeat([1 / standardized.shape[1], PRIOR_DAYS / len(PRIOR_ERRORS)], [len(seen), len(PRIOR_ERRORS)])
+    """Return the quantiles of standardized errors [day, slot], mixed with a prior that matters while they are few.
+
+    With `centred`, they are shifted to a median of zero.
+    """
+    observed = standardized[np.isfinite(standardized)]
+    values = np.concatenate([observed, PRIOR_ERRORS])
+    # A full day of errors has a weight of one.
+    observed_weights = np.full(len(observed), 1 / standardized.shape[1])
+    prior_weights = np.full(len(PRIOR_ERRORS), PRIOR_DAYS / len(PRIOR_ERRORS))
+    weights = np.concatenate([observed_weights, prior_weights])
     order = np.argsort(values, kind="stable")
-    shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    return np.interp(levels, shares, values[order]) - centred * np.interp(0.5, shares, values[order])
+    cumulative = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    quantiles = np.interp(levels, cumulative, values[order])
+    return quantiles - np.interp(0.5, cumulative, values[order]) if centred else quantiles

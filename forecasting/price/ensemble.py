@@ -1,125 +1,178 @@
-"""The default model of hourly prices: Gaussian processes corrected by trees, a regression, and weather if it helps."""
+"""The default model of hourly prices: a blend of Gaussian processes, corrected by trees, a regression and weather."""
 
 import hashlib
+from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
 
-from forecasting.price.anchor import anchored, best_anchor
-from forecasting.price.days import HOURS, last_refit, or_else, trailing_mean
-from forecasting.price.features import Features, Market, Scaling, View, build_features
-from forecasting.price.linear import linear_forecasts
-from forecasting.price.process import day_noise, process_forecasts
-from forecasting.price.trees import fit_trees, tree_corrections, tree_inputs
-from forecasting.price.types import FitStore, FloatArray
+from forecasting.arrays import ModelStore
+from forecasting.price.corrections import (
+    anchored_forecasts,
+    best_anchor,
+    fit_trees,
+    linear_forecasts,
+    tree_corrections,
+    tree_inputs,
+)
+from forecasting.price.features import PriceFeatures, PriceTables, Scaling, ScalingRule, build_features
+from forecasting.price.gaussian_process import noise_variances, process_forecasts
+from forecasting.price.tables import HOURS, fill_gaps, last_refit, trailing_mean
+from forecasting.price.types import FloatArray
 
-# Stored fits carry this number in their key. Raise it with any change to the features, the processes or the trees.
 MODEL_VERSION = 3
+"""Part of the stored trees' key. Raise it with any change to the features, the processes or the trees."""
 
-# One process sees the whole day in units that hardly change.
-WHOLE_DAY_VIEW = View(0.5, 364, 4.0)
+# One process weighs all hours alike, in units that change slowly.
+WHOLE_DAY_SCALING = ScalingRule(yesterday_share=0.5, spread_days=364, knee=4.0)
 WHOLE_DAY_WEIGHT = 0.3
-# Each of the others attends to the hours around its own, and measures prices in its own way.
-MEMBERS = {2.5: View(0.5, 10, 1.8), 11.5: View(0.3, 21, 1.3), 19.5: View(0.2, 42, 1.4)}
+# Each of the others focuses on the hours around one time of day, and has its own scaling.
 MIDDAY = 11.5
-TREE_VIEW = View(0.35, 14, 1.4)
+SCALING_BY_FOCUS_HOUR = {
+    2.5: ScalingRule(yesterday_share=0.5, spread_days=10, knee=1.8),
+    MIDDAY: ScalingRule(yesterday_share=0.3, spread_days=21, knee=1.3),
+    19.5: ScalingRule(yesterday_share=0.2, spread_days=42, knee=1.4),
+}
+TREE_SCALING = ScalingRule(yesterday_share=0.35, spread_days=14, knee=1.4)
 TREE_WEIGHT = 0.7
 TREE_WINDOW_DAYS = 1092
 TREE_MIN_DAYS = 180
-LINEAR_VIEW = View(0.35, 60, 2.0)
+LINEAR_SCALING = ScalingRule(yesterday_share=0.35, spread_days=60, knee=2.0)
 LINEAR_WEIGHT = 0.25
 LINEAR_MIN_DAYS = 180
 WEATHER_TRIAL_DAYS = 182
 WEATHER_STANDARD_ERRORS = 1.5
 
-
-def hourly_forecasts(market: Market, days: int, store: FitStore | None) -> FloatArray:
-    """2 × days × hours: what each of the last `days` gate closures forecast for its day, and for the day after."""
-    forecasts, whole_day, midday = _processes(market, market.settled)
-    features = build_features(market, TREE_VIEW)
-    corrected = np.stack([_corrected_by_trees(market, features, forecasts[0], days, store), forecasts[1]])
-    corrected[0] += LINEAR_WEIGHT * _toward_regression(market, forecasts[0], corrected[0], days)
-    if market.weather:
-        shift = _member(market, MIDDAY, whole_day[0], market.settled, with_weather=True) - midday
-        corrected += _earned_weight(market.prices, features.scaling, forecasts[0], shift[0]) * shift
-    if (anchor := best_anchor(market)) is not None:
-        corrected[0] = anchored(market.prices, anchor, forecasts[0], features.scaling)
-    return corrected[:, -days:]
+SAME_DAY = 0
+"""On the axis of days ahead: the forecast of the row's own day."""
 
 
-def _nearness(hour: float, width: float) -> FloatArray:
-    return np.exp(-0.5 * ((np.arange(HOURS) - hour) / width) ** 2)
+@dataclass(frozen=True)
+class _ProcessForecasts:
+    """Each is [days ahead, day, hour]."""
+
+    blend: FloatArray
+    whole_day: FloatArray
+    midday: FloatArray
 
 
-def _member(market: Market, hour: float, earlier: FloatArray, settled: int, with_weather: bool = False) -> FloatArray:
-    near = _nearness(hour, 3.5)
-    attention = 0.2 + 0.8 * near / near.mean()
-    features = build_features(market, MEMBERS[hour], with_weather)
-    noise = day_noise(features, market.prices, attention, earlier)
-    return process_forecasts(features, market.prices, attention, noise, settled)
+def hourly_forecasts(tables: PriceTables, days: int, store: ModelStore | None) -> FloatArray:
+    """Return [days ahead, day, hour]: the forecasts at the last `days` gate closures, of their day and of the next."""
+    processes = _run_processes(tables, tables.rows_before_refit)
+    first_pass = processes.blend[SAME_DAY]
+    features = build_features(tables, TREE_SCALING)
+
+    forecasts = processes.blend.copy()
+    forecasts[SAME_DAY] = _correct_by_trees(tables, features, first_pass, days, store)
+    forecasts[SAME_DAY] += LINEAR_WEIGHT * _shift_to_regression(tables, first_pass, forecasts[SAME_DAY], days)
+    if tables.weather:
+        # The weather's effect is what it changes in the midday process.
+        with_weather = _focused_process(
+            tables, MIDDAY, processes.whole_day[SAME_DAY], tables.rows_before_refit, with_weather=True
+        )
+        shift = with_weather - processes.midday
+        forecasts += _weather_weight(tables.prices, features.scaling, first_pass, shift[SAME_DAY]) * shift
+    anchor = best_anchor(tables)
+    if anchor is not None:
+        forecasts[SAME_DAY] = anchored_forecasts(tables.prices, anchor, first_pass, features.scaling)
+    return forecasts[:, -days:]
 
 
-def _processes(market: Market, settled: int = 0) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The forecasts of the blend, of the whole-day process and of the midday process."""
-    features, even = build_features(market, WHOLE_DAY_VIEW), np.ones(HOURS)
-    noise = day_noise(features, market.prices, even, features.scaling.undo(features.baseline))
-    whole_day = process_forecasts(features, market.prices, even, noise, settled)
-    members = {hour: _member(market, hour, whole_day[0], settled) for hour in MEMBERS}
-    weights = {hour: _nearness(hour, 5.0) + 0.1 for hour in MEMBERS}
-    by_hour = np.sum([weights[hour] * members[hour] for hour in MEMBERS], axis=0) / sum(weights.values())
-    return WHOLE_DAY_WEIGHT * whole_day + (1 - WHOLE_DAY_WEIGHT) * by_hour, whole_day, members[MIDDAY]
+def _run_processes(tables: PriceTables, cached_rows: int = 0) -> _ProcessForecasts:
+    """Run the four processes, and blend them so that each focused one counts most near its own hour."""
+    features = build_features(tables, WHOLE_DAY_SCALING)
+    equal_weights = np.ones(HOURS)
+    noise = noise_variances(features, tables.prices, equal_weights, features.scaling.undo(features.baseline))
+    whole_day = process_forecasts(features, tables.prices, equal_weights, noise, cached_rows)
+
+    focused = {hour: _focused_process(tables, hour, whole_day[SAME_DAY], cached_rows) for hour in SCALING_BY_FOCUS_HOUR}
+    weights = {hour: _bell_curve(hour, width_hours=5.0) + 0.1 for hour in focused}
+    focused_blend = np.sum([weights[hour] * focused[hour] for hour in focused], axis=0) / sum(weights.values())
+    blend = WHOLE_DAY_WEIGHT * whole_day + (1 - WHOLE_DAY_WEIGHT) * focused_blend
+    return _ProcessForecasts(blend, whole_day, midday=focused[MIDDAY])
 
 
-def _corrected_by_trees(
-    market: Market, features: Features, forecast: FloatArray, days: int, store: FitStore | None
+def _focused_process(
+    tables: PriceTables, hour: float, first_pass: FloatArray, cached_rows: int, with_weather: bool = False
 ) -> FloatArray:
-    """Correct the last `days` rows, each with the trees of the latest refit Monday on or before it."""
-    inputs = tree_inputs(features, market.prices, forecast)
+    """Run the process that compares days mostly by the hours around `hour`."""
+    focus = _bell_curve(hour, width_hours=3.5)
+    hour_weights = 0.2 + 0.8 * focus / focus.mean()
+    features = build_features(tables, SCALING_BY_FOCUS_HOUR[hour], with_weather)
+    noise = noise_variances(features, tables.prices, hour_weights, first_pass)
+    return process_forecasts(features, tables.prices, hour_weights, noise, cached_rows)
+
+
+def _bell_curve(hour: float, width_hours: float) -> FloatArray:
+    return np.exp(-0.5 * ((np.arange(HOURS) - hour) / width_hours) ** 2)
+
+
+def _correct_by_trees(
+    tables: PriceTables, features: PriceFeatures, forecast: FloatArray, days: int, store: ModelStore | None
+) -> FloatArray:
+    """Correct the last `days` rows, each with the trees of the latest refit day on or before it."""
+    inputs = tree_inputs(features, tables.prices, forecast)
     scaled = features.scaling.apply(forecast)
     rows = np.arange(len(forecast))[-days:]
-    refits = np.array([last_refit(market.first + timedelta(int(row))) for row in rows])
-    for refit in np.unique(refits):
-        past = market.before(refit, TREE_WINDOW_DAYS)
-        if np.isfinite(past.prices).all(axis=1).sum() >= TREE_MIN_DAYS:
-            served = rows[refits == refit]
-            scaled[served] += TREE_WEIGHT * tree_corrections(_trees(past, store), inputs[served])
+    refit_days = np.array([last_refit(tables.first + timedelta(int(row))) for row in rows])
+    for refit_day in np.unique(refit_days):
+        training = tables.before(refit_day, TREE_WINDOW_DAYS)
+        if np.isfinite(training.prices).all(axis=1).sum() >= TREE_MIN_DAYS:
+            served = rows[refit_days == refit_day]
+            scaled[served] += TREE_WEIGHT * tree_corrections(_load_or_fit_trees(training, store), inputs[served])
     return features.scaling.undo(scaled)
 
 
-def _toward_regression(market: Market, earlier: FloatArray, forecast: FloatArray, days: int) -> FloatArray:
-    """The regression less `forecast` in the last `days` rows. It is refitted each Monday, once it has enough prices."""
-    rows, shift = np.arange(len(forecast))[-days:], np.zeros_like(forecast)
-    mondays = rows - (market.first.weekday() + rows) % 7
-    known = np.r_[0, np.isfinite(market.prices).all(axis=1).cumsum()]
-    ready = known[np.maximum(mondays, 0)] >= LINEAR_MIN_DAYS
-    features = build_features(market, LINEAR_VIEW)
-    scaled = features.baseline
-    scaled[rows[ready]] = linear_forecasts(features, market.prices, earlier, rows[ready], mondays[ready])
-    shift[rows[ready]] = (features.scaling.undo(scaled) - forecast)[rows[ready]]
-    return shift
-
-
-def _trees(past: Market, store: FitStore | None) -> str:
-    digest = hashlib.sha256(past.first.isoformat().encode())
-    for table in (past.prices, past.holidays, *past.regressors):
-        digest.update(or_else(table.astype(float), np.inf).tobytes())
+def _load_or_fit_trees(training: PriceTables, store: ModelStore | None) -> str:
+    digest = hashlib.sha256(training.first.isoformat().encode())
+    for table in (training.prices, training.holidays, *training.regressors):
+        digest.update(fill_gaps(table.astype(float), np.inf).tobytes())  # NaN has more than one bit pattern
     key = f"trees-{MODEL_VERSION}-{digest.hexdigest()[:32]}"
-    if store is not None and (stored := store.get(key)) is not None:
+    stored = None if store is None else store.get(key)
+    if stored is not None:
         return stored["trees"].tobytes().decode()
-    blend, _, _ = _processes(past)
-    trees = fit_trees(build_features(past, TREE_VIEW), past.prices, blend[0])
+    forecast = _run_processes(training).blend[SAME_DAY]
+    trees = fit_trees(build_features(training, TREE_SCALING), training.prices, forecast)
     if store is not None:
         store[key] = {"trees": np.frombuffer(trees.encode(), dtype=np.uint8)}
     return trees
 
 
-def _earned_weight(prices: FloatArray, scaling: Scaling, forecast: FloatArray, shift: FloatArray) -> FloatArray:
-    """For each day, the share of `shift` that would have cut the errors before it, less a margin for luck."""
-    missed = scaling.apply(prices) - scaling.apply(forecast)
-    moved = scaling.apply(forecast + shift) - scaling.apply(forecast)
-    gain = or_else((missed * moved).mean(axis=1, keepdims=True), 0.0)
-    size = np.where(np.isfinite(missed), moved**2, 0.0).mean(axis=1, keepdims=True)
-    gains, squares, sizes = (or_else(trailing_mean(x, WEATHER_TRIAL_DAYS), 0.0) for x in (gain, gain**2, size))
-    seen = np.clip(np.arange(len(gain)), 1, WEATHER_TRIAL_DAYS)[:, None]
-    proven = gains - WEATHER_STANDARD_ERRORS * np.sqrt(squares / seen)
-    return np.clip(proven / np.maximum(sizes, 1e-12), 0.0, 1.0)
+def _shift_to_regression(tables: PriceTables, first_pass: FloatArray, forecast: FloatArray, days: int) -> FloatArray:
+    """Return the regression's forecast less `forecast` in the last `days` rows, and zero elsewhere.
+
+    The regression is refitted each Monday, and is used once there are enough prices.
+    """
+    rows = np.arange(len(forecast))[-days:]
+    mondays = rows - (tables.first.weekday() + rows) % 7
+    known_days_before = np.r_[0, np.isfinite(tables.prices).all(axis=1).cumsum()]
+    has_enough = known_days_before[np.maximum(mondays, 0)] >= LINEAR_MIN_DAYS
+    rows = rows[has_enough]
+
+    features = build_features(tables, LINEAR_SCALING)
+    scaled = features.baseline
+    scaled[rows] = linear_forecasts(features, tables.prices, first_pass, rows, mondays[has_enough])
+    shift = np.zeros_like(forecast)
+    shift[rows] = (features.scaling.undo(scaled) - forecast)[rows]
+    return shift
+
+
+def _weather_weight(prices: FloatArray, scaling: Scaling, forecast: FloatArray, shift: FloatArray) -> FloatArray:
+    """Return [day, 1]: the share of `shift` that would have reduced the errors of the days before, from 0 to 1.
+
+    It is the least-squares slope of the errors e on the shifts s, less a margin for chance:
+
+        (mean(e s) − WEATHER_STANDARD_ERRORS × standard error of mean(e s)) / mean(s²)
+    """
+    errors = scaling.apply(prices) - scaling.apply(forecast)
+    scaled_shift = scaling.apply(forecast + shift) - scaling.apply(forecast)
+    daily_product = fill_gaps((errors * scaled_shift).mean(axis=1, keepdims=True), 0.0)
+    daily_square = np.where(np.isfinite(errors), scaled_shift**2, 0.0).mean(axis=1, keepdims=True)
+
+    def trial_mean(by_day: FloatArray) -> FloatArray:
+        return fill_gaps(trailing_mean(by_day, WEATHER_TRIAL_DAYS), 0.0)
+
+    trial_days = np.clip(np.arange(len(prices)), 1, WEATHER_TRIAL_DAYS)[:, None]
+    standard_error = np.sqrt(trial_mean(daily_product**2) / trial_days)
+    lower_bound = trial_mean(daily_product) - WEATHER_STANDARD_ERRORS * standard_error
+    return np.clip(lower_bound / np.maximum(trial_mean(daily_square), 1e-12), 0.0, 1.0)

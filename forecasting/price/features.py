@@ -1,4 +1,7 @@
-"""A row of features for each day, made only of what was known at that day's gate closure."""
+"""The features of each delivery day, made only of what was known at that day's gate closure.
+
+Models see scaled prices: measured from a recent level, in units of a recent spread, through asinh.
+"""
 
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -7,84 +10,98 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.price.days import carried_forward, known_mean, lagged, last_refit, or_else, trailing_mean
+from forecasting.price.tables import daily_means, fill_gaps, forward_filled, lagged, last_refit, nan_mean, trailing_mean
 from forecasting.price.types import BoolArray, FloatArray
 
-MIN_SCALE_EUR_PER_MWH = 1.0
-MAX_SCALED = 6.0
+MIN_SPREAD_EUR_PER_MWH = 1.0
+MAX_SCALED_PRICE = 6.0
+MAX_SCALED_REGRESSOR = 12.0
 SPIKE_DEVIATIONS = 5.0
-DAYS_A_YEAR = 365.25
+DAYS_PER_YEAR = 365.25
+SATURDAY_SLOWDOWN = 0.6
+"""Economic activity is 1 on a working day and 0 on a Sunday or holiday. On a Saturday it is this much below 1."""
 
 
 @dataclass(frozen=True)
-class Market:
-    """Tables of days × hours whose last row is the delivery day. `holidays` runs one day further."""
+class PriceTables:
+    """The history as tables [day, hour], from day `first` through the delivery day."""
 
     first: date
     prices: FloatArray
     holidays: BoolArray
+    """[day], with one more day at the end."""
     regressors: tuple[FloatArray, ...] = ()
     weather: tuple[FloatArray, ...] = ()
 
     @cached_property
-    def tamed(self) -> FloatArray:
-        """The prices as features see them: gaps carried forward and spikes clipped."""
-        return _without_spikes(carried_forward(self.prices))
+    def cleaned_prices(self) -> FloatArray:
+        """The prices that features are made of, with gaps filled and spikes clipped."""
+        return _clip_spikes(forward_filled(self.prices))
 
     @cached_property
     def calendar(self) -> dict[str, FloatArray]:
-        return _calendar(self)
+        return _calendar_features(self)
 
     @cached_property
     def profiles(self) -> dict[str, FloatArray]:
-        """For each day, the prices of earlier ones."""
-        filled = self.tamed
-        yesterday = or_else(lagged(filled, 1), filled[0])
-        week = or_else(trailing_mean(filled, 7), yesterday)
+        """For each day, the hourly prices of earlier days. Where those are missing, more recent ones stand in."""
+        prices = self.cleaned_prices
+        yesterday = fill_gaps(lagged(prices, 1), prices[0])
+        week = fill_gaps(trailing_mean(prices, 7), yesterday)
+        same_weekdays = np.stack([lagged(prices, days) for days in (7, 14, 21, 28)])
         return {
             "yesterday": yesterday,
-            "two_days_ago": or_else(lagged(filled, 2), week),
-            "week_ago": or_else(lagged(filled, 7), week),
-            "same_weekday": or_else(known_mean(np.stack([lagged(filled, 7 * n) for n in (1, 2, 3, 4)]), axis=0), week),
+            "two_days_ago": fill_gaps(lagged(prices, 2), week),
+            "week_ago": fill_gaps(lagged(prices, 7), week),
+            "same_weekday": fill_gaps(nan_mean(same_weekdays, axis=0), week),
             "week": week,
-            "month": or_else(trailing_mean(filled, 28), week),
+            "month": fill_gaps(trailing_mean(prices, 28), week),
         }
 
     @cached_property
     def scaled_regressors(self) -> list[tuple[FloatArray, FloatArray]]:
-        return [_scaled_driver(table) for table in self.regressors]
+        return [_scale_regressor(table) for table in self.regressors]
 
     @property
-    def settled(self) -> int:
-        """How many rows lie before the last refit Monday."""
-        return (last_refit(self.first + timedelta(len(self.prices) - 1)) - self.first).days
+    def rows_before_refit(self) -> int:
+        """How many rows lie before the latest refit day."""
+        delivery_day = self.first + timedelta(len(self.prices) - 1)
+        return (last_refit(delivery_day) - self.first).days
 
-    def before(self, day: date, days: int) -> "Market":
-        """Up to `days` days before `day`, from the first of them that has prices, and without weather."""
+    def before(self, day: date, days: int) -> "PriceTables":
+        """Return up to `days` days before `day`, from the first of them that has prices, and without the weather."""
         end = max((day - self.first).days, 0)
         known = np.flatnonzero(np.isfinite(self.prices[:end]).all(axis=1))
         start = int(known[known >= end - days].min(initial=end))
-        regressors = tuple(table[start:end] for table in self.regressors)
-        return Market(self.first + timedelta(start), self.prices[start:end], self.holidays[start : end + 1], regressors)
+        return PriceTables(
+            first=self.first + timedelta(start),
+            prices=self.prices[start:end],
+            holidays=self.holidays[start : end + 1],
+            regressors=tuple(table[start:end] for table in self.regressors),
+        )
 
 
 @dataclass(frozen=True)
-class View:
-    """How prices are measured: from a level that mixes yesterday with the week, in units of the recent spread.
-
-    Distances beyond about `knee` spreads are compressed.
-    """
+class ScalingRule:
+    """How each day's `Scaling` follows from the days before it. Each model of the ensemble has its own."""
 
     yesterday_share: float
+    """The weight of yesterday's mean price in the level. The rest is that of last week's."""
     spread_days: int
+    """Over how many days the spread is averaged."""
     knee: float
+    """Distances from the level beyond about this many spreads are compressed."""
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """An asinh transform for each day, which tames spikes and takes prices of either sign."""
+    """A variance-stabilizing transform for each day, which compresses spikes and takes prices of either sign:
+
+    scaled = knee × asinh((price − level) / (knee × spread))
+    """
 
     level: FloatArray
+    """[day, 1], in EUR/MWh, as is `spread`."""
     spread: FloatArray
     knee: float
 
@@ -93,78 +110,102 @@ class Scaling:
         return self.knee * np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)  # np.arcsinh is much slower
 
     def undo(self, scaled: FloatArray) -> FloatArray:
-        return self.level + self.knee * self.spread * np.sinh(np.clip(scaled, -MAX_SCALED, MAX_SCALED) / self.knee)
+        limited = np.clip(scaled, -MAX_SCALED_PRICE, MAX_SCALED_PRICE)
+        return self.level + self.knee * self.spread * np.sinh(limited / self.knee)
 
 
 @dataclass(frozen=True)
-class Features:
-    """`profiles`, `drivers` and `changes` are scaled tables of days × hours; `daily` has a few columns under a name."""
-
+class PriceFeatures:
     scaling: Scaling
     profiles: dict[str, FloatArray]
-    drivers: list[FloatArray]
+    """[day, hour]: the scaled `PriceTables.profiles`."""
+    anomalies: list[FloatArray]
+    """[day, hour]: each regressor's distance from its mean of the last week."""
     changes: list[FloatArray]
+    """[day, hour]: each regressor's change since the day before."""
     daily: dict[str, FloatArray]
+    """[day, a few columns]: the calendar, yesterday's last hours, and the scaled value of a price of zero."""
 
     @property
     def baseline(self) -> FloatArray:
-        """The scaled forecast before anything has been learned."""
+        """The scaled forecast before anything is learned. Models predict the difference from it."""
         return 0.24 * self.profiles["yesterday"] + 0.32 * self.profiles["week"] + 0.24 * self.profiles["month"]
 
 
-def build_features(market: Market, view: View, with_weather: bool = False) -> Features:
-    """The first row has no past and sees its own prices, so it must be neither learned from nor scored."""
-    filled, yesterday, week = market.tamed, market.profiles["yesterday"], market.profiles["week"]
-    level = (view.yesterday_share * yesterday + (1 - view.yesterday_share) * week).mean(axis=1, keepdims=True)
-    distance = np.abs(filled - week.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
-    spread = np.maximum(or_else(trailing_mean(distance, view.spread_days), distance[0]), MIN_SCALE_EUR_PER_MWH)
-    scaling = Scaling(level, spread, view.knee)
-    profiles = {name: scaling.apply(table) for name, table in market.profiles.items()}
-    daily = market.calendar | {
-        "close": profiles["yesterday"][:, -1:],
-        "evening": profiles["yesterday"][:, -7:] / np.sqrt(7),
-        "zero": scaling.apply(np.zeros_like(level)),
+def build_features(tables: PriceTables, rule: ScalingRule, with_weather: bool = False) -> PriceFeatures:
+    """Compute the features of every day. With `with_weather`, the weather's fields count as further regressors.
+
+    The first row has no past and sees its own prices, so it must be neither learned from nor scored.
+    """
+    yesterday = tables.profiles["yesterday"]
+    week = tables.profiles["week"]
+    level = (rule.yesterday_share * yesterday + (1 - rule.yesterday_share) * week).mean(axis=1, keepdims=True)
+    deviation = np.abs(tables.cleaned_prices - week.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
+    spread = np.maximum(fill_gaps(trailing_mean(deviation, rule.spread_days), deviation[0]), MIN_SPREAD_EUR_PER_MWH)
+    scaling = Scaling(level, spread, rule.knee)
+
+    profiles = {name: scaling.apply(table) for name, table in tables.profiles.items()}
+    daily = tables.calendar | {
+        "last_hour": profiles["yesterday"][:, -1:],
+        "evening": profiles["yesterday"][:, -7:] / np.sqrt(7),  # so that the seven columns weigh as much as one
+        "zero_price": scaling.apply(np.zeros_like(level)),
     }
-    scaled = market.scaled_regressors + [_scaled_driver(table) for table in market.weather if with_weather]
-    return Features(scaling, profiles, [value for value, _ in scaled], [change for _, change in scaled], daily)
+    regressors = list(tables.scaled_regressors)
+    if with_weather:
+        regressors += [_scale_regressor(table) for table in tables.weather]
+    return PriceFeatures(
+        scaling=scaling,
+        profiles=profiles,
+        anomalies=[anomaly for anomaly, _ in regressors],
+        changes=[change for _, change in regressors],
+        daily=daily,
+    )
 
 
-def _without_spikes(prices: FloatArray) -> FloatArray:
-    """Clip lone spikes, which would otherwise linger for weeks in the means. Targets are never clipped."""
+def _clip_spikes(prices: FloatArray) -> FloatArray:
+    """Clip isolated spikes, which would otherwise linger in the means for weeks. Targets are never clipped."""
     median = np.median(prices, axis=1, keepdims=True)
     deviation = np.quantile(np.abs(prices - median), 0.75, axis=1, keepdims=True)
-    limit = SPIKE_DEVIATIONS * np.fmax(np.maximum(deviation, MIN_SCALE_EUR_PER_MWH), trailing_mean(deviation, 28))
+    limit = SPIKE_DEVIATIONS * np.fmax(np.maximum(deviation, MIN_SPREAD_EUR_PER_MWH), trailing_mean(deviation, 28))
     return np.clip(prices, median - limit, median + limit)
 
 
-def _scaled_driver(table: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The distance from last week's mean and the change since yesterday, free of units, and zero where unknown."""
-    distance = table - trailing_mean(known_mean(table, axis=1)[:, None], 7)
-    size = trailing_mean(known_mean(np.abs(distance), axis=1)[:, None], 91)
-    size = np.where(size > 1e-9 * np.abs(table).max(axis=1, keepdims=True), size, np.nan)
-    value, change = (
-        np.clip(or_else(x / size, 0.0), -2 * MAX_SCALED, 2 * MAX_SCALED) for x in (distance, table - lagged(table, 1))
-    )
-    return value, change
+def _scale_regressor(table: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the anomaly and the daily change, in units of the last quarter's mean anomaly, and zero where unknown."""
+    anomaly = table - trailing_mean(daily_means(table), 7)
+    unit = trailing_mean(daily_means(np.abs(anomaly)), 91)
+    # A constant regressor's anomalies are only rounding errors.
+    unit = np.where(unit > 1e-9 * np.abs(table).max(axis=1, keepdims=True), unit, np.nan)
+
+    def scale(values: FloatArray) -> FloatArray:
+        return np.clip(fill_gaps(values / unit, 0.0), -MAX_SCALED_REGRESSOR, MAX_SCALED_REGRESSOR)
+
+    return scale(anomaly), scale(table - lagged(table, 1))
 
 
-def _calendar(market: Market) -> dict[str, FloatArray]:
-    days = pd.date_range(market.first, periods=len(market.prices))
+def _calendar_features(tables: PriceTables) -> dict[str, FloatArray]:
+    days = pd.date_range(tables.first, periods=len(tables.prices))
     weekday = days.day_of_week.to_numpy()
-    closed = (weekday == 6) | market.holidays[:-1]
-    saturday = (weekday == 5) & ~closed
-    activity = 1.0 - closed - 0.6 * saturday
-    next_closed = (weekday == 5) | market.holidays[1:]
-    holiday = 1.0 * (market.holidays[:-1] & (weekday < 5))
-    last_known = carried_forward(np.where(np.isfinite(market.prices[:, :1]), activity[:, None], np.nan))
-    angle = 2 * np.pi * days.day_of_year.to_numpy() / DAYS_A_YEAR
+    is_holiday = tables.holidays[:-1]
+    next_is_holiday = tables.holidays[1:]
+    # A holiday counts as a Sunday.
+    is_sunday = (weekday == 6) | is_holiday
+    is_saturday = (weekday == 5) & ~is_sunday
+    next_is_sunday = (weekday == 5) | next_is_holiday
+    next_is_saturday = (weekday == 4) & ~next_is_sunday
+    weekday_holiday = (is_holiday & (weekday < 5)).astype(float)
+    activity = 1.0 - is_sunday - SATURDAY_SLOWDOWN * is_saturday
+    # Where prices are missing, the profile "yesterday" is that of the last known day, so its activity is too.
+    last_known_activity = forward_filled(np.where(np.isfinite(tables.prices[:, :1]), activity[:, None], np.nan))
+    is_year_end = ((days.month == 12) & (days.day >= 24)) | (days.day_of_year == 1)
+    year_angle = 2 * np.pi * days.day_of_year.to_numpy() / DAYS_PER_YEAR
     return {
         "weekday": np.eye(7)[weekday],
-        "day_type": np.column_stack([closed, saturday, activity]),
-        "next_day_type": 1.0 * np.column_stack([next_closed, (weekday == 4) & ~next_closed]),
-        "holiday": holiday[:, None],
-        "yesterday_activity": or_else(lagged(last_known, 1), 1.0),
-        "nearby_holidays": np.column_stack([market.holidays[1:], or_else(lagged(holiday, 7), 0.0)]) / 2,
-        "year_end": 1.0 * (((days.month == 12) & (days.day >= 24)) | (days.day_of_year == 1))[:, None],
-        "season": np.column_stack([np.sin(angle), np.cos(angle)]),
+        "day_type": np.column_stack([is_sunday, is_saturday, activity]),
+        "next_day_type": np.column_stack([next_is_sunday, next_is_saturday]).astype(float),
+        "holiday": weekday_holiday[:, None],
+        "yesterday_activity": fill_gaps(lagged(last_known_activity, 1), 1.0),
+        "nearby_holidays": np.column_stack([next_is_holiday, fill_gaps(lagged(weekday_holiday, 7), 0.0)]) / 2,
+        "year_end": is_year_end.astype(float)[:, None],
+        "season": np.column_stack([np.sin(year_angle), np.cos(year_angle)]),
     }

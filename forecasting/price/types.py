@@ -1,8 +1,7 @@
-"""What goes into a price forecast and what comes out."""
+"""The input and the result of a price forecast."""
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,42 +16,35 @@ class NoPricesError(ValueError):
     """Too few prices are known to forecast from."""
 
 
-class FitStore(Protocol):
-    """Keeps fitted models between days; a dict will do. A key holds a hash of the training data, so none goes stale."""
-
-    def get(self, key: str, /) -> dict[str, np.ndarray] | None: ...
-
-    def __setitem__(self, key: str, arrays: dict[str, np.ndarray], /) -> None: ...
-
-
 @dataclass(frozen=True)
 class PriceHistory:
-    """What was known at gate closure, indexed by the start of each step in UTC, with NaN for gaps.
-
-    `zone` is a bidding zone or a country, and gives the holidays. Days before `quarter_hour_products_from` have one
-    price an hour; without that date, the products are taken to be those of the last known week.
-    """
+    """What was known at gate closure, indexed by the start of each step in UTC, with NaN for gaps."""
 
     prices: pd.Series
+    """Day-ahead prices in EUR/MWh."""
     timezone: str
     zone: str | None = None
+    """A bidding zone or a country, which gives the holidays."""
     regressors: pd.DataFrame | None = None
+    """Any numeric columns that are known ahead of the auction, such as wind forecasts or another exchange's price."""
     weather: pd.DataFrame | None = None
     quarter_hour_products_from: date | None = None
+    """Earlier days have one price per hour. Without it, products are taken to be those of the last known week."""
     intraday: pd.DataFrame | None = None
-    """A column of prices for each intraday auction. Only the forecast of those uses it."""
+    """A column of prices for each intraday auction. Only the forecast of those auctions uses it."""
 
 
 @dataclass(frozen=True)
 class PriceForecast:
-    """Prices in EUR/MWh, not clipped to the market's limits.
-
-    `quantiles` is steps × levels. `errors` is past delivery days × steps: actual less forecast, out of sample, matched
-    by the local clock and rescaled to today's volatility, so that `point` plus a row is a scenario. `note` names any
-    fallback.
-    """
+    """Prices in EUR/MWh, not clipped to the market's limits."""
 
     quantiles: pd.DataFrame
+    """Steps × levels."""
     point: pd.Series
     errors: pd.DataFrame
+    """Past delivery days × steps: the actual price less the out-of-sample forecast.
+
+    They are matched by the local clock and rescaled to today's volatility, so `point` plus any row is a scenario.
+    """
     note: str = ""
+    """Names any fallback that was used."""

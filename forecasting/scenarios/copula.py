@@ -1,100 +1,139 @@
-"""Which scenario is high and which low, in each step of each series.
+"""The dependence between steps and between series: a Gaussian copula of recent errors, and scenario reduction.
 
-Many paths are drawn from a Gaussian copula whose correlation is that of recent days' errors, and reduced to a few.
+Let E be the standardized past errors [day, column], with a column for each step of each series. Its sample covariance
+EᵀE is singular, since there are fewer days than columns. So it is shrunk towards a prior R, in which the steps of one
+series correlate as exp(−hours apart / PRIOR_HOURS) and different series do not correlate:
+
+    covariance = EᵀE + PRIOR_DAYS × R
+
+That matrix is never built. With standard normal vectors a and b and the Cholesky factor L of R, a draw is
+Eᵀa + √PRIOR_DAYS × L b, divided by its standard deviation.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, known_mean, ratio
+from forecasting.arrays import Floats, Ints, nan_mean, ratio
 from forecasting.site import Site
 
 PRIOR_DAYS = 15
-"""Past errors are blended with noise that is merely smooth in time, which weighs as much as so many days."""
+"""The prior weighs as much as this many days of errors."""
 PRIOR_HOURS = 3.0
-DRAWS = 400
 
 
 @dataclass(frozen=True)
-class Errors:
-    """A row a past day, the same days in all: errors laid on the coming steps, NaN where not known."""
+class PastErrors:
+    """Recent errors on any scale, NaN where unknown. All have the same days. The field names are stored in the lake."""
+
+    load: Floats
+    """[past day, step of the forecast], as are `pv` and `price`."""
+    pv: Floats
+    price: Floats
+    hot_water: Floats
+    """[past day, 1]: the day's energy, as is `charging`."""
+    charging: Floats
+
+    def load_pv_correlation(self) -> float:
+        """Return the correlation of load and PV errors in the same step, shrunk towards zero."""
+        both_known = np.isfinite(self.load) & np.isfinite(self.pv)
+        load = _standardize(self.load)[both_known]
+        pv = _standardize(self.pv)[both_known]
+        days = both_known.any(axis=1).sum()
+        norm = np.sqrt((load @ load) * (pv @ pv))
+        return float(load @ pv / norm * days / (days + PRIOR_DAYS)) if norm > 0 else 0.0
+
+
+class CopulaScores(NamedTuple):
+    """Standard normal scores [draw, column], with the columns of `PastErrors`."""
 
     load: Floats
     pv: Floats
     price: Floats
     hot_water: Floats
-    """[day, 1], as is `charging`: the day's energy."""
     charging: Floats
 
-    def load_pv_correlation(self) -> float:
-        """Within a step, shrunk towards none."""
-        both = np.isfinite(self.load) & np.isfinite(self.pv)
-        load, pv, days = _standard(self.load)[both], _standard(self.pv)[both], both.any(axis=1).sum()
-        size = np.sqrt((load @ load) * (pv @ pv))
-        return float(load @ pv / size * days / (days + PRIOR_DAYS)) if size > 0 else 0.0
+
+def errors_by_day(site: Site, errors: pd.Series, starts: pd.DatetimeIndex, days: Ints) -> Floats:
+    """Return [day, step]: each numbered day's errors on the clock of `starts`. The look-ahead has the next day's."""
+    past = site.clock(pd.DatetimeIndex(errors.index))
+    horizon = site.clock(starts)
+    table = past.by_day(errors.to_numpy(dtype=float))
+    row = days[:, None] + (horizon.day - horizon.day[0]) - past.day[0]
+    is_inside = (row >= 0) & (row < len(table))
+    return np.where(is_inside, table[np.clip(row, 0, len(table) - 1), horizon.slot], np.nan)
 
 
-def by_past_day(site: Site, scores: pd.Series, starts: pd.DatetimeIndex, days: Ints) -> Floats:
-    """[day, step]: the scores of each of the numbered `days`, and of the day after it for the look-ahead."""
-    past, coming = site.clock(pd.DatetimeIndex(scores.index)), site.clock(starts)
-    table = past.by_day(scores.to_numpy(dtype=float))
-    row = days[:, None] + (coming.day - coming.day[0]) - past.day[0]
-    return np.where((row >= 0) & (row < len(table)), table[np.clip(row, 0, len(table) - 1), coming.slot], np.nan)
+def draw_scores(errors: PastErrors, count: int, step_hours: float, rng: np.random.Generator) -> CopulaScores:
+    """Draw from the copula. All series take the same random mixture of the past days, which is what links them."""
+    mixture = rng.standard_normal((count, len(errors.load)))
+    step_correlation = np.exp(-step_hours / PRIOR_HOURS)
+
+    def draw(past: Floats) -> Floats:
+        standardized = _standardize(past)
+        columns = np.arange(past.shape[1])
+        prior_correlation = step_correlation ** np.abs(columns[:, None] - columns)
+        prior_noise = rng.standard_normal((count, len(columns))) @ np.linalg.cholesky(prior_correlation).T
+        deviation = np.sqrt((standardized**2).sum(axis=0) + PRIOR_DAYS)
+        return (mixture @ standardized + np.sqrt(PRIOR_DAYS) * prior_noise) / deviation
+
+    return CopulaScores(
+        load=draw(errors.load),
+        pv=draw(errors.pv),
+        price=draw(errors.price),
+        hot_water=draw(errors.hot_water),
+        charging=draw(errors.charging),
+    )
 
 
-def draw(errors: Errors, count: int, step_hours: float, random: np.random.Generator) -> list[Floats]:
-    """For each of the five parts of `errors`, [draw, column] of standard normal scores.
+def reduce_scenarios(points: Floats, count: int) -> Ints:
+    """Pick the `count` rows that, if equally likely, represent all rows best in energy distance.
 
-    A draw is a random mixture of the past days. All parts take the same mixture, which ties the series together.
+    The choice is greedy. As the n-th row, it takes the one that is closest to all rows and furthest from those chosen:
+
+        minimize  mean distance to all rows − summed distance to the chosen rows / n
     """
-    mixture = random.standard_normal((count, len(errors.load)))
-    memory = np.exp(-step_hours / PRIOR_HOURS)
-    parts = []
-    for past in (errors.load, errors.pv, errors.price, errors.hot_water, errors.charging):
-        scores = _standard(past)
-        apart = np.abs(np.arange(past.shape[1])[:, None] - np.arange(past.shape[1]))
-        smooth = random.standard_normal((count, past.shape[1])) @ np.linalg.cholesky(memory**apart).T
-        parts.append((mixture @ scores + np.sqrt(PRIOR_DAYS) * smooth) / np.sqrt((scores**2).sum(axis=0) + PRIOR_DAYS))
-    return parts
-
-
-def reduce(points: Floats, count: int) -> Ints:
-    """The `count` rows that, equally likely, are closest to all rows in energy distance: chosen greedily."""
     distance = _distances(points, points)
-    to_all, to_chosen = distance.mean(axis=1), np.zeros(len(points))
+    mean_to_all = distance.mean(axis=1)
+    sum_to_chosen = np.zeros(len(points))
     chosen: list[int] = []
     for size in range(1, count + 1):
-        cost = to_all - to_chosen / size
+        cost = mean_to_all - sum_to_chosen / size
         cost[chosen] = np.inf
         chosen.append(int(cost.argmin()))
-        to_chosen += distance[chosen[-1]]
+        sum_to_chosen += distance[chosen[-1]]
     return np.array(chosen)
 
 
-def paired(points: Floats, candidates: Floats) -> Ints:
-    """A candidate for each point, the closest pair first. None is taken again before all have been."""
-    distance, chosen = _distances(points, candidates), np.zeros(len(points), dtype=int)
-    for number in range(len(points)):
-        if number % len(candidates) == 0:
-            free = distance.copy()
-        point, candidate = np.unravel_index(free.argmin(), free.shape)
-        chosen[point] = candidate
-        distance[point] = free[point] = free[:, candidate] = np.inf
-    return chosen
+def match_nearest(points: Floats, candidates: Floats) -> Ints:
+    """Assign a candidate to each point, the closest pair first. None is used again before all have been used."""
+    distance = _distances(points, candidates)
+    matches = np.zeros(len(points), dtype=int)
+    for matched_count in range(len(points)):
+        if matched_count % len(candidates) == 0:
+            available = distance.copy()  # Every candidate is free again.
+        point, candidate = np.unravel_index(available.argmin(), available.shape)
+        matches[point] = candidate
+        distance[point] = np.inf
+        available[point] = np.inf
+        available[:, candidate] = np.inf
+    return matches
 
 
 def ranks(values: Floats) -> Ints:
-    """The rank of each row within its column."""
+    """Return the rank of each row within its column, from 0 for the lowest."""
     return np.argsort(np.argsort(values, axis=0, kind="stable"), axis=0, kind="stable")
 
 
 def _distances(points: Floats, others: Floats) -> Floats:
+    """Return the Euclidean distances [point, other]."""
     squares = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * points @ others.T
     return np.sqrt(np.maximum(squares, 0))
 
 
-def _standard(errors: Floats) -> Floats:
-    centred = errors - known_mean(errors, axis=0)
-    return np.nan_to_num(ratio(centred, np.sqrt(known_mean(centred**2, axis=0)), otherwise=0.0))
+def _standardize(errors: Floats) -> Floats:
+    """Give each column a mean of zero and a variance of one, with zero in gaps."""
+    centred = errors - nan_mean(errors, axis=0)
+    return np.nan_to_num(ratio(centred, np.sqrt(nan_mean(centred**2, axis=0)), otherwise=0.0))

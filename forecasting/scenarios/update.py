@@ -1,6 +1,6 @@
-"""A day's scenarios as they look later: after some of its readings, or a newer weather forecast. Nothing is refitted.
+"""Update a day's scenarios after their gate, with new readings, newer weather and EVs that have arrived.
 
-Every home is treated alone, so a slice of the portfolio gives what the whole would.
+Nothing is refitted. Each home is treated on its own, so a slice of the portfolio gives what the whole would.
 """
 
 from collections.abc import Mapping
@@ -9,122 +9,200 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Mask, known_mean, ratio
+from forecasting.arrays import Floats, Mask, nan_mean, ratio
 from forecasting.homes.heating import HEATING_LIMIT_C
-from forecasting.homes.sunshine import netted
+from forecasting.homes.sunshine import PV_HEADROOM, is_netted
 from forecasting.names import HEAT_PUMP, LOAD, PV
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 
 
 @dataclass(frozen=True)
-class Memory:
-    """What is kept of a scenario's error: a share of the latest hour's, and of the mean so far, each fading."""
+class ErrorPersistence:
+    """How much of a scenario's error is expected to last. Two parts each have a share and a decay time."""
 
-    latest: float
-    latest_hours: float
-    mean: float
-    mean_hours: float
+    latest_share: float
+    """Of the error in the latest hour."""
+    latest_decay_hours: float
+    mean_share: float
+    """Of the mean error so far."""
+    mean_decay_hours: float
 
 
-MEMORY = {LOAD: Memory(0.3, 1.5, 0.1, 12.0), PV: Memory(0.7, 2.5, 0.1, 24.0), HEAT_PUMP: Memory(0.1, 1.0, 0.3, 24.0)}
-PRIOR_HOURS = 3.0
-"""The mean so far counts as if so many more hours had been without error."""
+PERSISTENCE = {
+    LOAD: ErrorPersistence(latest_share=0.3, latest_decay_hours=1.5, mean_share=0.1, mean_decay_hours=12.0),
+    PV: ErrorPersistence(latest_share=0.7, latest_decay_hours=2.5, mean_share=0.1, mean_decay_hours=24.0),
+    HEAT_PUMP: ErrorPersistence(latest_share=0.1, latest_decay_hours=1.0, mean_share=0.3, mean_decay_hours=24.0),
+}
+NO_PERSISTENCE = ErrorPersistence(latest_share=0.0, latest_decay_hours=1.0, mean_share=0.0, mean_decay_hours=1.0)
+MEAN_PRIOR_HOURS = 3.0
+"""The mean error is shrunk as if this many more hours had been without error."""
+LATEST_PRIOR_HOURS = 0.3
+"""The same for the latest hour's error where it is relative, since that is unreliable for small values."""
 DIFFUSE_W_PER_M2 = 20.0
-SPREAD_LEFT = 0.6
-"""Of PV that was forecast without weather, once there is some."""
+"""Added to both irradiance forecasts, so that their ratio stays near one at dawn and dusk."""
+REMAINING_SPREAD = 0.6
+"""The share of its spread that PV forecast without weather keeps, once there is a weather forecast."""
 
 
-def updated(
+def update_scenarios(
     scenarios: Scenarios,
     readings: Mapping[str, pd.DataFrame],
     weather: pd.DataFrame | None = None,
     earlier_weather: pd.DataFrame | None = None,
 ) -> Scenarios:
-    """On the same steps and homes. Steps that were read become their readings, and later ones are corrected.
+    """Replace the steps that were read by their readings, and correct the later ones. Steps and homes stay the same.
 
-    `readings` are frames by the meters' column, each with a column a home and NaN where nothing is known yet. `weather`
-    is the newest forecast, and `earlier_weather` what the scenarios were made from, best with the fortnight before.
+    `readings` has a frame for each series, with a column per home and NaN where nothing is known yet. `weather` is the
+    newest forecast. `earlier_weather` is the one the scenarios were made from, ideally with the two weeks before.
     """
     starts = scenarios.starts
-    hours = (starts[1] - starts[0]) / pd.Timedelta(hours=1)
+    step_hours = (starts[1] - starts[0]) / pd.Timedelta(hours=1)
     if weather is not None and earlier_weather is not None:
-        scenarios = _in_newer_weather(scenarios, weather, earlier_weather)
+        scenarios = _update_irradiance(scenarios, weather, earlier_weather)
+        scenarios = _update_temperature(scenarios, weather)
 
-    def read(name: str, homes: tuple[str, ...]) -> Floats:
-        return readings.get(name, pd.DataFrame()).reindex(index=starts, columns=list(homes)).to_numpy(np.float32).T
+    def correct(series: str, paths: Floats, home_ids: tuple[str, ...], relative: bool) -> Floats:
+        frame = readings.get(series, pd.DataFrame()).reindex(index=starts, columns=list(home_ids))
+        persistence = PERSISTENCE.get(series, NO_PERSISTENCE)
+        return _correct_by_readings(paths, frame.to_numpy(np.float32).T, persistence, step_hours, relative)
 
-    load = _corrected(scenarios.home_load_kwh, read(LOAD, scenarios.home_ids), MEMORY[LOAD], hours)
-    pv = _corrected(scenarios.home_pv_kwh, read(PV, scenarios.home_ids), MEMORY[PV], hours, relative=True)
-    scenarios = replace(scenarios, home_load_kwh=load, home_pv_kwh=pv)
-    for name in scenarios.draws.keys() & readings.keys():
-        draws, memory = scenarios.draws[name], MEMORY.get(name, Memory(0.0, 1.0, 0.0, 1.0))
-        kwh = _corrected(draws.kwh, read(name, draws.home_ids), memory, hours, relative=True)
-        scenarios = scenarios.with_draw(name, kwh)
+    scenarios = replace(
+        scenarios,
+        home_load_kwh=correct(LOAD, scenarios.home_load_kwh, scenarios.home_ids, relative=False),
+        home_pv_kwh=correct(PV, scenarios.home_pv_kwh, scenarios.home_ids, relative=True),
+    )
+    for series in scenarios.draws.keys() & readings.keys():
+        draws = scenarios.draws[series]
+        scenarios = scenarios.with_draw(series, correct(series, draws.kwh, draws.home_ids, relative=True))
     return scenarios
 
 
-def _corrected(paths: Floats, read: Floats, memory: Memory, hours: float, relative: bool = False) -> Floats:
-    """Each scenario moves by its own error, so the scenarios also draw together just after the latest reading.
+def with_known_sessions(scenarios: Scenarios, known: pd.DataFrame, now: pd.Timestamp) -> Scenarios:
+    """Put the known sessions into every scenario. Keep the forecast ones that begin after `now` and after those."""
+    expected = scenarios.sessions[scenarios.sessions.plug_in > now]
+    if known.empty:
+        return replace(scenarios, sessions=expected)
+    last_departure = known.groupby("device_id").plug_out.max().reindex(expected.device_id).set_axis(expected.index)
+    expected = expected[~(expected.plug_in < last_departure)]  # An EV with no known session has NaT, and stays.
+    count = len(scenarios.probability)
+    certain = known.iloc[np.tile(np.arange(len(known)), count)].assign(scenario=np.arange(count).repeat(len(known)))
+    tables = [certain[expected.columns]]
+    if len(expected):
+        tables.append(expected)
+    return replace(scenarios, sessions=pd.concat(tables, ignore_index=True))
 
-    A `relative` error is a share of the mean path: a cloud counts little at dawn, and nothing at night.
+
+def from_step(scenarios: Scenarios, step: int) -> Scenarios:
+    """Drop the steps before `step`. The draws' past days are rotated to begin at the same time of day."""
+    return replace(
+        scenarios,
+        starts=scenarios.starts[step:],
+        price_eur_per_mwh=scenarios.price_eur_per_mwh[:, step:],
+        home_load_kwh=scenarios.home_load_kwh[..., step:],
+        home_pv_kwh=scenarios.home_pv_kwh[..., step:],
+        draws={
+            name: Draws(draws.home_ids, draws.kwh[..., step:], np.roll(draws.past_kwh, -step, axis=2))
+            for name, draws in scenarios.draws.items()
+        },
+        temperature_c=scenarios.temperature_c[step:],
+    )
+
+
+def _correct_by_readings(
+    paths: Floats, readings: Floats, persistence: ErrorPersistence, step_hours: float, relative: bool
+) -> Floats:
+    """Correct paths [home, scenario, step] by readings [home, step].
+
+    For both the latest hour's error and the mean error, a step h hours after a home's last reading gains
+
+        share × error × exp(−max(h − 1, 0) / decay hours)
+
+    Each scenario moves by its own error, so the scenarios also draw together just after the last reading. A `relative`
+    error is a share of the mean path, so that a cloud counts little at dawn and nothing at night.
     """
-    known, steps = np.isfinite(read), np.arange(paths.shape[2])
+    known = np.isfinite(readings)
     if not known.any():
         return paths
-    later = ((steps - np.where(known, steps, -1).max(axis=1, keepdims=True)) * hours).astype(np.float32)
-    size = paths.mean(axis=1) if relative else np.ones_like(read)
-    typical, end = size.mean(axis=1, keepdims=True), np.flatnonzero(known.any(axis=0))[-1] + 1
-    error = np.nan_to_num(read[:, None, :end] - paths[..., :end])
-    result = paths.copy()
-    for kept, fading, window, prior_hours in (
-        (memory.latest, memory.latest_hours, known & (later > -1), 0.3 * relative),
-        (memory.mean, memory.mean_hours, known, PRIOR_HOURS),
-    ):
-        seen = (size * window).sum(axis=1, keepdims=True) + typical * prior_hours / hours
-        missed = ratio((error * window[:, None, :end]).sum(axis=2), seen, otherwise=0.0).astype(paths.dtype)
-        result += missed[..., None] * (kept * np.exp(-np.maximum(later - 1, 0) / fading) * size * (later > 0))[:, None]
-    # No roof and no pump gives much more than it has lately.
-    most = np.maximum(paths.max(axis=(1, 2), keepdims=True), 0) if relative else np.inf
-    return np.where(known[:, None], np.maximum(read, 0)[:, None], np.clip(result, 0, most)).astype(paths.dtype)
+    steps = np.arange(paths.shape[2])
+    last_known = np.where(known, steps, -1).max(axis=1, keepdims=True)
+    hours_after = ((steps - last_known) * step_hours).astype(np.float32)
+    scale = paths.mean(axis=1) if relative else np.ones_like(readings)
+    mean_scale = scale.mean(axis=1, keepdims=True)
+    end = np.flatnonzero(known.any(axis=0))[-1] + 1
+    errors = np.nan_to_num(readings[:, None, :end] - paths[..., :end])
+
+    def correction(window: Mask, share: float, decay_hours: float, prior_hours: float) -> Floats:
+        exposure = (scale * window).sum(axis=1, keepdims=True) + mean_scale * prior_hours / step_hours
+        error = ratio((errors * window[:, None, :end]).sum(axis=2), exposure, otherwise=0.0).astype(paths.dtype)
+        profile = share * np.exp(-np.maximum(hours_after - 1, 0) / decay_hours) * scale * (hours_after > 0)
+        return error[..., None] * profile[:, None]
+
+    latest_hour = known & (hours_after > -1)
+    latest_prior_hours = LATEST_PRIOR_HOURS if relative else 0.0
+    corrected = paths.copy()
+    corrected += correction(latest_hour, persistence.latest_share, persistence.latest_decay_hours, latest_prior_hours)
+    corrected += correction(known, persistence.mean_share, persistence.mean_decay_hours, MEAN_PRIOR_HOURS)
+    # PV and heat pumps have a rated power, for which the maximum of their paths stands in.
+    ceiling = np.maximum(paths.max(axis=(1, 2), keepdims=True), 0) if relative else np.inf
+    corrected = np.clip(corrected, 0, ceiling)
+    return np.where(known[:, None], np.maximum(readings, 0)[:, None], corrected).astype(paths.dtype)
 
 
-def _in_newer_weather(scenarios: Scenarios, weather: pd.DataFrame, earlier: pd.DataFrame) -> Scenarios:
-    """PV follows the change in irradiance, and the heat pumps that in heating degrees."""
-    ghi, ghi_before, blind = _irradiance(scenarios.starts, weather, earlier)
-    sun = np.nan_to_num((ghi + DIFFUSE_W_PER_M2) / (ghi_before + DIFFUSE_W_PER_M2), nan=1.0).astype(np.float32)
-    load, pv = scenarios.home_load_kwh, scenarios.home_pv_kwh
-    if (sun != 1).any():
-        mean, night = pv.mean(axis=1, keepdims=True), np.broadcast_to(ghi_before, pv.shape[1:])
-        # At a connection the roof also covers about the night's load, and that too changes with the sun.
-        base = np.nan_to_num(known_mean(np.where(ghi_before < 1, load.mean(axis=1), np.nan), axis=1))[:, None, None]
-        hidden = (netted(load, pv, night) & pv.any(axis=(1, 2)))[:, None, None]
-        covered = hidden * np.maximum(base - load, 0) * (ghi_before >= 1)
-        spread = np.where(blind & np.isfinite(ghi), SPREAD_LEFT, 1.0) * np.minimum(sun, 1)
-        roof = np.minimum(mean * sun + (pv - mean) * spread, 1.1 * pv.max(axis=(1, 2), keepdims=True))
-        roof = roof + covered * (sun - 1)
-        load, pv = (load + np.maximum(-roof, 0)).astype(load.dtype), np.maximum(roof, 0).astype(pv.dtype)
-    return _in_newer_temperature(replace(scenarios, home_load_kwh=load, home_pv_kwh=pv), weather)
+def _update_irradiance(scenarios: Scenarios, weather: pd.DataFrame, earlier_weather: pd.DataFrame) -> Scenarios:
+    """Scale PV by the ratio of the newest to the earlier irradiance forecast."""
+    new_ghi = _ghi(weather).reindex(scenarios.starts).to_numpy()
+    old_ghi, had_no_forecast = _earlier_ghi(scenarios.starts, earlier_weather)
+    factor = np.nan_to_num((new_ghi + DIFFUSE_W_PER_M2) / (old_ghi + DIFFUSE_W_PER_M2), nan=1.0).astype(np.float32)
+    if (factor == 1).all():
+        return scenarios
+
+    load = scenarios.home_load_kwh
+    pv = scenarios.home_pv_kwh
+    mean_pv = pv.mean(axis=1, keepdims=True)
+    spread_factor = np.where(had_no_forecast & np.isfinite(new_ghi), REMAINING_SPREAD, 1.0) * np.minimum(factor, 1)
+    max_pv = PV_HEADROOM * pv.max(axis=(1, 2), keepdims=True)
+    new_pv = np.minimum(mean_pv * factor + (pv - mean_pv) * spread_factor, max_pv)
+
+    # Behind a grid meter, PV also covers a load about as large as the night's. That part follows the sun too.
+    night_load = np.nan_to_num(nan_mean(np.where(old_ghi < 1, load.mean(axis=1), np.nan), axis=1))[:, None, None]
+    netted = is_netted(load, pv, np.broadcast_to(old_ghi, pv.shape[1:])) & pv.any(axis=(1, 2))
+    self_consumed = netted[:, None, None] * np.maximum(night_load - load, 0) * (old_ghi >= 1)
+    new_pv = new_pv + self_consumed * (factor - 1)
+    return replace(
+        scenarios,
+        home_load_kwh=(load + np.maximum(-new_pv, 0)).astype(load.dtype),
+        home_pv_kwh=np.maximum(new_pv, 0).astype(pv.dtype),
+    )
 
 
-def _in_newer_temperature(scenarios: Scenarios, weather: pd.DataFrame) -> Scenarios:
-    """Where the scenarios had no temperature, the pumps' need was that of the day before."""
-    before = pd.Series(scenarios.temperature_c, scenarios.starts)
-    newest = weather.reindex(index=scenarios.starts, columns=["temperature_c"]).iloc[:, 0].astype(float).fillna(before)
-    scenarios, before = replace(scenarios, temperature_c=newest.to_numpy()), before.fillna(before.shift(freq="24h"))
+def _ghi(weather: pd.DataFrame) -> pd.Series:
+    return weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(float)
+
+
+def _earlier_ghi(starts: pd.DatetimeIndex, earlier_weather: pd.DataFrame) -> tuple[Floats, Mask]:
+    """Return the irradiance behind the scenarios, and where none was forecast. There it is the mean of two weeks."""
+    ghi = _ghi(earlier_weather)
+    recent_days = np.stack([ghi.reindex(starts - pd.Timedelta(days=age)) for age in range(2, 16)])
+    forecast = ghi.reindex(starts).to_numpy()
+    is_missing = np.isnan(forecast)
+    return np.where(is_missing, nan_mean(recent_days, axis=0), forecast), is_missing
+
+
+def _update_temperature(scenarios: Scenarios, weather: pd.DataFrame) -> Scenarios:
+    """Take over the newest temperature, and scale the heat pumps' demand by the change in heating degrees."""
+    old = pd.Series(scenarios.temperature_c, scenarios.starts)
+    new = weather.reindex(index=scenarios.starts, columns=["temperature_c"]).iloc[:, 0].astype(float).fillna(old)
+    scenarios = replace(scenarios, temperature_c=new.to_numpy())
     if HEAT_PUMP not in scenarios.draws:
         return scenarios
-    new, old = (
-        np.maximum(HEATING_LIMIT_C - each.rolling("24h", center=True).mean(), 0) + 2
-        for each in (newest.fillna(before), before)
-    )
-    need = scenarios.draws[HEAT_PUMP].kwh
-    scaled = need * (new / old).fillna(1).to_numpy(need.dtype)
-    return scenarios.with_draw(HEAT_PUMP, np.minimum(scaled, need.max(axis=(1, 2), keepdims=True, initial=0)))
 
+    def degrees(temperature: pd.Series) -> pd.Series:
+        """Heating degrees of the surrounding 24 hours, plus 2 so that their ratio stays near one in mild weather."""
+        return np.maximum(HEATING_LIMIT_C - temperature.rolling("24h", center=True).mean(), 0) + 2
 
-def _irradiance(starts: pd.DatetimeIndex, weather: pd.DataFrame, earlier: pd.DataFrame) -> tuple[Floats, Floats, Mask]:
-    """The newest and the earlier forecast, and where there was no earlier one: there it is the fortnight's mean."""
-    new, old = (frame.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(float) for frame in (weather, earlier))
-    usual = known_mean(np.stack([old.reindex(starts - pd.Timedelta(days=back)) for back in range(2, 16)]), axis=0)
-    before = old.reindex(starts).to_numpy()
-    return new.reindex(starts).to_numpy(), np.where(np.isnan(before), usual, before), np.isnan(before)
+    # Where the scenarios had no temperature, the pumps' demand was forecast with that of the day before.
+    old = old.fillna(old.shift(freq="24h"))
+    factor = (degrees(new.fillna(old)) / degrees(old)).fillna(1)
+    demand = scenarios.draws[HEAT_PUMP].kwh
+    ceiling = demand.max(axis=(1, 2), keepdims=True, initial=0)
+    return scenarios.with_draw(HEAT_PUMP, np.minimum(demand * factor.to_numpy(demand.dtype), ceiling))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Room
+from forecasting.arrays import Allocator
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
@@ -94,7 +94,7 @@ class Situation:
     past: Callable[[], "PastReadings"] | None = None
     """Reads the last year as it was known at gate closure."""
     gate: Gate = field(default_factory=Gate)
-    room: Room = np.empty
+    room: Allocator = np.empty
     executor: Executor = SERIAL
 
     @property

@@ -7,13 +7,13 @@ import pandas as pd
 
 from forecasting.history import Archive, History
 from forecasting.names import LOAD, PRICE, PV
-from forecasting.pipeline import Options
+from forecasting.pipeline import ForecastOptions
 from forecasting.price import PriceHistory
 from forecasting.site import Site
 
 DAY = date(2025, 5, 14)
-NAIVE = Options(defaults={LOAD: "naive", PV: "naive", PRICE: "last_week"})
-LEARNED = Options(defaults={LOAD: "ensemble", PV: "ensemble", PRICE: "last_week"})
+NAIVE = ForecastOptions(defaults={LOAD: "naive", PV: "naive", PRICE: "last_week"})
+LEARNED = ForecastOptions(defaults={LOAD: "ensemble", PV: "ensemble", PRICE: "last_week"})
 SESSION_COLUMNS = ["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh"]
 
 

@@ -189,6 +189,6 @@ def test_with_no_readings_or_no_prices_the_error_names_the_folder_to_fill():
 def test_the_homes_sum_is_blended_in_only_while_the_history_is_short(outlook, store, monkeypatch):
     monkeypatch.setattr("forecasting.pipeline.BLEND_DAYS", 44)
     older = make_outlook(history(), LEARNED, store)
-    alone = forecast_load(history(), LEARNED, store)[0].models["ensemble"]
+    alone = forecast_load(history(), LEARNED, store).forecast.models["ensemble"]
     assert older.forecasts[LOAD]["ensemble"] == pytest.approx(alone)
     assert outlook.forecasts[LOAD]["ensemble"] != pytest.approx(alone)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from forecasting.arrays import Room
+from forecasting.arrays import Allocator
 from optimization.arrays import Floats, Ints, group_sums
 from optimization.delivery.step import Policy, ShardedPolicy
 from optimization.fleet import Fleet
@@ -44,7 +44,7 @@ class PlanMerger:
     The policy parameters go straight into arrays from `allocate`, which may be on disk, so that they are not held.
     """
 
-    def __init__(self, split: Split, allocate: Room) -> None:
+    def __init__(self, split: Split, allocate: Allocator) -> None:
         self._split = split
         self._allocate = allocate
         self._shard_of_rows = _shard_of_rows(split)

@@ -84,7 +84,7 @@ def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_o
 
     monkeypatch.setattr("storage.known.meters._SINGLE_PRECISION_FROM_CELLS", 1)
     monkeypatch.setattr("storage.known.history.HOMES_IN_BLOCK", 3)
-    monkeypatch.setattr("forecasting.homes.blocks.HOMES_AT_ONCE", 4)
+    monkeypatch.setattr("forecasting.readings.HOMES_PER_BLOCK", 4)
     held, read = live_day(tmp_path / "held"), []
     monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 50)
     monkeypatch.setattr("flows.day.ledger._IDS_AT_ONCE", 2)

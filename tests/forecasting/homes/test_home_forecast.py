@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from forecasting.homes.heating import estimate_heat_pumps, fit_signature
-from forecasting.homes.samples import Samples
+from forecasting.homes.samples import HomeSamples
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD
 from forecasting.outlook import Outlook
 from forecasting.pipeline import make_outlook
@@ -96,11 +96,11 @@ def test_a_slice_of_homes_gets_exactly_its_part_of_the_whole():
 
 def test_a_byte_a_step_keeps_a_base_load_beside_a_spike_and_totals_are_met_exactly():
     kwh = np.array([[[0.1, 11.0, 0.0]], [[0.3, 1.0, 0.0]]])
-    samples = Samples.of(kwh)
+    samples = HomeSamples.encode(kwh)
     assert samples.codes.nbytes == 6
     assert samples.kwh() == pytest.approx(kwh, rel=0.05)
     for total in ([[0.2, 6.0, 0.0]], [[0.8, 20.0, 1.0]]):
-        assert samples.adding_up_to(np.array(total), np.array([0])).sum(axis=0) == pytest.approx(np.array(total))
+        assert samples.disaggregate(np.array(total), np.array([0])).sum(axis=0) == pytest.approx(np.array(total))
 
 
 def test_the_energy_signature_finds_the_line_that_made_the_readings():
@@ -122,7 +122,7 @@ def test_a_heat_pump_needs_what_its_line_says_for_the_coming_cold_and_no_more_th
     assert outlook.notes == []
 
 
-def test_a_pump_with_no_meter_is_taken_out_of_the_load_alike_in_forecast_and_books_and_is_labelled():
+def test_a_pump_with_no_meter_is_taken_out_of_the_load_alike_in_forecast_and_settlement_and_is_labelled():
     past_c = np.array([12.0, 11.0, 6.0, 0.0, -2.0, 1.0, 7.0])[DAYS % 7]
     felt = 0.7 * past_c + 0.3 * np.r_[past_c[:24], past_c[:-24]]
     plain = in_weather(with_homes(home=0.5 + 0.1 * (15.5 - felt)), past_c, 5.5)
@@ -134,9 +134,9 @@ def test_a_pump_with_no_meter_is_taken_out_of_the_load_alike_in_forecast_and_boo
     assert np.sort(need + made.load_kwh, 0) == pytest.approx(np.sort(outlook_of(plain).scenarios().load_kwh, 0))
     assert outlook.marginals().load[:, 6] == pytest.approx(outlook.scenarios("median").load_kwh[0], rel=0.02)
     assert "estimated from temperature" in outlook.notes[0]
-    happened = pd.DataFrame({"home": 1.5}, berlin().starts(DAY, DAY))
-    books = estimate_heat_pumps(berlin(), plain.load_kwh, happened, plain.weather, power)
-    assert books["home"].to_numpy() == pytest.approx(1.5 * (need / (need + made.load_kwh))[0, :24], rel=1e-4)
+    realized = pd.DataFrame({"home": 1.5}, berlin().starts(DAY, DAY))
+    settled = estimate_heat_pumps(berlin(), plain.load_kwh, realized, plain.weather, power)
+    assert settled["home"].to_numpy() == pytest.approx(1.5 * (need / (need + made.load_kwh))[0, :24], rel=1e-4)
 
 
 def test_with_no_temperature_an_unmetered_pump_stays_in_the_load():

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from forecasting.price import ensemble
-from forecasting.price.days import last_refit, public_holidays
-from forecasting.price.inputs import market_tables, price_table
+from forecasting.price.inputs import hourly_tables, price_table
+from forecasting.price.tables import last_refit
 from forecasting.price.types import PriceHistory
+from forecasting.site import public_holidays
 from tests.forecasting.price.markets import DAY, ZONE, daily_driver, forecast, noisy_prices, steps
 
 
@@ -78,7 +79,7 @@ def test_the_track_of_past_forecasts_is_what_was_forecast_on_those_days(windy, s
     prices[steps(DAY - timedelta(6))] = np.nan
     known = {"regressors": daily_driver(prices, 2).to_frame("load"), "weather": wind}
     history = PriceHistory(prices, ZONE, **known)
-    market, _ = market_tables(history, *price_table(history, DAY, 24))
+    market, _ = hourly_tables(history, *price_table(history, DAY, 24))
     track = ensemble.hourly_forecasts(market, 41, store)
     for age in (1, 5, 6, 40):
         then = forecast(prices, DAY - timedelta(age), more_hours=24, store=store, **known)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from forecasting.price import PRICE_MODELS
-from forecasting.price.shape import with_shape
+from forecasting.price.shape import split_hours
 from tests.forecasting.price.markets import forecast, noisy_prices, steps
 
 SWITCH = date(2025, 10, 1)
@@ -46,5 +46,5 @@ def test_the_shape_within_the_hour_is_learned_in_two_weeks(switch):
 
 
 def test_before_any_quarter_hour_is_seen_a_ramp_of_eight_an_hour_rises_by_two_a_quarter():
-    quarters = with_shape(8.0 * np.arange(24)[None], np.full((1, 96), np.nan), ahead=0)
+    quarters = split_hours(8.0 * np.arange(24)[None], np.full((1, 96), np.nan), days_ahead=0)
     np.testing.assert_allclose(quarters[0, 4:8], [5, 7, 9, 11])

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecasting.homes.samples import Samples
+from forecasting.homes.samples import HomeSamples
 from forecasting.quantiles import HIGH, LEVELS, LOW
-from forecasting.sets.budget import BudgetSet, percentage_box, quantile_interval
-from forecasting.sets.coverage import coverage_table
-from forecasting.sets.homes import diversity_kwh
+from forecasting.sets.budget import BudgetSet, coverage_table, percentage_box, quantile_interval
+from forecasting.sets.day import diversity_kwh
 
 TENS = BudgetSet(np.full(3, 10.0), np.full(3, 8.0), np.full(3, 14.0))
 
@@ -25,9 +24,9 @@ def test_an_interval_lies_between_two_quantiles_and_holds_its_centre():
 
 
 def test_a_total_budget_counts_each_step_s_share_of_its_own_side():
-    course = np.array([14.0, 9, 10])
-    assert replace(TENS, total_budget=1.5).contains(course)
-    assert not replace(TENS, total_budget=1.4).contains(course)
+    path = np.array([14.0, 9, 10])
+    assert replace(TENS, total_budget=1.5).contains(path)
+    assert not replace(TENS, total_budget=1.4).contains(path)
 
 
 def test_a_step_budget_narrows_every_step():
@@ -45,5 +44,5 @@ def test_coverage_counts_measured_steps_and_whole_days():
 @pytest.mark.parametrize(("together", "wider"), [(True, 0), (False, 1)])
 def test_the_homes_quantiles_add_up_to_more_only_if_the_homes_err_apart(together, wider):
     first = np.tile(np.arange(20.0)[:, None] % 2, 3)
-    added = diversity_kwh(Samples.of(np.stack([first, first if together else 1 - first])))
+    added = diversity_kwh(HomeSamples.encode(np.stack([first, first if together else 1 - first])))
     assert added[:, [LOW, HIGH]] == pytest.approx(np.tile([-wider, wider], (3, 1)), abs=1e-6)

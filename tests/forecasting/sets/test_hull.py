@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecasting.sets.hull import distance, oversampled, season_days
+from forecasting.sets.hull import hull_distance, oversample, season_days
 
 ZONE = "Europe/Berlin"
 
@@ -36,7 +36,7 @@ def test_past_days_are_laid_on_the_local_clock_of_a_day_of_25_hours():
 
 def test_oversampling_keeps_the_real_days_and_moves_their_copies_by_at_most_the_jitter():
     days = np.random.default_rng(0).uniform(1, 2, (91, 2, 24))
-    more = oversampled(days, 9, 0.05, np.random.default_rng(1))
+    more = oversample(days, 9, 0.05, np.random.default_rng(1))
     moved = more[91:] / np.tile(days, (9, 1, 1)) - 1
     assert len(more) == 910 and (more[:91] == days).all()
     assert (moved.min(), moved.max()) == pytest.approx((-0.05, 0.05), abs=1e-3)
@@ -44,5 +44,5 @@ def test_oversampling_keeps_the_real_days_and_moves_their_copies_by_at_most_the_
 
 def test_a_day_within_every_step_s_range_can_still_be_outside_the_hull():
     corners = np.array([[0.0, 0], [4, 0], [0, 4]])
-    assert distance(corners, np.array([1.0, 2])) == 0
-    assert distance(corners, np.array([3.0, 3])) == pytest.approx(1 / 4)
+    assert hull_distance(corners, np.array([1.0, 2])) == 0
+    assert hull_distance(corners, np.array([3.0, 3])) == pytest.approx(1 / 4)

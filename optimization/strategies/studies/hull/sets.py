@@ -8,7 +8,7 @@ import pandas as pd
 
 from forecasting.names import LOAD, PV
 from forecasting.sets.budget import TOLERANCE, percentage_box
-from forecasting.sets.hull import distance, oversampled, season_days
+from forecasting.sets.hull import hull_distance, oversample, season_days
 from optimization.arrays import Floats, sum_matrix
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
@@ -48,7 +48,7 @@ def days_of(situation: Situation, method: Method, load_kwh: Floats, pv_kwh: Floa
     past, starts = situation.past(), situation.terms.starts
     rng = np.random.default_rng(starts[0].toordinal())
     load, pv = (
-        oversampled(season_days(readings, starts, past.timezone), method.copies, method.jitter, rng)
+        oversample(season_days(readings, starts, past.timezone), method.copies, method.jitter, rng)
         for readings in (past.load_kwh, past.pv_kwh)
     )
     return Days(np.concatenate([load_kwh[None], load]), np.concatenate([pv_kwh[None], pv]))
@@ -69,7 +69,7 @@ def review(fleet: Fleet, options: Options, plan: Plan, measured: Sites) -> dict[
     for name, homes in (("load", measured.load_kwh), ("pv", measured.pv_kwh)):
         vertices, actual = plan.arrays[f"{name}_days_kwh"], by_zone @ homes[:, 0]
         if Method.of(options).uncertainty == "hull":
-            off = distance(vertices, actual)
+            off = hull_distance(vertices, actual)
         else:
             total = vertices.sum(1)
             beyond = np.maximum(actual.sum(0) - total.max(0), total.min(0) - actual.sum(0)).max()

@@ -9,7 +9,7 @@ from forecasting.errors import ForecastError
 from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
 from forecasting.outlook import Outlook
 from forecasting.pipeline import make_outlook
-from forecasting.quantiles import LEVELS, strata
+from forecasting.quantiles import LEVELS, stratum_means
 from forecasting.scores import variogram_score
 from tests.forecasting.histories import NAIVE, history
 
@@ -37,7 +37,9 @@ def test_the_median_scenario_has_the_median_net_load(outlook):
 def test_however_few_the_scenarios_they_keep_the_expected_values(outlook, count):
     joint = outlook.scenarios("joint", count)
     for series, values in ((NET_LOAD, joint.load_kwh - joint.pv_kwh), (PRICE, joint.price_eur_per_mwh)):
-        assert values.mean(axis=0) == pytest.approx(strata(outlook.quantiles(series).to_numpy(), 1)[:, 0], abs=0.01)
+        assert values.mean(axis=0) == pytest.approx(
+            stratum_means(outlook.quantiles(series).to_numpy(), 1)[:, 0], abs=0.01
+        )
     assert joint.draws[HOT_WATER].kwh.sum() / count == pytest.approx(outlook.hot_water.mean().sum(), rel=1e-5)
     assert len(joint.sessions) == 2 * count
     assert min(joint.load_kwh.min(), joint.pv_kwh.min()) >= 0

@@ -6,7 +6,7 @@ import pytest
 
 from forecasting.names import HEAT_PUMP, LOAD, PV
 from forecasting.scenarios.types import Draws, Scenarios
-from forecasting.scenarios.update import updated
+from forecasting.scenarios.update import update_scenarios
 from tests.forecasting.histories import DAY, berlin
 
 STARTS = berlin().starts(DAY, DAY)
@@ -31,14 +31,14 @@ def so_far(steps, **homes):
 
 def test_with_nothing_new_the_scenarios_stay_as_they_are():
     weather = pd.DataFrame({"ghi_w_per_m2": 400 * SUN, "temperature_c": 7.5}, STARTS)
-    later = updated(BID, {LOAD: so_far(0, a=1.0)}, weather, weather)
+    later = update_scenarios(BID, {LOAD: so_far(0, a=1.0)}, weather, weather)
     assert (later.home_load_kwh == BID.home_load_kwh).all()
     assert (later.home_pv_kwh == BID.home_pv_kwh).all()
     assert (later.draws[HEAT_PUMP].kwh == BID.draws[HEAT_PUMP].kwh).all()
 
 
 def test_a_high_load_is_partly_expected_to_last_at_that_home_alone_and_fades():
-    load = updated(BID, {LOAD: so_far(9, a=2.0)}).home_load_kwh
+    load = update_scenarios(BID, {LOAD: so_far(9, a=2.0)}).home_load_kwh
     assert (load[0, :, :9] == 2).all()
     assert load[0, :, 9] == pytest.approx(1 + 0.3 + 0.1 * 9 / 12)
     assert (np.diff(load[0, 0, 9:]) < 0).all()
@@ -46,7 +46,7 @@ def test_a_high_load_is_partly_expected_to_last_at_that_home_alone_and_fades():
 
 
 def test_a_dull_morning_lowers_and_narrows_the_next_hour_and_leaves_the_night_dark():
-    pv = updated(BID, {PV: so_far(10, a=SUN)}).home_pv_kwh[0]
+    pv = update_scenarios(BID, {PV: so_far(10, a=SUN)}).home_pv_kwh[0]
     assert 1 < pv[:, 10].mean() < 2
     assert np.ptp(pv[:, 10]) < 1 < np.ptp(pv[:, 17])
     assert not pv[:, 18:].any()
@@ -54,7 +54,7 @@ def test_a_dull_morning_lowers_and_narrows_the_next_hour_and_leaves_the_night_da
 
 def test_newer_weather_moves_pv_with_the_irradiance_and_the_heat_pumps_with_the_cold():
     before = pd.DataFrame({"ghi_w_per_m2": 380 * SUN, "temperature_c": 7.5}, STARTS)
-    later = updated(BID, {}, pd.DataFrame({"ghi_w_per_m2": 180 * SUN, "temperature_c": 12.5}, STARTS), before)
+    later = update_scenarios(BID, {}, pd.DataFrame({"ghi_w_per_m2": 180 * SUN, "temperature_c": 12.5}, STARTS), before)
     assert later.home_pv_kwh == pytest.approx(BID.home_pv_kwh / 2)
     assert later.draws[HEAT_PUMP].kwh == pytest.approx(BID.draws[HEAT_PUMP].kwh / 2)
     assert (later.temperature_c == 12.5).all()
@@ -63,5 +63,5 @@ def test_newer_weather_moves_pv_with_the_irradiance_and_the_heat_pumps_with_the_
 def test_at_a_connection_meter_a_sky_that_turns_dark_turns_export_into_import():
     netted = replace(BID, home_load_kwh=ONES * (1 - SUN))
     before = pd.DataFrame({"ghi_w_per_m2": 380 * SUN}, STARTS)
-    later = updated(netted, {}, before * 0, before)
+    later = update_scenarios(netted, {}, before * 0, before)
     assert (later.home_load_kwh - later.home_pv_kwh)[0, :, 12].mean() == pytest.approx(1 - 4 * 0.05)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecasting.homes.totals import mean_of_reporting, portfolio_total
+from forecasting.meters import mean_of_reporting, portfolio_total
 from tests.forecasting.histories import berlin
 
 STARTS = berlin().starts(date(2025, 5, 1), date(2025, 5, 10))
@@ -40,7 +40,7 @@ def test_a_new_roof_yields_in_proportion_to_its_peak_power():
     result = total(meters(roof=2, flat=0), roof=4, flat=0, new=10)
     assert result.kwh.to_numpy() == pytest.approx(2 + 5)
     assert result.share[:, 0] == pytest.approx([2 / 7, 0, 5 / 7])
-    assert result.unread == 1
+    assert result.homes_without_readings == 1
 
 
 def test_a_step_in_which_no_meter_reports_stays_a_gap():

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forecasting.devices.days import likeness, stratified
+from forecasting.devices.days import day_probabilities, stratified_days
 from forecasting.devices.hot_water import forecast_hot_water
 from forecasting.devices.sessions import forecast_sessions
 from forecasting.site import day_number
@@ -72,13 +72,13 @@ def test_one_cars_sessions_never_overlap_and_all_reach_into_the_day(seed, day):
 
 def test_a_holiday_follows_weekends_rather_than_working_days():
     ascension = date(2025, 5, 29)
-    sunday, tuesday = likeness(berlin(), ascension, day_number(ascension) - np.array([4, 2]))
+    sunday, tuesday = day_probabilities(berlin(), ascension, day_number(ascension) - np.array([4, 2]))
     assert sunday == pytest.approx(5 * tuesday)
 
 
 def test_five_stratified_days_keep_the_mean_of_a_skewed_distribution():
     totals = np.random.default_rng(0).lognormal(size=56)
-    chosen = totals[stratified(totals, np.full(56, 1 / 56), 5)]
+    chosen = totals[stratified_days(totals, np.full(56, 1 / 56), 5)]
     assert chosen.mean() == pytest.approx(totals.mean(), rel=0.03)
     assert (np.diff(chosen) > 0).all()
 

@@ -1,1 +1,0 @@
-"""What the models of load and PV are told about each step."""

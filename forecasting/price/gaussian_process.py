@@ -1,0 +1,213 @@
+"""Gaussian-process regression of a day's 24 prices on that day's features.
+
+The targets y [day, hour] are the scaled prices less their baseline, and all hours share one kernel K between days.
+With the days in order, factor K + diag(noise) = L Lᵀ. Then v = L⁻¹ y are the innovations: the part of each day that
+the earlier days did not predict. So
+
+    y[d] = Σ over j ≤ d of L[d, j] v[j]
+
+and the posterior mean of day d, given only the days before it, is that sum without its last term:
+
+    forecast[d] = y[d] − L[d, d] v[d]
+
+One factorization therefore refits the model as of every past gate closure, and its forecasts of past days are exactly
+out of sample. The rows of L before the latest refit day stay the same for four weeks, and are cached.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from forecasting.price.features import DAYS_PER_YEAR, PriceFeatures
+from forecasting.price.tables import HOURS, fill_gaps, lagged, trailing_mean
+from forecasting.price.types import FloatArray
+
+
+class Relevance(NamedTuple):
+    """A feature's weight in the linear kernel, and in the squared distance of the Matérn kernel."""
+
+    linear: float
+    matern: float
+
+
+# These minimize the out-of-sample MAE on the tuning periods in docs/price-forecast.md.
+RELEVANCE = {
+    "yesterday": Relevance(0.23, 0.3),
+    "two_days_ago": Relevance(0.02, 0.007),
+    "week_ago": Relevance(0.006, 0.004),
+    "same_weekday": Relevance(0.03, 0.02),
+    "week": Relevance(0.63, 0.065),
+    "month": Relevance(0.5, 0.04),
+    "anomaly": Relevance(1.35, 0.19),
+    "change": Relevance(0.68, 0.03),
+    "last_hour": Relevance(0.2, 0.19),
+    "evening": Relevance(0.02, 0.12),
+    "zero_price": Relevance(0.09, 0.42),
+    "weekday": Relevance(0.006, 0.007),
+    "day_type": Relevance(0.02, 0.21),
+    "next_day_type": Relevance(0.1, 0.02),
+    "holiday": Relevance(0.02, 0.1),
+    "yesterday_activity": Relevance(0.02, 0.046),
+    "nearby_holidays": Relevance(0.03, 0.14),
+    "year_end": Relevance(0.56, 0.7),
+    "season": Relevance(0.75, 0.07),
+}
+AGE_RELEVANCE = 0.04
+"""The weight of the years between two days in the Matérn kernel's squared distance."""
+MATERN_VARIANCE = 3.5
+BIAS_VARIANCE = 0.012
+BIAS_DAYS = 12.0
+SEASONAL_SHARE = 0.15
+BLOCK_DAYS = 64
+CACHED_FACTORS = 5
+"""One for each process of the ensemble."""
+
+_factor_cache: deque[tuple[tuple[np.ndarray, ...], FloatArray]] = deque(maxlen=CACHED_FACTORS)
+
+
+@dataclass(frozen=True)
+class _KernelInputs:
+    day: np.ndarray
+    """[day]: its row in the tables."""
+    linear: FloatArray
+    """[day, feature], weighted for the linear kernel."""
+    matern: FloatArray
+    """[day, feature], weighted for the Matérn kernel."""
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "_KernelInputs":
+        return _KernelInputs(self.day[rows], self.linear[rows], self.matern[rows])
+
+
+@dataclass(frozen=True)
+class _BlockCholesky:
+    """The lower triangular matrix L = [[old, 0], [cross, new]], of which `old` is cached."""
+
+    old: FloatArray
+    cross: FloatArray
+    new: FloatArray
+
+    def solve(self, right_side: FloatArray) -> FloatArray:
+        """Return L⁻¹ × `right_side`."""
+        split = len(self.old)
+        upper = _solve_lower(self.old, right_side[:split])
+        lower = _solve_lower(self.new, right_side[split:] - self.cross @ upper)
+        return np.concatenate([upper, lower])
+
+    def diagonal(self) -> FloatArray:
+        return np.concatenate([self.old.diagonal(), self.new.diagonal()])
+
+    def subdiagonal(self) -> FloatArray:
+        return np.concatenate([self.old.diagonal(-1), self.cross[:1, -1:].ravel(), self.new.diagonal(-1)])
+
+
+def noise_variances(
+    features: PriceFeatures, prices: FloatArray, hour_weights: FloatArray, first_pass: FloatArray
+) -> FloatArray:
+    """Return [day]: about one, and higher where the forecast `first_pass` erred, so that erratic days count less."""
+    errors = features.scaling.apply(prices) - features.scaling.apply(first_pass)
+    mean_square = (hour_weights * errors**2).mean(axis=1)
+    return 0.5 + 0.5 * fill_gaps(mean_square / (trailing_mean(mean_square, 91) + 1e-3), 1.0)
+
+
+def process_forecasts(
+    features: PriceFeatures, prices: FloatArray, hour_weights: FloatArray, noise: FloatArray, cached_rows: int = 0
+) -> FloatArray:
+    """Return [days ahead, day, hour] in EUR/MWh: the forecasts at each row's gate closure, of its day and of the next.
+
+    `hour_weights` has a mean of one, and weighs the hours of the profiles when days are compared. A day's `noise`
+    affects only the forecasts of later days. The factor of the first `cached_rows` rows is cached.
+    """
+    baseline = features.baseline
+    same_day_target = features.scaling.apply(prices) - baseline
+    next_day_target = fill_gaps(features.scaling.apply(lagged(prices, -1)) - baseline, same_day_target)
+    is_observed = np.isfinite(same_day_target).all(axis=1)
+    is_observed[:1] = False  # The first row's features contain its own prices.
+    observed = np.flatnonzero(is_observed)
+    unobserved = np.flatnonzero(~is_observed)
+    scaled = np.stack([baseline, baseline])
+    if not len(observed):
+        return features.scaling.undo(scaled)
+
+    inputs = _kernel_inputs(features, hour_weights)
+    factor = _factorize(inputs[observed], noise[observed], int((observed < cached_rows).sum()))
+    # The rows that days without prices, such as the delivery day, would have in L.
+    loadings = factor.solve(_kernel(inputs[observed], inputs[unobserved])).T
+    for days_ahead, target in enumerate((same_day_target[observed], next_day_target[observed])):
+        innovations = factor.solve(target)
+        not_yet_known = factor.diagonal()[:, None] * innovations
+        if days_ahead:
+            # The previous day's target is this row's own prices, which its gate closure does not know either.
+            follows_directly = np.diff(observed) == 1
+            not_yet_known[1:] += (factor.subdiagonal() * follows_directly)[:, None] * innovations[:-1]
+        scaled[days_ahead, observed] += target - not_yet_known
+        is_known = observed + days_ahead < unobserved[:, None]
+        scaled[days_ahead, unobserved] += (loadings * is_known) @ innovations
+    return features.scaling.undo(scaled)
+
+
+def _kernel_inputs(features: PriceFeatures, hour_weights: FloatArray) -> _KernelInputs:
+    hour_scale = np.sqrt(hour_weights / HOURS)
+    # The regressors' joint weight grows only with the root of their number.
+    regressor_scale = (2 * max(len(features.anomalies), 1)) ** -0.25
+    groups = [(name, table * hour_scale) for name, table in features.profiles.items()]
+    groups += [("anomaly", table * hour_scale * regressor_scale) for table in features.anomalies]
+    groups += [("change", table * hour_scale * regressor_scale) for table in features.changes]
+    groups += features.daily.items()
+    linear = np.hstack([table * np.sqrt(RELEVANCE[name].linear) for name, table in groups])
+    matern = np.hstack([table * np.sqrt(RELEVANCE[name].matern) for name, table in groups])
+    day = np.arange(len(linear))
+    return _KernelInputs(day, linear, np.column_stack([matern, np.sqrt(AGE_RELEVANCE) * day / DAYS_PER_YEAR]))
+
+
+def _kernel(left: _KernelInputs, right: _KernelInputs) -> FloatArray:
+    """Return the covariance [left day, right day]. For days t apart, with features x and x' at a distance r, it is
+
+    x · x' × (1 + SEASONAL_SHARE × exp(2 cos(2π t / year) − 2))   linear, with slopes that vary by season
+    + MATERN_VARIANCE × (1 + r) exp(−r)                           Matérn 3/2
+    + BIAS_VARIANCE × exp(−t / BIAS_DAYS)                         a bias that fades over days
+    """
+    left_squares = np.einsum("ij,ij->i", left.matern, left.matern)
+    right_squares = np.einsum("ij,ij->i", right.matern, right.matern)
+    distance = np.sqrt(np.maximum(left_squares[:, None] + right_squares - 2 * left.matern @ right.matern.T, 0))
+    matern = MATERN_VARIANCE * (1 + distance) * np.exp(-distance)
+    # The terms in t are computed once for each lag, and looked up.
+    days_apart = np.abs(left.day[:, None] - right.day)
+    lags = np.arange(days_apart.max(initial=0) + 1)
+    seasonal = 1 + SEASONAL_SHARE * np.exp(2 * np.cos(2 * np.pi * lags / DAYS_PER_YEAR) - 2)
+    bias = BIAS_VARIANCE * np.exp(-lags / BIAS_DAYS)
+    return left.linear @ right.linear.T * seasonal[days_apart] + matern + bias[days_apart]
+
+
+def _factorize(inputs: _KernelInputs, noise: FloatArray, old_count: int) -> _BlockCholesky:
+    """Factor the kernel plus noise. The block of the new days is the factor of the Schur complement."""
+    old_inputs = inputs[:old_count]
+    new_inputs = inputs[old_count:]
+    old = _cached_cholesky(old_inputs, noise[:old_count]) if old_count else np.zeros((0, 0))
+    cross = _solve_lower(old, _kernel(old_inputs, new_inputs)).T
+    new = _cholesky(new_inputs, np.diag(noise[old_count:]) - cross @ cross.T)
+    return _BlockCholesky(old, cross, new)
+
+
+def _cached_cholesky(inputs: _KernelInputs, noise: FloatArray) -> FloatArray:
+    key = (noise, inputs.day, inputs.linear, inputs.matern)
+    for cached_key, factor in tuple(_factor_cache):  # a copy, since another thread may append
+        if all(map(np.array_equal, cached_key, key)):
+            return factor
+    factor = _cholesky(inputs, np.diag(noise))
+    _factor_cache.append((key, factor))
+    return factor
+
+
+def _cholesky(inputs: _KernelInputs, matrix: FloatArray) -> FloatArray:
+    """Factor the kernel plus `matrix`, which is overwritten. One triangle is built, in blocks that fit the cache."""
+    for start in range(0, len(matrix), BLOCK_DAYS):
+        block = slice(start, start + BLOCK_DAYS)
+        matrix[block, start:] += _kernel(inputs[block], inputs[start:])
+    return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _solve_lower(lower: FloatArray, right_side: FloatArray) -> FloatArray:
+    return np.asarray(solve_triangular(lower, right_side, lower=True, check_finite=False))
