@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from flows.books.terms import fleet_on, terms_on
 from flows.day.strategy import resolve
+from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from forecasting.outlook import Outlook

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.books.terms import fleet_on, terms_on
 from flows.day.actuals import perfect_forecast_of_steps, stock_price
 from flows.day.strategy import resolve
+from flows.day.terms import fleet_on, terms_on
 from flows.runtime.context import RunContext
 from optimization import aging
 from optimization.devices import ByRole

@@ -14,7 +14,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 import flexbid
-from flows.books.terms import fleet_on, terms_on
+from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace

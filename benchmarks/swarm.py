@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.books.terms import fleet_on, terms_on
+from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.runtime.context import RunContext
 from optimization import aging

@@ -1,4 +1,4 @@
-"""Kernels of the modules that every command imports. Numba takes a second to load, so it comes when it pays."""
+"""Kernels that are compiled only once that pays. Every command imports them, and Numba takes a second to load."""
 
 import sys
 from collections.abc import Callable
@@ -7,12 +7,16 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 INTERPRETED_CELLS = 100_000
-"""For as many numbers in a kernel's first argument, over all calls, plain Python is quicker than loading Numba."""
+"""Up to this many numbers in a kernel's first argument, over all calls, plain Python is quicker than loading Numba."""
 
 
 def deferred_kernel(function: Function) -> Function:
-    """A `compiled.kernel` that only Python calls."""
-    cells, compiled = 0, None
+    """Run a function as plain Python until Numba is loaded anyway or the work is large, then as a `compiled.kernel`.
+
+    Only Python can call the result. Other kernels cannot.
+    """
+    cells = 0
+    compiled = None
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,8 +1,8 @@
-"""What can go wrong in scheduling."""
+"""The errors of scheduling."""
 
 
 class SchedulingError(Exception):
-    """A fault in what was asked for. The message names the cause and the remedy."""
+    """The request cannot be scheduled as it stands. The message names the cause and the remedy."""
 
 
 class InfeasibleError(SchedulingError):
@@ -10,8 +10,8 @@ class InfeasibleError(SchedulingError):
 
 
 class NotCoveredError(Exception):
-    """The fast path cannot take this problem, for the reason in the message. The general model can."""
+    """The fast path cannot solve this problem, for the reason in the message. The general model can."""
 
 
 class OutOfTimeError(Exception):
-    """A solver reached its time limit with no plan in hand."""
+    """A solver reached its time limit before it had a feasible plan."""

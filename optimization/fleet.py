@@ -12,7 +12,7 @@ import pandas as pd
 from optimization import aging, costs
 from optimization.arrays import Flags, Floats, Ints, Names, take
 from optimization.devices import Devices
-from optimization.network.assets import Network, Running
+from optimization.network.assets import Network, NetworkState
 
 _OPTIONAL = {"optional": True}
 """Marks a field that is left out of a fingerprint while it is None."""
@@ -142,7 +142,7 @@ class State:
     """The resident devices, by id."""
     sessions: Traces
     """The sessions under way, by their keys."""
-    network: Running | None = field(default=None, metadata=_OPTIONAL)
+    network: NetworkState | None = field(default=None, metadata=_OPTIONAL)
     peaks: Peaks | None = field(default=None, metadata=_OPTIONAL)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The homes of a portfolio, dealt out so that every shard is the portfolio in small."""
+"""Assign a portfolio's homes to shards, so that every shard is a small copy of the whole."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,20 +12,24 @@ from optimization.fleet import Fleet, State
 
 @dataclass(frozen=True)
 class Split:
+    """A fleet, and the shard of each of its homes. Its length is the number of shards."""
+
     whole: Fleet
     shard_of_home: Ints
 
     @classmethod
     def of(cls, fleet: Fleet, shards: int) -> "Split":
-        """Homes are lined up by their bill, their kinds of device and their size, and dealt to and fro."""
-        homes, devices = fleet.homes, fleet.devices
+        """Sort the homes by their charges, kinds of device and size, and assign them in the order 0, 1, 2, 2, 1, 0."""
+        homes = fleet.homes
+        devices = fleet.devices
         if shards == 1:
             return cls(fleet, np.zeros(len(homes), int))
-        sizes = [np.bincount(devices.home, devices.capacity_kwh * role, len(homes)) for role in devices.roles]
-        kinds = [size > 0 for size in sizes]
-        order = np.lexsort([*sizes[::-1], homes.curtailable, *kinds, pd.factorize(homes.charges, sort=True)[0]])
-        turn, place = np.divmod(order.argsort(), shards)
-        return cls(fleet, np.where(turn % 2, shards - 1 - place, place))
+        capacities = [np.bincount(devices.home, devices.capacity_kwh * role, len(homes)) for role in devices.roles]
+        has_role = [capacity > 0 for capacity in capacities]
+        charges, _ = pd.factorize(homes.charges, sort=True)
+        rank = np.lexsort([*capacities[::-1], homes.curtailable, *has_role, charges]).argsort()  # The last key leads.
+        sweep, place = np.divmod(rank, shards)
+        return cls(fleet, np.where(sweep % 2, shards - 1 - place, place))
 
     def __len__(self) -> int:
         return int(self.shard_of_home.max()) + 1
@@ -36,18 +40,22 @@ class Split:
 
     @cached_property
     def shares(self) -> Floats:
-        """[shard]: its part of the power that can meet an error of the forecast."""
+        """Each shard's share of the charging power, and so of the ability to absorb a forecast error."""
         power_kw = np.bincount(self.shard_of_device, self.whole.devices.charge_kw, len(self)) + 1e-9
         return power_kw / power_kw.sum()
 
     def fleet(self, shard: int) -> Fleet:
-        return self.whole if len(self) == 1 else some_homes(self.whole, self.shard_of_home == shard)
+        """Return one shard's homes and devices."""
+        return self.whole if len(self) == 1 else select_homes(self.whole, self.shard_of_home == shard)
 
     def state(self, shard: int, whole: State) -> State:
+        """Return the state with only one shard's resident devices. Sessions and peaks are looked up by name anyway."""
         rows = (self.shard_of_device == shard)[: len(whole.residents.names)]
         return replace(whole, residents=take(whole.residents, rows))
 
 
-def some_homes(fleet: Fleet, homes: Flags) -> Fleet:
+def select_homes(fleet: Fleet, homes: Flags) -> Fleet:
+    """Return a fleet of only these homes and their devices, without a network."""
     devices = take(fleet.devices, homes[fleet.devices.home])
-    return Fleet(take(fleet.homes, homes), replace(devices, home=(homes.cumsum() - 1)[devices.home]))
+    new_row = homes.cumsum() - 1
+    return Fleet(take(fleet.homes, homes), replace(devices, home=new_row[devices.home]))

@@ -11,7 +11,6 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import terms_on
 from flows.day.actuals import Actuals, MissingInputs, day_view, perfect_forecast, read_actuals, stock_price
 from flows.day.decisions import DecisionPoint, bid_placed, intraday_price_history
 from flows.day.forecasts import LOOK_AHEAD, GateForecast
@@ -20,6 +19,7 @@ from flows.day.position import clear_day_ahead, clear_secondary, in_gate_order
 from flows.day.records import CarryOver, ExpectedState
 from flows.day.settlement import DayOutcome, SettledDay, book_settlement, simulate_and_settle
 from flows.day.strategy import REFERENCE_STRATEGIES, resolve_strategy
+from flows.day.terms import terms_on
 from flows.day.trading_day import PlanMade, ResultsKnown, TradingDay
 from flows.day.triggers import Triggers
 from flows.inputs.forecast import forecast_as_of, load_outlook

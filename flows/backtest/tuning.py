@@ -19,11 +19,11 @@ import pandas as pd
 
 from flows.backtest.backfill import add_forecast, check_call
 from flows.books.levels import expected_start
-from flows.books.terms import fleet_on, terms_on
 from flows.day.ledger import Ledger
 from flows.day.parameters import stored_mode, stored_names
 from flows.day.scores import outcomes
 from flows.day.strategy import resolve_strategy
+from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import load_outlook
 from flows.inputs.ingest import ingest_all
 from flows.report import charts

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import notices
+from flows.day.terms import restrictions as notices
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.fleet import Fleet

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import notices
 from flows.day.actuals import day_view
+from flows.day.terms import restrictions
 from flows.day.trading_day import TradingDay
 from flows.runtime.context import RunContext
 from forecasting.names import LOAD, PV
@@ -79,7 +79,7 @@ class UpdatedForecast:
         scenarios = update_scenarios(
             scenarios, self._readings_so_far(), known_now.newest_weather, known_at_gate.weather
         )
-        scenarios = replace(scenarios, notices=notices(known_now))
+        scenarios = replace(scenarios, notices=restrictions(known_now))
         if self.trading_day.fleet.devices.visits.any():
             scenarios = with_known_sessions(scenarios, known_now.sessions, self.now)
 

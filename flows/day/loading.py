@@ -7,10 +7,10 @@ from itertools import groupby
 
 import pandas as pd
 
-from flows.books.terms import terms_on
 from flows.day.ledger import Ledger
 from flows.day.records import PlanRecord
 from flows.day.strategy import resolve_strategy
+from flows.day.terms import terms_on
 from flows.day.trading_day import BidPlaced, DaySettled, Phase, TradingDay
 from flows.migrations import format_1
 from optimization.market.orders import BLOCKS

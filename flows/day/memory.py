@@ -10,8 +10,8 @@ from pathlib import Path
 
 import psutil
 
-from flows.books.terms import fleet_on
 from flows.day.strategy import StrategyChoice, resolve_strategy
+from flows.day.terms import fleet_on
 from optimization.strategies.shards.partition import problem_gb, why_whole
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace

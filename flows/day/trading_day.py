@@ -19,9 +19,9 @@ from typing import Protocol, Self
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import fleet_on, terms_on
 from flows.day.records import ExpectedState
 from flows.day.strategy import StrategyChoice
+from flows.day.terms import fleet_on, terms_on
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from flows.books.network import dispatch_rows
+from flows.day.terms import dispatch_rows
 from flows.live.steering.estimate import FRESH_S, Estimate
 from flows.live.steering.replay import day_under_way, estimate_at, load_day
 from flows.live.steering.setpoints import NOTHING_KW, Setpoints, safe_setpoints
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import call_with_timeout
-from optimization.network.assets import Use
+from optimization.network.assets import AssetDispatch
 from storage.errors import WorkspaceBusyError
 from storage.ingest import ingest_inbox
 from storage.workspace import OpenedWorkspace, open_workspace
@@ -71,7 +71,7 @@ def _rows(estimate: Estimate, chosen: Setpoints) -> pd.DataFrame:
     )
     if fleet.network:
         bus = fleet.network.home_bus[np.r_[devices.home, roofs]]
-        use = Use(*(kwh + kw * hours for kwh, kw in zip(estimate.use_kwh, chosen.use_kw, strict=True)))
+        use = AssetDispatch(*(kwh + kw * hours for kwh, kw in zip(estimate.use_kwh, chosen.use_kw, strict=True)))
         own = dispatch_rows(fleet.network, use._replace(shed_kwh=use.shed_kwh * (chosen.use_kw.shed_kwh > 0)))
         own = own.assign(start=start, end=end, power_kw=dispatch_rows(fleet.network, chosen.use_kw).energy_kwh)
         rows = pd.concat([rows.assign(bus_id=fleet.network.grid.buses.ids[bus]), own], ignore_index=True)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import fleet_on
 from flows.day.ledger import Ledger, live_ledgers
 from flows.day.loading import stored_terms, workspace_for_day
 from flows.day.parameters import clock, day_range, stored_names
 from flows.day.position import SAME_EUR
+from flows.day.terms import fleet_on
 from flows.day.trading_day import TradingDay
 from flows.live.plan import cleared_day
 from flows.live.settle import book_live_day, settle_live_day

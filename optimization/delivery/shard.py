@@ -15,7 +15,7 @@ from optimization.delivery.step import Observation, Policy, act
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State, Traces
 from optimization.market.terms import Terms
-from optimization.network.assets import Use
+from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -124,7 +124,7 @@ class ShardSimulation:
 
         self.step = 0
         """The next step to simulate."""
-        self.asset_dispatch: list[Use] = []
+        self.asset_dispatch: list[AssetDispatch] = []
         self.net_load_kwh = sites.net_kwh.sum(0)[0]
         """[step]"""
         self.flow_kwh = sites.net_kwh[:, 0].astype(float)

@@ -15,7 +15,7 @@ from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
 from optimization.fleet import Fleet, State, Traces, update_peaks
 from optimization.market.terms import Terms
-from optimization.network.assets import Use
+from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
 from optimization.split import Split
 
@@ -53,7 +53,7 @@ class Delivery:
     """The state at the start of each step that `deliver` was asked to `watch`."""
     notes: list[str] = field(default_factory=list)
     """The largest shortfalls, in words."""
-    network: Use | None = None
+    network: AssetDispatch | None = None
 
     @property
     def midway(self) -> State:
@@ -100,7 +100,7 @@ def deliver(
     end = simulation.state(steps)
     asset_dispatch = None
     if fleet.network:
-        asset_dispatch = Use(*map(np.column_stack, zip(*simulation.asset_dispatch, strict=True)))
+        asset_dispatch = AssetDispatch(*map(np.column_stack, zip(*simulation.asset_dispatch, strict=True)))
         end = replace(end, network=fleet.network.at_midnight(asset_dispatch.generated_kwh, terms.step_hours))
     return Delivery(
         sites=simulation.sites,
@@ -153,7 +153,7 @@ class _PortfolioSimulation:
         devices = len(fleet.devices)
         self.flow_kwh, self.curtailed_kwh = np.zeros((2, len(fleet.homes), self._steps))
         self.device_results = DeviceResults(*np.zeros((3, devices, self._steps)), *np.zeros((2, devices)))
-        self.asset_dispatch: list[Use] = []
+        self.asset_dispatch: list[AssetDispatch] = []
         self._shortfalls: dict[int, list[Shortfall]] = {}
         self._paused: dict[int, ShardSimulation] = {}
         self._states: dict[tuple[int, int], State] = {}

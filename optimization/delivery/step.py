@@ -14,8 +14,8 @@ from optimization.arrays import Floats, as_series, fill_in_order
 from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
-from optimization.network.assets import Running, Use
-from optimization.network.protection import Aim, intended, protected
+from optimization.network.assets import AssetDispatch, NetworkState
+from optimization.network.protection import AssetSetpoint, enforce_limits, follow_setpoint
 from optimization.own_rules import own_energy
 from optimization.sites import Sites
 from optimization.split import Split
@@ -44,7 +44,7 @@ class Observation:
     """The stores that are connected, at their present levels."""
     earlier_net_load_kwh: Floats
     """[step before this one]: the portfolio's net load."""
-    network: Running | None = None
+    network: NetworkState | None = None
     elsewhere_kwh: float = 0.0
     """This step's net load in the portfolio's other shards."""
 
@@ -62,7 +62,7 @@ class Response(NamedTuple):
     """Offers to curtail PV, with a row for each home."""
     unseen_kwh: float = 0.0
     """Net load of this step that the policy is not yet aware of, and so does not correct for."""
-    network: Aim | None = None
+    network: AssetSetpoint | None = None
     sites: Sites | None = None
     """The homes as the policy prices them, if that differs from how they are billed."""
 
@@ -94,7 +94,7 @@ class Action(NamedTuple):
     energy_kwh: ByRole[Floats]
     curtailed_kwh: Floats
     """[home]"""
-    network: Use | None = None
+    network: AssetDispatch | None = None
 
 
 def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, response: Response) -> Action:
@@ -112,13 +112,13 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
         *energy, curtailed = _within_bans(observation, hours, clear(offers, balance, sites))
         return Action(ByRole(*energy), curtailed)
 
-    asset_dispatch = intended(network, hours, observation.step, observation.network, response.network)
+    asset_dispatch = follow_setpoint(network, hours, observation.step, observation.network, response.network)
     homes_balance = replace(balance, position_kwh=balance.position_kwh - float(asset_dispatch.net_kwh))
     energy = _within_bans(observation, hours, clear(offers, homes_balance, sites))
     homes = [group.home for group in offers]
     # The result holds the three roles' energy, the curtailment, and then the fields of the assets' dispatch.
-    feasible = protected(network, hours, observation.network, sites, homes, energy, asset_dispatch)
-    return Action(ByRole(*feasible[:3]), feasible[3], Use(*feasible[4:]))
+    feasible = enforce_limits(network, hours, observation.network, sites, homes, energy, asset_dispatch)
+    return Action(ByRole(*feasible[:3]), feasible[3], AssetDispatch(*feasible[4:]))
 
 
 def _with_owner_overrides(observation: Observation, offers: ByRole[Offers]) -> ByRole[Offers]:
@@ -214,9 +214,9 @@ def act_in_partial_step(
         response = response._replace(unseen_kwh=net_load - share * expected)
     network = fleet.network
     if network:
-        whole_step = intended(network, hours, observation.step, observation.network, response.network)
+        whole_step = follow_setpoint(network, hours, observation.step, observation.network, response.network)
         served_kwh = network.served_kwh(observation.network) + whole_step.shifted_kwh * share
-        response = response._replace(network=Aim(whole_step.generated_kwh * share, served_kwh))
+        response = response._replace(network=AssetSetpoint(whole_step.generated_kwh * share, served_kwh))
         generators = replace(network.generators, ramp_kw_per_hour=np.divide(network.generators.ramp_kw_per_hour, share))
         fleet = replace(fleet, network=replace(network, generators=generators))
     return act(fleet, hours * share, balance, observation, response)

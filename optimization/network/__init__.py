@@ -1,1 +1,1 @@
-"""The optional network: its power flow, its generators and shiftable loads, and how delivery keeps its limits."""
+"""The optional distribution network: its power flow, its generators and shiftable loads, and keeping its limits."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, Ints, Names
-from optimization.network.assets import Network, Running, Use
+from optimization.network.assets import AssetDispatch, Network, NetworkState
 
 REPORTING_THRESHOLD = 1e-3
 """Excesses in kW, and shortfalls in kWh, up to this are numerical noise."""
@@ -27,7 +27,12 @@ class NetworkSettlement:
 
 
 def settle_network(
-    network: Network, starts: pd.DatetimeIndex, hours: float, start: Running | None, home_kwh: Floats, dispatch: Use
+    network: Network,
+    starts: pd.DatetimeIndex,
+    hours: float,
+    start: NetworkState | None,
+    home_kwh: Floats,
+    dispatch: AssetDispatch,
 ) -> NetworkSettlement:
     """Compute the power flow and the costs of a day, from the homes' [home, step] flows and the assets' dispatch."""
     grid = network.grid
@@ -39,7 +44,7 @@ def settle_network(
     flow = grid.flow(demand_kw)
     import_kw = demand_kw.sum(0)
     loading = np.maximum(abs(flow.line_kw) / lines.limit_kw[:, None], abs(flow.line_kvar) / lines.limit_kvar[:, None])
-    excess_kw = grid.limits.effect @ demand_kw - grid.limits.room_kw[:, None]
+    excess_kw = grid.limits.effect @ demand_kw - grid.limits.headroom_kw[:, None]
     unserved_kwh = np.maximum(loads.energy_kwh - dispatch.shifted_kwh.sum(1), 0).round(6)
     shed_kwh = dispatch.shed_kwh.sum(1)
     fuel_eur = network.generators.cost_eur(network.output_kw(start), dispatch.generated_kwh / hours, hours)

@@ -1,7 +1,9 @@
-"""A problem in parts that share one market, and the cost and the bound of their sum.
+"""Solve a problem in parts that share one market, and combine them into one bid with one proven bound.
 
-The parts' own bounds do not add up to one for the whole, which can net their imbalances. The Lagrangian at one common
-price between long and short does: it is the sum of what each part would pay at that price, and of a term for the bid.
+The parts' own lower bounds do not add up to a bound for the whole, because the whole can net their imbalances. The
+Lagrangian at any common price λ between the long and the short price does:
+
+    bound = Σ_parts (the part's least cost if all its energy is settled at λ) + min over bids of E[(price − λ) × bid]
 """
 
 from collections.abc import Sequence
@@ -19,22 +21,25 @@ from optimization.solvers.choice import SolverName, solve
 
 
 @dataclass(frozen=True)
-class Use:
-    """A schedule as the market sees it."""
+class MeteredSchedule:
+    """A schedule reduced to what the market sees of it."""
 
     metered_kwh: Floats
-    own_eur: float
-    """Its expected cost beside the market's."""
+    """[scenario, step]"""
+    other_eur: float
+    """Its expected cost beside energy and imbalance."""
 
 
 @dataclass(frozen=True)
-class Part:
+class PartResult:
+    """What `combine_parts` needs of one part's solution. It holds no arrays by home, so it is small."""
+
     market: MarketScenarios
-    planned: Use
-    idle: Use
+    planned: MeteredSchedule
+    idle: MeteredSchedule
     common_price: Floats
     priced_eur: float
-    """A proven bound on its cost, were all its energy settled at the common price."""
+    """A proven lower bound on the part's cost if all its energy were settled at the common price."""
     shadow_price: Floats
     solver: str
     rounds: int
@@ -42,7 +47,9 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Total:
+class CombinedResult:
+    """The market, bid and costs of all parts together."""
+
     market: MarketScenarios
     bid_kwh: Floats
     cost_eur: float
@@ -50,52 +57,72 @@ class Total:
     idle_eur: float
 
 
-def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats | None) -> tuple[Solution, Part]:
-    """With no common `price`, it is this part's own shadow price."""
-    market, idle = problem.market, idle_replay(problem)
-    found, price, priced_eur = _priced(problem, solver, stop, price, idle.cost_eur)
-    metered = metered_kwh(problem, found.schedule)
-    planned = Use(metered, found.cost_eur - _market_eur(market, found.schedule.bid_kwh, metered))
-    rested = idle.metered_kwh
-    resting = Use(rested, idle.cost_eur - _market_eur(market, best_bid(market, rested), rested))
-    about = found.shadow_price, found.solver, found.rounds, found.note
-    return found, Part(market, planned, resting, price, priced_eur, *about)
+def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats | None) -> tuple[Solution, PartResult]:
+    """Solve one part, and bound its cost at the common `price`. Without one, the part's own shadow price is taken."""
+    market = problem.market
+    idle = idle_replay(problem)
+    solution, price, priced_eur = _solve_and_price(problem, solver, stop, price, idle.cost_eur)
+    metered = metered_kwh(problem, solution.schedule)
+    planned_market_eur = _expected_market_eur(market, solution.schedule.bid_kwh, metered)
+    idle_market_eur = _expected_market_eur(market, best_bid(market, idle.metered_kwh), idle.metered_kwh)
+    return solution, PartResult(
+        market=market,
+        planned=MeteredSchedule(metered, solution.cost_eur - planned_market_eur),
+        idle=MeteredSchedule(idle.metered_kwh, idle.cost_eur - idle_market_eur),
+        common_price=price,
+        priced_eur=priced_eur,
+        shadow_price=solution.shadow_price,
+        solver=solution.solver,
+        rounds=solution.rounds,
+        note=solution.note,
+    )
 
 
-def total_of(parts: Sequence[Part]) -> Total:
-    """The bid is the best one for all that the parts plan to meter, so it is no worse than the sum of theirs."""
-    from optimization.solvers.fast.market import least_bid_eur  # It brings in numba, which is slow to import.
+def combine_parts(parts: Sequence[PartResult]) -> CombinedResult:
+    """Combine the parts under the best bid for their total flow, which is no worse than the sum of their own bids."""
+    from optimization.solvers.fast.market import least_bid_eur  # It imports numba, which is slow.
 
-    names = ("net_load_kwh", "least_kwh", "most_kwh")
-    net, least, most = (np.sum([getattr(part.market, name) for part in parts], axis=0) for name in names)
-    market = replace(parts[0].market, net_load_kwh=net, least_kwh=least, most_kwh=most)
+    market = replace(
+        parts[0].market,
+        net_load_kwh=np.sum([part.market.net_load_kwh for part in parts], axis=0),
+        least_kwh=np.sum([part.market.least_kwh for part in parts], axis=0),
+        most_kwh=np.sum([part.market.most_kwh for part in parts], axis=0),
+    )
+    bid_kwh, cost_eur = _bid_and_cost(market, [part.planned for part in parts])
+    _, idle_eur = _bid_and_cost(market, [part.idle for part in parts])
 
-    def settled(uses: list[Use]) -> tuple[Floats, float]:
-        metered = np.sum([use.metered_kwh for use in uses], axis=0)
-        bid = best_bid(market, metered)
-        return bid, _market_eur(market, bid, metered) + sum(use.own_eur for use in uses)
-
-    margin, starts = market.probability[:, None] * (market.price - parts[0].common_price), market.edges[:-1]
-    bid_eur = least_bid_eur(margin, market.price_class, market.edges, market.least_kwh[starts], market.most_kwh[starts])
-    bound = bid_eur + sum(part.priced_eur for part in parts)
-    return Total(market, *settled([part.planned for part in parts]), bound, settled([part.idle for part in parts])[1])
+    margin = market.probability[:, None] * (market.price - parts[0].common_price)
+    first = market.edges[:-1]
+    bid_eur = least_bid_eur(margin, market.price_class, market.edges, market.least_kwh[first], market.most_kwh[first])
+    lower_bound_eur = bid_eur + sum(part.priced_eur for part in parts)
+    return CombinedResult(market, bid_kwh, cost_eur, lower_bound_eur, idle_eur)
 
 
-def _priced(
+def _bid_and_cost(market: MarketScenarios, schedules: list[MeteredSchedule]) -> tuple[Floats, float]:
+    metered = np.sum([schedule.metered_kwh for schedule in schedules], axis=0)
+    bid = best_bid(market, metered)
+    return bid, _expected_market_eur(market, bid, metered) + sum(schedule.other_eur for schedule in schedules)
+
+
+def _solve_and_price(
     problem: Problem, solver: SolverName, stop: Stop, price: Floats | None, idle_eur: float
 ) -> tuple[Solution, Floats, float]:
-    """The fast path goes on from where its solve ended. Any other solves once more."""
-    market = problem.market
+    """Return the solution, the common price, and the bound at that price.
+
+    The fast path finds the bound by continuing from where its solve ended. Otherwise it takes a second solve.
+    """
     if solver == "fast":
         from optimization.solvers.fast.search import solve_and_price
 
         with suppress(NotCoveredError):
             return solve_and_price(problem, stop, price, idle_eur)
-    found = solve(problem, solver, stop)
-    price = np.clip(found.shadow_price, market.long, market.short) if price is None else price
-    flat = replace(problem, market=replace(market, price=price, short=price, long=price))
-    return found, price, solve(flat, solver, stop).lower_bound_eur
+    market = problem.market
+    solution = solve(problem, solver, stop)
+    if price is None:
+        price = np.clip(solution.shadow_price, market.long, market.short)
+    at_common_price = replace(problem, market=replace(market, price=price, short=price, long=price))
+    return solution, price, solve(at_common_price, solver, stop).lower_bound_eur
 
 
-def _market_eur(market: MarketScenarios, bid_kwh: Floats, metered: Floats) -> float:
+def _expected_market_eur(market: MarketScenarios, bid_kwh: Floats, metered: Floats) -> float:
     return float(market.probability @ market_eur(market.prices, bid_kwh, metered).sum(1))

@@ -1,4 +1,8 @@
-"""Which homes need a place of their own in a solver. All others just see the portfolio's price."""
+"""Find the *tight* homes, whose own flow needs variables in a solver.
+
+A home is tight if it pays fees or a peak charge on its flow, or if that flow can reach a connection limit or a ban.
+The stores of all other homes just respond to the portfolio's price.
+"""
 
 from dataclasses import replace
 
@@ -10,44 +14,59 @@ from optimization.sites import Sites
 from optimization.stores import Stores
 
 
-def reach_kwh(sites: Sites, groups: ByRole[Stores]) -> tuple[Floats, Floats]:
-    """[home, step]: at least what it could import in any scenario, and what it could export."""
-    high, low = np.full((2, len(sites), sites.load_kwh.shape[2]), [[[-np.inf]], [[np.inf]]])
-    for scenario in range(sites.load_kwh.shape[1]):
+def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
+    """Return whether each home is tight. Without sites, none is."""
+    if sites is None:
+        return np.zeros(home_count(groups), bool)
+    max_import, max_export = flow_bounds_kwh(sites, groups)
+    reaches_limit = (max_import > sites.import_limit_kwh[:, 0]) | (max_export > sites.export_limit_kwh[:, 0])
+    # Without curtailment, the ban on grid charging is already in the batteries' power (`conditions.limit_by_pv`).
+    has_ban = sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)
+    return reaches_limit.any(1) | sites.is_charged | has_ban
+
+
+def home_count(groups: ByRole[Stores]) -> int:
+    """Return the number of homes up to the last one that has a store."""
+    return max(int(stores.devices.home.max(initial=0)) for stores in groups) + 1
+
+
+def flow_bounds_kwh(sites: Sites, groups: ByRole[Stores]) -> tuple[Floats, Floats]:
+    """Return [home, step] upper bounds on the import and on the export in any scenario, ignoring the limits."""
+    _, scenarios, steps = sites.load_kwh.shape
+    highest = np.full((len(sites), steps), -np.inf)
+    lowest = np.full((len(sites), steps), np.inf)
+    for scenario in range(scenarios):
         one = cut(sites, scenarios=scenario)
-        high, low = np.maximum(high, (one.net_kwh + one.curtailable_kwh)[:, 0]), np.minimum(low, one.net_kwh[:, 0])
-    take, give = power_kwh(groups, len(sites))
-    return high + take, give - low
+        highest = np.maximum(highest, (one.net_kwh + one.curtailable_kwh)[:, 0])
+        lowest = np.minimum(lowest, one.net_kwh[:, 0])
+    max_charge, max_discharge = home_power_kwh(groups, len(sites))
+    return highest + max_charge, max_discharge - lowest
 
 
-def power_kwh(groups: ByRole[Stores], homes: int) -> tuple[Floats, Floats]:
-    """[home, step or 1]: the most that its stores can take in any scenario, and the most that they can give."""
+def home_power_kwh(groups: ByRole[Stores], homes: int) -> tuple[Floats, Floats]:
+    """Return the most that a home's stores can take in any scenario, and the most they can give: [home, step or 1]."""
     totals = [np.zeros((homes, 1)), np.zeros((homes, 1))]
     for stores in filter(len, groups):
-        scenarios = int(stores.scenario.max()) + 2
-        pairs, pair = np.unique(stores.devices.home * scenarios + stores.scenario + 1, return_inverse=True)
-        present, firsts = np.unique(pairs // scenarios, return_index=True)
-        for way, most in enumerate(stores.power_kwh()):
-            by_home = np.maximum.reduceat(sum_matrix(pair, len(pairs)) @ most.max(1), firsts)
-            totals[way] = totals[way] + sum_matrix(present, homes) @ by_home
+        # Sum over the stores of each (home, scenario) pair, and then take each home's maximum over its pairs.
+        # Scenarios are shifted by one, since resident stores have the scenario -1.
+        stride = int(stores.scenario.max()) + 2
+        pairs, pair_of_store = np.unique(stores.devices.home * stride + stores.scenario + 1, return_inverse=True)
+        home, first_pair = np.unique(pairs // stride, return_index=True)
+        for direction, power in enumerate(stores.power_kwh()):
+            by_pair = sum_matrix(pair_of_store, len(pairs)) @ power.max(1)
+            totals[direction] = totals[direction] + sum_matrix(home, homes) @ np.maximum.reduceat(by_pair, first_pair)
     return totals[0], totals[1]
 
 
-def within_reach(sites: Sites, groups: ByRole[Stores]) -> Sites:
-    """The same sites with finite limits. Under a premium the bound rests on them, so there they are drawn in fully."""
-    imports, exports = (np.maximum(most, 0)[:, None] for most in reach_kwh(sites, groups))
-    spare = np.where(sites.has_premium, 1e-4, imports + exports + 1)
-    imports, exports = (
-        np.minimum(sites.import_limit_kwh, imports + spare),
-        np.minimum(sites.export_limit_kwh, exports + spare),
+def with_finite_limits(sites: Sites, groups: ByRole[Stores]) -> Sites:
+    """Return the sites with finite connection limits that exclude no flow that was possible before.
+
+    Under a feed-in premium the lower bound depends on the limits, so there they are made as narrow as possible.
+    """
+    max_import, max_export = (np.maximum(bound, 0)[:, None] for bound in flow_bounds_kwh(sites, groups))
+    slack = np.where(sites.has_premium, 1e-4, max_import + max_export + 1)
+    return replace(
+        sites,
+        import_limit_kwh=np.minimum(sites.import_limit_kwh, max_import + slack),
+        export_limit_kwh=np.minimum(sites.export_limit_kwh, max_export + slack),
     )
-    return replace(sites, import_limit_kwh=imports, export_limit_kwh=exports)
-
-
-def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
-    """The homes whose own flow matters, because it is charged for, or can reach a limit or a ban."""
-    if sites is None:
-        return np.zeros(max(int(stores.devices.home.max(initial=0)) for stores in groups) + 1, bool)
-    imports, exports = reach_kwh(sites, groups)
-    binds = (imports > sites.import_limit_kwh[:, 0]) | (exports > sites.export_limit_kwh[:, 0])
-    return binds.any(1) | sites.is_charged | sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)

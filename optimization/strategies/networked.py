@@ -9,7 +9,7 @@ from functools import partial
 from optimization.delivery.step import Commitment, Observation, Policy, Response
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
-from optimization.network.protection import Aim
+from optimization.network.protection import AssetSetpoint
 from optimization.strategies.interface import GENERATED, Decision, Options, Plan, Situation, Strategy
 
 
@@ -68,6 +68,8 @@ def _policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, pl
     generated, shifted = plan.assets_kwh(fleet.network)
 
     def respond(moment: Observation) -> Response:
-        return homes(moment)._replace(network=Aim(generated[:, moment.step], shifted[:, : moment.step + 1].sum(1)))
+        return homes(moment)._replace(
+            network=AssetSetpoint(generated[:, moment.step], shifted[:, : moment.step + 1].sum(1))
+        )
 
     return respond

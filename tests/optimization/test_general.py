@@ -7,7 +7,7 @@ from optimization.arrays import take
 from optimization.problem import Risk
 from optimization.replay import best_bid, replay, risk_weighted
 from optimization.solvers import general
-from optimization.solvers.general.model import recourse
+from optimization.solvers.general.model import build_recourse
 from tests.optimization.problems import random_problem
 
 
@@ -29,7 +29,7 @@ def test_identical_batteries_are_pooled_at_no_loss():
     alike = take(problem.stores.cycling, np.zeros(4, int))
     unlike = replace(alike, devices=replace(alike.devices, charge_kw=alike.devices.charge_kw + np.arange(4) * 1e-9))
     pooled, apart = problem.with_stores(cycling=alike), problem.with_stores(cycling=unlike)
-    assert 4 * len(recourse(pooled).parts["cycling"].home) == len(recourse(apart).parts["cycling"].home)
+    assert 4 * len(build_recourse(pooled).parts["cycling"].home) == len(build_recourse(apart).parts["cycling"].home)
     assert general.solve(pooled).lower_bound_eur == pytest.approx(general.solve(apart).lower_bound_eur, abs=1e-6)
 
 

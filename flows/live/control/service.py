@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.books.network import dispatch_rows
+from flows.day.terms import dispatch_rows
 from flows.live.control.checkpoint import checkpoint, resume
 from flows.live.control.chores import Chores
 from flows.live.control.controller import Controller

@@ -8,7 +8,7 @@ from flows.live.control.hearing import Hearing
 from flows.live.steering.estimate import Estimate
 from flows.live.steering.setpoints import NOTHING_KW, Given, Setpoints, safe_setpoints
 from optimization.arrays import Flags, Floats, cut
-from optimization.network.assets import Use
+from optimization.network.assets import AssetDispatch
 from storage.settings.operations import ControlSettings
 
 
@@ -18,7 +18,7 @@ class Orders:
     """[device], and NaN for one that is left to its own rule."""
     pv_limit_kw: Floats
     """[home], and infinite for a roof that cannot be held back."""
-    use_kw: Use
+    use_kw: AssetDispatch
     overloaded: Flags
     """[home]: it is expected to pass a limit, whatever its devices do."""
 

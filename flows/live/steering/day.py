@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from flows.books.terms import fleet_on, terms_on
 from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario
 from flows.day.strategy import resolve
+from flows.day.terms import fleet_on, terms_on
 from flows.day.trading_day import TradingDay
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Floats, as_series, replace_rows, take

@@ -13,7 +13,7 @@ from flows.live.steering.day import Day
 from optimization import aging
 from optimization.arrays import Flags, Floats, Names, cut, replace_rows, take
 from optimization.fleet import Peaks, State, Traces
-from optimization.network.assets import Running, Use
+from optimization.network.assets import AssetDispatch, NetworkState
 from optimization.stores import Stores
 
 FRESH_S = 3600
@@ -85,8 +85,8 @@ class Estimate:
         fleet, self.day, self.step, self.now_s = day.fleet, day, step, float(day.edges_s[step])
         self.devices, self.homes = DeviceState.of(len(fleet.devices)), HomeState.of(len(fleet.homes))
         self.visits: Stores = day.stores.sessions
-        self.running: Running | None = start.network
-        self.use_kw = self.use_kwh = Use(*np.zeros((3, 1)))
+        self.running: NetworkState | None = start.network
+        self.use_kw = self.use_kwh = AssetDispatch(*np.zeros((3, 1)))
         self.net_kwh: Floats = np.zeros(len(day.terms.starts))
         self.homes.peak_kw = Peaks.of(start.peaks, int(day.terms.months[step]), fleet.homes.ids).kw
         under_way = take(self.visits, (self.visits.arrival < step) & (self.visits.departure > step))
@@ -190,7 +190,7 @@ class Estimate:
         homes.flow_kwh += hours * (flow if flow_kw is None else np.where(np.isnan(flow_kw), flow, flow_kw))
         homes.curtailed_kwh += hours * (homes.sun_kw - pv)
         self.net_kwh[self.step] += hours * (homes.load_kw - homes.sun_kw).sum()
-        self.use_kwh = Use(*(kwh + kw * hours for kwh, kw in zip(self.use_kwh, self.use_kw, strict=True)))
+        self.use_kwh = AssetDispatch(*(kwh + kw * hours for kwh, kw in zip(self.use_kwh, self.use_kw, strict=True)))
         self.now_s = until_s
 
     def next_step(self, tomorrow: Day | None = None) -> None:
@@ -252,7 +252,7 @@ class Estimate:
         devices, homes, self._stores = self.devices, self.homes, cut(self.day.devices, self.step)
         devices.energy_kwh, devices.ahead_kwh, devices.drawn_kwh = np.zeros((3, len(devices.session)))
         homes.flow_kwh, homes.curtailed_kwh = np.zeros((2, len(homes.cap_kw)))
-        self.use_kwh = Use(*(0 * kw for kw in self.use_kw))
+        self.use_kwh = AssetDispatch(*(0 * kw for kw in self.use_kw))
         self.assume_usual(self.now_s - homes.seen_s > FRESH_S)
 
 

@@ -11,7 +11,7 @@ from optimization.conditions import limit_by_pv
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.step import Observation, act_in_partial_step, partial_step_stores, scaled_sites
 from optimization.devices import ByRole
-from optimization.network.assets import Use
+from optimization.network.assets import AssetDispatch
 from optimization.stores import Stores
 
 SHORTEST_CORRECTION_S = 240
@@ -46,7 +46,7 @@ class _Choice:
     import_room_kw: Floats
     """Negative where a limit is passed."""
     export_room_kw: Floats
-    use_kw: Use
+    use_kw: AssetDispatch
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ def _choose(estimate: Estimate, cars: Stores, working_hours: Floats, given: Give
     curtailed = action.curtailed_kwh / rest
     flow = homes.load_kw - homes.sun_kw + curtailed + estimate.at_homes(power)
     rooms = most_in[:, 0, 0] / rest - flow, most_out[:, 0, 0] / rest + flow
-    use = Use(*(kwh / rest for kwh in action.network)) if action.network else Use(*np.zeros((3, 1)))
+    use = AssetDispatch(*(kwh / rest for kwh in action.network)) if action.network else AssetDispatch(*np.zeros((3, 1)))
     return power, _Choice(held, curtailed, *rooms, use)
 
 

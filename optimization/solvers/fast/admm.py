@@ -28,7 +28,7 @@ from optimization.solvers.fast.market import MarketClearing
 from optimization.solvers.fast.penalties import parameters_with_penalties, price_range, step_sizes
 from optimization.solvers.fast.store_table import build_store_table, secant_segments, tangent_segments, useful_depth
 from optimization.solvers.fast.threads import KernelThreads
-from optimization.solvers.tight import power_kwh, tight_homes
+from optimization.solvers.tight import home_power_kwh, tight_homes
 
 MAX_VIOLATION_KWH = 1e-7
 """How far a plan may miss a hard draw or end level: rounding, and no more."""
@@ -110,7 +110,7 @@ class Admm:
 
     def _build_market(self, has_local_price: Flags) -> MarketClearing:
         problem = self._problem
-        take_kwh, give_kwh = power_kwh(problem.stores, len(has_local_price))
+        take_kwh, give_kwh = home_power_kwh(problem.stores, len(has_local_price))
         max_take_kwh = float(take_kwh.max(1).sum())
         curtailable_kwh = np.zeros(problem.shape)
         if problem.sites:

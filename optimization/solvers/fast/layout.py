@@ -27,7 +27,7 @@ from optimization.solvers.fast.kernels.tables import (
     StoreRow,
 )
 from optimization.solvers.fast.store_table import StoreTable
-from optimization.solvers.tight import within_reach
+from optimization.solvers.tight import with_finite_limits as within_reach
 from optimization.stores import EVERY_SCENARIO
 
 PACKS_PER_GROUP = 2

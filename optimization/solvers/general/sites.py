@@ -1,4 +1,10 @@
-"""Curtailment, connection limits, bans and bills in the general model."""
+"""The homes in the general model: curtailment, connection limits, bans, fees and peak charges.
+
+Only the tight homes (`solvers.tight`) get a meter. For each of them, in each scenario and step:
+
+    imported − exported = net load + the energy of its stores + curtailed PV
+    0 <= imported <= the import limit,    0 <= exported <= the export limit
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,92 +15,148 @@ import numpy as np
 from optimization.arrays import Flags, Floats, sum_matrix, take
 from optimization.devices import ByRole
 from optimization.sites import RELIEF_EUR_PER_KWH, Sites
-from optimization.solvers.general.stores import Lanes, held_one_way
+from optimization.solvers.general.stores import SIMULTANEOUS_KWH, Lanes, one_direction
 
-FAR_KWH = 1e9
+CURTAILMENT = "curtailment"
+"""The key of the curtailed PV among a model's parts, beside the names of the roles."""
+UNLIMITED_KWH = 1e9
+"""Stands in for an infinite limit."""
 
 
-class Roofs:
-    """The share of its PV that each roof curtails. The roofs of homes that are not tight have one between them."""
+class CurtailmentModel:
+    """The share of its PV that each home curtails. All homes that are not tight share one variable."""
 
     def __init__(self, sites: Sites, tight: Flags, scenarios: int) -> None:
-        self._roofs, self._shape = np.flatnonzero(sites.curtailable), (-1, scenarios, sites.pv_kwh.shape[2])
-        apart = np.where(tight[self._roofs], self._roofs, -1)
-        _, self._first, self._pool = np.unique(apart, return_index=True, return_inverse=True)
-        self._share = cp.Variable((max(len(self._first), 1) * scenarios, self._shape[2]), bounds=[0, 1])
+        self._homes = np.flatnonzero(sites.curtailable)
+        self._scenarios = scenarios
+        self._steps = sites.pv_kwh.shape[2]
+        own_group = np.where(tight[self._homes], self._homes, -1)
+        _, self._first, self._group = np.unique(own_group, return_index=True, return_inverse=True)
+        self._share = cp.Variable((max(len(self._first), 1) * scenarios, self._steps), bounds=[0, 1])
 
     def lanes(self, sites: Sites) -> dict[str, Lanes]:
-        """Under the sun of these sites. Empty if no roof can be curtailed."""
-        if not len(self._roofs):
+        """Return curtailed = share × the PV of these sites as a part of the model, or nothing if none can curtail."""
+        if not len(self._homes):
             return {}
-        pv, count, scenarios = sites.curtailable_kwh[self._roofs].astype(float), len(self._first), self._shape[1]
-        together = (sum_matrix(self._pool, count) @ pv.reshape(len(pv), -1)).reshape(self._share.shape)
-        home, scenario = self._roofs[self._first].repeat(scenarios), np.tile(np.arange(scenarios), count)
-        energy, free = cp.multiply(together, self._share), cp.Constant(np.zeros(len(home)))
-        return {"roofs": Lanes(home, scenario, energy, free, [], lambda: self.shares() * pv)}
+        groups = len(self._first)
+        pv_kwh = sites.curtailable_kwh[self._homes].astype(float)
+        group_pv_kwh = (sum_matrix(self._group, groups) @ pv_kwh.reshape(len(pv_kwh), -1)).reshape(self._share.shape)
+        lanes = Lanes(
+            home=self._homes[self._first].repeat(self._scenarios),
+            scenario=np.tile(np.arange(self._scenarios), groups),
+            energy_kwh=cp.multiply(group_pv_kwh, self._share),
+            cost_eur=cp.Constant(np.zeros(groups * self._scenarios)),
+            constraints=[],
+            read=lambda: self.shares() * pv_kwh,
+        )
+        return {CURTAILMENT: lanes}
 
     def shares(self) -> Floats:
-        """[curtailable home, scenario, step], after a solve."""
+        """Return the solved shares, [curtailable home, scenario, step]."""
         solved = np.zeros(self._share.shape) if self._share.value is None else self._share.value
-        return solved.reshape(self._shape)[self._pool]
-
-
-def used_kwh(parts: Iterable[Lanes], tight: Flags, scenarios: int) -> cp.Expression:
-    """[tight home × scenario, step]: what its stores take, and what is curtailed."""
-    rows, count = np.flatnonzero(tight.repeat(scenarios)), len(tight) * scenarios
-    return sum(sum_matrix(part.home * scenarios + part.scenario, count)[rows] @ part.energy_kwh for part in parts)
+        return solved.reshape(-1, self._scenarios, self._steps)[self._group]
 
 
 @dataclass(frozen=True)
-class Meters:
-    """The tight homes in the model."""
+class MeterModel:
+    """The part of the model that describes the meters of the tight homes."""
 
     fees_eur: cp.Expression
-    """[scenario, step], less the relief of their limits."""
+    """[scenario, step]: fees and VAT, less the reward for relieving a limit."""
     peaks_eur: cp.Expression
     """[scenario]"""
     constraints: list[cp.Constraint]
     one_way: Callable[[bool], list[cp.Constraint]] = lambda everywhere: []
-    """After a solve: constraints against buying and selling at once, which pays under a premium."""
+    """After a solve, returns constraints against importing and exporting at once, which pays under a premium."""
 
 
-def meters(sites: Sites, tight: Flags, parts: Mapping[str, Lanes]) -> Meters:
+def energy_by_home(parts: Iterable[Lanes], tight: Flags, scenarios: int) -> cp.Expression:
+    """Sum the parts' energy for each tight home, giving [tight home × scenario, step]."""
+    rows = np.flatnonzero(tight.repeat(scenarios))
+    count = len(tight) * scenarios
+    return sum(sum_matrix(part.home * scenarios + part.scenario, count)[rows] @ part.energy_kwh for part in parts)
+
+
+def build_meters(sites: Sites, tight: Flags, parts: Mapping[str, Lanes]) -> MeterModel:
+    """Model the meters of the tight homes. Each array in it is [tight home × scenario, step]."""
     _, scenarios, steps = sites.load_kwh.shape
     if not tight.any():
-        return Meters(cp.Constant(np.zeros((scenarios, steps))), cp.Constant(np.zeros(scenarios)), [])
+        return MeterModel(cp.Constant(np.zeros((scenarios, steps))), cp.Constant(np.zeros(scenarios)), [])
     sites = take(sites, tight)
+    net_load = _by_meter(sites, sites.net_kwh)
 
-    def rows(values: np.ndarray) -> Floats:
-        return np.broadcast_to(values, sites.load_kwh.shape).reshape(-1, steps).astype(float)
+    def energy_of(*names: str) -> cp.Expression:
+        named = (parts[name] for name in names if name in parts)
+        return cp.Constant(0 * net_load) + energy_by_home(named, tight, scenarios)
 
-    def used(*names: str) -> cp.Expression:
-        return cp.Constant(0 * net) + used_kwh((parts[name] for name in names if name in parts), tight, scenarios)
+    lowest, highest = sites.flow_limits_kwh()
+    max_import = np.minimum(_by_meter(sites, highest), UNLIMITED_KWH)
+    max_export = np.minimum(-_by_meter(sites, lowest), UNLIMITED_KWH)
+    imported = cp.Variable(net_load.shape, bounds=[0, max_import])
+    exported = cp.Variable(net_load.shape, bounds=[0, max_export])
 
-    net, sun, (low, high) = rows(sites.net_kwh), rows(np.maximum(sites.pv_kwh, 0)), map(rows, sites.flow_limits_kwh())
-    most_in, most_out = np.minimum(high, FAR_KWH), np.minimum(-low, FAR_KWH)
-    bought, sold = (cp.Variable(net.shape, bounds=[0, most]) for most in (most_in, most_out))
-    on_import, on_export = rows(sites.import_fee_eur_per_kwh), rows(sites.export_fee_eur_per_kwh)
-    fees, constraints = (
-        cp.multiply(on_import, bought) + cp.multiply(on_export, sold),
-        [bought - sold == net + used(*parts)],
-    )
-    for flow, most, limit in ((bought, most_in, sites.import_limit_kwh), (sold, most_out, sites.export_limit_kwh)):
-        if (beyond := np.maximum(most - rows(limit), 0)).any():
-            fees += RELIEF_EUR_PER_KWH * (cp.pos(flow - (most - beyond)) - beyond)
-    concave = (rows(sites.has_premium) > 0) & (most_in > 0) & (most_out > 0)
-    if concave.any():
-        constraints.append(bought[concave] / most_in[concave] + sold[concave] / most_out[concave] <= 1)
-    if (own := sites.exports_only_pv.repeat(scenarios)).any():
-        constraints.append(used(*ByRole._fields)[own] >= np.minimum(-sun - net, 0)[own])
-    if (own := sites.stores_only_pv.repeat(scenarios)).any():
-        constraints.append(used("cycling", "roofs")[own] <= sun[own])
-    total, peaks = sum_matrix(np.tile(np.arange(scenarios), len(sites)), scenarios), cp.Constant(np.zeros(len(net)))
-    if sites.peak_eur_per_kwh.any():
-        rise = cp.pos(cp.max(bought, axis=1) - sites.peak_kwh.repeat(scenarios))
-        peaks = cp.multiply(sites.peak_eur_per_kwh.repeat(scenarios), rise)
+    constraints = [imported - exported == net_load + energy_of(*parts)]
+    is_concave = (_by_meter(sites, sites.has_premium) > 0) & (max_import > 0) & (max_export > 0)
+    if is_concave.any():
+        # Under a premium it would pay to import and export at once. This is the convex hull of doing only one.
+        import_share = imported[is_concave] / max_import[is_concave]
+        constraints.append(import_share + exported[is_concave] / max_export[is_concave] <= 1)
+    if sites.exports_only_pv.any():
+        constraints.append(_export_ban(sites, energy_of(*ByRole._fields)))
+    if sites.stores_only_pv.any():
+        constraints.append(_grid_charging_ban(sites, energy_of("cycling", CURTAILMENT)))
+
+    fees = _fees(sites, imported, exported)
+    fees = _less_relief(fees, imported, max_import, _by_meter(sites, sites.import_limit_kwh))
+    fees = _less_relief(fees, exported, max_export, _by_meter(sites, sites.export_limit_kwh))
 
     def one_way(everywhere: bool) -> list[cp.Constraint]:
-        both = concave & (np.minimum(bought.value, sold.value) > 1e-7)
-        return held_one_way(bought, sold, both | (concave & both.any() & everywhere), False)
+        both = is_concave & (np.minimum(imported.value, exported.value) > SIMULTANEOUS_KWH)
+        if everywhere and both.any():
+            both = is_concave
+        return one_direction(imported, exported, both, everywhere=False)
 
-    return Meters(total @ fees, total @ peaks, constraints, one_way)
+    by_scenario = sum_matrix(np.tile(np.arange(scenarios), len(sites)), scenarios)
+    return MeterModel(by_scenario @ fees, by_scenario @ _peak_charges(sites, imported), constraints, one_way)
+
+
+def _by_meter(sites: Sites, series: np.ndarray) -> Floats:
+    """Expand a series to [home × scenario, step]."""
+    return np.broadcast_to(series, sites.load_kwh.shape).reshape(-1, sites.load_kwh.shape[2]).astype(float)
+
+
+def _export_ban(sites: Sites, stores_kwh: cp.Expression) -> cp.Constraint:
+    """stores >= −load: the stores give no more than the home itself uses."""
+    rows = sites.exports_only_pv.repeat(sites.load_kwh.shape[1])
+    pv = _by_meter(sites, np.maximum(sites.pv_kwh, 0))
+    return stores_kwh[rows] >= np.minimum(-pv - _by_meter(sites, sites.net_kwh), 0)[rows]
+
+
+def _grid_charging_ban(sites: Sites, batteries_and_curtailed_kwh: cp.Expression) -> cp.Constraint:
+    """batteries + curtailed <= pv: the batteries take only PV that is not curtailed."""
+    rows = sites.stores_only_pv.repeat(sites.load_kwh.shape[1])
+    return batteries_and_curtailed_kwh[rows] <= _by_meter(sites, np.maximum(sites.pv_kwh, 0))[rows]
+
+
+def _fees(sites: Sites, imported: cp.Variable, exported: cp.Variable) -> cp.Expression:
+    """import fee × imported + export fee × exported"""
+    import_fee = _by_meter(sites, sites.import_fee_eur_per_kwh)
+    export_fee = _by_meter(sites, sites.export_fee_eur_per_kwh)
+    return cp.multiply(import_fee, imported) + cp.multiply(export_fee, exported)
+
+
+def _less_relief(cost: cp.Expression, flow: cp.Variable, max_flow: Floats, limit: Floats) -> cp.Expression:
+    """cost − reward × (max_flow − max(flow, limit)), where the home exceeds its limit even with idle stores."""
+    idle_excess = np.maximum(max_flow - limit, 0)
+    if not idle_excess.any():
+        return cost
+    return cost + RELIEF_EUR_PER_KWH * (cp.pos(flow - (max_flow - idle_excess)) - idle_excess)
+
+
+def _peak_charges(sites: Sites, imported: cp.Variable) -> cp.Expression:
+    """price × max(max_t imported[t] − the peak so far, 0), for each meter."""
+    if not sites.peak_eur_per_kwh.any():
+        return cp.Constant(np.zeros(imported.shape[0]))
+    scenarios = sites.load_kwh.shape[1]
+    rise = cp.pos(cp.max(imported, axis=1) - sites.peak_kwh.repeat(scenarios))
+    return cp.multiply(sites.peak_eur_per_kwh.repeat(scenarios), rise)

@@ -9,7 +9,7 @@ import numpy as np
 from optimization.executor import SERIAL
 from optimization.fleet import Fleet
 from optimization.options import Options
-from optimization.split import Split, some_homes
+from optimization.split import Split, select_homes
 from optimization.strategies.interface import Gate, Narrowing, Situation
 
 BYTES_PER_CELL = 50
@@ -88,7 +88,7 @@ def partition_day(situation: Situation, kind: str, count: int | None = None) -> 
 
     # The scenarios of one home show the problem's shape at little cost.
     narrow_outlook = narrowing(situation.outlook)
-    first_home = some_homes(fleet, np.arange(len(fleet.homes)) == 0)
+    first_home = select_homes(fleet, np.arange(len(fleet.homes)) == 0)
     scenarios, steps = narrow_outlook(first_home).scenarios(kind, count).price_eur_per_mwh.shape
     shards = shard_count(fleet, options, scenarios, steps)
     if shards == 1:

@@ -24,7 +24,7 @@ from optimization.arrays import Floats
 from optimization.conditions import build_sites
 from optimization.problem import MarketScenarios, Problem, Solution, Stop, relative_gap
 from optimization.solvers.choice import solve
-from optimization.solvers.parts import Part, Total, solve_part, total_of
+from optimization.solvers.parts import CombinedResult, PartResult, combine_parts, solve_part
 from optimization.strategies.formulation import formulate, mean_plan
 from optimization.strategies.interface import Plan, Situation
 from optimization.strategies.shards.partition import ShardedDay
@@ -100,7 +100,7 @@ class SolvedDay(Generic[Kept]):
 class _Pass(Generic[Kept]):
     """The results of solving every shard once."""
 
-    parts: list[Part]
+    parts: list[PartResult]
     plan: Plan
     kept: list[Kept]
 
@@ -138,11 +138,11 @@ def _solve_in_shards(day: ShardedDay, steps: ShardSteps[Kept], stop: Stop) -> So
 
     shadow_price = None
     lower_bound_eur = -math.inf
-    best: Total | None = None
+    best: CombinedResult | None = None
     for gap_share in GAP_SHARES:
         shard_stop = replace(stop, gap=gap_share * stop.gap)
         latest = _solve_each_shard(day, steps, net_load_kwh, shard_stop, shadow_price, deadline)
-        total = total_of(latest.parts)
+        total = combine_parts(latest.parts)
         lower_bound_eur = max(total.lower_bound_eur, lower_bound_eur)
         if best is None or total.cost_eur < best.cost_eur:
             best = total
@@ -204,7 +204,7 @@ def _solve_each_shard(
     # By how much each shard's net load exceeds its share of the portfolio's. Over the shards this adds up to zero.
     excess_kwh = net_load_kwh - shares[:, None, None] * net_load_kwh.sum(0)
 
-    def calls() -> Iterator[Callable[[], tuple[Part, Plan, list[Kept]]]]:
+    def calls() -> Iterator[Callable[[], tuple[PartResult, Plan, list[Kept]]]]:
         # Each call is built just before it starts. So it gets the time that is left by then, and the values of
         # `shadow_price` and `stop` that are set below once the first shard is solved.
         for number, (situation, share) in enumerate(zip(day.situations(), shares, strict=True)):
@@ -219,11 +219,11 @@ def _solve_each_shard(
             shard_stop = replace(stop, seconds=seconds, gap=gap)
             yield partial(_solve_shard, steps, shard, error_swap_kwh, shard_stop, shadow_price)
 
-    parts: list[Part] = []
+    parts: list[PartResult] = []
     kept: list[Kept] = []
     merger = PlanMerger(day.split, day.whole.room)
 
-    def collect(result: tuple[Part, Plan, list[Kept]]) -> None:
+    def collect(result: tuple[PartResult, Plan, list[Kept]]) -> None:
         part, plan, shard_kept = result
         parts.append(part)
         merger.add(plan)
@@ -240,7 +240,7 @@ def _solve_each_shard(
 
 def _solve_shard(
     steps: ShardSteps[Kept], shard: Shard, error_swap_kwh: Floats, stop: Stop, shadow_price: Floats | None
-) -> tuple[Part, Plan, list[Kept]]:
+) -> tuple[PartResult, Plan, list[Kept]]:
     """Pose and solve one shard.
 
     `error_swap_kwh`, [scenario, step], is added to its net load. It takes the shard's own forecast errors out, and puts

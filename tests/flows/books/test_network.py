@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from flows.backtest.tuning import set_coverage
-from flows.books.terms import fleet_on
+from flows.day.terms import fleet_on
 from flows.inputs.readings import past_readings
 from flows.live.dispatch import dispatch
 from flows.live.settle import settle_open_days

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from flows.books.terms import fleet_on, terms_on
 from flows.day import memory
+from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.live import daily
 from flows.runtime import executor

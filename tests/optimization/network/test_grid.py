@@ -32,7 +32,7 @@ def test_the_limits_are_passed_exactly_when_a_voltage_or_a_flow_is():
     flow, limits = ring.flow(demand), ring.limits
     off_band, overloaded = (abs(flow.voltage_pu - 1) > 0.05).any(0), (abs(flow.line_kw) > 1400).any(0)
     assert (off_band & ~overloaded).any() and (overloaded & ~off_band).any()
-    assert ((limits.effect @ demand > limits.room_kw[:, None]).any(0) == off_band | overloaded).all()
+    assert ((limits.effect @ demand > limits.headroom_kw[:, None]).any(0) == off_band | overloaded).all()
 
 
 def ac_flow(wires, demand_kw):

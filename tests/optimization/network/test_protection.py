@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from optimization.market.terms import Tariff, Terms
-from optimization.network.assets import Running, Use
-from optimization.network.protection import Aim, intended, protected
+from optimization.network.assets import AssetDispatch, NetworkState
+from optimization.network.protection import AssetSetpoint, enforce_limits, follow_setpoint
 from optimization.network.settlement import settle_network
 from tests.optimization.network.networks import generators, grid, network, shiftable
 from tests.optimization.problems import sites_of
@@ -17,7 +17,7 @@ def one_step(net, load=0.0, pv=0.0, battery=0.0, tank=0.0, curtailable=True, exp
     energies = [np.array([battery]), np.array([tank]), np.zeros(0), np.zeros(1)]
     sites = sites_of(np.full((1, 1, 1), load), np.full((1, 1, 1), pv), (100, export_limit), curtailable)
     homes = [np.zeros(len(each), int) for each in energies]
-    parts = protected(net, 1.0, None, sites, homes, energies, intended(net, 1.0, 0, None, None))
+    parts = enforce_limits(net, 1.0, None, sites, homes, energies, follow_setpoint(net, 1.0, 0, None, None))
     return [parts[i].sum() for i in (0, 1, 3, 4, 5, 6)]
 
 
@@ -46,23 +46,23 @@ def test_pv_is_curtailed_against_overvoltage_if_it_can_be():
 
 def test_a_generator_that_is_told_to_stop_ramps_down_first():
     net, outputs = network(LINE, [1], 4, generators([1])), []
-    state = Running(net.generators.ids, np.array([10.0]), np.zeros(0))
+    state = NetworkState(net.generators.ids, np.array([10.0]), np.zeros(0))
     for step in range(4):
-        state = net.after(state, intended(net, 1.0, step, state, None), 1.0)
+        state = net.after(state, follow_setpoint(net, 1.0, step, state, None), 1.0)
         outputs.append(state.output_kw.item())
     assert outputs == [6, 2, 0, 0]
 
 
 def test_a_shiftable_load_that_was_held_back_catches_up_as_fast_as_it_may():
     net = network(LINE, [1], 4, loads=shiftable(4, [1]))
-    state = Running(net.generators.ids, np.zeros(0), np.array([1.0]))
-    assert intended(net, 1.0, 2, state, Aim(np.zeros(0), np.array([6.0]))).shifted_kwh == [3]
+    state = NetworkState(net.generators.ids, np.zeros(0), np.array([1.0]))
+    assert follow_setpoint(net, 1.0, 2, state, AssetSetpoint(np.zeros(0), np.array([6.0]))).shifted_kwh == [3]
 
 
 def test_fuel_and_shedding_are_priced_and_a_passed_limit_is_named():
     net = network(LINE, [1], 3, generators([1]), shiftable(3, [1]))
     terms = Terms(pd.date_range("2025-01-01", periods=3, freq="h", tz="UTC"), 1.0, Tariff("UTC", 0.3))
-    use = Use(np.array([[0.0, 4, 2]]), np.array([[3.0, 1, 0]]), np.array([[0.0, 0, 0], [0, 0.5, 0]]))
+    use = AssetDispatch(np.array([[0.0, 4, 2]]), np.array([[3.0, 1, 0]]), np.array([[0.0, 0, 0], [0, 0.5, 0]]))
     books = settle_network(net, terms.starts, terms.step_hours, None, np.array([[9.0, 9, 9]]), use)
     assert books.figures["fuel_eur"] == pytest.approx(6 * 0.2 + 2 * 0.1 + 0.5)
     assert books.figures["shedding_eur"] == pytest.approx(2 * 1 + 0.5 * 10)

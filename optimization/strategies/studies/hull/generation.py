@@ -104,7 +104,7 @@ def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tu
         generated, shifted = first.assets.read()
         flexible, cost_eur = flexible + first.assets.demand_kwh.value, cost_eur + float(first.assets.cost_eur.value)
     excess = np.zeros((0, steps)) if first.excess_kwh is None else np.maximum(first.excess_kwh.value, 0)
-    fixed = Fixed(flexible, bid, problem.limits.room_kw[:, None] * forecast.step_hours + excess)
+    fixed = Fixed(flexible, bid, problem.limits.headroom_kw[:, None] * forecast.step_hours + excess)
 
     worst = worst_case(problem, fixed, expected_eur)
     usual = second_stage(problem, fixed, np.zeros(steps, int), np.zeros(steps, int), np.arange(steps))

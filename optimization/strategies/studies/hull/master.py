@@ -9,9 +9,10 @@ import numpy as np
 
 from optimization.arrays import Flags, sum_matrix
 from optimization.errors import InfeasibleError, OutOfTimeError
-from optimization.network.scheduling import Assets, assets
-from optimization.solvers.general.model import Recourse, bid_curves, store_lanes
-from optimization.solvers.general.sites import used_kwh
+from optimization.network.scheduling import AssetModel
+from optimization.network.scheduling import build_assets as assets
+from optimization.solvers.general.model import Recourse, build_bid, store_lanes
+from optimization.solvers.general.sites import energy_by_home
 from optimization.solvers.tight import tight_homes
 from optimization.strategies.studies.hull.problem import HullProblem, Pair
 
@@ -26,7 +27,7 @@ Cuts = Mapping[Pair, Flags]
 class FirstStage:
     devices: Recourse
     """Of the homes. Its `flexible_kwh` is [zone, step], and includes the network's assets."""
-    assets: Assets | None
+    assets: AssetModel | None
     bid_kwh: cp.Expression
     """[step]"""
     excess_kwh: cp.Variable | None
@@ -43,7 +44,7 @@ def first_stage(problem: HullProblem) -> FirstStage:
     forecast, (zone, zones), day = problem.forecast, problem.zones, problem.day
     steps, limits = forecast.shape[1], problem.limits
     inner = _home_devices(problem)
-    bid, constraints = bid_curves(forecast.market)
+    bid, constraints = build_bid(forecast.market)
     taken, cost = cp.Constant(np.zeros((zones, steps))), inner.cost_eur + forecast.market.price[0] @ bid[0]
     for part in inner.parts.values():
         taken += sum_matrix(zone[part.home], zones) @ part.energy_kwh
@@ -53,12 +54,14 @@ def first_stage(problem: HullProblem) -> FirstStage:
     flexible, peak_excess = cp.Variable((zones, steps)), cp.Variable(nonneg=True)
     constraints += [*inner.constraints, flexible == taken]
 
-    excess = cp.Variable((len(limits.room_kw), steps), nonneg=True) if len(limits.room_kw) else None
+    excess = cp.Variable((len(limits.headroom_kw), steps), nonneg=True) if len(limits.headroom_kw) else None
     if excess is not None:
         # Each limit alone, on its own worst pair and with the curtailment that helps it most.
         by_pv = np.minimum(limits.effect, 0) @ problem.curtailable_kwh - limits.effect @ problem.pv_kwh
         worst = (limits.effect @ problem.load_kwh).max(0) + by_pv.max(0)
-        constraints.append(limits.effect @ flexible + worst <= limits.room_kw[:, None] * forecast.step_hours + excess)
+        constraints.append(
+            limits.effect @ flexible + worst <= limits.headroom_kw[:, None] * forecast.step_hours + excess
+        )
     load = problem.days.load_kwh[0].sum(0)
     if problem.load_factor and load.any():
         exchange = load - problem.days.pv_kwh[0].sum(0) + cp.sum(flexible[:, :day], axis=0)
@@ -77,7 +80,7 @@ def _home_devices(problem: HullProblem) -> Recourse:
     constraints = [rule for part in parts.values() for rule in part.constraints]
     if tight.any():
         least, most = (limit[tight] for limit in problem.home_limits_kwh())
-        used = cp.Constant(0 * least) + used_kwh(parts.values(), tight, 1)
+        used = cp.Constant(0 * least) + energy_by_home(parts.values(), tight, 1)
         constraints += [used >= least, used <= most]
         if homes.is_charged.any():
             on_import, on_export = homes.import_fee_eur_per_kwh[tight, 0], homes.export_fee_eur_per_kwh[tight, 0]
@@ -107,7 +110,7 @@ def solve_master(
     constraints = [cp.sum(demand, axis=1) == first.bid_kwh[step] + missing - surplus]
     guarded = np.flatnonzero(np.concatenate(list(cuts.values())))
     if first.excess_kwh is not None and len(guarded):
-        room = problem.limits.room_kw[None] * problem.forecast.step_hours + first.excess_kwh.T[step[guarded]]
+        room = problem.limits.headroom_kw[None] * problem.forecast.step_hours + first.excess_kwh.T[step[guarded]]
         constraints.append(demand[guarded] @ problem.limits.effect.T <= room)
 
     paid = cp.multiply(market.short[0, step], missing) - cp.multiply(market.long[0, step], surplus)

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from optimization.arrays import Floats, Ints, sum_matrix
-from optimization.network.assets import Network, Running
-from optimization.network.grid import Limits
+from optimization.network.assets import Network, NetworkState
+from optimization.network.grid import NetworkLimits
 from optimization.problem import Problem
 from optimization.sites import Sites
 
@@ -44,7 +44,7 @@ class HullProblem:
     """With one scenario. It gives the prices, hot water and sessions, and the load and PV of the look-ahead."""
     days: Days
     network: Network | None = None
-    running: Running | None = None
+    running: NetworkState | None = None
     load_factor: float = 0.0
     """The share of the load's own load factor that the exchange with the grid must keep on the forecast day."""
     segments: int = 8
@@ -78,9 +78,11 @@ class HullProblem:
         return self.pv_kwh * (sum_matrix(*self.zones) @ share)
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> NetworkLimits:
         return (
-            Limits(np.zeros((0, 1)), np.zeros(0), np.zeros(0, object)) if not self.network else self.network.grid.limits
+            NetworkLimits(np.zeros((0, 1)), np.zeros(0), np.zeros(0, object))
+            if not self.network
+            else self.network.grid.limits
         )
 
     def within_zone(self, home_kwh: Floats) -> Floats:

@@ -6,10 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from optimization.arrays import Flags, cut, sum_matrix
-from optimization.solvers.general.model import SEGMENTS, Recourse, bid_curves, minimize, store_lanes
-from optimization.solvers.general.sites import Roofs, meters
-from optimization.solvers.general.stores import Lanes, lanes
+from optimization.solvers.general.model import SEGMENTS, Recourse, build_bid, minimize, store_lanes
+from optimization.solvers.general.sites import CurtailmentModel, build_meters
+from optimization.solvers.general.stores import Lanes
 from optimization.solvers.tight import tight_homes
+from optimization.strategies.studies.robust.charge_start import lanes
 from optimization.strategies.studies.robust.problem import FRACTION, WHOLE, RobustProblem, RobustSchedule
 from optimization.strategies.studies.robust.worst_case import behind_meter_eur, flows
 
@@ -31,8 +32,8 @@ def solve(
     """`batteries` stand in for the usual stacks of depth segments. `relaxed` stops after the first solve."""
     central, paths = problem.central, problem.draw_kwh.shape[1]
     tight = tight_homes(problem.sides, central.stores)
-    parts, roofs = _parts(problem, tight, batteries), Roofs(problem.sides, tight, 1)
-    bid, constraints = bid_curves(central.market)
+    parts, roofs = _parts(problem, tight, batteries), CurtailmentModel(problem.sides, tight, 1)
+    bid, constraints = build_bid(central.market)
     constraints += [rule for part in parts.values() for rule in part.constraints]
     worst, ceilings = cp.Variable(), []
     for path in range(paths):
@@ -55,7 +56,7 @@ def solve(
 
 def with_best_bid(problem: RobustProblem, schedule: RobustSchedule) -> RobustSchedule:
     """The bid whose worst case is least, given what the devices do."""
-    (bid, constraints), worst = bid_curves(problem.central.market), cp.Variable()
+    (bid, constraints), worst = build_bid(problem.central.market), cp.Variable()
     for path in range(problem.draw_kwh.shape[1]):
         metered, fees = flows(problem, schedule, path)
         paid, rules = _worst_payment(problem, bid[0], cp.Constant(metered), cp.Constant(fees))
@@ -77,7 +78,7 @@ def _parts(problem: RobustProblem, tight: Flags, batteries: Lanes | None) -> dic
 
 
 def _flows(
-    problem: RobustProblem, parts: dict[str, Lanes], roofs: Roofs, tight: Flags, path: int
+    problem: RobustProblem, parts: dict[str, Lanes], roofs: CurtailmentModel, tight: Flags, path: int
 ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
     """The metered energy and the fees, each [side, step], and the limits of the tight homes on every side."""
     acting, metered, fees, limits = {}, [], [], []
@@ -87,7 +88,7 @@ def _flows(
     for side in range(problem.side_count):
         sites = cut(problem.sides, scenarios=side)
         own, total = acting | roofs.lanes(sites), cp.Variable((1, problem.central.shape[1]))
-        homes, used = meters(sites, tight, own), sum(cp.sum(p.energy_kwh, 0, keepdims=True) for p in own.values())
+        homes, used = build_meters(sites, tight, own), sum(cp.sum(p.energy_kwh, 0, keepdims=True) for p in own.values())
         metered.append(total)
         fees.append(homes.fees_eur)
         limits += [*homes.constraints, total == sites.net_kwh.sum(0) + used]

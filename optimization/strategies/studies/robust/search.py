@@ -15,7 +15,7 @@ from optimization.devices import ByRole
 from optimization.problem import Problem, Schedule, Stop
 from optimization.replay import with_forced_curtailment
 from optimization.solvers.choice import solve
-from optimization.solvers.tight import reach_kwh
+from optimization.solvers.tight import flow_bounds_kwh
 from optimization.stores import Stores
 from optimization.strategies.studies.robust.charge_start import open_discharge_eur
 from optimization.strategies.studies.robust.counterpart import with_best_bid
@@ -51,7 +51,7 @@ def search(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: float) -> 
 
 def _within_export_limits(problem: RobustProblem, point: Problem) -> Problem:
     """No cell discharges in a home where that could break the export limit at the lowest net load."""
-    free = np.all(reach_kwh(problem.sides, point.stores)[1] <= problem.sides.export_limit_kwh[:, 0], axis=1)
+    free = np.all(flow_bounds_kwh(problem.sides, point.stores)[1] <= problem.sides.export_limit_kwh[:, 0], axis=1)
     held = (s.with_devices(discharge_kw=s.devices.discharge_kw * free[s.devices.home]) for s in point.stores)
     return replace(point, stores=ByRole(*held))
 

@@ -47,7 +47,10 @@ def all_vertices(problem, paths):
         paid = cp.maximum(cp.multiply(market.short[0], missing), cp.multiply(market.long[0], missing))
         constraints.append(cp.sum(paid) <= worst)
         if problem.network:
-            constraints += [limits.effect @ demand[:, :day] <= limits.room_kw[:, None] * hours, first.excess_kwh == 0]
+            constraints += [
+                limits.effect @ demand[:, :day] <= limits.headroom_kw[:, None] * hours,
+                first.excess_kwh == 0,
+            ]
     program = cp.Problem(cp.Minimize(first.devices.cost_eur + worst), constraints)
     return program.solve(solver=cp.HIGHS, canon_backend=cp.SCIPY_CANON_BACKEND, mip_rel_gap=0)
 
@@ -77,7 +80,7 @@ def test_the_box_equals_the_model_with_every_corner():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_search_finds_the_worst_of_all_pairs_when_the_network_binds(seed):
     problem = random_case(seed, wired=True, days=25, negative=seed > 1)
-    room = problem.limits.room_kw[:, None] * problem.forecast.step_hours + np.zeros(8)
+    room = problem.limits.headroom_kw[:, None] * problem.forecast.step_hours + np.zeros(8)
     fixed = Fixed(np.zeros((4, 8)), np.zeros(8), room)
     cells = second_stage(problem, fixed, *np.indices((25, 25, 8)).reshape(3, -1))
     worst = cells.cost_eur.reshape(-1, 8).sum(1).max()

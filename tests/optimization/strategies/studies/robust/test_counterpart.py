@@ -10,7 +10,7 @@ from optimization.market.terms import Tariff
 from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.solvers import general
-from optimization.solvers.general.model import bid_curves, recourse
+from optimization.solvers.general.model import build_bid, build_recourse
 from optimization.strategies.studies.robust import counterpart, solving
 from optimization.strategies.studies.robust.formulation import sets_of
 from optimization.strategies.studies.robust.worst_case import breach_kwh, worst_case
@@ -51,7 +51,7 @@ def test_the_dual_has_the_optimum_of_the_model_with_a_constraint_for_every_corne
     forecast = Forecast(day, price=tuple(day.terms.by_product(rng.uniform(5, 80, (2, 4)))))
     problem = forecast.problem(price_budget_hours=budget, net_load_budget=0.7)
 
-    inner, (bid, rules), worst = recourse(problem.central), bid_curves(problem.central.market), cp.Variable()
+    inner, (bid, rules), worst = build_recourse(problem.central), build_bid(problem.central.market), cp.Variable()
     corners = list(product(product((0, 1), repeat=4), price_corners(forecast, budget)))
     net = np.array([problem.sides.net_kwh.sum(0)[side, range(4)] for side, _ in corners])
     ahead, short, long = (np.array([getattr(p, name) for _, p in corners]) for name in ("day_ahead", "short", "long"))

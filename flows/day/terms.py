@@ -1,0 +1,222 @@
+"""Translate a workspace's portfolio and settings into the `Fleet` and the `Terms` of one delivery day.
+
+`storage` and `optimization` do not know each other, so this module is where the one's tables become the other's arrays.
+"""
+
+from dataclasses import fields, replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optimization.arrays import Floats
+from optimization.devices import DEFAULTS, Devices
+from optimization.fleet import Fleet, Homes
+from optimization.market.premiums import learned_premiums
+from optimization.market.procurement import Auction, Procurement, RatePeriod, Tariff
+from optimization.market.terms import Charges, Terms
+from optimization.network.assets import AssetDispatch, Generators, Network, ShiftableLoads
+from optimization.network.grid import Buses, Grid, Lines
+from optimization.options import Options
+from storage import calendar
+from storage.errors import InputError
+from storage.known import Known, known_at
+from storage.markets import check_step, markets_of
+from storage.settings import Settings
+from storage.settings.site import SiteSettings
+from storage.settings.tariff import WEEKDAYS, PeriodSettings, minutes_of
+from storage.workspace import OpenedWorkspace
+
+PREMIUM_HISTORY = pd.Timedelta(days=90)
+"""The span of past imbalance prices from which the planning premiums are learned."""
+RESTRICTION_SPAN = pd.Timedelta(days=3)
+"""Long enough for a delivery day and any look-ahead."""
+
+
+# The fleet
+
+
+def fleet_on(workspace: OpenedWorkspace, day: date, options: Options) -> Fleet:
+    """Return the homes, devices and network that take part on a day, as a strategy's options alter them."""
+    portfolio = workspace.portfolio.on(day)
+    table = portfolio.homes
+    if table.empty:
+        raise InputError(f"portfolio/homes.csv: no home takes part on {day}. Check joins_on and leaves_on.")
+    homes = Homes(
+        ids=table.home_id.to_numpy(object),
+        import_limit_kw=table.import_limit_kw.to_numpy(float),
+        export_limit_kw=table.export_limit_kw.to_numpy(float),
+        curtailable=table.pv_curtailable.to_numpy(bool) & options.curtailment,
+        charges=table.charges.to_numpy(object),
+    )
+    fleet = Fleet(homes, _devices(portfolio.devices, table, options), network_on(workspace, day, table))
+    return fleet.with_batteries_scaled(options.battery_scale)
+
+
+def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devices:
+    table = table.iloc[np.lexsort((table.draw != "", table.visits))]  # By role: cycling, thermal, sessions.
+    columns = {name: table[name].to_numpy() for name in ("capacity_kwh", "charge_kw")}
+    columns |= {name: table[name].to_numpy(object, na_value=DEFAULTS[name]) for name in DEFAULTS if name in table}
+    columns["discharge_kw"] = np.where(table.visits & (not options.ev_discharge), 0, table.discharge_kw)
+    return Devices.of(table.index, home=pd.Index(homes.home_id).get_indexer(table.home_id), **columns)
+
+
+def network_on(workspace: OpenedWorkspace, day: date, homes: pd.DataFrame) -> Network | None:
+    """Return the network with these homes at its buses, or None if the portfolio has none."""
+    tables = workspace.portfolio.network
+    if tables is None:
+        return None
+    bus_rows = pd.Index(tables.buses.bus_id).get_indexer
+    buses = _from_table(Buses, tables.buses, "bus_id", grid=tables.buses.grid.to_numpy(bool))
+    lines = _from_table(
+        Lines, tables.lines, "line_id", from_bus=bus_rows(tables.lines.from_bus), to_bus=bus_rows(tables.lines.to_bus)
+    )
+    generators = _from_table(Generators, tables.generators, "device_id", bus=bus_rows(tables.generators.bus_id))
+    loads = tables.shiftable_loads
+    most_kwh = _shiftable_limits_kwh(loads, workspace.settings.site, day)
+    shiftable = _from_table(ShiftableLoads, loads, "device_id", bus=bus_rows(loads.bus_id), most_kwh=most_kwh)
+    return Network(Grid(buses, lines), bus_rows(homes.bus_id), generators, shiftable)
+
+
+def _shiftable_limits_kwh(loads: pd.DataFrame, site: SiteSettings, day: date) -> Floats:
+    """Return the most that each load can take, [load, step]. It may run if the step's middle is within its hours."""
+    hours = site.step_minutes / 60
+    clock = calendar.day_starts(site, day).tz_convert(site.timezone)
+    middle = np.asarray(clock.hour + clock.minute / 60 + hours / 2)
+    from_hour = loads.from_hour.to_numpy(float)[:, None]
+    until_hour = loads.until_hour.to_numpy(float)[:, None]
+    window_hours = (until_hour - from_hour) % 24  # It may wrap around midnight, and zero means the whole day.
+    may_run = (middle - from_hour) % 24 < np.where(window_hours, window_hours, 24)
+    return may_run * loads.max_kw.to_numpy(float)[:, None] * hours
+
+
+def _from_table(table_class: Any, table: pd.DataFrame, id_column: str, **given: np.ndarray) -> Any:
+    """Build a table of arrays. The fields that are not given are the frame's columns of the same name."""
+    given["ids"] = table[id_column].to_numpy(object)
+    names = [field.name for field in fields(table_class) if field.name not in given]
+    return table_class(**given, **{name: table[name].to_numpy(float) for name in names})
+
+
+def dispatch_rows(network: Network, dispatch: AssetDispatch) -> pd.DataFrame:
+    """Return the network's rows of one step's dispatch: its generators, shiftable loads, and buses that shed."""
+    generators = network.generators
+    loads = network.shiftable
+    shedding = np.flatnonzero(dispatch.shed_kwh > 0)
+    counts = [len(generators.ids), len(loads.ids), len(shedding)]
+    return pd.DataFrame(
+        {
+            "home_id": "",
+            "device_id": np.r_[generators.ids, loads.ids, [""] * len(shedding)],
+            "kind": np.repeat(["generator", "shiftable_load", "shedding"], counts),
+            "energy_kwh": np.r_[0 - dispatch.generated_kwh, dispatch.shifted_kwh, -dispatch.shed_kwh[shedding]],
+            "bus_id": network.grid.buses.ids[np.r_[generators.bus, loads.bus, shedding]],
+        }
+    )
+
+
+# The terms
+
+
+def terms_on(workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd.Timestamp) -> Terms:
+    """Return a day's terms, with the imbalance premiums and the restrictions as they are known at `cutoff`."""
+    settings = workspace.settings
+    check_step(settings, day)
+    starts = calendar.day_starts(settings.site, day)
+    terms = Terms(
+        starts=starts,
+        step_hours=settings.site.step_minutes / 60,
+        trade=_procurement(settings, day),
+        planning_short_eur_per_mwh=np.full(len(starts), settings.market.short_premium_eur_per_mwh),
+        planning_long_eur_per_mwh=np.full(len(starts), settings.market.long_discount_eur_per_mwh),
+        fee_eur_per_kwh=settings.market.import_fee_eur_per_kwh,
+        unserved_eur_per_kwh=settings.market.unserved_eur_per_kwh,
+        charges=_charges(settings),
+        timezone=settings.site.timezone,
+        notices=restrictions(known_at(workspace, cutoff, starts[0], starts[0] + RESTRICTION_SPAN)),
+    )
+    if options.learn_premiums and terms.trade.takes_bids:
+        return _with_learned_premiums(terms, workspace, day, options, cutoff)
+    return terms
+
+
+def restrictions(known: Known) -> dict[str, pd.DataFrame]:
+    """Return the temporary limits and outages in a view, in the form that `Terms` and `Scenarios` hold them."""
+    if known.limits.empty and known.outages.empty:
+        return {}
+    return {name: getattr(known, name) for name in ("import_limit_kw", "export_limit_kw", "out_of_service", "held")}
+
+
+def _with_learned_premiums(
+    terms: Terms, workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd.Timestamp
+) -> Terms:
+    end = calendar.day_start(workspace.settings.site, day) - pd.Timedelta(days=1)
+    known = known_at(workspace, cutoff, end - PREMIUM_HISTORY, end)
+    past = pd.DataFrame(
+        {
+            "price": known.prices,
+            "short": known.imbalance["short_price_eur_per_mwh"],
+            "long": known.imbalance["long_price_eur_per_mwh"],
+        }
+    )
+    premium, discount = learned_premiums(
+        terms.auction,
+        past.tz_convert(terms.timezone),
+        terms.starts.tz_convert(terms.timezone),
+        options.imbalance_margin_eur_per_mwh,
+    )
+    return replace(terms, planning_short_eur_per_mwh=premium, planning_long_eur_per_mwh=discount)
+
+
+def _procurement(settings: Settings, day: date) -> Procurement:
+    """Return the site's tariff if it has one, and otherwise the rules of that day's day-ahead auction."""
+    tariff = settings.tariff
+    if tariff is not None:
+        return Tariff(
+            timezone=settings.site.timezone,
+            import_eur_per_kwh=tariff.import_eur_per_kwh,
+            export_eur_per_kwh=tariff.export_eur_per_kwh,
+            periods=tuple(
+                _rate_period(period, period.import_eur_per_kwh, period.export_eur_per_kwh) for period in tariff.periods
+            ),
+            import_follows_market=tariff.dynamic,
+            export_follows_market=tariff.dynamic_export,
+        )
+    day_ahead = markets_of(settings).day_ahead
+    floor, cap = day_ahead.limits_on(day)
+    return Auction(
+        product_minutes=day_ahead.product_minutes(day),
+        floor_eur_per_mwh=floor,
+        cap_eur_per_mwh=cap,
+        price_tick_eur_per_mwh=settings.market.price_tick_eur_per_mwh,
+        volume_tick_mw=settings.market.volume_tick_mw,
+        short_premium_eur_per_mwh=settings.market.short_premium_eur_per_mwh,
+        long_discount_eur_per_mwh=settings.market.long_discount_eur_per_mwh,
+        most_points=settings.market.max_curve_points,
+        intraday_cost_eur_per_mwh=settings.market.intraday_cost_eur_per_mwh,
+    )
+
+
+def _charges(settings: Settings) -> dict[str, Charges]:
+    by_name = {}
+    for name, charges in settings.charges.items():
+        periods = tuple(
+            _rate_period(period, period.import_fee_eur_per_kwh, period.export_fee_eur_per_kwh)
+            for period in charges.periods
+        )
+        fees = Tariff(settings.site.timezone, charges.import_fee_eur_per_kwh, charges.export_fee_eur_per_kwh, periods)
+        by_name[name] = Charges(fees, charges.vat, charges.peak_eur_per_kw_month, charges.peak_floor_kw)
+    return by_name
+
+
+def _rate_period(period: PeriodSettings, import_rate: float | None, export_rate: float | None) -> RatePeriod:
+    weekday_names = WEEKDAYS if period.weekdays is None else period.weekdays
+    return RatePeriod(
+        import_eur_per_kwh=import_rate,
+        export_eur_per_kwh=export_rate,
+        months=period.months,
+        weekdays=tuple(map(WEEKDAYS.index, weekday_names)),
+        minutes=tuple(map(minutes_of, period.hours)),
+        summer_time=period.summer_time,
+        first_day=period.first_day,
+    )
