@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
@@ -74,7 +74,7 @@ def copied(fleet: Fleet, copies: int) -> Fleet:
 
 def situation(root: Path, day: date, copies: int) -> Situation:
     workspace, run = open_workspace(root), RunContext(root, "backfill")
-    options = resolve(workspace.settings, "stochastic").options
+    options = resolve_strategy(workspace, "stochastic").options
     fleet, terms = copied(fleet_on(workspace, day, options), copies), terms_on(workspace, day, options, run.cutoff(day))
     return Situation(fleet, terms, options, Copied(load_outlook(run, day), copies), State.initial(fleet))
 

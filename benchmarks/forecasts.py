@@ -68,7 +68,7 @@ def dutch(setup: Setup) -> pd.DataFrame:
     """The daily models as `flexbid forecast` scores them, and the other models on the same totals."""
     run = setup.dutch_run()
     table = score_forecasts(run, NL_DAYS[0], NL_DAYS[-1]).set_index(["series", "model"]).drop(columns="is_default")
-    workspace = open_workspace(run.workspace)
+    workspace = run.open_workspace()
     site, first = forecast_site(workspace.settings), date(2024, 1, 1)
     measured = outcomes(workspace, None, first, NL_DAYS[-1])
     weather = known_at(workspace, None, measured.index[0], measured.index[-1] + site.step).weather
@@ -90,7 +90,7 @@ def scenarios(setup: Setup) -> pd.DataFrame:
     together, each is divided by its standard deviation.
     """
     run, random = setup.dutch_run(), np.random.default_rng(0)
-    measured = outcomes(open_workspace(run.workspace), None, NL_DAYS[0], NL_DAYS[-1])[[NET_LOAD, PRICE]]
+    measured = outcomes(run.open_workspace(), None, NL_DAYS[0], NL_DAYS[-1])[[NET_LOAD, PRICE]]
     rows = defaultdict(list)
     for day in NL_DAYS:
         outlook = load_outlook(run, day)

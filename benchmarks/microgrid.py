@@ -91,7 +91,7 @@ def study(folder: Path) -> None:
 
 
 def backfilled(run: RunContext, days: list[date], strategies: tuple[str, ...], figures: tuple[str, ...] = ()) -> None:
-    lake, rows = open_workspace(run.workspace).lake, {}
+    lake, rows = run.open_workspace().lake, {}
     for name in strategies:
         started = time.process_time()
         for day in days:
@@ -118,7 +118,7 @@ def audited(name: str, first: date, count: int, folder: Path) -> None:
     days = [first + timedelta(n) for n in range(count)]
     run = prepared(folder, name, days)
     backfilled(run, days, ("idle", "deterministic", "hull", "budget"))
-    subprocess.run([sys.executable, SHARED / "tools/audit.py", run.workspace, "hull"], check=True)
+    subprocess.run([sys.executable, SHARED / "tools/audit.py", run.root, "hull"], check=True)
 
 
 PARTS = {

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from flows.day.actuals import perfect_forecast_of_steps, stock_price
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.day.terms import fleet_on, terms_on
 from flows.runtime.context import RunContext
 from optimization import aging
@@ -37,7 +37,7 @@ def main() -> None:
     stored = workspace.lake.read("evaluations", args.first, args.last, "backfill").groupby("strategy").total_eur
     idle, rolling = stored.sum()[["idle", "hindsight"]]
 
-    options = resolve(workspace.settings, "hindsight").options
+    options = resolve_strategy(workspace, "hindsight").options
     fleet = fleet_on(workspace, args.first, options)
     terms = terms_on(workspace, args.first, options, RunContext(workspace.root, "backfill").cutoff(args.first))
     starts = day_starts(workspace.settings.site, args.first, days)

@@ -15,7 +15,7 @@ from pathlib import Path
 import pandas as pd
 
 from flows.backtest.tuning import situation_on
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext
 from flows.synthetic import write_workspace
@@ -54,7 +54,7 @@ def main() -> None:
         run = prepare(args.folder.absolute() / f"{name}-{args.homes}", args.homes, name == "real")
         situation = situation_on(run, DAY, "stochastic")
         began = time.process_time()
-        figures = resolve(open_workspace(run.workspace).settings, "stochastic").strategy.bid(situation).figures
+        figures = resolve_strategy(run.open_workspace(), "stochastic").strategy.bid(situation).figures
         seconds = time.process_time() - began
         first = first or seconds
         print(

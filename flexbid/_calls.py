@@ -1,8 +1,7 @@
-"""What a call from Python has in place of the command line: its checks, and its way of speaking."""
+"""What a call from Python has in place of the command line: checks of its arguments, and a logger for messages."""
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from datetime import date, datetime, time
 from typing import Literal
 
@@ -22,11 +21,11 @@ LOG = logging.getLogger("flexbid")
 
 
 class LoggingRunner(Runner):
-    """Says to the logger `flexbid` what a command prints. Unless logging is set up, only warnings show."""
+    """Sends what a command would print to the logger `flexbid`. Unless logging is set up, only warnings show."""
 
     def info(self, *lines: str) -> None:
         for line in lines:
-            self.emit(line, Severity.WARNING if line.startswith("Warning") else Severity.INFO)
+            self.log(line)
 
     def emit(self, text: str, severity: Severity) -> None:
         self.log(text, severity)
@@ -37,30 +36,43 @@ class LoggingRunner(Runner):
 
 
 def as_day(given: Day) -> date:
-    day = None
-    if isinstance(given, str):
-        with suppress(ValueError):
-            day = date.fromisoformat(given)
-    elif isinstance(given, datetime):
-        day = given.date() if pd.notna(given) and given.time() == time(0) else None
-    elif isinstance(given, date):
-        day = given
+    """Return a day that was given as a date, as ISO text, or as a timestamp at midnight."""
+    day = _parse_day(given)
     if day is None or not EARLIEST_YEAR <= day.year <= LATEST_YEAR:
         raise InputError(f'{given!r} is not a day from {EARLIEST_YEAR} to {LATEST_YEAR}. Write it as "2026-03-29".')
     return day
 
 
+def _parse_day(given: object) -> date | None:
+    if isinstance(given, str):
+        try:
+            return date.fromisoformat(given)
+        except ValueError:
+            return None
+    if isinstance(given, datetime):  # A datetime is a date too, and pd.NaT is a datetime.
+        return given.date() if pd.notna(given) and given.time() == time(0) else None
+    return given if isinstance(given, date) else None
+
+
 def as_range(first: Day | None, last: Day | None) -> tuple[date | None, date | None]:
-    return None if first is None else as_day(first), None if last is None else as_day(last)
+    """Return the first and the last day of a range that may be open at either end."""
+    first_day = None if first is None else as_day(first)
+    last_day = None if last is None else as_day(last)
+    return first_day, last_day
 
 
 def as_names(given: Names) -> list[str]:
-    names = [given] if isinstance(given, str) or not isinstance(given, Iterable | None) else list(given or ())
-    if not all(isinstance(name, str) for name in names):
+    """Return the distinct strategies in a name, a comma-separated list, or a collection of them."""
+    if given is None:
+        return []
+    is_collection = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if is_collection else [given]
+    texts = [name for name in names if isinstance(name, str)]
+    if len(texts) < len(names):
         raise InputError(
             'strategy takes names. Name one of your own with Workspace(path, strategies={"mine": function}).'
         )
-    return split_names(",".join(names))
+    return split_names(",".join(texts))
 
 
 def as_mode(given: str | None) -> str | None:

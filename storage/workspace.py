@@ -15,9 +15,7 @@ from storage.plugins import NO_PLUGINS, Plugins, check_plugin, import_extension
 from storage.portfolio import Portfolio
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
-from storage.settings.extensions import PASSED
 from storage.settings.loading import load_settings
-from storage.settings.passed import with_passed
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
             f"{root} is not a workspace: it has no flexbid.toml. Name one with -w DIR, or make one with "
             "`flexbid init DIR`."
         )
-    settings = with_passed(root, load_settings(root / "flexbid.toml"))
+    settings = load_settings(root / "flexbid.toml")
     if plugins:
         # No other process has the passed objects, so all work stays in this one.
         operations = settings.operations.model_copy(update={"workers": 1, "cluster": None})
@@ -68,11 +66,6 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
 def read_portfolio(folder: Path, root: Path, settings: Settings, plugins: Plugins) -> Portfolio:
     """Read the portfolio in `folder`, with the built-in kinds of device and those of the workspace at `root`."""
     setting = "extensions.devices"
-    named = [
-        check_plugin(setting, PASSED[reference], DeviceKind)
-        if reference in PASSED
-        else import_extension(root, setting, reference, DeviceKind)
-        for reference in settings.extensions.devices
-    ]
+    named = [import_extension(root, setting, reference, DeviceKind) for reference in settings.extensions.devices]
     passed = [check_plugin(setting, kind, DeviceKind) for kind in plugins.devices]
     return load_portfolio(folder, (*BUILT_IN_KINDS, *named, *passed), tuple(settings.charges))

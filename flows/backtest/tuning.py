@@ -150,7 +150,8 @@ def situation_on(context: RunContext, day: date, strategy: str) -> Situation:
     terms = terms_on(workspace, day, options, cutoff)
     ledger = Ledger(workspace.lake, "live", strategy)
     start, previous_day_prices = expected_start(workspace, ledger, day, fleet, cutoff)
-    return Situation(fleet, terms, options, load_outlook(context, day), start, previous_day_prices)
+    outlook = load_outlook(context, day)
+    return Situation(fleet, terms, options, outlook, start, previous_day_prices, executor=context.executor)
 
 
 def over_days(rows: pd.DataFrame) -> pd.DataFrame:

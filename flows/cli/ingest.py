@@ -48,7 +48,8 @@ def register(commands: Commands) -> None:
 
 
 def ingest(arguments: argparse.Namespace) -> int:
-    from flows.books.ingest import catch_up
+    from flows.inputs.ingest import catch_up
+    from flows.runtime.context import RunContext
     from flows.runtime.runner import Runner
     from storage.errors import InputError
     from storage.ingest.intake import ingest_files, ingest_inbox, read_options
@@ -65,7 +66,7 @@ def ingest(arguments: argparse.Namespace) -> int:
             "Options for the files in inbox/ go in flexbid.toml, under [[files.KIND]]; --save puts them there."
         )
     if not arguments.dry_run:
-        return int(bool(catch_up(Runner(), arguments.workspace)))
+        return int(bool(catch_up(Runner(), RunContext(arguments.workspace, "live"))))
     report = ingest_inbox(open_workspace(arguments.workspace), set_aside=True, dry_run=True)
     print(*report.lines, sep="\n")
     return 2 if report.set_aside else 0

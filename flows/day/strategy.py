@@ -16,7 +16,6 @@ from optimization.strategies.scheduled import scheduled
 from storage.errors import InputError
 from storage.plugins import NO_PLUGINS, check_plugin, import_extension
 from storage.settings import Settings
-from storage.settings.extensions import PASSED
 from storage.settings.loading import nearest
 from storage.settings.section import Section
 from storage.workspace import OpenedWorkspace
@@ -95,8 +94,6 @@ def _find_base(workspace: OpenedWorkspace, name: str) -> tuple[str, Strategy]:
     base = name if name in BUILT_IN else workspace.settings.strategies[name].base or DEFAULT_BASE
     if base in BUILT_IN:
         return base, built_in(base)
-    if base in PASSED:
-        return base, _as_strategy(setting, check_plugin(setting, PASSED[base], Strategy, Callable))
     if ":" not in base:
         raise InputError(f'flexbid.toml: {setting} is "{base}". Use one of: {", ".join(BUILT_IN)}.')
     named = import_extension(workspace.root, setting, base, Strategy, Callable)

@@ -24,7 +24,6 @@ from storage.known.history import readings_by_home
 from storage.markets import markets_of
 from storage.plugins import check_plugin, import_extension
 from storage.settings import Settings
-from storage.settings.extensions import PASSED
 from storage.workspace import OpenedWorkspace
 
 PRICE_DAYS = 4 * 365
@@ -218,8 +217,6 @@ def _own_forecasters(workspace: OpenedWorkspace) -> dict[str, Callable[[Known, p
         setting = f"extensions.forecasters.{series}"
         if series in passed:
             forecasters[series] = check_plugin(setting, passed[series], Callable)
-        elif named[series] in PASSED:
-            forecasters[series] = check_plugin(setting, PASSED[named[series]], Callable)
         else:
             forecasters[series] = import_extension(workspace.root, setting, named[series], Callable)
     return forecasters

@@ -72,15 +72,6 @@ class Runner:
         future.set_result(self.execute(task))
         return future
 
-    def threads(self) -> Graph:
-        return self.thread_graph()
-
-    def pool(self, plan: WorkerPlan) -> Any:
-        return self.worker_pool(plan)
-
-    def due(self) -> Any:
-        return self.scheduled_start()
-
     # Messages
 
     def info(self, *lines: str) -> None:

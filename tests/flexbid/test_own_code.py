@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +63,36 @@ def test_a_schedule_is_bid_and_delivered_as_far_as_the_batteries_reach_and_the_r
     pd.testing.assert_frame_equal(mine.drop(columns=batteries), idle.drop(columns=batteries))
     position = site.table("settlements").pivot(index="start", columns="strategy", values="position_kwh")
     assert (position.mine - position.idle).to_numpy() == pytest.approx(moved.to_numpy(), abs=0.01)
+
+
+def test_two_threads_with_their_own_strategies_on_one_folder_do_not_disturb_each_other(root):
+    is_bidding, other_has_looked = threading.Event(), threading.Event()
+
+    def waits_for_the_other(day):
+        is_bidding.set()
+        assert other_has_looked.wait(120)
+        return own.cheap_hours(day)
+
+    def first():
+        return flexbid.Workspace(root, strategies={"first": waits_for_the_other}).backfill(DAY, DAY, "first")
+
+    def second():
+        try:
+            assert is_bidding.wait(120)
+            site = flexbid.Workspace(root, strategies={"second": lambda day: pd.DataFrame(index=day.starts)})
+            for other in (site, flexbid.Workspace(root)):
+                with pytest.raises(flexbid.InputError, match='"first" is not a strategy'):
+                    other.backfill(DAY, DAY, "first")
+        finally:
+            other_has_looked.set()
+        return site.backfill(DAY, DAY, "second")  # It waits for the lock while the first is still at work.
+
+    with ThreadPoolExecutor(2) as pool:
+        futures = [pool.submit(first), pool.submit(second)]
+        days = [future.result() for future in futures]
+
+    assert [each.strategy.tolist() for each in days] == [["first"], ["second"]]
+    assert days[0].total_eur.item() != pytest.approx(days[1].total_eur.item())
 
 
 def test_a_changed_strategy_is_not_answered_from_the_lake_and_one_that_steers_nothing_is_idle(root):

@@ -1,6 +1,11 @@
+from dataclasses import MISSING, fields
+
 import pytest
 
+from optimization.market.procurement import Tariff
+from optimization.market.terms import Charges
 from storage.errors import InputError
+from storage.settings.tariff import ChargesSettings, TariffSettings
 from storage.workspace import open_workspace
 from tests.storage.builders import SITE, make_workspace
 
@@ -45,3 +50,18 @@ def test_a_folder_without_settings_is_told_how_to_become_a_workspace(tmp_path):
 def test_opening_a_workspace_writes_nothing(tmp_path):
     make_workspace(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["flexbid.toml", "portfolio"]
+
+
+def test_the_keys_of_planning_take_their_bounds_from_the_strategies_options(tmp_path):
+    make_workspace(tmp_path)
+    (tmp_path / "flexbid.toml").write_text(HOURLY + "[planning.swarm]\nparticles = 3\n")
+    with pytest.raises(InputError, match=r"planning\.swarm\.particles cannot be 3\. .* greater than or equal to 4"):
+        open_workspace(tmp_path)
+
+
+@pytest.mark.parametrize(("table", "model"), [(TariffSettings, Tariff), (ChargesSettings, Charges)])
+def test_a_tariffs_defaults_are_the_same_in_the_settings_and_in_the_model(table, model):
+    defaults = {field.name: field.default for field in fields(model) if field.default is not MISSING}
+    shared = defaults.keys() & table.model_fields.keys()
+    assert shared
+    assert all(table.model_fields[name].default == defaults[name] for name in shared)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.live.doctor.finding import Finding
 from flows.report.formatting import count
 from storage.calendar import day_start, gate_closure, local_day
@@ -25,7 +25,7 @@ def settings(site: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Finding]:
     day, name = local_day(given.site, now) + timedelta(1), given.planning.strategy
     try:
         check_step(given, day)
-        if resolve(given, name).strategy.sees_truth:
+        if resolve_strategy(site, name).strategy.sees_truth:
             raise InputError(f"{name} knows what happened, so it cannot bid live. Change planning.strategy.")
     except InputError as fault:
         yield Finding("problem", "settings", str(fault))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
@@ -107,10 +107,10 @@ def test_a_live_day_clears_its_blocks_and_is_never_rejected_by_the_setting(tmp_p
 
 def test_the_baselines_place_no_blocks_and_a_method_that_cannot_is_refused(copy):
     configure(copy, "[strategies.mine]\nbase = 'swarm'\nblock_orders = 8\n")
-    settings = open_workspace(copy).settings
-    assert [resolve(settings, name).options.block_orders for name in ("deterministic", "paper")] == [0, 0]
+    workspace = open_workspace(copy)
+    assert [resolve_strategy(workspace, name).options.block_orders for name in ("deterministic", "paper")] == [0, 0]
     with pytest.raises(InputError, match="swarm places no blocks"):
-        resolve(settings, "mine")
+        resolve_strategy(workspace, "mine")
 
 
 def test_the_report_names_the_block_taken_and_its_markets_add_up(traded, tmp_path):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from flows.backtest.replay import stale_days
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from flows.examples.catalog import write_example
 from flows.runtime.context import RunContext
 from storage.errors import InputError
@@ -156,7 +156,7 @@ def test_a_variant_asks_what_other_devices_would_have_earned(tmp_path):
 def test_a_wrong_strategy_is_named(tmp_path, settings, name, message):
     configure(make(tmp_path, history=1), settings)
     with pytest.raises(InputError, match=message):
-        resolve(open_workspace(tmp_path).settings, name)
+        resolve_strategy(open_workspace(tmp_path), name)
 
 
 def test_the_building_gets_setpoints_and_a_lower_bill_within_its_cap(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flows.day.strategy import resolve
+from flows.day.strategy import resolve_strategy
 from storage.errors import InputError
 from storage.workspace import open_workspace
 from tests.flows.workspaces import (
@@ -210,4 +210,4 @@ def test_quarter_hours_are_traded_on_the_long_day_of_autumn_under_hourly_product
 def test_a_wrong_time_or_auction_is_named(tmp_path, line, message):
     configure(make(tmp_path, history=1), f"[planning]\n{line}\n")
     with pytest.raises(InputError, match=message):
-        resolve(open_workspace(tmp_path).settings, "stochastic")
+        resolve_strategy(open_workspace(tmp_path), "stochastic")

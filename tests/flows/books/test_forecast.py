@@ -46,7 +46,7 @@ def backfill(root, settings=QUICK, truth=TRUTH, **portfolio):
 
 
 def table(run, day=DAY):
-    return open_workspace(run.workspace).lake.read("forecasts", day, day, run.mode).drop(columns="mode")
+    return run.open_workspace().lake.read("forecasts", day, day, run.mode).drop(columns="mode")
 
 
 def assert_same_outlook(one, other):

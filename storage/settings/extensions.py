@@ -1,3 +1,0 @@
-"""What a Python program has passed in, by the reference that stands for it in the settings."""
-
-PASSED: dict[str, object] = {}
