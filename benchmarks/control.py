@@ -22,16 +22,16 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from flows.control.gateways.mqtt import decode_setpoint, encode_reading
+from flows.control.gateways.mqtt_connection import MqttConnection
+from flows.control.simulation.broker import Broker
+from flows.control.simulation.clock import CLOCK_TOPIC, SimulatedControlService
+from flows.control.simulation.homes import SimulatedHomes
 from flows.day.actuals import perfect_forecast_of_steps
 from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
-from flows.live.control.link import Link
-from flows.live.control.service import Service
 from flows.live.plan import cleared_day
-from flows.live.simulation.broker import Broker
-from flows.live.simulation.homes import Homes
 from flows.runtime.context import RunContext
-from flows.runtime.runner import Runner
 from flows.synthetic import write_workspace
 from storage.calendar import day_start
 from storage.ingest import ingest_inbox
@@ -69,7 +69,9 @@ def dispatch(folder: Path, other: str) -> None:
     print(f"dispatch: {times[1]:.2f} s against {times[0]:.2f} s, which is {times[1] / times[0]:.0%}")
 
 
-def planned(folder: Path, count: int, step_minutes: int, tick_s: float, broker: str) -> tuple[Service, Homes]:
+def planned(
+    folder: Path, count: int, step_minutes: int, tick_s: float, broker: str
+) -> tuple[SimulatedControlService, SimulatedHomes]:
     """The plan is a rough one, which takes as long to follow as a good one."""
     site = open_workspace(workspace(folder / "site", count, step_minutes, 3))
     ingest_inbox(site)
@@ -79,11 +81,11 @@ def planned(folder: Path, count: int, step_minutes: int, tick_s: float, broker: 
     bid_day(eve, DAY, "deterministic")
     cleared = cleared_day(site, eve, DAY, "deterministic")
     fleet, terms = cleared.fleet, cleared.terms
-    homes = Homes(
+    homes = SimulatedHomes(
         fleet, terms, perfect_forecast_of_steps(site, fleet, terms).realized, tick_s, np.zeros(len(fleet.devices), bool)
     )
-    service = Service(site, ControlSettings(broker=broker, interval_seconds=tick_s), None, midnight, True, Runner())
-    assert service.controller.estimate.day.is_planned
+    service = SimulatedControlService(site, ControlSettings(broker=broker, interval_seconds=tick_s), None, midnight)
+    assert service.controller.tracker.day.is_planned
     print(f"{count:,} homes and {len(fleet.devices):,} devices", flush=True)
     return service, homes
 
@@ -92,34 +94,39 @@ def pace(folder: Path, count: str = "10000", minutes: str = "2") -> None:
     """The homes' own work is in the main thread between ticks, and is taken off. Their link only sends."""
     with Broker(folder) as broker:
         service, homes = planned(folder, int(count), 60, 60, broker.address)
-        service.chores.start_round = lambda *_: False
-        with service.link, Link(service.settings, None, ["flexbid/status"], lambda *_: None, None) as link:
-            while service.link.fault or link.fault:
+        service.jobs.start_refresh = lambda *_: False
+        with (
+            service.gateway.connection,
+            MqttConnection(service.settings, None, ["flexbid/status"], lambda *_: None, None) as link,
+        ):
+            while service.gateway.connection.fault or link.fault:
                 time.sleep(0.1)
             for minute in range(int(minutes)):
                 began, own = time.process_time(), time.thread_time()
-                link.send("flexbid/simulation/clock", json.dumps({"time": homes.now_s}))
-                expected = service.inbox.taken + len([link.send(*report) for report in homes.reports()])
+                link.publish(CLOCK_TOPIC, json.dumps({"time": homes.now_s}))
+                expected = service.inbox.accepted + len(
+                    [link.publish(*encode_reading(each)) for each in homes.readings()]
+                )
                 homes.advance()
-                while service.inbox.taken + sum(service.inbox.counts().values()) < expected:
+                while service.inbox.accepted + sum(service.inbox.dropped().values()) < expected:
                     time.sleep(0.1)
                 own = time.thread_time() - own
                 service.tick(service.now_s())
-                while service.link._client.want_write():
+                while service.gateway.connection._client.want_write():
                     time.sleep(0.1)
-                print(f"minute {minute}: {time.process_time() - began - own:.1f} s; dropped {service.inbox.counts()}")
-        service.chores.close()
+                print(f"minute {minute}: {time.process_time() - began - own:.1f} s; dropped {service.inbox.dropped()}")
+        service.jobs.close()
 
 
 def memory(folder: Path, count: str = "10000", seconds: str = "60") -> None:
     """Rows go to the spool. The process that takes them in, and plans again, is not started."""
     service, homes = planned(folder, int(count), 60, float(seconds), "mqtt://127.0.0.1")
-    service.chores.start_round, service.link.fault = lambda *_: False, ""
-    service.link.send = lambda address, payload: homes.hear(address, payload.encode())
+    service.jobs.start_refresh, service.gateway.connection.fault = lambda *_: False, ""
+    service.gateway.connection.publish = lambda topic, payload: homes.receive(decode_setpoint(topic, payload))
     while (hours := (homes.now_s - homes.first_s) / 3600) < 24:
-        service._receive("flexbid/simulation/clock", json.dumps({"time": homes.now_s}).encode(), False)
-        for address, payload in homes.reports():
-            service._receive(address, payload.encode(), False)
+        service.gateway.receive(CLOCK_TOPIC, json.dumps({"time": homes.now_s}).encode(), False)
+        for address, payload in map(encode_reading, homes.readings()):
+            service.gateway.receive(address, payload.encode(), False)
         service.tick(homes.now_s)
         homes.advance()
         if hours % 4 == 3:

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from flows.backtest.backfill import add_forecast, check_call
-from flows.books.levels import expected_start
+from flows.day.estimator import StateEstimator
 from flows.day.ledger import Ledger
 from flows.day.parameters import stored_mode, stored_names
 from flows.day.scores import outcomes
@@ -149,7 +149,9 @@ def situation_on(context: RunContext, day: date, strategy: str) -> Situation:
     fleet = fleet_on(workspace, day, options)
     terms = terms_on(workspace, day, options, cutoff)
     ledger = Ledger(workspace.lake, "live", strategy)
-    start, previous_day_prices = expected_start(workspace, ledger, day, fleet, cutoff)
+    start, previous_day_prices = StateEstimator(workspace, ledger, cutoff, context.executor.map).expected_start(
+        day, fleet
+    )
     outlook = load_outlook(context, day)
     return Situation(fleet, terms, options, outlook, start, previous_day_prices, executor=context.executor)
 

@@ -30,23 +30,23 @@ def register(commands: Commands) -> None:
 
 
 def control(arguments: argparse.Namespace) -> None:
+    from flows.control import service
+    from flows.control.gateways.mqtt import access_list
     from flows.day.parameters import clock, driving_name
-    from flows.live.control import service
-    from flows.live.control.topics import access_list
     from storage.workspace import open_workspace
 
     site = open_workspace(arguments.workspace)
-    settings = service.settings_of(site)
+    settings = service.control_settings(site)
     if arguments.acl:
         return print(access_list(site.portfolio, settings.username or "flexbid"), end="")
     settings = settings.model_copy(update={"watch_only": settings.watch_only or arguments.watch})
     now = arguments.now and clock(site, arguments.now)
-    return service.control(site.root, settings, driving_name(site, arguments.strategy), now)
+    return service.control(site, settings, driving_name(site, arguments.strategy), now)
 
 
 def simulate(arguments: argparse.Namespace) -> None:
+    from flows.control.simulation.rehearsal import rehearse
     from flows.day.parameters import driving_name
-    from flows.live.simulation.rehearsal import rehearse
     from storage.workspace import open_workspace
 
     site, day, out = open_workspace(arguments.workspace), arguments.day, arguments.out.expanduser().resolve()

@@ -77,7 +77,7 @@ def dispatch(arguments: argparse.Namespace) -> None:
     gc.disable()
     try:
         from flows.day.parameters import clock, driving_name
-        from flows.live.dispatch import dispatch, take_news
+        from flows.live.dispatch import dispatch, ingest_quickly
         from flows.report.formatting import to_csv
         from flows.runtime.context import RunContext
         from storage.workspace import open_workspace
@@ -85,14 +85,14 @@ def dispatch(arguments: argparse.Namespace) -> None:
         gc.freeze()
         gc.enable()
 
-    def warn(line: str) -> None:
-        print(f"Warning: {line}", file=sys.stderr)
+    def notify(notice: object) -> None:
+        print(notice, file=sys.stderr)
 
     site = open_workspace(arguments.workspace)
     strategy, _ = driving_name(site, arguments.strategy), clock(site, arguments.now)
-    for warning in take_news(site):
-        warn(warning)
-    sys.stdout.write(to_csv(dispatch(RunContext(site.root, "live", clock(site, arguments.now)), strategy, warn)))
+    for notice in ingest_quickly(site):
+        notify(notice)
+    sys.stdout.write(to_csv(dispatch(RunContext(site.root, "live", clock(site, arguments.now)), strategy, notify)))
 
 
 def resettle(arguments: argparse.Namespace) -> None:

@@ -5,9 +5,9 @@ from datetime import date
 
 import pandas as pd
 
-from flows.books.levels import expected_start
 from flows.day.actuals import day_view
 from flows.day.decisions import DecisionPoint, bid_placed
+from flows.day.estimator import StateEstimator
 from flows.day.forecasts import GateForecast
 from flows.day.ledger import Ledger
 from flows.day.position import known_trades
@@ -79,7 +79,7 @@ def why_bid_stands(context: RunContext, workspace: OpenedWorkspace, ledger: Ledg
 
 
 def open_live_day(
-    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp
 ) -> tuple[TradingDay, ExpectedState]:
     """Return a day before its day-ahead bid, with any earlier auctions' trades, and its expected state at midnight."""
     is_shadow = would_be_shadow(workspace, ledger, day)
@@ -89,7 +89,8 @@ def open_live_day(
     if any(auction.closes_before(markets.main) for auction in markets.secondary):
         known = day_view(workspace, trading_day.terms, as_of)
         trading_day = trading_day.apply(ResultsKnown(known_trades(trading_day, known, None, is_shadow=is_shadow)))
-    state, prices = expected_start(workspace, ledger, day, trading_day.fleet, as_of, is_shadow)
+    estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
+    state, prices = estimator.expected_start(day, trading_day.fleet, is_shadow)
     return trading_day, ExpectedState(state, prices)
 
 
@@ -111,7 +112,7 @@ def _make_bid(
 ) -> BidOutcome:
     """`workspace` is read from the snapshot that the day will keep."""
     cutoff = context.cutoff(day)
-    trading_day, start = open_live_day(workspace, ledger, day, cutoff)
+    trading_day, start = open_live_day(context, workspace, ledger, day, cutoff)
     market = trading_day.markets.main
     notices = missing_results(trading_day, market.name)
     if context.now is not None and context.now > market.gate_closure(day):

@@ -1,80 +1,122 @@
-"""`flexbid dispatch`: the setpoints for the rest of the present step. Whatever is missing, there are some."""
+"""`flexbid dispatch`: the setpoints for the rest of the present step. It gives some, whatever data is missing."""
 
 from collections.abc import Callable
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
+from flows.day.estimator import track_until
+from flows.day.realtime.day import day_under_way, load_realtime_day
+from flows.day.realtime.setpoints import NEGLIGIBLE_KW, StepSetpoints, choose_setpoints
+from flows.day.realtime.tracker import StateTracker
 from flows.day.terms import dispatch_rows
-from flows.live.steering.estimate import FRESH_S, Estimate
-from flows.live.steering.replay import day_under_way, estimate_at, load_day
-from flows.live.steering.setpoints import NOTHING_KW, Setpoints, safe_setpoints
+from flows.day.trading_day import TradingDay
+from flows.live.plan import cleared_day
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import call_with_timeout
 from optimization.network.assets import AssetDispatch
 from storage.errors import WorkspaceBusyError
 from storage.ingest import ingest_inbox
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.notices import Notice
+from storage.workspace import OpenedWorkspace
 
-LOCK_SECONDS, INGEST_SECONDS, LARGEST_FILE_BYTES = 2, 30, 8 << 20
+# Setpoints cannot wait, so the ingest before them is limited in the wait for its lock, its time and its files' size.
+LOCK_SECONDS = 2
+INGEST_SECONDS = 30
+LARGEST_FILE_BYTES = 8 << 20
+
+SOLVING_SECONDS = 20
+"""The solver's limit for a plan that is missing."""
+PLANNING_SECONDS = 120
+"""The whole wait for that plan, which may include compiling the solver."""
 
 
-def take_news(workspace: OpenedWorkspace) -> list[str]:
-    """Takes in what is new in the inbox, as far as that is quick. Returns warnings."""
+def ingest_quickly(workspace: OpenedWorkspace) -> list[Notice]:
+    """Ingest the inbox's new files, as far as that is quick. Any failure is returned as a warning."""
     try:
         with workspace.lock("ingest", LOCK_SECONDS):
             report = call_with_timeout(INGEST_SECONDS, ingest_inbox, workspace, True, None, False, LARGEST_FILE_BYTES)
     except WorkspaceBusyError:
-        return ["Another ingest is under way, so new files in the inbox were not read."]
+        return [Notice.warning("ingest_busy", "Another ingest is under way, so new files in the inbox were not read.")]
     except TimeoutError:
-        return [f"The inbox takes more than {INGEST_SECONDS} s, so it was not read. Run `flexbid ingest`."]
+        text = f"The inbox takes more than {INGEST_SECONDS} s, so it was not read. Run `flexbid ingest`."
+        return [Notice.warning("ingest_timeout", text)]
     except Exception as error:
-        return [f"The inbox was not read. {describe(error)}"]
-    return [f"A file was set aside. {message}" for message in report.set_aside]
+        return [Notice.warning("ingest_failed", f"The inbox was not read. {describe(error)}")]
+    return [Notice.warning("file_set_aside", f"A file was set aside. {message}") for message in report.set_aside]
+
+
+def plan_if_missing(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str) -> TradingDay | str:
+    """A `PlanSource` that makes the plan after the auction if there is none yet."""
+    context = RunContext.of(workspace, "live", now)
+    trading_day = call_with_timeout(PLANNING_SECONDS, cleared_day, workspace, context, day, strategy, SOLVING_SECONDS)
+    return trading_day or f"The prices for {day} are not all in."
+
+
+def current_tracker(workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str | None) -> StateTracker:
+    """Load the day under way, planning it if need be, and estimate its state at `now`."""
+    today = day_under_way(workspace, now, strategy)
+    day = load_realtime_day(workspace, today, now, strategy, plan_source=plan_if_missing)
+    return track_until(workspace, day, now, strategy)
 
 
 def dispatch(
-    run: RunContext, strategy: str | None = None, warn: Callable[[str], object] = lambda _: None
+    context: RunContext, strategy: str | None = None, notify: Callable[[Notice], object] = lambda _: None
 ) -> pd.DataFrame:
-    """A row for each device, and one for each home whose PV is to be curtailed."""
-    workspace, now = open_workspace(run.workspace), run.now or pd.Timestamp.now("UTC")
-    day = load_day(workspace, day_under_way(workspace, now, strategy), now, strategy, solve=True)
-    estimate = estimate_at(workspace, day, now, strategy)
-    chosen = safe_setpoints(estimate)
-    for warning in estimate.day.warnings:
-        warn(warning)
-    if unread := int((estimate.now_s - estimate.homes.seen_s > FRESH_S).sum()):
-        homes = len(day.fleet.homes)
-        warn(f"{unread} of {homes} homes have no reading of the last hour. Those of the day before stand in.")
-    return _rows(estimate, chosen)
+    """Return a row for each device, one for each home whose PV is to be curtailed, and those of a network's assets."""
+    tracker = current_tracker(context.open_workspace(), context.now or pd.Timestamp.now("UTC"), strategy)
+    setpoints = choose_setpoints(tracker)
+    for notice in tracker.day.notices:
+        notify(notice)
+    is_stale = tracker.stale_homes()
+    if is_stale.any():
+        count = f"{is_stale.sum()} of {len(is_stale)}"
+        text = f"{count} homes have no reading of the last hour. Those of the day before stand in."
+        notify(Notice.warning("stale_readings", text))
+    return _table(tracker, setpoints)
 
 
-def _rows(estimate: Estimate, chosen: Setpoints) -> pd.DataFrame:
-    fleet, homes, hours = estimate.day.fleet, estimate.homes, (estimate.end_s - estimate.now_s) / 3600
-    start = estimate.day.terms.starts[estimate.step]
-    end = start + pd.Timedelta(hours=estimate.day.terms.step_hours)
-    devices, roofs = fleet.devices, np.flatnonzero(chosen.curtailed_kw > NOTHING_KW)
-    power = np.r_[chosen.power_kw, chosen.curtailed_kw[roofs]]
-    until_s = np.r_[chosen.until_s, np.full(len(roofs), estimate.end_s)]
-    so_far = np.r_[estimate.devices.energy_kwh, homes.curtailed_kwh[roofs]]
+def _table(tracker: StateTracker, setpoints: StepSetpoints) -> pd.DataFrame:
+    """Return the rows. `energy_kwh` is for the whole step, and `power_kw` for the time from now to `until`."""
+    fleet = tracker.day.fleet
+    devices = fleet.devices
+    start = tracker.day.terms.starts[tracker.step]
+    end = start + pd.Timedelta(hours=tracker.day.terms.step_hours)
+    curtailed_homes = np.flatnonzero(setpoints.curtailed_kw > NEGLIGIBLE_KW)
+    curtailments = len(curtailed_homes)
+
+    home = np.r_[devices.home, curtailed_homes]
+    power_kw = np.r_[setpoints.power_kw, setpoints.curtailed_kw[curtailed_homes]]
+    until_s = np.r_[setpoints.until_s, np.full(curtailments, tracker.end_s)]
+    so_far_kwh = np.r_[tracker.devices.energy_kwh, tracker.homes.curtailed_kwh[curtailed_homes]]
+    energy_kwh = so_far_kwh + power_kw * (until_s - tracker.now_s) / 3600
     rows = pd.DataFrame(
         {
             "start": start,
             "end": end,
-            "home_id": fleet.homes.ids[np.r_[devices.home, roofs]],
-            "device_id": np.r_[devices.ids, [""] * len(roofs)],
-            "kind": np.r_[devices.kind, ["curtailment"] * len(roofs)],
-            "energy_kwh": (so_far + power * (until_s - estimate.now_s) / 3600).round(9) + 0.0,
-            "power_kw": power.round(9) + 0.0,
+            "home_id": fleet.homes.ids[home],
+            "device_id": np.r_[devices.ids, [""] * curtailments],
+            "kind": np.r_[devices.kind, ["curtailment"] * curtailments],
+            "energy_kwh": energy_kwh.round(9) + 0.0,  # Adding zero turns -0.0 into 0.0.
+            "power_kw": power_kw.round(9) + 0.0,
         }
     )
     if fleet.network:
-        bus = fleet.network.home_bus[np.r_[devices.home, roofs]]
-        use = AssetDispatch(*(kwh + kw * hours for kwh, kw in zip(estimate.use_kwh, chosen.use_kw, strict=True)))
-        own = dispatch_rows(fleet.network, use._replace(shed_kwh=use.shed_kwh * (chosen.use_kw.shed_kwh > 0)))
-        own = own.assign(start=start, end=end, power_kw=dispatch_rows(fleet.network, chosen.use_kw).energy_kwh)
-        rows = pd.concat([rows.assign(bus_id=fleet.network.grid.buses.ids[bus]), own], ignore_index=True)
+        rest_hours = (tracker.end_s - tracker.now_s) / 3600
+        asset_kw = setpoints.asset_kw
+        asset_kwh = AssetDispatch(*(kwh + kw * rest_hours for kwh, kw in zip(tracker.asset_kwh, asset_kw, strict=True)))
+        # Shedding has a row only while it goes on.
+        asset_kwh = asset_kwh._replace(shed_kwh=asset_kwh.shed_kwh * (asset_kw.shed_kwh > 0))
+        assets = dispatch_rows(fleet.network, asset_kwh)
+        assets = assets.assign(start=start, end=end, power_kw=dispatch_rows(fleet.network, asset_kw).energy_kwh)
+        bus_ids = fleet.network.grid.buses.ids[fleet.network.home_bus[home]]
+        rows = pd.concat([rows.assign(bus_id=bus_ids), assets], ignore_index=True)
+
     until = pd.Series(pd.to_datetime(until_s.round(), unit="s", utc=True))
-    limit = pd.Series((homes.sun_kw - chosen.curtailed_kw)[roofs].round(9), len(devices) + np.arange(len(roofs)))
-    return rows.assign(until=until.reindex(rows.index, fill_value=end), pv_limit_kw=limit)
+    pv_limit_kw = (tracker.homes.available_pv_kw - setpoints.curtailed_kw)[curtailed_homes].round(9)
+    return rows.assign(
+        until=until.reindex(rows.index, fill_value=end),
+        pv_limit_kw=pd.Series(pv_limit_kw, len(devices) + np.arange(curtailments)),
+    )

@@ -7,9 +7,9 @@ from functools import cache, partial
 
 import pandas as pd
 
-from flows.books.levels import expected_start, present_state
 from flows.day.actuals import day_ahead_prices, day_view
 from flows.day.decisions import DecisionPoint
+from flows.day.estimator import StateEstimator
 from flows.day.forecasts import GateForecast, StoredForecast
 from flows.day.ledger import Ledger
 from flows.day.loading import delivery_day_at, restore_day, workspace_for_day
@@ -88,14 +88,10 @@ def decision_point_now(
     day = trading_day.day
     now = context.now or pd.Timestamp.now("UTC")
     if now < trading_day.start:
-        start = _expected_start(ledger, trading_day, now)
+        start = _expected_start(context, ledger, trading_day, now)
     else:
-        state = present_state(ledger, trading_day, now)
-        if not ledger.is_shadow(day):
-            from flows.live.steering.replay import with_carried_levels
-
-            state = with_carried_levels(state, trading_day, ledger.strategy, now)
-        start = ExpectedState(state)
+        estimator = StateEstimator(trading_day.workspace, ledger, now, context.executor.map)
+        start = ExpectedState(estimator.present_state(trading_day))
 
     # The forecast saw the inputs until the bid was made, which is usually before the gate.
     forecast_as_of = context.cutoff(day)
@@ -147,7 +143,7 @@ def _update_day(
     if needs_first_plan:
         cutoff = context.cutoff(day)
         forecast = GateForecast(StoredForecast(context, day, record.forecast_fingerprint), cutoff)
-        start = _expected_start(ledger, trading_day, cutoff)
+        start = _expected_start(context, ledger, trading_day, cutoff)
         point = DecisionPoint(context, trading_day, forecast, cutoff, start, seconds)
         trading_day = trading_day.apply(point.first_plan(results))
 
@@ -160,9 +156,10 @@ def _update_day(
     return trading_day
 
 
-def _expected_start(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp) -> ExpectedState:
+def _expected_start(context: RunContext, ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp) -> ExpectedState:
     day = trading_day.day
-    state, prices = expected_start(trading_day.workspace, ledger, day, trading_day.fleet, as_of, ledger.is_shadow(day))
+    estimator = StateEstimator(trading_day.workspace, ledger, as_of, context.executor.map)
+    state, prices = estimator.expected_start(day, trading_day.fleet, ledger.is_shadow(day))
     return ExpectedState(state, prices)
 
 

@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from flows.books.levels import books_before, opening_state
 from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals, recorded_energy, stock_price
+from flows.day.estimator import StateEstimator, previous_ledger
 from flows.day.ledger import Ledger, live_ledgers
 from flows.day.loading import workspace_for_day
 from flows.day.records import SettlementBasis
@@ -67,7 +67,7 @@ def settle_live_day(
     actuals = _live_actuals(ledger, trading_day, context.now)
     if actuals is None:
         return None
-    start = opening_state(trading_day.workspace, context.now, ledger, trading_day.day, trading_day.fleet)
+    start = StateEstimator(trading_day.workspace, ledger, context.now).opening_state(trading_day.day, trading_day.fleet)
     if keep_deliveries:
         actuals = _with_stored_deliveries(ledger, trading_day, actuals)
         basis = ledger.settlement_basis(trading_day.day)
@@ -200,8 +200,8 @@ def _stock_price_of_run(ledger: Ledger, trading_day: TradingDay, as_of: pd.Times
     day = trading_day.day
     record = ledger.closing_record(day)
     if record is None:
-        previous_ledger, previous_day = books_before(trading_day.workspace, ledger, day, ledger.is_shadow(day))
-        record = previous_ledger.closing_record(previous_day) if previous_day else None
+        earlier_ledger, previous_day = previous_ledger(trading_day.workspace, ledger, day, ledger.is_shadow(day))
+        record = earlier_ledger.closing_record(previous_day) if previous_day else None
     if record is None:
         return stock_price(trading_day.workspace, trading_day.terms, as_of)
     return record.carry_over.stock_price_eur_per_mwh

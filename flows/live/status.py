@@ -10,7 +10,7 @@ import pandas as pd
 from flows.day.ledger import INTRADAY_REVISIONS, Ledger
 from flows.day.loading import workspace_for_day
 from flows.day.parameters import clock, strategy_names
-from flows.live.control.health import findings
+from flows.live.controller_health import controller_findings
 from flows.live.revisions import unsent_revision
 from flows.live.schedule import trading_auctions
 from flows.report.formatting import count
@@ -39,7 +39,7 @@ def check_status(workspace: Path, strategy: str | None, now: datetime | None) ->
         *(check for name in strategies for check in _intraday(site, name, today, moment)),
         *_inputs(site, today, moment),
         *(_settlement(site, name, today) for name in strategies),
-        *(Check(*finding) for finding in findings(site, moment)),
+        *(Check(*finding) for finding in controller_findings(site, moment)),
     ]
 
 

@@ -7,11 +7,11 @@ import pytest
 from filelock import FileLock
 from pytest import approx
 
+from flows.day.estimator import StateEstimator
+from flows.day.ledger import Ledger
 from flows.live import dispatch as dispatching
 from flows.live.plan import cleared_day
-from flows.live.steering.replay import with_carried_levels
 from flows.runtime.context import RunContext
-from optimization.fleet import State
 from storage.workspace import open_workspace
 from tests.flows.commands import replace_in
 from tests.flows.live.homes import CHEAP_AT_DAWN, HOUR, Site, today
@@ -69,7 +69,8 @@ def test_a_measured_level_is_carried_forward_from_its_time(tmp_path):
 def test_a_new_plan_starts_from_the_measured_level_carried_forward(tmp_path):
     site = Site(tmp_path, CHEAP_AT_DAWN).car().session("01:00", "07:00", 40, 42).level(today("01:20"), "car", 20).bid()
     cleared = cleared_day(open_workspace(site.root), RunContext(site.root, "live", today("05:00")), DAY, "stochastic")
-    state = with_carried_levels(State.initial(cleared.fleet), cleared, "stochastic", today("05:00"))
+    ledger = Ledger(cleared.workspace.lake, "live", "stochastic")
+    state = StateEstimator(cleared.workspace, ledger, today("05:00")).present_state(cleared)
     assert state.sessions.level_kwh.tolist() == approx([31])
 
 

@@ -1,0 +1,173 @@
+"""Checks the readings of all gateways, and queues them for the controller's next tick.
+
+Whatever arrives is either accepted or counted as dropped, and the memory that this takes is bounded by the portfolio.
+"""
+
+import threading
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isnan, nan
+from typing import NamedTuple
+
+from flows.control.gateways.protocol import (
+    DeviceReading,
+    DroppedMessageError,
+    DropReason,
+    Endpoint,
+    LiveReading,
+    MeterReading,
+    ReadingSink,
+)
+from storage.portfolio import Portfolio
+
+MOST_PER_MINUTE = 300
+"""Messages from one meter or device."""
+CLOCK_SKEW_S = 60
+"""How far a sender's clock may be ahead."""
+LONGEST_SESSION_S = 60 * 86400
+RATING_MARGIN = 3
+"""A power of up to this many times the rating is plausible."""
+PLAUSIBLE_METER_KW = (25, 1e6)
+"""The bounds on a meter's plausible power, whatever its home's limits are."""
+LEVEL_MARGIN = 1.05
+"""A level of up to this many times the capacity counts as full."""
+PV_STANDBY_KW = 0.5
+"""An inverter may consume this much at night, which counts as no PV."""
+
+
+class _Ratings(NamedTuple):
+    plausible_kw: float
+    capacity_kwh: float
+
+
+class Inbox:
+    """Gateways may submit from their own threads."""
+
+    def __init__(self, portfolio: Portfolio, stale_after_s: float, now_s: Callable[[], float]) -> None:
+        self.accepted = 0
+        self._stale_after_s = stale_after_s
+        self._now_s = now_s
+        self._lock = threading.Lock()
+        self._queue: list[LiveReading] = []
+        self._dropped: Counter[str] = Counter()
+        self._latest_s: dict[Endpoint, float] = {}
+        self._gateways: dict[Endpoint, int] = {}
+        self._minute = 0
+        self._messages_this_minute: Counter[Endpoint] = Counter()
+        self.set_portfolio(portfolio)
+
+    def set_portfolio(self, portfolio: Portfolio) -> None:
+        homes = portfolio.homes
+        devices = portfolio.devices
+        home_kw = RATING_MARGIN * homes[["import_limit_kw", "export_limit_kw", "pv_kwp"]].max(axis=1)
+        device_kw = RATING_MARGIN * devices[["charge_kw", "discharge_kw"]].max(axis=1)
+        ratings = {}
+        for home_id, kw in zip(homes.home_id, home_kw.clip(*PLAUSIBLE_METER_KW), strict=True):
+            ratings[Endpoint("home", home_id)] = _Ratings(kw, nan)
+        for device_id, kw, capacity_kwh in zip(devices.index, device_kw, devices.capacity_kwh, strict=True):
+            ratings[Endpoint("device", device_id)] = _Ratings(kw, capacity_kwh)
+        self._ratings = ratings
+
+    def sink(self, gateway: int) -> ReadingSink:
+        """Return the sink for the gateway with this number."""
+        return _GatewaySink(self, gateway)
+
+    def gateway_of(self, endpoint: Endpoint) -> int | None:
+        """Return the number of the gateway that delivered the endpoint's last accepted reading."""
+        return self._gateways.get(endpoint)
+
+    def drain(self) -> list[LiveReading]:
+        """Return the readings since the last call. None is from the future, and levels are in kWh."""
+        with self._lock:
+            readings = self._queue
+            self._queue = []
+        return readings
+
+    def dropped(self) -> dict[str, int]:
+        """Return the number of dropped messages, by reason."""
+        with self._lock:
+            return dict(self._dropped)
+
+    def receive(self, gateway: int, endpoint: Endpoint | None, decode: Callable[[], LiveReading]) -> None:
+        with self._lock:
+            try:
+                if endpoint is None or endpoint not in self._ratings:
+                    raise DroppedMessageError(DropReason.UNKNOWN_ID)
+                self._limit_rate(endpoint)
+                reading = self._checked(endpoint, decode())
+            except DroppedMessageError as error:
+                self._dropped[error.reason.value] += 1
+            except (ValueError, TypeError, OverflowError, RecursionError):
+                self._dropped[DropReason.MALFORMED.value] += 1
+            else:
+                self._queue.append(reading)
+                self._latest_s[endpoint] = reading.time_s
+                self._gateways[endpoint] = gateway
+                self.accepted += 1
+
+    def _limit_rate(self, endpoint: Endpoint) -> None:
+        minute = int(self._now_s() // 60)
+        if minute != self._minute:
+            self._minute = minute
+            self._messages_this_minute = Counter()
+        self._messages_this_minute[endpoint] += 1
+        is_queue_full = len(self._queue) > 10_000 + 100 * len(self._ratings)
+        if self._messages_this_minute[endpoint] > MOST_PER_MINUTE or is_queue_full:
+            raise DroppedMessageError(DropReason.FLOOD)
+
+    def _checked(self, endpoint: Endpoint, reading: LiveReading) -> LiveReading:
+        """Return the reading in the form that the controller takes, or raise the reason to drop it."""
+        now_s = self._now_s()
+        if isnan(reading.time_s):
+            raise DroppedMessageError(DropReason.MALFORMED)
+        if reading.time_s > now_s + CLOCK_SKEW_S:
+            raise DroppedMessageError(DropReason.FROM_THE_FUTURE)
+        time_s = min(reading.time_s, now_s)
+        if time_s < max(now_s - self._stale_after_s, self._latest_s.get(endpoint, 0)):
+            raise DroppedMessageError(DropReason.STALE)
+
+        plausible_kw, capacity_kwh = self._ratings[endpoint]
+        power_kw = _within(reading.power_kw, -plausible_kw, plausible_kw)
+        if isinstance(reading, MeterReading):
+            pv_kw = _within(reading.pv_kw, -PV_STANDBY_KW, plausible_kw)
+            return MeterReading(reading.home_id, time_s, power_kw, None if pv_kw is None else max(pv_kw, 0.0))
+
+        level_kwh = _level(reading.level_kwh, capacity_kwh)
+        level_pct = _within(reading.level_pct, 0, 100)
+        if level_kwh is None and level_pct is not None:
+            level_kwh = level_pct / 100 * capacity_kwh
+        return DeviceReading(
+            device_id=reading.device_id,
+            time_s=time_s,
+            power_kw=power_kw,
+            level_kwh=level_kwh,
+            plugged_in=None if reading.plugged_in is None else bool(reading.plugged_in),
+            target_kwh=_level(reading.target_kwh, capacity_kwh),
+            ready_by_s=_within(reading.ready_by_s, time_s - LONGEST_SESSION_S, time_s + LONGEST_SESSION_S),
+        )
+
+
+@dataclass(frozen=True)
+class _GatewaySink:
+    inbox: Inbox
+    gateway: int
+
+    def submit(self, reading: LiveReading) -> None:
+        self.inbox.receive(self.gateway, reading.endpoint, lambda: reading)
+
+    def submit_encoded(self, endpoint: Endpoint | None, decode: Callable[[], LiveReading]) -> None:
+        self.inbox.receive(self.gateway, endpoint, decode)
+
+
+def _within(value: float | None, least: float, most: float) -> float | None:
+    if value is None:
+        return None
+    if not least <= value <= most:  # NaN fails this too.
+        raise DroppedMessageError(DropReason.IMPLAUSIBLE)
+    return float(value)
+
+
+def _level(kwh: float | None, capacity_kwh: float) -> float | None:
+    kwh = _within(kwh, 0, LEVEL_MARGIN * capacity_kwh)
+    return None if kwh is None else min(kwh, capacity_kwh)

@@ -1,0 +1,253 @@
+"""`flexbid control`: runs the controller, its gateways and its background jobs on a clock."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from flows.control.background import BackgroundJobs
+from flows.control.checkpoint import checkpoint, resume
+from flows.control.controller import Controller
+from flows.control.gateways.group import GatewayGroup
+from flows.control.gateways.mqtt import MqttGateway
+from flows.control.gateways.protocol import GatewayContext, GatewayFactory
+from flows.control.inbox import Inbox
+from flows.control.records import ingest_spool
+from flows.control.setpoints import FleetSetpoints
+from flows.live.controller_health import ControllerHealth, list_ids
+from flows.live.dispatch import current_tracker, ingest_quickly
+from flows.runtime.runner import Runner
+from storage.errors import InputError, WorkspaceBusyError
+from storage.notices import Notice, texts
+from storage.settings.operations import ControlSettings
+from storage.workspace import OpenedWorkspace
+
+CHECKPOINT_S = 2
+"""The least time between two checkpoints."""
+REFRESH_S = 900
+"""The most time between two refreshes. There is also one at the start of each step."""
+URGENT_REFRESH_S = 120
+"""The same once an EV has arrived, or while the day has no plan."""
+FIRST_TICK_S = 2
+"""The longest wait for a connection before the first tick."""
+POLL_S = 0.2
+"""How soon the loop notices a stop or a new connection."""
+LOCK_WAIT_S = 2
+
+
+def control_settings(workspace: OpenedWorkspace) -> ControlSettings:
+    """Return `[control]`, with `ca_file` resolved against the workspace."""
+    settings = workspace.settings.control
+    if settings is None:
+        raise InputError('flexbid.toml has no [control]. Add it, with broker = "mqtt://HOST:PORT".')
+    return settings.model_copy(update={"ca_file": settings.ca_file and str(workspace.root / settings.ca_file)})
+
+
+def configured_gateways(workspace: OpenedWorkspace, settings: ControlSettings) -> list[GatewayFactory]:
+    """Return the factories of the MQTT gateway, if there is a broker, and of the user's own gateways."""
+    factories: list[GatewayFactory] = [MqttGateway] if settings.broker else []
+    factories += workspace.gateway_factories()
+    if not factories:
+        raise InputError(
+            'flexbid.toml: [control] has no broker. Add broker = "mqtt://HOST:PORT", or name a gateway of your own in '
+            "[extensions] gateways."
+        )
+    return factories
+
+
+def control(
+    workspace: OpenedWorkspace, settings: ControlSettings, strategy: str | None, now: pd.Timestamp | None
+) -> None:
+    """Control the devices until SIGINT or SIGTERM. If `now` is given, the clock starts there and runs on."""
+    gateways = configured_gateways(workspace, settings)
+    run_until_signal(workspace, partial(ControlService, workspace, settings, strategy, gateways, Runner(), now))
+
+
+def run_until_signal(workspace: OpenedWorkspace, make_service: Callable[[], "ControlService"]) -> None:
+    """Make and run a service, as the workspace's only controller."""
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(workspace.lock("control", LOCK_WAIT_S))
+        except WorkspaceBusyError:
+            raise InputError(f"A controller already runs on {workspace.root}. Stop it first.") from None
+        make_service().run(stop)
+
+
+class ControlService:
+    """The control loop. A `strategy` of None stands for the one that drives the devices."""
+
+    refresh_s: float = REFRESH_S
+
+    def __init__(
+        self,
+        workspace: OpenedWorkspace,
+        settings: ControlSettings,
+        strategy: str | None,
+        gateways: Sequence[GatewayFactory],
+        runner: Runner,
+        now: pd.Timestamp | None = None,
+    ) -> None:
+        self.settings = settings
+        self._runner = runner
+        self._clock_offset_s = now.timestamp() - time.time() if now else 0.0
+        self.jobs = BackgroundJobs(workspace, strategy)
+        self.inbox = Inbox(workspace.portfolio, settings.stale_after_seconds, self.now_s)
+        members = [
+            factory(GatewayContext(workspace, settings, self.inbox.sink(number), self.now_s))
+            for number, factory in enumerate(gateways)
+        ]
+        self.gateways = GatewayGroup(members, self.inbox.gateway_of)
+
+        runner.notify(*ingest_spool(workspace, LOCK_WAIT_S), *ingest_quickly(workspace))
+        tracker = current_tracker(workspace, self._now(), strategy)
+        self.controller = Controller(tracker, settings, lambda day: self.jobs.next_day(day, self._now()))
+        with suppress(InputError):  # A damaged checkpoint is no reason not to control.
+            if resume(self.controller, workspace.lake):
+                runner.info("It goes on from where it was stopped.")
+
+        self._shown_notices: set[Notice] = set()
+        self._shown_faults: dict[str, set[str]] = {}
+        self._checkpoint_s = -np.inf
+        # The time, the step's end and the count of arrivals when the last refresh began.
+        self._refreshed_s = -np.inf
+        self._refreshed_step_end_s = 0.0
+        self._refreshed_arrivals = 0
+
+    def now_s(self) -> float:
+        """Return the controller's time, in seconds since 1970."""
+        return time.time() + self._clock_offset_s
+
+    def run(self, stop: threading.Event) -> None:
+        """Tick until `stop` is set, and then store the part of the step that has passed."""
+        try:
+            with self.gateways.started():
+                for now_s in self.tick_times(stop):
+                    self.tick(now_s)
+            self.controller.tick(self.now_s(), self.inbox.drain(), is_connected=False)
+            # The checkpoint comes first, since recording the step resets its sums.
+            last_checkpoint = checkpoint(self.controller, replace(self._health({}), stopped=True))
+            self.controller.record_step()
+            self.jobs.store(self.controller.pop_records(), lambda: last_checkpoint)
+        finally:
+            self._runner.notify(*self.jobs.close())
+        self._runner.info("Stopped. The devices follow their own rules once their setpoints run out.")
+
+    def tick(self, now_s: float) -> None:
+        """Decide and send the setpoints, and then do what can wait for that."""
+        self.switch_to_refreshed_day()
+        setpoints = self.controller.tick(now_s, self.inbox.drain(), self.gateways.is_connected)
+        if not self.settings.watch_only:
+            valid_until_s = round(now_s + self.settings.valid_seconds)
+            self.gateways.send(setpoints.for_gateways(self.controller.tracker.day.fleet, valid_until_s))
+        health = self._health(self._faults(now_s, setpoints))
+        self._show_changes(health)
+        self._store(now_s, health)
+        self._refresh_if_due(now_s)
+
+    def tick_times(self, stop: threading.Event) -> Iterator[float]:
+        """Yield the time at each interval, at each step's start, and as soon as there is a connection."""
+        interval_s = self.settings.interval_seconds
+        next_s = self.now_s() + min(interval_s, FIRST_TICK_S)
+        was_connected = False
+        while not stop.is_set():
+            self.gateways.check_not_refused()
+            is_connected = self.gateways.is_connected
+            now_s = self.now_s()
+            if now_s >= next_s or (is_connected and not was_connected):
+                yield now_s
+                next_s = min((now_s // interval_s + 1) * interval_s, self.controller.tracker.end_s)
+            else:
+                next_s = min(next_s, now_s + interval_s)  # The system's clock may have been set back.
+                time.sleep(min(next_s - now_s, POLL_S))
+            was_connected = is_connected
+
+    def switch_to_refreshed_day(self, *, block: bool = False) -> None:
+        day = self.jobs.refreshed_day(block=block)
+        if day and day.date == self.controller.tracker.day.date:
+            self.controller.switch_to(day)
+            self.inbox.set_portfolio(self.jobs.workspace.portfolio)
+            self.gateways.set_portfolio(self.jobs.workspace.portfolio)
+
+    def _now(self) -> pd.Timestamp:
+        return pd.Timestamp(round(self.now_s() * 1e6), unit="us", tz="UTC")
+
+    def _store(self, now_s: float, health: ControllerHealth) -> None:
+        records = self.controller.pop_records()
+        if records or now_s - self._checkpoint_s >= CHECKPOINT_S:
+            self._checkpoint_s = now_s
+            self.jobs.store(records, partial(checkpoint, self.controller, health))
+
+    def _refresh_if_due(self, now_s: float) -> None:
+        tracker = self.controller.tracker
+        is_urgent = self.controller.arrivals > self._refreshed_arrivals or not tracker.day.is_planned
+        is_overdue = now_s - self._refreshed_s >= (URGENT_REFRESH_S if is_urgent else self.refresh_s)
+        is_new_step = tracker.end_s != self._refreshed_step_end_s
+        if (is_new_step or is_overdue) and self.jobs.start_refresh(self._now(), tracker.day):
+            self._refreshed_s = now_s
+            self._refreshed_step_end_s = tracker.end_s
+            self._refreshed_arrivals = self.controller.arrivals
+
+    def _faults(self, now_s: float, setpoints: FleetSetpoints) -> dict[str, list[str]]:
+        """Return the ids of the devices or homes that have each fault."""
+        fleet = self.controller.tracker.day.fleet
+        telemetry = self.controller.telemetry
+        meter_silent_s = now_s - np.maximum(telemetry.connections.last_seen_s, self.controller.started_s)
+        return {
+            "silent": fleet.devices.ids[telemetry.tracking.is_silent].tolist(),
+            "disobedient": fleet.devices.ids[telemetry.is_deviating()].tolist(),
+            "silent meter": fleet.homes.ids[meter_silent_s > telemetry.stale_after_s].tolist(),
+            "beyond its limit": fleet.homes.ids[setpoints.is_overloaded].tolist(),
+        }
+
+    def _warnings(self) -> list[Notice]:
+        return [*self.controller.tracker.day.notices, *self.jobs.notices(), *self.gateways.send_failures()]
+
+    def _health(self, faults: dict[str, list[str]]) -> ControllerHealth:
+        return ControllerHealth(
+            watch_only=self.settings.watch_only,
+            broker_fault=" ".join(self.gateways.faults()),
+            warnings=texts(self._warnings()),
+            faults=faults,
+            taken=self.inbox.accepted,
+            dropped=self.inbox.dropped(),
+        )
+
+    def _show_changes(self, health: ControllerHealth) -> None:
+        """Print what has changed since the last tick. Of dropped messages, only the first of each reason is named."""
+        notices = {*self._warnings(), *self._connection_notices()}
+        for reason in health.dropped:
+            text = f"Messages are dropped: {reason}. `flexbid status` counts them."
+            notices.add(Notice.warning("messages_dropped", text))
+        changes = sorted(notices - self._shown_notices, key=str)
+        self._shown_notices = notices
+
+        for fault, ids in health.faults.items():
+            present = set(ids)
+            shown = self._shown_faults.get(fault, set())
+            if present - shown:
+                changes.append(Notice.warning("fault", f"{fault}: {list_ids(sorted(present - shown))}."))
+            if shown - present:
+                changes.append(Notice.info("fault_cleared", f"No longer {fault}: {list_ids(sorted(shown - present))}."))
+            self._shown_faults[fault] = present
+
+        local_time = self._now().tz_convert(self.jobs.workspace.settings.site.timezone)
+        for notice in changes:
+            self._runner.emit(f"{local_time:%Y-%m-%d %H:%M:%S} {notice}", notice.severity)
+
+    def _connection_notices(self) -> Iterator[Notice]:
+        activity = "Watching" if self.settings.watch_only else "Steering"
+        for gateway in self.gateways.members:
+            status = gateway.status()
+            if status.is_connected:
+                yield Notice.info("gateway_connected", f"{activity} through {gateway.name}.")
+            else:
+                yield Notice.warning("gateway_fault", status.fault)

@@ -1,0 +1,170 @@
+"""The latest readings of the meters and devices, and which devices are silent or deviate from their setpoints."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from flows.control.gateways.protocol import DeviceReading, MeterReading
+from flows.day.realtime.tracker import TIME_TOLERANCE_S, ColumnTable, column
+from optimization.arrays import Flags, Floats, Ints
+
+# A device may miss its setpoint by the larger of this power and this share of its rating.
+TOLERANCE_KW = 0.3
+TOLERANCE_SHARE = 0.15
+
+
+@dataclass
+class PowerSignal(ColumnTable):
+    """A power that holds from each reading until the next, or until it is stale, with its integrals over time."""
+
+    kw: Floats = column(0.0)
+    last_seen_s: Floats = column(-np.inf)
+    summed_until_s: Floats = column(-np.inf)
+    """End of the period that is already summed into the `span_*` and `step_*` totals."""
+    span_kws: Floats = column(0.0)
+    """Energy in kW·s since the last `end_span`."""
+    span_s: Floats = column(0.0)
+    """Seconds with a value since the last `end_span`."""
+    step_kws: Floats = column(0.0)
+    """The same two for the spans since the last `end_step`."""
+    step_s: Floats = column(0.0)
+
+    def receive(self, row: int, time_s: float, kw: float, stale_after_s: float) -> None:
+        if self.last_seen_s[row] > 0:
+            held_s = max(min(time_s, self.last_seen_s[row] + stale_after_s) - self.summed_until_s[row], 0)
+            self.span_kws[row] += held_s * self.kw[row]
+            self.span_s[row] += held_s
+        self.kw[row] = kw
+        self.last_seen_s[row] = time_s
+        self.summed_until_s[row] = max(time_s, self.summed_until_s[row])
+
+    def present_kw(self, now_s: float, stale_after_s: float) -> Floats:
+        """Return the power, or NaN where it is stale."""
+        return np.where(now_s - self.last_seen_s <= stale_after_s, self.kw, np.nan)
+
+    def end_span(self, until_s: float, stale_after_s: float) -> Floats:
+        """Return the mean power since the last call, or NaN where there was no value, and add it to the step."""
+        held_until_s = np.minimum(until_s, self.last_seen_s + stale_after_s)
+        held_s = np.maximum(held_until_s - np.maximum(self.summed_until_s, 0), 0)
+        kws = self.span_kws + held_s * self.kw
+        seconds = self.span_s + held_s
+        self.step_kws = self.step_kws + kws
+        self.step_s = self.step_s + seconds
+        self.span_kws = np.zeros_like(kws)
+        self.span_s = np.zeros_like(seconds)
+        self.summed_until_s = np.maximum(self.summed_until_s, until_s)
+        return kws / np.where(seconds > 0, seconds, np.nan)
+
+    def end_step(self) -> tuple[Floats, Floats]:
+        """Return the step's mean power, and for how many seconds there was a value. A new step begins."""
+        seconds = self.step_s
+        mean_kw = self.step_kws / np.where(seconds > 0, seconds, np.nan)
+        self.step_kws = np.zeros_like(seconds)
+        self.step_s = np.zeros_like(seconds)
+        return mean_kw, seconds
+
+
+@dataclass
+class SetpointTracking(ColumnTable):
+    """For each device: the setpoint that it has, and how it follows it."""
+
+    level_kwh: Floats = column(np.nan)
+    """A level that was reported at `level_s`, and that the state tracker has not taken yet."""
+    level_s: Floats = column(np.nan)
+    power_reported_s: Floats = column(-np.inf)
+    sent_kw: Floats = column(np.nan)
+    """Its setpoint, or NaN if it has none."""
+    changed_s: Floats = column(-np.inf)
+    """When its setpoint last changed."""
+    stopped_s: Floats = column(-np.inf)
+    """When its setpoint last went from charging to zero."""
+    deviating_since_s: Floats = column(np.inf)
+    """Since when it has reported another power than its setpoint."""
+    is_silent: Flags = column(False)
+    sent_kwh: Floats = column(0.0)
+    """What the step's setpoints add up to so far."""
+
+
+@dataclass
+class Telemetry:
+    """The powers of all connections, PV systems and devices.
+
+    A device and its home's connection are taken to move with a new setpoint, until a reading says otherwise. Without
+    that, a meter that reports sooner than its battery would show the battery's response as a change of load.
+    """
+
+    connections: PowerSignal
+    pv: PowerSignal
+    devices: PowerSignal
+    tracking: SetpointTracking
+    stale_after_s: float
+
+    @classmethod
+    def blank(cls, homes: int, devices: int, stale_after_s: float) -> Self:
+        return cls(
+            connections=PowerSignal.blank(homes),
+            pv=PowerSignal.blank(homes),
+            devices=PowerSignal.blank(devices),
+            tracking=SetpointTracking.blank(devices),
+            stale_after_s=stale_after_s,
+        )
+
+    def receive_meter(self, home: int, reading: MeterReading) -> None:
+        if reading.power_kw is not None:
+            self.connections.receive(home, reading.time_s, reading.power_kw, self.stale_after_s)
+        if reading.pv_kw is not None:
+            self.pv.receive(home, reading.time_s, reading.pv_kw, self.stale_after_s)
+
+    def receive_device(self, row: int, home: int, rated_kw: float, reading: DeviceReading) -> None:
+        tracking = self.tracking
+        time_s = reading.time_s
+        tracking.is_silent[row] = False
+        if reading.level_kwh is not None:
+            tracking.level_kwh[row] = reading.level_kwh
+            tracking.level_s[row] = time_s
+
+        previous_kw = self.devices.kw[row]
+        was_known = time_s - self.devices.last_seen_s[row] <= self.stale_after_s
+        changed_s = tracking.changed_s[row]
+        if reading.power_kw is None or time_s < changed_s - TIME_TOLERANCE_S:
+            # The reading has no power, or one from before the latest setpoint. It only shows that the device is there.
+            assumed_kw = previous_kw if was_known else float(np.nan_to_num(tracking.sent_kw[row]))
+            self.devices.receive(row, time_s, assumed_kw, self.stale_after_s)
+            return
+
+        # The power most likely changed with a new setpoint, or else midway between the two readings. If the meter has
+        # not reported since then, its value lacks the change.
+        reported_s = tracking.power_reported_s[row]
+        moved_s = changed_s if changed_s >= reported_s else (reported_s + time_s) / 2
+        if was_known and self.connections.last_seen_s[home] <= moved_s:
+            self.connections.kw[home] += reading.power_kw - previous_kw
+        self.devices.receive(row, time_s, reading.power_kw, self.stale_after_s)
+
+        tracking.power_reported_s[row] = time_s
+        if abs(reading.power_kw - tracking.sent_kw[row]) > max(TOLERANCE_KW, TOLERANCE_SHARE * rated_kw):
+            tracking.deviating_since_s[row] = min(tracking.deviating_since_s[row], time_s)
+        else:
+            tracking.deviating_since_s[row] = np.inf
+
+    def is_deviating(self) -> Flags:
+        """Return which devices have reported another power than their setpoint for `stale_after_s` or longer."""
+        tracking = self.tracking
+        return (tracking.power_reported_s - tracking.deviating_since_s >= self.stale_after_s) & ~tracking.is_silent
+
+    def note_setpoints(self, now_s: float, power_kw: Floats, home: Ints) -> None:
+        """Take note of the [device] setpoints that are sent. They are NaN for devices that get none."""
+        tracking = self.tracking
+        is_changed = ~np.isnan(power_kw) & (power_kw != tracking.sent_kw)
+        will_follow = (now_s - self.devices.last_seen_s <= self.stale_after_s) & ~self.is_deviating()
+        change_kw = np.where(is_changed & will_follow, power_kw - self.devices.kw, 0)
+        self.devices.kw += change_kw
+        self.connections.kw += np.bincount(home, change_kw, len(self.connections.kw))
+        tracking.stopped_s = np.where((power_kw == 0) & (tracking.sent_kw > 0), now_s, tracking.stopped_s)
+        tracking.changed_s = np.where(is_changed, now_s, tracking.changed_s)
+        tracking.sent_kw = power_kw
+
+    def note_pv_change(self, change_kw: Floats) -> None:
+        """Take note of the [home] change in PV that new limits are expected to cause."""
+        self.pv.kw = self.pv.kw + change_kw
+        self.connections.kw = self.connections.kw - change_kw

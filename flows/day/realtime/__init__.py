@@ -1,0 +1,5 @@
+"""A live day between the steps' edges, which `flexbid dispatch`, the controller and the state estimator share.
+
+`day` loads what real-time control needs of a day, `tracker` follows the devices from second to second, `setpoints`
+asks the day's policy for the rest of the step, and `replay` brings a tracker up to date from the lake.
+"""

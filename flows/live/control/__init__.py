@@ -1,1 +1,0 @@
-"""`flexbid control`: steers the devices over MQTT, and keeps what it hears."""

@@ -1,1 +1,0 @@
-"""`flexbid simulate`: a live day with simulated homes, through a real broker, on a fast clock."""

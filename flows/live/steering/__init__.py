@@ -1,1 +1,0 @@
-"""From a day's plan and the latest measurements to setpoints. `dispatch` and `control` both steer by this."""
