@@ -62,7 +62,7 @@ def dispatch(folder: Path, other: str) -> None:
 
     times, this = [], Path(__file__).resolve().parents[1]
     for name, checkout in (("other", other), ("this", str(this))):
-        with tarfile.open(this / "tests/flows/format_1/workspace.tar.xz") as archive:
+        with tarfile.open(this / "tests/flows/migrations/workspace.tar.xz") as archive:
             archive.extractall(folder / name)
         call = "dispatch", "--now", "2025-05-15T19:00"
         times.append(min(cpu_seconds(checkout, folder / name / "workspace", *call) for _ in range(7)))

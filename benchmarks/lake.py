@@ -21,9 +21,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from storage.calendar import day_start, day_starts, gate_closure
+from storage.calendar import day_start, day_starts
 from storage.ingest import ingest_inbox, ingest_table
 from storage.known import known_at, readings
+from storage.markets import markets_of
 from storage.workspace import OpenedWorkspace, open_workspace
 
 FIRST_DAY = date(2025, 1, 1)
@@ -60,7 +61,12 @@ def meter_rows(workspace: OpenedWorkspace, day: date, days: int = 1) -> pd.DataF
 def view(root: Path, day: date, days: int) -> list[pd.DataFrame]:
     workspace = open_workspace(root)
     site = workspace.settings.site
-    known = known_at(workspace, gate_closure(day), day_start(site, day - timedelta(days + 1)), day_start(site, day))
+    known = known_at(
+        workspace,
+        markets_of(workspace.settings).main.gate_closure(day),
+        day_start(site, day - timedelta(days + 1)),
+        day_start(site, day),
+    )
     return [getattr(known, name) for name in QUANTITIES]
 
 
@@ -94,7 +100,7 @@ def backfill_case(root: Path) -> None:
     ingest_table(workspace, "prices", prices, "synthetic")
 
     def with_prices(day: date) -> list[pd.DataFrame]:
-        closure = gate_closure(day)
+        closure = markets_of(workspace.settings).main.gate_closure(day)
         known = known_at(workspace, closure, closure - timedelta(1095), closure + timedelta(1))
         return [*view(root, day, 365), known.prices]
 

@@ -144,9 +144,11 @@ class DecisionPoint:
         timezone = workspace.settings.site.day_timezone
         history = PriceHistory(known.prices, timezone, regressors=known.regressors, intraday=known.intraday)
         products = tradable_steps(workspace, trading_day.day, market)
+        markets = trading_day.markets
+        later_auctions = [auction.name for auction in markets.secondary if not auction.closes_before(markets.main)]
 
         def price_scenarios(count: int) -> Floats:
-            return forecast_intraday(history, market.name, products, count).scenarios
+            return forecast_intraday(history, market.name, products, count, auctions=later_auctions).scenarios
 
         return Gate(
             position_kwh=trading_day.commitment.position_kwh[self.step :],

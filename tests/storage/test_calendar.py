@@ -2,11 +2,10 @@ from datetime import date
 
 import pytest
 
-from storage.calendar import auction_starts, day_starts, gate_closure, local_day, price_limits, product_minutes
+from storage.calendar import day_starts, local_day
 from storage.errors import InputError
-from storage.markets import check_step
+from storage.markets import check_step, markets_of
 from storage.settings import Settings
-from storage.settings.market import MarketSettings
 from storage.settings.tariff import TariffSettings
 from tests.storage.builders import make_workspace, utc
 
@@ -25,14 +24,15 @@ def test_a_delivery_day_runs_from_one_local_midnight_to_the_next(tmp_path, day, 
 
 
 def test_gate_closure_stays_at_noon_across_the_clock_change():
-    assert gate_closure(date(2026, 3, 29)) == utc("2026-03-28 11:00")
-    assert gate_closure(date(2026, 3, 30)) == utc("2026-03-29 10:00")
+    market = day_ahead_in("NL")
+    assert market.gate_closure(date(2026, 3, 29)) == utc("2026-03-28 11:00")
+    assert market.gate_closure(date(2026, 3, 30)) == utc("2026-03-29 10:00")
 
 
 def test_products_and_the_price_floor_change_on_their_days():
-    market = MarketSettings()
-    assert [product_minutes(market, day) for day in (date(2025, 9, 30), date(2025, 10, 1))] == [60, 15]
-    assert [price_limits(market, date(2026, 5, day)) for day in (28, 29)] == [(-500, 4000), (-600, 4000)]
+    market = day_ahead_in("NL")
+    assert [market.product_minutes(day) for day in (date(2025, 9, 30), date(2025, 10, 1))] == [60, 15]
+    assert [market.limits_on(date(2026, 5, day)) for day in (28, 29)] == [(-500, 4000), (-600, 4000)]
 
 
 def test_a_step_longer_than_the_product_is_refused_unless_the_site_is_on_a_tariff(tmp_path):
@@ -46,6 +46,10 @@ def test_a_step_longer_than_the_product_is_refused_unless_the_site_is_on_a_tarif
 def settings_in(timezone, zone, **tables):
     site = {"latitude": 50, "longitude": 0, "timezone": timezone}
     return Settings.model_validate({"site": site, "market": {"zone": zone}} | tables)
+
+
+def day_ahead_in(zone, **keys):
+    return markets_of(settings_in("UTC", zone, market={"zone": zone, **keys})).day_ahead
 
 
 @pytest.mark.parametrize(
@@ -66,14 +70,9 @@ def test_the_delivery_day_is_the_auctions_unless_there_is_no_zone_or_a_fixed_tar
 
 
 def test_switzerland_closes_an_hour_earlier_and_the_gate_is_a_setting():
-    markets = (
-        MarketSettings(zone="CH"),
-        MarketSettings(zone="Switzerland"),
-        MarketSettings(zone="CH", gate_closure="10:30"),
-    )
-    assert [f"{gate_closure(date(2025, 7, 2), market):%d %H:%M}" for market in markets] == ["01 09:00"] * 2 + [
-        "01 08:30"
-    ]
+    markets = (day_ahead_in("CH"), day_ahead_in("Switzerland"), day_ahead_in("CH", gate_closure="10:30"))
+    gates = [f"{market.gate_closure(date(2025, 7, 2)):%d %H:%M}" for market in markets]
+    assert gates == ["01 09:00", "01 09:00", "01 08:30"]
     with pytest.raises(ValueError, match="Set a time after 14:00"):
         settings_in("Europe/Zurich", "CH", market={"gate_closure": "14:00"})
 
@@ -88,5 +87,6 @@ def test_switzerland_closes_an_hour_earlier_and_the_gate_is_a_setting():
 )
 def test_intraday_auctions_keep_central_european_time_on_the_long_day_in_finland(auction, gate, first, steps):
     settings, day = settings_in("Europe/Helsinki", "FI"), date(2025, 10, 26)
-    starts = auction_starts(settings.site, day, auction)
-    assert (gate_closure(day, settings.market, auction), starts[0], len(starts)) == (utc(gate), utc(first), steps)
+    market = markets_of(settings)[auction]
+    starts = market.product_starts(settings.site, day)
+    assert (market.gate_closure(day), starts[0], len(starts)) == (utc(gate), utc(first), steps)

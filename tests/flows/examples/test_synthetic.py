@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from flows.examples.synthetic import readings, write_workspace
-from storage.calendar import gate_closure
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
+from tests.gates import gate_closure
 
 
 def inbox(root, kind):

@@ -6,10 +6,10 @@ from datetime import date, timedelta
 import pandas as pd
 import pytest
 
-from storage.calendar import gate_closure
 from storage.connectors import fetch_missing
 from storage.inputs.store import stored_rows
 from storage.known import known_at
+from tests.gates import gate_closure
 from tests.storage.connectors import replies
 
 DAY, MIDNIGHT, END = date(2025, 1, 14), pd.Timestamp("2025-01-13 23:00Z"), pd.Timestamp("2025-01-14 23:00Z")

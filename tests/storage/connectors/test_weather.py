@@ -5,13 +5,13 @@ from functools import partial
 import pandas as pd
 import pytest
 
-from storage.calendar import gate_closure
 from storage.connectors import fetch_missing
 from storage.connectors.client import Client
 from storage.connectors.open_meteo import address
 from storage.inputs.store import stored_rows
 from storage.known import known_at
 from storage.settings.services import ServicesSettings
+from tests.gates import gate_closure
 from tests.storage.connectors import replies
 
 DAY, MORNING = date(2025, 1, 14), pd.Timestamp("2025-01-13 09:00Z")

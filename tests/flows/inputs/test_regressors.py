@@ -3,10 +3,11 @@ from datetime import timedelta
 import pandas as pd
 
 from flows.inputs.history import known_history
-from storage.calendar import day_starts, gate_closure
+from storage.calendar import day_starts
 from storage.ingest import ingest_inbox, ingest_table
 from storage.workspace import open_workspace
 from tests.flows.workspaces import DAY, make
+from tests.gates import gate_closure
 
 
 def test_a_regressor_that_always_comes_after_the_gate_is_not_missed_but_one_that_is_late_today_is(tmp_path):

@@ -9,12 +9,12 @@ from flows.day.scores import reliability, score_forecasts
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.inputs.readings import split_unmetered_draw
 from flows.runtime.context import RunContext
-from storage.calendar import gate_closure
 from storage.errors import InputError
 from storage.ingest import ingest_table
 from storage.known import readings
 from storage.workspace import open_workspace
 from tests.forecasting.histories import DAY, berlin, nightly, world
+from tests.gates import gate_closure
 from tests.storage.builders import TANK, lake_bytes, make_workspace
 
 QUICK = '[forecast]\nload_model = "naive"\npv_model = "naive"\nprice_model = "last_week"\n'
