@@ -23,7 +23,7 @@ from flows.runtime.context import RunContext
 from flows.runtime.executor import plan_workers
 from flows.runtime.graph import Graph, Task, TaskPool
 from flows.runtime.progress import ReportDay, day_progress
-from flows.runtime.runner import Outcome, Runner
+from flows.runtime.runner import FlowOutcome, Runner
 from storage.markets import check_step
 from storage.notices import Notice
 from storage.plugins import NO_PLUGINS, Plugins
@@ -41,7 +41,7 @@ def backfill(
     strategy: str | None,
     preparation: Task | None = None,
     plugins: Plugins = NO_PLUGINS,
-) -> Outcome:
+) -> FlowOutcome:
     """Ingest, replay each day with each strategy, and compare the results.
 
     `preparation` is a task that the strategies wait for and the forecasts do not, such as compiling the solver.
@@ -60,7 +60,7 @@ def backfill(
         )
         for name in strategies:
             _warn_of_stale_days(runner, context, last, name)
-    return Outcome("Warnings" if failures else "Completed", " ".join([summary.value, *failures]))
+    return FlowOutcome("Warnings" if failures else "Completed", " ".join([summary.value, *failures]))
 
 
 def forecast_only(

@@ -8,7 +8,7 @@ from flows.backtest.warm_up import claim_folder, compile_solver
 from flows.examples.synthetic import write_workspace
 from flows.report.page import write_report
 from flows.runtime.graph import Task
-from flows.runtime.runner import Outcome, Runner
+from flows.runtime.runner import FlowOutcome, Runner
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -23,7 +23,7 @@ DAYS_AFTER = 7
 STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
 
 
-def demo(runner: Runner, workspace: Path) -> Outcome:
+def demo(runner: Runner, workspace: Path) -> FlowOutcome:
     """Generate the demo's workspace, backtest it, and write its report."""
     root = workspace
     claim_folder(root)
@@ -35,7 +35,7 @@ def demo(runner: Runner, workspace: Path) -> Outcome:
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, compilation)
     page, _ = runner.run_task("Write the report", write_report, root, FIRST, LAST).value
     runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
-    return Outcome(outcome.state, f"On synthetic data: {outcome.message}")
+    return FlowOutcome(outcome.state, f"On synthetic data: {outcome.message}")
 
 
 def generate(root: Path) -> None:

@@ -149,9 +149,8 @@ def situation_on(context: RunContext, day: date, strategy: str) -> Situation:
     fleet = fleet_on(workspace, day, options)
     terms = terms_on(workspace, day, options, cutoff)
     ledger = Ledger(workspace.lake, "live", strategy)
-    start, previous_day_prices = StateEstimator(workspace, ledger, cutoff, context.executor.map).expected_start(
-        day, fleet
-    )
+    estimator = StateEstimator(workspace, ledger, cutoff, context.executor.map)
+    start, previous_day_prices = estimator.expected_start(day, fleet)
     outlook = load_outlook(context, day)
     return Situation(fleet, terms, options, outlook, start, previous_day_prices, executor=context.executor)
 

@@ -5,17 +5,14 @@ A name is a built-in strategy, a variant under `[strategies.NAME]`, or a strateg
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 from optimization.strategies.interface import Options, Strategy
 from optimization.strategies.networked import on_any_network
 from optimization.strategies.registry import BUILT_IN, built_in
 from optimization.strategies.scheduled import scheduled
 from storage.errors import InputError
-from storage.plugins import NO_PLUGINS, check_plugin, import_extension
-from storage.settings import Settings
+from storage.plugins import check_plugin, import_extension
 from storage.settings.loading import nearest
 from storage.settings.section import Section
 from storage.workspace import OpenedWorkspace
@@ -40,10 +37,6 @@ class StrategyChoice:
     def is_own(self) -> bool:
         """Whether its code is the user's, so that no fingerprint can tell whether it has changed."""
         return self.base not in BUILT_IN
-
-
-def resolve(settings: Settings, name: str) -> StrategyChoice:
-    return resolve_strategy(cast(Any, SimpleNamespace(settings=settings, plugins=NO_PLUGINS, root=Path())), name)
 
 
 def resolve_strategy(workspace: OpenedWorkspace, name: str) -> StrategyChoice:

@@ -181,7 +181,9 @@ def _forecast_all_parts(inputs: ForecastInputs) -> tuple[Any, Any, Any, Any]:
 
 
 def _join_parts(inputs: ForecastInputs, load: Any, pv: Any, price: Any, devices: Any) -> Outlook:
-    outlook = pipeline.join_forecasts(inputs.history, inputs.options, load, pv, price, devices)
+    outlook = pipeline.join_forecasts(
+        inputs.history, inputs.options, load, pv, price, devices, parallel_map=inputs.context.executor.map
+    )
     return replace(outlook, notes=outlook.notes + inputs.notes, fingerprint=inputs.fingerprint)
 
 

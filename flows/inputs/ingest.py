@@ -51,9 +51,7 @@ def fetch_from_services(
     workspace = context.open_workspace()
     tokens = {variable: runner.secret(variable) for variable in token_variables(workspace.settings)}
     fetched = fetch_missing(workspace, first, last, now, tokens=tokens, wait_for_prices=wait)
-    runner.info(*fetched.lines)
-    for warning in fetched.warnings:
-        runner.warn(warning)
+    runner.notify(*sorted(fetched.notices, key=lambda notice: notice.is_warning))  # The warnings come last.
     return list(fetched.failures)
 
 

@@ -12,12 +12,12 @@ from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
 from flows.live.schedule import trading_auctions
 from flows.report import artifacts
 from flows.report.formatting import sentences
-from flows.runtime.runner import Outcome, Runner
+from flows.runtime.runner import FlowOutcome, Runner
 from storage.calendar import local_day
 from storage.errors import InputError
 
 
-def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
+def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> FlowOutcome:
     """Forecast tomorrow, bid for it, and settle the days whose readings have arrived."""
     with live_flow("run", runner, workspace, day, strategy, now) as live:
         runner.info(*require_memory(live.workspace, live.day, live.strategies))
@@ -52,7 +52,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
     return live.finish("run", stored, *fallbacks, state="Fallback" if fallbacks else None)
 
 
-def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> Outcome:
+def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> FlowOutcome:
     """Take in the auction's prices, replan today on them where that is due, and plan the day that has cleared."""
     with live_flow("plan", runner, workspace, day, strategy, now) as live:
         budget = Budget.full(live.workspace.settings.operations)
@@ -71,7 +71,7 @@ def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None
 
 def trade(
     runner: Runner, workspace: Path, auction: str, day: date | None, strategy: str | None, now: datetime | None
-) -> Outcome:
+) -> FlowOutcome:
     """Bid in an auction besides the day-ahead one, for the change of the position that pays."""
     day = check_trade(runner, workspace, auction, day, strategy, now)
     with live_flow("trade", runner, workspace, day, strategy, now) as live:
@@ -93,7 +93,7 @@ def trade(
     return live.finish("trade", f"The bid for {auction} of {day} is stored.")
 
 
-def replan(runner: Runner, workspace: Path, strategy: str | None, now: datetime | None) -> Outcome:
+def replan(runner: Runner, workspace: Path, strategy: str | None, now: datetime | None) -> FlowOutcome:
     """Plan the rest of today again, if there is a reason to."""
     today = open_run(runner, workspace, None, strategy, now).today
     with live_flow("replan", runner, workspace, today, strategy, now) as live:

@@ -19,7 +19,7 @@ from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import ClusterExecutor, LocalExecutor
 from flows.runtime.graph import Graph, Task
-from flows.runtime.runner import Outcome, Runner
+from flows.runtime.runner import FlowOutcome, Runner
 from optimization.executor import Executor
 from storage.calendar import local_day
 from storage.errors import InputError
@@ -125,10 +125,10 @@ class LiveRun:
     def warn(self, code: str, text: str) -> None:
         self.notify(Notice.warning(code, text))
 
-    def finish(self, flow: str, *findings: str, state: Any = None) -> Outcome:
+    def finish(self, flow: str, *findings: str, state: Any = None) -> FlowOutcome:
         """Return the flow's outcome, and post it to the webhook unless all went well."""
         state = state or ("Warnings" if self.warnings else "Completed")
-        outcome = Outcome(state, sentences([*findings, *self.warnings]))
+        outcome = FlowOutcome(state, sentences([*findings, *self.warnings]))
         if outcome.state != "Completed":
             notify(self.runner, self.workspace.root, flow, outcome.state, outcome.message)
         return outcome

@@ -13,7 +13,7 @@ from flows.backtest import demo as synthetic_days
 from flows.live import daily
 from flows.live.live_run import open_run
 from flows.runtime.prefect.runner import PrefectRunner
-from flows.runtime.runner import Outcome
+from flows.runtime.runner import FlowOutcome
 
 
 def _daily_name() -> str:
@@ -100,6 +100,6 @@ def demo(workspace: Path) -> Any:
     return _state(synthetic_days.demo(PrefectRunner(), workspace))
 
 
-def _state(outcome: Outcome) -> Any:
+def _state(outcome: FlowOutcome) -> Any:
     """Return the outcome as the run's final state, so that the UI shows a fallback or warnings by name."""
     return Completed(name=outcome.state, message=outcome.message)

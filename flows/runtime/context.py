@@ -37,10 +37,6 @@ class RunContext:
         """Return a context with the folder and the plugins of an opened workspace."""
         return cls(workspace.root, mode, now, workspace.plugins)
 
-    @property
-    def workspace(self) -> Path:
-        return self.root
-
     def open_workspace(self) -> OpenedWorkspace:
         """Read the workspace's current settings and portfolio, with this run's plugins."""
         return open_workspace(self.root, self.plugins)

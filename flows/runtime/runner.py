@@ -24,7 +24,7 @@ GRAPH_THREADS = 8
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FlowOutcome:
     """How a flow ended, short of failing."""
 
     state: Literal["Completed", "Warnings", "Fallback", "AwaitingPrices"]

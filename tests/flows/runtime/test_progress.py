@@ -13,9 +13,9 @@ class Terminal(io.StringIO):
 
 
 def shown(out):
-    with day_progress(Runner(out), DAYS) as tell:
-        tell(DAYS[0], "idle 1.00 EUR", ["a note"])
-        tell(DAYS[1], "idle 2.00 EUR", [])
+    with day_progress(Runner(out), DAYS) as report_day:
+        report_day(DAYS[0], "idle 1.00 EUR", ["a note"])
+        report_day(DAYS[1], "idle 2.00 EUR", [])
     return [line.split("\r")[-1] for line in out.getvalue().split("\n")[:-1]]
 
 

@@ -1,12 +1,10 @@
 """Tiny shards of small portfolios, beside the same day solved whole."""
 
-import threading
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
-from flows.runtime.executor import bounded_map
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.simulator import deliver
 from optimization.executor import SerialExecutor
@@ -166,16 +164,3 @@ def test_what_cannot_be_split_is_solved_whole_and_says_so(options, trade, reason
     assert reason in made.notes[0]
     whole = built_in("stochastic").bid(replace(situation, options=Options(**options)))
     assert np.array_equal(made.plan.energy_kwh, whole.plan.energy_kwh)
-
-
-def test_two_shards_are_worked_on_at_once_and_few_more_are_made_ahead():
-    both, made = threading.Barrier(2, timeout=30), []
-
-    def calls():
-        for number in range(6):
-            made.append(number)
-            yield lambda number=number: (both.wait(), number)[1]
-
-    results = bounded_map(calls(), 2)
-    assert (next(results), made) == (0, [0, 1, 2, 3])
-    assert list(results) == [1, 2, 3, 4, 5]

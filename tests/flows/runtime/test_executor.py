@@ -1,0 +1,56 @@
+import pickle
+import threading
+
+import pandas as pd
+
+from flows.runtime.context import RunContext
+from flows.runtime.executor import ClusterExecutor, LocalExecutor, bounded_map
+from flows.runtime.runner import Runner
+
+
+def test_two_shards_are_worked_on_at_once_and_few_more_are_made_ahead():
+    both = threading.Barrier(2, timeout=30)
+    made = []
+
+    def calls():
+        for number in range(6):
+            made.append(number)
+            yield lambda number=number: (both.wait(), number)[1]
+
+    results = bounded_map(calls(), 2)
+    assert (next(results), made) == (0, [0, 1, 2, 3])
+    assert list(results) == [1, 2, 3, 4, 5]
+
+
+def test_the_local_map_uses_two_threads_and_keeps_the_order():
+    both = threading.Barrier(2, timeout=30)
+
+    def square(number):
+        both.wait()
+        return number**2
+
+    assert list(LocalExecutor().map(square, range(4))) == [0, 1, 4, 9]
+
+
+def test_a_live_pass_over_many_shards_is_at_most_eight_tasks_in_a_chain():
+    runner = Runner()
+    tasks = []
+    results = []
+
+    def run_task(*arguments, **keywords):
+        tasks.append(runner.run_task(*arguments, **keywords))
+        return tasks[-1]
+
+    calls = (lambda number=number: number for number in range(1, 20))
+    with ClusterExecutor(None, run_task, runner.warn) as executor:
+        executor.run_shards("Solve", calls, range(1, 20), results.append)
+
+    assert results == list(range(1, 20))
+    assert len(tasks) == 7
+    assert (tasks[0].name, tasks[-1].name) == ("Solve shards 2 to 4", "Solve shard 20")
+    assert [task.after for task in tasks[1:]] == [[task] for task in tasks[:-1]]
+
+
+def test_a_context_can_be_sent_to_a_worker(tmp_path):
+    context = RunContext(tmp_path, "live", pd.Timestamp("2025-05-13 10:00Z"))
+    assert pickle.loads(pickle.dumps(context)) == context
