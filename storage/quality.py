@@ -1,13 +1,15 @@
-"""Flags what is missing or suspect in the stored inputs. It changes none of them."""
+"""Data quality checks, which flag what is missing or suspect in the stored inputs and change nothing."""
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from storage.calendar import day_start, gate_closure, local_day
+from storage.calendar import day_start, local_day
 from storage.input_kinds import KINDS
 from storage.inputs.availability import available_at
 from storage.inputs.instants import MINUTE, UNSTATED, instant, instants
@@ -15,120 +17,173 @@ from storage.inputs.store import InputStore, newest
 from storage.known import Known, known_at
 from storage.known.grid import Window
 from storage.known.meters import MeterReader
+from storage.markets import markets_of
 from storage.tables import isin_ids
 from storage.workspace import OpenedWorkspace
 
 COLUMNS = ("kind", "id", "flag", "first", "end", "steps", "detail")
+
+# A day's load is judged only if it has readings for so many hours.
+_MIN_HOURS_TO_JUDGE = 12
 _STUCK_BELOW_KW = 0.02
+# A day counts as sunny if the portfolio's PV yields more than this.
 _SUNNY_KWH_PER_KWP = 0.5
+# Tomorrow's weather forecast is due so long before gate closure.
+_WEATHER_DUE_BEFORE_GATE = pd.Timedelta(hours=3)
+
+
+class _Flagged(NamedTuple):
+    kind: str
+    flag: str
+    detail: str
+    mask: NDArray
+    """[step, id]"""
+    ids: pd.Index
 
 
 def check(workspace: OpenedWorkspace, first_day: date, last_day: date, now: pd.Timestamp | None = None) -> pd.DataFrame:
-    """A row for each run of flagged steps in the given delivery days. `id` is empty where a whole feed is meant.
+    """Return a row for each run of flagged steps in the given delivery days. `id` is empty where a whole feed is meant.
 
-    With `now`, only rows that were available by then are seen, and only steps that were due by then are missed.
+    With `now`, only rows that were available by then are seen, and only steps that were due by then can be missing.
     """
     site = workspace.settings.site
     known = known_at(workspace, now, day_start(site, first_day), day_start(site, last_day + timedelta(1)))
-    found = [_runs(workspace, known.starts, np.zeros((len(known.starts), 0), bool), pd.Index([]), "", "", "")]
+    step = pd.Timedelta(minutes=site.step_minutes)
+    nothing = _Flagged("", "", "", np.zeros((len(known.starts), 0), bool), pd.Index([]))
+    runs = [_to_runs(nothing, known.starts, step)]  # Gives the result its columns even if nothing is flagged.
     if len(known.starts):
-        found += [*_feeds(workspace, known, now), *_homes(workspace, known, now)]
-    return pd.concat(found).sort_values(["first", "kind", "flag", "id"], ignore_index=True)
+        for flagged in chain(_check_feeds(workspace, known, now), _check_homes(workspace, known, now)):
+            runs.append(_to_runs(flagged, known.starts, step))
+    return pd.concat(runs).sort_values(["first", "kind", "flag", "id"], ignore_index=True)
 
 
-def _runs(
-    workspace: OpenedWorkspace,
-    starts: pd.DatetimeIndex,
-    flagged: NDArray,
-    ids: pd.Index,
-    kind: str,
-    flag: str,
-    detail: str,
-) -> pd.DataFrame:
-    """The runs of True in an array of steps by ids."""
-    edges = np.diff(flagged.T.astype(np.int8), prepend=np.int8(0), append=np.int8(0))
-    (which, first), (_, end) = np.nonzero(edges == 1), np.nonzero(edges == -1)
-    step = pd.Timedelta(minutes=workspace.settings.site.step_minutes)
-    columns = (kind, ids[which].astype("str"), flag, starts[first], starts[end - 1] + step, end - first, detail)
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+def _to_runs(flagged: _Flagged, starts: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DataFrame:
+    """Return a row for each run of consecutive flagged steps of one id."""
+    edges = np.diff(flagged.mask.T.astype(np.int8), prepend=np.int8(0), append=np.int8(0))
+    id_position, first = np.nonzero(edges == 1)
+    _, end = np.nonzero(edges == -1)
+    return pd.DataFrame(
+        {
+            "kind": flagged.kind,
+            "id": flagged.ids[id_position].astype("str"),
+            "flag": flagged.flag,
+            "first": starts[first],
+            "end": starts[end - 1] + step,
+            "steps": end - first,
+            "detail": flagged.detail,
+        }
+    )
 
 
-def _due(workspace: OpenedWorkspace, kind: str, starts: pd.DatetimeIndex, now: pd.Timestamp | None) -> NDArray:
-    """Which steps should have arrived. A weather forecast is needed on the day of its gate closure."""
-    site, start = workspace.settings.site, instants(starts)
+def _is_due(workspace: OpenedWorkspace, kind: str, starts: pd.DatetimeIndex, now: pd.Timestamp | None) -> NDArray:
+    """Return which steps of an input should have arrived by `now`."""
+    settings = workspace.settings
+    start = instants(starts)
     if now is not None and kind == "weather":
-        today = local_day(site, now)
-        morning = gate_closure(today + timedelta(1), workspace.settings.market) - pd.Timedelta(hours=3)
-        return start < instant(day_start(site, today + timedelta(2 if now >= morning else 1)))
-    end, unstated = start + site.step_minutes * MINUTE, np.full(len(start), UNSTATED)
-    return available_at(workspace.settings, KINDS[kind], start, end, unstated) <= instant(now)
+        tomorrow = local_day(settings.site, now) + timedelta(1)
+        tomorrow_is_due = now >= markets_of(settings).day_ahead.gate_closure(tomorrow) - _WEATHER_DUE_BEFORE_GATE
+        first_day_not_due = tomorrow + timedelta(1) if tomorrow_is_due else tomorrow
+        return start < instant(day_start(settings.site, first_day_not_due))
+    end = start + settings.site.step_minutes * MINUTE
+    return available_at(settings, KINDS[kind], start, end, stated=np.full(len(start), UNSTATED)) <= instant(now)
 
 
-def _feeds(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
-    """Steps that a whole feed lacks. Past its newest row it is stale. A feed that was never used is not missed."""
-    present = {
+def _check_feeds(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[_Flagged]:
+    """Flag the steps that a whole feed lacks: as a gap before its newest row, and as stale after it."""
+    has_value = {
         "meters": known.load_kwh.notna().any(axis=1),
         "prices": known.prices.notna(),
         "imbalance": known.imbalance.notna().all(axis=1),
         "weather": known.weather.reindex(columns=KINDS["weather"].values).notna().all(axis=1),
     }
-    needed = ("meters", "prices") if workspace.settings.tariff is None else ("meters",)
-    for kind, given in present.items():
-        if kind not in needed and not InputStore(workspace, KINDS[kind]).partitions():
-            continue
-        missing, reach = ~given.to_numpy() & _due(workspace, kind, known.starts, now), newest(workspace, kind, now)
-        beyond = np.ones(len(missing), bool) if reach is None else known.starts >= reach
-        since = "nothing has arrived" if reach is None else f"the newest row ends at {reach:%Y-%m-%d %H:%M} UTC"
-        for flag, steps, detail in (("gap", missing & ~beyond, "no values"), ("stale", missing & beyond, since)):
-            yield _runs(workspace, known.starts, steps[:, None], pd.Index([""]), kind, flag, detail)
+    required = ("meters", "prices") if markets_of(workspace.settings).main.takes_orders else ("meters",)
+    whole_feed = pd.Index([""])
+    for kind, is_present in has_value.items():
+        if kind not in required and not InputStore(workspace, KINDS[kind]).partitions():
+            continue  # An optional feed that was never used is not missed.
+        is_missing = ~is_present.to_numpy() & _is_due(workspace, kind, known.starts, now)
+        newest_end = newest(workspace, kind, now)
+        if newest_end is None:
+            after_newest = np.ones(len(is_missing), bool)
+            detail = "nothing has arrived"
+        else:
+            after_newest = known.starts >= newest_end
+            detail = f"the newest row ends at {newest_end:%Y-%m-%d %H:%M} UTC"
+        yield _Flagged(kind, "gap", "no values", (is_missing & ~after_newest)[:, None], whole_feed)
+        yield _Flagged(kind, "stale", detail, (is_missing & after_newest)[:, None], whole_feed)
 
 
-def _homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[pd.DataFrame]:
-    site, portfolio = workspace.settings.site, workspace.portfolio
-    homes, hours, ids = portfolio.homes, site.step_minutes / 60, known.load_kwh.columns
-    load, pv, hot_water = (frame.to_numpy() for frame in (known.load_kwh, known.pv_kwh, known.hot_water_kwh))
-    midnights = known.starts.tz_convert(site.day_timezone).tz_localize(None).normalize().to_numpy()[:, None]
-    member = ~((homes.joins_on.to_numpy() > midnights) | (homes.leaves_on.to_numpy() <= midnights))
-    expected = member & (~np.isnan(load).all(axis=1) & _due(workspace, "meters", known.starts, now))[:, None]
-    _, day_firsts, day_of = np.unique(midnights[:, 0], return_index=True, return_inverse=True)
-
-    def daily(reduction: np.ufunc, values: NDArray) -> NDArray:
-        return reduction.reduceat(values, day_firsts, axis=0)
-
-    # A few readings do not make a day.
-    judged = daily(np.add, (~np.isnan(load)).astype(np.int16)) * hours >= 12
-    highest, lowest, made = daily(np.fmax, load), daily(np.fmin, load), daily(np.add, pv)
-    near_zero, kwp = judged & (highest < _STUCK_BELOW_KW * hours), homes.pv_kwp.to_numpy()
-    sunny = np.nansum(made, axis=1) > _SUNNY_KWH_PER_KWP * (~np.isnan(made) @ kwp)
-    (at_connection, estimated), net = _how_metered(workspace, known, now), load - pv
-    has_tank, has_device = (
-        isin_ids(ids, portfolio.homes_drawing("hot_water_kwh")),
-        isin_ids(ids, portfolio.devices.home_id),
-    )
-    recorded = isin_ids(ids, portfolio.devices.home_id[known.device_energy.columns])
-    limits = homes.import_limit_kw.to_numpy() * hours, -homes.export_limit_kw.to_numpy() * hours
-    flags = (
-        ("gap", "load_kwh is missing", expected & np.isnan(load)),
-        ("gap", "pv_kwh is missing", expected & np.isnan(pv) & ~np.isnan(load)),
-        ("gap", "hot_water_kwh is missing", expected & np.isnan(hot_water) & has_tank & ~np.isnan(load)),
-        ("stuck", "load is near zero all day", near_zero[day_of]),
-        ("stuck", "load is the same all day", (judged & ~near_zero & (highest == lowest))[day_of]),
-        ("no_pv", "no PV on a sunny day", ((made == 0) & (kwp > 0) & sunny[:, None])[day_of] & ~at_connection),
-        ("estimated", "the sender marks the reading as not measured", estimated),
-        ("over_limit", "the reading passes the connection's limit", (net > limits[0]) | (net < limits[1])),
-        ("unrecorded", "no device_energy is taken out of import and export", at_connection & has_device & ~recorded),
-    )
-    for flag, detail, flagged in flags:
-        yield _runs(workspace, known.starts, flagged & member, ids, "meters", flag, detail)
-
-
-def _how_metered(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> NDArray:
-    """Two masks by step and home: metered at the connection, and estimated."""
+def _check_homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> Iterator[_Flagged]:
+    """Flag each home's missing and suspect readings, on the days on which it takes part. Masks are [step, home]."""
     site = workspace.settings.site
-    window = Window.of(site, now, known.starts[0], known.starts[-1] + pd.Timedelta(minutes=site.step_minutes))
-    meters, metered = MeterReader(workspace, workspace.portfolio, window), np.zeros((2, *known.load_kwh.shape), bool)
+    portfolio = workspace.portfolio
+    homes = portfolio.homes
+    ids = known.load_kwh.columns
+    step_hours = site.step_minutes / 60
+    load = known.load_kwh.to_numpy()
+    pv = known.pv_kwh.to_numpy()
+    has_load = ~np.isnan(load)
+    at_connection, estimated = _metering_masks(workspace, known, now)
+    days = known.starts.tz_convert(site.day_timezone).tz_localize(None).normalize().to_numpy()
+    takes_part = ~((homes.joins_on.to_numpy() > days[:, None]) | (homes.leaves_on.to_numpy() <= days[:, None]))
+
+    def flagged(flag: str, detail: str, mask: NDArray) -> _Flagged:
+        return _Flagged("meters", flag, detail, mask & takes_part, ids)
+
+    # A step that every home lacks is flagged once, for the whole feed.
+    is_expected = (has_load.any(axis=1) & _is_due(workspace, "meters", known.starts, now))[:, None]
+    has_tank = isin_ids(ids, portfolio.homes_drawing("hot_water_kwh"))
+    lacks_hot_water = np.isnan(known.hot_water_kwh.to_numpy()) & has_tank
+    yield flagged("gap", "load_kwh is missing", is_expected & ~has_load)
+    yield flagged("gap", "pv_kwh is missing", is_expected & has_load & np.isnan(pv))
+    yield flagged("gap", "hot_water_kwh is missing", is_expected & has_load & lacks_hot_water)
+
+    near_zero, constant, no_pv = _suspect_days(load, pv, homes.pv_kwp.to_numpy(), days, step_hours)
+    yield flagged("stuck", "load is near zero all day", near_zero)
+    yield flagged("stuck", "load is the same all day", constant)
+    yield flagged("no_pv", "no PV on a sunny day", no_pv & ~at_connection)
+    yield flagged("estimated", "the sender marks the reading as not measured", estimated)
+
+    net = load - pv
+    over_import = net > homes.import_limit_kw.to_numpy() * step_hours
+    over_export = net < -homes.export_limit_kw.to_numpy() * step_hours
+    yield flagged("over_limit", "the reading passes the connection's limit", over_import | over_export)
+
+    has_device = isin_ids(ids, portfolio.devices.home_id)
+    has_device_record = isin_ids(ids, portfolio.devices.home_id[known.device_energy.columns])
+    unrecorded = at_connection & has_device & ~has_device_record
+    yield flagged("unrecorded", "no device_energy is taken out of import and export", unrecorded)
+
+
+def _suspect_days(
+    load: NDArray, pv: NDArray, pv_kwp: NDArray, days: NDArray, step_hours: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Return masks [step, home] of the days with a load near zero, with a constant load, and with no PV despite sun."""
+    _, first_steps, day_of_step = np.unique(days, return_index=True, return_inverse=True)
+
+    def by_day(reduction: np.ufunc, values: NDArray) -> NDArray:
+        return reduction.reduceat(values, first_steps, axis=0)
+
+    can_be_judged = by_day(np.add, (~np.isnan(load)).astype(np.int16)) * step_hours >= _MIN_HOURS_TO_JUDGE
+    highest = by_day(np.fmax, load)
+    near_zero = can_be_judged & (highest < _STUCK_BELOW_KW * step_hours)
+    constant = can_be_judged & ~near_zero & (highest == by_day(np.fmin, load))
+
+    produced = by_day(np.add, pv)
+    reporting_kwp = ~np.isnan(produced) @ pv_kwp
+    is_sunny = np.nansum(produced, axis=1) > _SUNNY_KWH_PER_KWP * reporting_kwp
+    no_pv = (produced == 0) & (pv_kwp > 0) & is_sunny[:, None]
+    return near_zero[day_of_step], constant[day_of_step], no_pv[day_of_step]
+
+
+def _metering_masks(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | None) -> tuple[NDArray, NDArray]:
+    """Return masks [step, home] of the readings that were metered at the connection, and of the estimated ones."""
+    window = Window.of_steps(workspace.settings.site, now, known.starts)
+    meters = MeterReader(workspace, workspace.portfolio, window)
+    at_connection = np.zeros(known.load_kwh.shape, bool)
+    estimated = np.zeros(known.load_kwh.shape, bool)
     for partition in meters.partitions:
-        here, there = window.overlap(partition)
-        metered[0, here] = ~np.isnan(meters.registers(partition)["import_kwh"][there])
-        metered[1, here] = meters.estimated(partition)[there]
-    return metered
+        in_window, in_partition = window.overlap(partition)
+        at_connection[in_window] = ~np.isnan(meters.registers(partition)["import_kwh"][in_partition])
+        estimated[in_window] = meters.estimated(partition)[in_partition]
+    return at_connection, estimated

@@ -10,7 +10,7 @@ from storage.calendar import local_day
 from storage.connectors.client import Client, Request
 from storage.connectors.feeds import FETCH_ERRORS, Feed, FeedSource, client_for, failure_message, feeds, fetch_rows
 from storage.ingest.plausibility import check_rows
-from storage.ingest.shaping import shape, with_auction_choices
+from storage.ingest.shaping import normalize_table, with_auction_choices
 from storage.input_kinds import KINDS
 from storage.workspace import OpenedWorkspace
 
@@ -53,7 +53,7 @@ def _probe(workspace: OpenedWorkspace, feed: Feed, source: FeedSource, day: date
         _, rows = next(fetch_rows(feed, source, Request(client, settings, day, day, now)))
         if len(rows):
             kind = with_auction_choices(KINDS[feed.kind], settings)
-            check_rows(workspace, name, kind, shape(name, kind, rows, settings.site.step_minutes))
+            check_rows(workspace, name, kind, normalize_table(name, kind, rows, settings.site.step_minutes))
     except FETCH_ERRORS as error:
         return Probe(feed, subject, failure_message(feed, source, client, error), rows=None, client=client)
     if rows.empty:

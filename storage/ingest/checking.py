@@ -1,68 +1,125 @@
-"""From what was read to the rows to store, through every check."""
+"""Takes what a reader returned through every conversion and check, to the rows that can be stored."""
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from storage import readers
-from storage.ingest.direction import check_direction
-from storage.ingest.plausibility import check_meter_columns, check_rows, early_rows
-from storage.ingest.points import PointMap
-from storage.ingest.price_unit import check_price_unit
-from storage.ingest.sessions import with_levels
-from storage.ingest.shaping import finish, shape, with_auction_choices
-from storage.ingest.summing import PointReadings, summed
+from storage.ingest import plausibility
+from storage.ingest.metering_points import PointMap, PointReadings, sum_points
+from storage.ingest.shaping import finalize_rows, normalize_table, with_auction_choices
 from storage.input_kinds import InputKind
+from storage.notices import Notice
 from storage.readers import ReadOptions
+from storage.tables import refuse_rows
+from storage.text import counted
 from storage.workspace import OpenedWorkspace
+
+_CHARGER_COLUMNS = ["energy_kwh", "arrival_pct", "departure_pct"]
+# A charger's meter also counts the car's heating and standby, so a full charge may exceed the capacity.
+_MAX_SHARE_OF_CAPACITY = 1.15
 
 
 @dataclass(frozen=True)
-class Checked:
-    """`point_readings` are kept beside the rows. `is_partial` if the map of metering points left some rows out."""
-
+class CheckedRows:
     rows: pd.DataFrame
-    notes: list[str]
-    warnings: list[str]
+    notices: list[Notice]
+    """Their texts do not name the source."""
     point_readings: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """The metering points' own readings that are stored beside the rows, by file name."""
     is_partial: bool = False
+    """Whether the file should be read again when the map of metering points changes."""
 
 
 def check_table(
-    workspace: OpenedWorkspace, kind: InputKind, table: pd.DataFrame, source: str, doubt_prices: bool = False
-) -> Checked:
+    workspace: OpenedWorkspace, kind: InputKind, table: pd.DataFrame, source: str, doubt_price_unit: bool = False
+) -> CheckedRows:
+    """Check a table that has the kind's own columns and units."""
     kind = with_auction_choices(kind, workspace.settings)
-    rows = check_rows(workspace, source, kind, shape(source, kind, table, workspace.settings.site.step_minutes))
-    warnings = check_price_unit(workspace, source, rows) if doubt_prices else []
-    warnings += early_rows(workspace, source, kind, rows)
-    rows, notes = finish(kind, rows)
-    return Checked(rows, [], warnings + [f"{source}: {note}" for note in notes])
+    rows = normalize_table(source, kind, table, workspace.settings.site.step_minutes)
+    rows = plausibility.check_rows(workspace, source, kind, rows)
+    notices = []
+    if doubt_price_unit:
+        notices += plausibility.check_price_unit(workspace, source, rows)
+    notices += plausibility.check_availability(workspace, kind, rows)
+    rows, metering_notices = finalize_rows(kind, rows)
+    return CheckedRows(rows, notices + metering_notices)
 
 
 def check_reading(
-    points: PointMap,
-    stored: PointReadings,
+    point_map: PointMap,
+    stored_points: PointReadings,
     kind: InputKind,
     reading: "readers.Reading",
     source: str,
     options: ReadOptions,
-) -> Checked:
-    """A file is also doubted where its options leave room for that."""
-    workspace, table = points.workspace, reading.table
-    notes, left_out, kept = list[str](), list[str](), dict[str, pd.DataFrame]()
+) -> CheckedRows:
+    """Check what a reader made of a file. Units and directions are questioned too, unless the options state them."""
+    workspace = point_map.workspace
+    table = reading.table
+    notices = list(reading.notices)
+    mapping_notices: list[Notice] = []
+    point_readings: dict[str, pd.DataFrame] = {}
+
     if kind.name == "sessions":
-        table, notes = with_levels(source, table, workspace.portfolio.evs)
+        table, session_notices = _with_session_levels(source, table, workspace.portfolio.evs)
+        notices += session_notices
     if kind.name == "meters":
         if "metering_point" in table:
-            table, left_out = points.to_homes(source, reading, options)
-        notes = left_out + check_direction(source, table, reading.origins, options.timezone or "UTC")
-        if not options.columns and not ("direction" in table and (table.direction == "pv").any()):
-            check_meter_columns(source, table, workspace.portfolio, reading.origins)
-        if "key" in table:
-            table, kept, waiting = summed(source, table, points.entries, stored)
-            notes += waiting
-    checked = check_table(workspace, kind, table, source, kind.name == "prices" and not options.unit)
-    notes = [*reading.description, *notes]
-    warnings = [f"{source}:{note.removeprefix('Warning:')}" for note in notes if note.startswith("Warning:")]
-    notes = [note for note in notes if not note.startswith("Warning:")]
-    return Checked(checked.rows, notes, warnings + checked.warnings, kept, bool(left_out))
+            table, mapping_notices = point_map.to_homes(source, reading, options)
+            notices += mapping_notices
+        notices += plausibility.check_direction(source, table, reading.origins, options.timezone or "UTC")
+        has_pv_point = "direction" in table and (table.direction == "pv").any()
+        if not options.columns and not has_pv_point:
+            plausibility.check_meter_columns(source, table, workspace.portfolio, reading.origins)
+        if "key" in table:  # The rows went through the map.
+            table, point_readings, summing_notices = sum_points(source, table, point_map.entries, stored_points)
+            notices += summing_notices
+
+    checked = check_table(workspace, kind, table, source, doubt_price_unit=kind.name == "prices" and not options.unit)
+    return CheckedRows(checked.rows, notices + checked.notices, point_readings, is_partial=bool(mapping_notices))
+
+
+def _with_session_levels(source: str, table: pd.DataFrame, evs: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
+    """Give levels in kWh to sessions that a charger reports by their energy, or by a state of charge in percent.
+
+    The two levels differ by the energy at the plug times the charging efficiency. With no level at either end, the car
+    is assumed to leave full.
+    """
+    if not table.columns.isin(_CHARGER_COLUMNS).any():
+        return table, []
+    car = evs.set_index("device_id").reindex(table.device_id.astype("str")).set_axis(table.index)
+    capacity = car.capacity_kwh
+    refuse_rows(
+        source,
+        table,
+        capacity.isna(),
+        lambda row: f'device_id "{row.device_id}" is not an EV in evs.csv. Add it there, or correct the id.',
+    )
+    stated = table.reindex(columns=["arrival_kwh", "departure_kwh", *_CHARGER_COLUMNS])
+    charged = stated.energy_kwh * car.charge_efficiency
+    refuse_rows(
+        source,
+        table,
+        (charged < 0) | (charged > _MAX_SHARE_OF_CAPACITY * capacity),
+        lambda row: (
+            f'the session takes {row.energy_kwh:g} kWh, but "{row.device_id}" holds {capacity[row.name]:g}. '
+            "If the column is in Wh, give --unit Wh. Otherwise correct it, or capacity_kwh in evs.csv."
+        ),
+    )
+    arrival = stated.arrival_kwh.fillna(stated.arrival_pct / 100 * capacity)
+    departure = stated.departure_kwh.fillna(stated.departure_pct / 100 * capacity)
+    without_level = int((arrival.isna() & departure.isna()).sum())
+    departure = departure.fillna(np.minimum(arrival + charged, capacity)).fillna(capacity)
+    # The energy is measured and billed, while a state of charge is the car's own estimate, so the energy prevails.
+    # A level above the capacity is left for the plausibility check to refuse.
+    departure = np.fmax(departure, np.minimum(charged, capacity)).where(departure <= capacity, departure)
+    arrival = (departure - charged).clip(lower=0).fillna(arrival)
+
+    notices = []
+    if without_level:
+        text = f"Assumed: in {counted(without_level, 'session')} with no state of charge, the car leaves full"
+        notices.append(Notice.info("assumed", text))
+    table = table.drop(columns=_CHARGER_COLUMNS, errors="ignore")
+    return table.assign(arrival_kwh=arrival.round(9), departure_kwh=departure.round(9)), notices

@@ -1,4 +1,8 @@
-"""Takes files and tables into the lake: all of one call, or nothing."""
+"""Ingests files and tables into the lake. One call stores all of its rows, or none.
+
+A file is read (`storage.readers`), checked (`checking`), compared with the stored rows (`revising`) and logged
+(`file_log`), all within one input transaction.
+"""
 
 import math
 import os
@@ -14,20 +18,23 @@ from pydantic import ValidationError
 
 from storage import readers
 from storage.errors import InputError, nearest
-from storage.ingest.checking import Checked, check_reading, check_table
-from storage.ingest.ledger import Ledger
-from storage.ingest.points import PointMap
-from storage.ingest.report import IngestReport, Taken
-from storage.ingest.revising import Reviser
+from storage.ingest.checking import CheckedRows, check_reading, check_table
+from storage.ingest.file_log import FileLog
+from storage.ingest.metering_points import PointMap, PointReadings
+from storage.ingest.report import IngestedSource, IngestReport
+from storage.ingest.revising import RevisionWriter
 from storage.ingest.saving import append_rule, rule_text
-from storage.ingest.summing import PointReadings
 from storage.input_kinds import KINDS, InputKind, kind_named
 from storage.inputs.store import InputStore
 from storage.lake.commit import InputTransaction, input_transaction
+from storage.notices import Notice
 from storage.readers import ReadOptions
 from storage.workspace import OpenedWorkspace
 
-_UNFINISHED = (".tmp", ".part", ".partial", ".crdownload")
+# What the inbox ignores: hidden files and spreadsheets' locks, downloads under way, and files that hold no data.
+_IGNORED_PREFIXES = (".", "~", "__")
+_IGNORED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload")
+_IGNORED_NAMES = ("readme", "readme.md", "readme.txt", "thumbs.db", "desktop.ini", "_success")
 
 
 def ingest(
@@ -38,31 +45,32 @@ def ingest(
     dry_run: bool = False,
     **options: Any,
 ) -> IngestReport:
-    """Take in a frame, a file or several files. A frame is read like a file, and `options` are `ReadOptions`."""
-    given = read_options(options)
+    """Ingest a frame, a file or several files. A frame is read like a file, and `options` are `ReadOptions`."""
+    given_options = read_options(options)
     if isinstance(data, pd.DataFrame | pd.Series):
-        wanted = kind_named(kind)
-        with _intake(workspace, dry_run) as intake:
-            intake.take_frame(wanted, pd.DataFrame(data), given)
-        return intake.report
+        input_kind = kind_named(kind)
+        with _open_batch(workspace, dry_run) as batch:
+            batch.add_frame(input_kind, pd.DataFrame(data), given_options)
+        return batch.report
     files = [data] if isinstance(data, str | os.PathLike) or not isinstance(data, Iterable) else list(data)
     if not all(isinstance(file, str | os.PathLike) for file in files):
         raise InputError(f"A {type(data).__name__} cannot be ingested. Give a pandas frame, or the path of a file.")
-    return ingest_files(workspace, kind, map(Path, files), given, dry_run)
+    return ingest_files(workspace, kind, map(Path, files), given_options, dry_run)
 
 
 def read_options(options: dict[str, Any]) -> ReadOptions:
-    """The options, or an InputError that names the first fault as the command line would."""
+    """Validate options, and raise an InputError that names the first bad one as the command line would."""
     try:
         return ReadOptions(**options)
     except ValidationError as error:
-        fault = error.errors()[0]
-        name, text = str(fault["loc"][0]), fault["msg"].removeprefix("Value error, ")
-        if fault["type"] == "extra_forbidden":
+        first_error = error.errors()[0]
+        name = str(first_error["loc"][0])
+        if first_error["type"] == "extra_forbidden":
             meant = nearest(name, ReadOptions.model_fields)
             remedy = f"Did you mean {meant}?" if meant else f"Use: {', '.join(ReadOptions.model_fields)}."
             raise InputError(f"{name} is not an option. {remedy}") from None
-        raise InputError(f"--{name.replace('_', '-')}: {text}.") from None
+        cause = first_error["msg"].removeprefix("Value error, ")
+        raise InputError(f"--{name.replace('_', '-')}: {cause}.") from None
 
 
 def ingest_inbox(
@@ -72,25 +80,25 @@ def ingest_inbox(
     dry_run: bool = False,
     most_bytes: float = math.inf,
 ) -> IngestReport:
-    """Take in what is new or changed in inbox/KIND/, oldest file first.
+    """Ingest the new and changed files in inbox/KIND/, oldest first.
 
-    With `set_aside`, a bad file is named in the report and skipped, and the others still go in. With `only`, just
-    that kind is taken, and files outside any kind's folder are named with the meters. A new file of more than
-    `most_bytes` is set aside.
+    With `set_aside`, a bad file is named in the report and skipped, and the others are still ingested. With `only`,
+    just that kind is ingested, and files outside any kind's folder are reported with the meters. A new file of more
+    than `most_bytes` counts as bad.
     """
     inbox = workspace.root / "inbox"
-    with _intake(workspace, dry_run) as intake:
+    with _open_batch(workspace, dry_run) as batch:
         for path in _inbox_files(inbox):
-            folder = path.relative_to(inbox).parts[0]
-            if only and only != (folder if folder in KINDS else "meters"):
+            kind = KINDS.get(path.relative_to(inbox).parts[0])
+            if only and only != (kind.name if kind else "meters"):
                 continue
-            if folder in KINDS:
-                intake.take_file(KINDS[folder], path, None, set_aside, most_bytes)
+            if kind:
+                batch.add_file(kind, path, given_options=None, set_aside=set_aside, max_bytes=most_bytes)
             else:
-                intake.report.warnings.append(
-                    f"{_source(workspace, path)} was not read. Move it to inbox/KIND/, one of: {', '.join(KINDS)}."
-                )
-    return intake.report
+                source = _source_name(workspace, path)
+                text = f"{source} was not read. Move it to inbox/KIND/, one of: {', '.join(KINDS)}."
+                batch.report.notify(Notice.warning("misplaced_file", text))
+    return batch.report
 
 
 def ingest_files(
@@ -101,132 +109,169 @@ def ingest_files(
     dry_run: bool = False,
     save: str | None = None,
 ) -> IngestReport:
-    """Take in files of one kind, in the order given. `options` go before those saved in the settings.
+    """Ingest files of one kind, in the order given. `options` take precedence over those saved in the settings.
 
     With `save`, options that work are saved for files of that pattern, or if it is empty, for files named like these.
     """
-    wanted, paths, options = kind_named(kind), [Path(file) for file in files], options or ReadOptions()
+    input_kind = kind_named(kind)
+    paths = [Path(file) for file in files]
+    options = options or ReadOptions()
+    # The rule is made first, so that a fault in it stops the call before anything is stored.
     pattern, rule = ("", "") if save is None else rule_text(workspace.root, kind, paths, options, save)
-    with _intake(workspace, dry_run) as intake:
+    with _open_batch(workspace, dry_run) as batch:
         for path in paths:
-            intake.take_file(wanted, path, options, set_aside=False)
+            batch.add_file(input_kind, path, options, set_aside=False)
     if pattern and not dry_run:
         if rule:
             append_rule(workspace.root, rule)
-        intake.report.closing.append(f'The options are saved in flexbid.toml, for {kind} in files named "{pattern}".')
-    return intake.report
+        text = f'The options are saved in flexbid.toml, for {kind} in files named "{pattern}".'
+        batch.report.notify(Notice.info("options_saved", text))
+    return batch.report
 
 
 def ingest_table(workspace: OpenedWorkspace, kind: str, table: pd.DataFrame, source: str) -> IngestReport:
-    """Take in rows that are in the kind's own columns and units, with times that have a zone."""
-    wanted = kind_named(kind)
-    with _intake(workspace) as intake:
-        intake.add(wanted, check_table(workspace, wanted, table, source), source, time.time_ns())
-    return intake.report
+    """Ingest rows that are already in the kind's own columns and units, with times that have a zone."""
+    input_kind = kind_named(kind)
+    with _open_batch(workspace) as batch:
+        checked = check_table(workspace, input_kind, table, source)
+        batch.add_rows(input_kind, checked, source, received_at_ns=time.time_ns())
+    return batch.report
 
 
 @dataclass
-class _Intake:
+class _IngestBatch:
+    """Everything that one call ingests."""
+
     workspace: OpenedWorkspace
-    draft: InputTransaction
-    points: PointMap
+    transaction: InputTransaction
+    point_map: PointMap
     point_readings: PointReadings
     report: IngestReport
-    ledgers: dict[str, Ledger] = field(default_factory=dict)
-    revisers: dict[str, Reviser] = field(default_factory=dict)
-    changed_kinds: set[str] = field(default_factory=set)
+    _logs: dict[str, FileLog] = field(default_factory=dict)
+    _writers: dict[str, RevisionWriter] = field(default_factory=dict)
+    _changed_kinds: set[str] = field(default_factory=set)
 
-    def ledger(self, kind: InputKind) -> Ledger:
-        if kind.name not in self.ledgers:
-            self.ledgers[kind.name] = Ledger.load(self.draft, kind.name)
-        return self.ledgers[kind.name]
-
-    def take_file(
-        self, kind: InputKind, path: Path, given: ReadOptions | None, set_aside: bool, most_bytes: float = math.inf
+    def add_file(
+        self,
+        kind: InputKind,
+        path: Path,
+        given_options: ReadOptions | None,
+        set_aside: bool,
+        max_bytes: float = math.inf,
     ) -> None:
-        """`given` is None for a file of the inbox."""
-        source, ledger, options = _source(self.workspace, path), self.ledger(kind), self._options(kind, path, given)
-        by_hand = bool(given and given.model_dump(exclude_defaults=True))
+        """Add a file, unless it was ingested before. `given_options` is None for a file that was found in the inbox."""
+        source = _source_name(self.workspace, path)
+        log = self._log(kind)
+        options = self._options(kind, path, given_options)
+        was_named = given_options is not None
+        has_own_options = given_options is not None and bool(given_options.model_dump(exclude_defaults=True))
         try:
-            with _readable(source):
-                points = self.points.digest if kind.name == "meters" else ""
-                entry = ledger.entry_if_new(
-                    source, path, options.model_dump_json(exclude_defaults=True), by_hand, points
-                )
-                if entry is None and not (
-                    given and (self.report.dry_run or ledger.was_mapped_otherwise(source, points))
-                ):
+            with _explaining_os_errors(source):
+                points_digest = self.point_map.digest if kind.name == "meters" else ""
+                options_json = options.model_dump_json(exclude_defaults=True)
+                record = log.record_if_new(source, path, options_json, has_own_options, points_digest)
+                read_again = was_named and (self.report.dry_run or log.used_another_map(source, points_digest))
+                if record is None and not read_again:
                     self.report.unchanged += 1
                     return
-                if path.stat().st_size > most_bytes:
+                if path.stat().st_size > max_bytes:
                     raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
-                checked, is_mapped = self._checked(kind, path, source, options)
+                reading = self._read(kind, path, options)
+                checked = check_reading(self.point_map, self.point_readings, kind, reading, source, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.
             if not set_aside:
                 raise
             self.report.set_aside.append(str(error) if isinstance(error, InputError) else f"{source}: {error!r}")
             return
-        self.add(kind, checked, source, max(path.stat().st_mtime_ns, path.stat().st_ctime_ns), given is not None)
-        ledger.record(source, entry, points if is_mapped else "", checked.is_partial)
-        self.changed_kinds.add(kind.name)
+        used_map = "metering_point" in reading.table
+        del reading  # A large file should not be in memory twice while it is stored.
+        status = path.stat()
+        self.add_rows(kind, checked, source, max(status.st_mtime_ns, status.st_ctime_ns), by_hand=was_named)
+        log.remember(source, record, points_digest if used_map else "", checked.is_partial)
+        self._changed_kinds.add(kind.name)
 
-    def take_frame(self, kind: InputKind, frame: pd.DataFrame, given: ReadOptions) -> None:
-        """Each frame is a source of its own, so that it revises whatever came before it."""
-        source = f"data frame {self.ledger(kind).revision + 1}"
-        checked, _ = self._checked(kind, Path(source), source, self._options(kind, None, given), frame)
-        self.add(kind, checked, source, time.time_ns(), by_hand=True)
+    def add_frame(self, kind: InputKind, frame: pd.DataFrame, given_options: ReadOptions) -> None:
+        """Add a frame as a source of its own, so that it revises whatever came before it."""
+        source = f"data frame {self._log(kind).revision + 1}"
+        options = self._options(kind, None, given_options)
+        reading = self._read(kind, Path(source), options, frame)
+        checked = check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+        self.add_rows(kind, checked, source, received_at_ns=time.time_ns(), by_hand=True)
 
-    def add(self, kind: InputKind, checked: Checked, source: str, told_at_ns: int, by_hand: bool = False) -> None:
-        ledger = self.ledger(kind)
-        reviser = self.revisers.setdefault(kind.name, Reviser(InputStore(self.workspace, kind), self.draft))
-        added, revised = reviser.add(checked.rows, source, ledger.revision + 1, told_at_ns // 1000)
-        self.point_readings.keep(checked.point_readings)
+    def add_rows(
+        self, kind: InputKind, checked: CheckedRows, source: str, received_at_ns: int, by_hand: bool = False
+    ) -> None:
+        log = self._log(kind)
+        if kind.name not in self._writers:
+            self._writers[kind.name] = RevisionWriter(InputStore(self.workspace, kind), self.transaction)
+        added, revised = self._writers[kind.name].add(checked.rows, source, log.revision + 1, received_at_ns // 1000)
+        self.point_readings.update(checked.point_readings)
         if added:
-            ledger.revision += 1
-            self.changed_kinds.add(kind.name)
-        self.report.warnings += checked.warnings
-        counts = len(checked.rows), added - revised, revised
-        self.report.sources.append(Taken(source, kind.name, *counts, tuple(checked.notes), by_hand))
+            log.revision += 1
+            self._changed_kinds.add(kind.name)
+
+        for notice in checked.notices:
+            if notice.is_warning:
+                self.report.notify(Notice.warning(notice.code, f"{source}: {notice.text}"))
+        self.report.sources.append(
+            IngestedSource(
+                source,
+                kind.name,
+                rows=len(checked.rows),
+                new=added - revised,
+                revised=revised,
+                notices=tuple(notice for notice in checked.notices if not notice.is_warning),
+                by_hand=by_hand,
+            )
+        )
+
+    def flush(self) -> None:
+        """Stage whatever is still in memory."""
+        self.point_readings.flush()
+        for kind in self._changed_kinds:
+            self._writers[kind].flush()
+            self._logs[kind].save(self.transaction)
+
+    def _log(self, kind: InputKind) -> FileLog:
+        if kind.name not in self._logs:
+            self._logs[kind.name] = FileLog.load(self.transaction, kind.name)
+        return self._logs[kind.name]
 
     def _options(self, kind: InputKind, path: Path | None, given: ReadOptions | None) -> ReadOptions:
         settings = self.workspace.settings
-        timezone, zone = settings.site.timezone, settings.market.zone or None
-        return settings.files.options_for(kind.name, path, given, timezone=timezone, zone=zone)
+        return settings.files.options_for(
+            kind.name, path, given, timezone=settings.site.timezone, zone=settings.market.zone or None
+        )
 
-    def _checked(
-        self, kind: InputKind, path: Path, source: str, options: ReadOptions, frame: pd.DataFrame | None = None
-    ) -> tuple[Checked, bool]:
-        """The rows to store, and whether they came by metering points."""
+    def _read(
+        self, kind: InputKind, path: Path, options: ReadOptions, frame: pd.DataFrame | None = None
+    ) -> "readers.Reading":
         step_minutes = self.workspace.settings.site.step_minutes
-        reading = readers.read_file(path, kind.name, options, step_minutes, self.points, frame)
-        checked = check_reading(self.points, self.point_readings, kind, reading, source, options)
-        return checked, "metering_point" in reading.table
+        return readers.read_file(path, kind.name, options, step_minutes, known_ids=self.point_map, frame=frame)
 
 
 class _DryRun(Exception):
-    """Ends a draft without publishing it."""
+    """Leaves the transaction without committing it."""
 
 
 @contextmanager
-def _intake(workspace: OpenedWorkspace, dry_run: bool = False) -> Iterator[_Intake]:
-    with workspace.lock("ingest"), suppress(_DryRun), input_transaction(workspace.lake.root) as draft:
-        intake = _Intake(workspace, draft, PointMap(workspace), PointReadings(draft), IngestReport(dry_run=dry_run))
+def _open_batch(workspace: OpenedWorkspace, dry_run: bool = False) -> Iterator[_IngestBatch]:
+    """Take the ingest lock, and commit the batch if the block ends without an error."""
+    with workspace.lock("ingest"), suppress(_DryRun), input_transaction(workspace.lake.root) as transaction:
+        report = IngestReport(dry_run=dry_run)
+        batch = _IngestBatch(workspace, transaction, PointMap(workspace), PointReadings(transaction), report)
         try:
-            yield intake
+            yield batch
         except InputError as error:
-            text = str(error)
-            raise InputError(text if "Nothing was" in text else f"{text} Nothing was imported.") from None
+            raise InputError(f"{error} Nothing was imported.") from None
         if dry_run:
             raise _DryRun
-        intake.point_readings.flush()
-        for kind in intake.changed_kinds:
-            intake.revisers[kind].flush()
-            intake.ledgers[kind].save(draft)
+        batch.flush()
 
 
 @contextmanager
-def _readable(source: str) -> Iterator[None]:
+def _explaining_os_errors(source: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -234,21 +279,24 @@ def _readable(source: str) -> Iterator[None]:
 
 
 def _inbox_files(inbox: Path) -> list[Path]:
-    """Leaves out hidden files, a spreadsheet's locks, downloads under way, and notes to the user."""
-    paths = [
-        path
-        for folder in inbox.glob("*")
-        for path in (folder, *folder.rglob("*"))
-        if path.is_file()
-        and not any(part.startswith((".", "~", "__")) for part in path.relative_to(inbox).parts)
-        and path.suffix.lower() not in _UNFINISHED
-        and path.name.lower() not in ("readme", "readme.md", "readme.txt", "thumbs.db", "desktop.ini", "_success")
-    ]
+    """Return the data files in the inbox, oldest first."""
+
+    def is_data(path: Path) -> bool:
+        return (
+            path.is_file()
+            and not any(part.startswith(_IGNORED_PREFIXES) for part in path.relative_to(inbox).parts)
+            and path.suffix.lower() not in _IGNORED_SUFFIXES
+            and path.name.lower() not in _IGNORED_NAMES
+        )
+
+    # Each folder is searched by itself, so that one which is a symbolic link is followed.
+    paths = [path for entry in inbox.glob("*") for path in (entry, *entry.rglob("*")) if is_data(path)]
     return sorted(paths, key=lambda path: (path.stat().st_mtime_ns, path))
 
 
-def _source(workspace: OpenedWorkspace, path: Path) -> str:
-    """A file's name in messages and in the lake: relative to the workspace if it lies within, so that can be moved."""
-    full, root = (Path(os.path.normpath(each.absolute())) for each in (path, workspace.root))
-    name = (full.relative_to(root) if full.is_relative_to(root) else full).as_posix()
-    return name.encode(errors="backslashreplace").decode()
+def _source_name(workspace: OpenedWorkspace, path: Path) -> str:
+    """Return a file's name for messages and the lake. Within the workspace it is relative, so that can be moved."""
+    absolute = Path(os.path.normpath(path.absolute()))
+    root = Path(os.path.normpath(workspace.root.absolute()))
+    name = absolute.relative_to(root) if absolute.is_relative_to(root) else absolute
+    return name.as_posix().encode(errors="backslashreplace").decode()

@@ -1,7 +1,8 @@
-"""Adds to the stored rows those that say something new. No stored row is ever changed."""
+"""Appends to the stored rows those that say something new. A stored row is never changed: a later one revises it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,130 +14,180 @@ from storage.input_kinds import InputKind
 from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
 from storage.inputs.store import InputStore, read_partition, write_partition
 from storage.lake.commit import InputTransaction
+from storage.tables import expand_ranges
 
-_TEXT = pa.dictionary(pa.int32(), pa.string())
-_HELD_ROWS = 2_000_000
+_TEXT_TYPE = pa.dictionary(pa.int32(), pa.string())
+_MAX_BUFFERED_ROWS = 2_000_000
+
+
+class _Comparison(NamedTuple):
+    """For each new row, how it relates to the stored rows."""
+
+    is_new: NDArray
+    """Whether it says anything that is not stored yet."""
+    revises: NDArray
+    """Whether a row with the same ids and time is stored."""
+    available_at: Instants
+    """The value to store in that column."""
 
 
 @dataclass
-class Reviser:
-    """Holds the partitions that it has changed until `flush`, since a folder of one file a home changes each often."""
+class RevisionWriter:
+    """Adds rows of one kind to their partitions.
+
+    Changed partitions are buffered until `flush`, because a folder with one file for each home changes each many times.
+    """
 
     store: InputStore
-    draft: InputTransaction
+    transaction: InputTransaction
     _changed: dict[str, pa.Table] = field(default_factory=dict)
 
-    def add(self, rows: pd.DataFrame, source: str, revision: int, told_at: int = FOREVER) -> tuple[int, int]:
-        """Returns how many rows were added, and how many of those revise a stored one.
+    def add(self, rows: pd.DataFrame, source: str, revision: int, received_at: int = FOREVER) -> tuple[int, int]:
+        """Add the rows that are new. Return their number, and how many of them revise a stored row.
 
-        An undated notice whose period is not over at `told_at` is known from then.
+        A restriction with no `available_at` whose period is not over at the instant `received_at` is known from then.
         """
-        kind, table = self.store.kind, _to_arrow(rows, source, revision)
-        added, revised = np.zeros(len(rows), bool), np.zeros(len(rows), bool)
-        for name, positions in _by_partition(kind, rows):
-            new, stored = table.take(positions), self._current(name)
-            if stored is not None and len(old := _nearby(kind, stored, new)):
-                dates, keep, revises = _compare(self.store, old, new, source)
-                new, positions = _dated(new, dates).filter(keep), positions[keep]
-                revised[positions] |= revises[keep]
+        kind = self.store.kind
+        table = _to_arrow(rows, source, revision)
+        is_added = np.zeros(len(rows), bool)
+        is_revision = np.zeros(len(rows), bool)
+        for file_name, positions in _split_by_partition(kind, rows):
+            new = table.take(positions)
+            stored = self._current(file_name)
+            candidates = None if stored is None else _possible_matches(kind, stored, new)
+            if candidates is not None and len(candidates):
+                comparison = _compare(self.store, candidates, new, source)
+                new = _with_available_at(new, comparison.available_at).filter(comparison.is_new)
+                positions = positions[comparison.is_new]
+                is_revision[positions] |= comparison.revises[comparison.is_new]
             if kind.is_restriction:
-                is_news = rows.available_at.isna().to_numpy()[positions] & (instants(rows.end)[positions] > told_at)
-                dates = np.maximum(instants(new["available_at"].to_pandas()), np.where(is_news, told_at, UNSTATED))
-                new = _dated(new, dates)
+                is_undated = rows.available_at.isna().to_numpy()[positions]
+                is_still_relevant = instants(rows.end)[positions] > received_at
+                not_before = np.where(is_undated & is_still_relevant, received_at, UNSTATED)
+                new = _with_available_at(new, np.maximum(instants(new["available_at"].to_pandas()), not_before))
             if len(new):
-                added[positions] = True
-                tables = [new] if stored is None else [stored, new]
-                self._changed[name] = pa.concat_tables(tables, promote_options="default").combine_chunks()
-            if sum(map(len, self._changed.values())) > _HELD_ROWS:
+                is_added[positions] = True
+                self._changed[file_name] = _concatenate([new] if stored is None else [stored, new])
+            if sum(map(len, self._changed.values())) > _MAX_BUFFERED_ROWS:
                 self.flush()
-        return int(added.sum()), int(revised.sum())
+        return int(is_added.sum()), int(is_revision.sum())
 
     def flush(self) -> None:
         while self._changed:
-            name, table = self._changed.popitem()
-            with self.draft.writing(self.store.kind.name, name) as file:
+            file_name, table = self._changed.popitem()
+            with self.transaction.writing(self.store.kind.name, file_name) as file:
                 write_partition(file, self.store.kind, table)
 
-    def _current(self, name: str) -> pa.Table | None:
-        if name in self._changed:
-            return self._changed[name]
-        path = self.draft.current(self.store.kind.name, name)
+    def _current(self, file_name: str) -> pa.Table | None:
+        if file_name in self._changed:
+            return self._changed[file_name]
+        path = self.transaction.current(self.store.kind.name, file_name)
         return read_partition(path) if path else None
 
 
-def _dated(table: pa.Table, dates: Instants) -> pa.Table:
-    return table.set_column(table.column_names.index("available_at"), "available_at", pa.array(timestamps(dates)))
+def _split_by_partition(kind: InputKind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray[np.intp]]]:
+    """Yield each partition's file name, and the positions of its rows.
 
-
-def _nearby(kind: InputKind, stored: pa.Table, new: pa.Table) -> pa.Table:
-    """The stored rows that the new ones could repeat or revise. Most often there are none."""
-    span = pc.min_max(new[kind.time])
-    near = pc.and_(pc.greater_equal(stored[kind.time], span["min"]), pc.less_equal(stored[kind.time], span["max"]))
-    for name in kind.ids[:1]:
-        near = pc.and_(near, pc.is_in(stored[name], pc.unique(new[name]).cast(pa.string())))
-    return stored.filter(near)
-
-
-def _by_partition(kind: InputKind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray[np.intp]]]:
-    """An interval goes into every file that it touches, so that each file can be read alone."""
+    An interval of a series goes into every partition that it touches, so that each can be read alone. An event goes
+    only into the one in which it begins.
+    """
     unit = f"datetime64[{kind.partition}]"
+
+    def period_numbers(times: Instants) -> NDArray:
+        return times.view("datetime64[us]").astype(unit).astype(np.int64)
+
     start = instants(rows[kind.time])
     last_moment = instants(rows.end) - 1 if kind.is_series else start
-    first, last = (times.view("datetime64[us]").astype(unit).astype(np.int64) for times in (start, last_moment))
-    count = last - first + 1
-    row = np.repeat(np.arange(len(rows)), count)
-    period = np.arange(len(row)) + (last + 1 - np.cumsum(count))[row]
+    row, period = expand_ranges(period_numbers(start), period_numbers(last_moment) + 1)
     for number, members in sorted(pd.Series(row).groupby(period).indices.items()):
         yield f"{np.int64(number).astype(unit)}.parquet", row[members]
 
 
-def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> tuple[Instants, NDArray, NDArray]:
-    """The `available_at` to store for the new rows, which of them to keep, and which revise a stored row.
+def _possible_matches(kind: InputKind, stored: pa.Table, new: pa.Table) -> pa.Table:
+    """Return the stored rows that the new ones could repeat or revise. Most often there are none."""
+    span = pc.min_max(new[kind.time])
+    times = stored[kind.time]
+    mask = pc.and_(pc.greater_equal(times, span["min"]), pc.less_equal(times, span["max"]))
+    if kind.ids:
+        name = kind.ids[0]
+        mask = pc.and_(mask, pc.is_in(stored[name], pc.unique(new[name]).cast(pa.string())))
+    return stored.filter(mask)
 
-    A row is dropped if it repeats the stored value, or what its own source said before: a file that has grown must
-    not undo another file's correction.
+
+def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> _Comparison:
+    """Compare new rows with the stored ones.
+
+    A row is not new if it repeats the stored value, or what its own source said before: a file that has grown must not
+    undo another file's correction. A row that states its `available_at` is compared only with rows of that same time.
     """
-    kind, both = store.kind, pa.concat_tables([old, new], promote_options="default").combine_chunks()
-    start, end, stated, known = store.times(both)
+    kind = store.kind
+    both = _concatenate([old, new])
+    times = store.times(both)
     ids = [both[name].cast(pa.float64() if name == "quantile" else pa.string()).to_pandas() for name in kind.ids]
-    key = _number_alike(*ids, start)
-    version = _number_alike(key, known)
-    columns = [end.astype(float), *(both[name].to_numpy() for name in kind.values_in(new.column_names))]
-    columns += [pd.factorize(both[name].to_pandas())[0].astype(float) for name in kind.details]
+    row_key = _group_numbers(*ids, times.start)
+    version_key = _group_numbers(row_key, times.available)
+    contents = [times.end.astype(float)]
+    contents += [both[name].to_numpy() for name in kind.values_in(new.column_names)]
+    contents += [pd.factorize(both[name].to_pandas())[0].astype(float) for name in kind.details]
 
-    stored, fresh = np.argsort(known[: len(old)], kind="stable"), slice(len(old), None)
-    own = stored[pc.equal(old["source"], source).to_numpy()[stored]]
-    undated = stated[fresh] == UNSTATED
+    # Positions in `both`. The stored ones are in the order in which they supersede each other.
+    incoming = slice(len(old), None)
+    stored = np.argsort(times.available[: len(old)], kind="stable")
+    stored_from_source = stored[pc.equal(old["source"], source).to_numpy()[stored]]
 
-    def repeats(earlier: NDArray, groups: NDArray) -> NDArray:
-        same = np.ones(len(new), bool)
-        for values in columns:
-            last, given = np.full(len(both), np.nan), earlier[~np.isnan(values[earlier])]
-            last[groups[given]] = values[given]
-            same &= (last[groups[fresh]] == values[fresh]) | np.isnan(values[fresh])
-        return same
+    def repeats(earlier: NDArray, key: NDArray) -> NDArray:
+        """Return which new rows state only values that are the last ones among `earlier` rows of the same key."""
+        is_same = np.ones(len(new), bool)
+        for values in contents:
+            with_value = earlier[~np.isnan(values[earlier])]
+            last_value = np.full(len(both), np.nan)
+            last_value[key[with_value]] = values[with_value]
+            is_same &= (last_value[key[incoming]] == values[incoming]) | np.isnan(values[incoming])
+        return is_same
 
-    said = np.where(undated, repeats(stored, key) | repeats(own, key), repeats(stored, version) | repeats(own, version))
-    # A correction with no date of its own must not rank below the value that it corrects.
-    latest = np.full(len(both), UNSTATED)
-    latest[key[stored]] = known[stored]
-    latest = latest[key[fresh]]
-    return np.where(undated & (latest > known[fresh]), latest, stated[fresh]), ~said, latest != UNSTATED
+    is_undated = times.stated[incoming] == UNSTATED
+    is_repeat = np.where(
+        is_undated,
+        repeats(stored, row_key) | repeats(stored_from_source, row_key),
+        repeats(stored, version_key) | repeats(stored_from_source, version_key),
+    )
+
+    # A correction with no date of its own must not rank below the value that it corrects, so it takes that one's date.
+    last_available_by_key = np.full(len(both), UNSTATED)
+    last_available_by_key[row_key[stored]] = times.available[stored]
+    last_available = last_available_by_key[row_key[incoming]]
+    would_rank_below = is_undated & (last_available > times.available[incoming])
+    return _Comparison(
+        is_new=~is_repeat,
+        revises=last_available != UNSTATED,
+        available_at=np.where(would_rank_below, last_available, times.stated[incoming]),
+    )
 
 
-def _number_alike(*columns: pd.Series | NDArray) -> NDArray:
-    """A number for each row, below the count of rows, that is the same where all columns are."""
+def _group_numbers(*columns: pd.Series | NDArray) -> NDArray:
+    """Return a number for each row, below the count of rows, that is equal for rows that agree in all columns."""
     numbers = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        numbers = pd.factorize(numbers * len(numbers) + pd.factorize(column)[0])[0]
+        codes, _ = pd.factorize(column)
+        numbers, _ = pd.factorize(numbers * len(numbers) + codes)
     return numbers
+
+
+def _concatenate(tables: list[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="default").combine_chunks()
+
+
+def _with_available_at(table: pa.Table, times: Instants) -> pa.Table:
+    return table.set_column(table.column_names.index("available_at"), "available_at", pa.array(timestamps(times)))
 
 
 def _to_arrow(rows: pd.DataFrame, source: str, revision: int) -> pa.Table:
     columns = {}
     for name, column in rows.items():
-        is_text = isinstance(column.dtype, pd.CategoricalDtype)
-        columns[name] = pa.array(column.cat.remove_unused_categories()).cast(_TEXT) if is_text else pa.array(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns[name] = pa.array(column.cat.remove_unused_categories()).cast(_TEXT_TYPE)
+        else:
+            columns[name] = pa.array(column)
     columns["revision"] = pa.repeat(revision, len(rows))
     columns["source"] = pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), [source])
     return pa.table(columns)

@@ -26,131 +26,192 @@ HOME_COLUMNS = (
     Column("leaves_on", "day"),
     Column("charges", "text", lenient=True),
 )
+# Spreadsheets write flags in the user's language.
 _YES = ("true", "yes", "y", "1", "1.0", "x", "wahr", "ja", "waar", "vrai", "oui", "sim", "si", "sí", "verdadero")
 _NO = ("false", "no", "n", "0", "0.0", "", "falsch", "nein", "nee", "onwaar", "faux", "non", "não", "falso")
 _SUFFIXES = (".csv", ".xlsx", ".parquet")
-_LOADED = Cache(32 << 20)
+_PORTFOLIOS = Cache(32 << 20)
 
 
 def load_portfolio(
     folder: Path, kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS, charges: tuple[str, ...] = ()
 ) -> Portfolio:
-    """`charges` are the names that homes.csv may use in its column of that name."""
-    paths = _find(folder, ["homes", *(kind.file for kind in kinds)])
-    loaded = _LOADED.get(
-        (kinds, charges, *(signature(path) for path in paths.values())),
-        lambda: _load(folder, paths, kinds, charges),
-        lambda loaded: sum(int(table.memory_usage().sum()) for table in (loaded.homes, *loaded.tables.values())),
-    )
-    return loaded.copy()
+    """Read and check a portfolio folder. `charges` are the names that homes.csv may use in its column of that name."""
+    paths = _find_files(folder, ["homes", *(kind.file for kind in kinds)])
+    key = (kinds, charges, *(signature(path) for path in paths.values()))
+    return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges), _size_bytes).copy()
 
 
-def _find(folder: Path, files: list[str]) -> dict[str, Path]:
-    """A file under a nearly right name is refused, since its devices would be left out unnoticed."""
+def _size_bytes(portfolio: Portfolio) -> int:
+    return sum(int(table.memory_usage().sum()) for table in (portfolio.homes, *portfolio.tables.values()))
+
+
+def _find_files(folder: Path, names: list[str]) -> dict[str, Path]:
+    """Return the path of each portfolio file that exists, by its name without a suffix."""
     paths: dict[str, Path] = {}
     for path in sorted(folder.glob("*")):
-        name = _plain(path.stem)
         if path.suffix.lower() not in _SUFFIXES or path.name.startswith((".", "~")):
             continue
+        name = _normalize_name(path.stem)
         if name in paths:
             raise InputError(f"{path} and {paths[name].name} both list {name}. Remove one.")
-        if name in files or name in NETWORK_FILES:
+        if name in names or name in NETWORK_FILES:
             paths[name] = path
-    expected = [*files, *NETWORK_FILES] if paths.keys() & NETWORK_FILES else files
+    network_names = [name for name in NETWORK_FILES if name in paths]
+
+    # A file with a nearly right name is refused, since its devices would be left out unnoticed.
+    expected = [*names, *NETWORK_FILES] if network_names else names
     for path in sorted(folder.glob("[!.~]*.csv")):
-        if (meant := nearest(_plain(path.stem), expected)) and meant not in paths:
+        meant = nearest(_normalize_name(path.stem), expected)
+        if meant and meant not in paths:
             raise InputError(f"{path} is not a portfolio file. Rename it to {meant}.csv, or move it elsewhere.")
     if "homes" not in paths:
         required = ", ".join(column.name for column in HOME_COLUMNS if column.required)
         raise InputError(f"{folder / 'homes.csv'} is missing. Add it, with a row a home and the columns {required}.")
-    if "buses" not in paths and (needy := next((name for name in NETWORK_FILES if name in paths), None)):
-        raise InputError(f"{paths[needy]} needs a network. Add buses.csv, with bus_id, nominal_kv and grid.")
+    if network_names and "buses" not in paths:
+        raise InputError(f"{paths[network_names[0]]} needs a network. Add buses.csv, with bus_id, nominal_kv and grid.")
     return paths
 
 
 def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...], charges: tuple[str, ...]) -> Portfolio:
-    homes = _read(paths["homes"], HOME_COLUMNS + (BUS,) * ("buses" in paths))
+    has_network = "buses" in paths
+    homes, _ = _read_file(paths["homes"], (*HOME_COLUMNS, BUS) if has_network else HOME_COLUMNS)
     _check_homes(paths["homes"], homes, charges)
-    tables, taken, network, assumptions = {}, list[str](), None, list[str]()
+
+    tables = {}
+    device_ids: list[str] = []
+    assumptions = []
     for kind in kinds:
-        devices = _read(paths.get(kind.file), kind.columns, assumptions)
-        _check_devices(paths.get(kind.file, folder), devices, homes, taken)
-        tables[kind], taken = devices.drop(columns="line"), taken + devices.device_id.tolist()
-    if "buses" in paths:
-        parts = {name: _read(paths.get(name), columns) for name, columns in NETWORK_FILES.items()}
-        check_network(paths, parts | {"homes": homes}, taken)
-        network = NetworkTables(*(table.drop(columns="line") for table in parts.values()))
+        path = paths.get(kind.file)
+        devices, guesses = _read_file(path, kind.columns)
+        _check_devices(path or folder, devices, homes, device_ids)
+        tables[kind] = devices.drop(columns="line")
+        device_ids += devices.device_id.tolist()
+        if path and guesses:
+            assumptions.append(f"{path.name} takes these defaults: {', '.join(guesses)}.")
+
+    network = None
+    if has_network:
+        parts = {name: _read_file(paths.get(name), columns)[0] for name, columns in NETWORK_FILES.items()}
+        check_network(paths, parts | {"homes": homes}, device_ids)
+        network = NetworkTables(**{name: table.drop(columns="line") for name, table in parts.items()})
     return Portfolio(homes.drop(columns="line"), tables, network, tuple(assumptions))
 
 
-def _plain(name: object) -> str:
+def _normalize_name(name: object) -> str:
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
-def _read(path: Path | None, columns: tuple[Column, ...], assumptions: list[str] | None = None) -> pd.DataFrame:
-    """Adds a line to `assumptions` if it takes defaults that are guesses."""
+def _read_file(path: Path | None, columns: tuple[Column, ...]) -> tuple[pd.DataFrame, list[str]]:
+    """Return a file's parsed columns and each row's `line`, and a description of each guessed default that was used.
+
+    A file that is absent or blank gives a table with no rows.
+    """
     names = [column.name for column in columns]
-    blank = path is None or (path.stat().st_size < 8 and not path.read_bytes().strip(b"\xef\xbb\xbf \r\n"))
-    table = pd.DataFrame(columns=[*names, "line"]) if path is None or blank else read_table(path)
-    table = table.rename(columns=_plain).reset_index(drop=True)
+    table = pd.DataFrame(columns=[*names, "line"]) if path is None or _is_blank(path) else read_table(path)
+    table = _match_headings(path, table.reset_index(drop=True), columns)
+    parsed = table[["line"]].copy()
+    guesses = []
+    all_empty = pd.Series("", table.index, "str")
+    for column in columns:
+        text = table[column.name].astype("str").fillna("").str.strip() if column.name in table else all_empty
+        parsed[column.name] = _parse_column(path, table, text, column, parsed)
+        defaulted = int((text == "").sum()) if column.assumed else 0
+        if defaulted:
+            share = f" ({defaulted} of {len(text)})" if defaulted < len(text) else ""
+            guesses.append(f"{column.name} {column.assumed}{share}")
+    return parsed[[*names, "line"]], guesses
+
+
+def _is_blank(path: Path) -> bool:
+    """Return whether a file holds no more than a byte order mark and a little white space."""
+    return path.stat().st_size < 8 and not path.read_bytes().strip(b"\xef\xbb\xbf \r\n")
+
+
+def _match_headings(path: Path | None, table: pd.DataFrame, columns: tuple[Column, ...]) -> pd.DataFrame:
+    """Rename the headings to the columns' names, and refuse a column that is repeated, misspelt or missing."""
+    table = table.rename(columns=_normalize_name)
     if table.columns.has_duplicates:
         raise InputError(f"{path}: the column {table.columns[table.columns.duplicated()][0]} is there twice. Keep one.")
-    table = table.rename(columns={c.alias: c.name for c in columns if c.alias and c.name not in table})
-    extra = [name for name in table.columns if name not in (*names, "line")]
-    for column in columns:
+    absent = [column for column in columns if column.name not in table]
+    table = table.rename(columns={column.alias: column.name for column in absent if column.alias})
+    known = {"line", *(column.name for column in columns)}
+    unknown = [name for name in table.columns if name not in known]
+    for column in absent:
         if column.name in table:
             continue
         # Columns of the user's own are welcome, but a misspelt one must not fall back on its default.
-        if typed := next((name for name in extra if _is_misspelling(name, column)), None):
-            raise InputError(f"{path}: {typed} is not a column. Did you mean {column.name}?")
+        for heading in unknown:
+            if _is_misspelling(heading, column):
+                raise InputError(f"{path}: {heading} is not a column. Did you mean {column.name}?")
         if column.required:
             raise InputError(f"{path}: the column {column.name} is missing. Add it.")
-    parsed, guesses, absent = table[["line"]].copy(), [], pd.Series("", table.index, "str")
-    for column in columns:
-        text = table[column.name].astype("str").fillna("").str.strip() if column.name in table else absent
-        parsed[column.name] = _parse(path, table, text, column, parsed)
-        if column.assumed and (count := int((text == "").sum())):
-            guesses.append(f"{column.name} {column.assumed}" + f" ({count} of {len(text)})" * (count < len(text)))
-    if guesses and path and assumptions is not None:
-        assumptions.append(f"{path.name} takes these defaults: {', '.join(guesses)}.")
-    return parsed[[*names, "line"]]
+    return table
 
 
-def _is_misspelling(typed: str, column: Column) -> bool:
-    likeness = SequenceMatcher(None, typed, column.name).ratio()
-    return likeness >= 0.9 if column.lenient else likeness >= 0.8 or column.name.startswith(f"{typed}_")
+def _is_misspelling(heading: str, column: Column) -> bool:
+    similarity = SequenceMatcher(None, heading, column.name).ratio()
+    if column.lenient:
+        return similarity >= 0.9
+    lacks_unit = column.name.startswith(f"{heading}_")
+    return similarity >= 0.8 or lacks_unit
 
 
-def _parse(path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame) -> Any:
-    name, is_empty = column.name, text.to_numpy(object) == ""
+def _parse_column(
+    path: Path | None, table: pd.DataFrame, text: pd.Series, column: Column, earlier: pd.DataFrame
+) -> Any:
+    """Convert a column's text to its type. `earlier` holds the preceding columns, already parsed."""
+    name = column.name
+    is_empty = text.to_numpy(object) == ""
     if column.required:
-        refuse_rows(path, table, is_empty, lambda row: f"{name} is empty. Fill it in.")
+        refuse_rows(path, table, is_empty, lambda _: f"{name} is empty. Fill it in.")
     if column.type in ("id", "text"):
         return text
     if column.type == "flag":
         words = text.str.lower()
-        refuse_rows(path, table, ~words.isin(_YES + _NO), lambda row: f'{name} is "{row[name]}". Write true or false.')
+        is_invalid = ~words.isin(_YES + _NO)
+        refuse_rows(path, table, is_invalid, lambda row: f'{name} is "{row[name]}". Write true or false.')
         return words.isin(_YES) | (is_empty & bool(column.default))
     if column.type == "day":
-        iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
-        days = pd.to_datetime(iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True), format="%Y-%m-%d", errors="coerce")
-        refuse_rows(
-            path, table, days.isna() & ~is_empty, lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.'
-        )
-        return days.astype("datetime64[us]")
+        days = _parse_days(text)
+        is_invalid = days.isna() & ~is_empty
+        refuse_rows(path, table, is_invalid, lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.')
+        return days
+
     numbers = np.full(len(text), np.nan)
     if not is_empty.all():
         numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
     if column.default is not None:
-        numbers = np.where(is_empty, column.default(earlier) if callable(column.default) else column.default, numbers)
-    unreadable = ~np.isfinite(numbers) & ~is_empty
-    refuse_rows(path, table, unreadable, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
-    outside = (numbers < column.low) | (numbers > column.high) | (column.positive & (numbers == column.low))
-    hint = " Write a share, such as 0.95 for 95 %." if column.high <= 1 else ""
-    refuse_rows(path, table, outside, lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}")
-    if other := column.at_most:
-        refuse_rows(path, table, numbers > earlier[other], lambda row: f"{name} is above {other}. Correct one of them.")
+        default = column.default(earlier) if callable(column.default) else column.default
+        numbers = np.where(is_empty, default, numbers)
+    is_invalid = ~np.isfinite(numbers) & ~is_empty
+    refuse_rows(path, table, is_invalid, lambda row: f'{name} is "{row[name]}". Write a number, with no unit.')
+    _check_range(path, table, numbers, column, earlier)
     return numbers
+
+
+def _parse_days(text: pd.Series) -> pd.Series:
+    """Parse YYYY-MM-DD or DD.MM.YYYY, also with the midnight that a spreadsheet appends. Anything else is NaT."""
+    iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
+    without_time = iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True)
+    return pd.to_datetime(without_time, format="%Y-%m-%d", errors="coerce").astype("datetime64[us]")
+
+
+def _check_range(
+    path: Path | None, table: pd.DataFrame, numbers: np.ndarray, column: Column, earlier: pd.DataFrame
+) -> None:
+    name = column.name
+    too_low = numbers <= column.low if column.positive else numbers < column.low
+    hint = " Write a share, such as 0.95 for 95 %." if column.high <= 1 else ""
+    refuse_rows(
+        path,
+        table,
+        too_low | (numbers > column.high),
+        lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}",
+    )
+    if column.at_most:
+        too_high = numbers > earlier[column.at_most]
+        refuse_rows(path, table, too_high, lambda _: f"{name} is above {column.at_most}. Correct one of them.")
 
 
 def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> None:
@@ -173,11 +234,11 @@ def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> N
     )
 
 
-def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, taken: list[str]) -> None:
+def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, used_ids: list[str]) -> None:
     refuse_rows(
         path,
         devices,
-        devices.device_id.duplicated() | isin_ids(devices.device_id, taken),
+        devices.device_id.duplicated() | isin_ids(devices.device_id, used_ids),
         lambda row: f'the device_id "{row.device_id}" is used twice. Give each device an id of its own.',
     )
     refuse_rows(

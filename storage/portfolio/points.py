@@ -1,4 +1,4 @@
-"""metering_points.csv: which home each of the market's metering points belongs to, in which direction, and when."""
+"""Reads metering_points.csv: which home each metering point belongs to, in which direction, and on which days."""
 
 import re
 from pathlib import Path
@@ -9,20 +9,27 @@ from storage.errors import InputError, nearest
 from storage.readers import read_table
 from storage.tables import refuse_rows
 
-FILE = "portfolio/metering_points.csv"
-COLUMNS = ("metering_point", "home_id", "direction", "first_day", "last_day")
+POINTS_FILE = "portfolio/metering_points.csv"
+_REQUIRED_COLUMNS = ("metering_point", "home_id")
+COLUMNS = (*_REQUIRED_COLUMNS, "direction", "first_day", "last_day")
 DIRECTIONS = ("import", "export", "pv")
-_SYNONYMS = {"consumption": "import", "generation": "export", "both": ""}
+_DIRECTION_SYNONYMS = {"consumption": "import", "generation": "export", "both": ""}
 
 
 def point_key(point: str) -> str:
-    """What is left of an id in any spelling: no spaces, marks or leading zeros, and a Spanish one's first 20 places."""
+    """Return a metering point's id in a form that is the same for all its spellings.
+
+    Spaces, the quotes and "=" that spreadsheets add, and leading zeros are removed. A Spanish id (CUPS) may have 22
+    characters, of which only the first 20 count.
+    """
     key = re.sub(r"[\s'=\"]", "", point).upper()
-    return key[:20] if re.fullmatch(r"ES\d{16}[A-Z]{2}\d[A-Z]", key) else key.lstrip("0") or key
+    if re.fullmatch(r"ES\d{16}[A-Z]{2}\d[A-Z]", key):
+        return key[:20]
+    return key.lstrip("0") or key
 
 
 def load_points(folder: Path, home_ids: pd.Series) -> pd.DataFrame:
-    """The checked rows, with each point's `key`. An empty direction leaves it to the meter file."""
+    """Return the checked rows, with each point's `key`. An empty direction leaves that to the meter file."""
     paths = [
         path for path in sorted(folder.glob("metering[_-]points.*")) if path.suffix in (".csv", ".xlsx", ".parquet")
     ]
@@ -30,20 +37,22 @@ def load_points(folder: Path, home_ids: pd.Series) -> pd.DataFrame:
     table = read_table(path) if paths else pd.DataFrame(columns=[*COLUMNS, "line"])
     table = table.rename(columns={"metering_point_id": "metering_point"})
     for name in table.columns.difference(COLUMNS):
-        if (meant := nearest(name, COLUMNS)) and meant not in table:
+        meant = nearest(name, COLUMNS)
+        if meant and meant not in table:
             raise InputError(f"{path}: {name} is not a column. Did you mean {meant}?")
-    if lacking := [name for name in COLUMNS[:2] if name not in table]:
-        raise InputError(f"{path}: the column {lacking[0]} is missing. Add it.")
+    for name in _REQUIRED_COLUMNS:
+        if name not in table:
+            raise InputError(f"{path}: the column {name} is missing. Add it.")
     points = table.reindex(columns=list(COLUMNS)).astype("str").fillna("").assign(line=table.line)
-    points["direction"] = points.direction.str.lower().replace(_SYNONYMS)
+    points["direction"] = points.direction.str.lower().replace(_DIRECTION_SYNONYMS)
     points["key"] = [point_key(point) for point in points.metering_point]
     for name, default in (("first_day", "1990-01-01"), ("last_day", "2099-12-31")):
         points[name] = pd.to_datetime(points[name].replace("", default))
-    _check(path, points, home_ids)
+    _check_points(path, points, home_ids)
     return points
 
 
-def _check(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None:
+def _check_points(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None:
     refuse_rows(path, points, points.key == "", lambda _: "metering_point is empty. Fill it in.")
     refuse_rows(
         path,

@@ -75,7 +75,7 @@ def test_of_two_new_files_the_one_written_last_wins(workspace):
 def test_a_file_for_each_home_and_a_correction_merge_however_little_is_held_in_memory(
     workspace, monkeypatch, held_rows
 ):
-    monkeypatch.setattr("storage.ingest.revising._HELD_ROWS", held_rows)
+    monkeypatch.setattr("storage.ingest.revising._MAX_BUFFERED_ROWS", held_rows)
     tables = [loads(*[1] * 30), rows(DAY, home_id="roof", import_kwh=[2] * 30), loads(1, 5)]
     ingest_files(workspace, "meters", [drop(workspace, f"{n}.csv", table) for n, table in enumerate(tables)])
     assert view(workspace, DAY, 30).load_kwh.sum().to_dict() == {"roof": 60, "flat": 34}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from storage.errors import InputError
-from storage.ingest.shaping import shape
+from storage.ingest.shaping import normalize_table
 from storage.input_kinds import KINDS
 from tests.storage.readers.builders import eda_rows, mscons, nem12, profile, readings
 
@@ -106,7 +106,7 @@ def comes_back(read, seed):
     )
     try:
         table = read(chance.choice([bytes, bytes, gzip.compress, bz2.compress])(data)).table
-        table = shape("file", KINDS["meters"], table, 60)
+        table = normalize_table("file", KINDS["meters"], table, 60)
     except InputError:
         return False
     found = table.groupby(["start", "end"]).first().reset_index()
