@@ -19,7 +19,8 @@ from openstef_models.presets import ForecastingWorkflowConfig, create_forecastin
 
 DATA = Path(os.environ.get("FLEXBID_SHARED", Path(__file__).resolve().parents[2] / "shared")) / "data"
 DECILES = np.arange(1, 10) / 10
-HOUR, DAY = timedelta(hours=1), timedelta(days=1)
+HOUR = timedelta(hours=1)
+DAY = timedelta(days=1)
 MODELS = ("lgbm", "xgboost", "gblinear")
 NAMES = {
     "load_kwh": "load",
@@ -37,7 +38,8 @@ def dutch() -> pd.DataFrame:
 
 
 def scores(table: pd.DataFrame, first: str, model: str, place: dict[str, object]) -> dict[str, float]:
-    table, parts = table.rename(columns=NAMES).astype(float).asfreq("h"), []
+    table = table.rename(columns=NAMES).astype(float).asfreq("h")
+    parts = []
     settings = {"model": model, "quantiles": [Q(level) for level in DECILES], "sample_interval": HOUR}
     config = ForecastingWorkflowConfig(model_id=model, location=place, mlflow_storage=None, **settings)
     for start in pd.date_range(pd.Timestamp(first, tz="Europe/Berlin").tz_convert("UTC"), table.index[-1], freq="28D"):
@@ -45,13 +47,13 @@ def scores(table: pd.DataFrame, first: str, model: str, place: dict[str, object]
         workflow.fit(TimeSeriesDataset(table[: start - DAY - HOUR], HOUR))
         window = TimeSeriesDataset(table[start - 15 * DAY : start + 28 * DAY - HOUR], HOUR)
         parts.append(workflow.predict(window, forecast_start=start).quantiles_data)
-    made = pd.concat(parts)
-    missed = (table["load"].reindex(made.index).to_numpy()[:, None] - made).dropna().to_numpy()
+    quantiles = pd.concat(parts)
+    errors = (table["load"].reindex(quantiles.index).to_numpy()[:, None] - quantiles).dropna().to_numpy()
     return {
-        "steps": len(missed),
-        "pinball": np.maximum(DECILES * missed, (DECILES - 1) * missed).mean(),
-        "mae": np.abs(missed[:, 4]).mean(),
-        "coverage": ((missed[:, 0] >= 0) & (missed[:, -1] <= 0)).mean(),
+        "steps": len(errors),
+        "pinball": np.maximum(DECILES * errors, (DECILES - 1) * errors).mean(),
+        "mae": np.abs(errors[:, 4]).mean(),
+        "coverage": ((errors[:, 0] >= 0) & (errors[:, -1] <= 0)).mean(),
     }
 
 

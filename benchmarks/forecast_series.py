@@ -22,7 +22,7 @@ REFIT_DAYS = 28
 
 
 def periods(days: list[date]) -> list[tuple[date, list[date]]]:
-    """The days that share a fit, after the Monday for which it is made."""
+    """Group the days that share a fit, each group with the Monday for which it is made."""
     monday = refit_day(days[0])
     groups = groupby(days, lambda day: monday + timedelta((day - monday).days // REFIT_DAYS * REFIT_DAYS))
     return [(first, list(group)) for first, group in groups]
@@ -31,44 +31,47 @@ def periods(days: list[date]) -> list[tuple[date, list[date]]]:
 def day_by_day(
     site: Site, series: str, readings: pd.Series, weather: pd.DataFrame, days: list[date], models: list[str]
 ) -> dict[str, pd.DataFrame]:
-    """Each day sees the readings up to two days before it and the weather up to its end, as in a workspace."""
-    made: dict[str, list[pd.DataFrame]] = {model: [] for model in models}
+    """Forecast one day at a time. Each sees the readings up to two days before it and the weather up to its end."""
+    forecasts: dict[str, list[pd.DataFrame]] = {model: [] for model in models}
     for monday, period in periods(days):
         store: dict[str, dict[str, np.ndarray]] = {}
         archive = readings.reindex(site.starts(monday - timedelta(HISTORY_DAYS), monday - timedelta(LAG_DAYS)))
         for day in period:
-            starts, latest = site.starts(day, day), day - timedelta(LAG_DAYS)
+            starts = site.starts(day, day)
+            latest = day - timedelta(LAG_DAYS)
             recent = readings.reindex(site.starts(latest - timedelta(LOOKBACK_DAYS - 1), latest))
             known = weather[: starts[-1]]
             forecast = SeriesForecaster(site, series, day, starts, recent, known, archive, known, store)
             for model in models:
-                made[model].append(pd.DataFrame(forecast.quantiles(model), starts, LEVELS))
-    return {model: pd.concat(parts) for model, parts in made.items()}
+                forecasts[model].append(pd.DataFrame(forecast.quantiles(model), starts, LEVELS))
+    return {model: pd.concat(parts) for model, parts in forecasts.items()}
 
 
 def pv_by_period(
     site: Site, pv: pd.Series, weather: pd.DataFrame, days: list[date], models: list[str]
 ) -> dict[str, pd.DataFrame]:
-    """Much quicker than `day_by_day`: features are made once, each from the readings up to two days before its step."""
+    """Forecast PV much faster than `day_by_day`, by computing the features once. They keep the lag of two days."""
     sun = site.sun(pd.DatetimeIndex(pv.index))
-    line = Timeline(site, pv, weather, sun, LAG_DAYS, solar=True)
-    rows, index = pv_features(line), pv.index
-    naive = nan_quantiles(line.past(line.values, LOOKBACK_DAYS), LEVELS)[line.day, line.clock.slot]
-    known = rows.active & np.isfinite(rows.actual) & (line.day >= LAG_DAYS + WARM_UP_DAYS - 1)
-    made = {model: np.where(sun[["night"]], 0.0, naive) for model in models}
+    timeline = Timeline(site, pv, weather, sun, LAG_DAYS, solar=True)
+    rows = pv_features(timeline)
+    index = pv.index
+    naive = nan_quantiles(timeline.past(timeline.values, LOOKBACK_DAYS), LEVELS)[timeline.day, timeline.clock.slot]
+    known = rows.active & np.isfinite(rows.actual) & (timeline.day >= LAG_DAYS + WARM_UP_DAYS - 1)
+    forecasts = {model: np.where(sun[["night"]], 0.0, naive) for model in models}
     for monday, period in periods(days):
-        first, end = (site.midnight(monday - timedelta(back)) for back in (HISTORY_DAYS, LAG_DAYS - 1))
-        taught = rows[known & (index >= first) & (index < end)]
-        coming = rows.active & index.isin(site.starts(period[0], period[-1]))
+        first = site.midnight(monday - timedelta(HISTORY_DAYS))
+        end = site.midnight(monday - timedelta(LAG_DAYS - 1))
+        training = rows[known & (index >= first) & (index < end)]
+        to_forecast = rows.active & index.isin(site.starts(period[0], period[-1]))
         for model in set(models) - {"naive"}:
             fit, predict = MODELS[PV][model]
-            scaled = predict(fit(taught, site.steps_per_hour), rows[coming])
-            made[model][coming] = np.maximum(np.sort(scaled), 0) * rows.scale[coming, None]
-    return {model: pd.DataFrame(made[model], index, LEVELS)[site.midnight(days[0]) :] for model in models}
+            scaled = predict(fit(training, site.steps_per_hour), rows[to_forecast])
+            forecasts[model][to_forecast] = np.maximum(np.sort(scaled), 0) * rows.scale[to_forecast, None]
+    return {model: pd.DataFrame(forecasts[model], index, LEVELS)[site.midnight(days[0]) :] for model in models}
 
 
 def lightgbm_deciles(site: Site, load: pd.Series, temperature: pd.Series, days: list[date]) -> pd.DataFrame:
-    """Untuned, a model a decile, refitted on the same calendar. The series are hourly."""
+    """Forecast an hourly load with one untuned LightGBM model per decile, refitted on the same calendar."""
     clock = site.clock(pd.DatetimeIndex(load.index))
     # On the day that the clocks go back, 48 hours reach one hour past what is known, which favours this baseline.
     lags = pd.concat({f"lag_{lag}": load.shift(24 * lag) for lag in range(LAG_DAYS, LAG_DAYS + 14)}, axis=1)
@@ -87,10 +90,10 @@ def lightgbm_deciles(site: Site, load: pd.Series, temperature: pd.Series, days: 
     for monday, period in periods(days):
         past = load[load.index < site.midnight(monday - timedelta(LAG_DAYS - 1))].dropna()
         starts = site.starts(period[0], period[-1])
-        lesson = lightgbm.Dataset(features.loc[past.index], past, free_raw_data=False)
+        dataset = lightgbm.Dataset(features.loc[past.index], past, free_raw_data=False)
         settings = {"objective": "quantile", "verbose": -1, "num_threads": 1}
         deciles = [
-            lightgbm.train(settings | {"alpha": level}, lesson).predict(features.loc[starts]) for level in DECILES
+            lightgbm.train(settings | {"alpha": level}, dataset).predict(features.loc[starts]) for level in DECILES
         ]
         parts.append(pd.DataFrame(np.sort(np.transpose(deciles)), starts, DECILES))
     return pd.concat(parts)

@@ -41,20 +41,23 @@ class Setup:
     workspace: Path
 
     def dutch_run(self) -> RunContext:
-        """nl-2024 with the default models' forecasts, which are made unless the workspace has them already."""
+        """Return nl-2024 with the default models' forecasts, which are made unless the workspace has them."""
         if not self.workspace.exists():
             shutil.copytree(DATA / "workspaces" / "nl-2024", self.workspace, copy_function=shutil.copyfile)
             self.workspace.chmod(0o755)
         ingest_inbox(open_workspace(self.workspace))
-        run, began = RunContext(self.workspace, "backfill"), time.process_time()
-        if made := sum(not forecast_day(run, day).skipped for day in NL_DAYS):
-            print(f"Forecast {made} days of nl-2024 in {time.process_time() - began:.0f} CPU-seconds.")
+        run = RunContext(self.workspace, "backfill")
+        began = time.process_time()
+        new_days = sum(not forecast_day(run, day).skipped for day in NL_DAYS)
+        if new_days:
+            print(f"Forecast {new_days} days of nl-2024 in {time.process_time() - began:.0f} CPU-seconds.")
         return run
 
 
 def scored(quantiles: pd.DataFrame, actual: pd.Series, levels: np.ndarray = DECILES) -> dict[str, float]:
     outcome = actual.reindex(quantiles.index).dropna()
-    values, given = quantiles.loc[outcome.index].to_numpy(), quantiles.columns.to_numpy(dtype=float)
+    values = quantiles.loc[outcome.index].to_numpy()
+    given = quantiles.columns.to_numpy(dtype=float)
     low, middle, high = interpolate_levels(values, np.array([0.1, 0.5, 0.9]), given).T
     return {
         "steps": len(outcome),
@@ -65,11 +68,12 @@ def scored(quantiles: pd.DataFrame, actual: pd.Series, levels: np.ndarray = DECI
 
 
 def dutch(setup: Setup) -> pd.DataFrame:
-    """The daily models as `flexbid forecast` scores them, and the other models on the same totals."""
+    """Score the daily models as `flexbid forecast` does, and the other models on the same totals."""
     run = setup.dutch_run()
     table = score_forecasts(run, NL_DAYS[0], NL_DAYS[-1]).set_index(["series", "model"]).drop(columns="is_default")
     workspace = run.open_workspace()
-    site, first = forecast_site(workspace.settings), date(2024, 1, 1)
+    site = forecast_site(workspace.settings)
+    first = date(2024, 1, 1)
     measured = outcomes(workspace, None, first, NL_DAYS[-1])
     weather = known_at(workspace, None, measured.index[0], measured.index[-1] + site.step).weather
     rows = {}
@@ -84,12 +88,13 @@ def dutch(setup: Setup) -> pd.DataFrame:
 
 
 def scenarios(setup: Setup) -> pd.DataFrame:
-    """Joint scenarios against as many independent draws from the same quantiles, and against themselves shuffled.
+    """Score joint scenarios against as many independent draws from the same quantiles, and against themselves shuffled.
 
     The shuffled ones have the very same values in each step, so they differ in the dependence alone. For the two series
     together, each is divided by its standard deviation.
     """
-    run, random = setup.dutch_run(), np.random.default_rng(0)
+    run = setup.dutch_run()
+    random = np.random.default_rng(0)
     measured = outcomes(run.open_workspace(), None, NL_DAYS[0], NL_DAYS[-1])[[NET_LOAD, PRICE]]
     rows = defaultdict(list)
     for day in NL_DAYS:
@@ -97,8 +102,9 @@ def scenarios(setup: Setup) -> pd.DataFrame:
         actual = measured.loc[outlook.site.starts(day, day)].to_numpy().T
         if np.isnan(actual).any():
             continue
-        made, steps = outlook.scenarios("joint"), actual.shape[1]
-        joint = np.stack([made.load_kwh - made.pv_kwh, made.price_eur_per_mwh])[:, :, :steps]
+        steps = actual.shape[1]
+        forecast = outlook.scenarios("joint")
+        joint = np.stack([forecast.load_kwh - forecast.pv_kwh, forecast.price_eur_per_mwh])[:, :, :steps]
         quantiles = [outlook.quantiles(series).to_numpy()[:steps] for series in measured]
         drawn = [[np.interp(random.random(joint.shape[1]), LEVELS, step) for step in each] for each in quantiles]
         kinds = {
@@ -117,9 +123,10 @@ def scenarios(setup: Setup) -> pd.DataFrame:
 
 
 def gefcom(setup: Setup) -> pd.DataFrame:
-    """Pinball over the 99 percentiles and all hours, averaged over the three plants. Coverage is by day."""
+    """Score PV over 99 percentiles and all hours, averaged over the three plants. Coverage counts daylight only."""
     site = Site(-35.0, 149.0, "Etc/GMT-10", 60)
-    days, rows = list(pd.date_range("2013-07-01", "2014-07-01").date), defaultdict(list)
+    days = list(pd.date_range("2013-07-01", "2014-07-01").date)
+    rows = defaultdict(list)
     for _, plant in pd.read_parquet(DATA / "benchmarks" / "gefcom2014_solar.parquet").groupby("plant"):
         weather = plant.set_index("start").drop(columns="plant")
         power = weather.pop("power_pu")
@@ -134,13 +141,14 @@ def gefcom(setup: Setup) -> pd.DataFrame:
 
 
 def wpuq(setup: Setup) -> pd.DataFrame:
-    """All models have the observed temperature in place of a forecast."""
-    site, days = Site(52.1, 9.4, "Europe/Berlin", 60, "DE"), list(pd.date_range("2020-01-01", "2020-12-31").date)
+    """Score the load of a German street. All models have the observed temperature in place of a forecast."""
+    site = Site(52.1, 9.4, "Europe/Berlin", 60, "DE")
+    days = list(pd.date_range("2020-01-01", "2020-12-31").date)
     weather = pd.read_parquet(DATA / "benchmarks" / "wpuq_load.parquet").set_index("start")
     load = weather.pop("load_kwh")
-    made = day_by_day(site, LOAD, load, weather, days, ["ensemble", "spline", "naive"])
-    made["LightGBM"] = lightgbm_deciles(site, load, weather["temperature_c"], days)
-    return pd.DataFrame({name: scored(quantiles, load) for name, quantiles in made.items()}).T
+    forecasts = day_by_day(site, LOAD, load, weather, days, ["ensemble", "spline", "naive"])
+    forecasts["LightGBM"] = lightgbm_deciles(site, load, weather["temperature_c"], days)
+    return pd.DataFrame({name: scored(quantiles, load) for name, quantiles in forecasts.items()}).T
 
 
 def prices(setup: Setup) -> pd.DataFrame:

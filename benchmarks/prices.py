@@ -41,24 +41,24 @@ def dutch_history() -> PriceHistory:
 
 
 def known_for(history: PriceHistory, day: date, days: int | None = None) -> tuple[PriceHistory, pd.DatetimeIndex]:
-    """The history cut at `day`'s gate closure and to its last `days` days, and that day's steps."""
+    """Return the history cut at `day`'s gate closure and to its last `days` days, and that day's steps."""
     begin, end = (pd.Timestamp(edge, tz=history.timezone) for edge in (day, day + timedelta(1)))
     index = history.prices.index
     prices = history.prices[index < begin]
     if days is not None:
         prices = prices[pd.Timestamp(day - timedelta(days), tz=history.timezone) :]
-    weather, regressors = history.weather, history.regressors
+    weather = history.weather
+    regressors = history.regressors
     if weather is not None:
         weather = weather[weather["available_at"] <= pd.Timestamp(f"{day - timedelta(1)} 12:00", tz="Europe/Berlin")]
     if regressors is not None:
         regressors = regressors[regressors.index < end]
-    return replace(history, prices=prices, weather=weather, regressors=regressors), index[
-        (index >= begin) & (index < end)
-    ]
+    starts = index[(index >= begin) & (index < end)]
+    return replace(history, prices=prices, weather=weather, regressors=regressors), starts
 
 
 def scores(actual: pd.Series, point: pd.Series, timezone: str) -> dict[str, float]:
-    """The profile's MAE is that of the errors less their daily mean: the part that a battery trades on."""
+    """Return the MAE, and that of the errors less their daily mean, which is the part that a battery trades on."""
     errors = actual - point
     profile = errors - errors.groupby(errors.index.tz_convert(timezone).date).transform("mean")
     return {"MAE": errors.abs().mean(), "profile MAE": profile.abs().mean()}
@@ -69,11 +69,12 @@ def day_by_day(history: PriceHistory, days: list[date], model: str, known_days: 
     began = time.process_time()
     forecasts = [forecast_prices(*known_for(history, day, known_days), DECILES, model, store) for day in days]
     seconds = time.process_time() - began
-    quantiles, point = pd.concat(f.quantiles for f in forecasts), pd.concat(f.point for f in forecasts)
+    quantiles = pd.concat(forecast.quantiles for forecast in forecasts)
+    point = pd.concat(forecast.point for forecast in forecasts)
     actual = history.prices[point.index]
-    missed = actual.to_numpy()[:, None] - quantiles.to_numpy()
+    errors = actual.to_numpy()[:, None] - quantiles.to_numpy()
     result = scores(actual, point, history.timezone) | {
-        "pinball": np.maximum(DECILES * missed, (DECILES - 1) * missed).mean(),
+        "pinball": np.maximum(DECILES * errors, (DECILES - 1) * errors).mean(),
         "10-90 % coverage": actual.between(quantiles[0.1], quantiles[0.9]).mean(),
         "CPU s": seconds,
     }
@@ -94,11 +95,12 @@ def de_2026() -> dict[str, dict[str, float]]:
 
 
 def with_regressors() -> dict[str, dict[str, float]]:
-    """The months after the tuning period, with the columns that are out by gate closure."""
+    """Score the months after the tuning period, with the regressors that are published by gate closure."""
     table = pd.read_parquet(DATA / "extras" / "nl_regressors.parquet")
     in_time = table[table["available_at"].dt.tz_convert("Europe/Berlin").dt.hour < 12]
     regressors = in_time.groupby("start").last().select_dtypes("number").dropna(axis=1, how="all")
-    history, days = dutch_history(), [day for day in NL_DAYS if day.month >= 9]
+    history = dutch_history()
+    days = [day for day in NL_DAYS if day.month >= 9]
     exaa = regressors["de_exaa_eur_per_mwh"][pd.Timestamp(days[0], tz=history.timezone) :]
     return {
         "no regressors": day_by_day(history, days, "ensemble"),
@@ -114,14 +116,15 @@ def intraday() -> dict[str, dict[str, float]]:
         table = pd.read_parquet(DATA / "extras" / f"{name[:2]}_intraday.parquet")
         table = table.pivot(index="start", columns="auction", values="price_eur_per_mwh").resample(step).mean()
         for auction in table:
-            actual, parts = table[auction][pd.Timestamp(first, tz="Europe/Berlin") :].dropna(), []
+            actual = table[auction][pd.Timestamp(first, tz="Europe/Berlin") :].dropna()
+            parts = []
             for _, day in actual.groupby(actual.index.tz_convert("Europe/Berlin").date):
                 known = slice(day.index[0] - timedelta(INTRADAY_DAYS + 1), day.index[-1])
                 history = PriceHistory(prices[known], "Europe/Berlin", intraday=table[known])
                 forecast = forecast_intraday(history, auction, day.index, 20)
                 low, high = np.quantile(forecast.scenarios, [0.1, 0.9], axis=0, method="weibull")
-                missed = {"MAE": day - forecast.point, "MAE of the day-ahead price": day - prices[day.index]}
-                parts.append(pd.DataFrame(missed).abs().assign(**{"10-90 % coverage": day.between(low, high)}))
+                errors = {"MAE": day - forecast.point, "MAE of the day-ahead price": day - prices[day.index]}
+                parts.append(pd.DataFrame(errors).abs().assign(**{"10-90 % coverage": day.between(low, high)}))
             rows[f"{name} {auction}"] = pd.concat(parts).mean().to_dict()
     return rows
 
@@ -132,9 +135,9 @@ def short_histories() -> dict[str, dict[str, float]]:
 
 
 def open_benchmark(zone: str) -> dict[str, dict[str, float]]:
-    """The test of Lago et al. (2021). Its days all have 24 hours, so its local clock stands in for UTC.
+    """Run the test of Lago et al. (2021). Its days all have 24 hours, so its local clock stands in for UTC.
 
-    Between two refits, the model's out-of-sample track holds each day's forecast, so one run serves four weeks. The
+    Between two refits, the model's hindcast holds each day's forecast, so one run serves four weeks. The
     first day of each run, which has the most future to leak from, is checked against a forecast from cut data.
     """
     table = pd.read_parquet(DATA / "benchmarks" / f"prices_{zone.lower()}.parquet").set_index("local_hour")
@@ -142,16 +145,16 @@ def open_benchmark(zone: str) -> dict[str, dict[str, float]]:
     history = PriceHistory(table["price_eur_per_mwh"], "UTC", zone, table.filter(like="_forecast_mw"))
     test = table.iloc[-OPEN_TEST_DAYS * 24 :]
     store: dict[str, dict[str, np.ndarray]] = {}
-    tracks = []
+    hindcasts = []
     for _, period in groupby(sorted(set(test.index.date)), last_refit):
         days = list(period)
         known, _ = known_for(history, days[-1])
-        market, _ = hourly_tables(known, *price_table(known, days[-1], 24))
-        tracks.append(hourly_forecasts(market, len(days), store)[0])
+        tables, _ = hourly_tables(known, *price_table(known, days[-1], 24))
+        hindcasts.append(hourly_forecasts(tables, len(days), store)[0])
         alone = forecast_prices(*known_for(history, days[0]), DECILES, store=store)
-        np.testing.assert_allclose(tracks[-1][0], alone.point, atol=1e-6)
+        np.testing.assert_allclose(hindcasts[-1][0], alone.point, atol=1e-6)
     points = {
-        "ensemble": pd.Series(np.concatenate(tracks).ravel(), test.index),
+        "ensemble": pd.Series(np.concatenate(hindcasts).ravel(), test.index),
         "last_week": history.prices.shift(7 * 24)[test.index],
         "published LEAR ensemble": test["published_lear_ensemble"],
         "published DNN ensemble": test["published_dnn_ensemble"],

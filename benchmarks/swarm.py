@@ -23,13 +23,14 @@ from optimization import aging
 from optimization.arrays import take
 from optimization.devices import ByRole
 from optimization.fleet import State
+from optimization.options import SwarmOptions
 from optimization.problem import Problem, Schedule, Solution, Stop
 from optimization.replay import replay
 from optimization.solvers.choice import solve
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.studies.swarm.fitness import Fitness
-from optimization.strategies.studies.swarm.search import FINAL_ROUNDS, Method, search
+from optimization.strategies.studies.swarm.search import FINAL_ROUNDS, search
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -60,8 +61,9 @@ def study_day(day: date) -> Problem:
 
 
 def enlarged(problem: Problem, homes: int) -> Problem:
-    """As in the study, the homes and their devices are repeated."""
-    old, market = problem.sites, problem.market
+    """Repeat the homes and their devices, as in the study."""
+    old = problem.sites
+    market = problem.market
     rows = np.arange(homes) % len(old)
     new = take(old, rows)
 
@@ -74,29 +76,30 @@ def enlarged(problem: Problem, homes: int) -> Problem:
     return replace(problem, market=market, stores=ByRole(*map(repeated, problem.stores)), sites=new)
 
 
-def unlike(problem: Problem) -> Problem:
-    """No two batteries have the same price, aging exponent or power."""
-    packs, random = problem.stores.cycling.devices, np.random.default_rng(0)
-    price, power = random.uniform(0.5, 1.2, (2, len(packs)))
-    packs = replace(
-        packs,
-        full_cycle_eur=packs.full_cycle_eur * price,
-        charge_kw=packs.charge_kw * power,
-        discharge_kw=packs.discharge_kw * power,
-        aging_exponent=random.uniform(1.4, 2.1, len(packs)),
+def all_different(problem: Problem) -> Problem:
+    """Give every battery its own price, aging exponent and power."""
+    batteries = problem.stores.cycling.devices
+    random = np.random.default_rng(0)
+    price, power = random.uniform(0.5, 1.2, (2, len(batteries)))
+    batteries = replace(
+        batteries,
+        full_cycle_eur=batteries.full_cycle_eur * price,
+        charge_kw=batteries.charge_kw * power,
+        discharge_kw=batteries.discharge_kw * power,
+        aging_exponent=random.uniform(1.4, 2.1, len(batteries)),
     )
-    return problem.with_stores(cycling=replace(problem.stores.cycling, devices=packs))
+    return problem.with_stores(cycling=replace(problem.stores.cycling, devices=batteries))
 
 
 def gap(problem: Problem, schedule: Schedule, exact: Solution) -> float:
-    """In per cent of the value of flexibility."""
+    """Return the gap to the exact solver's bound, in per cent of the value of flexibility."""
     result = replay(problem, schedule)
     if result.breach_kwh > 1e-5:
         raise SystemExit(f"The plan is infeasible: {result.breaches_kwh}")
     return 100 * replace(exact, cost_eur=result.cost_eur).gap
 
 
-def fly(problem: Problem, exact: Solution, method: Method) -> tuple[float, float]:
+def run_search(problem: Problem, exact: Solution, method: SwarmOptions) -> tuple[float, float]:
     began = time.process_time()
     schedule = search(problem, method, "fast", Stop()).schedule
     seconds = time.process_time() - began
@@ -108,18 +111,22 @@ def speed(cases: dict[str, Problem]) -> None:
     for name, problem in cases.items():
         began = time.process_time()
         exact = solve(problem, "fast", Stop())
-        took, (found, seconds) = time.process_time() - began, fly(problem, exact, Method())
+        took = time.process_time() - began
+        found, seconds = run_search(problem, exact, SwarmOptions())
         study = STUDY_SECONDS[len(problem.sites)]
         print(f"| {name} | {seconds:.1f} | {found:.1f} | {took:.2f} | {100 * exact.gap:.1f} | {study:,} |", flush=True)
 
 
 def swarms(problem: Problem, seeds: int) -> None:
     exact = solve(problem, "fast", Stop(0.002))
-    print(f"\nWith the batteries at rest the gap is {fly(problem, exact, Method(evaluations=0, stages=1))[0]:.1f} %.\n")
+    at_rest, _ = run_search(problem, exact, SwarmOptions(evaluations=0, stages=1))
+    print(f"\nWith the batteries at rest the gap is {at_rest:.1f} %.\n")
     print("| `search` | `optimizer` | Mean gap, % | Deviation | Best | Worst | Mean, s |\n|:--|:--|" + "--:|" * 5)
     for kind in ("guided", "study"):
         for optimizer in ("competitive", "particle"):
-            gaps, seconds = np.array([fly(problem, exact, Method(optimizer, kind, seed=n)) for n in range(seeds)]).T
+            gaps, seconds = np.array(
+                [run_search(problem, exact, SwarmOptions(optimizer, kind, seed=n)) for n in range(seeds)]
+            ).T
             figures = gaps.mean(), gaps.std(ddof=seeds > 1), gaps.min(), gaps.max(), seconds.mean()
             print(f"| {kind} | {optimizer} | " + " | ".join(f"{each:.1f}" for each in figures) + " |", flush=True)
 
@@ -128,17 +135,19 @@ def disaggregation(cases: dict[str, Problem]) -> None:
     """The exact plan's aggregated level is split anew, and the other devices keep their exact plan."""
     print("\n| Case | Plan | Wear, EUR | Gap, % |\n|:--|:--|--:|--:|")
     for name, problem in cases.items():
-        exact, task = solve(problem, "fast", Stop(0.002)), problem.stores.cycling
+        exact = solve(problem, "fast", Stop(0.002))
+        stores = problem.stores.cycling
 
-        def levels(schedule: Schedule, task=task) -> np.ndarray:
-            return task.follow(schedule.energy_kwh.cycling)[1]
+        def levels(schedule: Schedule, stores=stores) -> np.ndarray:
+            return stores.follow(schedule.energy_kwh.cycling)[1]
 
-        fitness, total = Fitness(problem, exact.schedule), levels(exact.schedule).sum(0)
+        fitness = Fitness(problem, exact.schedule)
+        total = levels(exact.schedule).sum(0)
         plans = {"Exact": exact.schedule} | {
             f"Split, {n} rounds": fitness.schedule(total, n) for n in (0, FINAL_ROUNDS)
         }
         for label, schedule in plans.items():
-            wear = aging.added_wear_eur(task.devices, task.past_kwh, levels(schedule)).sum(0)
+            wear = aging.added_wear_eur(stores.devices, stores.past_kwh, levels(schedule)).sum(0)
             print(
                 f"| {name} | {label} | {problem.market.probability @ wear:.3f} | {gap(problem, schedule, exact):.2f} |"
             )
@@ -151,10 +160,10 @@ def main() -> None:
     arguments = parser.parse_args()
     small = study_day(arguments.day)
     large = enlarged(small, 226)
-    fly(small, solve(small, "fast", Stop()), Method(evaluations=500))
-    speed({"25 homes": small, "226 homes": large, "226 homes, no two batteries alike": unlike(large)})
+    run_search(small, solve(small, "fast", Stop()), SwarmOptions(evaluations=500))
+    speed({"25 homes": small, "226 homes": large, "226 homes, no two batteries alike": all_different(large)})
     swarms(small, arguments.seeds)
-    disaggregation({"25 homes": small, "25 homes, no two batteries alike": unlike(small)})
+    disaggregation({"25 homes": small, "25 homes, no two batteries alike": all_different(small)})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""`swarm`: the two-stage bid by a competitive or a particle swarm, after Correa-Florez et al. 2018."""
+"""`swarm`: the two-stage bid found by a competitive swarm or by particle swarm, after Correa-Florez et al. (2018).
+
+A particle is the level of the pool, which is all batteries together, in every scenario and step. docs/swarm.md
+describes the method and where it differs from the study.
+"""
 
 from optimization.strategies.after_auction import policy
 from optimization.strategies.interface import Strategy, always

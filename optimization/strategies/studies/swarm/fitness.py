@@ -1,4 +1,4 @@
-"""The lower level of the decomposition: from aggregated levels to a plan for every battery, and its true cost."""
+"""The lower level of the decomposition: from the pool's levels to a plan for every battery, and its true cost."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,94 +10,153 @@ from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh, replay, risk_weighted, with_best_bid
 from optimization.strategies.headroom import headroom, plain, resting
-from optimization.strategies.studies.swarm.kernels.disaggregation import Kinds, Scratch
-from optimization.strategies.studies.swarm.kernels.fitness import Trade, evaluate
+from optimization.strategies.studies.swarm.kernels.disaggregation import BatteryGroups, DisaggregationScratch
+from optimization.strategies.studies.swarm.kernels.fitness import MarketArrays, evaluate
 
-USUAL_DEPTH = 0.25
-
-
-def swing_shares(batteries: Devices) -> Floats:
-    """Swings in kWh at which all batteries have the same marginal wear, while the pool swings by its usual depth.
-
-    With one aging exponent their ratios hold at any depth, so they meet the study's condition 23 until a limit binds.
-    """
-    capacity, exponent = batteries.capacity_kwh, np.maximum(batteries.aging_exponent, 1.2)
-    slope, usable = exponent * batteries.full_cycle_eur / capacity + 1e-9, capacity - batteries.min_kwh
-    low, high = 1e-12, 1e3
-    for _ in range(40):
-        multiplier = np.sqrt(low * high)
-        swing = capacity * np.clip((multiplier / slope) ** (1 / (exponent - 1)), 1e-4, 1)
-        low, high = (multiplier, high) if swing.sum() < USUAL_DEPTH * usable.sum() else (low, multiplier)
-    return swing
+TYPICAL_DEPTH = 0.25
+"""The depth of the pool's cycle, as a share of its usable capacity, for which the initial shares are computed."""
+MIN_EXPONENT = 1.2
+"""Keeps the shares finite for a battery whose wear is nearly linear."""
 
 
 class Fitness:
-    """The cost of particles, [particle, scenario, step], while the other stores and curtailment keep to `others`."""
+    """The cost of particles [particle, scenario, step], while the other stores and curtailment follow `others`.
+
+    `rounds` is the number of rounds of disaggregation in each evaluation.
+    """
 
     def __init__(self, problem: Problem, others: Schedule, rounds: int = 0) -> None:
-        self.problem, self.others, self.rounds = problem, with_best_bid(problem, resting(problem, others)), rounds
-        market, has_fees = problem.market, bool(problem.sites and problem.sites.is_charged.any())
-        self.kinds, self.kind = _kinds(problem, others, with_demand=has_fees)
-        floats = metered_kwh(problem, self.others), market.price, market.short, market.long
-        self.trade = Trade._make(
-            [
-                *map(plain, (market.probability, *floats)),
-                market.edges,
-                *map(plain, (market.least_kwh, market.most_kwh)),
-                has_fees,
-            ]
+        self.problem = problem
+        self.others = with_best_bid(problem, resting(problem, others))
+        self.rounds = rounds
+        has_fees = bool(problem.sites and problem.sites.is_charged.any())
+        self.groups, self._group_by_battery = _group_batteries(problem, others, has_fees=has_fees)
+        market = problem.market
+        self._market = MarketArrays(
+            probability=plain(market.probability),
+            others_kwh=plain(metered_kwh(problem, self.others)),
+            price=plain(market.price),
+            short=plain(market.short),
+            long=plain(market.long),
+            product_edges=market.edges,
+            min_bid_kwh=plain(market.least_kwh),
+            max_bid_kwh=plain(market.most_kwh),
+            has_fees=has_fees,
         )
-        count, steps = len(self.kinds.alike), problem.shape[1]
-        points = steps + self.kinds.past_kwh.shape[1]
-        self._scratch = Scratch._make(
-            [*np.empty((5, count, steps)), np.empty(count), np.empty(points), np.empty(points, int)]
-        )
-        self._energy, self._metered = np.empty((count, *problem.shape)), np.empty(problem.shape)
-        # What no particle can change: the other devices' own costs, less the wear of the batteries' past.
-        rest = np.full((1, *problem.shape), problem.stores.cycling.start_kwh.sum())
-        quantity = replace(problem, market=replace(market, price_class=0 * market.price_class))
-        self._fixed_eur = replay(quantity, with_best_bid(quantity, self.others)).scenario_eur - self._costs(rest, 0)[0]
+        self._scratch = _allocate_scratch(self.groups, steps=problem.shape[1])
+        self._energy_kwh = np.empty((len(self.groups.battery_count), *problem.shape))
+        self._metered_kwh = np.empty(problem.shape)
+        self._fixed_eur = self._fixed_cost_eur()
 
-    def of_whole(self, particles_kwh: Floats) -> Floats:
-        """[particle, 1], each with its own best bid. The particles are cut in place to what the pool can follow."""
-        costs = self._costs(particles_kwh.reshape(-1, *self.problem.shape), self.rounds) + self._fixed_eur
+    def with_free_bid(self, particles_kwh: Floats) -> Floats:
+        """Return the costs [particle, 1], each under its own best bid.
+
+        The particles are clipped in place to what the pool can follow.
+        """
+        particles_kwh = particles_kwh.reshape(-1, *self.problem.shape)
+        costs = self._variable_cost_eur(particles_kwh, self.rounds, self._market) + self._fixed_eur
+        probability = self._market.probability
         if not self.problem.risk.weight:
-            return costs @ self.trade.probability[:, None]
-        return np.array([[risk_weighted(cost, self.trade.probability, self.problem.risk)] for cost in costs])
+            return costs @ probability[:, None]
+        return np.array([[risk_weighted(by_scenario, probability, self.problem.risk)] for by_scenario in costs])
 
-    def under_bid(self, volume_kwh: Floats) -> Callable[[Floats], Floats]:
-        """The fitness [particle, scenario] under a given bid, where no scenario depends on another."""
-        trade = self.trade._replace(least_kwh=plain(volume_kwh), most_kwh=plain(volume_kwh))
-        return lambda particles_kwh: self._costs(particles_kwh, self.rounds, trade) + self._fixed_eur
+    def with_fixed_bid(self, bid_kwh: Floats) -> Callable[[Floats], Floats]:
+        """Return a function that gives the costs [particle, scenario] under one bid, which decouples the scenarios."""
+        market = self._market._replace(min_bid_kwh=plain(bid_kwh), max_bid_kwh=plain(bid_kwh))
+        return lambda particles_kwh: self._variable_cost_eur(particles_kwh, self.rounds, market) + self._fixed_eur
 
     def schedule(self, particle_kwh: Floats, rounds: int) -> Schedule:
-        """The whole schedule of one particle, after at most so many rounds of disaggregation."""
-        self._costs(particle_kwh[None].copy(), rounds)
-        return with_best_bid(self.problem, self.others.with_energy(cycling=self._energy[self.kind]))
+        """Return the whole schedule of one particle, after at most `rounds` rounds of disaggregation."""
+        self._variable_cost_eur(particle_kwh[None].copy(), rounds, self._market)  # fills `_energy_kwh`
+        battery_kwh = self._energy_kwh[self._group_by_battery]
+        return with_best_bid(self.problem, self.others.with_energy(cycling=battery_kwh))
 
-    def _costs(self, particles_kwh: Floats, rounds: int, trade: Trade | None = None) -> Floats:
-        costs, trade = np.empty(particles_kwh.shape[:2]), trade or self.trade
-        evaluate(self.kinds, trade, particles_kwh, rounds, self._scratch, self._metered, self._energy, costs)
+    def _variable_cost_eur(self, particles_kwh: Floats, rounds: int, market: MarketArrays) -> Floats:
+        costs = np.empty(particles_kwh.shape[:2])
+        evaluate(self.groups, market, particles_kwh, rounds, self._scratch, self._metered_kwh, self._energy_kwh, costs)
         return costs
 
+    def _fixed_cost_eur(self) -> Floats:
+        """Return [scenario]: what no particle changes: the other devices' own costs, less the batteries' past wear.
 
-def _kinds(problem: Problem, others: Schedule, *, with_demand: bool) -> tuple[Kinds, Ints]:
-    """The kinds, and each battery's. Wear is convex, so it is best for batteries that are alike to act alike."""
-    task, room = problem.stores.cycling, headroom(problem, others)
-    packs, demand = task.devices, room.demand_kwh * with_demand
-    rise, fall = room.most_kwh * packs.charge_efficiency, -room.least_kwh / packs.discharge_efficiency
-    columns = (
-        packs.min_kwh,
-        packs.capacity_kwh,
-        packs.charge_efficiency,
-        packs.discharge_efficiency,
-        packs.full_cycle_eur / packs.capacity_kwh**packs.aging_exponent,
-        packs.aging_exponent,
-        swing_shares(packs),
-        task.end_value_eur_per_kwh,
-        task.past_kwh,
+        It is found as the true cost less the kernel's, both with the batteries at rest and one quantity per product.
+        """
+        market = self.problem.market
+        one_quantity = replace(self.problem, market=replace(market, price_class=np.zeros_like(market.price_class)))
+        true_cost_eur = replay(one_quantity, with_best_bid(one_quantity, self.others)).scenario_eur
+        at_rest_kwh = np.full((1, *self.problem.shape), self.problem.stores.cycling.start_kwh.sum())
+        return true_cost_eur - self._variable_cost_eur(at_rest_kwh, 0, self._market)[0]
+
+
+def equal_wear_swings(batteries: Devices) -> Floats:
+    """Return the depths in kWh at which all batteries have the same marginal wear in a typical cycle of the pool.
+
+    A cycle of x kWh costs c (x / capacity)^k, so the marginal wear is λ at
+
+        x = capacity × (λ capacity / (k c))^(1 / (k − 1))
+
+    and λ is found by bisection on a log scale. If all batteries have one exponent k, the depths keep their ratios in
+    any cycle, so they meet the study's optimality condition 23 until a limit binds.
+    """
+    capacity_kwh = batteries.capacity_kwh
+    exponent = np.maximum(batteries.aging_exponent, MIN_EXPONENT)
+    marginal_wear_at_full_depth = exponent * batteries.full_cycle_eur / capacity_kwh + 1e-9
+    pool_swing_kwh = TYPICAL_DEPTH * (capacity_kwh - batteries.min_kwh).sum()
+    low = 1e-12
+    high = 1e3
+    for _ in range(40):
+        marginal_wear = np.sqrt(low * high)
+        depth = np.clip((marginal_wear / marginal_wear_at_full_depth) ** (1 / (exponent - 1)), 1e-4, 1)
+        swing_kwh = capacity_kwh * depth
+        if swing_kwh.sum() < pool_swing_kwh:
+            low = marginal_wear
+        else:
+            high = marginal_wear
+    return swing_kwh
+
+
+def _group_batteries(problem: Problem, others: Schedule, *, has_fees: bool) -> tuple[BatteryGroups, Ints]:
+    """Return the groups of identical batteries, and each battery's group. Wear is convex, so they best act alike."""
+    stores = problem.stores.cycling
+    batteries = stores.devices
+    limits = headroom(problem, others)
+    by_battery = {
+        "min_kwh": batteries.min_kwh,
+        "capacity_kwh": batteries.capacity_kwh,
+        "charge_efficiency": batteries.charge_efficiency,
+        "discharge_efficiency": batteries.discharge_efficiency,
+        "wear_eur": batteries.full_cycle_eur / batteries.capacity_kwh**batteries.aging_exponent,
+        "exponent": batteries.aging_exponent,
+        "initial_share": equal_wear_swings(batteries),
+        "end_value_eur_per_kwh": stores.end_value_eur_per_kwh,
+        "past_kwh": stores.past_kwh,
+    }
+    by_step = {
+        "max_rise_kwh": limits.most_kwh * batteries.charge_efficiency,
+        "max_fall_kwh": -limits.least_kwh / batteries.discharge_efficiency,
+        # Without fees a home's demand does not matter, and must not keep batteries in separate groups.
+        "demand_kwh": limits.demand_kwh * has_fees,
+        "import_fee_eur_per_kwh": limits.import_fee_eur_per_kwh,
+        "export_fee_eur_per_kwh": limits.export_fee_eur_per_kwh,
+    }
+    first, group_by_battery, count = group_equal_rows(*by_battery.values(), *(table.T for table in by_step.values()))
+    groups = BatteryGroups(
+        battery_count=plain(count.astype(float)),
+        **{name: plain(column[first]) for name, column in by_battery.items()},
+        **{name: plain(table[..., first]) for name, table in by_step.items()},
     )
-    by_step = rise, fall, demand, room.import_fee_eur_per_kwh, room.export_fee_eur_per_kwh
-    first, kind, count = group_equal_rows(*columns, *(each.T for each in by_step))
-    arrays = count.astype(float), *(column[first] for column in columns), *(each[..., first] for each in by_step)
-    return Kinds._make(map(plain, arrays)), kind
+    return groups, group_by_battery
+
+
+def _allocate_scratch(groups: BatteryGroups, steps: int) -> DisaggregationScratch:
+    group_count, past_points = groups.past_kwh.shape
+    return DisaggregationScratch(
+        level_kwh=np.empty((group_count, steps)),
+        share=np.empty((group_count, steps)),
+        trial_share=np.empty((group_count, steps)),
+        marginal_wear=np.empty((group_count, steps)),
+        trial_marginal_wear=np.empty((group_count, steps)),
+        headroom_kwh=np.empty(group_count),
+        stack_kwh=np.empty(past_points + steps),
+        stack_step=np.empty(past_points + steps, int),
+    )

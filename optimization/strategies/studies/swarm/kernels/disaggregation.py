@@ -1,4 +1,8 @@
-"""The storage disaggregation algorithm: one scenario's aggregated levels, split among the batteries with least wear."""
+"""The study's storage disaggregation: split the pool's levels in one scenario among the batteries, with least wear.
+
+In each step, the pool's move is divided in proportion to the batteries' shares. Wear is least where all batteries have
+the same marginal wear, so each round shifts share away from those whose marginal wear is above the mean.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,178 +10,251 @@ from typing import NamedTuple
 from optimization.arrays import Floats, Ints
 from optimization.compiled import subroutine
 
-LEAST_STRIDE = 1e-3
+INITIAL_STEP_SIZE = 0.3
+MIN_STEP_SIZE = 1e-3
+MAX_STEP_SIZE = 2.0
 
 
-class Kinds(NamedTuple):
-    """A row for each kind of battery. Those that are alike in everything follow one plan."""
+class BatteryGroups(NamedTuple):
+    """Groups of identical batteries, which follow one plan. Arrays are [group] and per battery, unless stated."""
 
-    alike: Floats
-    """How many batteries are of this kind."""
+    battery_count: Floats
     min_kwh: Floats
     capacity_kwh: Floats
     charge_efficiency: Floats
     discharge_efficiency: Floats
     wear_eur: Floats
-    """A cycle of r kWh costs this times r^exponent."""
+    """A full cycle of x kWh costs `wear_eur × x^exponent`."""
     exponent: Floats
-    share: Floats
-    """Where the split begins: the sizes of one battery's swings, up to a common factor."""
-    end_worth: Floats
+    initial_share: Floats
+    """Only the ratios between the groups matter."""
+    end_value_eur_per_kwh: Floats
     past_kwh: Floats
-    """[kind, point]"""
-    rise_kwh: Floats
-    """[scenario, step, kind]: how far the level can rise in the step. The rest have the same shape."""
-    fall_kwh: Floats
+    """[group, point]: the earlier levels whose cycles are still open. The last is the level at the start."""
+    max_rise_kwh: Floats
+    """[scenario, step, group]: how far the level can rise in the step. The remaining arrays have the same shape."""
+    max_fall_kwh: Floats
     demand_kwh: Floats
-    import_fee: Floats
-    export_fee: Floats
+    """The battery's part of its home's net import while the batteries rest."""
+    import_fee_eur_per_kwh: Floats
+    export_fee_eur_per_kwh: Floats
 
 
-class Scratch(NamedTuple):
-    """The first five are [kind, step]."""
+class DisaggregationScratch(NamedTuple):
+    """Working memory, so that the kernels allocate nothing. The first five arrays are [group, step]."""
 
     level_kwh: Floats
     share: Floats
-    tried_share: Floats
-    marginal: Floats
-    tried_marginal: Floats
-    left_kwh: Floats
-    """[kind]: how much further each can move."""
+    trial_share: Floats
+    marginal_wear: Floats
+    trial_marginal_wear: Floats
+    headroom_kwh: Floats
+    """[group]: how much further the level can move in the current step."""
     stack_kwh: Floats
+    """The rainflow stack: the turning points whose cycles are still open."""
     stack_step: Ints
+    """The step of each of those. It is negative for a point of the past."""
 
 
 @subroutine
-def _split(kinds: Kinds, scenario: int, total_kwh: Floats, share: Floats, scratch: Scratch, repair: bool) -> float:
-    """Each step's move goes to the batteries by their shares, and what one cannot take goes to the others.
+def _pool_start_kwh(groups: BatteryGroups) -> float:
+    start_kwh = 0.0
+    for group in range(len(groups.battery_count)):
+        start_kwh += groups.battery_count[group] * groups.past_kwh[group, -1]
+    return start_kwh
 
-    Returns the most that none could take. With `repair`, `total_kwh` is cut to what they could.
+
+@subroutine
+def _split(
+    groups: BatteryGroups, scenario: int, pool_kwh: Floats, share: Floats, scratch: DisaggregationScratch, clip: bool
+) -> float:
+    """Divide each step's move by the shares, and write the levels to the scratch. Return the largest unplaced energy.
+
+    What one battery cannot take goes to the others. With `clip`, `pool_kwh` is changed to what they could follow.
     """
-    level, room, reached, worst = scratch.level_kwh, scratch.left_kwh, 0.0, 0.0
-    for k in range(len(level)):
-        reached += kinds.alike[k] * kinds.past_kwh[k, -1]
-    for step in range(len(total_kwh)):
-        sign, left, weight = (1.0 if total_kwh[step] > reached else -1.0), abs(total_kwh[step] - reached), 0.0
-        for k in range(len(level)):
-            now = level[k, step] = level[k, step - 1] if step else kinds.past_kwh[k, -1]
-            if sign > 0:
-                room[k] = min(kinds.rise_kwh[scenario, step, k], kinds.capacity_kwh[k] - now)
+    level_kwh = scratch.level_kwh
+    headroom_kwh = scratch.headroom_kwh
+    reached_kwh = _pool_start_kwh(groups)
+    max_unplaced_kwh = 0.0
+    for step in range(len(pool_kwh)):
+        direction = 1.0 if pool_kwh[step] > reached_kwh else -1.0
+        unplaced_kwh = abs(pool_kwh[step] - reached_kwh)
+        free_share = 0.0  # of the batteries that can still move
+        for group in range(len(level_kwh)):
+            before = level_kwh[group, step - 1] if step else groups.past_kwh[group, -1]
+            level_kwh[group, step] = before
+            if direction > 0:
+                headroom = min(groups.max_rise_kwh[scenario, step, group], groups.capacity_kwh[group] - before)
             else:
-                room[k] = min(kinds.fall_kwh[scenario, step, k], now - kinds.min_kwh[k])
-            weight += kinds.alike[k] * share[k, step] if room[k] > 0 else 0.0
-        while left > 1e-10 and weight > 0:
-            scale, weight = left / weight, 0.0
-            for k in range(len(level)):
-                if room[k] > 0:
-                    move = min(scale * share[k, step], room[k])
-                    level[k, step] += sign * move
-                    room[k] -= move
-                    left -= kinds.alike[k] * move
-                    weight += kinds.alike[k] * share[k, step] if room[k] > 0 else 0.0
-        reached, worst = total_kwh[step] - sign * left, max(worst, left)
-        if repair:
-            total_kwh[step] = reached
-    return worst
+                headroom = min(groups.max_fall_kwh[scenario, step, group], before - groups.min_kwh[group])
+            headroom_kwh[group] = headroom
+            if headroom > 0:
+                free_share += groups.battery_count[group] * share[group, step]
+
+        # Each pass either places all the energy or brings at least one group to its limit.
+        while unplaced_kwh > 1e-10 and free_share > 0:
+            kwh_per_share = unplaced_kwh / free_share
+            free_share = 0.0
+            for group in range(len(level_kwh)):
+                if headroom_kwh[group] > 0:
+                    move_kwh = min(kwh_per_share * share[group, step], headroom_kwh[group])
+                    level_kwh[group, step] += direction * move_kwh
+                    headroom_kwh[group] -= move_kwh
+                    unplaced_kwh -= groups.battery_count[group] * move_kwh
+                    if headroom_kwh[group] > 0:
+                        free_share += groups.battery_count[group] * share[group, step]
+
+        reached_kwh = pool_kwh[step] - direction * unplaced_kwh
+        max_unplaced_kwh = max(max_unplaced_kwh, unplaced_kwh)
+        if clip:
+            pool_kwh[step] = reached_kwh
+    return max_unplaced_kwh
 
 
 @subroutine
-def _cycle(scratch: Scratch, point: int, eur: float, exponent: float, marginal: Floats) -> float:
-    """The cost of the cycle between a point of the stack and the next. Its slope goes to the levels at both ends."""
-    swing = scratch.stack_kwh[point + 1] - scratch.stack_kwh[point]
-    cost = eur * abs(swing) ** exponent
-    if len(marginal):
-        if scratch.stack_step[point + 1] >= 0:
-            marginal[scratch.stack_step[point + 1]] += exponent * cost / swing
-        if scratch.stack_step[point] >= 0:
-            marginal[scratch.stack_step[point]] -= exponent * cost / swing
-    return cost
+def _cycle_cost(
+    scratch: DisaggregationScratch, point: int, wear_eur: float, exponent: float, marginal_wear: Floats
+) -> float:
+    """Return the cost of the cycle between a point of the stack and the next.
 
-
-@subroutine
-def _rainflow(kinds: Kinds, k: int, scratch: Scratch, marginal: Floats) -> float:
-    """The wear of a kind's past and plan.
-
-    `marginal`, unless empty, gets each step's multiplier: the slope of the wear in the turning point that it leads to.
+    Unless `marginal_wear` is empty, add the cost's derivatives in the levels at both ends to it.
     """
-    points, when, past = scratch.stack_kwh, scratch.stack_step, kinds.past_kwh.shape[1]
-    eur, exponent, cost, size = kinds.wear_eur[k], kinds.exponent[k], 0.0, 1
-    for step in range(len(marginal)):
-        marginal[step] = 0.0
-    points[0], when[0] = kinds.past_kwh[k, 0], -past
-    for step in range(1 - past, scratch.level_kwh.shape[1]):
-        level = kinds.past_kwh[k, past + step] if step < 0 else scratch.level_kwh[k, step]
-        if level == points[size - 1]:
-            continue
-        if size == 1 or (level > points[size - 1]) != (points[size - 1] > points[size - 2]):
-            size += 1
-        points[size - 1], when[size - 1] = level, step
-        while size > 3 and abs(points[size - 2] - points[size - 3]) <= min(
-            abs(level - points[size - 2]), abs(points[size - 3] - points[size - 4])
-        ):
-            cost += _cycle(scratch, size - 3, eur, exponent, marginal)
-            size -= 2
-            points[size - 1], when[size - 1] = level, step
-    for point in range(size - 1):
-        cost += _cycle(scratch, point, eur / 2, exponent, marginal)
-    for step in range(len(marginal) - 2, -1, -1):
-        marginal[step] = marginal[step] or marginal[step + 1]
+    swing_kwh = scratch.stack_kwh[point + 1] - scratch.stack_kwh[point]
+    cost = wear_eur * abs(swing_kwh) ** exponent
+    if len(marginal_wear):
+        if scratch.stack_step[point + 1] >= 0:
+            marginal_wear[scratch.stack_step[point + 1]] += exponent * cost / swing_kwh
+        if scratch.stack_step[point] >= 0:
+            marginal_wear[scratch.stack_step[point]] -= exponent * cost / swing_kwh
     return cost
 
 
 @subroutine
-def _wear(kinds: Kinds, scratch: Scratch, marginal: Floats, slopes: bool) -> float:
+def _rainflow_wear(groups: BatteryGroups, group: int, scratch: DisaggregationScratch, marginal_wear: Floats) -> float:
+    """Return the wear of one battery's past and plan, by four-point rainflow counting.
+
+    Unless `marginal_wear` [step] is empty, it receives the derivative of the wear in the turning point that each step
+    leads to. That is the step's Lagrange multiplier in the study.
+    """
+    stack_kwh = scratch.stack_kwh
+    stack_step = scratch.stack_step
+    past_points = groups.past_kwh.shape[1]
+    wear_eur = groups.wear_eur[group]
+    exponent = groups.exponent[group]
+    for step in range(len(marginal_wear)):
+        marginal_wear[step] = 0.0
+
+    cost = 0.0
+    top = 0
+    stack_kwh[0] = groups.past_kwh[group, 0]
+    stack_step[0] = -past_points
+    for step in range(1 - past_points, scratch.level_kwh.shape[1]):
+        level = groups.past_kwh[group, past_points + step] if step < 0 else scratch.level_kwh[group, step]
+        if level == stack_kwh[top]:
+            continue
+        # A reversal adds a turning point. A move in the same direction extends the last one.
+        if top == 0 or (level > stack_kwh[top]) != (stack_kwh[top] > stack_kwh[top - 1]):
+            top += 1
+        stack_kwh[top] = level
+        stack_step[top] = step
+        # A swing that is no larger than both of its neighbours is a closed cycle, and leaves the stack.
+        while top >= 3:
+            swing = abs(stack_kwh[top - 1] - stack_kwh[top - 2])
+            swing_before = abs(stack_kwh[top - 2] - stack_kwh[top - 3])
+            swing_after = abs(level - stack_kwh[top - 1])
+            if not swing <= min(swing_after, swing_before):
+                break
+            cost += _cycle_cost(scratch, top - 2, wear_eur, exponent, marginal_wear)
+            top -= 2
+            stack_kwh[top] = level
+            stack_step[top] = step
+    for point in range(top):  # What remains are half cycles.
+        cost += _cycle_cost(scratch, point, wear_eur / 2, exponent, marginal_wear)
+
+    for step in range(len(marginal_wear) - 2, -1, -1):
+        if marginal_wear[step] == 0:
+            marginal_wear[step] = marginal_wear[step + 1]
+    return cost
+
+
+@subroutine
+def _pool_wear(
+    groups: BatteryGroups, scratch: DisaggregationScratch, marginal_wear: Floats, derivatives: bool
+) -> float:
+    """Return the wear of all batteries. With `derivatives`, also fill `marginal_wear` [group, step]."""
+    steps = marginal_wear.shape[1] if derivatives else 0
     wear = 0.0
-    for k in range(len(marginal)):
-        wear += kinds.alike[k] * _rainflow(kinds, k, scratch, marginal[k, : marginal.shape[1] * slopes])
+    for group in range(len(marginal_wear)):
+        wear += groups.battery_count[group] * _rainflow_wear(groups, group, scratch, marginal_wear[group, :steps])
     return wear
 
 
 @subroutine
-def _shift(kinds: Kinds, total_kwh: Floats, share: Floats, marginal: Floats, stride: float, shifted: Floats) -> None:
-    """Shares move away from the batteries whose multiplier lies above the mean: the study's equations 25 to 27."""
-    before = 0.0
-    for k in range(len(share)):
-        before += kinds.alike[k] * kinds.past_kwh[k, -1]
-    for step in range(len(total_kwh)):
-        mean, size, weight = 0.0, 1e-12, 0.0
-        for k in range(len(share)):
-            part = kinds.alike[k] * share[k, step]
-            mean, size, weight = mean + part * marginal[k, step], size + part * abs(marginal[k, step]), weight + part
-        sign, before = (1.0 if total_kwh[step] > before else -1.0), total_kwh[step]
-        for k in range(len(share)):
-            deviation = min(max(sign * (marginal[k, step] * weight - mean) / size, -1.0), 1.0)
-            shifted[k, step] = min(max(share[k, step] * math.exp(-stride * deviation), 1e-9), 1e9)
+def _update_shares(
+    groups: BatteryGroups, pool_kwh: Floats, share: Floats, marginal_wear: Floats, step_size: float, new_share: Floats
+) -> None:
+    """Move share away from the batteries whose marginal wear m is above the mean: the study's equations 25 to 27.
+
+    With means weighted by share, and a direction of +1 for charging and −1 for discharging:
+
+        new share = share × exp(−step_size × clip(direction × (m − mean m) / mean |m|, −1, 1))
+    """
+    previous_kwh = _pool_start_kwh(groups)
+    for step in range(len(pool_kwh)):
+        total_share = 0.0
+        weighted_sum = 0.0
+        weighted_abs_sum = 1e-12
+        for group in range(len(share)):
+            group_share = groups.battery_count[group] * share[group, step]
+            total_share += group_share
+            weighted_sum += group_share * marginal_wear[group, step]
+            weighted_abs_sum += group_share * abs(marginal_wear[group, step])
+        direction = 1.0 if pool_kwh[step] > previous_kwh else -1.0
+        previous_kwh = pool_kwh[step]
+        for group in range(len(share)):
+            excess = direction * (marginal_wear[group, step] * total_share - weighted_sum) / weighted_abs_sum
+            excess = min(max(excess, -1.0), 1.0)
+            new_share[group, step] = min(max(share[group, step] * math.exp(-step_size * excess), 1e-9), 1e9)
 
 
 @subroutine
-def disaggregate(kinds: Kinds, scenario: int, total_kwh: Floats, rounds: int, scratch: Scratch) -> float:
-    """Leaves the batteries' levels in the scratch, and returns their wear with that of their past.
+def disaggregate(
+    groups: BatteryGroups, scenario: int, pool_kwh: Floats, rounds: int, scratch: DisaggregationScratch
+) -> float:
+    """Write the batteries' levels to `scratch.level_kwh`, and return their wear, including that of their past.
 
-    `total_kwh` is cut to what the batteries can follow. A round is kept only if it lowers the wear.
+    `pool_kwh` [step] is clipped in place to what the batteries can follow. A round is accepted only if it lowers the
+    wear and still follows the pool. The step size grows after an accepted round, and shrinks after a rejected one.
     """
-    share, tried, marginal, tried_marginal = (
-        scratch.share,
-        scratch.tried_share,
-        scratch.marginal,
-        scratch.tried_marginal,
-    )
-    for k in range(len(share)):
-        for step in range(len(total_kwh)):
-            share[k, step] = kinds.share[k]
-    rounds = rounds if len(share) > 1 else 0
-    _split(kinds, scenario, total_kwh, share, scratch, True)
-    wear, stride, kept = _wear(kinds, scratch, marginal, rounds > 0), 0.3, True
+    share = scratch.share
+    trial_share = scratch.trial_share
+    marginal_wear = scratch.marginal_wear
+    trial_marginal_wear = scratch.trial_marginal_wear
+    for group in range(len(share)):
+        for step in range(len(pool_kwh)):
+            share[group, step] = groups.initial_share[group]
+    if len(share) <= 1:
+        rounds = 0
+
+    _split(groups, scenario, pool_kwh, share, scratch, True)
+    wear = _pool_wear(groups, scratch, marginal_wear, rounds > 0)
+    step_size = INITIAL_STEP_SIZE
+    accepted = True
     for _ in range(rounds):
-        _shift(kinds, total_kwh, share, marginal, stride, tried)
-        missed = _split(kinds, scenario, total_kwh, tried, scratch, False)
-        tried_wear = _wear(kinds, scratch, tried_marginal, True)
-        kept = missed < 1e-8 and tried_wear < wear
-        if kept:
-            wear, share, tried, marginal, tried_marginal = tried_wear, tried, share, tried_marginal, marginal
-        stride = min(1.5 * stride, 2.0) if kept else stride / 3
-        if stride < LEAST_STRIDE:
+        _update_shares(groups, pool_kwh, share, marginal_wear, step_size, trial_share)
+        unplaced_kwh = _split(groups, scenario, pool_kwh, trial_share, scratch, False)
+        trial_wear = _pool_wear(groups, scratch, trial_marginal_wear, True)
+        accepted = unplaced_kwh < 1e-8 and trial_wear < wear
+        if accepted:
+            wear = trial_wear
+            # Swap the buffers instead of copying them.
+            share, trial_share = trial_share, share
+            marginal_wear, trial_marginal_wear = trial_marginal_wear, marginal_wear
+            step_size = min(1.5 * step_size, MAX_STEP_SIZE)
+        else:
+            step_size = step_size / 3
+        if step_size < MIN_STEP_SIZE:
             break
-    if not kept:
-        _split(kinds, scenario, total_kwh, share, scratch, False)
+    if not accepted:
+        _split(groups, scenario, pool_kwh, share, scratch, False)  # Restore the levels of the best shares.
     return wear

@@ -1,92 +1,128 @@
-"""What a particle costs in each scenario: its batteries' rainflow wear, and the market with the best bid for it."""
+"""A particle's cost in each scenario: its batteries' wear, fees and end value, and the market under the best bid."""
 
 from typing import NamedTuple
 
 from optimization.arrays import Floats, Ints
 from optimization.compiled import bare_kernel, subroutine
-from optimization.strategies.studies.swarm.kernels.disaggregation import Kinds, Scratch, disaggregate
+from optimization.strategies.studies.swarm.kernels.disaggregation import (
+    BatteryGroups,
+    DisaggregationScratch,
+    disaggregate,
+)
+
+UNBOUNDED = 1e300
 
 
-class Trade(NamedTuple):
-    """The market, as `optimization.problem.Market` describes it, with every device but the batteries scheduled."""
+class MarketArrays(NamedTuple):
+    """The problem's market, with every device but the batteries scheduled. Prices are [scenario, step] in EUR/kWh."""
 
     probability: Floats
     others_kwh: Floats
+    """[scenario, step]: the metered energy while the batteries rest."""
     price: Floats
     short: Floats
     long: Floats
     product_edges: Ints
-    least_kwh: Floats
-    most_kwh: Floats
+    """The first step of each product, and then the end of the last."""
+    min_bid_kwh: Floats
+    """[step], as is `max_bid_kwh`."""
+    max_bid_kwh: Floats
     has_fees: bool
 
 
 @subroutine
-def _volume(trade: Trade, metered_kwh: Floats, first: int, end: int) -> float:
-    """The best quantity for one product: the lowest metered value above which more would not pay."""
-    if trade.least_kwh[first] == trade.most_kwh[first]:
-        return float(trade.least_kwh[first])
-    gain, low, high = 0.0, -1e300, 1e300
-    for s in range(len(metered_kwh)):
-        for step in range(first, end):
-            gain += trade.probability[s] * (trade.short[s, step] - trade.price[s, step])
+def _best_quantity(market: MarketArrays, metered_kwh: Floats, first: int, end: int) -> float:
+    """Return the best quantity per step for the product from step `first` up to `end`. It is a newsvendor problem.
+
+    With sums over scenarios and steps, weighted by probability, one more kWh gains Σ (short − price), and loses
+    Σ (short − long) over the cases in which it is surplus. The best quantity is the lowest metered value at which the
+    loss reaches the gain. Each metered value that is tried narrows a bracket around it, so nothing needs sorting.
+    """
+    if market.min_bid_kwh[first] == market.max_bid_kwh[first]:
+        return float(market.min_bid_kwh[first])
+    gain = 0.0
     for scenario in range(len(metered_kwh)):
-        for at in range(first, end):
-            volume, lost = metered_kwh[scenario, at], 1e-15
-            if low < volume < high:
-                for s in range(len(metered_kwh)):
-                    for step in range(first, end):
-                        spread = trade.probability[s] * (trade.short[s, step] - trade.long[s, step])
-                        lost += spread * (metered_kwh[s, step] <= volume)
-                low, high = (low, volume) if lost >= gain else (volume, high)
-    return min(max(high if high < 1e300 else low, trade.least_kwh[first]), trade.most_kwh[first])
+        for step in range(first, end):
+            gain += market.probability[scenario] * (market.short[scenario, step] - market.price[scenario, step])
+
+    low = -UNBOUNDED
+    high = UNBOUNDED
+    for scenario in range(len(metered_kwh)):
+        for step in range(first, end):
+            quantity = metered_kwh[scenario, step]
+            if low < quantity < high:
+                if _surplus_loss(market, metered_kwh, first, end, quantity) >= gain:
+                    high = quantity
+                else:
+                    low = quantity
+    best = high if high < UNBOUNDED else low
+    return min(max(best, market.min_bid_kwh[first]), market.max_bid_kwh[first])
+
+
+@subroutine
+def _surplus_loss(market: MarketArrays, metered_kwh: Floats, first: int, end: int, quantity: float) -> float:
+    loss = 1e-15  # so that a tie goes to the lower quantity
+    for scenario in range(len(metered_kwh)):
+        for step in range(first, end):
+            spread = market.probability[scenario] * (market.short[scenario, step] - market.long[scenario, step])
+            loss += spread * (metered_kwh[scenario, step] <= quantity)
+    return loss
+
+
+@subroutine
+def _add_market_cost(market: MarketArrays, metered_kwh: Floats, cost_eur: Floats) -> None:
+    """Add to `cost_eur` [scenario] the cost of each product's best quantity, and of the imbalance that it leaves."""
+    for product in range(len(market.product_edges) - 1):
+        first = market.product_edges[product]
+        end = market.product_edges[product + 1]
+        quantity = _best_quantity(market, metered_kwh, first, end)
+        for scenario in range(len(metered_kwh)):
+            for step in range(first, end):
+                shortfall = metered_kwh[scenario, step] - quantity
+                imbalance_eur = max(market.short[scenario, step] * shortfall, market.long[scenario, step] * shortfall)
+                cost_eur[scenario] += market.price[scenario, step] * quantity + imbalance_eur
 
 
 @bare_kernel
 def evaluate(
-    kinds: Kinds,
-    trade: Trade,
+    groups: BatteryGroups,
+    market: MarketArrays,
     particles_kwh: Floats,
     rounds: int,
-    scratch: Scratch,
+    scratch: DisaggregationScratch,
     metered_kwh: Floats,
     energy_kwh: Floats,
     cost_eur: Floats,
 ) -> None:
-    """Fill in `cost_eur` [particle, scenario], and cut the particles to what the batteries can follow.
+    """Fill `cost_eur` [particle, scenario], and clip the particles in place to what the batteries can follow.
 
-    The cost holds the wear of the batteries' past. `energy_kwh` [kind, scenario, step] is left as the last particle's.
+    The cost includes the wear of the batteries' past. `metered_kwh` [scenario, step] and `energy_kwh`
+    [group, scenario, step] are left as those of the last particle.
     """
     steps = particles_kwh.shape[2]
     for particle in range(len(particles_kwh)):
-        for s in range(len(metered_kwh)):
-            cost = disaggregate(kinds, s, particles_kwh[particle, s], rounds, scratch)
+        for scenario in range(len(metered_kwh)):
+            cost = disaggregate(groups, scenario, particles_kwh[particle, scenario], rounds, scratch)
             for step in range(steps):
-                metered_kwh[s, step] = trade.others_kwh[s, step]
-            for k in range(len(energy_kwh)):
-                level, into, out_of = (
-                    kinds.past_kwh[k, -1],
-                    1 / kinds.charge_efficiency[k],
-                    kinds.discharge_efficiency[k],
-                )
+                metered_kwh[scenario, step] = market.others_kwh[scenario, step]
+            for group in range(len(energy_kwh)):
+                count = groups.battery_count[group]
+                charge_factor = 1 / groups.charge_efficiency[group]
+                discharge_factor = groups.discharge_efficiency[group]
+                level = groups.past_kwh[group, -1]
                 for step in range(steps):
-                    change, level = scratch.level_kwh[k, step] - level, scratch.level_kwh[k, step]
-                    energy = energy_kwh[k, s, step] = max(change * into, change * out_of)
-                    metered_kwh[s, step] += kinds.alike[k] * energy
-                    if trade.has_fees:
-                        flow = kinds.demand_kwh[s, step, k] + energy
-                        cost += (
-                            kinds.alike[k]
-                            * flow
-                            * (kinds.import_fee[s, step, k] if flow > 0 else -kinds.export_fee[s, step, k])
-                        )
-                cost += kinds.alike[k] * kinds.end_worth[k] * (kinds.past_kwh[k, -1] - level)
-            cost_eur[particle, s] = cost
-        for product in range(len(trade.product_edges) - 1):
-            first, end = trade.product_edges[product], trade.product_edges[product + 1]
-            volume = _volume(trade, metered_kwh, first, end)
-            for s in range(len(metered_kwh)):
-                for step in range(first, end):
-                    missing = metered_kwh[s, step] - volume
-                    imbalance = max(trade.short[s, step] * missing, trade.long[s, step] * missing)
-                    cost_eur[particle, s] += trade.price[s, step] * volume + imbalance
+                    change = scratch.level_kwh[group, step] - level
+                    level = scratch.level_kwh[group, step]
+                    # The energy at the meter. The larger term is the one for the direction of the change.
+                    energy = max(change * charge_factor, change * discharge_factor)
+                    energy_kwh[group, scenario, step] = energy
+                    metered_kwh[scenario, step] += count * energy
+                    if market.has_fees:
+                        net_import = groups.demand_kwh[scenario, step, group] + energy
+                        if net_import > 0:
+                            cost += count * net_import * groups.import_fee_eur_per_kwh[scenario, step, group]
+                        else:
+                            cost -= count * net_import * groups.export_fee_eur_per_kwh[scenario, step, group]
+                cost += count * groups.end_value_eur_per_kwh[group] * (groups.past_kwh[group, -1] - level)
+            cost_eur[particle, scenario] = cost
+        _add_market_cost(market, metered_kwh, cost_eur[particle])

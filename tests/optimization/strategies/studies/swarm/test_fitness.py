@@ -10,17 +10,19 @@ from optimization.arrays import take
 from optimization.replay import home_flows, replay, risk_weighted
 from optimization.stores import Stores
 from optimization.strategies.studies.adp.uncontrolled import uncontrolled
-from optimization.strategies.studies.swarm import starts
 from optimization.strategies.studies.swarm.fitness import Fitness
+from optimization.strategies.studies.swarm.particles import random_particles
 from tests.optimization.days import cell
 from tests.optimization.problems import random_problem
 
 
 def pair(**columns):
     """Two empty batteries of 10 kWh, which fill and empty in two steps."""
-    packs = replace(take(cell(cycle_eur=1, charge=100, discharge=100), np.zeros(2, int)), **columns)
+    batteries = replace(take(cell(cycle_eur=1, charge=100, discharge=100), np.zeros(2, int)), **columns)
     problem = random_problem(0, scenarios=1, steps=2, tight=False, fee=False)
-    problem = problem.with_stores(cycling=Stores.of(packs, problem.step_hours, past_kwh=np.array([[0, 10.0, 0]] * 2)))
+    problem = problem.with_stores(
+        cycling=Stores.of(batteries, problem.step_hours, past_kwh=np.array([[0, 10.0, 0]] * 2))
+    )
     return Fitness(replace(problem, sites=None), uncontrolled(problem))
 
 
@@ -42,11 +44,11 @@ def test_rounds_find_the_split_of_equal_marginal_wear_where_the_exponents_differ
     assert fitness.schedule(total, rounds=60).energy_kwh.cycling[:, 0, 0] == pytest.approx([5.788, 6.212], abs=0.01)
 
 
-def test_a_particle_is_cut_to_what_the_pool_can_follow_and_like_batteries_count_once():
+def test_a_particle_is_clipped_to_what_the_pool_can_follow_and_identical_batteries_count_once():
     fitness, particle = pair(), np.array([[[35.0, -4]]])
-    fitness.of_whole(particle)
+    fitness.with_free_bid(particle)
     assert particle[0, 0] == pytest.approx([20, 0])
-    assert list(fitness.kinds.alike) == [2]
+    assert list(fitness.groups.battery_count) == [2]
 
 
 def relief_eur(problem, schedule):
@@ -57,23 +59,25 @@ def relief_eur(problem, schedule):
 @pytest.mark.parametrize("seed", range(16))
 def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed):
     problem = random_problem(seed, homes=6, market=("quantity", "cleared", "tariff")[seed % 3])
-    task = problem.stores.cycling
-    if problem.sites.is_charged.any() or not len(task.devices):
+    stores = problem.stores.cycling
+    if problem.sites.is_charged.any() or not len(stores.devices):
         # The fee is exact only for a battery that has its home to itself.
         other = random_problem(0, homes=6).stores.cycling
-        task = Stores.of(
+        stores = Stores.of(
             other.devices,
             problem.step_hours,
             past_kwh=other.past_kwh,
             end_value_eur_per_kwh=other.end_value_eur_per_kwh,
         )
-        task = replace(task, devices=replace(task.devices, home=np.arange(len(task.devices))))
-        problem = problem.with_stores(cycling=task)
+        stores = replace(stores, devices=replace(stores.devices, home=np.arange(len(stores.devices))))
+        problem = problem.with_stores(cycling=stores)
     fitness = Fitness(problem, uncontrolled(problem), rounds=5)
-    particles = starts.at_random(problem, 2, np.random.default_rng(seed))
-    for drawn, particle, cost in zip(particles.copy(), particles, fitness.of_whole(particles)[:, 0], strict=True):
+    particles = random_particles(problem, 2, np.random.default_rng(seed))
+    for drawn, particle, cost in zip(particles.copy(), particles, fitness.with_free_bid(particles)[:, 0], strict=True):
         schedules = [fitness.schedule(drawn, rounds) for rounds in (0, 5)]
-        before, after = (task.start_kwh[:, None, None] + task.stored(s.energy_kwh.cycling).cumsum(2) for s in schedules)
+        before, after = (
+            stores.start_kwh[:, None, None] + stores.stored(s.energy_kwh.cycling).cumsum(2) for s in schedules
+        )
         result = replay(problem, schedules[1])
         assert result.breach_kwh < 1e-8
         # The swarm does not see what its batteries gain by relieving a limit.
@@ -81,5 +85,5 @@ def test_any_particle_gives_a_feasible_plan_whose_fitness_is_its_true_cost(seed)
         scenario_eur = result.scenario_eur + unseen
         assert cost == pytest.approx(risk_weighted(scenario_eur, problem.market.probability, problem.risk), abs=1e-4)
         assert after.sum(0) == pytest.approx(particle, abs=1e-6)
-        wear = [aging.added_wear_eur(task.devices, task.past_kwh, levels).sum() for levels in (before, after)]
+        wear = [aging.added_wear_eur(stores.devices, stores.past_kwh, levels).sum() for levels in (before, after)]
         assert wear[1] <= wear[0] + 1e-9
