@@ -28,7 +28,7 @@ from flows.day.trading_day import ResultsKnown, TradingDay
 from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
-from optimization.strategies.interface import Outlook
+from optimization.strategies.interface import ScenarioSource
 from storage.workspace import open_workspace
 
 TRUTHS = ("price", "net_load", "hot_water", "sessions")
@@ -42,13 +42,13 @@ RUNS = (
 
 
 @cache
-def stored_outlook(root: Path, day: date) -> Outlook:
+def stored_outlook(root: Path, day: date) -> ScenarioSource:
     return load_outlook(RunContext(root, "backfill"), day)
 
 
 @dataclass(frozen=True)
 class PartlyTrue:
-    forecast: Outlook
+    forecast: ScenarioSource
     happened: Scenarios
     truths: tuple[str, ...]
 

@@ -16,7 +16,7 @@ from forecasting.scenarios.types import Scenarios
 from forecasting.scenarios.update import from_step, update_scenarios, with_known_sessions
 from optimization.fleet import Fleet
 from optimization.strategies.after_auction import with_true_prices
-from optimization.strategies.interface import Narrowing, Outlook
+from optimization.strategies.interface import Narrowing, ScenarioSource
 from storage.device_kinds import IN_LOAD
 from storage.known import as_measured, known_at
 
@@ -29,7 +29,7 @@ LOOK_AHEAD = pd.Timedelta(days=1)
 class GateForecast:
     """The forecast that was made for a gate, and the time up to which it saw the inputs."""
 
-    outlook: Outlook
+    outlook: ScenarioSource
     as_of: pd.Timestamp
 
 
@@ -50,7 +50,7 @@ class StoredForecast:
 
         return narrowing(self._load())
 
-    def _load(self) -> Outlook:
+    def _load(self) -> ScenarioSource:
         # Imported here because the forecasters are slow to import, and `dispatch` needs none.
         from flows.inputs.forecast import load_outlook
 

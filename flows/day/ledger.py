@@ -19,7 +19,7 @@ from optimization.network import settlement as books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision
 from optimization.strategies.shards.plans import ROW_KIND_OF
-from optimization.strategies.stages import Stage, spliced
+from optimization.strategies.stages import Stage, combined_plan
 from storage.lake import Lake
 from storage.markets import DAY_AHEAD
 from storage.serialization import digest, pack, unpack
@@ -223,7 +223,7 @@ class Ledger:
         """Write each step's setpoints from the plan that holds in it. The stored rows before `first_step` stay."""
         day = trading_day.day
         starts = trading_day.terms.starts
-        plan = spliced(trading_day.stages) if trading_day.later else trading_day.plan
+        plan = combined_plan(trading_day.stages) if trading_day.later else trading_day.plan
         columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
         if first_step:
             stored = self.lake.read("setpoints", day, day, self.mode, self.strategy, list(columns))

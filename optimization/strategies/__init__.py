@@ -1,1 +1,1 @@
-"""Strategies decide a bid, a plan and a policy for delivery. None keeps its own books."""
+"""Strategies decide a bid, a plan and a policy for delivery. One simulator delivers and settles for all of them."""

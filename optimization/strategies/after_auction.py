@@ -1,4 +1,8 @@
-"""The plan on the cleared position and the true prices, and its delivery. The optimizing strategies share both."""
+"""The plan on the cleared position and the published prices, and the policy that delivers it.
+
+The optimizing strategies share both. The plan solves the problem once more with the position fixed, and stores in its
+`arrays` what the correction policy needs in order to respond to forecast errors: prices, expected flows and buffers.
+"""
 
 from dataclasses import fields, replace
 from functools import partial
@@ -6,67 +10,179 @@ from functools import partial
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
+from optimization.arrays import Floats, sum_matrix
 from optimization.delivery import rules
 from optimization.delivery.correction import correction, unseen_kwh
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.step import Commitment, Observation, Policy, Response
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
-from optimization.problem import Problem, Solution
+from optimization.options import Options
+from optimization.problem import Problem, Schedule, Solution
+from optimization.replay import home_flows
+from optimization.sites import Sites
+from optimization.stores import Stores, required_level_kwh
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
-from optimization.strategies.guiding import guide_of
-from optimization.strategies.interface import Options, Plan, Situation
+from optimization.strategies.interface import Plan, Situation
 from optimization.strategies.shards.partition import partition_day
 from optimization.strategies.shards.solving import Shard, ShardSteps, solve_day
+from optimization.strategies.storage_value import marginal_values
 
-SURPRISE_KEPT = 0.5
-"""The share of a day's price surprise that is expected again at the same time on the next day."""
+PRICE_ERROR_PERSISTENCE = 0.5
+"""The share of the day's price forecast error that is expected again at the same time on the next day."""
+PRICE_OUTCOMES = 5
+"""The number of equally likely shadow prices that the policy gets for each step."""
+FEE_BLEND_KW = 0.1
+"""Over this range of flows around zero, the marginal fee moves from that of export to that of import."""
 
 
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
-    dealt = partition_day(situation, "joint", situation.options.scenario_count)
-    work = ShardSteps[None](partial(_scenarios, commitment), pose=partial(_on_position, commitment), plan=guided_plan)
-    return solve_day(dealt, work, situation.stop).plan
+    """Plan the day on its cleared position. The earlier plan is not used."""
+    sharded = partition_day(situation, "joint", situation.options.scenario_count)
+    steps = ShardSteps[None](
+        draw=partial(_scenarios, commitment), pose=partial(_problem_on_position, commitment), plan=plan_for_delivery
+    )
+    return solve_day(sharded, steps, situation.stop).plan
+
+
+def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
+    """Return the policy that delivers a plan from `replan`."""
+    names = [field.name for field in fields(PolicyParameters) if field.name in plan.arrays]
+    parameters = PolicyParameters(**{name: np.asarray(plan.arrays[name]) for name in names})
+    corrected = correction(as_planned(fleet, options), terms, parameters, late=options.late_measurements)
+    if options.correction:
+        return corrected
+
+    def uncorrected(observation: Observation) -> Response:
+        """Keep the batteries on the plan, and let the other devices act as if the net load were as forecast."""
+        batteries = observation.stores.cycling
+        to_planned_level = batteries.energy(plan.level_kwh[batteries.device, observation.step] - batteries.start_kwh)
+        offers = rules.firm(batteries, to_planned_level)
+        unseen = unseen_kwh(observation, parameters.net_load_kwh, corrected=False)
+        return corrected(observation).with_offers(cycling=offers)._replace(unseen_kwh=unseen)
+
+    return uncorrected
+
+
+# The problem
 
 
 def cleared_problem(situation: Situation, commitment: Commitment) -> Problem:
-    return _on_position(commitment, Shard(situation), _scenarios(commitment, situation))
+    """Return the whole portfolio's problem on its cleared position, without shards."""
+    return _problem_on_position(commitment, Shard(situation), _scenarios(commitment, situation))
+
+
+def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
+    """Give every scenario the day's published prices, followed by the expected ones corrected by the day's error."""
+    published = commitment.price_eur_per_mwh
+    expected = scenarios.probability @ scenarios.price_eur_per_mwh
+    day_steps = len(published)
+    error = np.resize(published - expected[:day_steps], len(expected) - day_steps)
+    price = np.r_[published, expected[day_steps:] + PRICE_ERROR_PERSISTENCE * error]
+    return replace(scenarios, price_eur_per_mwh=np.tile(price, (len(scenarios.probability), 1)))
 
 
 def _scenarios(commitment: Commitment, situation: Situation) -> Scenarios:
     return with_true_prices(situation.outlook.scenarios("joint", situation.options.scenario_count), commitment)
 
 
-def _on_position(commitment: Commitment, shard: Shard, scenarios: Scenarios) -> Problem:
+def _problem_on_position(commitment: Commitment, shard: Shard, scenarios: Scenarios) -> Problem:
     return formulate(shard.situation, scenarios, position_kwh=shard.position_kwh(commitment.position_kwh))
 
 
-def guided_plan(situation: Situation, problem: Problem, solution: Solution) -> Plan:
-    """The plan, with all that `policy` needs."""
+# What the policy needs of the solution
+
+
+def plan_for_delivery(situation: Situation, problem: Problem, solution: Solution) -> Plan:
+    """Return the mean plan, with the `PolicyParameters` as its arrays."""
     plan = mean_plan(situation, problem, solution.schedule)
-    return replace(plan, arrays=vars(guide_of(situation.fleet, problem, solution, plan.level_kwh)))
+    return replace(plan, arrays=vars(_policy_parameters(situation.fleet, problem, solution, plan.level_kwh)))
 
 
-def with_true_prices(scenarios: Scenarios, commitment: Commitment) -> Scenarios:
-    true, expected = commitment.price_eur_per_mwh, scenarios.probability @ scenarios.price_eur_per_mwh
-    day = len(true)
-    later = expected[day:] + SURPRISE_KEPT * np.resize(true - expected[:day], len(expected) - day)
-    return replace(scenarios, price_eur_per_mwh=np.tile(np.r_[true, later], (len(scenarios.probability), 1)))
+def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floats) -> PolicyParameters:
+    """Summarize a solution for the correction policy. `level_kwh` is the plan's, [device, step of the day]."""
+    batteries = problem.stores.cycling
+    thermal = problem.stores.thermal
+    sites = problem.sites
+    assert sites is not None
+    probability = problem.market.probability
+    hours = problem.step_hours
 
+    def expected(series: Floats) -> Floats:
+        return (series[:, 0] if series.shape[1] == 1 else probability @ series) + np.zeros(problem.shape[1])
 
-def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    guide = PolicyParameters(
-        **{f.name: np.asarray(plan.arrays[f.name]) for f in fields(PolicyParameters) if f.name in plan.arrays}
+    highest_net_load = np.maximum(sites.load_kwh.max(1) - sites.pv_kwh.min(1), 0)
+    full_heating = np.bincount(thermal.devices.home, thermal.devices.charge_kw, len(sites))[:, None] * hours
+    peak_buffer = batteries.devices.min_kwh - fleet.devices.min_kwh[batteries.device]
+    fee, flow_without_cars, peak = _home_expectations(problem, sites, solution.schedule)
+    return PolicyParameters(
+        shadow_price=_price_outcomes(solution.shadow_price, probability),
+        fee=fee,
+        headroom_kwh=np.maximum(sites.import_limit_kwh[:, 0] - highest_net_load - full_heating, 0),
+        peak_kwh=peak,
+        peak_eur_per_kwh=sites.peak_eur_per_kwh,
+        staying_kwh=flow_without_cars,
+        past_kwh=batteries.past_kwh,
+        level_kwh=level_kwh[batteries.device],
+        charge_share=expected(batteries.charge_hours) / hours,
+        discharge_share=expected(batteries.discharge_hours) / hours,
+        spare_kwh=_peak_shaving_kwh(batteries, sites, peak, hours) + peak_buffer[:, None],
+        draw_kwh=expected(thermal.draw_kwh),
+        gain=expected(thermal.gain),
+        reserve_kwh=expected(thermal.reserve_kwh),
+        net_load_kwh=probability @ problem.market.net_load_kwh,
+        end_worth=np.r_[batteries.end_value_eur_per_kwh, thermal.end_value_eur_per_kwh],
+        level_worth=marginal_values(problem, solution.schedule, peak, level_kwh.shape[1]),
     )
-    corrected = correction(as_planned(fleet, options), terms, guide, late=options.late_measurements)
-    if options.correction:
-        return corrected
 
-    def uncorrected(moment: Observation) -> Response:
-        """Batteries keep to the plan, and the rest act as if the net load were as forecast."""
-        now = moment.stores.cycling
-        batteries = rules.firm(now, now.energy(plan.level_kwh[now.device, moment.step] - now.start_kwh))
-        unseen = unseen_kwh(moment, guide.net_load_kwh, corrected=False)
-        return corrected(moment).with_offers(cycling=batteries)._replace(unseen_kwh=unseen)
 
-    return uncorrected
+def _price_outcomes(price: Floats, probability: Floats) -> Floats:
+    """Reduce [scenario, step] prices to the means of equally likely slices, [outcome, step], cheapest first."""
+    order = np.argsort(price, axis=0, kind="stable")
+    weight = probability[order]
+    quantiles = np.arange(PRICE_OUTCOMES + 1)[:, None, None] / PRICE_OUTCOMES
+    weight_below_quantile = np.clip(quantiles - (weight.cumsum(0) - weight), 0, weight)
+    return (np.diff(weight_below_quantile, axis=0) * np.take_along_axis(price, order, 0)).sum(1) * PRICE_OUTCOMES
+
+
+def _home_expectations(problem: Problem, sites: Sites, schedule: Schedule) -> tuple[Floats, Floats, Floats]:
+    """Return each home's expected fee on one more kWh, its expected flow without its cars, and its median peak.
+
+    One more kWh pays the import fee where the home imports, and saves the export fee where it exports. The peak is
+    infinite for a home without a peak charge. If no home pays any charges, the flows are not computed, and are zero.
+    """
+    probability = problem.market.probability
+    fee_spread, flow_without_cars = np.zeros((2, len(sites), problem.shape[1]))
+    highest_flow = np.zeros((len(probability), len(sites)))
+    if sites.is_charged.any():
+        both_fees = (sites.import_fee_eur_per_kwh + sites.export_fee_eur_per_kwh)[:, 0]
+        for scenario, weight in enumerate(probability):
+            _, flow = home_flows(problem, schedule, scenario)
+            flow = flow[:, 0]
+            home, car_kwh = problem.stores.sessions.in_scenario(schedule.energy_kwh.sessions, scenario)
+            import_share = np.clip(0.5 + flow / problem.step_hours / FEE_BLEND_KW, 0, 1)
+            fee_spread += weight * import_share * both_fees
+            flow_without_cars += weight * (flow - sum_matrix(home, len(sites)) @ car_kwh)
+            highest_flow[scenario] = flow.max(1)
+    peak = np.where(sites.peak_eur_per_kwh > 0, np.median(highest_flow, axis=0), np.inf)
+    return fee_spread - sites.export_fee_eur_per_kwh[:, 0], flow_without_cars, peak
+
+
+def _peak_shaving_kwh(batteries: Stores, sites: Sites, peak_kwh: Floats, hours: float) -> Floats:
+    """Return the [battery, step] energy that keeps its home's own load below its peak and limit in every scenario."""
+    devices = batteries.devices
+    ceiling = np.minimum(peak_kwh[:, None, None], sites.import_limit_kwh)
+    can_exceed = (sites.load_kwh.max(1, keepdims=True) > ceiling).any((1, 2))
+    rows = np.flatnonzero(can_exceed[devices.home])
+    home = devices.home[rows]
+    share = devices.capacity_kwh[rows] / np.bincount(devices.home, devices.capacity_kwh)[home]
+    excess = (sites.load_kwh[home] - sites.pv_kwh[home] - ceiling[home]) * share[:, None, None]
+
+    # Below the ceiling the excess is negative, and refills the battery, at no more than half its power.
+    max_charge = hours * devices.charge_kw[rows, None, None]
+    max_discharge = hours * devices.discharge_kw[rows, None, None]
+    demand = np.clip(excess, -max_charge / 2, max_discharge)
+    needed = np.zeros((len(devices), sites.load_kwh.shape[2]))
+    needed[rows] = required_level_kwh(demand, np.zeros(len(rows)), quantile=1.0, shift_steps=round(1 / hours))
+    usable_kwh = devices.capacity_kwh - devices.min_kwh
+    return np.minimum(needed / devices.discharge_efficiency[:, None], usable_kwh[:, None])

@@ -55,18 +55,18 @@ def bid_curves(situation: Situation) -> Decision:
     situation = replace(situation, terms=situation.gate.applied_to(situation.terms))
     terms = situation.terms
     options = situation.options
-    shards = partition_day(situation, options.scenarios, options.scenario_count)
-    gate = _gate_scenarios(situation, shards.scenario_count)
+    sharded = partition_day(situation, options.scenarios, options.scenario_count)
+    gate = _gate_scenarios(situation, sharded.scenario_count)
 
     # A fee on the volume traded has a kink that the solvers do not model, so the first solve leaves it out.
-    work = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, None))
-    without_fee = solve_day(shards, work, situation.stop)
+    steps = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, None))
+    without_fee = solve_day(sharded, steps, situation.stop)
     result = without_fee
     change_kwh = (without_fee.bid_kwh[:, : len(terms.starts)] - gate.held_kwh) * ~gate.is_left_open
     fee_eur = gate.fee_eur_per_kwh * without_fee.market.probability @ np.abs(change_kwh).sum(1)
     if fee_eur > NOTABLE_FEE_SHARE * without_fee.value_eur:
-        work = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, change_kwh))
-        result = solve_day(shards, work, situation.stop)
+        steps = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, change_kwh))
+        result = solve_day(sharded, steps, situation.stop)
 
     summaries = result.kept
     price = without_fee.market.price * 1000
@@ -74,7 +74,7 @@ def bid_curves(situation: Situation) -> Decision:
     if terms.trade.takes_bids and options.curve_steps and not any(summary.is_charged for summary in summaries):
         price, volume = _with_curtailment_step(terms, without_fee.market.probability, price, volume, summaries)
     curves = curve_bid(terms, situation.fleet, price, volume, gate.held_kwh)
-    curves = curves[curves.start.isin(terms.starts[gate.is_traded])].reset_index(drop=True)
+    curves = situation.gate.traded_part(terms, curves)
     return Decision(curves, result.plan, result.figures | summaries[0].figures, result.notes)
 
 
@@ -88,8 +88,6 @@ def _gate_scenarios(situation: Situation, scenario_count: int) -> _GateScenarios
     if gate.prices and terms.trade.takes_bids:
         count = scenario_count or len(scenarios_for_bid(situation).probability)
         price = terms.auction.clip_to_limits(gate.prices(count))
-        if gate.steps == slice(None):  # TRANSITION
-            is_traded[: -price.shape[1]] = False
     return _GateScenarios(
         held_kwh=gate.position_kwh + np.zeros(len(terms.starts)),
         is_traded=is_traded,

@@ -1,4 +1,7 @@
-"""What the homes' connections leave to the cycling stores, once the others are scheduled."""
+"""How much each battery may charge and discharge within its home's limits, once all other devices are scheduled.
+
+Methods that plan the batteries on their own use this in place of the homes' constraints.
+"""
 
 from dataclasses import dataclass
 
@@ -11,45 +14,51 @@ from optimization.replay import home_flows
 
 @dataclass(frozen=True)
 class Headroom:
-    """All are [scenario, step, battery]. The batteries of one home share its flow and its limits by their capacity."""
+    """Arrays of [scenario, step, battery]. The batteries of one home share its flow and its limits by capacity."""
 
     demand_kwh: Floats
-    """The home's flow while its batteries rest."""
+    """The home's flow while its batteries are idle."""
     least_kwh: Floats
-    """Within both the battery's power and the home's limit. Resting is always allowed."""
+    """The least energy within both the battery's power and the home's limits. Idling is always allowed."""
     most_kwh: Floats
     import_fee_eur_per_kwh: Floats
     export_fee_eur_per_kwh: Floats
 
 
-def resting(problem: Problem, schedule: Schedule) -> Schedule:
-    """The same schedule with the batteries at rest."""
+def with_idle_batteries(problem: Problem, schedule: Schedule) -> Schedule:
     return schedule.with_energy(cycling=np.broadcast_to(0.0, (len(problem.stores.cycling), *problem.shape)))
 
 
-def headroom(problem: Problem, schedule: Schedule) -> Headroom:
-    """Any battery plan within it keeps the limits, if the schedule does so with the batteries at rest."""
-    stores, others = problem.stores.cycling, resting(problem, schedule)
-    home, capacity, (take, give) = stores.devices.home, stores.devices.capacity_kwh, stores.power_kwh()
-    demand, least, most, on_import, on_export = room = np.zeros((5, len(stores), *problem.shape))
-    least[:], most[:], share = -give, take, (capacity / np.bincount(home, capacity)[home])[:, None]
-    for s in range(problem.shape[0] if problem.sites else 0):
-        sites, flow = home_flows(problem, others, s)
-        (low, high), curtailed = sites.flow_limits_kwh(), np.zeros(flow.shape)
-        curtailed[sites.curtailable, 0] = schedule.curtailed_kwh[:, s]
-        sun = np.maximum(sites.pv_kwh, 0) - curtailed
-        low = np.where(sites.exports_only_pv[:, None, None], np.maximum(low, -sun), low)
-        high = np.where(sites.stores_only_pv[:, None, None], np.minimum(high, flow + sun), high)
-        low, high = (share * (limit - flow)[home, 0] for limit in (low, high))
-        demand[:, s], least[:, s], most[:, s] = (
-            share * flow[home, 0],
-            np.clip(low, least[:, s], 0),
-            np.clip(high, 0, most[:, s]),
-        )
-        on_import[:, s], on_export[:, s] = sites.import_fee_eur_per_kwh[home, 0], sites.export_fee_eur_per_kwh[home, 0]
-    return Headroom(*np.moveaxis(room, 1, -1))
+def battery_headroom(problem: Problem, schedule: Schedule) -> Headroom:
+    """Return bounds within which any battery plan keeps the limits, if the schedule does so with idle batteries."""
+    batteries = problem.stores.cycling
+    home = batteries.devices.home
+    capacity = batteries.devices.capacity_kwh
+    share = (capacity / np.bincount(home, capacity)[home])[:, None]
+    others = with_idle_batteries(problem, schedule)
+
+    arrays = np.zeros((5, len(batteries), *problem.shape))
+    demand, least, most, import_fee, export_fee = arrays
+    max_charge, max_discharge = batteries.power_kwh()
+    least[:] = -max_discharge
+    most[:] = max_charge
+    for scenario in range(problem.shape[0] if problem.sites else 0):
+        sites, flow = home_flows(problem, others, scenario)
+        curtailed = np.zeros(flow.shape)
+        curtailed[sites.curtailable, 0] = schedule.curtailed_kwh[:, scenario]
+        generated = np.maximum(sites.pv_kwh, 0) - curtailed
+        lowest, highest = sites.flow_limits_kwh()
+        lowest = np.where(sites.exports_only_pv[:, None, None], np.maximum(lowest, -generated), lowest)
+        highest = np.where(sites.stores_only_pv[:, None, None], np.minimum(highest, flow + generated), highest)
+
+        demand[:, scenario] = share * flow[home, 0]
+        least[:, scenario] = np.clip(share * (lowest - flow)[home, 0], least[:, scenario], 0)
+        most[:, scenario] = np.clip(share * (highest - flow)[home, 0], 0, most[:, scenario])
+        import_fee[:, scenario] = sites.import_fee_eur_per_kwh[home, 0]
+        export_fee[:, scenario] = sites.export_fee_eur_per_kwh[home, 0]
+    return Headroom(*np.moveaxis(arrays, 1, -1))
 
 
-def plain(values: Floats) -> Floats:
-    """Doubles in one writable block. A kernel would be compiled anew for any other kind of array."""
+def kernel_array(values: Floats) -> Floats:
+    """Return contiguous, writable doubles. A kernel would be compiled again for any other kind of array."""
     return np.require(values, float, ["C", "W"])

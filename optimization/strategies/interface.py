@@ -1,4 +1,7 @@
-"""What a strategy is given, and what it hands back."""
+"""The interface of a strategy: the `Situation` that it is given, and the `Decision` and `Plan` that it returns.
+
+Users write strategies against these classes, so their attributes are part of the public API.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +16,7 @@ from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.executor import SERIAL, Executor
 from optimization.fleet import Fleet, State
+from optimization.market.orders import quantity_bid
 from optimization.market.terms import Terms
 from optimization.network.assets import Network
 from optimization.options import Options
@@ -22,25 +26,28 @@ from optimization.sites import Sites
 if TYPE_CHECKING:
     from forecasting.sets.hull import PastReadings
 
-GENERATED, SHIFTED = "generated_kwh", "shifted_kwh"
-"""The arrays of a plan that hold the network's assets."""
+# The keys of `Plan.arrays` under which a plan holds the energies of the network's assets.
+GENERATED = "generated_kwh"
+SHIFTED = "shifted_kwh"
 
 
-class Outlook(Protocol):
-    """The forecasts made at gate closure."""
+class ScenarioSource(Protocol):
+    """What a strategy needs of the forecasts that were made at its gate."""
 
-    def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios: ...
+    def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
+        """Return scenarios of a kind, such as "joint" or "median". `models` chooses the forecaster of each series."""
 
 
-Narrowing = Callable[[Fleet], Outlook]
-"""Gives the outlook of some of the homes."""
+Narrowing = Callable[[Fleet], ScenarioSource]
+"""A function that restricts the forecasts to the homes of a smaller fleet."""
 
 
 @runtime_checkable
 class PricePaths(Protocol):
-    """An outlook that has many more paths of the price than scenarios."""
+    """Forecasts that can draw many more paths of the price than they have scenarios."""
 
-    def price_paths(self, count: int, models: Any = None) -> Floats: ...
+    def price_paths(self, count: int, models: Any = None) -> Floats:
+        """Return equally likely [path, step] prices in EUR/MWh."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class Gate:
 
     @property
     def is_day_ahead(self) -> bool:
-        return self.prices is None
+        return self.prices is None and not self.before_day_ahead
 
     def applied_to(self, terms: Terms) -> Terms:
         """Return the terms with this auction's price limits."""
@@ -76,42 +83,60 @@ class Gate:
         floor, cap = self.price_limits_eur_per_mwh
         return replace(terms, trade=replace(terms.auction, floor_eur_per_mwh=floor, cap_eur_per_mwh=cap))
 
+    def traded_part(self, terms: Terms, curves: pd.DataFrame) -> pd.DataFrame:
+        """Return the curves of the products that this auction trades."""
+        return curves[curves.start.isin(terms.starts[self.steps])].reset_index(drop=True)
+
+    def quantity_bid(self, terms: Terms, fleet: Fleet, position_kwh: Floats) -> pd.DataFrame:
+        """Return the price-independent bid in this auction that leads to this total position."""
+        return self.traded_part(terms, quantity_bid(self.applied_to(terms), fleet, position_kwh, self.position_kwh))
+
 
 @dataclass(frozen=True)
 class Situation:
-    """All that may decide one day's bid."""
+    """Everything that a strategy may use for one bid or plan. It holds nothing that was unknown at the gate."""
 
     fleet: Fleet
     terms: Terms
     options: Options
-    outlook: Outlook
+    outlook: ScenarioSource
+    """The forecasts."""
     start: State
-    """The devices that stay as they are expected at midnight, and sessions as they were last seen."""
+    """The resident devices as they are expected when the first step begins, and the sessions as they were last seen."""
     eve_price_eur_per_mwh: Floats = field(default_factory=lambda: np.zeros(0))
-    """The prices of the steps from when the sessions were last seen until midnight."""
+    """The prices of the previous day's steps from when the sessions were last seen until midnight."""
     seconds: float | None = None
     """A live run's time limit for one solve."""
     past: Callable[[], "PastReadings"] | None = None
-    """Reads the last year as it was known at gate closure."""
+    """Loads the last year's readings, as they were known at gate closure."""
     gate: Gate = field(default_factory=Gate)
     room: Allocator = np.empty
+    """Allocates the large arrays of a plan, which may live on disk."""
     executor: Executor = SERIAL
+    """Runs the shards of a large portfolio."""
 
     @property
     def stop(self) -> Stop:
+        """The solver's stopping criteria."""
         return Stop(self.options.gap, self.options.rounds, self.seconds)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What each device is expected to do in the delivery day. The fields are the names of arrays in the lake."""
+
     energy_kwh: Floats
-    """[device, step of the day]. Where the scenarios differ, their mean."""
+    """[device, step of the day], on the grid side. Where the scenarios differ, it is their mean."""
     level_kwh: Floats
+    """[device, step of the day], at the end of each step."""
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """What the strategy needs again later. It is stored, so it holds numbers and text only."""
+    """Whatever the strategy needs again later. It is stored, so it may hold only numbers and text."""
 
     def assets_kwh(self, network: Network) -> tuple[Floats, Floats]:
-        """Generated and shifted energy, [asset, step of the day]. Unplanned, generators rest and loads run evenly."""
+        """Return the generated and the shifted energy, [asset, step of the day].
+
+        If the plan has none, generators are off and shiftable loads run evenly.
+        """
         even = network.shiftable.even_kwh
         off = np.zeros((len(network.generators.ids), even.shape[1]))
         return self.arrays.get(GENERATED, off), self.arrays.get(SHIFTED, even)
@@ -119,9 +144,12 @@ class Plan:
 
 @dataclass(frozen=True)
 class Decision:
+    """A strategy's answer at a gate."""
+
     bid: pd.DataFrame
+    """The curves, with the columns `start`, `end`, `price_eur_per_mwh` and `volume_kwh`."""
     plan: Plan
-    """As expected before the auction."""
+    """The plan as it is expected before the auction's result."""
     figures: Mapping[str, float | str] = field(default_factory=dict)
     """Any of solver, rounds, expected_cost_eur, lower_bound_eur, gap and vss_eur."""
     notes: tuple[str, ...] = ()
@@ -130,29 +158,33 @@ class Decision:
 
 
 def always(fleet: Fleet, options: Options) -> bool:
+    """A value for `Strategy.plans_again`."""
     return True
 
 
 @dataclass(frozen=True)
 class Strategy:
-    """Three functions, one for each time that something is decided."""
+    """A strategy is three functions, one for each time at which something is decided, and some facts about them."""
 
     bid: Callable[[Situation], Decision]
+    """Called at gate closure."""
     policy: Callable[[Fleet, Terms, Options, Plan], Policy]
+    """Returns the function that controls the devices in each step of delivery."""
     replan: Callable[[Situation, Plan, Commitment], Plan] = lambda situation, plan, commitment: plan
+    """Called once the position and the prices are known. By default it keeps the bid's plan."""
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    """Options that define it. They override `[planning]`, and only a variant overrides them."""
+    """The options that define the strategy. They override `[planning]`, and only a variant overrides them."""
     in_shards: bool = False
-    """It cuts a large portfolio into shards."""
+    """Whether it splits a large portfolio into shards."""
     sees_truth: bool = False
-    """Its outlook is what really happened, so it runs only in a backfill."""
+    """Whether its outlook is what really happened. Then it can run only in a backtest."""
     optimizes: bool = True
     """False for a rule that ignores prices."""
     network_bid: Callable[[Situation], Decision] | None = None
-    """Its bid on a network, if it can plan one."""
+    """Replaces `bid` on a network, if the strategy can plan one."""
     network_options: Mapping[str, Any] = field(default_factory=dict)
-    """Options that hold in delivery on a network."""
+    """Options that apply during delivery on a network."""
     plans_again: Callable[[Fleet, Options], bool] = lambda fleet, options: False
-    """Whether `replan` and `policy` may be given the rest of a day, with a position that has changed."""
+    """Whether `replan` and `policy` can be given the rest of a day, with a position that has changed."""
     review: Callable[[Fleet, Options, Plan, Sites], Mapping[str, float]] | None = None
-    """Further figures for `evaluations`, once the day is over. They decide nothing."""
+    """Computes further figures for the table `evaluations` once the day is over. They decide nothing."""

@@ -1,20 +1,24 @@
-"""Any strategy on a network. With no network, each is left exactly as it is.
+"""Adapt any strategy to a portfolio with a network. Without a network, the strategy acts exactly as before.
 
-One that has no bid for a network plans the homes alone and says so, and delivery holds them to the limits.
+A strategy that has no `network_bid` plans the homes alone and says so. Delivery then enforces the network's limits.
 """
 
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
+
 from optimization.delivery.step import Commitment, Observation, Policy, Response
 from optimization.fleet import Fleet, State
 from optimization.market.terms import Terms
+from optimization.network.assets import Network
 from optimization.network.protection import AssetSetpoint
-from optimization.strategies.interface import GENERATED, Decision, Options, Plan, Situation, Strategy
+from optimization.options import Options
+from optimization.strategies.interface import GENERATED, Decision, Plan, Situation, Strategy
 
 
 def on_any_network(name: str, strategy: Strategy) -> Strategy:
-    """`name` is for its notes."""
+    """Wrap a strategy so that it also runs on a network. `name` is used in its notes."""
     return replace(
         strategy,
         bid=partial(_bid, name, strategy),
@@ -25,51 +29,62 @@ def on_any_network(name: str, strategy: Strategy) -> Strategy:
 
 
 def with_planned_output(state: State, fleet: Fleet, plan: Plan, hours: float) -> State:
-    """The state at midnight, with the generators where the day's plan leaves them."""
-    network = fleet.network
-    return state if network is None else replace(state, network=network.at_midnight(plan.assets_kwh(network)[0], hours))
+    """Return the state at midnight with the generators where the day's plan leaves them."""
+    if fleet.network is None:
+        return state
+    generated, _ = plan.assets_kwh(fleet.network)
+    return replace(state, network=fleet.network.at_midnight(generated, hours))
 
 
 def _bid(name: str, strategy: Strategy, situation: Situation) -> Decision:
-    network, terms = situation.fleet.network, situation.terms
+    network = situation.fleet.network
     if network is None:
         return strategy.bid(situation)
     if strategy.network_bid:
         return strategy.network_bid(situation)
-    decision, even = strategy.bid(situation), terms.by_product(network.shiftable.even_kwh.sum(0))
-    shifted = even[terms.starts.get_indexer(decision.bid.start)] * terms.steps_per_product
-    tick = getattr(terms.trade, "volume_tick_mw", None)
-    size = 1e-6 if tick is None else tick * 1000 * terms.step_hours * terms.steps_per_product
-    bid = decision.bid.assign(volume_kwh=(decision.bid.volume_kwh + (shifted / size).round() * size).round(6))
-    note = (
-        f"{name} does not plan the network: generators stay off, shiftable loads run evenly, and delivery keeps the "
-        "limits. hull and deterministic do plan it."
-    )
-    return replace(decision, bid=bid, notes=decision.notes + (note,) * strategy.optimizes)
+    decision = strategy.bid(situation)
+    notes = decision.notes
+    if strategy.optimizes:
+        note = (
+            f"{name} does not plan the network: generators stay off, shiftable loads run evenly, and delivery keeps "
+            "the limits. hull and deterministic do plan it."
+        )
+        notes = (*notes, note)
+    return replace(decision, bid=_with_even_loads(decision.bid, situation.terms, network), notes=notes)
+
+
+def _with_even_loads(bid: pd.DataFrame, terms: Terms, network: Network) -> pd.DataFrame:
+    """Add to each curve what the shiftable loads take when they run evenly, in whole lots."""
+    by_step = terms.by_product(network.shiftable.even_kwh.sum(0))
+    load_kwh = by_step[terms.starts.get_indexer(bid.start)] * terms.steps_per_product
+    lot_kwh = terms.trade.lot_kwh(terms.step_hours * terms.steps_per_product)
+    return bid.assign(volume_kwh=(bid.volume_kwh + (load_kwh / lot_kwh).round() * lot_kwh).round(6))
 
 
 def _replan(strategy: Strategy, situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
-    """The homes are planned against what the assets leave of the position."""
+    """Plan the homes against what the network's assets leave of the position."""
     network = situation.fleet.network
     if network is None:
         return strategy.replan(situation, earlier, commitment)
     generated, shifted = earlier.assets_kwh(network)
-    position = commitment.position_kwh + generated.sum(0) - shifted.sum(0)
-    plan = strategy.replan(situation, earlier, replace(commitment, position_kwh=position))
-    if plan is earlier or GENERATED not in earlier.arrays or GENERATED in plan.arrays:
-        return plan
-    return replace(earlier, arrays={**earlier.arrays, **plan.arrays})
+    homes_position = commitment.position_kwh + generated.sum(0) - shifted.sum(0)
+    plan = strategy.replan(situation, earlier, replace(commitment, position_kwh=homes_position))
+    if GENERATED in earlier.arrays and GENERATED not in plan.arrays:
+        # Only the earlier plan respects the network, so its schedule stays. The new one adds what its policy needs.
+        return replace(earlier, arrays={**earlier.arrays, **plan.arrays})
+    return plan
 
 
 def _policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
+    """Return the strategy's policy for the homes, with the network's assets following the plan."""
     if fleet.network is None:
         return strategy.policy(fleet, terms, options, plan)
-    homes = strategy.policy(fleet, terms, replace(options, **strategy.network_options), plan)
+    home_policy = strategy.policy(fleet, terms, replace(options, **strategy.network_options), plan)
     generated, shifted = plan.assets_kwh(fleet.network)
 
-    def respond(moment: Observation) -> Response:
-        return homes(moment)._replace(
-            network=AssetSetpoint(generated[:, moment.step], shifted[:, : moment.step + 1].sum(1))
-        )
+    def respond(observation: Observation) -> Response:
+        step = observation.step
+        setpoint = AssetSetpoint(generated_kwh=generated[:, step], served_kwh=shifted[:, : step + 1].sum(1))
+        return home_policy(observation)._replace(network=setpoint)
 
     return respond

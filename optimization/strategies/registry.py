@@ -1,4 +1,4 @@
-"""The built-in strategies, by name. Each is imported when it is asked for."""
+"""The built-in strategies, by name. Each is imported only when it is needed, so that commands start quickly."""
 
 from pkgutil import resolve_name
 
@@ -16,10 +16,11 @@ BUILT_IN = {
     "adp": "adp:ADP",
     "swarm": "swarm:SWARM",
 }
+"""Each strategy's place within this package, as module:name."""
 
 
 def built_in(name: str) -> Strategy:
-    """A strategy to build on, as with `dataclasses.replace(built_in("stochastic"), bid=mine)`."""
+    """Return a built-in strategy, for example to build on: `dataclasses.replace(built_in("stochastic"), bid=mine)`."""
     if name not in BUILT_IN:
         raise ValueError(f'"{name}" is not a built-in strategy. Use one of: {", ".join(BUILT_IN)}.')
     strategy: Strategy = resolve_name(f"optimization.strategies.{BUILT_IN[name]}")

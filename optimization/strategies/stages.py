@@ -1,4 +1,4 @@
-"""A day on which several plans follow each other. Each holds from its step until the next one's."""
+"""A day on which several plans follow each other. Each *stage* holds from its step until the next stage's."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,50 +14,64 @@ from optimization.strategies.interface import Plan
 
 @dataclass(frozen=True)
 class Stage:
+    """A plan for the rest of a day. The fields are the names of arrays in the lake."""
+
     step: int
+    """The step of the day with which the plan begins."""
     start: State
-    """When that step began."""
+    """The state when that step began."""
     plan: Plan
     """Its steps count from `step`."""
     reason: str = ""
+    """Why the day was planned again."""
     basis: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """What it was made on, to tell whether there is news."""
+    """The inputs that the plan was made on, to tell later whether they have changed."""
 
     def projected(self, fleet: Fleet, seen: State, step: Ints | int) -> State:
-        """The state at midnight, from levels seen at a step of the day. The stage's start replaces older ones."""
-        devices, points = seen.residents, self.start.residents.points_kwh
-        if (older := np.broadcast_to(step, len(points)) < self.step).any():
-            level = np.where(older, points[:, -1], devices.level_kwh)
-            seen = replace(seen, residents=devices.then(level[:, None]))
+        """Return the state expected at midnight, from levels seen at a step of the day, which may differ by device.
+
+        A level that was seen before this stage began is replaced by the stage's starting level.
+        """
+        start_kwh = self.start.residents.level_kwh
+        is_older = np.broadcast_to(step, len(start_kwh)) < self.step
+        if is_older.any():
+            level_kwh = np.where(is_older, start_kwh, seen.residents.level_kwh)
+            seen = replace(seen, residents=seen.residents.then(level_kwh[:, None]))
         return seen.projected(fleet, np.maximum(step - self.step, 0), self.start, self.plan.level_kwh)
 
 
 def in_force(stages: Sequence[Stage], step: int) -> int:
-    """Which of the stages, in the order in which they were made."""
+    """Return the index of the stage that holds in a step. `stages` are in the order in which they were made."""
     return max(number for number, stage in enumerate(stages) if stage.step <= step)
 
 
-def spliced(stages: Sequence[Stage]) -> Plan:
-    """Each step's setpoints, from the plan that holds in it."""
-    energy, level = stages[0].plan.energy_kwh.copy(), stages[0].plan.level_kwh.copy()
+def combined_plan(stages: Sequence[Stage]) -> Plan:
+    """Return one plan for the whole day, with each step taken from the stage that holds in it."""
+    energy = stages[0].plan.energy_kwh.copy()
+    level = stages[0].plan.level_kwh.copy()
     for stage in stages[1:]:
-        energy[:, stage.step :], level[:, stage.step :] = stage.plan.energy_kwh, stage.plan.level_kwh
+        energy[:, stage.step :] = stage.plan.energy_kwh
+        level[:, stage.step :] = stage.plan.level_kwh
     return Plan(energy, level)
 
 
-def switching(stages: Sequence[Stage], policy_of: Callable[[Stage], Policy]) -> Policy:
-    """One policy for the whole day. A stage's own is made when it is first needed, and counts steps from its first."""
-    made = lru_cache(1)(lambda number: policy_of(stages[number]))
+def combined_policy(stages: Sequence[Stage], policy_of: Callable[[Stage], Policy]) -> Policy:
+    """Return one policy for the whole day, which passes each step to the policy of the stage that holds in it."""
 
-    def respond(moment: Observation) -> Response:
-        number = in_force(stages, moment.step)
-        if first := stages[number].step:
-            moment = replace(
-                moment,
-                step=moment.step - first,
-                stores=moment.stores._replace(sessions=moment.stores.sessions.since(first)),
-                earlier_net_load_kwh=moment.earlier_net_load_kwh[first:],
+    @lru_cache(1)  # A policy is large, so it is built when first needed, and only the current one is kept.
+    def stage_policy(number: int) -> Policy:
+        return policy_of(stages[number])
+
+    def respond(observation: Observation) -> Response:
+        number = in_force(stages, observation.step)
+        first = stages[number].step
+        if first:  # A stage's policy counts steps from the stage's first.
+            observation = replace(
+                observation,
+                step=observation.step - first,
+                stores=observation.stores._replace(sessions=observation.stores.sessions.since(first)),
+                earlier_net_load_kwh=observation.earlier_net_load_kwh[first:],
             )
-        return made(number)(moment)
+        return stage_policy(number)(observation)
 
     return respond

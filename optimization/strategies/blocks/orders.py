@@ -1,8 +1,15 @@
-"""From a situation to curves and an exclusive group."""
+"""Build a day-ahead bid of curves and an exclusive group of blocks.
+
+1. Solve the two-stage problem at the expected prices. That gives the plan, and the hedge against imbalance: the margin
+   by which the best price-independent bid differs from the expected flow.
+2. Choose a few typical price paths, and find the portfolio's best response to each (`responses`).
+3. Offer each response plus the hedge as a block. What all blocks share goes into the curves, as does curtailment.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,126 +17,173 @@ import pandas as pd
 from forecasting.scenarios.types import Scenarios
 from forecasting.threads import single_threaded
 from optimization.arrays import Floats
+from optimization.costs import imbalance_eur
 from optimization.executor import executor_for
 from optimization.market.orders import exclusive_group
-from optimization.market.terms import Auction
 from optimization.problem import Problem, Solution, Stop
 from optimization.replay import metered_kwh
-from optimization.strategies.blocks.choice import typical_prices
 from optimization.strategies.blocks.curtailment import (
-    Curtailable,
-    curtailable,
+    CurtailmentSteps,
+    curtailment_steps,
     highest_threshold,
-    merged,
+    merge_steps,
     stepped_curves,
 )
-from optimization.strategies.blocks.responses import Responses, mean_day, respond, running
+from optimization.strategies.blocks.responses import (
+    Responses,
+    best_responses,
+    mean_problem,
+    typical_prices,
+    without_chosen_curtailment,
+)
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Plan, PricePaths, Situation
 from optimization.strategies.shards.partition import partition_day
 from optimization.strategies.shards.solving import Shard, ShardSteps, scenarios_for_bid, solve_day
 
 PRICE_PATHS = 1000
-LEAST_ROUNDS = 60
-"""A response gets as many rounds as the quantity took, and at least these."""
-CLEAR_EUR_PER_KWH = 0.001
+MIN_ROUNDS = 60
+"""A response gets as many solver rounds as the two-stage problem took, and at least this many."""
+ABOVE_THRESHOLD_EUR_PER_KWH = 0.001
+"""How far prices are raised above the last threshold of curtailment, so that the solver is not indifferent."""
+
+# The shares of a live run's time limit. The rest is left for building the problems.
+TWO_STAGE_TIME_SHARE = 0.5
+DRAFT_TIME_SHARE = 0.1
+RESPONSE_TIME_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class BlockBid:
     curves: pd.DataFrame
     blocks: pd.DataFrame
-    """Empty where there is nothing to choose from."""
+    """Empty if there is nothing to choose from."""
     plan: Plan
     figures: dict[str, float | str]
-    """The solver's, for the plain quantity, and what the choice is expected to save over it."""
+    """The solver's figures for the price-independent bid, and `block_gain_eur`, the expected saving over that bid."""
     notes: tuple[str, ...]
     swing_kw: float
-    """The most by which two blocks differ in a step, before they are rounded to lots."""
+    """The most by which two blocks differ in any step, before they are rounded to lots."""
+
+
+class _ShardOutline(NamedTuple):
+    """What the blocks need of a shard's two-stage solution."""
+
+    expected_flow_kwh: Floats
+    curtailment: CurtailmentSteps
+    mean_problem: Problem
 
 
 @single_threaded()
 def block_bid(situation: Situation) -> BlockBid:
-    """Each block is the portfolio's schedule for one kind of day, and the margin that a plain quantity would hold."""
-    terms, options, day = situation.terms, situation.options, len(situation.terms.starts)
-    paths, dealt = _price_paths(situation), partition_day(situation, options.scenarios, options.scenario_count)
-    expected, paths = paths.mean(0), paths[:, :day]
-    work = ShardSteps(scenarios_for_bid, _kept, partial(_with_running_roofs, expected, highest_threshold(situation)))
-    plain = solve_day(dealt, work, _stop(situation, options.rounds, 0.5))
-    metered, curtailments, typical = zip(*plain.kept, strict=True)
-    market, margin = plain.market, (plain.bid_kwh[0] - np.sum(metered, axis=0))[:day]
-    rounds, hired = max(int(plain.figures["rounds"]), LEAST_ROUNDS), executor_for(len(dealt), situation.executor)
+    """Return a bid in which each block is the portfolio's schedule for one kind of day."""
+    terms = situation.terms
+    options = situation.options
+    day_steps = len(terms.starts)
+    horizon_paths = _price_paths(situation)
+    expected_price = horizon_paths.mean(0)
+    paths = horizon_paths[:, :day_steps]
 
-    def responding(prices: Floats, rounds: int, share_of_time: float) -> Responses:
-        """At given prices the homes do not depend on each other, so the shards' responses just add up."""
-        stop = _stop(situation, rounds, share_of_time / math.ceil(len(dealt) / hired.slots()))
-        calls = (partial(respond, each, prices, len(market.probability), options.solver, stop) for each in typical)
-        parts = list[Responses]()
-        hired.run_shards("Draft the blocks of", calls, range(len(dealt)), parts.append)
-        return Responses(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+    sharded = partition_day(situation, options.scenarios, options.scenario_count)
+    pose = partial(_problem_without_curtailment, expected_price, highest_threshold(situation))
+    stop = _stop(situation, options.rounds, TWO_STAGE_TIME_SHARE)
+    two_stage = solve_day(sharded, ShardSteps(scenarios_for_bid, _outline, pose), stop)
+    market = two_stage.market
+    outlines = two_stage.kept
+    expected_flow_kwh = np.sum([outline.expected_flow_kwh for outline in outlines], axis=0)
+    hedge_kwh = (two_stage.bid_kwh[0] - expected_flow_kwh)[:day_steps]
 
-    # The first schedules only sort the paths, so rough ones will do.
-    prices = typical_prices(paths, options.block_orders, partial(responding, rounds=rounds // 3, share_of_time=0.1))
-    found = responding(np.vstack([expected[:day], prices]), rounds, 0.2)
-    chosen, costs = found.rows(slice(1, None)), found.costs_eur(paths)
-    position = np.clip(terms.by_product(chosen.flow_kwh + margin), market.least_kwh[:day], market.most_kwh[:day])
-    offered = _likeliest_first(_in_lots(situation, position, chosen.cost_eur, expected[:day]), paths)
-    least = offered.flow_kwh.min(0)
+    mean_problems = [outline.mean_problem for outline in outlines]
+    respond = partial(_portfolio_responses, situation, mean_problems, len(market.probability))
+    rounds = max(int(two_stage.figures["rounds"]), MIN_ROUNDS)
+    # The drafts only sort the paths into groups, so rough ones will do.
+    draft = partial(respond, rounds=rounds // 3, time_share=DRAFT_TIME_SHARE)
+    prices = typical_prices(paths, options.block_orders, draft)
+
+    # The first response is to the expected prices. It is not offered, and only measures what the blocks gain.
+    responses = respond(np.vstack([expected_price[:day_steps], prices]), rounds=rounds, time_share=RESPONSE_TIME_SHARE)
+    costs_eur = responses.costs_eur(paths)
+    gain_eur = float((costs_eur[:, 0] - costs_eur[:, 1:].min(1)).mean())
+    blocks = responses.rows(slice(1, None))
+
+    position_kwh = terms.by_product(blocks.flow_kwh + hedge_kwh)
+    position_kwh = np.clip(position_kwh, market.least_kwh[:day_steps], market.most_kwh[:day_steps])
+    offered = _likeliest_first(_in_lots(situation, position_kwh, blocks.cost_eur, expected_price[:day_steps]), paths)
+    common_kwh = offered.flow_kwh.min(0)
     return BlockBid(
-        stepped_curves(situation, least, *merged(curtailments)),
-        exclusive_group(terms, offered.flow_kwh - least, offered.cost_eur),
-        plain.plan,
-        plain.figures | {"block_gain_eur": float((costs[:, 0] - costs[:, 1:].min(1)).mean())},
-        plain.notes,
-        float(np.ptp(position, axis=0).max() / terms.step_hours),
+        curves=stepped_curves(situation, common_kwh, merge_steps([outline.curtailment for outline in outlines])),
+        blocks=exclusive_group(terms, offered.flow_kwh - common_kwh, offered.cost_eur),
+        plan=two_stage.plan,
+        figures=two_stage.figures | {"block_gain_eur": gain_eur},
+        notes=two_stage.notes,
+        swing_kw=float(np.ptp(position_kwh, axis=0).max() / terms.step_hours),
     )
 
 
-def _with_running_roofs(expected: Floats, threshold: Floats, shard: Shard, scenarios: Scenarios) -> Problem:
-    """At the expected prices, the day's raised to where no roof is held back, since that is left to the curves."""
-    price = np.tile(expected, (len(scenarios.probability), 1))
-    problem = formulate(shard.situation, replace(scenarios, price_eur_per_mwh=price))
-    market, day, lift = problem.market, len(threshold), np.zeros(len(expected))
-    lift[:day] = shard.situation.terms.by_product(np.maximum(threshold + CLEAR_EUR_PER_KWH - market.price[0, :day], 0))
-    prices = {name: getattr(market, name) + lift for name in ("price", "short", "long")}
-    return replace(problem, market=replace(market, **prices))
-
-
-def _kept(situation: Situation, problem: Problem, solution: Solution) -> tuple[Floats, Curtailable, Problem]:
-    schedule = solution.schedule
-    expected_kwh = problem.market.probability @ metered_kwh(problem, running(problem, schedule))
-    return expected_kwh, curtailable(problem, schedule), mean_day(problem)
-
-
-def _stop(situation: Situation, rounds: int, share_of_time: float) -> Stop:
-    options = situation.options
-    return Stop(options.gap, min(rounds, options.rounds), situation.seconds and share_of_time * situation.seconds)
-
-
 def _price_paths(situation: Situation) -> Floats:
-    """[path, step], equally likely, within the auction's limits."""
-    outlook, auction = situation.outlook, situation.terms.trade
-    assert isinstance(auction, Auction)
-    if isinstance(outlook, PricePaths):
-        paths = outlook.price_paths(PRICE_PATHS, situation.options.models)
+    """Return equally likely [path, step] prices in EUR/MWh, within the auction's limits."""
+    if isinstance(situation.outlook, PricePaths):
+        paths = situation.outlook.price_paths(PRICE_PATHS, situation.options.models)
     else:
         paths = scenarios_for_bid(situation).price_eur_per_mwh
-    return np.clip(situation.terms.by_product(paths), auction.floor_eur_per_mwh, auction.cap_eur_per_mwh)
+    return situation.terms.auction.clip_to_limits(situation.terms.by_product(paths))
+
+
+def _problem_without_curtailment(
+    expected_eur_per_mwh: Floats, threshold_eur_per_kwh: Floats, shard: Shard, scenarios: Scenarios
+) -> Problem:
+    """Return the problem at the expected prices, raised to where no home curtails: that is left to the curves."""
+    price = np.tile(expected_eur_per_mwh, (len(scenarios.probability), 1))
+    problem = formulate(shard.situation, replace(scenarios, price_eur_per_mwh=price))
+    market = problem.market
+    day_steps = len(threshold_eur_per_kwh)
+    below_threshold = threshold_eur_per_kwh + ABOVE_THRESHOLD_EUR_PER_KWH - market.price[0, :day_steps]
+    lift = np.zeros(len(expected_eur_per_mwh))
+    lift[:day_steps] = shard.situation.terms.by_product(np.maximum(below_threshold, 0))
+    market = replace(market, price=market.price + lift, short=market.short + lift, long=market.long + lift)
+    return replace(problem, market=market)
+
+
+def _outline(situation: Situation, problem: Problem, solution: Solution) -> _ShardOutline:
+    flow_kwh = metered_kwh(problem, without_chosen_curtailment(problem, solution.schedule))
+    return _ShardOutline(
+        expected_flow_kwh=problem.market.probability @ flow_kwh,
+        curtailment=curtailment_steps(problem, solution.schedule),
+        mean_problem=mean_problem(problem),
+    )
+
+
+def _portfolio_responses(
+    situation: Situation, shards: list[Problem], at_once: int, prices: Floats, *, rounds: int, time_share: float
+) -> Responses:
+    """Return the best responses to these prices. At given prices homes are independent, so the shards' add up."""
+    executor = executor_for(len(shards), situation.executor)
+    stop = _stop(situation, rounds, time_share / math.ceil(len(shards) / executor.slots()))
+    calls = (partial(best_responses, shard, prices, at_once, situation.options.solver, stop) for shard in shards)
+    parts: list[Responses] = []
+    executor.run_shards("Draft the blocks of", calls, range(len(shards)), parts.append)
+    return Responses(
+        flow_kwh=np.sum([part.flow_kwh for part in parts], axis=0),
+        cost_eur=np.sum([part.cost_eur for part in parts], axis=0),
+    )
+
+
+def _stop(situation: Situation, rounds: int, time_share: float) -> Stop:
+    options = situation.options
+    return Stop(options.gap, min(rounds, options.rounds), situation.seconds and time_share * situation.seconds)
 
 
 def _in_lots(situation: Situation, position_kwh: Floats, cost_eur: Floats, price_eur_per_mwh: Floats) -> Responses:
-    """Whole lots within the connections. What rounding leaves over costs what imbalance does at these prices."""
+    """Round positions to whole lots within the connection limits, and add the remainder's cost as imbalance."""
     terms = situation.terms
-    assert isinstance(terms.trade, Auction)
-    lot = 1e-6 if terms.trade.volume_tick_mw is None else terms.trade.volume_tick_mw * 1000 * terms.step_hours
-    low, high = (limit * terms.step_hours / lot for limit in situation.fleet.bid_limits_kw(terms.step_hours))
-    rounded = np.clip(np.round(position_kwh / lot), np.ceil(low), np.floor(high)) * lot
-    missing = position_kwh - rounded
+    lot_kwh = terms.trade.lot_kwh(terms.step_hours)
+    least, most = (limit * terms.step_hours / lot_kwh for limit in situation.fleet.bid_limits_kw(terms.step_hours))
+    rounded_kwh = np.clip(np.round(position_kwh / lot_kwh), np.ceil(least), np.floor(most)) * lot_kwh
     short, long = terms.planning_prices(terms.starts, price_eur_per_mwh)
-    return Responses(rounded, cost_eur + (np.where(missing > 0, short, long) * missing).sum(1))
+    return Responses(rounded_kwh, cost_eur + imbalance_eur(short, long, position_kwh - rounded_kwh).sum(1))
 
 
 def _likeliest_first(offered: Responses, paths: Floats) -> Responses:
-    """A block that no path of the prices would take is left out."""
-    taken = np.bincount(offered.costs_eur(paths).argmin(1))
-    return offered.rows(np.argsort(-taken, kind="stable")[: np.count_nonzero(taken)])
+    """Sort the blocks by how many price paths would take them, and drop those that none would."""
+    wins = np.bincount(offered.costs_eur(paths).argmin(1))
+    return offered.rows(np.argsort(-wins, kind="stable")[: np.count_nonzero(wins)])

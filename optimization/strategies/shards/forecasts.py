@@ -13,7 +13,7 @@ from forecasting.outlook import Outlook as Forecasts
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Ints
 from optimization.fleet import Fleet
-from optimization.strategies.interface import Narrowing, Outlook
+from optimization.strategies.interface import Narrowing, ScenarioSource
 
 
 @runtime_checkable
@@ -23,7 +23,7 @@ class Divisible(Protocol):
     def narrowing(self) -> Narrowing: ...
 
 
-def narrowing(outlook: Outlook) -> Narrowing:
+def narrowing(outlook: ScenarioSource) -> Narrowing:
     """Return a function that restricts this forecast to the homes of a fleet.
 
     A forecast that cannot be narrowed serves every shard as it is, and each picks its own homes from the scenarios.

@@ -18,7 +18,7 @@ from optimization.options import Options
 from optimization.split import Split
 from optimization.strategies.interface import Plan, Strategy
 from optimization.strategies.shards.partition import shard_count, why_whole
-from optimization.strategies.stages import Stage, switching
+from optimization.strategies.stages import Stage, combined_policy
 
 ARRAYS_BY_ROW_KIND = {
     "home": ("fee", "headroom_kwh", "peak_kwh", "peak_eur_per_kwh", "staying_kwh"),
@@ -92,7 +92,7 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
 
     For a large portfolio it is a `ShardedPolicy`, which the simulator can follow one shard at a time.
     """
-    whole = switching(stages, lambda stage: strategy.policy(fleet, terms.since(stage.step), options, stage.plan))
+    whole = combined_policy(stages, lambda stage: strategy.policy(fleet, terms.since(stage.step), options, stage.plan))
     shards = shard_count(fleet, options, DELIVERY_SCENARIOS, len(terms.starts))
     if shards == 1 or not strategy.in_shards or why_whole(fleet, options, on_tariff=not terms.trade.takes_bids):
         return whole
@@ -108,7 +108,7 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
         plan = _plan_of_shard(stage.plan, split, shard)
         return strategy.policy(split.fleet(shard), terms.since(stage.step), options, plan)
 
-    return ShardedPolicy(whole, split, planned_kwh, lambda shard: switching(stages, partial(stage_policy, shard)))
+    return ShardedPolicy(whole, split, planned_kwh, lambda shard: combined_policy(stages, partial(stage_policy, shard)))
 
 
 def _can_split(plan: Plan) -> bool:

@@ -3,8 +3,7 @@ import pytest
 
 from optimization.market.orders import cleared_position_kwh
 from optimization.market.terms import Auction
-from optimization.strategies.blocks.choice import typical_prices
-from optimization.strategies.blocks.responses import Responses
+from optimization.strategies.blocks.responses import Responses, typical_prices
 from tests.optimization.days import Day, Either, Run, cell, fleet, random_days, visits
 from tests.optimization.problems import random_evs
 

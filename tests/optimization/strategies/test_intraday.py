@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.delivery.step import Commitment
 from optimization.fleet import State
 from optimization.market.terms import Auction
 from optimization.market.trades import Traded, bound_to_deliver, cleared_intraday
@@ -15,11 +14,13 @@ from tests.optimization.days import Day, cell, fleet, terms
 def traded(day, position, offered, solver="general"):
     """The change in each step, if the auction's prices are foreseen. They are those of the day's last steps."""
     situation = Situation(day.fleet, day.terms, Options(solver=solver, gap=1e-4), day, State.initial(day.fleet))
-    held = Commitment(np.array(position, float), day.price)
-    fee = situation.terms.trade.intraday_cost_eur_per_mwh
-    bid = bid_curves(
-        replace(situation, gate=Gate(held.position_kwh, lambda count: np.tile(offered, (count, 1)), fee))
-    ).bid
+    gate = Gate(
+        position_kwh=np.array(position, float),
+        prices=lambda count: np.tile(offered, (count, 1)),
+        fee_eur_per_mwh=day.terms.trade.intraday_cost_eur_per_mwh,
+        steps=slice(-len(offered), None),
+    )
+    bid = bid_curves(replace(situation, gate=gate)).bid
     assert bid.start.unique().tolist() == day.terms.starts[-len(offered) :].tolist()
     price = np.r_[np.full(len(position) - len(offered), np.nan), offered]
     return cleared_intraday(day.terms, "ida1", bid, price).volume_kwh

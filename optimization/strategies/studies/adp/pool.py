@@ -10,7 +10,7 @@ from optimization.arrays import Floats, Ints
 from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh
-from optimization.strategies.headroom import headroom, plain, resting
+from optimization.strategies.headroom import battery_headroom, kernel_array, with_idle_batteries
 from optimization.strategies.studies.adp.factors import loss_price
 from optimization.strategies.studies.adp.kernels.forward import Paths, Pool, Slopes, simulate
 
@@ -28,15 +28,15 @@ def pool_of(batteries: Devices, past_kwh: Floats) -> Pool:
 
 def paths_of(problem: Problem, others: Schedule, *, tariff: bool = False) -> Paths:
     """A path for each scenario. Where the bid is still free it can follow the pool, so there is no imbalance."""
-    market, room = problem.market, headroom(problem, others)
+    market, room = problem.market, battery_headroom(problem, others)
     price = (market.short + market.long) / 2 if tariff else market.price
     fixed = market.least_kwh == market.most_kwh
-    open_kwh = np.where(fixed, market.least_kwh - metered_kwh(problem, resting(problem, others)), 0)
+    open_kwh = np.where(fixed, market.least_kwh - metered_kwh(problem, with_idle_batteries(problem, others)), 0)
     prices = price, np.where(fixed, market.short, price), np.where(fixed, market.long, price)
     arrays = room.demand_kwh, room.least_kwh, room.most_kwh, *prices, open_kwh, loss_price(price)
     count = max(len(problem.stores.cycling), 1)
     fee, worth = room.import_fee_eur_per_kwh.sum(2) / count, problem.stores.cycling.end_value_eur_per_kwh.sum() / count
-    return Paths._make([*map(plain, (*arrays, fee)), float(worth)])
+    return Paths._make([*map(kernel_array, (*arrays, fee)), float(worth)])
 
 
 def at_expected_prices(paths: Paths, probability: Floats) -> Paths:
@@ -49,7 +49,9 @@ def at_expected_prices(paths: Paths, probability: Floats) -> Paths:
 def part_of(pool: Pool, paths: Paths, batteries: Ints) -> tuple[Pool, Paths]:
     """Some of the batteries, with their share of the imbalance."""
     share = pool.usable_kwh[batteries].sum() / max(pool.usable_kwh.sum(), 1e-12)
-    own: dict[str, Any] = {n: plain(getattr(paths, n)[..., batteries]) for n in ("demand_kwh", "least_kwh", "most_kwh")}
+    own: dict[str, Any] = {
+        n: kernel_array(getattr(paths, n)[..., batteries]) for n in ("demand_kwh", "least_kwh", "most_kwh")
+    }
     return Pool(*(column[batteries] for column in pool)), paths._replace(open_kwh=share * paths.open_kwh, **own)
 
 

@@ -13,7 +13,7 @@ from optimization.market.orders import quantity_bid
 from optimization.market.terms import Auction, Terms
 from optimization.strategies import after_auction
 from optimization.strategies.formulation import mean_plan, separable_bid_notes
-from optimization.strategies.interface import Decision, Options, Outlook, Plan, Situation, Strategy
+from optimization.strategies.interface import Decision, Options, Plan, ScenarioSource, Situation, Strategy
 from optimization.strategies.studies.robust.formulation import Method, robust_problem, sets_of
 from optimization.strategies.studies.robust.solving import solve
 
@@ -57,7 +57,7 @@ def _bid(situation: Situation) -> Decision:
 class _AroundWorstCase:
     """An outlook whose scenarios are spread around the worst case instead of the median."""
 
-    outlook: Outlook
+    outlook: ScenarioSource
     load_kwh: Floats
     pv_kwh: Floats
     hot_water_kwh: Floats

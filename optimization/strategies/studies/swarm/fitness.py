@@ -9,7 +9,7 @@ from optimization.arrays import Floats, Ints, group_equal_rows
 from optimization.devices import Devices
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh, replay, risk_weighted, with_best_bid
-from optimization.strategies.headroom import headroom, plain, resting
+from optimization.strategies.headroom import battery_headroom, kernel_array, with_idle_batteries
 from optimization.strategies.studies.swarm.kernels.disaggregation import BatteryGroups, DisaggregationScratch
 from optimization.strategies.studies.swarm.kernels.fitness import MarketArrays, evaluate
 
@@ -27,20 +27,20 @@ class Fitness:
 
     def __init__(self, problem: Problem, others: Schedule, rounds: int = 0) -> None:
         self.problem = problem
-        self.others = with_best_bid(problem, resting(problem, others))
+        self.others = with_best_bid(problem, with_idle_batteries(problem, others))
         self.rounds = rounds
         has_fees = bool(problem.sites and problem.sites.is_charged.any())
         self.groups, self._group_by_battery = _group_batteries(problem, others, has_fees=has_fees)
         market = problem.market
         self._market = MarketArrays(
-            probability=plain(market.probability),
-            others_kwh=plain(metered_kwh(problem, self.others)),
-            price=plain(market.price),
-            short=plain(market.short),
-            long=plain(market.long),
+            probability=kernel_array(market.probability),
+            others_kwh=kernel_array(metered_kwh(problem, self.others)),
+            price=kernel_array(market.price),
+            short=kernel_array(market.short),
+            long=kernel_array(market.long),
             product_edges=market.edges,
-            min_bid_kwh=plain(market.least_kwh),
-            max_bid_kwh=plain(market.most_kwh),
+            min_bid_kwh=kernel_array(market.least_kwh),
+            max_bid_kwh=kernel_array(market.most_kwh),
             has_fees=has_fees,
         )
         self._scratch = _allocate_scratch(self.groups, steps=problem.shape[1])
@@ -62,7 +62,7 @@ class Fitness:
 
     def with_fixed_bid(self, bid_kwh: Floats) -> Callable[[Floats], Floats]:
         """Return a function that gives the costs [particle, scenario] under one bid, which decouples the scenarios."""
-        market = self._market._replace(min_bid_kwh=plain(bid_kwh), max_bid_kwh=plain(bid_kwh))
+        market = self._market._replace(min_bid_kwh=kernel_array(bid_kwh), max_bid_kwh=kernel_array(bid_kwh))
         return lambda particles_kwh: self._variable_cost_eur(particles_kwh, self.rounds, market) + self._fixed_eur
 
     def schedule(self, particle_kwh: Floats, rounds: int) -> Schedule:
@@ -119,7 +119,7 @@ def _group_batteries(problem: Problem, others: Schedule, *, has_fees: bool) -> t
     """Return the groups of identical batteries, and each battery's group. Wear is convex, so they best act alike."""
     stores = problem.stores.cycling
     batteries = stores.devices
-    limits = headroom(problem, others)
+    limits = battery_headroom(problem, others)
     by_battery = {
         "min_kwh": batteries.min_kwh,
         "capacity_kwh": batteries.capacity_kwh,
@@ -141,9 +141,9 @@ def _group_batteries(problem: Problem, others: Schedule, *, has_fees: bool) -> t
     }
     first, group_by_battery, count = group_equal_rows(*by_battery.values(), *(table.T for table in by_step.values()))
     groups = BatteryGroups(
-        battery_count=plain(count.astype(float)),
-        **{name: plain(column[first]) for name, column in by_battery.items()},
-        **{name: plain(table[..., first]) for name, table in by_step.items()},
+        battery_count=kernel_array(count.astype(float)),
+        **{name: kernel_array(column[first]) for name, column in by_battery.items()},
+        **{name: kernel_array(table[..., first]) for name, table in by_step.items()},
     )
     return groups, group_by_battery
 

@@ -16,7 +16,7 @@ from optimization.options import SwarmOptions
 from optimization.problem import Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay, with_best_bid
 from optimization.solvers.choice import SolverName, solve
-from optimization.strategies.headroom import resting
+from optimization.strategies.headroom import with_idle_batteries
 from optimization.strategies.studies.swarm.fitness import Fitness
 from optimization.strategies.studies.swarm.particles import OPTIMIZERS, particles_around, random_particles
 
@@ -53,7 +53,7 @@ def search(
         initial_kwh = np.zeros((len(batteries), problem.shape[1]))
     initial_kwh = initial_kwh[:, None]  # the same in all scenarios
     thermal = solve_thermal(initial_kwh)
-    best = candidate(with_best_bid(problem, resting(problem, thermal.schedule)), thermal)
+    best = candidate(with_best_bid(problem, with_idle_batteries(problem, thermal.schedule)), thermal)
     swarm = _Swarm(problem, options, batteries.stored(initial_kwh).sum(0))
     ran_out_of_time = False
     if len(batteries):

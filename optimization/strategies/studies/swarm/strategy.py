@@ -9,7 +9,7 @@ from optimization.market.orders import quantity_bid
 from optimization.options import SwarmOptions
 from optimization.problem import Stop
 from optimization.solvers.choice import solve
-from optimization.strategies.after_auction import cleared_problem, guided_plan
+from optimization.strategies.after_auction import cleared_problem, plan_for_delivery
 from optimization.strategies.formulation import formulate, mean_plan, solved_decision
 from optimization.strategies.interface import Decision, Plan, Situation
 from optimization.strategies.studies.swarm.search import search
@@ -40,7 +40,7 @@ def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
     look_ahead_steps = problem.shape[1] - planned_kwh.shape[1]
     initial_kwh = np.pad(planned_kwh, ((0, 0), (0, look_ahead_steps)))
     solution = search(problem, SwarmOptions(**options.method), options.solver, situation.stop, initial_kwh)
-    return guided_plan(situation, problem, solution)
+    return plan_for_delivery(situation, problem, solution)
 
 
 def _with_time_share(situation: Situation, share: float) -> Stop:

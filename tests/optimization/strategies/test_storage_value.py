@@ -10,7 +10,7 @@ from optimization.fleet import State
 from optimization.problem import Schedule
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Options, Situation
-from optimization.strategies.level_worth import level_worth
+from optimization.strategies.storage_value import marginal_values
 from tests.optimization.days import Day, Either, Run, cell, fleet
 
 
@@ -25,7 +25,7 @@ def worth_after_the_first_step(loads, premium=0.0, fee=0.13, pv=0, **battery):
     problem = problem.with_stores(cycling=replace(problem.stores.cycling, end_value_eur_per_kwh=np.array([0.05])))
     resting = ByRole(*(np.zeros((len(stores), len(loads), 2)) for stores in problem.stores))
     schedule = Schedule(np.zeros(problem.shape), resting, np.zeros((0, *problem.shape)))
-    return level_worth(problem, schedule, np.array([np.inf]), 1)[0, 0]
+    return marginal_values(problem, schedule, np.array([np.inf]), 1)[0, 0]
 
 
 def test_what_covers_tonights_load_saves_the_fee_and_the_rest_is_only_sold():

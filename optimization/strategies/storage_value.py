@@ -1,0 +1,144 @@
+"""The marginal value of a battery's stored energy at each level and step, by stochastic dynamic programming.
+
+A plan knows each scenario in advance, which overstates how well it can time the battery. Here the scenario is drawn
+anew in every step, so nothing is foreseen. Going backward from the end of the horizon:
+
+    value[t, level] = the mean over the scenarios of the marginal value under the best move in step t + 1
+
+The cost of a step is piecewise linear in the battery's energy, with kinks where the battery is idle, where its home's
+flow is zero, and where the portfolio meets its position.
+"""
+
+import numpy as np
+
+from optimization.arrays import Floats
+from optimization.deferred import deferred_kernel
+from optimization.delivery.correction.batteries import typical_wear
+from optimization.problem import Problem, Schedule
+from optimization.replay import metered_kwh
+from optimization.strategies.headroom import battery_headroom, kernel_array
+
+LEVELS = 13
+"""The number of evenly spaced levels, from a battery's minimum to its capacity."""
+
+# The columns of the kernel's array by battery, step and scenario. The first four are energies on the grid side.
+_LEAST, _ZERO_FLOW, _ZERO_IMBALANCE, _MOST, _IMPORT_FEE, _EXPORT_FEE = range(6)
+# The columns of its array by battery.
+_USABLE_KWH, _CHARGE_EFFICIENCY, _DISCHARGE_EFFICIENCY, _HALF_WEAR, _END_VALUE = range(5)
+
+
+def marginal_values(problem: Problem, schedule: Schedule, peak_kwh: Floats, steps: int) -> Floats:
+    """Return the value in EUR of one more kWh at the end of each of the first `steps`: [battery, step, level].
+
+    The other devices keep to `schedule`, and charging may not raise a home's flow above its `peak_kwh`.
+    """
+    batteries = problem.stores.cycling
+    devices = batteries.devices
+    market = problem.market
+    values = np.empty((len(batteries), steps, LEVELS), np.float32)
+    if not len(batteries):
+        return values
+
+    headroom = battery_headroom(problem, schedule)
+    usable_kwh = np.maximum(devices.capacity_kwh - devices.min_kwh, 1e-9)
+    # The batteries share the portfolio's imbalance by their size.
+    imbalance = metered_kwh(problem, schedule) - schedule.bid_kwh
+    planned = np.moveaxis(schedule.energy_kwh.cycling, 0, -1)
+    step_columns = [
+        headroom.least_kwh,
+        -headroom.demand_kwh,
+        planned - imbalance[..., None] * usable_kwh / usable_kwh.sum(),
+        np.clip(peak_kwh[devices.home] - headroom.demand_kwh, 0, headroom.most_kwh),
+        headroom.import_fee_eur_per_kwh,
+        headroom.export_fee_eur_per_kwh,
+    ]
+    battery_columns = [
+        usable_kwh,
+        devices.charge_efficiency,
+        devices.discharge_efficiency,
+        typical_wear(devices) / 2,
+        batteries.end_value_eur_per_kwh,
+    ]
+    _backward_pass(
+        kernel_array(np.stack([column.T for column in step_columns], axis=-1)),
+        kernel_array(np.column_stack(battery_columns)),
+        kernel_array(market.probability),
+        kernel_array(market.short),
+        kernel_array(market.long),
+        values,
+    )
+    return values
+
+
+@deferred_kernel
+def _backward_pass(
+    by_step: Floats, by_battery: Floats, probability: Floats, short: Floats, long: Floats, values: Floats
+) -> None:
+    """Fill `values`.
+
+    If the best move ends inside a linear piece of the step's cost, one more kWh is worth that piece's price. If it ends
+    at a kink, it is worth the next step's value at the level reached. Prices rise from piece to piece, and values fall
+    with the level, so both cases are
+
+        max over the pieces of min(the piece's price, later[level + the move to the piece's start])
+
+    A fifth piece with an infinite price stands for the limit of charging.
+    """
+    later = np.empty(LEVELS)
+    now = np.empty(LEVELS)
+    best = np.empty(LEVELS)
+    piece_start = np.empty(5)
+    for battery in range(len(by_step)):
+        usable_kwh = by_battery[battery, _USABLE_KWH]
+        charge_efficiency = by_battery[battery, _CHARGE_EFFICIENCY]
+        discharge_efficiency = by_battery[battery, _DISCHARGE_EFFICIENCY]
+        half_wear = by_battery[battery, _HALF_WEAR]
+        for level in range(LEVELS):
+            later[level] = by_battery[battery, _END_VALUE]
+
+        for step in range(by_step.shape[1] - 1, -1, -1):
+            for level in range(LEVELS):
+                if step < values.shape[1]:
+                    values[battery, step, level] = later[level]
+                now[level] = 0.0
+
+            for scenario in range(len(probability)):
+                row = by_step[battery, step, scenario]
+                zero_flow = min(max(row[_ZERO_FLOW], row[_LEAST]), row[_MOST])
+                zero_imbalance = min(max(row[_ZERO_IMBALANCE], row[_LEAST]), row[_MOST])
+                # The three kinks in ascending order, between the two limits.
+                piece_start[0] = row[_LEAST]
+                piece_start[1] = min(zero_flow, zero_imbalance, 0.0)
+                piece_start[2] = max(min(zero_flow, zero_imbalance), min(max(zero_flow, zero_imbalance), 0.0))
+                piece_start[3] = max(zero_flow, zero_imbalance, 0.0)
+                piece_start[4] = row[_MOST]
+                for level in range(LEVELS):
+                    best[level] = -np.inf
+
+                for piece in range(5):
+                    energy = piece_start[piece]
+                    price = np.inf  # Per kWh of the level.
+                    if piece < 4:
+                        if piece_start[piece + 1] <= energy:
+                            continue
+                        price = short[scenario, step] if energy >= zero_imbalance else long[scenario, step]
+                        price += row[_IMPORT_FEE] if energy >= row[_ZERO_FLOW] else -row[_EXPORT_FEE]
+                        if energy >= 0:
+                            price = price / charge_efficiency + half_wear
+                        else:
+                            price = price * discharge_efficiency - half_wear
+                    stored = energy * charge_efficiency if energy > 0 else energy / discharge_efficiency
+                    move = stored / usable_kwh * (LEVELS - 1)
+                    whole_levels = int(np.floor(move))
+                    # Only the levels from which this move does not overfill the battery.
+                    for level in range(min(LEVELS, int(np.floor(LEVELS - move + 1e-9)))):
+                        below = level + whole_levels
+                        reached = np.inf  # The battery cannot go below empty.
+                        if below >= 0:
+                            slope = later[min(below + 1, LEVELS - 1)] - later[below]
+                            reached = later[below] + (move - whole_levels) * slope
+                        best[level] = max(best[level], min(price, reached))
+
+                for level in range(LEVELS):
+                    now[level] += probability[scenario] * (best[level] if np.isfinite(best[level]) else later[level])
+            later, now = now, later
