@@ -1,12 +1,27 @@
-"""The commands about past days: backfill, forecast and report."""
+"""The commands about past days: backfill, forecast, report, tune and coverage."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_mode, add_no_prefect, add_range, add_strategy
+from flows.cli.arguments import (
+    CommandRegistry,
+    add_mode,
+    add_no_prefect,
+    add_range,
+    add_strategy,
+    checked_type,
+    parse_day,
+)
+
+DEFAULT_BUDGET_SHARES = "0,0.2,0.4,0.6,0.8,1"
+MAX_PRICE_BUDGET_HOURS = 25
+"""The length of the longest day."""
+MIN_DRAWS = 10
+MAX_DRAWS = 2000
 
 
-def register(commands: Commands) -> None:
+def register(commands: CommandRegistry) -> None:
     parser = commands.add("backfill", backfill, "replay past days as they would have run, and compare strategies")
     add_range(parser)
     add_strategy(parser)
@@ -23,14 +38,61 @@ def register(commands: Commands) -> None:
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: report.html in the workspace")
     parser.add_argument("--note", default="", metavar="TEXT", help="a caveat or a credit for the top of the page")
 
+    parser = commands.add("tune", tune, "try budgets of the robust strategy on draws, and print the settings to use")
+    _add_tune_arguments(parser)
+
+    parser = commands.add("coverage", coverage, "print how often the real day fell inside the uncertainty sets")
+    add_range(parser, optional=True)
+    add_strategy(parser, default="all that stored sets")
+    add_mode(parser)
+
+
+def _add_tune_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "first", type=parse_day, metavar="FIRST", help="the delivery day, as 2026-03-29, or the first one"
+    )
+    parser.add_argument("last", type=parse_day, nargs="?", metavar="LAST", help="the last one, which is included")
+    parser.add_argument("--strategy", default="robust", metavar="S", help="robust (the default) or a variant of it")
+    _add_budgets(parser, "--price", "price budgets in hours", maximum=MAX_PRICE_BUDGET_HOURS, default="0,6,12,18,24")
+    _add_budgets(parser, "--net-load", "net-load budgets", maximum=1, default=DEFAULT_BUDGET_SHARES)
+    _add_budgets(parser, "--hot-water", "hot-water budgets", maximum=1, default=DEFAULT_BUDGET_SHARES)
+    draws = checked_type(
+        int, lambda count: MIN_DRAWS <= count <= MAX_DRAWS, f"a whole number from {MIN_DRAWS} to {MAX_DRAWS}"
+    )
+    parser.add_argument("--draws", type=draws, default=1000, metavar="N", help="for each triple (default: 1000)")
+    parser.add_argument(
+        "--deviation-weight",
+        type=_number_up_to(1000),
+        default=1.0,
+        metavar="W",
+        help="choose the triple with the least mean + W x deviation (default: 1)",
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="the chart, .png or .svg (default: tuning.png)")
+
+
+def _add_budgets(parser: argparse.ArgumentParser, flag: str, what: str, maximum: float, default: str) -> None:
+    parse_budget = _number_up_to(maximum)
+    parser.add_argument(
+        flag,
+        type=lambda text: sorted({parse_budget(part) for part in text.split(",")}),
+        default=default,
+        metavar="A,B,...",
+        help=f"the {what} to try, from 0 to {maximum} (default: {default})",
+    )
+
+
+def _number_up_to(maximum: float) -> Callable[[str], float]:
+    return checked_type(float, lambda value: 0 <= value <= maximum, f"a number from 0 to {maximum}")
+
 
 def backfill(arguments: argparse.Namespace) -> None:
     from flows.backtest.backfill import check_call
     from flows.cli.launch import launch
 
-    call = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
-    check_call(**call)
-    launch("flows.backtest.backfill:backfill", arguments.no_prefect, **call)
+    # Refuse a wrong call before Prefect's server takes seconds to start.
+    check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
+    parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
+    launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect)
 
 
 def forecast(arguments: argparse.Namespace) -> None:
@@ -44,10 +106,31 @@ def report(arguments: argparse.Namespace) -> None:
     from flows.day.parameters import split_names
     from flows.report.page import write_report
 
-    strategies = split_names(arguments.strategy)
     page, statement = write_report(
-        arguments.workspace, arguments.first, arguments.last, strategies, arguments.mode, arguments.out, arguments.note
+        arguments.workspace,
+        arguments.first,
+        arguments.last,
+        strategies=split_names(arguments.strategy),
+        mode=arguments.mode,
+        out=arguments.out,
+        note=arguments.note,
     )
     print(f"The report: {page}")
     if statement:
         print(f"Each home's savings: {statement}")
+
+
+def tune(arguments: argparse.Namespace) -> None:
+    from flows.backtest.tuning import Trial, tune_budgets
+    from flows.runtime.runner import Runner
+
+    trial = Trial(arguments.price, arguments.net_load, arguments.hot_water, arguments.draws, arguments.deviation_weight)
+    last = arguments.last or arguments.first
+    tune_budgets(Runner(), arguments.workspace, arguments.first, last, arguments.strategy, trial, arguments.out)
+
+
+def coverage(arguments: argparse.Namespace) -> None:
+    from flows.backtest.tuning import print_coverage
+    from flows.runtime.runner import Runner
+
+    print_coverage(Runner(), arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.mode)

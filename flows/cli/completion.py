@@ -1,17 +1,16 @@
-"""Completion in a shell. The shell asks `flexbid` itself, so what it offers is never out of date."""
+"""Shell completion. The shell asks `flexbid` itself, so that the suggestions are never out of date."""
 
 import argparse
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from flows.cli.arguments import Commands
+from flows.cli.arguments import CommandRegistry
 
 SHELLS = ("bash", "zsh", "fish", "powershell")
 
 
-def register(commands: Commands) -> None:
+def register(commands: CommandRegistry) -> None:
     parser = commands.add("completion", completion, "print the script that makes a shell complete flexbid's commands")
     parser.add_argument("shell", choices=SHELLS, help='for bash or zsh: eval "$(flexbid completion bash)"')
 
@@ -22,32 +21,41 @@ def completion(arguments: argparse.Namespace) -> None:
     print(shellcode(["flexbid"], shell=arguments.shell))
 
 
-def answer_shell(parser: argparse.ArgumentParser) -> None:
-    """If a shell is asking, answers and exits."""
+def complete_if_requested(parser: argparse.ArgumentParser) -> None:
+    """If a shell started this process to complete a command line, print the suggestions and exit."""
     if "_ARGCOMPLETE" in os.environ:
         from argcomplete import autocomplete
 
-        autocomplete(parser, always_complete_options=False, default_completer=_values)  # type: ignore[arg-type]
+        autocomplete(parser, always_complete_options=False, default_completer=_suggest)  # type: ignore[arg-type]
 
 
-def _values(prefix: str, action: argparse.Action, parsed_args: argparse.Namespace, **others: Any) -> list[str]:
+def _suggest(prefix: str, action: argparse.Action, parsed_args: argparse.Namespace, **_: Any) -> list[str]:
+    """Suggest values for an argument that has no fixed choices. argcomplete passes the parameters by name."""
     from argcomplete.completers import FilesCompleter
 
     if action.dest == "strategy":
-        listed = prefix[: prefix.rfind(",") + 1]
-        return [listed + name for name in _strategies(parsed_args.workspace)]
+        from optimization.strategies.registry import BUILT_IN
+
+        already_listed = prefix[: prefix.rfind(",") + 1]
+        names = [*BUILT_IN, *_names_in_settings(parsed_args.workspace, "strategies")]
+        return [already_listed + name for name in names]
+    if action.dest == "auction":
+        names = ["ida1", "ida2", "ida3", *_names_in_settings(parsed_args.workspace, "auctions")]
+        is_for_export = bool(action.option_strings)
+        return ["day-ahead", *names] if is_for_export else names
     if action.dest == "table":
-        from flows.report.export import EXPORTS, RESULT_COLUMNS
+        from flows.report.export import RESULT_COLUMNS
+        from storage.export import EXPORTS
 
         return [*RESULT_COLUMNS, *EXPORTS, "desk"]
     return FilesCompleter()(prefix) if action.type is Path else []
 
 
-def _strategies(workspace: Path) -> list[str]:
+def _names_in_settings(root: Path, table: str) -> list[str]:
+    """Return the NAME of each `[table.NAME]` in flexbid.toml, without the delay of validating the settings."""
     import tomllib
 
-    from optimization.strategies.registry import BUILT_IN
-
-    with suppress(OSError, ValueError):
-        return [*BUILT_IN, *tomllib.loads((workspace / "flexbid.toml").read_text("utf-8-sig")).get("strategies", ())]
-    return list(BUILT_IN)
+    try:
+        return list(tomllib.loads((root / "flexbid.toml").read_text("utf-8-sig")).get(table, ()))
+    except (OSError, ValueError):
+        return []

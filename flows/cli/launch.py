@@ -1,4 +1,4 @@
-"""Runs a flow from the command line: on the user's Prefect server if one is configured, else on a temporary one."""
+"""Run a flow from the command line: on the user's Prefect server if one is configured, else on a temporary one."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -12,45 +12,48 @@ from storage.errors import InputError
 from storage.proxies import bypass_proxies_for_loopback
 
 
-def launch(flow: str, no_prefect: bool, meanwhile: Callable[[], object] = lambda: None, **parameters: Any) -> str:
-    """Returns the name of the final state, or raises the flow's error. A ServerError is a fault of Prefect's.
+def launch(
+    flow: str, parameters: dict[str, Any], *, use_prefect: bool, during_startup: Callable[[], object] = lambda: None
+) -> str:
+    """Run a flow, and return the name of its final state. Raises the flow's error, or ServerError if Prefect fails.
 
-    `flow` is "module:function", to be imported while a server starts.
-    `meanwhile` is work that the flow would do itself, and that can be done while a server starts.
+    `flow` is "module:function", so that it can be imported while a server starts. `during_startup` is work that the
+    flow would otherwise do itself, and that fills the same wait.
     """
-    if no_prefect:
+    if not use_prefect:
         from flows.runtime.runner import Runner
 
         return str(resolve_name(flow)(Runner(), **parameters).state)
-    quiet_console("CRITICAL")
-    with prefect_server(0, temporary=True, meanwhile=meanwhile) as started:
+
+    set_prefect_console_level("CRITICAL")
+    with prefect_server(port=0, temporary=True, during_startup=during_startup) as server:
         from flows.orchestration import flows
         from flows.runtime.prefect.runner import send_records, wait_for_records
 
+        _, _, name = flow.partition(":")
         try:
-            state = getattr(flows, flow.partition(":")[2])(**parameters, return_state=True)
+            state = getattr(flows, name)(**parameters, return_state=True)
         except Exception as error:  # The flow's own errors are in its state, so this one is Prefect's.
             raise ServerError(f"Prefect could not record the run ({type(error).__name__}).") from error
         send_records()
-        run_id = state.state_details.flow_run_id
-        if started:
+        if server:
             wait_for_records()
     if not state.is_completed():
-        state.result()
-    print(_where_to_look(run_id, is_temporary=bool(started)))
+        state.result()  # Raises the flow's error.
+    print(_link_to_run(state.state_details.flow_run_id, is_temporary=server is not None))
     return str(state.name)
 
 
-def quiet_console(level: str) -> None:
-    """flexbid prints its own lines, and one message for a fault. The run's log in Prefect keeps everything."""
+def set_prefect_console_level(level: str) -> None:
+    """Quiet Prefect's console, because flexbid prints its own messages. The run's log in Prefect keeps everything."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", level)
 
 
 @contextmanager
 def prefect_server(
-    port: int, *, temporary: bool, meanwhile: Callable[[], object] = lambda: None
+    port: int, *, temporary: bool, during_startup: Callable[[], object] = lambda: None
 ) -> Iterator[Server | None]:
-    """Starts one and yields it, unless the user has configured their own."""
+    """Start a Prefect server and yield it, or yield None if the user has configured one. Port 0 takes any free one."""
     bypass_proxies_for_loopback()
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
@@ -66,22 +69,26 @@ def prefect_server(
         port = free_port(port)
     except OSError:
         raise InputError(f"Port {port} is in use. Stop what uses it, or choose another with --port.") from None
-    what, advice = ("a temporary", " --no-prefect does without.") if temporary else ("the", "")
-    print(f"Starting {what} Prefect server, which takes some seconds.{advice}", flush=True)
+    if temporary:
+        print("Starting a temporary Prefect server, which takes some seconds. --no-prefect does without.", flush=True)
+    else:
+        print("Starting the Prefect server, which takes some seconds.", flush=True)
     with starting_server(port, temporary=temporary) as server:
         import flows.orchestration.flows  # noqa: F401  The libraries load while the server starts.
 
-        meanwhile()
+        during_startup()
         server.wait_until_ready()
         with temporary_settings({PREFECT_API_URL: server.api_url}):
             yield server
 
 
-def _where_to_look(run_id: UUID, is_temporary: bool) -> str:
+def _link_to_run(run_id: UUID, is_temporary: bool) -> str:
     from prefect.settings import get_current_settings
 
     if is_temporary:
         address = f"http://127.0.0.1:4200/v2/runs/flow-run/{run_id}"
         return f"To see the run and its artifacts, start `flexbid serve --no-schedule` and open\n  {address}"
     ui = str(get_current_settings().ui_url).removesuffix("/v2")
-    return f"The run and its artifacts: {ui}{'' if 'prefect.cloud' in ui else '/v2'}/runs/flow-run/{run_id}"
+    if "prefect.cloud" not in ui:
+        ui += "/v2"
+    return f"The run and its artifacts: {ui}/runs/flow-run/{run_id}"

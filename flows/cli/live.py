@@ -1,35 +1,29 @@
-"""The commands of live operation: run, plan, dispatch, status and serve."""
+"""The commands of live operation: run, plan, trade, replan, dispatch, resettle, status, doctor and serve."""
 
 import argparse
 import gc
+import json
 import sys
 from functools import partial
-from typing import Any
 
-from flows.cli.arguments import Commands, add_no_prefect, add_now, add_range, add_strategy, day, parsed
+from flows.cli.arguments import (
+    EXIT_FAILURE,
+    EXIT_OK,
+    CommandRegistry,
+    add_day,
+    add_no_prefect,
+    add_now,
+    add_range,
+    add_strategy,
+    checked_type,
+)
 
 FLOW_PARAMETERS = ("workspace", "auction", "day", "strategy", "now")
+"""Each daily flow takes those of these that its command has."""
 
 
-def register(commands: Commands) -> None:
-    for name, summary in (
-        ("run", "the daily flow: ingest, forecast, bid for tomorrow, and settle earlier days"),
-        ("plan", "after the auction: write the setpoints for the cleared position; for today, from now on"),
-    ):
-        parser = commands.add(name, partial(daily_flow, name), summary)
-        parser.add_argument("--day", type=day, metavar="D", help="the delivery day (default: tomorrow)")
-        add_strategy(parser)
-        add_now(parser)
-        add_no_prefect(parser)
-
-    trade = commands.add("trade", partial(daily_flow, "trade"), "bid in an intraday auction, on what is known now")
-    trade.add_argument("auction", help="ida1, ida2, ida3, or the name of an [auctions.NAME] in the settings")
-    trade.add_argument("--day", type=day, metavar="D", help="the delivery day (default: the one whose gate is today)")
-    replan = commands.add("replan", partial(daily_flow, "replan"), "plan the rest of today again, if that is due")
-    for parser in (trade, replan):
-        add_strategy(parser)
-        add_now(parser)
-        add_no_prefect(parser)
+def register(commands: CommandRegistry) -> None:
+    _register_daily_flows(commands)
 
     parser = commands.add("dispatch", dispatch, "print the setpoints for the rest of the present step, as CSV")
     add_strategy(parser, default="the one that drives the devices")
@@ -46,13 +40,41 @@ def register(commands: Commands) -> None:
     add_now(parser)
     parser.add_argument("--json", action="store_true", help="print the checks as JSON")
 
+    summary = "before going live: check settings, portfolio, history, clock, disk and services; exit 1 on a problem"
+    parser = commands.add("doctor", doctor, summary)
+    add_now(parser)
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+
     parser = commands.add("serve", serve, "start the Prefect server, its UI and the daily schedule on this machine")
-    port = parsed(int, lambda number: 0 <= number <= 65535, "a port; give a number up to 65535")
+    port = checked_type(int, lambda number: 0 <= number <= 65535, "a port; give a number up to 65535")
     parser.add_argument("--port", type=port, default=4200, help="of the UI, on 127.0.0.1 (default: 4200)")
     parser.add_argument("--no-schedule", action="store_true", help="only show past runs; needs no workspace")
 
 
+def _register_daily_flows(commands: CommandRegistry) -> None:
+    def add_flow(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add(name, partial(daily_flow, name), summary)
+
+    run = add_flow("run", "the daily flow: ingest, forecast, bid for tomorrow, and settle earlier days")
+    add_day(run, default="tomorrow")
+
+    plan = add_flow("plan", "after the auction: write the setpoints for the cleared position; for today, from now on")
+    add_day(plan, default="tomorrow")
+
+    trade = add_flow("trade", "bid in an intraday auction, on what is known now")
+    trade.add_argument("auction", help="ida1, ida2, ida3, or the name of an [auctions.NAME] in the settings")
+    add_day(trade, default="the one whose gate is today")
+
+    replan = add_flow("replan", "plan the rest of today again, if that is due")
+
+    for parser in (run, plan, trade, replan):
+        add_strategy(parser)
+        add_now(parser)
+        add_no_prefect(parser)
+
+
 def daily_flow(name: str, arguments: argparse.Namespace) -> int:
+    """Run one of the flows of `flows.live.daily`. If Prefect fails, run it without, so that no gate is missed."""
     from flows.cli.launch import launch
     from flows.live import daily
     from flows.live.live_run import open_run
@@ -60,59 +82,84 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     from flows.runtime.prefect.server import ServerError
     from flows.runtime.runner import Runner
 
-    call = {key: value for key, value in vars(arguments).items() if key in FLOW_PARAMETERS}
-    checked: dict[str, Any] = {"day": None} | call
-    runner, flow = Runner(), getattr(daily, name)
-    with reporting_failure(runner, arguments.workspace, name):
-        (daily.check_trade if name == "trade" else open_run)(runner, **checked)
+    runner = Runner()
+    root = arguments.workspace
+    day = getattr(arguments, "day", None)
+    # Refuse a wrong call before Prefect's server takes seconds to start.
+    with reporting_failure(runner, root, name):
+        if name == "trade":
+            daily.check_trade(runner, root, arguments.auction, day, arguments.strategy, arguments.now)
+        else:
+            open_run(runner, root, day, arguments.strategy, arguments.now)
+
+    flow = f"flows.live.daily:{name}"
+    parameters = {key: value for key, value in vars(arguments).items() if key in FLOW_PARAMETERS}
     try:
-        return int(launch(f"{flow.__module__}:{name}", arguments.no_prefect, **call) == "AwaitingPrices")
+        state = launch(flow, parameters, use_prefect=not arguments.no_prefect)
     except ServerError as error:
         runner.warn(f"{error} This run goes on without Prefect.")
-    return int(flow(runner, **call).state == "AwaitingPrices")
+        state = launch(flow, parameters, use_prefect=False)
+    return EXIT_FAILURE if state == "AwaitingPrices" else EXIT_OK
 
 
 def dispatch(arguments: argparse.Namespace) -> None:
-    """It runs every step, so it loads little. Collecting garbage among the imports would cost a tenth of its time."""
+    # This command runs in every step, and garbage collection during its imports would cost a tenth of its time.
     gc.disable()
     try:
         from flows.day.parameters import clock, driving_name
         from flows.live.dispatch import dispatch, ingest_quickly
         from flows.report.formatting import to_csv
         from flows.runtime.context import RunContext
+        from storage.notices import Notice
         from storage.workspace import open_workspace
     finally:
         gc.freeze()
         gc.enable()
 
-    def notify(notice: object) -> None:
+    def notify(notice: Notice) -> None:
         print(notice, file=sys.stderr)
 
-    site = open_workspace(arguments.workspace)
-    strategy, _ = driving_name(site, arguments.strategy), clock(site, arguments.now)
-    for notice in ingest_quickly(site):
+    workspace = open_workspace(arguments.workspace)
+    strategy = driving_name(workspace, arguments.strategy)
+    clock(workspace, arguments.now)  # Refuses an invalid time before anything is ingested.
+    for notice in ingest_quickly(workspace):
         notify(notice)
-    sys.stdout.write(to_csv(dispatch(RunContext(site.root, "live", clock(site, arguments.now)), strategy, notify)))
+    # The clock is read after the ingest, so that the rows just ingested count as known.
+    context = RunContext.of(workspace, "live", clock(workspace, arguments.now))
+    sys.stdout.write(to_csv(dispatch(context, strategy, notify)))
 
 
 def resettle(arguments: argparse.Namespace) -> None:
     from flows.live.resettle import resettle
 
-    call = (arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.now)
-    print(*resettle(*call, apply=arguments.apply), sep="\n")
+    lines = resettle(
+        arguments.workspace, arguments.first, arguments.last, arguments.strategy, arguments.now, apply=arguments.apply
+    )
+    print(*lines, sep="\n")
 
 
 def status(arguments: argparse.Namespace) -> int:
-    import json
-
     from flows.live.status import check_status
 
     checks = check_status(arguments.workspace, arguments.strategy, arguments.now)
     if arguments.json:
         print(json.dumps([vars(check) for check in checks], indent=2))
     else:
-        print(*(f"{'ok' if check.ok else 'PROBLEM':8}{check.subject}: {check.finding}" for check in checks), sep="\n")
-    return 0 if all(check.ok for check in checks) else 1
+        print(*checks, sep="\n")
+    return EXIT_OK if all(check.ok for check in checks) else EXIT_FAILURE
+
+
+def doctor(arguments: argparse.Namespace) -> int:
+    from flows.live.doctor import examine
+
+    findings = []
+    for finding in examine(arguments.workspace, arguments.now):
+        findings.append(finding)
+        if not arguments.json:
+            print(finding, flush=True)
+    if arguments.json:
+        print(json.dumps([vars(finding) for finding in findings], indent=2))
+    return EXIT_FAILURE if any(finding.level == "problem" for finding in findings) else EXIT_OK
 
 
 def serve(arguments: argparse.Namespace) -> None:

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from flows.cli.arguments import Commands, add_no_prefect
+from flows.cli.arguments import CommandRegistry, add_no_prefect
 from flows.examples.catalog import EXAMPLES
 
 
-def register(commands: Commands) -> None:
+def register(commands: CommandRegistry) -> None:
     parser = commands.add("demo", demo, "backfill a few days of synthetic data, and compare the strategies")
     parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="where (default: flexbid-demo)")
     add_no_prefect(parser)
@@ -24,17 +24,19 @@ def register(commands: Commands) -> None:
 def demo(arguments: argparse.Namespace) -> None:
     from flows.backtest.warm_up import preparing_demo
 
-    folder = arguments.folder or ("flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace)
-    workspace = Path(folder).resolve()
-    with preparing_demo(workspace):
+    default_folder = "flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace
+    root = Path(arguments.folder or default_folder).resolve()
+
+    def generate_data() -> None:
+        from flows.backtest.demo import generate
+
+        generate(root)
+
+    with preparing_demo(root):
         from flows.cli.launch import launch
 
-        def generate() -> None:
-            from flows.backtest.demo import generate
-
-            generate(workspace)
-
-        launch("flows.backtest.demo:demo", arguments.no_prefect, generate, workspace=workspace)
+        use_prefect = not arguments.no_prefect
+        launch("flows.backtest.demo:demo", {"workspace": root}, use_prefect=use_prefect, during_startup=generate_data)
 
 
 def init(arguments: argparse.Namespace) -> None:
@@ -42,9 +44,12 @@ def init(arguments: argparse.Namespace) -> None:
     from flows.examples.catalog import write_example
     from storage.errors import InputError
 
-    folder = arguments.folder or arguments.workspace
-    place = {name: getattr(arguments, name) for name in ("zone", "latitude", "longitude", "timezone")}
-    require_no_workspace(folder)
-    if arguments.example and any(value is not None for value in place.values()):
+    root = arguments.folder or arguments.workspace
+    require_no_workspace(root)
+    location = {name: getattr(arguments, name) for name in ("zone", "latitude", "longitude", "timezone")}
+    if not arguments.example:
+        print(write_blank(root, **location))
+    elif any(value is not None for value in location.values()):
         raise InputError("An example has a place of its own. Give --example, or the zone and the coordinates.")
-    print(write_example(arguments.example, folder) if arguments.example else write_blank(folder, **place))
+    else:
+        print(write_example(arguments.example, root))

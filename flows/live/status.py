@@ -1,4 +1,4 @@
-"""`flexbid status`: what a monitor wants to know. It only reads."""
+"""`flexbid status`: check bids, inputs, settlement and the controller, for a monitor. It only reads."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,111 +13,157 @@ from flows.day.parameters import clock, strategy_names
 from flows.live.controller_health import controller_findings
 from flows.live.revisions import unsent_revision
 from flows.live.schedule import trading_auctions
-from flows.report.formatting import count
-from storage.calendar import day_start, gate_closure, local_day, results_at
+from flows.report.formatting import count, local_time
+from storage.calendar import day_start, local_day
 from storage.inputs.store import newest
 from storage.known import known_at
+from storage.markets import Market, markets_of
 from storage.workspace import OpenedWorkspace, open_workspace
 
 RESULTS_GRACE = pd.Timedelta(hours=1)
+"""How long an intraday auction's results may be late before that is a problem."""
 
 
 @dataclass(frozen=True)
-class Check:
+class StatusCheck:
+    """One line of the status. Its fields are the keys of `--json`."""
+
     subject: str
     ok: bool
     finding: str
 
-
-def check_status(workspace: Path, strategy: str | None, now: datetime | None) -> list[Check]:
-    site = open_workspace(workspace)
-    moment = clock(site, now)
-    today = local_day(site.settings.site, moment)
-    strategies = strategy_names(site, strategy)
-    return [
-        *(_bid(site, name, today, moment) for name in strategies),
-        *(check for name in strategies for check in _intraday(site, name, today, moment)),
-        *_inputs(site, today, moment),
-        *(_settlement(site, name, today) for name in strategies),
-        *(Check(*finding) for finding in controller_findings(site, moment)),
-    ]
+    def __str__(self) -> str:
+        return f"{'ok' if self.ok else 'PROBLEM':8}{self.subject}: {self.finding}"
 
 
-def _bid(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -> Check:
-    """Tomorrow's bid is due while a run by hand still has its whole budget. Until then, today's must exist."""
-    tomorrow, operations = today + timedelta(1), site.settings.operations
-    subject, closure = f"bid of {strategy} for {tomorrow}", gate_closure(tomorrow, site.settings.market)
-    decided = site.lake.read("decisions", tomorrow, tomorrow, "live", strategy)
-    if not decided.empty:
-        fallback = decided["fallback"].fillna("").iloc[0]
-        if unsent := unsent_revision(Ledger(site.lake, "live", strategy), tomorrow):
-            return Check(subject, False, unsent)
-        return Check(subject, not fallback, f"stored, but it fell back on {fallback}" if fallback else "stored")
-    due = closure - pd.Timedelta(minutes=operations.budget_minutes + operations.margin_minutes)
-    if now < due and today in site.lake.days("decisions", "live", strategy):
-        return Check(subject, True, f"not made yet; due by {_local(site, due)}")
-    if now < closure:
-        return Check(subject, False, f"missing. Run `flexbid run` before the gate closes at {_local(site, closure)}.")
-    return Check(subject, False, f"missing, and the gate closed at {_local(site, closure)}")
+def check_status(root: Path, strategy: str | None, now: datetime | None) -> list[StatusCheck]:
+    workspace = open_workspace(root)
+    present = clock(workspace, now)
+    today = local_day(workspace.settings.site, present)
+    ledgers = [Ledger(workspace.lake, "live", name) for name in strategy_names(workspace, strategy)]
+
+    checks = [_check_day_ahead_bid(workspace, ledger, today, present) for ledger in ledgers]
+    for ledger in ledgers:
+        if current := _current_intraday_auction(workspace, ledger, today, present):
+            day, auction = current
+            checks.append(_check_intraday_bid(workspace, ledger, day, auction, present))
+    checks += _check_inputs(workspace, today, present)
+    checks += [_check_settlement(workspace, ledger, today) for ledger in ledgers]
+    checks += [StatusCheck(subject, ok, finding) for subject, ok, finding in controller_findings(workspace, present)]
+    return checks
 
 
-def _intraday(site: OpenedWorkspace, strategy: str, today: date, now: pd.Timestamp) -> Iterator[Check]:
-    """Each auction is looked at from shortly before its gate until the next one's turn, on days that have a bid."""
-    settings, ledger = site.settings, Ledger(site.lake, "live", strategy)
-    days = [day for day in (today, today + timedelta(1)) if trading_auctions(site, strategy)]
-    gates = [
-        (gate_closure(day, settings.market, name), day, name)
-        for day in days
-        if (planned := ledger.plan_record(day, brief=True))
-        for name in trading_auctions(workspace_for_day(site, ledger, day), planned.delivers_as)
-    ]
-    half_lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes / 2)
-    for gate, day, name in sorted(each for each in gates if each[0] - half_lead <= now)[-1:]:
-        subject, revisions = f"{name} bid of {strategy} for {day}", ledger.read(INTRADAY_REVISIONS, day)
-        known = known_at(site, now, day_start(settings.site, day), day_start(settings.site, day + timedelta(1)))
-        if name not in ledger.secondary_bids(day):
-            remedy = f"Run `flexbid trade {name}` before" if now <= gate else "The position stays as it was at"
-            yield Check(subject, False, f"missing. {remedy} {_local(site, gate)}.")
-        elif fallback := revisions.fallback[revisions.auction == name].iloc[-1]:
-            yield Check(subject, False, f"stored, but it fell back on {fallback}")
-        elif known.intraday[name].notna().any() or (known.trades.auction == name).any():
-            yield Check(subject, True, "cleared")
-        else:
-            is_late = now > results_at(settings, day, name) + RESULTS_GRACE
-            yield Check(subject, not is_late, "stored" + ", but neither its prices nor its trades are in" * is_late)
+def _check_day_ahead_bid(workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp) -> StatusCheck:
+    """Check tomorrow's bid.
+
+    It is due at the last time that leaves a manual run its whole time budget. Until then, today's bid is enough.
+    """
+    tomorrow = today + timedelta(1)
+    subject = f"bid of {ledger.strategy} for {tomorrow}"
+    decision = ledger.decision(tomorrow)
+    if decision is not None:
+        if unsent := unsent_revision(ledger, tomorrow):
+            return StatusCheck(subject, False, unsent)
+        if fallback := decision.get("fallback"):
+            return StatusCheck(subject, False, f"stored, but it fell back on {fallback}")
+        return StatusCheck(subject, True, "stored")
+
+    operations = workspace.settings.operations
+    timezone = workspace.settings.site.timezone
+    gate = markets_of(workspace.settings).main.gate_closure(tomorrow)
+    due = gate - pd.Timedelta(minutes=operations.budget_minutes + operations.margin_minutes)
+    if now < due and ledger.has_bid(today):
+        return StatusCheck(subject, True, f"not made yet; due by {local_time(due, timezone)}")
+    if now < gate:
+        text = f"missing. Run `flexbid run` before the gate closes at {local_time(gate, timezone)}."
+        return StatusCheck(subject, False, text)
+    return StatusCheck(subject, False, f"missing, and the gate closed at {local_time(gate, timezone)}")
 
 
-def _inputs(site: OpenedWorkspace, today: date, now: pd.Timestamp) -> Iterator[Check]:
-    """Each kind has a day's grace, since it is taken in only when a flow runs. Imbalance prices may take weeks."""
-    settings = site.settings
-    needed = {"meters": True, "prices": settings.tariff is None or settings.tariff.dynamic}
-    forecasts_weather = settings.availability.weather_at is not None or settings.services.weather is not None
-    reach = {
+def _current_intraday_auction(
+    workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp
+) -> tuple[date, Market] | None:
+    """Return the delivery day and the auction whose bid fell due last, among the days that have a day-ahead bid.
+
+    A bid is due halfway between its scheduled run and its gate.
+    """
+    if not trading_auctions(workspace, ledger.strategy):
+        return None
+    markets = markets_of(workspace.settings)
+    due_before_gate = pd.Timedelta(minutes=workspace.settings.operations.intraday_lead_minutes / 2)
+    due = []
+    for day in (today, today + timedelta(1)):
+        record = ledger.plan_record(day, brief=True)
+        if record is None:
+            continue
+        for name in trading_auctions(workspace_for_day(workspace, ledger, day), record.delivers_as):
+            gate = markets[name].gate_closure(day)
+            if gate - due_before_gate <= now:
+                due.append((gate, day, name))
+    if not due:
+        return None
+    _, day, name = max(due)
+    return day, markets[name]
+
+
+def _check_intraday_bid(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, auction: Market, now: pd.Timestamp
+) -> StatusCheck:
+    site = workspace.settings.site
+    name = auction.name
+    subject = f"{name} bid of {ledger.strategy} for {day}"
+    if name not in ledger.secondary_bids(day):
+        gate = auction.gate_closure(day)
+        remedy = f"Run `flexbid trade {name}` before" if now <= gate else "The position stays as it was at"
+        return StatusCheck(subject, False, f"missing. {remedy} {local_time(gate, site.timezone)}.")
+
+    revisions = ledger.read(INTRADAY_REVISIONS, day)
+    if fallback := revisions.fallback[revisions.auction == name].iloc[-1]:
+        return StatusCheck(subject, False, f"stored, but it fell back on {fallback}")
+
+    known = known_at(workspace, now, day_start(site, day), day_start(site, day + timedelta(1)))
+    if known.intraday[name].notna().any() or (known.trades.auction == name).any():
+        return StatusCheck(subject, True, "cleared")
+    if now > auction.results_at(day) + RESULTS_GRACE:
+        return StatusCheck(subject, False, "stored, but neither its prices nor its trades are in")
+    return StatusCheck(subject, True, "stored")
+
+
+def _check_inputs(workspace: OpenedWorkspace, today: date, now: pd.Timestamp) -> Iterator[StatusCheck]:
+    """Check that each input is fresh. Each has a day's grace, because it is ingested only when a flow runs."""
+    settings = workspace.settings
+    timezone = settings.site.timezone
+    needs_prices = markets_of(settings).main.needs_prices
+    required = {"meters", "prices"} if needs_prices else {"meters"}
+    has_weather_forecasts = settings.availability.weather_at is not None or settings.services.weather is not None
+    # Each input should be known until the start of this day.
+    expected_days = {
         "meters": today - timedelta(settings.availability.meters_days_after),
-        "prices": today + timedelta(1) if needed["prices"] else None,
-        "weather": today + timedelta(1) if forecasts_weather else today - timedelta(1),
-        "imbalance": None,
+        "prices": today + timedelta(1) if needs_prices else None,
+        "weather": today + timedelta(1) if has_weather_forecasts else today - timedelta(1),
+        "imbalance": None,  # These prices may take weeks.
     }
-    for kind, day in reach.items():
-        end = newest(site, kind, now)
-        if end is None:
-            if needed.get(kind):
-                yield Check(kind, False, "none are stored")
-        elif day is not None and end < (expected := day_start(settings.site, day)):
-            yield Check(kind, False, f"stale: known until {_local(site, end)}, expected until {_local(site, expected)}")
+    for kind, expected_day in expected_days.items():
+        known_until = newest(workspace, kind, now)
+        if known_until is None:
+            if kind in required:
+                yield StatusCheck(kind, False, "none are stored")
+            continue
+        text = f"known until {local_time(known_until, timezone)}"
+        expected = None if expected_day is None else day_start(settings.site, expected_day)
+        if expected is not None and known_until < expected:
+            yield StatusCheck(kind, False, f"stale: {text}, expected until {local_time(expected, timezone)}")
         else:
-            yield Check(kind, True, f"known until {_local(site, end)}")
+            yield StatusCheck(kind, True, text)
 
 
-def _settlement(site: OpenedWorkspace, strategy: str, today: date) -> Check:
-    latest = today - timedelta(site.settings.availability.meters_days_after + 1)
-    settled = site.lake.days("evaluations", "live", strategy)
-    overdue = sorted({day for day in site.lake.days("decisions", "live", strategy) if day <= latest} - set(settled))
-    subject = f"settlement of {strategy}"
+def _check_settlement(workspace: OpenedWorkspace, ledger: Ledger, today: date) -> StatusCheck:
+    """Check that every day with a bid is settled, a day after its readings were due."""
+    subject = f"settlement of {ledger.strategy}"
+    last_due = today - timedelta(workspace.settings.availability.meters_days_after + 1)
+    # Listing the days reads no file, whereas asking for each day's phase would read the whole history.
+    settled = ledger.days("evaluations")
+    overdue = sorted({day for day in ledger.days("decisions") if day <= last_due} - set(settled))
     if overdue:
-        return Check(subject, False, f"{count(len(overdue), 'day')} overdue, from {overdue[0]}")
-    return Check(subject, True, f"done up to {settled[-1]}" if settled else "nothing is due")
-
-
-def _local(site: OpenedWorkspace, moment: pd.Timestamp) -> str:
-    return f"{moment.tz_convert(site.settings.site.timezone):%Y-%m-%d %H:%M %Z}"
+        return StatusCheck(subject, False, f"{count(len(overdue), 'day')} overdue, from {overdue[0]}")
+    return StatusCheck(subject, True, f"done up to {settled[-1]}" if settled else "nothing is due")

@@ -1,8 +1,9 @@
-"""Tells an operator of a fallback, a warning or a failure."""
+"""Report a flow's fallback, warning or failure to the operator's webhook."""
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path
 
 import httpx
@@ -10,20 +11,52 @@ import httpx
 from flows.runtime.errors import describe
 from flows.runtime.runner import Runner
 from storage.errors import InputError
+from storage.notices import Notice
 from storage.workspace import open_workspace
 
-ADDRESS_VARIABLE = "FLEXBID_WEBHOOK_URL"
+URL_VARIABLE = "FLEXBID_WEBHOOK_URL"
 PAUSES_SECONDS = (0, 1, 4)
+"""The pause before each attempt."""
+TIMEOUT_SECONDS = 10
 
 
-def notify(runner: Runner, workspace: Path, flow: str, state: str, message: str) -> None:
-    """Never raises, and never shows the address, which is often a secret."""
-    address = runner.secret(ADDRESS_VARIABLE) or _configured_address(workspace)
-    if not address:
+def notify(runner: Runner, root: Path, flow: str, state: str, message: str) -> None:
+    """Post a flow's state to the webhook, if there is one. A failed delivery is a warning, and never an error."""
+    url = webhook_url(runner, root)
+    if not url:
         return
+    failure = post(url, root, flow, state, message)
+    if failure:
+        runner.notify(failure)
+
+
+@contextmanager
+def reporting_failure(runner: Runner, root: Path, flow: str) -> Iterator[None]:
+    """Post any exception to the webhook, and raise it again."""
+    try:
+        yield
+    except Exception as error:
+        notify(runner, root, flow, "Failed", describe(error))
+        raise
+
+
+def webhook_url(runner: Runner, root: Path) -> str | None:
+    """Return the URL from the environment or Prefect's secrets, or else from the settings."""
+    if url := runner.secret(URL_VARIABLE):
+        return url
+    try:
+        configured = open_workspace(root).settings.operations.webhook_url
+    except (InputError, OSError):
+        # The failure to be reported may be that the settings cannot be read.
+        return None
+    return configured.get_secret_value() if configured else None
+
+
+def post(url: str, root: Path, flow: str, state: str, message: str) -> Notice | None:
+    """Post with retries, and return a warning if all attempts fail. It omits the URL, which is often a secret."""
     body = {
-        "text": f"flexbid {flow} in {workspace.name}: {state}. {message}",
-        "workspace": str(workspace),
+        "text": f"flexbid {flow} in {root.name}: {state}. {message}",
+        "workspace": str(root),
         "flow": flow,
         "state": state,
         "message": message,
@@ -31,30 +64,14 @@ def notify(runner: Runner, workspace: Path, flow: str, state: str, message: str)
     for pause in PAUSES_SECONDS:
         time.sleep(pause)
         try:
-            status = httpx.post(address, json=body, timeout=10).status_code
+            status = httpx.post(url, json=body, timeout=TIMEOUT_SECONDS).status_code
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            fault = type(error).__name__
+            cause = type(error).__name__
             continue
         if status < 300:
-            return
-        fault = f"HTTP {status}"
-        if status < 500 and status != 429:
+            return None
+        cause = f"HTTP {status}"
+        is_temporary = status >= 500 or status == HTTPStatus.TOO_MANY_REQUESTS
+        if not is_temporary:
             break
-    runner.warn(f"The webhook was not delivered ({fault}).")
-
-
-@contextmanager
-def reporting_failure(runner: Runner, workspace: Path, flow: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        notify(runner, workspace, flow, "Failed", describe(error))
-        raise
-
-
-def _configured_address(workspace: Path) -> str | None:
-    # The failure to be reported may be that the settings cannot be read.
-    with suppress(InputError, OSError):
-        address = open_workspace(workspace).settings.operations.webhook_url
-        return address.get_secret_value() if address else None
-    return None
+    return Notice.warning("webhook_not_delivered", f"The webhook was not delivered ({cause}).")

@@ -80,6 +80,10 @@ def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
+def local_time(time: pd.Timestamp, timezone: str) -> str:
+    return f"{time.tz_convert(timezone):%Y-%m-%d %H:%M %Z}"
+
+
 def display_name(identifier: str, capitalize: bool = False) -> str:
     """Turn `water_heater` into "water heater", and `ev` into "EV"."""
     text = " ".join(word.upper() if len(word) <= 2 else word for word in identifier.split("_"))

@@ -1,6 +1,7 @@
 """The promised interface keeps every name of the last release. Optional additions are allowed."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -45,7 +46,9 @@ def test_the_objects_that_a_strategy_is_handed_keep_their_members(tmp_path):
 def test_every_command_keeps_its_arguments():
     current = interface.commands()
     for name, arguments in RELEASED["commands"].items():
-        assert set(arguments) <= set(current[name]), name
+        for argument in arguments:
+            with_any_value = re.sub(r"choices=\[.*\]", "choices=[]", argument)
+            assert argument in current[name] or with_any_value in current[name], f"{name}: {argument}"
 
 
 def test_every_setting_keeps_its_key_and_default(tmp_path):

@@ -162,7 +162,7 @@ def test_the_schedule_follows_the_settings(root, tmp_path):
 def test_serve_deploys_a_flow_for_each_auction_and_for_the_new_plans(root, monkeypatch):
     served = []
     monkeypatch.setattr("prefect.serve", lambda *deployments, **options: served.extend(deployments))
-    serve._schedule(open_workspace(root))
+    serve.serve_schedule(open_workspace(root))
     found = {(each.flow_name, each.parameters.get("auction")): len(each.schedules or ()) for each in served}
     trades = {("trade", name): 1 for name in ("ida1", "ida2", "ida3")}
     assert found == trades | {("replan", None): 3, ("run", None): 1, ("plan", None): 1, ("backfill", None): 0}
