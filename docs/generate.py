@@ -31,7 +31,7 @@ COMMANDS_INTRO = """\
 - Days are written as `2026-03-29`, and a range includes both ends.
 - `--now TIME` hides what became available later. A rehearsal stores live results, so do it in a copy.
 - A command that takes `--no-prefect` is a Prefect flow. The others, `serve` aside, never start Prefect.
-- The exit status is 0 when done, also with a fallback. It is 2 for a fault in the input or the call, with one message
+- The exit status is 0 when done, also with a fallback. It is 2 for an error in the input or the call, with one message
   that names the file, the place and the remedy. It is 1 for anything else.
 - `flexbid --version` prints the version.
 """

@@ -13,7 +13,7 @@ from flows.cli import backtest, completion, control, data, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, CommandRegistry, ShowVersion, run_command
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
-EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 a fault in the input or the call, 1 anything else."
+EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 an error in the input or the call, 1 anything else."
 
 
 def build_parser() -> argparse.ArgumentParser:

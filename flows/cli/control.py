@@ -10,16 +10,16 @@ from flows.cli.arguments import CommandRegistry, add_now, add_strategy, checked_
 
 
 def register(commands: CommandRegistry) -> None:
-    parser = commands.add("control", control, "steer the devices over MQTT until stopped, and store what they report")
+    parser = commands.add("control", control, "control the devices over MQTT until stopped, and store what they report")
     add_strategy(parser, default="the one that drives the devices")
     add_now(parser)
     parser.add_argument("--watch", action="store_true", help="listen and record, and send nothing")
     parser.add_argument("--acl", action="store_true", help="only print a Mosquitto access list for the portfolio")
 
-    summary = "live through a past day with simulated homes, over MQTT, on a fast clock"
+    summary = "replay a past day with simulated homes, over MQTT, on a fast clock"
     parser = commands.add("simulate", simulate, summary)
     parser.add_argument("day", type=parse_day, metavar="DAY", help="a day whose readings and prices the workspace has")
-    parser.add_argument("out", type=Path, metavar="DIR", help="a new folder for the copy that is steered")
+    parser.add_argument("out", type=Path, metavar="DIR", help="a new folder for the copy that is controlled")
     add_strategy(parser)
     positive = checked_type(float, lambda number: number > 0, "a number above zero")
     parser.add_argument("--speed", type=positive, default=math.inf, metavar="N", help="at most N times the real pace")
@@ -85,6 +85,6 @@ def simulate(arguments: argparse.Namespace) -> None:
         info=partial(print, flush=True),
     )
     short = ", ".join(f"{name} by {kwh:.2f} kWh" for name, kwh in result.short_kwh.items()) or "none"
-    print(f"Settled on what the controller heard: {result.total_eur:z.2f} EUR. The tables are in {out}.")
+    print(f"Settled on the controller's telemetry: {result.total_eur:z.2f} EUR. The tables are in {out}.")
     print(f"Beyond connection limits: {result.beyond_limits_kwh:.2f} kWh. Reachable cars left short: {short}.")
     print(f"`flexbid backfill {day} {day}` gives the same day's figure without a controller.")

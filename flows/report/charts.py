@@ -91,7 +91,7 @@ def cumulative_savings(comparison: Comparison, main: str, baseline: str) -> Figu
         major_locator=AutoDateLocator(minticks=min(4, len(daily_eur)), maxticks=10),
         major_formatter=DateFormatter("%d %b" if len(daily_eur) < 300 else "%b %Y"),
     )
-    axes.set(ylabel=f"EUR a home, saved over\n{baseline}", xlim=(times[0], times[-1]))
+    axes.set(ylabel=f"EUR per home, saved over\n{baseline}", xlim=(times[0], times[-1]))
     _legend_at_right(axes)
     return figure
 
@@ -117,7 +117,7 @@ def savings_by_component(comparison: Comparison, baseline: str) -> Figure:
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.use_sticky_edges = False
     axes.set_yticks(bars, saved_eur.index, color=INK)
-    axes.set_xlabel(f"EUR a home: dearer than {baseline} to the left, cheaper to the right")
+    axes.set_xlabel(f"EUR per home: more expensive than {baseline} to the left, cheaper to the right")
     axes.set_ylim(bar_count - 0.5, -0.5)
     axes.grid(axis="y", visible=False)
     _legend_at_right(axes)
@@ -157,7 +157,7 @@ def pareto_chart(trials: pd.DataFrame, chosen: Any, title: str) -> Figure:
     plot(trials[trials["deterministic"]], "Deterministic", "s", color=INK, markersize=7)
     plot(choice, f"Chosen: {budgets}", "*", color=ORANGE, markersize=15, markeredgecolor="white")
     axes.set(title=f"Budgets for price / net load / hot water, {title}")
-    axes.set(xlabel="Mean cost, EUR a day", ylabel="Standard deviation of the cost, EUR a day")
+    axes.set(xlabel="Mean cost, EUR per day", ylabel="Standard deviation of the cost, EUR per day")
     _legend_at_right(axes)
     return figure
 
@@ -229,7 +229,7 @@ def merit_order(offers: pd.DataFrame, timezone: str, step_minutes: int) -> Figur
     axes.stairs(activated_kwh, np.arange(len(starts) + 1), baseline=None, color=INK, linewidth=1.5, label="Activated")
     axes.axhline(0, color=MUTED, linewidth=0.8)
     _label_steps(axes, starts, timezone)
-    axes.set_title("On offer, kWh a step: charging up, discharging down")
+    axes.set_title("On offer, kWh per step: charging up, discharging down")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure
 

@@ -64,15 +64,15 @@ def day_panels(workspace: OpenedWorkspace, position_label: str = "Day-ahead posi
     auction_colours = cycle((GREEN, PINK, BLUE, RED, *PALETTE[5:]))
     auctions = zip(markets_of(workspace.settings).secondary_names, auction_colours, strict=False)
     return {
-        "Load less PV, kWh a step": _forecast_lines("net_load"),
+        "Load less PV, kWh per step": _forecast_lines("net_load"),
         "Day-ahead price, EUR/MWh": _forecast_lines("price"),
-        "Taken from the grid, kWh a step": [
+        "Taken from the grid, kWh per step": [
             ChartLine("blocks_high", "Range of the blocks", ORANGE, lower="blocks_low"),
             ChartLine("position", position_label, ORANGE),
             *(ChartLine(f"position_{auction}", f"After {auction.upper()}", colour) for auction, colour in auctions),
             ChartLine("metered", "Metered", INK),
         ],
-        "Taken by the devices, kWh a step": energies,
+        "Taken by the devices, kWh per step": energies,
         "Stored energy, kWh": levels,
     }
 

@@ -120,7 +120,9 @@ def _draw(
 
     baseline = subject.comparison.cheaper_baseline(subject.main)
     if baseline is None:
-        raise InputError(f"Savings need a rule to compare {subject.main} with. Backfill idle and self-consumption too.")
+        raise InputError(
+            f"Savings need a baseline to compare {subject.main} with. Backfill idle and self-consumption too."
+        )
     if name == "savings":
         return charts.cumulative_savings(subject.comparison, subject.main, baseline)
     return charts.savings_by_component(subject.comparison, baseline)

@@ -198,7 +198,7 @@ def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
         detail = f"over {baseline}"
         if saving.has_interval:
             detail += f"; 95 % interval: {interval(saving)}"
-        yield Tile("Saving a home", f"{number(saving.value)} EUR", detail)
+        yield Tile("Saving per home", f"{number(saving.value)} EUR", detail)
 
     # Over `idle` this share would repeat the capture.
     share = comparison.capture_over_baseline(main)
@@ -218,7 +218,7 @@ def _wear_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
     wear = by_strategy.loc[main]
     if wear.life_years > 0:
         detail = f"a cycle life of {number(wear.life_years, 0)} years"
-        yield Tile("Battery cycles a year", number(wear.cycles_per_year, 0), detail)
+        yield Tile("Battery cycles per year", number(wear.cycles_per_year, 0), detail)
     if not np.isnan(wear.unserved_share):
         detail = "of demand"
         if IDLE in by_strategy.index:

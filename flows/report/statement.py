@@ -71,7 +71,7 @@ def losing_homes(statement: pd.DataFrame, strategy: str, full_list: str = "`flex
     losing = homes[homes[SAVING] <= -HALF_CENT_EUR].sort_values(SAVING, kind="stable")
     if losing.empty:
         baselines = homes["rule"].unique()
-        return f"No home would lose against {baselines[0] if len(baselines) == 1 else 'its cheaper rule'}."
+        return f"No home would lose against {baselines[0] if len(baselines) == 1 else 'its cheaper baseline'}."
     largest = losing[["home_id", SAVING, "rule"]].head(MAX_HOMES_IN_SENTENCE)
     named = [
         f"{home} ({number(-saving)} EUR against {baseline})"
@@ -113,8 +113,8 @@ def statement_table(
     if len(others):
         rows.append([count(len(others), "other home"), "", "", "", *amount_cells(others[amounts].sum())])
     rows.append(["All homes", "", "", "", *amount_cells(homes[amounts].sum())])
-    headings = ["Home", "Has", "Charges", "Cheaper rule"]
-    headings += ["Its cost", "Cost", "Saving", "95 % interval", "Of it, on charges"]
+    headings = ["Home", "Has", "Charges", "Cheaper baseline"]
+    headings += ["Its cost", "Cost", "Saving", "95 % interval", "Of which on charges"]
     return Table(headings, rows, text_columns=(0, 1, 2, 3)).without_empty_columns()
 
 

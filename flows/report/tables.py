@@ -68,14 +68,14 @@ def headline(comparison: Comparison, main: str) -> str:
     baseline = comparison.cheaper_baseline(main)
     if baseline is None:
         cost_eur = comparison.daily_eur[main].sum() / comparison.homes
-        return f"{main} {'cost' if cost_eur >= 0 else 'earned'} {number(abs(cost_eur))} EUR a home in {days}."
+        return f"{main} {'cost' if cost_eur >= 0 else 'earned'} {number(abs(cost_eur))} EUR per home in {days}."
 
     saving = comparison.per_home(comparison.saving_over_baseline_eur(main))
     if saving.value >= 0:
-        text = f"{main} saved {number(saving.value)} EUR a home in {days} over {baseline}"
+        text = f"{main} saved {number(saving.value)} EUR per home in {days} over {baseline}"
         bounds = f"{number(saving.low)} to {number(saving.high)}"
     else:
-        text = f"{main} lost {number(-saving.value)} EUR a home in {days} against {baseline}"
+        text = f"{main} lost {number(-saving.value)} EUR per home in {days} against {baseline}"
         bounds = f"{number(-saving.high)} to {number(-saving.low)}"
     if saving.has_interval:
         text += f" (95 % interval: {bounds})"
@@ -117,7 +117,7 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
     absent = [name for name in BASELINES if name not in comparison.strategies]
     can_discharge = (workspace.portfolio.devices["discharge_kw"] > 0).any()
     if has_rivals and len(present) == 1 and can_discharge:
-        found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper rule.")
+        found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper baseline.")
 
     estimated_days = evaluations.loc[evaluations["estimated"], "delivery_day"].nunique()
     filled_days = evaluations.loc[evaluations["filled_readings"] > 0, "delivery_day"].nunique()
@@ -126,7 +126,7 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
         if filled_days:
             causes.append(f"{filled_days} with readings filled in")
         if estimated_days > filled_days:
-            causes.append(f"{estimated_days - filled_days} for want of imbalance prices")
+            causes.append(f"{estimated_days - filled_days} without imbalance prices")
         found.append(f"Settled on estimates: {estimated_days} of {count(days, 'day')}, {' and '.join(causes)}.")
     return found
 
@@ -163,7 +163,7 @@ def strategies(comparison: Comparison, main: str) -> Table:
         "Strategy",
         "Cost, EUR",
         f"Saving over {baseline}, EUR",
-        "A home, EUR",
+        "Per home, EUR",
         "95 % interval",
         "Of hindsight's",
         "Capture",
@@ -184,7 +184,7 @@ def differences(comparison: Comparison, main: str) -> Table:
             ahead = comparison.per_home(comparison.saving_eur(main, against=name))
             capture = comparison.capture(main, against=name)
             rows.append([name, number(ahead.value), interval(ahead), points(capture.value), interval(capture, points)])
-    headings = ["Against", "A home, EUR", "95 % interval", "Points of capture", "95 % interval"]
+    headings = ["Against", "Per home, EUR", "95 % interval", "Points of capture", "95 % interval"]
     return Table(headings, rows).without_empty_columns()
 
 
@@ -205,7 +205,7 @@ def worst_days(comparison: Comparison, main: str) -> Table:
     if baseline is None:
         most_expensive = main_costs.nlargest(WORST_DAYS, "total_eur")[["total_eur", "imbalance_eur", "unserved_eur"]]
         rows = [[str(day), *map(number, row)] for day, row in most_expensive.iterrows()]
-        return Table(["Day", "Cost", "Of it, imbalance", "Of it, unserved"], rows)
+        return Table(["Day", "Cost", "Of which imbalance", "Of which unserved"], rows)
 
     daily_eur = comparison.daily_eur
     rows = []
@@ -310,7 +310,7 @@ def wear(comparison: Comparison) -> Table:
         [name, number(row.cycles_per_year, 0), number(row.life_years, 0), *(unserved(row, each) for each in demands)]
         for name, row in wear_and_comfort(comparison).iterrows()
     ]
-    headings = ["Strategy", "Cycles a year", "Life, years"]
+    headings = ["Strategy", "Cycles per year", "Life, years"]
     headings += [f"Unserved {DEMAND_LABELS.get(demand, display_name(demand))}" for demand in demands]
     return Table(headings, rows).without_empty_columns()
 

@@ -29,20 +29,20 @@ def test_capture_is_a_ratio_of_sums_and_not_a_mean_of_daily_ratios():
     assert comparison.saving_per_home_eur("stochastic").value == 3.5
     assert comparison.capture("stochastic").value == pytest.approx(0.7)
     assert tables.headline(comparison, "stochastic") == (
-        "stochastic saved 3.50 EUR a home in 2 days over idle. Capture: 70 %."
+        "stochastic saved 3.50 EUR per home in 2 days over idle. Capture: 70 %."
     )
 
 
 def test_a_loss_is_called_a_loss():
     comparison = compared(idle=[10], stochastic=[13], hindsight=[8])
-    assert tables.headline(comparison, "stochastic") == "stochastic lost 1.50 EUR a home in 1 day against idle."
+    assert tables.headline(comparison, "stochastic") == "stochastic lost 1.50 EUR per home in 1 day against idle."
 
 
 def test_the_headline_is_the_saving_over_the_cheaper_rule_with_its_interval_and_capture_beside_it():
     daily = {"idle": 10, "self-consumption": 4, "stochastic": 3, "hindsight": 0}
     comparison = compared(**{name: [cost] * 28 for name, cost in daily.items()})
     assert tables.headline(comparison, "stochastic") == (
-        "stochastic saved 14.00 EUR a home in 28 days over self-consumption (95 % interval: 14.00 to 14.00). "
+        "stochastic saved 14.00 EUR per home in 28 days over self-consumption (95 % interval: 14.00 to 14.00). "
         "Capture: 70 %."
     )
     assert comparison.capture_over_baseline("stochastic") == 0.25
@@ -51,7 +51,7 @@ def test_the_headline_is_the_saving_over_the_cheaper_rule_with_its_interval_and_
 
 def test_a_rule_that_costs_more_than_idle_does_not_flatter():
     comparison = compared(**{"idle": [10], "self-consumption": [15], "stochastic": [9]})
-    assert tables.headline(comparison, "stochastic") == "stochastic saved 0.50 EUR a home in 1 day over idle."
+    assert tables.headline(comparison, "stochastic") == "stochastic saved 0.50 EUR per home in 1 day over idle."
 
 
 def test_a_day_that_one_strategy_lacks_counts_for_none():

@@ -36,7 +36,7 @@ def test_the_report_opens_with_no_error_and_no_request_and_shows_the_lakes_figur
     page.goto(out.as_uri())
     costs = read_result(backfilled, "evaluations").pivot(index="delivery_day", columns="strategy", values="total_eur")
     saved = costs["idle"] - costs["stochastic"]
-    assert f"stochastic saved {saved.sum() / 3:.2f} EUR a home in 3 days" in page.inner_text("h1")
+    assert f"stochastic saved {saved.sum() / 3:.2f} EUR per home in 3 days" in page.inner_text("h1")
     assert "Data by <us>. The data is synthetic" in page.inner_text(".caveat")
 
     page.click("#worst a >> nth=0")
