@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -69,10 +68,7 @@ class Workspace:
             raise InputError('Give the kind and the data, as in ingest("prices", frame), or neither for the inbox.')
         with self._open() as workspace:
             report = ingest_inbox(workspace, **options) if kind is None else ingest(workspace, kind, data, **options)
-        runner = LoggingRunner()
-        runner.info(*replace(report, warnings=[]).lines)
-        for warning in report.warnings:
-            runner.warn(warning)
+        LoggingRunner().notify(*report.notices)
         return report
 
     def backfill(self, first: Day, last: Day, strategy: Names = None) -> pd.DataFrame:

@@ -83,7 +83,7 @@ def known_history(
     first_session_day = day - timedelta(SESSION_HISTORY_DAYS + 3)
 
     prices = None
-    if settings.tariff is None or settings.tariff.dynamic:
+    if markets.main.needs_prices:
         price_span = known_between(fit_day - timedelta(PRICE_DAYS), next_day)
         prices = _price_history(workspace, day, site, price_span, weather)
 

@@ -35,7 +35,7 @@ def ingest_from_inbox(runner: Runner, context: RunContext, set_aside: bool, kind
         runner.info(*workspace.portfolio.assumptions)
     report = ingest_inbox(workspace, set_aside, kind)
     if kind is None or report.taken or report.warnings:
-        runner.info(*replace(report, set_aside=[]).lines)
+        runner.notify(*replace(report, set_aside=[]).notices)
     return [f"A file was set aside. {message}" for message in report.set_aside]
 
 
