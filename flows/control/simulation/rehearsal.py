@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import queue
+import re
 import shutil
 import time
 from collections.abc import Callable
@@ -70,11 +71,11 @@ def rehearse(
     tick_s: float,
     speed: float,
     mishaps: bool,
-    say: Callable[..., None],
+    info: Callable[..., None],
 ) -> Rehearsal:
     """Simulate a day of the workspace at `source`, in a copy at `root` that lacks the homes' readings from that day on.
 
-    The clock runs at most `speed` times as fast as the real one. `say` prints the progress.
+    The clock runs at most `speed` times as fast as the real one. `info` prints the progress.
     """
     original = open_workspace(source)
     site = original.settings.site
@@ -92,9 +93,9 @@ def rehearse(
     silent = (np.arange(len(fleet.devices)) % SILENT_EVERY == 0) & mishaps
     realized = perfect_forecast_of_steps(original, fleet, trading_day.terms).realized
     homes = SimulatedHomes(fleet, trading_day.terms, realized, tick_s, silent)
-    say(f"The day is bid and planned. To listen in: mosquitto_sub -h 127.0.0.1 -p {broker.port} -v -t 'flexbid/#'")
+    info(f"The day is bid and planned. To listen in: mosquitto_sub -h 127.0.0.1 -p {broker.port} -v -t 'flexbid/#'")
     with broker:
-        _SimulationDriver(root, strategy, broker, homes, say).run(speed, mishaps, site.timezone)
+        _SimulationDriver(root, strategy, broker, homes, info).run(speed, mishaps, site.timezone)
     (settled,) = settle_open_days(RunContext(root, "live", calendar.day_start(site, day + SETTLING_DELAY)))
     return Rehearsal(settled.total_eur, homes.beyond_limits_kwh, homes.short_kwh(), fleet.devices.ids[silent].tolist())
 
@@ -113,6 +114,7 @@ def _copy_until(workspace: OpenedWorkspace, root: Path, midnight: pd.Timestamp) 
     """Copy the settings, the portfolio and the inputs, without what the homes reported from `midnight` on."""
     root.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(workspace.root / "flexbid.toml", root / "flexbid.toml")
+    _copy_extension_files(workspace, root)
     for name in ("portfolio", "lake/inputs"):
         shutil.copytree(workspace.root / name, root / name, copy_function=shutil.copyfile)
     shutil.copyfile(workspace.lake.root / "_format.json", root / "lake/_format.json")
@@ -131,6 +133,16 @@ def _copy_until(workspace: OpenedWorkspace, root: Path, midnight: pd.Timestamp) 
     (root / "SIMULATED.txt").write_text(f"From {midnight} on, this workspace's readings come from simulated homes.\n")
 
 
+def _copy_extension_files(workspace: OpenedWorkspace, root: Path) -> None:
+    """Copy the files within the workspace that the settings name as "file.py:NAME"."""
+    for name in re.findall(r'"([^"]+\.py):\w+"', workspace.settings.model_dump_json()):
+        source = workspace.root / name
+        target = root / name
+        if source.is_file() and target.resolve().is_relative_to(root.resolve()):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, target)
+
+
 def _bid_and_plan(workspace: OpenedWorkspace, day: date, strategy: str) -> TradingDay:
     at_gate = RunContext.of(workspace, "live", markets_of(workspace.settings).main.gate_closure(day))
     forecast_day(at_gate, day)
@@ -147,13 +159,13 @@ class _SimulationDriver:
     """Connects the homes to a controller process. The homes set the clock, and wait for its answer to each tick."""
 
     def __init__(
-        self, root: Path, strategy: str, broker: Broker, homes: SimulatedHomes, say: Callable[..., None]
+        self, root: Path, strategy: str, broker: Broker, homes: SimulatedHomes, info: Callable[..., None]
     ) -> None:
         self._root = root
         self._strategy = strategy
         self._broker = broker
         self._homes = homes
-        self._say = say
+        self._info = info
         self._settings = ControlSettings.model_validate({"broker": broker.address, "interval_seconds": homes.tick_s})
         self._answers: queue.SimpleQueue[float] = queue.SimpleQueue()
         self._connection = MqttConnection(self._settings, None, (*SETPOINT_TOPICS, ANSWER_TOPIC), self._receive)
@@ -180,7 +192,7 @@ class _SimulationDriver:
                     if elapsed_s and elapsed_s % homes.step_s == 0:
                         step_end = pd.Timestamp(homes.first_s + elapsed_s, unit="s", tz=timezone)
                         flow_kwh = homes.flow_kwh[:, int(elapsed_s // homes.step_s) - 1].sum()
-                        self._say(f"In the step until {step_end:%H:%M} the homes took {flow_kwh:z.1f} kWh.")
+                        self._info(f"In the step until {step_end:%H:%M} the homes took {flow_kwh:z.1f} kWh.")
         finally:
             self._controller.terminate()
             self._controller.join()
@@ -194,16 +206,16 @@ class _SimulationDriver:
         is_broker_down = 0 <= elapsed_s - BROKER_FAILS_S < OUTAGE_S
         is_controller_down = 0 <= elapsed_s - CONTROLLER_FAILS_S < OUTAGE_S
         if is_broker_down and not self._is_broker_down:
-            self._say("The broker stops.")
+            self._info("The broker stops.")
             self._broker.stop()
         elif self._is_broker_down and not is_broker_down:
-            self._say("The broker starts again.")
+            self._info("The broker starts again.")
             self._broker.start()
         if is_controller_down and not self._is_controller_down:
-            self._say("The controller is killed.")
+            self._info("The controller is killed.")
             self._controller.kill()
         elif self._is_controller_down and not is_controller_down:
-            self._say("The controller starts again.")
+            self._info("The controller starts again.")
             self._start_controller()
         self._is_broker_down = is_broker_down
         self._is_controller_down = is_controller_down
