@@ -123,7 +123,7 @@ def process_forecasts(
     baseline = features.baseline
     same_day_target = features.scaling.apply(prices) - baseline
     next_day_target = fill_gaps(features.scaling.apply(lagged(prices, -1)) - baseline, same_day_target)
-    is_observed = np.isfinite(same_day_target).all(axis=1)
+    is_observed = np.asarray(np.isfinite(same_day_target).all(axis=1))
     is_observed[:1] = False  # The first row's features contain its own prices.
     observed = np.flatnonzero(is_observed)
     unobserved = np.flatnonzero(~is_observed)
