@@ -1,4 +1,4 @@
-"""A kind of device is known to its own file and its forecast, and hardly anywhere else."""
+"""A kind of device is known to its declaration and its forecast, and hardly anywhere else."""
 
 import re
 from pathlib import Path
@@ -9,5 +9,5 @@ ROOT = Path(__file__).parents[1]
 def test_apart_from_its_forecast_the_heat_pump_takes_at_most_six_files():
     paths = [path for name in ("flexbid", "flows", "optimization", "storage") for path in (ROOT / name).rglob("*.py")]
     naming = [path for path in paths if re.search("heat.?pump", path.read_text(encoding="utf-8"), re.IGNORECASE)]
-    assert ROOT / "storage/portfolio/kinds/heat_pump.py" in naming
+    assert ROOT / "storage/device_kinds.py" in naming
     assert len(naming) <= 6, naming

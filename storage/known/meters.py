@@ -238,8 +238,8 @@ class MeterReader:
     def _device_energy_by_home(self, devices: _DeviceEnergy, homes: NDArray, registers: Mapping[str, Floats]) -> Floats:
         """Return the devices' energy in kWh, [step, home], for the homes of one piece.
 
-        Where a device's energy is unknown and its draw is submetered electricity, as a heat pump's can be, that reading
-        is used. Several such devices in one home share it equally.
+        Where a device's energy is unknown and its draw is submetered electricity, that reading is used. Several such
+        devices in one home share it equally.
         """
         home_of_device = pd.Index(homes).get_indexer(self._home_of_device)
         in_piece = np.flatnonzero(home_of_device >= 0)

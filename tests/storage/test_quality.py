@@ -6,7 +6,8 @@ from numpy import nan
 from storage.quality import COLUMNS, check
 from tests.storage.builders import TANK, make_workspace, put, utc
 
-DAY, MIDNIGHT = date(2025, 3, 3), "2025-03-02 23:00"
+DAY = date(2025, 3, 3)
+MIDNIGHT = "2025-03-02 23:00"
 LOAD = [0.3, 0.5] * 12
 PV = [0.0] * 8 + [2.0] * 8 + [0.0] * 8
 
@@ -64,7 +65,8 @@ def test_a_home_is_not_missed_before_it_joins(tmp_path):
 
 
 def test_a_feed_is_stale_only_once_its_rows_are_due(tmp_path):
-    workspace, next_day = workspace_with(tmp_path), date(2025, 3, 4)
+    workspace = workspace_with(tmp_path)
+    next_day = date(2025, 3, 4)
     assert flags(workspace, next_day, utc("2025-03-03 11:00")) == []
     assert flags(workspace, next_day, utc("2025-03-04 09:00")) == [["prices", "", "stale", 24]]
     assert flags(workspace, next_day, utc("2025-03-05 09:00")) == [

@@ -10,7 +10,9 @@ from storage.inputs.store import stored_rows
 from storage.known import known_at
 from tests.storage.connectors import replies
 
-DAY, MIDNIGHT, END = date(2025, 1, 14), pd.Timestamp("2025-01-13 23:00Z"), pd.Timestamp("2025-01-14 23:00Z")
+DAY = date(2025, 1, 14)
+MIDNIGHT = pd.Timestamp("2025-01-13 23:00Z")
+END = pd.Timestamp("2025-01-14 23:00Z")
 MORNING = pd.Timestamp("2025-01-15 09:00Z")
 
 
@@ -26,7 +28,8 @@ def short_prices(workspace, as_of=None):
 def test_provisional_prices_are_fetched_again_until_final_and_a_correction_is_known_from_its_fetch(
     workspace_with, service
 ):
-    workspace, asked = workspace_with("NL", imbalance="entsoe"), []
+    workspace = workspace_with("NL", imbalance="entsoe")
+    asked = []
     answers = [(0, a85(80, "A01")), (2, ""), (24, a85(80, "A01")), (48, a85(95, "A02")), (72, "")]
     for hours, service.answer in answers:
         report = fetch_missing(workspace, DAY, DAY, MORNING + timedelta(hours=hours))

@@ -10,8 +10,10 @@ from storage.ingest import ingest_table
 from storage.inputs.store import stored_rows
 from tests.storage.connectors import replies
 
-DAY, LATER = date(2025, 1, 14), pd.Timestamp("2026-06-01 09:00Z")
-MIDNIGHT, HOUR = pd.Timestamp("2025-01-13 23:00Z"), pd.Timedelta(hours=1)
+DAY = date(2025, 1, 14)
+LATER = pd.Timestamp("2026-06-01 09:00Z")
+MIDNIGHT = pd.Timestamp("2025-01-13 23:00Z")
+HOUR = pd.Timedelta(hours=1)
 
 
 def fetched(workspace, first=DAY, last=DAY, kind="prices"):

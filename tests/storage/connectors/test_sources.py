@@ -10,7 +10,8 @@ from storage.connectors import fetch_missing
 from storage.inputs.store import stored_rows
 from tests.storage.connectors import replies
 
-DAY, LATER = date(2025, 1, 14), pd.Timestamp("2025-02-01 09:00Z")
+DAY = date(2025, 1, 14)
+LATER = pd.Timestamp("2025-02-01 09:00Z")
 
 
 def fetched(workspace, **options):

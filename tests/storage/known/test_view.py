@@ -228,12 +228,15 @@ def test_a_file_in_pieces_keeps_each_homes_revisions_in_order_and_hides_the_late
 
 @pytest.mark.parametrize("seed", range(5))
 def test_random_revisions_at_mixed_steps_agree_with_a_minute_by_minute_replay(tmp_path, seed):
-    random, first = np.random.default_rng(seed), utc("2025-03-03 20:00")
-    workspace, as_of = make_workspace(tmp_path, step=30), utc("2025-03-10")
+    random = np.random.default_rng(seed)
+    first = utc("2025-03-03 20:00")
+    workspace = make_workspace(tmp_path, step=30)
+    as_of = utc("2025-03-10")
     per_minute = np.full(24 * 60, nan)
     revisions = []
     for number in random.permutation(10):
-        minutes, offset = int(random.choice([5, 10, 15, 45, 60, 120])), 5 * int(random.integers(60))
+        minutes = int(random.choice([5, 10, 15, 45, 60, 120]))
+        offset = 5 * int(random.integers(60))
         kwh = np.where(random.random(8) < 0.2, nan, random.random(8))
         available_at = as_of + pd.Timedelta(hours=int(number) - 7)
         start = f"{first + pd.Timedelta(minutes=offset):%F %R}"

@@ -21,7 +21,9 @@ def write(lake, number, *tables):
 
 
 def test_a_transaction_killed_at_any_rename_is_whole_or_absent_for_the_next_holder_of_a_lock(tmp_path, monkeypatch):
-    workspace, replace, seen = make_workspace(tmp_path), os.replace, []
+    workspace = make_workspace(tmp_path)
+    replace = os.replace
+    seen = []
     for last in range(7):
         write(workspace.lake, 1, "a", "b", "c")
 

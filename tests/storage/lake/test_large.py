@@ -19,7 +19,8 @@ def lake(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("rows", [slice(2, 5), slice(8, 99), np.array([7, 3, 4, 4]), np.arange(10) % 3 > 0, slice(0)])
 def test_rows_on_disk_are_read_and_written_as_in_memory(lake, rows):
-    array, expected = lake.room(VALUES.shape, np.float32), VALUES.copy()
+    array = lake.room(VALUES.shape, np.float32)
+    expected = VALUES.copy()
     assert isinstance(array, large.DiskArray)
     array[:] = VALUES
     np.testing.assert_array_equal(array[rows], VALUES[rows])

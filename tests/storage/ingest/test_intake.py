@@ -113,6 +113,8 @@ def test_a_file_in_the_wrong_folder_is_named_and_a_download_under_way_is_not(wor
     report = ingest_inbox(workspace)
     assert not report.changed
     assert [warning.split()[0] for warning in report.warnings] == ["inbox/meter/a.csv"]
+    assert [(notice.code, notice.is_warning) for notice in report.notices] == [("misplaced_file", True)]
+    assert report.lines == [f"Warning: {report.warnings[0]}"]
 
 
 @pytest.mark.parametrize(
@@ -206,7 +208,8 @@ def test_an_ingest_broken_at_any_write_is_made_whole_by_the_next(tmp_path, monke
     ingest_inbox(unbroken)
     real = {"os.fsync": os.fsync, "pathlib.Path.replace": Path.replace}[call]
     for breaking_call in range(4):
-        workspace, calls = prepared(str(breaking_call)), itertools.count()
+        workspace = prepared(str(breaking_call))
+        calls = itertools.count()
 
         def failing(*arguments, calls=calls, breaking_call=breaking_call):
             if next(calls) == breaking_call:

@@ -6,7 +6,8 @@ from storage.errors import InputError
 from storage.workspace import open_workspace
 from tests.storage.builders import PORTFOLIO, TANK, make_workspace
 
-HOMES, BATTERIES = PORTFOLIO["homes"], PORTFOLIO["batteries"]
+HOMES = PORTFOLIO["homes"]
+BATTERIES = PORTFOLIO["batteries"]
 DATED = "home_id,import_limit_kw,export_limit_kw,joins_on,leaves_on\nroof,17,17,2025-03-02,2025-03-04\nflat,17,17,,\n"
 
 

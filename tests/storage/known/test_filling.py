@@ -56,7 +56,8 @@ def test_filled_readings_of_the_reference_data_agree_with_a_forward_fill_by_time
     assert not ingest_inbox(workspace).warnings
     meters = pd.read_parquet(source / "inbox/meters/meters.parquet").pivot(index="start", columns="home_id")
     starts = day_starts(workspace.settings.site, date(2025, 9, 29), 257)
-    expected, filled = meters.groupby(meters.index.time).ffill().loc[starts], readings(workspace, starts, None)
+    expected = meters.groupby(meters.index.time).ffill().loc[starts]
+    filled = readings(workspace, starts, None)
     assert filled.filled > 3000
     for name in ("load_kwh", "pv_kwh", "hot_water_kwh"):
         assert_allclose(getattr(filled, name), expected[name].fillna(0), atol=1e-12)

@@ -11,7 +11,9 @@ from storage.quality import check
 from tests.storage.builders import lake_bytes, make_workspace
 from tests.storage.readers.builders import lines, mscons, profile, readings
 
-HOUSE, PUMP, ROOF = "50000000013", "50000000021", "50000000039"
+HOUSE = "50000000013"
+PUMP = "50000000021"
+ROOF = "50000000039"
 HEAD = "metering_point,home_id,direction,first_day,last_day\n"
 DAYS = readings("2024-06-03", days=2, minutes=60)
 
@@ -37,7 +39,8 @@ def net(workspace):
 def test_several_points_of_one_home_add_up_whether_they_come_together_or_apart(tmp_path):
     rows = f"{HOUSE},roof,import", f"{PUMP},roof,import", f"{ROOF},roof,export"
     meters = (HOUSE, 1, 1.0), (PUMP, 1, 0.5), (ROOF, 2, 0.25)
-    together, apart = mapped(tmp_path / "together", *rows), mapped(tmp_path / "apart", *rows)
+    together = mapped(tmp_path / "together", *rows)
+    apart = mapped(tmp_path / "apart", *rows)
     assert ingest(together, "meters", send(together, "all", *meters)).warnings == []
     for meter in meters[:2]:
         assert f'"{ROOF}" gave no readings yet' in ingest(apart, "meters", send(apart, meter[0], meter)).warnings[0]
@@ -111,7 +114,8 @@ def test_a_faulty_map_is_refused_with_its_line(tmp_path, rows, cause):
 
 
 def test_an_estimate_keeps_its_flag_until_a_measured_value_takes_its_place(tmp_path):
-    workspace, day = mapped(tmp_path, f"{HOUSE},flat"), pd.Timestamp("2024-06-03").date()
+    workspace = mapped(tmp_path, f"{HOUSE},flat")
+    day = pd.Timestamp("2024-06-03").date()
     ingest(workspace, "meters", send(workspace, "a", (HOUSE, 1, 1.0), qualifier="67"))
     assert export_input(workspace, "meters").estimated.all()
     assert list(check(workspace, day, day).query("flag == 'estimated'").steps) == [24]
