@@ -21,10 +21,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from storage import limits
 from storage.errors import InputError
 from storage.ingest import ingest
 from storage.known import known_at
-from storage.readers import limits
 from storage.workspace import open_workspace
 
 ZONE = "Europe/Berlin"

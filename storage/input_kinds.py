@@ -48,8 +48,6 @@ class InputKind:
     is_restriction: bool = False
     """Whether a row is a temporary limit, outage or absence. It has any length, and is stored with its own times."""
 
-    notice = property(lambda self: self.is_restriction)
-
     @property
     def is_series(self) -> bool:
         """Whether rows are intervals that go on the site's time grid, as opposed to events."""

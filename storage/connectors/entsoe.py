@@ -9,9 +9,9 @@ import pandas as pd
 from storage import limits
 from storage.connectors.client import Reply, Request, ServiceError, body_of
 from storage.errors import InputError
-from storage.readers.formats.source import Source, unpack
 from storage.readers.replies import entsoe
 from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeError, parse_xml, text_of
+from storage.readers.sources import SourceFile, unpack
 from storage.zones import area_code
 
 # The platform returns at most so many time series in one reply, and pages up to this offset.
@@ -127,7 +127,7 @@ def _parse_reply(reply: Reply) -> list[Element]:
     is_explained = reply.status == 400 and b"Acknowledgement_MarketDocument" in reply.body
     body = reply.body if is_explained else body_of(reply)
     try:
-        files = unpack(Source(Path("reply"), len(body), body), limit=limits.REPLY_BYTES)
+        files = unpack(SourceFile(Path("reply"), len(body), body), limit=limits.REPLY_BYTES)
     except InputError:
         raise ReplyError("is an archive that is damaged, empty or too large") from None
     documents = [parse_xml(file.head(-1)) for file in files]

@@ -1,4 +1,4 @@
-"""Reads one input file or data frame into its kind's columns, and says how."""
+"""Reads one input file or data frame into the columns of its kind, and describes how it was read."""
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
@@ -11,32 +11,32 @@ from storage.encoding import os_errors_as_input_errors
 from storage.errors import InputError
 from storage.input_kinds import KINDS
 from storage.notices import Notice
-from storage.readers.formats.opening import open_sheet
+from storage.readers.formats.detection import open_sheet
+from storage.readers.formats.json_records import read_json_records
 from storage.readers.formats.parquet import read_frame
-from storage.readers.formats.records import read_records
-from storage.readers.formats.source import open_sources
 from storage.readers.formats.web_table import is_web_table
-from storage.readers.kinds.columns import number_headings
-from storage.readers.kinds.declared import read_declared
+from storage.readers.kinds.common import numeric_headings
 from storage.readers.kinds.devices import read_device_energy, read_levels
-from storage.readers.kinds.forecasts import read_forecasts
+from storage.readers.kinds.generic import read_declared_kind, read_forecasts
 from storage.readers.kinds.meters import read_meters
 from storage.readers.kinds.prices import read_imbalance, read_prices
 from storage.readers.kinds.sessions import read_sessions
 from storage.readers.kinds.weather import read_regressors, read_weather
-from storage.readers.picking import electricity_only, one_table, picked
-from storage.readers.replies.saved import is_document, read_documents
+from storage.readers.replies.saved import is_xml_or_json, read_saved_replies
+from storage.readers.selection import apply_row_and_column_options, select_electricity, select_table
 from storage.readers.sheet import Origin, Sheet
-from storage.readers.times.across import one_row_an_interval
-from storage.readers.times.intervals import Habit
+from storage.readers.sources import open_sources
+from storage.readers.times.intervals import TimeDefaults
+from storage.readers.times.wide import unpivot_times_of_day
 from storage.readers.units import energy_unit
-from storage.readers.vocabulary import says, words
+from storage.readers.vocabulary import keywords, mentions
 from storage.settings.files import ReadOptions
 from storage.text import counted
 
-_RATE = words("(?:per|eur|ct)_[km]wh")
-_READERS: dict[str, Callable[[Sheet, Habit], pd.DataFrame]] = {
-    **{name: partial(read_declared, kind) for name, kind in KINDS.items()},
+# A heading such as "ct/kWh" mentions a unit of energy, but holds none.
+_PER_ENERGY = keywords("(?:per|eur|ct)_[km]wh")
+_READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
+    **{name: partial(read_declared_kind, kind) for name, kind in KINDS.items()},
     "meters": read_meters,
     "weather": read_weather,
     "prices": read_prices,
@@ -51,21 +51,20 @@ _READERS: dict[str, Callable[[Sheet, Habit], pd.DataFrame]] = {
 
 @dataclass(frozen=True)
 class Reading:
-    """`table` has times in UTC, values in the units of their names, and each row's `line` in the file."""
+    """The result of reading one file."""
 
     table: pd.DataFrame
+    """Times in UTC, values in the units that their names state, and each row's `line` in the file."""
     description: list[str]
+    """The notices, as a terminal shows them."""
     origins: dict[str, Origin] = field(default_factory=dict)
+    """The column that each meter quantity was read from."""
+    notices: list[Notice] = field(default_factory=list)
+    """How the file was read, and what is doubtful about it."""
 
-    @property
-    def notices(self) -> list[Notice]:
-        codes = {"Left out": "left_out", "Range:": "range", "Totals:": "totals"}
-        return [
-            Notice.warning("doubt", line.removeprefix("Warning: "))
-            if line.startswith("Warning: ")
-            else Notice.info(next((code for start, code in codes.items() if line.startswith(start)), "layout"), line)
-            for line in self.description
-        ]
+    @classmethod
+    def from_notices(cls, table: pd.DataFrame, notices: list[Notice], origins: dict[str, Origin]) -> "Reading":
+        return cls(table, [str(notice) for notice in notices], origins, notices)
 
 
 def read_file(
@@ -76,68 +75,93 @@ def read_file(
     known_ids: Container[str] = (),
     frame: pd.DataFrame | None = None,
 ) -> Reading:
-    """Reads the file at `path`, or a `frame` under that name.
+    """Read the file at `path`, or a `frame` that messages call by that name.
 
-    `site_step_minutes` is the length of rows that are too few to show their own. `known_ids` are the portfolio's
-    homes, devices and metering points, by which a column or a heading that holds them is known.
+    `site_step_minutes` is the interval length to assume if there are too few rows to show it. `known_ids` are the
+    portfolio's homes, devices and metering points, by which a column or a heading of ids is recognized.
     """
     options = options or ReadOptions()
     if kind not in _READERS:
         raise InputError(f'"{kind}" is not a kind of input. Use one of: {", ".join(_READERS)}.')
     with os_errors_as_input_errors(path):
-        sheet = _open(path, kind, options) if frame is None else read_frame(path, frame, options)
-    if isinstance(sheet, Reading):
-        return sheet
-    sheet = picked(one_table(replace(sheet, is_series=True))) if len(sheet) else sheet
-    if kind in ("meters", "prices", "imbalance") and len(sheet):
-        sheet = one_row_an_interval(electricity_only(sheet) if kind == "meters" else sheet)
-    if not len(sheet) or not sheet.columns:
-        raise sheet.error("there are no rows of data. Export the file again, or remove it.")
-    table = _READERS[kind](sheet, Habit(lone_step_minutes=site_step_minutes, known_ids=known_ids))
-    _account_for_the_rest(sheet)
-    return Reading(table, [*sheet.notes, *_summary(table, options, KINDS[kind].notice)], sheet.origins)
+        opened = _open(path, kind, options) if frame is None else read_frame(path, frame, options)
+    if isinstance(opened, Reading):
+        return opened
+    sheet = _select_data(replace(opened, is_time_series=True, known_ids=known_ids), kind)
+    table = _READERS[kind](sheet, TimeDefaults(fallback_step_minutes=site_step_minutes))
+    _report_unused(sheet)
+    summary = _summarize(table, options, has_steps=not KINDS[kind].is_restriction)
+    return Reading.from_notices(table, sheet.notices + summary, sheet.origins)
 
 
 def _open(path: Path, kind: str, options: ReadOptions) -> Sheet | Reading:
-    """A service's own reply is read by its own rules. Other JSON is read as a table, if it holds one."""
+    """Return the file's sheet, or the finished reading if the file is a known service's reply."""
     sources = open_sources(path, options.sheet)
-    if not all(is_document(source) and not is_web_table(source) for source in sources):
+    if not all(is_xml_or_json(source) and not is_web_table(source) for source in sources):
         return open_sheet(sources, options)
     try:
-        table, name = read_documents(path, sources, kind, options)
+        table, format_name = read_saved_replies(path, sources, kind, options)
     except InputError:
-        if len(sources) > 1 or (sheet := read_records(sources[0], options)) is None:
+        # JSON from any other service may still hold a table.
+        sheet = read_json_records(sources[0], options) if len(sources) == 1 else None
+        if sheet is None:
             raise
         return sheet
-    return Reading(table, [f"Format: {name}", *_summary(table, options)])
+    notices = [Notice.info("format", f"Format: {format_name}"), *_summarize(table, options, has_steps=True)]
+    return Reading.from_notices(table, notices, origins={})
 
 
-def _account_for_the_rest(sheet: Sheet) -> None:
-    """Every column of numbers is read or named. One of energy is named where the user will see it."""
-    rest = number_headings(sheet, list(sheet.accounted))
-    sheet.leave_out(heading for heading in rest if energy_unit(heading) and not says(_RATE, heading))
-    sheet.leave_out(rest, "Not used")
-    for name in sheet.options.columns.keys() - sheet.asked:
-        sheet.note(f"Warning: --column {name} names nothing that this kind of file has, and is not used")
+def _select_data(sheet: Sheet, kind: str) -> Sheet:
+    """Narrow the sheet to what is to be read, with its times running down the rows."""
+    if len(sheet):
+        sheet = apply_row_and_column_options(select_table(sheet))
+    if len(sheet) and kind in ("meters", "prices", "imbalance"):
+        if kind == "meters":
+            sheet = select_electricity(sheet)
+        sheet = unpivot_times_of_day(sheet)
+    if not len(sheet) or not sheet.columns:
+        raise sheet.error("there are no rows of data. Export the file again, or remove it.")
+    return sheet
 
 
-def _summary(table: pd.DataFrame, options: ReadOptions, notices: bool = False) -> list[str]:
-    zone = options.timezone or "UTC"
+def _report_unused(sheet: Sheet) -> None:
+    """Name every column of numbers that was not read, and every --column option that had no effect."""
+    unread = numeric_headings(sheet, excluding=list(sheet.handled))
+    sheet.report_left_out(heading for heading in unread if energy_unit(heading) and not mentions(heading, _PER_ENERGY))
+    sheet.report_unused(unread)
+    for name in sheet.options.columns.keys() - sheet.looked_up:
+        sheet.warn("unused_option", f"--column {name} names nothing that this kind of file has, and is not used")
+
+
+def _summarize(table: pd.DataFrame, options: ReadOptions, has_steps: bool) -> list[Notice]:
+    """Return the table's time range and totals, which the user can compare with the source."""
+    notices = [Notice.info("range", f"Range: {_describe_range(table, options.timezone or 'UTC', has_steps)}")]
+    if totals := _describe_totals(table):
+        notices.append(Notice.info("totals", f"Totals: {'; '.join(totals)}"))
+    return notices
+
+
+def _describe_range(table: pd.DataFrame, zone: str, has_steps: bool) -> str:
     times = table.select_dtypes("datetimetz").drop(columns=["available_at", "ready_by"], errors="ignore")
-    first, last = times.iloc[:, 0].min().tz_convert(zone), times.max().max().tz_convert(zone)
+    first = times.iloc[:, 0].min().tz_convert(zone)
+    last = times.max().max().tz_convert(zone)
     rows = counted(len(table), "row")
-    if "start" in table and not notices:
+    if "start" in table and has_steps:
         minutes = sorted((table["end"] - table["start"]).unique() / pd.Timedelta(minutes=1))
-        rows = f"{counted(len(table), 'step')} of {' or '.join(f'{length:g}' for length in minutes[:4])} minutes"
+        lengths = " or ".join(f"{length:g}" for length in minutes[:4])
+        rows = f"{counted(len(table), 'step')} of {lengths} minutes"
+    return f"{rows}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} {zone}"
+
+
+def _describe_totals(table: pd.DataFrame) -> list[str]:
+    """Return the sum of each column of energy, and the mean of each other column of numbers."""
     figures = []
     for name, column in table.select_dtypes("float").drop(columns="estimated", errors="ignore").items():
-        adds_up = name == "energy_kwh" or ("start" in table and str(name).endswith("_kwh"))
-        figure = f"{name} {column.sum():,.3f}" if adds_up else f"mean {name} {column.mean():,.3f}"
+        is_energy = name == "energy_kwh" or ("start" in table and str(name).endswith("_kwh"))
+        figure = f"{name} {column.sum():,.3f}" if is_energy else f"mean {name} {column.mean():,.3f}"
         empty = int(column.isna().sum())
         figures.append(f"{figure} ({empty:,} empty)" if empty else figure)
-    if "estimated" in table and (estimated := int(table["estimated"].sum())):
+    estimated = int(table["estimated"].sum()) if "estimated" in table else 0
+    if estimated:
         figures.append(f"{counted(estimated, 'row')} estimated")
-    return [
-        f"Range: {rows}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} {zone}",
-        *([f"Totals: {'; '.join(figures)}"] if figures else []),
-    ]
+    return figures

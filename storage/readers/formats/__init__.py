@@ -1,1 +1,1 @@
-"""From the bytes of a file to a sheet of cells."""
+"""File formats. Each module turns the bytes of one format into a sheet, and `detection` chooses among them."""

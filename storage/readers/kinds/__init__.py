@@ -1,1 +1,1 @@
-"""From a sheet to the columns of each kind of input."""
+"""The reader of each kind of input, which turns a sheet into the columns that the lake stores."""

@@ -1,64 +1,79 @@
-"""Tells counters from energy per interval, and turns the one into the other."""
+"""Tells cumulative counters from energy per interval, and converts the one into the other."""
 
 import numpy as np
 
-from storage.readers import vocabulary as words
-from storage.readers.kinds.registers import Register, Registers
-from storage.readers.kinds.roles import QUANTITIES
+from storage.input_kinds import METER_COLUMNS
+from storage.readers import vocabulary as vocab
+from storage.readers.kinds.registers import Register, RegisterSet
 from storage.readers.numbers import peek_numbers
-from storage.readers.sheet import Floats, Ints, Sheet, quote
-from storage.readers.times.steps import HOUR_SECONDS, series_order
-from storage.readers.vocabulary import says
+from storage.readers.sheet import Floats, Ints, Sheet
+from storage.readers.times.intervals import INSPECTED_ROWS
+from storage.readers.times.labels import IntervalLabel
+from storage.readers.times.parsing import HOUR_SECONDS
+from storage.readers.times.steps import series_order
+from storage.readers.vocabulary import mentions
+from storage.text import quote
 
-JUDGED_ROWS = 200_000
-# As energy per interval, a counter's readings would be far more than a home draws.
-_MORE_THAN_A_HOME_KW = 30.0
+# Read as energy per interval, a counter implies far more power than this, which no home draws.
+_MAX_HOME_KW = 30.0
+# A counter's rise matches a value within the rounding of three figures to the Wh. Two values can be told apart only if
+# they differ by more than twice that.
+_MATCH_TOLERANCE_KWH = 0.0016
+_DISTINCT_KWH = 0.004
 
 
-def are_counters(sheet: Sheet, registers: list[Register], rough_times: Floats, series: Ints, is_log: bool) -> bool:
-    """By the option, or by readings that only rise. `rough_times` need only put the rows in order."""
+def are_counters(sheet: Sheet, registers: list[Register], times: Floats, series: Ints, is_irregular: bool) -> bool:
+    """Return whether the registers are counters, by --values or by their readings. `times` need only sort the rows."""
     if sheet.options.values:
         return sheet.options.values == "counter"
-    verdicts = {each.name: _rises_like_counter(sheet, each, rough_times, series, is_log) for each in registers}
-    if {True, False} <= set(verdicts.values()):
-        counter, other = (next(name for name, said in verdicts.items() if said is which) for which in (True, False))
+    verdicts = {register.name: _is_counter(sheet, register, times, series, is_irregular) for register in registers}
+    counters = [name for name, verdict in verdicts.items() if verdict is True]
+    others = [name for name, verdict in verdicts.items() if verdict is False]
+    if counters and others:
         raise sheet.error(
-            f"{quote(counter)} looks like a counter, but {quote(other)} does not. "
+            f"{quote(counters[0])} looks like a counter, but {quote(others[0])} does not. "
             "Pass --values counter or --values interval, and choose columns with --column NAME=HEADING."
         )
-    return True in verdicts.values()
+    return bool(counters)
 
 
-def _rises_like_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, is_log: bool) -> bool | None:
-    """None if the readings could be either. A log with uneven times is seldom anything but a counter."""
+def _is_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, is_irregular: bool) -> bool | None:
+    """Judge one register by how its readings rise and fall. Return None if they could be either."""
     if register.unit.is_power:
         return False
-    rows = np.flatnonzero(~np.isnan(register.values[:JUDGED_ROWS]))
+    rows = np.flatnonzero(~np.isnan(register.values[:INSPECTED_ROWS]))
     if len(rows) < 2:
         return None
     rows = rows[series_order(series[rows], times[rows])]
-    rows = rows[np.r_[True, (np.diff(times[rows]) != 0) | (np.diff(series[rows]) != 0)]]
-    values, same_series = register.values[rows], np.diff(series[rows]) == 0
-    moves, gaps = np.diff(values)[same_series], np.diff(times[rows])[same_series]
-    rises, falls = int((moves > 0).sum()), int((moves < 0).sum())
+    is_new_time = np.r_[True, (np.diff(times[rows]) != 0) | (np.diff(series[rows]) != 0)]
+    rows = rows[is_new_time]
+    values = register.values[rows]
+    same_series = np.diff(series[rows]) == 0
+    changes = np.diff(values)[same_series]
+    rises = int((changes > 0).sum())
+    falls = int((changes < 0).sum())
     if falls > max(2, rises / 10):
         return False
-    if says(words.COUNTER, register.name):
+    if mentions(register.name, vocab.COUNTER):
         return True
     if not rises:
         return None
-    peak_kw = values.max() / (np.median(gaps) / HOUR_SECONDS)
-    only_resets = bool((values[1:] < values[:-1] / 2)[same_series][moves < 0].all())
-    far_above_its_rises = only_resets and values.max() > 10 * np.median(moves[moves > 0])
-    # flexbid's own columns are energy per interval, so it takes far more to doubt them.
-    own = register.name in QUANTITIES
-    if own and (falls or rises < (24 if register.name in ("import_kwh", "export_kwh") else 96)):
-        return None
-    if far_above_its_rises and peak_kw > _MORE_THAN_A_HOME_KW and falls <= 1:
+    # flexbid's own columns are defined as energy per interval, so only a long, unbroken rise casts doubt on them.
+    if register.name in METER_COLUMNS:
+        required_rises = 24 if register.name in ("import_kwh", "export_kwh") else 96
+        if falls or rises < required_rises:
+            return None
+
+    step_hours = np.median(np.diff(times[rows])[same_series]) / HOUR_SECONDS
+    implied_peak_kw = values.max() / step_hours
+    falls_are_resets = bool((values[1:] < values[:-1] / 2)[same_series][changes < 0].all())
+    is_far_above_its_rises = values.max() > 10 * np.median(changes[changes > 0])
+    if falls_are_resets and falls <= 1 and is_far_above_its_rises and implied_peak_kw > _MAX_HOME_KW:
         return True
-    if is_log and rises >= 10 * (falls + 1):
+    rises_steadily = rises >= 10 * (falls + 1)
+    if rises_steadily and is_irregular:  # Such a log is seldom anything but a counter.
         return True
-    if only_resets and rises >= 10 * (falls + 1):
+    if rises_steadily and falls_are_resets:
         raise sheet.error(
             f"{quote(register.name)} rises so steadily that it may be a counter. "
             "Pass --values counter or --values interval."
@@ -66,61 +81,76 @@ def _rises_like_counter(sheet: Sheet, register: Register, times: Floats, series:
     return None
 
 
-def label_by_counter(sheet: Sheet, found: Registers, times: Floats, series: Ints) -> tuple[str, str] | None:
-    """Which end of its interval a row's time is, and why, if a counter beside the values rises by just those."""
-    if not found.spare:
+def label_from_counter(sheet: Sheet, found: RegisterSet, times: Floats, series: Ints) -> IntervalLabel | None:
+    """Prove the label of the times with an unread counter that stands beside the values.
+
+    Here the counter rises by the later row's value, so each time is the end of its interval:
+
+        Time;kWh;Meter reading
+        10:00;0,2;1500,2
+        10:15;0,5;1500,7
+    """
+    if not found.unread:
         return None
     order = np.arange(len(times))[series_order(series[: len(times)], times)]
     same_series = np.diff(series[order]) == 0
-    for heading in found.spare[:20]:
+    for heading in found.unread[:20]:
         rises = np.diff(peek_numbers(sheet, heading)[order])
-        for register in found.chosen:
+        for register in found.registers:
             hours = np.diff(times[order]) / HOUR_SECONDS if register.unit.is_power else 1
             values = register.values[order]
-            before, after = values[:-1] * hours, values[1:] * hours
-            # Only where two neighbours differ does a rise tell which of them it is.
-            telling = same_series & (np.abs(after - before) > 0.004) & ~np.isnan(rises)
-            for label, energy in (("end", after), ("start", before)):
-                agree = max((np.abs(rises * factor - energy)[telling] < 0.0016).sum() for factor in (1, 0.001))
-                if agree >= max(3, 0.8 * telling.sum()):
-                    return label, f" (as the counter {quote(heading)} proves)"
+            earlier_kwh = values[:-1] * hours
+            later_kwh = values[1:] * hours
+            is_evidence = same_series & (np.abs(later_kwh - earlier_kwh) > _DISTINCT_KWH) & ~np.isnan(rises)
+            for edge, energy_kwh in (("end", later_kwh), ("start", earlier_kwh)):
+                matches = max(
+                    (np.abs(rises * to_kwh - energy_kwh)[is_evidence] < _MATCH_TOLERANCE_KWH).sum()
+                    for to_kwh in (1, 0.001)  # The counter may be in kWh or in Wh.
+                )
+                if matches >= max(3, 0.8 * is_evidence.sum()):
+                    return IntervalLabel(edge, f"as the counter {quote(heading)} proves")
     return None
 
 
 def counter_intervals(sheet: Sheet, times: Floats, series: Ints) -> tuple[Ints, Ints, Floats]:
-    """The row that opens and the row that closes each interval, and the times to the minute.
+    """Return the row that opens each interval, the row that closes it, and all times rounded to the minute.
 
-    Readings over an hour apart, unless that is usual, make no interval: when their energy flowed is unknown.
+    Readings over an hour apart make no interval, unless that spacing is usual: when their energy flowed is unknown.
     """
     times = np.round(times / 60) * 60
     rows = np.flatnonzero(~np.isnan(times))
     rows = rows[series_order(series[rows], times[rows])]
-    opening, closing = rows[:-1], rows[1:]
-    gaps = np.where(series[opening] == series[closing], times[closing] - times[opening], np.nan)
-    if not (gaps > 0).any():
+    earlier = rows[:-1]
+    later = rows[1:]
+    gaps = np.where(series[earlier] == series[later], times[later] - times[earlier], np.nan)
+    is_gap = gaps > 0
+    if not is_gap.any():
         raise sheet.error("a counter needs readings at two times at least. Export a longer period.")
-    usable = (gaps > 0) & (gaps <= max(HOUR_SECONDS, 1.5 * np.median(gaps[gaps > 0])))
-    if missing := int(((gaps > 0) & ~usable).sum()):
-        sheet.note(f"Warning: {missing:,} gaps between the counter's readings are left as gaps")
+    is_interval = is_gap & (gaps <= max(HOUR_SECONDS, 1.5 * np.median(gaps[is_gap])))
+    if too_long := int((is_gap & ~is_interval).sum()):
+        sheet.warn("counter_gaps", f"{too_long:,} gaps between the counter's readings are left as gaps")
     # An interval opens at the first of several readings within one minute, so that none of the energy is lost.
     first_of_minute = np.maximum.accumulate(np.where(np.r_[True, gaps != 0], np.arange(len(rows)), 0))
-    return rows[first_of_minute[:-1]][usable], closing[usable], times
+    return rows[first_of_minute[:-1]][is_interval], later[is_interval], times
 
 
 def counter_energy(sheet: Sheet, register: Register, opening: Ints, closing: Ints) -> Floats:
-    """A fall is a reset, and leaves a gap. So does the jump back from readings that had dropped out."""
-    before, after = register.values[opening], register.values[closing]
+    """Return the counter's rise in each interval. A fall counts as a reset, and leaves a gap."""
+    before = register.values[opening]
+    after = register.values[closing]
     energy = np.round(after - before, 9)
     falls = np.flatnonzero(energy < 0)
+    # If the next rise returns to the old level, as in 1500, 0, 0, 1501, the readings had dropped out. That jump is
+    # not energy either.
     for fall in falls[:10_000].tolist():
-        moved = np.flatnonzero(energy[fall + 1 : fall + 1000] > 0)
-        if len(moved) and after[fall + 1 + moved[0]] >= before[fall]:
-            energy[fall + 1 : fall + 2 + moved[0]] = np.nan
+        later_rises = fall + 1 + np.flatnonzero(energy[fall + 1 : fall + 1000] > 0)
+        if len(later_rises) and after[later_rises[0]] >= before[fall]:
+            energy[fall + 1 : later_rises[0] + 1] = np.nan
     energy[falls] = np.nan
     if len(falls):
-        where = f"{sheet.line_word} {sheet.lines[closing[falls[0]]]}"
-        sheet.note(
-            f"Warning: the counter {quote(register.name)} has {len(falls):,} resets, "
-            f"the first at {where}. Each leaves a gap"
+        sheet.warn(
+            "counter_resets",
+            f"the counter {quote(register.name)} has {len(falls):,} resets, "
+            f"the first at {sheet.location(closing[falls[0]])}. Each leaves a gap",
         )
     return energy

@@ -1,183 +1,245 @@
-"""From registers to energy per interval, whether they hold energy, power or a counter, at even or uneven times."""
+"""Converts registers to energy per interval, whether they hold energy, power or a counter, at even or irregular times.
+
+An *owner* is the home, metering point or device that a row belongs to.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from storage.readers import vocabulary as words
-from storage.readers.kinds.columns import rows_of
-from storage.readers.kinds.counters import (
-    JUDGED_ROWS,
-    are_counters,
-    counter_energy,
-    counter_intervals,
-    label_by_counter,
-)
-from storage.readers.kinds.registers import Register, Registers
-from storage.readers.kinds.totals import check_sums, total_rows
-from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet, listed, quote
-from storage.readers.times.clock import Rows
+from storage.readers import vocabulary as vocab
+from storage.readers.kinds.common import has_any_value, row_contents
+from storage.readers.kinds.counters import are_counters, counter_energy, counter_intervals, label_from_counter
+from storage.readers.kinds.registers import Register, RegisterSet
+from storage.readers.kinds.totals import check_against_file_totals, find_total_rows
+from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
 from storage.readers.times.columns import TimeColumns
-from storage.readers.times.intervals import Habit, read_instants, read_intervals, rough_times
-from storage.readers.times.steps import HOUR_SECONDS
-from storage.readers.times.uneven import Log, is_uneven, log_label
-from storage.readers.vocabulary import says
+from storage.readers.times.intervals import TimeDefaults, approximate_times, read_instants, read_intervals
+from storage.readers.times.irregular import Resampler, irregular_label, is_irregular
+from storage.readers.times.parsing import HOUR_SECONDS
+from storage.readers.vocabulary import mentions
+from storage.text import listed, quote
 
 
 @dataclass(frozen=True)
-class Energy:
-    """The rows of a file as they are worked on: whose they are, their times, and a value of each register."""
+class RegisterRows:
+    """The rows of a file while they are converted. Every array has one value for each row."""
 
     sheet: Sheet
+    """For messages. Its `lines` follow the rows, and its columns do not."""
     owners: Cells
     times: dict[str, Floats]
     registers: list[Register]
     estimated: Mask | None
     keep: Mask | None = None
 
-    def take(self, rows: Ints) -> "Energy":
-        return Energy(
-            replace(self.sheet, lines=self.sheet.lines[rows]),
-            self.owners.take(rows),
-            {name: seconds[rows] for name, seconds in self.times.items()},
-            [replace(register, values=register.values[rows]) for register in self.registers],
-            None if self.estimated is None else self.estimated[rows],
+    def take(self, rows: Ints) -> "RegisterRows":
+        return RegisterRows(
+            sheet=replace(self.sheet, lines=self.sheet.lines[rows]),
+            owners=self.owners.take(rows),
+            times={name: seconds[rows] for name, seconds in self.times.items()},
+            registers=[replace(register, values=register.values[rows]) for register in self.registers],
+            estimated=None if self.estimated is None else self.estimated[rows],
         )
 
 
 def read_energy(
-    sheet: Sheet, columns: TimeColumns, owners: Cells, found: Registers, habit: Habit
-) -> tuple[Energy, dict[str, Floats]]:
-    """A row for each owner and interval, and each quantity's kWh in it."""
-    labels, registers = found.labels, found.chosen
+    sheet: Sheet, columns: TimeColumns, owners: Cells, found: RegisterSet, defaults: TimeDefaults
+) -> tuple[RegisterRows, dict[str, Floats]]:
+    """Return a row for each owner and interval, and each quantity's kWh in those rows."""
+    labels = found.row_labels
     series = owners.codes if labels is None else owners.codes * len(labels.texts) + labels.codes
-    rows = rows_of({register.name: register.values for register in registers}, series)
-    rough = rough_times(sheet, columns, JUDGED_ROWS)
-    uneven = is_uneven(sheet, columns, rough, series)
-    counted = are_counters(sheet, registers, rough, series, uneven)
-    if counted or uneven:
-        energy = Energy(sheet, owners, read_instants(sheet, columns, rows), registers, found.estimated)
+    contents = row_contents({register.name: register.values for register in found.registers}, series)
+    approximate = approximate_times(sheet, columns)
+    irregular = is_irregular(columns, approximate, series)
+    cumulative = are_counters(sheet, found.registers, approximate, series, irregular)
+
+    if cumulative or irregular:
+        rows = RegisterRows(sheet, owners, read_instants(sheet, columns, contents), found.registers, found.estimated)
     else:
-        habit = replace(habit, proven=label_by_counter(sheet, found, rough, series), has_totals=True)
-        energy = Energy(sheet, owners, read_intervals(sheet, columns, rows, habit), registers, found.estimated)
-        if (totals := total_rows(sheet, energy.times, series, registers)).any():
-            energy = energy.take(np.flatnonzero(~totals))
-        check_sums(sheet, energy.registers)
-    if uneven:
-        energy = _resampled(energy, rows, columns, habit, counted)
+        label = label_from_counter(sheet, found, approximate, series)
+        times = read_intervals(sheet, columns, contents, replace(defaults, proven_label=label, may_have_totals=True))
+        rows = _without_totals(RegisterRows(sheet, owners, times, found.registers, found.estimated), series)
+
+    if irregular:
+        rows = _resample(rows, series, columns, defaults, cumulative)
     else:
-        energy = energy if labels is None else _side_by_side(energy)
-        energy = _differences(energy) if counted else energy
-    parts: dict[str, list[Register]] = {}
-    for register in energy.registers:
-        parts.setdefault(register.quantity, []).append(_in_kwh(energy, register, counted))
-    return energy, {name: _added_up(energy, columns, counted) for name, columns in parts.items()}
+        if labels is not None:
+            rows = _pivot_registers(rows)
+        if cumulative:
+            rows = _difference_counters(rows)
+
+    by_quantity: dict[str, list[Register]] = {}
+    for register in rows.registers:
+        by_quantity.setdefault(register.quantity, []).append(_in_kwh(rows, register, cumulative))
+    return rows, {quantity: _combine(rows, registers, cumulative) for quantity, registers in by_quantity.items()}
 
 
-def _side_by_side(energy: Energy) -> Energy:
-    """One row for each owner and time, from a row for each register."""
-    keys = pd.DataFrame({"owner": energy.owners.codes, **energy.times}, copy=False)
+def _without_totals(rows: RegisterRows, series: Ints) -> RegisterRows:
+    """Drop the rows that sum up others, and check the rest against all totals that the file states."""
+    sheet = rows.sheet
+    is_total = find_total_rows(sheet, rows.times, series, rows.registers)
+    if is_total.any():
+        rows = rows.take(np.flatnonzero(~is_total))
+    check_against_file_totals(sheet, rows.registers)
+    return rows
+
+
+def _pivot_registers(rows: RegisterRows) -> RegisterRows:
+    """Merge the rows that each hold one register into one row for each owner and time."""
+    keys = pd.DataFrame({"owner": rows.owners.codes, **rows.times}, copy=False)
+    # Groups are numbered as they first appear, so a group's first row is where the running maximum rises.
     group: Ints = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
-    if len(first) == len(group):
-        return energy
-    joined = []
-    for register in energy.registers:
-        rows = np.flatnonzero(~np.isnan(register.values))
-        values = np.full(len(first), np.nan)
-        values[group[rows[::-1]]] = register.values[rows[::-1]]
-        if (differs := values[group[rows]] != register.values[rows]).any():
-            fault = f"{quote(register.name)} has this time twice, with different values. Remove one row."
-            raise energy.sheet.error(fault, int(rows[differs.argmax()]))
-        joined.append(replace(register, values=values))
-    estimated = None if energy.estimated is None else np.bincount(group, energy.estimated) > 0
-    return replace(replace(energy, registers=[]).take(first), registers=joined, estimated=estimated)
-
-
-def _differences(energy: Energy) -> Energy:
-    sheet = energy.sheet
-    opening, closing, instants = counter_intervals(sheet, energy.times["time"], energy.owners.codes)
-    registers = [replace(each, values=counter_energy(sheet, each, opening, closing)) for each in energy.registers]
-    closed = energy.take(closing)
-    del closed.times["time"]
-    times = {"start": instants[opening], "end": instants[closing], **closed.times}
-    return replace(closed, times=times, registers=registers)
-
-
-def _resampled(energy: Energy, rows: Rows, columns: TimeColumns, habit: Habit, counted: bool) -> Energy:
-    sheet, label = energy.sheet, "end" if counted else log_label(energy.sheet, columns, energy.times["time"])
-    log = Log.of(sheet, energy.times["time"], energy.owners.codes, rows.series, habit)
+    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
+    if len(first_rows) == len(group):
+        return rows
     registers = []
-    for register in energy.registers:
-        values = register.values
-        if counted:
-            registers.append(replace(register, values=log.rises(values)))
-        elif register.quantity in ("import_kwh", "net_load_kwh") and (values < 0).any() and len(energy.registers) == 1:
-            # Import and export within one step must not cancel.
-            for quantity, part in (("import_kwh", np.maximum(values, 0)), ("export_kwh", np.maximum(-values, 0))):
-                per_step = log.means(part, label) if register.unit.is_power else log.sums(part, label)
-                registers.append(replace(register, quantity=quantity, values=per_step))
+    for register in rows.registers:
+        filled = np.flatnonzero(~np.isnan(register.values))
+        values = np.full(len(first_rows), np.nan)
+        values[group[filled[::-1]]] = register.values[filled[::-1]]  # In reverse, so that the first value wins.
+        conflicts = values[group[filled]] != register.values[filled]
+        if conflicts.any():
+            raise rows.sheet.error(
+                f"{quote(register.name)} has this time twice, with different values. Remove one row.",
+                int(filled[conflicts.argmax()]),
+            )
+        registers.append(replace(register, values=values))
+    estimated = None if rows.estimated is None else np.bincount(group, rows.estimated) > 0
+    merged = replace(rows, registers=[]).take(first_rows)
+    return replace(merged, registers=registers, estimated=estimated)
+
+
+def _difference_counters(rows: RegisterRows) -> RegisterRows:
+    """Turn readings at instants into the rises in the intervals between them."""
+    opening, closing, instants = counter_intervals(rows.sheet, rows.times["time"], rows.owners.codes)
+    registers = [
+        replace(register, values=counter_energy(rows.sheet, register, opening, closing)) for register in rows.registers
+    ]
+    intervals = rows.take(closing)
+    other_times = {name: seconds for name, seconds in intervals.times.items() if name != "time"}
+    times = {"start": instants[opening], "end": instants[closing], **other_times}
+    return replace(intervals, times=times, registers=registers)
+
+
+def _resample(
+    rows: RegisterRows, series: Ints, columns: TimeColumns, defaults: TimeDefaults, cumulative: bool
+) -> RegisterRows:
+    """Put an irregular log on even steps."""
+    instants = rows.times["time"]
+    label = "end" if cumulative else irregular_label(rows.sheet, columns, instants)
+    resampler = Resampler.for_log(rows.sheet, instants, rows.owners.codes, series, defaults)
+    registers = []
+    for register in rows.registers if cumulative else _split_net_flow(rows.registers):
+        if cumulative:
+            values = resampler.increments(register.values)
+        elif register.unit.is_power:
+            values = resampler.means(register.values, label)
         else:
-            per_step = log.means(values, label) if register.unit.is_power else log.sums(values, label)
-            registers.append(replace(register, values=per_step))
-    steps = replace(energy, registers=[], estimated=None).take(log.rows)
-    keep = np.logical_or.reduce([~np.isnan(register.values) for register in registers])
-    return replace(steps, times=log.intervals(energy.times.get("available_at")), registers=registers, keep=keep)
+            values = resampler.sums(register.values, label)
+        registers.append(replace(register, values=values))
+    steps = replace(rows, registers=[], estimated=None).take(resampler.closing_rows)
+    times = resampler.intervals(rows.times.get("available_at"))
+    keep = has_any_value(register.values for register in registers)
+    return replace(steps, times=times, registers=registers, keep=keep)
 
 
-def _in_kwh(energy: Energy, register: Register, counted: bool) -> Register:
+def _split_net_flow(registers: list[Register]) -> list[Register]:
+    """Split a lone signed register into import and export, so that they do not cancel within a step."""
+    net = registers[0]
+    if len(registers) > 1 or net.quantity not in ("import_kwh", "net_load_kwh") or not (net.values < 0).any():
+        return registers
+    return [
+        replace(net, quantity="import_kwh", values=np.maximum(net.values, 0)),
+        replace(net, quantity="export_kwh", values=np.maximum(-net.values, 0)),
+    ]
+
+
+def _in_kwh(rows: RegisterRows, register: Register, cumulative: bool) -> Register:
+    """Convert power to energy, make outgoing energy positive, and tell the user how the register was read."""
     values = register.values
+    how = "per interval"
     if register.unit.is_power:
-        values = values * (energy.times["end"] - energy.times["start"]) / HOUR_SECONDS
-    how = "a counter" if counted else "mean power" if register.unit.is_power else "per interval"
-    outward = register.quantity in ("export_kwh", "pv_kwh") and register.name != register.quantity
-    if outward and (values < 0).any() and not (values > 0).any():
-        values, how = np.abs(values), f"{how}, written as negative"
+        values = values * (rows.times["end"] - rows.times["start"]) / HOUR_SECONDS
+        how = "mean power"
+    if cumulative:
+        how = "a counter"
+    may_be_negated = register.quantity in ("export_kwh", "pv_kwh") and register.name != register.quantity
+    if may_be_negated and (values < 0).any() and not (values > 0).any():
+        values = np.abs(values)
+        how += ", written as negative"
     if not register.is_named and np.isnan(values).all():
-        energy.sheet.note(f"Warning: {quote(register.name)} is empty throughout")
-    energy.sheet.note(f"{register.quantity}: {quote(register.name)}, in {register.unit.name}, {how}")
+        rows.sheet.warn("empty_register", f"{quote(register.name)} is empty throughout")
+    rows.sheet.inform("column", f"{register.quantity}: {quote(register.name)}, in {register.unit.name}, {how}")
     return replace(register, values=values)
 
 
-def _added_up(energy: Energy, registers: list[Register], counted: bool) -> Floats:
-    """The sum of tariffs or phases, or the register that has it all. Where there are both, each checks the other."""
-    by_option = bool(energy.sheet.options.headings(registers[0].quantity))
-    whole = next((each for each in registers if not by_option and not says(words.TARIFF, each.name)), None)
-    parts = [each for each in registers if each is not whole]
-    if whole and not parts:
-        return whole.values
-    added = _sum(energy, [part.values for part in parts], counted)
-    if whole is None:
-        return added
-    both = ~np.isnan(whole.values + added)
-    total, of_parts = whole.values[both].sum(), added[both].sum()
-    if abs(total - of_parts) > 0.01 * abs(total) + 0.01:
-        names, option = listed(part.name for part in parts), f"--column {whole.quantity}"
-        fault = f"{names} add up to {of_parts:,.3f} kWh, but {quote(whole.name)} to {total:,.3f}"
-        if not says(words.TOTAL, whole.name):
-            raise energy.sheet.error(f"{fault}. Give {option}=HEADING for each that is to be added.")
-        energy.sheet.note(f"Warning: {fault}, which is taken")
-    return np.where(np.isnan(whole.values), added, whole.values)
+def _combine(rows: RegisterRows, registers: list[Register], cumulative: bool) -> Floats:
+    """Return one quantity from its registers: the total if there is one, and else the sum of the tariffs or phases.
+
+    Where there are both, the parts check the total and fill its gaps. Registers that --column names are all parts.
+    """
+    total = None
+    if not rows.sheet.options.headings(registers[0].quantity):
+        total = next((register for register in registers if not mentions(register.name, vocab.TARIFF_OR_PHASE)), None)
+    parts = [register for register in registers if register is not total]
+    if total and not parts:
+        return total.values
+    sum_of_parts = _sum_parts(rows, [part.values for part in parts], cumulative)
+    if total is None:
+        return sum_of_parts
+    _check_parts_against_total(rows.sheet, total, parts, sum_of_parts)
+    return np.where(np.isnan(total.values), sum_of_parts, total.values)
 
 
-def _sum(energy: Energy, columns: list[Floats], counted: bool) -> Floats:
-    """An empty cell is a tariff that is not in force, or not there yet. In a part always filled, it is a gap."""
-    if len(columns) == 1:
-        return columns[0]
-    given, total = ~np.isnan(columns), np.nansum(columns, axis=0)
-    unknown, owners, count = ~given.any(axis=0), energy.owners.codes, len(energy.owners.texts)
-    start, end = energy.times["start"], energy.times["end"]
-    for values, filled in zip(columns, given, strict=True):
+def _check_parts_against_total(sheet: Sheet, total: Register, parts: list[Register], sum_of_parts: Floats) -> None:
+    has_both = ~np.isnan(total.values + sum_of_parts)
+    total_kwh = total.values[has_both].sum()
+    parts_kwh = sum_of_parts[has_both].sum()
+    if abs(total_kwh - parts_kwh) > 0.01 * abs(total_kwh) + 0.01:
+        names = listed(part.name for part in parts)
+        problem = f"{names} add up to {parts_kwh:,.3f} kWh, but {quote(total.name)} to {total_kwh:,.3f}"
+        if not mentions(total.name, vocab.TOTAL):
+            raise sheet.error(f"{problem}. Give --column {total.quantity}=HEADING for each that is to be added.")
+        sheet.warn("parts_differ_from_total", f"{problem}, which is taken")
+
+
+def _sum_parts(rows: RegisterRows, parts: list[Floats], cumulative: bool) -> Floats:
+    """Add up tariffs or phases, with NaN where an empty cell may hide energy.
+
+    An empty cell is usually zero: a tariff that is not in force, or not installed yet. It is a gap in a counter, and in
+    a part that the file otherwise always fills.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    is_filled = ~np.isnan(parts)  # (parts, rows)
+    total = np.nansum(parts, axis=0)
+    is_unknown = ~is_filled.any(axis=0)
+    owners = rows.owners.codes
+
+    def count_for_owner(flags: Mask) -> Floats:
+        """Count the flagged rows of each row's owner."""
+        return np.asarray(np.bincount(owners, flags, len(rows.owners.texts))[owners])
+
+    for values, filled in zip(parts, is_filled, strict=True):
         if filled.all():
             continue
-        first, last = np.full((2, count), np.nan)
-        np.fmin.at(first, owners[filled], start[filled])
-        np.fmax.at(last, owners[filled], end[filled])
-        within = (end >= first[owners]) & (start <= last[owners])
-        beside_others = np.bincount(owners, filled & (given.sum(axis=0) > 1), count)
-        always = (beside_others >= 0.8 * np.bincount(owners, within, count))[owners]
-        # Phases flow at once. Of tariffs only one does, so that another's energy shows this one to be zero.
-        at_once = (np.bincount(owners, filled & (values != 0) & (values != total), count) > 0)[owners]
-        unknown |= within & ~filled & (counted | (always & (at_once | (total == 0))))
-    return np.where(unknown, np.nan, total)
+        is_in_service = _between_first_and_last(rows, filled)
+        is_filled_beside_others = filled & (is_filled.sum(axis=0) > 1)
+        is_usually_filled = count_for_owner(is_filled_beside_others) >= 0.8 * count_for_owner(is_in_service)
+        # Phases flow at the same time. Of tariffs only one does, so energy in another shows this one to be zero.
+        flows_with_others = count_for_owner(filled & (values != 0) & (values != total)) > 0
+        may_hide_energy = cumulative | (is_usually_filled & (flows_with_others | (total == 0)))
+        is_unknown |= is_in_service & ~filled & may_hide_energy
+    return np.where(is_unknown, np.nan, total)
+
+
+def _between_first_and_last(rows: RegisterRows, filled: Mask) -> Mask:
+    """Return the rows that touch the period from their owner's first filled row to the last."""
+    owners = rows.owners.codes
+    first_start = np.full(len(rows.owners.texts), np.nan)
+    last_end = np.full(len(rows.owners.texts), np.nan)
+    np.fmin.at(first_start, owners[filled], rows.times["start"][filled])
+    np.fmax.at(last_end, owners[filled], rows.times["end"][filled])
+    return (rows.times["end"] >= first_start[owners]) & (rows.times["start"] <= last_end[owners])

@@ -1,4 +1,4 @@
-"""Weather, and other series of any numeric columns."""
+"""Weather, and regressors: time series with any numeric columns."""
 
 import re
 from dataclasses import replace
@@ -7,160 +7,200 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from storage.readers import vocabulary as words
-from storage.readers.kinds.columns import finish, number_headings, rows_of
-from storage.readers.kinds.counters import JUDGED_ROWS
-from storage.readers.numbers import read_in_unit, read_numbers
-from storage.readers.sheet import Floats, Sheet, listed, quote
+from storage.readers import vocabulary as vocab
+from storage.readers.kinds.common import build_table, has_any_value, numeric_headings, row_contents
+from storage.readers.numbers import read_in_heading_unit, read_numbers
+from storage.readers.sheet import Floats, Sheet, is_unnamed
 from storage.readers.times.columns import TimeColumns, find_time_columns
-from storage.readers.times.intervals import Habit, read_instants, read_intervals, rough_times
-from storage.readers.times.steps import HOUR_SECONDS
-from storage.readers.times.uneven import Log, is_uneven
-from storage.readers.units import Unit, irradiance_unit, temperature_unit
-from storage.readers.vocabulary import says, snake_case
+from storage.readers.times.intervals import TimeDefaults, approximate_times, read_instants, read_intervals
+from storage.readers.times.irregular import Resampler, is_irregular
+from storage.readers.times.parsing import HOUR_SECONDS
+from storage.readers.units import WATTS_PER_M2, Unit, irradiance_unit, temperature_unit
+from storage.readers.vocabulary import keywords, mentions
+from storage.text import listed, quote, snake_case
 
-GHI, TEMPERATURE = "ghi_w_per_m2", "temperature_c"
+_GHI = "ghi_w_per_m2"
+_TEMPERATURE = "temperature_c"
 # Weather models thin their output to six hours.
-_LONGEST_STEP_SECONDS = 6 * HOUR_SECONDS
-_RESERVED = ("start", "end", "available_at", "line", "source", "revision", "unnamed_0", "index", "")
-_NO_READING = (-999, -9999, -99.9)
-# What the codes of the German and Dutch weather services and of PVGIS stand for, by a column of theirs. All use UTC.
-_CODES = {
+_MAX_STEP_SECONDS = 6 * HOUR_SECONDS
+# The lake's own columns, and the index that pandas writes to CSV.
+_RESERVED_NAMES = ("start", "end", "available_at", "line", "source", "revision", "unnamed_0", "index", "")
+# What weather services write for a missing value.
+_MISSING_MARKERS = (-999, -9999, -99.9)
+# Services that head their columns with codes, each recognized by one column of its own. All use UTC.
+_CODES_BY_SERVICE = {
+    # DWD, the German weather service.
     "stations_id": {
         **dict.fromkeys(("gs_10", "fg_lberg", "fg_strahl"), "global radiation J/cm2"),
         **dict.fromkeys(("tt_10", "tt_tu"), "temperature C"),
     },
+    # PVGIS.
     "h_sun": {"t2m": "temperature C"},
+    # KNMI, the Dutch weather service.
     "stn": {"q": "global radiation J/cm2", "t": "temperature 0.1 C"},
 }
-# Open-Meteo, ERA5 and the German service give radiation for the interval before its time.
-_BEFORE_ITS_TIME = re.compile("^(?:shortwave|direct|diffuse)_radiation(?!_instant)|^ssrd|^gs_10|^fg_lberg")
+# Open-Meteo, ERA5 and DWD give radiation for the interval before its time.
+_LABELLED_BY_END = re.compile("^(?:shortwave|direct|diffuse)_radiation(?!_instant)|^ssrd|^gs_10|^fg_lberg")
+_ENERGY_UNIT = keywords("j kj mj wh kwh")
 
 
-def read_weather(sheet: Sheet, habit: Habit) -> pd.DataFrame:
-    """A file may hold only one of the two quantities, since many services publish them apart."""
+def read_weather(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
+    """Read irradiance, temperature and any further columns. One of the two is enough: services publish them apart."""
     columns = find_time_columns(sheet)
-    numeric = number_headings(sheet, columns.headings)
-    codes = next((_CODES[name] for name in map(snake_case, sheet.columns) if name in _CODES), {})
+    numeric = numeric_headings(sheet, excluding=columns.headings)
+    codes = next((_CODES_BY_SERVICE[name] for name in map(snake_case, sheet.columns) if name in _CODES_BY_SERVICE), {})
+    # Each heading in plain words.
     meanings = {heading: codes.get(snake_case(heading), heading) for heading in sheet.columns}
-    possible = {heading: meanings[heading] for heading in numeric}
-    suns = sheet.headings(GHI) or _find(sheet, GHI, possible, words.IRRADIANCE, words.NOT_HORIZONTAL)
-    suns = suns or _direct_and_diffuse(possible)
-    air = sheet.heading(TEMPERATURE) or next(
-        iter(_find(sheet, TEMPERATURE, possible, words.TEMPERATURE, words.NOT_AIR)), ""
-    )
-    if not suns and not air:
-        raise sheet.missing(GHI, f"--column {TEMPERATURE}=HEADING or ")
-    values, units = {}, []
-    if suns:
-        parts, units = map(list, zip(*(_irradiance(sheet, sun, meanings[sun]) for sun in suns), strict=True))
-        values[GHI] = np.sum(parts, axis=0)
-    if air:
-        values[TEMPERATURE] = _celsius(sheet, air, meanings[air])
-    if len({unit.is_power for unit in units}) > 1:
-        raise sheet.error(f"{listed(suns)} are a power and an energy, and cannot be added. Choose one.")
-    rest = [heading for heading in numeric if heading not in (*suns, air)]
-    if rest and len(values) < 2 and not codes:
-        lacking = TEMPERATURE if suns else GHI
-        sheet.note(f"Warning: no column is taken as {lacking}. If one holds it, pass --column {lacking}=HEADING")
-    about = (words.STATION, words.STATUS) if codes else (words.STATION,)
-    values = _features(sheet, [heading for heading in rest if not any(says(mark, heading) for mark in about)], values)
-    label = "end" if any(_BEFORE_ITS_TIME.search(snake_case(sun)) for sun in suns) else "start"
-    columns = replace(columns, zone=columns.zone or ZoneInfo("UTC")) if codes else columns
-    is_energy = bool(units) and not units[0].is_power
-    return _series(sheet, columns, values, replace(habit, label=label), GHI if is_energy else None)
+    ghi_headings, temperature_heading = _find_weather_columns(sheet, {name: meanings[name] for name in numeric})
+
+    irradiances = [_read_irradiance(sheet, heading, meanings[heading]) for heading in ghi_headings]
+    values = {}
+    if irradiances:
+        values[_GHI] = np.sum([part for part, _ in irradiances], axis=0)
+    if temperature_heading:
+        values[_TEMPERATURE] = _read_temperature(sheet, temperature_heading, meanings[temperature_heading])
+    is_energy = [not unit.is_power for _, unit in irradiances]
+    if any(is_energy) and not all(is_energy):
+        raise sheet.error(f"{listed(ghi_headings)} are a power and an energy, and cannot be added. Choose one.")
+
+    others = [heading for heading in numeric if heading not in (*ghi_headings, temperature_heading)]
+    if others and len(values) < 2 and not codes:
+        lacking = _TEMPERATURE if ghi_headings else _GHI
+        sheet.warn(
+            "quantity_not_found", f"no column is taken as {lacking}. If one holds it, pass --column {lacking}=HEADING"
+        )
+    metadata = (vocab.STATION, vocab.STATUS) if codes else (vocab.STATION,)
+    values |= _read_further_columns(sheet, [name for name in others if not mentions(name, *metadata)], weather=values)
+
+    if codes and columns.zone is None:
+        columns.zone = ZoneInfo("UTC")
+    label = "end" if any(mentions(heading, _LABELLED_BY_END) for heading in ghi_headings) else "start"
+    return _build_series(sheet, columns, values, replace(defaults, usual_label=label), ghi_is_energy=any(is_energy))
 
 
-def read_regressors(sheet: Sheet, habit: Habit) -> pd.DataFrame:
+def read_regressors(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
     columns = find_time_columns(sheet)
-    values = _features(sheet, number_headings(sheet, columns.headings), {})
+    values = _read_further_columns(sheet, numeric_headings(sheet, excluding=columns.headings), weather={})
     if not values:
         raise sheet.error("no column holds numbers. Add one for each regressor.")
-    return _series(sheet, columns, values, habit)
+    return _build_series(sheet, columns, values, defaults)
 
 
-def _series(
-    sheet: Sheet, columns: TimeColumns, values: dict[str, Floats], habit: Habit, summed: str | None = None
+def _build_series(
+    sheet: Sheet, columns: TimeColumns, values: dict[str, Floats], defaults: TimeDefaults, ghi_is_energy: bool = False
 ) -> pd.DataFrame:
-    """The column `summed` is in watt-hours over its interval, and becomes the mean power."""
-    rows = rows_of(values)
-    if not summed and is_uneven(sheet, columns, rough_times(sheet, columns, JUDGED_ROWS), rows.series):
-        moments = read_instants(sheet, columns, rows)
-        log = Log.of(sheet, moments["time"], rows.series, rows.series, habit)
-        means = {name: log.means(column, sheet.options.label or "start") for name, column in values.items()}
-        covered = np.logical_or.reduce([~np.isnan(column) for column in means.values()])
-        sheet = replace(sheet, lines=sheet.lines[log.rows])
-        return finish(sheet, log.intervals(moments.get("available_at")), means, covered)
-    times = read_intervals(sheet, columns, rows, replace(habit, longest_step_seconds=_LONGEST_STEP_SECONDS))
-    if summed:
-        values[summed] = values[summed] * HOUR_SECONDS / (times["end"] - times["start"])
-    return finish(sheet, times, values)
+    """Give the values their intervals. With `ghi_is_energy`, irradiance is converted from Wh/m² to the mean W/m²."""
+    rows = row_contents(values)
+    if not ghi_is_energy and is_irregular(columns, approximate_times(sheet, columns), rows.series):
+        instants = read_instants(sheet, columns, rows)
+        resampler = Resampler.for_log(sheet, instants["time"], rows.series, rows.series, defaults)
+        means = {name: resampler.means(column, sheet.options.label or "start") for name, column in values.items()}
+        times = resampler.intervals(instants.get("available_at"))
+        sheet = replace(sheet, lines=sheet.lines[resampler.closing_rows])
+        return build_table(sheet, times, means, keep=has_any_value(means.values()))
+    times = read_intervals(sheet, columns, rows, replace(defaults, max_step_seconds=_MAX_STEP_SECONDS))
+    if ghi_is_energy:
+        values[_GHI] = values[_GHI] * HOUR_SECONDS / (times["end"] - times["start"])
+    return build_table(sheet, times, values)
 
 
-def _find(
+def _find_weather_columns(sheet: Sheet, meanings: dict[str, str]) -> tuple[list[str], str | None]:
+    """Return the columns that add up to the global horizontal irradiance, and the column of the air temperature."""
+    ghi_headings = sheet.headings_for(_GHI)
+    if not ghi_headings:
+        heading = _find_by_meaning(sheet, _GHI, meanings, vocab.IRRADIANCE, unwanted=vocab.NOT_GLOBAL_HORIZONTAL)
+        ghi_headings = [heading] if heading else _find_direct_and_diffuse(list(meanings))
+    temperature_heading = sheet.heading_for(_TEMPERATURE) or _find_by_meaning(
+        sheet, _TEMPERATURE, meanings, vocab.TEMPERATURE, unwanted=vocab.NOT_AIR
+    )
+    if not ghi_headings and not temperature_heading:
+        raise sheet.missing_column(_GHI, f"--column {_TEMPERATURE}=HEADING or ")
+    return ghi_headings, temperature_heading
+
+
+def _find_by_meaning(
     sheet: Sheet, name: str, meanings: dict[str, str], wanted: re.Pattern[str], unwanted: re.Pattern[str]
-) -> list[str]:
-    found = [heading for heading, meant in meanings.items() if says(wanted, meant) and not says(unwanted, meant)]
+) -> str | None:
+    found = [
+        heading for heading, words in meanings.items() if mentions(words, wanted) and not mentions(words, unwanted)
+    ]
     if len(found) > 1:
         raise sheet.error(f"{listed(found, 3)} may each be {name}. Choose with --column {name}=HEADING.")
-    return found
+    return found[0] if found else None
 
 
-def _direct_and_diffuse(meanings: dict[str, str]) -> list[str]:
-    """Their sum is the global irradiance, if the direct part is on level ground too."""
-    level = [heading for heading in meanings if not says(words.NOT_LEVEL, heading)]
-    found = [[heading for heading in level if says(part, heading)] for part in (words.DIRECT, words.DIFFUSE)]
-    return [found[0][0], found[1][0]] if len(found[0]) == len(found[1]) == 1 else []
+def _find_direct_and_diffuse(headings: list[str]) -> list[str]:
+    """Return the two parts of the global irradiance, if there is one column of each for a horizontal plane."""
+    horizontal = [heading for heading in headings if not mentions(heading, vocab.NOT_HORIZONTAL)]
+    direct = [heading for heading in horizontal if mentions(heading, vocab.DIRECT)]
+    diffuse = [heading for heading in horizontal if mentions(heading, vocab.DIFFUSE)]
+    return direct + diffuse if len(direct) == len(diffuse) == 1 else []
 
 
-def _stated_units(sheet: Sheet) -> list[str]:
+def _units_from_option(sheet: Sheet) -> list[str]:
+    """Return the units in --unit, which for weather may give two: "J/cm2,0.1C"."""
     units = [text.strip() for text in (sheet.options.unit or "").split(",") if text.strip()]
-    if unknown := [text for text in units if not irradiance_unit(text) and not temperature_unit(text)]:
-        raise sheet.error(
-            f"weather cannot be in {quote(unknown[0])}. Pass --unit with W/m2, J/cm2, C, 0.1C or the like."
-        )
+    for text in units:
+        if not irradiance_unit(text) and not temperature_unit(text):
+            raise sheet.error(f"weather cannot be in {quote(text)}. Pass --unit with W/m2, J/cm2, C, 0.1C or the like.")
     return units
 
 
-def _irradiance(sheet: Sheet, heading: str, meaning: str) -> tuple[Floats, Unit]:
+def _read_irradiance(sheet: Sheet, heading: str, meaning: str) -> tuple[Floats, Unit]:
+    """Return a column in W/m², or in Wh/m² if it is an energy, and the unit that it was written in."""
     numbers = read_numbers(sheet, heading)
-    texts = [*_stated_units(sheet), numbers.unit, meaning, "J/m2" * (snake_case(heading) == "ssrd")]
-    unit = next(filter(None, map(irradiance_unit, texts)), None)
-    if unit is None and says(words.words("j kj mj wh kwh"), f"{meaning} {numbers.unit}"):
-        raise sheet.error(f"{quote(heading)} is an energy on an unknown area. Pass --unit with J/cm2, J/m2 or Wh/m2.")
-    if unit is None and not any(says(known, meaning) for known in (words.IRRADIANCE, words.DIRECT, words.DIFFUSE)):
-        sheet.note(f"Warning: {quote(heading)} states no unit, and is taken as W/m². Pass --unit if it has another")
-    unit = unit or Unit("W/m²", 1, is_power=True)
-    sheet.note(f"{GHI}: {quote(heading)}, in {unit.name}")
-    return _without_marks(numbers.values) * unit.factor, unit
+    sources = [*_units_from_option(sheet), numbers.unit, meaning]
+    if snake_case(heading) == "ssrd":  # ERA5's surface solar radiation.
+        sources.append("J/m2")
+    unit = next(filter(None, map(irradiance_unit, sources)), None)
+    if unit is None:
+        if mentions(f"{meaning} {numbers.unit}", _ENERGY_UNIT):
+            raise sheet.error(
+                f"{quote(heading)} is an energy on an unknown area. Pass --unit with J/cm2, J/m2 or Wh/m2."
+            )
+        if not mentions(meaning, vocab.IRRADIANCE, vocab.DIRECT, vocab.DIFFUSE):
+            sheet.warn(
+                "assumed_unit", f"{quote(heading)} states no unit, and is taken as W/m². Pass --unit if it has another"
+            )
+        unit = WATTS_PER_M2
+    sheet.inform("column", f"{_GHI}: {quote(heading)}, in {unit.name}")
+    return _markers_to_nan(numbers.values) * unit.factor, unit
 
 
-def _celsius(sheet: Sheet, heading: str, meaning: str) -> Floats:
+def _read_temperature(sheet: Sheet, heading: str, meaning: str) -> Floats:
+    """Return a column in °C."""
     numbers = read_numbers(sheet, heading)
-    values = _without_marks(numbers.values)
-    in_kelvin = snake_case(heading) == "t2m" and bool((values > 150).any())
-    texts = [*_stated_units(sheet), numbers.unit, meaning, "K" if in_kelvin else "C"]
-    name, factor, zero = next(filter(None, map(temperature_unit, texts)))
-    sheet.note(f"{TEMPERATURE}: {quote(heading)}, in {name}")
-    return (values - zero) / factor
+    values = _markers_to_nan(numbers.values)
+    is_era5_kelvin = snake_case(heading) == "t2m" and bool((values > 150).any())
+    sources = [*_units_from_option(sheet), numbers.unit, meaning, "K" if is_era5_kelvin else "C"]
+    unit = next(filter(None, map(temperature_unit, sources)))
+    sheet.inform("column", f"{_TEMPERATURE}: {quote(heading)}, in {unit.name}")
+    return (values - unit.at_zero_celsius) / unit.per_kelvin
 
 
-def _without_marks(values: Floats) -> Floats:
-    return np.where(np.isin(values, _NO_READING), np.nan, values)
+def _markers_to_nan(values: Floats) -> Floats:
+    return np.where(np.isin(values, _MISSING_MARKERS), np.nan, values)
 
 
-def _features(sheet: Sheet, headings: list[str], values: dict[str, Floats]) -> dict[str, Floats]:
-    """`values`, and each further column under its heading in snake case."""
-    names = {sheet.heading(name): name for name in sheet.options.columns if name not in values}
-    named = {
-        names.get(heading) or snake_case(heading.replace("%", " pct ")): heading
+def _read_further_columns(sheet: Sheet, headings: list[str], weather: dict[str, Floats]) -> dict[str, Floats]:
+    """Read each column under the name that --column gives it, or else under its heading in snake case.
+
+    `weather` has what was read already. Beside it, missing-value markers apply, and empty columns are dropped.
+    """
+    name_by_option = {sheet.heading_for(name): name for name in sheet.options.columns if name not in weather}
+    heading_of = {
+        name_by_option.get(heading) or snake_case(heading.replace("%", " pct ")): heading
         for heading in headings
-        if heading in names or not heading.startswith("column ")
+        if heading in name_by_option or not is_unnamed(heading)
     }
-    features = {name: read_in_unit(sheet, h) for name, h in named.items() if name not in (*_RESERVED, *values)}
-    if values:
-        features = {name: _without_marks(column) for name, column in features.items()}
-        features = {name: column for name, column in features.items() if not np.isnan(column).all()}
-    if features:
-        sheet.note(f"Further columns: {', '.join(features)}")
-    return values | features
+    columns = {
+        name: read_in_heading_unit(sheet, heading)
+        for name, heading in heading_of.items()
+        if name not in _RESERVED_NAMES and name not in weather
+    }
+    if weather:
+        columns = {name: _markers_to_nan(values) for name, values in columns.items()}
+        columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
+    if columns:
+        sheet.inform("column", f"Further columns: {', '.join(columns)}")
+    return columns

@@ -1,1 +1,1 @@
-"""The documents that services send, whether fetched or saved as files."""
+"""Parsers for the replies of data services, whether a connector fetched them or a user saved them as files."""

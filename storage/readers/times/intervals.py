@@ -1,231 +1,392 @@
-"""Gives each row of a sheet its interval."""
+"""Gives each row of a sheet its interval, or its instant, in UTC.
+
+A file gives an interval by its number within a day, by both ends, or by one end alone. The results are dictionaries
+of arrays with one value for each row, under the names of the lake's columns.
+"""
 
 import re
-from collections.abc import Container
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from storage.readers import vocabulary as words
-from storage.readers.sheet import Cells, Floats, Sheet, quote
-from storage.readers.times.clock import Rows, both_instants, place, place_ends
-from storage.readers.times.columns import TimeColumns, issue_heading, stated_zone
-from storage.readers.times.labels import find_label, midnights_closing_days, on_whole_minutes
-from storage.readers.times.periods import read_periods
-from storage.readers.times.repeats import refuse_mixed_series
-from storage.readers.times.spelling import DAY_SECONDS, clock_seconds
-from storage.readers.times.stamps import Stamps, read_stamps
-from storage.readers.times.steps import HOUR_SECONDS, infer_steps
-from storage.readers.vocabulary import says
+from storage.readers import vocabulary as vocab
+from storage.readers.numbers import is_number
+from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
+from storage.readers.times.columns import TimeColumns, available_at_heading, stated_zone, zone_or_default
+from storage.readers.times.labels import (
+    GRID_SECONDS,
+    INCLUSIVE_END_SHORTFALLS,
+    IntervalLabel,
+    find_label,
+    move_closing_midnights,
+    round_to_minutes,
+)
+from storage.readers.times.localize import RowContents, earlier_and_later_instant, localize, localize_ends
+from storage.readers.times.parsing import DAY_SECONDS, HOUR_SECONDS, parse_time_of_day
+from storage.readers.times.steps import infer_steps, series_order
+from storage.readers.times.timestamps import Timestamps, parse_timestamps
+from storage.readers.vocabulary import mentions
+from storage.text import listed, quote
 
-LONGEST_SECONDS = DAY_SECONDS + HOUR_SECONDS
+# The day of the autumn clock change.
+MAX_INTERVAL_SECONDS = DAY_SECONDS + HOUR_SECONDS
+# Heuristics that need not see a whole file look at so many rows.
+INSPECTED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
-class Habit:
-    """What holds for a kind of input where the file does not say.
+class TimeDefaults:
+    """What to assume about the times of a kind of input where its file does not say."""
 
-    With no usual `label` the user is asked, unless the values have `proven` one. A spacing above
-    `longest_step_seconds` is a gap and not a step. With `has_totals`, the caller deals with rows longer than a day.
-    """
-
-    label: str | None = "start"
-    longest_step_seconds: int = HOUR_SECONDS
-    lone_step_minutes: int | None = None
-    known_ids: Container[str] = ()
-    proven: tuple[str, str] | None = None
-    has_totals: bool = False
+    usual_label: str | None = "start"
+    """With None, the user is asked unless the file shows its label."""
+    proven_label: IntervalLabel | None = None
+    """A label that the values have proven."""
+    max_step_seconds: int = HOUR_SECONDS
+    """A wider spacing is missing data, and not a step."""
+    fallback_step_minutes: int | None = None
+    """The length of rows that are too few to show their own."""
+    may_have_totals: bool = False
+    """If set, the caller checks the lengths of the intervals, after removing rows of totals."""
     may_be_daily: bool = False
+    """Whether rows a day apart, at whatever hour, are daily values."""
 
 
-def zone_of(sheet: Sheet, stated: tzinfo | None) -> tzinfo | None:
-    return stated or (ZoneInfo(sheet.options.timezone) if sheet.options.timezone else None)
-
-
-def read_intervals(sheet: Sheet, columns: TimeColumns, rows: Rows, habit: Habit) -> dict[str, Floats]:
-    """start, end and perhaps available_at. The start is NaN for a blank row in an hour that does not exist."""
-    zone = zone_of(sheet, columns.zone)
-    stamps = _read(sheet, columns)
-    times, versions = _availability(sheet, stamps, rows)
+def read_intervals(sheet: Sheet, columns: TimeColumns, rows: RowContents, defaults: TimeDefaults) -> dict[str, Floats]:
+    """Return `start`, `end` and perhaps `available_at`. The start is NaN for a blank row in the skipped spring hour."""
+    zone = zone_or_default(sheet, columns.zone)
+    stamps = _parse_columns(sheet, columns)
+    available_at, versions = _read_available_at(sheet, stamps, rows)
     if columns.periods:
-        start, end = read_periods(sheet, columns, stamps["start"], zone, versions)
-        labelling = "numbered within each day"
-    elif columns.second:
-        start = place(sheet, stamps["start"], zone, versions)
-        end = _stated_ends(sheet, stamps, columns.second, zone, start)
-        if (open_ended := np.isnan(end) & ~np.isnan(start)).any():
-            end[open_ended] = (start + _steps(sheet, start, rows, habit, False))[open_ended]
-        labelling = "with start and end"
+        start, end = _numbered_intervals(sheet, columns.headings[-1], columns.periods, stamps["start"], zone, versions)
+        how = "numbered within each day"
+    elif columns.ends:
+        start = localize(sheet, stamps["start"], zone, versions)
+        end = _stated_ends(sheet, stamps, columns.ends, zone, start)
+        lacks_end = np.isnan(end) & ~np.isnan(start)
+        if lacks_end.any():
+            end[lacks_end] = (start + _step_seconds(sheet, start, rows, defaults, are_ends=False))[lacks_end]
+        how = "with start and end"
     else:
-        first = midnights_closing_days(stamps["start"]) if len(columns.headings) > 1 else stamps["start"]
-        first, is_short = on_whole_minutes(first)
-        proven = ("end", " (its times stop just short of a whole step)") if is_short else habit.proven
-        label, reason = find_label(sheet, columns, first, zone, habit.label, proven)
-        instants = place(sheet, first, zone, versions, closing=label == "end")
-        other = _other_ends(sheet, first, instants, zone, rows, habit, label == "end")
-        start, end = (other, instants) if label == "end" else (instants, other)
-        labelling = f"labelled by the {label}{reason}"
-    _note(sheet, columns.headings, stamps["start"], zone, f", {labelling}")
-    if not habit.has_totals:
-        refuse_wrong_lengths(sheet, end - start)
-    refuse_mixed_series(sheet, [start, end, *times.values()], rows)
-    return {"start": start, "end": end, **times}
+        times, label = _labelled_times(sheet, columns, stamps["start"], zone, defaults)
+        are_ends = label.edge == "end"
+        instants = localize(sheet, times, zone, versions, are_ends)
+        opposite = _opposite_edges(sheet, times, instants, zone, rows, defaults, are_ends)
+        start = opposite if are_ends else instants
+        end = instants if are_ends else opposite
+        how = str(label)
+    sheet.inform("times", f"{_describe_times(columns, stamps['start'], zone)}, {how}")
+    if not defaults.may_have_totals:
+        refuse_invalid_lengths(sheet, end - start)
+    intervals = {"start": start, "end": end, **available_at}
+    _refuse_mixed_series(sheet, list(intervals.values()), rows)
+    return intervals
 
 
-def refuse_wrong_lengths(sheet: Sheet, seconds: Floats) -> None:
-    if (wrong := (seconds <= 0) | (seconds > LONGEST_SECONDS)).any():
-        raise sheet.error(
-            "the end must be after the start, by a day at most. Correct the times, or export shorter intervals.",
-            int(wrong.argmax()),
-        )
+def read_instants(sheet: Sheet, columns: TimeColumns, rows: RowContents) -> dict[str, Floats]:
+    """Return `time` and perhaps `available_at`, for readings taken at a moment. Of an interval, that is the end."""
+    if columns.ends or columns.periods:
+        intervals = read_intervals(sheet, columns, rows, TimeDefaults())
+        del intervals["start"]
+        return {"time": intervals.pop("end"), **intervals}
+    zone = zone_or_default(sheet, columns.zone)
+    stamps = _parse_columns(sheet, columns)
+    available_at, versions = _read_available_at(sheet, stamps, rows)
+    sheet.inform("times", _describe_times(columns, stamps["start"], zone))
+    instants = {"time": localize(sheet, stamps["start"], zone, versions), **available_at}
+    _refuse_mixed_series(sheet, list(instants.values()), versions)
+    return instants
 
 
-def read_instants(sheet: Sheet, columns: TimeColumns, rows: Rows) -> dict[str, Floats]:
-    """time and perhaps available_at, for readings taken at a moment. Of an interval, that is the end."""
-    if columns.second or columns.periods:
-        times = read_intervals(sheet, columns, rows, Habit())
-        del times["start"]
-        return {"time": times.pop("end"), **times}
-    zone = zone_of(sheet, columns.zone)
-    stamps = _read(sheet, columns)
-    times, rows = _availability(sheet, stamps, rows)
-    _note(sheet, columns.headings, stamps["start"], zone, "")
-    times = {"time": place(sheet, stamps["start"], zone, rows), **times}
-    refuse_mixed_series(sheet, list(times.values()), rows)
-    return times
-
-
-def rough_times(sheet: Sheet, columns: TimeColumns, count: int) -> Floats:
-    """The clock times of the first rows, in no zone: enough to put them in order."""
-    start = _read(sheet, columns)["start"]
-    clock = start.clock[start.cells.codes[:count]]
+def approximate_times(sheet: Sheet, columns: TimeColumns) -> Floats:
+    """Return the clock times of the first `INSPECTED_ROWS` rows: enough to sort them and see their spacing."""
+    stamps = _parse_columns(sheet, columns)["start"]
+    clock = stamps.clock[stamps.cells.codes[:INSPECTED_ROWS]]
     if columns.periods is None:
         return clock
     numbers = np.array([int(text) if text.isdecimal() else 1 for text in columns.periods.texts])
-    return clock + (numbers[columns.periods.codes[:count]] - 1) * DAY_SECONDS / max(24, numbers.max())
+    return clock + (numbers[columns.periods.codes[:INSPECTED_ROWS]] - 1) * DAY_SECONDS / max(24, numbers.max())
 
 
-def _read(sheet: Sheet, columns: TimeColumns) -> dict[str, Stamps]:
-    if columns.parsed:
-        return columns.parsed
-    cells = {"start": columns.first}
-    if columns.second and not any(clock_seconds(text) is not None for text in columns.second.texts[:5]):
-        cells["end"] = columns.second
-    if heading := issue_heading(sheet):
-        cells["available_at"] = sheet.cells(heading)
-    columns.parsed.update(read_stamps(sheet, cells, ("end", "available_at"), within_days=columns.periods is not None))
+def refuse_invalid_lengths(sheet: Sheet, seconds: Floats) -> None:
+    is_invalid = (seconds <= 0) | (seconds > MAX_INTERVAL_SECONDS)
+    if is_invalid.any():
+        raise sheet.error(
+            "the end must be after the start, by a day at most. Correct the times, or export shorter intervals.",
+            int(is_invalid.argmax()),
+        )
+
+
+def _parse_columns(sheet: Sheet, columns: TimeColumns) -> dict[str, Timestamps]:
+    """Parse the columns that have dates: "start", and perhaps "end" and "available_at"."""
+    if not columns.parsed:
+        cells = {"start": columns.times}
+        if columns.ends and all(parse_time_of_day(text) is None for text in columns.ends.texts[:5]):
+            cells["end"] = columns.ends
+        if heading := available_at_heading(sheet):
+            cells["available_at"] = sheet.cells(heading)
+        has_periods = columns.periods is not None
+        columns.parsed = parse_timestamps(sheet, cells, optional=("end", "available_at"), has_periods=has_periods)
     return columns.parsed
 
 
-def _availability(sheet: Sheet, stamps: dict[str, Stamps], rows: Rows) -> tuple[dict[str, Floats], Rows]:
-    """available_at if the file has it, and the rows with each version of a local series as a series of its own."""
+def _read_available_at(
+    sheet: Sheet, stamps: dict[str, Timestamps], rows: RowContents
+) -> tuple[dict[str, Floats], RowContents]:
+    """Return `available_at` if the file has it, and the rows with each published version as a series of its own.
+
+    Otherwise, a local time that comes again in a later version would pass for the repeated autumn hour.
+    """
     if "available_at" not in stamps:
         return {}, rows
-    issues, starts = stamps["available_at"].cells, stamps["start"].cells
-    if np.isnan(stamps["start"].offset).any() and len(sheet) > len(starts.texts) * (rows.series.max() + 1) * 1.2:
-        rows = replace(rows, series=pd.factorize(rows.series.astype(np.int64) * len(issues.texts) + issues.codes)[0])
-    zone = zone_of(sheet, stated_zone(sheet, issue_heading(sheet) or ""))
-    return {"available_at": place(sheet, stamps["available_at"], zone)}, rows
+    issues = stamps["available_at"].cells
+    has_local_times = np.isnan(stamps["start"].offset).any()
+    rows_per_version = len(stamps["start"].cells.texts) * (rows.series.max() + 1)
+    if has_local_times and len(sheet) > rows_per_version * 1.2:
+        versions, _ = pd.factorize(rows.series.astype(np.int64) * len(issues.texts) + issues.codes)
+        rows = replace(rows, series=versions)
+    zone = zone_or_default(sheet, stated_zone(sheet, available_at_heading(sheet) or ""))
+    return {"available_at": localize(sheet, stamps["available_at"], zone)}, rows
 
 
-def _note(sheet: Sheet, headings: list[str], stamps: Stamps, zone: tzinfo | None, labelling: str) -> None:
+def _describe_times(columns: TimeColumns, stamps: Timestamps, zone: tzinfo | None) -> str:
     clock = f"in {zone}" if np.isnan(stamps.offset).any() else "with the offsets that they state"
-    sheet.note(f"Times: {', '.join(map(quote, headings))}, {clock}{labelling}")
+    return f"Times: {', '.join(map(quote, columns.headings))}, {clock}"
 
 
-def _stated_ends(sheet: Sheet, stamps: dict[str, Stamps], cells: Cells, zone: tzinfo | None, start: Floats) -> Floats:
+# Intervals that are numbered within their day, such as hours 1 to 24 or settlement periods 1 to 48
+
+
+def _numbered_intervals(
+    sheet: Sheet, heading: str, periods: Cells, days: Timestamps, zone: tzinfo | None, rows: RowContents
+) -> tuple[Floats, Floats]:
+    for code, text in enumerate(periods.texts):
+        if not text.isdecimal():
+            raise sheet.error(f"{quote(text)} is not the number of an interval. Correct it.", periods.first_row(code))
+    numbers = np.array([int(text) for text in periods.texts])[periods.codes]
+    step = 60 * _period_minutes(sheet, heading, highest_number=int(numbers.max()))
+    midnight = localize(sheet, days, zone)
+    day_length = localize(sheet, replace(days, clock=days.clock + DAY_SECONDS), zone) - midnight
+    since_midnight = (numbers - 1) * step
+    start = midnight + since_midnight
+
+    # On the day of a clock change, some files count the hours that passed (1 to 23 or 25). Others go by the clock,
+    # and end at 24 as on any day.
+    last_of_day = pd.Series(np.where(rows.is_blank, 0, numbers)).groupby(days.cells.codes).transform("max").to_numpy()
+    goes_by_clock = (day_length != DAY_SECONDS) & (last_of_day * step == DAY_SECONDS)
+    if goes_by_clock.any():
+        stamps = Timestamps.from_clock(days.clock_by_row() + np.where(goes_by_clock, since_midnight, 0))
+        start = np.where(goes_by_clock, localize(sheet, stamps, zone, rows), start)
+
+    is_beyond_day = start >= midnight + day_length
+    is_invalid = is_beyond_day & ~rows.is_blank
+    if is_invalid.any():
+        row = int(is_invalid.argmax())
+        raise sheet.error(
+            f"that day has no interval {numbers[row]} in {zone}. Check --timezone and --step-minutes.", row
+        )
+    start[is_beyond_day] = np.nan
+    return start, start + step
+
+
+def _period_minutes(sheet: Sheet, heading: str, highest_number: int) -> int:
+    if sheet.options.step_minutes:
+        return sheet.options.step_minutes
+    for minutes in (60, 30, 15):
+        if 23 * 60 <= highest_number * minutes <= 25 * 60:
+            return minutes
+    if mentions(heading, vocab.HOUR) and highest_number <= 25:
+        return 60
+    raise sheet.error(f"{quote(heading)} numbers intervals of unknown length. Pass --step-minutes.")
+
+
+# Intervals with both ends
+
+
+def _stated_ends(
+    sheet: Sheet, stamps: dict[str, Timestamps], cells: Cells, zone: tzinfo | None, start: Floats
+) -> Floats:
     if "end" in stamps:
-        end = place_ends(sheet, stamps["end"], zone, start)
+        end = localize_ends(sheet, stamps["end"], zone, start)
     else:
-        seconds = np.array([clock_seconds(text) for text in cells.texts], dtype=float)[cells.codes]
-        if (unread := np.isnan(seconds)).any():
-            row = int(unread.argmax())
-            raise sheet.error(f"{quote(cells.texts[cells.codes[row]])} is not a time of day. Correct it.", row)
-        opening = stamps["start"].clock[stamps["start"].cells.codes]
-        clock = opening - opening % DAY_SECONDS + seconds
-        clock[(clock < opening - HOUR_SECONDS) | (seconds == 0)] += DAY_SECONDS
-        if np.isnan(stamps["start"].offset).all():
-            codes, distinct = pd.factorize(clock)
-            texts = [str(pd.Timestamp(value, unit="s")) for value in distinct]
-            end = place_ends(sheet, Stamps(Cells(codes, texts), distinct, distinct * np.nan), zone, start)
-        else:  # The offset is the start's, so across a clock change only the minutes count.
-            end = start + np.where(seconds == opening % DAY_SECONDS, HOUR_SECONDS, clock - opening)
-            changed = (np.abs(end - start - HOUR_SECONDS / 2) > HOUR_SECONDS / 2) & (
-                np.nanmedian(end - start) <= HOUR_SECONDS
-            )
-            end[changed] = start[changed] + (end - start - 1)[changed] % HOUR_SECONDS + 1
-    length = end[:1000] - start[:1000]
-    for short in (1, 60):  # Ends such as 00:14:59 or 00:14 mean 00:15.
-        if np.mean((length + short) % 300 == 0) > 0.9:
-            return end + short
+        end = _ends_from_times_of_day(sheet, stamps["start"], cells, zone, start)
+    lengths = end[:1000] - start[:1000]
+    for shortfall in INCLUSIVE_END_SHORTFALLS:
+        if np.mean((lengths + shortfall) % GRID_SECONDS == 0) > 0.9:
+            return end + shortfall
     return end
 
 
-def _other_ends(
-    sheet: Sheet, stamps: Stamps, instants: Floats, zone: tzinfo | None, rows: Rows, habit: Habit, closing: bool
+def _ends_from_times_of_day(
+    sheet: Sheet, starts: Timestamps, cells: Cells, zone: tzinfo | None, start: Floats
 ) -> Floats:
-    sign = -1 if closing else 1
-    days = np.unique(stamps.clock)
-    daily = len(days) > 2 and not (days % DAY_SECONDS).any() and np.diff(days).min() == DAY_SECONDS
-    if daily and zone and np.isnan(stamps.offset).all() and not sheet.options.step_minutes:
-        return both_instants(stamps.clock + sign * DAY_SECONDS, zone)[0][stamps.cells.codes]
-    if habit.may_be_daily and not sheet.options.step_minutes and (ends := _days_apart(instants, sign)) is not None:
-        return ends
-    steps = _steps(sheet, instants, rows, replace(habit, longest_step_seconds=DAY_SECONDS) if daily else habit, closing)
-    steps *= sign
-    steps += instants
-    return steps
+    """Return the instants of ends that have no date: each is on its start's day, or on the next."""
+    time_of_day = np.array([parse_time_of_day(text) for text in cells.texts], dtype=float)[cells.codes]
+    if np.isnan(time_of_day).any():
+        row = int(np.isnan(time_of_day).argmax())
+        raise sheet.error(f"{quote(cells.text_at(row))} is not a time of day. Correct it.", row)
+    start_clock = starts.clock_by_row()
+    end_clock = start_clock - start_clock % DAY_SECONDS + time_of_day
+    # An end up to an hour before its start is no new day: 02:45 to 02:00 spans the autumn change.
+    end_clock[(end_clock < start_clock - HOUR_SECONDS) | (time_of_day == 0)] += DAY_SECONDS
+    if np.isnan(starts.offset).all():
+        return localize_ends(sheet, Timestamps.from_clock(end_clock), zone, start)
+
+    # Only the start has an offset, so an interval across a clock change seems an hour too long or too short.
+    # 02:00 to 02:00 is the repeated hour. In a file of steps up to an hour, only the minutes count for the others.
+    lengths = np.where(time_of_day == start_clock % DAY_SECONDS, HOUR_SECONDS, end_clock - start_clock)
+    lengths[np.isnan(start)] = np.nan
+    if np.nanmedian(lengths) <= HOUR_SECONDS:
+        spans_change = (lengths < 0) | (lengths > HOUR_SECONDS)
+        lengths[spans_change] = (lengths[spans_change] - 1) % HOUR_SECONDS + 1
+    return start + lengths
 
 
-def _days_apart(instants: Floats, sign: int) -> Floats | None:
-    """The other end of each row, if there is a row a day at whatever hour. A day may have 23 to 25 hours."""
-    days = np.sort(sign * pd.unique(instants))
+# Intervals with one end
+
+
+def _labelled_times(
+    sheet: Sheet, columns: TimeColumns, stamps: Timestamps, zone: tzinfo | None, defaults: TimeDefaults
+) -> tuple[Timestamps, IntervalLabel]:
+    if len(columns.headings) > 1:  # The date and the time of day are separate columns.
+        stamps = move_closing_midnights(stamps)
+    stamps, proven = round_to_minutes(stamps)
+    return stamps, find_label(sheet, columns, stamps, zone, defaults.usual_label, proven or defaults.proven_label)
+
+
+def _opposite_edges(
+    sheet: Sheet,
+    stamps: Timestamps,
+    instants: Floats,
+    zone: tzinfo | None,
+    rows: RowContents,
+    defaults: TimeDefaults,
+    are_ends: bool,
+) -> Floats:
+    """Return the end of each interval if the `instants` are starts, and the start if they are ends."""
+    direction = -1 if are_ends else 1
+    distinct = np.unique(stamps.clock)
+    are_days = len(distinct) > 2 and not (distinct % DAY_SECONDS).any() and np.diff(distinct).min() == DAY_SECONDS
+    if not sheet.options.step_minutes:
+        if are_days and zone and np.isnan(stamps.offset).all():
+            adjacent_midnights, _ = earlier_and_later_instant(stamps.clock + direction * DAY_SECONDS, zone)
+            return adjacent_midnights[stamps.cells.codes]
+        if defaults.may_be_daily and (edges := _opposite_edges_of_days(instants, direction)) is not None:
+            return edges
+    if are_days:
+        defaults = replace(defaults, max_step_seconds=DAY_SECONDS)
+    # In place, because a file may have many millions of rows.
+    edges = _step_seconds(sheet, instants, rows, defaults, are_ends)
+    edges *= direction
+    edges += instants
+    return edges
+
+
+def _opposite_edges_of_days(instants: Floats, direction: int) -> Floats | None:
+    """Return each row's other edge if there is one row a day, at whatever hour. A day may have 23 to 25 hours."""
+    days = np.sort(direction * pd.unique(instants))
     gaps = np.diff(days)
-    is_day = np.abs(gaps - DAY_SECONDS) <= HOUR_SECONDS
-    if len(gaps) < 2 or not gaps.min() >= DAY_SECONDS - HOUR_SECONDS or is_day.mean() < 0.5:
+    is_one_day = np.abs(gaps - DAY_SECONDS) <= HOUR_SECONDS
+    if not (len(gaps) >= 2 and gaps.min() >= DAY_SECONDS - HOUR_SECONDS and is_one_day.mean() >= 0.5):
         return None
-    lengths = np.r_[np.where(is_day, gaps, DAY_SECONDS), DAY_SECONDS]
-    return instants + sign * lengths[np.searchsorted(days, sign * instants)]
+    lengths = np.r_[np.where(is_one_day, gaps, DAY_SECONDS), DAY_SECONDS]
+    return instants + direction * lengths[np.searchsorted(days, direction * instants)]
 
 
-def _steps(sheet: Sheet, instants: Floats, rows: Rows, habit: Habit, closing: bool) -> Floats:
+def _step_seconds(sheet: Sheet, instants: Floats, rows: RowContents, defaults: TimeDefaults, are_ends: bool) -> Floats:
+    """Return each row's length by the option, a column of durations, the spacing of the times, or the default."""
     if sheet.options.step_minutes:
         return np.full(len(instants), 60.0 * sheet.options.step_minutes)
-    if (stated := _stated_steps(sheet)) is not None:
-        return stated
-    placed = np.nan_to_num(instants) if np.isnan(instants).any() else instants
-    steps = infer_steps(placed, rows.series, habit.longest_step_seconds, closing)
+    if (durations := _stated_durations(sheet)) is not None:
+        return durations
+    has_no_time = np.isnan(instants)
+    sortable = np.nan_to_num(instants) if has_no_time.any() else instants
+    steps = infer_steps(sortable, rows.series, defaults.max_step_seconds, are_ends)
     if np.isnan(steps).any():
-        if habit.lone_step_minutes is None:
+        minutes = defaults.fallback_step_minutes
+        if minutes is None:
             raise sheet.error(
                 "the rows are too few or too far apart to show the length of an interval. Pass --step-minutes."
             )
-        sheet.note(
-            f"Warning: the rows do not show their length, so each is taken as {habit.lone_step_minutes} minutes. "
-            "--step-minutes changes that"
+        sheet.warn(
+            "assumed_step",
+            f"the rows do not show their length, so each is taken as {minutes} minutes. --step-minutes changes that",
         )
-        return np.full(len(instants), 60.0 * habit.lone_step_minutes)
-    odd = [step for step in pd.unique(steps) if step > 0 and DAY_SECONDS % step]
-    if odd:
-        raise sheet.error(
-            f"the next time is {odd[0] / 60:g} minutes away, which is no regular step. "
-            "Correct it, or add an end column.",
-            int(((steps == odd[0]) & np.isin(instants + (-steps if closing else steps), instants)).argmax()),
-        )
-    steps[np.isnan(instants)] = np.nan
+        return np.full(len(instants), 60.0 * minutes)
+    for step in pd.unique(steps):
+        if step > 0 and DAY_SECONDS % step:
+            has_neighbour = np.isin(instants + (-steps if are_ends else steps), instants)
+            raise sheet.error(
+                f"the next time is {step / 60:g} minutes away, which is no regular step. "
+                "Correct it, or add an end column.",
+                int(((steps == step) & has_neighbour).argmax()),
+            )
+    steps[has_no_time] = np.nan
     return steps
 
 
-def _stated_steps(sheet: Sheet) -> Floats | None:
-    """From a column of durations such as PT30M."""
+def _stated_durations(sheet: Sheet) -> Floats | None:
+    """Return each row's length in seconds from a column of ISO 8601 durations, such as PT30M."""
     for heading in sheet.columns:
-        if says(words.DURATION, heading):
+        if mentions(heading, vocab.DURATION):
             cells = sheet.cells(heading)
-            found = [re.fullmatch(r"PT(\d+)([MH])", text) for text in cells.texts]
-            seconds = [int(match[1]) * (60.0 if match[2] == "M" else 3600.0) for match in found if match]
-            if len(seconds) == len(found):
+            matches = [re.fullmatch(r"PT(\d+)([MH])", text) for text in cells.texts]
+            seconds = [int(match[1]) * (60.0 if match[2] == "M" else 3600.0) for match in matches if match]
+            if len(seconds) == len(matches):
                 return np.array(seconds)[cells.codes]
     return None
+
+
+# Times that come again
+
+
+def _refuse_mixed_series(sheet: Sheet, times: list[Floats], rows: RowContents) -> None:
+    """Raise if a time comes again with other values because the rows mix several meters or stations.
+
+    The error names the column that tells them apart. With no such column they are duplicates, which ingest refuses.
+    """
+    order = series_order(rows.series, times[0])
+    equals_next = (np.diff(times[0][order]) == 0) & (np.diff(rows.series[order]) == 0)
+    if not equals_next.any():
+        return
+    is_repeated = np.r_[equals_next, False] | np.r_[False, equals_next]
+    repeated = np.arange(len(rows.series))[order][is_repeated][:100_000]
+    keys = pd.DataFrame([rows.series[repeated], *(seconds[repeated] for seconds in times)]).T
+    groups = keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
+    values = pd.DataFrame({position: column[repeated] for position, column in enumerate(rows.values)})
+    conflicts = _differs_within_group(values, groups)
+    if not conflicts.any():
+        return
+
+    separating = {}
+    for heading in sheet.columns:
+        if heading in sheet.handled:
+            continue
+        cells = sheet.cells(heading)
+        subgroups = groups * len(cells.texts) + cells.codes[repeated]
+        if _may_label_series(cells) and not _differs_within_group(values, subgroups).any():
+            separating[heading] = cells.texts
+    if not separating:
+        return
+    heading = min(separating, key=lambda heading: len(separating[heading]))
+    labels = separating[heading]
+    message = (
+        f"this time comes again with other values, where {quote(heading)} is {listed(labels, 4)}. "
+        f"Pick the rows to read, as in --where {quote(f'{heading}={labels[0]}')}."
+    )
+    if sheet.origins:  # Only a meter file has any.
+        message += " If they are registers of one meter, name them with --column import_kwh=VALUE and the like."
+    raise sheet.error(message, int(repeated[conflicts.argmax()]))
+
+
+def _differs_within_group(values: pd.DataFrame, groups: Ints) -> Mask:
+    grouped = values.groupby(groups)
+    return np.asarray((grouped.transform("max") > grouped.transform("min")).any(axis=1))
+
+
+def _may_label_series(cells: Cells) -> bool:
+    """Return whether a column holds recurring names or ids, as opposed to measurements."""
+    are_labels = len(cells.texts) < 10 or all(text.isdigit() or not is_number(text) for text in cells.texts[:50])
+    return are_labels and 2 * len(cells.texts) <= len(cells.codes)

@@ -1,63 +1,75 @@
-"""The length of intervals that a file gives only one end of."""
+"""Infers the length of intervals from the spacing of their times."""
 
 import numpy as np
 import pandas as pd
 
 from storage.readers.sheet import Floats, Ints
+from storage.readers.times.parsing import HOUR_SECONDS
 
-HOUR_SECONDS = 3600
-# So long a run of wider gaps is a change of step. A shorter one is readings that went missing.
-_CHANGE_SECONDS = 6 * HOUR_SECONDS
+# A wider spacing that lasts this long is a change of step. A shorter run of it is missing readings.
+_LASTING_SECONDS = 6 * HOUR_SECONDS
 
 
 def series_order(series: Ints, times: Floats) -> Ints | slice:
-    """What sorts the rows by series and then by time; a plain slice if they are in order already."""
-    if _in_order(series, times):
+    """Return the index that sorts rows by series and time. For sorted rows it is a slice, which copies nothing."""
+    if _is_sorted(series, times):
         return slice(None)
+    # Interleaved series need only a stable sort, which is fast on small integers.
     order = np.argsort(series.astype(np.min_scalar_type(int(series.max()))), kind="stable")
-    return order if _in_order(series[order], times[order]) else np.lexsort((times, series))
+    return order if _is_sorted(series[order], times[order]) else np.lexsort((times, series))
 
 
-def infer_steps(times: Floats, series: Ints, longest_seconds: float, closing: bool = False) -> Floats:
-    """Each row's length in seconds, from the spacing of its series. NaN if no spacing in the file is a step.
+def infer_steps(times: Floats, series: Ints, max_step_seconds: float, are_ends: bool = False) -> Floats:
+    """Return each row's length in seconds, or NaN if no spacing in the file can be a step.
 
-    A gap never lengthens the row before it, while a lasting change of spacing, as from hours to quarters, is followed.
-    `closing` times are the ends of their intervals.
+    Missing readings never lengthen the row before them, but a lasting change of spacing, as from hours to quarter
+    hours, is followed. `are_ends` says that the times are the ends of their intervals.
     """
-    times = -times if closing else times
+    if are_ends:
+        times = -times  # In reversed time, ends are starts.
     order = series_order(series, times)
-    times, series = times[order], series[order]
-    fresh = np.r_[True, (times[1:] != times[:-1]) | (series[1:] != series[:-1])]
-    if not fresh.all():
-        times, series = times[fresh], series[fresh]
-    gaps = np.empty(len(times), dtype=np.float32)
-    np.subtract(times[1:], times[:-1], out=gaps[:-1], casting="same_kind")
-    gaps[np.r_[series[1:] != series[:-1], True]] = np.inf
-    first = np.flatnonzero(np.r_[True, (gaps[1:] != gaps[:-1]) | (series[1:] != series[:-1])])
-    runs = pd.DataFrame({"series": series[first], "gap": gaps[first], "rows": np.diff(np.r_[first, len(gaps)])})
-    steps = np.repeat(_steps_of_runs(runs, longest_seconds), runs["rows"])
-    if not fresh.all():
-        steps = steps[np.cumsum(fresh) - 1]
+    times = times[order]
+    series = series[order]
+    is_distinct = np.r_[True, (times[1:] != times[:-1]) | (series[1:] != series[:-1])]
+    has_duplicates = not is_distinct.all()
+    if has_duplicates:
+        times = times[is_distinct]
+        series = series[is_distinct]
+    runs = _runs_of_equal_gaps(times, series)
+    steps = np.repeat(_step_of_each_run(runs, max_step_seconds), runs["rows"])
+    if has_duplicates:
+        steps = steps[np.cumsum(is_distinct) - 1]
     if isinstance(order, slice):
         return steps
-    unsorted = np.empty_like(steps)
-    unsorted[order] = steps
-    return unsorted
+    in_file_order = np.empty_like(steps)
+    in_file_order[order] = steps
+    return in_file_order
 
 
-def _steps_of_runs(runs: pd.DataFrame, longest_seconds: float) -> Floats:
-    """A run is consecutive rows of one series with the same gap to the next."""
-    gap, by_series = runs["gap"].astype(float), runs.groupby("series")
-    place_from_end = by_series.cumcount(ascending=False)
-    at_edge = (by_series.cumcount() == 0) | (place_from_end == 1)
-    finest = (gap == by_series["gap"].transform("min")) & (
-        (by_series["rows"].transform("sum") > 2) | (gap == gap.min())
-    )
-    lasting = (gap * runs["rows"] >= _CHANGE_SECONDS) | (at_edge & (gap == HOUR_SECONDS) & (runs["rows"] > 1))
-    steps = gap.where((gap <= longest_seconds) & (finest | (lasting & (gap <= HOUR_SECONDS))))
-    steps = steps.groupby(runs["series"]).ffill().groupby(runs["series"]).bfill()
+def _runs_of_equal_gaps(times: Floats, series: Ints) -> pd.DataFrame:
+    """Group consecutive rows of a series that have the same gap to the next row. A series' last gap is infinite."""
+    gaps = np.empty(len(times), dtype=np.float32)
+    np.subtract(times[1:], times[:-1], out=gaps[:-1], casting="same_kind")
+    series_changes = series[1:] != series[:-1]
+    gaps[np.r_[series_changes, True]] = np.inf
+    firsts = np.flatnonzero(np.r_[True, (gaps[1:] != gaps[:-1]) | series_changes])
+    return pd.DataFrame({"series": series[firsts], "gap": gaps[firsts], "rows": np.diff(np.r_[firsts, len(gaps)])})
+
+
+def _step_of_each_run(runs: pd.DataFrame, max_step_seconds: float) -> Floats:
+    gap = runs["gap"].astype(float)
+    by_series = runs.groupby("series")
+    # A series' smallest gap is a step. With only two rows, it must also be the smallest of the file.
+    is_smallest = gap == by_series["gap"].transform("min")
+    is_smallest &= (by_series["rows"].transform("sum") > 2) | (gap == gap.min())
+    # A wider gap of up to an hour is a step if it lasts. At either end of a series, two hours in a row are enough.
+    is_outermost = (by_series.cumcount() == 0) | (by_series.cumcount(ascending=False) == 1)
+    is_lasting = (gap * runs["rows"] >= _LASTING_SECONDS) | (is_outermost & (gap == HOUR_SECONDS) & (runs["rows"] > 1))
+    is_step = (gap <= max_step_seconds) & (is_smallest | (is_lasting & (gap <= HOUR_SECONDS)))
+    # Any other run takes the step before it, the one after it, or the file's smallest.
+    steps = gap.where(is_step).groupby(runs["series"]).ffill().groupby(runs["series"]).bfill()
     return np.asarray(np.minimum(steps.fillna(steps.min()), gap))
 
 
-def _in_order(series: Ints, times: Floats) -> bool:
+def _is_sorted(series: Ints, times: Floats) -> bool:
     return bool(((series[1:] > series[:-1]) | ((series[1:] == series[:-1]) & (times[1:] >= times[:-1]))).all())

@@ -89,3 +89,7 @@ def eda_rows(table, *points):
             columns.append([point, direction, code, comma(values.sum()), *map(comma, values)])
             columns.append(["MM", "", "", "L1", *["L1"] * len(table)])
     return [list(row) for row in zip(*columns, strict=True)]
+
+
+def twice(headings, row):
+    return lines(f"start;{headings}", (f"2024-01-14 {hour}:00Z;{row}" for hour in (10, 11)))

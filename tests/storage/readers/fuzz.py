@@ -15,9 +15,9 @@ from pathlib import Path
 
 from storage.errors import InputError
 from storage.readers import ReadOptions, read_file
-from tests.storage.readers import test_market as market
+from tests.storage.readers.formats import test_market_formats as market
+from tests.storage.readers.kinds.test_sessions import SESSIONS
 from tests.storage.readers.test_random_shapes import damaged, specimens
-from tests.storage.readers.test_untidy import SESSIONS
 
 HANG_CPU_SECONDS = 5
 OLDER_MSCONS = (

@@ -1,1 +1,0 @@
-"""The formats in which grid operators and markets exchange data, each turned into a plain table."""
