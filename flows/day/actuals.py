@@ -134,7 +134,7 @@ def realized_scenario(fleet: Fleet, terms: Terms, metered: Readings, known: Know
 def estimate_unmetered_draws(
     workspace: OpenedWorkspace, metered: Readings, as_of: pd.Timestamp | None
 ) -> tuple[Readings, tuple[Notice, ...]]:
-    """Split an estimate of each draw that has no meter, such as a heat pump's, off its home's load.
+    """Split an estimate of each draw that has no meter, such as electric heating, off its home's load.
 
     Return the new readings, and a notice for each kind of draw that was estimated.
     """

@@ -116,7 +116,7 @@ class UpdatedForecast:
         columns = (LOAD, PV, *sorted({*devices.draw} - {""}))
         metered = {column: getattr(known, column).iloc[: self.step] for column in columns}
 
-        # Where a draw such as a heat pump's has no reading of its own, the load includes it, and so says nothing.
+        # Where a draw has no reading of its own, the load includes it, and so says nothing.
         for column in metered.keys() & IN_LOAD:
             homes_with_draw = self.trading_day.fleet.homes.ids[devices.home[devices.draw == column]]
             has_draw = metered[LOAD].columns.isin(homes_with_draw)

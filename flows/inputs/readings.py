@@ -72,7 +72,7 @@ def split_unmetered_draw(
     load_kwh: pd.DataFrame,
     draw_kwh: pd.DataFrame,
 ) -> tuple[pd.DataFrame, pd.DataFrame, tuple[str, ...]]:
-    """Estimate a draw that has no meter of its own, such as a heat pump's, and move it out of its home's load.
+    """Estimate a draw that has no meter of its own, such as electric heating, and move it out of its home's load.
 
     `name` is the draw's series. `load_kwh` and `draw_kwh` are [step, home], from `day` on. Returns both after the
     move, and the homes whose draw was estimated. The estimate is made as the forecast makes it.

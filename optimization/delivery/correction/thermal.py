@@ -1,4 +1,4 @@
-"""The offers of water heaters and heat pumps: each offers to take energy at the cost that this will save later."""
+"""The offers of thermal stores: each offers to take energy at the cost that this will save later."""
 
 from collections import deque
 
