@@ -30,7 +30,7 @@ def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks |
     def limit_kwh(name: str, rated_kw: Floats) -> Floats:
         return hours * np.minimum(rated_kw[:, None], _restriction(terms, scenarios, name, homes.ids, default=np.inf))
 
-    def count_batteries(where: Flags | bool) -> Floats:
+    def count_batteries(where: Flags | bool) -> np.ndarray:
         return np.bincount(devices.home, devices.roles.cycling & where, len(homes))
 
     expected_price = scenarios.probability @ scenarios.price_eur_per_mwh

@@ -6,6 +6,7 @@ prices, and allocates the result to the homes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -226,7 +227,7 @@ def _usage_figures(fleet: Fleet, delivery: Delivery) -> dict[str, float]:
     devices = fleet.devices
     is_battery = devices.roles.cycling
     batteries = max(is_battery.sum(), 1)
-    figures = {
+    figures: dict[str, Any] = {
         "battery_cycles": delivery.cycles @ is_battery / batteries,
         "life_used": (delivery.cycles / devices.life_cycles) @ is_battery / batteries,
     }

@@ -18,11 +18,12 @@ from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
 from optimization.market.orders import price_classes
 from optimization.market.terms import Terms
+from optimization.options import Options
 from optimization.own_rules import with_overrides_as_load
 from optimization.problem import MarketScenarios, Problem, Risk, Schedule, Solution
 from optimization.sites import Sites
 from optimization.stores import EVERY_SCENARIO, Stores, required_level_kwh
-from optimization.strategies.interface import Decision, Options, Plan, Situation
+from optimization.strategies.interface import Decision, Plan, Situation
 
 MIN_PRICE_DEVIATION = 0.3
 """Where the price's standard deviation is below this share of the imbalance premium, a curve steps only at zero."""

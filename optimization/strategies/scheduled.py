@@ -16,9 +16,10 @@ from optimization.devices import ByRole
 from optimization.errors import SchedulingError
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
+from optimization.options import Options
 from optimization.own_rules import own_energy
 from optimization.stores import Stores
-from optimization.strategies.interface import Decision, Options, Plan, Situation, Strategy
+from optimization.strategies.interface import Decision, Plan, Situation, Strategy
 
 _RATINGS = ("kind", "capacity_kwh", "min_kwh", "charge_kw", "discharge_kw", "charge_efficiency", "discharge_efficiency")
 _SCHEDULED = "scheduled"

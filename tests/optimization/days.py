@@ -12,7 +12,8 @@ from optimization.delivery.step import Commitment
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet, Homes, State
 from optimization.market.orders import cleared_kwh
-from optimization.market.terms import Auction, Terms
+from optimization.market.procurement import Auction
+from optimization.market.terms import Terms
 from optimization.settlement import SettlementPrices, settle
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.registry import built_in

@@ -10,8 +10,8 @@ import pytest
 from forecasting.scenarios.types import Draws
 from optimization.devices import Devices
 from optimization.fleet import Peaks
-from optimization.market.procurement import RatePeriod
-from optimization.market.terms import Charges, Tariff
+from optimization.market.procurement import RatePeriod, Tariff
+from optimization.market.terms import Charges
 from tests.optimization.days import MIDNIGHT, Day, Run, cell, fleet, tank, visits, with_devices
 
 SOLVERS = ["fast", "general"]

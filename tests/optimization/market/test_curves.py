@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from optimization.market.orders import cleared_kwh, curve_bid, price_classes, quantity_bid
-from optimization.market.terms import Auction
+from optimization.market.procurement import Auction
 from tests.optimization.days import Either, Run, fleet, random_days, terms
 
 FLEET = fleet(limit=1000)

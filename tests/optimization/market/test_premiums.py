@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from optimization.market.premiums import learned_premiums
-from optimization.market.terms import Auction
+from optimization.market.procurement import Auction
 
 HOURS = pd.date_range("2024-05-01", periods=4 * 24, freq="h", tz="Europe/Amsterdam")
 MIDNIGHT_AND_NOON = pd.DatetimeIndex(["2024-05-06 00:00", "2024-05-06 12:00"], tz="Europe/Amsterdam")

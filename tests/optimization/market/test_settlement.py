@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.market.terms import Tariff
+from optimization.market.procurement import Tariff
 from tests.optimization.days import Day, Either, Run, cell, fleet, random_days
 
 FORESEEN = Day.of(fleet(), [100, 50], load=10)

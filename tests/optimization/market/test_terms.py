@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optimization.market.procurement import RatePeriod
-from optimization.market.terms import Tariff
+from optimization.market.procurement import RatePeriod, Tariff
 
 TARIFF = Tariff(
     "Europe/Lisbon",

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optimization.market.terms import Tariff, Terms
+from optimization.market.procurement import Tariff
+from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch, NetworkState
 from optimization.network.protection import AssetSetpoint, enforce_limits, follow_setpoint
 from optimization.network.settlement import settle_network

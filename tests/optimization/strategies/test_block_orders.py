@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from optimization.market.orders import cleared_position_kwh
-from optimization.market.terms import Auction
+from optimization.market.procurement import Auction
 from optimization.strategies.blocks.responses import Responses, typical_prices
 from tests.optimization.days import Day, Either, Run, cell, fleet, random_days, visits
 from tests.optimization.problems import random_evs

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from optimization.fleet import State
-from optimization.market.terms import Auction
+from optimization.market.procurement import Auction
 from optimization.market.trades import Traded, bound_to_deliver, cleared_intraday
 from optimization.strategies.curves import bid_curves
 from optimization.strategies.interface import Gate, Options, Situation

@@ -3,8 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optimization.market.procurement import RatePeriod
-from optimization.market.terms import Tariff
+from optimization.market.procurement import RatePeriod, Tariff
 from optimization.stores import required_level_kwh
 from tests.optimization.days import Day, Either, Run, cell, fleet, tank, visits
 
