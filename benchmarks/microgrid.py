@@ -26,10 +26,11 @@ from flows.examples.catalog import write_example
 from flows.inputs.forecast import forecast_day
 from flows.inputs.readings import past_readings
 from flows.runtime.context import RunContext
+from optimization.options import HullOptions
 from optimization.strategies.studies.hull.generation import solve
-from optimization.strategies.studies.hull.problem import Days
-from optimization.strategies.studies.hull.sets import Method, days_of
-from optimization.strategies.studies.hull.strategy import hull_problem
+from optimization.strategies.studies.hull.problem import VertexDays
+from optimization.strategies.studies.hull.sets import vertex_days
+from optimization.strategies.studies.hull.strategy import build_hull_problem
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -62,19 +63,19 @@ def study(folder: Path) -> None:
     for day in SUMMER_DAYS:
         situation = situation_on(run, day, "hull")
         situation = replace(situation, past=partial(past_readings, run, day, situation.fleet))
-        method, median = Method.of(situation.options), situation.outlook.scenarios("median")
+        method, median = HullOptions(**situation.options.method), situation.outlook.scenarios("median")
         by_step = ("home_load_kwh", "home_pv_kwh", "price_eur_per_mwh", "temperature_c")
         median = replace(median, draws={name: replace(d, kwh=d.kwh[..., :24]) for name, d in median.draws.items()})
         median = replace(median, starts=median.starts[:24], **{n: getattr(median, n)[..., :24] for n in by_step})
-        hull = hull_problem(situation, median, method)
+        hull = build_hull_problem(situation, median, method)
         load, pv = hull.days.load_kwh, hull.days.pv_kwh
         real = 1 + np.arange((len(load) - 1) // (1 + method.copies))
         dearest = real[((load - pv)[real].sum(1) @ hull.forecast.market.short[0]).argmax()]
         for base, vertex in (("forecast", 0), ("dearest day", dearest)):
             sets = {
-                "base case": Days(load[[vertex]], pv[[vertex]]),
-                "hull": Days(np.r_[load[[vertex]], load[1:]], np.r_[pv[[vertex]], pv[1:]]),
-                "budget": days_of(situation, replace(method, uncertainty="budget"), load[vertex], pv[vertex]),
+                "base case": VertexDays(load[[vertex]], pv[[vertex]]),
+                "hull": VertexDays(np.r_[load[[vertex]], load[1:]], np.r_[pv[[vertex]], pv[1:]]),
+                "budget": vertex_days(situation, replace(method, uncertainty="budget"), load[vertex], pv[vertex]),
             }
             for name, days in sets.items():
                 started = time.process_time()

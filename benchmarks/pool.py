@@ -10,10 +10,11 @@ import time
 import numpy as np
 
 from optimization.devices import Devices
-from optimization.strategies.studies.adp.factors import Factors, loss_price, price_terms
-from optimization.strategies.studies.adp.kernels.forward import Paths, Pool
-from optimization.strategies.studies.adp.pool import pool_of, run
-from optimization.strategies.studies.adp.training import Method, train
+from optimization.options import AdpOptions
+from optimization.strategies.studies.adp.factors import QFactors, loss_price, price_terms
+from optimization.strategies.studies.adp.kernels.forward import BatteryPool, SamplePaths
+from optimization.strategies.studies.adp.pool import build_pool, roll_out
+from optimization.strategies.studies.adp.training import train
 
 END_WORTH = 0.1
 SURPRISES_KWH = np.array([-0.5, 0.0, 0.5])
@@ -39,7 +40,7 @@ def profile_kw(hour: np.ndarray) -> np.ndarray:
     return np.round(2 * (0.5 + (np.abs(hour % 24 - 19) < 3) - 2.5 * np.exp(-(((hour % 24 - 12) / 3) ** 2)))) / 2
 
 
-def sample_paths(packs: Devices, count: int, steps: int, hours: float, seed: int) -> Paths:
+def sample_paths(packs: Devices, count: int, steps: int, hours: float, seed: int) -> SamplePaths:
     """Prices have a morning and an evening peak, and an error that fades over a few hours."""
     random, hour = np.random.default_rng(seed), np.arange(steps) * hours
     error, kept = random.normal(0, 0.02, (count, steps)), np.exp(-hours / 4)
@@ -48,16 +49,16 @@ def sample_paths(packs: Devices, count: int, steps: int, hours: float, seed: int
     price = END_WORTH + 0.04 * np.cos((hour - 7.5) * np.pi / 6) + 0.02 * np.cos((hour - 22) * np.pi / 12) + error
     demand = hours * (profile_kw(hour)[:, None] + random.choice(SURPRISES_KWH, (count, steps, len(packs))))
     most = np.full(demand.shape, packs.charge_kw * hours)
-    return Paths(demand, -most, most, price, price, price, 0 * price, loss_price(price), 0 * price, END_WORTH)
+    return SamplePaths(demand, -most, most, price, price, price, 0 * price, loss_price(price), 0 * price, END_WORTH)
 
 
-def small_case() -> tuple[Devices, Pool]:
+def small_case() -> tuple[Devices, BatteryPool]:
     """Three batteries with no losses and linear wear, so that every level is a multiple of half a kWh."""
     packs = batteries(np.array([4.0, 6.0, 10.0]), np.array([2.0, 2.0, 3.0]), 1.0, 1.0, 0.02, [0.0, 0.005, 0.015])
-    return packs, pool_of(packs, packs.capacity_kwh[:, None] / 2)
+    return packs, build_pool(packs, packs.capacity_kwh[:, None] / 2)
 
 
-def exact_eur(packs: Devices, pool: Pool, paths: Paths, *, activate: bool = True) -> np.ndarray:
+def exact_eur(packs: Devices, pool: BatteryPool, paths: SamplePaths, *, activate: bool = True) -> np.ndarray:
     """[path]: the utility of the optimal policy, or without `activate` that of self-consumption.
 
     It knows what the trained one knows: the day's prices, and each step's demand when that step comes. A pool that
@@ -86,8 +87,8 @@ def exact_eur(packs: Devices, pool: Pool, paths: Paths, *, activate: bool = True
     return total
 
 
-def utility_eur(pool: Pool, paths: Paths, factors: Factors) -> np.ndarray:
-    return run(pool, paths, factors.slopes(price_terms(paths.price, 1.0))).utility_eur
+def utility_eur(pool: BatteryPool, paths: SamplePaths, factors: QFactors) -> np.ndarray:
+    return roll_out(pool, paths, factors.slopes(price_terms(paths.price, 1.0))).utility_eur
 
 
 def held_out(days: int) -> dict[str, np.ndarray]:
@@ -95,14 +96,14 @@ def held_out(days: int) -> dict[str, np.ndarray]:
     packs, pool = small_case()
     known, unseen = (sample_paths(packs, count, 24, 1.0, seed) for seed, count in enumerate((20, days)))
 
-    def trained(method: Method) -> np.ndarray:
+    def trained(method: AdpOptions) -> np.ndarray:
         return utility_eur(pool, unseen, train(pool, known, np.full(20, 1 / 20), 1.0, method).factors)
 
     return {
         "Exact dynamic programming": exact_eur(packs, pool, unseen),
-        "`adp`": trained(Method()),
-        "`adp` before training": trained(Method(sweeps=0)),
-        '`adp` with `factors = "study"`': trained(Method("study")),
+        "`adp`": trained(AdpOptions()),
+        "`adp` before training": trained(AdpOptions(sweeps=0)),
+        '`adp` with `factors = "study"`': trained(AdpOptions("study")),
         "`self-consumption`": exact_eur(packs, pool, unseen, activate=False),
     }
 
@@ -114,11 +115,11 @@ def training_seconds(count: int, steps: int) -> float:
         capacity, capacity * random.uniform(0.3, 0.8, count), 0.95, 1.759, 0.06, random.uniform(0, 0.02, count)
     )
     pool, paths = (
-        pool_of(packs, capacity[:, None] / 2),
+        build_pool(packs, capacity[:, None] / 2),
         sample_paths(packs, 20, steps, 0.25, 0),
     )
     began = time.process_time()
-    train(pool, paths, np.full(20, 1 / 20), 0.25, Method())
+    train(pool, paths, np.full(20, 1 / 20), 0.25, AdpOptions())
     return time.process_time() - began
 
 

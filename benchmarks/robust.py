@@ -26,7 +26,7 @@ from flows.inputs.forecast import forecast_day
 from flows.runtime.context import RunContext
 from optimization.strategies.interface import Situation
 from optimization.strategies.registry import built_in
-from optimization.strategies.studies.robust.tuning import drawn_days, solve_with, trial_eur
+from optimization.strategies.studies.robust.tuning import sample_days, solve_with, trial_eur
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -173,7 +173,7 @@ def efficiency(folder: Path) -> None:
 def aging(folder: Path) -> None:
     """Mean costs of 1,000 draws. Whatever the plan believes, wear is paid by rainflow."""
     day = situation(workspace(folder, "fr-2015"), STUDY_DAYS[1], "study")
-    draws = drawn_days(day, 1000)
+    draws = sample_days(day, 1000)
     blind = replace(day, options=replace(day.options, aging_in_plan=False))
     for label, seen, wear in (
         ("none", blind, "rainflow"),

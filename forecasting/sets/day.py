@@ -8,7 +8,7 @@ import pandas as pd
 
 from forecasting.arrays import Floats, nan_quantiles, ratio
 from forecasting.homes.samples import HomeSamples
-from forecasting.names import HOT_WATER, NET_LOAD, PRICE
+from forecasting.names import HOT_WATER, LOAD, NET_LOAD, PRICE, PV
 from forecasting.outlook import Outlook
 from forecasting.quantiles import LEVELS
 from forecasting.scenarios.paths import Marginals
@@ -114,16 +114,17 @@ def _net_load_set(
     is_box = uncertainty.load_deviation is not None or uncertainty.pv_deviation is not None
     is_summed = uncertainty.quantiles == "summed"
 
-    def series_set(centre: Floats, quantiles: Floats, homes: HomeSamples, deviation: float | None) -> BudgetSet:
+    def series_set(series: str, centre: Floats, quantiles: Floats, deviation: float | None) -> BudgetSet:
         if is_box:
             return percentage_box(centre, deviation or 0.0)
         if is_summed:
+            homes = outlook.homes.load if series == LOAD else outlook.homes.pv
             can_be_positive = quantiles[:, -1:] > 0
             quantiles = np.maximum(quantiles + diversity_kwh(homes), 0) * can_be_positive
         return quantile_interval(centre, quantiles, uncertainty.interval)
 
-    load = series_set(median.load_kwh[0], marginals.load, outlook.homes.load, uncertainty.load_deviation)
-    pv = series_set(median.pv_kwh[0], marginals.pv, outlook.homes.pv, uncertainty.pv_deviation)
+    load = series_set(LOAD, median.load_kwh[0], marginals.load, uncertainty.load_deviation)
+    pv = series_set(PV, median.pv_kwh[0], marginals.pv, uncertainty.pv_deviation)
     centre = load.centre - pv.centre
     load_width = load.high - load.low
     pv_width = pv.high - pv.low

@@ -28,9 +28,11 @@ def _bid(situation: Situation) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.studies.hull.strategy import on_one_day  # It imports cvxpy, which is slow.
+    from optimization.strategies.studies.hull.strategy import (
+        bid_without_uncertainty,  # It imports cvxpy, which is slow.
+    )
 
-    decision, problem, schedule = on_one_day(situation, "truth")
+    decision, problem, schedule = bid_without_uncertainty(situation, "truth")
     return replace(decision, plan=_with_exact_schedule(decision.plan, problem, schedule))
 
 

@@ -49,9 +49,11 @@ def bid(situation: Situation) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.studies.hull.strategy import on_one_day  # It imports cvxpy, which is slow.
+    from optimization.strategies.studies.hull.strategy import (
+        bid_without_uncertainty,  # It imports cvxpy, which is slow.
+    )
 
-    decision, _, _ = on_one_day(situation, "median")
+    decision, _, _ = bid_without_uncertainty(situation, "median")
     return decision
 
 

@@ -1,87 +1,105 @@
-"""Training: forward simulation of the sample paths, then least squares from the last step back to the first."""
+"""Trains the Q-factors: forward simulation of the sample paths, then least squares from the last step back.
+
+A *sweep* takes the states that the policy reaches on each path. In each step it tries them with more and with less
+activation, follows the policy to the end, and fits the difference in Q to the difference in utility.
+"""
 
 import time
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.optimize import nnls
 
 from optimization.arrays import Floats
-from optimization.strategies.studies.adp.factors import UNIT_EUR_PER_KWH, Factors, price_terms
-from optimization.strategies.studies.adp.kernels.forward import CHARGED, DISCHARGED, FILL, WORTH, Paths, Pool
-from optimization.strategies.studies.adp.pool import branch, part_of, run
+from optimization.options import AdpOptions
+from optimization.strategies.studies.adp.factors import (
+    CHARGING,
+    DISCHARGING,
+    STATE_OF_CHARGE_TERM,
+    UNIT_EUR_PER_KWH,
+    QFactors,
+    price_terms,
+)
+from optimization.strategies.studies.adp.kernels.forward import (
+    CHARGED,
+    DISCHARGED,
+    STATE_OF_CHARGE,
+    TARGET,
+    BatteryPool,
+    SamplePaths,
+)
+from optimization.strategies.studies.adp.pool import perturbed_trials, roll_out, select_batteries
 
-MOST_BATTERIES = 32
+MAX_BATTERIES = 32
 """The weights are per kWh, so a larger pool is trained on a sample of this size."""
-INERTIA = 0.01
-"""How strongly a fit is drawn toward the weights before it, which settles those that the trials leave open."""
+RIDGE = 0.01
+"""How strongly a fit is drawn towards the previous weights, which settles those that the trials leave open."""
 
 
 @dataclass(frozen=True)
-class Method:
-    """`[planning.adp]`. docs/settings.md explains each setting."""
-
-    factors: Literal["extended", "study"] = "extended"
-    sweeps: int = 2
-    trials: int = 40
-    retrain: bool = True
-    seed: int = 0
-
-
-@dataclass(frozen=True)
-class Trained:
-    factors: Factors
+class TrainingResult:
+    factors: QFactors
     sweeps: int
-    """Those that were completed."""
+    """The number that were completed."""
 
 
 def train(
-    pool: Pool,
-    paths: Paths,
+    pool: BatteryPool,
+    paths: SamplePaths,
     probability: Floats,
     step_hours: float,
-    method: Method,
+    settings: AdpOptions,
     seconds: float | None = None,
-    first: Factors | None = None,
-) -> Trained:
-    """The best factors on these paths among the `first` ones and those after each sweep."""
-    deadline, random = time.monotonic() + (np.inf if seconds is None else seconds), np.random.default_rng(method.seed)
-    steps, terms = paths.price.shape[1], price_terms(paths.price, step_hours)
-    best = factors = first or Factors.untrained(steps, study=method.factors == "study")
-    pool, paths = part_of(pool, paths, np.sort(random.permutation(len(pool.usable_kwh))[:MOST_BATTERIES]))
-    reach = max(float(np.std((paths.short, paths.long))), UNIT_EUR_PER_KWH / 4)
+    initial: QFactors | None = None,
+) -> TrainingResult:
+    """Return the factors that earn most on these paths, among the `initial` ones and those after each sweep."""
+    deadline = time.monotonic() + (np.inf if seconds is None else seconds)
+    rng = np.random.default_rng(settings.seed)
+    steps = paths.price.shape[1]
+    terms = price_terms(paths.price, step_hours)
+    sample = np.sort(rng.permutation(len(pool.usable_kwh))[:MAX_BATTERIES])
+    pool, paths = select_batteries(pool, paths, sample)
+    # Trials perturb the slopes by about as much as prices vary, and by less in each further sweep.
+    price_deviation = max(float(np.std((paths.short, paths.long))), UNIT_EUR_PER_KWH / 4)
     # Each path has trials in proportion to its probability.
-    path = np.searchsorted(probability.cumsum(), (np.arange(method.trials) + 0.5) / method.trials)
-    outcome = run(pool, paths, factors.slopes(terms), path, keep_states=True)
-    most = outcome.utility_eur.mean()
+    path = np.searchsorted(probability.cumsum(), (np.arange(settings.trials) + 0.5) / settings.trials)
 
-    for sweep in range(method.sweeps):
-        factors = Factors(factors.weights.copy())
+    factors = initial or QFactors.untrained(steps, study=settings.factors == "study")
+    rollouts = roll_out(pool, paths, factors.slopes(terms), path, keep_states=True)
+    best = factors
+    best_utility_eur = rollouts.utility_eur.mean()
+    for sweep in range(settings.sweeps):
+        factors = QFactors(factors.weights.copy())
         for step in reversed(range(steps)):
             if time.monotonic() > deadline:
-                return Trained(best, sweep)
-            slopes, nudges = factors.slopes(terms), random.exponential(reach / (1 + sweep), (2, len(path)))
-            state = outcome.fills_kwh[step]
-            more, less = (branch(pool, paths, slopes, step, path, state, n) for n in (nudges[0], -nudges[1]))
-            factors.weights[step] = _fit(terms[:, path, step], more, less, factors.weights[step])
-        outcome = run(pool, paths, factors.slopes(terms), path, keep_states=True)
-        if outcome.utility_eur.mean() > most:
-            best, most = factors, outcome.utility_eur.mean()
-    return Trained(best, method.sweeps)
+                return TrainingResult(best, sweep)
+            slopes = factors.slopes(terms)
+            upward, downward = rng.exponential(price_deviation / (1 + sweep), (2, len(path)))
+            state = rollouts.fills_kwh[step]
+            more = perturbed_trials(pool, paths, slopes, step, path, state, upward)
+            less = perturbed_trials(pool, paths, slopes, step, path, state, -downward)
+            factors.weights[step] = _fit_weights(terms[:, path, step], more, less, factors.weights[step])
+        rollouts = roll_out(pool, paths, factors.slopes(terms), path, keep_states=True)
+        if rollouts.utility_eur.mean() > best_utility_eur:
+            best = factors
+            best_utility_eur = rollouts.utility_eur.mean()
+    return TrainingResult(best, settings.sweeps)
 
 
-def _fit(terms: Floats, more: Floats, less: Floats, before: Floats) -> Floats:
-    """One step's weights, from pairs of trials that share their state and their path.
+def _fit_weights(terms: Floats, more: Floats, less: Floats, previous: Floats) -> Floats:
+    """Fit one step's weights to pairs of trials that share their state and their path.
 
-    Within a pair the luck of the path cancels, and so does the constant of the Q-factor.
+        minimize over w ≥ 0:  ‖Δfeatures × w − Δtarget‖² + RIDGE × ‖u × Δenergy‖² × ‖w − previous‖²
+
+    Within a pair the path's own noise cancels, and so does the constant of the Q-factor.
     """
     change = more - less
-    rows = terms[0] * change[:, CHARGED, None] + terms[1] * change[:, DISCHARGED, None]
     energy = change[:, CHARGED] + change[:, DISCHARGED]
-    rows[:, -1] = UNIT_EUR_PER_KWH * (0.5 - more[:, FILL]) * energy
-    pull = np.sqrt(INERTIA) * UNIT_EUR_PER_KWH * np.linalg.norm(energy)
-    if pull < 1e-9:
-        return before
-    system = np.vstack([rows[:, : len(before)] / pull, np.eye(len(before))])
-    return nnls(system, np.r_[change[:, WORTH] / pull, before], maxiter=1000)[0]
+    features = terms[CHARGING] * change[:, CHARGED, None] + terms[DISCHARGING] * change[:, DISCHARGED, None]
+    features[:, STATE_OF_CHARGE_TERM] = UNIT_EUR_PER_KWH * (0.5 - more[:, STATE_OF_CHARGE]) * energy
+    scale = np.sqrt(RIDGE) * UNIT_EUR_PER_KWH * np.linalg.norm(energy)
+    if scale < 1e-9:
+        return previous  # The perturbations changed nothing.
+    matrix = np.vstack([features[:, : len(previous)] / scale, np.eye(len(previous))])
+    weights, _ = nnls(matrix, np.r_[change[:, TARGET] / scale, previous], maxiter=1000)
+    return weights

@@ -1,4 +1,4 @@
-"""Column-and-constraint generation: the master problem and the subproblem in turn, until they agree."""
+"""Column-and-constraint generation: the master problem and the subproblem in turn, until their bounds agree."""
 
 import time
 from dataclasses import dataclass, replace
@@ -7,43 +7,50 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Flags, Floats, sum_matrix
+from optimization.arrays import Flags, Floats, Ints, sum_matrix
 from optimization.errors import OutOfTimeError
-from optimization.problem import Schedule, Stop, relative_gap
+from optimization.problem import Problem, Schedule, Stop, relative_gap
 from optimization.replay import idle_cost, replay
-from optimization.strategies.studies.hull.master import FirstStage, first_stage, solve_master
+from optimization.strategies.studies.hull.master import FirstStage, build_first_stage, solve_master
 from optimization.strategies.studies.hull.problem import HullProblem, Pair
-from optimization.strategies.studies.hull.worst_case import (
+from optimization.strategies.studies.hull.subproblem import (
     INFEASIBLE_EUR,
     TOLERANCE_KWH,
-    Fixed,
+    FixedFirstStage,
     second_stage,
-    worst_case,
+    worst_pairs,
 )
+
+FORECAST_PAIR = (0, 0)
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedPlan:
     """A first stage whose worst case has been bounded over every pair."""
 
     schedule: Schedule
     """Its curtailment is that of the forecast day."""
     generated_kwh: Floats
+    """[generator, step of the day]"""
     shifted_kwh: Floats
+    """[shiftable load, step of the day]"""
     excess_kwh: Floats
-    """[limit, step of the day]: by how much the set's worst day passes a limit that no plan can keep."""
+    """[limit, step of the day]: by how much the set's worst day exceeds a limit that no plan can keep."""
     peak_excess_kwh: float
+    """The same for the load-factor limit."""
     worst_eur: float
-    """With the true rainflow wear. Infinite if some day may pass a limit by more than `excess_kwh`."""
+    """With the true rainflow wear. Infinite if some day may exceed a limit by more than `excess_kwh`."""
     penalty_eur: float
+    """The master problem's penalty on both kinds of excess."""
 
 
 @dataclass(frozen=True)
-class Outcome:
-    best: Checked
+class HullSolution:
+    best: CheckedPlan
     lower_bound_eur: float
     idle_eur: float
     iterations: pd.DataFrame
+    """The table `hull_iterations`."""
     note: str = ""
     """Why the work stopped before the two problems agreed."""
 
@@ -52,84 +59,128 @@ class Outcome:
         return relative_gap(self.best.worst_eur, self.lower_bound_eur, self.idle_eur)
 
 
-def solve(problem: HullProblem, stop: Stop) -> Outcome:
-    """The first iteration, on the forecast alone, runs whatever the time limit, so that there is always a plan."""
+def solve(problem: HullProblem, stop: Stop) -> HullSolution:
+    """Add pairs to the master problem until none costs more than it expects.
+
+    The first iteration, on the forecast alone, runs whatever the time limit, so that there is always a plan.
+    """
     deadline = None if stop.seconds is None else time.monotonic() + stop.seconds
-    first, idle = first_stage(problem), _idle_eur(problem)
-    noise = 1e-6 + 1e-9 * abs(idle)
-    cuts: dict[Pair, Flags] = {(0, 0): np.ones(problem.day, bool)}
-    held: list[cp.Constraint] = []
-    plans: list[Checked] = []
-    rows, lower, note = [], -np.inf, f"It stopped after {stop.rounds} iterations."
+    first_stage = build_first_stage(problem)
+    idle_eur = _idle_eur(problem)
+    rounding_eur = 1e-6 + 1e-9 * abs(idle_eur)
+    master_tolerance_eur = rounding_eur + 1e-3 * stop.gap * abs(idle_eur)
+    cuts: dict[Pair, Flags] = {FORECAST_PAIR: np.ones(problem.day_steps, bool)}
+    one_way: list[cp.Constraint] = []
+    plans: list[CheckedPlan] = []
+    rows = []
+    lower_bound_eur = -np.inf
+    note = f"It stopped after {stop.rounds} iterations."
+
     for iteration in range(1, stop.rounds + 1):
-        left = deadline - time.monotonic() if deadline is not None and plans else None
+        seconds_left = deadline - time.monotonic() if deadline is not None and plans else None
         try:
-            if left is not None and left <= 0:
+            if seconds_left is not None and seconds_left <= 0:
                 raise OutOfTimeError
-            bound, expected = solve_master(problem, first, cuts, held, noise + 1e-3 * stop.gap * abs(idle), left)
+            bound_eur, expected_eur = solve_master(
+                problem, first_stage, cuts, one_way, master_tolerance_eur, seconds_left
+            )
         except OutOfTimeError:
             note = f"It ran out of time after {len(plans)} iterations."
             break
-        # Holding batteries to one direction narrows the problem, so its optimum is no longer a bound.
-        lower = lower if held else bound
-        tolerance = noise + stop.gap / 2 * abs(idle - lower)
-        plan, found = _checked(problem, first, expected + tolerance)
+        # Holding batteries to one direction narrows the problem, so its optimum is then no bound.
+        if not one_way:
+            lower_bound_eur = bound_eur
+
+        tolerance_eur = rounding_eur + stop.gap / 2 * abs(idle_eur - lower_bound_eur)
+        plan, violated = _check_plan(problem, first_stage, expected_eur + tolerance_eur)
         plans.append(plan)
-        rows.append((iteration, len(cuts), lower, plan.worst_eur if np.isfinite(plan.worst_eur) else np.nan))
-        new = {pair: steps for pair, steps in found.items() if pair not in cuts or (steps & ~cuts[pair]).any()}
-        one_way = [] if new else [rule for part in first.devices.parts.values() for rule in part.one_way(bool(held))]
-        if not new and not one_way:
+        upper_bound_eur = plan.worst_eur if np.isfinite(plan.worst_eur) else np.nan
+        rows.append((iteration, len(cuts), lower_bound_eur, upper_bound_eur))
+
+        new_cuts = {pair: steps for pair, steps in violated.items() if pair not in cuts or (steps & ~cuts[pair]).any()}
+        if new_cuts:
+            cuts |= {pair: steps | cuts.get(pair, False) for pair, steps in new_cuts.items()}
+            continue
+        # No pair is missing. Forbid charging and discharging at once: first where it happened, and then everywhere.
+        everywhere = bool(one_way)
+        new_one_way = [rule for part in first_stage.devices.parts.values() for rule in part.one_way(everywhere)]
+        if not new_one_way:
             note = ""
             break
-        cuts |= {pair: steps | cuts.get(pair, False) for pair, steps in new.items()}
-        held += one_way
+        one_way += new_one_way
+
     best = min(reversed(plans), key=lambda plan: plan.worst_eur + plan.penalty_eur)
     table = pd.DataFrame(rows, columns=["iteration", "pairs", "lower_bound_eur", "upper_bound_eur"])
-    return Outcome(best, lower, idle, table, note)
+    return HullSolution(best, lower_bound_eur, idle_eur, table, note)
 
 
-def _checked(problem: HullProblem, first: FirstStage, expected_eur: float) -> tuple[Checked, dict[Pair, Flags]]:
-    """The master's plan as the devices would really follow it, and the pairs that cost more than it expects."""
-    forecast, homes, day, (zone, zones) = problem.forecast, problem.homes, problem.day, problem.zones
-    market, steps, bid = forecast.market, forecast.shape[1], np.asarray(first.bid_kwh.value)
-    uncurtailed = np.zeros((int(homes.curtailable.sum()), 1, steps))
-    schedule = replace(first.devices.schedule(forecast, bid[None]), curtailed_kwh=uncurtailed)
-    by_role = [stores.in_scenario(e, 0) for stores, e in zip(forecast.stores, schedule.energy_kwh, strict=True)]
-    home, energy = (np.concatenate(each) for each in zip(*by_role, strict=True))
-    flexible = sum_matrix(zone[home], zones) @ energy
-    cost = replay(replace(forecast, market=replace(market, short=0 * market.short, long=0 * market.long)), schedule)
-    none: Floats = np.zeros((0, day))
-    cost_eur, generated, shifted = cost.cost_eur, none, none
-    if first.assets:
-        generated, shifted = first.assets.read()
-        flexible, cost_eur = flexible + first.assets.demand_kwh.value, cost_eur + float(first.assets.cost_eur.value)
-    excess = np.zeros((0, steps)) if first.excess_kwh is None else np.maximum(first.excess_kwh.value, 0)
-    fixed = Fixed(flexible, bid, problem.limits.headroom_kw[:, None] * forecast.step_hours + excess)
+def _check_plan(
+    problem: HullProblem, first_stage: FirstStage, expected_eur: float
+) -> tuple[CheckedPlan, dict[Pair, Flags]]:
+    """Cost the master's plan as the devices would really follow it. Also return the pairs above `expected_eur`."""
+    forecast = problem.forecast
+    homes = problem.homes
+    steps = forecast.shape[1]
+    day_steps = problem.day_steps
+    zone, zone_count = problem.zones
 
-    worst = worst_case(problem, fixed, expected_eur)
-    usual = second_stage(problem, fixed, np.zeros(steps, int), np.zeros(steps, int), np.arange(steps))
-    roofs = problem.within_zone(homes.curtailable_kwh[:, 0]) * usual.curtailed_kwh.T[zone]
-    used = sum_matrix(home, len(zone)) @ energy
-    within = np.allclose(used, np.clip(used, *problem.home_limits_kwh()), rtol=0, atol=TOLERANCE_KWH)
-    proven = within and worst.cost_eur < INFEASIBLE_EUR / 2
-    total = cost_eur + worst.cost_eur + usual.cost_eur[day:].sum() if proven else np.inf
-    plan = Checked(
-        replace(schedule, curtailed_kwh=roofs[homes.curtailable, None]),
-        generated,
-        shifted,
-        excess[:, :day],
-        float(first.peak_excess_kwh.value),
-        float(total),
-        float(first.penalty_eur.value),
+    # The first stage, with wear by rainflow. Imbalance is left to the second stage.
+    bid_kwh = np.asarray(first_stage.bid_kwh.value)
+    no_curtailment = np.zeros((int(homes.curtailable.sum()), 1, steps))
+    schedule = replace(first_stage.devices.schedule(forecast, bid_kwh[None]), curtailed_kwh=no_curtailment)
+    zero_price = np.zeros_like(forecast.market.short)
+    free_imbalance = replace(forecast, market=replace(forecast.market, short=zero_price, long=zero_price))
+    first_stage_eur = replay(free_imbalance, schedule).cost_eur
+    store_home, store_kwh = _store_energies(forecast, schedule)
+    flexible_kwh = sum_matrix(zone[store_home], zone_count) @ store_kwh
+    generated_kwh: Floats = np.zeros((0, day_steps))
+    shifted_kwh: Floats = np.zeros((0, day_steps))
+    if first_stage.assets:
+        generated_kwh, shifted_kwh = first_stage.assets.read()
+        flexible_kwh = flexible_kwh + first_stage.assets.demand_kwh.value
+        first_stage_eur += float(first_stage.assets.cost_eur.value)
+    excess_kwh = np.zeros((0, steps)) if first_stage.excess_kwh is None else np.maximum(first_stage.excess_kwh.value, 0)
+    room_kwh = problem.limits.headroom_kw[:, None] * forecast.step_hours + excess_kwh
+    fixed = FixedFirstStage(flexible_kwh, bid_kwh, room_kwh)
+
+    # The second stage: the worst pair for the delivery day, and the forecast for the look-ahead and the curtailment.
+    worst = worst_pairs(problem, fixed, expected_eur)
+    forecast_day = np.zeros(steps, int)
+    on_forecast = second_stage(problem, fixed, forecast_day, forecast_day, np.arange(steps))
+    curtailed_kwh = problem.share_of_zone(homes.curtailable_kwh[:, 0]) * on_forecast.curtailed_kwh.T[zone]
+
+    home_kwh = sum_matrix(store_home, len(zone)) @ store_kwh
+    least_kwh, most_kwh = problem.home_limits_kwh()
+    keeps_home_limits = np.allclose(home_kwh, np.clip(home_kwh, least_kwh, most_kwh), rtol=0, atol=TOLERANCE_KWH)
+    worst_eur = np.inf
+    if keeps_home_limits and worst.cost_eur < INFEASIBLE_EUR / 2:
+        worst_eur = first_stage_eur + worst.cost_eur + on_forecast.cost_eur[day_steps:].sum()
+    plan = CheckedPlan(
+        schedule=replace(schedule, curtailed_kwh=curtailed_kwh[homes.curtailable, None]),
+        generated_kwh=generated_kwh,
+        shifted_kwh=shifted_kwh,
+        excess_kwh=excess_kwh[:, :day_steps],
+        peak_excess_kwh=float(first_stage.peak_excess_kwh.value),
+        worst_eur=float(worst_eur),
+        penalty_eur=float(first_stage.penalty_eur.value),
     )
     return plan, worst.cuts
 
 
+def _store_energies(forecast: Problem, schedule: Schedule) -> tuple[Ints, Floats]:
+    """Return the home and the [store, step] energy of the stores of all roles."""
+    by_role = [stores.in_scenario(kwh, 0) for stores, kwh in zip(forecast.stores, schedule.energy_kwh, strict=True)]
+    homes, energies = zip(*by_role, strict=True)
+    return np.concatenate(homes), np.concatenate(energies)
+
+
 def _idle_eur(problem: HullProblem) -> float:
-    """The cost of no control on the pair whose energy is dearest, had it been foreseen: the yardstick of the gap."""
-    market, load, pv = problem.forecast.market, problem.load_kwh.sum(1), problem.pv_kwh.sum(1)
+    """Return the cost of no control on the most expensive pair, had it been foreseen. Gaps are measured against it."""
+    market = problem.forecast.market
+    load = problem.load_kwh.sum(1)
+    pv = problem.pv_kwh.sum(1)
     price = (market.short[0] + market.long[0]) / 2
-    net = load[(load @ price).argmax()] - pv[(pv @ price).argmin()]
+    net_load = load[(load @ price).argmax()] - pv[(pv @ price).argmin()]
     if problem.network:
-        net[: problem.day] += problem.network.shiftable.even_kwh.sum(0)
-    return idle_cost(replace(problem.forecast, market=replace(market, net_load_kwh=net[None])))
+        net_load[: problem.day_steps] += problem.network.shiftable.even_kwh.sum(0)
+    return idle_cost(replace(problem.forecast, market=replace(market, net_load_kwh=net_load[None])))

@@ -1,4 +1,4 @@
-"""The three decisions of `robust`."""
+"""The bid, the plan after the auction, and the delivery policy of `robust`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,31 +10,41 @@ from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet
 from optimization.market.orders import quantity_bid
-from optimization.market.terms import Auction, Terms
+from optimization.market.terms import Terms
+from optimization.options import Options, RobustOptions
 from optimization.strategies import after_auction
 from optimization.strategies.formulation import mean_plan, separable_bid_notes
-from optimization.strategies.interface import Decision, Options, Plan, ScenarioSource, Situation, Strategy
-from optimization.strategies.studies.robust.formulation import Method, robust_problem, sets_of
+from optimization.strategies.interface import Decision, Plan, ScenarioSource, Situation, Strategy
+from optimization.strategies.studies.robust.problem import build_robust_problem, uncertainty_sets
 from optimization.strategies.studies.robust.solving import solve
 
-_SHIFTS = ("worst_load_kwh", "worst_pv_kwh", "worst_hot_water_kwh")
-"""The worst case less the median, as a plan keeps it."""
+# The keys in `Plan.arrays` of the worst case less the median.
+LOAD_SHIFT = "worst_load_kwh"
+PV_SHIFT = "worst_pv_kwh"
+HOT_WATER_SHIFT = "worst_hot_water_kwh"
 
 
 def _bid(situation: Situation) -> Decision:
-    sets, day = sets_of(situation), len(situation.terms.starts)
-    problem = robust_problem(situation, sets)
+    """Bid the quantity with the least worst case. The plan is the schedule at that worst case."""
+    sets = uncertainty_sets(situation)
+    problem = build_robust_problem(situation, sets)
     solution = solve(problem, situation.options.solver, situation.stop)
-    worst, median, path = solution.worst, sets.median, solution.schedule.path
+    worst = solution.worst
+    path = solution.schedule.path
     point = problem.at(path, worst.side, worst.prices)
     assert point.sites is not None
-    wettest = path in (-1, problem.draw_kwh.shape[1] - 1)
-    shifts = (
-        point.sites.load_kwh.sum(0) - median.load_kwh,
-        point.sites.pv_kwh.sum(0) - median.pv_kwh,
-        (sets.hot_water.highest if wettest else sets.hot_water.lowest)[:, None] - median.draws["hot_water_kwh"].kwh,
-    )
+
+    median = sets.median
+    is_wettest = path in (-1, problem.path_count - 1)
+    hot_water_kwh = sets.hot_water.highest if is_wettest else sets.hot_water.lowest
+    shifts = {
+        LOAD_SHIFT: point.sites.load_kwh.sum(0) - median.load_kwh,
+        PV_SHIFT: point.sites.pv_kwh.sum(0) - median.pv_kwh,
+        HOT_WATER_SHIFT: hot_water_kwh[:, None] - median.draws["hot_water_kwh"].kwh,
+    }
     plan = mean_plan(situation, point, solution.schedule.at(point, path))
+
+    day_steps = len(situation.terms.starts)
     figures: dict[str, float | str] = {
         "solver": solution.solver,
         "rounds": solution.rounds,
@@ -42,47 +52,63 @@ def _bid(situation: Situation) -> Decision:
         "expected_cost_eur": worst.cost_eur,
         "lower_bound_eur": solution.lower_bound_eur,
         "gap": solution.gap,
-        "interval_index": sets.interval_index(day),
+        "interval_index": sets.interval_index(day_steps),
     }
+    solver_notes = (solution.note,) if solution.note else ()
     return Decision(
-        quantity_bid(situation.terms, situation.fleet, solution.schedule.bid_kwh),
-        replace(plan, arrays=dict(zip(_SHIFTS, shifts, strict=True))),
-        figures,
-        (*filter(None, [solution.note]), *separable_bid_notes(situation)),
-        {"uncertainty_sets": sets.table(day)},
+        bid=quantity_bid(situation.terms, situation.fleet, solution.schedule.bid_kwh),
+        plan=replace(plan, arrays=shifts),
+        figures=figures,
+        notes=solver_notes + separable_bid_notes(situation),
+        tables={"uncertainty_sets": sets.table(day_steps)},
     )
 
 
 @dataclass(frozen=True)
-class _AroundWorstCase:
-    """An outlook whose scenarios are spread around the worst case instead of the median."""
+class _ShiftedOutlook:
+    """A forecast whose scenarios are shifted, so that they spread around the worst case instead of the median."""
 
     outlook: ScenarioSource
-    load_kwh: Floats
-    pv_kwh: Floats
-    hot_water_kwh: Floats
+    load_shift_kwh: Floats
+    pv_shift_kwh: Floats
+    hot_water_shift_kwh: Floats
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
-        usual = self.outlook.scenarios(kind, count, models)
-        left = slice(-len(usual.starts), None)
-        load = np.maximum(usual.load_kwh + self.load_kwh[..., left], 0)
-        pv = np.maximum(usual.pv_kwh + self.pv_kwh[..., left], 0)
-        hot_water = np.maximum(usual.draws["hot_water_kwh"].kwh + self.hot_water_kwh[..., left], 0)
-        return usual.with_totals(load, pv).with_draw("hot_water_kwh", hot_water)
+        scenarios = self.outlook.scenarios(kind, count, models)
+        # A plan made during the day covers only the last steps of the bid's horizon.
+        remaining = slice(-len(scenarios.starts), None)
+        load = np.maximum(scenarios.load_kwh + self.load_shift_kwh[..., remaining], 0)
+        pv = np.maximum(scenarios.pv_kwh + self.pv_shift_kwh[..., remaining], 0)
+        hot_water = np.maximum(scenarios.draws["hot_water_kwh"].kwh + self.hot_water_shift_kwh[..., remaining], 0)
+        return scenarios.with_totals(load, pv).with_draw("hot_water_kwh", hot_water)
 
 
 def _replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
-    """At an auction the position carries the caution. A tariff has none, so there the plan itself must."""
-    shifts = {name: earlier.arrays[name] for name in _SHIFTS}
-    if not isinstance(situation.terms.trade, Auction):
-        situation = replace(situation, outlook=_AroundWorstCase(situation.outlook, *shifts.values()))
+    """Plan for the cleared position.
+
+    At an auction, the position already holds the margin for the worst case. A tariff has no position, so there the
+    plan's scenarios are shifted to the worst case.
+    """
+    shifts = {name: earlier.arrays[name] for name in (LOAD_SHIFT, PV_SHIFT, HOT_WATER_SHIFT)}
+    if not situation.terms.trade.takes_bids:
+        outlook = _ShiftedOutlook(situation.outlook, shifts[LOAD_SHIFT], shifts[PV_SHIFT], shifts[HOT_WATER_SHIFT])
+        situation = replace(situation, outlook=outlook)
     plan = after_auction.replan(situation, earlier, commitment)
-    return replace(earlier if Method.of(situation.options).keep_schedule else plan, arrays={**plan.arrays, **shifts})
+    followed = earlier if _keeps_schedule(situation.options) else plan
+    return replace(followed, arrays={**plan.arrays, **shifts})
+
+
+def _keeps_schedule(options: Options) -> bool:
+    return RobustOptions(**options.method).keep_schedule
 
 
 def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
-    correction = options.correction and not Method.of(options).keep_schedule
+    correction = options.correction and not _keeps_schedule(options)
     return after_auction.policy(fleet, terms, replace(options, correction=correction), plan)
 
 
-ROBUST = Strategy(_bid, _policy, _replan, plans_again=lambda fleet, options: not Method.of(options).keep_schedule)
+def _plans_again(fleet: Fleet, options: Options) -> bool:
+    return not _keeps_schedule(options)
+
+
+ROBUST = Strategy(bid=_bid, policy=_policy, replan=_replan, plans_again=_plans_again)

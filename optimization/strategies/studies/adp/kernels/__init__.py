@@ -1,1 +1,1 @@
-"""The compiled loops, in a folder of their own so that only a change to them compiles them anew."""
+"""The compiled loops of `adp`, in a folder of their own so that only a change to them recompiles them."""

@@ -8,12 +8,12 @@ import pytest
 from optimization.fleet import State
 from optimization.market.procurement import RatePeriod
 from optimization.market.terms import Tariff
+from optimization.options import AdpOptions
 from optimization.replay import replay
 from optimization.strategies.interface import Options, Situation
 from optimization.strategies.studies.adp import ADP
-from optimization.strategies.studies.adp.pool import pool_of
-from optimization.strategies.studies.adp.strategy import answer
-from optimization.strategies.studies.adp.training import Method
+from optimization.strategies.studies.adp.pool import build_pool
+from optimization.strategies.studies.adp.strategy import solve
 from tests.optimization.days import (
     Day,
     Either,
@@ -36,9 +36,9 @@ SITE = fleet(batteries=cell(cycle_eur=0.2, exponent=1), charged=0)
 def test_no_schedule_breaks_a_limit(seed):
     problem = random_problem(seed, tight=seed % 4 > 0)
     task = problem.stores.cycling.with_devices(participation_eur_per_kwh=np.full(len(problem.stores.cycling), 0.005))
-    pool = pool_of(task.devices, task.past_kwh)
-    method = Method("study" if seed % 2 else "extended", sweeps=1, trials=10)
-    assert replay(problem, answer(problem, pool, method).schedule).breach_kwh < 1e-9
+    pool = build_pool(task.devices, task.past_kwh)
+    method = AdpOptions("study" if seed % 2 else "extended", sweeps=1, trials=10)
+    assert replay(problem, solve(problem, pool, method).schedule).breach_kwh < 1e-9
 
 
 @pytest.mark.parametrize("seed", range(6))

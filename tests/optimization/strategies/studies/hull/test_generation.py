@@ -9,9 +9,9 @@ from optimization.arrays import sum_matrix, take
 from optimization.problem import Stop
 from optimization.replay import replay
 from optimization.strategies.studies.hull.generation import solve
-from optimization.strategies.studies.hull.master import first_stage
-from optimization.strategies.studies.hull.problem import Days, HullProblem, forecast_by_zone
-from optimization.strategies.studies.hull.worst_case import INFEASIBLE_EUR, Fixed, second_stage, worst_case
+from optimization.strategies.studies.hull.master import build_first_stage
+from optimization.strategies.studies.hull.problem import HullProblem, VertexDays, load_and_pv_by_zone
+from optimization.strategies.studies.hull.subproblem import INFEASIBLE_EUR, FixedFirstStage, second_stage, worst_pairs
 from tests.optimization.network.networks import generators, grid, network, shiftable
 from tests.optimization.problems import random_problem, sites_of
 
@@ -29,17 +29,17 @@ def random_case(seed, *, wired, days=4, steps=8, day=8, **options):
         net = network(wires, [1, 2, 3, 2], day, generators([2], 1, 4, 4, 0.15), shiftable(day, [3], 2, 1))
     load, pv = (
         centre[:, :day] * np.r_[np.ones((1, len(centre), day)), rng.uniform(0.3, high, (days - 1, len(centre), day))]
-        for centre, high in zip(forecast_by_zone(forecast.sites, net), (1.6, 2.5), strict=True)
+        for centre, high in zip(load_and_pv_by_zone(forecast.sites, net), (1.6, 2.5), strict=True)
     )
-    return HullProblem(forecast, Days(load, pv), net, segments=4)
+    return HullProblem(forecast, VertexDays(load, pv), net, segments=4)
 
 
 def all_vertices(problem, paths):
     """The optimum with a second stage written out for every path of load and PV, and every limit hard."""
-    first, market, hours = first_stage(problem), problem.forecast.market, problem.forecast.step_hours
+    first, market, hours = build_first_stage(problem), problem.forecast.market, problem.forecast.step_hours
     worst, constraints = cp.Variable(), list(first.devices.constraints)
-    homes, limits, day = problem.homes, problem.limits, problem.day
-    share = sum_matrix(*problem.zones) @ (problem.within_zone(homes.pv_kwh[:, 0]) * homes.curtailable[:, None])
+    homes, limits, day = problem.homes, problem.limits, problem.day_steps
+    share = sum_matrix(*problem.zones) @ (problem.share_of_zone(homes.pv_kwh[:, 0]) * homes.curtailable[:, None])
     for load, pv in paths:
         curtailed = cp.Variable(pv.shape, bounds=[0 * pv, share * pv])
         demand = first.devices.flexible_kwh + load - pv + curtailed
@@ -71,7 +71,7 @@ def test_the_box_equals_the_model_with_every_corner():
     load, pv = (
         days[0] * np.array([1, 0.85, 1.15])[:, None, None] for days in (problem.days.load_kwh, problem.days.pv_kwh)
     )
-    problem = replace(problem, days=Days(load, pv, stepwise=True))
+    problem = replace(problem, days=VertexDays(load, pv, stepwise=True))
     corners = [np.r_[sides, 1, 1] for sides in itertools.product((0.85, 1.15), repeat=2)]
     paths = [(problem.load_kwh[0] * a, problem.pv_kwh[0] * b) for a, b in itertools.product(corners, repeat=2)]
     assert solve(problem, EXACT).lower_bound_eur == pytest.approx(all_vertices(problem, paths), abs=1e-5)
@@ -81,11 +81,11 @@ def test_the_box_equals_the_model_with_every_corner():
 def test_the_search_finds_the_worst_of_all_pairs_when_the_network_binds(seed):
     problem = random_case(seed, wired=True, days=25, negative=seed > 1)
     room = problem.limits.headroom_kw[:, None] * problem.forecast.step_hours + np.zeros(8)
-    fixed = Fixed(np.zeros((4, 8)), np.zeros(8), room)
+    fixed = FixedFirstStage(np.zeros((4, 8)), np.zeros(8), room)
     cells = second_stage(problem, fixed, *np.indices((25, 25, 8)).reshape(3, -1))
     worst = cells.cost_eur.reshape(-1, 8).sum(1).max()
     assert cells.binds.any() and worst < INFEASIBLE_EUR
-    assert worst_case(problem, fixed, np.inf).cost_eur == pytest.approx(worst, abs=1e-4)
+    assert worst_pairs(problem, fixed, np.inf).cost_eur == pytest.approx(worst, abs=1e-4)
 
 
 def bare(prices, load_days, net=None, **others):
@@ -99,7 +99,7 @@ def bare(prices, load_days, net=None, **others):
         sites=sites_of(load[None, :1], 0 * price[None], (99, 99), False),
     )
     by_zone = load[:, None] * (np.array([[0.0], [1]]) if net else 1)
-    return HullProblem(forecast, Days(by_zone, 0 * by_zone[:1]), net, **others)
+    return HullProblem(forecast, VertexDays(by_zone, 0 * by_zone[:1]), net, **others)
 
 
 def test_a_generator_ramps_up_before_the_dear_hours_and_down_after_them():

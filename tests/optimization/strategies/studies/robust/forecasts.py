@@ -10,7 +10,7 @@ from forecasting.quantiles import LEVELS
 from forecasting.scenarios.paths import Marginals
 from optimization.fleet import State
 from optimization.strategies.interface import Options, Situation
-from optimization.strategies.studies.robust.formulation import robust_problem, sets_of
+from optimization.strategies.studies.robust.problem import build_robust_problem, uncertainty_sets
 from tests.optimization.days import Day, random_days
 
 NO_BUDGETS = {"price_budget_hours": 0, "net_load_budget": 0, "hot_water_budget": 0}
@@ -55,7 +55,7 @@ class Forecast:
 
     def problem(self, **method):
         situation = self.situation(**method)
-        return robust_problem(situation, sets_of(situation))
+        return build_robust_problem(situation, uncertainty_sets(situation))
 
 
 def random_forecast(seed, steps=12, **terms):

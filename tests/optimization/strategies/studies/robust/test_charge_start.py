@@ -12,8 +12,8 @@ from tests.optimization.strategies.studies.robust.forecasts import Forecast
 
 
 def wear(past, levels):
-    task = Stores.of(cell(cycle_eur=1), 1, past_kwh=np.array([past], float))
-    return charge_start.charge_start_wear_eur(task, np.array([levels], float))[0]
+    batteries = Stores.of(cell(cycle_eur=1), 1, past_kwh=np.array([past], float))
+    return charge_start.charge_start_wear_eur(batteries, np.array([levels], float))[0]
 
 
 def test_each_charge_pays_for_the_depth_at_which_it_starts_however_little_it_takes():
@@ -34,8 +34,10 @@ def test_the_plan_and_its_bound_enclose_the_best_of_all_patterns():
     battery = cell(cycle_eur=1, floor=0.7, charge=3.3, discharge=4.1, efficiency=0.95)
     day = Day.of(fleet(batteries=battery, charged=rng.uniform(1, 10)), rng.normal(80, 90, 4), load=2)
     problem = Forecast(day).problem(price_budget_hours=1.5, net_load_budget=0.5, aging="charge-start")
-    pool = charge_start.Pool.of(problem.central.stores.cycling, tight_homes(problem.sides, problem.central.stores))
-    patterns = (charge_start.lanes(pool, np.array([p]))[0] for p in product((False, True), repeat=4))
+    groups = charge_start.BatteryGroups.of(
+        problem.central.stores.cycling, tight_homes(problem.sides, problem.central.stores)
+    )
+    patterns = (charge_start.fixed_pattern_model(groups, np.array([p]))[0] for p in product((False, True), repeat=4))
     least = min(counterpart.solve(problem, batteries=lanes).bound_eur for lanes in patterns)
     solution = solving.solve(problem, "fast", Stop())
     assert solution.lower_bound_eur - 1e-7 <= least <= solution.worst.cost_eur + 1e-7

@@ -12,7 +12,7 @@ from optimization.replay import replay
 from optimization.solvers import general
 from optimization.solvers.general.model import build_bid, build_recourse
 from optimization.strategies.studies.robust import counterpart, solving
-from optimization.strategies.studies.robust.formulation import sets_of
+from optimization.strategies.studies.robust.problem import uncertainty_sets
 from optimization.strategies.studies.robust.worst_case import breach_kwh, worst_case
 from tests.optimization.days import Day, cell, fleet, with_devices
 from tests.optimization.strategies.studies.robust.forecasts import Forecast, random_forecast
@@ -24,7 +24,7 @@ DYNAMIC = Tariff("UTC", 0.1, 0.04, import_follows_market=True)
 def price_corners(forecast, budget):
     """Every price path on a grid of shares that holds the corners of the budget set, for a budget in products."""
     terms, size = forecast.day.terms, forecast.day.terms.steps_per_product
-    price, part = sets_of(forecast.situation()).price, budget % 1
+    price, part = uncertainty_sets(forecast.situation()).price, budget % 1
     for shares in product({0, part, -part, 1, -1}, repeat=len(terms.starts) // size):
         if np.abs(shares).sum() <= budget + 1e-9:
             path = terms.by_product(price.at(np.repeat(shares, size)))
@@ -37,8 +37,8 @@ def test_the_worst_case_is_the_one_that_enumeration_finds(seed, budget):
     problem = forecast.problem(**BUDGETS | {"price_budget_hours": budget})
     solution = solving.solve(problem, "general", Stop())
     corners = product(range(problem.draw_kwh.shape[1]), product((0, 1), repeat=3), price_corners(forecast, budget))
-    points = [(problem.at(drawn, np.array(side), prices), drawn) for drawn, side, prices in corners]
-    played = [replay(point, solution.schedule.at(point, drawn)) for point, drawn in points]
+    points = [(problem.at(path, np.array(side), prices), path) for path, side, prices in corners]
+    played = [replay(point, solution.schedule.at(point, path)) for point, path in points]
     assert solution.worst.cost_eur == pytest.approx(max(each.cost_eur for each in played), abs=1e-7)
     assert max(each.breach_kwh for each in played) < 1e-6
 

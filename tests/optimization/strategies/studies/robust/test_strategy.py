@@ -5,8 +5,8 @@ import pytest
 
 from optimization.market.procurement import RatePeriod
 from optimization.market.terms import Tariff
-from optimization.strategies.studies.robust.formulation import sets_of
-from optimization.strategies.studies.robust.tuning import Draws, drawn_days, pareto_front, solve_with, trial_eur
+from optimization.strategies.studies.robust.problem import uncertainty_sets
+from optimization.strategies.studies.robust.tuning import SampledDays, pareto_front, sample_days, solve_with, trial_eur
 from optimization.strategies.studies.robust.worst_case import cost_eur
 from tests.optimization.days import Day, Either, Run, cell, fleet, tank
 from tests.optimization.strategies.studies.robust.forecasts import NO_BUDGETS, Forecast, random_forecast
@@ -90,14 +90,14 @@ def test_a_kept_schedule_is_what_the_batteries_deliver():
 def test_the_interval_index_stays_finite_where_the_net_load_changes_sign():
     # 8 to 14 kWh, and −6 to −3.5.
     forecast = Forecast(Day.of(fleet(), [50, 50], load=[10, 0], pv=[0, 5]))
-    assert sets_of(forecast.situation()).interval_index(2) == pytest.approx((6 + 2.5) / (14 + 6))
+    assert uncertainty_sets(forecast.situation()).interval_index(2) == pytest.approx((6 + 2.5) / (14 + 6))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_trial_on_the_median_day_costs_what_the_replay_says(seed):
     situation = random_forecast(seed).situation()
     problem, solution = solve_with(situation, price_budget_hours=2, net_load_budget=0.5)
-    tried = trial_eur(Draws(problem.central, 0.0), problem, solution.schedule)
+    tried = trial_eur(SampledDays(problem.central, 0.0), problem, solution.schedule)
     assert tried == pytest.approx([cost_eur(problem, problem.central, solution.schedule, 0)], abs=1e-6)
 
 
@@ -105,7 +105,7 @@ def test_each_draw_pays_its_own_price_and_imbalance():
     days = [Day.of(fleet(), [price], load=load) for price, load in ((80, 9), (100, 10), (120, 13))]
     situation = Forecast(days[1]).situation()
     problem, solution = solve_with(situation, net_load_budget=0.5)
-    draws = drawn_days(replace(situation, outlook=Either(tuple(days))), 3)
+    draws = sample_days(replace(situation, outlook=Either(tuple(days))), 3)
     expected = [12 * 0.08 - 3 * 0.05, 12 * 0.1 - 2 * 0.07, 12 * 0.12 + 0.16]
     assert trial_eur(draws, problem, solution.schedule) == pytest.approx(expected)
 

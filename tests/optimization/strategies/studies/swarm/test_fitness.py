@@ -9,7 +9,7 @@ from optimization import aging
 from optimization.arrays import take
 from optimization.replay import home_flows, replay, risk_weighted
 from optimization.stores import Stores
-from optimization.strategies.studies.adp.uncontrolled import uncontrolled
+from optimization.strategies.studies.adp.pool import uncontrolled
 from optimization.strategies.studies.swarm.fitness import Fitness
 from optimization.strategies.studies.swarm.particles import random_particles
 from tests.optimization.days import cell
