@@ -39,8 +39,8 @@ class GapCheck(NamedTuple):
     gap_eur: float
 
 
-class BoundEvaluator:
-    """Evaluates the dual bound at each check of the gap, at ADMM's own prices."""
+class BoundProver:
+    """Proves the lower bound at each check of the gap, by evaluating the dual function at the current prices."""
 
     initial_prices: Floats | None = None
 
@@ -51,9 +51,7 @@ class BoundEvaluator:
         """Do any further work on the final state, before it is freed."""
 
 
-def solve(
-    problem: Problem, stop: Stop, evaluator: BoundEvaluator | None = None, idle_eur: float | None = None
-) -> Solution:
+def solve(problem: Problem, stop: Stop, prover: BoundProver | None = None, idle_eur: float | None = None) -> Solution:
     """Return a feasible schedule with its true cost and a proven lower bound, or raise `NotCoveredError`.
 
     `idle_eur` is the cost with no control, for a caller that already has it.
@@ -61,8 +59,8 @@ def solve(
     deadline = _deadline(stop)
     if idle_eur is None:
         idle_eur = idle_cost(problem)
-    evaluator = evaluator or BoundEvaluator()
-    admm = Admm(problem, evaluator.initial_prices)
+    prover = prover or BoundProver()
+    admm = Admm(problem, prover.initial_prices)
     weights = ScenarioWeights(problem)
     is_concave = bool(problem.sites and problem.sites.has_premium.any())
     best: PackedPlan | None = None
@@ -86,7 +84,7 @@ def solve(
 
             is_late = time.monotonic() > deadline
             if is_late or iterations >= check_at:
-                bound = evaluator.evaluate(admm, threads, weights.values)
+                bound = prover.evaluate(admm, threads, weights.values)
                 bound_eur = max(bound_eur, bound.eur)
                 gap_eur = best.cost_eur - bound_eur
                 allowed_gap_eur = max(stop.gap * abs(idle_eur - bound_eur), ROUNDING_EUR)
@@ -99,7 +97,7 @@ def solve(
             if weights.are_adaptive:
                 weights.update(scenario_eur)
         prices = admm.prices
-        evaluator.after_solve(admm, threads, bound_eur, allowed_gap_eur)
+        prover.after_solve(admm, threads, bound_eur, allowed_gap_eur)
 
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
@@ -157,12 +155,12 @@ def solve_and_price(
     The parts of a portfolio that are solved apart need such bounds, at common prices, for a bound on the whole.
     Returns the solution, the [scenario, step] prices and that bound. With no `price`, the solution's own are used.
     """
-    evaluator = _GivenPriceEvaluator(problem, price, _deadline(stop))
-    solution = solve(problem, stop, evaluator, idle_eur)
-    return solution, solution.shadow_price if price is None else price, max(evaluator.bounds_eur)
+    prover = _GivenPriceProver(problem, price, _deadline(stop))
+    solution = solve(problem, stop, prover, idle_eur)
+    return solution, solution.shadow_price if price is None else price, max(prover.bounds_eur)
 
 
-class _GivenPriceEvaluator(BoundEvaluator):
+class _GivenPriceProver(BoundProver):
     """Also collects bounds at given prices.
 
     Those are probably near the problem's own, so the iterations start from them, and the first check is made at them.
