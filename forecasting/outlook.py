@@ -20,7 +20,7 @@ from forecasting.devices.hot_water import HotWaterForecast
 from forecasting.devices.sessions import SessionForecast
 from forecasting.errors import ForecastError
 from forecasting.homes.heating import heat_pump_part
-from forecasting.homes.samples import HomePaths, HomeSamples
+from forecasting.homes.samples import HomePaths
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
 from forecasting.quantiles import LEVELS, MEDIAN, net_load_quantiles
 from forecasting.scenarios.copula import PastErrors
@@ -173,10 +173,8 @@ class Outlook:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Outlook":
-        """Rebuild an outlook from its stored form, in format 1 or 2."""
+        """Rebuild an outlook from its stored form."""
         about: dict[str, Any] = json.loads(str(arrays["about"]))
-        if "load_share" in arrays:
-            arrays = _upgrade_format_1(arrays)
         return cls(
             site=Site(**about["site"]),
             day=date.fromisoformat(about["day"]),
@@ -264,26 +262,3 @@ class Outlook:
             kwh=np.concatenate([metered_kwh, estimated_kwh]),
             past_kwh=np.concatenate([metered_samples_kwh, estimated_samples_kwh])[..., :day_steps],
         )
-
-
-def _upgrade_format_1(arrays: Arrays) -> Arrays:
-    """Add what format 1 lacks. There a home is a fixed share of the total, with no heat pump, absence or deadline."""
-    steps = len(arrays["starts"])
-    no_rows = np.zeros(0, dtype=int)
-    homes = HomePaths(
-        load=HomeSamples.from_shares(arrays["load_share"]),
-        pv=HomeSamples.from_shares(arrays["pv_share"]),
-        heat_pump=HomeSamples.encode(np.zeros((0, 1, steps))),
-        metered_rows=no_rows,
-        estimated_rows=no_rows,
-        estimated_share=np.zeros((0, steps)),
-        estimated_most_kwh=np.zeros(0),
-    )
-    added = {
-        "homes": homes,
-        "temperature_c": np.full(steps, np.nan),
-        "hot_water.away": np.zeros((len(arrays["tank_home_ids"]), steps), dtype=bool),
-        "sessions.sample": arrays.get("sessions.course", no_rows),
-        "sessions.ready_by": arrays["sessions.plug_out"],
-    }
-    return flatten(added) | arrays

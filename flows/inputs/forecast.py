@@ -17,6 +17,7 @@ from typing import Any
 import pandas as pd
 
 from flows.inputs.history import known_history
+from flows.migrations.format_1 import upgrade_outlook_arrays
 from flows.runtime.context import RunContext
 from flows.runtime.version import FORECASTS_VERSION
 from forecasting import pipeline
@@ -130,7 +131,7 @@ def load_outlook(context: RunContext, day: date, fingerprint: str = "") -> Outlo
     if stored is None:
         command = f"flexbid run --day {day}" if context.mode == "live" else f"flexbid forecast {day} {day}"
         raise NoForecastError(f"There is no {context.mode} forecast for {day}. Make it with `{command}`.")
-    return Outlook.from_arrays(stored)
+    return Outlook.from_arrays(upgrade_outlook_arrays(stored))
 
 
 def _read_inputs(
@@ -155,7 +156,7 @@ def _current_forecast(lake: Lake, inputs: ForecastInputs) -> ForecastOutcome | N
         return None
     if day not in lake.days("forecasts", mode):
         return None
-    outlook = Outlook.from_arrays(stored)
+    outlook = Outlook.from_arrays(upgrade_outlook_arrays(stored))
     for series in ALL_MODELS:
         if series not in outlook.forecasts:
             continue

@@ -4,6 +4,7 @@ Format 1 differs in these ways:
 
 - Its arrays keep batteries, tanks and EVs apart, where later formats have one table of devices.
 - It kept no snapshot of the settings with a live day, and its days ran from the site's own midnight.
+- Its forecasts give each home a fixed share of the total, and know no heat pumps, absences or charging deadlines.
 - It kept only the current bid, with no revisions.
 
 `flows.live.upgrade` gives a live day that has no snapshot today's, once, before the first new input arrives.
@@ -37,6 +38,35 @@ def upgrade_day_arrays(arrays: Arrays) -> Arrays:
     if "plan.arrays.battery_past_kwh" in arrays:
         upgraded |= pack(_added_policy_arrays(with_prefix(arrays, "plan.arrays.")), "plan.arrays.")
     return upgraded
+
+
+def upgrade_outlook_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the arrays of a stored forecast in the current format. Current arrays pass unchanged."""
+    if "load_share" not in arrays:
+        return arrays
+    # Imported here because the forecasters are slow to import, and `dispatch` needs none.
+    from forecasting.arrays import flatten
+    from forecasting.homes.samples import HomePaths, HomeSamples
+
+    steps = len(arrays["starts"])
+    no_rows = np.zeros(0, dtype=int)
+    homes = HomePaths(
+        load=HomeSamples.from_shares(arrays["load_share"]),
+        pv=HomeSamples.from_shares(arrays["pv_share"]),
+        heat_pump=HomeSamples.encode(np.zeros((0, 1, steps))),
+        metered_rows=no_rows,
+        estimated_rows=no_rows,
+        estimated_share=np.zeros((0, steps)),
+        estimated_most_kwh=np.zeros(0),
+    )
+    added = {
+        "homes": homes,
+        "temperature_c": np.full(steps, np.nan),
+        "hot_water.away": np.zeros((len(arrays["tank_home_ids"]), steps), dtype=bool),
+        "sessions.sample": arrays.get("sessions.course", no_rows),
+        "sessions.ready_by": arrays["sessions.plug_out"],
+    }
+    return {**flatten(added), **arrays}
 
 
 def workspace_of_day(workspace: OpenedWorkspace, day: date, planned_steps: int | None) -> OpenedWorkspace:
