@@ -128,7 +128,7 @@ def test_a_frame_is_read_like_a_file_with_the_same_options(root):
         (lambda site: site.table("bids", DAY, first=DAY), "not both"),
         (lambda site: site.table("bids", mode="shadow"), "is not a mode"),
         (lambda site: site.chart("pie"), "is not a chart"),
-        (lambda site: site.chart("savings", strategy="stochastic"), "need a rule"),
+        (lambda site: site.chart("savings", strategy="stochastic"), "need a baseline"),
         (lambda site: site.compare("2020-01-01", "2020-01-02"), "no settled day"),
         (lambda site: site.ingest("prices"), "Give the kind and the data"),
         (lambda site: site.ingest("prices", "absent.csv"), "cannot be read"),
