@@ -27,7 +27,7 @@ from optimization.solvers.fast.kernels.tables import (
     StoreRow,
 )
 from optimization.solvers.fast.store_table import StoreTable
-from optimization.solvers.tight import with_finite_limits as within_reach
+from optimization.solvers.tight import with_finite_limits
 from optimization.stores import EVERY_SCENARIO
 
 PACKS_PER_GROUP = 2
@@ -262,9 +262,9 @@ def _pack_homes(problem: Problem, local_homes: Ints) -> tuple[Floats, Floats, Fl
     net_load_and_pv = aligned_zeros((scenarios, _vector_count(count), steps, 2), np.float32)
     pool_fee = np.zeros(problem.shape)
     if problem.sites is not None and count:
-        with_finite_limits = within_reach(problem.sites, problem.stores)
+        limited = with_finite_limits(problem.sites, problem.stores)
         for scenario in range(scenarios):
-            sites = take(cut(with_finite_limits, scenarios=scenario), local_homes)
+            sites = take(cut(limited, scenarios=scenario), local_homes)
             net_load_and_pv[scenario] = _to_home_groups(np.hstack([sites.net_kwh, sites.pv_kwh]).T)
 
         # Nothing else varies by scenario, so the last one's sites serve for all.

@@ -28,7 +28,7 @@ MIN_MOVE_KWH = 1e-5
 
 
 @dataclass(frozen=True)
-class BatteryGroups:
+class IdenticalBatteries:
     """Identical batteries, in homes whose limits cannot bind, grouped so that they share variables and act alike."""
 
     batteries: Stores
@@ -67,7 +67,7 @@ def open_discharge_eur(batteries: Stores) -> Floats:
     return _charge_eur(batteries.devices, batteries.start_kwh) * ~_was_charging(batteries)
 
 
-def fixed_pattern_model(groups: BatteryGroups, charging: Flags) -> tuple[Lanes, cp.Constraint]:
+def fixed_pattern_model(groups: IdenticalBatteries, charging: Flags) -> tuple[Lanes, cp.Constraint]:
     """Model batteries that charge only in the [group, step] steps of `charging`, and discharge only in the others.
 
     Also returns the constraint that defines their grid energy. Its multipliers are the prices that each group faces.

@@ -165,7 +165,7 @@ def _solve_by_patterns(problem: RobustProblem, stop: Stop, idle_eur: float, best
     started = time.monotonic()
     central = problem.central
     market = central.market
-    groups = charge_start.BatteryGroups.of(central.stores.cycling, tight_homes(problem.sides, central.stores))
+    groups = charge_start.IdenticalBatteries.of(central.stores.cycling, tight_homes(problem.sides, central.stores))
     first_price = np.where(market.most_kwh > market.least_kwh, market.price, market.short)
     mean_price = np.tile(first_price, (len(groups.count), 1))
     mean_others_eur = 0.0

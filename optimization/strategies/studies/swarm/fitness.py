@@ -11,7 +11,7 @@ from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh, replay, risk_weighted, with_best_bid
 from optimization.strategies.headroom import battery_headroom, kernel_array, with_idle_batteries
 from optimization.strategies.studies.swarm.kernels.disaggregation import BatteryGroups, DisaggregationScratch
-from optimization.strategies.studies.swarm.kernels.fitness import MarketArrays, evaluate
+from optimization.strategies.studies.swarm.kernels.fitness import FitnessMarket, evaluate
 
 TYPICAL_DEPTH = 0.25
 """The depth of the pool's cycle, as a share of its usable capacity, for which the initial shares are computed."""
@@ -32,7 +32,7 @@ class Fitness:
         has_fees = bool(problem.sites and problem.sites.is_charged.any())
         self.groups, self._group_by_battery = _group_batteries(problem, others, has_fees=has_fees)
         market = problem.market
-        self._market = MarketArrays(
+        self._market = FitnessMarket(
             probability=kernel_array(market.probability),
             others_kwh=kernel_array(metered_kwh(problem, self.others)),
             price=kernel_array(market.price),
@@ -71,7 +71,7 @@ class Fitness:
         battery_kwh = self._energy_kwh[self._group_by_battery]
         return with_best_bid(self.problem, self.others.with_energy(cycling=battery_kwh))
 
-    def _variable_cost_eur(self, particles_kwh: Floats, rounds: int, market: MarketArrays) -> Floats:
+    def _variable_cost_eur(self, particles_kwh: Floats, rounds: int, market: FitnessMarket) -> Floats:
         costs = np.empty(particles_kwh.shape[:2])
         evaluate(self.groups, market, particles_kwh, rounds, self._scratch, self._metered_kwh, self._energy_kwh, costs)
         return costs

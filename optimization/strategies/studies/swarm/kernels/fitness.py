@@ -13,7 +13,7 @@ from optimization.strategies.studies.swarm.kernels.disaggregation import (
 UNBOUNDED = 1e300
 
 
-class MarketArrays(NamedTuple):
+class FitnessMarket(NamedTuple):
     """The problem's market, with every device but the batteries scheduled. Prices are [scenario, step] in EUR/kWh."""
 
     probability: Floats
@@ -31,7 +31,7 @@ class MarketArrays(NamedTuple):
 
 
 @subroutine
-def _best_quantity(market: MarketArrays, metered_kwh: Floats, first: int, end: int) -> float:
+def _best_quantity(market: FitnessMarket, metered_kwh: Floats, first: int, end: int) -> float:
     """Return the best quantity per step for the product from step `first` up to `end`. It is a newsvendor problem.
 
     With sums over scenarios and steps, weighted by probability, one more kWh gains Σ (short − price), and loses
@@ -60,7 +60,7 @@ def _best_quantity(market: MarketArrays, metered_kwh: Floats, first: int, end: i
 
 
 @subroutine
-def _surplus_loss(market: MarketArrays, metered_kwh: Floats, first: int, end: int, quantity: float) -> float:
+def _surplus_loss(market: FitnessMarket, metered_kwh: Floats, first: int, end: int, quantity: float) -> float:
     loss = 1e-15  # so that a tie goes to the lower quantity
     for scenario in range(len(metered_kwh)):
         for step in range(first, end):
@@ -70,7 +70,7 @@ def _surplus_loss(market: MarketArrays, metered_kwh: Floats, first: int, end: in
 
 
 @subroutine
-def _add_market_cost(market: MarketArrays, metered_kwh: Floats, cost_eur: Floats) -> None:
+def _add_market_cost(market: FitnessMarket, metered_kwh: Floats, cost_eur: Floats) -> None:
     """Add to `cost_eur` [scenario] the cost of each product's best quantity, and of the imbalance that it leaves."""
     for product in range(len(market.product_edges) - 1):
         first = market.product_edges[product]
@@ -86,7 +86,7 @@ def _add_market_cost(market: MarketArrays, metered_kwh: Floats, cost_eur: Floats
 @bare_kernel
 def evaluate(
     groups: BatteryGroups,
-    market: MarketArrays,
+    market: FitnessMarket,
     particles_kwh: Floats,
     rounds: int,
     scratch: DisaggregationScratch,

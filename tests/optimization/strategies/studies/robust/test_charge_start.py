@@ -34,7 +34,7 @@ def test_the_plan_and_its_bound_enclose_the_best_of_all_patterns():
     battery = cell(cycle_eur=1, floor=0.7, charge=3.3, discharge=4.1, efficiency=0.95)
     day = Day.of(fleet(batteries=battery, charged=rng.uniform(1, 10)), rng.normal(80, 90, 4), load=2)
     problem = Forecast(day).problem(price_budget_hours=1.5, net_load_budget=0.5, aging="charge-start")
-    groups = charge_start.BatteryGroups.of(
+    groups = charge_start.IdenticalBatteries.of(
         problem.central.stores.cycling, tight_homes(problem.sides, problem.central.stores)
     )
     patterns = (charge_start.fixed_pattern_model(groups, np.array([p]))[0] for p in product((False, True), repeat=4))

@@ -12,8 +12,8 @@ from optimization.solvers import choice, fast
 from optimization.solvers.fast import threads
 from optimization.solvers.fast.kernels import bound, iteration, market, plan
 from optimization.solvers.tight import tight_homes
-from tests.optimization.fast.sites import battery, session, site, tank
 from tests.optimization.problems import random_problem
+from tests.optimization.solvers.fast.sites import battery, session, site, tank
 
 
 def bits(solution):

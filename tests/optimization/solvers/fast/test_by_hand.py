@@ -5,7 +5,7 @@ import pytest
 
 from optimization.problem import MarketScenarios, Risk, Stop
 from optimization.solvers import fast
-from tests.optimization.fast.sites import battery, session, site, tank
+from tests.optimization.solvers.fast.sites import battery, session, site, tank
 
 REAL_DAY = {"worth": 0.0, "unserved_eur_per_kwh": 1.0}
 
