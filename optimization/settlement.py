@@ -32,7 +32,8 @@ class SettlementPrices:
     short: Floats
     long: Floats
     stock: float
-    """The price of stored energy. It is the same on every day of a run, so only the run's net change counts."""
+    """The price at which the day's fall in stored energy is charged, and a rise credited. It is the same on every day
+    of a run, so only the run's net change counts."""
 
 
 @dataclass(frozen=True)
@@ -232,6 +233,7 @@ def _usage_figures(fleet: Fleet, delivery: Delivery) -> dict[str, float]:
         "life_used": (delivery.cycles / devices.life_cycles) @ is_battery / batteries,
     }
     unserved_kwh = delivery.unserved_kwh.sum(1)
+    # A device's use is EV charging, or the meter column that it serves. A battery has none, which is "".
     use = np.where(devices.visits, "ev_kwh", devices.draw)
     for name in sorted({"hot_water_kwh", "ev_kwh", *use} - {""}):
         figures[f"unserved_{name}"] = unserved_kwh @ (use == name)

@@ -17,7 +17,8 @@ REMEDY_WEIGHTS = {
     "shiftable": 3,
     "shedding": 1e3,
 }
-"""The weight of changing each kind of energy by a kWh, in the order of the variables. The lightest mix is taken."""
+"""The weight of changing each kind of energy by a kWh, in the order of the variables. Remedies with a lower weight
+are used first."""
 EXCESS_WEIGHT = 1e6
 """The weight of a kWh beyond a limit, which is worse than any remedy."""
 TOLERANCE_KWH = 1e-6
@@ -63,6 +64,8 @@ def enforce_limits(
         minimize    Σ weight × |x − wanted| + EXCESS_WEIGHT × Σ excess
         subject to  the network's limits, each relaxed by its excess, and each home's own limits
 
+    `sites` covers one scenario and this one step.
+
     Devices only move toward idle. A limit that no remedy can keep is exceeded by as little as possible.
     """
     limits = network.grid.limits
@@ -79,7 +82,7 @@ def enforce_limits(
     from scipy import sparse  # Both are slow to import, and most steps need no remedy.
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    # The variables are x, then |x − wanted|, then each limit's excess.
+    # The variables are x, then its change |x − wanted|, then each limit's excess.
     sizes = [len(group) for group in groups]
     count = len(wanted)
     extra = count + len(excess)
@@ -91,6 +94,7 @@ def enforce_limits(
     identity = sparse.eye_array(count)
     home_flow = sparse.hstack([by_home, sparse.csr_array((len(sites), count - len(home)))])
     lowest_flow, highest_flow = (limit[:, 0, 0] for limit in sites.flow_limits_kwh())
+    # The rows: x − wanted ≤ change, wanted − x ≤ change, the network's limits, and the homes' limits.
     matrix = sparse.block_array(
         [
             [identity, -identity, None],
@@ -138,6 +142,7 @@ def _remedy_weights(network: Network, sizes: list[int]) -> Floats:
     """Return the weight of every energy. Load is shed first at the buses where that is cheapest."""
     price = network.grid.buses.shedding_eur_per_kwh
     weight = np.repeat(list(REMEDY_WEIGHTS.values()), sizes).astype(float)
+    # Shedding comes last, with one variable for each bus. Its price scales its weight by a factor from 1 to 2.
     weight[-len(price) :] *= 1 + price / (1 + price.max())
     return weight
 

@@ -28,7 +28,7 @@ from optimization.strategies.interface import Decision, Plan, Situation
 MIN_PRICE_DEVIATION = 0.3
 """Where the price's standard deviation is below this share of the imbalance premium, a curve steps only at zero."""
 PEAK_DAYS = 4.0
-"""One plan is charged for this many days of a higher peak."""
+"""With n days left in the month, a plan pays PEAK_DAYS / n of the monthly price for a higher peak, and at most all."""
 MIN_REFILL_FACTOR = 2.0
 """Under a peak charge, a soft minimum assumes refilling up to the peak, but at least this many times the mean draw."""
 
@@ -115,7 +115,7 @@ def _build_market(
     # The position is zero on a tariff and in the look-ahead.
     least = np.zeros(steps)
     most = np.zeros(steps)
-    price_class = np.zeros(net_load.shape, int)
+    price_class = np.zeros(net_load.shape, int)  # In each step, the scenarios of one class trade the same volume.
     if terms.trade.takes_bids and np.isnan(position).any():
         price_class[:, :day_steps] = _curve_classes(terms, price[:, :day_steps], situation.options.curve_steps)
         least[:day_steps], most[:day_steps] = _position_limits(terms, situation.fleet, sites, net_load)
@@ -207,8 +207,10 @@ def _level_for_past_draws(situation: Situation, scenarios: Scenarios, thermal: S
         min_refill_kwh = MIN_REFILL_FACTOR * past_kwh.sum(1).mean(1) / max(past_kwh.shape[1], 1)
         allowed_kwh = np.maximum(below_peak_kwh[devices.home[rows]], min_refill_kwh)
         refill_kwh = np.minimum(devices.charge_kw[rows] * hours, allowed_kwh)
-        daily = required_level_kwh(past_kwh, refill_kwh, situation.options.reserve_quantile, round(1 / hours))
+        shift_steps = round(1 / hours)  # A draw may come an hour earlier or later than it did.
+        daily = required_level_kwh(past_kwh, refill_kwh, situation.options.reserve_quantile, shift_steps)
         electricity_kwh[rows] = daily[:, np.arange(steps) % daily.shape[1]]
+    # Draws are metered as electricity. The gain, an efficiency or a COP, turns that into stored heat.
     return np.minimum(electricity_kwh * thermal.gain[:, 0], devices.capacity_kwh[:, None])
 
 
@@ -279,17 +281,19 @@ def mean_plan(situation: Situation, problem: Problem, schedule: Schedule) -> Pla
     devices = len(situation.fleet.devices)
     probability = problem.market.probability
 
-    def mean_over_lanes(values: Floats) -> Floats:
+    def mean_over_scenarios(values: Floats) -> Floats:
+        """Average [store, scenario, step] values, whose scenario axis may have length one."""
         return values[:, 0] if values.shape[1] == 1 else probability @ values
 
     energy, level, presence = np.zeros((3, devices, day_steps))
     for stores, scheduled_kwh in zip(problem.stores, schedule.energy_kwh, strict=True):
         by_device = sum_matrix(stores.device, devices)
         is_present = stores.plugged(0, day_steps) > 0
+        # A store that exists in only one scenario counts with that scenario's probability.
         weight = np.where(stores.scenario == EVERY_SCENARIO, 1, probability[stores.scenario])[:, None]
         store_energy, store_level, _ = cut(stores, slice(day_steps)).follow(scheduled_kwh[..., :day_steps])
-        energy += by_device @ (weight * mean_over_lanes(store_energy))
-        level += by_device @ (weight * is_present * mean_over_lanes(store_level))
+        energy += by_device @ (weight * mean_over_scenarios(store_energy))
+        level += by_device @ (weight * is_present * mean_over_scenarios(store_level))
         presence += by_device @ (weight * is_present)
     level = np.divide(level, presence, out=np.full_like(level, np.nan), where=presence > 0)
 

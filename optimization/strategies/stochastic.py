@@ -36,7 +36,7 @@ def bid(situation: Situation) -> Decision:
             )
         else:
             notes.append("No blocks are offered: one schedule is the best at all likely prices.")
-        if situation.seconds:
+        if situation.seconds:  # The curves get what is left of the time limit.
             situation = replace(situation, seconds=max(situation.seconds + began - time.monotonic(), 1))
 
     decision = bid_curves(situation)
@@ -49,15 +49,16 @@ def bid(situation: Situation) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.studies.hull.strategy import (
-        bid_without_uncertainty,  # It imports cvxpy, which is slow.
-    )
+    """Bid for the median forecast with the model of `hull`, which includes the network's limits and assets."""
+    # Imported here because it imports cvxpy, which is slow.
+    from optimization.strategies.studies.hull.strategy import bid_without_uncertainty
 
     decision, _, _ = bid_without_uncertainty(situation, "median")
     return decision
 
 
 _PRICE_INDEPENDENT = {"curve_steps": 0, "models": None, "block_orders": 0, "intraday_auctions": ()}
+"""The options for a plain day-ahead bid, with one volume for each product whatever the price."""
 
 STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, in_shards=True, plans_again=always)
 DETERMINISTIC = replace(
@@ -68,3 +69,4 @@ DETERMINISTIC = replace(
     network_options={"correction": False},
 )
 PAPER = replace(STOCHASTIC, defaults={"scenarios": "grid", "report_vss": True, **_PRICE_INDEPENDENT})
+"""The bid of Correa-Florez et al. (2018), on their nine scenarios. It reports the value of the stochastic solution."""

@@ -35,7 +35,8 @@ def peak_rise_kwh(terms: Terms, parameters: PolicyParameters, step: int, session
     # [home, this and each later step]
     later_charging = connected_share * sessions.devices.charge_kw[:, None] * terms.step_hours
     most_charging = (by_home @ np.column_stack([sessions.reach()[1], later_charging]))[homes]
-    headroom = peak_kwh[homes, None] - parameters.staying_kwh[homes][:, np.r_[step, later]]
+    flow_without_evs = parameters.staying_kwh[homes][:, np.r_[step, later]]
+    headroom = peak_kwh[homes, None] - flow_without_evs
 
     # [home, candidate], up to the rise at which the peak no longer limits any step
     candidates = np.maximum(most_charging - headroom, 0).max(1)[:, None] * np.linspace(0, 1, PEAK_CANDIDATES)
@@ -54,6 +55,7 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     discharge_efficiency = evs.discharge_efficiency[:, None]
     later, connected_share = _later_steps(terms, parameters, step, sessions)
     price = parameters.shadow_price.mean(0)[later] + parameters.fee[evs.home][:, later] + EARLIER_EUR_PER_KWH
+    # The marginal wear in EUR/kWh, from the derivative of  full_cycle_eur × depth ^ exponent  at the typical depth.
     slope = evs.aging_exponent * TYPICAL_DEPTH ** (evs.aging_exponent - 1)
     wear = (evs.full_cycle_eur / evs.capacity_kwh * slope)[:, None]
 

@@ -28,6 +28,7 @@ from optimization.stores import Stores
 SECANT_SPACING = 1.65
 """The exponent by which the knots of the secants crowd towards shallow depths, where the wear curve bends most."""
 TANGENT_SPACING = 1.4
+"""The same, for the points at which the tangents touch the curve."""
 
 
 @dataclass(frozen=True)
@@ -198,6 +199,7 @@ def useful_depth(stores: StoreTable, price_range: float) -> Floats:
     needed = (table[StoreRow.TARGET] - table[StoreRow.START_LEVEL]) / capacity
     max_flow = np.maximum(table[StoreRow.MAX_RISE], table[StoreRow.MAX_FALL])
     reachable = max_flow * (stores.end_step - stores.first_step) / capacity
+    # Cover the charge up to the target with a margin. The depth only places the knots, and does not limit a cycle.
     return np.clip(np.minimum(np.maximum(profitable, 1.25 * needed), reachable), 0.02, 1)
 
 
@@ -224,6 +226,7 @@ def tangent_segments(stores: StoreTable, depth: Floats, count: int) -> Floats:
 def _knots(depth: Floats, count: int, spacing: float) -> Floats:
     """Return [count + 1, store] depths from 0 to 1. They crowd near zero, and few lie beyond `depth`."""
     even = np.arange(count + 1)[:, None] / count
+    # The second factor stays near `depth` for most knots. Its high power takes only the last few up to 1.
     return even**spacing * (depth + (1 - depth) * even**11)
 
 

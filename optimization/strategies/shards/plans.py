@@ -30,12 +30,12 @@ ARRAYS_BY_ROW_KIND = {
 ROW_KIND_OF = {name: kind for kind, names in ARRAYS_BY_ROW_KIND.items() for name in names}
 NET_LOAD = "net_load_kwh"
 SHADOW_PRICE = "shadow_price"
-"""These two are of the whole portfolio, and have no row for a home or a device."""
+"""`NET_LOAD` and `SHADOW_PRICE` are arrays of the whole portfolio, with no row for a home or a device."""
 PAST_LEVELS = "past_kwh"
 """Its number of columns differs between shards, so it cannot be allocated before all shards are in."""
 
 DELIVERY_SCENARIOS = 20
-"""For delivery, a day is cut as for a solve with so many scenarios. A shard then needs less memory than that solve."""
+"""Delivery uses as many shards as a solve with this many scenarios would. It needs less memory than such a solve."""
 
 
 class PlanMerger:

@@ -152,7 +152,7 @@ def _solve_in_shards(day: ShardedDay, steps: ShardSteps[Kept], stop: Stop) -> So
         # A note means that some shard stopped short or changed its solver, which a second pass would not mend.
         notes = list(dict.fromkeys(part.note for part in latest.parts if part.note))
         now = time.monotonic()
-        has_time_for_more = 2 * (now - began) <= deadline - now
+        has_time_for_more = 2 * (now - began) <= deadline - now  # Allow a tighter pass twice the time of the first.
         if gap <= stop.gap or notes or not has_time_for_more:
             break
         shadow_price = np.average([part.shadow_price for part in latest.parts], axis=0, weights=day.split.shares)

@@ -3,6 +3,8 @@
 The prox of the flows involves the market, since the price depends on their sum. It takes one Newton step in each
 iteration: the pass ends by adding up the demand of the new state at the old prices, and `market.clear_market` then
 moves the prices.
+
+`tables` defines rows, lanes, blocks, groups and units. `stores` gives the update and the layout of a block's state.
 """
 
 from typing import Any, NamedTuple
@@ -48,7 +50,7 @@ class StepSizes(NamedTuple):
     """How far one iteration moves."""
 
     relaxation: float
-    """The over-relaxation of ADMM: 1 is none, and 2 is too much."""
+    """The over-relaxation of ADMM. 1 is none, and convergence needs less than 2."""
     damping: float
     """The share of its slope that a flow at a limit still counts with, so that a Newton step does not overshoot."""
     home_damping: float
@@ -98,13 +100,14 @@ def iterate(
     `mean_levels` moves the share `averaging_weight` of the way to this iteration's levels.
     """
     steps = prices.shape[1]
+    # These are pointers to consecutive parts of `scratch`: adding n to one moves it on by n rows.
     price = as_rows(scratch)  # [step]
     local_price = price + steps  # [step]
     levels = local_price + steps  # [step]
     home_demand = levels + steps  # [step, ENERGY or SLOPE]
     unit_demand = home_demand + 2 * steps  # [step, ENERGY or SLOPE]
-    pools = unit_demand + 2 * steps  # [step, FREE or PAID]
-    spare = pools + 2 * steps
+    pools = unit_demand + 2 * steps  # [step, FREE or PAID]: the PV that can be curtailed
+    spare = pools + 2 * steps  # working memory for the subroutines
 
     for unit in range(first_unit, end_unit):
         scenario = tables.units[unit, SCENARIO]

@@ -1,4 +1,7 @@
-"""The pool's charging and discharging potential around its baseline, in blocks that each have a cost."""
+"""How far the batteries can charge and discharge around their baseline, in blocks that each have a cost.
+
+The *pool* is all batteries together, and the *baseline* is what they would do for self-consumption alone.
+"""
 
 from dataclasses import dataclass
 
@@ -29,7 +32,11 @@ class Potential:
 def potential(
     pool: BatteryPool, least_kwh: Floats, baseline_kwh: Floats, most_kwh: Floats, loss_price: float
 ) -> Potential:
-    """Cut each battery's range of energy in one step into blocks: one for each depth segment and direction."""
+    """Cut each battery's range of energy in one step into blocks: one for each depth segment and direction.
+
+    The energies are [battery], on the grid side and positive for charging. `loss_price` is the cost in EUR of a kWh
+    lost in conversion.
+    """
     charge_efficiency = pool.charge_efficiency[:, None]
     discharge_efficiency = pool.discharge_efficiency[:, None]
     wear = pool.wear_eur_per_kwh

@@ -1,5 +1,8 @@
 """The bid, the plan after the auction, and the delivery policy of `adp`.
 
+`adp` is approximate dynamic programming on the *pool*, which is all batteries together. A *Q-factor* estimates the
+value of an *activation*: charging or discharging the pool beyond its baseline, which is self-consumption.
+
 The bid and the plan train the Q-factors and then simulate their policy on the scenarios. Delivery asks the same policy
 in each step, with that step's levels and readings.
 """
@@ -155,7 +158,7 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
         least_kwh, most_kwh = stores.reach()
         blocks = potential(pool, least_kwh, baseline_kwh, most_kwh, loss_eur_per_kwh[step])
 
-        # The same slopes as in the forward simulation.
+        # The Q-factor's slopes in EUR/kWh, as in `kernels.forward`: `up` above the baseline and `down` below it.
         state_of_charge = pool.fill_kwh.sum() / max(pool.usable_kwh.sum(), 1e-12)
         shift = slopes.by_state_of_charge[step] * (0.5 - state_of_charge)
         up = slopes.charge[0, step] + shift

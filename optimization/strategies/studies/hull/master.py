@@ -4,7 +4,9 @@
     such that  Σ over zones of demand = bid + missing − surplus      for each pair and step
                effect @ demand ≤ room + excess                       where a cut says that the network binds
 
-A zone's demand is its devices and assets + load − PV + curtailment, and each pair has its own curtailment.
+A *pair* is a load day with a PV day: one vertex of the uncertainty set. A *zone* is a bus, or without a network the
+whole portfolio. Its demand is its devices and assets + load − PV + curtailment, and each pair has its own curtailment.
+`effect` [limit, zone] and `room` state the network's limits, as in `NetworkLimits`.
 """
 
 import warnings
@@ -86,7 +88,8 @@ def _home_stores(problem: HullProblem) -> Recourse:
     forecast = problem.forecast
     homes = problem.homes
     load, pv = problem.home_extremes_kwh()
-    # On a network every home counts as tight, so that stores at different buses share no variables.
+    # A tight home needs variables for its own flow (see `solvers.tight`). On a network every home counts as tight, so
+    # that stores at different buses share no variables.
     tight = tight_homes(replace(homes, load_kwh=load, pv_kwh=pv), forecast.stores) | (problem.network is not None)
     parts = store_lanes(forecast, tight, problem.segments)
     cost = sum((cp.sum(part.cost_eur) for part in parts.values()), cp.Constant(0))
@@ -185,7 +188,7 @@ def _second_stages(
 
     cell_eur = cp.multiply(market.short[0, step], missing) - cp.multiply(market.long[0, step], surplus)
     pair_eur = cp.reshape(cell_eur[: len(cuts) * day_steps], (len(cuts), day_steps), order="C")
-    # In a box, each step has its own worst pair.
+    # If the uncertainty set is a box, each step has its own worst pair.
     worst_eur = cp.sum(cp.max(pair_eur, axis=0)) if problem.days.stepwise else cp.max(cp.sum(pair_eur, axis=1))
     look_ahead_eur = (step >= day_steps).astype(float) @ cell_eur
     return worst_eur, look_ahead_eur, constraints

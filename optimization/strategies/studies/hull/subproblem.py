@@ -5,6 +5,9 @@ The second stage falls apart into *cells*, each one step of one pair:
     minimize   max(short × imbalance, long × imbalance),   imbalance = Σ over zones of (demand + curtailed) − bid
     such that  0 ≤ curtailed ≤ curtailable PV,   effect @ (demand + curtailed) ≤ room
 
+A *pair* is a load day with a PV day, and a *zone* is a bus or the whole portfolio. `short` and `long` are the imbalance
+prices. `effect` and `room` state the network's limits, as in `NetworkLimits`.
+
 There are too many pairs for a linear program each. A simple curtailment rule bounds all of them from above, and only
 those with the highest bounds are solved exactly.
 """
@@ -27,8 +30,10 @@ TOLERANCE_KWH = 1e-4
 FIRST_DAYS = 8
 """The search starts from this many load days and as many PV days."""
 MAX_NEW_CUTS = 16
+"""The most pairs that one search adds to the master problem."""
 MAX_BATCH_PAIRS = 512
 MAX_SOLVED_PAIRS = 4096
+"""After solving this many pairs exactly, a search settles for the upper bounds of the rest."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,7 @@ def _worst_in_box(problem: HullProblem, fixed: FixedFirstStage, expected_eur: fl
 
 
 def _first_batch(bound: Floats) -> Ints:
-    """Return the flat indices of the worst days, each with its worst partner. Unlike pairs make better cuts."""
+    """Return the flat indices of the worst days, each with its worst partner. Varied pairs make better cuts."""
     worst_loads = np.argsort(-bound.max(1), kind="stable")[:FIRST_DAYS]
     worst_pvs = np.argsort(-bound.max(0), kind="stable")[:FIRST_DAYS]
     load_day = np.r_[worst_loads, bound[:, worst_pvs].argmax(0)]

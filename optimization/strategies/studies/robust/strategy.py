@@ -35,8 +35,9 @@ def _bid(situation: Situation) -> Decision:
     assert point.sites is not None
 
     median = sets.median
-    is_wettest = path in (-1, problem.path_count - 1)
-    hot_water_kwh = sets.hot_water.highest if is_wettest else sets.hot_water.lowest
+    # A path is one course of the day's hot water draws. The last path has the highest.
+    has_highest_draws = path in (-1, problem.path_count - 1)
+    hot_water_kwh = sets.hot_water.highest if has_highest_draws else sets.hot_water.lowest
     shifts = {
         LOAD_SHIFT: point.sites.load_kwh.sum(0) - median.load_kwh,
         PV_SHIFT: point.sites.pv_kwh.sum(0) - median.pv_kwh,

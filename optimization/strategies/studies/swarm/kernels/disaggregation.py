@@ -1,5 +1,6 @@
-"""The study's storage disaggregation: split the pool's levels in one scenario among the batteries, with least wear.
+"""Storage disaggregation: split the pool's levels in one scenario among the batteries, with least wear.
 
+The *pool* is all batteries together, and *the study* is Correa-Florez et al. (2018).
 In each step, the pool's move is divided in proportion to the batteries' shares. Wear is least where all batteries have
 the same marginal wear, so each round shifts share away from those whose marginal wear is above the mean.
 """
@@ -171,6 +172,7 @@ def _rainflow_wear(groups: BatteryGroups, group: int, scratch: DisaggregationScr
     for point in range(top):  # What remains are half cycles.
         cost += _cycle_cost(scratch, point, wear_eur / 2, exponent, marginal_wear)
 
+    # Only turning points have a derivative so far. Every other step takes that of the next turning point.
     for step in range(len(marginal_wear) - 2, -1, -1):
         if marginal_wear[step] == 0:
             marginal_wear[step] = marginal_wear[step + 1]
