@@ -47,7 +47,8 @@ class Workspace:
         self.path = Path(path).expanduser().resolve()
         self._plugins = Plugins(dict(strategies or {}), dict(forecasters or {}), tuple(devices))
         with self._open() as workspace:
-            strategy_names(workspace, ",".join(self._plugins.strategies))  # It checks them before the first call.
+            # Called for its check only: a strategy that cannot be resolved fails here, and not in a later call.
+            strategy_names(workspace, ",".join(self._plugins.strategies))
 
     def __repr__(self) -> str:
         return f"flexbid.Workspace({str(self.path)!r})"
@@ -61,6 +62,7 @@ class Workspace:
         """
         from storage.ingest import ingest, ingest_inbox
 
+        # The default is the empty tuple. A frame has no truth value, so the type is tested first.
         has_data = not isinstance(data, tuple) or bool(data)
         is_inbox_call = kind is None and not has_data and options.keys() <= {"dry_run"}
         is_data_call = kind is not None and has_data

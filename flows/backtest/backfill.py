@@ -161,7 +161,7 @@ class _DayGraph:
 
     def run(self, after: list[Task]) -> list[Task]:
         """Run all days, and return the tasks that come last."""
-        # Each strategy is one chain of days, and the forecasts after the first can all run at once.
+        # Count what can run at once: a chain of replays for each strategy, and every forecast after the first.
         chains = max(1, len(self.strategies) + len(self.days) - 1)
         workers = plan_workers(self.workspace.settings.operations, chains, len(self.strategies))
         with self.runner.worker_pool(workers) as pool, day_progress(self.runner, self.days) as report_day:
@@ -190,6 +190,7 @@ class _DayGraph:
                 upstream = [forecast, *previous[name]]
                 previous[name] = [graph.add(f"Replay {day} {name}", replay_day, context, day, name, after=upstream)]
             replays.append([previous[name][0] for name in self.strategies])
+        # The preparation was started outside this graph, which must still see it end before the replays can start.
         graph.waiting += [task for task in preparation if not task.ended]
 
         for day, forecast, day_replays in zip(days, forecasts, replays, strict=True):

@@ -89,6 +89,7 @@ def stale_days(context: RunContext, after: date, strategy: str) -> list[date]:
     if following is None or (last is not None and following.inherited == digest(last.carry_over)):
         return []
     later = [day for day in ledger.days("evaluations") if day > after]
+    # The n-th later day lies n days after `after` only until the first gap.
     return [day for number, day in enumerate(later, 1) if day == after + timedelta(number)]
 
 
@@ -269,10 +270,11 @@ def _digest_of_later_inputs(trading_day: TradingDay, triggers: Triggers) -> str:
     starts = trading_day.terms.starts
     trades_intraday = bool(trading_day.secondary_auctions)
     last_decision = starts[-1] if trades_intraday else triggers.last_plan_time(starts)
-    if last_decision is None:
+    if last_decision is None:  # Nothing is decided after the day-ahead gate.
         return ""
 
     start = trading_day.start
+    # The time from which rows of each kind of input matter. None stands for all rows.
     since_by_kind = {"weather": start, "prices": start, "sessions": start - LOOK_AHEAD, "limits": None, "outages": None}
     price_history = ""
     if trades_intraday:

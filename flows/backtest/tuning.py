@@ -134,7 +134,7 @@ def _try_on_all_days(
 def _try_on_day(
     context: RunContext, day: date, strategy: str, grid: Sequence[Budgets | None], draws: int
 ) -> pd.DataFrame:
-    """Try a part of the grid. Every part of a day's grid meets the same draws."""
+    """Try a part of the grid. All parts of a day's grid are scored on the same random draws."""
     return try_budgets(situation_on(context, day, strategy), grid, draws)
 
 
@@ -241,10 +241,12 @@ def set_coverage(context: RunContext, first: date | None, last: date | None, str
         return pd.DataFrame(columns=COVERAGE_COLUMNS)
     measured = outcomes(workspace, context.now, sets["delivery_day"].min(), sets["delivery_day"].max())
     series_columns = measured.columns.get_indexer(sets["series"])
+    # For each row of `sets`, pick the measured value at its time and of its series.
     actual = measured.reindex(sets["start"]).to_numpy()[range(len(sets)), series_columns]
     table = coverage_table(sets.assign(actual=actual))
 
-    # A hull is smaller than the box of its steps' intervals, so whether it held a whole day is noted at settlement.
+    # The stored rows give only each step's interval. A set that is a convex hull is smaller than the box which those
+    # intervals span, so whether the whole day lay in the set is read from `evaluations`, where settlement notes it.
     settled = workspace.lake.read("evaluations", first, last, context.mode, strategy)
     for series, column in ((LOAD, "load_in_set"), (PV, "pv_in_set")):
         inside = settled[column].dropna() if column in settled else pd.Series(dtype=float)

@@ -15,6 +15,7 @@ from flows.cli.arguments import (
 )
 
 DEFAULT_BUDGET_SHARES = "0,0.2,0.4,0.6,0.8,1"
+"""The net-load and hot-water budgets of uncertainty that `tune` tries. With a price budget, they form a triple."""
 MAX_PRICE_BUDGET_HOURS = 25
 """The length of the longest day."""
 MIN_DRAWS = 10
@@ -124,7 +125,13 @@ def tune(arguments: argparse.Namespace) -> None:
     from flows.backtest.tuning import Trial, tune_budgets
     from flows.runtime.runner import Runner
 
-    trial = Trial(arguments.price, arguments.net_load, arguments.hot_water, arguments.draws, arguments.deviation_weight)
+    trial = Trial(
+        price_budget_hours=arguments.price,
+        net_load_budget=arguments.net_load,
+        hot_water_budget=arguments.hot_water,
+        draws=arguments.draws,
+        deviation_weight=arguments.deviation_weight,
+    )
     last = arguments.last or arguments.first
     tune_budgets(Runner(), arguments.workspace, arguments.first, last, arguments.strategy, trial, arguments.out)
 

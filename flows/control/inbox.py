@@ -25,11 +25,15 @@ MOST_PER_MINUTE = 300
 """Messages from one meter or device."""
 CLOCK_SKEW_S = 60
 """How far a sender's clock may be ahead."""
+BASE_QUEUE_LENGTH = 10_000
+QUEUE_LENGTH_PER_ENDPOINT = 100
+"""The queue holds the base length plus this many readings for each meter and device. More count as a flood."""
 LONGEST_SESSION_S = 60 * 86400
+"""An EV's `ready_by` is plausible within 60 days of the reading."""
 RATING_MARGIN = 3
 """A power of up to this many times the rating is plausible."""
 PLAUSIBLE_METER_KW = (25, 1e6)
-"""The bounds on a meter's plausible power, whatever its home's limits are."""
+"""A meter's largest plausible power follows from its home's limits, and is then clipped to this range."""
 LEVEL_MARGIN = 1.05
 """A level of up to this many times the capacity counts as full."""
 PV_STANDBY_KW = 0.5
@@ -42,7 +46,7 @@ class _Ratings(NamedTuple):
 
 
 class Inbox:
-    """Gateways may submit from their own threads."""
+    """The queue of checked readings. It is thread-safe, because gateways submit from their own threads."""
 
     def __init__(self, portfolio: Portfolio, stale_after_s: float, now_s: Callable[[], float]) -> None:
         self.accepted = 0
@@ -112,7 +116,7 @@ class Inbox:
             self._minute = minute
             self._messages_this_minute = Counter()
         self._messages_this_minute[endpoint] += 1
-        is_queue_full = len(self._queue) > 10_000 + 100 * len(self._ratings)
+        is_queue_full = len(self._queue) > BASE_QUEUE_LENGTH + QUEUE_LENGTH_PER_ENDPOINT * len(self._ratings)
         if self._messages_this_minute[endpoint] > MOST_PER_MINUTE or is_queue_full:
             raise DroppedMessageError(DropReason.FLOOD)
 

@@ -16,7 +16,11 @@ TOLERANCE_SHARE = 0.15
 
 @dataclass
 class PowerSignal(ColumnTable):
-    """A power that holds from each reading until the next, or until it is stale, with its integrals over time."""
+    """A power that holds from each reading until the next, or until it is stale, with its integrals over time.
+
+    It has a row for each home or device. A span is the time between two calls of `end_span`, and the spans add up to
+    a step, which is the settlement interval.
+    """
 
     kw: Floats = column(0.0)
     last_seen_s: Floats = column(-np.inf)
@@ -27,11 +31,13 @@ class PowerSignal(ColumnTable):
     span_s: Floats = column(0.0)
     """Seconds with a value since the last `end_span`."""
     step_kws: Floats = column(0.0)
-    """The same two for the spans since the last `end_step`."""
+    """Energy in kW·s of the spans that ended since the last `end_step`."""
     step_s: Floats = column(0.0)
+    """Seconds with a value in those spans."""
 
     def receive(self, row: int, time_s: float, kw: float, stale_after_s: float) -> None:
-        if self.last_seen_s[row] > 0:
+        """Add the previous value to the span for as long as it held, and then take the new one."""
+        if self.last_seen_s[row] > 0:  # It is -inf before the first reading.
             held_s = max(min(time_s, self.last_seen_s[row] + stale_after_s) - self.summed_until_s[row], 0)
             self.span_kws[row] += held_s * self.kw[row]
             self.span_s[row] += held_s

@@ -64,9 +64,11 @@ class DecisionPoint:
             situation = self._situation_at_gate()
             gate = self._gate_until_day_ahead(market)
             if not market.is_main:
+                # In a secondary auction each step is a product of its own, which `since` sets.
                 situation = replace(situation, terms=trading_day.terms.since(0))
 
-        # The studies' methods and users' strategies know one auction only, and start from no position.
+        # The methods from published studies and users' strategies know one auction only, and start from no position.
+        # So `stochastic` makes every other bid.
         is_only_bid_so_far = market.is_main and not trading_day.trades
         strategy = trading_day.choice.strategy if is_only_bid_so_far else built_in("stochastic")
         return strategy.bid(replace(situation, gate=gate))
@@ -84,7 +86,10 @@ class DecisionPoint:
         return PlanMade(Stage(0, self.start.state, plan), is_first=True)
 
     def replan(self, reason: str, basis: Mapping[str, np.ndarray]) -> PlanMade:
-        """Plan the rest of the day on the updated forecast. `basis` records the news that the plan has seen."""
+        """Plan the rest of the day on the updated forecast.
+
+        `reason` names the trigger. `basis` is stored with the plan, so that triggers can tell what has changed since.
+        """
         trading_day = self.trading_day
         rest = slice(self.step, None)
         first_plan = replace(

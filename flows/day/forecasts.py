@@ -22,6 +22,7 @@ from storage.known import as_measured, known_at
 
 # The update learns how PV responds to the weather from this span before the day.
 WEATHER_HISTORY = pd.Timedelta(days=15)
+# How far beyond the delivery day the inputs of a plan may reach.
 LOOK_AHEAD = pd.Timedelta(days=1)
 
 
@@ -80,7 +81,7 @@ class UpdatedForecast:
             scenarios, self._readings_so_far(), known_now.newest_weather, known_at_gate.weather
         )
         scenarios = replace(scenarios, notices=restrictions(known_now))
-        if self.trading_day.fleet.devices.visits.any():
+        if self.trading_day.fleet.devices.visits.any():  # Some devices, such as EVs, have charging sessions.
             scenarios = with_known_sessions(scenarios, known_now.sessions, self.now)
 
         # The day's own prices are known. Those of the look-ahead are too, once the next auction has cleared.
@@ -116,7 +117,8 @@ class UpdatedForecast:
         columns = (LOAD, PV, *sorted({*devices.draw} - {""}))
         metered = {column: getattr(known, column).iloc[: self.step] for column in columns}
 
-        # Where a draw has no reading of its own, the load includes it, and so says nothing.
+        # A draw is a device's own demand, such as hot water. Where it has no reading, the load reading includes it,
+        # and so cannot be compared with the load forecast. Such readings are masked.
         for column in metered.keys() & IN_LOAD:
             homes_with_draw = self.trading_day.fleet.homes.ids[devices.home[devices.draw == column]]
             has_draw = metered[LOAD].columns.isin(homes_with_draw)

@@ -22,7 +22,7 @@ class ExpectedState:
 
     state: State
     eve_price_eur_per_mwh: Floats = field(default_factory=lambda: np.zeros(0))
-    """The prices from the time of planning until the plan begins. Cars that are plugged in charge at them."""
+    """The previous day's prices, from the time of planning until the plan begins. Plugged-in EVs charge at them."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class CarryOver:
     eve_price_eur_per_mwh: Floats
     """The prices from that gate until midnight."""
     stock_price_eur_per_mwh: float
-    """The price at which the whole run values energy left in stores."""
+    """The price at which the whole run values the energy left in batteries, tanks and other storage."""
     expected_by_auction: Mapping[str, ExpectedState] = field(default_factory=dict, metadata=stored_as("intraday"))
     """The same expectation at the gates of the next day's other auctions, where those close before midnight."""
 
@@ -58,7 +58,7 @@ class PlanRecord:
     short_premium_eur_per_mwh: Floats | float
     long_discount_eur_per_mwh: Floats | float
     delivers_as: str
-    """The strategy that steers: the one that was asked to bid, or the fallback that made its bid."""
+    """The strategy that controls the devices: the one that was asked to bid, or the fallback that made its bid."""
     results_digest: str = field(default="", metadata=stored_as("prices_digest"))
     """A digest of the position and the prices that were last taken into account. Empty before the auction."""
     commitment: Commitment | None = None
@@ -80,7 +80,7 @@ class ClockRecord:
     FOLDER: ClassVar[str] = "clock"
 
     is_real: bool = False
-    """The day's bid was not a rehearsal, so the real time counts."""
+    """The day's bid was not a rehearsal with `--now`, so the day has got at least as far as the real time."""
     reached: str = ""
     """The latest time at which a command found the day under way, in ISO format."""
 

@@ -71,6 +71,7 @@ def simulate_and_settle(
     trading_day = replace(trading_day)
 
     def steer(step: int, get_state: Callable[[], State]) -> tuple[Terms, Commitment, Policy] | None:
+        """Apply the step's events, and return what to deliver by from here on, or None if that is unchanged."""
         nonlocal trading_day
         previous = trading_day
         if before_step:
@@ -88,16 +89,16 @@ def simulate_and_settle(
         start,
         actuals.realized,
         trading_day.policy,
-        gate_steps.values(),
-        actuals.recorded_kwh if actuals.delivered_kwh is None else actuals.delivered_kwh,
-        steer,
-        actuals.flow_kwh,
+        watch=gate_steps.values(),
+        recorded_kwh=actuals.recorded_kwh if actuals.delivered_kwh is None else actuals.delivered_kwh,
+        steer=steer,
+        metered_kwh=actuals.flow_kwh,
         parallel_map=parallel_map,
     )
     if actuals.curtailed_kwh is not None:
         delivery = replace(delivery, curtailed_kwh=actuals.curtailed_kwh)
 
-    # The trades count for the money, even a correction that came too late to change the commitment.
+    # Settle the traded position. It differs from the commitment if a trade was corrected after its step had begun.
     trades = trading_day.trades
     position_kwh = total_position_kwh(trades) if trades else trading_day.commitment.position_kwh
     settlement = settle(trading_day.fleet, trading_day.terms, start, delivery, position_kwh, actuals.prices, trades)
@@ -115,7 +116,10 @@ def simulate_and_settle(
 
 
 def book_settlement(ledger: Ledger, settled: SettledDay, fingerprint: str, inherited: str = "") -> DayOutcome:
-    """Write a settled day's tables, and last its closing record."""
+    """Write a settled day's tables, and last its closing record.
+
+    `fingerprint` is a digest of the day's inputs, and `inherited` one of the carry-over that it began with.
+    """
     trading_day = settled.trading_day
     actuals = settled.actuals
     notices = _settlement_notices(settled)

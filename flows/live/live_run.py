@@ -59,7 +59,8 @@ class Budget:
         seconds_left = (gate - now).total_seconds()
         if seconds_left <= 0:
             return cls(longest)
-        return cls(min(longest, max(seconds_left - margin_seconds, seconds_left / 2)))
+        available = max(seconds_left - margin_seconds, seconds_left / 2)
+        return cls(min(longest, available))
 
     def deadline(self, share: float) -> float:
         """Return the time at which this share of the budget is spent."""
@@ -156,7 +157,7 @@ def open_run(runner: Runner, workspace: Path, day: date | None, strategy: str | 
     settings = opened.settings
     moment = clock(opened, now)
     if day is None:
-        meant_for = moment if now else runner.scheduled_start() or moment
+        meant_for = moment if now else (runner.scheduled_start() or moment)
         day = local_day(settings.site, meant_for) + timedelta(1)
     check_step(settings, day)
 

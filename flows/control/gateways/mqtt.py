@@ -74,7 +74,7 @@ class MqttGateway:
         assert endpoint is not None, "A message from an unknown sender is not decoded."
         if len(payload) > LARGEST_PAYLOAD_BYTES:
             raise DroppedMessageError(DropReason.OVERSIZED)
-        if is_retained:  # It may be of any age.
+        if is_retained:  # The broker replays a retained message on subscribing, however old it is.
             raise DroppedMessageError(DropReason.RETAINED)
         fields = json.loads(payload)
         if not isinstance(fields, dict):
@@ -172,6 +172,7 @@ def decode_setpoint(topic: str, payload: bytes | str) -> Setpoint:
 def encode_reading(reading: LiveReading) -> tuple[str, str]:
     """Return the topic and the payload that a meter or a device publishes. The simulated homes use this."""
     fields: dict[str, Any] = {}
+    # The first field is the sender's id, which goes in the topic. Fields in seconds (`_s`) are sent as ISO 8601.
     for name, value in zip(reading._fields[1:], reading[1:], strict=True):
         if value is None:
             continue

@@ -22,7 +22,10 @@ def find_mosquitto() -> str | None:
 
 
 class Broker:
-    """Writes its configuration to `folder`. `access` holds the lines that say who may connect, and how."""
+    """A Mosquitto process on a free local port, which runs for the length of a `with` block.
+
+    Its configuration is written to `folder`. `access` holds the lines that say who may connect, and how.
+    """
 
     def __init__(self, folder: Path, access: str = "allow_anonymous true") -> None:
         program = find_mosquitto()
