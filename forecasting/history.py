@@ -37,7 +37,7 @@ class History:
     pv_kwp: pd.Series
     """By home, and NaN where not stated. Its index lists the homes in the portfolio on the delivery day."""
     load_kwh: HomeReadings
-    """The latest 28 days that have readings. The other readings by home cover the same days."""
+    """Steps × homes, for the latest `LOOKBACK_DAYS` days that have readings. The other readings cover the same days."""
     pv_kwh: HomeReadings
     hot_water_kwh: HomeReadings
     tank_home_ids: tuple[str, ...]
@@ -62,7 +62,7 @@ class History:
     ev_home_ids: pd.Series = field(default_factory=lambda: pd.Series(dtype=str))
     """The home of each EV, by device."""
     room: Allocator = np.empty
-    """Allocates the forecast's large arrays, which have a row per home."""
+    """Allocates the forecast's large arrays, which have a row per home. It is called like `np.empty`."""
 
     @property
     def home_ids(self) -> pd.Index:

@@ -24,9 +24,12 @@ from forecasting.site import Site
 
 FIT_ITERATIONS = 8
 MIN_REPORTING_SHARE = 0.15
-"""A step in which less of the portfolio's weight reported is a gap."""
+"""A step is a gap if the weight of the homes that reported is below this share of that in the best-covered step."""
 MIN_EXPOSURE_SHARE = 0.02
-"""A home's readings must cover this share of the best-covered home's profile. A few at night do not show its size."""
+"""A home's fitted weight is trusted if its exposure is at least this share of the largest.
+
+Its exposure is the profile summed over the steps in which it has a reading. A few at night do not show its size.
+"""
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,9 @@ class _ReadingSums:
 
     homes: pd.Index
     by_step: Floats
+    """[step]: the kWh of all homes."""
     by_home: Floats
+    """[home]: the kWh of all steps."""
     is_complete: Mask
     """[home]: it has no gaps."""
     has_readings: Mask
@@ -190,7 +195,7 @@ def _guess_missing_weights(weight: pd.Series, size: pd.Series, mean_weight: floa
 def _weights_by_slot(
     site: Site, readings: HomeReadings, homes: pd.Index, profile: Floats
 ) -> Iterator[tuple[pd.Index, Floats]]:
-    """Yield blocks of homes with [home, slot]: their readings over the profile, both within an hour of that slot."""
+    """Yield blocks of homes with [home, slot]: readings divided by profile, each summed within an hour of the slot."""
     clock = site.clock(pd.DatetimeIndex(readings.index))
     steps = len(profile)
     shifts = range(-site.steps_per_hour, site.steps_per_hour + 1)

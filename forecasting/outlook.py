@@ -78,6 +78,7 @@ class Outlook:
         `kind` is "joint", "grid" (the nine of Correa-Florez et al. 2018) or "median". `models` chooses a model for any
         series. A slice of `homes` gets exactly its part of the whole portfolio's scenarios, but all EVs' sessions.
         """
+        # The grid defaults to the models of that paper.
         marginals = self._metered_marginals({**PAPER, **(models or {})} if kind == "grid" else models)
         home_ids = self.home_ids[homes]
         tank_rows = pd.Index(home_ids, dtype=object).get_indexer(pd.Index(self.tank_home_ids, dtype=object))
@@ -123,7 +124,10 @@ class Outlook:
         return draw_prices(quantiles, self.errors, self.starts, count, seed=day_number(self.day))
 
     def marginals(self, models: Mapping[str, str] | None = None) -> Marginals:
-        """Return the quantiles behind the scenarios. As in those, load excludes the unmetered heat pumps' estimate."""
+        """Return the quantiles behind the scenarios. As in those, load excludes the unmetered heat pumps' estimate.
+
+        A heat pump without a meter of its own is part of its home's metered load. Scenarios list its demand separately.
+        """
         metered = self._metered_marginals(models)
         mean_load_kwh = self.homes.load.kwh(self.homes.estimated_rows).mean(axis=1)
         heat_pumps_kwh = (self.homes.estimated_share * mean_load_kwh).sum(axis=0)
@@ -207,7 +211,10 @@ class Outlook:
         return models[name]
 
     def _metered_marginals(self, models: Mapping[str, str] | None) -> Marginals:
-        """Return the chosen models' quantiles, with load as metered. Unless chosen, net load follows load and PV."""
+        """Return the chosen models' quantiles, with load as metered, so including unmetered heat pumps.
+
+        If `models` changes the model of load or PV and names none for net load, net load is derived from those two.
+        """
         models = models or {}
         chosen = {**self.defaults, **models}
         load = self._quantile_array(LOAD, chosen.get(LOAD))

@@ -42,8 +42,9 @@ class ReadingCounts:
 
     by_home: pd.Series
     on_last_day: pd.Series
-    """By home."""
+    """By home, in the last `steps_per_day` steps."""
     by_step: Ints
+    """[step]: how many homes have a reading."""
 
     @classmethod
     def of(cls, readings: HomeReadings, steps_per_day: int) -> "ReadingCounts":

@@ -1,6 +1,7 @@
 """The analog ensemble: which recent days stand for the delivery day, and how their readings are replayed.
 
-A table is [..., past day, slot]. The look-ahead replays the day after the one that stands for the delivery day.
+A table is [..., past day, slot], where a slot is a step's time of day on the local clock. The look-ahead (the steps
+after the delivery day) replays the day after the one that stands for the delivery day.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ OTHER_DAY_TYPE_WEIGHT = 0.7
 """The weight of a day off as an analog of a working day, and the reverse."""
 SAME_WEEKDAY_WEIGHT = 1.5
 IRRADIATION_BANDWIDTH = 0.25
-"""Of the Gaussian kernel on a day's irradiation, as a share of the sunniest recent day's."""
+"""The width of the Gaussian kernel on a day's irradiation, as a share of the sunniest recent day's."""
 MIN_COMPLETE_SHARE = 0.8
 """A home's day with fewer readings, relative to its best day, is not replayed."""
 
@@ -74,6 +75,7 @@ class Analogs:
 
         A day weighs more if it is recent, is of the same type and weekday, and had similar sunshine.
         """
+        # From the first past day through the delivery day, which is therefore the last entry.
         is_off = days_off(self.history.site, int(self.past.day[0]), int(self.age_days[0]) + 1)
         same_type = is_off[: len(self.age_days)] == is_off[-1]
         weight = self.recency(HALF_LIFE_DAYS) * np.where(same_type, 1, OTHER_DAY_TYPE_WEIGHT)
@@ -82,6 +84,7 @@ class Analogs:
         past_sun = nan_mean(self.past_ghi, axis=1)
         expected_sun = nan_mean(self.horizon_ghi[self.horizon.days_ahead == 0], axis=0)
         sun_difference = ratio(past_sun - expected_sun, float(np.nanmax(past_sun, initial=0)))
+        # The added 0.01 leaves a small weight to a day with quite different sunshine.
         weight *= np.exp(-0.5 * (np.nan_to_num(sun_difference) / IRRADIATION_BANDWIDTH) ** 2) + 0.01
 
         # Days on which hardly any meter reported are left out.

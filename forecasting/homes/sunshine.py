@@ -9,6 +9,7 @@ from forecasting.arrays import Floats, Mask
 
 DARK_W_PER_M2 = 5.0
 MAX_NETTED_OVERLAP = 0.35
+"""A home is netted if its load and PV overlap by at most this share of what separate meters would show."""
 PV_HEADROOM = 1.1
 """A home's PV is never forecast above this multiple of its recent maximum."""
 # The ridge penalty on the slope of the net load: a share of the summed squared irradiance, plus a constant.
@@ -30,6 +31,8 @@ def is_netted(load: Floats, pv: Floats, ghi: Floats) -> Mask:
 
 def solar_gain(load: Floats, pv: Floats, ghi: Floats, weight: Floats, netted: Mask, steps_per_hour: int) -> Floats:
     """Return [home, slot]: the kWh of PV per W/m² of forecast irradiance.
+
+    `weight` is [home, day, slot], and `netted` [home] is the result of `is_netted`.
 
     With sums over days and neighbouring slots, weighted by `weight`, the gain is g = Σ pv / Σ ghi. In a `netted` home
     the load hides some PV. There it is the slope of the net export in the irradiance's deviation d from its mean,

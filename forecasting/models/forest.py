@@ -19,14 +19,19 @@ from forecasting.arrays import Arrays, Floats, Ints, Mask
 from forecasting.quantiles import LEVELS
 
 BINS = 256
+"""Outcomes are stored as the number of their bin, which must fit in one byte."""
 MIN_LEAF_ROWS = 3
 SPLIT_SHARE = 0.3
 """The share of its member's rows that decides a tree's splits. All the member's rows then fill its leaves."""
 FEATURE_SHARE = 0.35
+"""The share of the features that is tried at each split."""
 
 
 def fit(x: Floats, y: Floats, weight: Floats, training_rows: Mask, trees: int) -> Arrays:
-    """Grow `trees` trees for each member. `training_rows` [member, row] flags the rows that a member learns from."""
+    """Grow `trees` trees for each member. `training_rows` [member, row] flags the rows that a member learns from.
+
+    `x` is [row, feature] and `y` is [row]. `weight` [row] affects only the splits: in a leaf all outcomes count alike.
+    """
     from sklearn import config_context  # slow to import, and not needed to predict
     from sklearn.tree import ExtraTreeRegressor
 

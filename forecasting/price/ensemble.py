@@ -1,4 +1,16 @@
-"""The default model of hourly prices: a blend of Gaussian processes, corrected by trees, a regression and weather."""
+"""The default model of hourly prices: a blend of Gaussian processes, corrected by trees, a regression and weather.
+
+The blend is the first pass. It is corrected in this order:
+
+1. Trees predict its error, and `TREE_WEIGHT` of that is added.
+2. The forecast moves `LINEAR_WEIGHT` of the way to that of a linear regression.
+3. The weather's effect is added, as far as it would have helped in the last `WEATHER_TRIAL_DAYS` days.
+4. If a regressor has recently been closer to the prices than the previous day's prices were, it is the anchor. The
+   result of steps 1 to 3 is then replaced by the anchor plus its expected error, or by the first pass on a day that
+   the anchor lacks.
+
+Only step 3 also applies to the forecast of the day after.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -79,7 +91,10 @@ def hourly_forecasts(tables: PriceTables, days: int, store: ModelStore | None) -
 
 
 def _run_processes(tables: PriceTables, cached_rows: int = 0) -> _ProcessForecasts:
-    """Run the four processes, and blend them so that each focused one counts most near its own hour."""
+    """Run the four processes, and blend them so that each focused one counts most near its own hour.
+
+    The kernel's factorization is cached for the first `cached_rows` days.
+    """
     features = build_features(tables, WHOLE_DAY_SCALING)
     equal_weights = np.ones(HOURS)
     noise = noise_variances(features, tables.prices, equal_weights, features.scaling.undo(features.baseline))
@@ -95,9 +110,12 @@ def _run_processes(tables: PriceTables, cached_rows: int = 0) -> _ProcessForecas
 def _focused_process(
     tables: PriceTables, hour: float, first_pass: FloatArray, cached_rows: int, with_weather: bool = False
 ) -> FloatArray:
-    """Run the process that compares days mostly by the hours around `hour`."""
+    """Run the process that compares days mostly by the hours around `hour`.
+
+    `first_pass` [day, hour] is the whole-day process's forecast, from which each day's noise variance is estimated.
+    """
     focus = _bell_curve(hour, width_hours=3.5)
-    hour_weights = 0.2 + 0.8 * focus / focus.mean()
+    hour_weights = 0.2 + 0.8 * focus / focus.mean()  # Their mean is one, and no hour is ignored.
     features = build_features(tables, SCALING_BY_FOCUS_HOUR[hour], with_weather)
     noise = noise_variances(features, tables.prices, hour_weights, first_pass)
     return process_forecasts(features, tables.prices, hour_weights, noise, cached_rows)
@@ -124,6 +142,7 @@ def _correct_by_trees(
 
 
 def _load_or_fit_trees(training: PriceTables, store: ModelStore | None) -> str:
+    """Return the trees as text. They are stored under a digest of their training data."""
     digest = hashlib.sha256(training.first.isoformat().encode())
     for table in (training.prices, training.holidays, *training.regressors):
         digest.update(fill_gaps(table.astype(float), np.inf).tobytes())  # NaN has more than one bit pattern

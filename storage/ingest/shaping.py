@@ -27,7 +27,7 @@ _EARLIEST = pd.Timestamp(f"{FIRST_YEAR}-01-01", tz="UTC")
 _LATEST = pd.Timestamp(f"{LAST_YEAR + 1}-01-01", tz="UTC")
 # Columns of meter rows that are stored like values, but only describe the readings.
 _METER_FLAGS = (ESTIMATED, METERING)
-# An export register that begins so much later than the import, or ends so much earlier, did not exist then.
+# An export register that begins at least this long after the import, or ends this long before, did not exist then.
 _MIN_REGISTER_ABSENCE = pd.Timedelta(hours=6)
 
 
@@ -157,7 +157,7 @@ def _to_choices(source: str, rows: pd.DataFrame, name: str, kind: InputKind) -> 
     """Match a column's words to its choices. Capitals, spaces, hyphens and underscores do not matter."""
     choices = kind.choices[name]
     by_spelling = {choice.lower().replace("_", "").replace("-", ""): choice for choice in choices}
-    if name in kind.details:
+    if name in kind.details:  # A detail is optional, and defaults to the first choice.
         by_spelling[""] = choices[0]
     spelling = rows[name].astype("str").fillna("").str.lower().str.replace(r"[\s_-]", "", regex=True)
     chosen = spelling.map(by_spelling)
@@ -213,7 +213,8 @@ def _check_durations(source: str, kind: InputKind, rows: pd.DataFrame) -> None:
 def _check_overlaps(source: str, kind: InputKind, rows: pd.DataFrame, value_columns: list[str]) -> None:
     """Refuse rows with the same ids and `available_at` that overlap in part, or that disagree about the same time.
 
-    Rows may repeat or complete each other. Restrictions may overlap, unless they begin at the same time.
+    Rows may repeat or complete each other. Restrictions may overlap, unless they begin at the same time. The rows that
+    share their ids and `available_at` are called a version below.
     """
     start = instants(rows[kind.time])
     end = instants(rows[kind.times[-1]])

@@ -24,12 +24,15 @@ _FORECAST_KINDS = ("weather", "regressors", "forecasts")
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The steps that a view covers, and the time at which it is cut off. The integers are in microseconds."""
+    """The steps to read, and the time up to which inputs count as known. The integers are in microseconds."""
 
     starts: pd.DatetimeIndex
     first: int
+    """The start of the first step, since 1970 UTC."""
     step: int
+    """The length of a step."""
     as_of: int
+    """Rows that became available after this instant are not seen."""
 
     @classmethod
     def of(cls, site: SiteSettings, as_of: pd.Timestamp | None, first: pd.Timestamp, end: pd.Timestamp) -> "Window":
@@ -59,7 +62,10 @@ class Window:
 def known_pieces(
     store: InputStore, partition: Partition, as_of: int, ids: pd.Index
 ) -> Iterator[tuple[NDArray, InputRows]]:
-    """Yield, for each piece that has any of `ids`, their positions in `ids` and the piece's rows known by `as_of`."""
+    """Yield, for each piece that has any of `ids`, their positions in `ids` and the piece's rows known by `as_of`.
+
+    A piece is the part of a partition that is read at once: the rows of a bounded number of homes or devices.
+    """
     for rows in store.pieces(partition):
         positions = ids.get_indexer(rows.ids)
         positions = positions[positions >= 0]
@@ -117,7 +123,9 @@ def on_grid(
 
 
 def read_series(store: InputStore, window: Window, newest: bool = False) -> dict[Hashable, Floats]:
-    """Return each series of a kind that has a value in the window: prices, weather or any other but meter readings.
+    """Return the store's series that have a value in the window, each as [step].
+
+    The store may hold prices, weather or any other kind of input but meter readings.
 
     A series is named by its column, or by its id in a kind that has ids. Of a forecast, the version known at gate
     closure is preferred, unless `newest`.

@@ -29,7 +29,9 @@ LARGE_BYTES = limits.MEBIBYTE
 _HEAD_BYTES = 200_000
 # In order of preference. The comma comes last, because it may be a decimal mark.
 _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+# Appended as a last line to detect a quote that is never closed.
 _END_MARK = "\x1a"
+# A remark is a line of text among the data, such as a title or a footnote.
 _MAX_SKIPPED_REMARKS = 1000
 
 
@@ -66,7 +68,7 @@ def _find_separator(text: str) -> str:
 
 def _split_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], list[int]]:
     """Return the rows, and the line on which each begins."""
-    # The csv module accepts a quote that is never closed. It shows by swallowing a mark after the last line.
+    # The csv module accepts a quote that is never closed. Such a field swallows the mark after the last line.
     reader = csv.reader(io.StringIO(f"{text}\n{_END_MARK}"), delimiter=separator, skipinitialspace=True)
     rows = []
     lines = []
@@ -132,7 +134,10 @@ def _count_lines(source: SourceFile) -> int:
 
 
 def _arrow_type(example: str) -> pa.DataType:
-    """Keep readings as plain strings, and dictionary-encode what repeats: times, labels and ids."""
+    """Return a column's type, judged from one cell.
+
+    Readings stay plain strings. Times, labels and ids repeat, and so are dictionary-encoded.
+    """
     is_long_id = example.isdigit() and len(example) > 9
     if not example or (is_number(example) and not is_long_id):
         return pa.string()

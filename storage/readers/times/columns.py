@@ -73,11 +73,11 @@ class TimeColumns:
     periods: Cells | None = None
     """Each row's number among the intervals of its day, counted from 1."""
     label: str | None = None
-    """Whether the heading calls `times` the "start" or the "end"."""
+    """What the heading calls `times`: "start", "end", or None if it does not say."""
     zone: tzinfo | None = None
     """The zone that the file states."""
     parsed: dict[str, Timestamps] = field(default_factory=dict)
-    """A cache, so that the columns are parsed once."""
+    """The parsed "start", "end" and "available_at", as far as present. `intervals.py` fills it on first use."""
 
 
 def date_headings(sheet: Sheet) -> list[str]:
@@ -134,6 +134,7 @@ def time_form(sheet: Sheet, heading: str, is_named_as_time: bool = False) -> Tim
     by_option = [sheet.resolve(text) for name in ("start", "end", "time") for text in sheet.options.headings(name)]
     accepts_numbers = (is_named_as_time and not is_named_as_value) or heading in by_option
     counts = Counter(_form_of_cell(text, heading, accepts_numbers) for text in sheet.sample(heading)[:40])
+    # If only some cells could be times, the others show that the column holds values, unless it is headed as a time.
     if counts[TimeForm.NUMBER] and counts[TimeForm.NONE] and not mentions(heading, vocab.TIME):
         return TimeForm.NONE
     # A timestamp at midnight looks like a date.
@@ -160,7 +161,8 @@ def _is_number_within_day(text: str) -> bool:
     if not re.fullmatch(r"\d{1,4}", text):
         return False
     number = int(text)
-    return number <= _MAX_PERIODS or (number <= 2400 and number % 100 < 60 and number % 5 == 0)
+    is_hhmm = number <= 2400 and number % 100 < 60 and number % 5 == 0
+    return number <= _MAX_PERIODS or is_hhmm
 
 
 def _names_an_end(heading: str) -> bool:
@@ -176,6 +178,7 @@ def _best_first(sheet: Sheet, forms: dict[str, TimeForm], *wanted: TimeForm) -> 
         headings = varying
 
     def drawbacks(heading: str) -> tuple[bool, ...]:
+        """Return the reasons against a column, the strongest first. False sorts before True."""
         is_bare_number = all(map(is_number, sheet.sample(heading)[:3]))
         is_local = not mentions(heading, _UTC)
         return mentions(heading, vocab.RECORD_KEEPING), heading not in varying, is_bare_number, is_local
