@@ -55,6 +55,8 @@ def ingest_and_plan(context: RunContext, strategy: str | None) -> list[Notice]:
 
 
 class BackgroundJobs:
+    """Runs the controller's writes and refreshes off its own thread, and collects their results and warnings."""
+
     def __init__(self, workspace: OpenedWorkspace, strategy: str | None) -> None:
         self.workspace = workspace
         """As the last refresh has opened it."""
@@ -138,7 +140,7 @@ class BackgroundJobs:
             if isinstance(error, BrokenExecutor):
                 self._worker = process_pool(1)
         self.workspace = context.open_workspace()
-        is_last_step = now.timestamp() >= day.edges_s[-2]
+        is_last_step = now.timestamp() >= day.edges_s[-2]  # The last edge is the day's end.
         if is_last_step:
             self._tomorrow = self._load(day.date + timedelta(1), now)
         return self._load(day.date, now, earlier=day)

@@ -31,10 +31,10 @@ class ReportedSessions(ColumnTable):
     plug_out_s: Floats = column(np.nan)
     """While the session is open, this is an assumption."""
     ready_by_s: Floats = column(np.nan)
-    """With none, it charges at once."""
+    """The deadline for charging. With NaN, the EV charges at once."""
     arrival_kwh: Floats = column(np.nan)
     target_kwh: Floats = column(np.nan)
-    """With none, it charges until it is full."""
+    """The level to reach by the deadline. With NaN, the EV charges until it is full."""
 
     def receive(self, row: int, reading: DeviceReading, tracker: StateTracker) -> list[SessionRow] | None:
         """Apply an EV's reading. Return the sessions that need storing, or None if the reading changes nothing."""
@@ -62,6 +62,7 @@ class ReportedSessions(ColumnTable):
 
     def _open(self, row: int, reading: DeviceReading, tracker: StateTracker) -> None:
         self.is_open[row] = True
+        # A session cannot begin before the previous one has ended.
         self.plug_in_s[row] = np.fmax(np.floor(reading.time_s), self.plug_out_s[row])
         self.plug_out_s[row] = self.ready_by_s[row] = self.target_kwh[row] = self.arrival_kwh[row] = np.nan
         if self.reports_plug[row]:
@@ -97,6 +98,7 @@ class ReportedSessions(ColumnTable):
             self.plug_out_s[row] = np.ceil(stays_until_s + ASSUMED_STAY_S)
 
     def _close(self, row: int, reading: DeviceReading, tracker: StateTracker) -> SessionRow:
+        # A session lasts at least a second, and ends no later than was assumed.
         self.plug_out_s[row] = np.clip(np.floor(reading.time_s), self.plug_in_s[row] + 1, self.plug_out_s[row])
         if isnan(self.target_kwh[row]) or isnan(self.arrival_kwh[row]):
             # Without a target or a level, no shortfall can be known, so none is booked.

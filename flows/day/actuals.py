@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.day.terms import restrictions as notices
+from flows.day.terms import restrictions
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.fleet import Fleet
@@ -18,6 +18,7 @@ from storage.known import Known, Readings, known_at, readings
 from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
 
+# The energy left in batteries and tanks is valued at the mean day-ahead price of this span: see `stock_price`.
 STOCK_PRICE_HISTORY = pd.Timedelta(hours=28 * 24)
 # How far past a day to look for readings which show that the meters have skipped it.
 LATER_READINGS_SPAN = pd.Timedelta(days=31)
@@ -65,6 +66,7 @@ def read_actuals(
 
     metered, estimates = estimate_unmetered_draws(workspace, metered, as_of)
     realized = realized_scenario(fleet, terms, metered, known)
+    # `gain_per_k` is how a device's efficiency, such as a heat pump's COP, changes with the outdoor temperature.
     if fleet.devices.gain_per_k.any() and np.isnan(realized.temperature_c).all():
         text = "The day has no temperature, so devices whose gain depends on it worked as at 7 °C."
         estimates += (Notice.info("no_temperature", text),)
@@ -127,7 +129,7 @@ def realized_scenario(fleet: Fleet, terms: Terms, metered: Readings, known: Know
         draws={column: Draws(home_ids, by_home(column), no_past_days) for column in draw_columns},
         temperature_c=_temperature_c(known) if needs_temperature else np.full(steps, np.nan),
         sessions=known.sessions.assign(scenario=0),
-        notices=notices(known),
+        notices=restrictions(known),
     )
 
 

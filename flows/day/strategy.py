@@ -20,6 +20,7 @@ from storage.workspace import OpenedWorkspace
 REFERENCE_STRATEGIES = ("idle", "self-consumption", "hindsight", "deterministic", "paper")
 """Savings are measured against these, so the settings cannot redefine them."""
 STRATEGIES_WITH_BLOCKS = ("stochastic", "deterministic", "paper")
+"""The built-in strategies that can place block orders."""
 DEFAULT_BASE = "stochastic"
 
 
@@ -29,7 +30,7 @@ class StrategyChoice:
 
     name: str
     base: str
-    """The built-in strategy that it is or varies. For the user's own: its reference, or its name if it was passed."""
+    """The built-in strategy that it is or varies. For the user's own: its "module:name", or its name as a plugin."""
     strategy: Strategy
     options: Options
 
@@ -54,7 +55,8 @@ def resolve_strategy(workspace: OpenedWorkspace, name: str) -> StrategyChoice:
     merged = {**shared, **strategy.defaults, **own}
     option_names = {field.name for field in fields(Options)}
     common = {key: value for key, value in merged.items() if key in option_names}
-    method = shared.get(base, {}) | own.get(base, {}) if base in BUILT_IN else {}
+    # The options of one built-in method are in a table named after it, such as `[planning.robust]`.
+    method = (shared.get(base, {}) | own.get(base, {})) if base in BUILT_IN else {}
     return StrategyChoice(name, base, strategy, Options(**common, method=method))
 
 

@@ -29,11 +29,11 @@ YEAR_DAYS = 365
 def past_readings(context: RunContext, day: date, fleet: Fleet) -> PastReadings:
     """Return the last year's load and PV as they were known at gate closure: by bus on a network, or else in total.
 
-    The span lies within the forecast's own, so the outlook's fingerprint tells when these readings have changed.
+    The span lies within the forecast's own, so the forecast's fingerprint tells when these readings have changed.
     """
     workspace = context.open_workspace()
     site = workspace.settings.site
-    end = day - timedelta(LAG_DAYS - 1)
+    end = day - timedelta(LAG_DAYS - 1)  # Exclusive. The last day with readings is LAG_DAYS before `day`.
     first = max(end - timedelta(YEAR_DAYS), day - timedelta(workspace.settings.forecast.history_days))
     home_ids = fleet.homes.ids
     known = known_at(workspace, context.cutoff(day), day_start(site, first), day_start(site, end), home_ids)

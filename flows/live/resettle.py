@@ -26,6 +26,7 @@ from storage.workspace import OpenedWorkspace, open_workspace
 
 # These tables of the settings made the bid and the plan, so a day keeps them even when it is settled anew.
 _TABLES_AS_BID = ("site", "auctions", "availability", "planning", "strategies", "forecast")
+# It also keeps these keys of `[market]`.
 _AUCTION_RULES = ("zone", "gate_closure", "quarter_hour_products_from", "price_limits")
 
 

@@ -1,4 +1,4 @@
-"""Stores each revision of a live day-ahead bid with its time and cause, and settles which strategy drives."""
+"""Stores each revision of a live day-ahead bid with its cause, and picks the strategy that drives the devices."""
 
 from dataclasses import replace
 from datetime import date
@@ -119,6 +119,7 @@ def unsent_revision(ledger: Ledger, day: date) -> str:
 
 
 def _earlier_revisions(ledger: Ledger, day: date, table: str) -> pd.DataFrame:
+    """Return the stored revisions of an order table. A bid stored in format 1 has none, and counts as the first."""
     history = ledger.read(REVISION_TABLES[table], day)
     return history if len(history) else format_1.as_first_revision(ledger.read(table, day))
 

@@ -26,10 +26,13 @@ FALLBACK = "deterministic"
 
 @dataclass(frozen=True)
 class TradeOutcome:
+    """What came of an attempt to bid in an auction."""
+
     is_stored: bool
     """The day has a bid in this auction, from this call or an earlier one."""
     notices: tuple[Notice, ...] = ()
     fallback: str = ""
+    """The strategy that made the bid if the day's own failed, and otherwise empty."""
     kept: bool = False
     """No new bid was made, so any stored one stands."""
 
@@ -57,6 +60,7 @@ def bid_in_auction(
         elif not ledger.has_bid(day):
             return TradeOutcome(False, (Notice.info("no_bid", f"There is no day-ahead bid for {day}."),))
         else:
+            # Clearing may have to plan the day. That gets a third of the time, and the bid the rest.
             cleared = cleared_day(workspace, context, day, strategy, seconds and seconds / 3)
             if cleared is None:
                 notice = Notice.info("awaiting_prices", f"The day-ahead prices for {day} are not in.")
@@ -64,6 +68,7 @@ def bid_in_auction(
             trading_day = cleared
             get_point = partial(decision_point_now, context, ledger, trading_day, None)
 
+        # Prefer the auction as the day's own settings describe it, which may differ from today's.
         market = next((each for each in trading_day.markets if each.name == auction), markets[auction])
         reason = _why_closed(context, ledger, trading_day, market, now)
         if reason:
@@ -100,7 +105,7 @@ def _bid(
 def _point_before_day_ahead(
     context: RunContext, trading_day: TradingDay, start: ExpectedState, now: pd.Timestamp
 ) -> DecisionPoint:
-    """The daily run has made no forecast yet, so this gate gets one of its own."""
+    """Return the decision point of an early auction, with its own forecast, since the daily run has made none yet."""
     forecast = GateForecast(forecast_as_of(context, trading_day.day, now), now)
     return DecisionPoint(context, trading_day, forecast, now, start)
 

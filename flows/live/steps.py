@@ -42,6 +42,7 @@ class Ingested:
 
 def ingest_inputs(live: LiveRun, budget: Budget, *, wait_for_prices: bool = False) -> Ingested:
     """Take in the inbox, and fetch from the configured services. What fails or takes too long is a warning."""
+    # The upgrade must end within a quarter of the ingest's time and the inbox within half. The rest is for fetching.
     upgrade = []
     if days_without_snapshot(live.workspace):
         until = budget.deadline(INGESTED_BY / 4)
@@ -242,6 +243,7 @@ def plan_on_published_prices(live: LiveRun, strategies_today: list[str], budget:
         return
     budget = Budget(budget.seconds)  # No gate presses, so these plans get a whole budget of their own.
     replan_today(live, strategies_today, budget, after)
+    # The solver's limit is shorter than the task's deadline, which leaves time to load and store the day.
     for name in live.strategies:
         task = live.graph.add(
             f"Plan {live.day} {name}",
@@ -262,6 +264,7 @@ def replan_today(live: LiveRun, strategies: list[str], budget: Budget, after: li
     A plan that fails is a warning, and the last plan stands.
     """
     today = live.today
+    # The solver may use a quarter of the budget. The task, which also loads and stores the day, is given up at half.
     tasks = {}
     for name in strategies:
         if live.ledger(name).has_bid(today):

@@ -1,4 +1,4 @@
-"""Gives each live day that has no snapshot of its settings today's, and records which strategy drove it.
+"""Stores today's settings as the snapshot of each live day that has none, and records which strategy drove it.
 
 Only format 1 stored such days: see `flows.migrations.format_1`. No result changes.
 """
@@ -26,7 +26,7 @@ from storage.workspace import OpenedWorkspace
 def days_without_snapshot(workspace: OpenedWorkspace) -> set[tuple[date, str]]:
     """Return the delivery day and the strategy of each live bid that names no snapshot."""
     decisions = workspace.lake.read("decisions", mode="live").reindex(columns=["delivery_day", "strategy", "terms"])
-    without = decisions[decisions.terms.isna()]
+    without = decisions[decisions.terms.isna()]  # The column `terms` holds the id of the snapshot.
     return set(zip(without.delivery_day, without.strategy, strict=True))
 
 
@@ -76,6 +76,7 @@ def _upgrade_day(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger
 def _basis_if_reproduced(
     context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, total_eur: float
 ) -> SettlementBasis | None:
+    """Price the day's stored deliveries again, and return its settlement basis if the total is still `total_eur`."""
     trading_day = cleared_day(workspace, context, day, ledger.strategy)
     result = settle_live_day(context, ledger, trading_day, keep_deliveries=True) if trading_day else None
     if result is None:

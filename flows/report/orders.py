@@ -48,6 +48,7 @@ def evaluate_orders(
     products = evaluate_curves(bids, prices)
     step = prices.index[1] - prices.index[0]
     products["steps"] = (products["end"] - products.index) / step
+    # The position is equal in all steps of a product, so its first step gives the product's total.
     settled = settled_kwh.reindex(products.index) * products["steps"]
     if blocks.empty:
         return products.assign(position=settled.fillna(products["volume"]))

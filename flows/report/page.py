@@ -48,6 +48,7 @@ class ReportSubject:
 
     comparison: Comparison
     main: str
+    """The strategy that the headline and the key figures are about."""
     left_out: list[str]
     """The stored strategies that lack some of the main one's days."""
 
@@ -153,7 +154,8 @@ def _page_content(workspace: OpenedWorkspace, subject: ReportSubject, mode: str)
     context = RunContext.of(workspace, "live" if mode == "live" else "backfill")
     scores, reliability = tables.forecast_quality(context, first, last)
     worst = tables.worst_days(comparison, main)
-    days, block_results = _day_details(workspace, comparison, mode, [date.fromisoformat(row[0]) for row in worst.rows])
+    worst_days = [date.fromisoformat(row[0]) for row in worst.rows]
+    days, block_results = _day_details(workspace, comparison, mode, worst_days)
     main_blocks = block_results[main]
 
     caveats = tables.caveats(workspace, comparison)
@@ -200,7 +202,7 @@ def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
             detail += f"; 95 % interval: {interval(saving)}"
         yield Tile("Saving per home", f"{number(saving.value)} EUR", detail)
 
-    # Over `idle` this share would repeat the capture.
+    # Capture is the share of hindsight's saving over `idle`. With that baseline, this tile would repeat the next.
     share = comparison.capture_over_baseline(main)
     if not np.isnan(share) and baseline != IDLE and main != HINDSIGHT:
         yield Tile("Of hindsight's saving", percent(share), f"over {baseline}")

@@ -38,4 +38,7 @@ def code_digest(*folders: str, root: Path = _ROOT) -> str:
 
 VERSION = f"{version('flexbid')}+{code_digest(*_PACKAGES)}"
 FORECASTS_VERSION = code_digest("forecasting")
-"""Forecasts and models take long to make, and the rest of the code reaches them only through their inputs."""
+"""Versions the stored forecasts and models apart from the rest, because they take long to make again.
+
+Other code affects them only by changing their inputs.
+"""

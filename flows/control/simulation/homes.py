@@ -22,6 +22,7 @@ from optimization.stores import Stores
 LIMIT_TOLERANCE_KWH = 1e-3
 """A home may exceed its limit by this much in a tick without it being counted."""
 NOTICEABLE_KWH = 0.01
+"""An EV that lacks no more than this at its departure is not reported as short."""
 
 
 class _Tick(NamedTuple):
@@ -32,12 +33,16 @@ class _Tick(NamedTuple):
     """The connected ones, for the length of the tick."""
     power_kw: ByRole[Floats]
     flow_kw: Floats
-    """[home]"""
+    """[home]: the power at the connection, with import positive."""
     pv_kw: Floats
 
 
 class SimulatedHomes:
-    """Time moves in ticks of `tick_s`, which divides the step. A `silent` device neither reports nor listens."""
+    """The state of all simulated homes and their devices, which `advance` moves through the day.
+
+    Time moves in ticks of `tick_s`, which divides the step. A `silent` device neither reports nor listens.
+    The sites' series are [home, scenario, step], so `[:, 0, 0]` takes the only scenario of a one-step cut.
+    """
 
     def __init__(self, fleet: Fleet, terms: Terms, realized: Scenarios, tick_s: float, silent: Flags) -> None:
         self.fleet = fleet
@@ -135,6 +140,7 @@ class SimulatedHomes:
             if role is stores.cycling:
                 own_kwh = self_consumption_kwh(role, flow_kwh)
             wanted_kwh = np.where(np.isnan(setpoint_kw[role.device]), own_kwh, setpoint_kw[role.device] * hours)
+            # The least that a thermal store must take for its draw not to empty it. Other devices have no minimum.
             for_draw_kwh = np.where(
                 role.devices.roles.thermal, role.energy(np.maximum(-role.idle_level_kwh(), 0)), -np.inf
             )

@@ -56,11 +56,15 @@ SILENT_EVERY = 5
 
 @dataclass(frozen=True)
 class Rehearsal:
+    """The result of a simulated day."""
+
     total_eur: float
     beyond_limits_kwh: float
+    """The energy that the homes imported or exported beyond their connection limits."""
     short_kwh: dict[str, float]
-    """By EV."""
+    """By EV, what it lacked at its departure although its charger could have given it."""
     silent: list[str]
+    """The ids of the devices that neither reported nor took setpoints."""
 
 
 def rehearse(
@@ -178,7 +182,7 @@ class _SimulationDriver:
         day_s = homes.steps * homes.step_s
         try:
             with self._connection:
-                self._request(-1)
+                self._request(-1)  # Wait until the controller has started.
                 began = time.monotonic()
                 for tick in range(round(day_s / homes.tick_s) + 1):
                     elapsed_s = tick * homes.tick_s
@@ -220,6 +224,7 @@ class _SimulationDriver:
         self._is_broker_down = is_broker_down
         self._is_controller_down = is_controller_down
         if was_interrupted and not self._is_interrupted:
+            # Wait until the controller is back. The time makes this request differ from every earlier one.
             self._request(-self._homes.now_s)
 
     def _start_controller(self) -> None:

@@ -1,7 +1,7 @@
 """Each device's power for the rest of the step, from the same policy and merit order that the simulator uses.
 
-The merit order gives each device an energy, and so an *even* power until the step's end. An EV that is due or leaves
-before then, or whose charger cannot run that slowly, takes the energy in a *burst* at a higher power.
+The merit order gives each device an energy, and so an *even* power until the step's end. An EV whose deadline or
+departure comes before then, or whose charger cannot run that slowly, takes the energy in a *burst* at a higher power.
 """
 
 from dataclasses import dataclass, replace
@@ -178,6 +178,7 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
                 export_headroom_kw=even.export_headroom_kw + less_kw,
             )
             power_kw = np.where(is_burst, power_kw, even.power_kw)
+        # Where a home's bursts still exceed its import headroom, scale down what they add to the even power.
         fitting_share = np.clip(even.import_headroom_kw / np.maximum(more_kw, NEGLIGIBLE_KW), 0, 1)[rated.home]
         fitted_kw = even.power_kw + (power_kw - even.power_kw) * fitting_share
         power_kw = np.where(power_kw > even.power_kw, fitted_kw, power_kw)
@@ -208,6 +209,7 @@ def _burst_power(
     rated = tracker.day.fleet.devices
     rest_s = tracker.end_s - tracker.now_s
     has_deadline = (available.needed_kwh > 0) & ((available.deadline_s > available.from_s) | (margin_s > 0))
+    # An EV at or past its deadline still gets a short window, a quarter of the margin, and so a high power.
     deadline_s = np.where(has_deadline, np.maximum(available.deadline_s, available.from_s + margin_s / 4), np.inf)
     window_s = np.minimum(available.until_s, deadline_s) - available.from_s
 
@@ -250,6 +252,7 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     flow_so_far_kwh = homes.flow_kwh - tracker.sum_by_home(tracker.devices.ahead_kwh)
     priced = response.sites or sites
     response = response._replace(sites=replace(priced, peak_kwh=np.maximum(priced.peak_kwh - flow_so_far_kwh, 0)))
+    # The step's position in kWh, and the prices of being short and long of it.
     position, short, long = day.balance[tracker.step]
     behind_kwh = (1 - share) * position - flow_so_far_kwh.sum() - float(tracker.asset_kwh.net_kwh)
     # A policy that does not see this step's net load cannot know of a deviation either.
@@ -261,7 +264,7 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     on_own_rule = np.zeros(len(power_kw), bool)
     for role, energy in zip(stores, action.energy_kwh, strict=True):
         power_kw[role.device] += np.clip(energy, *role.reach()) / rest_hours
-        on_own_rule[role.device] = role.held[:, 0, 0] > 0
+        on_own_rule[role.device] = role.held[:, 0, 0] > 0  # `held` marks a device that follows its own rule.
     curtailed_kw = action.curtailed_kwh / rest_hours
     flow_kw = homes.load_kw - homes.available_pv_kw + curtailed_kw + tracker.sum_by_home(power_kw)
     return _EvenPower(
