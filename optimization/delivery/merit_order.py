@@ -74,6 +74,7 @@ def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floa
     """Return each device's energy, as one array for each element of `offers`.
 
     The result maximizes the value of the accepted blocks, less the cost of imbalance and the homes' bills.
+    `sites` covers one scenario and this one step.
     """
     least = np.concatenate([group.least_kwh for group in offers])
     home = np.concatenate([group.home for group in offers])
@@ -87,6 +88,7 @@ def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floa
     flow_before_block = base_flow[block_home] + preceding - preceding[first_of_home]
 
     edges, fees = _bill_bands(sites)
+    # The rows of `fees` are the bands: 1 is export, 2 is import up to the peak, and 3 is import above it.
     is_concave = fees[2] < fees[1]
     if is_concave.any():
         # An export premium above the import fee makes the bill the lesser of two lines. The home is priced on the
@@ -97,6 +99,7 @@ def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floa
             for fee in fees[1:3]
         )
         better_fee = np.where(export_gain > import_gain, fees[1], fees[2])
+        # Export and import both get that fee. The band above the peak keeps its peak charge on top.
         fees[1:4] += is_concave * (better_fee - fees[[1, 2, 2]])
 
     # [edge, block]: the part of each block below each edge. What lies below the lowest edge must be taken.

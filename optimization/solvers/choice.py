@@ -66,6 +66,7 @@ def _solve_concave(problem: Problem, solve_convex: Callable[[Problem], Solution]
     slope = (market.short * highest - market.long * lowest) / (highest - lowest)
     intercept_eur = (concave * (market.short - slope) * highest).sum(1)
     solution = solve_at(slope)
+    # Under CVaR the scenarios' weights are not their probabilities, so only the least intercept keeps the bound valid.
     offset_eur = intercept_eur.min() if problem.risk.weight else market.probability @ intercept_eur
     lower_bound_eur = float(solution.lower_bound_eur + offset_eur)
 

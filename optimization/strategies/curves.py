@@ -59,13 +59,13 @@ def bid_curves(situation: Situation) -> Decision:
     gate = _gate_scenarios(situation, sharded.scenario_count)
 
     # A fee on the volume traded has a kink that the solvers do not model, so the first solve leaves it out.
-    steps = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, None))
+    steps = ShardSteps(draw=scenarios_for_bid, keep=_summarize, pose=partial(_build_problem, gate, None))
     without_fee = solve_day(sharded, steps, situation.stop)
     result = without_fee
     change_kwh = (without_fee.bid_kwh[:, : len(terms.starts)] - gate.held_kwh) * ~gate.is_left_open
     fee_eur = gate.fee_eur_per_kwh * without_fee.market.probability @ np.abs(change_kwh).sum(1)
     if fee_eur > NOTABLE_FEE_SHARE * without_fee.value_eur:
-        steps = ShardSteps(scenarios_for_bid, _summarize, partial(_build_problem, gate, change_kwh))
+        steps = ShardSteps(draw=scenarios_for_bid, keep=_summarize, pose=partial(_build_problem, gate, change_kwh))
         result = solve_day(sharded, steps, situation.stop)
 
     summaries = result.kept
@@ -110,7 +110,8 @@ def _build_problem(gate: _GateScenarios, change_kwh: Floats | None, shard: Shard
     problem = formulate(shard.situation, scenarios, position_kwh=np.where(is_free, np.nan, held_kwh))
     market = problem.market
 
-    # A bid is flat within a product. Whatever the held position varies within one serves the net load directly.
+    # A bid is flat within a product, but the held position need not be. Its deviation from the product's mean is
+    # taken off the net load instead.
     uneven_kwh = (gate.held_kwh - shard.situation.terms.by_product(gate.held_kwh)) * is_free
     if uneven_kwh.any():
         uneven_kwh = np.pad(shard.share * uneven_kwh, (0, problem.shape[1] - len(uneven_kwh)))

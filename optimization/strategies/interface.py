@@ -158,7 +158,7 @@ class Decision:
 
 
 def always(fleet: Fleet, options: Options) -> bool:
-    """A value for `Strategy.plans_again`."""
+    """Return True: the `plans_again` of a strategy that can replan during the day with any fleet and options."""
     return True
 
 

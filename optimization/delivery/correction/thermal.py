@@ -16,7 +16,10 @@ LEVELS = 17
 
 
 class ThermalOffers:
-    """Computes the value of stored heat for the whole day once, and is then called for each step's offers."""
+    """Computes the value of stored heat for the whole day once, and is then called for each step's offers.
+
+    `rated` holds the thermal stores at their rated power. A call gets the same stores as they are in that step.
+    """
 
     def __init__(self, rated: Stores, terms: Terms, parameters: PolicyParameters) -> None:
         self._rated = rated

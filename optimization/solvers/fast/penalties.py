@@ -25,7 +25,11 @@ BATTERY, THERMAL, BIDIRECTIONAL_SESSION, CHARGING_SESSION = range(4)
 
 
 class Penalties(NamedTuple):
-    """Rho in EUR/kWh, for a deviation as large as the store's own capacity, power or segment."""
+    """Rho in EUR/kWh, for a deviation as large as the store's own capacity, power or segment.
+
+    There is one for each kind of variable: the level, its change in a step (flow), the change of one depth segment's
+    fill (move), and the level at the end of the horizon.
+    """
 
     level: float
     flow: float
@@ -72,6 +76,7 @@ def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_pe
         [BIDIRECTIONAL_SESSION, CHARGING_SESSION, THERMAL],
         default=BATTERY,
     )
+    # Rho grows with the price range, but much less than in proportion.
     price_scale = (range_eur_per_kwh / REFERENCE_RANGE_EUR_PER_KWH) ** 0.3
     rho_level, rho_flow, rho_move, rho_end = np.array(_base_penalties(hours, problem.repeats))[category].T * price_scale
     if problem.sites:

@@ -16,17 +16,18 @@ from optimization.solvers.fast.threads import KernelThreads, kernel_threads
 from optimization.stores import Stores
 
 FIRST_CHECK = 60
-"""In iterations. A check of the gap costs about ten, so checks are made when the gap is expected to be reached."""
+"""The iteration at which the gap is first checked. A check costs about as much as ten iterations, so later ones are
+made only when the gap is expected to be small enough."""
 GAP_DECAY = 1.35
 """The gap falls about as iterations ^ −GAP_DECAY."""
 REWEIGHT_ITERATIONS = 15
 """Under CVaR, how often the scenarios get new weights."""
 MAX_SPECULATIVE_SEGMENTS = 32
-"""Up to this number, segments are also halved just because the gap closes slowly."""
+"""With fewer depth segments of the wear curve than this, a slowly closing gap is reason enough to halve them."""
 ROUNDING_EUR = 1e-5
 """A gap this small counts as closed, also where flexibility is worth nothing."""
 
-# For the bound at given prices.
+# *Pricing* is iterating at the fixed prices that `solve_and_price` is given, to bound the cost at those prices.
 FIRST_PRICING_ITERATIONS = 10
 PRICING_ITERATIONS = 12
 MAX_PRICING_BATCHES = 5
@@ -121,6 +122,7 @@ def _refine_and_schedule(admm: Admm, checks: list[GapCheck], allowed_gap_eur: fl
 
     # More iterations narrow only the part of the gap that is not due to the segments.
     lasting_eur = min(segment_error_eur, 0.8 * min(gap_eur, allowed_gap_eur))
+    # Extrapolate by GAP_DECAY to where the gap is reached, and aim a little beyond so as not to check just too early.
     growth = 1.05 * ((gap_eur - lasting_eur) / (allowed_gap_eur - lasting_eur)) ** (1 / GAP_DECAY)
     return round(iterations * min(max(growth, 1.2), 2.0))
 
@@ -207,7 +209,17 @@ def warm_up() -> None:
     one = np.ones(1)
     zero = np.zeros(1, int)
     price = np.full((1, 1), 0.1)
-    market = MarketScenarios(one, price, price, price, price, zero, zero[None], -one, one)
+    market = MarketScenarios(
+        probability=one,
+        net_load_kwh=price,  # Any [scenario, step] array will do.
+        price=price,
+        short=price,
+        long=price,
+        product=zero,
+        price_class=zero[None],
+        least_kwh=-one,
+        most_kwh=one,
+    )
     battery = Stores.of(Devices.of(["battery"], capacity_kwh=1, charge_kw=1, discharge_kw=1), 1)
     no_stores = take(battery, slice(0))
     problem = Problem(1.0, market, ByRole(battery, no_stores, no_stores), repeats=True)

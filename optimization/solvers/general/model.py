@@ -86,7 +86,7 @@ def solve(problem: Problem, stop: Stop = Stop(), segments: int = SEGMENTS) -> So
 
 
 def store_lanes(problem: Problem, tight: Flags, segments: int = SEGMENTS) -> dict[str, Lanes]:
-    """Model the stores of each role that has any."""
+    """Model the stores of each role that has any. `tight` [home] marks the homes whose own flow needs variables."""
     roles = problem.stores._asdict()
     return {role: build_lanes(problem, stores, tight, segments) for role, stores in roles.items() if len(stores)}
 

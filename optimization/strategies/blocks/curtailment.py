@@ -1,4 +1,7 @@
-"""The curves beside a group of blocks. The blocks move the stores, so the curves respond only by curtailing PV."""
+"""The bid curves that go with an exclusive group of block orders.
+
+The accepted block sets the stores' schedule, so the curves respond to the price only by curtailing PV.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -7,6 +7,8 @@ curtailment, its grid flow at a local price λ would be
 
 The local price is the portfolio's price plus the marginal cost of fees, limits and the peak charge at that flow.
 Each Newton step finds it on the curve, asks the stores for their demand at it, and fits the curve again.
+
+`tables` defines home groups, rows and lanes. `where_less(a, b, x, y)` is `x if a < b else y` in each lane.
 """
 
 from optimization.compiled import subroutine
@@ -80,7 +82,10 @@ def connection(tables: KernelTables, group: int, scenario: int, step: int) -> tu
 
 @subroutine
 def flow_cost(tables: KernelTables, grid: Rows, flow: Vector, low: Vector, high: Vector) -> Vector:
-    """Return the fee on a grid flow, less the reward for passing a connection limit by less than at rest."""
+    """Return the fee on a grid flow, less the reward for relief.
+
+    A home's net load alone may exceed a connection limit. *Relief* is the part of that excess that the flow removes.
+    """
     import_relief = high - maximum(flow, grid[GridRow.IMPORT_LIMIT])
     export_relief = maximum(minimum(flow, -grid[GridRow.EXPORT_LIMIT]) - low, 0.0)
     fee = where_less(0.0, flow, grid[GridRow.IMPORT_FEE], -grid[GridRow.EXPORT_FEE])

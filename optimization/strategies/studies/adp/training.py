@@ -2,6 +2,7 @@
 
 A *sweep* takes the states that the policy reaches on each path. In each step it tries them with more and with less
 activation, follows the policy to the end, and fits the difference in Q to the difference in utility.
+*Activation* is charging or discharging the batteries beyond their baseline, and a *Q-factor* estimates what it earns.
 """
 
 import time
@@ -91,7 +92,8 @@ def _fit_weights(terms: Floats, more: Floats, less: Floats, previous: Floats) ->
 
         minimize over w ≥ 0:  ‖Δfeatures × w − Δtarget‖² + RIDGE × ‖u × Δenergy‖² × ‖w − previous‖²
 
-    Within a pair the path's own noise cancels, and so does the constant of the Q-factor.
+    Here u is `UNIT_EUR_PER_KWH`, and Δ is the trial with `more` activation minus that with `less`. Within a pair the
+    path's own noise cancels, and so does the constant of the Q-factor.
     """
     change = more - less
     energy = change[:, CHARGED] + change[:, DISCHARGED]

@@ -28,6 +28,8 @@ from optimization.strategies.studies.robust.solving import RobustSolution, is_la
 
 
 class Budgets(NamedTuple):
+    """The budgets of uncertainty: how far the worst case may go in each series. They are fields of `RobustOptions`."""
+
     price_budget_hours: float
     net_load_budget: float
     hot_water_budget: float

@@ -1,4 +1,8 @@
-"""The lower level of the decomposition: from the pool's levels to a plan for every battery, and its true cost."""
+"""The fitness of a particle: split it into a plan for every battery, and compute that plan's true cost.
+
+A *particle* is the level of the *pool*, which is all batteries together, in every scenario and step. This is the lower
+level of the decomposition in the study, Correa-Florez et al. (2018).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
