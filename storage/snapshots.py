@@ -1,7 +1,7 @@
 """Config snapshots: copies of the settings and the portfolio that a live day was bid with.
 
 A day is planned and settled with its snapshot, whatever is edited later. Each snapshot is a folder in the lake that is
-named by a digest of its content. The lake's folder, the column of `decisions` and `Workspace` call that name `terms`.
+named by a digest of its content. That name is called `terms` in the `decisions` table and in `OpenedWorkspace`.
 """
 
 import hashlib

@@ -13,6 +13,7 @@ from forecasting.names import HEAT_PUMP
 from forecasting.site import Site
 
 HEATING_LIMIT_C = 15.5
+"""The outdoor temperature above which no heating is needed. Heating degrees are the kelvins below it."""
 INERTIA = 0.3
 """The weight of the previous day in a building's effective outdoor temperature."""
 HALF_LIFE_DAYS = 14.0
@@ -74,7 +75,8 @@ def fit_signature(daily_kw: Floats, degrees: Floats, power_kw: Floats, heating_s
     mean_degrees = ratio((weight * degrees).sum(axis=1), weight.sum(axis=1), otherwise=0.0)
     mean_kw = ratio((weight * daily_kw).sum(axis=1), weight.sum(axis=1), otherwise=0.0)
 
-    # A mean of the two slopes, weighted by mean_degrees² and MILD_DEGREES².
+    # The prior is a mean of two slopes: heating_share × mean_kw / mean_degrees with the weight mean_degrees², and
+    # SLOPE_PER_RATING × power_kw with the weight MILD_DEGREES². Each of the next two lines is a slope times its weight.
     from_energy = heating_share * mean_kw * mean_degrees
     from_rating = MILD_DEGREES**2 * SLOPE_PER_RATING * power_kw
     prior = (from_energy + from_rating) / (mean_degrees**2 + MILD_DEGREES**2)

@@ -24,7 +24,7 @@ INPUT_NOISE = 0.3
 INPUT_LIMIT = 5.0
 """In standard deviations. An absurd input must not give an absurd forecast."""
 INITIAL_GAINS = {"first": 1.0, "second": 1.0, "last": 0.1}
-"""The weight matrices that start at random and decay. The other parameters do neither."""
+"""By weight matrix: the standard deviation of its random start, times √inputs. Only these matrices decay."""
 
 
 def fit(x: Floats, y: Floats, weight: Floats, training_rows: Mask, updates: int) -> Arrays:
@@ -33,6 +33,7 @@ def fit(x: Floats, y: Floats, weight: Floats, training_rows: Mask, updates: int)
     `training_rows` [member, row] flags the rows that a member learns from. They are drawn in proportion to `weight`.
     """
     rng = np.random.default_rng(0)
+    # "centre" and "unit" standardize the target. They are stored with the weights.
     scaling = _input_scaling(x) | {"centre": np.asarray(np.median(y)), "unit": np.asarray(max(y.std(), 1e-9))}
     inputs = _standardize(scaling, x)
     target = ((y - scaling["centre"]) / scaling["unit"]).astype(np.float32)

@@ -18,13 +18,13 @@ from forecasting.scenarios.types import Draws, Scenarios
 
 @dataclass(frozen=True)
 class ErrorPersistence:
-    """How much of a scenario's error is expected to last. Two parts each have a share and a decay time."""
+    """How much of a scenario's error against the readings is expected to last, and for how many hours."""
 
     latest_share: float
-    """Of the error in the latest hour."""
+    """The share of the latest hour's error that is carried forward."""
     latest_decay_hours: float
     mean_share: float
-    """Of the mean error so far."""
+    """The share of the mean error so far that is carried forward."""
     mean_decay_hours: float
 
 
@@ -41,7 +41,7 @@ LATEST_PRIOR_HOURS = 0.3
 DIFFUSE_W_PER_M2 = 20.0
 """Added to both irradiance forecasts, so that their ratio stays near one at dawn and dusk."""
 REMAINING_SPREAD = 0.6
-"""The share of its spread that PV forecast without weather keeps, once there is a weather forecast."""
+"""If PV was forecast without weather, this share of its spread is kept once a weather forecast arrives."""
 
 
 def update_scenarios(
@@ -78,7 +78,10 @@ def update_scenarios(
 
 
 def with_known_sessions(scenarios: Scenarios, known: pd.DataFrame, now: pd.Timestamp) -> Scenarios:
-    """Put the known sessions into every scenario. Keep the forecast ones that begin after `now` and after those."""
+    """Put the known charging sessions into every scenario.
+
+    A forecast session is kept if it begins after `now`, and not before its EV's last known departure.
+    """
     expected = scenarios.sessions[scenarios.sessions.plug_in > now]
     if known.empty:
         return replace(scenarios, sessions=expected)
@@ -168,6 +171,7 @@ def _update_irradiance(scenarios: Scenarios, weather: pd.DataFrame, earlier_weat
     netted = is_netted(load, pv, np.broadcast_to(old_ghi, pv.shape[1:])) & pv.any(axis=(1, 2))
     self_consumed = netted[:, None, None] * np.maximum(night_load - load, 0) * (old_ghi >= 1)
     new_pv = new_pv + self_consumed * (factor - 1)
+    # Negative PV is load that the sun no longer covers.
     return replace(
         scenarios,
         home_load_kwh=(load + np.maximum(-new_pv, 0)).astype(load.dtype),
@@ -182,6 +186,7 @@ def _ghi(weather: pd.DataFrame) -> pd.Series:
 def _earlier_ghi(starts: pd.DatetimeIndex, earlier_weather: pd.DataFrame) -> tuple[Floats, Mask]:
     """Return the irradiance behind the scenarios, and where none was forecast. There it is the mean of two weeks."""
     ghi = _ghi(earlier_weather)
+    # The 14 days that were complete at gate closure, the latest of which is two days before delivery.
     recent_days = np.stack([ghi.reindex(starts - pd.Timedelta(days=age)) for age in range(2, 16)])
     forecast = ghi.reindex(starts).to_numpy()
     is_missing = np.isnan(forecast)

@@ -31,7 +31,7 @@ def available_at(
     `auctions` is the rows' `auction` column, for a kind that has one.
     """
     if isinstance(settings.availability, AsMeasured) and kind.name in ("meters", "device_energy"):
-        return np.maximum(stated, end)
+        return np.maximum(stated, end)  # A reading is known once its interval ends, or later if so stated.
     is_unstated = stated == UNSTATED
     if not is_unstated.any():
         return stated

@@ -7,7 +7,8 @@ and export at its grid connection are, and then load and PV are derived:
     load = max(net, 0) + min(import, export)
     pv = max(-net, 0) + min(import, export)
 
-The last term keeps the energy that flowed both ways within one step.
+The last term keeps the energy that flowed both ways within one step. A draw is a demand that a device must serve, such
+as hot water. The draws in `IN_LOAD` are electricity, and are part of the load.
 """
 
 import hashlib
@@ -72,6 +73,7 @@ class MeterReader:
 
     @property
     def is_large(self) -> bool:
+        """Whether there are so many readings that they are returned in single precision."""
         return len(self.window.starts) * len(self.home_ids) > _SINGLE_PRECISION_FROM_CELLS
 
     @cached_property
@@ -205,7 +207,7 @@ class MeterReader:
         if "import_kwh" in gridded:
             metering = gridded[METERING]
             exported = np.where(np.isnan(exported) & (metering == IMPORT_ONLY), 0.0, exported)
-            at_connection = metering > LOAD_AND_PV
+            at_connection = metering > LOAD_AND_PV  # IMPORT_AND_EXPORT or IMPORT_ONLY.
             load = np.where(at_connection, np.nan, load)
             pv = np.where(at_connection, np.nan, pv)
             imported = np.where(metering == LOAD_AND_PV, np.nan, imported)
@@ -261,6 +263,7 @@ class MeterReader:
         return (partition.end - partition.first) // self.window.step, len(self.home_ids)
 
     def _quantity_count_of(self, partition: Partition | None) -> int:
+        """Return how many of `QUANTITIES` remain without the trailing ones of `IN_LOAD` that the partition lacks."""
         stored = self._meter_store.columns(partition) if partition else ()
         return max(number for number, name in enumerate(QUANTITIES, 1) if name not in IN_LOAD or name in stored)
 
