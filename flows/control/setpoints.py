@@ -130,7 +130,10 @@ def _keeps_setpoint(
 
 
 def _unless_limits_suffer(steady: StepSetpoints, free: StepSetpoints, home: Ints) -> StepSetpoints:
-    """Return the steady setpoints, but the free ones in each home whose limit the steady ones would exceed by more."""
+    """Return the steady setpoints, but the free ones in each home whose limit the steady ones would exceed by more.
+
+    In `steady`, the devices within their deadband or pause keep their last setpoint. `free` was chosen without that.
+    """
     is_worse = steady.import_headroom_kw < np.minimum(free.import_headroom_kw, 0) - NEGLIGIBLE_KW
     is_worse |= steady.export_headroom_kw < np.minimum(free.export_headroom_kw, 0) - NEGLIGIBLE_KW
     return replace(

@@ -2,7 +2,7 @@
 
 Every live flow gets its state here:
 
-    StateEstimator.opening_state     at a day's start          settlement, and the three below
+    StateEstimator.opening_state     at a day's start          settlement, and each of the others
     StateEstimator.expected_start    at a coming day's start   bids and the plan after the auction
     StateEstimator.present_state     at the present step       replanning and intraday trades
     track_until                      at this second            `flexbid dispatch` and the controller
@@ -94,6 +94,7 @@ class StateEstimator:
         earlier_site = earlier.workspace.settings.site
         starts = calendar.day_starts(earlier_site, day_before)
         latest, known_step = earlier._latest_state(day_before, record)
+        # The fleet lists its `residents`, the stationary devices, before its EVs.
         stationary_step, ev_step = np.split(known_step, [len(record.fleet.residents)])
         stages = (Stage(0, record.start, record.plan), *ledger.later_stages(day_before))
         stage = stages[in_force(stages, int(_steps_at(starts, [self._now])[0]))]

@@ -25,7 +25,7 @@ from storage.workspace import OpenedWorkspace
 # Setpoints cannot wait, so the ingest before them is limited in the wait for its lock, its time and its files' size.
 LOCK_SECONDS = 2
 INGEST_SECONDS = 30
-LARGEST_FILE_BYTES = 8 << 20
+LARGEST_FILE_BYTES = 8 * 1024 * 1024
 
 SOLVING_SECONDS = 20
 """The solver's limit for a plan that is missing."""
@@ -114,6 +114,7 @@ def _table(tracker: StateTracker, setpoints: StepSetpoints) -> pd.DataFrame:
         bus_ids = fleet.network.grid.buses.ids[fleet.network.home_bus[home]]
         rows = pd.concat([rows.assign(bus_id=bus_ids), assets], ignore_index=True)
 
+    # The rows are the devices, then the curtailments, then any assets. These two columns align with them by index.
     until = pd.Series(pd.to_datetime(until_s.round(), unit="s", utc=True))
     pv_limit_kw = (tracker.homes.available_pv_kw - setpoints.curtailed_kw)[curtailed_homes].round(9)
     return rows.assign(

@@ -7,7 +7,7 @@ Format 1 differs in these ways:
 - Its forecasts give each home a fixed share of the total, and know no heat pumps, absences or charging deadlines.
 - It kept only the current bid, with no revisions.
 
-`flows.live.upgrade` gives a live day that has no snapshot today's, once, before the first new input arrives.
+Before the first new input arrives, `flows.live.upgrade` stores today's settings for each live day without a snapshot.
 """
 
 from collections.abc import Mapping

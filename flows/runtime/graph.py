@@ -117,6 +117,7 @@ class Graph:
         except Exception as error:
             task.error = error
             if task.until is None:
+                # Let the running tasks end first. Each puts itself in the queue once.
                 for _ in self.running:
                     self.ended.get()
                 raise

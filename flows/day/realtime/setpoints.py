@@ -264,7 +264,7 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     on_own_rule = np.zeros(len(power_kw), bool)
     for role, energy in zip(stores, action.energy_kwh, strict=True):
         power_kw[role.device] += np.clip(energy, *role.reach()) / rest_hours
-        on_own_rule[role.device] = role.held[:, 0, 0] > 0  # `held` marks a device that follows its own rule.
+        on_own_rule[role.device] = role.held[:, 0, 0] > 0  # `held` is 1 while control is overridden.
     curtailed_kw = action.curtailed_kwh / rest_hours
     flow_kw = homes.load_kw - homes.available_pv_kw + curtailed_kw + tracker.sum_by_home(power_kw)
     return _EvenPower(

@@ -157,6 +157,7 @@ class StateTracker:
         departure_s = self.day.seconds_at(sessions.departure)
         rows = np.flatnonzero((arrival_s <= by_s + TIME_TOLERANCE_S) & (departure_s > self.now_s + TIME_TOLERANCE_S))
         latest_first = rows[np.argsort(-arrival_s[rows], kind="stable")]
+        # `np.unique` gives each EV's first occurrence, which in this order is its latest session.
         rows = latest_first[np.unique(sessions.device[latest_first], return_index=True)[1]]
 
         new = rows[sessions.keys[rows] != devices.session[sessions.device[rows]]]
@@ -201,12 +202,14 @@ class StateTracker:
 
         available = pv
         if instant:
+            # An inverter holds its limit only roughly, so PV within 3 % and 50 W of the limit counts as at it.
             is_at_limit = (pv >= 0.97 * homes.pv_limit_kw - 0.05) & (pv <= 1.03 * homes.pv_limit_kw + 0.05)
             homes.off_limit_s = np.where(is_at_limit, homes.off_limit_s, at_s)
-            # Only by asking for a little more does one learn whether PV at its limit has more to give.
+            # A meter cannot show how much more PV at its limit could give, so probe by assuming 10 % and 0.2 kW more.
             probe = np.where(at_s - homes.off_limit_s > PV_PROBE_AFTER_S, 1.1 * pv + 0.2, pv)
             available = np.where(is_at_limit, np.maximum(homes.available_pv_kw, probe), pv)
         elif curtailed.any():
+            # Add back what was curtailed, up to the clear-sky output or the earlier estimate, whichever is higher.
             plausible = np.maximum(self.day.clear_sky_pv_kw[:, self.step], homes.available_pv_kw)
             available = np.maximum(pv, np.minimum(pv + curtailed, plausible))
         homes.load_kw = np.where(np.isnan(load), homes.load_kw, load)
@@ -330,6 +333,7 @@ class StateTracker:
         self.homes.available_pv_kw = np.where(is_curtailed & (this_step > 0), scaled, available)
 
     def _traces_with_present_level(self) -> Floats:
+        """Return `trace_kwh` continued to the present level. A device that does not wear keeps only that level."""
         wears = self.day.fleet.devices.wears
         level = self.devices.level_kwh[:, None]
         turning_points = aging.residue(np.hstack([self.trace_kwh, level])[wears])

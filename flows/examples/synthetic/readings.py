@@ -58,6 +58,7 @@ def meter_batches(
     habits = _draw_habits(rng, home_count)
     # The extra columns have a generator of their own, so that adding one leaves the others unchanged.
     extra_rng = rng.spawn(1)[0]
+    # Noise in the load that all homes share, so that it does not average out over the portfolio.
     common_factor = np.exp(0.06 * ar1_noise(rng, len(grid), 12 / grid.step_hours))
 
     days_per_batch = max(1, int(ROWS_PER_BATCH * grid.step_hours / 24 / home_count))
@@ -95,7 +96,7 @@ def _draw_habits(rng: np.random.Generator, home_count: int) -> HouseholdHabits:
 
 
 def _occupancy(grid: SyntheticGrid, steps: np.ndarray, habits: HouseholdHabits) -> Occupancy:
-    """At the weekend people get up 1.5 hours later, and are at home more."""
+    """Return the residents' activity. At the weekend they get up 1.5 hours later, and are at home more."""
     hour = grid.hour[steps, None]
     weekend = grid.weekend[steps, None]
     return Occupancy(
