@@ -45,7 +45,8 @@ class Traded:
 
 def cleared_intraday(terms: Terms, auction: str, bid: pd.DataFrame, price_eur_per_mwh: Floats) -> Traded:
     """Clear a bid that has a curve for each step, at the mean price of the auction's products within that step."""
-    volume = cleared_kwh(terms.since(0), bid, price_eur_per_mwh)
+    stepwise_terms = terms.since(0)  # The same day, with each step as a product of its own.
+    volume = cleared_kwh(stepwise_terms, bid, price_eur_per_mwh)
     return Traded.at(auction, volume, price_eur_per_mwh, terms.trade.intraday_cost_eur_per_mwh)
 
 

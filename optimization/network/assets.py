@@ -66,7 +66,7 @@ class ShiftableLoads:
 
 
 class AssetDispatch(NamedTuple):
-    """What the assets do, as [asset] energies of one step or as [asset, step]. None is negative."""
+    """What the assets do, as [asset] energies of one step or as [asset, step]. All are zero or positive."""
 
     generated_kwh: Floats
     shifted_kwh: Floats

@@ -42,6 +42,7 @@ from optimization.strategies.shards.partition import partition_day
 from optimization.strategies.shards.solving import Shard, ShardSteps, scenarios_for_bid, solve_day
 
 PRICE_PATHS = 1000
+"""How many price paths are drawn, from which the typical ones are chosen and on which the blocks are ranked."""
 MIN_ROUNDS = 60
 """A response gets as many solver rounds as the two-stage problem took, and at least this many."""
 ABOVE_THRESHOLD_EUR_PER_KWH = 0.001
@@ -87,7 +88,7 @@ def block_bid(situation: Situation) -> BlockBid:
     sharded = partition_day(situation, options.scenarios, options.scenario_count)
     pose = partial(_problem_without_curtailment, expected_price, highest_threshold(situation))
     stop = _stop(situation, options.rounds, TWO_STAGE_TIME_SHARE)
-    two_stage = solve_day(sharded, ShardSteps(scenarios_for_bid, _outline, pose), stop)
+    two_stage = solve_day(sharded, ShardSteps(draw=scenarios_for_bid, keep=_outline, pose=pose), stop)
     market = two_stage.market
     outlines = two_stage.kept
     expected_flow_kwh = np.sum([outline.expected_flow_kwh for outline in outlines], axis=0)
@@ -156,7 +157,10 @@ def _outline(situation: Situation, problem: Problem, solution: Solution) -> _Sha
 def _portfolio_responses(
     situation: Situation, shards: list[Problem], at_once: int, prices: Floats, *, rounds: int, time_share: float
 ) -> Responses:
-    """Return the best responses to these prices. At given prices homes are independent, so the shards' add up."""
+    """Return the best responses to these prices. At given prices homes are independent, so the shards' add up.
+
+    `at_once` is how many price paths a shard may solve together, as in `best_responses`.
+    """
     executor = executor_for(len(shards), situation.executor)
     stop = _stop(situation, rounds, time_share / math.ceil(len(shards) / executor.slots()))
     calls = (partial(best_responses, shard, prices, at_once, situation.options.solver, stop) for shard in shards)

@@ -7,6 +7,8 @@ problem falls apart into homes and stores, and each is minimized exactly or from
 - A stack has one more multiplier in each step, the *energy value* of a stored kWh, which prices the equation between
   its flow and its segments' moves. Given that, the flows and each segment are minimized apart, exactly.
 - A home's multiplier is its local price, given which each step's grid flow is minimized apart.
+
+`tables` defines stacks, segments, blocks, groups, units and lanes.
 """
 
 from optimization.arrays import Floats

@@ -14,6 +14,8 @@ After the end level and the flows, a block's state holds:
 - for stores that only charge, the level at the end of each step, and then the unserved draw of each step;
 - for a stack, each depth segment in turn: its initial fill, and then its move and its fill for each step. So the fill
   at point t is in row 2t, and the move in step t is in row 2t + 1. Both are shares of the segment.
+
+`tables` defines blocks, stacks, flows and rows.
 """
 
 from optimization.compiled import subroutine

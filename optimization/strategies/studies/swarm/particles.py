@@ -14,6 +14,7 @@ from optimization.arrays import Flags, Floats
 from optimization.problem import Problem, Schedule
 from optimization.replay import metered_kwh
 
+# The weights in the velocity updates of `competitive_swarm` (the first) and of `particle_swarm` (the others).
 PULL_TO_MEAN = 0.3
 INERTIA = 0.9
 COGNITIVE = 2.0
@@ -25,7 +26,7 @@ MAX_WINDOW_HOURS = 8.0
 MAX_POWER_SHARE = 0.3
 """An arbitrage runs at up to this share of the pool's power."""
 MIN_MUTATION_SIZE = 0.03
-"""As a share of the largest."""
+"""A change's size is drawn log-uniformly between this share of its full size and all of it."""
 # The probabilities that a change absorbs imbalance, or that it rests the pool. Any other is an arbitrage.
 ABSORB_PROBABILITY = 0.4
 REST_PROBABILITY = 0.1
@@ -144,5 +145,5 @@ def particles_around(
 
         is_compensated = rng.random(draw_shape) < COMPENSATE_PROBABILITY
         changes_kwh += change - change.sum(2, keepdims=True) * other_window / other_length * is_compensated
-    changes_kwh[0] = 0
+    changes_kwh[0] = 0  # The first particle is the best schedule itself.
     return stores.start_kwh.sum() + (best_moves_kwh + changes_kwh).cumsum(2)

@@ -1,4 +1,4 @@
-"""The bid and the plan of `swarm`."""
+"""The bid and the plan of `swarm`, which searches with a swarm of particles as in Correa-Florez et al. (2018)."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ BOUND_TIME_SHARE = 0.2
 
 
 def bid(situation: Situation) -> Decision:
-    """Bid a plain quantity, as in the study. The exact solver contributes only the lower bound."""
+    """Bid one volume for each product, as in that study. The exact solver contributes only the lower bound."""
     options = replace(situation.options, curve_steps=0)
     situation = replace(situation, options=options)
     scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)

@@ -1,4 +1,7 @@
-"""A particle's cost in each scenario: its batteries' wear, fees and end value, and the market under the best bid."""
+"""A particle's cost in each scenario: its batteries' wear, fees and end value, and the market under the best bid.
+
+A *particle* is the level of all batteries together, in every scenario and step.
+"""
 
 from typing import NamedTuple
 
@@ -61,6 +64,7 @@ def _best_quantity(market: FitnessMarket, metered_kwh: Floats, first: int, end: 
 
 @subroutine
 def _surplus_loss(market: FitnessMarket, metered_kwh: Floats, first: int, end: int, quantity: float) -> float:
+    """Return Σ probability × (short − long) over the cases in which one more kWh than `quantity` would be surplus."""
     loss = 1e-15  # so that a tie goes to the lower quantity
     for scenario in range(len(metered_kwh)):
         for step in range(first, end):
