@@ -81,12 +81,13 @@ def bid_from_history(trading_day: TradingDay, start: State, cutoff: pd.Timestamp
     net_load_kwh = (totals.load_kwh - totals.pv_kwh.fillna(0)) * len(fleet.homes) / totals.load_homes
     charged_kwh = (known.sessions.departure_kwh - known.sessions.arrival_kwh).clip(lower=0).sum()
     volume_kwh = typical_day(net_load_kwh, "median") + typical_day(totals.hot_water_kwh, "mean")
-    volume_kwh += charged_kwh / len(known.totals)
+    volume_kwh += charged_kwh / len(known.totals)  # Spread evenly over all steps of the history.
     if fleet.network:
         volume_kwh += fleet.network.shiftable.even_kwh.sum(0)
     if trading_day.trades:
         volume_kwh -= terms.by_product(total_position_kwh(trading_day.trades))
 
+    # A placeholder plan: stationary devices keep their level, and EVs have none.
     level_kwh = np.r_[start.residents.level_kwh, np.full(fleet.devices.visits.sum(), np.nan)]
     resting_levels = level_kwh[:, None].repeat(len(terms.starts), 1)
     plan = Plan(np.zeros_like(resting_levels), resting_levels)

@@ -48,7 +48,10 @@ class ClockedMqttGateway(MqttGateway):
 
 
 class SimulatedControlService(ControlService):
-    """It has only the gateway to the simulation's own broker, and never the user's, which lead to real devices."""
+    """The control service that ticks when the simulated homes ask it to.
+
+    It has only the gateway to the simulation's own broker, and never the user's, which lead to real devices.
+    """
 
     refresh_s = inf
     """No file arrives in a simulation, so the refreshes at each step's start and after an arrival are enough."""

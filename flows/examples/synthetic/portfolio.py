@@ -10,6 +10,7 @@ EV_SHARE = 0.24
 PV_SHARE = 0.9
 
 AGING_EXPONENT = 1.759
+"""The wear of a cycle grows with its depth to this power."""
 
 
 def make_portfolio(rng: np.random.Generator, homes: int) -> dict[str, pd.DataFrame]:
