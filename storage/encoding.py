@@ -10,7 +10,7 @@ from pathlib import Path
 from storage import limits
 from storage.errors import InputError
 
-# So many bytes from the start of a file are enough to tell its encoding.
+# This many bytes from the start of a file are enough to tell its encoding.
 SNIFF_BYTES = 400
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -107,7 +107,7 @@ def _decode_escaped_bytes(text: str, code_page: str) -> str:
 
 
 def _count_implausible(text: str, code_page: str) -> int:
-    """Count the first 200 escaped bytes that the code page would turn into something unlike Western text."""
+    """Count how many of the first 200 escaped bytes the code page would turn into something unlike Western text."""
     count = 0
     for match in islice(_ESCAPED_BYTE.finditer(text), 200):
         with_neighbours = text[max(match.start() - 1, 0) : match.end() + 1]

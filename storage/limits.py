@@ -16,6 +16,7 @@ WORKBOOK_CELLS = 20_000_000
 COLUMNS = 2_000
 FIRST_YEAR = 1990
 LAST_YEAR = 2099
+# The longest period that one file or one fetch may cover.
 SPAN_YEARS = 30
 
 

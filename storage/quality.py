@@ -23,12 +23,12 @@ from storage.workspace import OpenedWorkspace
 
 COLUMNS = ("kind", "id", "flag", "first", "end", "steps", "detail")
 
-# A day's load is judged only if it has readings for so many hours.
+# A day's load is judged only if it has readings for at least this many hours.
 _MIN_HOURS_TO_JUDGE = 12
 _STUCK_BELOW_KW = 0.02
 # A day counts as sunny if the portfolio's PV yields more than this.
 _SUNNY_KWH_PER_KWP = 0.5
-# Tomorrow's weather forecast is due so long before gate closure.
+# Tomorrow's weather forecast is due this long before gate closure.
 _WEATHER_DUE_BEFORE_GATE = pd.Timedelta(hours=3)
 
 
@@ -170,7 +170,7 @@ def _suspect_days(
     constant = can_be_judged & ~near_zero & (highest == by_day(np.fmin, load))
 
     produced = by_day(np.add, pv)
-    reporting_kwp = ~np.isnan(produced) @ pv_kwp
+    reporting_kwp = ~np.isnan(produced) @ pv_kwp  # [day]: the kWp of the homes without a gap that day.
     is_sunny = np.nansum(produced, axis=1) > _SUNNY_KWH_PER_KWP * reporting_kwp
     no_pv = (produced == 0) & (pv_kwp > 0) & is_sunny[:, None]
     return near_zero[day_of_step], constant[day_of_step], no_pv[day_of_step]

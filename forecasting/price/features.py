@@ -60,6 +60,7 @@ class PriceTables:
 
     @cached_property
     def scaled_regressors(self) -> list[tuple[FloatArray, FloatArray]]:
+        """Each regressor's scaled anomaly and daily change, both [day, hour]."""
         return [_scale_regressor(table) for table in self.regressors]
 
     @property
@@ -129,6 +130,7 @@ class PriceFeatures:
     @property
     def baseline(self) -> FloatArray:
         """The scaled forecast before anything is learned. Models predict the difference from it."""
+        # The weights sum to 0.8, which shrinks the profile towards the level, whose scaled value is zero.
         return 0.24 * self.profiles["yesterday"] + 0.32 * self.profiles["week"] + 0.24 * self.profiles["month"]
 
 
@@ -205,6 +207,7 @@ def _calendar_features(tables: PriceTables) -> dict[str, FloatArray]:
         "next_day_type": np.column_stack([next_is_sunday, next_is_saturday]).astype(float),
         "holiday": weekday_holiday[:, None],
         "yesterday_activity": fill_gaps(lagged(last_known_activity, 1), 1.0),
+        # Whether the next day is a holiday, and whether the day a week earlier was one.
         "nearby_holidays": np.column_stack([next_is_holiday, fill_gaps(lagged(weekday_holiday, 7), 0.0)]) / 2,
         "year_end": is_year_end.astype(float)[:, None],
         "season": np.column_stack([np.sin(year_angle), np.cos(year_angle)]),

@@ -16,6 +16,7 @@ DEVICE_WEIGHT = 0.3
 TIE_BREAK_WEIGHT = 0.2
 """The weight of the copula's scores in the order of load and PV. It separates scenarios that share a home sample."""
 PRICE_DEGREES_OF_FREEDOM = 5
+"""The degrees of freedom of the Student's t copula in `draw_prices`."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class JointDraw:
 
     paths: PortfolioPaths
     home_samples: Ints
-    """[scenario]: which sample of the homes it is split by."""
+    """[scenario]: which of the homes' samples is used to split its load and PV among the homes."""
     hot_water_ranks: Ints
     """[scenario]: its rank in the energy drawn as hot water."""
     charging_ranks: Ints

@@ -1,4 +1,8 @@
-"""One day's uncertainty sets for price, net load and hot water (Correa-Florez et al. 2018, Tavares 2021)."""
+"""One day's uncertainty sets for price, net load and hot water (Correa-Florez et al. 2018, Tavares 2021).
+
+`Uncertainty` describes the options, such as "summed" quantiles and the "one-sided" form. "The study" is the first
+of those papers, and docs/robust.md says where flexbid differs from it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

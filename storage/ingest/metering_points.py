@@ -38,13 +38,16 @@ _MAX_BUFFERED_ROWS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class PointMap:
-    """The map of metering points. As a container, it holds every id of a home, a device or a metering point."""
+    """Maps metering points to homes. `text in point_map` tells whether a text is a home's, device's or point's id."""
 
     workspace: OpenedWorkspace
 
     @cached_property
     def entries(self) -> pd.DataFrame:
-        """A row for each point and period. A period lasts from the instant `first` up to the instant `end`."""
+        """A row for each point and period. A period lasts from the instant `first` up to the instant `end`.
+
+        `key` is the point's id as `point_key` normalizes it.
+        """
         points = load_points(self.workspace.root / "portfolio", self.workspace.portfolio.homes.home_id)
         zone = self.workspace.settings.site.timezone
 

@@ -8,7 +8,7 @@ and export at its grid connection are, and then load and PV are derived:
     pv = max(-net, 0) + min(import, export)
 
 The last term keeps the energy that flowed both ways within one step. A draw is a demand that a device must serve, such
-as hot water. The draws in `IN_LOAD` are electricity, and are part of the load.
+as hot water. The draws in `IN_LOAD` are electricity, and are part of the load unless they are submetered.
 """
 
 import hashlib

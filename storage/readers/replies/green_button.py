@@ -10,7 +10,7 @@ import pandas as pd
 
 from storage.readers.replies.markup import ReplyError, text_of, with_utc_intervals
 
-# The standard's codes for uom, accumulationBehaviour and flowDirection. The last two may be absent.
+# The standard's codes for uom (unit of measure), accumulationBehaviour and flowDirection. The last two may be absent.
 _WATT_HOURS = "72"
 _PER_INTERVAL = ("", "4")
 _QUANTITY_OF_DIRECTION = {"": "import_kwh", "1": "import_kwh", "19": "export_kwh", "4": "net"}

@@ -78,6 +78,7 @@ class ParsedTime:
     seconds: int | None
     """The time of day, if there is one. 24:00 is 86,400."""
     offset_seconds: int | None
+    """The offset from UTC, if the text states one."""
 
     def to_date(self, assumed_order: str) -> date | None:
         """Return the date, or None if it does not exist. `assumed_order` applies where the text shows none."""
@@ -149,6 +150,7 @@ def numeric_time_to_iso(text: str) -> str:
         return text
     number = float(text.replace(",", "."))
     if number < 100_000:
+        # A serial date counts days since 1899-12-30.
         # Round to the minute: serial dates are often cut to five decimals, which loses up to a second.
         return str(datetime(1899, 12, 30) + timedelta(minutes=round(number * 1440))).removesuffix(" 00:00:00")
     seconds = number / 1000 if number > 1e11 else number

@@ -23,7 +23,8 @@ def infer_steps(times: Floats, series: Ints, max_step_seconds: float, are_ends: 
     """Return each row's length in seconds, or NaN if no spacing in the file can be a step.
 
     Missing readings never lengthen the row before them, but a lasting change of spacing, as from hours to quarter
-    hours, is followed. `are_ends` says that the times are the ends of their intervals.
+    hours, is followed. `times` are in seconds, and `series` numbers the series that each row belongs to. `are_ends`
+    says that the times are the ends of their intervals.
     """
     if are_ends:
         times = -times  # In reversed time, ends are starts.
@@ -63,6 +64,7 @@ def _step_of_each_run(runs: pd.DataFrame, max_step_seconds: float) -> Floats:
     is_smallest = gap == by_series["gap"].transform("min")
     is_smallest &= (by_series["rows"].transform("sum") > 2) | (gap == gap.min())
     # A wider gap of up to an hour is a step if it lasts. At either end of a series, two hours in a row are enough.
+    # A series' last run is its final row, with an infinite gap, so the run before it is the outermost one.
     is_outermost = (by_series.cumcount() == 0) | (by_series.cumcount(ascending=False) == 1)
     is_lasting = (gap * runs["rows"] >= _LASTING_SECONDS) | (is_outermost & (gap == HOUR_SECONDS) & (runs["rows"] > 1))
     is_step = (gap <= max_step_seconds) & (is_smallest | (is_lasting & (gap <= HOUR_SECONDS)))
