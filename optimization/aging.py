@@ -1,7 +1,7 @@
 """Cycle aging: its true cost by rainflow counting, and the depth segments that approximate it in a plan.
 
 A cycle of depth d, as a share of the capacity, costs `full_cycle_eur × d ** aging_exponent`. A *trace* is a device's
-levels in kWh over time: [device, point] or [device, lane, point].
+levels in kWh over time: [device, point] or [device, lane, point], with a *lane* for each scenario that it acts in.
 
 A linear program cannot count cycles, so it splits a battery into a stack of segments, each with a constant cost per kWh
 that rises with depth. The cheapest use of that stack moves the shallow segments first, which mirrors rainflow counting.

@@ -100,6 +100,7 @@ def build_sessions(devices: Devices, table: pd.DataFrame, first_start: pd.Timest
         cars,
         hours,
         device=device,
+        # A session's key is its plug-in time in Unix seconds and its device's id.
         keys=plug_in.as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids,
         scenario=table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int),
         arrival=in_steps(plug_in),
@@ -170,7 +171,7 @@ def _with_restrictions(terms: Terms, scenarios: Scenarios, stores: Stores) -> St
 
 
 def _restriction(terms: Terms, scenarios: Scenarios, name: str, ids: Names, default: float) -> Floats:
-    """Return one kind of restriction as [id, step or 1]. If the scenarios carry restrictions, those are the newer."""
+    """Return one kind of restriction as [id, step or 1]. Those of the scenarios are newer than the terms'."""
     table = (scenarios.notices or terms.notices).get(name)
     if table is None or not table.columns.astype(object).isin(ids).any():
         return np.full((len(ids), 1), default)

@@ -3,6 +3,8 @@
 A field gives the key's name, type, bounds and default, and the string below it is its text in docs/settings.md.
 `storage.settings` builds its tables from these classes, and checks the bounds when it reads flexbid.toml. The classes
 themselves check nothing. Every command loads this module, so it imports no numerical library.
+
+*The study* is the paper that a strategy reproduces. Each package in `strategies.studies` names its own.
 """
 
 from collections.abc import Mapping

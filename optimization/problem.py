@@ -119,7 +119,7 @@ class Schedule:
     bid_kwh: Floats
     """[scenario, step]: the position that the bid clears at each scenario's price."""
     energy_kwh: ByRole[Floats]
-    """[store, lane, step]"""
+    """[store, lane, step], with a lane for each scenario that the store acts in."""
     curtailed_kwh: Floats
     """[curtailable home, scenario, step], in the order of the homes."""
 

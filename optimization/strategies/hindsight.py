@@ -28,9 +28,9 @@ def _bid(situation: Situation) -> Decision:
 
 
 def _network_bid(situation: Situation) -> Decision:
-    from optimization.strategies.studies.hull.strategy import (
-        bid_without_uncertainty,  # It imports cvxpy, which is slow.
-    )
+    """Bid with the model of `hull`, which includes the network's limits and assets."""
+    # Imported here because it imports cvxpy, which is slow.
+    from optimization.strategies.studies.hull.strategy import bid_without_uncertainty
 
     decision, problem, schedule = bid_without_uncertainty(situation, "truth")
     return replace(decision, plan=_with_exact_schedule(decision.plan, problem, schedule))

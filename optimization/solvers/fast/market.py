@@ -1,4 +1,8 @@
-"""The market's side of the fast solver: prices, the bid for a plan, its part of the bound, and the scenario weights."""
+"""The market's side of the fast solver: prices, the bid for a plan, its part of the bound, and the scenario weights.
+
+The market curtails PV from two *pools*: first the PV that is free to curtail, and then that which costs `pool_fee`.
+`kernels.tables` defines units and `SumRow`.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Shares a kernel's units among threads. They sleep while they wait, so a busy machine is not slowed further."""
+"""Shares a kernel's units among threads. They sleep while they wait, so a busy machine is not slowed further.
+
+A *unit* is an independent piece of work: some stores and homes in one scenario (see `kernels.tables`).
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

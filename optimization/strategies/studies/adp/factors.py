@@ -1,5 +1,6 @@
 """The Q-factors: the terms of Chasparis et al., equation 13, and the extended ones.
 
+A Q-factor estimates what an *activation* earns: charging (positive) or discharging the batteries beyond their baseline.
 With the activation E, its parts E⁺ and E⁻, the step's price p, and the means f of the later prices and h of the earlier
 ones, the study's factor is
 

@@ -14,6 +14,7 @@ from optimization.sites import Sites
 Pair = tuple[int, int]
 """A vertex of the set: the index of a load day, and that of a PV day."""
 NO_LIMIT_KWH = 1e9
+"""Stands in for an infinite connection limit in the linear program."""
 
 
 @dataclass(frozen=True)

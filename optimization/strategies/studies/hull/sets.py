@@ -48,6 +48,7 @@ def envelope_table(days: VertexDays, starts: pd.DatetimeIndex) -> pd.DataFrame:
         pd.DataFrame({"start": starts, "series": name, "centre": total[0], "low": total.min(0), "high": total.max(0)})
         for name, total in ((LOAD, days.load_kwh.sum(1)), (PV, days.pv_kwh.sum(1)))
     ]
+    # The table is shared with sets that have budgets. Full budgets mean that every step may reach its low or high.
     return pd.concat(frames, ignore_index=True).assign(step_budget=1.0, total_budget=float(len(starts)))
 
 

@@ -12,6 +12,9 @@ integral. So its dual is exact for any budget:
     such that   w(p) ≥ g(p, 0),   w(p) + λ ≥ g(p, ±1),   w(p) + μ ≥ g(p, ±f),   λ, μ ≥ 0
 
 This is written out for each path of the draws, and the objective takes the greatest.
+
+A *side* is the low or the high end of a step's net load, a *move* is a change of a product's price, and a *path* is a
+day of low or of high hot water draws (see `robust.problem`).
 """
 
 from dataclasses import dataclass, replace
