@@ -15,8 +15,9 @@ from forecasting.price.tables import daily_means, fill_gaps, forward_filled, hou
 from forecasting.price.types import FloatArray
 
 SIZE_DAYS = 56
+"""Over how many days the long-run size of the errors and their profile over the hours are averaged."""
 RECENT_WEIGHTS = {2: 0.15, 7: 0.2}
-"""By number of days: the weight of their mean error in the expected size. The rest is that of `SIZE_DAYS` days."""
+"""By n: the weight of the last n days' mean error in the expected size. The long-run size has the remaining weight."""
 EXTREMENESS_EXPONENT = 0.4
 PRIOR_DAYS = 2.0
 """The priors on the size and on the distribution each weigh as much as this many days of errors."""

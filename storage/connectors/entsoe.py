@@ -14,7 +14,7 @@ from storage.readers.replies.markup import RefusalError, ReplyError, TooLargeErr
 from storage.readers.sources import SourceFile, unpack
 from storage.zones import area_code
 
-# The platform returns at most so many time series in one reply, and pages up to this offset.
+# The platform returns at most this many time series in one reply, and pages up to this offset.
 _PAGE_SERIES = 100
 _LAST_OFFSET = 4800
 _TOO_LARGE = re.compile(r"exceeds (the )?allowed limit|larger than (the )?maximum", re.IGNORECASE)

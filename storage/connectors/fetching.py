@@ -80,10 +80,12 @@ def fetch_missing(
     tokens: Tokens | None = None,
     wait_for_prices: bool = False,
 ) -> Fetched:
-    """Fetch what these delivery days need and the lake lacks, with their history and the day that planning looks into.
+    """Fetch what these delivery days need and the lake lacks, with their history and the look-ahead day.
 
-    `token` is ENTSO-E's, `weather_key` is Open-Meteo's, and `tokens` holds any by the name of its environment variable,
-    which is the default. With `wait_for_prices`, late prices of the last day are requested again each minute.
+    `token` is ENTSO-E's and `weather_key` is Open-Meteo's. `tokens` holds any service's, by the name of its environment
+    variable. One that is not passed is read from that variable.
+
+    With `wait_for_prices`, late prices of the last day are requested again each minute.
     """
     report = Fetched()
     budget_starts: dict[str, float] = {}
@@ -284,7 +286,10 @@ class _FeedUpdate:
         return rows.assign(available_at=pd.to_datetime(day_of_row.map(known_at), utc=True))
 
     def _corrections(self, rows: pd.DataFrame, stored: pd.DataFrame) -> pd.DataFrame:
-        """Return the rows that differ from a service's last word, known from now. A user's file is never corrected."""
+        """Return the rows that differ from a service's latest stored ones, as known from now.
+
+        Rows from a user's file are never corrected.
+        """
         if rows.empty:
             return rows
         latest = stored.drop_duplicates(["start", "end"], keep="last")

@@ -1,5 +1,6 @@
 """Inputs that are stored with their own times: charging sessions, levels, trades and restrictions.
 
+A level is the measured energy in a device, in kWh.
 A restriction is a temporary connection limit, a device's outage, or a household's absence.
 """
 
@@ -135,7 +136,7 @@ def in_state(rows: pd.DataFrame, state: str, window: Window) -> pd.DataFrame:
 
 @cache
 def _no_restrictions(kind_name: str, columns: tuple[str, ...]) -> pd.DataFrame:
-    """Cached, because most workspaces have none and every view asks."""
+    """Return an empty table of restrictions. It is cached, because most workspaces have none and it is often needed."""
     return empty_frame(KINDS[kind_name])[list(columns)]
 
 
