@@ -73,7 +73,7 @@ class Feed:
     days_after: int = 0
     """How many days past the last delivery day are wanted."""
     due_days: int | None = None
-    """A gap is a failure up to so many days after today. With None, it never is."""
+    """A gap is a failure up to this many days after today. With None, it never is."""
     has_lasting_gaps: bool = False
     """Whether some days are never published. An old gap is then requested only once a week."""
     published_at: Callable[[date], pd.Timestamp] | None = None
@@ -143,7 +143,10 @@ def token_variables(settings: Settings) -> list[str]:
 
 
 def client_for(service: WebService, settings: ServicesSettings, tokens: Tokens, began: float | None = None) -> Client:
-    """Return a client with the service's token, which is taken from the environment if `tokens` lacks it."""
+    """Return a client with the service's token, which is taken from the environment if `tokens` lacks it.
+
+    `began` is the `time.monotonic` at which the client's time budget began, by default now.
+    """
     token = tokens.get(service.token_variable) or os.environ.get(service.token_variable, "")
     return Client(settings, token.strip(), monotonic() if began is None else began)
 

@@ -70,6 +70,7 @@ class DiskArray:
     def _transfer(self, read_or_write: Callable[..., int], rows: np.ndarray, values: np.ndarray) -> None:
         """Copy between `values` and the file, with one system call for each run of consecutive rows."""
         buffer = _bytes_of(values)
+        # No row follows -2, so the first row always starts a run.
         run_starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1).tolist()
         run_ends = [*run_starts[1:], len(rows)]
         for row, first, end in zip(rows[run_starts].tolist(), run_starts, run_ends, strict=False):

@@ -66,7 +66,7 @@ def read_price(sheet: Sheet, heading: str, name: str) -> Floats:
 def _refuse_other_currency(sheet: Sheet, heading: str, name: str) -> None:
     """Raise if the file names a currency other than the euro for this column, whatever --unit says."""
     evidence = [heading, *sheet.sample(heading)[:3]]
-    # Unless the heading says euros, labels and the preamble count too. Unless those do, so do all other headings.
+    # Widen the search until something says euros: first to text columns and the preamble, then to all headings.
     if not mentions(heading, vocab.EURO):
         samples = [sheet.sample(other) for other in sheet.columns if not holds_numbers(sheet, other)]
         evidence += [text for sample in samples if len(sample) < 10 for text in sample]
