@@ -77,7 +77,8 @@ def _in_planned_rows(present: Stores, planned: Fleet, role_rows: Ints, planned_d
     rows = planned_row[is_known] if planned.devices.visits[role_rows].any() else role_rows
     place = np.where(is_known, pd.Index(rows).get_indexer(pd.Index(planned_row)), -1)
     as_planned = take(planned.devices, rows)
-    stores = replace_rows(Stores.of(as_planned, 0.0), place[is_known], take(present, is_known))
+    powerless = Stores.of(as_planned, 0.0)  # With steps of zero hours, they can neither charge nor discharge.
+    stores = replace_rows(powerless, place[is_known], take(present, is_known))
 
     # The policy's tables cover only the planned range of levels of a stationary store.
     present_capacity = stores.devices.capacity_kwh

@@ -22,6 +22,8 @@ def learned_premiums(
     `past` has the columns `price`, `short` and `long` in EUR/MWh, with NaN where none was published. Its index and
     `starts` are in local time.
 
+    `margin_eur_per_mwh` is added to both results, times the share of the past steps that have published prices.
+
     The spread between the two imbalance prices follows the time of day steadily, so it is smoothed over that. Their
     midpoint swings widely around the day-ahead price, so its mean counts only as far as it is significant.
     """

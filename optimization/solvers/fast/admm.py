@@ -1,4 +1,7 @@
-"""ADMM on one problem: its state, the iterations that move it, and the plan and the bound that any state gives."""
+"""ADMM on one problem: its state, the iterations that move it, and the plan and the bound that any state gives.
+
+`kernels.tables` defines the layout: rows, lanes, blocks, stacks of depth segments, home groups and units.
+"""
 
 import time
 from dataclasses import dataclass, replace
@@ -90,6 +93,7 @@ class Admm:
         del stores
         self._tables32 = in_single_precision(self._tables64)
         self._market = self._build_market(has_local_price)
+        # A floor on the demand's slope in kWh per EUR/kWh, which keeps the Newton step on the price finite.
         self._min_slope = 1e-3 * parameters[StoreRow.INV_RHO_FLOW, : self._stores.resident_count].sum() + 1e-3
         self.unit_count = len(layout.units)
         # Enough for every kernel: a row for each segment and point, 17 more for each point, and the rainflow trace.

@@ -30,6 +30,7 @@ class CurtailmentModel:
         self._homes = np.flatnonzero(sites.curtailable)
         self._scenarios = scenarios
         self._steps = sites.pv_kwh.shape[2]
+        # Each tight home is a group of its own, and all others form the group -1.
         own_group = np.where(tight[self._homes], self._homes, -1)
         _, self._first, self._group = np.unique(own_group, return_index=True, return_inverse=True)
         self._share = cp.Variable((max(len(self._first), 1) * scenarios, self._steps), bounds=[0, 1])

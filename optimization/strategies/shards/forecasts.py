@@ -41,7 +41,7 @@ class _ShardOutlook:
     """The forecast of one shard's homes."""
 
     forecasts: Forecasts
-    """Of its own homes, and of a last, nameless one that stands for the size of all others."""
+    """Covers the shard's homes, followed by one placeholder home, with the id "", that stands for all the others."""
 
     def scenarios(self, kind: Any, count: int | None = None, models: Any = None) -> Scenarios:
         own_homes = slice(len(self.forecasts.home_ids) - 1)

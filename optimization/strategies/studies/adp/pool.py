@@ -1,4 +1,8 @@
-"""The battery pool and its sample paths, built from a scheduling problem, and simulations of a policy on them."""
+"""The battery pool and its sample paths, built from a scheduling problem, and simulations of a policy on them.
+
+The *pool* is all batteries together, and a *sample path* is one scenario as they see it. A *trial* is one simulation
+along a path. The study is Chasparis et al.
+"""
 
 from dataclasses import dataclass
 
@@ -94,6 +98,7 @@ def build_paths(problem: Problem, others: Schedule, *, tariff: bool = False) -> 
     price = (market.short + market.long) / 2 if tariff else market.price
     # Where the bid is still free it can follow the pool, so there is no imbalance.
     is_cleared = market.least_kwh == market.most_kwh
+    # The open position is what the batteries would have to take for the portfolio to have no imbalance.
     open_kwh = np.where(is_cleared, market.least_kwh - metered_kwh(problem, with_idle_batteries(problem, others)), 0)
     count = max(len(batteries), 1)
     return SamplePaths(

@@ -1,4 +1,7 @@
-"""Column-and-constraint generation: the master problem and the subproblem in turn, until their bounds agree."""
+"""Column-and-constraint generation: the master problem and the subproblem in turn, until their bounds agree.
+
+A *pair* is a load day with a PV day: one vertex of the uncertainty set. A *cut* is a pair in the master problem.
+"""
 
 import time
 from dataclasses import dataclass, replace
@@ -22,6 +25,7 @@ from optimization.strategies.studies.hull.subproblem import (
 )
 
 FORECAST_PAIR = (0, 0)
+"""The first load day and the first PV day are the forecast."""
 
 
 @dataclass(frozen=True)

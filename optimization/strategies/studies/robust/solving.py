@@ -30,9 +30,11 @@ from optimization.strategies.studies.robust.worst_case import WorstCase, breach_
 LARGEST_PROGRAM = 6000
 """Devices times steps. Beyond this the program takes minutes, so fictitious play stands in for it."""
 PLAY_ROUNDS = 15
+"""The most rounds of fictitious play where it stands in for the program."""
 FALLBACK_PLAY_ROUNDS = 4
 """Rounds of fictitious play that come before the program in a live run, so that there is a plan if time runs out."""
 PATTERN_ROUNDS = 6
+"""The most patterns that are tried under charge-start aging. A pattern says in which steps each battery charges."""
 MAX_BREACH_KWH = 1e-4
 """By how much an accepted schedule may exceed a limit, to allow for the solvers' rounding."""
 
@@ -207,7 +209,7 @@ def _fictitious_play(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: 
     mean_prices = np.array(problem.moves.prices)[:, 0]  # [day-ahead, short or long, step], at first with no move.
     mean_schedule = None
     for number in range(1, rounds + 1):
-        weight = 2 / (number + 1)
+        weight = 2 / (number + 1)  # In the running means, each round counts in proportion to its number.
         point = problem.at(path=-1, side=-1, prices=MarketPrices(*mean_prices))
         solution = choice.solve(point, "fast", replace(_with_time_left(stop, started), gap=stop.gap / 2))
         response = _extend_to_set(problem, point, solution.schedule)

@@ -2,6 +2,9 @@
 
 For a fixed schedule and path, the cost is a sum over steps. So each step takes its more expensive side under each
 price move, and the price budget goes to the products whose moves add most.
+
+A *side* is the low or the high end of a step's net load, a *move* is a change of a product's price, and a *path* is a
+day of low or of high hot water draws (see `robust.problem`).
 """
 
 from dataclasses import dataclass

@@ -1,5 +1,8 @@
 """Forward simulation of the pool under a policy. Energies are on the grid side, and prices in EUR/kWh.
 
+The *pool* is all batteries together. A battery's *baseline* is its energy under self-consumption, and its *activation*
+is its energy less that baseline. The Q-factor, Q, estimates what an activation earns (see `adp.factors`).
+
 Q is linear in the activation on each side of zero, so the policy is a pair of thresholds. A battery charges beyond its
 baseline while a kWh costs less than the charging slope, and discharges while it costs less than minus the other.
 """
