@@ -41,7 +41,7 @@ def _suggest(prefix: str, action: argparse.Action, parsed_args: argparse.Namespa
         return [already_listed + name for name in names]
     if action.dest == "auction":
         names = ["ida1", "ida2", "ida3", *_names_in_settings(parsed_args.workspace, "auctions")]
-        is_for_export = bool(action.option_strings)
+        is_for_export = bool(action.option_strings)  # `export` has --auction, and `trade` a positional argument.
         return ["day-ahead", *names] if is_for_export else names
     if action.dest == "table":
         from flows.report.export import RESULT_COLUMNS

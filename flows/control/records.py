@@ -1,4 +1,4 @@
-"""What the controller has received and sent, as rows for the lake, and their way there.
+"""What the controller has received and sent, as rows that are spooled and then ingested into the lake.
 
 Rows wait in a spool, lake/.control/, until they are ingested, so that neither a kill nor a long ingest loses any.
 """
@@ -47,6 +47,7 @@ def step_records(tracker: StateTracker, telemetry: Telemetry, started_s: float) 
     hours = (end_s - first_s) / 3600
     start, end = utc_times([first_s, end_s])
     interval = {"start": start, "end": end, "available_at": end}
+    # A step that is cut short needs no minimum coverage.
     full_coverage_s = tracker.now_s - step_start_s if is_whole else 0
 
     def energy_kwh(mean_kw: Floats, covered_s: Floats) -> Floats:
@@ -94,6 +95,7 @@ def _meter_columns(
     pv_kwh = np.where(np.isnan(pv_kwh) & has_no_pv, 0, pv_kwh)
     load_kwh = np.maximum(flow_kwh + pv_kwh - tracker.sum_by_home(device_kwh), 0)
     # Curtailed PV does not show what was available, and forecasts must not learn from it.
+    # Curtailment of up to 2 % of the output, plus 1 Wh, is ignored.
     was_curtailed = tracker.homes.curtailed_kwh > 0.02 * pv_kwh + 1e-3
     columns = {
         "import_kwh": np.maximum(flow_kwh, 0),
@@ -113,7 +115,10 @@ def _meter_columns(
 def _controls(
     tracker: StateTracker, telemetry: Telemetry, start: pd.Timestamp, end: pd.Timestamp, measured_kwh: Floats
 ) -> pd.DataFrame:
-    """Return a row for each device, and one with no device id for each home whose PV can be curtailed."""
+    """Return a row for each device, and one with no device id for each home whose PV can be curtailed.
+
+    `sent_kwh` is the energy that the setpoints asked for, or in a PV row the curtailed energy. `heard_kwh` is measured.
+    """
     fleet = tracker.day.fleet
     pv_homes = np.flatnonzero(fleet.homes.curtailable)
     blanks = [""] * len(pv_homes)

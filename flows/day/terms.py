@@ -1,6 +1,6 @@
 """Translate a workspace's portfolio and settings into the `Fleet` and the `Terms` of one delivery day.
 
-`storage` and `optimization` do not know each other, so this module is where the one's tables become the other's arrays.
+`storage` and `optimization` do not know each other, so this module turns storage's tables into optimization's arrays.
 """
 
 from dataclasses import fields, replace
@@ -99,7 +99,10 @@ def _from_table(table_class: Any, table: pd.DataFrame, id_column: str, **given: 
 
 
 def dispatch_rows(network: Network, dispatch: AssetDispatch) -> pd.DataFrame:
-    """Return the network's rows of one step's dispatch: its generators, shiftable loads, and buses that shed."""
+    """Return the network's rows of one step's dispatch: its generators, shiftable loads, and buses that shed.
+
+    Consumption is positive, so generation and shed load are negative.
+    """
     generators = network.generators
     loads = network.shiftable
     shedding = np.flatnonzero(dispatch.shed_kwh > 0)

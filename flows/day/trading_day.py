@@ -74,6 +74,7 @@ class TradingDay:
     stages: tuple[Stage, ...] = ()
     """The day's plans in the order in which they were made. Each holds from its step until the next one's."""
     cleared_commitment: Commitment | None = None
+    """None until the day has cleared. Read it through `commitment`."""
     first_position: str = ""
     """A digest of the day-ahead result that the first plan was made for."""
 

@@ -143,7 +143,7 @@ def _readings(rng: np.random.Generator, grid: SyntheticGrid, weather: TrueWeathe
     total = readings.groupby("start")[["load_kwh", "pv_kwh"]].sum()
     services_profile = 1 + 0.6 * daily_peak(grid.hour, 21, 2.5) + rng.exponential(0.1, len(grid))
 
-    # Each of these adds up to one day's energy over the whole period.
+    # Each is scaled so that its sum over the whole period is one day's energy. Times DAYS, that is its daily mean.
     flats_kwh = total.load_kwh * FLATS_KWH_PER_DAY / total.load_kwh.sum()
     services_kwh = services_profile * COMMON_SERVICES_KWH_PER_DAY / services_profile.sum()
     return total.assign(load_kwh=(flats_kwh + services_kwh) * DAYS, home_id="building").round(3).reset_index()

@@ -39,6 +39,7 @@ from storage.workspace import OpenedWorkspace
 LESS_SETPOINTS = (
     "no device_energy is recorded behind some connection meters, so their load is the meter less the setpoints"
 )
+"""The note on a forecast whose past load was estimated from the setpoints."""
 
 
 class NoForecastError(InputError, ForecastError):

@@ -33,7 +33,7 @@ MAX_AWAY_SHARE = 0.2
 MIN_KEPT_SHARE = 0.2
 """If leaving out those steps would keep less of the history than this, they are all kept."""
 LATE_REGRESSOR_DAYS = 3
-"""A regressor that also missed the gates of so many days before is taken to be published after the gate."""
+"""A regressor that also missed the gates of this many earlier days is taken to be published after the gate."""
 
 
 def forecast_site(settings: Settings) -> Site:
@@ -122,7 +122,7 @@ def _without_absences(load_kwh: pd.Series, away: pd.DataFrame, reporting_homes: 
 
 
 def _last_read_day(site: Site, readings: pd.Series) -> date | None:
-    """Return the last day of which at least half is known, or failing that the last of the best known days."""
+    """Return the last day of which at least half is known, or else the last of those with the most readings."""
     local_days = readings.index.tz_convert(site.timezone).tz_localize(None).normalize()
     known_steps = readings.groupby(local_days).count()
     enough_steps = max(min(12 * site.steps_per_hour, known_steps.max()), 1)

@@ -92,7 +92,7 @@ class Comparison:
         return self.per_home(self.saving_eur(strategy))
 
     def baselines(self, strategy: str) -> list[str]:
-        """Return the baselines that a strategy is measured against. `idle` has none, and none is its own."""
+        """Return the baselines that a strategy is measured against. `idle` has none, and the strategy is excluded."""
         if strategy == IDLE:
             return []
         return [name for name in BASELINES if name in self.daily_eur and name != strategy]

@@ -140,7 +140,7 @@ def strategies(comparison: Comparison, main: str) -> Table:
     if len(totals) == 1:
         return Table(["Strategy", "Cost, EUR"], [[name, number(total)] for name, total in totals.items()])
 
-    # If `main` has no baseline, as `idle` has none, use those of hindsight, which has all that are present.
+    # If `main` has no baseline, as `idle` has none, use those of hindsight, which is measured against all of them.
     reference = main if comparison.cheaper_baseline(main) else HINDSIGHT
     baseline = comparison.cheaper_baseline(reference)
     rows = []
@@ -325,7 +325,10 @@ def _demands(comparison: Comparison) -> list[str]:
 
 
 def solver_results(decisions: pd.DataFrame) -> Table:
-    """Tabulate how each bid was found. Strategies that solve nothing are left out."""
+    """Tabulate how each bid was found. Strategies that solve nothing are left out.
+
+    VSS is the value of the stochastic solution.
+    """
     columns = ["strategy", "solver", "expected_cost_eur", "lower_bound_eur", "gap", "vss_eur", "rounds", "fallback"]
     decisions = decisions.reindex(columns=columns).fillna({"solver": "", "fallback": ""})
     rows = [

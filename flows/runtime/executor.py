@@ -44,7 +44,7 @@ CONNECT_SECONDS = 15
 POLL_SECONDS = 10
 """While a shard is on the cluster, this is how often we check that the cluster still has workers."""
 SHARDS_PER_CLUSTER_THREAD = 2
-"""So many shards are sent for each thread of the cluster, so that none waits for its next."""
+"""This many shards are in flight per thread of the cluster, so that no thread waits for its next shard."""
 MAX_SHARD_TASKS = 8
 """In Prefect's graph, a pass over the shards is at most this many tasks."""
 

@@ -11,7 +11,10 @@ from storage.portfolio import Portfolio
 
 
 class GatewayGroup:
-    """`route` returns the number of the gateway that delivered an endpoint's last reading, or None."""
+    """Starts, watches and sends through several gateways as one.
+
+    `route` returns the index of the gateway that delivered an endpoint's last reading, or None.
+    """
 
     def __init__(self, gateways: Sequence[Gateway], route: Callable[[Endpoint], int | None]) -> None:
         self.members = gateways

@@ -165,7 +165,8 @@ def load_realtime_day(
 ) -> RealTimeDay:
     """Load a day for real-time control. Whatever is wrong with its plan becomes a notice, and not an error.
 
-    A `strategy` of None stands for the one that drives the devices. An `earlier` load of the day lends its readings.
+    A `strategy` of None stands for the one that drives the devices. If `earlier` has the same steps and homes, its
+    readings are reused and not read again.
     """
     name = strategy or workspace.settings.planning.strategy
     plan: TradingDay | str
@@ -254,6 +255,7 @@ def _on_own_rules(
 
 
 def _with_present_portfolio(present: OpenedWorkspace, own: OpenedWorkspace, day: date) -> OpenedWorkspace:
+    """Combine the present portfolio with the settings of `own`, the workspace that the day is planned on."""
     return as_measured(replace(present, settings=own.settings, portfolio=present.portfolio.on(day)))
 
 

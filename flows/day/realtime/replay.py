@@ -18,7 +18,7 @@ from storage.known.recent import RecentReadings, recent_readings
 
 SECOND = pd.Timedelta(seconds=1)
 MICROSECONDS = 1e6
-"""In a second. The lake counts time in microseconds."""
+"""Microseconds per second. The lake counts time in microseconds."""
 
 
 def observe_hour_before_midnight(tracker: StateTracker) -> None:
@@ -35,7 +35,7 @@ def observe_hour_before_midnight(tracker: StateTracker) -> None:
 def replay_until(tracker: StateTracker, now: pd.Timestamp) -> None:
     """Advance a tracker from its day's start to `now`.
 
-    Readings count by the step, but in the last two steps by their own intervals, which may be much shorter.
+    Readings are replayed one step at a time. The last two steps use the readings' own intervals, which may be shorter.
     """
     day = tracker.day
     now_s = now.timestamp()
@@ -95,7 +95,8 @@ def _setpoints_matter_from(
     fleet = tracker.day.fleet
     if fleet.network or "import_kwh" in by_step.homes:
         return -np.inf
-    # An EV's past matters only if it is still connected.
+    # By device, the time of its last measured level, or -inf if it has none. It is inf for an EV with no session that
+    # ends after `last_step`, because that EV's past does not matter.
     known_until_s = np.where(fleet.devices.visits, np.inf, -np.inf)
     known_until_s[tracker.sessions.device[tracker.sessions.departure > last_step]] = -np.inf
     np.maximum.at(known_until_s, levels.device, levels.time_s)

@@ -96,7 +96,7 @@ def make_weather(rng: np.random.Generator, grid: SyntheticGrid, latitude: float,
     clear_sky = _clear_sky_w_per_m2(grid, latitude, longitude)
     fronts = ar1_noise(rng, steps, 30 * grid.steps_per_hour)
     passing_clouds = ar1_noise(rng, steps, 2.5 * grid.steps_per_hour)
-    clouds = 0.88 * fronts + 0.47 * passing_clouds
+    clouds = 0.88 * fronts + 0.47 * passing_clouds  # These weights keep the variance at about 1.
 
     daily_swing_c = (3.6 - 1.4 * grid.winter) * np.cos(2 * np.pi * (grid.hour - 15) / 24) * (1 - 0.2 * clouds)
     warm_spells = ar1_noise(rng, steps, 120 * grid.steps_per_hour)
