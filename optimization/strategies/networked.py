@@ -1,4 +1,4 @@
-"""Adapt any strategy to a portfolio with a network. Without a network, the strategy acts exactly as before.
+"""Adapt any strategy to a portfolio with a network. Without a network, the strategy is left unchanged.
 
 A strategy that has no `network_bid` plans the homes alone and says so. Delivery then enforces the network's limits.
 """

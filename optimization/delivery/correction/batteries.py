@@ -20,9 +20,11 @@ from optimization.devices import Devices
 from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
 
 SEGMENTS = 10
+"""The depth segments of each battery (see `aging.depth_segments`)."""
 PLAN_TOLERANCE_PER_HOUR = 0.03
 """Energy below this share of capacity per hour is the solver's noise, and does not count as part of the plan."""
 TYPICAL_DEPTH = 0.5
+"""The depth of cycle, as a share of the capacity, at which `typical_wear` is taken."""
 
 
 def typical_wear(batteries: Devices) -> Floats:

@@ -47,7 +47,8 @@ class PolicyParameters:
     end_worth: Floats
     """[stationary device]: the value of a kWh that is left at the end of the look-ahead."""
     level_worth: Floats = field(default_factory=lambda: np.zeros(0))
-    """[battery, step of the day, level]: the value of one more kWh at the step's end. Empty in a plan of format 1."""
+    """[battery, step of the day, level]: the value of one more kWh at the step's end. Empty in a plan of format 1.
+    The levels are evenly spaced from the battery's minimum to its capacity."""
 
     @property
     def steps(self) -> int:

@@ -34,6 +34,7 @@ PACKS_PER_GROUP = 2
 """For the stores that see the portfolio's price. It sets how finely threads can share the work."""
 CACHE_LINE_BYTES = 64
 BLOCK_KINDS = 4
+"""The number of kinds of block in `kernels.tables`, from CHARGE_ONLY to STACK_CYCLIC."""
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ def _assign_packs(stores: StoreTable, local_homes: Ints) -> tuple[Ints, Ints, In
     family = (stores.scenario + 1) * BLOCK_KINDS + stores.kind
     rank = _rank_within(family * (home_count + 1) + position + 1, stores.end_step, stores.first_step)
     lane = np.where(is_local, position, rank) % LANES
+    # The slot numbers a family's packs: within the home group for a local store, and overall for any other.
     slot = np.where(is_local, rank, rank // LANES)
     group = np.where(is_local, position // LANES, home_groups + slot // PACKS_PER_GROUP)
     group_count = int(max(group.max(initial=0) + 1, home_groups))

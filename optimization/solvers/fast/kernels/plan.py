@@ -2,6 +2,8 @@
 
 ADMM's iterates keep the constraints only in the limit. Here each store follows its levels as closely as its own limits
 and its home's connection allow, and the result is costed with wear counted by rainflow.
+
+`tables` defines blocks, groups, units and lanes, and `homes` the pools of curtailable PV.
 """
 
 from optimization.arrays import Floats

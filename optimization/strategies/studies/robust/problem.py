@@ -4,7 +4,7 @@ A corner is chosen in three ways:
 
 - Each product's price makes a *move*, within the price budget.
 - Each step's net load takes a *side*: the low or the high end of its interval.
-- All hot water draws follow one *path* for the day, a dry or a wet one.
+- All hot water draws follow one *path* for the day: a dry one with low draws, or a wet one with high draws.
 
 A series that is certain, or whose set is one-sided, has only one side or path.
 """

@@ -2,6 +2,7 @@
 
 On the upper level, a swarm searches the pool's levels. On the lower level, disaggregation splits those among the
 batteries, and the thermal subproblem schedules everything else around them. The search alternates in stages.
+The *pool* is all batteries together.
 """
 
 import time
