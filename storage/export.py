@@ -15,7 +15,7 @@ from storage.known.grid import Window
 from storage.known.meters import QUANTITIES, MeterReader
 from storage.workspace import OpenedWorkspace
 
-# The name `forecasts` belongs to flexbid's own result table.
+# The user's forecasts are exported as `own_forecasts`, because `forecasts` is the table of those that flexbid makes.
 EXPORTS = tuple("own_forecasts" if name == "forecasts" else name for name in KINDS)
 _CONNECTION_COLUMNS = ("import_kwh", "export_kwh")
 
@@ -62,7 +62,7 @@ def _rows_that_matter(
 
 
 def _latest_intervals(kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
-    """Return each value's last revision, without the rows that a later and longer one covers."""
+    """Return each value's last revision, without the rows that a longer row, published later, covers."""
     ids = list(kind.ids)
     key = [*ids, "start"]
     value_columns = kind.values_in(rows.columns)

@@ -101,8 +101,8 @@ class Origin:
 class Sheet:
     """A file's columns by heading, with what is needed to point the user at a cell.
 
-    Headings are unique: see `unique_headings`. The last four fields are filled in while the sheet is read, and a sheet
-    derived with `replace`, `take` or `only` shares them with its parent.
+    Headings are unique: see `unique_headings`. The fields from `totals` on are filled in while the sheet is read, and
+    a sheet derived with `replace`, `take` or `only` shares them with its parent.
     """
 
     path: Path
@@ -133,6 +133,7 @@ class Sheet:
     looked_up: set[str] = field(default_factory=set)
     """The names that a reader looked for. A --column option for any other name has no effect."""
     origins: dict[str, Origin] = field(default_factory=dict)
+    """The column that each meter quantity was read from."""
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -10,9 +10,6 @@ from pydantic import Field, field_validator
 
 from storage.settings.section import Section
 
-Kind = Literal[
-    "meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy"
-]
 Several = str | tuple[str, ...]
 
 

@@ -85,7 +85,7 @@ def _is_not_a_time(text: str) -> bool:
 def _drop_totals_and_titles(
     sheet: Sheet, header: Header, keep: Mask, suspects: list[int], date_column: int | None
 ) -> dict[int, Row]:
-    """Clear `keep` for the suspect rows that are not data. Return the titles and repeated headers among them."""
+    """Clear `keep` for the suspect rows that are not data. Return the titles and repeated headers, by row."""
     titles: dict[int, Row] = {}
     for row, texts in zip(suspects, _texts_at(sheet, suspects), strict=True):
         filled = _filled(texts)
@@ -94,6 +94,7 @@ def _drop_totals_and_titles(
             continue
         key = texts[date_column or 0]
         is_summary = date_column is not None and vocab.SUMMARY.match(snake_case(key or filled[0]))
+        # A row that is already cleared is a daily total.
         if not keep[row] or is_summary:
             keep[row] = False
             _record_total(sheet, texts, is_sum_if_unlabelled=has_date(key))

@@ -51,11 +51,11 @@ def read_meters(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
 
 def _split_signed_energy(sheet: Sheet, energy: dict[str, Floats], registers: list[Register]) -> None:
     """Replace a net flow, or a lone import with negative values, by import and export."""
-    has_own_names = any(register.name == register.quantity for register in registers)
+    uses_flexbid_names = any(register.name == register.quantity for register in registers)
     has_only_import = "import_kwh" in energy and "export_kwh" not in energy
     if NET in energy:
         net = energy.pop(NET)
-    elif has_only_import and not has_own_names and (energy["import_kwh"] < 0).any():
+    elif has_only_import and not uses_flexbid_names and (energy["import_kwh"] < 0).any():
         net = energy.pop("import_kwh")
     else:
         return
@@ -70,6 +70,7 @@ def _fill_omitted_zeros(sheet: Sheet, energy: dict[str, Floats], owners: Cells) 
         values = energy[name]
         owner_has_flow = np.bincount(owners.codes, values > 0, len(owners.texts)) > 0
         is_omitted = np.isnan(values) & ~np.isnan(energy[opposite]) & owner_has_flow[owners.codes]
+        # Count the runs of omitted rows. A single run is more likely an outage than omitted zeros.
         stretches = int((np.diff(is_omitted.view(np.int8), prepend=0) == 1).sum())
         if is_omitted.mean() > 0.1 and stretches > 1 and not (values == 0).any():
             energy[name] = np.where(is_omitted, 0.0, values)

@@ -41,9 +41,9 @@ class TimeDefaults:
     """What to assume about the times of a kind of input where its file does not say."""
 
     usual_label: str | None = "start"
-    """With None, the user is asked unless the file shows its label."""
+    """Which end of its interval a lone time marks, "start" or "end". With None, the file or the user must say."""
     proven_label: IntervalLabel | None = None
-    """A label that the values have proven."""
+    """The end that the times mark, if the caller could tell it from the values."""
     max_step_seconds: int = HOUR_SECONDS
     """A wider spacing is missing data, and not a step."""
     fallback_step_minutes: int | None = None
@@ -144,6 +144,7 @@ def _read_available_at(
     issues = stamps["available_at"].cells
     has_local_times = np.isnan(stamps["start"].offset).any()
     rows_per_version = len(stamps["start"].cells.texts) * (rows.series.max() + 1)
+    # Clearly more rows than one version can have. The margin allows for the repeated autumn hour.
     if has_local_times and len(sheet) > rows_per_version * 1.2:
         versions, _ = pd.factorize(rows.series.astype(np.int64) * len(issues.texts) + issues.codes)
         rows = replace(rows, series=versions)
@@ -195,6 +196,7 @@ def _period_minutes(sheet: Sheet, heading: str, highest_number: int) -> int:
     if sheet.options.step_minutes:
         return sheet.options.step_minutes
     for minutes in (60, 30, 15):
+        # The highest number should end a day, which has 23 to 25 hours.
         if 23 * 60 <= highest_number * minutes <= 25 * 60:
             return minutes
     if mentions(heading, vocab.HOUR) and highest_number <= 25:
@@ -212,6 +214,7 @@ def _stated_ends(
         end = localize_ends(sheet, stamps["end"], zone, start)
     else:
         end = _ends_from_times_of_day(sheet, stamps["start"], cells, zone, start)
+    # Some files write inclusive ends, such as 00:14:59 for 00:15. If nearly all rows do, add what is missing.
     lengths = end[:1000] - start[:1000]
     for shortfall in INCLUSIVE_END_SHORTFALLS:
         if np.mean((lengths + shortfall) % GRID_SECONDS == 0) > 0.9:

@@ -28,7 +28,8 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 class Timestamps:
     """A column of times that are parsed, but not yet converted to UTC.
 
-    `clock` and `offset` (from UTC, in seconds) have one value for each distinct text of `cells`, or NaN if it has none.
+    `clock` is the time as written, in seconds since 1970, and `offset` is its stated offset from UTC, in seconds. Both
+    have one value for each distinct text of `cells`, or NaN if the text has none.
     """
 
     cells: Cells

@@ -53,6 +53,7 @@ def unpivot_times_of_day(sheet: Sheet) -> Sheet:
         return sheet
     limits.check_shape(sheet.path, rows=len(sheet) * len(times))
     last = next(reversed(times))
+    # A last column headed 00:00 is the midnight that ends the day.
     if parse_time_of_day(times[last]) == 0 and not split_range(times[last], of_times_of_day=True)[1]:
         times[last] = "24:00"
     others = [heading for heading in sheet.columns if heading not in times]
@@ -77,7 +78,7 @@ def _numbers_in_headings(sheet: Sheet) -> dict[str, str]:
             quarters[heading] = str(4 * (int(match["hour"]) - 1) + int(match["quarter"]))
         if not is_unnamed(heading) and (match := _NUMBERED_HEADING.fullmatch(snake_case(as_written(heading)))):
             numbers[heading] = int(match[1])
-    if len(quarters) >= 92:
+    if len(quarters) >= 92:  # The quarter hours of the shortest day.
         return quarters
     distinct = sorted(set(numbers.values()))
     if len(distinct) not in _INTERVALS_PER_DAY:
