@@ -28,6 +28,7 @@ class _StoredTable(NamedTuple):
     stored_columns: Mapping[str, str]
     """The stored name of each column that is not stored under its own."""
     outlasts_midnight: bool = False
+    """It is restored even from a checkpoint of the previous day."""
 
     def array_name(self, column: str) -> str:
         return f"{self.key}.{self.stored_columns.get(column, column)}"

@@ -23,11 +23,16 @@ NEAR_BOUND_SHARE = 0.03
 
 @dataclass
 class SentPvLimits(ColumnTable):
+    """The PV limit in force at each home, which is infinite where there is none."""
+
     sent_kw: Floats = column(np.inf)
 
 
 class Controller:
-    """`load_day` is called at midnight, and returns the day that follows."""
+    """Tracks the fleet's state from its readings, and decides its setpoints at each tick.
+
+    `load_day` is called at midnight, and returns the day that follows.
+    """
 
     def __init__(
         self, tracker: StateTracker, settings: ControlSettings, load_day: Callable[[date], RealTimeDay]
@@ -51,7 +56,7 @@ class Controller:
     def tick(self, now_s: float, readings: list[LiveReading], is_connected: bool = True) -> FleetSetpoints:
         """Take in the readings since the last tick, and decide the setpoints.
 
-        They are taken to be sent, unless the controller only watches or has no connection.
+        The setpoints are assumed to be sent, unless the controller only watches or has no connection.
         """
         now_s = max(now_s, self.tracker.now_s)
         while now_s >= self.tracker.end_s:

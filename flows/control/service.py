@@ -31,9 +31,9 @@ from storage.workspace import OpenedWorkspace
 CHECKPOINT_S = 2
 """The least time between two checkpoints."""
 REFRESH_S = 900
-"""The most time between two refreshes. There is also one at the start of each step."""
+"""The most time between two refreshes, which reload the day and its plan. There is also one at each step's start."""
 URGENT_REFRESH_S = 120
-"""The same once an EV has arrived, or while the day has no plan."""
+"""The most time between two refreshes once an EV has arrived, or while the day has no plan."""
 FIRST_TICK_S = 2
 """The longest wait for a connection before the first tick."""
 POLL_S = 0.2

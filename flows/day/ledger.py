@@ -197,7 +197,7 @@ class Ledger:
             self.write(INTRADAY_BIDS, trading_day.day, pd.concat(bids))
 
     def write_trades(self, trading_day: TradingDay) -> None:
-        """Write `positions`, if the trades say more than the cleared day-ahead bid does."""
+        """Write `positions`, unless the only trade is unconfirmed, and so follows from its bid and the prices."""
         trades = trading_day.trades
         if len(trades) < 2 and not any(trade.confirmed for trade in trades):
             return

@@ -28,7 +28,7 @@ def workspace_for_day(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> 
     decision = ledger.decision(day) if ledger.mode == "live" else None
     if decision is None:
         return workspace
-    snapshot = decision.get("terms")
+    snapshot = decision.get("terms")  # The name of the day's config snapshot. Days in lake format 1 have none.
     if snapshot is None:
         record = ledger.plan_record(day, brief=True)
         planned_steps = record.plan.energy_kwh.shape[1] if record else None

@@ -17,7 +17,10 @@ from storage.known import known_at
 from storage.workspace import OpenedWorkspace
 
 MIN_REPORTING_SHARE = 0.99
-"""A step counts if more homes than this report: a large portfolio always has a silent meter. Up to 100, it is all."""
+"""A step is scored if more than this share of the homes report, since a large portfolio always has a silent meter.
+
+With up to 100 homes, that means all of them.
+"""
 COLUMNS = ["start", "series", "model", "is_default", "quantile", "value"]
 
 
@@ -85,7 +88,8 @@ def _outcomes_of_homes(
         totals = known_of(served).totals if series in IN_LOAD and served else known.totals
         reporting = totals[series.replace("_kwh", "_homes")]
         if series in IN_LOAD:
-            # A draw that is part of the load is forecast only where it has a meter: the most that report that day.
+            # A draw that is part of the load is forecast only where it has a meter. The number of such meters is
+            # taken to be the highest number that report in any step of that day.
             expected = reporting.groupby(site.clock(known.starts).day).transform("max")
         else:
             expected = len(served)

@@ -109,6 +109,7 @@ class Triggers:
 def _level_drift(trading_day: TradingDay, step: int, state: State) -> float:
     """Return the distance of the levels from those of the latest plan, as a share of all capacity."""
     stage = trading_day.stages[-1]
+    # Residents are the devices that are always connected, so not EVs. They come first in the fleet.
     level_kwh = state.residents.level_kwh
     steps_done = step - stage.step
     if steps_done > 0:

@@ -110,7 +110,10 @@ def missing_results(trading_day: TradingDay, auction: str) -> list[Notice]:
 def _make_bid(
     context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, deadline: float | None
 ) -> BidOutcome:
-    """`workspace` is read from the snapshot that the day will keep."""
+    """Make the bid, and store it unless it is a worse fallback than the stored one.
+
+    `workspace` is read from the config snapshot that the day will keep.
+    """
     cutoff = context.cutoff(day)
     trading_day, start = open_live_day(context, workspace, ledger, day, cutoff)
     market = trading_day.markets.main

@@ -77,7 +77,8 @@ def trade(
     with live_flow("trade", runner, workspace, day, strategy, now) as live:
         market = live.markets[auction]
         operations = live.workspace.settings.operations
-        # These runs start shortly before the gate, so they take half of the time that is left.
+        # These runs start shortly before the gate, so they take half of the time that is left. An infinite margin
+        # asks for that, because the margin is capped at that half.
         budget = Budget.until_gate(operations, market.gate_closure(day), live.now, margin_seconds=math.inf)
 
         ingested = steps.ingest_inputs(live, budget)

@@ -102,7 +102,7 @@ def _decision_of(ledger: Ledger, day: date, market: Market) -> pd.Series:
         return decision
     # An intraday bid always uses the day's config snapshot, so changed settings do not make it out of date.
     # It has a fallback of its own.
-    decision = decision.drop("terms", errors="ignore")
+    decision = decision.drop("terms", errors="ignore")  # The column `terms` names the config snapshot.
     revisions = ledger.read(INTRADAY_REVISIONS, day).reindex(columns=["auction", "fallback"])
     fallbacks = revisions.fallback[revisions.auction == market.name]
     decision["fallback"] = fallbacks.iloc[-1] if len(fallbacks) else ""

@@ -84,7 +84,7 @@ def plan_again(context: RunContext, strategy: str, force: bool = False, seconds:
 def decision_point_now(
     context: RunContext, ledger: Ledger, trading_day: TradingDay, seconds: float | None
 ) -> DecisionPoint:
-    """Return the moment of the run's clock on a cleared day. That may be before the day begins."""
+    """Return the state and the forecast to decide on at the run's time, which may be before the cleared day begins."""
     day = trading_day.day
     now = context.now or pd.Timestamp.now("UTC")
     if now < trading_day.start:

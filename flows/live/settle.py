@@ -32,7 +32,7 @@ from storage.workspace import OpenedWorkspace
 PRICE_INPUTS = ("prices", "imbalance", "intraday", "trades")
 DELIVERY_INPUTS = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
 SETTLEMENT_INPUTS = (*DELIVERY_INPUTS, *PRICE_INPUTS)
-# A shadow has neither real devices nor a desk.
+# A shadow strategy only bids beside the driver, which controls the devices. It has neither real devices nor a desk.
 _DRIVER_ONLY_INPUTS = ("levels", "trades")
 
 
@@ -90,6 +90,7 @@ def book_live_day(draft: Ledger, settled: SettledDay, start: State, as_of: pd.Ti
 def settlement_basis(
     workspace: OpenedWorkspace, ledger: Ledger, day: date, start: State, as_of: pd.Timestamp | None
 ) -> SettlementBasis:
+    """Return what a settlement rests on, so that a later run can tell whether new inputs have come."""
     real_time = pd.Timestamp.now("UTC")
     settled_at = min(as_of or real_time, real_time)
     return SettlementBasis(_count_input_rows(workspace, ledger, day, as_of), start, settled_at.isoformat())
@@ -196,7 +197,10 @@ def _live_actuals(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp |
 
 
 def _stock_price_of_run(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp | None) -> float:
-    """Return the stock price that the day or the live day before it was settled with, or else a new run's."""
+    """Return the price in EUR/MWh at which stored energy is valued.
+
+    Consecutive days keep one price: that of this day's or the previous live day's settlement, or else a new one.
+    """
     day = trading_day.day
     record = ledger.closing_record(day)
     if record is None:

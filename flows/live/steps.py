@@ -1,4 +1,7 @@
-"""The steps that the live flows are made of. Each adds its tasks to the run's graph and reports what came of them."""
+"""The steps that the live flows are made of. Each adds its tasks to the run's graph and reports what came of them.
+
+`budget.deadline` and `budget.seconds_until` take a share of the run's time budget, from 0 to 1.
+"""
 
 import math
 import shlex
@@ -56,7 +59,7 @@ def ingest_inputs(live: LiveRun, budget: Budget, *, wait_for_prices: bool = Fals
             ingest.ingest_from_inbox,
             live.runner,
             live.context,
-            True,
+            True,  # set_aside
             kind,
             after=upgrade,
             until=budget.deadline(INGESTED_BY / 2),
@@ -115,7 +118,7 @@ def report_settlement(live: LiveRun, settlement: Task) -> None:
             live.context,
             day,
             [outcome.strategy],
-            True,
+            True,  # with_chart
             after=[settlement],
         )
 
@@ -191,7 +194,7 @@ def _report_new_bid(live: LiveRun, strategy: str, revision: int, notices: Sequen
 
 
 def place_secondary_bid(live: LiveRun, strategy: str, auction: Market, seconds: float, after: list[Task]) -> str:
-    """Make and store one strategy's bid in an auction besides day-ahead. Return what fell short, or ""."""
+    """Make and store one strategy's bid in an auction besides day-ahead. Return a message if it failed or fell back."""
     runner = live.runner
     day = live.day
     name = auction.name

@@ -139,9 +139,10 @@ def reliability(shares: pd.DataFrame) -> Figure:
 
 
 def pareto_chart(trials: pd.DataFrame, chosen: Any, title: str) -> Figure:
-    """Draw the mean cost against its deviation, for `flexbid tune`.
+    """Draw the mean cost against its standard deviation, for `flexbid tune`.
 
-    `trials` has a row for each triple of budgets and one for the deterministic plan. `chosen` is in its index.
+    `trials` has a row for each triple of uncertainty budgets (price, net load, hot water), and one for the
+    deterministic plan. `chosen` is in its index.
     """
     figure = Figure(figsize=(8.6, 4.8), layout="constrained")
     axes = figure.subplots()

@@ -85,7 +85,7 @@ class Runner:
             self.emit(str(notice), notice.severity)
 
     def warn(self, text: str) -> None:
-        """Show a warning that no code needs to tell from others."""
+        """Show a warning under the generic notice code, for when no caller needs to recognize it."""
         self.notify(Notice.warning("warning", text))
 
     def emit(self, text: str, severity: Severity) -> None:

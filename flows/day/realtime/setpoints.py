@@ -86,7 +86,7 @@ class StepSetpoints:
     """[home]: what is left below its import limit and margin. Negative where they are exceeded."""
     export_headroom_kw: Floats
     asset_kw: AssetDispatch
-    """Of a network's own assets."""
+    """The power of a network's generators, shiftable loads and load shedding."""
 
     def apply(self, tracker: StateTracker) -> None:
         """Tell the tracker that the devices follow these setpoints."""
@@ -166,6 +166,7 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
     if is_burst.any():
         more_kw = tracker.sum_by_home(np.maximum(power_kw - even.power_kw, 0) * is_burst)
         less_kw = tracker.sum_by_home(np.maximum(even.power_kw - power_kw, 0) * is_burst)
+        # more_kw and less_kw are [home]: how far its bursts are above and below their even power.
         exceeds_import = more_kw > even.import_headroom_kw + NEGLIGIBLE_KW
         exceeds_export = less_kw > even.export_headroom_kw + NEGLIGIBLE_KW
         if (exceeds_import | exceeds_export).any():
