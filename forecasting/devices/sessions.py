@@ -154,7 +154,7 @@ def _sort(table: Arrays, by: tuple[str, ...]) -> Arrays:
 
 
 def _known_sessions(sessions: pd.DataFrame, device_ids: pd.Index, now: np.datetime64) -> Arrays:
-    """Return the fleet's sessions as a table, by EV and time. An EV yet to leave is expected to at its `ready_by`."""
+    """Return the fleet's sessions as a table, by EV and time. An EV that has not left will leave at `ready_by`."""
     table = {name: sessions[name].to_numpy(float) for name in ENERGY_COLUMNS}
     for name in TIME_COLUMNS:
         times = pd.DatetimeIndex(pd.to_datetime(sessions.get(name, sessions["plug_out"]), utc=True, cache=False))

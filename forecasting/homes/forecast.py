@@ -32,6 +32,7 @@ MIN_OWN_DAYS = 7
 """A home with fewer days of readings borrows days from another, scaled to its size."""
 MAX_LENDERS = 64
 GAIN_HALF_LIFE_DAYS = 10.0
+"""The age at which a day counts half in fitting a home's solar gain, its PV per unit of irradiance."""
 MAX_HEATING_FACTOR = 1.5
 """A much milder day does not show when a pump will run, so any demand beyond this factor is spread evenly."""
 BASE_LOAD_LEVEL = 0.2
@@ -46,6 +47,7 @@ class _Block:
     pv: HomeSamples
     heat_pump: HomeSamples
     estimated_share: Floats
+    """For the homes with an unmetered heat pump: the share of their load that is taken to be heating."""
     absence_change_kwh: Floats
     """[load or PV, step]: by how much absences changed the block's mean total."""
 
@@ -151,7 +153,10 @@ def _assign_lenders(history: History, load_total: PortfolioTotal) -> pd.DataFram
 
 
 def _load_table(analogs: Analogs, rows: Ints, loans: pd.DataFrame) -> Floats:
-    """Return the load without absences. A borrower gets its lender's latest week, or with no day of its own four."""
+    """Return the load without absences.
+
+    A borrower's missing days are filled from its lender: the latest week, or four weeks if it has no day of its own.
+    """
     history = analogs.history
     load = analogs.table(history.occupied_load_kwh, history.home_ids[rows])
     is_borrower = np.isin(rows, loans.index)

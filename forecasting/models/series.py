@@ -29,11 +29,13 @@ SHORT_HISTORY_DAYS = 28
 """While the history is shorter, every new day counts, and models are refitted daily."""
 MAX_LAG_DAYS = 7
 MIN_WEATHER_DAYS = 14
+"""A weather field is used if it covers so many past days, or most of a shorter history."""
 MAX_INTERPOLATION_HOURS = 3
 
 
 class SeriesModel(NamedTuple):
     fit: Callable[[FeatureRows, int], Arrays]
+    """Takes the training rows and the steps per hour."""
     predict: Callable[[Arrays, FeatureRows], Floats]
 
 

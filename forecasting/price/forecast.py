@@ -67,7 +67,7 @@ def forecast_prices(
         hindcasts = _ensemble_hindcasts(tables, prices[-HINDCAST_DAYS:], store)
     else:
         hindcasts = _last_week_hindcasts(prices)
-        if len(prices) < 8 or np.isnan(prices[-8]).any():
+        if len(prices) < 8 or np.isnan(prices[-8]).any():  # The last row is the delivery day.
             notes.append("last week's prices are missing, so other days stand in")
 
     calibrated = []
@@ -151,6 +151,7 @@ def _days_ahead_and_slots(
 
 
 def _has_short_products(history: PriceHistory, prices: FloatArray, day: date) -> bool:
+    """Return whether the auction trades products shorter than an hour: by the stated date, or by recent prices."""
     if history.quarter_hour_products_from is not None:
         return day >= history.quarter_hour_products_from
     last_known_week = prices[np.isfinite(prices).any(axis=1)][-7:]

@@ -12,7 +12,7 @@ from forecasting.price.types import FloatArray, NoPricesError, PriceHistory
 from forecasting.site import public_holidays
 
 HISTORY_DAYS = 1428
-"""Before the latest refit day: 51 periods of four weeks, or nearly four years."""
+"""How far the price table reaches back from the latest refit day: 51 periods of four weeks, or nearly four years."""
 MIN_REGRESSOR_DAYS = 7
 
 

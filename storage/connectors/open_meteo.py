@@ -32,8 +32,8 @@ COUNTRY_POINTS: dict[str, Points] = {
     "SE": ((55.9, 13.4), (58.4, 13.3), (59.4, 17.8), (62.8, 16.3), (65.4, 20.4)),
 }
 
-# Past forecasts are fetched as they were made so many days before. In time for the auction are the first hours of
-# lead 1, all of lead 2, and lead 3 for the following day, which planning looks into.
+# Past forecasts are fetched as they were made so many days before. At gate closure, lead 1 is published for the first
+# hours of the delivery day, lead 2 for all of it, and lead 3 for the look-ahead into the day after.
 _LEAD_DAYS = (1, 2, 3)
 _LONGEST_FORECAST_DAYS = 16
 _ZONE_VARIABLES = ("shortwave_radiation", "temperature_2m", *WIND)

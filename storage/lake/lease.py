@@ -32,7 +32,10 @@ _WRITE_LOCK = threading.RLock()
 
 @contextmanager
 def write_lease(scope: Hashable = None) -> Iterator[None]:
-    """Open a lease. After the block, no thread that was started in it with a copy of its context can write."""
+    """Open a lease. After the block, no thread that was started in it with a copy of its context can write.
+
+    `scope` names what the lease stands for, such as a lock, so that `holds_lease` can ask for it.
+    """
     lease = _Lease(scope)
     token = _LEASES.set((*_LEASES.get(), lease))
     try:

@@ -24,7 +24,7 @@ ID_ALIASES = {
 }
 # The option that supplies an id to a file with no such column.
 _ID_OPTIONS = {"home_id": "home", "device_id": "device"}
-# This is above the auction's price cap, so a higher price in euros must be per MWh.
+# No auction price per kWh exceeds this, so a higher price in euros must be per MWh.
 _MAX_EUR_PER_KWH = 5.0
 
 

@@ -42,6 +42,7 @@ def move_closing_midnights(stamps: Timestamps) -> Timestamps:
     if not is_rising or not len(midnights) or midnights[0] == 0:
         return stamps
     jumps_back = clock[midnights - 1] - clock[midnights]
+    # Every midnight must seem to go back by nearly a day, as from 23:45 to 00:00 of the same date.
     if not ((jumps_back >= 23 * HOUR_SECONDS) & (jumps_back < DAY_SECONDS)).all():
         return stamps
     is_midnight = stamps.clock % DAY_SECONDS == 0
@@ -56,6 +57,7 @@ def round_to_minutes(stamps: Timestamps) -> tuple[Timestamps, IntervalLabel | No
         rounded_up = np.ceil(stamps.clock / GRID_SECONDS) * GRID_SECONDS
         return replace(stamps, clock=rounded_up), IntervalLabel("end", "its times stop just short of a whole step")
     rounded = np.round(stamps.clock / 60) * 60
+    # Round only if that merges no two times, and if there are enough of them to show it.
     if len(rounded) > 10 and len(np.unique(rounded)) == len(np.unique(stamps.clock)):
         return replace(stamps, clock=rounded), None
     return stamps, None
@@ -90,7 +92,7 @@ def find_label(
 
 
 def _label_from_whole_days(stamps: Timestamps, zone: tzinfo | None) -> IntervalLabel | None:
-    """Use that an export covers whole days: starts run from 00:00 to 23:45, and ends from 00:15 to 00:00."""
+    """Infer the label from whole days, in which starts run from 00:00 to 23:45, and ends from 00:15 to 00:00."""
     clocks = [np.unique(stamps.clock)]
     if zone and not np.isnan(stamps.offset).any():  # A file in UTC may cover whole local days.
         clocks.append(np.unique(to_local_clock(stamps.clock - stamps.offset, zone)))
