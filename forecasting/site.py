@@ -135,6 +135,7 @@ def _midnight(day: date, timezone: str) -> pd.Timestamp:
 
 
 def day_number(day: date) -> int:
+    """Return the days since 1970-01-01, which is how arrays hold dates."""
     return (day - EPOCH).days
 
 

@@ -135,6 +135,7 @@ EV = DeviceKind(
         Column("cycles_at_full_depth", positive=True, default=2500.0, assumed="2500"),
         Column("min_charge_kw", default=0.0, at_most="charge_kw", lenient=True),
     ),
+    # `visits` marks a device that is connected only during sessions.
     store=lambda table: _wear_fields(table) | {"visits": True},
     advice="discharge_kw is 0 for a car that cannot discharge. Its sessions go in inbox/sessions.",
     example=(("device_id", "h01-ev"), ("capacity_kwh", 60), ("charge_kw", 7.4), ("discharge_kw", 0)),
@@ -163,6 +164,7 @@ def _heat_pump_fields(table: pd.DataFrame) -> dict[str, Any]:
     """Model the COP as a charging efficiency that follows the outdoor temperature, between 1 and 7."""
     return {
         "charge_kw": table.power_kw,
+        # The kWh of electricity that a stored kWh of heat is worth.
         "stock_share": 1 / table.cop_at_7c,
         "charge_efficiency": table.cop_at_7c,
         "gain_per_k": table.cop_per_k,

@@ -66,7 +66,10 @@ class HomeSamples:
         )
 
     def only(self, homes: Mask) -> "HomeSamples":
-        """Return some homes, plus a last one with no energy that has the size of the rest. The sums are kept."""
+        """Return some homes, and a placeholder for the rest. The sums over all homes are kept.
+
+        The placeholder comes last. It has no energy, but the others' `unit_kwh`, so that shares by size stay the same.
+        """
         placeholder = np.zeros((1, *self.codes.shape[1:]), self.codes.dtype)
         return replace(
             self,
@@ -81,7 +84,7 @@ class HomeSamples:
     def disaggregate(self, total_kwh: Floats, samples: Ints | None, homes: slice = ALL_HOMES) -> Floats:
         """Split the portfolio's totals [scenario, step] into [home, scenario, step].
 
-        Each scenario starts from its one of `samples`, and only the part above each home's firm part is adjusted, so
+        Scenario s starts from sample `samples[s]`, and only the part above each home's firm part is adjusted, so
         the homes that vary most move most. A surplus is taken off in proportion. A shortfall is added partly in
         proportion to the sample and partly to the homes' means, so that it does not inflate one home's spike.
 

@@ -45,6 +45,7 @@ MODELS = {
         "spline": SeriesModel(reference.fit_splines, reference.predict_splines),
     },
     PV: {
+        # The mean of the members errs less than each one does, which a tail share above 0.1 makes up for.
         "ensemble": SeriesModel(partial(ensemble.fit, epochs=10, tail_share=0.108), ensemble.predict),
         "regression": SeriesModel(reference.fit_regression, reference.predict_regression),
         "kernel": SeriesModel(reference.fit_kernel, reference.predict_kernel),

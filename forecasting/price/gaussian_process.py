@@ -61,9 +61,10 @@ MATERN_VARIANCE = 3.5
 BIAS_VARIANCE = 0.012
 BIAS_DAYS = 12.0
 SEASONAL_SHARE = 0.15
+"""This and the three constants above are those of the formula in `_kernel`."""
 BLOCK_DAYS = 64
 CACHED_FACTORS = 5
-"""One for each process of the ensemble."""
+"""One for each Gaussian process of the ensemble."""
 
 _factor_cache: deque[tuple[tuple[np.ndarray, ...], FloatArray]] = deque(maxlen=CACHED_FACTORS)
 
@@ -109,6 +110,7 @@ def noise_variances(
     """Return [day]: about one, and higher where the forecast `first_pass` erred, so that erratic days count less."""
     errors = features.scaling.apply(prices) - features.scaling.apply(first_pass)
     mean_square = (hour_weights * errors**2).mean(axis=1)
+    # Half is constant, and half is the day's squared error relative to that of the 13 weeks before it.
     return 0.5 + 0.5 * fill_gaps(mean_square / (trailing_mean(mean_square, 91) + 1e-3), 1.0)
 
 
@@ -202,7 +204,7 @@ def _cached_cholesky(inputs: _KernelInputs, noise: FloatArray) -> FloatArray:
 
 
 def _cholesky(inputs: _KernelInputs, matrix: FloatArray) -> FloatArray:
-    """Factor the kernel plus `matrix`, which is overwritten. One triangle is built, in blocks that fit the cache."""
+    """Factor the kernel plus `matrix`, which is overwritten. One triangle is built, in blocks for the CPU cache."""
     for start in range(0, len(matrix), BLOCK_DAYS):
         block = slice(start, start + BLOCK_DAYS)
         matrix[block, start:] += _kernel(inputs[block], inputs[start:])

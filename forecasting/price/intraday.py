@@ -29,7 +29,9 @@ AUCTIONS = ("ida1", "ida2", "ida3")
 INTRADAY_DAYS = 120
 """How many days before delivery the history is used."""
 MIN_DAYS = 7
+"""With fewer usable days of spreads, no regression is fitted, and the expected spread is zero."""
 HALF_LIFE_DAYS = 40.0
+"""The age at which a day counts half in the regression."""
 # The ridge penalties, as days of data that show no effect.
 PENALTY_DAYS = 3.0
 REGRESSOR_PENALTY_DAYS = 30.0
@@ -212,7 +214,7 @@ def _leave_one_day_out(inputs: FloatArray, target: FloatArray, penalty_days: Flo
 
 
 def _rescale_to_recent(errors: FloatArray) -> FloatArray:
-    """Scale each day's errors from the size usual around that day geometrically halfway to that of the latest days."""
+    """Move past errors halfway to today's volatility: multiply each by √(recent error size / size around its day)."""
     sizes = uniform_filter1d(nan_mean(np.abs(errors), axis=1), 2 * RECENT_DAYS + 1, mode="reflect") + 1e-9
     return fill_gaps(errors, 0.0) * np.sqrt(sizes[-1] / sizes)[:, None]
 

@@ -46,6 +46,7 @@ _PRICE_UNITS = {
     keywords(f"{_EURO}_(?:per_)?mwhe?"): Unit("EUR/MWh", 1),
     keywords(f"{_EURO}_(?:per_)?kwh"): Unit("EUR/kWh", 1e3),
 }
+# The factor from each unit of power to W, and from each unit of energy to Wh.
 _IN_WATTS_OR_WATT_HOURS = {"W": 1, "kW": 1e3, "Wh": 1, "kWh": 1e3, "J": 1 / 3600, "kJ": 1e3 / 3600, "MJ": 1e6 / 3600}
 _IRRADIANCE_UNITS = {
     keywords(f"{name.lower()}_(?:per_)?{length}_?2"): Unit(f"{name}/{length}²", factor * per_m2, name.endswith("W"))

@@ -308,12 +308,13 @@ def _quantity_text(segment: Segment) -> str:
 def _with_default_units(units: Cells, registers: Cells) -> Cells:
     """Fill in missing units from the OBIS code: x.5.x is a mean power in kW, and any other is in kWh."""
     defaults = registers.with_texts(["kW" if ".5." in text else "kWh" for text in registers.texts]).deduplicated()
+    # Each text is "stated default", or the default alone, so its first word is the unit to use.
     stated_then_default = units.joined(defaults)
     return stated_then_default.with_texts([text.split()[0] for text in stated_then_default.texts])
 
 
 def _register_text(segment: Segment) -> str:
-    """Return a PIA segment's OBIS code. For electricity, 1-1:1.29.0 becomes 1.29.0: meters differ in the channel."""
+    """Return a PIA segment's OBIS code. For electricity, 1-1:1.29.0 becomes 1.29.0, as the channel varies."""
     match = re.match(r"(?P<medium>\d+)-\w+:(?P<code>\d+\.\d+\.\d+(?: [A-Z]\.\w+)?)", ":".join(segment[2]))
     if not match:
         return segment[2][0]
