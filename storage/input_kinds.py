@@ -13,6 +13,7 @@ BOOKKEEPING = ("available_at", "revision", "source", "line")
 
 METERING = "metering"
 """A column beside a meter's values that says how the home was metered, so that a revision can change that too."""
+# The values of that column.
 LOAD_AND_PV = 0.0
 IMPORT_AND_EXPORT = 1.0
 IMPORT_ONLY = 2.0

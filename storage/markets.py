@@ -52,7 +52,7 @@ class Market:
     fee_eur_per_mwh: float = 0.0
     """What a trade costs besides its price."""
     is_main: bool = False
-    """It sets the day's price, and the day cannot be planned without it: the day-ahead auction, or the tariff."""
+    """Whether it is the market that sets the day's price: the day-ahead auction, or the tariff."""
     takes_orders: bool = True
     needs_prices: bool = True
     """Whether the import price depends on published prices. That of a fixed tariff does not."""

@@ -295,7 +295,7 @@ def _inbox_files(inbox: Path) -> list[Path]:
 
 
 def _source_name(workspace: OpenedWorkspace, path: Path) -> str:
-    """Return a file's name for messages and the lake. Within the workspace it is relative, so that can be moved."""
+    """Return a file's name for messages and the lake. Inside the workspace it is relative, to survive a move."""
     absolute = Path(os.path.normpath(path.absolute()))
     root = Path(os.path.normpath(workspace.root.absolute()))
     name = absolute.relative_to(root) if absolute.is_relative_to(root) else absolute

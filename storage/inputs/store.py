@@ -132,6 +132,7 @@ class InputStore:
             return sorted({time for rows in self.pieces(partition) for time in pd.unique(rows.available).tolist()})
 
         key = ("arrivals", partition.signature, self._settings_key)
+        # The known rows change only at an arrival (a distinct `available_at`), so count the arrivals up to `as_of`.
         arrivals = SUMMARY_CACHE.get(key, distinct_arrivals, lambda times: 40 * len(times))
         return partition.signature, self._settings_key, bisect_right(arrivals, as_of)
 

@@ -37,6 +37,7 @@ class Readings:
     arrived: bool
     """Whether any home has reported any of the steps."""
     fingerprint: str
+    """A digest of the filled values, which tells whether they have changed."""
     metered: Mapping[str, pd.Index]
     """For each draw, the homes that are expected to report it."""
 
@@ -55,8 +56,10 @@ def readings(
 ) -> Readings:
     """Return the readings of consecutive steps, without gaps.
 
-    A missing reading is replaced by that home's of 24 hours earlier, which is itself filled in the same way. With no
-    earlier one, it is estimated from the other homes. `homes` defaults to those that take part on the first step's day.
+    A missing reading is replaced by that home's reading of 24 hours earlier, which is itself filled in the same way.
+    With no earlier one, it is estimated from the other homes.
+
+    `homes` defaults to those that take part on the first step's day.
     """
     site = workspace.settings.site
     portfolio = workspace.portfolio.on(local_day(site, starts[0])) if homes is None else workspace.portfolio.only(homes)

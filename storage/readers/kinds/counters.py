@@ -16,8 +16,8 @@ from storage.text import quote
 
 # Read as energy per interval, a counter implies far more power than this, which no home draws.
 _MAX_HOME_KW = 30.0
-# A counter's rise matches a value within the rounding of three figures to the Wh. Two values can be told apart only if
-# they differ by more than twice that.
+# A counter's rise may miss the value beside it by 1.5 Wh, as both readings and the value are each rounded to the Wh.
+# Two values can be told apart only if they differ by more than twice that.
 _MATCH_TOLERANCE_KWH = 0.0016
 _DISTINCT_KWH = 0.004
 
@@ -52,7 +52,7 @@ def _is_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, i
     changes = np.diff(values)[same_series]
     rises = int((changes > 0).sum())
     falls = int((changes < 0).sum())
-    if falls > max(2, rises / 10):
+    if falls > max(2, rises / 10):  # Too many to be a counter's resets.
         return False
     if mentions(register.name, vocab.COUNTER):
         return True
@@ -60,6 +60,7 @@ def _is_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, i
         return None
     # flexbid's own columns are defined as energy per interval, so only a long, unbroken rise casts doubt on them.
     if register.name in METER_COLUMNS:
+        # A day of hours for the grid meter's columns, and a day of quarter hours for the others.
         required_rises = 24 if register.name in ("import_kwh", "export_kwh") else 96
         if falls or rises < required_rises:
             return None

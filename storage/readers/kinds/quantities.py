@@ -47,7 +47,7 @@ class RegisterChooser:
     roles: Mapping[str, RegisterRole]
     """Each register's role, by its name."""
     named: set[str]
-    """The quantities that are settled already."""
+    """The quantities whose registers an option, or flexbid's own column name, has decided already."""
     is_idle: Callable[[str], bool]
     """Whether a register has nothing but zeros and gaps."""
     option_value: Callable[[str], str]

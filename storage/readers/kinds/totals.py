@@ -24,8 +24,8 @@ def find_total_rows(sheet: Sheet, times: dict[str, Floats], series: Ints, regist
     """
     lengths = times["end"] - times["start"]
     # A file in flexbid's own format has no totals, and versions of a series may overlap.
-    has_own_names = all(register.name == register.quantity for register in registers)
-    if has_own_names or "available_at" in times:
+    uses_flexbid_names = all(register.name == register.quantity for register in registers)
+    if uses_flexbid_names or "available_at" in times:
         is_total = np.zeros(len(lengths), dtype=bool)
     else:
         is_total = _rows_spanning_others(sheet, times["start"], lengths, series, registers)

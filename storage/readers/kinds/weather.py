@@ -185,7 +185,8 @@ def _markers_to_nan(values: Floats) -> Floats:
 def _read_further_columns(sheet: Sheet, headings: list[str], weather: dict[str, Floats]) -> dict[str, Floats]:
     """Read each column under the name that --column gives it, or else under its heading in snake case.
 
-    `weather` has what was read already. Beside it, missing-value markers apply, and empty columns are dropped.
+    `weather` has the irradiance and temperature that were read already, and is empty for regressors. Only in a weather
+    file do markers such as -999 become NaN, and are empty columns dropped.
     """
     name_by_option = {sheet.heading_for(name): name for name in sheet.options.columns if name not in weather}
     heading_of = {

@@ -21,6 +21,7 @@ class RowContents:
     """What the interpretation of times needs to know about each row, besides its time."""
 
     series: Ints
+    """A number for the time series that the row belongs to, such as one home's. Times may repeat between series."""
     is_blank: Mask
     """Whether the row holds only zeros and gaps, and so can be dropped if its time does not exist."""
     values: tuple[Floats, ...] = ()
