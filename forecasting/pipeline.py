@@ -45,7 +45,7 @@ ERROR_DAYS = 64
 BOTTOM_UP_ODDS = 0.7
 """The weight of the sum of the homes' paths relative to the ensemble's, if both are equally wide."""
 BLEND_DAYS = 91
-"""With a longer history, the ensemble is better without the sum of the homes' paths."""
+"""The sum of the homes' paths is blended in up to so many days of history. Later, the ensemble alone is better."""
 MAX_NIGHT_PV_SHARE = 0.05
 """More of a week's PV at night points to wrong coordinates or a wrong time zone."""
 

@@ -15,6 +15,7 @@ from forecasting.quantiles import HIGH, LEVELS, LOW, MEDIAN, normal_scores
 
 FOLDS = 4
 TREES_PER_FOLD = 20
+# The limits on the networks' number of gradient steps.
 MIN_UPDATES = 60
 MAX_UPDATES = 800
 CALIBRATION_DAYS = 56

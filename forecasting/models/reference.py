@@ -7,6 +7,7 @@
     network      PV     a feed-forward network (Tavares 2021)
 
 In a fitted model, "typical" holds the features' training means, which fill their gaps.
+"most" is the ceiling on the regression's forecasts.
 """
 
 import warnings

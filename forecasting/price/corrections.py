@@ -44,10 +44,13 @@ DAY_PARTS = ((0, 6), (10, 16), (17, 21), (21, 24))
 """The hours of the night, midday, the evening peak and the late evening."""
 
 ANCHOR_TRIAL_DAYS = 28
+"""The anchor is chosen by its errors on so many recent days."""
 ANCHOR_WINDOW_DAYS = 182
+"""The regression of the basis is fitted on so many days."""
 ANCHOR_PENALTY = 0.05
 ANCHOR_SMALL_ERROR = 0.3
 ANCHOR_DECAY_HOURS = 4.0
+"""How fast the basis of yesterday's last hour fades through the day."""
 
 
 def tree_inputs(features: PriceFeatures, prices: FloatArray, forecast: FloatArray) -> FloatArray:

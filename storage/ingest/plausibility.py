@@ -47,7 +47,7 @@ _PRICE_HISTORY = pd.Timedelta(days=28)
 # Hours on the local clock that are dark even in a Nordic June, and light even in December.
 _NIGHT_HOURS = (23, 0, 1, 2)
 _NOON_HOURS = (10, 11, 12, 13)
-# A series looks like PV if its mean power at noon is above the first, and at night below that share of it.
+# A series looks like PV if its mean power at noon is above this, and at night below this share of that at noon.
 _MIN_NOON_KW = 0.03
 _MAX_NIGHT_SHARE = 0.02
 
@@ -284,7 +284,7 @@ def _price_unit_error(source: str, evidence: str, unit: str) -> InputError:
 
 
 def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, origins: dict[str, Origin]) -> None:
-    """Refuse a file that lacks load or PV. It has more often lost a column than means to add one quantity."""
+    """Refuse a file that lacks load or PV. A lost column is more likely than a file meant to hold one quantity."""
     if "load_kwh" in rows:
         homes_with_pv = portfolio.homes.home_id[portfolio.homes.pv_kwp > 0]
         missing = "pv_kwh" if "pv_kwh" not in rows and isin_ids(rows.home_id, homes_with_pv).any() else None

@@ -58,9 +58,9 @@ def find_header(path: Path, rows: list[Row]) -> Header:
 
     data_rows = {index for index in filled if _is_data(rows[index])}
     text_rows = [index for index in filled if index not in data_rows]
-    with_own_names = [index for index in text_rows if any(mentions(cell, _FLEXBID_NAMES) for cell in rows[index])]
-    if with_own_names:
-        names_row: int | None = max(with_own_names, key=lambda index: _count_filled(rows[index]))
+    with_flexbid_names = [index for index in text_rows if any(mentions(cell, _FLEXBID_NAMES) for cell in rows[index])]
+    if with_flexbid_names:
+        names_row: int | None = max(with_flexbid_names, key=lambda index: _count_filled(rows[index]))
     else:
         names_row = _row_above_most_data(rows, filled, data_rows)
     width = max(len(rows[index]) for index in filled if names_row is None or index >= names_row)
@@ -79,7 +79,7 @@ def find_header(path: Path, rows: list[Row]) -> Header:
         headings = _with_names_from_above(headings, rows[:names_row])
     names = [name for name in headings if name]
     has_repeated_names = len(set(names)) < len(names)
-    if has_repeated_names and not with_own_names and names_row - 1 in text_rows:
+    if has_repeated_names and not with_flexbid_names and names_row - 1 in text_rows:
         headings = _with_groups(headings, groups=rows[names_row - 1])
     return Header(
         headings=_padded(headings, width),
@@ -153,8 +153,8 @@ def _with_unit(name: str, unit: str) -> str:
     """Return "name (unit)", unless the name already ends in the unit or is in flexbid's own style."""
     adds_nothing = not snake_case(unit) or f"_{snake_case(name)}".endswith(f"_{snake_case(unit)}")
     is_energy_or_power = re.search(r"wh?\b", unit.lower())
-    is_own_name = mentions(name, _FLEXBID_NAMES) or name == "end" or ("_" in name and not is_energy_or_power)
-    return name if adds_nothing or is_own_name else f"{name} ({unit.strip('[]()')})".strip()
+    is_flexbid_name = mentions(name, _FLEXBID_NAMES) or name == "end" or ("_" in name and not is_energy_or_power)
+    return name if adds_nothing or is_flexbid_name else f"{name} ({unit.strip('[]()')})".strip()
 
 
 def _with_names_from_above(units: Row, rows_above: list[Row]) -> Row:

@@ -69,8 +69,8 @@ def find_registers(sheet: Sheet, taken: list[str]) -> RegisterSet:
     numeric += [
         heading for heading in sheet.columns if heading not in taken + numeric and _is_damaged_register(sheet, heading)
     ]
-    has_own_names = any(_heading_named(sheet, quantity) for quantity in METER_COLUMNS)
-    label_heading, labels = (None, None) if has_own_names else _find_row_labels(sheet, taken, numeric)
+    uses_flexbid_names = any(_heading_named(sheet, quantity) for quantity in METER_COLUMNS)
+    label_heading, labels = (None, None) if uses_flexbid_names else _find_row_labels(sheet, taken, numeric)
     possible = _possible_energy(sheet, [heading for heading in numeric if heading != label_heading])
     likely = _likely_energy(possible)
 

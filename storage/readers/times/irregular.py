@@ -180,9 +180,10 @@ def _counter_spans(times: Floats, readings: Floats) -> Spans:
 
 
 def _value_spans(times: Floats, values: Floats, label: str, is_rate: bool) -> Spans:
-    """Return the span for which each value holds: an hour at most, or until the next row for a zero at its start.
+    """Return the span for which each value holds, and the amount that accrued in it.
 
-    The outermost value holds for the usual time between rows.
+    A span of over an hour is unknown, unless a zero opens it: a sensor at rest is not logged. The outermost value holds
+    for the usual time between rows.
     """
     usual_gap = float(np.median(np.diff(times)))
     bounds = np.r_[times[0] - usual_gap, times] if label == "end" else np.r_[times, times[-1] + usual_gap]
