@@ -71,7 +71,7 @@ def tree_inputs(features: PriceFeatures, prices: FloatArray, forecast: FloatArra
         fill_gaps(trailing_mean(errors, 14), 0.0),
         np.broadcast_to(np.arange(HOURS), scaled.shape),
     ]
-    daily = [
+    daily: list[np.ndarray] = [
         *(table for name, table in features.daily.items() if name not in ("weekday", "evening")),
         features.daily["weekday"].argmax(axis=1),
         *(table.mean(axis=1) for table in (scaled, yesterday, *regressors)),
