@@ -24,7 +24,7 @@ from forecasting.threads import single_threaded
 PRICE_MODELS = ("ensemble", "last_week")
 ERROR_DAYS = 120
 HINDCAST_DAYS = ERROR_DAYS + 15
-"""The further days warm up the estimate of the errors' size."""
+"""The 15 extra days warm up the estimate of the errors' size."""
 SHORT_HISTORY_DAYS = 28
 STALENESS_EXPONENT = 0.45
 """When the latest prices are missing, errors grow by this power of the age of the last known day."""

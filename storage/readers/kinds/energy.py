@@ -27,12 +27,13 @@ class RegisterRows:
     """The rows of a file while they are converted. Every array has one value for each row."""
 
     sheet: Sheet
-    """For messages. Its `lines` follow the rows, and its columns do not."""
+    """For messages. Its `lines` match these rows, while its columns still hold the file's rows."""
     owners: Cells
     times: dict[str, Floats]
     registers: list[Register]
     estimated: Mask | None
     keep: Mask | None = None
+    """After resampling, the steps that got a value. None keeps all rows."""
 
     def take(self, rows: Ints) -> "RegisterRows":
         return RegisterRows(
