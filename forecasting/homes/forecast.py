@@ -34,7 +34,10 @@ MAX_LENDERS = 64
 GAIN_HALF_LIFE_DAYS = 10.0
 """The age at which a day counts half in fitting a home's solar gain, its PV per unit of irradiance."""
 MAX_HEATING_FACTOR = 1.5
-"""A much milder day does not show when a pump will run, so any demand beyond this factor is spread evenly."""
+"""A replayed day is scaled up by at most this factor for colder weather.
+
+A much milder day does not show when a pump will run, so any demand beyond that is spread evenly.
+"""
 BASE_LOAD_LEVEL = 0.2
 """The quantile of a home's load that is taken to remain while nobody is there."""
 
@@ -71,6 +74,7 @@ def forecast_homes(
     degrees = _HeatingDegrees.of(analogs, is_needed=bool(has_pump.any()))
     loans = _assign_lenders(history, load_total)
 
+    # `room` allocates like `np.empty`, but on disk if the array is large. Each block writes its homes' rows.
     load_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pv_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pump_codes = history.room((int(is_metered.sum()), SAMPLES, len(starts)), np.uint8)

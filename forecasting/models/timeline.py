@@ -81,6 +81,7 @@ class FeatureRows:
     features: pd.DataFrame
     """Independent of the portfolio's size, and NaN where unknown."""
     scale: Floats
+    """The usual load, or the recent best PV, at that time of day. It has the unit of `actual`."""
     actual: Floats
     day: Ints
     """The day number."""

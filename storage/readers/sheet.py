@@ -305,7 +305,7 @@ class Sheet:
 def long_sheet(
     path: Path, options: ReadOptions, columns: Mapping[str, Cells | Floats], estimated: Mask, lines: Ints
 ) -> Sheet:
-    """Build the sheet that every market format becomes: a row for each metering point, register and interval."""
+    """Build the sheet of an MSCONS, NEM12 or EDA file: a row for each metering point, register and interval."""
     limits.check_shape(path, rows=len(lines))
     table = {
         heading: column.as_column() if isinstance(column, Cells) else pa.chunked_array([column])
