@@ -25,7 +25,7 @@ from storage.known import Known, known_at
 from storage.markets import check_step, markets_of
 from storage.settings import Settings
 from storage.settings.site import SiteSettings
-from storage.settings.tariff import WEEKDAYS, PeriodSettings, minutes_of
+from storage.settings.tariff import WEEKDAYS, PeriodSettings, TariffSettings, minutes_of
 from storage.workspace import OpenedWorkspace
 
 PREMIUM_HISTORY = pd.Timedelta(days=90)
@@ -173,18 +173,8 @@ def _with_learned_premiums(
 
 def _procurement(settings: Settings, day: date) -> Procurement:
     """Return the site's tariff if it has one, and otherwise the rules of that day's day-ahead auction."""
-    tariff = settings.tariff
-    if tariff is not None:
-        return Tariff(
-            timezone=settings.site.timezone,
-            import_eur_per_kwh=tariff.import_eur_per_kwh,
-            export_eur_per_kwh=tariff.export_eur_per_kwh,
-            periods=tuple(
-                _rate_period(period, period.import_eur_per_kwh, period.export_eur_per_kwh) for period in tariff.periods
-            ),
-            import_follows_market=tariff.dynamic,
-            export_follows_market=tariff.dynamic_export,
-        )
+    if settings.tariff is not None:
+        return tariff_from(settings.tariff, settings.site.timezone)
     day_ahead = markets_of(settings).day_ahead
     floor, cap = day_ahead.limits_on(day)
     return Auction(
@@ -197,6 +187,20 @@ def _procurement(settings: Settings, day: date) -> Procurement:
         long_discount_eur_per_mwh=settings.market.long_discount_eur_per_mwh,
         most_points=settings.market.max_curve_points,
         intraday_cost_eur_per_mwh=settings.market.intraday_cost_eur_per_mwh,
+    )
+
+
+def tariff_from(table: TariffSettings, timezone: str) -> Tariff:
+    """Return the rates of `[tariff]` or of a `[retail.NAME]`, whose periods follow the clock of `timezone`."""
+    return Tariff(
+        timezone=timezone,
+        import_eur_per_kwh=table.import_eur_per_kwh,
+        export_eur_per_kwh=table.export_eur_per_kwh,
+        periods=tuple(
+            _rate_period(period, period.import_eur_per_kwh, period.export_eur_per_kwh) for period in table.periods
+        ),
+        import_follows_market=table.dynamic,
+        export_follows_market=table.dynamic_export,
     )
 
 

@@ -14,7 +14,7 @@ from storage.settings.planning import ForecastSettings, PlanningSettings, Varian
 from storage.settings.section import Section
 from storage.settings.services import ServicesSettings
 from storage.settings.site import AvailabilitySettings, SiteSettings
-from storage.settings.tariff import ChargesSettings, TariffSettings
+from storage.settings.tariff import ChargesSettings, RetailSettings, TariffSettings
 
 
 class Settings(Section):
@@ -27,6 +27,7 @@ class Settings(Section):
     planning: PlanningSettings = PlanningSettings.model_validate({})
     strategies: dict[str, VariantSettings] = Field(default_factory=dict)
     tariff: TariffSettings | None = None
+    retail: dict[str, RetailSettings] = Field(default_factory=dict)
     charges: dict[str, ChargesSettings] = Field(default_factory=dict)
     forecast: ForecastSettings = ForecastSettings.model_validate({})
     operations: OperationsSettings = OperationsSettings.model_validate({})

@@ -1,7 +1,7 @@
-"""`[tariff]` and `[charges.NAME]`: retail rates by time of use.
+"""`[tariff]`, `[retail.NAME]` and `[charges.NAME]`: retail rates by time of use.
 
-A tariff is what a site pays for energy in place of trading. Charges are the fees, VAT and peak price that a home pays
-on its own meter, on top of the energy.
+A tariff is what a site pays for energy in place of trading. A retail contract is what one customer pays the supplier
+for energy. Charges are the fees, VAT and peak price that a home pays on its own meter, on top of the energy.
 """
 
 import re
@@ -16,6 +16,8 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[str, ...] = get_args(Weekday)
 MAX_FEE_EUR_PER_KWH = 5.0
 """A larger fee was surely given in cents."""
+DEFAULT_GAIN_SHARE = 0.5
+"""The customer's share of the saving, also for a home that has no retail contract."""
 _SPAN = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*")
 
 
@@ -72,6 +74,16 @@ class TariffSettings(Section):
     """Adds the day-ahead price to the import rate."""
     dynamic_export: bool = False
     """Adds it to the export rate."""
+
+
+class RetailSettings(TariffSettings):
+    """What a customer pays the supplier for energy, if the column `retail` in homes.csv names this table.
+
+    A home that names none pays the day-ahead price, or the site's `[tariff]`.
+    """
+
+    gain_share: float = Field(DEFAULT_GAIN_SHARE, ge=0, le=1)
+    """The share of the home's saving that the customer gains at least."""
 
 
 class FeePeriodSettings(PeriodSettings):
