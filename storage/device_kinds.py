@@ -33,6 +33,8 @@ class Column:
     """The name of a preceding column that this one must not exceed."""
     lenient: bool = False
     """Whether a user's own column may have a similar name without being refused as a misspelling of this one."""
+    whole: bool = False
+    """Whether the number must be a whole one."""
 
     @property
     def required(self) -> bool:
@@ -43,6 +45,10 @@ class Column:
         """The valid range in words, for messages."""
         lower = f"above {self.low:g}" if self.positive else f"at least {self.low:g}"
         return lower if self.high == math.inf else f"{lower} and at most {self.high:g}"
+
+
+_DATE_COLUMNS = (Column("joins_on", "day", lenient=True), Column("leaves_on", "day", lenient=True))
+"""A device's first day in the portfolio, and its first day out of it."""
 
 
 @dataclass(frozen=True)
@@ -79,11 +85,13 @@ class DeviceKind:
 
     @property
     def columns(self) -> tuple[Column, ...]:
+        own_names = {column.name for column in self.own_columns}
         return (
             Column("device_id", "id"),
             Column("home_id", "id"),
             Column("capacity_kwh", positive=True),
             *self.own_columns,
+            *(column for column in _DATE_COLUMNS if column.name not in own_names),
         )
 
 
@@ -116,6 +124,8 @@ BATTERY = DeviceKind(
         Column("inverter_kw", positive=True, default=math.inf, lenient=True),
         Column("grid_charging", "flag", default=True, lenient=True),
         Column("grid_export", "flag", default=True, lenient=True),
+        Column("running_loss_kw", default=0.0, lenient=True),
+        Column("installed_on", "day", lenient=True),
     ),
     store=_wear_fields,
     advice="a cycle of depth d costs price_eur / cycles_at_full_depth × d^aging_exponent.",
@@ -134,6 +144,7 @@ EV = DeviceKind(
         Column("price_eur", default=lambda table: 150 * table.capacity_kwh, assumed="150 a kWh"),
         Column("cycles_at_full_depth", positive=True, default=2500.0, assumed="2500"),
         Column("min_charge_kw", default=0.0, at_most="charge_kw", lenient=True),
+        Column("urgent_kwh", default=0.0, at_most="capacity_kwh", lenient=True),
     ),
     # `visits` marks a device that is connected only during sessions.
     store=lambda table: _wear_fields(table) | {"visits": True},
@@ -150,6 +161,7 @@ WATER_HEATER = DeviceKind(
         Column("power_kw", positive=True),
         Column("initial_kwh", default=lambda table: table.capacity_kwh, assumed="full"),
         Column("loss_per_hour", high=0.5, default=0.005, assumed="0.005"),
+        Column("full_every_days", low=1, default=math.inf, lenient=True, whole=True),
     ),
     store=lambda table: {"charge_kw": table.power_kw, "thermostat_kwh": table.capacity_kwh},
     draw=Draw("hot_water_kwh", title="Hot water", need="hot water", beyond_connection_kw=100.0),

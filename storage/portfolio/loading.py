@@ -25,21 +25,29 @@ HOME_COLUMNS = (
     Column("joins_on", "day"),
     Column("leaves_on", "day"),
     Column("charges", "text", lenient=True),
+    Column("retail", "text", lenient=True),
+    Column("community", "text", lenient=True),
+    Column("community_share", high=1, default=0.0, lenient=True),
+    Column("has_load", "flag", default=True, lenient=True),
 )
 # Spreadsheets write flags in the user's language.
 _YES = ("true", "yes", "y", "1", "1.0", "x", "wahr", "ja", "waar", "vrai", "oui", "sim", "si", "sí", "verdadero")
 _NO = ("false", "no", "n", "0", "0.0", "", "falsch", "nein", "nee", "onwaar", "faux", "non", "não", "falso")
 _SUFFIXES = (".csv", ".xlsx", ".parquet")
+_SHARE_TOLERANCE = 1e-6
 _PORTFOLIOS = Cache(32 << 20)
 
 
 def load_portfolio(
-    folder: Path, kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS, charges: tuple[str, ...] = ()
+    folder: Path,
+    kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS,
+    charges: tuple[str, ...] = (),
+    retail: tuple[str, ...] = (),
 ) -> Portfolio:
-    """Read and check a portfolio folder. `charges` are the names that homes.csv may use in its column of that name."""
+    """Read and check a portfolio folder. homes.csv may use the names in `charges` and `retail` in those columns."""
     paths = _find_files(folder, ["homes", *(kind.file for kind in kinds)])
-    key = (kinds, charges, *(signature(path) for path in paths.values()))
-    return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges), _size_bytes).copy()
+    key = (kinds, charges, retail, *(signature(path) for path in paths.values()))
+    return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges, retail), _size_bytes).copy()
 
 
 def _size_bytes(portfolio: Portfolio) -> int:
@@ -73,10 +81,16 @@ def _find_files(folder: Path, names: list[str]) -> dict[str, Path]:
     return paths
 
 
-def _load(folder: Path, paths: dict[str, Path], kinds: tuple[DeviceKind, ...], charges: tuple[str, ...]) -> Portfolio:
+def _load(
+    folder: Path,
+    paths: dict[str, Path],
+    kinds: tuple[DeviceKind, ...],
+    charges: tuple[str, ...],
+    retail: tuple[str, ...],
+) -> Portfolio:
     has_network = "buses" in paths
     homes, _ = _read_file(paths["homes"], (*HOME_COLUMNS, BUS) if has_network else HOME_COLUMNS)
-    _check_homes(paths["homes"], homes, charges)
+    _check_homes(paths["homes"], homes, charges, retail)
 
     tables = {}
     device_ids: list[str] = []
@@ -209,12 +223,15 @@ def _check_range(
         too_low | (numbers > column.high),
         lambda row: f"{name} is {row[name]}, but must be {column.range}.{hint}",
     )
+    if column.whole:
+        is_fraction = numbers != np.floor(numbers)
+        refuse_rows(path, table, is_fraction, lambda row: f"{name} is {row[name]}. Write a whole number.")
     if column.at_most:
         too_high = numbers > earlier[column.at_most]
         refuse_rows(path, table, too_high, lambda _: f"{name} is above {column.at_most}. Correct one of them.")
 
 
-def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> None:
+def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...], retail: tuple[str, ...]) -> None:
     if homes.empty:
         raise InputError(f"{path} lists no home. Add a row for each home.")
     refuse_rows(
@@ -232,9 +249,40 @@ def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...]) -> N
         ~homes.charges.isin(["", *charges]),
         lambda row: f'charges is "{row.charges}", but flexbid.toml has no [charges.{row.charges}]. Add that table.',
     )
+    refuse_rows(
+        path,
+        homes,
+        ~homes.retail.isin(["", *retail]),
+        lambda row: f'retail is "{row.retail}", but flexbid.toml has no [retail.{row.retail}]. Add that table.',
+    )
+    _check_community_shares(path, homes)
+
+
+def _check_community_shares(path: Path, homes: pd.DataFrame) -> None:
+    """Refuse a share without a community, and the shares of a community that add up to more than 1 on any day."""
+    holders = homes[homes.community_share > 0]
+    refuse_rows(
+        path,
+        holders,
+        holders.community == "",
+        lambda row: f'home "{row.home_id}" has a community_share but no community. Name one, or empty the share.',
+    )
+    for name, members in holders.groupby("community"):
+        # The sum rises only when a member joins, so those days are the ones to check.
+        joins_on = members.joins_on.fillna(pd.Timestamp.min.ceil("D"))
+        for day in joins_on.unique():
+            present = members[(joins_on <= day) & ~(members.leaves_on <= day)]
+            total = present.community_share.sum()
+            if total > 1 + _SHARE_TOLERANCE:
+                when = f" on {day:%Y-%m-%d}" if present.joins_on.notna().any() else ""
+                raise InputError(
+                    f'{path}, line {present.line.iloc[-1]}: the community_share of the members of "{name}" adds up '
+                    f"to {total:g}{when}. Lower the shares, so that they add up to at most 1."
+                )
 
 
 def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, used_ids: list[str]) -> None:
+    _check_overlaps(path, devices)
     refuse_rows(
         path,
         devices,
@@ -247,6 +295,7 @@ def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, used_
         ~isin_ids(devices.home_id, homes.home_id),
         lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or mend the id.',
     )
+    _check_device_dates(path, devices, homes)
     # A start below min_kwh is allowed: real batteries are found there, and delivery recovers from it.
     levels = devices.filter(["min_kwh", "initial_kwh"])
     refuse_rows(
@@ -257,4 +306,57 @@ def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, used_
             f'{row[levels.columns].astype(float).idxmax()} of "{row.device_id}" is above its capacity_kwh of '
             f"{row.capacity_kwh:g}. Give the level in kWh."
         ),
+    )
+
+
+def _check_overlaps(path: Path, devices: pd.DataFrame) -> None:
+    """Refuse an id that has several rows with dates, and say if their days overlap."""
+    repeated = devices[devices.device_id.duplicated(keep=False)]
+    is_dated = repeated.joins_on.notna() | repeated.leaves_on.notna()
+    rows = repeated[repeated.device_id.isin(repeated.device_id[is_dated])].sort_values("joins_on", na_position="first")
+    follows_earlier = rows.joins_on >= rows.groupby("device_id").leaves_on.shift()
+    refuse_rows(
+        path,
+        rows,
+        rows.device_id.duplicated() & ~follows_earlier,
+        lambda row: (
+            f'the device_id "{row.device_id}" is used twice, with dates that overlap. Give a replacement an id of its '
+            "own, and a joins_on that is the leaves_on of the device that it replaces."
+        ),
+    )
+
+
+def _check_device_dates(path: Path, devices: pd.DataFrame, homes: pd.DataFrame) -> None:
+    """Refuse dates that leave a device no day in the portfolio, or that put its installation after its first day."""
+    if not devices.filter(["joins_on", "leaves_on", "installed_on"]).notna().to_numpy().any():
+        return
+    refuse_rows(
+        path,
+        devices,
+        devices.leaves_on <= devices.joins_on,
+        lambda row: f'"{row.device_id}" has a leaves_on that is not after its joins_on. Correct one of them.',
+    )
+    home = homes.set_index("home_id").loc[devices.home_id].set_index(devices.index)
+    refuse_rows(
+        path,
+        devices,
+        (devices.leaves_on <= home.joins_on) | (home.leaves_on <= devices.joins_on),
+        lambda row: (
+            f'"{row.device_id}" has no day in common with its home "{row.home_id}". Correct joins_on or leaves_on, '
+            "here or in homes.csv."
+        ),
+    )
+    if "installed_on" not in devices:
+        return
+    refuse_rows(
+        path,
+        devices,
+        devices.leaves_on <= devices.installed_on,
+        lambda row: f'"{row.device_id}" has a leaves_on that is not after its installed_on. Correct one of them.',
+    )
+    refuse_rows(
+        path,
+        devices,
+        devices.joins_on < devices.installed_on,
+        lambda row: f'"{row.device_id}" has a joins_on that is before its installed_on. Correct one of them.',
     )

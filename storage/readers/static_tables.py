@@ -18,9 +18,9 @@ from storage.settings.files import ReadOptions
 from storage.text import snake_case
 
 # A column's type follows from its name.
-_NUMBER_NAME = re.compile(r"_(kw|kwh|kwp|eur|efficiency|exponent|depth|per_hour)$")
-_FRACTION_NAME = re.compile(r"_(efficiency|per_hour)$")
-_DATE_NAMES = ("joins_on", "leaves_on", "first_day", "last_day")
+_NUMBER_NAME = re.compile(r"_(kw|kwh|kwp|eur|efficiency|exponent|depth|per_hour)$|^community_share$")
+_FRACTION_NAME = re.compile(r"_(efficiency|per_hour)$|^community_share$")
+_DATE_NAMES = ("joins_on", "leaves_on", "installed_on", "first_day", "last_day")
 
 _TRUE = ("true", "yes", "wahr", "ja", "waar", "vrai", "oui", "si", "sim", "vero", "verdadero", "tak")
 _FALSE = ("false", "no", "falsch", "nein", "onwaar", "nee", "faux", "non", "nao", "falso", "nej", "nie")
