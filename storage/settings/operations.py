@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 from pydantic import Field, SecretStr, field_validator
 
+from storage.settings.ocpp import OcppSettings
 from storage.settings.section import Section
 
 Series = Literal["load_kwh", "pv_kwh", "net_load_kwh", "price_eur_per_mwh"]
@@ -54,7 +55,7 @@ class ControlSettings(Section):
 
     broker: str | None = Field(
         None,
-        description="mqtt://HOST:PORT, or mqtts:// for TLS. Leave it out if all devices are behind your own gateways",
+        description="mqtt://HOST:PORT, or mqtts:// for TLS. Leave it out if no device uses MQTT",
     )
     interval_seconds: float = Field(30, ge=0.1, le=900, description="how often setpoints are sent")
     username: str | None = Field(None, description="its password comes from FLEXBID_MQTT_PASSWORD")
@@ -63,6 +64,7 @@ class ControlSettings(Section):
     silent_seconds: float = Field(180, gt=0, description="how long a device may be silent, or off its setpoint")
     deadband_kw: float = Field(0.1, ge=0, description="a smaller change of a setpoint is not sent")
     pause_seconds: float = Field(120, ge=0, description="a charger or heater that stops stays off for this long")
+    ocpp: OcppSettings | None = None
 
     @field_validator("broker")
     @classmethod
