@@ -209,7 +209,7 @@ class ControlService:
         }
 
     def _warnings(self) -> list[Notice]:
-        return [*self.controller.tracker.day.notices, *self.jobs.notices(), *self.gateways.send_failures()]
+        return [*self.controller.tracker.day.notices, *self.jobs.notices(), *self.gateways.warnings()]
 
     def _health(self, faults: dict[str, list[str]]) -> ControllerHealth:
         return ControllerHealth(

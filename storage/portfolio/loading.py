@@ -89,7 +89,7 @@ def _load(
     retail: tuple[str, ...],
 ) -> Portfolio:
     has_network = "buses" in paths
-    homes, _ = _read_file(paths["homes"], (*HOME_COLUMNS, BUS) if has_network else HOME_COLUMNS)
+    homes, _ = read_columns(paths["homes"], (*HOME_COLUMNS, BUS) if has_network else HOME_COLUMNS)
     _check_homes(paths["homes"], homes, charges, retail)
 
     tables = {}
@@ -97,7 +97,7 @@ def _load(
     assumptions = []
     for kind in kinds:
         path = paths.get(kind.file)
-        devices, guesses = _read_file(path, kind.columns)
+        devices, guesses = read_columns(path, kind.columns)
         _check_devices(path or folder, devices, homes, device_ids)
         tables[kind] = devices.drop(columns="line")
         device_ids += devices.device_id.tolist()
@@ -106,7 +106,7 @@ def _load(
 
     network = None
     if has_network:
-        parts = {name: _read_file(paths.get(name), columns)[0] for name, columns in NETWORK_FILES.items()}
+        parts = {name: read_columns(paths.get(name), columns)[0] for name, columns in NETWORK_FILES.items()}
         check_network(paths, parts | {"homes": homes}, device_ids)
         network = NetworkTables(**{name: table.drop(columns="line") for name, table in parts.items()})
     return Portfolio(homes.drop(columns="line"), tables, network, tuple(assumptions))
@@ -116,7 +116,7 @@ def _normalize_name(name: object) -> str:
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
-def _read_file(path: Path | None, columns: tuple[Column, ...]) -> tuple[pd.DataFrame, list[str]]:
+def read_columns(path: Path | None, columns: tuple[Column, ...]) -> tuple[pd.DataFrame, list[str]]:
     """Return a file's parsed columns and each row's `line`, and a description of each guessed default that was used.
 
     A file that is absent or blank gives a table with no rows.

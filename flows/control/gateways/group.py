@@ -63,9 +63,9 @@ class GatewayGroup:
         for gateway in self.members:
             gateway.set_portfolio(portfolio)
 
-    def send_failures(self) -> list[Notice]:
-        """Return what went wrong in the last `send`."""
-        return self._send_failures
+    def warnings(self) -> list[Notice]:
+        """Return what went wrong in the last `send`, and what the gateways warn of."""
+        return self._send_failures + [notice for gateway in self.members for notice in gateway.status().warnings]
 
     def faults(self) -> list[str]:
         statuses = [gateway.status() for gateway in self.members]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal, NamedTuple, Protocol
 
+from storage.notices import Notice
 from storage.portfolio import Portfolio
 from storage.settings.operations import ControlSettings
 from storage.workspace import OpenedWorkspace
@@ -130,6 +131,8 @@ class GatewayStatus:
     """Why the gateway is not connected, as a sentence for the user, or "" if it is."""
     is_refused: bool = False
     """Trying again will not help, as with a wrong password. Before the first connection, that stops the controller."""
+    warnings: tuple[Notice, ...] = ()
+    """Faults of single devices behind it. The controller prints each once, and `flexbid status` shows them."""
 
     @property
     def is_connected(self) -> bool:
