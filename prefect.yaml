@@ -8,15 +8,14 @@ name: flexbid
 # The worker imports the flows from the environment that it runs in, so there is no code to pull.
 pull: []
 
+# There is no concurrency limit, because a server restart during a run would leave its slot taken for good and block
+# every later bid. Runs take turns by the workspace's own locks.
 definitions:
   common: &common
     work_pool:
       name: flexbid
     parameters:
       workspace: "{{ $FLEXBID_WORKSPACE }}"
-    concurrency_limit:
-      limit: 1
-      collision_strategy: ENQUEUE
 
 deployments:
   - <<: *common

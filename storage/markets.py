@@ -169,11 +169,15 @@ def check_step(settings: Settings, day: date) -> None:
 
 def _intraday_auction(settings: Settings, name: str) -> Market:
     gate, first_product = _INTRADAY_AUCTIONS[name]
+    limits = PriceLimits(
+        floor_eur_per_mwh=settings.market.intraday_floor_eur_per_mwh,
+        cap_eur_per_mwh=settings.market.intraday_cap_eur_per_mwh,
+    )
     return Market(
         name,
         gate=gate,
         results=replace(gate, delay=_INTRADAY_RESULTS_DELAY),
-        price_limits=settings.market.price_limits,
+        price_limits=(limits,),
         first_product=first_product,
         fee_eur_per_mwh=settings.market.intraday_cost_eur_per_mwh,
     )

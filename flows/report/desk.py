@@ -15,12 +15,24 @@ from optimization.market.orders import BLOCKS
 from storage.contracts import FILE, contracts_of
 from storage.errors import InputError
 from storage.markets import DAY_AHEAD, Market, markets_of
-from storage.settings.market import AUCTION_TIMEZONE
+from storage.settings.market import AUCTION_TIMEZONE, MarketSettings
 from storage.workspace import OpenedWorkspace
+from storage.zones import zone_named
 
 DeskFormat = Literal["csv", "json"]
 
 UNTESTED_NOTE = "This follows the shape of Nord Pool's auction orders, and has not been tried on the exchange."
+TWO_REQUESTS_NOTE = (
+    "Send the blocks first, and the curves only once the blocks are accepted: these curves alone sell more than the "
+    "homes can deliver. If the second request fails, repeat it. If it still fails, cancel the blocks before the gate. "
+    "With no blocks in place, send only `fallback`, whose curves are complete, and ingest the confirmed trades."
+)
+
+GERMAN_AREAS = ("50Hz", "AMP", "TTG", "TBW")
+ZONES_THAT_ARE_AREAS = (
+    *("AT", "BE", "BG", "DK1", "DK2", "EE", "FI", "FR", "LT", "LV", "NL", "PL"),
+    *("NO1", "NO2", "NO3", "NO4", "NO5", "SE1", "SE2", "SE3", "SE4"),
+)
 
 
 @dataclass(frozen=True)
@@ -73,12 +85,13 @@ def _orders_in_mw(curves: pd.DataFrame, blocks: pd.DataFrame) -> pd.DataFrame:
     """Return the curve points and then the blocks' rows, with the column `order` to tell them apart."""
     orders = curves.sort_values(["start", "price_eur_per_mwh"]).assign(order="curve")
     if len(blocks):
-        blocks = blocks[blocks.volume_kwh != 0].rename(columns={"limit_eur_per_mwh": "price_eur_per_mwh"})
+        blocks = blocks.rename(columns={"limit_eur_per_mwh": "price_eur_per_mwh"})
         orders = pd.concat([orders, blocks.sort_values(["group", "block", "start"]).assign(order="block")])
         orders = orders.astype({"group": "Int64", "block": "Int64"}).reset_index(drop=True)
     hours = (orders.end - orders.start) / pd.Timedelta(hours=1)
     orders["volume_mw"] = (orders.volume_kwh / hours / 1000).round(6) + 0.0  # Adding zero turns -0.0 into 0.0.
-    return orders
+    # A block lists only the products that it buys. Those are consecutive.
+    return orders[(orders.order == "curve") | (orders.volume_mw != 0)].reset_index(drop=True)
 
 
 def _exchange_ids(workspace: OpenedWorkspace, day: date, market: Market, products: pd.DataFrame) -> _ExchangeIds:
@@ -128,6 +141,7 @@ def _as_csv(orders: pd.DataFrame, ids: _ExchangeIds) -> str:
 
 
 def _as_json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _ExchangeIds) -> dict[str, Any]:
+    """Return the requests that place the orders, in the order in which to send them."""
     settings = workspace.settings.market
     note = UNTESTED_NOTE
     if ids.contracts:
@@ -136,26 +150,65 @@ def _as_json(workspace: OpenedWorkspace, day: date, orders: pd.DataFrame, ids: _
         contract_ids = _utc_text(orders.start)
         note += f" Start times stand in for the contracts' ids: give them in {FILE}, or set desk_contract_id."
     orders = orders.assign(contractId=contract_ids, price=orders.price_eur_per_mwh, volume=orders.volume_mw)
-    document: dict[str, Any] = {
-        "note": note,
-        "auctionId": ids.auction,
-        "portfolio": settings.desk_portfolio,
-        "areaCode": settings.desk_area_code or settings.zone,
-        "curves": [
-            {"contractId": contract_id, "curvePoints": curve[["price", "volume"]].to_dict("records")}
-            for contract_id, curve in orders[orders.order == "curve"].groupby("contractId", sort=False)
-        ],
+    header = {"auctionId": ids.auction, "portfolio": settings.desk_portfolio, "areaCode": area_code(settings)}
+    curves = orders[orders.order == "curve"]
+    blocks = orders[orders.order == "block"]
+
+    curve_request = _curve_request(header, curves)
+    if blocks.empty:
+        # The one request's body also stands at the top level, where programs of earlier releases read it.
+        return {"note": note, **curve_request["body"], "requests": [curve_request]}
+
+    first_block = blocks[blocks.block == blocks.block.min()]
+    block_volume = curves.contractId.map(first_block.set_index("contractId").volume).fillna(0)
+    curves_alone = curves.assign(volume=(curves.volume + block_volume).round(6) + 0.0)
+    return {
+        "note": f"{note} {TWO_REQUESTS_NOTE}",
+        "requests": [_block_request(header, day, blocks), curve_request],
+        "fallback": _curve_request(header, curves_alone),
     }
-    if "block" in orders:
-        document["blocks"] = [
-            {
-                "name": f"{day:%Y%m%d}-{group}-{block:02}",
-                "price": rows.price.iloc[0],
-                "minimumAcceptanceRatio": 1,
-                "linkedTo": None,
-                "exclusiveGroup": f"{day:%Y%m%d}-{group}",
-                "periods": rows[["contractId", "volume"]].to_dict("records"),
-            }
-            for (group, block), rows in orders.groupby(["group", "block"])
-        ]
-    return document
+
+
+def _curve_request(header: dict[str, str], curves: pd.DataFrame) -> dict[str, Any]:
+    by_contract = [
+        {"contractId": contract_id, "curvePoints": curve[["price", "volume"]].to_dict("records")}
+        for contract_id, curve in curves.groupby("contractId", sort=False)
+    ]
+    return {"method": "POST", "path": "/curveorders", "body": {**header, "curves": by_contract}}
+
+
+def _block_request(header: dict[str, str], day: date, blocks: pd.DataFrame) -> dict[str, Any]:
+    orders = [
+        {
+            "name": f"{day:%Y%m%d}-{group}-{block:02}",
+            "price": rows.price.iloc[0],
+            "minimumAcceptanceRatio": 1,
+            "linkedTo": None,
+            "exclusiveGroup": f"{day:%Y%m%d}-{group}",
+            "periods": rows[["contractId", "volume"]].to_dict("records"),
+        }
+        for (group, block), rows in blocks.groupby(["group", "block"])
+    ]
+    return {"method": "POST", "path": "/blockorders", "body": {**header, "blocks": orders}}
+
+
+def area_code(settings: MarketSettings) -> str:
+    """Return Nord Pool's code of the area to bid in, or raise an InputError if the settings give no real one."""
+    stated = settings.desk_area_code.strip()
+    if settings.country in ("DE", "LU") or MarketSettings(zone=stated).country == "DE":
+        for area in GERMAN_AREAS:
+            if stated.casefold() == area.casefold():
+                return area
+        raise InputError(
+            "flexbid.toml: Nord Pool takes German orders by control area, and not for DE-LU. Set market.desk_area_code "
+            f"to one of: {', '.join(GERMAN_AREAS)}. A portfolio in several control areas needs a workspace for each."
+        )
+    if stated:
+        return stated
+    zone = zone_named(settings.zone.upper()) or settings.zone.upper()
+    if zone not in ZONES_THAT_ARE_AREAS:
+        raise InputError(
+            f'flexbid.toml: market.zone "{settings.zone}" is not a known area code at Nord Pool. '
+            "Set market.desk_area_code to the code that your desk uses."
+        )
+    return zone

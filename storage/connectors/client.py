@@ -28,6 +28,8 @@ _TOKEN_IN_URL = re.compile(r"(securityToken|apikey)=[^&\s\"]+")
 _TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _TOKEN_NAMES = ("securityToken", "apikey")
 _MAX_REDIRECTS = 5
+# The service counts a request when it arrives, and some take longer to arrive than others.
+_RATE_MARGIN = 1.1
 _MAX_MESSAGE_LENGTH = 400
 _ssl_context = cache(httpx.create_ssl_context)  # Loading the certificates is slow, so it is done once.
 
@@ -38,6 +40,14 @@ class ServiceError(Exception):
 
 class RequestTooLargeError(ServiceError):
     """The service refused the request for its size, and may deliver fewer days."""
+
+
+@dataclass(frozen=True)
+class RateLimit:
+    """A service takes at most so many requests in any span of so many seconds."""
+
+    requests: int
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,9 @@ class Client:
     settings: ServicesSettings
     token: str = field(default="", repr=False)
     began: float = field(default_factory=time.monotonic)
+    rate_limits: tuple[RateLimit, ...] = ()
+    sent_at: list[float] = field(default_factory=list)
+    """When each request was sent, on the monotonic clock."""
     notices: list[Notice] = field(default_factory=list)
     """What the user should be told about the replies. Connectors append to it."""
     clock_skews_seconds: list[float] = field(default_factory=list)
@@ -84,24 +97,35 @@ class Client:
         return has_time
 
     def get(
-        self, url: str, query: Mapping[str, str], read: Callable[[Reply], T], headers: Mapping[str, str] | None = None
+        self,
+        url: str,
+        query: Mapping[str, str],
+        read: Callable[[Reply], T],
+        headers: Mapping[str, str] | None = None,
+        wait_when_limited: Callable[[Reply], float] | None = None,
     ) -> T:
         """Send a GET request, and return what `read` makes of the reply.
 
         Timeouts, connection errors, transient HTTP errors and garbled replies (`read` raises ReplyError) are retried
         with exponential backoff. A refusal (RefusalError) is final. Every failure ends as a ServiceError.
+
+        `wait_when_limited` reads an HTTP 429 that has no Retry-After. It returns the seconds to wait, or raises a
+        RefusalError if waiting is of no use.
         """
         error_type = ServiceError
         if not (self.token.isascii() and self.token.isprintable()):
             raise ServiceError("the token holds characters that no token has; copy it again")
         for attempt in range(self.settings.retries + 1):
             wait = self.settings.retry_seconds * 2**attempt
+            self._wait_for_turn()
             try:
                 reply = self._send_with_redirects(httpx.URL(url, params=query), headers or {})
                 if reply.status not in _TRANSIENT_STATUSES:
                     return read(reply)
                 cause = f"the reply is HTTP {reply.status}"
                 wait = max(wait, _seconds_until(reply.retry_after))
+                if reply.status == 429 and wait_when_limited and not reply.retry_after:
+                    wait = max(wait, wait_when_limited(reply))
             except RefusalError as refusal:
                 cause = f"the reply {refusal}"
                 error_type = RequestTooLargeError if isinstance(refusal, TooLargeError) else ServiceError
@@ -121,6 +145,17 @@ class Client:
                 time.sleep(wait)
         # Raised outside the `except` blocks, so that it is not chained to an httpx exception, which holds the URL.
         raise error_type(self.scrubbed(cause))
+
+    def _wait_for_turn(self) -> None:
+        """Sleep until the service's rate limits allow another request, and count that request."""
+        now = time.monotonic()
+        turn = now
+        for limit in self.rate_limits:
+            if len(self.sent_at) >= limit.requests:
+                turn = max(turn, self.sent_at[-limit.requests] + limit.seconds * _RATE_MARGIN)
+        if turn > now and not self.pause(turn - now):
+            raise ServiceError("its rate limit allows no further request within services.budget_seconds")
+        self.sent_at.append(turn)
 
     def _send_with_redirects(self, url: httpx.URL, headers: Mapping[str, str]) -> Reply:
         """Send a request and follow its redirects. Once one leaves the configured host, the token is withheld."""

@@ -17,7 +17,9 @@ from storage.zones import area_code
 # The platform returns at most this many time series in one reply, and pages up to this offset.
 _PAGE_SERIES = 100
 _LAST_OFFSET = 4800
-_TOO_LARGE = re.compile(r"exceeds (the )?allowed limit|larger than (the )?maximum", re.IGNORECASE)
+# The platform words its limits in several ways: "The amount of requested data exceeds allowed limit", "The number of
+# instances (120) exceeds the allowed maximum (100)", "Provided time interval is larger than maximum allowed period".
+_TOO_LARGE = re.compile(r"(exceed|larger than|longer than|more than).*\b(limit|max)|must not span", re.IGNORECASE)
 
 # The platform's codes for document types, for the day-ahead process, and for production types.
 _PRICE_DOCUMENT = "A44"

@@ -16,7 +16,7 @@ import pandas as pd
 
 from storage.calendar import day_start
 from storage.connectors import entsoe, open_meteo, price_services
-from storage.connectors.client import Client, Request, RequestTooLargeError, ServiceError
+from storage.connectors.client import Client, RateLimit, Request, RequestTooLargeError, ServiceError
 from storage.errors import InputError
 from storage.input_kinds import KINDS
 from storage.markets import DAY_AHEAD, DailyTime, markets_of
@@ -41,12 +41,15 @@ class WebService:
     name: str
     token_variable: str = ""
     needs_token: bool = False
+    rate_limits: tuple[RateLimit, ...] = ()
 
 
 ENTSOE = WebService("ENTSO-E", "ENTSOE_API_TOKEN", needs_token=True)
 OPEN_METEO = WebService("Open-Meteo", "OPEN_METEO_API_KEY")
 _ENERGY_CHARTS = WebService("Energy-Charts")
-_TENNET = WebService("TenneT", "TENNET_API_KEY", needs_token=True)
+_TENNET = WebService(
+    "TenneT", "TENNET_API_KEY", needs_token=True, rate_limits=(RateLimit(1, seconds=1), RateLimit(5, seconds=60))
+)
 _ELIA = WebService("Elia")
 
 
@@ -148,7 +151,7 @@ def client_for(service: WebService, settings: ServicesSettings, tokens: Tokens, 
     `began` is the `time.monotonic` at which the client's time budget began, by default now.
     """
     token = tokens.get(service.token_variable) or os.environ.get(service.token_variable, "")
-    return Client(settings, token.strip(), monotonic() if began is None else began)
+    return Client(settings, token.strip(), monotonic() if began is None else began, service.rate_limits)
 
 
 def fetch_rows(feed: Feed, source: FeedSource, request: Request) -> Iterator[tuple[Request, pd.DataFrame]]:

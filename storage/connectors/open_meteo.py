@@ -36,6 +36,7 @@ COUNTRY_POINTS: dict[str, Points] = {
 # hours of the delivery day, lead 2 for all of it, and lead 3 for the look-ahead into the day after.
 _LEAD_DAYS = (1, 2, 3)
 _LONGEST_FORECAST_DAYS = 16
+_MINUTE_WAIT_SECONDS = 61.0
 _ZONE_VARIABLES = ("shortwave_radiation", "temperature_2m", *WIND)
 # A generic turbine's output grows with the cube of the wind speed between these two speeds.
 _CUT_IN_M_PER_S = 3.0
@@ -127,9 +128,22 @@ def _fetch(client: Client, place: Place, base: str, suffixes: list[str], period:
     }
     if client.token:
         query["apikey"] = client.token
-    tables = client.get(address(client, base), query, partial(_parse_reply, place, suffixes))
+    parse = partial(_parse_reply, place, suffixes)
+    tables = client.get(address(client, base), query, parse, wait_when_limited=_wait_when_limited)
     client.notices.append(_LICENCE)
     return tables
+
+
+def _wait_when_limited(reply: Reply) -> float:
+    """Return the seconds to wait after an HTTP 429, or refuse if its reason names a limit that lasts too long."""
+    reason = reply.body.decode(errors="replace").lower()
+    for word, period in (("hourly", "hour"), ("daily", "day"), ("monthly", "month")):
+        if word in reason:
+            raise RefusalError(
+                f"is HTTP 429: the {word} request limit is used up. Try again in the next {period}, lower "
+                "services.history_days, or set OPEN_METEO_API_KEY to the key of a paid plan"
+            )
+    return _MINUTE_WAIT_SECONDS if "minute" in reason else 0.0
 
 
 def _parse_reply(place: Place, suffixes: list[str], reply: Reply) -> list[pd.DataFrame]:

@@ -8,7 +8,7 @@ import pandas as pd
 from storage.connectors.client import Reply, Request, ServiceError, body_of
 from storage.notices import Notice
 from storage.readers.replies import energy_charts, imbalance
-from storage.readers.replies.markup import parse_json
+from storage.readers.replies.markup import RefusalError, parse_json
 from storage.settings.market import AUCTION_TIMEZONE
 from storage.zones import zone_named
 
@@ -18,6 +18,7 @@ _WEST_OF_CET = ("PT", "IE", "GB")
 _EAST_OF_CET = ("FI", "EE", "LV", "LT", "RO", "BG", "GR")
 _MAX_LICENCE_LENGTH = 400
 
+_TENNET_WAIT_SECONDS = 61.0
 _EMPTY_TENNET_TABLE = b"Timeinterval Start Loc,Isp,Price Shortage,Price Surplus\n"
 
 
@@ -55,7 +56,17 @@ def tennet_prices(request: Request) -> pd.DataFrame:
         "date_to": f"{request.end.tz_convert(AUCTION_TIMEZONE):%d-%m-%Y %H:%M:%S}",
     }
     url = f"{client.settings.tennet_url}/publications/v1/settlement-prices"
-    return client.get(url, query, _parse_tennet, headers={"apikey": client.token, "Accept": "text/csv"})
+    headers = {"apikey": client.token, "Accept": "text/csv"}
+    waits: list[float] = []
+
+    def wait_when_limited(_: Reply) -> float:
+        # Another run may have used up the minute's requests. If waiting does not help, it is the day's limit.
+        if waits:
+            raise RefusalError("is HTTP 429 after a minute's wait, so the key's 25 requests of the day are used up")
+        waits.append(_TENNET_WAIT_SECONDS)
+        return _TENNET_WAIT_SECONDS
+
+    return client.get(url, query, _parse_tennet, headers, wait_when_limited)
 
 
 def elia_prices(request: Request) -> pd.DataFrame:

@@ -20,7 +20,7 @@ _EUROPE = "AL AT BA BE BG CH CZ DE DK EE ES FI FR GB GR HR HU IE IT LT LU LV ME 
 
 
 class PriceLimits(Section):
-    """The auction's limits from a delivery day on. By default -500 to 4000, with a floor of -600 from 2026-05-29."""
+    """The day-ahead limits from a delivery day on. By default -500 to 4000, with a floor of -600 from 2026-05-29."""
 
     first_day: date = date.min
     """Your entries replace all the defaults, so confirm them with your exchange."""
@@ -53,6 +53,10 @@ class MarketSettings(Section):
         PriceLimits(),
         PriceLimits(first_day=date(2026, 5, 29), floor_eur_per_mwh=-600.0),
     )
+    intraday_floor_eur_per_mwh: float = Field(default=-9999.0, lt=0)
+    """The lowest price in the intraday auctions. Confirm it with your exchange."""
+    intraday_cap_eur_per_mwh: float = Field(default=9999.0, gt=0)
+    """The highest price in the intraday auctions."""
     price_tick_eur_per_mwh: float = Field(default=0.1, gt=0)
     """A curve's prices are multiples of it."""
     volume_tick_mw: float | None = Field(default=None, gt=0)
@@ -68,7 +72,7 @@ class MarketSettings(Section):
     desk_portfolio: str = "flexbid"
     """The portfolio's name at the trading desk."""
     desk_area_code: str = ""
-    """The desk's name of the area, if not the zone."""
+    """Nord Pool's code of the area, if not the zone. In Germany it is a control area: 50Hz, AMP, TTG or TBW."""
     desk_auction_id: str = ""
     """The desk's name of the day-ahead auction."""
     desk_intraday_ids: dict[str, str] = Field(default_factory=dict)

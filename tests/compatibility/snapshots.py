@@ -84,16 +84,41 @@ def assert_same_tables(tables: Tables, recording: Path, tolerance: float = TOLER
         recorded = {Path(name).stem: pd.read_csv(archive.open(name)) for name in archive.namelist()}
     for name, expected in recorded.items():
         actual = pd.read_csv(io.StringIO(as_csv(tables[name])))[expected.columns]
+        actual, expected = _without_corrections(name, actual, expected)
         pd.testing.assert_frame_equal(
             actual, expected, check_dtype=False, check_exact=False, rtol=tolerance, atol=tolerance, obj=name
         )
+
+
+def _without_corrections(name: str, actual: pd.DataFrame, expected: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Leave out what the recorded release got wrong in its orders. The positions that they clear are still compared."""
+    if "intraday" in name or "ida" in name:
+        # Its intraday curves ended at the day-ahead price limits.
+        actual = actual.replace({"price_eur_per_mwh": {-9999: -500, 9999: 4000}})
+    if name in ("blocks", "block_revisions"):
+        # Its blocks had gaps. Closing them moves 1 W from the curves into each block, and changes the limit prices.
+        def volumes(blocks: pd.DataFrame) -> pd.DataFrame:
+            return blocks.groupby(["delivery_day", "strategy", "start"], as_index=False).volume_kwh.max()
+
+        return _if_close(volumes(actual), volumes(expected)), volumes(expected)
+    if name in ("bids", "bid_revisions"):
+        is_trader = expected.strategy == "trader"
+        actual = pd.concat([actual[~is_trader], _if_close(actual[is_trader], expected[is_trader])]).sort_index()
+    return actual, expected
+
+
+def _if_close(actual: pd.DataFrame, expected: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with each volume that is within 1 Wh of the expected one replaced by that."""
+    is_close = (actual.volume_kwh - expected.volume_kwh).abs() < 0.00101
+    return actual.assign(volume_kwh=actual.volume_kwh.mask(is_close, expected.volume_kwh))
 
 
 def assert_case_is_unchanged(name: str, folder: Path, tolerance: float = TOLERANCE) -> None:
     """Run a case, and compare its stored names and its results with the recorded ones."""
     tables, names = run_case(name, folder)
     recorded_names = json.loads((RECORDED / f"{name}.json").read_text())
-    assert list(names) == list(recorded_names)
+    # A later release may add files, columns and keys, but may not lose or rename one.
+    assert set(recorded_names) - set(names) == set()
     for pattern, expected in recorded_names.items():
-        assert names[pattern] == expected, pattern
+        assert set(expected) - set(names[pattern]) == set(), pattern
     assert_same_tables(tables, RECORDED / f"{name}.zip", tolerance)

@@ -53,6 +53,9 @@ TWO_STAGE_TIME_SHARE = 0.5
 DRAFT_TIME_SHARE = 0.1
 RESPONSE_TIME_SHARE = 0.2
 
+SMALLEST_ORDER_KW = 0.001
+"""Orders are exported in MW with six decimals, so a volume below 1 W would reach the exchange as zero."""
+
 
 @dataclass(frozen=True)
 class BlockBid:
@@ -110,7 +113,7 @@ def block_bid(situation: Situation) -> BlockBid:
     position_kwh = terms.by_product(blocks.flow_kwh + hedge_kwh)
     position_kwh = np.clip(position_kwh, market.least_kwh[:day_steps], market.most_kwh[:day_steps])
     offered = _likeliest_first(_in_lots(situation, position_kwh, blocks.cost_eur, expected_price[:day_steps]), paths)
-    common_kwh = offered.flow_kwh.min(0)
+    offered, common_kwh = _split_for_consecutive_blocks(situation, offered)
     return BlockBid(
         curves=stepped_curves(situation, common_kwh, merge_steps([outline.curtailment for outline in outlines])),
         blocks=exclusive_group(terms, offered.flow_kwh - common_kwh, offered.cost_eur),
@@ -191,3 +194,26 @@ def _likeliest_first(offered: Responses, paths: Floats) -> Responses:
     """Sort the blocks by how many price paths would take them, and drop those that none would."""
     wins = np.bincount(offered.costs_eur(paths).argmin(1))
     return offered.rows(np.argsort(-wins, kind="stable")[: np.count_nonzero(wins)])
+
+
+def _split_for_consecutive_blocks(situation: Situation, offered: Responses) -> tuple[Responses, Floats]:
+    """Return the offered positions, and the [step] volume for the curves that leaves each block without a gap.
+
+    A block must span consecutive products. If the curves took all that the positions share, each block would be zero
+    wherever its position is the lowest. So the curves take one lot less, and every block buys that lot back.
+    """
+    step_hours = situation.terms.step_hours
+    lot_kwh = max(situation.terms.trade.lot_kwh(step_hours), SMALLEST_ORDER_KW * step_hours)
+    shared_kwh = offered.flow_kwh.min(0)
+    differing_steps = np.flatnonzero((offered.flow_kwh > shared_kwh).any(0))
+    if not len(differing_steps):
+        return offered, shared_kwh
+
+    lowered_kwh = np.zeros_like(shared_kwh)
+    lowered_kwh[differing_steps[0] : differing_steps[-1] + 1] = lot_kwh
+    # The curves may not sell more than the homes can export. At that limit, the lowest position rises by the lot.
+    least_kw, _ = situation.fleet.bid_limits_kw(step_hours)
+    least_kwh = np.ceil(least_kw * step_hours / lot_kwh) * lot_kwh
+    common_kwh = np.maximum(shared_kwh - lowered_kwh, np.minimum(shared_kwh, least_kwh))
+    flow_kwh = np.maximum(offered.flow_kwh, common_kwh + lowered_kwh)
+    return Responses(flow_kwh, offered.cost_eur), common_kwh

@@ -14,10 +14,11 @@ from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
 from flows.live.plan import plan_day
 from flows.report import artifacts
-from flows.report.desk import desk_export
+from flows.report.desk import area_code, desk_export
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
+from storage.settings.market import MarketSettings
 from storage.workspace import open_workspace
 from tests.flows.commands import flexbid
 from tests.flows.workspaces import DAY, at, backfill, configure, edit, make, table
@@ -135,6 +136,7 @@ def test_the_desk_gets_the_blocks_in_megawatts_as_one_exclusive_group(traded):
     assert rows.price_eur_per_mwh.tolist() == stored.limit_eur_per_mwh.tolist()
     order = json.loads(desk_export(run, DAY, "stochastic", "json"))
     assert "has not been tried on the exchange" in order["note"]
+    order = order["requests"][0]["body"]
     assert len({block["exclusiveGroup"] for block in order["blocks"]}) == 1
     assert len({block["name"] for block in order["blocks"]}) == stored.block.nunique()
     assert [period["volume"] for block in order["blocks"] for period in block["periods"]] == rows.volume_mw.tolist()
@@ -171,5 +173,43 @@ def test_a_file_of_contracts_gives_the_ids_and_must_name_each_product_once(copy,
             desk_export(RunContext(copy, "backfill"), DAY, "stochastic")
         return
     order = json.loads(desk_export(RunContext(copy, "backfill"), DAY, "stochastic", "json"))
-    assert (order["auctionId"], order["curves"][5]["contractId"]) == ("DA-1", "C05")
-    assert order["blocks"][0]["periods"][0]["contractId"].startswith("C")
+    blocks, curves = (request["body"] for request in order["requests"])
+    assert (blocks["auctionId"], curves["auctionId"], curves["curves"][5]["contractId"]) == ("DA-1", "DA-1", "C05")
+    assert blocks["blocks"][0]["periods"][0]["contractId"].startswith("C")
+
+
+def test_blocks_and_curves_are_two_requests_with_the_blocks_first_and_a_fallback_that_is_complete(traded):
+    order = json.loads(desk_export(RunContext(traded, "backfill"), DAY, "stochastic", "json"))
+    assert set(order) == {"note", "requests", "fallback"}
+    assert [request["path"] for request in order["requests"]] == ["/blockorders", "/curveorders"]
+    blocks, curves = (request["body"] for request in order["requests"])
+    assert ("curves" in blocks, "blocks" in curves) == (False, False)
+    assert "cancel the blocks" in order["note"]
+
+    first_block = {period["contractId"]: period["volume"] for period in blocks["blocks"][0]["periods"]}
+    for curve, complete in zip(curves["curves"], order["fallback"]["body"]["curves"], strict=True):
+        expected = [point["volume"] + first_block.get(curve["contractId"], 0) for point in curve["curvePoints"]]
+        assert [point["volume"] for point in complete["curvePoints"]] == pytest.approx(expected, abs=1e-9)
+
+
+def test_each_exported_block_buys_in_consecutive_products(traded):
+    rows = pd.read_csv(io.StringIO(desk_export(RunContext(traded, "backfill"), DAY, "stochastic")))
+    blocks = rows[rows.order == "block"]
+    assert blocks.block.nunique() > 1
+    assert (blocks.volume_mw > 0).all()
+    for _, block in blocks.groupby("block"):
+        assert block.start.tolist()[1:] == block.end.tolist()[:-1]
+
+
+@pytest.mark.parametrize(
+    ("zone", "stated", "expected"),
+    [("nl", "", "NL"), ("NO2", "", "NO2"), ("DE-LU", "50hz", "50Hz"), ("DE-LU", "TTG", "TTG"), ("GB", "UK", "UK")],
+)
+def test_the_area_code_is_the_stated_one_or_a_zone_that_is_an_area(zone, stated, expected):
+    assert area_code(MarketSettings(zone=zone, desk_area_code=stated)) == expected
+
+
+@pytest.mark.parametrize(("zone", "stated"), [("DE-LU", ""), ("DE-LU", "DE-LU"), ("", "DE-LU"), ("ES", ""), ("", "")])
+def test_an_area_code_that_the_exchange_would_not_know_is_refused(zone, stated):
+    with pytest.raises(InputError, match=r"market\.desk_area_code"):
+        area_code(MarketSettings(zone=zone, desk_area_code=stated))

@@ -79,7 +79,7 @@ def test_nothing_that_came_after_gate_closure_changes_the_forecast(learned, tmp_
 
 
 def test_a_live_run_after_mondays_fit_agrees_with_a_cold_backfill_and_fits_nothing(learned, tmp_path):
-    monday, root = DAY - timedelta(2), backfill(tmp_path, settings="").workspace
+    monday, root = DAY - timedelta(2), backfill(tmp_path, settings="").root
     forecast_day(RunContext(root, "live", gate_closure(monday) - pd.Timedelta(hours=2)), monday)
     models = {path for path in lake_bytes(open_workspace(root)) if path.name.startswith(("load-", "pv-"))}
     live = RunContext(root, "live", gate_closure(DAY) - pd.Timedelta(hours=2))
@@ -102,7 +102,7 @@ def test_a_day_is_made_again_only_when_what_it_knew_or_the_settings_change(tmp_p
 
 
 def test_all_models_are_added_without_making_bids_stale(learned, tmp_path):
-    run = RunContext(shutil.copytree(learned.workspace, tmp_path / "copy"), "backfill")
+    run = RunContext(shutil.copytree(learned.root, tmp_path / "copy"), "backfill")
     outcome = forecast_day(run, DAY, all_models=True)
     assert (outcome.skipped, outcome.fingerprint) == (False, load_outlook(learned, DAY).fingerprint)
     assert set(table(run).query("series == 'pv_kwh'")["model"]) == {

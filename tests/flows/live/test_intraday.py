@@ -149,6 +149,13 @@ def test_a_strategy_that_does_not_trade_is_told_the_setting(root):
         daily.trade(Runner(), root, "ida1", None, "stochastic", at(EVE, "14:30"))
 
 
+def test_an_intraday_curve_reaches_the_limits_of_its_own_auction(root):
+    bid_in_auction(live(root, EVE, "14:30"), DAY, "trader", "ida1")
+    prices = table(root, "intraday_bids").groupby("start").price_eur_per_mwh
+    assert (set(prices.min()), set(prices.max())) == ({-9999}, {9999})
+    assert (table(root, "bids").price_eur_per_mwh.min(), table(root, "bids").price_eur_per_mwh.max()) == (-500, 4000)
+
+
 def test_the_schedule_follows_the_settings(root, tmp_path):
     workspace = open_workspace(root)
     crons = {name: cron for name, (cron, _) in trade_crons(workspace).items()}

@@ -1,11 +1,14 @@
 """The flows on real Prefect servers, which take long to start."""
 
+import contextlib
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import tomllib
 from datetime import date, datetime, timedelta
+from importlib.metadata import version
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -13,9 +16,11 @@ import httpx
 import pandas as pd
 import psutil
 import pytest
+import yaml
 
 from flows.runtime.prefect.server import free_port
 from flows.synthetic import write_workspace
+from storage.workspace import open_workspace
 from tests.flows.commands import (
     COMMAND,
     FIRST,
@@ -226,6 +231,60 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
         assert page.locator("table").last.locator("tbody tr").count() in (23, 24, 25)
         page.goto(f"{url}/v2/artifacts/artifact/{artifacts['data-quality']['id']}")
         assert "/<script>=1+1*a*.csv" in page.locator("li", has_text="set aside").inner_text()
+
+
+@pytest.mark.slow
+def test_a_server_restart_during_a_deployed_run_blocks_no_later_run(tmp_path):
+    root = tmp_path / "homes"
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    workspace_of_today(root)
+    append_settings(root, f'{QUICK}[planning]\nstrategy = "idle"')
+    own = prefect_environment(tmp_path / "prefect", DO_NOT_TRACK="1")
+    client = own | {"PREFECT_API_URL": f"{url}/api", "FLEXBID_WORKSPACE": str(root)}
+    server = (COMMAND, "serve", "--no-schedule", "--port", port)
+    worker = (PREFECT, "worker", "start", "--pool", "flexbid", "--type", "process", "--install-policy", "never")
+    deployments = Path(shutil.copy(DEPLOYMENTS, tmp_path))
+    replace_in(deployments, "0 10 * * *", "0 0 29 2 *")
+
+    def start_daily_run():
+        (daily,) = records(url, "deployments")
+        reply = httpx.post(
+            f"{url}/api/deployments/{daily['id']}/create_flow_run", json={"state": {"type": "SCHEDULED"}}
+        )
+        return reply.raise_for_status().json()["id"]
+
+    def state_of(run):
+        return [each["state_type"] for each in records(url, "flow_runs", flow_runs={"id": {"any_": [run]}})]
+
+    with contextlib.ExitStack() as stack:
+        first_server = stack.enter_context(background(*server, env=own))
+        wait_until(lambda: _answers(url))
+        stack.enter_context(background(*worker, env=client | {"PREFECT_WORKER_QUERY_SECONDS": "1"}))
+        wait_until(lambda: records(url, "work_pools"))
+        deploy = [PREFECT, "deploy", "--name", "daily"]
+        subprocess.run(deploy, cwd=tmp_path, env=client, check=True, stdin=subprocess.DEVNULL)
+
+        # The run waits for the workspace's lock, so it is certainly under way while the server restarts.
+        with open_workspace(root).lock("live"):
+            interrupted = start_daily_run()
+            wait_until(lambda: state_of(interrupted) == ["RUNNING"], seconds=300)
+            stop(first_server)
+            stack.enter_context(background(*server, env=own))
+            wait_until(lambda: _answers(url))
+        later = start_daily_run()
+        wait_until(lambda: state_of(later) == ["COMPLETED"], seconds=300)
+
+
+def test_no_deployment_has_a_concurrency_limit():
+    deployments = yaml.safe_load(DEPLOYMENTS.read_text())["deployments"]
+    assert [each["name"] for each in deployments if "concurrency_limit" in each] == []
+
+
+def test_prefect_is_bound_to_the_minor_version_whose_internals_are_used():
+    project = tomllib.loads(DEPLOYMENTS.with_name("pyproject.toml").read_text())["project"]
+    major, minor = map(int, version("prefect").split(".")[:2])
+    assert f"prefect>={major}.{minor},<{major}.{minor + 1}" in project["dependencies"]
 
 
 def _answers(url):
