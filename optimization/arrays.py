@@ -32,6 +32,8 @@ def replace_rows(table: Table, rows: Ints | Flags, other: Table) -> Table:
     """Return the table with these rows replaced by `other`. A series grows along the axes on which either varies."""
 
     def merge(column: Any, replacement: Any) -> Any:
+        if column is None:
+            return None
         if not isinstance(column, np.ndarray):
             return replace_rows(column, rows, replacement)
         shape = (len(column), *np.broadcast_shapes(column.shape[1:], replacement.shape[1:]))
@@ -59,7 +61,7 @@ def numeric_columns(table: Any, *excluded: str) -> list[np.ndarray]:
     """Return the numeric columns of a table and of its nested tables, apart from the named ones."""
     columns = []
     for name, column in vars(table).items():
-        if name in excluded:
+        if name in excluded or column is None:
             continue
         if is_dataclass(column):
             columns += numeric_columns(column, *excluded)
@@ -112,5 +114,8 @@ def _map_columns(table: Any, function: Callable[[np.ndarray], np.ndarray]) -> An
     result = object.__new__(type(table))  # Delivery makes thousands of tables, and a frozen class's __init__ is slow.
     columns = vars(result)
     for name, column in vars(table).items():
-        columns[name] = function(column) if isinstance(column, np.ndarray) else _map_columns(column, function)
+        if isinstance(column, np.ndarray):
+            columns[name] = function(column)
+        else:  # A nested table, or None for an optional column that is not in use.
+            columns[name] = None if column is None else _map_columns(column, function)
     return result

@@ -13,6 +13,7 @@ from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Flags, Floats, Names, as_series, take
 from optimization.devices import RATED_AT_C, ByRole, Devices
 from optimization.fleet import Fleet, Peaks, State
+from optimization.market.rates import HomeRates
 from optimization.market.terms import Terms
 from optimization.sites import Sites
 from optimization.stores import Stores
@@ -22,7 +23,7 @@ _UNLIMITED_KW = 1e9
 
 
 def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks | None = None) -> Sites:
-    """Return the fleet's homes in these scenarios. VAT is on the expected price, which after the auction is known."""
+    """Return the fleet's homes in these scenarios. Fees follow the expected price, known after the auction."""
     homes = fleet.homes
     devices = fleet.devices
     hours = terms.step_hours
@@ -34,7 +35,7 @@ def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks |
         return np.bincount(devices.home, devices.roles.cycling & where, len(homes))
 
     expected_price = scenarios.probability @ scenarios.price_eur_per_mwh
-    import_fee, export_fee = terms.fees(homes.charges, scenarios.starts, expected_price)
+    rates = HomeRates.of(homes, terms, scenarios.starts, expected_price)
     peak_eur_per_kw, floor_kw = terms.peak_charges(homes.charges)
     month = int(terms.months[len(terms.starts) // 2])
     peak_so_far_kw = Peaks.of(peaks, month, homes.ids).kw
@@ -44,13 +45,12 @@ def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks |
         pv_kwh=_rows_of(homes.ids, scenarios.home_pv_kwh, scenarios.home_ids),
         import_limit_kwh=limit_kwh("import_limit_kw", homes.import_limit_kw),
         export_limit_kwh=limit_kwh("export_limit_kw", homes.export_limit_kw),
-        import_fee_eur_per_kwh=import_fee,
-        export_fee_eur_per_kwh=export_fee,
         curtailable=homes.curtailable,
         exports_only_pv=count_batteries(~devices.grid_export) > 0,
         stores_only_pv=(pv_only_batteries > 0) & (pv_only_batteries == count_batteries(True)),
         peak_eur_per_kwh=peak_eur_per_kw / hours,
         peak_kwh=np.maximum(peak_so_far_kw, floor_kw) * hours,
+        **rates.site_columns(),
     )
 
 

@@ -6,7 +6,8 @@ cannot price an item differently from the bill.
     Item             Formula                                        Rates come from
     energy           price × position                               the auction's result or the scenarios
     imbalance        (short or long price) × (metered − position)   `Terms.trade`
-    fees and VAT     (import or export fee) × a home's flow         `Terms.fees`
+    fees and VAT     (import or export fee) × a home's flow         `HomeRates`
+    sharing          fee × a community's net import − discounts     `sharing`, which settles by the exact key
     peak charge      price × rise of a home's highest import        `Terms.peak_charges`
     aging            cost of a full cycle × equivalent cycles       `Devices`, with cycles from `aging`
     unserved energy  penalty × energy that was not supplied         `Terms.unserved_eur_per_kwh`

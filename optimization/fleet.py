@@ -13,6 +13,7 @@ from optimization import aging, costs
 from optimization.arrays import Flags, Floats, Ints, Names, take
 from optimization.devices import Devices
 from optimization.network.assets import Network, NetworkState
+from optimization.sharing import Membership
 
 _OPTIONAL = {"optional": True}
 """Marks a field that is left out of a fingerprint while it is None."""
@@ -29,6 +30,10 @@ class Homes:
     """Whether its PV can be curtailed."""
     charges: Names
     """Its key in `Terms.charges`, or ""."""
+    retail: Names | None = field(default=None, metadata=_OPTIONAL)
+    """Its key in `Retail.contracts`. None if the portfolio trades or has a tariff: contracts then change no plan."""
+    membership: Membership | None = field(default=None, metadata=_OPTIONAL)
+    """None if no home is in a community."""
 
     def __len__(self) -> int:
         return len(self.ids)

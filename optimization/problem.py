@@ -4,7 +4,7 @@ First the bid is chosen, as a curve over the price. Then the stores and the curt
 
     minimize     (1 − w) × E[cost] + w × CVaR[cost]
     cost[s]    = Σ_t (price × bid + short × max(imbalance, 0) − long × max(−imbalance, 0))
-                 + fees + peak charges + aging + unserved energy + fall in stock        (`costs`)
+                 + fees + sharing + peak charges + aging + unserved energy + fall in stock        (`costs`)
     imbalance  = net load + the stores' energy + curtailed PV − bid
     subject to   the stores' physics (`stores`), the homes' limits (`sites`), and a valid bid (`MarketScenarios`)
 
@@ -143,6 +143,9 @@ class Solution:
     rounds: int = 0
     note: str = ""
     """Why the solver stopped before it reached its gap, or why another solver took over."""
+    community_markup: Floats | None = None
+    """[community meter, scenario, step]: what one more kWh costs behind that meter on top of the shadow price. It is
+    zero while the community exports, and the meter's fee while it imports. None if there is no such meter."""
 
     @property
     def gap(self) -> float:

@@ -106,19 +106,19 @@ def _end_level_fall(problem: Problem, stores: Stores, level_kwh: Floats) -> tupl
 
 
 def _evaluate_homes(problem: Problem, schedule: Schedule, *, checked: bool) -> tuple[Floats, float]:
-    """Return each scenario's fees and peak charges less the relief of limits, and the worst breach in any home."""
+    """Return each scenario's fees and peak charges less what sharing and relief earn, and the worst breach."""
     scenarios, _ = problem.shape
     cost = np.zeros(scenarios)
     breach = 0.0
     if problem.sites is None:
         return cost, breach
     has_relief = problem.sites.exceeds_limits
-    if not (checked or has_relief or problem.sites.is_charged.any()):
+    if not (checked or has_relief or problem.sites.is_charged.any() or problem.sites.sharing):
         return cost, breach
     # One scenario at a time, since the flows of all homes in all scenarios would take too much memory.
     for scenario in range(scenarios):
         sites, flow = home_flows(problem, schedule, scenario)
-        cost[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum()
+        cost[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum() + sites.sharing_eur(flow)
         if has_relief:
             cost[scenario] -= sites.relief_eur(flow).sum()
         if checked:

@@ -6,7 +6,7 @@ prices, and allocates the result to the homes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from optimization import costs
 from optimization.arrays import Floats, take
 from optimization.delivery.simulator import Delivery
 from optimization.fleet import Fleet, State, update_peaks
+from optimization.market.procurement import Retail
+from optimization.market.rates import HomeRates
 from optimization.market.terms import Terms
 from optimization.market.trades import DAY_AHEAD_AUCTION, Traded
 from optimization.network.settlement import NetworkSettlement, settle_network
+from optimization.sharing import SharedEnergy, allocate
 from optimization.sites import Sites
 
 HOMES_PER_BATCH = 4096
@@ -47,16 +50,18 @@ class Settlement:
     prices_estimated: bool
     """Whether any imbalance price was estimated from the day-ahead price."""
     network: NetworkSettlement | None = None
+    sharing: SharedEnergy | None = None
+    """None if no home is in a community."""
 
 
 @dataclass(frozen=True)
 class _MarketBill:
-    """What the portfolio as a whole paid for its energy."""
+    """What the portfolio as a whole paid for its energy in each step."""
 
-    day_ahead_eur: float
-    intraday_eur: float
+    day_ahead_eur: Floats
+    intraday_eur: Floats
     """Of all auctions other than the day-ahead one."""
-    deviation_eur: float
+    deviation_eur: Floats
     """For the energy metered beyond the position: the imbalance, or on a tariff the whole bill."""
     day_ahead_kwh: Floats
     short_eur_per_mwh: Floats
@@ -66,7 +71,17 @@ class _MarketBill:
 
     @property
     def total_eur(self) -> float:
-        return self.day_ahead_eur + self.intraday_eur + self.deviation_eur
+        return float(self.day_ahead_eur.sum() + self.intraday_eur.sum() + self.deviation_eur.sum())
+
+
+class _HomeBills(NamedTuple):
+    """What each home pays for the flow through its own meter, apart from a peak charge."""
+
+    energy_eur: Floats
+    fees_eur: Floats
+    sharing: SharedEnergy | None = None
+    sharing_saved_eur: float = 0.0
+    """How much more all homes would have paid for the same flows without their communities."""
 
 
 def settle(
@@ -96,21 +111,37 @@ def settle(
 
     # Each home pays for its own flow. What is left of the bill comes from the bid's errors, and is shared by size.
     size = _home_sizes(delivery.sites)
-    energy_eur = delivery.flow_kwh @ bill.home_eur_per_kwh
+    bills = _home_bills(fleet, terms, delivery, prices.day_ahead, bill.home_eur_per_kwh)
+    energy_eur = bills.energy_eur
     assets_eur = assets_kwh @ bill.home_eur_per_kwh
-    balancing_eur = bill.total_eur - energy_eur.sum() - assets_eur
+    if isinstance(terms.trade, Retail):
+        # Nothing is netted between homes, so the portfolio pays just the sum of their bills.
+        tariff_eur = energy_eur.sum() + assets_eur
+    else:
+        tariff_eur = 0.0 if terms.trade.takes_bids else bill.total_eur
+    imbalance_eur = bill.deviation_eur if terms.trade.takes_bids else np.zeros(len(position))
+    portfolio_eur = bill.total_eur if terms.trade.takes_bids else tariff_eur
+    balancing_eur = portfolio_eur - energy_eur.sum() - assets_eur
     homes = pd.DataFrame(
         {
             "energy_eur": energy_eur,
             "balancing_eur": balancing_eur * size / size.sum(),
             **_device_costs(fleet, terms, start, delivery, prices.stock),
-            "fees_eur": _fees_eur(delivery) + _peak_charges_eur(fleet, terms, start, delivery),
+            "fees_eur": bills.fees_eur + _peak_charges_eur(fleet, terms, start, delivery),
         }
     )
     if network:
         homes["network_eur"] = (assets_eur + network.cost_eur) * size / size.sum()
 
-    figures = _cost_figures(terms, bill, homes.sum(), network) | _usage_figures(fleet, delivery)
+    market_eur = {
+        "day_ahead_eur": bill.day_ahead_eur,
+        "intraday_eur": bill.intraday_eur,
+        "imbalance_eur": imbalance_eur,
+    }
+    figures = _cost_figures(market_eur, tariff_eur, homes.sum(), network) | _usage_figures(fleet, delivery)
+    if bills.sharing:
+        figures["shared_kwh"] = bills.sharing.received_kwh.sum()
+        figures["sharing_saved_eur"] = bills.sharing_saved_eur
     if network:
         figures |= network.figures
     homes["total_eur"] = homes.sum(axis=1)
@@ -125,6 +156,7 @@ def settle(
             "price_eur_per_mwh": prices.day_ahead,
             "short_price_eur_per_mwh": bill.short_eur_per_mwh,
             "long_price_eur_per_mwh": bill.long_eur_per_mwh,
+            **market_eur,
         }
     )
     return Settlement(
@@ -133,6 +165,7 @@ def settle(
         figures={name: float(value) for name, value in figures.items()},
         prices_estimated=terms.trade.takes_bids and bool(np.isnan(prices.short + prices.long).any()),
         network=network,
+        sharing=bills.sharing,
     )
 
 
@@ -148,9 +181,9 @@ def _market_bill(
     deviation_kwh = metered_kwh - position_kwh
     deviation_eur_per_kwh = costs.imbalance_price(short, long, deviation_kwh) / 1000
     return _MarketBill(
-        day_ahead_eur=day_ahead.cost_eur.sum(),
-        intraday_eur=sum(trade.cost_eur.sum() for trade in traded if not trade.is_day_ahead),
-        deviation_eur=float(deviation_kwh @ deviation_eur_per_kwh),
+        day_ahead_eur=day_ahead.cost_eur,
+        intraday_eur=sum((trade.cost_eur for trade in traded if not trade.is_day_ahead), np.zeros(len(position_kwh))),
+        deviation_eur=deviation_kwh * deviation_eur_per_kwh,
         day_ahead_kwh=day_ahead.volume_kwh,
         short_eur_per_mwh=short,
         long_eur_per_mwh=long,
@@ -168,6 +201,35 @@ def _home_sizes(sites: Sites) -> Floats:
     for rows in _batches(len(sites)):
         size[rows] = (sites.load_kwh[rows] + sites.pv_kwh[rows]).sum((1, 2)) + 1e-9
     return size
+
+
+def _home_bills(
+    fleet: Fleet, terms: Terms, delivery: Delivery, day_ahead_eur_per_mwh: Floats, portfolio_eur_per_kwh: Floats
+) -> _HomeBills:
+    """Bill each home's flow at its retail rates or the portfolio's price, and what it shared at its community's."""
+    flow_kwh = delivery.flow_kwh
+    if fleet.homes.membership is None and not isinstance(terms.trade, Retail):
+        return _HomeBills(flow_kwh @ portfolio_eur_per_kwh, _fees_eur(delivery))
+
+    rates = HomeRates.of(fleet.homes, terms, terms.starts, day_ahead_eur_per_mwh)
+    if rates.retail:
+        import_rate = rates.retail.import_eur_per_kwh
+        export_rate = rates.retail.export_eur_per_kwh
+    else:
+        import_rate = export_rate = np.broadcast_to(portfolio_eur_per_kwh, flow_kwh.shape)
+    energy_eur = costs.fees_eur(import_rate, -export_rate, flow_kwh).sum(1)
+    fees_eur = costs.fees_eur(rates.import_fee, rates.export_fee, flow_kwh).sum(1)
+    if rates.members is None:
+        return _HomeBills(energy_eur, fees_eur)
+
+    rows = rates.members.home
+    shared = allocate(rates.members, flow_kwh[rows])
+    price = rates.members.price_eur_per_kwh[:, None]
+    energy_change = shared.received_kwh * (price - import_rate[rows]) - shared.given_kwh * (price - export_rate[rows])
+    fee_change = shared.received_kwh * (rates.received_fee - rates.import_fee[rows])
+    energy_eur[rows] += energy_change.sum(1)
+    fees_eur[rows] += fee_change.sum(1)
+    return _HomeBills(energy_eur, fees_eur, shared, -float(energy_change.sum() + fee_change.sum()))
 
 
 def _fees_eur(delivery: Delivery) -> Floats:
@@ -207,16 +269,12 @@ def _device_costs(
 
 
 def _cost_figures(
-    terms: Terms, bill: _MarketBill, home_totals: pd.Series, network: NetworkSettlement | None
+    market_eur: dict[str, Floats], tariff_eur: float, home_totals: pd.Series, network: NetworkSettlement | None
 ) -> dict[str, float]:
     """Return the portfolio's cost items and their total. A tariff has no imbalance: its bill counts as other cost."""
-    imbalance_eur = bill.deviation_eur if terms.trade.takes_bids else 0.0
-    tariff_eur = bill.deviation_eur - imbalance_eur
     network_eur = network.cost_eur if network else 0.0
     figures = {
-        "day_ahead_eur": bill.day_ahead_eur,
-        "intraday_eur": bill.intraday_eur,
-        "imbalance_eur": imbalance_eur,
+        **{item: float(by_step.sum()) for item, by_step in market_eur.items()},
         **{item: home_totals[item] for item in ("aging_eur", "ev_aging_eur", "unserved_eur", "stock_eur")},
         "other_eur": home_totals["fees_eur"] + tariff_eur + network_eur,
     }

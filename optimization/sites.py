@@ -5,13 +5,14 @@ Plans, delivery and settlement all use this one model. The *flow* through a home
     flow = load − pv + curtailed PV + the energy of its stores
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from optimization import costs
 from optimization.arrays import Flags, Floats, as_series
+from optimization.sharing import CommunityMeters, SiteSharing
 
 RELIEF_EUR_PER_KWH = 0.5
 """A plan's reward per kWh by which stores reduce a flow that exceeds a connection limit. It is never settled."""
@@ -56,14 +57,17 @@ class Sites:
     """Paid once, on the amount by which the highest import of any step exceeds `peak_kwh`."""
     peak_kwh: Floats
 
+    sharing: SiteSharing | None = None
+    """None if no home is in a community. The fees above are those without sharing."""
+
     @classmethod
-    def of(cls, load_kwh: Floats, pv_kwh: Floats, **given: Any) -> Self:
+    def of(cls, load_kwh: Floats, pv_kwh: Floats, sharing: SiteSharing | None = None, **given: Any) -> Self:
         """Return homes with only the given limits, charges and bans: each a number, [home] or [home, step]."""
         homes = len(load_kwh)
         columns: dict[str, Any] = {}
         for name, value in (_SERIES_DEFAULTS | _HOME_DEFAULTS | given).items():
             columns[name] = as_series(value, homes) if name in _SERIES_DEFAULTS else np.broadcast_to(value, homes)
-        return cls(load_kwh, pv_kwh, **columns)
+        return cls(load_kwh, pv_kwh, **columns, sharing=sharing)
 
     def __len__(self) -> int:
         return len(self.curtailable)
@@ -97,6 +101,22 @@ class Sites:
         """A series: whether export earns more than import costs, which makes the bill concave."""
         return self.import_fee_eur_per_kwh + self.export_fee_eur_per_kwh < 0
 
+    def community_meters(self) -> CommunityMeters | None:
+        """Return the communities' meters, or None if sharing saves nothing."""
+        if self.sharing is None or not self.sharing.net_import_fee_eur_per_kwh.any():
+            return None
+        return self.sharing.meters()
+
+    def discounted(self) -> Self:
+        """Return the homes as they are behind the `community_meters`: on their own, with the discount for sharing."""
+        if self.sharing is None:
+            return self
+        import_fee = self.import_fee_eur_per_kwh - self.sharing.discount_eur_per_kwh
+        # A discount that takes a home's whole spread must not leave it a premium by rounding.
+        is_rounding = np.abs(import_fee + self.export_fee_eur_per_kwh) < 1e-12
+        import_fee = np.where(is_rounding, 0 - self.export_fee_eur_per_kwh, import_fee)
+        return replace(self, import_fee_eur_per_kwh=import_fee, sharing=None)
+
     def flow_limits_kwh(self) -> tuple[Floats, Floats]:
         """Return the lowest and the highest flow that is allowed, as series.
 
@@ -112,6 +132,15 @@ class Sites:
     def fees_eur(self, flow_kwh: Floats) -> Floats:
         """Return the fees and VAT on each [home, scenario, step] flow."""
         return costs.fees_eur(self.import_fee_eur_per_kwh, self.export_fee_eur_per_kwh, flow_kwh)
+
+    def sharing_eur(self, flow_kwh: Floats) -> float:
+        """Return what sharing adds to `fees_eur` of one scenario's [home, 1, step] flows. A saving is negative."""
+        meters = self.community_meters()
+        if self.sharing is None or meters is None:
+            return 0.0
+        discount_eur = costs.fees_eur(self.sharing.discount_eur_per_kwh, np.zeros(1), flow_kwh)
+        meters_eur = costs.fees_eur(meters.fee_eur_per_kwh, np.zeros(1), meters.flow_kwh(flow_kwh[:, 0]))
+        return float(meters_eur.sum() - discount_eur.sum())
 
     def peak_eur(self, flow_kwh: Floats) -> Floats:
         """Return the [home, scenario] peak charge of these flows."""

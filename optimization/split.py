@@ -1,12 +1,13 @@
 """Assign a portfolio's homes to shards, so that every shard is a small copy of the whole."""
 
+import heapq
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Flags, Floats, Ints, take
+from optimization.arrays import Flags, Floats, Ints, Names, take
 from optimization.fleet import Fleet, State
 
 
@@ -19,7 +20,10 @@ class Split:
 
     @classmethod
     def of(cls, fleet: Fleet, shards: int) -> "Split":
-        """Sort the homes by their charges, kinds of device and size, and assign them in the order 0, 1, 2, 2, 1, 0."""
+        """Sort the homes by their charges, kinds of device and size, and assign them in the order 0, 1, 2, 2, 1, 0.
+
+        A community stays within one shard, so a portfolio with large ones may get fewer shards than it asks for.
+        """
         homes = fleet.homes
         devices = fleet.devices
         if shards == 1:
@@ -28,6 +32,8 @@ class Split:
         has_role = [capacity > 0 for capacity in capacities]
         charges, _ = pd.factorize(homes.charges, sort=True)
         rank = np.lexsort([*capacities[::-1], homes.curtailable, *has_role, charges]).argsort()  # The last key leads.
+        if homes.membership is not None:
+            return cls(fleet, _with_whole_communities(homes.membership.community, rank, shards))
         sweep, place = np.divmod(rank, shards)
         return cls(fleet, np.where(sweep % 2, shards - 1 - place, place))
 
@@ -52,6 +58,21 @@ class Split:
         """Return the state with only one shard's resident devices. Sessions and peaks are looked up by name anyway."""
         rows = (self.shard_of_device == shard)[: len(whole.residents.names)]
         return replace(whole, residents=take(whole.residents, rows))
+
+
+def _with_whole_communities(community: Names, rank: Ints, shards: int) -> Ints:
+    """Return each home's shard. The communities by falling size, then the other homes by rank, join the smallest."""
+    number, names = pd.factorize(community, sort=True)
+    _, group, size = np.unique(
+        np.where(community == "", len(names) + rank, number), return_inverse=True, return_counts=True
+    )
+    shard_of_group = np.empty(len(size), int)
+    smallest_first = [(0, shard) for shard in range(shards)]
+    for index in np.argsort(-size, kind="stable").tolist():
+        homes, shard = smallest_first[0]
+        shard_of_group[index] = shard
+        heapq.heapreplace(smallest_first, (homes + int(size[index]), shard))
+    return shard_of_group[group]
 
 
 def select_homes(fleet: Fleet, homes: Flags) -> Fleet:

@@ -18,6 +18,8 @@ from storage.settings.site import SiteSettings
 
 DAY_AHEAD = "day-ahead"
 TARIFF = "tariff"
+RETAIL = "retail"
+"""The main market of a portfolio in which each home pays its own retail rates."""
 
 # The gates repeat daily, so any day without a clock change shows their order.
 ORDINARY_DAY = date(2026, 1, 15)
@@ -93,7 +95,7 @@ class Markets:
     """The markets of a workspace. Iterating gives the auctions in the order of their gates."""
 
     main: Market
-    """The day-ahead auction, or the tariff of a site that does not trade."""
+    """The day-ahead auction, or the tariff or the retail rates of a portfolio that does not trade."""
     auctions: tuple[Market, ...]
     """Every auction whose prices can be ingested, the day-ahead one too, whether or not the site trades."""
 
@@ -133,8 +135,11 @@ _INTRADAY_AUCTIONS = {
 _INTRADAY_RESULTS_DELAY = timedelta(minutes=30)
 
 
-def markets_of(settings: Settings) -> Markets:
-    """Return the markets that the settings describe."""
+def markets_of(settings: Settings, homes: pd.DataFrame | None = None) -> Markets:
+    """Return the markets that the settings describe.
+
+    Pass the portfolio's `homes` before asking for `needs_prices`: without trading, that depends on their contracts.
+    """
     day_ahead = Market(
         DAY_AHEAD,
         gate=DailyTime(1, settings.market.closes_at),
@@ -152,6 +157,11 @@ def markets_of(settings: Settings) -> Markets:
     main = day_ahead
     if settings.tariff is not None:
         main = replace(day_ahead, name=TARIFF, takes_orders=False, needs_prices=settings.tariff.dynamic)
+    elif not settings.market.trading:
+        # A home with no contract pays the day-ahead price.
+        fixed = [name for name, rates in settings.retail.items() if not (rates.dynamic or rates.dynamic_export)]
+        needs_prices = settings.follows_prices if homes is None else not homes.retail.isin(fixed).all()
+        main = replace(day_ahead, name=RETAIL, takes_orders=False, needs_prices=needs_prices)
     return Markets(main, tuple(auctions))
 
 

@@ -26,7 +26,7 @@ from storage.serialization import digest, pack, unpack
 
 INTRADAY_BIDS = "intraday_bids"
 INTRADAY_REVISIONS = "intraday_bid_revisions"
-SETTLEMENT_TABLES = ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", *books.TABLES)
+SETTLEMENT_TABLES = ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", "sharing", *books.TABLES)
 
 _STAGES_FOLDER = "stages"
 # The policy's arrays have a row for each device or home. They stay on disk, and a shard reads only its own rows.
@@ -254,6 +254,12 @@ class Ledger:
         by_home = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
         self.write("home_flows", day, _long_table("home_id", fleet.homes.ids, starts, by_home))
         self.write("home_costs", day, settlement.homes)
+        if shared := settlement.sharing:
+            by_member = {"received_kwh": shared.received_kwh, "given_kwh": shared.given_kwh}
+            member_ids = fleet.homes.ids[shared.members.home]
+            self.write("sharing", day, _long_table("home_id", member_ids, starts, by_member))
+        else:
+            self.delete("sharing", day)
 
         evaluation: dict[str, object] = {**settlement.figures, **labels}
         if self.mode == "live":

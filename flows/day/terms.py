@@ -14,11 +14,12 @@ from optimization.arrays import Floats
 from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
 from optimization.market.premiums import learned_premiums
-from optimization.market.procurement import Auction, Procurement, RatePeriod, Tariff
+from optimization.market.procurement import Auction, Procurement, RatePeriod, Retail, Tariff
 from optimization.market.terms import Charges, Terms
 from optimization.network.assets import AssetDispatch, Generators, Network, ShiftableLoads
 from optimization.network.grid import Buses, Grid, Lines
 from optimization.options import Options
+from optimization.sharing import Community, Membership
 from storage import calendar
 from storage.errors import InputError
 from storage.known import Known, known_at
@@ -49,9 +50,18 @@ def fleet_on(workspace: OpenedWorkspace, day: date, options: Options) -> Fleet:
         export_limit_kw=table.export_limit_kw.to_numpy(float),
         curtailable=table.pv_curtailable.to_numpy(bool) & options.curtailment,
         charges=table.charges.to_numpy(object),
+        retail=None if workspace.settings.market.trading else table.retail.to_numpy(object),
+        membership=_membership(table),
     )
     fleet = Fleet(homes, _devices(portfolio.devices, table, options), network_on(workspace, day, table))
     return fleet.with_batteries_scaled(options.battery_scale)
+
+
+def _membership(homes: pd.DataFrame) -> Membership | None:
+    community = homes.community.to_numpy(object)
+    if (community == "").all():
+        return None
+    return Membership(community, homes.community_share.to_numpy(float), homes.has_load.to_numpy(bool))
 
 
 def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devices:
@@ -129,12 +139,13 @@ def terms_on(workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd
     terms = Terms(
         starts=starts,
         step_hours=settings.site.step_minutes / 60,
-        trade=_procurement(settings, day),
+        trade=_procurement(settings, day) if settings.market.trading else _retail(workspace),
         planning_short_eur_per_mwh=np.full(len(starts), settings.market.short_premium_eur_per_mwh),
         planning_long_eur_per_mwh=np.full(len(starts), settings.market.long_discount_eur_per_mwh),
         fee_eur_per_kwh=settings.market.import_fee_eur_per_kwh,
         unserved_eur_per_kwh=settings.market.unserved_eur_per_kwh,
         charges=_charges(settings),
+        communities=_communities(settings),
         timezone=settings.site.timezone,
         notices=restrictions(known_at(workspace, cutoff, starts[0], starts[0] + RESTRICTION_SPAN)),
     )
@@ -202,6 +213,24 @@ def tariff_from(table: TariffSettings, timezone: str) -> Tariff:
         import_follows_market=table.dynamic,
         export_follows_market=table.dynamic_export,
     )
+
+
+def _retail(workspace: OpenedWorkspace) -> Retail:
+    """Return the retail contracts of a portfolio that does not trade. A home with none pays the day-ahead price."""
+    settings = workspace.settings
+    timezone = settings.site.timezone
+    contracts = {name: tariff_from(table, timezone) for name, table in settings.retail.items()}
+    contracts[""] = Tariff(timezone, 0.0, import_follows_market=True, export_follows_market=True)
+    names = workspace.portfolio.homes.retail
+    in_use = {name: contracts[name] for name in sorted(names.unique())}
+    return Retail.of(in_use, most_common=names.mode().iloc[0])
+
+
+def _communities(settings: Settings) -> dict[str, Community]:
+    return {
+        name: Community(table.key == "static", table.price_eur_per_kwh, table.import_fee_eur_per_kwh)
+        for name, table in settings.communities.items()
+    }
 
 
 def _charges(settings: Settings) -> dict[str, Charges]:

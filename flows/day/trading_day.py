@@ -101,7 +101,7 @@ class TradingDay:
 
     @cached_property
     def markets(self) -> Markets:
-        return markets_of(self.workspace.settings)
+        return markets_of(self.workspace.settings, self.workspace.portfolio.homes)
 
     @property
     def secondary_auctions(self) -> list[Market]:

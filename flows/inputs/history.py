@@ -50,7 +50,7 @@ def known_history(
     settings = workspace.settings
     portfolio = workspace.portfolio.on(day)
     site = forecast_site(settings)
-    markets = markets_of(settings)
+    markets = markets_of(settings, workspace.portfolio.homes)
 
     def known_between(first: date, last: date) -> Known:
         return known_at(workspace, as_of, site.midnight(first), site.midnight(last + timedelta(1)))

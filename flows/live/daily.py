@@ -115,7 +115,8 @@ def check_trade(
     if auction not in names:
         raise InputError(f'"{auction}" is no intraday auction. Use one of: {", ".join(names)}.')
     if not live.markets.main.takes_orders:
-        raise InputError("flexbid.toml has a [tariff], so the site does not trade. `flexbid replan` plans its day.")
+        setting = "a [tariff]" if live.workspace.settings.tariff else "trading = false"
+        raise InputError(f"flexbid.toml has {setting}, so the site does not trade. `flexbid replan` plans its day.")
     if not _traders(live, auction, strategy):
         raise InputError(
             f"{' and '.join(live.strategies)} does not bid in {auction}. In flexbid.toml, add it to intraday_auctions "

@@ -182,7 +182,7 @@ def _check_inputs(workspace: OpenedWorkspace, now: pd.Timestamp) -> Iterator[Fin
     meters_due = day_start(settings.site, today - timedelta(settings.availability.meters_days_after))
 
     yield _check_history(workspace, "meters", known.totals.load_homes > 0, meters_due, now)
-    if markets_of(settings).main.needs_prices:
+    if markets_of(settings, workspace.portfolio.homes).main.needs_prices:
         yield _check_history(workspace, "prices", known.prices.notna(), day_start(settings.site, today), now)
     if not settings.services.weather and not known.weather[now:].notna().any(axis=None):
         remedy = 'Set services.weather = "open-meteo", or give your own an available_at or availability.weather_at.'

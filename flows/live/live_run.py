@@ -100,7 +100,7 @@ class LiveRun:
 
     @property
     def markets(self) -> Markets:
-        return markets_of(self.workspace.settings)
+        return markets_of(self.workspace.settings, self.workspace.portfolio.homes)
 
     def ledger(self, strategy: str) -> Ledger:
         return Ledger(self.workspace.lake, "live", strategy)

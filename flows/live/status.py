@@ -133,7 +133,7 @@ def _check_inputs(workspace: OpenedWorkspace, today: date, now: pd.Timestamp) ->
     """Check that each input is fresh. Each has a day's grace, because it is ingested only when a flow runs."""
     settings = workspace.settings
     timezone = settings.site.timezone
-    needs_prices = markets_of(settings).main.needs_prices
+    needs_prices = markets_of(settings, workspace.portfolio.homes).main.needs_prices
     required = {"meters", "prices"} if needs_prices else {"meters"}
     has_weather_forecasts = settings.availability.weather_at is not None or settings.services.weather is not None
     # Each input should be known until the start of this day.

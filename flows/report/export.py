@@ -29,6 +29,7 @@ RESULT_COLUMNS = {
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
     "controls": "start,end,home_id,device_id,sent_kwh,heard_kwh,fault",
     "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
+    "sharing": "start,home_id,received_kwh,given_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
 }
 

@@ -1,19 +1,21 @@
-"""The two ways to buy and sell energy, an auction and a tariff, behind one interface.
+"""The ways to buy and sell energy behind one interface: an auction, a tariff, and each home's own retail contract.
 
-Plans and settlement treat both alike: the portfolio holds a position, and pays a short or a long price for whatever it
+Plans and settlement treat all alike: the portfolio holds a position, and pays a short or a long price for whatever it
 meters beyond that. In an auction, the position is what the bid cleared, and those prices are the imbalance prices. On
 a tariff, the position is zero, the short price is the import rate, and the long price is the export rate.
+Under retail contracts nothing is netted between homes, so both prices are equal and each home pays the rest as fees.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Flags, Floats
+from optimization.arrays import Flags, Floats, Names
 from optimization.costs import MarketPrices
 
 MINUTES_PER_DAY = 1440
@@ -286,3 +288,47 @@ class Tariff(Procurement):
                 if period.export_eur_per_kwh is not None:
                     export_rate[inside] = period.export_eur_per_kwh
         return import_rate.reshape(-1, minutes).mean(1), export_rate.reshape(-1, minutes).mean(1)
+
+
+@dataclass(frozen=True)
+class Retail(Tariff):
+    """No trading: each home pays the rates of its own contract, on its own meter.
+
+    The fields of `Tariff` hold the most common contract. Plans price the portfolio's flow at its export rate, and
+    count what a home's own rates differ from that among the home's fees.
+    """
+
+    contracts: Mapping[str, Tariff] = field(default_factory=dict)
+    """Those in use, by the name that homes refer to."""
+
+    @classmethod
+    def of(cls, contracts: Mapping[str, Tariff], most_common: str) -> Self:
+        return cls(**vars(contracts[most_common]), contracts=contracts)
+
+    @property
+    def needs_market_prices(self) -> bool:
+        return any(contract.dynamic for contract in self.contracts.values())
+
+    def planning_prices(
+        self,
+        starts: pd.DatetimeIndex,
+        step_hours: float,
+        day_ahead_eur_per_mwh: Floats,
+        premium_eur_per_mwh: Floats,
+        discount_eur_per_mwh: Floats,
+    ) -> tuple[Floats, Floats]:
+        _, export_rate = self.rates(starts, step_hours, day_ahead_eur_per_mwh)
+        return export_rate, export_rate
+
+    def stored_energy_value(self, probability: Floats, prices: MarketPrices, import_fee_eur_per_kwh: Floats) -> Floats:
+        # Halfway between the export rate and the home's full import rate, as on a tariff.
+        return (probability @ prices.long).mean() + import_fee_eur_per_kwh / 2
+
+    def home_rates(
+        self, names: Names, starts: pd.DatetimeIndex, step_hours: float, price_eur_per_mwh: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the [home, step] import and export rates in EUR/kWh of homes with these contracts."""
+        rates = np.array([each.rates(starts, step_hours, price_eur_per_mwh) for each in self.contracts.values()])
+        place = {name: index for index, name in enumerate(self.contracts)}
+        by_home = rates[[place[name] for name in names]]
+        return by_home[:, 0], by_home[:, 1]

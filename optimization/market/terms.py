@@ -9,6 +9,7 @@ import pandas as pd
 
 from optimization.arrays import Floats, Ints, Names
 from optimization.market.procurement import Auction, Procurement, Tariff
+from optimization.sharing import Community
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Terms:
     """The start of each step of the delivery day, in UTC. A plan's horizon continues beyond them."""
     step_hours: float
     trade: Procurement
-    """The day-ahead auction, or the site's tariff."""
+    """The day-ahead auction, the site's tariff, or the homes' retail contracts."""
     planning_short_eur_per_mwh: Floats | float = 40.0
     """The premium over the day-ahead price that plans and delivery assume for being short, by step of the day."""
     planning_long_eur_per_mwh: Floats | float = 30.0
@@ -54,6 +55,8 @@ class Terms:
     notices: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """Temporary restrictions, with a row per step: `import_limit_kw` and `export_limit_kw` with a column per home,
     and `out_of_service` and `held` with a column per device."""
+    communities: Mapping[str, Community] = field(default_factory=dict)
+    """By the name that homes refer to."""
 
     @property
     def auction(self) -> Auction:
@@ -118,6 +121,10 @@ class Terms:
         default = (self.fee_eur_per_kwh + 0 * energy_price, 0 * energy_price)
         by_home = np.array([*rates, default])[self._charges_index(names)]
         return by_home[:, 0], by_home[:, 1]
+
+    def vat(self, names: Names) -> Floats:
+        """Return the rate of VAT of homes with these charges."""
+        return np.array([*(charges.vat for charges in self.charges.values()), 0.0])[self._charges_index(names)]
 
     def peak_charges(self, names: Names) -> tuple[Floats, Floats]:
         """Return the price per kW of the month's peak, and the free peak in kW, of homes with these charges."""

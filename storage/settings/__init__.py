@@ -7,6 +7,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from storage.settings.community import CommunitySettings
 from storage.settings.files import FilesSettings
 from storage.settings.market import AUCTION_TIMEZONE, INTRADAY_AUCTIONS, AuctionSettings, MarketSettings
 from storage.settings.operations import ControlSettings, ExtensionsSettings, OperationsSettings
@@ -29,12 +30,35 @@ class Settings(Section):
     tariff: TariffSettings | None = None
     retail: dict[str, RetailSettings] = Field(default_factory=dict)
     charges: dict[str, ChargesSettings] = Field(default_factory=dict)
+    communities: dict[str, CommunitySettings] = Field(default_factory=dict)
     forecast: ForecastSettings = ForecastSettings.model_validate({})
     operations: OperationsSettings = OperationsSettings.model_validate({})
     control: ControlSettings | None = None
     services: ServicesSettings = ServicesSettings.model_validate({})
     extensions: ExtensionsSettings = ExtensionsSettings()
     files: FilesSettings = FilesSettings.model_validate({})
+
+    @property
+    def trades(self) -> bool:
+        """Whether the portfolio bids in the auctions. If not, it pays a tariff, or each home its own retail rates."""
+        return self.market.trading and self.tariff is None
+
+    @property
+    def follows_prices(self) -> bool:
+        """Whether the portfolio trades, or the settings have a rate that follows the day-ahead price."""
+        if self.trades:
+            return True
+        tariffs = [self.tariff] if self.tariff else list(self.retail.values())
+        return not tariffs or any(tariff.dynamic or tariff.dynamic_export for tariff in tariffs)
+
+    @model_validator(mode="after")
+    def _one_way_to_pay(self) -> Self:
+        if self.tariff is not None and not self.market.trading:
+            raise ValueError(
+                "market.trading: with false each home pays its own retail rates, but [tariff] bills all homes on one "
+                "meter. Remove one of the two, or move the tariff's rates to a [retail.NAME]"
+            )
+        return self
 
     @model_validator(mode="after")
     def _prices_follow_gate_closure(self) -> Self:
@@ -62,7 +86,6 @@ class Settings(Section):
     def _default_day_timezone(self) -> Self:
         """Let delivery days follow the European auction's clock, unless the site does not depend on its prices."""
         if not self.site.day_timezone:
-            follows_prices = self.tariff is None or self.tariff.dynamic or self.tariff.dynamic_export
-            clock = AUCTION_TIMEZONE if self.market.country and follows_prices else self.site.timezone
+            clock = AUCTION_TIMEZONE if self.market.country and self.follows_prices else self.site.timezone
             object.__setattr__(self, "site", self.site.model_copy(update={"day_timezone": clock}))
         return self

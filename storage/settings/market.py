@@ -41,6 +41,8 @@ class MarketSettings(Section):
 
     zone: str = ""
     """The bidding zone, such as "DE-LU"."""
+    trading: bool = True
+    """If false, nothing is bid. Each home pays its own retail rates, and plans minimize their sum."""
     gate_closure: ClockTime | None = None
     """In Central European time on the day before delivery. By default 12:00, and in CH 11:00."""
     short_premium_eur_per_mwh: float = Field(default=40.0, ge=0)

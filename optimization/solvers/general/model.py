@@ -82,7 +82,16 @@ def solve(problem: Problem, stop: Stop = Stop(), segments: int = SEGMENTS) -> So
         idle_eur=idle_cost(problem),
         shadow_price=np.clip(shadow_price, market.long, market.short),
         solver="general",
+        community_markup=_community_markup(recourse.meters, weight),
     )
+
+
+def _community_markup(meters: MeterModel | None, weight: Floats) -> Floats | None:
+    """Return `Solution.community_markup`, given each scenario's [scenario, 1] weight in the objective."""
+    if meters is None or meters.community_balance is None:
+        return None
+    dual = meters.community_balance.dual_value
+    return dual.reshape(-1, len(weight), dual.shape[1]) / np.maximum(weight, 1e-9)
 
 
 def store_lanes(problem: Problem, tight: Flags, segments: int = SEGMENTS) -> dict[str, Lanes]:

@@ -4,6 +4,10 @@ Only the tight homes (`solvers.tight`) get a meter. For each of them, in each sc
 
     imported − exported = net load + the energy of its stores + curtailed PV
     0 <= imported <= the import limit,    0 <= exported <= the export limit
+
+A community has one more meter (`optimization.sharing`), which pays a fee on
+
+    net import >= Σ_members (imported − exported),    net import >= 0
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +18,7 @@ import numpy as np
 
 from optimization.arrays import Flags, Floats, sum_matrix, take
 from optimization.devices import ByRole
+from optimization.sharing import CommunityMeters
 from optimization.sites import RELIEF_EUR_PER_KWH, Sites
 from optimization.solvers.general.stores import SIMULTANEOUS_KWH, Lanes, one_direction
 
@@ -69,6 +74,8 @@ class MeterModel:
     constraints: list[cp.Constraint]
     one_way: Callable[[bool], list[cp.Constraint]] = lambda everywhere: []
     """After a solve, returns constraints against importing and exporting at once, which pays under a premium."""
+    community_balance: cp.Constraint | None = None
+    """The lower limit on the [community meter × scenario, step] net import. Its dual prices a member's kWh."""
 
 
 def energy_by_home(parts: Iterable[Lanes], tight: Flags, scenarios: int) -> cp.Expression:
@@ -84,6 +91,8 @@ def build_meters(sites: Sites, tight: Flags, parts: Mapping[str, Lanes]) -> Mete
     if not tight.any():
         return MeterModel(cp.Constant(np.zeros((scenarios, steps))), cp.Constant(np.zeros(scenarios)), [])
     sites = take(sites, tight)
+    communities = sites.community_meters()
+    sites = sites.discounted()
     net_load = _by_meter(sites, sites.net_kwh)
 
     def energy_of(*names: str) -> cp.Expression:
@@ -118,7 +127,27 @@ def build_meters(sites: Sites, tight: Flags, parts: Mapping[str, Lanes]) -> Mete
         return one_direction(imported, exported, both, everywhere=False)
 
     by_scenario = sum_matrix(np.tile(np.arange(scenarios), len(sites)), scenarios)
-    return MeterModel(by_scenario @ fees, by_scenario @ _peak_charges(sites, imported), constraints, one_way)
+    fees_eur = by_scenario @ fees
+    community_balance = None
+    if communities:
+        community_fees_eur, community_balance = _community_meters(communities, imported - exported, scenarios)
+        fees_eur = fees_eur + community_fees_eur
+        constraints.append(community_balance)
+    return MeterModel(fees_eur, by_scenario @ _peak_charges(sites, imported), constraints, one_way, community_balance)
+
+
+def _community_meters(
+    meters: CommunityMeters, flow: cp.Expression, scenarios: int
+) -> tuple[cp.Expression, cp.Constraint]:
+    """Return the [scenario, step] fees on the communities' net imports, and the constraint that defines those."""
+    count = len(meters.fee_eur_per_kwh)
+    scenario = np.arange(scenarios)
+    member_rows = (meters.homes[:, None] * scenarios + scenario).ravel()
+    meter_rows = (meters.meter[:, None] * scenarios + scenario).ravel()
+    net_import = cp.Variable((count * scenarios, flow.shape[1]), nonneg=True)
+    balance = sum_matrix(meter_rows, count * scenarios) @ flow[member_rows] <= net_import
+    fee = np.broadcast_to(meters.fee_eur_per_kwh.repeat(scenarios, 0), net_import.shape)
+    return sum_matrix(np.tile(scenario, count), scenarios) @ cp.multiply(fee, net_import), balance
 
 
 def _by_meter(sites: Sites, series: np.ndarray) -> Floats:
