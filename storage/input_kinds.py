@@ -64,6 +64,16 @@ class InputKind:
         return [name for name in columns if name not in others]
 
 
+_INVOICE_COLUMNS = (
+    "allocated_kwh",
+    "position_kwh",
+    "price_eur_per_mwh",
+    "imbalance_price_eur_per_mwh",
+    "day_ahead_eur",
+    "intraday_eur",
+    "imbalance_eur",
+    "total_eur",
+)
 _KINDS = (
     InputKind("meters", values=METER_COLUMNS, ids=("home_id",), partition="D", any_value=True),
     InputKind("weather", values=("ghi_w_per_m2", "temperature_c"), open_ended=True, any_value=True),
@@ -102,6 +112,8 @@ _KINDS = (
         choices={"state": ("away", "home")},
         is_restriction=True,
     ),
+    InputKind("invoices", values=_INVOICE_COLUMNS, any_value=True),
+    InputKind("allocations", values=("received_kwh", "given_kwh"), ids=("home_id",), partition="D", any_value=True),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
 

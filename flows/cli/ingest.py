@@ -9,7 +9,7 @@ from flows.cli.arguments import EXIT_FAILURE, EXIT_INPUT_ERROR, EXIT_OK, Command
 # The kinds and the options repeat those of `storage`, which is too slow to import for help. A test keeps them equal.
 KINDS = (
     "meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy",
-    "intraday", "trades", "limits", "outages", "absences",
+    "intraday", "trades", "limits", "outages", "absences", "invoices", "allocations",
 )  # fmt: skip
 
 # Each option's metavar and help.

@@ -76,9 +76,28 @@ def check_reading(
         if "key" in table:  # The rows went through the map.
             table, point_readings, summing_notices = sum_points(source, table, point_map.entries, stored_points)
             notices += summing_notices
+    if kind.name == "allocations" and "metering_point" in table:
+        table, mapping_notices = point_map.to_homes(source, reading, options)
+        notices += mapping_notices
+        table = _allocations_by_home(source, table)
 
     checked = check_table(workspace, kind, table, source, doubt_price_unit=kind.name == "prices" and not options.unit)
     return CheckedRows(checked.rows, notices + checked.notices, point_readings, is_partial=bool(mapping_notices))
+
+
+def _allocations_by_home(source: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Add up the allocations of each home's metering points."""
+    interval = [name for name in ("start", "end", "available_at") if name in table]
+    values = ["received_kwh", "given_kwh"]
+    table = table.drop_duplicates(["metering_point", *interval, *values])
+    refuse_rows(
+        source,
+        table,
+        table.duplicated(["metering_point", *interval]),
+        lambda row: f'"{row.metering_point}" has this time twice, with different values. Remove one row.',
+    )
+    by_home = table.groupby(["home_id", *interval], observed=True, dropna=False)
+    return by_home[values].sum(min_count=1).round(9).assign(line=by_home["line"].first()).reset_index()
 
 
 def _with_session_levels(source: str, table: pd.DataFrame, evs: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:

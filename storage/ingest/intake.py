@@ -167,7 +167,7 @@ class _IngestBatch:
         has_own_options = given_options is not None and bool(given_options.model_dump(exclude_defaults=True))
         try:
             with _explaining_os_errors(source):
-                points_digest = self.point_map.digest if kind.name == "meters" else ""
+                points_digest = self.point_map.digest if kind.name in ("meters", "allocations") else ""
                 options_json = options.model_dump_json(exclude_defaults=True)
                 record = log.record_if_new(source, path, options_json, has_own_options, points_digest)
                 read_again = was_named and (self.report.dry_run or log.used_another_map(source, points_digest))
@@ -178,6 +178,7 @@ class _IngestBatch:
                     raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
                 reading = self._read(kind, path, options)
                 checked = check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+                allocations = self._allocations_beside(kind, reading, path, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.
             if not set_aside:
@@ -187,7 +188,10 @@ class _IngestBatch:
         used_map = "metering_point" in reading.table
         del reading  # A large file should not be in memory twice while it is stored.
         status = path.stat()
-        self.add_rows(kind, checked, source, max(status.st_mtime_ns, status.st_ctime_ns), by_hand=was_named)
+        received_at_ns = max(status.st_mtime_ns, status.st_ctime_ns)
+        self.add_rows(kind, checked, source, received_at_ns, by_hand=was_named)
+        if allocations is not None:
+            self.add_rows(KINDS["allocations"], allocations, source, received_at_ns, by_hand=was_named)
         log.remember(source, record, points_digest if used_map else "", checked.is_partial)
         self._changed_kinds.add(kind.name)
 
@@ -232,6 +236,20 @@ class _IngestBatch:
         for kind in self._changed_kinds:
             self._writers[kind].flush()
             self._logs[kind].save(self.transaction)
+
+    def _allocations_beside(
+        self, kind: InputKind, reading: "readers.Reading", path: Path, options: ReadOptions
+    ) -> CheckedRows | None:
+        """Return the grid operator's allocation in a meter file, if it has one and the portfolio has a community."""
+        has_community = (self.workspace.portfolio.homes.community != "").any()
+        if kind.name != "meters" or not reading.has_allocations or not has_community:
+            return None
+        allocations = KINDS["allocations"]
+        # The options' columns are those of the meters.
+        options = options.model_copy(update={"columns": {}})
+        source = _source_name(self.workspace, path)
+        shares = self._read(allocations, path, options)
+        return check_reading(self.point_map, self.point_readings, allocations, shares, source, options)
 
     def _log(self, kind: InputKind) -> FileLog:
         if kind.name not in self._logs:

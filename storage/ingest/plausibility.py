@@ -35,6 +35,9 @@ _RANGES = {
     "short_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
     "long_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
     "price_eur_per_mwh": (-9999.0, 9999.0, "EUR/MWh"),
+    "imbalance_price_eur_per_mwh": (-100_000.0, 100_000.0, "EUR/MWh"),
+    "received_kwh": (0.0, 1e6, "kWh, as a positive number"),
+    "given_kwh": (0.0, 1e6, "kWh, as a positive number"),
     "import_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
     "export_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
 }

@@ -62,6 +62,8 @@ def _default_availability(
             return at_local_time(rules.meters_days_after, rules.meters_at)
         case "imbalance":
             return at_local_time(rules.imbalance_days_after, rules.imbalance_at)
+        case "invoices" | "allocations":  # No decision reads them.
+            return end
     # Weather, regressors and forecasts count as measurements, unless the settings give a time on the day before.
     clock_on_day_before = getattr(rules, f"{kind.name}_at")
     return end if clock_on_day_before is None else at_local_time(-1, clock_on_day_before)

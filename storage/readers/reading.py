@@ -15,6 +15,7 @@ from storage.readers.formats.detection import open_sheet
 from storage.readers.formats.json_records import read_json_records
 from storage.readers.formats.parquet import read_frame
 from storage.readers.formats.web_table import is_web_table
+from storage.readers.kinds.billing import read_allocations, read_invoices
 from storage.readers.kinds.common import numeric_headings
 from storage.readers.kinds.devices import read_device_energy, read_levels
 from storage.readers.kinds.generic import read_declared_kind, read_forecasts
@@ -46,6 +47,8 @@ _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
     "forecasts": read_forecasts,
     "levels": read_levels,
     "device_energy": read_device_energy,
+    "invoices": read_invoices,
+    "allocations": read_allocations,
 }
 
 
@@ -61,6 +64,8 @@ class Reading:
     """The column that each meter quantity was read from."""
     notices: list[Notice] = field(default_factory=list)
     """How the file was read, and what is doubtful about it."""
+    has_allocations: bool = False
+    """Whether the file can also be read as `allocations`, as an EDA report can."""
 
     @classmethod
     def from_notices(cls, table: pd.DataFrame, notices: list[Notice], origins: dict[str, Origin]) -> "Reading":
@@ -87,11 +92,14 @@ def read_file(
         opened = _open(path, kind, options) if frame is None else read_frame(path, frame, options)
     if isinstance(opened, Reading):
         return opened
+    if kind == "allocations" and opened.allocations:
+        opened = opened.allocations()
     sheet = _select_data(replace(opened, is_time_series=True, known_ids=known_ids), kind)
     table = _READERS[kind](sheet, TimeDefaults(fallback_step_minutes=site_step_minutes))
     _report_unused(sheet)
     summary = _summarize(table, options, has_steps=not KINDS[kind].is_restriction)
-    return Reading.from_notices(table, sheet.notices + summary, sheet.origins)
+    reading = Reading.from_notices(table, sheet.notices + summary, sheet.origins)
+    return replace(reading, has_allocations=opened.allocations is not None)
 
 
 def _open(path: Path, kind: str, options: ReadOptions) -> Sheet | Reading:

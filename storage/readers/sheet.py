@@ -5,7 +5,7 @@ Every file format is read into a `Sheet`, and the reader of every kind of input 
 
 import re
 import unicodedata
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -124,6 +124,8 @@ class Sheet:
     """In a time series, words such as "no data" may stand for a missing number."""
     known_ids: Container[str] = ()
     """The portfolio's homes, devices and metering points, by which a column or a heading of ids is recognized."""
+    allocations: Callable[[], "Sheet"] | None = None
+    """In an EDA report, builds the sheet of what the grid operator allocated within the community."""
     totals: list[dict[str, str]] = field(default_factory=list)
     """The rows of sums that were removed, by heading. The readings are checked against them."""
     notices: list[Notice] = field(default_factory=list)

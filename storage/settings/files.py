@@ -126,6 +126,8 @@ class FilesSettings(Section):
     limits: tuple[FileRule, ...] = ()
     outages: tuple[FileRule, ...] = ()
     absences: tuple[FileRule, ...] = ()
+    invoices: tuple[FileRule, ...] = ()
+    allocations: tuple[FileRule, ...] = ()
 
     @field_validator("*", mode="before")
     @classmethod

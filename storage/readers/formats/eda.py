@@ -11,6 +11,7 @@ each: L1 is measured, L2 and L3 are estimated, and L0 is missing.
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ _REGISTER_OF_DIRECTION = {"CONSUMPTION": "import", "GENERATION": "export"}
 # The columns with what the meter measured. The others are shares of that within the community.
 _METERED = keywords(parts="^gesamtverbrauch ^gesamte_gemeinschaftliche_erzeugung")
 _VALUE = "value (kWh)"
+# The columns with the grid operator's allocation. Of each quantity, the first pattern that a point has counts.
+_ALLOCATED = {
+    "received_kwh": (keywords(parts="^eigendeckung_gemeinschaft"),),
+    "offered_kwh": (keywords(parts="^erzeugung_lt_messung"), _METERED),
+    "surplus_kwh": (keywords(parts="^rest(?:u|ue)berschuss"), keywords(parts="(?:u|ue)berschusserzeugung")),
+}
 
 
 def is_eda_report(rows: list[list[str]]) -> bool:
@@ -69,12 +76,61 @@ def read_eda_report(path: Path, options: ReadOptions, rows: list[list[str]], lin
     estimated = np.isin(flags, ["L2", "L3"])[column_index, time_index]
     sheet = long_sheet(path, options, columns, estimated, lines=np.array(lines)[data_rows][time_index])
 
+    sheet = replace(sheet, separator=separator, line_word="line" if separator else "row")
+    if allocated := _allocation_columns(points, directions, meter_codes, members):
+        sheet = replace(
+            sheet, allocations=partial(_allocation_sheet, sheet, table, np.array(lines)[data_rows], allocated)
+        )
+
     sheet.inform("layout", "Layout: the report of an energy community, from EDA")
     if shares := dict.fromkeys(meter_codes[column] for column in members if column not in metered):
         sheet.inform("left_out", f"Left out, as shares within the community: {listed(shares)}")
     sums = next((row for label, row in header.items() if label.startswith("spaltensumme")), None)
     totals = [{_VALUE: sums[column]} for column in metered] if sums else []
-    return replace(sheet, separator=separator, line_word="line" if separator else "row", totals=totals)
+    return replace(sheet, totals=totals)
+
+
+def _allocation_columns(
+    points: list[str], directions: list[str], meter_codes: list[str], members: list[int]
+) -> dict[str, dict[str, list[int]]]:
+    """Return the columns of each quantity of the allocation, for each point whose allocation the report states."""
+    columns_of_point: dict[str, list[int]] = {}
+    for column in members:
+        columns_of_point.setdefault(points[column], []).append(column)
+
+    allocated = {}
+    for point, columns in columns_of_point.items():
+        found = {}
+        for name, patterns in _ALLOCATED.items():
+            direction = "CONSUMPTION" if name == "received_kwh" else "GENERATION"
+            own = [column for column in columns if directions[column].upper() == direction]
+            matches = ([column for column in own if mentions(meter_codes[column], pattern)] for pattern in patterns)
+            found[name] = next(filter(None, matches), [])
+        if found["received_kwh"] or found["surplus_kwh"]:
+            allocated[point] = found
+    return allocated
+
+
+def _allocation_sheet(
+    metered: Sheet, table: np.ndarray, lines: np.ndarray, allocated: dict[str, dict[str, list[int]]]
+) -> Sheet:
+    """Return a row for each point and time. `table` is the report's cells as [time, column]."""
+    times = len(table)
+    point_index, time_index = np.indices((len(allocated), times)).reshape(2, -1)
+    columns = {
+        "metering_point": Cells(point_index, list(allocated)),
+        "start": Cells(time_index, table[:, 0].tolist()),
+    }
+    for name in _ALLOCATED:
+        cells = np.full((len(allocated), times), "", dtype=object)
+        for row, found in enumerate(allocated.values()):
+            for column in found[name]:  # A point that changed hands has a partly empty column for each holder.
+                is_stated = ~np.isin(table[:, column], list(PLACEHOLDERS)) & (table[:, column + 1] != "L0")
+                cells[row, is_stated] = table[is_stated, column]
+        columns[name] = Cells(np.arange(cells.size), cells.ravel().tolist())
+    sheet = Sheet(metered.path, metered.options, {}, lines[time_index], line_word=metered.line_word)
+    sheet.inform("layout", "Layout: the allocation within an energy community, from EDA")
+    return replace(sheet.with_columns(columns), separator=metered.separator)
 
 
 def _label(row: list[str]) -> str:

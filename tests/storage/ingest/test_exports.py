@@ -128,6 +128,8 @@ EXAMPLES = {
     "limits": {"home_id": "flat", "import_limit_kw": 4.2},
     "outages": {"device_id": "battery"},
     "absences": {"home_id": "flat"},
+    "invoices": {"allocated_kwh": 2, "total_eur": 0.2},
+    "allocations": {"home_id": "flat", "received_kwh": 1},
 }
 
 

@@ -161,6 +161,8 @@ def put_every_kind(workspace, value, available_at):
     put(workspace, "limits", DAY, home_id="roof", import_limit_kw=value, **dated)
     put(workspace, "outages", DAY, 60 * value, device_id="battery", **dated)
     put(workspace, "absences", DAY, 60 * value, home_id="roof", **dated)
+    put(workspace, "invoices", DAY, allocated_kwh=value, **dated)
+    put(workspace, "allocations", DAY, home_id="roof", received_kwh=value, **dated)
     levels = pd.DataFrame({"time": [utc(DAY)], "device_id": "battery", "level_kwh": value, **dated})
     ingest_table(workspace, "levels", levels, "test")
     ingest_table(workspace, "sessions", sessions((DAY, f"2025-03-0{3 + value}")).assign(**dated), "test")
