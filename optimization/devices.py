@@ -1,6 +1,6 @@
 """The ratings of every device in a portfolio, whatever its kind, as one table of numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -36,8 +36,16 @@ DEFAULTS: dict[str, Any] = {
     "min_charge_kw": 0.0,
     "draw": "",
     "visits": False,
+    "running_loss_kw": 0.0,
+    "urgent_kwh": 0.0,
+    "full_every_days": np.inf,
 }
 """The value of each optional column of `Devices`. Its type is the column's type."""
+
+
+def _optional_column() -> Any:
+    """Declare a column that a stored table may lack. It then has its value in `DEFAULTS`."""
+    return field(default=None)
 
 
 class ByRole(NamedTuple, Generic[Value]):
@@ -109,6 +117,17 @@ class Devices:
     """The meter column that a thermal device serves, and "" for others. A home's devices share it by capacity."""
     visits: Flags
     """Whether it is connected only during sessions. All other devices are *resident*."""
+    running_loss_kw: Floats = _optional_column()  # noqa: RUF009 - it returns a field
+    """What a cycling device loses from its level throughout each step in which it charges or discharges."""
+    urgent_kwh: Floats = _optional_column()  # noqa: RUF009
+    """Below this level a car charges at once, and it never discharges below it."""
+    full_every_days: Floats = _optional_column()  # noqa: RUF009
+    """A thermal device must be full at least once in so many days."""
+
+    def __post_init__(self) -> None:
+        for name, column in vars(self).items():
+            if column is None:
+                object.__setattr__(self, name, np.full(len(self.ids), DEFAULTS[name]))
 
     @classmethod
     def of(cls, ids: Any, **columns: Any) -> Self:

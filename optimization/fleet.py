@@ -3,6 +3,7 @@
 The fields of `State`, and of the classes within it, are the names of arrays in the lake.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -63,7 +64,8 @@ class Fleet:
 
     def with_batteries_scaled(self, scale: float) -> Self:
         """Return the fleet with larger or smaller batteries at the same price per kWh. A scale of zero removes them."""
-        columns = ("capacity_kwh", "min_kwh", "initial_kwh", "charge_kw", "discharge_kw", "full_cycle_eur")
+        sizes = ("capacity_kwh", "min_kwh", "initial_kwh", "full_cycle_eur")
+        columns = (*sizes, "charge_kw", "discharge_kw", "running_loss_kw")
         factor = np.where(self.devices.roles.cycling, scale, 1)
         devices = replace(self.devices, **{name: getattr(self.devices, name) * factor for name in columns})
         return replace(self, devices=take(devices, factor > 0))
@@ -140,6 +142,31 @@ def update_peaks(
 
 
 @dataclass(frozen=True)
+class LastFull:
+    """When each tank that must be heated through regularly was last full."""
+
+    device_ids: Names
+    time_s: Floats
+    """In seconds since 1970."""
+
+    @classmethod
+    def of(cls, devices: Devices, time_s: Floats) -> Self | None:
+        """Return the times of those devices that have the rule, or None if none has."""
+        has_rule = np.isfinite(devices.full_every_days)
+        return cls.joined([cls(devices.ids[has_rule], time_s[has_rule])]) if has_rule.any() else None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self | None]) -> Self | None:
+        """Concatenate the records of several shards. They are sorted by id, so that the sharding leaves no trace."""
+        known = [part for part in parts if part]
+        if not known:
+            return None
+        ids = np.concatenate([part.device_ids for part in known])
+        order = np.argsort(ids)
+        return cls(ids[order], np.concatenate([part.time_s for part in known])[order])
+
+
+@dataclass(frozen=True)
 class State:
     """The state of a fleet at one time."""
 
@@ -149,6 +176,7 @@ class State:
     """The sessions under way, by their keys."""
     network: NetworkState | None = field(default=None, metadata=_OPTIONAL)
     peaks: Peaks | None = field(default=None, metadata=_OPTIONAL)
+    last_full: LastFull | None = field(default=None, metadata=_OPTIONAL)
 
     @classmethod
     def initial(cls, fleet: Fleet) -> Self:

@@ -16,13 +16,18 @@ from optimization.stores import EVERY_SCENARIO, Stores
 def self_consumption_kwh(batteries: Stores, net_load_kwh: Floats) -> Floats:
     """Return the [battery] energy that absorbs each home's surplus or covers its demand in one step.
 
-    `net_load_kwh` is [home]. The batteries of a home share in proportion to what each can do.
+    `net_load_kwh` is [home]. The batteries of a home share in proportion to what each can do. A battery rests if its
+    share is less than its running loss.
     """
     home = batteries.devices.home
     least, most = batteries.reach()
     possible = np.where(net_load_kwh[home] > 0, least, most)
     possible_by_home = np.abs(np.bincount(home, possible, len(net_load_kwh)))
-    return possible * np.minimum(np.abs(net_load_kwh) / np.maximum(possible_by_home, 1e-12), 1)[home]
+    energy = possible * np.minimum(np.abs(net_load_kwh) / np.maximum(possible_by_home, 1e-12), 1)[home]
+    if not batteries.running_loss_kwh.any():
+        return energy
+    useful_kwh = np.where(energy > 0, batteries.stored(energy), -energy)
+    return np.where(useful_kwh < batteries.running_loss_kwh, 0, energy)
 
 
 def simulate_self_consumption(batteries: Stores, net_load_kwh: Floats) -> tuple[Floats, Floats]:
@@ -48,7 +53,7 @@ def own_energy(groups: ByRole[Stores], net_load_kwh: Floats, *, self_consumption
 
 
 def _charging_to_target_kwh(stores: Stores) -> Floats:
-    return np.clip(stores.energy(stores.target_kwh - stores.idle_level_kwh()), 0, stores.reach()[1])
+    return np.clip(stores.energy(stores.uncontrolled_target_kwh - stores.idle_level_kwh()), 0, stores.reach()[1])
 
 
 def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites, ByRole[Stores]]:

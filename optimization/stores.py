@@ -4,9 +4,9 @@ Plans, delivery and settlement all use it. With `energy` on the grid side and po
 
     change = energy × gain                     if energy > 0
              energy / discharge_efficiency     otherwise
-    level' = level × retention − draw + change + unserved
+    level' = level × retention − draw + change − running loss + unserved
 
-A draw goes unserved only when the store is empty.
+A draw goes unserved only when the store is empty. Only a battery has a running loss, and only while it is not at rest.
 
 Arrays over time are [store, lane, step]. A *lane* is the store in one scenario. A session belongs to one scenario and
 so has one lane. Any other store has one lane per scenario, or a single one if it does the same in all.
@@ -19,7 +19,7 @@ import numpy as np
 
 from optimization.arrays import Flags, Floats, Ints, Names, as_series, sum_matrix
 from optimization.devices import Devices
-from optimization.levels import next_level_kwh
+from optimization.levels import is_running, next_level_kwh
 
 EVERY_SCENARIO = -1
 RESERVE_EUR_PER_KWH_HOUR = 0.2
@@ -51,6 +51,12 @@ class Stores:
     """The value of the energy that a plan leaves in a resident device."""
     retention: Floats
     """The share of the level that is left after one step of standing losses."""
+    running_loss_kwh: Floats
+    """What it loses in a step in which it charges or discharges."""
+    full_within_hours: Floats
+    """How long after the first step's start it must have been full, or infinity. Negative when that is overdue."""
+    reserve_weight: Floats
+    """Scales the penalty for being below the soft minimum."""
 
     # The remaining fields are series: [store, scenario or 1, step or 1].
     charge_hours: Floats
@@ -64,6 +70,8 @@ class Stores:
     """A soft minimum for the level at the end of each step."""
     held: Floats
     """1 while the owner overrides control, so that the device follows its own rule, and otherwise 0."""
+    urgent_energy_kwh: Floats
+    """In a plan: what a car takes to reach its urgent minimum. It is part of its home's load and of `start_kwh`."""
 
     @classmethod
     def of(cls, devices: Devices, hours: float, **columns: Any) -> Self:
@@ -82,12 +90,16 @@ class Stores:
             "target_kwh": devices.thermostat_kwh,
             "end_value_eur_per_kwh": np.zeros(count),
             "retention": 1 - devices.loss_per_hour * hours,
+            "running_loss_kwh": devices.running_loss_kw * hours,
+            "full_within_hours": np.full(count, np.inf),
+            "reserve_weight": np.ones(count),
             "charge_hours": whole_step,
             "discharge_hours": whole_step,
             "gain": as_series(devices.charge_efficiency, count),
             "draw_kwh": zero,
             "reserve_kwh": zero,
             "held": zero,
+            "urgent_energy_kwh": zero,
         }
         return cls(devices, **defaults | columns)
 
@@ -101,7 +113,12 @@ class Stores:
     @property
     def reserve_eur_per_kwh_hour(self) -> Floats:
         """The penalty for being below the soft minimum, per kWh of the level and not of electricity."""
-        return RESERVE_EUR_PER_KWH_HOUR / self.devices.charge_efficiency
+        return self.reserve_weight * RESERVE_EUR_PER_KWH_HOUR / self.devices.charge_efficiency
+
+    @property
+    def uncontrolled_target_kwh(self) -> Floats:
+        """The level that it charges to without control: its target, or its urgent minimum if that is higher."""
+        return np.maximum(self.target_kwh, self.devices.urgent_kwh)
 
     # Modified copies
 
@@ -142,7 +159,10 @@ class Stores:
         return max_charge, max_discharge
 
     def stored(self, energy_kwh: Floats) -> Floats:
-        """Convert grid-side energy to the change of level. It is [store], [store, step] or [store, lane, step]."""
+        """Convert grid-side energy to the change of level, before any running loss.
+
+        It is [store], [store, step] or [store, lane, step].
+        """
         gain, discharge_efficiency = self._efficiencies(energy_kwh.ndim)
         return np.where(energy_kwh > 0, energy_kwh * gain, energy_kwh / discharge_efficiency)
 
@@ -150,6 +170,17 @@ class Stores:
         """Convert a change of level to grid-side energy: the inverse of `stored`."""
         gain, discharge_efficiency = self._efficiencies(change_kwh.ndim)
         return np.where(change_kwh > 0, change_kwh / gain, change_kwh * discharge_efficiency)
+
+    def lost_running(self, energy_kwh: Floats) -> Floats | float:
+        """Return the running loss in steps with this energy, which has any of the shapes that `stored` takes."""
+        if not self.running_loss_kwh.any():
+            return 0.0
+        return (is_running(energy_kwh).T * self.running_loss_kwh).T
+
+    def energy_with_running_loss(self, change_kwh: Floats) -> Floats:
+        """Return the energy that makes this change of level in a step. For less than its running loss a store rests."""
+        loss_kwh = self.running_loss_kwh.reshape(-1, *[1] * (change_kwh.ndim - 1))
+        return np.where(np.abs(change_kwh) < loss_kwh, 0, self.energy(change_kwh + loss_kwh))
 
     def idle_level_kwh(self, level_kwh: Floats | None = None) -> Floats:
         """Return the level after the first step without charging. It is negative if the draw empties the store.
@@ -162,17 +193,21 @@ class Stores:
 
     def level_after(self, energy_kwh: Floats) -> Floats:
         """Return each store's level after the first step with this energy. It is negative if a draw goes unserved."""
-        stored_kwh = self.stored(energy_kwh)
         return next_level_kwh(
-            self.start_kwh, retention=self.retention, draw_kwh=self.draw_kwh[:, 0, 0], stored_kwh=stored_kwh
+            self.start_kwh,
+            retention=self.retention,
+            draw_kwh=self.draw_kwh[:, 0, 0],
+            stored_kwh=self.stored(energy_kwh),
+            running_loss_kwh=self.lost_running(energy_kwh),
         )
 
     def reach(self) -> tuple[Floats, Floats]:
         """Return each store's least and most energy in the first step. One below its minimum goes no lower."""
         idle_level = self.idle_level_kwh()
         max_charge, max_discharge = self.power_kwh()
-        to_minimum = self.energy(np.minimum(self.devices.min_kwh - idle_level, 0))
-        to_full = self.energy(self.devices.capacity_kwh - idle_level)
+        minimum = np.maximum(self.devices.min_kwh, self.devices.urgent_kwh)
+        to_minimum = self.energy(np.minimum(minimum - idle_level + self.running_loss_kwh, 0))
+        to_full = self.energy_with_running_loss(self.devices.capacity_kwh - idle_level)
         return np.maximum(to_minimum, -max_discharge[:, 0, 0]), np.clip(to_full, 0, max_charge[:, 0, 0])
 
     # Many steps
@@ -181,10 +216,13 @@ class Stores:
         """Simulate a schedule, and return the energy, the level and the unserved draw, each [store, lane, step].
 
         Charging stops at the series `until_kwh`. No other limit is enforced, so that callers can measure breaches.
+        Batteries have running losses only without `until_kwh`, since their own rule never charges them to a level.
         """
         if until_kwh is None and not self.devices.roles.thermal.any():
-            # With no losses and no draw, the level is a running sum.
-            level = self.start_kwh[:, None, None] + self.stored(energy_kwh).cumsum(2)
+            # With no standing losses and no draw, the level is a running sum.
+            change = self.stored(energy_kwh)
+            change -= self.lost_running(energy_kwh)
+            level = self.start_kwh[:, None, None] + change.cumsum(2)
             return energy_kwh, level, np.broadcast_to(0.0, level.shape)
 
         inputs = np.broadcast_arrays(self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
@@ -210,7 +248,7 @@ class Stores:
 
     def uncontrolled(self, steps: int) -> Floats:
         """Return the energy that each store takes without control, by charging to its target at once."""
-        energy, _, _ = self.charge_to(self.target_kwh, steps)
+        energy, _, _ = self.charge_to(self.uncontrolled_target_kwh, steps)
         return energy
 
     # Scenarios

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints
+from optimization.arrays import Flags, Floats, Ints, fill_in_order
 from optimization.sites import Sites
 
 # Artificial prices in EUR/kWh. They are far above any market price, so only their order matters.
@@ -16,6 +16,7 @@ LIMIT_SUPPORT = 4 * FIRM
 """What a device with a firm offer asks for leaving the range between idle and its wanted energy."""
 BEYOND_LIMIT = 5 * FIRM
 """The cost of exceeding a connection limit."""
+_UNLIMITED_KWH = 1e9
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,25 @@ class Offers:
             eur_per_kwh=np.hstack([self.eur_per_kwh, other.eur_per_kwh]),
         )
 
+    def split_at_idle(self) -> "Offers":
+        """Return the same offers in twice as many blocks by falling price: first those below idle, then those above."""
+        order = np.argsort(-self.eur_per_kwh, axis=1, kind="stable")
+        blocks = np.take_along_axis(self.block_kwh, order, 1)
+        prices = np.take_along_axis(self.eur_per_kwh, order, 1)
+        below_idle = fill_in_order(blocks, -self.least_kwh)
+        return Offers(self.home, self.least_kwh, np.hstack([below_idle, blocks - below_idle]), np.tile(prices, 2))
+
+    def withdrawn(self, rows: Flags) -> "Offers":
+        """Return these offers with the given rows idle at any price."""
+        return Offers(self.home, self.least_kwh * ~rows, self.block_kwh * ~rows[:, None], self.eur_per_kwh)
+
+    def value_eur(self, energy_kwh: Floats) -> Floats:
+        """Return what each device's energy is worth to it, compared with idling."""
+        split = self.split_at_idle()
+        accepted = fill_in_order(split.block_kwh, energy_kwh - self.least_kwh)
+        when_idle = fill_in_order(split.block_kwh, -self.least_kwh)
+        return ((accepted - when_idle) * split.eur_per_kwh).sum(1)
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -70,8 +90,30 @@ class Balance:
     long: float
 
 
+class Clearing(NamedTuple):
+    energy_kwh: list[Floats]
+    """One array for each group of offers."""
+    eur_per_kwh: float
+    """The marginal price, between the long and the short one."""
+
+
 def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floats]:
-    """Return each device's energy, as one array for each element of `offers`.
+    """Return each device's energy, as one array for each element of `offers`."""
+    return clear_with_price(offers, balance, sites).energy_kwh
+
+
+def bill_eur(sites: Sites, flow_kwh: Floats) -> Floats:
+    """Return each home's bill for one step's flow as the merit order sees it, with the cost of exceeding a limit."""
+    edges, slopes = _bill_bands(sites)
+    edges[0] = -np.inf
+    edges[-1] = np.inf
+    edges = np.clip(edges, -_UNLIMITED_KWH, _UNLIMITED_KWH)
+    in_band = np.clip(flow_kwh, edges[:-1], edges[1:]) - np.clip(0, edges[:-1], edges[1:])
+    return (in_band * slopes).sum(0)
+
+
+def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -> Clearing:
+    """Return each device's energy and the step's marginal price.
 
     The result maximizes the value of the accepted blocks, less the cost of imbalance and the homes' bills.
     `sites` covers one scenario and this one step.
@@ -106,9 +148,9 @@ def clear(offers: Sequence[Offers], balance: Balance, sites: Sites) -> list[Floa
     below_edge = np.clip(edges[:, block_home] - flow_before_block, 0, size)
     forced = below_edge[0]
     open_position = balance.position_kwh - base_flow.sum() - forced.sum()
-    accepted = _accept(np.diff(below_edge, axis=0), price - fees[:, block_home], open_position, balance)
+    accepted, marginal_price = _accept(np.diff(below_edge, axis=0), price - fees[:, block_home], open_position, balance)
     energy = least + np.bincount(device, forced + accepted.sum(0), len(least))
-    return np.split(energy, np.cumsum([len(group.home) for group in offers])[:-1])
+    return Clearing(np.split(energy, np.cumsum([len(group.home) for group in offers])[:-1]), marginal_price)
 
 
 def _sorted_blocks(offers: Sequence[Offers], home: Ints) -> tuple[Ints, Floats, Floats]:
@@ -150,8 +192,8 @@ def _bill_bands(sites: Sites) -> tuple[Floats, Floats]:
     return np.array(edges), np.array(slopes)
 
 
-def _accept(size: Floats, price: Floats, open_position_kwh: float, balance: Balance) -> Floats:
-    """Return the accepted energy of each block.
+def _accept(size: Floats, price: Floats, open_position_kwh: float, balance: Balance) -> tuple[Floats, float]:
+    """Return the accepted energy of each block, and the marginal price.
 
     Blocks above the short price are accepted, and those below the long price are not. Those in between fill the
     position, highest price first. Blocks of one price share pro rata, so that identical devices stay identical.
@@ -172,4 +214,6 @@ def _accept(size: Floats, price: Floats, open_position_kwh: float, balance: Bala
     accepted_by_level = np.clip(total - (offered.cumsum() - offered), 0, offered)
     accepted = np.zeros(size.shape)
     accepted[is_offered] = size[is_offered] * (accepted_by_level / offered)[price_level]
-    return accepted
+    if total != open_position_kwh:
+        return accepted, short if total > open_position_kwh else long
+    return accepted, float(np.clip(prices[accepted_by_level > 0].min(initial=short), long, short))

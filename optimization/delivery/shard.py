@@ -10,10 +10,11 @@ from optimization import aging
 from optimization.arrays import Floats, cut, sum_matrix, take
 from optimization.conditions import build_stores
 from optimization.delivery.merit_order import Balance
-from optimization.delivery.shortfalls import Shortfall, shortfalls
+from optimization.delivery.shortfalls import Shortfall, overdue_heatings, shortfalls
 from optimization.delivery.step import Observation, Policy, act
 from optimization.devices import ByRole
-from optimization.fleet import Fleet, State, Traces
+from optimization.fleet import Fleet, LastFull, State, Traces
+from optimization.full_heating import hours_until_due, is_full, last_full_s
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
@@ -119,7 +120,9 @@ class ShardSimulation:
         self._metered_kwh = metered_kwh
         by_role = build_stores(fleet, terms, start, realized)
         self._trajectories = ByRole(*(_Trajectories(stores, len(terms.starts), recorded_kwh) for stores in by_role))
+        self._last_full_s = last_full_s(by_role.thermal.devices, start.last_full, terms.starts[0].timestamp())
         self._network_state = start.network
+        self._has_full_heating = np.isfinite(fleet.devices.full_every_days).any()
         self._peak_kwh = sites.peak_kwh
 
         self.step = 0
@@ -136,7 +139,18 @@ class ShardSimulation:
         *stationary, sessions = (Traces(role.stores.keys, role.trace_kwh) for role in self._trajectories)
         evs = self._trajectories.sessions.stores
         is_under_way = (evs.arrival < self.step) & (evs.departure > self.step)
-        return State(Traces.joined(*stationary), take(sessions, is_under_way), self._network_state)
+        last_full = LastFull.of(self._trajectories.thermal.stores.devices, self._last_full_s)
+        return State(Traces.joined(*stationary), take(sessions, is_under_way), self._network_state, last_full=last_full)
+
+    def _time_s(self, step: int) -> float:
+        return float(self._terms.starts[0].timestamp() + 3600 * self._terms.step_hours * step)
+
+    def _connected(self, step: int) -> ByRole[Stores]:
+        stores = ByRole(*(role.connected(step) for role in self._trajectories))
+        if not self._has_full_heating:
+            return stores
+        due_hours = hours_until_due(stores.thermal.devices, self._last_full_s, self._time_s(step))
+        return stores._replace(thermal=replace(stores.thermal, full_within_hours=due_hours))
 
     def advance(self, policy: Policy, signals: PortfolioSignals) -> None:
         """Simulate one step."""
@@ -145,7 +159,7 @@ class ShardSimulation:
         observation = Observation(
             step=step,
             sites=replace(cut(self._sites, step), peak_kwh=self._peak_kwh),
-            stores=ByRole(*(role.connected(step) for role in self._trajectories)),
+            stores=self._connected(step),
             earlier_net_load_kwh=signals.net_load_kwh[:step],
             network=self._network_state,
             elsewhere_kwh=signals.net_load_kwh[step] - self.net_load_kwh[step],
@@ -159,6 +173,9 @@ class ShardSimulation:
         for role, connected, energy in zip(self._trajectories, observation.stores, action.energy_kwh, strict=True):
             role.advance(step, connected, energy)
             flow += np.bincount(role.stores.devices.home, role.energy_kwh[:, step], len(flow))
+        if self._has_full_heating:
+            thermal = self._trajectories.thermal
+            self._last_full_s[is_full(thermal.stores.devices, thermal.level_kwh[:, step])] = self._time_s(step + 1)
         flow += action.curtailed_kwh
         self.curtailed_kwh[:, step] = action.curtailed_kwh
         if self._metered_kwh is not None:
@@ -192,7 +209,8 @@ class ShardSimulation:
         found = []
         for role in self._trajectories:
             found += shortfalls(self._fleet, self._terms, role.stores, role.unserved_kwh)
-        return found
+        tanks = self._trajectories.thermal.stores.devices
+        return found + overdue_heatings(tanks, hours_until_due(tanks, self._last_full_s, self._time_s(self.step)))
 
     def _device_levels(self) -> Floats:
         """Return [device, step] levels, NaN while an EV is away. Of two sessions in one step, the later one counts."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from optimization.arrays import Floats, Ints
+from optimization.devices import Devices
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.stores import Stores
@@ -24,6 +25,7 @@ class ShortfallKind(IntEnum):
     STARTED_BELOW_MINIMUM = 0
     HEAT_UNSERVED = 1
     LEFT_SHORT = 2
+    NOT_HEATED_THROUGH = 3
 
 
 class Shortfall(NamedTuple):
@@ -73,6 +75,19 @@ def shortfalls(fleet: Fleet, terms: Terms, stores: Stores, unserved_kwh: Floats)
             f"{import_limit_kw[row]:g} kW."
         )
         found.append(Shortfall(ShortfallKind.LEFT_SHORT, total_unserved[row], text))
+    return found
+
+
+def overdue_heatings(tanks: Devices, due_in_hours: Floats) -> list[Shortfall]:
+    """Return the tanks whose full heating is overdue at the day's end. They are ranked by hours, and not by kWh."""
+    found = []
+    for row in _largest(-due_in_hours):
+        text = (
+            f"{tanks.ids[row]} must be full every {tanks.full_every_days[row]:g} days, and that is "
+            f"{-due_in_hours[row]:.1f} hours overdue; it holds {tanks.capacity_kwh[row]:g} kWh and heats at "
+            f"{tanks.charge_kw[row]:g} kW."
+        )
+        found.append(Shortfall(ShortfallKind.NOT_HEATED_THROUGH, -due_in_hours[row], text))
     return found
 
 

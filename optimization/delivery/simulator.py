@@ -13,7 +13,7 @@ from optimization.conditions import build_sites
 from optimization.delivery.shard import DeviceResults, PortfolioSignals, ShardSimulation
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
-from optimization.fleet import Fleet, State, Traces, update_peaks
+from optimization.fleet import Fleet, LastFull, State, Traces, update_peaks
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
@@ -175,7 +175,7 @@ class _PortfolioSimulation:
         flow_kw = self.flow_kwh[:, :step] / self.terms.step_hours
         floor_kw = self.terms.peak_charges(homes.charges)[1]
         peaks = update_peaks(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
-        return State(stationary, sessions, parts[0].network, peaks)
+        return State(stationary, sessions, parts[0].network, peaks, LastFull.joined([part.last_full for part in parts]))
 
     def advance(self, until: int) -> None:
         """Run every shard up to the start of step `until`."""

@@ -10,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Floats, as_series, fill_in_order
-from optimization.delivery.merit_order import FIRM, Balance, Offers, clear
+from optimization.arrays import Floats, as_series
+from optimization.delivery.device_rules import with_required_charging, within_shared_limits
+from optimization.delivery.merit_order import Balance, Offers
+from optimization.delivery.resting import clear_with_resting
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
 from optimization.network.assets import AssetDispatch, NetworkState
 from optimization.network.protection import AssetSetpoint, enforce_limits, follow_setpoint
 from optimization.own_rules import own_energy
+from optimization.shared_limits import shared_limits
 from optimization.sites import Sites
 from optimization.split import Split
 from optimization.stores import Stores
@@ -100,21 +103,24 @@ class Action(NamedTuple):
 def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, response: Response) -> Action:
     """Clear a policy's offers, subject to what no policy may override.
 
-    That is the owners' overrides, the stores' minimum levels, the bans on grid charging and export, and the network's
-    limits.
+    That is the owners' overrides, the devices' own rules (`device_rules`), the bans on grid charging and export, and
+    the network's limits. `hours` is the length of the step, or of what is left of it.
     """
     balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
     store_offers = _with_owner_overrides(observation, response.stores)
-    offers = [*map(_with_recovery_to_minimum, observation.stores, store_offers), response.curtailment]
+    store_offers = with_required_charging(observation.stores, store_offers, hours)
+    store_offers = within_shared_limits(observation.stores, store_offers, observation.sites, hours)
+    offers = [*store_offers, response.curtailment]
+    batteries = observation.stores.cycling
     sites = response.sites or observation.sites
     network = fleet.network
     if network is None:
-        *energy, curtailed = _within_bans(observation, hours, clear(offers, balance, sites))
+        *energy, curtailed = _within_bans(observation, hours, clear_with_resting(batteries, offers, balance, sites))
         return Action(ByRole(*energy), curtailed)
 
     asset_dispatch = follow_setpoint(network, hours, observation.step, observation.network, response.network)
     homes_balance = replace(balance, position_kwh=balance.position_kwh - float(asset_dispatch.net_kwh))
-    energy = _within_bans(observation, hours, clear(offers, homes_balance, sites))
+    energy = _within_bans(observation, hours, clear_with_resting(batteries, offers, homes_balance, sites))
     homes = [group.home for group in offers]
     # The result holds the three roles' energy, the curtailment, and then the fields of the assets' dispatch.
     feasible = enforce_limits(network, hours, observation.network, sites, homes, energy, asset_dispatch)
@@ -133,17 +139,6 @@ def _with_owner_overrides(observation: Observation, offers: ByRole[Offers]) -> B
     return ByRole(*result)
 
 
-def _with_recovery_to_minimum(stores: Stores, offers: Offers) -> Offers:
-    """Make a stationary store that is below its minimum level charge back up to it, whatever its policy wants."""
-    deficit = (stores.devices.min_kwh - stores.start_kwh) * ~stores.devices.visits
-    if deficit.max(initial=0) <= 1e-9:
-        return offers
-    recovery = np.clip(stores.energy(deficit), 0, stores.reach()[1])
-    other_blocks = offers.block_kwh - fill_in_order(offers.block_kwh, recovery)
-    prices = np.column_stack([np.full(len(recovery), FIRM), offers.eur_per_kwh])
-    return Offers(offers.home, offers.least_kwh, np.column_stack([recovery, other_blocks]), prices)
-
-
 def _within_bans(observation: Observation, hours: float, cleared: list[Floats]) -> list[Floats]:
     """Reduce curtailment where it would break a ban on grid charging or export, or an inverter's limit.
 
@@ -156,10 +151,11 @@ def _within_bans(observation: Observation, hours: float, cleared: list[Floats]) 
     sites = observation.sites
     batteries = observation.stores.cycling.devices
 
-    # Leave enough PV for the part of a battery's charging that may not come from the grid.
-    pv = np.maximum(sites.pv_kwh[:, 0, 0], 0)
-    from_grid = np.where(batteries.grid_charging, batteries.inverter_kw, 0) * hours
-    np.minimum.at(curtailed, batteries.home, np.maximum(pv[batteries.home] + from_grid - energy_by_role[0], 0))
+    # Leave enough PV for the part of the batteries' charging that may not come from the grid.
+    for limit in shared_limits(batteries, sites.pv_kwh[batteries.home], hours):
+        if limit.is_on_charging:
+            spare_kwh = limit.kwh[:, 0, 0] - limit.total(energy_by_role[0])
+            np.minimum.at(curtailed, limit.home, np.maximum(spare_kwh, 0))
 
     # Where only PV may be exported, discharge that is exported in place of curtailed PV is taken back from both.
     home_by_role = [stores.devices.home for stores in observation.stores]
@@ -197,6 +193,7 @@ def partial_step_stores(stores: Stores, share: float, working_hours: Floats, dra
     return replace(
         stores,
         retention=1 - (1 - stores.retention) * share,
+        running_loss_kwh=stores.running_loss_kwh * share,
         charge_hours=(stores.charge_hours > 0) * hours,
         discharge_hours=(stores.discharge_hours > 0) * hours,
         draw_kwh=as_series(draw_kwh, len(stores)),

@@ -64,6 +64,7 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     home_charging = group_sums(evs.home, most_charging, len(peak_kwh))[evs.home]
     below_peak = peak_kwh[evs.home, None] - parameters.staying_kwh[evs.home]
     headroom = np.clip(below_peak, 0, parameters.headroom_kwh[evs.home])[:, later]
+    headroom = headroom * (parameters.headroom_kwh[evs.home][:, later] >= _slowest_kwh(sessions, terms.step_hours))
     purchases = charge_efficiency * most_charging * np.minimum(headroom / np.maximum(home_charging, 1e-12), 1)
     # A sale counts only where the EV could also buy as much, so that no sale relies on power that is not there.
     most_discharging = evs.discharge_kw[:, None] * terms.step_hours * connected_share
@@ -91,6 +92,11 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
         block_kwh=np.hstack([discharge, charge]),
         eur_per_kwh=np.hstack([(cost + wear) / discharge_efficiency, cost * charge_efficiency]),
     )
+
+
+def _slowest_kwh(sessions: Stores, hours: float) -> Floats:
+    """Return the [session, 1] headroom in a step below which a charger cannot run at all."""
+    return sessions.devices.min_charge_kw[:, None] * hours - 1e-9
 
 
 def _later_steps(terms: Terms, parameters: PolicyParameters, step: int, sessions: Stores) -> tuple[Ints, Floats]:
