@@ -1,4 +1,4 @@
-"""The commands that control devices over MQTT: control and simulate."""
+"""The commands that control devices: control and simulate."""
 
 import argparse
 import math
@@ -10,7 +10,7 @@ from flows.cli.arguments import CommandRegistry, add_now, add_strategy, checked_
 
 
 def register(commands: CommandRegistry) -> None:
-    parser = commands.add("control", control, "control the devices over MQTT until stopped, and store what they report")
+    parser = commands.add("control", control, "control the devices until stopped, and store what they report")
     add_strategy(parser, default="the one that drives the devices")
     add_now(parser)
     parser.add_argument("--watch", action="store_true", help="listen and record, and send nothing")

@@ -93,6 +93,10 @@ class Inbox:
         with self._lock:
             return dict(self._dropped)
 
+    def count_dropped(self, reason: DropReason) -> None:
+        with self._lock:
+            self._dropped[reason.value] += 1
+
     def receive(self, gateway: int, endpoint: Endpoint | None, decode: Callable[[], LiveReading]) -> None:
         with self._lock:
             try:
@@ -162,6 +166,9 @@ class _GatewaySink:
 
     def submit_encoded(self, endpoint: Endpoint | None, decode: Callable[[], LiveReading]) -> None:
         self.inbox.receive(self.gateway, endpoint, decode)
+
+    def count_dropped(self, reason: DropReason) -> None:
+        self.inbox.count_dropped(reason)
 
 
 def _within(value: float | None, least: float, most: float) -> float | None:

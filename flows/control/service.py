@@ -18,7 +18,7 @@ from flows.control.gateways.group import GatewayGroup
 from flows.control.gateways.mqtt import MqttGateway
 from flows.control.gateways.protocol import GatewayContext, GatewayFactory
 from flows.control.inbox import Inbox
-from flows.control.records import ingest_spool
+from flows.control.records import ingest_spool, spool
 from flows.control.setpoints import FleetSetpoints
 from flows.live.controller_health import ControllerHealth, list_ids
 from flows.live.dispatch import current_tracker, ingest_quickly
@@ -50,13 +50,17 @@ def control_settings(workspace: OpenedWorkspace) -> ControlSettings:
 
 
 def configured_gateways(workspace: OpenedWorkspace, settings: ControlSettings) -> list[GatewayFactory]:
-    """Return the factories of the MQTT gateway, if there is a broker, and of the user's own gateways."""
+    """Return the factories of the MQTT and OCPP gateways, as far as they are configured, and of the user's own."""
     factories: list[GatewayFactory] = [MqttGateway] if settings.broker else []
+    if settings.ocpp:
+        from flows.control.gateways.ocpp.gateway import OcppGateway  # Its libraries are slow to import.
+
+        factories.append(partial(OcppGateway, store_rows=partial(spool, workspace.lake.root)))
     factories += workspace.gateway_factories()
     if not factories:
         raise InputError(
-            'flexbid.toml: [control] has no broker. Add broker = "mqtt://HOST:PORT", or name a gateway of your own in '
-            "[extensions] gateways."
+            'flexbid.toml: [control] has no broker. Add broker = "mqtt://HOST:PORT", or [control.ocpp] for chargers, '
+            "or name a gateway of your own in [extensions] gateways."
         )
     return factories
 

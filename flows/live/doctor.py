@@ -19,6 +19,7 @@ import pandas as pd
 from flows.day.parameters import clock
 from flows.day.strategy import resolve_strategy
 from flows.live import webhook
+from flows.live.ocpp_checks import check_ocpp
 from flows.report.formatting import count, local_time
 from flows.runtime.runner import Runner
 from storage.calendar import day_start, local_day
@@ -78,6 +79,7 @@ def examine(root: Path, now: datetime | None) -> Iterator[Finding]:
     yield _check_libraries()
     yield _check_disk(workspace)
     yield from _check_services_and_clock(workspace, present)
+    yield from (Finding(level, "OCPP", text) for level, text in check_ocpp(workspace))
     yield from _check_prefect()
     yield _check_webhook(workspace)
 

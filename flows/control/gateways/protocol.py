@@ -93,6 +93,7 @@ class DropReason(StrEnum):
     IMPLAUSIBLE = "absurd"
     FROM_THE_FUTURE = "from the future"
     STALE = "stale"
+    WRONG_PASSWORD = "wrong password"
 
 
 class DroppedMessageError(Exception):
@@ -111,6 +112,9 @@ class ReadingSink(Protocol):
 
         `decode` may raise a `DroppedMessageError`. A ValueError or TypeError counts as a malformed message.
         """
+
+    def count_dropped(self, reason: DropReason) -> None:
+        """Count a message or a connection that the gateway has refused by itself."""
 
 
 @dataclass(frozen=True)
