@@ -12,7 +12,8 @@ iteration, which `Stop` and `Solution` call a round, therefore takes time in pro
    is projected onto the level dynamics (`kernels.stores`). Rainflow wear is convex, and is modelled as a stack of depth
    segments with linear costs (Xu et al. 2018).
 2. A home that pays fees or can reach a limit turns the portfolio's price into a local one (`kernels.homes`).
-3. The stores' demand is summed, and one Newton step moves the bid and the prices (`kernels.market`).
+3. So does a community, for all its members together (`communities`).
+4. The stores' demand is summed, and one Newton step moves the bid and the prices (`kernels.market`).
 
 The iterates are neither feasible nor optimal, so each check makes two things of them: a feasible plan with its true
 cost (`kernels.plan`), and a lower bound from the Lagrangian dual function (`kernels.bound`). The solver stops when the
@@ -21,7 +22,9 @@ two are within the gap asked for. The segments are halved while their width hold
 The modules, from the outside in:
 
 - `search`: when to check, refine and stop.
-- `admm`: the state of one solve, and the calls to the kernels.
+- `admm`: the iterations between the zones and the market.
+- `zone`: the state of the stores and homes that meet in one price, and the calls to the kernels.
+- `communities`: the zones that are behind a community's meter.
 - `market`: the bid, its part of the bound, and the scenario weights under CVaR.
 - `store_table`: the stores' parameters and depth segments. `penalties`: rho and the step sizes.
 - `layout`: packs stores and homes into SIMD lanes. `threads`: shares the kernels' work among threads.

@@ -4,13 +4,16 @@ The market curtails PV from two *pools*: first the PV that is free to curtail, a
 `kernels.tables` defines units and `SumRow`.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from optimization.arrays import Floats, Ints
+from optimization.arrays import Floats, Ints, group_sums
 from optimization.errors import NotCoveredError
 from optimization.problem import MarketScenarios, Problem
 from optimization.solvers.fast.kernels.market import MarketArrays, clear_market
-from optimization.solvers.fast.kernels.tables import FIRST_GROUP, SUM_ROWS, SumRow
+from optimization.solvers.fast.kernels.tables import SCENARIO, SUM_ROWS, SumRow
 
 TIE_BREAK_EUR_PER_KWH = 1e-9
 """A premium on any imbalance. Where the bid does not matter, it picks the one in the middle of the scenarios."""
@@ -20,33 +23,44 @@ MIN_WEIGHT_RATIO = 1e-3
 """The least weight of a scenario, as a share of its probability. It keeps a bid defined outside the CVaR tail."""
 
 
+class MarketParticipant(NamedTuple):
+    """What the market needs to know of a zone before the first iteration."""
+
+    units: Ints
+    """The rows of its sums, as `KernelTables.units`. Only their scenarios matter here."""
+    curtailable_kwh: Floats
+    """[scenario, step]: the PV in the free pool that its sums leave out."""
+    max_take_kwh: float
+    """At least what all its devices together can take in a step."""
+    max_give_kwh: float
+    pool_fee: Floats
+    """[scenario, step]. Only one participant may use the paid pool, and this is zero for the others."""
+
+
+def check_prices(market: MarketScenarios) -> None:
+    """Raise `NotCoveredError` for a market that the fast solver cannot clear."""
+    if not np.isfinite([market.net_load_kwh, market.price, market.short, market.long]).all():
+        raise NotCoveredError("a price or a net load is not finite")
+    bid_is_free = market.least_kwh < market.most_kwh
+    imbalance_gain = np.maximum(market.long - market.price, market.price - market.short)[:, bid_is_free]
+    if (market.long > market.short + 1e-12).any() or (imbalance_gain > 1e-12).any():
+        raise NotCoveredError("the prices reward imbalance")
+
+
 class MarketClearing:
     """The market of one solve, with the scratch space of its kernel.
 
     In all methods, `sums` is [unit, SumRow, step], `weights` is [scenario], and prices and bids are [scenario, step].
     """
 
-    def __init__(
-        self,
-        market: MarketScenarios,
-        units: Ints,
-        *,
-        curtailable_kwh: Floats,
-        max_take_kwh: float,
-        max_give_kwh: float,
-        pool_fee: Floats,
-    ) -> None:
-        """`max_take_kwh` and `max_give_kwh` are at least what all devices together can take and give in a step."""
+    def __init__(self, market: MarketScenarios, participants: Sequence[MarketParticipant]) -> None:
+        """The units of all `sums` are those of the participants, in their order."""
         net_load = np.array(market.net_load_kwh, float, order="C")
         price = np.array(market.price, float, order="C")
         short = np.array(market.short, float, order="C")
         long = np.array(market.long, float, order="C")
-        if not np.isfinite([net_load, price, short, long]).all():
-            raise NotCoveredError("a price or a net load is not finite")
-        bid_is_free = market.least_kwh < market.most_kwh
-        imbalance_gain = np.maximum(long - price, price - short)[:, bid_is_free]
-        if (long > short + 1e-12).any() or (imbalance_gain > 1e-12).any():
-            raise NotCoveredError("the prices reward imbalance")
+        max_take_kwh = sum(each.max_take_kwh for each in participants)
+        max_give_kwh = sum(each.max_give_kwh for each in participants)
 
         # A bid beyond all that could be metered gains nothing in any scenario, so the limits may be made finite.
         edges = market.edges
@@ -58,7 +72,7 @@ class MarketClearing:
         price_class = np.array(market.price_class, np.int64, order="C")
         self.arrays = MarketArrays(
             net_load_kwh=net_load,
-            curtailable_kwh=curtailable_kwh,
+            curtailable_kwh=np.sum([each.curtailable_kwh for each in participants], axis=0),
             price=price,
             short=short,
             long=long,
@@ -67,20 +81,15 @@ class MarketClearing:
             price_class=price_class,
             least_kwh=np.clip(least_metered, least, most),
             most_kwh=np.clip(most_metered, least, most),
-            pool_fee=pool_fee,
+            pool_fee=np.sum([each.pool_fee for each in participants], axis=0),
         )
         self._with_tie_break = self.arrays._replace(
             short=short + TIE_BREAK_EUR_PER_KWH, long=long - TIE_BREAK_EUR_PER_KWH
         )
-        self._units = units
-        self._first_units = np.flatnonzero(units[:, FIRST_GROUP] == 0)
+        self._units = np.concatenate([each.units for each in participants])
         scenarios, steps = net_load.shape
         self._demand = np.zeros((scenarios, SUM_ROWS, steps))
         self._pool_starts = np.zeros(scenarios + 1, np.int64)
-
-    def sum_by_scenario(self, by_unit: Floats) -> Floats:
-        """Add up [unit, ...] values to [scenario, ...]."""
-        return np.add.reduceat(by_unit, self._first_units)
 
     def update_prices(self, sums: Floats, min_slope: float, weights: Floats, prices: Floats, bid: Floats) -> None:
         """Move `prices` and `bid`, in place, towards those at which the market takes the demand."""
@@ -102,7 +111,7 @@ class MarketClearing:
         The shares are [free or paid pool, scenario, step].
         """
         market = self.arrays
-        totals = self.sum_by_scenario(sums)
+        totals = group_sums(self._units[:, SCENARIO], sums.reshape(len(sums), -1), len(bid)).reshape(self._demand.shape)
         imbalance = market.net_load_kwh + totals[:, SumRow.DEMAND] - bid
         cost = market.price * bid
         pools = [

@@ -98,11 +98,12 @@ def solve(problem: Problem, stop: Stop, prover: BoundProver | None = None, idle_
             if weights.are_adaptive:
                 weights.update(scenario_eur)
         prices = admm.prices
+        markup = admm.community_markup()
         prover.after_solve(admm, threads, bound_eur, allowed_gap_eur)
 
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    return Solution(admm.finish(best), best.cost_eur, bound_eur, idle_eur, prices, "fast", iterations, note)
+    return Solution(admm.finish(best), best.cost_eur, bound_eur, idle_eur, prices, "fast", iterations, note, markup)
 
 
 def _deadline(stop: Stop) -> float:

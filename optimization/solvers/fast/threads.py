@@ -24,23 +24,21 @@ CHUNKS_PER_THREAD = 8
 class KernelThreads:
     """Runs kernels of the form `kernel(first_unit, end_unit, scratch, ...)` over all units."""
 
-    def __init__(self, executor: ThreadPoolExecutor, threads: int, units: int, scratch_rows: int) -> None:
+    def __init__(self, executor: ThreadPoolExecutor, threads: int, scratch_rows: int) -> None:
         self._executor = executor
-        self._units = units
-        chunk_count = min(units, threads * CHUNKS_PER_THREAD)
-        edges = np.linspace(0, units, chunk_count + 1).astype(int).tolist()
-        self._chunks = list(pairwise(edges))
+        self._max_chunks = threads * CHUNKS_PER_THREAD
         self._scratch = {
             dtype: [aligned_zeros((scratch_rows,), dtype) for _ in range(threads)] for dtype in (np.float32, np.float64)
         }
 
-    def run(self, kernel: Callable[..., None], dtype: Any, *arguments: Any) -> None:
-        """Run the kernel, with scratch space of `dtype` for each thread. The calling thread takes part."""
+    def run(self, kernel: Callable[..., None], dtype: Any, units: int, *arguments: Any) -> None:
+        """Run the kernel on so many units, with scratch space of `dtype` for each thread. The caller takes part."""
         own_scratch, *other_scratch = self._scratch[dtype]
         if not other_scratch:
-            kernel(0, self._units, own_scratch, *arguments)
+            kernel(0, units, own_scratch, *arguments)
             return
-        queue = iter(self._chunks)
+        edges = np.linspace(0, units, min(units, self._max_chunks) + 1).astype(int).tolist()
+        queue = iter(list(pairwise(edges)))
 
         def work(scratch: Floats) -> None:
             for first_unit, end_unit in queue:
@@ -57,4 +55,4 @@ def kernel_threads(state_rows: int, units: int, scratch_rows: int) -> Iterator[K
     """Provide the threads for one solve: at most `NUMBA_NUM_THREADS`, which by default is the number of cores."""
     threads = max(min(numba.config.NUMBA_NUM_THREADS, state_rows // STATE_ROWS_PER_THREAD, units), 1)
     with ThreadPoolExecutor(max(threads - 1, 1), "flexbid-solver") as executor:
-        yield KernelThreads(executor, threads, units, scratch_rows)
+        yield KernelThreads(executor, threads, scratch_rows)
