@@ -128,11 +128,17 @@ class Workspace:
     def compare(
         self, first: Day | None = None, last: Day | None = None, strategy: Names = None, *, mode: Mode | None = None
     ) -> pd.DataFrame:
-        """Return the report's comparison, with a row for each strategy, on the days that all of them settled."""
+        """Return the report's comparison, with a row for each strategy, on the days that all of them settled.
+
+        A strategy that is `stale` gives no saving, and a warning names the command that renews it.
+        """
         from flows.report.frames import comparison_rows
 
         with self._open() as workspace:
-            return comparison_rows(workspace, *as_range(first, last), as_names(strategy), as_mode(mode))
+            rows, warnings = comparison_rows(workspace, *as_range(first, last), as_names(strategy), as_mode(mode))
+        for warning in warnings:
+            LoggingRunner().warn(warning)
+        return rows
 
     def chart(
         self,
@@ -163,10 +169,12 @@ class Workspace:
 
         with self._open():
             file = None if out is None else Path(out)
-            page, _ = write_report(
+            report = write_report(
                 self.path, *as_range(first, last), as_names(strategy), as_mode(mode), out=file, plugins=self._plugins
             )
-        return page
+        for warning in report.warnings:
+            LoggingRunner().warn(warning)
+        return report.page
 
     @contextmanager
     def _open(self) -> Iterator[OpenedWorkspace]:

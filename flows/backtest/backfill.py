@@ -15,9 +15,11 @@ from flows.day.settlement import DayOutcome
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
-from flows.report.comparison import HINDSIGHT, IDLE, compare
+from flows.report.comparison import HINDSIGHT, IDLE
 from flows.report.formatting import count
+from flows.report.staleness import find_stale
 from flows.report.statement import losing_homes, savings_statement
+from flows.report.subject import subject_of
 from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
 from flows.runtime.executor import plan_workers
@@ -92,23 +94,32 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     """Print the strategies' costs and savings, and return the headline."""
     workspace = context.open_workspace()
     evaluations = workspace.lake.read("evaluations", first, last, "backfill")
-    comparison = compare(evaluations, strategies, workspace.portfolio)
-    if comparison is None:
+    subject = subject_of(workspace, evaluations, strategies, "backfill")
+    if subject is None:
         summary = "No day could be settled yet: its readings or prices are not in."
         runner.info(summary)
         return summary
 
-    lead = tables.main_strategy(workspace, strategies)
+    comparison = subject.comparison
+    lead = subject.main
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
+    runner.notify(*(Notice.warning("doubtful_saving", text) for text in subject.warnings))
     losing = losing_homes(savings_statement(workspace, comparison, "backfill", [lead]), lead)
     if losing:
         runner.info(f"Under {lead}: {losing}")
-    runner.info(*tables.caveats(workspace, comparison))
+    runner.info(*filter(None, [tables.synthetic_caveat(workspace), *subject.caveats]))
     absent = [name for name in (IDLE, HINDSIGHT) if name not in strategies]
     if absent:
         measures = "savings and capture" if IDLE in absent else "capture"
         runner.info(f"For {measures}, add {' and '.join(absent)} to --strategy.")
+
+    # The stored results of other strategies may no longer be comparable with the new ones.
+    stored = evaluations.loc[evaluations["delivery_day"].isin(comparison.days), "strategy"].unique().tolist()
+    if set(stored) - set(strategies):
+        staleness = find_stale(workspace, "backfill", stored, comparison.days)
+        if staleness.strategies:
+            runner.notify(Notice.warning("stale_strategies", staleness.message))
     return headline
 
 
@@ -158,6 +169,7 @@ class _DayGraph:
     all_models: bool = False
     preparation: Task | None = None
     previous_notes: list[str] = field(default_factory=list)
+    shown_warnings: set[str] = field(default_factory=set)
 
     def run(self, after: list[Task]) -> list[Task]:
         """Run all days, and return the tasks that come last."""
@@ -206,9 +218,11 @@ class _DayGraph:
         has_changed = not all(task.value.skipped for task in tasks)
         if has_changed:
             costs = ", ".join(_describe_cost(task.value) for task in replays)
-            notes = list(dict.fromkeys(note for task in tasks for note in task.value.notes))
+            replay_notes = [each.text for task in replays for each in task.value.notices if not each.is_warning]
+            notes = list(dict.fromkeys([*forecast.value.notes, *replay_notes]))
             report_day(day, costs or "forecast", [note for note in notes if note not in self.previous_notes])
             self.previous_notes = notes
+            self._warn_once([notice for task in replays for notice in task.value.notices if notice.is_warning])
         else:
             report_day(day, "unchanged", [])
 
@@ -217,6 +231,12 @@ class _DayGraph:
             self.runner.publish(
                 f"Publish {day}", artifacts.settled_day, context, day, self.strategies, with_chart, after=replays
             )
+
+    def _warn_once(self, warnings: list[Notice]) -> None:
+        for warning in warnings:
+            if warning.text not in self.shown_warnings:
+                self.shown_warnings.add(warning.text)
+                self.runner.notify(warning)
 
 
 def _describe_cost(outcome: DayOutcome) -> str:

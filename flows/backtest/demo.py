@@ -33,7 +33,7 @@ def demo(runner: Runner, workspace: Path) -> FlowOutcome:
     runner.run_task("Generate and ingest synthetic data", generate, root)
     compilation = Task("Compile the solver", compile_solver, [root])
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, compilation)
-    page, _ = runner.run_task("Write the report", write_report, root, FIRST, LAST).value
+    page = runner.run_task("Write the report", write_report, root, FIRST, LAST).value.page
     runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return FlowOutcome(outcome.state, f"On synthetic data: {outcome.message}")
 

@@ -16,6 +16,7 @@ from flows.day.decisions import DecisionPoint, bid_placed, intraday_price_histor
 from flows.day.forecasts import LOOK_AHEAD, GateForecast
 from flows.day.ledger import INTRADAY_BIDS, Ledger
 from flows.day.position import clear_day_ahead, clear_secondary, in_gate_order
+from flows.day.provenance import Provenance, own_forecast_series
 from flows.day.records import CarryOver, ExpectedState
 from flows.day.settlement import DayOutcome, SettledDay, book_settlement, simulate_and_settle
 from flows.day.strategy import REFERENCE_STRATEGIES, resolve_strategy
@@ -32,6 +33,7 @@ from storage.inputs.store import stored_rows
 from storage.markets import Market
 from storage.notices import Notice
 from storage.serialization import digest
+from storage.snapshots import save_config_snapshot
 
 # A stored day is skipped only if none of these tables has lost its rows.
 _REQUIRED_TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
@@ -53,7 +55,8 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
         return DayOutcome(day, strategy, np.nan, notices=(notice,))
 
     replay = DayReplay.prepare(context, trading_day, carry_over)
-    fingerprint = replay.fingerprint(trading_day, actuals)
+    provenance = replay.provenance(trading_day, actuals)
+    fingerprint = digest(replay.fingerprint(trading_day, actuals), provenance)
     stored = ledger.closing_record(day)
     # No fingerprint can tell whether a user's own code has changed.
     is_unchanged = stored is not None and stored.fingerprint == fingerprint and not trading_day.choice.is_own
@@ -61,11 +64,17 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
         return DayOutcome(day, strategy, stored.total_eur, skipped=True)
 
     trading_day, decision = replay.bid_until_day_ahead(trading_day)
+    notices = _forecaster_changes(ledger, day, replay.own_forecasts) if stored else []
+    labels = {
+        "provenance": provenance.to_json(),
+        "snapshot": save_config_snapshot(workspace).terms,
+        "own_forecasts": replay.own_forecasts,
+    }
     ledger.withdraw_settlement(day)
-    ledger.write_decision(day, decision, fingerprint)
+    ledger.write_decision(day, decision, fingerprint, labels=labels)
     for table in (INTRADAY_BIDS, "positions", "plans"):
         ledger.delete(table, day)
-    notices = [Notice.info("bid_note", note) for note in decision.notes]
+    notices += [Notice.info("bid_note", note) for note in decision.notes]
     if isinstance(actuals, MissingInputs):
         ledger.write_secondary_bids(trading_day)
         ledger.write_setpoints(trading_day)
@@ -104,6 +113,8 @@ class DayReplay:
     """The forecast at the day-ahead gate. Later decisions update it."""
     forecast_fingerprints: list[str]
     forecast_notes: tuple[str, ...] = ()
+    own_forecasts: str = ""
+    """The series that the user forecast, separated by commas."""
     early_forecasts: dict[str, GateForecast] = field(default_factory=dict)
     """A forecast of its own for each auction that closes before the day-ahead one."""
     notices: list[Notice] = field(default_factory=list)
@@ -121,6 +132,7 @@ class DayReplay:
         replay = cls(
             context, carry_over, triggers, GateForecast(stored, cutoff), [stored.fingerprint], tuple(stored.notes)
         )
+        replay.own_forecasts = own_forecast_series(stored)
         for auction in trading_day.secondary_auctions:
             if auction.closes_before(trading_day.markets.main):
                 gate = auction.gate_closure(trading_day.day)
@@ -128,6 +140,17 @@ class DayReplay:
                 replay.early_forecasts[auction.name] = GateForecast(early, gate)
                 replay.forecast_fingerprints.append(early.fingerprint)
         return replay
+
+    def provenance(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> Provenance:
+        """Return what the day's result must share with those of its rivals."""
+        return Provenance.of(
+            trading_day.workspace,
+            trading_day.day,
+            trading_day.terms,
+            actuals,
+            forecast_fingerprint="" if trading_day.choice.strategy.sees_truth else self.forecast_fingerprints[0],
+            trades_intraday=bool(trading_day.secondary_auctions),
+        )
 
     def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> str:
         """Return a digest of the code, the settings and every input that the day's result depends on."""
@@ -247,6 +270,23 @@ class DayReplay:
         else:
             expected = ExpectedState(carry_over.expected, carry_over.eve_price_eur_per_mwh)
         return replace(expected, state=expected.state.of(trading_day.fleet))
+
+
+def _forecaster_changes(ledger: Ledger, day: date, own_forecasts: str) -> list[Notice]:
+    """Warn if a result on the user's own forecasts is about to replace one on the built-in ones, or the reverse."""
+    decision = ledger.decision(day)
+    earlier = "" if decision is None else decision.get("own_forecasts", "")
+    if earlier == own_forecasts:
+        return []
+
+    def source(series: str) -> str:
+        return f"your own forecast of {series.replace(',', ' and ')}" if series else "the built-in forecasts"
+
+    text = (
+        f"Results of {ledger.strategy} that were made with {source(earlier)} are replaced by ones made with "
+        f"{source(own_forecasts)}. To keep both, backfill one of them in a copy of the workspace."
+    )
+    return [Notice.warning("other_forecaster", text)]
 
 
 def _carry_over_into(trading_day: TradingDay, ledger: Ledger) -> CarryOver:

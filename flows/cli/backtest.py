@@ -106,8 +106,9 @@ def forecast(arguments: argparse.Namespace) -> None:
 def report(arguments: argparse.Namespace) -> None:
     from flows.day.parameters import split_names
     from flows.report.page import write_report
+    from flows.runtime.runner import Runner
 
-    page, statement = write_report(
+    page, statement, warnings = write_report(
         arguments.workspace,
         arguments.first,
         arguments.last,
@@ -116,6 +117,8 @@ def report(arguments: argparse.Namespace) -> None:
         out=arguments.out,
         note=arguments.note,
     )
+    for warning in warnings:
+        Runner().warn(warning)
     print(f"The report: {page}")
     if statement:
         print(f"Each home's savings: {statement}")

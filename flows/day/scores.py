@@ -40,9 +40,14 @@ def reliability(context: RunContext, first: date, last: date) -> pd.DataFrame:
     return reliability_table(forecasts_with_outcomes(context, first, last))
 
 
-def forecasts_with_outcomes(context: RunContext, first: date, last: date) -> pd.DataFrame:
-    """Return the rows of `forecasts`, with `actual` (NaN in gaps) and `uncertain` (false for PV in the dark)."""
-    workspace = context.open_workspace()
+def forecasts_with_outcomes(
+    context: RunContext, first: date, last: date, workspace: OpenedWorkspace | None = None
+) -> pd.DataFrame:
+    """Return the rows of `forecasts`, with `actual` (NaN in gaps) and `uncertain` (false for PV in the dark).
+
+    The outcomes are those of the homes in `workspace`, which by default is today's.
+    """
+    workspace = workspace or context.open_workspace()
     rows = workspace.lake.read("forecasts", first, last, context.mode)
     if rows.empty:
         no_rows = pd.DataFrame(columns=[*COLUMNS, "actual", "uncertain"])

@@ -11,11 +11,13 @@ from datetime import date, timedelta
 import pandas as pd
 
 from flows.report import tables
-from flows.report.comparison import BASELINES, compare
+from flows.report.comparison import BASELINES
 from flows.report.day_series import series_and_products
 from flows.report.formatting import markdown_bullets, markdown_heading, markdown_image, markdown_table, markdown_text
 from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
+from flows.report.staleness import find_stale
 from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.report.subject import subject_of
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
@@ -104,10 +106,13 @@ def settled_day(context: RunContext, day: date, strategies: list[str], with_char
         sections = ["The day is not settled yet."]
     else:
         cost_eur = evaluations.set_index("strategy")["total_eur"]
-        baselines = [name for name in BASELINES if name in cost_eur and name != main]
+        staleness = find_stale(workspace, context.mode, list(cost_eur.index), [day])
+        usable = [] if main in staleness.strategies else cost_eur.index.difference([main, *staleness.strategies])
+        baselines = [name for name in BASELINES if name in usable]
         baseline = min(baselines, key=lambda name: cost_eur[name], default=None)
         markets = tables.markets(workspace, evaluations, context.mode, main, baseline)
         sections = [
+            markdown_text(staleness.message),
             markdown_table(tables.cost_components(evaluations, strategies), "Evaluation, in EUR"),
             markdown_table(markets, f"The markets of {main}"),
         ]
@@ -140,11 +145,12 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
     yield _data_quality(workspace, context, first, last, warnings=[])
     yield from _forecast_reliability(workspace, context, first, last)
     evaluations = _read(workspace, "evaluations", context.mode, first, last, strategies)
-    comparison = compare(evaluations, strategies, workspace.portfolio)
-    if comparison is None:
+    subject = subject_of(workspace, evaluations, strategies, context.mode)
+    if subject is None:
         return
 
-    main = tables.main_strategy(workspace, strategies)
+    comparison = subject.comparison
+    main = subject.main
     baseline = comparison.cheaper_baseline(main)
     statement = savings_statement(workspace, comparison, context.mode, [main])
     markets = tables.markets(workspace, comparison.evaluations, context.mode, main, baseline)
@@ -156,11 +162,14 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
         workspace,
         "comparison",
         tables.headline(comparison, main),
-        markdown_text(" ".join([f"{tables.scope(comparison)}.", *tables.comparison_caveats(workspace, comparison)])),
+        markdown_bullets(subject.warnings),
+        markdown_text(" ".join([f"{tables.scope(comparison)}.", *subject.caveats])),
         markdown_text(losing_homes(statement, main, full_list="flexbid report")),
         markdown_table(tables.strategies(comparison, main)),
         savings_chart,
-        markdown_table(statement_table(workspace, statement, main, MAX_HOMES), f"Each home under {main}, in EUR"),
+        markdown_table(
+            statement_table(subject.as_settled, statement, main, MAX_HOMES), f"Each home under {main}, in EUR"
+        ),
         markdown_table(markets, f"The markets of {main}"),
         markdown_table(tables.differences(comparison, main), f"How far {main} is ahead"),
         markdown_table(tables.cost_components(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),

@@ -64,6 +64,8 @@ class Comparison:
     """[sample, day]: how often each day occurs in each bootstrap sample. It has no rows if the days are too few."""
     homes: float
     """The mean number of homes on these days."""
+    own_rule_from: str = ""
+    """The live strategy whose `own_rule_eur` is the column `self-consumption`, if that did not run by itself."""
 
     @cached_property
     def resampled_eur(self) -> pd.DataFrame:
@@ -72,7 +74,8 @@ class Comparison:
 
     @property
     def strategies(self) -> list[str]:
-        return list(self.daily_eur.columns)
+        """The strategies that have results of their own."""
+        return [name for name in self.daily_eur if not (self.own_rule_from and name == SELF_CONSUMPTION)]
 
     @property
     def days(self) -> list[date]:
@@ -146,21 +149,37 @@ class Comparison:
 
 
 def compare(evaluations: pd.DataFrame, strategies: Sequence[str], portfolio: Portfolio) -> Comparison | None:
-    """Compare the strategies on the settled days that they have in common. Returns None if there is none."""
+    """Compare the strategies on the settled days that they have in common. Returns None if there is none.
+
+    It does not check for stale results, as `subject_of` does. Live days bring their own baseline, in `own_rule_eur`.
+    """
     if evaluations.empty:
         return None
     daily_eur = evaluations.pivot(index="delivery_day", columns="strategy", values="total_eur")
     daily_eur = daily_eur.reindex(columns=list(strategies)).dropna().sort_index()
     if daily_eur.empty:
         return None
-    by_falling_cost = daily_eur.sum().sort_values(ascending=False, kind="stable").index
     is_compared = evaluations["delivery_day"].isin(daily_eur.index) & evaluations["strategy"].isin(strategies)
+    own_rule_from = ""
+    if SELF_CONSUMPTION not in strategies:
+        for name, rows in real_days_with_own_rule(evaluations[is_compared]).groupby("strategy"):
+            if len(rows) == len(daily_eur):
+                own_rule_from = str(name)
+                daily_eur[SELF_CONSUMPTION] = rows.set_index("delivery_day")["own_rule_eur"]
+    by_falling_cost = daily_eur.sum().sort_values(ascending=False, kind="stable").index
     return Comparison(
         evaluations=with_all_components(evaluations[is_compared]),
         daily_eur=daily_eur[by_falling_cost],
         bootstrap_weights=_bootstrap_weights(len(daily_eur)),
         homes=max(1.0, _mean_home_count(portfolio, pd.DatetimeIndex(daily_eur.index))),
+        own_rule_from=own_rule_from,
     )
+
+
+def real_days_with_own_rule(evaluations: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of the live days that were also settled under the devices' own rules. Shadows are left out."""
+    labels = evaluations.reindex(columns=["own_rule_eur", "shadow"])
+    return evaluations[labels["own_rule_eur"].notna() & ~labels["shadow"].isin([True])]
 
 
 def with_all_components(evaluations: pd.DataFrame) -> pd.DataFrame:

@@ -32,6 +32,7 @@ RESULT_COLUMNS = {
     "sharing": "start,home_id,received_kwh,given_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
 }
+TABLES_WITHOUT_STRATEGY = ("forecasts", "controls")
 
 
 def export_csv(
@@ -55,14 +56,19 @@ def require_table(workspace: OpenedWorkspace, table: str, *extra_names: str) -> 
         raise InputError(f'"{table}" is not a table. Use one of: {", ".join(known)}.')
 
 
+def empty_table_columns(table: str) -> list[str]:
+    """Return the columns to show for a result table that has no rows yet."""
+    columns = [*RESULT_COLUMNS[table].split(","), "delivery_day", "mode"]
+    return columns if table in TABLES_WITHOUT_STRATEGY else [*columns, "strategy"]
+
+
 def _result_csv(
     workspace: OpenedWorkspace, table: str, day: date | None, strategy: str | None, mode: str | None
 ) -> Iterator[str]:
     lake = workspace.lake
     names = stored_names(workspace, table, strategy)
     if table not in lake.tables():
-        labels = "delivery_day,mode" if table in ("forecasts", "controls") else "delivery_day,mode,strategy"
-        yield f"{RESULT_COLUMNS[table]},{labels}\n"
+        yield ",".join(empty_table_columns(table)) + "\n"
         return
     # No day has this date, so the read gives the table's columns and no rows.
     header = to_csv(lake.read(table, date.max, date.max))

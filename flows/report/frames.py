@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from flows.day.parameters import day_range, stored_mode, stored_names
 from flows.report import charts
 from flows.report.day_series import series_and_products
-from flows.report.export import RESULT_COLUMNS, require_table
-from flows.report.page import choose_subject
+from flows.report.export import TABLES_WITHOUT_STRATEGY, empty_table_columns, require_table
+from flows.report.subject import choose_subject
 from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
 from storage.errors import InputError
@@ -39,11 +39,9 @@ def table_rows(
         return export_input(workspace, table, first, last)
 
     names = stored_names(workspace, table, ",".join(strategies))
-    is_by_strategy = table != "forecasts"
     if table not in workspace.lake.tables():
-        columns = [*RESULT_COLUMNS[table].split(","), "delivery_day", "mode"]
-        return pd.DataFrame(columns=[*columns, "strategy"] if is_by_strategy else columns)
-    if not names or not is_by_strategy:
+        return pd.DataFrame(columns=empty_table_columns(table))
+    if not names or table in TABLES_WITHOUT_STRATEGY:
         return workspace.lake.read(table, first, last, mode)
     rows = pd.concat(workspace.lake.read(table, first, last, mode, name) for name in names)
     return rows.sort_values("delivery_day", kind="stable", ignore_index=True)
@@ -51,8 +49,11 @@ def table_rows(
 
 def comparison_rows(
     workspace: OpenedWorkspace, first: date | None, last: date | None, strategies: list[str], mode: str | None
-) -> pd.DataFrame:
-    """Return a row for each strategy, with its saving over `rule`, the cheaper baseline. Unknown figures are NaN."""
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return a row for each strategy with its saving over `rule`, the cheaper baseline, and the report's warnings.
+
+    Unknown figures are NaN. So is every saving that would rest on a stale result.
+    """
     mode = stored_mode(workspace, "evaluations", first, last, mode)
     subject = choose_subject(workspace, first, last, strategies, mode)
     comparison = subject.comparison
@@ -72,7 +73,11 @@ def comparison_rows(
             "capture_low": capture.low,
             "capture_high": capture.high,
         }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
+    for name, total_eur in subject.uncompared_eur.items():
+        rows.setdefault(name, {"days": len(comparison.days), "total_eur": total_eur})
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
+    frame["stale"] = frame.index.isin(subject.staleness.strategies)
+    return frame, subject.warnings
 
 
 def chart(
@@ -115,11 +120,13 @@ def _draw(
 
     subject = choose_subject(workspace, first, last, strategies, mode)
     if name == "day":
-        series, _ = series_and_products(workspace, context, subject.comparison.days[-1], subject.main)
-        return charts.one_day(workspace, series)
+        series, _ = series_and_products(subject.as_settled, context, subject.comparison.days[-1], subject.main)
+        return charts.one_day(subject.as_settled, series)
 
     baseline = subject.comparison.cheaper_baseline(subject.main)
-    if baseline is None:
+    if baseline is None and subject.staleness.strategies:
+        raise InputError(subject.staleness.message)
+    if baseline is None or (name == "parts" and baseline not in subject.comparison.strategies):
         raise InputError(
             f"Savings need a baseline to compare {subject.main} with. Backfill idle and self-consumption too."
         )

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from datetime import date, timedelta
 from importlib.metadata import version
 from importlib.resources import files
@@ -23,12 +23,12 @@ from flows.report.comparison import (
     IDLE,
     MIN_DAYS_FOR_INTERVAL,
     Comparison,
-    compare,
 )
 from flows.report.day_series import common_series, day_panels, strategy_series, with_orders
 from flows.report.formatting import HALF_CENT_EUR, count, interval, number, percent, sentences, to_csv
 from flows.report.orders import accepted_blocks_table, block_sentence
 from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.report.subject import ReportSubject, choose_subject
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
@@ -42,23 +42,19 @@ MAX_DEVICE_STEPS = 200_000_000
 """Reading so many rows takes about a minute. Beyond it, only the worst and the latest days are shown in detail."""
 
 
-@dataclass(frozen=True)
-class ReportSubject:
-    """What a report is about."""
-
-    comparison: Comparison
-    main: str
-    """The strategy that the headline and the key figures are about."""
-    left_out: list[str]
-    """The stored strategies that lack some of the main one's days."""
-
-
 class Tile(NamedTuple):
     """A key figure at the top of the page."""
 
     label: str
     figure: str
     detail: str
+
+
+class WrittenReport(NamedTuple):
+    page: Path
+    statement: Path | None
+    """The file of each home's savings, if there is a baseline to measure them by."""
+    warnings: list[str]
 
 
 def write_report(
@@ -70,8 +66,8 @@ def write_report(
     out: Path | None = None,
     note: str = "",
     plugins: Plugins = NO_PLUGINS,
-) -> tuple[Path, Path | None]:
-    """Write the report. Returns the page's path, and the statement's if there is a baseline to measure savings by."""
+) -> WrittenReport:
+    """Write the report, and replace or remove the file that an earlier report of that name had beside it."""
     workspace = open_workspace(root, plugins)
     out = out or workspace.root / "report.html"
     if out.is_dir():
@@ -80,44 +76,24 @@ def write_report(
     subject = choose_subject(workspace, first, last, strategies, mode)
     statement = savings_statement(workspace, subject.comparison, mode)
     statement_path = out.with_name(f"{out.stem}-homes.csv")
+    if statement_path.is_dir():
+        raise InputError(f"{statement_path} is a folder, but the report needs that name. Move it, or give --out.")
     page = _render(
-        **_page_content(workspace, subject, mode),
+        **_page_content(subject),
         note=note,
-        statement=statement_table(workspace, statement, subject.main),
+        statement=statement_table(subject.as_settled, statement, subject.main),
         losing=losing_homes(statement, subject.main, full_list=statement_path.name),
         statement_file=statement_path.name,
     )
     out.parent.mkdir(parents=True, exist_ok=True)
+    # The earlier report's file goes first, so that it never lies beside this one, even if writing fails.
+    statement_path.unlink(missing_ok=True)
     out.write_text(page, encoding="utf-8", newline="\n")
     if statement.empty:
-        return out, None
+        return WrittenReport(out, None, subject.warnings)
     # The byte order mark makes Excel read the file as UTF-8.
     statement_path.write_text(to_csv(statement), encoding="utf-8-sig", newline="\n")
-    return out, statement_path
-
-
-def choose_subject(
-    workspace: OpenedWorkspace, first: date | None, last: date | None, requested: list[str] | None, mode: str
-) -> ReportSubject:
-    """Compare the requested strategies on their common days, or by default all that have the main one's days."""
-    evaluations = workspace.lake.read("evaluations", first, last, mode)
-    period = (f" from {first}" if first else "") + (f" to {last}" if last else "")
-    if evaluations.empty:
-        raise InputError(
-            f"{workspace.root} has no settled day{period} to report. Run `flexbid backfill FIRST LAST` first."
-        )
-    days_of = evaluations.groupby("strategy")["delivery_day"].agg(set).to_dict()
-    for name in requested or ():
-        if name not in days_of:
-            raise InputError(f'--strategy: "{name}" has no settled day{period}. Those that have: {", ".join(days_of)}.')
-
-    main = tables.main_strategy(workspace, requested or list(days_of))
-    names = requested or [name for name, days in days_of.items() if days >= days_of[main]]
-    comparison = compare(evaluations, names, workspace.portfolio)
-    if comparison is None:
-        raise InputError(f"{', '.join(names)} have no settled day in common{period}. Backfill them over the same days.")
-    left_out = [] if requested else [name for name in days_of if name not in names]
-    return ReportSubject(comparison, main, left_out)
+    return WrittenReport(out, statement_path, subject.warnings)
 
 
 def _render(**content: Any) -> str:
@@ -139,8 +115,10 @@ def _render(**content: Any) -> str:
     )
 
 
-def _page_content(workspace: OpenedWorkspace, subject: ReportSubject, mode: str) -> dict[str, Any]:
+def _page_content(subject: ReportSubject) -> dict[str, Any]:
     """Return the variables of report.html, apart from the homes' statement."""
+    workspace = subject.as_settled
+    mode = subject.mode
     comparison = subject.comparison
     main = subject.main
     baseline = comparison.cheaper_baseline(main)
@@ -152,20 +130,22 @@ def _page_content(workspace: OpenedWorkspace, subject: ReportSubject, mode: str)
     if len(decisions):
         decisions = decisions[decisions["strategy"].isin(comparison.strategies)]
     context = RunContext.of(workspace, "live" if mode == "live" else "backfill")
-    scores, reliability = tables.forecast_quality(context, first, last)
+    scores, reliability = tables.forecast_quality(context, first, last, workspace)
     worst = tables.worst_days(comparison, main)
     worst_days = [date.fromisoformat(row[0]) for row in worst.rows]
     days, block_results = _day_details(workspace, comparison, mode, worst_days)
     main_blocks = block_results[main]
+    components_chart = ""
+    if baseline in comparison.strategies:
+        components_chart = charts.svg(charts.savings_by_component, comparison, baseline)
 
-    caveats = tables.caveats(workspace, comparison)
-    if subject.left_out:
-        caveats.append(f"Left out, for lack of some of these days: {', '.join(subject.left_out)}.")
-    if IDLE not in comparison.strategies:
+    caveats = [text for text in (tables.synthetic_caveat(workspace), *subject.caveats) if text]
+    if mode != "live" and IDLE not in comparison.strategies and not subject.staleness.strategies:
         caveats.append("Capture needs a backfill of idle and hindsight over the same days.")
     return {
         "scope": f"{workspace.root.name}, {mode} · {tables.scope(comparison)}",
         "headline": tables.headline(comparison, main),
+        "warnings": subject.warnings,
         "caveats": caveats,
         "tiles": [*_saving_tiles(comparison, main), *_wear_tiles(comparison, main)],
         "main": main,
@@ -174,7 +154,7 @@ def _page_content(workspace: OpenedWorkspace, subject: ReportSubject, mode: str)
         "strategies": tables.strategies(comparison, main),
         "differences": tables.differences(comparison, main),
         "cumulative_chart": charts.svg(charts.cumulative_savings, comparison, main, baseline) if baseline else "",
-        "components_chart": charts.svg(charts.savings_by_component, comparison, baseline) if baseline else "",
+        "components_chart": components_chart,
         "components": tables.cost_components(comparison.evaluations, comparison.strategies),
         "markets": tables.markets(workspace, comparison.evaluations, mode, main, baseline),
         "blocks": accepted_blocks_table(main_blocks[main_blocks.index.isin(comparison.days)]),
@@ -260,7 +240,7 @@ def _day_details(
         strategies = [
             {
                 "series": _json_columns(series.loc[starts[0] : starts[-1]]),
-                "summary": _day_summary(evaluations, block_results[name], day, name, comparison.cheaper_baseline(name)),
+                "summary": _day_summary(comparison, evaluations[day, name], block_results[name], day, name),
             }
             for name, series in series_of.items()
         ]
@@ -317,9 +297,9 @@ def _json_columns(series: pd.DataFrame) -> dict[str, list[float | None]]:
 
 
 def _day_summary(
-    evaluations: dict[Any, dict[str, Any]], block_results: pd.DataFrame, day: date, strategy: str, baseline: str | None
+    comparison: Comparison, evaluation: dict[Any, Any], block_results: pd.DataFrame, day: date, strategy: str
 ) -> str:
-    evaluation = evaluations[day, strategy]
+    baseline = comparison.cheaper_baseline(strategy)
     components = [
         f"{label} {number(evaluation[column])}"
         for column, label in COST_COMPONENTS.items()
@@ -327,7 +307,7 @@ def _day_summary(
     ]
     parts = [f"Cost: {number(evaluation['total_eur'])} EUR ({', '.join(components)})"]
     if baseline:
-        saving_eur = evaluations[day, baseline]["total_eur"] - evaluation["total_eur"]
+        saving_eur = comparison.daily_eur.at[day, baseline] - evaluation["total_eur"]
         parts.append(f"Saving over {baseline}: {number(saving_eur)} EUR")
     if day in block_results.index:
         parts.append(block_sentence(block_results.at[day, "accepted"], block_results.at[day, "offered"]))

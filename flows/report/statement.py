@@ -47,7 +47,7 @@ def savings_statement(
     if not names:
         return pd.DataFrame()
     baseline_costs = {
-        name: _read_home_costs(workspace, comparison, mode, name) for name in BASELINES if name in comparison.strategies
+        name: _read_home_costs(workspace, comparison, mode, name) for name in BASELINES if name in comparison.daily_eur
     }
     statements = []
     for name in names:
@@ -174,10 +174,15 @@ def _saving_intervals(comparison: Comparison, costs: _HomeCosts, baselines: list
 def _read_home_costs(workspace: OpenedWorkspace, comparison: Comparison, mode: str, strategy: str) -> _HomeCosts:
     """Read `home_costs` in batches, so that memory holds only four bytes for each home and day."""
     days = pd.Index(comparison.days)
+    table = "home_costs"
+    if strategy not in comparison.strategies:
+        table = "own_rule_costs"
+        strategy = comparison.own_rule_from
     costs = None
-    for rows in workspace.lake.batches("home_costs", days[0], days[-1], mode, strategy):
+    for rows in workspace.lake.batches(table, days[0], days[-1], mode, strategy):
         rows = rows[rows["delivery_day"].isin(days)]
-        sums = rows.groupby("home_id")[[column for column in rows if column.endswith("_eur")]].sum()
+        amounts = [column for column in rows if column.endswith("_eur") and column != "own_rule_eur"]
+        sums = rows.groupby("home_id")[amounts].sum()
         if costs is None:
             costs = _HomeCosts(0 * sums, np.zeros((len(sums), len(days)), np.float32))
         homes = costs.totals.index.union(sums.index)

@@ -19,6 +19,7 @@ from flows.report.comparison import (
     MIN_DAYS_FOR_INTERVAL,
     SELF_CONSUMPTION,
     Comparison,
+    real_days_with_own_rule,
     with_all_components,
 )
 from flows.report.formatting import HALF_CENT_EUR, MISSING, Table, count, display_name, interval, number, percent
@@ -92,13 +93,6 @@ def synthetic_caveat(workspace: OpenedWorkspace) -> str:
     return ""
 
 
-def caveats(workspace: OpenedWorkspace, comparison: Comparison) -> list[str]:
-    """Return what a reader must know before trusting the figures."""
-    synthetic = synthetic_caveat(workspace)
-    others = comparison_caveats(workspace, comparison)
-    return [synthetic, *others] if synthetic else others
-
-
 def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> list[str]:
     """Return the caveats about these strategies and days, whatever the source of the data."""
     evaluations = comparison.evaluations
@@ -113,8 +107,10 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
     if has_rivals and days < MIN_DAYS_FOR_INTERVAL:
         found.append(f"With under {MIN_DAYS_FOR_INTERVAL} days, luck can decide the order of the strategies.")
 
-    present = [name for name in BASELINES if name in comparison.strategies]
-    absent = [name for name in BASELINES if name not in comparison.strategies]
+    found += _own_rule_caveats(comparison)
+
+    present = [name for name in BASELINES if name in comparison.daily_eur]
+    absent = [name for name in BASELINES if name not in comparison.daily_eur]
     can_discharge = (workspace.portfolio.devices["discharge_kw"] > 0).any()
     if has_rivals and len(present) == 1 and can_discharge:
         found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper baseline.")
@@ -129,6 +125,32 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
             causes.append(f"{estimated_days - filled_days} without imbalance prices")
         found.append(f"Settled on estimates: {estimated_days} of {count(days, 'day')}, {' and '.join(causes)}.")
     return found
+
+
+def _own_rule_caveats(comparison: Comparison) -> list[str]:
+    """Say where a live comparison's baseline comes from, or state the saving of the days that have one."""
+    if comparison.own_rule_from:
+        return [f"The cost of {SELF_CONSUMPTION} is simulated: the same days under the devices' own rules."]
+    known = real_days_with_own_rule(comparison.evaluations)
+    if known.empty or SELF_CONSUMPTION in comparison.strategies:
+        return []
+    saving_eur = (known["own_rule_eur"] - known["total_eur"]).sum()
+    return [
+        f"Only {len(known)} of {count(len(comparison.days), 'day')} have a cost under the devices' own rules. On those "
+        f"the portfolio {'saved' if saving_eur >= 0 else 'lost'} {number(abs(saving_eur))} EUR. `flexbid resettle` "
+        "adds it to the others."
+    ]
+
+
+def own_forecast_caveats(decisions: pd.DataFrame, comparison: Comparison) -> list[str]:
+    """Name the strategies that bid on the user's own forecasts in place of the built-in ones."""
+    rows = decisions.reindex(columns=["delivery_day", "strategy", "own_forecasts"]).fillna({"own_forecasts": ""})
+    rows = rows[rows["delivery_day"].isin(comparison.days) & rows["strategy"].isin(comparison.strategies)]
+    return [
+        f"On {count(group['delivery_day'].nunique(), 'day')}, {', '.join(group['strategy'].unique())} bid on your own "
+        f"forecast of {str(series).replace(',', ' and ')}."
+        for series, group in rows[rows["own_forecasts"] != ""].groupby("own_forecasts")
+    ]
 
 
 # Costs and savings
@@ -208,6 +230,11 @@ def worst_days(comparison: Comparison, main: str) -> Table:
         return Table(["Day", "Cost", "Of which imbalance", "Of which unserved"], rows)
 
     daily_eur = comparison.daily_eur
+    if baseline not in comparison.strategies:  # Only its total is known.
+        least_eur = (daily_eur[baseline] - daily_eur[main]).nsmallest(WORST_DAYS)
+        rows = [[str(day), number(daily_eur.at[day, main]), number(saving)] for day, saving in least_eur.items()]
+        return Table(["Day", "Cost", "Saving"], rows)
+
     rows = []
     for day, savings in (costs.loc[baseline] - main_costs).nsmallest(WORST_DAYS, "total_eur").iterrows():
         possible_eur = daily_eur.at[day, baseline] - daily_eur.at[day, HINDSIGHT] if HINDSIGHT in daily_eur else None
@@ -384,12 +411,15 @@ def data_quality(findings: pd.DataFrame, timezone: str, max_rows: int) -> Table:
     return Table(["Input", "Of", "Flag", "From", "Until", "Steps", "Detail"], rows, text_columns=(0, 1, 2, 3, 4, 6))
 
 
-def forecast_quality(context: RunContext, first: date, last: date) -> tuple[Table, pd.DataFrame]:
+def forecast_quality(
+    context: RunContext, first: date, last: date, workspace: OpenedWorkspace | None = None
+) -> tuple[Table, pd.DataFrame]:
     """Return every model's scores, and the reliability of the default models.
 
-    The reliability is [quantile, series]: the share of the outcomes that fell below that quantile.
+    The reliability is [quantile, series]: the share of the outcomes that fell below that quantile. The outcomes are
+    those of the homes in `workspace`, which by default is today's.
     """
-    outcomes = forecasts_with_outcomes(context, first, last)
+    outcomes = forecasts_with_outcomes(context, first, last, workspace)
     scores = score_table(outcomes)
     rows = [
         [

@@ -1,11 +1,13 @@
 """The portfolio: the homes and their devices, as the files in portfolio/ list them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from storage.device_kinds import DeviceKind
 from storage.portfolio.network import NetworkTables
@@ -74,10 +76,19 @@ class Portfolio:
         return copied
 
     def on(self, day: date) -> "Portfolio":
-        """Return the homes that take part on a delivery day, and their devices."""
-        midnight = pd.Timestamp(day)
-        absent = (self.homes.joins_on > midnight) | (self.homes.leaves_on <= midnight)
-        return self.only(self.homes.home_id[~absent]) if absent.any() else self
+        """Return the homes and the devices that take part on a delivery day."""
+        absent = _is_absent(self.homes, day)
+        present = self.only(self.homes.home_id[~absent]) if absent.any() else self
+        return present._without_devices(lambda table: _is_absent(table, day))
+
+    def joined_by(self, day: date) -> "Portfolio":
+        """Return the portfolio without the devices that join after a day. Until then they are part of the load."""
+        return self._without_devices(lambda table: table["joins_on"].to_numpy() > np.datetime64(day))
+
+    def _without_devices(self, is_absent: Callable[[pd.DataFrame], NDArray]) -> "Portfolio":
+        absent = {kind: is_absent(table) for kind, table in self.tables.items() if len(table)}
+        reduced = {kind: self.tables[kind][~mask].reset_index(drop=True) for kind, mask in absent.items() if mask.any()}
+        return replace(self, tables={**self.tables, **reduced}) if reduced else self
 
     def only(self, home_ids: Iterable[str]) -> "Portfolio":
         """Return the given homes and their devices, in the portfolio's own order."""
@@ -90,3 +101,9 @@ class Portfolio:
 
         tables = {kind: select(table) for kind, table in self.tables.items()}
         return replace(self, homes=select(self.homes), tables=tables)
+
+
+def _is_absent(table: pd.DataFrame, day: date) -> NDArray:
+    """Return which homes or devices are outside their dates on a day. A missing date compares as False."""
+    midnight = np.datetime64(day)
+    return np.asarray((table["joins_on"].to_numpy() > midnight) | (table["leaves_on"].to_numpy() <= midnight))
