@@ -1,9 +1,11 @@
 """Messages for the user, each with a code and a severity, so that no program has to read their text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Self
+
+MOST_IDS_LISTED = 10
 
 
 class Severity(Enum):
@@ -42,3 +44,9 @@ class Notice:
 def texts(notices: Iterable[Notice], severity: Severity | None = None) -> list[str]:
     """Return the notices' texts, optionally only those of one severity."""
     return [notice.text for notice in notices if severity in (None, notice.severity)]
+
+
+def list_ids(ids: Sequence[str]) -> str:
+    """Return the first few ids, and how many more there are."""
+    listed = ", ".join(ids[:MOST_IDS_LISTED])
+    return f"{listed} and {len(ids) - MOST_IDS_LISTED:,} more" if len(ids) > MOST_IDS_LISTED else listed

@@ -170,9 +170,8 @@ class Controller:
         tracking.sent_kwh += np.nan_to_num(tracking.sent_kw) * valid_s / 3600
 
         unknown = np.full(len(device_kw), np.nan)
-        measured = DeviceMeasurements(
-            device_kw, draw_kw=unknown, level_kwh=tracking.level_kwh, level_s=tracking.level_s
-        )
+        level_kwh = self.tracker.believed_levels(tracking.level_kwh, tracking.level_s)
+        measured = DeviceMeasurements(device_kw, draw_kw=unknown, level_kwh=level_kwh, level_s=tracking.level_s)
         self.tracker.connect_sessions(until_s)
         self.tracker.advance(until_s, measured, flow_kw)
         tracking.level_kwh = unknown.copy()

@@ -20,11 +20,11 @@ from flows.control.gateways.protocol import GatewayContext, GatewayFactory
 from flows.control.inbox import Inbox
 from flows.control.records import ingest_spool, spool
 from flows.control.setpoints import FleetSetpoints
-from flows.live.controller_health import ControllerHealth, list_ids
+from flows.live.controller_health import ControllerHealth
 from flows.live.dispatch import current_tracker, ingest_quickly
 from flows.runtime.runner import Runner
 from storage.errors import InputError, WorkspaceBusyError
-from storage.notices import Notice, texts
+from storage.notices import Notice, list_ids, texts
 from storage.settings.operations import ControlSettings
 from storage.workspace import OpenedWorkspace
 

@@ -88,7 +88,7 @@ class ReportedSessions(ColumnTable):
             self.target_kwh[row] = reading.target_kwh
         if reading.ready_by_s is not None:
             self.ready_by_s[row] = reading.ready_by_s
-        if isnan(self.arrival_kwh[row]) and reading.level_kwh is not None:
+        if isnan(self.arrival_kwh[row]) and reading.level_kwh:  # A sleeping car reports zero.
             # Until its first level, the tracker counts from zero, and so holds what was charged since the arrival.
             charged_kwh = tracker.devices.level_kwh[row] if reading.time_s > self.plug_in_s[row] + 1 else 0
             self.arrival_kwh[row] = max(reading.level_kwh - charged_kwh, 0)

@@ -140,6 +140,7 @@ def _unless_limits_suffer(steady: StepSetpoints, free: StepSetpoints, home: Ints
         steady,
         power_kw=np.where(is_worse[home], free.power_kw, steady.power_kw),
         even_kw=np.where(is_worse[home], free.even_kw, steady.even_kw),
+        takes_turns=np.where(is_worse[home], free.takes_turns, steady.takes_turns),
         curtailed_kw=np.where(is_worse, free.curtailed_kw, steady.curtailed_kw),
         import_headroom_kw=np.where(is_worse, free.import_headroom_kw, steady.import_headroom_kw),
         export_headroom_kw=np.where(is_worse, free.export_headroom_kw, steady.export_headroom_kw),

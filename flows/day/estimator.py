@@ -27,6 +27,7 @@ from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scena
 from flows.day.ledger import Ledger
 from flows.day.loading import load_cleared_day, workspace_for_day
 from flows.day.realtime.day import RealTimeDay, load_realtime_day, under_plan
+from flows.day.realtime.level_checks import CONTEXT, doubted_levels
 from flows.day.realtime.replay import observe_hour_before_midnight, replay_until
 from flows.day.realtime.tracker import DeviceMeasurements, StateTracker
 from flows.day.records import PlanRecord
@@ -47,6 +48,8 @@ from storage.workspace import OpenedWorkspace
 
 SECOND = pd.Timedelta(seconds=1)
 """Added to the end of a view, so that it includes a measurement at exactly that time."""
+MOST_DAYS_REPLAYED = 7
+"""A session that began on a day which is not settled is followed back for at most this many days."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ class StateEstimator:
         """Return the state from which the rest of a day under way is planned.
 
         It is simulated up to the present step's start, on readings that count as soon as they are measured. Each level
-        that was measured today takes the simulated one's place, carried forward from its time.
+        that was measured today takes the simulated one's place, carried forward or back to that start.
         """
         estimator = replace(self, workspace=as_measured(trading_day.workspace))
         step = trading_day.step_at(self._now)
@@ -154,11 +157,11 @@ class StateEstimator:
     ) -> State:
         """Apply the levels that were measured from half a step before a step's `edge`, up to it or up to `until`."""
         half_step = pd.Timedelta(minutes=self.workspace.settings.site.step_minutes / 2)
-        known = known_at(self.workspace, self.as_of, edge - half_step, (until or edge) + SECOND)
-        return _with_measured(state, fleet, known)
+        known = known_at(self.workspace, self.as_of, edge - half_step - CONTEXT, (until or edge) + SECOND)
+        return _with_measured(state, fleet, known, since=edge - half_step)
 
     def _with_tracked_levels(self, state: State, trading_day: TradingDay) -> State:
-        """Replace the level of each device that has a measurement by that measurement, carried forward to `as_of`."""
+        """Replace the level of each device that has a measurement by that measurement, carried to the step's start."""
         workspace = trading_day.workspace
         if known_at(workspace, self._now, trading_day.terms.starts[0], self._now + SECOND).levels.empty:
             return state
@@ -190,7 +193,7 @@ class StateEstimator:
             return state, np.full(len(fleet.devices), simulated_steps)
 
         # A measured device's cycles run from its opening level through its measurements alone.
-        measured_at = _last_levels(today, fleet.devices.ids).time
+        measured_at = _last_levels(_believed_levels(today, fleet), fleet.devices.ids).time
         is_measured = measured_at.notna().to_numpy()[: len(fleet.residents)]
         stationary = Traces.joined(take(opening.residents, is_measured), take(state.residents, ~is_measured))
         state = _with_measured(replace(state, residents=stationary).of(fleet), fleet, today)
@@ -242,27 +245,40 @@ def _tracker_at_midnight(
 
 
 def _carry_over_day_before(
-    tracker: StateTracker, workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str | None
+    tracker: StateTracker, workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str | None, days_back: int = 1
 ) -> None:
     """Improve a tracker at midnight by a replay of the day before.
 
-    That applies to all devices while that day is not settled, and otherwise to those whose level was measured on it.
-    The replay is skipped if each of them has been measured since, or is an EV that is away.
+    That applies to the devices whose level was measured on that day. While it is not settled, it also applies to EVs
+    that stay overnight and to devices with recorded energy, and to all devices if it has a bid. The replay is skipped
+    if each of them has been measured since, or is an EV that is away. Only EVs are followed further back than one day.
     """
     day = tracker.day
     day_before = day.date - timedelta(1)
     midnight = day.terms.starts[0]
     ids = day.fleet.devices.ids
     ledger = _live_ledger(workspace, day_before, strategy)
-    levels = known_at(day.workspace, now, midnight - pd.Timedelta(days=1), now + SECOND).levels
-    is_unsettled = ledger.has_bid(day_before) and ledger.closing_record(day_before) is None
-    is_carried = isin_ids(ids, levels.device_id[levels.time <= midnight]) | is_unsettled
+    known = known_at(
+        day.workspace, now, midnight - pd.Timedelta(days=1), min(now, midnight + pd.Timedelta(days=1)) + SECOND
+    )
+    levels = _believed_levels(known, day.fleet)
+    is_open = ledger.closing_record(day_before) is None
+    stays_overnight = tracker.devices.session != ""
+    is_unsettled = is_open and days_back == 1 and ledger.has_bid(day_before)
+    is_carried = stays_overnight & is_open
+    if days_back == 1:
+        is_carried |= isin_ids(ids, levels.device_id[levels.time <= midnight]) | is_unsettled
+        if is_open and not is_unsettled:
+            recorded_kwh = known.device_energy[known.device_energy.index < midnight]
+            is_carried |= isin_ids(ids, recorded_kwh.columns[recorded_kwh.notna().any()])
     is_measured_since = isin_ids(ids, levels.device_id[levels.time > midnight])
-    is_connected = ~day.fleet.devices.visits | (tracker.devices.session != "")
+    is_connected = ~day.fleet.devices.visits | stays_overnight
     if not (is_carried & ~is_measured_since & is_connected).any() or workspace.portfolio.on(day_before).homes.empty:
         return
 
     earlier = _tracker_at_midnight(workspace, load_realtime_day(workspace, day_before, now, strategy), now, strategy)
+    if days_back < MOST_DAYS_REPLAYED and (earlier.devices.session != "").any():
+        _carry_over_day_before(earlier, workspace, now, strategy, days_back + 1)
     replay_until(earlier, midnight)
     earlier.next_step(day)
     tracker.devices = replace_rows(tracker.devices, is_carried, take(earlier.devices, is_carried))
@@ -289,33 +305,54 @@ def _booked_end(ledger: Ledger, day: date | None, fleet: Fleet) -> State:
     return replace(end, sessions=State.initial(fleet).sessions).of(fleet)
 
 
-def _last_levels(known: Known, ids: Names) -> pd.DataFrame:
-    """Return `time` and `level_kwh` of each device's last measurement in the view, or NaN."""
-    return known.levels.drop_duplicates("device_id", keep="last").set_index("device_id").reindex(pd.Index(ids))
+def _believed_levels(known: Known, fleet: Fleet) -> pd.DataFrame:
+    return known.levels[~doubted_levels(known, fleet.devices)]
 
 
-def _with_measured(state: State, fleet: Fleet, known: Known) -> State:
-    """Continue the state through the levels that were measured in a view.
+def _last_levels(levels: pd.DataFrame, ids: Names) -> pd.DataFrame:
+    """Return `time` and `level_kwh` of each device's last measurement, or NaN."""
+    return levels.drop_duplicates("device_id", keep="last").set_index("device_id").reindex(pd.Index(ids))
+
+
+def _with_measured(state: State, fleet: Fleet, known: Known, since: pd.Timestamp | None = None) -> State:
+    """Continue the state through the believable levels of a view, or those of them that were measured `since`.
 
     A stationary device passes through each step's last measurement, so that its cycles are counted. An EV takes its
     last measurement, if that was made during a session.
     """
-    step_end = known.levels.time.dt.ceil(known.starts.freq)
-    by_step = known.levels.groupby(["device_id", step_end]).level_kwh.last().unstack()
+    levels = _believed_levels(known, fleet)
+    if since is not None:
+        levels = levels[levels.time >= since]
+    step_end = levels.time.dt.ceil(known.starts.freq)
+    by_step = levels.groupby(["device_id", step_end]).level_kwh.last().unstack()
     stationary_kwh = by_step.reindex(pd.Index(state.residents.names)).ffill(axis=1).to_numpy(float)
 
     table = known.sessions[isin_ids(known.sessions.device_id, fleet.devices.ids[fleet.devices.visits])]
     table = table.reset_index(drop=True)
-    last = _last_levels(known, table.device_id.to_numpy(object)).reset_index(drop=True)
+    last = _last_levels(levels, table.device_id.to_numpy(object)).reset_index(drop=True)
     is_measured = ((last.time >= table.plug_in) & (last.time <= table.plug_out)).to_numpy(bool)
     # Only the sessions' keys and arrival levels are used, so any origin and length of step will do.
     measured = build_sessions(fleet.devices, table[is_measured], pd.Timestamp(0, tz="UTC"), 1)
     others = np.setdiff1d(state.sessions.names.astype(str), measured.keys.astype(str)).astype(object)
     sessions = state.sessions.of(np.r_[measured.keys, others], np.r_[measured.start_kwh, np.zeros(len(others))])
-    session_kwh = np.r_[last.level_kwh.to_numpy(float)[is_measured], np.full(len(others), np.nan)][:, None]
+    session_kwh = np.r_[last.level_kwh.to_numpy(float)[is_measured], _unlisted_session_kwh(others, known, levels)][
+        :, None
+    ]
 
     stationary = _continued(state.residents, stationary_kwh)
     return replace(state, residents=stationary, sessions=_continued(sessions, session_kwh)).of(fleet)
+
+
+def _unlisted_session_kwh(keys: Names, known: Known, levels: pd.DataFrame) -> Floats:
+    """Return the last measured level in each of these sessions whose EV has no session in the view, or NaN."""
+    level_kwh = np.full(len(keys), np.nan)
+    unlisted = levels[~isin_ids(levels.device_id, known.sessions.device_id)]
+    last = unlisted.drop_duplicates("device_id", keep="last").set_index("device_id")
+    for row, key in enumerate(keys):
+        plug_in_s, device_id = key.split(" ", 1)
+        if device_id in last.index and last.time[device_id].timestamp() >= int(plug_in_s):
+            level_kwh[row] = last.level_kwh[device_id]
+    return level_kwh
 
 
 def _continued(traces: Traces, level_kwh: Floats) -> Traces:

@@ -1,16 +1,16 @@
 """The controller's report on itself, which it stores with its checkpoint and `flexbid status` reads."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pandas as pd
 
+from storage.notices import list_ids
 from storage.workspace import OpenedWorkspace
 
 CHECKPOINT = ("control", "state")
 """Where the lake keeps the controller's arrays."""
-MOST_IDS_LISTED = 10
 GRACE_SECONDS = 60
 """A controller counts as gone once its last setpoints have been expired for this long."""
 
@@ -62,9 +62,3 @@ def controller_findings(workspace: OpenedWorkspace, now: pd.Timestamp) -> Iterat
     yield "devices", not faults, "; ".join(faults) or "all report and obey"
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in sorted(health.dropped.items()))
     yield "messages", True, f"{health.taken:,} taken; dropped: {dropped or 'none'}"
-
-
-def list_ids(ids: Sequence[str]) -> str:
-    """Return the first few ids, and how many more there are."""
-    listed = ", ".join(ids[:MOST_IDS_LISTED])
-    return f"{listed} and {len(ids) - MOST_IDS_LISTED:,} more" if len(ids) > MOST_IDS_LISTED else listed

@@ -92,6 +92,7 @@ def _table(tracker: StateTracker, setpoints: StepSetpoints) -> pd.DataFrame:
     until_s = np.r_[setpoints.until_s, np.full(curtailments, tracker.end_s)]
     so_far_kwh = np.r_[tracker.devices.energy_kwh, tracker.homes.curtailed_kwh[curtailed_homes]]
     energy_kwh = so_far_kwh + power_kw * (until_s - tracker.now_s) / 3600
+    energy_kwh[: len(devices)] += setpoints.later_kw * (setpoints.later_until_s - setpoints.until_s) / 3600
     rows = pd.DataFrame(
         {
             "start": start,

@@ -9,12 +9,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from flows.day.realtime.day import RealTimeDay
+from flows.day.realtime.level_checks import CONTEXT, doubted_levels
 from flows.day.realtime.setpoints import choose_setpoints
 from flows.day.realtime.tracker import DeviceMeasurements, StateTracker
 from optimization.arrays import Floats
 from storage.inputs.instants import instants
 from storage.known import known_at
 from storage.known.recent import RecentReadings, recent_readings
+from storage.notices import Notice, list_ids
 
 SECOND = pd.Timedelta(seconds=1)
 MICROSECONDS = 1e6
@@ -45,7 +48,10 @@ def replay_until(tracker: StateTracker, now: pd.Timestamp) -> None:
     first_fine_step = max(last_step - 1, 0)
     by_step = recent_readings(day.workspace, now, starts[0], ids, fine=False)
     by_interval = recent_readings(day.workspace, now, starts[first_fine_step], ids, fine=True)
-    levels = _MeasuredLevels(known_at(day.workspace, now, starts[0], now + SECOND).levels, ids)
+    believed, doubted_ids = _believed_levels(day, now)
+    is_today = believed.time >= starts[0]
+    _note_earlier_levels(tracker, _MeasuredLevels(believed[~is_today], ids).pop_until(tracker.now_s))
+    levels = _MeasuredLevels(believed[is_today], ids)
     setpoints_matter_s = _setpoints_matter_from(tracker, levels, by_step, last_step)
 
     tracker.advance(tracker.now_s, levels.pop_until(tracker.now_s))
@@ -60,6 +66,25 @@ def replay_until(tracker: StateTracker, now: pd.Timestamp) -> None:
             tracker.connect_sessions(tracker.end_s - 1)
             tracker.homes.pv_limit_kw = np.full(len(day.fleet.homes), np.inf)
         _replay_readings(tracker, by_interval if is_fine else by_step, levels, min(tracker.end_s, now_s))
+    if doubted_ids:
+        text = f"The last level of {list_ids(doubted_ids)} is ignored, because it cannot have changed that fast."
+        tracker.day = tracker.day.with_notice(Notice.warning("level_doubted", text))
+
+
+def _believed_levels(day: RealTimeDay, now: pd.Timestamp) -> tuple[pd.DataFrame, list[str]]:
+    """Return the believable levels since shortly before the day, and the devices whose last level is not."""
+    known = known_at(day.workspace, now, day.terms.starts[0] - CONTEXT, now + SECOND)
+    is_doubted = doubted_levels(known, day.fleet.devices)
+    is_last = ~known.levels.device_id.duplicated(keep="last")
+    return known.levels[~is_doubted], sorted(known.levels.device_id[is_doubted & is_last])
+
+
+def _note_earlier_levels(tracker: StateTracker, measured: DeviceMeasurements) -> None:
+    """Keep the last level before midnight of each EV with no known session, in case that one becomes known later."""
+    devices = tracker.devices
+    rows = tracker.day.fleet.devices.visits & (devices.session == "") & (measured.level_s > devices.measured_s)
+    devices.measured_kwh[rows] = measured.level_kwh[rows]
+    devices.measured_s[rows] = measured.level_s[rows]
 
 
 class _MeasuredLevels:

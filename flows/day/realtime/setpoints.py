@@ -2,14 +2,18 @@
 
 The merit order gives each device an energy, and so an *even* power until the step's end. An EV whose deadline or
 departure comes before then, or whose charger cannot run that slowly, takes the energy in a *burst* at a higher power.
+EVs whose bursts do not fit their home's connection together take turns.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from flows.day.realtime.tracker import StateTracker
+from flows.day.realtime.turns import NEGLIGIBLE_KW, ChargingNeed, take_turns
 from flows.runtime.errors import describe
 from optimization.arrays import Flags, Floats, as_series, cut
 from optimization.conditions import limit_by_pv
@@ -22,7 +26,6 @@ from optimization.stores import Stores
 
 SHORTEST_CORRECTION_S = 240
 """A step's deviation from its position is made up over at least this long, so that its last seconds cause no spike."""
-NEGLIGIBLE_KW = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,10 +77,14 @@ class StepSetpoints:
     """[device]. It holds from `from_s` until `until_s`."""
     from_s: Floats
     until_s: Floats
+    later_kw: Floats
+    """[device]: for an EV that takes turns, its mean power from `until_s` to `later_until_s`. Otherwise zero."""
+    later_until_s: Floats
+    takes_turns: Flags
     even_kw: Floats
     """[device]: for a burst, the power that would spread its energy over the rest of the step. Otherwise NaN."""
     is_urgent: Flags
-    """[device]: an EV that must charge at once to meet its deadline."""
+    """[device]: an EV that must charge at once to meet its deadline, or must not miss its turn."""
     on_own_rule: Flags
     """[device]"""
     curtailed_kw: Floats
@@ -95,9 +102,13 @@ class StepSetpoints:
         devices.setpoint_kw = self.power_kw
         devices.from_s = self.from_s
         devices.until_s = self.until_s
+        devices.later_kw = self.later_kw
+        devices.later_until_s = self.later_until_s
+        devices.takes_turns = self.takes_turns
         devices.even_kw = self.even_kw
         rest_hours = (tracker.end_s - tracker.now_s) / 3600
         devices.ahead_kwh = np.minimum(devices.ahead_kwh, np.nan_to_num(self.even_kw) * rest_hours)
+        devices.ahead_kwh = np.where(self.takes_turns, devices.ahead_kwh, np.maximum(devices.ahead_kwh, 0))
         is_curtailed = self.curtailed_kw > NEGLIGIBLE_KW
         homes.pv_limit_kw = np.where(is_curtailed, homes.available_pv_kw - self.curtailed_kw, np.inf)
         tracker.asset_kw = self.asset_kw
@@ -161,15 +172,22 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
     is_free = np.isnan(overrides.fixed_kw)
 
     even = _even_power(tracker, sessions, working_hours, overrides)
-    power_kw, energy_kws = _burst_power(tracker, even.power_kw, available, is_free, margin_s)
+    bursts = _bursts(tracker, even.power_kw, available, is_free, margin_s)
+    power_kw = bursts.power_kw
     is_burst = is_free & (even.power_kw > 0) & (np.abs(power_kw - even.power_kw) > NEGLIGIBLE_KW)
+    takes_turns = np.zeros(len(rated), bool)
     if is_burst.any():
+        # more_kw and less_kw are [home]: how far its bursts are above and below their even power.
         more_kw = tracker.sum_by_home(np.maximum(power_kw - even.power_kw, 0) * is_burst)
         less_kw = tracker.sum_by_home(np.maximum(even.power_kw - power_kw, 0) * is_burst)
-        # more_kw and less_kw are [home]: how far its bursts are above and below their even power.
         exceeds_import = more_kw > even.import_headroom_kw + NEGLIGIBLE_KW
         exceeds_export = less_kw > even.export_headroom_kw + NEGLIGIBLE_KW
         if (exceeds_import | exceeds_export).any():
+            is_charging = is_free & rated.visits & (even.power_kw > NEGLIGIBLE_KW)
+            has_turns = exceeds_import & (tracker.sum_by_home(is_charging) > 1)
+            takes_turns = is_charging & has_turns[rated.home]
+            is_burst |= takes_turns
+            more_kw = np.where(has_turns, _room_for_turns_kw(tracker, bursts, even.power_kw, takes_turns), more_kw)
             # Choose again, so that the other devices make room for the bursts.
             with_room = overrides.fixing(is_burst, even.power_kw).with_more_margin(more_kw, less_kw)
             even = _even_power(tracker, sessions, working_hours, with_room)
@@ -186,15 +204,25 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
 
     is_too_slow = is_free & (power_kw > 0) & (power_kw < rated.min_charge_kw - NEGLIGIBLE_KW)
     power_kw = np.where(is_too_slow, 0, power_kw)
-    burst_end_s = available.from_s + energy_kws / np.maximum(power_kw, NEGLIGIBLE_KW)
+    burst_end_s = available.from_s + bursts.energy_kws / np.maximum(power_kw, NEGLIGIBLE_KW)
+    until_s = np.minimum(np.where(is_burst & (power_kw > 0), burst_end_s, np.inf), available.until_s)
+    later_kw, later_until_s = np.zeros((2, len(rated)))
+    for rows, room_kw in _homes_with_turns(tracker, even, takes_turns):
+        turns = take_turns(_charging_needs(tracker, bursts, rows), room_kw)
+        power_kw[rows], until_s[rows], later_kw[rows], later_until_s[rows] = np.transpose(turns)
+
     added_kw = tracker.sum_by_home(power_kw - even.power_kw)
     time_left_s = available.deadline_s - tracker.now_s - margin_s
+    is_out_of_time = (available.needed_kwh > 0) & (3600 * available.needed_kwh >= rated.charge_kw * time_left_s)
     return StepSetpoints(
         power_kw=power_kw,
         from_s=available.from_s,
-        until_s=np.minimum(np.where(is_burst & (power_kw > 0), burst_end_s, np.inf), available.until_s),
+        until_s=until_s,
+        later_kw=later_kw,
+        later_until_s=later_until_s,
+        takes_turns=takes_turns,
         even_kw=np.where(is_burst, even.power_kw, np.nan),
-        is_urgent=(available.needed_kwh > 0) & (3600 * available.needed_kwh >= rated.charge_kw * time_left_s),
+        is_urgent=is_out_of_time | takes_turns,
         on_own_rule=even.on_own_rule,
         curtailed_kw=even.curtailed_kw,
         import_headroom_kw=even.import_headroom_kw - added_kw,
@@ -203,23 +231,68 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
     )
 
 
-def _burst_power(
+class _Bursts(NamedTuple):
+    """The energy that each device is to take between two times, and the power that delivers it. All are [device]."""
+
+    power_kw: Floats
+    energy_kws: Floats
+    from_s: Floats
+    due_s: Floats
+
+
+def _bursts(
     tracker: StateTracker, even_kw: Floats, available: _Availability, is_free: Flags, margin_s: float
-) -> tuple[Floats, Floats]:
-    """Return the [device] power that delivers each device's energy in time, and that energy in kW·s."""
+) -> _Bursts:
     rated = tracker.day.fleet.devices
     rest_s = tracker.end_s - tracker.now_s
     has_deadline = (available.needed_kwh > 0) & ((available.deadline_s > available.from_s) | (margin_s > 0))
     # An EV at or past its deadline still gets a short window, a quarter of the margin, and so a high power.
     deadline_s = np.where(has_deadline, np.maximum(available.deadline_s, available.from_s + margin_s / 4), np.inf)
-    window_s = np.minimum(available.until_s, deadline_s) - available.from_s
+    due_s = np.minimum(available.until_s, deadline_s)
+    window_s = np.maximum(due_s - available.from_s, 1e-9)
 
     # A burst that is ahead of its even power has that much less left to take.
     remaining_kws = np.maximum(even_kw * rest_s - 3600 * tracker.devices.ahead_kwh, 0)
     energy_kws = np.where(is_free & (even_kw > 0), remaining_kws, even_kw * rest_s)
     charges = is_free & (energy_kws > NEGLIGIBLE_KW * rest_s)
-    charging_kw = np.minimum(np.maximum(energy_kws / np.maximum(window_s, 1e-9), rated.min_charge_kw), rated.charge_kw)
-    return np.where(charges, charging_kw, energy_kws / rest_s), energy_kws
+    charging_kw = np.minimum(np.maximum(energy_kws / window_s, rated.min_charge_kw), rated.charge_kw)
+    return _Bursts(np.where(charges, charging_kw, energy_kws / rest_s), energy_kws, available.from_s, due_s)
+
+
+def _room_for_turns_kw(tracker: StateTracker, bursts: _Bursts, even_kw: Floats, takes_turns: Flags) -> Floats:
+    """Return the [home] power beyond their even one that EVs need if they take turns, and do not all run at once."""
+    rated = tracker.day.fleet.devices
+    mean_kw = np.minimum(bursts.energy_kws / np.maximum(bursts.due_s - bursts.from_s, 1e-9), rated.charge_kw)
+    needed_kw = tracker.sum_by_home(mean_kw * takes_turns)
+    np.maximum.at(needed_kw, rated.home, bursts.power_kw * takes_turns)
+    return np.maximum(needed_kw - tracker.sum_by_home(even_kw * takes_turns), 0)
+
+
+def _homes_with_turns(tracker: StateTracker, even: _EvenPower, takes_turns: Flags) -> Iterator[tuple[list[int], float]]:
+    """Yield the rows of each home's EVs that take turns, and the power that the home leaves them."""
+    home = tracker.day.fleet.devices.home
+    room_kw = np.maximum(tracker.sum_by_home(even.power_kw * takes_turns) + even.import_headroom_kw, 0)
+    rows_by_home = defaultdict(list)
+    for row in np.flatnonzero(takes_turns).tolist():
+        rows_by_home[home[row]].append(row)
+    for home_row, rows in rows_by_home.items():
+        yield rows, float(room_kw[home_row])
+
+
+def _charging_needs(tracker: StateTracker, bursts: _Bursts, rows: list[int]) -> list[ChargingNeed]:
+    rated = tracker.day.fleet.devices
+    devices = tracker.devices
+    return [
+        ChargingNeed(
+            energy_kws=bursts.energy_kws[row],
+            from_s=bursts.from_s[row],
+            until_s=bursts.due_s[row],
+            min_kw=rated.min_charge_kw[row],
+            max_kw=rated.charge_kw[row],
+            is_running=(devices.setpoint_kw if tracker.now_s < devices.until_s[row] else devices.later_kw)[row] > 0,
+        )
+        for row in rows
+    ]
 
 
 def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, overrides: Overrides) -> _EvenPower:
@@ -237,9 +310,11 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     sites = scaled_sites(cut(day.sites, tracker.step), share)
     import_limit_kwh = sites.import_limit_kwh - as_series(overrides.import_margin_kw * rest_hours, len(sites))
     export_limit_kwh = sites.export_limit_kwh - as_series(overrides.export_margin_kw * rest_hours, len(sites))
+    # No limit is below zero, so a margin that is larger than the import limit counts as load for the rest.
+    load_kwh = as_series((homes.load_kw + tracker.sum_by_home(fixed_kw)) * rest_hours, len(sites))
     sites = replace(
         sites,
-        load_kwh=as_series((homes.load_kw + tracker.sum_by_home(fixed_kw)) * rest_hours, len(sites)),
+        load_kwh=load_kwh + np.maximum(-import_limit_kwh, 0),
         pv_kwh=as_series(homes.available_pv_kw * rest_hours, len(sites)),
         import_limit_kwh=np.maximum(import_limit_kwh, 0),
         export_limit_kwh=np.maximum(export_limit_kwh, 0),

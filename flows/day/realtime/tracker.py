@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.realtime.day import RealTimeDay
+from flows.day.realtime.level_checks import LevelHistory, is_doubtful
 from optimization import aging
 from optimization.arrays import Flags, Floats, Names, cut, replace_rows, take
 from optimization.fleet import Peaks, State, Traces
@@ -59,18 +60,26 @@ class DeviceEstimates(ColumnTable):
     measured_kwh: Floats = column(np.nan)
     """The level last measured, at `measured_s`."""
     measured_s: Floats = column(-np.inf)
+    doubted_since_s: Floats = column(np.inf)
+    """Since when it has reported levels that it cannot have reached."""
     setpoint_kw: Floats = column(0.0)
     """It holds from `from_s` until `until_s`."""
     from_s: Floats = column(-np.inf)
     until_s: Floats = column(np.inf)
+    later_kw: Floats = column(0.0)
+    """For an EV that takes turns with others: its mean setpoint from `until_s` until `later_until_s`."""
+    later_until_s: Floats = column(0.0)
+    takes_turns: Flags = column(False)
     even_kw: Floats = column(np.nan)
     """For a device that takes its energy in a burst: the power that would spread it evenly over the step."""
     draw_kw: Floats = column(np.nan)
     """The draw that its measured levels reveal."""
     energy_kwh: Floats = column(0.0)
     """Taken in the step so far."""
+    added_kwh: Floats = column(0.0)
+    """What that energy, the losses and the draw have added to the level. Corrections by measurements are left out."""
     ahead_kwh: Floats = column(0.0)
-    """By how much its burst is ahead of `even_kw`."""
+    """By how much its burst is ahead of `even_kw`. It is negative while an EV waits for its turn."""
     drawn_kwh: Floats = column(0.0)
     """Heat drawn in the step so far."""
 
@@ -166,6 +175,7 @@ class StateTracker:
         level = np.where(is_measured, devices.measured_kwh[evs], sessions.start_kwh[new])
         devices.session[evs] = sessions.keys[new]
         devices.level_kwh[evs] = level
+        devices.added_kwh[evs] = 0
         self.trace_kwh[evs] = level[:, None]
         return take(cut(sessions, self.step), rows)
 
@@ -184,7 +194,31 @@ class StateTracker:
     def mean_setpoint_kw(self, first_s: Floats | float, last_s: Floats | float) -> Floats:
         devices = self.devices
         active_s = np.minimum(devices.until_s, last_s) - np.maximum(devices.from_s, first_s)
-        return devices.setpoint_kw * np.maximum(active_s, 0) / np.maximum(np.subtract(last_s, first_s), 1e-9)
+        later_s = np.minimum(devices.later_until_s, last_s) - np.maximum(devices.until_s, first_s)
+        kws = devices.setpoint_kw * np.maximum(active_s, 0) + devices.later_kw * np.maximum(later_s, 0)
+        return kws / np.maximum(np.subtract(last_s, first_s), 1e-9)
+
+    def believed_levels(self, level_kwh: Floats, level_s: Floats) -> Floats:
+        """Return these [device] levels, with NaN for each that is doubtful, and note which those are."""
+        devices = self.devices
+        sessions = self.sessions
+        began_s = self.day.seconds_at(sessions.arrival)
+        measured_s = level_s[sessions.device]
+        holds_level = (began_s <= measured_s + TIME_TOLERANCE_S) & (
+            measured_s <= self.day.seconds_at(sessions.departure)
+        )
+        arrival_s = np.full(len(level_kwh), np.inf)
+        arrival_kwh = np.full(len(level_kwh), np.nan)
+        arrival_s[sessions.device[holds_level]] = began_s[holds_level] - TIME_TOLERANCE_S
+        arrival_kwh[sessions.device[holds_level]] = sessions.start_kwh[holds_level]
+
+        history = LevelHistory(
+            devices.measured_kwh, devices.measured_s, devices.doubted_since_s, arrival_s, arrival_kwh
+        )
+        is_doubted = is_doubtful(self.day.fleet.devices, history, level_kwh, level_s)
+        since_s = np.where(is_doubted, np.minimum(devices.doubted_since_s, level_s), np.inf)
+        devices.doubted_since_s = np.where(np.isnan(level_kwh), devices.doubted_since_s, since_s)
+        return np.where(is_doubted, np.nan, level_kwh)
 
     def observe_homes(self, at_s: float, load_kw: Floats, pv_kw: Floats, net_kw: Floats, *, instant: bool) -> None:
         """Update the homes' load and available PV from [home] readings, which are NaN where there is none.
@@ -225,7 +259,8 @@ class StateTracker:
 
         power = self._power_kw(measured, self.now_s, until_s)
         devices.energy_kwh += power * hours
-        devices.ahead_kwh = np.maximum(devices.ahead_kwh + np.nan_to_num(power - devices.even_kw) * hours, 0)
+        ahead_kwh = devices.ahead_kwh + np.nan_to_num(power - devices.even_kw) * hours
+        devices.ahead_kwh = np.where(devices.takes_turns, ahead_kwh, np.maximum(ahead_kwh, 0))
         pv = np.minimum(homes.available_pv_kw, homes.pv_limit_kw)
         flow = homes.load_kw - pv + self.sum_by_home(power)
         if flow_kw is not None:
@@ -242,7 +277,7 @@ class StateTracker:
         """Begin the next step, once `now_s` has reached the end of this one. After the last, it needs `tomorrow`."""
         hours = self.day.terms.step_hours
         month = self.day.terms.months[self.step]
-        self.trace_kwh = self._traces_with_present_level()
+        self.trace_kwh = self._traces_through(self.devices.level_kwh)
         self.homes.peak_kw = np.maximum(self.homes.peak_kw, self.homes.flow_kwh / hours)
         if self.day.fleet.network:
             self.network_state = self.day.fleet.network.after(self.network_state, self.asset_kwh, hours)
@@ -276,10 +311,14 @@ class StateTracker:
         self._assume_typical_where_stale()
 
     def state(self) -> State:
-        """Return the present levels and peaks, in the form that a plan starts from."""
+        """Return the levels and peaks that a plan from the present step starts from.
+
+        Such a plan covers the whole step. So each level is the present one, less what the step has added so far.
+        """
         fleet = self.day.fleet
         connected = self.connect_sessions(self.now_s)
-        traces = Traces(fleet.devices.ids, self._traces_with_present_level())
+        level_kwh = np.clip(self.devices.level_kwh - self.devices.added_kwh, 0, fleet.devices.capacity_kwh)
+        traces = Traces(fleet.devices.ids, self._traces_through(level_kwh))
         sessions = Traces(connected.keys, traces.points_kwh[connected.device])
         peaks = Peaks(int(self.day.terms.months[self.step]), fleet.homes.ids, self.homes.peak_kw)
         return State(take(traces, ~fleet.devices.visits), sessions, self.network_state, peaks)
@@ -315,6 +354,8 @@ class StateTracker:
         devices.draw_kw = np.where(reveals_draw, corrected_kw, np.where(is_measured, np.nan, devices.draw_kw))
         devices.drawn_kwh += draw_kw * ((until_s - self.now_s) / 3600) + missing_kwh
 
+        unmeasured_kwh = np.clip(carried(devices.level_kwh, self.now_s, until_s), 0, rated.capacity_kwh)
+        devices.added_kwh += unmeasured_kwh - devices.level_kwh
         devices.level_kwh = np.clip(carried(known_kwh, known_s, until_s), 0, rated.capacity_kwh)
         devices.measured_kwh = np.where(is_measured, known_kwh, devices.measured_kwh)
         devices.measured_s = np.where(is_measured, known_s, devices.measured_s)
@@ -332,10 +373,10 @@ class StateTracker:
         scaled = np.minimum(available * next_step / np.maximum(this_step, 1e-9), np.maximum(next_step, available))
         self.homes.available_pv_kw = np.where(is_curtailed & (this_step > 0), scaled, available)
 
-    def _traces_with_present_level(self) -> Floats:
-        """Return `trace_kwh` continued to the present level. A device that does not wear keeps only that level."""
+    def _traces_through(self, level_kwh: Floats) -> Floats:
+        """Return `trace_kwh` continued to these levels. A device that does not wear keeps only its level."""
         wears = self.day.fleet.devices.wears
-        level = self.devices.level_kwh[:, None]
+        level = level_kwh[:, None]
         turning_points = aging.residue(np.hstack([self.trace_kwh, level])[wears])
         traces = level.repeat(turning_points.shape[1], 1)
         traces[wears] = turning_points
@@ -353,7 +394,9 @@ class StateTracker:
         devices = self.devices
         homes = self.homes
         self._stores = cut(self.day.device_stores, self.step)
-        devices.energy_kwh, devices.ahead_kwh, devices.drawn_kwh = np.zeros((3, len(devices.session)))
+        devices.energy_kwh, devices.added_kwh, devices.ahead_kwh, devices.drawn_kwh = np.zeros(
+            (4, len(devices.session))
+        )
         homes.flow_kwh, homes.curtailed_kwh = np.zeros((2, len(homes.load_kw)))
         self.asset_kwh = AssetDispatch(*(0 * kw for kw in self.asset_kw))
         self._assume_typical_where_stale()
