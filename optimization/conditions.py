@@ -15,6 +15,7 @@ from optimization.devices import RATED_AT_C, ByRole, Devices
 from optimization.fleet import Fleet, Peaks, State
 from optimization.market.rates import HomeRates
 from optimization.market.terms import Terms
+from optimization.shared_limits import home_inverter_kw
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -123,13 +124,15 @@ def limit_by_pv(stores: Stores, pv_kwh: Floats) -> Stores:
 
     charge    <= pv + the inverter's limit, or pv alone under the ban
     discharge <= the inverter's limit − pv
+
+    Each of a home's batteries gets the whole of these limits. `shared_limits` holds them for their sum.
     """
     devices = stores.devices
     if not _depends_on_pv(devices):
         return stores
     hours = stores.charge_hours
     pv = np.maximum(pv_kwh, 0)
-    inverter_kw = np.minimum(as_series(devices.inverter_kw, len(stores)), _UNLIMITED_KW)
+    inverter_kw = np.minimum(as_series(home_inverter_kw(devices), len(stores)), _UNLIMITED_KW)
     from_grid_kw = np.where(devices.grid_charging[:, None, None], inverter_kw, 0)
     charge_kw = np.maximum(as_series(devices.charge_kw, len(stores)), 1e-12)
     discharge_kw = np.maximum(as_series(devices.discharge_kw, len(stores)), 1e-12)

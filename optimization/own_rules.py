@@ -61,8 +61,7 @@ def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites,
 
     In those steps the energy of the store's own rule is part of its home's load, and the store has no power or draw.
     """
-    load = sites.load_kwh
-    scenarios = np.arange(load.shape[1])
+    scenarios = np.arange(sites.load_kwh.shape[1])
     controllable = []
     # Batteries come last, because their self-consumption responds to the other stores' energy.
     for stores in reversed(groups):
@@ -71,19 +70,19 @@ def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites,
             controllable.append(stores)
             continue
         overridden = take(stores, rows)
-        energy = _energy_by_own_rule(overridden, load, sites.pv_kwh) * overridden.held
+        energy = _energy_by_own_rule(overridden, sites.load_kwh, sites.pv_kwh) * overridden.held
         scenario = overridden.scenario[:, None]
         is_in_scenario = (scenario == scenarios) | (scenario == EVERY_SCENARIO)
         by_home = sum_matrix(overridden.devices.home, len(sites))
         added_load = by_home @ (energy * is_in_scenario[..., None]).reshape(len(overridden), -1)
-        load = load + added_load.reshape(load.shape).astype(load.dtype)
+        sites = sites.with_device_load(added_load.reshape(sites.load_kwh.shape))
 
         # What an EV charges while it is overridden counts toward its target from the start.
         past = stores.past_kwh.copy()
         past[rows, -1] += overridden.stored(energy).sum(2)[:, 0] * overridden.devices.visits
         stopped = stores.stopped(stores.held > 0)
         controllable.append(replace(stopped, past_kwh=past, draw_kwh=stores.draw_kwh * (1 - stores.held)))
-    return replace(sites, load_kwh=load), ByRole(*reversed(controllable))
+    return sites, ByRole(*reversed(controllable))
 
 
 def _energy_by_own_rule(stores: Stores, load_kwh: Floats, pv_kwh: Floats) -> Floats:

@@ -20,6 +20,7 @@ RELIEF_EUR_PER_KWH = 0.5
 _SERIES_DEFAULTS = {
     "import_limit_kwh": np.inf,
     "export_limit_kwh": np.inf,
+    "devices_limit_kwh": np.inf,
     "import_fee_eur_per_kwh": 0.0,
     "export_fee_eur_per_kwh": 0.0,
 }
@@ -42,6 +43,8 @@ class Sites:
     """The PV that is available, before curtailment."""
     import_limit_kwh: Floats
     export_limit_kwh: Floats
+    devices_limit_kwh: Floats
+    """A grid operator's cap on what its stores take together, beyond its PV surplus."""
     import_fee_eur_per_kwh: Floats
     """Paid on top of the market's price. It includes VAT."""
     export_fee_eur_per_kwh: Floats
@@ -97,6 +100,10 @@ class Sites:
         return bool(over_import.any() or over_export[cannot_curtail].any())
 
     @property
+    def has_devices_limit(self) -> bool:
+        return bool(np.isfinite(self.devices_limit_kwh).any())
+
+    @property
     def has_premium(self) -> Flags:
         """A series: whether export earns more than import costs, which makes the bill concave."""
         return self.import_fee_eur_per_kwh + self.export_fee_eur_per_kwh < 0
@@ -121,13 +128,27 @@ class Sites:
         """Return the lowest and the highest flow that is allowed, as series.
 
         A limit is widened where the home would exceed it even with idle stores and all possible curtailment, so that
-        idling is always feasible.
+        idling is always feasible. Under a cap on its devices, a home imports at most its own demand plus that cap.
         """
         net = self.net_kwh
         by_connection = np.minimum(-self.export_limit_kwh, net + self.curtailable_kwh)
         pv_only = np.minimum(-np.maximum(self.pv_kwh, 0), net)
         by_export_ban = np.where(self.exports_only_pv[:, None, None], pv_only, -np.inf)
-        return np.maximum(by_connection, by_export_ban), np.maximum(self.import_limit_kwh, net)
+        highest = np.maximum(self.import_limit_kwh, net)
+        if self.has_devices_limit:
+            highest = np.minimum(highest, np.maximum(net, 0) + self.devices_limit_kwh)
+        return np.maximum(by_connection, by_export_ban), highest
+
+    def with_device_load(self, energy_kwh: Floats) -> Self:
+        """Return the sites with a series of their devices' energy as part of their load.
+
+        It still counts against a cap on the devices, by as much as in any scenario.
+        """
+        loaded = replace(self, load_kwh=self.load_kwh + energy_kwh.astype(self.load_kwh.dtype))
+        if not self.has_devices_limit:
+            return loaded
+        added_demand = (np.maximum(loaded.net_kwh, 0) - np.maximum(self.net_kwh, 0)).max(1, keepdims=True)
+        return replace(loaded, devices_limit_kwh=np.maximum(self.devices_limit_kwh - added_demand, 0))
 
     def fees_eur(self, flow_kwh: Floats) -> Floats:
         """Return the fees and VAT on each [home, scenario, step] flow."""

@@ -6,6 +6,7 @@ the lesser of two straight lines. Such a problem is solved as a short sequence o
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from optimization.arrays import Flags, Floats
 from optimization.errors import NotCoveredError
 from optimization.problem import Problem, Solution, Stop
 from optimization.replay import idle_cost, replay
+from optimization.solvers import hardware
 from optimization.solvers.tight import home_count, home_power_kwh
 
 SolverName = Literal["fast", "general"]
@@ -23,9 +25,19 @@ MAX_REPRICINGS = 3
 
 def solve(problem: Problem, solver: SolverName, stop: Stop) -> Solution:
     """Solve a problem. Where the fast path does not apply, the general model takes over and says so in the note."""
+    solves = hardware.solve_count(problem)
+    if solves == 1:
+        return solve_ideal(problem, solver, stop)
+    each_solve = replace(stop, seconds=stop.seconds and stop.seconds / solves)
+    solve_once = partial(solve_ideal, solver=solver, stop=each_solve)
+    return hardware.fit_to_hardware(problem, solve_once(hardware.relaxed(problem)), solve_once, stop.gap)
+
+
+def solve_ideal(problem: Problem, solver: SolverName, stop: Stop) -> Solution:
+    """Solve a problem without running losses. Limits that batteries share hold only for each of them alone."""
     if concave_steps(problem).any():
         each_solve = replace(stop, seconds=stop.seconds and stop.seconds / (MAX_REPRICINGS + 1))
-        return _solve_concave(problem, lambda convex: solve(convex, solver, each_solve))
+        return _solve_concave(problem, lambda convex: solve_ideal(convex, solver, each_solve))
 
     # Each solver is imported only when needed, since numba and cvxpy are slow to load.
     note = ""

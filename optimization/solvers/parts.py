@@ -9,6 +9,7 @@ Lagrangian at any common price λ between the long and the short price does:
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from optimization.costs import market_eur
 from optimization.errors import NotCoveredError
 from optimization.problem import MarketScenarios, Problem, Solution, Stop
 from optimization.replay import best_bid, idle_replay, metered_kwh
-from optimization.solvers.choice import SolverName, solve
+from optimization.solvers import hardware
+from optimization.solvers.choice import SolverName, solve_ideal
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,11 @@ def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats |
     """Solve one part, and bound its cost at the common `price`. Without one, the part's own shadow price is taken."""
     market = problem.market
     idle = idle_replay(problem)
-    solution, price, priced_eur = _solve_and_price(problem, solver, stop, price, idle.cost_eur)
+    each_solve = replace(stop, seconds=stop.seconds and stop.seconds / hardware.solve_count(problem))
+    relaxed = hardware.relaxed(problem)
+    solution, price, priced_eur = _solve_and_price(relaxed, solver, each_solve, price, idle.cost_eur)
+    solve_again = partial(solve_ideal, solver=solver, stop=each_solve)
+    solution = hardware.fit_to_hardware(problem, solution, solve_again, stop.gap)
     metered = metered_kwh(problem, solution.schedule)
     planned_market_eur = _expected_market_eur(market, solution.schedule.bid_kwh, metered)
     idle_market_eur = _expected_market_eur(market, best_bid(market, idle.metered_kwh), idle.metered_kwh)
@@ -117,11 +123,11 @@ def _solve_and_price(
         with suppress(NotCoveredError):
             return solve_and_price(problem, stop, price, idle_eur)
     market = problem.market
-    solution = solve(problem, solver, stop)
+    solution = solve_ideal(problem, solver, stop)
     if price is None:
         price = np.clip(solution.shadow_price, market.long, market.short)
     at_common_price = replace(problem, market=replace(market, price=price, short=price, long=price))
-    return solution, price, solve(at_common_price, solver, stop).lower_bound_eur
+    return solution, price, solve_ideal(at_common_price, solver, stop).lower_bound_eur
 
 
 def _expected_market_eur(market: MarketScenarios, bid_kwh: Floats, metered: Floats) -> float:

@@ -43,7 +43,7 @@ def _with_exact_schedule(plan: Plan, problem: Problem, schedule: Schedule) -> Pl
     curtailed[problem.sites.curtailable] = schedule.curtailed_kwh[:, 0]
     arrays = {
         "session_keys": problem.stores.sessions.keys.astype(str),
-        "session_kwh": schedule.energy_kwh.sessions[:, 0],
+        "session_kwh": (schedule.energy_kwh.sessions + problem.stores.sessions.urgent_energy_kwh)[:, 0],
         "curtailed_kwh": curtailed,
     }
     return replace(plan, arrays={**plan.arrays, **arrays})

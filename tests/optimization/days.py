@@ -160,8 +160,8 @@ class Either:
 class Run:
     """A strategy's bid and plan for a day, to be delivered on that day or on another path of it."""
 
-    def __init__(self, strategy, day, outlook=None, **options):
-        self.strategy, self.day, self.start = built_in(strategy), day, State.initial(day.fleet)
+    def __init__(self, strategy, day, outlook=None, start=None, **options):
+        self.strategy, self.day, self.start = built_in(strategy), day, start or State.initial(day.fleet)
         self.options = Options(**{"solver": "general", **self.strategy.defaults, **options})
         situation = Situation(day.fleet, day.terms, self.options, outlook or day, self.start)
         self.decision = self.strategy.bid(situation)

@@ -23,6 +23,7 @@ from optimization.options import AdpOptions, Options
 from optimization.own_rules import own_energy
 from optimization.problem import Problem, Schedule
 from optimization.replay import replay, with_best_bid
+from optimization.solvers.hardware import approximated
 from optimization.strategies.after_auction import with_true_prices
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.interface import Decision, Plan, Situation, Strategy, always
@@ -81,7 +82,7 @@ def _bid(situation: Situation) -> Decision:
     situation = replace(situation, options=options)
     settings = AdpOptions(**options.method)
     scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
-    problem = formulate(situation, scenarios, on_arrival=True)
+    problem = approximated(formulate(situation, scenarios, on_arrival=True))
     solution = _solve_situation(situation, problem, settings)
 
     mean_paths = with_mean_energies(solution.paths, problem.market.probability)
@@ -112,7 +113,7 @@ def _replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan
     options = situation.options
     settings = AdpOptions(**options.method)
     scenarios = with_true_prices(situation.outlook.scenarios("joint", options.scenario_count), commitment)
-    problem = formulate(situation, scenarios, position_kwh=commitment.position_kwh, on_arrival=True)
+    problem = approximated(formulate(situation, scenarios, position_kwh=commitment.position_kwh, on_arrival=True))
     weights = earlier.arrays["weights"]
     # The weights fit only the same horizon. The look-ahead may have been changed in the settings since the bid.
     initial = QFactors(weights) if len(weights) == problem.shape[1] else None

@@ -17,7 +17,7 @@ import pandas as pd
 
 from forecasting.sets.budget import BudgetSet
 from forecasting.sets.day import DaySets, day_sets
-from optimization.arrays import Floats, Ints
+from optimization.arrays import Floats, Ints, group_sums
 from optimization.conditions import build_sites
 from optimization.costs import MarketPrices
 from optimization.devices import ByRole
@@ -135,7 +135,10 @@ def build_robust_problem(situation: Situation, sets: DaySets) -> RobustProblem:
     ]
     side_load, side_pv = sets.load_and_pv(net_load_sides)
     side_sites = build_sites(situation.fleet, terms, median.with_totals(side_load, side_pv))
-    sides = replace(central.sites, load_kwh=side_sites.load_kwh, pv_kwh=side_sites.pv_kwh)
+    cars = central.stores.sessions
+    urgent_kwh = group_sums(cars.devices.home, cars.urgent_energy_kwh[:, 0], len(side_sites))[:, None]
+    side_load_kwh = side_sites.load_kwh + urgent_kwh if urgent_kwh.any() else side_sites.load_kwh
+    sides = replace(central.sites, load_kwh=side_load_kwh, pv_kwh=side_sites.pv_kwh)
     moves = _price_moves(terms, sets.price, central, median.starts)
     if terms.trade.takes_bids and (net_load_sides != sets.net_load.centre).any():
         central = _with_wider_bid_limits(central, terms, sets.net_load)

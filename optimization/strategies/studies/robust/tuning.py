@@ -15,6 +15,7 @@ from optimization.costs import market_eur
 from optimization.devices import ByRole
 from optimization.problem import Problem, Schedule
 from optimization.replay import replay
+from optimization.solvers.hardware import approximated
 from optimization.stores import EVERY_SCENARIO
 from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Situation
@@ -95,7 +96,7 @@ def sample_days(situation: Situation, count: int) -> SampledDays:
         sessions=joint.sessions[:0],
     )
     with_wear = replace(situation, options=replace(situation.options, aging_in_plan=True))
-    days = formulate(with_wear, scenarios)
+    days = approximated(formulate(with_wear, scenarios))
 
     thermal = days.stores.thermal
     uncontrolled_kwh = days.market.net_load_kwh + (thermal.draw_kwh / thermal.gain).sum(0)

@@ -9,6 +9,7 @@ from optimization.market.orders import quantity_bid
 from optimization.options import SwarmOptions
 from optimization.problem import Stop
 from optimization.solvers.choice import solve
+from optimization.solvers.hardware import approximated
 from optimization.strategies.after_auction import cleared_problem, plan_for_delivery
 from optimization.strategies.formulation import formulate, mean_plan, solved_decision
 from optimization.strategies.interface import Decision, Plan, Situation
@@ -23,7 +24,7 @@ def bid(situation: Situation) -> Decision:
     options = replace(situation.options, curve_steps=0)
     situation = replace(situation, options=options)
     scenarios = situation.outlook.scenarios(options.scenarios, options.scenario_count, options.models)
-    problem = formulate(situation, scenarios)
+    problem = approximated(formulate(situation, scenarios))
     search_stop = _with_time_share(situation, 1 - BOUND_TIME_SHARE)
     solution = search(problem, SwarmOptions(**options.method), options.solver, search_stop)
     exact = solve(problem, options.solver, _with_time_share(situation, BOUND_TIME_SHARE))
@@ -35,7 +36,7 @@ def bid(situation: Situation) -> Decision:
 def replan(situation: Situation, earlier: Plan, commitment: Commitment) -> Plan:
     """Search again from the earlier plan, on the auction's prices and the cleared position."""
     options = situation.options
-    problem = cleared_problem(situation, commitment)
+    problem = approximated(cleared_problem(situation, commitment))
     planned_kwh = earlier.energy_kwh[problem.stores.cycling.device]
     look_ahead_steps = problem.shape[1] - planned_kwh.shape[1]
     initial_kwh = np.pad(planned_kwh, ((0, 0), (0, look_ahead_steps)))
