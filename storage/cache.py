@@ -63,3 +63,8 @@ class Cache:
                 _, (_, evicted_bytes) = self._entries.popitem(last=False)
                 self._used_bytes -= evicted_bytes
         return value
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self._used_bytes = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(Exception):
@@ -10,6 +11,19 @@ class InputError(Exception):
 
 class WorkspaceBusyError(InputError):
     """Another run held the workspace for longer than this one would wait."""
+
+
+class DamagedFileError(InputError):
+    """A file of the lake is missing or cannot be read. `fault` says which, in words that follow the path."""
+
+    def __init__(self, path: Path, fault: str, remedy: str) -> None:
+        super().__init__(path, fault, remedy)
+        self.path = path
+        self.fault = fault
+        self.remedy = remedy
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.fault}. {self.remedy}"
 
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:

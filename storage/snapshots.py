@@ -6,11 +6,13 @@ named by a digest of its content. That name is called `terms` in the `decisions`
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from storage.lake.commit import atomic_write, mark_format
-from storage.lake.layout import SCRATCH, TERMS, damaged_file_error
+from storage.lake.commit import atomic_delete, atomic_write, mark_format
+from storage.lake.damage import damaged_file_error, decoding, note_damage, set_aside
+from storage.lake.layout import SCRATCH, TERMS
 from storage.settings import Settings
 from storage.workspace import OpenedWorkspace, read_portfolio
 
@@ -33,31 +35,80 @@ def save_config_snapshot(workspace: OpenedWorkspace) -> OpenedWorkspace:
     lake_root = workspace.lake.root
     folder = lake_root / TERMS / _digest(files)
     if not (folder / _SETTINGS_FILE).exists():
-        mark_format(lake_root)
-        for name, content in files.items():
-            with atomic_write(folder / name, lake_root / SCRATCH) as file:
-                file.write(content)
+        _write_files(lake_root, folder, files)
     return with_config_snapshot(workspace, folder.name)
 
 
 def with_config_snapshot(workspace: OpenedWorkspace, name: str) -> OpenedWorkspace:
-    """Return the workspace with the settings and the portfolio of the snapshot `name`, and the same lake."""
+    """Return the workspace with the settings and the portfolio of the snapshot `name`, and the same lake.
+
+    A damaged snapshot is repaired if that is possible. Otherwise this raises a DamagedFileError.
+    """
     folder = workspace.lake.root / TERMS / name
     operational = {table: getattr(workspace.settings, table) for table in OPERATIONAL_TABLES}
-    try:
+    if not is_intact(folder):
+        error = damaged_file_error(folder, "its files differ from those that were stored")
+        note_damage(error)
+        if not repair_config_snapshot(workspace, name):
+            raise error
+    with decoding(folder / _SETTINGS_FILE):
         stored = json.loads((folder / _SETTINGS_FILE).read_bytes())
         settings = Settings.model_validate(stored | operational)
-    except (OSError, ValueError) as error:
-        raise damaged_file_error(folder / _SETTINGS_FILE, error) from None
     portfolio = read_portfolio(folder / "portfolio", workspace.root, settings, workspace.plugins)
     return replace(workspace, settings=settings, portfolio=portfolio, terms=name)
+
+
+def is_intact(folder: Path) -> bool:
+    """Return whether a snapshot's files still have the digest that it is named by."""
+    return _digest(_stored_files(folder)) == _expected_digest(folder)
+
+
+def repair_config_snapshot(workspace: OpenedWorkspace, name: str) -> bool:
+    """Restore a damaged snapshot from today's files or from other snapshots, if its digest proves them right."""
+    lake_root = workspace.lake.root
+    folder = lake_root / TERMS / name
+    damaged = _stored_files(folder)
+    expected = _expected_digest(folder)
+    donors = [_snapshot_files(replace(workspace, terms=""))]
+    donors += [_stored_files(other) for other in sorted(folder.parent.glob("*/")) if other != folder]
+    for donor in donors:
+        for files in (donor, *(damaged | {file_name: content} for file_name, content in donor.items())):
+            if _digest(files) != expected:
+                continue
+            for file_name, content in damaged.items():
+                if files.get(file_name) != content:
+                    set_aside(lake_root, folder / file_name)
+                if file_name not in files:
+                    atomic_delete(folder / file_name)
+            _write_files(lake_root, folder, files)
+            return True
+    return False
+
+
+def _expected_digest(folder: Path) -> str:
+    return folder.name
+
+
+def _write_files(lake_root: Path, folder: Path, files: dict[str, bytes]) -> None:
+    mark_format(lake_root)
+    for name, content in files.items():
+        with atomic_write(folder / name, lake_root / SCRATCH) as file:
+            file.write(content)
+
+
+def _stored_files(folder: Path) -> dict[str, bytes]:
+    """Return those of a snapshot's files that can be read."""
+    files = {}
+    for path in (*_portfolio_tables(folder), folder / _SETTINGS_FILE):
+        with suppress(OSError):
+            files[path.relative_to(folder).as_posix()] = path.read_bytes()
+    return files
 
 
 def _snapshot_files(workspace: OpenedWorkspace) -> dict[str, bytes]:
     """Return a snapshot's files in the order of writing. The settings come last, so a folder that has them is whole."""
     source = workspace.lake.root / TERMS / workspace.terms if workspace.terms else workspace.root
-    paths = sorted((source / "portfolio").glob("[!.~]*"))  # Hidden files and a spreadsheet's lock files are left out.
-    files = {f"portfolio/{path.name}": path.read_bytes() for path in paths if _is_table(path)}
+    files = {f"portfolio/{path.name}": path.read_bytes() for path in _portfolio_tables(source)}
 
     stated = workspace.settings.model_dump(mode="json", exclude_unset=True, exclude=set(OPERATIONAL_TABLES))
     stated |= workspace.settings.model_dump(mode="json", include=set(_TABLES_WITH_DEFAULTS))
@@ -65,10 +116,12 @@ def _snapshot_files(workspace: OpenedWorkspace) -> dict[str, bytes]:
     return files
 
 
-def _is_table(path: Path) -> bool:
-    return path.is_file() and path.suffix.lower() in _PORTFOLIO_SUFFIXES
+def _portfolio_tables(root: Path) -> list[Path]:
+    paths = sorted((root / "portfolio").glob("[!.~]*"))  # Hidden files and a spreadsheet's lock files are left out.
+    return [path for path in paths if path.is_file() and path.suffix.lower() in _PORTFOLIO_SUFFIXES]
 
 
 def _digest(files: dict[str, bytes]) -> str:
-    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    names = sorted(files, key=lambda name: (name == _SETTINGS_FILE, name))
+    digests = {name: hashlib.sha256(files[name]).hexdigest() for name in names}
     return hashlib.sha256(json.dumps(digests).encode()).hexdigest()[:16]

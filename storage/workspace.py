@@ -1,7 +1,7 @@
 """A workspace: a folder with flexbid.toml, a portfolio, an inbox and a lake."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from storage.device_kinds import BUILT_IN_KINDS, DeviceKind
 from storage.errors import InputError
 from storage.lake import Lake
+from storage.lake.commit import recover
 from storage.lake.layout import check_format
 from storage.lake.locking import WAIT_SECONDS, locked
 from storage.plugins import NO_PLUGINS, Plugins, check_plugin, import_extension
@@ -46,7 +47,7 @@ class OpenedWorkspace:
 
 
 def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWorkspace:
-    """Read and check the settings and the portfolio. Nothing is written."""
+    """Read and check the settings and the portfolio. Nothing is written but the rest of an interrupted commit."""
     root = Path(path).absolute()
     if not (root / "flexbid.toml").is_file():
         raise InputError(
@@ -59,6 +60,8 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
         operations = settings.operations.model_copy(update={"workers": 1, "cluster": None})
         settings = settings.model_copy(update={"operations": operations})
     check_format(root / "lake")
+    with suppress(OSError):  # A user who may only read the lake can still do so.
+        recover(root / "lake")
     portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
     return OpenedWorkspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins)
 

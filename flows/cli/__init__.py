@@ -5,12 +5,14 @@ completion are instant.
 """
 
 import argparse
+import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 from flows.cli import backtest, completion, control, data, ingest, live, setup
 from flows.cli.arguments import WORKSPACE_HELP, CommandRegistry, ShowVersion, run_command
+from storage.lake.damage import take_damage_notices
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 an error in the input or the call, 1 anything else."
@@ -32,4 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     completion.complete_if_requested(parser)
     arguments = parser.parse_args(argv)
     arguments.workspace = arguments.workspace.expanduser().resolve()
-    return run_command(partial(arguments.handler, arguments))
+    status = run_command(partial(arguments.handler, arguments))
+    for notice in take_damage_notices(arguments.workspace):
+        print(notice, file=sys.stderr)
+    return status

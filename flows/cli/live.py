@@ -108,7 +108,6 @@ def dispatch(arguments: argparse.Namespace) -> None:
     try:
         from flows.day.parameters import clock, driving_name
         from flows.live.dispatch import dispatch, ingest_quickly
-        from flows.report.formatting import to_csv
         from flows.runtime.context import RunContext
         from storage.notices import Notice
         from storage.workspace import open_workspace
@@ -126,7 +125,8 @@ def dispatch(arguments: argparse.Namespace) -> None:
         notify(notice)
     # The clock is read after the ingest, so that the rows just ingested count as known.
     context = RunContext.of(workspace, "live", clock(workspace, arguments.now))
-    sys.stdout.write(to_csv(dispatch(context, strategy, notify)))
+    # Programs read this, so ids are not guarded against a spreadsheet's formulas.
+    sys.stdout.write(dispatch(context, strategy, notify).to_csv(index=False, lineterminator="\n"))
 
 
 def resettle(arguments: argparse.Namespace) -> None:

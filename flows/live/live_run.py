@@ -24,6 +24,7 @@ from optimization.executor import Executor
 from storage.calendar import local_day
 from storage.errors import InputError
 from storage.known.setpoints import driver
+from storage.lake.damage import take_damage_notices
 from storage.markets import Markets, check_step, markets_of
 from storage.notices import Notice
 from storage.settings.operations import OperationsSettings
@@ -128,6 +129,7 @@ class LiveRun:
 
     def finish(self, flow: str, *findings: str, state: Any = None) -> FlowOutcome:
         """Return the flow's outcome, and post it to the webhook unless all went well."""
+        self.notify(*take_damage_notices(self.workspace.root))
         state = state or ("Warnings" if self.warnings else "Completed")
         outcome = FlowOutcome(state, sentences([*findings, *self.warnings]))
         if outcome.state != "Completed":

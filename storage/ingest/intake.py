@@ -207,9 +207,7 @@ class _IngestBatch:
         self, kind: InputKind, checked: CheckedRows, source: str, received_at_ns: int, by_hand: bool = False
     ) -> None:
         log = self._log(kind)
-        if kind.name not in self._writers:
-            self._writers[kind.name] = RevisionWriter(InputStore(self.workspace, kind), self.transaction)
-        added, revised = self._writers[kind.name].add(checked.rows, source, log.revision + 1, received_at_ns // 1000)
+        added, revised = self._writer(kind).add(checked.rows, source, log.revision + 1, received_at_ns // 1000)
         self.point_readings.update(checked.point_readings)
         if added:
             log.revision += 1
@@ -234,7 +232,7 @@ class _IngestBatch:
         """Stage whatever is still in memory."""
         self.point_readings.flush()
         for kind in self._changed_kinds:
-            self._writers[kind].flush()
+            self._writer(KINDS[kind]).finish()
             self._logs[kind].save(self.transaction)
 
     def _allocations_beside(
@@ -251,9 +249,16 @@ class _IngestBatch:
         shares = self._read(allocations, path, options)
         return check_reading(self.point_map, self.point_readings, allocations, shares, source, options)
 
+    def _writer(self, kind: InputKind) -> RevisionWriter:
+        if kind.name not in self._writers:
+            self._writers[kind.name] = RevisionWriter(InputStore(self.workspace, kind), self.transaction)
+        return self._writers[kind.name]
+
     def _log(self, kind: InputKind) -> FileLog:
         if kind.name not in self._logs:
-            self._logs[kind.name] = FileLog.load(self.transaction, kind.name)
+            self._logs[kind.name] = FileLog.load(self.transaction, InputStore(self.workspace, kind))
+            if self._logs[kind.name].was_lost:
+                self._changed_kinds.add(kind.name)
         return self._logs[kind.name]
 
     def _options(self, kind: InputKind, path: Path | None, given: ReadOptions | None) -> ReadOptions:

@@ -16,11 +16,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage import readers
-from storage.errors import InputError
+from storage.errors import DamagedFileError, InputError
 from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, METERING
 from storage.inputs.instants import DAY, FOREVER, Instants, instants
 from storage.inputs.store import read_partition
 from storage.lake.commit import InputTransaction
+from storage.lake.damage import note_damage
 from storage.notices import Notice
 from storage.portfolio.points import POINTS_FILE, load_points, point_key
 from storage.readers import ReadOptions
@@ -214,7 +215,12 @@ class PointReadings:
         if file_name in self._changed:
             return self._changed[file_name]
         path = self.transaction.current("meters", file_name)
-        return read_partition(path).to_pandas() if path else None
+        try:
+            return read_partition(path).to_pandas() if path else None
+        except DamagedFileError as error:
+            note_damage(error)
+            self.transaction.set_aside("meters", file_name)
+            return None
 
     def update(self, days: dict[str, pd.DataFrame]) -> None:
         self._changed |= days

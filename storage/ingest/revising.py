@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from storage.errors import DamagedFileError
+from storage.ingest.indexing import IndexWriter
 from storage.input_kinds import InputKind
 from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
-from storage.inputs.store import InputStore, read_partition, write_partition
+from storage.inputs.store import TEXT_TYPE, InputStore, read_partition, write_partition
 from storage.lake.commit import InputTransaction
+from storage.lake.damage import note_damage
 from storage.tables import expand_ranges
 
-_TEXT_TYPE = pa.dictionary(pa.int32(), pa.string())
 _MAX_BUFFERED_ROWS = 2_000_000
 
 
@@ -67,6 +70,7 @@ class RevisionWriter:
                 new = _with_available_at(new, np.maximum(instants(new["available_at"].to_pandas()), not_before))
             if len(new):
                 is_added[positions] = True
+                self.index.add_rows(new)
                 self._changed[file_name] = _concatenate([new] if stored is None else [stored, new])
             if sum(map(len, self._changed.values())) > _MAX_BUFFERED_ROWS:
                 self.flush()
@@ -77,12 +81,31 @@ class RevisionWriter:
             file_name, table = self._changed.popitem()
             with self.transaction.writing(self.store.kind.name, file_name) as file:
                 write_partition(file, self.store.kind, table)
+                self.index.add_file(file_name, table, size_bytes=file.tell())
+
+    def finish(self) -> None:
+        """Stage the last partitions, and the index."""
+        self.flush()
+        self.index.save(self.transaction)
+
+    @cached_property
+    def index(self) -> IndexWriter:
+        return IndexWriter(self.store)
 
     def _current(self, file_name: str) -> pa.Table | None:
         if file_name in self._changed:
             return self._changed[file_name]
         path = self.transaction.current(self.store.kind.name, file_name)
-        return read_partition(path) if path else None
+        if path is None and file_name not in self.index.files:
+            return None
+        try:
+            return read_partition(path or self.store.folder / file_name, kind=self.store.kind)
+        except DamagedFileError as error:
+            # New rows must not wait for a repair. They begin a new file, and the index records what that lacks.
+            note_damage(error)
+            self.transaction.set_aside(self.store.kind.name, file_name)
+            self.index.add_loss(file_name)
+            return None
 
 
 def _split_by_partition(kind: InputKind, rows: pd.DataFrame) -> Iterator[tuple[str, NDArray[np.intp]]]:
@@ -185,7 +208,7 @@ def _to_arrow(rows: pd.DataFrame, source: str, revision: int) -> pa.Table:
     columns = {}
     for name, column in rows.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
-            columns[name] = pa.array(column.cat.remove_unused_categories()).cast(_TEXT_TYPE)
+            columns[name] = pa.array(column.cat.remove_unused_categories()).cast(TEXT_TYPE)
         else:
             columns[name] = pa.array(column)
     columns["revision"] = pa.repeat(revision, len(rows))

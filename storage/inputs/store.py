@@ -1,14 +1,14 @@
 """The input files of the lake: lake/inputs/KIND/, with one partition (a Parquet file) for each UTC day or month.
 
 A partition holds every revision of its rows. A large one is written in pieces: row groups that share no home or
-device, so that each can be read and put on the grid alone.
+device, so that each can be read and put on the grid alone. A damaged partition is noted, and read as one without rows.
 """
 
 import os
 import re
 from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -21,10 +21,13 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage.cache import Cache, Signature, signature
+from storage.errors import DamagedFileError
 from storage.input_kinds import InputKind, kind_named
 from storage.inputs.availability import available_at
-from storage.inputs.instants import FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
-from storage.lake.layout import INPUTS, damaged_file_error
+from storage.inputs.index import Change, FileSummary, InputIndex, stored_index
+from storage.inputs.instants import DAY, FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
+from storage.lake.damage import damaged_file_error, decoding, note_damage, noticing
+from storage.lake.layout import INPUTS
 from storage.workspace import OpenedWorkspace
 
 # Two caches, so that a pass over a large portfolio's readings does not evict the small summaries made from them.
@@ -35,6 +38,10 @@ PIECE_ROWS = 250_000
 _PIECES_METADATA_KEY = b"flexbid.pieces"
 _PROVENANCE_COLUMNS = ("source", "revision")
 _ALL_ROWS_KNOWN = -1
+TEXT_TYPE = pa.dictionary(pa.int32(), pa.string())
+
+# The partitions that could not be read. They are left out from then on, so that no cache hides their damage.
+_UNREADABLE: dict[Signature, DamagedFileError] = {}
 
 
 @dataclass(frozen=True)
@@ -113,19 +120,51 @@ class InputStore:
         if not self.folder.is_dir():
             return []
         folder = str(self.folder)
+        # The index is published after the files that it lists, and so is read before them.
+        index = stored_index(self.folder)
         names = tuple(os.listdir(folder))  # noqa: PTH208 - names are enough, and much faster than Paths
+        if index:
+            self._note_losses(index, names, first, end)
         found = []
         for file_first, file_end, name in _periods_of_files(names):
             if file_first < end and file_end > first:
                 current = signature(f"{folder}/{name}")
-                if current is not None:
+                if current is not None and not _is_unreadable(current):
                     found.append(Partition(current, file_first, file_end))
         return found
+
+    def index(self) -> InputIndex:
+        """Return the kind's index. Without a stored one, each file counts as one change, made when it was written."""
+        index = stored_index(self.folder)
+        if index is not None:
+            return index
+        index = InputIndex()
+        for partition in self.partitions():
+            metadata = self._metadata(partition)
+            index.files[partition.path.name] = FileSummary(partition.signature.size_bytes)
+            if metadata is None:
+                continue
+            end = max(partition.end, _column_maximum(metadata, self.kind.times[-1]))
+            margin = DAY if "auction" in self.kind.ids else 0  # Other auctions' results follow the day-ahead ones.
+            change = Change(partition.signature.modified_ns, known_by=self._last_arrival(metadata) + margin)
+            index.changes[partition.first // DAY, -(-end // DAY)] = change
+        return index
+
+    def is_whole(self, first: int, end: int) -> bool:
+        """Return whether the files that touch the instants [first, end) can be read, and have lost no rows."""
+        with noticing() as damaged:
+            partitions = self.partitions(first, end)
+            for partition in partitions:
+                for _ in self.pieces(partition):
+                    pass
+        return not any(path.suffix == ".parquet" for path in damaged)
 
     def version(self, partition: Partition, as_of: int) -> tuple[Signature, str, int]:
         """Return a cache key that is the same for all times at which the same rows of a partition were known."""
         metadata = self._metadata(partition)
-        if _count_pieces(metadata) > 1 and as_of >= self._last_arrival(metadata):  # Spares reading a large file.
+        if (
+            metadata is not None and _count_pieces(metadata) > 1 and as_of >= self._last_arrival(metadata)
+        ):  # Spares reading a large file.
             return partition.signature, self._settings_key, _ALL_ROWS_KNOWN
 
         def distinct_arrivals() -> list[int]:
@@ -138,22 +177,24 @@ class InputStore:
 
     def columns(self, partition: Partition) -> list[str]:
         """Return a partition's column names, without reading its rows."""
-        return list(self._metadata(partition).schema.names)
+        metadata = self._metadata(partition)
+        return [] if metadata is None else list(metadata.schema.names)
 
     def rows(self, partition: Partition) -> InputRows:
         """Return all rows of a partition."""
 
         def load() -> InputRows:
-            return self._to_rows(read_partition(partition.path, skip=_PROVENANCE_COLUMNS))
+            return self._to_rows(self._table(partition, skip=_PROVENANCE_COLUMNS))
 
         return BULK_CACHE.get(("rows", partition.signature, self._settings_key), load, lambda rows: rows.size_bytes)
 
     def pieces(self, partition: Partition) -> Iterator[InputRows]:
         """Yield a partition's rows, for a bounded number of homes or devices at a time."""
-        if _count_pieces(self._metadata(partition)) == 1:
+        metadata = self._metadata(partition)
+        if metadata is None or _count_pieces(metadata) == 1:
             yield self.rows(partition)
             return
-        with _open_parquet(partition.path) as stored:
+        with _noting_damage(partition), _open_parquet(partition.path, self.kind) as stored:
             names = [name for name in stored.schema_arrow.names if name not in _PROVENANCE_COLUMNS]
             for group in range(stored.num_row_groups):
                 yield self._to_rows(stored.read_row_group(group, names, use_threads=False))
@@ -162,7 +203,7 @@ class InputStore:
         """Return the rows that begin in a partition, with `available_at` filled in."""
 
         def load() -> pd.DataFrame:
-            table = read_partition(partition.path)
+            table = self._table(partition)
             times = self.times(table)
             frame = table.to_pandas().assign(available_at=timestamps(times.available))
             frame = frame[times.start >= partition.first]
@@ -181,12 +222,29 @@ class InputStore:
         available = available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
         return RowTimes(start, end, stated, available)
 
-    def _metadata(self, partition: Partition) -> pq.FileMetaData:
+    def _note_losses(self, index: InputIndex, names: tuple[str, ...], first: int, end: int) -> None:
+        for name in index.files.keys() - names:
+            if _touches(name, first, end):
+                note_damage(damaged_file_error(self.folder / name, FileNotFoundError()))
+        for name in index.incomplete_files:
+            if _touches(name, first, end):
+                note_damage(damaged_file_error(self.folder / name, "some of its rows are lost"))
+
+    def _table(self, partition: Partition, skip: tuple[str, ...] = ()) -> pa.Table:
+        with _noting_damage(partition):
+            return read_partition(partition.path, skip, self.kind)
+        return empty_partition(self.kind).drop_columns(list(skip))
+
+    def _metadata(self, partition: Partition) -> pq.FileMetaData | None:
+        """Return a partition's footer, or None if that is damaged."""
+
         def load() -> pq.FileMetaData:
-            with _open_parquet(partition.path) as stored:
+            with _open_parquet(partition.path, self.kind) as stored:
                 return stored.metadata
 
-        return SUMMARY_CACHE.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
+        with _noting_damage(partition):
+            return SUMMARY_CACHE.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
+        return None
 
     def _last_arrival(self, metadata: pq.FileMetaData) -> int:
         """Return a time by which all rows of a file were known, from its column statistics alone."""
@@ -244,9 +302,19 @@ def empty_frame(kind: InputKind) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 
 
-def read_partition(path: Path, skip: tuple[str, ...] = ()) -> pa.Table:
-    """Read a whole file, without the columns in `skip`."""
-    with _open_parquet(path) as stored:
+def empty_partition(kind: InputKind) -> pa.Table:
+    """Return a table that can be stored as a partition, with no rows."""
+    frame = empty_frame(kind)
+    if kind.name == "meters":  # Meters are too many to be given columns that they do not use.
+        frame = frame.drop(columns=list(kind.values))
+    schema = pa.Schema.from_pandas(frame, preserve_index=False)
+    fields = [(each.name, TEXT_TYPE if frame[each.name].dtype == "str" else each.type) for each in schema]
+    return pa.schema(fields).empty_table()
+
+
+def read_partition(path: Path, skip: tuple[str, ...] = (), kind: InputKind | None = None) -> pa.Table:
+    """Read a whole file, without the columns in `skip`. Raise a DamagedFileError if it is no partition of `kind`."""
+    with _open_parquet(path, kind) as stored:
         return stored.read([name for name in stored.schema_arrow.names if name not in skip], use_threads=False)
 
 
@@ -257,7 +325,7 @@ def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
     """
     table = table.replace_schema_metadata()
     if kind.partition != "D" or len(table) <= 2 * PIECE_ROWS:
-        pq.write_table(table, file, compression="zstd")
+        pq.write_table(table, file, compression="zstd", write_page_checksum=True)
         return
     id_name = kind.ids[0]
     id_position = table.column_names.index(id_name)
@@ -266,7 +334,7 @@ def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
     piece_of_row = piece_of_id[id_codes]
     rows_by_piece = np.split(np.argsort(piece_of_row, kind="stable"), np.bincount(piece_of_row).cumsum())
     schema = table.schema.with_metadata({_PIECES_METADATA_KEY: b"1"})
-    with pq.ParquetWriter(file, schema, compression="zstd") as writer:
+    with pq.ParquetWriter(file, schema, compression="zstd", write_page_checksum=True) as writer:
         for rows in filter(len, rows_by_piece):
             piece = table.take(rows)
             # Encode the ids again, so that the piece's dictionary lists only its own.
@@ -275,12 +343,39 @@ def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
 
 
 @contextmanager
-def _open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
+def _open_parquet(path: Path, kind: InputKind | None) -> Iterator[pq.ParquetFile]:
+    with decoding(path), path.open("rb") as file:
+        stored = pq.ParquetFile(file, page_checksum_verification=True)
+        required = {*kind.ids, *kind.times, "available_at", *_PROVENANCE_COLUMNS} if kind else set()
+        if lacking := required.difference(stored.schema.names):
+            raise damaged_file_error(path, f"it has no column {min(lacking)}")
+        yield stored
+
+
+@contextmanager
+def _noting_damage(partition: Partition) -> Iterator[None]:
+    """Leave the block early if the partition turns out to be damaged."""
     try:
-        with path.open("rb") as file:
-            yield pq.ParquetFile(file)
-    except pa.ArrowInvalid as error:
-        raise damaged_file_error(path, error) from None
+        yield
+    except DamagedFileError as error:
+        _UNREADABLE[partition.signature] = error
+        note_damage(error)
+
+
+def _is_unreadable(version: Signature) -> bool:
+    """Return whether an earlier read of a file failed, and if so note that again."""
+    error = _UNREADABLE.get(version)
+    if error is None:
+        return False
+    if getattr(error.__cause__, "errno", None):  # The fault was the disk's or the network's, and may have passed.
+        with suppress(DamagedFileError):
+            read_partition(Path(version.path))
+            _UNREADABLE.pop(version, None)
+            BULK_CACHE.clear()
+            SUMMARY_CACHE.clear()
+            return False
+    note_damage(error)
+    return True
 
 
 def _count_pieces(metadata: pq.FileMetaData) -> int:
@@ -307,11 +402,16 @@ def _factorize_ids(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.
 @lru_cache(maxsize=32)
 def _periods_of_files(names: tuple[str, ...]) -> list[tuple[int, int, str]]:
     """Return (first, end, name) for those files that are partitions, oldest first."""
-    return [(*period, name) for name in sorted(names) if (period := _period_of_file(name))]
+    return [(*period, name) for name in sorted(names) if (period := period_of_file(name))]
+
+
+def _touches(name: str, first: int, end: int) -> bool:
+    period = period_of_file(name)
+    return period is not None and period[0] < end and period[1] > first
 
 
 @lru_cache(maxsize=1 << 15)
-def _period_of_file(name: str) -> tuple[int, int] | None:
+def period_of_file(name: str) -> tuple[int, int] | None:
     """Return the instants [first, end) of a partition named for a day or a month, and None for any other file."""
     if not re.fullmatch(r"\d{4}-\d\d(-\d\d)?\.parquet", name):
         return None

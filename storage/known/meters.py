@@ -95,7 +95,7 @@ class MeterReader:
         """Return which homes have a reading of a quantity in the UTC days that lead up to the window."""
         found = np.zeros(len(self.home_ids), bool)
         for partition in self._meter_store.partitions(self.window.first - days * DAY, self.window.first):
-            if name in self._meter_store.columns(partition):
+            if self.has_column(partition, name):
                 found |= ~np.isnan(self.day(partition)[QUANTITIES.index(name)]).all(axis=0)
         return found
 
@@ -167,9 +167,12 @@ class MeterReader:
             marked[:, homes] = np.logical_or.reduce([values > 0 for values in gridded.values()])
         return marked
 
+    def has_column(self, partition: Partition, name: str) -> bool:
+        return name in self._meter_store.columns(partition)
+
     def setpoints_version(self, partition: Partition) -> tuple:
         """Return a cache key for the live setpoints, which is empty unless they can affect the partition's readings."""
-        return self._setpoints.version(partition) if "import_kwh" in self._meter_store.columns(partition) else ()
+        return self._setpoints.version(partition) if self.has_column(partition, "import_kwh") else ()
 
     def relies_on_setpoints(self, partition: Partition) -> NDArray:
         """Return a mask [step, home] of where a live setpoint stands in for a device's recorded energy."""
@@ -223,7 +226,7 @@ class MeterReader:
         ids = self._device_homes.index
         step = self.window.step
         recorded = np.full((self._shape(partition)[0], len(ids)), np.nan)
-        records = self._device_partitions.get(partition.first)
+        records = self._device_records(partition)
         if records is not None:
             for devices, rows in known_pieces(self._device_store, records, self.window.as_of, ids):
                 recorded[:, devices] = on_grid(rows, partition, step, ids[devices], energy=True)["energy_kwh"]
@@ -278,7 +281,7 @@ class MeterReader:
 
     def _cache_key(self, partition: Partition) -> tuple:
         as_of = self.window.as_of
-        records = self._device_partitions.get(partition.first)
+        records = self._device_records(partition)
         records_version = None if records is None else self._device_store.version(records, as_of)
         meters_version = self._meter_store.version(partition, as_of)
         return "meters", meters_version, records_version, self.setpoints_version(partition), self._portfolio_key
@@ -288,7 +291,7 @@ class MeterReader:
         """A digest of those parts of the portfolio that the readings depend on."""
         parts: list[object] = [self.home_ids.tolist(), self._has_no_pv.tobytes()]
         parts += map(self.portfolio.homes_drawing, IN_LOAD)
-        if self._device_partitions or self._setpoints.live_days:
+        if self._device_store.folder.is_dir() or self._setpoints.exist:
             parts.append(self._device_homes.to_dict())
         return hashlib.sha256(repr(parts).encode()).digest()
 
@@ -304,7 +307,14 @@ class MeterReader:
 
     @cached_property
     def _device_partitions(self) -> dict[int, Partition]:
-        return {partition.first: partition for partition in self._device_store.partitions()}
+        partitions = self._device_store.partitions(self.window.first, self.window.end)
+        return {partition.first: partition for partition in partitions}
+
+    def _device_records(self, partition: Partition) -> Partition | None:
+        """Return the partition of the devices' recorded energy for the same UTC day."""
+        if partition.end > self.window.first:
+            return self._device_partitions.get(partition.first)
+        return next(iter(self._device_store.partitions(partition.first, partition.end)), None)
 
     @cached_property
     def _setpoints(self) -> LiveSetpoints:

@@ -36,8 +36,8 @@ class LiveSetpoints:
     workspace: OpenedWorkspace
 
     @cached_property
-    def live_days(self) -> set[date]:
-        return set(self.workspace.lake.days("setpoints", "live"))
+    def exist(self) -> bool:
+        return self.workspace.lake.has_mode("setpoints", "live")
 
     def version(self, partition: Partition) -> tuple[Signature | None, ...]:
         """Return a cache key, which is empty if no live day touches the partition."""
@@ -74,4 +74,4 @@ class LiveSetpoints:
     def _days_touching(self, partition: Partition) -> list[date]:
         utc_day = date(1970, 1, 1) + timedelta(partition.first // DAY)
         nearby = (utc_day + timedelta(offset) for offset in (-1, 0, 1))
-        return [day for day in nearby if day in self.live_days]
+        return [day for day in nearby if self.exist and self.workspace.lake.files("setpoints", day, "live")]

@@ -10,26 +10,30 @@ Only the place of the staged files and the commit record depend on what is chang
 
     Change         Entry point          Staged as          The committing rename       Finished after a kill by
     one file       `atomic_write`       .scratch/*.tmp     the file, into its place    (nothing is left to do)
-    result files   `ResultTransaction`  .scratch/*.staged  .scratch/journal.json       whoever next takes a lock
-    input files    `input_transaction`  .draft/KIND/*      .draft to .committed        the next ingest
+    result files   `ResultTransaction`  .scratch/*.staged  .scratch/journal.json       the next command
+    input files    `input_transaction`  .draft/KIND/*      .draft to .committed        the next command
 
 Result transactions run concurrently and may delete files, so their record is a list of moves. Ingests take turns and
 read back what they have staged, so their record is the staging folder itself.
 """
 
+import errno
 import json
 import os
 import shutil
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 from filelock import FileLock
 
+from storage.errors import DamagedFileError
+from storage.lake.damage import decoding, is_disk_full, note_damage, set_aside, was_damaged
+from storage.lake.exchange import exchange
 from storage.lake.layout import FORMAT_FILE, FORMAT_VERSION, INPUTS, SCRATCH, check_format
 from storage.lake.lease import WriteRefusedError, guarded_write
 
@@ -39,6 +43,7 @@ Moves = dict[Path, Path | None]
 _TEMPORARY_SUFFIX = ".tmp"
 _STAGED_SUFFIX = ".staged"
 _JOURNAL = "journal.json"
+_NEXT_FOLDER = "next-folder"
 _DRAFT = ".draft"
 _COMMITTED = ".committed"
 _ABANDONED_AFTER_SECONDS = 3600
@@ -76,7 +81,10 @@ def atomic_delete(path: Path) -> None:
 
 def mark_format(root: Path) -> None:
     """Record the current format version. Call it before every write, so that no data lies under an older version."""
-    if check_format(root) != FORMAT_VERSION:
+    version = check_format(root)
+    if version != FORMAT_VERSION:
+        if version is None:
+            set_aside(root, root / FORMAT_FILE)
         with atomic_write(root / FORMAT_FILE, root / SCRATCH) as file:
             file.write(json.dumps({"format": FORMAT_VERSION}).encode())
 
@@ -108,27 +116,70 @@ class ResultTransaction:
             for target, staged in self.moves.items()
         }
         with between_commits(self.root), guarded_write():
-            with atomic_write(scratch / _JOURNAL, scratch) as file:
-                file.write(json.dumps(journal).encode())
-            _publish_results(self.root)
+            self._set_damaged_aside()
+            if len(self.moves) > 1:
+                with atomic_write(scratch / _JOURNAL, scratch) as file:
+                    file.write(json.dumps(journal).encode())
+                _publish_results(self.root)
+            else:
+                _publish(self.moves)
             _remove_abandoned(scratch, _STAGED_SUFFIX)
+
+    def commit_in_one_step(self, folder: Path) -> None:
+        """Commit changes to one folder so that even another program's reader sees all of them or none.
+
+        The folder's next version is made of hard links, and swapped in. Where that is not possible, this is `commit`.
+        """
+        next_folder = self.root / SCRATCH / _NEXT_FOLDER
+        with between_commits(self.root), guarded_write():
+            self._set_damaged_aside()
+            shutil.rmtree(next_folder, ignore_errors=True)
+            sources = {path: path for path in folder.iterdir()} | self.moves
+            is_swapped = False
+            with suppress(OSError):
+                next_folder.mkdir()
+                shutil.copymode(folder, next_folder)
+                for target, source in sources.items():
+                    if source is not None:
+                        os.link(source, next_folder / target.name)
+                _sync_folder(next_folder)
+                is_swapped = exchange(next_folder, folder)
+            if is_swapped:
+                _sync_folder(folder.parent)
+                for staged in filter(None, self.moves.values()):
+                    staged.unlink()
+            else:
+                self.commit()
+            shutil.rmtree(next_folder, ignore_errors=True)
+
+    def _set_damaged_aside(self) -> None:
+        for target in filter(was_damaged, self.moves):
+            set_aside(self.root, target)
 
 
 @contextmanager
 def between_commits(root: Path) -> Iterator[None]:
-    """Hold off result commits, for a reader that needs several files to agree.
+    """Hold off commits, for a reader that needs several files to agree.
 
     It waits only for the moves of a commit that is under way, and not for the run that makes it.
     """
-    (root / SCRATCH).mkdir(parents=True, exist_ok=True)
-    with FileLock((root / SCRATCH / "journal.lock").resolve(), is_singleton=True):
-        _publish_results(root)
+    with ExitStack() as stack:
+        try:
+            (root / SCRATCH).mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock((root / SCRATCH / "journal.lock").resolve(), is_singleton=True))
+        except OSError as error:
+            # Where not even an empty file can be made, nobody can commit.
+            if not is_disk_full(error) and error.errno != errno.EROFS:
+                raise
+        else:
+            _publish_results(root)
+            _publish_inputs(root)
         yield
 
 
 def recover(root: Path) -> None:
-    """Finish a result transaction that was committed by a process that then died."""
-    if (root / SCRATCH / _JOURNAL).exists():
+    """Finish a transaction that was committed by a process that then died."""
+    if (root / SCRATCH / _JOURNAL).exists() or (root / _COMMITTED).exists():
         with between_commits(root):
             pass
 
@@ -138,8 +189,15 @@ def _publish_results(root: Path) -> None:
     journal = scratch / _JOURNAL
     if not journal.exists():
         return
-    entries = json.loads(journal.read_bytes())
-    _publish({root / target: None if staged is None else scratch / staged for target, staged in entries.items()})
+    try:
+        with decoding(journal):
+            entries = json.loads(journal.read_bytes())
+            moves = {root / target: None if staged is None else scratch / staged for target, staged in entries.items()}
+    except DamagedFileError as error:
+        note_damage(error)
+        set_aside(root, journal)
+    else:
+        _publish(moves)
     journal.unlink()
     _sync_folder(scratch)
 
@@ -152,6 +210,11 @@ class InputTransaction:
     """New versions of files in lake/inputs/KIND/, which no reader sees yet."""
 
     root: Path
+    damaged: set[Path] = field(default_factory=set)
+    """The published files whose bytes are kept before the commit replaces them."""
+
+    def set_aside(self, kind: str, name: str) -> None:
+        self.damaged.add(self.root / INPUTS / kind / name)
 
     def current(self, kind: str, name: str) -> Path | None:
         """Return the staged version of a file, or else the published one, or None."""
@@ -177,16 +240,19 @@ def input_transaction(root: Path) -> Iterator[InputTransaction]:
     """Commit the staged input files if the block ends without an error. The caller holds the ingest lock."""
     draft = root / _DRAFT
     lake_is_new = not root.exists()
+    recover(root)
     with guarded_write():
-        _publish_inputs(root)
         shutil.rmtree(draft, ignore_errors=True)
     try:
-        yield InputTransaction(root)
+        transaction = InputTransaction(root)
+        yield transaction
         if draft.exists():
             mark_format(root)
+            for path in transaction.damaged:
+                set_aside(root, path)
             for folder in draft.iterdir():
                 _sync_folder(folder)
-            with guarded_write():
+            with between_commits(root), guarded_write():
                 draft.rename(root / _COMMITTED)
                 _sync_folder(root)
                 _publish_inputs(root)
@@ -203,6 +269,7 @@ def _publish_inputs(root: Path) -> None:
     if not committed.exists():
         return
     for folder in sorted(committed.iterdir()):
+        # Names that begin with an underscore sort last, so an index is published after the files that it lists.
         _publish({root / INPUTS / folder.name / staged.name: staged for staged in sorted(folder.iterdir())})
     shutil.rmtree(committed)
 

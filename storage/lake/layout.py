@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 
 from storage.errors import InputError
+from storage.lake.damage import damaged_file_error, note_damage
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_FILE = "_format.json"
 # The folders beside the result tables.
 INPUTS = "inputs"
@@ -32,7 +33,7 @@ def path_part(name: str) -> str:
 
 
 def check_format(root: Path) -> int | None:
-    """Return the lake's format version, or None for an empty lake. Refuse one that this release would misread."""
+    """Return the lake's format version, or None if it states none. Refuse one that this release would misread."""
     path = root / FORMAT_FILE
     try:
         version = int(json.loads(path.read_bytes())["format"])
@@ -40,15 +41,12 @@ def check_format(root: Path) -> int | None:
         return None
     except NotADirectoryError:
         raise InputError(f"{root} is a file, but flexbid keeps its tables in a folder of that name. Move it.") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Restore it from a backup.") from None
+    except (OSError, ValueError, KeyError, TypeError, OverflowError) as error:
+        note_damage(damaged_file_error(path, error))
+        return None
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path}: the lake has format {version}, and this flexbid reads formats up to {FORMAT_VERSION}. "
             "Upgrade flexbid. Nothing was changed."
         )
     return version
-
-
-def damaged_file_error(path: Path | str, error: Exception) -> InputError:
-    return InputError(f"{path} cannot be read ({error}). Restore it from a backup, or delete it and run again.")

@@ -1,17 +1,19 @@
 """Result tables and working arrays.
 
 A table is a folder of slices. A slice is one Parquet file, lake/TABLE/MODE/[STRATEGY/]YYYY-MM-DD.parquet, and is always
-replaced whole. Each column has the same type in every slice, whatever values one slice happens to hold.
+replaced whole. Each column has the same type in every slice, whatever values one slice happens to hold. The slices
+of old live days are in `archives`. A damaged file is noted, and read as one that is absent.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import date
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
-from typing import Any, BinaryIO
-from zipfile import BadZipFile
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,16 +23,19 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from storage.cache import Cache, signature
-from storage.lake import large
-from storage.lake.commit import Moves, ResultTransaction, atomic_delete, atomic_write, mark_format
-from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, damaged_file_error, path_part
+from storage.errors import DamagedFileError
+from storage.lake import archives, large
+from storage.lake.commit import Moves, ResultTransaction, atomic_delete, atomic_write, between_commits, mark_format
+from storage.lake.damage import decoding, note_damage, set_aside, was_damaged
+from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, path_part
+from storage.lake.parquet import read_schema, unify, writer_for
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
 
 # Parquet readers take a folder's schema from the file that sorts first. This one has no rows and every column.
-_SCHEMA_FILE = "0-columns.parquet"
-_SLICE_PATTERN = "????-??-??.parquet"
+SCHEMA_FILE = "0-columns.parquet"
+_SLICE_FORMAT = ds.ParquetFileFormat(page_checksum_verification=True)
 
 _PARSED_FILES = Cache(32 << 20)
 _MAX_CACHED_FILE_BYTES = 4 << 20
@@ -43,6 +48,16 @@ _COLUMN_TYPES = {
     **dict.fromkeys(("quantile", "value", "gap"), pa.float64()),
     **dict.fromkeys(("is_default", "estimated", "shadow", "rehearsal"), pa.bool_()),
 }
+
+
+class _Slice(NamedTuple):
+    path: Path
+    """Its own file, which does not exist if it is archived."""
+    is_archived: bool
+
+    @property
+    def file(self) -> Path:
+        return archives.archive_for(self.path) if self.is_archived else self.path
 
 
 @dataclass(frozen=True)
@@ -61,7 +76,9 @@ class Lake:
         """
         transaction = ResultTransaction(self.root, moves={})
         yield Lake(self.root, transaction.moves)
-        transaction.commit()
+        with between_commits(self.root):
+            _redirect_to_archives(transaction)
+            transaction.commit()
 
     def write(
         self,
@@ -82,8 +99,9 @@ class Lake:
         path = self._slice_path(table, day, mode, strategy)
         mark_format(self.root)
         self._widen_schema(table, first_part.schema)
-        with self._open_for_writing(path) as file:
-            _write_parquet(file, first_part, parts)
+        with self._open_for_writing(path) as file, writer_for(file, first_part.schema) as writer:
+            for part in chain([first_part], parts):
+                writer.write_table(part)
 
     def read(
         self,
@@ -95,39 +113,39 @@ class Lake:
         columns: Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Return the rows of the days from `first` to `last`, by day. A table never written has no columns either."""
-        paths = self._slices(table, first, last, mode, strategy)
         schema = self._schema(table)
         if schema is None:
             return pd.DataFrame(columns=columns)
-        try:
-            rows = ds.dataset([str(path) for path in paths], schema=schema, format="parquet").to_table(columns=columns)
-        except pa.ArrowInvalid as error:
-            raise damaged_file_error(self._table_folder(table), error) from None
-        return rows.to_pandas()
+        wanted = schema if columns is None else pa.schema([schema.field(name) for name in columns])
+        parts = []
+        for is_archived, group in groupby(
+            self._slices(table, first, last, mode, strategy), lambda each: each.is_archived
+        ):
+            parts += _read_slices([each.path for each in group], is_archived, wanted)
+        return pa.concat_tables(parts or [wanted.empty_table()]).to_pandas()
 
     def batches(
         self, table: str, first: date, last: date, mode: str, strategy: str, columns: Sequence[str] | None = None
     ) -> Iterator[pd.DataFrame]:
         """Yield the rows that `read` would return, about `BATCH_ROWS` at a time."""
-        paths = self._slices(table, first, last, mode, strategy)
         schema = self._schema(table)
+        if schema is None:
+            return
+        wanted = schema if columns is None else pa.schema([schema.field(name) for name in columns])
         buffered: list[pa.RecordBatch] = []
-        try:
-            for path in paths:
-                for batch in ds.dataset(path, schema=schema).to_batches(columns=columns, batch_readahead=1):
-                    buffered.append(batch)
-                    if sum(map(len, buffered)) >= BATCH_ROWS:
-                        yield pa.Table.from_batches(buffered).to_pandas()
-                        buffered = []
-        except pa.ArrowInvalid as error:
-            raise damaged_file_error(self._table_folder(table), error) from None
+        for each in self._slices(table, first, last, mode, strategy):
+            for batch in _slice_batches(each, wanted):
+                buffered.append(batch)
+                if sum(map(len, buffered)) >= BATCH_ROWS:
+                    yield pa.Table.from_batches(buffered).to_pandas()
+                    buffered = []
         if buffered:
             yield pa.Table.from_batches(buffered).to_pandas()
 
     def days(self, table: str, mode: str | None = None, strategy: str | None = None) -> list[date]:
         """Return the delivery days that have a slice, in order."""
-        paths = self._slices(table, mode=mode, strategy=strategy)
-        return sorted({date.fromisoformat(path.stem) for path in paths})
+        names = {name for folder in self._folders(table, mode, strategy) for name in _slice_names(folder)}
+        return sorted(date.fromisoformat(name[:10]) for name in names)
 
     def strategies(self, table: str, mode: str | None = None) -> list[str]:
         """Return the strategies that have rows in a table."""
@@ -135,25 +153,32 @@ class Lake:
         if schema is None or "strategy" not in schema.names:
             return []
         # A folder's name may be a hash, so the strategy's name is read from the first slice that has rows.
+        wanted = pa.schema([schema.field("strategy")])
         name_by_folder: dict[Path, str] = {}
-        for path in self._slices(table, mode=mode):
-            if path.parent in name_by_folder:
+        for each in self._slices(table, mode=mode):
+            if each.path.parent in name_by_folder:
                 continue
-            names = pq.read_table(path, columns=["strategy"], schema=schema)["strategy"].drop_null()
-            if len(names):
-                name_by_folder[path.parent] = names[0].as_py()
+            for rows in _read_slices([each.path], each.is_archived, wanted):
+                names = rows["strategy"].drop_null()
+                if len(names):
+                    name_by_folder[each.path.parent] = names[0].as_py()
         return sorted(set(name_by_folder.values()))
 
+    def has_mode(self, table: str, mode: str) -> bool:
+        """Return whether a table was ever written in a mode."""
+        return self._slice_folder(table, mode, None).is_dir()
+
     def tables(self) -> list[str]:
-        return sorted(path.parent.name for path in self.root.glob(f"*/{_SCHEMA_FILE}"))
+        paths = [path for name in (SCHEMA_FILE, *MODES) for path in self.root.glob(f"[!._]*/{name}")]
+        return sorted({path.parent.name for path in paths})
 
     def delete(self, table: str, *, day: date, mode: str, strategy: str | None = None) -> None:
         """Remove the slice that `write` would replace, if it is there."""
         self._delete_file(self._slice_path(table, day, mode, strategy))
 
     def files(self, table: str, day: date, mode: str) -> list[Path]:
-        """Return the paths of one day's slices, of all strategies."""
-        return self._slices(table, first=day, last=day, mode=mode)
+        """Return the files that hold one day's slices, of all strategies."""
+        return [each.file for each in self._slices(table, first=day, last=day, mode=mode)]
 
     def write_arrays(self, name: Sequence[object], arrays: Mapping[str, Any]) -> None:
         """Store working state under a name of several parts. Arrays of Python objects are refused."""
@@ -171,19 +196,25 @@ class Lake:
         path = self._arrays_path(name)
 
         def load() -> dict[str, np.ndarray]:
-            with path.open("rb") as file:
+            with decoding(path), path.open("rb") as file:
                 return large.load_npz(file, without, by_rows)
 
         try:
             version = signature(path)
-            if version is None or version.size_bytes > min(_MAX_CACHED_FILE_BYTES, large.LARGE_BYTES):
+            if version is None:
+                if not archives.is_archived(path):
+                    return None
+                with decoding(archives.archive_for(path)):
+                    return large.load_npz(archives.archived_bytes(path), without, by_rows=())
+            if version.size_bytes > min(_MAX_CACHED_FILE_BYTES, large.LARGE_BYTES):
                 return load()
             cached = _PARSED_FILES.get((version, without), load, lambda _: version.size_bytes)
             return {label: array.copy("K") for label, array in cached.items()}
-        except FileNotFoundError:
+        except DamagedFileError as error:
+            if error.path == path and not path.exists():  # It was archived or deleted just now.
+                return self.read_arrays(name, without, by_rows)
+            note_damage(error)
             return None
-        except (BadZipFile, ValueError, EOFError) as error:
-            raise damaged_file_error(path, error) from None
 
     def room(self, shape: tuple[int, ...], dtype: Any) -> Any:
         """Allocate a scratch array to fill and to read by rows. It is on disk if it is large."""
@@ -192,16 +223,34 @@ class Lake:
     def delete_arrays(self, name: Sequence[object]) -> None:
         self._delete_file(self._arrays_path(name))
 
-    def _open_for_writing(self, path: Path) -> AbstractContextManager[BinaryIO]:
-        if self.staged is None:
-            return atomic_write(path, self.root / SCRATCH)
-        return ResultTransaction(self.root, self.staged).write(path)
+    def repair_columns(self, table: str) -> None:
+        """Write a table's file of columns again from its slices, and keep a damaged one aside."""
+        self._widen_schema(table, pa.schema([]))
+
+    @contextmanager
+    def _open_for_writing(self, path: Path) -> Iterator[BinaryIO]:
+        if self.staged is not None:
+            with ResultTransaction(self.root, self.staged).write(path) as file:
+                yield file
+        elif self._needs_transaction(path):
+            with self.transaction() as draft, draft._open_for_writing(path) as file:
+                yield file
+        else:
+            with atomic_write(path, self.root / SCRATCH) as file:
+                yield file
 
     def _delete_file(self, path: Path) -> None:
-        if self.staged is None:
-            atomic_delete(path)
-        else:
+        if self.staged is not None:
             ResultTransaction(self.root, self.staged).delete(path)
+        elif not self._needs_transaction(path):
+            atomic_delete(path)
+        elif path.exists() or archives.is_archived(path):
+            with self.transaction() as draft:
+                draft._delete_file(path)
+
+    def _needs_transaction(self, path: Path) -> bool:
+        """Return whether a file may be in an archive by the time it is changed, or must first be set aside."""
+        return "live" in path.relative_to(self.root).parts or was_damaged(path)
 
     def _arrays_path(self, name: Sequence[object]) -> Path:
         *folders, stem = (path_part(str(part)) for part in name)
@@ -227,60 +276,137 @@ class Lake:
         last: date | None = None,
         mode: str | None = None,
         strategy: str | None = None,
-    ) -> list[Path]:
-        """Return the paths of the slices that pass the filters, by day."""
+    ) -> list[_Slice]:
+        """Return the slices that pass the filters, by day."""
+        folders = self._folders(table, mode, strategy)
+        if first is not None and first == last:  # One day is found without listing the folders' files.
+            paths = sorted(folder / f"{first:%Y-%m-%d}.parquet" for folder in folders)
+            candidates = (_Slice(path, is_archived=not path.exists()) for path in paths)
+            return [each for each in candidates if not each.is_archived or archives.is_archived(each.path)]
+        first_day = (first or date.min).isoformat()[:10]
+        last_day = (last or date.max).isoformat()[:10]
+        found = [
+            _Slice(folder / name, is_archived)
+            for folder in folders
+            for name, is_archived in _slice_names(folder, first_day, last_day).items()
+        ]
+        return sorted(found, key=lambda each: (each.path.name, str(each.path)))
+
+    def _folders(self, table: str, mode: str | None, strategy: str | None) -> list[Path]:
         modes = MODES if mode is None else (mode,)
         folders = [self._slice_folder(table, each, strategy) for each in modes]
         if strategy is None:
             folders += [strategy_folder for folder in folders for strategy_folder in folder.glob("*/")]
-        if first is not None and first == last:  # One day is found without listing the folders' files.
-            candidates = (folder / f"{first:%Y-%m-%d}.parquet" for folder in folders)
-            return sorted(path for path in candidates if path.exists())
-        first_stem = (first or date.min).isoformat()[:10]
-        last_stem = (last or date.max).isoformat()[:10]
-        paths = (path for folder in folders for path in folder.glob(_SLICE_PATTERN))
-        wanted = (path for path in paths if first_stem <= path.stem <= last_stem)
-        return sorted(wanted, key=lambda path: (path.name, str(path)))
+        return folders
 
     def _schema(self, table: str) -> pa.Schema | None:
-        path = self._table_folder(table) / _SCHEMA_FILE
-
-        def load() -> pa.Schema:
-            with path.open("rb") as file:
-                return pq.read_schema(file)
-
+        """Return a table's columns, or None if it was never written."""
         try:
-            version = signature(path)
-            if version is None:
-                return None
-            return _PARSED_FILES.get(version, load, lambda _: version.size_bytes)
-        except FileNotFoundError:
-            return None
-        except pa.ArrowInvalid as error:
-            raise damaged_file_error(path, error) from None
+            return self._stored_schema(table)
+        except DamagedFileError as error:
+            note_damage(error)
+        schemas = []
+        for path in dict.fromkeys(each.file for each in self._slices(table)):
+            try:
+                schemas.append(read_schema(path))
+            except DamagedFileError as error:
+                note_damage(error)
+        return unify(schemas) if schemas else None
+
+    def _stored_schema(self, table: str) -> pa.Schema | None:
+        folder = self._table_folder(table)
+        path = folder / SCHEMA_FILE
+        version = signature(path)
+        if version is not None:
+            return _PARSED_FILES.get(version, lambda: read_schema(path), lambda _: version.size_bytes)
+        # The file is written before any slice, so look for it again after those.
+        return read_schema(path) if any((folder / mode).exists() for mode in MODES) else None
 
     def _widen_schema(self, table: str, slice_schema: pa.Schema) -> None:
         """Add a slice's columns to the table's schema file, if it lacks any."""
-        stored = self._schema(table)
-        if stored is not None and (stored == slice_schema or _unify(stored, slice_schema) == stored):
-            return
+        with suppress(DamagedFileError):
+            stored = self._stored_schema(table)
+            if stored is not None and (stored == slice_schema or unify([stored, slice_schema]) == stored):
+                return
+        path = self._table_folder(table) / SCHEMA_FILE
         with FileLock(self.root / SCRATCH / "columns.lock"):
             stored = self._schema(table)  # Another process may have widened it meanwhile.
-            schema = slice_schema if stored is None else _unify(stored, slice_schema)
-            with atomic_write(self._table_folder(table) / _SCHEMA_FILE, self.root / SCRATCH) as file:
+            schema = slice_schema if stored is None else unify([stored, slice_schema])
+            if was_damaged(path):
+                set_aside(self.root, path)
+            with atomic_write(path, self.root / SCRATCH) as file:
                 pq.write_table(schema.empty_table(), file)
 
 
-def _unify(schema: pa.Schema, other: pa.Schema) -> pa.Schema:
-    return pa.unify_schemas([schema, other], promote_options="permissive")
+def _slice_names(folder: Path, first_day: str = "0", last_day: str = "9999-12-31") -> dict[str, bool]:
+    """Return the file names of a folder's slices between two ISO dates, and whether each is archived."""
+    try:
+        names = os.listdir(folder)  # noqa: PTH208 - names are enough, and much faster than Paths
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    found = {}
+    for name in names:
+        if archives.ARCHIVE_FILE.fullmatch(name) and first_day[:7] <= name[:7] <= last_day[:7]:
+            found |= dict.fromkeys(archives.archived_names(folder / name), True)
+    found |= dict.fromkeys(filter(archives.DAY_FILE.fullmatch, names), False)
+    return {name: is_archived for name, is_archived in found.items() if first_day <= name[:10] <= last_day}
 
 
-def _write_parquet(file: BinaryIO, first_part: pa.Table, other_parts: Iterable[pa.Table]) -> None:
-    # Measured numbers hardly repeat, so they get no dictionary.
-    dictionary_columns = [column.name for column in first_part.schema if column.type != pa.float64()]
-    with pq.ParquetWriter(file, first_part.schema, compression="zstd", use_dictionary=dictionary_columns) as writer:
-        for part in chain([first_part], other_parts):
-            writer.write_table(part)
+def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> list[pa.Table]:
+    """Return the rows of those slices that can be read."""
+    if not are_archived and len(paths) > 1:
+        with suppress(pa.ArrowException, OSError):  # One by one, the damaged file is found.
+            return [_dataset(paths, schema).to_table()]
+    tables = []
+    for path in paths:
+        try:
+            tables.append(archives.archived_rows(path, schema) if are_archived else _read_own_file(path, schema))
+        except DamagedFileError as error:
+            if are_archived or path.exists():
+                note_damage(error)
+            elif archives.is_archived(path):  # It was archived just now.
+                tables += _read_slices([path], True, schema)
+    return tables
+
+
+def _read_own_file(path: Path, schema: pa.Schema) -> pa.Table:
+    try:
+        with decoding(path):
+            return _dataset([path], schema).to_table()
+    except DamagedFileError:
+        read_schema(path)  # If this fails too, its message is the shorter one.
+        raise
+
+
+def _slice_batches(each: _Slice, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    if each.is_archived or not each.path.exists():
+        for rows in _read_slices([each.path], each.is_archived, schema):
+            yield from rows.to_batches(BATCH_ROWS)
+        return
+    try:
+        with decoding(each.path):
+            yield from _dataset([each.path], schema).to_batches(batch_readahead=1)
+    except DamagedFileError as error:
+        note_damage(error)
+
+
+def _dataset(paths: list[Path], schema: pa.Schema) -> ds.Dataset:
+    return ds.dataset([str(path) for path in paths], schema=schema, format=_SLICE_FORMAT)
+
+
+def _redirect_to_archives(transaction: ResultTransaction) -> None:
+    """Turn the changes to archived days into new versions of their archives."""
+    by_archive: dict[Path, dict[str, Path | None]] = defaultdict(dict)
+    for path in list(filter(archives.is_archived, transaction.moves)):
+        by_archive[archives.archive_for(path)][path.name] = transaction.moves.pop(path)
+    for archive, changes in by_archive.items():
+        if not any(changes.values()) and archives.archived_names(archive) == changes.keys():
+            transaction.delete(archive)
+            continue
+        with transaction.write(archive) as file:
+            archives.write_archive(file, archive, changes)
+        for staged in filter(None, changes.values()):
+            staged.unlink()
 
 
 def _to_arrow(frame: pd.DataFrame, labels: Mapping[str, object]) -> pa.Table:

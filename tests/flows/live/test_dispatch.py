@@ -38,7 +38,7 @@ def test_a_damaged_plan_still_gives_setpoints(tmp_path):
     site = Site(tmp_path).car().bid().session("05:00", "07:00", 20, 42)
     next((tmp_path / "lake/_arrays/planned").rglob("*.npz")).write_bytes(b"torn")
     told = site.dispatch("05:00")
-    assert told.table.power_kw.item() == 11 and "cannot be read" in told.err
+    assert told.table.power_kw.item() == 11 and "is damaged" in told.err
 
 
 def test_power_is_for_the_rest_of_the_step_and_energy_for_all_of_it(tmp_path):

@@ -70,7 +70,7 @@ def test_the_first_run_gives_the_old_days_their_terms_and_marks_the_lake(continu
     decided = flexbid("-w", continued, "export", "decisions", "--mode", "live").table
     assert decided.terms.notna().all()
     assert set(decided.strategy[~decided.shadow]) == {"stochastic"}
-    assert json.loads((continued / "lake/_format.json").read_text()) == {"format": 2}
+    assert json.loads((continued / "lake/_format.json").read_text()) == {"format": 3}
 
 
 @pytest.mark.parametrize("fee_first", [False, pytest.param(True, marks=pytest.mark.slow)])

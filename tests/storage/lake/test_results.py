@@ -10,6 +10,7 @@ import pytest
 
 from storage.errors import InputError, WorkspaceBusyError
 from storage.lake import Lake
+from storage.lake.damage import take_damage_notices
 from storage.workspace import open_workspace
 from tests.storage.builders import lake_bytes, make_workspace, utc
 
@@ -130,7 +131,7 @@ def test_a_second_run_is_kept_out_of_the_same_scope_only(tmp_path):
 def test_a_lake_of_a_newer_format_is_refused(tmp_path):
     workspace = make_workspace(tmp_path)
     write(workspace.lake, [1.0])
-    (tmp_path / "lake/_format.json").write_text('{"format": 3}')
+    (tmp_path / "lake/_format.json").write_text('{"format": 4}')
     with pytest.raises(InputError, match="Upgrade flexbid"):
         open_workspace(tmp_path)
     with pytest.raises(InputError, match="Upgrade flexbid"):
@@ -140,5 +141,6 @@ def test_a_lake_of_a_newer_format_is_refused(tmp_path):
 def test_a_damaged_file_is_named(lake):
     write(lake, [1.0])
     (lake.root / "evaluations/backfill/idle/2025-03-03.parquet").write_bytes(b"torn in half")
-    with pytest.raises(InputError, match=r"2025-03-03\.parquet.*Restore it"):
-        lake.read("evaluations")
+    assert lake.read("evaluations").empty
+    (warning,) = take_damage_notices(lake.root.parent)
+    assert "2025-03-03.parquet is damaged" in warning.text and "flexbid verify" in warning.text
