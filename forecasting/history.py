@@ -63,6 +63,8 @@ class History:
     """The home of each EV, by device."""
     room: Allocator = np.empty
     """Allocates the forecast's large arrays, which have a row per home. It is called like `np.empty`."""
+    sites_without_load: tuple[str, ...] = ()
+    """The homes that are only a battery or a roof."""
 
     @property
     def home_ids(self) -> pd.Index:

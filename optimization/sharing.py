@@ -168,8 +168,11 @@ class CommunityMeters(NamedTuple):
         """Add up [home, step] flows to [meter, step]."""
         return group_sums(self.meter, home_flow_kwh[self.homes], len(self.fee_eur_per_kwh))
 
-    def homes_of(self, meter: int) -> Ints:
-        return self.homes[self.meter == meter]
+    def by_home(self, homes: int) -> Ints:
+        """Return the meter that each of so many homes is behind, or `NO_COMMUNITY`."""
+        meter = np.full(homes, NO_COMMUNITY)
+        meter[self.homes] = self.meter
+        return meter
 
 
 def _fraction(part: Floats, whole: Floats) -> Floats:

@@ -71,4 +71,5 @@ def read_portfolio(folder: Path, root: Path, settings: Settings, plugins: Plugin
     setting = "extensions.devices"
     named = [import_extension(root, setting, reference, DeviceKind) for reference in settings.extensions.devices]
     passed = [check_plugin(setting, kind, DeviceKind) for kind in plugins.devices]
-    return load_portfolio(folder, (*BUILT_IN_KINDS, *named, *passed), tuple(settings.charges), tuple(settings.retail))
+    kinds = (*BUILT_IN_KINDS, *named, *passed)
+    return load_portfolio(folder, kinds, tuple(settings.charges), tuple(settings.retail), settings.communities)

@@ -108,6 +108,7 @@ def known_history(
         away=away.loc[site.midnight(min(first_session_day, before_recent)) :],
         ev_home_ids=portfolio.visitors["home_id"],
         room=workspace.lake.room,
+        sites_without_load=tuple(portfolio.homes.home_id[~portfolio.homes.has_load]),
     )
     return history, _fingerprint(history, recent)
 
@@ -180,6 +181,8 @@ def _fingerprint(history: History, recent: Known) -> str:
     for table in (history.pv_kwp, history.ev_capacity_kwh, history.sessions, history.own, history.heat_pump_kw):
         if len(table):
             digest.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
+    if history.sites_without_load:
+        digest.update(repr(history.sites_without_load).encode())
     if len(history.away.columns):
         digest.update(repr((*history.away.columns, *history.ev_home_ids)).encode())
         digest.update(history.away.to_numpy().tobytes())

@@ -211,6 +211,8 @@ def _load_and_pv_paths(
     known_load = np.where(known, load, 0)
     known_pv = np.where(known, pv, 0)
     netted = is_netted(known_load, known_pv, ghi) & (history.pv_kwp.to_numpy(float)[rows] != 0)
+    if history.sites_without_load:  # Their load is zero in the sun too, but not because PV hides it.
+        netted &= ~history.home_ids[rows].isin(history.sites_without_load)
     weight = (known & has_ghi) * analogs.recency(GAIN_HALF_LIFE_DAYS).astype(np.float32)[:, None]
     gain = solar_gain(known_load, known_pv, ghi, weight, netted, history.site.steps_per_hour)
     explained_pv = gain[:, None] * ghi

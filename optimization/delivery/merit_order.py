@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from optimization.arrays import Flags, Floats, Ints, fill_in_order
+from optimization.sharing import NO_COMMUNITY, CommunityMeters
 from optimization.sites import Sites
 
 # Artificial prices in EUR/kWh. They are far above any market price, so only their order matters.
@@ -115,7 +116,7 @@ def bill_eur(sites: Sites, flow_kwh: Floats) -> Floats:
 def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -> Clearing:
     """Return each device's energy and the step's marginal price.
 
-    The result maximizes the value of the accepted blocks, less the cost of imbalance and the homes' bills.
+    The result maximizes the value of the accepted blocks, less imbalance and the homes' bills after sharing.
     `sites` covers one scenario and this one step.
     """
     least = np.concatenate([group.least_kwh for group in offers])
@@ -129,7 +130,7 @@ def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -
     first_of_home = np.searchsorted(block_home, block_home)
     flow_before_block = base_flow[block_home] + preceding - preceding[first_of_home]
 
-    edges, fees = _bill_bands(sites)
+    edges, fees = _bill_bands(sites.discounted())
     # The rows of `fees` are the bands: 1 is export, 2 is import up to the peak, and 3 is import above it.
     is_concave = fees[2] < fees[1]
     if is_concave.any():
@@ -148,9 +149,40 @@ def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -
     below_edge = np.clip(edges[:, block_home] - flow_before_block, 0, size)
     forced = below_edge[0]
     open_position = balance.position_kwh - base_flow.sum() - forced.sum()
-    accepted, marginal_price = _accept(np.diff(below_edge, axis=0), price - fees[:, block_home], open_position, balance)
+    band_size = np.diff(below_edge, axis=0)
+    band_price = price - fees[:, block_home]
+    if meters := sites.community_meters():
+        least_flow = base_flow + np.bincount(block_home, forced, len(sites))
+        band_size, band_price = _through_community_meters(meters, least_flow, block_home, band_size, band_price)
+    accepted, marginal_price = _accept(band_size, band_price, open_position, balance)
     energy = least + np.bincount(device, forced + accepted.sum(0), len(least))
     return Clearing(np.split(energy, np.cumsum([len(group.home) for group in offers])[:-1]), marginal_price)
+
+
+def _through_community_meters(
+    meters: CommunityMeters, least_flow_kwh: Floats, block_home: Ints, size: Floats, price: Floats
+) -> tuple[Floats, Floats]:
+    """Split each [band, block] in two: the part that its community's surplus covers, and the part that pays its fee.
+
+    A community's blocks raise its flow one after the other, highest price first, and those of one price share pro rata.
+    The result has twice as many bands.
+    """
+    meter = np.broadcast_to(meters.by_home(len(least_flow_kwh))[block_home], size.shape)
+    is_behind = (meter != NO_COMMUNITY) & (size > 0)
+    # A level is the blocks of one price in one community. They are sorted by community, and then by falling price.
+    negated_prices, price_rank = np.unique(-price[is_behind].round(9), return_inverse=True)
+    keys, level = np.unique(meter[is_behind] * len(negated_prices) + price_rank, return_inverse=True)
+    level_meter = keys // max(len(negated_prices), 1)
+    offered = np.bincount(level, size[is_behind], len(keys))
+    preceding = offered.cumsum() - offered
+    preceding -= preceding[np.searchsorted(level_meter, level_meter)]
+    surplus = -meters.flow_kwh(least_flow_kwh[:, None])[level_meter, 0]
+    imported_share = 1 - np.clip((surplus - preceding) / offered, 0, 1)
+
+    imported = np.zeros(size.shape)
+    imported[is_behind] = size[is_behind] * imported_share[level]
+    fee = meters.fee_eur_per_kwh[meter, 0]  # Outside a community it is another's, but applies to no energy.
+    return np.vstack([size - imported, imported]), np.vstack([price, price - fee])
 
 
 def _sorted_blocks(offers: Sequence[Offers], home: Ints) -> tuple[Ints, Floats, Floats]:

@@ -13,6 +13,7 @@ import numpy as np
 from optimization.arrays import Flags, Floats, take
 from optimization.delivery.merit_order import FIRM, Balance, Offers, bill_eur, clear, clear_with_price
 from optimization.levels import is_running
+from optimization.sharing import NO_COMMUNITY
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -64,6 +65,8 @@ def _try(batteries: Stores, offers: Sequence[Offers], balance: Balance, sites: S
     values_eur = [group.value_eur(energy) for group, energy in zip(offers, energy_kwh, strict=True)]
     homes = np.concatenate([group.home for group in offers])
     flow_kwh = sites.net_kwh[:, 0, 0] + np.bincount(homes, np.concatenate(energy_kwh), len(sites))
+    meters = sites.community_meters()
+    sites = sites.discounted()
     bills_eur = bill_eur(sites, flow_kwh)
 
     home = batteries.devices.home
@@ -79,6 +82,13 @@ def _try(batteries: Stores, offers: Sequence[Offers], balance: Balance, sites: S
     imbalance_kwh = flow_kwh.sum() - balance.position_kwh
     imbalance_eur = imbalance_kwh * (balance.short if imbalance_kwh > 0 else balance.long)
     value_eur = sum(values.sum() for values in values_eur) - bills_eur.sum() - imbalance_eur - loss_eur.sum()
+    if meters:
+        fee = meters.fee_eur_per_kwh[:, 0]
+        net_kwh = meters.flow_kwh(flow_kwh[:, None])[:, 0]
+        value_eur -= fee @ np.maximum(net_kwh, 0)
+        meter = meters.by_home(len(sites))[home]
+        added_import_kwh = np.maximum(net_kwh[meter], 0) - np.maximum(net_kwh[meter] - battery_kwh, 0)
+        gain_eur -= fee[meter] * added_import_kwh * (meter != NO_COMMUNITY)
 
     # A charge that is smaller than the loss lowers the level, which it may not do below the minimum.
     floor_kwh = np.minimum(batteries.devices.min_kwh, batteries.start_kwh)

@@ -42,5 +42,7 @@ def follow(
 
 def uncontrolled(observation: Observation, *, self_consumption: bool = False) -> Response:
     """Let each store follow its own rule."""
-    energy = own_energy(observation.stores, observation.net_load_kwh, self_consumption=self_consumption)
+    energy = own_energy(
+        observation.stores, observation.net_load_kwh, self_consumption=self_consumption, sites=observation.sites
+    )
     return follow(observation, energy, helps=self_consumption)

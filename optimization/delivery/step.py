@@ -131,7 +131,9 @@ def _with_owner_overrides(observation: Observation, offers: ByRole[Offers]) -> B
     """Replace the offers of each store that its owner has overridden by a firm offer for its own rule's energy."""
     if not any(stores.held.any() for stores in observation.stores):
         return offers
-    by_own_rule = own_energy(observation.stores, observation.net_load_kwh, self_consumption=True)
+    by_own_rule = own_energy(
+        observation.stores, observation.net_load_kwh, self_consumption=True, sites=observation.sites
+    )
     result = []
     for stores, offered, energy, priority in zip(observation.stores, offers, by_own_rule, PRIORITY, strict=True):
         is_overridden = stores.held[:, 0, 0] > 0

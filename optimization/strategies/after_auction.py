@@ -26,7 +26,7 @@ from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.interface import Plan, Situation
 from optimization.strategies.shards.partition import partition_day
 from optimization.strategies.shards.solving import Shard, ShardSteps, solve_day
-from optimization.strategies.storage_value import marginal_values
+from optimization.strategies.storage_value import marginal_values, marginal_values_in_communities
 
 PRICE_ERROR_PERSISTENCE = 0.5
 """The share of the day's price forecast error that is expected again at the same time on the next day."""
@@ -114,7 +114,10 @@ def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level
     highest_net_load = np.maximum(sites.load_kwh.max(1) - sites.pv_kwh.min(1), 0)
     full_heating = np.bincount(thermal.devices.home, thermal.devices.charge_kw, len(sites))[:, None] * hours
     peak_buffer = batteries.devices.min_kwh - fleet.devices.min_kwh[batteries.device]
-    fee, flow_without_cars, peak = _home_expectations(problem, sites, solution.schedule)
+    fee, flow_without_cars, peak = _home_expectations(problem, sites.discounted(), solution.schedule)
+    meters = sites.community_meters()
+    if meters and solution.community_markup is not None:
+        fee[meters.homes] += (probability @ solution.community_markup)[meters.meter]
     return PolicyParameters(
         shadow_price=_price_outcomes(solution.shadow_price, probability),
         fee=fee,
@@ -132,8 +135,14 @@ def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level
         reserve_kwh=expected(thermal.reserve_kwh),
         net_load_kwh=probability @ problem.market.net_load_kwh,
         end_worth=np.r_[batteries.end_value_eur_per_kwh, thermal.end_value_eur_per_kwh],
-        level_worth=marginal_values(problem, solution.schedule, peak, level_kwh.shape[1]),
+        level_worth=_level_worth(problem, solution, peak, level_kwh.shape[1]),
     )
+
+
+def _level_worth(problem: Problem, solution: Solution, peak_kwh: Floats, steps: int) -> Floats:
+    if solution.community_markup is None:
+        return marginal_values(problem, solution.schedule, peak_kwh, steps)
+    return marginal_values_in_communities(problem, solution, peak_kwh, steps)
 
 
 def _price_outcomes(price: Floats, probability: Floats) -> Floats:

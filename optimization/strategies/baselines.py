@@ -43,7 +43,7 @@ def uncontrolled_plan(situation: Situation, *, self_consumption: bool) -> tuple[
         plan.energy_kwh[rows] = 0
         batteries = build_stores(fleet, terms, situation.start, median).cycling
         demand = net_load + by_home @ plan.energy_kwh
-        plan.energy_kwh[rows], plan.level_kwh[rows] = simulate_self_consumption(batteries, demand)
+        plan.energy_kwh[rows], plan.level_kwh[rows] = simulate_self_consumption(batteries, demand, sites)
     excess_export = -sites.export_limit_kwh[:, 0] - net_load - by_home @ plan.energy_kwh
     net_load += np.clip(excess_export, 0, sites.curtailable_kwh[:, 0])
     return plan, net_load

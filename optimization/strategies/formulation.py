@@ -82,21 +82,24 @@ def formulate(
 
 
 def make_separable(problem: Problem) -> Problem:
-    """Make the cost convex and a sum over steps, for methods that need that: no peak charge, no gain from exporting."""
+    """Make the cost convex and a sum over steps and homes: no peak charge, no sharing, and no gain from exporting."""
     market = problem.market
     sites = problem.sites
     assert sites is not None
     export_fee = np.maximum(sites.export_fee_eur_per_kwh, -sites.import_fee_eur_per_kwh)
-    sites = replace(sites, export_fee_eur_per_kwh=export_fee, peak_eur_per_kwh=np.zeros(len(sites)))
+    sites = replace(sites, export_fee_eur_per_kwh=export_fee, peak_eur_per_kwh=np.zeros(len(sites)), sharing=None)
     return replace(problem, market=replace(market, long=np.minimum(market.long, market.short)), sites=sites)
 
 
 def separable_bid_notes(situation: Situation) -> tuple[str, ...]:
-    """Return the note that a bid needs if `make_separable` dropped a peak charge."""
+    """Return the notes that a bid needs if `make_separable` dropped a peak charge or a community."""
+    notes = []
     peak_price, _ = situation.terms.peak_charges(situation.fleet.homes.charges)
     if peak_price.any():
-        return ("This method's bid has no place for a peak charge. The plan after the auction has.",)
-    return ()
+        notes.append("This method's bid has no place for a peak charge. The plan after the auction has.")
+    if situation.fleet.homes.membership is not None:
+        notes.append("This method's bid has no place for energy sharing. The plan after the auction has.")
+    return tuple(notes)
 
 
 # The market

@@ -9,14 +9,19 @@ The cost of a step is piecewise linear in the battery's energy, with kinks where
 flow is zero, and where the portfolio meets its position.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from optimization.arrays import Floats
+from optimization.arrays import Floats, take
 from optimization.deferred import deferred_kernel
 from optimization.delivery.correction.batteries import typical_wear
-from optimization.problem import Problem, Schedule
-from optimization.replay import metered_kwh
-from optimization.strategies.headroom import battery_headroom, kernel_array
+from optimization.problem import Problem, Schedule, Solution
+from optimization.replay import home_flows, metered_kwh
+from optimization.sharing import NO_COMMUNITY
+from optimization.stores import Stores
+from optimization.strategies.headroom import Headroom, battery_headroom, kernel_array
 
 LEVELS = 13
 """The number of evenly spaced levels, from a battery's minimum to its capacity."""
@@ -27,33 +32,96 @@ _LEAST, _ZERO_FLOW, _ZERO_IMBALANCE, _MOST, _IMPORT_FEE, _EXPORT_FEE = range(6)
 _USABLE_KWH, _CHARGE_EFFICIENCY, _DISCHARGE_EFFICIENCY, _HALF_WEAR, _END_VALUE = range(5)
 
 
+class _Kink(NamedTuple):
+    """Where the price of energy jumps beyond the home's own meter."""
+
+    energy_kwh: Floats
+    """[scenario, step, battery]: the battery's energy at which it does."""
+    price_below: Floats
+    """[scenario, step]"""
+    price_above: Floats
+
+
 def marginal_values(problem: Problem, schedule: Schedule, peak_kwh: Floats, steps: int) -> Floats:
     """Return the value in EUR of one more kWh at the end of each of the first `steps`: [battery, step, level].
 
     The other devices keep to `schedule`, and charging may not raise a home's flow above its `peak_kwh`.
     """
     batteries = problem.stores.cycling
-    devices = batteries.devices
+    if not len(batteries):
+        return np.empty((0, steps, LEVELS), np.float32)
     market = problem.market
+    planned = np.moveaxis(schedule.energy_kwh.cycling, 0, -1)
+    usable_kwh = _usable_kwh(batteries)
+    # The batteries share the portfolio's imbalance by their size.
+    imbalance = metered_kwh(problem, schedule) - schedule.bid_kwh
+    kink = _Kink(planned - imbalance[..., None] * usable_kwh / usable_kwh.sum(), market.long, market.short)
+    return _values(batteries, battery_headroom(problem, schedule), kink, market.probability, peak_kwh, steps)
+
+
+def marginal_values_in_communities(problem: Problem, solution: Solution, peak_kwh: Floats, steps: int) -> Floats:
+    """Return `marginal_values` for a problem with communities.
+
+    A member's cost has one more kink, where its community's flow is zero. In each step the larger of that and the
+    portfolio's kink is kept, and the other is replaced by its shadow price.
+    """
+    sites = problem.sites
+    meters = sites.community_meters() if sites else None
+    assert sites is not None and meters is not None and solution.community_markup is not None
+    batteries = problem.stores.cycling
+    market = problem.market
+    schedule = solution.schedule
     values = np.empty((len(batteries), steps, LEVELS), np.float32)
     if not len(batteries):
         return values
 
-    headroom = battery_headroom(problem, schedule)
-    usable_kwh = np.maximum(devices.capacity_kwh - devices.min_kwh, 1e-9)
-    # The batteries share the portfolio's imbalance by their size.
-    imbalance = metered_kwh(problem, schedule) - schedule.bid_kwh
+    headroom = battery_headroom(replace(problem, sites=sites.discounted()), schedule)
     planned = np.moveaxis(schedule.energy_kwh.cycling, 0, -1)
+    usable_kwh = _usable_kwh(batteries)
+    imbalance = metered_kwh(problem, schedule) - schedule.bid_kwh
+    at_position = planned - imbalance[..., None] * usable_kwh / usable_kwh.sum()
+    home_flow_kwh = (home_flows(problem, schedule, scenario)[1][:, 0] for scenario in range(problem.shape[0]))
+    community_kwh = np.stack([meters.flow_kwh(flow) for flow in home_flow_kwh], axis=1)
+
+    meter_of_battery = meters.by_home(len(sites))[batteries.devices.home]
+    for meter in np.unique(meter_of_battery):
+        rows = meter_of_battery == meter
+        kink = _Kink(at_position[..., rows], market.long, market.short)
+        if meter != NO_COMMUNITY:
+            fee = meters.fee_eur_per_kwh[meter]
+            markup = solution.community_markup[meter]
+            share = usable_kwh[rows] / usable_kwh[rows].sum()
+            at_zero_flow = planned[..., rows] - community_kwh[meter][..., None] * share
+            is_larger = fee > market.short - market.long
+            kink = _Kink(
+                energy_kwh=np.where(is_larger[..., None], at_zero_flow, kink.energy_kwh),
+                price_below=np.where(is_larger, solution.shadow_price, market.long + markup),
+                price_above=np.where(is_larger, solution.shadow_price + fee, market.short + markup),
+            )
+        own_headroom = Headroom(*(array[..., rows] for array in vars(headroom).values()))
+        values[rows] = _values(take(batteries, rows), own_headroom, kink, market.probability, peak_kwh, steps)
+    return values
+
+
+def _usable_kwh(batteries: Stores) -> Floats:
+    return np.maximum(batteries.devices.capacity_kwh - batteries.devices.min_kwh, 1e-9)
+
+
+def _values(
+    batteries: Stores, headroom: Headroom, kink: _Kink, probability: Floats, peak_kwh: Floats, steps: int
+) -> Floats:
+    devices = batteries.devices
+    values = np.empty((len(batteries), steps, LEVELS), np.float32)
     step_columns = [
         headroom.least_kwh,
         -headroom.demand_kwh,
-        planned - imbalance[..., None] * usable_kwh / usable_kwh.sum(),
+        kink.energy_kwh,
         np.clip(peak_kwh[devices.home] - headroom.demand_kwh, 0, headroom.most_kwh),
         headroom.import_fee_eur_per_kwh,
         headroom.export_fee_eur_per_kwh,
     ]
     battery_columns = [
-        usable_kwh,
+        _usable_kwh(batteries),
         devices.charge_efficiency,
         devices.discharge_efficiency,
         typical_wear(devices) / 2,
@@ -62,9 +130,9 @@ def marginal_values(problem: Problem, schedule: Schedule, peak_kwh: Floats, step
     _backward_pass(
         kernel_array(np.stack([column.T for column in step_columns], axis=-1)),
         kernel_array(np.column_stack(battery_columns)),
-        kernel_array(market.probability),
-        kernel_array(market.short),
-        kernel_array(market.long),
+        kernel_array(probability),
+        kernel_array(kink.price_above),
+        kernel_array(kink.price_below),
         values,
     )
     return values

@@ -68,6 +68,11 @@ def readings(
     values = meters.readings(exact=True)
     arrived = not np.isnan(values[0]).all()
 
+    # What a site does not have is never missing.
+    has_no_roof = meters.has_no_load & (portfolio.homes.pv_kwp.to_numpy() == 0)
+    for quantity, lacking in ((values[0], meters.has_no_load), (values[1], has_no_roof)):
+        quantity[:, lacking] = np.nan_to_num(quantity[:, lacking])
+
     is_metered = {name: _is_metered(name, meters, values) for name in DRAWS}
     values = _with_expected_draws(values, is_metered)
     filled = _count_gaps(values)
@@ -75,8 +80,8 @@ def readings(
         _fill_from_earlier_days(values, meters)
     unfilled = _count_gaps(values)
     if unfilled:
-        # Load is shared equally, PV by installed power, and a draw equally among the homes that have it.
-        weights = [np.ones(len(meters.home_ids)), portfolio.homes.pv_kwp, *is_metered.values()]
+        # Load and each draw are shared equally among the homes that have them, and PV by installed power.
+        weights = [~meters.has_no_load, portfolio.homes.pv_kwp, *is_metered.values()]
         for quantity, weight in zip(values, weights, strict=False):
             _fill_from_other_homes(quantity, np.asarray(weight, float))
 

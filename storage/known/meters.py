@@ -194,11 +194,31 @@ class MeterReader:
                     devices = self._device_energy(partition)
                 net = imported - exported - self._device_energy_by_home(devices, homes, registers)
                 both_ways = np.minimum(imported, exported)
+                if self.has_no_load.any():
+                    # What its devices' records leave unexplained at a site with no household is no load.
+                    is_device_site = self.has_no_load[homes] & np.isin(homes, self._home_of_device)
+                    net = np.where(is_device_site, np.minimum(net, 0) * ~self._has_no_pv[homes], net)
+                    both_ways = both_ways * ~is_device_site
                 registers["load_kwh"] = np.where(at_connection, net.clip(min=0) + both_ways, registers["load_kwh"])
                 registers["pv_kwh"] = np.where(at_connection, (-net).clip(min=0) + both_ways, registers["pv_kwh"])
             for quantity, name in zip(values, QUANTITIES, strict=False):
                 quantity[:, homes] = registers[name]
+        if self.has_no_load.any():
+            self._complete_sites_without_load(values)
         return values
+
+    def _complete_sites_without_load(self, values: Floats) -> None:
+        """Give the sites with no household a load of zero in place of a missing one, and likewise PV without a roof.
+
+        They count as reporting just when a household does, so that their zeros never stand for the whole portfolio.
+        """
+        load, pv = values[:2]
+        sites = self.has_no_load
+        reported = pv if sites.all() else load[:, ~sites]
+        is_read = ~np.isnan(reported).all(axis=1, keepdims=True)
+        load[:, sites] = np.where(is_read, np.nan_to_num(load[:, sites]), np.nan)
+        no_roof = sites & self._has_no_pv
+        pv[:, no_roof] = np.where(is_read, np.nan_to_num(pv[:, no_roof]), np.nan)
 
     def _piece_registers(self, partition: Partition, homes: NDArray, rows: InputRows) -> dict[str, Floats]:
         """Return `registers` for the homes of one piece."""
@@ -291,6 +311,8 @@ class MeterReader:
         """A digest of those parts of the portfolio that the readings depend on."""
         parts: list[object] = [self.home_ids.tolist(), self._has_no_pv.tobytes()]
         parts += map(self.portfolio.homes_drawing, IN_LOAD)
+        if self.has_no_load.any():
+            parts.append(self.has_no_load.tobytes())
         if self._device_store.folder.is_dir() or self._setpoints.exist:
             parts.append(self._device_homes.to_dict())
         return hashlib.sha256(repr(parts).encode()).digest()
@@ -319,6 +341,11 @@ class MeterReader:
     @cached_property
     def _setpoints(self) -> LiveSetpoints:
         return LiveSetpoints(self.workspace)
+
+    @cached_property
+    def has_no_load(self) -> NDArray:
+        """Which homes are sites with only a battery or a roof."""
+        return ~self.portfolio.homes.has_load.to_numpy(bool)
 
     @cached_property
     def _has_no_pv(self) -> NDArray:

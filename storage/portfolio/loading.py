@@ -1,8 +1,10 @@
 """Reads and checks the files in portfolio/."""
 
 import re
+from collections.abc import Mapping
 from difflib import SequenceMatcher
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from storage.errors import InputError, nearest
 from storage.portfolio import Portfolio
 from storage.portfolio.network import BUS, NETWORK_FILES, NetworkTables, check_network
 from storage.readers import read_table
+from storage.settings.community import CommunitySettings
 from storage.tables import isin_ids, refuse_rows
 
 HOME_COLUMNS = (
@@ -43,11 +46,12 @@ def load_portfolio(
     kinds: tuple[DeviceKind, ...] = BUILT_IN_KINDS,
     charges: tuple[str, ...] = (),
     retail: tuple[str, ...] = (),
+    communities: Mapping[str, CommunitySettings] = MappingProxyType({}),
 ) -> Portfolio:
-    """Read and check a portfolio folder. homes.csv may use the names in `charges` and `retail` in those columns."""
+    """Read and check a portfolio folder. homes.csv may name these `charges`, `retail` tables and `communities`."""
     paths = _find_files(folder, ["homes", *(kind.file for kind in kinds)])
-    key = (kinds, charges, retail, *(signature(path) for path in paths.values()))
-    return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges, retail), _size_bytes).copy()
+    key = (kinds, charges, retail, tuple(communities.items()), *(signature(path) for path in paths.values()))
+    return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges, retail, communities), _size_bytes).copy()
 
 
 def _size_bytes(portfolio: Portfolio) -> int:
@@ -87,10 +91,12 @@ def _load(
     kinds: tuple[DeviceKind, ...],
     charges: tuple[str, ...],
     retail: tuple[str, ...],
+    communities: Mapping[str, CommunitySettings],
 ) -> Portfolio:
     has_network = "buses" in paths
     homes, _ = read_columns(paths["homes"], (*HOME_COLUMNS, BUS) if has_network else HOME_COLUMNS)
     _check_homes(paths["homes"], homes, charges, retail)
+    _check_communities(paths["homes"], homes, communities)
 
     tables = {}
     device_ids: list[str] = []
@@ -256,6 +262,30 @@ def _check_homes(path: Path, homes: pd.DataFrame, charges: tuple[str, ...], reta
         lambda row: f'retail is "{row.retail}", but flexbid.toml has no [retail.{row.retail}]. Add that table.',
     )
     _check_community_shares(path, homes)
+
+
+def _check_communities(path: Path, homes: pd.DataFrame, communities: Mapping[str, CommunitySettings]) -> None:
+    """Refuse a community that the settings lack, and one whose key goes by shares that no member has."""
+    refuse_rows(
+        path,
+        homes,
+        ~homes.community.isin(["", *communities]),
+        lambda row: (
+            f'community is "{row.community}", but flexbid.toml has no [communities.{row.community}]. Add that table.'
+        ),
+    )
+    for name, members in homes[homes.community != ""].groupby("community"):
+        rules = communities[str(name)]
+        if rules.key == "static" and not members.community_share.any():
+            setting = 'key = "static"'
+        elif rules.cost_key == "share" and not members.community_share[members.has_load].any():
+            setting = 'cost_key = "share"'
+        else:
+            continue
+        raise InputError(
+            f'{path}, line {members.line.iloc[0]}: no household of "{name}" has a community_share, but '
+            f"[communities.{name}] has {setting}. Give the members their shares, such as 0.25 for 25 %."
+        )
 
 
 def _check_community_shares(path: Path, homes: pd.DataFrame) -> None:

@@ -138,7 +138,7 @@ class SimulatedHomes:
         # Batteries come last, because their self-consumption responds to the other devices.
         for role, own_kwh in zip(reversed(stores), reversed(by_own_rule), strict=True):
             if role is stores.cycling:
-                own_kwh = self_consumption_kwh(role, flow_kwh)
+                own_kwh = self_consumption_kwh(role, flow_kwh, sites)
             wanted_kwh = np.where(np.isnan(setpoint_kw[role.device]), own_kwh, setpoint_kw[role.device] * hours)
             # The least that a thermal store must take for its draw not to empty it. Other devices have no minimum.
             for_draw_kwh = np.where(

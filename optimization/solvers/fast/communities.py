@@ -17,6 +17,7 @@ import numpy as np
 from optimization.arrays import Flags, Floats, take
 from optimization.devices import ByRole
 from optimization.problem import Problem, Schedule
+from optimization.sharing import NO_COMMUNITY
 from optimization.solvers.fast.kernels.homes import FREE, PAID
 from optimization.solvers.fast.kernels.iteration import StepSizes
 from optimization.solvers.fast.kernels.tables import SCENARIO, SUM_ROWS, SumRow
@@ -175,14 +176,13 @@ class Zoning:
             return
 
         discounted = replace(problem, sites=problem.sites.discounted())
-        meter_of_home = np.full(len(problem.sites), -1)
-        meter_of_home[meters.homes] = meters.meter
+        meter_of_home = meters.by_home(len(problem.sites))
         for meter, fee in enumerate(meters.fee_eur_per_kwh):
             self._homes.append(meter_of_home == meter)
             self.communities.append(CommunityZone(_only(discounted, self._homes[-1]), initial_prices, fee))
         self.zones = list(self.communities)
-        if (meter_of_home < 0).any():
-            self._homes.append(meter_of_home < 0)
+        if NO_COMMUNITY in meter_of_home:
+            self._homes.append(meter_of_home == NO_COMMUNITY)
             self.zones.append(Zone(_only(discounted, self._homes[-1]), initial_prices))
 
     def schedule(self, plans: list[ZonePlan], pool_shares: Floats, bid_kwh: Floats) -> Schedule:

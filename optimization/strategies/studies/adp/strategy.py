@@ -155,7 +155,9 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
         step = observation.step
         stores = observation.stores.cycling
         pool = build_pool(batteries, stores.past_kwh)
-        baseline_kwh = own_energy(observation.stores, observation.net_load_kwh, self_consumption=True).cycling
+        baseline_kwh = own_energy(
+            observation.stores, observation.net_load_kwh, self_consumption=True, sites=observation.sites
+        ).cycling
         least_kwh, most_kwh = stores.reach()
         blocks = potential(pool, least_kwh, baseline_kwh, most_kwh, loss_eur_per_kwh[step])
 
