@@ -11,6 +11,7 @@ from pathlib import Path
 from flows.backtest.replay import replay_day, stale_days
 from flows.day.memory import require_memory
 from flows.day.parameters import day_range, strategy_names
+from flows.day.portfolio_changes import shrinkage_warnings
 from flows.day.settlement import DayOutcome
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
@@ -51,6 +52,7 @@ def backfill(
     opened, days, strategies = check_call(workspace, first, last, strategy, plugins)
     context = RunContext.of(opened, "backfill")
     runner.info(*require_memory(opened, last, strategies))
+    runner.notify(*shrinkage_warnings(opened, "backfill", first))
     with opened.lock("backfill"):
         ingested, failures = ingest_all(runner, context, first, last)
         replayed = _DayGraph(runner, opened, days, strategies, preparation=preparation).run(after=ingested)

@@ -7,6 +7,7 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 
 from flows.day.memory import require_memory
+from flows.day.portfolio_changes import shrinkage_warnings
 from flows.live import steps
 from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
 from flows.live.schedule import trading_auctions
@@ -21,6 +22,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
     """Forecast tomorrow, bid for it, and settle the days whose readings have arrived."""
     with live_flow("run", runner, workspace, day, strategy, now) as live:
         runner.info(*require_memory(live.workspace, live.day, live.strategies))
+        live.notify(*shrinkage_warnings(live.workspace, "live", live.day))
         operations = live.workspace.settings.operations
         gate = live.markets.main.gate_closure(live.day)
         budget = Budget.until_gate(operations, gate, live.now, margin_seconds=60 * operations.margin_minutes)

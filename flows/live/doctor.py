@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.parameters import clock
+from flows.day.portfolio_changes import shrinkage_warnings
 from flows.day.strategy import resolve_strategy
 from flows.live import webhook
 from flows.live.ocpp_checks import check_ocpp
@@ -166,6 +167,9 @@ def _check_portfolio(workspace: OpenedWorkspace, day: date) -> Finding:
     if not homes:
         text = f"No home takes part on {day}. Check joins_on and leaves_on in homes.csv."
         return Finding("problem", "portfolio", text)
+    shrinkage = shrinkage_warnings(workspace, "live", day)
+    if shrinkage:
+        return Finding("warning", "portfolio", " ".join(notice.text for notice in shrinkage))
     if not devices:
         return Finding("warning", "portfolio", "There is no device to schedule. List them in portfolio/.")
     return Finding("ok", "portfolio", f"{count(homes, 'home')} with {count(devices, 'device')} on {day}.")

@@ -13,6 +13,7 @@ import pandas as pd
 from flows.report import tables
 from flows.report.as_settled import mean_home_count, workspace_as_settled
 from flows.report.comparison import Comparison, compare
+from flows.report.hidden_batteries import hidden_battery_warnings
 from flows.report.staleness import Staleness, find_stale
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace
@@ -43,7 +44,7 @@ class ReportSubject:
     @cached_property
     def warnings(self) -> list[str]:
         """What may make the savings wrong, or keeps them from being stated. It belongs beside the headline."""
-        return self.staleness.caveats
+        return [*self.staleness.caveats, *hidden_battery_warnings(self.as_settled, self.comparison.days)]
 
     @cached_property
     def caveats(self) -> list[str]:

@@ -24,6 +24,8 @@ class Portfolio:
     """With a network, `homes` also has `bus_id`."""
     assumptions: tuple[str, ...] = ()
     """A message for each file that leaves a property of its devices to a guessed default."""
+    blank_files: tuple[str, ...] = ()
+    """The device files that exist but lack even their headings, by their names without a suffix."""
 
     batteries = property(lambda self: self.table("batteries"))
     water_heaters = property(lambda self: self.table("water_heaters"))

@@ -115,7 +115,8 @@ def _load(
         parts = {name: read_columns(paths.get(name), columns)[0] for name, columns in NETWORK_FILES.items()}
         check_network(paths, parts | {"homes": homes}, device_ids)
         network = NetworkTables(**{name: table.drop(columns="line") for name, table in parts.items()})
-    return Portfolio(homes.drop(columns="line"), tables, network, tuple(assumptions))
+    blank_files = tuple(kind.file for kind in kinds if kind.file in paths and _is_blank(paths[kind.file]))
+    return Portfolio(homes.drop(columns="line"), tables, network, tuple(assumptions), blank_files)
 
 
 def _normalize_name(name: object) -> str:

@@ -47,9 +47,15 @@ def load_points(folder: Path, home_ids: pd.Series) -> pd.DataFrame:
     points["direction"] = points.direction.str.lower().replace(_DIRECTION_SYNONYMS)
     points["key"] = [point_key(point) for point in points.metering_point]
     for name, default in (("first_day", "1990-01-01"), ("last_day", "2099-12-31")):
-        points[name] = pd.to_datetime(points[name].replace("", default))
+        points[name] = _parse_days(path, points, name, default)
     _check_points(path, points, home_ids)
     return points
+
+
+def _parse_days(path: Path, points: pd.DataFrame, name: str, default: str) -> pd.Series:
+    days = pd.to_datetime(points[name].replace("", default), format="%Y-%m-%d", errors="coerce")
+    refuse_rows(path, points, days.isna(), lambda row: f'{name} is "{row[name]}". Write it as YYYY-MM-DD.')
+    return days
 
 
 def _check_points(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None:

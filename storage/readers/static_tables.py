@@ -9,7 +9,7 @@ import pandas as pd
 
 from storage.encoding import os_errors_as_input_errors
 from storage.readers.formats.detection import open_sheet
-from storage.readers.numbers import read_in_heading_unit, read_numbers
+from storage.readers.numbers import is_missing, read_in_heading_unit, read_numbers
 from storage.readers.sheet import Cells, Floats, Sheet, as_written, is_unnamed
 from storage.readers.sources import open_sources
 from storage.readers.times.parsing import DAY_SECONDS
@@ -38,6 +38,8 @@ def read_table(path: Path) -> pd.DataFrame:
     for heading in names:
         sheet.heading_for(snake_case(as_written(heading)))  # Raises if two different columns have this heading.
     date_cells = {heading: sheet.cells(heading) for heading, name in names.items() if name in _DATE_NAMES}
+    for heading, cells in date_cells.items():
+        _refuse_other_than_days(sheet, names[heading], cells)
     dates = parse_timestamps(sheet, date_cells, optional=tuple(date_cells))
     table: dict[str, object] = {}
     for heading, name in names.items():
@@ -51,6 +53,13 @@ def read_table(path: Path) -> pd.DataFrame:
             texts = _with_standard_booleans(cells, name)
         table[name] = pd.array([text or None for text in texts], dtype="str").take(cells.codes)
     return pd.DataFrame({**table, "line": sheet.lines})
+
+
+def _refuse_other_than_days(sheet: Sheet, name: str, cells: Cells) -> None:
+    """Refuse a cell with no digit. The reader of times would advise an option that only `flexbid ingest` has."""
+    for code, text in enumerate(cells.texts):
+        if not re.search(r"\d", text) and not is_missing(text) and text.lower() != "nat":
+            raise sheet.error(f'{name} is "{text}". Write it as YYYY-MM-DD, or leave it empty.', cells.first_row(code))
 
 
 def _read_quantity(sheet: Sheet, heading: str, name: str) -> Floats:

@@ -1,8 +1,10 @@
 from datetime import date
 
+import pandas as pd
 import pytest
 
 from storage.errors import InputError
+from storage.portfolio.points import load_points
 from storage.workspace import open_workspace
 from tests.storage.builders import PORTFOLIO, TANK, make_workspace
 
@@ -61,3 +63,43 @@ def test_an_edit_is_seen_at_once_and_a_change_in_memory_is_not(tmp_path):
     edited = make_workspace(tmp_path, homes=HOMES.replace(",5", ",6"))
     edited.portfolio.homes["pv_kwp"] = 99.0
     assert list(open_workspace(tmp_path).portfolio.homes.pv_kwp) == [6, 0]
+
+
+def dated_batteries(*rows):
+    heading = "device_id,joins_on,leaves_on,installed_on,home_id,capacity_kwh,charge_kw\n"
+    return heading + "".join(f"{row},roof,10,5\n" for row in rows)
+
+
+def with_shares(roof, flat):
+    return f"home_id,import_limit_kw,export_limit_kw,community_share,community\nroof,17,17,{roof}\nflat,17,17,{flat}\n"
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"batteries": dated_batteries("b,2025-03-02,2025-03-02,")}, "line 2: .*not after its joins_on"),
+        ({"batteries": dated_batteries("b,,2025-03-05,", "b,2025-03-04,,")}, "line 3: .*dates that overlap"),
+        ({"batteries": dated_batteries("b,,2025-03-04,", "b,2025-03-04,,")}, "line 3: .*an id of its own"),
+        ({"batteries": dated_batteries("b,,2025-03-02,2025-03-03")}, "not after its installed_on"),
+        ({"batteries": dated_batteries("b,2025-03-02,,2025-03-03")}, "before its installed_on"),
+        ({"batteries": dated_batteries("b,,,2025-02-31")}, "line 2: .*not a date"),
+        ({"batteries": dated_batteries("b,2025-03-04,,"), "homes": DATED}, "no day in common with its home"),
+        ({"homes": with_shares("0.5,", ",")}, "line 2: .*no community"),
+    ],
+)
+def test_dates_and_shares_that_contradict_each_other_are_refused(tmp_path, files, expected):
+    with pytest.raises(InputError, match=expected):
+        make_workspace(tmp_path, **files)
+
+
+def test_a_device_takes_part_from_the_day_it_joins_until_the_day_before_it_leaves(tmp_path):
+    batteries = dated_batteries("old,,03.03.2025,", "new,03.03.2025,,")
+    portfolio = make_workspace(tmp_path, batteries=batteries, evs=None).portfolio
+    assert [list(portfolio.on(date(2025, 3, day)).devices.index) for day in (2, 3)] == [["old"], ["new"]]
+
+
+@pytest.mark.parametrize("day", ["31.02.2025", "soon", "9999-12-31"])
+def test_a_bad_day_of_a_metering_point_is_refused_with_its_line(tmp_path, day):
+    (tmp_path / "metering_points.csv").write_text(f"metering_point,home_id,last_day\n1,roof,\n2,roof,{day}\n")
+    with pytest.raises(InputError, match=r"metering_points\.csv, line 3"):
+        load_points(tmp_path, pd.Series(["roof"]))
