@@ -16,6 +16,7 @@ A shadow strategy does not drive the real devices, so measurements do not apply 
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
@@ -40,6 +41,7 @@ from optimization.fleet import Fleet, State, Traces
 from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force
 from storage import calendar
+from storage.errors import DamagedFileError
 from storage.known import Known, as_measured, known_at, readings
 from storage.known.setpoints import driver
 from storage.notices import Notice
@@ -87,12 +89,20 @@ class StateEstimator:
         ledger, previous_day = previous_ledger(self.workspace, self.ledger, day, is_shadow)
         recent = self._known_since(min(calendar.day_start(site, day_before), self._now - pd.Timedelta(days=1)))
         record = ledger.plan_record(day_before) if previous_day == day_before else None
-        if record is None:
-            state = _booked_end(ledger, previous_day, fleet)
-            if not (previous_day and ledger.is_shadow(previous_day)):
-                state = _with_measured(state, fleet, recent)
-            return state, np.zeros(0)
+        if record is not None:
+            with suppress(DamagedFileError):  # The settings of the day before are lost, and must not cost this bid.
+                return self._projected_from_day_before(ledger, day, fleet, record, recent)
+        state = _booked_end(ledger, previous_day, fleet)
+        if not (previous_day and ledger.is_shadow(previous_day)):
+            state = _with_measured(state, fleet, recent)
+        return state, np.zeros(0)
 
+    def _projected_from_day_before(
+        self, ledger: Ledger, day: date, fleet: Fleet, record: PlanRecord, recent: Known
+    ) -> tuple[State, Floats]:
+        """Return `expected_start`, given the ledger and the plan of the day before."""
+        site = self.workspace.settings.site
+        day_before = day - timedelta(1)
         earlier = replace(self, workspace=workspace_for_day(self.workspace, ledger, day_before), ledger=ledger)
         earlier_site = earlier.workspace.settings.site
         starts = calendar.day_starts(earlier_site, day_before)

@@ -26,9 +26,16 @@ from storage.serialization import digest, pack, unpack
 
 INTRADAY_BIDS = "intraday_bids"
 INTRADAY_REVISIONS = "intraday_bid_revisions"
+REVISION_TABLES = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
+DECISION_REVISIONS = "decision_revisions"
+EXPORTS = "bid_exports"
+OWN_RULE_FLOWS = "own_rule_flows"
+OWN_RULE_COSTS = "own_rule_costs"
+OWN_RULE_SHARING = "own_rule_sharing"
 SETTLEMENT_TABLES = ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", "sharing", *books.TABLES)
 
 _STAGES_FOLDER = "stages"
+_FROZEN_FOLDER = "frozen"
 # The policy's arrays have a row for each device or home. They stay on disk, and a shard reads only its own rows.
 _POLICY_PREFIX = "plan.arrays."
 _POLICY_ARRAYS = tuple(f"{_POLICY_PREFIX}{name}" for name in ROW_KIND_OF)
@@ -87,6 +94,11 @@ class Ledger:
         """Tell whether the day is past the OPEN phase. This is cheaper than `phase`."""
         return self.decision(day) is not None
 
+    def was_not_bid(self, day: date) -> bool:
+        """Tell whether the day passed with no bid, and was opened only to be settled."""
+        decision = self.decision(day)
+        return decision is not None and bool(decision.get("no_bid", False))
+
     def is_settled(self, day: date) -> bool:
         return not self.read("evaluations", day).empty
 
@@ -100,11 +112,26 @@ class Ledger:
         decision = self.decision(day)
         return decision is not None and bool(decision.get("shadow", False))
 
+    def orders(self, table: str, day: date) -> pd.DataFrame:
+        """Return the day-ahead bid's `bids` or `blocks`. If that file is lost, they come from the revisions."""
+        rows = self.read(table, day)
+        if len(rows):
+            return rows
+        revisions = self.read(REVISION_TABLES[table], day)
+        if revisions.empty:
+            return rows
+        decision = self.decision(day)
+        current = revisions.revision.max() if decision is None else decision.get("revision", 1)
+        return revisions[revisions.revision == current]
+
     def secondary_bids(self, day: date) -> dict[str, pd.DataFrame]:
         """Return the current bid in each auction besides the day-ahead one."""
         rows = self.read(INTRADAY_BIDS, day)
         if rows.empty:
-            return {}
+            rows = self.read(INTRADAY_REVISIONS, day)  # In case that file is lost.
+            if rows.empty:
+                return {}
+            rows = rows[rows.revision == rows.groupby("auction").revision.transform("max")]
         return {str(auction): bid for auction, bid in rows.groupby("auction")}
 
     def time_reached(self, day: date, now: pd.Timestamp | None) -> pd.Timestamp:
@@ -140,7 +167,17 @@ class Ledger:
 
     def settlement_basis(self, day: date) -> SettlementBasis | None:
         arrays = self.lake.read_arrays(self._path(SettlementBasis.FOLDER, day))
-        return None if arrays is None else unpack(SettlementBasis, arrays)
+        if arrays is None:
+            return None
+        basis = unpack(SettlementBasis, arrays)
+        return replace(basis, contents={name: str(value) for name, value in basis.contents.items()})
+
+    def freeze(self, day: date) -> None:
+        """Keep a day's settlement for good, because some of the readings behind it are about to be erased."""
+        self.lake.write_arrays(self._path(_FROZEN_FOLDER, day), {"frozen": np.array(True)})
+
+    def is_frozen(self, day: date) -> bool:
+        return self.lake.read_arrays(self._path(_FROZEN_FOLDER, day)) is not None
 
     def closing_record(self, day: date) -> ClosingRecord | None:
         arrays = self.lake.read_arrays(self._path(ClosingRecord.FOLDER, day))
@@ -175,16 +212,7 @@ class Ledger:
         for table, frame in decision.tables.items():
             self.write(table, day, frame)
         self.write("bids", day, decision.bid)
-        row = {
-            **_FIGURES_WITHOUT_A_SOLVER,
-            **decision.figures,
-            "fallback": fallback,
-            "notes": "\n".join(decision.notes),
-            "version": _code_version(),
-            "fingerprint": fingerprint,
-            **(labels or {}),
-        }
-        self.write("decisions", day, pd.DataFrame([row]))
+        self.write("decisions", day, decision_row(decision, fingerprint, fallback, labels))
 
     def write_secondary_bids(self, trading_day: TradingDay) -> None:
         columns = ["start", "end", "price_eur_per_mwh", "volume_kwh"]
@@ -196,10 +224,10 @@ class Ledger:
         if bids:
             self.write(INTRADAY_BIDS, trading_day.day, pd.concat(bids))
 
-    def write_trades(self, trading_day: TradingDay) -> None:
-        """Write `positions`, unless the only trade is unconfirmed, and so follows from its bid and the prices."""
+    def write_trades(self, trading_day: TradingDay, *, is_current_bid: bool = True) -> None:
+        """Write `positions`, unless the only trade follows from the table `bids` and the prices."""
         trades = trading_day.trades
-        if len(trades) < 2 and not any(trade.confirmed for trade in trades):
+        if is_current_bid and len(trades) < 2 and not any(trade.confirmed for trade in trades):
             return
         positions = np.cumsum([trade.volume_kwh for trade in trades], axis=0)
         parts = [
@@ -254,12 +282,7 @@ class Ledger:
         by_home = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
         self.write("home_flows", day, _long_table("home_id", fleet.homes.ids, starts, by_home))
         self.write("home_costs", day, settlement.homes)
-        if shared := settlement.sharing:
-            by_member = {"received_kwh": shared.received_kwh, "given_kwh": shared.given_kwh}
-            member_ids = fleet.homes.ids[shared.members.home]
-            self.write("sharing", day, _long_table("home_id", member_ids, starts, by_member))
-        else:
-            self.delete("sharing", day)
+        self._write_sharing("sharing", trading_day, settlement)
 
         evaluation: dict[str, object] = {**settlement.figures, **labels}
         if self.mode == "live":
@@ -267,14 +290,48 @@ class Ledger:
         evaluation["version"] = _code_version()
         self.write("evaluations", day, pd.DataFrame([evaluation]))
 
+    def write_own_rule(self, trading_day: TradingDay, delivery: Delivery, settlement: Settlement) -> None:
+        """Write each home's flows and costs in the simulation of a live day under the devices' own rules."""
+        day = trading_day.day
+        by_home = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
+        flows = _long_table("home_id", trading_day.fleet.homes.ids, trading_day.terms.starts, by_home)
+        self.write(OWN_RULE_FLOWS, day, flows)
+        self.write(OWN_RULE_COSTS, day, settlement.homes)
+        self._write_sharing(OWN_RULE_SHARING, trading_day, settlement)
+
     def withdraw_settlement(self, day: date) -> None:
         """Delete a day's settlement. Call it before replacing anything that the settlement rests on."""
         self.lake.delete_arrays(self._path(ClosingRecord.FOLDER, day))
         for table in SETTLEMENT_TABLES:
             self.delete(table, day)
 
+    def _write_sharing(self, table: str, trading_day: TradingDay, settlement: Settlement) -> None:
+        shared = settlement.sharing
+        if not shared:
+            self.delete(table, trading_day.day)
+            return
+        by_member = {"received_kwh": shared.received_kwh, "given_kwh": shared.given_kwh}
+        member_ids = trading_day.fleet.homes.ids[shared.members.home]
+        self.write(table, trading_day.day, _long_table("home_id", member_ids, trading_day.terms.starts, by_member))
+
     def _path(self, folder: str, day: date) -> tuple[Any, ...]:
         return folder, self.mode, self.strategy, day
+
+
+def decision_row(
+    decision: Decision, fingerprint: str, fallback: str = "", labels: Mapping[str, object] | None = None
+) -> pd.DataFrame:
+    """Return the row of `decisions` that describes a bid. `labels` are further columns."""
+    row = {
+        **_FIGURES_WITHOUT_A_SOLVER,
+        **decision.figures,
+        "fallback": fallback,
+        "notes": "\n".join(decision.notes),
+        "version": _code_version(),
+        "fingerprint": fingerprint,
+        **(labels or {}),
+    }
+    return pd.DataFrame([row])
 
 
 def live_ledgers(lake: Lake, first: date | None = None, last: date | None = None) -> list[tuple[date, Ledger]]:

@@ -18,6 +18,7 @@ from optimization.market.terms import Terms
 from optimization.strategies.interface import Options
 from optimization.strategies.stages import Stage
 from storage import calendar
+from storage.errors import InputError
 from storage.markets import DAY_AHEAD, markets_of
 from storage.snapshots import with_config_snapshot
 from storage.workspace import OpenedWorkspace
@@ -36,6 +37,14 @@ def workspace_for_day(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> 
     return workspace if snapshot == workspace.terms else with_config_snapshot(workspace, snapshot)
 
 
+def workspace_or_todays(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> OpenedWorkspace:
+    """Return `workspace_for_day`, or today's if the day's snapshot is damaged. Never settle on this."""
+    try:
+        return workspace_for_day(workspace, ledger, day)
+    except InputError:
+        return workspace
+
+
 def restore_day(workspace: OpenedWorkspace, ledger: Ledger, day: date, record: PlanRecord) -> TradingDay:
     """Rebuild a live day as its records left it. `workspace` is the one from `workspace_for_day`.
 
@@ -46,7 +55,7 @@ def restore_day(workspace: OpenedWorkspace, ledger: Ledger, day: date, record: P
 
     provisional_plan = Stage(0, record.start, record.plan)
     trading_day = trading_day.apply(
-        BidPlaced(DAY_AHEAD, ledger.read("bids", day), ledger.read(BLOCKS, day), provisional_plan),
+        BidPlaced(DAY_AHEAD, ledger.orders("bids", day), ledger.orders(BLOCKS, day), provisional_plan),
         *(BidPlaced(auction, curves) for auction, curves in ledger.secondary_bids(day).items()),
     )
     if record.commitment is None:
@@ -89,7 +98,7 @@ def delivery_day_at(workspace: OpenedWorkspace, ledger: Ledger, moment: pd.Times
     site_date: date = moment.tz_convert(site.timezone).date()
     if site_date == day:
         return day
-    site_then = workspace_for_day(workspace, ledger, site_date).settings.site
+    site_then = workspace_or_todays(workspace, ledger, site_date).settings.site
     return site_date if calendar.local_day(site_then, moment) == site_date else day
 
 

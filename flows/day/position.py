@@ -19,8 +19,10 @@ SAME_EUR = 0.005
 
 
 def clear_day_ahead(trading_day: TradingDay, price_eur_per_mwh: Floats, rejected_block_share: float = 0.0) -> Traded:
-    """Clear the day-ahead curves and blocks at the published prices."""
-    curves = trading_day.curves[DAY_AHEAD]
+    """Clear the day-ahead curves and blocks at the published prices. With no bid, nothing is bought."""
+    curves = trading_day.curves.get(DAY_AHEAD)
+    if curves is None or curves.empty:
+        return Traded.at(DAY_AHEAD, np.zeros(len(price_eur_per_mwh)), price_eur_per_mwh)
     volume_kwh = cleared_position_kwh(
         trading_day.terms, curves, trading_day.blocks, price_eur_per_mwh, rejected_block_share
     )

@@ -86,15 +86,30 @@ class ClockRecord:
 
 
 @dataclass(frozen=True)
+class SentBid:
+    """The revision of a bid that reached an auction."""
+
+    strategy: str
+    revision: int
+    """0 if no bid did."""
+
+
+@dataclass(frozen=True)
 class SettlementBasis:
-    """The inputs that a live day was last settled on, to tell when it must be settled again."""
+    """What a live day was last settled on, to tell when it must be settled again."""
 
     FOLDER: ClassVar[str] = "settled"
 
     rows: Mapping[str, int]
-    """By kind of input, how many rows of the day were known."""
+    """By kind of input, how many rows of the day were known. Earlier releases stored this in place of `contents`."""
     start: State
     as_of: str
+    contents: Mapping[str, str] = field(default_factory=dict)
+    """A digest of each thing that the result depends on: see `flows.live.basis`."""
+    sent: Mapping[str, SentBid] = field(default_factory=dict)
+    """By auction, the bid that was cleared. Where none is named, it was the current one."""
+    own_rule: CarryOver | None = None
+    """What the simulation under the devices' own rules leaves to the next day. Earlier releases made none."""
 
 
 @dataclass(frozen=True)

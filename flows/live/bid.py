@@ -1,5 +1,7 @@
 """Makes and stores a live day's bid in its main market: the day-ahead auction, or the schedule on a tariff."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 
@@ -12,16 +14,19 @@ from flows.day.forecasts import GateForecast
 from flows.day.ledger import Ledger
 from flows.day.position import known_trades
 from flows.day.records import ExpectedState
+from flows.day.sent import as_sent, sent_bids
 from flows.day.strategy import StrategyChoice, resolve_strategy
-from flows.day.trading_day import BidPlaced, Phase, ResultsKnown, TradingDay
+from flows.day.trading_day import BidPlaced, ResultsKnown, TradingDay
 from flows.inputs.forecast import load_outlook
 from flows.live.fallbacks import bid_from_history, bid_with_fallbacks, deadline_in
-from flows.live.revisions import store_revision, would_be_shadow
+from flows.live.gates import why_bid_stands
+from flows.live.revisions import is_late, restore_decisions, store_revision, time_of_bid, would_be_shadow
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from forecasting.outlook import Outlook
+from optimization.strategies.interface import Decision
 from storage.errors import InputError
-from storage.markets import markets_of
+from storage.lake.damage import is_disk_full
 from storage.notices import Notice, texts
 from storage.snapshots import save_config_snapshot
 from storage.workspace import OpenedWorkspace
@@ -40,6 +45,8 @@ class BidOutcome:
     """Why the bid that was stored before still stands, if it does."""
     revision: int = 0
     """The number of the revision that was stored, if one was."""
+    unstored: Decision | None = None
+    """The day's only bid, if the disk had no room for it."""
 
     @property
     def notes(self) -> list[str]:
@@ -56,39 +63,29 @@ def bid_day(context: RunContext, day: date, strategy: str, seconds: float | None
         raise InputError(f"{strategy} knows what happened, so it cannot bid live. Run it with `flexbid backfill`.")
     ledger = Ledger(workspace.lake, context.mode, strategy)
     with workspace.lock("live"):
+        with _unless_disk_is_full():
+            restore_decisions(workspace.lake, day)
         reason = why_bid_stands(context, workspace, ledger, day)
         if reason:
             return BidOutcome(_stored_fallback(ledger, day) or "", kept=Notice.info("bid_stands", reason))
-        return _make_bid(context, save_config_snapshot(workspace), ledger, day, deadline_in(seconds))
-
-
-def why_bid_stands(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> str:
-    """Say why a day's stored bid may not be replaced. Return "" if it may, or if there is none."""
-    phase = ledger.phase(day)
-    if phase is Phase.OPEN:
-        return ""
-    clock = ledger.clock_record(day)
-    gate = markets_of(workspace.settings).main.gate_closure(day)
-    if clock.reached or (context.now and context.now > gate):
-        return f"The gate for {day} has closed"
-    if phase >= Phase.CLEARED:
-        return f"{day} is planned"
-    if context.is_rehearsal and clock.is_real:
-        return "This is a rehearsal"
-    return ""
+        with _unless_disk_is_full():
+            workspace = save_config_snapshot(workspace)
+        return _make_bid(context, workspace, ledger, day, deadline_in(seconds))
 
 
 def open_live_day(
     context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp
 ) -> tuple[TradingDay, ExpectedState]:
     """Return a day before its day-ahead bid, with any earlier auctions' trades, and its expected state at midnight."""
-    is_shadow = would_be_shadow(workspace, ledger, day)
+    is_shadow = would_be_shadow(workspace, ledger, day, time_of_bid(context))
     trading_day = TradingDay.open(workspace, day, resolve_strategy(workspace, ledger.strategy), as_of)
     trading_day = trading_day.apply(*(BidPlaced(name, bid) for name, bid in ledger.secondary_bids(day).items()))
     markets = trading_day.markets
     if any(auction.closes_before(markets.main) for auction in markets.secondary):
         known = day_view(workspace, trading_day.terms, as_of)
-        trading_day = trading_day.apply(ResultsKnown(known_trades(trading_day, known, None, is_shadow=is_shadow)))
+        sent = sent_bids(ledger, trading_day, markets.secondary, is_shadow=is_shadow)
+        trades = known_trades(as_sent(ledger, trading_day, sent), known, None, is_shadow=is_shadow)
+        trading_day = trading_day.apply(ResultsKnown(trades))
     estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
     state, prices = estimator.expected_start(day, trading_day.fleet, is_shadow)
     return trading_day, ExpectedState(state, prices)
@@ -120,6 +117,8 @@ def _make_bid(
     notices = missing_results(trading_day, market.name)
     if context.now is not None and context.now > market.gate_closure(day):
         text = "This bid was made after gate closure, from what was known at gate closure."
+        if is_late(workspace, day, context.now):
+            text += " It is stored, but it is no position."
         notices.append(Notice.info("late_bid", text))
 
     decision = None
@@ -143,16 +142,31 @@ def _make_bid(
         kept = Notice.warning("worse_fallback", f"This run could only have fallen back on {fallback}")
         return BidOutcome(stored_fallback, tuple(notices), kept)
 
-    revision = store_revision(
-        context,
-        ledger,
-        trading_day.apply(bid_placed(market, decision, start)),
-        decision,
-        fallback=fallback,
-        delivers_as="idle" if made_by == FROM_HISTORY else made_by,
-        forecast_fingerprint="" if outlook is None else outlook.fingerprint,
-    )
-    return BidOutcome(fallback, tuple(notices), revision=revision)
+    if workspace.terms:  # A bid is never stored without its snapshot.
+        with _unless_disk_is_full():
+            revision = store_revision(
+                context,
+                ledger,
+                trading_day.apply(bid_placed(market, decision, start)),
+                decision,
+                fallback=fallback,
+                delivers_as="idle" if made_by == FROM_HISTORY else made_by,
+                forecast_fingerprint="" if outlook is None else outlook.fingerprint,
+            )
+            return BidOutcome(fallback, tuple(notices), revision=revision)
+    if stored_fallback is not None:
+        return BidOutcome(stored_fallback, tuple(notices), Notice.warning("disk_full", "The disk is full"))
+    return BidOutcome(fallback, tuple(notices), unstored=decision)
+
+
+@contextmanager
+def _unless_disk_is_full() -> Iterator[None]:
+    """Leave the block if the disk is full, and go on after it."""
+    try:
+        yield
+    except OSError as error:
+        if not is_disk_full(error):
+            raise
 
 
 def _load_forecast(context: RunContext, trading_day: TradingDay, notices: list[Notice]) -> Outlook | None:

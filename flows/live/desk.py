@@ -1,15 +1,18 @@
 """`flexbid export desk`: choose the bid for the trading desk, warn of anything doubtful, and record the export."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import pandas as pd
 
-from flows.day.ledger import INTRADAY_REVISIONS, Ledger
-from flows.day.loading import workspace_for_day
+from flows.day.ledger import INTRADAY_REVISIONS, REVISION_TABLES, Ledger
+from flows.day.loading import workspace_or_todays
 from flows.day.parameters import stored_names
-from flows.live.revisions import EXPORTS
+from flows.day.sent import current_revision, record_export
+from flows.live.gates import why_bid_stands, why_closed
+from flows.live.revisions import restore_decisions
 from flows.report.desk import DeskFormat, bid_command, bids_table, desk_export
 from flows.runtime.context import RunContext
 from storage.calendar import local_day
@@ -55,13 +58,19 @@ def export_bid(
         warning = f"This is a backfill's bid for {day}, made afterwards on simulated devices. It is not for trading."
         return ExportedBid(text, [Notice.warning("backfill_bid", warning)])
 
+    context = RunContext.of(workspace, "live", now)
     # No run may replace the bid between reading it and recording which revision was exported.
     with between_commits(workspace.lake.root):
-        text = desk_export(RunContext.of(workspace, "live"), day, ledger.strategy, file_format, auction)
+        text = desk_export(context, day, ledger.strategy, file_format, auction)
         decision = _decision_of(ledger, day, market)
-        if market.is_main:
-            _record_export(ledger, day, int(decision.get("revision", 1)), now, file_format)
-    return ExportedBid(text, list(_warnings(workspace, ledger, market, day, decision, now, next_day)))
+        as_bid = workspace_or_todays(workspace, ledger, day)
+        is_before_gate = _is_before_gate(context, as_bid, ledger, day, market.name, now)
+        notices = list(_warnings(workspace, as_bid, ledger, market, day, decision, now, next_day))
+        try:
+            _record_export(context, ledger, day, market, file_format, is_before_gate=is_before_gate)
+        except OSError as error:
+            notices.append(_not_recorded(error))
+    return ExportedBid(text, notices)
 
 
 def _next_delivery_day(workspace: OpenedWorkspace, market: Market, now: pd.Timestamp) -> date:
@@ -78,9 +87,12 @@ def _choose_bid(
     """Fill in whichever of day, strategy and mode are not given. A live bid takes precedence over a backfill's."""
     lake = workspace.lake
     if mode in (None, "live"):
-        days = lake.days(bids_table(market), "live", strategy)
+        revisions_table = REVISION_TABLES["bids"] if market.is_main else INTRADAY_REVISIONS
+        days = sorted({*lake.days(bids_table(market), "live", strategy), *lake.days(revisions_table, "live", strategy)})
         if days and (day is None or day in days):
             day = day or (next_day if next_day in days else days[-1])
+            with suppress(OSError), between_commits(lake.root):
+                restore_decisions(lake, day)  # They say which strategy drives.
             return day, Ledger(lake, "live", strategy or driver(workspace, day))
 
     strategy = strategy or workspace.settings.planning.strategy
@@ -109,14 +121,45 @@ def _decision_of(ledger: Ledger, day: date, market: Market) -> pd.Series:
     return decision
 
 
-def _record_export(ledger: Ledger, day: date, revision: int, now: pd.Timestamp, file_format: DeskFormat) -> None:
-    record = pd.DataFrame({"revision": [revision], "exported_at": now, "format": file_format})
-    earlier = ledger.read(EXPORTS, day)
-    ledger.write(EXPORTS, day, pd.concat([earlier, record]) if len(earlier) else record)
+def _is_before_gate(
+    context: RunContext, as_bid: OpenedWorkspace, ledger: Ledger, day: date, auction: str, now: pd.Timestamp
+) -> bool:
+    """Tell whether an export can still reach the auction. A clock that is set back does not reopen it."""
+    markets = markets_of(as_bid.settings)
+    market = markets[auction]
+    if now > market.gate_closure(day):
+        return False
+    driving = replace(ledger, strategy=driver(as_bid, day))
+    if market.is_main:
+        return not why_bid_stands(context, as_bid, driving, day)
+    return not why_closed(context, driving, markets, day, market, now)
+
+
+def _record_export(
+    context: RunContext, ledger: Ledger, day: date, market: Market, file_format: DeskFormat, *, is_before_gate: bool
+) -> None:
+    row = {
+        "revision": current_revision(ledger, day, market),
+        "exported_at": context.now and context.now.tz_convert("UTC"),
+        "format": file_format,
+        "auction": market.name,
+        "before_gate": is_before_gate,
+        "rehearsal": context.is_rehearsal,
+    }
+    record_export(ledger, day, row)
+
+
+def _not_recorded(error: OSError) -> Notice:
+    text = (
+        f"This export could not be recorded ({error.strerror or error}), so the books may take another revision for "
+        "the position. Export it again once the lake can be written, or put the desk's confirmations in inbox/trades/."
+    )
+    return Notice.warning("export_not_recorded", text)
 
 
 def _warnings(
     workspace: OpenedWorkspace,
+    as_bid: OpenedWorkspace,
     ledger: Ledger,
     market: Market,
     day: date,
@@ -124,8 +167,7 @@ def _warnings(
     now: pd.Timestamp,
     next_day: date,
 ) -> Iterator[Notice]:
-    # The gate is that of the settings with which the day was bid.
-    gate = markets_of(workspace_for_day(workspace, ledger, day).settings)[market.name].gate_closure(day)
+    gate = markets_of(as_bid.settings)[market.name].gate_closure(day)
     if now > gate:
         yield Notice.warning("stale_bid", f"This bid is stale: the gate for {day} closed at {gate:%Y-%m-%d %H:%M} UTC.")
     if day > next_day:
@@ -134,7 +176,14 @@ def _warnings(
         text = f"This bid is a fallback: it was made by {fallback}, not by {ledger.strategy}."
         yield Notice.warning("fallback_bid", text)
     if decision.get("shadow"):
-        yield Notice.warning("shadow_bid", f"This bid is a shadow's: the devices follow {driver(workspace, day)}.")
+        text = f"This bid is a shadow's: the devices follow {driver(workspace, day)}."
+        if now <= gate:
+            text += (
+                " The last bid that is exported before the gate is the position, so export the one that you send last."
+            )
+        yield Notice.warning("shadow_bid", text)
+    if market.is_main and decision.get("late"):
+        yield Notice.warning("late_bid", "This bid was made after its gate, and is no position.")
     if decision.get("rehearsal") and not RunContext.rehearses(now):
         yield Notice.warning("rehearsal_bid", "This bid was made in a rehearsal, with --now.")
     if now <= gate and decision.get("terms") not in (None, config_snapshot_name(workspace)):

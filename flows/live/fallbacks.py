@@ -87,12 +87,15 @@ def bid_from_history(trading_day: TradingDay, start: State, cutoff: pd.Timestamp
     if trading_day.trades:
         volume_kwh -= terms.by_product(total_position_kwh(trading_day.trades))
 
-    # A placeholder plan: stationary devices keep their level, and EVs have none.
-    level_kwh = np.r_[start.residents.level_kwh, np.full(fleet.devices.visits.sum(), np.nan)]
-    resting_levels = level_kwh[:, None].repeat(len(terms.starts), 1)
-    plan = Plan(np.zeros_like(resting_levels), resting_levels)
     note = f"The bid is the typical day of the last {days} days, and the devices run uncontrolled."
-    return Decision(quantity_bid(terms, fleet, volume_kwh), plan, notes=(note,))
+    return Decision(quantity_bid(terms, fleet, volume_kwh), resting_plan(trading_day, start), notes=(note,))
+
+
+def resting_plan(trading_day: TradingDay, start: State) -> Plan:
+    """Return a placeholder for a day that runs uncontrolled: stationary devices keep their level, and EVs have none."""
+    level_kwh = np.r_[start.residents.level_kwh, np.full(trading_day.fleet.devices.visits.sum(), np.nan)]
+    resting_levels = level_kwh[:, None].repeat(len(trading_day.terms.starts), 1)
+    return Plan(np.zeros_like(resting_levels), resting_levels)
 
 
 def _recent_readings(trading_day: TradingDay, cutoff: pd.Timestamp) -> tuple[int, Known]:

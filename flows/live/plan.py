@@ -6,6 +6,7 @@ from datetime import date
 from functools import cache, partial
 
 import pandas as pd
+from storage.lake.damage import is_disk_full
 
 from flows.day.actuals import day_ahead_prices, day_view
 from flows.day.decisions import DecisionPoint
@@ -15,8 +16,11 @@ from flows.day.ledger import Ledger
 from flows.day.loading import delivery_day_at, restore_day, workspace_for_day
 from flows.day.position import known_trades
 from flows.day.records import ExpectedState, PlanRecord
+from flows.day.sent import as_sent, is_current_bid, standing_bids
 from flows.day.trading_day import Phase, ResultsKnown, TradingDay, total_position_kwh
 from flows.day.triggers import Triggers
+from flows.live.recovery import remake_plan_record
+from flows.live.revisions import restore_decisions
 from flows.runtime.context import RunContext
 from optimization.delivery.step import Commitment
 from storage.errors import InputError, WorkspaceBusyError
@@ -31,19 +35,30 @@ def plan_day(context: RunContext, day: date, strategy: str, seconds: float | Non
     """Write the setpoints for the cleared position. Return False while the auction's prices are not in."""
     workspace = context.open_workspace()
     with workspace.lock("live"):
-        return cleared_day(workspace, context, day, strategy, seconds) is not None
+        return cleared_day(workspace, context, day, strategy, seconds, must_store=True) is not None
 
 
 def cleared_day(
-    workspace: OpenedWorkspace, context: RunContext, day: date, strategy: str, seconds: float | None = None
+    workspace: OpenedWorkspace,
+    context: RunContext,
+    day: date,
+    strategy: str,
+    seconds: float | None = None,
+    *,
+    must_store: bool = False,
 ) -> TradingDay | None:
     """Return a live day with the trades that are known now, and its plan. Return None while the prices are not in.
 
-    If the day has no plan on those prices yet, it is made first. It is stored unless another command holds the lock.
+    If the day has no plan on those prices yet, it is made first. It is stored unless another command holds the lock
+    or the disk is full. With `must_store`, a full disk is an error.
     """
     ledger = Ledger(workspace.lake, context.mode, strategy)
-    with suppress(WorkspaceBusyError), workspace.lock("live", 0):
-        return _update_day(context, workspace, ledger, day, seconds, store=True)
+    try:
+        with suppress(WorkspaceBusyError), workspace.lock("live", 0):
+            return _update_day(context, workspace, ledger, day, seconds, store=True)
+    except OSError as error:
+        if must_store or not is_disk_full(error):
+            raise
     return _update_day(context, workspace, ledger, day, seconds, store=False)
 
 
@@ -106,23 +121,28 @@ def decision_point_now(
 def _update_day(
     context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, seconds: float | None, *, store: bool
 ) -> TradingDay | None:
-    record = ledger.plan_record(day)
-    if record is None or not ledger.has_bid(day):
+    if store and not ledger.has_bid(day):
+        restore_decisions(ledger.lake, day)
+    if not ledger.has_bid(day):
         command = f"flexbid run --day {day}"
         raise InputError(f"There is no live bid of {ledger.strategy} for {day}. Make one with `{command}`.")
-    trading_day = restore_day(workspace_for_day(workspace, ledger, day), ledger, day, record)
+    workspace = workspace_for_day(workspace, ledger, day)
+    record = ledger.plan_record(day) or remake_plan_record(context, workspace, ledger, day, seconds)
+    trading_day = restore_day(workspace, ledger, day, record)
 
     # `--now` may name a time in the future, and that has not really passed.
     reached = ledger.time_reached(day, context.now)
     passed = min(reached, pd.Timestamp.now("UTC"))
-    if store and passed > trading_day.start:
-        ledger.store(day, replace(ledger.clock_record(day), reached=passed.isoformat()))
+    clock = ledger.clock_record(day)
+    if store and passed > trading_day.start and clock.reached != passed.isoformat():
+        ledger.store(day, replace(clock, reached=passed.isoformat()))
 
     known = day_view(trading_day.workspace, trading_day.terms, context.now)
     prices = day_ahead_prices(trading_day.terms, known)
     if prices is None:
         return None
-    trades = known_trades(trading_day, known, prices, is_shadow=ledger.is_shadow(day))
+    sent = standing_bids(ledger, trading_day)
+    trades = known_trades(as_sent(ledger, trading_day, sent), known, prices, is_shadow=ledger.is_shadow(day))
     trading_day = replace(trading_day, trades=trades)
     results = Commitment(total_position_kwh(trades), prices)
 
@@ -130,7 +150,7 @@ def _update_day(
     clock_time = context.now or reached
     is_clock_set_back = clock_time < pd.Timestamp(record.planned_at or 0, tz="UTC")
     if store and not is_clock_set_back:
-        ledger.write_trades(trading_day)
+        ledger.write_trades(trading_day, is_current_bid=is_current_bid(ledger, trading_day, sent))
     has_new_results = not is_clock_set_back and record.results_digest != digest(results)
     if not has_new_results and trading_day.phase >= Phase.CLEARED:
         return trading_day
@@ -151,7 +171,7 @@ def _update_day(
         planned_at = min(clock_time, passed)
         with ledger.transaction() as draft:
             draft.store(day, _updated_record(record, trading_day, digest(results), planned_at))
-            if needs_first_plan:
+            if needs_first_plan and not ledger.was_not_bid(day):
                 draft.write_setpoints(trading_day, first_step=first_open_step)
     return trading_day
 

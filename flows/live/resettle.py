@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from flows.day.actuals import day_ahead_prices, day_view
 from flows.day.ledger import Ledger, live_ledgers
 from flows.day.loading import stored_terms, workspace_for_day
 from flows.day.parameters import clock, day_range, stored_names
-from flows.day.position import SAME_EUR
+from flows.day.position import SAME_EUR, known_trades
+from flows.day.sent import as_sent, sent_bids
 from flows.day.terms import fleet_on
 from flows.day.trading_day import TradingDay
+from flows.live.backlog import mark_due
+from flows.live.basis import damaged_inputs, opening_of, starts_elsewhere
 from flows.live.plan import cleared_day
+from flows.live.revisions import amend_decision
 from flows.live.settle import book_live_day, settle_live_day
 from flows.report.comparison import COST_COMPONENTS
 from flows.report.formatting import Table, count, number
@@ -70,31 +75,54 @@ def _resettle_day(
     context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, notes: list[str], *, apply: bool
 ) -> Mapping[str, float] | None:
     """Return the day's figures on today's terms. If it must be left out, add the reason to `notes` and return None."""
+    if ledger.is_frozen(day):
+        notes.append(f"{day} is left out: readings that it was settled on have been erased.")
+        return None
     as_bid = workspace_for_day(workspace, ledger, day)
     if markets_of(as_bid.settings).main.name != markets_of(workspace.settings).main.name:
         notes.append(f"{day} is left out: it cannot move between the auction and a tariff.")
         return None
 
+    if damaged := damaged_inputs(as_bid, day):
+        notes.append(f"{day} is left out: files of its {damaged} are damaged. Run `flexbid verify`.")
+        return None
+
     trading_day = cleared_day(as_bid, context, day, ledger.strategy)
     record = ledger.plan_record(day)
-    result = None
+    settled = None
     if trading_day and record:
+        trading_day = _on_recorded_position(ledger, trading_day, context.now)
+        # Deliveries stand unless an earlier release began them from other levels than the day before left.
+        keep_deliveries = not starts_elsewhere(ledger, day, opening_of(as_bid, ledger, day, record.fleet, context.now))
         trading_day = _with_todays_settings(workspace, trading_day, notes)
         terms = stored_terms(trading_day.workspace, day, trading_day.choice.options, record)
-        result = settle_live_day(context, ledger, replace(trading_day, terms=terms), keep_deliveries=True)
-    if result is None or record is None:
+        trading_day = replace(trading_day, terms=terms)
+        opening = opening_of(trading_day.workspace, ledger, day, trading_day.fleet, context.now)
+        settled = settle_live_day(context, ledger, trading_day, opening, keep_deliveries=keep_deliveries)
+    if settled is None or record is None:
         notes.append(f"{day} is left out: its readings or prices are not known at {context.now:%Y-%m-%d %H:%M} UTC.")
         return None
 
-    start, settled = result
     if apply:
         snapshot = save_config_snapshot(settled.trading_day.workspace)
         settled = replace(settled, trading_day=replace(settled.trading_day, workspace=snapshot))
+        sent = sent_bids(ledger, settled.trading_day, settled.trading_day.markets, is_shadow=ledger.is_shadow(day))
+        mark_due(ledger.lake, [day + timedelta(1)])  # The next run carries the change forward.
         with ledger.transaction() as draft:
             draft.store(day, replace(record, fleet=settled.trading_day.fleet))
-            draft.write("decisions", day, ledger.read("decisions", day).assign(terms=snapshot.terms))
-            book_live_day(draft, settled, start, context.now)
+            amend_decision(ledger, draft, day, ledger.read("decisions", day).assign(terms=snapshot.terms))
+            book_live_day(context, draft, settled, opening, sent)
     return settled.settlement.figures
+
+
+def _on_recorded_position(ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp | None) -> TradingDay:
+    """Give the day the position that its exports and gates show. An earlier release always took the current bid."""
+    is_shadow = ledger.is_shadow(trading_day.day)
+    sent = sent_bids(ledger, trading_day, trading_day.markets, is_shadow=is_shadow)
+    known = day_view(trading_day.workspace, trading_day.terms, as_of)
+    prices = day_ahead_prices(trading_day.terms, known)
+    trades = known_trades(as_sent(ledger, trading_day, sent), known, prices, is_shadow=is_shadow)
+    return replace(trading_day, trades=trades)
 
 
 def _with_todays_settings(workspace: OpenedWorkspace, trading_day: TradingDay, notes: list[str]) -> TradingDay:

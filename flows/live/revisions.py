@@ -5,34 +5,60 @@ from datetime import date
 
 import pandas as pd
 
-from flows.day.ledger import INTRADAY_BIDS, INTRADAY_REVISIONS, Ledger
+from flows.day.ledger import (
+    DECISION_REVISIONS,
+    EXPORTS,
+    INTRADAY_BIDS,
+    INTRADAY_REVISIONS,
+    REVISION_TABLES,
+    Ledger,
+    decision_row,
+)
 from flows.day.records import PlanRecord
+from flows.day.sent import current_revision
 from flows.day.trading_day import Phase, TradingDay
+from flows.live.backlog import mark_due
 from flows.migrations import format_1
-from flows.runtime.context import RunContext
+from flows.runtime.context import REHEARSAL_OFFSET, RunContext
 from flows.runtime.version import VERSION
 from optimization.market.orders import BLOCKS
 from optimization.strategies.interface import Decision
 from storage.known.setpoints import driver
+from storage.lake import Lake
+from storage.markets import markets_of
+from storage.notices import Notice
 from storage.serialization import digest
 from storage.workspace import OpenedWorkspace
 
-REVISION_TABLES = {"bids": "bid_revisions", BLOCKS: "block_revisions"}
-EXPORTS = "bid_exports"
 # A new revision replaces all of the day's tables but its history, and its bids in auctions before the day-ahead one.
-_SURVIVING_TABLES = {*REVISION_TABLES.values(), EXPORTS, INTRADAY_BIDS, INTRADAY_REVISIONS}
+_SURVIVING_TABLES = {*REVISION_TABLES.values(), DECISION_REVISIONS, EXPORTS, INTRADAY_BIDS, INTRADAY_REVISIONS}
 
 
-def would_be_shadow(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> bool:
+def would_be_shadow(workspace: OpenedWorkspace, ledger: Ledger, day: date, now: pd.Timestamp) -> bool:
     """Tell whether a bid by this strategy would be a shadow of the one that drives the devices.
 
-    The first strategy to bid for a day drives. The configured one takes over from it, until the day has cleared.
+    The first strategy to bid for a day drives. The configured one takes over from it, until the gate has closed or
+    the day has cleared.
     """
     current_driver = replace(ledger, strategy=driver(workspace, day))
     if current_driver.strategy == ledger.strategy or not current_driver.has_bid(day):
         return False
     is_configured = ledger.strategy == workspace.settings.planning.strategy
-    return not is_configured or current_driver.phase(day) >= Phase.CLEARED
+    return not is_configured or is_late(workspace, day, now) or current_driver.phase(day) >= Phase.CLEARED
+
+
+def is_late(workspace: OpenedWorkspace, day: date, made_at: pd.Timestamp) -> bool:
+    """Tell whether a day-ahead bid has missed its gate. A tariff's schedule has none to miss."""
+    market = markets_of(workspace.settings).main
+    return market.takes_orders and made_at > market.gate_closure(day)
+
+
+def time_of_bid(context: RunContext) -> pd.Timestamp:
+    """Return the time of a bid that is ready now. On the real clock that is later than the start of its task."""
+    real_time = pd.Timestamp.now("UTC")
+    if context.now is None:
+        return real_time
+    return context.now if abs(real_time - context.now) > REHEARSAL_OFFSET else max(real_time, context.now)
 
 
 def store_revision(
@@ -63,22 +89,29 @@ def store_revision(
     fingerprint = digest(
         VERSION, workspace.terms, trading_day.terms, forecast_fingerprint, record.start, orders, fallback
     )
-    is_shadow = would_be_shadow(workspace, ledger, day)
+    made_at = time_of_bid(context)
+    is_shadow = would_be_shadow(workspace, ledger, day, made_at)
 
     current = ledger.decision(day)
     if current is not None:
         stored = (current.get("fingerprint"), current.get("shadow"), current.get("rehearsal"))
-        if stored == (fingerprint, is_shadow, context.is_rehearsal):
+        is_whole = ledger.plan_record(day, brief=True) is not None and len(ledger.read("bids", day)) == len(
+            decision.bid
+        )
+        if is_whole and stored == (fingerprint, is_shadow, context.is_rehearsal):
             return 0
 
-    number = current_revision(ledger, day) + 1
+    number = current_revision(ledger, day, trading_day.markets.main) + 1
     labels = {
         "revision": number,
-        "made_at": context.now or pd.Timestamp.now("UTC"),
+        "made_at": made_at,
+        "late": is_late(workspace, day, made_at),
         "cause": _cause(workspace, ledger, day, record, fallback),
         "rehearsal": context.is_rehearsal,
     }
     previous_driver = replace(ledger, strategy=driver(workspace, day))
+    if previous_driver.is_settled(day):
+        mark_due(ledger.lake, [day])
     with ledger.transaction() as draft:
         for table in set(ledger.lake.tables()) - _SURVIVING_TABLES:
             draft.delete(table, day)
@@ -92,30 +125,40 @@ def store_revision(
         draft.store(day, record)
         draft.store(day, replace(ledger.clock_record(day), is_real=not context.is_rehearsal))
         draft.write_setpoints(trading_day)
-        decision_labels = {**labels, "shadow": is_shadow, "terms": workspace.terms}
+        decision_labels = {**labels, "shadow": is_shadow, "terms": workspace.terms, "forecast": forecast_fingerprint}
         draft.write_decision(day, decision, fingerprint, fallback, decision_labels)
+        _keep_decision(ledger, draft, day, decision_row(decision, fingerprint, fallback, decision_labels))
         if not is_shadow and previous_driver.strategy != ledger.strategy and previous_driver.has_bid(day):
             demoted = previous_driver.read("decisions", day).assign(shadow=True)
-            replace(draft, strategy=previous_driver.strategy).write("decisions", day, demoted)
+            amend_decision(previous_driver, replace(draft, strategy=previous_driver.strategy), day, demoted)
     return number
 
 
-def current_revision(ledger: Ledger, day: date) -> int:
-    """Return the number of the day's current bid, or 0 if it has none."""
-    decision = ledger.decision(day)
-    return 0 if decision is None else int(decision.get("revision", 1))
+def amend_decision(ledger: Ledger, draft: Ledger, day: date, row: pd.DataFrame) -> None:
+    """Replace a day's row of `decisions`, and keep a copy from which it can be restored."""
+    draft.write("decisions", day, row)
+    _keep_decision(ledger, draft, day, row)
 
 
-def unsent_revision(ledger: Ledger, day: date) -> str:
-    """Return a warning if the desk was last given another revision than the current one, and otherwise ""."""
-    exports = ledger.read(EXPORTS, day)
-    current = current_revision(ledger, day)
-    if exports.empty or not current:
-        return ""
-    sent = int(exports.revision.iloc[-1])
-    if sent == current:
-        return ""
-    return f"Revision {sent} of the bid for {day} was exported, but the books hold revision {current}."
+def restore_decisions(lake: Lake, day: date) -> list[Notice]:
+    """Write each lost row of `decisions` again from its copy. Without the row, the day would seem to have no bid."""
+    copies = lake.read(DECISION_REVISIONS, day, day, "live")
+    if copies.empty:
+        return []
+    present = lake.read("decisions", day, day, "live", columns=["strategy"]).strategy
+    notices = []
+    for strategy, rows in copies[~copies.strategy.isin(present)].groupby("strategy"):
+        Ledger(lake, "live", str(strategy)).write("decisions", day, rows.tail(1))
+        text = f"The record of the bid of {strategy} for {day} was lost, and is restored from its copy."
+        notices.append(Notice.warning("decision_restored", text))
+    return notices
+
+
+def _keep_decision(ledger: Ledger, draft: Ledger, day: date, row: pd.DataFrame) -> None:
+    earlier = ledger.read(DECISION_REVISIONS, day)
+    if len(earlier) and "revision" in row:
+        row = pd.concat([earlier[earlier.revision != row.revision.iloc[0]], row])
+    draft.write(DECISION_REVISIONS, day, row)
 
 
 def _earlier_revisions(ledger: Ledger, day: date, table: str) -> pd.DataFrame:

@@ -12,11 +12,14 @@ from flows.day.decisions import DecisionPoint
 from flows.day.forecasts import GateForecast
 from flows.day.ledger import INTRADAY_REVISIONS, Ledger
 from flows.day.records import ExpectedState
+from flows.day.sent import current_revision, unsent_revision
 from flows.day.trading_day import BidPlaced, TradingDay
 from flows.inputs.forecast import forecast_as_of
 from flows.live.bid import missing_results, open_live_day
 from flows.live.fallbacks import bid_with_fallbacks, deadline_in
+from flows.live.gates import why_closed
 from flows.live.plan import cleared_day, decision_point_now
+from flows.live.revisions import time_of_bid
 from flows.runtime.context import RunContext
 from storage.markets import Market, markets_of
 from storage.notices import Notice, texts
@@ -70,21 +73,21 @@ def bid_in_auction(
 
         # Prefer the auction as the day's own settings describe it, which may differ from today's.
         market = next((each for each in trading_day.markets if each.name == auction), markets[auction])
-        reason = _why_closed(context, ledger, trading_day, market, now)
+        reason = why_closed(context, ledger, trading_day.markets, day, market, now)
         if reason:
             return TradeOutcome(has_bid, (Notice.info("gate_closed", reason),), kept=True)
         if market not in trading_day.secondary_auctions:
             text = f"{day} was bid by {trading_day.choice.name}, which did not trade in {auction}."
             return TradeOutcome(False, (Notice.info("not_trading", text),))
-        return _bid(ledger, trading_day, market, get_point, now, deadline)
+        return _bid(context, ledger, trading_day, market, get_point, deadline)
 
 
 def _bid(
+    context: RunContext,
     ledger: Ledger,
     trading_day: TradingDay,
     market: Market,
     get_point: Callable[[], DecisionPoint],
-    now: pd.Timestamp,
     deadline: float | None,
 ) -> TradeOutcome:
     # The fallback is `deterministic` from the same position: a plain quantity on the median forecast.
@@ -98,7 +101,13 @@ def _bid(
         has_bid = market.name in trading_day.curves
         return TradeOutcome(has_bid, notices, kept=has_bid)
     fallback = FALLBACK if result.failures else ""
-    _store_revision(ledger, trading_day, BidPlaced(market.name, result.decision.bid), now, fallback)
+    made_at = time_of_bid(context)
+    _store_revision(ledger, trading_day, BidPlaced(market.name, result.decision.bid), made_at, fallback)
+    if made_at > market.gate_closure(trading_day.day):
+        text = f"The gate of {market.name} closed before the bid was ready. It is stored, but it is no position."
+        notices += (Notice.warning("gate_missed", text),)
+    elif unsent := unsent_revision(ledger, trading_day.day, market):
+        notices += (Notice.warning("unsent_revision", f"{unsent} Export it before the gate closes."),)
     return TradeOutcome(True, notices, fallback)
 
 
@@ -110,30 +119,6 @@ def _point_before_day_ahead(
     return DecisionPoint(context, trading_day, forecast, now, start)
 
 
-def _why_closed(context: RunContext, ledger: Ledger, trading_day: TradingDay, market: Market, now: pd.Timestamp) -> str:
-    """Say why the auction takes no bid any more, or return "".
-
-    It stays closed to a clock that is set back, once the day has its result or has gone on to a later auction.
-    """
-    day = trading_day.day
-    later = {auction.name for auction in trading_day.markets if market.closes_before(auction)}
-    with_result = set(ledger.read("positions", day).reindex(columns=["auction"]).auction)
-    with_bid = set(trading_day.curves)
-    if ledger.has_bid(day):
-        with_bid.add(trading_day.markets.day_ahead.name)
-    has_moved_on = market.name in with_result or bool(later & (with_result | with_bid))
-
-    reached = ledger.time_reached(day, now)
-    record = ledger.plan_record(day, brief=True)
-    if record and record.planned_at:
-        reached = max(reached, pd.Timestamp(record.planned_at))
-    if has_moved_on or reached > market.gate_closure(day):
-        return f"The gate of {market.name} for {day} has closed."
-    if context.is_rehearsal and ledger.clock_record(day).is_real:
-        return "This is a rehearsal of a real day."
-    return ""
-
-
 def _store_revision(ledger: Ledger, trading_day: TradingDay, bid: BidPlaced, now: pd.Timestamp, fallback: str) -> None:
     """Store the bid as the auction's next revision, unless it only repeats the current one."""
     day = trading_day.day
@@ -141,10 +126,16 @@ def _store_revision(ledger: Ledger, trading_day: TradingDay, bid: BidPlaced, now
     if current is not None and np.array_equal(current[bid.curves.columns].to_numpy(), bid.curves.to_numpy()):
         return
     earlier = ledger.read(INTRADAY_REVISIONS, day)
-    number = 1 if current is None else int(earlier.revision[earlier.auction == bid.auction].max()) + 1
-    revisions = bid.curves.assign(auction=bid.auction, revision=number, made_at=now, fallback=fallback)
+    market = trading_day.markets[bid.auction]
+    revisions = bid.curves.assign(
+        auction=bid.auction,
+        revision=current_revision(ledger, day, market) + 1,
+        made_at=now,
+        late=now > market.gate_closure(day),
+        fallback=fallback,
+    )
     if len(earlier):
-        revisions = pd.concat([earlier[revisions.columns], revisions])
+        revisions = pd.concat([earlier.reindex(columns=revisions.columns), revisions])
     with ledger.transaction() as draft:
         draft.write(INTRADAY_REVISIONS, day, revisions)
         draft.write_secondary_bids(trading_day.apply(bid))

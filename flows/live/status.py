@@ -3,17 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
 
 from flows.day.ledger import INTRADAY_REVISIONS, Ledger
-from flows.day.loading import workspace_for_day
+from flows.day.loading import workspace_or_todays
 from flows.day.parameters import clock, strategy_names
+from flows.day.position import SAME_EUR
+from flows.day.sent import unsent_revision
+from flows.live.backlog import days_between
 from flows.live.controller_health import controller_findings
-from flows.live.revisions import unsent_revision
+from flows.live.recovery import is_after_rehearsal
 from flows.live.schedule import trading_auctions
 from flows.report.formatting import count, local_time
+from flows.runtime.context import RunContext
 from storage.calendar import day_start, local_day
 from storage.inputs.store import newest
 from storage.known import known_at
@@ -22,6 +27,12 @@ from storage.workspace import OpenedWorkspace, open_workspace
 
 RESULTS_GRACE = pd.Timedelta(hours=1)
 """How long an intraday auction's results may be late before that is a problem."""
+SAVING_DAYS = 14
+"""The saving against the devices' own rules is summed over this many of the last settled days."""
+# One day's loss is often chance. A sum counts from the first of these numbers of days, and a loss on every day from the
+# second.
+_DAYS_FOR_A_SUM = 7
+_DAYS_FOR_A_STREAK = 3
 
 
 @dataclass(frozen=True)
@@ -47,8 +58,11 @@ def check_status(root: Path, strategy: str | None, now: datetime | None) -> list
         if current := _current_intraday_auction(workspace, ledger, today, present):
             day, auction = current
             checks.append(_check_intraday_bid(workspace, ledger, day, auction, present))
+        checks += _check_unsent_intraday_bids(workspace, ledger, today, present)
     checks += _check_inputs(workspace, today, present)
-    checks += [_check_settlement(workspace, ledger, today) for ledger in ledgers]
+    checks += [_check_settlement(workspace, ledger, today, present) for ledger in ledgers]
+    for ledger in ledgers:
+        checks += _check_saving(ledger, today)
     checks += [StatusCheck(subject, ok, finding) for subject, ok, finding in controller_findings(workspace, present)]
     return checks
 
@@ -62,8 +76,10 @@ def _check_day_ahead_bid(workspace: OpenedWorkspace, ledger: Ledger, today: date
     subject = f"bid of {ledger.strategy} for {tomorrow}"
     decision = ledger.decision(tomorrow)
     if decision is not None:
-        if unsent := unsent_revision(ledger, tomorrow):
+        if unsent := unsent_revision(ledger, tomorrow, markets_of(workspace.settings).main):
             return StatusCheck(subject, False, unsent)
+        if decision.get("late") and not decision.get("shadow"):
+            return StatusCheck(subject, False, "stored, but made after the gate, so it is no position")
         if fallback := decision.get("fallback"):
             return StatusCheck(subject, False, f"stored, but it fell back on {fallback}")
         return StatusCheck(subject, True, "stored")
@@ -96,7 +112,7 @@ def _current_intraday_auction(
         record = ledger.plan_record(day, brief=True)
         if record is None:
             continue
-        for name in trading_auctions(workspace_for_day(workspace, ledger, day), record.delivers_as):
+        for name in trading_auctions(workspace_or_todays(workspace, ledger, day), record.delivers_as):
             gate = markets[name].gate_closure(day)
             if gate - due_before_gate <= now:
                 due.append((gate, day, name))
@@ -118,7 +134,9 @@ def _check_intraday_bid(
         return StatusCheck(subject, False, f"missing. {remedy} {local_time(gate, site.timezone)}.")
 
     revisions = ledger.read(INTRADAY_REVISIONS, day)
-    if fallback := revisions.fallback[revisions.auction == name].iloc[-1]:
+    revisions = revisions.reindex(columns=["auction", "fallback"])
+    fallbacks = revisions.fallback[revisions.auction == name]
+    if len(fallbacks) and (fallback := fallbacks.iloc[-1]):
         return StatusCheck(subject, False, f"stored, but it fell back on {fallback}")
 
     known = known_at(workspace, now, day_start(site, day), day_start(site, day + timedelta(1)))
@@ -127,6 +145,19 @@ def _check_intraday_bid(
     if now > auction.results_at(day) + RESULTS_GRACE:
         return StatusCheck(subject, False, "stored, but neither its prices nor its trades are in")
     return StatusCheck(subject, True, "stored")
+
+
+def _check_unsent_intraday_bids(
+    workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp
+) -> Iterator[StatusCheck]:
+    """Report each bid that is newer than its export, until its auction's results are overdue."""
+    markets = markets_of(workspace.settings)
+    for day in (today, today + timedelta(1)):
+        with_bid = ledger.secondary_bids(day)
+        for auction in markets.secondary:
+            is_current = auction.name in with_bid and now <= auction.results_at(day) + RESULTS_GRACE
+            if is_current and (unsent := unsent_revision(ledger, day, auction)):
+                yield StatusCheck(f"export of the {auction.name} bid of {ledger.strategy} for {day}", False, unsent)
 
 
 def _check_inputs(workspace: OpenedWorkspace, today: date, now: pd.Timestamp) -> Iterator[StatusCheck]:
@@ -157,13 +188,45 @@ def _check_inputs(workspace: OpenedWorkspace, today: date, now: pd.Timestamp) ->
             yield StatusCheck(kind, True, text)
 
 
-def _check_settlement(workspace: OpenedWorkspace, ledger: Ledger, today: date) -> StatusCheck:
-    """Check that every day with a bid is settled, a day after its readings were due."""
+def _check_settlement(workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp) -> StatusCheck:
+    """Check that every day from the first live one on is settled, a day after its readings were due."""
     subject = f"settlement of {ledger.strategy}"
     last_due = today - timedelta(workspace.settings.availability.meters_days_after + 1)
     # Listing the days reads no file, whereas asking for each day's phase would read the whole history.
     settled = ledger.days("evaluations")
-    overdue = sorted({day for day in ledger.days("decisions") if day <= last_due} - set(settled))
+    unsettled = {day for day in ledger.days("decisions") if day <= last_due} - set(settled)
+    overdue = sorted({*unsettled, *_days_without_bid(workspace, last_due, now)})
     if overdue:
         return StatusCheck(subject, False, f"{count(len(overdue), 'day')} overdue, from {overdue[0]}")
     return StatusCheck(subject, True, f"done up to {settled[-1]}" if settled else "nothing is due")
+
+
+def _days_without_bid(workspace: OpenedWorkspace, last: date, now: pd.Timestamp) -> Iterator[date]:
+    """Yield the days up to `last` that had no bid, and that settlement has not opened yet."""
+    live_days = [day for day in workspace.lake.days("decisions", "live") if day <= last]
+    for day, next_live_day in pairwise([*live_days, last + timedelta(1)]):
+        gap = days_between(day + timedelta(1), next_live_day - timedelta(1))
+        if gap and (RunContext.rehearses(now) or not is_after_rehearsal(workspace, day)):
+            yield from gap
+
+
+def _check_saving(ledger: Ledger, today: date) -> Iterator[StatusCheck]:
+    """Check that steering has lately cost no more than the devices' own rules would have."""
+    days = [day for day in ledger.days("evaluations") if day < today][-SAVING_DAYS:]
+    if not days:
+        return
+    rows = ledger.lake.read("evaluations", days[0], days[-1], ledger.mode, ledger.strategy)
+    rows = rows.reindex(columns=["own_rule_eur", "total_eur"]).dropna()
+    if rows.empty:
+        return
+    saving_eur = rows.own_rule_eur - rows.total_eur
+    total_eur = saving_eur.sum()
+    span = f"in the last {count(len(rows), 'settled day')}"
+    subject = f"saving of {ledger.strategy}"
+    if total_eur > -SAME_EUR:
+        yield StatusCheck(subject, True, f"{total_eur:z,.2f} EUR against the devices' own rules {span}")
+        return
+    is_streak = len(rows) >= _DAYS_FOR_A_STREAK and (saving_eur < 0).all()
+    is_running = bool(is_streak or len(rows) >= _DAYS_FOR_A_SUM)
+    loss = "a running loss" if is_running else "a loss so far"
+    yield StatusCheck(subject, not is_running, f"{loss} of {-total_eur:,.2f} EUR against the devices' own rules {span}")

@@ -3,24 +3,34 @@
 `budget.deadline` and `budget.seconds_until` take a share of the run's time budget, from 0 to 1.
 """
 
+import errno
 import math
+import os
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import NoReturn
 
+import pandas as pd
+
+from flows.day.sent import position_doubts, unsent_revision
 from flows.inputs import ingest
 from flows.inputs.forecast import forecast_inputs, forecast_part, store_outlook
-from flows.live.bid import bid_day, why_bid_stands
+from flows.live.basis import DELIVERY_INPUTS, SETTLEMENT_INPUTS
+from flows.live.bid import bid_day
+from flows.live.gates import why_bid_stands
 from flows.live.live_run import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, LiveRun
 from flows.live.plan import cleared_day, plan_again, plan_day
-from flows.live.revisions import unsent_revision
 from flows.live.secondary_bid import bid_in_auction
-from flows.live.settle import DELIVERY_INPUTS, SETTLEMENT_INPUTS, position_doubts, settle_open_days
-from flows.live.upgrade import days_without_snapshot, upgrade_live_days
+from flows.live.settle import settle_open_days
+from flows.live.upgrade import needs_upgrade, upgrade_live_days
 from flows.report import artifacts
+from flows.report.desk import orders_csv
 from flows.report.formatting import sentences
 from flows.runtime.graph import Task
+from optimization.market.orders import BLOCKS
+from optimization.strategies.interface import Decision
 from storage.known.setpoints import driver
 from storage.markets import Market
 from storage.notices import Notice, texts
@@ -47,7 +57,7 @@ def ingest_inputs(live: LiveRun, budget: Budget, *, wait_for_prices: bool = Fals
     """Take in the inbox, and fetch from the configured services. What fails or takes too long is a warning."""
     # The upgrade must end within a quarter of the ingest's time and the inbox within half. The rest is for fetching.
     upgrade = []
-    if days_without_snapshot(live.workspace):
+    if needs_upgrade(live.workspace):
         until = budget.deadline(INGESTED_BY / 4)
         upgrade.append(live.graph.add("Upgrade the books", upgrade_live_days, live.context, until=until))
         live.wait(*upgrade)
@@ -105,7 +115,8 @@ def report_settlement(live: LiveRun, settlement: Task) -> None:
         day = outcome.day
         if math.isnan(outcome.total_eur):
             for notice in outcome.notices:
-                live.warn(notice.code, f"{day}, {outcome.strategy}: {notice.text}")
+                subject = f"{day}, {outcome.strategy}" if outcome.strategy else str(day)
+                live.warn(notice.code, f"{subject}: {notice.text}")
             continue
         live.runner.info(f"Settled {day} for {outcome.strategy}: {outcome.total_eur:z.2f} EUR.")
         live.notify(*(notice for notice in outcome.notices if not notice.is_warning))
@@ -165,7 +176,11 @@ def place_bid(live: LiveRun, strategy: str, budget: Budget, after: list[Task]) -
     )
     outcome = task.value
     noun = live.markets.main.bid_noun
-    if outcome.kept:
+    if outcome.unstored:
+        _hand_over_unstored(live, strategy, outcome.unstored, outcome.notices)
+    if outcome.kept and live.ledger(strategy).was_not_bid(live.day):
+        live.warn("gate_missed", f"{live.day} is over, and is settled with no {noun}.")
+    elif outcome.kept:
         stands = f"{outcome.kept.text}, so the stored {noun} of {strategy} stands."
         live.notify(Notice(outcome.kept.code, sentences([stands, *outcome.notes]), outcome.kept.severity))
     else:
@@ -174,6 +189,18 @@ def place_bid(live: LiveRun, strategy: str, budget: Budget, after: list[Task]) -
         # The flow's final message names the fallback, so it is not added to the run's warnings as well.
         live.runner.notify(Notice.warning("fallback", f"The {noun} of {strategy} fell back on {outcome.fallback}."))
     return task
+
+
+def _hand_over_unstored(live: LiveRun, strategy: str, decision: Decision, notices: Sequence[Notice]) -> NoReturn:
+    """Print a bid that a full disk kept out of the lake, so that the desk still gets it, and fail the run."""
+    live.notify(*notices)
+    if live.markets.main.takes_orders:
+        live.runner.info(
+            f"The bid of {strategy} for {live.day} could not be stored. Make room and run again before the gate, or "
+            "send these orders and put the desk's confirmations in inbox/trades/.",
+            orders_csv(decision.bid, decision.tables.get(BLOCKS, pd.DataFrame())),
+        )
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(live.workspace.lake.root))
 
 
 def _report_new_bid(live: LiveRun, strategy: str, revision: int, notices: Sequence[Notice]) -> None:
@@ -185,9 +212,9 @@ def _report_new_bid(live: LiveRun, strategy: str, revision: int, notices: Sequen
     live.runner.info(f"Made the {market.bid_noun} of {strategy} for {day}. `{command}` prints it.")
     if ledger.is_shadow(day):
         live.runner.info(f"{strategy} is a shadow: the devices follow {driver(live.workspace, day)}.")
-    unsent = unsent_revision(ledger, day) if revision else ""
+    unsent = unsent_revision(ledger, day, market) if revision and live.now <= market.gate_closure(day) else ""
     if unsent:
-        live.warn("unsent_revision", f"{unsent} Export it again before the gate closes.")
+        live.warn("unsent_revision", f"{unsent} Export it before the gate closes.")
     live.notify(*(notice for notice in notices if notice.code != "forecast_note"))  # The forecast step showed those.
     if market.takes_orders and live.now > market.gate_closure(day):
         live.warn("gate_missed", f"The gate for {day} had closed before the bid of {strategy} was ready.")

@@ -12,9 +12,10 @@ import pandas as pd
 from flows.day.ledger import Ledger, live_ledgers
 from flows.day.loading import workspace_for_day
 from flows.day.position import SAME_EUR
-from flows.day.records import SettlementBasis
+from flows.day.records import ClosingRecord, SettlementBasis
+from flows.live.basis import count_input_rows, opening_of, time_of_settlement
 from flows.live.plan import cleared_day
-from flows.live.settle import settle_live_day, settlement_basis
+from flows.live.settle import settle_live_day
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.known.setpoints import driver
@@ -23,9 +24,16 @@ from storage.snapshots import save_config_snapshot
 from storage.workspace import OpenedWorkspace
 
 
-def days_without_snapshot(workspace: OpenedWorkspace) -> set[tuple[date, str]]:
+def needs_upgrade(workspace: OpenedWorkspace) -> bool:
+    """Tell whether any live day has no snapshot. Such days are the oldest, and the first of them is upgraded last."""
+    days = workspace.lake.days("decisions", "live")
+    return bool(days and _days_without_snapshot(workspace, last=days[0]))
+
+
+def _days_without_snapshot(workspace: OpenedWorkspace, last: date | None = None) -> set[tuple[date, str]]:
     """Return the delivery day and the strategy of each live bid that names no snapshot."""
-    decisions = workspace.lake.read("decisions", mode="live").reindex(columns=["delivery_day", "strategy", "terms"])
+    decisions = workspace.lake.read("decisions", None, last, "live")
+    decisions = decisions.reindex(columns=["delivery_day", "strategy", "terms"])
     without = decisions[decisions.terms.isna()]  # The column `terms` holds the id of the snapshot.
     return set(zip(without.delivery_day, without.strategy, strict=True))
 
@@ -39,12 +47,16 @@ def upgrade_live_days(context: RunContext) -> list[str]:
     workspace = context.open_workspace()
     not_reproduced = set()
     with workspace.lock("live"):
-        pending = days_without_snapshot(workspace)
+        pending = _days_without_snapshot(workspace)
         last_day, _ = max(pending)
         last_gate = markets_of(workspace.settings).main.gate_closure(last_day)
         at_last_run = replace(context, now=min(last_gate, context.now or pd.Timestamp.now("UTC")))
-        for day, ledger in live_ledgers(workspace.lake):
-            if (day, ledger.strategy) in pending and not _upgrade_day(at_last_run, workspace, ledger, day):
+        ledgers = [(day, ledger) for day, ledger in live_ledgers(workspace.lake) if (day, ledger.strategy) in pending]
+        for day, ledger in ledgers:
+            is_shadow = driver(workspace, day) != ledger.strategy
+            ledger.write("decisions", day, ledger.read("decisions", day).assign(shadow=is_shadow))
+        for day, ledger in reversed(ledgers):
+            if not _upgrade_day(at_last_run, workspace, ledger, day):
                 not_reproduced.add(day)
     if not not_reproduced:
         return []
@@ -58,14 +70,12 @@ def upgrade_live_days(context: RunContext) -> list[str]:
 def _upgrade_day(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> bool:
     """Upgrade one day. Return False if it is settled and its total could not be reproduced."""
     snapshot = save_config_snapshot(workspace_for_day(workspace, ledger, day))
-    decision = ledger.read("decisions", day).assign(shadow=driver(workspace, day) != ledger.strategy)
-    ledger.write("decisions", day, decision)
-
+    decision = ledger.read("decisions", day)
     closing = ledger.closing_record(day)
     basis = None
     if closing:
         with suppress(InputError):  # The day's strategy may no longer be in the settings.
-            basis = _basis_if_reproduced(context, snapshot, ledger, day, closing.total_eur)
+            basis = _basis_if_reproduced(context, snapshot, ledger, day, closing)
     with ledger.transaction() as draft:
         draft.write("decisions", day, decision.assign(terms=snapshot.terms))
         if basis:
@@ -74,14 +84,16 @@ def _upgrade_day(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger
 
 
 def _basis_if_reproduced(
-    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, total_eur: float
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, closing: ClosingRecord
 ) -> SettlementBasis | None:
-    """Price the day's stored deliveries again, and return its settlement basis if the total is still `total_eur`."""
+    """Price the day's stored deliveries again, and return its settlement basis if the total is still the same."""
     trading_day = cleared_day(workspace, context, day, ledger.strategy)
-    result = settle_live_day(context, ledger, trading_day, keep_deliveries=True) if trading_day else None
-    if result is None:
+    if trading_day is None:
         return None
-    start, settled = result
-    if abs(settled.total_eur - total_eur) > SAME_EUR:
+    opening = opening_of(workspace, ledger, day, trading_day.fleet, context.now)
+    opening = replace(opening, stock_price_eur_per_mwh=closing.carry_over.stock_price_eur_per_mwh)
+    settled = settle_live_day(context, ledger, trading_day, opening, keep_deliveries=True)
+    if settled is None or abs(settled.total_eur - closing.total_eur) > SAME_EUR:
         return None
-    return settlement_basis(workspace, ledger, day, start, context.now)
+    rows = count_input_rows(workspace, ledger, day, context.now)
+    return SettlementBasis(rows, opening.state, time_of_settlement(context.now))

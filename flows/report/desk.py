@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from flows.day.ledger import Ledger
-from flows.day.loading import workspace_for_day
+from flows.day.loading import workspace_or_todays
 from flows.report.formatting import escape_formula
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
@@ -58,7 +58,7 @@ def desk_export(
     """Return a stored bid as text. CSV has a row for each curve point, and then one for each block and product."""
     workspace = context.open_workspace()
     ledger = Ledger(workspace.lake, context.mode, strategy)
-    if not markets_of(workspace_for_day(workspace, ledger, day).settings).main.takes_orders:
+    if not markets_of(workspace_or_todays(workspace, ledger, day).settings).main.takes_orders:
         raise InputError("A site on a tariff makes no bids. `flexbid export setpoints` gives its plan.")
     market = markets_of(workspace.settings)[auction]
     curves = _stored_curves(ledger, day, market)
@@ -68,7 +68,7 @@ def desk_export(
             f"There is no {context.mode} bid of {strategy} for {day}{where}. "
             f"Make one with `{bid_command(market)} --day {day}`."
         )
-    orders = _orders_in_mw(curves, blocks=ledger.read(BLOCKS, day) if market.is_main else pd.DataFrame())
+    orders = _orders_in_mw(curves, blocks=ledger.orders(BLOCKS, day) if market.is_main else pd.DataFrame())
     products = curves[["start", "end"]].drop_duplicates().sort_values("start")
     ids = _exchange_ids(workspace, day, market, products)
     if file_format == "csv":
@@ -76,9 +76,15 @@ def desk_export(
     return json.dumps(_as_json(workspace, day, orders, ids), indent=1) + "\n"
 
 
+def orders_csv(curves: pd.DataFrame, blocks: pd.DataFrame) -> str:
+    """Return orders that are not stored in the desk's CSV format, without the exchange's ids."""
+    return _as_csv(_orders_in_mw(curves, blocks), _ExchangeIds("", {}))
+
+
 def _stored_curves(ledger: Ledger, day: date, market: Market) -> pd.DataFrame:
-    rows = ledger.read(bids_table(market), day)
-    return rows if market.is_main or rows.empty else rows[rows.auction == market.name]
+    if market.is_main:
+        return ledger.orders("bids", day)
+    return ledger.secondary_bids(day).get(market.name, pd.DataFrame())
 
 
 def _orders_in_mw(curves: pd.DataFrame, blocks: pd.DataFrame) -> pd.DataFrame:

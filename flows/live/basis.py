@@ -1,0 +1,176 @@
+"""What a live day's settlement depends on: its own inputs, and what the days before it left.
+
+Each is reduced to a digest of its values. A day is settled again when a digest differs from the stored one, so neither
+the order in which rows arrived nor a new release of the code has any effect.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+
+from flows.day.actuals import STOCK_PRICE_HISTORY, estimate_unmetered_draws
+from flows.day.estimator import StateEstimator, previous_ledger
+from flows.day.ledger import Ledger
+from flows.day.records import CarryOver
+from optimization.arrays import Floats
+from optimization.fleet import Fleet, State
+from storage import calendar
+from storage.device_kinds import IN_LOAD
+from storage.inputs.changes import damaged_kinds
+from storage.known import known_at, readings
+from storage.known.digests import content_digests
+from storage.known.view import count_rows
+from storage.serialization import digest, pack
+from storage.workspace import OpenedWorkspace
+
+# The kinds of input that settlement reads: those that change only the money, and those that change the deliveries.
+PRICE_INPUTS = ("prices", "imbalance", "intraday", "trades")
+DELIVERY_INPUTS = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
+SETTLEMENT_INPUTS = (*DELIVERY_INPUTS, *PRICE_INPUTS)
+# A shadow strategy only bids beside the driver, which controls the devices. It has neither real devices nor a desk.
+_DRIVER_ONLY_INPUTS = ("levels", "trades")
+
+# The digests besides those of the inputs.
+OPENING = "opening state"
+OWN_RULE = "opening state under the own rule"
+STOCK_PRICE = "stock price"
+ESTIMATES = "estimated readings"
+INHERITED = {OPENING, OWN_RULE, STOCK_PRICE}
+MONEY_ONLY = {*PRICE_INPUTS, OWN_RULE, STOCK_PRICE}
+"""A change of these leaves the real devices' deliveries as they are."""
+
+# A level or a price that differs only beyond this many decimals is the same, so that rounding is not carried forward.
+_DECIMALS = 8
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What a live day takes over from the days before it."""
+
+    state: State
+    stock_price_eur_per_mwh: float | None
+    """That of the last settled day. None if there is none, and the day begins a run."""
+    own_rule: CarryOver | None
+    """Where the simulation under the own rule had got to. None if it begins with this day."""
+    follows_correction: bool = False
+    """Whether the day before had a bid, and was last settled by a release that carries corrections forward."""
+
+
+def opening_of(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, fleet: Fleet, as_of: pd.Timestamp | None
+) -> Opening:
+    """Return a day's opening. `workspace` is the one that it was bid on."""
+    state = StateEstimator(workspace, ledger, as_of).opening_state(day, fleet)
+    earlier_ledger = ledger
+    earlier_day: date | None = day
+    closing = None
+    while closing is None:
+        assert earlier_day is not None
+        is_shadow = earlier_ledger.is_shadow(earlier_day)
+        earlier_ledger, earlier_day = previous_ledger(workspace, earlier_ledger, earlier_day, is_shadow)
+        if earlier_day is None:
+            return Opening(replace(state, peaks=None), None, None)
+        closing = earlier_ledger.closing_record(earlier_day)
+
+    basis = earlier_ledger.settlement_basis(earlier_day)
+    own_rule = basis.own_rule if basis else None
+    is_day_before = earlier_day == day - timedelta(1)
+    return Opening(
+        # Only a settled day has paid for a peak, so any day in between that is still open counts for none.
+        state=replace(state, peaks=closing.carry_over.end.peaks),
+        stock_price_eur_per_mwh=closing.carry_over.stock_price_eur_per_mwh,
+        own_rule=own_rule,
+        follows_correction=is_day_before and own_rule is not None and not earlier_ledger.was_not_bid(earlier_day),
+    )
+
+
+def contents_of(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, fleet: Fleet, opening: Opening, as_of: pd.Timestamp | None
+) -> dict[str, str]:
+    """Return a digest of each thing that a day's settlement depends on. Kinds of input with no rows are left out."""
+    first, end = _span(workspace, day)
+    kinds = [kind for kind in _kinds_read(workspace, ledger, day) if kind != "levels"]  # Those are in the opening.
+    contents = dict(content_digests(workspace, as_of, first, end, kinds, fleet.homes.ids))
+    contents[OPENING] = _state_digest(opening.state)
+    if opening.own_rule:
+        contents[OWN_RULE] = digest(_state_digest(opening.own_rule.end), _state_digest(opening.own_rule.expected))
+
+    stock_prices = np.array([opening.stock_price_eur_per_mwh], float)
+    if opening.stock_price_eur_per_mwh is None:
+        stock_prices = known_at(workspace, as_of, first - STOCK_PRICE_HISTORY, first).prices.to_numpy()
+    contents[STOCK_PRICE] = digest(_rounded(stock_prices))
+
+    # These estimates come from earlier days: a whole day's readings, and a draw that has no meter.
+    has_no_readings = "meters" not in contents
+    if has_no_readings or any(len(workspace.portfolio.homes_drawing(column)) for column in IN_LOAD):
+        metered = readings(workspace, calendar.day_starts(workspace.settings.site, day), as_of, fleet.homes.ids)
+        metered, estimated_draws = estimate_unmetered_draws(workspace, metered, as_of)
+        if has_no_readings or estimated_draws:
+            frames = (metered.load_kwh, metered.pv_kwh, *metered.draws.values())
+            contents[ESTIMATES] = digest(*(_rounded(frame.to_numpy(float)) for frame in frames))
+    return contents
+
+
+def starts_elsewhere(ledger: Ledger, day: date, opening: Opening) -> bool:
+    """Tell whether an earlier release settled a day from other levels than it opens with."""
+    basis = ledger.settlement_basis(day)
+    if basis is None or basis.own_rule is not None:
+        return False
+    return not is_same_state(replace(basis.start, peaks=None), replace(opening.state, peaks=None))
+
+
+def is_same_state(one: State, other: State) -> bool:
+    return _state_digest(one) == _state_digest(other)
+
+
+def damaged_inputs(workspace: OpenedWorkspace, day: date) -> str:
+    """Name the kinds of input of which the day has a damaged or missing file, or return ""."""
+    return " and ".join(sorted(damaged_kinds(workspace, *_span(workspace, day), SETTLEMENT_INPUTS)))
+
+
+def count_input_rows(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None
+) -> dict[str, int]:
+    """Count the day's known rows of each kind of input, as earlier releases did. Kinds with none are left out."""
+    first, end = _span(workspace, day)
+    portfolio = workspace.portfolio.on(day)
+    half_step = pd.Timedelta(minutes=workspace.settings.site.step_minutes / 2)
+    counts = {}
+    for kind in _kinds_read(workspace, ledger, day):
+        # A level that was measured in the last half step before midnight gives the day's opening state.
+        since = first - half_step if kind == "levels" else first
+        if count := count_rows(workspace, kind, as_of, since, end, portfolio):
+            counts[kind] = count
+    return counts
+
+
+def time_of_settlement(as_of: pd.Timestamp | None) -> str:
+    """Return `as_of` in ISO format. `--now` may name a time in the future, and that has not really passed."""
+    real_time = pd.Timestamp.now("UTC")
+    return min(as_of or real_time, real_time).isoformat()
+
+
+def _span(workspace: OpenedWorkspace, day: date) -> tuple[pd.Timestamp, pd.Timestamp]:
+    site = workspace.settings.site
+    return calendar.day_start(site, day), calendar.day_start(site, day + timedelta(1))
+
+
+def _kinds_read(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> list[str]:
+    kinds = list(SETTLEMENT_INPUTS)
+    if ledger.is_shadow(day):
+        kinds = [kind for kind in kinds if kind not in _DRIVER_ONLY_INPUTS]
+    if workspace.portfolio.on(day).follows_weather:
+        kinds.append("weather")
+    return kinds
+
+
+def _state_digest(state: State) -> str:
+    """Return a digest of a state's numbers. The ids are left out, so that making a home anonymous changes nothing."""
+    numbers = {key: array for key, array in pack(state).items() if array.dtype.kind in "fi" and array.size}
+    return digest({key: _rounded(array) for key, array in numbers.items()})
+
+
+def _rounded(values: Floats) -> Floats:
+    return np.atleast_1d(np.round(values, _DECIMALS) + 0.0)  # Adding zero turns -0.0 into 0.0, whose bytes differ.
