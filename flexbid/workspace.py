@@ -176,6 +176,41 @@ class Workspace:
             LoggingRunner().warn(warning)
         return report.page
 
+    def statements(
+        self,
+        month: str,
+        *,
+        mode: Mode | None = None,
+        strategy: str | None = None,
+        out: File | None = None,
+        close: bool = False,
+    ) -> pd.DataFrame:
+        """Write the statements of a month such as "2026-03", and return the rows of statements.csv.
+
+        With `close` the month is fixed for good, and later changes become corrections in the next.
+        """
+        from flows.billing.months import Month
+        from flows.report.customers import billing_table, write_statements
+
+        with self._open() as workspace:
+            folder = None if out is None else Path(out)
+            name = ",".join(as_names(strategy)) or None
+            statements, _ = write_statements(workspace, Month.parse(month), as_mode(mode), name, folder, close)
+        LoggingRunner().notify(*statements.notices)
+        return billing_table(statements)
+
+    def reconcile(
+        self, first: Day, last: Day, *, mode: Mode | None = None, strategy: str | None = None
+    ) -> pd.DataFrame:
+        """Return, for each interval, how the balance responsible party's invoices differ from the settlement."""
+        from flows.report.invoices import invoice_differences
+
+        with self._open() as workspace:
+            name = ",".join(as_names(strategy)) or None
+            rows, notices = invoice_differences(workspace, as_day(first), as_day(last), as_mode(mode), name)
+        LoggingRunner().notify(*notices)
+        return rows
+
     @contextmanager
     def _open(self) -> Iterator[OpenedWorkspace]:
         """Open the workspace with this object's plugins, and raise the block's input errors as `InputError`."""

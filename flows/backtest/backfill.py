@@ -13,13 +13,14 @@ from flows.day.memory import require_memory
 from flows.day.parameters import day_range, strategy_names
 from flows.day.portfolio_changes import shrinkage_warnings
 from flows.day.settlement import DayOutcome
+from flows.day.staleness import find_stale
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
 from flows.report.comparison import HINDSIGHT, IDLE
+from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.formatting import count
-from flows.report.staleness import find_stale
-from flows.report.statement import losing_homes, savings_statement
+from flows.report.statement import savings_statement
 from flows.report.subject import subject_of
 from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
@@ -107,7 +108,8 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     runner.notify(*(Notice.warning("doubtful_saving", text) for text in subject.warnings))
-    losing = losing_homes(savings_statement(workspace, comparison, "backfill", [lead]), lead)
+    statement = savings_statement(workspace, comparison, "backfill", [lead])
+    losing = who_would_lose(contract_gains(subject), statement, lead, full_list="`flexbid report`")
     if losing:
         runner.info(f"Under {lead}: {losing}")
     runner.info(*filter(None, [tables.synthetic_caveat(workspace), *subject.caveats]))

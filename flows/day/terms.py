@@ -139,7 +139,7 @@ def terms_on(workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd
     terms = Terms(
         starts=starts,
         step_hours=settings.site.step_minutes / 60,
-        trade=_procurement(settings, day) if settings.market.trading else _retail(workspace),
+        trade=_procurement(settings, day) if settings.market.trading else retail_contracts(workspace),
         planning_short_eur_per_mwh=np.full(len(starts), settings.market.short_premium_eur_per_mwh),
         planning_long_eur_per_mwh=np.full(len(starts), settings.market.long_discount_eur_per_mwh),
         fee_eur_per_kwh=settings.market.import_fee_eur_per_kwh,
@@ -215,12 +215,13 @@ def tariff_from(table: TariffSettings, timezone: str) -> Tariff:
     )
 
 
-def _retail(workspace: OpenedWorkspace) -> Retail:
-    """Return the retail contracts of a portfolio that does not trade. A home with none pays the day-ahead price."""
+def retail_contracts(workspace: OpenedWorkspace) -> Retail:
+    """Return the homes' retail contracts. A home with none pays the site's tariff, or else the day-ahead price."""
     settings = workspace.settings
     timezone = settings.site.timezone
     contracts = {name: tariff_from(table, timezone) for name, table in settings.retail.items()}
-    contracts[""] = Tariff(timezone, 0.0, import_follows_market=True, export_follows_market=True)
+    day_ahead = Tariff(timezone, 0.0, import_follows_market=True, export_follows_market=True)
+    contracts[""] = day_ahead if settings.tariff is None else tariff_from(settings.tariff, timezone)
     names = workspace.portfolio.homes.retail
     in_use = {name: contracts[name] for name in sorted(names.unique())}
     return Retail.of(in_use, most_common=names.mode().iloc[0])

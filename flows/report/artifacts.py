@@ -10,13 +10,14 @@ from datetime import date, timedelta
 
 import pandas as pd
 
+from flows.day.staleness import find_stale
 from flows.report import tables
 from flows.report.comparison import BASELINES
+from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_series import series_and_products
 from flows.report.formatting import markdown_bullets, markdown_heading, markdown_image, markdown_table, markdown_text
 from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
-from flows.report.staleness import find_stale
-from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.report.statement import savings_statement, statement_table
 from flows.report.subject import subject_of
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
@@ -153,6 +154,7 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
     main = subject.main
     baseline = comparison.cheaper_baseline(main)
     statement = savings_statement(workspace, comparison, context.mode, [main])
+    gains = contract_gains(subject)
     markets = tables.markets(workspace, comparison.evaluations, context.mode, main, baseline)
     savings_chart = ""
     if baseline:
@@ -164,12 +166,13 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
         tables.headline(comparison, main),
         markdown_bullets(subject.warnings),
         markdown_text(" ".join([f"{tables.scope(comparison)}.", *subject.caveats])),
-        markdown_text(losing_homes(statement, main, full_list="flexbid report")),
+        markdown_text(who_would_lose(gains, statement, main, full_list="flexbid report")),
         markdown_table(tables.strategies(comparison, main)),
         savings_chart,
         markdown_table(
             statement_table(subject.as_settled, statement, main, MAX_HOMES), f"Each home under {main}, in EUR"
         ),
+        markdown_table(gains.table(MAX_HOMES), "The customers and the supplier, in EUR") if gains else "",
         markdown_table(markets, f"The markets of {main}"),
         markdown_table(tables.differences(comparison, main), f"How far {main} is ahead"),
         markdown_table(tables.cost_components(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),

@@ -24,10 +24,11 @@ from flows.report.comparison import (
     MIN_DAYS_FOR_INTERVAL,
     Comparison,
 )
+from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_series import common_series, day_panels, strategy_series, with_orders
 from flows.report.formatting import HALF_CENT_EUR, count, interval, number, percent, sentences, to_csv
 from flows.report.orders import accepted_blocks_table, block_sentence
-from flows.report.statement import losing_homes, savings_statement, statement_table
+from flows.report.statement import savings_statement, statement_table
 from flows.report.subject import ReportSubject, choose_subject
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
@@ -78,11 +79,15 @@ def write_report(
     statement_path = out.with_name(f"{out.stem}-homes.csv")
     if statement_path.is_dir():
         raise InputError(f"{statement_path} is a folder, but the report needs that name. Move it, or give --out.")
+    gains = contract_gains(subject)
+    if gains:
+        statement = gains.added_to(statement)
     page = _render(
         **_page_content(subject),
         note=note,
         statement=statement_table(subject.as_settled, statement, subject.main),
-        losing=losing_homes(statement, subject.main, full_list=statement_path.name),
+        losing=who_would_lose(gains, statement, subject.main, full_list=statement_path.name),
+        contracts=gains,
         statement_file=statement_path.name,
     )
     out.parent.mkdir(parents=True, exist_ok=True)

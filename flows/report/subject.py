@@ -10,11 +10,11 @@ from functools import cached_property
 
 import pandas as pd
 
+from flows.day.staleness import Staleness, find_stale
 from flows.report import tables
 from flows.report.as_settled import mean_home_count, workspace_as_settled
 from flows.report.comparison import Comparison, compare
 from flows.report.hidden_batteries import hidden_battery_warnings
-from flows.report.staleness import Staleness, find_stale
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace
 

@@ -15,11 +15,11 @@ import pandas as pd
 
 from flows.day.provenance import Provenance
 from flows.inputs.forecast import load_outlook
-from flows.report.formatting import count
 from flows.runtime.context import RunContext
 from storage.errors import InputError
 from storage.serialization import digest
 from storage.snapshots import with_config_snapshot
+from storage.text import counted
 from storage.workspace import OpenedWorkspace
 
 MAX_AUDITED_DAYS = 12
@@ -59,8 +59,8 @@ class Staleness:
             return ""
         causes = " and ".join(_CAUSES[cause] for cause in self.causes)
         return (
-            f"The results of {', '.join(self.strategies)} are stale on {count(len(self.days), 'day')}: they were made "
-            f"with {causes}. No saving is stated from them. Renew them with `{self.command}`."
+            f"The results of {', '.join(self.strategies)} are stale on {counted(len(self.days), 'day')}: they were "
+            f"made with {causes}. No saving is stated from them. Renew them with `{self.command}`."
         )
 
     @property
@@ -68,7 +68,7 @@ class Staleness:
         found = [self.message] if self.strategies else []
         if self.unverified_days:
             found.append(
-                f"An earlier release made the results of {count(self.unverified_days, 'day')}, and did not record "
+                f"An earlier release made the results of {counted(self.unverified_days, 'day')}, and did not record "
                 "their settings. If those changed between the strategies' runs, the savings are wrong. Backfill "
                 "them again to be sure."
             )

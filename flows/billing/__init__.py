@@ -1,0 +1,1 @@
+"""The money between the supplier and others: customers' bills and payouts, and the invoices that it receives."""
