@@ -132,7 +132,7 @@ def _check_homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | N
 
     # A step that every home lacks is flagged once, for the whole feed.
     is_expected = (has_load.any(axis=1) & _is_due(workspace, "meters", known.starts, now))[:, None]
-    has_tank = isin_ids(ids, portfolio.homes_drawing("hot_water_kwh"))
+    has_tank = _has_device(ids, portfolio.devices[portfolio.devices.draw == "hot_water_kwh"], days)
     lacks_hot_water = np.isnan(known.hot_water_kwh.to_numpy()) & has_tank
     yield flagged("gap", "load_kwh is missing", is_expected & ~has_load)
     yield flagged("gap", "pv_kwh is missing", is_expected & has_load & np.isnan(pv))
@@ -149,10 +149,19 @@ def _check_homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | N
     over_export = net < -homes.export_limit_kw.to_numpy() * step_hours
     yield flagged("over_limit", "the reading passes the connection's limit", over_import | over_export)
 
-    has_device = isin_ids(ids, portfolio.devices.home_id)
+    # The energy of a battery with an `installed_on` is estimated, and the results say so.
+    is_running = portfolio.devices.reindex(columns=["installed_on"])["installed_on"].notna()
+    has_device = _has_device(ids, portfolio.devices[~is_running], days)
     has_device_record = isin_ids(ids, portfolio.devices.home_id[known.device_energy.columns])
     unrecorded = at_connection & has_device & ~has_device_record
     yield flagged("unrecorded", "no device_energy is taken out of import and export", unrecorded)
+
+
+def _has_device(home_ids: pd.Index, devices: pd.DataFrame, days: NDArray) -> NDArray:
+    """Return a mask [step, home] of where one of these devices takes part. `days` holds each step's day."""
+    distinct_days, day_of_step = np.unique(days, return_inverse=True)
+    is_present = [~((devices.joins_on > day) | (devices.leaves_on <= day)) for day in distinct_days]
+    return np.array([isin_ids(home_ids, devices.home_id[present]) for present in is_present])[day_of_step]
 
 
 def _suspect_days(

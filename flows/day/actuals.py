@@ -43,6 +43,8 @@ class Actuals:
     """[device, step]: the stored deliveries of a day that is only priced again."""
     curtailed_kwh: Floats | None = None
     """[home, step]: the PV that such a day curtailed. It goes with `flow_kwh`."""
+    reconstructed_homes: int = 0
+    """How many homes' load rests on an estimate of what their battery did under its own rule."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,17 @@ def read_actuals(
         text = "The day has no temperature, so devices whose gain depends on it worked as at 7 °C."
         estimates += (Notice.info("no_temperature", text),)
 
+    if metered.reconstructed_homes:
+        text = (
+            f"The load of homes whose running battery has no record ({metered.reconstructed_homes}) is an estimate, "
+            "reconstructed from their meters."
+        )
+        estimates += (Notice.info("reconstructed_load", text),)
+
     short = known.imbalance.short_price_eur_per_mwh.to_numpy(float)
     long = known.imbalance.long_price_eur_per_mwh.to_numpy(float)
     prices = SettlementPrices(day_ahead, short, long, stock_price_eur_per_mwh)
-    return Actuals(realized, prices, metered.filled, notices=estimates)
+    return Actuals(realized, prices, metered.filled, notices=estimates, reconstructed_homes=metered.reconstructed_homes)
 
 
 def day_view(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None, extra_steps: int = 0) -> Known:

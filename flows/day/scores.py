@@ -1,5 +1,6 @@
 """Scores the stored forecasts against what was measured."""
 
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
 from itertools import groupby
@@ -71,18 +72,21 @@ def forecasts_with_outcomes(
 def outcomes(workspace: OpenedWorkspace, as_of: pd.Timestamp | None, first: date, last: date) -> pd.DataFrame:
     """Return what was measured, [step, series]: the totals of each day's own homes, NaN where readings are missing."""
 
-    def homes_on(day: date) -> tuple[str, ...]:
-        return tuple(workspace.portfolio.on(day).homes["home_id"])
+    def members_on(day: date) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        portfolio = workspace.portfolio.on(day)
+        devices = tuple(portfolio.devices.index) if workspace.portfolio.has_dated_devices else ()
+        return tuple(portfolio.homes["home_id"]), devices
 
     days = [first + timedelta(offset) for offset in range((last - first).days + 1)]
-    parts = [_outcomes_of_homes(workspace, as_of, list(span), homes) for homes, span in groupby(days, homes_on)]
+    parts = [_outcomes_of_homes(workspace, as_of, list(span), homes) for (homes, _), span in groupby(days, members_on)]
     return pd.concat(parts)
 
 
 def _outcomes_of_homes(
     workspace: OpenedWorkspace, as_of: pd.Timestamp | None, days: list[date], homes: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Return the outcomes of consecutive days on which the portfolio has the same homes."""
+    """Return the outcomes of consecutive days on which the portfolio has the same homes and devices."""
+    workspace = replace(workspace, portfolio=workspace.portfolio.joined_by(days[0]))
     site = forecast_site(workspace.settings)
     portfolio = workspace.portfolio.on(days[0])
     known_of = partial(known_at, workspace, as_of, site.midnight(days[0]), site.midnight(days[-1] + timedelta(1)))

@@ -130,6 +130,8 @@ def book_settlement(ledger: Ledger, settled: SettledDay, fingerprint: str, inher
         "notes": "\n".join(texts(notices)),
         "fingerprint": fingerprint,
     }
+    if actuals.reconstructed_homes:
+        labels |= {"estimated": True, "reconstructed_homes": actuals.reconstructed_homes}
     choice = trading_day.choice
     if choice.strategy.review:
         labels |= choice.strategy.review(trading_day.fleet, choice.options, trading_day.plan, settled.delivery.sites)

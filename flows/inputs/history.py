@@ -6,6 +6,7 @@ forecasters are called here too, and their results count as ingested forecasts d
 
 import hashlib
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -47,6 +48,8 @@ def known_history(
     workspace: OpenedWorkspace, day: date, as_of: pd.Timestamp, parallel_map: Callable[..., Iterable[Any]] = map
 ) -> tuple[History, str]:
     """Return the history for forecasting `day` as it was known at `as_of`, and a fingerprint of it."""
+    if workspace.portfolio.has_dated_devices:
+        workspace = replace(workspace, portfolio=workspace.portfolio.joined_by(day))
     settings = workspace.settings
     portfolio = workspace.portfolio.on(day)
     site = forecast_site(settings)

@@ -81,6 +81,11 @@ class Comparison:
     def days(self) -> list[date]:
         return list(self.daily_eur.index)
 
+    @property
+    def reconstructed_homes(self) -> pd.Series:
+        """For each row of `evaluations`, the number of homes whose load is reconstructed from behind a battery."""
+        return self.evaluations.reindex(columns=["reconstructed_homes"])["reconstructed_homes"].fillna(0)
+
     def per_home(self, portfolio_eur: Estimate) -> Estimate:
         return portfolio_eur.scaled(1 / self.homes)
 

@@ -44,7 +44,11 @@ class ReportSubject:
     @cached_property
     def warnings(self) -> list[str]:
         """What may make the savings wrong, or keeps them from being stated. It belongs beside the headline."""
-        return [*self.staleness.caveats, *hidden_battery_warnings(self.as_settled, self.comparison.days)]
+        return [
+            *self.staleness.caveats,
+            *tables.reconstruction_warnings(self.comparison),
+            *hidden_battery_warnings(self.as_settled, self.comparison.days),
+        ]
 
     @cached_property
     def caveats(self) -> list[str]:

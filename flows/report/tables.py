@@ -86,6 +86,17 @@ def headline(comparison: Comparison, main: str) -> str:
     return f"{text}."
 
 
+def reconstruction_warnings(comparison: Comparison) -> list[str]:
+    """Call the result an estimate if some homes' load had to be reconstructed."""
+    homes = int(comparison.reconstructed_homes.max())
+    if not homes:
+        return []
+    return [
+        f"This result is an estimate. The load of {count(homes, 'home')} was reconstructed from the meter, because a "
+        "battery already ran there and its energy was not recorded. Ingest its device_energy for a measured result."
+    ]
+
+
 def synthetic_caveat(workspace: OpenedWorkspace) -> str:
     """Return the caveat for a workspace of generated data, and an empty string for any other."""
     if (workspace.root / SYNTHETIC_MARKER).exists():
@@ -115,14 +126,19 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
     if has_rivals and len(present) == 1 and can_discharge:
         found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper baseline.")
 
+    is_filled = evaluations["filled_readings"] > 0
+    is_reconstructed = comparison.reconstructed_homes > 0
     estimated_days = evaluations.loc[evaluations["estimated"], "delivery_day"].nunique()
-    filled_days = evaluations.loc[evaluations["filled_readings"] > 0, "delivery_day"].nunique()
+    filled_days = evaluations.loc[is_filled, "delivery_day"].nunique()
+    explained_days = evaluations.loc[is_filled | is_reconstructed, "delivery_day"].nunique()
     if estimated_days:
         causes = []
         if filled_days:
             causes.append(f"{filled_days} with readings filled in")
-        if estimated_days > filled_days:
-            causes.append(f"{estimated_days - filled_days} without imbalance prices")
+        if is_reconstructed.any():
+            causes.append(f"{evaluations.loc[is_reconstructed, 'delivery_day'].nunique()} with a reconstructed load")
+        if estimated_days > explained_days:
+            causes.append(f"{estimated_days - explained_days} without imbalance prices")
         found.append(f"Settled on estimates: {estimated_days} of {count(days, 'day')}, {' and '.join(causes)}.")
     return found
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,8 @@ class Readings:
     """A digest of the filled values, which tells whether they have changed."""
     metered: Mapping[str, pd.Index]
     """For each draw, the homes that are expected to report it."""
+    reconstructed_homes: int = 0
+    """How many homes' load rests on an estimate of what their battery did."""
 
     @property
     def estimated(self) -> bool:
@@ -62,7 +65,11 @@ def readings(
     `homes` defaults to those that take part on the first step's day.
     """
     site = workspace.settings.site
-    portfolio = workspace.portfolio.on(local_day(site, starts[0])) if homes is None else workspace.portfolio.only(homes)
+    day = local_day(site, starts[0])
+    if homes is None:
+        homes = workspace.portfolio.on(day).homes.home_id
+    # Devices that have left stay in, because a gap may be filled from a day on which they were there.
+    portfolio = workspace.portfolio.only(homes).joined_by(day)
     window = Window.of_steps(site, as_of, starts)
     meters = MeterReader(workspace, portfolio, window)
     values = meters.readings(exact=True)
@@ -73,7 +80,7 @@ def readings(
     for quantity, lacking in ((values[0], meters.has_no_load), (values[1], has_no_roof)):
         quantity[:, lacking] = np.nan_to_num(quantity[:, lacking])
 
-    is_metered = {name: _is_metered(name, meters, values) for name in DRAWS}
+    is_metered = {name: _is_metered(name, meters, values, day) for name in DRAWS}
     values = _with_expected_draws(values, is_metered)
     filled = _count_gaps(values)
     if filled:
@@ -100,6 +107,7 @@ def readings(
         arrived=arrived,
         fingerprint=fingerprint,
         metered={name: meters.home_ids[is_metered[name]] for name in DRAWS},
+        reconstructed_homes=_count_reconstructed_homes(meters),
     )
 
 
@@ -157,13 +165,28 @@ def _read_connections(meters: MeterReader) -> tuple[Floats, NDArray]:
     return net, np.isnan(net) & np.isnan(load)
 
 
-def _is_metered(draw: str, meters: MeterReader, values: Floats) -> NDArray:
+def _count_reconstructed_homes(meters: MeterReader) -> int:
+    if not meters.portfolio.has_running_batteries:
+        return 0
+    is_reconstructed = np.zeros(len(meters.home_ids), bool)
+    for partition in meters.partitions:
+        _, steps = meters.window.overlap(partition)
+        is_reconstructed |= meters.reconstructed(partition)[steps].any(axis=0)
+    return int(is_reconstructed.sum())
+
+
+def _is_metered(draw: str, meters: MeterReader, values: Floats, day: date) -> NDArray:
     """Return which homes are expected to report a draw: all that have its device, or for a submeter, those with one."""
+    portfolio = meters.portfolio
+    has_left = np.zeros(len(meters.home_ids), bool)
+    if portfolio.has_dated_devices:
+        former = set(portfolio.homes_drawing(draw)) - set(portfolio.on(day).homes_drawing(draw))
+        has_left = isin_ids(meters.home_ids, list(former))
     if not DRAWS[draw].in_load:
-        return isin_ids(meters.home_ids, meters.portfolio.homes_drawing(draw))
+        return np.asarray(isin_ids(meters.home_ids, portfolio.homes_drawing(draw)) & ~has_left)
     row = QUANTITIES.index(draw)
     reports_now = ~np.isnan(values[row : row + 1]).all(axis=(0, 1))  # The slice is empty if no file has the draw.
-    return np.asarray(meters.reported_recently(draw, _SUBMETER_SILENCE_DAYS) | reports_now)
+    return np.asarray((meters.reported_recently(draw, _SUBMETER_SILENCE_DAYS) | reports_now) & ~has_left)
 
 
 def _with_expected_draws(values: Floats, is_metered: Mapping[str, NDArray]) -> Floats:

@@ -9,6 +9,9 @@ and export at its grid connection are, and then load and PV are derived:
 
 The last term keeps the energy that flowed both ways within one step. A draw is a demand that a device must serve, such
 as hot water. The draws in `IN_LOAD` are electricity, and are part of the load unless they are submetered.
+
+A device's energy counts until its `leaves_on`. That of a battery with an `installed_on` is estimated where it has
+neither a record nor a setpoint.
 """
 
 import hashlib
@@ -26,6 +29,7 @@ from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, IMPORT_ONLY, KINDS
 from storage.inputs.instants import DAY
 from storage.inputs.store import BULK_CACHE, SUMMARY_CACHE, InputRows, InputStore, Partition
 from storage.known.grid import Floats, Window, known_pieces, on_grid
+from storage.known.running_batteries import OwnRuleDay, RunningBatteries, has_begun
 from storage.known.setpoints import LiveSetpoints
 from storage.portfolio import Portfolio
 from storage.workspace import OpenedWorkspace
@@ -50,6 +54,8 @@ class _DeviceEnergy(NamedTuple):
     """Where a setpoint stands in for a missing record."""
     is_unknown: NDArray
     """Where there is neither a record nor a setpoint, so that `kwh` is taken as 0."""
+    has_joined: NDArray
+    has_left: NDArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,11 +185,22 @@ class MeterReader:
         from_setpoint = self._device_energy(partition).from_setpoint
         return _sum_by_home(from_setpoint, self._home_of_device, len(self.home_ids)) > 0
 
+    def reconstructed(self, partition: Partition) -> NDArray:
+        """Return a mask [step, home] of where the load rests on an estimate of a battery's energy."""
+        mask = np.zeros(self._shape(partition), bool)
+        if self._may_be_reconstructed(partition):
+            mask[:, self._running.homes] = ~np.isnan(self._own_rule_day(partition).meter_kwh)
+        return mask
+
     # Building a day
 
     def _build_day(self, partition: Partition) -> Floats:
         values = np.full((self._quantity_count_of(partition), *self._shape(partition)), np.nan)
         devices = None
+        own_rule_kwh = np.zeros((1, len(self.home_ids)))
+        if self._may_be_reconstructed(partition):
+            own_rule_kwh = np.zeros(self._shape(partition))
+            own_rule_kwh[:, self._running.homes] = self._running.energy_kwh(partition, self._own_rule_day)
         for homes, rows in self._pieces(partition):
             registers = self._piece_registers(partition, homes, rows)
             imported = registers["import_kwh"]
@@ -193,6 +210,7 @@ class MeterReader:
                 if devices is None:
                     devices = self._device_energy(partition)
                 net = imported - exported - self._device_energy_by_home(devices, homes, registers)
+                net -= own_rule_kwh[:, homes]
                 both_ways = np.minimum(imported, exported)
                 if self.has_no_load.any():
                     # What its devices' records leave unexplained at a site with no household is no load.
@@ -254,17 +272,40 @@ class MeterReader:
         within_records = np.logical_or.accumulate(has_record) & np.logical_or.accumulate(has_record[::-1])[::-1]
         setpoints = self._setpoints.on_grid(partition, step, ids)
         from_setpoint = ~has_record & ~np.isnan(setpoints)
+        kwh = np.where(from_setpoint, setpoints, np.where(within_records, recorded, 0.0))
+        is_unknown = ~within_records & ~from_setpoint
+        if not self.portfolio.has_dated_devices:
+            return _DeviceEnergy(kwh, from_setpoint, is_unknown, np.ones_like(is_unknown), np.zeros_like(is_unknown))
+
+        site = self.workspace.settings.site
+        devices = self.portfolio.devices
+        starts = np.arange(partition.first, partition.end, step)
+        has_left = has_begun(site, devices["leaves_on"], starts)
         return _DeviceEnergy(
-            kwh=np.where(from_setpoint, setpoints, np.where(within_records, recorded, 0.0)),
-            from_setpoint=from_setpoint,
-            is_unknown=~within_records & ~from_setpoint,
+            kwh=np.where(has_left, 0.0, kwh),
+            from_setpoint=from_setpoint & ~has_left,
+            is_unknown=is_unknown & ~has_left,
+            has_joined=(has_begun(site, devices["joins_on"], starts) | devices["joins_on"].isna().to_numpy()),
+            has_left=has_left,
         )
+
+    def _may_be_reconstructed(self, partition: Partition) -> bool:
+        return self.portfolio.has_running_batteries and self.has_column(partition, "import_kwh")
+
+    def _own_rule_day(self, partition: Partition) -> OwnRuleDay:
+        def build() -> OwnRuleDay:
+            registers = self.registers(partition)
+            meter_kwh = registers["import_kwh"] - registers["export_kwh"]
+            return self._running.own_rule_day(partition, meter_kwh, self._device_energy(partition).is_unknown)
+
+        key = ("own rule", self._records_key(partition))
+        return BULK_CACHE.get(key, build, lambda day: day.meter_kwh.nbytes + day.is_estimated.nbytes)
 
     def _device_energy_by_home(self, devices: _DeviceEnergy, homes: NDArray, registers: Mapping[str, Floats]) -> Floats:
         """Return the devices' energy in kWh, [step, home], for the homes of one piece.
 
         Where a device's energy is unknown and its draw is submetered electricity, that reading is used. Several such
-        devices in one home share it equally.
+        devices in one home share it equally. One that has yet to join takes part only if the home has no other.
         """
         home_of_device = pd.Index(homes).get_indexer(self._home_of_device)
         in_piece = np.flatnonzero(home_of_device >= 0)
@@ -273,8 +314,13 @@ class MeterReader:
         is_unknown = devices.is_unknown[:, in_piece]
         for name in IN_LOAD:
             serves_draw = self._draw_of_device[in_piece] == name
-            devices_in_home = np.bincount(home_of_device, weights=serves_draw, minlength=len(homes)).clip(min=1)
-            share = registers[name][:, home_of_device] / devices_in_home[home_of_device]
+            if self.portfolio.has_dated_devices:
+                serves_draw = serves_draw & ~devices.has_left[:, in_piece]
+                is_present = serves_draw & devices.has_joined[:, in_piece]
+                has_present = _sum_by_home(is_present, home_of_device, len(homes))[:, home_of_device] > 0
+                serves_draw = np.where(has_present, is_present, serves_draw)
+            devices_in_home = _sum_by_home(np.atleast_2d(serves_draw), home_of_device, len(homes)).clip(min=1)
+            share = registers[name][:, home_of_device] / devices_in_home[:, home_of_device]
             is_submetered = ~np.isnan(share).all(axis=0)
             energy = np.where(serves_draw & is_submetered & is_unknown, share, energy)
         return _sum_by_home(energy, home_of_device, len(homes))
@@ -300,6 +346,21 @@ class MeterReader:
         )
 
     def _cache_key(self, partition: Partition) -> tuple:
+        if not self._may_be_reconstructed(partition):
+            return self._records_key(partition)
+        context = self._running.context(partition)
+        for other in context:
+            if other not in self._context_keys:
+                self._context_keys[other] = self._records_key(other)
+        keys = [self._context_keys[other] for other in context]
+        return "reconstructed", partition.first, digest(self._running.sun(partition)), *keys
+
+    @cached_property
+    def _context_keys(self) -> dict[Partition, tuple]:
+        """The `_records_key` of each partition that an estimate has rested on. Neighbouring days share most of them."""
+        return {}
+
+    def _records_key(self, partition: Partition) -> tuple:
         as_of = self.window.as_of
         records = self._device_records(partition)
         records_version = None if records is None else self._device_store.version(records, as_of)
@@ -315,6 +376,11 @@ class MeterReader:
             parts.append(self.has_no_load.tobytes())
         if self._device_store.folder.is_dir() or self._setpoints.exist:
             parts.append(self._device_homes.to_dict())
+        if self.portfolio.has_dated_devices or self.portfolio.has_running_batteries:
+            site = self.workspace.settings.site
+            dates = self.portfolio.devices[["home_id", "joins_on", "leaves_on"]]
+            parts += [site.timezone, site.day_timezone]
+            parts += [digest(pd.util.hash_pandas_object(table).to_numpy()) for table in (dates, self._running.table)]
         return hashlib.sha256(repr(parts).encode()).digest()
 
     # Lookups that all partitions share
@@ -334,13 +400,17 @@ class MeterReader:
 
     def _device_records(self, partition: Partition) -> Partition | None:
         """Return the partition of the devices' recorded energy for the same UTC day."""
-        if partition.end > self.window.first:
+        if partition.end > self.window.first and partition.first < self.window.end:
             return self._device_partitions.get(partition.first)
         return next(iter(self._device_store.partitions(partition.first, partition.end)), None)
 
     @cached_property
     def _setpoints(self) -> LiveSetpoints:
         return LiveSetpoints(self.workspace)
+
+    @cached_property
+    def _running(self) -> RunningBatteries:
+        return RunningBatteries(self.workspace, self.portfolio, self.window)
 
     @cached_property
     def has_no_load(self) -> NDArray:

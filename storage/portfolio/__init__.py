@@ -70,6 +70,17 @@ class Portfolio:
         """Whether any device serves a draw that depends on the weather."""
         return any(kind.draw and kind.draw.follows_weather and len(table) for kind, table in self.tables.items())
 
+    @cached_property
+    def has_dated_devices(self) -> bool:
+        """Whether any device joins or leaves on a date of its own."""
+        dates = (table[name] for table in self.tables.values() if len(table) for name in ("joins_on", "leaves_on"))
+        return any(not np.isnat(days.to_numpy()).all() for days in dates)
+
+    @cached_property
+    def has_running_batteries(self) -> bool:
+        """Whether any battery is part of its home's meter readings since its `installed_on`."""
+        return not np.isnat(self.batteries["installed_on"].to_numpy()).all()
+
     def copy(self) -> "Portfolio":
         """Return a portfolio whose tables can be changed without affecting these."""
         tables = {kind: table.copy(deep=False) for kind, table in self.tables.items()}
@@ -88,6 +99,8 @@ class Portfolio:
         return self._without_devices(lambda table: table["joins_on"].to_numpy() > np.datetime64(day))
 
     def _without_devices(self, is_absent: Callable[[pd.DataFrame], NDArray]) -> "Portfolio":
+        if not self.has_dated_devices:
+            return self
         absent = {kind: is_absent(table) for kind, table in self.tables.items() if len(table)}
         reduced = {kind: self.tables[kind][~mask].reset_index(drop=True) for kind, mask in absent.items() if mask.any()}
         return replace(self, tables={**self.tables, **reduced}) if reduced else self
