@@ -304,6 +304,7 @@ class Outlet:
         if now_s - self._declining_since_s >= DECLINE_S:
             transaction.is_declined = True
             transaction.resting_until_s = now_s + REST_S
+            self._declining_since_s = math.inf
 
     def _is_offered_power(self, at_s: float) -> bool:
         limit_kw = self.limit_kw(at_s)
