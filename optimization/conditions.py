@@ -36,7 +36,8 @@ def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks |
         return np.bincount(devices.home, devices.roles.cycling & where, len(homes))
 
     expected_price = scenarios.probability @ scenarios.price_eur_per_mwh
-    rates = HomeRates.of(homes, terms, scenarios.starts, expected_price)
+    negative_share = scenarios.probability @ (scenarios.price_eur_per_mwh < 0)
+    rates = HomeRates.of(homes, terms, scenarios.starts, expected_price, negative_share)
     peak_eur_per_kw, floor_kw = terms.peak_charges(homes.charges)
     month = int(terms.months[len(terms.starts) // 2])
     peak_so_far_kw = Peaks.of(peaks, month, homes.ids).kw
@@ -46,6 +47,8 @@ def build_sites(fleet: Fleet, terms: Terms, scenarios: Scenarios, peaks: Peaks |
         pv_kwh=_rows_of(homes.ids, scenarios.home_pv_kwh, scenarios.home_ids),
         import_limit_kwh=limit_kwh("import_limit_kw", homes.import_limit_kw),
         export_limit_kwh=limit_kwh("export_limit_kw", homes.export_limit_kw),
+        devices_limit_kwh=limit_kwh("devices_limit_kw", np.full(len(homes), np.inf)),
+        in_peak_hours=terms.in_peak_hours(homes.charges, scenarios.starts),
         curtailable=homes.curtailable,
         exports_only_pv=count_batteries(~devices.grid_export) > 0,
         stores_only_pv=(pv_only_batteries > 0) & (pv_only_batteries == count_batteries(True)),

@@ -8,6 +8,7 @@ cannot price an item differently from the bill.
     imbalance        (short or long price) × (metered − position)   `Terms.trade`
     fees and VAT     (import or export fee) × a home's flow         `HomeRates`
     sharing          fee × a community's net import − discounts     `sharing`, which settles by the exact key
+    spot factor      (factor − 1) × day-ahead price, as a fee       `Terms.fees`
     peak charge      price × rise of a home's highest import        `Terms.peak_charges`
     aging            cost of a full cycle × equivalent cycles       `Devices`, with cycles from `aging`
     unserved energy  penalty × energy that was not supplied         `Terms.unserved_eur_per_kwh`
@@ -61,12 +62,23 @@ def fees_eur(import_fee_eur_per_kwh: Floats, export_fee_eur_per_kwh: Floats, flo
     return np.where(flow_kwh > 0, import_fee_eur_per_kwh, -export_fee_eur_per_kwh) * flow_kwh
 
 
-def peak_rise(flow: Floats, paid_peak: Floats) -> Floats:
+def spot_surcharge(factor: float, day_ahead_eur_per_kwh: Floats) -> Floats:
+    """Return by how much a rate of `factor` times the day-ahead price exceeds that price."""
+    return (factor - 1) * day_ahead_eur_per_kwh
+
+
+def without_premium(export_fee_eur_per_kwh: Floats, lost_share: Floats) -> Floats:
+    """Return the export fee when this share of a premium is not paid. A fee that is no premium stays."""
+    return export_fee_eur_per_kwh - np.minimum(export_fee_eur_per_kwh, 0) * lost_share
+
+
+def peak_rise(flow: Floats, paid_peak: Floats, in_peak_hours: Floats | float = 1.0) -> Floats:
     """Return how far the highest of the [..., step] flows exceeds the peak that is free or already paid for.
 
-    The peak charge is this times its price. Both arguments are in kW, or both in kWh per step.
+    The peak charge is this times its price. Both are in kW, or both in kWh per step. Only the steps count in which
+    `in_peak_hours` is 1.
     """
-    return np.maximum(flow.max(-1) - paid_peak, 0)
+    return np.maximum((flow * in_peak_hours).max(-1) - paid_peak, 0)
 
 
 def aging_eur(full_cycle_eur: Floats, full_cycles: Floats) -> Floats:

@@ -243,7 +243,7 @@ def _fees_eur(delivery: Delivery) -> Floats:
 def _peak_charges_eur(fleet: Fleet, terms: Terms, start: State, delivery: Delivery) -> Floats:
     """Return what each home pays for raising its peak of the month on this day."""
     price_eur_per_kw, floor_kw = terms.peak_charges(fleet.homes.charges)
-    flow_kw = delivery.flow_kwh / terms.step_hours
+    flow_kw = delivery.flow_kwh * (delivery.sites.in_peak_hours[:, 0] / terms.step_hours)
     _, rise_kw = update_peaks(start.peaks, terms.months, fleet.homes.ids, flow_kw, floor_kw)
     return price_eur_per_kw * rise_kw
 

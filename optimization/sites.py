@@ -23,6 +23,7 @@ _SERIES_DEFAULTS = {
     "devices_limit_kwh": np.inf,
     "import_fee_eur_per_kwh": 0.0,
     "export_fee_eur_per_kwh": 0.0,
+    "in_peak_hours": 1.0,
 }
 _HOME_DEFAULTS = {
     "curtailable": False,
@@ -49,6 +50,8 @@ class Sites:
     """Paid on top of the market's price. It includes VAT."""
     export_fee_eur_per_kwh: Floats
     """Negative for a feed-in premium."""
+    in_peak_hours: Floats
+    """1 in the steps whose import counts toward the peak charge, and otherwise 0."""
 
     # One value for each home.
     curtailable: Flags
@@ -57,7 +60,7 @@ class Sites:
     stores_only_pv: Flags
     """Whether its batteries may take no more than the PV that is not curtailed."""
     peak_eur_per_kwh: Floats
-    """Paid once, on the amount by which the highest import of any step exceeds `peak_kwh`."""
+    """Paid once, on the amount by which the highest import in the peak hours exceeds `peak_kwh`."""
     peak_kwh: Floats
 
     sharing: SiteSharing | None = None
@@ -163,9 +166,13 @@ class Sites:
         meters_eur = costs.fees_eur(meters.fee_eur_per_kwh, np.zeros(1), meters.flow_kwh(flow_kwh[:, 0]))
         return float(meters_eur.sum() - discount_eur.sum())
 
+    def peak_ceiling_kwh(self, peak_kwh: Floats) -> Floats:
+        """Return the highest flow that raises no home's [home] peak, as a series. Outside its hours it is infinite."""
+        return np.where(self.in_peak_hours > 0, peak_kwh[:, None, None], np.inf)
+
     def peak_eur(self, flow_kwh: Floats) -> Floats:
         """Return the [home, scenario] peak charge of these flows."""
-        return self.peak_eur_per_kwh[:, None] * costs.peak_rise(flow_kwh, self.peak_kwh[:, None])
+        return self.peak_eur_per_kwh[:, None] * costs.peak_rise(flow_kwh, self.peak_kwh[:, None], self.in_peak_hours)
 
     def relief_eur(self, flow_kwh: Floats) -> Floats:
         """Return the reward for each flow that exceeds a connection limit by less than it would with idle stores."""

@@ -94,7 +94,11 @@ _KINDS = (
     InputKind("intraday", values=("price_eur_per_mwh",), ids=("auction",), choices={"auction": ()}),
     InputKind("trades", values=("volume_kwh", "price_eur_per_mwh"), ids=("auction",), choices={"auction": ()}),
     InputKind(
-        "limits", values=("import_limit_kw", "export_limit_kw"), ids=("home_id",), any_value=True, is_restriction=True
+        "limits",
+        values=("import_limit_kw", "export_limit_kw", "devices_limit_kw"),
+        ids=("home_id",),
+        any_value=True,
+        is_restriction=True,
     ),
     InputKind(
         "outages",

@@ -37,7 +37,8 @@ from flows.runtime.errors import describe
 from optimization.arrays import Floats, Ints, Names, replace_rows, take
 from optimization.conditions import build_sessions
 from optimization.delivery.simulator import deliver
-from optimization.fleet import Fleet, State, Traces
+from optimization.fleet import Fleet, LastFull, State, Traces
+from optimization.full_heating import is_full, last_full_s
 from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force
 from storage import calendar
@@ -50,6 +51,8 @@ from storage.workspace import OpenedWorkspace
 
 SECOND = pd.Timedelta(seconds=1)
 """Added to the end of a view, so that it includes a measurement at exactly that time."""
+FULL_LEVELS_SPAN = pd.Timedelta(days=2)
+"""How far back measured levels are searched for a full tank. Earlier ones are in the state of a settled day."""
 MOST_DAYS_REPLAYED = 7
 """A session that began on a day which is not settled is followed back for at most this many days."""
 
@@ -76,7 +79,8 @@ class StateEstimator:
         state = record.start.of(fleet) if record else _booked_end(ledger, previous_day, fleet)
         if previous_day and ledger.is_shadow(previous_day):
             return state
-        return self._with_levels_around(state, fleet, calendar.day_start(self.workspace.settings.site, day))
+        midnight = calendar.day_start(self.workspace.settings.site, day)
+        return self._with_levels_around(self._with_measured_full(state, fleet, midnight), fleet, midnight)
 
     def expected_start(self, day: date, fleet: Fleet, is_shadow: bool = False) -> tuple[State, Floats]:
         """Return the state that is expected at the start of a coming day, and the prices until then.
@@ -169,6 +173,19 @@ class StateEstimator:
         half_step = pd.Timedelta(minutes=self.workspace.settings.site.step_minutes / 2)
         known = known_at(self.workspace, self.as_of, edge - half_step - CONTEXT, (until or edge) + SECOND)
         return _with_measured(state, fleet, known, since=edge - half_step)
+
+    def _with_measured_full(self, state: State, fleet: Fleet, until: pd.Timestamp) -> State:
+        """Note when the tanks that must be heated through were last measured full, if that is newer than the state."""
+        tanks = take(fleet.devices, np.isfinite(fleet.devices.full_every_days))
+        if not len(tanks):
+            return state
+        known = known_at(self.workspace, self.as_of, until - FULL_LEVELS_SPAN, until + SECOND)
+        levels = _believed_levels(known, fleet)
+        row = pd.Index(tanks.ids).get_indexer(levels.device_id)
+        is_seen_full = (row >= 0) & is_full(take(tanks, row), levels.level_kwh.to_numpy(float))
+        time_s = last_full_s(tanks, state.last_full, until.timestamp())
+        np.maximum.at(time_s, row[is_seen_full], pd.DatetimeIndex(levels.time[is_seen_full]).as_unit("s").asi8)
+        return replace(state, last_full=LastFull.of(tanks, time_s))
 
     def _with_tracked_levels(self, state: State, trading_day: TradingDay) -> State:
         """Replace the level of each device that has a measurement by that measurement, carried to the step's start."""

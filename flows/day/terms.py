@@ -158,7 +158,8 @@ def restrictions(known: Known) -> dict[str, pd.DataFrame]:
     """Return the temporary limits and outages in a view, in the form that `Terms` and `Scenarios` hold them."""
     if known.limits.empty and known.outages.empty:
         return {}
-    return {name: getattr(known, name) for name in ("import_limit_kw", "export_limit_kw", "out_of_service", "held")}
+    names = ("import_limit_kw", "export_limit_kw", "devices_limit_kw", "out_of_service", "held")
+    return {name: getattr(known, name) for name in names}
 
 
 def _with_learned_premiums(
@@ -242,7 +243,16 @@ def _charges(settings: Settings) -> dict[str, Charges]:
             for period in charges.periods
         )
         fees = Tariff(settings.site.timezone, charges.import_fee_eur_per_kwh, charges.export_fee_eur_per_kwh, periods)
-        by_name[name] = Charges(fees, charges.vat, charges.peak_eur_per_kw_month, charges.peak_floor_kw)
+        by_name[name] = Charges(
+            fees=fees,
+            vat=charges.vat,
+            peak_eur_per_kw_month=charges.peak_eur_per_kw_month,
+            peak_floor_kw=charges.peak_floor_kw,
+            peak_periods=tuple(_rate_period(period, None, None) for period in charges.peak_periods),
+            import_spot_factor=charges.import_spot_factor,
+            export_spot_factor=charges.export_spot_factor,
+            premium_stops_at_negative_prices=charges.premium_stops_at_negative_prices,
+        )
     return by_name
 
 

@@ -202,7 +202,7 @@ def _bill_bands(sites: Sites) -> tuple[Floats, Floats]:
     The bands are: beyond the export limit, export, import up to the peak, above the peak, and beyond the import limit.
     """
     lowest, highest = (limit[:, 0, 0] for limit in sites.flow_limits_kwh())
-    import_limit = sites.import_limit_kwh[:, 0, 0]
+    import_limit = np.minimum(sites.import_limit_kwh[:, 0, 0], highest)  # Lower under a cap on the devices.
     export_limit = sites.export_limit_kwh[:, 0, 0]
     import_slope = sites.import_fee_eur_per_kwh[:, 0, 0]
     export_slope = -sites.export_fee_eur_per_kwh[:, 0, 0]
@@ -210,7 +210,7 @@ def _bill_bands(sites: Sites) -> tuple[Floats, Floats]:
         lowest,
         np.maximum(-export_limit, lowest),
         np.zeros(len(sites)),
-        np.minimum(sites.peak_kwh, import_limit),
+        np.minimum(sites.peak_ceiling_kwh(sites.peak_kwh)[:, 0, 0], import_limit),
         import_limit,
         highest,
     ]

@@ -183,7 +183,7 @@ class ShardSimulation:
             flow[is_metered] = self._metered_kwh[is_metered, step]
             self.curtailed_kwh[is_metered, step] = 0.0
 
-        self._peak_kwh = np.maximum(self._peak_kwh, flow)
+        self._peak_kwh = np.maximum(self._peak_kwh, flow * observation.sites.in_peak_hours[:, 0, 0])
         if self._fleet.network and action.network:
             self._network_state = self._fleet.network.after(self._network_state, action.network, hours)
             self.asset_dispatch.append(action.network)

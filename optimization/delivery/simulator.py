@@ -172,7 +172,7 @@ class _PortfolioSimulation:
             # Restore the fleet's order.
             stationary = stationary.of(self._start.residents.names, self._start.residents.level_kwh)
         sessions = Traces.joined(*(part.sessions for part in parts))
-        flow_kw = self.flow_kwh[:, :step] / self.terms.step_hours
+        flow_kw = self.flow_kwh[:, :step] * (self.sites.in_peak_hours[:, 0, :step] / self.terms.step_hours)
         floor_kw = self.terms.peak_charges(homes.charges)[1]
         peaks = update_peaks(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
         return State(stationary, sessions, parts[0].network, peaks, LastFull.joined([part.last_full for part in parts]))

@@ -39,9 +39,16 @@ class HomeRates:
     """[member, step or 1]: replaces `import_fee` on a kWh from the community, likewise with VAT."""
 
     @classmethod
-    def of(cls, homes: Homes, terms: Terms, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> "HomeRates":
-        """Return the rates of these steps, at these day-ahead prices."""
-        import_fee, export_fee = terms.fees(homes.charges, starts, price_eur_per_mwh)
+    def of(
+        cls,
+        homes: Homes,
+        terms: Terms,
+        starts: pd.DatetimeIndex,
+        price_eur_per_mwh: Floats,
+        negative_share: Floats | None = None,
+    ) -> "HomeRates":
+        """Return the rates of these steps, at these day-ahead prices. `Terms.fees` explains `negative_share`."""
+        import_fee, export_fee = terms.fees(homes.charges, starts, price_eur_per_mwh, negative_share)
         members = Members.of(homes.membership, terms.communities)
         trade = terms.trade
         if members is None and not isinstance(trade, Retail):

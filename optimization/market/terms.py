@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from optimization import costs
 from optimization.arrays import Floats, Ints, Names
-from optimization.market.procurement import Auction, Procurement, Tariff
+from optimization.market.procurement import Auction, Procurement, RatePeriod, Tariff
 from optimization.sharing import Community
 
 
@@ -23,13 +24,39 @@ class Charges:
     peak_eur_per_kw_month: float = 0.0
     peak_floor_kw: float = 0.0
     """The part of the month's peak that is free."""
+    peak_periods: tuple[RatePeriod, ...] = ()
+    """When an import counts toward the peak. With none it always does. Their rates are not used."""
+    import_spot_factor: float = 1.0
+    """The home pays this many times the day-ahead price for an import."""
+    export_spot_factor: float = 1.0
+    premium_stops_at_negative_prices: bool = False
 
     def fee_rates(
-        self, starts: pd.DatetimeIndex, step_hours: float, energy_eur_per_kwh: Floats
+        self,
+        starts: pd.DatetimeIndex,
+        step_hours: float,
+        energy_eur_per_kwh: Floats,
+        day_ahead_eur_per_kwh: Floats,
+        negative_share: Floats,
     ) -> tuple[Floats, Floats]:
-        """Return each step's import fee, including the VAT on the fee and on the energy, and its export fee."""
+        """Return each step's import fee, including the VAT on the fee and on the energy, and its export fee.
+
+        `negative_share` is the probability that the step's day-ahead price is below zero.
+        """
         import_fee, export_fee = self.fees.rates(starts, step_hours, 0 * energy_eur_per_kwh)
+        if self.premium_stops_at_negative_prices:
+            export_fee = costs.without_premium(export_fee, negative_share)
+        import_fee = import_fee + costs.spot_surcharge(self.import_spot_factor, day_ahead_eur_per_kwh)
+        export_fee = export_fee - costs.spot_surcharge(self.export_spot_factor, day_ahead_eur_per_kwh)
         return import_fee + self.vat * (import_fee + energy_eur_per_kwh), export_fee
+
+    def in_peak_hours(self, starts: pd.DatetimeIndex, step_hours: float) -> Floats:
+        """Return 1 for each step that counts toward the peak, and otherwise 0. A step that a period touches counts."""
+        if not self.peak_periods:
+            return np.ones(len(starts))
+        marked = tuple(replace(period, import_eur_per_kwh=1.0) for period in self.peak_periods)
+        covered_share, _ = Tariff(self.fees.timezone, 0.0, periods=marked).rates(starts, step_hours, np.zeros(1))
+        return (covered_share > 0).astype(float)
 
 
 @dataclass(frozen=True)
@@ -53,8 +80,8 @@ class Terms:
     timezone: str = "UTC"
     """The homes' time zone, which decides when a month begins."""
     notices: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    """Temporary restrictions, with a row per step: `import_limit_kw` and `export_limit_kw` with a column per home,
-    and `out_of_service` and `held` with a column per device."""
+    """Temporary restrictions, with a row per step: `import_limit_kw`, `export_limit_kw` and `devices_limit_kw` with
+    a column per home, and `out_of_service` and `held` with a column per device."""
     communities: Mapping[str, Community] = field(default_factory=dict)
     """By the name that homes refer to."""
 
@@ -112,12 +139,22 @@ class Terms:
         discount[: len(self.starts)] = self.planning_long_eur_per_mwh
         return self.trade.planning_prices(starts, self.step_hours, price_eur_per_mwh, premium, discount)
 
-    def fees(self, names: Names, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
-        """Return the import fee with VAT, and the export fee, of homes with these charges: [home, step or 1]."""
+    def fees(
+        self, names: Names, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats, negative_share: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the import fee with VAT, and the export fee, of homes with these charges: [home, step or 1].
+
+        While the prices are only expected, `negative_share` is the probability that each will be below zero.
+        """
         if not self.charges:
             return np.full((len(names), 1), self.fee_eur_per_kwh), np.zeros((len(names), 1))
         energy_price = self.trade.import_price(starts, self.step_hours, price_eur_per_mwh)
-        rates = [charges.fee_rates(starts, self.step_hours, energy_price) for charges in self.charges.values()]
+        if negative_share is None:
+            negative_share = (price_eur_per_mwh < 0).astype(float)
+        rates = [
+            charges.fee_rates(starts, self.step_hours, energy_price, price_eur_per_mwh / 1000, negative_share)
+            for charges in self.charges.values()
+        ]
         default = (self.fee_eur_per_kwh + 0 * energy_price, 0 * energy_price)
         by_home = np.array([*rates, default])[self._charges_index(names)]
         return by_home[:, 0], by_home[:, 1]
@@ -131,6 +168,13 @@ class Terms:
         rates = [(charges.peak_eur_per_kw_month, charges.peak_floor_kw) for charges in self.charges.values()]
         by_home = np.array([*rates, (0.0, 0.0)])[self._charges_index(names)]
         return by_home[:, 0], by_home[:, 1]
+
+    def in_peak_hours(self, names: Names, starts: pd.DatetimeIndex) -> Floats:
+        """Return 1 where the import of homes with these charges counts toward their peak: [home, step or 1]."""
+        if not any(charges.peak_periods for charges in self.charges.values()):
+            return np.ones((len(names), 1))
+        by_charges = [charges.in_peak_hours(starts, self.step_hours) for charges in self.charges.values()]
+        return np.array([*by_charges, np.ones(len(starts))])[self._charges_index(names)]
 
     def _charges_index(self, names: Names) -> Ints:
         """Return each name's place in `charges`. An unknown name gives -1, which selects a default appended last."""

@@ -199,9 +199,9 @@ def _prices_of_running(problem: Problem, solution: Solution) -> tuple[Floats, Fl
         fees_eur = sites.fees_eur(flow) - sites.fees_eur(at_rest)
         price[:, scenario, None] += fees_eur / np.where(np.abs(own_kwh) > TOLERANCE_KWH, own_kwh, np.inf)
 
-        peak_kwh = np.maximum(sites.peak_kwh, flow.max((1, 2)))
+        peak_kwh = np.maximum(sites.peak_kwh, (flow * sites.in_peak_hours).max((1, 2)))
         ceiling = np.minimum(sites.import_limit_kwh, sites.flow_limits_kwh()[1])
-        ceiling = np.minimum(ceiling, as_series(np.where(sites.peak_eur_per_kwh > 0, peak_kwh, np.inf), len(sites)))
+        ceiling = np.minimum(ceiling, sites.peak_ceiling_kwh(np.where(sites.peak_eur_per_kwh > 0, peak_kwh, np.inf)))
         floor = -sites.export_limit_kwh - sites.curtailable_kwh
         is_needed[:, scenario, None] = np.where(own_kwh < 0, at_rest > ceiling + TOLERANCE_KWH, at_rest < floor)
     return price, is_needed

@@ -1,7 +1,8 @@
 """Find the *tight* homes, whose own flow needs variables in a solver.
 
-A home is tight if it pays fees or a peak charge on its flow, if that flow can reach a connection limit or a ban, or
-if a community's meter counts it. The stores of all other homes just respond to the portfolio's price.
+A home is tight if it pays fees or a peak charge on its flow, if that flow can reach a connection limit or a ban, if
+its devices are capped, or if a community's meter counts it. The stores of all other homes just respond to the
+portfolio's price.
 """
 
 from dataclasses import replace
@@ -22,7 +23,8 @@ def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
     reaches_limit = (max_import > sites.import_limit_kwh[:, 0]) | (max_export > sites.export_limit_kwh[:, 0])
     # Without curtailment, the ban on grid charging is already in the batteries' power (`conditions.limit_by_pv`).
     has_ban = sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)
-    is_tight = reaches_limit.any(1) | sites.is_charged | has_ban
+    has_devices_limit = np.isfinite(sites.devices_limit_kwh).any((1, 2))
+    is_tight = reaches_limit.any(1) | sites.is_charged | has_ban | has_devices_limit
     if meters := sites.community_meters():
         is_tight[meters.homes] = True
     return is_tight

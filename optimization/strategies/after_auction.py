@@ -56,8 +56,8 @@ def policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     def uncorrected(observation: Observation) -> Response:
         """Keep the batteries on the plan, and let the other devices act as if the net load were as forecast."""
         batteries = observation.stores.cycling
-        to_planned_level = batteries.energy(plan.level_kwh[batteries.device, observation.step] - batteries.start_kwh)
-        offers = rules.firm(batteries, to_planned_level)
+        change_kwh = plan.level_kwh[batteries.device, observation.step] - batteries.start_kwh
+        offers = rules.firm(batteries, batteries.energy_with_running_loss(change_kwh))
         unseen = unseen_kwh(observation, parameters.net_load_kwh, corrected=False)
         return corrected(observation).with_offers(cycling=offers)._replace(unseen_kwh=unseen)
 
@@ -112,6 +112,7 @@ def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level
         return (series[:, 0] if series.shape[1] == 1 else probability @ series) + np.zeros(problem.shape[1])
 
     highest_net_load = np.maximum(sites.load_kwh.max(1) - sites.pv_kwh.min(1), 0)
+    for_devices = np.minimum(sites.import_limit_kwh[:, 0] - highest_net_load, sites.devices_limit_kwh[:, 0])
     full_heating = np.bincount(thermal.devices.home, thermal.devices.charge_kw, len(sites))[:, None] * hours
     peak_buffer = batteries.devices.min_kwh - fleet.devices.min_kwh[batteries.device]
     fee, flow_without_cars, peak = _home_expectations(problem, sites.discounted(), solution.schedule)
@@ -121,10 +122,10 @@ def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level
     return PolicyParameters(
         shadow_price=_price_outcomes(solution.shadow_price, probability),
         fee=fee,
-        headroom_kwh=np.maximum(sites.import_limit_kwh[:, 0] - highest_net_load - full_heating, 0),
+        headroom_kwh=np.maximum(for_devices - full_heating, 0),
         peak_kwh=peak,
         peak_eur_per_kwh=sites.peak_eur_per_kwh,
-        staying_kwh=flow_without_cars,
+        staying_kwh=np.where(sites.in_peak_hours[:, 0] > 0, flow_without_cars, -np.inf),
         past_kwh=batteries.past_kwh,
         level_kwh=level_kwh[batteries.device],
         charge_share=expected(batteries.charge_hours) / hours,
@@ -172,7 +173,7 @@ def _home_expectations(problem: Problem, sites: Sites, schedule: Schedule) -> tu
             import_share = np.clip(0.5 + flow / problem.step_hours / FEE_BLEND_KW, 0, 1)
             fee_spread += weight * import_share * both_fees
             flow_without_cars += weight * (flow - sum_matrix(home, len(sites)) @ car_kwh)
-            highest_flow[scenario] = flow.max(1)
+            highest_flow[scenario] = (flow * sites.in_peak_hours[:, 0]).max(1)
     peak = np.where(sites.peak_eur_per_kwh > 0, np.median(highest_flow, axis=0), np.inf)
     return fee_spread - sites.export_fee_eur_per_kwh[:, 0], flow_without_cars, peak
 
@@ -180,7 +181,7 @@ def _home_expectations(problem: Problem, sites: Sites, schedule: Schedule) -> tu
 def _peak_shaving_kwh(batteries: Stores, sites: Sites, peak_kwh: Floats, hours: float) -> Floats:
     """Return the [battery, step] energy that keeps its home's own load below its peak and limit in every scenario."""
     devices = batteries.devices
-    ceiling = np.minimum(peak_kwh[:, None, None], sites.import_limit_kwh)
+    ceiling = np.minimum(sites.peak_ceiling_kwh(peak_kwh), sites.import_limit_kwh)
     can_exceed = (sites.load_kwh.max(1, keepdims=True) > ceiling).any((1, 2))
     rows = np.flatnonzero(can_exceed[devices.home])
     home = devices.home[rows]

@@ -16,13 +16,17 @@ from optimization.conditions import build_sites, build_stores, shared_draws
 from optimization.costs import MarketPrices
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
+from optimization.full_heating import hours_until_due, last_full_s
+from optimization.levels import is_running
 from optimization.market.orders import price_classes
 from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.own_rules import with_overrides_as_load
 from optimization.problem import MarketScenarios, Problem, Risk, Schedule, Solution
 from optimization.sites import Sites
+from optimization.solvers.hardware import approximated
 from optimization.stores import EVERY_SCENARIO, Stores, required_level_kwh
+from optimization.strategies.hardware import with_full_heating, with_minimum_power, with_urgent_charging_as_load
 from optimization.strategies.interface import Decision, Plan, Situation
 
 MIN_PRICE_DEVIATION = 0.3
@@ -65,6 +69,8 @@ def formulate(
 
     sites = build_sites(fleet, terms, scenarios, situation.start.peaks)
     sites = replace(sites, peak_eur_per_kwh=sites.peak_eur_per_kwh * _share_of_peak_price(terms))
+    sites, sessions = with_urgent_charging_as_load(sites, with_minimum_power(sites, stores, terms.step_hours))
+    stores = stores._replace(sessions=sessions)
     if as_held:
         sites, stores = with_overrides_as_load(sites, stores)
     # Load and PV by home and scenario are the largest arrays of a problem, so they are kept in single precision.
@@ -72,9 +78,10 @@ def formulate(
 
     market = _build_market(situation, scenarios, sites, position_kwh)
     end_value = _end_value_by_home(terms, market, sites)
+    thermal = _with_soft_minimum(situation, scenarios, stores.thermal, sites)
     stores = ByRole(
         cycling=_with_end_value(_with_peak_buffer(options, stores.cycling, sites), end_value),
-        thermal=_with_end_value(_with_soft_minimum(situation, scenarios, stores.thermal, sites), end_value),
+        thermal=_with_end_value(_with_due_heating(situation, scenarios, thermal, sites), end_value),
         sessions=stores.sessions,
     )
     risk = Risk(options.risk_weight, options.risk_level)
@@ -82,7 +89,11 @@ def formulate(
 
 
 def make_separable(problem: Problem) -> Problem:
-    """Make the cost convex and a sum over steps and homes: no peak charge, no sharing, and no gain from exporting."""
+    """Make the cost convex and a sum over steps and homes: no peak charge, no sharing, and no gain from exporting.
+
+    Running losses and the limits that batteries share are `approximated`.
+    """
+    problem = approximated(problem)
     market = problem.market
     sites = problem.sites
     assert sites is not None
@@ -197,6 +208,24 @@ def _with_soft_minimum(situation: Situation, scenarios: Scenarios, thermal: Stor
     return replace(thermal.at(thermal.start_kwh), reserve_kwh=as_series(reserve_kwh, len(thermal)))
 
 
+def _with_due_heating(situation: Situation, scenarios: Scenarios, thermal: Stores, sites: Sites) -> Stores:
+    """Plan the full heating of the tanks that must have one soon, at their homes' prices and fees."""
+    devices = thermal.devices
+    if not np.isfinite(devices.full_every_days).any():
+        return thermal
+    terms = situation.terms
+    steps = len(scenarios.starts)
+    before = len(situation.eve_price_eur_per_mwh)
+    now_s = scenarios.starts[0].timestamp()
+    due_in_hours = hours_until_due(devices, last_full_s(devices, situation.start.last_full, now_s), now_s)
+
+    # The fees of the steps before midnight are taken from the same time of the first day.
+    a_day_later = np.arange(-before, 0) % min(round(24 / terms.step_hours), steps)
+    fee = np.broadcast_to(sites.import_fee_eur_per_kwh[devices.home, 0], (len(devices), steps))
+    price = _prices_around_horizon(situation, scenarios) + fee[:, np.r_[a_day_later, terms.with_another_day(steps)]]
+    return with_full_heating(thermal, due_in_hours, price, before, terms.step_hours)
+
+
 def _level_for_past_draws(situation: Situation, scenarios: Scenarios, thermal: Stores, sites: Sites) -> Floats:
     """Return the [store, step] level that would have served the draws of `reserve_quantile` of the past days."""
     hours = situation.terms.step_hours
@@ -250,7 +279,11 @@ def _cut_to_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores
 
     start_kwh = sessions.start_kwh + stored_kwh[:, order < before].sum(1)
     target_kwh = sessions.start_kwh + stored_kwh[:, order < before + steps].sum(1)
-    sessions = replace(sessions.at(start_kwh), target_kwh=target_kwh)
+    if cars.urgent_kwh.any():
+        # Up to its urgent minimum a car charges at once, whatever the price.
+        at_once_kwh = np.minimum(cars.urgent_kwh, sessions.start_kwh + max_stored_kwh[:, :before].sum(1))
+        start_kwh = np.maximum(start_kwh, at_once_kwh)
+    sessions = replace(sessions.at(start_kwh), target_kwh=np.maximum(target_kwh, start_kwh))
     return sessions.with_devices(min_kwh=np.minimum(cars.min_kwh, start_kwh))
 
 
@@ -295,6 +328,11 @@ def mean_plan(situation: Situation, problem: Problem, schedule: Schedule) -> Pla
         # A store that exists in only one scenario counts with that scenario's probability.
         weight = np.where(stores.scenario == EVERY_SCENARIO, 1, probability[stores.scenario])[:, None]
         store_energy, store_level, _ = cut(stores, slice(day_steps)).follow(scheduled_kwh[..., :day_steps])
+        if stores.urgent_energy_kwh.any():
+            urgent_kwh = stores.stored(stores.urgent_energy_kwh)
+            still_to_come_kwh = urgent_kwh.sum(2, keepdims=True) - urgent_kwh.cumsum(2)
+            store_energy = store_energy + stores.urgent_energy_kwh[..., :day_steps]
+            store_level = store_level - still_to_come_kwh[..., :day_steps]
         energy += by_device @ (weight * mean_over_scenarios(store_energy))
         level += by_device @ (weight * is_present * mean_over_scenarios(store_level))
         presence += by_device @ (weight * is_present)
@@ -306,7 +344,11 @@ def mean_plan(situation: Situation, problem: Problem, schedule: Schedule) -> Pla
     start_kwh = situation.start.residents.level_kwh[rows, None]
     max_rise_kwh = batteries.devices.charge_kw * batteries.devices.charge_efficiency * problem.step_hours
     level[rows] = np.minimum(level[rows], start_kwh + max_rise_kwh[:, None] * np.arange(1, day_steps + 1))
-    energy[rows] = batteries.energy(np.diff(level[rows], prepend=start_kwh))
+    change_kwh = np.diff(level[rows], prepend=start_kwh)
+    if batteries.running_loss_kwh.any():
+        runs = is_running(schedule.energy_kwh.cycling[..., :day_steps])
+        change_kwh += batteries.running_loss_kwh[:, None] * mean_over_scenarios(runs.astype(float))
+    energy[rows] = batteries.energy(change_kwh)
     return Plan(energy, level)
 
 

@@ -56,7 +56,8 @@ def marginal_values(problem: Problem, schedule: Schedule, peak_kwh: Floats, step
     # The batteries share the portfolio's imbalance by their size.
     imbalance = metered_kwh(problem, schedule) - schedule.bid_kwh
     kink = _Kink(planned - imbalance[..., None] * usable_kwh / usable_kwh.sum(), market.long, market.short)
-    return _values(batteries, battery_headroom(problem, schedule), kink, market.probability, peak_kwh, steps)
+    ceiling_kwh = _ceiling_kwh(problem, peak_kwh)
+    return _values(batteries, battery_headroom(problem, schedule), kink, market.probability, ceiling_kwh, steps)
 
 
 def marginal_values_in_communities(problem: Problem, solution: Solution, peak_kwh: Floats, steps: int) -> Floats:
@@ -99,8 +100,15 @@ def marginal_values_in_communities(problem: Problem, solution: Solution, peak_kw
                 price_above=np.where(is_larger, solution.shadow_price + fee, market.short + markup),
             )
         own_headroom = Headroom(*(array[..., rows] for array in vars(headroom).values()))
-        values[rows] = _values(take(batteries, rows), own_headroom, kink, market.probability, peak_kwh, steps)
+        ceiling_kwh = _ceiling_kwh(problem, peak_kwh)[:, rows]
+        values[rows] = _values(take(batteries, rows), own_headroom, kink, market.probability, ceiling_kwh, steps)
     return values
+
+
+def _ceiling_kwh(problem: Problem, peak_kwh: Floats) -> Floats:
+    """Return the [step or 1, battery] flow of each battery's home that keeps its [home] peak."""
+    home = problem.stores.cycling.devices.home
+    return peak_kwh[None, home] if problem.sites is None else problem.sites.peak_ceiling_kwh(peak_kwh)[home, 0].T
 
 
 def _usable_kwh(batteries: Stores) -> Floats:
@@ -108,7 +116,7 @@ def _usable_kwh(batteries: Stores) -> Floats:
 
 
 def _values(
-    batteries: Stores, headroom: Headroom, kink: _Kink, probability: Floats, peak_kwh: Floats, steps: int
+    batteries: Stores, headroom: Headroom, kink: _Kink, probability: Floats, ceiling_kwh: Floats, steps: int
 ) -> Floats:
     devices = batteries.devices
     values = np.empty((len(batteries), steps, LEVELS), np.float32)
@@ -116,7 +124,7 @@ def _values(
         headroom.least_kwh,
         -headroom.demand_kwh,
         kink.energy_kwh,
-        np.clip(peak_kwh[devices.home] - headroom.demand_kwh, 0, headroom.most_kwh),
+        np.clip(ceiling_kwh - headroom.demand_kwh, 0, headroom.most_kwh),
         headroom.import_fee_eur_per_kwh,
         headroom.export_fee_eur_per_kwh,
     ]

@@ -169,6 +169,11 @@ class Known:
         return events.lowest_limits(self.limits, "export_limit_kw", self._window)
 
     @cached_property
+    def devices_limit_kw(self) -> pd.DataFrame:
+        """A column for each home with a temporary cap on its devices alone, infinite where none applies."""
+        return events.lowest_limits(self.limits, "devices_limit_kw", self._window)
+
+    @cached_property
     def out_of_service(self) -> pd.DataFrame:
         """A column of flags for each device that is out of service at some time."""
         return events.in_state(self.outages, "out_of_service", self._window)
@@ -204,6 +209,8 @@ class Known:
             return b""
         if kind == "sessions" and rows.ready_by.equals(rows.plug_out):
             rows = rows.drop(columns="ready_by")  # Like an optional kind, the column counts only once it is used.
+        if kind == "limits" and rows.devices_limit_kw.isna().all():
+            rows = rows.drop(columns="devices_limit_kw")
         return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy())
 
     @property

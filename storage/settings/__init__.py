@@ -61,6 +61,28 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _charges_have_prices_to_follow(self) -> Self:
+        tariffs = [self.tariff] if self.tariff else list(self.retail.values())
+        tariffs = [] if self.trades else tariffs
+        for name, charges in self.charges.items():
+            uses = [
+                ("import_spot_factor", charges.import_spot_factor != 1, "dynamic"),
+                ("export_spot_factor", charges.export_spot_factor != 1, "dynamic_export"),
+            ]
+            for key, is_used, switch in uses:
+                if is_used and tariffs and not any(getattr(tariff, switch) for tariff in tariffs):
+                    raise ValueError(
+                        f"charges.{name}.{key}: no rate follows the day-ahead price that it would multiply. "
+                        f"Set {switch} = true in the tariff, or remove the key"
+                    )
+            if charges.premium_stops_at_negative_prices and not self.follows_prices:
+                raise ValueError(
+                    f"charges.{name}.premium_stops_at_negative_prices: a site on fixed rates reads no day-ahead "
+                    "prices. Set dynamic or dynamic_export = true in the tariff, or remove the key"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _prices_follow_gate_closure(self) -> Self:
         if self.availability.prices_at <= self.market.closes_at:
             raise ValueError(

@@ -18,6 +18,8 @@ MAX_FEE_EUR_PER_KWH = 5.0
 """A larger fee was surely given in cents."""
 DEFAULT_GAIN_SHARE = 0.5
 """The customer's share of the saving, also for a home that has no retail contract."""
+MAX_SPOT_FACTOR = 10.0
+"""A larger factor was surely given in percent."""
 _SPAN = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*")
 
 
@@ -114,4 +116,18 @@ class ChargesSettings(Section):
     """On a calendar month's highest import in one step. The day that raises it pays the rise."""
     peak_floor_kw: float = Field(0.0, ge=0)
     """Only the part of the peak above this is paid."""
+    import_spot_factor: float = Field(1.0, ge=0, le=MAX_SPOT_FACTOR)
+    """The home pays this many times the day-ahead price for an import, before its fee and VAT."""
+    export_spot_factor: float = Field(1.0, ge=0, le=MAX_SPOT_FACTOR)
+    """It earns this many times the day-ahead price for an export."""
+    premium_stops_at_negative_prices: bool = False
+    """No export premium is paid in a step whose day-ahead price is below zero."""
     periods: tuple[FeePeriodSettings, ...] = ()
+    peak_periods: tuple[PeriodSettings, ...] = ()
+    """Only imports within these count toward the peak. By default all do."""
+
+    @model_validator(mode="after")
+    def _peak_periods_have_a_price(self) -> Self:
+        if self.peak_periods and not self.peak_eur_per_kw_month:
+            raise ValueError("peak_periods say when a peak is charged, but it has no price. Set peak_eur_per_kw_month")
+        return self

@@ -20,6 +20,7 @@ from optimization.conditions import limit_by_pv
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.step import Observation, act_in_partial_step, partial_step_stores, scaled_sites
 from optimization.devices import ByRole
+from optimization.full_heating import hours_until_due
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
 from optimization.stores import Stores
@@ -42,6 +43,8 @@ class Overrides:
     """[home]: kept free below its export limit."""
     deadline_margin_s: float = 0.0
     """An EV is to be ready this much early. With any margin, an EV past its deadline charges at full power."""
+    devices_margin_kw: Floats | float = 0.0
+    """[home]: the part of the import margin that is kept for devices, and so also counts against a cap on them."""
 
     @classmethod
     def none(cls, devices: int, homes: int) -> Self:
@@ -52,8 +55,12 @@ class Overrides:
         return replace(self, fixed_kw=np.where(devices, power_kw, self.fixed_kw))
 
     def with_more_margin(self, import_kw: Floats, export_kw: Floats) -> Self:
+        """Return the overrides with room for devices that may take or give this much more."""
         return replace(
-            self, import_margin_kw=self.import_margin_kw + import_kw, export_margin_kw=self.export_margin_kw + export_kw
+            self,
+            import_margin_kw=self.import_margin_kw + import_kw,
+            export_margin_kw=self.export_margin_kw + export_kw,
+            devices_margin_kw=self.devices_margin_kw + import_kw,
         )
 
 
@@ -311,15 +318,17 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     import_limit_kwh = sites.import_limit_kwh - as_series(overrides.import_margin_kw * rest_hours, len(sites))
     export_limit_kwh = sites.export_limit_kwh - as_series(overrides.export_margin_kw * rest_hours, len(sites))
     # No limit is below zero, so a margin that is larger than the import limit counts as load for the rest.
-    load_kwh = as_series((homes.load_kw + tracker.sum_by_home(fixed_kw)) * rest_hours, len(sites))
+    load_kwh = as_series(homes.load_kw * rest_hours, len(sites))
+    devices_limit_kwh = sites.devices_limit_kwh - as_series(overrides.devices_margin_kw * rest_hours, len(sites))
     sites = replace(
         sites,
         load_kwh=load_kwh + np.maximum(-import_limit_kwh, 0),
         pv_kwh=as_series(homes.available_pv_kw * rest_hours, len(sites)),
         import_limit_kwh=np.maximum(import_limit_kwh, 0),
         export_limit_kwh=np.maximum(export_limit_kwh, 0),
+        devices_limit_kwh=devices_limit_kwh,
         peak_kwh=np.maximum(sites.peak_kwh, homes.peak_kw * step_hours),
-    )
+    ).with_device_load(as_series(tracker.sum_by_home(fixed_kw) * rest_hours, len(sites)))
     stores = _stores_for_rest(tracker, sites, sessions, working_hours, overrides)
     observation = Observation(tracker.step, sites, stores, tracker.net_load_kwh[: tracker.step], tracker.network_state)
     response = day.policy(observation)
@@ -343,11 +352,15 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
         on_own_rule[role.device] = role.held[:, 0, 0] > 0  # `held` is 1 while control is overridden.
     curtailed_kw = action.curtailed_kwh / rest_hours
     flow_kw = homes.load_kw - homes.available_pv_kw + curtailed_kw + tracker.sum_by_home(power_kw)
+    own_demand_kw = np.maximum(homes.load_kw - homes.available_pv_kw, 0)
+    most_flow_kw = np.minimum(
+        import_limit_kwh[:, 0, 0] / rest_hours, own_demand_kw + devices_limit_kwh[:, 0, 0] / rest_hours
+    )
     return _EvenPower(
         power_kw=power_kw,
         on_own_rule=on_own_rule,
         curtailed_kw=curtailed_kw,
-        import_headroom_kw=import_limit_kwh[:, 0, 0] / rest_hours - flow_kw,
+        import_headroom_kw=most_flow_kw - flow_kw,
         export_headroom_kw=export_limit_kwh[:, 0, 0] / rest_hours + flow_kw,
         asset_kw=AssetDispatch(*(kwh / rest_hours for kwh in action.network))
         if action.network
@@ -375,4 +388,6 @@ def _stores_for_rest(
 
     batteries = for_rest(cut(day.stores.cycling, tracker.step))
     thermal = for_rest(cut(day.stores.thermal, tracker.step))
+    due_in_hours = hours_until_due(thermal.devices, tracker.devices.last_full_s[thermal.device], tracker.now_s)
+    thermal = replace(thermal, full_within_hours=due_in_hours)
     return ByRole(limit_by_pv(batteries, sites.pv_kwh[batteries.devices.home]), thermal, for_rest(sessions))

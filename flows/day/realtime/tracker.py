@@ -13,7 +13,8 @@ from flows.day.realtime.day import RealTimeDay
 from flows.day.realtime.level_checks import LevelHistory, is_doubtful
 from optimization import aging
 from optimization.arrays import Flags, Floats, Names, cut, replace_rows, take
-from optimization.fleet import Peaks, State, Traces
+from optimization.fleet import LastFull, Peaks, State, Traces
+from optimization.full_heating import is_full, last_full_s
 from optimization.levels import next_level_kwh
 from optimization.network.assets import AssetDispatch, NetworkState
 from optimization.stores import Stores
@@ -27,6 +28,8 @@ DRAW_TIME_CONSTANT_S = 600
 PV_PROBE_AFTER_S = 120
 """After this long at its limit, PV is taken to have a little more to give."""
 TIME_TOLERANCE_S = 1e-3
+RESTING_KW = 1e-6
+"""A battery with no more power than this has no running loss."""
 
 
 def column(initial: float | bool | str) -> Any:
@@ -62,6 +65,8 @@ class DeviceEstimates(ColumnTable):
     measured_s: Floats = column(-np.inf)
     doubted_since_s: Floats = column(np.inf)
     """Since when it has reported levels that it cannot have reached."""
+    last_full_s: Floats = column(np.inf)
+    """When it was last full, or else when it was first known. A tank's next full heating counts from then."""
     setpoint_kw: Floats = column(0.0)
     """It holds from `from_s` until `until_s`."""
     from_s: Floats = column(-np.inf)
@@ -144,6 +149,7 @@ class StateTracker:
         self.trace_kwh: Floats = traces.of(fleet.devices.ids, fleet.devices.initial_kwh).points_kwh
         """[device, point]: the open rainflow turning points, which end at the level at the step's start."""
         self.devices.level_kwh = self.trace_kwh[:, -1].copy()
+        self.devices.last_full_s = last_full_s(fleet.devices, start.last_full, self.now_s)
         self._begin_step()
 
     @property
@@ -188,7 +194,7 @@ class StateTracker:
         """Return the energy in the step so far that the change of level implies. It holds for devices with no draw."""
         rated = self._stores.devices
         hours = self.day.terms.step_hours
-        energy = self._stores.energy(self.devices.level_kwh - self.trace_kwh[:, -1])
+        energy = self._stores.energy_with_running_loss(self.devices.level_kwh - self.trace_kwh[:, -1])
         return np.clip(energy, -rated.discharge_kw * hours, rated.charge_kw * hours)
 
     def mean_setpoint_kw(self, first_s: Floats | float, last_s: Floats | float) -> Floats:
@@ -278,7 +284,8 @@ class StateTracker:
         hours = self.day.terms.step_hours
         month = self.day.terms.months[self.step]
         self.trace_kwh = self._traces_through(self.devices.level_kwh)
-        self.homes.peak_kw = np.maximum(self.homes.peak_kw, self.homes.flow_kwh / hours)
+        in_peak_hours = cut(self.day.sites, self.step).in_peak_hours[:, 0, 0]
+        self.homes.peak_kw = np.maximum(self.homes.peak_kw, self.homes.flow_kwh * in_peak_hours / hours)
         if self.day.fleet.network:
             self.network_state = self.day.fleet.network.after(self.network_state, self.asset_kwh, hours)
         if tomorrow is None:
@@ -300,6 +307,7 @@ class StateTracker:
         new = day.fleet
         new_devices = replace(DeviceEstimates.blank(len(new.devices)), level_kwh=new.devices.initial_kwh)
         self.devices = self.devices.reindexed(old.devices.ids, new.devices.ids, new_devices)
+        self.devices.last_full_s = np.minimum(self.devices.last_full_s, self.now_s)
         self.homes = self.homes.reindexed(old.homes.ids, new.homes.ids)
         self.trace_kwh = Traces(old.devices.ids, self.trace_kwh).of(new.devices.ids, new.devices.initial_kwh).points_kwh
         if len(day.terms.starts) != len(self.net_load_kwh):  # The length of a step has changed.
@@ -321,7 +329,8 @@ class StateTracker:
         traces = Traces(fleet.devices.ids, self._traces_through(level_kwh))
         sessions = Traces(connected.keys, traces.points_kwh[connected.device])
         peaks = Peaks(int(self.day.terms.months[self.step]), fleet.homes.ids, self.homes.peak_kw)
-        return State(take(traces, ~fleet.devices.visits), sessions, self.network_state, peaks)
+        last_full = LastFull.of(fleet.devices, self.devices.last_full_s)
+        return State(take(traces, ~fleet.devices.visits), sessions, self.network_state, peaks, last_full)
 
     def stale_homes(self) -> Flags:
         """Return which homes have no recent reading."""
@@ -338,9 +347,17 @@ class StateTracker:
 
         def carried(level_kwh: Floats, first_s: Floats | float, last_s: Floats | float) -> Floats:
             hours = np.subtract(last_s, first_s) / 3600
-            stored = self._stores.stored(self._power_kw(measured, first_s, last_s) * hours)
+            power_kw = self._power_kw(measured, first_s, last_s)
+            stored = self._stores.stored(power_kw * hours)
+            running_loss = rated.running_loss_kw * hours * (np.abs(power_kw) > RESTING_KW)
             retention = 1 - rated.loss_per_hour * hours
-            return next_level_kwh(level_kwh, retention=retention, draw_kwh=draw_kw * hours, stored_kwh=stored)
+            return next_level_kwh(
+                level_kwh,
+                retention=retention,
+                draw_kwh=draw_kw * hours,
+                stored_kwh=stored,
+                running_loss_kwh=running_loss,
+            )
 
         is_measured = ~np.isnan(measured.level_kwh)
         known_s = np.where(is_measured, measured.level_s, self.now_s)
@@ -357,6 +374,8 @@ class StateTracker:
         unmeasured_kwh = np.clip(carried(devices.level_kwh, self.now_s, until_s), 0, rated.capacity_kwh)
         devices.added_kwh += unmeasured_kwh - devices.level_kwh
         devices.level_kwh = np.clip(carried(known_kwh, known_s, until_s), 0, rated.capacity_kwh)
+        last_full_at_s = np.where(is_measured & is_full(rated, known_kwh), known_s, devices.last_full_s)
+        devices.last_full_s = np.where(is_full(rated, devices.level_kwh), until_s, last_full_at_s)
         devices.measured_kwh = np.where(is_measured, known_kwh, devices.measured_kwh)
         devices.measured_s = np.where(is_measured, known_s, devices.measured_s)
 

@@ -25,7 +25,7 @@ class PolicyParameters:
     peak_eur_per_kwh: Floats
     """[home]"""
     staying_kwh: Floats
-    """[home, step]: the expected flow without its EVs."""
+    """[home, step]: the expected flow without its EVs that counts toward its peak. Minus infinity in other hours."""
     past_kwh: Floats
     """[battery, point]: the rainflow turning points that the plan began with."""
     level_kwh: Floats

@@ -9,6 +9,7 @@ from optimization.arrays import Flags, Floats, Ints, cut, take
 from optimization.devices import ByRole
 from optimization.problem import Problem
 from optimization.sites import RELIEF_EUR_PER_KWH
+from optimization.solvers.fast.kernels.homes import NO_PEAK_KWH
 from optimization.solvers.fast.kernels.simd import LANES
 from optimization.solvers.fast.kernels.tables import (
     BLOCK_DTYPE,
@@ -279,6 +280,8 @@ def _pack_homes(problem: Problem, local_homes: Ints) -> tuple[Floats, Floats, Fl
         export_fee = sites.export_fee_eur_per_kwh
         grid[:, GridRow.IMPORT_LIMIT] = sites.import_limit_kwh[:, 0].T
         grid[:, GridRow.EXPORT_LIMIT] = sites.export_limit_kwh[:, 0].T
+        grid[:, GridRow.DEVICES_LIMIT] = np.minimum(sites.devices_limit_kwh[:, 0].T, NO_PEAK_KWH)
+        grid[:, GridRow.PEAK_EXEMPT] = NO_PEAK_KWH * (1 - sites.in_peak_hours[:, 0].T)
         grid[:, GridRow.IMPORT_FEE] = import_fee[:, 0].T
         grid[:, GridRow.EXPORT_FEE] = export_fee[:, 0].T
         can_join_pool = sites.curtailable[:, None, None] & (export_fee == 0) & (import_fee >= 0)

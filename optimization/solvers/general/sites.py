@@ -4,6 +4,7 @@ Only the tight homes (`solvers.tight`) get a meter. For each of them, in each sc
 
     imported − exported = net load + the energy of its stores + curtailed PV
     0 <= imported <= the import limit,    0 <= exported <= the export limit
+    imported <= max(net load, 0) + a grid operator's cap on the devices
 
 A community has one more meter (`optimization.sharing`), which pays a fee on
 
@@ -184,9 +185,10 @@ def _less_relief(cost: cp.Expression, flow: cp.Variable, max_flow: Floats, limit
 
 
 def _peak_charges(sites: Sites, imported: cp.Variable) -> cp.Expression:
-    """price × max(max_t imported[t] − the peak so far, 0), for each meter."""
+    """price × max(max_t imported[t] − the peak so far, 0), for each meter, over the steps of its peak hours."""
     if not sites.peak_eur_per_kwh.any():
         return cp.Constant(np.zeros(imported.shape[0]))
     scenarios = sites.load_kwh.shape[1]
-    rise = cp.pos(cp.max(imported, axis=1) - sites.peak_kwh.repeat(scenarios))
+    counted = imported if sites.in_peak_hours.all() else cp.multiply(_by_meter(sites, sites.in_peak_hours), imported)
+    rise = cp.pos(cp.max(counted, axis=1) - sites.peak_kwh.repeat(scenarios))
     return cp.multiply(sites.peak_eur_per_kwh.repeat(scenarios), rise)

@@ -299,7 +299,8 @@ def _homes_bound(
         grid = grid_rows(tables, group, t)
         _, _, _, high = connection(tables, group, scenario, t)
         fee = grid[GridRow.IMPORT_FEE] + where_less(grid[GridRow.IMPORT_LIMIT], peak, tables.relief_price, 0.0)
-        peak_part[t] = where_less(peak, high, maximum(local_price[t] - price[t] - fee, 0.0), 0.0)
+        unexplained = maximum(local_price[t] - price[t] - fee, 0.0)
+        peak_part[t] = where_less(peak + grid[GridRow.PEAK_EXEMPT], high, unexplained, 0.0)
         peak_total += peak_part[t]
     peak_scale = minimum(home[HomeRow.PEAK_PRICE] / peak_total, 1.0)
 
@@ -312,7 +313,7 @@ def _homes_bound(
         markup = local_price[t] - peak_part[t] - price[t]
         local_price[t] = price[t] + markup + peak_multiplier
         least = flow_cost(tables, grid, as_float64(0.0), low, high)
-        for flow in (low, maximum(-grid[GridRow.EXPORT_LIMIT], low), grid[GridRow.IMPORT_LIMIT], high):
+        for flow in (low, maximum(-grid[GridRow.EXPORT_LIMIT], low), minimum(grid[GridRow.IMPORT_LIMIT], high), high):
             least = minimum(least, flow_cost(tables, grid, flow, low, high) - markup * flow)
         cost += (
             least

@@ -77,7 +77,8 @@ def connection(tables: KernelTables, group: int, scenario: int, step: int) -> tu
     curtailable = pv * home[HomeRow.CURTAILABLE]
     low = minimum(-grid[GridRow.EXPORT_LIMIT], net_load + curtailable)
     low = where_less(0.0, home[HomeRow.EXPORTS_ONLY_PV], maximum(low, minimum(-pv, net_load)), low)
-    return net_load, curtailable, low, maximum(grid[GridRow.IMPORT_LIMIT], net_load)
+    high = minimum(maximum(grid[GridRow.IMPORT_LIMIT], net_load), grid[GridRow.DEVICES_LIMIT] + maximum(net_load, 0.0))
+    return net_load, curtailable, low, high
 
 
 @subroutine
@@ -86,7 +87,7 @@ def flow_cost(tables: KernelTables, grid: Rows, flow: Vector, low: Vector, high:
 
     A home's net load alone may exceed a connection limit. *Relief* is the part of that excess that the flow removes.
     """
-    import_relief = high - maximum(flow, grid[GridRow.IMPORT_LIMIT])
+    import_relief = maximum(high - maximum(flow, grid[GridRow.IMPORT_LIMIT]), 0.0)
     export_relief = maximum(minimum(flow, -grid[GridRow.EXPORT_LIMIT]) - low, 0.0)
     fee = where_less(0.0, flow, grid[GridRow.IMPORT_FEE], -grid[GridRow.EXPORT_FEE])
     return flow * fee - tables.relief_price * (import_relief + export_relief)
@@ -162,7 +163,7 @@ def optimal_peak(tables: KernelTables, group: int, scenario: int, curve: Rows, p
         _, _, _, high = connection(tables, group, scenario, t)
         scratch[3 * t + UNCAPPED_FLOW] = _prox_fees(grid_rows(tables, group, t), wanted, slope)
         scratch[3 * t + INV_SLOPE] = 1.0 / slope
-        scratch[3 * t + MAX_FLOW] = high
+        scratch[3 * t + MAX_FLOW] = high - grid_rows(tables, group, t)[GridRow.PEAK_EXEMPT]
 
     # Newton's method from below on  Σ_t max(uncapped flow[t] − peak, 0) / slope[t] = peak price.
     peak = where_less(0.0, home[HomeRow.PEAK_PRICE], home[HomeRow.PEAK_THRESHOLD], NO_PEAK_KWH)
@@ -193,7 +194,7 @@ def _grid_flows(
     grid = grid_rows(tables, group, step)
     slope = curve[2 * step + SLOPE]
     wanted = curve[2 * step + INTERCEPT] - slope * price
-    high = minimum(high, peak)
+    high = minimum(high, peak + grid[GridRow.PEAK_EXEMPT])
     least = clip(_prox_flow_cost(tables, grid, wanted, slope), low, high)
     most = clip(_prox_flow_cost(tables, grid, wanted + curtailable, slope), low, high)
     return wanted, least, most
@@ -251,7 +252,8 @@ def add_home_demand(
         # `slack` is zero at a limit and at the kink that fees make at zero, where only a damped slope counts.
         flow = where_less(price[t], 0.0, most, least)
         kink = grid[GridRow.IMPORT_FEE] + grid[GridRow.EXPORT_FEE]
-        slack = (flow - low) * (minimum(high, peak) - flow) * where_less(0.0, kink, flow * flow, 1.0)
+        high = minimum(high, peak + grid[GridRow.PEAK_EXEMPT])
+        slack = (flow - low) * (high - flow) * where_less(0.0, kink, flow * flow, 1.0)
         demand[2 * t + ENERGY] += least + curtailed - net_load
         demand[2 * t + SLOPE] += where_less(0.0, slack, slope, damping * slope) + curtailed_slope
         pools[2 * t + FREE] += free

@@ -262,7 +262,8 @@ def _curtail_home(
     grid = grid_rows(tables, group, step)
     net_load, curtailable, low, high = connection(tables, group, scenario, step)
     # Curtailing by choice raises no peak, passes no limit, and leaves the PV that a battery may only charge from.
-    high = where_less(0.0, home[HomeRow.PEAK_PRICE], home[HomeRow.PEAK_THRESHOLD], high)
+    below_peak = minimum(high, home[HomeRow.PEAK_THRESHOLD] + grid[GridRow.PEAK_EXEMPT])
+    high = where_less(0.0, home[HomeRow.PEAK_PRICE], below_peak, high)
     high = minimum(grid[GridRow.IMPORT_LIMIT], high)
     high = where_less(0.0, home[HomeRow.STORES_ONLY_PV], minimum(high, as_float64(net_load) + curtailable), high)
     least = clip(low, flow, flow + curtailable)
@@ -337,8 +338,9 @@ def feasible_plan(
                 flows[t] = meter[3 * t + FLOW]
                 flow, free, paid = _curtail_home(tables, group, scenario, t, flows[t], prices[scenario, t])
                 net_load, _, low, high = connection(tables, group, scenario, t)
-                cost += sum_lanes(flow_cost(tables, grid_rows(tables, group, t), flow, low, high))
-                peak = maximum(peak, flow)
+                grid = grid_rows(tables, group, t)
+                cost += sum_lanes(flow_cost(tables, grid, flow, low, high))
+                peak = maximum(peak, flow - grid[GridRow.PEAK_EXEMPT])
                 demand[t] += flow - net_load
                 pools[2 * t + FREE] += free
                 pools[2 * t + PAID] += paid

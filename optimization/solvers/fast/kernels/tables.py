@@ -144,6 +144,10 @@ class GridRow(IntEnum):
     EXPORT_LIMIT = 1
     IMPORT_FEE = 2
     EXPORT_FEE = 3
+    DEVICES_LIMIT = 4
+    """The cap on what the home's stores take beyond its PV surplus. It is always finite."""
+    PEAK_EXEMPT = 5
+    """The import that does not count toward the peak: none in a peak charge's hours, and more than any flow outside."""
 
 
 SUM_ROWS = len(SumRow)
