@@ -6,10 +6,12 @@ A file is read (`storage.readers`), checked (`checking`), compared with the stor
 
 import math
 import os
+import shlex
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,7 @@ from storage.inputs.store import InputStore
 from storage.lake.commit import InputTransaction, input_transaction
 from storage.notices import Notice
 from storage.readers import ReadOptions
+from storage.readers.questions import OpenQuestionError, as_flags, refusal_with_all_questions
 from storage.workspace import OpenedWorkspace
 
 # What the inbox ignores: hidden files and spreadsheets' locks, downloads under way, and files that hold no data.
@@ -176,8 +179,10 @@ class _IngestBatch:
                     return
                 if path.stat().st_size > max_bytes:
                     raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
-                reading = self._read(kind, path, options)
-                checked = check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+                try:
+                    reading, checked = self._read_and_check(kind, path, source, options)
+                except OpenQuestionError as question:
+                    raise self._refusal(question, kind, path, source, options, given_options) from None
                 allocations = self._allocations_beside(kind, reading, path, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.
@@ -194,6 +199,33 @@ class _IngestBatch:
             self.add_rows(KINDS["allocations"], allocations, source, received_at_ns, by_hand=was_named)
         log.remember(source, record, points_digest if used_map else "", checked.is_partial)
         self._changed_kinds.add(kind.name)
+
+    def _read_and_check(
+        self, kind: InputKind, path: Path, source: str, options: ReadOptions
+    ) -> "tuple[readers.Reading, CheckedRows]":
+        reading = self._read(kind, path, options)
+        return reading, check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+
+    def _refusal(
+        self,
+        question: OpenQuestionError,
+        kind: InputKind,
+        path: Path,
+        source: str,
+        options: ReadOptions,
+        given_options: ReadOptions | None,
+    ) -> InputError:
+        """Return the refusal that names all that a file leaves open, with the command that settles it."""
+        command = ["flexbid"]
+        if self.workspace.root != Path.cwd():
+            command += ["-w", shlex.quote(str(self.workspace.root))]
+        command += ["ingest", kind.name, shlex.quote(str(path)), *as_flags(given_options or ReadOptions())]
+        portfolio = self.workspace.portfolio
+        trial_values = {"home": str(portfolio.homes.home_id.iloc[0])}
+        if len(portfolio.devices):
+            trial_values["device"] = str(portfolio.devices.index[0])
+        read = partial(self._read_and_check, kind, path, source)
+        return refusal_with_all_questions(question, read, options, " ".join(command), trial_values)
 
     def add_frame(self, kind: InputKind, frame: pd.DataFrame, given_options: ReadOptions) -> None:
         """Add a frame as a source of its own, so that it revises whatever came before it."""

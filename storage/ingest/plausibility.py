@@ -17,6 +17,7 @@ from storage.markets import markets_of
 from storage.notices import Notice
 from storage.portfolio import Portfolio
 from storage.portfolio.points import POINTS_FILE
+from storage.readers.questions import Answer, OpenQuestionError
 from storage.readers.sheet import Origin
 from storage.settings.market import MarketSettings
 from storage.tables import isin_ids, refuse_rows
@@ -277,9 +278,11 @@ def check_price_unit(workspace: OpenedWorkspace, source: str, rows: pd.DataFrame
 
 
 def _price_unit_error(source: str, evidence: str, unit: str) -> InputError:
-    return InputError(
-        f"{source}: price_eur_per_mwh {evidence}, which looks like {unit}. Give --unit {unit} to convert it, or "
-        "--unit EUR/MWh if the prices are right. Prices in another currency must be converted first."
+    return OpenQuestionError(
+        source,
+        f"price_eur_per_mwh {evidence}, which looks like {unit}. Give --unit {unit} to convert it, or "
+        "--unit EUR/MWh if the prices are right. Prices in another currency must be converted first.",
+        (Answer("unit", unit),),
     )
 
 
@@ -295,9 +298,11 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
         missing = None if "import_kwh" in rows or "export_kwh" in rows else "load_kwh"
     if missing:
         options = " ".join(f"--column {name}={quote(origin.heading)}" for name, origin in origins.items())
-        raise InputError(
-            f"{source}: the column {missing} is missing. Add it. If another file holds it, confirm what this one "
-            f"holds with {options or '--column NAME=HEADING'}."
+        raise OpenQuestionError(
+            source,
+            f"the column {missing} is missing. Add it. If another file holds it, confirm what this one "
+            f"holds with {options or '--column NAME=HEADING'}.",
+            tuple(Answer("column", f"{name}={origin.heading}") for name, origin in origins.items()),
         )
 
 
@@ -314,9 +319,11 @@ def check_direction(source: str, table: pd.DataFrame, origins: dict[str, Origin]
         if name not in table or origin.basis == "option":
             continue
         suspects = _meters_like_pv(table, name, meters.codes.to_numpy(), timezone)
-        if not len(suspects):
-            continue
         heading = quote(origin.heading)
+        if not len(suspects):
+            if origin.basis == "assumed":
+                _require_evidence_of_import(source, table, origin, timezone)
+            continue
         whose = listed(meters.categories[suspects])
         doubt = f"{heading} of {whose} is nothing at night and high at noon, as production is"
 
@@ -331,11 +338,41 @@ def check_direction(source: str, table: pd.DataFrame, origins: dict[str, Origin]
             raise InputError(f"{source}: {doubt}. Give each metering point its direction in {POINTS_FILE}.")
         else:
             swapped = f" with --column {name}={quote(origins[opposite].heading)}" if opposite in origins else ""
-            raise InputError(
-                f"{source}: {doubt}. Pass --column export_kwh={heading}{swapped} if it went to the grid, --column "
-                f"pv_kwh={heading} if it is all that the PV made, or --column {name}={heading} if the home used it."
+            raise OpenQuestionError(
+                source,
+                f"{doubt}. Pass --column export_kwh={heading}{swapped} if it went to the grid, --column "
+                f"pv_kwh={heading} if it is all that the PV made, or --column {name}={heading} if the home used it.",
+                (_direction_answer(origin),),
             )
     return notices
+
+
+def _require_evidence_of_import(source: str, table: pd.DataFrame, origin: Origin, timezone: str) -> None:
+    """Refuse a column that nothing in its file calls import, unless it has energy at night, as no PV has."""
+    if "direction" in table:
+        table = table[table.direction == ""]  # The map of metering points states the others' direction.
+    energy_kwh = table.import_kwh.to_numpy()
+    hours = _hours(table)
+    has_value = ~np.isnan(energy_kwh)
+    if not (energy_kwh > 0).any():
+        return
+    at_night = has_value & (hours <= 1) & _starts_in_hours(table, timezone, _NIGHT_HOURS)
+    mean_kw = energy_kwh[has_value].sum() / hours[has_value].sum()
+    # An inverter on standby may count a little at night.
+    if at_night.any() and energy_kwh[at_night].sum() / hours[at_night].sum() > _MAX_NIGHT_SHARE * mean_kw:
+        return
+    heading = quote(origin.heading)
+    raise OpenQuestionError(
+        source,
+        f"nothing says what {heading} measures, and it shows no energy at night, so it may be an inverter's yield. "
+        f"Pass --column pv_kwh={heading} if it is all that the PV made, --column export_kwh={heading} if it went to "
+        f"the grid, or --column import_kwh={heading} if it came from the grid.",
+        (_direction_answer(origin),),
+    )
+
+
+def _direction_answer(origin: Origin) -> Answer:
+    return Answer("column", f"pv_kwh={origin.heading}", f"PV_KWH_OR_EXPORT_KWH_OR_IMPORT_KWH={origin.heading}")
 
 
 def _mostly_idle_at_night(table: pd.DataFrame, name: str, timezone: str) -> bool:
@@ -364,7 +401,9 @@ def _meters_like_pv(table: pd.DataFrame, name: str, meter_codes: NDArray, timezo
     noon_hours = sum_by_meter(hours, noon)
     night_kw = sum_by_meter(energy, night) / night_hours.clip(min=1)
     noon_kw = sum_by_meter(energy, noon) / noon_hours.clip(min=1)
-    has_enough_data = (night_hours >= 2) & (noon_hours >= 2)
+    # Inverters often log nothing while they are off. Then the nights are missing between several noons.
+    lacks_nights = (night_hours == 0) & (noon_hours > len(_NOON_HOURS))
+    has_enough_data = ((night_hours >= 2) & (noon_hours >= 2)) | lacks_nights
     is_steady = sum_by_meter(hours, noon & (energy > 0)) > 0.5 * noon_hours
     follows_sun = (noon_kw > _MIN_NOON_KW) & (night_kw < _MAX_NIGHT_SHARE * noon_kw)
     return np.flatnonzero(has_enough_data & is_steady & follows_sun)

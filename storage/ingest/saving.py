@@ -33,6 +33,8 @@ def rule_text(root: Path, kind: str, files: Sequence[Path], options: ReadOptions
         if len(patterns) > 1:
             raise InputError('The files are named unlike each other. Give --save a pattern, such as "north-*.csv".')
         pattern = patterns.pop()
+    if options.day:
+        raise InputError("--day holds for one file only, so it cannot be saved. Leave out --save.")
     chosen = options.model_dump(exclude_defaults=True)
     rule = FileRule(pattern=pattern, **chosen)
     for path in files:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from storage.errors import InputError
 from storage.readers import vocabulary as vocab
+from storage.readers.questions import Answer
 from storage.readers.sheet import Cells, Floats, Mask, Sheet
 from storage.readers.units import is_unit
 from storage.readers.vocabulary import mentions
@@ -161,7 +162,8 @@ def _parse_each_text(sheet: Sheet, heading: str) -> Numbers:
             continue
         marks = _possible_marks(match) if match else []
         if match is None or not marks:
-            raise error(code, "is not a number. Correct the cell or leave it empty.")
+            problem = f"{quote(text)} in {quote(heading)} is not a number"
+            raise sheet.odd_row(problem, "Correct the cell or leave it empty.", cells.first_row(code))
         is_typed_number = not sheet.separator and marks == ["."]
         mark = "." if is_typed_number else column_mark
         if mark and mark not in marks:
@@ -169,10 +171,11 @@ def _parse_each_text(sheet: Sheet, heading: str) -> Numbers:
                 code, f"does not have the decimal mark {quote(mark)} of the other numbers. Write them all in one way."
             )
         if not mark and re.search("[.,]", match["digits"]):
-            raise error(
-                code,
-                "may have a decimal mark or a thousands mark. Pass --decimal point or --decimal comma, "
-                "or write it with no thousands mark and other than three decimals.",
+            raise sheet.question(
+                f"{quote(text)} in {quote(heading)} may have a decimal mark or a thousands mark. Pass --decimal point "
+                "or --decimal comma, or write it with no thousands mark and other than three decimals.",
+                Answer("decimal", "comma" if "," in text else "point", placeholder="POINT_OR_COMMA"),
+                row=cells.first_row(code),
             )
         cell_unit = match["unit"] or match["currency"] or unit
         if unit and cell_unit.lower() != unit.lower():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from storage.encoding import os_errors_as_input_errors
@@ -12,8 +13,8 @@ from storage.errors import InputError
 from storage.input_kinds import KINDS
 from storage.notices import Notice
 from storage.readers.formats.detection import open_sheet
-from storage.readers.formats.json_records import read_json_records
 from storage.readers.formats.parquet import read_frame
+from storage.readers.formats.records import read_records
 from storage.readers.formats.web_table import is_web_table
 from storage.readers.kinds.billing import read_allocations, read_invoices
 from storage.readers.kinds.common import numeric_headings
@@ -25,7 +26,7 @@ from storage.readers.kinds.sessions import read_sessions
 from storage.readers.kinds.weather import read_regressors, read_weather
 from storage.readers.replies.saved import is_xml_or_json, read_saved_replies
 from storage.readers.selection import apply_row_and_column_options, select_electricity, select_table
-from storage.readers.sheet import Origin, Sheet
+from storage.readers.sheet import OddRowError, Origin, Sheet
 from storage.readers.sources import open_sources
 from storage.readers.times.intervals import TimeDefaults
 from storage.readers.times.wide import unpivot_times_of_day
@@ -36,6 +37,10 @@ from storage.text import counted
 
 # A heading such as "ct/kWh" mentions a unit of energy, but holds none.
 _PER_ENERGY = keywords("(?:per|eur|ct)_[km]wh")
+# In these kinds a lost row is a gap in a series. Up to one row in 20 may be set aside, and at most 10.
+_SERIES_KINDS = ("meters", "prices", "imbalance", "weather", "regressors", "device_energy", "levels")
+_ROWS_PER_ODD_ROW = 20
+_MAX_ODD_ROWS = 10
 _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
     **{name: partial(read_declared_kind, kind) for name, kind in KINDS.items()},
     "meters": read_meters,
@@ -95,11 +100,33 @@ def read_file(
     if kind == "allocations" and opened.allocations:
         opened = opened.allocations()
     sheet = _select_data(replace(opened, is_time_series=True, known_ids=known_ids), kind)
-    table = _READERS[kind](sheet, TimeDefaults(fallback_step_minutes=site_step_minutes))
+    sheet, table = _read_without_odd_rows(sheet, kind, TimeDefaults(fallback_step_minutes=site_step_minutes))
     _report_unused(sheet)
     summary = _summarize(table, options, has_steps=not KINDS[kind].is_restriction)
     reading = Reading.from_notices(table, sheet.notices + summary, sheet.origins)
     return replace(reading, has_allocations=opened.allocations is not None)
+
+
+def _read_without_odd_rows(sheet: Sheet, kind: str, defaults: TimeDefaults) -> tuple[Sheet, pd.DataFrame]:
+    """Read the sheet, setting aside a few rows that cannot be read. Return it as it was read, and its table.
+
+    More than a few show that the file is damaged or misunderstood, and then the first one's error is raised. So it is
+    for any row of a table in flexbid's own layout, which its author can correct, and of kinds where each row counts.
+    """
+    is_export = kind in _SERIES_KINDS and "start" not in sheet.columns
+    allowed = min(_MAX_ODD_ROWS, len(np.unique(sheet.lines)) // _ROWS_PER_ODD_ROW) if is_export else 0
+    odd_rows: list[OddRowError] = []
+    while True:
+        attempt = sheet.unread()
+        for odd in odd_rows:
+            attempt.warn("row_set_aside", f"{sheet.line_word} {odd.line} is set aside, and leaves a gap: {odd.problem}")
+        try:
+            return attempt, _READERS[kind](attempt, defaults)
+        except OddRowError as error:
+            odd_rows.append(error)
+            if len(odd_rows) > allowed:
+                raise odd_rows[0] from None
+            sheet = sheet.take(sheet.lines != error.line)
 
 
 def _open(path: Path, kind: str, options: ReadOptions) -> Sheet | Reading:
@@ -110,8 +137,8 @@ def _open(path: Path, kind: str, options: ReadOptions) -> Sheet | Reading:
     try:
         table, format_name = read_saved_replies(path, sources, kind, options)
     except InputError:
-        # JSON from any other service may still hold a table.
-        sheet = read_json_records(sources[0], options) if len(sources) == 1 else None
+        # JSON or XML from any other service may still hold a table.
+        sheet = read_records(sources[0], options) if len(sources) == 1 else None
         if sheet is None:
             raise
         return sheet
@@ -137,7 +164,9 @@ def _report_unused(sheet: Sheet) -> None:
     unread = numeric_headings(sheet, excluding=list(sheet.handled))
     sheet.report_left_out(heading for heading in unread if energy_unit(heading) and not mentions(heading, _PER_ENERGY))
     sheet.report_unused(unread)
-    for name in sheet.options.columns.keys() - sheet.looked_up:
+    if sheet.options.day and "--day" not in sheet.looked_up:
+        sheet.warn("unused_option", "--day is not used, because the rows have dates of their own")
+    for name in sorted(sheet.options.columns.keys() - sheet.looked_up):
         sheet.warn("unused_option", f"--column {name} names nothing that this kind of file has, and is not used")
 
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from storage import limits
 from storage.errors import InputError
 from storage.notices import Notice
+from storage.readers.questions import Answer, OpenQuestionError
 from storage.settings.files import ReadOptions
 from storage.text import listed, quote, snake_case
 
@@ -28,6 +29,15 @@ Mask = NDArray[np.bool_]
 SAMPLE_ROWS = 200
 # Terminal colour codes, NUL, the DOS end-of-file mark, zero-width and direction marks, and the byte-order mark.
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
+
+
+class OddRowError(InputError):
+    """One row cannot be read, and nothing in that casts doubt on the others."""
+
+    def __init__(self, message: str, line: int = 0, problem: str = "") -> None:
+        super().__init__(message)
+        self.line = line
+        self.problem = problem
 
 
 @dataclass(frozen=True)
@@ -150,6 +160,16 @@ class Sheet:
         place = "" if row is None else f", {self.location(row)}"
         return InputError(f"{self.path}{place}: {text}")
 
+    def question(self, text: str, *answers: Answer, row: int | None = None) -> OpenQuestionError:
+        """Return the refusal for something that the file leaves open, and that these options would settle."""
+        place = "" if row is None else f", {self.location(row)}"
+        return OpenQuestionError(f"{self.path}{place}", text, answers)
+
+    def odd_row(self, problem: str, remedy: str, row: int) -> OddRowError:
+        """Return the error for a row that may be set aside if it is a rare exception."""
+        message = f"{self.path}, {self.location(row)}: {problem}. {remedy}"
+        return OddRowError(message, int(self.lines[row]), problem)
+
     def missing_column(self, name: str, alternative: str = "") -> InputError:
         """Return the error for a column that was not found. `alternative` is another remedy, ending in "or "."""
         found = listed(self.columns, 12)
@@ -243,6 +263,11 @@ class Sheet:
             return f'"#{self.position(heading)}"'
         return quote(heading)
 
+    def option_text(self, heading: str) -> str:
+        """Return `option_value` without its quotes."""
+        is_ambiguous = self.differing_namesakes(heading) or " #" in heading
+        return f"#{self.position(heading)}" if is_ambiguous else heading
+
     def differing_namesakes(self, heading: str) -> list[str]:
         """Return the later columns that have this heading in the file, but other contents."""
         namesakes = [other for other in self.columns if other.startswith(f"{heading} #")]
@@ -284,6 +309,12 @@ class Sheet:
         return [cell for row in self.preamble for cell in row]
 
     # Derived sheets
+
+    def unread(self) -> "Sheet":
+        """Return a copy that can be read without leaving a trace in this sheet."""
+        return replace(
+            self, totals=list(self.totals), notices=list(self.notices), handled=set(self.handled), origins={}
+        )
 
     def take(self, rows: Mask) -> "Sheet":
         if rows.all():

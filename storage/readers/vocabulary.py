@@ -64,6 +64,16 @@ ESTIMATED = keywords(
     "estimat estimad estime stimat substit ersatz geschat geschaet arvio beregn berakn anslaet interpol berechn "
     "errechn rechner provis vorlaufig szacow",
 )
+# A quality flag for a value that says nothing, and is mostly written as zero.
+INVALID = keywords(
+    "invalid invalide invalido invalida missing unavailable unusable faulty error erreur fehler fehlt fehlend "
+    "no_data no_value not_valid not_available keine_daten kein_wert geen_data non_valid[eo] z30",
+    "ungue?ltig unbrauchbar ongeldig ugyldig ogiltig virheellinen manquant mancante mangler manglende saknas puuttu "
+    "ontbre gestoe?rt",
+)
+# The heading of a column that says yes or no to each row's value.
+VALIDITY = re.compile(r"^(?:is_)?(?:valid|gue?ltig|geldig|valide)$")
+NO = keywords("0 false no nein nee non")
 YES = keywords("1 true yes ja oui si")
 # Words in place of a number, as in "keine Daten".
 NO_DATA = keywords(
@@ -131,6 +141,8 @@ COUNTER = keywords(
     "index counter odometer lifetime stand meter_readings? register_read(?:ing)? lectura leitura lettura",
     "cumul kumul za?e?hlerstand meterstand tellerstand matarstallning ma+lerstand",
 )
+ENERGY = keywords(parts="energ")
+POWER = keywords("power moc teho effekt", "leistung vermogen puissance potenc potenza")
 MOMENTARY = keywords("currently momentary instantaneous")
 # The parts into which an energy community divides what a meter measured.
 COMMUNITY_SHARE = keywords(parts="eigendeckung restnetzbezug restverbrauch restuberschuss gemeinschaft")
@@ -171,11 +183,13 @@ OTHER_CURRENCY = keywords(
 )
 CURRENCY = keywords("currency wahrung devise valuta")
 EURO = keywords("eur euros?")
+# Publishers that state no currency, and only ever publish in euros.
+PUBLISHES_IN_EUROS = keywords("tennet elia omie")
 CENT = keywords("c ct cts cents?")
 AREA = keywords("geoname area zone bzn gebotszone map_code country", "price_?area bidding_?zone")
 SEQUENCE = keywords("sequence")
 # The imbalance price for a party that is short. LONG is the one for a party that is long.
-SHORT = keywords("short shortage deficit minus negative negatifs? afnemen consume tekort buy", "unterdeck")
+SHORT = keywords("short shortage deficit minus negative negatifs? afnemen consume tekort buy take_from", "unterdeck")
 LONG = keywords("long surplus excess plus positive positifs? invoeden feed overschot sell", "ue?berdeck")
 IMBALANCE = keywords("rebap aep", "imbalance onbalans ausgleich ecart desvio")
 

@@ -1,6 +1,7 @@
 """`[[files.KIND]]`: saved options for reading input files, for what a file itself does not state."""
 
 import codecs
+from datetime import date
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal
@@ -26,7 +27,7 @@ class ReadOptions(Section):
     timezone: str | None = Field(default=None, description="the zone of times that state none, such as Europe/Paris")
     zone: str | None = Field(default=None, description="the bidding zone to take from a price file")
     unit: str | None = Field(
-        default=None, description="the unit of values that state none: kWh, Wh, kW, W, EUR/MWh, ct/kWh"
+        default=None, description="the unit of values that state none: kWh, Wh, kW, W, EUR/MWh, EUR/kWh, ct/kWh"
     )
     label: Literal["start", "end"] | None = Field(
         default=None, description="which end of its interval a time stands for"
@@ -38,6 +39,7 @@ class ReadOptions(Section):
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         default=None, description="the order of day, month and year"
     )
+    day: date | None = Field(default=None, description="the day of a file whose rows have only times of day")
     decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
     encoding: str | None = Field(default=None, description="the text encoding, such as cp1250")
     sheet: str | None = Field(default=None, description="the sheet of a workbook, or the file in a zip archive")

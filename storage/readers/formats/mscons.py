@@ -39,7 +39,7 @@ _BLOCK_BYTES = 8 * limits.MEBIBYTE
 _MAX_SEGMENT_CHARACTERS = 10_000
 # The status qualifiers of QTY. Any other marks an estimate or a substitute value.
 _MEASURED = ("220", "46", "79", "136")
-_UNUSABLE = ("20", "ZZZ")
+_UNUSABLE = ("20", "Z30", "ZZZ")  # Unusable, missing, and undefined. Such a value is a gap.
 _UNITS = {"KWH": "kWh", "KWT": "kW", "MWH": "MWh", "WHR": "Wh", "MAW": "MW", "K3": "kvarh", "K5": "kvar", "KVR": "kvar"}
 _START = "DTM+163"
 _END = "DTM+164"

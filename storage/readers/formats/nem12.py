@@ -22,11 +22,15 @@ from storage.readers.sources import SourceFile
 from storage.settings.files import ReadOptions
 
 _DAY_MINUTES = 1440
+# With more damage than this, the file is refused.
+_DAYS_PER_DAMAGED_LINE = 5
 # By the first letter of a stream's suffix.
 _REGISTERS = {"E": "import channel", "B": "export channel", "K": "reactive", "Q": "reactive"}
 _KWH_PER_UNIT = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
 # A file begins with record 100. Some portals leave that out, and begin with record 200.
-_FIRST_RECORD = re.compile(r"[\ufeff\s]*(?:100[,;\t] ?NEM1[23]|200[,;\t]\w{10,11}[,;\t](?:[A-Z]\w)+[,;\t])")
+_FIRST_RECORD = re.compile(
+    r"[\ufeff\s]*(?:100[,;\t] ?NEM1[23]|200[,;\t]\w{10,11}[,;\t](?:[A-Z]\w)*[,;\t]\w*[,;\t][A-Z]\w[,;\t])"
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def read_nem12(source: SourceFile, options: ReadOptions) -> Sheet:
     if "NEM13" in text[:20]:
         raise InputError(f"{source.path}: NEM13 holds single meter readings and no intervals. Ask for NEM12.")
     separator = re.findall("[,;\t]", text[:400])[0]
-    days, is_complete = _parse_records(source, [line.split(separator) for line in text.split("\n")])
+    days, damaged_lines, is_complete = _parse_records(source, [line.split(separator) for line in text.split("\n")])
 
     intervals_per_day = np.array([len(day.estimated) for day in days])
     day_of_row = np.repeat(np.arange(len(days)), intervals_per_day)
@@ -81,13 +85,17 @@ def read_nem12(source: SourceFile, options: ReadOptions) -> Sheet:
     lines = np.array([day.line for day in days])[day_of_row]
     sheet = long_sheet(source.path, options, columns, estimated, lines)
     sheet.describe_format("NEM12")
+    for line in damaged_lines:
+        sheet.warn("row_set_aside", f"line {line} is set aside, and leaves a gap: it is damaged, or has no record 200")
     if not is_complete:
         sheet.warn("maybe_truncated", "the closing record 900 is missing, so the file may be cut")
     return sheet
 
 
-def _parse_records(source: SourceFile, records: list[list[str]]) -> tuple[list[_StreamDay], bool]:
-    """Return the days of all streams, and whether the last record is the closing one."""
+def _parse_records(source: SourceFile, records: list[list[str]]) -> tuple[list[_StreamDay], list[int], bool]:
+    """Return the days of all streams, the lines that were set aside, and whether the last record is the closing one."""
+    damaged_lines: list[int] = []
+    current_day = None
     days: list[_StreamDay] = []
     stream: list[str] = []
     is_complete = False
@@ -99,20 +107,29 @@ def _parse_records(source: SourceFile, records: list[list[str]]) -> tuple[list[_
             if record_type == "200":
                 stream = [clean_cell(field) for field in fields]
             elif record_type == "300":
-                days.append(_parse_day(line, stream, fields))
+                current_day = None
+                current_day = _parse_day(line, stream, fields)
+                days.append(current_day)
             elif record_type == "400":
-                days[-1].set_quality(clean_cell(fields[3]), first=int(fields[1]), last=int(fields[2]))
+                if current_day is None:
+                    raise ValueError
+                current_day.set_quality(clean_cell(fields[3]), first=int(fields[1]), last=int(fields[2]))
             elif record_type not in ("100", "500", "900"):
+                stream = []  # It may have been a record 200, so the days that follow could be another stream's.
                 raise ValueError
         except (IndexError, ValueError, ZeroDivisionError):
-            raise InputError(
-                f"{source.path}, line {line}: the NEM12 record is damaged, or does not have the unit and the intervals "
-                "that its record 200 should state. Get the file again."
-            ) from None
+            damaged_lines.append(line)
+            if record_type == "400" and current_day is not None:
+                current_day.values_kwh[:] = np.nan  # Without its flags, no value of the day can be trusted.
         is_complete = record_type == "900"
+    if len(damaged_lines) * _DAYS_PER_DAMAGED_LINE > len(days):
+        raise InputError(
+            f"{source.path}, line {damaged_lines[0]}: the NEM12 record is damaged, or does not have the unit and the "
+            "intervals that its record 200 should state. Get the file again."
+        )
     if not days:
         raise InputError(f"{source.path}: the NEM12 file has no record 300, and so no values. Remove it.")
-    return days, is_complete
+    return days, damaged_lines, is_complete
 
 
 def _parse_day(line: int, stream: list[str], fields: list[str]) -> _StreamDay:

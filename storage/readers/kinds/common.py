@@ -1,6 +1,7 @@
 """What the readers of all kinds share: columns of ids, values with their units, and the finished table."""
 
 from collections.abc import Callable, Iterable, Mapping
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,14 @@ import pandas as pd
 from storage import limits
 from storage.readers import vocabulary as vocab
 from storage.readers.numbers import Numbers, holds_numbers, read_numbers, refuse_truncated_lines
+from storage.readers.questions import Answer
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
 from storage.readers.times.columns import available_at_heading
 from storage.readers.times.localize import RowContents
 from storage.readers.times.parsing import DAY_SECONDS
 from storage.readers.units import Unit, energy_unit, is_unit, price_unit
-from storage.readers.vocabulary import mentions
-from storage.text import quote, snake_case
+from storage.readers.vocabulary import RegisterRole, mentions, role_of
+from storage.text import counted, listed, quote, snake_case
 
 UnitParser = Callable[[str], Unit | None]
 
@@ -26,6 +28,10 @@ ID_ALIASES = {
 _ID_OPTIONS = {"home_id": "home", "device_id": "device"}
 # No auction price per kWh exceeds this, so a higher price in euros must be per MWh.
 _MAX_EUR_PER_KWH = 5.0
+# Medians that leave one plausible unit. Between the two for prices lie both ct/kWh and cheap days in EUR/MWh.
+_TYPICAL_EUR_PER_KWH_BELOW = 0.5
+_TYPICAL_EUR_PER_MWH_ABOVE = 50.0
+_TYPICAL_KWH_BELOW = 5.0
 
 
 def read_ids(sheet: Sheet, name: str) -> Cells:
@@ -36,7 +42,13 @@ def read_ids(sheet: Sheet, name: str) -> Cells:
     heading = sheet.heading_for(name, *aliases)
     if heading is None:
         if given is None:
-            raise sheet.missing_column(name, f"--{option} ID or " if option else "")
+            if option is None:
+                raise sheet.missing_column(name)
+            raise sheet.question(
+                f"no column holds {name}; the columns are {listed(sheet.columns, 12)}. Add it, or pass --{option} ID "
+                f"or --column {name}=HEADING.",
+                Answer(option, "any", placeholder=f"{option.upper()}_ID"),
+            )
         return Cells.constant(given, len(sheet))
     ids = sheet.cells(heading)
     sheet.handled.add(heading)
@@ -90,12 +102,59 @@ def read_with_unit(sheet: Sheet, heading: str, parse_unit: UnitParser, register:
     else:
         unit = _implied_unit(sheet, heading, numbers, register, parse_unit)
     values = numbers.values if unit.factor == 1 else numbers.values * unit.factor
-    return values, unit
+    return _without_invalid_values(sheet, heading, values), unit
+
+
+def _without_invalid_values(sheet: Sheet, heading: str, values: Floats) -> Floats:
+    """Turn the values that the file itself marks as invalid or missing into gaps."""
+    for flags in _quality_headings(sheet, heading):
+        says_yes_or_no = mentions(flags, vocab.VALIDITY)
+        is_invalid = sheet.cells(flags).mentioning(vocab.NO if says_yes_or_no else vocab.INVALID) & ~np.isnan(values)
+        if is_invalid.any():
+            values = np.where(is_invalid, np.nan, values)
+            count = counted(int(is_invalid.sum()), "value")
+            first = sheet.location(int(is_invalid.argmax()))
+            sheet.warn("invalid_values", f"{quote(flags)} marks {count} as invalid, from {first} on. Each is a gap")
+    return values
+
+
+def _quality_headings(sheet: Sheet, heading: str) -> list[str]:
+    """Return the columns of quality flags that apply to a column of values.
+
+    Where flags stand between the columns of values, each column has those that follow it. Otherwise all flags apply,
+    except those that name another direction, as "Export status" does for import.
+    """
+    flags = [name for name in sheet.columns if name != heading and mentions(name, vocab.STATUS, vocab.VALIDITY)]
+    if len(flags) > 1:
+        names = list(sheet.columns)
+        positions = [names.index(name) for name in flags]
+        if any(holds_numbers(sheet, name) for name in names[positions[0] : positions[-1]] if name not in flags):
+            following = names[names.index(heading) + 1 :]
+            until_next_values = takewhile(lambda name: name in flags or not holds_numbers(sheet, name), following)
+            return [name for name in until_next_values if name in flags]
+    role = role_of(heading)
+    return [name for name in flags if not role or role_of(name) in (role, RegisterRole.UNKNOWN)]
 
 
 def _unit_advice(parse_unit: UnitParser) -> str:
-    examples = "EUR/MWh or ct/kWh, if the prices are in euros" if parse_unit is price_unit else "kWh, Wh, kW or W"
+    examples = "EUR/MWh, EUR/kWh or ct/kWh, if the prices are in euros"
+    if parse_unit is not price_unit:
+        examples = "kWh, Wh, kW or W"
     return f"Pass --unit with {examples}."
+
+
+def _likely_unit(heading: str, values: Floats, parse_unit: UnitParser) -> Answer:
+    """Suggest the unit that the size of the values and the words of the heading point to, if they point to one."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    typical = float(np.median(sizes)) if len(sizes) else np.nan
+    if parse_unit is price_unit:
+        if typical < _TYPICAL_EUR_PER_KWH_BELOW and sizes.max() < _MAX_EUR_PER_KWH:
+            return Answer("unit", "EUR/kWh")
+        return Answer("unit", "EUR/MWh", placeholder="" if typical > _TYPICAL_EUR_PER_MWH_ABOVE else "UNIT")
+    is_power = mentions(heading, vocab.POWER)
+    says_what_it_is = is_power or mentions(heading, vocab.ENERGY)
+    unit = "kW" if is_power else "kWh"
+    return Answer("unit", unit, placeholder="" if says_what_it_is and typical < _TYPICAL_KWH_BELOW else "UNIT")
 
 
 def _stated_unit(sheet: Sheet, heading: str, numbers: Numbers, stated: str, parse_unit: UnitParser) -> Unit:
@@ -104,6 +163,13 @@ def _stated_unit(sheet: Sheet, heading: str, numbers: Numbers, stated: str, pars
         unit = parse_unit(heading)
     if unit is None:
         raise sheet.error(f"{quote(heading)} cannot be in {quote(stated)}. {_unit_advice(parse_unit)}")
+    sizes = np.abs(numbers.values[np.isfinite(numbers.values)])
+    if sheet.options.unit and unit.name == "ct/kWh" and len(sizes) >= 12 and 0 < sizes.max() < 1:
+        sheet.warn(
+            "doubtful_price_unit",
+            f"{quote(heading)} is never above {sizes.max():g}, which looks like EUR/kWh. It is taken in ct/kWh, as "
+            "--unit says. If that is wrong, ingest it again with --unit EUR/kWh",
+        )
     in_file = parse_unit(numbers.unit) or parse_unit(heading)
     if sheet.options.unit and in_file and in_file != unit:
         sheet.warn(
@@ -123,7 +189,10 @@ def _implied_unit(sheet: Sheet, heading: str, numbers: Numbers, register: str, p
     if is_price_in_euros and (numbers.values > _MAX_EUR_PER_KWH).any():
         unit = price_unit("EUR/MWh")
     if unit is None:
-        raise sheet.error(f"the file does not state the unit of {quote(heading)}. {_unit_advice(parse_unit)}")
+        raise sheet.question(
+            f"the file does not state the unit of {quote(heading)}. {_unit_advice(parse_unit)}",
+            _likely_unit(heading, numbers.values, parse_unit),
+        )
     return unit
 
 
@@ -134,6 +203,8 @@ def stated_currencies(sheet: Sheet) -> list[str]:
 
 def _is_in_euros(sheet: Sheet, heading: str) -> bool:
     names_euros = any(mentions(text, vocab.EURO) for text in (heading, *stated_currencies(sheet)))
+    about_file = [text for name in sheet.columns if len(sheet.sample(name)) == 1 for text in sheet.sample(name)]
+    names_euros |= any(mentions(text, vocab.PUBLISHES_IN_EUROS) for text in (*about_file, *sheet.preamble_cells))
     return names_euros and not mentions(heading, vocab.CENT)
 
 

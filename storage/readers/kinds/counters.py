@@ -6,6 +6,7 @@ from storage.input_kinds import METER_COLUMNS
 from storage.readers import vocabulary as vocab
 from storage.readers.kinds.registers import Register, RegisterSet
 from storage.readers.numbers import peek_numbers
+from storage.readers.questions import Answer
 from storage.readers.sheet import Floats, Ints, Sheet
 from storage.readers.times.intervals import INSPECTED_ROWS
 from storage.readers.times.labels import IntervalLabel
@@ -75,9 +76,10 @@ def _is_counter(sheet: Sheet, register: Register, times: Floats, series: Ints, i
     if rises_steadily and is_irregular:  # Such a log is seldom anything but a counter.
         return True
     if rises_steadily and falls_are_resets:
-        raise sheet.error(
+        raise sheet.question(
             f"{quote(register.name)} rises so steadily that it may be a counter. "
-            "Pass --values counter or --values interval."
+            "Pass --values counter or --values interval.",
+            Answer("values", "counter", placeholder="COUNTER_OR_INTERVAL"),
         )
     return None
 

@@ -15,11 +15,22 @@ from storage.readers.kinds.registers import Register, RegisterSet
 from storage.readers.kinds.totals import check_against_file_totals, find_total_rows
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
 from storage.readers.times.columns import TimeColumns
-from storage.readers.times.intervals import TimeDefaults, approximate_times, read_instants, read_intervals
+from storage.readers.times.intervals import (
+    INSPECTED_ROWS,
+    TimeDefaults,
+    approximate_times,
+    read_instants,
+    read_intervals,
+)
 from storage.readers.times.irregular import Resampler, irregular_label, is_irregular
+from storage.readers.times.labels import GRID_SECONDS
 from storage.readers.times.parsing import HOUR_SECONDS
 from storage.readers.vocabulary import mentions
-from storage.text import listed, quote
+from storage.text import counted, listed, quote
+
+# With this share of its times on the grid, a file is a series of even steps, and not a log of events.
+_MIN_SHARE_ON_GRID = 0.9
+_MAX_JITTER_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,12 @@ def read_energy(
     sheet: Sheet, columns: TimeColumns, owners: Cells, found: RegisterSet, defaults: TimeDefaults
 ) -> tuple[RegisterRows, dict[str, Floats]]:
     """Return a row for each owner and interval, and each quantity's kWh in those rows."""
+    keep = _rows_to_read(sheet, columns, found)
+    if not keep.all():
+        sheet = sheet.take(keep)
+        columns = columns.take(keep)
+        owners = owners.take(keep)
+        found = found.take(keep)
     labels = found.row_labels
     series = owners.codes if labels is None else owners.codes * len(labels.texts) + labels.codes
     contents = row_contents({register.name: register.values for register in found.registers}, series)
@@ -75,6 +92,31 @@ def read_energy(
     for register in rows.registers:
         by_quantity.setdefault(register.quantity, []).append(_in_kwh(rows, register, cumulative))
     return rows, {quantity: _combine(rows, registers, cumulative) for quantity, registers in by_quantity.items()}
+
+
+def _rows_to_read(sheet: Sheet, columns: TimeColumns, found: RegisterSet) -> Mask:
+    """Return the rows whose times count. The others could only disturb the steps of the registers that are read."""
+    keep = np.ones(len(sheet), dtype=bool)
+    if found.row_labels is not None:
+        # Another channel, such as the voltage, may have steps of its own.
+        names = {register.name for register in found.registers}
+        keep = found.row_labels.rows_where([label in names for label in found.row_labels.texts])
+    if columns.ends or columns.periods or len(sheet) > INSPECTED_ROWS:
+        return keep
+
+    # A history on even steps may end in a few events at their own times, such as a sensor going offline.
+    clock = approximate_times(sheet, columns)
+    past_grid = clock % GRID_SECONDS
+    if np.mean(past_grid[keep] == 0) < _MIN_SHARE_ON_GRID:
+        return keep
+    is_jitter = np.minimum(past_grid, GRID_SECONDS - past_grid) <= _MAX_JITTER_SECONDS
+    has_value = has_any_value(register.values for register in found.registers)
+    is_stray = keep & (clock % 60 != 0) & ~(is_jitter & has_value)
+    if is_stray.any():
+        count = counted(int(is_stray.sum()), "row")
+        first = sheet.location(int(is_stray.argmax()))
+        sheet.warn("row_set_aside", f"set aside {count} off the file's even steps, from {first} on")
+    return keep & ~is_stray
 
 
 def _without_totals(rows: RegisterRows, series: Ints) -> RegisterRows:

@@ -39,7 +39,9 @@ def read_meters(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
     # Meter exports are labelled by the start about as often as by the end, so neither is assumed.
     rows, energy = read_energy(sheet, columns, owners, found, replace(defaults, usual_label=None, may_be_daily=True))
     _split_signed_energy(sheet, energy, found.registers)
-    if {"import_kwh", "export_kwh"} <= energy.keys() and not any(register.is_named for register in found.registers):
+    is_named = any(register.is_named for register in found.registers)
+    has_marked_gaps = any(notice.code == "invalid_values" for notice in sheet.notices)
+    if {"import_kwh", "export_kwh"} <= energy.keys() and not is_named and not has_marked_gaps:
         _fill_omitted_zeros(sheet, energy, rows.owners)
     others: dict[str, Cells | Floats] = {id_name: rows.owners, **energy}
     if id_name == _POINT and sheet.options.home:

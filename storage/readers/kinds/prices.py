@@ -16,6 +16,7 @@ from storage.readers.kinds.common import (
     stated_currencies,
 )
 from storage.readers.numbers import holds_numbers, is_missing
+from storage.readers.questions import Answer
 from storage.readers.sheet import Floats, Sheet
 from storage.readers.times.columns import find_time_columns
 from storage.readers.times.intervals import TimeDefaults, read_intervals
@@ -112,9 +113,10 @@ def _day_ahead_headings(sheet: Sheet, candidates: list[str]) -> list[str]:
             return sorted(candidates, key=lambda heading: zones[heading] == "DE-AT-LU")
     candidates = [heading for heading in candidates if mentions(heading, vocab.DAY_AHEAD)] or candidates
     if any(not sheet.columns[other].equals(sheet.columns[candidates[0]]) for other in candidates[1:]):
-        raise sheet.error(
+        raise sheet.question(
             f"{', '.join(map(quote, candidates[:3]))} may each be the price. "
-            f"Choose with --zone ZONE or --column {_PRICE}=HEADING."
+            f"Choose with --zone ZONE or --column {_PRICE}=HEADING.",
+            Answer("column", f"{_PRICE}={sheet.option_text(candidates[0])}", placeholder=f"{_PRICE}=HEADING"),
         )
     return candidates[:1]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from storage.device_kinds import DRAWS
 from storage.input_kinds import METER_COLUMNS
 from storage.readers import vocabulary as vocab
+from storage.readers.questions import Answer
 from storage.readers.sheet import Sheet, as_written
 from storage.readers.units import energy_unit
 from storage.readers.vocabulary import RegisterRole, mentions, role_of
@@ -37,6 +38,13 @@ def preamble_says_export(sheet: Sheet) -> bool:
     says_import = roles & {RegisterRole.IMPORT, RegisterRole.CONSUMPTION}
     says_export = roles & {RegisterRole.EXPORT, RegisterRole.PRODUCTION}
     return bool(says_export and not says_import)
+
+
+def preamble_says_import(sheet: Sheet) -> bool:
+    """Return whether a cell of the preamble, such as a title, says import or consumption and none says otherwise."""
+    roles = {role_of(cell) for cell in sheet.preamble_cells if not mentions(cell, vocab.ABOUT_FILE)}
+    says_otherwise = roles & {RegisterRole.EXPORT, RegisterRole.PRODUCTION, RegisterRole.PV}
+    return bool(roles & {RegisterRole.IMPORT, RegisterRole.CONSUMPTION} and not says_otherwise)
 
 
 @dataclass(frozen=True)
@@ -86,19 +94,29 @@ class RegisterChooser:
     def _refuse_ambiguous_roles(self, present: set[str]) -> None:
         first_with_role = {role: self.option_value(name) for name, role in reversed(list(self.roles.items()))}
         if present == {RegisterRole.PRODUCTION}:
-            raise self.sheet.error(
+            raise self.sheet.question(
                 f"{first_with_role[RegisterRole.PRODUCTION]} may be all that the PV made, or only what went to the "
-                "grid. Pass --column pv_kwh=HEADING or --column export_kwh=HEADING."
+                "grid. Pass --column pv_kwh=HEADING or --column export_kwh=HEADING.",
+                self._choice(RegisterRole.PRODUCTION, "pv_kwh", placeholder="PV_KWH_OR_EXPORT_KWH"),
             )
         # Beside both PV and export, "consumption" could complete either pair.
         pv = first_with_role.get(RegisterRole.PV) or first_with_role.get(RegisterRole.PRODUCTION)
         consumption = first_with_role.get(RegisterRole.CONSUMPTION)
         is_settled = self.named or {"import_kwh", "load_kwh"} & present
         if pv and consumption and "export_kwh" in present and not is_settled:
-            raise self.sheet.error(
+            raise self.sheet.question(
                 f"{consumption} may be all that the home used, or only what came from the grid. Pass --column "
-                f"load_kwh={consumption} --column pv_kwh={pv}, or --column import_kwh={consumption}."
+                f"load_kwh={consumption} --column pv_kwh={pv}, or --column import_kwh={consumption}.",
+                self._choice(RegisterRole.CONSUMPTION, "import_kwh", placeholder="IMPORT_KWH_OR_LOAD_KWH"),
             )
+
+    def _choice(self, role: RegisterRole, quantity: str, placeholder: str) -> Answer:
+        """Return the option that gives a quantity to the first register with a role."""
+        register = self._option_text(next(name for name in self.roles if self.roles[name] == role))
+        return Answer("column", f"{quantity}={register}", f"{placeholder}={register}")
+
+    def _option_text(self, name: str) -> str:
+        return self.sheet.option_text(name) if name in self.sheet.columns else name
 
     def _wanted_quantities(self, quantities: dict[str, str]) -> set[str]:
         """Return the named quantities' partners, or else the first complete pair, the net flow, or half a pair."""
@@ -118,9 +136,10 @@ class RegisterChooser:
             if quantity or _is_power(name) or _is_named_counter(name):
                 continue
             if (not is_complete or mentions(name, vocab.TARIFF_OR_PHASE)) and not self.is_idle(name):
-                raise self.sheet.error(
+                raise self.sheet.question(
                     f"what {quote(name)} measures is not known. Name all that is to be read, as in --column "
-                    f"import_kwh=HEADING --column export_kwh=HEADING, or pass --ignore {self.option_value(name)}."
+                    f"import_kwh=HEADING --column export_kwh=HEADING, or pass --ignore {self.option_value(name)}.",
+                    Answer("ignore", self._option_text(name), placeholder="HEADING_TO_LEAVE_OUT"),
                 )
 
     def _refuse_mixed_pairs(self, quantities: dict[str, str]) -> None:
@@ -156,11 +175,19 @@ class RegisterChooser:
         repeated_parts = [name for name in parts if any(other.startswith(f"{name} #") for other in parts)]
         rivals = totals if len(totals) > 1 else repeated_parts
         if not self._all_idle(rivals):
-            raise self.sheet.error(self._describe_rivals(rivals, quantity))
+            raise self.sheet.question(self._describe_rivals(rivals, quantity), self._likely_rival(rivals, quantity))
         return totals[:1] + parts
 
     def _all_idle(self, names: list[str]) -> bool:
         return all(map(self.is_idle, names))
+
+    def _likely_rival(self, rivals: list[str], quantity: str) -> Answer:
+        """Suggest the one rival that is headed as energy, if the others are headed as power."""
+        name = "import_kwh" if quantity == NET else quantity
+        not_power = [rival for rival in rivals if not mentions(rival, vocab.POWER)]
+        if len(not_power) == 1:
+            return Answer("column", f"{name}={self._option_text(not_power[0])}")
+        return Answer("column", f"{name}={self._option_text(rivals[0])}", placeholder=f"{name}=HEADING")
 
     def _describe_rivals(self, rivals: list[str], quantity: str) -> str:
         name = "import_kwh" if quantity == NET else quantity

@@ -20,8 +20,14 @@ import numpy as np
 from storage.input_kinds import METER_COLUMNS
 from storage.readers import vocabulary as vocab
 from storage.readers.kinds.common import numeric_headings, read_with_unit, unit_heading
-from storage.readers.kinds.quantities import RegisterChooser, preamble_says_export, typed_meter_columns
+from storage.readers.kinds.quantities import (
+    RegisterChooser,
+    preamble_says_export,
+    preamble_says_import,
+    typed_meter_columns,
+)
 from storage.readers.numbers import has_fractions, holds_numbers, nonzero_rows, peek_numbers, read_numbers
+from storage.readers.questions import Answer
 from storage.readers.sheet import Cells, Floats, Mask, Origin, Sheet, as_written
 from storage.readers.times.parsing import has_date
 from storage.readers.units import Unit, energy_unit
@@ -60,6 +66,14 @@ class RegisterSet:
     """The other columns that may hold energy."""
     estimated: Mask | None = None
     """The rows whose values are not measured, if the file says."""
+
+    def take(self, rows: Mask) -> "RegisterSet":
+        return replace(
+            self,
+            registers=[replace(register, values=register.values[rows]) for register in self.registers],
+            row_labels=None if self.row_labels is None else self.row_labels.take(rows),
+            estimated=None if self.estimated is None else self.estimated[rows],
+        )
 
 
 def find_registers(sheet: Sheet, taken: list[str]) -> RegisterSet:
@@ -320,9 +334,13 @@ def _labels_named_by_options(sheet: Sheet, labels: Cells, value_heading: str) ->
 def _roles_of_labels(
     sheet: Sheet, labels: Cells, value_heading: str, named: dict[str, str], is_idle: Callable[[str], bool]
 ) -> dict[str, RegisterRole]:
-    """Return the role of each label that may be energy and that no option names. Raise for an unknown one in use."""
+    """Return the role of each label that may be energy and that no option names.
+
+    An unknown one in use raises, because it may be the missing direction. Beside both directions it is set aside.
+    """
     units_heading = unit_heading(sheet)
     units = sheet.cells(units_heading) if units_heading else None
+    has_both_directions = {RegisterRole.IMPORT, RegisterRole.EXPORT} <= set(map(role_of, labels.texts))
     roles = {}
     for code, label in enumerate(labels.texts):
         role = role_of(label)
@@ -331,11 +349,16 @@ def _roles_of_labels(
             continue
         if role or mentions(label, vocab.TARIFF_OR_PHASE):
             roles[label] = role or role_of(value_heading)
-        elif not named and not is_idle(label):
-            raise sheet.error(
+        elif named or is_idle(label):
+            continue
+        elif has_both_directions:
+            sheet.warn("register_set_aside", f"the register {quote(label)} is not known, and is set aside")
+        else:
+            raise sheet.question(
                 f"the register {quote(label)} is not known. Name the registers with --column import_kwh=NAME and "
                 f"--column export_kwh=NAME, or pass --ignore {quote(label)}.",
-                labels.first_row(code),
+                Answer("ignore", label, placeholder="REGISTER_TO_LEAVE_OUT"),
+                row=labels.first_row(code),
             )
     return roles
 
@@ -355,7 +378,8 @@ def _record_origin(sheet: Sheet, name: str, quantity: str, is_named: bool, role:
     if is_named:
         origin = Origin(name, "option" if sheet.options.headings(quantity) else "name")
     else:
-        origin = Origin(name, "words" if role or preamble_says_export(sheet) else "assumed")
+        is_stated = role or preamble_says_export(sheet) or preamble_says_import(sheet)
+        origin = Origin(name, "words" if is_stated else "assumed")
     sheet.origins.setdefault(quantity, origin)
 
 

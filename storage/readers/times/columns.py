@@ -11,7 +11,7 @@ All of these give the same quarter hour:
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, timezone, tzinfo
 from enum import StrEnum
 from zoneinfo import ZoneInfo, available_timezones
@@ -20,7 +20,8 @@ import numpy as np
 
 from storage.readers import vocabulary as vocab
 from storage.readers.numbers import is_number
-from storage.readers.sheet import Cells, Sheet, is_unnamed
+from storage.readers.questions import Answer
+from storage.readers.sheet import Cells, Mask, Sheet, is_unnamed
 from storage.readers.times.parsing import (
     has_date,
     is_utc_offset,
@@ -32,7 +33,7 @@ from storage.readers.times.parsing import (
 from storage.readers.times.timestamps import Timestamps
 from storage.readers.units import energy_unit
 from storage.readers.vocabulary import keywords, mentions
-from storage.text import quote, snake_case
+from storage.text import listed, quote, snake_case
 
 # In a heading, "CET" means the local clock with its summer time, and not a fixed offset.
 _ZONE_ABBREVIATIONS = {
@@ -48,6 +49,10 @@ _DAY_NAMES = ("day", "tag", "dag", "jour", "dia")
 _VALUE_WORDS = (vocab.IMPORT, vocab.EXPORT, vocab.AMOUNT, vocab.PRICE, vocab.CONSUMPTION, vocab.COUNTER, vocab.PV)
 # The autumn day has 100 quarter hours.
 _MAX_PERIODS = 100
+# 2024-03-01, 1.3.2024, 3/1/24 or 1 March 2024, within a title.
+_DATE_IN_TEXT = re.compile(r"\b\d{1,4}[./-]\d{1,2}[./-]\d{1,4}\b|\b\d{1,2}\.? [^\W\d_]{3,12}\.? \d{4}\b")
+# A zone has at most so many offsets from UTC in one file.
+_MAX_OFFSETS = 3
 
 
 class TimeForm(StrEnum):
@@ -79,6 +84,21 @@ class TimeColumns:
     parsed: dict[str, Timestamps] = field(default_factory=dict)
     """The parsed "start", "end" and "available_at", as far as present. `intervals.py` fills it on first use."""
 
+    def take(self, rows: Mask) -> "TimeColumns":
+        """Return these rows, with only the texts that they use, since the other texts need not be valid."""
+
+        def narrowed(cells: Cells) -> Cells:
+            used, codes = np.unique(cells.codes[rows], return_inverse=True)
+            return Cells(codes, [cells.texts[code] for code in used])
+
+        return replace(
+            self,
+            times=narrowed(self.times),
+            ends=self.ends and narrowed(self.ends),
+            periods=self.periods and narrowed(self.periods),
+            parsed={},
+        )
+
 
 def date_headings(sheet: Sheet) -> list[str]:
     """Return the columns that have a date among their first texts."""
@@ -105,7 +125,12 @@ def find_time_columns(sheet: Sheet, name: str = "start") -> TimeColumns:
     else:
         starts = [heading for heading in dated if not _names_an_end(heading) and heading != named_end]
         main = next(iter(starts or dated), named_end)
-    columns = TimeColumns([main], sheet.cells(main)) if main else _join_year_month_day(sheet, name)
+    if main:
+        columns = TimeColumns([main], sheet.cells(main))
+    elif not sheet.heading_for(*_YEAR_NAMES) and (times_of_day or TimeForm.NUMBER in forms.values()):
+        columns = TimeColumns([], Cells.constant(_day_of_file(sheet, name), len(sheet)))
+    else:
+        columns = _join_year_month_day(sheet, name)
     if main and forms.get(main) != TimeForm.DATE:
         columns.times, columns.ends = _split_ranges(columns.times, of_times_of_day=False)
     else:
@@ -206,10 +231,33 @@ def _without_midnight(dates: Cells) -> Cells:
 
 def _split_ranges(cells: Cells, of_times_of_day: bool) -> tuple[Cells, Cells | None]:
     """Return the starts and the ends of a column of ranges, or the column and None."""
+    if not of_times_of_day:
+        # After a date, "14-15" could be a time with its UTC offset. But an offset does not change with every row.
+        endings = {split_range(text, of_times_of_day=True)[1] for text in cells.texts[:20]}
+        of_times_of_day = len(endings) > _MAX_OFFSETS
     if not any(split_range(text, of_times_of_day)[1] for text in cells.texts[:20]):
         return cells, None
     ranges = [split_range(text, of_times_of_day) for text in cells.texts]
     return cells.with_texts([start for start, _ in ranges]), cells.with_texts([end for _, end in ranges])
+
+
+def _day_of_file(sheet: Sheet, name: str) -> str:
+    """Return the day of a file whose rows have only times of day: that of --day, or the one date in its title."""
+    sheet.looked_up.add("--day")
+    if sheet.options.day:
+        return sheet.options.day.isoformat()
+    titles = [" ".join(row) for row in sheet.preamble]
+    titles = [title for title in titles if not mentions(title, vocab.RECORD_KEEPING)]
+    dates = {text for title in titles for text in _DATE_IN_TEXT.findall(title) if has_date(text)}
+    if len(dates) == 1:
+        day = dates.pop()
+        sheet.inform("day", f"Day: {quote(day)}, from above the header")
+        return day
+    raise sheet.question(
+        f"no column holds {name} with its date; the columns are {listed(sheet.columns, 12)}. If all rows are of one "
+        f"day, pass --day 2026-03-29. Otherwise add the dates, or pass --column {name}=HEADING.",
+        Answer("day", "2026-01-15", placeholder="YYYY-MM-DD"),
+    )
 
 
 def _join_year_month_day(sheet: Sheet, name: str) -> TimeColumns:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from storage.readers import vocabulary as vocab
 from storage.readers.numbers import is_number
+from storage.readers.questions import Answer
 from storage.readers.sheet import Cells, Floats, Ints, Mask, Sheet
 from storage.readers.times.columns import TimeColumns, available_at_heading, stated_zone, zone_or_default
 from storage.readers.times.labels import (
@@ -34,6 +35,7 @@ from storage.text import listed, quote
 MAX_INTERVAL_SECONDS = DAY_SECONDS + HOUR_SECONDS
 # Heuristics that need not see a whole file look at so many rows.
 INSPECTED_ROWS = 200_000
+_STEP_MINUTES = Answer("step-minutes", "15", placeholder="MINUTES")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ def read_intervals(sheet: Sheet, columns: TimeColumns, rows: RowContents, defaul
         start, end = _numbered_intervals(sheet, columns.headings[-1], columns.periods, stamps["start"], zone, versions)
         how = "numbered within each day"
     elif columns.ends:
+        stamps["start"] = _starts_on_new_clock(stamps, columns.ends, zone)
         start = localize(sheet, stamps["start"], zone, versions)
         end = _stated_ends(sheet, stamps, columns.ends, zone, start)
         lacks_end = np.isnan(end) & ~np.isnan(start)
@@ -113,8 +116,9 @@ def approximate_times(sheet: Sheet, columns: TimeColumns) -> Floats:
 def refuse_invalid_lengths(sheet: Sheet, seconds: Floats) -> None:
     is_invalid = (seconds <= 0) | (seconds > MAX_INTERVAL_SECONDS)
     if is_invalid.any():
-        raise sheet.error(
-            "the end must be after the start, by a day at most. Correct the times, or export shorter intervals.",
+        raise sheet.odd_row(
+            "the end must be after the start, by a day at most",
+            "Correct the times, or export shorter intervals.",
             int(is_invalid.argmax()),
         )
 
@@ -165,7 +169,9 @@ def _numbered_intervals(
 ) -> tuple[Floats, Floats]:
     for code, text in enumerate(periods.texts):
         if not text.isdecimal():
-            raise sheet.error(f"{quote(text)} is not the number of an interval. Correct it.", periods.first_row(code))
+            raise sheet.odd_row(
+                f"{quote(text)} is not the number of an interval", "Correct it.", periods.first_row(code)
+            )
     numbers = np.array([int(text) for text in periods.texts])[periods.codes]
     step = 60 * _period_minutes(sheet, heading, highest_number=int(numbers.max()))
     midnight = localize(sheet, days, zone)
@@ -201,10 +207,33 @@ def _period_minutes(sheet: Sheet, heading: str, highest_number: int) -> int:
             return minutes
     if mentions(heading, vocab.HOUR) and highest_number <= 25:
         return 60
-    raise sheet.error(f"{quote(heading)} numbers intervals of unknown length. Pass --step-minutes.")
+    raise sheet.question(f"{quote(heading)} numbers intervals of unknown length. Pass --step-minutes.", _STEP_MINUTES)
 
 
 # Intervals with both ends
+
+
+def _starts_on_new_clock(stamps: dict[str, Timestamps], ends: Cells, zone: tzinfo | None) -> Timestamps:
+    """Move a start that is written on the old clock, at the very moment of the autumn change, to the new clock.
+
+    Where the clock goes back from 02:00 to 01:00, "02:00 to 01:15" is the first quarter of the repeated hour.
+    """
+    starts = stamps["start"]
+    if zone is None or not np.isnan(starts.offset).all():
+        return starts
+    before_earlier, before_later = earlier_and_later_instant(starts.clock - HOUR_SECONDS, zone)
+    follows_repeated_hour = (before_earlier < before_later) & (starts.clock % HOUR_SECONDS == 0)
+    if not follows_repeated_hour.any():
+        return starts
+
+    clock = starts.clock_by_row()
+    if "end" in stamps:
+        end_clock = stamps["end"].clock_by_row()
+    else:
+        time_of_day = np.array([parse_time_of_day(text) for text in ends.texts], dtype=float)[ends.codes]
+        end_clock = clock - clock % DAY_SECONDS + time_of_day
+    is_moved = follows_repeated_hour[starts.cells.codes] & (end_clock <= clock) & (end_clock > clock - HOUR_SECONDS)
+    return Timestamps.from_clock(clock - HOUR_SECONDS * is_moved) if is_moved.any() else starts
 
 
 def _stated_ends(
@@ -229,7 +258,7 @@ def _ends_from_times_of_day(
     time_of_day = np.array([parse_time_of_day(text) for text in cells.texts], dtype=float)[cells.codes]
     if np.isnan(time_of_day).any():
         row = int(np.isnan(time_of_day).argmax())
-        raise sheet.error(f"{quote(cells.text_at(row))} is not a time of day. Correct it.", row)
+        raise sheet.odd_row(f"{quote(cells.text_at(row))} is not a time of day", "Correct it.", row)
     start_clock = starts.clock_by_row()
     end_clock = start_clock - start_clock % DAY_SECONDS + time_of_day
     # An end up to an hour before its start is no new day: 02:45 to 02:00 spans the autumn change.
@@ -310,8 +339,9 @@ def _step_seconds(sheet: Sheet, instants: Floats, rows: RowContents, defaults: T
     if np.isnan(steps).any():
         minutes = defaults.fallback_step_minutes
         if minutes is None:
-            raise sheet.error(
-                "the rows are too few or too far apart to show the length of an interval. Pass --step-minutes."
+            raise sheet.question(
+                "the rows are too few or too far apart to show the length of an interval. Pass --step-minutes.",
+                _STEP_MINUTES,
             )
         sheet.warn(
             "assumed_step",
@@ -381,7 +411,8 @@ def _refuse_mixed_series(sheet: Sheet, times: list[Floats], rows: RowContents) -
     )
     if sheet.origins:  # Only a meter file has any.
         message += " If they are registers of one meter, name them with --column import_kwh=VALUE and the like."
-    raise sheet.error(message, int(repeated[conflicts.argmax()]))
+    answer = Answer("where", f"{heading}={labels[0]}", placeholder=f"{heading}=VALUE")
+    raise sheet.question(message, answer, row=int(repeated[conflicts.argmax()]))
 
 
 def _differs_within_group(values: pd.DataFrame, groups: Ints) -> Mask:

@@ -16,7 +16,7 @@ from storage import limits
 from storage.readers.sheet import Floats, Ints, Sheet
 from storage.readers.times.columns import TimeColumns
 from storage.readers.times.intervals import TimeDefaults
-from storage.readers.times.labels import GRID_SECONDS
+from storage.readers.times.labels import GRID_SECONDS, UNKNOWN_LABEL
 from storage.readers.times.parsing import DAY_SECONDS, HOUR_SECONDS
 from storage.readers.times.steps import series_order
 from storage.text import quote, snake_case
@@ -62,9 +62,10 @@ def irregular_label(sheet: Sheet, columns: TimeColumns, times: Floats) -> str:
     # "last_changed" is a start. With a row every minute or so, the label makes no difference.
     if snake_case(heading).startswith("last_") or np.nanmedian(np.diff(np.unique(times))) < 100:
         return "start"
-    raise sheet.error(
+    raise sheet.question(
         f"the times of {quote(heading)} are uneven. Pass --label end if each value is for the time since the row "
-        "before, or --label start if it holds until the next."
+        "before, or --label start if it holds until the next.",
+        UNKNOWN_LABEL,
     )
 
 

@@ -5,6 +5,7 @@ from datetime import tzinfo
 
 import numpy as np
 
+from storage.readers.questions import Answer
 from storage.readers.sheet import Floats, Sheet
 from storage.readers.times.columns import TimeColumns
 from storage.readers.times.localize import to_local_clock
@@ -15,6 +16,7 @@ from storage.text import quote
 # Usual steps are multiples of five minutes. An inclusive end, 00:14:59 or 00:14, is a second or a minute short of one.
 GRID_SECONDS = 300
 INCLUSIVE_END_SHORTFALLS = (1, 60)
+UNKNOWN_LABEL = Answer("label", "start", placeholder="START_OR_END")
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,10 @@ def find_label(
     if label := _label_from_whole_days(stamps, zone):
         return label
     if usual is None:
-        raise sheet.error(
+        raise sheet.question(
             f"{quote(columns.headings[-1])} may be the start or the end of each interval. "
-            "Pass --label start or --label end."
+            "Pass --label start or --label end.",
+            UNKNOWN_LABEL,
         )
     return IntervalLabel(usual, "as is usual; --label changes it")
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from storage import limits
 from storage.readers import vocabulary as vocab
 from storage.readers.numbers import is_missing
+from storage.readers.questions import Answer
 from storage.readers.sheet import Cells, Floats, Sheet
 from storage.readers.times.parsing import DAY_SECONDS, HOUR_SECONDS, ParsedTime, numeric_time_to_iso, parse_time
 from storage.readers.vocabulary import mentions
@@ -94,9 +95,8 @@ def _parse_each_text(sheet: Sheet, name: str, cells: Cells, is_optional: bool) -
             continue
         row = cells.first_row(code)
         problem = f"{quote(text)} is not a date and time" if text else f"the {name} is empty"
-        raise sheet.error(
-            f'{problem}. Write it like 2026-03-29 14:15, or leave it out with --ignore "line {sheet.lines[row]}".', row
-        )
+        remedy = f'Write it like 2026-03-29 14:15, or leave it out with --ignore "line {sheet.lines[row]}".'
+        raise sheet.odd_row(problem, remedy, row)
     return times
 
 
@@ -108,11 +108,11 @@ def _to_timestamps(sheet: Sheet, cells: Cells, times: list[ParsedTime | None], o
             continue
         day = time.to_date(order)
         if day is None or abs(time.offset_seconds or 0) > _MAX_OFFSET_SECONDS:
-            raise sheet.error(f"{quote(cells.texts[code])} is not a date. Correct it.", cells.first_row(code))
+            raise sheet.odd_row(f"{quote(cells.texts[code])} is not a date", "Correct it.", cells.first_row(code))
         if not limits.FIRST_YEAR <= day.year <= limits.LAST_YEAR:
             years = f"{limits.FIRST_YEAR} to {limits.LAST_YEAR}"
-            raise sheet.error(
-                f"{quote(cells.texts[code])} is not in the years {years}. Correct it.", cells.first_row(code)
+            raise sheet.odd_row(
+                f"{quote(cells.texts[code])} is not in the years {years}", "Correct it.", cells.first_row(code)
             )
         clock[code] = (day.toordinal() - _EPOCH_ORDINAL) * DAY_SECONDS + (time.seconds or 0)
         if time.offset_seconds is not None:
@@ -142,10 +142,11 @@ def _date_order(
     is_european = "." in example[:3] or any(mentions(heading, vocab.DATE_NOT_IN_ENGLISH) for heading in sheet.columns)
     order = sheet.options.date_order or _infer_order(list(ambiguous.values()), is_intraday, is_european)
     if order is None:
-        raise sheet.error(
+        raise sheet.question(
             f"{quote(example)} may have the day or the month first. Pass --date-order dmy or --date-order mdy, "
             "or write dates like 2026-03-29.",
-            columns[name].first_row(code),
+            Answer("date-order", "dmy", placeholder="DMY_OR_MDY"),
+            row=columns[name].first_row(code),
         )
     sheet.inform("date_order", f"Dates: {_ORDER_NAMES[order]}")
     return order

@@ -1,16 +1,20 @@
-"""JSON from any service, if it holds a table with times.
+"""JSON or XML from any service, if it holds a table with times.
 
 The table may be nested anywhere in the document, in either of two shapes:
 
     {"unit": "kWh", "data": [{"start": "2024-03-01T00:00Z", "value": 0.1}, ...]}
     {"hourly": {"time": ["2024-03-01T00:00", ...], "temperature_2m": [4.2, ...]}}
 
-Fields around the table that describe it, such as "unit", become further columns.
+Fields around the table that describe it, such as "unit", become further columns. XML is read in the same way, with
+an element's attributes and children as its fields:
+
+    <prices><record><date>2024-03-01</date><from>00:00</from><price>61.2</price></record> ...</prices>
 """
 
 import json
 from collections.abc import Iterator
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +22,7 @@ import pyarrow as pa
 from storage import limits
 from storage.encoding import decode
 from storage.readers import vocabulary as vocab
+from storage.readers.replies.markup import ReplyError, parse_xml
 from storage.readers.sheet import Sheet, as_text
 from storage.readers.sources import SourceFile
 from storage.readers.times.parsing import has_date, numeric_time_to_iso
@@ -29,11 +34,13 @@ _MAX_DEPTH = 8
 _UTC_OFFSET = "utc_offset_seconds"
 
 
-def read_json_records(source: SourceFile, options: ReadOptions) -> Sheet | None:
+def read_records(source: SourceFile, options: ReadOptions) -> Sheet | None:
     """Return the table that --sheet names, or else the longest. None if the document has no table."""
     text, _ = decode(source.path, source.read_all(), options.encoding)
+    is_xml = text.lstrip().startswith("<")
+    document = _parse_xml(text.strip()) if is_xml else _parse_json_or_lines(text)
     tables: dict[str, list[Record]] = {}
-    for name, records in _find_tables(_parse_json_or_lines(text), name="", context={}, depth=0):
+    for name, records in _find_tables(document, name="", context={}, depth=0):
         tables.setdefault(name, []).extend(records)
     if not tables:
         return None
@@ -56,7 +63,9 @@ def read_json_records(source: SourceFile, options: ReadOptions) -> Sheet | None:
         columns = {heading: column for heading, column in columns.items() if not mentions(heading, vocab.TIMEZONE)}
     lines = np.arange(1, len(records) + 1, dtype=np.int32)
     sheet = Sheet(source.path, options, columns, lines, preamble, line_word="record")
-    sheet.describe_format(f"JSON, the records of {', '.join(name or 'the file' for name in chosen)}")
+    sheet.describe_format(
+        f"{'XML' if is_xml else 'JSON'}, the records of {', '.join(name or 'the file' for name in chosen)}"
+    )
     sheet.report_unused((name for name in tables if name not in chosen), "Not used, unless named with --sheet")
     return sheet
 
@@ -78,6 +87,32 @@ def _parse_json_or_lines(text: str) -> Any:
             return [json.loads(line) for line in text.splitlines() if line.strip()]
     except (ValueError, RecursionError):
         return None
+
+
+def _parse_xml(text: str) -> Any:
+    """Return XML in the form of parsed JSON. Return None if it is broken, or if a reader of its own has refused it."""
+    try:
+        root = parse_xml(text)
+    except ReplyError:
+        return None
+    has_own_reader = root.tag.endswith("_MarketDocument") or root.tag.lower() in ("feed", "html")
+    return None if has_own_reader else _element_as_json(root, depth=0)
+
+
+def _element_as_json(element: Element, depth: int) -> Any:
+    """Return an element's text, or else an object of its attributes and children. Repeated children form a list."""
+    text = (element.text or "").strip()
+    if depth > _MAX_DEPTH or not (len(element) or element.attrib):
+        return text
+    fields: Record = {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
+    if text:
+        fields["value"] = text
+    children: dict[str, list[Any]] = {}
+    for child in element:
+        children.setdefault(child.tag, []).append(_element_as_json(child, depth + 1))
+    for tag, values in children.items():
+        fields[tag] = values if len(values) > 1 else values[0]
+    return fields
 
 
 def _find_tables(node: Any, name: str, context: Record, depth: int) -> Iterator[tuple[str, list[Record]]]:
