@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flows.control.clocks import CLOCK_SKEW_S
 from flows.control.controller import Controller
-from flows.control.inbox import CLOCK_SKEW_S
 from flows.live.controller_health import CHECKPOINT, ControllerHealth
 from optimization.fleet import Traces
 from storage.lake import Lake
@@ -96,6 +96,7 @@ def resume(controller: Controller, lake: Lake) -> bool:
     for table in _tables(controller):
         if is_same_day or table.outlasts_midnight:
             _restore(table, arrays, fleet.homes.ids if table.rows == "homes" else fleet.devices.ids)
+    controller.telemetry.tracking.forget_mirroring()
     controller.last_sent_s = float(arrays["sent_s"])
     if is_same_day:
         traces = Traces(arrays["devices"], arrays["trace_kwh"]).of(fleet.devices.ids, tracker.devices.level_kwh)

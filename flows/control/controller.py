@@ -1,12 +1,13 @@
 """The controller without transport or clock: readings and the time go in, and setpoints and records come out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
 
 import numpy as np
 
 from flows.control.gateways.protocol import DeviceReading, LiveReading, MeterReading
+from flows.control.meter_checks import check_meter_signs
 from flows.control.records import Records, step_records
 from flows.control.sessions import ReportedSessions, SessionRow, session_table
 from flows.control.setpoints import FleetSetpoints, decide_setpoints
@@ -71,11 +72,13 @@ class Controller:
 
         if not is_connected:
             self._connected_since_s = now_s
+        self._check_signs()
         self._mark_silent_devices(now_s)
         self._expire_setpoints(now_s)
         pv_kw = self._observe_present_powers(now_s)
 
         setpoints = decide_setpoints(self.tracker, self.telemetry, self.pv_limits.sent_kw, self.settings)
+        self._is_stopped_in_doubt = setpoints.is_stopped_in_doubt
         if is_connected and not self.settings.watch_only:
             self._note_sent(now_s, setpoints, pv_kw)
         self.tracker.homes.pv_limit_kw = self.pv_limits.sent_kw
@@ -86,6 +89,12 @@ class Controller:
         old_fleet = self.tracker.day.fleet
         self.tracker.switch_to(day)
         self._reindex(old_fleet)
+
+    def set_lagging_meters(self, home_ids: Iterable[str]) -> None:
+        """Name the homes whose meter readings may be much older than their times say."""
+        is_lagging = self.telemetry.meters.is_lagging
+        is_lagging[:] = False
+        is_lagging[[self._home_rows[home_id] for home_id in home_ids if home_id in self._home_rows]] = True
 
     def record_step(self) -> None:
         """Make the records of the step so far. That is done at its end, and when the controller stops."""
@@ -121,6 +130,7 @@ class Controller:
         telemetry = self.telemetry
         telemetry.connections = telemetry.connections.reindexed(old.homes.ids, new.homes.ids)
         telemetry.pv = telemetry.pv.reindexed(old.homes.ids, new.homes.ids)
+        telemetry.meters = telemetry.meters.reindexed(old.homes.ids, new.homes.ids)
         self.pv_limits = self.pv_limits.reindexed(old.homes.ids, new.homes.ids)
         telemetry.devices = telemetry.devices.reindexed(old.devices.ids, new.devices.ids)
         telemetry.tracking = telemetry.tracking.reindexed(old.devices.ids, new.devices.ids)
@@ -132,6 +142,8 @@ class Controller:
         self._home_rows = {home_id: row for row, home_id in enumerate(fleet.homes.ids)}
         self._device_rows = {device_id: row for row, device_id in enumerate(fleet.devices.ids)}
         self._rated_kw = np.maximum(fleet.devices.charge_kw, fleet.devices.discharge_kw)
+        self._can_discharge = fleet.devices.discharge_kw > 0
+        self._is_stopped_in_doubt = np.zeros(len(fleet.devices), bool)
         self.apply_reported_sessions()
 
     def _receive(self, readings: list[LiveReading]) -> None:
@@ -144,7 +156,9 @@ class Controller:
                     self.telemetry.receive_meter(self._home_rows[reading.home_id], reading)
             elif reading.device_id in self._device_rows:
                 row = self._device_rows[reading.device_id]
-                self.telemetry.receive_device(row, devices.home[row], self._rated_kw[row], reading)
+                self.telemetry.receive_device(
+                    row, devices.home[row], self._rated_kw[row], self._can_discharge[row], reading
+                )
                 if devices.visits[row]:
                     sessions_changed |= self._receive_session(row, reading)
         if sessions_changed:
@@ -176,11 +190,15 @@ class Controller:
         self.tracker.advance(until_s, measured, flow_kw)
         tracking.level_kwh = unknown.copy()
 
+    def _check_signs(self) -> None:
+        self.telemetry.establish_mirroring(self._can_discharge, self.settings.valid_seconds, self._is_stopped_in_doubt)
+        check_meter_signs(self.tracker, self.telemetry)
+
     def _mark_silent_devices(self, now_s: float) -> None:
         """Mark the devices that have not reported for too long. Time without a connection does not count."""
         telemetry = self.telemetry
         silent_s = now_s - np.maximum(telemetry.devices.last_seen_s, self._connected_since_s)
-        telemetry.tracking.is_silent |= silent_s > telemetry.stale_after_s
+        telemetry.tracking.is_silent |= (silent_s > telemetry.stale_after_s) & ~telemetry.tracking.is_mirroring
 
     def _expire_setpoints(self, now_s: float) -> None:
         if now_s - self.last_sent_s > self.settings.valid_seconds:

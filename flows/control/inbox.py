@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from math import isnan, nan
 from typing import NamedTuple
 
+from flows.control.clocks import SenderClocks
 from flows.control.gateways.protocol import (
     DeviceReading,
     DroppedMessageError,
@@ -23,8 +24,6 @@ from storage.portfolio import Portfolio
 
 MOST_PER_MINUTE = 300
 """Messages from one meter or device."""
-CLOCK_SKEW_S = 60
-"""How far a sender's clock may be ahead."""
 BASE_QUEUE_LENGTH = 10_000
 QUEUE_LENGTH_PER_ENDPOINT = 100
 """The queue holds the base length plus this many readings for each meter and device. More count as a flood."""
@@ -57,6 +56,8 @@ class Inbox:
         self._dropped: Counter[str] = Counter()
         self._latest_s: dict[Endpoint, float] = {}
         self._gateways: dict[Endpoint, int] = {}
+        self._clocks = SenderClocks()
+        self._negative_pv: set[str] = set()
         self._minute = 0
         self._messages_this_minute: Counter[Endpoint] = Counter()
         self.set_portfolio(portfolio)
@@ -87,6 +88,16 @@ class Inbox:
             readings = self._queue
             self._queue = []
         return readings
+
+    def wrong_clocks(self) -> dict[Endpoint, float]:
+        """Return the senders whose readings are taken as of their arrival, with the seconds that each is ahead."""
+        with self._lock:
+            return {key: offset_s for key, offset_s in self._clocks.offsets_s().items() if key in self._ratings}
+
+    def homes_with_negative_pv(self) -> set[str]:
+        """Return the homes whose PV readings are ignored, because their sign is reversed."""
+        with self._lock:
+            return {home_id for home_id in self._negative_pv if Endpoint("home", home_id) in self._ratings}
 
     def dropped(self) -> dict[str, int]:
         """Return the number of dropped messages, by reason."""
@@ -129,17 +140,15 @@ class Inbox:
         now_s = self._now_s()
         if isnan(reading.time_s):
             raise DroppedMessageError(DropReason.MALFORMED)
-        if reading.time_s > now_s + CLOCK_SKEW_S:
-            raise DroppedMessageError(DropReason.FROM_THE_FUTURE)
-        time_s = min(reading.time_s, now_s)
+        time_s = now_s if self._clocks.is_wrong(endpoint, reading.time_s, now_s) else min(reading.time_s, now_s)
         if time_s < max(now_s - self._stale_after_s, self._latest_s.get(endpoint, 0)):
             raise DroppedMessageError(DropReason.STALE)
 
         plausible_kw, capacity_kwh = self._ratings[endpoint]
         power_kw = _within(reading.power_kw, -plausible_kw, plausible_kw)
         if isinstance(reading, MeterReading):
-            pv_kw = _within(reading.pv_kw, -PV_STANDBY_KW, plausible_kw)
-            return MeterReading(reading.home_id, time_s, power_kw, None if pv_kw is None else max(pv_kw, 0.0))
+            pv_kw = _within(reading.pv_kw, -plausible_kw, plausible_kw)
+            return MeterReading(reading.home_id, time_s, power_kw, self._usable_pv_kw(reading.home_id, pv_kw))
 
         level_kwh = _level(reading.level_kwh, capacity_kwh)
         level_pct = _within(reading.level_pct, 0, 100)
@@ -154,6 +163,16 @@ class Inbox:
             target_kwh=_level(reading.target_kwh, capacity_kwh),
             ready_by_s=_within(reading.ready_by_s, time_s - LONGEST_SESSION_S, time_s + LONGEST_SESSION_S),
         )
+
+    def _usable_pv_kw(self, home_id: str, pv_kw: float | None) -> float | None:
+        """Return a PV reading, or None while its sign is reversed. The reading at the connection is kept either way."""
+        if pv_kw is None:
+            return None
+        if pv_kw < -PV_STANDBY_KW:
+            self._negative_pv.add(home_id)
+        elif pv_kw > PV_STANDBY_KW:
+            self._negative_pv.discard(home_id)
+        return None if home_id in self._negative_pv else max(pv_kw, 0.0)
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ def step_records(tracker: StateTracker, telemetry: Telemetry, started_s: float) 
         return np.where(covered_s >= LEAST_COVERAGE * full_coverage_s, mean_kw * hours, np.nan)
 
     flow_kwh = energy_kwh(*telemetry.connections.end_step())
+    flow_kwh[telemetry.meters.sign < 0] = np.nan  # No money is settled on a sign that the controller has inferred.
     pv_kwh = energy_kwh(*telemetry.pv.end_step())
     device_kw, device_covered_s = telemetry.devices.end_step()
     device_kwh = energy_kwh(device_kw, device_covered_s)
@@ -112,6 +113,16 @@ def _meter_columns(
     return columns
 
 
+def device_faults(tracker: StateTracker, telemetry: Telemetry) -> dict[str, Flags]:
+    """Return which devices have each fault, the gravest first."""
+    return {
+        "reversed sign": telemetry.tracking.is_mirroring,
+        "silent": telemetry.tracking.is_silent,
+        "disobedient": telemetry.is_deviating(),
+        "impossible jump in level": np.isfinite(tracker.devices.doubted_since_s),
+    }
+
+
 def _controls(
     tracker: StateTracker, telemetry: Telemetry, start: pd.Timestamp, end: pd.Timestamp, measured_kwh: Floats
 ) -> pd.DataFrame:
@@ -122,7 +133,8 @@ def _controls(
     fleet = tracker.day.fleet
     pv_homes = np.flatnonzero(fleet.homes.curtailable)
     blanks = [""] * len(pv_homes)
-    fault = np.select([telemetry.tracking.is_silent, telemetry.is_deviating()], ["silent", "disobedient"], "")
+    faults = device_faults(tracker, telemetry)
+    fault = np.select(list(faults.values()), list(faults), "")
     return pd.DataFrame(
         {
             "start": start,

@@ -18,7 +18,8 @@ from flows.control.gateways.group import GatewayGroup
 from flows.control.gateways.mqtt import MqttGateway
 from flows.control.gateways.protocol import GatewayContext, GatewayFactory
 from flows.control.inbox import Inbox
-from flows.control.records import ingest_spool, spool
+from flows.control.meter_checks import reversed_meters
+from flows.control.records import device_faults, ingest_spool, spool
 from flows.control.setpoints import FleetSetpoints
 from flows.live.controller_health import ControllerHealth
 from flows.live.dispatch import current_tracker, ingest_quickly
@@ -103,7 +104,7 @@ class ControlService:
         self.settings = settings
         self._runner = runner
         self._clock_offset_s = now.timestamp() - time.time() if now else 0.0
-        self.jobs = BackgroundJobs(workspace, strategy)
+        self.jobs = BackgroundJobs(workspace, strategy, self._now)
         self.inbox = Inbox(workspace.portfolio, settings.stale_after_seconds, self.now_s)
         members = [
             factory(GatewayContext(workspace, settings, self.inbox.sink(number), self.now_s))
@@ -113,7 +114,7 @@ class ControlService:
 
         runner.notify(*ingest_spool(workspace, LOCK_WAIT_S), *ingest_quickly(workspace))
         tracker = current_tracker(workspace, self._now(), strategy)
-        self.controller = Controller(tracker, settings, lambda day: self.jobs.next_day(day, self._now()))
+        self.controller = Controller(tracker, settings, self.jobs.next_day)
         with suppress(InputError):  # A damaged checkpoint is no reason not to control.
             if resume(self.controller, workspace.lake):
                 runner.info("It goes on from where it was stopped.")
@@ -148,7 +149,10 @@ class ControlService:
     def tick(self, now_s: float) -> None:
         """Decide and send the setpoints, and then do what can wait for that."""
         self.switch_to_refreshed_day()
-        setpoints = self.controller.tick(now_s, self.inbox.drain(), self.gateways.is_connected)
+        readings = self.inbox.drain()
+        clocks = self.inbox.wrong_clocks()
+        self.controller.set_lagging_meters(key.id for key in clocks if key.kind == "home" and clocks[key] < 0)
+        setpoints = self.controller.tick(now_s, readings, self.gateways.is_connected)
         if not self.settings.watch_only:
             valid_until_s = round(now_s + self.settings.valid_seconds)
             self.gateways.send(setpoints.for_gateways(self.controller.tracker.day.fleet, valid_until_s))
@@ -158,7 +162,7 @@ class ControlService:
         self._refresh_if_due(now_s)
 
     def tick_times(self, stop: threading.Event) -> Iterator[float]:
-        """Yield the time at each interval, at each step's start, and as soon as there is a connection."""
+        """Yield the time at each interval, at each step's start, and as soon as there is a connection or a change."""
         interval_s = self.settings.interval_seconds
         next_s = self.now_s() + min(interval_s, FIRST_TICK_S)
         was_connected = False
@@ -166,7 +170,9 @@ class ControlService:
             self.gateways.check_not_refused()
             is_connected = self.gateways.is_connected
             now_s = self.now_s()
-            if now_s >= next_s or (is_connected and not was_connected):
+            if self.jobs.reload_if_changed(now_s, self.controller.tracker.day):
+                self._refreshed_s = -np.inf  # The change may call for a new plan as well.
+            if now_s >= next_s or (is_connected and not was_connected) or self.jobs.has_reloaded_day:
                 yield now_s
                 next_s = min((now_s // interval_s + 1) * interval_s, self.controller.tracker.end_s)
             else:
@@ -175,8 +181,8 @@ class ControlService:
             was_connected = is_connected
 
     def switch_to_refreshed_day(self, *, block: bool = False) -> None:
-        day = self.jobs.refreshed_day(block=block)
-        if day and day.date == self.controller.tracker.day.date:
+        day = self.jobs.refreshed_day(self.controller.tracker.day.date, block=block)
+        if day:
             self.controller.switch_to(day)
             self.inbox.set_portfolio(self.jobs.workspace.portfolio)
             self.gateways.set_portfolio(self.jobs.workspace.portfolio)
@@ -205,9 +211,12 @@ class ControlService:
         fleet = self.controller.tracker.day.fleet
         telemetry = self.controller.telemetry
         meter_silent_s = now_s - np.maximum(telemetry.connections.last_seen_s, self.controller.started_s)
+        of_devices = device_faults(self.controller.tracker, telemetry)
         return {
-            "silent": fleet.devices.ids[telemetry.tracking.is_silent].tolist(),
-            "disobedient": fleet.devices.ids[telemetry.is_deviating()].tolist(),
+            **{fault: fleet.devices.ids[has_fault].tolist() for fault, has_fault in of_devices.items()},
+            "wrong clock": sorted({endpoint.id for endpoint in self.inbox.wrong_clocks()}),
+            "reversed sign of its meter": fleet.homes.ids[reversed_meters(telemetry)].tolist(),
+            "reversed sign of its PV": sorted(self.inbox.homes_with_negative_pv()),
             "silent meter": fleet.homes.ids[meter_silent_s > telemetry.stale_after_s].tolist(),
             "beyond its limit": fleet.homes.ids[setpoints.is_overloaded].tolist(),
         }
@@ -253,5 +262,5 @@ class ControlService:
             status = gateway.status()
             if status.is_connected:
                 yield Notice.info("gateway_connected", f"{activity} through {gateway.name}.")
-            else:
-                yield Notice.warning("gateway_fault", status.fault)
+            if status.fault or status.access_fault:
+                yield Notice.warning("gateway_fault", status.fault or status.access_fault)

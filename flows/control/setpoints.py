@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flows.control.gateways.protocol import PowerSetpoint, PvLimit, Setpoint
+from flows.control.meter_checks import margins_for_doubt_kw
 from flows.control.telemetry import Telemetry
 from flows.day.realtime.setpoints import NEGLIGIBLE_KW, Overrides, StepSetpoints, choose_setpoints
 from flows.day.realtime.tracker import StateTracker
@@ -29,6 +30,8 @@ class FleetSetpoints:
     """Of a network's own assets."""
     is_overloaded: Flags
     """[home]: it is expected to exceed a limit, whatever its devices do."""
+    is_stopped_in_doubt: Flags
+    """[device]: it is sent zero, because it seems to do the opposite of its setpoint and its home is overloaded."""
 
     def for_gateways(self, fleet: Fleet, valid_until_s: float) -> list[Setpoint]:
         """Return a setpoint for each device, PV system and network asset that gets one."""
@@ -57,14 +60,20 @@ def decide_setpoints(
     """
     fleet = tracker.day.fleet
     tracking = telemetry.tracking
-    overrides = _around_silent_devices(tracker, telemetry, settings)
+    can_discharge = fleet.devices.discharge_kw > 0
+    is_unknown = tracking.is_silent | (tracking.is_mirroring & can_discharge)
+    overrides = _around_unknown_devices(tracker, telemetry, is_unknown, settings)
+    overrides = overrides.with_more_margin(*margins_for_doubt_kw(tracker, telemetry))
     wanted = choose_setpoints(tracker, overrides)
     chosen = wanted
 
-    is_deviating = telemetry.is_deviating()
+    # A device that seems to mirror its setpoint keeps it until that is clear. Correcting it would make it swing.
+    is_suspect = (tracking.mirrored_reports > 0) & can_discharge & ~is_unknown & ~np.isnan(tracking.sent_kw)
+    wanted_kw = np.where(is_suspect, tracking.sent_kw, wanted.power_kw)
+    is_deviating = telemetry.is_deviating() | is_suspect
     if is_deviating.any():
         # Each counts at its reported power. It may begin to follow at any moment, so its home keeps room for that.
-        jump_kw = (wanted.power_kw - telemetry.devices.kw) * is_deviating
+        jump_kw = (wanted_kw - telemetry.devices.kw) * is_deviating
         overrides = overrides.fixing(is_deviating, telemetry.devices.kw).with_more_margin(
             import_kw=tracker.sum_by_home(np.maximum(jump_kw, 0)),
             export_kw=tracker.sum_by_home(np.maximum(-jump_kw, 0)),
@@ -78,35 +87,44 @@ def decide_setpoints(
     # A device keeps its setpoint until the next one, even where a burst would end sooner.
     replace(chosen, until_s=np.full(len(fleet.devices), np.inf)).apply(tracker)
 
-    power_kw = np.where(is_deviating, wanted.power_kw, chosen.power_kw).round(3) + 0.0  # No -0.0 is sent.
     headroom_kw = np.minimum(
         chosen.import_headroom_kw + overrides.import_margin_kw, chosen.export_headroom_kw + overrides.export_margin_kw
     )
+    is_overloaded = headroom_kw < -OVERLOAD_TOLERANCE_KW
+    cannot_wait = is_suspect & is_overloaded[fleet.devices.home]
+    is_stopped = cannot_wait & tracking.moved_to_mirror
+    power_kw = np.select([is_stopped, cannot_wait, is_deviating], [0.0, wanted.power_kw, wanted_kw], chosen.power_kw)
+
+    # The true power of a mirroring charger or heater is known, so it is still held back where its home is at its limit.
+    is_held_back = tracking.is_mirroring & (chosen.import_headroom_kw < OVERLOAD_TOLERANCE_KW)[fleet.devices.home]
+    is_left_alone = is_unknown | (chosen.on_own_rule & ~is_held_back)
     return FleetSetpoints(
-        power_kw=np.where(tracking.is_silent | chosen.on_own_rule, np.nan, power_kw),
+        power_kw=np.where(is_left_alone, np.nan, power_kw.round(3) + 0.0),  # Adding zero turns -0.0 into 0.0.
         pv_limit_kw=_pv_limits(tracker, chosen, sent_pv_limit_kw, settings.deadband_kw),
         asset_kw=chosen.asset_kw,
-        is_overloaded=headroom_kw < -OVERLOAD_TOLERANCE_KW,
+        is_overloaded=is_overloaded,
+        is_stopped_in_doubt=is_stopped,
     )
 
 
-def _around_silent_devices(tracker: StateTracker, telemetry: Telemetry, settings: ControlSettings) -> Overrides:
-    """Leave silent devices to their own rule.
+def _around_unknown_devices(
+    tracker: StateTracker, telemetry: Telemetry, is_unknown: Flags, settings: ControlSettings
+) -> Overrides:
+    """Leave silent and mirroring devices to their own rule. `is_unknown` marks those whose power is not known.
 
     Where the home's meter reports, such a device's power shows as load, and so it is fixed at zero. The home then keeps
-    room for a silent charger or heater to start, less the load above the typical one, which may be that device already.
+    room for such a charger or heater to start, less the load above the typical one, which may be that device already.
     """
     day = tracker.day
     rated = day.fleet.devices
-    is_silent = telemetry.tracking.is_silent
     meter_reports = ~np.isnan(telemetry.connections.present_kw(tracker.now_s, telemetry.stale_after_s))
-    shows_as_load = is_silent & meter_reports[rated.home]
+    shows_as_load = is_unknown & meter_reports[rated.home]
     may_start_kw = tracker.sum_by_home(rated.charge_kw * (shows_as_load & ~rated.roles.cycling))
     typical_load_kw = cut(day.sites, tracker.step).load_kwh[:, 0, 0] / day.terms.step_hours
     import_margin_kw = np.clip(may_start_kw - (tracker.homes.load_kw - typical_load_kw), 0, may_start_kw)
     return Overrides(
         fixed_kw=np.where(shows_as_load, 0.0, np.nan),
-        own_rule=is_silent,
+        own_rule=is_unknown | telemetry.tracking.is_mirroring,
         import_margin_kw=import_margin_kw,
         export_margin_kw=np.zeros_like(import_margin_kw),
         deadline_margin_s=settings.valid_seconds + settings.interval_seconds,

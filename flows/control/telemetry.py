@@ -1,4 +1,4 @@
-"""The latest readings of the meters and devices, and which devices are silent or deviate from their setpoints."""
+"""The latest readings of the meters and devices, and which devices are silent, miss their setpoints or mirror them."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,11 +7,15 @@ import numpy as np
 
 from flows.control.gateways.protocol import DeviceReading, MeterReading
 from flows.day.realtime.tracker import TIME_TOLERANCE_S, ColumnTable, column
-from optimization.arrays import Flags, Floats, Ints
+from optimization.arrays import Flags, Floats, Ints, replace_rows
 
 # A device may miss its setpoint by the larger of this power and this share of its rating.
 TOLERANCE_KW = 0.3
 TOLERANCE_SHARE = 0.15
+MIRROR_TOLERANCE = 0.2
+"""A power mirrors a setpoint if it is within this share of its opposite."""
+MIRRORED_REPORTS = 3
+"""A reversed sign takes at least this many reports in a row to establish."""
 
 
 @dataclass
@@ -78,6 +82,8 @@ class SetpointTracking(ColumnTable):
     level_kwh: Floats = column(np.nan)
     """A level that was reported at `level_s`, and that the state tracker has not taken yet."""
     level_s: Floats = column(np.nan)
+    reported_kw: Floats = column(np.nan)
+    """The power that it last reported, at `power_reported_s`."""
     power_reported_s: Floats = column(-np.inf)
     sent_kw: Floats = column(np.nan)
     """Its setpoint, or NaN if it has none."""
@@ -90,6 +96,59 @@ class SetpointTracking(ColumnTable):
     is_silent: Flags = column(False)
     sent_kwh: Floats = column(0.0)
     """What the step's setpoints add up to so far."""
+    mirrored_reports: Floats = column(0.0)
+    """How many reports in a row, since `mirrored_since_s`, have had the opposite of the right sign."""
+    mirrored_since_s: Floats = column(np.inf)
+    moved_to_mirror: Flags = column(False)
+    """Its power changed to the mirrored one. If not, it may only be slow to follow a setpoint that was reversed."""
+    is_mirroring: Flags = column(False)
+    """Its sign is established to be reversed."""
+
+    def note_sign(self, row: int, time_s: float, power_kw: float, can_discharge: bool) -> None:
+        """Count a report that mirrors the setpoint, or that is negative from a device which cannot discharge."""
+        sent_kw = self.sent_kw[row]
+        if can_discharge:
+            is_mirrored = abs(sent_kw) > TOLERANCE_KW and abs(power_kw + sent_kw) <= MIRROR_TOLERANCE * abs(sent_kw)
+        else:
+            is_mirrored = power_kw < -TOLERANCE_KW
+            if power_kw > TOLERANCE_KW:
+                self.is_mirroring[row] = False
+        if not is_mirrored:
+            self.mirrored_reports[row] = 0
+            return
+        if not self.mirrored_reports[row]:
+            has_stayed = can_discharge and abs(power_kw - self.reported_kw[row]) <= TOLERANCE_KW
+            self.moved_to_mirror[row] = not has_stayed
+            self.mirrored_since_s[row] = time_s
+        self.mirrored_reports[row] += 1
+
+    def forget_mirroring(self) -> None:
+        """Give every device a new trial. A restart of the controller is how the user says that a sign is fixed."""
+        self.is_mirroring[:] = False
+        self.mirrored_reports[:] = 0
+
+
+@dataclass
+class MeterTrust(ColumnTable):
+    """For each home: what speaks for and against its meter. `meter_checks` weighs it."""
+
+    sign: Floats = column(1.0)
+    """Its readings are multiplied by this, which is -1 once it is proven to count import as export."""
+    reported_kw: Floats = column(np.nan)
+    is_new: Flags = column(False)
+    """That reading has not been weighed yet."""
+    impossible_readings: Floats = column(0.0)
+    """How many readings in a row were possible only with the other sign."""
+    reversal_score: Floats = column(0.0)
+    """How often it has moved against the devices' power, less how often with it."""
+    compared_kw: Floats = column(np.nan)
+    """Its reading when it was last compared with the devices, whose power then was `compared_devices_kw`."""
+    compared_devices_kw: Floats = column(np.nan)
+    is_lagging: Flags = column(False)
+    """Its clock is behind, or its readings take that long to arrive."""
+    trusted_net_kw: Floats = column(0.0)
+    """The home's load less PV at `trusted_s`, the last time that the meter did not lag."""
+    trusted_s: Floats = column(-np.inf)
 
 
 @dataclass
@@ -104,6 +163,7 @@ class Telemetry:
     pv: PowerSignal
     devices: PowerSignal
     tracking: SetpointTracking
+    meters: MeterTrust
     stale_after_s: float
 
     @classmethod
@@ -113,22 +173,28 @@ class Telemetry:
             pv=PowerSignal.blank(homes),
             devices=PowerSignal.blank(devices),
             tracking=SetpointTracking.blank(devices),
+            meters=MeterTrust.blank(homes),
             stale_after_s=stale_after_s,
         )
 
     def receive_meter(self, home: int, reading: MeterReading) -> None:
         if reading.power_kw is not None:
-            self.connections.receive(home, reading.time_s, reading.power_kw, self.stale_after_s)
+            self.meters.reported_kw[home] = reading.power_kw
+            self.meters.is_new[home] = True
+            flow_kw = self.meters.sign[home] * reading.power_kw
+            self.connections.receive(home, reading.time_s, flow_kw, self.stale_after_s)
         if reading.pv_kw is not None:
             self.pv.receive(home, reading.time_s, reading.pv_kw, self.stale_after_s)
 
-    def receive_device(self, row: int, home: int, rated_kw: float, reading: DeviceReading) -> None:
+    def receive_device(self, row: int, home: int, rated_kw: float, can_discharge: bool, reading: DeviceReading) -> None:
         tracking = self.tracking
         time_s = reading.time_s
         tracking.is_silent[row] = False
         if reading.level_kwh is not None:
             tracking.level_kwh[row] = reading.level_kwh
             tracking.level_s[row] = time_s
+        if can_discharge and tracking.is_mirroring[row]:
+            return  # Either its reports or its commands are reversed, so its power is unknown.
 
         previous_kw = self.devices.kw[row]
         was_known = time_s - self.devices.last_seen_s[row] <= self.stale_after_s
@@ -139,19 +205,44 @@ class Telemetry:
             self.devices.receive(row, time_s, assumed_kw, self.stale_after_s)
             return
 
+        tracking.note_sign(row, time_s, reading.power_kw, can_discharge)
+        power_kw = reading.power_kw
+        if tracking.mirrored_reports[row] and not can_discharge:
+            power_kw = -power_kw
+
         # The power most likely changed with a new setpoint, or else midway between the two readings. If the meter has
         # not reported since then, its value lacks the change.
         reported_s = tracking.power_reported_s[row]
         moved_s = changed_s if changed_s >= reported_s else (reported_s + time_s) / 2
         if was_known and self.connections.last_seen_s[home] <= moved_s:
-            self.connections.kw[home] += reading.power_kw - previous_kw
-        self.devices.receive(row, time_s, reading.power_kw, self.stale_after_s)
+            self.connections.kw[home] += power_kw - previous_kw
+        self.devices.receive(row, time_s, power_kw, self.stale_after_s)
 
+        tracking.reported_kw[row] = power_kw
         tracking.power_reported_s[row] = time_s
-        if abs(reading.power_kw - tracking.sent_kw[row]) > max(TOLERANCE_KW, TOLERANCE_SHARE * rated_kw):
+        if abs(power_kw - tracking.sent_kw[row]) > max(TOLERANCE_KW, TOLERANCE_SHARE * rated_kw):
             tracking.deviating_since_s[row] = min(tracking.deviating_since_s[row], time_s)
         else:
             tracking.deviating_since_s[row] = np.inf
+
+    def establish_mirroring(self, can_discharge: Flags, after_s: float, at_once: Flags) -> None:
+        """Mark the devices whose reports have been mirrored for `after_s`, and those to be marked `at_once`.
+
+        One that has not moved gets `stale_after_s`, as any other that misses its setpoint.
+        """
+        tracking = self.tracking
+        needed_s = np.where(tracking.moved_to_mirror, after_s, self.stale_after_s)
+        has_reports = tracking.mirrored_reports >= MIRRORED_REPORTS
+        is_established = at_once.copy()
+        is_established[has_reports] |= (tracking.power_reported_s - tracking.mirrored_since_s >= needed_s)[has_reports]
+        tracking.is_mirroring |= is_established
+
+        # The power of one that can discharge is unknown from now on, and so is its energy in the step so far.
+        is_unknown = is_established & can_discharge
+        tracking.mirrored_reports[is_unknown] = 0
+        tracking.power_reported_s[is_unknown] = -np.inf
+        tracking.deviating_since_s[is_unknown] = np.inf
+        self.devices = replace_rows(self.devices, is_unknown, PowerSignal.blank(int(is_unknown.sum())))
 
     def is_deviating(self) -> Flags:
         """Return which devices have reported another power than their setpoint for `stale_after_s` or longer."""

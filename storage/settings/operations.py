@@ -59,6 +59,7 @@ class ControlSettings(Section):
     )
     interval_seconds: float = Field(30, ge=0.1, le=900, description="how often setpoints are sent")
     username: str | None = Field(None, description="its password comes from FLEXBID_MQTT_PASSWORD")
+    client_id: str = Field("flexbid", min_length=1, description="its name at the broker, which no other client may use")
     ca_file: str | None = Field(None, description="the certificate that signed the broker's, if the system lacks it")
     watch_only: bool = Field(False, description="listen and record, and send nothing")
     silent_seconds: float = Field(180, gt=0, description="how long a device may be silent, or off its setpoint")

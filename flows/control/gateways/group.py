@@ -69,4 +69,4 @@ class GatewayGroup:
 
     def faults(self) -> list[str]:
         statuses = [gateway.status() for gateway in self.members]
-        return [status.fault for status in statuses if status.fault]
+        return [fault for status in statuses if (fault := status.fault or status.access_fault)]

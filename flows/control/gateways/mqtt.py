@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import lru_cache, partial
-from math import isnan
+from math import inf, isnan
 from typing import Any
 from urllib.parse import quote, unquote
 from zoneinfo import ZoneInfo
@@ -32,6 +32,9 @@ LARGEST_PAYLOAD_BYTES = 4096
 STATUS_TOPIC = "flexbid/status"
 READING_TOPICS = ("flexbid/homes/+/meter", "flexbid/devices/+/state")
 SETPOINT_TOPICS = ("flexbid/homes/+/setpoint", "flexbid/devices/+/setpoint")
+ECHO_LEVEL = "%probe"
+"""Stands for an id in the topics on which the controller tests its right to read. No id is encoded like this."""
+ECHO_INTERVAL_S = 60
 
 
 class MqttGateway:
@@ -46,7 +49,12 @@ class MqttGateway:
         self._timezone = ZoneInfo(context.workspace.settings.site.timezone)
         self.set_portfolio(context.workspace.portfolio)
         status_topic = None if settings.watch_only else STATUS_TOPIC
-        self.connection = MqttConnection(settings, _password(settings), self.subscriptions, self.receive, status_topic)
+        # A watcher has an id of its own, so that it does not disconnect a controller that steers.
+        client_id = f"{settings.client_id}-watch" if settings.watch_only else settings.client_id
+        self.connection = MqttConnection(
+            settings, _password(settings), self.subscriptions, self.receive, status_topic, client_id
+        )
+        self._probed_s = -inf
 
     def start(self) -> None:
         self.connection.open()
@@ -55,9 +63,16 @@ class MqttGateway:
         self.connection.close()
 
     def status(self) -> GatewayStatus:
-        return GatewayStatus(self.connection.fault, self.connection.is_refused)
+        access_fault = ""
+        if missing := self.connection.echoes.missing():
+            access_fault = (
+                f"{self.name} returns no echo on {', '.join(missing)}, so its access list may be dropping messages. "
+                "Give it the list that `flexbid control --acl` prints."
+            )
+        return GatewayStatus(self.connection.fault, self.connection.is_refused, access_fault=access_fault)
 
     def send(self, setpoints: Sequence[Setpoint]) -> None:
+        self._test_access(setpoints)
         for setpoint in setpoints:
             self.connection.publish(*encode_setpoint(setpoint))
 
@@ -69,6 +84,20 @@ class MqttGateway:
     def receive(self, topic: str, payload: bytes, is_retained: bool) -> None:
         endpoint = self._endpoints.get(topic)
         self._context.readings.submit_encoded(endpoint, partial(self._decode, endpoint, payload, is_retained))
+
+    def _test_access(self, setpoints: Sequence[Setpoint]) -> None:
+        """Await the echo of one setpoint of each kind, and once a minute that of an empty reading of each kind."""
+        for pattern, kind in zip(SETPOINT_TOPICS, (PvLimit, PowerSetpoint), strict=True):
+            first = next((setpoint for setpoint in setpoints if isinstance(setpoint, kind)), None)
+            if first:
+                self.connection.expect_echo(setpoint_topic(first.endpoint), pattern)
+        now_s = self._context.now_s()
+        if abs(now_s - self._probed_s) >= ECHO_INTERVAL_S or self.connection.echoes.missing():
+            self._probed_s = now_s
+            for pattern in READING_TOPICS:
+                topic = pattern.replace("+", ECHO_LEVEL)
+                self.connection.expect_echo(topic, pattern, subscribe=False)
+                self.connection.publish(topic, "{}")
 
     def _decode(self, endpoint: Endpoint | None, payload: bytes, is_retained: bool) -> LiveReading:
         assert endpoint is not None, "A message from an unknown sender is not decoded."
@@ -189,10 +218,11 @@ def _iso(seconds: float) -> str:
 
 
 def access_list(portfolio: Portfolio, controller_user: str) -> str:
-    """Return Mosquitto's `acl_file`. Each home is the user `home-ID`, with only its own and its devices' topics."""
+    """Return Mosquitto's access list. Each home is the user `home-ID`, with only its own and its devices' topics."""
     lines = [f"user {controller_user}"]
     lines += [f"topic read {topic}" for topic in READING_TOPICS]
-    lines += [f"topic write {topic}" for topic in (*SETPOINT_TOPICS, STATUS_TOPIC)]
+    lines += [f"topic write {topic.replace('+', ECHO_LEVEL)}" for topic in READING_TOPICS]
+    lines += [f"topic readwrite {topic}" for topic in (*SETPOINT_TOPICS, STATUS_TOPIC)]
     devices_by_home = portfolio.devices.groupby("home_id").groups
     for home_id in portfolio.homes.home_id:
         lines += ["", f"user home-{quote(home_id, safe='')}", f"topic read {STATUS_TOPIC}"]

@@ -11,6 +11,7 @@ from typing import Any, Self
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from flows.control.gateways.mqtt_echo import EchoCheck
 from storage.errors import InputError
 from storage.settings.operations import BROKER, ControlSettings
 
@@ -26,7 +27,11 @@ Receiver = Callable[[str, bytes, bool], None]
 
 
 class MqttConnection:
-    """Subscribes to `topics`. If there is a `status_topic`, it says there whether this client is online."""
+    """Subscribes to `topics`. If there is a `status_topic`, it says there whether this client is online.
+
+    With a `client_id`, the broker ends an earlier connection of that id before it accepts this one. So the earlier
+    one's last will cannot arrive after this one's "online".
+    """
 
     def __init__(
         self,
@@ -35,6 +40,7 @@ class MqttConnection:
         topics: Sequence[str],
         receive: Receiver,
         status_topic: str | None = None,
+        client_id: str = "",
     ) -> None:
         match = BROKER.fullmatch(settings.broker or "")
         assert match, "The settings have checked the address."
@@ -51,7 +57,13 @@ class MqttConnection:
         self._receive = receive
         self._status_topic = status_topic
 
-        client = Client(CallbackAPIVersion.VERSION2)
+        self.echoes = EchoCheck()
+        self._echo_patterns: dict[str, str] = {}
+        """The topics on which this client hears itself, each with the pattern that it stands for."""
+        self._subscription_id: int | None = None
+        self._is_closing = False
+
+        client = Client(CallbackAPIVersion.VERSION2, client_id)
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
@@ -79,6 +91,7 @@ class MqttConnection:
         self._client.loop_start()
 
     def close(self) -> None:
+        self._is_closing = True
         # The broker publishes the will only when a connection breaks, and not when it is closed.
         if self._status_topic and not self.fault:
             message = self._client.publish(self._status_topic, OFFLINE, qos=1, retain=True)
@@ -91,18 +104,32 @@ class MqttConnection:
         """Publish at most once (QoS 0): the next message soon follows, and one that came late would do harm."""
         self._client.publish(topic, payload)
 
+    def expect_echo(self, topic: str, pattern: str, *, subscribe: bool = True) -> None:
+        """Await the next message that is published on `topic`, as proof of access to the topics of `pattern`."""
+        if topic not in self._echo_patterns:
+            self._echo_patterns[topic] = pattern
+            if subscribe:
+                self._client.subscribe(topic)
+        self.echoes.expect(pattern)
+
     def _on_connect(self, client: Client, _userdata: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
             self.fault = f"{self._broker} refuses the connection: {reason}. Check the username and the password."
             self.is_refused = str(reason) in ("Not authorized", "Bad user name or password")
         else:
             client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
-            client.subscribe([(topic, 0) for topic in self._topics])
+            self._echo_patterns = {}
+            self.echoes.forget()
+            _, self._subscription_id = client.subscribe([(topic, 0) for topic in self._topics])
 
-    def _on_subscribe(self, client: Client, _userdata: Any, _id: Any, reasons: Any, _properties: Any) -> None:
+    def _on_subscribe(self, client: Client, _userdata: Any, message_id: int, reasons: Any, _properties: Any) -> None:
+        if message_id != self._subscription_id:
+            return  # If an echo's subscription is refused, its missing echo shows that.
+        self._subscription_id = None
         self.is_refused = any(reason.is_failure for reason in reasons)
         self.fault = f"{self._broker} refuses the subscriptions. Check its access list." if self.is_refused else ""
         if self._status_topic and not self.fault:
+            self.expect_echo(self._status_topic, self._status_topic)
             client.publish(self._status_topic, ONLINE, qos=1, retain=True)
 
     def _on_connect_fail(self, *_: Any) -> None:
@@ -123,7 +150,13 @@ class MqttConnection:
             topic = message.topic
         except UnicodeDecodeError:
             topic = ""
-        self._receive(topic, bytes(message.payload), message.retain)
+        if topic not in self._echo_patterns:
+            self._receive(topic, bytes(message.payload), message.retain)
+        elif not message.retain:  # A retained message is an old one, and proves no right to publish.
+            self.echoes.confirm(self._echo_patterns[topic])
+            if topic == self._status_topic and message.payload == OFFLINE.encode() and not self._is_closing:
+                # It is the last will of another client, such as a controller that had another id.
+                self._client.publish(topic, ONLINE, qos=1, retain=True)
 
 
 def _tls_context(ca_file: str | None) -> ssl.SSLContext:

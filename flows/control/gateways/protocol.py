@@ -91,7 +91,6 @@ class DropReason(StrEnum):
     RETAINED = "retained"
     MALFORMED = "rubbish"
     IMPLAUSIBLE = "absurd"
-    FROM_THE_FUTURE = "from the future"
     STALE = "stale"
     WRONG_PASSWORD = "wrong password"
 
@@ -135,6 +134,8 @@ class GatewayStatus:
     """Why the gateway is not connected, as a sentence for the user, or "" if it is."""
     is_refused: bool = False
     """Trying again will not help, as with a wrong password. Before the first connection, that stops the controller."""
+    access_fault: str = ""
+    """Why messages may not get through although it is connected. The controller goes on sending."""
     warnings: tuple[Notice, ...] = ()
     """Faults of single devices behind it. The controller prints each once, and `flexbid status` shows them."""
 

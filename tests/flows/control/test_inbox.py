@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flows.control.gateways.mqtt import MqttGateway, reading_topic
-from flows.control.gateways.protocol import Endpoint, GatewayContext
+from flows.control.gateways.protocol import Endpoint, GatewayContext, MeterReading
 from flows.control.inbox import MOST_PER_MINUTE, Inbox
 from storage.settings.operations import ControlSettings
 from storage.workspace import open_workspace
@@ -53,7 +53,6 @@ def unstarted_gateway(workspace, inbox):
         (b'{"level_pct": -1}', "absurd"),
         (b'{"ready_by": "2030-01-01T07:00"}', "absurd"),
         (b'{"time": "2025-05-14T11:50"}', "stale"),
-        (b'{"time": "2025-05-14T12:00Z"}', "from the future"),
         (b" " * 5000 + b"{}", "oversized"),
     ],
     ids=lambda value: repr(value[:30]),
@@ -104,3 +103,36 @@ def test_whatever_comes_is_either_taken_or_counted(workspace, fields):
     mqtt = unstarted_gateway(workspace, inbox)
     mqtt.receive(STATE, json.dumps(fields).encode(), False)
     assert inbox.accepted + sum(inbox.dropped().values()) == 1
+
+
+def test_a_reading_from_a_fast_clock_is_of_now_and_its_sender_is_named(inbox, mqtt):
+    mqtt.receive(STATE, b'{"time": "2025-05-14T12:00Z"}', False)
+    assert [reading.time_s for reading in inbox.drain()] == [NOW]
+    assert inbox.wrong_clocks() == {Endpoint("device", "b"): 7200}
+    mqtt.receive(STATE, b"{}", False)
+    assert inbox.wrong_clocks() == {}
+
+
+@pytest.mark.parametrize(
+    ("arrivals_s", "stated_s", "accepted_s"),
+    [
+        pytest.param([0, 20, 40], [-3600, -3580, -3560], [20, 40], id="slow clock"),
+        pytest.param([0, 20, 40], [-3600, -3600, -3600], [20, 40], id="stopped clock"),
+        pytest.param([0, 1, 2, 3], [-3600, -3000, -2400, -1800], [], id="backlog"),
+    ],
+)
+def test_a_clock_that_is_behind_is_told_from_a_backlog(workspace, arrivals_s, stated_s, accepted_s):
+    clock = iter(NOW + seconds for seconds in arrivals_s)
+    now_s = NOW
+    inbox = Inbox(workspace.portfolio, 180, lambda: now_s)
+    for seconds in stated_s:
+        now_s = next(clock)
+        inbox.sink(0).submit(MeterReading("h", NOW + seconds, power_kw=1))
+    assert [reading.time_s - NOW for reading in inbox.drain()] == accepted_s
+    assert bool(inbox.wrong_clocks()) == bool(accepted_s)
+
+
+def test_negative_pv_is_named_and_the_power_at_the_connection_is_kept(inbox, mqtt):
+    mqtt.receive("flexbid/homes/h/meter", b'{"power_kw": 12, "pv_kw": -3}', False)
+    assert inbox.drain() == [MeterReading("h", NOW, 12, None)]
+    assert inbox.homes_with_negative_pv() == {"h"}

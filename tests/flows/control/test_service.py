@@ -4,14 +4,20 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import pytest
 from pytest import approx
 
+from flows.control.gateways import mqtt_echo
+from flows.control.gateways.mqtt import MqttGateway, access_list
 from flows.control.gateways.mqtt_connection import MqttConnection
+from flows.control.gateways.protocol import GatewayContext, PowerSetpoint
+from flows.control.inbox import Inbox
 from flows.control.simulation.broker import Broker, find_mosquitto
 from storage.settings.operations import ControlSettings
+from storage.workspace import open_workspace
 from tests.flows.commands import COMMAND, append_settings, background, flexbid, prefect_environment, wait_until
 from tests.flows.live.homes import Site, today
 from tests.flows.workspaces import DAY, backfill, make, table
@@ -176,3 +182,45 @@ def test_mishaps_pass_no_limit_and_leave_no_reachable_car_short(tmp_path):
     faults = table(tmp_path / "day", "controls").query("device_id != ''").groupby("device_id").fault.last()
     assert (faults == "silent").mean() == approx(0.2, abs=0.02) and re.search("Warning: silent: ", told)
     assert table(tmp_path / "day", "evaluations").unserved_ev_kwh.sum() < 0.01
+
+
+@contextmanager
+def gateway_behind(root, access_list):
+    """Yield the connected gateway of a home with a battery, at a broker with this access list."""
+    (root / "acl").write_text(access_list)
+    with Broker(root, f"allow_anonymous true\nacl_file {root}/acl") as broker:
+        workspace = open_workspace(root)
+        settings = ControlSettings(broker=broker.address, username="flexbid")
+        inbox = Inbox(workspace.portfolio, 180, time.time)
+        gateway = MqttGateway(GatewayContext(workspace, settings, inbox.sink(0), time.time))
+        with gateway.connection:
+            wait_until(lambda: gateway.status().is_connected)
+            yield gateway
+        assert inbox.dropped() == {}
+
+
+@pytest.mark.parametrize("denied", ["", "flexbid/devices/+/setpoint", "flexbid/homes/+/meter", "flexbid/status"])
+def test_an_echo_shows_which_topics_the_access_list_drops(tmp_path, monkeypatch, denied):
+    monkeypatch.setenv("FLEXBID_MQTT_PASSWORD", "any")
+    monkeypatch.setattr(mqtt_echo, "ECHO_SECONDS", 0)
+    lines = access_list(open_workspace(Site(tmp_path).battery().root).portfolio, "flexbid").splitlines()
+    with gateway_behind(tmp_path, "\n".join(line for line in lines if not denied or denied not in line)) as gateway:
+        gateway.send([PowerSetpoint("b", 1.0, time.time() + 10)])
+        wait_until(lambda: gateway.connection.echoes.missing() == ([denied] if denied else []))
+        status = gateway.status()
+    assert status.is_connected
+    assert f"no echo on {denied}," in status.access_fault if denied else status.access_fault == ""
+
+
+def test_the_last_will_of_an_earlier_controller_does_not_outlast_the_new_ones_online(tmp_path):
+    with Broker(tmp_path) as broker, Client(broker.address) as home:
+        settings = ControlSettings(broker=broker.address)
+        hung = MqttConnection(settings, None, ["a"], print, "flexbid/status", settings.client_id)
+        hung.open()
+        assert home.next("status") == {"state": "online"}
+        hung._client.loop_stop()  # Its socket stays open, as after a power cut.
+        with MqttConnection(settings, None, ["a"], print, "flexbid/status", settings.client_id):
+            assert [home.next("status")["state"] for _ in range(2)] == ["offline", "online"]
+            home.publish("flexbid/status", '{"state": "offline"}')
+            assert [home.next("status")["state"] for _ in range(2)] == ["offline", "online"]
+        hung._client.socket().close()
