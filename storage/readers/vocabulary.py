@@ -184,7 +184,7 @@ OTHER_CURRENCY = keywords(
 CURRENCY = keywords("currency wahrung devise valuta")
 EURO = keywords("eur euros?")
 # Publishers that state no currency, and only ever publish in euros.
-PUBLISHES_IN_EUROS = keywords("tennet elia omie")
+PUBLISHES_IN_EUROS = keywords("tenne_?t elia omie")
 CENT = keywords("c ct cts cents?")
 AREA = keywords("geoname area zone bzn gebotszone map_code country", "price_?area bidding_?zone")
 SEQUENCE = keywords("sequence")

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from storage.errors import InputError
 from storage.readers import ReadOptions, read_file
+from tests.storage.readers import test_doubts as doubts
 from tests.storage.readers.formats import test_market_formats as market
 from tests.storage.readers.kinds.test_sessions import SESSIONS
 from tests.storage.readers.test_random_shapes import damaged, specimens
@@ -26,9 +27,28 @@ OLDER_MSCONS = (
 )
 MSCONS, NEM12, EDA, SPANISH, JSON, WEB_PAGE, LOGGER, UNTIDY = specimens()
 OMIE = market.omie("10/06/2025", "09/06/2025", [str(hour) for hour in range(1, 25)])
+FLAGGED = doubts.lines("Time,Import (kWh),Status", doubts.HOURS, 0.2 + doubts.SUNSHINE, ["ok", "ok", "invalid"] * 16)
+CHANNELS = "\n".join(
+    [
+        "200,NAAA000001,E1V1,,E1,,,kWh,30,",
+        *(doubts.nem12_day(day, 48, 0.5) for day in range(10, 17)),
+        "400,1,20,N",
+        "200,NAAA000001,E1V1,,V1,,,,10,",
+        doubts.nem12_day(10, 144, 230),
+        "900",
+    ]
+)
+AUTUMN = doubts.lines(
+    "Date,From,To,kWh", ["2025-10-26"] * 3, ["02:30", "03:00", "02:30"], ["03:00", "02:30", "03:00"], [3, 1, 4]
+)
+TITLED = "Results for 13.06.2025\n" + doubts.lines("Hour,Price (EUR/MWh)", range(1, 25), range(50, 74))
+RANGES = doubts.lines("Tid,EUR/MWh", [f"2025-06-10 kl. {hour}-{hour + 1}" for hour in range(24)], range(50, 74))
+XML_ROWS = "".join(f"<r><day>2025-06-13</day><from>{hour}:00</from><price>5{hour}</price></r>" for hour in range(24))
 PARSERS = {
     "mscons": ("meters", [MSCONS, OLDER_MSCONS]),
-    "nem12": ("meters", [NEM12]),
+    "nem12": ("meters", [NEM12, CHANNELS]),
+    "exports": ("meters", [FLAGGED, AUTUMN]),
+    "price-tables": ("prices", [TITLED, RANGES, f'<prices unit="EUR/MWh">{XML_ROWS}</prices>']),
     "eda": ("meters", [EDA]),
     "spanish": ("meters", [SPANISH]),
     "documents": ("meters", [JSON, WEB_PAGE]),

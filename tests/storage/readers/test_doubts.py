@@ -182,8 +182,9 @@ def test_xml_records_of_any_service_are_a_table(read):
 def test_the_shared_samples_give_their_expected_results_or_the_question_that_they_allow(shared, tmp_path):
     folder = shared / "data/samples/unread"
     stated_in_words = {"9_": "pv_kwh 106.512", "8_": "mean short_price_eur_per_mwh 79.590"}
+    step_minutes = {"2_": 60, "4_": 60, "6_": 30, "7_": 60, "9_": 60}
     for number, sample in enumerate(pd.read_csv(folder / "expected.csv").itertuples()):
-        root = make_workspace(tmp_path / str(number), step=15).root
+        root = make_workspace(tmp_path / str(number), step=step_minutes.get(sample.file[:2], 15)).root
         options = [option.replace("h01", "flat") for option in sample.options.split()]
         options += ["--zone", "RO"] if sample.file.startswith("4_") else []
         result = flexbid("-w", root, "ingest", sample.kind, folder / sample.file, *options, status=None)
