@@ -24,6 +24,7 @@ nav:
       - go-live.md
       - desk.md
       - connect-devices.md
+      - home-assistant.md
       - gateways.md
       - operations.md
       - size-a-battery.md

@@ -1,4 +1,4 @@
-"""The commands that control devices: control and simulate."""
+"""The commands that control devices: control, simulate and home-assistant."""
 
 import argparse
 import math
@@ -30,6 +30,23 @@ def register(commands: CommandRegistry) -> None:
         action="store_true",
         help="restart the broker, kill the controller, and silence a fifth of the devices",
     )
+
+    parser = commands.add("home-assistant", home_assistant, "write the blueprints that connect Home Assistant")
+    parser.add_argument("out", type=Path, metavar="DIR", help="Home Assistant's configuration folder, or one to copy")
+    parser.add_argument("--bridge", metavar="HOME", help="also write a Mosquitto bridge for this home's own broker")
+
+
+def home_assistant(arguments: argparse.Namespace) -> None:
+    from flows.control.home_assistant.files import bridge_configuration, write_files
+    from storage.workspace import open_workspace
+
+    bridge = None
+    if arguments.bridge is not None:
+        bridge = bridge_configuration(open_workspace(arguments.workspace), arguments.bridge)
+    for path in write_files(arguments.out.expanduser(), bridge):
+        print(f"Wrote {path}.")
+    if bridge:
+        print("Put the home's password into the last file.")
 
 
 def control(arguments: argparse.Namespace) -> None:

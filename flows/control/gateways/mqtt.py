@@ -223,10 +223,21 @@ def access_list(portfolio: Portfolio, controller_user: str) -> str:
     lines += [f"topic read {topic}" for topic in READING_TOPICS]
     lines += [f"topic write {topic.replace('+', ECHO_LEVEL)}" for topic in READING_TOPICS]
     lines += [f"topic readwrite {topic}" for topic in (*SETPOINT_TOPICS, STATUS_TOPIC)]
-    devices_by_home = portfolio.devices.groupby("home_id").groups
-    for home_id in portfolio.homes.home_id:
-        lines += ["", f"user home-{quote(home_id, safe='')}", f"topic read {STATUS_TOPIC}"]
-        devices = [Endpoint("device", str(device_id)) for device_id in devices_by_home.get(home_id, ())]
-        for endpoint in (Endpoint("home", str(home_id)), *devices):
+    for home_id, endpoints in home_endpoints(portfolio).items():
+        lines += ["", f"user {home_user(home_id)}", f"topic read {STATUS_TOPIC}"]
+        for endpoint in endpoints:
             lines += [f"topic write {reading_topic(endpoint)}", f"topic read {setpoint_topic(endpoint)}"]
     return "\n".join(lines) + "\n"
+
+
+def home_user(home_id: str) -> str:
+    """Return the home's user name at the broker."""
+    return f"home-{quote(home_id, safe='')}"
+
+
+def home_endpoints(portfolio: Portfolio) -> dict[str, list[Endpoint]]:
+    """Return each home's own endpoint and then those of its devices, by its id."""
+    endpoints = {str(home_id): [Endpoint("home", str(home_id))] for home_id in portfolio.homes.home_id}
+    for device_id, home_id in portfolio.devices.home_id.items():
+        endpoints[home_id].append(Endpoint("device", str(device_id)))
+    return endpoints

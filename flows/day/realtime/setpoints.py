@@ -27,6 +27,7 @@ from optimization.stores import Stores
 
 SHORTEST_CORRECTION_S = 240
 """A step's deviation from its position is made up over at least this long, so that its last seconds cause no spike."""
+NEGLIGIBLE_KWH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class StepSetpoints:
     even_kw: Floats
     """[device]: for a burst, the power that would spread its energy over the rest of the step. Otherwise NaN."""
     is_urgent: Flags
-    """[device]: an EV that must charge at once to meet its deadline, or must not miss its turn."""
+    """[device]: an EV that must charge at once for its deadline or its urgent level, or must not miss its turn."""
     on_own_rule: Flags
     """[device]"""
     curtailed_kw: Floats
@@ -229,7 +230,7 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
         later_until_s=later_until_s,
         takes_turns=takes_turns,
         even_kw=np.where(is_burst, even.power_kw, np.nan),
-        is_urgent=is_out_of_time | takes_turns,
+        is_urgent=is_out_of_time | takes_turns | _is_below_urgent_level(tracker),
         on_own_rule=even.on_own_rule,
         curtailed_kw=even.curtailed_kw,
         import_headroom_kw=even.import_headroom_kw - added_kw,
@@ -262,8 +263,13 @@ def _bursts(
     remaining_kws = np.maximum(even_kw * rest_s - 3600 * tracker.devices.ahead_kwh, 0)
     energy_kws = np.where(is_free & (even_kw > 0), remaining_kws, even_kw * rest_s)
     charges = is_free & (energy_kws > NEGLIGIBLE_KW * rest_s)
-    charging_kw = np.minimum(np.maximum(energy_kws / window_s, rated.min_charge_kw), rated.charge_kw)
+    slowest_kw = np.where(_is_below_urgent_level(tracker), rated.charge_kw, rated.min_charge_kw)
+    charging_kw = np.minimum(np.maximum(energy_kws / window_s, slowest_kw), rated.charge_kw)
     return _Bursts(np.where(charges, charging_kw, energy_kws / rest_s), energy_kws, available.from_s, due_s)
+
+
+def _is_below_urgent_level(tracker: StateTracker) -> Flags:
+    return tracker.devices.level_kwh < tracker.day.fleet.devices.urgent_kwh - NEGLIGIBLE_KWH
 
 
 def _room_for_turns_kw(tracker: StateTracker, bursts: _Bursts, even_kw: Floats, takes_turns: Flags) -> Floats:
@@ -296,6 +302,7 @@ def _charging_needs(tracker: StateTracker, bursts: _Bursts, rows: list[int]) -> 
             until_s=bursts.due_s[row],
             min_kw=rated.min_charge_kw[row],
             max_kw=rated.charge_kw[row],
+            is_urgent=devices.level_kwh[row] < rated.urgent_kwh[row] - NEGLIGIBLE_KWH,
             is_running=(devices.setpoint_kw if tracker.now_s < devices.until_s[row] else devices.later_kw)[row] > 0,
         )
         for row in rows

@@ -18,6 +18,8 @@ class ChargingNeed(NamedTuple):
     min_kw: float
     max_kw: float
     is_running: bool
+    is_urgent: bool = False
+    """It cannot wait, however much time it has."""
 
 
 class Turn(NamedTuple):
@@ -42,6 +44,8 @@ class _Charger:
 
     def slack_s(self, now_s: float) -> float:
         """Return how long it can wait and still get its energy."""
+        if self.need.is_urgent:
+            return 0.0
         return self.need.until_s - now_s - self.remaining_kws / self.top_kw
 
     def can_charge(self, now_s: float) -> bool:
