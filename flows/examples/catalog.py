@@ -10,6 +10,7 @@ SYNTHETIC_MARKER = "SYNTHETIC.txt"
 EXAMPLES = {
     "homes": "flows.examples.synthetic.workspace:write_homes_example",
     "building": "flows.examples.building:write_building",
+    "community": "flows.examples.community:write_community",
     "microgrid": "flows.examples.microgrid:write_microgrid",
 }
 

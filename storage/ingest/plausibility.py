@@ -294,6 +294,8 @@ def check_meter_columns(source: str, rows: pd.DataFrame, portfolio: Portfolio, o
     if "load_kwh" in rows:
         homes_with_pv = portfolio.homes.home_id[portfolio.homes.pv_kwp > 0]
         missing = "pv_kwh" if "pv_kwh" not in rows and isin_ids(rows.home_id, homes_with_pv).any() else None
+    elif "pv_kwh" in rows and isin_ids(rows.home_id, portfolio.homes.home_id[~portfolio.homes.has_load]).all():
+        missing = None
     else:
         missing = None if "import_kwh" in rows or "export_kwh" in rows else "load_kwh"
     if missing:

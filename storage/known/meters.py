@@ -95,6 +95,8 @@ class MeterReader:
             in_window, in_partition = self.window.overlap(partition)
             day = self.day(partition)
             values[: len(day), in_window] = day[:, in_partition]
+        if self._needs_no_readings:
+            values[:2, self._is_past] = np.nan_to_num(values[:2, self._is_past])
         return values
 
     def reported_recently(self, name: str, days: int) -> NDArray:
@@ -112,6 +114,8 @@ class MeterReader:
             in_window, in_partition = self.window.overlap(partition)
             values[:, in_window] = self._summary(partition).totals[:, in_partition]
         sums, counts = np.split(values, 2)
+        if self._needs_no_readings:
+            counts[:2, self._is_past] = len(self.home_ids)
         columns = [*np.where(counts > 0, sums, np.nan), *counts.astype(int)]
         return pd.DataFrame(dict(zip(QUANTITIES + _COUNT_COLUMNS, columns, strict=True)), self.window.starts)
 
@@ -253,6 +257,10 @@ class MeterReader:
             pv = np.where(at_connection, np.nan, pv)
             imported = np.where(metering == LOAD_AND_PV, np.nan, imported)
             exported = np.where(metering == LOAD_AND_PV, np.nan, exported)
+        if self.has_no_load.any():
+            # A roof with no household may have just a meter for what it feeds in.
+            only_exports = self.has_no_load[homes] & ~np.isnan(exported) & np.isnan(imported) & np.isnan(pv)
+            imported = np.where(only_exports, 0.0, imported)
         pv = np.where(np.isnan(pv) & ~np.isnan(load) & self._has_no_pv[homes], 0.0, pv)
         return dict(zip(METER_COLUMNS, (load, pv, imported, exported, *draws), strict=True))
 
@@ -416,6 +424,17 @@ class MeterReader:
     def has_no_load(self) -> NDArray:
         """Which homes are sites with only a battery or a roof."""
         return ~self.portfolio.homes.has_load.to_numpy(bool)
+
+    @cached_property
+    def _needs_no_readings(self) -> bool:
+        """Whether there is neither a household nor a roof, so that load and PV are zero in every past step."""
+        return bool(len(self.home_ids) and (self.has_no_load & self._has_no_pv).all())
+
+    @cached_property
+    def _is_past(self) -> NDArray:
+        """Which steps of the window have ended by its `as_of`."""
+        window = self.window
+        return window.first + window.step * np.arange(1, len(window.starts) + 1) <= window.as_of
 
     @cached_property
     def _has_no_pv(self) -> NDArray:
