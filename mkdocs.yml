@@ -22,6 +22,7 @@ nav:
       - concepts.md
   - How to:
       - go-live.md
+      - onboarding.md
       - desk.md
       - connect-devices.md
       - home-assistant.md

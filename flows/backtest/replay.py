@@ -55,7 +55,8 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
         return DayOutcome(day, strategy, np.nan, notices=(notice,))
 
     replay = DayReplay.prepare(context, trading_day, carry_over)
-    provenance = replay.provenance(trading_day, actuals)
+    run_began = _first_day_of_run(ledger, day)
+    provenance = replay.provenance(trading_day, actuals, run_began)
     fingerprint = digest(replay.fingerprint(trading_day, actuals), provenance)
     stored = ledger.closing_record(day)
     # No fingerprint can tell whether a user's own code has changed.
@@ -141,7 +142,7 @@ class DayReplay:
                 replay.forecast_fingerprints.append(early.fingerprint)
         return replay
 
-    def provenance(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> Provenance:
+    def provenance(self, trading_day: TradingDay, actuals: Actuals | MissingInputs, run_began: date) -> Provenance:
         """Return what the day's result must share with those of its rivals."""
         return Provenance.of(
             trading_day.workspace,
@@ -150,6 +151,7 @@ class DayReplay:
             actuals,
             forecast_fingerprint="" if trading_day.choice.strategy.sees_truth else self.forecast_fingerprints[0],
             trades_intraday=bool(trading_day.secondary_auctions),
+            run_began=run_began,
         )
 
     def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> str:
@@ -270,6 +272,14 @@ class DayReplay:
         else:
             expected = ExpectedState(carry_over.expected, carry_over.eve_price_eur_per_mwh)
         return replace(expected, state=expected.state.of(trading_day.fleet))
+
+
+def _first_day_of_run(ledger: Ledger, day: date) -> date:
+    """Return the first of the settled days that lead up to `day` without a break."""
+    settled = set(ledger.days("evaluations"))
+    while day - timedelta(1) in settled:
+        day -= timedelta(1)
+    return day
 
 
 def _forecaster_changes(ledger: Ledger, day: date, own_forecasts: str) -> list[Notice]:

@@ -37,6 +37,8 @@ class Provenance:
     forecasts: str = ""
     """The inputs and settings of the forecasts, and the user's own ones."""
     intraday_prices: str = ""
+    peak_counted_from: str = ""
+    """No digest but a day: the month's first, or the run's first if that is later. Empty without a peak charge."""
 
     @classmethod
     def of(
@@ -47,6 +49,7 @@ class Provenance:
         actuals: Actuals | MissingInputs | None = None,
         forecast_fingerprint: str = "",
         trades_intraday: bool = False,
+        run_began: date | None = None,
     ) -> Self:
         """Return the provenance of a result. `terms` and `actuals` may be those of any strategy."""
         no_premium = np.zeros(0)
@@ -54,12 +57,18 @@ class Provenance:
             terms, planning_short_eur_per_mwh=no_premium, planning_long_eur_per_mwh=no_premium, notices={}
         )
         intraday = day_view(workspace, terms, None).fingerprint(["intraday"]) if trades_intraday else ""
+        fleet = fleet_on(workspace, day, _shared_options(workspace))
+        peak_charges = [name for name, charges in terms.charges.items() if charges.peak_eur_per_kw_month]
+        peak_counted_from = ""
+        if run_began and not set(peak_charges).isdisjoint(fleet.homes.charges):
+            peak_counted_from = max(run_began, day.replace(day=1)).isoformat()
         return cls(
             settings=_short_digest(shared_terms),
-            portfolio=_short_digest(fleet_on(workspace, day, _shared_options(workspace))),
+            portfolio=_short_digest(fleet),
             inputs="" if actuals is None else _inputs_digest(actuals),
             forecasts=forecast_fingerprint[:_DIGEST_LENGTH],
             intraday_prices=intraday[:_DIGEST_LENGTH],
+            peak_counted_from=peak_counted_from,
         )
 
     @classmethod

@@ -26,12 +26,14 @@ MAX_AUDITED_DAYS = 12
 """Results with no stored provenance are audited on their tables, which are large, so only on this many days."""
 
 _UNRECORDED = "unrecorded"
+_LATER_PEAK = "peak_counted_from"
 _CAUSES = {
     "settings": "other settings",
     "portfolio": "another portfolio",
     "inputs": "other inputs",
     "forecasts": "other forecasts",
     "intraday_prices": "other intraday prices",
+    _LATER_PEAK: "a month's peak that is counted from a later day",
     _UNRECORDED: "an earlier release, whose settings and inputs are not on record",
 }
 _FEE_TOLERANCE_EUR_PER_KWH = 1e-4
@@ -100,11 +102,15 @@ def find_stale(workspace: OpenedWorkspace, mode: str, strategies: Sequence[str],
         # The tables do not tell which of the results is the older one, nor what holds on the days between.
         causes_by_day |= {day: dict.fromkeys(strategies, audit) for day in unrecorded_days}
     unverified_days = 0 if audit else len(unrecorded_days)
-    return _summarize(mode, strategies, causes_by_day, unverified_days)
+    return _summarize(mode, strategies, causes_by_day, unverified_days, decisions)
 
 
 def _summarize(
-    mode: str, strategies: Sequence[str], causes_by_day: dict[date, _Causes], unverified_days: int
+    mode: str,
+    strategies: Sequence[str],
+    causes_by_day: dict[date, _Causes],
+    unverified_days: int,
+    decisions: pd.DataFrame,
 ) -> Staleness:
     days = sorted(day for day, causes in causes_by_day.items() if causes)
     if not days:
@@ -117,7 +123,12 @@ def _summarize(
     # Renewing only the stale ones could make their rivals stale in turn: on the days between, or by new forecasts.
     has_gaps = (days[-1] - days[0]).days >= len(days)
     renewed = strategies if has_gaps or mode == "live" or "forecasts" in found else stale
-    arguments = f"{days[0]} {days[-1]} --strategy {shlex.quote(','.join(renewed))}"
+    first = days[0]
+    if _LATER_PEAK in found:
+        stored = decisions.loc[decisions["delivery_day"] == first, "provenance"].dropna()
+        counted_from = filter(None, (Provenance.from_json(text).peak_counted_from for text in stored))
+        first = min(map(date.fromisoformat, counted_from), default=first)
+    arguments = f"{first} {days[-1]} --strategy {shlex.quote(','.join(renewed))}"
     command = f"flexbid resettle {arguments} --apply" if mode == "live" else f"flexbid backfill {arguments}"
     return Staleness(stale, days, [cause for cause in _CAUSES if cause in found], command, unverified_days)
 
@@ -127,6 +138,10 @@ def _stale_in_backfill(workspace: OpenedWorkspace, day: date, decisions: pd.Data
     provenances = {str(name): Provenance.from_json(text) for name, text in stored.dropna().items()}
     causes: _Causes = {name: {_UNRECORDED} for name in stored.index[stored.isna()]}
     disputed = _disputed_parts(provenances)
+    if disputed == {_LATER_PEAK}:
+        # A run that began later pays for a peak that its rivals had paid for before the compared days.
+        earliest = min(provenance.peak_counted_from for provenance in provenances.values())
+        return causes | _differing_from(Provenance(peak_counted_from=earliest), provenances)
     if not disputed:
         return causes
     try:

@@ -12,9 +12,9 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from storage.inputs.changes import change_mark, changed_days
 
 from flows.day.actuals import STOCK_PRICE_HISTORY
+from storage.inputs.changes import change_mark, changed_days
 from storage.lake import Lake
 from storage.workspace import OpenedWorkspace
 

@@ -6,7 +6,6 @@ from datetime import date
 from functools import cache, partial
 
 import pandas as pd
-from storage.lake.damage import is_disk_full
 
 from flows.day.actuals import day_ahead_prices, day_view
 from flows.day.decisions import DecisionPoint
@@ -24,6 +23,7 @@ from flows.live.revisions import restore_decisions
 from flows.runtime.context import RunContext
 from optimization.delivery.step import Commitment
 from storage.errors import InputError, WorkspaceBusyError
+from storage.lake.damage import is_disk_full
 from storage.serialization import digest
 from storage.workspace import OpenedWorkspace
 

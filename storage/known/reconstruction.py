@@ -22,7 +22,7 @@ BALANCED_KW = 0.03
 """A meter that reads less is taken to be held at zero. Inverters regulate to about this, and few homes use less."""
 
 # A household's load by hour of the local clock, relative to its mean: low at night, with a peak in the evening.
-_TYPICAL_LOAD = np.interp(np.arange(24), [0, 2, 5, 8, 15, 19, 21, 23], [0.8, 0.6, 0.6, 1.0, 1.0, 1.5, 1.4, 1.0])
+_TYPICAL_LOAD = np.interp(np.arange(24), [0, 2, 5, 8, 15, 19, 21, 23], [0.65, 0.45, 0.45, 1.05, 1.05, 1.75, 1.5, 0.95])
 _FIT_ROUNDS = 3
 _CORRECTION_ROUNDS = 4
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import flexbid as api
+from flows.day.ledger import Ledger
 from flows.report import artifacts
 from flows.report.comparison import compare
 from flows.report.subject import choose_subject
@@ -90,6 +91,7 @@ def test_a_saving_is_not_measured_against_a_stale_baseline_until_the_named_comma
     assert workspace.compare().saving_eur[RULE] == pytest.approx(with_fee_eur - 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -105,6 +107,18 @@ def test_the_main_strategy_is_the_stale_one_if_only_its_baseline_was_renewed(sit
     found = subject(site)
     assert (found.staleness.strategies, found.staleness.causes) == ([RULE], [cause])
     assert found.comparison.strategies == [RULE]
+
+
+@pytest.mark.slow
+def test_a_baseline_that_pays_the_months_peak_on_a_later_day_than_its_rival_is_stale(site):
+    site.edit("[operations]\n", "[charges.c]\npeak_eur_per_kw_month = 10\n[operations]\n")
+    (site.root / "portfolio/homes.csv").write_text("home_id,import_limit_kw,export_limit_kw,charges\nh,17,17,c\n")
+    Ledger(open_workspace(site.root).lake, "backfill", "idle").withdraw_settlement(DAY)
+    workspace = api.Workspace(site.root)
+    workspace.backfill(DAY, NEXT, RULE)
+    assert f"`flexbid backfill {DAY} {NEXT} --strategy idle`" in backfill(site, "idle", NEXT)
+    workspace.backfill(DAY, NEXT, "idle")
+    assert not workspace.compare().stale.any()
 
 
 def test_a_new_variant_and_operational_settings_make_nothing_stale(site):
@@ -134,6 +148,7 @@ def test_homes_and_devices_that_were_added_later_do_not_change_a_report(site, by
     assert (list(portfolio.homes.home_id), list(portfolio.devices.index)) == (["h"], ["b"])
 
 
+@pytest.mark.slow
 def test_a_period_has_each_home_and_device_on_the_days_that_it_was_settled(site):
     add_a_home(site)
     site.edit("b,h,", "second,h,", "portfolio/batteries.csv")
@@ -172,6 +187,21 @@ def test_live_days_are_measured_against_their_cost_under_the_own_rules():
     comparison = live_comparison([7.0, 4.0])
     assert headline(comparison, "stochastic") == f"stochastic saved 1.00 EUR per home in 2 days over {RULE}."
     assert worst_days(comparison, "stochastic").rows[0] == ["2025-01-02", "5.00", "−1.00"]
+
+
+@pytest.mark.slow
+def test_the_live_report_states_the_saving_of_the_portfolio_and_of_each_home(tmp_path):
+    site = Site.make(tmp_path, "idle")
+    site.edit(NO_FEE, FEE)
+    site.edit('strategy = "idle"', 'strategy = "rest"\n[strategies.rest]\nbase = "idle"')
+    day = site.settled().table("evaluations").iloc[0]
+    saving_eur = day.own_rule_eur - day.total_eur
+    workspace = api.Workspace(site.root)
+    assert f"rest lost {-saving_eur:.2f} EUR per home in 1 day against {RULE}" in workspace.report().read_text()
+    assert workspace.compare().saving_eur["rest"] == pytest.approx(saving_eur)
+    assert pd.read_csv(site.root / "report-homes.csv").saving_over_rule_eur.item() == pytest.approx(
+        saving_eur, abs=1e-5
+    )
 
 
 def test_live_days_without_that_cost_get_no_saving_in_the_headline(original):
