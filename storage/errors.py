@@ -13,6 +13,14 @@ class WorkspaceBusyError(InputError):
     """Another run held the workspace for longer than this one would wait."""
 
 
+class RowError(InputError):
+    """An error in some rows of a file. Each is given by the id of its owner or "", and its line or None for all."""
+
+    def __init__(self, message: str, rows: Iterable[tuple[str, int | None]] = ()) -> None:
+        super().__init__(message)
+        self.rows = list(rows)
+
+
 class DamagedFileError(InputError):
     """A file of the lake is missing or cannot be read. `fault` says which, in words that follow the path."""
 

@@ -44,6 +44,7 @@ def export_input(
         not_too_early = rows.end > first if input_kind.is_restriction else begins >= first
         rows = rows[not_too_early & (begins < end)]
     details = [name for name in input_kind.details if name in input_kind.choices or rows[name].notna().any()]
+    details += [name for name in input_kind.labels if (rows[name] != "").any()]
     columns = [*input_kind.times, *input_kind.ids, *input_kind.values_in(rows.columns), *details, "available_at"]
     return rows[columns].sort_values([input_kind.time, *input_kind.ids], ignore_index=True)
 

@@ -46,6 +46,8 @@ class InputKind:
     """Optional columns that are not numbers: a word if they have `choices` (the first is the default), else a time."""
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
     """The valid words of a column. Those of `auction` are left empty: they depend on the workspace's markets."""
+    labels: tuple[str, ...] = ()
+    """Optional columns of free text, which are empty where a file has none."""
     is_restriction: bool = False
     """Whether a row is a temporary limit, outage or absence. It has any length, and is stored with its own times."""
 
@@ -60,7 +62,7 @@ class InputKind:
 
     def values_in(self, columns: Iterable[str]) -> list[str]:
         """Return those of a table's columns that hold values."""
-        others = (*self.ids, *self.times, *self.details, *BOOKKEEPING)
+        others = (*self.ids, *self.times, *self.details, *self.labels, *BOOKKEEPING)
         return [name for name in columns if name not in others]
 
 
@@ -92,7 +94,13 @@ _KINDS = (
     InputKind("levels", values=("level_kwh",), ids=("device_id",), time="time", end=None, partition="D"),
     InputKind("device_energy", values=("energy_kwh",), ids=("device_id",), partition="D"),
     InputKind("intraday", values=("price_eur_per_mwh",), ids=("auction",), choices={"auction": ()}),
-    InputKind("trades", values=("volume_kwh", "price_eur_per_mwh"), ids=("auction",), choices={"auction": ()}),
+    InputKind(
+        "trades",
+        values=("volume_kwh", "price_eur_per_mwh"),
+        ids=("auction",),
+        choices={"auction": ()},
+        labels=("trade_id",),
+    ),
     InputKind(
         "limits",
         values=("import_limit_kw", "export_limit_kw", "devices_limit_kw"),

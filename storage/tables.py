@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from storage.errors import InputError
+from storage.errors import RowError
+
+OWNER_COLUMNS = ("metering_point", "home_id", "device_id")
+"""The columns that say whose a row is, the most specific one first."""
 
 
 def isin_ids(values: Collection[str], ids: Collection[str]) -> NDArray[np.bool_]:
@@ -29,7 +32,9 @@ def refuse_rows(source: object, table: pd.DataFrame, broken: Any, explain: Calla
     row = table.iloc[positions[0]]
     place = f"line {row['line']}" if "line" in table else f"row {positions[0] + 1}"
     others = f" {len(positions):,} rows have this fault." if len(positions) > 1 else ""
-    raise InputError(f"{source}, {place}: {explain(row)}{others}")
+    owner = next((name for name in OWNER_COLUMNS if name in table and "line" in table), None)
+    rows = zip(table[owner].iloc[positions].astype("str"), table["line"].iloc[positions], strict=True) if owner else ()
+    raise RowError(f"{source}, {place}: {explain(row)}{others}", rows)
 
 
 def expand_ranges(first: NDArray, end: NDArray) -> tuple[NDArray, NDArray]:

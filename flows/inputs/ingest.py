@@ -26,7 +26,7 @@ def fetched_kinds(settings: Settings) -> tuple[str, ...]:
 
 
 def ingest_from_inbox(runner: Runner, context: RunContext, set_aside: bool, kind: str | None = None) -> list[str]:
-    """Ingest the inbox's new files of one kind or of all, and return a warning for each file that was set aside.
+    """Ingest the inbox's new files of one kind or of all, and return a warning for whatever was left out.
 
     Without `set_aside`, a bad file raises an InputError.
     """
@@ -35,8 +35,8 @@ def ingest_from_inbox(runner: Runner, context: RunContext, set_aside: bool, kind
         runner.info(*workspace.portfolio.assumptions)
     report = ingest_inbox(workspace, set_aside, kind)
     if kind is None or report.taken or report.warnings:
-        runner.notify(*replace(report, set_aside=[]).notices)
-    return [f"A file was set aside. {message}" for message in report.set_aside]
+        runner.notify(*(each for each in replace(report, set_aside=[]).notices if each not in report.losses))
+    return [notice.text for notice in report.losses]
 
 
 def fetch_from_services(

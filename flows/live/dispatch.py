@@ -45,7 +45,7 @@ def ingest_quickly(workspace: OpenedWorkspace) -> list[Notice]:
         return [Notice.warning("ingest_timeout", text)]
     except Exception as error:
         return [Notice.warning("ingest_failed", f"The inbox was not read. {describe(error)}")]
-    return [Notice.warning("file_set_aside", f"A file was set aside. {message}") for message in report.set_aside]
+    return report.losses
 
 
 def plan_if_missing(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str) -> TradingDay | str:

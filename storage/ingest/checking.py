@@ -1,21 +1,26 @@
 """Takes what a reader returned through every conversion and check, to the rows that can be stored."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from storage import readers
+from storage.errors import InputError, RowError
 from storage.ingest import plausibility
+from storage.ingest.bad_rows import BadRows
 from storage.ingest.metering_points import PointMap, PointReadings, sum_points
 from storage.ingest.shaping import finalize_rows, normalize_table, with_auction_choices
 from storage.input_kinds import InputKind
 from storage.notices import Notice
 from storage.readers import ReadOptions
-from storage.tables import refuse_rows
+from storage.tables import OWNER_COLUMNS, refuse_rows
 from storage.text import counted
 from storage.workspace import OpenedWorkspace
 
+_FORMULA_GUARD = re.compile(r"(^|[;\t\r\n])'(?=\s*[=@]|[+\-])")
 _CHARGER_COLUMNS = ["energy_kwh", "arrival_pct", "departure_pct"]
 # A charger's meter also counts the car's heating and standby, so a full charge may exceed the capacity.
 _MAX_SHARE_OF_CAPACITY = 1.15
@@ -30,6 +35,12 @@ class CheckedRows:
     """The metering points' own readings that are stored beside the rows, by file name."""
     is_partial: bool = False
     """Whether the file should be read again when the map of metering points changes."""
+    used_map: bool = False
+    """Whether the file names metering points."""
+    has_allocations: bool = False
+    """Whether the file can also be read as `allocations`."""
+    bad_rows: Notice | None = None
+    """The warning of the rows that were left out for a fault, if any were."""
 
 
 def check_table(
@@ -47,6 +58,42 @@ def check_table(
     return CheckedRows(rows, notices + metering_notices)
 
 
+def read_and_check(
+    point_map: PointMap,
+    stored_points: PointReadings,
+    kind: InputKind,
+    path: Path,
+    source: str,
+    options: ReadOptions,
+    *,
+    frame: pd.DataFrame | None = None,
+    skip_bad_rows: bool = False,
+) -> CheckedRows:
+    """Read and check a file or a frame. With `skip_bad_rows`, one home's or device's fault refuses only its rows."""
+    step_minutes = point_map.workspace.settings.site.step_minutes
+    skip_bad_rows = skip_bad_rows and kind.ids in (("home_id",), ("device_id",))
+    bad_rows = BadRows()
+    reading = None
+    while True:
+        try:
+            reading = reading or readers.read_file(
+                path, kind.name, options, step_minutes, known_ids=point_map, frame=frame, bad_lines=bad_rows.lines
+            )
+            checked = check_reading(point_map, stored_points, kind, reading, source, options, bad_rows)
+        except InputError as error:
+            if skip_bad_rows and isinstance(error, RowError) and bad_rows.add(error):
+                continue
+            if bad_rows.errors:
+                raise bad_rows.errors[0] from None
+            raise
+        return replace(
+            checked,
+            used_map="metering_point" in reading.table,
+            has_allocations=reading.has_allocations,
+            bad_rows=bad_rows.notice() if bad_rows.errors else None,
+        )
+
+
 def check_reading(
     point_map: PointMap,
     stored_points: PointReadings,
@@ -54,10 +101,12 @@ def check_reading(
     reading: "readers.Reading",
     source: str,
     options: ReadOptions,
+    bad_rows: BadRows,
 ) -> CheckedRows:
     """Check what a reader made of a file. Units and directions are questioned too, unless the options state them."""
     workspace = point_map.workspace
-    table = reading.table
+    table = bad_rows.removed_from(_with_unguarded_ids(reading.table, point_map))
+    reading = replace(reading, table=table)
     notices = list(reading.notices)
     mapping_notices: list[Notice] = []
     point_readings: dict[str, pd.DataFrame] = {}
@@ -68,6 +117,7 @@ def check_reading(
     if kind.name == "meters":
         if "metering_point" in table:
             table, mapping_notices = point_map.to_homes(source, reading, options)
+            table = bad_rows.removed_from(table)
             notices += mapping_notices
         notices += plausibility.check_direction(source, table, reading.origins, options.timezone or "UTC")
         has_pv_point = "direction" in table and (table.direction == "pv").any()
@@ -83,6 +133,17 @@ def check_reading(
 
     checked = check_table(workspace, kind, table, source, doubt_price_unit=kind.name == "prices" and not options.unit)
     return CheckedRows(checked.rows, notices + checked.notices, point_readings, is_partial=bool(mapping_notices))
+
+
+def _with_unguarded_ids(table: pd.DataFrame, point_map: PointMap) -> pd.DataFrame:
+    """Remove the apostrophes with which an export keeps a spreadsheet from taking an id for a formula."""
+    for name in table.columns.intersection([*OWNER_COLUMNS, "series", "trade_id"]):
+        ids = table[name].astype("category")
+        guarded = [text for text in ids.cat.categories if _FORMULA_GUARD.search(str(text)) and text not in point_map]
+        if guarded:
+            plain = {text: _FORMULA_GUARD.sub(r"\1", text) for text in guarded}
+            table = table.assign(**{name: ids.astype("str").replace(plain).astype("category")})
+    return table
 
 
 def _allocations_by_home(source: str, table: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import math
 import os
 import shlex
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,26 +18,24 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
-from storage import readers
 from storage.errors import InputError, nearest
-from storage.ingest.checking import CheckedRows, check_reading, check_table
+from storage.ingest.checking import CheckedRows, check_table, read_and_check
 from storage.ingest.file_log import FileLog
+from storage.ingest.inbox import inbox_files, source_name
 from storage.ingest.metering_points import PointMap, PointReadings
 from storage.ingest.report import IngestedSource, IngestReport
+from storage.ingest.restoring import Restorer, evidently_damaged
 from storage.ingest.revising import RevisionWriter
 from storage.ingest.saving import append_rule, rule_text
 from storage.input_kinds import KINDS, InputKind, kind_named
+from storage.inputs.instants import instant
 from storage.inputs.store import InputStore
 from storage.lake.commit import InputTransaction, input_transaction
 from storage.notices import Notice
 from storage.readers import ReadOptions
 from storage.readers.questions import OpenQuestionError, as_flags, refusal_with_all_questions
+from storage.text import listed
 from storage.workspace import OpenedWorkspace
-
-# What the inbox ignores: hidden files and spreadsheets' locks, downloads under way, and files that hold no data.
-_IGNORED_PREFIXES = (".", "~", "__")
-_IGNORED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload")
-_IGNORED_NAMES = ("readme", "readme.md", "readme.txt", "thumbs.db", "desktop.ini", "_success")
 
 
 def ingest(
@@ -85,20 +83,27 @@ def ingest_inbox(
 ) -> IngestReport:
     """Ingest the new and changed files in inbox/KIND/, oldest first.
 
-    With `set_aside`, a bad file is named in the report and skipped, and the others are still ingested. With `only`,
-    just that kind is ingested, and files outside any kind's folder are reported with the meters. A new file of more
-    than `most_bytes` counts as bad.
+    With `set_aside`, a bad file is named in the report and skipped, and so are the bad rows of a file with several
+    homes or devices. With `only`, just that kind is ingested, and files outside any kind's folder are reported with
+    the meters. A new file of more
+    than `most_bytes` counts as bad. Without that limit there is also time to rebuild partitions that are evidently
+    damaged.
     """
     inbox = workspace.root / "inbox"
     with _open_batch(workspace, dry_run) as batch:
-        for path in _inbox_files(inbox):
+        for each in KINDS.values() if most_bytes == math.inf and not dry_run else ():
+            if only in (None, each.name) and (names := evidently_damaged(InputStore(workspace, each))):
+                batch.restore(each, names)
+                text = f"Rebuilt from the inbox, as far as that has the rows: {listed(names)} of {each.name}."
+                batch.report.notify(Notice.warning("partition_rebuilt", text))
+        for path in inbox_files(inbox):
             kind = KINDS.get(path.relative_to(inbox).parts[0])
             if only and only != (kind.name if kind else "meters"):
                 continue
             if kind:
                 batch.add_file(kind, path, given_options=None, set_aside=set_aside, max_bytes=most_bytes)
             else:
-                source = _source_name(workspace, path)
+                source = source_name(workspace, path)
                 text = f"{source} was not read. Move it to inbox/KIND/, one of: {', '.join(KINDS)}."
                 batch.report.notify(Notice.warning("misplaced_file", text))
     return batch.report
@@ -141,6 +146,12 @@ def ingest_table(workspace: OpenedWorkspace, kind: str, table: pd.DataFrame, sou
     return batch.report
 
 
+def restore_files(workspace: OpenedWorkspace, kind: InputKind, names: Collection[str]) -> None:
+    """Set some of a kind's files aside, and rebuild them from the files that were ingested."""
+    with _open_batch(workspace) as batch:
+        batch.restore(kind, names)
+
+
 @dataclass
 class _IngestBatch:
     """Everything that one call ingests."""
@@ -163,7 +174,7 @@ class _IngestBatch:
         max_bytes: float = math.inf,
     ) -> None:
         """Add a file, unless it was ingested before. `given_options` is None for a file that was found in the inbox."""
-        source = _source_name(self.workspace, path)
+        source = source_name(self.workspace, path)
         log = self._log(kind)
         options = self._options(kind, path, given_options)
         was_named = given_options is not None
@@ -179,32 +190,37 @@ class _IngestBatch:
                     return
                 if path.stat().st_size > max_bytes:
                     raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
+                skip_bad_rows = set_aside and not self.report.dry_run
                 try:
-                    reading, checked = self._read_and_check(kind, path, source, options)
+                    checked = self._read_and_check(kind, path, source, options, skip_bad_rows=skip_bad_rows)
                 except OpenQuestionError as question:
                     raise self._refusal(question, kind, path, source, options, given_options) from None
-                allocations = self._allocations_beside(kind, reading, path, options)
+                allocations = self._allocations_beside(kind, checked, path, options)
         except Exception as error:
             # Whatever one file does to its reader, the daily run must go on to bid.
             if not set_aside:
                 raise
             self.report.set_aside.append(str(error) if isinstance(error, InputError) else f"{source}: {error!r}")
             return
-        used_map = "metering_point" in reading.table
-        del reading  # A large file should not be in memory twice while it is stored.
+        if checked.bad_rows:
+            self.report.notify(checked.bad_rows)
+        if record is not None:
+            record["revision"] = log.revision + 1
+            record["span"] = _span_of(kind, checked.rows)
+            record["faulty"] = checked.bad_rows is not None
         status = path.stat()
         received_at_ns = max(status.st_mtime_ns, status.st_ctime_ns)
         self.add_rows(kind, checked, source, received_at_ns, by_hand=was_named)
         if allocations is not None:
             self.add_rows(KINDS["allocations"], allocations, source, received_at_ns, by_hand=was_named)
-        log.remember(source, record, points_digest if used_map else "", checked.is_partial)
+        log.remember(source, record, points_digest if checked.used_map else "", checked.is_partial)
         self._changed_kinds.add(kind.name)
 
     def _read_and_check(
-        self, kind: InputKind, path: Path, source: str, options: ReadOptions
-    ) -> "tuple[readers.Reading, CheckedRows]":
-        reading = self._read(kind, path, options)
-        return reading, check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+        self, kind: InputKind, path: Path, source: str, options: ReadOptions, skip_bad_rows: bool = False
+    ) -> CheckedRows:
+        points = self.point_readings
+        return read_and_check(self.point_map, points, kind, path, source, options, skip_bad_rows=skip_bad_rows)
 
     def _refusal(
         self,
@@ -231,8 +247,7 @@ class _IngestBatch:
         """Add a frame as a source of its own, so that it revises whatever came before it."""
         source = f"data frame {self._log(kind).revision + 1}"
         options = self._options(kind, None, given_options)
-        reading = self._read(kind, Path(source), options, frame)
-        checked = check_reading(self.point_map, self.point_readings, kind, reading, source, options)
+        checked = read_and_check(self.point_map, self.point_readings, kind, Path(source), source, options, frame=frame)
         self.add_rows(kind, checked, source, received_at_ns=time.time_ns(), by_hand=True)
 
     def add_rows(
@@ -241,6 +256,9 @@ class _IngestBatch:
         log = self._log(kind)
         added, revised = self._writer(kind).add(checked.rows, source, log.revision + 1, received_at_ns // 1000)
         self.point_readings.update(checked.point_readings)
+        if revised and kind.name == "trades" and (checked.rows.trade_id == "").any():
+            text = f"{source} replaces earlier fills of the same products. To add to them, give each fill a trade_id."
+            self.report.notify(Notice.warning("fills_replaced", text))
         if added:
             log.revision += 1
             self._changed_kinds.add(kind.name)
@@ -260,6 +278,14 @@ class _IngestBatch:
             )
         )
 
+    def restore(self, kind: InputKind, names: Collection[str]) -> None:
+        """Rebuild some of a kind's files, and its log and index if those are damaged."""
+        logs = [self._log(kind)]
+        if kind.name == "allocations":
+            logs.append(self._log(KINDS["meters"]))
+        Restorer(self._writer(kind), logs, self.point_map, self.point_readings).restore(names)
+        self._changed_kinds.add(kind.name)
+
     def flush(self) -> None:
         """Stage whatever is still in memory."""
         self.point_readings.flush()
@@ -268,18 +294,17 @@ class _IngestBatch:
             self._logs[kind].save(self.transaction)
 
     def _allocations_beside(
-        self, kind: InputKind, reading: "readers.Reading", path: Path, options: ReadOptions
+        self, kind: InputKind, meters: CheckedRows, path: Path, options: ReadOptions
     ) -> CheckedRows | None:
         """Return the grid operator's allocation in a meter file, if it has one and the portfolio has a community."""
         has_community = (self.workspace.portfolio.homes.community != "").any()
-        if kind.name != "meters" or not reading.has_allocations or not has_community:
+        if kind.name != "meters" or not meters.has_allocations or not has_community:
             return None
         allocations = KINDS["allocations"]
         # The options' columns are those of the meters.
         options = options.model_copy(update={"columns": {}})
-        source = _source_name(self.workspace, path)
-        shares = self._read(allocations, path, options)
-        return check_reading(self.point_map, self.point_readings, allocations, shares, source, options)
+        source = source_name(self.workspace, path)
+        return self._read_and_check(allocations, path, source, options, skip_bad_rows=meters.bad_rows is not None)
 
     def _writer(self, kind: InputKind) -> RevisionWriter:
         if kind.name not in self._writers:
@@ -298,12 +323,6 @@ class _IngestBatch:
         return settings.files.options_for(
             kind.name, path, given, timezone=settings.site.timezone, zone=settings.market.zone or None
         )
-
-    def _read(
-        self, kind: InputKind, path: Path, options: ReadOptions, frame: pd.DataFrame | None = None
-    ) -> "readers.Reading":
-        step_minutes = self.workspace.settings.site.step_minutes
-        return readers.read_file(path, kind.name, options, step_minutes, known_ids=self.point_map, frame=frame)
 
 
 class _DryRun(Exception):
@@ -325,33 +344,13 @@ def _open_batch(workspace: OpenedWorkspace, dry_run: bool = False) -> Iterator[_
         batch.flush()
 
 
+def _span_of(kind: InputKind, rows: pd.DataFrame) -> list[int]:
+    return [instant(rows[kind.time].min()), instant(rows[kind.times[-1]].max())] if len(rows) else [0, 0]
+
+
 @contextmanager
 def _explaining_os_errors(source: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror or error}. Check its path and rights.") from None
-
-
-def _inbox_files(inbox: Path) -> list[Path]:
-    """Return the data files in the inbox, oldest first."""
-
-    def is_data(path: Path) -> bool:
-        return (
-            path.is_file()
-            and not any(part.startswith(_IGNORED_PREFIXES) for part in path.relative_to(inbox).parts)
-            and path.suffix.lower() not in _IGNORED_SUFFIXES
-            and path.name.lower() not in _IGNORED_NAMES
-        )
-
-    # Each folder is searched by itself, so that one which is a symbolic link is followed.
-    paths = [path for entry in inbox.glob("*") for path in (entry, *entry.rglob("*")) if is_data(path)]
-    return sorted(paths, key=lambda path: (path.stat().st_mtime_ns, path))
-
-
-def _source_name(workspace: OpenedWorkspace, path: Path) -> str:
-    """Return a file's name for messages and the lake. Inside the workspace it is relative, to survive a move."""
-    absolute = Path(os.path.normpath(path.absolute()))
-    root = Path(os.path.normpath(workspace.root.absolute()))
-    name = absolute.relative_to(root) if absolute.is_relative_to(root) else absolute
-    return name.as_posix().encode(errors="backslashreplace").decode()

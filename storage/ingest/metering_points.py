@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage import readers
-from storage.errors import DamagedFileError, InputError
+from storage.errors import DamagedFileError, InputError, RowError
 from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, METERING
 from storage.inputs.instants import DAY, FOREVER, Instants, instants
 from storage.inputs.store import read_partition
@@ -144,9 +144,10 @@ def _find_entries(entries: pd.DataFrame, keys: pd.Index, point_of_row: NDArray, 
 def _unknown_points_error(source: str, unknown: list[str], points_in_file: int) -> InputError:
     points_lead = f"points {listed(unknown)} lead" if len(unknown) > 1 else f"point {listed(unknown)} leads"
     option = "--home ID" if points_in_file == 1 else "--unknown-points skip to take only those that are listed"
-    return InputError(
+    return RowError(
         f"{source}: the metering {points_lead} to no home. List each in {POINTS_FILE}, with the columns "
-        f"metering_point, home_id and direction, or pass {option}."
+        f"metering_point, home_id and direction, or pass {option}.",
+        [(point, None) for point in unknown],
     )
 
 

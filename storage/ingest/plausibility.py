@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.device_kinds import DRAWS
-from storage.errors import InputError, nearest
+from storage.errors import InputError, RowError, nearest
 from storage.input_kinds import METER_COLUMNS, InputKind
 from storage.inputs.availability import gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
@@ -115,7 +115,8 @@ def _locate_ids(source: str, rows: pd.DataFrame, column: str, known_ids: pd.Seri
     def explain(row: pd.Series) -> str:
         match = nearest(row[column], known_ids)
         hint = f' (the nearest is "{match}")' if match else ""
-        return f'{column} "{row[column]}" is not {what}. Add it there, or correct the id{hint}.'
+        remedy = f"Add it there, or correct the id{hint}. If it has left, keep its row and set leaves_on."
+        return f'{column} "{row[column]}" is not {what}. {remedy}'
 
     refuse_rows(source, rows, positions < 0, explain)
     return np.asarray(positions)
@@ -337,7 +338,8 @@ def check_direction(source: str, table: pd.DataFrame, origins: dict[str, Origin]
         if stated_by_map or stated_by_heading:
             notices.append(Notice.warning("doubtful_direction", f"{doubt}, but is taken as {name}"))
         elif has_several_meters:
-            raise InputError(f"{source}: {doubt}. Give each metering point its direction in {POINTS_FILE}.")
+            message = f"{source}: {doubt}. Give each metering point its direction in {POINTS_FILE}."
+            raise RowError(message, [(meter, None) for meter in meters.categories[suspects]])
         else:
             swapped = f" with --column {name}={quote(origins[opposite].heading)}" if opposite in origins else ""
             raise OpenQuestionError(

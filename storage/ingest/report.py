@@ -60,6 +60,14 @@ class IngestReport:
             (self.warnings if notice.is_warning else self.closing).append(notice.text)
 
     @property
+    def losses(self) -> list[Notice]:
+        """A warning for each file that was set aside, or taken in without its bad rows."""
+        files = [Notice.warning("file_set_aside", f"A file was set aside. {message}") for message in self.set_aside]
+        return files + [
+            Notice.warning("bad_rows", text) for text in self.warnings if self._codes.get(text) == "bad_rows"
+        ]
+
+    @property
     def new_rows(self) -> int:
         return sum(source.new + source.revised for source in self.sources)
 

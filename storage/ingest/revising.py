@@ -55,8 +55,10 @@ class RevisionWriter:
         is_added = np.zeros(len(rows), bool)
         is_revision = np.zeros(len(rows), bool)
         for file_name, positions in _split_by_partition(kind, rows):
+            if not self.wants(file_name):
+                continue
             new = table.take(positions)
-            stored = self._current(file_name)
+            stored = self.current(file_name)
             candidates = None if stored is None else _possible_matches(kind, stored, new)
             if candidates is not None and len(candidates):
                 comparison = _compare(self.store, candidates, new, source)
@@ -71,10 +73,20 @@ class RevisionWriter:
             if len(new):
                 is_added[positions] = True
                 self.index.add_rows(new)
-                self._changed[file_name] = _concatenate([new] if stored is None else [stored, new])
+                self._changed[file_name] = concatenate([new] if stored is None else [stored, new])
             if sum(map(len, self._changed.values())) > _MAX_BUFFERED_ROWS:
                 self.flush()
         return int(is_added.sum()), int(is_revision.sum())
+
+    def replace(self, file_name: str, rows: pa.Table) -> None:
+        """Give a damaged partition the rows that could be rebuilt."""
+        self.index.add_loss(file_name)
+        if len(rows):
+            self.index.add_rows(rows)
+        self._changed[file_name] = rows
+
+    def wants(self, file_name: str) -> bool:
+        return True
 
     def flush(self) -> None:
         while self._changed:
@@ -92,7 +104,7 @@ class RevisionWriter:
     def index(self) -> IndexWriter:
         return IndexWriter(self.store)
 
-    def _current(self, file_name: str) -> pa.Table | None:
+    def current(self, file_name: str) -> pa.Table | None:
         if file_name in self._changed:
             return self._changed[file_name]
         path = self.transaction.current(self.store.kind.name, file_name)
@@ -144,14 +156,18 @@ def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> _C
     undo another file's correction. A row that states its `available_at` is compared only with rows of that same time.
     """
     kind = store.kind
-    both = _concatenate([old, new])
+    both = concatenate([old, new])
     times = store.times(both)
     ids = [both[name].cast(pa.float64() if name == "quantile" else pa.string()).to_pandas() for name in kind.ids]
+    ids += [both[name].cast(pa.string()).fill_null("").to_pandas() for name in kind.labels]
     row_key = _group_numbers(*ids, times.start)
     version_key = _group_numbers(row_key, times.available)
     contents = [times.end.astype(float)]
     contents += [both[name].to_numpy() for name in kind.values_in(new.column_names)]
     contents += [pd.factorize(both[name].to_pandas())[0].astype(float) for name in kind.details]
+    if kind.name == "trades":
+        statement = _group_numbers(version_key, both["revision"].to_numpy(), np.arange(len(both)) < len(old))
+        contents = [_digest_of_fills(contents, statement)]
 
     # Positions in `both`. The stored ones are in the order in which they supersede each other.
     incoming = slice(len(old), None)
@@ -187,6 +203,14 @@ def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> _C
     )
 
 
+def _digest_of_fills(contents: list[NDArray], statement: NDArray) -> NDArray:
+    """Return for each row a number that stands for all fills of its statement, since those are revised together."""
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(contents))), index=False).to_numpy()
+    sums = np.zeros(len(statement), np.uint64)
+    np.add.at(sums, statement, hashes)
+    return np.asarray((sums[statement] >> 12).astype(float))  # A float holds the remaining 52 bits exactly.
+
+
 def _group_numbers(*columns: pd.Series | NDArray) -> NDArray:
     """Return a number for each row, below the count of rows, that is equal for rows that agree in all columns."""
     numbers = np.zeros(len(columns[0]), np.int64)
@@ -196,7 +220,7 @@ def _group_numbers(*columns: pd.Series | NDArray) -> NDArray:
     return numbers
 
 
-def _concatenate(tables: list[pa.Table]) -> pa.Table:
+def concatenate(tables: list[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="default").combine_chunks()
 
 

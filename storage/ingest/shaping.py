@@ -62,6 +62,8 @@ def normalize_table(source: str, kind: InputKind, table: pd.DataFrame, step_minu
     for name in {"home_id", "device_id", "series"} & set(kind.ids):  # A frame may have numbers as ids.
         rows[name] = rows[name].cat.rename_categories(rows[name].cat.categories.astype("str"))
     _check_durations(source, kind, rows)
+    if kind.name == "trades":  # Fills add up, so they may overlap.
+        return _without_repeated_fills(source, rows)
     _check_overlaps(source, kind, rows, [name for name in value_columns if name not in _METER_FLAGS])
     return rows
 
@@ -146,6 +148,8 @@ def _convert_columns(source: str, kind: InputKind, table: pd.DataFrame, value_co
         rows[name] = _to_times(source, table, name)
     for name in kind.details:
         rows[name] = table.get(name) if name in kind.choices else _to_times(source, table, name)
+    for name in kind.labels:
+        rows[name] = table.get(name, pd.Series("", table.index)).astype("str").fillna("").astype("category")
     for name in kind.choices:
         rows[name] = _to_choices(source, rows, name, kind)
     for name in value_columns:
@@ -208,6 +212,19 @@ def _check_durations(source: str, kind: InputKind, rows: pd.DataFrame) -> None:
             (start % MINUTE != 0) | (end % MINUTE != 0),
             lambda row: f"the interval from {row.start} does not begin and end on whole minutes. Round its times.",
         )
+
+
+def _without_repeated_fills(source: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep a fill that is listed twice under its `trade_id` once, and refuse it if the two rows differ."""
+    has_id = rows.trade_id != ""
+    rows = rows[~(has_id & rows.drop(columns="line", errors="ignore").duplicated())].reset_index(drop=True)
+    refuse_rows(
+        source,
+        rows,
+        (rows.trade_id != "") & rows.duplicated(["trade_id", "auction", "start", "available_at"]),
+        lambda row: f'trade_id "{row.trade_id}" comes again with other values. Remove one row, or give it its own id.',
+    )
+    return rows
 
 
 def _check_overlaps(source: str, kind: InputKind, rows: pd.DataFrame, value_columns: list[str]) -> None:

@@ -298,6 +298,7 @@ def empty_frame(kind: InputKind) -> pd.DataFrame:
     types |= dict.fromkeys(kind.times, UTC_TIME)
     types |= dict.fromkeys(kind.values, "float64")
     types |= {name: "str" if name in kind.choices else UTC_TIME for name in kind.details}
+    types |= dict.fromkeys(kind.labels, "str")
     types |= {"available_at": UTC_TIME, "revision": "int64", "source": "str"}
     return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from storage.input_kinds import KINDS, LONGEST_ROW_DAYS
 from storage.inputs.instants import instant, instants, timestamps
 from storage.inputs.store import BULK_CACHE, InputStore, empty_frame, stored_rows
+from storage.known.fills import current_fills
 from storage.known.grid import Floats, Window
 from storage.tables import expand_ranges, isin_ids
 from storage.workspace import OpenedWorkspace
@@ -21,7 +22,9 @@ _LONGEST_ROW = pd.Timedelta(days=LONGEST_ROW_DAYS)
 
 
 def latest_revisions(rows: pd.DataFrame, kind_name: str, as_of: int) -> pd.DataFrame:
-    """Return the last revision of each event known by `as_of`. A session or a trade replaces older ones it overlaps."""
+    """Return the last revision of each event known by `as_of`. A session replaces older ones that it overlaps."""
+    if kind_name == "trades":
+        return current_fills(rows[instants(rows.available_at) <= as_of])
     kind = KINDS[kind_name]
     (id_column,) = kind.ids
     key = [id_column, kind.time]

@@ -1,6 +1,6 @@
 """Reads one input file or data frame into the columns of its kind, and describes how it was read."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection, Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from storage.readers.kinds.generic import read_declared_kind, read_forecasts
 from storage.readers.kinds.meters import read_meters
 from storage.readers.kinds.prices import read_imbalance, read_prices
 from storage.readers.kinds.sessions import read_sessions
+from storage.readers.kinds.trades import read_trades
 from storage.readers.kinds.weather import read_regressors, read_weather
 from storage.readers.replies.saved import is_xml_or_json, read_saved_replies
 from storage.readers.selection import apply_row_and_column_options, select_electricity, select_table
@@ -44,6 +45,7 @@ _MAX_ODD_ROWS = 10
 _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
     **{name: partial(read_declared_kind, kind) for name, kind in KINDS.items()},
     "meters": read_meters,
+    "trades": read_trades,
     "weather": read_weather,
     "prices": read_prices,
     "imbalance": read_imbalance,
@@ -84,11 +86,13 @@ def read_file(
     site_step_minutes: int | None = None,
     known_ids: Container[str] = (),
     frame: pd.DataFrame | None = None,
+    bad_lines: Mapping[str, Collection[int] | None] | None = None,
 ) -> Reading:
     """Read the file at `path`, or a `frame` that messages call by that name.
 
     `site_step_minutes` is the interval length to assume if there are too few rows to show it. `known_ids` are the
     portfolio's homes, devices and metering points, by which a column or a heading of ids is recognized.
+    `bad_lines` are left out: see `Sheet.bad_lines`.
     """
     options = options or ReadOptions()
     if kind not in _READERS:
@@ -99,7 +103,8 @@ def read_file(
         return opened
     if kind == "allocations" and opened.allocations:
         opened = opened.allocations()
-    sheet = _select_data(replace(opened, is_time_series=True, known_ids=known_ids), kind)
+    sheet = replace(opened, is_time_series=True, known_ids=known_ids, bad_lines=bad_lines or {})
+    sheet = _select_data(sheet.without_bad_lines(), kind)
     sheet, table = _read_without_odd_rows(sheet, kind, TimeDefaults(fallback_step_minutes=site_step_minutes))
     _report_unused(sheet)
     summary = _summarize(table, options, has_steps=not KINDS[kind].is_restriction)

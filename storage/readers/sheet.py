@@ -5,7 +5,7 @@ Every file format is read into a `Sheet`, and the reader of every kind of input 
 
 import re
 import unicodedata
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -16,10 +16,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from storage import limits
-from storage.errors import InputError
+from storage.errors import InputError, RowError
 from storage.notices import Notice
 from storage.readers.questions import Answer, OpenQuestionError
 from storage.settings.files import ReadOptions
+from storage.tables import OWNER_COLUMNS
 from storage.text import listed, quote, snake_case
 
 Ints = NDArray[np.integer]
@@ -31,11 +32,11 @@ SAMPLE_ROWS = 200
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
 
 
-class OddRowError(InputError):
+class OddRowError(RowError):
     """One row cannot be read, and nothing in that casts doubt on the others."""
 
-    def __init__(self, message: str, line: int = 0, problem: str = "") -> None:
-        super().__init__(message)
+    def __init__(self, message: str, line: int = 0, problem: str = "", owner: str = "") -> None:
+        super().__init__(message, [(owner, line)])
         self.line = line
         self.problem = problem
 
@@ -136,6 +137,8 @@ class Sheet:
     """The portfolio's homes, devices and metering points, by which a column or a heading of ids is recognized."""
     allocations: Callable[[], "Sheet"] | None = None
     """In an EDA report, builds the sheet of what the grid operator allocated within the community."""
+    bad_lines: Mapping[str, Collection[int] | None] = field(default_factory=dict)
+    """By the id of their owner, the lines that `without_bad_lines` drops, or None for all."""
     totals: list[dict[str, str]] = field(default_factory=list)
     """The rows of sums that were removed, by heading. The readings are checked against them."""
     notices: list[Notice] = field(default_factory=list)
@@ -157,8 +160,9 @@ class Sheet:
         return f"{self.line_word} {self.lines[row]}"
 
     def error(self, text: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f", {self.location(row)}"
-        return InputError(f"{self.path}{place}: {text}")
+        if row is None:
+            return InputError(f"{self.path}: {text}")
+        return RowError(f"{self.path}, {self.location(row)}: {text}", [(self._owner_at(row), int(self.lines[row]))])
 
     def question(self, text: str, *answers: Answer, row: int | None = None) -> OpenQuestionError:
         """Return the refusal for something that the file leaves open, and that these options would settle."""
@@ -168,7 +172,7 @@ class Sheet:
     def odd_row(self, problem: str, remedy: str, row: int) -> OddRowError:
         """Return the error for a row that may be set aside if it is a rare exception."""
         message = f"{self.path}, {self.location(row)}: {problem}. {remedy}"
-        return OddRowError(message, int(self.lines[row]), problem)
+        return OddRowError(message, int(self.lines[row]), problem, self._owner_at(row))
 
     def missing_column(self, name: str, alternative: str = "") -> InputError:
         """Return the error for a column that was not found. `alternative` is another remedy, ending in "or "."""
@@ -322,6 +326,31 @@ class Sheet:
         columns = {heading: column.filter(pa.array(rows)) for heading, column in self.columns.items()}
         field_counts = None if self.field_counts is None else self.field_counts[rows]
         return replace(self, columns=columns, lines=self.lines[rows], field_counts=field_counts)
+
+    def without_bad_lines(self) -> "Sheet":
+        if not self.bad_lines:
+            return self
+        owners = self._owners() or Cells.constant("", len(self))
+        is_bad = np.zeros(len(self), bool)
+        for owner, lines in self.bad_lines.items():
+            is_own = owners.rows_where([text == owner or not owner for text in owners.texts])
+            is_bad |= is_own if lines is None else is_own & np.isin(self.lines, list(lines))
+        # The file's own sums no longer match.
+        return replace(self.take(~is_bad), totals=[]) if is_bad.any() else self
+
+    def _owner_at(self, row: int) -> str:
+        owners = self._owners()
+        return owners.text_at(row) if owners else ""
+
+    def _owners(self) -> Cells | None:
+        """Return the column that says whose each row is, by its heading or by an id that is not a short number."""
+        for heading in self.columns:
+            if snake_case(heading) in OWNER_COLUMNS:
+                return self.cells(heading)
+        for heading in self.columns:
+            if any(text in self.known_ids and (len(text) > 5 or not text.isdigit()) for text in self.sample(heading)):
+                return self.cells(heading)
+        return None
 
     def only(self, headings: Iterable[str]) -> "Sheet":
         columns = {heading: self.columns[heading] for heading in headings}

@@ -32,7 +32,7 @@ def read_meters(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
 
     The table has `metering_point` if the file names points and not homes, and `estimated` if it has such a flag.
     """
-    sheet = _unpivot_owner_columns(sheet)
+    sheet = _unpivot_owner_columns(sheet).without_bad_lines()
     columns = find_time_columns(sheet)
     id_name, owners, id_heading = _find_owners(sheet, columns.headings)
     found = find_registers(sheet, taken=[*columns.headings, id_heading] if id_heading else columns.headings)
