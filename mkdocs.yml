@@ -22,6 +22,7 @@ nav:
       - concepts.md
   - How to:
       - go-live.md
+      - pay-customers.md
       - onboarding.md
       - desk.md
       - connect-devices.md
@@ -45,6 +46,7 @@ nav:
       - tables.md
       - books.md
       - report.md
+      - statements.md
       - lake.md
       - cases.md
       - architecture.md

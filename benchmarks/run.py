@@ -13,7 +13,7 @@ from pathlib import Path
 
 QUICK = ("money.py --homes 4 --days 3", "speed.py --homes 3")
 USUAL = ("money.py", "speed.py")
-SYNTHETIC = ("ingest.py", "lake.py", "pool.py", "microgrid.py study settled", "robust.py building")
+SYNTHETIC = ("ingest.py", "lake.py", "statements.py", "pool.py", "microgrid.py study settled", "robust.py building")
 ON_REFERENCE_DATA = ("forecasts.py", "prices.py", "robust.py", "swarm.py", "microgrid.py november week")
 
 

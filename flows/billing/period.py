@@ -42,7 +42,15 @@ class BillingPeriod:
     def find(cls, workspace: OpenedWorkspace, month: Month, mode: str, strategy: str) -> Self:
         """Read which days are settled. `strategy` chooses among backfills, and is not used in live mode."""
         rows = workspace.lake.read("evaluations", month.first_day, month.last_day, mode)
-        columns = ["delivery_day", "strategy", "shadow", "estimated", "simulated", "own_rule_eur"]
+        columns = [
+            "delivery_day",
+            "strategy",
+            "shadow",
+            "estimated",
+            "simulated",
+            "reconstructed_homes",
+            "own_rule_eur",
+        ]
         rows = rows.reindex(columns=[*columns, "total_eur", "fingerprint"])
         if mode == "live":
             billed = drivers(rows)

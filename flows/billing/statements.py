@@ -183,6 +183,11 @@ def _notices(period: BillingPeriod, rows: pd.DataFrame, corrections: Corrections
     if estimated := period.days_marked("estimated"):
         text = f"Readings or imbalance prices are estimated on {name_days(estimated)}."
         notices.append(Notice.warning("days_estimated", text))
+    if (period.evaluations["reconstructed_homes"] > 0).any():
+        text = (
+            "The load of homes whose battery's energy was not recorded is reconstructed, so their gain is an estimate."
+        )
+        notices.append(Notice.warning("load_reconstructed", text))
     if period.mode == "live":
         if simulated := period.days_marked("simulated"):
             text = f"Some devices reported no energy, and were simulated, on {name_days(simulated)}."

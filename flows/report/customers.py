@@ -7,7 +7,8 @@ import csv
 import json
 import re
 from collections.abc import Mapping
-from functools import partial
+from datetime import date
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -96,6 +97,7 @@ def _listed_pages(path: Path) -> set[str]:
     return {name for name in names if _PAGE_NAME.fullmatch(name)}
 
 
+@cache
 def _template() -> Template:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"eur": _euros, "kwh": _kilowatt_hours, "days": partial(count, noun="day")}
@@ -109,12 +111,19 @@ def _render(template: Template, statements: Statements, row: Mapping[Any, Any]) 
     return template.render(
         home={name: None if pd.isna(value) else value for name, value in row.items()},
         month=statements.month.name,
+        period=_period(statements.month, row) if row["days"] else "",
         is_backtest=statements.mode == "backfill",
         is_closed=statements.is_closed,
         corrected_months=[Month.parse(text).name for text in row["corrected_months"].split()],
         bars=bars,
         scale_kwh=scale_kwh,
     )
+
+
+def _period(month: Month, row: Mapping[Any, Any]) -> str:
+    """Return the days that a home's statement covers, such as "1 to 31 March 2026"."""
+    ends = dict.fromkeys(str(date.fromisoformat(row[name]).day) for name in ("first_day", "last_day"))
+    return f"{' to '.join(ends)} {month.name}"
 
 
 def _euros(amount_eur: float) -> str:

@@ -23,7 +23,7 @@ RESULT_COLUMNS = {
     "setpoints": "start,device_id,energy_kwh,level_kwh",
     "deliveries": "start,device_id,energy_kwh,level_kwh,unserved_kwh",
     "settlements": "start,position_kwh,intraday_kwh,metered_kwh,curtailed_kwh,price_eur_per_mwh,"
-    "short_price_eur_per_mwh,long_price_eur_per_mwh",
+    "short_price_eur_per_mwh,long_price_eur_per_mwh,day_ahead_eur,intraday_eur,imbalance_eur",
     "evaluations": "day_ahead_eur,intraday_eur,imbalance_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,other_eur,"
     "total_eur",
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",

@@ -46,10 +46,25 @@ def test_a_customer_on_a_fixed_rate_loses_by_trading_until_the_payout(site):
     assert "No home would lose" not in printed
     sentence = f"With payouts of {home.payout_eur:.2f} EUR, the customers gain {home.gain_eur:.2f} EUR"
     assert "1 of 1 home would lose" in printed and sentence in printed
-    assert sentence in workspace.report().read_text(encoding="utf-8")
-    assert pd.read_csv(site.root / "report-homes.csv").margin_eur.dropna().tolist() == [home.margin_eur]
 
-    # Another contract needs no replay. Other fees for only one of the strategies make the comparison stale.
+
+@pytest.mark.slow
+def test_a_live_days_statement_and_its_report_agree(tmp_path):
+    site = with_contract(tmp_path).settled()
+    workspace = Workspace(tmp_path)
+    home = workspace.statements("2025-03").iloc[0]
+    day = site.table("evaluations", DAY).iloc[0]
+    assert home.own_rule_bill_eur == 3.60
+    assert home.gain_eur == pytest.approx((day.own_rule_eur - day.total_eur) / 2, abs=0.005)
+    page = workspace.report().read_text(encoding="utf-8")
+    assert "1 of 1 home would lose" in page and f"With payouts of {home.payout_eur:.2f} EUR" in page
+    assert pd.read_csv(tmp_path / "report-homes.csv").margin_eur.dropna().tolist() == [home.margin_eur]
+
+
+@pytest.mark.slow
+def test_another_contract_needs_no_replay_but_other_fees_make_the_results_stale(site):
+    backfill(site)
+    workspace = Workspace(site.root)
     site.edit("import_eur_per_kwh = 0.30", "import_eur_per_kwh = 0.40")
     assert workspace.statements("2025-03").own_rule_bill_eur.item() == 0.96
     site.edit("import_fee_eur_per_kwh = 0.0", "import_fee_eur_per_kwh = 0.1")
