@@ -19,6 +19,7 @@ import numpy as np
 from optimization.arrays import Floats, Ints
 from optimization.costs import MarketPrices
 from optimization.devices import ByRole
+from optimization.shared_limits import SharedLimit, has_shared_limits, shared_limits
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -106,6 +107,13 @@ class Problem:
         if self.repeats:
             return stores.start_kwh, np.full(count, np.inf), np.full(count, -np.inf)
         return stores.start_kwh, stores.end_value_eur_per_kwh, stores.end_value_eur_per_kwh
+
+    def shared_limits(self) -> list[SharedLimit]:
+        """Return the limits on the batteries' sums, or none if no home has several batteries under one."""
+        batteries = self.stores.cycling.devices
+        if self.sites is None or not has_shared_limits(batteries):
+            return []
+        return shared_limits(batteries, self.sites.pv_kwh[batteries.home], self.step_hours)
 
     def with_stores(self, **roles: Stores) -> Self:
         """Return the problem with the stores of the named roles replaced."""

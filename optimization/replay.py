@@ -45,6 +45,8 @@ def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Rep
         scenario_eur += stores.by_scenario(_store_costs(problem, stores, level, unserved), len(scenario_eur))
         breaches[role] = _store_breach(problem, stores, energy, level, unserved)
     homes_eur, breaches["homes"] = _evaluate_homes(problem, schedule, checked=checked)
+    for limit in problem.shared_limits() if checked else ():
+        breaches["homes"] = max(breaches["homes"], _worst(limit.excess_kwh(schedule.energy_kwh.cycling)))
     scenario_eur = scenario_eur + homes_eur
     return Replay(risk_weighted(scenario_eur, market.probability, problem.risk), scenario_eur, metered, breaches)
 

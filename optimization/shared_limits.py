@@ -5,14 +5,14 @@
     Σ discharge <= Σ inverter − pv       over the same
 
 Each battery's own power is cut to the whole of each limit (`conditions.limit_by_pv`), which is all that a home with one
-battery needs. Where there are several, delivery and `solvers.hardware` keep the sums.
+battery needs. Where there are several, delivery and the solvers keep the sums.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints, group_sums
+from optimization.arrays import Floats, Ints, group_sums
 from optimization.devices import Devices
 
 
@@ -28,14 +28,13 @@ class SharedLimit:
     is_on_charging: bool
     """Otherwise it is on discharging."""
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether any home has more than one member."""
-        return bool(np.bincount(self.home).max(initial=0) > 1)
-
     def total(self, values: Floats) -> Floats:
         """Sum [store, ...] values over the members of each home, and return that sum for each member."""
         return _sum_in_home(self.home, values[self.rows])
+
+    def excess_kwh(self, energy_kwh: Floats) -> Floats:
+        """Return by how much the members' summed [store, scenario, step] energy exceeds the limit."""
+        return self.total(energy_kwh if self.is_on_charging else -energy_kwh) - self.kwh
 
     def used_kwh(self, energy_kwh: Floats) -> Floats:
         """Return the part of each store's energy that flows in the limit's direction, as a positive number."""
@@ -67,13 +66,14 @@ def home_inverter_kw(batteries: Devices) -> Floats:
     return np.where(is_hybrid, _sum_in_home(batteries.home, np.where(is_hybrid, batteries.inverter_kw, 0)), np.inf)
 
 
+def homes_with_shared_limits(batteries: Devices) -> Ints:
+    """Return the rows of the homes that have several batteries under one limit."""
+    groups = (~batteries.grid_charging, np.isfinite(batteries.inverter_kw))
+    return np.union1d(*(np.flatnonzero(np.bincount(batteries.home[members]) > 1) for members in groups))
+
+
 def has_shared_limits(batteries: Devices) -> bool:
-    """Return whether any home has several batteries under one limit."""
-
-    def several(members: Flags) -> bool:
-        return bool(np.bincount(batteries.home[members]).max(initial=0) > 1)
-
-    return several(~batteries.grid_charging) or several(np.isfinite(batteries.inverter_kw))
+    return len(homes_with_shared_limits(batteries)) > 0
 
 
 def _sum_in_home(home: Ints, values: Floats) -> Floats:

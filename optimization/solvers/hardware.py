@@ -1,8 +1,8 @@
-"""Plan for two things that the solvers' model lacks: limits that batteries share, and running losses.
+"""Plan for running losses, which no solver models, and for limits that batteries share, which the fast one does not.
 
 A problem that has either is first solved in a *relaxed* form, which gives the lower bound and the shadow prices. There,
-each battery may use the whole of a shared limit, and loses only what it would at full power. Further solves then make
-the schedule fit the hardware:
+each battery loses only what it would at full power, and on the fast path may use the whole of a shared limit. Further
+solves then make the schedule fit the hardware:
 
 1. Where a shared limit is broken, it is divided among its batteries by what they wanted.
 2. Each battery rests in the steps in which it would lose more than it gains. In the others its direction is fixed,
@@ -21,7 +21,7 @@ from optimization import aging, costs
 from optimization.arrays import Flags, Floats, as_series, sum_matrix, take
 from optimization.problem import Problem, Solution
 from optimization.replay import home_flows, metered_kwh, replay
-from optimization.shared_limits import SharedLimit, has_shared_limits, shared_limits
+from optimization.shared_limits import has_shared_limits
 from optimization.stores import Stores
 
 TOLERANCE_KWH = 1e-6
@@ -31,6 +31,7 @@ LOSSY_GAP_NOTE = (
     "The gap is measured against batteries that always run at their best efficiency, so it includes running losses "
     "that no plan can avoid."
 )
+SHARED_GAP_NOTE = "The bound lets each battery of a home use all of its PV and inverter, so the gap is overstated."
 
 Solver = Callable[[Problem], Solution]
 
@@ -70,8 +71,9 @@ def fit_to_hardware(problem: Problem, first: Solution, solve: Solver, wanted_gap
     """Turn the solution of the `relaxed` problem into one that the batteries can follow."""
     solution = first
     wanted_kwh = first.schedule.energy_kwh.cycling
-    limits = _limits(problem)
-    if any((limit.total(limit.used_kwh(wanted_kwh)) > limit.kwh + TOLERANCE_KWH).any() for limit in limits):
+    limits = problem.shared_limits()
+    is_divided = any(limit.excess_kwh(wanted_kwh).max() > TOLERANCE_KWH for limit in limits)
+    if is_divided:
         solution = solve(relaxed(_with_divided_limits(problem, wanted_kwh)))
     schedule = solution.schedule
 
@@ -93,24 +95,22 @@ def fit_to_hardware(problem: Problem, first: Solution, solve: Solver, wanted_gap
         lower_bound_eur=min(first.lower_bound_eur, cost_eur),
         note=first.note or solution.note,
     )
-    if has_loss and result.gap > wanted_gap:
-        return replace(result, note=f"{result.note} {LOSSY_GAP_NOTE}".strip())
-    return result
+    if result.gap <= wanted_gap:
+        return result
+    notes = [result.note]
+    if has_loss:
+        notes.append(LOSSY_GAP_NOTE)
+    if is_divided:
+        notes.append(SHARED_GAP_NOTE)
+    return replace(result, note=" ".join(notes).strip())
 
 
 # Shared limits
 
 
-def _limits(problem: Problem) -> list[SharedLimit]:
-    batteries = problem.stores.cycling.devices
-    if problem.sites is None or not has_shared_limits(batteries):
-        return []
-    return shared_limits(batteries, problem.sites.pv_kwh[batteries.home], problem.step_hours)
-
-
 def _with_divided_limits(problem: Problem, wanted_kwh: Floats) -> Problem:
     """Give each battery a part of every shared limit: by what it wants, and of what is left over by its capacity."""
-    limits = _limits(problem)
+    limits = problem.shared_limits()
     if not limits:
         return problem
     batteries = problem.stores.cycling

@@ -11,6 +11,7 @@ import numpy as np
 
 from optimization.arrays import Flags, Floats, cut, sum_matrix
 from optimization.devices import ByRole
+from optimization.shared_limits import homes_with_shared_limits
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -25,6 +26,7 @@ def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
     has_ban = sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)
     has_devices_limit = np.isfinite(sites.devices_limit_kwh).any((1, 2))
     is_tight = reaches_limit.any(1) | sites.is_charged | has_ban | has_devices_limit
+    is_tight[homes_with_shared_limits(groups.cycling.devices)] = True
     if meters := sites.community_meters():
         is_tight[meters.homes] = True
     return is_tight

@@ -41,6 +41,7 @@ _RANGES = {
     "given_kwh": (0.0, 1e6, "kWh, as a positive number"),
     "import_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
     "export_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
+    "devices_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
 }
 
 # Prices that never reach the first number are in EUR/kWh. A median below the second suggests ct/kWh.

@@ -160,6 +160,16 @@ def test_two_batteries_share_the_sum_of_their_inverters_with_one_roof(strategy, 
     assert Run(strategy, day, solver=solver).deliver().energy_kwh[:, 0].sum() == pytest.approx(-4, abs=0.02)
 
 
+@pytest.mark.parametrize("solver", ["fast", "general"])
+def test_a_shared_limit_leaves_the_bound_true_and_a_wide_gap_is_explained(solver):
+    problem = problem_of(Day.of(two_batteries(0, grid_charging=False), [10, 900], pv=[1, 0]))
+    solution = solve(problem, solver, Stop())
+    assert replay(problem, solution.schedule).breach_kwh < 1e-6
+    assert solution.cost_eur == pytest.approx(-0.9 * 0.95**2, abs=0.005)
+    assert solution.lower_bound_eur <= -0.9 * 0.95**2 + 1e-6
+    assert (solution.gap > 0.01) == ("overstated" in solution.note) == (solver == "fast")
+
+
 def test_a_ban_leaves_the_homes_other_battery_free():
     day = Day.of(two_batteries(0, grid_charging=[False, True]), [10, 900], pv=[1, 0])
     assert Run("stochastic", day).deliver().energy_kwh[:, 0] == pytest.approx([1, 5], abs=0.02)

@@ -127,7 +127,9 @@ class BatteryOffers:
         discharge_efficiency = self._batteries.discharge_efficiency[:, None]
         least, most = stores.reach()
         discharge_blocks = fill_in_order(fill_kwh * discharge_efficiency, -least)
-        charge_blocks = fill_in_order((self._width_kwh - fill_kwh) / charge_efficiency, most)
+        room_kwh = self._width_kwh - fill_kwh
+        room_kwh[:, -1] += stores.running_loss_kwh  # Getting full also takes what this step loses.
+        charge_blocks = fill_in_order(room_kwh / charge_efficiency, most)
         discharge_prices = (value + self._wear / 2) / discharge_efficiency
         charge_prices = (value - self._wear / 2) * charge_efficiency
         return Offers(

@@ -20,7 +20,7 @@ from optimization.errors import InfeasibleError, OutOfTimeError
 from optimization.problem import MarketScenarios, Problem, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
 from optimization.solvers.general.sites import CURTAILMENT, CurtailmentModel, MeterModel, build_meters
-from optimization.solvers.general.stores import Lanes, build_lanes
+from optimization.solvers.general.stores import Lanes, build_lanes, shared_limit_constraints
 from optimization.solvers.tight import tight_homes, with_finite_limits
 
 SEGMENTS = 12
@@ -115,6 +115,8 @@ def build_recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
         meters = build_meters(with_finite_limits(sites, problem.stores), tight, parts)
         cost_eur = cp.sum(meters.fees_eur, axis=1) + meters.peaks_eur
         constraints += meters.constraints
+    if "cycling" in parts:
+        constraints += shared_limit_constraints(problem, parts["cycling"])
     for part in parts.values():
         by_scenario = sum_matrix(part.scenario, scenarios)
         flexible_kwh = flexible_kwh + by_scenario @ part.energy_kwh

@@ -45,6 +45,8 @@ class Lanes:
     """Returns the solved energies, in the shape that a `Schedule` has them."""
     one_way: Callable[[bool], list[cp.Constraint]] = lambda everywhere: []
     """After a solve, returns constraints against charging and discharging at once: where it happened, or everywhere."""
+    store: Ints | None = None
+    """[lane]: the row of its first store. None for curtailment."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,29 @@ def build_lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -
         constraints=constraints,
         read=lambda: net_energy()[group],
         one_way=one_way,
+        store=first.repeat(lanes_per_store),
     )
+
+
+def shared_limit_constraints(problem: Problem, batteries: Lanes) -> list[cp.Constraint]:
+    """Σ ±energy <= limit, over the members of each of `shared_limits` in a home that has several.
+
+    Such a home is tight, so each of its batteries has lanes of its own.
+    """
+    scenarios, steps = problem.shape
+    assert batteries.store is not None
+    constraints = []
+    for limit in problem.shared_limits():
+        is_shared = np.bincount(limit.home)[limit.home] > 1
+        homes, first = np.unique(limit.home[is_shared], return_index=True)
+        if not len(homes):
+            continue
+        lanes = np.flatnonzero(np.isin(batteries.store, limit.rows[is_shared]))
+        row = np.searchsorted(homes, batteries.home[lanes]) * scenarios + batteries.scenario[lanes]
+        total = sum_matrix(row, len(homes) * scenarios) @ batteries.energy_kwh[lanes]
+        most = np.broadcast_to(limit.kwh[is_shared][first], (len(homes), scenarios, steps)).reshape(-1, steps)
+        constraints.append((total if limit.is_on_charging else -total) <= most.astype(float))
+    return constraints
 
 
 def one_direction(up: cp.Expression, down: cp.Expression, both: Flags, everywhere: bool) -> list[cp.Constraint]:
