@@ -27,6 +27,8 @@ nav:
       - desk.md
       - connect-devices.md
       - home-assistant.md
+      - ocpp.md
+      - calibrate.md
       - gateways.md
       - operations.md
       - size-a-battery.md

@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.optimize import lsq_linear, nnls
 
-from optimization.arrays import Flags, Floats
+from optimization.arrays import Floats
 
 HORIZON_HOURS = 6.0
 LONGEST_HORIZON_HOURS = 25.0
@@ -33,8 +34,9 @@ LARGEST_RELATIVE_ERROR = 0.03
 """The standard error, as a share, up to which `rise` and `fall` count as identified."""
 LARGEST_LOSS_ERROR_KW = 0.015
 """The same for the running loss. It is half of a typical one."""
-OUTLIER_DEVIATIONS = 8
-"""A pair whose error is this many times the median one holds a glitch, and is left out of the fit."""
+GLITCH_SHARE = 0.1
+GLITCH_WINDOW = 9
+"""A level is a glitch if it is further than that share of the capacity from what this many neighbours imply."""
 
 SAME_SCALE = 0.03
 """A capacity that would change by less than this share is kept."""
@@ -66,7 +68,7 @@ class BatteryRecord:
     step_hours: float
     level_kwh: Floats
     level_hours: Floats
-    """When each level was measured, since the first step's start, in rising order."""
+    """When each level was measured, since the first step's start, in rising order. None is past the last step."""
 
 
 @dataclass(frozen=True)
@@ -103,9 +105,6 @@ class _Pairs:
     def errors_kwh(self, coefficients: Floats) -> Floats:
         return self.inputs @ coefficients - self.change_kwh
 
-    def only(self, kept: Flags) -> "_Pairs":
-        return _Pairs(self.inputs[kept], self.change_kwh[kept], self.span_hours[kept], self.covered)
-
 
 def calibrate(record: BatteryRecord, stated: BatteryProperties, *, keep_capacity: bool = False) -> Calibration:
     """Fit the properties of a battery whose levels were recorded against the `stated` capacity."""
@@ -122,7 +121,11 @@ def calibrate(record: BatteryRecord, stated: BatteryProperties, *, keep_capacity
         return Calibration(None, remark, hours)
 
     resolution_kwh = LEVEL_RESOLUTION * stated.capacity_kwh
-    pairs = _without_outliers(all_pairs, resolution_kwh)
+    record = _without_glitches(record, _fit(all_pairs), stated.capacity_kwh)
+    pairs = _pairs(record)
+    too_loose = Calibration(None, "Its levels follow its energy too loosely for so short a record.", hours)
+    if pairs.covered[0] < LEAST_HOURS:
+        return too_loose
     remarks = []
     fixed_loss_kw = None
     coefficients = _fit(pairs)
@@ -134,7 +137,7 @@ def calibrate(record: BatteryRecord, stated: BatteryProperties, *, keep_capacity
         errors = _standard_errors(pairs, coefficients, resolution_kwh, free=2)
     rise, fall, _ = coefficients
     if (errors[:2] >= LARGEST_RELATIVE_ERROR * coefficients[:2]).any():
-        return Calibration(None, "Its levels follow its energy too loosely for so short a record.", hours)
+        return too_loose
     scale = 1 / sqrt(rise * fall)
     if not PLAUSIBLE_SCALE[0] <= scale <= PLAUSIBLE_SCALE[1] or rise / fall < LOWEST_ROUND_TRIP:
         remark = (
@@ -159,6 +162,8 @@ def calibrate(record: BatteryRecord, stated: BatteryProperties, *, keep_capacity
     fitted = BatteryProperties(capacity_kwh, min(rise * scale, 1.0), min(1 / (fall * scale), 1.0), drain * scale)
     if fixed_loss_kw is not None:
         fitted = replace(fitted, running_loss_kw=fixed_loss_kw)
+    if max(fitted.charge_efficiency, fitted.discharge_efficiency) > 0.999:
+        remarks.append("An efficiency is at its bound of 1. Check that its energy is metered on the grid side.")
     return Calibration(
         fitted=fitted,
         remark=" ".join(filter(None, remarks)),
@@ -169,23 +174,28 @@ def calibrate(record: BatteryRecord, stated: BatteryProperties, *, keep_capacity
     )
 
 
-def _pairs(record: BatteryRecord) -> _Pairs:
-    """Pair each level with the first that is a horizon later. Within a step, the power is taken to be constant."""
-    step_hours = record.step_hours
+def _by_step(record: BatteryRecord) -> Floats:
+    """Return [4, step]: the three inputs of `_Pairs`, and 1 where the energy is missing."""
     energy_kwh = np.nan_to_num(record.energy_kwh)
-    edges_hours = step_hours * np.arange(len(energy_kwh) + 1)
-    is_inside = (record.level_hours >= 0) & (record.level_hours <= edges_hours[-1])
-    hours = record.level_hours[is_inside]
-    level_kwh = record.level_kwh[is_inside]
+    running_hours = record.step_hours * (np.abs(energy_kwh) > METER_NOISE_KW * record.step_hours)
+    return np.array([np.maximum(energy_kwh, 0), np.minimum(energy_kwh, 0), -running_hours, np.isnan(record.energy_kwh)])
 
-    by_step = (
-        np.maximum(energy_kwh, 0),
-        np.minimum(energy_kwh, 0),
-        -step_hours * (np.abs(energy_kwh) > METER_NOISE_KW * step_hours),
-        np.isnan(record.energy_kwh),
-    )
-    # [level, 4]: the three inputs and the number of missing steps, summed up to each level.
-    sums = np.column_stack([np.interp(hours, edges_hours, np.r_[0, np.cumsum(values)]) for values in by_step])
+
+def _sums(record: BatteryRecord) -> Floats:
+    """Return [level, 4]: the values of `_by_step`, summed up to each level. Within a step the power is constant."""
+    edges_hours = record.step_hours * np.arange(len(record.energy_kwh) + 1)
+    sums = [np.interp(record.level_hours, edges_hours, np.r_[0, np.cumsum(values)]) for values in _by_step(record)]
+    return np.column_stack(sums)
+
+
+def _pairs(record: BatteryRecord) -> _Pairs:
+    """Pair each level with the first that is a horizon later."""
+    step_hours = record.step_hours
+    hours = record.level_hours
+    level_kwh = record.level_kwh
+    by_step = _by_step(record)
+    edge_count = len(record.energy_kwh) + 1
+    sums = _sums(record)
     last = np.searchsorted(hours, hours + HORIZON_HOURS - step_hours / 2)
     first = np.flatnonzero(last < len(hours))
     last = last[first]
@@ -194,8 +204,8 @@ def _pairs(record: BatteryRecord) -> _Pairs:
     last = last[is_usable]
 
     nearest_edge = np.round(hours / step_hours).astype(int)
-    opened = np.bincount(nearest_edge[first], minlength=len(edges_hours))
-    closed = np.bincount(nearest_edge[last], minlength=len(edges_hours))
+    opened = np.bincount(nearest_edge[first], minlength=edge_count)
+    closed = np.bincount(nearest_edge[last], minlength=edge_count)
     is_covered = np.cumsum(opened - closed)[:-1] > 0
     return _Pairs(
         inputs=sums[last, :3] - sums[first, :3],
@@ -205,14 +215,12 @@ def _pairs(record: BatteryRecord) -> _Pairs:
     )
 
 
-def _without_outliers(pairs: _Pairs, resolution_kwh: float) -> _Pairs:
-    kept = pairs
-    for _ in range(3):  # The first fit is itself pulled by the outliers.
-        errors_kwh = np.abs(pairs.errors_kwh(_fit(kept)))
-        # Pairs at rest have no error, and must not set the standard for the others.
-        typical_kwh = np.median(errors_kwh[pairs.inputs[:, :2].any(axis=1)])
-        kept = pairs.only(errors_kwh <= OUTLIER_DEVIATIONS * max(typical_kwh, resolution_kwh))
-    return kept
+def _without_glitches(record: BatteryRecord, coefficients: Floats, capacity_kwh: float) -> BatteryRecord:
+    """Leave out the levels that jump away and come back. A jump that lasts is energy lost or found, and stays in."""
+    unexplained_kwh = record.level_kwh - _sums(record)[:, :3] @ coefficients
+    usual_kwh = median_filter(unexplained_kwh, GLITCH_WINDOW, mode="mirror")
+    is_sound = np.abs(unexplained_kwh - usual_kwh) <= GLITCH_SHARE * capacity_kwh
+    return replace(record, level_kwh=record.level_kwh[is_sound], level_hours=record.level_hours[is_sound])
 
 
 def _fit(pairs: _Pairs, fixed_loss_kw: float | None = None, *, within_bounds: bool = False) -> Floats:

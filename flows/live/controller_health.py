@@ -56,7 +56,7 @@ def controller_findings(workspace: OpenedWorkspace, now: pd.Timestamp) -> Iterat
 
     activity = "watching" if health.watch_only else "steering"
     yield "controller", not health.warnings, " ".join([f"{activity} at {when}.", *health.warnings])
-    subject = "gateways" if workspace.settings.extensions.gateways else "broker"
+    subject = "gateways" if settings.ocpp or workspace.settings.extensions.gateways else "broker"
     yield subject, not health.broker_fault, health.broker_fault or "connected"
     faults = [f"{fault}: {list_ids(ids)}" for fault, ids in health.faults.items() if ids]
     yield "devices", not faults, "; ".join(faults) or "all report and obey"

@@ -1,1 +1,1 @@
-"""Gateways connect the controller to meters and devices. `protocol` defines them, and `mqtt` is the built-in one."""
+"""Gateways connect the controller to meters and devices. `protocol` defines them; `mqtt` and `ocpp` are built in."""

@@ -75,7 +75,7 @@ def test_one_power_cannot_show_the_running_loss_and_a_repeated_peak_is_not_the_c
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda r: replace(r, energy_kwh=r.energy_kwh[:12]), "needs 24"),
+        (lambda r: replace(r, level_kwh=r.level_kwh[:12], level_hours=r.level_hours[:12]), "needs 24"),
         (lambda r: replace(r, level_kwh=r.level_kwh[:0], level_hours=r.level_hours[:0]), "has 0 hours"),
         (lambda r: replace(r, energy_kwh=np.maximum(r.energy_kwh, 0)), "discharged only 0.0 kWh"),
         (lambda r: replace(r, energy_kwh=-r.energy_kwh), "charging is positive"),

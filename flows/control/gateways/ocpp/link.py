@@ -31,10 +31,12 @@ from storage.chargers.connectors import RateUnit
 
 HEARTBEAT_S = 300
 """The answer to each heartbeat sets the charger's clock."""
-ANSWER_S = 10
+ANSWER_S = 20
 """How long a charger may take to answer."""
 FIRST_MESSAGE_S = 2
 """A charger that has just connected gets this long to speak first, since it may be about to boot."""
+SETUP_ATTEMPTS = 3
+"""A charger that misses a call of its configuration is configured again, up to this often."""
 WRONG_CLOCK_S = 60
 """A clock that is further off is named."""
 
@@ -99,12 +101,15 @@ class ChargerLink(ChargePoint):
         """Set whenever there may be something to send."""
         self._charger = charger
         self._context = context
+        self._setups_left = SETUP_ATTEMPTS
         self._needs_setup = True
+        self._has_timed_out = False
         self._unit: RateUnit = "A"
         self._stack_level = 1
         self._sent: dict[int, PowerSetpoint] = {}
 
     def set_up_again(self) -> None:
+        self._setups_left = SETUP_ATTEMPTS
         self._needs_setup = True
         self.has_work.set()
 
@@ -247,16 +252,20 @@ class ChargerLink(ChargePoint):
 
     async def _set_up(self) -> None:
         self._needs_setup = False
+        self._has_timed_out = False
+        self._setups_left -= 1
         self._sent.clear()
         await self._read_abilities()
         await self._send_setpoints()
         await self._send_fallbacks()
+        await self._send_setpoints()  # A slow charger must not miss an interval.
         for measurands in _MEASURAND_LISTS:
             if await self._is_accepted(call.ChangeConfiguration("MeterValuesSampledData", ",".join(measurands))):
                 break
         await self._ask(call.ChangeConfiguration("MeterValueSampleInterval", str(self._context.meter_seconds)))
         for number in list(self._charger.outlets):
             await self._ask(call.TriggerMessage(MessageTrigger.status_notification, number))
+        self._needs_setup |= self._has_timed_out and self._setups_left > 0
 
     async def _read_abilities(self) -> None:
         answer = await self._ask(call.GetConfiguration([_UNIT_KEY, _STACK_KEY]))
@@ -312,7 +321,10 @@ class ChargerLink(ChargePoint):
         self.awaits_answer = True
         try:
             return await self.call(request)
-        except (TimeoutError, OCPPError, TypeError, RecursionError):
+        except TimeoutError:
+            self._has_timed_out = True
+            return None
+        except (OCPPError, TypeError, RecursionError):
             return None
         finally:
             self.awaits_answer = False

@@ -38,6 +38,8 @@ LOGINS_PER_SECOND = 0.2
 MOST_LOGIN_BUDGETS = 100_000
 SPARE_HANDSHAKES = 256
 """Beyond one for each charger, this many connections may be waiting to log in. A further one closes the oldest."""
+LOGIN_S = 30
+"""How long a handshake may take. After a restart, all chargers queue for theirs at once."""
 CLOSE_S = 2
 
 WRONG_PASSWORD = "was refused for a wrong password"
@@ -90,6 +92,7 @@ class ChargerServer:
         self._context = context
         self._drop = drop
         self._watch_only = watch_only
+        self._hashing = asyncio.Lock()
         self._login_limits: dict[tuple[str, str], RateLimit] = {}
         self._message_limits: dict[str, RateLimit] = {}
         self._handshakes: dict[ServerConnection, None] = {}
@@ -125,6 +128,7 @@ class ChargerServer:
             compression=None,
             max_size=LARGEST_MESSAGE_BYTES,
             max_queue=4,
+            open_timeout=LOGIN_S,
             close_timeout=CLOSE_S,
             server_header=None,
             logger=logger,
@@ -148,8 +152,10 @@ class ChargerServer:
             self._drop(DropReason.FLOOD)
             return connection.respond(HTTPStatus.TOO_MANY_REQUESTS, "Too many attempts.\n")
         password = _password(request, charger.id)
-        passwords = self.passwords
-        is_right = password is not None and await asyncio.to_thread(passwords.accepts, charger.id, password)
+        # One at a time, so that a rush of logins leaves room for the chargers that are in.
+        async with self._hashing:
+            passwords = self.passwords
+            is_right = password is not None and await asyncio.to_thread(passwords.accepts, charger.id, password)
         if is_right and self.passwords.hashes.get(charger.id) == passwords.hashes[charger.id]:
             return None
         if charger.link is None:
