@@ -14,7 +14,6 @@ from flows.day.strategy import StrategyChoice, resolve_strategy
 from flows.day.terms import fleet_on
 from optimization.strategies.shards.partition import problem_gb, why_whole
 from storage.errors import InputError
-from storage.markets import markets_of
 from storage.workspace import OpenedWorkspace
 
 BYTES_PER_HOME_STEP = 180
@@ -80,4 +79,4 @@ def _size_of_solve(workspace: OpenedWorkspace, day: date, choice: StrategyChoice
     whole_gb = problem_gb(fleet, scenarios, steps)
     if not choice.strategy.in_shards:
         return whole_gb, "its method takes all homes at once"
-    return whole_gb, why_whole(fleet, options, on_tariff=not markets_of(settings).main.takes_orders)
+    return whole_gb, why_whole(fleet, options, on_tariff=settings.tariff is not None)

@@ -224,6 +224,8 @@ def retail_contracts(workspace: OpenedWorkspace) -> Retail:
     day_ahead = Tariff(timezone, 0.0, import_follows_market=True, export_follows_market=True)
     contracts[""] = day_ahead if settings.tariff is None else tariff_from(settings.tariff, timezone)
     names = workspace.portfolio.homes.retail
+    if unknown := set(names.unique()) - contracts.keys():  # A past day's portfolio, under today's settings.
+        raise InputError(f"flexbid.toml has no [retail.{min(unknown)}], which a home had on this day. Add that table.")
     in_use = {name: contracts[name] for name in sorted(names.unique())}
     return Retail.of(in_use, most_common=names.mode().iloc[0])
 

@@ -28,6 +28,8 @@ class Procurement(ABC):
 
     takes_bids: ClassVar[bool]
     """Whether the portfolio bids for a position. If it does, what it meters beyond that is imbalance."""
+    has_one_meter: ClassVar[bool] = False
+    """Whether all homes are billed on the sum of their flows."""
     intraday_cost_eur_per_mwh: float
     """The cost of trading in any auction other than the day-ahead one."""
 
@@ -205,6 +207,7 @@ class Tariff(Procurement):
     """A supplier's import and export rates: flat, by time of use, or on top of the day-ahead price."""
 
     takes_bids: ClassVar[bool] = False
+    has_one_meter: ClassVar[bool] = True
     intraday_cost_eur_per_mwh = 0.0
 
     timezone: str
@@ -297,6 +300,8 @@ class Retail(Tariff):
     The fields of `Tariff` hold the most common contract. Plans price the portfolio's flow at its export rate, and
     count what a home's own rates differ from that among the home's fees.
     """
+
+    has_one_meter: ClassVar[bool] = False
 
     contracts: Mapping[str, Tariff] = field(default_factory=dict)
     """Those in use, by the name that homes refer to."""

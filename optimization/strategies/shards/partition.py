@@ -38,6 +38,9 @@ def why_whole(fleet: Fleet, options: Options, *, on_tariff: bool) -> str:
         return "a network joins the homes"
     if on_tariff:
         return "a tariff has one meter for all homes"
+    membership = fleet.homes.membership
+    if membership is not None and (membership.community == membership.community[0]).all():
+        return "all homes are in one community"
     if options.risk_weight > 0:
         return "risk_weight weighs the whole portfolio's worst outcomes"
     if options.report_vss:
@@ -93,7 +96,7 @@ def partition_day(situation: Situation, kind: str, count: int | None = None) -> 
     shards = shard_count(fleet, options, scenarios, steps)
     if shards == 1:
         return replace(unsharded, scenario_count=scenarios)
-    if reason := why_whole(fleet, options, on_tariff=not situation.terms.trade.takes_bids):
+    if reason := why_whole(fleet, options, on_tariff=situation.terms.trade.has_one_meter):
         note = f"The day was solved whole, in about {problem_gb(fleet, scenarios, steps):.2g} GB, since {reason}."
         return replace(unsharded, scenario_count=scenarios, notes=(note,))
     return ShardedDay(situation, Split.of(fleet, shards), narrow_outlook, scenarios)

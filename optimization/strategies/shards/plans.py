@@ -94,7 +94,7 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
     """
     whole = combined_policy(stages, lambda stage: strategy.policy(fleet, terms.since(stage.step), options, stage.plan))
     shards = shard_count(fleet, options, DELIVERY_SCENARIOS, len(terms.starts))
-    if shards == 1 or not strategy.in_shards or why_whole(fleet, options, on_tariff=not terms.trade.takes_bids):
+    if shards == 1 or not strategy.in_shards or why_whole(fleet, options, on_tariff=terms.trade.has_one_meter):
         return whole
     if not all(_can_split(stage.plan) for stage in stages):
         return whole

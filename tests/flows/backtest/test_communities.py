@@ -11,7 +11,7 @@ from flows.inputs.forecast import load_outlook
 from flows.runtime.context import RunContext
 from tests.flows.commands import flexbid
 from tests.flows.live.sites import BATTERIES, DAY, EVE, NEXT, SETTINGS, Site, hours
-from tests.flows.workspaces import backfill, table
+from tests.flows.workspaces import backfill, configure, make, table
 
 COMMUNITY = """
 [retail.fixed]
@@ -167,3 +167,26 @@ def test_steering_the_example_s_batteries_beats_leaving_them_idle(tmp_path):
     assert steered.total_eur < idle.total_eur
     assert table(tmp_path, "decisions", strategy="stochastic").gap.item() <= 0.01
     assert table(tmp_path, "evaluations").filled_readings.sum() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trading", ["true", "false"])
+def test_communities_in_shards_cost_what_they_do_in_one_piece(tmp_path, trading):
+    variant = '[strategies.sharded]\nbase = "stochastic"\nshard_gb = 0.00004\n'
+    make(tmp_path, DAY, homes=7, later=2)
+    configure(tmp_path, f'{COMMUNITY}[communities.d]\nkey = "static"\nimport_fee_eur_per_kwh = 0.05\n{variant}')
+    Site(tmp_path).edit("[market]\n", f"[market]\ntrading = {trading}\nimport_fee_eur_per_kwh = 0.12\n")
+    path = tmp_path / "portfolio/homes.csv"
+    members = {"community": list("cdcd") + ["", "c", ""], "community_share": [0, 0.5, 0, 0.5, 0, 0, 0]}
+    pd.read_csv(path).assign(retail="fixed", **members).to_csv(path, index=False)
+
+    (whole,) = backfill(tmp_path, DAY)
+    (sharded,) = backfill(tmp_path, DAY, strategy="sharded")
+
+    decisions = table(tmp_path, "decisions").set_index("strategy")
+    assert decisions.shards["sharded"] > 1
+    assert decisions.lower_bound_eur.max() <= decisions.expected_cost_eur.min() + 1e-4
+    assert decisions.gap["stochastic"] <= 0.01
+    assert sharded.total_eur == pytest.approx(whole.total_eur, abs=0.5)
+    shared = table(tmp_path, "sharing", strategy="sharded")
+    assert shared.received_kwh.sum() == pytest.approx(shared.given_kwh.sum())
