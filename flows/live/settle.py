@@ -27,6 +27,7 @@ from flows.live.basis import (
     INHERITED,
     MONEY_ONLY,
     OPENING,
+    OWN_RULE,
     Opening,
     contents_of,
     count_input_rows,
@@ -86,13 +87,14 @@ def settle_open_days(context: RunContext) -> list[DayOutcome]:
     """
     workspace = context.open_workspace()
     with workspace.lock("live"):
-        live_days = workspace.lake.days("decisions", "live")
+        live_days = sorted(
+            {*workspace.lake.days("decisions", "live"), *workspace.lake.days(DECISION_REVISIONS, "live")}
+        )
         if not live_days:
             return []
         today = calendar.local_day(workspace.settings.site, context.now) if context.now else live_days[-1] + _ONE_DAY
-        first = min(live_days[:1] + workspace.lake.days(DECISION_REVISIONS, "live")[:1])
         backlog = Backlog.load(workspace.lake)
-        backlog.take_in_changes(workspace, first, today, context.now)
+        backlog.take_in_changes(workspace, live_days[0], today, context.now)
         return list(_SettlementPass(context, workspace, backlog, live_days, today).run())
 
 
@@ -142,7 +144,7 @@ class _SettlementPass:
     workspace: OpenedWorkspace
     backlog: Backlog
     live_days: list[date]
-    """The days with a row in `decisions` when the pass began."""
+    """The days with a row in `decisions`, or a copy of one, when the pass began."""
     today: date
     visited: set[date] = field(default_factory=set)
     rehearsed: dict[date, bool] = field(default_factory=dict)
@@ -270,6 +272,8 @@ def _settle_if_due(
             changed = _changed_since_earlier_release(workspace, ledger, day, basis, opening, context.now)
             if not changed:
                 return _adopt(ledger, day, replace(basis, contents=contents), opening)
+        if basis.own_rule is None:  # An earlier release settled it, and that is not redone only for the own rule.
+            changed.discard(OWN_RULE)
         if not changed:
             return _DayCheck()
     return _settle(context, workspace, ledger, day, changed, previous.total_eur.item() if len(previous) else None)

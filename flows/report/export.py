@@ -16,8 +16,8 @@ RESULT_COLUMNS = {
     "bids": "start,end,price_eur_per_mwh,volume_kwh",
     "blocks": "group,block,limit_eur_per_mwh,start,end,volume_kwh",
     "intraday_bids": "start,end,price_eur_per_mwh,volume_kwh,auction",
-    "bid_revisions": "start,end,price_eur_per_mwh,volume_kwh,revision,made_at,cause,rehearsal,fallback,version",
-    "bid_exports": "revision,exported_at,format",
+    "bid_revisions": "start,end,price_eur_per_mwh,volume_kwh,revision,made_at,late,cause,rehearsal,fallback,version",
+    "bid_exports": "revision,exported_at,format,auction,before_gate,rehearsal",
     "positions": "start,auction,volume_kwh,price_eur_per_mwh,cost_eur,position_kwh,confirmed",
     "plans": "start,reason",
     "setpoints": "start,device_id,energy_kwh,level_kwh",
@@ -31,6 +31,11 @@ RESULT_COLUMNS = {
     "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
     "sharing": "start,home_id,received_kwh,given_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
+}
+RESULT_COLUMNS |= {
+    "own_rule_flows": RESULT_COLUMNS["home_flows"],
+    "own_rule_costs": RESULT_COLUMNS["home_costs"],
+    "own_rule_sharing": RESULT_COLUMNS["sharing"],
 }
 TABLES_WITHOUT_STRATEGY = ("forecasts", "controls")
 

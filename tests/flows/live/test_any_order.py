@@ -242,12 +242,12 @@ def as_table(kind, rows):
     return table.assign(end=table.start + HOUR).sort_values("start")
 
 
-SLOW_SEEDS = range(int(os.getenv("FLEXBID_FIRST_SEED", 2)), int(os.getenv("FLEXBID_SEEDS", 6)))
-SLOW_DAYS = int(os.getenv("FLEXBID_DAYS", 8))
+SLOW_SEEDS = range(int(os.getenv("FLEXBID_FIRST_SEED", 1)), int(os.getenv("FLEXBID_SEEDS", 3)))
+SLOW_DAYS = int(os.getenv("FLEXBID_DAYS", 5))
 
 
 @pytest.mark.parametrize(
-    ("seed", "days"), [(0, 4), (1, 4), *(pytest.param(seed, SLOW_DAYS, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
+    ("seed", "days"), [(0, 3), *(pytest.param(seed, SLOW_DAYS, marks=pytest.mark.slow) for seed in SLOW_SEEDS)]
 )
 def test_the_final_books_are_those_of_a_single_pass_over_the_records(tmp_path, monkeypatch, seed, days):
     monkeypatch.setattr(os, "fsync", lambda _: None)

@@ -104,7 +104,7 @@ def test_recorded_energy_is_settled_in_place_of_the_simulated(tmp_path):
     assert table(tmp_path, "deliveries", device_id=battery.device_id).energy_kwh.tolist() == [0.01] * 24
 
 
-def test_corrected_readings_settle_their_day_again_and_no_other(tmp_path):
+def test_corrected_readings_settle_their_day_again_and_the_next_from_its_new_levels(tmp_path):
     bid(make(tmp_path))
     bid(tmp_path, NEXT)
     later = NEXT + timedelta(1)
@@ -112,7 +112,8 @@ def test_corrected_readings_settle_their_day_again_and_no_other(tmp_path):
     rows = pd.read_parquet(tmp_path / "inbox/meters")
     drop(tmp_path, "meters", "z-corrected", rows[rows.start == at(DAY, "23:00")].assign(load_kwh=3.0))
     after = settle_open_days(live(tmp_path, later, "11:00"))
-    assert ([outcome.day for outcome in before], [outcome.day for outcome in after]) == ([DAY, NEXT], [DAY])
+    assert ([outcome.day for outcome in before], [outcome.day for outcome in after]) == ([DAY, NEXT], [DAY, NEXT])
+    assert "an earlier day changed what it opens with" in after[1].notes[0]
     assert after[0].total_eur > before[0].total_eur
 
 

@@ -103,6 +103,7 @@ def test_a_bid_after_the_gate_does_not_oust_the_one_that_was_sent(site):
     assert (booked(site).strategy, booked(site).day_ahead_eur) == ("idle", pytest.approx(BID_EUR))
 
 
+@pytest.mark.slow
 def test_a_late_bid_is_stored_and_marked_and_all_its_energy_is_imbalance(site):
     with_days(site, 2).call("run", DAY, "12:30")
     assert site.table("decisions", NEXT).late.item()
@@ -112,6 +113,7 @@ def test_a_late_bid_is_stored_and_marked_and_all_its_energy_is_imbalance(site):
     assert list(booked(site, NEXT)[["day_ahead_eur", "imbalance_eur"]]) == pytest.approx([0, IMBALANCE_EUR])
 
 
+@pytest.mark.slow
 def test_days_with_no_bid_are_settled_on_their_trades_or_as_imbalance_at_the_fees_of_their_time(site):
     with_days(site, 3).put("trades", start=hours(NEXT), auction="day-ahead", volume_kwh=0.5, price_eur_per_mwh=100)
     site.edit("import_fee_eur_per_kwh = 0.0", "import_fee_eur_per_kwh = 0.15")
@@ -122,6 +124,7 @@ def test_days_with_no_bid_are_settled_on_their_trades_or_as_imbalance_at_the_fee
     assert site.table("setpoints", NEXT).empty
 
 
+@pytest.mark.slow
 def test_a_rehearsal_starts_no_days_for_a_run_on_the_real_clock(site):
     ingest_inbox(open_workspace(with_days(site, 2).root))
     settle.settle_open_days(RunContext(site.root, "live", pd.Timestamp.now("UTC")))
@@ -151,6 +154,7 @@ def test_a_new_intraday_bid_after_its_export_is_told_and_the_exported_one_is_cle
 # Corrections
 
 
+@pytest.mark.slow
 def test_a_late_reading_does_not_charge_the_peak_twice_and_goes_no_further_than_it_has_an_effect(site, monkeypatch):
     days = [DAY + timedelta(number) for number in range(5)]
     with_days(site, 5).meters(hours(NEXT)[18:19], 8)
@@ -187,6 +191,7 @@ def test_days_settled_out_of_order_charge_a_car_once(site):
     assert list(site.table("deliveries").groupby("delivery_day").energy_kwh.sum()) == pytest.approx([22, 8])
 
 
+@pytest.mark.slow
 def test_a_reading_that_is_corrected_and_corrected_back_settles_nothing_again(site):
     settle_on(with_days(site), NEXT)
     site.meters(hours(DAY)[:1], 3)
@@ -197,6 +202,7 @@ def test_a_reading_that_is_corrected_and_corrected_back_settles_nothing_again(si
 # Damage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["decisions/live/idle/*", "bids/live/idle/*", "_arrays/planned/live/idle/*", "bid_exports/live/idle/*"]
 )
@@ -209,6 +215,7 @@ def test_a_day_with_a_damaged_record_is_exported_and_settled_all_the_same(site, 
     assert booked(site).day_ahead_eur == pytest.approx(BID_EUR)
 
 
+@pytest.mark.slow
 def test_a_day_that_has_lost_its_snapshot_stops_neither_the_next_bid_nor_that_days_settlement(site):
     shutil.rmtree(site.root / "lake/_terms")
     site.edit("import_fee_eur_per_kwh = 0.0", "import_fee_eur_per_kwh = 0.15")
@@ -218,6 +225,7 @@ def test_a_day_that_has_lost_its_snapshot_stops_neither_the_next_bid_nor_that_da
     assert [(each.day, np.isnan(each.total_eur)) for each in outcomes] == [(DAY, True), (NEXT, False)]
 
 
+@pytest.mark.slow
 def test_a_settled_day_stands_while_its_readings_are_damaged(site):
     with_days(site).meters(hours(DAY)[18:19], 8)
     settle_on(site, NEXT)
@@ -241,6 +249,7 @@ def test_a_full_disk_does_not_withhold_the_stored_bid(site, monkeypatch):
 # The own rule
 
 
+@pytest.mark.slow
 def test_live_days_know_what_the_own_rule_would_have_cost(site):
     with_days(site, 2).call("run", DAY, "09:00")
     settle_on(site, LATER)

@@ -137,8 +137,10 @@ class Play:
             )
         assert all(len(rows) == 1 for rows in evaluations.values())
         books = {key: rows.filter(regex="_eur$|version").iloc[0].to_dict() for key, rows in evaluations.items()}
+        # A new input, or a day that is settled for the first time, may reach the days after it and none before.
+        causes = self.touched | {day for day, _ in books.keys() - self.books.keys()}
         for key, before in self.books.items():
-            assert books[key] == before or key[0] in self.touched, (key, self.log)
+            assert books[key] == before or any(day <= key[0] for day in causes), (key, self.log)
 
         kept = {key: rows[["revision", "start", "volume_kwh"]].to_numpy().tolist() for key, rows in revisions.items()}
         for key, before in self.revisions.items():
