@@ -34,6 +34,8 @@ nav:
       - size-a-battery.md
       - scale.md
       - upgrade.md
+      - repair.md
+      - erase.md
       - add-a-device.md
       - add-a-strategy.md
   - Reference:

@@ -17,6 +17,7 @@ from optimization.strategies.scheduled import BidDay
 from storage.device_kinds import DeviceKind
 from storage.errors import InputError
 from storage.known import Known
+from storage.lake.damage import take_damage_notices
 from storage.plugins import Plugins
 from storage.workspace import OpenedWorkspace, open_workspace
 
@@ -220,3 +221,5 @@ class Workspace:
             if is_input_error(error) and not isinstance(error, InputError):
                 raise InputError(str(error)) from None
             raise
+        finally:
+            LoggingRunner().notify(*take_damage_notices(self.path))

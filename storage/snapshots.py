@@ -6,13 +6,19 @@ named by a digest of its content. That name is called `terms` in the `decisions`
 
 import hashlib
 import json
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from storage.erased import ROLE_OF_COLUMN, ErasedIds
+from storage.errors import InputError
 from storage.lake.commit import atomic_delete, atomic_write, mark_format
 from storage.lake.damage import damaged_file_error, decoding, note_damage, set_aside
 from storage.lake.layout import SCRATCH, TERMS
+from storage.readers import read_table
 from storage.settings import Settings
 from storage.workspace import OpenedWorkspace, read_portfolio
 
@@ -21,6 +27,7 @@ OPERATIONAL_TABLES = ("operations", "services", "files", "control")
 _TABLES_WITH_DEFAULTS = ("site", "market")
 """These are copied with their defaults filled in, so that a release with other defaults leaves old days as they are."""
 _SETTINGS_FILE = "settings.json"
+_DIGEST_FILE = "digest.txt"
 _PORTFOLIO_SUFFIXES = (".csv", ".xlsx", ".parquet")
 
 
@@ -85,7 +92,48 @@ def repair_config_snapshot(workspace: OpenedWorkspace, name: str) -> bool:
     return False
 
 
+def snapshot_without(folder: Path, erased: ErasedIds) -> dict[str, bytes | None]:
+    """Return the changes that take the erased homes out of a snapshot: by file, its new content or None to remove it.
+
+    The snapshot keeps its name, by which days refer to it, and states its new digest in a file.
+    """
+    stored = _stored_files(folder)
+    files = _without_erased(folder, stored, erased)
+    if files == stored:
+        return {}
+    changes: dict[str, bytes | None] = dict.fromkeys(stored.keys() - files.keys())
+    changes |= {name: content for name, content in files.items() if content != stored.get(name)}
+    if is_intact(folder):
+        changes[_DIGEST_FILE] = _digest(files).encode()
+    return changes
+
+
+def _without_erased(source: Path, files: dict[str, bytes], erased: ErasedIds) -> dict[str, bytes]:
+    """Rewrite as Parquet each of the portfolio's tables that lists an erased home or device."""
+    kept = dict(files)
+    for name in files.keys() - {_SETTINGS_FILE} if erased else ():
+        try:
+            table = read_table(source / name).drop(columns="line")
+        except InputError:
+            if any(map(erased.has_any, re.split(r"[,;\t\r\n\"]", files[name].decode(errors="replace")))):
+                del kept[name]
+            continue
+        # A row with a home is that home's, whoever had its device or its metering point before.
+        columns = ["home_id"] if "home_id" in table else table.columns.intersection(list(ROLE_OF_COLUMN))
+        is_erased = np.zeros(len(table), bool)
+        for column in columns:
+            is_erased |= erased.mask(ROLE_OF_COLUMN[column], table[column])
+        if not is_erased.any():
+            continue
+        del kept[name]
+        if not is_erased.all() or Path(name).stem.lower() == "homes":
+            kept[Path(name).with_suffix(".parquet").as_posix()] = table[~is_erased].to_parquet(index=False)
+    return kept
+
+
 def _expected_digest(folder: Path) -> str:
+    with suppress(OSError, ValueError):
+        return (folder / _DIGEST_FILE).read_text()
     return folder.name
 
 
@@ -99,7 +147,7 @@ def _write_files(lake_root: Path, folder: Path, files: dict[str, bytes]) -> None
 def _stored_files(folder: Path) -> dict[str, bytes]:
     """Return those of a snapshot's files that can be read."""
     files = {}
-    for path in (*_portfolio_tables(folder), folder / _SETTINGS_FILE):
+    for path in (*portfolio_tables(folder), folder / _SETTINGS_FILE):
         with suppress(OSError):
             files[path.relative_to(folder).as_posix()] = path.read_bytes()
     return files
@@ -108,7 +156,8 @@ def _stored_files(folder: Path) -> dict[str, bytes]:
 def _snapshot_files(workspace: OpenedWorkspace) -> dict[str, bytes]:
     """Return a snapshot's files in the order of writing. The settings come last, so a folder that has them is whole."""
     source = workspace.lake.root / TERMS / workspace.terms if workspace.terms else workspace.root
-    files = {f"portfolio/{path.name}": path.read_bytes() for path in _portfolio_tables(source)}
+    files = {f"portfolio/{path.name}": path.read_bytes() for path in portfolio_tables(source)}
+    files = _without_erased(source, files, workspace.erased)
 
     stated = workspace.settings.model_dump(mode="json", exclude_unset=True, exclude=set(OPERATIONAL_TABLES))
     stated |= workspace.settings.model_dump(mode="json", include=set(_TABLES_WITH_DEFAULTS))
@@ -116,7 +165,7 @@ def _snapshot_files(workspace: OpenedWorkspace) -> dict[str, bytes]:
     return files
 
 
-def _portfolio_tables(root: Path) -> list[Path]:
+def portfolio_tables(root: Path) -> list[Path]:
     paths = sorted((root / "portfolio").glob("[!.~]*"))  # Hidden files and a spreadsheet's lock files are left out.
     return [path for path in paths if path.is_file() and path.suffix.lower() in _PORTFOLIO_SUFFIXES]
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from storage.device_kinds import BUILT_IN_KINDS, DeviceKind
+from storage.erased import HOME, ErasedIds
 from storage.errors import InputError
 from storage.lake import Lake
 from storage.lake.commit import recover
@@ -17,6 +18,7 @@ from storage.portfolio import Portfolio
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
 from storage.settings.loading import load_settings
+from storage.text import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,9 @@ class OpenedWorkspace:
     terms: str = ""
     """The name of the config snapshot that the settings and the portfolio come from, if they are not today's."""
     plugins: Plugins = NO_PLUGINS
+    erased: ErasedIds = field(default_factory=ErasedIds)
+    erased_but_listed: tuple[str, ...] = ()
+    """The erased homes that the portfolio's files still have. `portfolio` does not."""
 
     def lock(self, scope: str = "workspace", wait_seconds: float = WAIT_SECONDS) -> AbstractContextManager[None]:
         """Keep other commands of the same scope out, waiting for one that is under way.
@@ -63,7 +68,15 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
     with suppress(OSError):  # A user who may only read the lake can still do so.
         recover(root / "lake")
     portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
-    return OpenedWorkspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins)
+    erased = ErasedIds.load(root / "lake")
+    is_erased = erased.mask(HOME, portfolio.homes.home_id) if erased else None
+    if is_erased is None or not is_erased.any():
+        return OpenedWorkspace(root, settings, portfolio, Lake(root / "lake"), plugins=plugins, erased=erased)
+    listed = portfolio.homes.home_id
+    note = f"portfolio/ still lists {counted(is_erased.sum(), 'erased home')}, which flexbid leaves out."
+    portfolio = replace(portfolio.only(listed[~is_erased]), assumptions=(*portfolio.assumptions, note))
+    left_out = tuple(listed[is_erased])
+    return OpenedWorkspace(root, settings, portfolio, Lake(root / "lake"), "", plugins, erased, left_out)
 
 
 def read_portfolio(folder: Path, root: Path, settings: Settings, plugins: Plugins) -> Portfolio:

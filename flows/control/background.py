@@ -28,6 +28,7 @@ from flows.runtime.errors import describe
 from flows.runtime.executor import kill_workers, process_pool, thread_pool
 from storage.errors import WorkspaceBusyError
 from storage.known.setpoints import driver
+from storage.lake.damage import take_damage_notices
 from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
 
@@ -58,7 +59,7 @@ def ingest_and_plan(context: RunContext, strategy: str | None) -> list[Notice]:
                 plan_again(context, ledger.strategy, seconds=SOLVING_SECONDS)
             elif ledger.has_bid(day):
                 cleared_day(workspace, context, day, ledger.strategy, SOLVING_SECONDS)
-    return notices
+    return notices + take_damage_notices(workspace.root)
 
 
 class BackgroundJobs:
@@ -89,6 +90,7 @@ class BackgroundJobs:
         self._ingest_notices: list[Notice] = []
         self._load_notices: list[Notice] = []
         self._write_notices: list[Notice] = []
+        self._damage_notices: list[Notice] = []
 
     def store(self, records: Records, make_checkpoint: Callable[[], dict[str, Any]] | None) -> None:
         """Write records and a checkpoint. A checkpoint without records is skipped while the disk is still busy."""
@@ -143,8 +145,9 @@ class BackgroundJobs:
 
     def notices(self) -> list[Notice]:
         """Return what went wrong in the last refresh, reload and write."""
+        self._damage_notices = take_damage_notices(self.workspace.root) or self._damage_notices
         notices = self._refresh_notices + self._ingest_notices + self._load_notices + self._write_notices
-        return list(dict.fromkeys(notices))
+        return list(dict.fromkeys(notices + self._damage_notices))
 
     def close(self) -> list[Notice]:
         """Store the last rows. A plan under way is given up."""
@@ -215,6 +218,7 @@ class BackgroundJobs:
             except Exception as error:
                 notices.append(Notice.warning("reload_failed", f"It goes on with the day as it was. {describe(error)}"))
             self._load_notices = notices
+            self._damage_notices = take_damage_notices(self.workspace.root)
 
     def _load(self, day: date, now: pd.Timestamp, earlier: RealTimeDay | None = None) -> RealTimeDay:
         loaded = load_realtime_day(self.workspace, day, now, self._strategy, earlier=earlier)

@@ -40,11 +40,9 @@ def ingest_urgent_files(workspace: OpenedWorkspace) -> list[Notice]:
     with workspace.lock("ingest", LOCK_SECONDS):
         for kind in URGENT_KINDS:
             try:
-                set_aside = ingest_inbox(workspace, set_aside=True, only=kind).set_aside
+                notices += ingest_inbox(workspace, set_aside=True, only=kind).losses
             except Exception as error:
                 notices.append(Notice.warning("ingest_failed", f"The inbox was not read. {describe(error)}"))
-            else:
-                notices += [Notice.warning("file_set_aside", f"A file was set aside. {text}") for text in set_aside]
     return notices
 
 

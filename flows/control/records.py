@@ -17,6 +17,7 @@ from optimization.arrays import Flags, Floats
 from storage.errors import InputError, WorkspaceBusyError
 from storage.ingest import ingest_table
 from storage.lake.commit import atomic_write
+from storage.lake.damage import decoding
 from storage.lake.layout import SCRATCH
 from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
@@ -165,7 +166,9 @@ def ingest_spool(workspace: OpenedWorkspace, wait_seconds: float) -> list[Notice
         with workspace.lock("ingest", wait_seconds):
             for path in paths:
                 try:
-                    _store(workspace, path.stem.split("-", 1)[1], pd.read_parquet(path))
+                    with decoding(path):
+                        rows = pd.read_parquet(path)
+                    _store(workspace, path.stem.split("-", 1)[1], rows)
                     path.unlink()
                 except InputError as error:
                     refused = path.rename(path.with_suffix(".refused"))

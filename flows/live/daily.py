@@ -13,9 +13,11 @@ from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
 from flows.live.schedule import trading_auctions
 from flows.report import artifacts
 from flows.report.formatting import sentences
+from flows.runtime.errors import describe
 from flows.runtime.runner import FlowOutcome, Runner
 from storage.calendar import local_day
 from storage.errors import InputError
+from storage.lake.compaction import compact
 
 
 def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> FlowOutcome:
@@ -43,6 +45,7 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
         runner.publish(
             "Publish the checks", artifacts.daily_checks, live.context, live.day, live.warnings, after=checked
         )
+        _compact_old_days(live)
 
     noun = live.markets.main.bid_noun
     fallbacks = [
@@ -130,6 +133,13 @@ def check_trade(
     gate_day = local_day(live.workspace.settings.site, live.markets[auction].gate_closure(tomorrow))
     closes_on_delivery_day = gate_day == tomorrow
     return tomorrow - timedelta(1) if closes_on_delivery_day else tomorrow
+
+
+def _compact_old_days(live: LiveRun) -> None:
+    try:
+        compact(live.workspace.lake.root, live.today)
+    except OSError as error:
+        live.warn("not_compacted", f"Old days were not compacted. {describe(error)}")
 
 
 def _strategies_on(live: LiveRun, day: date, asked_for: str | None) -> list[str]:

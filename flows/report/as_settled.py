@@ -45,7 +45,10 @@ def workspace_as_settled(workspace: OpenedWorkspace, mode: str, strategy: str, d
 def mean_home_count(workspace: OpenedWorkspace, mode: str, strategy: str, days: Sequence[date]) -> float:
     """Return the mean number of homes that were settled on these days."""
     batches = workspace.lake.batches("home_costs", days[0], days[-1], mode, strategy, ["delivery_day"])
-    return sum(int(rows["delivery_day"].isin(days).sum()) for rows in batches) / len(days)
+    listed = sum(int(rows["delivery_day"].isin(days).sum()) for rows in batches)
+    evaluations = workspace.lake.read("evaluations", days[0], days[-1], mode, strategy)
+    evaluations = evaluations.reindex(columns=["delivery_day", "erased_homes"])
+    return float(listed + evaluations.erased_homes[evaluations.delivery_day.isin(days)].sum()) / len(days)
 
 
 def _from_snapshot(workspace: OpenedWorkspace, snapshot: str | None) -> OpenedWorkspace | None:

@@ -42,7 +42,7 @@ class BadRows:
 
     def removed_from(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the table without the bad rows. Raise the first error if that would spare nobody's readings."""
-        if not self.lines:
+        if not self.lines or table.empty:
             return table
         is_bad = np.zeros(len(table), bool)
         whole = [owner for owner, lines in self.lines.items() if lines is None]

@@ -10,10 +10,11 @@ import pandas as pd
 from storage import readers
 from storage.errors import InputError, RowError
 from storage.ingest import plausibility
-from storage.ingest.bad_rows import BadRows
+from storage.ingest.bad_rows import BadRows, without_rows
 from storage.ingest.metering_points import PointMap, PointReadings, sum_points
 from storage.ingest.shaping import finalize_rows, normalize_table, with_auction_choices
 from storage.input_kinds import InputKind
+from storage.inputs.store import empty_frame
 from storage.notices import Notice
 from storage.readers import ReadOptions
 from storage.tables import OWNER_COLUMNS, refuse_rows
@@ -106,6 +107,9 @@ def check_reading(
     """Check what a reader made of a file. Units and directions are questioned too, unless the options state them."""
     workspace = point_map.workspace
     table = bad_rows.removed_from(_with_unguarded_ids(reading.table, point_map))
+    table = without_rows(table, point_map.erased_rows(table))
+    if table.empty:
+        return _no_rows(kind)
     reading = replace(reading, table=table)
     notices = list(reading.notices)
     mapping_notices: list[Notice] = []
@@ -117,7 +121,9 @@ def check_reading(
     if kind.name == "meters":
         if "metering_point" in table:
             table, mapping_notices = point_map.to_homes(source, reading, options)
-            table = bad_rows.removed_from(table)
+            table = bad_rows.removed_from(without_rows(table, point_map.erased_rows(table)))
+            if table.empty:
+                return _no_rows(kind)
             notices += mapping_notices
         notices += plausibility.check_direction(source, table, reading.origins, options.timezone or "UTC")
         has_pv_point = "direction" in table and (table.direction == "pv").any()
@@ -129,10 +135,14 @@ def check_reading(
     if kind.name == "allocations" and "metering_point" in table:
         table, mapping_notices = point_map.to_homes(source, reading, options)
         notices += mapping_notices
-        table = _allocations_by_home(source, table)
+        table = _allocations_by_home(source, without_rows(table, point_map.erased_rows(table)))
 
     checked = check_table(workspace, kind, table, source, doubt_price_unit=kind.name == "prices" and not options.unit)
     return CheckedRows(checked.rows, notices + checked.notices, point_readings, is_partial=bool(mapping_notices))
+
+
+def _no_rows(kind: InputKind) -> CheckedRows:
+    return CheckedRows(empty_frame(kind)[[*kind.ids, *kind.times]], [Notice.info("left_out", "Left out: erased homes")])
 
 
 def _with_unguarded_ids(table: pd.DataFrame, point_map: PointMap) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from storage.input_kinds import LONGEST_ROW_DAYS, InputKind
 from storage.inputs.index import INDEX_FILE, Change, FileSummary, InputIndex, stored_index
 from storage.inputs.instants import DAY
-from storage.inputs.store import InputStore, period_of_file
+from storage.inputs.store import InputStore, period_of_file, read_partition
 from storage.lake.commit import InputTransaction
 
 
@@ -55,6 +55,13 @@ class IndexWriter:
         self.files[name] = self.files.get(name, FileSummary(0))._replace(has_lost_rows=True)
         if period := period_of_file(name):
             self._touch(period[0] // DAY, period[1] // DAY, known_by=0)
+
+    def accept_losses(self) -> None:
+        """Take the partitions that have lost rows for whole, so that their days are settled on what is left."""
+        for name in self._before.incomplete_files:
+            self.add_loss(name)
+            path = self._store.folder / name
+            self.files[name] = summarize(self._store.kind, read_partition(path), path.stat().st_size)
 
     def save(self, transaction: InputTransaction) -> None:
         changes = dict(self._before.changes)

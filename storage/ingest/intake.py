@@ -177,14 +177,15 @@ class _IngestBatch:
         source = source_name(self.workspace, path)
         log = self._log(kind)
         options = self._options(kind, path, given_options)
+        hide = self.workspace.erased.hide
         was_named = given_options is not None
         has_own_options = given_options is not None and bool(given_options.model_dump(exclude_defaults=True))
         try:
             with _explaining_os_errors(source):
                 points_digest = self.point_map.digest if kind.name in ("meters", "allocations") else ""
-                options_json = options.model_dump_json(exclude_defaults=True)
-                record = log.record_if_new(source, path, options_json, has_own_options, points_digest)
-                read_again = was_named and (self.report.dry_run or log.used_another_map(source, points_digest))
+                options_json = hide(options.model_dump_json(exclude_defaults=True))
+                record = log.record_if_new(hide(source), path, options_json, has_own_options, points_digest)
+                read_again = was_named and (self.report.dry_run or log.used_another_map(hide(source), points_digest))
                 if record is None and not read_again:
                     self.report.unchanged += 1
                     return
@@ -213,7 +214,7 @@ class _IngestBatch:
         self.add_rows(kind, checked, source, received_at_ns, by_hand=was_named)
         if allocations is not None:
             self.add_rows(KINDS["allocations"], allocations, source, received_at_ns, by_hand=was_named)
-        log.remember(source, record, points_digest if checked.used_map else "", checked.is_partial)
+        log.remember(hide(source), record, points_digest if checked.used_map else "", checked.is_partial)
         self._changed_kinds.add(kind.name)
 
     def _read_and_check(
@@ -254,7 +255,8 @@ class _IngestBatch:
         self, kind: InputKind, checked: CheckedRows, source: str, received_at_ns: int, by_hand: bool = False
     ) -> None:
         log = self._log(kind)
-        added, revised = self._writer(kind).add(checked.rows, source, log.revision + 1, received_at_ns // 1000)
+        stored_source = self.workspace.erased.hide(source)
+        added, revised = self._writer(kind).add(checked.rows, stored_source, log.revision + 1, received_at_ns // 1000)
         self.point_readings.update(checked.point_readings)
         if revised and kind.name == "trades" and (checked.rows.trade_id == "").any():
             text = f"{source} replaces earlier fills of the same products. To add to them, give each fill a trade_id."

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from storage import readers
+from storage.erased import HOME
 from storage.errors import DamagedFileError, InputError, RowError
 from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, METERING
 from storage.inputs.instants import DAY, FOREVER, Instants, instants
@@ -25,7 +26,7 @@ from storage.lake.damage import note_damage
 from storage.notices import Notice
 from storage.portfolio.points import POINTS_FILE, load_points, point_key
 from storage.readers import ReadOptions
-from storage.tables import refuse_rows
+from storage.tables import OWNER_COLUMNS, isin_ids, refuse_rows
 from storage.text import listed
 from storage.workspace import OpenedWorkspace
 
@@ -49,7 +50,8 @@ class PointMap:
 
         `key` is the point's id as `point_key` normalizes it.
         """
-        points = load_points(self.workspace.root / "portfolio", self.workspace.portfolio.homes.home_id)
+        home_ids = pd.Series([*self.workspace.portfolio.homes.home_id, *self.workspace.erased_but_listed])
+        points = load_points(self.workspace.root / "portfolio", home_ids)
         zone = self.workspace.settings.site.timezone
 
         def local_midnights(days: pd.Series) -> Instants:
@@ -64,7 +66,23 @@ class PointMap:
         return hashlib.sha256(rows.to_csv(index=False).encode()).hexdigest()[:16]
 
     def __contains__(self, text: object) -> bool:
-        return text in self._portfolio_ids or point_key(str(text)) in self._point_keys
+        return self._is_current(str(text)) or self.workspace.erased.has_any(str(text))
+
+    def erased_rows(self, table: pd.DataFrame) -> NDArray:
+        """Return which rows are an erased household's. A device or a point that has gone to another home is not."""
+        erased = self.workspace.erased
+        is_erased = np.zeros(len(table), bool)
+        for name in table.columns.intersection(OWNER_COLUMNS) if erased else ():
+            ids = table[name].dropna().unique()
+            if name == "home_id":
+                gone = [each for each in ids if erased.has(HOME, str(each))]
+            else:
+                gone = [each for each in ids if erased.has_any(str(each)) and not self._is_current(str(each))]
+            is_erased |= isin_ids(table[name], gone)
+        return is_erased
+
+    def _is_current(self, text: str) -> bool:
+        return text in self._portfolio_ids or point_key(text) in self._point_keys
 
     def to_homes(
         self, source: str, reading: "readers.Reading", options: ReadOptions

@@ -50,6 +50,8 @@ class RevisionWriter:
 
         A restriction with no `available_at` whose period is not over at the instant `received_at` is known from then.
         """
+        if rows.empty:
+            return 0, 0
         kind = self.store.kind
         table = _to_arrow(rows, source, revision)
         is_added = np.zeros(len(rows), bool)

@@ -42,3 +42,10 @@ def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
         for field in schema
     ]
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def check_parquet(path: Path) -> None:
+    """Read a file in bounded memory, and raise a DamagedFileError if that fails."""
+    with decoding(path), path.open("rb") as file:
+        for _ in pq.ParquetFile(file, page_checksum_verification=True).iter_batches(use_threads=False):
+            pass

@@ -96,7 +96,7 @@ class Lake:
         frames = [frame] if isinstance(frame, pd.DataFrame) else frame
         parts = (_to_arrow(part, labels) for part in frames)
         first_part = next(parts)
-        path = self._slice_path(table, day, mode, strategy)
+        path = self.slice_path(table, day, mode, strategy)
         mark_format(self.root)
         self._widen_schema(table, first_part.schema)
         with self._open_for_writing(path) as file, writer_for(file, first_part.schema) as writer:
@@ -174,7 +174,7 @@ class Lake:
 
     def delete(self, table: str, *, day: date, mode: str, strategy: str | None = None) -> None:
         """Remove the slice that `write` would replace, if it is there."""
-        self._delete_file(self._slice_path(table, day, mode, strategy))
+        self._delete_file(self.slice_path(table, day, mode, strategy))
 
     def files(self, table: str, day: date, mode: str) -> list[Path]:
         """Return the files that hold one day's slices, of all strategies."""
@@ -183,7 +183,7 @@ class Lake:
     def write_arrays(self, name: Sequence[object], arrays: Mapping[str, Any]) -> None:
         """Store working state under a name of several parts. Arrays of Python objects are refused."""
         mark_format(self.root)
-        with self._open_for_writing(self._arrays_path(name)) as file:
+        with self._open_for_writing(self.arrays_path(name)) as file:
             large.save_npz(file, arrays)
 
     def read_arrays(
@@ -193,7 +193,7 @@ class Lake:
 
         Arrays whose labels begin with one of `without` are not read. Those of `by_rows` stay on disk if they are large.
         """
-        path = self._arrays_path(name)
+        path = self.arrays_path(name)
 
         def load() -> dict[str, np.ndarray]:
             with decoding(path), path.open("rb") as file:
@@ -221,7 +221,7 @@ class Lake:
         return large.allocate(self.root / SCRATCH, shape, dtype)
 
     def delete_arrays(self, name: Sequence[object]) -> None:
-        self._delete_file(self._arrays_path(name))
+        self._delete_file(self.arrays_path(name))
 
     def repair_columns(self, table: str) -> None:
         """Write a table's file of columns again from its slices, and keep a damaged one aside."""
@@ -252,7 +252,8 @@ class Lake:
         """Return whether a file may be in an archive by the time it is changed, or must first be set aside."""
         return "live" in path.relative_to(self.root).parts or was_damaged(path)
 
-    def _arrays_path(self, name: Sequence[object]) -> Path:
+    def arrays_path(self, name: Sequence[object]) -> Path:
+        """Return the file that holds some arrays, unless they are archived."""
         *folders, stem = (path_part(str(part)) for part in name)
         return self.root.joinpath(ARRAYS, *folders, f"{stem}.npz")
 
@@ -266,7 +267,8 @@ class Lake:
         folder = self._table_folder(table) / mode
         return folder if strategy is None else folder / path_part(strategy)
 
-    def _slice_path(self, table: str, day: date, mode: str, strategy: str | None) -> Path:
+    def slice_path(self, table: str, day: date, mode: str, strategy: str | None) -> Path:
+        """Return the file that holds a slice, unless it is archived."""
         return self._slice_folder(table, mode, strategy) / f"{day:%Y-%m-%d}.parquet"
 
     def _slices(

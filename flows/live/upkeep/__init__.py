@@ -1,0 +1,1 @@
+"""Looking after the lake: `flexbid verify` and `flexbid erase`."""
