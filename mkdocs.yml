@@ -23,6 +23,7 @@ nav:
   - How to:
       - go-live.md
       - pay-customers.md
+      - run-a-community.md
       - onboarding.md
       - desk.md
       - connect-devices.md
@@ -44,6 +45,7 @@ nav:
       - python.md
       - homes.md
       - tariffs.md
+      - sharing.md
       - inputs.md
       - files.md
       - services.md
