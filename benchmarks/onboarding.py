@@ -2,10 +2,10 @@
 
     python benchmarks/onboarding.py WORKSPACE FIRST LAST [--cpu-minutes 5]
 
-WORKSPACE has clean readings, as load_kwh and pv_kwh, and one battery at most in each home. It is not changed. In a copy,
-the readings become the import and export that the meters would have shown under self-consumption, and every battery
-gets an installed_on. Both are backfilled a week at a time. The script fails unless each saving on the reconstructed
-history is within 25 % of that on the clean one.
+WORKSPACE has clean readings, as load_kwh and pv_kwh, and one battery at most in each home. It is not changed. In a
+copy, the readings become the import and export that the meters would have shown under self-consumption, and every
+battery gets an installed_on. Both are backfilled a week at a time. The script fails unless each saving on the
+reconstructed history is within 25 % of that on the clean one.
 """
 
 import argparse

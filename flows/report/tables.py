@@ -108,7 +108,7 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
     """Return the caveats about these strategies and days, whatever the source of the data."""
     evaluations = comparison.evaluations
     days = len(comparison.days)
-    has_rivals = len(comparison.strategies) > 1
+    has_rivals = len(comparison.daily_eur.columns) > 1
     found = []
 
     is_shadow = evaluations.reindex(columns=["shadow"])["shadow"].isin([True])
@@ -160,7 +160,7 @@ def _own_rule_caveats(comparison: Comparison) -> list[str]:
 
 def own_forecast_caveats(decisions: pd.DataFrame, comparison: Comparison) -> list[str]:
     """Name the strategies that bid on the user's own forecasts in place of the built-in ones."""
-    rows = decisions.reindex(columns=["delivery_day", "strategy", "own_forecasts"]).fillna({"own_forecasts": ""})
+    rows = decisions.reindex(columns=["delivery_day", "strategy", "own_forecasts"]).dropna()
     rows = rows[rows["delivery_day"].isin(comparison.days) & rows["strategy"].isin(comparison.strategies)]
     return [
         f"On {count(group['delivery_day'].nunique(), 'day')}, {', '.join(group['strategy'].unique())} bid on your own "
