@@ -83,7 +83,8 @@ class BackgroundJobs:
         self._seen_files: FileVersions | None = watched_files(workspace.root)
         """None calls for a reload whatever the files are."""
         self._watched_s = -inf
-        self._announcement_s = inf
+        self._announcement_s = -inf
+        """When a stored limit or outage next becomes known. The first reload finds that out."""
         self._tomorrow: RealTimeDay | None = None
         self._unwritten: Records = []
         self._refresh_notices: list[Notice] = []

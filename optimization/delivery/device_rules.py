@@ -4,6 +4,7 @@ import numpy as np
 
 from optimization.arrays import Floats, Ints, as_series, fill_in_order
 from optimization.delivery.merit_order import FIRM, Offers
+from optimization.delivery.short_stays import short_stay_limits
 from optimization.devices import ByRole
 from optimization.full_heating import level_to_be_on_time_kwh
 from optimization.shared_limits import SharedLimit, has_shared_limits, shared_limits
@@ -45,18 +46,23 @@ def _with_firm_charge(stores: Stores, offers: Offers, deficit_kwh: Floats, prior
     return Offers(offers.home, offers.least_kwh, np.column_stack([required, other_blocks]), prices)
 
 
-def within_shared_limits(stores: ByRole[Stores], offers: ByRole[Offers], sites: Sites, hours: float) -> ByRole[Offers]:
-    """Cut the offers to the limits that a home's batteries share, and to what its chargers' minimum powers allow."""
+def within_shared_limits(
+    stores: ByRole[Stores], offers: ByRole[Offers], sites: Sites, step: int, hours: float
+) -> ByRole[Offers]:
+    """Cut the offers to the limits that a home's batteries share, and to what its chargers can take at each moment."""
     batteries = stores.cycling.devices
     battery_offers = offers.cycling
     if has_shared_limits(batteries):
         for limit in shared_limits(batteries, sites.pv_kwh[batteries.home], hours):
             battery_offers = _within_limit(battery_offers, limit)
     session_offers = offers.sessions
-    if stores.sessions.devices.min_charge_kw.any():
+    if len(stores.sessions):
         from_batteries = -np.bincount(batteries.home, battery_offers.least_kwh, len(sites))
         free_kwh = (sites.flow_limits_kwh()[1] - sites.net_kwh)[:, 0, 0] + from_batteries
-        for limit in _charger_limits(stores.sessions, session_offers, free_kwh, hours):
+        limits = short_stay_limits(stores.sessions, step, free_kwh, hours)
+        if stores.sessions.devices.min_charge_kw.any():
+            limits += _charger_limits(stores.sessions, session_offers, free_kwh, hours)
+        for limit in limits:
             session_offers = _within_limit(session_offers, limit)
     return offers._replace(cycling=battery_offers, sessions=session_offers)
 

@@ -109,7 +109,7 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
     balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
     store_offers = _with_owner_overrides(observation, response.stores)
     store_offers = with_required_charging(observation.stores, store_offers, hours)
-    store_offers = within_shared_limits(observation.stores, store_offers, observation.sites, hours)
+    store_offers = within_shared_limits(observation.stores, store_offers, observation.sites, observation.step, hours)
     offers = [*store_offers, response.curtailment]
     batteries = observation.stores.cycling
     sites = response.sites or observation.sites

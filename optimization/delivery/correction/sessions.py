@@ -66,6 +66,12 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     headroom = np.clip(below_peak, 0, parameters.headroom_kwh[evs.home])[:, later]
     headroom = headroom * (parameters.headroom_kwh[evs.home][:, later] >= _slowest_kwh(sessions, terms.step_hours))
     purchases = charge_efficiency * most_charging * np.minimum(headroom / np.maximum(home_charging, 1e-12), 1)
+    # In the step of its deadline an EV cannot use the headroom of the time after it.
+    whole_step_kwh = evs.charge_kw[:, None] * terms.step_hours * (connected_share > 0)
+    home_whole_step_kwh = group_sums(evs.home, whole_step_kwh, len(peak_kwh))[evs.home]
+    fitting_share = np.clip(parameters.headroom_kwh[evs.home][:, later] / np.maximum(home_whole_step_kwh, 1e-12), 0, 1)
+    in_last_step = np.minimum(purchases, charge_efficiency * most_charging * fitting_share)
+    purchases = np.where(connected_share < 1, in_last_step, purchases)
     # A sale counts only where the EV could also buy as much, so that no sale relies on power that is not there.
     most_discharging = evs.discharge_kw[:, None] * terms.step_hours * connected_share
     sales = np.minimum(most_discharging / discharge_efficiency, purchases)

@@ -179,6 +179,7 @@ def test_a_limit_that_another_command_stored_holds_from_its_start(start, chargin
     ingest_inbox(open_workspace(limit(charging, "07:02").root))
     (charging.root / "inbox/limits/l.csv").unlink()
     assert [home.step("car", 1) for _ in range(4)] == [11, 11, 11, 3.2]
+    assert not home.jobs.reload_if_changed(home.clock_s + 30, home.controller.tracker.day)
 
 
 def test_a_changed_portfolio_holds_at_the_next_tick_and_a_faulty_one_holds_up_no_limit(start, charging):

@@ -68,11 +68,12 @@ async def main(folder: Path, broker_port: int) -> None:
     hass = core.HomeAssistant(str(folder))
     hass.config.skip_pip = True
     loader.async_setup(hass)
-    config = json.loads((folder / "configuration.json").read_text())
+    config = json.loads((folder / "configuration.yaml").read_text())  # The test writes JSON, which is YAML too.
     hass.config_entries = config_entries.ConfigEntries(hass, config)
     assert await bootstrap.async_load_base_functionality(hass)
     hass.config.components.update({"http", "file_upload"})
     home = MockHome(hass, folder)
+    home.update_sensors()
 
     assert await async_setup_component(hass, "mqtt", config)
     if not hass.config_entries.async_entries("mqtt"):
@@ -89,6 +90,7 @@ async def main(folder: Path, broker_port: int) -> None:
             subentries_data=None,
         )
         await hass.config_entries.async_add(entry)
+    assert hass.config_entries.async_loaded_entries("mqtt")
     assert await async_setup_component(hass, "automation", config)
     await hass.async_start()
     states = [state.state for state in hass.states.async_all("automation")]

@@ -69,7 +69,7 @@ class Installation:
             {"id": name, "alias": name, "use_blueprint": {"path": f"flexbid/{name}.yaml", "input": inputs}}
             for name, inputs in AUTOMATIONS.items()
         ]
-        self.write("configuration.json", automation=automations)
+        self.write("configuration.yaml", automation=automations)
         self.write("inverter.json", forced_w=None, failures=0)
         self.set_world(house_w=2000)
 
