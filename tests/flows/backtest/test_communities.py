@@ -177,7 +177,7 @@ def test_communities_in_shards_cost_what_they_do_in_one_piece(tmp_path, trading)
     configure(tmp_path, f'{COMMUNITY}[communities.d]\nkey = "static"\nimport_fee_eur_per_kwh = 0.05\n{variant}')
     Site(tmp_path).edit("[market]\n", f"[market]\ntrading = {trading}\nimport_fee_eur_per_kwh = 0.12\n")
     path = tmp_path / "portfolio/homes.csv"
-    members = {"community": list("cdcd") + ["", "c", ""], "community_share": [0, 0.5, 0, 0.5, 0, 0, 0]}
+    members = {"community": ["c", "d", "c", "d", "", "c", ""], "community_share": [0, 0.5, 0, 0.5, 0, 0, 0]}
     pd.read_csv(path).assign(retail="fixed", **members).to_csv(path, index=False)
 
     (whole,) = backfill(tmp_path, DAY)
