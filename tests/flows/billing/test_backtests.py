@@ -73,6 +73,7 @@ def test_another_contract_needs_no_replay_but_other_fees_make_the_results_stale(
     assert "deterministic are stale" in flexbid("-w", site.root, "statements", "2025-03", status=2).err
 
 
+@pytest.mark.slow
 def test_a_backfill_without_the_own_rule_has_no_statements_but_can_be_reconciled(site):
     backfill(site, "idle")
     refusal = flexbid("-w", site.root, "statements", "2025-03", "--strategy", "idle", status=2).err

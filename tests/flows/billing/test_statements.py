@@ -52,6 +52,7 @@ def test_a_home_with_no_contract_pays_the_day_ahead_price_and_vat_is_on_the_reta
     assert rows.margin_eur.tolist() == [0, 2.00]
 
 
+@pytest.mark.slow
 def test_each_day_is_billed_on_the_contract_that_it_was_bid_with(tmp_path, caplog):
     night = '[[retail.night.periods]]\nhours = ["00:00-01:00"]\nimport_eur_per_kwh = 0.02\n'
     books = Books.make(tmp_path, f"{FIXED}[retail.night]\nimport_eur_per_kwh = 0.1\ndynamic = true\n{night}")
@@ -90,6 +91,7 @@ def test_late_data_leaves_a_closed_month_as_it_was_and_is_billed_once_in_the_nex
     assert books.statements("2025-05").correction_eur.tolist() == [0, -0.30]
 
 
+@pytest.mark.slow
 def test_two_open_months_do_not_both_bill_a_correction(books):
     books.statements(close=True)
     books.settle(MARCH_31, STEERED, OWN_RULE, aging_eur=[0.3, 0])  # 0.20 more wear, and 0.10 less to share.
@@ -98,6 +100,7 @@ def test_two_open_months_do_not_both_bill_a_correction(books):
     assert [books.statements(month).correction_eur["a"] for month in ("2025-04", "2025-05")] == [-0.10, 0]
 
 
+@pytest.mark.slow
 def test_a_day_that_is_withdrawn_from_a_closed_month_is_not_refunded(books, caplog):
     books.statements(close=True)
     books.rest(APRIL_1, APRIL_1)
@@ -159,6 +162,7 @@ def test_any_id_stays_text_and_a_page_shows_no_other_home(tmp_path):
     assert not any(text in page for text in ["../up", "=1+1", "Flat", *others.bill_eur.map("{:.2f}".format)])
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_used_again_keeps_no_page_of_an_earlier_month(books):
     out = books.root / "out"
     books.statements(out=out)
