@@ -66,6 +66,8 @@ class OcppGateway:
         self._context = context
         self._settings = control.ocpp
         self._store_rows = store_rows
+        self._unstored: list[tuple[str, pd.DataFrame]] = []
+        """Corrections that wait while the disk is full."""
         self._portfolio = workspace.portfolio
         self._status = GatewayStatus(f"Not yet listening on {control.ocpp.url}.")
         self._failures: dict[str, str] = {}
@@ -186,9 +188,10 @@ class OcppGateway:
                 sessions, energy = outlet.pop_corrections(now_s)
                 due["sessions"] += sessions
                 due["device_energy"] += energy
-        tables = [(kind, _table(rows, now_s)) for kind, rows in due.items() if rows]
-        if tables:
-            await asyncio.to_thread(self._store_rows, tables)
+        self._unstored += [(kind, _table(rows, now_s)) for kind, rows in due.items() if rows]
+        if self._unstored:
+            await asyncio.to_thread(self._store_rows, self._unstored)
+            self._unstored = []
         await self._state_file.save()
 
     def _state(self) -> GatewayState:
@@ -220,10 +223,11 @@ class OcppGateway:
 
     def _excess_kw(self, outlet: Outlet, now_s: float) -> float:
         charger = self.chargers[outlet.connector.charger_id]
-        # The controller itself keeps room for a charger that is silent or does not follow.
-        if outlet.setpoint is None or outlet.state.transaction is None or REFUSES_PROFILES in charger.faults:
-            return 0.0
         limit_kw = outlet.limit_kw(now_s)
+        is_unsteerable = limit_kw is None and charger.link is not None and REFUSES_PROFILES in charger.faults
+        # The controller itself keeps room for a charger that is silent or does not follow.
+        if outlet.setpoint is None or outlet.state.transaction is None or is_unsteerable:
+            return 0.0
         excess_kw = (outlet.connector.uncontrolled_kw if limit_kw is None else limit_kw) - outlet.setpoint.power_kw
         return excess_kw if excess_kw > ROUNDING_KW else 0.0
 

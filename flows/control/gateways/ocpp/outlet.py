@@ -65,7 +65,8 @@ class Transaction:
     reports_power: bool = False
     is_announced: bool = False
     """The controller has been told of it."""
-    began_unseen: bool = False
+    has_gap: bool = False
+    """The controller missed a part of it, so its row in the lake may be wrong."""
     has_clock_jumped: bool = False
     """The time since `sampled_s` says nothing, because the charger's clock was corrected meanwhile."""
     is_declined: bool = False
@@ -156,7 +157,7 @@ class Outlet:
         transaction = self.state.transaction or self._open(time_s)
         transaction.id = new_id
         transaction.start_key = start_key
-        transaction.began_unseen = is_late
+        transaction.has_gap |= is_late
         if transaction.register_kwh is None:
             transaction.register_kwh = register_kwh
         if not is_late and self.status in _AFTER_SESSION:
@@ -175,7 +176,7 @@ class Outlet:
             if not transaction_id or (sample.power_kw or 0) < STANDBY_KW:
                 return
             transaction = self._open(sample.time_s)
-            transaction.began_unseen = is_late
+            transaction.has_gap = is_late
         transaction.id = transaction_id or transaction.id
         power_kw = self._measure(transaction, sample, is_late)
         if not is_late:
@@ -193,9 +194,10 @@ class Outlet:
         if transaction.is_declined:
             transaction.resting_until_s = math.inf  # What the car did not want is no shortfall.
         if transaction.is_announced:
-            self._submit(transaction, now_s, 0.0, transaction.level_kwh)
+            if not is_late:  # After a long gap, a car that is reported as plugged in would begin a new session.
+                self._submit(transaction, now_s, 0.0, transaction.level_kwh)
             self._submit_vacant(now_s)
-        if is_late or transaction.began_unseen:
+        if is_late or transaction.has_gap:
             self.state.corrected_sessions.append(self._session_row(transaction, last.time_s, now_s))
         self.state.last_transaction_id = transaction.id
         self.state.transaction = None
@@ -209,7 +211,7 @@ class Outlet:
         self.state.steps = {start_s: StepEnergy(kwh=None) for start_s in self.state.steps}
         self._queued_s = -math.inf
         if self.state.transaction:
-            self.state.transaction.began_unseen = False
+            self.state.transaction.has_gap = False
             self.state.transaction.has_clock_jumped = True
 
     def note_request(self, request: ChargeRequest) -> None:
@@ -366,6 +368,7 @@ class Outlet:
         added_kwh = self._added_kwh(transaction, sample, seconds)
         if added_kwh is not None:
             was_missed = is_late or seconds > self._context.stale_after_s
+            transaction.has_gap |= was_missed
             if added_kwh > STANDBY_KW * max(seconds, SHORTEST_MEAN_S) / 3600:
                 transaction.is_declined = False
             elif was_missed and seconds >= SHORTEST_MEAN_S and self._is_offered_power(transaction.sampled_s):

@@ -108,6 +108,16 @@ def test_a_session_that_was_queued_offline_is_stored_with_its_own_times(outlet, 
     assert [(row["start"], row["energy_kwh"]) for row in energy] == [(EVENING, 5), (EVENING + HOUR, 7)]
 
 
+def test_a_car_that_left_during_an_outage_is_only_reported_as_gone(outlet, readings):
+    start(outlet)
+    readings.clear()
+    now_s = EVENING + 20 * HOUR
+    outlet.stop(Sample(EVENING + HOUR, 1010.0), now_s)
+    assert [reading.plugged_in for reading in readings] == [False]
+    (session,), _ = outlet.pop_corrections(now_s + 100)
+    assert (session["plug_out"], session["departure_kwh"]) == (EVENING + HOUR, 18)
+
+
 def test_sessions_whose_transaction_messages_are_lost_follow_the_status(outlet, readings):
     outlet.note_status("Charging", EVENING)
     outlet.report(EVENING + 31)
