@@ -44,6 +44,7 @@ nav:
       - settings.md
       - python.md
       - homes.md
+      - hardware.md
       - tariffs.md
       - sharing.md
       - inputs.md
