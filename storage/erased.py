@@ -96,7 +96,9 @@ class ErasedIds:
             return name
         edges = [match.start() for match in _WORD_EDGE.finditer(name)]
         words = (name[first:end] for first, end in combinations(edges, 2) if end - first <= _LONGEST_ID)
-        if any(len(word) >= _SHORTEST_TELLING_ID and self.has_any(word) for word in words):
+        # A shorter id may be any part of a date or a name, so it counts only as a whole file name or option.
+        wholes = (Path(name).stem, *re.findall(r'"([^"]*)"', name))
+        if any(map(self.has_any, (*wholes, *(word for word in words if len(word) >= _SHORTEST_TELLING_ID)))):
             return f"#{self._hash('', name)}"
         return name
 

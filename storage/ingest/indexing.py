@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from storage.input_kinds import LONGEST_ROW_DAYS, InputKind
-from storage.inputs.index import INDEX_FILE, Change, FileSummary, InputIndex, stored_index
+from storage.inputs.index import INDEX_FILE, Change, FileSummary, InputIndex, file_checksum, stored_index
 from storage.inputs.instants import DAY
 from storage.inputs.store import InputStore, period_of_file, read_partition
 from storage.lake.commit import InputTransaction
@@ -64,6 +64,11 @@ class IndexWriter:
             self.files[name] = summarize(self._store.kind, read_partition(path), path.stat().st_size)
 
     def save(self, transaction: InputTransaction) -> None:
+        for name, summary in self.files.items():
+            if summary is not self._before.files.get(name) and (
+                path := transaction.current(self._store.kind.name, name)
+            ):
+                self.files[name] = summary._replace(checksum=file_checksum(path))
         changes = dict(self._before.changes)
         number = max(time.time_ns(), self._before.last_number + 1)
         for span, known_by in self._known_by.items():

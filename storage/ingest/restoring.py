@@ -17,7 +17,7 @@ from storage.ingest.file_log import UNKNOWN_OPTIONS, FileLog, FileRecord
 from storage.ingest.inbox import inbox_files
 from storage.ingest.metering_points import PointMap, PointReadings
 from storage.ingest.revising import RevisionWriter, concatenate
-from storage.inputs.index import stored_index
+from storage.inputs.index import file_checksum, stored_index
 from storage.inputs.instants import FOREVER, UNSTATED, UTC_TIME
 from storage.inputs.store import InputStore, empty_partition, period_of_file, read_partition
 from storage.lake.damage import note_damage
@@ -39,6 +39,12 @@ def evidently_damaged(store: InputStore) -> list[str]:
                 note_damage(error)
                 names.append(name)
     return names
+
+
+def _is_as_written(store: InputStore, name: str) -> bool:
+    summary = store.index().files.get(name)
+    path = store.folder / name
+    return summary is not None and path.is_file() and summary.checksum == file_checksum(path)
 
 
 @dataclass
@@ -63,7 +69,8 @@ class Restorer:
             points.update(checked.point_readings)
 
         for name in names:
-            transaction.set_aside(store.kind.name, name)
+            if not _is_as_written(store, name):  # Otherwise it only lacks rows, and all that it has is kept.
+                transaction.set_aside(store.kind.name, name)
             if name.startswith(POINTS_PREFIX):
                 rows = points.read(name)
                 self.point_readings.update({name: _NO_POINT_READINGS if rows is None else rows})
@@ -78,7 +85,6 @@ class Restorer:
             stored = read_partition(self.writer.store.folder / name, kind=self.writer.store.kind)
         except DamagedFileError:
             return None
-        self.writer.transaction.damaged.discard(self.writer.store.folder / name)
         return stored.filter(~stored["source"].to_pandas().isin(self._replayed).to_numpy())
 
     def _replay(self, names: Collection[str], points: PointReadings) -> Iterator[tuple[str, int, int, CheckedRows]]:

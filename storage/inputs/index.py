@@ -4,6 +4,7 @@ It is committed with the rows that it describes. Everything in it but the record
 """
 
 import json
+import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -37,6 +38,8 @@ class FileSummary(NamedTuple):
     """A digest of its current values. It is kept only if some are revised, since otherwise the count tells enough."""
     has_lost_rows: bool = False
     """Whether it was damaged, and not rebuilt whole. The three fields above then describe the file as it was."""
+    checksum: int | None = None
+    """The CRC-32 of the whole file, since Parquet's own checksums leave out its footer."""
 
 
 @dataclass
@@ -49,6 +52,8 @@ class InputIndex:
     def read(cls, path: Path) -> Self:
         with decoding(path):
             stored = json.loads(path.read_bytes())
+            if stored["checksum"] != _checksum(stored["changes"], stored["files"]):
+                raise ValueError("it fails its checksum")
             changes = {
                 (int(first), int(end)): Change(int(number), int(known_by))
                 for first, end, number, known_by in stored["changes"]
@@ -57,7 +62,8 @@ class InputIndex:
 
     def to_bytes(self) -> bytes:
         changes = [[*span, *change] for span, change in sorted(self.changes.items())]
-        return json.dumps({"changes": changes, "files": self.files}, sort_keys=True).encode()
+        stored = {"changes": changes, "files": self.files, "checksum": _checksum(changes, self.files)}
+        return json.dumps(stored, sort_keys=True).encode()
 
     @cached_property
     def incomplete_files(self) -> list[str]:
@@ -66,6 +72,18 @@ class InputIndex:
     @property
     def last_number(self) -> int:
         return max((change.number for change in self.changes.values()), default=0)
+
+
+def file_checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _checksum(*parts: object) -> int:
+    return zlib.crc32(json.dumps(parts, sort_keys=True).encode())
 
 
 def stored_index(folder: Path) -> InputIndex | None:

@@ -37,7 +37,10 @@ def check_format(root: Path) -> int | None:
     path = root / FORMAT_FILE
     try:
         version = int(json.loads(path.read_bytes())["format"])
-    except FileNotFoundError:
+    except FileNotFoundError as error:
+        # It is written before any input is published, so look for it again after those.
+        if (root / INPUTS).exists() and not path.exists():
+            note_damage(damaged_file_error(path, error))
         return None
     except NotADirectoryError:
         raise InputError(f"{root} is a file, but flexbid keeps its tables in a folder of that name. Move it.") from None

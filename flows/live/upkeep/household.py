@@ -160,7 +160,7 @@ class Household:
         for each in self.ids:
             text = re.escape(each.encode())
             if _is_telling(each):
-                patterns.append(text + rb"(?![0-9A-Za-z])")
+                patterns.append(rb"(?<![1-9A-Za-z])" + text + rb"(?![0-9A-Za-z])")  # Zeros may pad a number.
             elif not each.isdigit():
                 patterns.append(rb"(?<![^,;\t\n\">])" + text + rb"(?![^,;\t\r\n\"<])")
         return re.compile(b"|".join(patterns) or rb"(?!)")

@@ -24,7 +24,7 @@ from storage.ingest.file_log import LOG_FILE, FileLog
 from storage.ingest.indexing import IndexWriter
 from storage.ingest.intake import restore_files
 from storage.input_kinds import KINDS
-from storage.inputs.index import INDEX_FILE, InputIndex, stored_index
+from storage.inputs.index import INDEX_FILE, InputIndex, file_checksum, stored_index
 from storage.inputs.store import InputStore, period_of_file, read_partition
 from storage.lake import archives
 from storage.lake.commit import ResultTransaction, atomic_delete, between_commits, input_transaction, mark_format
@@ -169,6 +169,9 @@ def _repair_inputs(store: InputStore, accept_loss: bool) -> Iterator[FileRepair]
             read_partition(store.folder / name, kind=store.kind if period_of_file(name) else None)
         except DamagedFileError as error:
             faults[name] = error.fault
+            continue
+        if name in index.files and index.files[name].checksum not in (None, file_checksum(store.folder / name)):
+            faults[name] = "is not as it was written"
     log_faults = dict(_log_faults(store)) if names else {}
     if not faults and not log_faults:
         return

@@ -10,8 +10,10 @@ import pytest
 from flows.report.as_settled import mean_home_count
 from storage.lake.compaction import compact
 from storage.workspace import open_workspace
+from tests.compatibility import format_2
 from tests.flows.commands import flexbid
 from tests.flows.live.sites import BATTERIES, DAY, EVE, LATER, NEXT, Site, hours
+from tests.flows.migrations.test_format_1 import unpacked as unpack_format_1
 
 LEAVER = "leaver4711"
 ITS_IDS = (LEAVER, "cell0815", "871687120000004711")
@@ -66,11 +68,11 @@ def as_text(name, content):
     return content.decode(errors="replace")
 
 
-def files_that_name_the_leaver(site):
+def files_that_name(site, ids):
     texts = {
         path: f"{path.relative_to(site.root)} {as_text(path.name, each)}" for path, each in lake_files(site).items()
     }
-    return [path for path, text in texts.items() if any(each in text for each in ITS_IDS)]
+    return [path for path, text in texts.items() if any(each in text for each in ids)]
 
 
 def test_verify_rebuilds_inputs_results_and_records_and_keeps_every_damaged_byte(site):
@@ -91,6 +93,12 @@ def test_verify_rebuilds_inputs_results_and_records_and_keeps_every_damaged_byte
         pd.testing.assert_frame_equal(site.table(name, DAY), rows)
     assert {b"torn %d" % number for number in range(len(paths))} <= set(lake_files(site).values())
     assert "is damaged" not in command(site, "verify").out
+
+
+def test_verify_notices_a_changed_footer_that_still_reads(site):
+    path = site.root / "lake/inputs/meters/2025-03-05.parquet"
+    path.write_bytes(path.read_bytes().replace(b"parquet-cpp", b"parquet-cpq"))
+    assert "2025-03-05.parquet is not as it was written. It was rebuilt" in command(site, "verify").out
 
 
 def test_a_settled_day_keeps_its_total_while_its_readings_are_lost(site):
@@ -141,7 +149,7 @@ def test_an_erased_home_is_gone_and_the_totals_stay(site, is_compacted):
     said = command(site, "erase", LEAVER, "--apply").out
     assert f"inbox/meters/{LEAVER}.csv" in said
     assert "inbox/meters/0000.csv" not in said
-    assert not files_that_name_the_leaver(site)
+    assert not files_that_name(site, ITS_IDS)
     assert set(command(site, "export", "meters").table.load_kwh) == {0.5}
 
     # The portfolio still lists it, its file grows, and the other home's settled day gets a correction.
@@ -152,7 +160,7 @@ def test_an_erased_home_is_gone_and_the_totals_stay(site, is_compacted):
     site.call("run", LATER, "09:00")
     site.call("resettle", LATER, "10:00", DAY, DAY, "--apply")
     assert site.call("dispatch", LATER, "10:00").table.device_id.tolist() == ["b"]
-    assert not files_that_name_the_leaver(site)
+    assert not files_that_name(site, ITS_IDS)
     assert site.total_eur() == pytest.approx(TOTAL_EUR)
     assert site.table("home_flows", NEXT).flow_kwh.tolist() == [0.5] * 24
     assert mean_home_count(open_workspace(site.root), "live", "idle", [DAY]) == 2
@@ -171,9 +179,23 @@ def test_a_day_that_was_optimized_with_an_erased_home_is_steered_and_settled_wit
     site.call("run", date(2025, 3, 15), "09:00")
     assert site.table("deliveries", LATER).device_id.unique().tolist() == ["b"]
     assert site.total_eur() == total_eur
-    assert not files_that_name_the_leaver(site)
+    assert not files_that_name(site, ITS_IDS)
 
 
 def test_a_home_that_nobody_knows_is_not_erased(site):
     assert f'Did you mean "{LEAVER}"?' in command(site, "erase", "leaver471", "--apply", status=2).err
     assert not (site.root / "lake/_erased").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unpack", [format_2.unpack, unpack_format_1])
+def test_a_lake_of_an_earlier_format_verifies_and_loses_an_erased_home(tmp_path, unpack):
+    site = Site(unpack(tmp_path))
+    assert command(site, "verify").out == "The lake is whole.\n"
+    totals = command(site, "export", "evaluations").table.total_eur.tolist()
+    devices = open_workspace(site.root).portfolio.devices
+    home = devices.home_id.mode()[0]
+    command(site, "erase", home, "--apply")
+    assert not files_that_name(site, [home, *devices.index[devices.home_id == home]])
+    assert command(site, "export", "evaluations").table.total_eur.tolist() == totals
+    assert command(site, "verify").out == "The lake is whole.\n"
