@@ -56,13 +56,12 @@ def within_shared_limits(
         for limit in shared_limits(batteries, sites.pv_kwh[batteries.home], hours):
             battery_offers = _within_limit(battery_offers, limit)
     session_offers = offers.sessions
-    if len(stores.sessions):
+    for limit in short_stay_limits(stores, offers._replace(cycling=battery_offers), sites, step, hours):
+        session_offers = _within_limit(session_offers, limit)
+    if stores.sessions.devices.min_charge_kw.any():
         from_batteries = -np.bincount(batteries.home, battery_offers.least_kwh, len(sites))
         free_kwh = (sites.flow_limits_kwh()[1] - sites.net_kwh)[:, 0, 0] + from_batteries
-        limits = short_stay_limits(stores.sessions, step, free_kwh, hours)
-        if stores.sessions.devices.min_charge_kw.any():
-            limits += _charger_limits(stores.sessions, session_offers, free_kwh, hours)
-        for limit in limits:
+        for limit in _charger_limits(stores.sessions, session_offers, free_kwh, hours):
             session_offers = _within_limit(session_offers, limit)
     return offers._replace(cycling=battery_offers, sessions=session_offers)
 

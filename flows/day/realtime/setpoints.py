@@ -27,6 +27,7 @@ from optimization.stores import Stores
 
 SHORTEST_CORRECTION_S = 240
 """A step's deviation from its position is made up over at least this long, so that its last seconds cause no spike."""
+SHORTEST_HURRY_S = 60
 NEGLIGIBLE_KWH = 1e-6
 
 
@@ -212,8 +213,11 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
 
     is_too_slow = is_free & (power_kw > 0) & (power_kw < rated.min_charge_kw - NEGLIGIBLE_KW)
     power_kw = np.where(is_too_slow, 0, power_kw)
+    hurry_kw = _hurry_kw(tracker, even, power_kw, bursts, available, is_free & ~takes_turns)
+    is_hurried = hurry_kw > NEGLIGIBLE_KW
+    power_kw = power_kw + hurry_kw
     burst_end_s = available.from_s + bursts.energy_kws / np.maximum(power_kw, NEGLIGIBLE_KW)
-    until_s = np.minimum(np.where(is_burst & (power_kw > 0), burst_end_s, np.inf), available.until_s)
+    until_s = np.minimum(np.where((is_burst | is_hurried) & (power_kw > 0), burst_end_s, np.inf), available.until_s)
     later_kw, later_until_s = np.zeros((2, len(rated)))
     for rows, room_kw in _homes_with_turns(tracker, even, takes_turns):
         turns = take_turns(_charging_needs(tracker, bursts, rows), room_kw)
@@ -229,7 +233,7 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
         later_kw=later_kw,
         later_until_s=later_until_s,
         takes_turns=takes_turns,
-        even_kw=np.where(is_burst, even.power_kw, np.nan),
+        even_kw=np.where(is_burst & ~is_hurried, even.power_kw, np.nan),
         is_urgent=is_out_of_time | takes_turns | _is_below_urgent_level(tracker),
         on_own_rule=even.on_own_rule,
         curtailed_kw=even.curtailed_kw,
@@ -266,6 +270,33 @@ def _bursts(
     slowest_kw = np.where(_is_below_urgent_level(tracker), rated.charge_kw, rated.min_charge_kw)
     charging_kw = np.minimum(np.maximum(energy_kws / window_s, slowest_kw), rated.charge_kw)
     return _Bursts(np.where(charges, charging_kw, energy_kws / rest_s), energy_kws, available.from_s, due_s)
+
+
+def _hurry_kw(
+    tracker: StateTracker,
+    even: _EvenPower,
+    power_kw: Floats,
+    bursts: _Bursts,
+    available: _Availability,
+    may_hurry: Flags,
+) -> Floats:
+    """Return the [device] power to add for EVs that finish in this step, in homes where another may yet arrive.
+
+    Room at a small connection that goes unused now would be missing then.
+    """
+    rated = tracker.day.fleet.devices
+    has_several = tracker.sum_by_home(rated.visits) > 1
+    if not has_several.any():
+        return np.zeros(len(rated))
+    spare_kw = np.maximum(even.import_headroom_kw - tracker.sum_by_home(power_kw - even.power_kw), 0)
+    is_contested = tracker.sum_by_home((rated.charge_kw - power_kw) * rated.visits) > spare_kw
+    has_absent = tracker.sum_by_home(rated.visits & np.isinf(available.deadline_s)) > 0
+    finishes = (power_kw > NEGLIGIBLE_KW) & (np.abs(bursts.energy_kws / 3600 - available.needed_kwh) < NEGLIGIBLE_KWH)
+    hurries = may_hurry & rated.visits & finishes & (has_several & has_absent & is_contested)[rated.home]
+    # It takes a minute or longer, because a setpoint holds until the next one.
+    fastest_kw = np.minimum(rated.charge_kw, bursts.energy_kws / SHORTEST_HURRY_S)
+    wanted_kw = np.maximum(fastest_kw - power_kw, 0) * hurries
+    return wanted_kw * np.minimum(spare_kw / np.maximum(tracker.sum_by_home(wanted_kw), NEGLIGIBLE_KW), 1)[rated.home]
 
 
 def _is_below_urgent_level(tracker: StateTracker) -> Flags:

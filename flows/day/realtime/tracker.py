@@ -174,6 +174,8 @@ class StateTracker:
         latest_first = rows[np.argsort(-arrival_s[rows], kind="stable")]
         # `np.unique` gives each EV's first occurrence, which in this order is its latest session.
         rows = latest_first[np.unique(sessions.device[latest_first], return_index=True)[1]]
+        # At a home's limit, equal offers are served in the order of their rows, which in a backfill is that of arrival.
+        rows = rows[np.argsort(arrival_s[rows], kind="stable")]
 
         new = rows[sessions.keys[rows] != devices.session[sessions.device[rows]]]
         evs = sessions.device[new]
