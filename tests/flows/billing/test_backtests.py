@@ -9,6 +9,8 @@ from tests.flows.billing.books import FIXED
 from tests.flows.commands import append_settings, flexbid
 from tests.flows.live.sites import DAY, EVE, Site, hours
 
+pytestmark = pytest.mark.slow
+
 BOTH = "self-consumption,deterministic"
 
 
@@ -48,7 +50,6 @@ def test_a_customer_on_a_fixed_rate_loses_by_trading_until_the_payout(site):
     assert "1 of 1 home would lose" in printed and sentence in printed
 
 
-@pytest.mark.slow
 def test_a_live_days_statement_and_its_report_agree(tmp_path):
     site = with_contract(tmp_path).settled()
     workspace = Workspace(tmp_path)
@@ -61,7 +62,6 @@ def test_a_live_days_statement_and_its_report_agree(tmp_path):
     assert pd.read_csv(tmp_path / "report-homes.csv").margin_eur.dropna().tolist() == [home.margin_eur]
 
 
-@pytest.mark.slow
 def test_another_contract_needs_no_replay_but_other_fees_make_the_results_stale(site):
     backfill(site)
     workspace = Workspace(site.root)
@@ -73,7 +73,6 @@ def test_another_contract_needs_no_replay_but_other_fees_make_the_results_stale(
     assert "deterministic are stale" in flexbid("-w", site.root, "statements", "2025-03", status=2).err
 
 
-@pytest.mark.slow
 def test_a_backfill_without_the_own_rule_has_no_statements_but_can_be_reconciled(site):
     backfill(site, "idle")
     refusal = flexbid("-w", site.root, "statements", "2025-03", "--strategy", "idle", status=2).err
