@@ -1,17 +1,19 @@
 """What energy sharing saves, what steering for it adds, and how close the fast path comes to the general model.
 
-    python benchmarks/community.py WORKSPACE FIRST LAST [--general-days 3] [--general-scenarios 5]
+    python benchmarks/community.py WORKSPACE FIRST LAST [--general-days 2] [--general-homes 8] [--general-scenarios 2]
 
 The workspace is copied, and all its homes become one community that does not trade. They pay 0.17 EUR/kWh and the
 workspace's import fee, and earn 0.05. A shared kWh pays a fee of 0.03 instead. The rates are invented.
 
-The days are backfilled without the community and with it. Then both solvers solve the bids of a few of them.
+The days are backfilled without the community and with it. Then both solvers solve the bids of a few of them,
+for some of the homes, since the general model is slow.
 """
 
 import argparse
 import shutil
 import tempfile
 import time
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -23,6 +25,7 @@ from flows.backtest.tuning import situation_on
 from flows.runtime.context import RunContext
 from optimization.problem import Stop
 from optimization.solvers import fast, general
+from optimization.split import select_homes
 from optimization.strategies.formulation import formulate
 
 RULE = "self-consumption"
@@ -83,13 +86,16 @@ def print_money(root: Path, first: date, last: date) -> None:
     print(f"\nThe proven gap of the community's plans: {gap.mean():.2%} on average, {gap.max():.2%} at most.\n")
 
 
-def print_solvers(root: Path, days: list[date], scenarios: int) -> None:
+def print_solvers(root: Path, days: list[date], homes: int, scenarios: int) -> None:
     """Compare the plans' costs, as a share of the value of flexibility, and the CPU time."""
     fast.warm_up()
     print("| Day | Fast path, EUR | General model, EUR | Difference | Proven gap | Time of the general model |")
     print("|---|--:|--:|--:|--:|--:|")
     for day in days:
         situation = situation_on(RunContext(root, "backfill"), day, STEERED)
+        count = len(situation.fleet.homes)
+        fleet = select_homes(situation.fleet, np.arange(count) % max(count // homes, 1) == 0)
+        situation = replace(situation, fleet=fleet, start=situation.start.of(fleet))
         problem = formulate(situation, situation.outlook.scenarios("joint", scenarios))
         began = time.process_time()
         quick = fast.solve(problem, Stop())
@@ -106,15 +112,16 @@ def main() -> None:
     parser.add_argument("workspace", type=Path)
     parser.add_argument("first", type=date.fromisoformat)
     parser.add_argument("last", type=date.fromisoformat)
-    parser.add_argument("--general-days", type=int, default=3, help="spread evenly over the period")
-    parser.add_argument("--general-scenarios", type=int, default=5)
+    parser.add_argument("--general-days", type=int, default=2, help="spread evenly over the period")
+    parser.add_argument("--general-scenarios", type=int, default=2)
+    parser.add_argument("--general-homes", type=int, default=8, help="about so many, spread evenly over the list")
     args = parser.parse_args()
     days = pd.date_range(args.first, args.last, periods=args.general_days).date.tolist()
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder) / "community"
         prepare(args.workspace, root)
         print_money(root, args.first, args.last)
-        print_solvers(root, days, args.general_scenarios)
+        print_solvers(root, days, args.general_homes, args.general_scenarios)
 
 
 if __name__ == "__main__":

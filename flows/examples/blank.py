@@ -71,6 +71,13 @@ zone = {zone}
 # peak_eur_per_kw_month = 4.4
 # peak_floor_kw = 2.5
 
+# An energy community of the homes that name it in the column `community` of homes.csv. The figures are examples.
+# If the members stay with their own suppliers, also set trading = false under [market].
+# [communities.village]
+# key = "dynamic"
+# price_eur_per_kwh = 0.11
+# import_fee_eur_per_kwh = 0.03
+
 [services]
 # What is not fetched goes in inbox/prices, inbox/weather and inbox/imbalance.
 # Energy-Charts needs no key. "entsoe" needs a token in the variable ENTSOE_API_TOKEN.
