@@ -64,11 +64,13 @@ def test_each_day_is_billed_on_the_contract_that_it_was_bid_with(tmp_path, caplo
     assert "contract in portfolio/homes.csv has changed" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_strategy_that_only_bid_beside_the_driver_is_not_billed(books):
     books.settle(MARCH_31, {"a": [99], "b": [99]}, strategy="idle", shadow=True)
     assert books.statements().bill_eur.tolist() == [3.70, 0.60]
 
 
+@pytest.mark.slow
 def test_late_data_leaves_a_closed_month_as_it_was_and_is_billed_once_in_the_next(books):
     closed = books.statements(close=True)
     files = {path: path.read_bytes() for path in (books.root / "statements/2025-03").iterdir()}
@@ -109,6 +111,7 @@ def test_a_day_that_is_withdrawn_from_a_closed_month_is_not_refunded(books, capl
     assert "2025-03 is closed, and was not corrected" in caplog.text
 
 
+@pytest.mark.slow
 def test_missing_and_estimated_days_are_stated_and_a_month_with_a_gap_is_not_closed(tmp_path):
     books = Books.make(tmp_path)
     books.settle(date(2025, 3, 29), STEERED, estimated=True)
@@ -178,6 +181,7 @@ def test_a_folder_that_is_used_again_keeps_no_page_of_an_earlier_month(books):
 COMMUNITY = FIXED + '[communities.c]\nprice_eur_per_kwh = 0.12\ncost_key = "equal"\n'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "parts_eur"), [("equal", [-0.29, -0.29]), ("share", [-0.52, -0.06]), ("consumption", [-0.14, -0.44])]
 )
@@ -195,6 +199,7 @@ def test_a_shared_roofs_earnings_go_to_the_members_by_the_key(tmp_path, key, par
     assert rows.loc["roof", ["due_eur", "given_kwh", "export_kwh"]].tolist() == [0, 4, 2]
 
 
+@pytest.mark.slow
 def test_members_are_compared_with_the_operators_quarter_hours_where_it_has_stated_them(tmp_path, caplog):
     books = Books.make(tmp_path, COMMUNITY, community="c", home_id=["a", "b", "p"])
     books.settle(MARCH_31, {"a": [1, 1], "b": [3, 0], "p": [-2, -1]})
