@@ -18,6 +18,14 @@ Arrays = dict[str, Any]
 
 _ID_ARRAYS = ("ids", "names", "keys", "home_ids", "device_ids", "home_id", "device_id")
 _OF_THE_PORTFOLIO = (NET_LOAD, SHADOW_PRICE, GENERATED, SHIFTED)
+_SUPERSEDED = (
+    "fleet.batteries.",
+    "fleet.tanks.",
+    "fleet.evs.",
+    "plan.arrays.battery_past_kwh",
+    "load_share",
+    "pv_share",
+)
 _OF_ALL_SAMPLES = ("sessions.days", "sessions.probability", "sessions.profile_kwh")
 
 
@@ -40,14 +48,19 @@ def without_household(household: Household, arrays: Arrays, plan_rows: Mapping[s
     """Return the arrays without the household. `plan_rows` is needed for a later plan, which lists no devices."""
     if "tank_home_ids" in arrays:
         if household.home in arrays["home_ids"]:
-            return _outlook_without(household, upgrade_outlook_arrays(arrays))
+            return _outlook_without(household, _without_superseded(upgrade_outlook_arrays(arrays)))
         return arrays
     if "fleet.homes.ids" in arrays and household.home in arrays["fleet.homes.ids"]:
         plan_rows = kept_plan_rows(household, arrays)
-        arrays = _fleet_without(upgrade_day_arrays(arrays), plan_rows)
+        arrays = _fleet_without(_without_superseded(upgrade_day_arrays(arrays)), plan_rows)
     if plan_rows and "plan.energy_kwh" in arrays:
         arrays = _plan_without(arrays, plan_rows)
     return _tables_without(household, arrays)
+
+
+def _without_superseded(upgraded: Mapping[str, Any]) -> Arrays:
+    """Drop the arrays of format 1 that an upgrade has converted. They would bring the home back."""
+    return {key: array for key, array in upgraded.items() if not key.startswith(_SUPERSEDED)}
 
 
 def _fleet_without(arrays: Arrays, kept: Mapping[str, Flags]) -> Arrays:

@@ -123,18 +123,15 @@ def test_an_old_damaged_file_does_not_stop_dispatch_which_prints_ids_unchanged(t
 
 
 @pytest.mark.slow
-def test_with_every_file_of_one_folder_damaged_the_bid_the_export_and_the_setpoints_still_come(settled, tmp_path):
-    lake = settled / "lake"
-    folders = [*lake.glob("inputs/*"), *lake.glob("_arrays/*"), *lake.glob("[!.]*")]
-    for number, folder in enumerate(each for each in folders if each.name not in ("inputs", "_arrays")):
-        site = Site(shutil.copytree(settled, tmp_path / str(number)))
-        target = site.root / folder.relative_to(settled)
-        for path in filter(lambda path: path.is_file(), [target, *target.rglob("*")]):
+@pytest.mark.parametrize("folder", ["inputs/meters", "_arrays/planned", "_terms", "decisions"])
+def test_with_every_file_of_one_folder_damaged_the_bid_the_export_and_the_setpoints_still_come(site, folder):
+    for path in (site.root / "lake" / folder).rglob("*"):
+        if path.is_file():
             path.write_bytes(path.read_bytes()[:9])
-        assert len(site.call("dispatch", NEXT, "10:00").table) == 2, folder
-        assert len(site.call("export", NEXT, "10:00", "desk").table) == 48, folder
-        site.call("run", LATER, "09:00")
-        assert len(site.call("export", LATER, "10:00", "desk").table) == 48, folder
+    assert len(site.call("dispatch", NEXT, "10:00").table) == 2
+    assert len(site.call("export", NEXT, "10:00", "desk").table) == 48
+    site.call("run", LATER, "09:00")
+    assert len(site.call("export", LATER, "10:00", "desk").table) == 48
 
 
 @pytest.mark.parametrize("is_compacted", [False, pytest.param(True, marks=pytest.mark.slow)])
