@@ -33,7 +33,7 @@ def self_consumption_kwh(batteries: Stores, net_load_kwh: Floats, sites: Sites |
     forced_kwh = np.clip(-sites.export_limit_kwh[:, 0, 0] - flow_kwh, 0, sites.curtailable_kwh[:, 0, 0])
     flow_kwh += forced_kwh * ~sharing.follows_community
     is_member = sharing.community != NO_COMMUNITY
-    community_kwh = np.bincount(sharing.community[is_member], flow_kwh[is_member])
+    community_kwh = np.bincount(sharing.community[is_member], flow_kwh[is_member]).astype(float)
     shared = take(batteries, is_shared)
     energy[is_shared] = _offsetting_kwh(shared, sharing.community[shared.devices.home], community_kwh)
     return energy

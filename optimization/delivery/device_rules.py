@@ -88,7 +88,7 @@ def _charger_limits(sessions: Stores, offers: Offers, free_kwh: Floats, hours: f
         rows = rows[np.lexsort((-cars.charge_kw[rows], cars.home[rows]))]
         home = cars.home[rows]
         fits = _preceding_in_home(home, slowest[rows]) + slowest[rows] <= free[rows]
-        at_once_kwh = np.bincount(home, cars.charge_kw[rows] * hours * fits)[home]
+        at_once_kwh = np.bincount(home, cars.charge_kw[rows] * hours * fits)[home].astype(float)
         limits.append(SharedLimit(rows, home, as_series(at_once_kwh, len(rows)), is_on_charging=True))
     return limits
 

@@ -149,8 +149,8 @@ def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -
     below_edge = np.clip(edges[:, block_home] - flow_before_block, 0, size)
     forced = below_edge[0]
     open_position = balance.position_kwh - base_flow.sum() - forced.sum()
-    band_size = np.diff(below_edge, axis=0)
-    band_price = price - fees[:, block_home]
+    band_size: Floats = np.diff(below_edge, axis=0)
+    band_price: Floats = price - fees[:, block_home]
     if meters := sites.community_meters():
         least_flow = base_flow + np.bincount(block_home, forced, len(sites))
         band_size, band_price = _through_community_meters(meters, least_flow, block_home, band_size, band_price)

@@ -104,7 +104,7 @@ def test_a_small_correction_is_left_to_few_batteries():
     assert sorted(energy) == pytest.approx([-0.4] + [0] * 7)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_plans_and_deliveries_with_losses_and_shared_limits_keep_the_physics(seed):
     days = random_days(seed + 3, 2)
     site = days[0].fleet
@@ -286,7 +286,7 @@ def test_a_plan_shares_a_cap_among_the_devices_and_charges_ahead_of_it(strategy,
     assert run.deliver().energy_kwh.sum(0) == pytest.approx([5.8, 4.2], abs=0.03)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_the_solvers_bound_each_other_under_caps_and_peak_hours(seed):
     days = random_days(seed, 2)
     problem = problem_of(days[0], Either(tuple(days)))
