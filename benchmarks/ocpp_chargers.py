@@ -19,11 +19,11 @@ import tempfile
 import threading
 import time
 from multiprocessing.sharedctypes import SynchronizedArray
+from multiprocessing.synchronize import Event
 from pathlib import Path
 
 import pandas as pd
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import ConnectionClosed
 
 from flows.control.gateways.ocpp.meter_values import format_time
 from flows.control.service import ControlService, configured_gateways, control_settings
@@ -34,7 +34,8 @@ from storage.workspace import open_workspace
 
 METER_S = 30
 POWER_W = 11_000
-LONGEST_START_S = 180
+LOGINS_AT_ONCE = 50
+LONGEST_START_S = 600
 SETTINGS = """
 [site]
 latitude = 52.1
@@ -86,14 +87,12 @@ async def answer_calls(
         await connection.send(json.dumps([3, message_id, answer]))
 
 
-async def run_charger(url: str, number: int, profiles: SynchronizedArray) -> None:
+async def run_charger(url: str, number: int, profiles: SynchronizedArray, logins: asyncio.Semaphore) -> None:
     login = base64.b64encode(f"box-{number}:{password(number)}".encode()).decode()
     options = {"subprotocols": ["ocpp1.6"], "additional_headers": {"Authorization": f"Basic {login}"}, "proxy": None}
-    async for connection in connect(f"{url}/box-{number}", open_timeout=60, **options):
-        try:
-            await charge(connection, number, profiles)
-        except ConnectionClosed:
-            continue
+    async with logins:
+        connection = await connect(f"{url}/box-{number}", open_timeout=60, **options)
+    await charge(connection, number, profiles)
 
 
 async def charge(connection: ClientConnection, number: int, profiles: SynchronizedArray) -> None:
@@ -117,16 +116,27 @@ async def charge(connection: ClientConnection, number: int, profiles: Synchroniz
         await call("MeterValues", connectorId=1, transactionId=started["transactionId"], meterValue=[sample])
 
 
-def run_chargers(url: str, profiles: SynchronizedArray) -> None:
+def run_chargers(url: str, profiles: SynchronizedArray, listening: Event) -> None:
     async def run_all() -> None:
-        await asyncio.gather(*(run_charger(url, number, profiles) for number in range(len(profiles))))
+        logins = asyncio.Semaphore(LOGINS_AT_ONCE)
+        await asyncio.gather(*(run_charger(url, number, profiles, logins) for number in range(len(profiles))))
 
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(profiles) + 100, most_files))
+    listening.wait()
     asyncio.run(run_all())
 
 
 def measure(root: Path, count: int = 1000, seconds: int = 90) -> None:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
+    # Forking before any thread runs spares the chargers' process the imports.
+    context = multiprocessing.get_context("fork")
+    profiles = context.Array("i", count)
+    listening = context.Event()
+    chargers = context.Process(target=run_chargers, args=(f"ws://127.0.0.1:{port}", profiles, listening), daemon=True)
+    chargers.start()
+
     write_workspace(root, count, port)
     workspace = open_workspace(root)
     ingest_inbox(workspace)
@@ -137,15 +147,12 @@ def measure(root: Path, count: int = 1000, seconds: int = 90) -> None:
     controlling = threading.Thread(target=service.run, args=[stop])
     controlling.start()
 
-    context = multiprocessing.get_context("spawn")
-    profiles = context.Array("i", count)
-    chargers = context.Process(target=run_chargers, args=(settings.ocpp.url, profiles))
     try:
         while not service.gateways.is_connected:
             time.sleep(0.1)
         began_cpu_s = time.process_time()
         deadline_s = time.monotonic() + LONGEST_START_S
-        chargers.start()  # It inherits the limit of open files that the gateway has raised.
+        listening.set()
         while min(profiles) == 0 or service.controller.arrivals < count:
             progress = f"{service.controller.arrivals} sessions after {time.process_time() - began_cpu_s:.1f} CPU s"
             assert time.monotonic() < deadline_s, f"Not every charger has been steered: {progress}."
@@ -164,8 +171,7 @@ def measure(root: Path, count: int = 1000, seconds: int = 90) -> None:
         print(f"Silent: {service.controller.telemetry.tracking.is_silent.sum()}; dropped: {service.inbox.dropped()}")
         print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
     finally:
-        if chargers.is_alive():
-            chargers.kill()
+        chargers.kill()
         stop.set()
         controlling.join()
 

@@ -18,7 +18,7 @@ from storage.settings.ocpp import OcppSettings
 SHORTEST_PASSWORD = 16
 """In characters, as OCPP's security profiles demand."""
 HASH_ROUNDS = 10_000
-"""Few for PBKDF2, so that a thousand chargers reconnect in seconds. The strength lies in the passwords' length."""
+"""Few for PBKDF2, because all chargers log in at once after a restart. The passwords are long instead."""
 
 
 @dataclass(frozen=True)

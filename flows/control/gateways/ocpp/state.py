@@ -1,6 +1,8 @@
 """The gateway's sessions in the lake, from which it goes on after a restart or a kill."""
 
 import asyncio
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +14,10 @@ from flows.runtime.errors import describe
 from storage.chargers.requests import OCPP_FOLDER
 from storage.lake.commit import atomic_write, mark_format
 from storage.lake.layout import SCRATCH
+
+PAUSE_S_PER_OUTLET = 0.002
+"""Each write holds every outlet, so the least time between two grows with their number."""
+LONGEST_PAUSE_S = 3.0
 
 
 @dataclass
@@ -37,6 +43,7 @@ class StateFile:
         self._asked = 0
         self._saved = 0
         self._content = b""
+        self._next_write_s = -math.inf
 
     def read(self) -> GatewayState:
         """Return the stored state, or a blank one if it is missing or damaged: chargers then show their sessions."""
@@ -52,8 +59,11 @@ class StateFile:
         async with self._lock:
             if self._saved >= number:
                 return
+            await asyncio.sleep(max(self._next_write_s - time.monotonic(), 0))
             self._saved = self._asked
-            content = _FORMAT.dump_json(self._present_state(), exclude_defaults=True)
+            state = self._present_state()
+            self._next_write_s = time.monotonic() + min(PAUSE_S_PER_OUTLET * len(state.outlets), LONGEST_PAUSE_S)
+            content = _FORMAT.dump_json(state, exclude_defaults=True)
             if content == self._content:
                 return
             try:
