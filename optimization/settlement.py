@@ -222,6 +222,7 @@ def _home_bills(
     if rates.members is None:
         return _HomeBills(energy_eur, fees_eur)
 
+    assert rates.received_fee is not None
     rows = rates.members.home
     shared = allocate(rates.members, flow_kwh[rows])
     price = rates.members.price_eur_per_kwh[:, None]

@@ -151,6 +151,7 @@ def home_bills(rates: HomeRates, settled_import_fee: Floats, flows: HomeFlows, c
     community_price = np.zeros((len(costs), 1))
     fees_saved_eur = np.zeros(len(costs))
     if rates.members is not None:
+        assert rates.received_fee is not None
         rows = rates.members.home
         community_price[rows, 0] = rates.members.price_eur_per_kwh
         fees_saved_eur[rows] = (flows.received_kwh[rows] * (rates.import_fee[rows] - rates.received_fee)).sum(1)

@@ -74,6 +74,7 @@ def opening_of(
             return Opening(replace(state, peaks=None), None, None)
         closing = earlier_ledger.closing_record(earlier_day)
 
+    assert earlier_day is not None
     basis = earlier_ledger.settlement_basis(earlier_day)
     own_rule = basis.own_rule if basis else None
     is_day_before = earlier_day == day - timedelta(1)

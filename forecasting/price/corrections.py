@@ -60,7 +60,7 @@ def tree_inputs(features: PriceFeatures, prices: FloatArray, forecast: FloatArra
     yesterday = features.profiles["yesterday"]
     week = features.profiles["week"]
     regressors = [*features.anomalies, *features.changes]
-    hourly = [
+    hourly: list[np.ndarray] = [
         *features.profiles.values(),
         *regressors,
         *(table - table.mean(axis=1, keepdims=True) for table in (scaled, yesterday, week)),

@@ -148,7 +148,7 @@ def _through_known_levels(change: Floats, doubt: Floats, lowest: Floats, highest
     required = end_level - np.roll(end_level, 1)  # NaN before a home's first known level, and after its last.
 
     def by_stretch(values: Floats) -> Floats:
-        return np.bincount(stretch.ravel(), values.ravel(), stretch_count)
+        return np.bincount(stretch.ravel(), values.ravel(), stretch_count).astype(float)
 
     change = change.clip(lowest, highest)
     for _ in range(_CORRECTION_ROUNDS):

@@ -121,7 +121,7 @@ class RunningBatteries:
         share = day.is_estimated.sum(axis=0) / home_steps[self._home_of_battery]
 
         def total(values: pd.Series) -> Floats:
-            return np.bincount(self._home_of_battery, share * values.to_numpy(float), len(self.homes))
+            return np.bincount(self._home_of_battery, share * values.to_numpy(float), len(self.homes)).astype(float)
 
         capacity_kwh = total(table.capacity_kwh).clip(min=1e-9)
         return {

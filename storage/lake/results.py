@@ -346,7 +346,7 @@ def _slice_names(folder: Path, first_day: str = "0", last_day: str = "9999-12-31
         names = os.listdir(folder)  # noqa: PTH208 - names are enough, and much faster than Paths
     except (FileNotFoundError, NotADirectoryError):
         return {}
-    found = {}
+    found: dict[str, bool] = {}
     for name in names:
         if archives.ARCHIVE_FILE.fullmatch(name) and first_day[:7] <= name[:7] <= last_day[:7]:
             found |= dict.fromkeys(archives.archived_names(folder / name), True)

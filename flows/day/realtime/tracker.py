@@ -157,8 +157,8 @@ class StateTracker:
         """The end of the present step."""
         return float(self.day.edges_s[self.step + 1])
 
-    def sum_by_home(self, values: Floats) -> Floats:
-        """Add up [device] values."""
+    def sum_by_home(self, values: Floats | Flags) -> Floats:
+        """Add up [device] values. Flags are counted."""
         return np.bincount(self.day.fleet.devices.home, values, len(self.day.fleet.homes)).astype(float)
 
     def connect_sessions(self, by_s: float) -> Stores:

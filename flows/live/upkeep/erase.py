@@ -286,8 +286,8 @@ class _Eraser:
 
     def _erase_arrays(self, path: Path, results: ResultTransaction) -> None:
         if path.suffix == ".npz":
-            with path.open("rb") as file:
-                content = self._arrays_without(path, file)
+            with path.open("rb") as source:
+                content = self._arrays_without(path, source)
             if content is not None:
                 self._replace(results, path, content)
             return

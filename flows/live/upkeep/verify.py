@@ -17,7 +17,7 @@ from flows.inputs.forecast import load_outlook
 from flows.live.backlog import mark_due
 from flows.live.revisions import restore_decisions
 from flows.live.settle import settle_open_days
-from flows.runtime.context import RunContext
+from flows.runtime.context import Mode, RunContext
 from storage.erased import REGISTER_FILES, ErasedIds
 from storage.errors import DamagedFileError, InputError
 from storage.ingest.file_log import LOG_FILE, FileLog
@@ -316,7 +316,7 @@ def _rebuild_from_copies(workspace: OpenedWorkspace, path: Path, day: date) -> N
     lake = workspace.lake
     parts = path.relative_to(lake.root).parts
     table = parts[0]
-    mode = "live" if "live" in parts else "backfill"
+    mode: Mode = "live" if "live" in parts else "backfill"
     if table == "forecasts":
         with suppress(InputError):
             lake.write(table, load_outlook(RunContext.of(workspace, mode), day).table(), day=day, mode=mode)
