@@ -120,5 +120,9 @@ def assert_case_is_unchanged(name: str, folder: Path, tolerance: float = TOLERAN
     # A later release may add files, columns and keys, but may not lose or rename one.
     assert set(recorded_names) - set(names) == set()
     for pattern, expected in recorded_names.items():
-        assert set(expected) - set(names[pattern]) == set(), pattern
+        missing = set(expected) - set(names[pattern])
+        if "_arrays/settled/" in pattern:
+            # Digests have replaced the row counts. test_format_2.py shows that stored counts are still read.
+            missing = {key for key in missing if not key.startswith("rows.")}
+        assert missing == set(), pattern
     assert_same_tables(tables, RECORDED / f"{name}.zip", tolerance)

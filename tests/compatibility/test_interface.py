@@ -1,5 +1,6 @@
 """The promised interface keeps every name of the last release. Optional additions are allowed."""
 
+import ast
 import json
 import re
 from pathlib import Path
@@ -43,12 +44,22 @@ def test_the_objects_that_a_strategy_is_handed_keep_their_members(tmp_path):
         assert_keeps_members(current[name], released, name)
 
 
+def accepts_as_much(current, released):
+    """Tell whether two descriptions of an argument differ at most in that the current one allows more values."""
+    choices = re.compile(r"choices=(\[.*\])")
+    if choices.sub("", current) != choices.sub("", released):
+        return False
+    allowed = set(ast.literal_eval(choices.search(current)[1]))
+    allowed_before = set(ast.literal_eval(choices.search(released)[1]))
+    allows_any_value = not allowed
+    return allows_any_value or (bool(allowed_before) and allowed >= allowed_before)
+
+
 def test_every_command_keeps_its_arguments():
     current = interface.commands()
     for name, arguments in RELEASED["commands"].items():
         for argument in arguments:
-            with_any_value = re.sub(r"choices=\[.*\]", "choices=[]", argument)
-            assert argument in current[name] or with_any_value in current[name], f"{name}: {argument}"
+            assert any(accepts_as_much(each, argument) for each in current[name]), f"{name}: {argument}"
 
 
 def test_every_setting_keeps_its_key_and_default(tmp_path):
