@@ -17,7 +17,6 @@ from flows.day.staleness import find_stale
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
-from flows.report.comparison import HINDSIGHT, IDLE
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.formatting import count
 from flows.report.statement import savings_statement
@@ -113,10 +112,8 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     if losing:
         runner.info(f"Under {lead}: {losing}")
     runner.info(*filter(None, [tables.synthetic_caveat(workspace), *subject.caveats]))
-    absent = [name for name in (IDLE, HINDSIGHT) if name not in strategies]
-    if absent:
-        measures = "savings and capture" if IDLE in absent else "capture"
-        runner.info(f"For {measures}, add {' and '.join(absent)} to --strategy.")
+    if not subject.staleness.strategies and (advice := tables.baseline_advice(comparison, lead)):
+        runner.info(advice)
 
     # The stored results of other strategies may no longer be comparable with the new ones.
     stored = evaluations.loc[evaluations["delivery_day"].isin(comparison.days), "strategy"].unique().tolist()

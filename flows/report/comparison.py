@@ -1,4 +1,4 @@
-"""Compare strategies on the same days: savings and capture, with bootstrap confidence intervals."""
+"""Compare strategies on the same days: the saving and its share of the possible, with confidence intervals."""
 
 import math
 from collections.abc import Sequence
@@ -121,18 +121,24 @@ class Comparison:
         samples = self.resampled_eur
         return _estimate(totals[baselines].min() - totals[strategy], samples[baselines].min(axis=1) - samples[strategy])
 
-    def capture_over_baseline(self, strategy: str, main: str | None = None) -> float:
-        """Return the saving over the cheaper baseline, as a share of hindsight's saving over it.
+    def share_of_possible(self, strategy: str, main: str | None = None) -> Estimate:
+        """Return the saving as a share of the possible saving, which is hindsight's over the same baseline.
 
-        It is NaN if hindsight's saving could be chance, or is under 1 % of its saving over `idle`.
+        No share is stated if the possible saving could be chance, or is under 1 % of hindsight's saving over `idle`.
         """
         if HINDSIGHT not in self.daily_eur:
-            return np.nan
-        possible = self.saving_over_baseline_eur(HINDSIGHT, main or strategy)
+            return Estimate()
+        main = main or strategy
+        possible = self.saving_over_baseline_eur(HINDSIGHT, main)
         is_negligible = not possible.value > 0 or possible.value < 0.01 * self.saving_eur(HINDSIGHT).value
         if is_negligible or possible.low <= 0:
-            return np.nan
-        return self.saving_over_baseline_eur(strategy, main).value / possible.value
+            return Estimate()
+        samples = self.resampled_eur
+        baseline_eur = samples[self.baselines(main)].min(axis=1)
+        sampled_possible_eur = baseline_eur - samples[HINDSIGHT]
+        sampled_shares = (baseline_eur - samples[strategy]) / sampled_possible_eur
+        share = self.saving_over_baseline_eur(strategy, main).value / possible.value
+        return _estimate(share, sampled_shares[sampled_possible_eur > 0])
 
     def capture(self, strategy: str, against: str = IDLE) -> Estimate:
         """Return the saving as a share of hindsight's saving over `idle`.

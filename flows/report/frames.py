@@ -60,6 +60,7 @@ def comparison_rows(
     rows = {}
     for name, total_eur in comparison.daily_eur.sum().items():
         saving = comparison.saving_over_baseline_eur(name, subject.main)
+        share = comparison.share_of_possible(name, subject.main)
         capture = comparison.capture(name)
         rows[name] = {
             "days": len(comparison.days),
@@ -69,6 +70,9 @@ def comparison_rows(
             "saving_low_eur": saving.low,
             "saving_high_eur": saving.high,
             "saving_per_home_eur": saving.value / comparison.homes,
+            "share_of_possible": share.value,
+            "share_of_possible_low": share.low,
+            "share_of_possible_high": share.high,
             "capture": capture.value,
             "capture_low": capture.low,
             "capture_high": capture.high,

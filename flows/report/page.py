@@ -145,8 +145,8 @@ def _page_content(subject: ReportSubject) -> dict[str, Any]:
         components_chart = charts.svg(charts.savings_by_component, comparison, baseline)
 
     caveats = [text for text in (tables.synthetic_caveat(workspace), *subject.caveats) if text]
-    if mode != "live" and IDLE not in comparison.strategies and not subject.staleness.strategies:
-        caveats.append("Capture needs a backfill of idle and hindsight over the same days.")
+    if mode != "live" and not subject.staleness.strategies and (advice := tables.baseline_advice(comparison, main)):
+        caveats.append(advice)
     return {
         "scope": f"{workspace.root.name}, {mode} · {tables.scope(comparison)}",
         "headline": tables.headline(comparison, main),
@@ -187,17 +187,13 @@ def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
             detail += f"; 95 % interval: {interval(saving)}"
         yield Tile("Saving per home", f"{number(saving.value)} EUR", detail)
 
-    # Capture is the share of hindsight's saving over `idle`. With that baseline, this tile would repeat the next.
-    share = comparison.capture_over_baseline(main)
-    if not np.isnan(share) and baseline != IDLE and main != HINDSIGHT:
-        yield Tile("Of hindsight's saving", percent(share), f"over {baseline}")
-
-    capture = comparison.capture(main)
-    if not np.isnan(capture.value) and main not in (IDLE, HINDSIGHT):
-        detail = "of hindsight's saving over idle"
-        if capture.has_interval:
-            detail = f"95 % interval: {interval(capture, percent)}"
-        yield Tile("Capture", percent(capture.value), detail)
+    share = comparison.share_of_possible(main)
+    if not np.isnan(share.value) and main != HINDSIGHT:
+        possible = comparison.per_home(comparison.saving_over_baseline_eur(HINDSIGHT, main))
+        detail = f"hindsight saved {number(possible.value)} EUR per home"
+        if share.has_interval:
+            detail += f"; 95 % interval of the share: {interval(share, percent)}"
+        yield Tile("Share of the possible saving", percent(share.value), detail)
 
 
 def _wear_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:

@@ -4,6 +4,7 @@
 """
 
 import re
+import shlex
 from collections.abc import Sequence
 from datetime import date
 
@@ -44,7 +45,7 @@ FORECAST_SERIES = {
 
 
 def main_strategy(workspace: OpenedWorkspace, strategies: Sequence[str]) -> str:
-    """Choose the strategy that a report is about. Results play no part, so luck cannot decide.
+    """Choose the strategy that a report is about. The results play no part in that choice.
 
     It is the configured one if present, and otherwise the first that is neither a baseline nor hindsight.
     """
@@ -64,7 +65,7 @@ def scope(comparison: Comparison) -> str:
 
 
 def headline(comparison: Comparison, main: str) -> str:
-    """State the saving per home over the cheaper baseline, or the cost if there is no baseline."""
+    """State the saving per home and its share of the possible saving, or the cost if there is no baseline."""
     days = count(len(comparison.days), "day")
     baseline = comparison.cheaper_baseline(main)
     if baseline is None:
@@ -80,10 +81,25 @@ def headline(comparison: Comparison, main: str) -> str:
         bounds = f"{number(-saving.high)} to {number(-saving.low)}"
     if saving.has_interval:
         text += f" (95 % interval: {bounds})"
-    capture = comparison.capture(main).value
-    if capture > 0 and main != HINDSIGHT:
-        return f"{text}. Capture: {percent(capture)}."
+    share = comparison.share_of_possible(main).value
+    if share > 0 and main != HINDSIGHT:
+        return f"{text}. That is {percent(share)} of the possible saving."
     return f"{text}."
+
+
+def baseline_advice(comparison: Comparison, main: str) -> str:
+    """Give the backfill that a comparison lacks for the saving or its share. Empty if it lacks neither."""
+    if main == IDLE:
+        return ""
+    if comparison.cheaper_baseline(main) is None:
+        purpose = "For the saving and its share of the possible saving"
+    elif HINDSIGHT not in comparison.strategies:
+        purpose = "For the share of the possible saving"
+    else:
+        return ""
+    names = ",".join(dict.fromkeys([*BASELINES, *comparison.strategies, HINDSIGHT]))
+    command = f"flexbid backfill {comparison.days[0]} {comparison.days[-1]} --strategy {shlex.quote(names)}"
+    return f"{purpose}, run `{command}`."
 
 
 def reconstruction_warnings(comparison: Comparison) -> list[str]:
@@ -116,7 +132,9 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
         shadows = sorted(set(evaluations["strategy"][is_shadow]))
         found.append(f"Settled as shadows, on simulated devices: {', '.join(shadows)}.")
     if has_rivals and days < MIN_DAYS_FOR_INTERVAL:
-        found.append(f"With under {MIN_DAYS_FOR_INTERVAL} days, luck can decide the order of the strategies.")
+        found.append(
+            f"With under {MIN_DAYS_FOR_INTERVAL} days, the order of the strategies may not hold in another period."
+        )
 
     found += _own_rule_caveats(comparison)
 
@@ -173,7 +191,10 @@ def own_forecast_caveats(decisions: pd.DataFrame, comparison: Comparison) -> lis
 
 
 def strategies(comparison: Comparison, main: str) -> Table:
-    """Tabulate each strategy's cost, its capture, and its saving over the cheaper baseline of `main`."""
+    """Tabulate each strategy's cost, its saving over the cheaper baseline of `main`, and its share of the possible.
+
+    Capture is a column only where it differs from that share, which is where the baseline is not `idle`.
+    """
     totals = comparison.daily_eur.sum()
     if len(totals) == 1:
         return Table(["Strategy", "Cost, EUR"], [[name, number(total)] for name, total in totals.items()])
@@ -185,16 +206,16 @@ def strategies(comparison: Comparison, main: str) -> Table:
     for name, total in totals.items():
         saving = comparison.saving_over_baseline_eur(name, reference)
         saving_per_home = comparison.per_home(saving)
-        capture = comparison.capture(name)
+        share = comparison.share_of_possible(name, reference)
         row = [
             name,
             number(total),
             number(saving.value),
             number(saving_per_home.value),
             "" if name == baseline else interval(saving_per_home),
-            "" if baseline == IDLE else percent(comparison.capture_over_baseline(name, reference), 1),
-            percent(capture.value, 1),
-            "" if name in (IDLE, HINDSIGHT) else interval(capture, percent),
+            percent(share.value, 1),
+            "" if name in (baseline, HINDSIGHT) else interval(share, percent),
+            "" if baseline == IDLE else percent(comparison.capture(name).value, 1),
         ]
         rows.append(row)
     headings = [
@@ -203,27 +224,22 @@ def strategies(comparison: Comparison, main: str) -> Table:
         f"Saving over {baseline}, EUR",
         "Per home, EUR",
         "95 % interval",
-        "Of hindsight's",
-        "Capture",
+        "Share of the possible saving",
         "95 % interval",
+        "Capture, over idle",
     ]
     return Table(headings, rows).without_empty_columns()
 
 
 def differences(comparison: Comparison, main: str) -> Table:
     """Tabulate how far `main` is ahead of each rival, paired by day."""
-
-    def points(share: float) -> str:
-        return number(100 * share, 1)
-
     rows = []
     for name in comparison.strategies:
         if name not in (main, IDLE, HINDSIGHT):
-            ahead = comparison.per_home(comparison.saving_eur(main, against=name))
-            capture = comparison.capture(main, against=name)
-            rows.append([name, number(ahead.value), interval(ahead), points(capture.value), interval(capture, points)])
-    headings = ["Against", "Per home, EUR", "95 % interval", "Points of capture", "95 % interval"]
-    return Table(headings, rows).without_empty_columns()
+            ahead = comparison.saving_eur(main, against=name)
+            ahead_per_home = comparison.per_home(ahead)
+            rows.append([name, number(ahead.value), number(ahead_per_home.value), interval(ahead_per_home)])
+    return Table(["Against", "Portfolio, EUR", "Per home, EUR", "95 % interval"], rows).without_empty_columns()
 
 
 def cost_components(evaluations: pd.DataFrame, names: Sequence[str]) -> Table:
@@ -259,7 +275,7 @@ def worst_days(comparison: Comparison, main: str) -> Table:
         cause = f"{COST_COMPONENTS[worst_component]}, {number(loss_eur)} more" if loss_eur >= HALF_CENT_EUR else ""
         cost_eur = main_costs.at[day, "total_eur"]
         rows.append([str(day), number(cost_eur), number(savings["total_eur"]), number(possible_eur), cause])
-    headings = ["Day", "Cost", "Saving", "Hindsight's saving", f"Largest loss against {baseline}"]
+    headings = ["Day", "Cost", "Saving", "Possible saving", f"Largest loss against {baseline}"]
     return Table(headings, rows, text_columns=(0, 4)).without_empty_columns()
 
 

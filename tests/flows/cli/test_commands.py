@@ -154,19 +154,17 @@ def test_the_desk_gets_the_latest_bid_in_megawatts(backfilled):
     assert order["curves"][0]["curvePoints"][0]["volume"] == pytest.approx(bid["volume_kwh"][0] / 1000, abs=1e-6)
 
 
-def test_a_repeated_backfill_writes_nothing_and_prints_the_capture_of_the_stored_totals(backfilled_copy):
+def test_a_repeated_backfill_writes_nothing_and_prints_the_share_of_the_stored_totals(backfilled_copy):
     def stamps():
         return {path: path.stat().st_mtime_ns for path in backfilled_copy.glob("lake/**/*.parquet")}
 
     before = stamps()
     output = flexbid("-w", backfilled_copy, "backfill", FIRST, LAST, "--strategy", STRATEGIES, "--no-prefect").out
     totals = read_result(backfilled_copy, "evaluations").groupby("strategy")["total_eur"].sum()
-    capture = (totals.idle - totals.stochastic) / (totals.idle - totals.hindsight)
+    share = (totals.idle - totals.stochastic) / (totals.idle - totals.hindsight)
     assert stamps() == before
     assert output.count("unchanged") == 3
-    assert next(line for line in output.splitlines() if line.startswith("stochastic")).endswith(
-        f"{100 * capture:.1f} %"
-    )
+    assert next(line for line in output.splitlines() if line.startswith("stochastic")).endswith(f"{100 * share:.1f} %")
     assert "synthetic" in output
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flows.report import tables
-from flows.report.comparison import compare
+from flows.report.comparison import Estimate, compare
 from storage.portfolio import Portfolio
 
 
@@ -29,7 +29,7 @@ def test_capture_is_a_ratio_of_sums_and_not_a_mean_of_daily_ratios():
     assert comparison.saving_per_home_eur("stochastic").value == 3.5
     assert comparison.capture("stochastic").value == pytest.approx(0.7)
     assert tables.headline(comparison, "stochastic") == (
-        "stochastic saved 3.50 EUR per home in 2 days over idle. Capture: 70 %."
+        "stochastic saved 3.50 EUR per home in 2 days over idle. That is 70 % of the possible saving."
     )
 
 
@@ -38,14 +38,15 @@ def test_a_loss_is_called_a_loss():
     assert tables.headline(comparison, "stochastic") == "stochastic lost 1.50 EUR per home in 1 day against idle."
 
 
-def test_the_headline_is_the_saving_over_the_cheaper_rule_with_its_interval_and_capture_beside_it():
+def test_the_headline_is_the_saving_over_the_cheaper_rule_with_its_interval_and_its_share_of_the_possible():
     daily = {"idle": 10, "self-consumption": 4, "stochastic": 3, "hindsight": 0}
     comparison = compared(**{name: [cost] * 28 for name, cost in daily.items()})
     assert tables.headline(comparison, "stochastic") == (
         "stochastic saved 14.00 EUR per home in 28 days over self-consumption (95 % interval: 14.00 to 14.00). "
-        "Capture: 70 %."
+        "That is 25 % of the possible saving."
     )
-    assert comparison.capture_over_baseline("stochastic") == 0.25
+    assert comparison.share_of_possible("stochastic") == Estimate(0.25, 0.25, 0.25)
+    assert tables.strategies(comparison, "stochastic").rows[2][-3:] == ["25.0 %", "25 % to 25 %", "70.0 %"]
     assert comparison.cheaper_baseline("self-consumption") == "idle"
 
 
@@ -95,6 +96,6 @@ def test_savings_that_come_in_spells_get_a_wider_interval_than_the_same_days_shu
 def test_no_share_is_stated_of_a_saving_of_hindsight_that_could_be_chance():
     daily = {"idle": [10] * 28, "self-consumption": [4] * 28, "stochastic": [5] * 28, "hindsight": [3] + [4] * 27}
 
-    assert np.isnan(compared(**daily).capture_over_baseline("stochastic"))
+    assert np.isnan(compared(**daily).share_of_possible("stochastic").value)
     few = {"idle": [10] * 2, "self-consumption": [4] * 2, "stochastic": [5] * 2, "hindsight": [3.99] * 2}
-    assert np.isnan(compared(**few).capture_over_baseline("stochastic"))
+    assert np.isnan(compared(**few).share_of_possible("stochastic").value)

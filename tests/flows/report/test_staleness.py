@@ -74,7 +74,7 @@ def test_a_saving_is_not_measured_against_a_stale_baseline_until_the_named_comma
     assert "The results of idle are stale on 1 day: they were made with other settings." in printed
     rows = workspace.compare()
     assert rows.stale.to_dict() == {RULE: False, "idle": True}
-    assert rows.filter(regex="saving|capture").isna().all(axis=None)
+    assert rows.filter(regex="saving|share|capture").isna().all(axis=None)
     page = workspace.report().read_text()
     assert "idle are stale" in page
     assert " saved " not in re.search("<h1>.*</h1>", page)[0]
