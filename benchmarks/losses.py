@@ -26,6 +26,7 @@ from flows.day.settlement import SettledDay, simulate_and_settle
 from flows.day.strategy import resolve_strategy
 from flows.day.trading_day import ResultsKnown, TradingDay
 from flows.inputs.forecast import load_outlook
+from flows.report.imbalance import imbalance_by_hour
 from flows.runtime.context import RunContext
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.strategies.interface import ScenarioSource
@@ -92,11 +93,8 @@ def replay(root: Path, days: list[date], description: str) -> pd.DataFrame:
         settled = replay_day(context, trading_day, carry_over, truths)
         carry_over = settled.carry_over
 
-        steps = settled.settlement.steps
-        missing = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh.fillna(0)).to_numpy()
-        middle = (steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2
-        swing = (middle - steps.price_eur_per_mwh).to_numpy()
-        imbalance = {"imbalance_kwh": np.abs(missing).sum(), "luck_eur": missing @ swing / 1000}
+        hours = imbalance_by_hour(settled.settlement.steps)
+        imbalance = {"imbalance_kwh": hours["volume_kwh"].sum(), "imbalance_cost_eur": hours["cost_eur"].sum()}
         rows.append(settled.settlement.figures | imbalance)
     return pd.DataFrame(rows, days)
 
@@ -138,8 +136,8 @@ def main() -> None:
     parser.add_argument("runs", nargs="*", default=RUNS)
     args = parser.parse_args()
     days = [args.first + timedelta(n) for n in range((args.last - args.first).days + 1)]
-    columns = ["total_eur", "luck_eur", "aging_eur", "unserved_eur", "imbalance_kwh"]
-    print("luck_eur is the part of the total that comes from the imbalance prices' middle leaving the auction's.\n")
+    columns = ["total_eur", "imbalance_cost_eur", "aging_eur", "unserved_eur", "imbalance_kwh"]
+    print("imbalance_cost_eur is what imbalance cost beyond the day-ahead price. It is a part of the total.\n")
     print("| Run |", " | ".join(columns), "|\n|---|" + "---:|" * len(columns))
     for description in args.runs:
         sums = replay(args.workspace.absolute(), days, description).sum()

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from flows.report.comparison import HINDSIGHT, IDLE, Estimate, compare
+from flows.report.imbalance import imbalance_by_hour, tail_mean_eur
 from storage.workspace import open_workspace
 
 HEADER = (
@@ -18,8 +19,10 @@ HEADER = (
     "Saved a home, EUR",
     "Capture, %",
     "Points above {against}",
-    "Luck, EUR",
     "Imbalance, MWh",
+    "Its cost, EUR",
+    "In the worst 1 % of hours, mean EUR",
+    "In the worst hour, EUR",
     "Wear, EUR",
     "Unserved, kWh",
 )
@@ -47,21 +50,20 @@ def main() -> None:
     if comparison is None or len(comparison.days) <= (args.last - args.first).days:
         parser.error(f"backfill {','.join(names)} over the whole range first")
 
-    missing = (steps.metered_kwh - steps.position_kwh - steps.intraday_kwh.fillna(0)) / 1000
-    middle = (steps.short_price_eur_per_mwh + steps.long_price_eur_per_mwh) / 2
-    luck = (missing * (middle - steps.price_eur_per_mwh)).groupby(steps.strategy).sum()
-    volume = missing.abs().groupby(steps.strategy).sum()
     sums = comparison.sums(["total_eur", "aging_eur", "ev_aging_eur", "unserved_hot_water_kwh", "unserved_ev_kwh"])
     print("|", " | ".join(HEADER).format(against=f"`{args.against}`"), "|\n|---|" + "--:|" * (len(HEADER) - 1))
     for name in args.strategies:
         own = sums.loc[name]
+        hours = imbalance_by_hour(steps[steps.strategy == name])
         cells = (
             f"{own.total_eur:.2f}",
             f"{comparison.saving_per_home_eur(name).value:.2f}",
             "100" if name == HINDSIGHT else percent(comparison.capture(name)),
             percent(comparison.capture(name, args.against)),
-            f"{round(luck[name])}",
-            f"{volume[name]:.1f}",
+            f"{hours.volume_kwh.sum() / 1000:.1f}",
+            f"{hours.cost_eur.sum():z.0f}",
+            f"{tail_mean_eur(hours.cost_eur):z.2f}",
+            f"{hours.cost_eur.max():z.2f}",
             f"{own.aging_eur + own.ev_aging_eur:.0f}",
             f"{own.unserved_hot_water_kwh + own.unserved_ev_kwh:.1f}",
         )

@@ -19,6 +19,7 @@ from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.formatting import count
+from flows.report.imbalance import ImbalanceCosts
 from flows.report.statement import savings_statement
 from flows.report.subject import subject_of
 from flows.report.tables import forecast_quality
@@ -107,6 +108,8 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     runner.notify(*(Notice.warning("doubtful_saving", text) for text in subject.warnings))
+    if imbalance := ImbalanceCosts.of(subject).summary():
+        runner.info(imbalance)
     statement = savings_statement(workspace, comparison, "backfill", [lead])
     losing = who_would_lose(contract_gains(subject), statement, lead, full_list="`flexbid report`")
     if losing:

@@ -16,6 +16,7 @@ from flows.report.comparison import BASELINES
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_series import series_and_products
 from flows.report.formatting import markdown_bullets, markdown_heading, markdown_image, markdown_table, markdown_text
+from flows.report.imbalance import ImbalanceCosts
 from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
 from flows.report.statement import savings_statement, statement_table
 from flows.report.subject import subject_of
@@ -174,6 +175,7 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
         ),
         markdown_table(gains.table(MAX_HOMES), "The customers and the supplier, in EUR") if gains else "",
         markdown_table(markets, f"The markets of {main}"),
+        markdown_table(ImbalanceCosts.of(subject).by_strategy(), "Imbalance, beyond the day-ahead price"),
         markdown_table(tables.differences(comparison, main), f"How far {main} is ahead"),
         markdown_table(tables.cost_components(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),
         markdown_table(tables.wear(comparison), "Wear and comfort"),
