@@ -39,6 +39,7 @@ DEFAULTS: dict[str, Any] = {
     "running_loss_kw": 0.0,
     "urgent_kwh": 0.0,
     "full_every_days": np.inf,
+    "sells_reserves": True,
 }
 """The value of each optional column of `Devices`. Its type is the column's type."""
 
@@ -123,6 +124,8 @@ class Devices:
     """Below this level a car charges at once, and it never discharges below it."""
     full_every_days: Floats = _optional_column()  # noqa: RUF009
     """A thermal device must be full at least once in so many days."""
+    sells_reserves: Flags = field(default=None, metadata={"neutral": True})  # type: ignore[assignment]
+    """Whether a cycling device may hold reserves."""
 
     def __post_init__(self) -> None:
         for name, column in vars(self).items():

@@ -126,8 +126,9 @@ BATTERY = DeviceKind(
         Column("grid_export", "flag", default=True, lenient=True),
         Column("running_loss_kw", default=0.0, lenient=True),
         Column("installed_on", "day", lenient=True),
+        Column("reserves", "flag", default=True, lenient=True),
     ),
-    store=_wear_fields,
+    store=lambda table: _wear_fields(table) | {"sells_reserves": table.reserves},
     advice="a cycle of depth d costs price_eur / cycles_at_full_depth × d^aging_exponent.",
     example=(("device_id", "h01-battery"), ("capacity_kwh", 10), ("charge_kw", 5), ("price_eur", 3000)),
 )

@@ -35,7 +35,7 @@ def export_input(
         return _export_meters(workspace, first, end)
 
     rows = _rows_that_matter(workspace, input_kind, first, end)
-    if input_kind.is_series and input_kind.name != "trades":
+    if input_kind.is_series and not input_kind.adds_up:
         rows = _latest_intervals(input_kind, rows)
     else:
         rows = latest_revisions(rows, input_kind.name, FOREVER)

@@ -21,6 +21,8 @@ IMPORT_ONLY = 2.0
 ESTIMATED = "estimated"
 """A column that is 1 where the sender marks a meter's row as not measured. Only files with such a flag store it."""
 
+RESERVE_PRODUCTS = ("fcr", "afrr_up", "afrr_down")
+
 LONGEST_ROW_DAYS = 62
 """No row but a restriction may last longer. That bounds how far back a reader must look for rows that reach it."""
 
@@ -50,11 +52,15 @@ class InputKind:
     """Optional columns of free text, which are empty where a file has none."""
     is_restriction: bool = False
     """Whether a row is a temporary limit, outage or absence. It has any length, and is stored with its own times."""
+    optional_values: tuple[str, ...] = ()
+    """Those of the `values` that a file may lack."""
+    adds_up: bool = False
+    """Whether rows of the same id and time are fills, which add up. The kind's one label is then a fill's own id."""
 
     @property
     def is_series(self) -> bool:
-        """Whether rows are intervals that go on the site's time grid, as opposed to events."""
-        return self.time == "start" and not self.is_restriction
+        """Whether rows are intervals of a time series, as opposed to events and readings at an instant."""
+        return self.time == "start" and self.end is not None and not self.is_restriction
 
     @property
     def times(self) -> tuple[str, ...]:
@@ -100,6 +106,7 @@ _KINDS = (
         ids=("auction",),
         choices={"auction": ()},
         labels=("trade_id",),
+        adds_up=True,
     ),
     InputKind(
         "limits",
@@ -126,8 +133,32 @@ _KINDS = (
     ),
     InputKind("invoices", values=_INVOICE_COLUMNS, any_value=True),
     InputKind("allocations", values=("received_kwh", "given_kwh"), ids=("home_id",), partition="D", any_value=True),
+    InputKind(
+        "reserve_prices",
+        values=("price_eur_per_mw_h", "mean_price_eur_per_mw_h"),
+        optional_values=("mean_price_eur_per_mw_h",),
+        ids=("product",),
+        choices={"product": RESERVE_PRODUCTS},
+    ),
+    InputKind(
+        "reserve_awards",
+        values=("volume_kw", "price_eur_per_mw_h"),
+        ids=("product",),
+        choices={"product": RESERVE_PRODUCTS},
+        labels=("award_id",),
+        adds_up=True,
+    ),
+    InputKind(
+        "reserve_calls",
+        values=("share", "price_eur_per_mwh"),
+        ids=("product",),
+        choices={"product": ("afrr_up", "afrr_down")},
+    ),
+    InputKind("frequency", values=("frequency_hz",), end=None, partition="D"),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
+RESERVE_KINDS = ("reserve_prices", "reserve_awards", "reserve_calls", "frequency")
+"""These are read with their own times, and never put on the site's grid."""
 
 
 def kind_named(name: str) -> InputKind:

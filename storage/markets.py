@@ -1,12 +1,14 @@
 """The markets in which a day's energy is bought and sold, as data: their gates, products and price limits.
 
 A tariff, the day-ahead auction, each intraday auction and each `[auctions.NAME]` of the settings is one `Market`.
-Code that works through a day takes them from `markets_of`, in the order of their gates.
+So is each auction of reserve capacity. Code that works through a day takes them from `markets_of`, in the order of
+their gates.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
+from itertools import pairwise
 
 import pandas as pd
 
@@ -20,6 +22,10 @@ DAY_AHEAD = "day-ahead"
 TARIFF = "tariff"
 RETAIL = "retail"
 """The main market of a portfolio in which each home pays its own retail rates."""
+
+FCR = "fcr"
+AFRR = "afrr"
+RESERVE_BLOCK_HOURS = 4
 
 # The gates repeat daily, so any day without a clock change shows their order.
 ORDINARY_DAY = date(2026, 1, 15)
@@ -40,7 +46,7 @@ class DailyTime:
 
 @dataclass(frozen=True)
 class Market:
-    """One place where the energy of a delivery day is bought and sold."""
+    """One place where the energy or the reserve capacity of a delivery day is bought and sold."""
 
     name: str
     gate: DailyTime
@@ -58,6 +64,10 @@ class Market:
     takes_orders: bool = True
     needs_prices: bool = True
     """Whether the import price depends on published prices. That of a fixed tariff does not."""
+    reserve_products: tuple[str, ...] = ()
+    """The reserves whose capacity it auctions, by block. A market for energy has none."""
+    pays_as_bid: bool = False
+    """Whether an accepted offer earns its own price, and not the highest accepted one."""
 
     @property
     def bid_noun(self) -> str:
@@ -83,6 +93,10 @@ class Market:
             return starts
         return starts[starts >= clock_time(day, self.first_product, AUCTION_TIMEZONE)]
 
+    def blocks(self, day: date) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+        """Return the start and the end in UTC of each block in which a reserve market sells the day."""
+        return reserve_blocks(day)
+
     def limits_on(self, day: date) -> tuple[float, float]:
         """Return the lowest and the highest price of the day's auction, in EUR/MWh."""
         in_force = [limits for limits in self.price_limits if limits.first_day <= day]
@@ -98,6 +112,8 @@ class Markets:
     """The day-ahead auction, or the tariff or the retail rates of a portfolio that does not trade."""
     auctions: tuple[Market, ...]
     """Every auction whose prices can be ingested, the day-ahead one too, whether or not the site trades."""
+    reserves: tuple[Market, ...] = ()
+    """The auctions of reserve capacity, in the order of their gates. They are not among `auctions`."""
 
     def __iter__(self) -> Iterator[Market]:
         return iter(self.auctions)
@@ -107,6 +123,10 @@ class Markets:
             if auction.name == name:
                 return auction
         raise InputError(f'"{name}" is no auction. Use one of: {", ".join(self.names)}.')
+
+    def selling(self, product: str) -> Market:
+        """Return the reserve market of a product, such as "afrr_up"."""
+        return next(market for market in self.reserves if product in market.reserve_products)
 
     @property
     def day_ahead(self) -> Market:
@@ -162,7 +182,14 @@ def markets_of(settings: Settings, homes: pd.DataFrame | None = None) -> Markets
         fixed = [name for name, rates in settings.retail.items() if not (rates.dynamic or rates.dynamic_export)]
         needs_prices = settings.follows_prices if homes is None else not homes.retail.isin(fixed).all()
         main = replace(day_ahead, name=RETAIL, takes_orders=False, needs_prices=needs_prices)
-    return Markets(main, tuple(auctions))
+    return Markets(main, tuple(auctions), _reserve_markets(settings))
+
+
+def reserve_blocks(day: date) -> list[tuple[pd.Timestamp, pd.Timestamp]]:
+    """Return a day's six blocks in Central European time. On a clock change the first has 3 or 5 hours."""
+    edges = [clock_time(day, time(hour), AUCTION_TIMEZONE) for hour in range(0, 24, RESERVE_BLOCK_HOURS)]
+    edges.append(clock_time(day + timedelta(1), time(0), AUCTION_TIMEZONE))
+    return list(pairwise(edges))
 
 
 def check_step(settings: Settings, day: date) -> None:
@@ -175,6 +202,19 @@ def check_step(settings: Settings, day: date) -> None:
             f"products of {minutes} minutes. Set step_minutes = {minutes}; longer readings are spread over the steps. "
             "If your market still trades hours, set market.quarter_hour_products_from to a later day."
         )
+
+
+def _reserve_markets(settings: Settings) -> tuple[Market, ...]:
+    terms = settings.reserves
+
+    def market(name: str, closes_at: time, products: tuple[str, ...], pays_as_bid: bool) -> Market:
+        gate = DailyTime(1, closes_at)
+        results = replace(gate, delay=timedelta(minutes=terms.results_after_minutes))
+        return Market(name, gate, results, price_limits=(), reserve_products=products, pays_as_bid=pays_as_bid)
+
+    fcr = market(FCR, terms.fcr_gate, ("fcr",), pays_as_bid=False)
+    afrr = market(AFRR, terms.afrr_gate, ("afrr_up", "afrr_down"), pays_as_bid=True)
+    return (afrr, fcr) if terms.afrr_gate < terms.fcr_gate else (fcr, afrr)
 
 
 def _intraday_auction(settings: Settings, name: str) -> Market:

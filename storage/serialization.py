@@ -99,6 +99,8 @@ def _update_digest(state: "hashlib._Hash", value: Any) -> None:
         for field in fields(value):
             part = getattr(value, field.name)
             # An optional field counts only when it is set, so that adding one leaves stored digests valid.
+            if "neutral" in field.metadata and np.all(part == field.metadata["neutral"]):
+                continue  # Likewise a column that has its neutral value in every row.
             if part is not None or not field.metadata.get("optional"):
                 _update_digest(state, part)
     elif isinstance(value, pd.DataFrame | pd.Index):

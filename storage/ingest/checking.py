@@ -147,7 +147,7 @@ def _no_rows(kind: InputKind) -> CheckedRows:
 
 def _with_unguarded_ids(table: pd.DataFrame, point_map: PointMap) -> pd.DataFrame:
     """Remove the apostrophes with which an export keeps a spreadsheet from taking an id for a formula."""
-    for name in table.columns.intersection([*OWNER_COLUMNS, "series", "trade_id"]):
+    for name in table.columns.intersection([*OWNER_COLUMNS, "series", "trade_id", "award_id"]):
         ids = table[name].astype("category")
         guarded = [text for text in ids.cat.categories if _FORMULA_GUARD.search(str(text)) and text not in point_map]
         if guarded:

@@ -31,7 +31,7 @@ class IndexWriter:
         times = self._store.times(rows)
         first = times.start
         end = np.maximum(times.end, first + 1)
-        if kind.end and (not kind.is_series or kind.name == "trades"):
+        if kind.end and (not kind.is_series or kind.adds_up):
             self._touch_replaced(int(first.min()), int(end.max()), int(times.available.max()))
         first_day = first // DAY
         end_day = -(-end // DAY)

@@ -258,8 +258,9 @@ class _IngestBatch:
         stored_source = self.workspace.erased.hide(source)
         added, revised = self._writer(kind).add(checked.rows, stored_source, log.revision + 1, received_at_ns // 1000)
         self.point_readings.update(checked.point_readings)
-        if revised and kind.name == "trades" and (checked.rows.trade_id == "").any():
-            text = f"{source} replaces earlier fills of the same products. To add to them, give each fill a trade_id."
+        if revised and kind.adds_up and (checked.rows[kind.labels[0]] == "").any():
+            own_id = "a trade_id" if kind.name == "trades" else f"its own {kind.labels[0]}"
+            text = f"{source} replaces earlier fills of the same products. To add to them, give each fill {own_id}."
             self.report.notify(Notice.warning("fills_replaced", text))
         if added:
             log.revision += 1

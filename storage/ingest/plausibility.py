@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from storage.device_kinds import DRAWS
 from storage.errors import InputError, RowError, nearest
 from storage.input_kinds import METER_COLUMNS, InputKind
-from storage.inputs.availability import gate_closures
+from storage.inputs.availability import gate_closures, reserve_gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
 from storage.known import known_at
 from storage.markets import markets_of
@@ -42,6 +42,11 @@ _RANGES = {
     "import_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
     "export_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
     "devices_limit_kw": (0.0, 1000.0, "kW, as a positive number"),
+    "price_eur_per_mw_h": (0.0, 1e7, "EUR per MW and hour"),
+    "mean_price_eur_per_mw_h": (0.0, 1e7, "EUR per MW and hour"),
+    "volume_kw": (0.0, 1e7, "kW, as a positive number"),
+    "share": (0.0, 1.0, "shares of the award, such as 0.25"),
+    "frequency_hz": (47.0, 53.0, "Hz, such as 49.985"),
 }
 
 # Prices that never reach the first number are in EUR/kWh. A median below the second suggests ct/kWh.
@@ -87,6 +92,9 @@ def check_rows(workspace: OpenedWorkspace, source: str, kind: InputKind, rows: p
             floor = min(each.floor_eur_per_mwh for each in limits)
             cap = max(each.cap_eur_per_mwh for each in limits)
             _check_range(source, rows, "price_eur_per_mwh", floor, cap, "EUR/MWh, or widen market.price_limits")
+        case "reserve_calls":  # Balancing energy has wider price limits than the auctions.
+            _check_range(source, rows, "share", *_RANGES["share"])
+            _check_range(source, rows, "price_eur_per_mwh", *_RANGES["imbalance_price_eur_per_mwh"])
         case _:
             if "home_id" in kind.ids:
                 _locate_ids(source, rows, "home_id", portfolio.homes.home_id, _A_HOME)
@@ -231,9 +239,12 @@ def check_availability(workspace: OpenedWorkspace, kind: InputKind, rows: pd.Dat
     """Warn if rows claim to have been known before they can have been, which would flatter a backtest."""
     stated = instants(rows.available_at)
     start = instants(rows[kind.time])
-    if kind.name in ("meters", "imbalance", "device_energy", "levels"):
+    if kind.name in ("meters", "imbalance", "device_energy", "levels", "reserve_calls", "frequency"):
         earliest = start
         event = "they were measured"
+    elif "product" in kind.ids:
+        earliest = reserve_gate_closures(workspace.settings, start, rows["product"]) + 1
+        event = "their auction closed"
     elif "auction" in kind.ids or (kind.name == "prices" and markets_of(workspace.settings).main.takes_orders):
         earliest = gate_closures(workspace.settings, start, rows.get("auction")) + 1
         event = "their auction closed"

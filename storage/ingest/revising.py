@@ -167,7 +167,7 @@ def _compare(store: InputStore, old: pa.Table, new: pa.Table, source: str) -> _C
     contents = [times.end.astype(float)]
     contents += [both[name].to_numpy() for name in kind.values_in(new.column_names)]
     contents += [pd.factorize(both[name].to_pandas())[0].astype(float) for name in kind.details]
-    if kind.name == "trades":
+    if kind.adds_up:
         statement = _group_numbers(version_key, both["revision"].to_numpy(), np.arange(len(both)) < len(old))
         contents = [_digest_of_fills(contents, statement)]
 

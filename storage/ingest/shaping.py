@@ -53,7 +53,7 @@ def normalize_table(source: str, kind: InputKind, table: pd.DataFrame, step_minu
         rows["end"] = rows.start + pd.Timedelta(spacing.min() if len(spacing) else step_minutes * MINUTE, "us")
 
     required = [*kind.ids, *kind.times]
-    if kind.name in ("sessions", "trades"):
+    if kind.name == "sessions" or kind.adds_up:
         required += value_columns
     is_empty = rows[required].isna()
     refuse_rows(
@@ -62,8 +62,8 @@ def normalize_table(source: str, kind: InputKind, table: pd.DataFrame, step_minu
     for name in {"home_id", "device_id", "series"} & set(kind.ids):  # A frame may have numbers as ids.
         rows[name] = rows[name].cat.rename_categories(rows[name].cat.categories.astype("str"))
     _check_durations(source, kind, rows)
-    if kind.name == "trades":  # Fills add up, so they may overlap.
-        return _without_repeated_fills(source, rows)
+    if kind.adds_up:  # Fills may overlap.
+        return _without_repeated_fills(source, kind, rows)
     _check_overlaps(source, kind, rows, [name for name in value_columns if name not in _METER_FLAGS])
     return rows
 
@@ -120,7 +120,7 @@ def _value_columns(source: str, kind: InputKind, table: pd.DataFrame) -> list[st
     """Return the table's value columns, and refuse it if a required column is missing."""
     required = [*kind.ids, kind.time] if kind.is_series else [*kind.ids, *kind.times]
     if not kind.any_value:
-        required += kind.values
+        required += [name for name in kind.values if name not in kind.optional_values]
     for name in required:
         if name not in table:
             raise InputError(f"{source}: the column {name} is missing. Add it.")
@@ -214,15 +214,16 @@ def _check_durations(source: str, kind: InputKind, rows: pd.DataFrame) -> None:
         )
 
 
-def _without_repeated_fills(source: str, rows: pd.DataFrame) -> pd.DataFrame:
-    """Keep a fill that is listed twice under its `trade_id` once, and refuse it if the two rows differ."""
-    has_id = rows.trade_id != ""
+def _without_repeated_fills(source: str, kind: InputKind, rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep a fill that is listed twice under its own id once, and refuse it if the two rows differ."""
+    (label,) = kind.labels
+    has_id = rows[label] != ""
     rows = rows[~(has_id & rows.drop(columns="line", errors="ignore").duplicated())].reset_index(drop=True)
     refuse_rows(
         source,
         rows,
-        (rows.trade_id != "") & rows.duplicated(["trade_id", "auction", "start", "available_at"]),
-        lambda row: f'trade_id "{row.trade_id}" comes again with other values. Remove one row, or give it its own id.',
+        (rows[label] != "") & rows.duplicated([label, *kind.ids, "start", "available_at"]),
+        lambda row: f'{label} "{row[label]}" comes again with other values. Remove one row, or give it its own id.',
     )
     return rows
 

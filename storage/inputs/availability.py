@@ -9,9 +9,10 @@ import pandas as pd
 
 from storage.calendar import clock_time
 from storage.input_kinds import InputKind
-from storage.inputs.instants import DAY, UNSTATED, Instants, instant, instants, timestamps
+from storage.inputs.instants import DAY, SECOND, UNSTATED, Instants, instant, instants, timestamps
 from storage.markets import Market, markets_of
 from storage.settings import Settings
+from storage.settings.market import AUCTION_TIMEZONE
 from storage.settings.site import AsMeasured
 
 _EPOCH = date(1970, 1, 1)
@@ -28,7 +29,7 @@ def available_at(
 ) -> Instants:
     """Return when each row became known: its `stated` time, or the kind's default where that is UNSTATED.
 
-    `auctions` is the rows' `auction` column, for a kind that has one.
+    `auctions` is the rows' `auction` or `product` column, for a kind that has one.
     """
     if isinstance(settings.availability, AsMeasured) and kind.name in ("meters", "device_energy"):
         return np.maximum(stated, end)  # A reading is known once its interval ends, or later if so stated.
@@ -43,9 +44,16 @@ def gate_closures(settings: Settings, start: Instants, auctions: pd.Series | Non
     return _by_auction(settings, start, auctions, lambda market: market.gate_closure)
 
 
+def reserve_gate_closures(settings: Settings, start: Instants, products: pd.Series) -> Instants:
+    """Return the gate closure of each row's reserve product, for its delivery day."""
+    return _by_product(settings, start, products, lambda market: market.gate_closure)
+
+
 def _default_availability(
     settings: Settings, kind: InputKind, start: Instants, end: Instants, auctions: pd.Series | None
 ) -> Instants:
+    if kind.name == "frequency":  # A decision that is made as a step begins must not see that step's first reading.
+        return start + SECOND
     if not kind.is_series:
         return start
     rules = settings.availability
@@ -58,6 +66,10 @@ def _default_availability(
     match kind.name:
         case "prices" | "intraday" | "trades":
             return _by_auction(settings, last_moment, auctions, lambda market: market.results_at)
+        case "reserve_prices" | "reserve_awards":
+            return _by_product(settings, last_moment, auctions, lambda market: market.results_at)
+        case "reserve_calls":
+            return end
         case "meters" | "device_energy":
             return at_local_time(rules.meters_days_after, rules.meters_at)
         case "imbalance":
@@ -86,10 +98,28 @@ def _by_auction(
     return times
 
 
-def _by_day(settings: Settings, moments: Instants, time_for: Callable[[date], pd.Timestamp]) -> Instants:
+def _by_product(
+    settings: Settings,
+    moments: Instants,
+    products: pd.Series | None,
+    schedule_of: Callable[[Market], Callable[[date], pd.Timestamp]],
+) -> Instants:
+    """Return, for each moment, the time that its reserve market's schedule gives. With no products, the last one's."""
+    markets = markets_of(settings).reserves
+    times = _by_day(settings, moments, schedule_of(markets[-1]), AUCTION_TIMEZONE)
+    if products is not None:
+        for market in markets[:-1]:
+            rows = products.isin(market.reserve_products).to_numpy()
+            times[rows] = _by_day(settings, moments[rows], schedule_of(market), AUCTION_TIMEZONE)
+    return times
+
+
+def _by_day(
+    settings: Settings, moments: Instants, time_for: Callable[[date], pd.Timestamp], day_timezone: str = ""
+) -> Instants:
     """Return `time_for` of each moment's delivery day, calling it once for each distinct day."""
     moment_codes, distinct_moments = pd.factorize(moments)
-    wall_clock = timestamps(distinct_moments).tz_convert(settings.site.day_timezone).tz_localize(None)
+    wall_clock = timestamps(distinct_moments).tz_convert(day_timezone or settings.site.day_timezone).tz_localize(None)
     day_codes, day_numbers = pd.factorize(instants(wall_clock) // DAY)
     times = np.array([instant(time_for(_EPOCH + timedelta(int(number)))) for number in day_numbers], np.int64)
     return times[day_codes][moment_codes]

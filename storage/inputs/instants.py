@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 Instants = NDArray[np.int64]
 
-MINUTE = 60_000_000
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 

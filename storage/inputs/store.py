@@ -113,7 +113,8 @@ class InputStore:
     def _settings_key(self) -> str:
         """The settings that affect how stored rows are read, as part of a cache key."""
         settings = self.workspace.settings
-        return f"{settings.site!r} {settings.market.closes_at} {settings.availability!r} {settings.auctions!r}"
+        key = f"{settings.site!r} {settings.market.closes_at} {settings.availability!r} {settings.auctions!r}"
+        return f"{key} {settings.reserves!r}" if "product" in self.kind.ids else key
 
     def partitions(self, first: int = UNSTATED, end: int = FOREVER) -> list[Partition]:
         """Return the partitions that touch the instants [first, end), oldest first."""
@@ -218,7 +219,8 @@ class InputStore:
         start = column(self.kind.time)
         end = column(self.kind.times[-1])
         stated = column("available_at")
-        auctions = table["auction"].to_pandas() if "auction" in self.kind.ids else None
+        names_market = self.kind.ids in (("auction",), ("product",))
+        auctions = table[self.kind.ids[0]].to_pandas() if names_market else None
         available = available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
         return RowTimes(start, end, stated, available)
 
@@ -325,7 +327,7 @@ def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
     The rows of each home or device keep their order, which is all that revisions depend on.
     """
     table = table.replace_schema_metadata()
-    if kind.partition != "D" or len(table) <= 2 * PIECE_ROWS:
+    if kind.partition != "D" or not kind.ids or len(table) <= 2 * PIECE_ROWS:
         pq.write_table(table, file, compression="zstd", write_page_checksum=True)
         return
     id_name = kind.ids[0]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from storage.input_kinds import KINDS, METER_COLUMNS
+from storage.input_kinds import KINDS, METER_COLUMNS, RESERVE_KINDS
 from storage.inputs.instants import instants
 from storage.known.filling import readings
 from storage.known.view import Known, known_at
@@ -46,6 +46,9 @@ def content_digests(
 def _parts(known: Known, kind: str) -> Iterator[Part]:
     if kind == "device_energy":
         yield from ((str(name), column.to_numpy()) for name, column in known.device_energy.items())
+    elif kind in RESERVE_KINDS:
+        rows = getattr(known, kind)()
+        yield from ((name, _plain(column)) for name, column in rows.items() if column.notna().any())
     elif KINDS[kind].is_series and kind != "trades":
         yield from ((str(name), values) for name, values in known._series(kind).items())
     else:

@@ -23,14 +23,14 @@ _LONGEST_ROW = pd.Timedelta(days=LONGEST_ROW_DAYS)
 
 def latest_revisions(rows: pd.DataFrame, kind_name: str, as_of: int) -> pd.DataFrame:
     """Return the last revision of each event known by `as_of`. A session replaces older ones that it overlaps."""
-    if kind_name == "trades":
-        return current_fills(rows[instants(rows.available_at) <= as_of])
     kind = KINDS[kind_name]
-    (id_column,) = kind.ids
-    key = [id_column, kind.time]
+    if kind.adds_up:
+        return current_fills(rows[instants(rows.available_at) <= as_of], kind)
+    key = [*kind.ids, kind.time]
     rows = rows[instants(rows.available_at) <= as_of].drop_duplicates(key, keep="last").sort_values(key)
     if kind.end is None or kind.is_restriction:
         return rows
+    (id_column,) = kind.ids
     while True:
         same_id = rows[id_column] == rows[id_column].shift()
         overlapping = np.flatnonzero(same_id & (rows[kind.time] < rows[kind.end].shift()))

@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from storage.device_kinds import DRAWS
-from storage.input_kinds import KINDS, LONGEST_ROW_DAYS, kind_named
+from storage.input_kinds import KINDS, LONGEST_ROW_DAYS, RESERVE_KINDS, kind_named
 from storage.inputs.instants import DAY, instant
 from storage.inputs.store import InputStore
-from storage.known import events
+from storage.known import events, reserves
 from storage.known.grid import Floats, Window, read_series
 from storage.known.meters import QUANTITIES, MeterReader, digest
 from storage.markets import markets_of
@@ -122,6 +122,24 @@ class Known:
         """The short and the long imbalance price in EUR/MWh."""
         return self._frame("imbalance", columns=KINDS["imbalance"].values)
 
+    # Reserves, as rows with their own times. `start` and `end` default to those of the view.
+
+    def reserve_prices(self, start: pd.Timestamp | None = None, end: pd.Timestamp | None = None) -> pd.DataFrame:
+        """Return `start`, `end`, `product`, `price_eur_per_mw_h` and `mean_price_eur_per_mw_h`, which may be NaN."""
+        return self._product_rows("reserve_prices", start, end)
+
+    def reserve_awards(self, start: pd.Timestamp | None = None, end: pd.Timestamp | None = None) -> pd.DataFrame:
+        """Return `start`, `end`, `product`, `volume_kw` and `price_eur_per_mw_h`. The rows of one block add up."""
+        return self._product_rows("reserve_awards", start, end)
+
+    def reserve_calls(self, start: pd.Timestamp | None = None, end: pd.Timestamp | None = None) -> pd.DataFrame:
+        """Return `start`, `end`, `product`, `share` and `price_eur_per_mwh`."""
+        return self._product_rows("reserve_calls", start, end)
+
+    def frequency(self, start: pd.Timestamp | None = None, end: pd.Timestamp | None = None) -> pd.DataFrame:
+        """Return `start` and `frequency_hz`, from the last reading before `start` if that is under a day old."""
+        return reserves.frequency(self._workspace, self._window.as_of, start or self._first, end or self._end)
+
     # Devices
 
     @cached_property
@@ -202,6 +220,9 @@ class Known:
     def _content_digest(self, kind: str) -> bytes:
         if kind == "meters":
             return repr(self._meters.home_ids.tolist()).encode() + b"".join(self._meters.digests())
+        if kind in RESERVE_KINDS:
+            rows = getattr(self, kind)()
+            return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy()) if len(rows) else b""
         if KINDS[kind].is_series and kind != "trades":
             return b"".join(repr(name).encode() + digest(values) for name, values in self._series(kind).items())
         rows = getattr(self, kind)
@@ -233,6 +254,9 @@ class Known:
         number = QUANTITIES.index(quantity)
         values = self._readings[number] if number < len(self._readings) else np.full_like(self._readings[0], np.nan)
         return pd.DataFrame(values, self.starts, self._meters.home_ids, copy=False)
+
+    def _product_rows(self, kind: str, start: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
+        return reserves.product_rows(self._workspace, kind, self._window.as_of, start or self._first, end or self._end)
 
     def _series(self, kind: str, newest: bool = False) -> dict[Hashable, Floats]:
         return read_series(InputStore(self._workspace, KINDS[kind]), self._window, newest)

@@ -19,6 +19,7 @@ from storage.readers.formats.web_table import is_web_table
 from storage.readers.kinds.billing import read_allocations, read_invoices
 from storage.readers.kinds.common import numeric_headings
 from storage.readers.kinds.devices import read_device_energy, read_levels
+from storage.readers.kinds.frequency import read_frequency
 from storage.readers.kinds.generic import read_declared_kind, read_forecasts
 from storage.readers.kinds.meters import read_meters
 from storage.readers.kinds.prices import read_imbalance, read_prices
@@ -56,6 +57,7 @@ _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
     "device_energy": read_device_energy,
     "invoices": read_invoices,
     "allocations": read_allocations,
+    "frequency": read_frequency,
 }
 
 
@@ -188,7 +190,7 @@ def _describe_range(table: pd.DataFrame, zone: str, has_steps: bool) -> str:
     first = times.iloc[:, 0].min().tz_convert(zone)
     last = times.max().max().tz_convert(zone)
     rows = counted(len(table), "row")
-    if "start" in table and has_steps:
+    if "end" in table and has_steps:
         minutes = sorted((table["end"] - table["start"]).unique() / pd.Timedelta(minutes=1))
         lengths = " or ".join(f"{length:g}" for length in minutes[:4])
         rows = f"{counted(len(table), 'step')} of {lengths} minutes"

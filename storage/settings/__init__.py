@@ -12,6 +12,7 @@ from storage.settings.files import FilesSettings
 from storage.settings.market import AUCTION_TIMEZONE, INTRADAY_AUCTIONS, AuctionSettings, MarketSettings
 from storage.settings.operations import ControlSettings, ExtensionsSettings, OperationsSettings
 from storage.settings.planning import ForecastSettings, PlanningSettings, VariantSettings
+from storage.settings.reserves import ReserveSettings
 from storage.settings.section import Section
 from storage.settings.services import ServicesSettings
 from storage.settings.site import AvailabilitySettings, SiteSettings
@@ -24,6 +25,7 @@ class Settings(Section):
     site: SiteSettings
     market: MarketSettings = MarketSettings()
     auctions: dict[str, AuctionSettings] = Field(default_factory=dict)
+    reserves: ReserveSettings = ReserveSettings()
     availability: AvailabilitySettings = AvailabilitySettings()
     planning: PlanningSettings = PlanningSettings.model_validate({})
     strategies: dict[str, VariantSettings] = Field(default_factory=dict)

@@ -130,6 +130,10 @@ class FilesSettings(Section):
     absences: tuple[FileRule, ...] = ()
     invoices: tuple[FileRule, ...] = ()
     allocations: tuple[FileRule, ...] = ()
+    reserve_prices: tuple[FileRule, ...] = ()
+    reserve_awards: tuple[FileRule, ...] = ()
+    reserve_calls: tuple[FileRule, ...] = ()
+    frequency: tuple[FileRule, ...] = ()
 
     @field_validator("*", mode="before")
     @classmethod

@@ -33,10 +33,13 @@ def read_declared_kind(kind: InputKind, sheet: Sheet, defaults: TimeDefaults) ->
     ids = read_ids(sheet, id_name)
     values = {}
     for name in kind.values:
-        heading = sheet.heading_for(name) if kind.any_value else sheet.required_heading(name)
+        is_optional = kind.any_value or name in kind.optional_values
+        heading = sheet.heading_for(name) if is_optional else sheet.required_heading(name)
         if heading:
             values[name] = _read_values(sheet, heading, name)
-    details = {name: sheet.cells(heading) for name in kind.details if (heading := sheet.heading_for(name))}
+    details = {
+        name: sheet.cells(heading) for name in (*kind.details, *kind.labels) if (heading := sheet.heading_for(name))
+    }
     if kind.is_restriction:
         times = _read_restriction_periods(sheet)
     else:

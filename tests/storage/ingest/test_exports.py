@@ -130,6 +130,10 @@ EXAMPLES = {
     "absences": {"home_id": "flat"},
     "invoices": {"allocated_kwh": 2, "total_eur": 0.2},
     "allocations": {"home_id": "flat", "received_kwh": 1},
+    "reserve_prices": {"product": "fcr", "price_eur_per_mw_h": 12},
+    "reserve_awards": {"product": "fcr", "volume_kw": 2, "price_eur_per_mw_h": 12},
+    "reserve_calls": {"product": "afrr_up", "share": 0.5, "price_eur_per_mwh": 120},
+    "frequency": {"frequency_hz": 50.01},
 }
 
 
