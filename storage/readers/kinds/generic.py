@@ -53,7 +53,7 @@ def _read_values(sheet: Sheet, heading: str, name: str) -> Floats:
     if price_unit(name):
         return read_price(sheet, heading, name)
     sheet.inform("column", f"{name}: {quote(heading)}")
-    unit = energy_unit(heading)
+    unit = energy_unit(heading) if name.endswith(("_kw", "_kwh")) else None
     if unit and unit.is_power and name.endswith("_kwh"):
         raise sheet.error(f"{quote(heading)} is a power. Convert it to the energy of its interval, headed {name}.")
     values = read_in_heading_unit(sheet, heading)

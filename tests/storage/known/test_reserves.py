@@ -59,6 +59,7 @@ def test_awards_of_one_block_add_up_and_a_later_file_restates_them(workspace):
     awards = pd.DataFrame({**block, "volume_kw": [3, 2], "price_eur_per_mw_h": [5, 7]})
     ingest(workspace, "reserve_awards", awards)
     assert view(workspace, MIDNIGHT, 24).reserve_awards().volume_kw.tolist() == [3, 2]
+    assert view(workspace, MIDNIGHT, 24).reserve_awards().price_eur_per_mw_h.tolist() == [5, 7]
     ingest_table(workspace, "reserve_awards", awards[:1].assign(volume_kw=0), "correction")
     assert view(workspace, MIDNIGHT, 24).reserve_awards().volume_kw.tolist() == [0]
 
