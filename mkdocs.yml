@@ -35,6 +35,7 @@ nav:
       - size-a-battery.md
       - scale.md
       - upgrade.md
+      - audit.md
       - repair.md
       - erase.md
       - add-a-device.md

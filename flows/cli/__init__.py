@@ -10,7 +10,20 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from flows.cli import backtest, billing, calibrate, chargers, completion, control, data, ingest, live, setup, upkeep
+from flows.cli import (
+    audit,
+    backtest,
+    billing,
+    calibrate,
+    chargers,
+    completion,
+    control,
+    data,
+    ingest,
+    live,
+    setup,
+    upkeep,
+)
 from flows.cli.arguments import WORKSPACE_HELP, CommandRegistry, ShowVersion, run_command
 from storage.lake.damage import take_damage_notices
 
@@ -23,7 +36,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("-w", "--workspace", type=Path, default=Path(), metavar="DIR", help=WORKSPACE_HELP)
     parser.add_argument("--version", action=ShowVersion, nargs=0, help="show the version and exit")
     commands = CommandRegistry(parser.add_subparsers(title="commands", metavar="COMMAND", required=True))
-    for group in (setup, ingest, backtest, live, control, chargers, calibrate, billing, data, upkeep, completion):
+    groups = (setup, ingest, backtest, audit, live, control, chargers, calibrate, billing, data, upkeep, completion)
+    for group in groups:
         group.register(commands)
     return parser
 
