@@ -1,7 +1,7 @@
 """Takes what a reader returned through every conversion and check, to the rows that can be stored."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,8 @@ from storage import readers
 from storage.errors import InputError, RowError
 from storage.ingest import plausibility
 from storage.ingest.bad_rows import BadRows, without_rows
+from storage.ingest.checked_rows import CheckedRows
+from storage.ingest.frequency import join_parts
 from storage.ingest.metering_points import PointMap, PointReadings, sum_points
 from storage.ingest.shaping import finalize_rows, normalize_table, with_auction_choices
 from storage.input_kinds import InputKind
@@ -25,23 +27,6 @@ _FORMULA_GUARD = re.compile(r"(^|[;\t\r\n])'(?=\s*[=@]|[+\-])")
 _CHARGER_COLUMNS = ["energy_kwh", "arrival_pct", "departure_pct"]
 # A charger's meter also counts the car's heating and standby, so a full charge may exceed the capacity.
 _MAX_SHARE_OF_CAPACITY = 1.15
-
-
-@dataclass(frozen=True)
-class CheckedRows:
-    rows: pd.DataFrame
-    notices: list[Notice]
-    """Their texts do not name the source."""
-    point_readings: dict[str, pd.DataFrame] = field(default_factory=dict)
-    """The metering points' own readings that are stored beside the rows, by file name."""
-    is_partial: bool = False
-    """Whether the file should be read again when the map of metering points changes."""
-    used_map: bool = False
-    """Whether the file names metering points."""
-    has_allocations: bool = False
-    """Whether the file can also be read as `allocations`."""
-    bad_rows: Notice | None = None
-    """The warning of the rows that were left out for a fault, if any were."""
 
 
 def check_table(
@@ -72,6 +57,10 @@ def read_and_check(
 ) -> CheckedRows:
     """Read and check a file or a frame. With `skip_bad_rows`, one home's or device's fault refuses only its rows."""
     step_minutes = point_map.workspace.settings.site.step_minutes
+    if kind.name == "frequency":
+        readings = readers.read_file_in_parts(path, kind.name, options, frame)
+        parts = (check_reading(point_map, stored_points, kind, each, source, options, BadRows()) for each in readings)
+        return join_parts(parts, options.timezone or "UTC")
     skip_bad_rows = skip_bad_rows and kind.ids in (("home_id",), ("device_id",))
     bad_rows = BadRows()
     reading = None

@@ -19,7 +19,8 @@ import pandas as pd
 from pydantic import ValidationError
 
 from storage.errors import InputError, nearest
-from storage.ingest.checking import CheckedRows, check_table, read_and_check
+from storage.ingest.checked_rows import CheckedRows
+from storage.ingest.checking import check_table, read_and_check
 from storage.ingest.file_log import FileLog
 from storage.ingest.inbox import inbox_files, source_name
 from storage.ingest.metering_points import PointMap, PointReadings
@@ -207,7 +208,7 @@ class _IngestBatch:
             self.report.notify(checked.bad_rows)
         if record is not None:
             record["revision"] = log.revision + 1
-            record["span"] = _span_of(kind, checked.rows)
+            record["span"] = _span_of(kind, checked)
             record["faulty"] = checked.bad_rows is not None
         status = path.stat()
         received_at_ns = max(status.st_mtime_ns, status.st_ctime_ns)
@@ -256,7 +257,11 @@ class _IngestBatch:
     ) -> None:
         log = self._log(kind)
         stored_source = self.workspace.erased.hide(source)
-        added, revised = self._writer(kind).add(checked.rows, stored_source, log.revision + 1, received_at_ns // 1000)
+        counts = [
+            (len(rows), *self._writer(kind).add(rows, stored_source, log.revision + 1, received_at_ns // 1000))
+            for rows in checked.parts()
+        ]
+        read, added, revised = map(sum, zip(*counts, strict=True))
         self.point_readings.update(checked.point_readings)
         if revised and kind.adds_up and (checked.rows[kind.labels[0]] == "").any():
             own_id = "a trade_id" if kind.name == "trades" else f"its own {kind.labels[0]}"
@@ -273,7 +278,7 @@ class _IngestBatch:
             IngestedSource(
                 source,
                 kind.name,
-                rows=len(checked.rows),
+                rows=read,
                 new=added - revised,
                 revised=revised,
                 notices=tuple(notice for notice in checked.notices if not notice.is_warning),
@@ -347,8 +352,11 @@ def _open_batch(workspace: OpenedWorkspace, dry_run: bool = False) -> Iterator[_
         batch.flush()
 
 
-def _span_of(kind: InputKind, rows: pd.DataFrame) -> list[int]:
-    return [instant(rows[kind.time].min()), instant(rows[kind.times[-1]].max())] if len(rows) else [0, 0]
+def _span_of(kind: InputKind, checked: CheckedRows) -> list[int]:
+    spans = [(rows[kind.time].min(), rows[kind.times[-1]].max()) for rows in checked.parts() if len(rows)]
+    if not spans:
+        return [0, 0]
+    return [instant(min(first for first, _ in spans)), instant(max(end for _, end in spans))]
 
 
 @contextmanager

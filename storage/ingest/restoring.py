@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from storage.cache import signature
 from storage.errors import DamagedFileError, InputError
-from storage.ingest.checking import CheckedRows, read_and_check
+from storage.ingest.checked_rows import CheckedRows
+from storage.ingest.checking import read_and_check
 from storage.ingest.file_log import UNKNOWN_OPTIONS, FileLog, FileRecord
 from storage.ingest.inbox import inbox_files
 from storage.ingest.metering_points import PointMap, PointReadings
@@ -65,7 +66,8 @@ class Restorer:
         rebuilt = _RebuildingWriter(store, transaction, only=set(names))
         points = _RebuiltPoints(transaction, only={*names, *(POINTS_PREFIX + name for name in names)})
         for source, revision, received_at, checked in self._replay(names, points):
-            rebuilt.add(checked.rows, source, revision, received_at)
+            for rows in checked.parts():
+                rebuilt.add(rows, source, revision, received_at)
             points.update(checked.point_readings)
 
         for name in names:

@@ -18,9 +18,9 @@ from storage.readers.static_tables import read_table
 from storage.settings.files import ReadOptions
 
 if TYPE_CHECKING:
-    from storage.readers.reading import Reading, read_file
+    from storage.readers.reading import Reading, read_file, read_file_in_parts
 
-__all__ = ["ReadOptions", "Reading", "read_file", "read_table", "read_text"]
+__all__ = ["ReadOptions", "Reading", "read_file", "read_file_in_parts", "read_table", "read_text"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """Reads one input file or data frame into the columns of its kind, and describes how it was read."""
 
-from collections.abc import Callable, Collection, Container, Mapping
+from collections.abc import Callable, Collection, Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from storage.input_kinds import KINDS
 from storage.notices import Notice
 from storage.readers.formats.detection import open_sheet
 from storage.readers.formats.parquet import read_frame
+from storage.readers.formats.parts import read_in_parts
 from storage.readers.formats.records import read_records
 from storage.readers.formats.web_table import is_web_table
 from storage.readers.kinds.billing import read_allocations, read_invoices
@@ -23,6 +24,7 @@ from storage.readers.kinds.frequency import read_frequency
 from storage.readers.kinds.generic import read_declared_kind, read_forecasts
 from storage.readers.kinds.meters import read_meters
 from storage.readers.kinds.prices import read_imbalance, read_prices
+from storage.readers.kinds.reserves import read_reserve_awards, read_reserve_prices
 from storage.readers.kinds.sessions import read_sessions
 from storage.readers.kinds.trades import read_trades
 from storage.readers.kinds.weather import read_regressors, read_weather
@@ -40,7 +42,7 @@ from storage.text import counted
 # A heading such as "ct/kWh" mentions a unit of energy, but holds none.
 _PER_ENERGY = keywords("(?:per|eur|ct)_[km]wh")
 # In these kinds a lost row is a gap in a series. Up to one row in 20 may be set aside, and at most 10.
-_SERIES_KINDS = ("meters", "prices", "imbalance", "weather", "regressors", "device_energy", "levels")
+_SERIES_KINDS = ("meters", "prices", "imbalance", "weather", "regressors", "device_energy", "levels", "frequency")
 _ROWS_PER_ODD_ROW = 20
 _MAX_ODD_ROWS = 10
 _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
@@ -57,6 +59,8 @@ _READERS: dict[str, Callable[[Sheet, TimeDefaults], pd.DataFrame]] = {
     "device_energy": read_device_energy,
     "invoices": read_invoices,
     "allocations": read_allocations,
+    "reserve_prices": read_reserve_prices,
+    "reserve_awards": read_reserve_awards,
     "frequency": read_frequency,
 }
 
@@ -105,11 +109,35 @@ def read_file(
         return opened
     if kind == "allocations" and opened.allocations:
         opened = opened.allocations()
-    sheet = replace(opened, is_time_series=True, known_ids=known_ids, bad_lines=bad_lines or {})
-    sheet = _select_data(sheet.without_bad_lines(), kind)
+    return _read_sheet(replace(opened, known_ids=known_ids, bad_lines=bad_lines or {}), kind, site_step_minutes)
+
+
+def read_file_in_parts(
+    path: Path, kind: str, options: ReadOptions, frame: pd.DataFrame | None = None
+) -> Iterator[Reading]:
+    """Read a long file, or each file of an archive, a part at a time. Any other is a single part.
+
+    It suits only a kind whose rows mean the same without the rest of the file.
+    """
+    if frame is not None:
+        yield read_file(path, kind, options, frame=frame)
+        return
+    with os_errors_as_input_errors(path):
+        sources = open_sources(path, options.sheet)
+        for source in sources:
+            sheets = read_in_parts(source, options)
+            if sheets is None and len(sources) == 1:
+                yield read_file(path, kind, options)
+                return
+            for sheet in sheets or [open_sheet([source], options)]:
+                yield _read_sheet(sheet, kind, site_step_minutes=None)
+
+
+def _read_sheet(opened: Sheet, kind: str, site_step_minutes: int | None) -> Reading:
+    sheet = _select_data(replace(opened, is_time_series=True).without_bad_lines(), kind)
     sheet, table = _read_without_odd_rows(sheet, kind, TimeDefaults(fallback_step_minutes=site_step_minutes))
     _report_unused(sheet)
-    summary = _summarize(table, options, has_steps=not KINDS[kind].is_restriction)
+    summary = _summarize(table, sheet.options, has_steps=not KINDS[kind].is_restriction)
     reading = Reading.from_notices(table, sheet.notices + summary, sheet.origins)
     return replace(reading, has_allocations=opened.allocations is not None)
 

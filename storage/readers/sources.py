@@ -37,6 +37,8 @@ class SourceFile:
     size: int
     unpacked: bytes | None = None
     member: str = ""
+    skipped_lines: int = 0
+    """In a part of a long text file, the number of lines that are left out between the header and its rows."""
 
     def open(self) -> BinaryIO:
         return self.path.open("rb") if self.unpacked is None else io.BytesIO(self.unpacked)

@@ -42,10 +42,20 @@ def read_delimited(source: SourceFile, options: ReadOptions) -> Sheet:
         text, encoding = decode(source.path, source.read_all(), options.encoding)
         limits.check_shape(source.path, rows=text.count("\n"))
         separator = _find_separator(text)
-        rows, lines = _split_rows(source.path, text, separator)
+        rows, lines = _split_rows(source.path, text, separator, first_line=1 + source.skipped_lines)
         sheet = sheet_from_rows(source.path, options, rows, lines, separator)
     sheet.describe_format(f"text in {encoding}, separated by {_SEPARATOR_NAMES[sheet.separator]}")
     return sheet
+
+
+def header_bytes(source: SourceFile, options: ReadOptions) -> int:
+    """Return the size of all that precedes the first row of data, in a text whose line feeds are single bytes."""
+    head_lines = source.head(_HEAD_BYTES).split(b"\n")[:-1][:HEAD_ROWS]
+    text, _ = decode(source.path, b"\n".join(head_lines), options.encoding)
+    rows, lines = _split_rows(source.path, text, _find_separator(text))
+    first_data_row = find_header(source.path, rows).first_data_row
+    header_lines = lines[first_data_row] - 1 if first_data_row < len(rows) else 0
+    return sum(len(line) + 1 for line in head_lines[:header_lines])
 
 
 def _find_separator(text: str) -> str:
@@ -66,13 +76,13 @@ def _find_separator(text: str) -> str:
     return likely[0] if likely else ","
 
 
-def _split_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], list[int]]:
+def _split_rows(path: Path, text: str, separator: str, first_line: int = 1) -> tuple[list[list[str]], list[int]]:
     """Return the rows, and the line on which each begins."""
     # The csv module accepts a quote that is never closed. Such a field swallows the mark after the last line.
     reader = csv.reader(io.StringIO(f"{text}\n{_END_MARK}"), delimiter=separator, skipinitialspace=True)
     rows = []
     lines = []
-    line = 1
+    line = first_line
     try:
         for row in reader:
             if len(row) > limits.COLUMNS:
@@ -80,7 +90,7 @@ def _split_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]],
             if row:
                 rows.append(row)
                 lines.append(line)
-            line = reader.line_num + 1
+            line = reader.line_num + first_line
     except csv.Error:
         raise InputError(f"{path}, line {line}: a field is far too long. Close the quote that it opens.") from None
     if rows[-1] != [_END_MARK]:
@@ -118,7 +128,7 @@ def _read_with_arrow(source: SourceFile, options: ReadOptions) -> Sheet | None:
         source.path,
         options,
         columns=dict(zip(types, table.columns, strict=True)),
-        lines=np.delete(all_lines, remarks.skipped),
+        lines=np.delete(all_lines, remarks.skipped) + source.skipped_lines,
         preamble=header.preamble,
         separator=separator,
         file_headings=tuple(types),

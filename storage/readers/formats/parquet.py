@@ -25,18 +25,22 @@ def read_parquet(source: SourceFile, options: ReadOptions) -> Sheet:
         with source.open() as stream:
             metadata = pq.read_metadata(stream)
             _check_unpacked_size(source.path, metadata)
-            fields = [field for field in metadata.schema.to_arrow_schema() if not pa.types.is_nested(field.type)]
+            fields = [field for field in metadata.schema.to_arrow_schema() if is_readable_field(field)]
             text_columns = [field.name for field in fields if field.type in (pa.string(), pa.large_string())]
             file = pq.ParquetFile(stream, read_dictionary=text_columns)
             columns = {field.name: file.read([field.name], use_threads=False).column(0) for field in fields}
     except (pa.ArrowException, OSError):
         raise InputError(f"{source.path}: the Parquet file is damaged or incomplete. Write it again.") from None
-    if _PANDAS_INDEX in columns and not pa.types.is_timestamp(columns[_PANDAS_INDEX].type):
-        del columns[_PANDAS_INDEX]
     lines = np.arange(1, metadata.num_rows + 1, dtype=np.int32)
     sheet = Sheet(source.path, options, columns, lines, line_word="row")
     sheet.describe_format("Parquet")
     return sheet
+
+
+def is_readable_field(field: pa.Field) -> bool:
+    """Return whether a column is neither nested nor the row numbers that pandas stores."""
+    is_row_number = field.name == _PANDAS_INDEX and not pa.types.is_timestamp(field.type)
+    return not is_row_number and not pa.types.is_nested(field.type)
 
 
 def _check_unpacked_size(path: Path, metadata: pq.FileMetaData) -> None:
