@@ -164,14 +164,26 @@ class Workspace:
         *,
         mode: Mode | None = None,
         out: File | None = None,
+        homes: str | Iterable[str] = (),
     ) -> Path:
-        """Write the HTML report, by default to report.html in the workspace, and return its path."""
+        """Write the HTML report, by default to report.html in the workspace, and return its path.
+
+        `homes` are those whose single days the page holds, or "all". By default it holds as many as fit.
+        """
+        from flows.day.parameters import split_names
         from flows.report.page import write_report
 
         with self._open():
             file = None if out is None else Path(out)
+            home_ids = split_names(homes) if isinstance(homes, str) else list(dict.fromkeys(map(str, homes)))
             report = write_report(
-                self.path, *as_range(first, last), as_names(strategy), as_mode(mode), out=file, plugins=self._plugins
+                self.path,
+                *as_range(first, last),
+                as_names(strategy),
+                as_mode(mode),
+                out=file,
+                plugins=self._plugins,
+                homes=home_ids,
             )
         for warning in report.warnings:
             LoggingRunner().warn(warning)

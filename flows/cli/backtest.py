@@ -38,6 +38,9 @@ def register(commands: CommandRegistry) -> None:
     add_mode(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: report.html in the workspace")
     parser.add_argument("--note", default="", metavar="TEXT", help="a caveat or a credit for the top of the page")
+    parser.add_argument(
+        "--homes", metavar="IDS", help="the homes whose single days the page holds, or all (default: as many as fit)"
+    )
 
     parser = commands.add("tune", tune, "try budgets of the robust strategy on draws, and print the settings to use")
     _add_tune_arguments(parser)
@@ -116,6 +119,7 @@ def report(arguments: argparse.Namespace) -> None:
         mode=arguments.mode,
         out=arguments.out,
         note=arguments.note,
+        homes=split_names(arguments.homes),
     )
     for warning in warnings:
         Runner().warn(warning)

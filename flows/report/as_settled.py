@@ -15,7 +15,7 @@ from storage.workspace import OpenedWorkspace
 
 
 @dataclass(frozen=True)
-class _Span:
+class SettledSpan:
     """Consecutive settled days that share a config snapshot."""
 
     first: date
@@ -28,6 +28,14 @@ def workspace_as_settled(workspace: OpenedWorkspace, mode: str, strategy: str, d
 
     Each home and device gets the dates between which it was settled, so `portfolio.on(day)` is that day's portfolio.
     """
+    spans = settled_spans(workspace, mode, strategy, days)
+    if len(spans) == 1:
+        return spans[0].workspace
+    return replace(spans[-1].workspace, portfolio=_merged_portfolio(spans))
+
+
+def settled_spans(workspace: OpenedWorkspace, mode: str, strategy: str, days: Sequence[date]) -> list[SettledSpan]:
+    """Split these days wherever the settings or the portfolio that they were settled with changed."""
     column = "terms" if mode == "live" else "snapshot"
     decisions = workspace.lake.read("decisions", days[0], days[-1], mode, strategy)
     snapshots = decisions.reindex(columns=["delivery_day", column]).dropna()
@@ -36,10 +44,8 @@ def workspace_as_settled(workspace: OpenedWorkspace, mode: str, strategy: str, d
     for snapshot, group in groupby(days, snapshot_of_day.get):
         span_days = list(group)
         then = _from_snapshot(workspace, snapshot) or _without_additions(workspace, mode, strategy, span_days[-1])
-        spans.append(_Span(span_days[0], span_days[-1], then))
-    if len(spans) == 1:
-        return spans[0].workspace
-    return replace(spans[-1].workspace, portfolio=_merged_portfolio(spans))
+        spans.append(SettledSpan(span_days[0], span_days[-1], then))
+    return spans
 
 
 def mean_home_count(workspace: OpenedWorkspace, mode: str, strategy: str, days: Sequence[date]) -> float:
@@ -81,7 +87,7 @@ def _without_additions(workspace: OpenedWorkspace, mode: str, strategy: str, day
     return replace(workspace, portfolio=replace(portfolio, tables=tables))
 
 
-def _merged_portfolio(spans: list[_Span]) -> Portfolio:
+def _merged_portfolio(spans: list[SettledSpan]) -> Portfolio:
     portfolios = [span.workspace.portfolio for span in spans]
     homes = _merged_table(spans, [portfolio.homes for portfolio in portfolios], "home_id")
     tables = {}
@@ -97,7 +103,7 @@ def _merged_portfolio(spans: list[_Span]) -> Portfolio:
     return replace(portfolios[-1], homes=homes, tables=tables)
 
 
-def _merged_table(spans: list[_Span], versions: list[pd.DataFrame], id_column: str) -> pd.DataFrame:
+def _merged_table(spans: list[SettledSpan], versions: list[pd.DataFrame], id_column: str) -> pd.DataFrame:
     """Return the latest row of each id, with dates that reach from its first settled day to its last."""
     merged = versions[0].iloc[:0]
     for span, table in zip(spans, versions, strict=True):

@@ -6,6 +6,8 @@ a flow without Prefect draws nothing, so flows import this module only where the
 
 import io
 import itertools
+import math
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +27,8 @@ from storage.workspace import OpenedWorkspace
 
 PNG_DPI = 110
 MAX_LABELLED_LINES = 6
+NARROW_INCHES = 3.7
+"""At this width, text has about its nominal size on a phone of 390 pixels."""
 
 STYLE: Any = {
     "font.size": 10,
@@ -74,8 +78,9 @@ def _render(draw: Callable[..., Figure], arguments: Sequence[Any], **options: An
 # A period
 
 
-def cumulative_savings(comparison: Comparison, main: str, baseline: str) -> Figure:
-    figure = Figure(figsize=(10, 3.5), layout="constrained")
+def cumulative_savings(comparison: Comparison, main: str, baseline: str, narrow: bool = False) -> Figure:
+    """Draw each strategy's saving as it adds up over the days. `narrow` lays a chart out for a phone."""
+    figure = Figure(figsize=(NARROW_INCHES if narrow else 10, 3.7), layout="constrained")
     axes = figure.subplots()
     others = sorted(set(comparison.strategies) - {baseline, HINDSIGHT, main})
     colours = dict(zip(others, itertools.cycle(PALETTE[1:]))) | {main: BLUE, HINDSIGHT: INK}
@@ -88,20 +93,21 @@ def cumulative_savings(comparison: Comparison, main: str, baseline: str) -> Figu
         axes.plot(times, saved_eur, line_style, color=colours[name], linewidth=2.5 if name == main else 1.5, label=name)
     axes.axhline(0, color=MUTED, linewidth=0.8)
     axes.xaxis.set(
-        major_locator=AutoDateLocator(minticks=min(4, len(daily_eur)), maxticks=10),
+        major_locator=AutoDateLocator(minticks=min(2 if narrow else 4, len(daily_eur)), maxticks=5 if narrow else 10),
         major_formatter=DateFormatter("%d %b" if len(daily_eur) < 300 else "%b %Y"),
     )
-    axes.set(ylabel=f"EUR per home, saved over\n{baseline}", xlim=(times[0], times[-1]))
-    _legend_at_right(axes)
+    axes.set(ylabel="EUR per home", xlim=(times[0], times[-1]))
+    _title_and_legend(figure, f"Cumulative saving over {baseline}", narrow)
     return figure
 
 
-def savings_by_component(comparison: Comparison, baseline: str) -> Figure:
+def savings_by_component(comparison: Comparison, baseline: str, narrow: bool = False) -> Figure:
     """Draw a bar for each strategy, with savings stacked to the right and extra costs to the left."""
     sums = comparison.sums(list(COST_COMPONENTS)).fillna(0)
     saved_eur = (sums.loc[baseline] - sums.drop(baseline)) / comparison.homes
     bar_count = len(saved_eur)
-    figure = Figure(figsize=(10, max(2.3, 1.0 + 0.45 * bar_count)), layout="constrained")
+    size = (NARROW_INCHES, 2.2 + 0.45 * bar_count) if narrow else (10, max(2.7, 1.3 + 0.45 * bar_count))
+    figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots()
     bars = np.arange(bar_count)
     right_edge = np.zeros(bar_count)
@@ -116,26 +122,41 @@ def savings_by_component(comparison: Comparison, baseline: str) -> Figure:
     axes.scatter(saved_eur.sum(axis=1), bars, s=46, c=INK, marker="D", edgecolors="white", zorder=3, label="Net saving")
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.use_sticky_edges = False
-    axes.set_yticks(bars, saved_eur.index, color=INK)
-    axes.set_xlabel(f"EUR per home: more expensive than {baseline} to the left, cheaper to the right")
+    axes.set_yticks(bars, [textwrap.fill(name, 14 if narrow else 30) for name in saved_eur.index], color=INK)
+    axes.set_xlabel("EUR per home" if narrow else "EUR per home: extra costs to the left, savings to the right")
     axes.set_ylim(bar_count - 0.5, -0.5)
     axes.grid(axis="y", visible=False)
-    _legend_at_right(axes)
+    _title_and_legend(figure, f"Saving over {baseline}, by cost component", narrow)
     return figure
 
 
-def reliability(shares: pd.DataFrame) -> Figure:
+def reliability(shares: pd.DataFrame, narrow: bool = False) -> Figure:
     """Draw reliability diagrams. `shares` is [quantile, series]: how often the outcome fell below the quantile."""
-    figure = Figure(figsize=(10, 2.4), layout="constrained")
-    panels = figure.subplots(1, shares.shape[1], sharey=True, squeeze=False, gridspec_kw={"wspace": 0.08})[0]
-    for axes, name in zip(panels, shares, strict=True):
+    columns = min(2, shares.shape[1]) if narrow else shares.shape[1]
+    rows = math.ceil(shares.shape[1] / columns)
+    figure = Figure(figsize=(NARROW_INCHES, 0.3 + 1.9 * rows) if narrow else (10, 2.7), layout="constrained")
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False, gridspec_kw={"wspace": 0.08})
+    for axes in panels.flat[shares.shape[1] :]:
+        axes.remove()
+    for axes, name in zip(panels.flat, shares, strict=False):
         observed = shares[name].dropna()
         axes.plot([0, 100], [0, 100], "--", color=MUTED, linewidth=0.9)
         axes.plot(100 * observed.index, 100 * observed, "o-", color=BLUE, markersize=3.5)
         axes.set(title=name, xlabel="Quantile, %", xlim=(0, 100), ylim=(0, 100))
         axes.set(xticks=[10, 50, 90], yticks=[10, 50, 90])
-    panels[0].set_ylabel("Outcomes below it, %")
+    for axes in panels[:, 0]:
+        axes.set_ylabel("Outcomes below it, %")
+    figure.suptitle("Reliability of the default forecasts", x=0.01, ha="left", fontsize=11)
     return figure
+
+
+def _title_and_legend(figure: Figure, title: str, narrow: bool) -> None:
+    """Title a chart with one pair of axes. Its legend goes to the right, or on a narrow one below."""
+    figure.suptitle(textwrap.fill(title, 40 if narrow else 120), x=0.01, ha="left", fontsize=11)
+    if narrow:
+        figure.legend(loc="outside lower left", ncols=2, columnspacing=1, handlelength=1.5, fontsize=9)
+    else:
+        _legend_at_right(figure.axes[0])
 
 
 def pareto_chart(trials: pd.DataFrame, chosen: Any, title: str) -> Figure:

@@ -49,6 +49,31 @@ class ChartLine:
 Panels = dict[str, list[ChartLine]]
 """The lines of each panel, by the panel's title."""
 
+HOME_PANELS: Panels = {
+    "Prices, EUR/MWh": [
+        ChartLine("import_price", "Import, with fees and VAT", RED),
+        ChartLine("export_price", "Export, after fees", GREEN),
+        ChartLine("price", "Day-ahead", INK, dashed=True),
+    ],
+    "Power of the home, kW": [
+        ChartLine("pv", "PV", ORANGE),
+        ChartLine("curtailed", "Curtailed PV", PINK),
+        ChartLine("home_net_load", "Load less PV", BLUE),
+        ChartLine("meter", "Grid import, with the devices", INK),
+    ],
+}
+DEVICE_PANELS: Panels = {
+    "Power, kW (charging is positive)": [
+        ChartLine("power_planned", "Plan", MUTED, dashed=True),
+        ChartLine("power", "Delivered", GREEN),
+    ],
+    "Level, kWh": [
+        ChartLine("level_planned", "Plan", MUTED, dashed=True, level=True),
+        ChartLine("level", "Delivered", GREEN, level=True),
+        ChartLine("unserved", "Unserved demand", RED),
+    ],
+}
+
 
 def day_panels(workspace: OpenedWorkspace, position_label: str = "Day-ahead position") -> Panels:
     kind_colours = cycle((GREEN, RED, BLUE, PINK, *PALETTE[5:]))
@@ -64,16 +89,16 @@ def day_panels(workspace: OpenedWorkspace, position_label: str = "Day-ahead posi
     auction_colours = cycle((GREEN, PINK, BLUE, RED, *PALETTE[5:]))
     auctions = zip(markets_of(workspace.settings).secondary_names, auction_colours, strict=False)
     return {
-        "Load less PV, kWh per step": _forecast_lines("net_load"),
+        "Load less PV, sum of all homes, kWh per step": _forecast_lines("net_load"),
         "Day-ahead price, EUR/MWh": _forecast_lines("price"),
-        "Taken from the grid, kWh per step": [
+        "Grid import, sum of all homes, kWh per step": [
             ChartLine("blocks_high", "Range of the blocks", ORANGE, lower="blocks_low"),
             ChartLine("position", position_label, ORANGE),
             *(ChartLine(f"position_{auction}", f"After {auction.upper()}", colour) for auction, colour in auctions),
             ChartLine("metered", "Metered", INK),
         ],
-        "Taken by the devices, kWh per step": energies,
-        "Stored energy, kWh": levels,
+        "Charging, sum of all devices of a kind, kWh per step": energies,
+        "Stored energy, sum of all devices of a kind, kWh": levels,
     }
 
 

@@ -2,45 +2,40 @@
 
 import base64
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from datetime import date, timedelta
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date
+from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
 
 from flows.day.parameters import stored_mode
 from flows.report import charts, tables
 from flows.report.comparison import (
     BOOTSTRAP_BLOCK_DAYS,
-    COST_COMPONENTS,
     HINDSIGHT,
     IDLE,
     MIN_DAYS_FOR_INTERVAL,
     Comparison,
 )
 from flows.report.contracts import contract_gains, who_would_lose
-from flows.report.day_series import common_series, day_panels, strategy_series, with_orders
-from flows.report.formatting import HALF_CENT_EUR, count, interval, number, percent, sentences, to_csv
-from flows.report.orders import accepted_blocks_table, block_sentence
-from flows.report.statement import savings_statement, statement_table
+from flows.report.day_view import HomeSelection, day_details, script_settings, select_homes
+from flows.report.formatting import count, interval, number, percent, to_csv
+from flows.report.orders import accepted_blocks_table
+from flows.report.statement import homes_by_saving, savings_statement, statement_table
 from flows.report.subject import ReportSubject, choose_subject
 from flows.runtime.context import RunContext
-from optimization.market.orders import BLOCKS
-from storage.calendar import day_start
 from storage.errors import InputError
 from storage.plugins import NO_PLUGINS, Plugins
 from storage.quality import check
-from storage.workspace import OpenedWorkspace, open_workspace
+from storage.workspace import open_workspace
 
 MAX_FINDINGS = 100
-MAX_DEVICE_STEPS = 200_000_000
-"""Reading so many rows takes about a minute. Beyond it, only the worst and the latest days are shown in detail."""
 
 
 class Tile(NamedTuple):
@@ -67,8 +62,12 @@ def write_report(
     out: Path | None = None,
     note: str = "",
     plugins: Plugins = NO_PLUGINS,
+    homes: Sequence[str] = (),
 ) -> WrittenReport:
-    """Write the report, and replace or remove the file that an earlier report of that name had beside it."""
+    """Write the report, and replace or remove the file that an earlier report of that name had beside it.
+
+    `homes` are those whose single days the page holds, or "all". By default it holds as many as fit.
+    """
     workspace = open_workspace(root, plugins)
     out = out or workspace.root / "report.html"
     if out.is_dir():
@@ -79,11 +78,12 @@ def write_report(
     statement_path = out.with_name(f"{out.stem}-homes.csv")
     if statement_path.is_dir():
         raise InputError(f"{statement_path} is a folder, but the report needs that name. Move it, or give --out.")
+    selection = select_homes(subject, homes, homes_by_saving(statement, subject.main))
     gains = contract_gains(subject)
     if gains:
         statement = gains.added_to(statement)
     page = _render(
-        **_page_content(subject),
+        **_page_content(subject, selection),
         note=note,
         statement=statement_table(subject.as_settled, statement, subject.main),
         losing=who_would_lose(gains, statement, subject.main, full_list=statement_path.name),
@@ -105,7 +105,7 @@ def _render(**content: Any) -> str:
     def read_template(name: str) -> str:
         return (files(__package__) / "templates" / name).read_text(encoding="utf-8")
 
-    script = read_template("day.js")
+    script = read_template("panels.js") + read_template("day.js")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment.from_string(read_template("report.html")).render(
@@ -120,7 +120,7 @@ def _render(**content: Any) -> str:
     )
 
 
-def _page_content(subject: ReportSubject) -> dict[str, Any]:
+def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str, Any]:
     """Return the variables of report.html, apart from the homes' statement."""
     workspace = subject.as_settled
     mode = subject.mode
@@ -138,11 +138,11 @@ def _page_content(subject: ReportSubject) -> dict[str, Any]:
     scores, reliability = tables.forecast_quality(context, first, last, workspace)
     worst = tables.worst_days(comparison, main)
     worst_days = [date.fromisoformat(row[0]) for row in worst.rows]
-    days, block_results = _day_details(workspace, comparison, mode, worst_days)
+    days, block_results = day_details(subject, worst_days, selection)
     main_blocks = block_results[main]
     components_chart = ""
     if baseline in comparison.strategies:
-        components_chart = charts.svg(charts.savings_by_component, comparison, baseline)
+        components_chart = _chart(charts.savings_by_component, comparison, baseline)
 
     caveats = [text for text in (tables.synthetic_caveat(workspace), *subject.caveats) if text]
     if mode != "live" and not subject.staleness.strategies and (advice := tables.baseline_advice(comparison, main)):
@@ -158,7 +158,7 @@ def _page_content(subject: ReportSubject) -> dict[str, Any]:
         "timezone": timezone,
         "strategies": tables.strategies(comparison, main),
         "differences": tables.differences(comparison, main),
-        "cumulative_chart": charts.svg(charts.cumulative_savings, comparison, main, baseline) if baseline else "",
+        "cumulative_chart": _chart(charts.cumulative_savings, comparison, main, baseline) if baseline else "",
         "components_chart": components_chart,
         "components": tables.cost_components(comparison.evaluations, comparison.strategies),
         "markets": tables.markets(workspace, comparison.evaluations, mode, main, baseline),
@@ -166,13 +166,22 @@ def _page_content(subject: ReportSubject) -> dict[str, Any]:
         "worst": worst,
         "wear": tables.wear(comparison),
         "scores": scores,
-        "reliability_chart": "" if reliability.empty else charts.svg(charts.reliability, reliability),
+        "reliability_chart": "" if reliability.empty else _chart(charts.reliability, reliability),
         "notes": tables.notes(comparison.evaluations, decisions),
         "quality": tables.data_quality(check(workspace, first, last), timezone, MAX_FINDINGS),
         "day_count": len(comparison.days),
         "days": days,
-        "panels": [(title, list(map(asdict, lines))) for title, lines in day_panels(workspace).items()],
+        "home_ids": selection.home_ids,
+        "homes_note": selection.note,
+        "script_settings": script_settings(subject, selection),
     }
+
+
+def _chart(draw: Callable[..., Figure], *arguments: Any) -> str:
+    """Return a chart twice, for wide screens and for phones. The style sheet shows the one that fits."""
+    wide = charts.svg(draw, *arguments)
+    narrow = charts.svg(partial(draw, narrow=True), *arguments)
+    return f'<div class="wide">{wide}</div><div class="narrow">{narrow}</div>'
 
 
 def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
@@ -207,111 +216,3 @@ def _wear_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
         if IDLE in by_strategy.index:
             detail = f"{percent(by_strategy.at[IDLE, 'unserved_share'], 2)} under idle"
         yield Tile("Unserved energy", percent(wear.unserved_share, 2), detail)
-
-
-# The data from which day.js draws one day in detail
-
-
-def _day_details(
-    workspace: OpenedWorkspace, comparison: Comparison, mode: str, worst_days: Sequence[date]
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """Return the data of day.js by day, and each strategy's block results as `_block_results` gives them."""
-    site = workspace.settings.site
-    first = comparison.days[0]
-    last = comparison.days[-1]
-    shown_days = _days_to_show(workspace, comparison, worst_days)
-    common = common_series(workspace, first, last, mode)
-
-    series_of = {}
-    block_results = {}
-    for name in comparison.strategies:
-        spans = _consecutive_spans(shown_days)
-        series_of[name] = pd.concat(strategy_series(workspace, start, end, mode, name) for start, end in spans)
-        block_results[name] = pd.DataFrame(columns=["offered", "accepted", "volume"])
-        if name in workspace.lake.strategies(BLOCKS, mode):
-            block_ranges, block_results[name] = _block_results(workspace, common, first, last, mode, name)
-            series_of[name] = series_of[name].assign(**block_ranges)
-
-    evaluations = comparison.evaluations.set_index(["delivery_day", "strategy"]).to_dict("index")
-    days = {}
-    for day in shown_days:
-        # The steps come from the series and not from the settings, because a live day keeps its own step length.
-        is_in_day = (common.index >= day_start(site, day)) & (common.index < day_start(site, day + timedelta(1)))
-        starts = common.index[is_in_day]
-        strategies = [
-            {
-                "series": _json_columns(series.loc[starts[0] : starts[-1]]),
-                "summary": _day_summary(comparison, evaluations[day, name], block_results[name], day, name),
-            }
-            for name, series in series_of.items()
-        ]
-        days[str(day)] = {
-            "times": list(starts.tz_convert(site.timezone).strftime("%H:%M")),
-            "series": _json_columns(common.loc[starts]),
-            "strategies": strategies,
-        }
-    return days, block_results
-
-
-def _days_to_show(workspace: OpenedWorkspace, comparison: Comparison, worst_days: Sequence[date]) -> list[date]:
-    """Return as many days as `MAX_DEVICE_STEPS` allows: first the last, then the worst, then the latest."""
-    device_count = len(workspace.portfolio.devices) * len(comparison.strategies)
-    device_steps_per_day = device_count * 24 * 60 // workspace.settings.site.step_minutes
-    max_days = max(2, MAX_DEVICE_STEPS // max(device_steps_per_day, 1))
-    by_priority = list(dict.fromkeys([comparison.days[-1], *worst_days, *reversed(comparison.days)]))
-    return sorted(by_priority[:max_days])
-
-
-def _consecutive_spans(days: Sequence[date]) -> Iterator[tuple[date, date]]:
-    """Return the first and the last day of each run of consecutive days."""
-    present = set(days)
-    firsts = [day for day in days if day - timedelta(1) not in present]
-    lasts = [day for day in days if day + timedelta(1) not in present]
-    return zip(firsts, lasts, strict=True)
-
-
-def _block_results(
-    workspace: OpenedWorkspace, common: pd.DataFrame, first: date, last: date, mode: str, strategy: str
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the blocks' range by step, and by day the number `offered`, the one `accepted` and its `volume`."""
-    settled = strategy_series(workspace, first, last, mode, strategy, with_devices=False)
-    series, products = with_orders(workspace, common.join(settled), first, last, mode, strategy)
-    blocks = workspace.lake.read(BLOCKS, first, last, mode, strategy, ["delivery_day", "start", "block"])
-    day_of_product = blocks.groupby("start")["delivery_day"].first()
-    by_day = products.reindex(columns=["accepted_block", "block"]).groupby(day_of_product)
-    results = {
-        "offered": blocks.groupby("delivery_day")["block"].nunique(),
-        "accepted": by_day["accepted_block"].first(),
-        "volume": by_day["block"].sum(),
-    }
-    return series.filter(like="blocks_"), pd.DataFrame(results)
-
-
-def _json_columns(series: pd.DataFrame) -> dict[str, list[float | None]]:
-    """Return the columns that hold any value, rounded, with None for NaN."""
-    columns = zip(series.columns, series.to_numpy(float).round(2).T, strict=True)
-    return {
-        name: [None if np.isnan(value) else value for value in values.tolist()]
-        for name, values in columns
-        if not np.isnan(values).all()
-    }
-
-
-def _day_summary(
-    comparison: Comparison, evaluation: dict[Any, Any], block_results: pd.DataFrame, day: date, strategy: str
-) -> str:
-    baseline = comparison.cheaper_baseline(strategy)
-    components = [
-        f"{label} {number(evaluation[column])}"
-        for column, label in COST_COMPONENTS.items()
-        if abs(evaluation[column]) >= HALF_CENT_EUR
-    ]
-    parts = [f"Cost: {number(evaluation['total_eur'])} EUR ({', '.join(components)})"]
-    if baseline:
-        saving_eur = comparison.daily_eur.at[day, baseline] - evaluation["total_eur"]
-        parts.append(f"Saving over {baseline}: {number(saving_eur)} EUR")
-    if day in block_results.index:
-        parts.append(block_sentence(block_results.at[day, "accepted"], block_results.at[day, "offered"]))
-    if isinstance(evaluation["notes"], str):
-        parts += evaluation["notes"].splitlines()
-    return sentences(parts)

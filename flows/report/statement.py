@@ -63,6 +63,12 @@ def savings_statement(
     return pd.concat(statements).round(6).rename_axis("home_id").reset_index()
 
 
+def homes_by_saving(statement: pd.DataFrame, strategy: str) -> list[str]:
+    """Return the ids of the homes, the least saving first."""
+    homes = _rows_of(statement, strategy)
+    return [] if homes.empty else homes.sort_values(SAVING, kind="stable")["home_id"].tolist()
+
+
 def losing_homes(statement: pd.DataFrame, strategy: str, full_list: str = "`flexbid report`") -> str:
     """Name the homes that would lose, the largest loss first. `full_list` says where to find any that are left out."""
     homes = _rows_of(statement, strategy)
@@ -98,7 +104,7 @@ def statement_table(
     def amount_cells(row: pd.Series) -> list[str]:
         saving = Estimate(row[SAVING], row.get(SAVING_LOW, np.nan), row.get(SAVING_HIGH, np.nan))
         on_fees = number(row[SAVING_ON_FEES]) if has_fees else ""
-        return [number(row["rule_cost_eur"]), number(row["cost_eur"]), number(saving.value), interval(saving), on_fees]
+        return [number(saving.value), interval(saving), on_fees, number(row["cost_eur"]), number(row["rule_cost_eur"])]
 
     portfolio = workspace.portfolio.only(shown.index)
     details = portfolio.homes.set_index("home_id").reindex(index=shown.index, columns=["pv_kwp", "charges"])
@@ -109,13 +115,13 @@ def statement_table(
         equipment += [display_name(kind) for kind in device_kinds.get(home, ())]
         charges = details.at[home, "charges"]
         charges = charges if isinstance(charges, str) else ""
-        rows.append([str(home), ", ".join(equipment), charges, row["rule"], *amount_cells(row)])
+        rows.append([str(home), *amount_cells(row), row["rule"], ", ".join(equipment), charges])
     if len(others):
-        rows.append([count(len(others), "other home"), "", "", "", *amount_cells(others[amounts].sum())])
-    rows.append(["All homes", "", "", "", *amount_cells(homes[amounts].sum())])
-    headings = ["Home", "Has", "Charges", "Cheaper baseline"]
-    headings += ["Its cost", "Cost", "Saving", "95 % interval", "Of which on charges"]
-    return Table(headings, rows, text_columns=(0, 1, 2, 3)).without_empty_columns()
+        rows.append([count(len(others), "other home"), *amount_cells(others[amounts].sum()), "", "", ""])
+    rows.append(["All homes", *amount_cells(homes[amounts].sum()), "", "", ""])
+    headings = ["Home", "Saving", "95 % interval", "Of which on charges", "Cost", "Baseline's cost"]
+    headings += ["Baseline", "Equipment", "Charges"]
+    return Table(headings, rows, text_columns=(0, 6, 7, 8)).without_empty_columns()
 
 
 def _rows_of(statement: pd.DataFrame, strategy: str) -> pd.DataFrame:

@@ -296,18 +296,30 @@ def markets(
     totals = _market_totals(workspace, evaluations, mode, strategy)
     if baseline in evaluated:
         baseline_totals = _market_totals(workspace, evaluations, mode, str(baseline))
-        totals["earned"] = baseline_totals["attributed"].sub(totals["attributed"], fill_value=0)
+        totals["saving"] = baseline_totals["attributed"].sub(totals["attributed"], fill_value=0)
     totals.loc["All"] = totals.sum()
     rows = [
-        [name, number(row["bought"], 0), number(row["sold"], 0), number(row["paid"]), number(row.get("earned"))]
+        [
+            name,
+            number(row.get("saving")),
+            number(row["paid"]),
+            number(row["premium"]),
+            number(row["bought"], 0),
+            number(row["sold"], 0),
+        ]
         for name, row in totals.iterrows()
     ]
-    headings = ["Market", "Bought, kWh", "Sold, kWh", "Paid, EUR", f"Earned over {baseline}, EUR"]
+    headings = ["Market", f"Saving over {baseline}, EUR", "Paid, EUR", "Beyond the day-ahead price, EUR"]
+    headings += ["Bought, kWh", "Sold, kWh"]
     return Table(headings, rows).without_empty_columns()
 
 
 def _market_totals(workspace: OpenedWorkspace, evaluations: pd.DataFrame, mode: str, strategy: str) -> pd.DataFrame:
-    """Return by market the kWh `bought` and `sold`, the EUR `paid`, and the cost in EUR that is `attributed` to it."""
+    """Return by market the kWh `bought` and `sold`, the EUR `paid`, and two parts of that in EUR.
+
+    `premium` is what was paid beyond the day-ahead price. `attributed` is the same, except that the day-ahead auction
+    also bears all metered energy at its prices.
+    """
     days = evaluations[evaluations["strategy"] == strategy]
     first = days["delivery_day"].min()
     last = days["delivery_day"].max()
@@ -333,11 +345,12 @@ def _market_totals(workspace: OpenedWorkspace, evaluations: pd.DataFrame, mode: 
             "bought": kwh.clip(lower=0).sum(),
             "sold": -kwh.clip(upper=0).sum(),
             "paid": paid_eur[market],
-            "attributed": paid_eur[market] - (kwh * day_ahead_eur_per_kwh).sum(),
+            "premium": paid_eur[market] - (kwh * day_ahead_eur_per_kwh).sum(),
         }
         for market, kwh in volume_kwh.items()
     }
     totals = pd.DataFrame.from_dict(by_market, orient="index")
+    totals["attributed"] = totals["premium"]
     totals.loc["Day-ahead", "attributed"] += (steps["metered_kwh"] * day_ahead_eur_per_kwh).sum()
     return totals
 

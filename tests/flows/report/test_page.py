@@ -39,10 +39,13 @@ def test_the_report_opens_with_no_error_and_no_request_and_shows_the_lakes_figur
     assert f"stochastic saved {saved.sum() / 3:.2f} EUR per home in 3 days" in page.inner_text("h1")
     assert "Data by <us>. The data is synthetic" in page.inner_text(".caveat")
 
-    page.click("#worst a >> nth=0")
+    page.click("#worst a.date >> nth=0")
+    page.wait_for_url("**strategy=*")
     assert page.input_value("#day-choice") == str(saved.idxmin())
     page.select_option("#strategy-choice", "idle")
-    assert page.inner_text("#day-summary").startswith(f"Cost: {number(costs.at[saved.idxmin(), 'idle'])} EUR")
+    assert page.inner_text("#day-summary").startswith(
+        f"Cost of the portfolio: {number(costs.at[saved.idxmin(), 'idle'])} EUR"
+    )
     assert page.locator("#day svg").count() == 5
     page.hover("#day svg >> nth=1")
     assert re.search(r"at 11:00.*Actual −?\d", page.inner_text("#day .legend >> nth=1"), re.DOTALL)
@@ -72,6 +75,9 @@ def test_names_stay_text_in_the_report(oddly_named, chromium_page):
     assert set(chromium_page.locator("#homes td:first-child").all_inner_texts()) == {*NAMES.values(), "All homes"}
     assert chromium_page.inner_text("h1").startswith(VARIANT)
     assert VARIANT in chromium_page.locator("#savings svg text").all_text_contents()
+    for row, name in enumerate(chromium_page.locator("#homes a").all_inner_texts()):
+        chromium_page.click(f"#homes a >> nth={row}")
+        chromium_page.locator("#day-panels h3").get_by_text(f"Home {name}", exact=True).wait_for()
     assert chromium_page.locator("img").count() == 0
     assert chromium_page.locator("script").count() == 3
     assert chromium_page.errors == []

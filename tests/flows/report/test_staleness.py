@@ -81,7 +81,7 @@ def test_a_saving_is_not_measured_against_a_stale_baseline_until_the_named_comma
     assert not (site.root / "report-homes.csv").exists()
     (day,) = artifacts.settled_day(RunContext(site.root, "backfill"), DAY, ["idle", RULE], with_chart=False)
     assert "stale" in day.markdown
-    assert "Earned over" not in day.markdown
+    assert "Saving over" not in day.markdown
     with pytest.raises(api.InputError, match="stale"):
         workspace.chart("savings")
 
