@@ -71,9 +71,10 @@ def packed_homes(
         return {}
     results = [homes_day.results(strategy) for strategy in strategies]
 
+    home_of_device = homes_day.home_of_device
     packed = {}
     for row, home_id in enumerate(homes_day.homes.index):
-        device_rows = np.flatnonzero(homes_day.home_of_device == row)
+        device_rows = np.flatnonzero(home_of_device == row).tolist()
         content = {
             "series": _json_row(homes_day.common, row),
             "strategies": [

@@ -26,6 +26,7 @@ from flows.report.comparison import (
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_view import HomeSelection, day_details, script_settings, select_homes
 from flows.report.formatting import count, interval, number, percent, to_csv
+from flows.report.imbalance import ImbalanceCosts
 from flows.report.orders import accepted_blocks_table
 from flows.report.statement import homes_by_saving, savings_statement, statement_table
 from flows.report.subject import ReportSubject, choose_subject
@@ -140,6 +141,7 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
     worst_days = [date.fromisoformat(row[0]) for row in worst.rows]
     days, block_results = day_details(subject, worst_days, selection)
     main_blocks = block_results[main]
+    imbalance = ImbalanceCosts.of(subject)
     components_chart = ""
     if baseline in comparison.strategies:
         components_chart = _chart(charts.savings_by_component, comparison, baseline)
@@ -163,6 +165,8 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
         "components": tables.cost_components(comparison.evaluations, comparison.strategies),
         "markets": tables.markets(workspace, comparison.evaluations, mode, main, baseline),
         "blocks": accepted_blocks_table(main_blocks[main_blocks.index.isin(comparison.days)]),
+        "imbalance": imbalance.by_strategy(),
+        "worst_hours": imbalance.worst_hours(),
         "worst": worst,
         "wear": tables.wear(comparison),
         "scores": scores,

@@ -141,8 +141,11 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
     present = [name for name in BASELINES if name in comparison.daily_eur]
     absent = [name for name in BASELINES if name not in comparison.daily_eur]
     can_discharge = (workspace.portfolio.devices["discharge_kw"] > 0).any()
+    is_live = evaluations.reindex(columns=["mode"])["mode"].eq("live").any()
     if has_rivals and len(present) == 1 and can_discharge:
-        found.append(f"Savings are over {present[0]} alone. Add {absent[0]}, which may be the cheaper baseline.")
+        text = f"The saving is measured against {present[0]} alone, although {absent[0]} may be cheaper."
+        # A past live day cannot be given another strategy, so there is nothing to advise.
+        found.append(text if is_live else f"{text} To check, add {absent[0]} to the backfill's --strategy.")
 
     is_filled = evaluations["filled_readings"] > 0
     is_reconstructed = comparison.reconstructed_homes > 0

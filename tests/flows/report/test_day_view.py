@@ -99,6 +99,7 @@ def test_a_device_shows_its_stored_power_level_and_price_and_reasons_for_the_who
     assert page.locator(".reasons td:nth-child(2)").all_inner_texts() == ["Rests."]
 
 
+@pytest.mark.slow
 def test_a_reload_a_link_and_the_back_button_keep_the_selection(backfilled, report, page):
     home, device = first_battery(backfilled)
     page.goto(report)
@@ -150,6 +151,7 @@ def test_every_chart_fits_with_its_legend_and_a_name_stays_beside_its_figures(ba
         assert all(box["left"] >= 0 and box["right"] <= width for box in boxes)
 
 
+@pytest.mark.slow
 def test_a_large_portfolio_holds_the_homes_that_save_least_and_others_on_request(
     backfilled, tmp_path, chromium_page, monkeypatch
 ):
@@ -175,7 +177,7 @@ def test_a_large_portfolio_holds_the_homes_that_save_least_and_others_on_request
 
 def test_an_unknown_home_is_refused_and_nothing_is_written(backfilled, tmp_path):
     refused = flexbid("-w", backfilled, "report", "--out", tmp_path / "r.html", "--homes", "h01,h99", status=2)
-    assert "settled without h99" in refused.err
+    assert 'settled without "h99"' in refused.err
     assert not list(tmp_path.iterdir())
 
 

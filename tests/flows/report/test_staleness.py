@@ -189,6 +189,13 @@ def test_live_days_are_measured_against_their_cost_under_the_own_rules():
     assert worst_days(comparison, "stochastic").rows[0] == ["2025-01-02", "5.00", "−1.00"]
 
 
+def test_a_live_report_gives_no_advice_that_only_a_backfill_could_follow(original):
+    comparison = live_comparison([7.0, 4.0])
+    comparison.evaluations["mode"] = "live"
+    caveats = comparison_caveats(open_workspace(original.root), comparison)
+    assert caveats[-1] == f"The saving is measured against {RULE} alone, although idle may be cheaper."
+
+
 @pytest.mark.slow
 def test_the_live_report_states_the_saving_of_the_portfolio_and_of_each_home(tmp_path):
     site = Site.make(tmp_path, "idle")
