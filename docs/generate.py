@@ -40,6 +40,9 @@ SETTINGS_INTRO = """\
 
 These are the keys of a workspace's `flexbid.toml`. Only `[site]` is required. An unknown key is refused, with the
 nearest valid name.
+
+Where a default was chosen by measurement, its row gives the reason. [Results](results.md#how-the-defaults-were-chosen)
+names the tuning months.
 """
 
 POSITIONAL_USAGE = {"?": "[{}]", "*": "[{}...]"}
@@ -75,7 +78,11 @@ def _command_sections() -> Iterator[str]:
         placeholders = [POSITIONAL_USAGE.get(action.nargs, "{}").format(_placeholder(action)) for action in positionals]
         usage = " ".join(["flexbid", name, *placeholders])
         yield f"## {name}\n\n{_sentence(parser.description)}\n\n    {usage}\n"
-        yield _table(("Argument", "Meaning"), [(_argument_cell(action), action.help or "") for action in actions])
+        yield _table(("Argument", "Meaning"), [(_argument_cell(action), _help(action)) for action in actions])
+
+
+def _help(action: argparse.Action) -> str:
+    return (action.help or "").replace("%%", "%")
 
 
 def _placeholder(action: argparse.Action) -> str:

@@ -39,7 +39,9 @@ REPEATED_OPTIONS = {
 
 
 def register(commands: CommandRegistry) -> None:
-    parser = commands.add("ingest", ingest, "take in files, or else what is new in inbox/ and at the services")
+    parser = commands.add(
+        "ingest", ingest, "import the given files, or else whatever is new in inbox/ and at the services"
+    )
     parser.add_argument("kind", nargs="?", choices=KINDS, metavar="KIND", help=", ".join(KINDS))
     parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="CSV, Excel, Parquet, JSON, MSCONS, NEM12")
     parser.add_argument("--dry-run", action="store_true", help="show how the files would be read, and store nothing")

@@ -13,7 +13,7 @@ LONGEST_DAY_HOURS = 25
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What a robust plan guards against. docs/robust.md says where each default comes from."""
+    """The uncertainty set that a robust plan guards against. docs/robust.md says where each default comes from."""
 
     price_budget_hours: Annotated[float, Ge(0), Le(LONGEST_DAY_HOURS)] = 0.0
     """For how many hours the price may go to an edge of its interval."""
@@ -22,13 +22,14 @@ class Uncertainty:
     hot_water_budget: Annotated[float, Ge(0), Le(1)] = 0.2
     """The same for hot water draws."""
     form: Literal["two-sided", "one-sided"] = "two-sided"
-    """Around the median, or as in the study only above the interval's midpoint."""
+    """Whether the set extends to both sides of the median, or as in the study only above the interval's midpoint."""
     interval: Annotated[float, Gt(0), Le(0.98)] = 0.8
-    """The probability between the edges."""
+    """The probability that the forecast puts between the set's edges."""
     quantiles: Literal["portfolio", "summed"] = "portfolio"
-    """Those of the portfolio, or the sum of the homes' quantiles, as if all errors had the same sign."""
+    """Whether the edges are the portfolio's quantiles, or the sum of the homes' quantiles, as if all errors had the
+    same sign."""
     price_deviation: Annotated[float | None, Ge(0), Le(1)] = None
-    """A box in place of the quantiles: 0.1 is 10 % of the forecast to either side."""
+    """If set, the price's edges are this share above and below the forecast, in place of quantiles."""
     load_deviation: Annotated[float | None, Ge(0), Le(1)] = None
     """The same for the load. If only this or PV has a box, the other is taken as certain."""
     pv_deviation: Annotated[float | None, Ge(0), Le(1)] = None

@@ -23,7 +23,8 @@ class PriceLimits(Section):
     """The day-ahead limits from a delivery day on. By default -500 to 4000, with a floor of -600 from 2026-05-29."""
 
     first_day: date = date.min
-    """Your entries replace all the defaults, so confirm them with your exchange."""
+    """The first delivery day with these limits. Your entries replace all the defaults, so confirm them with your
+    exchange."""
     floor_eur_per_mwh: float = -500.0
     """The lowest price."""
     cap_eur_per_mwh: float = 4000.0
@@ -37,14 +38,15 @@ class PriceLimits(Section):
 
 
 class MarketSettings(Section):
-    """The defaults are those of the coupled European auction."""
+    """The rules and costs of the market. The defaults are those of the coupled European day-ahead auction."""
 
     zone: str = ""
     """The bidding zone, such as "DE-LU"."""
     trading: bool = True
     """If false, nothing is bid. Each home pays its own retail rates, and plans minimize their sum."""
     gate_closure: ClockTime | None = None
-    """In Central European time on the day before delivery. By default 12:00, and in CH 11:00."""
+    """The day-ahead gate closure, in Central European time on the day before delivery. By default 12:00, and in
+    Switzerland 11:00."""
     short_premium_eur_per_mwh: float = Field(default=40.0, ge=0)
     """Added to the day-ahead price for missing energy, where no imbalance price is published."""
     long_discount_eur_per_mwh: float = Field(default=30.0, ge=0)
@@ -60,15 +62,15 @@ class MarketSettings(Section):
     intraday_cap_eur_per_mwh: float = Field(default=9999.0, gt=0)
     """The highest price in the intraday auctions."""
     price_tick_eur_per_mwh: float = Field(default=0.1, gt=0)
-    """A curve's prices are multiples of it."""
+    """The prices in a bid curve are multiples of this."""
     volume_tick_mw: float | None = Field(default=None, gt=0)
-    """Rounds the bid's volumes. The auction's tick is 0.1."""
+    """If set, bid volumes are rounded to multiples of this. The auction's own tick is 0.1."""
     max_curve_points: int = Field(default=200, ge=2)
-    """The most points in one product's curve."""
+    """The maximum number of points in one product's curve."""
     intraday_cost_eur_per_mwh: float = Field(default=1.0, ge=0, le=1000)
-    """What an intraday trade costs besides its price."""
+    """The fee on each MWh that is traded intraday."""
     import_fee_eur_per_kwh: float = Field(default=0.0, ge=0)
-    """Grid fees and taxes of a home that names no table of charges."""
+    """The grid fees and taxes of a home that has no `charges` in homes.csv."""
     unserved_eur_per_kwh: float = Field(default=1.0, ge=0)
     """The cost of heat or charge that is not delivered."""
     desk_portfolio: str = "flexbid"
@@ -80,7 +82,8 @@ class MarketSettings(Section):
     desk_intraday_ids: dict[str, str] = Field(default_factory=dict)
     """The desk's names of the intraday auctions."""
     desk_contract_id: str = ""
-    """The pattern of a product's name, with {number} and any of {auction_id}, {delivery_day} and {trading_day}."""
+    """The pattern for a product's id at the desk. It needs {number}, and may have {auction_id}, {delivery_day} and
+    {trading_day}."""
 
     @model_validator(mode="after")
     def _contract_ids_differ(self) -> Self:
@@ -117,7 +120,7 @@ class AuctionSettings(Section):
     """
 
     gate_closure: ClockTime
-    """In Central European time."""
+    """The gate closure, in Central European time."""
     days_before: int = Field(default=1, ge=0, le=1)
     """1 if the gate is on the day before delivery, and 0 if it is on the delivery day."""
     results_after_minutes: int = Field(default=30, ge=1, le=720)

@@ -55,10 +55,10 @@ class StrategySettings(OptionSettings):  # type: ignore[valid-type, misc]
 
 
 class PlanningSettings(StrategySettings):
-    """What holds for every strategy, and which one the daily run uses."""
+    """Options that apply to every strategy, and the default strategy."""
 
     strategy: str = "stochastic"
-    """The strategy of a command that names none."""
+    """The strategy that commands use when `--strategy` is not given."""
 
 
 class VariantSettings(StrategySettings):
@@ -73,23 +73,24 @@ class VariantSettings(StrategySettings):
 
 
 class ForecastSettings(Section):
-    """The default models feed every strategy that does not name its own."""
+    """The forecast models. Every strategy uses these, unless it names its own in `models`."""
 
     load_model: Literal["ensemble", "spline", "naive"] = "ensemble"
-    """The model of the portfolio's load."""
+    """The [forecast model](forecasting.md) for the portfolio's load."""
     pv_model: Literal["ensemble", "regression", "kernel", "network", "naive"] = "ensemble"
-    """The model of its PV."""
+    """The forecast model for the portfolio's PV."""
     price_model: Literal["ensemble", "last_week"] = "ensemble"
-    """The model of the day-ahead price."""
+    """The [forecast model](price-forecast.md) for the day-ahead price."""
     extra_models: tuple[Literal["ensemble", "regression", "network"], ...] = ()
-    """Made and stored each day as well, for every series that has a model of that name."""
+    """Further models to run and store each day, for every series that has a model of that name."""
     prefer_own: bool = True
-    """Ingested forecasts that cover the day replace the default model."""
+    """If true, forecasts that you ingest replace the default model on the days that they cover."""
     scenarios: int = Field(default=20, ge=1, le=1000)
-    """How many joint scenarios."""
+    """The number of joint scenarios. On the tuning months, 40 and 60 were not clearly better than 20."""
     look_ahead_hours: int = Field(default=18, ge=0, le=23)
-    """How far plans see past midnight. They should see past the next day's cheap midday."""
+    """How far past midnight plans look. They should see beyond the next day's cheap midday hours: with 12 hours even
+    `hindsight` lost money on the tuning months, and from 16 hours on hardly any."""
     history_days: int = Field(default=730, ge=28, le=1825)
-    """How far back the models of load and PV learn."""
+    """How many days of history the load and PV models are trained on."""
     holidays: str | None = Field(default=None, pattern=r"^[A-Z]{2}$")
-    """The country whose holidays apply, if not that of the market's zone."""
+    """The two-letter code of the country whose holidays apply, if not that of the market's zone."""

@@ -23,35 +23,35 @@ class ServicesSettings(Section):
     intraday: Literal["entsoe"] | None = None
     """Prices of the intraday auctions."""
     weather: Literal["open-meteo"] | None = None
-    """Forecasts for the site."""
+    """Weather forecasts for the site."""
     regressors: tuple[Literal["load", "exaa", "wind-solar", "weather"], ...] = ()
-    """What helps to forecast prices."""
+    """The series to fetch as inputs of the price forecast."""
     regressor_zones: tuple[str, ...] = ()
     """The zones whose load, wind, solar power and weather are fetched, if not only the market's."""
     weather_points: tuple[Point, ...] = Field(default=(), max_length=20)
-    """Latitudes and longitudes that stand for the market's zone."""
+    """The latitudes and longitudes whose weather represents the market's zone."""
 
     history_days: int = Field(default=120, ge=0, le=3660)
     """Days fetched for training. A year or two makes better use of regressors."""
     timeout_seconds: float = Field(default=30, gt=0, le=600)
     """The longest wait for one reply."""
     retries: int = Field(default=3, ge=0, le=10)
-    """Further tries of a request."""
+    """How often a failed request is retried."""
     retry_seconds: float = Field(default=2, ge=0)
-    """The first wait, which then doubles."""
+    """The wait before the first retry. It then doubles."""
     max_wait_seconds: float = Field(default=90, ge=0)
-    """A longer wait is left to the next run."""
+    """If a retry would need a longer wait, it is left to the next run."""
     budget_seconds: float = Field(default=300, gt=0)
-    """The time for each service and kind of input. The newest days are fetched first."""
+    """The time limit for each service and kind of input. The newest days are fetched first."""
 
     entsoe_url: str = "https://web-api.tp.entsoe.eu/api"
-    """For a mirror or a test server, as are the other addresses."""
+    """The service's address. Change this and the other addresses only for a mirror or a test server."""
     entsoe_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
     """The EIC code of the bidding zone, if not that of `market.zone`."""
     entsoe_imbalance_area: str | None = Field(default=None, pattern=r"^[0-9A-Z-]{16}$")
-    """The EIC code of the control area, likewise."""
+    """The EIC code of the control area, if not that of `market.zone`."""
     entsoe_long_category: Literal["A04", "A05"] = "A04"
-    """The long price's category. The other is the short price's."""
+    """ENTSO-E's category of the long imbalance price. The other one is taken as the short price."""
     entsoe_exaa_at: ClockTime = time(10, 30)
     """When EXAA's price counts as known. Set it after gate closure for a backfill without it."""
     tennet_url: str = "https://api.tennet.eu"
@@ -64,7 +64,7 @@ class ServicesSettings(Section):
     open_meteo_refresh_hours: float = Field(default=3, gt=0)
     """The age at which the forecast is fetched again."""
     open_meteo_archive_from: date = date(2024, 1, 1)
-    """The first day of past forecasts."""
+    """The first day for which archived forecasts are requested."""
     open_meteo_delay_hours: float = Field(default=8, ge=0, le=23)
     """The longest that a model run takes to appear. Too low a value lets a backfill see the future."""
 

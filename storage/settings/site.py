@@ -17,11 +17,12 @@ class SiteSettings(Section):
     longitude: float = Field(ge=-180, le=180)
     """Degrees east."""
     timezone: str
-    """The homes' clock, for tariffs, holidays and times that state no zone."""
+    """The homes' time zone. It is used for tariffs, holidays, and times that state no zone."""
     day_timezone: str = ""
-    """Its midnights bound the delivery days. By default the auction's clock, or with no auction the homes'."""
+    """The time zone in which delivery days begin at midnight. By default the auction's, or without an auction the
+    homes'."""
     step_minutes: Literal[15, 30, 60] = 60
-    """On an auction, no longer than the market's product on that day."""
+    """The length of a step. If you trade, it must not be longer than the market's product on that day."""
 
     @field_validator("timezone", "day_timezone")
     @classmethod
@@ -46,17 +47,18 @@ class AvailabilitySettings(Section):
     """When a row counts as known, if its file does not say. Times are on the site's clock, unless stated."""
 
     prices_at: ClockTime = time(13)
-    """Day-ahead prices: Central European time on the day before."""
+    """When day-ahead prices are known, in Central European time on the day before delivery."""
     meters_at: ClockTime = time(6)
-    """Meters and device energy: the time of day."""
+    """The time of day at which meter readings and device energy arrive."""
     meters_days_after: int = Field(default=1, ge=1, le=366)
-    """Meters and device energy: how many days after the reading."""
+    """How many days after their interval they arrive."""
     imbalance_at: ClockTime = time(6)
-    """Imbalance prices: the time of day."""
+    """The time of day at which imbalance prices arrive."""
     imbalance_days_after: int = Field(default=1, ge=1, le=366)
-    """Imbalance prices: how many days after the step that they price."""
+    """How many days after their step they arrive."""
     weather_at: ClockTime | None = None
-    """Weather: a time on the day before. Without one, a row is an observation, known when its interval ends."""
+    """When weather rows are known, as a time on the day before. If unset, they count as observations, which are known
+    when their interval ends."""
     regressors_at: ClockTime | None = None
     """The same for regressors."""
     forecasts_at: ClockTime | None = None

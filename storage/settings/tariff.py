@@ -39,11 +39,11 @@ class PeriodSettings(Section):
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
     """The months in which the period holds."""
     weekdays: tuple[Weekday, ...] | None = None
-    """The days on which it holds. By default all."""
+    """The days of the week on which the period holds. By default all."""
     hours: tuple[str, ...] = Field(("00:00-24:00",), min_length=1)
-    """Spans on the site's clock. "22:00-06:00" covers both ends of each day named."""
+    """The times of day, on the site's clock. "22:00-06:00" covers the start and the end of each listed day."""
     summer_time: bool | None = None
-    """Only while the clocks are, or are not, on summer time."""
+    """If true, the period holds only during summer time. If false, only outside it."""
     first_day: date | None = None
     """The period holds from this date on."""
 
@@ -68,14 +68,14 @@ class TariffSettings(Section):
     """With this table, the site pays a tariff and does not trade."""
 
     import_eur_per_kwh: float
-    """The rate wherever no period applies."""
+    """The price of an imported kWh, wherever no period applies."""
     export_eur_per_kwh: float = 0.0
     """Earned for each kWh exported."""
     periods: tuple[RatePeriodSettings, ...] = ()
     dynamic: bool = False
-    """Adds the day-ahead price to the import rate."""
+    """If true, the day-ahead price is added to the import rate."""
     dynamic_export: bool = False
-    """Adds it to the export rate."""
+    """If true, the day-ahead price is added to the export rate."""
 
 
 class RetailSettings(TariffSettings):
@@ -85,7 +85,7 @@ class RetailSettings(TariffSettings):
     """
 
     gain_share: float = Field(DEFAULT_GAIN_SHARE, ge=0, le=1)
-    """The share of the home's saving that the customer gains at least."""
+    """The minimum share of the home's saving that goes to the customer."""
 
 
 class FeePeriodSettings(PeriodSettings):
@@ -107,15 +107,15 @@ class ChargesSettings(Section):
     """What a home pays on its own meter, if its column `charges` in homes.csv names this table."""
 
     import_fee_eur_per_kwh: float = Field(0.0, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
-    """Grid fees and taxes, without VAT."""
+    """Grid fees and taxes on each imported kWh, without VAT."""
     export_fee_eur_per_kwh: float = Field(0.0, ge=-MAX_FEE_EUR_PER_KWH, le=MAX_FEE_EUR_PER_KWH)
-    """A negative fee is a premium."""
+    """The fee on each exported kWh. A negative fee is a feed-in premium."""
     vat: float = Field(0.0, ge=0, lt=1)
-    """On imports only: this share, such as 0.21, of the fee plus the energy's price."""
+    """The VAT rate, such as 0.21. It applies to imports only: to the fee and to the energy's price."""
     peak_eur_per_kw_month: float = Field(0.0, ge=0)
-    """On a calendar month's highest import in one step. The day that raises it pays the rise."""
+    """The price of a calendar month's highest import in one step. The day that raises the peak pays for the rise."""
     peak_floor_kw: float = Field(0.0, ge=0)
-    """Only the part of the peak above this is paid."""
+    """Only the part of the peak above this is charged."""
     import_spot_factor: float = Field(1.0, ge=0, le=MAX_SPOT_FACTOR)
     """The home pays this many times the day-ahead price for an import, before its fee and VAT."""
     export_spot_factor: float = Field(1.0, ge=0, le=MAX_SPOT_FACTOR)
