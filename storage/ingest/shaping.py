@@ -53,7 +53,7 @@ def normalize_table(source: str, kind: InputKind, table: pd.DataFrame, step_minu
         rows["end"] = rows.start + pd.Timedelta(spacing.min() if len(spacing) else step_minutes * MINUTE, "us")
 
     required = [*kind.ids, *kind.times]
-    if kind.name == "sessions" or kind.adds_up:
+    if kind.name in ("sessions", "reserve_calls") or kind.adds_up:
         required += value_columns
     is_empty = rows[required].isna()
     refuse_rows(

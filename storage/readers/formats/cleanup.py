@@ -130,7 +130,9 @@ def _daily_total_rows(sheet: Sheet, dates: Cells) -> Mask:
     if heading is None:
         return np.zeros(len(sheet), dtype=bool)
     times = sheet.cells(heading)
-    is_total = times.mentioning(vocab.SUMMARY)
+    # A log of seconds has 86,400 distinct times, and only those with a letter need a closer look.
+    words = times.with_texts([text if text.strip("0123456789:") else "" for text in times.texts])
+    is_total = words.deduplicated().mentioning(vocab.SUMMARY)
     has_no_time = times.rows_where([not text for text in times.texts])
     if has_no_time.any():
         days = [code for code, text in enumerate(dates.texts) if text]

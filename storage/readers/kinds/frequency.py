@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from storage.readers.kinds.common import build_table, has_any_value, numeric_headings, row_contents
 from storage.readers.numbers import read_numbers
 from storage.readers.questions import Answer
-from storage.readers.sheet import Floats, Sheet
+from storage.readers.sheet import Cells, Floats, Sheet
 from storage.readers.times.columns import available_at_heading, find_time_columns
 from storage.readers.times.intervals import TimeDefaults, read_instants
 from storage.readers.vocabulary import keywords, mentions
@@ -21,6 +22,7 @@ NOMINAL_HZ = 50.0
 _FREQUENCY = keywords(r"\w*frequen\w* freq f hz mhz")
 _DEVIATION = keywords(r"deviation delta df \w*abweichung \w*afwijking ecart")
 _UNIT = re.compile(r"(?<![a-z])(m?)hz\b", re.IGNORECASE)
+_DOTTED_TIME = r"^(\d\d)\.(\d\d)\.(\d{4}) (\d\d:\d\d:\d\d)$"
 # No deviation reaches this, and no frequency lies below it.
 _LARGEST_DEVIATION_HZ = 5.0
 # The real frequency moves by less than this within a file, and a deviation in mHz by far more.
@@ -35,6 +37,8 @@ def read_frequency(sheet: Sheet, defaults: TimeDefaults) -> pd.DataFrame:
     values = {"frequency_hz": _read_hertz(sheet, heading)}
     if columns:
         columns.ends = None  # A mean over an interval holds from its start.
+        if sheet.options.date_order in (None, "dmy"):
+            columns.times = _as_iso(columns.times)
         instants = read_instants(sheet, columns, row_contents(values))
         times = {"start": instants.pop("time"), **instants}
     return build_table(sheet, times, values, has_any_value(values.values()))
@@ -51,6 +55,12 @@ def _typed_instants(sheet: Sheet) -> dict[str, Floats]:
     sheet.handled.add(heading)
     sheet.inform("times", f"Times: {quote(heading)}, with their own zone")
     return {"start": column.cast(pa.timestamp("s", "UTC"), safe=False).cast(pa.int64()).to_numpy().astype(float)}
+
+
+def _as_iso(times: Cells) -> Cells:
+    """Rewrite times such as "31.01.2025 12:00:00" in ISO 8601, which is parsed many times faster."""
+    texts = pa.array(times.texts, pa.string())
+    return times.with_texts(pc.replace_substring_regex(texts, _DOTTED_TIME, r"\3-\2-\1 \4").to_pylist())
 
 
 def _frequency_heading(sheet: Sheet, time_headings: list[str]) -> str:
