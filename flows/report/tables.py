@@ -301,19 +301,12 @@ def markets(
         baseline_totals = _market_totals(workspace, evaluations, mode, str(baseline))
         totals["saving"] = baseline_totals["attributed"].sub(totals["attributed"], fill_value=0)
     totals.loc["All"] = totals.sum()
-    rows = [
-        [
-            name,
-            number(row.get("saving")),
-            number(row["paid"]),
-            number(row["premium"]),
-            number(row["bought"], 0),
-            number(row["sold"], 0),
-        ]
-        for name, row in totals.iterrows()
-    ]
-    headings = ["Market", f"Saving over {baseline}, EUR", "Paid, EUR", "Beyond the day-ahead price, EUR"]
-    headings += ["Bought, kWh", "Sold, kWh"]
+    rows = []
+    for name, row in totals.iterrows():
+        amounts_eur = (row["premium"], row["paid"], row.get("saving"))
+        rows.append([name, number(row["bought"], 0), number(row["sold"], 0), *map(number, amounts_eur)])
+    headings = ["Market", "Bought, kWh", "Sold, kWh", "Beyond the day-ahead price, EUR", "Paid, EUR"]
+    headings.append(f"Saving over {baseline}, EUR")
     return Table(headings, rows).without_empty_columns()
 
 
