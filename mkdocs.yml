@@ -18,12 +18,15 @@ validation:
 nav:
   - Start:
       - index.md
-      - tutorial.md
+      - for-suppliers.md
+      - For a community: run-a-community.md
+      - for-analysts.md
+      - for-maintainers.md
       - concepts.md
+      - tutorial.md
   - How to:
       - go-live.md
       - pay-customers.md
-      - run-a-community.md
       - onboarding.md
       - desk.md
       - connect-devices.md

@@ -139,8 +139,9 @@ def _check_homes(workspace: OpenedWorkspace, known: Known, now: pd.Timestamp | N
     yield flagged("gap", "hot_water_kwh is missing", is_expected & has_load & lacks_hot_water)
 
     near_zero, constant, no_pv = _suspect_days(load, pv, homes.pv_kwp.to_numpy(), days, step_hours)
-    yield flagged("stuck", "load is near zero all day", near_zero)
-    yield flagged("stuck", "load is the same all day", constant)
+    has_household = homes.has_load.to_numpy(bool)
+    yield flagged("stuck", "load is near zero all day", near_zero & has_household)
+    yield flagged("stuck", "load is the same all day", constant & has_household)
     yield flagged("no_pv", "no PV on a sunny day", no_pv & ~at_connection)
     yield flagged("estimated", "the sender marks the reading as not measured", estimated)
 

@@ -59,7 +59,7 @@ def desk_export(
     workspace = context.open_workspace()
     ledger = Ledger(workspace.lake, context.mode, strategy)
     if not markets_of(workspace_or_todays(workspace, ledger, day).settings).main.takes_orders:
-        raise InputError("A site on a tariff makes no bids. `flexbid export setpoints` gives its plan.")
+        raise InputError("A site that does not trade makes no bids. `flexbid export setpoints` gives its plan.")
     market = markets_of(workspace.settings)[auction]
     curves = _stored_curves(ledger, day, market)
     if curves.empty:

@@ -18,12 +18,12 @@ BROKER = re.compile(r"(mqtts?)://(?:\[([0-9a-fA-F:]+)\]|([^\s/:@\[\]]+))(?::(\d{
 class OperationsSettings(Section):
     """The settings of unattended runs. None of them changes a backfill's results."""
 
-    workers: int | None = Field(None, ge=1, le=256, description="processes of a backfill; 1 works in-process")
+    workers: int | None = Field(None, ge=1, le=256, description="the number of a backfill's processes")
     cluster: str | None = Field(None, description="a Dask scheduler's address, for backfills and live shards")
     budget_minutes: float = Field(45, gt=0, le=1440, description="the longest that a live run may take to bid")
     margin_minutes: float = Field(15, ge=0, le=720, description="how long before gate closure the bid must be ready")
     run_cron: str = Field("0 10 * * *", description="when `flexbid serve` bids, in Central European time")
-    plan_cron: str = Field("15 13,15,19 * * *", description="when it plans on the auction's prices")
+    plan_cron: str = Field("15 13,15,19 * * *", description="when `flexbid serve` plans on the auction's prices")
     intraday_lead_minutes: int = Field(30, ge=2, le=90, description="how long before an intraday gate it bids")
     webhook_url: SecretStr | None = Field(None, description="where to post fallbacks, warnings and failures")
     chart_days: int = Field(14, ge=0, description="how many of a backfill's last days get a chart in their artifact")
@@ -58,10 +58,10 @@ class ControlSettings(Section):
         description="mqtt://HOST:PORT, or mqtts:// for TLS. Leave it out if no device uses MQTT",
     )
     interval_seconds: float = Field(30, ge=0.1, le=900, description="how often setpoints are sent")
-    username: str | None = Field(None, description="its password comes from FLEXBID_MQTT_PASSWORD")
-    client_id: str = Field("flexbid", min_length=1, description="its name at the broker, which no other client may use")
+    username: str | None = Field(None, description="the login; its password comes from FLEXBID_MQTT_PASSWORD")
+    client_id: str = Field("flexbid", min_length=1, description="the controller's unique id at the broker")
     ca_file: str | None = Field(None, description="the certificate that signed the broker's, if the system lacks it")
-    watch_only: bool = Field(False, description="listen and record, and send nothing")
+    watch_only: bool = Field(False, description="record readings, but send no setpoints")
     silent_seconds: float = Field(180, gt=0, description="how long a device may be silent, or off its setpoint")
     deadband_kw: float = Field(0.1, ge=0, description="a smaller change of a setpoint is not sent")
     pause_seconds: float = Field(120, ge=0, description="a charger or heater that stops stays off for this long")

@@ -59,6 +59,11 @@ def test_a_roof_that_makes_nothing_while_others_do_is_flagged(tmp_path):
     assert flags(workspace) == [["meters", "flat", "no_pv", 24]]
 
 
+def test_a_site_with_no_household_is_not_stuck(tmp_path):
+    homes = "home_id,import_limit_kw,export_limit_kw,pv_kwp,has_load\nroof,17,17,5,false\nflat,17,17,0,true\n"
+    assert flags(workspace_with(tmp_path, roof={"load_kwh": [0] * 24, "pv_kwh": PV}, homes=homes)) == []
+
+
 def test_a_home_is_not_missed_before_it_joins(tmp_path):
     homes = "home_id,import_limit_kw,export_limit_kw,joins_on\nroof,17,17,\nflat,17,17,2025-03-04\n"
     assert flags(workspace_with(tmp_path, {"load_kwh": [nan] * 24}, homes=homes)) == []
