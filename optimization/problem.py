@@ -8,11 +8,12 @@ First the bid is chosen, as a curve over the price. Then the stores and the curt
     imbalance  = net load + the stores' energy + curtailed PV − bid
     subject to   the stores' physics (`stores`), the homes' limits (`sites`), and a valid bid (`MarketScenarios`)
 
-All prices in this module are in EUR/kWh.
+Reserves are a further market of the same form (`Reserves`). All prices in this module are in EUR/kWh, and those of
+reserves in EUR per kW and step.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -61,6 +62,56 @@ class MarketScenarios:
         """The first step of each product, followed by the number of steps."""
         return np.flatnonzero(np.diff(self.product, prepend=-1, append=-1))
 
+    def followed_by(self, other: Self) -> Self:
+        """Return one market with the steps of both, which must have the same scenarios."""
+        other = replace(other, product=other.product + self.product[-1] + 1)
+        by_step = (name for name in vars(self) if name != "probability")
+        return replace(self, **{name: np.concatenate([vars(self)[name], vars(other)[name]], -1) for name in by_step})
+
+    def first(self, steps: int) -> Self:
+        """Return the market of only the first steps."""
+        by_step = (name for name in vars(self) if name != "probability")
+        return replace(self, **{name: vars(self)[name][..., :steps] for name in by_step})
+
+
+@dataclass(frozen=True)
+class Reserves:
+    """The reserve capacity that the batteries may sell, or must hold, in the first steps of the horizon.
+
+    Its `market` has a column for each product and step. The portfolio sells, so there the bid is minus the volume, and
+    what is metered is minus the sum of the holdings. Being short is holding too little, and being long earns nothing.
+    Only the sum is tied to the bid: which battery holds what may differ in every step and scenario.
+    """
+
+    market: MarketScenarios
+    products: tuple[str, ...]
+    needs: Floats
+    """[product, need], as in `ReserveRules.needs`."""
+    most_kw: Floats
+    """[product, battery, step]"""
+    cost_eur_per_kw: Floats
+    """[product, battery, step]: the expected fees and losses of the response."""
+    start_room_kwh: Floats
+    """[stored or empty, battery]: the energy and the space that holdings can count on when the first step begins."""
+
+    @property
+    def steps(self) -> int:
+        return int(self.most_kw.shape[2])
+
+    def as_columns(self, total_kw: Floats) -> Floats:
+        """Convert [product, scenario, step] capacity that is sold or held to the market's [scenario, column]."""
+        return -np.concatenate(list(total_kw), axis=1)
+
+    def by_product(self, columns: Floats) -> Floats:
+        """Rearrange the market's [scenario, column] values to [product, scenario, step]."""
+        return columns.reshape(len(columns), -1, self.steps).swapaxes(0, 1)
+
+    def in_scenarios(self, probability: Floats) -> Self:
+        """Return the same awards, which are alike in all scenarios, for a problem with other scenarios."""
+        by_scenario = {name: values for name, values in vars(self.market).items() if values.ndim == 2}
+        repeated = {name: values[:1].repeat(len(probability), 0) for name, values in by_scenario.items()}
+        return replace(self, market=replace(self.market, probability=probability, **repeated))
+
 
 @dataclass(frozen=True)
 class Risk:
@@ -89,12 +140,18 @@ class Problem:
     unserved_eur_per_kwh: float = np.inf
     """If infinite, every draw and target must be met."""
     risk: Risk = Risk()
+    reserves: Reserves | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of scenarios and of steps."""
         scenarios, steps = self.market.net_load_kwh.shape
         return scenarios, steps
+
+    @property
+    def joint_market(self) -> MarketScenarios:
+        """The energy market, followed by the columns of any reserves' market."""
+        return self.market.followed_by(self.reserves.market) if self.reserves else self.market
 
     def end_condition(self, stores: Stores) -> tuple[Floats, Floats, Floats]:
         """Return each store's reference level at the end, the cost per kWh below it, and the gain per kWh above it.
@@ -120,6 +177,15 @@ class Problem:
         return replace(self, stores=self.stores._replace(**roles))
 
 
+class ReserveSchedule(NamedTuple):
+    """The decision variables of `Reserves`."""
+
+    bid_kw: Floats
+    """[scenario, column of their market]: minus the volume that is sold."""
+    held_kw: Floats
+    """[product, battery, scenario, step]"""
+
+
 @dataclass(frozen=True)
 class Schedule:
     """The value of every decision variable of a problem. Energies are on the grid side."""
@@ -130,6 +196,8 @@ class Schedule:
     """[store, lane, step], with a lane for each scenario that the store acts in."""
     curtailed_kwh: Floats
     """[curtailable home, scenario, step], in the order of the homes."""
+    reserves: ReserveSchedule | None = None
+    """None if it takes no part in the reserves, as the schedule without control does."""
 
     def with_energy(self, **roles: Floats) -> Self:
         """Return the schedule with the energies of the named roles replaced."""
@@ -154,6 +222,13 @@ class Solution:
     community_markup: Floats | None = None
     """[community meter, scenario, step]: what one more kWh costs behind that meter on top of the shadow price. It is
     zero while the community exports, and the meter's fee while it imports. None if there is no such meter."""
+    reserve_price: Floats | None = None
+    """[scenario, column of the reserves' market]: the cost of holding one more kW."""
+
+    @property
+    def joint_price(self) -> Floats:
+        """The shadow prices of `Problem.joint_market`."""
+        return self.shadow_price if self.reserve_price is None else np.hstack([self.shadow_price, self.reserve_price])
 
     @property
     def gap(self) -> float:

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optimization import aging, costs
+from optimization import aging, costs, holdings
 from optimization.arrays import Floats, Ints, cut, sum_matrix
 from optimization.deferred import deferred_kernel
 from optimization.devices import ByRole
-from optimization.problem import MarketScenarios, Problem, Risk, Schedule
+from optimization.problem import MarketScenarios, Problem, Reserves, ReserveSchedule, Risk, Schedule
 from optimization.sites import Sites
 from optimization.stores import Stores
 
@@ -27,7 +27,7 @@ class Replay:
     metered_kwh: Floats
     """[scenario, step]"""
     breaches_kwh: dict[str, float]
-    """The worst violation in each family of limits: "bid", "homes", and the name of each role."""
+    """The worst violation in each family of limits: "bid", "homes", "reserves", and the name of each role."""
 
     @property
     def breach_kwh(self) -> float:
@@ -48,6 +48,11 @@ def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Rep
     for limit in problem.shared_limits() if checked else ():
         breaches["homes"] = max(breaches["homes"], _worst(limit.excess_kwh(schedule.energy_kwh.cycling)))
     scenario_eur = scenario_eur + homes_eur
+    if problem.reserves and schedule.reserves:
+        scenario_eur += reserves_eur(problem.reserves, schedule.reserves)
+        breaches["reserves"] = _reserve_breach(
+            problem, problem.reserves, schedule.energy_kwh.cycling, schedule.reserves
+        )
     return Replay(risk_weighted(scenario_eur, market.probability, problem.risk), scenario_eur, metered, breaches)
 
 
@@ -126,6 +131,39 @@ def _evaluate_homes(problem: Problem, schedule: Schedule, *, checked: bool) -> t
         if checked:
             breach = max(breach, _home_breach(problem, schedule, scenario, sites, flow))
     return cost, breach
+
+
+# Reserves
+
+
+def reserves_eur(reserves: Reserves, schedule: ReserveSchedule) -> Floats:
+    """Return each scenario's cost of holding reserves, less their pay."""
+    held = reserves.as_columns(schedule.held_kw.sum(1))
+    market_eur = costs.market_eur(reserves.market.prices, schedule.bid_kw, held).sum(1)
+    return market_eur + np.einsum("pbt,pbst->s", reserves.cost_eur_per_kw, schedule.held_kw)
+
+
+def reserve_room(batteries: Stores, reserves: Reserves, energy_kwh: Floats) -> Floats:
+    """Return the [resource, battery, scenario, step] room for holdings that a schedule of the batteries leaves."""
+    batteries = cut(batteries, slice(reserves.steps))
+    change_kwh = batteries.stored(energy_kwh[..., : reserves.steps])
+    level_kwh = batteries.start_kwh[:, None, None] + change_kwh.cumsum(2)
+    max_rise, max_fall = batteries.level_power_kwh()
+    stored_kwh = level_kwh - batteries.devices.min_kwh[:, None, None]
+    empty_kwh = batteries.devices.capacity_kwh[:, None, None] - level_kwh
+    for at_end, at_first in zip((stored_kwh, empty_kwh), reserves.start_room_kwh, strict=True):
+        at_end[..., 1:] = np.minimum(at_end[..., 1:], at_end[..., :-1])
+        at_end[..., 0] = np.minimum(at_end[..., 0], at_first[:, None])
+    return np.array([max_rise - change_kwh, max_fall + change_kwh, stored_kwh, empty_kwh])
+
+
+def _reserve_breach(problem: Problem, reserves: Reserves, energy_kwh: Floats, schedule: ReserveSchedule) -> float:
+    """The offer is a valid bid, and each battery has room for what it holds."""
+    batteries = problem.stores.cycling
+    needed = holdings.used(holdings.usage(reserves.needs, batteries.devices, problem.step_hours), schedule.held_kw)
+    overuse = (needed - reserve_room(batteries, reserves, energy_kwh)) * (needed > 0)
+    beyond_limit = schedule.held_kw - reserves.most_kw[:, :, None]
+    return max(_bid_breach(reserves.market, schedule.bid_kw), _worst(overuse, beyond_limit, -schedule.held_kw))
 
 
 # Limits

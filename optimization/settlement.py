@@ -20,6 +20,7 @@ from optimization.market.rates import HomeRates
 from optimization.market.terms import Terms
 from optimization.market.trades import DAY_AHEAD_AUCTION, Traded
 from optimization.network.settlement import NetworkSettlement, settle_network
+from optimization.reserve_settlement import ReserveSettlement, settle_reserves
 from optimization.sharing import SharedEnergy, allocate
 from optimization.sites import Sites
 
@@ -52,6 +53,7 @@ class Settlement:
     network: NetworkSettlement | None = None
     sharing: SharedEnergy | None = None
     """None if no home is in a community."""
+    reserves: ReserveSettlement | None = None
 
 
 @dataclass(frozen=True)
@@ -107,12 +109,19 @@ def settle(
         )
         assets_kwh = delivery.network.net_kwh
         metered_kwh = metered_kwh + assets_kwh
-    bill = _market_bill(terms, prices, traded, position, metered_kwh)
+    reserves = settle_reserves(fleet, terms, delivery.reserves) if delivery.reserves else None
+    # Called aFRR energy is paid with the reserves, and so is neither imbalance nor a home's own energy.
+    called_kwh = reserves.home_called_kwh.sum(0) if reserves else np.zeros_like(metered_kwh)
+    bill = _market_bill(terms, prices, traded, position, metered_kwh - called_kwh)
 
     # Each home pays for its own flow. What is left of the bill comes from the bid's errors, and is shared by size.
     size = _home_sizes(delivery.sites)
     bills = _home_bills(fleet, terms, delivery, prices.day_ahead, bill.home_eur_per_kwh)
     energy_eur = bills.energy_eur
+    fees_eur = bills.fees_eur + _peak_charges_eur(fleet, terms, start, delivery)
+    if reserves:
+        energy_eur = energy_eur - reserves.home_called_kwh @ bill.home_eur_per_kwh
+        fees_eur += _counterflow_fees_eur(delivery)
     assets_eur = assets_kwh @ bill.home_eur_per_kwh
     if isinstance(terms.trade, Retail):
         # Nothing is netted between homes, so the portfolio pays just the sum of their bills.
@@ -127,7 +136,8 @@ def settle(
             "energy_eur": energy_eur,
             "balancing_eur": balancing_eur * size / size.sum(),
             **_device_costs(fleet, terms, start, delivery, prices.stock),
-            "fees_eur": bills.fees_eur + _peak_charges_eur(fleet, terms, start, delivery),
+            "fees_eur": fees_eur,
+            "reserve_eur": reserves.home_eur if reserves else 0.0,
         }
     )
     if network:
@@ -144,6 +154,8 @@ def settle(
         figures["sharing_saved_eur"] = bills.sharing_saved_eur
     if network:
         figures |= network.figures
+    if reserves:
+        figures |= reserves.figures
     homes["total_eur"] = homes.sum(axis=1)
     homes.insert(0, "home_id", pd.array(fleet.homes.ids, "str"))
     steps = pd.DataFrame(
@@ -152,6 +164,7 @@ def settle(
             "position_kwh": bill.day_ahead_kwh,
             "intraday_kwh": position - bill.day_ahead_kwh,
             "metered_kwh": metered_kwh,
+            "called_kwh": called_kwh,
             "curtailed_kwh": delivery.curtailed_kwh.sum(0),
             "price_eur_per_mwh": prices.day_ahead,
             "short_price_eur_per_mwh": bill.short_eur_per_mwh,
@@ -166,6 +179,7 @@ def settle(
         prices_estimated=terms.trade.takes_bids and bool(np.isnan(prices.short + prices.long).any()),
         network=network,
         sharing=bills.sharing,
+        reserves=reserves,
     )
 
 
@@ -241,6 +255,13 @@ def _fees_eur(delivery: Delivery) -> Floats:
     return fees
 
 
+def _counterflow_fees_eur(delivery: Delivery) -> Floats:
+    """Return each home's fees on what the response to the frequency adds to both its import and its export."""
+    assert delivery.reserves is not None
+    both_fees = (delivery.sites.import_fee_eur_per_kwh + delivery.sites.export_fee_eur_per_kwh)[:, 0]
+    return (both_fees * delivery.reserves.counterflow_kwh).sum(1)
+
+
 def _peak_charges_eur(fleet: Fleet, terms: Terms, start: State, delivery: Delivery) -> Floats:
     """Return what each home pays for raising its peak of the month on this day."""
     price_eur_per_kw, floor_kw = terms.peak_charges(fleet.homes.charges)
@@ -278,6 +299,7 @@ def _cost_figures(
         **{item: float(by_step.sum()) for item, by_step in market_eur.items()},
         **{item: home_totals[item] for item in ("aging_eur", "ev_aging_eur", "unserved_eur", "stock_eur")},
         "other_eur": home_totals["fees_eur"] + tariff_eur + network_eur,
+        "reserve_eur": home_totals["reserve_eur"],
     }
     return figures | {"total_eur": sum(figures.values())}
 

@@ -141,6 +141,14 @@ class Stores:
         """Return the stores with no power wherever this series is true."""
         return replace(self, charge_hours=self.charge_hours * ~when, discharge_hours=self.discharge_hours * ~when)
 
+    def with_power(self, max_charge_kwh: Floats, max_discharge_kwh: Floats) -> Self:
+        """Return the stores with these series as the result of `power_kwh`."""
+        return replace(
+            self,
+            charge_hours=max_charge_kwh / np.maximum(self.devices.charge_kw, 1e-12)[:, None, None],
+            discharge_hours=max_discharge_kwh / np.maximum(self.devices.discharge_kw, 1e-12)[:, None, None],
+        )
+
     def with_devices(self, **columns: Any) -> Self:
         """Return the stores with some of their devices' ratings replaced."""
         return replace(self, devices=replace(self.devices, **columns))
@@ -157,6 +165,11 @@ class Stores:
         max_charge = self.devices.charge_kw[:, None, None] * self.charge_hours
         max_discharge = self.devices.discharge_kw[:, None, None] * self.discharge_hours
         return max_charge, max_discharge
+
+    def level_power_kwh(self) -> tuple[Floats, Floats]:
+        """Return how far a store's power lets its level rise in each step, and how far it lets it fall, as series."""
+        max_charge, max_discharge = self.power_kwh()
+        return self.stored(max_charge), -self.stored(-max_discharge)
 
     def stored(self, energy_kwh: Floats) -> Floats:
         """Convert grid-side energy to the change of level, before any running loss.

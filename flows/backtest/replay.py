@@ -14,14 +14,15 @@ import pandas as pd
 from flows.day.actuals import Actuals, MissingInputs, day_view, perfect_forecast, read_actuals, stock_price
 from flows.day.decisions import DecisionPoint, bid_placed, intraday_price_history
 from flows.day.forecasts import LOOK_AHEAD, GateForecast
-from flows.day.ledger import INTRADAY_BIDS, Ledger
+from flows.day.ledger import INTRADAY_BIDS, RESERVE_BIDS, RESERVE_DECISIONS, Ledger
 from flows.day.position import clear_day_ahead, clear_secondary, in_gate_order
 from flows.day.provenance import Provenance, own_forecast_series
 from flows.day.records import CarryOver, ExpectedState
+from flows.day.reserves import price_history, simulated_awards, with_random_failures
 from flows.day.settlement import DayOutcome, SettledDay, book_settlement, simulate_and_settle
 from flows.day.strategy import REFERENCE_STRATEGIES, resolve_strategy
 from flows.day.terms import terms_on
-from flows.day.trading_day import PlanMade, ResultsKnown, TradingDay
+from flows.day.trading_day import PlanMade, ReservesAwarded, ReservesOffered, ResultsKnown, TradingDay
 from flows.day.triggers import Triggers
 from flows.inputs.forecast import forecast_as_of, load_outlook
 from flows.runtime.context import RunContext
@@ -29,6 +30,7 @@ from flows.runtime.version import VERSION
 from optimization.fleet import State
 from optimization.market.trades import Traded
 from optimization.strategies.interface import Decision
+from optimization.strategies.reserve_offers import ReserveDecision
 from storage.inputs.store import stored_rows
 from storage.markets import Market
 from storage.notices import Notice
@@ -73,8 +75,11 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
     }
     ledger.withdraw_settlement(day)
     ledger.write_decision(day, decision, fingerprint, labels=labels)
-    for table in (INTRADAY_BIDS, "positions", "plans"):
+    for table in (INTRADAY_BIDS, RESERVE_BIDS, RESERVE_DECISIONS, "positions", "plans"):
         ledger.delete(table, day)
+    if replay.offers:
+        ledger.write_offers(trading_day, replay.offers)
+    notices += [Notice.info("offer_note", note) for offer in replay.offers.values() for note in offer.notes]
     notices += [Notice.info("bid_note", note) for note in decision.notes]
     if isinstance(actuals, MissingInputs):
         ledger.write_secondary_bids(trading_day)
@@ -117,7 +122,9 @@ class DayReplay:
     own_forecasts: str = ""
     """The series that the user forecast, separated by commas."""
     early_forecasts: dict[str, GateForecast] = field(default_factory=dict)
-    """A forecast of its own for each auction that closes before the day-ahead one."""
+    """The forecast for each auction and reserve market that closes before the day-ahead auction."""
+    offers: dict[str, ReserveDecision] = field(default_factory=dict)
+    """The decision in each reserve market so far."""
     notices: list[Notice] = field(default_factory=list)
 
     @classmethod
@@ -127,19 +134,21 @@ class DayReplay:
         triggers = Triggers.of(trading_day)
         if trading_day.choice.strategy.sees_truth:
             truth = perfect_forecast(trading_day.workspace, trading_day.fleet, trading_day.terms)
-            return cls(context, carry_over, triggers, GateForecast(truth, cutoff), [digest(truth)])
+            replay = cls(context, carry_over, triggers, GateForecast(truth, cutoff), [digest(truth)])
+            replay.early_forecasts = {market.name: replay.forecast for market in trading_day.reserve_markets}
+            return replay
 
         stored = load_outlook(context, trading_day.day)
         replay = cls(
             context, carry_over, triggers, GateForecast(stored, cutoff), [stored.fingerprint], tuple(stored.notes)
         )
         replay.own_forecasts = own_forecast_series(stored)
-        for auction in trading_day.secondary_auctions:
-            if auction.closes_before(trading_day.markets.main):
-                gate = auction.gate_closure(trading_day.day)
-                early = forecast_as_of(context, trading_day.day, gate)
-                replay.early_forecasts[auction.name] = GateForecast(early, gate)
-                replay.forecast_fingerprints.append(early.fingerprint)
+        early = None
+        for market in _markets_before_day_ahead(trading_day):
+            gate = market.gate_closure(trading_day.day)
+            early = forecast_as_of(context, trading_day.day, gate, reusable=[stored, *([early] if early else [])])
+            replay.early_forecasts[market.name] = GateForecast(early, gate)
+            replay.forecast_fingerprints.append(early.fingerprint)
         return replay
 
     def provenance(self, trading_day: TradingDay, actuals: Actuals | MissingInputs, run_began: date) -> Provenance:
@@ -152,6 +161,7 @@ class DayReplay:
             forecast_fingerprint="" if trading_day.choice.strategy.sees_truth else self.forecast_fingerprints[0],
             trades_intraday=bool(trading_day.secondary_auctions),
             run_began=run_began,
+            sells_reserves=bool(trading_day.reserve_markets),
         )
 
     def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> str:
@@ -168,17 +178,23 @@ class DayReplay:
             self.carry_over,
             actuals,
             _digest_of_later_inputs(trading_day, self.triggers),
+            _digest_of_reserve_history(trading_day),
         )
 
     def bid_until_day_ahead(self, trading_day: TradingDay) -> tuple[TradingDay, Decision]:
-        """Bid in any auction before the day-ahead one, and then in that. Return the day and its day-ahead decision."""
-        for name, forecast in self.early_forecasts.items():
-            auction = trading_day.markets[name]
-            trading_day = self._with_results(trading_day, forecast.as_of)
-            terms_then = terms_on(trading_day.workspace, trading_day.day, trading_day.choice.options, forecast.as_of)
-            start = self._expected_start(trading_day, auction)
-            point = DecisionPoint(self.context, replace(trading_day, terms=terms_then), forecast, forecast.as_of, start)
-            trading_day = trading_day.apply(bid_placed(auction, point.bid(auction), start))
+        """Bid in each market before the day-ahead one, and then in that. Return the day and its day-ahead decision."""
+        for market in _markets_before_day_ahead(trading_day):
+            gate = market.gate_closure(trading_day.day)
+            trading_day = self._with_results(trading_day, gate)
+            terms_then = terms_on(trading_day.workspace, trading_day.day, trading_day.choice.options, gate)
+            day_then = replace(trading_day, terms=replace(terms_then, reserves=trading_day.terms.reserves))
+            start = self._expected_start(trading_day, market)
+            point = DecisionPoint(self.context, day_then, self.early_forecasts[market.name], gate, start)
+            if market.reserve_products:
+                self.offers[market.name] = point.offer(market)
+                trading_day = trading_day.apply(ReservesOffered(market.name, self.offers[market.name].offers))
+            else:
+                trading_day = trading_day.apply(bid_placed(market, point.bid(market), start))
 
         trading_day = self._with_results(trading_day, self.forecast.as_of)
         point = self._day_ahead_point(trading_day)
@@ -203,6 +219,10 @@ class DayReplay:
         trading_day = self._bid_before_midnight(trading_day)
         trading_day = self._make_first_plan(trading_day)
 
+        if trading_day.reserve_markets and choice.options.reserve_failure_share:
+            share = choice.options.reserve_failure_share
+            realized = with_random_failures(actuals.realized, trading_day.fleet, trading_day.day, share)
+            actuals = replace(actuals, realized=realized)
         start = self.carry_over.end.of(trading_day.fleet)
         return simulate_and_settle(trading_day, start, actuals, self._before_step, self.context.executor.map)
 
@@ -241,7 +261,13 @@ class DayReplay:
         return trading_day.apply(bid_placed(auction, point.bid(auction), start))
 
     def _with_results(self, trading_day: TradingDay, now: pd.Timestamp) -> TradingDay:
-        """Clear the bids in the secondary auctions whose results are known by `now`."""
+        """Clear the offers of reserves and the bids in secondary auctions whose results are known by `now`."""
+        for name in trading_day.offers.keys() - trading_day.awards.keys():
+            market = next(market for market in trading_day.reserve_markets if market.name == name)
+            if market.results_at(trading_day.day) <= now:
+                known = day_view(trading_day.workspace, trading_day.terms, None)
+                awards = simulated_awards(known, market, trading_day.offers[name])
+                trading_day = trading_day.apply(ReservesAwarded(name, awards))
         for auction in trading_day.markets.secondary:
             is_waiting = auction.name in trading_day.curves and trading_day.trade_in(auction.name) is None
             if not is_waiting or auction.results_at(trading_day.day) > now:
@@ -262,7 +288,7 @@ class DayReplay:
     def _expected_start(self, trading_day: TradingDay, market: Market) -> ExpectedState:
         """Return the state at midnight as it was expected at a market's gate on the day before."""
         carry_over = self.carry_over
-        if market.is_main and trading_day.choice.strategy.sees_truth:
+        if (market.is_main or market.reserve_products) and trading_day.choice.strategy.sees_truth:
             expected = ExpectedState(carry_over.end)
         elif market.name in carry_over.expected_by_auction:
             expected = carry_over.expected_by_auction[market.name]
@@ -304,6 +330,20 @@ def _carry_over_into(trading_day: TradingDay, ledger: Ledger) -> CarryOver:
     if previous:
         return previous.carry_over
     return CarryOver.initial(trading_day.fleet, stock_price(trading_day.workspace, trading_day.terms, None))
+
+
+def _markets_before_day_ahead(trading_day: TradingDay) -> list[Market]:
+    """Return the reserve markets and the auctions that the strategy bids in before the day-ahead one, by gate."""
+    markets = [*trading_day.reserve_markets, *trading_day.secondary_auctions]
+    early = [market for market in markets if market.closes_before(trading_day.markets.main)]
+    return sorted(early, key=lambda market: market.gate_closure(trading_day.day))
+
+
+def _digest_of_reserve_history(trading_day: TradingDay) -> str:
+    if not trading_day.reserve_markets:
+        return ""
+    gates = [market.gate_closure(trading_day.day) for market in trading_day.reserve_markets]
+    return digest(*(price_history(trading_day.workspace, trading_day.day, gate).reserve_prices() for gate in gates))
 
 
 def _auctions_without_bid(trading_day: TradingDay) -> list[Market]:

@@ -1,11 +1,12 @@
 """Reads what really happened on a day. Only delivery, settlement and the `hindsight` strategy may look at it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from flows.day.reserves import ReserveActuals, read_activation
 from flows.day.terms import restrictions
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
@@ -45,6 +46,8 @@ class Actuals:
     """[home, step]: the PV that such a day curtailed. It goes with `flow_kwh`."""
     reconstructed_homes: int = 0
     """How many homes' load rests on an estimate of what their battery did under its own rule."""
+    reserves: ReserveActuals | None = field(default=None, metadata={"optional": True})
+    """None if the terms have no reserves."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,14 @@ def read_actuals(
     short = known.imbalance.short_price_eur_per_mwh.to_numpy(float)
     long = known.imbalance.long_price_eur_per_mwh.to_numpy(float)
     prices = SettlementPrices(day_ahead, short, long, stock_price_eur_per_mwh)
-    return Actuals(realized, prices, metered.filled, notices=estimates, reconstructed_homes=metered.reconstructed_homes)
+    return Actuals(
+        realized=realized,
+        prices=prices,
+        filled_readings=metered.filled,
+        notices=estimates,
+        reconstructed_homes=metered.reconstructed_homes,
+        reserves=read_activation(known, terms) if terms.reserves else None,
+    )
 
 
 def day_view(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | None, extra_steps: int = 0) -> Known:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from flows.day.forecasts import GateForecast, UpdatedForecast
 from flows.day.records import ExpectedState
+from flows.day.reserves import reserve_gate
 from flows.day.strategy import StrategyChoice
 from flows.day.trading_day import BidPlaced, Phase, PlanMade, TradingDay, total_position_kwh
 from flows.runtime.context import RunContext
@@ -20,6 +21,7 @@ from optimization.fleet import Fleet
 from optimization.market.orders import BLOCKS
 from optimization.strategies.interface import Decision, Gate, Situation
 from optimization.strategies.registry import built_in
+from optimization.strategies.reserve_offers import ReserveDecision, offer_reserves
 from optimization.strategies.stages import Stage
 from storage import calendar
 from storage.known import Known, known_at
@@ -72,6 +74,14 @@ class DecisionPoint:
         is_only_bid_so_far = market.is_main and not trading_day.trades
         strategy = trading_day.choice.strategy if is_only_bid_so_far else built_in("stochastic")
         return strategy.bid(replace(situation, gate=gate))
+
+    def offer(self, market: Market) -> ReserveDecision:
+        """Offer reserves in a market, beside the awards of the markets before it."""
+        trading_day = self.trading_day
+        choice = trading_day.choice
+        as_of = None if choice.strategy.sees_truth else self.as_of
+        gate = reserve_gate(trading_day.workspace, trading_day.day, choice.options, market, as_of)
+        return offer_reserves(self._situation_at_gate(), gate)
 
     def first_plan(self, commitment: Commitment) -> PlanMade:
         """Plan the whole day on the gate's forecast, for the cleared position and the published prices."""

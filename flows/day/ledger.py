@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from flows.day.records import ClockRecord, ClosingRecord, PlanRecord, Record, SettlementBasis
-from flows.day.trading_day import Phase, TradingDay
+from flows.day.trading_day import Phase, TradingDay, joined_offers
 from flows.migrations.format_1 import upgrade_day_arrays
 from optimization.arrays import Floats, Names
 from optimization.delivery.simulator import Delivery
 from optimization.market.orders import BLOCKS
+from optimization.market.reserves import PRODUCTS
 from optimization.network import settlement as books
 from optimization.settlement import Settlement
 from optimization.strategies.interface import Decision
+from optimization.strategies.reserve_offers import ReserveDecision
 from optimization.strategies.shards.plans import ROW_KIND_OF
 from optimization.strategies.stages import Stage, combined_plan
 from storage.lake import Lake
@@ -32,7 +34,21 @@ EXPORTS = "bid_exports"
 OWN_RULE_FLOWS = "own_rule_flows"
 OWN_RULE_COSTS = "own_rule_costs"
 OWN_RULE_SHARING = "own_rule_sharing"
-SETTLEMENT_TABLES = ("evaluations", "home_costs", "home_flows", "settlements", "deliveries", "sharing", *books.TABLES)
+RESERVE_BIDS = "reserve_bids"
+RESERVE_DECISIONS = "reserve_decisions"
+RESERVE_HOLDINGS = "reserve_holdings"
+RESERVE_SETTLEMENTS = "reserve_settlements"
+SETTLEMENT_TABLES = (
+    "evaluations",
+    "home_costs",
+    "home_flows",
+    "settlements",
+    "deliveries",
+    "sharing",
+    RESERVE_HOLDINGS,
+    RESERVE_SETTLEMENTS,
+    *books.TABLES,
+)
 
 _STAGES_FOLDER = "stages"
 _FROZEN_FOLDER = "frozen"
@@ -224,6 +240,15 @@ class Ledger:
         if bids:
             self.write(INTRADAY_BIDS, trading_day.day, pd.concat(bids))
 
+    def write_offers(self, trading_day: TradingDay, decisions: Mapping[str, ReserveDecision]) -> None:
+        """Write the offers of all reserve markets, and a row of `reserve_decisions` for each of these markets."""
+        self.write(RESERVE_BIDS, trading_day.day, joined_offers(trading_day.offers))
+        rows = [
+            {"market": market, **_FIGURES_WITHOUT_A_SOLVER, **decision.figures, "notes": "\n".join(decision.notes)}
+            for market, decision in decisions.items()
+        ]
+        self.write(RESERVE_DECISIONS, trading_day.day, pd.DataFrame(rows).drop(columns="vss_eur"))
+
     def write_trades(self, trading_day: TradingDay, *, is_current_bid: bool = True) -> None:
         """Write `positions`, unless the only trade follows from the table `bids` and the prices."""
         trades = trading_day.trades
@@ -280,6 +305,9 @@ class Ledger:
             for table, frame in settlement.network.tables.items():
                 self.write(table, day, frame)
         by_home = {"flow_kwh": delivery.flow_kwh, "curtailed_kwh": delivery.curtailed_kwh}
+        if delivery.reserves:
+            by_home["counterflow_kwh"] = delivery.reserves.counterflow_kwh
+            self._write_reserves(trading_day, settlement)
         self.write("home_flows", day, _long_table("home_id", fleet.homes.ids, starts, by_home))
         self.write("home_costs", day, settlement.homes)
         self._write_sharing("sharing", trading_day, settlement)
@@ -304,6 +332,22 @@ class Ledger:
         self.lake.delete_arrays(self._path(ClosingRecord.FOLDER, day))
         for table in SETTLEMENT_TABLES:
             self.delete(table, day)
+
+    def _write_reserves(self, trading_day: TradingDay, settlement: Settlement) -> None:
+        reserves = settlement.reserves
+        assert reserves is not None
+        devices = trading_day.fleet.devices
+        battery_ids = devices.ids[devices.roles.cycling]
+
+        def holdings() -> Iterator[pd.DataFrame]:
+            for product in reserves.steps["product"].unique():
+                row = PRODUCTS.index(product)
+                columns = {"held_kw": reserves.held_kw[row], "reserve_eur": reserves.battery_eur[row]}
+                for part in _long_table("device_id", battery_ids, trading_day.terms.starts, columns):
+                    yield part.assign(product=product)
+
+        self.write(RESERVE_HOLDINGS, trading_day.day, holdings())
+        self.write(RESERVE_SETTLEMENTS, trading_day.day, reserves.steps)
 
     def _write_sharing(self, table: str, trading_day: TradingDay, settlement: Settlement) -> None:
         shared = settlement.sharing

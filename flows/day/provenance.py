@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals
+from flows.day.reserves import SETTLED_KINDS
 from flows.day.terms import fleet_on, terms_on
 from forecasting.names import OWN
 from forecasting.outlook import Outlook
@@ -39,6 +40,8 @@ class Provenance:
     intraday_prices: str = ""
     peak_counted_from: str = ""
     """No digest but a day: the month's first, or the run's first if that is later. Empty without a peak charge."""
+    reserves: str = ""
+    """`[reserves]`, and the day's capacity prices, frequency and calls."""
 
     @classmethod
     def of(
@@ -50,13 +53,22 @@ class Provenance:
         forecast_fingerprint: str = "",
         trades_intraday: bool = False,
         run_began: date | None = None,
+        sells_reserves: bool = False,
     ) -> Self:
         """Return the provenance of a result. `terms` and `actuals` may be those of any strategy."""
         no_premium = np.zeros(0)
         shared_terms = replace(
-            terms, planning_short_eur_per_mwh=no_premium, planning_long_eur_per_mwh=no_premium, notices={}
+            terms,
+            planning_short_eur_per_mwh=no_premium,
+            planning_long_eur_per_mwh=no_premium,
+            notices={},
+            reserves=None,
         )
         intraday = day_view(workspace, terms, None).fingerprint(["intraday"]) if trades_intraday else ""
+        reserves = ""
+        if sells_reserves:
+            inputs = day_view(workspace, terms, None).fingerprint(SETTLED_KINDS)
+            reserves = _short_digest(workspace.settings.reserves.model_dump(), inputs)
         fleet = fleet_on(workspace, day, _shared_options(workspace))
         peak_charges = [name for name, charges in terms.charges.items() if charges.peak_eur_per_kw_month]
         peak_counted_from = ""
@@ -69,6 +81,7 @@ class Provenance:
             forecasts=forecast_fingerprint[:_DIGEST_LENGTH],
             intraday_prices=intraday[:_DIGEST_LENGTH],
             peak_counted_from=peak_counted_from,
+            reserves=reserves,
         )
 
     @classmethod
@@ -82,7 +95,7 @@ class Provenance:
         terms = _shared_terms(workspace, day)
         fleet = fleet_on(workspace, day, _shared_options(workspace))
         actuals = read_actuals(workspace, fleet, terms, None, stock_price_eur_per_mwh=0.0)
-        return cls.of(workspace, day, terms, actuals, forecast_fingerprint, trades_intraday=True)
+        return cls.of(workspace, day, terms, actuals, forecast_fingerprint, trades_intraday=True, sells_reserves=True)
 
     @classmethod
     def from_json(cls, text: str) -> Self:

@@ -10,6 +10,7 @@ import numpy as np
 from flows.day.actuals import Actuals
 from flows.day.ledger import Ledger
 from flows.day.records import CarryOver, ClosingRecord
+from flows.day.reserves import activation_notices, lacks_calls, lacks_frequency
 from flows.day.trading_day import DaySettled, TradingDay, total_position_kwh
 from optimization.delivery.simulator import Delivery, deliver
 from optimization.delivery.step import Commitment, Policy
@@ -18,6 +19,9 @@ from optimization.market.terms import Terms
 from optimization.settlement import Settlement, settle
 from storage.markets import DAY_AHEAD
 from storage.notices import Notice, texts
+
+NOTABLE_SHORTFALL_SHARE = 0.001
+"""A day gets a warning if more than this share of its awarded reserves was not held."""
 
 BeforeStep = Callable[[TradingDay, int, Callable[[], State]], TradingDay]
 """Applies the events that are due when a step begins. It gets the day, the step, and a function for the state."""
@@ -94,6 +98,7 @@ def simulate_and_settle(
         steer=steer,
         metered_kwh=actuals.flow_kwh,
         parallel_map=parallel_map,
+        activation=actuals.reserves.activation if actuals.reserves else None,
     )
     if actuals.curtailed_kwh is not None:
         delivery = replace(delivery, curtailed_kwh=actuals.curtailed_kwh)
@@ -132,6 +137,10 @@ def book_settlement(ledger: Ledger, settled: SettledDay, fingerprint: str, inher
     }
     if actuals.reconstructed_homes:
         labels |= {"estimated": True, "reconstructed_homes": actuals.reconstructed_homes}
+    if actuals.reserves:
+        labels["calls_not_simulated"] = lacks_calls(trading_day.terms, actuals.reserves)
+        if lacks_frequency(trading_day.terms, actuals.reserves):
+            labels["estimated"] = True
     choice = trading_day.choice
     if choice.strategy.review:
         labels |= choice.strategy.review(trading_day.fleet, choice.options, trading_day.plan, settled.delivery.sites)
@@ -147,16 +156,23 @@ def _steps_of_next_gates(trading_day: TradingDay) -> dict[str, int]:
     """
     next_day = trading_day.day + timedelta(1)
     steps = {}
-    for name in (DAY_AHEAD, *trading_day.choice.options.intraday_auctions):
-        gate = trading_day.markets[name].gate_closure(next_day)
-        if gate < trading_day.end or name == DAY_AHEAD:
-            steps[name] = trading_day.step_at(gate)
+    auctions = [trading_day.markets[name] for name in (DAY_AHEAD, *trading_day.choice.options.intraday_auctions)]
+    for market in (*auctions, *trading_day.reserve_markets):
+        gate = market.gate_closure(next_day)
+        if gate < trading_day.end or market.name == DAY_AHEAD:
+            steps[market.name] = trading_day.step_at(gate)
     return steps
 
 
 def _settlement_notices(settled: SettledDay) -> list[Notice]:
     notices = [Notice.info("shortfall", note) for note in settled.delivery.notes]
     notices += settled.actuals.notices
+    if settled.actuals.reserves:
+        notices += activation_notices(settled.trading_day.terms, settled.actuals.reserves)
+    missing_kw_h = settled.settlement.figures.get("reserve_missing_kw_h", 0.0)
+    if missing_kw_h > NOTABLE_SHORTFALL_SHARE * settled.settlement.figures.get("reserve_awarded_kw_h", 0.0):
+        share = missing_kw_h / settled.settlement.figures["reserve_awarded_kw_h"]
+        notices.append(Notice.warning("reserves_not_held", f"{share:.1%} of the awarded reserves was not held."))
     if settled.settlement.network:
         notices += [Notice.info("network", note) for note in settled.settlement.network.notes]
     if settled.actuals.filled_readings:

@@ -33,6 +33,7 @@ _CAUSES = {
     "inputs": "other inputs",
     "forecasts": "other forecasts",
     "intraday_prices": "other intraday prices",
+    "reserves": "other reserve prices, frequency, calls or rules",
     _LATER_PEAK: "a month's peak that is counted from a later day",
     _UNRECORDED: "an earlier release, whose settings and inputs are not on record",
 }

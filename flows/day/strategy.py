@@ -51,6 +51,13 @@ def resolve_strategy(workspace: OpenedWorkspace, name: str) -> StrategyChoice:
     if own.get("block_orders") and base in BUILT_IN and base not in STRATEGIES_WITH_BLOCKS:
         raise InputError(f'flexbid.toml: strategies.{name}: {base} places no blocks. Use base = "stochastic" for them.')
 
+    if own.get("reserves") and not strategy.sells_reserves:
+        raise InputError(
+            f'flexbid.toml: strategies.{name}: {base} sells no reserves. Use base = "stochastic" for them.'
+        )
+    if not strategy.sells_reserves:
+        shared.pop("reserves", None)
+
     # `[planning]` applies first, then the options that define the base strategy, then the variant's own.
     merged = {**shared, **strategy.defaults, **own}
     option_names = {field.name for field in fields(Options)}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flows.day.reserves import reserve_terms
 from optimization.arrays import Floats
 from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
@@ -148,6 +149,7 @@ def terms_on(workspace: OpenedWorkspace, day: date, options: Options, cutoff: pd
         communities=_communities(settings),
         timezone=settings.site.timezone,
         notices=restrictions(known_at(workspace, cutoff, starts[0], starts[0] + RESTRICTION_SPAN)),
+        reserves=reserve_terms(workspace, day, options),
     )
     if options.learn_premiums and terms.trade.takes_bids:
         return _with_learned_premiums(terms, workspace, day, options, cutoff)

@@ -4,6 +4,7 @@
 
 The phase follows the main market, which is the day-ahead auction or the tariff. Bids and results of other auctions,
 earlier or later, change the position and not the phase. `PlanMade` gives a cleared day a new plan.
+`ReservesOffered` and `ReservesAwarded` come before the main market's bid, and change what the batteries must hold.
 
 A backfill applies the events one after the other in memory. A live command rebuilds the day from the ledger, applies
 the events that are due, and stores what they changed. Either way the day is immutable, and `apply` returns a new one.
@@ -20,11 +21,13 @@ import numpy as np
 import pandas as pd
 
 from flows.day.records import ExpectedState
+from flows.day.reserves import offered_markets
 from flows.day.strategy import StrategyChoice
 from flows.day.terms import fleet_on, terms_on
 from optimization.arrays import Floats
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import Fleet, State
+from optimization.market.reserves import no_offers
 from optimization.market.terms import Terms
 from optimization.market.trades import Traded, bound_to_deliver
 from optimization.strategies.interface import Plan
@@ -77,6 +80,10 @@ class TradingDay:
     """None until the day has cleared. Read it through `commitment`."""
     first_position: str = ""
     """A digest of the day-ahead result that the first plan was made for."""
+    offers: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """The offers in each reserve market so far."""
+    awards: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """The awards of each reserve market that has cleared. `terms.reserves` holds their sum by step."""
 
     @classmethod
     def open(cls, workspace: OpenedWorkspace, day: date, choice: StrategyChoice, as_of: pd.Timestamp) -> Self:
@@ -109,6 +116,11 @@ class TradingDay:
         if not (self.markets.main.takes_orders and self.can_replan):
             return []
         return [auction for auction in self.markets.secondary if auction.name in self.choice.options.intraday_auctions]
+
+    @property
+    def reserve_markets(self) -> list[Market]:
+        """The reserve markets that the strategy offers in, in the order of their gates."""
+        return offered_markets(self.workspace, self.choice.options)
 
     def trade_in(self, auction: str) -> Traded | None:
         return next((trade for trade in self.trades if trade.auction == auction), None)
@@ -229,6 +241,32 @@ class ResultsKnown:
 
 
 @dataclass(frozen=True)
+class ReservesOffered:
+    """Offers were made at a reserve market's gate. They replace any earlier ones in that market."""
+
+    market: str
+    offers: pd.DataFrame
+
+    def applied_to(self, day: TradingDay) -> TradingDay:
+        return replace(day, offers={**day.offers, self.market: self.offers})
+
+
+@dataclass(frozen=True)
+class ReservesAwarded:
+    """A reserve market has cleared, or the provider has confirmed its awards. They replace its earlier ones."""
+
+    market: str
+    awards: pd.DataFrame
+
+    def applied_to(self, day: TradingDay) -> TradingDay:
+        if day.terms.reserves is None:
+            raise PhaseError(f"{day.day} has no reserves in its terms, and so cannot be awarded any.")
+        awards = {**day.awards, self.market: self.awards}
+        reserves = day.terms.reserves.with_awards(joined_offers(awards), day.terms.starts)
+        return replace(day, awards=awards, terms=replace(day.terms, reserves=reserves))
+
+
+@dataclass(frozen=True)
 class PlanMade:
     """The day was planned on its position and prices: before it begins, or again from a later step."""
 
@@ -251,6 +289,12 @@ class DaySettled:
     def applied_to(self, day: TradingDay) -> TradingDay:
         day.require(Phase.CLEARED, Phase.SETTLED)
         return replace(day, phase=Phase.SETTLED)
+
+
+def joined_offers(by_market: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the offers, or the awards, of several reserve markets as one table."""
+    tables = [table for table in by_market.values() if len(table)]
+    return pd.concat(tables, ignore_index=True) if tables else no_offers()
 
 
 def total_position_kwh(trades: Sequence[Traded]) -> Floats:

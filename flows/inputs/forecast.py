@@ -8,7 +8,7 @@ strategies. The outlook holds a fingerprint of its inputs, so that a day whose i
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -75,13 +75,17 @@ def forecast_day(context: RunContext, day: date, all_models: bool = False) -> Fo
     return store_outlook(inputs, *_forecast_all_parts(inputs))
 
 
-def forecast_as_of(context: RunContext, day: date, as_of: pd.Timestamp) -> Outlook:
+def forecast_as_of(context: RunContext, day: date, as_of: pd.Timestamp, reusable: Sequence[Outlook] = ()) -> Outlook:
     """Return the outlook of `day` from what was known at `as_of`, for a gate before the day-ahead one.
 
-    Neither the outlook nor its table is stored. Fitted models are shared with the stored forecasts.
+    Neither the outlook nor its table is stored. Fitted models are shared with the stored forecasts. If one of the
+    `reusable` outlooks was made from the same inputs, that one is returned.
     """
     workspace = context.open_workspace()
     inputs = _read_inputs(context, workspace, day, as_of, all_models=False)
+    for outlook in reusable:
+        if outlook.fingerprint == inputs.fingerprint:
+            return outlook
     inputs = replace(inputs, notes=_input_notes(workspace, inputs.history, as_of))
     return _join_parts(inputs, *_forecast_all_parts(inputs))
 

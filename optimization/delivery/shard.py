@@ -9,12 +9,14 @@ from forecasting.scenarios.types import Scenarios
 from optimization import aging
 from optimization.arrays import Floats, cut, sum_matrix, take
 from optimization.conditions import build_stores
+from optimization.delivery.activation import Activation
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.shortfalls import Shortfall, overdue_heatings, shortfalls
 from optimization.delivery.step import Observation, Policy, act
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, LastFull, State, Traces
 from optimization.full_heating import hours_until_due, is_full, last_full_s
+from optimization.market.reserves import FCR, PRODUCTS
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
@@ -66,12 +68,15 @@ class _Trajectories:
         stores = replace(cut(self.stores, step), past_kwh=self.trace_kwh)
         return stores if is_connected.all() else take(stores, is_connected)
 
-    def advance(self, step: int, connected: Stores, chosen_kwh: Floats) -> None:
-        """Apply the step's energy to the connected stores. Measured energy takes the place of the chosen one."""
+    def measured_or(self, step: int, chosen_kwh: Floats) -> Floats:
+        """Return the connected stores' energy in a step: the measured one, or else the chosen one."""
+        recorded = self._recorded_kwh[self.connected_share[:, step] > 0, step]
+        return np.where(np.isnan(recorded), chosen_kwh, recorded)
+
+    def advance(self, step: int, connected: Stores, energy: Floats, further_loss_kwh: Floats | float) -> None:
+        """Apply the step's energy to the connected stores."""
         is_connected = self.connected_share[:, step] > 0
-        recorded = self._recorded_kwh[is_connected, step]
-        energy = np.where(np.isnan(recorded), chosen_kwh, recorded)
-        unclipped = connected.level_after(energy)
+        unclipped = connected.level_after(energy) - further_loss_kwh
         level = self.trace_kwh[:, -1].copy()
         level[is_connected] = np.clip(unclipped, 0, connected.devices.capacity_kwh)
 
@@ -112,7 +117,9 @@ class ShardSimulation:
         sites: Sites,
         recorded_kwh: Floats | None,
         metered_kwh: Floats | None,
+        activation: Activation | None = None,
     ) -> None:
+        self._activation = activation
         self._fleet = fleet
         self._terms = terms
         self._realized = realized
@@ -133,6 +140,10 @@ class ShardSimulation:
         self.flow_kwh = sites.net_kwh[:, 0].astype(float)
         """[home, step]. It starts as the net load, and each step adds its devices and curtailment."""
         self.curtailed_kwh = np.zeros_like(self.flow_kwh)
+        steps = len(terms.starts) if activation else 0
+        self.held_kw = np.zeros((len(PRODUCTS), len(by_role.cycling), steps))
+        """[product, battery, step]. Without reserves, this and the counterflow have no steps."""
+        self.counterflow_kwh = np.zeros((len(sites), steps))
 
     def state(self) -> State:
         """Return the state at the start of the next step, without the peaks."""
@@ -169,9 +180,26 @@ class ShardSimulation:
         balance = Balance(signals.position_kwh[step], signals.short_eur_per_kwh[step], signals.long_eur_per_kwh[step])
         action = act(self._fleet, hours, balance, observation, response)
 
+        batteries = observation.stores.cycling
+        chosen_kwh = action.energy_kwh
+        activation = self._activation
+        if activation and action.held_kw is not None:
+            self.held_kw[:, :, step] = activation.holdings_kw(step, action.held_kw)
+            with_response = activation.energy_kwh(step, batteries, chosen_kwh.cycling, self.held_kw[:, :, step], hours)
+            chosen_kwh = chosen_kwh._replace(cycling=with_response)
+        energy_kwh = ByRole(
+            *(role.measured_or(step, kwh) for role, kwh in zip(self._trajectories, chosen_kwh, strict=True))
+        )
+        losses_kwh: ByRole[Floats | float] = ByRole(0.0, 0.0, 0.0)
+        if activation:
+            by_holding = activation.loss_kwh(step, batteries, energy_kwh.cycling, self.held_kw[:, :, step], hours)
+            losses_kwh = losses_kwh._replace(cycling=by_holding)
+
         flow = self.flow_kwh[:, step]  # A view, which is updated in place.
-        for role, connected, energy in zip(self._trajectories, observation.stores, action.energy_kwh, strict=True):
-            role.advance(step, connected, energy)
+        for role, stores, energy, loss in zip(
+            self._trajectories, observation.stores, energy_kwh, losses_kwh, strict=True
+        ):
+            role.advance(step, stores, energy, loss)
             flow += np.bincount(role.stores.devices.home, role.energy_kwh[:, step], len(flow))
         if self._has_full_heating:
             thermal = self._trajectories.thermal
@@ -182,6 +210,9 @@ class ShardSimulation:
             is_metered = ~np.isnan(self._metered_kwh[:, step])
             flow[is_metered] = self._metered_kwh[is_metered, step]
             self.curtailed_kwh[is_metered, step] = 0.0
+        if activation:
+            fcr_kw = np.bincount(batteries.devices.home, self.held_kw[FCR, :, step], len(flow))
+            self.counterflow_kwh[:, step] = activation.counterflow_kwh(step, flow, fcr_kw, hours)
 
         self._peak_kwh = np.maximum(self._peak_kwh, flow * observation.sites.in_peak_hours[:, 0, 0])
         if self._fleet.network and action.network:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Floats, take
+from optimization.arrays import Flags, Floats, take
 from optimization.conditions import build_sites
+from optimization.delivery.activation import Activation, HeldReserves
 from optimization.delivery.shard import DeviceResults, PortfolioSignals, ShardSimulation
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
 from optimization.fleet import Fleet, LastFull, State, Traces, update_peaks
+from optimization.market.reserves import PRODUCTS
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
@@ -54,6 +56,8 @@ class Delivery:
     notes: list[str] = field(default_factory=list)
     """The largest shortfalls, in words."""
     network: AssetDispatch | None = None
+    reserves: HeldReserves | None = None
+    """None if the terms have no reserves. Energies and flows include the response."""
 
     @property
     def midway(self) -> State:
@@ -74,6 +78,7 @@ def deliver(
     metered_kwh: Floats | None = None,
     *,
     parallel_map: Callable[..., Iterable[Any]] = map,
+    activation: Activation | None = None,
 ) -> Delivery:
     """Simulate a day under a policy, from the state `start`.
 
@@ -84,12 +89,15 @@ def deliver(
         steer: Lets intraday trades and new plans take effect during the day.
         metered_kwh: [home, step] flow that a meter at the connection read, or NaN. It includes any curtailment.
         parallel_map: Runs the shards of a `ShardedPolicy`, in threads.
+        activation: The frequency and the calls that reserves respond to. By default the frequency is typical.
     """
     steps = len(terms.starts)
     watched_steps = watch if isinstance(watch, Collection) else [watch]
     simulation = _PortfolioSimulation(
         fleet, terms, commitment, policy, start, realized, watched_steps, recorded_kwh, metered_kwh, parallel_map
     )
+    if terms.reserves:
+        simulation.hold_reserves(activation or Activation.typical(terms.reserves.rules, steps))
     if steer:
         for step in range(steps):
             update = steer(step, partial(simulation.state, step))
@@ -111,6 +119,7 @@ def deliver(
         watched={step: simulation.state(step) if step < steps else start for step in watched_steps},
         notes=worst_of(simulation.shortfalls()),
         network=asset_dispatch,
+        reserves=simulation.reserves,
     )
 
 
@@ -154,10 +163,20 @@ class _PortfolioSimulation:
         self.flow_kwh, self.curtailed_kwh = np.zeros((2, len(fleet.homes), self._steps))
         self.device_results = DeviceResults(*np.zeros((3, devices, self._steps)), *np.zeros((2, devices)))
         self.asset_dispatch: list[AssetDispatch] = []
+        self.reserves: HeldReserves | None = None
         self._shortfalls: dict[int, list[Shortfall]] = {}
         self._paused: dict[int, ShardSimulation] = {}
         self._states: dict[tuple[int, int], State] = {}
         """By step and shard."""
+
+    def hold_reserves(self, activation: Activation) -> None:
+        """Simulate the reserves too. Call it before the first step."""
+        batteries = int(self._split.whole.devices.roles.cycling.sum())
+        held_kw = np.zeros((len(PRODUCTS), batteries, self._steps))
+        self.reserves = HeldReserves(activation, held_kw, np.zeros_like(self.flow_kwh))
+
+    def _batteries_of(self, shard: int) -> Flags:
+        return self._split.shard_of_device[self._split.whole.devices.roles.cycling] == shard
 
     def shortfalls(self) -> list[Shortfall]:
         return [shortfall for shard in sorted(self._shortfalls) for shortfall in self._shortfalls[shard]]
@@ -205,6 +224,7 @@ class _PortfolioSimulation:
             sites=take(self.sites, homes) if len(split) > 1 else self.sites,
             recorded_kwh=None if self._recorded_kwh is None else self._recorded_kwh[devices],
             metered_kwh=None if self._metered_kwh is None else self._metered_kwh[homes],
+            activation=self.reserves.activation.of_batteries(self._batteries_of(shard)) if self.reserves else None,
         )
 
     def _advance_shard(self, shard: int, until: int) -> None:
@@ -234,5 +254,8 @@ class _PortfolioSimulation:
             return
         for whole, part in zip(self.device_results, simulation.device_results(), strict=True):
             whole[self._split.shard_of_device == shard] = part
+        if self.reserves:
+            self.reserves.held_kw[:, self._batteries_of(shard)] = simulation.held_kw
+            self.reserves.counterflow_kwh[homes] = simulation.counterflow_kwh
         self.asset_dispatch = simulation.asset_dispatch
         self._shortfalls[shard] = simulation.shortfalls()

@@ -13,6 +13,7 @@ import numpy as np
 from optimization.arrays import Floats, as_series
 from optimization.delivery.device_rules import with_required_charging, within_shared_limits
 from optimization.delivery.merit_order import Balance, Offers
+from optimization.delivery.reserves import ReserveDuty, ReserveStep
 from optimization.delivery.resting import clear_with_resting
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
@@ -68,6 +69,7 @@ class Response(NamedTuple):
     network: AssetSetpoint | None = None
     sites: Sites | None = None
     """The homes as the policy prices them, if that differs from how they are billed."""
+    reserves: ReserveDuty | None = None
 
     def with_offers(self, **roles: Offers) -> "Response":
         """Return the response with the offers of the named roles replaced."""
@@ -98,13 +100,15 @@ class Action(NamedTuple):
     curtailed_kwh: Floats
     """[home]"""
     network: AssetDispatch | None = None
+    held_kw: Floats | None = None
+    """[product, battery]: the reserves that it holds on top of its energy, which is then its base."""
 
 
 def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, response: Response) -> Action:
     """Clear a policy's offers, subject to what no policy may override.
 
-    That is the owners' overrides, the devices' own rules (`device_rules`), the bans on grid charging and export, and
-    the network's limits. `hours` is the length of the step, or of what is left of it.
+    That is the owners' overrides, the devices' own rules (`device_rules`), the bans on grid charging and export, the
+    reserves to hold, and the network's limits. `hours` is the length of the step, or of what is left of it.
     """
     balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
     store_offers = _with_owner_overrides(observation, response.stores)
@@ -114,6 +118,11 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
     batteries = observation.stores.cycling
     sites = response.sites or observation.sites
     network = fleet.network
+    if response.reserves:
+        step = ReserveStep(response.reserves, observation.stores, observation.sites, hours)
+        cleared, held_kw = step.clear(offers, balance, sites)
+        *energy, curtailed = cleared = _within_bans(observation, hours, cleared)
+        return Action(ByRole(*energy), curtailed, held_kw=step.confirmed(cleared, held_kw))
     if network is None:
         *energy, curtailed = _within_bans(observation, hours, clear_with_resting(batteries, offers, balance, sites))
         return Action(ByRole(*energy), curtailed)

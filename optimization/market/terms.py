@@ -10,6 +10,7 @@ import pandas as pd
 from optimization import costs
 from optimization.arrays import Floats, Ints, Names
 from optimization.market.procurement import Auction, Procurement, RatePeriod, Tariff
+from optimization.market.reserves import ReserveTerms
 from optimization.sharing import Community
 
 
@@ -84,6 +85,8 @@ class Terms:
     a column per home, and `out_of_service` and `held` with a column per device."""
     communities: Mapping[str, Community] = field(default_factory=dict)
     """By the name that homes refer to."""
+    reserves: ReserveTerms | None = field(default=None, metadata={"optional": True})
+    """None if the strategy sells no reserves."""
 
     @property
     def auction(self) -> Auction:
@@ -111,6 +114,7 @@ class Terms:
             trade=self.trade.with_product_minutes(round(60 * self.step_hours)),
             planning_short_eur_per_mwh=np.broadcast_to(self.planning_short_eur_per_mwh, steps)[step:],
             planning_long_eur_per_mwh=np.broadcast_to(self.planning_long_eur_per_mwh, steps)[step:],
+            reserves=self.reserves and self.reserves.since(step),
         )
 
     def by_product(self, values: Floats) -> Floats:

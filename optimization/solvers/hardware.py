@@ -124,17 +124,7 @@ def _with_divided_limits(problem: Problem, wanted_kwh: Floats) -> Problem:
         spare_kwh = np.maximum(limit.kwh - total_kwh, 0) * capacity_kwh[limit.rows] / limit.total(capacity_kwh)
         most_kwh = max_charge if limit.is_on_charging else max_discharge
         most_kwh[limit.rows] = np.minimum(most_kwh[limit.rows], granted_kwh + spare_kwh)
-    return problem.with_stores(cycling=_with_power(batteries, max_charge, max_discharge))
-
-
-def _with_power(batteries: Stores, max_charge_kwh: Floats, max_discharge_kwh: Floats) -> Stores:
-    """Return the batteries with these series as the result of `power_kwh`."""
-    devices = batteries.devices
-    return replace(
-        batteries,
-        charge_hours=max_charge_kwh / np.maximum(devices.charge_kw, 1e-12)[:, None, None],
-        discharge_hours=max_discharge_kwh / np.maximum(devices.discharge_kw, 1e-12)[:, None, None],
-    )
+    return problem.with_stores(cycling=batteries.with_power(max_charge, max_discharge))
 
 
 # Running losses
@@ -220,8 +210,7 @@ def _with_fixed_directions(problem: Problem, wanted_kwh: Floats, runs: Flags) ->
     discharging_load = loss_kwh * batteries.devices.discharge_efficiency[:, None, None]
     charges = (runs & (wanted_kwh > 0) & (max_charge > charging_load)) | (loss_kwh == 0)
     discharges = (runs & (wanted_kwh < 0)) | (loss_kwh == 0)
-    ideal = _with_power(
-        _without_running_loss(batteries),
+    ideal = _without_running_loss(batteries).with_power(
         (max_charge - charging_load) * charges,
         (max_discharge + discharging_load) * discharges,
     )

@@ -4,6 +4,8 @@ The parts' own lower bounds do not add up to a bound for the whole, because the 
 Lagrangian at any common price λ between the long and the short price does:
 
     bound = Σ_parts (the part's least cost if all its energy is settled at λ) + min over bids of E[(price − λ) × bid]
+
+Markets, bids and prices are those of `Problem.joint_market`, so any reserves are combined in the same way.
 """
 
 from collections.abc import Sequence
@@ -39,6 +41,7 @@ class PartResult:
     market: MarketScenarios
     planned: MeteredSchedule
     idle: MeteredSchedule
+    """It has only the steps of the energy market, since it takes no part in the reserves."""
     common_price: Floats
     priced_eur: float
     """A proven lower bound on the part's cost if all its energy were settled at the common price."""
@@ -53,7 +56,10 @@ class CombinedResult:
     """The market, bid and costs of all parts together."""
 
     market: MarketScenarios
+    """The energy market."""
     bid_kwh: Floats
+    reserve_bid_kw: Floats
+    """[scenario, column of the reserves' market]. Without reserves it has no columns."""
     cost_eur: float
     lower_bound_eur: float
     idle_eur: float
@@ -68,16 +74,21 @@ def solve_part(problem: Problem, solver: SolverName, stop: Stop, price: Floats |
     solution, price, priced_eur = _solve_and_price(relaxed, solver, each_solve, price, idle.cost_eur)
     solve_again = partial(solve_ideal, solver=solver, stop=each_solve)
     solution = hardware.fit_to_hardware(problem, solution, solve_again, stop.gap)
-    metered = metered_kwh(problem, solution.schedule)
-    planned_market_eur = _expected_market_eur(market, solution.schedule.bid_kwh, metered)
+    schedule = solution.schedule
+    metered = metered_kwh(problem, schedule)
+    bid = schedule.bid_kwh
+    if problem.reserves and schedule.reserves:
+        metered = np.hstack([metered, problem.reserves.as_columns(schedule.reserves.held_kw.sum(1))])
+        bid = np.hstack([bid, schedule.reserves.bid_kw])
+    planned_market_eur = _expected_market_eur(problem.joint_market, bid, metered)
     idle_market_eur = _expected_market_eur(market, best_bid(market, idle.metered_kwh), idle.metered_kwh)
     return solution, PartResult(
-        market=market,
+        market=problem.joint_market,
         planned=MeteredSchedule(metered, solution.cost_eur - planned_market_eur),
         idle=MeteredSchedule(idle.metered_kwh, idle.cost_eur - idle_market_eur),
         common_price=price,
         priced_eur=priced_eur,
-        shadow_price=solution.shadow_price,
+        shadow_price=solution.joint_price,
         solver=solution.solver,
         rounds=solution.rounds,
         note=solution.note,
@@ -94,14 +105,15 @@ def combine_parts(parts: Sequence[PartResult]) -> CombinedResult:
         least_kwh=np.sum([part.market.least_kwh for part in parts], axis=0),
         most_kwh=np.sum([part.market.most_kwh for part in parts], axis=0),
     )
-    bid_kwh, cost_eur = _bid_and_cost(market, [part.planned for part in parts])
-    _, idle_eur = _bid_and_cost(market, [part.idle for part in parts])
+    steps = parts[0].idle.metered_kwh.shape[1]
+    bid, cost_eur = _bid_and_cost(market, [part.planned for part in parts])
+    _, idle_eur = _bid_and_cost(market.first(steps), [part.idle for part in parts])
 
     margin = market.probability[:, None] * (market.price - parts[0].common_price)
     first = market.edges[:-1]
     bid_eur = least_bid_eur(margin, market.price_class, market.edges, market.least_kwh[first], market.most_kwh[first])
     lower_bound_eur = bid_eur + sum(part.priced_eur for part in parts)
-    return CombinedResult(market, bid_kwh, cost_eur, lower_bound_eur, idle_eur)
+    return CombinedResult(market.first(steps), bid[:, :steps], bid[:, steps:], cost_eur, lower_bound_eur, idle_eur)
 
 
 def _bid_and_cost(market: MarketScenarios, schedules: list[MeteredSchedule]) -> tuple[Floats, float]:
@@ -122,12 +134,19 @@ def _solve_and_price(
 
         with suppress(NotCoveredError):
             return solve_and_price(problem, stop, price, idle_eur)
-    market = problem.market
     solution = solve_ideal(problem, solver, stop)
     if price is None:
-        price = np.clip(solution.shadow_price, market.long, market.short)
-    at_common_price = replace(problem, market=replace(market, price=price, short=price, long=price))
+        price = np.clip(solution.joint_price, problem.joint_market.long, problem.joint_market.short)
+    _, steps = problem.shape
+    at_common_price = replace(problem, market=_settled_at(problem.market, price[:, :steps]))
+    if problem.reserves:
+        reserves = replace(problem.reserves, market=_settled_at(problem.reserves.market, price[:, steps:]))
+        at_common_price = replace(at_common_price, reserves=reserves)
     return solution, price, solve_ideal(at_common_price, solver, stop).lower_bound_eur
+
+
+def _settled_at(market: MarketScenarios, price: Floats) -> MarketScenarios:
+    return replace(market, price=price, short=price, long=price)
 
 
 def _expected_market_eur(market: MarketScenarios, bid_kwh: Floats, metered: Floats) -> float:

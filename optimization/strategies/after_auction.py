@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
+from optimization import holdings
 from optimization.arrays import Floats, sum_matrix
 from optimization.delivery import rules
 from optimization.delivery.correction import correction, unseen_kwh
@@ -24,6 +25,8 @@ from optimization.sites import Sites
 from optimization.stores import Stores, required_level_kwh
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
 from optimization.strategies.interface import Plan, Situation
+from optimization.strategies.reserve_duties import corridor_kwh
+from optimization.strategies.reserves import HELD, planned_holdings
 from optimization.strategies.shards.partition import partition_day
 from optimization.strategies.shards.solving import Shard, ShardSteps, solve_day
 from optimization.strategies.storage_value import marginal_values, marginal_values_in_communities
@@ -94,9 +97,49 @@ def _problem_on_position(commitment: Commitment, shard: Shard, scenarios: Scenar
 
 
 def plan_for_delivery(situation: Situation, problem: Problem, solution: Solution) -> Plan:
-    """Return the mean plan, with the `PolicyParameters` as its arrays."""
+    """Return the mean plan, with the `PolicyParameters` and any holdings of reserves as its arrays."""
     plan = mean_plan(situation, problem, solution.schedule)
-    return replace(plan, arrays=vars(_policy_parameters(situation.fleet, problem, solution, plan.level_kwh)))
+    if situation.terms.reserves is None:
+        return replace(plan, arrays=vars(_policy_parameters(situation.fleet, problem, solution, plan.level_kwh)))
+    held_kw = planned_holdings(problem, solution, len(situation.terms.starts))
+    parameters = _parameters_beside_reserves(situation, problem, solution, plan.level_kwh, held_kw.swapaxes(0, 1))
+    return replace(plan, arrays={**vars(parameters), HELD: held_kw})
+
+
+def _parameters_beside_reserves(
+    situation: Situation, problem: Problem, solution: Solution, level_kwh: Floats, held_kw: Floats
+) -> PolicyParameters:
+    """Value the batteries' energy with only the power and the capacity that [product, battery, step] holdings leave.
+
+    The look-ahead is taken to have the day's mean holdings, and the capacity is that of the mean corridor.
+    """
+    terms = situation.terms
+    assert terms.reserves is not None
+    batteries = problem.stores.cycling
+    devices = batteries.devices
+    held_in_horizon = np.pad(held_kw, ((0, 0), (0, 0), (0, problem.shape[1] - held_kw.shape[2])), "mean")
+    reserved_kwh = np.tensordot(terms.reserves.rules.needs.T, held_in_horizon, 1)[:, :, None] * problem.step_hours
+    max_charge, max_discharge = batteries.power_kwh()
+    batteries = batteries.with_power(
+        np.maximum(max_charge - reserved_kwh[holdings.CHARGING], 0),
+        np.maximum(max_discharge - reserved_kwh[holdings.DISCHARGING], 0),
+    )
+    low_kwh, high_kwh = (limit.mean(1) for limit in corridor_kwh(devices, terms, situation.options, held_kw))
+    narrowed = batteries.with_devices(
+        min_kwh=low_kwh, capacity_kwh=high_kwh, full_cycle_eur=devices.full_cycle_eur * high_kwh / devices.capacity_kwh
+    )
+
+    parameters = _policy_parameters(situation.fleet, problem.with_stores(cycling=batteries), solution, level_kwh)
+    worth = _level_worth(problem.with_stores(cycling=narrowed), solution, parameters.peak_kwh, level_kwh.shape[1])
+    # The policy expects the values at even levels from the minimum to the capacity.
+    last = worth.shape[2] - 1
+    levels_kwh = np.linspace(devices.min_kwh, devices.capacity_kwh, last + 1, axis=1)
+    place = (
+        np.clip((levels_kwh - low_kwh[:, None]) / np.maximum(high_kwh - low_kwh, 1e-9)[:, None], 0, 1)[:, None] * last
+    )
+    below = np.minimum(place.astype(int), last - 1)
+    at_below, at_above = (np.take_along_axis(worth, index, 2) for index in (below, below + 1))
+    return replace(parameters, level_worth=(at_below + (place - below) * (at_above - at_below)).astype(worth.dtype))
 
 
 def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floats) -> PolicyParameters:

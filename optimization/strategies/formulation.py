@@ -4,6 +4,7 @@ The problem differs from the physical fleet in what a plan needs to act well und
 thermal stores, a buffer against peaks, a value for the energy left at the end, and sessions cut to the horizon.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ from optimization.solvers.hardware import approximated
 from optimization.stores import EVERY_SCENARIO, Stores, required_level_kwh
 from optimization.strategies.hardware import with_full_heating, with_minimum_power, with_urgent_charging_as_load
 from optimization.strategies.interface import Decision, Plan, Situation
+from optimization.strategies.reserves import OnOffer, with_reserves
 
 MIN_PRICE_DEVIATION = 0.3
 """Where the price's standard deviation is below this share of the imbalance premium, a curve steps only at zero."""
@@ -50,6 +52,7 @@ def formulate(
     position_kwh: Floats | None = None,
     on_arrival: bool = False,
     as_held: bool = True,
+    on_offer: Mapping[str, OnOffer] | None = None,
 ) -> Problem:
     """Build the problem of a bid or of a plan.
 
@@ -58,6 +61,8 @@ def formulate(
     With `on_arrival`, cars that arrive before midnight are assumed to charge at once, and otherwise when it is
     cheapest. With `as_held`, stores that their owners override become part of their home's load. Turn it off for a
     plan in which all stores follow their own rules anyway.
+
+    The awards of reserves in the terms must be held. `on_offer` adds the products that can still be sold.
     """
     terms = situation.terms
     options = situation.options
@@ -85,7 +90,10 @@ def formulate(
         sessions=stores.sessions,
     )
     risk = Risk(options.risk_weight, options.risk_level)
-    return Problem(terms.step_hours, market, stores, sites, unserved_eur_per_kwh=terms.unserved_eur_per_kwh, risk=risk)
+    problem = Problem(
+        terms.step_hours, market, stores, sites, unserved_eur_per_kwh=terms.unserved_eur_per_kwh, risk=risk
+    )
+    return with_reserves(problem, terms, options, on_offer or {})
 
 
 def make_separable(problem: Problem) -> Problem:

@@ -14,6 +14,7 @@ from optimization.options import Options
 from optimization.problem import Problem, Schedule
 from optimization.replay import with_best_bid
 from optimization.solvers.choice import solve
+from optimization.strategies import after_auction
 from optimization.strategies.formulation import formulate, mean_plan, solved_decision
 from optimization.strategies.interface import Decision, Plan, Situation, Strategy
 
@@ -23,6 +24,8 @@ def _bid(situation: Situation) -> Decision:
     solution = solve(problem, situation.options.solver, situation.stop)
     position_kwh = with_best_bid(problem, solution.schedule).bid_kwh[0]
     bid = situation.gate.quantity_bid(situation.terms, situation.fleet, position_kwh)
+    if situation.terms.reserves:
+        return solved_decision(bid, after_auction.plan_for_delivery(situation, problem, solution), solution)
     plan = mean_plan(situation, problem, solution.schedule)
     return solved_decision(bid, _with_exact_schedule(plan, problem, solution.schedule), solution)
 
@@ -50,6 +53,9 @@ def _with_exact_schedule(plan: Plan, problem: Problem, schedule: Schedule) -> Pl
 
 
 def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
+    if terms.reserves:
+        # Not even hindsight knows the frequency, so its batteries cannot keep to a schedule.
+        return after_auction.policy(fleet, terms, options, plan)
     session_keys = pd.Index(plan.arrays["session_keys"])
 
     def follow_plan(observation: Observation) -> Response:
@@ -79,5 +85,6 @@ HINDSIGHT = Strategy(
         "peak_reserve": 0,
     },
     sees_truth=True,
+    sells_reserves=True,
     network_bid=_network_bid,
 )

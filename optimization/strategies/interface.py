@@ -188,3 +188,5 @@ class Strategy:
     """Whether `replan` and `policy` can be given the rest of a day, with a position that has changed."""
     review: Callable[[Fleet, Options, Plan, Sites], Mapping[str, float]] | None = None
     """Computes further figures for the table `evaluations` once the day is over. They decide nothing."""
+    sells_reserves: bool = False
+    """Whether its bids and plans respect awards of reserves, so that it may offer them."""

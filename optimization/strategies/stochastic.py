@@ -60,7 +60,9 @@ def _network_bid(situation: Situation) -> Decision:
 _PRICE_INDEPENDENT = {"curve_steps": 0, "models": None, "block_orders": 0, "intraday_auctions": ()}
 """The options for a plain day-ahead bid, with one volume for each product whatever the price."""
 
-STOCHASTIC = Strategy(bid, after_auction.policy, after_auction.replan, in_shards=True, plans_again=always)
+STOCHASTIC = Strategy(
+    bid, after_auction.policy, after_auction.replan, in_shards=True, plans_again=always, sells_reserves=True
+)
 DETERMINISTIC = replace(
     STOCHASTIC,
     defaults={"scenarios": "median", **_PRICE_INDEPENDENT},
@@ -68,5 +70,7 @@ DETERMINISTIC = replace(
     # The plan after the auction ignores the network, so the batteries keep to the bid's plan, which respects it.
     network_options={"correction": False},
 )
-PAPER = replace(STOCHASTIC, defaults={"scenarios": "grid", "report_vss": True, **_PRICE_INDEPENDENT})
+PAPER = replace(
+    STOCHASTIC, defaults={"scenarios": "grid", "report_vss": True, **_PRICE_INDEPENDENT}, sells_reserves=False
+)
 """The bid of Correa-Florez et al. (2018), on their nine scenarios. It reports the value of the stochastic solution."""

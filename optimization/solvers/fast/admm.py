@@ -1,16 +1,17 @@
 """ADMM on one problem: the iterations between its zones and the market, and the plan and the bound of any state."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from optimization.arrays import Floats
-from optimization.problem import Problem, Schedule
-from optimization.replay import risk_weighted
+from optimization.problem import Problem, ReserveSchedule, Schedule
+from optimization.replay import reserves_eur, risk_weighted
 from optimization.solvers.fast.communities import Zoning
 from optimization.solvers.fast.market import MarketClearing, check_prices
+from optimization.solvers.fast.reserves import ReserveClearing
 from optimization.solvers.fast.threads import KernelThreads
 from optimization.solvers.fast.zone import MAX_SEGMENTS, ZonePlan
 
@@ -31,6 +32,7 @@ class PackedPlan:
     zones: list[ZonePlan]
     pool_shares: Floats
     """[FREE or PAID, scenario, step]: the share of each pool of curtailable PV that is curtailed."""
+    reserves: ReserveSchedule | None = None
 
 
 class DualBound(NamedTuple):
@@ -48,9 +50,12 @@ class Admm:
     """
 
     def __init__(self, problem: Problem, initial_prices: Floats | None = None) -> None:
+        """`initial_prices` has the form of `joint_prices`."""
         market = problem.market
+        _, steps = problem.shape
         check_prices(market)
-        prices = np.clip(market.price if initial_prices is None else initial_prices, market.long, market.short)
+        prices = market.price if initial_prices is None else initial_prices[:, :steps]
+        prices = np.clip(prices, market.long, market.short)
         self.prices = np.array(prices, float, order="C")
         self._problem = problem
         self._zoning = Zoning(problem, self.prices)
@@ -60,11 +65,27 @@ class Admm:
         self._bid = self._market.arrays.net_load_kwh.copy()
         self._averaged_iterations = 0
         self.iterations = 0
+        self.reserves = None
+        if problem.reserves:
+            reserve_prices = None if initial_prices is None else initial_prices[:, steps:]
+            self.reserves = ReserveClearing(problem, self._zones, self._zoning.battery_rows(), reserve_prices)
 
         # Zones take their turns, so the threads and their scratch space are sized for the largest.
         self.state_rows = max(zone.state_rows(zone.segments) for zone in self._zones)
         self.unit_count = max(zone.unit_count for zone in self._zones)
         self.scratch_rows = max(zone.scratch_rows for zone in self._zones)
+
+    @property
+    def joint_prices(self) -> Floats:
+        """A copy of the prices of `Problem.joint_market`: those of energy, followed by those of any reserves."""
+        return np.hstack([self.prices, self.reserves.prices]) if self.reserves else self.prices.copy()
+
+    @joint_prices.setter
+    def joint_prices(self, prices: Floats) -> None:
+        steps = self.prices.shape[1]
+        self.prices = prices[:, :steps].copy()
+        if self.reserves:
+            self.reserves.prices = prices[:, steps:].copy()
 
     @property
     def segments(self) -> int:
@@ -94,26 +115,35 @@ class Admm:
             else:
                 self._averaged_iterations = 0
                 averaging_weight = 0.0
+            if self.reserves:
+                self.reserves.pull(threads, sizes[0])
             sums = [
                 zone.iterate(threads, self.prices, zone_sizes, averaging_weight)
                 for zone, zone_sizes in zip(self._zones, sizes, strict=True)
             ]
             if not fixed_prices:
                 self._market.update_prices(_joined(sums), self._min_slope, weights, self.prices, self._bid)
+            if self.reserves:
+                reserve_sums = self.reserves.follow(threads, sizes[0], averaging_weight)
+                if not fixed_prices:
+                    self.reserves.update_prices(reserve_sums, weights)
             self.iterations += 1
             if is_late:
                 return
 
     def bound(self, threads: KernelThreads, weights: Floats) -> DualBound:
         """Evaluate the dual function at the current prices and multipliers."""
+        reserves_part_eur = self.reserves.prepare_bound(weights) if self.reserves else 0.0
         zones_eur, segment_error_eur = np.sum(
             [zone.bound_eur(threads, self.prices, weights) for zone in self._zones], 0
         )
-        return DualBound(float(self._market.bound_eur(weights, self.prices) + zones_eur), abs(segment_error_eur))
+        bound_eur = self._market.bound_eur(weights, self.prices) + zones_eur + reserves_part_eur
+        return DualBound(float(bound_eur), abs(segment_error_eur))
 
     def bid_bound_eur(self, weights: Floats) -> float:
         """Return the bid's part of the bound. The rest bounds the cost of settling all energy at the current prices."""
-        return self._market.bid_bound_eur(weights, self.prices)
+        offers_eur = self.reserves.bid_bound_eur(weights) if self.reserves else 0.0
+        return self._market.bid_bound_eur(weights, self.prices) + offers_eur
 
     def community_markup(self) -> Floats | None:
         """Return `Solution.community_markup` at the current prices."""
@@ -124,10 +154,15 @@ class Admm:
         """Return the devices' plan with the best bid for the weights, and under CVaR also with ADMM's own bid."""
         problem = self._problem
         prices = self.prices.copy()
+        wanted_kw = self.reserves.prepare_plan() if self.reserves else np.zeros(0)
         zones = [zone.plan(threads, prices) for zone in self._zones]
         sums = _joined([plan.sums for plan in zones])
         devices_eur = np.sum([plan.scenario_eur for plan in zones], axis=0)
         is_feasible = all(plan.is_feasible for plan in zones)
+        reserves = None
+        if self.reserves and problem.reserves:
+            reserves = self.reserves.plan(zones, wanted_kw, weights)
+            devices_eur += reserves_eur(problem.reserves, reserves)
 
         bids = [self._market.best_bid(sums, weights, first_guess=self._bid)]
         if problem.risk.weight > 0:
@@ -137,12 +172,12 @@ class Admm:
             market_eur, pool_shares = self._market.settle(sums, bid)
             scenario_eur = market_eur + devices_eur
             cost_eur = risk_weighted(scenario_eur, problem.market.probability, problem.risk) if is_feasible else np.inf
-            plans.append(PackedPlan(cost_eur, scenario_eur, bid, zones, pool_shares))
+            plans.append(PackedPlan(cost_eur, scenario_eur, bid, zones, pool_shares, reserves))
         return plans
 
     def finish(self, plan: PackedPlan) -> Schedule:
         """Unpack a plan. No iteration can follow, since the state is freed to make room."""
-        return self._zoning.schedule(plan.zones, plan.pool_shares, plan.bid_kwh)
+        return replace(self._zoning.schedule(plan.zones, plan.pool_shares, plan.bid_kwh), reserves=plan.reserves)
 
 
 def _joined(sums: list[Floats]) -> Floats:

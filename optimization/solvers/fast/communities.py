@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, take
+from optimization.arrays import Flags, Floats, Ints, take
 from optimization.devices import ByRole
 from optimization.problem import Problem, Schedule
 from optimization.sharing import NO_COMMUNITY
@@ -185,6 +185,11 @@ class Zoning:
             self._homes.append(meter_of_home == NO_COMMUNITY)
             self.zones.append(Zone(_only(discounted, self._homes[-1]), initial_prices))
 
+    def battery_rows(self) -> list[Ints]:
+        """Return the rows of each zone's batteries among the problem's."""
+        home = self._problem.stores.cycling.devices.home
+        return [np.flatnonzero(homes[home]) for homes in self._homes] or [np.arange(len(home))]
+
     def schedule(self, plans: list[ZonePlan], pool_shares: Floats, bid_kwh: Floats) -> Schedule:
         """Unpack the zones' plans, and put their stores and homes back in the problem's order."""
         if len(self.zones) == 1:
@@ -215,4 +220,4 @@ def _only(problem: Problem, homes: Flags) -> Problem:
     kept = (take(stores, homes[stores.devices.home]) for stores in problem.stores)
     groups = ByRole(*(stores.with_devices(home=new_row[stores.devices.home]) for stores in kept))
     market = replace(problem.market, net_load_kwh=sites.net_kwh.sum(0, dtype=float))
-    return replace(problem, market=market, stores=groups, sites=sites)
+    return replace(problem, market=market, stores=groups, sites=sites, reserves=None)

@@ -1,7 +1,7 @@
 """Packs the stores and homes into the tables that `kernels.tables` describes, and unpacks the stores' energies."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +62,44 @@ class Layout:
         result[...] = np.asarray(padding)[..., None]
         result[self.pack, ..., self.lane] = np.moveaxis(values, -1, 0)
         return result
+
+
+@dataclass(frozen=True)
+class BatteryLanes:
+    """Where the batteries are, for arrays that cover only them and the first steps. These number their packs anew."""
+
+    blocks: Ints
+    """[scenario, pack]: the index of its block."""
+    pack: Ints
+    """[battery]"""
+    lane: Ints
+    """[battery]"""
+    plan_rows: Ints
+    """[battery, scenario, step]: the row in the arrays of levels and of energies."""
+
+    @classmethod
+    def of(cls, layout: Layout, batteries: slice, steps: int) -> Self:
+        indices = np.flatnonzero(np.isin(layout.blocks["pack"], layout.pack[batteries]))
+        blocks = indices.reshape(layout.block_scenario.max() + 1, -1)  # Every scenario has the packs in one order.
+        number = np.zeros(layout.pack_count, int)
+        number[layout.blocks["pack"][blocks[0]]] = np.arange(blocks.shape[1])
+        pack = number[layout.pack[batteries]]
+        plan_rows = layout.blocks["plan_row"][blocks].T[pack, :, None] + np.arange(steps)
+        return cls(blocks, pack, layout.lane[batteries], plan_rows)
+
+    def packed(self, values: Floats) -> Floats:
+        """Rearrange [..., battery] values to [pack, ..., lane], with zeros in the empty lanes."""
+        result = np.zeros((self.blocks.shape[1], *values.shape[:-1], LANES))
+        result[self.pack, ..., self.lane] = np.moveaxis(values, -1, 0)
+        return result
+
+    def unpacked(self, values: Floats) -> Floats:
+        """Rearrange [scenario, pack, ..., lane] values to [battery, scenario, ...]."""
+        return values[:, self.pack, ..., self.lane]
+
+    def steps_of(self, rows: Floats) -> Floats:
+        """Return the [battery, scenario, step] values of an array of levels or of energies."""
+        return rows[self.plan_rows, self.lane[:, None, None]]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Floats:
@@ -193,6 +231,7 @@ def build_tables(problem: Problem, stores: StoreTable, layout: Layout, parameter
         stores=layout.packed(parameters, padding=_empty_store()),
         segments=np.zeros((layout.pack_count, 0, SEGMENT_ROWS, LANES)),
         series=series,
+        pulls=np.zeros((0, LANES)),
         homes=homes,
         grid=grid,
         net_load_and_pv=net_load_and_pv,
@@ -208,6 +247,7 @@ def in_single_precision(tables: KernelTables) -> KernelTables:
     return tables._replace(
         stores=aligned_float32(tables.stores),
         series=aligned_float32(tables.series),
+        pulls=aligned_float32(tables.pulls),
         homes=aligned_float32(tables.homes),
         grid=aligned_float32(tables.grid),
     )

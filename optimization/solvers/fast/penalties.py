@@ -97,6 +97,17 @@ def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_pe
     return table
 
 
+def holding_penalties(problem: Problem) -> tuple[Floats, Floats]:
+    """Return each battery's rho for the rooms of its holdings, in EUR/kWh per kWh: for its power, and for its level."""
+    import os
+
+    hours = problem.step_hours
+    devices = problem.stores.cycling.devices
+    capacity = np.maximum(devices.capacity_kwh - devices.min_kwh, 1e-6)
+    max_flow = np.clip(np.maximum(devices.charge_kw, devices.discharge_kw) * hours, 1e-6, capacity)
+    return float(os.environ.get("RP", 0.1)) / max_flow, float(os.environ.get("RL", 0.05)) * hours / capacity
+
+
 def step_sizes(stores: StoreTable, iterations_done: int) -> StepSizes:
     """Return the step sizes for the next iterations.
 

@@ -98,12 +98,24 @@ def solve(problem: Problem, stop: Stop, prover: BoundProver | None = None, idle_
             if weights.are_adaptive:
                 weights.update(scenario_eur)
         prices = admm.prices
+        reserve_prices = admm.reserves.prices if admm.reserves else None
         markup = admm.community_markup()
         prover.after_solve(admm, threads, bound_eur, allowed_gap_eur)
 
     if best is None or not np.isfinite(best.cost_eur):
         raise NotCoveredError("no plan was found that meets every draw and target")
-    return Solution(admm.finish(best), best.cost_eur, bound_eur, idle_eur, prices, "fast", iterations, note, markup)
+    return Solution(
+        schedule=admm.finish(best),
+        cost_eur=best.cost_eur,
+        lower_bound_eur=bound_eur,
+        idle_eur=idle_eur,
+        shadow_price=prices,
+        solver="fast",
+        rounds=iterations,
+        note=note,
+        community_markup=markup,
+        reserve_price=reserve_prices,
+    )
 
 
 def _deadline(stop: Stop) -> float:
@@ -156,11 +168,11 @@ def solve_and_price(
     """Solve, and also bound what the same stores and homes would cost if all energy were settled at `price`.
 
     The parts of a portfolio that are solved apart need such bounds, at common prices, for a bound on the whole.
-    Returns the solution, the [scenario, step] prices and that bound. With no `price`, the solution's own are used.
+    Returns the solution, the prices of `Problem.joint_market` and that bound. With no `price`, its own are used.
     """
     prover = _GivenPriceProver(problem, price, _deadline(stop))
     solution = solve(problem, stop, prover, idle_eur)
-    return solution, solution.shadow_price if price is None else price, max(prover.bounds_eur)
+    return solution, solution.joint_price if price is None else price, max(prover.bounds_eur)
 
 
 class _GivenPriceProver(BoundProver):
@@ -193,15 +205,15 @@ class _GivenPriceProver(BoundProver):
                 return
 
     def _bound_at_given_prices(self, admm: Admm, threads: KernelThreads, iterations: int) -> DualBound:
-        own_prices = admm.prices
+        own_prices = admm.joint_prices
         if self.initial_prices is None:
             self.bounds_eur.clear()  # The earlier ones were at other prices.
         else:
-            admm.prices = self.initial_prices.copy()
+            admm.joint_prices = self.initial_prices
             admm.advance(threads, iterations, self._probability, self._deadline, fixed_prices=True)
         bound = admm.bound(threads, self._probability)
         self.bounds_eur.append(bound.eur - admm.bid_bound_eur(self._probability))
-        admm.prices = own_prices
+        admm.joint_prices = own_prices
         return bound
 
 

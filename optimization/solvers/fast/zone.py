@@ -16,8 +16,9 @@ from optimization.solvers.fast.kernels.homes import FREE, INTERCEPT, SLOPE
 from optimization.solvers.fast.kernels.iteration import StepSizes, initialize_state, iterate, split_segments
 from optimization.solvers.fast.kernels.plan import feasible_plan, flows_to_curtailment
 from optimization.solvers.fast.kernels.simd import LANES
-from optimization.solvers.fast.kernels.tables import FIRST_GROUP, SUM_ROWS, StoreRow
+from optimization.solvers.fast.kernels.tables import FIRST_GROUP, PULL_ROWS, SUM_ROWS, KernelTables, StoreRow
 from optimization.solvers.fast.layout import (
+    BatteryLanes,
     aligned_float32,
     aligned_zeros,
     build_layout,
@@ -94,6 +95,7 @@ class Zone:
         self._demand_curves[..., INTERCEPT, :] = initial_prices[:, None, :, None]
         self._demand_curves[..., SLOPE, :] = 1
         self._mean_levels = aligned_zeros((int(layout.blocks["steps"].sum()),), np.float32)
+        self._aimed_levels = self._mean_levels
         self._sums = np.zeros((self.unit_count, SUM_ROWS, steps))
 
     def _as_participant(self, has_local_price: Flags) -> MarketParticipant:
@@ -192,7 +194,7 @@ class Zone:
             self.unit_count,
             self._tables64,
             self._state,
-            self._mean_levels,
+            self._aimed_levels,
             prices,
             energies,
             home_flows,
@@ -203,6 +205,35 @@ class Zone:
         scenario_eur = self._sum_by_scenario(costs_eur) + self._stores.fixed_eur - self._stores.past_wear_eur
         is_feasible = bool(violations_kwh.max() < MAX_VIOLATION_KWH)
         return ZonePlan(sums, scenario_eur, is_feasible, energies, home_flows, prices)
+
+    # What the batteries' holdings of reserves need of a zone. Values are [battery, scenario, pulled step].
+
+    @property
+    def iteration_tables(self) -> KernelTables:
+        return self._tables32
+
+    def pull_batteries(self, steps: int) -> BatteryLanes:
+        """Make room for pulls at the batteries in the first steps, and return where the batteries are."""
+        lanes = BatteryLanes.of(self._layout, self._stores.slices.cycling, steps)
+        indices = lanes.blocks.ravel()
+        self._tables64.blocks["pulled_steps"][indices] = steps
+        self._tables64.blocks["pull_row"][indices] = np.arange(len(indices)) * steps
+        self._tables32 = self._tables32._replace(pulls=aligned_zeros((len(indices) * steps * PULL_ROWS,), np.float32))
+        return lanes
+
+    def set_flow_prices(self, lanes: BatteryLanes, eur_per_kwh: Floats) -> None:
+        """Add these prices of the batteries' flows to the next bound."""
+        by_scenario = lanes.packed(np.moveaxis(eur_per_kwh, 0, -1)).swapaxes(0, 1)
+        self._tables64 = self._tables64._replace(pulls=np.ascontiguousarray(by_scenario).reshape(-1, LANES))
+
+    def mean_levels(self, lanes: BatteryLanes) -> Floats:
+        """Return the batteries' mean levels of the last iterations, above their minimum."""
+        return lanes.steps_of(self._mean_levels)
+
+    def aim_at_levels(self, lanes: BatteryLanes, level_kwh: Floats) -> None:
+        """Make the next plan follow these levels of the batteries, in place of their mean ones."""
+        self._aimed_levels = aligned_float32(self._mean_levels)
+        self._aimed_levels[lanes.plan_rows, lanes.lane[:, None, None]] = level_kwh
 
     def finish(self, plan: ZonePlan, pool_shares: Floats) -> tuple[ByRole[Floats], Floats]:
         """Unpack a plan's energies and its curtailment. No iteration can follow, since the state is freed to make room.

@@ -4,12 +4,13 @@
     cost[s]   = Σ_t (price × bid + short price × short − long price × long) + the recourse's cost
     subject to  net load + the recourse's energy = bid + short − long,    short, long >= 0
 
-The *recourse* is the second stage: the stores (`general.stores`) and the homes (`general.sites`).
+The *recourse* is the second stage: the stores (`general.stores`) and the homes (`general.sites`). Reserves are a
+second market with the same balance, in which the batteries' holdings (`general.reserves`) take the place of the energy.
 """
 
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -17,8 +18,9 @@ import numpy as np
 from optimization.arrays import Flags, Floats, sum_matrix
 from optimization.devices import ByRole
 from optimization.errors import InfeasibleError, OutOfTimeError
-from optimization.problem import MarketScenarios, Problem, Schedule, Solution, Stop
+from optimization.problem import MarketScenarios, Problem, ReserveSchedule, Schedule, Solution, Stop
 from optimization.replay import idle_cost, replay
+from optimization.solvers.general.reserves import build_holdings
 from optimization.solvers.general.sites import CURTAILMENT, CurtailmentModel, MeterModel, build_meters
 from optimization.solvers.general.stores import Lanes, build_lanes, shared_limit_constraints
 from optimization.solvers.tight import tight_homes, with_finite_limits
@@ -62,6 +64,13 @@ def solve(problem: Problem, stop: Stop = Stop(), segments: int = SEGMENTS) -> So
     bid, constraints = build_bid(market)
     market_eur, balance = _energy_balance(market, bid, recourse.flexible_kwh)
     scenario_eur = market_eur + recourse.cost_eur
+    reserves = problem.reserves
+    if reserves:
+        holdings = build_holdings(problem, reserves, recourse.parts["cycling"])
+        offer, offer_constraints = build_bid(reserves.market)
+        reserves_eur, reserve_balance = _energy_balance(reserves.market, offer, -holdings.total_kw)
+        scenario_eur += reserves_eur + holdings.cost_eur
+        constraints += [reserve_balance, *offer_constraints, *holdings.constraints]
 
     objective = (1 - risk.weight) * (market.probability @ scenario_eur)
     cvar, tail = _cvar(scenario_eur, market.probability, risk.level)
@@ -73,17 +82,27 @@ def solve(problem: Problem, stop: Stop = Stop(), segments: int = SEGMENTS) -> So
 
     # The balance's dual is the shadow price times the scenario's weight in the objective.
     weight = ((1 - risk.weight) * market.probability + (tail.dual_value if risk.weight else 0))[:, None]
-    shadow_price = np.divide(balance.dual_value, weight, out=market.price.copy(), where=weight > 1e-9)
     schedule = recourse.schedule(problem, bid.value)
+    reserve_price = None
+    if reserves:
+        schedule = replace(schedule, reserves=ReserveSchedule(offer.value, holdings.read(len(weight))))
+        reserve_price = _shadow_price(reserves.market, reserve_balance, weight)
     return Solution(
         schedule=schedule,
         cost_eur=replay(problem, schedule).cost_eur,
         lower_bound_eur=lower_bound_eur,
         idle_eur=idle_cost(problem),
-        shadow_price=np.clip(shadow_price, market.long, market.short),
+        shadow_price=_shadow_price(market, balance, weight),
         solver="general",
         community_markup=_community_markup(recourse.meters, weight),
+        reserve_price=reserve_price,
     )
+
+
+def _shadow_price(market: MarketScenarios, balance: cp.Constraint, weight: Floats) -> Floats:
+    """Return a market's shadow price, given each scenario's [scenario, 1] weight in the objective."""
+    price = np.divide(balance.dual_value, weight, out=market.price.copy(), where=weight > 1e-9)
+    return np.clip(price, market.long, market.short)
 
 
 def _community_markup(meters: MeterModel | None, weight: Floats) -> Floats | None:

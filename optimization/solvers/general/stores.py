@@ -47,6 +47,8 @@ class Lanes:
     """After a solve, returns constraints against charging and discharging at once: where it happened, or everywhere."""
     store: Ints | None = None
     """[lane]: the row of its first store. None for curtailment."""
+    level_kwh: cp.Expression | None = None
+    """[lane, step + 1], of one of its stores. None for curtailment."""
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,11 @@ def build_lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -
     """Model the stores of one role, with this many depth segments each.
 
     Identical stores share their lanes, unless their home is `tight`. The problem is convex, so that is exact.
+    Batteries that may hold reserves differ in more than this table, so each has its own lanes.
     """
     scenarios, steps = problem.shape
-    own_group = np.where(tight[stores.devices.home], np.arange(len(stores)), -1)
+    holds_reserves = stores.devices.roles.cycling & (problem.reserves is not None)
+    own_group = np.where(tight[stores.devices.home] | holds_reserves, np.arange(len(stores)), -1)
     first, group, group_size = group_equal_rows(own_group, *numeric_columns(stores, "home", "device"))
     are_sessions = stores.devices.visits.any()
     lanes_per_store = 1 if are_sessions else scenarios
@@ -133,6 +137,7 @@ def build_lanes(problem: Problem, stores: Stores, tight: Flags, segments: int) -
         read=lambda: net_energy()[group],
         one_way=one_way,
         store=first.repeat(lanes_per_store),
+        level_kwh=level,
     )
 
 

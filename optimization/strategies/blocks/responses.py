@@ -95,7 +95,8 @@ def mean_problem(problem: Problem) -> Problem:
         sessions=_pooled_sessions(problem.stores.sessions, len(probability)),
     )
     sites = _mean_over_scenarios(problem.sites, probability)
-    return replace(problem, market=mean_market, stores=stores, sites=sites, risk=Risk())
+    reserves = problem.reserves and problem.reserves.in_scenarios(mean_market.probability)
+    return replace(problem, market=mean_market, stores=stores, sites=sites, risk=Risk(), reserves=reserves)
 
 
 def _mean_over_scenarios(table: Table, probability: Floats) -> Table:
@@ -170,4 +171,5 @@ def _repeated(mean: Problem, count: int) -> Problem:
     sessions = replace(take(original, row), scenario=scenario)
     if np.array_equal(original.charge_hours, original.discharge_hours):
         sessions = replace(sessions, discharge_hours=sessions.charge_hours)  # Sharing one array saves the solver work.
-    return replace(mean.with_stores(sessions=sessions), market=market, sites=sites)
+    reserves = mean.reserves and mean.reserves.in_scenarios(market.probability)
+    return replace(mean.with_stores(sessions=sessions), market=market, sites=sites, reserves=reserves)

@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from optimization import holdings
+from optimization.arrays import group_sums, take
 from optimization.executor import SERIAL
 from optimization.fleet import Fleet
+from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.split import Split, select_homes
 from optimization.strategies.interface import Gate, Narrowing, Situation
@@ -72,10 +75,21 @@ class ShardedDay:
             yield self.whole
             return
         portable = replace(self.whole, past=None, gate=Gate(), room=np.empty, executor=SERIAL)
-        for shard in range(len(self)):
+        for shard, terms in enumerate(self._terms_by_shard()):
             fleet = self.split.fleet(shard)
             start = self.split.state(shard, self.whole.start)
-            yield replace(portable, fleet=fleet, outlook=self.narrow_outlook(fleet), start=start)
+            yield replace(portable, fleet=fleet, terms=terms, outlook=self.narrow_outlook(fleet), start=start)
+
+    def _terms_by_shard(self) -> list[Terms]:
+        """Give each shard a share of each award of reserves, by what its batteries can hold of that product."""
+        terms = self.whole.terms
+        if terms.reserves is None:
+            return [terms] * len(self)
+        is_battery = self.whole.fleet.devices.roles.cycling
+        rated_kw = holdings.rated_kw(terms.reserves, take(self.whole.fleet.devices, is_battery))
+        by_shard = group_sums(self.split.shard_of_device[is_battery], rated_kw.T, len(self))
+        shares = by_shard / np.maximum(by_shard.sum(0), 1e-12)
+        return [replace(terms, reserves=terms.reserves.scaled(share)) for share in shares]
 
 
 def partition_day(situation: Situation, kind: str, count: int | None = None) -> ShardedDay:
@@ -99,4 +113,13 @@ def partition_day(situation: Situation, kind: str, count: int | None = None) -> 
     if reason := why_whole(fleet, options, on_tariff=situation.terms.trade.has_one_meter):
         note = f"The day was solved whole, in about {problem_gb(fleet, scenarios, steps):.2g} GB, since {reason}."
         return replace(unsharded, scenario_count=scenarios, notes=(note,))
-    return ShardedDay(situation, Split.of(fleet, shards), narrow_outlook, scenarios)
+    split = Split.of(fleet, shards)
+    # The shards' markets for reserves can be combined only if each has one, and so a battery.
+    while situation.terms.reserves and _lacks_batteries_in_part(split):
+        split = Split.of(fleet, len(split) - 1)
+    return ShardedDay(situation, split, narrow_outlook if len(split) > 1 else None, scenarios)
+
+
+def _lacks_batteries_in_part(split: Split) -> bool:
+    has_batteries = np.bincount(split.shard_of_device, split.whole.devices.roles.cycling, len(split)) > 0
+    return bool(has_batteries.any() and not has_batteries.all())

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from forecasting.arrays import Allocator
-from optimization.arrays import Floats, Ints, group_sums
+from optimization.arrays import ALL, Flags, Floats, Ints, group_sums
 from optimization.delivery.step import Policy, ShardedPolicy
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.split import Split
 from optimization.strategies.interface import Plan, Strategy
+from optimization.strategies.reserve_duties import shares_of_award, with_duties
+from optimization.strategies.reserves import HELD
 from optimization.strategies.shards.partition import shard_count, why_whole
 from optimization.strategies.stages import Stage, combined_policy
 
 ARRAYS_BY_ROW_KIND = {
     "home": ("fee", "headroom_kwh", "peak_kwh", "peak_eur_per_kwh", "staying_kwh"),
-    "cycling": ("past_kwh", "level_kwh", "charge_share", "discharge_share", "spare_kwh", "level_worth"),
+    "cycling": ("past_kwh", "level_kwh", "charge_share", "discharge_share", "spare_kwh", "level_worth", HELD),
     "thermal": ("draw_kwh", "gain", "reserve_kwh"),
     "resident": ("end_worth",),
 }
@@ -92,7 +94,17 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
 
     For a large portfolio it is a `ShardedPolicy`, which the simulator can follow one shard at a time.
     """
-    whole = combined_policy(stages, lambda stage: strategy.policy(fleet, terms.since(stage.step), options, stage.plan))
+
+    def policy_of(stage: Stage, part: Fleet, plan: Plan, batteries: Flags | slice = ALL) -> Policy:
+        """Return a stage's policy for a part of the fleet, which has this plan and these of the batteries."""
+        rest = terms.since(stage.step)
+        policy = strategy.policy(part, rest, options, plan)
+        if rest.reserves is None:
+            return policy
+        shares = shares_of_award(fleet, rest.reserves, stage.plan.arrays)
+        return with_duties(policy, part, rest, options, shares[:, batteries])
+
+    whole = combined_policy(stages, lambda stage: policy_of(stage, fleet, stage.plan))
     shards = shard_count(fleet, options, DELIVERY_SCENARIOS, len(terms.starts))
     if shards == 1 or not strategy.in_shards or why_whole(fleet, options, on_tariff=terms.trade.has_one_meter):
         return whole
@@ -105,8 +117,8 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
         planned_kwh[:, stage.step :] = group_sums(split.shard_of_device, stage.plan.energy_kwh, shards)
 
     def stage_policy(shard: int, stage: Stage) -> Policy:
-        plan = _plan_of_shard(stage.plan, split, shard)
-        return strategy.policy(split.fleet(shard), terms.since(stage.step), options, plan)
+        batteries = _shard_of_rows(split)["cycling"] == shard
+        return policy_of(stage, split.fleet(shard), _plan_of_shard(stage.plan, split, shard), batteries)
 
     return ShardedPolicy(whole, split, planned_kwh, lambda shard: combined_policy(stages, partial(stage_policy, shard)))
 

@@ -94,6 +94,8 @@ class SolvedDay(Generic[Kept]):
     value_eur: float
     """The value of flexibility: the cost with idle devices less the lower bound."""
     notes: tuple[str, ...]
+    reserve_bid_kw: Floats | None = None
+    """[scenario, column of the reserves' market]"""
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ def solve_day(day: ShardedDay, steps: ShardSteps[Kept], stop: Stop) -> SolvedDay
         figures=solution.figures,
         value_eur=abs(solution.idle_eur - solution.lower_bound_eur),
         notes=(*day.notes, solution.note) if solution.note else day.notes,
+        reserve_bid_kw=solution.schedule.reserves.bid_kw if solution.schedule.reserves else None,
     )
 
 
@@ -176,6 +179,7 @@ def _solve_in_shards(day: ShardedDay, steps: ShardSteps[Kept], stop: Stop) -> So
         figures=figures,
         value_eur=abs(best.idle_eur - lower_bound_eur),
         notes=tuple(notes),
+        reserve_bid_kw=best.reserve_bid_kw if best.reserve_bid_kw.size else None,
     )
 
 

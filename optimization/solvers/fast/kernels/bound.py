@@ -184,6 +184,8 @@ def _flows_cost(
         charging = (price[t] * charge_factor + charge_rebate - energy_value) * max_rise
         discharging = (energy_value + discharge_rebate - price[t] * discharge_factor) * max_fall
         cost += minimum(minimum(charging, discharging), 0.0)
+        if t < block.pulled_steps:
+            energy_value += as_rows(tables.pulls)[block.pull_row + t]
         multipliers[2 * t + ENERGY_VALUE] = energy_value - 0.5 * (charge_rebate - discharge_rebate)
         multipliers[2 * t + REBATE] = 0.5 * (charge_rebate + discharge_rebate)
     return cost

@@ -23,12 +23,14 @@ from optimization.solvers.fast.kernels.simd import Rows, Vector, as_float32, as_
 from optimization.solvers.fast.kernels.tables import (
     END_LEVEL,
     FLOWS,
+    PULL_ROWS,
     SEGMENT_ROWS,
     STACK_CYCLIC,
     STACK_FROM_PAST,
     STORE_ROWS,
     Block,
     KernelTables,
+    PullRow,
     SegmentRow,
     StoreRow,
 )
@@ -252,14 +254,24 @@ def update_stack(
     inv_rho_stack = capacity * inv_rho_move
     mean = store[StoreRow.START_LEVEL] * inv_capacity
     variance = as_float32(0.0)
+    pulls = as_rows(tables.pulls) + block.pull_row * PULL_ROWS
     for t in range(steps):
         max_rise, max_fall, inv_rho = flow_limits(tables, block, t)
         flow, _, _ = prox_flow(store, flow_states[t], price[t], max_rise, max_fall, inv_rho)
-        move_variance = inv_rho / (inv_rho + inv_rho_stack)
-        prior_move = (1.0 - move_variance) * (2.0 * flow - flow_states[t]) * inv_capacity
+        reflected_flow = 2.0 * flow - flow_states[t]
         point_weight = weight if t < steps - 1 else end_weight
+        weighted_point = coupling[t + 1] - inv_pivot * coupling[t]
+        if t < block.pulled_steps:
+            pull = pulls + t * PULL_ROWS
+            own_share = 1.0 / (1.0 + inv_rho * pull[PullRow.FLOW_WEIGHT])
+            reflected_flow = own_share * (reflected_flow + inv_rho * pull[PullRow.FLOW_TARGET])
+            inv_rho = own_share * inv_rho
+            point_weight += inv_rho_stack * pull[PullRow.LEVEL_WEIGHT]
+            weighted_point += inv_rho_move * pull[PullRow.LEVEL_TARGET]
+        move_variance = inv_rho / (inv_rho + inv_rho_stack)
+        prior_move = (1.0 - move_variance) * reflected_flow * inv_capacity
         mean, variance, correction, pass_through = _kalman_update(
-            mean + prior_move, variance + move_variance, point_weight, coupling[t + 1] - inv_pivot * coupling[t]
+            mean + prior_move, variance + move_variance, point_weight, weighted_point
         )
         flow_states[t] += relaxation * (prior_move * capacity - flow)
         filtered = filter_rows + 4 * t
@@ -285,6 +297,8 @@ def update_stack(
         levels[t] = mean * capacity
         coupling[t] = mean_before - inv_pivot * (mean + coupling[t])
         mean = mean_before
+    for t in range(block.pulled_steps):
+        pulls[t * PULL_ROWS + PullRow.LEVEL] = levels[t]
 
     # 4. Substitute back in each segment:  fill[t] = inv_pivot × (fill[t + 1] + eliminated[t]) + coupling[t],
     # and set  z += relaxation × (x − p).

@@ -43,6 +43,8 @@ BLOCK_DTYPE = np.dtype(
         ("state_row", np.int64),  # Its first row in the ADMM state.
         ("plan_row", np.int64),  # Its first row in the arrays of levels and of energies.
         ("past_points", np.int64),  # The length of its `past` series.
+        ("pulled_steps", np.int64),  # In so many of its first steps, a stack's holdings of reserves pull at it.
+        ("pull_row", np.int64),  # Its first row in `KernelTables.pulls`.
         # The rest are first rows in `KernelTables.series`.
         ("rise_scale", np.int64),  # Scales MAX_RISE in each step.
         ("fall_scale", np.int64),  # Scales MAX_FALL.
@@ -150,6 +152,22 @@ class GridRow(IntEnum):
     """The import that does not count toward the peak: none in a peak charge's hours, and more than any flow outside."""
 
 
+class PullRow(IntEnum):
+    """How a battery's holdings of reserves pull at its flow in a step, and at its level at the step's end.
+
+    A pull is one more observation in the projection onto the dynamics. Its weight is a rho, and its target is
+    multiplied by that weight.
+    """
+
+    FLOW_WEIGHT = 0
+    FLOW_TARGET = 1
+    LEVEL_WEIGHT = 2
+    LEVEL_TARGET = 3
+    LEVEL = 4
+    """The projected level, which the iteration writes."""
+
+
+PULL_ROWS = len(PullRow)
 SUM_ROWS = len(SumRow)
 STORE_ROWS = len(StoreRow)
 SEGMENT_ROWS = len(SegmentRow)
@@ -179,6 +197,9 @@ class KernelTables(NamedTuple):
     """[pack, segment, SegmentRow, lane]"""
     series: Floats
     """[row, lane]"""
+    pulls: Floats
+    """[row, lane]. Iterations find `PullRow` rows for each pulled step. Bounds find one row for each: what the
+    multipliers of the holdings add to the price of the step's flow."""
     homes: Floats
     """[home group, HomeRow, lane]"""
     grid: Floats
