@@ -152,6 +152,7 @@ class _HomesDay:
         planned, all_planned_kwh = self._read(
             "setpoints", strategy.name, self.devices.index, ["energy_kwh", "level_kwh"]
         )
+        shared, _ = self._read("sharing", strategy.name, self.homes.index, ["received_kwh", "given_kwh"])
         home = self.home_of_device
         power_kw = delivered["energy_kwh"] / hours
         planned_kw = planned["energy_kwh"] / hours
@@ -179,6 +180,7 @@ class _HomesDay:
             is_overridden=self.is_overridden,
             meter_kw=meter_kw[home],
             net_load_kw=net_load_kw[home],
+            shared_kw=(shared["received_kwh"] - shared["given_kwh"])[home] / hours,
             import_limit_kw=self.homes[["import_limit_kw"]].to_numpy(float)[home],
             import_price=self.common["import_price"][home],
             export_price=self.common["export_price"][home],

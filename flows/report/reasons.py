@@ -34,18 +34,20 @@ class Reason(Enum):
     ON_ARRIVAL = "Charges on arrival, as its own charger would."
     SURPLUS_PV = "Takes surplus PV that the home would otherwise export."
     FROM_STORAGE = "Takes energy that another device of the home discharges."
+    FROM_COMMUNITY = "Takes surplus from the community."
     NEGATIVE_PRICE = "Imports while the home's import price is negative."
-    PORTFOLIO_LONG = "Takes more than planned while the portfolio has energy left over, which reduces imbalance."
+    PORTFOLIO_LONG = "Takes more than planned, which reduces the portfolio's surplus."
     CHEAP = "Imports in the cheaper half of the day, for later use."
     LOW_LEVEL = "Heats for the present demand, because little heat is stored."
     DEPARTURE = "Charges towards its target for departure."
-    PLANNED_IMPORT = "Imports as planned, although this is not among the day's cheaper times."
+    PLANNED_IMPORT = "Imports as planned, outside the day's cheaper times."
     OTHER_IMPORT = "Imports. Neither the price nor the plan explains it alone."
     IMPORT_LIMIT = "Discharges while the home is at its import limit."
     HOME_DEMAND = "Covers demand that the home would otherwise import."
-    PORTFOLIO_SHORT = "Gives more than planned while the portfolio lacks energy, which reduces imbalance."
+    TO_COMMUNITY = "Covers the demand of other members of the community."
+    PORTFOLIO_SHORT = "Gives more than planned, which reduces the portfolio's shortage."
     EXPENSIVE = "Exports in the more expensive half of the day."
-    PLANNED_EXPORT = "Exports as planned, although this is not among the day's more expensive times."
+    PLANNED_EXPORT = "Exports as planned, outside the day's more expensive times."
     OTHER_EXPORT = "Exports. Neither the price nor the plan explains it alone."
 
 
@@ -69,6 +71,8 @@ class Circumstances:
     """At the connection of the device's home, with all its devices."""
     net_load_kw: Floats
     """The home's load less its available PV, without its devices."""
+    shared_kw: Floats
+    """What the home receives from its community. It is negative when the home gives."""
     import_limit_kw: Floats
     import_price: Floats
     export_price: Floats
@@ -112,6 +116,7 @@ def explain(day: Circumstances) -> Ints:
         Reason.SURPLUS_PV: is_charging & (day.meter_kw <= half_kw) & (-day.net_load_kw >= half_kw),
         Reason.LOW_LEVEL: is_charging & day.is_thermal & (day.level_kwh <= LOW_LEVEL_SHARE * day.capacity_kwh),
         Reason.FROM_STORAGE: is_charging & (day.meter_kw <= half_kw) & (day.meter_kw - day.net_load_kw <= half_kw),
+        Reason.FROM_COMMUNITY: is_charging & (day.shared_kw >= half_kw),
         Reason.NEGATIVE_PRICE: is_charging & (day.import_price < 0),
         Reason.PORTFOLIO_LONG: is_charging & is_correcting,
         Reason.CHEAP: is_charging & is_cheap & is_steered,
@@ -120,6 +125,7 @@ def explain(day: Circumstances) -> Ints:
         Reason.OTHER_IMPORT: is_charging,
         Reason.IMPORT_LIMIT: day.meter_kw >= (1 - NEAR_LIMIT_SHARE) * day.import_limit_kw,
         Reason.HOME_DEMAND: day.meter_kw >= -half_kw,
+        Reason.TO_COMMUNITY: -day.shared_kw >= half_kw,
         Reason.PORTFOLIO_SHORT: is_correcting,
         Reason.EXPENSIVE: is_expensive & is_steered,
         Reason.PLANNED_EXPORT: is_planned,

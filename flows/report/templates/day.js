@@ -35,7 +35,7 @@ function panelGroup(times) {
 // Tabulates a device's day, with a row for each run of steps that share a reason.
 function drawReasons(parent, series, day) {
   const fixed = (value, digits) => (Number.isFinite(value) ? formatNumber(+value.toFixed(digits) + 0, digits) : "–");
-  const table = appendElement(appendElement(parent, "div", { class: "scroll" }), "table", { class: "reasons" });
+  const table = appendElement(appendElement(parent, "div", { class: "scroll long" }), "table", { class: "reasons stacked" });
   const headings = appendElement(appendElement(table, "thead"), "tr");
   const labels = ["Energy, kWh", "Import price", "Export price"];
   for (const label of ["Time", "Why"]) appendElement(headings, "th", { class: "words" }, label);

@@ -20,6 +20,7 @@ def reasons(power_kw, **given):
         "is_overridden": False,
         "meter_kw": np.add(power_kw, given.get("net_load_kw", 0.0)),
         "net_load_kw": 0.0,
+        "shared_kw": np.nan,
         "import_limit_kw": 17.0,
         "import_price": PRICES,
         "export_price": PRICES,
@@ -71,6 +72,8 @@ def test_a_car_is_away_then_waits_for_a_lower_price_and_then_charges():
         (2, {"is_thermal": True, "follows_own_rule": True}, Reason.THERMOSTAT),
         (2, {"is_car": True, "follows_own_rule": True}, Reason.ON_ARRIVAL),
         (2, {"is_car": True, "meter_kw": 0.0}, Reason.FROM_STORAGE),
+        (2, {"shared_kw": 1.5}, Reason.FROM_COMMUNITY),
+        (-2, {"shared_kw": -1.5}, Reason.TO_COMMUNITY),
         (-2, {"net_load_kw": 19.0}, Reason.IMPORT_LIMIT),
     ],
 )
