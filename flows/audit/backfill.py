@@ -14,6 +14,7 @@ from flows.audit.findings import TOLERANCE_EUR, Checker, Findings
 from flows.audit.homes import check_homes
 from flows.audit.markets import market_costs
 from flows.audit.records import MODE, DayRecords
+from flows.audit.reserves import Reserves, check_headroom, reserve_cost_eur
 from storage.errors import InputError
 from storage.known import known_at
 from storage.snapshots import with_config_snapshot
@@ -92,7 +93,9 @@ def _audit_day(records: DayRecords, check: Checker, run: _Run) -> None:
     if len(rows) != 1:
         check.require("complete tables", False, f"`evaluations` has {len(rows)} readable rows, not 1")
         return
-    evaluation = rows.iloc[0]
+    evaluation = rows.iloc[0].copy()
+    if pd.isna(evaluation.get("reserve_eur")):  # Earlier releases had no such column.
+        evaluation["reserve_eur"] = 0.0
     check.findings.stored_eur += evaluation.total_eur
     reason = _why_not_auditable(records, evaluation)
     if reason:
@@ -101,18 +104,23 @@ def _audit_day(records: DayRecords, check: Checker, run: _Run) -> None:
         return
 
     totals = devices.DeviceTotals()
-    devices.check_batteries(records, check, run.states, totals, None)
+    reserves = Reserves.of(records)
+    reserve_change_kwh = np.where(reserves.holds, reserves.level_changes_kwh(), np.nan)
+    opening_kwh = devices.check_batteries(records, check, run.states, totals, reserve_change_kwh)
+    check_headroom(reserves, check, opening_kwh)
     devices.check_water_heaters(records, check, run.states, totals)
     devices.check_heat_pumps(records, check, run.states, totals)
     devices.check_evs(records, check, run.states, totals)
-    flow_kwh = check_homes(records, check)
+    flow_kwh = check_homes(records, check, reserves.energy_at_full_response() if reserves.holds.any() else ())
     metered_kwh = flow_kwh.sum(axis=1)
     check.equal("metered energy", records.settled("metered_kwh"), metered_kwh)
     if evaluation.get("reconstructed_homes", 0) > 0:
         check.skip("The load that was reconstructed from behind a battery with `installed_on`")
 
-    flows = MeterFlows(np.maximum(flow_kwh, 0), np.maximum(-flow_kwh, 0))
-    costs = market_costs(records, check, metered_kwh)
+    import_kwh = reserves.imports_kwh(flow_kwh)
+    flows = MeterFlows(import_kwh, import_kwh - flow_kwh)
+    costs = market_costs(records, check, metered_kwh - reserves.total_called_kwh.sum(axis=1))
+    costs["reserve_eur"] = reserve_cost_eur(reserves, check)
     costs["aging_eur"] = totals.aging_eur
     costs["ev_aging_eur"] = totals.ev_aging_eur
     costs["unserved_eur"] = totals.unserved_kwh * records.settings.market.unserved_eur_per_kwh

@@ -60,22 +60,22 @@ def level_change_kwh(energy_kwh: Any, charge_efficiency: Any, discharge_efficien
 
 
 def check_batteries(
-    records: DayRecords, check: Checker, states: DeviceStates, totals: DeviceTotals, reserve_change_kwh: Floats | None
-) -> None:
-    """Check the home batteries. `reserve_change_kwh` is the change of level where one holds a reserve, else NaN."""
+    records: DayRecords, check: Checker, states: DeviceStates, totals: DeviceTotals, reserve_change_kwh: Floats
+) -> Floats:
+    """Check the home batteries, and return their level at each step's start.
+
+    `reserve_change_kwh` is the change of the level where a battery holds a reserve, and NaN elsewhere.
+    """
     batteries = records.batteries
     ids = batteries.index
     energy = records.stored("deliveries", "energy_kwh", ids)
     level = records.stored("deliveries", "level_kwh", ids)
     opening = states.opening_levels(batteries, level)
 
-    charge_efficiency = batteries.charge_efficiency.to_numpy()
-    change = level_change_kwh(energy, charge_efficiency, batteries.discharge_efficiency.to_numpy())
-    is_running = np.abs(energy) > ACTIVE_KWH
-    if reserve_change_kwh is not None:
-        holds_reserve = ~np.isnan(reserve_change_kwh)
-        change = np.where(holds_reserve, reserve_change_kwh, change)
-        is_running |= holds_reserve
+    holds_reserve = ~np.isnan(reserve_change_kwh)
+    change = level_change_kwh(energy, batteries.charge_efficiency.to_numpy(), batteries.discharge_efficiency.to_numpy())
+    change = np.where(holds_reserve, reserve_change_kwh, change)
+    is_running = holds_reserve | (np.abs(energy) > ACTIVE_KWH)
     change -= is_running * batteries.running_loss_kw.to_numpy() * records.hours
     check.equal("battery level", level, opening + change, ids)
     check.at_most("battery capacity", level, batteries.capacity_kwh.to_numpy(), ids)
@@ -92,6 +92,7 @@ def check_batteries(
         totals.aging_eur += wear.total_eur - before_eur
     totals.stock_used_kwh += (opening[0] - level[-1]).sum()
     states.level_kwh.update(zip(ids, level[-1], strict=True))
+    return opening
 
 
 def check_water_heaters(records: DayRecords, check: Checker, states: DeviceStates, totals: DeviceTotals) -> None:
@@ -164,18 +165,15 @@ def check_evs(records: DayRecords, check: Checker, states: DeviceStates, totals:
     sessions = records.inputs.sessions
     sessions = sessions[sessions.device_id.isin(ids)]
     plugged_share = np.zeros(energy.shape)
-    session_count = np.zeros(energy.shape, int)
     expected_level = np.full(energy.shape, np.nan)
     expected_unserved = np.zeros(energy.shape)
     lowest_level = np.zeros(energy.shape)
     for session in sessions.itertuples():
         column = ids.get_loc(session.device_id)
         ev = evs.iloc[column]
-        arrives = ((session.plug_in - records.starts) / records.step).to_numpy().clip(0, 1)
-        leaves = ((session.plug_out - records.starts) / records.step).to_numpy().clip(0, 1)
-        steps = np.flatnonzero(leaves > arrives)
-        plugged_share[:, column] += leaves - arrives
-        session_count[steps, column] += 1
+        share = records.overlap(session.plug_in, session.plug_out)
+        steps = np.flatnonzero(share)
+        plugged_share[:, column] += share
 
         key = (session.device_id, session.plug_in)
         arrival = OpenSession(session.arrival_kwh, session.arrival_kwh, WearCounter.of(ev, session.arrival_kwh))
@@ -193,7 +191,7 @@ def check_evs(records: DayRecords, check: Checker, states: DeviceStates, totals:
             expected_unserved[steps[-1], column] += max(session.departure_kwh - state.level_kwh, 0.0)
             del states.sessions[key]
 
-    is_plugged = session_count > 0
+    is_plugged = plugged_share > 0
     check.equal("EV level", level, expected_level, ids, where=is_plugged | ~np.isnan(level))
     check.at_most("EV capacity", expected_level, evs.capacity_kwh.to_numpy(), ids, where=is_plugged)
     check.at_least("EV minimum", expected_level, lowest_level, ids, where=is_plugged)

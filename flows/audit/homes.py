@@ -1,13 +1,18 @@
 """Recomputes the flow at each home's meter, and checks the connection limits and the rules of its hardware."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flows.audit.findings import Checker, Floats
 from flows.audit.records import DayRecords
 
 
-def check_homes(records: DayRecords, check: Checker) -> Floats:
-    """Check `flow = load − PV + curtailed + devices` and the limits. Return the recomputed flow as [step, home]."""
+def check_homes(records: DayRecords, check: Checker, full_response_kwh: Sequence[Floats] = ()) -> Floats:
+    """Check `flow = load − PV + curtailed + devices` and the limits. Return the recomputed flow as [step, home].
+
+    The limits must also hold with the batteries at each of the [step, battery] energies in `full_response_kwh`.
+    """
     homes = records.homes
     ids = homes.index
     devices = records.portfolio.devices
@@ -31,17 +36,25 @@ def check_homes(records: DayRecords, check: Checker) -> Floats:
     check.at_least("curtailment", curtailed, 0.0, ids)
     check.at_most("curtailment", curtailed, np.maximum(available_pv, 0) * may_curtail, ids, where=is_known)
 
-    # Load or PV alone may pass a limit. The devices must not make that worse.
+    battery_kwh = records.stored("deliveries", "energy_kwh", records.batteries.index)
+    for case_kwh in (battery_kwh, *full_response_kwh):
+        case_flow = flow + records.sum_by_home(case_kwh - battery_kwh, records.batteries)
+        _check_limits(records, check, case_flow, load - pv, is_known)
+        _check_battery_rules(records, check, case_kwh, case_flow, pv, available_pv, is_known)
+    return np.where(is_known, flow, stored_flow)
+
+
+def _check_limits(records: DayRecords, check: Checker, flow: Floats, net_load: Floats, is_known: np.ndarray) -> None:
+    """Check the connection limits. Load or PV alone may pass one, but the devices must not make that worse."""
+    homes = records.homes
+    ids = homes.index
     import_kw = np.minimum(homes.import_limit_kw.to_numpy(), records.restriction("import_limit_kw", ids, np.inf))
     export_kw = np.minimum(homes.export_limit_kw.to_numpy(), records.restriction("export_limit_kw", ids, np.inf))
-    check.at_most("import limit", flow, np.maximum(import_kw * records.hours, load - pv), ids, where=is_known)
-    check.at_least("export limit", flow, np.minimum(-export_kw * records.hours, load - pv), ids, where=is_known)
+    check.at_most("import limit", flow, np.maximum(import_kw * records.hours, net_load), ids, where=is_known)
+    check.at_least("export limit", flow, np.minimum(-export_kw * records.hours, net_load), ids, where=is_known)
     cap_kwh = records.restriction("devices_limit_kw", ids, np.inf) * records.hours
-    surplus = np.maximum(pv - load, 0)
-    check.at_most("cap on the devices", devices_kwh, cap_kwh + surplus, ids, where=is_known & np.isfinite(cap_kwh))
-
-    _check_battery_rules(records, check, flow, pv, available_pv, is_known)
-    return np.where(is_known, flow, stored_flow)
+    allowed_kwh = cap_kwh + np.maximum(-net_load, 0)
+    check.at_most("cap on the devices", flow - net_load, allowed_kwh, ids, where=is_known & np.isfinite(cap_kwh))
 
 
 def _load_and_pv(records: DayRecords) -> tuple[Floats, Floats]:
@@ -65,12 +78,17 @@ def _load_and_pv(records: DayRecords) -> tuple[Floats, Floats]:
 
 
 def _check_battery_rules(
-    records: DayRecords, check: Checker, flow: Floats, pv: Floats, available_pv: Floats, is_known: np.ndarray
+    records: DayRecords,
+    check: Checker,
+    energy: Floats,
+    flow: Floats,
+    pv: Floats,
+    available_pv: Floats,
+    is_known: np.ndarray,
 ) -> None:
     """Check the bans and the shared inverter. Each holds for the sum of a home's batteries that have it."""
     ids = records.homes.index
     batteries = records.batteries
-    energy = records.stored("deliveries", "energy_kwh", batteries.index)
 
     def sum_over(selected: np.ndarray, values: Floats | float) -> Floats:
         return records.sum_by_home(np.broadcast_to(np.where(selected, values, 0.0), energy.shape), batteries)

@@ -61,6 +61,12 @@ class DayRecords:
         """The length of a step."""
         return self.settings.site.step_minutes / 60
 
+    def overlap(self, start: pd.Timestamp, end: pd.Timestamp) -> Floats:
+        """Return the share of each step that lies between two times."""
+        begins = ((start - self.starts) / self.step).to_numpy().clip(0, 1)
+        ends = ((end - self.starts) / self.step).to_numpy().clip(0, 1)
+        return ends - begins
+
     def option(self, key: str, default: Any) -> Any:
         """Return a key of the strategy's variant, or else of `[planning]`, or else the default."""
         for table in (self.settings.strategies.get(self.strategy), self.settings.planning):
