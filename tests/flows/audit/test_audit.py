@@ -141,13 +141,25 @@ def test_a_fault_in_a_result_is_caught(traded_copy, name, change, check):
 
 
 def test_a_cent_too_little_in_any_cost_item_is_caught(traded_copy):
-    items = ["day_ahead", "intraday", "imbalance", "aging", "ev_aging", "unserved", "stock", "other", "total"]
+    items = [
+        "day_ahead",
+        "intraday",
+        "imbalance",
+        "aging",
+        "ev_aging",
+        "unserved",
+        "stock",
+        "other",
+        "reserve",
+        "total",
+    ]
     columns = [f"{item}_eur" for item in items]
     tamper(traded_copy, "evaluations", lambda rows: rows.assign(**{name: rows[name] - 0.01 for name in columns}))
 
     assert audit(traded_copy)[0].failed == dict.fromkeys(columns, 1)
 
 
+@pytest.mark.slow
 def test_a_limit_that_the_backfill_did_not_know_is_caught(traded_copy):
     span = {"start": [at(DAY, "00:00")] * 3, "end": at(DAY, "23:00"), "home_id": ["h01", "h02", "h03"]}
     drop(traded_copy, "limits", "late", pd.DataFrame(span | {"import_limit_kw": 0.1, "devices_limit_kw": 0.1}))
@@ -175,6 +187,7 @@ def test_the_command_names_the_first_failure_and_exits_with_1(traded_copy):
     assert "Failed: home flow (3 of 144). First on 2025-05-15 at 03:00 UTC, h01:" in printed
 
 
+@pytest.mark.slow
 def test_a_day_is_audited_on_the_portfolio_that_it_was_replayed_with(traded_copy):
     set_columns(traded_copy, "batteries", charge_efficiency=0.5)
 
@@ -186,6 +199,7 @@ def test_a_strategy_without_a_backfill_is_an_input_error(traded, tmp_path):
     assert "no backfill to audit" in flexbid("-w", make(tmp_path, homes=1), "audit", status=2).err
 
 
+@pytest.mark.slow
 def test_a_tariff_and_the_rules_of_scaled_batteries_pass(tmp_path):
     make(tmp_path, homes=2)
     configure(tmp_path, TARIFF + CHARGES.replace("export_spot_factor = 0.9", "") + "[planning]\nbattery_scale = 2\n")
@@ -198,6 +212,7 @@ def test_a_tariff_and_the_rules_of_scaled_batteries_pass(tmp_path):
     assert all(findings.compared[name] for name in ("shared inverter", "ban on grid charging", "ban on battery export"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "trading"), [("dynamic", "true"), ("static", "false")])
 def test_a_community_passes(tmp_path, key, trading):
     make(tmp_path, homes=4)
@@ -210,6 +225,54 @@ def test_a_community_passes(tmp_path, key, trading):
 
     assert_passes_completely(tmp_path)
     assert table(tmp_path, "sharing").received_kwh.sum() > 0
+
+
+@pytest.fixture(scope="module")
+def with_reserves(tmp_path_factory):
+    """One day, the one that `tamper` changes, of every reserve product, with calls, charges and running losses."""
+    root = make(tmp_path_factory.mktemp("reserves"), homes=3, charges=True)
+    configure(root, '[reserves]\nprovider_share = 0.2\n[planning]\nreserves = ["fcr", "afrr_up", "afrr_down"]\n')
+    configure(root, "replan_on = []\n")
+    set_columns(root, "batteries", running_loss_kw=0.02)
+    day = DAY + timedelta(1)
+    blocks = pd.date_range(at(DAY - timedelta(7), "00:00"), periods=9 * 6, freq="4h")
+    hours = pd.date_range(at(day, "00:00"), periods=24, freq="h")
+    for number, product in enumerate(("fcr", "afrr_up", "afrr_down")):
+        price = np.where(np.arange(len(blocks)) % 3 == number, 300.0, 5.0)
+        prices = {"start": blocks, "end": blocks + blocks.freq, "product": product, "price_eur_per_mw_h": price}
+        drop(root, "reserve_prices", product, pd.DataFrame(prices))
+        if product != "fcr":
+            calls = {"start": hours, "product": product, "share": 0.1 * number, "price_eur_per_mwh": 150 / number}
+            drop(root, "reserve_calls", product, pd.DataFrame(calls))
+    minutes = pd.date_range(at(DAY - timedelta(2), "00:00"), periods=4 * 24 * 60, freq="min")
+    frequency_hz = np.random.default_rng(0).normal(50, 0.06, len(minutes)).round(3)
+    drop(root, "frequency", "all", pd.DataFrame({"start": minutes, "frequency_hz": frequency_hz}))
+    backfill(root, day)
+    return root
+
+
+def test_reserves_pass(with_reserves):
+    assert_passes_completely(with_reserves)
+
+    assert set(table(with_reserves, "reserve_holdings")["product"]) == {"fcr", "afrr_up", "afrr_down"}
+    assert table(with_reserves, "settlements").called_kwh.abs().sum() > 0
+    assert table(with_reserves, "home_flows").counterflow_kwh.sum() > 0
+
+
+def test_reserves_that_no_battery_could_deliver_are_caught(with_reserves, tmp_path):
+    root = shutil.copytree(with_reserves, tmp_path / "copy")
+    tamper(root, "reserve_holdings", lambda rows: rows.assign(held_kw=3 * rows.held_kw))
+
+    failed = audit(root)[0].failed
+
+    assert {"reserve power", "reserve energy", "holdings within the award", "battery level", "other_eur"} <= set(failed)
+
+
+def test_pay_for_an_offer_above_the_published_price_is_caught(with_reserves, tmp_path):
+    root = shutil.copytree(with_reserves, tmp_path / "copy")
+    tamper(root, "reserve_bids", lambda rows: rows.assign(price_eur_per_mw_h=301.0))
+
+    assert {"holdings within the award", "reserve_eur"} <= set(audit(root)[0].failed)
 
 
 def test_a_rule_that_cannot_be_checked_is_named(tmp_path):
