@@ -126,7 +126,7 @@ class Admm:
             if self.reserves:
                 reserve_sums = self.reserves.follow(threads, sizes[0], averaging_weight)
                 if not fixed_prices:
-                    self.reserves.update_prices(reserve_sums, weights)
+                    self.reserves.update_prices(reserve_sums, weights, averaging_weight)
             self.iterations += 1
             if is_late:
                 return

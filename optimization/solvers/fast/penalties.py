@@ -18,6 +18,10 @@ REFERENCE_RANGE_EUR_PER_KWH = 0.25
 """The price range at which the penalties apply as they are written."""
 FEE_FACTOR = 1.9
 """Raises rho in homes with fees. A fee is a jump in the price, which smaller penalties would take long to climb."""
+HOLDING_RHO_POWER = 0.02
+HOLDING_RHO_LEVEL = 0.03
+"""The rho of the rooms for reserves, in EUR/kWh for a deviation as large as a step's energy or the capacity. They were
+searched on hourly offers and plans, for the least gap after 100 and 300 iterations."""
 CAUTIOUS_AFTER_ITERATIONS = 300
 """A problem that needs more than this may be oscillating, so later iterations take smaller steps."""
 
@@ -99,13 +103,11 @@ def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_pe
 
 def holding_penalties(problem: Problem) -> tuple[Floats, Floats]:
     """Return each battery's rho for the rooms of its holdings, in EUR/kWh per kWh: for its power, and for its level."""
-    import os
-
     hours = problem.step_hours
     devices = problem.stores.cycling.devices
     capacity = np.maximum(devices.capacity_kwh - devices.min_kwh, 1e-6)
     max_flow = np.clip(np.maximum(devices.charge_kw, devices.discharge_kw) * hours, 1e-6, capacity)
-    return float(os.environ.get("RP", 0.1)) / max_flow, float(os.environ.get("RL", 0.05)) * hours / capacity
+    return HOLDING_RHO_POWER / max_flow, HOLDING_RHO_LEVEL * hours / capacity
 
 
 def step_sizes(stores: StoreTable, iterations_done: int) -> StepSizes:

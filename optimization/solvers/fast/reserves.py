@@ -4,7 +4,6 @@ It is cleared as the energy market is, with a price for each product, step and s
 battery's problem stays its own. `kernels.holdings` gives the update, and `Reserves` the market's signs.
 """
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,6 +35,9 @@ from optimization.solvers.fast.penalties import holding_penalties
 from optimization.solvers.fast.threads import KernelThreads
 from optimization.solvers.fast.zone import Zone, ZonePlan
 
+RIVALRY_FACTOR = 2.0
+"""Shortens the holdings' steps where several products, besides the handover, compete for the same room. Each price
+moves as if the others stood still, and together they would overshoot."""
 MIN_SLOPE = 1e-6
 """In kW per EUR/kW. It keeps the Newton step on the price finite where no battery can hold a product."""
 
@@ -61,7 +63,8 @@ class _ZoneHoldings:
         squared = use**2
         curvature = rho_power * (squared[:, CHARGING] + squared[:, DISCHARGING])
         curvature += 2 * rho_level * (squared[:, STORED] + squared[:, EMPTY])
-        curvature *= float(os.environ.get("CV", 1))
+        if len(reserves.products) > 2:
+            curvature *= RIVALRY_FACTOR
         by_product = np.concatenate([use, 1 / curvature[:, None]], axis=1)
         limits = np.array([reserves.most_kw[:, rows], reserves.cost_eur_per_kw[:, rows]]).transpose(3, 1, 0, 2)
         self._tables = HoldingTables(
@@ -134,6 +137,7 @@ class ReserveClearing:
         prices = np.clip(market.price if initial_prices is None else initial_prices, market.long, market.short)
         self.prices = np.array(prices, float, order="C")
         self._bid = np.zeros_like(self.prices)
+        self._mean_bid = np.zeros_like(self.prices)
 
         units = np.zeros((len(prices), 3), np.int64)
         units[:, SCENARIO] = np.arange(len(units))
@@ -151,8 +155,9 @@ class ReserveClearing:
         sums = [part.follow(threads, self.prices, sizes, averaging_weight) for part in self._parts.values()]
         return sums[0] if len(sums) == 1 else np.sum(sums, axis=0)
 
-    def update_prices(self, sums: Floats, weights: Floats) -> None:
+    def update_prices(self, sums: Floats, weights: Floats, averaging_weight: float) -> None:
         self._market.update_prices(sums, MIN_SLOPE, weights, self.prices, self._bid)
+        self._mean_bid += averaging_weight * (self._bid - self._mean_bid)
 
     def bid_bound_eur(self, weights: Floats) -> float:
         return self._market.bid_bound_eur(weights, self.prices)
@@ -202,7 +207,7 @@ class ReserveClearing:
         held_kw = np.zeros((len(reserves.products), len(batteries), len(self.prices), reserves.steps))
         for part in self._parts.values():
             held_kw[:, part.rows] = part.mean_held_kw()
-        held_kw *= (-reserves.by_product(self._bid) / np.maximum(held_kw.sum(1), 1e-9))[:, None]
+        held_kw *= (-reserves.by_product(self._mean_bid) / np.maximum(held_kw.sum(1), 1e-9))[:, None]
         np.minimum(held_kw, reserves.most_kw[:, :, None], out=held_kw)
 
         needed = holdings.used(self._use, held_kw)
@@ -229,11 +234,11 @@ class ReserveClearing:
             energy_kwh[part.rows] = part.lanes.steps_of(zones[number].energies)
         room = reserve_room(self._batteries, reserves, energy_kwh)
         most_kw = reserves.most_kw[:, :, None]
-        held_kw = holdings.matched(self._use, room, wanted_kw, most_kw, -reserves.by_product(self._bid))
+        held_kw = holdings.matched(self._use, room, wanted_kw, most_kw, -reserves.by_product(self._mean_bid))
 
         total_kw = held_kw.sum(1)
         sums = np.zeros((len(weights), SUM_ROWS, self.prices.shape[1]))
         sums[:, SumRow.DEMAND] = reserves.as_columns(total_kw)
-        bid_kw = self._market.best_bid(sums, weights, first_guess=self._bid)
+        bid_kw = self._market.best_bid(sums, weights, first_guess=self._mean_bid)
         held_kw *= np.minimum(-reserves.by_product(bid_kw) / np.maximum(total_kw, 1e-9), 1)[:, None]
         return ReserveSchedule(bid_kw, held_kw)
