@@ -38,7 +38,7 @@ COOLDOWN_HOURS = 1.0
 
 
 def replanning_reasons(options: Options, settings: Settings) -> tuple[str, ...]:
-    """Return the strategy's `replan_on`, or its default. docs/results.md has the measurements behind the default."""
+    """Return the strategy's `replan_on`, or its default. docs/intraday.md gives the reason for the default."""
     if options.replan_on is not None:
         return tuple(options.replan_on)
     if not markets_of(settings).main.takes_orders:
