@@ -51,7 +51,7 @@ def require_readings(history: History) -> None:
     if not has_any_reading(history.load_kwh):
         raise ForecastError(
             f"No meter readings were available before gate closure for {history.day}. "
-            "Put at least one earlier day of readings in inbox/meters, better four weeks, or choose a later day."
+            "Put at least one earlier day of readings in inbox/meters, ideally four weeks, or choose a later day."
         )
 
 

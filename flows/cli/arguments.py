@@ -58,7 +58,7 @@ def run_command(command: Callable[[], int | None]) -> int:
         status = command() or EXIT_OK
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print("Interrupted. What was stored is intact, and the same command goes on from there.", file=sys.stderr)
+        print("Interrupted. What was stored is intact, and the same command continues from there.", file=sys.stderr)
         return EXIT_FAILURE
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python flushes again at exit, which must not fail a second time.

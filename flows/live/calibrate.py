@@ -90,7 +90,7 @@ def _window(workspace: OpenedWorkspace, first: date | None, last: date | None) -
     last = last or local_day(site, ends["levels"])
     first = first or last - timedelta(DEFAULT_DAYS - 1)
     if last < first:
-        raise InputError(f"The days from {first} to {last} are none. Give a FIRST that is not after LAST.")
+        raise InputError(f"The days from {first} to {last} are an empty range. Give a FIRST that is not after LAST.")
     return Window.of(site, None, day_start(site, first), day_start(site, last + timedelta(1)))
 
 

@@ -150,7 +150,7 @@ class _FeedUpdate:
             self._report_failures(failures)
         else:
             for message in failures:
-                self.report.notify(Notice.warning("fallback_source", f"{message} Another source stood in."))
+                self.report.notify(Notice.warning("fallback_source", f"{message} Another source was used."))
         if lacking and any_answered:
             self._report_gaps(lacking)
         provisional = self._provisional_days()

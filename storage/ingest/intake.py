@@ -191,7 +191,7 @@ class _IngestBatch:
                     self.report.unchanged += 1
                     return
                 if path.stat().st_size > max_bytes:
-                    raise InputError(f"{source} is too large to wait for. Take it in with `flexbid ingest`.")
+                    raise InputError(f"{source} is too large to wait for. Import it with `flexbid ingest`.")
                 skip_bad_rows = set_aside and not self.report.dry_run
                 try:
                     checked = self._read_and_check(kind, path, source, options, skip_bad_rows=skip_bad_rows)

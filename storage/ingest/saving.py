@@ -31,7 +31,7 @@ def rule_text(root: Path, kind: str, files: Sequence[Path], options: ReadOptions
     if not pattern:
         patterns = {_VARYING_PART.sub(_wildcards, glob.escape(path.name)) for path in files}
         if len(patterns) > 1:
-            raise InputError('The files are named unlike each other. Give --save a pattern, such as "north-*.csv".')
+            raise InputError('The file names have no common pattern. Give --save a pattern, such as "north-*.csv".')
         pattern = patterns.pop()
     if options.day:
         raise InputError("--day holds for one file only, so it cannot be saved. Leave out --save.")

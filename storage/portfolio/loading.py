@@ -79,7 +79,7 @@ def _find_files(folder: Path, names: list[str]) -> dict[str, Path]:
             raise InputError(f"{path} is not a portfolio file. Rename it to {meant}.csv, or move it elsewhere.")
     if "homes" not in paths:
         required = ", ".join(column.name for column in HOME_COLUMNS if column.required)
-        raise InputError(f"{folder / 'homes.csv'} is missing. Add it, with a row a home and the columns {required}.")
+        raise InputError(f"{folder / 'homes.csv'} is missing. Add it, with a row per home and the columns {required}.")
     if network_names and "buses" not in paths:
         raise InputError(f"{paths[network_names[0]]} needs a network. Add buses.csv, with bus_id, nominal_kv and grid.")
     return paths
@@ -324,7 +324,7 @@ def _check_devices(path: Path, devices: pd.DataFrame, homes: pd.DataFrame, used_
         path,
         devices,
         ~isin_ids(devices.home_id, homes.home_id),
-        lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or mend the id.',
+        lambda row: f'"{row.device_id}" is in home "{row.home_id}", which is not in homes.csv. Add it or fix the id.',
     )
     _check_device_dates(path, devices, homes)
     # A start below min_kwh is allowed: real batteries are found there, and delivery recovers from it.

@@ -54,7 +54,7 @@ NETWORK_FILES = {
     ),
 }
 
-_UNKNOWN_BUS = "which is not in buses.csv. Add the bus or mend the id."
+_UNKNOWN_BUS = "which is not in buses.csv. Add the bus or fix the id."
 _MAX_BUSES_NAMED = 10
 
 

@@ -87,7 +87,7 @@ def rehearse(
     ingest_inbox(original)
     if not readings(original, calendar.day_starts(site, day), None).arrived:
         raise InputError(
-            f"There are no meter readings of {day} for the homes to live through. Name a day that has some."
+            f"There are no meter readings of {day} for the simulated homes to replay. Name a day that has some."
         )
     _copy_until(original, root, calendar.day_start(site, day))
     broker = Broker(root)

@@ -186,9 +186,7 @@ def _parse_with_arrow(source: SourceFile, types: dict[str, pa.DataType], remarks
             )
     except pa.ArrowInvalid as error:
         if source.size > limits.DOCUMENT_BYTES:
-            raise InputError(
-                f"{source.path}: a file this large must be regular UTF-8 CSV. Mend this: {error}"
-            ) from None
+            raise InputError(f"{source.path}: a file this large must be regular UTF-8 CSV. Fix this: {error}") from None
         return None
 
 

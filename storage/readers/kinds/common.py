@@ -57,7 +57,7 @@ def read_ids(sheet: Sheet, name: str) -> Cells:
         raise sheet.error(f"{quote(heading)} is empty. Fill it in.", ids.first_row(ids.texts.index("")))
     if given and given not in ids.texts:
         raise sheet.error(
-            f"{quote(heading)} is {quote(ids.texts[0])}, not {quote(given)}. Leave out --{option}, or mend the column.",
+            f"{quote(heading)} is {quote(ids.texts[0])}, not {quote(given)}. Leave out --{option}, or fix the column.",
             row=0,
         )
     return ids

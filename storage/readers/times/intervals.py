@@ -352,7 +352,7 @@ def _step_seconds(sheet: Sheet, instants: Floats, rows: RowContents, defaults: T
         if step > 0 and DAY_SECONDS % step:
             has_neighbour = np.isin(instants + (-steps if are_ends else steps), instants)
             raise sheet.error(
-                f"the next time is {step / 60:g} minutes away, which is no regular step. "
+                f"the next time is {step / 60:g} minutes away, which is not a regular step. "
                 "Correct it, or add an end column.",
                 int(((steps == step) & has_neighbour).argmax()),
             )
