@@ -16,10 +16,15 @@ definitions:
       name: flexbid
     parameters:
       workspace: "{{ $FLEXBID_WORKSPACE }}"
+  alias: &alias
+    <<: *common
+    description: An alias, for programs that call this flow by this name. It has no schedule.
+    tags: [alias]
+    schedules: []
 
 deployments:
   - <<: *common
-    name: daily
+    name: bid-for-tomorrow
     description: Ingest, forecast and bid for tomorrow, two hours before gate closure, and settle the earlier days.
     entrypoint: flows.orchestration.flows.run
     schedules:
@@ -27,7 +32,7 @@ deployments:
         timezone: Europe/Brussels
 
   - <<: *common
-    name: after-auction
+    name: plan-after-auction
     description: Write tomorrow's setpoints once the auction's prices are in. The later runs catch late prices.
     entrypoint: flows.orchestration.flows.plan
     schedules:
@@ -35,7 +40,7 @@ deployments:
         timezone: Europe/Brussels
 
   - <<: *common
-    name: day-start
+    name: replan-today
     description: Plan the day again as it begins, if that is due, as it is for homes that pay fees.
     entrypoint: flows.orchestration.flows.replan
     schedules:
@@ -46,6 +51,23 @@ deployments:
   # `flexbid serve` prints the times that suit the workspace.
 
   - <<: *common
+    name: backtest
+    description: Replay the days from `first` to `last`, and compare the strategy with the baselines.
+    entrypoint: flows.orchestration.flows.backfill
+    parameters:
+      workspace: "{{ $FLEXBID_WORKSPACE }}"
+      baselines: true
+
+  # The names that these deployments had in earlier releases. Remove any that no program of yours calls.
+  - <<: *alias
+    name: daily
+    entrypoint: flows.orchestration.flows.run
+  - <<: *alias
+    name: after-auction
+    entrypoint: flows.orchestration.flows.plan
+  - <<: *alias
+    name: day-start
+    entrypoint: flows.orchestration.flows.replan
+  - <<: *alias
     name: on-demand
-    description: Replay the days from `first` to `last`, and compare the strategies.
     entrypoint: flows.orchestration.flows.backfill

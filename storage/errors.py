@@ -9,6 +9,10 @@ class InputError(Exception):
     """An error in the input or the call. Its message names the file, the place and the remedy."""
 
 
+class PortfolioError(InputError):
+    """A workspace's settings could be read, but its portfolio could not."""
+
+
 class WorkspaceBusyError(InputError):
     """Another run held the workspace for longer than this one would wait."""
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from storage.device_kinds import BUILT_IN_KINDS, DeviceKind
 from storage.erased import HOME, ErasedIds
-from storage.errors import InputError
+from storage.errors import InputError, PortfolioError
 from storage.lake import Lake
 from storage.lake.commit import recover
 from storage.lake.layout import check_format
@@ -67,7 +67,10 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
     check_format(root / "lake")
     with suppress(OSError):  # A user who may only read the lake can still do so.
         recover(root / "lake")
-    portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
+    try:
+        portfolio = read_portfolio(root / "portfolio", root, settings, plugins)
+    except InputError as error:
+        raise PortfolioError(str(error)) from None
     erased = ErasedIds.load(root / "lake")
     is_erased = erased.mask(HOME, portfolio.homes.home_id) if erased else None
     if is_erased is None or not is_erased.any():

@@ -17,8 +17,9 @@ from flows.day.staleness import find_stale
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
+from flows.report.comparison import BASELINES, HINDSIGHT
 from flows.report.contracts import contract_gains, who_would_lose
-from flows.report.formatting import count
+from flows.report.formatting import count, sentences
 from flows.report.imbalance import ImbalanceCosts
 from flows.report.statement import savings_statement
 from flows.report.subject import subject_of
@@ -29,7 +30,7 @@ from flows.runtime.graph import Graph, Task, TaskPool
 from flows.runtime.progress import ReportDay, day_progress
 from flows.runtime.runner import FlowOutcome, Runner
 from storage.markets import check_step
-from storage.notices import Notice
+from storage.notices import Notice, texts
 from storage.plugins import NO_PLUGINS, Plugins
 from storage.workspace import OpenedWorkspace, open_workspace
 
@@ -45,12 +46,16 @@ def backfill(
     strategy: str | None,
     preparation: Task | None = None,
     plugins: Plugins = NO_PLUGINS,
+    baselines: bool = False,
 ) -> FlowOutcome:
     """Ingest, replay each day with each strategy, and compare the results.
 
     `preparation` is a task that the strategies wait for and the forecasts do not, such as compiling the solver.
+    `baselines` adds the strategies that the saving and its share of the possible saving are measured against.
     """
     opened, days, strategies = check_call(workspace, first, last, strategy, plugins)
+    if baselines:
+        strategies = with_baselines(strategies)
     context = RunContext.of(opened, "backfill")
     runner.info(*require_memory(opened, last, strategies))
     runner.notify(*shrinkage_warnings(opened, "backfill", first))
@@ -63,9 +68,17 @@ def backfill(
         runner.publish(
             "Publish the comparison", artifacts.backfill_summary, context, first, last, strategies, after=[summary]
         )
-        for name in strategies:
-            _warn_of_stale_days(runner, context, last, name)
-    return FlowOutcome("Warnings" if failures else "Completed", " ".join([summary.value, *failures]))
+        stale = _stale_results(context, first, last, strategies)
+    runner.notify(*stale)
+    message = sentences([summary.value, *texts(stale), *failures, tables.synthetic_caveat(opened)])
+    if stale:
+        return FlowOutcome("Stale", message)
+    return FlowOutcome("Warnings" if failures else "Completed", message)
+
+
+def with_baselines(strategies: list[str]) -> list[str]:
+    """Return the strategies, followed by both baselines and hindsight."""
+    return list(dict.fromkeys([*strategies, *BASELINES, HINDSIGHT]))
 
 
 def forecast_only(
@@ -94,7 +107,7 @@ def check_call(
 
 
 def print_comparison(runner: Runner, context: RunContext, first: date, last: date, strategies: list[str]) -> str:
-    """Print the strategies' costs and savings, and return the headline."""
+    """Print the strategies' costs and savings, and return the headline with any advice on missing baselines."""
     workspace = context.open_workspace()
     evaluations = workspace.lake.read("evaluations", first, last, "backfill")
     subject = subject_of(workspace, evaluations, strategies, "backfill")
@@ -117,13 +130,7 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     runner.info(*filter(None, [tables.synthetic_caveat(workspace), *subject.caveats]))
     if not subject.staleness.strategies and (advice := tables.baseline_advice(comparison, lead)):
         runner.info(advice)
-
-    # The stored results of other strategies may no longer be comparable with the new ones.
-    stored = evaluations.loc[evaluations["delivery_day"].isin(comparison.days), "strategy"].unique().tolist()
-    if set(stored) - set(strategies):
-        staleness = find_stale(workspace, "backfill", stored, comparison.days)
-        if staleness.strategies:
-            runner.notify(Notice.warning("stale_strategies", staleness.message))
+        return f"{headline} {advice}"
     return headline
 
 
@@ -152,14 +159,25 @@ def add_forecast(
     return task
 
 
-def _warn_of_stale_days(runner: Runner, context: RunContext, last: date, strategy: str) -> None:
-    stale = stale_days(context, last, strategy)
-    if stale:
-        text = (
-            f"The later results of {strategy} no longer follow from these: {count(len(stale), 'day')} now stale. "
-            f"Renew them with `flexbid backfill {stale[0]} {stale[-1]} --strategy {shlex.quote(strategy)}`."
-        )
-        runner.notify(Notice.warning("stale_days", text))
+def _stale_results(context: RunContext, first: date, last: date, strategies: list[str]) -> list[Notice]:
+    """Warn of the stored results that no longer agree with the new ones: other strategies', and later days'."""
+    workspace = context.open_workspace()
+    warnings = []
+    rows = workspace.lake.read("evaluations", first, last, "backfill", columns=["delivery_day", "strategy"])
+    days = sorted(set(rows["delivery_day"][rows["strategy"].isin(strategies)]))
+    stored = rows["strategy"][rows["delivery_day"].isin(days)].unique().tolist()
+    staleness = find_stale(workspace, "backfill", stored, days)
+    if staleness.strategies:
+        warnings.append(Notice.warning("stale_strategies", staleness.message))
+
+    for strategy in strategies:
+        if later := stale_days(context, last, strategy):
+            text = (
+                f"The later results of {strategy} no longer follow from these: {count(len(later), 'day')} now stale. "
+                f"Renew them with `flexbid backfill {later[0]} {later[-1]} --strategy {shlex.quote(strategy)}`."
+            )
+            warnings.append(Notice.warning("stale_days", text))
+    return warnings
 
 
 @dataclass

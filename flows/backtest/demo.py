@@ -35,7 +35,7 @@ def demo(runner: Runner, workspace: Path) -> FlowOutcome:
     outcome = backfill(runner, root, FIRST, LAST, STRATEGIES, compilation)
     page = runner.run_task("Write the report", write_report, root, FIRST, LAST).value.page
     runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
-    return FlowOutcome(outcome.state, f"On synthetic data: {outcome.message}")
+    return outcome
 
 
 def generate(root: Path) -> None:

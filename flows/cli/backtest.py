@@ -26,6 +26,9 @@ def register(commands: CommandRegistry) -> None:
     parser = commands.add("backfill", backfill, "replay past days as they would have run, and compare strategies")
     add_range(parser)
     add_strategy(parser)
+    parser.add_argument(
+        "--baselines", action="store_true", help="add idle, self-consumption and hindsight, to measure the saving"
+    )
     add_no_prefect(parser)
 
     parser = commands.add("forecast", forecast, "make only the forecasts of past days, and print their scores")
@@ -95,7 +98,7 @@ def backfill(arguments: argparse.Namespace) -> None:
 
     # Refuse a wrong call before Prefect's server takes seconds to start.
     check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
-    parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy")}
+    parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy", "baselines")}
     launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect)
 
 

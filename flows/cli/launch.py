@@ -1,15 +1,22 @@
-"""Run a flow from the command line: on the user's Prefect server if one is configured, else on a temporary one."""
+"""Run a flow from the command line, on the first Prefect server that there is.
+
+That is the one that the user has configured, or else the workspace's running `flexbid serve`, or else a temporary one.
+"""
 
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 from uuid import UUID
 
-from flows.runtime.prefect.server import Server, ServerError, free_port, starting_server
+from flows.runtime.prefect.discovery import announced_port
+from flows.runtime.prefect.server import HOST, Server, ServerError, api_url_at, free_port, starting_server
 from storage.errors import InputError
 from storage.proxies import bypass_proxies_for_loopback
+
+DEFAULT_PORT = 4200
 
 
 def launch(
@@ -26,7 +33,10 @@ def launch(
         return str(resolve_name(flow)(Runner(), **parameters).state)
 
     set_prefect_console_level("CRITICAL")
-    with prefect_server(port=0, temporary=True, during_startup=during_startup) as server:
+    with (
+        _using_running_serve(parameters["workspace"]),
+        prefect_server(port=0, temporary=True, during_startup=during_startup) as server,
+    ):
         from flows.orchestration import flows
         from flows.runtime.prefect.runner import send_records, wait_for_records
 
@@ -38,15 +48,29 @@ def launch(
         send_records()
         if server:
             wait_for_records()
+        link = _link_to_run(state.state_details.flow_run_id, is_temporary=server is not None)
+    print(link, flush=True)
     if not state.is_completed():
         state.result()  # Raises the flow's error.
-    print(_link_to_run(state.state_details.flow_run_id, is_temporary=server is not None))
     return str(state.name)
 
 
 def set_prefect_console_level(level: str) -> None:
     """Quiet Prefect's console, because flexbid prints its own messages. The run's log in Prefect keeps everything."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", level)
+
+
+@contextmanager
+def _using_running_serve(root: Path) -> Iterator[None]:
+    """Point Prefect at the server of the workspace's `flexbid serve`, if one runs and no other is configured."""
+    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, get_current_settings, temporary_settings
+
+    port = None if get_current_settings().api.url else announced_port(root)
+    if port is None:
+        yield
+        return
+    with temporary_settings({PREFECT_API_URL: api_url_at(port), PREFECT_UI_URL: f"http://{HOST}:{port}"}):
+        yield
 
 
 @contextmanager
@@ -83,12 +107,9 @@ def prefect_server(
 
 
 def _link_to_run(run_id: UUID, is_temporary: bool) -> str:
-    from prefect.settings import get_current_settings
+    from flows.runtime.prefect.runner import ui_url
 
     if is_temporary:
-        address = f"http://127.0.0.1:4200/v2/runs/flow-run/{run_id}"
+        address = f"http://{HOST}:{DEFAULT_PORT}/v2/runs/flow-run/{run_id}"
         return f"To see the run and its artifacts, start `flexbid serve --no-schedule` and open\n  {address}"
-    ui = str(get_current_settings().ui_url).removesuffix("/v2")
-    if "prefect.cloud" not in ui:
-        ui += "/v2"
-    return f"The run and its artifacts: {ui}/runs/flow-run/{run_id}"
+    return f"The run and its artifacts: {ui_url()}/runs/flow-run/{run_id}"

@@ -4,6 +4,7 @@ import argparse
 import gc
 import json
 import sys
+from contextlib import suppress
 from functools import partial
 
 from flows.cli.arguments import (
@@ -81,12 +82,14 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     from flows.live.webhook import reporting_failure
     from flows.runtime.prefect.server import ServerError
     from flows.runtime.runner import Runner
+    from storage.errors import PortfolioError
 
     runner = Runner()
     root = arguments.workspace
     day = getattr(arguments, "day", None)
-    # Refuse a wrong call before Prefect's server takes seconds to start.
-    with reporting_failure(runner, root, name):
+    # Refuse a wrong call before Prefect's server takes seconds to start. An error in the portfolio is left to the
+    # flow, so that it shows as a failed run.
+    with reporting_failure(runner, root, name), suppress(PortfolioError):
         if name == "trade":
             daily.check_trade(runner, root, arguments.auction, day, arguments.strategy, arguments.now)
         else:
@@ -165,4 +168,4 @@ def doctor(arguments: argparse.Namespace) -> int:
 def serve(arguments: argparse.Namespace) -> None:
     from flows.cli.serve import serve
 
-    serve(None if arguments.no_schedule else arguments.workspace, arguments.port)
+    serve(arguments.workspace, arguments.port, with_schedule=not arguments.no_schedule)

@@ -5,19 +5,23 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from flows.cli.arguments import run_command
 from flows.cli.control import run_controller
 from flows.cli.launch import prefect_server, set_prefect_console_level
+from flows.runtime.prefect.discovery import announced
 from flows.runtime.prefect.server import HOST, ServerError
-from storage.errors import InputError
+from storage.errors import PortfolioError
+from storage.lake import Lake
 from storage.notices import Notice
-from storage.settings.market import AUCTION_TIMEZONE
+from storage.portfolio import Portfolio
+from storage.settings.loading import load_settings
 from storage.workspace import OpenedWorkspace, open_workspace
 
 CONTROLLER_RESTART_SECONDS = 10
@@ -25,85 +29,57 @@ CONTROLLER_STOP_SECONDS = 30
 """How long the controller may take to stop before it is killed."""
 
 
-def serve(root: Path | None, port: int) -> None:
-    """Serve a workspace's schedule, or with no workspace only the UI. A server that the user has configured is used."""
-    workspace = None if root is None else open_workspace(root)
+def serve(root: Path, port: int, *, with_schedule: bool) -> None:
+    """Serve a workspace's schedule and the UI, or only the UI. A server that the user has configured is used."""
+    workspace = _open_for_scheduling(root) if with_schedule else None
     set_prefect_console_level("ERROR")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Stop as cleanly as on Ctrl-C.
-    with suppress(KeyboardInterrupt), prefect_server(port, temporary=False) as server:
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        server = stack.enter_context(prefect_server(port, temporary=False))
         if server:
+            stack.enter_context(announced(root, server.port))
             print(f"The Prefect UI is at http://{HOST}:{server.port}/v2. Ctrl-C stops it.", flush=True)
         else:
             print("Using the Prefect server that is configured.", flush=True)
 
-        if workspace is None:
-            if server:
-                server.process.wait()
-                raise ServerError("Prefect's server has stopped.")
-        elif workspace.settings.control:
-            with supervised_controller(workspace.root, server.api_url if server else None):
-                serve_schedule(workspace)
-        else:
+        if workspace is not None:
+            if workspace.settings.control:
+                stack.enter_context(supervised_controller(workspace.root, server.api_url if server else None))
             serve_schedule(workspace)
+        elif server:
+            server.process.wait()
+            raise ServerError("Prefect's server has stopped.")
     print("Stopped.")
 
 
-def serve_schedule(workspace: OpenedWorkspace) -> None:
-    """Deploy the workspace's flows, and run them on their schedules until stopped.
+def _open_for_scheduling(root: Path) -> OpenedWorkspace:
+    """Open the workspace, with no homes if its portfolio has an error.
 
-    The deployments have no concurrency limit, because Prefect's slot could outlast a crashed run. Runs take turns by
-    the workspace's locks, which a crash frees.
+    The schedule needs only the settings. Each run reads the portfolio again, and fails in the UI until it is fixed.
     """
+    try:
+        return open_workspace(root)
+    except PortfolioError as error:
+        text = f"{error} Every run will fail until this is fixed. `flexbid serve` needs no restart for that."
+        print(Notice.warning("portfolio_error", text), flush=True)
+    no_homes = Portfolio(homes=pd.DataFrame(), tables={})
+    return OpenedWorkspace(root, load_settings(root / "flexbid.toml"), no_homes, Lake(root / "lake"))
+
+
+def serve_schedule(workspace: OpenedWorkspace) -> None:
+    """Deploy the workspace's flows, and run them on their schedules until stopped."""
     from prefect import serve as serve_deployments
 
-    from flows.live.schedule import replan_crons, trade_crons
-    from flows.orchestration import flows
+    from flows.orchestration.deployments import deployments_of, jobs_of
 
-    operations = workspace.settings.operations
-    trades = trade_crons(workspace)
-    replans = replan_crons(workspace)
-
-    deployments = [_deployment(workspace, flows.trade, [cron], auction) for auction, cron in trades.items()]
-    if replans:
-        deployments.append(_deployment(workspace, flows.replan, replans))
-    for flow, cron in ((flows.run, operations.run_cron), (flows.plan, operations.plan_cron)):
-        try:
-            deployments.append(_deployment(workspace, flow, [(cron, AUCTION_TIMEZONE)] if cron else []))
-        except ValueError:
-            raise InputError(
-                f'flexbid.toml, [operations] {flow.name}_cron: "{cron}" is not a cron schedule. '
-                'Give one such as "0 10 * * *" for 10:00 every day.'
-            ) from None
-    deployments.append(_deployment(workspace, flows.backfill, crons=[]))
-
-    print(
-        f'Bidding for {workspace.root} at "{operations.run_cron}" and planning at "{operations.plan_cron}", '
-        "in Central European time.",
-        *(f'It bids in {auction} at "{cron}".' for auction, (cron, _) in trades.items()),
-        *(f'It plans again at "{cron}" in {timezone}.' for cron, timezone in replans),
-        flush=True,
-    )
+    jobs = jobs_of(workspace)
+    deployments = deployments_of(workspace, jobs)
+    print(f"The schedule of {workspace.root}:")
+    width = max(len(job.name) for job in jobs)
+    for job in jobs:
+        times = ", ".join(f'"{cron.expression}" in {cron.timezone}' for cron in job.crons)
+        print(f"  {job.name:{width}}  {times or 'on request, under Deployments in the UI'}", flush=True)
     serve_deployments(*deployments, print_starting_message=False, pause_on_shutdown=False)
-
-
-def _deployment(
-    workspace: OpenedWorkspace, flow: Any, crons: Sequence[tuple[str, str]], auction: str | None = None
-) -> Any:
-    """Return a flow's deployment, named for the workspace. `crons` are pairs of a cron schedule and its time zone."""
-    from prefect.schedules import Cron
-    from prefect.types.entrypoint import EntrypointType
-
-    name = "".join(character if character.isalnum() else "-" for character in workspace.root.name)
-    parameters = {"workspace": str(workspace.root)}
-    if auction:
-        name += f"-{auction}"
-        parameters["auction"] = auction
-    return flow.to_deployment(
-        name=name,
-        schedules=[Cron(cron, timezone=timezone) for cron, timezone in crons] or None,
-        parameters=parameters,
-        entrypoint_type=EntrypointType.MODULE_PATH,
-    )
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from flows.day.portfolio_changes import shrinkage_warnings
 from flows.live import steps
 from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
 from flows.live.schedule import trading_auctions
+from flows.live.webhook import reporting_failure
 from flows.report import artifacts
-from flows.report.formatting import sentences
 from flows.runtime.errors import describe
 from flows.runtime.runner import FlowOutcome, Runner
 from storage.calendar import local_day
@@ -41,20 +41,21 @@ def run(runner: Runner, workspace: Path, day: date | None, strategy: str | None,
             runner.publish(f"Publish the bid of {name}", artifacts.bid, live.context, live.day, name, after=[bid])
         steps.plan_on_published_prices(live, _strategies_on(live, live.today, strategy), budget, list(bids.values()))
         steps.report_settlement(live, settlement)
+        stale = steps.check_for_stale_data(live, settlement)
         checked = [*forecast, settlement]
         runner.publish(
             "Publish the checks", artifacts.daily_checks, live.context, live.day, live.warnings, after=checked
         )
         _compact_old_days(live)
 
-    noun = live.markets.main.bid_noun
-    fallbacks = [
-        sentences([f"The {noun} of {name} fell back on {bid.value.fallback}.", *bid.value.notes])
-        for name, bid in bids.items()
-        if bid.value.fallback
-    ]
-    stored = f"The {noun} for {live.day} is stored."
-    return live.finish("run", stored, *fallbacks, state="Fallback" if fallbacks else None)
+    findings = []
+    for name, bid in sorted(bids.items(), key=lambda item: not item[1].value.fallback):  # Fallbacks come first.
+        findings += steps.summarize_bid(live, name, live.markets.main)
+        if bid.value.fallback:
+            findings += bid.value.notes
+    if any(bid.value.fallback for bid in bids.values()):
+        return live.finish("run", *findings, *stale, state="Fallback")
+    return live.finish("run", *findings, *stale, state="Stale" if stale else None)
 
 
 def plan(runner: Runner, workspace: Path, day: date | None, strategy: str | None, now: datetime | None) -> FlowOutcome:
@@ -78,7 +79,8 @@ def trade(
     runner: Runner, workspace: Path, auction: str, day: date | None, strategy: str | None, now: datetime | None
 ) -> FlowOutcome:
     """Bid in an auction besides the day-ahead one, for the change of the position that pays."""
-    day = check_trade(runner, workspace, auction, day, strategy, now)
+    with reporting_failure(runner, workspace, "trade"):
+        day = check_trade(runner, workspace, auction, day, strategy, now)
     with live_flow("trade", runner, workspace, day, strategy, now) as live:
         market = live.markets[auction]
         operations = live.workspace.settings.operations
@@ -94,14 +96,17 @@ def trade(
             seconds = budget.seconds_until(SOLVED_BY) / len(traders)
             shortfalls.append(steps.place_secondary_bid(live, name, market, seconds, after))
 
-    if any(shortfalls):
-        return live.finish("trade", *filter(None, shortfalls), state="Fallback")
-    return live.finish("trade", f"The bid for {auction} of {day} is stored.")
+    findings = [text for text in shortfalls if text]
+    for name in traders:
+        if auction in live.ledger(name).secondary_bids(day):
+            findings += steps.summarize_bid(live, name, market)
+    return live.finish("trade", *findings, state="Fallback" if any(shortfalls) else None)
 
 
 def replan(runner: Runner, workspace: Path, strategy: str | None, now: datetime | None) -> FlowOutcome:
     """Plan the rest of today again, if there is a reason to."""
-    today = open_run(runner, workspace, None, strategy, now).today
+    with reporting_failure(runner, workspace, "replan"):
+        today = open_run(runner, workspace, None, strategy, now).today
     with live_flow("replan", runner, workspace, today, strategy, now) as live:
         budget = Budget.full(live.workspace.settings.operations)
         after = steps.ingest_inputs(live, budget).tasks_of(*steps.PLAN_INPUTS)

@@ -131,7 +131,7 @@ class LiveRun:
         """Return the flow's outcome, and post it to the webhook unless all went well."""
         self.notify(*take_damage_notices(self.workspace.root))
         state = state or ("Warnings" if self.warnings else "Completed")
-        outcome = FlowOutcome(state, sentences([*findings, *self.warnings]))
+        outcome = FlowOutcome(state, sentences(dict.fromkeys([*findings, *self.warnings])))
         if outcome.state != "Completed":
             notify(self.runner, self.workspace.root, flow, outcome.state, outcome.message)
         return outcome

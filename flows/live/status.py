@@ -67,6 +67,14 @@ def check_status(root: Path, strategy: str | None, now: datetime | None) -> list
     return checks
 
 
+def stale_data(workspace: OpenedWorkspace, strategy: str, now: pd.Timestamp) -> list[StatusCheck]:
+    """Return the failed checks of the inputs' age and of a strategy's settlement."""
+    today = local_day(workspace.settings.site, now)
+    ledger = Ledger(workspace.lake, "live", strategy)
+    checks = [*_check_inputs(workspace, today, now), _check_settlement(workspace, ledger, today, now)]
+    return [check for check in checks if not check.ok]
+
+
 def _check_day_ahead_bid(workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp) -> StatusCheck:
     """Check tomorrow's bid.
 

@@ -7,6 +7,7 @@ import errno
 import math
 import os
 import shlex
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -24,8 +25,10 @@ from flows.live.live_run import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY,
 from flows.live.plan import cleared_day, plan_again, plan_day
 from flows.live.secondary_bid import bid_in_auction
 from flows.live.settle import settle_open_days
+from flows.live.status import stale_data
 from flows.live.upgrade import needs_upgrade, upgrade_live_days
 from flows.report import artifacts
+from flows.report.bid_summary import BidSummary
 from flows.report.desk import orders_csv
 from flows.report.formatting import sentences
 from flows.runtime.graph import Task
@@ -39,6 +42,8 @@ from storage.notices import Notice, texts
 FORECAST_INPUTS = ("meters", "weather", "prices", "sessions", "regressors", "forecasts")
 BID_INPUTS = ("imbalance", "levels")
 PLAN_INPUTS = (*DELIVERY_INPUTS, "prices", "weather", "intraday", "trades")
+
+STALE_CHECK_SECONDS = 60
 
 _FORECAST_TITLES = {"load": "load", "pv": "PV", "price": "price", "devices": "devices"}
 
@@ -134,6 +139,18 @@ def report_settlement(live: LiveRun, settlement: Task) -> None:
         )
 
 
+def check_for_stale_data(live: LiveRun, settlement: Task) -> list[str]:
+    """Warn of inputs that are out of date and of days whose settlement is overdue, and return those warnings."""
+    until = time.monotonic() + STALE_CHECK_SECONDS
+    arguments = (live.workspace, live.strategies[0], live.now)
+    task = live.graph.add("Check for stale data", stale_data, *arguments, after=[settlement], until=until)
+    live.wait(task)
+    warnings = [f"Stale {check.subject}: {check.finding.removeprefix('stale: ')}." for check in task.value or ()]
+    for warning in warnings:
+        live.warn("stale_data", warning)
+    return warnings
+
+
 def make_forecast(live: LiveRun, budget: Budget, ingested: Ingested) -> list[Task]:
     """Forecast the day, and return the last task of that. Return none if every bid stands, and so needs no forecast."""
     if all(why_bid_stands(live.context, live.workspace, live.ledger(name), live.day) for name in live.strategies):
@@ -189,6 +206,15 @@ def place_bid(live: LiveRun, strategy: str, budget: Budget, after: list[Task]) -
         # The flow's final message names the fallback, so it is not added to the run's warnings as well.
         live.runner.notify(Notice.warning("fallback", f"The {noun} of {strategy} fell back on {outcome.fallback}."))
     return task
+
+
+def summarize_bid(live: LiveRun, strategy: str, market: Market) -> list[str]:
+    """Show a stored bid's gate, fallback and size, and return those sentences for the run's message."""
+    if market.is_main and live.ledger(strategy).was_not_bid(live.day):
+        return []
+    facts = BidSummary.read(live.workspace, live.day, strategy, market).sentences(live.now)
+    live.runner.info(" ".join(facts))
+    return facts
 
 
 def _hand_over_unstored(live: LiveRun, strategy: str, decision: Decision, notices: Sequence[Notice]) -> NoReturn:

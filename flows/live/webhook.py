@@ -12,7 +12,7 @@ from flows.runtime.errors import describe
 from flows.runtime.runner import Runner
 from storage.errors import InputError
 from storage.notices import Notice
-from storage.workspace import open_workspace
+from storage.settings.loading import load_settings
 
 URL_VARIABLE = "FLEXBID_WEBHOOK_URL"
 PAUSES_SECONDS = (0, 1, 4)
@@ -45,7 +45,7 @@ def webhook_url(runner: Runner, root: Path) -> str | None:
     if url := runner.secret(URL_VARIABLE):
         return url
     try:
-        configured = open_workspace(root).settings.operations.webhook_url
+        configured = load_settings(root / "flexbid.toml").operations.webhook_url
     except (InputError, OSError):
         # The failure to be reported may be that the settings cannot be read.
         return None

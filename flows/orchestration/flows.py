@@ -6,14 +6,13 @@ from typing import Any
 
 from prefect import flow
 from prefect.runtime import flow_run
-from prefect.states import Completed
 
 from flows.backtest import backfill as past_days
 from flows.backtest import demo as synthetic_days
 from flows.live import daily
 from flows.live.live_run import open_run
+from flows.orchestration.ending import end_run
 from flows.runtime.prefect.runner import PrefectRunner
-from flows.runtime.runner import FlowOutcome
 
 
 def _daily_name() -> str:
@@ -37,7 +36,8 @@ def run(workspace: Path, day: date | None = None, strategy: str | None = None, n
         strategy: By default the one in the settings.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.run(PrefectRunner(), workspace, day, strategy, now))
+    runner = PrefectRunner()
+    return end_run(runner, daily.run(runner, workspace, day, strategy, now))
 
 
 @flow(name="plan", flow_run_name=_daily_name)
@@ -50,7 +50,8 @@ def plan(workspace: Path, day: date | None = None, strategy: str | None = None, 
         strategy: By default the one in the settings.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.plan(PrefectRunner(), workspace, day, strategy, now))
+    runner = PrefectRunner()
+    return end_run(runner, daily.plan(runner, workspace, day, strategy, now))
 
 
 @flow(name="trade", flow_run_name="bid in {auction}")
@@ -66,7 +67,8 @@ def trade(
         strategy: By default those that bid for the day.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.trade(PrefectRunner(), workspace, auction, day, strategy, now))
+    runner = PrefectRunner()
+    return end_run(runner, daily.trade(runner, workspace, auction, day, strategy, now))
 
 
 @flow(name="replan", flow_run_name="plan the rest of the day")
@@ -78,11 +80,12 @@ def replan(workspace: Path, strategy: str | None = None, now: datetime | None = 
         strategy: By default those that bid for today.
         now: Sets the clock, for a rehearsal.
     """
-    return _state(daily.replan(PrefectRunner(), workspace, strategy, now))
+    runner = PrefectRunner()
+    return end_run(runner, daily.replan(runner, workspace, strategy, now))
 
 
 @flow(name="backfill", flow_run_name="backfill {first} to {last}")
-def backfill(workspace: Path, first: date, last: date, strategy: str | None = None) -> Any:
+def backfill(workspace: Path, first: date, last: date, strategy: str | None = None, baselines: bool = False) -> Any:
     """Replay past days as they would have run, and compare the strategies.
 
     Args:
@@ -90,16 +93,14 @@ def backfill(workspace: Path, first: date, last: date, strategy: str | None = No
         first: The first delivery day.
         last: The last delivery day, which is included.
         strategy: A comma-separated list. By default the one in the settings.
+        baselines: Also replay idle, self-consumption and hindsight. Without them there is no saving to report.
     """
-    return _state(past_days.backfill(PrefectRunner(), workspace, first, last, strategy))
+    runner = PrefectRunner()
+    return end_run(runner, past_days.backfill(runner, workspace, first, last, strategy, baselines=baselines))
 
 
 @flow(name="demo", flow_run_name="demo on synthetic data")
 def demo(workspace: Path) -> Any:
     """Generate a workspace, and backfill a few days of it."""
-    return _state(synthetic_days.demo(PrefectRunner(), workspace))
-
-
-def _state(outcome: FlowOutcome) -> Any:
-    """Return the outcome as the run's final state, so that the UI shows a fallback or warnings by name."""
-    return Completed(name=outcome.state, message=outcome.message)
+    runner = PrefectRunner()
+    return end_run(runner, synthetic_days.demo(runner, workspace))

@@ -1,6 +1,6 @@
 """The Markdown artifacts that flows publish in Prefect's UI. Each is made from the lake, so it shows what was stored.
 
-`charts` is imported inside the functions that draw, because a flow without Prefect should not load matplotlib.
+The charts are imported inside the functions that draw, because a flow without Prefect should not load matplotlib.
 """
 
 import re
@@ -12,10 +12,11 @@ import pandas as pd
 
 from flows.day.staleness import find_stale
 from flows.report import tables
+from flows.report.bid_summary import BidSummary
 from flows.report.comparison import BASELINES
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_series import series_and_products
-from flows.report.formatting import markdown_bullets, markdown_heading, markdown_image, markdown_table, markdown_text
+from flows.report.formatting import markdown_bullets, markdown_heading, markdown_table, markdown_text, number
 from flows.report.imbalance import ImbalanceCosts
 from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
 from flows.report.statement import savings_statement, statement_table
@@ -24,7 +25,7 @@ from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
 from storage.calendar import day_start
 from storage.known import known_at
-from storage.markets import markets_of
+from storage.markets import Market, markets_of
 from storage.quality import check
 from storage.workspace import OpenedWorkspace
 
@@ -42,6 +43,10 @@ class Artifact:
     """Prefect keeps the artifacts with the same key as versions of one."""
     description: str
     markdown: str
+    day: date | None = None
+    """The delivery day that it is about, by which the run's summary sorts its links."""
+    is_main: bool = False
+    """Whether it shows the run's main result, such as the bid. The summary links to those first."""
 
 
 def bid(context: RunContext, day: date, strategy: str, is_cleared: bool = False) -> Iterator[Artifact]:
@@ -60,10 +65,13 @@ def bid(context: RunContext, day: date, strategy: str, is_cleared: bool = False)
         workspace,
         name,
         title,
+        _bid_facts(workspace, context, day, strategy, markets_of(workspace.settings).main),
         markdown_bullets(note for *_, note in notes.rows),
         _day_chart(workspace, series),
         markdown_table(tables.solver_results(decisions), SOLVER_TITLE),
         *_order_sections(workspace, context.mode, day, strategy, series, products),
+        day=day,
+        is_main=True,
     )
     if not is_cleared:
         yield from flexibility_artifacts(workspace, context.mode, day, [strategy])
@@ -91,8 +99,11 @@ def intraday(context: RunContext, day: date, strategy: str, auction: str) -> Ite
         workspace,
         f"{auction} {strategy}",
         f"The {auction.upper()} bid of {strategy} for {day:%A %Y-%m-%d}",
+        _bid_facts(workspace, context, day, strategy, markets_of(workspace.settings)[auction]),
         _day_chart(workspace, series),
         markdown_table(volumes, "Change of the position, in kWh: positive buys"),
+        day=day,
+        is_main=True,
     )
 
 
@@ -115,6 +126,7 @@ def settled_day(context: RunContext, day: date, strategies: list[str], with_char
         markets = tables.markets(workspace, evaluations, context.mode, main, baseline)
         sections = [
             markdown_text(staleness.message),
+            _live_saving(evaluations, main),
             markdown_table(tables.cost_components(evaluations, strategies), "Evaluation, in EUR"),
             markdown_table(markets, f"The markets of {main}"),
         ]
@@ -125,7 +137,7 @@ def settled_day(context: RunContext, day: date, strategies: list[str], with_char
     sections.append(markdown_table(tables.solver_results(decisions), SOLVER_TITLE))
     sections += _order_sections(workspace, context.mode, day, main, series, products)
 
-    yield _artifact(workspace, f"{context.mode} {day}", f"{day:%A %Y-%m-%d}", *sections)
+    yield _artifact(workspace, f"{context.mode} {day}", f"Results of {day:%A %Y-%m-%d}", *sections, day=day)
     if with_chart:
         yield from flexibility_artifacts(workspace, context.mode, day, strategies)
         yield from network_artifacts(workspace, context.mode, day, strategies)
@@ -141,7 +153,7 @@ def daily_checks(context: RunContext, day: date, warnings: list[str]) -> Iterato
 
 def backfill_summary(context: RunContext, first: date, last: date, strategies: list[str]) -> Iterator[Artifact]:
     """Describe a backfill: its data quality, its forecast reliability, and the comparison of its strategies."""
-    from flows.report import charts
+    from flows.report import artifact_charts, charts
 
     workspace = context.open_workspace()
     yield _data_quality(workspace, context, first, last, warnings=[])
@@ -159,13 +171,16 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
     markets = tables.markets(workspace, comparison.evaluations, context.mode, main, baseline)
     savings_chart = ""
     if baseline:
-        image = charts.png(charts.cumulative_savings, comparison, main, baseline)
-        savings_chart = markdown_image(image, "Cumulative savings")
+        savings_chart = artifact_charts.period(
+            "Cumulative saving", charts.cumulative_savings, comparison, main, baseline
+        )
     yield _artifact(
         workspace,
         "comparison",
-        tables.headline(comparison, main),
+        f"Comparison of the strategies, {first} to {last}",
+        markdown_text(tables.headline(comparison, main)),
         markdown_bullets(subject.warnings),
+        "" if subject.staleness.strategies else markdown_text(tables.baseline_advice(comparison, main)),
         markdown_text(" ".join([f"{tables.scope(comparison)}.", *subject.caveats])),
         markdown_text(who_would_lose(gains, statement, main, full_list="flexbid report")),
         markdown_table(tables.strategies(comparison, main)),
@@ -181,6 +196,7 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
         markdown_table(tables.wear(comparison), "Wear and comfort"),
         markdown_table(tables.worst_days(comparison, main), f"The worst days of {main}, in EUR"),
         f"For the whole report: `flexbid report {first} {last}`",
+        is_main=True,
     )
 
 
@@ -188,28 +204,29 @@ def flexibility_artifacts(
     workspace: OpenedWorkspace, mode: str, day: date, strategies: list[str]
 ) -> Iterator[Artifact]:
     """Describe the pool's flexibility, for each strategy that stores the table `flexibility`."""
-    from flows.report import charts
+    from flows.report import artifact_charts, charts
 
     site = workspace.settings.site
     for strategy in strategies:
         offers = workspace.lake.read("flexibility", day, day, mode, strategy)
         if offers.empty:
             continue
-        image = charts.png(charts.merit_order, offers, site.timezone, site.step_minutes)
+        description = "Energy on offer in each step, coloured by its cost"
         yield _artifact(
             workspace,
             f"flexibility {mode} {day} {strategy}",
             f"The flexibility of the batteries under {strategy}, {day}",
-            markdown_image(image, "Energy on offer in each step, coloured by its cost"),
+            artifact_charts.day(description, charts.merit_order, offers, site.timezone, site.step_minutes),
             "Each bar is a step's merit order around the self-consumption baseline, with the cheapest energy nearest "
             "to zero. The cost is participation, wear and losses. It is negative where undoing the baseline saves "
             f"wear. For the figures: `flexbid export flexibility --day {day}`",
+            day=day,
         )
 
 
 def network_artifacts(workspace: OpenedWorkspace, mode: str, day: date, strategies: list[str]) -> Iterator[Artifact]:
     """Describe a settled day of the network under each strategy, if the portfolio has a network."""
-    from flows.report import charts
+    from flows.report import artifact_charts, charts
     from optimization.network.settlement import TABLES
 
     if not workspace.portfolio.network:
@@ -218,15 +235,17 @@ def network_artifacts(workspace: OpenedWorkspace, mode: str, day: date, strategi
         voltages, line_flows, assets = (workspace.lake.read(table, day, day, mode, strategy) for table in TABLES)
         if voltages.empty:
             continue
-        image = charts.png(charts.network_day, voltages, line_flows, assets, workspace.settings.site.timezone)
+        description = "Voltages, line loading and the exchange with the grid"
+        timezone = workspace.settings.site.timezone
         iterations = workspace.lake.read("hull_iterations", day, day, mode, strategy)
         yield _artifact(
             workspace,
             f"network {mode} {day} {strategy}",
             f"The network under {strategy}, {day}",
-            markdown_image(image, "Voltages, line loading and the exchange with the grid"),
+            artifact_charts.day(description, charts.network_day, voltages, line_flows, assets, timezone),
             markdown_table(tables.hull_bounds(iterations), "Bounds, in EUR"),
             f"The flow is linearized. For the figures: `flexbid export voltages --day {day}`, and `line_flows`.",
+            day=day,
         )
 
 
@@ -247,24 +266,41 @@ def _data_quality(
 def _forecast_reliability(
     workspace: OpenedWorkspace, context: RunContext, first: date, last: date
 ) -> Iterator[Artifact]:
-    from flows.report import charts
+    from flows.report import artifact_charts, charts
 
     scores, reliability = tables.forecast_quality(context, first, last)
     if scores.rows:
+        diagrams = "" if reliability.empty else artifact_charts.period("Reliability", charts.reliability, reliability)
         yield _artifact(
             workspace,
             "forecast reliability",
             f"Forecast reliability, {first} to {last}",
             markdown_table(scores),
-            "" if reliability.empty else markdown_image(charts.png(charts.reliability, reliability), "Reliability"),
+            diagrams,
             "The 10 to 90 % band should hold 80 % of the outcomes. A reliable forecast follows the diagonal.",
         )
 
 
-def _day_chart(workspace: OpenedWorkspace, series: pd.DataFrame) -> str:
-    from flows.report import charts
+def _bid_facts(workspace: OpenedWorkspace, context: RunContext, day: date, strategy: str, market: Market) -> str:
+    """State the bid's gate, its size and any fallback. A fallback is in bold."""
+    summary = BidSummary.read(workspace, day, strategy, market)
+    first, *others = map(markdown_text, summary.sentences(context.now or pd.Timestamp.now("UTC")))
+    return " ".join([f"**{first}**" if summary.fallback else first, *others])
 
-    return markdown_image(charts.png(charts.one_day, workspace, series), "Forecast bands, prices, position and levels")
+
+def _live_saving(evaluations: pd.DataFrame, strategy: str) -> str:
+    """State a live day's saving. A backfill's days have no `own_rule_eur`, and get no sentence."""
+    rows = evaluations[evaluations["strategy"] == strategy].reindex(columns=["own_rule_eur", "total_eur"]).dropna()
+    if rows.empty:
+        return ""
+    saving_eur = (rows["own_rule_eur"] - rows["total_eur"]).sum()
+    return f"Saving over the devices' own rules: {number(saving_eur)} EUR for the whole portfolio."
+
+
+def _day_chart(workspace: OpenedWorkspace, series: pd.DataFrame) -> str:
+    from flows.report import artifact_charts, charts
+
+    return artifact_charts.day("Forecast bands, prices, position and levels", charts.one_day, workspace, series)
 
 
 def _order_sections(
@@ -287,11 +323,13 @@ def _order_sections(
             yield block_sentence(accepted_block, offered=len(group.rows))
 
 
-def _artifact(workspace: OpenedWorkspace, name: str, title: str, *sections: str) -> Artifact:
+def _artifact(
+    workspace: OpenedWorkspace, name: str, title: str, *sections: str, day: date | None = None, is_main: bool = False
+) -> Artifact:
     """Join Markdown sections under a title, leaving out the empty ones."""
     key = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
     sections = (f"## {markdown_text(title)}", tables.synthetic_caveat(workspace), *sections)
-    return Artifact(key, markdown_text(title), "\n\n".join(section for section in sections if section))
+    return Artifact(key, markdown_text(title), "\n\n".join(section for section in sections if section), day, is_main)
 
 
 def _read(

@@ -56,9 +56,9 @@ STYLE: Any = {
 }
 
 
-def png(draw: Callable[..., Figure], *arguments: Any) -> bytes:
+def png(draw: Callable[..., Figure], *arguments: Any, dpi: int = PNG_DPI) -> bytes:
     """Call `draw(*arguments)` in the report's style, and return the figure as PNG."""
-    return _render(draw, arguments, format="png", dpi=PNG_DPI)
+    return _render(draw, arguments, format="png", dpi=dpi)
 
 
 def svg(draw: Callable[..., Figure], *arguments: Any) -> str:

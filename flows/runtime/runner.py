@@ -27,7 +27,7 @@ GRAPH_THREADS = 8
 class FlowOutcome:
     """How a flow ended, short of failing."""
 
-    state: Literal["Completed", "Warnings", "Fallback", "AwaitingPrices"]
+    state: Literal["Completed", "Warnings", "Stale", "Fallback", "AwaitingPrices"]
     """The name of its Prefect run's final state."""
     message: str
 

@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from operator import call as make_call
 from typing import Any
@@ -21,6 +23,7 @@ from prefect.client.schemas.objects import TaskRunResult
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 from prefect.runtime import flow_run, task_run
+from prefect.settings import get_current_settings
 from prefect.states import Completed, StateDetails
 from prefect.task_engine import run_task_sync
 
@@ -38,8 +41,20 @@ RECORDING_SECONDS = 15
 
 _LATEST_TASK_RUNS: deque[UUID] = deque(maxlen=100)
 """The task runs that ended last, for `wait_for_records`."""
+_RUNNING_TASKS: set[str] = set()
+"""The ids of the task runs that are under way."""
 _SUBFLOW_CALL: ContextVar[Callable[[], Any]] = ContextVar("subflow_call")
 """A subflow's work. If it were a parameter of the flow, Prefect would search it and try to store it."""
+
+
+@dataclass(frozen=True)
+class PublishedArtifact:
+    """What the run's summary needs to link to an artifact."""
+
+    id: UUID
+    description: str
+    day: date | None
+    is_main: bool
 
 
 class PrefectRunner(Runner):
@@ -47,6 +62,7 @@ class PrefectRunner(Runner):
 
     def __init__(self) -> None:
         super().__init__()
+        self.published: list[PublishedArtifact] = []
         self._progress_id: UUID | None = None
         self._progress_updated_at = 0.0
 
@@ -102,9 +118,13 @@ class PrefectRunner(Runner):
         """Publish artifacts. Those that show one task's results are attached to it, and others to this task."""
         owner = after[0].run_id if len(after) == 1 else None
         try:
-            self.run_task(name, _create_artifacts, owner, make, *arguments, after=after)
+            self.published += self.run_task(name, _create_artifacts, owner, make, *arguments, after=after).value
         except Exception as error:  # The results are in the lake by now, so a missing chart must not fail the flow.
             self.warn(f"{name} failed. {describe(error)}")
+
+    def publish_for_run(self, artifact: Any) -> None:
+        """Publish an artifact that belongs to the whole run and to none of its tasks."""
+        _create_artifact(artifact, task_run_id=None)
 
     def scheduled_start(self) -> Any:
         return pd.Timestamp(flow_run.scheduled_start_time).tz_convert("UTC")
@@ -121,6 +141,12 @@ class PrefectRunner(Runner):
         except Exception as error:
             self.warn(f"The secret for {variable} could not be read ({type(error).__name__}).")
             return None
+
+
+def ui_url() -> str:
+    """Return the address of the UI of the Prefect server in use."""
+    address = str(get_current_settings().ui_url).removesuffix("/v2")
+    return address if "prefect.cloud" in address else f"{address}/v2"
 
 
 def send_records() -> None:
@@ -162,10 +188,19 @@ def _run_recorded(task: Task, call: Callable[[], Any]) -> Any:
     )
     edges: Any = {"call": {TaskRunResult(id=run_id) for run_id in _run_ids(task.upstream)}}
     task.run_id = uuid4()
+    logging.getLogger("prefect.task_runs").addFilter(_is_worth_logging)  # Adding it again has no effect.
+    _RUNNING_TASKS.add(str(task.run_id))
     try:
         return run_task_sync(prefect_task, task.run_id, parameters={"call": call}, dependencies=edges)
     finally:
+        _RUNNING_TASKS.discard(str(task.run_id))
         _LATEST_TASK_RUNS.append(task.run_id)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the line that Prefect logs for each of our tasks that completes. They would bury the run's messages."""
+    is_ours = getattr(record, "task_run_id", None) in _RUNNING_TASKS
+    return not (is_ours and record.getMessage() == "Finished in state Completed()")
 
 
 def _run_ids(tasks: Sequence[Task]) -> set[UUID]:
@@ -188,15 +223,21 @@ def _retry_can_help(task: Any, task_run: Any, state: Any) -> bool:
     return is_transient(state.result(raise_on_failure=False))
 
 
-def _create_artifacts(owner: UUID | None, make: Callable[..., Iterable[Any]], *arguments: Any) -> None:
+def _create_artifacts(
+    owner: UUID | None, make: Callable[..., Iterable[Any]], *arguments: Any
+) -> list[PublishedArtifact]:
+    return [_create_artifact(artifact, owner or task_run.id) for artifact in make(*arguments)]
+
+
+def _create_artifact(artifact: Any, task_run_id: UUID | None) -> PublishedArtifact:
+    request = ArtifactCreate(
+        key=artifact.key,
+        type="markdown",
+        description=artifact.description,
+        data=artifact.markdown,
+        flow_run_id=flow_run.id,
+        task_run_id=task_run_id,
+    )
     with prefect.get_client(sync_client=True) as client:
-        for artifact in make(*arguments):
-            request = ArtifactCreate(
-                key=artifact.key,
-                type="markdown",
-                description=artifact.description,
-                data=artifact.markdown,
-                flow_run_id=flow_run.id,
-                task_run_id=owner or task_run.id,
-            )
-            client.create_artifact(request)
+        created = client.create_artifact(request)
+    return PublishedArtifact(created.id, artifact.description, artifact.day, artifact.is_main)

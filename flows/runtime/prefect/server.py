@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from flows.runtime.allocator import tune_memory
+from flows.runtime.prefect.artifact_order import with_newest_artifacts_first
 
 HOST = "127.0.0.1"
 START_SECONDS = 180
@@ -33,7 +34,7 @@ class Server:
 
     @property
     def api_url(self) -> str:
-        return f"http://{HOST}:{self.port}/api"
+        return api_url_at(self.port)
 
     def wait_until_ready(self) -> None:
         """Return once the server answers, or raise a ServerError."""
@@ -51,6 +52,10 @@ class Server:
         raise ServerError("Prefect's server did not start. `prefect server start` shows why.")
 
 
+def api_url_at(port: int) -> str:
+    return f"http://{HOST}:{port}/api"
+
+
 def free_port(wanted: int = 0) -> int:
     """Return `wanted`, or any free port if that is 0. Raises an OSError if the wanted one is taken."""
     with socket.create_server((HOST, wanted)) as probe:
@@ -64,7 +69,7 @@ def starting_server(port: int, *, temporary: bool) -> Iterator[Server]:
     A temporary one has no UI and no scheduler, and keeps its runs in the same database.
     """
     variables = {
-        "PREFECT_API_URL": f"http://{HOST}:{port}/api",
+        "PREFECT_API_URL": api_url_at(port),
         "PREFECT_UI_ENABLED": str(not temporary),
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",  # Any less is rounded to a busy loop.
         "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
@@ -89,7 +94,7 @@ def _serve_until_input_closes(port: int, temporary: bool) -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=temporary, final=True)
+    app = with_newest_artifacts_first(create_app(ephemeral=temporary, final=True))
     config = uvicorn.Config(app, host=HOST, port=port, log_level="error", timeout_graceful_shutdown=3)
     server = uvicorn.Server(config)
 

@@ -170,7 +170,10 @@ def test_serve_deploys_a_flow_for_each_auction_and_for_the_new_plans(root, monke
     served = []
     monkeypatch.setattr("prefect.serve", lambda *deployments, **options: served.extend(deployments))
     serve.serve_schedule(open_workspace(root))
-    found = {(each.flow_name, each.parameters.get("auction")): len(each.schedules or ()) for each in served}
+    named = [each for each in served if "alias" not in each.tags]
+    aliases = {(each.flow_name, each.name.removeprefix(root.name)) for each in served if "alias" in each.tags}
+    assert aliases >= {("trade", "-ida1"), ("replan", ""), ("run", ""), ("plan", ""), ("backfill", "")}
+    found = {(each.flow_name, each.parameters.get("auction")): len(each.schedules or ()) for each in named}
     trades = {("trade", name): 1 for name in ("ida1", "ida2", "ida3")}
     assert found == trades | {("replan", None): 3, ("run", None): 1, ("plan", None): 1, ("backfill", None): 0}
 

@@ -139,8 +139,9 @@ def test_the_daily_run_is_a_graph_in_which_a_failed_forecast_is_red_by_itself(tm
     root = make(tmp_path / "no prices")
     shutil.rmtree(root / "inbox/prices")
     output = in_new_process("-w", root, "run", "--now", "2025-05-13T10:00", env=environment).out
+    alert = "Fallback: run for 2025-05-14"
     graph = drawn(url, linked_run(url, output), "Publish the checks")
-    assert [name for name, node in graph.items() if node["state_type"] != "COMPLETED"] == ["Forecast price"]
+    assert {name for name, node in graph.items() if node["state_type"] != "COMPLETED"} == {"Forecast price", alert}
     assert "Forecast price" in graph[bid]["from"]
     assert "fell back on history" in output
 
@@ -211,6 +212,10 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
         subprocess.run([sys.executable, "-c", save], env=client, check=True)
         with background(*worker, env=client):
             wait_until(lambda: records(url, "work_pools"))
+            # An earlier release left a schedule under the old name. It must go, or each bid would be made twice.
+            flow = httpx.post(f"{url}/api/flows/", json={"name": "run"}).json()
+            old = {"name": "daily", "flow_id": flow["id"], "schedules": [{"schedule": {"cron": "0 0 29 2 *"}}]}
+            httpx.post(f"{url}/api/deployments/", json=old).raise_for_status()
             deployments = Path(shutil.copy(DEPLOYMENTS, tmp_path))
             replace_in(deployments, "0 10 * * *", "* * * * *")
             for cron in ("15 13,15,19 * * *", "0 0 * * *"):
@@ -218,8 +223,11 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
             subprocess.run([PREFECT, "deploy", "--all"], cwd=tmp_path, env=client, check=True, stdin=subprocess.DEVNULL)
             run = finished_run(url)
 
-        names = {each["name"] for each in records(url, "deployments")}
-        assert names == {"daily", "after-auction", "day-start", "on-demand"}
+        schedules = {each["name"]: len(each["schedules"]) for each in records(url, "deployments")}
+        scheduled = dict.fromkeys(["bid-for-tomorrow", "plan-after-auction", "replan-today"], 1)
+        assert schedules == scheduled | dict.fromkeys(
+            ["backtest", "daily", "after-auction", "day-start", "on-demand"], 0
+        )
         assert (run["name"], run["state_name"], run["auto_scheduled"]) == (f"run for {tomorrow}", "Warnings", True)
         assert posts[0]["state"] == "Warnings"
         artifacts = {artifact["key"]: artifact for artifact in records(url, "artifacts")}
@@ -227,7 +235,7 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
 
         page.goto(f"{url}/v2/artifacts/artifact/{artifacts['bid-stochastic']['id']}")
         page.get_by_text("Proven gap").wait_for()
-        assert page.get_by_alt_text("Forecast bands").evaluate("image => image.naturalWidth") > 800
+        assert page.get_by_alt_text("Forecast bands").evaluate("image => image.naturalWidth") > 700
         assert page.locator("table").last.locator("tbody tr").count() in (23, 24, 25)
         page.goto(f"{url}/v2/artifacts/artifact/{artifacts['data-quality']['id']}")
         assert "/<script>=1+1*a*.csv" in page.locator("li", has_text="set aside").inner_text()
