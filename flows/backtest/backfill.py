@@ -121,6 +121,8 @@ def print_comparison(runner: Runner, context: RunContext, first: date, last: dat
     headline = tables.headline(comparison, lead)
     runner.info("", f"{tables.scope(comparison)}: {headline}", *tables.strategies(comparison, lead).lines())
     runner.notify(*(Notice.warning("doubtful_saving", text) for text in subject.warnings))
+    if subject.reserves.steps:
+        runner.info("", *subject.reserves.by_product().lines(), "")
     if imbalance := ImbalanceCosts.of(subject).summary():
         runner.info(imbalance)
     statement = savings_statement(workspace, comparison, "backfill", [lead])

@@ -47,6 +47,8 @@ class HomeFlows(NamedTuple):
     flow_kwh: Floats
     received_kwh: Floats
     given_kwh: Floats
+    counterflow_kwh: Floats | float = 0.0
+    """What following the frequency within a step adds to both the import and the export that the meter counts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +114,15 @@ class BillingDay:
         return values
 
     def flows(self, tables: ResultTables) -> HomeFlows:
-        rows = self.read(tables.flows, tables.strategy, ["start", "home_id", "flow_kwh"])
+        rows = self.read(tables.flows, tables.strategy)
         flow_kwh = self.on_grid(rows, "home_id", self.home_ids, "flow_kwh")
         lacking = self.home_ids[np.isnan(flow_kwh).any(1)]
         if len(lacking):
             raise _stale_error(self.day, tables.strategy, f"lacks the {tables.flows} of {listed(lacking)}", self.mode)
+
+        counterflow_kwh = np.zeros_like(flow_kwh)
+        if "counterflow_kwh" in rows:
+            counterflow_kwh = np.nan_to_num(self.on_grid(rows, "home_id", self.home_ids, "counterflow_kwh"))
 
         received_kwh = np.zeros_like(flow_kwh)
         given_kwh = np.zeros_like(flow_kwh)
@@ -127,7 +133,7 @@ class BillingDay:
             else:
                 received_kwh = np.nan_to_num(self.on_grid(rows, "home_id", self.home_ids, "received_kwh"))
                 given_kwh = np.nan_to_num(self.on_grid(rows, "home_id", self.home_ids, "given_kwh"))
-        return HomeFlows(flow_kwh, received_kwh, given_kwh)
+        return HomeFlows(flow_kwh, received_kwh, given_kwh, counterflow_kwh)
 
     def bills(self, tables: ResultTables, flows: HomeFlows | None = None) -> pd.DataFrame:
         """Return `home_bills` for the results in these tables. Give their `flows` if they have been read already."""
@@ -145,8 +151,8 @@ def home_bills(rates: HomeRates, settled_import_fee: Floats, flows: HomeFlows, c
     assert rates.retail is not None
     import_rate = rates.retail.import_eur_per_kwh
     export_rate = rates.retail.export_eur_per_kwh
-    import_kwh = np.maximum(flows.flow_kwh, 0) - flows.received_kwh
-    export_kwh = np.maximum(-flows.flow_kwh, 0) - flows.given_kwh
+    import_kwh = np.maximum(flows.flow_kwh, 0) + flows.counterflow_kwh - flows.received_kwh
+    export_kwh = np.maximum(-flows.flow_kwh, 0) + flows.counterflow_kwh - flows.given_kwh
 
     community_price = np.zeros((len(costs), 1))
     fees_saved_eur = np.zeros(len(costs))
@@ -179,6 +185,7 @@ def home_bills(rates: HomeRates, settled_import_fee: Floats, flows: HomeFlows, c
         "retail_vat_eur": retail_vat_eur,
         "device_cost_eur": costs[list(DEVICE_COSTS)].sum(axis=1),
         "cost_eur": costs["total_eur"],
+        "reserve_income_eur": 0.0 - costs.reindex(columns=["reserve_eur"]).sum(axis=1),
     }
     return pd.DataFrame(columns, costs.index)
 

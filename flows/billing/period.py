@@ -48,6 +48,7 @@ class BillingPeriod:
             "shadow",
             "estimated",
             "simulated",
+            "calls_not_simulated",
             "reconstructed_homes",
             "own_rule_eur",
         ]
@@ -69,7 +70,7 @@ class BillingPeriod:
         return list(self.evaluations.index)
 
     def days_marked(self, flag: str) -> list[date]:
-        """Return the days whose evaluation is `estimated`, or `simulated`."""
+        """Return the days whose evaluation has a label, such as `estimated` or `simulated`."""
         return list(self.evaluations.index[self.evaluations[flag].isin([True])])
 
     def missing_days(self) -> list[date]:

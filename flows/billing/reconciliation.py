@@ -58,8 +58,9 @@ def differences(settled: pd.DataFrame, invoices: pd.DataFrame) -> pd.DataFrame:
 
     own_position = own["position_kwh"] + own["intraday_kwh"]
     position = stated["position_kwh"].fillna(own_position)
-    imbalance = stated["allocated_kwh"].fillna(own["metered_kwh"]) - position
-    own_imbalance = own["metered_kwh"] - own_position
+    called = own.get("called_kwh", 0.0)  # Called aFRR is paid with the reserves, and is no imbalance.
+    imbalance = stated["allocated_kwh"].fillna(own["metered_kwh"]) - position - called
+    own_imbalance = own["metered_kwh"] - own_position - called
     short = own["short_price_eur_per_mwh"] / 1000
     long = own["long_price_eur_per_mwh"] / 1000
     # Prices are compared in the invoice's direction. A change of direction is an effect of the volume.
@@ -150,8 +151,8 @@ def _settled_steps(
     if steps.empty:
         subject = f"{mode} day" if strategy is None else f"{mode} day of {strategy}"
         raise InputError(f"No {subject} from {first} to {last} is settled. `flexbid export evaluations` lists them.")
-    steps = steps.reindex(columns=steps.columns.union(["intraday_kwh", *ITEMS]))
-    steps["intraday_kwh"] = steps["intraday_kwh"].fillna(0.0)
+    steps = steps.reindex(columns=steps.columns.union(["intraday_kwh", "called_kwh", *ITEMS]))
+    steps = steps.fillna({"intraday_kwh": 0.0, "called_kwh": 0.0})
 
     # A live day keeps the step that it was bid with.
     length = steps.groupby("delivery_day")["start"].transform(lambda starts: starts.diff().min())

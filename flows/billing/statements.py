@@ -19,19 +19,21 @@ from storage.notices import Notice
 from storage.text import counted, listed
 from storage.workspace import OpenedWorkspace
 
+RESERVE_ITEMS = ("fcr_income_eur", "afrr_up_income_eur", "afrr_down_income_eur")
 AMOUNTS = (
     "bill_eur", "own_rule_bill_eur", "wear_eur", "gain_eur", "payout_eur", "correction_eur", "shared_sites_eur",
     "due_eur", "import_eur", "export_eur", "received_eur", "given_eur", "charges_eur",
     "no_community_bill_eur", "shared_wear_eur", "community_saving_eur",
     "saving_eur", "supplier_gain_eur", "margin_eur", "cost_eur", "device_cost_eur", "retail_vat_eur",
+    "reserve_income_eur", *RESERVE_ITEMS, "reserve_penalty_eur",
 )  # fmt: skip
 ENERGIES = (
     "import_kwh", "export_kwh", "received_kwh", "given_kwh", "battery_charged_kwh", "battery_discharged_kwh",
     "ev_charged_kwh", "ev_discharged_kwh", "heating_kwh", "curtailed_kwh",
 )  # fmt: skip
 ALLOCATION_COLUMNS = ("operator_received_kwh", "received_difference_kwh", "operator_given_kwh", "given_difference_kwh")
-_DAY_COUNTS = ("days", "estimated_days", "simulated_days")
-_TEXTS = ("first_day", "last_day", "retail", "community", "battery_profile", "corrected_months")
+_DAY_COUNTS = ("days", "estimated_days", "simulated_days", "uncalled_days")
+_TEXTS = ("first_day", "last_day", "retail", "community", "battery_profile", "battery_incomes", "corrected_months")
 # The operator rounds each interval, so a member's allocation differs only beyond both of these.
 _ALLOCATION_TOLERANCE_KWH = 0.1
 _ALLOCATION_TOLERANCE_SHARE = 0.01
@@ -125,10 +127,29 @@ def _billed_rows(totals: MonthTotals) -> pd.DataFrame:
     mean_kwh = sums[HOURS].div(sums["days"], axis=0).round(2) + 0.0
     profiles = pd.Series([json.dumps(hours) for hours in mean_kwh.to_numpy().tolist()], sums.index)
     others = sums.reindex(columns=[*ENERGIES, *ALLOCATION_COLUMNS, *_DAY_COUNTS])
-    return pd.concat([cents, others, totals.homes], axis=1).assign(
+    return pd.concat([cents, _reserve_columns(totals), others, totals.homes], axis=1).assign(
         is_shared_site=is_shared_site,
         battery_profile=profiles.where(sums["batteries"] > 0, ""),
         **{UNROUNDED_DUE: totals.unrounded_due_eur()},
+    )
+
+
+def _reserve_columns(totals: MonthTotals) -> pd.DataFrame:
+    """Return each home's reserve income by product and by battery, in cents. The parts add up exactly."""
+    homes = totals.sums.index
+    income = apportion(totals.sums["reserve_income_eur"])
+    pay_eur = totals.reserve_pay_eur.groupby("home_id").sum().reindex(homes, fill_value=0.0)
+    penalty = to_cents(pay_eur.sum(axis=1) - totals.sums["reserve_income_eur"])
+    pay = pd.Series(income + penalty, homes)
+
+    by_battery = {}
+    for home_id, battery_eur in totals.reserve_pay_eur.sum(axis=1).groupby("home_id"):
+        amounts_eur = apportion(battery_eur, pay[home_id]) / 100
+        device_ids = battery_eur.index.get_level_values("device_id")
+        by_battery[home_id] = json.dumps(list(zip(device_ids, amounts_eur.tolist(), strict=True)))
+    by_product = pd.DataFrame(apportion(pay_eur, pay), homes, list(RESERVE_ITEMS))
+    return by_product.assign(
+        reserve_income_eur=income, reserve_penalty_eur=penalty, battery_incomes=pd.Series(by_battery, dtype="str")
     )
 
 
@@ -136,7 +157,13 @@ def _stored_statements(closed: ClosedMonths, month: Month, strategy: str | None)
     if strategy and strategy != closed.strategy(month):
         raise InputError(f"{month} was closed on the backfill of {closed.strategy(month)}. Leave out --strategy.")
     text = f"{month} is closed, so its statements stay as they were. Later changes are in the next month's."
-    return Statements(month, closed.mode, closed.statements(month), True, [Notice.info("closed", text)])
+    # A month that was closed before flexbid sold reserves lacks their columns.
+    defaults: dict[str, object] = dict.fromkeys(["reserve_income_eur", *RESERVE_ITEMS, "reserve_penalty_eur"], 0.0)
+    defaults |= {"uncalled_days": 0, "battery_incomes": ""}
+    rows = closed.statements(month)
+    rows = rows.reindex(columns=rows.columns.union(list(defaults), sort=False)).astype({"battery_incomes": "str"})
+    rows = rows.fillna(defaults).astype({"uncalled_days": int})
+    return Statements(month, closed.mode, rows, True, [Notice.info("closed", text)])
 
 
 def _default_mode(workspace: OpenedWorkspace, month: Month) -> str:
@@ -183,6 +210,9 @@ def _notices(period: BillingPeriod, rows: pd.DataFrame, corrections: Corrections
     if estimated := period.days_marked("estimated"):
         text = f"Readings or imbalance prices are estimated on {name_days(estimated)}."
         notices.append(Notice.warning("days_estimated", text))
+    if uncalled := period.days_marked("calls_not_simulated"):
+        text = f"aFRR calls were not simulated on {name_days(uncalled)}, so their energy, fees and wear are missing."
+        notices.append(Notice.warning("calls_not_simulated", text))
     if (period.evaluations["reconstructed_homes"] > 0).any():
         text = (
             "The load of homes whose battery's energy was not recorded is reconstructed, so their gain is an estimate."

@@ -10,6 +10,8 @@ from flows.billing import members
 from flows.billing.bills import BillingDay
 from flows.billing.payouts import beside_own_rule, gain_shares, unrounded_payout_eur
 from flows.billing.period import BillingPeriod
+from flows.day.ledger import RESERVE_HOLDINGS
+from optimization.market.reserves import PRODUCTS
 from storage.input_kinds import KINDS
 from storage.inputs.store import InputStore
 
@@ -26,6 +28,8 @@ class MonthTotals:
     """Each home's `first_day` and `last_day`, and its contract and community on the last."""
     site_shares: dict[str, tuple[pd.Index, pd.Series]]
     """See `members.site_shares`."""
+    reserve_pay_eur: pd.DataFrame
+    """What each battery was paid for reserves, by `home_id` and `device_id`, with a column for each product."""
 
     @classmethod
     def of(cls, period: BillingPeriod) -> Self:
@@ -33,7 +37,9 @@ class MonthTotals:
         has_allocations = bool(InputStore(period.workspace, KINDS["allocations"]).partitions())
         estimated_days = period.days_marked("estimated")
         simulated_days = period.days_marked("simulated")
+        uncalled_days = period.days_marked("calls_not_simulated")
         figures = []
+        reserve_pay = []
         homes = []
         weights = []
         for day, steered, own_rule in period.billing_days():
@@ -47,8 +53,10 @@ class MonthTotals:
                 "days": 1,
                 "estimated_days": int(day.day in estimated_days),
                 "simulated_days": int(day.day in simulated_days),
+                "uncalled_days": int(day.day in uncalled_days),
             }
             figures.append(pd.concat(parts, axis=1).assign(**counts))
+            reserve_pay.append(_reserve_pay_eur(day, steered.strategy))
             contracts = day.workspace.portfolio.homes.set_index("home_id")[["retail", "community", "has_load"]]
             homes.append(contracts.assign(gain_share=gain_share, last_day=str(day.day)))
             weights.append(members.key_weights(day, bills))
@@ -57,12 +65,22 @@ class MonthTotals:
         latest = by_home.last().assign(first_day=by_home["last_day"].first())
         month_weights = pd.concat(weights).groupby(["community", "home_id"]).sum()
         sums = pd.concat(figures).groupby("home_id").sum(min_count=1)
-        return cls(sums, latest, members.site_shares(latest, month_weights))
+        reserve_pay_eur = pd.concat(reserve_pay).groupby(["home_id", "device_id"]).sum()
+        return cls(sums, latest, members.site_shares(latest, month_weights), reserve_pay_eur)
 
     def unrounded_due_eur(self) -> pd.Series:
         """Return what each home pays for the month. Corrections compare these, so that rounding causes none."""
         own_eur = self.sums["bill_eur"] - unrounded_payout_eur(self.sums)
         return own_eur + members.pass_on(own_eur, self.site_shares)
+
+
+def _reserve_pay_eur(day: BillingDay, strategy: str) -> pd.DataFrame:
+    """Return the day's part of `MonthTotals.reserve_pay_eur`."""
+    rows = day.read(RESERVE_HOLDINGS, strategy, ["device_id", "product", "reserve_eur"])
+    cost_eur = rows.groupby(["device_id", "product"])["reserve_eur"].sum().unstack()
+    pay_eur = 0.0 - cost_eur.reindex(columns=list(PRODUCTS)).astype(float).fillna(0.0)
+    home_ids = day.workspace.portfolio.devices["home_id"].reindex(pay_eur.index)
+    return pay_eur.set_axis(pd.MultiIndex.from_arrays([home_ids, pay_eur.index], names=["home_id", "device_id"]))
 
 
 def _device_energy(day: BillingDay, strategy: str) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Compare strategies on the same days: the saving and its share of the possible, with confidence intervals."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 
@@ -26,6 +26,7 @@ COST_COMPONENTS = {
     "unserved_eur": "Unserved",
     "stock_eur": "Stored energy",
     "other_eur": "Charges and tariffs",
+    "reserve_eur": "Reserves",
 }
 """The columns of `evaluations` that add up to `total_eur`, with their labels."""
 
@@ -66,6 +67,8 @@ class Comparison:
     """The mean number of homes on these days."""
     own_rule_from: str = ""
     """The live strategy whose `own_rule_eur` is the column `self-consumption`, if that did not run by itself."""
+    benchmarks: Mapping[str, str | None] = field(default_factory=dict)
+    """For each strategy that offers reserves, the variant of hindsight that offers them too, or None."""
 
     @cached_property
     def resampled_eur(self) -> pd.DataFrame:
@@ -85,6 +88,15 @@ class Comparison:
     def reconstructed_homes(self) -> pd.Series:
         """For each row of `evaluations`, the number of homes whose load is reconstructed from behind a battery."""
         return self.evaluations.reindex(columns=["reconstructed_homes"])["reconstructed_homes"].fillna(0)
+
+    @property
+    def is_backtest(self) -> bool:
+        return not self.evaluations.reindex(columns=["mode"])["mode"].eq("live").any()
+
+    def benchmark(self, strategy: str) -> str | None:
+        """Return the strategy whose saving is the possible saving of this one, if it is in the comparison."""
+        name = self.benchmarks.get(strategy, HINDSIGHT)
+        return name if name in self.daily_eur else None
 
     def per_home(self, portfolio_eur: Estimate) -> Estimate:
         return portfolio_eur.scaled(1 / self.homes)
@@ -126,16 +138,17 @@ class Comparison:
 
         No share is stated if the possible saving could be chance, or is under 1 % of hindsight's saving over `idle`.
         """
-        if HINDSIGHT not in self.daily_eur:
+        benchmark = self.benchmark(strategy)
+        if benchmark is None:
             return Estimate()
         main = main or strategy
-        possible = self.saving_over_baseline_eur(HINDSIGHT, main)
-        is_negligible = not possible.value > 0 or possible.value < 0.01 * self.saving_eur(HINDSIGHT).value
+        possible = self.saving_over_baseline_eur(benchmark, main)
+        is_negligible = not possible.value > 0 or possible.value < 0.01 * self.saving_eur(benchmark).value
         if is_negligible or possible.low <= 0:
             return Estimate()
         samples = self.resampled_eur
         baseline_eur = samples[self.baselines(main)].min(axis=1)
-        sampled_possible_eur = baseline_eur - samples[HINDSIGHT]
+        sampled_possible_eur = baseline_eur - samples[benchmark]
         sampled_shares = (baseline_eur - samples[strategy]) / sampled_possible_eur
         share = self.saving_over_baseline_eur(strategy, main).value / possible.value
         return _estimate(share, sampled_shares[sampled_possible_eur > 0])

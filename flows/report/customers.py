@@ -67,7 +67,7 @@ def write_statements(
 
 def billing_table(statements: Statements) -> pd.DataFrame:
     """Return the rows of statements.csv."""
-    rows = statements.rows.drop(columns=[UNROUNDED_DUE, "battery_profile"])
+    rows = statements.rows.drop(columns=[UNROUNDED_DUE, "battery_profile", "battery_incomes"])
     pages = [f"{path_part(home_id)}.html" for home_id in rows["home_id"]]
     return rows.assign(month=str(statements.month), mode=statements.mode, closed=statements.is_closed, page=pages)
 
@@ -83,6 +83,8 @@ def summary_lines(statements: Statements, folder: Path) -> list[str]:
         f"Saving over the own rule {totals['saving_eur']:z,.2f} EUR: the customers gain {totals['gain_eur']:z,.2f} and "
         f"the supplier {totals['supplier_gain_eur']:z,.2f}. The supplier's margin is {totals['margin_eur']:z,.2f}.",
     ]
+    if statements.rows["reserve_income_eur"].any():
+        lines.append(f"The saving includes {totals['reserve_income_eur']:z,.2f} EUR of income from reserves.")
     if (statements.rows["community"] != "").any():
         lines.append(f"Members save {totals['community_saving_eur']:z,.2f} EUR against having no community.")
     return lines
@@ -115,6 +117,7 @@ def _render(template: Template, statements: Statements, row: Mapping[Any, Any]) 
         is_backtest=statements.mode == "backfill",
         is_closed=statements.is_closed,
         corrected_months=[Month.parse(text).name for text in row["corrected_months"].split()],
+        battery_incomes=json.loads(row["battery_incomes"] or "[]"),
         bars=bars,
         scale_kwh=scale_kwh,
     )

@@ -10,10 +10,12 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 
+from flows.day.ledger import RESERVE_SETTLEMENTS
 from flows.day.loading import spans_by_step
 from flows.day.scores import outcomes
 from flows.report.formatting import display_name
 from flows.report.orders import evaluate_orders
+from flows.report.reserves import PRODUCT_LABELS
 from flows.runtime.context import RunContext
 from optimization.market.orders import BLOCKS
 from storage.calendar import day_starts
@@ -49,6 +51,9 @@ class ChartLine:
 Panels = dict[str, list[ChartLine]]
 """The lines of each panel, by the panel's title."""
 
+RESERVE_STYLES = {
+    product: (label, colour) for (product, label), colour in zip(PRODUCT_LABELS.items(), (BLUE, RED, PINK), strict=True)
+}
 HOME_PANELS: Panels = {
     "Prices, EUR/MWh": [
         ChartLine("import_price", "Import, with fees and VAT", RED),
@@ -72,6 +77,7 @@ DEVICE_PANELS: Panels = {
         ChartLine("level", "Delivered", GREEN, level=True),
         ChartLine("unserved", "Unserved demand", RED),
     ],
+    "Reserves held, kW": [ChartLine(f"held_{product}", *style) for product, style in RESERVE_STYLES.items()],
 }
 
 
@@ -86,6 +92,11 @@ def day_panels(workspace: OpenedWorkspace, position_label: str = "Day-ahead posi
         levels.append(ChartLine(f"{kind.name}_level", label, colour, level=True))
         levels.append(ChartLine(f"{kind.name}_level_planned", f"{label} plan", colour, dashed=True, level=True))
 
+    reserves = []
+    for product, (label, colour) in RESERVE_STYLES.items():
+        reserves.append(ChartLine(f"awarded_{product}", f"{label} awarded", colour, dashed=True))
+        reserves.append(ChartLine(f"held_{product}", f"{label} held", colour))
+
     auction_colours = cycle((GREEN, PINK, BLUE, RED, *PALETTE[5:]))
     auctions = zip(markets_of(workspace.settings).secondary_names, auction_colours, strict=False)
     return {
@@ -99,6 +110,7 @@ def day_panels(workspace: OpenedWorkspace, position_label: str = "Day-ahead posi
         ],
         "Charging, sum of all devices of a kind, kWh per step": energies,
         "Stored energy, sum of all devices of a kind, kWh": levels,
+        "Reserves, sum of all batteries, kW": reserves,
     }
 
 
@@ -138,11 +150,13 @@ def strategy_series(
     """Return one strategy's series, in kWh.
 
     They are `position` after the day-ahead auction, `position_ida1` and so on after the other auctions, `metered`,
-    and sums by kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`.
+    and sums by kind of device, such as `battery_level`, `battery_level_planned` and `ev_energy`. Reserves, such as
+    `awarded_fcr` and `held_fcr`, are in kW.
     """
     spans = []
     for span_workspace, span_first, span_last in spans_by_step(workspace, first, last, mode):
         series = _positions(span_workspace, span_first, span_last, mode, strategy)
+        series = series.join(_reserves(span_workspace, span_first, span_last, mode, strategy))
         if with_devices:
             delivered = _sums_by_kind(span_workspace, "deliveries", span_first, span_last, mode, strategy)
             planned = _sums_by_kind(span_workspace, "setpoints", span_first, span_last, mode, strategy)
@@ -209,6 +223,16 @@ def _positions(workspace: OpenedWorkspace, first: date, last: date, mode: str, s
         position_kwh = position_kwh[position_kwh.index.isin(series.index)]
         column = "position" if auction == markets.day_ahead.name else f"position_{auction}"
         series.loc[position_kwh.index, column] = position_kwh
+    return series
+
+
+def _reserves(workspace: OpenedWorkspace, first: date, last: date, mode: str, strategy: str) -> pd.DataFrame:
+    """Return the kW that were awarded and held of each product that the strategy offers."""
+    series = _empty_series(workspace, first, last)
+    steps = workspace.lake.read(RESERVE_SETTLEMENTS, first, last, mode, strategy)
+    for product, rows in steps.set_index("start").groupby("product") if len(steps) else ():
+        series[f"awarded_{product}"] = rows["awarded_kw"]
+        series[f"held_{product}"] = rows["held_kw"]
     return series
 
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from flows.day.ledger import RESERVE_HOLDINGS, RESERVE_SETTLEMENTS
 from flows.day.strategy import resolve_strategy
 from flows.day.terms import fleet_on, terms_on
 from flows.report.as_settled import workspace_as_settled
@@ -168,6 +169,7 @@ class _HomesDay:
         is_thermal = (self.devices[["draw"]] != "").to_numpy()
         size = np.where(is_car | is_thermal, 1.0, strategy.battery_scale)
         imbalance_kwh = self._imbalance_kwh(strategy.name)
+        held_kw, called_kw = self._reserves(strategy.name)
         circumstances = Circumstances(
             power_kw=power_kw,
             planned_kw=planned_kw,
@@ -181,6 +183,8 @@ class _HomesDay:
             meter_kw=meter_kw[home],
             net_load_kw=net_load_kw[home],
             shared_kw=(shared["received_kwh"] - shared["given_kwh"])[home] / hours,
+            held_kw=sum(map(np.nan_to_num, held_kw.values()), np.zeros_like(power_kw)),
+            called_kw=called_kw,
             import_limit_kw=self.homes[["import_limit_kw"]].to_numpy(float)[home],
             import_price=self.common["import_price"][home],
             export_price=self.common["export_price"][home],
@@ -194,18 +198,39 @@ class _HomesDay:
             "unserved": _if_any(delivered["unserved_kwh"]),
             "reason": np.where(np.isnan(power_kw), np.nan, explain(circumstances)),
         }
+        of_devices |= {f"held_{product}": _if_any(kw) for product, kw in held_kw.items()}
         if not strategy.follows_own_rule:
             of_devices |= {"power_planned": planned_kw, "level_planned": planned["level_kwh"]}
         return of_homes, of_devices
 
-    def _read(self, table: str, strategy: str, ids: pd.Index, columns: list[str]) -> tuple[Series, Floats]:
-        """Return columns as [id, step], and by step the sum of the first column over the whole portfolio."""
+    def _reserves(self, strategy: str) -> tuple[Series, Floats]:
+        """Return what each device held by product, and its part of the called aFRR, which follows its holding."""
+        held_kw = {}
+        called_kw = np.zeros((len(self.devices), len(self.terms.starts)))
+        steps = self.workspace.lake.read(RESERVE_SETTLEMENTS, self.day, self.day, self.mode, strategy)
+        for product in steps["product"].unique() if len(steps) else ():
+            grids, total_kw = self._read(RESERVE_HOLDINGS, strategy, self.devices.index, ["held_kw"], product)
+            held_kw[product] = grids["held_kw"]
+            called_kwh = steps[steps["product"] == product].set_index("start")["called_kwh"].reindex(self.terms.starts)
+            share = np.nan_to_num(grids["held_kw"]) / np.where(total_kw > 0, total_kw, np.inf)
+            called_kw += share * called_kwh.to_numpy(float) / self.terms.step_hours
+        return held_kw, called_kw
+
+    def _read(
+        self, table: str, strategy: str, ids: pd.Index, columns: list[str], product: str = ""
+    ) -> tuple[Series, Floats]:
+        """Return columns as [id, step], and by step the sum of the first column over the whole portfolio.
+
+        `product` chooses the rows of one reserve product.
+        """
         starts = self.terms.starts
         id_column = str(ids.name)
         grids = {name: np.full((len(ids), len(starts)), np.nan) for name in columns}
         total = np.zeros(len(starts))
-        lake = self.workspace.lake
-        for rows in lake.batches(table, self.day, self.day, self.mode, strategy, ["start", id_column, *columns]):
+        keys = ["start", id_column, "product"] if product else ["start", id_column]
+        for rows in self.workspace.lake.batches(table, self.day, self.day, self.mode, strategy, [*keys, *columns]):
+            if product:
+                rows = rows[rows["product"] == product]
             step = starts.get_indexer(pd.DatetimeIndex(rows["start"]))
             is_on_grid = step >= 0
             total += np.bincount(step[is_on_grid], np.nan_to_num(rows[columns[0]])[is_on_grid], len(starts))
@@ -221,8 +246,9 @@ class _HomesDay:
         if not self.terms.trade.takes_bids:
             return np.full(len(self.terms.starts), np.nan)
         rows = self.workspace.lake.read("settlements", self.day, self.day, self.mode, strategy).set_index("start")
-        steps = rows.reindex(index=self.terms.starts, columns=["metered_kwh", "position_kwh", "intraday_kwh"])
-        return (steps["metered_kwh"] - steps["position_kwh"] - steps["intraday_kwh"].fillna(0)).to_numpy(float)
+        steps = rows.reindex(self.terms.starts)
+        traded_kwh = steps.reindex(columns=["position_kwh", "intraday_kwh", "called_kwh"]).sum(axis=1)
+        return (steps["metered_kwh"] - traded_kwh).to_numpy(float)
 
 
 def _home_prices(workspace: OpenedWorkspace, day: date, terms: Terms, day_ahead: Floats) -> tuple[Floats, Floats]:

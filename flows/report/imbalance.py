@@ -27,7 +27,8 @@ def imbalance_by_hour(settlements: pd.DataFrame) -> pd.DataFrame:
     """
     # A lake of format 1 has no `intraday_kwh`.
     position_kwh = settlements.reindex(columns=["position_kwh", "intraday_kwh"]).sum(axis=1)
-    imbalance_kwh = settlements["metered_kwh"] - position_kwh
+    called_kwh = settlements.reindex(columns=["called_kwh"]).sum(axis=1)
+    imbalance_kwh = settlements["metered_kwh"] - position_kwh - called_kwh
     price = settlements["short_price_eur_per_mwh"].where(imbalance_kwh > 0, settlements["long_price_eur_per_mwh"])
     steps = pd.DataFrame(
         {

@@ -18,7 +18,6 @@ from flows.day.parameters import stored_mode
 from flows.report import charts, tables
 from flows.report.comparison import (
     BOOTSTRAP_BLOCK_DAYS,
-    HINDSIGHT,
     IDLE,
     MIN_DAYS_FOR_INTERVAL,
     Comparison,
@@ -142,6 +141,7 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
     days, block_results = day_details(subject, worst_days, selection)
     main_blocks = block_results[main]
     imbalance = ImbalanceCosts.of(subject)
+    reserve_strategy = subject.reserves.featured(main)
     components_chart = ""
     if baseline in comparison.strategies:
         components_chart = _chart(charts.savings_by_component, comparison, baseline)
@@ -154,7 +154,7 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
         "headline": tables.headline(comparison, main),
         "warnings": subject.warnings,
         "caveats": caveats,
-        "tiles": [*_saving_tiles(comparison, main), *_wear_tiles(comparison, main)],
+        "tiles": [*_saving_tiles(comparison, main), *_reserve_tiles(subject), *_wear_tiles(comparison, main)],
         "main": main,
         "names": comparison.strategies,
         "timezone": timezone,
@@ -165,6 +165,9 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
         "components": tables.cost_components(comparison.evaluations, comparison.strategies),
         "markets": tables.markets(workspace, comparison.evaluations, mode, main, baseline),
         "blocks": accepted_blocks_table(main_blocks[main_blocks.index.isin(comparison.days)]),
+        "reserves": subject.reserves.by_product(),
+        "reserve_strategy": reserve_strategy,
+        "reserve_batteries": subject.reserves.by_battery(reserve_strategy) if reserve_strategy else None,
         "imbalance": imbalance.by_strategy(),
         "worst_hours": imbalance.worst_hours(),
         "worst": worst,
@@ -175,9 +178,20 @@ def _page_content(subject: ReportSubject, selection: HomeSelection) -> dict[str,
         "quality": tables.data_quality(check(workspace, first, last), timezone, MAX_FINDINGS),
         "day_count": len(comparison.days),
         "days": days,
+        "links": _links(subject, selection),
         "home_ids": selection.home_ids,
         "homes_note": selection.note,
         "script_settings": script_settings(subject, selection),
+    }
+
+
+def _links(subject: ReportSubject, selection: HomeSelection) -> dict[str, dict[str, dict[str, str]]]:
+    """Return, by `homes` and `batteries`, what a click on each id selects in the day view."""
+    devices = subject.as_settled.portfolio.only(selection.home_ids).devices
+    strategy = subject.reserves.featured(subject.main) or subject.main
+    return {
+        "homes": {home_id: {"home": home_id} for home_id in selection.home_ids},
+        "batteries": {device_id: {"strategy": strategy, "device": device_id} for device_id in devices.index},
     }
 
 
@@ -201,12 +215,22 @@ def _saving_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:
         yield Tile("Saving per home", f"{number(saving.value)} EUR", detail)
 
     share = comparison.share_of_possible(main)
-    if not np.isnan(share.value) and main != HINDSIGHT:
-        possible = comparison.per_home(comparison.saving_over_baseline_eur(HINDSIGHT, main))
-        detail = f"hindsight saved {number(possible.value)} EUR per home"
+    benchmark = comparison.benchmark(main)
+    if not np.isnan(share.value) and benchmark and main != benchmark:
+        possible = comparison.per_home(comparison.saving_over_baseline_eur(benchmark, main))
+        detail = f"{benchmark} saved {number(possible.value)} EUR per home"
         if share.has_interval:
             detail += f"; 95 % interval of the share: {interval(share, percent)}"
         yield Tile("Share of the possible saving", percent(share.value), detail)
+
+
+def _reserve_tiles(subject: ReportSubject) -> Iterator[Tile]:
+    if subject.main in subject.reserves.steps:
+        total = subject.reserves.totals(subject.main).sum()
+        detail = "no offer was awarded"
+        if total["awarded_kw_h"]:
+            detail = f"{percent(total['missing_kw_h'] / total['awarded_kw_h'], 2)} of the award was not held"
+        yield Tile("Reserve income per home", f"{number(total['income_eur'] / subject.comparison.homes)} EUR", detail)
 
 
 def _wear_tiles(comparison: Comparison, main: str) -> Iterator[Tile]:

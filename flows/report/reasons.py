@@ -13,6 +13,8 @@ from optimization.arrays import Flags, Floats, Ints
 
 RESTING_KW = 0.05
 """A device with less power than this counts as resting."""
+RESPONSE_SHARE = 0.1
+"""Following the frequency alone gives a net power of up to about this share of the reserve that is held."""
 NEAR_LIMIT_SHARE = 0.02
 """A level within this share of the capacity of its bound is full or empty. The same goes for a connection's limit."""
 LOW_LEVEL_SHARE = 0.1
@@ -25,6 +27,8 @@ class Reason(Enum):
     UNPLUGGED = "Not plugged in."
     OUT_OF_SERVICE = "Out of service."
     OVERRIDDEN = "Its owner has overridden the control, so it follows its own rule."
+    CALLED = "Delivers aFRR that the grid operator has called."
+    HOLDS_RESERVE = "Holds a reserve, and has little net power."
     RESTS_FULL = "Rests: it is full."
     RESTS_EMPTY = "Rests: it is at its minimum level."
     KEEPS_ENERGY = "Keeps its energy, and discharges later in the day at a higher price."
@@ -63,6 +67,9 @@ class Circumstances:
     level_kwh: Floats
     min_kwh: Floats
     capacity_kwh: Floats
+    held_kw: Floats
+    """Of all reserves together."""
+    called_kw: Floats
     is_car: Flags
     is_thermal: Flags
     is_out_of_service: Flags
@@ -106,6 +113,9 @@ def explain(day: Circumstances) -> Ints:
         Reason.OUT_OF_SERVICE: day.is_out_of_service,
         Reason.UNPLUGGED: is_resting & day.is_car & np.isnan(day.level_kwh),
         Reason.OVERRIDDEN: day.is_overridden,
+        Reason.CALLED: ~is_resting & (np.sign(day.power_kw) * day.called_kw >= half_kw),
+        Reason.HOLDS_RESERVE: (day.held_kw >= RESTING_KW)
+        & (is_resting | (np.abs(day.power_kw) <= RESPONSE_SHARE * day.held_kw)),
         Reason.RESTS_FULL: is_resting & (day.level_kwh >= day.capacity_kwh - margin_kwh),
         Reason.RESTS_EMPTY: is_resting & is_battery & (day.level_kwh <= day.min_kwh + margin_kwh),
         Reason.WAITS: is_resting & is_steered & buys_lower_later,

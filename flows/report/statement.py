@@ -19,6 +19,7 @@ SAVING = "saving_over_rule_eur"
 SAVING_LOW = "saving_over_rule_low_eur"
 SAVING_HIGH = "saving_over_rule_high_eur"
 SAVING_ON_FEES = "saving_over_rule_on_fees_eur"
+RESERVE_INCOME = "reserve_income_eur"
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +99,16 @@ def statement_table(
     homes = homes.set_index("home_id").sort_values(SAVING, kind="stable")
     shown = homes.head(max_homes)
     others = homes.iloc[max_homes:]
-    amounts = ["rule_cost_eur", "cost_eur", SAVING, SAVING_ON_FEES]
+    amounts = ["rule_cost_eur", "cost_eur", SAVING, SAVING_ON_FEES, RESERVE_INCOME]
+    has_reserves = homes[RESERVE_INCOME].any()
     has_fees = homes[SAVING_ON_FEES].any()
 
     def amount_cells(row: pd.Series) -> list[str]:
         saving = Estimate(row[SAVING], row.get(SAVING_LOW, np.nan), row.get(SAVING_HIGH, np.nan))
         on_fees = number(row[SAVING_ON_FEES]) if has_fees else ""
-        return [number(saving.value), interval(saving), on_fees, number(row["cost_eur"]), number(row["rule_cost_eur"])]
+        on_reserves = number(row[RESERVE_INCOME]) if has_reserves else ""
+        costs = [number(row["cost_eur"]), number(row["rule_cost_eur"])]
+        return [number(saving.value), interval(saving), on_reserves, on_fees, *costs]
 
     portfolio = workspace.portfolio.only(shown.index)
     details = portfolio.homes.set_index("home_id").reindex(index=shown.index, columns=["pv_kwp", "charges"])
@@ -119,9 +123,17 @@ def statement_table(
     if len(others):
         rows.append([count(len(others), "other home"), *amount_cells(others[amounts].sum()), "", "", ""])
     rows.append(["All homes", *amount_cells(homes[amounts].sum()), "", "", ""])
-    headings = ["Home", "Saving", "95 % interval", "Of which on charges", "Cost", "Baseline's cost"]
+    headings = [
+        "Home",
+        "Saving",
+        "95 % interval",
+        "Of which reserves",
+        "Of which on charges",
+        "Cost",
+        "Baseline's cost",
+    ]
     headings += ["Baseline", "Equipment", "Charges"]
-    return Table(headings, rows, text_columns=(0, 6, 7, 8)).without_empty_columns()
+    return Table(headings, rows, text_columns=(0, 7, 8, 9)).without_empty_columns()
 
 
 def _rows_of(statement: pd.DataFrame, strategy: str) -> pd.DataFrame:
@@ -159,6 +171,7 @@ def _savings_over_cheaper_baseline(
         SAVING_LOW: low_eur,
         SAVING_HIGH: high_eur,
         SAVING_ON_FEES: cheaper.choose(fees_eur) - costs.totals["fees_eur"],
+        RESERVE_INCOME: 0.0 - costs.totals.get("reserve_eur", 0.0),
     }
     return pd.DataFrame(columns, costs.totals.index)
 

@@ -15,6 +15,7 @@ from flows.report import tables
 from flows.report.as_settled import mean_home_count, workspace_as_settled
 from flows.report.comparison import Comparison, compare
 from flows.report.hidden_batteries import hidden_battery_warnings
+from flows.report.reserves import ReserveResults, uncalled_warnings
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace
 
@@ -42,11 +43,16 @@ class ReportSubject:
         return workspace_as_settled(self.workspace, self.mode, self.main, self.comparison.days)
 
     @cached_property
+    def reserves(self) -> ReserveResults:
+        return ReserveResults.of(self.as_settled, self.mode, self.comparison)
+
+    @cached_property
     def warnings(self) -> list[str]:
         """What may make the savings wrong, or keeps them from being stated. It belongs beside the headline."""
         return [
             *self.staleness.caveats,
             *tables.reconstruction_warnings(self.comparison),
+            *uncalled_warnings(self.comparison),
             *hidden_battery_warnings(self.as_settled, self.comparison.days),
         ]
 
@@ -101,5 +107,6 @@ def subject_of(
         comparison = compare(comparison.evaluations, kept, workspace.portfolio)
         assert comparison is not None
     homes = mean_home_count(workspace, mode, main, comparison.days)
-    comparison = replace(comparison, homes=homes or comparison.homes)
+    benchmarks = ReserveResults.of(workspace, mode, comparison).benchmarks()
+    comparison = replace(comparison, homes=homes or comparison.homes, benchmarks=benchmarks)
     return ReportSubject(workspace, mode, comparison, main, staleness, uncompared_eur)

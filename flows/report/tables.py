@@ -24,6 +24,7 @@ from flows.report.comparison import (
     with_all_components,
 )
 from flows.report.formatting import HALF_CENT_EUR, MISSING, Table, count, display_name, interval, number, percent
+from flows.report.reserves import PRODUCT_LABELS, benchmark_caveats, is_hindsight, reserve_steps
 from flows.runtime.context import RunContext
 from forecasting.scores import reliability_table, score_table
 from storage.device_kinds import DRAWS
@@ -53,7 +54,7 @@ def main_strategy(workspace: OpenedWorkspace, strategies: Sequence[str]) -> str:
     if configured in strategies:
         return configured
     last_resorts = {SELF_CONSUMPTION: 1, HINDSIGHT: 2, IDLE: 3}
-    return min(strategies, key=lambda name: last_resorts.get(name, 0))
+    return min(strategies, key=lambda name: last_resorts.get(HINDSIGHT if is_hindsight(workspace, name) else name, 0))
 
 
 # Sentences
@@ -82,7 +83,7 @@ def headline(comparison: Comparison, main: str) -> str:
     if saving.has_interval:
         text += f" (95 % interval: {bounds})"
     share = comparison.share_of_possible(main).value
-    if share > 0 and main != HINDSIGHT:
+    if share > 0 and main != comparison.benchmark(main):
         return f"{text}. That is {percent(share)} of the possible saving."
     return f"{text}."
 
@@ -93,7 +94,7 @@ def baseline_advice(comparison: Comparison, main: str) -> str:
         return ""
     if comparison.cheaper_baseline(main) is None:
         purpose = "For the saving and its share of the possible saving"
-    elif HINDSIGHT not in comparison.strategies:
+    elif HINDSIGHT not in comparison.strategies and main not in comparison.benchmarks:
         purpose = "For the share of the possible saving"
     else:
         return ""
@@ -137,15 +138,17 @@ def comparison_caveats(workspace: OpenedWorkspace, comparison: Comparison) -> li
         )
 
     found += _own_rule_caveats(comparison)
+    found += benchmark_caveats(comparison)
 
     present = [name for name in BASELINES if name in comparison.daily_eur]
     absent = [name for name in BASELINES if name not in comparison.daily_eur]
     can_discharge = (workspace.portfolio.devices["discharge_kw"] > 0).any()
-    is_live = evaluations.reindex(columns=["mode"])["mode"].eq("live").any()
     if has_rivals and len(present) == 1 and can_discharge:
         text = f"The saving is measured against {present[0]} alone, although {absent[0]} may be cheaper."
         # A past live day cannot be given another strategy, so there is nothing to advise.
-        found.append(text if is_live else f"{text} To check, add {absent[0]} to the backfill's --strategy.")
+        found.append(
+            f"{text} To check, add {absent[0]} to the backfill's --strategy." if comparison.is_backtest else text
+        )
 
     is_filled = evaluations["filled_readings"] > 0
     is_reconstructed = comparison.reconstructed_homes > 0
@@ -210,6 +213,7 @@ def strategies(comparison: Comparison, main: str) -> Table:
         saving = comparison.saving_over_baseline_eur(name, reference)
         saving_per_home = comparison.per_home(saving)
         share = comparison.share_of_possible(name, reference)
+        benchmark = comparison.benchmark(name)
         row = [
             name,
             number(total),
@@ -217,8 +221,8 @@ def strategies(comparison: Comparison, main: str) -> Table:
             number(saving_per_home.value),
             "" if name == baseline else interval(saving_per_home),
             percent(share.value, 1),
-            "" if name in (baseline, HINDSIGHT) else interval(share, percent),
-            "" if baseline == IDLE else percent(comparison.capture(name).value, 1),
+            "" if name in (baseline, benchmark) else interval(share, percent),
+            percent(comparison.capture(name).value, 1) if baseline != IDLE and benchmark == HINDSIGHT else "",
         ]
         rows.append(row)
     headings = [
@@ -238,7 +242,7 @@ def differences(comparison: Comparison, main: str) -> Table:
     """Tabulate how far `main` is ahead of each rival, paired by day."""
     rows = []
     for name in comparison.strategies:
-        if name not in (main, IDLE, HINDSIGHT):
+        if name not in (main, IDLE, HINDSIGHT, *comparison.benchmarks.values()):
             ahead = comparison.saving_eur(main, against=name)
             ahead_per_home = comparison.per_home(ahead)
             rows.append([name, number(ahead.value), number(ahead_per_home.value), interval(ahead_per_home)])
@@ -271,8 +275,9 @@ def worst_days(comparison: Comparison, main: str) -> Table:
         return Table(["Day", "Cost", "Saving"], rows)
 
     rows = []
+    benchmark = comparison.benchmark(main)
     for day, savings in (costs.loc[baseline] - main_costs).nsmallest(WORST_DAYS, "total_eur").iterrows():
-        possible_eur = daily_eur.at[day, baseline] - daily_eur.at[day, HINDSIGHT] if HINDSIGHT in daily_eur else None
+        possible_eur = daily_eur.at[day, baseline] - daily_eur.at[day, benchmark] if benchmark else None
         worst_component = savings[list(COST_COMPONENTS)].idxmin()
         loss_eur = -savings[worst_component]
         cause = f"{COST_COMPONENTS[worst_component]}, {number(loss_eur)} more" if loss_eur >= HALF_CENT_EUR else ""
@@ -333,6 +338,11 @@ def _market_totals(workspace: OpenedWorkspace, evaluations: pd.DataFrame, mode: 
         by_step = rows.set_index("start")[["volume_kwh", "cost_eur"]].reindex(steps.index, fill_value=0.0)
         volume_kwh[str(auction).upper()] = by_step["volume_kwh"]
         paid_eur[str(auction).upper()] = by_step["cost_eur"].sum()
+    reserves = reserve_steps(workspace, mode, strategy, days["delivery_day"].tolist())
+    for product, label in PRODUCT_LABELS.items():
+        if len(reserves) and len(rows := reserves[reserves["product"] == product]):
+            volume_kwh[label] = rows.set_index("start")["called_kwh"].reindex(steps.index, fill_value=0.0)
+            paid_eur[label] = rows["reserve_eur"].sum()
     volume_kwh["Imbalance"] = steps["metered_kwh"] - sum(volume_kwh.values())
     paid_eur["Imbalance"] = days["imbalance_eur"].sum()
 
