@@ -106,10 +106,10 @@ class ReserveResults:
                     number(row["penalty_eur"]),
                     number(row["called_kwh"], 0) if row["called_kwh"] else "",
                 ]
-                rows.append([name, PRODUCT_LABELS[str(product)], *cells])
-        headings = ["Strategy", "Product", "Income, EUR", "Mean award, kW", "Mean price, EUR/MW/h", "Not held"]
+                rows.append([f"{name}: {PRODUCT_LABELS[str(product)]}", *cells])
+        headings = ["Strategy and product", "Income, EUR", "Mean award, kW", "Mean price, EUR/MW/h", "Not held"]
         headings += ["Penalties, EUR", "Called, kWh"]
-        return Table(headings, rows, text_columns=(0, 1)).without_empty_columns()
+        return Table(headings, rows).without_empty_columns()
 
     def by_battery(self, strategy: str, max_batteries: int = MAX_BATTERIES_IN_TABLE) -> Table:
         """Tabulate each battery's income, the highest first. The rows add up to the strategy's income."""

@@ -33,6 +33,12 @@ def test_a_difference_is_put_down_to_the_volume_or_to_the_price_that_the_amount_
     assert rows[CAUSES][1:].to_numpy().tolist() == [[1, 1, 0, 0], [0.5, 0, 0.5, 0], [-2.5, -2.5, 0, 0]]
 
 
+def test_called_afrr_is_no_imbalance():
+    settled = SETTLED.assign(called_kwh=15.0, imbalance_eur=-0.25)  # 5 kWh long, at 50 EUR/MWh.
+    invoice = pd.DataFrame({"start": STARTS, "end": STARTS + HOUR, "allocated_kwh": 112.0, "imbalance_eur": -0.15})
+    assert differences(settled, invoice).loc[0, CAUSES].tolist() == [0.1, 0.1, 0, 0]
+
+
 def test_what_stated_volumes_and_prices_do_not_explain_is_shown_apart():
     rows = compared(allocated_kwh=110, position_kwh=[100, 100, 100, 110], price_eur_per_mwh=101, total_eur=12.4)
     assert rows.loc[0, CAUSES].tolist() == [0.4, 0, 0.1, 0.3]
