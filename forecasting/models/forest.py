@@ -54,17 +54,23 @@ def fit(x: Floats, y: Floats, weight: Floats, training_rows: Mask, trees: int) -
             tree = learner.tree_
             leaves = tree.apply(member_x)
             # scikit-learn grows trees depth first, which is why the left child need not be stored.
-            by_tree["right"].append(np.maximum(tree.children_right - np.arange(tree.node_count), 0).astype(np.uint16))
-            by_tree["feature"].append(np.maximum(tree.feature, 0).astype(np.uint16))
+            by_tree["right"].append(np.maximum(tree.children_right - np.arange(tree.node_count), 0))
+            by_tree["feature"].append(np.maximum(tree.feature, 0))
             by_tree["threshold"].append(tree.threshold.astype(np.float32))
-            by_tree["size"].append(np.bincount(leaves, minlength=tree.node_count).astype(np.uint16))
-            by_tree["bins"].append(bins[rows][np.argsort(leaves.astype(np.uint16), kind="stable")])
+            by_tree["size"].append(np.bincount(leaves, minlength=tree.node_count))
+            by_tree["bins"].append(bins[rows][np.argsort(_compact(leaves), kind="stable")])
 
     forest = {name: np.concatenate(arrays) for name, arrays in by_tree.items()}
+    forest |= {name: _compact(forest[name]) for name in ("right", "feature", "size")}
     node_counts = np.array([len(right) for right in by_tree["right"]])
     forest["roots"] = (np.cumsum(node_counts) - node_counts).reshape(len(training_rows), trees)
     forest["edges"] = np.quantile(y, np.linspace(0, 1, BINS + 1))
     return forest
+
+
+def _compact(counts: Ints) -> np.ndarray:
+    """Return whole numbers from 0 up in 16 bits, or in 32 if the largest needs that."""
+    return counts.astype(np.uint16 if counts.max() <= np.iinfo(np.uint16).max else np.uint32)
 
 
 def predict(forest: Arrays, x: Floats, member: Ints | None = None) -> Floats:

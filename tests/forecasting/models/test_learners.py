@@ -47,6 +47,13 @@ def test_a_stored_tree_gives_the_medians_of_the_leaves_that_scikit_learn_finds()
         assert (side * (ours - middle) > -0.05).all()
 
 
+def test_a_leaf_may_hold_more_outcomes_than_16_bits_count():
+    rows = 2**16 + 10
+    y = np.linspace(0, 1, rows)
+    model = forest.fit(np.zeros((rows, 1)), y, np.ones(rows), np.ones((1, rows), dtype=bool), trees=1)
+    assert forest.predict(model, np.zeros((1, 1)))[0] == pytest.approx(LEVELS, abs=1e-3)
+
+
 def test_calibration_doubles_the_half_that_was_half_as_wide_as_it_should_be():
     outcomes = norm.ppf((np.arange(2000) + 0.5) / 2000)
     quantiles = np.tile(norm.ppf(LEVELS) * np.where(LEVELS > 0.5, 0.5, 1), (2000, 1))
