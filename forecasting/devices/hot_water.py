@@ -11,7 +11,7 @@ from forecasting.arrays import Allocator, Floats, Ints, Mask, nan_mean, ratio
 from forecasting.devices.days import day_probabilities, stratified_days
 from forecasting.quantiles import LEVELS
 from forecasting.readings import HomeReadings, ReadingCounts, block_slices
-from forecasting.site import Site
+from forecasting.site import Site, weekday
 
 TankRows = slice | Ints
 ALL_TANKS = slice(None)
@@ -61,7 +61,7 @@ class HotWaterForecast:
     def mean(self, tanks: TankRows = ALL_TANKS) -> Floats:
         """Return the expected draw [tank, 1, step]."""
         # The second row is for the look-ahead, which replays the day after each past day.
-        weights = np.stack([self.probability, np.roll(self.probability, 1)])
+        weights = np.stack([self.probability, np.bincount(self._next_days, self.probability, len(self.days))])
         mean_kwh = (weights @ self._gap_filled(tanks))[:, self.ahead, self.slot]
         return (mean_kwh * ~self.away[tanks])[:, None]
 
@@ -90,13 +90,27 @@ class HotWaterForecast:
         own = self._mean_profiles
         return np.where(np.isfinite(own), own, np.nan_to_num(nan_mean(own, axis=0))).astype(np.float32)
 
+    @cached_property
+    def _next_days(self) -> Ints:
+        """[past day]: the position of the day that the look-ahead replays after it.
+
+        That is the next day. If it has no readings or is yet to come, it is the first day of its weekday, or with none
+        the next one in the list.
+        """
+        tomorrow = self.days[:, None] + 1
+        is_next_in_list = np.roll(np.eye(len(self.days), dtype=bool), 1, axis=1)
+        preference = np.select(
+            [self.days == tomorrow, weekday(self.days) == weekday(tomorrow), is_next_in_list], [3, 2, 1]
+        )
+        return preference.argmax(axis=1)
+
     def _gap_filled(self, tanks: TankRows) -> Floats:
         measured = self.measured_kwh[tanks]
         return np.where(np.isfinite(measured), measured, self._fill_profiles[tanks, None])
 
     def _replay(self, table: Floats, days: Ints) -> Floats:
-        """Map [..., past day, slot] to [..., one of `days`, step]. After the latest day, the first one follows."""
-        return table[..., (days[:, None] + self.ahead) % len(self.days), self.slot]
+        """Map [..., past day, slot] to [..., one of `days`, step]."""
+        return table[..., np.where(self.ahead, self._next_days[days, None], days[:, None]), self.slot]
 
 
 def forecast_hot_water(

@@ -95,6 +95,19 @@ def test_a_gap_in_hot_water_is_the_tanks_usual_draw_and_a_new_tank_draws_as_the_
     assert forecast.past_days()[1, :, 7].tolist() == [0] * 3 + [1] * 11
 
 
+@pytest.mark.parametrize(("history_days", "unread_day"), [(28, None), (10, None), (14, 3)])
+def test_the_hot_water_look_ahead_replays_the_next_weekday(history_days, unread_day):
+    """Each hour of a Monday draws 1 kWh, and so on to 7 kWh on a Sunday."""
+    past = berlin().starts(DAY - timedelta(history_days + 1), DAY - timedelta(2))
+    readings = pd.DataFrame({"tank": past.tz_convert("Europe/Berlin").day_of_week + 1.0}, index=past)
+    if unread_day:
+        readings.iloc[24 * unread_day : 24 * (unread_day + 1)] = np.nan
+    forecast = forecast_hot_water(berlin(), DAY, berlin().starts(DAY, DAY, 12), readings)
+    today_kwh, look_ahead_kwh = forecast.totals_kwh[:, [0, 24]].T
+    assert look_ahead_kwh.tolist() == (today_kwh % 7 + 1).tolist()
+    assert forecast.mean()[0, 0, 24] == pytest.approx(forecast.probability @ look_ahead_kwh)
+
+
 def test_a_car_that_is_to_be_ready_before_it_leaves_is_expected_so_again():
     known = nightly(DAY, 30)
     table = sessions(known.assign(ready_by=known["plug_out"] - pd.Timedelta(hours=2)))[0].typical(1)
