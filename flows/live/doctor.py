@@ -22,6 +22,7 @@ from flows.day.strategy import resolve_strategy
 from flows.live import webhook
 from flows.live.ocpp_checks import check_ocpp
 from flows.report.formatting import count, local_time
+from flows.runtime.errors import describe
 from flows.runtime.runner import Runner
 from storage.calendar import day_start, local_day
 from storage.connectors.open_meteo import COUNTRY_POINTS
@@ -303,10 +304,15 @@ def _check_prefect() -> Iterator[Finding]:
     if not os.environ.get("PREFECT_API_URL"):
         return
     bypass_proxies_for_loopback()
-    from prefect.client.orchestration import get_client
+    try:
+        from prefect.client.orchestration import get_client
 
-    with get_client(sync_client=True) as client:
-        error = client.api_healthcheck()
+        with get_client(sync_client=True) as client:
+            error = client.api_healthcheck()
+    except Exception as failure:  # Prefect has no one type for bad settings and a server of another version.
+        text = f"It cannot be used: {describe(failure).rstrip('.')}. Correct that, or unset PREFECT_API_URL."
+        yield Finding("warning", "Prefect", text)
+        return
     if error is None:
         yield Finding("ok", "Prefect", "The server at PREFECT_API_URL answers.")
     else:

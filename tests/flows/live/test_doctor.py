@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 from types import SimpleNamespace
@@ -90,6 +91,17 @@ def test_swapped_coordinates_and_a_silent_home_are_warnings(root):
     (root / "portfolio/homes.csv").write_text("\n".join([*homes, f"new,{homes[-1].split(',', 1)[1]}"]))
     warnings = findings(root, "warning", 0)
     assert ("swapped" in warnings["site"], "such as new" in warnings["meters"]) == (True, True)
+
+
+def test_a_prefect_client_that_raises_is_a_warning_and_the_checks_go_on(root, monkeypatch):
+    def get_client(sync_client):
+        raise RuntimeError("Found incompatible versions")
+
+    monkeypatch.setitem(sys.modules, "prefect.client.orchestration", SimpleNamespace(get_client=get_client))
+    monkeypatch.setenv("PREFECT_API_URL", "http://127.0.0.1/api")
+    warnings = findings(root, "warning", 0)
+    assert "Found incompatible versions" in warnings["Prefect"]
+    assert "webhook" in warnings
 
 
 def test_settings_that_cannot_be_read_get_their_one_message(root):
