@@ -68,15 +68,16 @@ def check_status(root: Path, strategy: str | None, now: datetime | None) -> list
 
 
 def _check_day_ahead_bid(workspace: OpenedWorkspace, ledger: Ledger, today: date, now: pd.Timestamp) -> StatusCheck:
-    """Check tomorrow's bid.
+    """Check tomorrow's bid, or on a tariff its schedule.
 
     It is due at the last time that leaves a manual run its whole time budget. Until then, today's bid is enough.
     """
     tomorrow = today + timedelta(1)
-    subject = f"bid of {ledger.strategy} for {tomorrow}"
+    market = markets_of(workspace.settings).main
+    subject = f"{market.bid_noun} of {ledger.strategy} for {tomorrow}"
     decision = ledger.decision(tomorrow)
     if decision is not None:
-        if unsent := unsent_revision(ledger, tomorrow, markets_of(workspace.settings).main):
+        if unsent := unsent_revision(ledger, tomorrow, market):
             return StatusCheck(subject, False, unsent)
         if decision.get("late") and not decision.get("shadow"):
             return StatusCheck(subject, False, "stored, but made after the gate, so it is no position")
@@ -86,10 +87,12 @@ def _check_day_ahead_bid(workspace: OpenedWorkspace, ledger: Ledger, today: date
 
     operations = workspace.settings.operations
     timezone = workspace.settings.site.timezone
-    gate = markets_of(workspace.settings).main.gate_closure(tomorrow)
+    gate = market.gate_closure(tomorrow)
     due = gate - pd.Timedelta(minutes=operations.budget_minutes + operations.margin_minutes)
     if now < due and ledger.has_bid(today):
         return StatusCheck(subject, True, f"not made yet; due by {local_time(due, timezone)}")
+    if not market.takes_orders:
+        return StatusCheck(subject, False, "missing. Run `flexbid run`.")
     if now < gate:
         text = f"missing. Run `flexbid run` before the gate closes at {local_time(gate, timezone)}."
         return StatusCheck(subject, False, text)

@@ -13,7 +13,7 @@ from flows.live import dispatch as dispatching
 from flows.live.plan import cleared_day
 from flows.runtime.context import RunContext
 from storage.workspace import open_workspace
-from tests.flows.commands import replace_in
+from tests.flows.commands import flexbid, replace_in
 from tests.flows.live.homes import CHEAP_AT_DAWN, HOUR, Site, today
 from tests.flows.workspaces import DAY
 
@@ -23,6 +23,12 @@ def test_with_no_bid_the_devices_follow_their_own_rules_and_it_warns(tmp_path):
     told = site.dispatch("01:00")
     assert "There is no live bid" in told.err and "own rules" in told.err
     assert told.table.set_index("device_id").power_kw.to_dict() == {"b": -4.5, "car": 11}
+
+
+def test_on_a_tariff_status_speaks_of_a_schedule_and_of_no_gate(tmp_path):
+    site = Site(tmp_path).battery()
+    first_line = flexbid("-w", site.root, "status", "--now", today("13:00", -1), status=1).out.splitlines()[0]
+    assert first_line == f"PROBLEM schedule of stochastic for {DAY}: missing. Run `flexbid run`."
 
 
 def test_a_car_is_charged_though_a_price_is_missing(tmp_path):
