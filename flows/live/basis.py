@@ -13,12 +13,14 @@ import pandas as pd
 from flows.day.actuals import STOCK_PRICE_HISTORY, estimate_unmetered_draws
 from flows.day.estimator import StateEstimator, previous_ledger
 from flows.day.ledger import Ledger
-from flows.day.records import CarryOver
+from flows.day.records import CarryOver, SettlementBasis
 from optimization.arrays import Floats
 from optimization.fleet import Fleet, State
 from storage import calendar
 from storage.device_kinds import IN_LOAD
+from storage.input_kinds import KINDS
 from storage.inputs.changes import damaged_kinds
+from storage.inputs.store import InputStore
 from storage.known import known_at, readings
 from storage.known.digests import content_digests
 from storage.known.view import count_rows
@@ -91,7 +93,7 @@ def contents_of(
     workspace: OpenedWorkspace, ledger: Ledger, day: date, fleet: Fleet, opening: Opening, as_of: pd.Timestamp | None
 ) -> dict[str, str]:
     """Return a digest of each thing that a day's settlement depends on. Kinds of input with no rows are left out."""
-    first, end = _span(workspace, day)
+    first, end = day_span(workspace, day)
     kinds = [kind for kind in _kinds_read(workspace, ledger, day) if kind != "levels"]  # Those are in the opening.
     contents = dict(content_digests(workspace, as_of, first, end, kinds, fleet.homes.ids))
     contents[OPENING] = _state_digest(opening.state)
@@ -126,16 +128,23 @@ def is_same_state(one: State, other: State) -> bool:
     return _state_digest(one) == _state_digest(other)
 
 
-def damaged_inputs(workspace: OpenedWorkspace, day: date) -> str:
+def deleted_inputs(workspace: OpenedWorkspace, basis: SettlementBasis | None) -> set[str]:
+    """Return the kinds of input that a day was settled on, and of which the lake has no file and no index left."""
+    used = KINDS.keys() & {*basis.contents, *basis.rows} if basis else set()
+    return {name for name in used if not InputStore(workspace, KINDS[name]).index().files}
+
+
+def damaged_inputs(workspace: OpenedWorkspace, day: date, basis: SettlementBasis | None) -> str:
     """Name the kinds of input of which the day has a damaged or missing file, or return ""."""
-    return " and ".join(sorted(damaged_kinds(workspace, *_span(workspace, day), SETTLEMENT_INPUTS)))
+    damaged = damaged_kinds(workspace, *day_span(workspace, day), SETTLEMENT_INPUTS)
+    return " and ".join(sorted(damaged | deleted_inputs(workspace, basis)))
 
 
 def count_input_rows(
     workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None
 ) -> dict[str, int]:
     """Count the day's known rows of each kind of input, as earlier releases did. Kinds with none are left out."""
-    first, end = _span(workspace, day)
+    first, end = day_span(workspace, day)
     portfolio = workspace.portfolio.on(day)
     half_step = pd.Timedelta(minutes=workspace.settings.site.step_minutes / 2)
     counts = {}
@@ -153,7 +162,8 @@ def time_of_settlement(as_of: pd.Timestamp | None) -> str:
     return min(as_of or real_time, real_time).isoformat()
 
 
-def _span(workspace: OpenedWorkspace, day: date) -> tuple[pd.Timestamp, pd.Timestamp]:
+def day_span(workspace: OpenedWorkspace, day: date) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Return the start and the end of a delivery day."""
     site = workspace.settings.site
     return calendar.day_start(site, day), calendar.day_start(site, day + timedelta(1))
 

@@ -83,7 +83,7 @@ def _resettle_day(
         notes.append(f"{day} is left out: it cannot move between the auction and a tariff.")
         return None
 
-    if damaged := damaged_inputs(as_bid, day):
+    if damaged := damaged_inputs(as_bid, day, ledger.settlement_basis(day)):
         notes.append(f"{day} is left out: files of its {damaged} are damaged. Run `flexbid verify`.")
         return None
 

@@ -256,7 +256,7 @@ def _settle_if_due(
     if not is_over:
         cleared_day(workspace, context, day, ledger.strategy)
         return _WAITING
-    if (basis or len(previous)) and (damaged := damaged_inputs(workspace, day)):
+    if (basis or len(previous)) and (damaged := damaged_inputs(workspace, day, basis)):
         text = f"Its settlement stands, since files of its {damaged} are damaged or missing. Run `flexbid verify`."
         notice = Notice.warning("settlement_held", text)
         return _DayCheck(DayOutcome(day, ledger.strategy, np.nan, notices=(notice,)), is_waiting=True)

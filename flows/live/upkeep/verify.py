@@ -15,6 +15,7 @@ from flows.day.parameters import clock
 from flows.day.records import ClosingRecord
 from flows.inputs.forecast import load_outlook
 from flows.live.backlog import mark_due
+from flows.live.basis import day_span, deleted_inputs
 from flows.live.revisions import restore_decisions
 from flows.live.settle import settle_open_days
 from flows.runtime.context import Mode, RunContext
@@ -22,10 +23,11 @@ from storage.erased import REGISTER_FILES, ErasedIds
 from storage.errors import DamagedFileError, InputError
 from storage.ingest.file_log import LOG_FILE, FileLog
 from storage.ingest.indexing import IndexWriter
-from storage.ingest.intake import restore_files
+from storage.ingest.intake import ingest_inbox, restore_files
 from storage.input_kinds import KINDS
 from storage.inputs.index import INDEX_FILE, InputIndex, file_checksum, stored_index
 from storage.inputs.store import InputStore, period_of_file, read_partition
+from storage.known.digests import content_digests
 from storage.lake import archives
 from storage.lake.commit import ResultTransaction, atomic_delete, between_commits, input_transaction, mark_format
 from storage.lake.damage import SET_ASIDE, decoding, set_aside, take_damage_notices
@@ -100,10 +102,11 @@ def verify(root: Path, now: datetime | None = None, *, accept_loss: bool = False
 def repair_files(workspace: OpenedWorkspace, *, accept_loss: bool = False) -> list[FileRepair]:
     """Leave only readable files in the lake. Results are set aside, and count as lost until they are rebuilt."""
     repairs = [*_repair_format(workspace.lake.root), *_repair_register(workspace.lake.root)]
-    for kind in KINDS.values():
-        repairs += _repair_inputs(InputStore(workspace, kind), accept_loss)
     repairs += _set_damaged_results_aside(workspace.lake.root)
     repairs += _repair_columns(workspace)
+    repairs += _repair_deleted_kinds(workspace, accept_loss)
+    for kind in KINDS.values():
+        repairs += _repair_inputs(InputStore(workspace, kind), accept_loss)
     return [*repairs, *_repair_snapshots(workspace)]
 
 
@@ -158,6 +161,37 @@ def _repair_snapshots(workspace: OpenedWorkspace) -> Iterator[FileRepair]:
 
 
 # Inputs
+
+
+def _repair_deleted_kinds(workspace: OpenedWorkspace, accept_loss: bool) -> Iterator[FileRepair]:
+    """Ingest again each kind whose folder is gone, index and all, although live days were settled on its rows."""
+    days_by_kind: dict[str, set[date]] = {}
+    for day, ledger in live_ledgers(workspace.lake):
+        for name in deleted_inputs(workspace, ledger.settlement_basis(day)):
+            days_by_kind.setdefault(name, set()).add(day)
+
+    for name, days in days_by_kind.items():
+        store = InputStore(workspace, KINDS[name])
+        ingest_inbox(workspace, set_aside=True, only=name)
+        spans = [day_span(workspace, day) for day in sorted(days)]
+        lost = [span for span in spans if not content_digests(workspace, None, *span, [name])]
+        if not lost:
+            yield FileRepair(store.folder, "is missing", "It was rebuilt from the inbox.")
+            continue
+        _record_missing_partitions(store, lost)
+        outcome = f"The inbox lacks its rows of {counted(len(lost), 'settled day')}."
+        yield FileRepair(store.folder, "is missing", outcome, is_lost=not accept_loss)
+
+
+def _record_missing_partitions(store: InputStore, spans: list[tuple[pd.Timestamp, pd.Timestamp]]) -> None:
+    """Enter in the index, as having lost their rows, the partitions of the spans [first, end) that do not exist."""
+    times = [time for first, end in spans for time in (first, end - pd.Timedelta(seconds=1))]
+    names = {f"{time.tz_convert(None).to_period(store.kind.partition)}.parquet" for time in times}
+    with input_transaction(store.workspace.lake.root) as transaction:
+        writer = IndexWriter(store)
+        for name in names - writer.files.keys():
+            writer.add_loss(name)
+        writer.save(transaction)
 
 
 def _repair_inputs(store: InputStore, accept_loss: bool) -> Iterator[FileRepair]:

@@ -101,6 +101,24 @@ def test_verify_notices_a_changed_footer_that_still_reads(site):
     assert "2025-03-05.parquet is not as it was written. It was rebuilt" in command(site, "verify").out
 
 
+def test_verify_ingests_a_deleted_kind_of_input_again(site):
+    shutil.rmtree(site.root / "lake/inputs/prices")
+    assert "lake/inputs/prices is missing. It was rebuilt from the inbox." in command(site, "verify").out
+    assert (site.root / "lake/inputs/prices/2025-03.parquet").exists()
+    assert command(site, "verify").out == "The lake is whole.\n"
+
+
+def test_a_deleted_kind_of_input_that_the_inbox_lacks_is_lost_until_that_is_accepted(site):
+    shutil.rmtree(site.root / "lake/inputs/prices")
+    shutil.rmtree(site.root / "inbox/prices")
+    assert "Its settlement stands" in site.call("run", NEXT, "09:30").out
+    assert "The inbox lacks its rows of 1 settled day" in command(site, "verify", status=1).out
+    assert "--accept-loss" in command(site, "verify", status=1).out
+    assert site.total_eur() == pytest.approx(TOTAL_EUR)
+    command(site, "verify", "--accept-loss")
+    command(site, "verify")
+
+
 def test_a_settled_day_keeps_its_total_while_its_readings_are_lost(site):
     (site.root / f"inbox/meters/{LEAVER}.csv").unlink()
     (site.root / f"lake/inputs/meters/{DAY}.parquet").write_bytes(b"")
