@@ -12,7 +12,6 @@ from pathlib import Path
 
 from flows.cli import backtest, billing, calibrate, chargers, completion, control, data, ingest, live, setup, upkeep
 from flows.cli.arguments import WORKSPACE_HELP, CommandRegistry, ShowVersion, run_command
-from storage.lake.damage import take_damage_notices
 
 DESCRIPTION = "Forecasts, schedules, bids and settles the flexibility of homes on the day-ahead market."
 EPILOG = "Start with `flexbid demo`. Exit status: 0 done, 2 an error in the input or the call, 1 anything else."
@@ -35,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     arguments.workspace = arguments.workspace.expanduser().resolve()
     status = run_command(partial(arguments.handler, arguments))
+
+    from storage.lake.damage import take_damage_notices
+
     for notice in take_damage_notices(arguments.workspace):
         print(notice, file=sys.stderr)
     return status

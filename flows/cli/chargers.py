@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
 from flows.cli.arguments import CommandRegistry, add_now, checked_type
-from storage.errors import InputError, nearest
 
 if TYPE_CHECKING:
     from storage.settings.ocpp import OcppSettings
@@ -34,6 +33,7 @@ def register(commands: CommandRegistry) -> None:
 def ocpp_password(arguments: argparse.Namespace) -> None:
     from storage.chargers.connectors import load_connectors
     from storage.chargers.credentials import passwords_path, read_passwords, write_passwords
+    from storage.errors import InputError
     from storage.text import counted
     from storage.workspace import open_workspace
 
@@ -54,6 +54,8 @@ def ocpp_password(arguments: argparse.Namespace) -> None:
 
 
 def _ask_passwords(charger_ids: list[str]) -> list[str]:
+    from storage.errors import InputError
+
     if sys.stdin.isatty():
         return [getpass.getpass(f"Password of {charger_id}: ") for charger_id in charger_ids]
     try:
@@ -69,6 +71,7 @@ def charge(arguments: argparse.Namespace) -> None:
     from flows.day.parameters import clock
     from storage.chargers.connectors import load_connectors
     from storage.chargers.requests import ChargeRequest, write_request
+    from storage.errors import InputError, nearest
     from storage.workspace import open_workspace
 
     workspace = open_workspace(arguments.workspace)
@@ -99,6 +102,7 @@ def charge(arguments: argparse.Namespace) -> None:
 def _deadline_s(text: str, now_s: float, timezone: ZoneInfo) -> float:
     from storage.chargers.connectors import parse_clock_time
     from storage.chargers.requests import next_time_s
+    from storage.errors import InputError
 
     if text == "now":
         return now_s
@@ -115,6 +119,8 @@ def _deadline_s(text: str, now_s: float, timezone: ZoneInfo) -> float:
 
 
 def _ocpp_settings(workspace: "OpenedWorkspace") -> "OcppSettings":
+    from storage.errors import InputError
+
     control = workspace.settings.control
     if control is None or control.ocpp is None:
         raise InputError("flexbid.toml has no [control.ocpp]. Add that table, which may be empty.")
