@@ -100,7 +100,7 @@ class Devices:
     thermostat_kwh: Floats
     """The level that it charges to without control."""
     stock_share: Floats
-    """The kWh of electricity that a stored kWh is worth, in plans and in settlement. For a heat pump it is 1 / COP."""
+    """The kWh of electricity that a stored kWh is worth, in plans and in settlement. With a COP, it is 1 / COP."""
     gain_per_k: Floats
     """What each degree above `RATED_AT_C` adds to a thermal device's efficiency, within `min_gain` and `max_gain`."""
     min_gain: Floats

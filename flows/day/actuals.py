@@ -68,7 +68,7 @@ def read_actuals(
 
     metered, estimates = estimate_unmetered_draws(workspace, metered, as_of)
     realized = realized_scenario(fleet, terms, metered, known)
-    # `gain_per_k` is how a device's efficiency, such as a heat pump's COP, changes with the outdoor temperature.
+    # `gain_per_k` is how a device's efficiency or COP changes with the outdoor temperature.
     if fleet.devices.gain_per_k.any() and np.isnan(realized.temperature_c).all():
         text = "The day has no temperature, so devices whose gain depends on it worked as at 7 °C."
         estimates += (Notice.info("no_temperature", text),)

@@ -17,7 +17,7 @@ def make_portfolio(rng: np.random.Generator, homes: int) -> dict[str, pd.DataFra
     """Return the tables of portfolio/ by name. However few the homes, there is a battery, a tank and an EV."""
     digits = max(2, len(str(homes)))
     home_ids = np.array([f"h{number:0{digits}}" for number in range(1, homes + 1)], dtype=object)
-    has_pv = pd.Index(home_ids).isin(_choose_homes(rng, home_ids, PV_SHARE))
+    has_pv = pd.Index(home_ids).isin(choose_homes(rng, home_ids, PV_SHARE))
     homes_table = {
         "home_id": home_ids,
         "import_limit_kw": 17.0,
@@ -27,30 +27,14 @@ def make_portfolio(rng: np.random.Generator, homes: int) -> dict[str, pd.DataFra
     }
     return {
         "homes": pd.DataFrame(homes_table),
-        "batteries": _batteries(rng, _choose_homes(rng, home_ids, BATTERY_SHARE)),
-        "water_heaters": _water_heaters(rng, _choose_homes(rng, home_ids, TANK_SHARE)),
-        "evs": _evs(rng, _choose_homes(rng, home_ids, EV_SHARE)),
+        "batteries": _batteries(rng, choose_homes(rng, home_ids, BATTERY_SHARE)),
+        "water_heaters": _water_heaters(rng, choose_homes(rng, home_ids, TANK_SHARE)),
+        "evs": _evs(rng, choose_homes(rng, home_ids, EV_SHARE)),
     }
 
 
-def make_heat_pumps(rng: np.random.Generator, home_ids: pd.Series, share: float) -> pd.DataFrame:
-    owners = _choose_homes(rng, home_ids.to_numpy(object), share)
-    count = len(owners)
-    power = rng.uniform(2.2, 3.6, count).round(1)
-    table = {
-        "device_id": owners + "-pump",
-        "home_id": owners,
-        "power_kw": power,
-        "capacity_kwh": (power * rng.uniform(2.5, 4.5, count)).round(1),
-        "initial_kwh": 0.0,
-        "loss_per_hour": rng.uniform(0.015, 0.03, count).round(4),
-        "cop_at_7c": rng.uniform(3.2, 4.0, count).round(2),
-        "cop_per_k": 0.08,
-    }
-    return pd.DataFrame(table)
-
-
-def _choose_homes(rng: np.random.Generator, home_ids: np.ndarray, share: float) -> np.ndarray:
+def choose_homes(rng: np.random.Generator, home_ids: np.ndarray, share: float) -> np.ndarray:
+    """Return a random share of the homes, and at least one, in order."""
     count = max(1, round(share * len(home_ids)))
     return np.sort(rng.choice(home_ids, count, replace=False))
 

@@ -1,4 +1,4 @@
-"""What synthetic homes do: their meter readings, their heat pumps' demand, and their EVs' charging sessions."""
+"""What synthetic homes do: their meter readings and their EVs' charging sessions."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -13,10 +13,6 @@ ROWS_PER_BATCH = 2_000_000
 PV_PERFORMANCE_RATIO = 0.95
 MAX_LOAD_KW = 6
 MAX_HOT_WATER_DRAW_KWH = 3.5
-HEATING_LIMIT_C = 16.0
-"""Above this outdoor temperature a house needs no heating."""
-DESIGN_TEMPERATURE_C = -10.0
-"""At this outdoor temperature a heat pump runs at full power."""
 
 DemandModel = Callable[[np.random.Generator, Floats, Floats], Floats]
 """Returns kW as [step, home], from the hour of day and the outdoor temperature, both [step, 1]."""
@@ -147,34 +143,6 @@ def _hot_water_kwh(
     energy_kwh = np.zeros(has_draw.shape)
     energy_kwh[has_draw] = np.minimum(rng.gamma(1.6, 0.65, has_draw.sum()), MAX_HOT_WATER_DRAW_KWH)
     return energy_kwh
-
-
-def heat_pump_kw(
-    pumps: pd.DataFrame,
-    home_ids: pd.Series,
-    step_hours: float,
-    rng: np.random.Generator,
-    hour: Floats,
-    outdoor_c: Floats,
-) -> Floats:
-    """Return the electric power of heat pumps on their own thermostats, which have a night setback.
-
-    With its first three arguments bound it is a `DemandModel`. A home without a heat pump gets NaN.
-    """
-
-    def cop_at(temperature_c: Floats | float) -> Floats:
-        return np.clip(pumps["cop_at_7c"].to_numpy() + pumps["cop_per_k"].to_numpy() * (temperature_c - 7), 1, 7)
-
-    cop = cop_at(outdoor_c)
-    share_of_design_heat = np.maximum(HEATING_LIMIT_C - outdoor_c, 0) / (HEATING_LIMIT_C - DESIGN_TEMPERATURE_C)
-    thermostat_profile = 1 - 0.3 * daily_peak(hour, 2, 2.5) + 0.35 * daily_peak(hour, 7, 1.5)
-    noise = np.exp(0.2 * ar1_noise(rng, cop.shape, 3 / step_hours))
-    utilization = share_of_design_heat * cop_at(DESIGN_TEMPERATURE_C) / cop * thermostat_profile * noise
-
-    power_kw = np.full((len(hour), len(home_ids)), np.nan)
-    owners = pd.Index(home_ids).get_indexer(pumps["home_id"])
-    power_kw[:, owners] = pumps["power_kw"].to_numpy() * np.minimum(utilization, 1)
-    return power_kw
 
 
 def make_sessions(

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from flows.examples.catalog import SYNTHETIC_MARKER
-from flows.examples.synthetic.portfolio import make_heat_pumps, make_portfolio
-from flows.examples.synthetic.readings import DemandModel, heat_pump_kw, make_sessions, meter_batches
+from flows.examples.synthetic.heat_pumps import heat_pump_kw, make_heat_pumps
+from flows.examples.synthetic.portfolio import make_portfolio
+from flows.examples.synthetic.readings import DemandModel, make_sessions, meter_batches
 from flows.examples.synthetic.series import make_grid, make_imbalance, make_prices, make_weather, weather_forecasts
 
 # Near Utrecht.
