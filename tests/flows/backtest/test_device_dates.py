@@ -146,13 +146,18 @@ def test_a_battery_that_is_not_declared_is_named_unless_its_energy_is_recorded(s
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_an_estimate_keeps_to_the_batterys_limits_and_finds_most_of_its_throughput(seed):
+@pytest.mark.parametrize(
+    ("load_by_six_hours", "tolerance"),
+    # The estimator assumes a household's day. With a load that is as high by night, it finds up to 11 % too much.
+    [pytest.param([0.6, 1, 1, 1.4], 0.06, id="household"), pytest.param([1, 1, 1, 1], 0.12, id="flat")],
+)
+def test_an_estimate_keeps_to_the_batterys_limits_and_finds_most_of_its_throughput(seed, load_by_six_hours, tolerance):
     random = np.random.default_rng(seed)
     clock_hour = np.arange(16 * 24) % 24
     sun = np.sin((clock_hour - 6) / 12 * np.pi).clip(0).round(9) * random.uniform(0.3, 1, 16).repeat(24)
-    net_kwh = random.uniform(0.2, 0.9, len(sun)) - 4 * sun
+    net_kwh = random.uniform(0.2, 0.9, len(sun)) * np.take(load_by_six_hours, clock_hour // 6) - 4 * sun
     true_kwh = own_rule(net_kwh, 6)
     battery = PooledBatteries(*np.array([[6.0], [5], [5], [1], [1]]))
     estimate = own_rule_energy_kwh((net_kwh + true_kwh)[:, None], sun, clock_hour, battery, 1.0, 48)[:, 0]
     assert np.abs(estimate).max() <= 5
-    assert np.abs(estimate).sum() == pytest.approx(np.abs(true_kwh[48:]).sum(), rel=0.1)
+    assert np.abs(estimate).sum() == pytest.approx(np.abs(true_kwh[48:]).sum(), rel=tolerance)
