@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.numerics import pin_kernels
+
+pin_kernels()
+
 
 @pytest.fixture(scope="session")
 def shared():

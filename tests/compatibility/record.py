@@ -25,6 +25,9 @@ def record(names: list[str]) -> None:
     # The release has a `tests` folder too, but the cases must come from beside this file.
     sys.modules["tests"] = types.ModuleType("tests")
     sys.modules["tests"].__path__ = [str(Path(__file__).resolve().parents[1])]
+    from tests.numerics import pin_kernels
+
+    pin_kernels()
     from tests.compatibility import cases, format_2, interface, snapshots
 
     for name in names or ["interface", "format_2", *cases.CASES]:

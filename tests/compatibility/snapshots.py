@@ -9,13 +9,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
+import pytest
 
 from tests.compatibility.cases import CASES
+from tests.numerics import CAN_PIN_KERNELS
 
 RECORDED = Path(__file__).with_name("recorded")
 
 TOLERANCE = 1e-6
 """Relative and absolute. It leaves room for rounding that differs between CPUs, and for nothing else."""
+
+needs_recorded_kernels = pytest.mark.skipif(not CAN_PIN_KERNELS, reason="these results depend on AVX2's rounding")
 
 # Run times, the wall clock, hashes and free text differ between runs that have the same results.
 UNSTABLE_COLUMN = re.compile(r"seconds|.*_seconds|made_at|stored_at|terms|fingerprint|version|notes?")

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.compatibility.snapshots import assert_case_is_unchanged
+from tests.compatibility.snapshots import assert_case_is_unchanged, needs_recorded_kernels
 
 
 @pytest.mark.parametrize("case", ["auction", "general_solver", "intraday", "tariff", "live"])
@@ -12,6 +12,7 @@ def test_results_and_stored_names_are_unchanged(case, tmp_path):
     assert_case_is_unchanged(case, tmp_path)
 
 
+@needs_recorded_kernels
 def test_the_default_forecasts_are_unchanged(tmp_path):
     # Some models are fitted in single precision.
     assert_case_is_unchanged("forecasts", tmp_path, tolerance=1e-4)
