@@ -55,6 +55,13 @@ def test_a_live_day_is_bid_planned_and_settled_as_a_backfill_replays_it(tmp_path
 def test_dispatch_gives_what_the_simulator_delivers_where_the_readings_hold_no_surprise(tmp_path):
     """Dispatch goes by the last reading, and the simulator by the step's own."""
     edit(make(tmp_path), "meters", lambda rows: rows.assign(load_kwh=0.6, pv_kwh=0.1, hot_water_kwh=0.2))
+
+    # The car arrives as the run begins. Dispatch would take it to have charged since the evening, and settlement not.
+    def arrive_at_midnight(rows):
+        is_evening = rows.plug_in.between(at(EVE, "12:00"), at(DAY, "00:00"))
+        return rows.assign(plug_in=rows.plug_in.mask(is_evening, at(DAY, "00:00")))
+
+    edit(tmp_path, "sessions", arrive_at_midnight)
     bid(tmp_path)
     given = pd.concat(dispatch(live(tmp_path, DAY, clock), "stochastic") for clock in ("00:00", "12:20", "20:59"))
     settle_open_days(live(tmp_path, NEXT, "10:00"))
