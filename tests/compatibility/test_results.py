@@ -7,6 +7,7 @@ import pytest
 from tests.compatibility.snapshots import assert_case_is_unchanged, needs_recorded_kernels
 
 
+@needs_recorded_kernels
 @pytest.mark.parametrize("case", ["auction", "general_solver", "intraday", "tariff", "live"])
 def test_results_and_stored_names_are_unchanged(case, tmp_path):
     assert_case_is_unchanged(case, tmp_path)
