@@ -122,7 +122,7 @@ def _audit_day(records: DayRecords, check: Checker, run: _Run) -> None:
     costs = market_costs(records, check, metered_kwh - reserves.total_called_kwh.sum(axis=1))
     costs["reserve_eur"] = reserve_cost_eur(reserves, check)
     costs["aging_eur"] = totals.aging_eur
-    costs["ev_aging_eur"] = totals.ev_aging_eur
+    costs["ev_aging_eur"] = totals.ev_aging_eur if totals.knows_ev_aging else evaluation.ev_aging_eur
     costs["unserved_eur"] = totals.unserved_kwh * records.settings.market.unserved_eur_per_kwh
     costs["stock_eur"] = totals.stock_used_kwh * run.stock_price_eur_per_mwh / 1000
     costs["other_eur"] = other_costs_eur(records, check, flows, run.peaks)

@@ -52,6 +52,7 @@ class DeviceTotals:
     unserved_kwh: float = 0.0
     stock_used_kwh: float = 0.0
     """The fall in the levels of batteries, tanks and heat pumps, as electricity."""
+    knows_ev_aging: bool = True
 
 
 def level_change_kwh(energy_kwh: Any, charge_efficiency: Any, discharge_efficiency: Any) -> Any:
@@ -164,14 +165,23 @@ def check_evs(records: DayRecords, check: Checker, states: DeviceStates, totals:
 
     sessions = records.inputs.sessions
     sessions = sessions[sessions.device_id.isin(ids)]
+    shares = np.array([records.overlap(session.plug_in, session.plug_out) for session in sessions.itertuples()])
+    session_count = np.zeros(energy.shape, int)
+    for device_id, share in zip(sessions.device_id, shares, strict=True):
+        session_count[:, ids.get_loc(device_id)] += share > 0
+    # A step has one row for each car, so its energy cannot be divided between two sessions.
+    is_ambiguous = session_count > 1
+    if is_ambiguous.any():
+        check.skip("`ev_aging_eur`, and a car's level and shortfall in a step with two of its sessions")
+        totals.knows_ev_aging = False
+
     plugged_share = np.zeros(energy.shape)
     expected_level = np.full(energy.shape, np.nan)
     expected_unserved = np.zeros(energy.shape)
     lowest_level = np.zeros(energy.shape)
-    for session in sessions.itertuples():
+    for session, share in zip(sessions.itertuples(), shares, strict=True):
         column = ids.get_loc(session.device_id)
         ev = evs.iloc[column]
-        share = records.overlap(session.plug_in, session.plug_out)
         steps = np.flatnonzero(share)
         plugged_share[:, column] += share
 
@@ -180,6 +190,8 @@ def check_evs(records: DayRecords, check: Checker, states: DeviceStates, totals:
         state = states.sessions.setdefault(key, arrival)
         changes = level_change_kwh(energy[steps, column], ev.charge_efficiency, ev.discharge_efficiency)
         trace = state.level_kwh + np.cumsum(changes)
+        if is_ambiguous[steps[0], column]:
+            trace += level[steps[0], column] - trace[0]
         expected_level[steps, column] = trace
         lowest_level[steps, column] = min(ev.min_kwh, session.arrival_kwh)
 
@@ -191,15 +203,16 @@ def check_evs(records: DayRecords, check: Checker, states: DeviceStates, totals:
             expected_unserved[steps[-1], column] += max(session.departure_kwh - state.level_kwh, 0.0)
             del states.sessions[key]
 
-    is_plugged = plugged_share > 0
-    check.equal("EV level", level, expected_level, ids, where=is_plugged | ~np.isnan(level))
+    expected_unserved = np.where(is_ambiguous, unserved, expected_unserved)
+    is_plugged = session_count == 1
+    check.equal("EV level", level, expected_level, ids, where=is_plugged | ((session_count == 0) & ~np.isnan(level)))
     check.at_most("EV capacity", expected_level, evs.capacity_kwh.to_numpy(), ids, where=is_plugged)
     check.at_least("EV minimum", expected_level, lowest_level, ids, where=is_plugged)
     running_hours = plugged_share * _hours_in_service(records, ids)
     discharge_kw = evs.discharge_kw.to_numpy() * records.option("ev_discharge", True)
     check.at_most("EV power", energy, evs.charge_kw.to_numpy() * running_hours, ids)
     check.at_least("EV power", energy, -discharge_kw * running_hours, ids)
-    check.equal("unserved charge", unserved, expected_unserved, ids)
+    check.equal("unserved charge", unserved, expected_unserved, ids, where=~is_ambiguous)
     totals.unserved_kwh += expected_unserved.sum()
 
 

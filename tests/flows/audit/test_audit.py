@@ -275,14 +275,18 @@ def test_pay_for_an_offer_above_the_published_price_is_caught(with_reserves, tmp
     assert {"holdings within the award", "reserve_eur"} <= set(audit(root)[0].failed)
 
 
-def test_a_rule_that_cannot_be_checked_is_named(tmp_path):
+def test_what_cannot_be_checked_is_named(tmp_path):
     set_columns(make(tmp_path, homes=1), "water_heaters", full_every_days=7)
+    times = {"plug_in": [at(DAY, "08:10"), at(DAY, "09:40")], "plug_out": [at(DAY, "09:20"), at(DAY, "12:00")]}
+    levels = {"device_id": "h01-ev", "arrival_kwh": [20, 22], "departure_kwh": [35, 28]}
+    edit(tmp_path, "sessions", lambda _: pd.DataFrame(times | levels))
     backfill(tmp_path, strategy="idle")
 
     printed = flexbid("-w", tmp_path, "audit").out
 
     assert "but not everything was checked" in printed
     assert "Not checked on 1 day: that a tank was full as often as `full_every_days` asks" in printed
+    assert "in a step with two of its sessions" in printed
 
 
 def test_a_backfill_of_which_nothing_can_be_checked_does_not_pass(traded_copy):
