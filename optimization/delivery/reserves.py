@@ -76,7 +76,7 @@ class ReserveStep:
     def clear(self, offers: Sequence[Offers], balance: Balance, priced_sites: Sites) -> tuple[list[Floats], Floats]:
         """Return the energies, and the [product, battery] holdings that the batteries' bases leave room for."""
         duty = self._duty
-        battery_offers = _within_corridor(self._batteries, offers[0], duty)
+        battery_offers = _by_falling_price(offers[0])
         if not duty.awarded_kw.any():
             energy = clear_with_resting(self._batteries, [battery_offers, *offers[1:]], balance, priced_sites)
             return energy, np.zeros(duty.planned_kw.shape)
@@ -189,32 +189,39 @@ class ReserveStep:
         return np.bincount(battery, accepted_kw, len(batteries)).astype(float)
 
 
-def _within_corridor(batteries: Stores, offers: Offers, duty: ReserveDuty) -> Offers:
-    """Price the energy up to the corridor so that it is taken, and that beyond the corridor so that it is not."""
-    order = np.argsort(-offers.eur_per_kwh, axis=1, kind="stable")
-    blocks = np.take_along_axis(offers.block_kwh, order, 1)
-    prices = np.take_along_axis(offers.eur_per_kwh, order, 1)
+def within_corridor(batteries: Stores, offers: Offers, duty: ReserveDuty) -> Offers:
+    """Price the energy up to the corridor so that it is taken, and that beyond the corridor so that it is not.
+
+    An offer that does not reach the corridor is extended to it. A battery that its owner has overridden is left alone.
+    """
+    devices = batteries.devices
+    offers = _by_falling_price(offers)
     loss_kwh = batteries.running_loss_kwh * duty.planned_kw.any(0)
     is_controlled = batteries.held[:, 0, 0] == 0
 
-    def up_to(level_kwh: Floats) -> Floats:
-        return fill_in_order(blocks, batteries.energy(level_kwh + loss_kwh - batteries.start_kwh) - offers.least_kwh)
+    def energy_to(level_kwh: Floats) -> Floats:
+        return np.clip(batteries.energy(level_kwh + loss_kwh - batteries.start_kwh), *batteries.reach())
 
-    below = up_to(duty.low_kwh) * (is_controlled & (duty.low_kwh > batteries.devices.min_kwh))[:, None]
-    above = (blocks - up_to(duty.high_kwh)) * (is_controlled & (duty.high_kwh < batteries.devices.capacity_kwh))[
-        :, None
-    ]
-    firm = np.full((len(blocks), 1), CORRIDOR_PRICE)
-    return Offers(
-        home=offers.home,
-        least_kwh=offers.least_kwh,
-        block_kwh=np.column_stack([below.sum(1), np.maximum(blocks - below - above, 0), above.sum(1)]),
-        eur_per_kwh=np.hstack([firm, np.clip(prices, -CORRIDOR_PRICE, CORRIDOR_PRICE), -firm]),
-    )
+    low = np.where(is_controlled & (duty.low_kwh > devices.min_kwh), energy_to(duty.low_kwh), -np.inf)
+    high = np.where(is_controlled & (duty.high_kwh < devices.capacity_kwh), energy_to(duty.high_kwh), np.inf)
+    least = np.minimum(offers.least_kwh, high)
+    most = np.maximum(offers.least_kwh + offers.block_kwh.sum(1), low)
+    inside = _between(offers, low, high).block_kwh
+    below = np.maximum(low - least, 0)
+    above = np.maximum(most - least - below - inside.sum(1), 0)
+    firm = np.full((len(least), 1), CORRIDOR_PRICE)
+    prices = np.hstack([firm, np.clip(offers.eur_per_kwh, -CORRIDOR_PRICE, CORRIDOR_PRICE), -firm])
+    return Offers(offers.home, least, np.column_stack([below, inside, above]), prices)
+
+
+def _by_falling_price(offers: Offers) -> Offers:
+    order = np.argsort(-offers.eur_per_kwh, axis=1, kind="stable")
+    blocks, prices = (np.take_along_axis(values, order, 1) for values in (offers.block_kwh, offers.eur_per_kwh))
+    return Offers(offers.home, offers.least_kwh, blocks, prices)
 
 
 def _between(offers: Offers, least_kwh: Floats, most_kwh: Floats) -> Offers:
-    """Cut offers whose blocks are in order of falling price to a range around zero."""
+    """Cut offers whose blocks are in order of falling price to a range of energy."""
     least = np.maximum(offers.least_kwh, least_kwh)
     up_to_most = fill_in_order(offers.block_kwh, most_kwh - offers.least_kwh)
     blocks = up_to_most - fill_in_order(offers.block_kwh, least - offers.least_kwh)

@@ -13,7 +13,7 @@ import numpy as np
 from optimization.arrays import Floats, as_series
 from optimization.delivery.device_rules import with_required_charging, within_shared_limits
 from optimization.delivery.merit_order import Balance, Offers
-from optimization.delivery.reserves import ReserveDuty, ReserveStep
+from optimization.delivery.reserves import ReserveDuty, ReserveStep, within_corridor
 from optimization.delivery.resting import clear_with_resting
 from optimization.devices import ByRole
 from optimization.fleet import Fleet
@@ -112,6 +112,9 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
     """
     balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
     store_offers = _with_owner_overrides(observation, response.stores)
+    if response.reserves:
+        in_corridor = within_corridor(observation.stores.cycling, store_offers.cycling, response.reserves)
+        store_offers = store_offers._replace(cycling=in_corridor)
     store_offers = with_required_charging(observation.stores, store_offers, hours)
     store_offers = within_shared_limits(observation.stores, store_offers, observation.sites, observation.step, hours)
     offers = [*store_offers, response.curtailment]

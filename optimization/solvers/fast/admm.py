@@ -154,14 +154,13 @@ class Admm:
         """Return the devices' plan with the best bid for the weights, and under CVaR also with ADMM's own bid."""
         problem = self._problem
         prices = self.prices.copy()
-        wanted_kw = self.reserves.prepare_plan() if self.reserves else np.zeros(0)
         zones = [zone.plan(threads, prices) for zone in self._zones]
         sums = _joined([plan.sums for plan in zones])
         devices_eur = np.sum([plan.scenario_eur for plan in zones], axis=0)
         is_feasible = all(plan.is_feasible for plan in zones)
         reserves = None
         if self.reserves and problem.reserves:
-            reserves = self.reserves.plan(zones, wanted_kw, weights)
+            reserves = self.reserves.plan(zones, weights)
             devices_eur += reserves_eur(problem.reserves, reserves)
 
         bids = [self._market.best_bid(sums, weights, first_guess=self._bid)]

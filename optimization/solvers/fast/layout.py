@@ -75,7 +75,7 @@ class BatteryLanes:
     lane: Ints
     """[battery]"""
     plan_rows: Ints
-    """[battery, scenario, step]: the row in the arrays of levels and of energies."""
+    """[battery, scenario, step]: the row in a plan's energies."""
 
     @classmethod
     def of(cls, layout: Layout, batteries: slice, steps: int) -> Self:
@@ -98,7 +98,7 @@ class BatteryLanes:
         return values[:, self.pack, ..., self.lane]
 
     def steps_of(self, rows: Floats) -> Floats:
-        """Return the [battery, scenario, step] values of an array of levels or of energies."""
+        """Return the [battery, scenario, step] values of a plan's [row, lane] energies."""
         return rows[self.plan_rows, self.lane[:, None, None]]
 
 

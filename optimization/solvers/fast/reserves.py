@@ -197,40 +197,13 @@ class ReserveClearing:
             part.zone.set_flow_prices(part.lanes, multiplier[CHARGING] - multiplier[DISCHARGING] + on_later_levels)
         return float(weights @ scenario_eur) + self.bid_bound_eur(weights)
 
-    def prepare_plan(self) -> Floats:
-        """Move the zones' mean levels to where the holdings fit, and return those holdings.
-
-        They are the mean of the last iterations, scaled to add up to the bid.
-        """
+    def plan(self, zones: Sequence[ZonePlan], weights: Floats) -> ReserveSchedule:
+        """Return holdings near those of the last iterations that fit the zones' plans, with the best bid for them."""
         reserves = self._reserves
-        batteries = self._batteries
-        held_kw = np.zeros((len(reserves.products), len(batteries), len(self.prices), reserves.steps))
-        for part in self._parts.values():
-            held_kw[:, part.rows] = part.mean_held_kw()
-        held_kw *= (-reserves.by_product(self._mean_bid) / np.maximum(held_kw.sum(1), 1e-9))[:, None]
-        np.minimum(held_kw, reserves.most_kw[:, :, None], out=held_kw)
-
-        needed = holdings.used(self._use, held_kw)
-        max_rise, max_fall = batteries.level_power_kwh()
-        usable_kwh = (batteries.devices.capacity_kwh - batteries.devices.min_kwh)[:, None, None]
-        low, high = holdings.level_corridor(needed, usable_kwh, max_rise, max_fall)
-        rise = np.maximum(max_rise - needed[CHARGING], 0)
-        fall = np.maximum(max_fall - needed[DISCHARGING], 0)
-        for part in self._parts.values():
-            rows = part.rows
-            wanted = np.clip(part.zone.mean_levels(part.lanes), low[rows], high[rows])
-            level = (batteries.start_kwh - batteries.devices.min_kwh)[rows, None]
-            for step in range(reserves.steps):
-                level = np.clip(wanted[..., step], level - fall[rows, :, step], level + rise[rows, :, step])
-                wanted[..., step] = level
-            part.zone.aim_at_levels(part.lanes, wanted)
-        return held_kw
-
-    def plan(self, zones: Sequence[ZonePlan], wanted_kw: Floats, weights: Floats) -> ReserveSchedule:
-        """Return the holdings near the wanted ones that the zones' plans have room for, with the best bid for them."""
-        reserves = self._reserves
+        wanted_kw = np.zeros((len(reserves.products), len(self._batteries), len(weights), reserves.steps))
         energy_kwh = np.zeros(wanted_kw.shape[1:])
         for number, part in self._parts.items():
+            wanted_kw[:, part.rows] = part.mean_held_kw()
             energy_kwh[part.rows] = part.lanes.steps_of(zones[number].energies)
         room = reserve_room(self._batteries, reserves, energy_kwh)
         most_kw = reserves.most_kw[:, :, None]

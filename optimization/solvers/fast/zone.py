@@ -95,7 +95,6 @@ class Zone:
         self._demand_curves[..., INTERCEPT, :] = initial_prices[:, None, :, None]
         self._demand_curves[..., SLOPE, :] = 1
         self._mean_levels = aligned_zeros((int(layout.blocks["steps"].sum()),), np.float32)
-        self._aimed_levels = self._mean_levels
         self._sums = np.zeros((self.unit_count, SUM_ROWS, steps))
 
     def _as_participant(self, has_local_price: Flags) -> MarketParticipant:
@@ -194,7 +193,7 @@ class Zone:
             self.unit_count,
             self._tables64,
             self._state,
-            self._aimed_levels,
+            self._mean_levels,
             prices,
             energies,
             home_flows,
@@ -225,15 +224,6 @@ class Zone:
         """Add these prices of the batteries' flows to the next bound."""
         by_scenario = lanes.packed(np.moveaxis(eur_per_kwh, 0, -1)).swapaxes(0, 1)
         self._tables64 = self._tables64._replace(pulls=np.ascontiguousarray(by_scenario).reshape(-1, LANES))
-
-    def mean_levels(self, lanes: BatteryLanes) -> Floats:
-        """Return the batteries' mean levels of the last iterations, above their minimum."""
-        return lanes.steps_of(self._mean_levels)
-
-    def aim_at_levels(self, lanes: BatteryLanes, level_kwh: Floats) -> None:
-        """Make the next plan follow these levels of the batteries, in place of their mean ones."""
-        self._aimed_levels = aligned_float32(self._mean_levels)
-        self._aimed_levels[lanes.plan_rows, lanes.lane[:, None, None]] = level_kwh
 
     def finish(self, plan: ZonePlan, pool_shares: Floats) -> tuple[ByRole[Floats], Floats]:
         """Unpack a plan's energies and its curtailment. No iteration can follow, since the state is freed to make room.
