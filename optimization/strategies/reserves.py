@@ -21,6 +21,8 @@ first step after the day. It has no pay, and each unit needs a kWh to give and a
 HANDOVER_NEEDS = (0.0, 0.0, 1.0, 1.0)
 HANDOVER_EUR_PER_KWH = 0.3
 """A plan's penalty for lacking that room. It is never settled."""
+DRIFT_EUR_PER_MW_H = 0.0
+"""What FCR costs through its net response, which no scenario has: imbalance, and restoring the level."""
 SHORTFALL_FACTOR = 5.0
 MIN_SHORTFALL_EUR_PER_MW_H = 200.0
 """A plan pays this many times the price, and at least this much, for what it does not hold. The contract's penalty
@@ -182,6 +184,7 @@ def _holding_cost(problem: Problem, sold: ReserveTerms, on_offer: Mapping[str, O
     fee_spread = np.maximum(sites.import_fee_eur_per_kwh + sites.export_fee_eur_per_kwh, 0)[:, 0]
     cost = np.zeros((len(PRODUCTS), len(batteries), steps))
     cost[FCR] = fee_spread * (at_rest_kwh + at_zero_kwh) / 2 / rated_kw[FCR, :, None]
+    cost[FCR] += DRIFT_EUR_PER_MW_H * hours / 1000
 
     is_on_offer = np.isin(PRODUCTS, list(on_offer))[:, None]
     loss_eur = _loss_kwh(problem, sold) * np.maximum(batteries.end_value_eur_per_kwh, 0)
