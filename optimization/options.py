@@ -67,7 +67,14 @@ class Options:
     learn_premiums: bool = True
     """Takes the planning premiums from past imbalance prices."""
     imbalance_margin_eur_per_mwh: Annotated[float, Ge(0), Le(1000)] = 10.0
-    """Added to the learned premiums. More gives less imbalance and a steadier result."""
+    """Added to both learned premiums. More gives less imbalance and a steadier result."""
+    short_margin_eur_per_mwh: Annotated[float, Ge(0), Le(1000)] = 20.0
+    """Added besides to the learned premium for being short, because imbalance prices spike further up than down. More
+    makes a plan less willing to leave a sale undelivered. On the tuning months, 20 cost about the same as 0 and made
+    the worst hours 13 % cheaper. It has no effect without published imbalance prices."""
+    imbalance_price_weight: Share = 0.0
+    """In NL and BE, delivery corrects harder by this share of the last published imbalance price's distance from the
+    day-ahead price. On the tuning months, 0.3 of that distance persisted. 0 ignores the price."""
     reserve_quantile: Share = 1.0
     """The share of recent days whose draws a tank's soft minimum must be able to serve. 0 keeps no minimum. On the
     tuning months, 0.98 cost the same as 1 and left 2.6 times as much hot water unserved."""

@@ -14,6 +14,7 @@ import pandas as pd
 from flows.day.actuals import Actuals, MissingInputs, day_view, perfect_forecast, read_actuals, stock_price
 from flows.day.decisions import DecisionPoint, bid_placed, intraday_price_history
 from flows.day.forecasts import LOOK_AHEAD, GateForecast
+from flows.day.imbalance_signal import late_price_notices
 from flows.day.ledger import INTRADAY_BIDS, RESERVE_BIDS, RESERVE_DECISIONS, Ledger
 from flows.day.position import clear_day_ahead, clear_secondary, in_gate_order
 from flows.day.provenance import Provenance, own_forecast_series
@@ -178,6 +179,7 @@ class DayReplay:
             self.carry_over,
             actuals,
             _digest_of_later_inputs(trading_day, self.triggers),
+            trading_day.delivery_terms(),
             _digest_of_reserve_history(trading_day),
         )
 
@@ -212,6 +214,9 @@ class DayReplay:
         ):
             text = f"{choice.name} bids in no intraday auction: it keeps to one plan, or is on a tariff."
             self.notices.append(Notice.info("no_intraday_bids", text))
+
+        if choice.options.imbalance_price_weight:
+            self.notices += late_price_notices(trading_day.workspace, trading_day.terms.starts)
 
         prices = actuals.prices.day_ahead
         day_ahead = clear_day_ahead(trading_day, prices, choice.options.rejected_block_share)

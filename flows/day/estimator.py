@@ -155,7 +155,7 @@ class StateEstimator:
         metered, _ = estimate_unmetered_draws(self.workspace, metered, self._now)
         delivery = deliver(
             fleet,
-            terms,
+            trading_day.delivery_terms(self._now),
             trading_day.commitment,
             opening,
             realized_scenario(fleet, terms, metered, known),

@@ -83,12 +83,12 @@ def simulate_and_settle(
         # A bid changes nothing in delivery until its result is known.
         if trading_day.trades is previous.trades and trading_day.stages is previous.stages:
             return None
-        return trading_day.terms, trading_day.commitment, trading_day.policy
+        return trading_day.delivery_terms(), trading_day.commitment, trading_day.policy
 
     gate_steps = _steps_of_next_gates(trading_day)
     delivery = deliver(
         trading_day.fleet,
-        trading_day.terms,
+        trading_day.delivery_terms(),
         trading_day.commitment,
         start,
         actuals.realized,

@@ -21,6 +21,8 @@ REFERENCE_STRATEGIES = ("idle", "self-consumption", "hindsight", "deterministic"
 """Savings are measured against these, so the settings cannot redefine them."""
 STRATEGIES_WITH_BLOCKS = ("stochastic", "deterministic", "paper")
 """The built-in strategies that can place block orders."""
+PASSIVE_BALANCING_COUNTRIES = ("NL", "BE")
+"""Their grid operators publish the imbalance price as it forms, so that parties can respond to it."""
 DEFAULT_BASE = "stochastic"
 
 
@@ -64,7 +66,15 @@ def resolve_strategy(workspace: OpenedWorkspace, name: str) -> StrategyChoice:
     common = {key: value for key, value in merged.items() if key in option_names}
     # The options of one built-in method are in a table named after it, such as `[planning.robust]`.
     method = (shared.get(base, {}) | own.get(base, {})) if base in BUILT_IN else {}
-    return StrategyChoice(name, base, strategy, Options(**common, method=method))
+    options = Options(**common, method=method)
+    market = workspace.settings.market
+    if options.imbalance_price_weight and market.country not in PASSIVE_BALANCING_COUNTRIES:
+        table = f"strategies.{name}" if "imbalance_price_weight" in own else "planning"
+        raise InputError(
+            f"flexbid.toml: {table}.imbalance_price_weight: delivery may follow the imbalance price only in "
+            f"{' and '.join(PASSIVE_BALANCING_COUNTRIES)}. Remove the key, or correct market.zone."
+        )
+    return StrategyChoice(name, base, strategy, options)
 
 
 def _check_name(workspace: OpenedWorkspace, name: str) -> None:

@@ -181,6 +181,7 @@ def _with_learned_premiums(
         past.tz_convert(terms.timezone),
         terms.starts.tz_convert(terms.timezone),
         options.imbalance_margin_eur_per_mwh,
+        options.short_margin_eur_per_mwh,
     )
     return replace(terms, planning_short_eur_per_mwh=premium, planning_long_eur_per_mwh=discount)
 

@@ -20,6 +20,7 @@ from typing import Protocol, Self
 import numpy as np
 import pandas as pd
 
+from flows.day.imbalance_signal import last_published_spread, with_expected_spread
 from flows.day.records import ExpectedState
 from flows.day.reserves import offered_markets
 from flows.day.strategy import StrategyChoice
@@ -169,6 +170,17 @@ class TradingDay:
     def policy(self) -> Policy:
         """The function that steers the devices in each step, by the plan that holds in it."""
         return day_policy(self.choice.strategy, self.fleet, self.terms, self.choice.options, self.stages)
+
+    def delivery_terms(self, as_of: pd.Timestamp | None = None) -> Terms:
+        """Return the terms that delivery corrects imbalance by, from the prices that are published by `as_of`.
+
+        Each step's premiums rest on what is known when it begins, so no bid or plan may be given these terms.
+        """
+        weight = self.choice.options.imbalance_price_weight
+        if not (weight and self.terms.trade.takes_bids):
+            return self.terms
+        spread = last_published_spread(self.workspace, self.terms.starts, as_of)
+        return with_expected_spread(self.terms, weight * np.nan_to_num(spread))
 
     def expected_end(self, step: int, state: State) -> ExpectedState:
         """Project the state at the start of a step to the day's end, along the plan that holds in that step."""

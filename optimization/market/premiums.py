@@ -15,14 +15,19 @@ STANDARD_ERRORS = 2.0
 
 
 def learned_premiums(
-    auction: Auction, past: pd.DataFrame, starts: pd.DatetimeIndex, margin_eur_per_mwh: float
+    auction: Auction,
+    past: pd.DataFrame,
+    starts: pd.DatetimeIndex,
+    margin_eur_per_mwh: float,
+    short_margin_eur_per_mwh: float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Estimate the premium for being short and the discount for being long at each of `starts`, in EUR/MWh.
 
     `past` has the columns `price`, `short` and `long` in EUR/MWh, with NaN where none was published. Its index and
     `starts` are in local time.
 
-    `margin_eur_per_mwh` is added to both results, times the share of the past steps that have published prices.
+    `margin_eur_per_mwh` is added to both results, and `short_margin_eur_per_mwh` to the premium as well. Each is
+    multiplied by the share of the past steps that have published prices, since an estimated price never spikes.
 
     The spread between the two imbalance prices follows the time of day steadily, so it is smoothed over that. Their
     midpoint swings widely around the day-ahead price, so its mean counts only as far as it is significant.
@@ -44,7 +49,8 @@ def learned_premiums(
 
     daily_bias = pd.Series((short + long) / 2 - price).groupby(times.date).mean()
     bias = _significant_mean(daily_bias)
-    premium = np.maximum(half_spread + bias, MIN_PREMIUM_EUR_PER_MWH)
+    short_margin = short_margin_eur_per_mwh * published_share
+    premium = np.maximum(half_spread + short_margin + bias, MIN_PREMIUM_EUR_PER_MWH)
     discount = np.maximum(half_spread - bias, MIN_PREMIUM_EUR_PER_MWH)
     return premium, discount
 

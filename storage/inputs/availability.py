@@ -9,7 +9,7 @@ import pandas as pd
 
 from storage.calendar import clock_time
 from storage.input_kinds import InputKind
-from storage.inputs.instants import DAY, SECOND, UNSTATED, Instants, instant, instants, timestamps
+from storage.inputs.instants import DAY, MINUTE, SECOND, UNSTATED, Instants, instant, instants, timestamps
 from storage.markets import Market, markets_of
 from storage.settings import Settings
 from storage.settings.market import AUCTION_TIMEZONE
@@ -72,6 +72,8 @@ def _default_availability(
             return end
         case "meters" | "device_energy":
             return at_local_time(rules.meters_days_after, rules.meters_at)
+        case "imbalance" if rules.imbalance_minutes_after is not None:
+            return end + rules.imbalance_minutes_after * MINUTE
         case "imbalance":
             return at_local_time(rules.imbalance_days_after, rules.imbalance_at)
         case "invoices" | "allocations":  # No decision reads them.

@@ -56,6 +56,8 @@ class AvailabilitySettings(Section):
     """The time of day at which imbalance prices arrive."""
     imbalance_days_after: int = Field(default=1, ge=1, le=366)
     """How many days after their step they arrive."""
+    imbalance_minutes_after: int | None = Field(default=None, ge=0, le=1440)
+    """Imbalance prices: how many minutes after the end of their interval, in place of the two keys above."""
     weather_at: ClockTime | None = None
     """When weather rows are known, as a time on the day before. If unset, they count as observations, which are known
     when their interval ends."""

@@ -14,6 +14,7 @@ import pandas as pd
 
 from flows.cli import main
 from flows.synthetic import write_workspace
+from optimization.strategies.interface import Options
 
 DAY = date(2025, 5, 14)
 TIMEZONE = "Europe/Amsterdam"
@@ -77,6 +78,20 @@ def add_settings(root: Path, *sections: str) -> None:
         file.write("\n" + "\n".join(sections))
 
 
+def set_planning(root: Path, line: str) -> None:
+    """Add a line to `[planning]`, which TOML allows to be opened only once."""
+    path = root / "flexbid.toml"
+    if "[planning]\n" not in path.read_text():
+        add_settings(root, "[planning]\n")
+    path.write_text(path.read_text().replace("[planning]\n", f"[planning]\n{line}\n"))
+
+
+def keep_recorded_defaults(root: Path) -> None:
+    """State what docs/upgrade.md says restores the recorded release's bids. That release has no such key."""
+    if hasattr(Options, "short_margin_eur_per_mwh"):
+        set_planning(root, "short_margin_eur_per_mwh = 0")
+
+
 def add_input(root: Path, kind: str, name: str, rows: pd.DataFrame) -> None:
     (root / "inbox" / kind).mkdir(exist_ok=True)
     rows.to_parquet(root / "inbox" / kind / f"{name}.parquet", index=False)
@@ -86,6 +101,7 @@ def write_homes(root: Path, homes: int = 4, **options) -> None:
     """Write a workspace with naive forecasts and eight days of history before DAY."""
     write_workspace(root, homes=homes, first_day=DAY - timedelta(8), days=14, **options)
     add_settings(root, ONE_WORKER, NAIVE_FORECASTS)
+    keep_recorded_defaults(root)
 
 
 def add_peak_charge(root: Path) -> None:
@@ -140,7 +156,7 @@ def live(root: Path) -> dict[str, pd.DataFrame]:
     """One live day from its bid to its settlement, with a shadow strategy. Returns what `dispatch` printed."""
     write_homes(root, charges=True, heat_pump_share=0.5)
     add_intraday(root)
-    add_settings(root, '[planning]\nstrategy = "trader"\n')
+    set_planning(root, 'strategy = "trader"')
     strategies = ("--strategy", "trader,idle")
     run_at(root, -1, "10:00", "run", *strategies)
     run_at(root, -1, "13:15", "plan", *strategies)
@@ -161,6 +177,7 @@ def forecasts(root: Path) -> None:
     """A day on the default forecast models, which are fitted on five weeks."""
     write_workspace(root, homes=3, first_day=DAY - timedelta(35), days=38, seed=1, heat_pump_share=0.5)
     add_settings(root, ONE_WORKER)
+    keep_recorded_defaults(root)
     backfill(root, "stochastic")
 
 

@@ -28,7 +28,7 @@ def start(root: Path) -> None:
     cases.write_homes(root, charges=True, heat_pump_share=0.5)
     cases.add_peak_charge(root)
     cases.add_intraday(root)
-    cases.add_settings(root, '[planning]\nstrategy = "trader"\n')
+    cases.set_planning(root, 'strategy = "trader"')
     cases.backfill(root, BACKFILLED, first=DAY - timedelta(2), days=2)
     for day in (-1, 0):
         run_at(root, day, "10:00", "run", *LIVE)
@@ -50,6 +50,7 @@ def carry_on(root: Path) -> Tables:
     setpoints = dispatch_at(root, 1, "12:10")
     run_at(root, 1, "13:15", "plan", *LIVE)
     run_at(root, 1, "16:00", "replan")
+    cases.keep_recorded_defaults(root)  # The days that were bid before the upgrade need no such setting.
     run_at(root, 2, "10:00", "run", *LIVE)
     run_at(root, 3, "10:00", "run", *LIVE)
     cases.backfill(root, BACKFILLED)

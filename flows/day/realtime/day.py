@@ -207,7 +207,9 @@ def under_plan(
     # Nothing was bought for a home that has joined since the bid, so the others must not make up for it.
     new_homes_kwh = (day.typical.home_load_kwh - day.typical.home_pv_kwh)[is_new_home].sum(0)[0]
     position = trading_day.commitment.position_kwh + new_homes_kwh
-    short, long = terms.planning_prices(terms.starts, trading_day.commitment.price_eur_per_mwh)
+    short, long = trading_day.delivery_terms(now).planning_prices(
+        terms.starts, trading_day.commitment.price_eur_per_mwh
+    )
     return replace(day, policy=policy, balance=np.column_stack([position, short, long]), is_planned=True)
 
 
