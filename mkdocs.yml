@@ -29,6 +29,7 @@ nav:
       - pay-customers.md
       - onboarding.md
       - desk.md
+      - reserves-live.md
       - connect-devices.md
       - home-assistant.md
       - ocpp.md
@@ -52,6 +53,7 @@ nav:
       - tariffs.md
       - sharing.md
       - inputs.md
+      - reserve-inputs.md
       - files.md
       - services.md
       - tables.md

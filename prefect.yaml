@@ -48,6 +48,7 @@ deployments:
         timezone: Europe/Brussels
 
   # For replan_at, add its times above, and for intraday_auctions deployments of flows.orchestration.flows.trade.
+  # For reserves, add a deployment of flows.orchestration.flows.offer for each market, with the parameter `market`.
   # `flexbid serve` prints the times that suit the workspace.
 
   - <<: *common

@@ -22,6 +22,8 @@ ESTIMATED = "estimated"
 """A column that is 1 where the sender marks a meter's row as not measured. Only files with such a flag store it."""
 
 RESERVE_PRODUCTS = ("fcr", "afrr_up", "afrr_down")
+HELD_COLUMNS = tuple(f"{product}_kw" for product in RESERVE_PRODUCTS)
+"""The columns that say how much of each product a battery holds."""
 
 LONGEST_ROW_DAYS = 62
 """No row but a restriction may last longer. That bounds how far back a reader must look for rows that reach it."""
@@ -155,6 +157,7 @@ _KINDS = (
         choices={"product": ("afrr_up", "afrr_down")},
     ),
     InputKind("frequency", values=("frequency_hz",), end=None, partition="D"),
+    InputKind("device_reserves", values=HELD_COLUMNS, ids=("device_id",), partition="D", any_value=True),
 )
 KINDS = {kind.name: kind for kind in _KINDS}
 RESERVE_KINDS = ("reserve_prices", "reserve_awards", "reserve_calls", "frequency")

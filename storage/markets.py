@@ -124,6 +124,12 @@ class Markets:
                 return auction
         raise InputError(f'"{name}" is no auction. Use one of: {", ".join(self.names)}.')
 
+    def reserve(self, name: str) -> Market:
+        for market in self.reserves:
+            if market.name == name:
+                return market
+        raise InputError(f'"{name}" is no reserve market. Use one of: {FCR}, {AFRR}.')
+
     def selling(self, product: str) -> Market:
         """Return the reserve market of a product, such as "afrr_up"."""
         return next(market for market in self.reserves if product in market.reserve_products)

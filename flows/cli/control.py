@@ -30,6 +30,9 @@ def register(commands: CommandRegistry) -> None:
         action="store_true",
         help="restart the broker, kill the controller, and silence a fifth of the devices",
     )
+    share = checked_type(float, lambda number: 0 <= number <= 1, "a share from 0 to 1")
+    summary = "the share of the devices that fall silent around noon, such as 0.1"
+    parser.add_argument("--dropout", type=share, default=0.0, metavar="SHARE", help=summary)
 
     parser = commands.add("home-assistant", home_assistant, "write the blueprints that connect Home Assistant")
     parser.add_argument("out", type=Path, metavar="DIR", help="Home Assistant's configuration folder, or one to copy")
@@ -100,8 +103,11 @@ def simulate(arguments: argparse.Namespace) -> None:
         speed=arguments.speed,
         mishaps=arguments.mishaps,
         info=partial(print, flush=True),
+        dropout_share=arguments.dropout,
     )
     short = ", ".join(f"{name} by {kwh:.2f} kWh" for name, kwh in result.short_kwh.items()) or "none"
     print(f"Settled on the controller's telemetry: {result.total_eur:z.2f} EUR. The tables are in {out}.")
     print(f"Beyond connection limits: {result.beyond_limits_kwh:.2f} kWh. Reachable cars left short: {short}.")
+    if result.fcr_held_share is not None:
+        print(f"The batteries could have delivered {100 * result.fcr_held_share:.2f} % of the awarded FCR.")
     print(f"`flexbid backfill {day} {day}` gives the same day's figure without a controller.")

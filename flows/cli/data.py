@@ -24,7 +24,7 @@ def register(commands: CommandRegistry) -> None:
     parser.add_argument(
         "--auction",
         metavar="NAME",
-        help="for desk only: day-ahead (the default), ida1, ida2, ida3, or an [auctions.NAME] in the settings",
+        help="for desk only: day-ahead (the default), ida1, ida2, ida3, fcr, afrr, or an [auctions.NAME]",
     )
 
     parser = commands.add("solve", solve, "schedule one case, with no workspace")

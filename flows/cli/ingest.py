@@ -10,7 +10,7 @@ from flows.cli.arguments import EXIT_FAILURE, EXIT_INPUT_ERROR, EXIT_OK, Command
 KINDS = (
     "meters", "weather", "prices", "imbalance", "sessions", "regressors", "forecasts", "levels", "device_energy",
     "intraday", "trades", "limits", "outages", "absences", "invoices", "allocations",
-    "reserve_prices", "reserve_awards", "reserve_calls", "frequency",
+    "reserve_prices", "reserve_awards", "reserve_calls", "frequency", "device_reserves",
 )  # fmt: skip
 
 # Each option's metavar and help.

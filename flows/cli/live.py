@@ -1,4 +1,4 @@
-"""The commands of live operation: run, plan, trade, replan, dispatch, resettle, status, doctor and serve."""
+"""The commands of live operation: run, plan, trade, offer, replan, dispatch, resettle, status, doctor and serve."""
 
 import argparse
 import gc
@@ -19,7 +19,7 @@ from flows.cli.arguments import (
     checked_type,
 )
 
-FLOW_PARAMETERS = ("workspace", "auction", "day", "strategy", "now")
+FLOW_PARAMETERS = ("workspace", "auction", "market", "day", "strategy", "now")
 """Each daily flow takes those of these that its command has."""
 
 
@@ -66,9 +66,13 @@ def _register_daily_flows(commands: CommandRegistry) -> None:
     trade.add_argument("auction", help="ida1, ida2, ida3, or the name of an [auctions.NAME] in the settings")
     add_day(trade, default="the one whose gate is today")
 
+    offer = add_flow("offer", "offer tomorrow's reserves, before that market's gate")
+    offer.add_argument("market", choices=("fcr", "afrr"), help="the reserve market")
+    add_day(offer, default="tomorrow")
+
     replan = add_flow("replan", "plan the rest of today again, if that is due")
 
-    for parser in (run, plan, trade, replan):
+    for parser in (run, plan, trade, offer, replan):
         add_strategy(parser)
         add_now(parser)
         add_no_prefect(parser)
@@ -92,6 +96,8 @@ def daily_flow(name: str, arguments: argparse.Namespace) -> int:
     with reporting_failure(runner, root, name), suppress(PortfolioError):
         if name == "trade":
             daily.check_trade(runner, root, arguments.auction, day, arguments.strategy, arguments.now)
+        elif name == "offer":
+            daily.check_offer(runner, root, arguments.market, day, arguments.strategy, arguments.now)
         else:
             open_run(runner, root, day, arguments.strategy, arguments.now)
 

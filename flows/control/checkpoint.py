@@ -106,6 +106,7 @@ def resume(controller: Controller, lake: Lake) -> bool:
         tracker.switch_to(tracker.day)  # Cuts the day's stores to the restored step.
     else:
         controller.telemetry.tracking.sent_kwh *= 0
+        controller.telemetry.tracking.held_kwh *= 0
     controller.apply_reported_sessions()
     return True
 

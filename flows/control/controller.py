@@ -9,6 +9,7 @@ import numpy as np
 from flows.control.gateways.protocol import DeviceReading, LiveReading, MeterReading
 from flows.control.meter_checks import check_meter_signs
 from flows.control.records import Records, step_records
+from flows.control.reserves import RESERVE_LOG, ReserveLog, confirmed_holdings_kw
 from flows.control.sessions import ReportedSessions, SessionRow, session_table
 from flows.control.setpoints import FleetSetpoints, decide_setpoints
 from flows.control.telemetry import Telemetry
@@ -41,7 +42,9 @@ class Controller:
         fleet = tracker.day.fleet
         self.tracker = tracker
         self.settings = settings
-        self.telemetry = Telemetry.blank(len(fleet.homes), len(fleet.devices), settings.stale_after_seconds)
+        self.telemetry = Telemetry.blank(
+            len(fleet.homes), len(fleet.devices), settings.stale_after_seconds, settings.interval_seconds
+        )
         self.sessions = ReportedSessions.blank(len(fleet.devices))
         self.pv_limits = SentPvLimits.blank(len(fleet.homes))
         self.started_s = tracker.now_s
@@ -51,6 +54,7 @@ class Controller:
         self._load_day = load_day
         self._connected_since_s = tracker.now_s
         self._records: Records = []
+        self._reserve_log = ReserveLog()
         self._changed_sessions: list[SessionRow] = []
         self._index_fleet()
 
@@ -103,6 +107,8 @@ class Controller:
     def pop_records(self) -> Records:
         """Return the rows that have become ready to store since the last call."""
         records = self._records
+        if self._reserve_log.rows and (records or self._reserve_log.is_due(self.tracker.now_s)):
+            records.append((RESERVE_LOG, self._reserve_log.pop()))
         if self._changed_sessions:
             sessions = session_table(self._changed_sessions).drop_duplicates(["device_id", "plug_in"], keep="last")
             records.insert(0, ("sessions", sessions))
@@ -182,6 +188,10 @@ class Controller:
         telemetry.pv.end_span(until_s, telemetry.stale_after_s)
         valid_s = max(min(until_s, self.last_sent_s + self.settings.valid_seconds) - self.tracker.now_s, 0)
         tracking.sent_kwh += np.nan_to_num(tracking.sent_kw) * valid_s / 3600
+        if until_s > self.tracker.now_s and self.tracker.day.awarded_kw[:, self.tracker.step].any():
+            held_kw = confirmed_holdings_kw(self.tracker, telemetry, until_s, valid_s)
+            tracking.held_kwh += held_kw * (until_s - self.tracker.now_s) / 3600
+            self._reserve_log.add(self.tracker, until_s, held_kw, device_kw)
 
         unknown = np.full(len(device_kw), np.nan)
         level_kwh = self.tracker.believed_levels(tracking.level_kwh, tracking.level_s)
@@ -203,6 +213,7 @@ class Controller:
     def _expire_setpoints(self, now_s: float) -> None:
         if now_s - self.last_sent_s > self.settings.valid_seconds:
             self.telemetry.tracking.sent_kw = np.full_like(self.telemetry.tracking.sent_kw, np.nan)
+            self.telemetry.tracking.held_kw = np.zeros_like(self.telemetry.tracking.held_kw)
             self.pv_limits.sent_kw = np.full_like(self.pv_limits.sent_kw, np.inf)
         self.tracker.homes.pv_limit_kw = self.pv_limits.sent_kw
 
@@ -233,6 +244,7 @@ class Controller:
 
     def _note_sent(self, now_s: float, setpoints: FleetSetpoints, pv_kw: Floats) -> None:
         self.telemetry.note_setpoints(now_s, setpoints.power_kw, self.tracker.day.fleet.devices.home)
+        self.telemetry.tracking.held_kw = setpoints.held_kw
         expected_pv_kw = np.minimum(self.tracker.homes.available_pv_kw, setpoints.pv_limit_kw)
         is_new_limit = setpoints.pv_limit_kw != self.pv_limits.sent_kw
         self.telemetry.note_pv_change(np.nan_to_num(expected_pv_kw - pv_kw) * is_new_limit)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from flows.control.reserves import RESERVE_LOG, held_in_step
 from flows.control.sessions import utc_times
 from flows.control.telemetry import Telemetry
 from flows.day.realtime.tracker import StateTracker
@@ -23,7 +24,7 @@ from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
 
 Records = list[tuple[str, pd.DataFrame]]
-"""Tables of rows, each with the kind of input that it is, or with `CONTROLS`."""
+"""Tables of rows, each with the kind of input that it is, or with `CONTROLS` or `RESERVE_LOG`."""
 
 CONTROLS = "controls"
 """The result table of what was sent."""
@@ -79,12 +80,15 @@ def step_records(tracker: StateTracker, telemetry: Telemetry, started_s: float) 
         }
     )
     controls = _controls(tracker, telemetry, start, end, measured_kwh)
+    held = held_in_step(tracker, telemetry, available_at=end)
     telemetry.tracking.sent_kwh = np.zeros(len(fleet.devices))
+    telemetry.tracking.held_kwh = np.zeros_like(telemetry.tracking.held_kwh)
     return [
         ("meters", meters[~np.isnan(flow_kwh)]),
         ("device_energy", device_energy.dropna()),
         ("levels", levels),
         (CONTROLS, controls),
+        ("device_reserves", held),
     ]
 
 
@@ -179,8 +183,9 @@ def ingest_spool(workspace: OpenedWorkspace, wait_seconds: float) -> list[Notice
 
 
 def _store(workspace: OpenedWorkspace, kind: str, rows: pd.DataFrame) -> None:
-    if kind == CONTROLS:
-        _add_controls(workspace, rows)
+    if kind in (CONTROLS, RESERVE_LOG):
+        for _, rows_of_day in rows.groupby("delivery_day"):
+            _add_to_day(workspace, kind, rows_of_day)
         return
     # A home or a device may have left the portfolio since its rows were spooled.
     if "home_id" in rows:
@@ -191,10 +196,10 @@ def _store(workspace: OpenedWorkspace, kind: str, rows: pd.DataFrame) -> None:
         ingest_table(workspace, kind, rows.dropna(axis=1, how="all"), SOURCE)
 
 
-def _add_controls(workspace: OpenedWorkspace, rows: pd.DataFrame) -> None:
-    """Add one step's rows to their day, in place of any earlier ones with the same start."""
+def _add_to_day(workspace: OpenedWorkspace, table: str, rows: pd.DataFrame) -> None:
+    """Add rows to their day of a result table, in place of any earlier ones with the same start."""
     day = rows.delivery_day.iloc[0]
-    earlier = workspace.lake.read(CONTROLS, day, day, "live")
+    earlier = workspace.lake.read(table, day, day, "live")
     if len(earlier):
-        rows = pd.concat([earlier[earlier.start != rows.start.iloc[0]], rows], ignore_index=True)
-    workspace.lake.write(CONTROLS, rows, day=day, mode="live")
+        rows = pd.concat([earlier[~earlier.start.isin(rows.start)], rows], ignore_index=True)
+    workspace.lake.write(table, rows, day=day, mode="live")

@@ -20,9 +20,12 @@ from flows.control.gateways.protocol import GatewayContext, GatewayFactory
 from flows.control.inbox import Inbox
 from flows.control.meter_checks import reversed_meters
 from flows.control.records import device_faults, ingest_spool, spool
+from flows.control.reserves import ShortfallWatch
 from flows.control.setpoints import FleetSetpoints
 from flows.live.controller_health import ControllerHealth
 from flows.live.dispatch import current_tracker, ingest_quickly
+from flows.live.webhook import notify
+from flows.runtime.executor import in_thread
 from flows.runtime.runner import Runner
 from storage.errors import InputError, WorkspaceBusyError
 from storage.notices import Notice, list_ids, texts
@@ -40,6 +43,8 @@ FIRST_TICK_S = 2
 POLL_S = 0.2
 """How soon the loop notices a stop or a new connection."""
 LOCK_WAIT_S = 2
+ALERT_PAUSE_S = 300
+"""The least time between two posts to the webhook. What happens meanwhile goes into the next."""
 
 
 def control_settings(workspace: OpenedWorkspace) -> ControlSettings:
@@ -119,6 +124,9 @@ class ControlService:
             if resume(self.controller, workspace.lake):
                 runner.info("It goes on from where it was stopped.")
 
+        self._shortfalls = ShortfallWatch(settings.interval_seconds)
+        self._unposted_alerts: list[Notice] = []
+        self._alerted_s = -np.inf
         self._shown_notices: set[Notice] = set()
         self._shown_faults: dict[str, set[str]] = {}
         self._checkpoint_s = -np.inf
@@ -156,6 +164,7 @@ class ControlService:
         if not self.settings.watch_only:
             valid_until_s = round(now_s + self.settings.valid_seconds)
             self.gateways.send(setpoints.for_gateways(self.controller.tracker.day.fleet, valid_until_s))
+            self._alert_on_shortfalls(now_s)
         health = self._health(self._faults(now_s, setpoints))
         self._show_changes(health)
         self._store(now_s, health)
@@ -187,8 +196,25 @@ class ControlService:
             self.inbox.set_portfolio(self.jobs.workspace.portfolio)
             self.gateways.set_portfolio(self.jobs.workspace.portfolio)
 
+    def post_alert(self, state: str, message: str) -> None:
+        """Post to the webhook without delaying the next tick."""
+        in_thread(notify, self._runner, self.jobs.workspace.root, "control", state, message)
+
     def _now(self) -> pd.Timestamp:
         return pd.Timestamp(round(self.now_s() * 1e6), unit="us", tz="UTC")
+
+    def _alert_on_shortfalls(self, now_s: float) -> None:
+        """Post to the webhook when the reserves that are held fall short of the award, and when that is over."""
+        controller = self.controller
+        self._unposted_alerts += self._shortfalls.update(
+            controller.tracker, controller.telemetry.tracking.held_kw.sum(0)
+        )
+        if not self._unposted_alerts or now_s - self._alerted_s < ALERT_PAUSE_S:
+            return
+        state = "Shortfall" if any(alert.is_warning for alert in self._unposted_alerts) else "Recovered"
+        self.post_alert(state, " ".join(texts(self._unposted_alerts)))
+        self._unposted_alerts = []
+        self._alerted_s = now_s
 
     def _store(self, now_s: float, health: ControllerHealth) -> None:
         records = self.controller.pop_records()
@@ -222,7 +248,8 @@ class ControlService:
         }
 
     def _warnings(self) -> list[Notice]:
-        return [*self.controller.tracker.day.notices, *self.jobs.notices(), *self.gateways.warnings()]
+        of_day = [*self._shortfalls.warnings, *self.controller.tracker.day.notices]
+        return [*of_day, *self.jobs.notices(), *self.gateways.warnings()]
 
     def _health(self, faults: dict[str, list[str]]) -> ControllerHealth:
         return ControllerHealth(

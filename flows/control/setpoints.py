@@ -12,10 +12,13 @@ from flows.day.realtime.tracker import StateTracker
 from flows.day.terms import dispatch_rows
 from optimization.arrays import Flags, Floats, Ints, Names, cut
 from optimization.fleet import Fleet
+from optimization.market.reserves import FCR
 from optimization.network.assets import AssetDispatch
 from storage.settings.operations import ControlSettings
 
 OVERLOAD_TOLERANCE_KW = 0.1
+OLDEST_LEVEL_S = 900
+"""A battery that has reported no level for longer holds no reserve, since its headroom is not known."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,18 @@ class FleetSetpoints:
     """[home]: it is expected to exceed a limit, whatever its devices do."""
     is_stopped_in_doubt: Flags
     """[device]: it is sent zero, because it seems to do the opposite of its setpoint and its home is overloaded."""
+    held_kw: Floats
+    """[device, product]: the reserves that it is to hold."""
+    is_told_fcr: Flags
+    """[device]: its setpoint states its FCR, also if that is zero. It holds for each battery on a day with an award."""
 
     def for_gateways(self, fleet: Fleet, valid_until_s: float) -> list[Setpoint]:
         """Return a setpoint for each device, PV system and network asset that gets one."""
-        setpoints: list[Setpoint] = []
-        setpoints += [PowerSetpoint(id_, kw, valid_until_s) for id_, kw in _finite(fleet.devices.ids, self.power_kw)]
+        is_sent = np.isfinite(self.power_kw)
+        fcr_kw = self.held_kw[:, FCR].round(4).astype(object)
+        fcr_kw[~self.is_told_fcr] = None
+        by_device = zip(fleet.devices.ids[is_sent], self.power_kw[is_sent].tolist(), fcr_kw[is_sent], strict=True)
+        setpoints: list[Setpoint] = [PowerSetpoint(id_, kw, valid_until_s, fcr) for id_, kw, fcr in by_device]
         setpoints += [PvLimit(id_, kw, valid_until_s) for id_, kw in _finite(fleet.homes.ids, self.pv_limit_kw)]
         if fleet.network:
             # The rows are made from powers here, so their `energy_kwh` is in kW.
@@ -64,6 +74,7 @@ def decide_setpoints(
     is_unknown = tracking.is_silent | (tracking.is_mirroring & can_discharge)
     overrides = _around_unknown_devices(tracker, telemetry, is_unknown, settings)
     overrides = overrides.with_more_margin(*margins_for_doubt_kw(tracker, telemetry))
+    overrides = replace(overrides, holds_nothing=_is_unfit_for_reserves(tracker, telemetry))
     wanted = choose_setpoints(tracker, overrides)
     chosen = wanted
 
@@ -104,7 +115,16 @@ def decide_setpoints(
         asset_kw=chosen.asset_kw,
         is_overloaded=is_overloaded,
         is_stopped_in_doubt=is_stopped,
+        held_kw=chosen.held_kw * ~is_left_alone[:, None],
+        is_told_fcr=fleet.devices.roles.cycling & tracker.day.awarded_kw[FCR].any(),
     )
+
+
+def _is_unfit_for_reserves(tracker: StateTracker, telemetry: Telemetry) -> Flags:
+    """Return the devices that have missed a report, or whose level is not known from a recent and credible one."""
+    devices = tracker.devices
+    has_old_level = tracker.now_s - devices.measured_s > OLDEST_LEVEL_S
+    return telemetry.is_overdue(tracker.now_s) | has_old_level | np.isfinite(devices.doubted_since_s)
 
 
 def _around_unknown_devices(
@@ -144,7 +164,9 @@ def _keeps_setpoint(
     in_deadband = (np.abs(chosen.power_kw - sent_kw) < deadband_kw) & is_within_rating & ~stops_or_reverses & ~is_burst
     has_just_stopped = (sent_kw == 0) & (tracker.now_s - telemetry.tracking.stopped_s < settings.pause_seconds)
     is_pausing = has_just_stopped & ~rated.roles.cycling
-    return (in_deadband | is_pausing) & ~chosen.is_urgent & ~chosen.on_own_rule
+    # A battery's power and its holding are chosen together, so neither is kept while there is an award.
+    may_hold = rated.roles.cycling & tracker.day.awarded_kw[:, tracker.step].any()
+    return (in_deadband | is_pausing) & ~chosen.is_urgent & ~chosen.on_own_rule & ~may_hold
 
 
 def _unless_limits_suffer(steady: StepSetpoints, free: StepSetpoints, home: Ints) -> StepSetpoints:
@@ -154,6 +176,9 @@ def _unless_limits_suffer(steady: StepSetpoints, free: StepSetpoints, home: Ints
     """
     is_worse = steady.import_headroom_kw < np.minimum(free.import_headroom_kw, 0) - NEGLIGIBLE_KW
     is_worse |= steady.export_headroom_kw < np.minimum(free.export_headroom_kw, 0) - NEGLIGIBLE_KW
+    if free.held_kw.any():  # The holdings add up across homes, so two choices cannot be mixed.
+        holds_less = steady.held_kw.sum() < free.held_kw.sum() - NEGLIGIBLE_KW
+        return free if is_worse.any() or holds_less else steady
     return replace(
         steady,
         power_kw=np.where(is_worse[home], free.power_kw, steady.power_kw),

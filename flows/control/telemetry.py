@@ -8,6 +8,7 @@ import numpy as np
 from flows.control.gateways.protocol import DeviceReading, MeterReading
 from flows.day.realtime.tracker import TIME_TOLERANCE_S, ColumnTable, column
 from optimization.arrays import Flags, Floats, Ints, replace_rows
+from storage.input_kinds import RESERVE_PRODUCTS
 
 # A device may miss its setpoint by the larger of this power and this share of its rating.
 TOLERANCE_KW = 0.3
@@ -16,6 +17,10 @@ MIRROR_TOLERANCE = 0.2
 """A power mirrors a setpoint if it is within this share of its opposite."""
 MIRRORED_REPORTS = 3
 """A reversed sign takes at least this many reports in a row to establish."""
+OVERDUE_SPACINGS = 1.5
+"""A device has missed a report once it has been quiet for this multiple of its usual spacing."""
+SPACING_MEMORY = 0.95
+"""The share of a long spacing between reports that is still remembered after each shorter one."""
 
 
 @dataclass
@@ -103,12 +108,24 @@ class SetpointTracking(ColumnTable):
     """Its power changed to the mirrored one. If not, it may only be slow to follow a setpoint that was reversed."""
     is_mirroring: Flags = column(False)
     """Its sign is established to be reversed."""
+    spacing_s: Floats = column(0.0)
+    """The longest recent time between two of its reports."""
+    held_kw: Floats = column(0.0, width=len(RESERVE_PRODUCTS))
+    """[device, product]: the reserves that it was last told to hold."""
+    held_kwh: Floats = column(0.0, width=len(RESERVE_PRODUCTS))
+    """[device, product]: those holdings, summed over the step so far."""
+
+    @property
+    def fcr_kw(self) -> Floats:
+        return self.held_kw[:, RESERVE_PRODUCTS.index("fcr")]
 
     def note_sign(self, row: int, time_s: float, power_kw: float, can_discharge: bool) -> None:
         """Count a report that mirrors the setpoint, or that is negative from a device which cannot discharge."""
         sent_kw = self.sent_kw[row]
         if can_discharge:
-            is_mirrored = abs(sent_kw) > TOLERANCE_KW and abs(power_kw + sent_kw) <= MIRROR_TOLERANCE * abs(sent_kw)
+            # The response to the frequency can turn a small setpoint into its opposite.
+            is_telling = abs(sent_kw) > TOLERANCE_KW + self.fcr_kw[row] / 2
+            is_mirrored = is_telling and abs(power_kw + sent_kw) <= MIRROR_TOLERANCE * abs(sent_kw)
         else:
             is_mirrored = power_kw < -TOLERANCE_KW
             if power_kw > TOLERANCE_KW:
@@ -165,9 +182,10 @@ class Telemetry:
     tracking: SetpointTracking
     meters: MeterTrust
     stale_after_s: float
+    interval_s: float = 0.0
 
     @classmethod
-    def blank(cls, homes: int, devices: int, stale_after_s: float) -> Self:
+    def blank(cls, homes: int, devices: int, stale_after_s: float, interval_s: float = 0.0) -> Self:
         return cls(
             connections=PowerSignal.blank(homes),
             pv=PowerSignal.blank(homes),
@@ -175,6 +193,7 @@ class Telemetry:
             tracking=SetpointTracking.blank(devices),
             meters=MeterTrust.blank(homes),
             stale_after_s=stale_after_s,
+            interval_s=interval_s,
         )
 
     def receive_meter(self, home: int, reading: MeterReading) -> None:
@@ -198,6 +217,9 @@ class Telemetry:
 
         previous_kw = self.devices.kw[row]
         was_known = time_s - self.devices.last_seen_s[row] <= self.stale_after_s
+        if was_known:
+            spacing_s = time_s - self.devices.last_seen_s[row]
+            tracking.spacing_s[row] = max(spacing_s, SPACING_MEMORY * tracking.spacing_s[row])
         changed_s = tracking.changed_s[row]
         if reading.power_kw is None or time_s < changed_s - TIME_TOLERANCE_S:
             # The reading has no power, or one from before the latest setpoint. It only shows that the device is there.
@@ -220,7 +242,7 @@ class Telemetry:
 
         tracking.reported_kw[row] = power_kw
         tracking.power_reported_s[row] = time_s
-        if abs(power_kw - tracking.sent_kw[row]) > max(TOLERANCE_KW, TOLERANCE_SHARE * rated_kw):
+        if abs(power_kw - tracking.sent_kw[row]) > max(TOLERANCE_KW, TOLERANCE_SHARE * rated_kw) + tracking.fcr_kw[row]:
             tracking.deviating_since_s[row] = min(tracking.deviating_since_s[row], time_s)
         else:
             tracking.deviating_since_s[row] = np.inf
@@ -244,6 +266,11 @@ class Telemetry:
         tracking.deviating_since_s[is_unknown] = np.inf
         self.devices = replace_rows(self.devices, is_unknown, PowerSignal.blank(int(is_unknown.sum())))
 
+    def is_overdue(self, now_s: float) -> Flags:
+        """Return which devices have missed a report. That shows much sooner than that they are silent."""
+        usual_s = np.maximum(self.tracking.spacing_s, self.interval_s)
+        return now_s - self.devices.last_seen_s > np.minimum(OVERDUE_SPACINGS * usual_s, self.stale_after_s)
+
     def is_deviating(self) -> Flags:
         """Return which devices have reported another power than their setpoint for `stale_after_s` or longer."""
         tracking = self.tracking
@@ -254,7 +281,8 @@ class Telemetry:
         tracking = self.tracking
         is_changed = ~np.isnan(power_kw) & (power_kw != tracking.sent_kw)
         will_follow = (now_s - self.devices.last_seen_s <= self.stale_after_s) & ~self.is_deviating()
-        change_kw = np.where(is_changed & will_follow, power_kw - self.devices.kw, 0)
+        response_kw = np.clip(np.nan_to_num(self.devices.kw - tracking.sent_kw), -tracking.fcr_kw, tracking.fcr_kw)
+        change_kw = np.where(is_changed & will_follow, power_kw + response_kw - self.devices.kw, 0)
         self.devices.kw += change_kw
         self.connections.kw += np.bincount(home, change_kw, len(self.connections.kw))
         tracking.stopped_s = np.where((power_kw == 0) & (tracking.sent_kw > 0), now_s, tracking.stopped_s)

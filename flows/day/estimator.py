@@ -212,7 +212,7 @@ class StateEstimator:
         state = opening
         simulated_steps = 0
         metered_steps = np.flatnonzero(today.totals.load_homes.reindex(starts, fill_value=0).to_numpy() > 0)
-        trading_day = load_cleared_day(self.workspace, self.ledger, day) if len(metered_steps) else None
+        trading_day = load_cleared_day(self.workspace, self.ledger, day, self._now) if len(metered_steps) else None
         if trading_day:
             simulated_steps = min(int(metered_steps[-1]) + 1, int(_steps_at(starts, [self._now])[0]))
             state = self._simulate(trading_day, opening, simulated_steps)

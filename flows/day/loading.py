@@ -7,6 +7,7 @@ from itertools import groupby
 
 import pandas as pd
 
+from flows.day.awards import reserve_results
 from flows.day.ledger import Ledger
 from flows.day.records import PlanRecord
 from flows.day.strategy import resolve_strategy
@@ -45,13 +46,17 @@ def workspace_or_todays(workspace: OpenedWorkspace, ledger: Ledger, day: date) -
         return workspace
 
 
-def restore_day(workspace: OpenedWorkspace, ledger: Ledger, day: date, record: PlanRecord) -> TradingDay:
+def restore_day(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, record: PlanRecord, as_of: pd.Timestamp | None = None
+) -> TradingDay:
     """Rebuild a live day as its records left it. `workspace` is the one from `workspace_for_day`.
 
     The trades are left out, because they follow from the bids and from the inputs that are known at a given time.
+    The awards of reserves are those known at `as_of`.
     """
     choice = resolve_strategy(workspace, record.delivers_as)
     trading_day = TradingDay(day, workspace, choice, record.fleet, stored_terms(workspace, day, choice.options, record))
+    trading_day = reserve_results(workspace, ledger, day, as_of).applied_to(trading_day)
 
     provisional_plan = Stage(0, record.start, record.plan)
     trading_day = trading_day.apply(
@@ -70,12 +75,14 @@ def restore_day(workspace: OpenedWorkspace, ledger: Ledger, day: date, record: P
     return trading_day.apply(DaySettled()) if ledger.is_settled(day) else trading_day
 
 
-def load_cleared_day(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> TradingDay | None:
+def load_cleared_day(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None = None
+) -> TradingDay | None:
     """Read a live day that has been planned on the auction's prices, and otherwise return None. It solves nothing."""
     record = ledger.plan_record(day)
     if record is None or record.commitment is None:
         return None
-    return restore_day(workspace_for_day(workspace, ledger, day), ledger, day, record)
+    return restore_day(workspace_for_day(workspace, ledger, day), ledger, day, record, as_of)
 
 
 def stored_terms(workspace: OpenedWorkspace, day: date, options: Options, record: PlanRecord) -> Terms:

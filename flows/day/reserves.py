@@ -22,6 +22,7 @@ from storage.known import Known, known_at
 from storage.known.reserves import frequency_gap_seconds
 from storage.markets import ORDINARY_DAY, Market, markets_of
 from storage.notices import Notice
+from storage.settings import Settings
 from storage.workspace import OpenedWorkspace
 
 SETTLED_KINDS = ("reserve_prices", "frequency", "reserve_calls")
@@ -59,9 +60,12 @@ def reserve_terms(workspace: OpenedWorkspace, day: date, options: Options) -> Re
                 f"flexbid.toml, [reserves]: the results of {earlier.name} come after the gate of {later.name}, so the "
                 "same capacity could be sold twice. Change the gates or results_after_minutes."
             )
-    rules = ReserveRules(**{name: getattr(settings.reserves, name) for name in vars(ReserveRules())})
     products = tuple(product for product in PRODUCTS if product in options.reserves)
-    return ReserveTerms.unsold(rules, products, len(calendar.day_starts(settings.site, day)))
+    return ReserveTerms.unsold(reserve_rules(settings), products, len(calendar.day_starts(settings.site, day)))
+
+
+def reserve_rules(settings: Settings) -> ReserveRules:
+    return ReserveRules(**{name: getattr(settings.reserves, name) for name in vars(ReserveRules())})
 
 
 def offered_markets(workspace: OpenedWorkspace, options: Options) -> list[Market]:

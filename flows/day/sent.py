@@ -112,6 +112,11 @@ def unsent_revision(ledger: Ledger, day: date, market: Market) -> str:
     return f"Revision {exported.revision} of the {bid} was exported, and is the position. Revision {current} is newer."
 
 
+def last_exported(ledger: Ledger, day: date, market: Market) -> SentBid | None:
+    """Return the last revision that any strategy exported before a market's gate, if there is one."""
+    return _last_exported(_exports(ledger, day), day, market)
+
+
 def record_export(ledger: Ledger, day: date, export: Mapping[str, object]) -> None:
     """Add a row to `bid_exports`. It decides the position and no input can rebuild it, so it is kept in a log too."""
     row = pd.DataFrame([export])

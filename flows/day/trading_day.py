@@ -291,7 +291,9 @@ class PlanMade:
         if not self.is_first:
             return replace(day, stages=(*day.stages, self.stage))
         day_ahead_result = Commitment(day.day_ahead_trade.volume_kwh, day.commitment.price_eur_per_mwh)
-        return replace(day, stages=(self.stage, *day.later), first_position=position_digest(day_ahead_result))
+        return replace(
+            day, stages=(self.stage, *day.later), first_position=position_digest(day_ahead_result, day.terms)
+        )
 
 
 @dataclass(frozen=True)
@@ -317,6 +319,12 @@ def total_position_kwh(trades: Sequence[Traded]) -> Floats:
     return position
 
 
-def position_digest(commitment: Commitment) -> str:
+def awarded_volumes(terms: Terms) -> list[Floats]:
+    """Return the awarded reserves as further values for a digest. There are none on a day with no award."""
+    return [terms.reserves.awarded_kw] if terms.reserves and terms.reserves.awarded_kw.any() else []
+
+
+def position_digest(commitment: Commitment, terms: Terms) -> str:
+    """Return a digest of what a plan is made for: the position, the prices and the awarded reserves."""
     # Adding zero turns -0.0 into 0.0, whose bytes differ.
-    return digest(commitment.position_kwh + 0.0, commitment.price_eur_per_mwh)
+    return digest(commitment.position_kwh + 0.0, commitment.price_eur_per_mwh, *awarded_volumes(terms))

@@ -71,7 +71,7 @@ class Triggers:
 
     def basis(self, trading_day: TradingDay, now: pd.Timestamp) -> dict[str, np.ndarray]:
         """Return the basis of a plan that is made now."""
-        basis = {POSITION: np.array(position_digest(trading_day.commitment))}
+        basis = {POSITION: np.array(position_digest(trading_day.commitment, trading_day.terms))}
         for reason, times in self.times.items():
             basis[reason] = np.array(times.searchsorted(instant(now), "right"))
         return basis
@@ -84,7 +84,7 @@ class Triggers:
         if not self.times:
             return ""
         last_plan = trading_day.stages[-1]
-        first_position = trading_day.first_position or position_digest(trading_day.commitment)
+        first_position = trading_day.first_position or position_digest(trading_day.commitment, trading_day.terms)
         last_basis = {POSITION: first_position, **last_plan.basis}
         reasons = [name for name, value in self.basis(trading_day, now).items() if value != last_basis.get(name, 0)]
         if np.isfinite(self.level_share) and _level_drift(trading_day, step, get_state()) > self.level_share:

@@ -12,6 +12,7 @@ EXAMPLES = {
     "building": "flows.examples.building:write_building",
     "community": "flows.examples.community:write_community",
     "microgrid": "flows.examples.microgrid:write_microgrid",
+    "reserves": "flows.examples.reserves:write_reserves_example",
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.actuals import STOCK_PRICE_HISTORY, estimate_unmetered_draws
+from flows.day.awards import reserve_results
 from flows.day.estimator import StateEstimator, previous_ledger
 from flows.day.ledger import Ledger
 from flows.day.records import CarryOver, SettlementBasis
@@ -30,9 +31,11 @@ from storage.workspace import OpenedWorkspace
 # The kinds of input that settlement reads: those that change only the money, and those that change the deliveries.
 PRICE_INPUTS = ("prices", "imbalance", "intraday", "trades")
 DELIVERY_INPUTS = ("meters", "sessions", "levels", "device_energy", "limits", "outages")
-SETTLEMENT_INPUTS = (*DELIVERY_INPUTS, *PRICE_INPUTS)
+RESERVE_INPUTS = ("reserve_prices", "reserve_awards", "reserve_calls", "frequency", "device_reserves")
+"""These count only on a day with offers or awards."""
+SETTLEMENT_INPUTS = (*DELIVERY_INPUTS, *PRICE_INPUTS, *RESERVE_INPUTS)
 # A shadow strategy only bids beside the driver, which controls the devices. It has neither real devices nor a desk.
-_DRIVER_ONLY_INPUTS = ("levels", "trades")
+_DRIVER_ONLY_INPUTS = ("levels", "trades", "reserve_awards", "device_reserves")
 
 # The digests besides those of the inputs.
 OPENING = "opening state"
@@ -94,7 +97,8 @@ def contents_of(
 ) -> dict[str, str]:
     """Return a digest of each thing that a day's settlement depends on. Kinds of input with no rows are left out."""
     first, end = day_span(workspace, day)
-    kinds = [kind for kind in _kinds_read(workspace, ledger, day) if kind != "levels"]  # Those are in the opening.
+    # The levels are in the opening.
+    kinds = [kind for kind in _kinds_read(workspace, ledger, day, as_of) if kind != "levels"]
     contents = dict(content_digests(workspace, as_of, first, end, kinds, fleet.homes.ids))
     contents[OPENING] = _state_digest(opening.state)
     if opening.own_rule:
@@ -148,7 +152,7 @@ def count_input_rows(
     portfolio = workspace.portfolio.on(day)
     half_step = pd.Timedelta(minutes=workspace.settings.site.step_minutes / 2)
     counts = {}
-    for kind in _kinds_read(workspace, ledger, day):
+    for kind in _kinds_read(workspace, ledger, day, as_of):
         # A level that was measured in the last half step before midnight gives the day's opening state.
         since = first - half_step if kind == "levels" else first
         if count := count_rows(workspace, kind, as_of, since, end, portfolio):
@@ -168,8 +172,10 @@ def day_span(workspace: OpenedWorkspace, day: date) -> tuple[pd.Timestamp, pd.Ti
     return calendar.day_start(site, day), calendar.day_start(site, day + timedelta(1))
 
 
-def _kinds_read(workspace: OpenedWorkspace, ledger: Ledger, day: date) -> list[str]:
-    kinds = list(SETTLEMENT_INPUTS)
+def _kinds_read(workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> list[str]:
+    kinds = [*DELIVERY_INPUTS, *PRICE_INPUTS]
+    if reserve_results(workspace, ledger, day, as_of):
+        kinds += RESERVE_INPUTS
     if ledger.is_shadow(day):
         kinds = [kind for kind in kinds if kind not in _DRIVER_ONLY_INPUTS]
     if workspace.portfolio.on(day).follows_weather:

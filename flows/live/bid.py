@@ -8,6 +8,7 @@ from datetime import date
 import pandas as pd
 
 from flows.day.actuals import day_view
+from flows.day.awards import ReserveResults, reserve_results
 from flows.day.decisions import DecisionPoint, bid_placed
 from flows.day.estimator import StateEstimator
 from flows.day.forecasts import GateForecast
@@ -27,6 +28,7 @@ from forecasting.outlook import Outlook
 from optimization.strategies.interface import Decision
 from storage.errors import InputError
 from storage.lake.damage import is_disk_full
+from storage.markets import Market, markets_of
 from storage.notices import Notice, texts
 from storage.snapshots import save_config_snapshot
 from storage.workspace import OpenedWorkspace
@@ -74,12 +76,21 @@ def bid_day(context: RunContext, day: date, strategy: str, seconds: float | None
 
 
 def open_live_day(
-    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp
+    context: RunContext,
+    workspace: OpenedWorkspace,
+    ledger: Ledger,
+    day: date,
+    as_of: pd.Timestamp,
+    before: Market | None = None,
 ) -> tuple[TradingDay, ExpectedState]:
-    """Return a day before its day-ahead bid, with any earlier auctions' trades, and its expected state at midnight."""
+    """Return a day before its day-ahead bid, with earlier trades and awards, and its expected state at midnight.
+
+    Offers of reserves whose result is not in count as won. Those in the market `before`, and later ones, are left out.
+    """
     is_shadow = would_be_shadow(workspace, ledger, day, time_of_bid(context))
     trading_day = TradingDay.open(workspace, day, resolve_strategy(workspace, ledger.strategy), as_of)
     trading_day = trading_day.apply(*(BidPlaced(name, bid) for name, bid in ledger.secondary_bids(day).items()))
+    trading_day = _earlier_reserves(workspace, ledger, day, as_of, before).assuming_all_won().applied_to(trading_day)
     markets = trading_day.markets
     if any(auction.closes_before(markets.main) for auction in markets.secondary):
         known = day_view(workspace, trading_day.terms, as_of)
@@ -89,6 +100,21 @@ def open_live_day(
     estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
     state, prices = estimator.expected_start(day, trading_day.fleet, is_shadow)
     return trading_day, ExpectedState(state, prices)
+
+
+def pending_reserve_warnings(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp, before: Market | None = None
+) -> list[Notice]:
+    """Warn of the offers that `open_live_day` counts as won."""
+    return _earlier_reserves(workspace, ledger, day, as_of, before).warnings("all of its offers are taken to have won")
+
+
+def _earlier_reserves(
+    workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp, before: Market | None
+) -> ReserveResults:
+    results = reserve_results(workspace, ledger, day, as_of, would_be_shadow(workspace, ledger, day, as_of))
+    markets = markets_of(workspace.settings).reserves
+    return results.only([market.name for market in markets if before is None or market.closes_before(before)])
 
 
 def missing_results(trading_day: TradingDay, auction: str) -> list[Notice]:
@@ -114,7 +140,7 @@ def _make_bid(
     cutoff = context.cutoff(day)
     trading_day, start = open_live_day(context, workspace, ledger, day, cutoff)
     market = trading_day.markets.main
-    notices = missing_results(trading_day, market.name)
+    notices = missing_results(trading_day, market.name) + pending_reserve_warnings(workspace, ledger, day, cutoff)
     if context.now is not None and context.now > market.gate_closure(day):
         text = "This bid was made after gate closure, from what was known at gate closure."
         if is_late(workspace, day, context.now):

@@ -1,5 +1,5 @@
-"""The four flows of a live day: `run` before the day-ahead gate, `plan` after the auction, `trade` at each other
-auction's gate, and `replan` when a new plan may be due.
+"""The flows of a live day: `offer` before each reserve gate, `run` before the day-ahead gate, `plan` after the
+auction, `trade` at each other auction's gate, and `replan` when a new plan may be due.
 """
 
 import math
@@ -8,9 +8,11 @@ from pathlib import Path
 
 from flows.day.memory import require_memory
 from flows.day.portfolio_changes import shrinkage_warnings
+from flows.day.reserves import reserve_terms
+from flows.day.strategy import resolve_strategy
 from flows.live import steps
 from flows.live.live_run import SOLVED_BY, Budget, LiveRun, live_flow, open_run
-from flows.live.schedule import trading_auctions
+from flows.live.schedule import offer_times, trading_auctions
 from flows.live.webhook import reporting_failure
 from flows.report import artifacts
 from flows.runtime.errors import describe
@@ -103,6 +105,28 @@ def trade(
     return live.finish("trade", *findings, state="Fallback" if any(shortfalls) else None)
 
 
+def offer(
+    runner: Runner, workspace: Path, market: str, day: date | None, strategy: str | None, now: datetime | None
+) -> FlowOutcome:
+    """Offer tomorrow's reserves in one market. If that fails, nothing is offered."""
+    with reporting_failure(runner, workspace, "offer"):
+        sellers = check_offer(runner, workspace, market, day, strategy, now)
+    with live_flow("offer", runner, workspace, day, strategy, now) as live:
+        reserve_market = live.markets.reserve(market)
+        gate = reserve_market.gate_closure(live.day)
+        # As with `trade`, the run takes half of the time that is left.
+        budget = Budget.until_gate(live.workspace.settings.operations, gate, live.now, margin_seconds=math.inf)
+
+        after = steps.ingest_inputs(live, budget).tasks_of(*steps.FORECAST_INPUTS, *steps.BID_INPUTS)
+        findings = []
+        is_stored = []
+        for position, name in enumerate(sellers):
+            seconds = budget.seconds_until(SOLVED_BY) / (len(sellers) - position)
+            is_stored.append(steps.place_offers(live, name, reserve_market, seconds, after))
+            findings += steps.summarize_offers(live, name, reserve_market)
+    return live.finish("offer", *findings, state=None if all(is_stored) else "Fallback")
+
+
 def replan(runner: Runner, workspace: Path, strategy: str | None, now: datetime | None) -> FlowOutcome:
     """Plan the rest of today again, if there is a reason to."""
     with reporting_failure(runner, workspace, "replan"):
@@ -138,6 +162,23 @@ def check_trade(
     gate_day = local_day(live.workspace.settings.site, live.markets[auction].gate_closure(tomorrow))
     closes_on_delivery_day = gate_day == tomorrow
     return tomorrow - timedelta(1) if closes_on_delivery_day else tomorrow
+
+
+def check_offer(
+    runner: Runner, workspace: Path, market: str, day: date | None, strategy: str | None, now: datetime | None
+) -> list[str]:
+    """Check the arguments of `offer`, and return the strategies that sell in the market."""
+    live = open_run(runner, workspace, day, strategy, now)
+    reserve_market = live.markets.reserve(market)
+    sellers = [name for name in live.strategies if reserve_market in offer_times(live.workspace, name, live.day)]
+    if not sellers:
+        raise InputError(
+            f"{' and '.join(live.strategies)} sells no {market}. In flexbid.toml, add "
+            f"{' or '.join(reserve_market.reserve_products)} to `reserves` of [planning] or of the strategy."
+        )
+    for name in sellers:  # Settings that rule out reserves are an error in the input, and no reason for a fallback.
+        reserve_terms(live.workspace, live.day, resolve_strategy(live.workspace, name).options)
+    return sellers
 
 
 def _compact_old_days(live: LiveRun) -> None:

@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 
 import pandas as pd
 
-from flows.day.ledger import INTRADAY_REVISIONS, REVISION_TABLES, Ledger
+from flows.day.ledger import INTRADAY_REVISIONS, RESERVE_DECISIONS, REVISION_TABLES, Ledger
 from flows.day.loading import workspace_or_todays
 from flows.day.parameters import stored_names
 from flows.day.sent import current_revision, record_export
-from flows.live.gates import why_bid_stands, why_closed
+from flows.live.gates import next_delivery_day, why_bid_stands, why_closed
+from flows.live.reserve_desk import export_offers
 from flows.live.revisions import restore_decisions
 from flows.report.desk import DeskFormat, bid_command, bids_table, desk_export
 from flows.runtime.context import RunContext
-from storage.calendar import local_day
 from storage.errors import InputError
 from storage.known.setpoints import driver
 from storage.lake.commit import between_commits
@@ -46,11 +46,19 @@ def export_bid(
 
     By default it is the bid for the next auction, or else the latest bid, of the strategy that drives the devices.
     """
-    names = stored_names(workspace, "bids", strategy)
+    markets = markets_of(workspace.settings)
+    is_reserve = auction not in markets.names and any(auction == market.name for market in markets.reserves)
+    names = stored_names(workspace, RESERVE_DECISIONS if is_reserve else "bids", strategy)
     if len(names) > 1:
         raise InputError("A desk takes one bid. Give one name to --strategy.")
-    market = markets_of(workspace.settings)[auction]
-    next_day = _next_delivery_day(workspace, market, now)
+    if is_reserve:
+        name = names[0] if names else None
+        text, notices = export_offers(
+            workspace, now, markets.reserve(auction), day=day, strategy=name, mode=mode, file_format=file_format
+        )
+        return ExportedBid(text, notices)
+    market = markets[auction]
+    next_day = next_delivery_day(workspace, market, now)
     day, ledger = _choose_bid(workspace, market, day, names[0] if names else None, mode, next_day)
 
     if ledger.mode == "backfill":
@@ -71,14 +79,6 @@ def export_bid(
         except OSError as error:
             notices.append(_not_recorded(error))
     return ExportedBid(text, notices)
-
-
-def _next_delivery_day(workspace: OpenedWorkspace, market: Market, now: pd.Timestamp) -> date:
-    """Return the first delivery day whose gate is still open."""
-    day = local_day(workspace.settings.site, now)
-    while now > market.gate_closure(day):
-        day += timedelta(1)
-    return day
 
 
 def _choose_bid(

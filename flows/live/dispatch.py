@@ -1,6 +1,6 @@
 """`flexbid dispatch`: the setpoints for the rest of the present step. It gives some, whatever data is missing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import date
 
 import numpy as np
@@ -10,15 +10,18 @@ from flows.day.estimator import track_until
 from flows.day.realtime.day import day_under_way, load_realtime_day
 from flows.day.realtime.setpoints import NEGLIGIBLE_KW, StepSetpoints, choose_setpoints
 from flows.day.realtime.tracker import StateTracker
+from flows.day.settlement import NOTABLE_SHORTFALL_SHARE
 from flows.day.terms import dispatch_rows
 from flows.day.trading_day import TradingDay
 from flows.live.plan import cleared_day
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.executor import call_with_timeout
+from optimization.market.reserves import PRODUCTS
 from optimization.network.assets import AssetDispatch
 from storage.errors import WorkspaceBusyError
 from storage.ingest import ingest_inbox
+from storage.input_kinds import HELD_COLUMNS
 from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
 
@@ -75,7 +78,21 @@ def dispatch(
         count = f"{is_stale.sum()} of {len(is_stale)}"
         text = f"{count} homes have no reading of the last hour. Those of the day before stand in."
         notify(Notice.warning("stale_readings", text))
-    return _table(tracker, setpoints)
+    table = _table(tracker, setpoints)
+    if tracker.day.terms.reserves is None:
+        return table
+    for notice in _shortfalls(tracker, setpoints):
+        notify(notice)
+    # The devices' rows come first, so the holdings align with them by index.
+    return table.join(pd.DataFrame(setpoints.held_kw.round(6), columns=list(HELD_COLUMNS)))
+
+
+def _shortfalls(tracker: StateTracker, setpoints: StepSetpoints) -> Iterator[Notice]:
+    awards = zip(PRODUCTS, setpoints.held_kw.sum(0), tracker.day.awarded_kw[:, tracker.step], strict=True)
+    for product, held_kw, awarded_kw in awards:
+        if held_kw < (1 - NOTABLE_SHORTFALL_SHARE) * awarded_kw:
+            text = f"The batteries can hold only {held_kw:,.1f} of the {awarded_kw:,.1f} kW of {product} awarded."
+            yield Notice.warning("reserve_shortfall", text)
 
 
 def _table(tracker: StateTracker, setpoints: StepSetpoints) -> pd.DataFrame:

@@ -1,14 +1,24 @@
 """Tells whether an auction still takes a bid for a live day. It stays closed to a clock that is set back."""
 
-from datetime import date
+from datetime import date, timedelta
 
 import pandas as pd
 
+from flows.day.awards import offer_decision
 from flows.day.ledger import Ledger
 from flows.day.trading_day import Phase
 from flows.runtime.context import RunContext
+from storage.calendar import local_day
 from storage.markets import Market, Markets, markets_of
 from storage.workspace import OpenedWorkspace
+
+
+def next_delivery_day(workspace: OpenedWorkspace, market: Market, now: pd.Timestamp) -> date:
+    """Return the first delivery day whose gate is still open."""
+    day = local_day(workspace.settings.site, now)
+    while now > market.gate_closure(day):
+        day += timedelta(1)
+    return day
 
 
 def why_bid_stands(context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date) -> str:
@@ -48,5 +58,24 @@ def why_closed(
     if has_moved_on or reached > market.gate_closure(day):
         return f"The gate of {market.name} for {day} has closed."
     if context.is_rehearsal and ledger.clock_record(day).is_real:
+        return "This is a rehearsal of a real day."
+    return ""
+
+
+def why_offers_closed(
+    context: RunContext, workspace: OpenedWorkspace, ledger: Ledger, day: date, market: Market, now: pd.Timestamp
+) -> str:
+    """Say why a reserve market takes no offers any more, or return "".
+
+    Whatever the clock says, it is closed once a decision for the day was made after its gate.
+    """
+    decisions = [offer_decision(ledger, day, each) for each in markets_of(workspace.settings).reserves]
+    decisions = [decision for decision in (*decisions, ledger.decision(day)) if decision is not None]
+    real = [decision for decision in decisions if not decision.get("rehearsal")]
+    # A rehearsal's clock says nothing about a real day.
+    made_at = [decision.made_at for decision in (decisions if context.is_rehearsal else real) if "made_at" in decision]
+    if max([ledger.time_reached(day, now), *made_at]) > market.gate_closure(day):
+        return f"The gate of {market.name} for {day} has closed."
+    if context.is_rehearsal and real:
         return "This is a rehearsal of a real day."
     return ""

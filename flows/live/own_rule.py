@@ -35,7 +35,7 @@ def settle_under_own_rule(context: RunContext, ledger: Ledger, steered: SettledD
     real_day = steered.trading_day
     choice = resolve_strategy(real_day.workspace, OWN_RULE_STRATEGY)
     fleet = fleet_on(real_day.workspace, real_day.day, choice.options)
-    trading_day = TradingDay(real_day.day, real_day.workspace, choice, fleet, real_day.terms)
+    trading_day = TradingDay(real_day.day, real_day.workspace, choice, fleet, replace(real_day.terms, reserves=None))
     if opening.own_rule is None:
         start = opening.state.of(fleet)
         expected = ExpectedState(real_day.planned_start.of(fleet))

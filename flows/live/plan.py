@@ -16,7 +16,7 @@ from flows.day.loading import delivery_day_at, restore_day, workspace_for_day
 from flows.day.position import known_trades
 from flows.day.records import ExpectedState, PlanRecord
 from flows.day.sent import as_sent, is_current_bid, standing_bids
-from flows.day.trading_day import Phase, ResultsKnown, TradingDay, total_position_kwh
+from flows.day.trading_day import Phase, ResultsKnown, TradingDay, awarded_volumes, total_position_kwh
 from flows.day.triggers import Triggers
 from flows.live.recovery import remake_plan_record
 from flows.live.revisions import restore_decisions
@@ -128,7 +128,7 @@ def _update_day(
         raise InputError(f"There is no live bid of {ledger.strategy} for {day}. Make one with `{command}`.")
     workspace = workspace_for_day(workspace, ledger, day)
     record = ledger.plan_record(day) or remake_plan_record(context, workspace, ledger, day, seconds)
-    trading_day = restore_day(workspace, ledger, day, record)
+    trading_day = restore_day(workspace, ledger, day, record, context.now)
 
     # `--now` may name a time in the future, and that has not really passed.
     reached = ledger.time_reached(day, context.now)
@@ -151,7 +151,8 @@ def _update_day(
     is_clock_set_back = clock_time < pd.Timestamp(record.planned_at or 0, tz="UTC")
     if store and not is_clock_set_back:
         ledger.write_trades(trading_day, is_current_bid=is_current_bid(ledger, trading_day, sent))
-    has_new_results = not is_clock_set_back and record.results_digest != digest(results)
+    results_digest = digest(results, *awarded_volumes(trading_day.terms))
+    has_new_results = not is_clock_set_back and record.results_digest != results_digest
     if not has_new_results and trading_day.phase >= Phase.CLEARED:
         return trading_day
 
@@ -170,7 +171,7 @@ def _update_day(
     if store:
         planned_at = min(clock_time, passed)
         with ledger.transaction() as draft:
-            draft.store(day, _updated_record(record, trading_day, digest(results), planned_at))
+            draft.store(day, _updated_record(record, trading_day, results_digest, planned_at))
             if needs_first_plan and not ledger.was_not_bid(day):
                 draft.write_setpoints(trading_day, first_step=first_open_step)
     return trading_day

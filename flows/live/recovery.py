@@ -6,6 +6,7 @@ from datetime import date
 import pandas as pd
 
 from flows.day.actuals import MissingInputs, read_actuals
+from flows.day.awards import reserve_results
 from flows.day.decisions import DecisionPoint
 from flows.day.estimator import StateEstimator, previous_ledger
 from flows.day.forecasts import GateForecast, StoredForecast
@@ -83,6 +84,7 @@ def remake_plan_record(
     fallback = decision.get("fallback")
     choice = resolve_strategy(workspace, "idle" if fallback == "history" else fallback or ledger.strategy)
     trading_day = TradingDay.open(workspace, day, choice, as_of)
+    trading_day = reserve_results(workspace, ledger, day, as_of).assuming_all_won().applied_to(trading_day)
     estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
     start = ExpectedState(*estimator.expected_start(day, trading_day.fleet, ledger.is_shadow(day)))
 

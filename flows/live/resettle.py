@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.actuals import day_ahead_prices, day_view
+from flows.day.awards import reserve_results
 from flows.day.ledger import Ledger, live_ledgers
 from flows.day.loading import stored_terms, workspace_for_day
 from flows.day.parameters import clock, day_range, stored_names
@@ -33,6 +34,8 @@ from storage.workspace import OpenedWorkspace, open_workspace
 _TABLES_AS_BID = ("site", "auctions", "availability", "planning", "strategies", "forecast")
 # It also keeps these keys of `[market]`.
 _AUCTION_RULES = ("zone", "gate_closure", "quarter_hour_products_from", "price_limits")
+# And these of `[reserves]`.
+_RESERVE_TIMES = ("fcr_gate", "afrr_gate", "results_after_minutes")
 
 
 def resettle(
@@ -96,7 +99,7 @@ def _resettle_day(
         keep_deliveries = not starts_elsewhere(ledger, day, opening_of(as_bid, ledger, day, record.fleet, context.now))
         trading_day = _with_todays_settings(workspace, trading_day, notes)
         terms = stored_terms(trading_day.workspace, day, trading_day.choice.options, record)
-        trading_day = replace(trading_day, terms=terms)
+        trading_day = reserve_results(as_bid, ledger, day, context.now).applied_to(replace(trading_day, terms=terms))
         opening = opening_of(trading_day.workspace, ledger, day, trading_day.fleet, context.now)
         settled = settle_live_day(context, ledger, trading_day, opening, keep_deliveries=keep_deliveries)
     if settled is None or record is None:
@@ -134,6 +137,9 @@ def _with_todays_settings(workspace: OpenedWorkspace, trading_day: TradingDay, n
     auction_rules = {name: getattr(as_bid.settings.market, name) for name in _AUCTION_RULES}
     kept = {name: getattr(as_bid.settings, name) for name in _TABLES_AS_BID}
     kept["market"] = workspace.settings.market.model_copy(update=auction_rules)
+    if workspace.settings.reserves != as_bid.settings.reserves:
+        times = {name: getattr(as_bid.settings.reserves, name) for name in _RESERVE_TIMES}
+        kept["reserves"] = workspace.settings.reserves.model_copy(update=times)
     settings = workspace.settings.model_copy(update=kept)
 
     today = replace(workspace, settings=settings, portfolio=workspace.portfolio.only(home_ids))

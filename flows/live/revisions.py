@@ -5,11 +5,14 @@ from datetime import date
 
 import pandas as pd
 
+from flows.day.awards import RESERVE_REVISIONS
 from flows.day.ledger import (
     DECISION_REVISIONS,
     EXPORTS,
     INTRADAY_BIDS,
     INTRADAY_REVISIONS,
+    RESERVE_BIDS,
+    RESERVE_DECISIONS,
     REVISION_TABLES,
     Ledger,
     decision_row,
@@ -30,8 +33,17 @@ from storage.notices import Notice
 from storage.serialization import digest
 from storage.workspace import OpenedWorkspace
 
-# A new revision replaces all of the day's tables but its history, and its bids in auctions before the day-ahead one.
-_SURVIVING_TABLES = {*REVISION_TABLES.values(), DECISION_REVISIONS, EXPORTS, INTRADAY_BIDS, INTRADAY_REVISIONS}
+# A new revision replaces all of the day's tables but its history, and its bids and offers at earlier gates.
+_SURVIVING_TABLES = {
+    *REVISION_TABLES.values(),
+    DECISION_REVISIONS,
+    EXPORTS,
+    INTRADAY_BIDS,
+    INTRADAY_REVISIONS,
+    RESERVE_BIDS,
+    RESERVE_DECISIONS,
+    RESERVE_REVISIONS,
+}
 
 
 def would_be_shadow(workspace: OpenedWorkspace, ledger: Ledger, day: date, now: pd.Timestamp) -> bool:

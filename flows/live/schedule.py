@@ -1,13 +1,14 @@
-"""The times at which `flexbid serve` bids in the other auctions, and asks whether a new plan is due."""
+"""When `flexbid serve` offers reserves, bids in the other auctions, and asks whether a new plan is due."""
 
-from datetime import time
+from datetime import date, time
 from typing import NamedTuple
 
 import pandas as pd
 
+from flows.day.reserves import offered_markets
 from flows.day.strategy import resolve_strategy
 from flows.day.triggers import DAY_START, FREQUENT_REASONS, replanning_reasons
-from storage.markets import ORDINARY_DAY, markets_of
+from storage.markets import ORDINARY_DAY, Market, markets_of
 from storage.settings.market import AUCTION_TIMEZONE
 from storage.workspace import OpenedWorkspace
 
@@ -36,6 +37,26 @@ def trade_crons(workspace: OpenedWorkspace) -> dict[str, Cron]:
     lead = pd.Timedelta(minutes=settings.operations.intraday_lead_minutes)
     names = trading_auctions(workspace, settings.planning.strategy)
     return {name: _daily_at(markets[name].gate_closure(ORDINARY_DAY) - lead) for name in names}
+
+
+def offer_times(workspace: OpenedWorkspace, strategy: str, day: date) -> dict[Market, pd.Timestamp]:
+    """Return when to offer for a day in each of a strategy's reserve markets.
+
+    A run waits for the results of the market before it, as long as that leaves it some minutes.
+    """
+    lead = pd.Timedelta(minutes=workspace.settings.operations.intraday_lead_minutes)
+    times: dict[Market, pd.Timestamp] = {}
+    for market in offered_markets(workspace, resolve_strategy(workspace, strategy).options):
+        gate = market.gate_closure(day)
+        after_results = [min(earlier.results_at(day) + AFTER_RESULTS, gate - AFTER_RESULTS) for earlier in times]
+        times[market] = max([gate - lead, *after_results])
+    return times
+
+
+def offer_crons(workspace: OpenedWorkspace) -> dict[str, Cron]:
+    """Return when to offer in each reserve market of the configured strategy."""
+    times = offer_times(workspace, workspace.settings.planning.strategy, ORDINARY_DAY)
+    return {market.name: _daily_at(moment) for market, moment in times.items()}
 
 
 def replan_crons(workspace: OpenedWorkspace) -> list[Cron]:

@@ -58,7 +58,7 @@ def bid_in_auction(
     with workspace.lock("live"):
         has_bid = auction in ledger.secondary_bids(day)
         if markets[auction].closes_before(markets.main):
-            trading_day, start = open_live_day(context, workspace, ledger, day, now)
+            trading_day, start = open_live_day(context, workspace, ledger, day, now, before=markets[auction])
             get_point = partial(_point_before_day_ahead, context, trading_day, start, now)
         elif not ledger.has_bid(day):
             return TradeOutcome(False, (Notice.info("no_bid", f"There is no day-ahead bid for {day}."),))

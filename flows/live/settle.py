@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals, recorded_energy, stock_price
+from flows.day.awards import reserve_results
 from flows.day.ledger import DECISION_REVISIONS, OWN_RULE_COSTS, OWN_RULE_FLOWS, Ledger, live_ledgers
 from flows.day.loading import workspace_for_day
 from flows.day.position import SAME_EUR
@@ -364,6 +365,7 @@ def _live_actuals(
         return None
 
     notices = position_doubts(ledger, trading_day)
+    notices += reserve_results(workspace, ledger, trading_day.day, as_of).warnings("its offers count as lost")
     if ledger.was_not_bid(trading_day.day):
         notices.insert(0, Notice.warning("no_bid", NO_BID_NOTE))
     if ledger.is_shadow(trading_day.day):
@@ -375,10 +377,26 @@ def _live_actuals(
             recorded_kwh=recorded_energy(fleet, day_view(workspace, terms, as_of)),
             flow_kwh=metered.reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T,
         )
+        actuals = _with_recorded_holdings(trading_day, actuals, as_of)
     if setpoints_stand_in(workspace, terms.starts, as_of, fleet.homes.ids):
         text = "Where no device energy was recorded, the homes' load is their meter less the setpoints."
         notices.append(Notice.info("setpoints_stand_in", text))
     return replace(actuals, notices=(*actuals.notices, *notices))
+
+
+def _with_recorded_holdings(trading_day: TradingDay, actuals: Actuals, as_of: pd.Timestamp | None) -> Actuals:
+    """Settle the reserves on what is on record as held. Only a day with no such record at all is simulated."""
+    reserves = trading_day.terms.reserves
+    if actuals.reserves is None or reserves is None or not reserves.awarded_kw.any():
+        return actuals
+    devices = trading_day.fleet.devices
+    known = day_view(trading_day.workspace, trading_day.terms, as_of)
+    held_kw = known.device_reserves(devices.ids[devices.roles.cycling])
+    if held_kw is None:
+        text = "There is no record of what the batteries held, so the reserves are settled on simulated holdings."
+        return replace(actuals, notices=(*actuals.notices, Notice.warning("holdings_simulated", text)))
+    activation = replace(actuals.reserves.activation, recorded_kw=held_kw)
+    return replace(actuals, reserves=replace(actuals.reserves, activation=activation))
 
 
 def _with_deliveries_as_steered(

@@ -16,6 +16,7 @@ from flows.day.sent import unsent_revision
 from flows.live.backlog import days_between
 from flows.live.controller_health import controller_findings
 from flows.live.recovery import is_after_rehearsal
+from flows.live.reserve_status import reserve_findings
 from flows.live.schedule import trading_auctions
 from flows.report.formatting import count, local_time
 from flows.runtime.context import RunContext
@@ -59,6 +60,7 @@ def check_status(root: Path, strategy: str | None, now: datetime | None) -> list
             day, auction = current
             checks.append(_check_intraday_bid(workspace, ledger, day, auction, present))
         checks += _check_unsent_intraday_bids(workspace, ledger, today, present)
+        checks += [StatusCheck(*finding) for finding in reserve_findings(workspace, ledger, today, present)]
     checks += _check_inputs(workspace, today, present)
     checks += [_check_settlement(workspace, ledger, today, present) for ledger in ledgers]
     for ledger in ledgers:

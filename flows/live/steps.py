@@ -15,6 +15,7 @@ from typing import NoReturn
 
 import pandas as pd
 
+from flows.day.awards import current_offers, offer_decision, reserve_results
 from flows.day.sent import position_doubts, unsent_revision
 from flows.inputs import ingest
 from flows.inputs.forecast import forecast_inputs, forecast_part, store_outlook
@@ -22,6 +23,7 @@ from flows.live.basis import DELIVERY_INPUTS, SETTLEMENT_INPUTS
 from flows.live.bid import bid_day
 from flows.live.gates import why_bid_stands
 from flows.live.live_run import FORECAST_BY, INGESTED_BY, SETTLED_BY, SOLVED_BY, Budget, LiveRun
+from flows.live.offers import offer_in_market
 from flows.live.plan import cleared_day, plan_again, plan_day
 from flows.live.secondary_bid import bid_in_auction
 from flows.live.settle import settle_open_days
@@ -30,7 +32,8 @@ from flows.live.upgrade import needs_upgrade, upgrade_live_days
 from flows.report import artifacts
 from flows.report.bid_summary import BidSummary
 from flows.report.desk import orders_csv
-from flows.report.formatting import sentences
+from flows.report.formatting import local_time, sentences
+from flows.report.reserve_offers import volume_range
 from flows.runtime.graph import Task
 from optimization.market.orders import BLOCKS
 from optimization.strategies.interface import Decision
@@ -40,8 +43,9 @@ from storage.notices import Notice, texts
 
 # The kinds of input that each step reads. In the graph, it follows the tasks that ingest them.
 FORECAST_INPUTS = ("meters", "weather", "prices", "sessions", "regressors", "forecasts")
-BID_INPUTS = ("imbalance", "levels")
-PLAN_INPUTS = (*DELIVERY_INPUTS, "prices", "weather", "intraday", "trades")
+AWARD_INPUTS = ("reserve_prices", "reserve_awards")
+BID_INPUTS = ("imbalance", "levels", *AWARD_INPUTS)
+PLAN_INPUTS = (*DELIVERY_INPUTS, "prices", "weather", "intraday", "trades", *AWARD_INPUTS)
 
 STALE_CHECK_SECONDS = 60
 
@@ -273,6 +277,38 @@ def place_secondary_bid(live: LiveRun, strategy: str, auction: Market, seconds: 
     return f"The bid of {strategy} in {name} fell back on {outcome.fallback}." if outcome.fallback else ""
 
 
+def place_offers(live: LiveRun, strategy: str, market: Market, seconds: float, after: list[Task]) -> bool:
+    """Make and store one strategy's offers in a reserve market. Return whether the day has a decision in it."""
+    day = live.day
+    name = market.name
+    task = live.runner.run_task(
+        f"Offer {name} {day} {strategy}", offer_in_market, live.context, day, strategy, name, seconds, after=after
+    )
+    outcome = task.value
+    live.notify(*outcome.notices)
+    if outcome.is_new:
+        command = f"flexbid export desk --auction {name} --day {day} --strategy {shlex.quote(strategy)}"
+        live.runner.info(f"Made the {name} offers of {strategy} for {day}. `{command}` prints them.")
+    if outcome.is_stored:
+        title = f"Publish the {name} offers of {strategy}"
+        live.runner.publish(title, artifacts.reserve_offers, live.context, day, strategy, name, after=[task])
+    return bool(outcome.is_stored)
+
+
+def summarize_offers(live: LiveRun, strategy: str, market: Market) -> list[str]:
+    """Show what is offered in a reserve market and when its gate closes, and return that for the run's message."""
+    ledger = live.ledger(strategy)
+    gate = market.gate_closure(live.day)
+    if offer_decision(ledger, live.day, market) is None:
+        offered = f"{strategy} has no {market.name} offers for {live.day}, which costs only that day's pay."
+    else:
+        offered = f"For {live.day}, {strategy} offers {volume_range(current_offers(ledger, live.day, market))}."
+    gate_time = local_time(gate, live.workspace.settings.site.timezone)
+    facts = [offered, f"The gate {'closed' if live.now > gate else 'closes'} at {gate_time}."]
+    live.runner.info(" ".join(facts))
+    return facts
+
+
 def plan_after_auction(live: LiveRun, strategy: str, budget: Budget, after: list[Task]) -> bool:
     """Plan one strategy's day on the auction's result. Return False while the prices are not in."""
     day = live.day
@@ -286,6 +322,8 @@ def plan_after_auction(live: LiveRun, strategy: str, budget: Budget, after: list
     if trading_day:
         for doubt in position_doubts(live.ledger(strategy), trading_day):
             live.warn(doubt.code, doubt.text)
+        results = reserve_results(trading_day.workspace, live.ledger(strategy), day, live.now)
+        live.notify(*results.warnings("nothing is held for its offers"))
     live.runner.publish(
         f"Publish the plan of {strategy}", artifacts.bid, live.context, day, strategy, True, after=[task]
     )

@@ -7,7 +7,7 @@ from typing import Any
 from prefect.schedules import Cron as PrefectCron
 from prefect.types.entrypoint import EntrypointType
 
-from flows.live.schedule import Cron, replan_crons, trade_crons
+from flows.live.schedule import Cron, offer_crons, replan_crons, trade_crons
 from flows.orchestration import flows
 from storage.errors import InputError
 from storage.settings.market import AUCTION_TIMEZONE
@@ -48,6 +48,9 @@ def jobs_of(workspace: OpenedWorkspace) -> list[Job]:
             alias_suffix="",
         ),
     ]
+    for market, cron in offer_crons(workspace).items():
+        description = f"Offer tomorrow's {market}, shortly before its gate closes."
+        jobs.append(Job(f"offer-{market}", flows.offer, description, [cron], {"market": market}))
     for auction, cron in trade_crons(workspace).items():
         description = f"Bid in {auction}, shortly before its gate closes."
         jobs.append(Job(f"bid-in-{auction}", flows.trade, description, [cron], {"auction": auction}, f"-{auction}"))

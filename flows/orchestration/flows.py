@@ -71,6 +71,23 @@ def trade(
     return end_run(runner, daily.trade(runner, workspace, auction, day, strategy, now))
 
 
+@flow(name="offer", flow_run_name="offer {market}")
+def offer(
+    workspace: Path, market: str, day: date | None = None, strategy: str | None = None, now: datetime | None = None
+) -> Any:
+    """Forecast a day, and offer its reserves in one market.
+
+    Args:
+        workspace: The workspace's absolute path.
+        market: fcr or afrr.
+        day: The delivery day. By default the day after the run's scheduled start.
+        strategy: By default the one in the settings.
+        now: Sets the clock, for a rehearsal.
+    """
+    runner = PrefectRunner()
+    return end_run(runner, daily.offer(runner, workspace, market, day, strategy, now))
+
+
 @flow(name="replan", flow_run_name="plan the rest of the day")
 def replan(workspace: Path, strategy: str | None = None, now: datetime | None = None) -> Any:
     """Plan today again from the present step, if that is due.

@@ -10,15 +10,25 @@ from datetime import date, timedelta
 
 import pandas as pd
 
+from flows.day.awards import current_offers, offer_decision
+from flows.day.ledger import Ledger
 from flows.day.staleness import find_stale
 from flows.report import tables
 from flows.report.bid_summary import BidSummary
 from flows.report.comparison import BASELINES
 from flows.report.contracts import contract_gains, who_would_lose
 from flows.report.day_series import series_and_products
-from flows.report.formatting import markdown_bullets, markdown_heading, markdown_table, markdown_text, number
+from flows.report.formatting import (
+    local_time,
+    markdown_bullets,
+    markdown_heading,
+    markdown_table,
+    markdown_text,
+    number,
+)
 from flows.report.imbalance import ImbalanceCosts
 from flows.report.orders import block_group_table, block_sentence, evaluate_curves, product_table
+from flows.report.reserve_offers import offers_table, volume_range
 from flows.report.statement import savings_statement, statement_table
 from flows.report.subject import subject_of
 from flows.runtime.context import RunContext
@@ -102,6 +112,33 @@ def intraday(context: RunContext, day: date, strategy: str, auction: str) -> Ite
         _bid_facts(workspace, context, day, strategy, markets_of(workspace.settings)[auction]),
         _day_chart(workspace, series),
         markdown_table(volumes, "Change of the position, in kWh: positive buys"),
+        day=day,
+        is_main=True,
+    )
+
+
+def reserve_offers(context: RunContext, day: date, strategy: str, market_name: str) -> Iterator[Artifact]:
+    """Describe a strategy's offers in a reserve market."""
+    workspace = context.open_workspace()
+    timezone = workspace.settings.site.timezone
+    ledger = Ledger(workspace.lake, context.mode, strategy)
+    market = markets_of(workspace.settings).reserve(market_name)
+    decision = offer_decision(ledger, day, market)
+    if decision is None:
+        return
+    offers = current_offers(ledger, day, market)
+    facts = [
+        f"It offers {volume_range(offers)}.",
+        f"The gate is at {local_time(market.gate_closure(day), timezone)}.",
+        "An accepted offer is paid its own price." if market.pays_as_bid else "Accepted offers get the clearing price.",
+        *filter(None, decision.get("notes", "").split("\n")),
+    ]
+    yield _artifact(
+        workspace,
+        f"{market_name} offers {strategy}",
+        f"The {market_name} offers of {strategy} for {day:%A %Y-%m-%d}",
+        markdown_bullets(facts),
+        markdown_table(offers_table(offers, timezone), "Offers by block"),
         day=day,
         is_main=True,
     )

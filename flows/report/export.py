@@ -28,6 +28,12 @@ RESULT_COLUMNS = {
     "total_eur",
     "decisions": "solver,rounds,expected_cost_eur,lower_bound_eur,gap,vss_eur,fallback,notes",
     "controls": "start,end,home_id,device_id,sent_kwh,heard_kwh,fault",
+    "reserve_bids": "start,end,product,volume_kw,price_eur_per_mw_h",
+    "reserve_bid_revisions": "start,end,product,volume_kw,price_eur_per_mw_h,revision,made_at",
+    "reserve_decisions": "market,solver,rounds,expected_cost_eur,lower_bound_eur,gap,notes",
+    "reserve_holdings": "start,device_id,held_kw,reserve_eur,product",
+    "reserve_settlements": "start,product,awarded_kw,held_kw,price_eur_per_mw_h,called_kwh,penalty_eur,reserve_eur",
+    "reserve_log": "start,end,product,awarded_kw,held_kw,batteries,base_kw,power_kw,dischargeable_kwh,chargeable_kwh",
     "home_flows": "start,home_id,flow_kwh,curtailed_kwh",
     "sharing": "start,home_id,received_kwh,given_kwh",
     "home_costs": "home_id,energy_eur,balancing_eur,aging_eur,ev_aging_eur,unserved_eur,stock_eur,fees_eur,total_eur",
@@ -37,7 +43,7 @@ RESULT_COLUMNS |= {
     "own_rule_costs": RESULT_COLUMNS["home_costs"],
     "own_rule_sharing": RESULT_COLUMNS["sharing"],
 }
-TABLES_WITHOUT_STRATEGY = ("forecasts", "controls")
+TABLES_WITHOUT_STRATEGY = ("forecasts", "controls", "reserve_log")
 
 
 def export_csv(

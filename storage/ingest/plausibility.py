@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from storage.device_kinds import DRAWS
 from storage.errors import InputError, RowError, nearest
-from storage.input_kinds import METER_COLUMNS, InputKind
+from storage.input_kinds import HELD_COLUMNS, METER_COLUMNS, InputKind
 from storage.inputs.availability import gate_closures, reserve_gate_closures
 from storage.inputs.instants import HOUR, UNSTATED, instants
 from storage.known import known_at
@@ -47,6 +47,7 @@ _RANGES = {
     "volume_kw": (0.0, 1e7, "kW, as a positive number"),
     "share": (0.0, 1.0, "shares of the award, such as 0.25"),
     "frequency_hz": (47.0, 53.0, "Hz, such as 49.985"),
+    **dict.fromkeys(HELD_COLUMNS, (0.0, 10_000.0, "kW, as a positive number")),
 }
 
 # Prices that never reach the first number are in EUR/kWh. A median below the second suggests ct/kWh.

@@ -68,7 +68,7 @@ def _default_availability(
             return _by_auction(settings, last_moment, auctions, lambda market: market.results_at)
         case "reserve_prices" | "reserve_awards":
             return _by_product(settings, last_moment, auctions, lambda market: market.results_at)
-        case "reserve_calls":
+        case "reserve_calls" | "device_reserves":
             return end
         case "meters" | "device_energy":
             return at_local_time(rules.meters_days_after, rules.meters_at)

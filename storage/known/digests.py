@@ -46,6 +46,9 @@ def content_digests(
 def _parts(known: Known, kind: str) -> Iterator[Part]:
     if kind == "device_energy":
         yield from ((str(name), column.to_numpy()) for name, column in known.device_energy.items())
+    elif kind == "device_reserves":
+        held_kw = known.device_reserves(known._portfolio.devices.index.sort_values())
+        yield from () if held_kw is None else [(kind, held_kw)]
     elif kind in RESERVE_KINDS:
         rows = getattr(known, kind)()
         yield from ((name, _plain(column)) for name, column in rows.items() if column.notna().any())

@@ -1,12 +1,13 @@
-"""The inputs of the reserve markets, which keep their own times: capacity prices, awards, calls and the frequency."""
+"""The inputs of the reserve markets, such as capacity prices, awards and the frequency, and what batteries held."""
 
 import numpy as np
 import pandas as pd
 
-from storage.input_kinds import KINDS
+from storage.input_kinds import HELD_COLUMNS, KINDS
 from storage.inputs.instants import DAY, SECOND, instant, instants, timestamps
 from storage.inputs.store import InputStore, empty_frame, stored_rows
 from storage.known.fills import current_fills
+from storage.known.grid import Floats, Window, known_pieces, on_grid
 from storage.workspace import OpenedWorkspace
 
 MAX_FREQUENCY_SPACING_SECONDS = 60
@@ -44,6 +45,24 @@ def current_intervals(rows: pd.DataFrame) -> pd.DataFrame:
             later = positions[rank + 1 :]
             is_current[position] = not ((starts[later] < ends[position]) & (ends[later] > starts[position])).any()
     return rows[is_current]
+
+
+def held_kw(workspace: OpenedWorkspace, window: Window, device_ids: pd.Index) -> Floats | None:
+    """Return the recorded [product, device, step] holdings, or None if there is no record in the window.
+
+    Otherwise, whatever has no record was not held.
+    """
+    store = InputStore(workspace, KINDS["device_reserves"])
+    partitions = store.partitions(window.first, window.end)
+    if not partitions:
+        return None
+    held = np.full((len(HELD_COLUMNS), len(device_ids), len(window.starts)), np.nan)
+    for partition in partitions:
+        in_window, in_partition = window.overlap(partition)
+        for positions, rows in known_pieces(store, partition, window.as_of, device_ids):
+            for name, values in on_grid(rows, partition, window.step, device_ids[positions], energy=False).items():
+                held[HELD_COLUMNS.index(name), positions, in_window] = values[in_partition].T
+    return None if np.isnan(held).all() else np.nan_to_num(held)
 
 
 def frequency(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:

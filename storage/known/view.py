@@ -140,6 +140,10 @@ class Known:
         """Return `start` and `frequency_hz`, from the last reading before `start` if that is under a day old."""
         return reserves.frequency(self._workspace, self._window.as_of, start or self._first, end or self._end)
 
+    def device_reserves(self, device_ids: Iterable[str]) -> Floats | None:
+        """Return the recorded [product, device, step] holdings in kW, or None if the view has no such record."""
+        return reserves.held_kw(self._workspace, self._window, pd.Index(list(device_ids)))
+
     # Devices
 
     @cached_property
@@ -220,6 +224,9 @@ class Known:
     def _content_digest(self, kind: str) -> bytes:
         if kind == "meters":
             return repr(self._meters.home_ids.tolist()).encode() + b"".join(self._meters.digests())
+        if kind == "device_reserves":
+            held_kw = self.device_reserves(self._portfolio.devices.index)
+            return b"" if held_kw is None else digest(held_kw)
         if kind in RESERVE_KINDS:
             rows = getattr(self, kind)()
             return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy()) if len(rows) else b""

@@ -134,6 +134,7 @@ class FilesSettings(Section):
     reserve_awards: tuple[FileRule, ...] = ()
     reserve_calls: tuple[FileRule, ...] = ()
     frequency: tuple[FileRule, ...] = ()
+    device_reserves: tuple[FileRule, ...] = ()
 
     @field_validator("*", mode="before")
     @classmethod

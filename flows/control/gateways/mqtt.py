@@ -185,6 +185,8 @@ def encode_setpoint(setpoint: Setpoint) -> tuple[str, str]:
         value = f'"pv_limit_kw": {setpoint.pv_limit_kw}'
     else:
         value = f'"power_kw": {setpoint.power_kw}'
+        if setpoint.fcr_kw is not None:
+            value += f', "fcr_kw": {setpoint.fcr_kw}'
     return setpoint_topic(setpoint.endpoint), f'{{{value}, "valid_until": "{_iso(setpoint.valid_until_s)}"}}'
 
 
@@ -195,7 +197,7 @@ def decode_setpoint(topic: str, payload: bytes | str) -> Setpoint:
     valid_until_s = datetime.fromisoformat(fields["valid_until"]).timestamp()
     if group == "homes":
         return PvLimit(unquote(level), fields["pv_limit_kw"], valid_until_s)
-    return PowerSetpoint(unquote(level), fields["power_kw"], valid_until_s)
+    return PowerSetpoint(unquote(level), fields["power_kw"], valid_until_s, fields.get("fcr_kw"))
 
 
 def encode_reading(reading: LiveReading) -> tuple[str, str]:

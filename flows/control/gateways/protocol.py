@@ -60,6 +60,8 @@ class PowerSetpoint(NamedTuple):
     device_id: str
     power_kw: float
     valid_until_s: float
+    fcr_kw: float | None = None
+    """The FCR that a battery holds: it adds its own response to the frequency to `power_kw`. None stands for 0."""
 
     @property
     def endpoint(self) -> Endpoint:

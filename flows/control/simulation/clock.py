@@ -65,6 +65,9 @@ class SimulatedControlService(ControlService):
 
         super().__init__(workspace, settings, strategy, [make_gateway], Runner())
 
+    def post_alert(self, state: str, message: str) -> None:
+        """Post nothing, because the webhook is that of the real operation."""
+
     def now_s(self) -> float:
         return self.gateway.time_s
 

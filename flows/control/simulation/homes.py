@@ -1,9 +1,11 @@
 """Simulated homes, which replay a day's real load, PV, draws and sessions, and whose devices take setpoints.
 
 A device follows its setpoint while that is valid, as far as it can. Otherwise it follows its own rule, without regard
-to its home's limit. In both cases an empty thermal store heats enough to serve its draw.
+to its home's limit. In both cases an empty thermal store heats enough to serve its draw. A battery that holds FCR
+adds its response to the frequency, which is constant within a tick.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ from optimization.conditions import build_sites, build_stores, limit_by_pv
 from optimization.delivery.step import partial_step_stores
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State
+from optimization.frequency import FcrResponse
+from optimization.market.reserves import ReserveRules
 from optimization.market.terms import Terms
 from optimization.own_rules import own_energy, self_consumption_kwh
 from optimization.stores import Stores
@@ -40,11 +44,22 @@ class _Tick(NamedTuple):
 class SimulatedHomes:
     """The state of all simulated homes and their devices, which `advance` moves through the day.
 
-    Time moves in ticks of `tick_s`, which divides the step. A `silent` device neither reports nor listens.
+    Time moves in ticks of `tick_s`, which divides the step. A `silent` device neither reports nor listens, from
+    `silent_after_s` of the day on. `responses` has the response to the frequency in each tick.
     The sites' series are [home, scenario, step], so `[:, 0, 0]` takes the only scenario of a one-step cut.
     """
 
-    def __init__(self, fleet: Fleet, terms: Terms, realized: Scenarios, tick_s: float, silent: Flags) -> None:
+    def __init__(
+        self,
+        fleet: Fleet,
+        terms: Terms,
+        realized: Scenarios,
+        tick_s: float,
+        silent: Flags,
+        *,
+        silent_after_s: Floats | float = 0.0,
+        responses: Sequence[FcrResponse] = (),
+    ) -> None:
         self.fleet = fleet
         self.tick_s = tick_s
         self.step_s = 3600 * terms.step_hours
@@ -53,8 +68,13 @@ class SimulatedHomes:
         self.now_s = self.first_s
         self.beyond_limits_kwh = 0.0
         self.flow_kwh = np.zeros((len(fleet.homes), self.steps))
+        self.fcr_held_kw = np.zeros(round(self.steps * self.step_s / tick_s))
+        """[tick]: the FCR that the batteries were told to hold, and had the power and the energy for."""
 
-        self._silent = silent
+        self._silent_from_s = np.where(silent, self.first_s + silent_after_s, np.inf)
+        self._responses = responses
+        self._reserves = terms.reserves
+        self._fcr_kw = np.zeros(len(fleet.devices))
         self._sites = build_sites(fleet, terms, realized)
         self._stores = build_stores(fleet, terms, State.initial(fleet), realized, sun=False)
         self._levels = ByRole(*(stores.start_kwh.copy() for stores in self._stores))
@@ -72,6 +92,7 @@ class SimulatedHomes:
             row = self._device_rows[setpoint.device_id]
             self._setpoint_kw[row] = setpoint.power_kw
             self._setpoint_until_s[row] = setpoint.valid_until_s
+            self._fcr_kw[row] = setpoint.fcr_kw or 0.0
 
     def readings(self) -> list[LiveReading]:
         """Return what the devices and the meters report at this moment."""
@@ -100,6 +121,8 @@ class SimulatedHomes:
         """Move on by one tick."""
         tick = self._tick()
         hours = self.tick_s / 3600
+        if self._reserves:
+            self.fcr_held_kw[self._tick_number()] = self._deliverable_fcr_kw(tick.stores.cycling, self._reserves.rules)
         for levels, rows, stores, kw in zip(self._levels, tick.is_connected, tick.stores, tick.power_kw, strict=True):
             levels[rows] = np.clip(stores.level_after(kw * hours), 0, stores.devices.capacity_kwh)
         step = self._step()
@@ -120,6 +143,30 @@ class SimulatedHomes:
         by_session = zip(sessions.devices.ids, lacking, strict=True)
         return {device_id: float(kwh) for device_id, kwh in by_session if kwh > NOTICEABLE_KWH}
 
+    @property
+    def _silent(self) -> Flags:
+        return self._silent_from_s <= self.now_s
+
+    @property
+    def _has_setpoint(self) -> Flags:
+        return (self._setpoint_until_s > self.now_s) & ~self._silent
+
+    def _tick_number(self) -> int:
+        return min(round((self.now_s - self.first_s) / self.tick_s), len(self.fcr_held_kw) - 1)
+
+    def _deliverable_fcr_kw(self, batteries: Stores, rules: ReserveRules) -> float:
+        """Return how much of the FCR in their setpoints the batteries could deliver now, by their true levels."""
+        rated = batteries.devices
+        base_kw = self._setpoint_kw[batteries.device]
+        spare_kw = np.minimum(rated.charge_kw - base_kw, rated.discharge_kw + base_kw)
+        to_give_kwh = (batteries.start_kwh - rated.min_kwh) * rated.discharge_efficiency
+        to_take_kwh = (rated.capacity_kwh - batteries.start_kwh) / rated.charge_efficiency
+        possible_kw = np.minimum(
+            spare_kw / rules.fcr_power_factor, np.minimum(to_give_kwh, to_take_kwh) / rules.fcr_hours
+        )
+        told_kw = (self._fcr_kw * self._has_setpoint)[batteries.device]
+        return float(np.clip(possible_kw, 0, told_kw).sum())
+
     def _step(self) -> int:
         return min(int((self.now_s - self.first_s) // self.step_s), self.steps - 1)
 
@@ -127,7 +174,8 @@ class SimulatedHomes:
         share = self.tick_s / self.step_s
         hours = self.tick_s / 3600
         sites = cut(self._sites, self._step())
-        setpoint_kw = np.where((self._setpoint_until_s > self.now_s) & ~self._silent, self._setpoint_kw, np.nan)
+        response_kw = self._fcr_kw * self._responses[self._tick_number()].mean if self._responses else 0.0
+        setpoint_kw = np.where(self._has_setpoint, self._setpoint_kw + response_kw, np.nan)
         pv_limit_kw = np.where(self._pv_limit_until_s > self.now_s, self._pv_limit_kw, np.nan)
         pv_kwh = np.fmin(sites.pv_kwh[:, 0, 0] * share, pv_limit_kw * hours)
         is_connected, stores = self._connected_stores(pv_kwh)

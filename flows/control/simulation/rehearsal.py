@@ -23,23 +23,31 @@ from flows.control.gateways.mqtt_connection import MqttConnection
 from flows.control.simulation.broker import Broker
 from flows.control.simulation.clock import ANSWER_TOPIC, CLOCK_TOPIC, control_simulated_homes
 from flows.control.simulation.homes import SimulatedHomes
-from flows.day.actuals import perfect_forecast_of_steps
+from flows.day.actuals import day_view, perfect_forecast_of_steps
+from flows.day.reserves import offered_markets
+from flows.day.strategy import resolve_strategy
 from flows.day.trading_day import TradingDay
 from flows.inputs.forecast import forecast_day
 from flows.live.bid import bid_day
+from flows.live.offers import offer_in_market
 from flows.live.plan import cleared_day
 from flows.live.settle import settle_open_days
 from flows.runtime.context import RunContext
+from optimization.arrays import Flags, Floats
+from optimization.frequency import FcrResponse, responses_by_step
+from optimization.market.reserves import FCR
 from storage import calendar
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
 from storage.input_kinds import KINDS
+from storage.inputs.index import INDEX_FILE
 from storage.known import readings
 from storage.markets import markets_of
+from storage.notices import texts
 from storage.settings.operations import ControlSettings
 from storage.workspace import OpenedWorkspace, open_workspace
 
-REPORTED_KINDS = ("meters", "sessions", "levels", "device_energy")
+REPORTED_KINDS = ("meters", "sessions", "levels", "device_energy", "device_reserves")
 """The inputs that come from the simulated homes, and so are not copied for the day."""
 ANSWER_SECONDS = 600
 """The longest wait for the controller's answer to a tick."""
@@ -52,6 +60,8 @@ CONTROLLER_FAILS_S = 18.75 * 3600
 OUTAGE_S = 1200
 SILENT_EVERY = 5
 """With mishaps, one in this many devices is silent."""
+DROPOUT_S = 12.6 * 3600
+"""When the devices that drop out fall silent, in seconds of the day. It is in the middle of a step."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,8 @@ class Rehearsal:
     """By EV, what it lacked at its departure although its charger could have given it."""
     silent: list[str]
     """The ids of the devices that neither reported nor took setpoints."""
+    fcr_held_share: float | None = None
+    """The share of the awarded FCR that the batteries could have delivered, or None if none was awarded."""
 
 
 def rehearse(
@@ -76,10 +88,12 @@ def rehearse(
     speed: float,
     mishaps: bool,
     info: Callable[..., None],
+    dropout_share: float = 0.0,
 ) -> Rehearsal:
     """Simulate a day of the workspace at `source`, in a copy at `root` that lacks the homes' readings from that day on.
 
-    The clock runs at most `speed` times as fast as the real one. `info` prints the progress.
+    The clock runs at most `speed` times as fast as the real one. `info` prints the progress. A `dropout_share` of
+    the devices falls silent around noon, all at once.
     """
     original = open_workspace(source)
     site = original.settings.site
@@ -96,12 +110,46 @@ def rehearse(
     fleet = trading_day.fleet
     silent = (np.arange(len(fleet.devices)) % SILENT_EVERY == 0) & mishaps
     realized = perfect_forecast_of_steps(original, fleet, trading_day.terms).realized
-    homes = SimulatedHomes(fleet, trading_day.terms, realized, tick_s, silent)
+    silent_after_s = np.where(silent, 0.0, DROPOUT_S)
+    silent |= _evenly_spread(len(fleet.devices), dropout_share)
+    responses = _responses_by_tick(original, trading_day, tick_s)
+    homes = SimulatedHomes(
+        fleet, trading_day.terms, realized, tick_s, silent, silent_after_s=silent_after_s, responses=responses
+    )
     info(f"The day is bid and planned. To listen in: mosquitto_sub -h 127.0.0.1 -p {broker.port} -v -t 'flexbid/#'")
     with broker:
         _SimulationDriver(root, strategy, broker, homes, info).run(speed, mishaps, site.timezone)
     (settled,) = settle_open_days(RunContext(root, "live", calendar.day_start(site, day + SETTLING_DELAY)))
-    return Rehearsal(settled.total_eur, homes.beyond_limits_kwh, homes.short_kwh(), fleet.devices.ids[silent].tolist())
+    return Rehearsal(
+        total_eur=settled.total_eur,
+        beyond_limits_kwh=homes.beyond_limits_kwh,
+        short_kwh=homes.short_kwh(),
+        silent=fleet.devices.ids[silent].tolist(),
+        fcr_held_share=_held_share(trading_day, homes.fcr_held_kw),
+    )
+
+
+def _evenly_spread(count: int, share: float) -> Flags:
+    """Choose this share of the rows, rounded up, at equal distances from the first on."""
+    return np.diff(np.ceil(np.round(share * np.arange(count + 1), 9))) > 0
+
+
+def _responses_by_tick(workspace: OpenedWorkspace, trading_day: TradingDay, tick_s: float) -> tuple[FcrResponse, ...]:
+    """Return the response to the day's real frequency in each tick, or none if there is no FCR or no reading."""
+    terms = trading_day.terms
+    if terms.reserves is None:
+        return ()
+    readings = day_view(workspace, terms, None).frequency()
+    ticks = pd.date_range(trading_day.start, trading_day.end, freq=pd.Timedelta(seconds=tick_s), inclusive="left")
+    return responses_by_step(readings, ticks, tick_s / 3600, terms.reserves.rules) if len(readings) else ()
+
+
+def _held_share(trading_day: TradingDay, held_kw: Floats) -> float | None:
+    reserves = trading_day.terms.reserves
+    if reserves is None or not reserves.awarded_kw[FCR].any():
+        return None
+    awarded_kw = reserves.awarded_kw[FCR].repeat(len(held_kw) // len(trading_day.terms.starts))
+    return float(np.minimum(held_kw, awarded_kw).sum() / awarded_kw.sum())
 
 
 def _check_request(workspace: OpenedWorkspace, root: Path, tick_s: float) -> None:
@@ -125,6 +173,7 @@ def _copy_until(workspace: OpenedWorkspace, root: Path, midnight: pd.Timestamp) 
     # A partition is named after its day, month or year, so a prefix of this date tells whether it can hold later rows.
     first_affected = f"{midnight - pd.Timedelta(days=1):%Y-%m-%d}"
     for kind in REPORTED_KINDS:
+        (root / "lake/inputs" / kind / INDEX_FILE).unlink(missing_ok=True)  # It would report the rows below as lost.
         for path in (root / "lake/inputs" / kind).glob("*.parquet"):
             if path.stem < first_affected[: len(path.stem)]:
                 continue
@@ -148,6 +197,11 @@ def _copy_extension_files(workspace: OpenedWorkspace, root: Path) -> None:
 
 
 def _bid_and_plan(workspace: OpenedWorkspace, day: date, strategy: str) -> TradingDay:
+    for market in offered_markets(workspace, resolve_strategy(workspace, strategy).options):
+        at_reserve_gate = RunContext.of(workspace, "live", market.gate_closure(day))
+        outcome = offer_in_market(at_reserve_gate, day, strategy, market.name)
+        if not outcome.is_stored:
+            raise InputError(" ".join(texts(outcome.notices)))
     at_gate = RunContext.of(workspace, "live", markets_of(workspace.settings).main.gate_closure(day))
     forecast_day(at_gate, day)
     bid_day(at_gate, day, strategy)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario
+from flows.day.awards import reserve_results
 from flows.day.ledger import Ledger
 from flows.day.loading import delivery_day_at, load_cleared_day
 from flows.day.strategy import resolve_strategy
@@ -24,9 +25,12 @@ from optimization.delivery.refit import refitted
 from optimization.delivery.step import Policy
 from optimization.devices import ByRole
 from optimization.fleet import Fleet, State
+from optimization.market.reserves import PRODUCTS
 from optimization.market.terms import Terms
+from optimization.options import Options
 from optimization.sites import Sites
 from optimization.stores import Stores
+from optimization.strategies.reserve_duties import shares_of_award, with_duties
 from storage.known import Readings, as_measured, known_at, readings
 from storage.known.setpoints import driver
 from storage.markets import markets_of
@@ -68,9 +72,15 @@ class RealTimeDay:
 
     def on_own_rules(self, reason: str) -> Self:
         """Return the day with its plan given up."""
-        policy = partial(rules.uncontrolled, self_consumption=True)
+        policy = _holding_awards(partial(rules.uncontrolled, self_consumption=True), self.fleet, self.terms)
         unplanned = replace(self, policy=policy, balance=0 * self.balance, is_planned=False)
         return unplanned.with_notice(Notice.warning("plan_failed", f"{reason} {OWN_RULES}"))
+
+    @cached_property
+    def awarded_kw(self) -> Floats:
+        """[product, step]: the reserves that the batteries must hold."""
+        reserves = self.terms.reserves
+        return reserves.awarded_kw if reserves else np.zeros((len(PRODUCTS), len(self.terms.starts)))
 
     @cached_property
     def edges_s(self) -> Floats:
@@ -150,7 +160,7 @@ def day_under_way(workspace: OpenedWorkspace, now: pd.Timestamp, strategy: str |
 def stored_plan(workspace: OpenedWorkspace, day: date, now: pd.Timestamp, strategy: str) -> TradingDay | str:
     """A `PlanSource` that only reads the ledger, and never solves."""
     ledger = Ledger(workspace.lake, "live", strategy)
-    trading_day = load_cleared_day(workspace, ledger, day)
+    trading_day = load_cleared_day(workspace, ledger, day, now)
     return trading_day or f"The plan for {day} is not made yet; it needs all of the day's prices."
 
 
@@ -202,7 +212,7 @@ def under_plan(
     policy = trading_day.policy
     is_new_home = np.zeros(len(fleet.homes), bool)
     if digest(trading_day.fleet) != digest(fleet):
-        policy = refitted(policy, trading_day.fleet, fleet)
+        policy = _holding_awards(refitted(policy, trading_day.fleet, fleet), fleet, terms)
         is_new_home = ~np.isin(fleet.homes.ids, trading_day.fleet.homes.ids)
     # Nothing was bought for a home that has joined since the bid, so the others must not make up for it.
     new_homes_kwh = (day.typical.home_load_kwh - day.typical.home_pv_kwh)[is_new_home].sum(0)[0]
@@ -218,10 +228,27 @@ def _without_plan(
 ) -> RealTimeDay:
     workspace = _with_present_portfolio(present, _on_valid_step(present, day), day)
     choice = resolve_strategy(workspace, strategy)
-    options = replace(choice.options, battery_scale=1.0, learn_premiums=False)
+    options = replace(choice.options, battery_scale=1.0, learn_premiums=False, reserves=())
     fleet = fleet_on(workspace, day, options)
     terms = terms_on(workspace, day, options, now)
-    return _on_own_rules(workspace, day, fleet, terms, now, earlier, self_consumption=choice.base != "idle")
+    notices = []
+    try:  # An award must be held with or without a plan.
+        terms = reserve_results(workspace, Ledger(workspace.lake, "live", strategy), day, now).in_terms(
+            workspace, terms
+        )
+    except Exception as error:
+        notices.append(
+            Notice.warning("awards_unread", f"No reserves are held, since the awards cannot be read. {describe(error)}")
+        )
+    unplanned = _on_own_rules(workspace, day, fleet, terms, now, earlier, self_consumption=choice.base != "idle")
+    return replace(unplanned, policy=_holding_awards(unplanned.policy, fleet, terms), notices=tuple(notices))
+
+
+def _holding_awards(policy: Policy, fleet: Fleet, terms: Terms) -> Policy:
+    """Make a policy hold the awards where no plan says which battery holds what. They share by what each can hold."""
+    if terms.reserves is None:
+        return policy
+    return with_duties(policy, fleet, terms, Options(), shares_of_award(fleet, terms.reserves, {}))
 
 
 def _on_own_rules(

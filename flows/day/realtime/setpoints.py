@@ -21,6 +21,7 @@ from optimization.delivery.merit_order import Balance
 from optimization.delivery.step import Observation, act_in_partial_step, partial_step_stores, scaled_sites
 from optimization.devices import ByRole
 from optimization.full_heating import hours_until_due
+from optimization.market.reserves import FCR, PRODUCTS
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
 from optimization.stores import Stores
@@ -47,6 +48,8 @@ class Overrides:
     """An EV is to be ready this much early. With any margin, an EV past its deadline charges at full power."""
     devices_margin_kw: Floats | float = 0.0
     """[home]: the part of the import margin that is kept for devices, and so also counts against a cap on them."""
+    holds_nothing: Flags | None = None
+    """[device]: it is steered, but cannot be relied on for reserves."""
 
     @classmethod
     def none(cls, devices: int, homes: int) -> Self:
@@ -76,6 +79,7 @@ class _EvenPower:
     import_headroom_kw: Floats
     export_headroom_kw: Floats
     asset_kw: AssetDispatch
+    held_kw: Floats
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,8 @@ class StepSetpoints:
     export_headroom_kw: Floats
     asset_kw: AssetDispatch
     """The power of a network's generators, shiftable loads and load shedding."""
+    held_kw: Floats
+    """[device, product]: the reserves that it holds. Its `power_kw` is the base, to which it adds its response."""
 
     def apply(self, tracker: StateTracker) -> None:
         """Tell the tracker that the devices follow these setpoints."""
@@ -115,6 +121,7 @@ class StepSetpoints:
         devices.later_until_s = self.later_until_s
         devices.takes_turns = self.takes_turns
         devices.even_kw = self.even_kw
+        devices.fcr_kw = self.held_kw[:, FCR]
         rest_hours = (tracker.end_s - tracker.now_s) / 3600
         devices.ahead_kwh = np.minimum(devices.ahead_kwh, np.nan_to_num(self.even_kw) * rest_hours)
         devices.ahead_kwh = np.where(self.takes_turns, devices.ahead_kwh, np.maximum(devices.ahead_kwh, 0))
@@ -240,6 +247,7 @@ def _setpoints(tracker: StateTracker, overrides: Overrides, arriving_by_s: float
         import_headroom_kw=even.import_headroom_kw - added_kw,
         export_headroom_kw=even.export_headroom_kw + added_kw,
         asset_kw=even.asset_kw,
+        held_kw=even.held_kw,
     )
 
 
@@ -378,6 +386,7 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     # The step's position in kWh, and the prices of being short and long of it.
     position, short, long = day.balance[tracker.step]
     behind_kwh = (1 - share) * position - flow_so_far_kwh.sum() - float(tracker.asset_kwh.net_kwh)
+    behind_kwh += tracker.devices.response_kwh.sum()  # Making up for the response to the frequency would cancel it.
     # A policy that does not see this step's net load cannot know of a deviation either.
     catch_up_kwh = 0 if response.unseen_kwh else behind_kwh * min(3600 * rest_hours / SHORTEST_CORRECTION_S, 1)
     balance = Balance(share * position + catch_up_kwh, short, long)
@@ -388,6 +397,9 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
     for role, energy in zip(stores, action.energy_kwh, strict=True):
         power_kw[role.device] += np.clip(energy, *role.reach()) / rest_hours
         on_own_rule[role.device] = role.held[:, 0, 0] > 0  # `held` is 1 while control is overridden.
+    held_kw = np.zeros((len(power_kw), len(PRODUCTS)))
+    if action.held_kw is not None:
+        held_kw[stores.cycling.device] = action.held_kw.T
     curtailed_kw = action.curtailed_kwh / rest_hours
     flow_kw = homes.load_kw - homes.available_pv_kw + curtailed_kw + tracker.sum_by_home(power_kw)
     own_demand_kw = np.maximum(homes.load_kw - homes.available_pv_kw, 0)
@@ -398,6 +410,7 @@ def _even_power(tracker: StateTracker, sessions: Stores, working_hours: Floats, 
         power_kw=power_kw,
         on_own_rule=on_own_rule,
         curtailed_kw=curtailed_kw,
+        held_kw=held_kw,
         import_headroom_kw=most_flow_kw - flow_kw,
         export_headroom_kw=export_limit_kwh[:, 0, 0] / rest_hours + flow_kw,
         asset_kw=AssetDispatch(*(kwh / rest_hours for kwh in action.network))
@@ -425,6 +438,9 @@ def _stores_for_rest(
         return replace(stores, past_kwh=past_kwh[rows], held=on_own_rule * as_series(is_free[rows], len(rows)))
 
     batteries = for_rest(cut(day.stores.cycling, tracker.step))
+    if overrides.holds_nothing is not None:
+        may_hold = batteries.devices.sells_reserves & ~overrides.holds_nothing[batteries.device]
+        batteries = batteries.with_devices(sells_reserves=may_hold)
     thermal = for_rest(cut(day.stores.thermal, tracker.step))
     due_in_hours = hours_until_due(thermal.devices, tracker.devices.last_full_s[thermal.device], tracker.now_s)
     thermal = replace(thermal, full_within_hours=due_in_hours)

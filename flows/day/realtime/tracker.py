@@ -32,9 +32,9 @@ RESTING_KW = 1e-6
 """A battery with no more power than this has no running loss."""
 
 
-def column(initial: float | bool | str) -> Any:
-    """Declare a column of a `ColumnTable`, with the value of a new row."""
-    return field(metadata={"initial": initial})
+def column(initial: float | bool | str, width: int | None = None) -> Any:
+    """Declare a column of a `ColumnTable`, with the value of a new row. With a `width`, each row has several values."""
+    return field(metadata={"initial": initial, "shape": () if width is None else (width,)})
 
 
 @dataclass
@@ -46,7 +46,9 @@ class ColumnTable:
         columns = {}
         for each in fields(cls):
             initial = each.metadata["initial"]
-            columns[each.name] = np.full(rows, initial, object if isinstance(initial, str) else None)
+            columns[each.name] = np.full(
+                (rows, *each.metadata["shape"]), initial, object if isinstance(initial, str) else None
+            )
         return cls(**columns)
 
     def reindexed(self, ids: Names, new_ids: Names, defaults: Self | None = None) -> Self:
@@ -87,6 +89,10 @@ class DeviceEstimates(ColumnTable):
     """By how much its burst is ahead of `even_kw`. It is negative while an EV waits for its turn."""
     drawn_kwh: Floats = column(0.0)
     """Heat drawn in the step so far."""
+    fcr_kw: Floats = column(0.0)
+    """The FCR that it holds."""
+    response_kwh: Floats = column(0.0)
+    """The part of `energy_kwh` that is its response to the frequency."""
 
 
 @dataclass
@@ -267,6 +273,9 @@ class StateTracker:
 
         power = self._power_kw(measured, self.now_s, until_s)
         devices.energy_kwh += power * hours
+        if devices.fcr_kw.any():  # Without the frequency, the response is what a battery does beyond its setpoint.
+            beyond_kw = power - self.mean_setpoint_kw(self.now_s, until_s)
+            devices.response_kwh += np.clip(beyond_kw, -devices.fcr_kw, devices.fcr_kw) * hours
         ahead_kwh = devices.ahead_kwh + np.nan_to_num(power - devices.even_kw) * hours
         devices.ahead_kwh = np.where(devices.takes_turns, ahead_kwh, np.maximum(ahead_kwh, 0))
         pv = np.minimum(homes.available_pv_kw, homes.pv_limit_kw)
@@ -351,7 +360,7 @@ class StateTracker:
             hours = np.subtract(last_s, first_s) / 3600
             power_kw = self._power_kw(measured, first_s, last_s)
             stored = self._stores.stored(power_kw * hours)
-            running_loss = rated.running_loss_kw * hours * (np.abs(power_kw) > RESTING_KW)
+            running_loss = rated.running_loss_kw * hours * (np.abs(power_kw) + devices.fcr_kw > RESTING_KW)
             retention = 1 - rated.loss_per_hour * hours
             return next_level_kwh(
                 level_kwh,
@@ -418,6 +427,7 @@ class StateTracker:
         devices.energy_kwh, devices.added_kwh, devices.ahead_kwh, devices.drawn_kwh = np.zeros(
             (4, len(devices.session))
         )
+        devices.response_kwh = np.zeros(len(devices.session))
         homes.flow_kwh, homes.curtailed_kwh = np.zeros((2, len(homes.load_kw)))
         self.asset_kwh = AssetDispatch(*(0 * kw for kw in self.asset_kw))
         self._assume_typical_where_stale()

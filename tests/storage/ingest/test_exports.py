@@ -134,6 +134,7 @@ EXAMPLES = {
     "reserve_awards": {"product": "fcr", "volume_kw": 2, "price_eur_per_mw_h": 12},
     "reserve_calls": {"product": "afrr_up", "share": 0.5, "price_eur_per_mwh": 120},
     "frequency": {"frequency_hz": 50.01},
+    "device_reserves": {"device_id": "battery", "fcr_kw": 2},
 }
 
 

@@ -166,6 +166,7 @@ def put_every_kind(workspace, value, available_at):
     put(workspace, "reserve_prices", DAY, product="fcr", price_eur_per_mw_h=value, **dated)
     put(workspace, "reserve_awards", DAY, product="fcr", volume_kw=value, price_eur_per_mw_h=value, **dated)
     put(workspace, "reserve_calls", DAY, product="afrr_up", share=value / 2, price_eur_per_mwh=value, **dated)
+    put(workspace, "device_reserves", DAY, device_id="battery", fcr_kw=value, **dated)
     put(workspace, "frequency", DAY, frequency_hz=50 + value / 10, **dated)
     levels = pd.DataFrame({"time": [utc(DAY)], "device_id": "battery", "level_kwh": value, **dated})
     ingest_table(workspace, "levels", levels, "test")
