@@ -1,14 +1,19 @@
 """`flexbid.Workspace`: the commands as methods. Each imports what it needs, since some libraries load slowly."""
 
+import base64
+import html
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
 from flexbid._calls import Day, LoggingRunner, Mode, Names, as_day, as_mode, as_names, as_range
+from flexbid._creation import created, workspace_files
 from flows.day.parameters import stored_mode, strategy_names
 from flows.runtime.context import RunContext
 from flows.runtime.errors import is_input_error
@@ -29,11 +34,29 @@ if TYPE_CHECKING:
 File = str | os.PathLike[str]
 
 
+@dataclass(frozen=True, eq=False)
+class Sizing:
+    """What `Workspace.size_battery` returns. A notebook displays both the table and the chart."""
+
+    table: pd.DataFrame
+    chart: "Figure"
+    caveats: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.round(1).to_string(), *self.caveats])
+
+    def _repr_html_(self) -> str:
+        png = base64.b64encode(self.chart._repr_png_()).decode()  # type: ignore[attr-defined]
+        image = f'<img alt="Value, cycles and payback by size" src="data:image/png;base64,{png}">'
+        return f"{self.table.round(1).to_html(na_rep='')}{image}<p>{html.escape(' '.join(self.caveats))}</p>"
+
+
 class Workspace:
     """A folder with a flexbid.toml. Each call reads its settings and portfolio anew.
 
     `strategies` by name, `forecasters` by series and kinds of `devices` are your own code. They apply to this object's
-    calls only, and with any of them all work stays in this process. An error in the input or the call raises
+    calls only, and with any of them all work stays in this process. `variants` by name are dictionaries with the keys
+    of a table `[strategies.NAME]`, and are also this object's alone. An error in the input or the call raises
     `InputError`.
     """
 
@@ -44,12 +67,38 @@ class Workspace:
         strategies: Mapping[str, Strategy | Callable[[BidDay], pd.DataFrame]] | None = None,
         forecasters: Mapping[str, Callable[[Known, pd.DatetimeIndex], pd.Series | pd.DataFrame]] | None = None,
         devices: Iterable[DeviceKind] = (),
+        variants: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.path = Path(path).expanduser().resolve()
-        self._plugins = Plugins(dict(strategies or {}), dict(forecasters or {}), tuple(devices))
+        self._plugins = Plugins(
+            dict(strategies or {}), dict(forecasters or {}), tuple(devices), variants=deepcopy(dict(variants or {}))
+        )
         with self._open() as workspace:
             # Called for its check only: a strategy that cannot be resolved fails here, and not in a later call.
-            strategy_names(workspace, ",".join(self._plugins.strategies))
+            strategy_names(workspace, ",".join([*self._plugins.strategies, *self._plugins.variants]))
+
+    @classmethod
+    def create(
+        cls,
+        path: File,
+        *,
+        settings: Mapping[str, Any],
+        portfolio: Mapping[str, pd.DataFrame],
+        inputs: Mapping[str, pd.DataFrame | File] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Make a workspace in a new folder, and open it with the `options` of `Workspace`.
+
+        `settings` has the tables of flexbid.toml. `portfolio` has a frame for each of its files, such as "homes" and
+        "batteries", and `inputs` one for each kind to ingest, such as "meters". After an error, nothing is left.
+        """
+        root = Path(path).expanduser().resolve()
+        options["devices"] = tuple(options.get("devices", ()))
+        with created(root, workspace_files(settings, portfolio, options["devices"])):
+            site = cls(root, **options)
+            for kind, data in (inputs or {}).items():
+                site.ingest(kind, data)
+        return site
 
     def __repr__(self) -> str:
         return f"flexbid.Workspace({str(self.path)!r})"
@@ -74,12 +123,17 @@ class Workspace:
         LoggingRunner().notify(*report.notices)
         return report
 
-    def backfill(self, first: Day, last: Day, strategy: Names = None) -> pd.DataFrame:
-        """Ingest, and replay these days as they would have run. Returns their rows of `evaluations`."""
-        from flows.backtest.backfill import backfill
+    def backfill(self, first: Day, last: Day, strategy: Names = None, *, baselines: bool = False) -> pd.DataFrame:
+        """Ingest, and replay these days as they would have run. Returns their rows of `evaluations`.
+
+        `baselines` adds idle, self-consumption and hindsight, which `compare` needs to state the saving and its share.
+        """
+        from flows.backtest.backfill import backfill, with_baselines
 
         with self._open() as workspace:
             names = strategy_names(workspace, ",".join(as_names(strategy)))
+            if baselines:
+                names = with_baselines(names)
             first_day = as_day(first)
             last_day = as_day(last)
             backfill(LoggingRunner(), self.path, first_day, last_day, ",".join(names), plugins=self._plugins)
@@ -88,6 +142,36 @@ class Workspace:
         if missing:
             LoggingRunner().warn(f"{missing} rows are missing, for days whose readings or prices are not in.")
         return days
+
+    def size_battery(
+        self,
+        first: Day,
+        last: Day,
+        capacities_kwh: Iterable[float] | None = None,
+        *,
+        strategy: str | None = None,
+        installation_eur: float = 0.0,
+    ) -> Sizing:
+        """Replay these days with each capacity, and return the sizes' savings, cycles and paybacks.
+
+        By default the capacities are half, once and twice the listed one. The sizes' results are not kept in the lake.
+        """
+        from flows.backtest.sizing import size_battery
+        from flows.report.frames import notebook_figure
+        from flows.report.sizes import sizes_chart
+
+        with self._open():
+            result = size_battery(
+                LoggingRunner(),
+                self.path,
+                as_day(first),
+                as_day(last),
+                capacities_kwh,
+                strategy=",".join(as_names(strategy)),
+                installation_eur=installation_eur,
+                plugins=self._plugins,
+            )
+        return Sizing(result.table, notebook_figure(sizes_chart, result.table, result.title), result.caveats)
 
     def forecast(self, first: Day, last: Day, *, all_models: bool = False) -> pd.DataFrame:
         """Ingest, and forecast each day from what was known at its gate closure. Returns their rows of `forecasts`."""

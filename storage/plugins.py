@@ -33,14 +33,19 @@ class Plugins:
     """Further `DeviceKind`s."""
     gateways: tuple[Any, ...] = ()
     """Factories of further gateways, through which the controller reaches devices."""
+    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By name: the keys of a table `[strategies.NAME]`. They are plain data, which any process can be sent."""
 
     def __post_init__(self) -> None:
-        if not all(_is_strategy_name(name) for name in self.strategies):
+        if not all(_is_strategy_name(name) for name in (*self.strategies, *self.variants)):
             raise InputError("strategies: a name must be text with no comma, and no space at either end.")
+        if twice := sorted(self.strategies.keys() & self.variants.keys()):
+            raise InputError(f'"{twice[0]}" names both a strategy and a variant. Rename one.')
         if not all(series in SERIES for series in self.forecasters):
             raise InputError(f"forecasters: name each by its series, one of: {', '.join(SERIES)}.")
 
     def __bool__(self) -> bool:
+        """Whether any code was passed in, which only this process has."""
         return any((self.strategies, self.forecasters, self.devices, self.gateways))
 
 

@@ -17,7 +17,7 @@ from storage.plugins import NO_PLUGINS, Plugins, check_plugin, import_extension
 from storage.portfolio import Portfolio
 from storage.portfolio.loading import load_portfolio
 from storage.settings import Settings
-from storage.settings.loading import load_settings
+from storage.settings.loading import load_settings, with_variants
 from storage.text import counted
 
 
@@ -59,7 +59,7 @@ def open_workspace(path: Path | str, plugins: Plugins = NO_PLUGINS) -> OpenedWor
             f"{root} is not a workspace: it has no flexbid.toml. Name one with -w DIR, or make one with "
             "`flexbid init DIR`."
         )
-    settings = load_settings(root / "flexbid.toml")
+    settings = with_variants(load_settings(root / "flexbid.toml"), plugins.variants)
     if plugins:
         # No other process has the passed objects, so all work stays in this one.
         operations = settings.operations.model_copy(update={"workers": 1, "cluster": None})

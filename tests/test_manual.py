@@ -91,7 +91,10 @@ def test_the_tutorial_ends_in_a_report_and_the_sizes_of_battery_can_be_compared(
     assert all("self-consumption" in Path(page).read_text() for page in ("report.html", "dynamic.html"))
     cost = flexbid("export", "evaluations").table.groupby("strategy").total_eur.sum()
     assert cost.hindsight < cost.stochastic < cost.idle
-    assert len({cost.half, cost.stochastic, cost.double}) == 3
+    sizes = pd.read_csv("sizes.csv", index_col="capacity_kwh")
+    assert sizes.price_eur.to_dict() == pytest.approx({0: 0, 5: 2800, 10: 4800, 20: 8800})
+    assert sizes.cycles_per_year[5] > sizes.cycles_per_year[20] > 0
+    assert Path("sizes.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

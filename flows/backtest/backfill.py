@@ -81,6 +81,13 @@ def with_baselines(strategies: list[str]) -> list[str]:
     return list(dict.fromkeys([*strategies, *BASELINES, HINDSIGHT]))
 
 
+def replay_days(runner: Runner, workspace: OpenedWorkspace, days: list[date], strategies: list[str]) -> None:
+    """Ingest, and replay the days with each strategy, without comparing them."""
+    with workspace.lock("backfill"):
+        ingested, _ = ingest_all(runner, RunContext.of(workspace, "backfill"), days[0], days[-1])
+        _DayGraph(runner, workspace, days, strategies).run(after=ingested)
+
+
 def forecast_only(
     runner: Runner, workspace: Path, first: date, last: date, all_models: bool, plugins: Plugins = NO_PLUGINS
 ) -> None:

@@ -1,6 +1,7 @@
-"""The commands about past days: backfill, forecast, report, tune and coverage."""
+"""The commands about past days: backfill, size, forecast, report, tune and coverage."""
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -31,6 +32,9 @@ def register(commands: CommandRegistry) -> None:
     )
     add_no_prefect(parser)
 
+    parser = commands.add("size", size, "compare battery sizes over past days: their saving, cycles and payback")
+    _add_size_arguments(parser)
+
     parser = commands.add("forecast", forecast, "make only the forecasts of past days, and print their scores")
     add_range(parser)
     parser.add_argument("--all-models", action="store_true", help="make and score every model, which is slower")
@@ -52,6 +56,26 @@ def register(commands: CommandRegistry) -> None:
     add_range(parser, optional=True)
     add_strategy(parser, default="all that stored sets")
     add_mode(parser)
+
+
+def _add_size_arguments(parser: argparse.ArgumentParser) -> None:
+    add_range(parser)
+    parse_amount = checked_type(float, lambda value: 0 <= value < math.inf, "a number from 0")
+    parser.add_argument(
+        "--kwh",
+        type=lambda text: [parse_amount(part) for part in text.split(",")],
+        metavar="A,B,...",
+        help="the capacities to try, per battery (default: half, once and twice the listed one)",
+    )
+    parser.add_argument("--strategy", metavar="S", help="what controls the battery (default: the one in the settings)")
+    parser.add_argument(
+        "--installation-eur",
+        type=parse_amount,
+        default=0.0,
+        metavar="EUR",
+        help="a cost per battery that does not depend on its size (default: 0)",
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="for sizes.csv and sizes.png (default: the workspace)")
 
 
 def _add_tune_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,6 +124,34 @@ def backfill(arguments: argparse.Namespace) -> None:
     check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
     parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy", "baselines")}
     launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect)
+
+
+def size(arguments: argparse.Namespace) -> None:
+    from flows.backtest.sizing import size_battery
+    from flows.report import charts
+    from flows.report.formatting import to_csv
+    from flows.report.sizes import sizes_chart, sizes_table
+    from flows.runtime.runner import Runner
+    from storage.errors import InputError
+
+    folder = arguments.out or arguments.workspace
+    if arguments.out and not folder.is_dir():  # Checked first, because the replays can take long.
+        raise InputError(f"--out: {folder} is not a folder. Make it first.")
+    result = size_battery(
+        Runner(),
+        arguments.workspace,
+        arguments.first,
+        arguments.last,
+        arguments.kwh,
+        strategy=arguments.strategy,
+        installation_eur=arguments.installation_eur,
+    )
+    print("", result.title, *sizes_table(result.table).lines(), sep="\n")
+    print("Value is against no battery, after wear. Saving is against the devices' own rules, at the same size.")
+    print(*result.caveats, sep="\n")
+    (folder / "sizes.csv").write_text(to_csv(result.table.reset_index()), encoding="utf-8")
+    (folder / "sizes.png").write_bytes(charts.png(sizes_chart, result.table, result.title))
+    print(f"The table: {folder / 'sizes.csv'}", f"The chart: {folder / 'sizes.png'}", sep="\n")
 
 
 def forecast(arguments: argparse.Namespace) -> None:

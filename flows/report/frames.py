@@ -1,7 +1,9 @@
 """Tables, the comparison and the charts as Python objects, for `flexbid.Workspace`."""
 
 import io
+from collections.abc import Callable
 from datetime import date, timedelta
+from typing import Any
 
 import matplotlib
 import pandas as pd
@@ -97,9 +99,14 @@ def chart(
         raise InputError(f'"{name}" is not a chart. Use one of: {", ".join(CHARTS)}.')
     if name == "day":
         last = first
+    return notebook_figure(_draw, workspace, name, first, last, strategies, mode)
+
+
+def notebook_figure(draw: Callable[..., Figure], *arguments: Any) -> Figure:
+    """Call `draw(*arguments)` in the report's style, and return a figure that a notebook displays."""
     image = io.BytesIO()
     with matplotlib.rc_context(charts.STYLE):
-        figure = _draw(workspace, name, first, last, strategies, mode)
+        figure = draw(*arguments)
         figure.savefig(image, format="png", dpi=charts.PNG_DPI)
     # A notebook displays a figure that pyplot did not make only if it has this method.
     figure._repr_png_ = image.getvalue  # type: ignore[attr-defined]
@@ -124,8 +131,11 @@ def _draw(
 
     subject = choose_subject(workspace, first, last, strategies, mode)
     if name == "day":
-        series, _ = series_and_products(subject.as_settled, context, subject.comparison.days[-1], subject.main)
-        return charts.one_day(subject.as_settled, series)
+        day = subject.comparison.days[-1]
+        series, _ = series_and_products(subject.as_settled, context, day, subject.main)
+        figure = charts.one_day(subject.as_settled, series)
+        figure.suptitle(f"{day:%A %Y-%m-%d} under {subject.main}, summed over the portfolio", x=0.01, ha="left")
+        return figure
 
     baseline = subject.comparison.cheaper_baseline(subject.main)
     if baseline is None and subject.staleness.strategies:

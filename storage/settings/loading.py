@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from storage.encoding import read_text
 from storage.errors import InputError, nearest
 from storage.settings import Settings
+from storage.settings.planning import VariantSettings
 
 Location = tuple[int | str, ...]
 """The path to a key, as pydantic gives it: names of tables and keys, and positions in lists."""
@@ -31,6 +32,25 @@ def load_settings(path: Path) -> Settings:
         unknown_keys = [detail for detail in error.errors() if detail["type"] == "extra_forbidden"]
         first = (unknown_keys or error.errors())[0]
         raise InputError(f"{path}{_line_suffix(text, first['loc'])}: {_explain(dict(first))}") from None
+
+
+def with_variants(settings: Settings, variants: Mapping[str, Mapping[str, Any]]) -> Settings:
+    """Return the settings with further tables `[strategies.NAME]`, which are given as dictionaries."""
+    if not variants:
+        return settings
+    strategies = dict(settings.strategies)
+    for name, keys in variants.items():
+        if name in strategies:
+            raise InputError(f'variants: flexbid.toml has a strategy "{name}" already. Give the variant another name.')
+        if not isinstance(keys, Mapping):
+            raise InputError(f'variants: {name} must be a dictionary of settings, such as {{"battery_scale": 2}}.')
+        try:
+            strategies[name] = VariantSettings.model_validate(dict(keys))
+        except ValidationError as error:
+            detail = dict(error.errors()[0])
+            detail["loc"] = ("strategies", name, *error.errors()[0]["loc"])
+            raise InputError(f"variants: {_explain(detail).removeprefix('strategies.')}") from None
+    return settings.model_copy(update={"strategies": strategies})
 
 
 def _explain(detail: dict[str, Any]) -> str:
