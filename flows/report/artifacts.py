@@ -227,6 +227,7 @@ def backfill_summary(context: RunContext, first: date, last: date, strategies: l
         ),
         markdown_table(gains.table(MAX_HOMES), "The customers and the supplier, in EUR") if gains else "",
         markdown_table(markets, f"The markets of {main}"),
+        markdown_table(subject.reserves.by_product(), "Reserves"),
         markdown_table(ImbalanceCosts.of(subject).by_strategy(), "Imbalance, beyond the day-ahead price"),
         markdown_table(tables.differences(comparison, main), f"How far {main} is ahead"),
         markdown_table(tables.cost_components(comparison.evaluations, comparison.strategies), "Cost by part, in EUR"),
