@@ -124,7 +124,7 @@ class Devices:
     """Below this level a car charges at once, and it never discharges below it."""
     full_every_days: Floats = _optional_column()  # noqa: RUF009
     """A thermal device must be full at least once in so many days."""
-    sells_reserves: Flags = field(default=None, metadata={"neutral": True})  # type: ignore[assignment]
+    sells_reserves: Flags = field(default=None, metadata={"neutral": True})  # type: ignore[arg-type]
     """Whether a cycling device may hold reserves."""
 
     def __post_init__(self) -> None:

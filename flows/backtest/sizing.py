@@ -211,7 +211,7 @@ def _checked_capacities(given: Iterable[float] | None, batteries: Batteries) -> 
     capacities = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     largest_kwh = MAX_SCALE * batteries.mean_capacity_kwh
     for capacity in capacities:
-        if not (_is_number(capacity) and 0 <= capacity <= largest_kwh):  # type: ignore[operator]
+        if not (_is_number(capacity) and 0 <= capacity <= largest_kwh):
             raise InputError(f"A capacity cannot be {capacity!r}. Give numbers in kWh, up to {largest_kwh:g}.")
     if not any(capacities):
         raise InputError("Give at least one capacity above 0 kWh.")

@@ -69,8 +69,8 @@ def why_offers_closed(
 
     Whatever the clock says, it is closed once a decision for the day was made after its gate.
     """
-    decisions = [offer_decision(ledger, day, each) for each in markets_of(workspace.settings).reserves]
-    decisions = [decision for decision in (*decisions, ledger.decision(day)) if decision is not None]
+    offers = [offer_decision(ledger, day, each) for each in markets_of(workspace.settings).reserves]
+    decisions = [decision for decision in (*offers, ledger.decision(day)) if decision is not None]
     real = [decision for decision in decisions if not decision.get("rehearsal")]
     # A rehearsal's clock says nothing about a real day.
     made_at = [decision.made_at for decision in (decisions if context.is_rehearsal else real) if "made_at" in decision]

@@ -211,7 +211,7 @@ class ShardSimulation:
             flow[is_metered] = self._metered_kwh[is_metered, step]
             self.curtailed_kwh[is_metered, step] = 0.0
         if activation:
-            fcr_kw = np.bincount(batteries.devices.home, self.held_kw[FCR, :, step], len(flow))
+            fcr_kw = np.bincount(batteries.devices.home, self.held_kw[FCR, :, step], len(flow)).astype(float)
             self.counterflow_kwh[:, step] = activation.counterflow_kwh(step, flow, fcr_kw, hours)
 
         self._peak_kwh = np.maximum(self._peak_kwh, flow * observation.sites.in_peak_hours[:, 0, 0])

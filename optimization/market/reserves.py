@@ -65,7 +65,7 @@ class ReserveTerms:
     @classmethod
     def unsold(cls, rules: ReserveRules, products: tuple[str, ...], steps: int) -> Self:
         nothing = np.zeros((len(PRODUCTS), steps))
-        return cls(rules, products, nothing, nothing, nothing.any(1))
+        return cls(rules, products, nothing, nothing, np.zeros(len(PRODUCTS), bool))
 
     def with_awards(self, awards: pd.DataFrame, starts: pd.DatetimeIndex) -> Self:
         """Return the terms with this table as all of the day's awards. Rows that overlap add up."""
@@ -75,7 +75,7 @@ class ReserveTerms:
             awarded_kw[cells] += volume_kw
             weighted_price[cells] += volume_kw * price
         price = np.divide(weighted_price, awarded_kw, out=np.zeros(awarded_kw.shape), where=awarded_kw > 0)
-        return replace(self, awarded_kw=awarded_kw, price_eur_per_mw_h=price, is_awarded=awarded_kw.any(1))
+        return replace(self, awarded_kw=awarded_kw, price_eur_per_mw_h=price, is_awarded=awarded_kw.sum(1) > 0)
 
     def since(self, step: int) -> Self:
         return replace(self, awarded_kw=self.awarded_kw[:, step:], price_eur_per_mw_h=self.price_eur_per_mw_h[:, step:])

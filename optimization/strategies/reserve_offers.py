@@ -104,7 +104,7 @@ def offer_reserves(situation: Situation, gate: ReserveGate) -> ReserveDecision:
     first_cost = sum(part.first_eur for part in costs) / most_kw * per_mw_h
     last_cost = sum(part.last_eur for part in costs) / most_kw * per_mw_h
 
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for product in offered:
         row = products.index(product)
         forecast = gate.forecasts[product]

@@ -143,7 +143,7 @@ def test_sizing_gives_the_figures_worked_by_hand_and_leaves_the_stored_results_a
     assert sizing.chart.get_suptitle() == f"Battery sizes under self-consumption, {DAY} to {DAY}"
     assert "scaled up from 1 day" in sizing._repr_html_()
     pd.testing.assert_frame_equal(site.table("evaluations"), before)
-    assert not [path for path in (tmp_path / "lake").rglob("*-kwh+*/*")]
+    assert not list((tmp_path / "lake").rglob("*-kwh+*/*"))
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ iteration, which `Stop` and `Solution` call a round, therefore takes time in pro
 2. A home that pays fees or can reach a limit turns the portfolio's price into a local one (`kernels.homes`).
 3. So does a community, for all its members together (`communities`).
 4. The stores' demand is summed, and one Newton step moves the bid and the prices (`kernels.market`).
+5. With reserves, the batteries' holdings and their own market are updated in the same way (`reserves`).
 
 The iterates are neither feasible nor optimal, so each check makes two things of them: a feasible plan with its true
 cost (`kernels.plan`), and a lower bound from the Lagrangian dual function (`kernels.bound`). The solver stops when the
@@ -25,6 +26,7 @@ The modules, from the outside in:
 - `admm`: the iterations between the zones and the market.
 - `zone`: the state of the stores and homes that meet in one price, and the calls to the kernels.
 - `communities`: the zones that are behind a community's meter.
+- `reserves`: the second market, in which the batteries' holdings meet the offers or the awards.
 - `market`: the bid, its part of the bound, and the scenario weights under CVaR.
 - `store_table`: the stores' parameters and depth segments. `penalties`: rho and the step sizes.
 - `layout`: packs stores and homes into SIMD lanes. `threads`: shares the kernels' work among threads.

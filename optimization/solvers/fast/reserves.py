@@ -13,7 +13,7 @@ from optimization.arrays import Floats, Ints, cut
 from optimization.holdings import CHARGING, DISCHARGING, EMPTY, STORED
 from optimization.problem import Problem, Reserves, ReserveSchedule
 from optimization.replay import reserve_room
-from optimization.solvers.fast.devk.holdings import (
+from optimization.solvers.fast.kernels.holdings import (
     BATTERY_ROWS,
     EMPTY_AT_START,
     FIRST_EMPTY,

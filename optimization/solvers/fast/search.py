@@ -1,6 +1,7 @@
 """The fast solver's outer loop: iterate until the gap is proven, and keep the best plan and the best bound."""
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from optimization.arrays import Floats, take
 from optimization.devices import ByRole, Devices
 from optimization.errors import NotCoveredError
-from optimization.problem import MarketScenarios, Problem, Solution, Stop
+from optimization.problem import MarketScenarios, Problem, Reserves, Solution, Stop
 from optimization.replay import idle_cost
 from optimization.solvers.fast.admm import Admm, DualBound, PackedPlan
 from optimization.solvers.fast.market import ScenarioWeights
@@ -218,7 +219,7 @@ class _GivenPriceProver(BoundProver):
 
 
 def warm_up() -> None:
-    """Compile and cache every kernel, or load it from the cache. All problems use the same ones, so a tiny one does."""
+    """Compile and cache every kernel, or load it from the cache. Tiny problems use the same ones as any other."""
     one = np.ones(1)
     zero = np.zeros(1, int)
     price = np.full((1, 1), 0.1)
@@ -238,3 +239,12 @@ def warm_up() -> None:
     problem = Problem(1.0, market, ByRole(battery, no_stores, no_stores), repeats=True)
     solve(problem, Stop(rounds=1))
     Admm(problem).refine_segments()
+    reserves = Reserves(
+        market=replace(market, long=np.zeros((1, 1))),
+        products=("fcr",),
+        needs=np.ones((1, 4)),
+        most_kw=np.ones((1, 1, 1)),
+        cost_eur_per_kw=np.zeros((1, 1, 1)),
+        start_room_kwh=np.ones((2, 1)),
+    )
+    solve(replace(problem, reserves=reserves), Stop(rounds=1))
