@@ -259,17 +259,19 @@ def update_stack(
         max_rise, max_fall, inv_rho = flow_limits(tables, block, t)
         flow, _, _ = prox_flow(store, flow_states[t], price[t], max_rise, max_fall, inv_rho)
         reflected_flow = 2.0 * flow - flow_states[t]
-        point_weight = weight if t < steps - 1 else end_weight
-        weighted_point = coupling[t + 1] - inv_pivot * coupling[t]
+        pull = pulls + t * PULL_ROWS
         if t < block.pulled_steps:
-            pull = pulls + t * PULL_ROWS
             own_share = 1.0 / (1.0 + inv_rho * pull[PullRow.FLOW_WEIGHT])
             reflected_flow = own_share * (reflected_flow + inv_rho * pull[PullRow.FLOW_TARGET])
             inv_rho = own_share * inv_rho
-            point_weight += inv_rho_stack * pull[PullRow.LEVEL_WEIGHT]
-            weighted_point += inv_rho_move * pull[PullRow.LEVEL_TARGET]
         move_variance = inv_rho / (inv_rho + inv_rho_stack)
         prior_move = (1.0 - move_variance) * reflected_flow * inv_capacity
+
+        point_weight = weight if t < steps - 1 else end_weight
+        weighted_point = coupling[t + 1] - inv_pivot * coupling[t]
+        if t < block.pulled_steps:
+            point_weight += inv_rho_stack * pull[PullRow.LEVEL_WEIGHT]
+            weighted_point += inv_rho_move * pull[PullRow.LEVEL_TARGET]
         mean, variance, correction, pass_through = _kalman_update(
             mean + prior_move, variance + move_variance, point_weight, weighted_point
         )
