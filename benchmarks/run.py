@@ -1,8 +1,9 @@
 """Runs the benchmarks one after another, and exits with 1 if any fails. docs/benchmarks.md describes them.
 
-    python benchmarks/run.py [--quick | --all]
+    python benchmarks/run.py [--quick | --all | --beside COMMIT [--only WORK ...] [--folder FOLDER]]
 
-By default those of money and of speed, which need no outside data. `--all` takes hours.
+By default those of money and of speed, which need no outside data. `--all` takes hours. `--beside` instead compares the
+speed of whole commands with that of another commit.
 """
 
 import argparse
@@ -10,6 +11,8 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+
+import beside
 
 QUICK = ("money.py --homes 4 --days 3", "speed.py --homes 3")
 USUAL = ("money.py", "speed.py")
@@ -22,7 +25,13 @@ def main() -> int:
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="small sizes, to see that they run")
     size.add_argument("--all", action="store_true", help="also the others; with FLEXBID_SHARED set, on measured data")
+    size.add_argument("--beside", metavar="COMMIT", help="time backfills, the demo and a large day beside a commit")
+    parser.add_argument("--only", nargs="+", choices=beside.WORK, default=list(beside.WORK), help="with --beside")
+    parser.add_argument("--folder", type=Path, help="with --beside: keep the data and the other commit there")
     args = parser.parse_args()
+    if args.beside:
+        beside.compare(args.beside, args.only, args.folder)
+        return 0
     others = SYNTHETIC + ON_REFERENCE_DATA * ("FLEXBID_SHARED" in os.environ)
     failed = []
     for call in QUICK if args.quick else USUAL + others * args.all:
