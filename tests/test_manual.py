@@ -74,9 +74,9 @@ def follow(page, last_day, monkeypatch):
                 subprocess.run(["sh", "-ec", command], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("first_day", "last_day"),
-    [(date(2025, 5, 26), "2025-06-02"), pytest.param(date(2025, 5, 1), "2025-06-30", marks=pytest.mark.slow)],
+    ("first_day", "last_day"), [(date(2025, 5, 26), "2025-06-02"), (date(2025, 5, 1), "2025-06-30")]
 )
 def test_the_tutorial_ends_in_a_report_and_the_sizes_of_battery_can_be_compared(
     first_day, last_day, tmp_path, monkeypatch

@@ -8,7 +8,9 @@ from tests.compatibility.snapshots import assert_case_is_unchanged, needs_record
 
 
 @needs_recorded_kernels
-@pytest.mark.parametrize("case", ["auction", "general_solver", "intraday", "tariff", "live"])
+@pytest.mark.parametrize(
+    "case", ["auction", "general_solver", "intraday", "tariff", pytest.param("live", marks=pytest.mark.slow)]
+)
 def test_results_and_stored_names_are_unchanged(case, tmp_path):
     assert_case_is_unchanged(case, tmp_path)
 
@@ -19,6 +21,7 @@ def test_the_default_forecasts_are_unchanged(tmp_path):
     assert_case_is_unchanged("forecasts", tmp_path, tolerance=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("mosquitto") is None, reason="Mosquitto is not on the PATH")
 def test_the_controllers_records_are_unchanged(tmp_path):
     assert_case_is_unchanged("controller", tmp_path)

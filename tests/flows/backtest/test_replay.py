@@ -62,6 +62,7 @@ def test_an_estimated_day_is_settled_again_when_its_imbalance_prices_arrive(tmp_
     assert final.day_ahead_eur == estimated.day_ahead_eur and final.imbalance_eur != estimated.imbalance_eur
 
 
+@pytest.mark.slow
 def test_a_gap_is_filled_from_the_day_before_and_flagged(tmp_path):
     whole, holed = make(tmp_path / "whole"), make(tmp_path / "holed")
     meters = pd.read_parquet(whole / "inbox/meters").query("home_id == 'h01'").set_index("start")

@@ -51,6 +51,7 @@ def test_coverage_is_the_share_of_real_prices_between_the_stored_edges(root):
     assert lines[1].split()[:4] == ["robust", "price_eur_per_mwh", "24", f"{100 * inside:.0f}"]
 
 
+@pytest.mark.slow
 def test_tune_stores_its_table_and_chart_and_prints_settings_that_name_the_best_triple(root):
     out = flexbid("-w", root, "tune", FIRST, "--strategy", "no budgets", *GRID).out
     table = stored(root, "tuning")

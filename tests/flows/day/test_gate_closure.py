@@ -49,7 +49,14 @@ def twins(tmp_path_factory):
     return one, other
 
 
-@pytest.mark.parametrize("strategy", [name for name in BUILT_IN if name != "hindsight"])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] if name in ("swarm", "adp", "hull") else [])
+        for name in BUILT_IN
+        if name != "hindsight"
+    ],
+)
 def test_forecasts_and_bid_ignore_all_that_came_after_gate_closure(twins, strategy):
     one, other = (backfill(root, strategy=strategy)[0] for root in twins)
     pd.testing.assert_frame_equal(*(table(root, "forecasts", delivery_day=DAY) for root in twins), check_exact=True)

@@ -45,6 +45,7 @@ def forecast_prices(site):
     return set(rows.value.round(6))
 
 
+@pytest.mark.slow
 def test_worker_processes_find_a_file_in_the_workspace(tmp_path):
     root = with_own_file(tmp_path, price=50.0, workers=2)
     site = flexbid.Workspace(root)

@@ -111,6 +111,7 @@ def test_recorded_energy_is_settled_in_place_of_the_simulated(tmp_path):
     assert table(tmp_path, "deliveries", device_id=battery.device_id).energy_kwh.tolist() == [0.01] * 24
 
 
+@pytest.mark.slow
 def test_corrected_readings_settle_their_day_again_and_the_next_from_its_new_levels(tmp_path):
     bid(make(tmp_path))
     bid(tmp_path, NEXT)

@@ -174,9 +174,9 @@ class Play:
             assert rows.flow_kwh.sum() - used == pytest.approx(truth), (key, self.log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "days"),
-    [(0, 2), *(pytest.param(seed, 5, marks=pytest.mark.slow) for seed in range(1, int(os.getenv("FLEXBID_SEEDS", 3))))],
+    ("seed", "days"), [(0, 2), *((seed, 5) for seed in range(1, int(os.getenv("FLEXBID_SEEDS", 3))))]
 )
 def test_no_settled_day_changes_without_an_input_no_bid_is_lost_and_every_day_is_settled_once(
     tmp_path, monkeypatch, seed, days

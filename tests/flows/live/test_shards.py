@@ -68,6 +68,7 @@ def test_a_shard_has_exactly_its_homes_part_of_the_scenarios(ingested, kind):
         assert np.array_equal(ours.sessions.keys, theirs.sessions.keys)
 
 
+@pytest.mark.slow
 def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_on_disk(tmp_path, monkeypatch):
     def live_day(root):
         make(root, homes=7, later=3, charges=True, heat_pump_share=0.5)

@@ -3,6 +3,8 @@
 import shutil
 from datetime import date
 
+import pytest
+
 from flows.backtest.backfill import backfill
 from flows.live import daily
 from flows.runtime.prefect.discovery import PORT_FILE, announced, announced_port
@@ -27,6 +29,7 @@ def test_a_run_states_its_gate_its_size_and_that_it_needed_no_fallback(tmp_path)
     assert "The gate closed at 2025-03-11 12:00 CET." in run_at(site, EVE, "12:30").message
 
 
+@pytest.mark.slow
 def test_a_run_is_stale_for_as_long_as_the_readings_stay_away(tmp_path):
     site = Site.make(tmp_path, strategy="idle")
     site.prices(hours(DAY, days=5))

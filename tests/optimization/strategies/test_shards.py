@@ -14,6 +14,7 @@ from optimization.market.terms import Tariff
 from optimization.strategies.curves import bid_curves
 from optimization.strategies.interface import Gate, Options, Situation
 from optimization.strategies.registry import built_in
+from optimization.strategies.reserves import HELD
 from optimization.strategies.shards.partition import partition_day, problem_gb
 from optimization.strategies.shards.plans import ARRAYS_BY_ROW_KIND, day_policy
 from optimization.strategies.stages import Stage
@@ -73,7 +74,8 @@ def test_a_joined_guide_has_each_row_where_the_whole_one_has_it():
 
 def test_every_array_of_a_guide_can_be_joined():
     by_row = {name for names in ARRAYS_BY_ROW_KIND.values() for name in names}
-    assert by_row | {"net_load_kwh", "shadow_price"} == {field.name for field in fields(PolicyParameters)}
+    stored = {field.name for field in fields(PolicyParameters)} | {HELD}
+    assert by_row | {"net_load_kwh", "shadow_price"} == stored
 
 
 @pytest.mark.parametrize("name", ["idle", "self-consumption"])

@@ -11,6 +11,7 @@ from optimization.problem import Stop
 from optimization.replay import idle_cost, replay
 from optimization.solvers import fast, general
 from tests.optimization.problems import MARKETS, random_problem, sites_of
+from tests.seeds import seeds
 
 
 def assert_agree(problem):
@@ -28,7 +29,7 @@ def assert_agree(problem):
     assert (solution.shadow_price <= problem.market.short).all()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40, quick=12))
 def test_random_portfolios_with_every_device_and_option_agree(seed):
     assert_agree(random_problem(seed))
 
@@ -67,7 +68,7 @@ def test_one_home_with_a_tight_cap_agrees_over_two_hundred_steps():
     assert_agree(replace(problem, stores=moved, sites=sites_of(load, pv, (cap, cap), True, fee)))
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", seeds(12, quick=4, first=100))
 def test_the_plan_is_feasible_and_the_bound_holds_after_any_number_of_rounds(seed):
     problem = random_problem(seed, homes=6, tight=True)
     attainable = general.solve(problem, Stop()).cost_eur
@@ -79,7 +80,7 @@ def test_the_plan_is_feasible_and_the_bound_holds_after_any_number_of_rounds(see
         assert solution.lower_bound_eur <= min(attainable, solution.cost_eur) + 1e-6
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_gains_limits_and_fees_that_vary_by_home_and_step_agree(seed):
     problem, rng = random_problem(seed, homes=6, tight=False), np.random.default_rng(seed)
     (cycling, drawn, _), sites, steps = problem.stores, problem.sites, problem.shape[1]
@@ -106,17 +107,17 @@ def with_rules(seed, **rules):
     return replace(problem, sites=replace(sites, **own))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_peak_charges_agree(seed):
     assert_agree(with_rules(seed, peak_eur_per_kwh=0.6, peak_kwh=0.4))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_bans_and_limits_that_load_or_pv_alone_would_pass_agree(seed):
     assert_agree(with_rules(seed, exports_only_pv=True, export_limit_kwh=0.2))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=2))
 def test_a_premium_above_the_import_fee_gives_a_true_cost_and_a_true_bound(seed):
     problem = with_rules(seed, export_fee_eur_per_kwh=-0.12)
     solution, oracle = fast.solve(problem, Stop()), general.solve(problem, Stop())
