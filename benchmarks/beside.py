@@ -2,8 +2,8 @@
 
     python benchmarks/run.py --beside COMMIT [--only WORK ...] [--folder FOLDER]
 
-Both sides run in this environment, one after the other, with their kernels compiled and their inputs ingested. Run it on
-an otherwise idle machine. The backfills read the reference data in FLEXBID_SHARED. `large` needs about an hour.
+Both sides run in this environment, one after the other, with their kernels compiled and their inputs ingested. Run it
+on an otherwise idle machine. The backfills read the reference data in FLEXBID_SHARED. `large` needs about an hour.
 """
 
 import os
