@@ -18,8 +18,10 @@ CHARGING, DISCHARGING, STORED, EMPTY = range(4)
 """The resources: how much more the level could rise in the step, how much more it could fall, the energy above the
 minimum, and the space below the capacity. The order is that of `ReserveRules.needs`."""
 
-DRIFT_HOURS = 0.15
-"""Plans keep this many hours of FCR beyond the rule, because a step's response moves the level by up to about that."""
+DRIFT_HOURS = 0.08
+"""Plans keep this many hours of FCR beyond the rule, because the response moves the level. Nine in ten hours move it by
+less, and after a larger move other batteries take over. On the tuning months, 0.15 saved 1 % less, and 0.03 left more
+than 0.1 % of the awards unheld."""
 MAX_HANDOVER_SHARE = 0.38
 """The most that a battery keeps on each side for the next day, as a share of its usable capacity."""
 

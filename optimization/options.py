@@ -49,8 +49,9 @@ class Options:
     """The auctions to bid in besides day-ahead: "ida1", "ida2", "ida3", or the name of an `[auctions.NAME]`."""
     reserves: tuple[Literal["fcr", "afrr_up", "afrr_down"], ...] = ()
     """The reserve products to offer. `stochastic`, `deterministic` and `hindsight` can sell them."""
-    reserve_spare: Annotated[float, Ge(0), Le(0.9)] = 0.12
-    """The share of what the batteries could hold that is not offered. It covers failures, and restores their levels."""
+    reserve_spare: Annotated[float, Ge(0), Le(0.9)] = 0.1
+    """The share of what the batteries could hold that is not offered. It covers failures, and restores their levels.
+    The default lets the others stand in for a tenth of the batteries."""
     reserve_failure_share: Share = 0.0
     """The share of the batteries that a backfill with reserves takes out of service each day, at random."""
     replan_on: tuple[ReplanEvent, ...] | None = None

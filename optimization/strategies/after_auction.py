@@ -100,7 +100,9 @@ def plan_for_delivery(situation: Situation, problem: Problem, solution: Solution
     """Return the mean plan, with the `PolicyParameters` and any holdings of reserves as its arrays."""
     plan = mean_plan(situation, problem, solution.schedule)
     if situation.terms.reserves is None:
-        return replace(plan, arrays=vars(_policy_parameters(situation.fleet, problem, solution, plan.level_kwh)))
+        parameters = _policy_parameters(situation.fleet, problem, solution, plan.level_kwh)
+        worth = _level_worth(problem, solution, parameters.peak_kwh, len(situation.terms.starts))
+        return replace(plan, arrays=vars(replace(parameters, level_worth=worth)))
     held_kw = planned_holdings(problem, solution, len(situation.terms.starts))
     parameters = _parameters_beside_reserves(situation, problem, solution, plan.level_kwh, held_kw.swapaxes(0, 1))
     return replace(plan, arrays={**vars(parameters), HELD: held_kw})
@@ -143,7 +145,10 @@ def _parameters_beside_reserves(
 
 
 def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level_kwh: Floats) -> PolicyParameters:
-    """Summarize a solution for the correction policy. `level_kwh` is the plan's, [device, step of the day]."""
+    """Summarize a solution for the correction policy, apart from `level_worth`.
+
+    `level_kwh` is the plan's, [device, step of the day].
+    """
     batteries = problem.stores.cycling
     thermal = problem.stores.thermal
     sites = problem.sites
@@ -179,7 +184,6 @@ def _policy_parameters(fleet: Fleet, problem: Problem, solution: Solution, level
         reserve_kwh=expected(thermal.reserve_kwh),
         net_load_kwh=probability @ problem.market.net_load_kwh,
         end_worth=np.r_[batteries.end_value_eur_per_kwh, thermal.end_value_eur_per_kwh],
-        level_worth=_level_worth(problem, solution, peak, level_kwh.shape[1]),
     )
 
 

@@ -21,7 +21,7 @@ first step after the day. It has no pay, and each unit needs a kWh to give and a
 HANDOVER_NEEDS = (0.0, 0.0, 1.0, 1.0)
 HANDOVER_EUR_PER_KWH = 0.3
 """A plan's penalty for lacking that room. It is never settled."""
-DRIFT_EUR_PER_MW_H = 0.0
+DRIFT_EUR_PER_MW_H = 2.0
 """What FCR costs through its net response, which no scenario has: imbalance, and restoring the level."""
 SHORTFALL_FACTOR = 5.0
 MIN_SHORTFALL_EUR_PER_MW_H = 200.0

@@ -33,7 +33,9 @@ def correction(fleet: Fleet, terms: Terms, parameters: PolicyParameters, *, late
     With `late`, the portfolio's net load is known only a step later. Each home still keeps its own limits.
     """
     rated = Stores.of(fleet.devices, terms.step_hours)
-    battery_offers = BatteryOffers(take(rated, fleet.devices.roles.cycling), terms.step_hours, parameters)
+    holds_reserves = bool(terms.reserves and terms.reserves.is_awarded.any())
+    batteries = take(rated, fleet.devices.roles.cycling)
+    battery_offers = BatteryOffers(batteries, terms.step_hours, parameters, holds_reserves=holds_reserves)
     thermal_offers = ThermalOffers(take(rated, fleet.devices.roles.thermal), terms, parameters)
     peak_price_cap = PEAK_BELOW_UNSERVED * terms.unserved_eur_per_kwh - parameters.shadow_price.max(0)
 
