@@ -74,6 +74,7 @@ nav:
       - delivery.md
       - blocks.md
       - intraday.md
+      - reserves.md
       - solver.md
       - robust.md
       - microgrid.md

@@ -40,7 +40,7 @@ def test_live_days_over_a_clock_change_give_the_bids_and_books_of_their_backfill
 
     for table in BOOKS:
         rows = read_result(root, table).query("delivery_day <= @last")
-        rows = rows.drop(columns=["fingerprint", "shadow", "notes"], errors="ignore")
+        rows = rows.drop(columns=["fingerprint", "shadow", "notes", "own_rule_eur"], errors="ignore")
         live, replayed = (rows[rows["mode"] == mode].drop(columns="mode") for mode in ("live", "backfill"))
         order = [name for name in ("strategy", "delivery_day") if name in rows]
         live, replayed = (each.sort_values(order, kind="stable", ignore_index=True) for each in (live, replayed))

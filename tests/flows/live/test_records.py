@@ -231,6 +231,7 @@ def test_a_settled_day_stands_while_its_readings_are_damaged(site):
     settle_on(site, NEXT)
     before = site.total_eur()
     (site.root / f"lake/inputs/meters/{DAY}.parquet").write_bytes(b"")
+    shutil.rmtree(site.root / "inbox/meters")  # Otherwise the ingest would rebuild the file.
     site.prices(hours(DAY)[:1], 51)
     assert [notice.code for each in settle_on(site, NEXT, "10:00") for notice in each.notices] == ["settlement_held"]
     assert site.total_eur() == before

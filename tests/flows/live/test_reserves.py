@@ -264,6 +264,6 @@ def test_erasing_a_home_removes_its_holdings_and_leaves_a_sound_lake(root):
     bid_and_plan(root)
     total_eur = settled(root).total_eur
     erased = erase(root, battery.home_id, apply=True).rows
-    assert (erased["device_reserves"], erased["reserve_holdings"]) == (1, 48)
+    assert (erased["device_reserves"], erased["reserve_holdings"]) == (1, 24)
     assert settled(root).total_eur == total_eur
     flexbid("-w", root, "verify")

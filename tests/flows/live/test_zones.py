@@ -142,5 +142,6 @@ def test_a_final_imbalance_price_settles_the_day_again(tmp_path, monkeypatch):
             both = replies.series(*hours, [(1, price, "A04"), (1, price, "A05")])
             service.answer = replies.document(both, kind="A85", status=status)
             live(tmp_path, "run", central(day + timedelta(days), "10:00"), "--strategy", "idle")
-            paid.append(set(read_result(tmp_path, "settlements").short_price_eur_per_mwh))
+            steps = read_result(tmp_path, "settlements")
+            paid.append(set(steps.short_price_eur_per_mwh[steps.delivery_day == day]))
     assert paid == [{80}, {95}]
