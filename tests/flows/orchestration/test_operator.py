@@ -40,7 +40,7 @@ class Served:
 def served(tmp_path_factory):
     """`serve` starts on a broken portfolio. A run fails, the file is fixed, and a clean run and a fallback follow."""
     folder = tmp_path_factory.mktemp("operator")
-    root = make(folder / "homes", homes=2, settings=SETTINGS)
+    root = make(folder / "homes", homes=2, history=31, settings=SETTINGS)  # A shorter history is a warning.
     (root / "mine.py").write_text("def fail(day):\n    raise RuntimeError('no licence')\n")
     batteries = root / "portfolio/batteries.csv"
     intact = batteries.read_text()
