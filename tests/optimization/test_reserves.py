@@ -21,7 +21,7 @@ from optimization.strategies.formulation import formulate
 from optimization.strategies.interface import Options, Plan, Situation
 from optimization.strategies.registry import built_in
 from optimization.strategies.reserve_offers import CapacityForecast, ReserveGate, offer_reserves
-from optimization.strategies.reserves import OnOffer
+from optimization.strategies.reserves import DRIFT_EUR_PER_MW_H, OnOffer
 from optimization.strategies.shards.plans import day_policy
 from optimization.strategies.stages import Stage
 from tests.optimization.days import MIDNIGHT, Day, Either, Run, by_role, cell, fleet, joined, random_days, with_devices
@@ -130,10 +130,20 @@ def test_a_battery_that_the_frequency_empties_stops_at_its_minimum():
 
 def test_levels_are_restored_through_the_base_while_the_response_goes_on():
     day = Day.of(fleet(batteries=cell()), np.zeros(24))
-    delivery, settlement = settled_at_rest(selling(day, ("fcr", 0, 24, 3.0, 30.0)), activation(day, 49.97))
-    # The response takes 0.45 kWh an hour, which would empty the battery by noon.
+    delivery, settlement = settled_at_rest(selling(day, ("fcr", 0, 24, 3.0, 30.0)), activation(day, 49.985))
+    # The response takes 0.225 kWh an hour, which would empty the battery before midnight. The base restores the half
+    # hour of the rule and the 0.08 hours of the drift margin.
     assert settlement.figures["reserve_missing_kw_h"] == pytest.approx(0)
-    assert delivery.level_kwh[0, -1] == pytest.approx(4 * 0.65 - 0.45)
+    assert delivery.level_kwh[0, 15:23] == pytest.approx(3 * 0.58 - 0.225)
+
+
+def test_a_lone_battery_that_drifts_beyond_its_margin_is_settled_as_holding_less():
+    day = Day.of(fleet(batteries=cell()), np.zeros(24))
+    delivery, settlement = settled_at_rest(selling(day, ("fcr", 0, 24, 3.0, 30.0)), activation(day, 49.97))
+    # The response takes 0.15 hours of what is held, and what remains must last half an hour.
+    held_kw = delivery.reserves.held_kw[0, 0]
+    assert held_kw[20] == pytest.approx(3 * 0.58 / (0.5 + 0.15), abs=1e-3)
+    assert settlement.figures["reserve_missing_kw_h"] == pytest.approx((3 - held_kw).sum())
 
 
 def two_homes(**columns):
@@ -175,7 +185,7 @@ def offered(day, prices, products=("fcr",), **options):
 def test_a_battery_with_nothing_else_to_do_offers_all_but_its_spare(solver):
     decision = offered(Day.of(fleet(batteries=cell()), np.full(4, 50.0)), [30], solver=solver, reserve_spare=0.1)
     assert decision.offers.volume_kw.sum() == pytest.approx(0.9 * 5 / 1.25, abs=0.05)
-    assert decision.offers.price_eur_per_mw_h.max() < 1
+    assert decision.offers.price_eur_per_mw_h.max() == pytest.approx(DRIFT_EUR_PER_MW_H, abs=0.5)
 
 
 def test_fcr_is_not_offered_where_trading_pays_more():

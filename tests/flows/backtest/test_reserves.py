@@ -99,7 +99,8 @@ def test_a_steps_frequency_changes_none_of_its_decisions(tmp_path):
         edit(root, "frequency", with_steady_hour)
         backfill(root, strategy="seller")
 
-    calm, high = (table(root, "reserve_holdings").query("start <= @noon")[["start", "held_kw"]] for root in roots)
+    holdings = [table(root, "reserve_holdings") for root in roots]
+    calm, high = (rows.loc[rows.start <= noon, ["start", "held_kw"]] for rows in holdings)
     pd.testing.assert_frame_equal(calm, high)
     # 0.04 Hz is a fifth of the full response. All else that the batteries do in that hour is the same.
     held_kw = table(roots[0], "reserve_holdings", start=noon).set_index("device_id").held_kw
