@@ -128,7 +128,7 @@ def test_a_day_is_replayed_again_only_if_its_reserve_inputs_changed(replayed, tm
 CASES = {
     "quarter hours": {"step_minutes": 15},
     "charges and heat pumps": {"charges": True, "heat_pump_share": 0.5},
-    "shards": {"homes": 80, "options": "shard_gb = 0.002"},
+    "shards": {"homes": 80, "options": "shard_gb = 0.001"},
     "blocks": {"options": "block_orders = 4"},
     "the general model": {"homes": 3, "options": 'solver = "general"'},
     "deterministic": {"options": 'base = "deterministic"'},
