@@ -18,9 +18,12 @@ definitions:
       workspace: "{{ $FLEXBID_WORKSPACE }}"
   alias: &alias
     <<: *common
-    description: An alias, for programs that call this flow by this name. It has no schedule.
+    description: An alias, for programs that call this flow by this name. It never runs by itself.
     tags: [alias]
-    schedules: []
+    # An inactive schedule replaces the one of an earlier release. With an empty list, `prefect deploy` would keep that.
+    schedules:
+      - cron: "0 0 29 2 *"
+        active: false
 
 deployments:
   - <<: *common

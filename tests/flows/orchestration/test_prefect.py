@@ -223,7 +223,10 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
             subprocess.run([PREFECT, "deploy", "--all"], cwd=tmp_path, env=client, check=True, stdin=subprocess.DEVNULL)
             run = finished_run(url)
 
-        schedules = {each["name"]: len(each["schedules"]) for each in records(url, "deployments")}
+        schedules = {
+            each["name"]: sum(schedule["active"] for schedule in each["schedules"])
+            for each in records(url, "deployments")
+        }
         scheduled = dict.fromkeys(["bid-for-tomorrow", "plan-after-auction", "replan-today"], 1)
         assert schedules == scheduled | dict.fromkeys(
             ["backtest", "daily", "after-auction", "day-start", "on-demand"], 0
@@ -282,6 +285,31 @@ def test_a_server_restart_during_a_deployed_run_blocks_no_later_run(tmp_path):
             wait_until(lambda: _answers(url))
         later = start_daily_run()
         wait_until(lambda: state_of(later) == ["COMPLETED"], seconds=300)
+
+
+@pytest.mark.slow
+def test_serve_removes_the_schedule_that_an_earlier_release_left_under_an_old_name(tmp_path):
+    root = tmp_path / "homes"
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    workspace_of_today(root)
+    append_settings(root, '[operations]\nrun_cron = "0 0 29 2 *"')
+    own = prefect_environment(tmp_path / "prefect", DO_NOT_TRACK="1")
+
+    def schedule_counts():
+        """Return how many schedules each deployment has, once the last of the workspace's is there."""
+        deployments = records(url, "deployments")
+        if any(each["name"] == "backtest-homes" for each in deployments):
+            return {each["id"]: len(each["schedules"]) for each in deployments}
+        return None
+
+    with background(COMMAND, "serve", "--no-schedule", "--port", port, env=own):
+        wait_until(lambda: _answers(url))
+        flow = httpx.post(f"{url}/api/flows/", json={"name": "run"}).json()
+        old = {"name": "homes", "flow_id": flow["id"], "schedules": [{"schedule": {"cron": "0 0 29 2 *"}}]}
+        old_id = httpx.post(f"{url}/api/deployments/", json=old).raise_for_status().json()["id"]
+    with background(COMMAND, "-w", root, "serve", "--port", port, env=own):
+        assert wait_until(schedule_counts)[old_id] == 0
 
 
 def test_no_deployment_has_a_concurrency_limit():
