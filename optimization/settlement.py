@@ -24,6 +24,8 @@ from optimization.reserve_settlement import ReserveSettlement, settle_reserves
 from optimization.sharing import SharedEnergy, allocate
 from optimization.sites import Sites
 
+BALANCED_KWH = 1e-9
+"""A portfolio that is short by no more than this in a step has met its position."""
 HOMES_PER_BATCH = 4096
 """Homes are billed in batches, so that the temporary arrays of a large portfolio stay small."""
 
@@ -193,7 +195,8 @@ def _market_bill(
         terms.starts, terms.step_hours, prices.day_ahead, prices.short, prices.long
     )
     deviation_kwh = metered_kwh - position_kwh
-    deviation_eur_per_kwh = costs.imbalance_price(short, long, deviation_kwh) / 1000
+    # Where the homes offset each other, rounding must not decide at which of the two prices they are billed.
+    deviation_eur_per_kwh = costs.imbalance_price(short, long, deviation_kwh - BALANCED_KWH) / 1000
     return _MarketBill(
         day_ahead_eur=day_ahead.cost_eur,
         intraday_eur=sum((trade.cost_eur for trade in traded if not trade.is_day_ahead), np.zeros(len(position_kwh))),

@@ -88,14 +88,16 @@ def assert_same_tables(tables: Tables, recording: Path, tolerance: float = TOLER
         recorded = {Path(name).stem: pd.read_csv(archive.open(name)) for name in archive.namelist()}
     for name, expected in recorded.items():
         actual = pd.read_csv(io.StringIO(as_csv(tables[name])))[expected.columns]
-        actual, expected = _without_corrections(name, actual, expected)
+        actual, expected = _without_corrections(recording.stem, name, actual, expected)
         pd.testing.assert_frame_equal(
             actual, expected, check_dtype=False, check_exact=False, rtol=tolerance, atol=tolerance, obj=name
         )
 
 
-def _without_corrections(name: str, actual: pd.DataFrame, expected: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Leave out what the recorded release got wrong in its orders. The positions that they clear are still compared."""
+def _without_corrections(
+    case: str, name: str, actual: pd.DataFrame, expected: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Leave out what the recorded release got wrong. The positions that its orders clear are still compared."""
     if "intraday" in name or "ida" in name:
         # Its intraday curves ended at the day-ahead price limits.
         actual = actual.replace({"price_eur_per_mwh": {-9999: -500, 9999: 4000}})
@@ -105,6 +107,13 @@ def _without_corrections(name: str, actual: pd.DataFrame, expected: pd.DataFrame
             return blocks.groupby(["delivery_day", "strategy", "start"], as_index=False).volume_kwh.max()
 
         return _if_close(volumes(actual), volumes(expected)), volumes(expected)
+    if name == "home_costs" and case == "tariff":
+        # In steps without net flow, rounding decided which rate its homes paid each other. Their sum was right.
+        def summed_over_homes(costs: pd.DataFrame) -> pd.DataFrame:
+            columns = ["energy_eur", "total_eur"]
+            return costs.assign(**costs.groupby(["mode", "strategy", "delivery_day"])[columns].transform("sum"))
+
+        return summed_over_homes(actual), summed_over_homes(expected)
     if name in ("bids", "bid_revisions"):
         is_trader = expected.strategy == "trader"
         actual = pd.concat([actual[~is_trader], _if_close(actual[is_trader], expected[is_trader])]).sort_index()

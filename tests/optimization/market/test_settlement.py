@@ -40,6 +40,12 @@ def test_a_site_on_a_tariff_makes_no_bid_and_gets_a_bill():
     assert (figures["other_eur"], figures["total_eur"]) == pytest.approx((1 - 0.15, 0.85))
 
 
+@pytest.mark.parametrize(("excess_kwh", "rate"), [(-1e-14, 0.05), (0, 0.05), (1e-14, 0.05), (1e-6, 0.2)])
+def test_rounding_does_not_decide_the_rate_of_homes_that_offset_each_other_on_a_tariff(excess_kwh, rate):
+    day = Day.of(fleet(homes=2), [0], load=[[3 + excess_kwh], [0]], pv=[[0], [3]], trade=Tariff("UTC", 0.2, 0.05))
+    assert Run("idle", day).settle().homes.energy_eur.tolist() == pytest.approx([3 * rate, -3 * rate], abs=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_homes_costs_add_up_to_the_portfolios(seed):
     day, *foreseen = random_days(seed, 3)
