@@ -38,12 +38,17 @@ def config_snapshot_name(workspace: OpenedWorkspace) -> str:
 
 def save_config_snapshot(workspace: OpenedWorkspace) -> OpenedWorkspace:
     """Store a snapshot unless it exists, and return the workspace as read from it, which no later edit can reach."""
+    return with_config_snapshot(workspace, store_config_snapshot(workspace))
+
+
+def store_config_snapshot(workspace: OpenedWorkspace) -> str:
+    """Store a snapshot unless it exists, and return its name. It is not read back."""
     files = _snapshot_files(workspace)
     lake_root = workspace.lake.root
     folder = lake_root / TERMS / _digest(files)
     if not (folder / _SETTINGS_FILE).exists():
         _write_files(lake_root, folder, files)
-    return with_config_snapshot(workspace, folder.name)
+    return folder.name
 
 
 def with_config_snapshot(workspace: OpenedWorkspace, name: str) -> OpenedWorkspace:

@@ -36,7 +36,7 @@ from storage.inputs.store import stored_rows
 from storage.markets import Market
 from storage.notices import Notice
 from storage.serialization import digest
-from storage.snapshots import save_config_snapshot
+from storage.snapshots import store_config_snapshot
 
 # A stored day is skipped only if none of these tables has lost its rows.
 _REQUIRED_TABLES = ("bids", "decisions", "setpoints", "deliveries", "settlements", "home_costs", "evaluations")
@@ -71,7 +71,7 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
     notices = _forecaster_changes(ledger, day, replay.own_forecasts) if stored else []
     labels = {
         "provenance": provenance.to_json(),
-        "snapshot": save_config_snapshot(workspace).terms,
+        "snapshot": store_config_snapshot(workspace),
         "own_forecasts": replay.own_forecasts,
     }
     ledger.withdraw_settlement(day)

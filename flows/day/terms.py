@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from flows.day.reserves import reserve_terms
-from optimization.arrays import Floats
+from optimization.arrays import Floats, take
 from optimization.devices import DEFAULTS, Devices
 from optimization.fleet import Fleet, Homes
 from optimization.market.premiums import learned_premiums
@@ -25,6 +25,7 @@ from storage import calendar
 from storage.errors import InputError
 from storage.known import Known, known_at
 from storage.markets import check_step, markets_of
+from storage.portfolio import Portfolio
 from storage.settings import Settings
 from storage.settings.site import SiteSettings
 from storage.settings.tariff import WEEKDAYS, PeriodSettings, TariffSettings, minutes_of
@@ -42,20 +43,31 @@ RESTRICTION_SPAN = pd.Timedelta(days=3)
 def fleet_on(workspace: OpenedWorkspace, day: date, options: Options) -> Fleet:
     """Return the homes, devices and network that take part on a day, as a strategy's options alter them."""
     portfolio = workspace.portfolio.on(day)
-    table = portfolio.homes
-    if table.empty:
+    if portfolio.homes.empty:
         raise InputError(f"portfolio/homes.csv: no home takes part on {day}. Check joins_on and leaves_on.")
-    homes = Homes(
+    listed = portfolio.derived("fleet", lambda: Fleet(_homes(portfolio.homes), _devices(portfolio)))
+    homes = take(listed.homes, np.arange(len(listed.homes)))  # A copy, which a user's strategy may change.
+    homes = replace(
+        homes,
+        curtailable=homes.curtailable & options.curtailment,
+        retail=None if workspace.settings.market.trading else homes.retail,
+    )
+    may_discharge = ~listed.devices.visits | options.ev_discharge
+    devices = replace(listed.devices, discharge_kw=np.where(may_discharge, listed.devices.discharge_kw, 0))
+    fleet = Fleet(homes, devices, network_on(workspace, day, portfolio.homes))
+    return fleet.with_batteries_scaled(options.battery_scale)  # This copies the devices.
+
+
+def _homes(table: pd.DataFrame) -> Homes:
+    return Homes(
         ids=table.home_id.to_numpy(object),
         import_limit_kw=table.import_limit_kw.to_numpy(float),
         export_limit_kw=table.export_limit_kw.to_numpy(float),
-        curtailable=table.pv_curtailable.to_numpy(bool) & options.curtailment,
+        curtailable=table.pv_curtailable.to_numpy(bool),
         charges=table.charges.to_numpy(object),
-        retail=None if workspace.settings.market.trading else table.retail.to_numpy(object),
+        retail=table.retail.to_numpy(object),
         membership=_membership(table),
     )
-    fleet = Fleet(homes, _devices(portfolio.devices, table, options), network_on(workspace, day, table))
-    return fleet.with_batteries_scaled(options.battery_scale)
 
 
 def _membership(homes: pd.DataFrame) -> Membership | None:
@@ -65,12 +77,12 @@ def _membership(homes: pd.DataFrame) -> Membership | None:
     return Membership(community, homes.community_share.to_numpy(float), homes.has_load.to_numpy(bool))
 
 
-def _devices(table: pd.DataFrame, homes: pd.DataFrame, options: Options) -> Devices:
+def _devices(portfolio: Portfolio) -> Devices:
+    table = portfolio.devices
     table = table.iloc[np.lexsort((table.draw != "", table.visits))]  # By role: cycling, thermal, sessions.
     columns = {name: table[name].to_numpy() for name in ("capacity_kwh", "charge_kw")}
     columns |= {name: table[name].to_numpy(object, na_value=DEFAULTS[name]) for name in DEFAULTS if name in table}
-    columns["discharge_kw"] = np.where(table.visits & (not options.ev_discharge), 0, table.discharge_kw)
-    return Devices.of(table.index, home=pd.Index(homes.home_id).get_indexer(table.home_id), **columns)
+    return Devices.of(table.index, home=pd.Index(portfolio.homes.home_id).get_indexer(table.home_id), **columns)
 
 
 def network_on(workspace: OpenedWorkspace, day: date, homes: pd.DataFrame) -> Network | None:

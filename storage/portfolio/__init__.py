@@ -1,9 +1,10 @@
 """The portfolio: the homes and their devices, as the files in portfolio/ list them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from storage.device_kinds import DeviceKind
 from storage.portfolio.network import NetworkTables
 from storage.tables import isin_ids
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,19 @@ class Portfolio:
     batteries = property(lambda self: self.table("batteries"))
     water_heaters = property(lambda self: self.table("water_heaters"))
     evs = property(lambda self: self.table("evs"))
+
+    @cached_property
+    def _derived(self) -> dict[Hashable, Any]:
+        return {}
+
+    def derived(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Return a value that follows from the tables alone. It is made once for a portfolio and all its copies.
+
+        Each task of a backfill opens the workspace anew, and gets such a copy. The value must not be changed.
+        """
+        if key not in self._derived:
+            self._derived[key] = make()
+        return cast(Value, self._derived[key])
 
     def table(self, file: str) -> pd.DataFrame:
         """Return the devices of one kind, by the name of its file, such as "batteries"."""
@@ -59,7 +75,11 @@ class Portfolio:
 
     def homes_drawing(self, column: str) -> tuple[str, ...]:
         """Return the homes with a device that serves the draw in this meter column."""
-        return tuple(self.devices.home_id[self.devices.draw == column].unique().tolist())
+
+        def find() -> tuple[str, ...]:
+            return tuple(self.devices.home_id[self.devices.draw == column].unique().tolist())
+
+        return self.derived(("homes_drawing", column), find)
 
     def power_drawing(self, column: str) -> pd.Series:
         """Return, by home, the total power in kW of the devices that serve the draw in this meter column."""
@@ -85,7 +105,13 @@ class Portfolio:
         """Return a portfolio whose tables can be changed without affecting these."""
         tables = {kind: table.copy(deep=False) for kind, table in self.tables.items()}
         copied = replace(self, homes=self.homes.copy(deep=False), tables=tables)
-        vars(copied)["devices"] = self.devices.copy(deep=False)  # Fills the cached property, which is slow to build.
+        # Fill the cached properties, which are slow to build.
+        vars(copied).update(
+            devices=self.devices.copy(deep=False),
+            has_dated_devices=self.has_dated_devices,
+            has_running_batteries=self.has_running_batteries,
+            _derived=self._derived,
+        )
         return copied
 
     def on(self, day: date) -> "Portfolio":
