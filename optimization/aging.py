@@ -10,9 +10,10 @@ that rises with depth. The cheapest use of that stack moves the shallow segments
 import numpy as np
 
 from optimization import costs
-from optimization.arrays import Floats, fill_in_order
-from optimization.deferred import deferred_kernel
+from optimization.arrays import Floats
+from optimization.deferred import Cube, Matrix, Vector, deferred_kernel
 from optimization.devices import Devices
+from optimization.one_store import move_segments
 from optimization.rainflow import close_cycles, cycle_damage
 from optimization.stores import Stores
 
@@ -20,9 +21,9 @@ from optimization.stores import Stores
 def full_cycles(devices: Devices, trace_kwh: Floats) -> Floats:
     """Return the number of full-depth cycles that age a device as much as each trace."""
     lanes = trace_kwh if trace_kwh.ndim == 3 else trace_kwh[:, None]
-    exponent = np.ascontiguousarray(devices.aging_exponent, float)
+    exponent = devices.aging_exponent
     full_cycle_damage = np.maximum(devices.capacity_kwh**exponent, 1e-300)
-    cycles = _damage(np.ascontiguousarray(lanes, float), exponent) / full_cycle_damage[:, None]
+    cycles = _damage(lanes, exponent) / full_cycle_damage[:, None]
     return cycles.reshape(trace_kwh.shape[:-1])
 
 
@@ -57,7 +58,7 @@ def residue(trace_kwh: Floats) -> Floats:
 
     Whatever follows adds as much aging to the residue as to the whole trace, so only the residue needs to be kept.
     """
-    points, longest = _residue(np.ascontiguousarray(trace_kwh, float))
+    points, longest = _residue(trace_kwh)
     return points[:, :longest].copy()
 
 
@@ -65,7 +66,7 @@ def past_for_planning(devices: Devices, past_kwh: Floats) -> Floats:
     """Return the past clipped to the limits and preceded by one full charge, which fixes every segment's content."""
     empty = devices.min_kwh[:, None]
     full = devices.capacity_kwh[:, None]
-    return residue(np.hstack([empty, full, np.clip(past_kwh, empty, full)]))
+    return residue(np.concatenate([empty, full, np.minimum(np.maximum(past_kwh, empty), full)], axis=1))
 
 
 def depth_segments(devices: Devices, count: int) -> tuple[Floats, Floats]:
@@ -86,22 +87,18 @@ def depth_segments(devices: Devices, count: int) -> tuple[Floats, Floats]:
     return np.diff(edges) * capacity, slope * devices.full_cycle_eur[:, None] / capacity
 
 
-def segment_fills(width_kwh: Floats, above_min_kwh: Floats) -> Floats:
+@deferred_kernel
+def segment_fills(width_kwh: Matrix, above_min_kwh: Matrix) -> Floats:
     """Return what each segment holds after a [device, point] trace of levels above the minimum, starting empty."""
-    fill = np.zeros_like(width_kwh)
-    for level in above_min_kwh.T:
-        fill = next_fills(width_kwh, fill, level)
+    fill = np.zeros(width_kwh.shape)
+    for device in range(len(fill)):
+        for point in range(above_min_kwh.shape[1]):
+            move_segments(width_kwh[device], fill[device], above_min_kwh[device, point])
     return fill
 
 
-def next_fills(width_kwh: Floats, fill_kwh: Floats, above_min_kwh: Floats) -> Floats:
-    """Return what each segment holds after moving to one more level. Shallow segments fill and empty first."""
-    change = above_min_kwh - fill_kwh.sum(1)
-    return fill_kwh + fill_in_order(width_kwh - fill_kwh, change) - fill_in_order(fill_kwh, -change)
-
-
 @deferred_kernel
-def _damage(traces: Floats, exponent: Floats) -> Floats:
+def _damage(traces: Cube, exponent: Vector) -> Floats:
     damage = np.zeros(traces.shape[:2])
     stack = np.empty(traces.shape[2])
     for device, lane in np.ndindex(traces.shape[0], traces.shape[1]):
@@ -110,7 +107,7 @@ def _damage(traces: Floats, exponent: Floats) -> Floats:
 
 
 @deferred_kernel
-def _residue(traces: Floats) -> tuple[Floats, int]:
+def _residue(traces: Matrix) -> tuple[Floats, int]:
     points = np.empty(traces.shape)
     longest = 1
     for device in range(len(traces)):

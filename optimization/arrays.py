@@ -4,9 +4,10 @@ A *table* is a dataclass whose arrays, and nested tables, all have one row for e
 a table is [row, scenario, step], and either of the last two axes has length one if the value does not vary along it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import is_dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,13 +49,53 @@ def cut(table: Table, steps: slice | int = ALL, scenarios: slice | int = ALL) ->
     """Return the table with its series restricted to some steps and scenarios. They keep their three axes."""
     step_slice = _as_slice(steps)
     scenario_slice = _as_slice(scenarios)
+    restricted: dict[str, Any] = {}
+    for name, column in vars(table).items():
+        if not isinstance(column, np.ndarray):
+            restricted[name] = None if column is None else cut(column, step_slice, scenario_slice)
+        elif column.ndim >= 3:
+            _, scenario_count, step_count = column.shape[:3]
+            restricted[name] = column[
+                :, scenario_slice if scenario_count > 1 else ALL, step_slice if step_count > 1 else ALL
+            ]
+    return with_columns(table, **restricted) if restricted else table
 
-    def restrict(column: np.ndarray) -> np.ndarray:
-        if column.ndim < 3:
-            return column
-        return column[:, scenario_slice if column.shape[1] > 1 else ALL, step_slice if column.shape[2] > 1 else ALL]
 
-    return _map_columns(table, restrict)
+def with_columns(table: Table, **columns: Any) -> Table:
+    """Return what `dataclasses.replace` does, without its checks. Delivery makes several tables in every step."""
+    result = object.__new__(type(table))
+    vars(result).update(vars(table), **columns)
+    return result
+
+
+class StepCutter(Generic[Table]):
+    """Cuts a table to one step after another. It is quicker than `cut`, because it finds the series only once."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._series: dict[str, np.ndarray] = {}
+        self._nested: dict[str, StepCutter[Any]] = {}
+        for name, column in vars(table).items():
+            if is_dataclass(column):
+                nested = StepCutter(column)
+                if nested._series or nested._nested:
+                    self._nested[name] = nested
+            elif column is not None and column.ndim >= 3 and column.shape[2] > 1:
+                self._series[name] = column
+
+    def at(self, step: int, **columns: Any) -> Table:
+        """Return the table in one step, with any of its columns replaced."""
+        for name, series in self._series.items():
+            columns.setdefault(name, series[:, :, step : step + 1])
+        for name, nested in self._nested.items():
+            columns.setdefault(name, nested.at(step))
+        return with_columns(self.table, **columns)
+
+
+def rows_in(names: Iterable[str], wanted: Names) -> Ints:
+    """Return the row of each wanted name among `names`, or -1 if it is not there."""
+    row_of = {name: row for row, name in enumerate(names)}
+    return np.fromiter(map(row_of.get, wanted, repeat(-1)), int, len(wanted))
 
 
 def numeric_columns(table: Any, *excluded: str) -> list[np.ndarray]:
@@ -89,7 +130,7 @@ def as_series(values: Floats | float, rows: int) -> Floats:
 def fill_in_order(amounts: Floats, total: Floats) -> Floats:
     """Spread each row's `total` over its [row, column] `amounts`, filling one column after the other from the left."""
     before = amounts.cumsum(1) - amounts
-    return np.clip(total[:, None] - before, 0, amounts)
+    return np.minimum(np.maximum(total[:, None] - before, 0), amounts)
 
 
 def sum_matrix(group: Ints, groups: int) -> "sparse.csc_array":
@@ -111,7 +152,7 @@ def _as_slice(index: slice | int) -> slice:
 
 
 def _map_columns(table: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-    result = object.__new__(type(table))  # Delivery makes thousands of tables, and a frozen class's __init__ is slow.
+    result = object.__new__(type(table))  # A frozen class's __init__ is slow.
     columns = vars(result)
     for name, column in vars(table).items():
         if isinstance(column, np.ndarray):

@@ -8,22 +8,27 @@ import hashlib
 import os
 import stat
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import caching
 from numba.extending import register_jitable
 
-from optimization import rainflow
+from optimization import one_store, rainflow
+from optimization.deferred import ArrayType
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels in any folder may call the rainflow functions. Those are plain Python, and are compiled into each caller.
-_RAINFLOW_SOURCE = Path(rainflow.__file__)
+SHARED_SOURCES = (Path(rainflow.__file__), Path(one_store.__file__))
+"""Kernels in any folder may call these modules' functions, which are plain Python and are compiled into each caller."""
+_REGISTRATION_LOCK = threading.Lock()
+
 for _rainflow_function in (rainflow.close_cycles, rainflow.cycle_damage):
     register_jitable(error_model="numpy", _nrt=False)(_rainflow_function)
 
@@ -31,7 +36,7 @@ for _rainflow_function in (rainflow.close_cycles, rainflow.cycle_damage):
 @cache
 def _folder_stamp(folder: Path) -> bytes:
     """Return a hash of all source that a kernel in this folder can contain."""
-    sources = [*sorted(folder.glob("*.py")), _RAINFLOW_SOURCE]
+    sources = [*sorted(folder.glob("*.py")), *SHARED_SOURCES]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
@@ -100,6 +105,30 @@ def kernel(function: Function) -> Function:
     if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function
     return cast(Function, _with_cache(compiled))
+
+
+def typed_kernel(function: Function, types: Sequence[Any], new_subroutines: list[Callable[..., Any]]) -> Function:
+    """Compile a function now, for exactly these types of parameter. Its indices are checked.
+
+    It may call the `new_subroutines`, which are taken out of that list.
+    """
+    with _REGISTRATION_LOCK:
+        while new_subroutines:
+            register_jitable(error_model="numpy", boundscheck=True)(new_subroutines.pop())
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, boundscheck=True)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set.
+        return function
+    _with_cache(dispatcher).compile(tuple(map(_numba_type, types)))
+    dispatcher.disable_compile()
+    return cast(Function, dispatcher)
+
+
+def _numba_type(declared: Any) -> Any:
+    if not isinstance(declared, ArrayType):
+        return numba.typeof(declared())
+    element = numba.from_dtype(np.dtype(declared.dtype))
+    layout = "C" if declared.is_contiguous else "A"
+    return numba.types.Array(element, declared.axes, layout, readonly=not declared.is_written)
 
 
 def bare_kernel(function: Function) -> Function:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Flags, Floats, Names, as_series, take
+from optimization.arrays import Flags, Floats, Names, as_series, rows_in, take
 from optimization.devices import RATED_AT_C, ByRole, Devices
 from optimization.fleet import Fleet, Peaks, State
 from optimization.market.rates import HomeRates
@@ -77,36 +77,48 @@ def build_stores(fleet: Fleet, terms: Terms, start: State, scenarios: Scenarios,
 
     thermal = _with_draws(fleet, scenarios, residents(fleet.devices.roles.thermal))
 
-    sessions = build_sessions(fleet.devices, scenarios.sessions, scenarios.starts[0], hours)
-    sessions = take(sessions, (sessions.departure > np.maximum(sessions.arrival, 0)) & (sessions.arrival < steps))
+    sessions = sessions_in(fleet.devices, scenarios, hours)
     sessions = replace(sessions, past_kwh=start.sessions.of(sessions.keys, sessions.start_kwh).points_kwh)
     sessions = sessions.powered_while_plugged(hours, steps)
     return ByRole(*(_with_restrictions(terms, scenarios, stores) for stores in (batteries, thermal, sessions)))
 
 
+def sessions_in(devices: Devices, scenarios: Scenarios, hours: float) -> Stores:
+    """Return the sessions that overlap the scenarios' steps, at their levels on arrival."""
+    sessions = build_sessions(devices, scenarios.sessions, scenarios.starts[0], hours)
+    has_not_left = sessions.departure > np.maximum(sessions.arrival, 0)
+    return take(sessions, has_not_left & (sessions.arrival < len(scenarios.starts)))
+
+
 def build_sessions(devices: Devices, table: pd.DataFrame, first_start: pd.Timestamp, hours: float) -> Stores:
     """Return a store for each session in the table that belongs to one of these devices, at its level on arrival."""
-    device = pd.Index(devices.ids, dtype=object).get_indexer(pd.Index(table.device_id, dtype=object))
+    device = rows_in(devices.ids, table["device_id"].to_numpy(object))
     is_known = np.append(devices.visits, False)[device]  # An unknown device's row of -1 selects the False.
     if not is_known.all():
         table = table[is_known]
         device = device[is_known]
     cars = take(devices, device)
 
-    def in_steps(times: pd.DatetimeIndex) -> Floats:
-        elapsed = times.tz_convert(None).to_numpy() - first_start.to_datetime64()
-        return elapsed / pd.Timedelta(hours=hours).to_timedelta64()
+    def times(column: str) -> np.ndarray:
+        """Return a column's times in UTC, without a zone."""
+        values = table[column].array
+        if not isinstance(values.dtype, pd.DatetimeTZDtype):  # A user's table may hold them as objects.
+            values = pd.DatetimeIndex(values, tz="UTC").array
+        return values.tz_convert(None).to_numpy()
 
-    plug_in = pd.DatetimeIndex(table.plug_in, tz="UTC")
-    departure = in_steps(pd.DatetimeIndex(table.plug_out, tz="UTC"))
-    ready_by = in_steps(pd.DatetimeIndex(table.get("ready_by", table.plug_out), tz="UTC"))
+    def in_steps(moments: np.ndarray) -> Floats:
+        return (moments - first_start.to_datetime64()) / pd.Timedelta(hours=hours).to_timedelta64()
+
+    plug_in = times("plug_in")
+    departure = in_steps(times("plug_out"))
+    ready_by = in_steps(times("ready_by")) if "ready_by" in table else departure
     return Stores.of(
         cars,
         hours,
         device=device,
         # A session's key is its plug-in time in Unix seconds and its device's id.
-        keys=plug_in.as_unit("s").asi8.astype(str).astype(object) + " " + cars.ids,
-        scenario=table.scenario.to_numpy(int) if "scenario" in table else np.zeros(len(table), int),
+        keys=plug_in.astype("datetime64[s]").astype(np.int64).astype(str).astype(object) + " " + cars.ids,
+        scenario=table["scenario"].to_numpy(int) if "scenario" in table else np.zeros(len(table), int),
         arrival=in_steps(plug_in),
         departure=departure,
         deadline=np.where(np.isnan(ready_by), departure, ready_by),
@@ -189,7 +201,7 @@ def _rows_of(wanted: Names, values: Floats, ids: tuple[str, ...]) -> Floats:
     """Select the rows of the wanted homes. A home that joined after the forecast was made gets zeros."""
     if ids == tuple(wanted):
         return values
-    rows = pd.Index(ids).get_indexer(pd.Index(wanted))
+    rows = rows_in(ids, wanted)
     result = np.zeros((len(rows), *values.shape[1:]), values.dtype)
     result[rows >= 0] = values[rows[rows >= 0]]
     return result

@@ -8,10 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from optimization import aging, costs
-from optimization.arrays import Flags, Floats, Ints, Names, take
+from optimization.arrays import Flags, Floats, Ints, Names, rows_in, take
 from optimization.devices import Devices
 from optimization.network.assets import Network, NetworkState
 from optimization.sharing import Membership
@@ -101,7 +100,7 @@ class Traces:
 
     def of(self, names: Names, otherwise_kwh: Floats) -> Self:
         """Return the traces of these stores. One that has none yet starts at its level in `otherwise_kwh`."""
-        row = pd.Index(self.names).get_indexer(pd.Index(names))
+        row = rows_in(self.names, names)
         points = np.array(otherwise_kwh, float)[:, None].repeat(self.points_kwh.shape[1], 1)
         points[row >= 0] = self.points_kwh[row[row >= 0]]
         return replace(self, names=names, points_kwh=points)
@@ -121,7 +120,7 @@ class Peaks:
         """Return these homes' peaks in `month`. A new month starts from zero, and so does a new home."""
         if earlier is None or earlier.month != month:
             return cls(month, home_ids, np.zeros(len(home_ids)))
-        row = pd.Index(earlier.home_ids).get_indexer(pd.Index(home_ids))
+        row = rows_in(earlier.home_ids, home_ids)
         return cls(month, home_ids, np.r_[earlier.kw, 0][row])  # A new home's row of -1 selects the zero.
 
 

@@ -82,7 +82,10 @@ def own_energy(
 
 
 def _charging_to_target_kwh(stores: Stores) -> Floats:
-    return np.clip(stores.energy(stores.uncontrolled_target_kwh - stores.idle_level_kwh()), 0, stores.reach()[1])
+    if not len(stores):
+        return np.zeros(0)
+    to_target_kwh = np.maximum(stores.uncontrolled_target_kwh - stores.idle_level_kwh(), 0)
+    return np.minimum(to_target_kwh / stores.gain[:, 0, 0], stores.reach()[1])
 
 
 def with_overrides_as_load(sites: Sites, groups: ByRole[Stores]) -> tuple[Sites, ByRole[Stores]]:

@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optimization import aging, costs, holdings
-from optimization.arrays import Floats, Ints, cut, sum_matrix
-from optimization.deferred import deferred_kernel
+from optimization.arrays import Floats, cut
+from optimization.deferred import IntMatrix, IntVector, Matrix, Vector, deferred_kernel
 from optimization.devices import ByRole
 from optimization.problem import MarketScenarios, Problem, Reserves, ReserveSchedule, Risk, Schedule
 from optimization.sites import Sites
 from optimization.stores import Stores
+
+BATCH_CELLS = 100_000
+"""The most homes × scenarios × steps in a batch of several scenarios."""
 
 
 @dataclass(frozen=True)
@@ -64,16 +67,26 @@ def metered_kwh(problem: Problem, schedule: Schedule) -> Floats:
     return problem.market.net_load_kwh + stores_kwh + schedule.curtailed_kwh.sum(0, dtype=float)
 
 
-def home_flows(problem: Problem, schedule: Schedule, scenario: int) -> tuple[Sites, Floats]:
-    """Return the sites restricted to one scenario, and their [home, 1, step] flows in it."""
+def home_flows(problem: Problem, schedule: Schedule, scenarios: int | slice) -> tuple[Sites, Floats]:
+    """Return the sites restricted to one scenario or a batch of them, and their [home, scenario, step] flows."""
     assert problem.sites is not None
-    sites = cut(problem.sites, scenarios=scenario)
-    flow = sites.net_kwh[:, 0].astype(float)
+    batch = scenarios if isinstance(scenarios, slice) else slice(scenarios, scenarios + 1)
+    sites = cut(problem.sites, scenarios=batch)
+    flow = np.empty((len(sites), batch.stop - batch.start, problem.shape[1]))
+    flow[:] = sites.net_kwh
     for stores, energy in zip(problem.stores, schedule.energy_kwh, strict=True):
-        home, store_kwh = stores.in_scenario(energy, scenario)
-        flow += sum_matrix(home, len(sites)) @ store_kwh
-    flow[sites.curtailable] += schedule.curtailed_kwh[:, scenario]
-    return sites, flow[:, None]
+        flow += stores.by_home(energy, len(sites), batch)
+    flow[sites.curtailable] += schedule.curtailed_kwh[:, batch]
+    return sites, flow
+
+
+def scenario_batches(problem: Problem) -> list[slice]:
+    """Return the scenarios in batches for `home_flows`. All homes' flows in all of them would take too much memory."""
+    if problem.sites is None:
+        return []
+    scenarios, steps = problem.shape
+    size = max(BATCH_CELLS // max(len(problem.sites) * steps, 1), 1)
+    return [slice(first, min(first + size, scenarios)) for first in range(0, scenarios, size)]
 
 
 def risk_weighted(scenario_eur: Floats, probability: Floats, risk: Risk) -> float:
@@ -122,14 +135,15 @@ def _evaluate_homes(problem: Problem, schedule: Schedule, *, checked: bool) -> t
     has_relief = problem.sites.exceeds_limits
     if not (checked or has_relief or problem.sites.is_charged.any() or problem.sites.sharing):
         return cost, breach
-    # One scenario at a time, since the flows of all homes in all scenarios would take too much memory.
-    for scenario in range(scenarios):
-        sites, flow = home_flows(problem, schedule, scenario)
-        cost[scenario] = sites.fees_eur(flow).sum() + sites.peak_eur(flow).sum() + sites.sharing_eur(flow)
+    for batch in scenario_batches(problem):
+        sites, flow = home_flows(problem, schedule, batch)
+        cost[batch] = sites.fees_eur(flow).sum((0, 2)) + sites.peak_eur(flow).sum(0)
         if has_relief:
-            cost[scenario] -= sites.relief_eur(flow).sum()
+            cost[batch] -= sites.relief_eur(flow).sum((0, 2))
+        if sites.sharing:
+            cost[batch] += [sites.sharing_eur(flow[:, [scenario]]) for scenario in range(flow.shape[1])]
         if checked:
-            breach = max(breach, _home_breach(problem, schedule, scenario, sites, flow))
+            breach = max(breach, _home_breach(problem, schedule, batch, sites, flow))
     return cost, breach
 
 
@@ -198,15 +212,14 @@ def _store_breach(
     )
 
 
-def _home_breach(problem: Problem, schedule: Schedule, scenario: int, sites: Sites, flow_kwh: Floats) -> float:
+def _home_breach(problem: Problem, schedule: Schedule, batch: slice, sites: Sites, flow_kwh: Floats) -> float:
     """A home keeps its connection limits and its bans, and curtails no more PV than it has."""
     lowest, highest = sites.flow_limits_kwh()
-    curtailed = schedule.curtailed_kwh[:, scenario]
-    generated = np.maximum(sites.pv_kwh[:, 0], 0).astype(float)
+    curtailed = schedule.curtailed_kwh[:, batch]
+    generated = np.maximum(sites.pv_kwh, np.zeros(flow_kwh.shape))
     generated[sites.curtailable] -= curtailed
-    home, battery_kwh = problem.stores.cycling.in_scenario(schedule.energy_kwh.cycling, scenario)
-    charged_from_grid = sum_matrix(home, len(sites)) @ battery_kwh - generated
-    discharged_to_grid = np.minimum(sites.load_kwh[:, 0], 0) - flow_kwh[:, 0] - generated
+    charged_from_grid = problem.stores.cycling.by_home(schedule.energy_kwh.cycling, len(sites), batch) - generated
+    discharged_to_grid = np.minimum(sites.load_kwh, 0) - flow_kwh - generated
     return _worst(
         flow_kwh - highest,
         lowest - flow_kwh,
@@ -257,10 +270,10 @@ def with_forced_curtailment(problem: Problem, uncurtailed: Schedule) -> Schedule
     if sites is None or not (sites.curtailable[:, None, None] & (-sites.net_kwh > sites.export_limit_kwh)).any():
         return uncurtailed
     forced = []
-    for scenario in range(problem.shape[0]):
-        scenario_sites, flow = home_flows(problem, uncurtailed, scenario)
-        excess_kwh = -scenario_sites.export_limit_kwh - flow
-        forced.append(np.clip(excess_kwh, 0, scenario_sites.curtailable_kwh)[sites.curtailable])
+    for batch in scenario_batches(problem):
+        batch_sites, flow = home_flows(problem, uncurtailed, batch)
+        excess_kwh = -batch_sites.export_limit_kwh - flow
+        forced.append(np.clip(excess_kwh, 0, batch_sites.curtailable_kwh)[sites.curtailable])
     return replace(uncurtailed, curtailed_kwh=np.hstack(forced))
 
 
@@ -277,25 +290,19 @@ def best_bid(market: MarketScenarios, metered_kwh: Floats) -> Floats:
     long_penalty = probability * (market.price - market.long)
     short_penalty = probability * (market.short - market.price)
     return _best_bid(
-        np.ascontiguousarray(market.price_class, np.int64),
-        market.edges,
-        np.ascontiguousarray(metered_kwh, float),
-        np.ascontiguousarray(long_penalty, float),
-        np.ascontiguousarray(short_penalty, float),
-        np.ascontiguousarray(market.least_kwh, float),
-        np.ascontiguousarray(market.most_kwh, float),
+        market.price_class, market.edges, metered_kwh, long_penalty, short_penalty, market.least_kwh, market.most_kwh
     )
 
 
 @deferred_kernel
 def _best_bid(
-    price_class: Ints,
-    edges: Ints,
-    metered: Floats,
-    long_penalty: Floats,
-    short_penalty: Floats,
-    least: Floats,
-    most: Floats,
+    price_class: IntMatrix,
+    edges: IntVector,
+    metered: Matrix,
+    long_penalty: Matrix,
+    short_penalty: Matrix,
+    least: Vector,
+    most: Vector,
 ) -> Floats:
     """Solve each product by dynamic programming over its price classes.
 

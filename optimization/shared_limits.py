@@ -73,6 +73,9 @@ def homes_with_shared_limits(batteries: Devices) -> Ints:
 
 
 def has_shared_limits(batteries: Devices) -> bool:
+    is_limited = ~batteries.grid_charging | np.isfinite(batteries.inverter_kw)
+    if np.count_nonzero(is_limited) < 2:
+        return False
     return len(homes_with_shared_limits(batteries)) > 0
 
 

@@ -17,7 +17,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, Ints, Names, as_series, sum_matrix
+from optimization import one_store
+from optimization.arrays import Flags, Floats, Ints, Names, as_series, sum_matrix, with_columns
+from optimization.deferred import Cube, Matrix, Vector, deferred_kernel
 from optimization.devices import Devices
 from optimization.levels import is_running, next_level_kwh
 
@@ -124,11 +126,11 @@ class Stores:
 
     def at(self, level_kwh: Floats) -> Self:
         """Return the stores starting from these levels, with no earlier cycles."""
-        return replace(self, past_kwh=level_kwh[:, None])
+        return with_columns(self, past_kwh=level_kwh[:, None])
 
     def since(self, step: int) -> Self:
         """Return the stores with their times counted from this step."""
-        return replace(
+        return with_columns(
             self, arrival=self.arrival - step, departure=self.departure - step, deadline=self.deadline - step
         )
 
@@ -158,7 +160,7 @@ class Stores:
     def plugged(self, first: int, end: int) -> Floats:
         """Return the share of each step in [first, end) for which a store is connected, [store, step]."""
         steps = np.arange(first, end)
-        return np.clip(self.departure[:, None] - steps, 0, 1) - np.clip(self.arrival[:, None] - steps, 0, 1)
+        return (self.departure[:, None] - steps).clip(0, 1) - (self.arrival[:, None] - steps).clip(0, 1)
 
     def power_kwh(self) -> tuple[Floats, Floats]:
         """Return the most energy that a store can take in each step, and the most that it can give, as series."""
@@ -186,7 +188,7 @@ class Stores:
 
     def lost_running(self, energy_kwh: Floats) -> Floats | float:
         """Return the running loss in steps with this energy, which has any of the shapes that `stored` takes."""
-        if not self.running_loss_kwh.any():
+        if not np.count_nonzero(self.running_loss_kwh):
             return 0.0
         return (is_running(energy_kwh).T * self.running_loss_kwh).T
 
@@ -201,7 +203,7 @@ class Stores:
         The step begins at `start_kwh`, or at the given [store, any] levels.
         """
         if level_kwh is None:
-            return self.idle_level_kwh(self.start_kwh[:, None])[:, 0]
+            return next_level_kwh(self.start_kwh, retention=self.retention, draw_kwh=self.draw_kwh[:, 0, 0])
         return next_level_kwh(level_kwh, retention=self.retention[:, None], draw_kwh=self.draw_kwh[..., 0])
 
     def level_after(self, energy_kwh: Floats) -> Floats:
@@ -216,12 +218,22 @@ class Stores:
 
     def reach(self) -> tuple[Floats, Floats]:
         """Return each store's least and most energy in the first step. One below its minimum goes no lower."""
-        idle_level = self.idle_level_kwh()
-        max_charge, max_discharge = self.power_kwh()
-        minimum = np.maximum(self.devices.min_kwh, self.devices.urgent_kwh)
-        to_minimum = self.energy(np.minimum(minimum - idle_level + self.running_loss_kwh, 0))
-        to_full = self.energy_with_running_loss(self.devices.capacity_kwh - idle_level)
-        return np.maximum(to_minimum, -max_discharge[:, 0, 0]), np.clip(to_full, 0, max_charge[:, 0, 0])
+        devices = self.devices
+        return _reach(
+            self.past_kwh,
+            self.retention,
+            self.draw_kwh,
+            self.gain,
+            self.running_loss_kwh,
+            self.charge_hours,
+            self.discharge_hours,
+            devices.min_kwh,
+            devices.urgent_kwh,
+            devices.capacity_kwh,
+            devices.charge_kw,
+            devices.discharge_kw,
+            devices.discharge_efficiency,
+        )
 
     # Many steps
 
@@ -238,19 +250,9 @@ class Stores:
             level = self.start_kwh[:, None, None] + change.cumsum(2)
             return energy_kwh, level, np.broadcast_to(0.0, level.shape)
 
-        inputs = np.broadcast_arrays(self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
-        # With the step as the first axis, each pass of the loop reads one block of memory.
-        change, draw, ceiling = (np.moveaxis(values, 2, 0) for values in inputs)
-        change = change.copy()
-        balance = np.empty(change.shape)  # The level where positive, and the unserved draw where negative.
-        level = self.start_kwh[:, None]
-        for step in range(len(change)):
-            idle_level = next_level_kwh(level, retention=self.retention[:, None], draw_kwh=draw[step])
-            np.minimum(change[step], np.maximum(ceiling[step] - idle_level, 0), out=change[step])
-            np.add(idle_level, change[step], out=balance[step])
-            level = np.maximum(balance[step], 0)
-        change = np.moveaxis(change, 0, 2)
-        balance = np.moveaxis(balance, 0, 2)
+        inputs = (self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
+        shape = np.broadcast_shapes(*map(np.shape, inputs))
+        change, balance = _follow(self.start_kwh, self.retention, *(np.broadcast_to(each, shape) for each in inputs))
         return self.energy(change), np.maximum(balance, 0), np.maximum(-balance, 0)
 
     def charge_to(self, level_kwh: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
@@ -272,6 +274,18 @@ class Stores:
         lane = scenario % energy_kwh.shape[1]
         return self.devices.home[rows], energy_kwh[rows, lane]
 
+    def by_home(self, energy_kwh: Floats, homes: int, scenarios: slice) -> Floats:
+        """Sum [store, lane, step] energy over each home's stores in some scenarios: [home, scenario or 1, step]."""
+        steps = energy_kwh.shape[2]
+        if (self.scenario == EVERY_SCENARIO).all():
+            lanes = energy_kwh[:, scenarios] if energy_kwh.shape[1] > 1 else energy_kwh
+            by_home = sum_matrix(self.devices.home, homes) @ lanes.reshape(len(self), lanes.shape[1] * steps)
+            return by_home.reshape(homes, lanes.shape[1], steps)
+        count = scenarios.stop - scenarios.start
+        rows = (self.scenario >= scenarios.start) & (self.scenario < scenarios.stop)
+        group = self.devices.home[rows] * count + self.scenario[rows] - scenarios.start
+        return (sum_matrix(group, homes * count) @ energy_kwh[rows, 0]).reshape(homes, count, steps)
+
     def by_scenario(self, values: Floats, scenarios: int) -> Floats:
         """Sum [store, lane, ...] values over the stores of each scenario, giving [scenario, ...]."""
         if (self.scenario != EVERY_SCENARIO).any():
@@ -285,6 +299,56 @@ class Stores:
         if axes == 2:
             return self.gain[:, 0], self.devices.discharge_efficiency[:, None]
         return self.gain[:, 0, 0], self.devices.discharge_efficiency
+
+
+@deferred_kernel
+def _reach(
+    past_kwh: Matrix,
+    retention: Vector,
+    draw_kwh: Cube,
+    gain: Cube,
+    running_loss_kwh: Vector,
+    charge_hours: Cube,
+    discharge_hours: Cube,
+    min_kwh: Vector,
+    urgent_kwh: Vector,
+    capacity_kwh: Vector,
+    charge_kw: Vector,
+    discharge_kw: Vector,
+    discharge_efficiency: Vector,
+) -> tuple[Floats, Floats]:
+    least = np.empty(len(past_kwh))
+    most = np.empty(len(past_kwh))
+    for row in range(len(past_kwh)):
+        idle_level = past_kwh[row, -1] * retention[row] - draw_kwh[row, 0, 0]
+        to_minimum = max(min_kwh[row], urgent_kwh[row]) - idle_level
+        to_full = capacity_kwh[row] - idle_level
+        max_discharge = discharge_kw[row] * discharge_hours[row, 0, 0]
+        max_charge = charge_kw[row] * charge_hours[row, 0, 0]
+        loss = running_loss_kwh[row]
+        least[row] = one_store.least_energy_kwh(to_minimum, loss, discharge_efficiency[row], max_discharge)
+        most[row] = one_store.most_energy_kwh(to_full, loss, gain[row, 0, 0], max_charge)
+    return least, most
+
+
+@deferred_kernel
+def _follow(
+    start_kwh: Vector, retention: Vector, wanted_kwh: Cube, draw_kwh: Cube, ceiling_kwh: Cube
+) -> tuple[Floats, Floats]:
+    """Return each change of level, and the balance: the level where positive, and the unserved draw where negative."""
+    change = np.empty(wanted_kwh.shape)
+    balance = np.empty(wanted_kwh.shape)
+    stores, lanes, steps = wanted_kwh.shape
+    for row in range(stores):
+        for lane in range(lanes):
+            level = start_kwh[row]
+            for step in range(steps):
+                idle_level = level * retention[row] - draw_kwh[row, lane, step]
+                room = max(ceiling_kwh[row, lane, step] - idle_level, 0.0)
+                change[row, lane, step] = min(wanted_kwh[row, lane, step], room)
+                balance[row, lane, step] = idle_level + change[row, lane, step]
+                level = max(balance[row, lane, step], 0.0)
+    return change, balance
 
 
 def required_level_kwh(demand_kwh: Floats, supply_kwh: Floats, quantile: float, shift_steps: int) -> Floats:

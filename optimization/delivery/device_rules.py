@@ -24,7 +24,7 @@ def with_required_charging(stores: ByRole[Stores], offers: ByRole[Offers], hours
     """
     batteries, thermal, sessions = stores
     thermal_deficit = thermal.devices.min_kwh - thermal.start_kwh
-    if np.isfinite(thermal.full_within_hours).any():
+    if np.count_nonzero(np.isfinite(thermal.full_within_hours)):
         on_time_kwh = level_to_be_on_time_kwh(thermal.devices, thermal.full_within_hours - hours)
         thermal_deficit = np.where(on_time_kwh > 0, on_time_kwh - thermal.idle_level_kwh(), thermal_deficit)
     deficits = ByRole(
@@ -37,7 +37,7 @@ def with_required_charging(stores: ByRole[Stores], offers: ByRole[Offers], hours
 
 def _with_firm_charge(stores: Stores, offers: Offers, deficit_kwh: Floats, priority: float) -> Offers:
     """Put the energy that raises each level by its deficit first in the offers, at any price."""
-    if deficit_kwh.max(initial=0) <= TOLERANCE_KWH:
+    if not np.count_nonzero(deficit_kwh > TOLERANCE_KWH):
         return offers
     needed = stores.energy(deficit_kwh + stores.running_loss_kwh) * (deficit_kwh > TOLERANCE_KWH)
     required = np.clip(needed, 0, stores.reach()[1])
@@ -55,6 +55,8 @@ def within_shared_limits(
     if has_shared_limits(batteries):
         for limit in shared_limits(batteries, sites.pv_kwh[batteries.home], hours):
             battery_offers = _within_limit(battery_offers, limit)
+    if not len(stores.sessions):
+        return ByRole(battery_offers, offers.thermal, offers.sessions)
     session_offers = offers.sessions
     for limit in short_stay_limits(stores, offers._replace(cycling=battery_offers), sites, step, hours):
         session_offers = _within_limit(session_offers, limit)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from optimization.arrays import Flags, Floats, Ints, fill_in_order
+from optimization.deferred import Cube, FlagVector, IntVector, Matrix, Vector, deferred_kernel
+from optimization.one_store import clip
 from optimization.sharing import NO_COMMUNITY, CommunityMeters
 from optimization.sites import Sites
 
@@ -18,6 +21,8 @@ LIMIT_SUPPORT = 4 * FIRM
 BEYOND_LIMIT = 5 * FIRM
 """The cost of exceeding a connection limit."""
 _UNLIMITED_KWH = 1e9
+# The bands of a home's bill, by rising flow. Each begins at the edge of the same number.
+_BEYOND_EXPORT_LIMIT, _EXPORT, _IMPORT, _ABOVE_PEAK, _BEYOND_IMPORT_LIMIT = range(5)
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,8 @@ class Offers:
         At a home's limit, the lowest priority is reduced toward zero first. If that is not enough, a device goes on as
         far as `reach_kwh`, its least and its most energy.
         """
-        low = np.minimum(wanted_kwh, 0)
-        high = np.maximum(wanted_kwh, 0)
-        least, most = reach_kwh or (low, high)
-        blocks = np.column_stack([low - least, high - low, most - high])
-        when_charging = [LIMIT_SUPPORT, FIRM * priority, -LIMIT_SUPPORT]
-        when_discharging = [LIMIT_SUPPORT, -FIRM * priority, -LIMIT_SUPPORT]
-        return cls(home, least, blocks, np.where(wanted_kwh[:, None] > 0, when_charging, when_discharging))
+        least, most = reach_kwh or (np.minimum(wanted_kwh, 0), np.maximum(wanted_kwh, 0))
+        return cls(home, least, *_firm_blocks(wanted_kwh, least, most, FIRM * priority))
 
     def overridden(self, rows: Flags, other: Self) -> "Offers":
         """Return these offers with the given rows taken from `other`."""
@@ -80,6 +80,23 @@ class Offers:
         accepted = fill_in_order(split.block_kwh, energy_kwh - self.least_kwh)
         when_idle = fill_in_order(split.block_kwh, -self.least_kwh)
         return ((accepted - when_idle) * split.eur_per_kwh).sum(1)
+
+
+@deferred_kernel
+def _firm_blocks(wanted_kwh: Vector, least_kwh: Vector, most_kwh: Vector, price: float) -> tuple[Floats, Floats]:
+    """Return the sizes and prices of three blocks: below, between and above idle and the wanted energy."""
+    sizes = np.empty((len(wanted_kwh), 3))
+    prices = np.empty((len(wanted_kwh), 3))
+    for device in range(len(wanted_kwh)):
+        low = min(wanted_kwh[device], 0.0)
+        high = max(wanted_kwh[device], 0.0)
+        sizes[device, 0] = low - least_kwh[device]
+        sizes[device, 1] = high - low
+        sizes[device, 2] = most_kwh[device] - high
+        prices[device, 0] = LIMIT_SUPPORT
+        prices[device, 1] = price if wanted_kwh[device] > 0 else -price
+        prices[device, 2] = -LIMIT_SUPPORT
+    return sizes, prices
 
 
 @dataclass(frozen=True)
@@ -123,53 +140,80 @@ def clear_with_price(offers: Sequence[Offers], balance: Balance, sites: Sites) -
     home = np.concatenate([group.home for group in offers])
     device, size, price = _sorted_blocks(offers, home)
     block_home = home[device]
-
-    # Within a home, the blocks raise its flow one after the other, highest price first, through the bands of its bill.
     base_flow = sites.net_kwh[:, 0, 0] + np.bincount(home, least, len(sites))
-    preceding = size.cumsum() - size
-    first_of_home = np.searchsorted(block_home, block_home)
-    flow_before_block = base_flow[block_home] + preceding - preceding[first_of_home]
 
     edges, fees = _bill_bands(sites.discounted())
-    # The rows of `fees` are the bands: 1 is export, 2 is import up to the peak, and 3 is import above it.
-    is_concave = fees[2] < fees[1]
-    if is_concave.any():
+    is_concave = fees[_IMPORT] < fees[_EXPORT]
+    if np.count_nonzero(is_concave):
         # An export premium above the import fee makes the bill the lesser of two lines. The home is priced on the
         # line that gains more.
         export_gain, import_gain = (
             np.bincount(block_home, size * np.maximum(price - balance.short - fee[block_home], 0), len(base_flow))
             - fee * base_flow
-            for fee in fees[1:3]
+            for fee in (fees[_EXPORT], fees[_IMPORT])
         )
-        better_fee = np.where(export_gain > import_gain, fees[1], fees[2])
+        better_fee = np.where(export_gain > import_gain, fees[_EXPORT], fees[_IMPORT])
         # Export and import both get that fee. The band above the peak keeps its peak charge on top.
-        fees[1:4] += is_concave * (better_fee - fees[[1, 2, 2]])
+        fees[[_EXPORT, _IMPORT, _ABOVE_PEAK]] += is_concave * (better_fee - fees[[_EXPORT, _IMPORT, _IMPORT]])
 
-    # [edge, block]: the part of each block below each edge. What lies below the lowest edge must be taken.
-    below_edge = np.clip(edges[:, block_home] - flow_before_block, 0, size)
-    forced = below_edge[0]
+    forced, piece_block, piece_size, piece_price = _cut_at_bands(block_home, size, price, base_flow, edges, fees)
     open_position = balance.position_kwh - base_flow.sum() - forced.sum()
-    band_size: Floats = np.diff(below_edge, axis=0)
-    band_price: Floats = price - fees[:, block_home]
     if meters := sites.community_meters():
         least_flow = base_flow + np.bincount(block_home, forced, len(sites))
-        band_size, band_price = _through_community_meters(meters, least_flow, block_home, band_size, band_price)
-    accepted, marginal_price = _accept(band_size, band_price, open_position, balance)
-    energy = least + np.bincount(device, forced + accepted.sum(0), len(least))
-    return Clearing(np.split(energy, np.cumsum([len(group.home) for group in offers])[:-1]), marginal_price)
+        piece_home = block_home[piece_block]
+        piece_size, piece_price = _through_community_meters(meters, least_flow, piece_home, piece_size, piece_price)
+        piece_block = np.tile(piece_block, 2)
+    accepted, marginal_price = _accept(piece_size, piece_price, open_position, balance)
+    energy = least + np.bincount(device, forced + np.bincount(piece_block, accepted, len(forced)), len(least))
+    ends = [0, *accumulate(len(group.home) for group in offers)]
+    return Clearing([energy[first:end] for first, end in pairwise(ends)], marginal_price)
+
+
+@deferred_kernel
+def _cut_at_bands(
+    block_home: IntVector, size: Vector, price: Vector, base_flow: Vector, edges: Matrix, fees: Matrix
+) -> tuple[Floats, Ints, Floats, Floats]:
+    """Cut the sorted blocks into *pieces* that each lie in one band of their home's bill.
+
+    Within a home, the blocks raise its flow from `base_flow` one after the other. Returns each block's part below the
+    lowest edge, which must be taken, and then each piece's block, its size, and its price less the band's fee.
+    """
+    forced = np.empty(len(size))
+    most_pieces = len(size) + len(edges) * len(base_flow)  # An edge cuts one block in two.
+    piece_block = np.empty(most_pieces, np.int64)
+    piece_size = np.empty(most_pieces)
+    piece_price = np.empty(most_pieces)
+    pieces = 0
+    flow = 0.0
+    for block in range(len(size)):
+        home = block_home[block]
+        if block == 0 or home != block_home[block - 1]:
+            flow = base_flow[home]
+        below_band = clip(edges[0, home] - flow, 0.0, size[block])
+        forced[block] = below_band
+        for band in range(len(fees)):
+            up_to_band_end = clip(edges[band + 1, home] - flow, 0.0, size[block])
+            if up_to_band_end > below_band:
+                piece_block[pieces] = block
+                piece_size[pieces] = up_to_band_end - below_band
+                piece_price[pieces] = price[block] - fees[band, home]
+                pieces += 1
+            below_band = up_to_band_end
+        flow += size[block]
+    return forced, piece_block[:pieces], piece_size[:pieces], piece_price[:pieces]
 
 
 def _through_community_meters(
-    meters: CommunityMeters, least_flow_kwh: Floats, block_home: Ints, size: Floats, price: Floats
+    meters: CommunityMeters, least_flow_kwh: Floats, piece_home: Ints, size: Floats, price: Floats
 ) -> tuple[Floats, Floats]:
-    """Split each [band, block] in two: the part that its community's surplus covers, and the part that pays its fee.
+    """Split each piece in two: the part that its community's surplus covers, and the part that pays its fee.
 
-    A community's blocks raise its flow one after the other, highest price first, and those of one price share pro rata.
-    The result has twice as many bands.
+    A community's pieces raise its flow one after the other, highest price first, and those of one price share pro rata.
+    The result has all the first parts, and then all the second.
     """
-    meter = np.broadcast_to(meters.by_home(len(least_flow_kwh))[block_home], size.shape)
-    is_behind = (meter != NO_COMMUNITY) & (size > 0)
-    # A level is the blocks of one price in one community. They are sorted by community, and then by falling price.
+    meter = meters.by_home(len(least_flow_kwh))[piece_home]
+    is_behind = meter != NO_COMMUNITY
+    # A level is the pieces of one price in one community. They are sorted by community, and then by falling price.
     negated_prices, price_rank = np.unique(-price[is_behind].round(9), return_inverse=True)
     keys, level = np.unique(meter[is_behind] * len(negated_prices) + price_rank, return_inverse=True)
     level_meter = keys // max(len(negated_prices), 1)
@@ -182,70 +226,122 @@ def _through_community_meters(
     imported = np.zeros(size.shape)
     imported[is_behind] = size[is_behind] * imported_share[level]
     fee = meters.fee_eur_per_kwh[meter, 0]  # Outside a community it is another's, but applies to no energy.
-    return np.vstack([size - imported, imported]), np.vstack([price, price - fee])
+    return np.concatenate([size - imported, imported]), np.concatenate([price, price - fee])
 
 
 def _sorted_blocks(offers: Sequence[Offers], home: Ints) -> tuple[Ints, Floats, Floats]:
     """Return the device, size and price of each non-empty block, sorted by home and then by falling price."""
-    blocks_per_device = np.concatenate([np.full(len(group.home), group.block_kwh.shape[1]) for group in offers])
-    device = np.arange(len(home)).repeat(blocks_per_device)
-    size = np.concatenate([group.block_kwh.ravel() for group in offers])
-    price = np.concatenate([group.eur_per_kwh.ravel() for group in offers])
-    order = np.flatnonzero(size > 0)
+    blocks_per_device = np.array([group.block_kwh.shape[1] for group in offers])
+    device = np.arange(len(home)).repeat(blocks_per_device.repeat([len(group.home) for group in offers]))
+    size = np.concatenate([group.block_kwh for group in offers], axis=None)
+    price = np.concatenate([group.eur_per_kwh for group in offers], axis=None)
+    (order,) = (size > 0).nonzero()
     order = order[np.lexsort((-price[order], home[device[order]]))]
     return device[order], size[order], price[order]
 
 
 def _bill_bands(sites: Sites) -> tuple[Floats, Floats]:
-    """Return each home's bill as a piecewise linear function of its flow: edges [6, home] and slopes [5, home].
+    """Return each home's bill as a piecewise linear function of its flow: edges [6, home] and slopes [5, home]."""
+    return _band_table(
+        sites.load_kwh,
+        sites.pv_kwh,
+        sites.import_limit_kwh,
+        sites.export_limit_kwh,
+        sites.devices_limit_kwh,
+        sites.import_fee_eur_per_kwh,
+        sites.export_fee_eur_per_kwh,
+        sites.in_peak_hours,
+        sites.curtailable,
+        sites.exports_only_pv,
+        sites.peak_kwh,
+        sites.peak_eur_per_kwh,
+    )
 
-    The bands are: beyond the export limit, export, import up to the peak, above the peak, and beyond the import limit.
-    """
-    lowest, highest = (limit[:, 0, 0] for limit in sites.flow_limits_kwh())
-    import_limit = np.minimum(sites.import_limit_kwh[:, 0, 0], highest)  # Lower under a cap on the devices.
-    export_limit = sites.export_limit_kwh[:, 0, 0]
-    import_slope = sites.import_fee_eur_per_kwh[:, 0, 0]
-    export_slope = -sites.export_fee_eur_per_kwh[:, 0, 0]
-    edges = [
-        lowest,
-        np.maximum(-export_limit, lowest),
-        np.zeros(len(sites)),
-        np.minimum(sites.peak_ceiling_kwh(sites.peak_kwh)[:, 0, 0], import_limit),
-        import_limit,
-        highest,
-    ]
-    slopes = [
-        export_slope - BEYOND_LIMIT,
-        export_slope,
-        import_slope,
-        import_slope + sites.peak_eur_per_kwh,
-        import_slope + BEYOND_LIMIT,
-    ]
-    return np.array(edges), np.array(slopes)
+
+@deferred_kernel
+def _band_table(
+    load_kwh: Cube,
+    pv_kwh: Cube,
+    import_limit_kwh: Cube,
+    export_limit_kwh: Cube,
+    devices_limit_kwh: Cube,
+    import_fee: Cube,
+    export_fee: Cube,
+    in_peak_hours: Cube,
+    curtailable: FlagVector,
+    exports_only_pv: FlagVector,
+    peak_kwh: Vector,
+    peak_eur_per_kwh: Vector,
+) -> tuple[Floats, Floats]:
+    """Return `_bill_bands` from the columns of `Sites`. The outer edges are its `flow_limits_kwh`."""
+    edges = np.empty((6, len(curtailable)))
+    slopes = np.empty((5, len(curtailable)))
+    for home in range(len(curtailable)):
+        net = load_kwh[home, 0, 0] - pv_kwh[home, 0, 0]
+        pv = max(pv_kwh[home, 0, 0], 0.0)
+        lowest = min(-export_limit_kwh[home, 0, 0], net + pv if curtailable[home] else net)
+        if exports_only_pv[home]:
+            lowest = max(lowest, min(-pv, net))
+        highest = min(max(import_limit_kwh[home, 0, 0], net), max(net, 0.0) + devices_limit_kwh[home, 0, 0])
+        import_limit = min(import_limit_kwh[home, 0, 0], highest)  # Lower under a cap on the devices.
+
+        edges[_BEYOND_EXPORT_LIMIT, home] = lowest
+        edges[_EXPORT, home] = max(-export_limit_kwh[home, 0, 0], lowest)
+        edges[_IMPORT, home] = 0.0
+        edges[_ABOVE_PEAK, home] = min(peak_kwh[home], import_limit) if in_peak_hours[home, 0, 0] > 0 else import_limit
+        edges[_BEYOND_IMPORT_LIMIT, home] = import_limit
+        edges[_BEYOND_IMPORT_LIMIT + 1, home] = highest
+
+        slopes[_BEYOND_EXPORT_LIMIT, home] = -export_fee[home, 0, 0] - BEYOND_LIMIT
+        slopes[_EXPORT, home] = -export_fee[home, 0, 0]
+        slopes[_IMPORT, home] = import_fee[home, 0, 0]
+        slopes[_ABOVE_PEAK, home] = import_fee[home, 0, 0] + peak_eur_per_kwh[home]
+        slopes[_BEYOND_IMPORT_LIMIT, home] = import_fee[home, 0, 0] + BEYOND_LIMIT
+    return edges, slopes
 
 
 def _accept(size: Floats, price: Floats, open_position_kwh: float, balance: Balance) -> tuple[Floats, float]:
-    """Return the accepted energy of each block, and the marginal price.
+    """Return the accepted energy of each piece, and the marginal price.
 
-    Blocks above the short price are accepted, and those below the long price are not. Those in between fill the
-    position, highest price first. Blocks of one price share pro rata, so that identical devices stay identical.
+    Pieces above the short price are accepted, and those below the long price are not. Those in between fill the
+    position, highest price first. Pieces of one price share pro rata, so that identical devices stay identical.
     """
-    is_offered = size > 0
-    negated_prices, price_level = np.unique(-price[is_offered].round(9), return_inverse=True)
-    prices = -negated_prices
-    offered = np.bincount(price_level, size[is_offered], len(prices))
+    price = price.round(9)
     short = balance.short
     long = balance.long
     if long > short:
         # Export earns more than import costs, so the step goes wholly to the side that gains more.
         def gain(rate: float) -> float:
-            return offered @ np.maximum(prices - rate, 0) + rate * open_position_kwh
+            return size @ np.maximum(price - rate, 0) + rate * open_position_kwh
 
         short = long = max(short, long, key=gain)
-    total = np.clip(open_position_kwh, offered[prices > short].sum(), offered[prices >= long].sum())
-    accepted_by_level = np.clip(total - (offered.cumsum() - offered), 0, offered)
-    accepted = np.zeros(size.shape)
-    accepted[is_offered] = size[is_offered] * (accepted_by_level / offered)[price_level]
-    if total != open_position_kwh:
-        return accepted, short if total > open_position_kwh else long
-    return accepted, float(np.clip(prices[accepted_by_level > 0].min(initial=short), long, short))
+    return _fill_position(size, price, (-price).argsort(kind="stable"), open_position_kwh, short, long)
+
+
+@deferred_kernel
+def _fill_position(
+    size: Vector, price: Vector, by_falling_price: IntVector, position_kwh: float, short: float, long: float
+) -> tuple[Floats, float]:
+    """Return what `_accept` does, for a long price that is at most the short one."""
+    accepted = np.zeros(len(size))
+    lowest_accepted_price = short
+    remaining = position_kwh
+    first = 0
+    while first < len(size) and price[by_falling_price[first]] >= long:
+        # The pieces from `first` to `end` have one price.
+        level_price = price[by_falling_price[first]]
+        offered = 0.0
+        end = first
+        while end < len(size) and price[by_falling_price[end]] == level_price:
+            offered += size[by_falling_price[end]]
+            end += 1
+        taken = offered if level_price > short else clip(remaining, 0.0, offered)
+        if taken > 0:
+            lowest_accepted_price = min(level_price, short)
+            for rank in range(first, end):
+                accepted[by_falling_price[rank]] = size[by_falling_price[rank]] * (taken / offered)
+        remaining -= taken
+        first = end
+    if remaining != 0:
+        return accepted, short if remaining < 0 else long
+    return accepted, lowest_accepted_price

@@ -40,7 +40,7 @@ def clear_with_resting(batteries: Stores, offers: Sequence[Offers], balance: Bal
 
     The first of the `offers` are the batteries'. A firm offer is followed whatever it loses, if that is possible.
     """
-    if not batteries.running_loss_kwh.any():
+    if not np.count_nonzero(batteries.running_loss_kwh):
         return clear(offers, balance, sites)
     rests = np.zeros(len(batteries), bool)
     best: _Trial | None = None

@@ -18,8 +18,9 @@ def firm(stores: Stores, energy_kwh: Floats, priority: float = PRIORITY.cycling,
 
     With `helps`, a store uses its whole range where that holds its home's limit. Otherwise it only backs off to idle.
     """
-    reach = stores.reach()
-    return Offers.firm(stores.devices.home, np.clip(energy_kwh, *reach), priority, reach if helps else None)
+    least, most = stores.reach()
+    possible_kwh = np.minimum(np.maximum(energy_kwh, least), most)
+    return Offers.firm(stores.devices.home, possible_kwh, priority, (least, most) if helps else None)
 
 
 def follow(
@@ -29,7 +30,7 @@ def follow(
     curtailable = observation.sites.curtailable_kwh[:, 0, 0]
     curtailment = Offers.firm(
         home=np.arange(len(curtailable)),
-        wanted_kwh=np.clip(curtailed_kwh, 0, curtailable),
+        wanted_kwh=np.minimum(np.maximum(curtailed_kwh, 0), curtailable),
         priority=CURTAILMENT_PRIORITY,
         reach_kwh=(0 * curtailable, curtailable),
     )

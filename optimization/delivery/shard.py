@@ -1,14 +1,14 @@
 """The simulation of one shard of homes, step by step through a day. A small portfolio is a single shard."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, cut, sum_matrix, take
-from optimization.conditions import build_stores
+from optimization.arrays import Floats, StepCutter, sum_matrix, take, with_columns
+from optimization.conditions import build_stores, sessions_in
 from optimization.delivery.activation import Activation
 from optimization.delivery.merit_order import Balance
 from optimization.delivery.shortfalls import Shortfall, overdue_heatings, shortfalls
@@ -56,40 +56,58 @@ class _Trajectories:
         """[store, point]: the open rainflow turning points, which end at the present level."""
         self.connected_share = stores.plugged(0, steps)
         self.energy_kwh, self.level_kwh, self.unserved_kwh = np.zeros((3, len(stores), steps))
-        self._recorded_kwh = np.full_like(self.energy_kwh, np.nan)
+        self._recorded_kwh = None
         if recorded_kwh is not None:
             # Sessions of one EV that share a step split its measured energy in proportion to their time.
             device_share = (sum_matrix(stores.device, len(recorded_kwh)) @ self.connected_share)[stores.device]
             self._recorded_kwh = recorded_kwh[stores.device] * self.connected_share / np.maximum(device_share, 1e-12)
+        self._wears = stores.devices.wears
+        self._leaving_step = np.ceil(stores.departure) - 1
+        self._steps_with_departures = set(self._leaving_step.tolist())
+
+        is_connected = self.connected_share > 0
+        changes = np.flatnonzero((is_connected[:, 1:] != is_connected[:, :-1]).any(0)) + 1
+        self._steps_with_changes = set(changes.tolist())
+        self._connect(0)
+
+    def _connect(self, step: int) -> None:
+        """Select the stores that are connected in a step. They stay the same until one arrives or leaves."""
+        self._rows = np.flatnonzero(self.connected_share[:, step] > 0)
+        are_all_connected = len(self._rows) == len(self.stores)
+        self._connected = StepCutter(self.stores if are_all_connected else take(self.stores, self._rows))
+        self._connected_wear = bool(self._wears[self._rows].any())
 
     def connected(self, step: int) -> Stores:
-        """Return the stores that are connected in this step, cut to it and at their present levels."""
-        is_connected = self.connected_share[:, step] > 0
-        stores = replace(cut(self.stores, step), past_kwh=self.trace_kwh)
-        return stores if is_connected.all() else take(stores, is_connected)
+        """Return the stores that are connected in the next step, cut to it and at their present levels."""
+        if step in self._steps_with_changes:
+            self._connect(step)
+        return self._connected.at(step, past_kwh=self.trace_kwh[self._rows])
 
     def measured_or(self, step: int, chosen_kwh: Floats) -> Floats:
         """Return the connected stores' energy in a step: the measured one, or else the chosen one."""
-        recorded = self._recorded_kwh[self.connected_share[:, step] > 0, step]
+        if self._recorded_kwh is None:
+            return chosen_kwh
+        recorded = self._recorded_kwh[self._rows, step]
         return np.where(np.isnan(recorded), chosen_kwh, recorded)
 
     def advance(self, step: int, connected: Stores, energy: Floats, further_loss_kwh: Floats | float) -> None:
         """Apply the step's energy to the connected stores."""
-        is_connected = self.connected_share[:, step] > 0
-        unclipped = connected.level_after(energy) - further_loss_kwh
-        level = self.trace_kwh[:, -1].copy()
-        level[is_connected] = np.clip(unclipped, 0, connected.devices.capacity_kwh)
-
-        self.energy_kwh[is_connected, step] = energy
-        self.level_kwh[:, step] = level
-        self.unserved_kwh[is_connected, step] = np.clip(-unclipped, 0, connected.draw_kwh[:, 0, 0])
-        if connected.devices.visits.any():
-            is_leaving = np.ceil(self.stores.departure) - 1 == step
+        rows = self._rows
+        level = self.level_kwh[:, step]  # A view, which is updated in place.
+        level[:] = self.trace_kwh[:, -1]
+        if len(rows):
+            unclipped = connected.level_after(energy) - further_loss_kwh
+            clipped = np.maximum(unclipped, 0)
+            level[rows] = np.minimum(clipped, connected.devices.capacity_kwh)
+            self.energy_kwh[rows, step] = energy
+            self.unserved_kwh[rows, step] = np.minimum(clipped - unclipped, connected.draw_kwh[:, 0, 0])
+        if step in self._steps_with_departures:
+            is_leaving = self._leaving_step == step
             self.unserved_kwh[is_leaving, step] = np.maximum(self.stores.target_kwh - level, 0)[is_leaving]
-        if connected.devices.wears.any():
-            self.trace_kwh = aging.residue(np.column_stack([self.trace_kwh, level]))
+        if self._connected_wear:
+            self.trace_kwh = aging.residue(np.concatenate([self.trace_kwh, level[:, None]], axis=1))
         else:
-            self.trace_kwh = level[:, None]
+            self.trace_kwh = level[:, None].copy()
 
     def added_cycles(self) -> Floats:
         """Return the equivalent full cycles that the day added to each store.
@@ -123,7 +141,7 @@ class ShardSimulation:
         self._fleet = fleet
         self._terms = terms
         self._realized = realized
-        self._sites = sites
+        self._sites = StepCutter(sites)
         self._metered_kwh = metered_kwh
         by_role = build_stores(fleet, terms, start, realized)
         self._trajectories = ByRole(*(_Trajectories(stores, len(terms.starts), recorded_kwh) for stores in by_role))
@@ -161,7 +179,7 @@ class ShardSimulation:
         if not self._has_full_heating:
             return stores
         due_hours = hours_until_due(stores.thermal.devices, self._last_full_s, self._time_s(step))
-        return stores._replace(thermal=replace(stores.thermal, full_within_hours=due_hours))
+        return stores._replace(thermal=with_columns(stores.thermal, full_within_hours=due_hours))
 
     def advance(self, policy: Policy, signals: PortfolioSignals) -> None:
         """Simulate one step."""
@@ -169,14 +187,15 @@ class ShardSimulation:
         hours = self._terms.step_hours
         observation = Observation(
             step=step,
-            sites=replace(cut(self._sites, step), peak_kwh=self._peak_kwh),
+            sites=self._sites.at(step, peak_kwh=self._peak_kwh),
             stores=self._connected(step),
             earlier_net_load_kwh=signals.net_load_kwh[:step],
             network=self._network_state,
             elsewhere_kwh=signals.net_load_kwh[step] - self.net_load_kwh[step],
         )
         response = policy(observation)
-        response = response._replace(unseen_kwh=signals.share * response.unseen_kwh)
+        if response.unseen_kwh:
+            response = response._replace(unseen_kwh=signals.share * response.unseen_kwh)
         balance = Balance(signals.position_kwh[step], signals.short_eur_per_kwh[step], signals.long_eur_per_kwh[step])
         action = act(self._fleet, hours, balance, observation, response)
 
@@ -225,7 +244,7 @@ class ShardSimulation:
         fleet = self._fleet
         roles = self._trajectories
         by_device = sum_matrix(np.concatenate([role.stores.device for role in roles]), len(fleet.devices))
-        on_arrival = build_stores(fleet, self._terms, State.initial(fleet), self._realized).sessions
+        on_arrival = sessions_in(fleet.devices, self._realized, self._terms.step_hours)
         requested = np.maximum(on_arrival.target_kwh - on_arrival.start_kwh, 0) * (on_arrival.departure <= self.step)
         draws = [role.stores.draw_kwh.sum((1, 2)) for role in (roles.cycling, roles.thermal)]
         return DeviceResults(

@@ -110,7 +110,7 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
     That is the owners' overrides, the devices' own rules (`device_rules`), the bans on grid charging and export, the
     reserves to hold, and the network's limits. `hours` is the length of the step, or of what is left of it.
     """
-    balance = replace(balance, position_kwh=balance.position_kwh + response.unseen_kwh)
+    balance = Balance(balance.position_kwh + response.unseen_kwh, balance.short, balance.long)
     store_offers = _with_owner_overrides(observation, response.stores)
     if response.reserves:
         in_corridor = within_corridor(observation.stores.cycling, store_offers.cycling, response.reserves)
@@ -141,7 +141,7 @@ def act(fleet: Fleet, hours: float, balance: Balance, observation: Observation, 
 
 def _with_owner_overrides(observation: Observation, offers: ByRole[Offers]) -> ByRole[Offers]:
     """Replace the offers of each store that its owner has overridden by a firm offer for its own rule's energy."""
-    if not any(stores.held.any() for stores in observation.stores):
+    if not any(np.count_nonzero(stores.held) for stores in observation.stores):
         return offers
     by_own_rule = own_energy(
         observation.stores, observation.net_load_kwh, self_consumption=True, sites=observation.sites
@@ -160,7 +160,7 @@ def _within_bans(observation: Observation, hours: float, cleared: list[Floats]) 
     then the curtailment.
     """
     *energy_by_role, curtailed = cleared
-    if not curtailed.any():
+    if not np.count_nonzero(curtailed):
         return cleared
     sites = observation.sites
     batteries = observation.stores.cycling.devices

@@ -46,40 +46,53 @@ def curve_bid(
     the table is empty.
     """
     size = terms.steps_per_product
-    first_steps = range(0, len(terms.starts), size) if terms.trade.takes_bids else range(0)
-    held = terms.by_product(held_kwh + np.zeros(len(terms.starts)))
-    limits_kwh = np.multiply(fleet.bid_limits_kw(terms.step_hours), terms.step_hours)
-    curves = [
-        _curve(
+    if terms.trade.takes_bids:
+        first_steps = np.arange(0, len(terms.starts), size)
+        held = terms.by_product(held_kwh + np.zeros(len(terms.starts)))[first_steps, None]
+        limits_kwh = np.multiply(fleet.bid_limits_kw(terms.step_hours), terms.step_hours)
+        product, price, volume = _curves(
             terms.auction,
-            price=price_eur_per_mwh[:, step],
-            volume=(volume_kwh[:, step] - held[step]) * size,
-            limits_kwh=(limits_kwh - held[step]) * size,
+            price=price_eur_per_mwh[:, first_steps].T,
+            volume=(volume_kwh[:, first_steps].T - held) * size,
+            limits_kwh=(limits_kwh - held) * size,
         )
-        for step in first_steps
-    ]
-    start = terms.starts[first_steps].repeat([len(curve) for curve in curves])
+    else:
+        product = np.zeros(0, int)
+        price, volume = np.zeros((2, 0))
+    start = terms.starts[product * size]
     end = start + pd.Timedelta(hours=terms.step_hours * size)
-    points = np.vstack([np.zeros((0, 2)), *curves])
-    return pd.DataFrame({"start": start, "end": end, "price_eur_per_mwh": points[:, 0], "volume_kwh": points[:, 1]})
+    return pd.DataFrame({"start": start, "end": end, "price_eur_per_mwh": price, "volume_kwh": volume})
 
 
-def _curve(auction: Auction, price: Floats, volume: Floats, limits_kwh: Floats) -> Floats:
-    """Return one product's valid curve as rows of (price, volume): on ticks, never rising, and from floor to cap."""
+def _curves(auction: Auction, price: Floats, volume: Floats, limits_kwh: Floats) -> tuple[Ints, Floats, Floats]:
+    """Return the product, price and volume of each point of valid curves: on ticks, never rising, from floor to cap.
+
+    `price` and `volume` are [product, point], and `limits_kwh` holds each product's least and most volume.
+    """
+    price = auction.round_to_ticks(price)
+    by_price = np.argsort(price, axis=1, kind="stable")
+    price = np.take_along_axis(price, by_price, 1)
+    is_first_at_price = np.diff(price, prepend=-np.inf) > 0
+    falling = np.minimum.accumulate(np.where(is_first_at_price, np.take_along_axis(volume, by_price, 1), np.inf), 1)
     lot = auction.lot_kwh(auction.product_minutes / 60)
-    least, most = limits_kwh
-    price, first_at_price = np.unique(auction.round_to_ticks(price), return_index=True)
-    falling = np.minimum.accumulate(volume[first_at_price])
-    lots = np.clip(np.round(falling / lot), np.ceil(least / lot), np.floor(most / lot))
+    lots = np.clip(np.round(falling / lot), np.ceil(limits_kwh[:, :1] / lot), np.floor(limits_kwh[:, 1:] / lot))
 
-    price = np.r_[auction.floor_eur_per_mwh, price, auction.cap_eur_per_mwh]
-    volume = (np.r_[lots[0], lots, lots[-1]] * lot).round(6) + 0.0  # Adding zero turns -0.0 into 0.0.
+    # Each curve gets a point at the floor and one at the cap. Then all curves' points are put in one row.
+    one = np.ones((len(price), 1), bool)
+    is_point = np.hstack([one, is_first_at_price, one])
+    product, place = np.nonzero(is_point)
+    price = np.hstack([one * auction.floor_eur_per_mwh, price, one * auction.cap_eur_per_mwh])[is_point]
+    volume = np.hstack([lots[:, :1], lots, lots[:, -1:]])[is_point] * lot
+    volume = volume.round(6) + 0.0  # Adding zero turns -0.0 into 0.0.
 
     # Drop the points inside flat stretches, and thin the rest evenly if there are more than the auction allows.
-    is_corner = np.r_[True, volume[:-2] != volume[2:], True]
-    points = np.column_stack([price, volume])[is_corner]
-    selected = np.linspace(0, len(points) - 1, min(len(points), auction.most_points))
-    return points[selected.round().astype(int)]
+    is_kept = (place == 0) | (place == is_point.shape[1] - 1)
+    is_kept[1:-1] |= volume[:-2] != volume[2:]
+    for crowded in np.flatnonzero(np.bincount(product[is_kept]) > auction.most_points):
+        points = np.flatnonzero(is_kept & (product == crowded))
+        selected = np.linspace(0, len(points) - 1, auction.most_points).round().astype(int)
+        is_kept[np.delete(points, selected)] = False
+    return product[is_kept], price[is_kept], volume[is_kept]
 
 
 def exclusive_group(terms: Terms, volume_kwh: Floats, cost_eur: Floats) -> pd.DataFrame:
@@ -126,8 +139,8 @@ def cleared_kwh(terms: Terms, bid: pd.DataFrame, price_eur_per_mwh: Floats) -> F
     volume = bid["volume_kwh"].to_numpy(float)
     order = np.lexsort((price, steps))
     position = np.zeros(len(terms.starts))
-    for step in np.unique(steps):
-        rows = order[steps[order] == step]
+    first_steps, first_rows = np.unique(steps[order], return_index=True)
+    for step, rows in zip(first_steps.tolist(), np.split(order, first_rows)[1:], strict=True):
         position[step : step + size] = np.interp(price_eur_per_mwh[step], price[rows], volume[rows]) / size
     return position
 

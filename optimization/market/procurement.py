@@ -14,11 +14,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from optimization.arrays import Flags, Floats, Names
 from optimization.costs import MarketPrices
 
 MINUTES_PER_DAY = 1440
+WEEKDAY_OF_EPOCH = 3
+"""The first of January 1970 was a Thursday."""
 SMALLEST_LOT_KWH = 1e-6
 """Volumes are rounded to this where the market sets no lot size."""
 
@@ -186,19 +189,22 @@ class RatePeriod:
     first_day: date | None = None
     export_eur_per_kwh: float | None = None
 
-    def applies(self, clock: pd.DatetimeIndex, step_starts: pd.DatetimeIndex) -> Flags:
+    def applies(self, clock: NDArray[np.datetime64], step_starts: pd.DatetimeIndex) -> Flags:
         """Return whether the period covers each minute of `clock`, the wall-clock times within these local steps."""
-        minute = np.asarray(clock.hour * 60 + clock.minute)
+        day, minute = np.divmod(clock.astype(np.int64), MINUTES_PER_DAY)
         inside = np.zeros(len(clock), bool)
         for first, until in self.minutes:
             length = (until - first) % MINUTES_PER_DAY or MINUTES_PER_DAY
             inside |= (minute - first) % MINUTES_PER_DAY < length
-        inside &= np.isin(clock.month, self.months) & np.isin(clock.day_of_week, self.weekdays)
+        if len(set(self.months)) < 12:
+            inside &= np.isin(clock.astype("datetime64[M]").astype(np.int64) % 12 + 1, self.months)
+        if len(set(self.weekdays)) < 7:
+            inside &= np.isin((day + WEEKDAY_OF_EPOCH) % 7, self.weekdays)
         if self.summer_time is not None:
             matches = [bool(start.dst()) == self.summer_time for start in step_starts]
             inside &= np.repeat(matches, len(clock) // max(len(step_starts), 1))
         if self.first_day is not None:
-            inside &= clock.to_numpy().astype("datetime64[D]") >= np.datetime64(self.first_day)
+            inside &= clock >= np.datetime64(self.first_day)
         return inside
 
 
@@ -282,8 +288,8 @@ class Tariff(Procurement):
         export_rate = np.full(len(starts) * minutes, self.export_eur_per_kwh, float)
         if self.periods:
             local_starts = starts.tz_convert(self.timezone)
-            offsets = pd.to_timedelta(np.tile(range(minutes), len(starts)), "min")
-            clock = local_starts.tz_localize(None).repeat(minutes) + offsets
+            first_minutes = local_starts.tz_localize(None).to_numpy().astype("datetime64[m]")
+            clock = (first_minutes[:, None] + np.arange(minutes)).ravel()
             for period in self.periods:
                 inside = period.applies(clock, local_starts)
                 if period.import_eur_per_kwh is not None:

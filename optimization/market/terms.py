@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from optimization import costs
-from optimization.arrays import Floats, Ints, Names
+from optimization.arrays import Floats, Ints, Names, rows_in
 from optimization.market.procurement import Auction, Procurement, RatePeriod, Tariff
 from optimization.market.reserves import ReserveTerms
 from optimization.sharing import Community
@@ -99,11 +100,11 @@ class Terms:
     def steps_per_product(self) -> int:
         return self.trade.steps_per_product(self.step_hours)
 
-    @property
+    @cached_property
     def months(self) -> Ints:
         """The local calendar month of each step, counted from January of the year 0."""
         local = self.starts.tz_convert(self.timezone)
-        return np.asarray(12 * local.year + local.month - 1)
+        return local.tz_localize(None).to_numpy().astype("datetime64[M]").astype(np.int32) + 12 * 1970
 
     def since(self, step: int) -> Self:
         """Return the terms from this step on. Each step is a product of its own, as in the intraday auctions."""
@@ -130,7 +131,7 @@ class Terms:
         Indexing prices with them gives a guess for the cars that stay beyond the horizon.
         """
         last_day = max(steps - round(24 / self.step_hours), 0)
-        return np.r_[0:steps, last_day:steps]
+        return np.concatenate([np.arange(steps), np.arange(last_day, steps)])
 
     def planning_prices(self, starts: pd.DatetimeIndex, price_eur_per_mwh: Floats) -> tuple[Floats, Floats]:
         """Return the short and long prices in EUR/kWh, for a horizon that begins with the day's first step.
@@ -182,4 +183,4 @@ class Terms:
 
     def _charges_index(self, names: Names) -> Ints:
         """Return each name's place in `charges`. An unknown name gives -1, which selects a default appended last."""
-        return pd.Index(list(self.charges), dtype=object).get_indexer(pd.Index(names, dtype=object))
+        return rows_in(self.charges, names)

@@ -11,7 +11,7 @@ import numpy as np
 
 from forecasting.scenarios.types import Scenarios
 from optimization import holdings
-from optimization.arrays import Floats, sum_matrix
+from optimization.arrays import Floats
 from optimization.delivery import rules
 from optimization.delivery.correction import correction, unseen_kwh
 from optimization.delivery.correction.parameters import PolicyParameters
@@ -20,7 +20,7 @@ from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.problem import Problem, Schedule, Solution
-from optimization.replay import home_flows
+from optimization.replay import home_flows, scenario_batches
 from optimization.sites import Sites
 from optimization.stores import Stores, required_level_kwh
 from optimization.strategies.formulation import as_planned, formulate, mean_plan
@@ -213,14 +213,14 @@ def _home_expectations(problem: Problem, sites: Sites, schedule: Schedule) -> tu
     highest_flow = np.zeros((len(probability), len(sites)))
     if sites.is_charged.any():
         both_fees = (sites.import_fee_eur_per_kwh + sites.export_fee_eur_per_kwh)[:, 0]
-        for scenario, weight in enumerate(probability):
-            _, flow = home_flows(problem, schedule, scenario)
-            flow = flow[:, 0]
-            home, car_kwh = problem.stores.sessions.in_scenario(schedule.energy_kwh.sessions, scenario)
+        for batch in scenario_batches(problem):
+            _, flow = home_flows(problem, schedule, batch)
+            cars_kwh = problem.stores.sessions.by_home(schedule.energy_kwh.sessions, len(sites), batch)
             import_share = np.clip(0.5 + flow / problem.step_hours / FEE_BLEND_KW, 0, 1)
-            fee_spread += weight * import_share * both_fees
-            flow_without_cars += weight * (flow - sum_matrix(home, len(sites)) @ car_kwh)
-            highest_flow[scenario] = (flow * sites.in_peak_hours[:, 0]).max(1)
+            weight = probability[batch, None]
+            fee_spread += (weight * import_share).sum(1) * both_fees
+            flow_without_cars += (weight * (flow - cars_kwh)).sum(1)
+            highest_flow[batch] = (flow * sites.in_peak_hours).max(2).T
     peak = np.where(sites.peak_eur_per_kwh > 0, np.median(highest_flow, axis=0), np.inf)
     return fee_spread - sites.export_fee_eur_per_kwh[:, 0], flow_without_cars, peak
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from optimization.arrays import Floats
 from optimization.problem import Problem, Schedule
-from optimization.replay import home_flows
+from optimization.replay import home_flows, scenario_batches
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def battery_headroom(problem: Problem, schedule: Schedule) -> Headroom:
     batteries = problem.stores.cycling
     home = batteries.devices.home
     capacity = batteries.devices.capacity_kwh
-    share = (capacity / np.bincount(home, capacity)[home])[:, None]
+    share = (capacity / np.bincount(home, capacity)[home])[:, None, None]
     others = with_idle_batteries(problem, schedule)
 
     arrays = np.zeros((5, len(batteries), *problem.shape))
@@ -42,20 +42,20 @@ def battery_headroom(problem: Problem, schedule: Schedule) -> Headroom:
     max_charge, max_discharge = batteries.power_kwh()
     least[:] = -max_discharge
     most[:] = max_charge
-    for scenario in range(problem.shape[0] if problem.sites else 0):
-        sites, flow = home_flows(problem, others, scenario)
+    for batch in scenario_batches(problem):
+        sites, flow = home_flows(problem, others, batch)
         curtailed = np.zeros(flow.shape)
-        curtailed[sites.curtailable, 0] = schedule.curtailed_kwh[:, scenario]
+        curtailed[sites.curtailable] = schedule.curtailed_kwh[:, batch]
         generated = np.maximum(sites.pv_kwh, 0) - curtailed
         lowest, highest = sites.flow_limits_kwh()
         lowest = np.where(sites.exports_only_pv[:, None, None], np.maximum(lowest, -generated), lowest)
         highest = np.where(sites.stores_only_pv[:, None, None], np.minimum(highest, flow + generated), highest)
 
-        demand[:, scenario] = share * flow[home, 0]
-        least[:, scenario] = np.clip(share * (lowest - flow)[home, 0], least[:, scenario], 0)
-        most[:, scenario] = np.clip(share * (highest - flow)[home, 0], 0, most[:, scenario])
-        import_fee[:, scenario] = sites.import_fee_eur_per_kwh[home, 0]
-        export_fee[:, scenario] = sites.export_fee_eur_per_kwh[home, 0]
+        demand[:, batch] = share * flow[home]
+        least[:, batch] = np.clip(share * (lowest - flow)[home], least[:, batch], 0)
+        most[:, batch] = np.clip(share * (highest - flow)[home], 0, most[:, batch])
+        import_fee[:, batch] = sites.import_fee_eur_per_kwh[home]
+        export_fee[:, batch] = sites.export_fee_eur_per_kwh[home]
     return Headroom(*np.moveaxis(arrays, 1, -1))
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from optimization.delivery import rules
 from optimization.delivery.step import Observation, Policy, Response
@@ -56,12 +55,12 @@ def _policy(fleet: Fleet, terms: Terms, options: Options, plan: Plan) -> Policy:
     if terms.reserves:
         # Not even hindsight knows the frequency, so its batteries cannot keep to a schedule.
         return after_auction.policy(fleet, terms, options, plan)
-    session_keys = pd.Index(plan.arrays["session_keys"])
+    row_of_session = {key: row for row, key in enumerate(plan.arrays["session_keys"].tolist())}
 
     def follow_plan(observation: Observation) -> Response:
         stores = observation.stores
         step = observation.step
-        session_rows = session_keys.get_indexer(pd.Index(stores.sessions.keys))
+        session_rows = [row_of_session.get(key, -1) for key in stores.sessions.keys]
         energy = ByRole(
             cycling=plan.energy_kwh[stores.cycling.device, step],
             thermal=plan.energy_kwh[stores.thermal.device, step],

@@ -10,18 +10,18 @@ flow is zero, and where the portfolio meets its position.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from optimization.arrays import Floats, take
-from optimization.deferred import deferred_kernel
+from optimization.deferred import ArrayType, Matrix, Vector, deferred_kernel
 from optimization.delivery.correction.batteries import typical_wear
 from optimization.problem import Problem, Schedule, Solution
 from optimization.replay import home_flows, metered_kwh
 from optimization.sharing import NO_COMMUNITY
 from optimization.stores import Stores
-from optimization.strategies.headroom import Headroom, battery_headroom, kernel_array
+from optimization.strategies.headroom import Headroom, battery_headroom
 
 LEVELS = 13
 """The number of evenly spaced levels, from a battery's minimum to its capacity."""
@@ -136,11 +136,11 @@ def _values(
         batteries.end_value_eur_per_kwh,
     ]
     _backward_pass(
-        kernel_array(np.stack([column.T for column in step_columns], axis=-1)),
-        kernel_array(np.column_stack(battery_columns)),
-        kernel_array(probability),
-        kernel_array(kink.price_above),
-        kernel_array(kink.price_below),
+        np.stack([column.T for column in step_columns], axis=-1),
+        np.column_stack(battery_columns),
+        probability,
+        kink.price_above,
+        kink.price_below,
         values,
     )
     return values
@@ -148,7 +148,12 @@ def _values(
 
 @deferred_kernel
 def _backward_pass(
-    by_step: Floats, by_battery: Floats, probability: Floats, short: Floats, long: Floats, values: Floats
+    by_step: Annotated[Floats, ArrayType("float64", 4, is_contiguous=True)],
+    by_battery: Matrix,
+    probability: Vector,
+    short: Matrix,
+    long: Matrix,
+    values: Annotated[Floats, ArrayType("float32", 3, is_written=True)],
 ) -> None:
     """Fill `values`.
 

@@ -4,11 +4,9 @@ The values come from the plan's shadow prices. The merit order then corrects imb
 and the losses. docs/delivery.md has the equations.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from optimization.arrays import Floats, take
+from optimization.arrays import Floats, take, with_columns
 from optimization.delivery.correction.batteries import BatteryOffers
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.correction.sessions import peak_rise_kwh, session_offers
@@ -44,7 +42,7 @@ def correction(fleet: Fleet, terms: Terms, parameters: PolicyParameters, *, late
         stores = observation.stores
         peak_kwh = np.maximum(observation.sites.peak_kwh, parameters.peak_kwh)
         peak_kwh += peak_rise_kwh(terms, parameters, step, stores.sessions, peak_kwh)
-        peak_price = np.clip(peak_price_cap[step] - parameters.fee[:, step], 0, parameters.peak_eur_per_kwh)
+        peak_price = (peak_price_cap[step] - parameters.fee[:, step]).clip(0, parameters.peak_eur_per_kwh)
         offers = ByRole(
             battery_offers(step, stores.cycling),
             thermal_offers(step, stores.thermal),
@@ -54,7 +52,7 @@ def correction(fleet: Fleet, terms: Terms, parameters: PolicyParameters, *, late
             stores=offers,
             curtailment=_curtailment_offers(observation),
             unseen_kwh=unseen_kwh(observation, parameters.net_load_kwh) if late else 0.0,
-            sites=replace(observation.sites, peak_kwh=peak_kwh, peak_eur_per_kwh=peak_price),
+            sites=with_columns(observation.sites, peak_kwh=peak_kwh, peak_eur_per_kwh=peak_price),
         )
 
     return respond

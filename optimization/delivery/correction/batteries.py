@@ -7,16 +7,15 @@ own bill and the forecast errors to come.
 A battery's offer has 2 × SEGMENTS blocks: discharging less, from the deepest segment up, and then charging.
 """
 
-from collections import deque
-from dataclasses import replace
-
 import numpy as np
 
-from optimization import aging
+from optimization import aging, one_store
 from optimization.arrays import Floats, fill_in_order
+from optimization.deferred import Cube, IntVector, Matrix, Vector, deferred_kernel, deferred_subroutine
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.merit_order import Offers
 from optimization.devices import Devices
+from optimization.one_store import clip
 from optimization.stores import RESERVE_EUR_PER_KWH_HOUR, Stores
 
 SEGMENTS = 10
@@ -25,6 +24,19 @@ PLAN_TOLERANCE_PER_HOUR = 0.03
 """Energy below this share of capacity per hour is the solver's noise, and does not count as part of the plan."""
 TYPICAL_DEPTH = 0.5
 """The depth of cycle, as a share of the capacity, at which `typical_wear` is taken."""
+
+# The columns of the kernels' table of ratings. The powers are kWh per step.
+_RATINGS = 8
+(
+    _MINIMUM,
+    _CAPACITY,
+    _MAX_CHARGE,
+    _MAX_DISCHARGE,
+    _CHARGE_EFFICIENCY,
+    _DISCHARGE_EFFICIENCY,
+    _RUNNING_LOSS,
+    _TYPICAL_WEAR,
+) = range(_RATINGS)
 
 
 def typical_wear(batteries: Devices) -> Floats:
@@ -41,135 +53,297 @@ class BatteryOffers:
     """
 
     def __init__(self, rated: Stores, hours: float, parameters: PolicyParameters, *, holds_reserves: bool) -> None:
+        batteries = rated.devices
         self._holds_reserves = holds_reserves
-        self._rated = rated
-        self._batteries = rated.devices
-        self._hours = hours
+        self._batteries = batteries
         self._parameters = parameters
         # Both are [battery, segment].
-        self._width_kwh, self._wear = aging.depth_segments(self._batteries, SEGMENTS)
-        self._values = self._segment_values()
-        self._price_shifts = self._shifts_to_plan()
-
-    def __call__(self, step: int, stores: Stores) -> Offers:
-        minimum = self._batteries.min_kwh
-        past = aging.past_for_planning(self._batteries, stores.past_kwh)
-        fill = aging.segment_fills(self._width_kwh, past - minimum[:, None])
-        offers = self._segment_offers(step, fill, stores)
-        blocks = offers.block_kwh
-        prices: Floats = offers.eur_per_kwh + self._price_shifts[step][:, None]
-        if self._parameters.level_worth.size:
-            prices = self._combined_estimates(step, stores, offers, prices)
-
-        buffer_kwh = self._parameters.spare_kwh[:, step]
-        if buffer_kwh.any():
-            # Split the blocks at the peak buffer, and raise the price of the energy within it.
-            to_buffer = stores.energy(minimum + buffer_kwh - stores.start_kwh)
-            within_buffer = fill_in_order(blocks, (to_buffer - offers.least_kwh) * (buffer_kwh > 0))
-            blocks = np.hstack([within_buffer, blocks - within_buffer])
-            prices = np.hstack([prices + RESERVE_EUR_PER_KWH_HOUR, prices])
-        return replace(offers, block_kwh=blocks, eur_per_kwh=prices)
-
-    def _combined_estimates(self, step: int, stores: Stores, offers: Offers, on_plan: Floats) -> Floats:
-        """Return the [battery, block] prices from both estimates. `on_plan` is the first, at the planned level."""
-        batteries = self._batteries
-        blocks = offers.block_kwh
-        energy_at_middle = offers.least_kwh[:, None] + blocks.cumsum(1) - blocks / 2
-        level_at_middle = stores.start_kwh[:, None] + stores.stored(energy_at_middle)
-        values = self._level_values(step, np.column_stack([level_at_middle, self._parameters.level_kwh[:, step]]))
-        block_value = values[:, :-1]
-        planned_value = values[:, -1:]
-
-        level_per_kwh = np.column_stack([1 / batteries.discharge_efficiency, batteries.charge_efficiency])
-        level_per_kwh = level_per_kwh.repeat(SEGMENTS, 1)
-        # The first estimate follows the slope of the second as the level leaves the plan.
-        by_segment = on_plan + (block_value - planned_value) * level_per_kwh
-        if self._holds_reserves:
-            return by_segment
-        # Each direction bears half of a cycle's wear, taken as the mean of the segment's own and the typical one.
-        wear = (self._wear + typical_wear(batteries)[:, None]) / 4
-        by_level = (block_value + np.hstack([wear[:, ::-1], -wear])) * level_per_kwh
-        return (by_segment + by_level) / 2
-
-    def _level_values(self, step: int, level_kwh: Floats) -> Floats:
-        """Interpolate the value of one more kWh at [battery, any] levels."""
-        table = self._parameters.level_worth[:, step]
-        usable_kwh = np.maximum(self._width_kwh.sum(1), 1e-9)[:, None]
-        place = np.clip((level_kwh - self._batteries.min_kwh[:, None]) / usable_kwh, 0, 1) * (table.shape[1] - 1)
-        below = np.minimum(place.astype(int), table.shape[1] - 2)
-        rows = np.arange(len(table))[:, None]
-        return table[rows, below] * (below + 1 - place) + table[rows, below + 1] * (place - below)
-
-    def _segment_values(self) -> list[Floats]:
-        """Return, for each step of the day, the [battery, segment] value of a kWh held at its end.
-
-        Going backward from the end of the look-ahead, with price μ, wear w and efficiencies η:
-
-            m ← m + r_d · E[(μ·η_d − w/2 − m)⁺] − r_c · E[(m − μ/η_c − w/2)⁺]
-
-        r is the share of the usable capacity that the available power can move in a step.
-        """
-        batteries = self._batteries
-        parameters = self._parameters
-        share_per_kw = self._hours / np.maximum(batteries.capacity_kwh - batteries.min_kwh, 1e-9)
-        charge_rate = np.minimum(share_per_kw * batteries.charge_kw, 1)[:, None]
-        discharge_rate = np.minimum(share_per_kw * batteries.discharge_kw, 1)[:, None]
-        day_steps = parameters.level_kwh.shape[1]
-        values = deque([parameters.end_worth[self._rated.device, None] + 0 * self._wear])
-        for step in range(parameters.steps - 1, 0, -1):
-            # The look-ahead's values are dropped once they are used.
-            later = values[0] if step < day_steps else values.pop()
-            price = parameters.prices(batteries.home, step)
-            sold = np.maximum(price * batteries.discharge_efficiency[:, None] - self._wear / 2 - later, 0).mean(0)
-            bought = np.minimum(price / batteries.charge_efficiency[:, None] + self._wear / 2 - later, 0).mean(0)
-            discharging = discharge_rate * parameters.discharge_share[:, step, None]
-            charging = charge_rate * parameters.charge_share[:, step, None]
-            values.appendleft(later + discharging * sold + charging * bought)
-        return list(values)
-
-    def _segment_offers(self, step: int, fill_kwh: Floats, stores: Stores) -> Offers:
-        """Return the offers of the first estimate, before its shift, for [battery, segment] fills."""
-        value = self._values[step]
-        charge_efficiency = self._batteries.charge_efficiency[:, None]
-        discharge_efficiency = self._batteries.discharge_efficiency[:, None]
-        least, most = stores.reach()
-        discharge_blocks = fill_in_order(fill_kwh * discharge_efficiency, -least)
-        room_kwh = self._width_kwh - fill_kwh
-        room_kwh[:, -1] += stores.running_loss_kwh  # Getting full also takes what this step loses.
-        charge_blocks = fill_in_order(room_kwh / charge_efficiency, most)
-        discharge_prices = (value + self._wear / 2) / discharge_efficiency
-        charge_prices = (value - self._wear / 2) * charge_efficiency
-        return Offers(
-            home=self._batteries.home,
-            least_kwh=least,
-            block_kwh=np.hstack([discharge_blocks[:, ::-1], charge_blocks]),
-            eur_per_kwh=np.hstack([discharge_prices[:, ::-1], charge_prices]),
+        self._width_kwh, self._wear = aging.depth_segments(batteries, SEGMENTS)
+        self._ratings = np.empty((len(batteries), _RATINGS))
+        self._ratings[:, _MINIMUM] = batteries.min_kwh
+        self._ratings[:, _CAPACITY] = batteries.capacity_kwh
+        self._ratings[:, _MAX_CHARGE] = batteries.charge_kw * hours
+        self._ratings[:, _MAX_DISCHARGE] = batteries.discharge_kw * hours
+        self._ratings[:, _CHARGE_EFFICIENCY] = batteries.charge_efficiency
+        self._ratings[:, _DISCHARGE_EFFICIENCY] = batteries.discharge_efficiency
+        self._ratings[:, _RUNNING_LOSS] = rated.running_loss_kwh
+        self._ratings[:, _TYPICAL_WEAR] = typical_wear(batteries)
+        self._values = _segment_values(
+            self._ratings,
+            self._wear,
+            parameters.end_worth[rated.device],
+            parameters.shadow_price,
+            parameters.fee,
+            batteries.home,
+            parameters.charge_share,
+            parameters.discharge_share,
+            parameters.level_kwh.shape[1],
+        )
+        self._price_shifts = _shifts_to_plan(
+            self._ratings,
+            self._width_kwh,
+            self._wear,
+            self._values,
+            self._fills(parameters.past_kwh),
+            parameters.level_kwh,
+            parameters.shadow_price.mean(0) + parameters.fee[batteries.home],
+            parameters.charge_share,
+            parameters.discharge_share,
+            PLAN_TOLERANCE_PER_HOUR * hours,
         )
 
-    def _shifts_to_plan(self) -> list[Floats]:
-        """Return, for each step, the least shift of prices that keeps a battery on its plan at the expected price.
-
-        It is needed because the segments' values treat the power limit roughly, and the plan treats it exactly.
-        """
-        batteries = self._batteries
+    def __call__(self, step: int, stores: Stores) -> Offers:
         parameters = self._parameters
-        tolerance_kwh = PLAN_TOLERANCE_PER_HOUR * batteries.capacity_kwh[:, None] * self._hours
-        fill = aging.segment_fills(self._width_kwh, parameters.past_kwh - batteries.min_kwh[:, None])
-        shifts = []
-        for step, planned_level in enumerate(parameters.level_kwh.T):
-            level = batteries.min_kwh + fill.sum(1)
-            on_plan = replace(
-                self._rated.at(level),
-                charge_hours=self._hours * parameters.charge_share[:, step, None, None],
-                discharge_hours=self._hours * parameters.discharge_share[:, step, None, None],
+        least, most = stores.reach()
+        blocks, prices = _segment_offers(
+            self._ratings,
+            self._width_kwh,
+            self._wear,
+            self._values[:, step],
+            self._fills(aging.past_for_planning(self._batteries, stores.past_kwh)),
+            least,
+            most,
+            stores.running_loss_kwh,
+        )
+        prices += self._price_shifts[:, step, None]
+        if parameters.level_worth.size:
+            prices = _combined_estimates(
+                self._ratings,
+                self._wear,
+                parameters.level_worth[:, step].astype(float),
+                parameters.level_kwh[:, step],
+                stores.start_kwh,
+                least,
+                blocks,
+                prices,
+                self._holds_reserves,
             )
-            offers = self._segment_offers(step, fill, on_plan)
-            accepted = fill_in_order(offers.block_kwh, self._rated.energy(planned_level - level) - offers.least_kwh)
-            is_accepted = accepted[:, ::-1].cumsum(1)[:, ::-1] > tolerance_kwh
-            is_rejected = (offers.block_kwh - accepted).cumsum(1) > tolerance_kwh
-            lowest_accepted = np.where(is_accepted, offers.eur_per_kwh, np.inf).min(1)
-            highest_rejected = np.where(is_rejected, offers.eur_per_kwh, -np.inf).max(1)
-            price = parameters.prices(batteries.home, step).mean(0)[:, 0]
-            shifts.append(price - np.clip(price, highest_rejected, lowest_accepted))
-            fill = aging.next_fills(self._width_kwh, fill, planned_level - batteries.min_kwh)
-        return shifts
+
+        buffer_kwh = parameters.spare_kwh[:, step]
+        if buffer_kwh.any():
+            # Split the blocks at the peak buffer, and raise the price of the energy within it.
+            to_buffer = stores.energy(self._batteries.min_kwh + buffer_kwh - stores.start_kwh)
+            within_buffer = fill_in_order(blocks, (to_buffer - least) * (buffer_kwh > 0))
+            blocks = np.concatenate([within_buffer, blocks - within_buffer], axis=1)
+            prices = np.concatenate([prices + RESERVE_EUR_PER_KWH_HOUR, prices], axis=1)
+        return Offers(self._batteries.home, least, blocks, prices)
+
+    def _fills(self, past_kwh: Floats) -> Floats:
+        return aging.segment_fills(self._width_kwh, past_kwh - self._batteries.min_kwh[:, None])
+
+
+# The first estimate
+
+
+@deferred_kernel
+def _segment_values(
+    ratings: Matrix,
+    wear: Matrix,
+    end_value: Vector,
+    shadow_price: Matrix,
+    fee: Matrix,
+    home: IntVector,
+    charge_share: Matrix,
+    discharge_share: Matrix,
+    day_steps: int,
+) -> Floats:
+    """Return the [battery, step of the day, segment] value of a kWh held at the step's end.
+
+    Going backward from the end of the look-ahead, with price μ, wear w and efficiencies η:
+
+        m ← m + r_d · E[(μ·η_d − w/2 − m)⁺] − r_c · E[(m − μ/η_c − w/2)⁺]
+
+    r is the share of the usable capacity that the available power can move in a step.
+    """
+    outcomes, steps = shadow_price.shape
+    values = np.empty((len(ratings), day_steps, SEGMENTS))
+    for battery in range(len(ratings)):
+        rating = ratings[battery]
+        usable_kwh = max(rating[_CAPACITY] - rating[_MINIMUM], 1e-9)
+        charge_rate = min(rating[_MAX_CHARGE] / usable_kwh, 1.0)
+        discharge_rate = min(rating[_MAX_DISCHARGE] / usable_kwh, 1.0)
+        for segment in range(SEGMENTS):
+            half_wear = wear[battery, segment] / 2
+            value = end_value[battery]
+            for step in range(steps - 1, -1, -1):
+                if step < day_steps:
+                    values[battery, step, segment] = value
+                sold = 0.0
+                bought = 0.0
+                for outcome in range(outcomes):
+                    price = shadow_price[outcome, step] + fee[home[battery], step]
+                    sold += max(price * rating[_DISCHARGE_EFFICIENCY] - half_wear - value, 0.0)
+                    bought += min(price / rating[_CHARGE_EFFICIENCY] + half_wear - value, 0.0)
+                value += discharge_rate * discharge_share[battery, step] * (sold / outcomes)
+                value += charge_rate * charge_share[battery, step] * (bought / outcomes)
+    return values
+
+
+@deferred_kernel
+def _segment_offers(
+    ratings: Matrix,
+    width_kwh: Matrix,
+    wear: Matrix,
+    value: Matrix,
+    fill_kwh: Matrix,
+    least_kwh: Vector,
+    most_kwh: Vector,
+    running_loss_kwh: Vector,
+) -> tuple[Floats, Floats]:
+    """Return the [battery, block] sizes and prices of the first estimate, before its shift."""
+    blocks = np.empty((len(ratings), 2 * SEGMENTS))
+    prices = np.empty((len(ratings), 2 * SEGMENTS))
+    for row in range(len(ratings)):
+        reach_kwh = (least_kwh[row], most_kwh[row])
+        _set_blocks(blocks[row], ratings[row], width_kwh[row], fill_kwh[row], reach_kwh, running_loss_kwh[row])
+        _set_prices(prices[row], ratings[row], wear[row], value[row])
+    return blocks, prices
+
+
+@deferred_subroutine
+def _set_blocks(
+    blocks: Floats,
+    rating: Floats,
+    width_kwh: Floats,
+    fill_kwh: Floats,
+    reach_kwh: tuple[float, float],
+    running_loss_kwh: float,
+) -> None:
+    """Spread one battery's least and most energy over its segments, the shallowest first."""
+    to_discharge = -reach_kwh[0]
+    to_charge = reach_kwh[1]
+    for segment in range(SEGMENTS):
+        held = fill_kwh[segment] * rating[_DISCHARGE_EFFICIENCY]
+        blocks[SEGMENTS - 1 - segment] = clip(to_discharge, 0.0, held)
+        to_discharge -= held
+
+        room_kwh = width_kwh[segment] - fill_kwh[segment]
+        if segment == SEGMENTS - 1:
+            room_kwh += running_loss_kwh  # Getting full also takes what this step loses.
+        fitting = room_kwh / rating[_CHARGE_EFFICIENCY]
+        blocks[SEGMENTS + segment] = clip(to_charge, 0.0, fitting)
+        to_charge -= fitting
+
+
+@deferred_subroutine
+def _set_prices(prices: Floats, rating: Floats, wear: Floats, value: Floats) -> None:
+    """Price one battery's blocks. Each direction bears half of a segment's wear."""
+    for segment in range(SEGMENTS):
+        prices[SEGMENTS - 1 - segment] = (value[segment] + wear[segment] / 2) / rating[_DISCHARGE_EFFICIENCY]
+        prices[SEGMENTS + segment] = (value[segment] - wear[segment] / 2) * rating[_CHARGE_EFFICIENCY]
+
+
+@deferred_kernel
+def _shifts_to_plan(
+    ratings: Matrix,
+    width_kwh: Matrix,
+    wear: Matrix,
+    values: Cube,
+    first_fill_kwh: Matrix,
+    planned_level_kwh: Matrix,
+    expected_price: Matrix,
+    charge_share: Matrix,
+    discharge_share: Matrix,
+    tolerance_share: float,
+) -> Floats:
+    """Return the least [battery, step] shift of prices that keeps a battery on its plan at the expected price.
+
+    It is needed because the segments' values treat the power limit roughly, and the plan treats it exactly.
+    """
+    shifts = np.empty(planned_level_kwh.shape)
+    fill = np.empty(SEGMENTS)
+    blocks = np.empty(2 * SEGMENTS)
+    prices = np.empty(2 * SEGMENTS)
+    for row in range(len(ratings)):
+        rating = ratings[row]
+        loss = rating[_RUNNING_LOSS]
+        gain = rating[_CHARGE_EFFICIENCY]
+        discharge_efficiency = rating[_DISCHARGE_EFFICIENCY]
+        for segment in range(SEGMENTS):
+            fill[segment] = first_fill_kwh[row, segment]
+
+        for step in range(planned_level_kwh.shape[1]):
+            level = rating[_MINIMUM]
+            for segment in range(SEGMENTS):
+                level += fill[segment]
+            max_discharge = rating[_MAX_DISCHARGE] * discharge_share[row, step]
+            max_charge = rating[_MAX_CHARGE] * charge_share[row, step]
+            least = one_store.least_energy_kwh(rating[_MINIMUM] - level, loss, discharge_efficiency, max_discharge)
+            most = one_store.most_energy_kwh(rating[_CAPACITY] - level, loss, gain, max_charge)
+            _set_blocks(blocks, rating, width_kwh[row], fill, (least, most), loss)
+            _set_prices(prices, rating, wear[row], values[row, step])
+
+            planned_kwh = one_store.energy_kwh(planned_level_kwh[row, step] - level, gain, discharge_efficiency)
+            low, high = _prices_that_accept(planned_kwh - least, blocks, prices, tolerance_share * rating[_CAPACITY])
+            shifts[row, step] = expected_price[row, step] - clip(expected_price[row, step], low, high)
+            one_store.move_segments(width_kwh[row], fill, planned_level_kwh[row, step] - rating[_MINIMUM])
+    return shifts
+
+
+@deferred_subroutine
+def _prices_that_accept(kwh: float, blocks: Floats, prices: Floats, tolerance_kwh: float) -> tuple[float, float]:
+    """Return the lowest and the highest price at which the first `kwh` of the blocks are accepted, and no more."""
+    offered = 0.0
+    for block in range(len(blocks)):
+        offered += blocks[block]
+    accepted = clip(kwh, 0.0, offered)
+
+    highest_rejected = -np.inf
+    lowest_accepted = np.inf
+    preceding = 0.0
+    for block in range(len(blocks)):
+        if accepted - preceding > tolerance_kwh:
+            lowest_accepted = min(lowest_accepted, prices[block])
+        preceding += blocks[block]
+        if preceding - accepted > tolerance_kwh:
+            highest_rejected = max(highest_rejected, prices[block])
+    return highest_rejected, lowest_accepted
+
+
+# The second estimate
+
+
+@deferred_kernel
+def _combined_estimates(
+    ratings: Matrix,
+    wear: Matrix,
+    level_worth: Matrix,
+    planned_level_kwh: Vector,
+    level_kwh: Vector,
+    least_kwh: Vector,
+    blocks: Matrix,
+    on_plan: Matrix,
+    holds_reserves: bool,
+) -> Floats:
+    """Return the [battery, block] prices from both estimates. `on_plan` is the first, at the planned level."""
+    prices = np.empty(blocks.shape)
+    for row in range(len(ratings)):
+        rating = ratings[row]
+        gain = rating[_CHARGE_EFFICIENCY]
+        discharge_efficiency = rating[_DISCHARGE_EFFICIENCY]
+        planned_value = _value_at(planned_level_kwh[row], rating, level_worth[row])
+        energy = least_kwh[row]
+        for block in range(2 * SEGMENTS):
+            at_middle = one_store.stored_kwh(energy + blocks[row, block] / 2, gain, discharge_efficiency)
+            block_value = _value_at(level_kwh[row] + at_middle, rating, level_worth[row])
+            energy += blocks[row, block]
+
+            # Each direction bears half of a cycle's wear, taken as the mean of the segment's own and the typical one.
+            if block < SEGMENTS:
+                level_per_kwh = 1 / discharge_efficiency
+                wear_term = (wear[row, SEGMENTS - 1 - block] + rating[_TYPICAL_WEAR]) / 4
+            else:
+                level_per_kwh = gain
+                wear_term = -(wear[row, block - SEGMENTS] + rating[_TYPICAL_WEAR]) / 4
+            # The first estimate follows the slope of the second as the level leaves the plan.
+            by_segment = on_plan[row, block] + (block_value - planned_value) * level_per_kwh
+            by_level = (block_value + wear_term) * level_per_kwh
+            prices[row, block] = by_segment if holds_reserves else (by_segment + by_level) / 2
+    return prices
+
+
+@deferred_subroutine
+def _value_at(level_kwh: float, rating: Floats, level_worth: Floats) -> float:
+    """Interpolate the value of one more kWh in one battery at a level."""
+    usable_kwh = max(rating[_CAPACITY] - rating[_MINIMUM], 1e-9)
+    return one_store.interpolate(level_worth, (level_kwh - rating[_MINIMUM]) / usable_kwh)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from optimization.arrays import Floats, Ints
+from optimization.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,3 @@ class PolicyParameters:
     @property
     def steps(self) -> int:
         return int(self.shadow_price.shape[1])
-
-    def prices(self, home: Ints, step: int) -> Floats:
-        """Return what a kWh costs in each device's home, as [outcome, device, 1]."""
-        return (self.shadow_price[:, step, None] + self.fee[home, step])[..., None]

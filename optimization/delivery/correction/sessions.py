@@ -1,17 +1,15 @@
 """The offers of EVs: a kWh charged in this step replaces the most expensive one that the session would need later."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from optimization.arrays import Floats, Ints, fill_in_order, group_sums, sum_matrix, take
+from optimization.arrays import Floats, Ints, fill_in_order, group_sums, take, with_columns
 from optimization.delivery.correction.parameters import PolicyParameters
 from optimization.delivery.merit_order import Offers
 from optimization.market.terms import Terms
 from optimization.stores import Stores
 
-PEAK_CANDIDATES = 33
-"""How many evenly spaced rises of a home's peak are tried."""
+PEAK_CANDIDATES = np.linspace(0, 1, 33)
+"""The rises of a home's peak that are tried, as shares of the largest that could help."""
 TYPICAL_DEPTH = 0.2
 """The depth of cycle at which discharge is priced: a typical session's share of the EV's capacity."""
 EARLIER_EUR_PER_KWH = 1e-4
@@ -24,22 +22,23 @@ def peak_rise_kwh(terms: Terms, parameters: PolicyParameters, step: int, session
     The rise is the least that suffices if it is used in all their remaining steps.
     """
     rise = np.zeros(len(peak_kwh))
-    sessions = take(sessions, np.isfinite(peak_kwh[sessions.devices.home]))
-    if not len(sessions):
+    has_peak_charge = np.isfinite(peak_kwh[sessions.devices.home])
+    if not has_peak_charge.any():
         return rise
+    if not has_peak_charge.all():
+        sessions = take(sessions, has_peak_charge)
     later, connected_share = _later_steps(terms, parameters, step, sessions)
-    homes = np.unique(sessions.devices.home)
-    by_home = sum_matrix(sessions.devices.home, len(rise))
-    needed = (by_home @ np.maximum(sessions.energy(sessions.target_kwh - sessions.start_kwh), 0))[homes]
+    homes, home_row = np.unique(sessions.devices.home, return_inverse=True)
+    needed = np.bincount(home_row, np.maximum(sessions.energy(sessions.target_kwh - sessions.start_kwh), 0))
 
     # [home, this and each later step]
     later_charging = connected_share * sessions.devices.charge_kw[:, None] * terms.step_hours
-    most_charging = (by_home @ np.column_stack([sessions.reach()[1], later_charging]))[homes]
-    flow_without_evs = parameters.staying_kwh[homes][:, np.r_[step, later]]
+    most_charging = group_sums(home_row, np.column_stack([sessions.reach()[1], later_charging]), len(homes))
+    flow_without_evs = parameters.staying_kwh[homes][:, np.append(step, later)]
     headroom = peak_kwh[homes, None] - flow_without_evs
 
     # [home, candidate], up to the rise at which the peak no longer limits any step
-    candidates = np.maximum(most_charging - headroom, 0).max(1)[:, None] * np.linspace(0, 1, PEAK_CANDIDATES)
+    candidates = np.maximum(most_charging - headroom, 0).max(1)[:, None] * PEAK_CANDIDATES
     charged = np.clip(headroom[:, None] + candidates[..., None], 0, most_charging[:, None]).sum(2)
     is_enough = charged >= needed[:, None] - 1e-9
     rise[homes] = np.where(is_enough, candidates, candidates[:, -1:]).min(1)
@@ -111,5 +110,5 @@ def _later_steps(terms: Terms, parameters: PolicyParameters, step: int, sessions
     The shares are [session, later step].
     """
     later = terms.with_another_day(parameters.steps)[step + 1 :]
-    until_deadline = replace(sessions, departure=sessions.deadline)
+    until_deadline = with_columns(sessions, departure=sessions.deadline)
     return later, until_deadline.plugged(step + 1, step + 1 + len(later))
