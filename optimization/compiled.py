@@ -20,12 +20,11 @@ import numpy as np
 from numba.core import caching
 from numba.extending import register_jitable
 
-from optimization import one_store, rainflow
-from optimization.deferred import ArrayType
+from optimization import rainflow
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SHARED_SOURCES = (Path(rainflow.__file__), Path(one_store.__file__))
+SHARED_SOURCES = (Path(rainflow.__file__), Path(__file__).with_name("one_store.py"))
 """Kernels in any folder may call these modules' functions, which are plain Python and are compiled into each caller."""
 _REGISTRATION_LOCK = threading.Lock()
 
@@ -124,7 +123,8 @@ def typed_kernel(function: Function, types: Sequence[Any], new_subroutines: list
 
 
 def _numba_type(declared: Any) -> Any:
-    if not isinstance(declared, ArrayType):
+    """Return the type for `int`, `float`, `bool` or a `deferred.ArrayType`."""
+    if isinstance(declared, type):
         return numba.typeof(declared())
     element = numba.from_dtype(np.dtype(declared.dtype))
     layout = "C" if declared.is_contiguous else "A"
