@@ -19,6 +19,13 @@ class Executor(Protocol):
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterable[Result]:
         """Apply `function` to each item in this process, so that it may write to shared arrays."""
 
+    def distribute(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterable[Result]:
+        """Apply `function` to each item, on other machines if there are any.
+
+        The function, the items and the results must be picklable, and a call may be made twice. An item is taken only
+        shortly before its call can start, so a generator keeps few of them in memory.
+        """
+
     def run_shards(
         self,
         label: str,
@@ -43,6 +50,9 @@ class SerialExecutor:
         return 1
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterable[Result]:
+        return map(function, items)
+
+    def distribute(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterable[Result]:
         return map(function, items)
 
     def run_shards(

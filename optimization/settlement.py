@@ -4,7 +4,7 @@ The formulas are those of `costs`, which plans use too. This module applies them
 prices, and allocates the result to the homes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ from optimization.sites import Sites
 BALANCED_KWH = 1e-9
 """A portfolio that is short by no more than this in a step has met its position."""
 HOMES_PER_BATCH = 4096
-"""Homes are billed in batches, so that the temporary arrays of a large portfolio stay small."""
+"""Homes are billed in batches, so that a large portfolio's arrays by step are never all in memory."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def settle(
     `position` is the total of all auctions in kWh per step, and `traded` holds their results in any order. Without
     `traded`, the whole position was bought day-ahead.
     """
-    metered_kwh = delivery.flow_kwh.sum(0)
+    metered_kwh = _total_by_step(delivery.flow_kwh)
     assets_kwh = np.zeros_like(metered_kwh)
     network = None
     if fleet.network and delivery.network:
@@ -167,7 +167,7 @@ def settle(
             "intraday_kwh": position - bill.day_ahead_kwh,
             "metered_kwh": metered_kwh,
             "called_kwh": called_kwh,
-            "curtailed_kwh": delivery.curtailed_kwh.sum(0),
+            "curtailed_kwh": _total_by_step(delivery.curtailed_kwh),
             "price_eur_per_mwh": prices.day_ahead,
             "short_price_eur_per_mwh": bill.short_eur_per_mwh,
             "long_price_eur_per_mwh": bill.long_eur_per_mwh,
@@ -209,7 +209,22 @@ def _market_bill(
 
 
 def _batches(homes: int) -> list[slice]:
-    return [slice(first, first + HOMES_PER_BATCH) for first in range(0, homes, HOMES_PER_BATCH)]
+    return [slice(first, first + HOMES_PER_BATCH) for first in range(0, max(homes, 1), HOMES_PER_BATCH)]
+
+
+def _total_by_step(kwh: Floats) -> Floats:
+    """Sum a [home, step] array over the homes."""
+    return np.sum([kwh[rows].sum(0) for rows in _batches(len(kwh))], axis=0)
+
+
+def _by_row(kwh: Floats, reduce: Callable[[Floats], Floats]) -> Floats:
+    """Reduce a [home or device, step] array to one value for each row."""
+    return np.concatenate([reduce(kwh[rows]) for rows in _batches(len(kwh))])
+
+
+def _unserved_kwh(delivery: Delivery) -> Floats:
+    """Return each device's unserved energy over the day."""
+    return _by_row(delivery.unserved_kwh, lambda kwh: kwh.sum(1))
 
 
 def _home_sizes(sites: Sites) -> Floats:
@@ -224,10 +239,10 @@ def _home_bills(
     fleet: Fleet, terms: Terms, delivery: Delivery, day_ahead_eur_per_mwh: Floats, portfolio_eur_per_kwh: Floats
 ) -> _HomeBills:
     """Bill each home's flow at its retail rates or the portfolio's price, and what it shared at its community's."""
-    flow_kwh = delivery.flow_kwh
     if fleet.homes.membership is None and not isinstance(terms.trade, Retail):
-        return _HomeBills(flow_kwh @ portfolio_eur_per_kwh, _fees_eur(delivery))
+        return _HomeBills(_by_row(delivery.flow_kwh, lambda kwh: kwh @ portfolio_eur_per_kwh), _fees_eur(delivery))
 
+    flow_kwh = delivery.flow_kwh[:]  # A community's members may lie in any batch, so all flows are read.
     rates = HomeRates.of(fleet.homes, terms, terms.starts, day_ahead_eur_per_mwh)
     if rates.retail:
         import_rate = rates.retail.import_eur_per_kwh
@@ -254,7 +269,7 @@ def _fees_eur(delivery: Delivery) -> Floats:
     """Return each home's fees and VAT."""
     fees = np.empty(len(delivery.sites))
     for rows in _batches(len(delivery.sites)):
-        fees[rows] = take(delivery.sites, rows).fees_eur(delivery.flow_kwh[rows, None]).sum((1, 2))
+        fees[rows] = take(delivery.sites, rows).fees_eur(delivery.flow_kwh[rows][:, None]).sum((1, 2))
     return fees
 
 
@@ -268,8 +283,11 @@ def _counterflow_fees_eur(delivery: Delivery) -> Floats:
 def _peak_charges_eur(fleet: Fleet, terms: Terms, start: State, delivery: Delivery) -> Floats:
     """Return what each home pays for raising its peak of the month on this day."""
     price_eur_per_kw, floor_kw = terms.peak_charges(fleet.homes.charges)
-    flow_kw = delivery.flow_kwh * (delivery.sites.in_peak_hours[:, 0] / terms.step_hours)
-    _, rise_kw = update_peaks(start.peaks, terms.months, fleet.homes.ids, flow_kw, floor_kw)
+    rise_kw = np.zeros(len(fleet.homes))
+    for rows in _batches(len(fleet.homes)):
+        if price_eur_per_kw[rows].any():
+            flow_kw = delivery.flow_kwh[rows] * (delivery.sites.in_peak_hours[rows, 0] / terms.step_hours)
+            _, rise_kw[rows] = update_peaks(start.peaks, terms.months, fleet.homes.ids[rows], flow_kw, floor_kw[rows])
     return price_eur_per_kw * rise_kw
 
 
@@ -288,7 +306,7 @@ def _device_costs(
     return {
         "aging_eur": by_home(aging_eur * ~devices.visits),
         "ev_aging_eur": by_home(aging_eur * devices.visits),
-        "unserved_eur": costs.unserved_eur(terms.unserved_eur_per_kwh, by_home(delivery.unserved_kwh.sum(1))),
+        "unserved_eur": costs.unserved_eur(terms.unserved_eur_per_kwh, by_home(_unserved_kwh(delivery))),
         "stock_eur": costs.stock_eur(stock_eur_per_mwh / 1000, by_home(fall_kwh * fleet.residents.stock_share)),
     }
 
@@ -316,7 +334,7 @@ def _usage_figures(fleet: Fleet, delivery: Delivery) -> dict[str, float]:
         "battery_cycles": delivery.cycles @ is_battery / batteries,
         "life_used": (delivery.cycles / devices.life_cycles) @ is_battery / batteries,
     }
-    unserved_kwh = delivery.unserved_kwh.sum(1)
+    unserved_kwh = _unserved_kwh(delivery)
     # A device's use is EV charging, or the meter column that it serves. A battery has none, which is "".
     use = np.where(devices.visits, "ev_kwh", devices.draw)
     for name in sorted({"hot_water_kwh", "ev_kwh", *use} - {""}):

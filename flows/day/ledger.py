@@ -52,9 +52,9 @@ SETTLEMENT_TABLES = (
 
 _STAGES_FOLDER = "stages"
 _FROZEN_FOLDER = "frozen"
-# The policy's arrays have a row for each device or home. They stay on disk, and a shard reads only its own rows.
 _POLICY_PREFIX = "plan.arrays."
-_POLICY_ARRAYS = tuple(f"{_POLICY_PREFIX}{name}" for name in ROW_KIND_OF)
+# These have a row for each device or home. If they are large they stay on disk, and a shard reads only its own rows.
+_ROW_WISE_ARRAYS = ("plan.energy_kwh", "plan.level_kwh", *(f"{_POLICY_PREFIX}{name}" for name in ROW_KIND_OF))
 # A table with a row for each device and step is written in parts of this many devices, to bound the memory.
 _IDS_AT_ONCE = 5000
 _FIGURES_WITHOUT_A_SOLVER = {
@@ -172,7 +172,7 @@ class Ledger:
     def plan_record(self, day: date, *, brief: bool = False) -> PlanRecord | None:
         """Read a live day's first plan. A `brief` one lacks the arrays that only delivery needs: most of its size."""
         skipped = (_POLICY_PREFIX,) if brief else ()
-        arrays = self.lake.read_arrays(self._path(PlanRecord.FOLDER, day), skipped, _POLICY_ARRAYS)
+        arrays = self.lake.read_arrays(self._path(PlanRecord.FOLDER, day), skipped, _ROW_WISE_ARRAYS)
         if arrays is None:
             return None
         return replace(unpack(PlanRecord, upgrade_day_arrays(arrays)), strategy=self.strategy)
@@ -203,7 +203,7 @@ class Ledger:
         """Read the plans that were made during a live day, in the order in which they were made."""
         stages: list[Stage] = []
         folder = self._path(_STAGES_FOLDER, day)
-        while arrays := self.lake.read_arrays((*folder, len(stages)), by_rows=_POLICY_ARRAYS):
+        while arrays := self.lake.read_arrays((*folder, len(stages)), by_rows=_ROW_WISE_ARRAYS):
             stages.append(unpack(Stage, arrays))
         return tuple(stages)
 
@@ -280,7 +280,7 @@ class Ledger:
         columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
         if first_step:
             stored = self.lake.read("setpoints", day, day, self.mode, self.strategy, list(columns))
-            if len(stored) == plan.energy_kwh.size:
+            if len(stored) == len(plan.energy_kwh) * len(starts):
                 is_over = np.arange(len(starts)) < first_step
                 for name, planned in columns.items():
                     columns[name] = np.where(is_over, stored[name].to_numpy().reshape(planned.shape), planned)
@@ -390,7 +390,7 @@ def live_ledgers(lake: Lake, first: date | None = None, last: date | None = None
 def _long_table(
     id_column: str, ids: Names, starts: pd.DatetimeIndex, columns: Mapping[str, Floats]
 ) -> Iterator[pd.DataFrame]:
-    """Yield [id, step] arrays as a table with a row for each id and step, in parts that share the arrays' memory."""
+    """Yield [id, step] arrays as a table with a row for each id and step, in parts. The arrays may be on disk."""
     for first in range(0, max(len(ids), 1), _IDS_AT_ONCE):
         rows = slice(first, first + _IDS_AT_ONCE)
         id_numbers, steps = np.indices((len(ids[rows]), len(starts)), np.int32).reshape(2, -1)

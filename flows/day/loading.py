@@ -58,7 +58,8 @@ def restore_day(
     trading_day = TradingDay(day, workspace, choice, record.fleet, stored_terms(workspace, day, choice.options, record))
     trading_day = reserve_results(workspace, ledger, day, as_of).applied_to(trading_day)
 
-    provisional_plan = Stage(0, record.start, record.plan)
+    plan = record.plan if choice.strategy.in_shards else record.plan.in_memory()
+    provisional_plan = Stage(0, record.start, plan)
     trading_day = trading_day.apply(
         BidPlaced(DAY_AHEAD, ledger.orders("bids", day), ledger.orders(BLOCKS, day), provisional_plan),
         *(BidPlaced(auction, curves) for auction, curves in ledger.secondary_bids(day).items()),

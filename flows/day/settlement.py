@@ -98,6 +98,7 @@ def simulate_and_settle(
         steer=steer,
         metered_kwh=actuals.flow_kwh,
         parallel_map=parallel_map,
+        allocate=trading_day.workspace.lake.room,
         activation=actuals.reserves.activation if actuals.reserves else None,
     )
     if actuals.curtailed_kwh is not None:

@@ -97,7 +97,7 @@ def open_live_day(
         sent = sent_bids(ledger, trading_day, markets.secondary, is_shadow=is_shadow)
         trades = known_trades(as_sent(ledger, trading_day, sent), known, None, is_shadow=is_shadow)
         trading_day = trading_day.apply(ResultsKnown(trades))
-    estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
+    estimator = StateEstimator(workspace, ledger, as_of, context.executor.distribute)
     state, prices = estimator.expected_start(day, trading_day.fleet, is_shadow)
     return trading_day, ExpectedState(state, prices)
 

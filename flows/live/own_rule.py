@@ -47,7 +47,7 @@ def settle_under_own_rule(context: RunContext, ledger: Ledger, steered: SettledD
 
     def settled_on(bid: BidPlaced, trades: tuple[Traded, ...]) -> SettledDay:
         cleared = trading_day.apply(bid, ResultsKnown(trades, actuals.prices.day_ahead))
-        return simulate_and_settle(cleared, start, actuals, parallel_map=context.executor.map)
+        return simulate_and_settle(cleared, start, actuals, parallel_map=context.executor.distribute)
 
     if bid := _own_bid(context, ledger, trading_day, expected):
         return settled_on(bid, (clear_day_ahead(trading_day.apply(bid), actuals.prices.day_ahead),))

@@ -105,7 +105,7 @@ def decision_point_now(
     if now < trading_day.start:
         start = _expected_start(context, ledger, trading_day, now)
     else:
-        estimator = StateEstimator(trading_day.workspace, ledger, now, context.executor.map)
+        estimator = StateEstimator(trading_day.workspace, ledger, now, context.executor.distribute)
         start = ExpectedState(estimator.present_state(trading_day))
 
     # The forecast saw the inputs until the bid was made, which is usually before the gate.
@@ -179,7 +179,7 @@ def _update_day(
 
 def _expected_start(context: RunContext, ledger: Ledger, trading_day: TradingDay, as_of: pd.Timestamp) -> ExpectedState:
     day = trading_day.day
-    estimator = StateEstimator(trading_day.workspace, ledger, as_of, context.executor.map)
+    estimator = StateEstimator(trading_day.workspace, ledger, as_of, context.executor.distribute)
     state, prices = estimator.expected_start(day, trading_day.fleet, ledger.is_shadow(day))
     return ExpectedState(state, prices)
 

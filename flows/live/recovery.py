@@ -85,7 +85,7 @@ def remake_plan_record(
     choice = resolve_strategy(workspace, "idle" if fallback == "history" else fallback or ledger.strategy)
     trading_day = TradingDay.open(workspace, day, choice, as_of)
     trading_day = reserve_results(workspace, ledger, day, as_of).assuming_all_won().applied_to(trading_day)
-    estimator = StateEstimator(workspace, ledger, as_of, context.executor.map)
+    estimator = StateEstimator(workspace, ledger, as_of, context.executor.distribute)
     start = ExpectedState(*estimator.expected_start(day, trading_day.fleet, ledger.is_shadow(day)))
 
     fingerprint = str(decision.get("forecast", ""))

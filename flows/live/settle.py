@@ -113,7 +113,7 @@ def settle_live_day(
         actuals = _with_stored_deliveries(ledger, trading_day, actuals)
     elif not np.array_equal(trading_day.commitment.price_eur_per_mwh, actuals.prices.day_ahead):
         actuals = _with_deliveries_as_steered(context, trading_day, opening, actuals)
-    return simulate_and_settle(trading_day, opening.state, actuals, parallel_map=context.executor.map)
+    return simulate_and_settle(trading_day, opening.state, actuals, parallel_map=context.executor.distribute)
 
 
 def book_live_day(
@@ -374,14 +374,19 @@ def _live_actuals(
         metered = connection_kwh(workspace, terms.starts, as_of, fleet.homes.ids)
         actuals = replace(
             actuals,
-            recorded_kwh=recorded_energy(fleet, day_view(workspace, terms, as_of)),
-            flow_kwh=metered.reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T,
+            recorded_kwh=_unless_empty(recorded_energy(fleet, day_view(workspace, terms, as_of))),
+            flow_kwh=_unless_empty(metered.reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T),
         )
         actuals = _with_recorded_holdings(trading_day, actuals, as_of)
     if setpoints_stand_in(workspace, terms.starts, as_of, fleet.homes.ids):
         text = "Where no device energy was recorded, the homes' load is their meter less the setpoints."
         notices.append(Notice.info("setpoints_stand_in", text))
     return replace(actuals, notices=(*actuals.notices, *notices))
+
+
+def _unless_empty(kwh: Floats) -> Floats | None:
+    """Return None in place of records that are all NaN, which would only take up memory."""
+    return None if kwh.size and np.isnan(kwh).all() else kwh
 
 
 def _with_recorded_holdings(trading_day: TradingDay, actuals: Actuals, as_of: pd.Timestamp | None) -> Actuals:
@@ -405,7 +410,7 @@ def _with_deliveries_as_steered(
     """Simulate the devices on the prices that they were steered by, for a day whose prices were corrected since."""
     as_steered = replace(actuals.realized, price_eur_per_mwh=trading_day.commitment.price_eur_per_mwh[None])
     delivery = simulate_and_settle(
-        trading_day, opening.state, replace(actuals, realized=as_steered), parallel_map=context.executor.map
+        trading_day, opening.state, replace(actuals, realized=as_steered), parallel_map=context.executor.distribute
     ).delivery
     return replace(
         actuals, delivered_kwh=delivery.energy_kwh, flow_kwh=delivery.flow_kwh, curtailed_kwh=delivery.curtailed_kwh

@@ -4,7 +4,7 @@ Work is parallel at two levels:
 
 - Whole tasks of a backtest go to worker processes or to a Dask cluster: `plan_workers` and `open_workers`.
 - Within a task, the libraries split their work through an `optimization.executor.Executor` that they are passed.
-  `LocalExecutor` uses threads, and `ClusterExecutor` sends a live day's shards to a Dask cluster.
+  `LocalExecutor` uses threads, and `ClusterExecutor` sends the parts of a large live day to a Dask cluster.
 
 Only the fast solver's kernels have threads of their own.
 """
@@ -23,7 +23,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
@@ -117,6 +117,9 @@ class LocalExecutor:
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
         return bounded_map((partial(function, item) for item in items), LOCAL_THREADS)
+
+    def distribute(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+        return self.map(function, items)
 
     def run_shards(
         self,
@@ -279,10 +282,11 @@ def _require_cluster(address: str) -> Iterator[Any]:
 
 
 class ClusterExecutor(LocalExecutor):
-    """Solves a live day's shards on a Dask cluster, and records them as tasks of the flow.
+    """Runs the parts of a large live day on a Dask cluster, and records the shards' solves as tasks of the flow.
 
-    A bid never depends on the cluster. With no `address`, or once the cluster has failed, the shards are solved in
-    this process. It connects when the first shards come, and disconnects at the end of its `with` block.
+    A bid never depends on the cluster. With no `address`, or once the cluster has failed, the work is done in this
+    process. It connects when the first work comes, and disconnects at the end of its `with` block. Several threads may
+    use it at once, as the forecast and the settlement do.
 
     `run_task` is the flow's `Runner.run_task`. `warn` is told why the cluster was given up.
     """
@@ -293,15 +297,20 @@ class ClusterExecutor(LocalExecutor):
         self._warn = warn
         self._client: Any = None
         self._connections = ExitStack()
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
+        self._address = None  # A task that was given up may still be running, and must not connect again.
         self._connections.__exit__(*error)
 
     def slots(self) -> int:
         return self._cluster_threads() or _local_shard_threads()
+
+    def distribute(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+        return self._results((partial(function, item) for item in items), LOCAL_THREADS)
 
     def run_shards(
         self,
@@ -310,7 +319,7 @@ class ClusterExecutor(LocalExecutor):
         numbers: range,
         collect: Callable[[Result], object],
     ) -> None:
-        results = self._results(iter(calls))
+        results = self._results(iter(calls), _local_shard_threads())
 
         def collect_next(count: int) -> None:
             # Strict, so that a retry of the task, which finds the calls used up, fails.
@@ -324,60 +333,64 @@ class ClusterExecutor(LocalExecutor):
             name = f"{label} shard {end}" if end == first + 1 else f"{label} shards {first + 1} to {end}"
             previous = [self._run_task(name, collect_next, end - first, after=previous)]
 
-    def _results(self, calls: Iterator[Callable[[], Result]]) -> Iterator[Result]:
-        """Yield the calls' results in order: from the cluster while it works, and then from local threads."""
+    def _results(self, calls: Iterator[Callable[[], Result]], local_threads: int) -> Iterator[Result]:
+        """Yield the calls' results in order: from the cluster while it works, and then from local threads.
+
+        If a call fails on the cluster, the rest of these calls are made here. Other calls still go to the cluster,
+        because the cause may lie in these alone, such as an extension that the workers cannot import.
+        """
         pending: deque[tuple[Callable[[], Result], Any]] = deque()
-        while True:
-            free_slots = SHARDS_PER_CLUSTER_THREAD * self._cluster_threads() - len(pending)
-            pending.extend((call, self._submit(call)) for call in islice(calls, max(free_slots, 0)))
+        while threads := self._cluster_threads():
+            free_slots = max(SHARDS_PER_CLUSTER_THREAD * threads - len(pending), 0)
+            pending.extend((call, self._submit(call)) for call in islice(calls, free_slots))
             if not pending:
+                return
+            try:
+                result = pending[0][1].result(POLL_SECONDS)
+            except Exception as error:
+                if isinstance(error, TimeoutError) and not pending[0][1].done():
+                    continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
+                self._report(f"failed ({type(error).__name__})")
                 break
-            yield self._await_result(*pending.popleft())
-        yield from bounded_map(calls, _local_shard_threads())
+            pending.popleft()
+            yield result
+        unfinished = [call for call, _ in pending]
+        pending.clear()  # Dask cancels a call once its future is dropped.
+        yield from bounded_map(chain(unfinished, calls), local_threads)
 
     def _submit(self, call: Callable[[], Any]) -> Any:
-        """Return the call's future, or None if it cannot be sent. It is then made here, where its errors surface."""
-        if self._client is None:
-            return None
+        """Return the call's future. If the call cannot be sent, the future holds that error."""
         try:
             return self._client.submit(_OpaqueCall(call), pure=False)
-        except Exception:
-            return None
-
-    def _await_result(self, call: Callable[[], Result], future: Any) -> Result:
-        """Wait for as long as the cluster has workers, since Dask gives a lost worker's shard to another."""
-        while future is not None and self._cluster_threads():
-            try:
-                result: Result = future.result(POLL_SECONDS)
-            except TimeoutError:
-                if future.done():  # The call itself raised the TimeoutError.
-                    break
-            except Exception as error:
-                self._give_up(f"failed ({type(error).__name__})")
-            else:
-                return result
-        return call()
+        except Exception as error:
+            failed: Future[Any] = Future()
+            failed.set_exception(error)
+            return failed
 
     def _cluster_threads(self) -> int:
         """Return the cluster's number of threads, connecting first if need be. Zero means that it is not in use."""
-        if self._address is None:
-            return 0
-        warnings.filterwarnings("ignore", "Sending large graph")  # A shard is sent once, with its own forecast.
-        try:
-            if self._client is None:
-                self._client = self._connections.enter_context(_connect(self._address))
-            threads = int(sum(self._client.nthreads().values()))
-        except Exception:
-            self._give_up("does not answer")
-            return 0
-        if not threads:
-            self._give_up("has no worker")
-        return threads
+        with self._lock:
+            if self._address is None:
+                return 0
+            try:
+                if self._client is None:
+                    warnings.filterwarnings("ignore", "Sending large graph")  # A call is sent once, with its own data.
+                    self._client = self._connections.enter_context(_connect(self._address))
+                threads = int(sum(self._client.nthreads().values()))
+            except Exception:
+                self._give_up("does not answer")
+                return 0
+            if not threads:
+                self._give_up("has no worker")
+            return threads
+
+    def _report(self, reason: str) -> None:
+        if address := self._address:
+            self._warn(f"The Dask cluster at {address} {reason}, so the shards are solved on this machine.")
 
     def _give_up(self, reason: str) -> None:
-        self._warn(f"The Dask cluster at {self._address} {reason}, so the shards are solved on this machine.")
+        self._report(reason)
         self._address = None
-        self._client = None
 
 
 class _OpaqueCall:

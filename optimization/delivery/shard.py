@@ -1,11 +1,13 @@
 """The simulation of one shard of homes, step by step through a day. A small portfolio is a single shard."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from forecasting.scenarios.types import Scenarios
+from forecasting.scenarios.types import Draws, Scenarios
 from optimization import aging
 from optimization.arrays import Floats, StepCutter, sum_matrix, take, with_columns
 from optimization.conditions import build_stores, sessions_in
@@ -271,3 +273,83 @@ class ShardSimulation:
             row = by_arrival[rank]
             levels[role.stores.device[row], step] = role.level_kwh[row, step]
         return levels
+
+
+@dataclass(frozen=True)
+class ShardLeg:
+    """A stretch of one shard's day under one policy. It refers to no other shard, so it can be sent to a worker."""
+
+    simulation: ShardSimulation | Callable[[], ShardSimulation]
+    """Where an earlier leg paused, or a call that sets up the day."""
+    policy: Policy
+    signals: PortfolioSignals
+    until: int
+    """The step at whose start the leg ends."""
+    watched_steps: tuple[int, ...]
+
+
+class ShardDay(NamedTuple):
+    """The results of a shard's whole day, apart from its flows and states."""
+
+    devices: DeviceResults
+    curtailed_kwh: Floats
+    held_kw: Floats
+    counterflow_kwh: Floats
+    asset_dispatch: list[AssetDispatch]
+    shortfalls: list[Shortfall]
+
+
+class ShardProgress(NamedTuple):
+    """Where a shard stands after a leg."""
+
+    states: dict[int, State]
+    """At the start of each watched step of the leg, and at its end."""
+    flow_kwh: Floats
+    outcome: ShardSimulation | ShardDay
+    """The paused simulation, or the results if the day is over."""
+
+
+def simulate_leg(leg: ShardLeg) -> ShardProgress:
+    """Run a shard to the end of a leg."""
+    simulation = leg.simulation if isinstance(leg.simulation, ShardSimulation) else leg.simulation()
+    states = {}
+    while simulation.step < leg.until:
+        if simulation.step in leg.watched_steps:
+            states[simulation.step] = simulation.state()
+        simulation.advance(leg.policy, leg.signals)
+    states[leg.until] = simulation.state()
+    if leg.until < simulation.flow_kwh.shape[1]:
+        return ShardProgress(states, simulation.flow_kwh, simulation)
+    day = ShardDay(
+        devices=simulation.device_results(),
+        curtailed_kwh=simulation.curtailed_kwh,
+        held_kw=simulation.held_kw,
+        counterflow_kwh=simulation.counterflow_kwh,
+        asset_dispatch=simulation.asset_dispatch,
+        shortfalls=simulation.shortfalls(),
+    )
+    return ShardProgress(states, simulation.flow_kwh, day)
+
+
+def realized_in(fleet: Fleet, realized: Scenarios) -> Scenarios:
+    """Return the readings and sessions of only this fleet's homes and devices."""
+
+    def own_rows(home_ids: tuple[str, ...]) -> tuple[list[int], tuple[str, ...]]:
+        rows = [row for row, home_id in enumerate(home_ids) if home_id in own_homes]
+        return rows, tuple(home_ids[row] for row in rows)
+
+    def own_draws(draws: Draws) -> Draws:
+        rows, home_ids = own_rows(draws.home_ids)
+        return Draws(home_ids, draws.kwh[rows], draws.past_kwh[rows])
+
+    own_homes = set(fleet.homes.ids)
+    rows, home_ids = own_rows(realized.home_ids)
+    is_own_session = pd.Index(realized.sessions.device_id, dtype=object).isin(fleet.devices.ids)
+    return replace(
+        realized,
+        home_ids=home_ids,
+        home_load_kwh=realized.home_load_kwh[rows],
+        home_pv_kwh=realized.home_pv_kwh[rows],
+        draws={column: own_draws(draws) for column, draws in realized.draws.items()},
+        sessions=realized.sessions[is_own_session],
+    )

@@ -7,11 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from forecasting.arrays import Allocator
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Flags, Floats, take
 from optimization.conditions import build_sites
 from optimization.delivery.activation import Activation, HeldReserves
-from optimization.delivery.shard import DeviceResults, PortfolioSignals, ShardSimulation
+from optimization.delivery.shard import (
+    DeviceResults,
+    PortfolioSignals,
+    ShardLeg,
+    ShardProgress,
+    ShardSimulation,
+    realized_in,
+    simulate_leg,
+)
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
 from optimization.fleet import Fleet, LastFull, State, Traces, update_peaks
@@ -20,9 +29,6 @@ from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
 from optimization.split import Split
-
-SHARDS_AT_ONCE = 2
-"""Each running shard holds its policy's tables in memory, so no more run at once however many threads there are."""
 
 IntradayHook = Callable[[int, Callable[[], State]], tuple[Terms, Commitment, Policy] | None]
 """Called at the start of each step with that step and a function that returns the state.
@@ -33,7 +39,7 @@ It may return new planning prices (in the terms), a new position and a new polic
 
 @dataclass(frozen=True)
 class Delivery:
-    """What the devices and homes did on one day."""
+    """What the devices and homes did on one day. Large arrays by step may be on disk, and are then read by rows."""
 
     sites: Sites
     energy_kwh: Floats
@@ -79,6 +85,7 @@ def deliver(
     *,
     parallel_map: Callable[..., Iterable[Any]] = map,
     activation: Activation | None = None,
+    allocate: Allocator = np.empty,
 ) -> Delivery:
     """Simulate a day under a policy, from the state `start`.
 
@@ -88,13 +95,24 @@ def deliver(
         recorded_kwh: [device, step] measured energy, which replaces the policy's. NaN where it is to be simulated.
         steer: Lets intraday trades and new plans take effect during the day.
         metered_kwh: [home, step] flow that a meter at the connection read, or NaN. It includes any curtailment.
-        parallel_map: Runs the shards of a `ShardedPolicy`, in threads.
+        parallel_map: Runs the shards of a `ShardedPolicy`, in threads or on other machines.
         activation: The frequency and the calls that reserves respond to. By default the frequency is typical.
+        allocate: Allocates the results of a `ShardedPolicy`, which are written shard by shard.
     """
     steps = len(terms.starts)
     watched_steps = watch if isinstance(watch, Collection) else [watch]
     simulation = _PortfolioSimulation(
-        fleet, terms, commitment, policy, start, realized, watched_steps, recorded_kwh, metered_kwh, parallel_map
+        fleet,
+        terms,
+        commitment,
+        policy,
+        start,
+        realized,
+        watched_steps,
+        recorded_kwh,
+        metered_kwh,
+        parallel_map,
+        allocate,
     )
     if terms.reserves:
         simulation.hold_reserves(activation or Activation.typical(terms.reserves.rules, steps))
@@ -141,6 +159,7 @@ class _PortfolioSimulation:
         recorded_kwh: Floats | None,
         metered_kwh: Floats | None,
         parallel_map: Callable[..., Iterable[Any]],
+        allocate: Allocator,
     ) -> None:
         # These three may be replaced during the day.
         self.terms = terms
@@ -150,7 +169,7 @@ class _PortfolioSimulation:
         self._opening_terms = terms
         self._start = start
         self._realized = realized
-        self._watched_steps = watched_steps
+        self._watched_steps = tuple(watched_steps)
         self._recorded_kwh = recorded_kwh
         self._metered_kwh = metered_kwh
         self._parallel_map = parallel_map
@@ -159,9 +178,19 @@ class _PortfolioSimulation:
         self.sites = build_sites(fleet, terms, realized, start.peaks)
         self._net_load_kwh = self.sites.net_kwh.sum(0)[0]
 
-        devices = len(fleet.devices)
-        self.flow_kwh, self.curtailed_kwh = np.zeros((2, len(fleet.homes), self._steps))
-        self.device_results = DeviceResults(*np.zeros((3, devices, self._steps)), *np.zeros((2, devices)))
+        if len(self._split) == 1:
+            allocate = np.empty
+        by_home = (len(fleet.homes), self._steps)
+        by_device = (len(fleet.devices), self._steps)
+        self.flow_kwh = allocate(by_home, float)
+        self.curtailed_kwh = allocate(by_home, float)
+        self.device_results = DeviceResults(
+            energy_kwh=allocate(by_device, float),
+            level_kwh=allocate(by_device, float),
+            unserved_kwh=allocate(by_device, float),
+            demand_kwh=np.empty(len(fleet.devices)),
+            cycles=np.empty(len(fleet.devices)),
+        )
         self.asset_dispatch: list[AssetDispatch] = []
         self.reserves: HeldReserves | None = None
         self._shortfalls: dict[int, list[Shortfall]] = {}
@@ -173,7 +202,7 @@ class _PortfolioSimulation:
         """Simulate the reserves too. Call it before the first step."""
         batteries = int(self._split.whole.devices.roles.cycling.sum())
         held_kw = np.zeros((len(PRODUCTS), batteries, self._steps))
-        self.reserves = HeldReserves(activation, held_kw, np.zeros_like(self.flow_kwh))
+        self.reserves = HeldReserves(activation, held_kw, np.zeros(self.flow_kwh.shape))
 
     def _batteries_of(self, shard: int) -> Flags:
         return self._split.shard_of_device[self._split.whole.devices.roles.cycling] == shard
@@ -202,60 +231,63 @@ class _PortfolioSimulation:
             return
         self._states = {key: state for key, state in self._states.items() if key[0] in self._watched_steps}
         shards = range(len(self._split))
-        if len(shards) == 1:
-            self._advance_shard(0, until)
-            return
+        legs = (self._leg(shard, until) for shard in shards)
+        run_each = map if len(shards) == 1 else self._parallel_map
+        for shard, progress in enumerate(run_each(simulate_leg, legs)):
+            self._collect(shard, progress)
 
-        def advance_in_turn(first: int) -> None:
-            for shard in shards[first::SHARDS_AT_ONCE]:
-                self._advance_shard(shard, until)
-
-        list(self._parallel_map(advance_in_turn, range(SHARDS_AT_ONCE)))
-
-    def _start_shard(self, shard: int) -> ShardSimulation:
+    def _starter(self, shard: int) -> Callable[[], ShardSimulation]:
+        """Return a call that sets up a shard's simulation, and that holds only that shard's data."""
         split = self._split
+        fleet = split.fleet(shard)
         homes = split.shard_of_home == shard
         devices = split.shard_of_device == shard
-        return ShardSimulation(
-            fleet=split.fleet(shard),
+        return partial(
+            ShardSimulation,
+            fleet=fleet,
             terms=self._opening_terms,
             start=split.state(shard, self._start),
-            realized=self._realized,
+            realized=realized_in(fleet, self._realized) if len(split) > 1 else self._realized,
             sites=take(self.sites, homes) if len(split) > 1 else self.sites,
             recorded_kwh=None if self._recorded_kwh is None else self._recorded_kwh[devices],
             metered_kwh=None if self._metered_kwh is None else self._metered_kwh[homes],
             activation=self.reserves.activation.of_batteries(self._batteries_of(shard)) if self.reserves else None,
         )
 
-    def _advance_shard(self, shard: int, until: int) -> None:
-        simulation = self._paused.pop(shard, None) or self._start_shard(shard)
+    def _leg(self, shard: int, until: int) -> ShardLeg:
         policy = self.policy
         position = self.commitment.position_kwh
         share = self._split.shares[shard]
         if isinstance(policy, ShardedPolicy):
             # A shard aims at its devices' planned energy, plus its share of whatever else the position needs.
+            homes = self._split.shard_of_home == shard
+            net_load_kwh = (self.sites.load_kwh[homes] - self.sites.pv_kwh[homes]).sum(0)[0]
             unplanned = position - self._net_load_kwh - policy.planned_kwh.sum(0)
-            position = simulation.net_load_kwh + policy.planned_kwh[shard] + share * unplanned
+            position = net_load_kwh + policy.planned_kwh[shard] + share * unplanned
             policy = policy.of_shard(shard)
         short, long = self.terms.planning_prices(self.terms.starts, self.commitment.price_eur_per_mwh)
-        signals = PortfolioSignals(self._net_load_kwh, position, short, long, share)
+        return ShardLeg(
+            simulation=self._paused.pop(shard) if shard in self._paused else self._starter(shard),
+            policy=policy,
+            signals=PortfolioSignals(self._net_load_kwh, position, short, long, share),
+            until=until,
+            watched_steps=self._watched_steps,
+        )
 
-        while simulation.step < until:
-            if simulation.step in self._watched_steps:
-                self._states[simulation.step, shard] = simulation.state()
-            simulation.advance(policy, signals)
-
-        self._states[until, shard] = simulation.state()
+    def _collect(self, shard: int, progress: ShardProgress) -> None:
+        for step, state in progress.states.items():
+            self._states[step, shard] = state
         homes = self._split.shard_of_home == shard
-        self.flow_kwh[homes] = simulation.flow_kwh
-        self.curtailed_kwh[homes] = simulation.curtailed_kwh
-        if until < self._steps:
-            self._paused[shard] = simulation
+        self.flow_kwh[homes] = progress.flow_kwh
+        if isinstance(progress.outcome, ShardSimulation):
+            self._paused[shard] = progress.outcome
             return
-        for whole, part in zip(self.device_results, simulation.device_results(), strict=True):
+        day = progress.outcome
+        self.curtailed_kwh[homes] = day.curtailed_kwh
+        for whole, part in zip(self.device_results, day.devices, strict=True):
             whole[self._split.shard_of_device == shard] = part
         if self.reserves:
-            self.reserves.held_kw[:, self._batteries_of(shard)] = simulation.held_kw
-            self.reserves.counterflow_kwh[homes] = simulation.counterflow_kwh
-        self.asset_dispatch = simulation.asset_dispatch
-        self._shortfalls[shard] = simulation.shortfalls()
+            self.reserves.held_kw[:, self._batteries_of(shard)] = day.held_kw
+            self.reserves.counterflow_kwh[homes] = day.counterflow_kwh
+        self.asset_dispatch = day.asset_dispatch
+        self._shortfalls[shard] = day.shortfalls

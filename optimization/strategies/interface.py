@@ -132,6 +132,10 @@ class Plan:
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Whatever the strategy needs again later. It is stored, so it may hold only numbers and text."""
 
+    def in_memory(self) -> "Plan":
+        """Return the plan with its energies and levels as plain arrays. Those of a very large one are on disk."""
+        return replace(self, energy_kwh=self.energy_kwh[:], level_kwh=self.level_kwh[:])
+
     def assets_kwh(self, network: Network) -> tuple[Floats, Floats]:
         """Return the generated and the shifted energy, [asset, step of the day].
 

@@ -47,8 +47,8 @@ def in_force(stages: Sequence[Stage], step: int) -> int:
 
 def combined_plan(stages: Sequence[Stage]) -> Plan:
     """Return one plan for the whole day, with each step taken from the stage that holds in it."""
-    energy = stages[0].plan.energy_kwh.copy()
-    level = stages[0].plan.level_kwh.copy()
+    energy = np.array(stages[0].plan.energy_kwh)
+    level = np.array(stages[0].plan.level_kwh)
     for stage in stages[1:]:
         energy[:, stage.step :] = stage.plan.energy_kwh
         level[:, stage.step :] = stage.plan.level_kwh

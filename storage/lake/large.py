@@ -23,8 +23,8 @@ _ZIP_NAME_LENGTH_OFFSET = 26
 class DiskArray:
     """A C-ordered array in a file. Rows are read and written by a slice, a mask or an array of row numbers.
 
-    `np.asarray` reads all of them. This is not a memory map, because mapped pages count against the process until the
-    system needs them.
+    A read may also select steps, as in `array[:, first:]`. `np.asarray` reads all rows. This is not a memory map,
+    because mapped pages count against the process until the system needs them.
     """
 
     def __init__(self, file: IO[bytes], offset: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -40,6 +40,8 @@ class DiskArray:
         return self.shape[0]
 
     def __getitem__(self, rows: Any) -> np.ndarray:
+        if isinstance(rows, tuple):
+            return self._read_columns(*rows)
         numbers = self._row_numbers(rows)
         values = np.empty((len(numbers), *self.shape[1:]), self.dtype)
         self._transfer(os.preadv, numbers, values)
@@ -59,8 +61,19 @@ class DiskArray:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield all rows in order, about `LARGE_BYTES` at a time."""
-        size = max(LARGE_BYTES // self._row_bytes, 1)
+        size = self._rows_per_block
         return (self[first : first + size] for first in range(0, len(self), size))
+
+    @property
+    def _rows_per_block(self) -> int:
+        return max(LARGE_BYTES // self._row_bytes, 1)
+
+    def _read_columns(self, rows: Any, columns: slice | int) -> np.ndarray:
+        """Read some columns of some rows, without ever holding all of their columns."""
+        numbers = self._row_numbers(rows)
+        size = self._rows_per_block
+        firsts = range(0, max(len(numbers), 1), size)
+        return np.concatenate([self[numbers[first : first + size]][:, columns].copy() for first in firsts])
 
     def _row_numbers(self, rows: Any) -> np.ndarray:
         if isinstance(rows, slice):

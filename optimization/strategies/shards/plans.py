@@ -3,15 +3,16 @@
 A merged plan has its rows in the order of the portfolio's homes and devices.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from forecasting.arrays import Allocator
-from optimization.arrays import ALL, Flags, Floats, Ints, group_sums
-from optimization.delivery.step import Policy, ShardedPolicy
+from optimization.arrays import Floats, Ints
+from optimization.delivery.step import Observation, Policy, Response, ShardedPolicy
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.options import Options
@@ -39,11 +40,13 @@ PAST_LEVELS = "past_kwh"
 DELIVERY_SCENARIOS = 20
 """Delivery uses as many shards as a solve with this many scenarios would. It needs less memory than such a solve."""
 
+PolicyBuilder = Callable[[Fleet, Terms, Options, Plan], Policy]
+
 
 class PlanMerger:
     """Takes the shards' plans in order, and merges them.
 
-    The policy parameters go straight into arrays from `allocate`, which may be on disk, so that they are not held.
+    The shards' rows go straight into arrays from `allocate`, which may be on disk, so that they are not held.
     """
 
     def __init__(self, split: Split, allocate: Allocator) -> None:
@@ -51,42 +54,44 @@ class PlanMerger:
         self._allocate = allocate
         self._shard_of_rows = _shard_of_rows(split)
         self._merged: dict[str, Any] = {}
-        self._remainders: list[Plan] = []
-        """Each shard's plan, without the arrays that are in `_merged`."""
+        self._by_device: dict[str, Any] = {}
+        self._remainders: list[dict[str, Floats]] = []
+        """Each shard's arrays, without those that are in `_merged`."""
+        self._only_plan: Plan | None = None
 
     def add(self, plan: Plan) -> None:
-        shard = len(self._remainders)
         if len(self._split) == 1:
-            self._remainders.append(plan)
+            self._only_plan = plan
             return
+        self._write(self._by_device, "energy_kwh", self._split.shard_of_device, plan.energy_kwh)
+        self._write(self._by_device, "level_kwh", self._split.shard_of_device, plan.level_kwh)
         remaining = dict(plan.arrays)
         for name in sorted((plan.arrays.keys() & ROW_KIND_OF.keys()) - {PAST_LEVELS}):
-            rows = remaining.pop(name)
-            shard_of_row = self._shard_of_rows[ROW_KIND_OF[name]]
-            if name not in self._merged:
-                self._merged[name] = self._allocate((len(shard_of_row), *rows.shape[1:]), rows.dtype)
-            self._merged[name][shard_of_row == shard] = rows
-        self._remainders.append(Plan(plan.energy_kwh, plan.level_kwh, remaining))
+            self._write(self._merged, name, self._shard_of_rows[ROW_KIND_OF[name]], remaining.pop(name))
+        self._remainders.append(remaining)
 
     def plan(self) -> Plan:
         """Return the portfolio's plan, once every shard's has been added."""
-        plans = self._remainders
-        if len(plans) == 1:
-            return plans[0]
-        energy_kwh = _interleave(self._split.shard_of_device, [plan.energy_kwh for plan in plans])
-        level_kwh = _interleave(self._split.shard_of_device, [plan.level_kwh for plan in plans])
-        if not plans[0].arrays:
-            return Plan(energy_kwh, level_kwh)
+        if self._only_plan is not None:
+            return self._only_plan
+        if not self._remainders[0]:
+            return Plan(**self._by_device)
 
         def of_each(name: str) -> list[Floats]:
-            return [plan.arrays[name] for plan in plans]
+            return [arrays[name] for arrays in self._remainders]
 
         arrays = {
             NET_LOAD: np.sum(of_each(NET_LOAD), axis=0),
             SHADOW_PRICE: np.average(of_each(SHADOW_PRICE), axis=0, weights=self._split.shares),
             PAST_LEVELS: _interleave(self._shard_of_rows["cycling"], of_each(PAST_LEVELS)),
         }
-        return Plan(energy_kwh, level_kwh, arrays | self._merged)
+        return Plan(**self._by_device, arrays=arrays | self._merged)
+
+    def _write(self, merged: dict[str, Any], name: str, shard_of_row: Ints, rows: Floats) -> None:
+        """Write the rows of the shard that is being added into the portfolio's array of that name."""
+        if name not in merged:
+            merged[name] = self._allocate((len(shard_of_row), *rows.shape[1:]), rows.dtype)
+        merged[name][shard_of_row == len(self._remainders)] = rows
 
 
 def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options, stages: Sequence[Stage]) -> Policy:
@@ -95,16 +100,15 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
     For a large portfolio it is a `ShardedPolicy`, which the simulator can follow one shard at a time.
     """
 
-    def policy_of(stage: Stage, part: Fleet, plan: Plan, batteries: Flags | slice = ALL) -> Policy:
-        """Return a stage's policy for a part of the fleet, which has this plan and these of the batteries."""
-        rest = terms.since(stage.step)
-        policy = strategy.policy(part, rest, options, plan)
-        if rest.reserves is None:
-            return policy
-        shares = shares_of_award(fleet, rest.reserves, stage.plan.arrays)
-        return with_duties(policy, part, rest, options, shares[:, batteries])
+    def award_shares(stage: Stage) -> Floats | None:
+        reserves = terms.since(stage.step).reserves
+        return None if reserves is None else shares_of_award(fleet, reserves, stage.plan.arrays)
 
-    whole = combined_policy(stages, lambda stage: policy_of(stage, fleet, stage.plan))
+    def whole_policy(stage: Stage) -> Policy:
+        rest = terms.since(stage.step)
+        return _stage_policy(strategy.policy, fleet, rest, options, stage.plan.in_memory(), award_shares(stage))
+
+    whole = combined_policy(stages, whole_policy)
     shards = shard_count(fleet, options, DELIVERY_SCENARIOS, len(terms.starts))
     if shards == 1 or not strategy.in_shards or why_whole(fleet, options, on_tariff=terms.trade.has_one_meter):
         return whole
@@ -114,13 +118,54 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
     split = Split.of(fleet, shards)
     planned_kwh = np.zeros((shards, len(terms.starts)))
     for stage in stages:
-        planned_kwh[:, stage.step :] = group_sums(split.shard_of_device, stage.plan.energy_kwh, shards)
+        for shard in range(shards):
+            planned_kwh[shard, stage.step :] = stage.plan.energy_kwh[split.shard_of_device == shard].sum(0)
 
-    def stage_policy(shard: int, stage: Stage) -> Policy:
+    def of_shard(shard: int) -> Policy:
         batteries = _shard_of_rows(split)["cycling"] == shard
-        return policy_of(stage, split.fleet(shard), _plan_of_shard(stage.plan, split, shard), batteries)
+        own_stages = [
+            Stage(stage.step, split.state(shard, stage.start), _plan_of_shard(stage.plan, split, shard))
+            for stage in stages
+        ]
+        # Of two stages that begin in the same step, the later one holds.
+        shares = {stage.step: award_shares(stage) for stage in stages if terms.reserves}
+        own_shares = {step: share[:, batteries] for step, share in shares.items() if share is not None}
+        return _ShardPolicy(strategy.policy, split.fleet(shard), terms, options, own_stages, own_shares)
 
-    return ShardedPolicy(whole, split, planned_kwh, lambda shard: combined_policy(stages, partial(stage_policy, shard)))
+    return ShardedPolicy(whole, split, planned_kwh, of_shard)
+
+
+@dataclass(frozen=True)
+class _ShardPolicy:
+    """One shard's policy. It builds its tables when it is first called, so until then it can be sent to a worker."""
+
+    build: PolicyBuilder
+    fleet: Fleet
+    terms: Terms
+    options: Options
+    stages: Sequence[Stage]
+    award_shares: dict[int, Floats]
+    """By the first step of a stage: each battery's share of the awarded reserves. Empty without reserves."""
+
+    def __call__(self, observation: Observation) -> Response:
+        return self._policy(observation)
+
+    @cached_property
+    def _policy(self) -> Policy:
+        # A copy, because a cycle through `self` would keep the tables in memory until the next garbage collection.
+        return combined_policy(self.stages, replace(self)._of_stage)
+
+    def _of_stage(self, stage: Stage) -> Policy:
+        rest = self.terms.since(stage.step)
+        return _stage_policy(self.build, self.fleet, rest, self.options, stage.plan, self.award_shares.get(stage.step))
+
+
+def _stage_policy(
+    build: PolicyBuilder, fleet: Fleet, terms: Terms, options: Options, plan: Plan, award_shares: Floats | None
+) -> Policy:
+    """Return the policy of one plan. `terms` begin with its first step."""
+    policy = build(fleet, terms, options, plan)
+    return policy if award_shares is None else with_duties(policy, fleet, terms, options, award_shares)
 
 
 def _can_split(plan: Plan) -> bool:
