@@ -191,7 +191,7 @@ def join_forecasts(
 ) -> Outlook:
     """Combine the four forecasts into the day's outlook.
 
-    `parallel_map` runs blocks of homes. They write to shared arrays, so it must use threads of this process.
+    `parallel_map` runs blocks of homes. It may send them to other machines.
     """
     starts = _horizon(history, options)
     errors = _past_errors(history, load.forecast, pv.forecast, price, devices)

@@ -143,7 +143,7 @@ def _read_inputs(
     context: RunContext, workspace: OpenedWorkspace, day: date, as_of: pd.Timestamp, all_models: bool
 ) -> ForecastInputs:
     options = _forecast_options(workspace.settings, all_models)
-    history, history_fingerprint = known_history(workspace, day, as_of, context.executor.map)
+    history, history_fingerprint = known_history(workspace, day, as_of, context.executor.distribute)
     with _as_input_error():
         require_readings(history)
     # Extra models leave the others as they are, so asking for them must not make bids stale.
@@ -187,8 +187,11 @@ def _forecast_all_parts(inputs: ForecastInputs) -> tuple[Any, Any, Any, Any]:
 
 
 def _join_parts(inputs: ForecastInputs, load: Any, pv: Any, price: Any, devices: Any) -> Outlook:
+    executor = inputs.context.executor
+    # Readings that are few enough to be held in memory are not worth sending to a cluster.
+    parallel_map = executor.map if isinstance(inputs.history.load_kwh, pd.DataFrame) else executor.distribute
     outlook = pipeline.join_forecasts(
-        inputs.history, inputs.options, load, pv, price, devices, parallel_map=inputs.context.executor.map
+        inputs.history, inputs.options, load, pv, price, devices, parallel_map=parallel_map
     )
     return replace(outlook, notes=outlook.notes + inputs.notes, fingerprint=inputs.fingerprint)
 

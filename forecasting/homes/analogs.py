@@ -13,7 +13,7 @@ import pandas as pd
 from forecasting.arrays import Floats, Ints, Mask, nan_mean, ratio
 from forecasting.history import History
 from forecasting.readings import HomeReadings, select_homes
-from forecasting.site import DaySlots, day_number, days_off
+from forecasting.site import DaySlots, Site, day_number, days_off
 
 SAMPLES = 20
 HALF_LIFE_DAYS = 10.0
@@ -28,37 +28,36 @@ MIN_COMPLETE_SHARE = 0.8
 
 @dataclass(frozen=True)
 class Analogs:
-    """The past days that all homes replay for the steps in `starts`."""
+    """The past days that all homes replay for the steps of a forecast. It holds nothing by home, so it is small."""
 
-    history: History
-    starts: pd.DatetimeIndex
+    site: Site
+    past_starts: pd.DatetimeIndex
+    past: DaySlots
+    horizon: DaySlots
+    age_days: Ints
+    """[past day]: the days from it to the delivery day."""
+    past_ghi: Floats
+    """[past day, slot]: the global horizontal irradiance that was forecast, in W/m², or NaN."""
+    horizon_ghi: Floats
+    """[step]: the forecast irradiance, or NaN."""
+    reading_counts: Floats
+    """[past day]: how many readings of the load it has, of all homes."""
 
-    @cached_property
-    def past(self) -> DaySlots:
-        return self.history.site.clock(pd.DatetimeIndex(self.history.load_kwh.index))
-
-    @cached_property
-    def horizon(self) -> DaySlots:
-        return self.history.site.clock(self.starts)
-
-    @cached_property
-    def age_days(self) -> Ints:
-        """[past day]: the days from it to the delivery day."""
-        return day_number(self.history.day) - np.arange(self.past.day[0], self.past.day[-1] + 1)
-
-    @cached_property
-    def past_ghi(self) -> Floats:
-        """[past day, slot]: the global horizontal irradiance that was forecast, in W/m², or NaN."""
-        return self.past.by_day(self._ghi(self.history.load_kwh.index))
-
-    @cached_property
-    def horizon_ghi(self) -> Floats:
-        """[step]: the forecast irradiance, or NaN."""
-        return self._ghi(self.starts)
-
-    def _ghi(self, starts: pd.Index) -> Floats:
-        ghi = self.history.weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(np.float32)
-        return ghi.reindex(starts).to_numpy()
+    @classmethod
+    def of(cls, history: History, starts: pd.DatetimeIndex) -> "Analogs":
+        past_starts = pd.DatetimeIndex(history.load_kwh.index)
+        past = history.site.clock(past_starts)
+        ghi = history.weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(np.float32)
+        return cls(
+            site=history.site,
+            past_starts=past_starts,
+            past=past,
+            horizon=history.site.clock(starts),
+            age_days=day_number(history.day) - np.arange(past.day[0], past.day[-1] + 1),
+            past_ghi=past.by_day(ghi.reindex(past_starts).to_numpy()),
+            horizon_ghi=ghi.reindex(starts).to_numpy(),
+            reading_counts=np.nansum(past.by_day(history.load_counts.by_step.astype(float)), axis=1),
+        )
 
     def recency(self, half_life_days: float) -> Floats:
         """Return [past day]: weights that decay from 1 on the latest day."""
@@ -66,7 +65,9 @@ class Analogs:
 
     def table(self, readings: HomeReadings, homes: pd.Index) -> Floats:
         """Return the readings as [home, past day, slot]."""
-        values = select_homes(readings, homes).reindex(self.history.load_kwh.index).to_numpy(np.float32)
+        if homes.empty:
+            return np.zeros((0, len(self.age_days), self.past.slots_per_day), np.float32)
+        values = select_homes(readings, homes).reindex(self.past_starts).to_numpy(np.float32)
         return self.past.by_day(values.T)
 
     @cached_property
@@ -76,7 +77,7 @@ class Analogs:
         A day weighs more if it is recent, is of the same type and weekday, and had similar sunshine.
         """
         # From the first past day through the delivery day, which is therefore the last entry.
-        is_off = days_off(self.history.site, int(self.past.day[0]), int(self.age_days[0]) + 1)
+        is_off = days_off(self.site, int(self.past.day[0]), int(self.age_days[0]) + 1)
         same_type = is_off[: len(self.age_days)] == is_off[-1]
         weight = self.recency(HALF_LIFE_DAYS) * np.where(same_type, 1, OTHER_DAY_TYPE_WEIGHT)
         weight *= np.where(self.age_days % 7 == 0, SAME_WEEKDAY_WEIGHT, 1)
@@ -88,8 +89,7 @@ class Analogs:
         weight *= np.exp(-0.5 * (np.nan_to_num(sun_difference) / IRRADIATION_BANDWIDTH) ** 2) + 0.01
 
         # Days on which hardly any meter reported are left out.
-        reading_counts = np.nansum(self.past.by_day(self.history.load_counts.by_step.astype(float)), axis=1)
-        weight *= reading_counts >= 0.1 * reading_counts.max()
+        weight *= self.reading_counts >= 0.1 * self.reading_counts.max()
         return np.searchsorted(np.cumsum(weight) / weight.sum(), (np.arange(SAMPLES) + 0.5) / SAMPLES)
 
     def days_by_home(self, table: Floats) -> Ints:

@@ -1,12 +1,15 @@
 """Forecast each home's load, PV and heat pump by replaying its own recent days, adjusted to the forecast weather.
 
 Only a solar gain and an energy signature are fitted per home. A home needs no other's readings unless it is new, so
-homes are processed in independent blocks. Tables are [home, past day, slot], and paths are [home, sample, step].
+homes are processed in independent blocks, which may run on other machines.
+
+Tables are [home, past day, slot], and paths are [home, sample, step].
 """
 
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,8 +46,30 @@ BASE_LOAD_LEVEL = 0.2
 
 
 @dataclass(frozen=True)
+class _BlockInputs:
+    """All that the forecast of one block needs to know of its homes."""
+
+    load: Floats
+    """The table of the load without absences."""
+    pv: Floats
+    heat_pump: Floats
+    """The table of the metered pumps."""
+    pump_kw: Floats
+    """[home]: the rated power of its heat pump, or NaN."""
+    has_metered_pump: Mask
+    may_be_netted: Mask
+    """[home]: it may have both a household and PV, so that its meter could hide one behind the other."""
+    is_away: Mask
+    """[home, step of the forecast]"""
+
+    @property
+    def has_unmetered_pump(self) -> Mask:
+        return np.isfinite(self.pump_kw) & ~self.has_metered_pump
+
+
+@dataclass(frozen=True)
 class _Block:
-    """The forecast of one block of homes. The samples' codes are already in the arrays of all homes."""
+    """The forecast of one block of homes."""
 
     load: HomeSamples
     pv: HomeSamples
@@ -65,42 +90,49 @@ def forecast_homes(
 ) -> tuple[HomePaths, dict[str, Floats]]:
     """Return the homes' paths, and for load and PV the factor [step] by which absences change the portfolio's total."""
     home_ids = history.home_ids
-    analogs = Analogs(history, starts)
+    analogs = Analogs.of(history, starts)
     power_kw = history.heat_pump_kw.reindex(home_ids).to_numpy(float)
     has_pump = np.isfinite(power_kw)
     is_metered = _has_metered_pump(history, has_pump)
     is_estimated = has_pump & ~is_metered
     pump_row = is_metered.cumsum() - 1
-    degrees = _HeatingDegrees.of(analogs, is_needed=bool(has_pump.any()))
+    degrees = _HeatingDegrees.of(history, analogs, is_needed=bool(has_pump.any()))
     loans = _assign_lenders(history, load_total)
 
-    # `room` allocates like `np.empty`, but on disk if the array is large. Each block writes its homes' rows.
+    may_be_netted = history.pv_kwp.to_numpy(float) != 0
+    if history.sites_without_load:  # Their load is zero in the sun too, but not because PV hides it.
+        may_be_netted &= ~home_ids.isin(history.sites_without_load)
+
+    def inputs_of(rows: Ints) -> _BlockInputs:
+        away = history.away.reindex(index=starts, columns=home_ids[rows], fill_value=False)
+        return _BlockInputs(
+            load=_load_table(history, analogs, rows, loans),
+            pv=_pv_table(history, analogs, rows, pv_total),
+            heat_pump=analogs.table(history.heat_pump_kwh, home_ids[rows[is_metered[rows]]]),
+            pump_kw=power_kw[rows],
+            has_metered_pump=is_metered[rows],
+            may_be_netted=may_be_netted[rows],
+            is_away=away.to_numpy(bool).T,
+        )
+
+    # `room` allocates like `np.empty`, but on disk if the array is large. Each block's codes go there as they come.
     load_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pv_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pump_codes = history.room((int(is_metered.sum()), SAMPLES, len(starts)), np.uint8)
 
-    def forecast_block(rows: Ints) -> _Block:
-        load = _load_table(analogs, rows, loans)
-        pv = _pv_table(analogs, rows, pv_total)
-        estimated = is_estimated[rows]
-        signature = fit_signature(
-            _daily_kw(analogs, load[estimated]), degrees.past, power_kw[rows][estimated], HEATING_SHARE_OF_LOAD
+    all_rows = np.arange(len(home_ids))
+    rows_by_block = [all_rows[block] for block in block_slices(len(home_ids))]
+    run_each = parallel_map if len(rows_by_block) > 1 else map
+    forecasts = run_each(partial(_forecast_block, analogs, degrees), map(inputs_of, rows_by_block))
+    blocks = [
+        replace(
+            block,
+            load=block.load.move_codes_to(load_codes, rows),
+            pv=block.pv.move_codes_to(pv_codes, rows),
+            heat_pump=block.heat_pump.move_codes_to(pump_codes, pump_row[rows[is_metered[rows]]]),
         )
-        load_paths, pv_paths, change = _load_and_pv_paths(analogs, rows, load, pv, estimated, signature, degrees)
-        pumps = rows[is_metered[rows]]
-        pump_paths = _heat_pump_paths(analogs, home_ids[pumps], power_kw[pumps], degrees)
-        return _Block(
-            load=HomeSamples.encode(load_paths).move_codes_to(load_codes, rows),
-            pv=HomeSamples.encode(pv_paths).move_codes_to(pv_codes, rows),
-            heat_pump=HomeSamples.encode(pump_paths).move_codes_to(pump_codes, pump_row[pumps]),
-            estimated_share=signature.heating_share(degrees.by_step),
-            absence_change_kwh=change,
-        )
-
-    # The first block runs alone, because it fills the caches that the others share.
-    first, *others = (np.arange(len(home_ids))[block] for block in block_slices(len(home_ids)))
-    blocks = [forecast_block(first)]
-    blocks.extend(parallel_map(forecast_block, others))
+        for rows, block in zip(rows_by_block, forecasts, strict=True)
+    ]
 
     paths = HomePaths(
         load=HomeSamples.concatenate([block.load for block in blocks], load_codes),
@@ -127,11 +159,25 @@ class _HeatingDegrees:
     """[step of the forecast]"""
 
     @classmethod
-    def of(cls, analogs: Analogs, is_needed: bool) -> "_HeatingDegrees":
-        history = analogs.history
+    def of(cls, history: History, analogs: Analogs, is_needed: bool) -> "_HeatingDegrees":
         days = np.r_[np.unique(analogs.past.day), analogs.horizon.day[0] + np.arange(2)]
         by_day = heating_degrees(history.site, history.weather, days) if is_needed else np.full(len(days), np.nan)
         return cls(by_day, past=by_day[:-2], by_step=by_day[-2:][analogs.horizon.days_ahead])
+
+
+def _forecast_block(analogs: Analogs, degrees: _HeatingDegrees, homes: _BlockInputs) -> _Block:
+    estimated = homes.has_unmetered_pump
+    daily_kw = _daily_kw(analogs, homes.load[estimated])
+    signature = fit_signature(daily_kw, degrees.past, homes.pump_kw[estimated], HEATING_SHARE_OF_LOAD)
+    load_paths, pv_paths, change = _load_and_pv_paths(analogs, homes, signature, degrees)
+    pump_paths = _heat_pump_paths(analogs, homes.heat_pump, homes.pump_kw[homes.has_metered_pump], degrees)
+    return _Block(
+        load=HomeSamples.encode(load_paths),
+        pv=HomeSamples.encode(pv_paths),
+        heat_pump=HomeSamples.encode(pump_paths),
+        estimated_share=signature.heating_share(degrees.by_step),
+        absence_change_kwh=change,
+    )
 
 
 def _has_metered_pump(history: History, has_pump: Mask) -> Mask:
@@ -156,12 +202,11 @@ def _assign_lenders(history: History, load_total: PortfolioTotal) -> pd.DataFram
     return pd.DataFrame({"lender": home_ids[lender], "size": size[borrowers] / size[lender]}, index=borrowers)
 
 
-def _load_table(analogs: Analogs, rows: Ints, loans: pd.DataFrame) -> Floats:
+def _load_table(history: History, analogs: Analogs, rows: Ints, loans: pd.DataFrame) -> Floats:
     """Return the load without absences.
 
     A borrower's missing days are filled from its lender: the latest week, or four weeks if it has no day of its own.
     """
-    history = analogs.history
     load = analogs.table(history.occupied_load_kwh, history.home_ids[rows])
     is_borrower = np.isin(rows, loans.index)
     if is_borrower.any():
@@ -178,9 +223,9 @@ def _load_table(analogs: Analogs, rows: Ints, loans: pd.DataFrame) -> Floats:
     return load
 
 
-def _pv_table(analogs: Analogs, rows: Ints, pv_total: PortfolioTotal) -> Floats:
+def _pv_table(history: History, analogs: Analogs, rows: Ints, pv_total: PortfolioTotal) -> Floats:
     """Return the PV. A gap takes the home's usual share of the portfolio's total."""
-    pv = analogs.table(analogs.history.pv_kwh, analogs.history.home_ids[rows])
+    pv = analogs.table(history.pv_kwh, history.home_ids[rows])
     has_gaps = np.isnan(pv.sum(axis=(1, 2)))
     if has_gaps.any():
         usual = pv_total.share[rows[has_gaps], None] * analogs.past.by_day(pv_total.kwh.to_numpy(float))
@@ -190,10 +235,7 @@ def _pv_table(analogs: Analogs, rows: Ints, pv_total: PortfolioTotal) -> Floats:
 
 def _load_and_pv_paths(
     analogs: Analogs,
-    rows: Ints,
-    load: Floats,
-    pv: Floats,
-    has_unmetered_pump: Mask,
+    homes: _BlockInputs,
     signature: EnergySignature,
     degrees: _HeatingDegrees,
 ) -> tuple[Floats, Floats, Floats]:
@@ -202,7 +244,10 @@ def _load_and_pv_paths(
     The readings are first split into consumption and generation. In a netted home, which reads only import and export,
     generation is what the irradiance explains. Both are adjusted to the forecast, and turned back into readings.
     """
-    history = analogs.history
+    load = homes.load
+    pv = homes.pv
+    has_unmetered_pump = homes.has_unmetered_pump
+    is_away = homes.is_away
     slot = analogs.horizon.slot
     has_ghi = np.isfinite(analogs.past_ghi)
     ghi = np.where(has_ghi, analogs.past_ghi, np.nan_to_num(nan_mean(analogs.past_ghi, axis=0))).astype(np.float32)
@@ -210,11 +255,9 @@ def _load_and_pv_paths(
     known = np.isfinite(load + pv)
     known_load = np.where(known, load, 0)
     known_pv = np.where(known, pv, 0)
-    netted = is_netted(known_load, known_pv, ghi) & (history.pv_kwp.to_numpy(float)[rows] != 0)
-    if history.sites_without_load:  # Their load is zero in the sun too, but not because PV hides it.
-        netted &= ~history.home_ids[rows].isin(history.sites_without_load)
+    netted = is_netted(known_load, known_pv, ghi) & homes.may_be_netted
     weight = (known & has_ghi) * analogs.recency(GAIN_HALF_LIFE_DAYS).astype(np.float32)[:, None]
-    gain = solar_gain(known_load, known_pv, ghi, weight, netted, history.site.steps_per_hour)
+    gain = solar_gain(known_load, known_pv, ghi, weight, netted, analogs.site.steps_per_hour)
     explained_pv = gain[:, None] * ghi
 
     days = analogs.days_by_home(load)
@@ -244,8 +287,6 @@ def _load_and_pv_paths(
         return np.maximum(metered_load, 0), np.maximum(metered_pv, 0)
 
     occupied_load, occupied_pv = as_metered(consumption)
-    away = history.away.reindex(index=analogs.starts, columns=history.home_ids[rows], fill_value=False)
-    is_away = away.to_numpy(bool).T
     if not is_away.any():
         return occupied_load, occupied_pv, np.zeros((2, len(slot)))
 
@@ -272,7 +313,7 @@ def _base_load(consumption: Floats, ghi: Floats) -> Floats:
 
 def _daily_kw(analogs: Analogs, table: Floats) -> Floats:
     """Return [home, past day]: the mean power, or NaN on an incomplete day."""
-    return np.where(complete_days(table), nan_mean(table, axis=2), np.nan) * analogs.history.site.steps_per_hour
+    return np.where(complete_days(table), nan_mean(table, axis=2), np.nan) * analogs.site.steps_per_hour
 
 
 def _adjust_to_temperature(analogs: Analogs, paths: Floats, days: Ints, expected_kw: Floats) -> Floats:
@@ -284,15 +325,14 @@ def _adjust_to_temperature(analogs: Analogs, paths: Floats, days: Ints, expected
     then_kw = expected_kw[np.arange(len(days))[:, None, None], days]
     now_kw = expected_kw[:, None, -2:]
     factor = np.minimum(np.nan_to_num(ratio(now_kw, then_kw), nan=1.0), MAX_HEATING_FACTOR).astype(np.float32)
-    remainder_kwh = np.nan_to_num(now_kw - factor * then_kw) / analogs.history.site.steps_per_hour
+    remainder_kwh = np.nan_to_num(now_kw - factor * then_kw) / analogs.site.steps_per_hour
     days_ahead = analogs.horizon.days_ahead
     return paths * factor[..., days_ahead] + remainder_kwh[..., days_ahead]
 
 
-def _heat_pump_paths(analogs: Analogs, homes: pd.Index, power_kw: Floats, degrees: _HeatingDegrees) -> Floats:
+def _heat_pump_paths(analogs: Analogs, table: Floats, power_kw: Floats, degrees: _HeatingDegrees) -> Floats:
     """Return the paths of metered heat pumps, limited to their rated power."""
-    table = analogs.table(analogs.history.heat_pump_kwh, homes)
     days = analogs.days_by_home(table)
     signature = fit_signature(_daily_kw(analogs, table), degrees.past, power_kw, HEATING_SHARE_OF_PUMP)
     paths = _adjust_to_temperature(analogs, analogs.replay(table, days), days, signature.mean_kw(degrees.by_day))
-    return np.clip(paths, 0, power_kw[:, None, None] / analogs.history.site.steps_per_hour)
+    return np.clip(paths, 0, power_kw[:, None, None] / analogs.site.steps_per_hour)

@@ -15,6 +15,7 @@ neither a record nor a setpoint.
 """
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,7 +41,9 @@ _SINGLE_PRECISION_FROM_CELLS = 5_000_000
 
 
 @dataclass(frozen=True)
-class _DaySummary:
+class DaySummary:
+    """What is kept of a partition's readings once they have left the cache."""
+
     totals: Floats
     """[2 × quantity, step]: each quantity's sum over the homes, and below those its count of reporting homes."""
     digest: bytes
@@ -148,20 +151,32 @@ class MeterReader:
 
         return BULK_CACHE.get(key, build, lambda values: values.nbytes)
 
+    def day_and_summary(self, partition: Partition) -> tuple[Floats, DaySummary]:
+        """Read a partition that is needed only once, and so leave it out of the caches."""
+        values = self._build_day(partition)
+        return values, _summarize(values)
+
+    def remember(self, partition: Partition, summary: DaySummary) -> None:
+        """Cache a summary from `day_and_summary`, which may have been made in another process."""
+        SUMMARY_CACHE.get(self._cache_key(partition), lambda: summary, lambda _: summary.totals.nbytes)
+
     def registers(self, partition: Partition, prefer_connection: bool = False) -> dict[str, Floats]:
         """Return what the meters stated, as an array [step, home] for each meter column.
 
         A step has either load and PV, or import and export, whichever was stated later. If one row states both, the
-        load is kept, unless `prefer_connection`.
+        load is kept, unless `prefer_connection`. A column without readings takes no memory, and cannot be changed.
         """
-        registers = np.full((len(METER_COLUMNS), *self._shape(partition)), np.nan)
+        shape = self._shape(partition)
+        stated: dict[str, Floats] = defaultdict(lambda: np.full(shape, np.nan))
         for homes, rows in self._pieces(partition):
             if prefer_connection and {"import_kwh", "export_kwh"} <= rows.values.keys():
                 has_both_flows = ~np.isnan(rows.values["import_kwh"] + rows.values["export_kwh"])
                 metering = np.where(has_both_flows, IMPORT_AND_EXPORT, rows.values[METERING])
                 rows = replace(rows, values=rows.values | {METERING: metering})
-            registers[:, :, homes] = list(self._piece_registers(partition, homes, rows).values())
-        return dict(zip(METER_COLUMNS, registers, strict=True))
+            for name, values in self._piece_registers(partition, homes, rows).items():
+                if not np.isnan(values).all():
+                    stated[name][:, _as_slice(homes)] = values
+        return {name: stated.get(name, np.broadcast_to(np.nan, shape)) for name in METER_COLUMNS}
 
     def estimated(self, partition: Partition) -> NDArray:
         """Return a mask [step, home] of the current readings that their sender marked as not measured."""
@@ -224,7 +239,7 @@ class MeterReader:
                 registers["load_kwh"] = np.where(at_connection, net.clip(min=0) + both_ways, registers["load_kwh"])
                 registers["pv_kwh"] = np.where(at_connection, (-net).clip(min=0) + both_ways, registers["pv_kwh"])
             for quantity, name in zip(values, QUANTITIES, strict=False):
-                quantity[:, homes] = registers[name]
+                quantity[:, _as_slice(homes)] = registers[name]
         if self.has_no_load.any():
             self._complete_sites_without_load(values)
         return values
@@ -346,7 +361,7 @@ class MeterReader:
 
     # Caching
 
-    def _summary(self, partition: Partition) -> _DaySummary:
+    def _summary(self, partition: Partition) -> DaySummary:
         return SUMMARY_CACHE.get(
             self._cache_key(partition),
             lambda: _summarize(self._build_day(partition)),
@@ -459,6 +474,12 @@ def digest(values: NDArray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(values).data).digest()
 
 
+def _as_slice(positions: NDArray) -> NDArray | slice:
+    """Return consecutive positions as a slice, through which columns are copied much faster, and others as they are."""
+    is_consecutive = (np.diff(positions) == 1).all()
+    return slice(positions[0], positions[-1] + 1) if is_consecutive else positions
+
+
 def _sum_by_home(values: NDArray, home_of_device: NDArray, home_count: int) -> Floats:
     """Sum an array [step, device] to [step, home]."""
     sums = np.zeros((home_count, len(values)))
@@ -466,10 +487,11 @@ def _sum_by_home(values: NDArray, home_of_device: NDArray, home_count: int) -> F
     return sums.T
 
 
-def _summarize(values: Floats) -> _DaySummary:
-    has_value = ~np.isnan(values)
+def _summarize(values: Floats) -> DaySummary:
     sums = np.zeros((len(QUANTITIES), values.shape[1]))
     counts = np.zeros_like(sums)
-    sums[: len(values)] = np.where(has_value, values, 0.0).sum(axis=2)
-    counts[: len(values)] = has_value.sum(axis=2)
-    return _DaySummary(np.concatenate([sums, counts]), digest(values))
+    for number, quantity in enumerate(values):
+        has_value = ~np.isnan(quantity)
+        sums[number] = (quantity if has_value.all() else np.where(has_value, quantity, 0.0)).sum(axis=1)
+        counts[number] = np.count_nonzero(has_value, axis=1)
+    return DaySummary(np.concatenate([sums, counts]), digest(values))

@@ -137,7 +137,7 @@ def _solve_in_shards(day: ShardedDay, steps: ShardSteps[Kept], stop: Stop) -> So
     """Make one pass over the shards or two, and return the cheaper schedule with the higher bound."""
     began = time.monotonic()
     deadline = began + (np.inf if stop.seconds is None else stop.seconds)
-    net_load_kwh = np.array(list(day.whole.executor.map(partial(_net_load_kwh, steps), day.situations())))
+    net_load_kwh = np.array(list(day.whole.executor.distribute(partial(_net_load_kwh, steps), day.situations())))
 
     shadow_price = None
     lower_bound_eur = -math.inf
