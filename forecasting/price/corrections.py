@@ -9,10 +9,9 @@ Both regressions weigh a residual inversely to its size, which brings their squa
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from forecasting.price.features import PriceFeatures, PriceTables, Scaling
 from forecasting.price.tables import HOURS, fill_gaps, lagged, trailing_mean
@@ -20,6 +19,8 @@ from forecasting.price.types import FloatArray, IntArray
 
 TREE_ROUNDS = 100
 TREE_WARM_UP_DAYS = 14
+TREE_ERROR_DAYS = 14
+"""The trees see the mean error of so many days."""
 LIGHTGBM_PARAMETERS = {
     "objective": "l1",
     "learning_rate": 0.04,
@@ -68,7 +69,7 @@ def tree_inputs(features: PriceFeatures, prices: FloatArray, forecast: FloatArra
         scaled - features.daily["zero_price"],
         scaled - yesterday,
         fill_gaps(lagged(errors, 1), 0.0),
-        fill_gaps(trailing_mean(errors, 14), 0.0),
+        fill_gaps(trailing_mean(errors, TREE_ERROR_DAYS), 0.0),
         np.broadcast_to(np.arange(HOURS), scaled.shape),
     ]
     daily: list[np.ndarray] = [
@@ -97,13 +98,8 @@ def fit_trees(features: PriceFeatures, prices: FloatArray, forecast: FloatArray)
 
 def tree_corrections(trees: str, inputs: FloatArray) -> FloatArray:
     """Return [day, hour], to be added to the scaled forecast."""
-    return _cached_prediction(trees, inputs.tobytes(), inputs.shape[2]).reshape(-1, HOURS)
-
-
-@lru_cache(maxsize=8)
-def _cached_prediction(trees: str, inputs: bytes, input_count: int) -> FloatArray:
-    """Predict with a cache, since each day's forecast asks earlier trees about the same past days again."""
-    return np.asarray(_booster(trees).predict(np.frombuffer(inputs).reshape(-1, input_count), num_threads=1))
+    corrections = _booster(trees).predict(inputs.reshape(-1, inputs.shape[2]), num_threads=1)
+    return np.asarray(corrections).reshape(-1, HOURS)
 
 
 @lru_cache(maxsize=8)
@@ -113,13 +109,29 @@ def _booster(trees: str) -> Any:
     return lightgbm.Booster(model_str=trees)
 
 
+class RidgeSums(NamedTuple):
+    """The sums of each hour's regression over the days before a refit."""
+
+    gram: FloatArray
+    """XᵀW X, [hour, input, input]"""
+    moments: FloatArray
+    """XᵀW y, [hour, input, 1]"""
+
+
 def linear_forecasts(
-    features: PriceFeatures, prices: FloatArray, first_pass: FloatArray, rows: IntArray, refit_rows: IntArray
-) -> FloatArray:
+    features: PriceFeatures,
+    prices: FloatArray,
+    first_pass: FloatArray,
+    rows: IntArray,
+    refit_rows: IntArray,
+    earlier: RidgeSums | None = None,
+) -> tuple[FloatArray, RidgeSums]:
     """Return scaled forecasts [row, hour] of `rows`, each fitted on the days before its entry in `refit_rows`.
 
     Each hour solves (XᵀW X + penalty × I) β = XᵀW y. The weights W decay with age, and are smaller where the forecast
     `first_pass` erred more. Both sums are carried from one refit to the next, so each day is added only once.
+
+    The sums over all days are returned too. A call for the days that follow takes them as `earlier`.
     """
     scaled = features.scaling.apply(prices)
     inputs = linear_inputs(features).swapaxes(0, 1)  # [hour, day, input]
@@ -127,22 +139,27 @@ def linear_forecasts(
     error_size = np.abs(scaled - features.scaling.apply(first_pass))
     weight = fill_gaps(0.3 / np.maximum(error_size, LINEAR_SMALL_ERROR), 0.0).T
 
+    def add_days(sums: RidgeSums, first: int, end: int) -> RidgeSums:
+        if end <= first:
+            return sums
+        decay = 0.5 ** (np.arange(end - first, 0, -1) / LINEAR_HALF_LIFE_DAYS)
+        weighted = (inputs[:, first:end] * (weight[:, first:end] * decay)[..., None]).mT
+        return RidgeSums(
+            gram=decay[0] * sums.gram + weighted @ inputs[:, first:end],
+            moments=decay[0] * sums.moments + weighted @ target[:, first:end],
+        )
+
     input_count = inputs.shape[2]
-    gram = np.zeros((HOURS, input_count, input_count))
-    moments = np.zeros((HOURS, input_count, 1))
+    sums = earlier or RidgeSums(np.zeros((HOURS, input_count, input_count)), np.zeros((HOURS, input_count, 1)))
     forecasts = features.baseline[rows]
-    previous_refit = LINEAR_WARM_UP_DAYS
+    previous_refit = 0 if earlier else LINEAR_WARM_UP_DAYS
     for refit in np.unique(refit_rows):
-        new_days = slice(previous_refit, refit)
-        decay = 0.5 ** (np.arange(refit - previous_refit, 0, -1) / LINEAR_HALF_LIFE_DAYS)
-        weighted = (inputs[:, new_days] * (weight[:, new_days] * decay)[..., None]).mT
-        gram = decay[0] * gram + weighted @ inputs[:, new_days]
-        moments = decay[0] * moments + weighted @ target[:, new_days]
-        coefficients = np.linalg.solve(gram + LINEAR_PENALTY * np.eye(input_count), moments)
+        sums = add_days(sums, previous_refit, refit)
+        coefficients = np.linalg.solve(sums.gram + LINEAR_PENALTY * np.eye(input_count), sums.moments)
         is_served = refit_rows == refit
         forecasts[is_served] += (inputs[:, rows[is_served]] @ coefficients)[..., 0].T
         previous_refit = refit
-    return forecasts
+    return forecasts, add_days(sums, previous_refit, len(prices))
 
 
 def linear_inputs(features: PriceFeatures) -> FloatArray:
@@ -194,6 +211,8 @@ def anchored_forecasts(prices: FloatArray, anchor: FloatArray, forecast: FloatAr
 
     The basis is predicted by a ridge regression on the days before each row. A row with no anchor keeps `forecast`.
     """
+    from scipy.ndimage import uniform_filter1d  # slow to import, and most markets have no anchor
+
     unit = scaling.spread + 0.3 * np.abs(anchor - scaling.level)  # The basis is larger at extreme prices.
     basis = (prices - anchor) / unit
     clipped_basis = np.clip(basis, -0.5, 0.5)

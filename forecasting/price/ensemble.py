@@ -10,16 +10,22 @@ The blend is the first pass. It is corrected in this order:
    the anchor lacks.
 
 Only step 3 also applies to the forecast of the day after.
+
+The forecasts of the days before the latest refit day stay the same for four weeks. They are made from those days
+alone, and cached by their content. A day's forecast continues from there, so it is the same with or without the cache.
 """
 
-import hashlib
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from forecasting.arrays import ModelStore
 from forecasting.price.corrections import (
+    TREE_ERROR_DAYS,
+    RidgeSums,
     anchored_forecasts,
     best_anchor,
     fit_trees,
@@ -27,9 +33,9 @@ from forecasting.price.corrections import (
     tree_corrections,
     tree_inputs,
 )
-from forecasting.price.features import PriceFeatures, PriceTables, Scaling, ScalingRule, build_features
-from forecasting.price.gaussian_process import noise_variances, process_forecasts
-from forecasting.price.tables import HOURS, fill_gaps, last_refit, trailing_mean
+from forecasting.price.features import PriceTables, Scaling, ScalingRule, build_features
+from forecasting.price.gaussian_process import ProcessRun, noise_variances, run_process
+from forecasting.price.tables import HOURS, REFIT_DAYS, fill_gaps, last_refit, trailing_mean
 from forecasting.price.types import FloatArray
 
 MODEL_VERSION = 3
@@ -55,70 +61,124 @@ LINEAR_MIN_DAYS = 180
 WEATHER_TRIAL_DAYS = 182
 WEATHER_STANDARD_ERRORS = 1.5
 
+CACHED_PASTS = 2
+"""A backtest's workers take the days out of order, and so go back and forth across a refit day."""
+
 SAME_DAY = 0
 """On the axis of days ahead: the forecast of the row's own day."""
 
 
 @dataclass(frozen=True)
-class _ProcessForecasts:
-    """Each is [days ahead, day, hour]."""
+class _Processes:
+    baseline: FloatArray
+    """[day, hour]: the whole-day process's forecast before it has learned anything."""
+    whole_day: ProcessRun
+    focused: dict[float, ProcessRun]
+    """By the hour that each focuses on."""
 
-    blend: FloatArray
-    whole_day: FloatArray
-    midday: FloatArray
+    @cached_property
+    def blend(self) -> FloatArray:
+        """[days ahead, day, hour]: the first pass, in which each focused process counts most near its own hour."""
+        weights = {hour: _bell_curve(hour, width_hours=5.0) + 0.1 for hour in self.focused}
+        weighted = [weights[hour] * run.forecasts for hour, run in self.focused.items()]
+        focused_blend = np.sum(weighted, axis=0) / sum(weights.values())
+        return WHOLE_DAY_WEIGHT * self.whole_day.forecasts + (1 - WHOLE_DAY_WEIGHT) * focused_blend
+
+
+class _Regression(NamedTuple):
+    forecasts: FloatArray
+    """[day, hour] in EUR/MWh, and NaN where there is none."""
+    sums: RidgeSums
+
+
+@dataclass(frozen=True)
+class _Past:
+    """The models' results on the days before the latest refit day. Each is computed when it is first needed."""
+
+    tables: PriceTables
+    days: int
+    """For how many of its last days the regression's forecasts are needed."""
+    tree_corrections: dict[date, FloatArray] = field(default_factory=dict)
+    """By refit day: [day, hour] for the four weeks from it."""
+
+    @cached_property
+    def processes(self) -> _Processes:
+        return _run_processes(self.tables)
+
+    @cached_property
+    def regression(self) -> _Regression:
+        return _run_regression(self.tables, self.processes.blend[SAME_DAY], self.days)
+
+
+_cached_past = lru_cache(maxsize=CACHED_PASTS)(_Past)
 
 
 def hourly_forecasts(tables: PriceTables, days: int, store: ModelStore | None) -> FloatArray:
     """Return [days ahead, day, hour]: the forecasts at the last `days` gate closures, of their day and of the next."""
-    processes = _run_processes(tables, tables.rows_before_refit)
+    past_days = tables.rows_before_refit
+    past = _cached_past(tables.head(past_days), min(days, past_days)) if past_days > 0 else None
+    processes = _run_processes(tables, past.processes if past else None)
     first_pass = processes.blend[SAME_DAY]
-    features = build_features(tables, TREE_SCALING)
+    scaling = tables.scaling(TREE_SCALING)
 
     forecasts = processes.blend.copy()
-    forecasts[SAME_DAY] = _correct_by_trees(tables, features, first_pass, days, store)
-    forecasts[SAME_DAY] += LINEAR_WEIGHT * _shift_to_regression(tables, first_pass, forecasts[SAME_DAY], days)
+    forecasts[SAME_DAY] = _correct_by_trees(tables, first_pass, days, past, store)
+    if _known_days(tables) >= LINEAR_MIN_DAYS:
+        regression = _run_regression(tables, first_pass, days, past.regression if past else None)
+        forecasts[SAME_DAY] += LINEAR_WEIGHT * fill_gaps(regression.forecasts - forecasts[SAME_DAY], 0.0)
     if tables.weather:
         # The weather's effect is what it changes in the midday process.
-        with_weather = _focused_process(
-            tables, MIDDAY, processes.whole_day[SAME_DAY], tables.rows_before_refit, with_weather=True
-        )
-        shift = with_weather - processes.midday
-        forecasts += _weather_weight(tables.prices, features.scaling, first_pass, shift[SAME_DAY]) * shift
+        past_run = _past_with_weather(tables.head(past_days, with_weather=True), past.days) if past else None
+        with_weather = _focused_process(tables, MIDDAY, processes.whole_day, past_run, with_weather=True)
+        shift = with_weather.forecasts - processes.focused[MIDDAY].forecasts
+        forecasts += _weather_weight(tables.prices, scaling, first_pass, shift[SAME_DAY]) * shift
     anchor = best_anchor(tables)
     if anchor is not None:
-        forecasts[SAME_DAY] = anchored_forecasts(tables.prices, anchor, first_pass, features.scaling)
+        forecasts[SAME_DAY] = anchored_forecasts(tables.prices, anchor, first_pass, scaling)
     return forecasts[:, -days:]
 
 
-def _run_processes(tables: PriceTables, cached_rows: int = 0) -> _ProcessForecasts:
-    """Run the four processes, and blend them so that each focused one counts most near its own hour.
+def _known_days(tables: PriceTables) -> int:
+    return int(np.isfinite(tables.prices).all(axis=1).sum())
 
-    The kernel's factorization is cached for the first `cached_rows` days.
-    """
-    features = build_features(tables, WHOLE_DAY_SCALING)
+
+def _run_processes(tables: PriceTables, past: _Processes | None = None) -> _Processes:
+    """Run the four processes, or continue those that ran on the tables' first days."""
+    features = build_features(tables, WHOLE_DAY_SCALING, first_row=past.whole_day.last_row if past else 0)
+    # The noise of this first process is estimated from the errors of the baseline.
+    baseline = features.scaling.undo(features.baseline)
+    if past:
+        baseline = np.concatenate([past.baseline[:-1], baseline])
     equal_weights = np.ones(HOURS)
-    noise = noise_variances(features, tables.prices, equal_weights, features.scaling.undo(features.baseline))
-    whole_day = process_forecasts(features, tables.prices, equal_weights, noise, cached_rows)
-
-    focused = {hour: _focused_process(tables, hour, whole_day[SAME_DAY], cached_rows) for hour in SCALING_BY_FOCUS_HOUR}
-    weights = {hour: _bell_curve(hour, width_hours=5.0) + 0.1 for hour in focused}
-    focused_blend = np.sum([weights[hour] * focused[hour] for hour in focused], axis=0) / sum(weights.values())
-    blend = WHOLE_DAY_WEIGHT * whole_day + (1 - WHOLE_DAY_WEIGHT) * focused_blend
-    return _ProcessForecasts(blend, whole_day, midday=focused[MIDDAY])
+    noise = noise_variances(tables.scaling(WHOLE_DAY_SCALING), tables.prices, equal_weights, baseline)
+    whole_day = run_process(features, tables.prices, equal_weights, noise, past.whole_day if past else None)
+    focused = {
+        hour: _focused_process(tables, hour, whole_day, past.focused[hour] if past else None)
+        for hour in SCALING_BY_FOCUS_HOUR
+    }
+    return _Processes(baseline, whole_day, focused)
 
 
 def _focused_process(
-    tables: PriceTables, hour: float, first_pass: FloatArray, cached_rows: int, with_weather: bool = False
-) -> FloatArray:
+    tables: PriceTables, hour: float, whole_day: ProcessRun, past: ProcessRun | None, with_weather: bool = False
+) -> ProcessRun:
     """Run the process that compares days mostly by the hours around `hour`.
 
-    `first_pass` [day, hour] is the whole-day process's forecast, from which each day's noise variance is estimated.
+    Each day's noise variance is estimated from the errors of the whole-day process.
     """
     focus = _bell_curve(hour, width_hours=3.5)
     hour_weights = 0.2 + 0.8 * focus / focus.mean()  # Their mean is one, and no hour is ignored.
-    features = build_features(tables, SCALING_BY_FOCUS_HOUR[hour], with_weather)
-    noise = noise_variances(features, tables.prices, hour_weights, first_pass)
-    return process_forecasts(features, tables.prices, hour_weights, noise, cached_rows)
+    rule = SCALING_BY_FOCUS_HOUR[hour]
+    features = build_features(tables, rule, with_weather, first_row=past.last_row if past else 0)
+    noise = noise_variances(tables.scaling(rule), tables.prices, hour_weights, whole_day.forecasts[SAME_DAY])
+    return run_process(features, tables.prices, hour_weights, noise, past)
+
+
+@lru_cache(maxsize=CACHED_PASTS)
+def _past_with_weather(tables: PriceTables, days: int) -> ProcessRun:
+    """Run the midday process with the weather. It is cached apart, since the weather's fields may vary by day."""
+    past = _cached_past(tables.head(len(tables.prices)), days)
+    return _focused_process(tables, MIDDAY, past.processes.whole_day, past=None, with_weather=True)
 
 
 def _bell_curve(hour: float, width_hours: float) -> FloatArray:
@@ -126,54 +186,74 @@ def _bell_curve(hour: float, width_hours: float) -> FloatArray:
 
 
 def _correct_by_trees(
-    tables: PriceTables, features: PriceFeatures, forecast: FloatArray, days: int, store: ModelStore | None
+    tables: PriceTables, first_pass: FloatArray, days: int, past: _Past | None, store: ModelStore | None
 ) -> FloatArray:
     """Correct the last `days` rows, each with the trees of the latest refit day on or before it."""
-    inputs = tree_inputs(features, tables.prices, forecast)
-    scaled = features.scaling.apply(forecast)
-    rows = np.arange(len(forecast))[-days:]
-    refit_days = np.array([last_refit(tables.first + timedelta(int(row))) for row in rows])
-    for refit_day in np.unique(refit_days):
-        training = tables.before(refit_day, TREE_WINDOW_DAYS)
-        if np.isfinite(training.prices).all(axis=1).sum() >= TREE_MIN_DAYS:
-            served = rows[refit_days == refit_day]
-            scaled[served] += TREE_WEIGHT * tree_corrections(_load_or_fit_trees(training, store), inputs[served])
-    return features.scaling.undo(scaled)
+    scaling = tables.scaling(TREE_SCALING)
+    scaled = scaling.apply(first_pass)
+    first_refit = last_refit(tables.first + timedelta(max(len(scaled) - days, 0)))
+    for refit_row in range((first_refit - tables.first).days, len(scaled), REFIT_DAYS):
+        refit_day = tables.first + timedelta(refit_row)
+        if past is None or refit_row == tables.rows_before_refit:
+            corrections = _tree_corrections(tables, first_pass, refit_day, past, store)
+        else:
+            if refit_day not in past.tree_corrections:
+                past_pass = past.processes.blend[SAME_DAY]
+                past.tree_corrections[refit_day] = _tree_corrections(past.tables, past_pass, refit_day, past, store)
+            corrections = past.tree_corrections[refit_day]
+        scaled[refit_row : refit_row + len(corrections)] += TREE_WEIGHT * corrections
+    return scaling.undo(scaled)
 
 
-def _load_or_fit_trees(training: PriceTables, store: ModelStore | None) -> str:
+def _tree_corrections(
+    tables: PriceTables, first_pass: FloatArray, refit_day: date, past: _Past | None, store: ModelStore | None
+) -> FloatArray:
+    """Return [day, hour] for the days that a refit serves, or for none if it had too few prices to fit trees."""
+    training = tables.before(refit_day, TREE_WINDOW_DAYS)
+    if _known_days(training) < TREE_MIN_DAYS:
+        return np.zeros((0, HOURS))
+    first_row = (refit_day - tables.first).days - TREE_ERROR_DAYS
+    features = build_features(tables, TREE_SCALING, first_row=first_row)
+    inputs = tree_inputs(features, tables.prices[first_row:], first_pass[first_row:])
+    trees = _load_or_fit_trees(training, past, store)
+    return tree_corrections(trees, inputs[TREE_ERROR_DAYS : TREE_ERROR_DAYS + REFIT_DAYS])
+
+
+def _load_or_fit_trees(training: PriceTables, past: _Past | None, store: ModelStore | None) -> str:
     """Return the trees as text. They are stored under a digest of their training data."""
-    digest = hashlib.sha256(training.first.isoformat().encode())
-    for table in (training.prices, training.holidays, *training.regressors):
-        digest.update(fill_gaps(table.astype(float), np.inf).tobytes())  # NaN has more than one bit pattern
-    key = f"trees-{MODEL_VERSION}-{digest.hexdigest()[:32]}"
+    key = f"trees-{MODEL_VERSION}-{training.digest}"
     stored = None if store is None else store.get(key)
     if stored is not None:
         return stored["trees"].tobytes().decode()
-    forecast = _run_processes(training).blend[SAME_DAY]
-    trees = fit_trees(build_features(training, TREE_SCALING), training.prices, forecast)
+    processes = past.processes if past and past.tables == training else _run_processes(training)
+    trees = fit_trees(build_features(training, TREE_SCALING), training.prices, processes.blend[SAME_DAY])
     if store is not None:
         store[key] = {"trees": np.frombuffer(trees.encode(), dtype=np.uint8)}
     return trees
 
 
-def _shift_to_regression(tables: PriceTables, first_pass: FloatArray, forecast: FloatArray, days: int) -> FloatArray:
-    """Return the regression's forecast less `forecast` in the last `days` rows, and zero elsewhere.
+def _run_regression(
+    tables: PriceTables, first_pass: FloatArray, days: int, past: _Regression | None = None
+) -> _Regression:
+    """Forecast the last `days` rows by the regression, or continue one that ran on the days before a Monday.
 
     The regression is refitted each Monday, and is used once there are enough prices.
     """
-    rows = np.arange(len(forecast))[-days:]
+    first_row = len(past.forecasts) if past else 0
+    rows = np.arange(first_row, len(first_pass))[-days:]
     mondays = rows - (tables.first.weekday() + rows) % 7
     known_days_before = np.r_[0, np.isfinite(tables.prices).all(axis=1).cumsum()]
     has_enough = known_days_before[np.maximum(mondays, 0)] >= LINEAR_MIN_DAYS
-    rows = rows[has_enough]
+    rows = rows[has_enough] - first_row
+    mondays = mondays[has_enough] - first_row
 
-    features = build_features(tables, LINEAR_SCALING)
-    scaled = features.baseline
-    scaled[rows] = linear_forecasts(features, tables.prices, first_pass, rows, mondays[has_enough])
-    shift = np.zeros_like(forecast)
-    shift[rows] = (features.scaling.undo(scaled) - forecast)[rows]
-    return shift
+    features = build_features(tables, LINEAR_SCALING, first_row=first_row)
+    scaled = np.full_like(features.baseline, np.nan)
+    scaled[rows], sums = linear_forecasts(
+        features, tables.prices[first_row:], first_pass[first_row:], rows, mondays, past.sums if past else None
+    )
+    forecasts = features.scaling.undo(scaled)
+    return _Regression(np.concatenate([past.forecasts, forecasts]) if past else forecasts, sums)
 
 
 def _weather_weight(prices: FloatArray, scaling: Scaling, forecast: FloatArray, shift: FloatArray) -> FloatArray:

@@ -3,6 +3,7 @@
 Models see scaled prices: measured from a recent level, in units of a recent spread, through asinh.
 """
 
+import hashlib
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property
@@ -16,15 +17,20 @@ from forecasting.price.types import BoolArray, FloatArray
 MIN_SPREAD_EUR_PER_MWH = 1.0
 MAX_SCALED_PRICE = 6.0
 MAX_SCALED_REGRESSOR = 12.0
+REGRESSOR_LEVEL_DAYS = 7
+REGRESSOR_UNIT_DAYS = 91
 SPIKE_DEVIATIONS = 5.0
 DAYS_PER_YEAR = 365.25
 SATURDAY_SLOWDOWN = 0.6
 """Economic activity is 1 on a working day and 0 on a Sunday or holiday. On a Saturday it is this much below 1."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PriceTables:
-    """The history as tables [day, hour], from day `first` through the delivery day."""
+    """The history as tables [day, hour], from day `first` through the delivery day.
+
+    Tables with the same content are equal, so they can be the key of a cache. They must not be changed.
+    """
 
     first: date
     prices: FloatArray
@@ -32,6 +38,19 @@ class PriceTables:
     """[day], with one more day at the end."""
     regressors: tuple[FloatArray, ...] = ()
     weather: tuple[FloatArray, ...] = ()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PriceTables) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @cached_property
+    def digest(self) -> str:
+        digest = hashlib.sha256(f"{self.first} {len(self.prices)} {len(self.regressors)}".encode())
+        for table in (self.prices, self.holidays, *self.regressors, *self.weather):
+            digest.update(fill_gaps(table, np.inf).tobytes())  # NaN has more than one bit pattern
+        return digest.hexdigest()[:32]
 
     @cached_property
     def cleaned_prices(self) -> FloatArray:
@@ -58,16 +77,37 @@ class PriceTables:
             "month": fill_gaps(trailing_mean(prices, 28), week),
         }
 
+    def scaling(self, rule: "ScalingRule") -> "Scaling":
+        """Return each day's scaling, from the days before it."""
+        if rule not in self._scalings:
+            self._scalings[rule] = _build_scaling(self, rule)
+        return self._scalings[rule]
+
     @cached_property
-    def scaled_regressors(self) -> list[tuple[FloatArray, FloatArray]]:
-        """Each regressor's scaled anomaly and daily change, both [day, hour]."""
-        return [_scale_regressor(table) for table in self.regressors]
+    def _scalings(self) -> dict["ScalingRule", "Scaling"]:
+        return {}
+
+    @cached_property
+    def deviation(self) -> FloatArray:
+        """[day, 1]: the mean distance of the day's prices from the mean of the week before."""
+        week = self.profiles["week"].mean(axis=1, keepdims=True)
+        return np.abs(self.cleaned_prices - week).mean(axis=1, keepdims=True)
 
     @property
     def rows_before_refit(self) -> int:
         """How many rows lie before the latest refit day."""
         delivery_day = self.first + timedelta(len(self.prices) - 1)
         return (last_refit(delivery_day) - self.first).days
+
+    def head(self, days: int, with_weather: bool = False) -> "PriceTables":
+        """Return the first `days` days."""
+        return PriceTables(
+            first=self.first,
+            prices=self.prices[:days],
+            holidays=self.holidays[: days + 1],
+            regressors=tuple(table[:days] for table in self.regressors),
+            weather=tuple(table[:days] for table in self.weather) if with_weather else (),
+        )
 
     def before(self, day: date, days: int) -> "PriceTables":
         """Return up to `days` days before `day`, from the first of them that has prices, and without the weather."""
@@ -106,6 +146,9 @@ class Scaling:
     spread: FloatArray
     knee: float
 
+    def __getitem__(self, rows: slice) -> "Scaling":
+        return Scaling(self.level[rows], self.spread[rows], self.knee)
+
     def apply(self, prices: FloatArray) -> FloatArray:
         x = (prices - self.level) / (self.knee * self.spread)
         return self.knee * np.copysign(np.log(np.abs(x) + np.sqrt(x * x + 1)), x)  # np.arcsinh is much slower
@@ -117,6 +160,8 @@ class Scaling:
 
 @dataclass(frozen=True)
 class PriceFeatures:
+    first_row: int
+    """The row of the `PriceTables` at which these tables begin."""
     scaling: Scaling
     profiles: dict[str, FloatArray]
     """[day, hour]: the scaled `PriceTables.profiles`."""
@@ -134,34 +179,40 @@ class PriceFeatures:
         return 0.24 * self.profiles["yesterday"] + 0.32 * self.profiles["week"] + 0.24 * self.profiles["month"]
 
 
-def build_features(tables: PriceTables, rule: ScalingRule, with_weather: bool = False) -> PriceFeatures:
-    """Compute the features of every day. With `with_weather`, the weather's fields count as further regressors.
+def build_features(
+    tables: PriceTables, rule: ScalingRule, with_weather: bool = False, first_row: int = 0
+) -> PriceFeatures:
+    """Compute the features of the days from `first_row` on. `with_weather` adds its fields as further regressors.
 
-    The first row has no past and sees its own prices, so it must be neither learned from nor scored.
+    The tables' first row has no past and sees its own prices, so it must be neither learned from nor scored.
     """
+    rows = slice(first_row, None)
+    scaling = tables.scaling(rule)[rows]
+    profiles = {name: scaling.apply(table[rows]) for name, table in tables.profiles.items()}
+    daily = {name: table[rows] for name, table in tables.calendar.items()}
+    daily |= {
+        "last_hour": profiles["yesterday"][:, -1:],
+        "evening": profiles["yesterday"][:, -7:] / np.sqrt(7),  # so that the seven columns weigh as much as one
+        "zero_price": scaling.apply(np.zeros_like(scaling.level)),
+    }
+    regressors = tables.regressors + tables.weather if with_weather else tables.regressors
+    scaled_regressors = [_scale_regressor(table, first_row) for table in regressors]
+    return PriceFeatures(
+        first_row=first_row,
+        scaling=scaling,
+        profiles=profiles,
+        anomalies=[anomaly for anomaly, _ in scaled_regressors],
+        changes=[change for _, change in scaled_regressors],
+        daily=daily,
+    )
+
+
+def _build_scaling(tables: PriceTables, rule: ScalingRule) -> Scaling:
     yesterday = tables.profiles["yesterday"]
     week = tables.profiles["week"]
     level = (rule.yesterday_share * yesterday + (1 - rule.yesterday_share) * week).mean(axis=1, keepdims=True)
-    deviation = np.abs(tables.cleaned_prices - week.mean(axis=1, keepdims=True)).mean(axis=1, keepdims=True)
-    spread = np.maximum(fill_gaps(trailing_mean(deviation, rule.spread_days), deviation[0]), MIN_SPREAD_EUR_PER_MWH)
-    scaling = Scaling(level, spread, rule.knee)
-
-    profiles = {name: scaling.apply(table) for name, table in tables.profiles.items()}
-    daily = tables.calendar | {
-        "last_hour": profiles["yesterday"][:, -1:],
-        "evening": profiles["yesterday"][:, -7:] / np.sqrt(7),  # so that the seven columns weigh as much as one
-        "zero_price": scaling.apply(np.zeros_like(level)),
-    }
-    regressors = list(tables.scaled_regressors)
-    if with_weather:
-        regressors += [_scale_regressor(table) for table in tables.weather]
-    return PriceFeatures(
-        scaling=scaling,
-        profiles=profiles,
-        anomalies=[anomaly for anomaly, _ in regressors],
-        changes=[change for _, change in regressors],
-        daily=daily,
-    )
+    spread = fill_gaps(trailing_mean(tables.deviation, rule.spread_days), tables.deviation[0])
+    return Scaling(level, np.maximum(spread, MIN_SPREAD_EUR_PER_MWH), rule.knee)
 
 
 def _clip_spikes(prices: FloatArray) -> FloatArray:
@@ -172,15 +223,20 @@ def _clip_spikes(prices: FloatArray) -> FloatArray:
     return np.clip(prices, median - limit, median + limit)
 
 
-def _scale_regressor(table: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the anomaly and the daily change, in units of the last quarter's mean anomaly, and zero where unknown."""
-    anomaly = table - trailing_mean(daily_means(table), 7)
-    unit = trailing_mean(daily_means(np.abs(anomaly)), 91)
+def _scale_regressor(table: FloatArray, first_row: int) -> tuple[FloatArray, FloatArray]:
+    """Return the anomaly and the daily change, in units of the last quarter's mean anomaly, and zero where unknown.
+
+    Both are [day from `first_row` on, hour].
+    """
+    earlier_days = min(first_row, REGRESSOR_LEVEL_DAYS + REGRESSOR_UNIT_DAYS)
+    table = table[first_row - earlier_days :]
+    anomaly = table - trailing_mean(daily_means(table), REGRESSOR_LEVEL_DAYS)
+    unit = trailing_mean(daily_means(np.abs(anomaly)), REGRESSOR_UNIT_DAYS)
     # A constant regressor's anomalies are only rounding errors.
     unit = np.where(unit > 1e-9 * np.abs(table).max(axis=1, keepdims=True), unit, np.nan)
 
     def scale(values: FloatArray) -> FloatArray:
-        return np.clip(fill_gaps(values / unit, 0.0), -MAX_SCALED_REGRESSOR, MAX_SCALED_REGRESSOR)
+        return np.clip(fill_gaps((values / unit)[earlier_days:], 0.0), -MAX_SCALED_REGRESSOR, MAX_SCALED_REGRESSOR)
 
     return scale(anomaly), scale(table - lagged(table, 1))
 

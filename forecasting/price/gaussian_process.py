@@ -11,17 +11,18 @@ and the posterior mean of day d, given only the days before it, is that sum with
     forecast[d] = y[d] − L[d, d] v[d]
 
 One factorization therefore refits the model as of every past gate closure, and its forecasts of past days are exactly
-out of sample. The rows of L before the latest refit day stay the same for four weeks, and are cached.
+out of sample. Later days only add rows to L, so a run over the past can be continued without factoring it again:
+
+    L = [[past, 0], [cross, new]], with cross = K[new, past] past⁻ᵀ and new newᵀ = K[new, new] + noise − cross crossᵀ
 """
 
-from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from forecasting.price.features import DAYS_PER_YEAR, PriceFeatures
+from forecasting.price.features import DAYS_PER_YEAR, PriceFeatures, Scaling
 from forecasting.price.tables import HOURS, fill_gaps, lagged, trailing_mean
 from forecasting.price.types import FloatArray
 
@@ -63,10 +64,6 @@ BIAS_DAYS = 12.0
 SEASONAL_SHARE = 0.15
 """This and the three constants above are those of the formula in `_kernel`."""
 BLOCK_DAYS = 64
-CACHED_FACTORS = 5
-"""One for each Gaussian process of the ensemble."""
-
-_factor_cache: deque[tuple[tuple[np.ndarray, ...], FloatArray]] = deque(maxlen=CACHED_FACTORS)
 
 
 @dataclass(frozen=True)
@@ -77,77 +74,102 @@ class _KernelInputs:
     """[day, feature], weighted for the linear kernel."""
     matern: FloatArray
     """[day, feature], weighted for the Matérn kernel."""
+    matern_squares: FloatArray
+    """[day]: the squared length of each row of `matern`."""
 
     def __getitem__(self, rows: np.ndarray | slice) -> "_KernelInputs":
-        return _KernelInputs(self.day[rows], self.linear[rows], self.matern[rows])
+        return _KernelInputs(self.day[rows], self.linear[rows], self.matern[rows], self.matern_squares[rows])
 
 
 @dataclass(frozen=True)
-class _BlockCholesky:
-    """The lower triangular matrix L = [[old, 0], [cross, new]], of which `old` is cached."""
+class ProcessRun:
+    """A process's forecasts, and what is needed to continue it on later days.
 
-    old: FloatArray
-    cross: FloatArray
-    new: FloatArray
+    It has not learned from its last day, whose target for the next day is not known yet.
+    """
 
-    def solve(self, right_side: FloatArray) -> FloatArray:
-        """Return L⁻¹ × `right_side`."""
-        split = len(self.old)
-        upper = _solve_lower(self.old, right_side[:split])
-        lower = _solve_lower(self.new, right_side[split:] - self.cross @ upper)
-        return np.concatenate([upper, lower])
+    forecasts: FloatArray
+    """[days ahead, day, hour] in EUR/MWh: the forecasts at each row's gate closure, of its day and of the next."""
+    inputs: _KernelInputs
+    """Of the days that it has learned from."""
+    factor: FloatArray
+    """L, [day learned from, day learned from]"""
+    innovations: FloatArray
+    """[days ahead, day learned from, hour]"""
 
-    def diagonal(self) -> FloatArray:
-        return np.concatenate([self.old.diagonal(), self.new.diagonal()])
-
-    def subdiagonal(self) -> FloatArray:
-        return np.concatenate([self.old.diagonal(-1), self.cross[:1, -1:].ravel(), self.new.diagonal(-1)])
+    @property
+    def last_row(self) -> int:
+        return self.forecasts.shape[1] - 1
 
 
 def noise_variances(
-    features: PriceFeatures, prices: FloatArray, hour_weights: FloatArray, first_pass: FloatArray
+    scaling: Scaling, prices: FloatArray, hour_weights: FloatArray, first_pass: FloatArray
 ) -> FloatArray:
     """Return [day]: about one, and higher where the forecast `first_pass` erred, so that erratic days count less."""
-    errors = features.scaling.apply(prices) - features.scaling.apply(first_pass)
+    errors = scaling.apply(prices) - scaling.apply(first_pass)
     mean_square = (hour_weights * errors**2).mean(axis=1)
     # Half is constant, and half is the day's squared error relative to that of the 13 weeks before it.
     return 0.5 + 0.5 * fill_gaps(mean_square / (trailing_mean(mean_square, 91) + 1e-3), 1.0)
 
 
-def process_forecasts(
-    features: PriceFeatures, prices: FloatArray, hour_weights: FloatArray, noise: FloatArray, cached_rows: int = 0
-) -> FloatArray:
-    """Return [days ahead, day, hour] in EUR/MWh: the forecasts at each row's gate closure, of its day and of the next.
+def run_process(
+    features: PriceFeatures,
+    prices: FloatArray,
+    hour_weights: FloatArray,
+    noise: FloatArray,
+    past: ProcessRun | None = None,
+) -> ProcessRun:
+    """Forecast every day from the days before it.
 
     `hour_weights` has a mean of one, and weighs the hours of the profiles when days are compared. A day's `noise`
-    affects only the forecasts of later days. The factor of the first `cached_rows` rows is cached.
+    affects only the forecasts of later days.
+
+    To continue a `past` run, pass the `features` from its last row on. `prices` and `noise` always cover all days, and
+    so do the forecasts. The result cannot be continued in turn.
     """
+    prices = prices[features.first_row :]
+    noise = noise[features.first_row :]
     baseline = features.baseline
     same_day_target = features.scaling.apply(prices) - baseline
     next_day_target = fill_gaps(features.scaling.apply(lagged(prices, -1)) - baseline, same_day_target)
-    is_observed = np.asarray(np.isfinite(same_day_target).all(axis=1))
-    is_observed[:1] = False  # The first row's features contain its own prices.
+    inputs = _kernel_inputs(features, hour_weights)
+    # The first row's features contain its own prices.
+    is_observed = np.isfinite(same_day_target).all(axis=1) & (inputs.day > 0)
+    is_observed[-1] = False
     observed = np.flatnonzero(is_observed)
     unobserved = np.flatnonzero(~is_observed)
-    scaled = np.stack([baseline, baseline])
-    if not len(observed):
-        return features.scaling.undo(scaled)
+    observed_inputs = inputs[observed]
 
-    inputs = _kernel_inputs(features, hour_weights)
-    factor = _factorize(inputs[observed], noise[observed], int((observed < cached_rows).sum()))
+    scaled = np.stack([baseline, baseline])
+    targets = np.stack([same_day_target[observed], next_day_target[observed]])
+    added_covariance = np.diag(noise[observed])
+    unobserved_covariance = _kernel(observed_inputs, inputs[unobserved])
+    if past is not None:
+        # Take out what the past explains. The rest is a process of the new days alone.
+        cross = _solve_lower(past.factor, _kernel(past.inputs, inputs)).T
+        explained = cross @ past.innovations
+        scaled += explained
+        targets -= explained[:, observed]
+        added_covariance -= cross[observed] @ cross[observed].T
+        unobserved_covariance -= cross[observed] @ cross[unobserved].T
+
+    factor = _cholesky(observed_inputs, added_covariance)
     # The rows that days without prices, such as the delivery day, would have in L.
-    loadings = factor.solve(_kernel(inputs[observed], inputs[unobserved])).T
-    for days_ahead, target in enumerate((same_day_target[observed], next_day_target[observed])):
-        innovations = factor.solve(target)
-        not_yet_known = factor.diagonal()[:, None] * innovations
-        if days_ahead:
-            # The previous day's target is this row's own prices, which its gate closure does not know either.
-            follows_directly = np.diff(observed) == 1
-            not_yet_known[1:] += (factor.subdiagonal() * follows_directly)[:, None] * innovations[:-1]
-        scaled[days_ahead, observed] += target - not_yet_known
+    loadings = _solve_lower(factor, unobserved_covariance).T
+    innovations = np.stack([_solve_lower(factor, target) for target in targets])
+    not_yet_known = factor.diagonal()[:, None] * innovations
+    # The previous day's next-day target is this row's own prices, which its gate closure does not know either.
+    follows_directly = np.diff(observed) == 1
+    not_yet_known[1, 1:] += (factor.diagonal(-1) * follows_directly)[:, None] * innovations[1, :-1]
+    scaled[:, observed] += targets - not_yet_known
+    for days_ahead in (0, 1):
         is_known = observed + days_ahead < unobserved[:, None]
-        scaled[days_ahead, unobserved] += (loadings * is_known) @ innovations
-    return features.scaling.undo(scaled)
+        scaled[days_ahead, unobserved] += (loadings * is_known) @ innovations[days_ahead]
+
+    forecasts = features.scaling.undo(scaled)
+    if past is not None:
+        forecasts = np.concatenate([past.forecasts, forecasts[:, 1:]], axis=1)
+    return ProcessRun(forecasts, observed_inputs, factor, innovations)
 
 
 def _kernel_inputs(features: PriceFeatures, hour_weights: FloatArray) -> _KernelInputs:
@@ -160,8 +182,9 @@ def _kernel_inputs(features: PriceFeatures, hour_weights: FloatArray) -> _Kernel
     groups += features.daily.items()
     linear = np.hstack([table * np.sqrt(RELEVANCE[name].linear) for name, table in groups])
     matern = np.hstack([table * np.sqrt(RELEVANCE[name].matern) for name, table in groups])
-    day = np.arange(len(linear))
-    return _KernelInputs(day, linear, np.column_stack([matern, np.sqrt(AGE_RELEVANCE) * day / DAYS_PER_YEAR]))
+    day = features.first_row + np.arange(len(linear))
+    matern = np.column_stack([matern, np.sqrt(AGE_RELEVANCE) * day / DAYS_PER_YEAR])
+    return _KernelInputs(day, linear, matern, np.einsum("ij,ij->i", matern, matern))
 
 
 def _kernel(left: _KernelInputs, right: _KernelInputs) -> FloatArray:
@@ -171,9 +194,8 @@ def _kernel(left: _KernelInputs, right: _KernelInputs) -> FloatArray:
     + MATERN_VARIANCE × (1 + r) exp(−r)                           Matérn 3/2
     + BIAS_VARIANCE × exp(−t / BIAS_DAYS)                         a bias that fades over days
     """
-    left_squares = np.einsum("ij,ij->i", left.matern, left.matern)
-    right_squares = np.einsum("ij,ij->i", right.matern, right.matern)
-    distance = np.sqrt(np.maximum(left_squares[:, None] + right_squares - 2 * left.matern @ right.matern.T, 0))
+    squared_distance = left.matern_squares[:, None] + right.matern_squares - 2 * (left.matern @ right.matern.T)
+    distance = np.sqrt(np.maximum(squared_distance, 0))
     matern = MATERN_VARIANCE * (1 + distance) * np.exp(-distance)
     # The terms in t are computed once for each lag, and looked up.
     days_apart = np.abs(left.day[:, None] - right.day)
@@ -181,26 +203,6 @@ def _kernel(left: _KernelInputs, right: _KernelInputs) -> FloatArray:
     seasonal = 1 + SEASONAL_SHARE * np.exp(2 * np.cos(2 * np.pi * lags / DAYS_PER_YEAR) - 2)
     bias = BIAS_VARIANCE * np.exp(-lags / BIAS_DAYS)
     return left.linear @ right.linear.T * seasonal[days_apart] + matern + bias[days_apart]
-
-
-def _factorize(inputs: _KernelInputs, noise: FloatArray, old_count: int) -> _BlockCholesky:
-    """Factor the kernel plus noise. The block of the new days is the factor of the Schur complement."""
-    old_inputs = inputs[:old_count]
-    new_inputs = inputs[old_count:]
-    old = _cached_cholesky(old_inputs, noise[:old_count]) if old_count else np.zeros((0, 0))
-    cross = _solve_lower(old, _kernel(old_inputs, new_inputs)).T
-    new = _cholesky(new_inputs, np.diag(noise[old_count:]) - cross @ cross.T)
-    return _BlockCholesky(old, cross, new)
-
-
-def _cached_cholesky(inputs: _KernelInputs, noise: FloatArray) -> FloatArray:
-    key = (noise, inputs.day, inputs.linear, inputs.matern)
-    for cached_key, factor in tuple(_factor_cache):  # a copy, since another thread may append
-        if all(map(np.array_equal, cached_key, key)):
-            return factor
-    factor = _cholesky(inputs, np.diag(noise))
-    _factor_cache.append((key, factor))
-    return factor
 
 
 def _cholesky(inputs: _KernelInputs, matrix: FloatArray) -> FloatArray:

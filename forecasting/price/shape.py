@@ -39,14 +39,18 @@ def split_hours(hourly: FloatArray, prices: FloatArray, days_ahead: int) -> Floa
     ramp's mean error at that time on recent days that had short products.
     """
     slots_per_hour = prices.shape[1] // HOURS
+    if slots_per_hour == 1:
+        return hourly
     ramp = ramps(hourly, slots_per_hour)
     actual_shape = np.where(has_shape(prices)[:, None], within_hour(prices), np.nan)
     ramp_errors = lagged(actual_shape, -days_ahead) - ramp
     error_sum = np.zeros(prices.shape)
     weight_sum = np.full(prices.shape, PRIOR_DAYS)
+    is_known = np.isfinite(ramp_errors).astype(float)
+    ramp_errors = fill_gaps(ramp_errors, 0.0)
     for age in range(WINDOW_DAYS):
-        errors = lagged(ramp_errors, 1 + days_ahead + age)
+        lag = 1 + days_ahead + age
         weight = 0.5 ** (age / HALF_LIFE_DAYS)
-        error_sum += weight * fill_gaps(errors, 0.0)
-        weight_sum += weight * np.isfinite(errors)
+        error_sum[lag:] += weight * ramp_errors[:-lag]
+        weight_sum[lag:] += weight * is_known[:-lag]
     return np.repeat(hourly, slots_per_hour, axis=1) + within_hour(ramp + error_sum / weight_sum)

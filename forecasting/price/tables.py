@@ -54,6 +54,8 @@ def daily_means(table: FloatArray) -> FloatArray:
 
 def hourly_means(table: FloatArray) -> FloatArray:
     """Return [day, hour] from a finer table, over the slots that are known."""
+    if table.shape[1] == HOURS:
+        return table.astype(float)
     return nan_mean(table.reshape(len(table), HOURS, table.shape[1] // HOURS), axis=2)
 
 
@@ -81,9 +83,12 @@ def fill_gaps(values: FloatArray, substitute: FloatArray | float) -> FloatArray:
 
 def lagged(values: FloatArray, days: int) -> FloatArray:
     """Return a table whose row d holds row d − `days`, or NaN if there is none. Negative `days` look ahead."""
-    rows = np.arange(len(values)) - days
-    result = values[np.clip(rows, 0, len(values) - 1)].astype(float)
-    result[(rows < 0) | (rows >= len(values))] = np.nan
+    result = np.full(values.shape, np.nan)
+    kept = max(len(values) - abs(days), 0)
+    if days >= 0:
+        result[len(values) - kept :] = values[:kept]
+    else:
+        result[:kept] = values[len(values) - kept :]
     return result
 
 

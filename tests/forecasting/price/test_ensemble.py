@@ -104,3 +104,32 @@ def test_refits_fall_on_every_fourth_monday():
     refits = sorted({last_refit(DAY + timedelta(n)) for n in range(100)})
     assert {day.weekday() for day in refits} == {0}
     assert set(np.diff(refits)) == {timedelta(28)}
+
+
+def clear_caches():
+    ensemble._cached_past.cache_clear()
+    ensemble._past_with_weather.cache_clear()
+
+
+def test_a_forecast_is_the_same_to_the_last_bit_whichever_days_came_before(windy, store):
+    prices, wind = windy
+    clear_caches()
+    alone = forecast(prices, store=store, weather=wind)
+    clear_caches()
+    for age in (1, 30, 3):
+        forecast(prices, DAY - timedelta(age), store=store, weather=wind)
+    later = forecast(prices, store=store, weather=wind)
+    assert later.quantiles.equals(alone.quantiles)
+    assert later.errors.equals(alone.errors)
+
+
+@pytest.mark.parametrize("revised_input", ["prices", "weather", "regressors"])
+def test_the_cached_past_is_not_used_once_one_of_its_values_is_revised(windy, store, revised_input):
+    prices, wind = windy
+    inputs = {"prices": prices.copy(), "weather": wind.copy(), "regressors": daily_driver(prices, 2).to_frame("load")}
+    before = forecast(store=store, **inputs)
+    inputs[revised_input].iloc[-40 * 24] += 30
+    after = forecast(store=store, **inputs)
+    clear_caches()
+    assert not after.quantiles.equals(before.quantiles)
+    assert after.quantiles.equals(forecast(store=store, **inputs).quantiles)

@@ -17,7 +17,7 @@ def test_each_refit_equals_a_weighted_ridge_regression_on_the_days_before_it():
     )
     rows, refits, hour = np.array([45, 50, 59]), np.array([42, 49, 56]), 13
 
-    made = corrections.linear_forecasts(features, prices, prices, rows, refits)
+    made, _ = corrections.linear_forecasts(features, prices, prices, rows, refits)
 
     inputs, target = (
         corrections.linear_inputs(features)[:, hour],
