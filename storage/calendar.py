@@ -1,6 +1,7 @@
 """Delivery days and their steps, in UTC."""
 
 from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import pandas as pd
@@ -24,10 +25,18 @@ def day_starts(site: SiteSettings, day: date, days: int = 1) -> pd.DatetimeIndex
 
 def grid(site: SiteSettings, first: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
     """Return the starts of the site's steps that lie in [first, end)."""
-    step = pd.Timedelta(minutes=site.step_minutes)
-    first = first.tz_convert("UTC").ceil(step)
-    count = max(0, -((first - end) // step))  # The division rounds up.
-    return pd.date_range(first, periods=count, freq=step, name="start", unit="us")
+    step_ns = site.step_minutes * 60 * 10**9
+    # Both divisions round up.
+    first_step = -(-first.tz_convert("UTC").value // step_ns)
+    end_step = -(-end.tz_convert("UTC").value // step_ns)
+    return _steps(site.step_minutes, first_step, max(0, end_step - first_step)).view()
+
+
+@lru_cache(maxsize=32)
+def _steps(step_minutes: int, first_step: int, count: int) -> pd.DatetimeIndex:
+    """Return the starts of `count` steps, which are numbered from 1970. A day's tasks ask for the same few."""
+    first = pd.Timestamp(first_step * step_minutes * 60, unit="s", tz="UTC")
+    return pd.date_range(first, periods=count, freq=pd.Timedelta(minutes=step_minutes), name="start", unit="us")
 
 
 def local_day(site: SiteSettings, moment: pd.Timestamp) -> date:

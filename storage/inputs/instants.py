@@ -26,6 +26,8 @@ def instant(moment: pd.Timestamp | None) -> int:
 
 def instants(times: pd.Series | pd.DatetimeIndex) -> Instants:
     """Convert timestamps to instants. A missing time becomes UNSTATED."""
+    if isinstance(times.dtype, pd.DatetimeTZDtype):  # The usual case, in a tenth of the time.
+        return times.to_numpy("datetime64[us]").view(np.int64)
     return pd.DatetimeIndex(times).as_unit("us").asi8
 
 

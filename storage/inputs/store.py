@@ -7,7 +7,7 @@ device, so that each can be read and put on the grid alone. A damaged partition 
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -38,6 +38,8 @@ PIECE_ROWS = 250_000
 _PIECES_METADATA_KEY = b"flexbid.pieces"
 _PROVENANCE_COLUMNS = ("source", "revision")
 _ALL_ROWS_KNOWN = -1
+_DAYS_WITHOUT_LISTING = 7
+"""For so short a span, asking for each possible file is faster than listing a folder with years of them."""
 TEXT_TYPE = pa.dictionary(pa.int32(), pa.string())
 
 # The partitions that could not be read. They are left out from then on, so that no cache hides their damage.
@@ -89,6 +91,12 @@ class InputRows:
         return self.take(slice(np.searchsorted(self.available, as_of, side="right")))
 
 
+class _Footer(NamedTuple):
+    metadata: pq.FileMetaData
+    columns: list[str]
+    piece_count: int
+
+
 class RowTimes(NamedTuple):
     start: Instants
     end: Instants
@@ -118,20 +126,21 @@ class InputStore:
 
     def partitions(self, first: int = UNSTATED, end: int = FOREVER) -> list[Partition]:
         """Return the partitions that touch the instants [first, end), oldest first."""
-        if not self.folder.is_dir():
-            return []
-        folder = str(self.folder)
         # The index is published after the files that it lists, and so is read before them.
         index = stored_index(self.folder)
-        names = tuple(os.listdir(folder))  # noqa: PTH208 - names are enough, and much faster than Paths
-        if index:
-            self._note_losses(index, names, first, end)
+        folder = str(self.folder)
+        listed = index.files if index else {}
         found = []
-        for file_first, file_end, name in _periods_of_files(names):
-            if file_first < end and file_end > first:
-                current = signature(f"{folder}/{name}")
-                if current is not None and not _is_unreadable(current):
-                    found.append(Partition(current, file_first, file_end))
+        for file_first, file_end, name in _possible_files(folder, listed, first, end):
+            current = signature(f"{folder}/{name}")
+            if current is None:
+                if name in listed:
+                    note_damage(damaged_file_error(self.folder / name, FileNotFoundError()))
+            elif not _is_unreadable(current):
+                found.append(Partition(current, file_first, file_end))
+        for name in index.incomplete_files if index else ():
+            if _touches(name, first, end):
+                note_damage(damaged_file_error(self.folder / name, "some of its rows are lost"))
         return found
 
     def index(self) -> InputIndex:
@@ -141,10 +150,11 @@ class InputStore:
             return index
         index = InputIndex()
         for partition in self.partitions():
-            metadata = self._metadata(partition)
+            footer = self._footer(partition)
             index.files[partition.path.name] = FileSummary(partition.signature.size_bytes)
-            if metadata is None:
+            if footer is None:
                 continue
+            metadata = footer.metadata
             end = max(partition.end, _column_maximum(metadata, self.kind.times[-1]))
             margin = DAY if "auction" in self.kind.ids else 0  # Other auctions' results follow the day-ahead ones.
             change = Change(partition.signature.modified_ns, known_by=self._last_arrival(metadata) + margin)
@@ -162,10 +172,9 @@ class InputStore:
 
     def version(self, partition: Partition, as_of: int) -> tuple[Signature, str, int]:
         """Return a cache key that is the same for all times at which the same rows of a partition were known."""
-        metadata = self._metadata(partition)
-        if (
-            metadata is not None and _count_pieces(metadata) > 1 and as_of >= self._last_arrival(metadata)
-        ):  # Spares reading a large file.
+        footer = self._footer(partition)
+        # This spares reading a large file.
+        if footer is not None and footer.piece_count > 1 and as_of >= self._last_arrival(footer.metadata):
             return partition.signature, self._settings_key, _ALL_ROWS_KNOWN
 
         def distinct_arrivals() -> list[int]:
@@ -178,8 +187,8 @@ class InputStore:
 
     def columns(self, partition: Partition) -> list[str]:
         """Return a partition's column names, without reading its rows."""
-        metadata = self._metadata(partition)
-        return [] if metadata is None else list(metadata.schema.names)
+        footer = self._footer(partition)
+        return [] if footer is None else footer.columns
 
     def rows(self, partition: Partition) -> InputRows:
         """Return all rows of a partition."""
@@ -191,8 +200,8 @@ class InputStore:
 
     def pieces(self, partition: Partition) -> Iterator[InputRows]:
         """Yield a partition's rows, for a bounded number of homes or devices at a time."""
-        metadata = self._metadata(partition)
-        if metadata is None or _count_pieces(metadata) == 1:
+        footer = self._footer(partition)
+        if footer is None or footer.piece_count == 1:
             yield self.rows(partition)
             return
         with _noting_damage(partition), _open_parquet(partition.path, self.kind) as stored:
@@ -224,29 +233,24 @@ class InputStore:
         available = available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
         return RowTimes(start, end, stated, available)
 
-    def _note_losses(self, index: InputIndex, names: tuple[str, ...], first: int, end: int) -> None:
-        for name in index.files.keys() - names:
-            if _touches(name, first, end):
-                note_damage(damaged_file_error(self.folder / name, FileNotFoundError()))
-        for name in index.incomplete_files:
-            if _touches(name, first, end):
-                note_damage(damaged_file_error(self.folder / name, "some of its rows are lost"))
-
     def _table(self, partition: Partition, skip: tuple[str, ...] = ()) -> pa.Table:
         with _noting_damage(partition):
             return read_partition(partition.path, skip, self.kind)
         return empty_partition(self.kind).drop_columns(list(skip))
 
-    def _metadata(self, partition: Partition) -> pq.FileMetaData | None:
+    def _footer(self, partition: Partition) -> _Footer | None:
         """Return a partition's footer, or None if that is damaged."""
 
-        def load() -> pq.FileMetaData:
+        def load() -> _Footer:
             with _open_parquet(partition.path, self.kind) as stored:
-                return stored.metadata
+                return _Footer(stored.metadata, stored.schema.names, _count_pieces(stored.metadata))
 
-        with _noting_damage(partition):
-            return SUMMARY_CACHE.get(("metadata", partition.signature), load, lambda found: 10 * found.serialized_size)
-        return None
+        key = ("footer", partition.signature)
+        try:
+            return SUMMARY_CACHE.get(key, load, lambda footer: 10 * footer.metadata.serialized_size)
+        except DamagedFileError as error:
+            _note_unreadable(partition, error)
+            return None
 
     def _last_arrival(self, metadata: pq.FileMetaData) -> int:
         """Return a time by which all rows of a file were known, from its column statistics alone."""
@@ -274,7 +278,9 @@ def stored_rows(
     end_instant = instant(end)
     template = empty_frame(store.kind)
     frames = [store.frame(partition) for partition in store.partitions(first_instant, end_instant)]
-    rows = pd.concat(frames or [template], ignore_index=True)
+    if not frames:
+        return template.copy(deep=False)
+    rows = pd.concat(frames, ignore_index=True)
     if store.kind.name != "meters":  # Meters are too many to be given columns that they do not use.
         rows = rows.assign(**{name: empty for name, empty in template.items() if name not in rows})
     begins = instants(rows[store.kind.time])
@@ -361,8 +367,12 @@ def _noting_damage(partition: Partition) -> Iterator[None]:
     try:
         yield
     except DamagedFileError as error:
-        _UNREADABLE[partition.signature] = error
-        note_damage(error)
+        _note_unreadable(partition, error)
+
+
+def _note_unreadable(partition: Partition, error: DamagedFileError) -> None:
+    _UNREADABLE[partition.signature] = error
+    note_damage(error)
 
 
 def _is_unreadable(version: Signature) -> bool:
@@ -402,8 +412,32 @@ def _factorize_ids(table: pa.Table, names: tuple[str, ...]) -> tuple[NDArray[np.
     return encoded.indices.to_numpy().astype(np.intp), pd.Index(encoded.dictionary.to_pandas())
 
 
+def _possible_files(folder: str, listed: Collection[str], first: int, end: int) -> Iterable[tuple[int, int, str]]:
+    """Return (first, end, name) for the partitions that may touch the instants [first, end), oldest first.
+
+    They include those that exist, and those that are `listed` in the index.
+    """
+    if abs(end - first) <= _DAYS_WITHOUT_LISTING * DAY:
+        periods = _periods_of_days(first // DAY, -(-end // DAY))
+    else:
+        try:
+            names = os.listdir(folder)  # noqa: PTH208 - names are enough, and much faster than Paths
+        except (FileNotFoundError, NotADirectoryError):
+            return ()
+        periods = _periods_of_files(frozenset((*names, *listed)))
+    return [period for period in periods if period[0] < end and period[1] > first]
+
+
+@lru_cache(maxsize=256)
+def _periods_of_days(first_day: int, end_day: int) -> list[tuple[int, int, str]]:
+    """Return (first, end, name) for every daily or monthly partition that could hold some UTC days, oldest first."""
+    days = np.arange(min(first_day, end_day - 1), end_day).astype("datetime64[D]")
+    names = {f"{period}.parquet" for period in (*days, *days.astype("datetime64[M]"))}
+    return _periods_of_files.__wrapped__(frozenset(names))
+
+
 @lru_cache(maxsize=32)
-def _periods_of_files(names: tuple[str, ...]) -> list[tuple[int, int, str]]:
+def _periods_of_files(names: frozenset[str]) -> list[tuple[int, int, str]]:
     """Return (first, end, name) for those files that are partitions, oldest first."""
     return [(*period, name) for name in sorted(names) if (period := period_of_file(name))]
 

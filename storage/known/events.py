@@ -5,13 +5,14 @@ A restriction is a temporary connection limit, a device's outage, or a household
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from storage.input_kinds import KINDS, LONGEST_ROW_DAYS
-from storage.inputs.instants import instant, instants, timestamps
+from storage.inputs.instants import FOREVER, Instants, instant, instants, timestamps
 from storage.inputs.store import BULK_CACHE, InputStore, empty_frame, stored_rows
 from storage.known.fills import current_fills
 from storage.known.grid import Floats, Window
@@ -42,6 +43,29 @@ def latest_revisions(rows: pd.DataFrame, kind_name: str, as_of: int) -> pd.DataF
         rows = rows.drop(rows.index[superseded])
 
 
+class _Sessions(NamedTuple):
+    """The current sessions by `plug_in`, with their times as arrays."""
+
+    rows: pd.DataFrame
+    plug_in: Instants
+    plug_out: Instants
+    available: Instants
+    has_revisions: bool
+    """Whether any stored row was left out."""
+
+    @classmethod
+    def of(cls, stored: pd.DataFrame, as_of: int) -> "_Sessions":
+        rows = latest_revisions(stored, "sessions", as_of)
+        rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out)).sort_values(["plug_in", "device_id"])
+        return cls(
+            rows=rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]],
+            plug_in=instants(rows.plug_in),
+            plug_out=instants(rows.plug_out),
+            available=instants(rows.available_at),
+            has_revisions=len(rows) < len(stored),
+        )
+
+
 def sessions(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
     """Return the charging sessions that overlap [first, end), by `plug_in`."""
     store = InputStore(workspace, KINDS["sessions"])
@@ -50,16 +74,21 @@ def sessions(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: p
     search_end = end + _LONGEST_ROW
     partitions = store.partitions(instant(search_first), instant(search_end))
 
-    def load() -> pd.DataFrame:
-        # Whole partitions are loaded, so that neighbouring periods share the cache entry.
-        period = timestamps([partitions[0].first, partitions[-1].end]) if partitions else (search_first, search_end)
-        rows = latest_revisions(stored_rows(workspace, "sessions", period[0], period[1]), "sessions", as_of)
-        rows = rows.assign(ready_by=rows.ready_by.fillna(rows.plug_out)).sort_values(["plug_in", "device_id"])
-        return rows[["device_id", "plug_in", "plug_out", "arrival_kwh", "departure_kwh", "ready_by"]]
+    # Whole partitions are loaded, so that neighbouring periods share the cache entries.
+    period = timestamps([partitions[0].first, partitions[-1].end]) if partitions else (search_first, search_end)
 
-    key = ("sessions", *(store.version(partition, as_of) for partition in partitions))
-    rows = BULK_CACHE.get(key, load, lambda rows: 16 * rows.size)
-    return rows[(instants(rows.plug_out) > instant(first)) & (instants(rows.plug_in) < instant(end))]
+    def load(as_of: int) -> _Sessions:
+        return _Sessions.of(stored_rows(workspace, "sessions", period[0], period[1]), as_of)
+
+    def cached(as_of: int) -> _Sessions:
+        key = ("sessions", *(store.version(partition, as_of) for partition in partitions))
+        return BULK_CACHE.get(key, lambda: load(as_of), lambda found: 20 * found.rows.size)
+
+    # Usually no session supersedes another. What was known at any time is then a selection from one table.
+    found = cached(FOREVER)
+    if found.has_revisions:
+        found = cached(as_of)
+    return found.rows[(found.available <= as_of) & (found.plug_out > instant(first)) & (found.plug_in < instant(end))]
 
 
 def levels(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:

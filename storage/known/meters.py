@@ -197,7 +197,8 @@ class MeterReader:
 
     def setpoints_version(self, partition: Partition) -> tuple:
         """Return a cache key for the live setpoints, which is empty unless they can affect the partition's readings."""
-        return self._setpoints.version(partition) if self.has_column(partition, "import_kwh") else ()
+        can_affect = self._setpoints.exist and self.has_column(partition, "import_kwh")
+        return self._setpoints.version(partition) if can_affect else ()
 
     def relies_on_setpoints(self, partition: Partition) -> NDArray:
         """Return a mask [step, home] of where a live setpoint stands in for a device's recorded energy."""
@@ -397,7 +398,7 @@ class MeterReader:
         parts += map(self.portfolio.homes_drawing, IN_LOAD)
         if self.has_no_load.any():
             parts.append(self.has_no_load.tobytes())
-        if self._device_store.folder.is_dir() or self._setpoints.exist:
+        if self._has_device_records or self._setpoints.exist:
             parts.append(self._device_homes.to_dict())
         if self.portfolio.has_dated_devices or self.portfolio.has_running_batteries:
             site = self.workspace.settings.site
@@ -425,7 +426,13 @@ class MeterReader:
         """Return the partition of the devices' recorded energy for the same UTC day."""
         if partition.end > self.window.first and partition.first < self.window.end:
             return self._device_partitions.get(partition.first)
+        if not self._has_device_records:
+            return None
         return next(iter(self._device_store.partitions(partition.first, partition.end)), None)
+
+    @cached_property
+    def _has_device_records(self) -> bool:
+        return self._device_store.folder.is_dir()
 
     @cached_property
     def _setpoints(self) -> LiveSetpoints:

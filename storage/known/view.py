@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from storage.device_kinds import DRAWS
 from storage.input_kinds import KINDS, LONGEST_ROW_DAYS, RESERVE_KINDS, kind_named
 from storage.inputs.instants import DAY, instant
-from storage.inputs.store import InputStore
+from storage.inputs.store import InputStore, empty_frame
 from storage.known import events, reserves
 from storage.known.grid import Floats, Window, read_series
 from storage.known.meters import QUANTITIES, MeterReader, digest
@@ -93,6 +93,8 @@ class Known:
     def own_forecasts(self) -> pd.DataFrame:
         """The user's forecasts: `start`, `series`, `quantile` and `value`. Versions are chosen as for the weather."""
         columns = self._series("forecasts")
+        if not columns:
+            return _no_forecasts().copy(deep=False)
         values = np.array(list(columns.values())).reshape(len(columns), len(self.starts))
         which, step = np.nonzero(~np.isnan(values))
         ids = pd.DataFrame(list(columns), columns=["series", "quantile"]).astype({"series": "str", "quantile": float})
@@ -105,7 +107,8 @@ class Known:
     @cached_property
     def prices(self) -> pd.Series:
         """Day-ahead prices in EUR/MWh."""
-        return self._frame("prices", columns=KINDS["prices"].values).price_eur_per_mwh
+        name = "price_eur_per_mwh"
+        return pd.Series(self._series("prices").get(name, np.nan), self.starts, name=name, copy=False)
 
     @cached_property
     def intraday(self) -> pd.DataFrame:
@@ -156,7 +159,8 @@ class Known:
     def sessions(self) -> pd.DataFrame:
         """The charging sessions that overlap the window, by `plug_in`. An unstated `ready_by` is `plug_out`."""
         rows = events.sessions(self._workspace, self._window.as_of, self._first, self._end)
-        return rows[isin_ids(rows.device_id, self._portfolio.visitors.index)].reset_index(drop=True)
+        is_listed = isin_ids(rows.device_id, self._portfolio.visitors.index)
+        return (rows if is_listed.all() else rows[is_listed]).reset_index(drop=True)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
@@ -271,7 +275,17 @@ class Known:
     def _frame(self, kind: str, columns: tuple[str, ...] = (), newest: bool = False) -> pd.DataFrame:
         """Return a kind's series as a frame: exactly `columns` if they are given, and else those with a value."""
         series = self._series(kind, newest)
-        return pd.DataFrame(series, self.starts, columns or pd.Index(list(series), dtype="str"), dtype=float)
+        names = columns or list(series)
+        values = np.empty((len(names), len(self.starts)))
+        for row, name in enumerate(names):
+            values[row] = series.get(name, np.nan)
+        return pd.DataFrame(values.T, self.starts, pd.Index(names, dtype="str"), copy=False)
+
+
+@cache
+def _no_forecasts() -> pd.DataFrame:
+    """Return an empty table of the user's forecasts. It is cached, because most workspaces have none."""
+    return empty_frame(KINDS["forecasts"])[["start", "series", "quantile", "value"]]
 
 
 def known_at(

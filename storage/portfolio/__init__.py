@@ -71,7 +71,7 @@ class Portfolio:
     @property
     def visitors(self) -> pd.DataFrame:
         """The devices that are connected only during sessions, such as EVs."""
-        return self.devices[self.devices.visits]
+        return self.derived("visitors", lambda: self.devices[self.devices.visits]).copy(deep=False)
 
     def homes_drawing(self, column: str) -> tuple[str, ...]:
         """Return the homes with a device that serves the draw in this meter column."""
@@ -83,7 +83,11 @@ class Portfolio:
 
     def power_drawing(self, column: str) -> pd.Series:
         """Return, by home, the total power in kW of the devices that serve the draw in this meter column."""
-        return self.devices[self.devices.draw == column].groupby("home_id")["charge_kw"].sum().astype(float)
+
+        def add_up() -> pd.Series:
+            return self.devices[self.devices.draw == column].groupby("home_id")["charge_kw"].sum().astype(float)
+
+        return self.derived(("power_drawing", column), add_up).copy(deep=False)
 
     @property
     def follows_weather(self) -> bool:
