@@ -45,6 +45,11 @@ def nan_quantiles(values: Floats, levels: Floats) -> Floats:
     return below + (above - below) * (position % 1)
 
 
+def canonical_bytes(values: np.ndarray) -> bytes:
+    """Return an array's content for a digest. NaN has many bit patterns, so a number stands in for it."""
+    return np.where(np.isnan(values), -1e30, values).tobytes()
+
+
 def flatten(tree: Any) -> Arrays:
     """Return the arrays in nested mappings and dataclasses under dotted names, such as "homes.load.codes"."""
     if is_dataclass(tree):

@@ -19,7 +19,7 @@ from forecasting.arrays import Floats, Ints, Mask, ratio
 from forecasting.errors import ForecastError
 from forecasting.history import History
 from forecasting.names import LOAD
-from forecasting.readings import HomeReadings, LazyReadings, block_slices, has_any_reading, in_blocks
+from forecasting.readings import HomeReadings, LazyReadings, block_slices, has_any_reading, in_blocks, read_block
 from forecasting.site import Site
 
 FIT_ITERATIONS = 8
@@ -101,14 +101,19 @@ def portfolio_total(site: Site, readings: HomeReadings, size: pd.Series) -> Port
     return PortfolioTotal(
         kwh=pd.Series(np.where(enough_reported, total_kwh, np.nan), index=readings.index),
         share=ratio(slot_weight, slot_weight.sum(axis=0), otherwise=1 / len(size)),
-        homes_without_readings=int((fitted_weight.isna() & (size != 0)).sum()),
+        homes_without_readings=int((fitted_weight.isna().to_numpy() & (size.to_numpy() != 0)).sum()),
     )
 
 
 def mean_of_reporting(site: Site, total: pd.Series, reporting: pd.Series) -> pd.Series:
     """Divide a total by the number of meters `reporting`. It is NaN where over a fifth of that day's are silent."""
-    most_that_day = reporting.groupby(site.clock(pd.DatetimeIndex(total.index)).day).transform("max")
-    return (total / reporting).where((reporting > 0) & (reporting >= 0.8 * most_that_day))
+    day = site.clock(pd.DatetimeIndex(total.index)).day
+    day = day - day[0]
+    count = reporting.to_numpy()
+    most_by_day = np.zeros(day.max() + 1, count.dtype)
+    np.maximum.at(most_by_day, day, count)
+    enough_count = np.where(count >= 0.8 * most_by_day[day], count, 0)
+    return pd.Series(ratio(total.to_numpy(), enough_count), total.index)
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ class _ReadingSums:
         has_readings = []
         known_bits = []
         for block in in_blocks(homes):
-            values = readings[block].to_numpy().T
+            values = read_block(readings, block).to_numpy().T
             known = np.isfinite(values)
             values = np.where(known, values, 0)
             by_step += values.sum(axis=0, dtype=float)
@@ -187,6 +192,8 @@ def _fit_weights(sums: _ReadingSums) -> tuple[Floats, Floats, Mask]:
 
 def _guess_missing_weights(weight: pd.Series, size: pd.Series, mean_weight: float) -> Floats:
     """Fill each missing weight in proportion to the home's nominal size, or failing that with the mean weight."""
+    if not weight.hasnans:
+        return weight.to_numpy()
     has_both = weight.notna() & (size > 0)
     by_size = size * weight[has_both].sum() / size[has_both].sum() if has_both.any() else size.where(size == 0)
     return weight.fillna(by_size).fillna(mean_weight).to_numpy()
@@ -200,10 +207,13 @@ def _weights_by_slot(
     steps = len(profile)
     shifts = range(-site.steps_per_hour, site.steps_per_hour + 1)
     # Two summing matrices: [slot, slot] over neighbouring slots, and [slot, step] over the steps of each slot.
-    sum_nearby = np.sum([np.roll(np.eye(clock.slots_per_day), shift, axis=0) for shift in shifts], axis=0)
+    slots = np.arange(clock.slots_per_day)
+    sum_nearby = np.zeros((len(slots), len(slots)))
+    for shift in shifts:
+        sum_nearby[slots, (slots + shift) % len(slots)] = 1
     sum_by_slot = sparse.csc_array((np.ones(steps), clock.slot, np.arange(steps + 1)), (clock.slots_per_day, steps))
     for block in in_blocks(homes):
-        values = readings[block].to_numpy()
+        values = read_block(readings, block).to_numpy()
         known = np.isfinite(values)
         known_profile = profile[:, None] if known.all() else known * profile[:, None]
         reading_sums = sum_nearby @ (sum_by_slot @ np.where(known, values, 0))

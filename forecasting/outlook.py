@@ -140,10 +140,11 @@ class Outlook:
         starts = self.site.starts(self.day, self.day)
         pairs = [(series, model) for series, models in self.forecasts.items() for model in models]
         rows_per_pair = len(starts) * len(LEVELS)
+        pair_of_row = np.arange(len(pairs)).repeat(rows_per_pair)
         columns = {
             "start": starts[np.tile(np.arange(rows_per_pair) // len(LEVELS), len(pairs))],
-            "series": np.repeat([series for series, _ in pairs], rows_per_pair),
-            "model": np.repeat([model for _, model in pairs], rows_per_pair),
+            "series": pd.array([series for series, _ in pairs], dtype="str").take(pair_of_row),
+            "model": pd.array([model for _, model in pairs], dtype="str").take(pair_of_row),
             "is_default": np.repeat([self.defaults[series] == model for series, model in pairs], rows_per_pair),
             "quantile": np.tile(LEVELS, len(starts) * len(pairs)),
             "value": np.concatenate([self.forecasts[series][model][: len(starts)].ravel() for series, model in pairs]),

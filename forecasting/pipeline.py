@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, ModelStore
+from forecasting.arrays import Floats, Ints, ModelStore, ratio
 from forecasting.devices.hot_water import HotWaterForecast, forecast_hot_water
 from forecasting.devices.sessions import SessionForecast, forecast_sessions
 from forecasting.errors import ForecastError
@@ -21,7 +21,7 @@ from forecasting.homes.forecast import forecast_homes
 from forecasting.homes.samples import HomePaths
 from forecasting.meters import PortfolioTotal, meter_total, require_readings
 from forecasting.models.reference import naive_quantiles
-from forecasting.models.series import MODELS, SHORT_HISTORY_DAYS, SeriesForecaster
+from forecasting.models.series import MODELS, SHORT_HISTORY_DAYS, SeriesForecaster, sun_through_look_ahead
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NAIVE, NET_LOAD, OWN, PAPER, PRICE, PV
 from forecasting.outlook import Outlook
 from forecasting.price import PRICE_MODELS, NoPricesError, forecast_prices
@@ -160,8 +160,10 @@ def forecast_price(history: History, options: ForecastOptions, store: ModelStore
 def forecast_devices(history: History, options: ForecastOptions, store: ModelStore) -> DeviceForecasts:
     """Forecast hot-water draws and charging sessions. Both replay past days, so `store` is not used."""
     starts = _horizon(history, options)
-    home_by_ev = history.ev_home_ids[history.ev_home_ids.isin(history.away.columns)]
-    away_by_ev = history.away[home_by_ev.to_list()].set_axis(home_by_ev.index, axis=1)
+    away_by_ev = None
+    if not history.away.empty:
+        home_by_ev = history.ev_home_ids[history.ev_home_ids.isin(history.away.columns)]
+        away_by_ev = history.away[home_by_ev.to_list()].set_axis(home_by_ev.index, axis=1)
     sessions, session_notes = forecast_sessions(
         history.site, history.day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions, away_by_ev
     )
@@ -293,6 +295,8 @@ def _add_own_forecast(
 
     The default model fills what it leaves of the look-ahead, and lends its spread to a forecast of a single level.
     """
+    if history.own.empty:
+        return forecast
     day_starts = history.site.starts(history.day, history.day)
     rows = history.own[history.own["series"] == series]
     if not rows["start"].isin(day_starts).any():
@@ -342,10 +346,11 @@ def _heat_pump_forecast(history: History, starts: pd.DatetimeIndex, homes: HomeP
     total_kwh: Any = 0
     reporting: Any = 0
     for block in in_blocks(history.home_ids[homes.metered_rows]):
-        readings = history.heat_pump_kwh[block]
-        total_kwh = total_kwh + readings.sum(axis=1)
-        reporting = reporting + readings.count(axis=1)
-    naive = naive_quantiles(history.site, total_kwh / reporting * len(homes.metered_rows), starts)
+        readings = history.heat_pump_kwh[block].to_numpy()
+        total_kwh = total_kwh + np.nansum(readings, axis=1)
+        reporting = reporting + np.isfinite(readings).sum(axis=1)
+    scaled_kwh = pd.Series(ratio(total_kwh, reporting) * len(homes.metered_rows), history.heat_pump_kwh.index)
+    naive = naive_quantiles(history.site, scaled_kwh, starts)
     from_samples = np.quantile(homes.heat_pump.total_kwh, LEVELS, axis=0, method="weibull").T
     return QuantileForecast({"temperature": from_samples, "naive": naive}, default="temperature")
 
@@ -371,9 +376,11 @@ def _meter_notes(history: History, load: PortfolioTotal, pv: PortfolioTotal) -> 
     if silent > 0:
         notes.append(f"meters that sent nothing for {latest} ({silent}) count at their usual share of the total")
 
-    week_kwh = pv.kwh.iloc[-7 * site.steps_per_day :]
+    week_kwh = np.nan_to_num(pv.kwh.to_numpy()[-7 * site.steps_per_day :])
     if week_kwh.sum() > 0:
-        is_night = site.sun(pd.DatetimeIndex(week_kwh.index))["night"]
+        # The models have asked for the sun in this span, so it is cached.
+        sun = sun_through_look_ahead(site, pv.kwh.index[0], history.day)
+        is_night = sun["night"].reindex(pv.kwh.index[-len(week_kwh) :]).to_numpy()
         if week_kwh[is_night].sum() > MAX_NIGHT_PV_SHARE * week_kwh.sum():
             notes.append(
                 "PV is measured at night, when none is forecast: check [site] and the time zone of the meter files"

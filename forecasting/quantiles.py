@@ -108,6 +108,14 @@ def normal_scores(quantiles: Floats, actual: Floats) -> Floats:
     return np.where(has_spread & np.isfinite(actual), scores, np.nan)
 
 
+def _hazen_quantiles(samples: Floats) -> Floats:
+    """Return [row, level], as `np.quantile` does with that method. One sort is much faster than its selections."""
+    ordered = np.sort(samples, axis=1)
+    position = samples.shape[1] * LEVELS - 0.5
+    below = position.astype(int)
+    return ordered[:, below] + (ordered[:, below + 1] - ordered[:, below]) * (position - below)
+
+
 def net_load_quantiles(load: Floats, pv: Floats, correlation: float = 0.0) -> Floats:
     """Return the quantiles of load minus PV, given the correlation r of their normal scores.
 
@@ -120,6 +128,6 @@ def net_load_quantiles(load: Floats, pv: Floats, correlation: float = 0.0) -> Fl
     load_scores, independent_scores = ndtri((lattice + 0.5) / LATTICE_POINTS)
     pv_scores = correlation * load_scores + np.sqrt(1 - correlation**2) * independent_scores
     samples = interpolate_levels(load, ndtr(load_scores)) - interpolate_levels(pv, ndtr(pv_scores))
-    sampled_quantiles = np.quantile(samples, LEVELS, axis=1, method="hazen").T
+    sampled_quantiles = _hazen_quantiles(samples)
     pv_is_uncertain = pv[:, -1] > pv[:, 0]
     return np.where(pv_is_uncertain[:, None], sampled_quantiles, load - pv)

@@ -52,7 +52,7 @@ class ReadingCounts:
         on_last_day = []
         by_step = np.zeros(len(readings.index), int)
         for homes in in_blocks(readings.columns):
-            known = ~np.isnan(readings[homes].to_numpy())
+            known = ~np.isnan(read_block(readings, homes).to_numpy())
             by_home.append(known.sum(axis=0))
             on_last_day.append(known[-steps_per_day:].sum(axis=0))
             by_step += known.sum(axis=1)
@@ -72,6 +72,13 @@ def in_blocks(homes: pd.Index) -> Iterator[pd.Index]:
     return (homes[block] for block in block_slices(len(homes)))
 
 
+def read_block(readings: HomeReadings, homes: pd.Index) -> pd.DataFrame:
+    """Return `readings[homes]`. A small portfolio is a single block, whose columns need not be looked up."""
+    if isinstance(readings, pd.DataFrame) and len(homes) == len(readings.columns) and homes.equals(readings.columns):
+        return readings
+    return readings[homes]
+
+
 def select_homes(readings: HomeReadings, homes: pd.Index) -> pd.DataFrame:
     """Return the readings of `homes`, with NaN for a home that has no column."""
     if isinstance(readings, pd.DataFrame):
@@ -81,4 +88,4 @@ def select_homes(readings: HomeReadings, homes: pd.Index) -> pd.DataFrame:
 
 
 def has_any_reading(readings: HomeReadings) -> bool:
-    return any(readings[homes].notna().any(axis=None) for homes in in_blocks(readings.columns))
+    return any(not np.isnan(read_block(readings, homes).to_numpy(float)).all() for homes in in_blocks(readings.columns))

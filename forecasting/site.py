@@ -78,8 +78,7 @@ class Site:
 
     def starts(self, first: date, last: date, extra_hours: int = 0) -> pd.DatetimeIndex:
         """Return the UTC starts of the steps from day `first` through day `last`, and for `extra_hours` after it."""
-        end = self.midnight(last + timedelta(days=1)) + pd.Timedelta(hours=extra_hours)
-        return pd.date_range(self.midnight(first), end, freq=self.step, inclusive="left", unit="ns")
+        return _starts(self, first, last, extra_hours).view()
 
     def clock(self, starts: pd.DatetimeIndex, solar: bool = False) -> DaySlots:
         """Return the day and slot of each step on the local clock, which people follow.
@@ -87,10 +86,9 @@ class Site:
         With `solar`, use the longitude's fixed offset from UTC instead, since the sun ignores daylight saving time.
         """
         if solar:
-            wall_time = starts.tz_localize(None) + pd.Timedelta(hours=round(self.longitude / 15))
+            minutes = _utc_minutes(starts) + 60 * round(self.longitude / 15)
         else:
-            wall_time = starts.tz_convert(self.timezone).tz_localize(None)
-        minutes = wall_time.to_numpy().astype("datetime64[m]").astype(np.int64)
+            minutes = clock_minutes(starts, self.timezone)
         return DaySlots(
             day=minutes // MINUTES_PER_DAY,
             slot=minutes % MINUTES_PER_DAY // self.step_minutes,
@@ -99,8 +97,7 @@ class Site:
 
     def home_days(self, starts: pd.DatetimeIndex) -> Ints:
         """Return the day number of each step in the homes' own time zone."""
-        wall_time = starts.tz_convert(self.home_timezone or self.timezone).tz_localize(None)
-        return wall_time.to_numpy().astype("datetime64[D]").astype(np.int64)
+        return clock_minutes(starts, self.home_timezone or self.timezone) // MINUTES_PER_DAY
 
     def sun(self, starts: pd.DatetimeIndex) -> pd.DataFrame:
         """Return the sun's position and the clear-sky irradiance in each step.
@@ -132,6 +129,46 @@ class Site:
 @lru_cache(maxsize=1024)
 def _midnight(day: date, timezone: str) -> pd.Timestamp:
     return pd.Timestamp(day).tz_localize(timezone, ambiguous=True, nonexistent="shift_forward").tz_convert("UTC")
+
+
+@lru_cache(maxsize=32)
+def _starts(site: Site, first: date, last: date, extra_hours: int) -> pd.DatetimeIndex:
+    end = site.midnight(last + timedelta(days=1)) + pd.Timedelta(hours=extra_hours)
+    return pd.date_range(site.midnight(first), end, freq=site.step, inclusive="left", unit="ns")
+
+
+def clock_minutes(times: pd.DatetimeIndex, timezone: str) -> Ints:
+    """Return what the local clock shows at each time, in minutes since 1970.
+
+    Converting every time is slow. So the offset from UTC is found once a day, and for each time only if it changes.
+    """
+    minutes = _utc_minutes(times)
+    if not len(minutes):
+        return minutes
+    day = minutes // MINUTES_PER_DAY
+    first_day = int(day.min())
+    day -= first_day
+    offset_by_day = _offsets_at_midnight(timezone, first_day, int(day.max()) + 2)
+    offset = offset_by_day[day]
+    on_day_of_change = (np.diff(offset_by_day) != 0)[day]
+    if on_day_of_change.any():
+        offset[on_day_of_change] = _utc_offsets(minutes[on_day_of_change], timezone)
+    return minutes + offset
+
+
+def _utc_minutes(times: pd.DatetimeIndex) -> Ints:
+    return times.asi8 // (np.timedelta64(1, "m") // np.timedelta64(1, times.unit))
+
+
+@lru_cache(maxsize=64)
+def _offsets_at_midnight(timezone: str, first_day: int, days: int) -> Ints:
+    return _utc_offsets((first_day + np.arange(days)) * MINUTES_PER_DAY, timezone)
+
+
+def _utc_offsets(utc_minutes: Ints, timezone: str) -> Ints:
+    """Return by how many minutes the local clock is ahead of UTC."""
+    times = pd.DatetimeIndex((60 * utc_minutes).astype("datetime64[s]"), tz="UTC")
+    return _utc_minutes(times.tz_convert(timezone).tz_localize(None)) - utc_minutes
 
 
 def day_number(day: date) -> int:

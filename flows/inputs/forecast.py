@@ -105,7 +105,7 @@ def forecast_part(inputs: ForecastInputs, name: str) -> Any:
     """Forecast "load", "pv", "price" or "devices", for `store_outlook`. The parts can run in parallel."""
     if inputs.current:
         return None
-    models = _StoredModels(inputs.context.open_workspace().lake)
+    models = _StoredModels(_lake(inputs.context))
     with _as_input_error():
         return getattr(pipeline, f"forecast_{name}")(inputs.history, inputs.options, models)
 
@@ -116,7 +116,7 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
         return inputs.current
     mode = inputs.context.mode
     day = inputs.history.day
-    lake = inputs.context.open_workspace().lake
+    lake = _lake(inputs.context)
     outlook = _join_parts(inputs, load, pv, price, devices)
 
     # A live bid may rest on the outlook that is being replaced, so that one is kept under its fingerprint.
@@ -131,7 +131,7 @@ def store_outlook(inputs: ForecastInputs, load: Any, pv: Any, price: Any, device
 
 def load_outlook(context: RunContext, day: date, fingerprint: str = "") -> Outlook:
     """Return the outlook that was stored last, or the earlier one of a live day that has this fingerprint."""
-    lake = Lake(context.root / "lake")
+    lake = _lake(context)
     stored = _read_outlook(lake, context.mode, day, fingerprint) or _read_outlook(lake, context.mode, day)
     if stored is None:
         command = f"flexbid run --day {day}" if context.mode == "live" else f"flexbid forecast {day} {day}"
@@ -222,6 +222,10 @@ def _as_input_error() -> Iterator[None]:
         yield
     except ForecastError as error:
         raise NoForecastError(str(error)) from None
+
+
+def _lake(context: RunContext) -> Lake:
+    return Lake(context.root / "lake")
 
 
 def _read_outlook(lake: Lake, mode: str, day: date, fingerprint: str = "") -> Arrays | None:

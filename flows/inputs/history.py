@@ -8,24 +8,27 @@ import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from forecasting.arrays import canonical_bytes
 from forecasting.devices.sessions import SESSION_HISTORY_DAYS
 from forecasting.errors import ForecastError
 from forecasting.history import LAG_DAYS, LOOKBACK_DAYS, Archive, History, refit_day
 from forecasting.meters import mean_of_reporting
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
 from forecasting.price import PriceHistory
-from forecasting.site import Site
+from forecasting.site import EPOCH, Site
 from storage.known import Known, known_at
 from storage.known.history import readings_by_home
 from storage.markets import markets_of
 from storage.plugins import check_plugin, import_extension
 from storage.settings import Settings
 from storage.workspace import OpenedWorkspace
+
+Table = TypeVar("Table", pd.DataFrame, pd.Series)
 
 PRICE_DAYS = 4 * 365
 """How far back the price models learn."""
@@ -72,6 +75,7 @@ def known_history(
     recent = weeks_until(usual_last_day)
     readings = readings_by_home(recent, parallel_map=parallel_map)
     totals = known_between(oldest_day, usual_last_day).totals
+    totals = _from_first_value(totals, totals[["load_kwh", "pv_kwh"]], at_latest=recent.starts[0])
     mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
     mean_pv_kwh = mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"])
     last_day = _last_read_day(site, mean_load_kwh) or usual_last_day
@@ -81,7 +85,7 @@ def known_history(
 
     before_recent = last_day - timedelta(LOOKBACK_DAYS)
     whole_span = known_between(min(oldest_day, before_recent), next_day)
-    weather = whole_span.weather
+    weather = _from_first_value(whole_span.weather, whole_span.weather, at_latest=site.midnight(before_recent))
     away = whole_span.away
     first_session_day = day - timedelta(SESSION_HISTORY_DAYS + 3)
 
@@ -116,6 +120,13 @@ def known_history(
     return history, _fingerprint(history, recent)
 
 
+def _from_first_value(table: Table, values: pd.DataFrame | pd.Series, at_latest: pd.Timestamp) -> Table:
+    """Drop the steps before the first that has any of `values`. Most histories are far shorter than the span read."""
+    has_value = ~np.isnan(values.to_numpy()).reshape(len(values), -1).all(axis=1)
+    has_value[table.index.searchsorted(at_latest) :] = True
+    return table.iloc[has_value.argmax() :]
+
+
 def _without_absences(load_kwh: pd.Series, away: pd.DataFrame, reporting_homes: pd.Series) -> pd.Series:
     """Return the mean load with a gap wherever many homes were away, unless that is nearly always."""
     if away.empty:
@@ -127,19 +138,21 @@ def _without_absences(load_kwh: pd.Series, away: pd.DataFrame, reporting_homes: 
 
 def _last_read_day(site: Site, readings: pd.Series) -> date | None:
     """Return the last day of which at least half is known, or else the last of those with the most readings."""
-    local_days = readings.index.tz_convert(site.timezone).tz_localize(None).normalize()
-    known_steps = readings.groupby(local_days).count()
+    day = site.clock(pd.DatetimeIndex(readings.index)).day
+    known_steps = np.bincount(day - day[0], weights=~np.isnan(readings.to_numpy()))
     enough_steps = max(min(12 * site.steps_per_hour, known_steps.max()), 1)
-    days = known_steps.index[known_steps >= enough_steps]
-    return days[-1].date() if len(days) else None
+    days = day[0] + np.flatnonzero(known_steps >= enough_steps)
+    return EPOCH + timedelta(int(days[-1])) if len(days) else None
 
 
 def _price_history(
     workspace: OpenedWorkspace, day: date, site: Site, known: Known, weather: pd.DataFrame
 ) -> PriceHistory:
-    regressors = known.regressors.drop(columns=_published_after_gate(workspace, day, site, known.regressors))
+    regressors = known.regressors
+    if len(regressors.columns):
+        regressors = regressors.drop(columns=_published_after_gate(workspace, day, site, regressors))
     return PriceHistory(
-        known.prices,
+        _from_first_value(known.prices, known.prices, at_latest=site.midnight(day)),
         timezone=site.timezone,
         zone=site.zone,
         regressors=regressors if len(regressors.columns) else None,
@@ -178,8 +191,8 @@ def _fingerprint(history: History, recent: Known) -> str:
         numeric_tables += [prices.prices, prices.regressors]
     for table in numeric_tables:
         if table is not None:
-            # NaN has many bit patterns, so a number stands in for it.
-            digest.update(np.nan_to_num(table.to_numpy(dtype=float), nan=-1e30).tobytes())
+            digest.update(repr(table.shape).encode())
+            digest.update(canonical_bytes(table.to_numpy(dtype=float)))
 
     for table in (history.pv_kwp, history.ev_capacity_kwh, history.sessions, history.own, history.heat_pump_kw):
         if len(table):

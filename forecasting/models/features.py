@@ -36,7 +36,9 @@ def load_features(timeline: Timeline) -> FeatureRows:
     level = nan_mean(profile, axis=1)[:, None]
     scale = np.fmax(np.where(np.isfinite(profile), profile, level), 0.05 * level)
 
-    is_off = days_off(timeline.site, int(timeline.clock.day[0]) - DAY_OFF_MARGIN, len(past) + 2 * DAY_OFF_MARGIN)
+    is_off = days_off(
+        timeline.site, int(timeline.clock.day[0]) - DAY_OFF_MARGIN, int(timeline.day[-1]) + 1 + 2 * DAY_OFF_MARGIN
+    )
     features = _calendar_features(timeline, is_off) | _recent_load_features(timeline, past, scale, level, is_off)
     # Lamps follow the sun only while it is near the horizon.
     daylight = np.clip(timeline.sun["elevation"].to_numpy(), -10, 20)
@@ -92,9 +94,10 @@ def _recent_load_features(
     def median(table: Floats) -> Floats:
         return nan_quantiles(table, np.array([0.5]))[:, :, 0]
 
+    day = timeline.table_days[:, None]
     past_day = timeline.origin[:, None] - np.arange(LOOKBACK_DAYS)  # [day, age]
-    is_same_type = is_off[np.maximum(past_day, 0) + DAY_OFF_MARGIN] == is_off[DAY_OFF_MARGIN:-DAY_OFF_MARGIN, None]
-    is_same_weekday = (np.arange(len(past))[:, None] - past_day) % 7 == 0
+    is_same_type = is_off[np.maximum(past_day, 0) + DAY_OFF_MARGIN] == is_off[day + DAY_OFF_MARGIN]
+    is_same_weekday = (day - past_day) % 7 == 0
     same_type = nan_mean(np.where(is_same_type[:, None], past, np.nan), axis=2)
     same_weekday = nan_mean(np.where(is_same_weekday[:, None], past, np.nan), axis=2)
     month = nan_mean(past, axis=2)
@@ -218,9 +221,12 @@ def _irradiance_features(
 
 def _smooth_slots(table: Floats, radius: int) -> Floats:
     """Average a table [day, slot] over `radius` slots on either side, wrapping around midnight."""
-    return nan_mean(np.stack([np.roll(table, shift, axis=1) for shift in range(-radius, radius + 1)]), axis=0)
+    shifted_slots = np.arange(table.shape[1]) - np.arange(-radius, radius + 1)[:, None]  # [shift, slot]
+    return nan_mean(np.take(table, shifted_slots, axis=1, mode="wrap"), axis=1)
 
 
 def _as_rows(timeline: Timeline, features: FeatureColumns, scale: Floats, active: Mask) -> FeatureRows:
-    table = pd.DataFrame(features, index=timeline.readings.index)
-    return FeatureRows(table, scale, actual=timeline.values, day=timeline.clock.day, active=active)
+    steps = slice(timeline.first_step, None)
+    values = np.array([column[steps] for column in features.values()], dtype=float)
+    table = pd.DataFrame(values.T, timeline.readings.index[steps], pd.Index(list(features), dtype=object), copy=False)
+    return FeatureRows(table, scale[steps], timeline.values[steps], timeline.clock.day[steps], active[steps])

@@ -92,7 +92,7 @@ def predict(forest: Arrays, x: Floats, member: Ints | None = None) -> Floats:
 
     # Invert the distribution function, which is linear within each bin.
     cumulative = np.cumsum(probability, axis=1)
-    bins = (cumulative[:, :, None] < LEVELS).sum(axis=1)
+    bins = np.column_stack([(cumulative >= level).argmax(axis=1) for level in LEVELS])
     overshoot = np.take_along_axis(cumulative, bins, axis=1) - LEVELS
     fraction = 1 - overshoot / np.take_along_axis(probability, bins, axis=1)
     return forest["edges"][bins] + fraction * np.diff(forest["edges"])[bins]

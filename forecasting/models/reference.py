@@ -11,6 +11,7 @@ In a fitted model, "typical" holds the features' training means, which fill thei
 """
 
 import warnings
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,8 @@ def naive_quantiles(site: Site, readings: pd.Series, starts: pd.DatetimeIndex, s
     # A slot that was never read is interpolated from its neighbours.
     known_slots = np.flatnonzero(np.isfinite(by_slot[:, 0]))
     slots = site.clock(starts, solar).slot
+    if len(known_slots) == site.steps_per_day:
+        return by_slot[slots]
     return np.column_stack(
         [np.interp(slots, known_slots, values, period=site.steps_per_day) for values in by_slot[known_slots].T]
     )
@@ -91,7 +94,7 @@ def predict_splines(model: Arrays, rows: FeatureRows) -> Floats:
 def _spline_inputs(rows: FeatureRows) -> Floats:
     """Return [row, input], with the loads in kWh. A missing load is the usual one for its time of day."""
     table = rows.features
-    loads = table[["latest", "week_median"]].fillna(1.0).to_numpy() * rows.scale[:, None]
+    loads = rows.select(("latest", "week_median")).matrix(np.ones(2)) * rows.scale[:, None]
     return np.column_stack([loads, table[TEMPERATURE_FEATURE]]) if TEMPERATURE_FEATURE in table else loads
 
 
@@ -172,10 +175,17 @@ def predict_kernel(model: Arrays, rows: FeatureRows) -> Floats:
     # Measuring from the nearest point keeps the weights from all underflowing.
     similarity = np.exp((squared_distance.min(axis=1, keepdims=True) - squared_distance) / 2)
     weight = similarity * 0.5 ** (model["age"] / KERNEL_HALF_LIFE_DAYS)
-    grid = np.linspace(-0.1, np.quantile(model["outcomes"], 0.995) + 0.1, 120)
-    cdf_by_outcome = ndtr((grid - model["outcomes"][:, None]) / KERNEL_OUTCOME_BANDWIDTH)
+    grid, cdf_by_outcome = _outcome_distributions(model["outcomes"].tobytes())
     cdf = weight @ cdf_by_outcome / weight.sum(axis=1, keepdims=True)
     return np.array([np.interp(LEVELS, row, grid) for row in cdf], float)
+
+
+@lru_cache(maxsize=2)
+def _outcome_distributions(outcome_bytes: bytes) -> tuple[Floats, Floats]:
+    """Return a grid of values y, and Φ((y − yᵢ) / bandwidth) as [outcome, y]. They are the same for a whole week."""
+    outcomes = np.frombuffer(outcome_bytes)
+    grid = np.linspace(-0.1, np.quantile(outcomes, 0.995) + 0.1, 120)
+    return grid, ndtr((grid - outcomes[:, None]) / KERNEL_OUTCOME_BANDWIDTH)
 
 
 def _kernel_points(rows: FeatureRows, feature_means: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, Mask, ModelStore
+from forecasting.arrays import Arrays, Floats, Ints, Mask, ModelStore, canonical_bytes
 from forecasting.history import LAG_DAYS, refit_day
 from forecasting.models import ensemble, reference
 from forecasting.models.features import GHI, TEMPERATURE, load_features, pv_features
@@ -89,7 +89,7 @@ class SeriesForecaster:
                 scaled = MODELS[self.series][model].predict(fitted, rows[usable])
                 result[usable] = scaled * (self._portfolio_size * rows.scale[usable, None])
         if self.series == PV:
-            result[self._sun["night"].reindex(self.starts).to_numpy()] = 0
+            result[self._sun["night"].to_numpy()[self._forecast_steps]] = 0
         return np.maximum(np.sort(result, axis=1), 0)
 
     def past_scores(self, model: str) -> pd.Series:
@@ -112,11 +112,11 @@ class SeriesForecaster:
         if model == "naive":
             return None
         if model not in self._fitted_models:
-            self._fitted_models[model] = self._load_or_fit(model) if (self.recent > 0).any() else None
+            self._fitted_models[model] = self._load_or_fit(model) if (self.recent.to_numpy() > 0).any() else None
         return self._fitted_models[model]
 
     def _load_or_fit(self, model: str) -> Arrays | None:
-        if (self._training_readings > 0).any():
+        if (self._training_readings.to_numpy() > 0).any():
             key = f"{self.series.removesuffix('_kwh')}-{model}-{self._training_digest}"
             stored = self.store.get(key)
             if stored is not None:
@@ -138,18 +138,24 @@ class SeriesForecaster:
     @cached_property
     def _training_readings(self) -> pd.Series:
         """The archive as it was known for this week's Monday, or while that is short, for the delivery day."""
-        known = self._archive_known_for(refit_day(self.day))
-        if known.count() < SHORT_HISTORY_DAYS * self.site.steps_per_day:
-            known = self._archive_known_for(self.day)
-        return known[known.first_valid_index() : known.last_valid_index()] if known.count() else known.iloc[:0]
+        steps = self._steps_known_for(refit_day(self.day))
+        if len(steps) < SHORT_HISTORY_DAYS * self.site.steps_per_day:
+            steps = self._steps_known_for(self.day)
+        return self.archive.iloc[steps[0] : steps[-1] + 1] if len(steps) else self.archive.iloc[:0]
 
-    def _archive_known_for(self, day: date) -> pd.Series:
-        return self.archive[self.archive.index < self.site.midnight(day - timedelta(days=self._lag_days - 1))]
+    def _steps_known_for(self, day: date) -> Ints:
+        """Return the positions of the archive's readings that the forecast of `day` could have used."""
+        end = self.archive.index.searchsorted(self.site.midnight(day - timedelta(days=self._lag_days - 1)))
+        return np.flatnonzero(~np.isnan(self.archive.to_numpy(dtype=float)[:end]))
+
+    @cached_property
+    def _weather_at_training_steps(self) -> pd.DataFrame:
+        return self.archive_weather.reindex(self._training_readings.index)
 
     @cached_property
     def _training_weather(self) -> pd.DataFrame:
-        fields = self._forecast_weather.columns
-        return _interpolate_short_gaps(self.site, self.archive_weather[fields], self._training_readings.index)
+        weather = self._weather_at_training_steps.reindex(columns=self._forecast_weather.columns)
+        return _interpolate_short_gaps(self.site, weather)
 
     @cached_property
     def _training_rows(self) -> FeatureRows:
@@ -168,7 +174,7 @@ class SeriesForecaster:
         context = (REVISION, self.site, self._lag_days, readings.index[0], *weather.columns)
         digest = hashlib.sha256(repr(context).encode())
         for values in (readings.to_numpy(dtype=float), weather.to_numpy(dtype=float)):
-            digest.update(np.nan_to_num(values, nan=-1e30).tobytes())  # NaN has more than one bit pattern
+            digest.update(canonical_bytes(values))
         return digest.hexdigest()[:20]
 
     # Predicting
@@ -180,45 +186,53 @@ class SeriesForecaster:
     @cached_property
     def _portfolio_size(self) -> float:
         """The factor from the archive's unit, in which the models work, to the delivery day's portfolio."""
-        both = pd.concat([self.recent, self.archive.reindex(self.recent.index)], axis=1).dropna()
-        portfolio, archive = both.sum()
+        both = np.stack([self.recent.to_numpy(float), self.archive.reindex(self.recent.index).to_numpy(float)])
+        portfolio, archive = (values[~np.isnan(both).any(axis=0)].sum() for values in both)
         return portfolio / archive if min(portfolio, archive) > 0 else 1.0
 
     @cached_property
     def _grid(self) -> pd.DatetimeIndex:
         """The steps from the first recent day through the day after delivery."""
-        first = self.recent.index[0].tz_convert(self.site.timezone).date()
-        return self.site.starts(first, self.day + timedelta(days=1))
+        return pd.DatetimeIndex(self._sun.index)
+
+    @cached_property
+    def _forecast_steps(self) -> Ints:
+        """The positions of `starts` in the grid."""
+        return self._grid.get_indexer(self.starts)
+
+    @cached_property
+    def _day_step_count(self) -> int:
+        return len(self.site.starts(self.day, self.day))
 
     @cached_property
     def _sun(self) -> pd.DataFrame:
-        return _sun(self.site, self._grid[0], len(self._grid))
+        return sun_through_look_ahead(self.site, self.recent.index[0], self.day)
 
     @cached_property
     def _forecast_weather(self) -> pd.DataFrame:
         """The weather on the grid, in the fields that cover half the delivery day and have enough history to learn."""
-        weather = _interpolate_short_gaps(self.site, self.weather, self._grid)
-        day_coverage = weather.reindex(self.site.starts(self.day, self.day)).notna().mean()
+        weather = _interpolate_short_gaps(self.site, self.weather.reindex(self._grid))
+        day_coverage = np.mean(~np.isnan(weather.to_numpy()[self._forecast_steps[: self._day_step_count]]), axis=0)
         candidates = weather.columns[day_coverage >= 0.5]
 
-        training_steps = self._training_readings.dropna().index
-        past_counts = self.archive_weather.reindex(index=training_steps, columns=candidates).count()
-        min_count = min(MIN_WEATHER_DAYS * self.site.steps_per_day, 0.7 * len(training_steps))
+        has_reading = self._training_readings.notna().to_numpy()
+        past_weather = self._weather_at_training_steps.reindex(columns=candidates).to_numpy(float)
+        past_counts = dict(zip(candidates, (~np.isnan(past_weather.T) & has_reading).sum(axis=1), strict=True))
+        min_count = min(MIN_WEATHER_DAYS * self.site.steps_per_day, 0.7 * has_reading.sum())
         # Training needs all fields, so one with much less history than the most useful field would cost many rows.
-        main_count = past_counts.get(GHI if self.series == PV else TEMPERATURE, past_counts.max())
-        fields = sorted(past_counts.index[past_counts >= max(min_count, 0.8 * main_count, 1)])
+        main_count = past_counts.get(GHI if self.series == PV else TEMPERATURE, max(past_counts.values(), default=0))
+        fields = sorted(name for name, count in past_counts.items() if count >= max(min_count, 0.8 * main_count, 1))
         if not len(candidates):
             self.notes.append("no weather forecast for the day: load and PV are forecast without it")
         elif not fields:
             self.notes.append("too little past weather to learn from: load and PV are forecast without it")
-        return weather[fields]
+        return weather if fields == weather.columns.tolist() else weather[fields]
 
     @cached_property
     def _has_weather(self) -> Mask:
         """[step]"""
-        has_weather = self._forecast_weather.reindex(self.starts).notna().all(axis=1).to_numpy()
-        day_steps = len(self.site.starts(self.day, self.day))
-        if not has_weather[:day_steps].all():
+        has_weather = ~np.isnan(self._forecast_weather.to_numpy(float)[self._forecast_steps]).any(axis=1)
+        if not has_weather[: self._day_step_count].all():
             self.notes.append(
                 "the weather forecast has gaps: there PV is naive, and load takes the day before's weather"
             )
@@ -232,12 +246,20 @@ class SeriesForecaster:
             # A gap takes the same time of an earlier day, or else the value before it, or else the one after it.
             by_slot = pd.DataFrame(values).groupby(self.site.clock(self._grid, solar=True).slot, sort=False)
             weather = pd.DataFrame(by_slot.ffill().ffill().bfill().to_numpy(), weather.index, weather.columns)
-        rows = self._features(self.recent.reindex(self._grid) / self._portfolio_size, weather, self._sun)
-        return rows[self._grid.get_indexer(self.starts)]
+        readings = self.recent.reindex(self._grid) / self._portfolio_size
+        return self._features(readings, weather, self._sun, self._forecast_steps[0])[: len(self.starts)]
 
-    def _features(self, readings: pd.Series, weather: pd.DataFrame, sun: pd.DataFrame) -> FeatureRows:
-        timeline = Timeline(self.site, readings, weather, sun, self._lag_days, solar=self.series == PV)
+    def _features(
+        self, readings: pd.Series, weather: pd.DataFrame, sun: pd.DataFrame, first_step: int = 0
+    ) -> FeatureRows:
+        timeline = Timeline(self.site, readings, weather, sun, self._lag_days, self.series == PV, first_step)
         return pv_features(timeline) if self.series == PV else load_features(timeline)
+
+
+def sun_through_look_ahead(site: Site, first: pd.Timestamp, day: date) -> pd.DataFrame:
+    """Return `Site.sun` from the start of the day in which `first` lies, through the day after `day`."""
+    grid = site.starts(first.tz_convert(site.timezone).date(), day + timedelta(days=1))
+    return _sun(site, grid[0], len(grid))
 
 
 @lru_cache(maxsize=4)
@@ -246,17 +268,17 @@ def _sun(site: Site, first: pd.Timestamp, steps: int) -> pd.DataFrame:
     return site.sun(pd.date_range(first, periods=steps, freq=site.step, unit="ns"))
 
 
-def _interpolate_short_gaps(site: Site, weather: pd.DataFrame, starts: pd.Index) -> pd.DataFrame:
-    """Return the weather at `starts`, interpolated wherever there is a value within three hours on both sides."""
-    values = weather.reindex(starts).to_numpy(dtype=float, copy=True)
+def _interpolate_short_gaps(site: Site, weather: pd.DataFrame) -> pd.DataFrame:
+    """Interpolate the weather wherever there is a value within three hours on both sides."""
+    values = weather.to_numpy(dtype=float, copy=True)
     max_distance = MAX_INTERPOLATION_HOURS * site.steps_per_hour
     for column in values.T:
         known = np.flatnonzero(np.isfinite(column))
-        if not len(known):
+        if len(known) in (0, len(column)):
             continue
         gaps = np.flatnonzero(np.isnan(column))
         gaps = gaps[(gaps > known[0]) & (gaps < known[-1])]
         next_known = np.searchsorted(known, gaps)
         gaps = gaps[np.maximum(known[next_known] - gaps, gaps - known[next_known - 1]) <= max_distance]
         column[gaps] = np.interp(gaps, known, column[known])
-    return pd.DataFrame(values, starts, weather.columns)
+    return pd.DataFrame(values, weather.index, weather.columns, copy=False)

@@ -26,6 +26,8 @@ class Timeline:
     """The latest day known at gate closure lies this many days before delivery."""
     solar: bool = False
     """Whether days are lined up by solar time instead of the local clock."""
+    first_step: int = 0
+    """Features are wanted from this step on. The steps before it only serve as their past."""
 
     @cached_property
     def clock(self) -> DaySlots:
@@ -41,10 +43,15 @@ class Timeline:
         return self.clock.day - self.clock.day[0]
 
     @cached_property
+    def table_days(self) -> Ints:
+        """The days that tables have a row for: those of the wanted steps, and one before for means over some hours."""
+        return np.arange(max(self.day[self.first_step] - 1, 0), self.day[-1] + 1)
+
+    @cached_property
     def origin(self) -> Ints:
         """[day]: the forecast origin, which is the latest day whose readings may be used. Negative if there is none."""
         last_day_read = self.day[np.isfinite(self.values)].max()
-        return np.minimum(np.arange(self.day[-1] + 1) - self.lag_days, last_day_read)
+        return np.minimum(self.table_days - self.lag_days, last_day_read)
 
     def past(self, values: Floats, days: int) -> Floats:
         """Return [day, slot, age]: the values [step] on the `days` days up to each day's origin, the latest first."""
@@ -57,21 +64,29 @@ class Timeline:
         return self.to_steps(nan_mean(self.past(values, days), axis=2))
 
     def to_steps(self, table: np.ndarray) -> np.ndarray:
-        """Map a table [day, slot] or [day] to [step]."""
-        return table[self.day] if table.ndim == 1 else table[self.day, self.clock.slot]
+        """Map a table [day, slot] or [day] to [step]. The values of steps before the `table_days` mean nothing."""
+        return table[self._table_row] if table.ndim == 1 else table[self._table_row, self.clock.slot]
+
+    @cached_property
+    def _table_row(self) -> Ints:
+        return np.maximum(self.day - self.table_days[0], 0)
 
     def daily_mean(self, values: Floats) -> Floats:
         """Return [step]: the mean over the step's own day."""
-        return self.to_steps(nan_mean(self.clock.by_day(values), axis=1))
+        return nan_mean(self.clock.by_day(values), axis=1)[self.day]
 
     def shifted(self, values: Floats, hours: int) -> Floats:
         """Return [step]: the value `hours` later, or the nearest one at either end."""
         return values[np.clip(np.arange(len(values)) + hours * self.site.steps_per_hour, 0, len(values) - 1)]
 
     def smoothed(self, values: Floats, hours: int) -> Floats:
-        """Return [step]: the mean from `hours` before each step to `hours` after it."""
+        """Return [step]: the mean from `hours` before each step to `hours` after it, or NaN before the `table_days`."""
         radius = hours * self.site.steps_per_hour
-        return nan_mean(sliding_window_view(np.pad(values, radius, mode="edge"), 2 * radius + 1), axis=1)
+        first = np.searchsorted(self.day, self.table_days[0])
+        padded = np.take(values, np.arange(first - radius, len(values) + radius), mode="clip")
+        means = np.full(len(values), np.nan)
+        means[first:] = nan_mean(sliding_window_view(padded, 2 * radius + 1), axis=1)
+        return means
 
 
 @dataclass(frozen=True)
@@ -115,7 +130,10 @@ class FeatureRows:
 
     def select(self, names: Iterable[str]) -> "FeatureRows":
         """Keep those of the named features that exist."""
-        return replace(self, features=self.features[[name for name in names if name in self.features]])
+        position = {name: number for number, name in enumerate(self.features.columns.tolist())}
+        return replace(
+            self, features=self.features.take([position[name] for name in names if name in position], axis=1)
+        )
 
     def feature_means(self) -> Floats:
         """Return [feature]: the means, or zero for a feature that is never known."""

@@ -71,13 +71,12 @@ def error_quantiles(standardized: FloatArray, levels: FloatArray, centred: bool)
 
     With `centred`, they are shifted to a median of zero.
     """
-    observed = standardized[np.isfinite(standardized)]
-    values = np.concatenate([observed, PRIOR_ERRORS])
+    observed = np.sort(standardized[np.isfinite(standardized)])
     # A full day of errors has a weight of one.
     observed_weights = np.full(len(observed), 1 / standardized.shape[1])
-    prior_weights = np.full(len(PRIOR_ERRORS), PRIOR_DAYS / len(PRIOR_ERRORS))
-    weights = np.concatenate([observed_weights, prior_weights])
-    order = np.argsort(values, kind="stable")
-    cumulative = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    quantiles = np.interp(levels, cumulative, values[order])
-    return quantiles - np.interp(0.5, cumulative, values[order]) if centred else quantiles
+    prior_positions = np.searchsorted(observed, PRIOR_ERRORS, side="right")
+    values = np.insert(observed, prior_positions, PRIOR_ERRORS)
+    weights = np.insert(observed_weights, prior_positions, PRIOR_DAYS / len(PRIOR_ERRORS))
+    cumulative = (np.cumsum(weights) - weights / 2) / weights.sum()
+    quantiles = np.interp(levels, cumulative, values)
+    return quantiles - np.interp(0.5, cumulative, values) if centred else quantiles

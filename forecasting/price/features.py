@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from forecasting.arrays import canonical_bytes
 from forecasting.price.tables import daily_means, fill_gaps, forward_filled, lagged, last_refit, nan_mean, trailing_mean
 from forecasting.price.types import BoolArray, FloatArray
 
@@ -49,7 +50,7 @@ class PriceTables:
     def digest(self) -> str:
         digest = hashlib.sha256(f"{self.first} {len(self.prices)} {len(self.regressors)}".encode())
         for table in (self.prices, self.holidays, *self.regressors, *self.weather):
-            digest.update(fill_gaps(table, np.inf).tobytes())  # NaN has more than one bit pattern
+            digest.update(canonical_bytes(table))
         return digest.hexdigest()[:32]
 
     @cached_property

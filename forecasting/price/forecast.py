@@ -77,11 +77,13 @@ def forecast_prices(
     points = np.stack([result.point for result in calibrated])
     quantiles = np.stack([result.quantiles for result in calibrated])
     errors = np.stack([result.errors for result in calibrated])
-    error_days = [day - timedelta(age) for age in range(errors.shape[1], 0, -1)]
+    errors_by_day = errors[step_day, :, step_slot].T
+    is_complete = ~np.isnan(errors_by_day).any(axis=1)
+    error_days = np.array([day - timedelta(age) for age in range(len(errors_by_day), 0, -1)], dtype=object)
     return PriceForecast(
         quantiles=pd.DataFrame(quantiles[step_day, step_slot], index=starts, columns=levels),
         point=pd.Series(points[step_day, step_slot], index=starts, name="price_eur_per_mwh"),
-        errors=pd.DataFrame(errors[step_day, :, step_slot].T, index=error_days, columns=starts).dropna(),
+        errors=pd.DataFrame(errors_by_day[is_complete], index=error_days[is_complete], columns=starts),
         note="; ".join(notes),
     )
 

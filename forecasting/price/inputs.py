@@ -27,7 +27,7 @@ def slots_per_day(starts: pd.DatetimeIndex, timezone: str) -> int:
     """Return the number of steps in 24 hours. Raise `ValueError` unless `starts` are even steps from local midnight."""
     if starts.tz is None or len(starts) < 2:
         raise ValueError("The steps to forecast need a time zone, and must be two or more.")
-    spacings = set((starts[1:] - starts[:-1]) / pd.Timedelta(minutes=1))
+    spacings = set((np.diff(starts.as_unit("ns").asi8) / 60e9).tolist())
     if spacings not in ({15}, {30}, {60}):
         raise ValueError("The steps to forecast must be evenly spaced, 15, 30 or 60 minutes apart.")
     step_minutes = int(spacings.pop())

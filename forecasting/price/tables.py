@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.price.types import FloatArray
+from forecasting.site import MINUTES_PER_DAY, clock_minutes, day_number
 
 HOURS = 24
 MIN_KNOWN_HOURS = 20
@@ -24,8 +25,8 @@ def last_refit(day: date) -> date:
 
 def clock_positions(starts: pd.DatetimeIndex, timezone: str, first: date, slots: int) -> np.ndarray:
     """Return each step's position in a flattened table that begins on `first` and has `slots` columns."""
-    local_times = starts.tz_convert(timezone).tz_localize(None).to_numpy()
-    return (local_times - np.datetime64(first)) // np.timedelta64(HOURS * 60 // slots, "m")
+    minutes = clock_minutes(starts, timezone) - day_number(first) * MINUTES_PER_DAY
+    return minutes // (MINUTES_PER_DAY // slots)
 
 
 def day_table(series: pd.Series, timezone: str, first: date, days: int, slots: int = HOURS) -> FloatArray:
@@ -72,7 +73,10 @@ def complete_or_blank(table: FloatArray, min_known: int = MIN_KNOWN_HOURS) -> Fl
 
 def forward_filled(table: FloatArray) -> FloatArray:
     """Fill each gap with the latest earlier value at that time of day."""
-    rows = np.where(np.isfinite(table), np.arange(len(table))[:, None], 0)
+    is_known = np.isfinite(table)
+    if is_known[:-1].all():  # The usual case: only the delivery day is missing.
+        return np.concatenate([table[:-1], np.where(is_known[-1:], table[-1:], table[max(len(table) - 2, 0)])])
+    rows = np.where(is_known, np.arange(len(table))[:, None], 0)
     return np.take_along_axis(table, np.maximum.accumulate(rows, axis=0), axis=0)
 
 

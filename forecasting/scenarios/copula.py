@@ -11,6 +11,7 @@ Eᵀa + √PRIOR_DAYS × L b, divided by its standard deviation.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -69,13 +70,11 @@ def errors_by_day(site: Site, errors: pd.Series, starts: pd.DatetimeIndex, days:
 def draw_scores(errors: PastErrors, count: int, step_hours: float, rng: np.random.Generator) -> CopulaScores:
     """Draw from the copula. All series take the same random mixture of the past days, which is what links them."""
     mixture = rng.standard_normal((count, len(errors.load)))
-    step_correlation = np.exp(-step_hours / PRIOR_HOURS)
 
     def draw(past: Floats) -> Floats:
         standardized = _standardize(past)
-        columns = np.arange(past.shape[1])
-        prior_correlation = step_correlation ** np.abs(columns[:, None] - columns)
-        prior_noise = rng.standard_normal((count, len(columns))) @ np.linalg.cholesky(prior_correlation).T
+        steps = past.shape[1]
+        prior_noise = rng.standard_normal((count, steps)) @ _prior_factor(steps, step_hours).T
         deviation = np.sqrt((standardized**2).sum(axis=0) + PRIOR_DAYS)
         return (mixture @ standardized + np.sqrt(PRIOR_DAYS) * prior_noise) / deviation
 
@@ -86,6 +85,13 @@ def draw_scores(errors: PastErrors, count: int, step_hours: float, rng: np.rando
         hot_water=draw(errors.hot_water),
         charging=draw(errors.charging),
     )
+
+
+@lru_cache(maxsize=8)
+def _prior_factor(steps: int, step_hours: float) -> Floats:
+    """Return L for the steps of one series."""
+    steps_apart = np.abs(np.arange(steps)[:, None] - np.arange(steps))
+    return np.linalg.cholesky(np.exp(-step_hours / PRIOR_HOURS) ** steps_apart)
 
 
 def reduce_scenarios(points: Floats, count: int) -> Ints:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Mask, nan_mean, ratio
+from forecasting.arrays import Floats, Ints, Mask, nan_mean, ratio
 from forecasting.homes.heating import HEATING_LIMIT_C
 from forecasting.homes.sunshine import PV_HEADROOM, is_netted
 from forecasting.names import HEAT_PUMP, LOAD, PV
@@ -28,6 +28,7 @@ class ErrorPersistence:
     mean_decay_hours: float
 
 
+GHI = "ghi_w_per_m2"
 PERSISTENCE = {
     LOAD: ErrorPersistence(latest_share=0.3, latest_decay_hours=1.5, mean_share=0.1, mean_decay_hours=12.0),
     PV: ErrorPersistence(latest_share=0.7, latest_decay_hours=2.5, mean_share=0.1, mean_decay_hours=24.0),
@@ -62,7 +63,9 @@ def update_scenarios(
         scenarios = _update_temperature(scenarios, weather)
 
     def correct(series: str, paths: Floats, home_ids: tuple[str, ...], relative: bool) -> Floats:
-        frame = readings.get(series, pd.DataFrame()).reindex(index=starts, columns=list(home_ids))
+        if series not in readings:
+            return paths
+        frame = readings[series].reindex(index=starts, columns=list(home_ids))
         persistence = PERSISTENCE.get(series, NO_PERSISTENCE)
         return _correct_by_readings(paths, frame.to_numpy(np.float32).T, persistence, step_hours, relative)
 
@@ -153,7 +156,7 @@ def _correct_by_readings(
 
 def _update_irradiance(scenarios: Scenarios, weather: pd.DataFrame, earlier_weather: pd.DataFrame) -> Scenarios:
     """Scale PV by the ratio of the newest to the earlier irradiance forecast."""
-    new_ghi = _ghi(weather).reindex(scenarios.starts).to_numpy()
+    new_ghi = _field_at(weather, GHI, _nanoseconds(scenarios.starts))
     old_ghi, had_no_forecast = _earlier_ghi(scenarios.starts, earlier_weather)
     factor = np.nan_to_num((new_ghi + DIFFUSE_W_PER_M2) / (old_ghi + DIFFUSE_W_PER_M2), nan=1.0).astype(np.float32)
     if (factor == 1).all():
@@ -179,24 +182,36 @@ def _update_irradiance(scenarios: Scenarios, weather: pd.DataFrame, earlier_weat
     )
 
 
-def _ghi(weather: pd.DataFrame) -> pd.Series:
-    return weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(float)
+def _nanoseconds(times: pd.Index) -> Ints:
+    return pd.DatetimeIndex(times).to_numpy("datetime64[ns]").view(np.int64)
+
+
+def _field_at(weather: pd.DataFrame, name: str, times_ns: Ints) -> Floats:
+    """Return a weather field at an array of times, with NaN where it has no value."""
+    if name not in weather.columns or not len(weather):
+        return np.full(times_ns.shape, np.nan)
+    rows = pd.Index(_nanoseconds(weather.index)).get_indexer(times_ns.ravel()).reshape(times_ns.shape)
+    return np.where(rows >= 0, weather[name].to_numpy(float)[rows], np.nan)
 
 
 def _earlier_ghi(starts: pd.DatetimeIndex, earlier_weather: pd.DataFrame) -> tuple[Floats, Mask]:
     """Return the irradiance behind the scenarios, and where none was forecast. There it is the mean of two weeks."""
-    ghi = _ghi(earlier_weather)
-    # The 14 days that were complete at gate closure, the latest of which is two days before delivery.
-    recent_days = np.stack([ghi.reindex(starts - pd.Timedelta(days=age)) for age in range(2, 16)])
-    forecast = ghi.reindex(starts).to_numpy()
+    # The delivery day, and the 14 days that were complete at gate closure, the latest of which is two days before it.
+    ages_ns = np.r_[0, 2:16] * pd.Timedelta(days=1).value
+    ghi = _field_at(earlier_weather, GHI, _nanoseconds(starts) - ages_ns[:, None])
+    forecast = ghi[0]
+    recent_days = ghi[1:]
     is_missing = np.isnan(forecast)
     return np.where(is_missing, nan_mean(recent_days, axis=0), forecast), is_missing
 
 
 def _update_temperature(scenarios: Scenarios, weather: pd.DataFrame) -> Scenarios:
     """Take over the newest temperature, and scale the heat pumps' demand by the change in heating degrees."""
+    newest = _field_at(weather, "temperature_c", _nanoseconds(scenarios.starts))
+    if ((newest == scenarios.temperature_c) | np.isnan(newest)).all():
+        return scenarios
     old = pd.Series(scenarios.temperature_c, scenarios.starts)
-    new = weather.reindex(index=scenarios.starts, columns=["temperature_c"]).iloc[:, 0].astype(float).fillna(old)
+    new = pd.Series(newest, scenarios.starts).fillna(old)
     scenarios = replace(scenarios, temperature_c=new.to_numpy())
     if HEAT_PUMP not in scenarios.draws:
         return scenarios
