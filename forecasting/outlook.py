@@ -6,10 +6,8 @@ Renaming one of those fields changes the stored format.
 
 import json
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from datetime import date
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,7 @@ from forecasting.homes.samples import HomePaths
 from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, NET_LOAD, PAPER, PRICE, PV
 from forecasting.quantiles import LEVELS, MEDIAN, net_load_quantiles
 from forecasting.scenarios.copula import PastErrors
-from forecasting.scenarios.paths import JointDraw, Marginals, draw_joint, draw_prices, grid_paths, median_paths
+from forecasting.scenarios.paths import Marginals, draw_joint, draw_prices, grid_paths, median_paths
 from forecasting.scenarios.types import Draws, Scenarios
 from forecasting.site import Site, day_number
 from forecasting.threads import single_threaded
@@ -87,7 +85,7 @@ class Outlook:
         samples = None  # Without a sample for each scenario, each home gets its mean share.
         if kind == "joint":
             count = count or self.scenario_count
-            draw = self._joint_draw(count, marginals, models)
+            draw = draw_joint(marginals, self.errors, self.homes, self.starts, count, seed=day_number(self.day))
             paths = draw.paths
             hot_water_kwh = self.hot_water.scenarios(draw.hot_water_ranks, tanks)
             sessions = self.sessions.scenarios(draw.charging_ranks)
@@ -225,20 +223,6 @@ class Outlook:
         if NET_LOAD not in models and any(chosen[series] != self.defaults[series] for series in (LOAD, PV)):
             net_load = net_load_quantiles(load, pv, self.errors.load_pv_correlation())
         return Marginals(load, pv, net_load, price)
-
-    @cached_property
-    def _joint_draws(self) -> dict[tuple[int, str], JointDraw]:
-        return {}
-
-    def _joint_draw(self, count: int, marginals: Marginals, models: Mapping[str, str] | None) -> JointDraw:
-        """Return a copy of the joint draw. It is cached, because a bid and its plan ask for the same one."""
-        key = (count, repr(models or {}))
-        if key not in self._joint_draws:
-            with single_threaded():
-                self._joint_draws[key] = draw_joint(
-                    marginals, self.errors, self.homes, self.starts, count, seed=day_number(self.day)
-                )
-        return deepcopy(self._joint_draws[key])
 
     def _split_off_heat_pumps(self, load_kwh: Floats, samples: Ints | None, homes: slice) -> Draws:
         """Return the heat pumps' demand in a slice of homes, and subtract that of unmetered pumps from `load_kwh`.

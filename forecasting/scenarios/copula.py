@@ -94,16 +94,16 @@ def _prior_factor(steps: int, step_hours: float) -> Floats:
     return np.linalg.cholesky(np.exp(-step_hours / PRIOR_HOURS) ** steps_apart)
 
 
-def reduce_scenarios(points: Floats, count: int) -> Ints:
+def reduce_scenarios(distance: Floats, count: int) -> Ints:
     """Pick the `count` rows that, if equally likely, represent all rows best in energy distance.
 
-    The choice is greedy. As the n-th row, it takes the one that is closest to all rows and furthest from those chosen:
+    `distance` is [row, row]. The choice is greedy. As the n-th row, it takes the one that is closest to all rows and
+    furthest from those chosen:
 
         minimize  mean distance to all rows − summed distance to the chosen rows / n
     """
-    distance = _distances(points, points)
     mean_to_all = distance.mean(axis=1)
-    sum_to_chosen = np.zeros(len(points))
+    sum_to_chosen = np.zeros(len(distance))
     chosen: list[int] = []
     for size in range(1, count + 1):
         cost = mean_to_all - sum_to_chosen / size
@@ -115,7 +115,7 @@ def reduce_scenarios(points: Floats, count: int) -> Ints:
 
 def match_nearest(points: Floats, candidates: Floats) -> Ints:
     """Assign a candidate to each point, the closest pair first. None is used again before all have been used."""
-    distance = _distances(points, candidates)
+    distance = distances(points, candidates)
     matches = np.zeros(len(points), dtype=int)
     for matched_count in range(len(points)):
         if matched_count % len(candidates) == 0:
@@ -133,7 +133,7 @@ def ranks(values: Floats) -> Ints:
     return np.argsort(np.argsort(values, axis=0, kind="stable"), axis=0, kind="stable")
 
 
-def _distances(points: Floats, others: Floats) -> Floats:
+def distances(points: Floats, others: Floats) -> Floats:
     """Return the Euclidean distances [point, other]."""
     squares = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * points @ others.T
     return np.sqrt(np.maximum(squares, 0))

@@ -1,14 +1,27 @@
 """Paths of the portfolio's load, PV and price from their quantiles: the median, a grid of nine, or a joint draw."""
 
+import hashlib
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, ratio
+from forecasting.arrays import Floats, Ints, canonical_bytes, ratio
 from forecasting.homes.samples import HomePaths
 from forecasting.quantiles import HIGH, LOW, MEDIAN, interdecile_range, stratum_means
-from forecasting.scenarios.copula import PastErrors, draw_scores, match_nearest, ranks, reduce_scenarios
+from forecasting.scenarios.copula import (
+    CopulaScores,
+    PastErrors,
+    distances,
+    draw_scores,
+    match_nearest,
+    ranks,
+    reduce_scenarios,
+)
+from forecasting.threads import single_threaded
 
 MIN_COPULA_DRAWS = 400
 DEVICE_WEIGHT = 0.3
@@ -72,6 +85,44 @@ def grid_paths(marginals: Marginals) -> PortfolioPaths:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _JointInputs:
+    """All that a joint draw depends on but its size. Inputs with the same content are equal, to be a cache's key."""
+
+    marginals: Marginals
+    errors: PastErrors
+    sampled_load_kwh: Floats
+    """[sample, step]: the sum over the homes, as is `sampled_pv_kwh`."""
+    sampled_pv_kwh: Floats
+    starts: pd.DatetimeIndex
+    seed: int
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _JointInputs) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(f"{self.starts[0]} {self.starts[-1]} {self.seed}".encode())
+        arrays = (*vars(self.marginals).values(), *vars(self.errors).values())
+        for values in (*arrays, self.sampled_load_kwh, self.sampled_pv_kwh):
+            digest.update(f"{values.shape} {values.strides}".encode())  # The rounding of sums depends on the layout.
+            digest.update(canonical_bytes(values))
+        return digest.digest()
+
+
+class _Candidates(NamedTuple):
+    """The draws from the copula, among which the scenarios are chosen."""
+
+    scores: CopulaScores
+    net_load_points: Floats
+    """[draw, coordinate]"""
+    distance: Floats
+    """[draw, draw], in all series."""
+
+
 def draw_joint(
     marginals: Marginals, errors: PastErrors, homes: HomePaths, starts: pd.DatetimeIndex, count: int, seed: int
 ) -> JointDraw:
@@ -80,22 +131,41 @@ def draw_joint(
     Many draws from the copula are reduced to `count`, and each is paired with the homes' sample of the most similar
     net load. Only their order in each step is used: the draws order the prices, and the samples order load and PV. The
     values come from the marginals, so even a few scenarios have each step's mean and spread.
+
+    The result is a copy from a cache, because every strategy, bid and plan of a day asks for the same few.
     """
-    scores = draw_scores(errors, max(MIN_COPULA_DRAWS, 2 * count), _step_hours(starts), np.random.default_rng(seed))
+    inputs = _JointInputs(marginals, errors, homes.load.total_kwh, homes.pv.total_kwh, starts, seed)
+    return deepcopy(_draw_joint(inputs, count))
+
+
+@lru_cache(maxsize=4)
+def _draw_candidates(inputs: _JointInputs, count: int) -> _Candidates:
+    marginals = inputs.marginals
+    scores = draw_scores(inputs.errors, count, _step_hours(inputs.starts), np.random.default_rng(inputs.seed))
     net_load_errors = scores.load * interdecile_range(marginals.load) - scores.pv * interdecile_range(marginals.pv)
     net_load_points = _path_coordinates(net_load_errors)
     price_points = _path_coordinates(scores.price * interdecile_range(marginals.price))
-    points = [net_load_points, price_points, DEVICE_WEIGHT * scores.hot_water, DEVICE_WEIGHT * scores.charging]
-    chosen = reduce_scenarios(np.hstack(points), count)
+    points = np.hstack(
+        [net_load_points, price_points, DEVICE_WEIGHT * scores.hot_water, DEVICE_WEIGHT * scores.charging]
+    )
+    return _Candidates(scores, net_load_points, distances(points, points))
 
-    sampled_net_load = homes.load.total_kwh - homes.pv.total_kwh
+
+@lru_cache(maxsize=32)
+@single_threaded()
+def _draw_joint(inputs: _JointInputs, count: int) -> JointDraw:
+    marginals = inputs.marginals
+    scores, net_load_points, distance = _draw_candidates(inputs, max(MIN_COPULA_DRAWS, 2 * count))
+    chosen = reduce_scenarios(distance, count)
+
+    sampled_net_load = inputs.sampled_load_kwh - inputs.sampled_pv_kwh
     sample_points = _path_coordinates(sampled_net_load - sampled_net_load.mean(axis=0))
     samples = match_nearest(net_load_points[chosen], sample_points)
 
-    load = _values_by_rank(marginals.load, _sample_scores(homes.load.total_kwh, samples, scores.load[chosen]))
-    pv = _values_by_rank(marginals.pv, _sample_scores(homes.pv.total_kwh, samples, scores.pv[chosen]))
+    load = _values_by_rank(marginals.load, _sample_scores(inputs.sampled_load_kwh, samples, scores.load[chosen]))
+    pv = _values_by_rank(marginals.pv, _sample_scores(inputs.sampled_pv_kwh, samples, scores.pv[chosen]))
     load, pv = _reconcile(marginals, load, pv, net_load=_values_by_rank(marginals.net_load, load - pv))
-    price = _prices_by_rank(marginals.price, scores.price[chosen], starts)
+    price = _prices_by_rank(marginals.price, scores.price[chosen], inputs.starts)
     return JointDraw(
         paths=PortfolioPaths(load, pv, price),
         home_samples=samples,
