@@ -255,3 +255,25 @@ def test_random_revisions_at_mixed_steps_agree_with_a_minute_by_minute_replay(tm
                 per_minute[minute] = kwh
     known = known_at(workspace, as_of, first, first + pd.Timedelta(hours=24))
     assert_allclose(known.load_kwh.flat, per_minute.reshape(-1, 30).sum(axis=1))
+
+
+def test_sessions_read_for_a_later_time_do_not_show_in_an_earlier_view(workspace):
+    stays = sessions(("2025-03-01 18:00", "2025-03-02 07:00"), ("2025-03-02 18:00", "2025-03-03 07:00"))
+    ingest_table(workspace, "sessions", stays, "test")
+    assert len(view(workspace, "2025-03-01", 72).sessions) == 2
+    assert len(view(workspace, "2025-03-01", 72, "2025-03-02 12:00").sessions) == 1
+
+    revision = stays[:1].assign(departure_kwh=40.0, available_at=utc("2025-03-02 13:00"))
+    ingest_table(workspace, "sessions", revision, "correction")
+    assert view(workspace, "2025-03-01", 72).sessions.departure_kwh.tolist() == [40, 50]
+    assert view(workspace, "2025-03-01", 72, "2025-03-02 12:00").sessions.departure_kwh.tolist() == [50]
+    assert view(workspace, "2025-03-01", 72, "2025-03-02 13:00").sessions.departure_kwh.tolist() == [40]
+
+
+@pytest.mark.parametrize("hours", [24, 24 * 40])
+def test_a_short_or_long_view_finds_the_files_that_were_ingested_since_the_last_one(workspace, hours):
+    for day, expected in (("2025-03-31 12:00", 1), ("2025-04-01 06:00", 2)):
+        put(workspace, "prices", day, price_eur_per_mwh=1.0)
+        put(workspace, "meters", day, home_id="roof", load_kwh=1.0, pv_kwh=0.0)
+        known = view(workspace, "2025-03-31 12:00", hours)
+        assert known.prices.sum() == known.load_kwh.roof.sum() == expected
