@@ -1,6 +1,6 @@
 """Runs the benchmarks one after another, and exits with 1 if any fails. docs/benchmarks.md describes them.
 
-    python benchmarks/run.py [--quick | --all | --beside COMMIT [--only WORK ...] [--folder FOLDER]]
+    python benchmarks/run.py [--quick | --all | --beside COMMIT [--only WORK ...] [--folder FOLDER] [--homes HOMES]]
 
 By default those of money and of speed, which need no outside data. `--all` takes hours. `--beside` instead compares the
 speed of whole commands with that of another commit.
@@ -28,9 +28,10 @@ def main() -> int:
     size.add_argument("--beside", metavar="COMMIT", help="time backfills, the demo and a large day beside a commit")
     parser.add_argument("--only", nargs="+", choices=beside.WORK, default=list(beside.WORK), help="with --beside")
     parser.add_argument("--folder", type=Path, help="with --beside: keep the data and the other commit there")
+    parser.add_argument("--homes", type=int, default=beside.LARGE_HOMES, help="with --beside: the size of a large day")
     args = parser.parse_args()
     if args.beside:
-        beside.compare(args.beside, args.only, args.folder)
+        beside.compare(args.beside, args.only, args.folder, args.homes)
         return 0
     others = SYNTHETIC + ON_REFERENCE_DATA * ("FLEXBID_SHARED" in os.environ)
     failed = []

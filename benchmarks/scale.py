@@ -11,6 +11,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -28,20 +29,34 @@ class Use:
     seconds: float
     cpu_seconds: float
     peak_gb: float
+    output: str = ""
 
 
 def measured(checkout: Path, code: str, *arguments: object) -> Use:
     """Of one Python process."""
-    started, command = time.perf_counter(), [sys.executable, "-P", "-c", code, *map(str, arguments)]
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"PYTHONPATH": str(checkout)})
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise SystemExit(f"{command} failed")
-    return Use(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6)
+    command = [sys.executable, "-P", "-c", code, *map(str, arguments)]
+    with tempfile.TemporaryFile("w+") as output:
+        started = time.perf_counter()
+        child = subprocess.Popen(command, stdout=output, env=os.environ | {"PYTHONPATH": str(checkout)})
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - started
+        output.seek(0)
+        if status:
+            raise SystemExit(f"{command} failed\n{output.read()}")
+        return Use(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6, output.read())
 
 
 def flexbid(checkout: Path, root: Path, *arguments: object) -> Use:
     return measured(checkout, "import sys; from flows.cli import main; sys.exit(main())", "-w", root, *arguments)
+
+
+def copy_workspace(source: Path, target: Path) -> Path:
+    """Copy a workspace, with hard links for its Parquet files, which flexbid never changes in place."""
+
+    def link_or_copy(file: str, copy: str) -> None:
+        (os.link if file.endswith(".parquet") else shutil.copy2)(file, copy)
+
+    return shutil.copytree(source, target, copy_function=link_or_copy)
 
 
 def prepared(checkout: Path, folder: Path, homes: int, settings: str) -> Path:
@@ -53,20 +68,25 @@ def prepared(checkout: Path, folder: Path, homes: int, settings: str) -> Path:
         measured(HERE, f"import datetime; from flows.synthetic import write_workspace; write_workspace({arguments})")
     shutil.rmtree(root, ignore_errors=True)
     if not ingested.exists():
-        flexbid(checkout, shutil.copytree(data, root), "ingest")
+        flexbid(checkout, copy_workspace(data, root), "ingest")
         root.rename(ingested)
-    shutil.copytree(ingested, root)
+    copy_workspace(ingested, root)
     with (root / "flexbid.toml").open("a", encoding="utf-8") as file:
         file.write(settings)
     flexbid(checkout, root, "ingest")
     return root
 
 
+def one_bid(checkout: Path, root: Path, options: list[str]) -> tuple[Use, pd.Series]:
+    """Time the day's `run`, and return its row of `decisions` too."""
+    bid = flexbid(checkout, root, "run", "--day", DAY, *options, "--now", f"{EVE}T10:00")
+    return bid, pd.read_parquet(root / "lake/decisions").iloc[0]
+
+
 def one_day(checkout: Path, root: Path, options: list[str]) -> tuple[Use, Use, Use, pd.Series]:
     """The settlement is that of a later run, which leaves the day's bid as it stands."""
     day = ["--day", str(DAY), *options]
-    bid = flexbid(checkout, root, "run", *day, "--now", f"{EVE}T10:00")
-    decision = pd.read_parquet(root / "lake/decisions").iloc[0]
+    bid, decision = one_bid(checkout, root, options)
     plan = flexbid(checkout, root, "plan", *day, "--now", f"{EVE}T14:00")
     return bid, plan, flexbid(checkout, root, "run", *day, "--now", f"{DAY + timedelta(1)}T10:00"), decision
 
