@@ -1,6 +1,6 @@
 """Array types, statistics that skip NaN without a warning, and the flat form in which arrays are stored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any, Protocol
 
@@ -14,6 +14,8 @@ Arrays = dict[str, np.ndarray]
 """A fitted model or an outlook as it is stored: plain arrays by name, so that nothing needs pickle."""
 Allocator = Callable[[tuple[int, ...], Any], Any]
 """A function like `np.empty(shape, dtype)`. Its result may be on disk, so write and read it only by whole rows."""
+ParallelMap = Callable[..., Iterable[Any]]
+"""A function like `map`, which may make its calls on several threads of this process."""
 
 
 class ModelStore(Protocol):

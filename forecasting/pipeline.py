@@ -5,14 +5,14 @@ each is a pure function of `history` and `options`: the model store only saves f
 the homes' paths and the user's own forecasts, and derives net load.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Floats, Ints, ModelStore, ratio
+from forecasting.arrays import Floats, Ints, ModelStore, ParallelMap, ratio
 from forecasting.devices.hot_water import HotWaterForecast, forecast_hot_water
 from forecasting.devices.sessions import SessionForecast, forecast_sessions
 from forecasting.errors import ForecastError
@@ -86,14 +86,14 @@ def make_outlook(
     options: ForecastOptions,
     store: ModelStore | None = None,
     *,
-    parallel_map: Callable[..., Iterable[Any]] = map,
+    parallel_map: ParallelMap = map,
 ) -> Outlook:
     """Run the four forecasts one after another, and join them."""
     require_readings(history)
     if store is None:
         store = {}
     # Prices come first, so that nothing has been stored if they are missing.
-    price = forecast_price(history, options, store)
+    price = forecast_price(history, options, store, parallel_map=parallel_map)
     load = forecast_load(history, options, store)
     pv = forecast_pv(history, options, store)
     devices = forecast_devices(history, options, store)
@@ -130,13 +130,18 @@ def _forecast_metered(series: str, history: History, options: ForecastOptions, s
 
 
 @single_threaded()
-def forecast_price(history: History, options: ForecastOptions, store: ModelStore) -> QuantileForecast | None:
+def forecast_price(
+    history: History, options: ForecastOptions, store: ModelStore, *, parallel_map: ParallelMap = map
+) -> QuantileForecast | None:
     """Forecast the day-ahead price, or return None where no decision depends on the auction."""
     if history.prices is None:
         return None
     starts = _horizon(history, options)
     try:
-        results = {name: forecast_prices(history.prices, starts, LEVELS, name, store) for name in options.models(PRICE)}
+        results = {
+            name: forecast_prices(history.prices, starts, LEVELS, name, store, parallel_map=parallel_map)
+            for name in options.models(PRICE)
+        }
     except NoPricesError as error:
         raise ForecastError(
             f"No day-ahead prices were available before gate closure for {history.day}. "
@@ -189,7 +194,7 @@ def join_forecasts(
     price: QuantileForecast | None,
     devices: DeviceForecasts,
     *,
-    parallel_map: Callable[..., Iterable[Any]] = map,
+    parallel_map: ParallelMap = map,
 ) -> Outlook:
     """Combine the four forecasts into the day's outlook.
 

@@ -107,6 +107,9 @@ def forecast_part(inputs: ForecastInputs, name: str) -> Any:
         return None
     models = _StoredModels(_lake(inputs.context))
     with _as_input_error():
+        if name == "price":
+            parallel_map = inputs.context.executor.map
+            return pipeline.forecast_price(inputs.history, inputs.options, models, parallel_map=parallel_map)
         return getattr(pipeline, f"forecast_{name}")(inputs.history, inputs.options, models)
 
 

@@ -93,7 +93,8 @@ def fit_trees(features: PriceFeatures, prices: FloatArray, forecast: FloatArray)
     rows = np.flatnonzero(np.isfinite(errors).all(axis=1))[TREE_WARM_UP_DAYS:]
     inputs = tree_inputs(features, prices, forecast)[rows]
     data = lightgbm.Dataset(inputs.reshape(-1, inputs.shape[2]), errors[rows].ravel())
-    return lightgbm.train(LIGHTGBM_PARAMETERS, data, TREE_ROUNDS).model_to_string()
+    # Otherwise `train` writes the model as text and parses it again.
+    return lightgbm.train(LIGHTGBM_PARAMETERS, data, TREE_ROUNDS, keep_training_booster=True).model_to_string()
 
 
 def tree_corrections(trees: str, inputs: FloatArray) -> FloatArray:

@@ -16,13 +16,13 @@ alone, and cached by their content. A day's forecast continues from there, so it
 """
 
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import timedelta
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from forecasting.arrays import ModelStore
+from forecasting.arrays import ModelStore, ParallelMap
 from forecasting.price.corrections import (
     TREE_ERROR_DAYS,
     RidgeSums,
@@ -98,8 +98,8 @@ class _Past:
     tables: PriceTables
     days: int
     """For how many of its last days the regression's forecasts are needed."""
-    tree_corrections: dict[date, FloatArray] = field(default_factory=dict)
-    """By refit day: [day, hour] for the four weeks from it."""
+    tree_corrections: dict[int, FloatArray] = field(default_factory=dict)
+    """By the row of a refit day: [day, hour] for the four weeks from it."""
 
     @cached_property
     def processes(self) -> _Processes:
@@ -113,7 +113,9 @@ class _Past:
 _cached_past = lru_cache(maxsize=CACHED_PASTS)(_Past)
 
 
-def hourly_forecasts(tables: PriceTables, days: int, store: ModelStore | None) -> FloatArray:
+def hourly_forecasts(
+    tables: PriceTables, days: int, store: ModelStore | None, parallel_map: ParallelMap = map
+) -> FloatArray:
     """Return [days ahead, day, hour]: the forecasts at the last `days` gate closures, of their day and of the next."""
     past_days = tables.rows_before_refit
     past = _cached_past(tables.head(past_days), min(days, past_days)) if past_days > 0 else None
@@ -122,7 +124,7 @@ def hourly_forecasts(tables: PriceTables, days: int, store: ModelStore | None) -
     scaling = tables.scaling(TREE_SCALING)
 
     forecasts = processes.blend.copy()
-    forecasts[SAME_DAY] = _correct_by_trees(tables, first_pass, days, past, store)
+    forecasts[SAME_DAY] = _correct_by_trees(tables, first_pass, days, past, store, parallel_map)
     if _known_days(tables) >= LINEAR_MIN_DAYS:
         regression = _run_regression(tables, first_pass, days, past.regression if past else None)
         forecasts[SAME_DAY] += LINEAR_WEIGHT * fill_gaps(regression.forecasts - forecasts[SAME_DAY], 0.0)
@@ -186,50 +188,75 @@ def _bell_curve(hour: float, width_hours: float) -> FloatArray:
 
 
 def _correct_by_trees(
-    tables: PriceTables, first_pass: FloatArray, days: int, past: _Past | None, store: ModelStore | None
+    tables: PriceTables,
+    first_pass: FloatArray,
+    days: int,
+    past: _Past | None,
+    store: ModelStore | None,
+    parallel_map: ParallelMap,
 ) -> FloatArray:
     """Correct the last `days` rows, each with the trees of the latest refit day on or before it."""
     scaling = tables.scaling(TREE_SCALING)
     scaled = scaling.apply(first_pass)
+    if past is None:
+        return scaling.undo(scaled)
+
     first_refit = last_refit(tables.first + timedelta(max(len(scaled) - days, 0)))
-    for refit_row in range((first_refit - tables.first).days, len(scaled), REFIT_DAYS):
-        refit_day = tables.first + timedelta(refit_row)
-        if past is None or refit_row == tables.rows_before_refit:
-            corrections = _tree_corrections(tables, first_pass, refit_day, past, store)
+    refit_rows = range((first_refit - tables.first).days, len(scaled), REFIT_DAYS)
+    uncached_rows = [row for row in refit_rows if row not in past.tree_corrections]
+    trees_by_row = _load_or_fit_trees(past, uncached_rows, store, parallel_map)
+    for row in refit_rows:
+        if row in trees_by_row and row == tables.rows_before_refit:
+            corrections = _apply_trees(trees_by_row[row], tables, first_pass, row)
+        elif row in trees_by_row:
+            corrections = _apply_trees(trees_by_row[row], past.tables, past.processes.blend[SAME_DAY], row)
+            past.tree_corrections[row] = corrections
+        elif row in past.tree_corrections:
+            corrections = past.tree_corrections[row]
         else:
-            if refit_day not in past.tree_corrections:
-                past_pass = past.processes.blend[SAME_DAY]
-                past.tree_corrections[refit_day] = _tree_corrections(past.tables, past_pass, refit_day, past, store)
-            corrections = past.tree_corrections[refit_day]
-        scaled[refit_row : refit_row + len(corrections)] += TREE_WEIGHT * corrections
+            continue
+        scaled[row : row + REFIT_DAYS] += TREE_WEIGHT * corrections
     return scaling.undo(scaled)
 
 
-def _tree_corrections(
-    tables: PriceTables, first_pass: FloatArray, refit_day: date, past: _Past | None, store: ModelStore | None
-) -> FloatArray:
-    """Return [day, hour] for the days that a refit serves, or for none if it had too few prices to fit trees."""
-    training = tables.before(refit_day, TREE_WINDOW_DAYS)
-    if _known_days(training) < TREE_MIN_DAYS:
-        return np.zeros((0, HOURS))
-    first_row = (refit_day - tables.first).days - TREE_ERROR_DAYS
+def _apply_trees(trees: str, tables: PriceTables, first_pass: FloatArray, refit_row: int) -> FloatArray:
+    """Return the corrections [day, hour] for the days that a refit serves."""
+    first_row = refit_row - TREE_ERROR_DAYS
     features = build_features(tables, TREE_SCALING, first_row=first_row)
     inputs = tree_inputs(features, tables.prices[first_row:], first_pass[first_row:])
-    trees = _load_or_fit_trees(training, past, store)
     return tree_corrections(trees, inputs[TREE_ERROR_DAYS : TREE_ERROR_DAYS + REFIT_DAYS])
 
 
-def _load_or_fit_trees(training: PriceTables, past: _Past | None, store: ModelStore | None) -> str:
-    """Return the trees as text. They are stored under a digest of their training data."""
-    key = f"trees-{MODEL_VERSION}-{training.digest}"
-    stored = None if store is None else store.get(key)
-    if stored is not None:
-        return stored["trees"].tobytes().decode()
-    processes = past.processes if past and past.tables == training else _run_processes(training)
-    trees = fit_trees(build_features(training, TREE_SCALING), training.prices, processes.blend[SAME_DAY])
-    if store is not None:
-        store[key] = {"trees": np.frombuffer(trees.encode(), dtype=np.uint8)}
-    return trees
+def _load_or_fit_trees(
+    past: _Past, refit_rows: list[int], store: ModelStore | None, parallel_map: ParallelMap
+) -> dict[int, str]:
+    """Return the trees, as text, of those refits that have enough prices. They are stored under a digest of these."""
+    store = {} if store is None else store
+    trees_by_row = {}
+    unfitted = {}
+    for row in refit_rows:
+        training = past.tables.before(past.tables.first + timedelta(row), TREE_WINDOW_DAYS)
+        if _known_days(training) < TREE_MIN_DAYS:
+            continue
+        stored = store.get(_trees_key(training))
+        if stored is None:
+            unfitted[row] = training
+        else:
+            trees_by_row[row] = stored["trees"].tobytes().decode()
+
+    def fit(training: PriceTables) -> str:
+        processes = past.processes if training == past.tables else _run_processes(training)
+        return fit_trees(build_features(training, TREE_SCALING), training.prices, processes.blend[SAME_DAY])
+
+    # A first forecast needs six fits, and the rest of a backtest waits for it.
+    for (row, training), trees in zip(unfitted.items(), parallel_map(fit, unfitted.values()), strict=True):
+        store[_trees_key(training)] = {"trees": np.frombuffer(trees.encode(), dtype=np.uint8)}
+        trees_by_row[row] = trees
+    return trees_by_row
+
+
+def _trees_key(training: PriceTables) -> str:
+    return f"trees-{MODEL_VERSION}-{training.digest}"
 
 
 def _run_regression(

@@ -11,7 +11,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import ModelStore
+from forecasting.arrays import ModelStore, ParallelMap
 from forecasting.price.calibration import error_quantiles, expected_error, extremeness, prior_error_size
 from forecasting.price.ensemble import hourly_forecasts
 from forecasting.price.features import PriceTables
@@ -47,11 +47,13 @@ def forecast_prices(
     levels: Sequence[float] | FloatArray,
     model: str = "ensemble",
     store: ModelStore | None = None,
+    *,
+    parallel_map: ParallelMap = map,
 ) -> PriceForecast:
     """Forecast the steps in `starts`: a delivery day from its local midnight, and up to 24 hours more.
 
     Prices from the delivery day on are ignored. `store` keeps fitted models between days, and a dict will do. It saves
-    time, and never changes the result.
+    time, and never changes the result. Nor does `parallel_map`, which fits several models at once.
     """
     if model not in PRICE_MODELS:
         raise ValueError(f"There is no price model {model!r}. Choose from {', '.join(PRICE_MODELS)}.")
@@ -64,7 +66,7 @@ def forecast_prices(
     if model == "ensemble":
         tables, input_notes = hourly_tables(history, first, prices)
         notes += input_notes
-        hindcasts = _ensemble_hindcasts(tables, prices[-HINDCAST_DAYS:], store)
+        hindcasts = _ensemble_hindcasts(tables, prices[-HINDCAST_DAYS:], store, parallel_map)
     else:
         hindcasts = _last_week_hindcasts(prices)
         if len(prices) < 8 or np.isnan(prices[-8]).any():  # The last row is the delivery day.
@@ -88,10 +90,12 @@ def forecast_prices(
     )
 
 
-def _ensemble_hindcasts(tables: PriceTables, recent_prices: FloatArray, store: ModelStore | None) -> list[FloatArray]:
+def _ensemble_hindcasts(
+    tables: PriceTables, recent_prices: FloatArray, store: ModelStore | None, parallel_map: ParallelMap
+) -> list[FloatArray]:
     """Return two tables [day, slot]: the forecasts of each recent row's own day, and of the day after it."""
     with single_threaded():
-        hourly = hourly_forecasts(tables, len(recent_prices), store)
+        hourly = hourly_forecasts(tables, len(recent_prices), store, parallel_map)
     return [split_hours(hindcast, recent_prices, days_ahead) for days_ahead, hindcast in enumerate(hourly)]
 
 
