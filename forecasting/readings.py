@@ -69,6 +69,8 @@ def block_slices(count: int) -> list[slice]:
 
 
 def in_blocks(homes: pd.Index) -> Iterator[pd.Index]:
+    if len(homes) <= HOMES_PER_BLOCK:
+        return iter([homes])
     return (homes[block] for block in block_slices(len(homes)))
 
 

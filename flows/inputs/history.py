@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import canonical_bytes
+from forecasting.arrays import Mask, canonical_bytes
 from forecasting.devices.sessions import SESSION_HISTORY_DAYS
 from forecasting.errors import ForecastError
 from forecasting.history import LAG_DAYS, LOOKBACK_DAYS, Archive, History, refit_day
@@ -75,7 +75,8 @@ def known_history(
     recent = weeks_until(usual_last_day)
     readings = readings_by_home(recent, parallel_map=parallel_map)
     totals = known_between(oldest_day, usual_last_day).totals
-    totals = _from_first_value(totals, totals[["load_kwh", "pv_kwh"]], at_latest=recent.starts[0])
+    has_total = (totals["load_homes"].to_numpy() > 0) | (totals["pv_homes"].to_numpy() > 0)
+    totals = _from_first_value(totals, at_latest=recent.starts[0], has_value=has_total)
     mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])
     mean_pv_kwh = mean_of_reporting(site, totals["pv_kwh"], totals["pv_homes"])
     last_day = _last_read_day(site, mean_load_kwh) or usual_last_day
@@ -85,7 +86,7 @@ def known_history(
 
     before_recent = last_day - timedelta(LOOKBACK_DAYS)
     whole_span = known_between(min(oldest_day, before_recent), next_day)
-    weather = _from_first_value(whole_span.weather, whole_span.weather, at_latest=site.midnight(before_recent))
+    weather = _from_first_value(whole_span.weather, at_latest=site.midnight(before_recent))
     away = whole_span.away
     first_session_day = day - timedelta(SESSION_HISTORY_DAYS + 3)
 
@@ -120,11 +121,12 @@ def known_history(
     return history, _fingerprint(history, recent)
 
 
-def _from_first_value(table: Table, values: pd.DataFrame | pd.Series, at_latest: pd.Timestamp) -> Table:
-    """Drop the steps before the first that has any of `values`. Most histories are far shorter than the span read."""
-    has_value = ~np.isnan(values.to_numpy()).reshape(len(values), -1).all(axis=1)
-    has_value[table.index.searchsorted(at_latest) :] = True
-    return table.iloc[has_value.argmax() :]
+def _from_first_value(table: Table, at_latest: pd.Timestamp, has_value: Mask | None = None) -> Table:
+    """Drop the steps before the first that has a value. Most histories are far shorter than the span that is read."""
+    if has_value is None:
+        has_value = ~np.isnan(table.to_numpy()).reshape(len(table), -1).all(axis=1)
+    latest = int(table.index.searchsorted(at_latest))
+    return table.iloc[np.flatnonzero(has_value[:latest]).min(initial=latest) :]
 
 
 def _without_absences(load_kwh: pd.Series, away: pd.DataFrame, reporting_homes: pd.Series) -> pd.Series:
@@ -152,7 +154,7 @@ def _price_history(
     if len(regressors.columns):
         regressors = regressors.drop(columns=_published_after_gate(workspace, day, site, regressors))
     return PriceHistory(
-        _from_first_value(known.prices, known.prices, at_latest=site.midnight(day)),
+        _from_first_value(known.prices, at_latest=site.midnight(day)),
         timezone=site.timezone,
         zone=site.zone,
         regressors=regressors if len(regressors.columns) else None,

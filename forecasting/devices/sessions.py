@@ -157,8 +157,10 @@ def _known_sessions(sessions: pd.DataFrame, device_ids: pd.Index, now: np.dateti
     """Return the fleet's sessions as a table, by EV and time. An EV that has not left will leave at `ready_by`."""
     table = {name: sessions[name].to_numpy(float) for name in ENERGY_COLUMNS}
     for name in TIME_COLUMNS:
-        times = pd.DatetimeIndex(pd.to_datetime(sessions.get(name, sessions["plug_out"]), utc=True, cache=False))
-        table[name] = times.as_unit("ns").tz_localize(None).to_numpy()
+        times = sessions[name if name in sessions else "plug_out"]
+        if not isinstance(times.dtype, pd.DatetimeTZDtype):  # As in a table without rows.
+            times = pd.to_datetime(times, utc=True)
+        table[name] = times.to_numpy("datetime64[ns]", copy=True)
     table["ev"] = device_ids.get_indexer(pd.Index(sessions["device_id"]))
     table["sample"] = np.full(len(sessions), EVERY_SAMPLE)
     deadline_is_ahead = (table["plug_out"] > now) & (table["ready_by"] > np.maximum(now, table["plug_in"]))

@@ -243,9 +243,7 @@ class SeriesForecaster:
         weather = self._forecast_weather
         values = weather.to_numpy()
         if np.isnan(values).any():
-            # A gap takes the same time of an earlier day, or else the value before it, or else the one after it.
-            by_slot = pd.DataFrame(values).groupby(self.site.clock(self._grid, solar=True).slot, sort=False)
-            weather = pd.DataFrame(by_slot.ffill().ffill().bfill().to_numpy(), weather.index, weather.columns)
+            weather = pd.DataFrame(_fill_gaps(self.site, values), weather.index, weather.columns)
         readings = self.recent.reindex(self._grid) / self._portfolio_size
         return self._features(readings, weather, self._sun, self._forecast_steps[0])[: len(self.starts)]
 
@@ -266,6 +264,18 @@ def sun_through_look_ahead(site: Site, first: pd.Timestamp, day: date) -> pd.Dat
 def _sun(site: Site, first: pd.Timestamp, steps: int) -> pd.DataFrame:
     """Return `Site.sun` for a range of steps. It is cached, because load and PV ask for the same ones."""
     return site.sun(pd.date_range(first, periods=steps, freq=site.step, unit="ns"))
+
+
+def _fill_gaps(site: Site, weather: Floats) -> Floats:
+    """Fill each gap in [step, field] from the same solar time of an earlier day, or else from the nearest value.
+
+    The value before a gap is preferred to the one after it.
+    """
+    filled = weather.copy()
+    for first in range(site.steps_per_day, len(filled), site.steps_per_day):
+        day = filled[first : first + site.steps_per_day]
+        np.copyto(day, filled[first - site.steps_per_day :][: len(day)], where=np.isnan(day))
+    return pd.DataFrame(filled).ffill().bfill().to_numpy() if np.isnan(filled).any() else filled
 
 
 def _interpolate_short_gaps(site: Site, weather: pd.DataFrame) -> pd.DataFrame:

@@ -135,8 +135,9 @@ def ranks(values: Floats) -> Ints:
 
 def distances(points: Floats, others: Floats) -> Floats:
     """Return the Euclidean distances [point, other]."""
-    squares = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1) - 2 * points @ others.T
-    return np.sqrt(np.maximum(squares, 0))
+    squares = (points**2).sum(axis=1)[:, None] + (others**2).sum(axis=1)
+    squares -= 2 * points @ others.T
+    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
 def _standardize(errors: Floats) -> Floats:

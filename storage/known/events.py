@@ -146,6 +146,8 @@ def restrictions(workspace: OpenedWorkspace, kind_name: str, window: Window, ids
 
 def lowest_limits(limits: pd.DataFrame, column: str, window: Window) -> pd.DataFrame:
     """Return, by step and home, the lowest of the limits that touch the step, or infinity."""
+    if limits.empty:
+        return _no_columns(window, float)
     limits = limits.dropna(subset=column)
     row, step, _ = _touched_steps(limits, window)
     home_codes, home_ids = pd.factorize(limits.home_id, sort=True)
@@ -159,11 +161,17 @@ def in_state(rows: pd.DataFrame, state: str, window: Window) -> pd.DataFrame:
 
     The id is the first column of `rows`. Ids that are never in the state are left out.
     """
+    if rows.empty:
+        return _no_columns(window, bool)
     row, step, _ = _touched_steps(rows, window)
     id_codes, ids = pd.factorize(rows.iloc[:, 0], sort=True)
     flags = np.zeros((len(window.starts), len(ids)), bool)
     flags[step, id_codes[row]] = (rows.state == state).to_numpy()[row]
     return pd.DataFrame(flags, window.starts, ids).loc[:, flags.any(axis=0)]
+
+
+def _no_columns(window: Window, dtype: type) -> pd.DataFrame:
+    return pd.DataFrame(np.empty((len(window.starts), 0), dtype), window.starts, pd.Index([], dtype="str"))
 
 
 @cache
