@@ -6,8 +6,10 @@ import struct
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from io import BytesIO
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, Literal
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
@@ -18,6 +20,9 @@ LARGE_BYTES = 16 << 20
 
 # Where, in a zip member's local header, the lengths of its name and of its extra field are.
 _ZIP_NAME_LENGTH_OFFSET = 26
+# An .npy file's magic string, version and header length. The header that follows them ends with a newline.
+_NPY_PREFIX_BYTES = 10
+_SMALL_ARRAY_BYTES = 1 << 20
 
 
 class DiskArray:
@@ -133,8 +138,30 @@ def load_npz(file: BinaryIO, without: tuple[str, ...], by_rows: tuple[str, ...])
                 arrays[label] = on_disk
                 continue
             with archive.open(info) as member:
-                arrays[label] = npy.read_array(member, allow_pickle=False)
+                arrays[label] = _read_array(member, info.file_size)
     return arrays
+
+
+def _read_array(member: IO[bytes], size_bytes: int) -> np.ndarray:
+    """Read an .npy file. For a small one, parsing the header is most of the work, so that is cached."""
+    if size_bytes > _SMALL_ARRAY_BYTES:
+        return npy.read_array(member, allow_pickle=False)
+    content = member.read()
+    header_end = content.index(b"\n", _NPY_PREFIX_BYTES) + 1
+    shape, is_fortran_order, dtype = _parse_header(content[:header_end])
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    order: Literal["C", "F"] = "F" if is_fortran_order else "C"
+    if len(content) - header_end != math.prod(shape) * dtype.itemsize:
+        raise ValueError("an array has the wrong length")
+    return np.ndarray(shape, dtype, content, header_end, order=order).copy(order)
+
+
+@lru_cache(maxsize=1024)
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    file = BytesIO(header)
+    npy.read_magic(file)
+    return npy.read_array_header_1_0(file)
 
 
 def _write_in_blocks(member: IO[bytes], values: DiskArray) -> None:
