@@ -127,7 +127,9 @@ def net_load_quantiles(load: Floats, pv: Floats, correlation: float = 0.0) -> Fl
     lattice = np.arange(LATTICE_POINTS) * np.array([[1], [LATTICE_STRIDE]]) % LATTICE_POINTS
     load_scores, independent_scores = ndtri((lattice + 0.5) / LATTICE_POINTS)
     pv_scores = correlation * load_scores + np.sqrt(1 - correlation**2) * independent_scores
-    samples = interpolate_levels(load, ndtr(load_scores)) - interpolate_levels(pv, ndtr(pv_scores))
-    sampled_quantiles = _hazen_quantiles(samples)
+    net_load = load - pv
     pv_is_uncertain = pv[:, -1] > pv[:, 0]
-    return np.where(pv_is_uncertain[:, None], sampled_quantiles, load - pv)
+    load_samples = interpolate_levels(load[pv_is_uncertain], ndtr(load_scores))
+    pv_samples = interpolate_levels(pv[pv_is_uncertain], ndtr(pv_scores))
+    net_load[pv_is_uncertain] = _hazen_quantiles(load_samples - pv_samples)
+    return net_load

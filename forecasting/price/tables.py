@@ -57,7 +57,9 @@ def hourly_means(table: FloatArray) -> FloatArray:
     """Return [day, hour] from a finer table, over the slots that are known."""
     if table.shape[1] == HOURS:
         return table.astype(float)
-    return nan_mean(table.reshape(len(table), HOURS, table.shape[1] // HOURS), axis=2)
+    # NumPy is slow to sum along a short last axis, so the slots of an hour come first.
+    by_slot = table.reshape(len(table), HOURS, table.shape[1] // HOURS).transpose(2, 0, 1)
+    return nan_mean(np.ascontiguousarray(by_slot), axis=0)
 
 
 def complete_or_blank(table: FloatArray, min_known: int = MIN_KNOWN_HOURS) -> FloatArray:

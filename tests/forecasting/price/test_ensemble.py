@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 
 import numpy as np
@@ -104,6 +105,16 @@ def test_refits_fall_on_every_fourth_monday():
     refits = sorted({last_refit(DAY + timedelta(n)) for n in range(100)})
     assert {day.weekday() for day in refits} == {0}
     assert set(np.diff(refits)) == {timedelta(28)}
+
+
+def test_trees_that_are_fitted_in_parallel_give_the_same_forecast(windy):
+    history = PriceHistory(windy[0], ZONE)
+    tables, _ = hourly_tables(history, *price_table(history, DAY, 24))
+    clear_caches()
+    with ThreadPoolExecutor(2) as pool:
+        in_parallel = ensemble.hourly_forecasts(tables, 60, {}, pool.map)
+    clear_caches()
+    np.testing.assert_array_equal(in_parallel, ensemble.hourly_forecasts(tables, 60, {}))
 
 
 def clear_caches():

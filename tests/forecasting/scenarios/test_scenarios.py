@@ -90,3 +90,16 @@ def test_an_outlook_gives_the_same_scenarios_after_storage_without_pickle(outloo
     assert before.sessions.equals(after.sessions)
     np.testing.assert_equal(*(asdict(replace(each, sessions=None, starts=None)) for each in (before, after)))
     assert before.starts.equals(after.starts)
+
+
+def test_a_cached_draw_serves_only_the_same_forecast_and_cannot_be_changed_by_its_user(outlook):
+    first = outlook.scenarios("joint", 5).price_eur_per_mwh
+    expected = first.copy()
+    first += 1000
+    np.testing.assert_array_equal(outlook.scenarios("joint", 5).price_eur_per_mwh, expected)
+
+    dearer_models = {model: quantiles + 10 for model, quantiles in outlook.forecasts[PRICE].items()}
+    dearer = replace(outlook, forecasts=outlook.forecasts | {PRICE: dearer_models})
+    assert dearer.scenarios("joint", 5).price_eur_per_mwh.mean() == pytest.approx(expected.mean() + 10)
+    other_errors = replace(outlook, errors=replace(outlook.errors, price=outlook.errors.price[::-1]))
+    assert not np.array_equal(other_errors.scenarios("joint", 5).price_eur_per_mwh, expected)
