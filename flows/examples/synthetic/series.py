@@ -6,7 +6,6 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 from scipy.special import expit
 
 Floats = NDArray[np.float64]
@@ -82,7 +81,10 @@ def ar1_noise(rng: np.random.Generator, shape: int | tuple[int, ...], memory_ste
     phi = np.exp(-1 / memory_steps)
     shocks = rng.standard_normal(shape)
     shocks[1:] *= np.sqrt(1 - phi**2)
-    return lfilter([1.0], [1.0, -phi], shocks, axis=0)
+    # scipy.signal.lfilter does the same, but takes longer to import than the demo takes to generate.
+    for step in range(1, len(shocks)):
+        shocks[step] += phi * shocks[step - 1]
+    return shocks
 
 
 def daily_peak(hour: Floats, peak_hour: float | Floats, width_hours: float) -> Floats:
