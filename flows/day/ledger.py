@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from flows.day.records import ClockRecord, ClosingRecord, PlanRecord, Record, SettlementBasis
 from flows.day.trading_day import Phase, TradingDay, joined_offers
@@ -23,6 +24,7 @@ from optimization.strategies.reserve_offers import ReserveDecision
 from optimization.strategies.shards.plans import ROW_KIND_OF
 from optimization.strategies.stages import Stage, combined_plan
 from storage.lake import Lake
+from storage.lake.results import Rows
 from storage.markets import DAY_AHEAD
 from storage.serialization import digest, pack, unpack
 
@@ -86,7 +88,7 @@ class Ledger:
     def read(self, table: str, day: date) -> pd.DataFrame:
         return self.lake.read(table, day, day, self.mode, self.strategy)
 
-    def write(self, table: str, day: date, frame: pd.DataFrame | Iterator[pd.DataFrame]) -> None:
+    def write(self, table: str, day: date, frame: Rows | Iterator[Rows]) -> None:
         self.lake.write(table, frame, day=day, mode=self.mode, strategy=self.strategy)
 
     def delete(self, table: str, day: date) -> None:
@@ -228,7 +230,7 @@ class Ledger:
         for table, frame in decision.tables.items():
             self.write(table, day, frame)
         self.write("bids", day, decision.bid)
-        self.write("decisions", day, decision_row(decision, fingerprint, fallback, labels))
+        self.write("decisions", day, _one_row(_decision_fields(decision, fingerprint, fallback, labels)))
 
     def write_secondary_bids(self, trading_day: TradingDay) -> None:
         columns = ["start", "end", "price_eur_per_mwh", "volume_kwh"]
@@ -316,7 +318,7 @@ class Ledger:
         if self.mode == "live":
             evaluation["shadow"] = self.is_shadow(day)
         evaluation["version"] = _code_version()
-        self.write("evaluations", day, pd.DataFrame([evaluation]))
+        self.write("evaluations", day, _one_row(evaluation))
 
     def write_own_rule(self, trading_day: TradingDay, delivery: Delivery, settlement: Settlement) -> None:
         """Write each home's flows and costs in the simulation of a live day under the devices' own rules."""
@@ -339,12 +341,12 @@ class Ledger:
         devices = trading_day.fleet.devices
         battery_ids = devices.ids[devices.roles.cycling]
 
-        def holdings() -> Iterator[pd.DataFrame]:
+        def holdings() -> Iterator[Rows]:
             for product in reserves.steps["product"].unique():
                 row = PRODUCTS.index(product)
                 columns = {"held_kw": reserves.held_kw[row], "reserve_eur": reserves.battery_eur[row]}
                 for part in _long_table("device_id", battery_ids, trading_day.terms.starts, columns):
-                    yield part.assign(product=product)
+                    yield part | {"product": pa.repeat(product, len(part["start"]))}
 
         self.write(RESERVE_HOLDINGS, trading_day.day, holdings())
         self.write(RESERVE_SETTLEMENTS, trading_day.day, reserves.steps)
@@ -366,7 +368,13 @@ def decision_row(
     decision: Decision, fingerprint: str, fallback: str = "", labels: Mapping[str, object] | None = None
 ) -> pd.DataFrame:
     """Return the row of `decisions` that describes a bid. `labels` are further columns."""
-    row = {
+    return pd.DataFrame([_decision_fields(decision, fingerprint, fallback, labels)])
+
+
+def _decision_fields(
+    decision: Decision, fingerprint: str, fallback: str, labels: Mapping[str, object] | None
+) -> dict[str, object]:
+    return {
         **_FIGURES_WITHOUT_A_SOLVER,
         **decision.figures,
         "fallback": fallback,
@@ -375,7 +383,10 @@ def decision_row(
         "fingerprint": fingerprint,
         **(labels or {}),
     }
-    return pd.DataFrame([row])
+
+
+def _one_row(fields: Mapping[str, object]) -> Rows:
+    return {name: [value] for name, value in fields.items()}
 
 
 def live_ledgers(lake: Lake, first: date | None = None, last: date | None = None) -> list[tuple[date, Ledger]]:
@@ -389,18 +400,15 @@ def live_ledgers(lake: Lake, first: date | None = None, last: date | None = None
 
 def _long_table(
     id_column: str, ids: Names, starts: pd.DatetimeIndex, columns: Mapping[str, Floats]
-) -> Iterator[pd.DataFrame]:
+) -> Iterator[dict[str, Any]]:
     """Yield [id, step] arrays as a table with a row for each id and step, in parts. The arrays may be on disk."""
     for first in range(0, max(len(ids), 1), _IDS_AT_ONCE):
         rows = slice(first, first + _IDS_AT_ONCE)
         id_numbers, steps = np.indices((len(ids[rows]), len(starts)), np.int32).reshape(2, -1)
-        part = {
-            "start": starts[steps],
-            id_column: pd.Categorical.from_codes(id_numbers, pd.Index(ids[rows], dtype="str")),
-        }
+        part = {"start": pa.array(starts).take(steps), id_column: pa.array(ids[rows], pa.string()).take(id_numbers)}
         for name, values in columns.items():
             part[name] = values[rows].ravel()
-        yield pd.DataFrame(part, copy=False)
+        yield part
 
 
 def _code_version() -> str:

@@ -297,7 +297,8 @@ def _publish(moves: Mapping[Path, Path | None]) -> None:
 
 
 def _move(staged: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if not target.parent.is_dir():
+        target.parent.mkdir(parents=True, exist_ok=True)
     staged.replace(target)
 
 

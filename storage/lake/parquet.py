@@ -24,6 +24,14 @@ def read_whole(path: Path) -> pa.Table:
         return pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
 
 
+def read_columns(path: Path, schema: pa.Schema) -> pa.Table:
+    """Return a file's rows with exactly the schema's columns, or raise a DamagedFileError."""
+    with decoding(path), pq.ParquetFile(path, page_checksum_verification=True) as file:
+        stored = set(file.schema_arrow.names)
+        rows = file.read([name for name in schema.names if name in stored], use_threads=False)
+        return conformed(rows, schema)
+
+
 def read_schema(path: Path) -> pa.Schema:
     """Return a file's columns, or raise a DamagedFileError."""
     with decoding(path), path.open("rb") as file:
@@ -36,6 +44,8 @@ def unify(schemas: Sequence[pa.Schema]) -> pa.Schema:
 
 def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
     """Return the rows with exactly the schema's columns. One that they lack is null."""
+    if rows.schema.equals(schema, check_metadata=True):
+        return rows
     present = set(rows.column_names)
     columns = [
         rows[field.name].cast(field.type) if field.name in present else pa.nulls(len(rows), field.type)

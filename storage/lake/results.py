@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from itertools import chain, groupby
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,13 @@ from storage.lake import archives, large
 from storage.lake.commit import Moves, ResultTransaction, atomic_delete, atomic_write, between_commits, mark_format
 from storage.lake.damage import decoding, note_damage, set_aside, was_damaged
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, path_part
-from storage.lake.parquet import read_schema, unify, writer_for
+from storage.lake.parquet import read_columns, read_schema, unify, writer_for
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
+
+Rows: TypeAlias = pd.DataFrame | Mapping[str, Any]
+"""A frame, or columns of equal length by name: lists, or arrays of NumPy or Arrow. Those are quicker to write."""
 
 # Parquet readers take a folder's schema from the file that sorts first. This one has no rows and every column.
 SCHEMA_FILE = "0-columns.parquet"
@@ -83,7 +86,7 @@ class Lake:
     def write(
         self,
         table: str,
-        frame: pd.DataFrame | Iterator[pd.DataFrame],
+        frame: Rows | Iterator[Rows],
         *,
         day: date,
         mode: str,
@@ -93,7 +96,7 @@ class Lake:
         labels: dict[str, object] = {"delivery_day": day, "mode": mode}
         if strategy is not None:
             labels["strategy"] = strategy
-        frames = [frame] if isinstance(frame, pd.DataFrame) else frame
+        frames = [frame] if isinstance(frame, pd.DataFrame | Mapping) else frame
         parts = (_to_arrow(part, labels) for part in frames)
         first_part = next(parts)
         path = self.slice_path(table, day, mode, strategy)
@@ -373,8 +376,7 @@ def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> li
 
 def _read_own_file(path: Path, schema: pa.Schema) -> pa.Table:
     try:
-        with decoding(path):
-            return _dataset([path], schema).to_table()
+        return read_columns(path, schema)
     except DamagedFileError:
         read_schema(path)  # If this fails too, its message is the shorter one.
         raise
@@ -411,19 +413,22 @@ def _redirect_to_archives(transaction: ResultTransaction) -> None:
             staged.unlink()
 
 
-def _to_arrow(frame: pd.DataFrame, labels: Mapping[str, object]) -> pa.Table:
-    """Convert a frame's columns, without its index, and append a constant column for each label."""
-    columns = {str(name): _column_to_arrow(str(name), column) for name, column in frame.items() if name not in labels}
-    constants = {name: pa.repeat(label, len(frame)) for name, label in labels.items()}
+def _to_arrow(rows: Rows, labels: Mapping[str, object]) -> pa.Table:
+    """Convert the columns, without a frame's index, and append a constant column for each label."""
+    columns = {str(name): _column_to_arrow(str(name), column) for name, column in rows.items() if name not in labels}
+    count = len(rows) if isinstance(rows, pd.DataFrame) else len(next(iter(rows.values())))
+    constants = {name: pa.repeat(label, count) for name, label in labels.items()}
     return pa.table(columns | constants)
 
 
-def _column_to_arrow(name: str, column: pd.Series) -> pa.Array:
+def _column_to_arrow(name: str, column: Any) -> pa.Array:
     """Convert a column to the type that its name implies, or else to the widest type of its kind.
 
     A column with an unknown name and no values gets the null type, which a later slice can widen.
     """
-    values = pa.array(column.to_numpy() if column.dtype == float else column, from_pandas=True)
+    if isinstance(column, pd.Series) and column.dtype == float:
+        column = column.to_numpy()
+    values = column if isinstance(column, pa.Array) else pa.array(column, from_pandas=True)
     implied_type = _COLUMN_TYPES.get(name, pa.float64() if name.endswith(_UNIT_SUFFIXES) else None)
     if values.null_count == len(values):
         return pa.nulls(len(values), implied_type or pa.null())
@@ -432,7 +437,7 @@ def _column_to_arrow(name: str, column: pd.Series) -> pa.Array:
     if pa.types.is_timestamp(values.type):
         if values.type.tz is None:
             raise ValueError(f"column {name} has times without a zone")
-        return values.cast(_TIMESTAMP, safe=False)
+        return values if values.type == _TIMESTAMP else values.cast(_TIMESTAMP, safe=False)
     stored_type = implied_type or _widest_type(values.type)
     return values if values.type == stored_type else values.cast(stored_type)
 
