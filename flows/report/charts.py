@@ -15,6 +15,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, DateFormatter
@@ -58,7 +59,18 @@ STYLE: Any = {
 
 def png(draw: Callable[..., Figure], *arguments: Any, dpi: int = PNG_DPI) -> bytes:
     """Call `draw(*arguments)` in the report's style, and return the figure as PNG."""
-    return _render(draw, arguments, format="png", dpi=dpi)
+
+    def laid_out() -> Figure:
+        # `savefig` would draw the whole figure twice, the first time only for its layout.
+        figure = draw(*arguments)
+        figure.set_dpi(dpi)
+        if engine := figure.get_layout_engine():
+            FigureCanvasAgg(figure)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        return figure
+
+    return _render(laid_out, (), format="png", dpi=dpi)
 
 
 def svg(draw: Callable[..., Figure], *arguments: Any) -> str:
