@@ -5,8 +5,10 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 from flows.backtest.replay import replay_day, stale_days
 from flows.day.memory import require_memory
@@ -14,6 +16,7 @@ from flows.day.parameters import day_range, strategy_names
 from flows.day.portfolio_changes import shrinkage_warnings
 from flows.day.settlement import DayOutcome
 from flows.day.staleness import find_stale
+from flows.day.strategy import resolve_strategy
 from flows.inputs.forecast import forecast_day
 from flows.inputs.ingest import ingest_all
 from flows.report import artifacts, tables
@@ -26,7 +29,7 @@ from flows.report.subject import subject_of
 from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
 from flows.runtime.executor import plan_workers
-from flows.runtime.graph import Graph, Task, TaskPool
+from flows.runtime.graph import Graph, Task
 from flows.runtime.progress import ReportDay, day_progress
 from flows.runtime.runner import FlowOutcome, Runner
 from storage.markets import check_step
@@ -35,7 +38,10 @@ from storage.plugins import NO_PLUGINS, Plugins
 from storage.workspace import OpenedWorkspace, open_workspace
 
 MOST_DAYS_IN_A_GRAPH = 31
-"""A longer backfill has a subflow for each month, so that its graph stays readable in Prefect's UI."""
+"""In Prefect, a longer backfill has a subflow for each month and one task for each day.
+
+That keeps its graph readable, and saves time: a task's record costs about a third as much as a small replay.
+"""
 
 
 def backfill(
@@ -189,6 +195,12 @@ def _stale_results(context: RunContext, first: date, last: date, strategies: lis
     return warnings
 
 
+class _DayTasks(NamedTuple):
+    day: date
+    forecast: Task
+    replays: list[Task]
+
+
 @dataclass
 class _DayGraph:
     """Runs the forecast and the replays of each day on the workers, and reports the days in order."""
@@ -202,66 +214,84 @@ class _DayGraph:
     previous_notes: list[str] = field(default_factory=list)
     shown_warnings: set[str] = field(default_factory=set)
 
+    @property
+    def _is_long(self) -> bool:
+        return len(self.days) > MOST_DAYS_IN_A_GRAPH
+
     def run(self, after: list[Task]) -> list[Task]:
         """Run all days, and return the tasks that come last."""
         # Count what can run at once: a chain of replays for each strategy, and every forecast after the first.
         chains = max(1, len(self.strategies) + len(self.days) - 1)
         workers = plan_workers(self.workspace.settings.operations, chains, len(self.strategies))
-        with self.runner.worker_pool(workers) as pool, day_progress(self.runner, self.days) as report_day:
-            if len(self.days) <= MOST_DAYS_IN_A_GRAPH:
-                return self._run_days(pool, report_day, self.days, after)
-            for month, days in groupby(self.days, "{:%Y-%m}".format):
-                subflow = self.runner.subflow(
-                    f"Replay {month}", self._run_days, pool, report_day, list(days), [], after=after
-                )
-                after = [subflow]
+        with (
+            self.runner.worker_pool(workers, recorded=not self._is_long) as pool,
+            day_progress(self.runner, self.days) as report_day,
+        ):
+            graph = Graph(pool)
+            days = self._add_days(graph, after)
+            if not self._is_long:
+                return self._run_days(graph, report_day, days)
+            for month, in_month in groupby(days, lambda tasks: f"{tasks.day:%Y-%m}"):
+                after = [
+                    self.runner.subflow(
+                        f"Replay {month}", self._run_days, graph, report_day, list(in_month), after=after
+                    )
+                ]
         return after
 
-    def _run_days(self, pool: TaskPool, report_day: ReportDay, days: list[date], after: list[Task]) -> list[Task]:
+    def _add_days(self, graph: Graph, after: list[Task]) -> list[_DayTasks]:
+        """Add the tasks day by day, so that days end as early as they can."""
         context = RunContext.of(self.workspace, "backfill")
-        graph = Graph(pool)
         preparation = [self.preparation] if self.preparation else []
-
-        # Tasks are added day by day, so that days end as early as they can. Levels carry over from one day to the
-        # next, so each replay follows the same strategy's replay of the day before.
+        days = []
         forecasts: list[Task] = []
-        replays: list[list[Task]] = []
-        previous = dict.fromkeys(self.strategies, preparation)
-        for day in days:
+        # `hindsight` needs no forecast, so it keeps a worker busy while the first forecast fits its models.
+        needs_forecast = {
+            name: not resolve_strategy(self.workspace, name).strategy.sees_truth for name in self.strategies
+        }
+        previous = {name: preparation if needs_forecast[name] else [*after, *preparation] for name in self.strategies}
+        for day in self.days:
             forecast = add_forecast(graph, context, day, forecasts, after, self.all_models)
             for name in self.strategies:
-                upstream = [forecast, *previous[name]]
+                # Levels carry over from one day to the next, so each replay follows that of the day before.
+                upstream = [forecast, *previous[name]] if needs_forecast[name] else previous[name]
                 previous[name] = [graph.add(f"Replay {day} {name}", replay_day, context, day, name, after=upstream)]
-            replays.append([previous[name][0] for name in self.strategies])
+            days.append(_DayTasks(day, forecast, [previous[name][0] for name in self.strategies]))
         # The preparation was started outside this graph, which must still see it end before the replays can start.
         graph.waiting += [task for task in preparation if not task.ended]
+        return days
 
-        for day, forecast, day_replays in zip(days, forecasts, replays, strict=True):
-            graph.wait(forecast, *day_replays)
-            self._report(context, report_day, day, forecast, day_replays)
-        return replays[-1]
+    def _run_days(self, graph: Graph, report_day: ReportDay, days: list[_DayTasks]) -> list[Task]:
+        """Wait for each day in turn, report it, and publish its artifact. Return the last day's recorded tasks."""
+        context = RunContext.of(self.workspace, "backfill")
+        recorded: list[Task] = []
+        with self.runner.publishing() as publish:
+            for day, forecast, replays in days:
+                wait = partial(graph.wait, forecast, *replays)
+                if self._is_long:
+                    recorded = [self.runner.run_task(f"Replay {day}", wait, after=recorded)]
+                else:
+                    wait()
+                    recorded = replays
+                has_changed = self._report(report_day, day, forecast, replays)
+                with_chart = (self.days[-1] - day).days < self.workspace.settings.operations.chart_days
+                if has_changed or with_chart:
+                    describe = partial(artifacts.settled_day, context, day, self.strategies, with_chart)
+                    publish(f"Publish {day}", describe, after=recorded, recorded=not self._is_long)
+        return recorded
 
-    def _report(
-        self, context: RunContext, report_day: ReportDay, day: date, forecast: Task, replays: list[Task]
-    ) -> None:
-        """Show a finished day's costs and new notes, and publish its artifact."""
-        tasks = [forecast, *replays]
-        has_changed = not all(task.value.skipped for task in tasks)
-        if has_changed:
-            costs = ", ".join(_describe_cost(task.value) for task in replays)
-            replay_notes = [each.text for task in replays for each in task.value.notices if not each.is_warning]
-            notes = list(dict.fromkeys([*forecast.value.notes, *replay_notes]))
-            report_day(day, costs or "forecast", [note for note in notes if note not in self.previous_notes])
-            self.previous_notes = notes
-            self._warn_once([notice for task in replays for notice in task.value.notices if notice.is_warning])
-        else:
+    def _report(self, report_day: ReportDay, day: date, forecast: Task, replays: list[Task]) -> bool:
+        """Show a finished day's costs and new notes, and return whether any of its results has changed."""
+        if all(task.value.skipped for task in (forecast, *replays)):
             report_day(day, "unchanged", [])
-
-        with_chart = (self.days[-1] - day).days < self.workspace.settings.operations.chart_days
-        if has_changed or with_chart:
-            self.runner.publish(
-                f"Publish {day}", artifacts.settled_day, context, day, self.strategies, with_chart, after=replays
-            )
+            return False
+        costs = ", ".join(_describe_cost(task.value) for task in replays)
+        replay_notes = [each.text for task in replays for each in task.value.notices if not each.is_warning]
+        notes = list(dict.fromkeys([*forecast.value.notes, *replay_notes]))
+        report_day(day, costs or "forecast", [note for note in notes if note not in self.previous_notes])
+        self.previous_notes = notes
+        self._warn_once([notice for task in replays for notice in task.value.notices if notice.is_warning])
+        return True
 
     def _warn_once(self, warnings: list[Notice]) -> None:
         for warning in warnings:

@@ -70,6 +70,7 @@ class Graph:
     running: dict[Task, Any] = field(default_factory=dict)
     """The future of each started task, or None for one that is skipped."""
     ended: SimpleQueue[Task] = field(default_factory=SimpleQueue)
+    failure: Exception | None = None
 
     def add(
         self, name: str, function: Any, *arguments: Any, after: Sequence[Task] = (), until: float | None = None
@@ -83,9 +84,15 @@ class Graph:
 
         If a task fails that is not optional, nothing new starts, and its error is raised once the running ones end.
         """
-        while not all(task.ended for task in tasks):
-            self._start_ready()
-            self._finish(self.ended.get())
+        if self.failure:  # The caller is trying again, but the failed task has had its retries.
+            raise self.failure
+        try:
+            while not all(task.ended for task in tasks):
+                self._start_ready()
+                self._finish(self.ended.get())
+        except Exception as error:
+            self.failure = error
+            raise
 
     def _start_ready(self) -> None:
         for task in list(self.waiting):

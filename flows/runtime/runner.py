@@ -52,25 +52,23 @@ class Runner:
 
     def execute(self, task: Task) -> Any:
         """Make a task's call, with retries, and return its value. Subclasses override this to record tasks."""
-        return with_retries(task.call())
+        return _execute_plainly(task)
 
     def thread_graph(self) -> Graph:
         """Return an empty graph whose tasks run in threads of this process."""
         return Graph(TaskPool(partial(in_thread, self.execute), GRAPH_THREADS))
 
     @contextmanager
-    def worker_pool(self, plan: WorkerPlan) -> Iterator[TaskPool]:
-        """Yield a pool that runs tasks on the planned workers, or in the calling thread if the plan has only one."""
+    def worker_pool(self, plan: WorkerPlan, *, recorded: bool = True) -> Iterator[TaskPool]:
+        """Yield a pool that runs tasks on the planned workers, or in the calling thread if the plan has only one.
+
+        Unless they are `recorded`, its tasks do not appear in Prefect.
+        """
         if plan.in_process:
-            yield TaskPool(self._execute_now, slots=1)
+            yield TaskPool(partial(_execute_now, self.execute if recorded else _execute_plainly), slots=1)
             return
         with open_workers(plan) as submit:
             yield TaskPool(lambda task: submit(with_retries, task.call()), plan.slots)
-
-    def _execute_now(self, task: Task) -> Future[Any]:
-        future: Future[Any] = Future()
-        future.set_result(self.execute(task))
-        return future
 
     # Messages
 
@@ -100,8 +98,23 @@ class Runner:
     def progress(self, share: float) -> None:
         """Move the progress bar in Prefect's UI to a share between 0 and 1."""
 
-    def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
-        """Publish the artifacts that `make(*arguments)` returns. Only Prefect has artifacts, so here none is made."""
+    def publish(
+        self,
+        name: str,
+        make: Callable[..., Iterable[Any]],
+        *arguments: Any,
+        after: Sequence[Task],
+        recorded: bool = True,
+    ) -> None:
+        """Publish the artifacts that `make(*arguments)` returns. Only Prefect has artifacts, so here none is made.
+
+        Unless it is `recorded`, this is no task of its own.
+        """
+
+    @contextmanager
+    def publishing(self) -> Iterator[Callable[..., object]]:
+        """Yield a function like `publish` that returns at once. The block ends when all artifacts are published."""
+        yield self.publish
 
     def scheduled_start(self) -> Any:
         """Return when a scheduled run was due, or None. A late run still bids for the day it was meant for."""
@@ -109,6 +122,16 @@ class Runner:
     def secret(self, variable: str) -> str | None:
         """Return a token or password by the name of its environment variable, or None if it is not set."""
         return os.environ.get(variable) or None
+
+
+def _execute_plainly(task: Task) -> Any:
+    return with_retries(task.call())
+
+
+def _execute_now(execute: Callable[[Task], Any], task: Task) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_result(execute(task))
+    return future
 
 
 def with_retries(call: Callable[[], Any]) -> Any:

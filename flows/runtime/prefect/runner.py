@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -28,7 +28,7 @@ from prefect.states import Completed, StateDetails
 from prefect.task_engine import run_task_sync
 
 from flows.runtime.errors import describe, is_transient
-from flows.runtime.executor import WorkerPlan, in_thread, open_workers
+from flows.runtime.executor import WorkerPlan, in_thread, open_workers, thread_pool
 from flows.runtime.graph import Task, TaskPool
 from flows.runtime.runner import RETRIES, RETRY_SECONDS, Runner
 from storage.notices import Severity
@@ -84,10 +84,10 @@ class PrefectRunner(Runner):
         return Task(name, function, arguments, after, ended=True, value=state.result(), run_id=run_id)
 
     @contextmanager
-    def worker_pool(self, plan: WorkerPlan) -> Iterator[TaskPool]:
+    def worker_pool(self, plan: WorkerPlan, *, recorded: bool = True) -> Iterator[TaskPool]:
         """Yield a pool whose tasks are recorded by a thread of this process, so that no worker needs Prefect."""
-        if plan.in_process:
-            with super().worker_pool(plan) as pool:
+        if plan.in_process or not recorded:
+            with super().worker_pool(plan, recorded=recorded) as pool:
                 yield pool
             return
         with open_workers(plan) as submit:
@@ -114,13 +114,38 @@ class PrefectRunner(Runner):
             update_progress_artifact(self._progress_id, 100 * share, description=description)
             self._progress_updated_at = time.monotonic()
 
-    def publish(self, name: str, make: Callable[..., Iterable[Any]], *arguments: Any, after: Sequence[Task]) -> None:
+    def publish(
+        self,
+        name: str,
+        make: Callable[..., Iterable[Any]],
+        *arguments: Any,
+        after: Sequence[Task],
+        recorded: bool = True,
+    ) -> None:
         """Publish artifacts. Those that show one task's results are attached to it, and others to this task."""
         owner = after[0].run_id if len(after) == 1 else None
+        create = partial(_create_artifacts, owner, make, *arguments)
         try:
-            self.published += self.run_task(name, _create_artifacts, owner, make, *arguments, after=after).value
+            self.published += self.run_task(name, create, after=after).value if recorded else create()
         except Exception as error:  # The results are in the lake by now, so a missing chart must not fail the flow.
             self.warn(f"{name} failed. {describe(error)}")
+
+    @contextmanager
+    def publishing(self) -> Iterator[Callable[..., object]]:
+        """Publish in order, in a thread of its own, so that the flow goes on starting tasks while a chart is drawn."""
+        thread = thread_pool(1)
+
+        def publish_later(*arguments: Any, **keywords: Any) -> None:
+            thread.submit(copy_context().run, partial(self.publish, *arguments, **keywords))
+
+        is_interrupted = False
+        try:
+            yield publish_later
+        except KeyboardInterrupt:
+            is_interrupted = True
+            raise
+        finally:
+            thread.shutdown(cancel_futures=is_interrupted)  # After a failure, the earlier days get their artifacts.
 
     def publish_for_run(self, artifact: Any) -> None:
         """Publish an artifact that belongs to the whole run and to none of its tasks."""

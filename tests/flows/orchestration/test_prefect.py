@@ -158,9 +158,18 @@ def test_a_long_backfill_is_a_chain_of_months_that_each_are_a_chain_of_days(tmp_
     months = drawn(url, linked_run(url, output), "Publish the comparison")
     chain = ["Ingest the inbox", "Replay 2025-04", "Replay 2025-05", "Compare the strategies"]
     assert [months[name]["from"] for name in chain[1:]] == [{name} for name in chain[:-1]]
-    days = drawn(url, months["Replay 2025-05"]["id"], "Publish 2025-05-30")
-    assert days["Replay 2025-05-07 idle"]["from"] == {"Forecast 2025-05-07", "Replay 2025-05-06 idle"}
-    assert days["Forecast 2025-05-07"]["from"] == {"Forecast 2025-05-05"}
+    days = drawn(url, months["Replay 2025-05"]["id"], "Replay 2025-05-30")
+    assert len(days) == 30
+    assert days["Replay 2025-05-07"]["from"] == {"Replay 2025-05-06"}
+    assert [artifact["key"] for artifact in days["Replay 2025-05-07"]["artifacts"]] == ["backfill-2025-05-07"]
+
+    output = in_new_process(
+        "-w", root, "backfill", "2025-05-05", "2025-05-07", "--strategy", "idle,hindsight", env=environment
+    ).out
+    short = drawn(url, linked_run(url, output), "Publish the comparison")
+    assert short["Replay 2025-05-07 idle"]["from"] == {"Forecast 2025-05-07", "Replay 2025-05-06 idle"}
+    assert short["Replay 2025-05-07 hindsight"]["from"] == {"Replay 2025-05-06 hindsight"}
+    assert short["Forecast 2025-05-07"]["from"] == {"Forecast 2025-05-05"}
 
 
 @pytest.mark.slow

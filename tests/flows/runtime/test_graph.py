@@ -80,3 +80,13 @@ def test_only_a_fault_that_may_pass_is_tried_again(monkeypatch, code, tries):
     with pytest.raises(OSError, match=os.strerror(code)):
         Runner().run_task("Write", write)
     assert len(calls) == tries
+
+
+def test_waiting_again_after_a_failure_raises_it_again():
+    graph = Runner().thread_graph()
+    failing = graph.add("fail", int, "no number")
+    later = graph.add("later", print, after=[failing])
+    for _ in range(2):
+        with pytest.raises(ValueError, match="no number"):
+            graph.wait(later)
+    assert not later.ended
