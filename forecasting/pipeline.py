@@ -36,7 +36,7 @@ from forecasting.quantiles import (
 )
 from forecasting.readings import has_any_reading, in_blocks
 from forecasting.scenarios.copula import PastErrors, errors_by_day
-from forecasting.site import day_number
+from forecasting.site import day_number, field_at, values_at
 from forecasting.threads import single_threaded
 
 ALL_MODELS = {LOAD: tuple(MODELS[LOAD]), PV: tuple(MODELS[PV]), PRICE: tuple(PRICE_MODELS)}
@@ -238,7 +238,7 @@ def join_forecasts(
         hot_water=devices.hot_water,
         sessions=devices.sessions,
         errors=errors,
-        temperature_c=history.weather.reindex(index=starts, columns=["temperature_c"]).to_numpy(float)[:, 0],
+        temperature_c=field_at(history.weather, "temperature_c", starts),
         scenario_count=options.scenarios,
         notes=list(dict.fromkeys(notes)),
     )
@@ -385,7 +385,7 @@ def _meter_notes(history: History, load: PortfolioTotal, pv: PortfolioTotal) -> 
     if week_kwh.sum() > 0:
         # The models have asked for the sun in this span, so it is cached.
         sun = sun_through_look_ahead(site, pv.kwh.index[0], history.day)
-        is_night = sun["night"].reindex(pv.kwh.index[-len(week_kwh) :]).to_numpy()
+        is_night = values_at(sun["night"], pv.kwh.index[-len(week_kwh) :]) == 1
         if week_kwh[is_night].sum() > MAX_NIGHT_PV_SHARE * week_kwh.sum():
             notes.append(
                 "PV is measured at night, when none is forecast: check [site] and the time zone of the meter files"

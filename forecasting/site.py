@@ -156,6 +156,27 @@ def clock_minutes(times: pd.DatetimeIndex, timezone: str) -> Ints:
     return minutes + offset
 
 
+def values_at(table: pd.DataFrame | pd.Series, starts: pd.Index) -> Floats:
+    """Return the rows at `starts` of a table that is in the order of time, with NaN where it has none.
+
+    This is many times faster than `reindex`, which converts and hashes the whole index.
+    """
+    values = table.to_numpy(dtype=float)
+    found = np.full((len(starts), *values.shape[1:]), np.nan, order="F")
+    if len(values) and len(starts):
+        minutes = _utc_minutes(table.index)
+        wanted = _utc_minutes(starts)
+        rows = np.minimum(np.searchsorted(minutes, wanted), len(values) - 1)
+        found[:] = values[rows]
+        found[minutes[rows] != wanted] = np.nan
+    return found
+
+
+def field_at(weather: pd.DataFrame, name: str, starts: pd.Index) -> Floats:
+    """Return one field of the weather at `starts`, with NaN where it has no value."""
+    return values_at(weather[name], starts) if name in weather.columns else np.full(len(starts), np.nan)
+
+
 def _utc_minutes(times: pd.DatetimeIndex) -> Ints:
     return times.asi8 // (np.timedelta64(1, "m") // np.timedelta64(1, times.unit))
 

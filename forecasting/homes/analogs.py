@@ -13,7 +13,7 @@ import pandas as pd
 from forecasting.arrays import Floats, Ints, Mask, nan_mean, ratio
 from forecasting.history import History
 from forecasting.readings import HomeReadings, select_homes
-from forecasting.site import DaySlots, Site, day_number, days_off
+from forecasting.site import DaySlots, Site, day_number, days_off, field_at
 
 SAMPLES = 20
 HALF_LIFE_DAYS = 10.0
@@ -47,15 +47,18 @@ class Analogs:
     def of(cls, history: History, starts: pd.DatetimeIndex) -> "Analogs":
         past_starts = pd.DatetimeIndex(history.load_kwh.index)
         past = history.site.clock(past_starts)
-        ghi = history.weather.reindex(columns=["ghi_w_per_m2"]).iloc[:, 0].astype(np.float32)
+
+        def ghi_at(steps: pd.DatetimeIndex) -> Floats:
+            return field_at(history.weather, "ghi_w_per_m2", steps).astype(np.float32)
+
         return cls(
             site=history.site,
             past_starts=past_starts,
             past=past,
             horizon=history.site.clock(starts),
             age_days=day_number(history.day) - np.arange(past.day[0], past.day[-1] + 1),
-            past_ghi=past.by_day(ghi.reindex(past_starts).to_numpy()),
-            horizon_ghi=ghi.reindex(starts).to_numpy(),
+            past_ghi=past.by_day(ghi_at(past_starts)),
+            horizon_ghi=ghi_at(starts),
             reading_counts=np.nansum(past.by_day(history.load_counts.by_step.astype(float)), axis=1),
         )
 

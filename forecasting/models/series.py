@@ -17,7 +17,7 @@ from forecasting.models.features import GHI, TEMPERATURE, load_features, pv_feat
 from forecasting.models.reference import naive_quantiles
 from forecasting.models.timeline import FeatureRows, Timeline
 from forecasting.names import LOAD, PV
-from forecasting.site import Site
+from forecasting.site import Site, values_at
 
 REVISION = 4
 """Part of every stored model's key. Raise it with any change to features or models."""
@@ -93,14 +93,13 @@ class SeriesForecaster:
         return np.maximum(np.sort(result, axis=1), 0)
 
     def past_scores(self, model: str) -> pd.Series:
-        """Return recent errors on a standard normal scale.
+        """Return recent errors on a standard normal scale. Steps without one may be left out.
 
         They are the model's own out-of-sample errors if it keeps them, or else deviations from the mean day.
         """
         fitted = self._fitted(model)
         if fitted is not None and "scores" in fitted:
-            scores = pd.Series(fitted["scores"], index=pd.DatetimeIndex(fitted["score_starts"], tz="UTC"))
-            return scores.asfreq(self.site.step)
+            return pd.Series(fitted["scores"], index=pd.DatetimeIndex(fitted["score_starts"], tz="UTC"))
         by_slot = self.recent.groupby(self.site.clock(pd.DatetimeIndex(self.recent.index)).slot)
         deviation = by_slot.transform("std")
         return (self.recent - by_slot.transform("mean")) / deviation.where(deviation > 0)
@@ -150,7 +149,7 @@ class SeriesForecaster:
 
     @cached_property
     def _weather_at_training_steps(self) -> pd.DataFrame:
-        return self.archive_weather.reindex(self._training_readings.index)
+        return _frame_at(self.archive_weather, self._training_readings.index)
 
     @cached_property
     def _training_weather(self) -> pd.DataFrame:
@@ -186,7 +185,7 @@ class SeriesForecaster:
     @cached_property
     def _portfolio_size(self) -> float:
         """The factor from the archive's unit, in which the models work, to the delivery day's portfolio."""
-        both = np.stack([self.recent.to_numpy(float), self.archive.reindex(self.recent.index).to_numpy(float)])
+        both = np.stack([self.recent.to_numpy(float), values_at(self.archive, self.recent.index)])
         portfolio, archive = (values[~np.isnan(both).any(axis=0)].sum() for values in both)
         return portfolio / archive if min(portfolio, archive) > 0 else 1.0
 
@@ -198,7 +197,7 @@ class SeriesForecaster:
     @cached_property
     def _forecast_steps(self) -> Ints:
         """The positions of `starts` in the grid."""
-        return self._grid.get_indexer(self.starts)
+        return self._grid.searchsorted(self.starts[0]) + np.arange(len(self.starts))
 
     @cached_property
     def _day_step_count(self) -> int:
@@ -211,7 +210,7 @@ class SeriesForecaster:
     @cached_property
     def _forecast_weather(self) -> pd.DataFrame:
         """The weather on the grid, in the fields that cover half the delivery day and have enough history to learn."""
-        weather = _interpolate_short_gaps(self.site, self.weather.reindex(self._grid))
+        weather = _interpolate_short_gaps(self.site, _frame_at(self.weather, self._grid))
         day_coverage = np.mean(~np.isnan(weather.to_numpy()[self._forecast_steps[: self._day_step_count]]), axis=0)
         candidates = weather.columns[day_coverage >= 0.5]
 
@@ -244,7 +243,7 @@ class SeriesForecaster:
         values = weather.to_numpy()
         if np.isnan(values).any():
             weather = pd.DataFrame(_fill_gaps(self.site, values), weather.index, weather.columns)
-        readings = self.recent.reindex(self._grid) / self._portfolio_size
+        readings = pd.Series(values_at(self.recent, self._grid) / self._portfolio_size, self._grid)
         return self._features(readings, weather, self._sun, self._forecast_steps[0])[: len(self.starts)]
 
     def _features(
@@ -264,6 +263,10 @@ def sun_through_look_ahead(site: Site, first: pd.Timestamp, day: date) -> pd.Dat
 def _sun(site: Site, first: pd.Timestamp, steps: int) -> pd.DataFrame:
     """Return `Site.sun` for a range of steps. It is cached, because load and PV ask for the same ones."""
     return site.sun(pd.date_range(first, periods=steps, freq=site.step, unit="ns"))
+
+
+def _frame_at(table: pd.DataFrame, starts: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(values_at(table, starts), starts, table.columns, copy=False)
 
 
 def _fill_gaps(site: Site, weather: Floats) -> Floats:

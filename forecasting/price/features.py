@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import canonical_bytes
+from forecasting.arrays import canonical_bytes, nan_quantiles
 from forecasting.price.tables import daily_means, fill_gaps, forward_filled, lagged, last_refit, nan_mean, trailing_mean
 from forecasting.price.types import BoolArray, FloatArray
 
@@ -218,8 +218,8 @@ def _build_scaling(tables: PriceTables, rule: ScalingRule) -> Scaling:
 
 def _clip_spikes(prices: FloatArray) -> FloatArray:
     """Clip isolated spikes, which would otherwise linger in the means for weeks. Targets are never clipped."""
-    median = np.median(prices, axis=1, keepdims=True)
-    deviation = np.quantile(np.abs(prices - median), 0.75, axis=1, keepdims=True)
+    median = nan_quantiles(prices, np.array([0.5]))
+    deviation = nan_quantiles(np.abs(prices - median), np.array([0.75]))
     limit = SPIKE_DEVIATIONS * np.fmax(np.maximum(deviation, MIN_SPREAD_EUR_PER_MWH), trailing_mean(deviation, 28))
     return np.clip(prices, median - limit, median + limit)
 

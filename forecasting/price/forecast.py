@@ -72,10 +72,11 @@ def forecast_prices(
         if len(prices) < 8 or np.isnan(prices[-8]).any():  # The last row is the delivery day.
             notes.append("last week's prices are missing, so other days stand in")
 
+    prior = prior_error_size(prices)[-HINDCAST_DAYS:]
     calibrated = []
     for days_ahead, hindcast in enumerate(hindcasts):
         has_short_products = _has_short_products(history, prices, day + timedelta(days_ahead))
-        calibrated.append(_calibrate(hindcast, prices, days_ahead, has_short_products, levels, model))
+        calibrated.append(_calibrate(hindcast, prices, prior, days_ahead, has_short_products, levels, model))
     points = np.stack([result.point for result in calibrated])
     quantiles = np.stack([result.quantiles for result in calibrated])
     errors = np.stack([result.errors for result in calibrated])
@@ -113,9 +114,18 @@ def _last_week_hindcasts(prices: FloatArray) -> list[FloatArray]:
 
 
 def _calibrate(
-    hindcast: FloatArray, prices: FloatArray, days_ahead: int, has_short_products: bool, levels: FloatArray, model: str
+    hindcast: FloatArray,
+    prices: FloatArray,
+    prior: FloatArray,
+    days_ahead: int,
+    has_short_products: bool,
+    levels: FloatArray,
+    model: str,
 ) -> _CalibratedDay:
-    """Turn the last row of `hindcast` into a distribution, by the errors of its earlier rows."""
+    """Turn the last row of `hindcast` into a distribution, by the errors of its earlier rows.
+
+    `prior` is [row, 1]: the size of error to expect before any has been seen.
+    """
     is_ensemble = model == "ensemble"
     recent_prices = prices[-len(hindcast) :]
     actual = lagged(recent_prices, -days_ahead)
@@ -130,7 +140,6 @@ def _calibrate(
     if len(recent_prices) == len(prices):
         errors[0] = np.nan  # Nothing was known before the first day.
 
-    prior = prior_error_size(prices)[-len(hindcast) :]
     hourly_size = expected_error(errors, prior, days_ahead) * extremeness(hindcast, recent_prices)
     size = np.repeat(hourly_size, prices.shape[1] // HOURS, axis=1)
     standardized = (errors / size)[-ERROR_DAYS - 1 : -1]
