@@ -30,7 +30,7 @@ def launch(
     if not use_prefect:
         from flows.runtime.runner import Runner
 
-        return str(resolve_name(flow)(Runner(), **parameters).state)
+        return str(resolve_name(flow)(Runner(may_fork=True), **parameters).state)
 
     set_prefect_console_level("CRITICAL")
     with (

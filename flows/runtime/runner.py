@@ -33,10 +33,14 @@ class FlowOutcome:
 
 
 class Runner:
-    """Runs a flow without Prefect. Messages go to `out`, which is the standard output unless given."""
+    """Runs a flow without Prefect. Messages go to `out`, which is the standard output unless given.
 
-    def __init__(self, out: TextIO | None = None) -> None:
+    `may_fork` is for the command line. A user's program may have state that a copy of its process would break.
+    """
+
+    def __init__(self, out: TextIO | None = None, *, may_fork: bool = False) -> None:
         self.out = out
+        self._may_fork = may_fork
 
     # Tasks
 
@@ -67,7 +71,7 @@ class Runner:
         if plan.in_process:
             yield TaskPool(partial(_execute_now, self.execute if recorded else _execute_plainly), slots=1)
             return
-        with open_workers(plan) as submit:
+        with open_workers(plan, may_fork=self._may_fork) as submit:
             yield TaskPool(lambda task: submit(with_retries, task.call()), plan.slots)
 
     # Messages
