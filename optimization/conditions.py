@@ -106,8 +106,10 @@ def build_sessions(devices: Devices, table: pd.DataFrame, first_start: pd.Timest
             values = pd.DatetimeIndex(values, tz="UTC").array
         return values.tz_convert(None).to_numpy()
 
+    step = np.timedelta64(round(3600 * hours), "s")
+
     def in_steps(moments: np.ndarray) -> Floats:
-        return (moments - first_start.to_datetime64()) / pd.Timedelta(hours=hours).to_timedelta64()
+        return (moments - first_start.to_datetime64()) / step
 
     plug_in = times("plug_in")
     departure = in_steps(times("plug_out"))

@@ -7,6 +7,7 @@ field of a stored class, keep its key with `stored_as`. The tests in tests/compa
 import hashlib
 from collections.abc import Mapping
 from dataclasses import Field, fields, is_dataclass
+from functools import cache
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -42,19 +43,14 @@ def pack(value: Any, prefix: str = "") -> dict[str, Any]:
 
 def unpack(record_type: type[Record], arrays: Mapping[str, np.ndarray]) -> Record:
     """Rebuild a dataclass from `pack`'s arrays. A field that was not stored takes its default, so older files open."""
-    hints = get_type_hints(record_type)
     values: dict[str, Any] = {}
-    for field in fields(record_type):  # type: ignore[arg-type]
-        key = _key_of(field)
-        hint = hints[field.name]
-        inner = with_prefix(arrays, f"{key}.")
-        nested_type = _dataclass_in(hint)
+    for name, key, hint, nested_type in _stored_fields(record_type):  # type: ignore[arg-type]
         if get_origin(hint) is Mapping:
-            values[field.name] = _unpack_mapping(nested_type, inner)
-        elif nested_type and inner:
-            values[field.name] = unpack(nested_type, inner)
+            values[name] = _unpack_mapping(nested_type, with_prefix(arrays, f"{key}."))
+        elif nested_type and (inner := with_prefix(arrays, f"{key}.")):
+            values[name] = unpack(nested_type, inner)
         elif key in arrays:
-            values[field.name] = _unpack_array(hint, arrays[key])
+            values[name] = _unpack_array(hint, arrays[key])
     return record_type(**values)
 
 
@@ -69,6 +65,15 @@ def digest(*values: Any) -> str:
     for value in values:
         _update_digest(state, value)
     return state.hexdigest()[:32]
+
+
+@cache
+def _stored_fields(record_type: Any) -> list[tuple[str, str, Any, Any]]:
+    """Return each field's name, its key, its type hint, and the dataclass in that hint if there is one."""
+    hints = get_type_hints(record_type)
+    return [
+        (each.name, _key_of(each), hints[each.name], _dataclass_in(hints[each.name])) for each in fields(record_type)
+    ]
 
 
 def _key_of(field: Field[Any]) -> str:
@@ -95,7 +100,9 @@ def _unpack_array(hint: Any, array: np.ndarray) -> Any:
 
 
 def _update_digest(state: "hashlib._Hash", value: Any) -> None:
-    if is_dataclass(value):
+    if type(value) in (str, float, int, bool):  # Most values are, and the checks below are slow.
+        state.update(repr(value).encode())
+    elif is_dataclass(value):
         for field in fields(value):
             part = getattr(value, field.name)
             # An optional field counts only when it is set, so that adding one leaves stored digests valid.

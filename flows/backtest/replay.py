@@ -60,7 +60,7 @@ def replay_day(context: RunContext, day: date, strategy: str) -> DayOutcome:
     replay = DayReplay.prepare(context, trading_day, carry_over)
     run_began = _first_day_of_run(ledger, day)
     provenance = replay.provenance(trading_day, actuals, run_began)
-    fingerprint = digest(replay.fingerprint(trading_day, actuals), provenance)
+    fingerprint = replay.fingerprint(trading_day, actuals, provenance)
     stored = ledger.closing_record(day)
     # No fingerprint can tell whether a user's own code has changed.
     is_unchanged = stored is not None and stored.fingerprint == fingerprint and not trading_day.choice.is_own
@@ -165,11 +165,14 @@ class DayReplay:
             sells_reserves=bool(trading_day.reserve_markets),
         )
 
-    def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs) -> str:
+    def fingerprint(self, trading_day: TradingDay, actuals: Actuals | MissingInputs, provenance: Provenance) -> str:
         """Return a digest of the code, the settings and every input that the day's result depends on."""
         choice = trading_day.choice
+        # The provenance has a digest of what happened, which is slow to make.
+        other_actuals = {name: value for name, value in vars(actuals).items() if name != "realized"}
         return digest(
             VERSION,
+            provenance,
             choice.base,
             choice.options,
             trading_day.fleet,
@@ -177,7 +180,7 @@ class DayReplay:
             trading_day.secondary_auctions,
             self.forecast_fingerprints,
             self.carry_over,
-            actuals,
+            other_actuals,
             _digest_of_later_inputs(trading_day, self.triggers),
             trading_day.delivery_terms(),
             _digest_of_reserve_history(trading_day),
@@ -378,5 +381,6 @@ def _digest_of_later_inputs(trading_day: TradingDay, triggers: Triggers) -> str:
     tables = []
     for kind, since in since_by_kind.items():
         rows = stored_rows(workspace, kind, since, trading_day.end + LOOK_AHEAD)
-        tables.append(rows[rows.available_at <= last_decision].drop(columns=["source", "revision"]))
+        known = rows if rows.empty else rows[rows.available_at <= last_decision]
+        tables.append(None if known.empty else known.drop(columns=["source", "revision"]))
     return digest(*tables, price_history)

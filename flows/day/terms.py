@@ -181,16 +181,15 @@ def _with_learned_premiums(
 ) -> Terms:
     end = calendar.day_start(workspace.settings.site, day) - pd.Timedelta(days=1)
     known = known_at(workspace, cutoff, end - PREMIUM_HISTORY, end)
-    past = pd.DataFrame(
-        {
-            "price": known.prices,
-            "short": known.imbalance["short_price_eur_per_mwh"],
-            "long": known.imbalance["long_price_eur_per_mwh"],
-        }
-    )
+    columns = {
+        "price": known.prices.to_numpy(),
+        "short": known.imbalance["short_price_eur_per_mwh"].to_numpy(),
+        "long": known.imbalance["long_price_eur_per_mwh"].to_numpy(),
+    }
+    past = pd.DataFrame(columns, known.prices.index.tz_convert(terms.timezone), copy=False)
     premium, discount = learned_premiums(
         terms.auction,
-        past.tz_convert(terms.timezone),
+        past,
         terms.starts.tz_convert(terms.timezone),
         options.imbalance_margin_eur_per_mwh,
         options.short_margin_eur_per_mwh,

@@ -136,8 +136,10 @@ def _set_times(trading_day: TradingDay) -> list[pd.Timestamp]:
 def _restriction_times(trading_day: TradingDay) -> list[pd.Timestamp]:
     """Return when temporary limits and outages became known that the bid had not seen."""
     limits = _rows(trading_day, "limits", None)
-    limits = limits[limits.end > trading_day.start]
     outages = _rows(trading_day, "outages", None)
+    if limits.empty and outages.empty:
+        return []
+    limits = limits[limits.end > trading_day.start]
     outages = outages[outages.end > trading_day.start]
     # Nobody knows when an unannounced failure will be repaired, so its end is news too.
     is_failure = (outages.available_at == outages.start) & (outages.state == "out_of_service")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from optimization.arrays import Floats
-from optimization.market.procurement import Auction
+from optimization.arrays import Floats, Ints
+from optimization.market.procurement import MINUTES_PER_DAY, Auction
 
 MIN_PREMIUM_EUR_PER_MWH = 5.0
 """With no premium at all, a plan would be indifferent to imbalance."""
@@ -32,22 +32,28 @@ def learned_premiums(
     The spread between the two imbalance prices follows the time of day steadily, so it is smoothed over that. Their
     midpoint swings widely around the day-ahead price, so its mean counts only as far as it is significant.
     """
-    past = past[past.price.notna()]
-    if past.short.isna().all():
+    price, short, long = (past[name].to_numpy(float) for name in ("price", "short", "long"))
+    has_price = ~np.isnan(price)
+    is_published = ~np.isnan(short[has_price])
+    if not is_published.any():
         premium = np.full(len(starts), auction.short_premium_eur_per_mwh)
         discount = np.full(len(starts), auction.long_discount_eur_per_mwh)
         return premium, discount
 
-    times = pd.DatetimeIndex(past.index)
-    price, short, long = past[["price", "short", "long"]].to_numpy(float).T
-    short, long = auction.imbalance_prices(price, short, long)
+    day, minute = _day_and_minute(pd.DatetimeIndex(past.index)[has_price])
+    price = price[has_price]
+    short, long = auction.imbalance_prices(price, short[has_price], long[has_price])
 
-    hours_apart = np.abs(_hour_of_day(starts)[:, None] - _hour_of_day(times))
+    # The steps of one time of day have the same weight, so they are added up first.
+    times_of_day, time_of_step = np.unique(minute, return_inverse=True)
+    hours_apart = np.abs(_day_and_minute(starts)[1][:, None] - times_of_day) / 60
     weight = np.exp(-0.5 * (np.minimum(hours_apart, 24 - hours_apart) / KERNEL_WIDTH_HOURS) ** 2)
-    published_share = past.short.notna().mean()
-    half_spread = weight @ (short - long) / 2 / weight.sum(1) + margin_eur_per_mwh * published_share
+    mean_spread = weight @ np.bincount(time_of_step, short - long) / (weight @ np.bincount(time_of_step))
+    published_share = is_published.mean()
+    half_spread = mean_spread / 2 + margin_eur_per_mwh * published_share
 
-    daily_bias = pd.Series((short + long) / 2 - price).groupby(times.date).mean()
+    _, day_of_step = np.unique(day, return_inverse=True)
+    daily_bias = np.bincount(day_of_step, (short + long) / 2 - price) / np.bincount(day_of_step)
     bias = _significant_mean(daily_bias)
     short_margin = short_margin_eur_per_mwh * published_share
     premium = np.maximum(half_spread + short_margin + bias, MIN_PREMIUM_EUR_PER_MWH)
@@ -55,11 +61,12 @@ def learned_premiums(
     return premium, discount
 
 
-def _hour_of_day(times: pd.DatetimeIndex) -> Floats:
-    return (times.hour + times.minute / 60).to_numpy(float)
+def _day_and_minute(times: pd.DatetimeIndex) -> tuple[Ints, Ints]:
+    """Return the number of each time's day, and its minute of that day, by the local clock."""
+    return np.divmod(times.tz_localize(None).to_numpy().astype("datetime64[m]").astype(np.int64), MINUTES_PER_DAY)
 
 
-def _significant_mean(daily: pd.Series) -> float:
+def _significant_mean(daily: Floats) -> float:
     """Return the mean, shrunk toward zero by `STANDARD_ERRORS` standard errors."""
-    noise = STANDARD_ERRORS * daily.sem() if len(daily) > 1 else np.inf
+    noise = STANDARD_ERRORS * daily.std(ddof=1) / np.sqrt(len(daily)) if len(daily) > 1 else np.inf
     return float(daily.mean() - np.clip(daily.mean(), -noise, noise))

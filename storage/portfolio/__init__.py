@@ -120,9 +120,10 @@ class Portfolio:
 
     def on(self, day: date) -> "Portfolio":
         """Return the homes and the devices that take part on a delivery day."""
-        absent = _is_absent(self.homes, day)
+        dates = self.derived("dates of homes", lambda: _dates(self.homes))
+        absent = _is_outside(dates, day)
         present = self.only(self.homes.home_id[~absent]) if absent.any() else self
-        return present._without_devices(lambda table: _is_absent(table, day))
+        return present._without_devices(lambda table: _is_outside(_dates(table), day))
 
     def joined_by(self, day: date) -> "Portfolio":
         """Return the portfolio without the devices that join after a day. Until then they are part of the load."""
@@ -148,7 +149,12 @@ class Portfolio:
         return replace(self, homes=select(self.homes), tables=tables)
 
 
-def _is_absent(table: pd.DataFrame, day: date) -> NDArray:
+def _dates(table: pd.DataFrame) -> tuple[NDArray, NDArray]:
+    return table["joins_on"].to_numpy(), table["leaves_on"].to_numpy()
+
+
+def _is_outside(dates: tuple[NDArray, NDArray], day: date) -> NDArray:
     """Return which homes or devices are outside their dates on a day. A missing date compares as False."""
+    joins_on, leaves_on = dates
     midnight = np.datetime64(day)
-    return np.asarray((table["joins_on"].to_numpy() > midnight) | (table["leaves_on"].to_numpy() <= midnight))
+    return np.asarray((joins_on > midnight) | (leaves_on <= midnight))

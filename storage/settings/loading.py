@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -20,7 +21,7 @@ Location = tuple[int | str, ...]
 def load_settings(path: Path) -> Settings:
     text = read_text(path)
     try:
-        return Settings.model_validate(tomllib.loads(text))
+        return _parse(text)
     except tomllib.TOMLDecodeError as error:
         if str(error).startswith("Cannot declare"):  # A table appears twice. tomllib has no code for that.
             remedy = "Move its settings under the table's first heading."
@@ -32,6 +33,11 @@ def load_settings(path: Path) -> Settings:
         unknown_keys = [detail for detail in error.errors() if detail["type"] == "extra_forbidden"]
         first = (unknown_keys or error.errors())[0]
         raise InputError(f"{path}{_line_suffix(text, first['loc'])}: {_explain(dict(first))}") from None
+
+
+@lru_cache(maxsize=4)  # Each task of a backfill reads the file again.
+def _parse(text: str) -> Settings:
+    return Settings.model_validate(tomllib.loads(text))
 
 
 def with_variants(settings: Settings, variants: Mapping[str, Mapping[str, Any]]) -> Settings:
