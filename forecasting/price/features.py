@@ -219,7 +219,7 @@ def _build_scaling(tables: PriceTables, rule: ScalingRule) -> Scaling:
 def _clip_spikes(prices: FloatArray) -> FloatArray:
     """Clip isolated spikes, which would otherwise linger in the means for weeks. Targets are never clipped."""
     median = nan_quantiles(prices, np.array([0.5]))
-    deviation = nan_quantiles(np.abs(prices - median), np.array([0.75]))
+    deviation = nan_quantiles(np.abs(prices - median), np.array([0.75])).astype(float)
     limit = SPIKE_DEVIATIONS * np.fmax(np.maximum(deviation, MIN_SPREAD_EUR_PER_MWH), trailing_mean(deviation, 28))
     return np.clip(prices, median - limit, median + limit)
 
