@@ -16,8 +16,16 @@ OBJECTS_BETWEEN_COLLECTIONS = 50_000
 M_TRIM_THRESHOLD = -1
 M_TOP_PAD = -2
 M_MMAP_THRESHOLD = -3
+M_ARENA_MAX = -8
 MALLOC_BYTES = {M_TRIM_THRESHOLD: 256 << 20, M_TOP_PAD: 16 << 20, M_MMAP_THRESHOLD: 32 << 20}
 """With its defaults, glibc returns a freed array's memory to the system, only to ask for it again."""
+
+
+def release_memory() -> None:
+    """Return freed memory to the system. The heap keeps it otherwise, though large arrays are allocated elsewhere."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def tune_memory() -> None:
@@ -29,3 +37,5 @@ def tune_memory() -> None:
     with suppress(OSError, AttributeError):  # Not every C library has mallopt.
         for parameter, size in MALLOC_BYTES.items():
             ctypes.CDLL(None).mallopt(parameter, size)
+        # One heap for all threads, so that each can use what another has freed. They mostly allocate under the GIL.
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)

@@ -19,7 +19,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
@@ -30,7 +30,7 @@ from typing import Any, Self, TypeVar
 import pyarrow
 from threadpoolctl import threadpool_limits
 
-from flows.runtime.allocator import tune_memory
+from flows.runtime.allocator import release_memory, tune_memory
 from storage.errors import InputError
 from storage.lake.lease import write_lease
 from storage.settings.operations import OperationsSettings
@@ -353,6 +353,7 @@ class ClusterExecutor(LocalExecutor):
         numbers: range,
         collect: Callable[[Result], object],
     ) -> None:
+        release_memory()  # The solves need the most memory of all stages.
         results = self._results(iter(calls), _local_shard_threads())
 
         def collect_next(count: int) -> None:
@@ -379,11 +380,14 @@ class ClusterExecutor(LocalExecutor):
             pending.extend((call, self._submit(call)) for call in islice(calls, free_slots))
             if not pending:
                 return
+            _, future = pending[0]
+            with suppress(Exception):  # The wait timed out, or the call was cancelled.
+                future.exception(POLL_SECONDS)
+            if not future.done():
+                continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
             try:
-                result = pending[0][1].result(POLL_SECONDS)
+                result = future.result()
             except Exception as error:
-                if isinstance(error, TimeoutError) and not pending[0][1].done():
-                    continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
                 self._report(f"failed ({type(error).__name__})")
                 break
             pending.popleft()

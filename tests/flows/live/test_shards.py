@@ -12,6 +12,7 @@ from flows.day import memory
 from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.live import daily
+from flows.live.basis import day_span
 from flows.runtime import executor
 from flows.runtime.context import RunContext
 from flows.runtime.prefect.server import free_port
@@ -22,14 +23,19 @@ from optimization.strategies.interface import Options, Situation
 from optimization.strategies.shards.partition import partition_day
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
+from storage.inputs.store import BULK_CACHE
+from storage.known import known_at
+from storage.known.history import readings_by_home
 from storage.lake import large
+from storage.lake.damage import take_damage_notices
 from storage.workspace import open_workspace
-from tests.flows.commands import prefect_environment
+from tests.flows.commands import prefect_environment, wait_until
 from tests.flows.runtime.test_dask import cluster
 from tests.flows.workspaces import DAY, at, backfill, configure, edit, make, table
 
 EVE = DAY - timedelta(1)
 IN_SHARDS = "[planning]\nshard_gb = 0.0001\nrounds = 120\n"
+RESULT_TABLES = ("forecasts", "bids", "setpoints", "deliveries", "home_flows", "home_costs", "own_rule_flows")
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +54,29 @@ def copy(ingested, root, settings):
 
 def bid(root, runner=None):
     return daily.run(runner or Runner(), root, DAY, None, at(EVE, "10:00"))
+
+
+def whole_day(root):
+    """Bid, plan and settle, and return the three messages as one."""
+    outcomes = [
+        bid(root),
+        daily.plan(Runner(), root, DAY, None, at(EVE, "14:00")),
+        daily.run(Runner(), root, DAY, None, at(DAY + timedelta(1), "10:00")),
+    ]
+    return " ".join(outcome.message for outcome in outcomes)
+
+
+def assert_same_results(root, expected):
+    for name in RESULT_TABLES:
+        assert len(table(expected, name))
+        pd.testing.assert_frame_equal(table(root, name), table(expected, name), check_exact=True)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Send the readings and the forecasts by home down the path of a large portfolio."""
+    monkeypatch.setattr("storage.known.meters._SINGLE_PRECISION_FROM_CELLS", 1)
+    monkeypatch.setattr("forecasting.readings.HOMES_PER_BLOCK", 4)
 
 
 @pytest.mark.parametrize("kind", ["joint", "median"])
@@ -78,9 +107,7 @@ def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_o
             lambda rows: rows.assign(heat_pump_kwh=rows.heat_pump_kwh.mask(rows.home_id.astype(str) < "h04")),
         )
         configure(root, IN_SHARDS)
-        bid(root)
-        daily.plan(Runner(), root, DAY, None, at(EVE, "14:00"))
-        daily.run(Runner(), root, DAY, None, at(DAY + timedelta(1), "10:00"))
+        whole_day(root)
         return root
 
     monkeypatch.setattr("storage.known.meters._SINGLE_PRECISION_FROM_CELLS", 1)
@@ -94,8 +121,7 @@ def test_a_live_day_comes_out_the_same_with_its_files_in_pieces_and_its_arrays_o
     stored = live_day(tmp_path / "stored")
     assert not read
     assert pq.read_metadata(min((stored / "lake/inputs/meters").glob("*-15.parquet"))).num_row_groups > 2
-    for name in ("forecasts", "bids", "setpoints", "deliveries", "home_flows", "home_costs"):
-        pd.testing.assert_frame_equal(table(stored, name), table(held, name), check_exact=True)
+    assert_same_results(stored, held)
 
 
 def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):
@@ -106,6 +132,43 @@ def test_a_backfill_in_shards_plans_again_and_settles(ingested, tmp_path):
     assert decision.lower_bound_eur <= decision.expected_cost_eur
     assert table(root, "plans").reason.tolist() == ["day_start", "time", "prices"]
     assert np.isfinite(outcome.total_eur)
+
+
+@pytest.mark.slow
+def test_a_day_in_shards_is_planned_again_the_same_with_its_arrays_on_disk(ingested, tmp_path, monkeypatch):
+    def replanned(root):
+        copy(ingested, root, IN_SHARDS)
+        bid(root)
+        daily.plan(Runner(), root, DAY, None, at(EVE, "14:00"))
+        daily.plan(Runner(), root, DAY, None, at(DAY, "09:00"))
+        daily.run(Runner(), root, DAY + timedelta(1), None, at(DAY, "10:00"))
+        daily.run(Runner(), root, DAY, None, at(DAY + timedelta(1), "10:00"))
+        return root
+
+    held = replanned(tmp_path / "held")
+    monkeypatch.setattr(large, "LARGE_BYTES", 200)
+    stored = replanned(tmp_path / "stored")
+    assert len(table(stored, "plans"))
+    assert_same_results(stored, held)
+
+
+def test_a_damaged_day_of_readings_that_a_worker_met_is_reported(ingested, tmp_path, as_if_large):
+    def forgetfully(function, items):
+        """Stand in for a worker, whose caches and notes of damage stay in its own process."""
+        for item in items:
+            result = function(item)
+            take_damage_notices(root)
+            BULK_CACHE.clear()
+            yield result
+
+    root = copy(ingested, tmp_path / "site", "")
+    known = known_at(open_workspace(root), None, *day_span(open_workspace(root), EVE))
+    path = known._meters.partitions[-1].path
+    content = bytearray(path.read_bytes())
+    content[100:120] = bytes(20)
+    path.write_bytes(content)
+    readings_by_home(known_at(open_workspace(root), None, known.starts[0], known.starts[-1]), forgetfully)
+    assert path.name in take_damage_notices(root)[0].text
 
 
 def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingested, tmp_path, monkeypatch):
@@ -138,6 +201,40 @@ def test_the_bid_on_a_cluster_that_loses_a_worker_is_the_bid_of_one_machine(inge
         assert "Dask" not in bid(root, Killing()).message
         assert len(client.nthreads()) == 1
     assert table(root, "bids").volume_kwh.equals(table(alone, "bids").volume_kwh)
+
+
+@pytest.mark.slow
+def test_a_day_is_the_same_on_two_workers_on_one_and_on_a_cluster_that_is_lost(
+    ingested, tmp_path, monkeypatch, as_if_large
+):
+    def submit(self, call):
+        sent.append(getattr(call.func, "func", call.func).__name__)
+        if sent.count(kill_at) == 2:
+            processes["b"].kill()
+        return real_submit(self, call)
+
+    sent = []
+    kill_at = None
+    real_submit = executor.ClusterExecutor._submit
+    monkeypatch.setattr(executor.ClusterExecutor, "_submit", submit)
+    monkeypatch.setattr(executor, "POLL_SECONDS", 0.5)
+    alone = copy(ingested, tmp_path / "alone", IN_SHARDS)
+    whole_day(alone)
+    with cluster(prefect_environment(tmp_path / "prefect")) as (client, processes):
+        settings = f'{IN_SHARDS}[operations]\ncluster = "{client.scheduler.address}"\n'
+        two, one, lost = (copy(ingested, tmp_path / name, settings) for name in ("two", "one", "lost"))
+        assert "Dask" not in whole_day(two)
+        assert {"_read_in_blocks", "_forecast_block", "_solve_shard", "simulate_leg"} <= set(sent)
+
+        processes["a"].kill()
+        wait_until(lambda: len(client.nthreads()) == 1)
+        assert "Dask" not in whole_day(one)
+
+        sent.clear()
+        kill_at = "simulate_leg"
+        assert "has no worker" in whole_day(lost)
+    for root in (two, one, lost):
+        assert_same_results(root, alone)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 import pickle
 import threading
+from concurrent.futures import Future
+from contextlib import nullcontext
 
 import pandas as pd
 
@@ -49,6 +51,28 @@ def test_a_live_pass_over_many_shards_is_at_most_eight_tasks_in_a_chain():
     assert len(tasks) == 7
     assert (tasks[0].name, tasks[-1].name) == ("Solve shards 2 to 4", "Solve shard 20")
     assert [task.after for task in tasks[1:]] == [[task] for task in tasks[:-1]]
+
+
+def test_a_call_that_fails_on_the_cluster_is_made_here_and_later_work_still_goes_there(monkeypatch):
+    class Cluster:
+        def nthreads(self):
+            return {"worker": 1}
+
+        def submit(self, call, pure):
+            future = Future()
+            if call() == 2:
+                future.set_exception(ModuleNotFoundError())
+            else:
+                future.set_result(f"remote {call()}")
+            return future
+
+    monkeypatch.setattr("flows.runtime.executor._connect", lambda address: nullcontext(Cluster()))
+    warnings = []
+    with ClusterExecutor("tcp://cluster", Runner().run_task, warnings.append) as executor:
+        assert list(executor.distribute(abs, [1, 2, 3, 4, 5])) == ["remote 1", 2, 3, 4, 5]
+        assert list(executor.distribute(abs, [6])) == ["remote 6"]
+    assert len(warnings) == 1
+    assert "failed (ModuleNotFoundError)" in warnings[0]
 
 
 def test_a_context_can_be_sent_to_a_worker(tmp_path):
