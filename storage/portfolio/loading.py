@@ -1,5 +1,6 @@
 """Reads and checks the files in portfolio/."""
 
+import hashlib
 import re
 from collections.abc import Mapping
 from difflib import SequenceMatcher
@@ -38,7 +39,8 @@ _YES = ("true", "yes", "y", "1", "1.0", "x", "wahr", "ja", "waar", "vrai", "oui"
 _NO = ("false", "no", "n", "0", "0.0", "", "falsch", "nein", "nee", "onwaar", "faux", "non", "não", "falso")
 _SUFFIXES = (".csv", ".xlsx", ".parquet")
 _SHARE_TOLERANCE = 1e-6
-_PORTFOLIOS = Cache(32 << 20)
+_PORTFOLIOS = Cache(256 << 20)
+_FILE_DIGESTS = Cache(1 << 20)
 
 
 def load_portfolio(
@@ -50,8 +52,17 @@ def load_portfolio(
 ) -> Portfolio:
     """Read and check a portfolio folder. homes.csv may name these `charges`, `retail` tables and `communities`."""
     paths = _find_files(folder, ["homes", *(kind.file for kind in kinds)])
-    key = (kinds, charges, retail, tuple(communities.items()), *(signature(path) for path in paths.values()))
+    # The key holds the files' contents, so a snapshot of a large portfolio is not parsed a second time.
+    key = (kinds, charges, retail, tuple(communities.items()), *map(_content_key, paths.values()))
     return _PORTFOLIOS.get(key, lambda: _load(folder, paths, kinds, charges, retail, communities), _size_bytes).copy()
+
+
+def _content_key(path: Path) -> object:
+    version = signature(path)
+    try:
+        return path.name, _FILE_DIGESTS.get(version, lambda: hashlib.sha256(path.read_bytes()).digest(), len)
+    except OSError:  # Loading it will say what is wrong.
+        return path, version
 
 
 def _size_bytes(portfolio: Portfolio) -> int:
