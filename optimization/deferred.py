@@ -43,6 +43,7 @@ OutVector = Annotated[Floats, ArrayType("float64", 1, is_written=True)]
 
 SUBROUTINES: list[Callable[..., Any]] = []
 """The functions that deferred kernels call, and that Numba has not yet been told of."""
+_LOADERS: list[Callable[[], object]] = []
 _interpreted_seconds = 0.0
 
 
@@ -59,26 +60,37 @@ def deferred_kernel(function: Function) -> Function:
     """
     annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     types = [getattr(annotation, "__metadata__", [annotation])[0] for annotation in annotations]
-    compiled = None
+    compiled: Callable[..., Any] | None = None
 
     def converted(arguments: Iterable[Any]) -> list[Any]:
         return [_as_type(argument, wanted) for argument, wanted in zip(arguments, types, strict=True)]
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def load() -> Callable[..., Any]:
         nonlocal compiled
         if compiled is None:
-            if _is_worth_interpreting(arguments):
-                return _interpret(function, converted(arguments))
             from optimization.compiled import typed_kernel
 
             compiled = typed_kernel(function, types, SUBROUTINES)
-        try:
-            return compiled(*arguments)
-        except TypeError:  # The arguments do not match the one compiled version.
-            return compiled(*converted(arguments))
+        return compiled
 
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if compiled is None and _is_worth_interpreting(arguments):
+            return _interpret(function, converted(arguments))
+        kernel = load()
+        try:
+            return kernel(*arguments)
+        except TypeError:  # The arguments do not match the one compiled version.
+            return kernel(*converted(arguments))
+
+    _LOADERS.append(load)
     return cast(Function, call)
+
+
+def compile_imported_kernels() -> None:
+    """Compile the deferred kernels of all imported modules now, or load them from the cache."""
+    for load in _LOADERS:
+        load()
 
 
 def _as_type(argument: Any, wanted: Any) -> Any:

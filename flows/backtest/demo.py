@@ -1,6 +1,7 @@
 """`flexbid demo`: synthetic homes, a backtest of a few days with the main strategies, and the report."""
 
 from datetime import date, timedelta
+from importlib import import_module
 from pathlib import Path
 
 from flows.backtest.backfill import backfill
@@ -9,6 +10,7 @@ from flows.examples.synthetic import write_workspace
 from flows.report.page import write_report
 from flows.runtime.graph import Task
 from flows.runtime.runner import FlowOutcome, Runner
+from optimization.strategies.warm_up import warm_up_delivery
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 
@@ -21,6 +23,8 @@ HISTORY_DAYS = 63
 DAYS_AFTER = 7
 """Days of data after the last, so that the user can try further days."""
 STRATEGIES = "idle,self-consumption,deterministic,stochastic,hindsight"
+SLOW_LIBRARIES = ("sklearn.tree", "pvlib")
+"""The first forecast would import these."""
 
 
 def demo(runner: Runner, workspace: Path) -> FlowOutcome:
@@ -36,6 +40,14 @@ def demo(runner: Runner, workspace: Path) -> FlowOutcome:
     page = runner.run_task("Write the report", write_report, root, FIRST, LAST).value.page
     runner.info("", f"The report, for a browser: {page}", f"The tables, as Parquet: {root / 'lake'}")
     return outcome
+
+
+def prepare(root: Path) -> None:
+    """Do what the demo can do before its flow starts: generate its data, and load what its tasks will need."""
+    generate(root)
+    warm_up_delivery()
+    for library in SLOW_LIBRARIES:
+        import_module(library)
 
 
 def generate(root: Path) -> None:

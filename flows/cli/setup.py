@@ -27,16 +27,16 @@ def demo(arguments: argparse.Namespace) -> None:
     default_folder = "flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace
     root = Path(arguments.folder or default_folder).resolve()
 
-    def generate_data() -> None:
-        from flows.backtest.demo import generate
+    def prepare_demo() -> None:
+        from flows.backtest.demo import prepare
 
-        generate(root)
+        prepare(root)
 
     with preparing_demo(root):
         from flows.cli.launch import launch
 
         use_prefect = not arguments.no_prefect
-        launch("flows.backtest.demo:demo", {"workspace": root}, use_prefect=use_prefect, during_startup=generate_data)
+        launch("flows.backtest.demo:demo", {"workspace": root}, use_prefect=use_prefect, during_startup=prepare_demo)
 
 
 def init(arguments: argparse.Namespace) -> None:

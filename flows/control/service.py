@@ -27,6 +27,7 @@ from flows.live.dispatch import current_tracker, ingest_quickly
 from flows.live.webhook import notify
 from flows.runtime.executor import in_thread
 from flows.runtime.runner import Runner
+from optimization.strategies.warm_up import warm_up_delivery
 from storage.errors import InputError, WorkspaceBusyError
 from storage.notices import Notice, list_ids, texts
 from storage.settings.operations import ControlSettings
@@ -76,6 +77,7 @@ def control(
 ) -> None:
     """Control the devices until SIGINT or SIGTERM. If `now` is given, the clock starts there and runs on."""
     gateways = configured_gateways(workspace, settings)
+    warm_up_delivery()  # Otherwise a later tick would wait for the compiler.
     run_until_signal(workspace, partial(ControlService, workspace, settings, strategy, gateways, Runner(), now))
 
 
