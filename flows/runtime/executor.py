@@ -30,7 +30,7 @@ from typing import Any, Self, TypeVar
 import pyarrow
 from threadpoolctl import threadpool_limits
 
-from flows.runtime.allocator import release_memory, tune_memory
+from flows.runtime.allocator import reusing_large_arrays, tune_memory
 from storage.errors import InputError
 from storage.lake.lease import write_lease
 from storage.settings.operations import OperationsSettings
@@ -353,7 +353,6 @@ class ClusterExecutor(LocalExecutor):
         numbers: range,
         collect: Callable[[Result], object],
     ) -> None:
-        release_memory()  # The solves need the most memory of all stages.
         results = self._results(iter(calls), _local_shard_threads())
 
         def collect_next(count: int) -> None:
@@ -363,10 +362,11 @@ class ClusterExecutor(LocalExecutor):
 
         shards_per_task = math.ceil(len(numbers) / MAX_SHARD_TASKS)
         previous: list[Any] = []
-        for first in numbers[::shards_per_task]:
-            end = min(first + shards_per_task, numbers.stop)
-            name = f"{label} shard {end}" if end == first + 1 else f"{label} shards {first + 1} to {end}"
-            previous = [self._run_task(name, collect_next, end - first, after=previous)]
+        with reusing_large_arrays():
+            for first in numbers[::shards_per_task]:
+                end = min(first + shards_per_task, numbers.stop)
+                name = f"{label} shard {end}" if end == first + 1 else f"{label} shards {first + 1} to {end}"
+                previous = [self._run_task(name, collect_next, end - first, after=previous)]
 
     def _results(self, calls: Iterator[Callable[[], Result]], local_threads: int) -> Iterator[Result]:
         """Yield the calls' results in order: from the cluster while it works, and then from local threads.

@@ -9,11 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from optimization.arrays import Flags, Floats, cut, sum_matrix
+from optimization.arrays import Flags, Floats, sum_matrix, take
 from optimization.devices import ByRole
 from optimization.shared_limits import homes_with_shared_limits
 from optimization.sites import Sites
 from optimization.stores import Stores
+
+HOMES_AT_ONCE = 64
+"""So many homes' flows in all scenarios fit into the processor's cache."""
 
 
 def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
@@ -39,13 +42,13 @@ def home_count(groups: ByRole[Stores]) -> int:
 
 def flow_bounds_kwh(sites: Sites, groups: ByRole[Stores]) -> tuple[Floats, Floats]:
     """Return [home, step] upper bounds on the import and on the export in any scenario, ignoring the limits."""
-    _, scenarios, steps = sites.load_kwh.shape
-    highest = np.full((len(sites), steps), -np.inf)
-    lowest = np.full((len(sites), steps), np.inf)
-    for scenario in range(scenarios):
-        one = cut(sites, scenarios=scenario)
-        highest = np.maximum(highest, (one.net_kwh + one.curtailable_kwh)[:, 0])
-        lowest = np.minimum(lowest, one.net_kwh[:, 0])
+    highest, lowest = np.empty((2, len(sites), sites.load_kwh.shape[2]))
+    for first in range(0, len(sites), HOMES_AT_ONCE):
+        rows = slice(first, first + HOMES_AT_ONCE)
+        some = take(sites, rows)
+        net_kwh = some.net_kwh
+        highest[rows] = (net_kwh + some.curtailable_kwh).max(1)
+        lowest[rows] = net_kwh.min(1)
     max_charge, max_discharge = home_power_kwh(groups, len(sites))
     return highest + max_charge, max_discharge - lowest
 

@@ -19,6 +19,8 @@ AVERAGED_SHARE = 0.35
 """The share of all iterations, counted from the last, whose levels a plan averages."""
 MAX_STATE_ROWS = 70_000_000
 """About 2.2 GB. Segments are not halved beyond it."""
+CACHED_STATE_ROWS = 1_000_000
+"""About 32 MB. A larger state comes from main memory in every iteration."""
 
 
 @dataclass(frozen=True)
@@ -107,14 +109,16 @@ class Admm:
         """
         window = max(round(AVERAGED_SHARE * (self.iterations + iterations)), 1)
         sizes = [zone.step_sizes(self.iterations) for zone in self._zones]
+        is_uncoupled = fixed_prices and not self.reserves and not self._zoning.communities
+        if is_uncoupled and self.state_rows > CACHED_STATE_ROWS and time.monotonic() <= deadline:
+            (zone,) = self._zones
+            averaging = [self._averaging_weight(window, left <= window) for left in range(iterations, 0, -1)]
+            zone.iterate_by_unit(threads, self.prices, sizes[0], averaging)
+            self.iterations += iterations
+            return
         for remaining in range(iterations, 0, -1):
             is_late = time.monotonic() > deadline
-            if remaining <= window or is_late:
-                self._averaged_iterations = min(self._averaged_iterations + 1, window)
-                averaging_weight = 1 / self._averaged_iterations
-            else:
-                self._averaged_iterations = 0
-                averaging_weight = 0.0
+            averaging_weight = self._averaging_weight(window, remaining <= window or is_late)
             if self.reserves:
                 self.reserves.pull(threads, sizes[0])
             sums = [
@@ -130,6 +134,11 @@ class Admm:
             self.iterations += 1
             if is_late:
                 return
+
+    def _averaging_weight(self, window: int, is_averaged: bool) -> float:
+        """Count the next iteration into the mean levels or out of them, and return its weight in them."""
+        self._averaged_iterations = min(self._averaged_iterations + 1, window) if is_averaged else 0
+        return 1 / self._averaged_iterations if is_averaged else 0.0
 
     def bound(self, threads: KernelThreads, weights: Floats) -> DualBound:
         """Evaluate the dual function at the current prices and multipliers."""

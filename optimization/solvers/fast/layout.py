@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from optimization.arrays import Flags, Floats, Ints, cut, take
 from optimization.devices import ByRole
@@ -351,6 +352,10 @@ def unpack_energies(layout: Layout, stores: StoreTable, energies: Floats, shape:
         result = np.empty((len(own_scenario), len(columns), steps))
         for column, scenario in enumerate(columns):
             blocks = layout.blocks[block_index[layout.pack[role], scenario]]
+            if len(blocks) and (blocks["steps"] == steps).all():  # As for residents. This needs no index by step.
+                windows = sliding_window_view(energies, steps, axis=0)
+                result[:, column] = windows[blocks["plan_row"], layout.lane[role]]
+                continue
             block_step = np.arange(steps) - blocks["first_step"][:, None]
             inside = (block_step >= 0) & (block_step < blocks["steps"][:, None])
             rows = blocks["plan_row"][:, None] + block_step * inside

@@ -4,6 +4,7 @@ A portfolio without communities is a single zone, at the market's price. `commun
 meter of their own. `kernels.tables` defines the layout: rows, lanes, blocks, depth segments, home groups and units.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -162,6 +163,22 @@ class Zone:
             self._sums,
         )
         return self._sums
+
+    def iterate_by_unit(
+        self, threads: KernelThreads, prices: Floats, sizes: StepSizes, averaging_weights: Sequence[float]
+    ) -> None:
+        """Do what `iterate` does for each of the weights, at prices that stay the same.
+
+        The units are then independent. So each makes all its iterations at once, while its state is in the cache.
+        """
+        arguments = (self._tables32, self._state, self._demand_curves, prices, sizes, self._mean_levels)
+
+        def iterate_each(first_unit: int, end_unit: int, scratch: Floats) -> None:
+            for unit in range(first_unit, end_unit):
+                for weight in averaging_weights:
+                    iterate(unit, unit + 1, scratch, *arguments, weight, self._sums)
+
+        threads.run(iterate_each, np.float32, self.unit_count)
 
     def bound_eur(self, threads: KernelThreads, prices: Floats, weights: Floats) -> tuple[float, float]:
         """Return the zone's part of the dual function, and an estimate of what the segments' width takes off it."""

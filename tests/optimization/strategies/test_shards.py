@@ -166,3 +166,13 @@ def test_what_cannot_be_split_is_solved_whole_and_says_so(options, trade, reason
     assert reason in made.notes[0]
     whole = built_in("stochastic").bid(replace(situation, options=Options(**options)))
     assert np.array_equal(made.plan.energy_kwh, whole.plan.energy_kwh)
+
+
+def test_pricing_a_large_shard_unit_by_unit_changes_no_result(monkeypatch):
+    situation = situation_of(random_days(2, 3), shard_gb=TINY)
+    in_passes = built_in("stochastic").bid(situation)
+    monkeypatch.setattr("optimization.solvers.fast.admm.CACHED_STATE_ROWS", 0)
+    by_unit = built_in("stochastic").bid(situation)
+    assert by_unit.figures["shards"] > 1
+    assert by_unit.figures == in_passes.figures
+    assert by_unit.bid.equals(in_passes.bid)
