@@ -9,7 +9,7 @@ import pandas as pd
 
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization import aging
-from optimization.arrays import Floats, StepCutter, sum_matrix, take, with_columns
+from optimization.arrays import Floats, Ints, Names, StepCutter, sum_matrix, take, with_columns
 from optimization.conditions import build_stores, sessions_in
 from optimization.delivery.activation import Activation
 from optimization.delivery.merit_order import Balance
@@ -331,25 +331,30 @@ def simulate_leg(leg: ShardLeg) -> ShardProgress:
     return ShardProgress(states, simulation.flow_kwh, day)
 
 
-def realized_in(fleet: Fleet, realized: Scenarios) -> Scenarios:
-    """Return the readings and sessions of only this fleet's homes and devices."""
+def realized_by_shard(realized: Scenarios) -> Callable[[Fleet], Scenarios]:
+    """Return a function that restricts the readings and sessions to one shard's homes and devices."""
+    homes = pd.Index(realized.home_ids, dtype=object)
+    drawing_homes = {column: pd.Index(draws.home_ids, dtype=object) for column, draws in realized.draws.items()}
+    ev_of_session, ev_ids = pd.factorize(realized.sessions.device_id.to_numpy(object))
+    evs = pd.Index(ev_ids, dtype=object)
 
-    def own_rows(home_ids: tuple[str, ...]) -> tuple[list[int], tuple[str, ...]]:
-        rows = [row for row, home_id in enumerate(home_ids) if home_id in own_homes]
-        return rows, tuple(home_ids[row] for row in rows)
+    def rows_of(index: pd.Index, ids: Names) -> Ints:
+        rows = index.get_indexer(pd.Index(ids, dtype=object))
+        return np.sort(rows[rows >= 0])
 
-    def own_draws(draws: Draws) -> Draws:
-        rows, home_ids = own_rows(draws.home_ids)
-        return Draws(home_ids, draws.kwh[rows], draws.past_kwh[rows])
+    def restrict(fleet: Fleet) -> Scenarios:
+        own_draws = {}
+        for column, draws in realized.draws.items():
+            rows = rows_of(drawing_homes[column], fleet.homes.ids)
+            own_draws[column] = Draws(tuple(drawing_homes[column][rows]), draws.kwh[rows], draws.past_kwh[rows])
+        rows = rows_of(homes, fleet.homes.ids)
+        return replace(
+            realized,
+            home_ids=tuple(homes[rows]),
+            home_load_kwh=realized.home_load_kwh[rows],
+            home_pv_kwh=realized.home_pv_kwh[rows],
+            draws=own_draws,
+            sessions=realized.sessions[np.isin(ev_of_session, rows_of(evs, fleet.devices.ids))],
+        )
 
-    own_homes = set(fleet.homes.ids)
-    rows, home_ids = own_rows(realized.home_ids)
-    is_own_session = pd.Index(realized.sessions.device_id, dtype=object).isin(fleet.devices.ids)
-    return replace(
-        realized,
-        home_ids=home_ids,
-        home_load_kwh=realized.home_load_kwh[rows],
-        home_pv_kwh=realized.home_pv_kwh[rows],
-        draws={column: own_draws(draws) for column, draws in realized.draws.items()},
-        sessions=realized.sessions[is_own_session],
-    )
+    return restrict

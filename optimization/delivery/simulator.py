@@ -18,7 +18,7 @@ from optimization.delivery.shard import (
     ShardLeg,
     ShardProgress,
     ShardSimulation,
-    realized_in,
+    realized_by_shard,
     simulate_leg,
 )
 from optimization.delivery.shortfalls import Shortfall, worst_of
@@ -168,12 +168,12 @@ class _PortfolioSimulation:
 
         self._opening_terms = terms
         self._start = start
-        self._realized = realized
         self._watched_steps = tuple(watched_steps)
         self._recorded_kwh = recorded_kwh
         self._metered_kwh = metered_kwh
         self._parallel_map = parallel_map
         self._split = policy.split if isinstance(policy, ShardedPolicy) else Split.of(fleet, 1)
+        self._realized_in = realized_by_shard(realized) if len(self._split) > 1 else lambda fleet: realized
         self._steps = len(terms.starts)
         self.sites = build_sites(fleet, terms, realized, start.peaks)
         self._net_load_kwh = self.sites.net_kwh.sum(0)[0]
@@ -247,7 +247,7 @@ class _PortfolioSimulation:
             fleet=fleet,
             terms=self._opening_terms,
             start=split.state(shard, self._start),
-            realized=realized_in(fleet, self._realized) if len(split) > 1 else self._realized,
+            realized=self._realized_in(fleet),
             sites=take(self.sites, homes) if len(split) > 1 else self.sites,
             recorded_kwh=None if self._recorded_kwh is None else self._recorded_kwh[devices],
             metered_kwh=None if self._metered_kwh is None else self._metered_kwh[homes],

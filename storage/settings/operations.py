@@ -19,7 +19,7 @@ class OperationsSettings(Section):
     """The settings of unattended runs. None of them changes a backfill's results."""
 
     workers: int | None = Field(None, ge=1, le=256, description="the number of a backfill's processes")
-    cluster: str | None = Field(None, description="a Dask scheduler's address, for backfills and live shards")
+    cluster: str | None = Field(None, description="a Dask scheduler's address, for backfills and large live days")
     budget_minutes: float = Field(45, gt=0, le=1440, description="the longest that a live run may take to bid")
     margin_minutes: float = Field(15, ge=0, le=720, description="how long before gate closure the bid must be ready")
     run_cron: str = Field("0 10 * * *", description="when `flexbid serve` bids, in Central European time")

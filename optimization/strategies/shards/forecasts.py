@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
 from forecasting.outlook import Outlook as Forecasts
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Ints
+from optimization.arrays import Flags, Ints, Names
 from optimization.fleet import Fleet
 from optimization.strategies.interface import Narrowing, ScenarioSource
 
@@ -29,8 +30,7 @@ def narrowing(outlook: ScenarioSource) -> Narrowing:
     A forecast that cannot be narrowed serves every shard as it is, and each picks its own homes from the scenarios.
     """
     if isinstance(outlook, Forecasts):
-        ev_of_session, ev_ids = pd.factorize(outlook.sessions.device_id)  # Once, and not for each shard.
-        return partial(_narrow, outlook, ev_of_session, pd.Index(ev_ids, dtype=object))
+        return partial(_narrow, outlook, _Lookups.of(outlook))
     if isinstance(outlook, Divisible):
         return outlook.narrowing()
     return lambda fleet: outlook
@@ -48,17 +48,43 @@ class _ShardOutlook:
         return self.forecasts.scenarios(kind, count, models, own_homes)
 
 
-def _narrow(whole: Forecasts, ev_of_session: Ints, ev_ids: pd.Index, fleet: Fleet) -> _ShardOutlook:
-    homes = pd.Index(whole.home_ids, dtype=object)
-    tanks = pd.Index(whole.tank_home_ids, dtype=object)
-    home_in_shard = homes.isin(fleet.homes.ids)
-    tank_in_shard = tanks.isin(fleet.homes.ids)
-    session_in_shard = ev_ids.isin(fleet.devices.ids)[ev_of_session]
+@dataclass(frozen=True)
+class _Lookups:
+    """The ids in a forecast, indexed once for all shards."""
+
+    homes: pd.Index
+    tank_homes: pd.Index
+    evs: pd.Index
+    ev_of_session: Ints
+
+    @classmethod
+    def of(cls, whole: Forecasts) -> "_Lookups":
+        ev_of_session, ev_ids = pd.factorize(whole.sessions.device_id)
+        return cls(
+            homes=pd.Index(whole.home_ids, dtype=object),
+            tank_homes=pd.Index(whole.tank_home_ids, dtype=object),
+            evs=pd.Index(ev_ids, dtype=object),
+            ev_of_session=ev_of_session,
+        )
+
+
+def _is_among(index: pd.Index, ids: Names) -> Flags:
+    """Return `index.isin(ids)`, by looking up only the few `ids`."""
+    rows = index.get_indexer(pd.Index(ids, dtype=object))
+    mask = np.zeros(len(index), bool)
+    mask[rows[rows >= 0]] = True
+    return mask
+
+
+def _narrow(whole: Forecasts, lookups: _Lookups, fleet: Fleet) -> _ShardOutlook:
+    home_in_shard = _is_among(lookups.homes, fleet.homes.ids)
+    tank_in_shard = _is_among(lookups.tank_homes, fleet.homes.ids)
+    session_in_shard = _is_among(lookups.evs, fleet.devices.ids)[lookups.ev_of_session]
     part = replace(
         whole,
-        home_ids=(*homes[home_in_shard], ""),
+        home_ids=(*lookups.homes[home_in_shard], ""),
         homes=whole.homes.only(home_in_shard),
-        tank_home_ids=tuple(tanks[tank_in_shard]),
+        tank_home_ids=tuple(lookups.tank_homes[tank_in_shard]),
         hot_water=whole.hot_water.only(tank_in_shard),
         sessions=whole.sessions.only(session_in_shard),
     )
