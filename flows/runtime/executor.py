@@ -46,6 +46,8 @@ CLUSTER_SLOTS = 256
 CONNECT_SECONDS = 15
 POLL_SECONDS = 10
 """While a shard is on the cluster, this is how often we check that the cluster still has workers."""
+FETCH_SECONDS = 60
+"""The longest wait for a result that is ready. Its worker may be lost just then, with no other to compute it again."""
 SHARDS_PER_CLUSTER_THREAD = 2
 """This many shards are in flight per thread of the cluster, so that no thread waits for its next shard."""
 MAX_SHARD_TASKS = 8
@@ -386,7 +388,7 @@ class ClusterExecutor(LocalExecutor):
             if not future.done():
                 continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
             try:
-                result = future.result()
+                result = future.result(FETCH_SECONDS)
             except Exception as error:
                 self._report(f"failed ({type(error).__name__})")
                 break
