@@ -38,6 +38,8 @@ from storage.workspace import OpenedWorkspace
 QUANTITIES = ("load_kwh", "pv_kwh", *DRAWS)
 _COUNT_COLUMNS = tuple(name.replace("_kwh", "_homes") for name in QUANTITIES)
 _SINGLE_PRECISION_FROM_CELLS = 5_000_000
+_MAX_CACHED_CELLS = 5_000_000
+"""A partition with more steps × homes would only evict its neighbour from the cache, and then stay there unused."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,7 @@ class MeterReader:
             in_window, in_partition = self.window.overlap(partition)
             day = self.day(partition)
             values[: len(day), in_window] = day[:, in_partition]
+            del day  # It is large, and can go before the next is read.
         if self._needs_no_readings:
             values[:2, self._is_past] = np.nan_to_num(values[:2, self._is_past])
         return values
@@ -149,6 +152,9 @@ class MeterReader:
             SUMMARY_CACHE.get(key, lambda: _summarize(values), lambda summary: summary.totals.nbytes)
             return values
 
+        steps, homes = self._shape(partition)
+        if steps * homes > _MAX_CACHED_CELLS:
+            return build()
         return BULK_CACHE.get(key, build, lambda values: values.nbytes)
 
     def day_and_summary(self, partition: Partition) -> tuple[Floats, DaySummary]:
