@@ -1,6 +1,7 @@
 """The audit agrees with real backfills, catches faults that are planted in them, and says what it leaves out."""
 
 import shutil
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -172,7 +173,12 @@ def test_a_simulator_that_flatters_the_efficiency_is_caught(tmp_path, monkeypatc
     from flows.day import terms
 
     real_devices = terms._devices
-    monkeypatch.setattr(terms, "_devices", lambda rows, *rest: real_devices(rows.assign(discharge_efficiency=1), *rest))
+
+    def lossless_devices(portfolio):
+        devices = real_devices(portfolio)
+        return replace(devices, discharge_efficiency=np.ones(len(devices)))
+
+    monkeypatch.setattr(terms, "_devices", lossless_devices)
     backfill(make(tmp_path, homes=2), strategy="self-consumption")
 
     assert set(audit(tmp_path)[0].failed) == {"battery level"}
