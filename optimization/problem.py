@@ -262,5 +262,3 @@ class Stop:
     """Only live runs set a time limit, since it makes the answer depend on the machine."""
     likely_rounds: int = 0
     """The rounds that a similar problem needed. The gap is not checked before then."""
-    bold_steps: bool = False
-    """Whether the fast solver takes steps that need fewer rounds on many large problems, and oscillate on some."""

@@ -17,7 +17,6 @@ from optimization.solvers.fast.zone import MAX_SEGMENTS, ZonePlan
 
 AVERAGED_SHARE = 0.35
 """The share of all iterations, counted from the last, whose levels a plan averages."""
-BOLD_AVERAGED_SHARE = 0.45
 MAX_STATE_ROWS = 70_000_000
 """About 2.2 GB. Segments are not halved beyond it."""
 CACHED_STATE_ROWS = 1_000_000
@@ -52,8 +51,8 @@ class Admm:
     In all methods, `weights` is [scenario]: the probabilities, or what CVaR makes of them.
     """
 
-    def __init__(self, problem: Problem, initial_prices: Floats | None = None, is_bold: bool = False) -> None:
-        """`initial_prices` has the form of `joint_prices`. For `is_bold`, see `Stop.bold_steps`."""
+    def __init__(self, problem: Problem, initial_prices: Floats | None = None) -> None:
+        """`initial_prices` has the form of `joint_prices`."""
         market = problem.market
         _, steps = problem.shape
         check_prices(market)
@@ -61,8 +60,7 @@ class Admm:
         prices = np.clip(prices, market.long, market.short)
         self.prices = np.array(prices, float, order="C")
         self._problem = problem
-        self._zoning = Zoning(problem, self.prices, is_bold)
-        self._averaged_share = BOLD_AVERAGED_SHARE if is_bold else AVERAGED_SHARE
+        self._zoning = Zoning(problem, self.prices)
         self._zones = self._zoning.zones
         self._market = MarketClearing(market, [zone.participant for zone in self._zones])
         self._min_slope = sum(zone.min_slope for zone in self._zones)
@@ -109,7 +107,7 @@ class Admm:
 
         The levels oscillate around their limit, so their mean over the last iterations is kept for the plan.
         """
-        window = max(round(self._averaged_share * (self.iterations + iterations)), 1)
+        window = max(round(AVERAGED_SHARE * (self.iterations + iterations)), 1)
         sizes = [zone.step_sizes(self.iterations) for zone in self._zones]
         is_uncoupled = fixed_prices and not self.reserves and not self._zoning.communities
         if is_uncoupled and self.state_rows > CACHED_STATE_ROWS and time.monotonic() <= deadline:

@@ -165,14 +165,14 @@ class CommunityZone(Zone):
 class Zoning:
     """A problem's zones: one for each community's meter, and one for all other homes if there are any."""
 
-    def __init__(self, problem: Problem, initial_prices: Floats, is_bold: bool = False) -> None:
+    def __init__(self, problem: Problem, initial_prices: Floats) -> None:
         self._problem = problem
         self._homes: list[Flags] = []
         """Each zone's homes. Empty if the problem is a single zone."""
         self.communities: list[CommunityZone] = []
         meters = problem.sites.community_meters() if problem.sites else None
         if problem.sites is None or meters is None:
-            self.zones: list[Zone] = [Zone(problem, initial_prices, is_bold)]
+            self.zones: list[Zone] = [Zone(problem, initial_prices)]
             return
 
         discounted = replace(problem, sites=problem.sites.discounted())
@@ -183,7 +183,7 @@ class Zoning:
         self.zones = list(self.communities)
         if NO_COMMUNITY in meter_of_home:
             self._homes.append(meter_of_home == NO_COMMUNITY)
-            self.zones.append(Zone(_only(discounted, self._homes[-1]), initial_prices, is_bold))
+            self.zones.append(Zone(_only(discounted, self._homes[-1]), initial_prices))
 
     def battery_rows(self) -> list[Ints]:
         """Return the rows of each zone's batteries among the problem's."""

@@ -41,19 +41,6 @@ class Penalties(NamedTuple):
     end: float
 
 
-BOLD_FACTORS = [
-    Penalties(level=1.2, flow=1.5, move=0.65, end=1.0),
-    Penalties(level=1.3, flow=2.5, move=1.0, end=1.0),
-    Penalties(level=1.0, flow=0.5, move=1.0, end=1.0),
-    Penalties(level=1.0, flow=0.5, move=1.0, end=1.0),
-]
-"""Under `Stop.bold_steps` these multiply the base penalties. They were searched on a synthetic shard in May.
-
-With the bold step sizes they narrowed the gap after 60 iterations by 15 % or more on five of seven problems, and made
-the other two oscillate. So they are used only after a trial on a similar problem.
-"""
-
-
 def _base_penalties(hours: float, repeats: bool) -> list[Penalties]:
     """Return the penalties of BATTERY, THERMAL, BIDIRECTIONAL_SESSION and CHARGING_SESSION, for steps of `hours`."""
     end = 3.0 if repeats else 0.001
@@ -83,7 +70,7 @@ def price_range(problem: Problem) -> float:
     return max(float(market.probability @ gain), 1e-3)
 
 
-def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_per_kwh: float, is_bold: bool) -> Floats:
+def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_per_kwh: float) -> Floats:
     """Return the complete [StoreRow, store] parameters: those of `stores`, with each 1 / rho and the pivot."""
     hours = problem.step_hours
     charge_only = stores.kind == CHARGE_ONLY
@@ -95,10 +82,7 @@ def parameters_with_penalties(problem: Problem, stores: StoreTable, range_eur_pe
     )
     # Rho grows with the price range, but much less than in proportion.
     price_scale = (range_eur_per_kwh / REFERENCE_RANGE_EUR_PER_KWH) ** 0.3
-    penalties = np.array(_base_penalties(hours, problem.repeats))
-    if is_bold:
-        penalties *= BOLD_FACTORS
-    rho_level, rho_flow, rho_move, rho_end = penalties[category].T * price_scale
+    rho_level, rho_flow, rho_move, rho_end = np.array(_base_penalties(hours, problem.repeats))[category].T * price_scale
     if problem.sites:
         fee_factor = np.where(problem.sites.is_charged[stores.home] & ~is_session, FEE_FACTOR, 1)
         rho_level = rho_level * fee_factor
@@ -126,14 +110,12 @@ def holding_penalties(problem: Problem) -> tuple[Floats, Floats]:
     return HOLDING_RHO_POWER / max_flow, HOLDING_RHO_LEVEL * hours / capacity
 
 
-def step_sizes(stores: StoreTable, iterations_done: int, is_bold: bool) -> StepSizes:
+def step_sizes(stores: StoreTable, iterations_done: int) -> StepSizes:
     """Return the step sizes for the next iterations.
 
     The fewer the stores, the more their demand jumps, and the more a Newton step on the price must be damped.
     """
     damping = min(max(2 / max(stores.resident_count, 1), 0.165), 1.0)
-    if iterations_done < CAUTIOUS_AFTER_ITERATIONS and is_bold:
-        return StepSizes(relaxation=1.8, damping=0.6 * damping, home_damping=0.6, home_newton_steps=2)
     if iterations_done < CAUTIOUS_AFTER_ITERATIONS:
         return StepSizes(relaxation=1.64, damping=damping, home_damping=0.6, home_newton_steps=2)
     return StepSizes(relaxation=1.3, damping=max(damping, 0.6), home_damping=0.6, home_newton_steps=3)

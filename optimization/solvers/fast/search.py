@@ -62,13 +62,13 @@ def solve(problem: Problem, stop: Stop, prover: BoundProver | None = None, idle_
     if idle_eur is None:
         idle_eur = idle_cost(problem)
     prover = prover or BoundProver()
-    admm = Admm(problem, prover.initial_prices, stop.bold_steps)
+    admm = Admm(problem, prover.initial_prices)
     weights = ScenarioWeights(problem)
     is_concave = bool(problem.sites and problem.sites.has_premium.any())
     best: PackedPlan | None = None
     bound_eur = -np.inf
     checks: list[GapCheck] = []
-    next_check = stop.likely_rounds if stop.bold_steps else max(FIRST_CHECK, stop.likely_rounds)
+    next_check = max(FIRST_CHECK, stop.likely_rounds)
     note = ""
 
     with kernel_threads(admm.state_rows, admm.unit_count, admm.scratch_rows) as threads:

@@ -64,7 +64,7 @@ class Zone:
     All prices are [scenario, step]. Those that the methods take are the market's.
     """
 
-    def __init__(self, problem: Problem, initial_prices: Floats, is_bold: bool = False) -> None:
+    def __init__(self, problem: Problem, initial_prices: Floats) -> None:
         scenarios, steps = problem.shape
         sites = problem.sites
         stores = build_store_table(problem)
@@ -72,10 +72,9 @@ class Zone:
         has_peak_charge = sites.peak_eur_per_kwh[has_local_price] > 0 if sites else np.zeros(0, bool)
         layout = build_layout(stores, np.flatnonzero(has_local_price), has_peak_charge, scenarios)
         range_eur_per_kwh = price_range(problem)
-        parameters = parameters_with_penalties(problem, stores, range_eur_per_kwh, is_bold)
+        parameters = parameters_with_penalties(problem, stores, range_eur_per_kwh)
 
         self._problem = problem
-        self._is_bold = is_bold
         self._layout = layout
         self._first_units = np.flatnonzero(layout.units[:, FIRST_GROUP] == 0)
         self._depth = useful_depth(stores, range_eur_per_kwh)
@@ -146,7 +145,7 @@ class Zone:
         return np.add.reduceat(by_unit, self._first_units)
 
     def step_sizes(self, iterations_done: int) -> StepSizes:
-        return step_sizes(self._stores, iterations_done, self._is_bold)
+        return step_sizes(self._stores, iterations_done)
 
     def iterate(self, threads: KernelThreads, prices: Floats, sizes: StepSizes, averaging_weight: float) -> Floats:
         """Move the state by one iteration, and return the new demand as [unit, SumRow, step] sums."""

@@ -7,9 +7,6 @@ shards then find about the same shadow prices of the balance.
 The first shard is solved alone. Its shadow prices are the Lagrange multipliers at which every shard is priced, so the
 shards' bounds add up to a lower bound of the whole problem. If the proven gap is too wide, a second pass solves more
 tightly, at the mean of the shards' prices.
-
-On a day with many shards, the second is first tried with bolder steps and fewer rounds. If that proves its gap, all the
-others are solved in the same way.
 """
 
 import math
@@ -39,10 +36,6 @@ GAP_SHARES = (0.99, 0.5)
 """The share of the allowed gap that a shard's own solve may use: in the first pass, and in the second."""
 FIRST_SHARD_GAP_SHARE = 0.94
 """The first shard stops a little tighter, since the others take as many rounds as it and are checked at its prices."""
-BOLD_ROUNDS_SHARE = 0.84
-"""The share of the first shard's rounds within which bold steps must prove the second shard's gap."""
-BOLD_FROM_DEVICES = 25_000
-"""With fewer devices, a trial of bold steps that fails costs more than one that succeeds saves."""
 
 
 @dataclass(frozen=True)
@@ -215,9 +208,10 @@ def _solve_each_shard(
     # By how much each shard's net load exceeds its share of the portfolio's. Over the shards this adds up to zero.
     excess_kwh = net_load_kwh - shares[:, None, None] * net_load_kwh.sum(0)
 
-    def calls(first: int, stop: Stop) -> Iterator[Callable[[], tuple[PartResult, Plan, list[Kept]]]]:
-        # Each call is built just before it starts, so that it gets the time that is left by then.
-        for number, (situation, share) in islice(enumerate(zip(day.situations(), shares, strict=True)), first, None):
+    def calls() -> Iterator[Callable[[], tuple[PartResult, Plan, list[Kept]]]]:
+        # Each call is built just before it starts. So it gets the time that is left by then, and the values of
+        # `shadow_price` and `stop` that are set below once the first shard is solved.
+        for number, (situation, share) in enumerate(zip(day.situations(), shares, strict=True)):
             expected_excess_kwh = excess_kwh[number, -1]
             error_swap_kwh = expected_excess_kwh - excess_kwh[number, :-1]
             shard = Shard(situation, share, terms.by_product(expected_excess_kwh)[: len(terms.starts)])
@@ -239,27 +233,12 @@ def _solve_each_shard(
         merger.add(plan)
         kept.extend(shard_kept)
 
-    def try_bold_steps(stop: Stop) -> Stop:
-        """Return the criteria for the remaining shards, and keep the second shard's result if the trial succeeds."""
-        rounds = max(round(BOLD_ROUNDS_SHARE * stop.likely_rounds), 1)
-        bold = replace(stop, likely_rounds=rounds, bold_steps=True)
-        results: list[tuple[PartResult, Plan, list[Kept]]] = []
-        trial = islice(calls(1, replace(bold, rounds=rounds)), 1)
-        executor.run_shards("Try bold steps on", trial, range(1, 2), results.append)
-        part, _, _ = results[0]
-        if part.note:
-            return stop
-        collect(results[0])
-        return bold
-
+    remaining = calls()
     if shadow_price is None:
-        executor.run_shards("Solve", islice(calls(0, stop), 1), range(1), collect)
+        executor.run_shards("Solve", islice(remaining, 1), range(1), collect)
         shadow_price = parts[0].shadow_price
         stop = replace(stop, likely_rounds=parts[0].rounds)
-        is_large = len(day) > 2 and len(day.whole.fleet.devices) >= BOLD_FROM_DEVICES
-        if is_large and parts[0].solver == "fast" and not parts[0].note:
-            stop = try_bold_steps(stop)
-    executor.run_shards("Solve", calls(len(parts), stop), range(len(parts), len(day)), collect)
+    executor.run_shards("Solve", remaining, range(len(parts), len(day)), collect)
     return _Pass(parts, merger.plan(), kept)
 
 

@@ -15,7 +15,6 @@ from optimization.strategies.curves import bid_curves
 from optimization.strategies.interface import Gate, Options, Situation
 from optimization.strategies.registry import built_in
 from optimization.strategies.reserves import HELD
-from optimization.strategies.shards import solving
 from optimization.strategies.shards.partition import partition_day, problem_gb
 from optimization.strategies.shards.plans import ARRAYS_BY_ROW_KIND, day_policy
 from optimization.strategies.stages import Stage
@@ -177,25 +176,3 @@ def test_pricing_a_large_shard_unit_by_unit_changes_no_result(monkeypatch):
     assert by_unit.figures["shards"] > 1
     assert by_unit.figures == in_passes.figures
     assert by_unit.bid.equals(in_passes.bid)
-
-
-@pytest.mark.parametrize("is_kept", [True, False])
-def test_bold_steps_are_kept_only_if_they_prove_the_second_shards_gap(monkeypatch, is_kept):
-    def solve_part(problem, solver, stop, price):
-        were_bold.append(stop.bold_steps)
-        solution, part = real_solve_part(problem, solver, stop, price)
-        fails = stop.bold_steps and not is_kept
-        return solution, replace(part, note="The solver stopped at its limit.") if fails else part
-
-    situation = situation_of(random_days(2, 3), shard_gb=TINY)
-    usual = built_in("stochastic").bid(situation)
-    were_bold = []
-    real_solve_part = solving.solve_part
-    monkeypatch.setattr(solving, "solve_part", solve_part)
-    monkeypatch.setattr(solving, "BOLD_FROM_DEVICES", 0)
-    monkeypatch.setattr(solving, "BOLD_ROUNDS_SHARE", 8)
-    decision = built_in("stochastic").bid(situation)
-    assert were_bold[:3] == [False, True, is_kept]
-    assert decision.figures["lower_bound_eur"] <= usual.figures["expected_cost_eur"]
-    assert "The solver stopped at its limit." not in decision.notes
-    assert is_kept or decision.bid.equals(usual.bid)
