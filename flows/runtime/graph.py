@@ -31,6 +31,8 @@ class Task:
     error: Exception | None = None
     run_id: UUID | None = None
     """The id of its record in Prefect."""
+    number: int = 0
+    """Its place among the tasks that were added to its graph, from 1."""
 
     @property
     def inputs(self) -> list["Task"]:
@@ -70,12 +72,15 @@ class Graph:
     running: dict[Task, Any] = field(default_factory=dict)
     """The future of each started task, or None for one that is skipped."""
     ended: SimpleQueue[Task] = field(default_factory=SimpleQueue)
-    failure: Exception | None = None
+    added: int = 0
+    failed: Task | None = None
+    """Of the tasks that failed and are not optional, the one that was added first."""
 
     def add(
         self, name: str, function: Any, *arguments: Any, after: Sequence[Task] = (), until: float | None = None
     ) -> Task:
-        task = Task(name, function, arguments, after, until)
+        self.added += 1
+        task = Task(name, function, arguments, after, until, number=self.added)
         self.waiting.append(task)
         return task
 
@@ -83,23 +88,29 @@ class Graph:
         """Run the graph until these tasks have ended.
 
         If a task fails that is not optional, nothing new starts, and its error is raised once the running ones end.
+        One that was added after these tasks has only run ahead. It stops those after it, and a later `wait` raises it.
         """
-        if self.failure:  # The caller is trying again, but the failed task has had its retries.
-            raise self.failure
-        try:
-            while not all(task.ended for task in tasks):
-                self._start_ready()
-                self._finish(self.ended.get())
-        except Exception as error:
-            self.failure = error
-            raise
+        last = max((task.number for task in tasks), default=0)
+        while not (self.failed and self.failed.number <= last):
+            if all(task.ended for task in tasks):
+                return
+            self._start_ready()
+            self._finish(self.ended.get())
+        while self.running:
+            self._finish(self.ended.get())
+        assert self.failed.error is not None
+        raise self.failed.error
 
     def _start_ready(self) -> None:
         for task in list(self.waiting):
             if len(self.running) >= self.pool.slots:
                 return
-            if all(other.ended for other in task.upstream):
+            if self._is_ready(task):
                 self._start(task)
+
+    def _is_ready(self, task: Task) -> bool:
+        follows_failure = self.failed is not None and task.number > self.failed.number
+        return not follows_failure and all(other.ended for other in task.upstream)
 
     def _start(self, task: Task) -> None:
         """Start a task, or skip it with the error of an input that failed."""
@@ -123,8 +134,5 @@ class Graph:
             task.value = future.result()
         except Exception as error:
             task.error = error
-            if task.until is None:
-                # Let the running tasks end first. Each puts itself in the queue once.
-                for _ in self.running:
-                    self.ended.get()
-                raise
+            if task.until is None and (self.failed is None or task.number < self.failed.number):
+                self.failed = task

@@ -134,7 +134,10 @@ def _execute_plainly(task: Task) -> Any:
 
 def _execute_now(execute: Callable[[Task], Any], task: Task) -> Future[Any]:
     future: Future[Any] = Future()
-    future.set_result(execute(task))
+    try:
+        future.set_result(execute(task))
+    except Exception as error:
+        future.set_exception(error)
     return future
 
 

@@ -90,3 +90,22 @@ def test_waiting_again_after_a_failure_raises_it_again():
         with pytest.raises(ValueError, match="no number"):
             graph.wait(later)
     assert not later.ended
+
+
+def test_a_task_that_ran_ahead_and_failed_lets_the_earlier_ones_finish():
+    graph = Runner().thread_graph()
+    has_failed = threading.Event()
+    first = graph.add("first", has_failed.wait, 60)
+    second = graph.add("second", int, "2", after=[first])
+
+    def fail():
+        threading.Timer(0.1, has_failed.set).start()
+        raise ValueError("ahead")
+
+    failing = graph.add("ahead", fail)
+    later = graph.add("later", int, "4", after=[first])
+    graph.wait(second)
+    with pytest.raises(ValueError, match="ahead"):
+        graph.wait(failing, later)
+    assert second.value == 2
+    assert not later.ended
