@@ -11,6 +11,7 @@ import rainflow
 
 from flows.audit.backfill import audit
 from flows.audit.rainflow import WearCounter
+from flows.day.terms import fleet_on
 from storage.ingest import ingest_inbox
 from storage.workspace import open_workspace
 from tests.flows.commands import flexbid, replace_in
@@ -170,15 +171,11 @@ def test_a_limit_that_the_backfill_did_not_know_is_caught(traded_copy):
 
 
 def test_a_simulator_that_flatters_the_efficiency_is_caught(tmp_path, monkeypatch):
-    from flows.day import terms
+    def lossless_fleet(*arguments):
+        fleet = fleet_on(*arguments)
+        return replace(fleet, devices=replace(fleet.devices, discharge_efficiency=np.ones(len(fleet.devices))))
 
-    real_devices = terms._devices
-
-    def lossless_devices(portfolio):
-        devices = real_devices(portfolio)
-        return replace(devices, discharge_efficiency=np.ones(len(devices)))
-
-    monkeypatch.setattr(terms, "_devices", lossless_devices)
+    monkeypatch.setattr("flows.day.trading_day.fleet_on", lossless_fleet)
     backfill(make(tmp_path, homes=2), strategy="self-consumption")
 
     assert set(audit(tmp_path)[0].failed) == {"battery level"}
