@@ -72,7 +72,7 @@ class StepCutter(Generic[Table]):
     """Cuts a table to one step after another. It is quicker than `cut`, because it finds the series only once."""
 
     def __init__(self, table: Table) -> None:
-        self.table = table
+        self._table = table
         self._series: dict[str, np.ndarray] = {}
         self._nested: dict[str, StepCutter[Any]] = {}
         for name, column in vars(table).items():
@@ -89,7 +89,7 @@ class StepCutter(Generic[Table]):
             columns.setdefault(name, series[:, :, step : step + 1])
         for name, nested in self._nested.items():
             columns.setdefault(name, nested.at(step))
-        return with_columns(self.table, **columns)
+        return with_columns(self._table, **columns)
 
 
 def rows_in(names: Iterable[str], wanted: Names) -> Ints:

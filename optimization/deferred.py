@@ -29,6 +29,7 @@ class ArrayType(NamedTuple):
     dtype: str
     axes: int
     is_written: bool = False
+    """Whether the kernel writes to it."""
     is_contiguous: bool = False
 
 
@@ -38,8 +39,6 @@ Cube = Annotated[Floats, ArrayType("float64", 3)]
 IntVector = Annotated[Ints, ArrayType("int64", 1)]
 IntMatrix = Annotated[Ints, ArrayType("int64", 2)]
 FlagVector = Annotated[Flags, ArrayType("bool", 1)]
-OutVector = Annotated[Floats, ArrayType("float64", 1, is_written=True)]
-"""An array that the kernel writes to."""
 
 SUBROUTINES: list[Callable[..., Any]] = []
 """The functions that deferred kernels call, and that Numba has not yet been told of."""

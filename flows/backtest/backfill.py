@@ -40,7 +40,7 @@ from storage.workspace import OpenedWorkspace, open_workspace
 MOST_DAYS_IN_A_GRAPH = 31
 """In Prefect, a longer backfill has a subflow for each month and one task for each day.
 
-That keeps its graph readable, and saves time: a task's record costs about a third as much as a small replay.
+That keeps its graph readable, and saves the time that Prefect takes to record each task.
 """
 
 
@@ -232,11 +232,8 @@ class _DayGraph:
             if not self._is_long:
                 return self._run_days(graph, report_day, days)
             for month, in_month in groupby(days, lambda tasks: f"{tasks.day:%Y-%m}"):
-                after = [
-                    self.runner.subflow(
-                        f"Replay {month}", self._run_days, graph, report_day, list(in_month), after=after
-                    )
-                ]
+                run_month = partial(self._run_days, graph, report_day, list(in_month))
+                after = [self.runner.subflow(f"Replay {month}", run_month, after=after)]
         return after
 
     def _add_days(self, graph: Graph, after: list[Task]) -> list[_DayTasks]:

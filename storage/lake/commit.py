@@ -297,8 +297,7 @@ def _publish(moves: Mapping[Path, Path | None]) -> None:
 
 
 def _move(staged: Path, target: Path) -> None:
-    if not target.parent.is_dir():
-        target.parent.mkdir(parents=True, exist_ok=True)
+    target.parent.mkdir(parents=True, exist_ok=True)
     staged.replace(target)
 
 

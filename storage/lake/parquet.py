@@ -24,7 +24,7 @@ def read_whole(path: Path) -> pa.Table:
         return pq.ParquetFile(file, page_checksum_verification=True).read(use_threads=False)
 
 
-def read_columns(path: Path, schema: pa.Schema) -> pa.Table:
+def read_conformed(path: Path, schema: pa.Schema) -> pa.Table:
     """Return a file's rows with exactly the schema's columns, or raise a DamagedFileError."""
     with decoding(path), pq.ParquetFile(path, page_checksum_verification=True) as file:
         stored = set(file.schema_arrow.names)

@@ -28,7 +28,7 @@ from storage.lake import archives, large
 from storage.lake.commit import Moves, ResultTransaction, atomic_delete, atomic_write, between_commits, mark_format
 from storage.lake.damage import decoding, note_damage, set_aside, was_damaged
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, path_part
-from storage.lake.parquet import read_columns, read_schema, unify, writer_for
+from storage.lake.parquet import read_conformed, read_schema, unify, writer_for
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
@@ -376,7 +376,7 @@ def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> li
 
 def _read_own_file(path: Path, schema: pa.Schema) -> pa.Table:
     try:
-        return read_columns(path, schema)
+        return read_conformed(path, schema)
     except DamagedFileError:
         read_schema(path)  # If this fails too, its message is the shorter one.
         raise
