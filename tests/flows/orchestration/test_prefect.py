@@ -45,9 +45,26 @@ PREFECT = Path(sys.executable).with_name("prefect")
 DEPLOYMENTS = Path(__file__).parents[3] / "prefect.yaml"
 
 
+def ask(url, route, body=None):
+    """Return the server's answer. Like Prefect's own client, ask again after a 503, which means a busy database."""
+
+    def answer():
+        reply = httpx.request("GET" if body is None else "POST", f"{url}/api/{route}", json=body, timeout=60)
+        return None if reply.status_code == httpx.codes.SERVICE_UNAVAILABLE else reply
+
+    return wait_until(answer, seconds=120).raise_for_status().json()
+
+
+def leave_old_deployment(url, name):
+    """Create a scheduled deployment of `run` as an earlier release did, and return its id."""
+    flow = ask(url, "flows/", {"name": "run"})
+    deployment = {"name": name, "flow_id": flow["id"], "schedules": [{"schedule": {"cron": "0 0 29 2 *"}}]}
+    return ask(url, "deployments/", deployment)["id"]
+
+
 def records(url, kind, **filters):
     try:
-        return httpx.post(f"{url}/api/{kind}/filter", json=filters, timeout=60).raise_for_status().json()
+        return ask(url, f"{kind}/filter", filters)
     except httpx.TransportError:
         return []
 
@@ -109,7 +126,7 @@ def drawn(url, run_id, last):
     """By name, the nodes that the UI draws, each with the names of its parents. The server records them in batches."""
 
     def nodes():
-        graph = dict(httpx.get(f"{url}/api/flow_runs/{run_id}/graph-v2", timeout=60).json()["nodes"])
+        graph = dict(ask(url, f"flow_runs/{run_id}/graph-v2")["nodes"])
         return any(node["label"].endswith(last) and node["end_time"] for node in graph.values()) and graph
 
     graph = wait_until(nodes, seconds=120)
@@ -222,9 +239,7 @@ def test_a_deployed_run_fires_on_a_worker_and_its_artifacts_read_well_in_a_brows
         with background(*worker, env=client):
             wait_until(lambda: records(url, "work_pools"))
             # An earlier release left a schedule under the old name. It must go, or each bid would be made twice.
-            flow = httpx.post(f"{url}/api/flows/", json={"name": "run"}).json()
-            old = {"name": "daily", "flow_id": flow["id"], "schedules": [{"schedule": {"cron": "0 0 29 2 *"}}]}
-            httpx.post(f"{url}/api/deployments/", json=old).raise_for_status()
+            leave_old_deployment(url, "daily")
             deployments = Path(shutil.copy(DEPLOYMENTS, tmp_path))
             replace_in(deployments, "0 10 * * *", "* * * * *")
             for cron in ("15 13,15,19 * * *", "0 0 * * *"):
@@ -269,10 +284,7 @@ def test_a_server_restart_during_a_deployed_run_blocks_no_later_run(tmp_path):
 
     def start_daily_run():
         (daily,) = records(url, "deployments")
-        reply = httpx.post(
-            f"{url}/api/deployments/{daily['id']}/create_flow_run", json={"state": {"type": "SCHEDULED"}}
-        )
-        return reply.raise_for_status().json()["id"]
+        return ask(url, f"deployments/{daily['id']}/create_flow_run", {"state": {"type": "SCHEDULED"}})["id"]
 
     def state_of(run):
         return [each["state_type"] for each in records(url, "flow_runs", flow_runs={"id": {"any_": [run]}})]
@@ -314,9 +326,7 @@ def test_serve_removes_the_schedule_that_an_earlier_release_left_under_an_old_na
 
     with background(COMMAND, "serve", "--no-schedule", "--port", port, env=own):
         wait_until(lambda: _answers(url))
-        flow = httpx.post(f"{url}/api/flows/", json={"name": "run"}).json()
-        old = {"name": "homes", "flow_id": flow["id"], "schedules": [{"schedule": {"cron": "0 0 29 2 *"}}]}
-        old_id = httpx.post(f"{url}/api/deployments/", json=old).raise_for_status().json()["id"]
+        old_id = leave_old_deployment(url, "homes")
     with background(COMMAND, "-w", root, "serve", "--port", port, env=own):
         assert wait_until(schedule_counts)[old_id] == 0
 
