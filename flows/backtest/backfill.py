@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
@@ -28,10 +28,10 @@ from flows.report.statement import savings_statement
 from flows.report.subject import subject_of
 from flows.report.tables import forecast_quality
 from flows.runtime.context import RunContext
-from flows.runtime.executor import plan_workers
+from flows.runtime.executor import WorkerPlan, plan_workers
 from flows.runtime.graph import Graph, Task
 from flows.runtime.progress import ReportDay, day_progress
-from flows.runtime.runner import FlowOutcome, Runner
+from flows.runtime.runner import FlowOutcome, Publish, Runner
 from storage.markets import check_step
 from storage.notices import Notice, texts
 from storage.plugins import NO_PLUGINS, Plugins
@@ -53,11 +53,13 @@ def backfill(
     preparation: Task | None = None,
     plugins: Plugins = NO_PLUGINS,
     baselines: bool = False,
+    after_replays: Callable[[], object] = lambda: None,
 ) -> FlowOutcome:
     """Ingest, replay each day with each strategy, and compare the results.
 
     `preparation` is a task that the strategies wait for and the forecasts do not, such as compiling the solver.
     `baselines` adds the strategies that the saving and its share of the possible saving are measured against.
+    `after_replays` is called as soon as all results are stored, to start work that can run beside the comparison.
     """
     opened, days, strategies = check_call(workspace, first, last, strategy, plugins)
     if baselines:
@@ -67,14 +69,15 @@ def backfill(
     runner.notify(*shrinkage_warnings(opened, "backfill", first))
     with opened.lock("backfill"):
         ingested, failures = ingest_all(runner, context, first, last)
-        replayed = _DayGraph(runner, opened, days, strategies, preparation=preparation).run(after=ingested)
-        summary = runner.run_task(
-            "Compare the strategies", print_comparison, runner, context, first, last, strategies, after=replayed
-        )
-        runner.publish(
-            "Publish the comparison", artifacts.backfill_summary, context, first, last, strategies, after=[summary]
-        )
-        stale = _stale_results(context, first, last, strategies)
+        with runner.publishing() as publish:
+            replayed = _DayGraph(runner, opened, days, strategies, preparation=preparation).run(ingested, publish)
+            after_replays()
+            summary = runner.run_task(
+                "Compare the strategies", print_comparison, runner, context, first, last, strategies, after=replayed
+            )
+            describe = partial(artifacts.backfill_summary, context, first, last, strategies)
+            publish("Publish the comparison", describe, after=[summary])
+            stale = _stale_results(context, first, last, strategies)
     runner.notify(*stale)
     message = sentences([summary.value, *texts(stale), *failures, tables.synthetic_caveat(opened)])
     if stale:
@@ -89,9 +92,9 @@ def with_baselines(strategies: list[str]) -> list[str]:
 
 def replay_days(runner: Runner, workspace: OpenedWorkspace, days: list[date], strategies: list[str]) -> None:
     """Ingest, and replay the days with each strategy, without comparing them."""
-    with workspace.lock("backfill"):
+    with workspace.lock("backfill"), runner.publishing() as publish:
         ingested, _ = ingest_all(runner, RunContext.of(workspace, "backfill"), days[0], days[-1])
-        _DayGraph(runner, workspace, days, strategies).run(after=ingested)
+        _DayGraph(runner, workspace, days, strategies).run(ingested, publish)
 
 
 def forecast_only(
@@ -101,9 +104,9 @@ def forecast_only(
     opened = open_workspace(workspace, plugins)
     days = day_range(first, last)
     context = RunContext.of(opened, "backfill")
-    with opened.lock("backfill"):
+    with opened.lock("backfill"), runner.publishing() as publish:
         ingested, _ = ingest_all(runner, context, first, last)
-        _DayGraph(runner, opened, days, strategies=[], all_models=all_models).run(after=ingested)
+        _DayGraph(runner, opened, days, strategies=[], all_models=all_models).run(ingested, publish)
     scores, _ = forecast_quality(context, first, last)
     lines = scores.lines() if scores.rows else ["There are no readings yet to score these forecasts on."]
     runner.info("", *lines)
@@ -117,6 +120,12 @@ def check_call(
     days = day_range(first, last)
     check_step(opened.settings, last)
     return opened, days, strategy_names(opened, strategy)
+
+
+def plan_backfill_workers(workspace: OpenedWorkspace, days: list[date], strategies: list[str]) -> WorkerPlan:
+    """Plan for what can run at once: a chain of replays for each strategy, and every forecast after the first."""
+    chains = max(1, len(strategies) + len(days) - 1)
+    return plan_workers(workspace.settings.operations, chains, len(strategies))
 
 
 def print_comparison(runner: Runner, context: RunContext, first: date, last: date, strategies: list[str]) -> str:
@@ -218,11 +227,9 @@ class _DayGraph:
     def _is_long(self) -> bool:
         return len(self.days) > MOST_DAYS_IN_A_GRAPH
 
-    def run(self, after: list[Task]) -> list[Task]:
+    def run(self, after: list[Task], publish: Publish) -> list[Task]:
         """Run all days, and return the tasks that come last."""
-        # Count what can run at once: a chain of replays for each strategy, and every forecast after the first.
-        chains = max(1, len(self.strategies) + len(self.days) - 1)
-        workers = plan_workers(self.workspace.settings.operations, chains, len(self.strategies))
+        workers = plan_backfill_workers(self.workspace, self.days, self.strategies)
         with (
             self.runner.worker_pool(workers, recorded=not self._is_long) as pool,
             day_progress(self.runner, self.days) as report_day,
@@ -230,9 +237,9 @@ class _DayGraph:
             graph = Graph(pool)
             days = self._add_days(graph, after)
             if not self._is_long:
-                return self._run_days(graph, report_day, days)
+                return self._run_days(graph, report_day, publish, days)
             for month, in_month in groupby(days, lambda tasks: f"{tasks.day:%Y-%m}"):
-                run_month = partial(self._run_days, graph, report_day, list(in_month))
+                run_month = partial(self._run_days, graph, report_day, publish, list(in_month))
                 after = [self.runner.subflow(f"Replay {month}", run_month, after=after)]
         return after
 
@@ -258,23 +265,22 @@ class _DayGraph:
         graph.waiting += [task for task in preparation if not task.ended]
         return days
 
-    def _run_days(self, graph: Graph, report_day: ReportDay, days: list[_DayTasks]) -> list[Task]:
+    def _run_days(self, graph: Graph, report_day: ReportDay, publish: Publish, days: list[_DayTasks]) -> list[Task]:
         """Wait for each day in turn, report it, and publish its artifact. Return the last day's recorded tasks."""
         context = RunContext.of(self.workspace, "backfill")
         recorded: list[Task] = []
-        with self.runner.publishing() as publish:
-            for day, forecast, replays in days:
-                wait = partial(graph.wait, forecast, *replays)
-                if self._is_long:
-                    recorded = [self.runner.run_task(f"Replay {day}", wait, after=recorded)]
-                else:
-                    wait()
-                    recorded = replays
-                has_changed = self._report(report_day, day, forecast, replays)
-                with_chart = (self.days[-1] - day).days < self.workspace.settings.operations.chart_days
-                if has_changed or with_chart:
-                    describe = partial(artifacts.settled_day, context, day, self.strategies, with_chart)
-                    publish(f"Publish {day}", describe, after=recorded, recorded=not self._is_long)
+        for day, forecast, replays in days:
+            wait = partial(graph.wait, forecast, *replays)
+            if self._is_long:
+                recorded = [self.runner.run_task(f"Replay {day}", wait, after=recorded)]
+            else:
+                wait()
+                recorded = replays
+            has_changed = self._report(report_day, day, forecast, replays)
+            with_chart = (self.days[-1] - day).days < self.workspace.settings.operations.chart_days
+            if has_changed or with_chart:
+                describe = partial(artifacts.settled_day, context, day, self.strategies, with_chart)
+                publish(f"Publish {day}", describe, after=recorded, recorded=not self._is_long)
         return recorded
 
     def _report(self, report_day: ReportDay, day: date, forecast: Task, replays: list[Task]) -> bool:

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from flows.cli.arguments import (
@@ -117,13 +118,17 @@ def _number_up_to(maximum: float) -> Callable[[str], float]:
 
 
 def backfill(arguments: argparse.Namespace) -> None:
-    from flows.backtest.backfill import check_call
+    from flows.backtest.backfill import check_call, plan_backfill_workers, with_baselines
     from flows.cli.launch import launch
+    from flows.runtime.early_workers import early_workers
 
     # Refuse a wrong call before Prefect's server takes seconds to start.
-    check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
+    workspace, days, strategies = check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
+    if arguments.baselines:
+        strategies = with_baselines(strategies)
+    prepare = partial(early_workers, plan_backfill_workers(workspace, days, strategies))
     parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy", "baselines")}
-    launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect)
+    launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect, prepare=prepare)
 
 
 def size(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ That is the one that the user has configured, or else the workspace's running `f
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -18,24 +18,26 @@ from storage.proxies import bypass_proxies_for_loopback
 
 DEFAULT_PORT = 4200
 
+Preparation = Callable[[], AbstractContextManager[object]]
 
-def launch(
-    flow: str, parameters: dict[str, Any], *, use_prefect: bool, during_startup: Callable[[], object] = lambda: None
-) -> str:
+
+def launch(flow: str, parameters: dict[str, Any], *, use_prefect: bool, prepare: Preparation = nullcontext) -> str:
     """Run a flow, and return the name of its final state. Raises the flow's error, or ServerError if Prefect fails.
 
-    `flow` is "module:function", so that it can be imported while a server starts. `during_startup` is work that the
-    flow would otherwise do itself, and that fills the same wait.
+    `flow` is "module:function", so that it can be imported while a server starts. The flow runs within the context that
+    `prepare` returns, such as that of its workers. Entering it fills the same wait.
     """
     if not use_prefect:
         from flows.runtime.runner import Runner
 
-        return str(resolve_name(flow)(Runner(may_fork=True), **parameters).state)
+        function = resolve_name(flow)
+        with prepare():
+            return str(function(Runner(), **parameters).state)
 
     set_prefect_console_level("CRITICAL")
     with (
         _using_running_serve(parameters["workspace"]),
-        prefect_server(port=0, temporary=True, during_startup=during_startup) as server,
+        prefect_server(port=0, temporary=True, prepare=prepare) as server,
     ):
         from flows.orchestration import flows
         from flows.runtime.prefect.runner import send_records, wait_for_records
@@ -74,9 +76,7 @@ def _using_running_serve(root: Path) -> Iterator[None]:
 
 
 @contextmanager
-def prefect_server(
-    port: int, *, temporary: bool, during_startup: Callable[[], object] = lambda: None
-) -> Iterator[Server | None]:
+def prefect_server(port: int, *, temporary: bool, prepare: Preparation = nullcontext) -> Iterator[Server | None]:
     """Start a Prefect server and yield it, or yield None if the user has configured one. Port 0 takes any free one."""
     bypass_proxies_for_loopback()
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
@@ -87,7 +87,8 @@ def prefect_server(
         with get_client(sync_client=True) as client:
             if client.api_healthcheck() is not None:
                 raise ServerError(f"Prefect's server at {api_url} does not answer. Start it, or unset PREFECT_API_URL.")
-        yield None
+        with prepare():
+            yield None
         return
     try:
         port = free_port(port)
@@ -100,10 +101,10 @@ def prefect_server(
     with starting_server(port, temporary=temporary) as server:
         import flows.orchestration.flows  # noqa: F401  The libraries load while the server starts.
 
-        during_startup()
-        server.wait_until_ready()
-        with temporary_settings({PREFECT_API_URL: server.api_url}):
-            yield server
+        with prepare():
+            server.wait_until_ready()
+            with temporary_settings({PREFECT_API_URL: server.api_url}):
+                yield server
 
 
 def _link_to_run(run_id: UUID, is_temporary: bool) -> str:

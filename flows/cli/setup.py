@@ -1,6 +1,7 @@
 """The commands that make a workspace: demo and init."""
 
 import argparse
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from flows.cli.arguments import CommandRegistry, add_no_prefect
@@ -27,16 +28,15 @@ def demo(arguments: argparse.Namespace) -> None:
     default_folder = "flexbid-demo" if arguments.workspace == Path.cwd() else arguments.workspace
     root = Path(arguments.folder or default_folder).resolve()
 
-    def prepare_demo() -> None:
-        from flows.backtest.demo import prepare
+    def prepare() -> AbstractContextManager[None]:
+        from flows.backtest.demo import prepared_workers
 
-        prepare(root)
+        return prepared_workers(root)
 
     with preparing_demo(root):
         from flows.cli.launch import launch
 
-        use_prefect = not arguments.no_prefect
-        launch("flows.backtest.demo:demo", {"workspace": root}, use_prefect=use_prefect, during_startup=prepare_demo)
+        launch("flows.backtest.demo:demo", {"workspace": root}, use_prefect=not arguments.no_prefect, prepare=prepare)
 
 
 def init(arguments: argparse.Namespace) -> None:

@@ -27,9 +27,6 @@ from itertools import chain, islice
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
-import pyarrow
-from threadpoolctl import threadpool_limits
-
 from flows.runtime.allocator import reusing_large_arrays, tune_memory
 from storage.errors import InputError
 from storage.lake.lease import write_lease
@@ -52,8 +49,6 @@ SHARDS_PER_CLUSTER_THREAD = 2
 """This many shards are in flight per thread of the cluster, so that no thread waits for its next shard."""
 MAX_SHARD_TASKS = 8
 """In Prefect's graph, a pass over the shards is at most this many tasks."""
-THREADED_LIBRARIES = ("numba", "lightgbm", "sklearn", "highspy", "cvxpy", "torch")
-"""A process that has loaded one of these is not forked."""
 
 _MAIN_MODULE_LOCK = threading.Lock()
 
@@ -189,17 +184,13 @@ def plan_workers(operations: OperationsSettings, chains: int, solving_chains: in
 
 
 @contextmanager
-def open_workers(plan: WorkerPlan, *, may_fork: bool = False) -> Iterator[Callable[..., Any]]:
-    """Start or connect to the workers, and yield `submit(function, *arguments)`, which returns a future.
-
-    With `may_fork`, local workers start as copies of this process if that is safe, and so need not import anything.
-    """
+def open_workers(plan: WorkerPlan) -> Iterator[Callable[..., Any]]:
+    """Start or connect to the workers, and yield `submit(function, *arguments)`, which returns a future."""
     if plan.cluster:
         with _require_cluster(plan.cluster) as client:
             yield partial(client.submit, pure=False)
         return
-    start_pool = _forked_pool if may_fork and _is_safe_to_fork() else process_pool
-    with environment(plan.thread_limits), start_pool(plan.processes) as pool:
+    with environment(plan.thread_limits), process_pool(plan.processes) as pool:
         try:
             yield partial(_submit_to_process, pool)
         except KeyboardInterrupt:
@@ -210,31 +201,6 @@ def open_workers(plan: WorkerPlan, *, may_fork: bool = False) -> Iterator[Callab
 def process_pool(processes: int) -> ProcessPoolExecutor:
     """Return a pool of fresh processes, which ignore Ctrl-C and end with this one."""
     return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), initializer=end_with_parent)
-
-
-def _is_safe_to_fork() -> bool:
-    """Return whether this process has no other thread, and no library whose threads a copy could not use or limit."""
-    has_other_threads = threading.active_count() > 1
-    return sys.platform == "linux" and not has_other_threads and sys.modules.keys().isdisjoint(THREADED_LIBRARIES)
-
-
-def _forked_pool(processes: int) -> ProcessPoolExecutor:
-    """Return a pool like `process_pool`, of copies of this process."""
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), initializer=_set_up_forked_worker)
-    pool.submit(int).result()  # This forks all workers now, before the caller starts a thread.
-    return pool
-
-
-def _set_up_forked_worker() -> None:
-    """Apply the thread limits of the environment, which the libraries have read before the fork."""
-    end_with_parent()
-    threadpool_limits(_thread_limit("OPENBLAS_NUM_THREADS"))
-    pyarrow.set_cpu_count(_thread_limit("OMP_NUM_THREADS"))
-
-
-def _thread_limit(variable: str) -> int:
-    value = os.environ.get(variable, "")
-    return max(int(value), 1) if value.isdecimal() else 1
 
 
 def kill_workers() -> None:
@@ -426,7 +392,7 @@ class ClusterExecutor(LocalExecutor):
 
     def _report(self, reason: str) -> None:
         if address := self._address:
-            self._warn(f"The Dask cluster at {address} {reason}, so the shards are solved on this machine.")
+            self._warn(f"The Dask cluster at {address} {reason}, so its work is done on this machine.")
 
     def _give_up(self, reason: str) -> None:
         self._report(reason)

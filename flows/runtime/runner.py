@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TextIO
 
+from flows.runtime.early_workers import workers_for
 from flows.runtime.errors import is_transient
-from flows.runtime.executor import WorkerPlan, in_thread, open_workers
+from flows.runtime.executor import WorkerPlan, in_thread
 from flows.runtime.graph import Graph, Task, TaskPool
 from storage.notices import Notice, Severity
 
@@ -21,6 +22,9 @@ RETRIES = 2
 RETRY_SECONDS = 5
 GRAPH_THREADS = 8
 """The most tasks of a live flow that run at once."""
+
+Publish = Callable[..., object]
+"""Takes the arguments of `Runner.publish`."""
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,10 @@ class FlowOutcome:
 
 
 class Runner:
-    """Runs a flow without Prefect. Messages go to `out`, which is the standard output unless given.
+    """Runs a flow without Prefect. Messages go to `out`, which is the standard output unless given."""
 
-    `may_fork` is for the command line. A user's program may have state that a copy of its process would break.
-    """
-
-    def __init__(self, out: TextIO | None = None, *, may_fork: bool = False) -> None:
+    def __init__(self, out: TextIO | None = None) -> None:
         self.out = out
-        self._may_fork = may_fork
 
     # Tasks
 
@@ -71,7 +71,7 @@ class Runner:
         if plan.in_process:
             yield TaskPool(partial(_execute_now, self.execute if recorded else _execute_plainly), slots=1)
             return
-        with open_workers(plan, may_fork=self._may_fork) as submit:
+        with workers_for(plan) as submit:
             yield TaskPool(lambda task: submit(with_retries, task.call()), plan.slots)
 
     # Messages
@@ -116,7 +116,7 @@ class Runner:
         """
 
     @contextmanager
-    def publishing(self) -> Iterator[Callable[..., object]]:
+    def publishing(self) -> Iterator[Publish]:
         """Yield a function like `publish` that returns at once. The block ends when all artifacts are published."""
         yield self.publish
 

@@ -27,10 +27,11 @@ from prefect.settings import get_current_settings
 from prefect.states import Completed, StateDetails
 from prefect.task_engine import run_task_sync
 
+from flows.runtime.early_workers import HeadStart, workers_for
 from flows.runtime.errors import describe, is_transient
-from flows.runtime.executor import WorkerPlan, in_thread, open_workers, thread_pool
+from flows.runtime.executor import WorkerPlan, in_thread, thread_pool
 from flows.runtime.graph import Task, TaskPool
-from flows.runtime.runner import RETRIES, RETRY_SECONDS, Runner
+from flows.runtime.runner import RETRIES, RETRY_SECONDS, Publish, Runner
 from storage.notices import Severity
 
 PROGRESS_EVERY_SECONDS = 2
@@ -90,7 +91,7 @@ class PrefectRunner(Runner):
             with super().worker_pool(plan, recorded=recorded) as pool:
                 yield pool
             return
-        with open_workers(plan) as submit:
+        with workers_for(plan) as submit:
 
             def execute_on_worker(task: Task) -> Any:
                 return _run_recorded(task, lambda: submit(make_call, task.call()).result())
@@ -131,12 +132,17 @@ class PrefectRunner(Runner):
             self.warn(f"{name} failed. {describe(error)}")
 
     @contextmanager
-    def publishing(self) -> Iterator[Callable[..., object]]:
-        """Publish in order, in a thread of its own, so that the flow goes on starting tasks while a chart is drawn."""
+    def publishing(self) -> Iterator[Publish]:
+        """Publish in order, in a thread of its own, so that the flow goes on starting tasks while a chart is drawn.
+
+        Any early workers make the artifacts, several at a time.
+        """
         thread = thread_pool(1)
 
-        def publish_later(*arguments: Any, **keywords: Any) -> None:
-            thread.submit(copy_context().run, partial(self.publish, *arguments, **keywords))
+        def publish_later(name: str, make: Callable[..., Iterable[Any]], *arguments: Any, **keywords: Any) -> None:
+            made = HeadStart(partial(_as_list, make, *arguments))
+            made.start()
+            thread.submit(copy_context().run, partial(self.publish, name, made, **keywords))
 
         is_interrupted = False
         try:
@@ -246,6 +252,10 @@ def _call_subflow() -> Any:
 
 def _retry_can_help(task: Any, task_run: Any, state: Any) -> bool:
     return is_transient(state.result(raise_on_failure=False))
+
+
+def _as_list(make: Callable[..., Iterable[Any]], *arguments: Any) -> list[Any]:
+    return list(make(*arguments))
 
 
 def _create_artifacts(

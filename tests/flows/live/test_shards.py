@@ -180,7 +180,7 @@ def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingest
     monkeypatch.setattr(executor, "CONNECT_SECONDS", 0.2)
     names, settings = [], f'{IN_SHARDS}[operations]\ncluster = "tcp://127.0.0.1:{free_port()}"\n'
     outcome = bid(root := copy(ingested, tmp_path / "site", settings), Recording())
-    assert "does not answer, so the shards are solved on this machine" in outcome.message
+    assert "does not answer, so its work is done on this machine" in outcome.message
     assert table(root, "decisions").fallback.tolist() == [""]
     assert {"Solve shard 1", "Solve shard 2"} <= set(names)
     assert daily.plan(Runner(), root, DAY, None, at(EVE, "14:00")).state != "AwaitingPrices"
