@@ -38,7 +38,7 @@ class Replay:
 
 
 def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Replay:
-    """Evaluate a schedule. With `checked=False` the homes' limits are not checked, which saves time."""
+    """Evaluate a schedule. With `checked=False` the limits of stores and homes are not checked, which saves time."""
     market = problem.market
     metered = metered_kwh(problem, schedule)
     scenario_eur = costs.market_eur(market.prices, schedule.bid_kwh, metered).sum(1)
@@ -46,7 +46,7 @@ def replay(problem: Problem, schedule: Schedule, *, checked: bool = True) -> Rep
     for role, stores, energy in zip(ByRole._fields, problem.stores, schedule.energy_kwh, strict=True):
         _, level, unserved = stores.follow(energy)
         scenario_eur += stores.by_scenario(_store_costs(problem, stores, level, unserved), len(scenario_eur))
-        breaches[role] = _store_breach(problem, stores, energy, level, unserved)
+        breaches[role] = _store_breach(problem, stores, energy, level, unserved) if checked else 0.0
     homes_eur, breaches["homes"] = _evaluate_homes(problem, schedule, checked=checked)
     for limit in problem.shared_limits() if checked else ():
         breaches["homes"] = max(breaches["homes"], _worst(limit.excess_kwh(schedule.energy_kwh.cycling)))

@@ -247,13 +247,14 @@ class Stores:
             # With no standing losses and no draw, the level is a running sum.
             change = self.stored(energy_kwh)
             change -= self.lost_running(energy_kwh)
-            level = self.start_kwh[:, None, None] + change.cumsum(2)
+            level = change.cumsum(2, out=change)
+            level += self.start_kwh[:, None, None]
             return energy_kwh, level, np.broadcast_to(0.0, level.shape)
 
-        inputs = (self.stored(energy_kwh), self.draw_kwh, np.inf if until_kwh is None else until_kwh)
-        shape = np.broadcast_shapes(*map(np.shape, inputs))
-        change, balance = _follow(self.start_kwh, self.retention, *(np.broadcast_to(each, shape) for each in inputs))
-        return self.energy(change), np.maximum(balance, 0), np.maximum(-balance, 0)
+        series = (energy_kwh, self.gain, self.draw_kwh, np.inf if until_kwh is None else until_kwh)
+        shape = np.broadcast_shapes(*map(np.shape, series))
+        by_step = (np.broadcast_to(values, shape) for values in series)
+        return _follow(self.start_kwh, self.retention, self.devices.discharge_efficiency, *by_step)
 
     def charge_to(self, level_kwh: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
         """Simulate charging at full power up to [store] or [store, step] levels. Returns the same as `follow`."""
@@ -333,22 +334,34 @@ def _reach(
 
 @deferred_kernel
 def _follow(
-    start_kwh: Vector, retention: Vector, wanted_kwh: Cube, draw_kwh: Cube, ceiling_kwh: Cube
-) -> tuple[Floats, Floats]:
-    """Return each change of level, and the balance: the level where positive, and the unserved draw where negative."""
-    change = np.empty(wanted_kwh.shape)
-    balance = np.empty(wanted_kwh.shape)
+    start_kwh: Vector,
+    retention: Vector,
+    discharge_efficiency: Vector,
+    wanted_kwh: Cube,
+    gain: Cube,
+    draw_kwh: Cube,
+    ceiling_kwh: Cube,
+) -> tuple[Floats, Floats, Floats]:
+    """Return the energy, the level and the unserved draw, when charging stops at a ceiling on the level."""
+    energy = np.empty(wanted_kwh.shape)
+    levels = np.empty(wanted_kwh.shape)
+    unserved = np.empty(wanted_kwh.shape)
     stores, lanes, steps = wanted_kwh.shape
     for row in range(stores):
+        efficiency = discharge_efficiency[row]
         for lane in range(lanes):
             level = start_kwh[row]
             for step in range(steps):
+                step_gain = gain[row, lane, step]
                 idle_level = level * retention[row] - draw_kwh[row, lane, step]
                 room = max(ceiling_kwh[row, lane, step] - idle_level, 0.0)
-                change[row, lane, step] = min(wanted_kwh[row, lane, step], room)
-                balance[row, lane, step] = idle_level + change[row, lane, step]
-                level = max(balance[row, lane, step], 0.0)
-    return change, balance
+                change = min(one_store.stored_kwh(wanted_kwh[row, lane, step], step_gain, efficiency), room)
+                balance = idle_level + change
+                level = max(balance, 0.0)
+                energy[row, lane, step] = one_store.energy_kwh(change, step_gain, efficiency)
+                levels[row, lane, step] = level
+                unserved[row, lane, step] = max(-balance, 0.0)
+    return energy, levels, unserved
 
 
 def required_level_kwh(demand_kwh: Floats, supply_kwh: Floats, quantile: float, shift_steps: int) -> Floats:

@@ -18,12 +18,15 @@ from optimization.stores import Stores
 HOMES_AT_ONCE = 64
 """So many homes' flows in all scenarios fit into the processor's cache."""
 
+FlowBounds = tuple[Floats, Floats]
+"""[home, step] upper bounds on the import and on the export in any scenario, ignoring the limits."""
 
-def tight_homes(sites: Sites | None, groups: ByRole[Stores]) -> Flags:
-    """Return whether each home is tight. Without sites, none is."""
+
+def tight_homes(sites: Sites | None, groups: ByRole[Stores], bounds: FlowBounds | None = None) -> Flags:
+    """Return whether each home is tight. Without sites, none is. `bounds` is for a caller that already has them."""
     if sites is None:
         return np.zeros(home_count(groups), bool)
-    max_import, max_export = flow_bounds_kwh(sites, groups)
+    max_import, max_export = bounds or flow_bounds_kwh(sites, home_power_kwh(groups, len(sites)))
     reaches_limit = (max_import > sites.import_limit_kwh[:, 0]) | (max_export > sites.export_limit_kwh[:, 0])
     # Without curtailment, the ban on grid charging is already in the batteries' power (`conditions.limit_by_pv`).
     has_ban = sites.exports_only_pv | (sites.stores_only_pv & sites.curtailable)
@@ -40,8 +43,8 @@ def home_count(groups: ByRole[Stores]) -> int:
     return max(int(stores.devices.home.max(initial=0)) for stores in groups) + 1
 
 
-def flow_bounds_kwh(sites: Sites, groups: ByRole[Stores]) -> tuple[Floats, Floats]:
-    """Return [home, step] upper bounds on the import and on the export in any scenario, ignoring the limits."""
+def flow_bounds_kwh(sites: Sites, power_kwh: tuple[Floats, Floats]) -> FlowBounds:
+    """Return the bounds on the flows of homes whose stores have this `home_power_kwh`."""
     highest, lowest = np.empty((2, len(sites), sites.load_kwh.shape[2]))
     for first in range(0, len(sites), HOMES_AT_ONCE):
         rows = slice(first, first + HOMES_AT_ONCE)
@@ -49,7 +52,7 @@ def flow_bounds_kwh(sites: Sites, groups: ByRole[Stores]) -> tuple[Floats, Float
         net_kwh = some.net_kwh
         highest[rows] = (net_kwh + some.curtailable_kwh).max(1)
         lowest[rows] = net_kwh.min(1)
-    max_charge, max_discharge = home_power_kwh(groups, len(sites))
+    max_charge, max_discharge = power_kwh
     return highest + max_charge, max_discharge - lowest
 
 
@@ -68,12 +71,12 @@ def home_power_kwh(groups: ByRole[Stores], homes: int) -> tuple[Floats, Floats]:
     return totals[0], totals[1]
 
 
-def with_finite_limits(sites: Sites, groups: ByRole[Stores]) -> Sites:
+def with_finite_limits(sites: Sites, bounds: FlowBounds) -> Sites:
     """Return the sites with finite connection limits that exclude no flow that was possible before.
 
     Under a feed-in premium the lower bound depends on the limits, so there they are made as narrow as possible.
     """
-    max_import, max_export = (np.maximum(bound, 0)[:, None] for bound in flow_bounds_kwh(sites, groups))
+    max_import, max_export = (np.maximum(bound, 0)[:, None] for bound in bounds)
     slack = np.where(sites.has_premium, 1e-4, max_import + max_export + 1)
     return replace(
         sites,

@@ -12,15 +12,17 @@ import pandas as pd
 
 from forecasting.scenarios.types import Scenarios
 from optimization import aging
-from optimization.arrays import Floats, Ints, as_series, cut, fill_in_order, sum_matrix, take
+from optimization.arrays import Floats, Ints, as_series, cut, sum_matrix, take
 from optimization.conditions import build_sites, build_stores, shared_draws
 from optimization.costs import MarketPrices
+from optimization.deferred import IntVector, Matrix, Vector, deferred_kernel
 from optimization.devices import ByRole, Devices
 from optimization.fleet import Fleet
 from optimization.full_heating import hours_until_due, last_full_s
 from optimization.levels import is_running
 from optimization.market.orders import price_classes
 from optimization.market.terms import Terms
+from optimization.one_store import clip
 from optimization.options import Options
 from optimization.own_rules import with_overrides_as_load
 from optimization.problem import MarketScenarios, Problem, Risk, Schedule, Solution
@@ -280,19 +282,54 @@ def _cut_to_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores
 
     price = _prices_around_horizon(situation, scenarios)
     order = np.arange(len(price)) if on_arrival else np.argsort(price, kind="stable")
-    available = sessions.plugged(-before, len(price) - before)
-    available[:, before : before + steps] = sessions.charge_hours[:, 0] / hours
-    max_stored_kwh = available * (cars.charge_kw * cars.charge_efficiency * hours)[:, None]
-    stored_kwh = fill_in_order(max_stored_kwh[:, order], sessions.target_kwh - sessions.start_kwh)
+    stored_before_kwh, stored_by_end_kwh, most_before_kwh = _spread_need(
+        sessions.target_kwh - sessions.start_kwh,
+        cars.charge_kw * cars.charge_efficiency * hours,
+        sessions.arrival,
+        sessions.departure,
+        np.broadcast_to(sessions.charge_hours[:, 0] / hours, (len(sessions), steps)),
+        order - before,
+    )
 
-    start_kwh = sessions.start_kwh + stored_kwh[:, order < before].sum(1)
-    target_kwh = sessions.start_kwh + stored_kwh[:, order < before + steps].sum(1)
+    start_kwh = sessions.start_kwh + stored_before_kwh
+    target_kwh = sessions.start_kwh + stored_by_end_kwh
     if cars.urgent_kwh.any():
         # Up to its urgent minimum a car charges at once, whatever the price.
-        at_once_kwh = np.minimum(cars.urgent_kwh, sessions.start_kwh + max_stored_kwh[:, :before].sum(1))
+        at_once_kwh = np.minimum(cars.urgent_kwh, sessions.start_kwh + most_before_kwh)
         start_kwh = np.maximum(start_kwh, at_once_kwh)
     sessions = replace(sessions.at(start_kwh), target_kwh=np.maximum(target_kwh, start_kwh))
     return sessions.with_devices(min_kwh=np.minimum(cars.min_kwh, start_kwh))
+
+
+@deferred_kernel
+def _spread_need(
+    need_kwh: Vector, step_kwh: Vector, arrival: Vector, departure: Vector, available: Matrix, order: IntVector
+) -> tuple[Floats, Floats, Floats]:
+    """Store each session's need at `step_kwh` per step, taking the steps in `order`. Those before the horizon are < 0.
+
+    `available` [session, step of the horizon] is the share of a step in which it can charge. Outside the horizon it
+    can while it is plugged in. Returns what it stores before the horizon, what it has stored by the horizon's end, and
+    the most that it could store before the horizon.
+    """
+    sessions, steps = available.shape
+    before = np.zeros(sessions)
+    by_end = np.zeros(sessions)
+    most_before = np.zeros(sessions)
+    for row in range(sessions):
+        remaining = max(need_kwh[row], 0.0)
+        for step in order:
+            if 0 <= step < steps:
+                share = available[row, step]
+            else:
+                share = clip(departure[row] - step, 0.0, 1.0) - clip(arrival[row] - step, 0.0, 1.0)
+            stored = min(remaining, share * step_kwh[row])
+            remaining -= stored
+            if step < steps:
+                by_end[row] += stored
+            if step < 0:
+                before[row] += stored
+                most_before[row] += share * step_kwh[row]
+    return before, by_end, most_before
 
 
 def _leaving_at_deadline(sessions: Stores, hours: float, steps: int) -> Stores:

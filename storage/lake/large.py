@@ -4,6 +4,7 @@ import math
 import os
 import struct
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
@@ -23,6 +24,7 @@ _ZIP_NAME_LENGTH_OFFSET = 26
 # An .npy file's magic string, version and header length. The header that follows them ends with a newline.
 _NPY_PREFIX_BYTES = 10
 _SMALL_ARRAY_BYTES = 1 << 20
+_UNWRITTEN = -1
 
 
 class DiskArray:
@@ -47,15 +49,12 @@ class DiskArray:
     def __getitem__(self, rows: Any) -> np.ndarray:
         if isinstance(rows, tuple):
             return self._read_columns(*rows)
-        numbers = self._row_numbers(rows)
-        values = np.empty((len(numbers), *self.shape[1:]), self.dtype)
-        self._transfer(os.preadv, numbers, values)
-        return values
+        return self._read(self._row_numbers(rows))
 
     def __setitem__(self, rows: Any, values: np.ndarray) -> None:
         numbers = self._row_numbers(rows)
         shaped = np.broadcast_to(values, (len(numbers), *self.shape[1:]))
-        self._transfer(os.pwritev, numbers, np.ascontiguousarray(shaped, self.dtype))
+        self._write(numbers, np.ascontiguousarray(shaped, self.dtype))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -72,6 +71,14 @@ class DiskArray:
     @property
     def _rows_per_block(self) -> int:
         return max(LARGE_BYTES // self._row_bytes, 1)
+
+    def _read(self, rows: np.ndarray) -> np.ndarray:
+        values = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        self._transfer(os.preadv, rows, values)
+        return values
+
+    def _write(self, rows: np.ndarray, values: np.ndarray) -> None:
+        self._transfer(os.pwritev, rows, values)
 
     def _read_columns(self, rows: Any, columns: slice | int) -> np.ndarray:
         """Read some columns of some rows, without ever holding all of their columns."""
@@ -102,13 +109,44 @@ class DiskArray:
                 position += count
 
 
+class ScratchArray(DiskArray):
+    """A `DiskArray` whose file holds the rows in the order in which they were first written.
+
+    A shard's rows lie scattered among the portfolio's. In this order they take one system call, and not one each.
+    """
+
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+        super().__init__(file, 0, shape, dtype)
+        self._place_of_row = np.full(len(self), _UNWRITTEN, np.int32)
+        self._written_rows = 0
+        self._lock = threading.Lock()
+
+    def _read(self, rows: np.ndarray) -> np.ndarray:
+        """Read rows in the order of the file. One that was never written is zero."""
+        places = self._place_of_row[rows]
+        if (np.diff(places, prepend=_UNWRITTEN) > 0).all():
+            return super()._read(places)
+        written = np.flatnonzero(places != _UNWRITTEN)
+        by_place = written[np.argsort(places[written])]
+        values = np.zeros((len(rows), *self.shape[1:]), self.dtype)
+        values[by_place] = super()._read(places[by_place])
+        return values
+
+    def _write(self, rows: np.ndarray, values: np.ndarray) -> None:
+        with self._lock:
+            new_rows = rows[self._place_of_row[rows] == _UNWRITTEN]
+            self._place_of_row[new_rows] = self._written_rows + np.arange(len(new_rows))
+            self._written_rows += len(new_rows)
+        super()._write(self._place_of_row[rows], values)
+
+
 def allocate(scratch: Path, shape: tuple[int, ...], dtype: Any) -> Any:
     """Return an uninitialized array: in memory if it is small, and otherwise a `DiskArray` in an anonymous file."""
     if math.prod(shape) * np.dtype(dtype).itemsize < LARGE_BYTES:
         return np.empty(shape, dtype)
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=scratch) as file:
-        return DiskArray(file, 0, shape, np.dtype(dtype))
+        return ScratchArray(file, shape, np.dtype(dtype))
 
 
 def save_npz(file: BinaryIO, arrays: Mapping[str, Any]) -> None:

@@ -53,6 +53,10 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     charge_efficiency = evs.charge_efficiency[:, None]
     discharge_efficiency = evs.discharge_efficiency[:, None]
     later, connected_share = _later_steps(terms, parameters, step, sessions)
+    # The steps after the last deadline offer nothing, and are usually most of them.
+    is_of_use = connected_share.any(0)
+    later = later[is_of_use]
+    connected_share = connected_share[:, is_of_use]
     price = parameters.shadow_price.mean(0)[later] + parameters.fee[evs.home][:, later] + EARLIER_EUR_PER_KWH
     # The marginal wear in EUR/kWh, from the derivative of  full_cycle_eur × depth ^ exponent  at the typical depth.
     slope = evs.aging_exponent * TYPICAL_DEPTH ** (evs.aging_exponent - 1)
@@ -61,14 +65,14 @@ def session_offers(terms: Terms, parameters: PolicyParameters, step: int, sessio
     # [session, later step], in kWh of level. The EVs of a home share its headroom in proportion to their power.
     most_charging = evs.charge_kw[:, None] * terms.step_hours * connected_share
     home_charging = group_sums(evs.home, most_charging, len(peak_kwh))[evs.home]
-    below_peak = peak_kwh[evs.home, None] - parameters.staying_kwh[evs.home]
-    headroom = np.clip(below_peak, 0, parameters.headroom_kwh[evs.home])[:, later]
-    headroom = headroom * (parameters.headroom_kwh[evs.home][:, later] >= _slowest_kwh(sessions, terms.step_hours))
+    below_limit = parameters.headroom_kwh[evs.home][:, later]
+    below_peak = peak_kwh[evs.home, None] - parameters.staying_kwh[evs.home][:, later]
+    headroom = np.clip(below_peak, 0, below_limit) * (below_limit >= _slowest_kwh(sessions, terms.step_hours))
     purchases = charge_efficiency * most_charging * np.minimum(headroom / np.maximum(home_charging, 1e-12), 1)
     # In the step of its deadline an EV cannot use the headroom of the time after it.
     whole_step_kwh = evs.charge_kw[:, None] * terms.step_hours * (connected_share > 0)
     home_whole_step_kwh = group_sums(evs.home, whole_step_kwh, len(peak_kwh))[evs.home]
-    fitting_share = np.clip(parameters.headroom_kwh[evs.home][:, later] / np.maximum(home_whole_step_kwh, 1e-12), 0, 1)
+    fitting_share = np.clip(below_limit / np.maximum(home_whole_step_kwh, 1e-12), 0, 1)
     in_last_step = np.minimum(purchases, charge_efficiency * most_charging * fitting_share)
     purchases = np.where(connected_share < 1, in_last_step, purchases)
     # A sale counts only where the EV could also buy as much, so that no sale relies on power that is not there.

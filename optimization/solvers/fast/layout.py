@@ -29,7 +29,7 @@ from optimization.solvers.fast.kernels.tables import (
     StoreRow,
 )
 from optimization.solvers.fast.store_table import StoreTable
-from optimization.solvers.tight import with_finite_limits
+from optimization.solvers.tight import FlowBounds, with_finite_limits
 from optimization.stores import EVERY_SCENARIO
 
 PACKS_PER_GROUP = 2
@@ -221,10 +221,15 @@ def state_sizes(blocks: Any, segments: int) -> Ints:
     return FLOWS + steps + np.where(blocks["kind"] == CHARGE_ONLY, 2 * steps, segments * (2 * steps + 1))
 
 
-def build_tables(problem: Problem, stores: StoreTable, layout: Layout, parameters: Floats) -> KernelTables:
-    """Return the tables in double precision, for plans and bounds, as yet without segments."""
+def build_tables(
+    problem: Problem, stores: StoreTable, layout: Layout, parameters: Floats, bounds: FlowBounds | None
+) -> KernelTables:
+    """Return the tables in double precision, for plans and bounds, as yet without segments.
+
+    `bounds` is None only for a problem without sites.
+    """
     blocks, series = _pack_series(stores, layout, steps=problem.shape[1])
-    homes, grid, net_load_and_pv, pool_fee = _pack_homes(problem, layout.local_homes)
+    homes, grid, net_load_and_pv, pool_fee = _pack_homes(problem, layout.local_homes, bounds)
     return KernelTables(
         blocks=blocks,
         group_starts=layout.group_starts,
@@ -297,7 +302,9 @@ def _pack_series(stores: StoreTable, layout: Layout, steps: int) -> tuple[Any, F
     return blocks, np.concatenate(parts)
 
 
-def _pack_homes(problem: Problem, local_homes: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+def _pack_homes(
+    problem: Problem, local_homes: Ints, bounds: FlowBounds | None
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the fields `homes`, `grid`, `net_load_and_pv` and `pool_fee` of the tables."""
     scenarios, steps = problem.shape
     count = len(local_homes)
@@ -305,8 +312,8 @@ def _pack_homes(problem: Problem, local_homes: Ints) -> tuple[Floats, Floats, Fl
     grid = np.zeros((steps, GRID_ROWS, count))
     net_load_and_pv = aligned_zeros((scenarios, _vector_count(count), steps, 2), np.float32)
     pool_fee = np.zeros(problem.shape)
-    if problem.sites is not None and count:
-        limited = with_finite_limits(problem.sites, problem.stores)
+    if problem.sites is not None and bounds and count:
+        limited = with_finite_limits(problem.sites, bounds)
         for scenario in range(scenarios):
             sites = take(cut(limited, scenarios=scenario), local_homes)
             net_load_and_pv[scenario] = _to_home_groups(np.hstack([sites.net_kwh, sites.pv_kwh]).T)

@@ -32,7 +32,7 @@ from optimization.solvers.fast.market import MarketParticipant
 from optimization.solvers.fast.penalties import parameters_with_penalties, price_range, step_sizes
 from optimization.solvers.fast.store_table import build_store_table, secant_segments, tangent_segments, useful_depth
 from optimization.solvers.fast.threads import KernelThreads
-from optimization.solvers.tight import home_power_kwh, tight_homes
+from optimization.solvers.tight import flow_bounds_kwh, home_count, home_power_kwh, tight_homes
 
 MAX_VIOLATION_KWH = 1e-7
 """How far a plan may miss a hard draw or end level: rounding, and no more."""
@@ -68,7 +68,9 @@ class Zone:
         scenarios, steps = problem.shape
         sites = problem.sites
         stores = build_store_table(problem)
-        has_local_price = tight_homes(sites, problem.stores)
+        power_kwh = home_power_kwh(problem.stores, home_count(problem.stores) if sites is None else len(sites))
+        bounds = None if sites is None else flow_bounds_kwh(sites, power_kwh)
+        has_local_price = tight_homes(sites, problem.stores, bounds)
         has_peak_charge = sites.peak_eur_per_kwh[has_local_price] > 0 if sites else np.zeros(0, bool)
         layout = build_layout(stores, np.flatnonzero(has_local_price), has_peak_charge, scenarios)
         range_eur_per_kwh = price_range(problem)
@@ -78,12 +80,12 @@ class Zone:
         self._layout = layout
         self._first_units = np.flatnonzero(layout.units[:, FIRST_GROUP] == 0)
         self._depth = useful_depth(stores, range_eur_per_kwh)
-        self._tables64 = build_tables(problem, stores, layout, parameters)
+        self._tables64 = build_tables(problem, stores, layout, parameters, bounds)
         # The series are large and are now in the tables. Only the batteries' past is needed again.
         self._stores = replace(stores, series=stores.series._replace(thermal={}, sessions={}))
         del stores
         self._tables32 = in_single_precision(self._tables64)
-        self.participant = self._as_participant(has_local_price)
+        self.participant = self._as_participant(has_local_price, *power_kwh)
         # A floor on the demand's slope in kWh per EUR/kWh, which keeps the Newton step on the price finite.
         self.min_slope = 1e-3 * parameters[StoreRow.INV_RHO_FLOW, : self._stores.resident_count].sum() + 1e-3
         self.unit_count = len(layout.units)
@@ -98,9 +100,8 @@ class Zone:
         self._mean_levels = aligned_zeros((int(layout.blocks["steps"].sum()),), np.float32)
         self._sums = np.zeros((self.unit_count, SUM_ROWS, steps))
 
-    def _as_participant(self, has_local_price: Flags) -> MarketParticipant:
+    def _as_participant(self, has_local_price: Flags, take_kwh: Floats, give_kwh: Floats) -> MarketParticipant:
         problem = self._problem
-        take_kwh, give_kwh = home_power_kwh(problem.stores, len(has_local_price))
         max_take_kwh = float(take_kwh.max(1).sum())
         curtailable_kwh = np.zeros(problem.shape)
         if problem.sites:

@@ -23,7 +23,7 @@ from optimization.replay import idle_cost, replay
 from optimization.solvers.general.reserves import build_holdings
 from optimization.solvers.general.sites import CURTAILMENT, CurtailmentModel, MeterModel, build_meters
 from optimization.solvers.general.stores import Lanes, build_lanes, shared_limit_constraints
-from optimization.solvers.tight import tight_homes, with_finite_limits
+from optimization.solvers.tight import flow_bounds_kwh, home_power_kwh, tight_homes, with_finite_limits
 
 SEGMENTS = 12
 """The number of tangents of the aging curve. More of them narrow the gap and take longer."""
@@ -131,7 +131,8 @@ def build_recourse(problem: Problem, segments: int = SEGMENTS) -> Recourse:
     meters = None
     if sites:
         parts |= CurtailmentModel(sites, tight, scenarios).lanes(sites)
-        meters = build_meters(with_finite_limits(sites, problem.stores), tight, parts)
+        bounds = flow_bounds_kwh(sites, home_power_kwh(problem.stores, len(sites)))
+        meters = build_meters(with_finite_limits(sites, bounds), tight, parts)
         cost_eur = cp.sum(meters.fees_eur, axis=1) + meters.peaks_eur
         constraints += meters.constraints
     if "cycling" in parts:

@@ -39,6 +39,17 @@ def follow(stores, energy_kwh, until_kwh):
     return stores.energy(change), np.maximum(balance, 0), np.maximum(-balance, 0)
 
 
+def spread_need(sessions, step_kwh, available, order):
+    """Return what sessions store before the horizon and by its end, and the most that they could store before it."""
+    before = -order.min()
+    steps = available.shape[1]
+    share = sessions.plugged(-before, len(order) - before)
+    share[:, before : before + steps] = available
+    most_kwh = share * step_kwh[:, None]
+    stored_kwh = fill_in_order(most_kwh[:, order + before], sessions.target_kwh - sessions.start_kwh)
+    return stored_kwh[:, order < 0].sum(1), stored_kwh[:, order < steps].sum(1), most_kwh[:, :before].sum(1)
+
+
 def next_fills(width_kwh, fill_kwh, above_min_kwh):
     change = above_min_kwh - fill_kwh.sum(1)
     return fill_kwh + fill_in_order(width_kwh - fill_kwh, change) - fill_in_order(fill_kwh, -change)

@@ -18,6 +18,7 @@ from optimization.delivery.merit_order import Balance, Offers, clear_with_price
 from optimization.devices import Devices
 from optimization.sites import Sites
 from optimization.stores import Stores
+from optimization.strategies.formulation import _spread_need
 from tests.optimization.days import terms
 from tests.optimization.delivery import plain
 
@@ -146,6 +147,24 @@ def test_following_a_schedule_agrees(seed):
     energy = rng.uniform(0, 2, (STORES, 1, STEPS))
     until = as_series(stores.devices.capacity_kwh, STORES)
     assert_close(stores.follow(energy, until), plain.follow(stores, energy, until))
+
+
+@seeds
+def test_spreading_the_need_of_sessions_agrees(seed):
+    rng = np.random.default_rng(seed)
+    arrival = rng.uniform(-8, STEPS, STORES)
+    sessions = replace(
+        in_one_step(rng, random_stores(rng)),
+        arrival=arrival,
+        departure=arrival + rng.uniform(0, 2 * STEPS, STORES),
+        target_kwh=rng.uniform(0, 20, STORES),
+    )
+    step_kwh = rng.uniform(0, 2, STORES)
+    available = sessions.plugged(0, STEPS) * (rng.random((STORES, STEPS)) < 0.8)
+    order = rng.permutation(np.arange(-6, 2 * STEPS))
+    need_kwh = sessions.target_kwh - sessions.start_kwh
+    compiled = _spread_need(need_kwh, step_kwh, sessions.arrival, sessions.departure, available, order)
+    assert_close(compiled, plain.spread_need(sessions, step_kwh, available, order))
 
 
 @seeds

@@ -28,6 +28,17 @@ def test_rows_on_disk_are_read_and_written_as_in_memory(lake, rows):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), expected)
 
 
+def test_rows_that_are_written_shard_by_shard_are_read_in_their_own_order_and_unwritten_ones_are_zero(lake):
+    array = lake.room(VALUES.shape, np.float32)
+    shard_of_row = np.arange(10) % 3
+    for shard in (2, 0):
+        array[shard_of_row == shard] = VALUES[shard_of_row == shard]
+    np.testing.assert_array_equal(array[shard_of_row == 2], VALUES[shard_of_row == 2])
+    np.testing.assert_array_equal(array[:], VALUES * (shard_of_row != 1)[:, None, None])
+    array[1:3] = -VALUES[1:3]  # One new row, and one that is written again.
+    np.testing.assert_array_equal(array[:4], [VALUES[0], -VALUES[1], -VALUES[2], VALUES[3]])
+
+
 def test_numpy_reads_what_was_stored_from_disk_and_a_reader_keeps_its_rows_when_the_file_is_replaced(lake):
     array = lake.room(VALUES.shape, np.float32)
     array[:] = VALUES

@@ -208,6 +208,21 @@ def as_rows(_: Any, array: Any) -> Any:
     return (_RowsType(array.dtype)(array), generate) if array.layout == "C" else None
 
 
+@intrinsic
+def prefetch(_: Any, rows: Any) -> Any:
+    """Ask the processor to fetch a row into its second-level cache. A row beyond the end of its array does no harm."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], signature)
+        for_reading, second_level, is_data = map(cgutils.int32_t, (0, 2, 1))
+        builder.call(function, [address, for_reading, second_level, is_data])
+        return context.get_dummy_value()
+
+    return types.none(rows), generate
+
+
 def _is_row_access(pointer: Any, index: Any) -> bool:
     return isinstance(pointer, _RowsType) and isinstance(index, types.Integer | types.IntEnumMember)
 

@@ -19,7 +19,17 @@ After the end level and the flows, a block's state holds:
 """
 
 from optimization.compiled import subroutine
-from optimization.solvers.fast.kernels.simd import Rows, Vector, as_float32, as_rows, clip, maximum, minimum, where_less
+from optimization.solvers.fast.kernels.simd import (
+    Rows,
+    Vector,
+    as_float32,
+    as_rows,
+    clip,
+    maximum,
+    minimum,
+    prefetch,
+    where_less,
+)
 from optimization.solvers.fast.kernels.tables import (
     END_LEVEL,
     FLOWS,
@@ -304,6 +314,8 @@ def update_stack(
 
     # 4. Substitute back in each segment:  fill[t] = inv_pivot × (fill[t + 1] + eliminated[t]) + coupling[t],
     # and set  z += relaxation × (x − p).
+    # A large state comes from main memory, so the next block's is fetched meanwhile.
+    upcoming = segment_states + segment_count * (points + steps)
     for j in range(segment_count):
         z = segment_states + j * (points + steps)
         segment = segments + j * SEGMENT_ROWS
@@ -313,6 +325,8 @@ def update_stack(
         fill = inv_last_pivot * eliminated[steps] + coupling[steps]
         fill_state = z[2 * steps]
         for t in range(steps - 1, -1, -1):
+            prefetch(upcoming)
+            upcoming = upcoming + 2
             fill_before = inv_pivot * fill + (inv_pivot * eliminated[t] + coupling[t])
             move_state = z[2 * t + 1]
             prox_move = move_state - clip(move_state, -threshold, threshold)

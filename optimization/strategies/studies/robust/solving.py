@@ -21,7 +21,7 @@ from optimization.problem import Problem, Schedule, Stop, relative_gap
 from optimization.replay import idle_schedule, with_forced_curtailment
 from optimization.solvers import choice
 from optimization.solvers.choice import SolverName
-from optimization.solvers.tight import flow_bounds_kwh, tight_homes
+from optimization.solvers.tight import flow_bounds_kwh, home_power_kwh, tight_homes
 from optimization.stores import Stores
 from optimization.strategies.studies.robust import charge_start, counterpart
 from optimization.strategies.studies.robust.problem import RobustProblem, RobustSchedule
@@ -231,7 +231,7 @@ def _fictitious_play(problem: RobustProblem, stop: Stop, rounds: int, idle_eur: 
 
 def _without_risky_discharge(problem: RobustProblem, point: Problem) -> Problem:
     """Forbid discharging in every home where it could break the export limit at the lowest net load."""
-    _, max_export_kwh = flow_bounds_kwh(problem.sides, point.stores)
+    _, max_export_kwh = flow_bounds_kwh(problem.sides, home_power_kwh(point.stores, len(problem.sides)))
     is_safe = np.all(max_export_kwh <= problem.sides.export_limit_kwh[:, 0], axis=1)
     restricted = [
         stores.with_devices(discharge_kw=stores.devices.discharge_kw * is_safe[stores.devices.home])
