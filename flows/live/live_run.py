@@ -15,9 +15,10 @@ from flows.day.parameters import clock, strategy_names
 from flows.day.strategy import resolve_strategy
 from flows.live.webhook import notify, reporting_failure
 from flows.report.formatting import sentences
+from flows.runtime.cluster import ClusterExecutor
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
-from flows.runtime.executor import ClusterExecutor, LocalExecutor
+from flows.runtime.executor import LocalExecutor
 from flows.runtime.graph import Graph, Task
 from flows.runtime.runner import FlowOutcome, Runner
 from optimization.executor import Executor

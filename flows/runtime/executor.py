@@ -4,30 +4,28 @@ Work is parallel at two levels:
 
 - Whole tasks of a backtest go to worker processes or to a Dask cluster: `plan_workers` and `open_workers`.
 - Within a task, the libraries split their work through an `optimization.executor.Executor` that they are passed.
-  `LocalExecutor` uses threads, and `ClusterExecutor` sends the parts of a large live day to a Dask cluster.
+  `LocalExecutor` uses threads, and `cluster.ClusterExecutor` sends the parts of a large live day to a Dask cluster.
 
 Only the fast solver's kernels have threads of their own.
 """
 
-import math
 import multiprocessing
 import os
 import signal
 import sys
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
-from flows.runtime.allocator import reusing_large_arrays, tune_memory
+from flows.runtime.allocator import tune_memory
 from storage.errors import InputError
 from storage.lake.lease import write_lease
 from storage.settings.operations import OperationsSettings
@@ -41,14 +39,6 @@ MAX_DEFAULT_WORKERS = 8
 CLUSTER_SLOTS = 256
 """The most tasks that are handed to a Dask scheduler at once."""
 CONNECT_SECONDS = 15
-POLL_SECONDS = 10
-"""While a shard is on the cluster, this is how often we check that the cluster still has workers."""
-FETCH_SECONDS = 60
-"""The longest wait for a result that is ready. Its worker may be lost just then, with no other to compute it again."""
-SHARDS_PER_CLUSTER_THREAD = 2
-"""This many shards are in flight per thread of the cluster, so that no thread waits for its next shard."""
-MAX_SHARD_TASKS = 8
-"""In Prefect's graph, a pass over the shards is at most this many tasks."""
 
 _MAIN_MODULE_LOCK = threading.Lock()
 
@@ -115,7 +105,7 @@ class LocalExecutor:
     """Splits a task's work among threads of the process that it runs in. It has no state, so it can be pickled."""
 
     def slots(self) -> int:
-        return _local_shard_threads()
+        return local_shard_threads()
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
         return bounded_map((partial(function, item) for item in items), LOCAL_THREADS)
@@ -130,12 +120,12 @@ class LocalExecutor:
         numbers: range,
         collect: Callable[[Result], object],
     ) -> None:
-        threads = _local_shard_threads() if len(numbers) > 1 else 1
+        threads = local_shard_threads() if len(numbers) > 1 else 1
         for result in bounded_map(iter(calls), threads):
             collect(result)
 
 
-def _local_shard_threads() -> int:
+def local_shard_threads() -> int:
     """Return how many shards this process solves at once. A worker that was given one core solves one."""
     import numba  # It is slow to import.
 
@@ -258,7 +248,7 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
 # Dask
 
 
-def _connect(address: str) -> Any:
+def connect(address: str) -> Any:
     """Return a client of the Dask scheduler at `address`."""
     from distributed import Client  # It is slow to import.
 
@@ -269,7 +259,7 @@ def _connect(address: str) -> Any:
 def _require_cluster(address: str) -> Iterator[Any]:
     """Yield a client once the cluster has a worker, or raise an InputError."""
     try:
-        client = _connect(address)
+        client = connect(address)
     except OSError:
         raise InputError(
             f"flexbid.toml, [operations] cluster: no Dask scheduler answers at {address}. "
@@ -281,130 +271,3 @@ def _require_cluster(address: str) -> Iterator[Any]:
         except TimeoutError:
             raise InputError(f"The Dask cluster at {address} has no worker. Start one: dask worker {address}") from None
         yield client
-
-
-class ClusterExecutor(LocalExecutor):
-    """Runs the parts of a large live day on a Dask cluster, and records the shards' solves as tasks of the flow.
-
-    A bid never depends on the cluster. With no `address`, or once the cluster has failed, the work is done in this
-    process. It connects when the first work comes, and disconnects at the end of its `with` block. Several threads may
-    use it at once, as the forecast and the settlement do.
-
-    `run_task` is the flow's `Runner.run_task`. `warn` is told why the cluster was given up.
-    """
-
-    def __init__(self, address: str | None, run_task: Callable[..., Any], warn: Callable[[str], None]) -> None:
-        self._address = address
-        self._run_task = run_task
-        self._warn = warn
-        self._client: Any = None
-        self._connections = ExitStack()
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self._address = None  # A task that was given up may still be running, and must not connect again.
-        self._connections.__exit__(*error)
-
-    def slots(self) -> int:
-        return self._cluster_threads() or _local_shard_threads()
-
-    def distribute(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-        return self._results((partial(function, item) for item in items), LOCAL_THREADS)
-
-    def run_shards(
-        self,
-        label: str,
-        calls: Iterable[Callable[[], Result]],
-        numbers: range,
-        collect: Callable[[Result], object],
-    ) -> None:
-        results = self._results(iter(calls), _local_shard_threads())
-
-        def collect_next(count: int) -> None:
-            # Strict, so that a retry of the task, which finds the calls used up, fails.
-            for _, result in zip(range(count), islice(results, count), strict=True):
-                collect(result)
-
-        shards_per_task = math.ceil(len(numbers) / MAX_SHARD_TASKS)
-        previous: list[Any] = []
-        with reusing_large_arrays():
-            for first in numbers[::shards_per_task]:
-                end = min(first + shards_per_task, numbers.stop)
-                name = f"{label} shard {end}" if end == first + 1 else f"{label} shards {first + 1} to {end}"
-                previous = [self._run_task(name, collect_next, end - first, after=previous)]
-
-    def _results(self, calls: Iterator[Callable[[], Result]], local_threads: int) -> Iterator[Result]:
-        """Yield the calls' results in order: from the cluster while it works, and then from local threads.
-
-        If a call fails on the cluster, the rest of these calls are made here. Other calls still go to the cluster,
-        because the cause may lie in these alone, such as an extension that the workers cannot import.
-        """
-        pending: deque[tuple[Callable[[], Result], Any]] = deque()
-        while threads := self._cluster_threads():
-            free_slots = max(SHARDS_PER_CLUSTER_THREAD * threads - len(pending), 0)
-            pending.extend((call, self._submit(call)) for call in islice(calls, free_slots))
-            if not pending:
-                return
-            _, future = pending[0]
-            with suppress(Exception):  # The wait timed out, or the call was cancelled.
-                future.exception(POLL_SECONDS)
-            if not future.done():
-                continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
-            try:
-                result = future.result(FETCH_SECONDS)
-            except Exception as error:
-                self._report(f"failed ({type(error).__name__})")
-                break
-            pending.popleft()
-            yield result
-        unfinished = [call for call, _ in pending]
-        pending.clear()  # Dask cancels a call once its future is dropped.
-        yield from bounded_map(chain(unfinished, calls), local_threads)
-
-    def _submit(self, call: Callable[[], Any]) -> Any:
-        """Return the call's future. If the call cannot be sent, the future holds that error."""
-        try:
-            return self._client.submit(_OpaqueCall(call), pure=False)
-        except Exception as error:
-            failed: Future[Any] = Future()
-            failed.set_exception(error)
-            return failed
-
-    def _cluster_threads(self) -> int:
-        """Return the cluster's number of threads, connecting first if need be. Zero means that it is not in use."""
-        with self._lock:
-            if self._address is None:
-                return 0
-            try:
-                if self._client is None:
-                    warnings.filterwarnings("ignore", "Sending large graph")  # A call is sent once, with its own data.
-                    self._client = self._connections.enter_context(_connect(self._address))
-                threads = int(sum(self._client.nthreads().values()))
-            except Exception:
-                self._give_up("does not answer")
-                return 0
-            if not threads:
-                self._give_up("has no worker")
-            return threads
-
-    def _report(self, reason: str) -> None:
-        if address := self._address:
-            self._warn(f"The Dask cluster at {address} {reason}, so its work is done on this machine.")
-
-    def _give_up(self, reason: str) -> None:
-        self._report(reason)
-        self._address = None
-
-
-class _OpaqueCall:
-    """Wraps a call, to keep Dask from searching a shard's arrays for tasks and from printing them in a task's name."""
-
-    def __init__(self, call: Callable[[], Any]) -> None:
-        self._call = call
-        self.__name__ = "shard"
-
-    def __call__(self) -> Any:
-        return self._call()

@@ -1,5 +1,6 @@
 """A small portfolio in tiny shards, from its forecast to its settlement."""
 
+import operator
 import shutil
 from datetime import timedelta
 
@@ -14,6 +15,7 @@ from flows.inputs.forecast import forecast_day, load_outlook
 from flows.live import daily
 from flows.live.basis import day_span
 from flows.runtime import executor
+from flows.runtime.cluster import ClusterExecutor
 from flows.runtime.context import RunContext
 from flows.runtime.prefect.server import free_port
 from flows.runtime.runner import Runner
@@ -207,17 +209,18 @@ def test_the_bid_on_a_cluster_that_loses_a_worker_is_the_bid_of_one_machine(inge
 def test_a_day_is_the_same_on_two_workers_on_one_and_on_a_cluster_that_is_lost(
     ingested, tmp_path, monkeypatch, as_if_large
 ):
-    def submit(self, call):
-        sent.append(getattr(call.func, "func", call.func).__name__)
+    def submit(self, function, item):
+        call = item if function.function is operator.call else function.function
+        sent.append(getattr(call, "func", call).__name__)
         if sent.count(kill_at) == 2:
             processes["b"].kill()
-        return real_submit(self, call)
+        return real_submit(self, function, item)
 
     sent = []
     kill_at = None
-    real_submit = executor.ClusterExecutor._submit
-    monkeypatch.setattr(executor.ClusterExecutor, "_submit", submit)
-    monkeypatch.setattr(executor, "POLL_SECONDS", 0.5)
+    real_submit = ClusterExecutor._submit
+    monkeypatch.setattr(ClusterExecutor, "_submit", submit)
+    monkeypatch.setattr("flows.runtime.cluster.POLL_SECONDS", 0.5)
     alone = copy(ingested, tmp_path / "alone", IN_SHARDS)
     whole_day(alone)
     with cluster(prefect_environment(tmp_path / "prefect")) as (client, processes):

@@ -5,8 +5,9 @@ from contextlib import nullcontext
 
 import pandas as pd
 
+from flows.runtime.cluster import ClusterExecutor
 from flows.runtime.context import RunContext
-from flows.runtime.executor import ClusterExecutor, LocalExecutor, bounded_map
+from flows.runtime.executor import LocalExecutor, bounded_map
 from flows.runtime.runner import Runner
 
 
@@ -66,13 +67,39 @@ def test_a_call_that_fails_on_the_cluster_is_made_here_and_later_work_still_goes
                 future.set_result(f"remote {call()}")
             return future
 
-    monkeypatch.setattr("flows.runtime.executor._connect", lambda address: nullcontext(Cluster()))
+    monkeypatch.setattr("flows.runtime.cluster.connect", lambda address: nullcontext(Cluster()))
     warnings = []
     with ClusterExecutor("tcp://cluster", Runner().run_task, warnings.append) as executor:
         assert list(executor.distribute(abs, [1, 2, 3, 4, 5])) == ["remote 1", 2, 3, 4, 5]
         assert list(executor.distribute(abs, [6])) == ["remote 6"]
     assert len(warnings) == 1
     assert "failed (ModuleNotFoundError)" in warnings[0]
+
+
+class CountsItsCalls:
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, item):
+        self.calls += 1
+        return self.calls
+
+
+def test_a_worker_unpacks_a_function_once_for_its_items_and_anew_for_later_work(monkeypatch):
+    class Cluster:
+        def nthreads(self):
+            return {"worker": 1}
+
+        def submit(self, call, pure):
+            future = Future()
+            future.set_result(pickle.loads(pickle.dumps(call))())
+            return future
+
+    monkeypatch.setattr("flows.runtime.cluster.connect", lambda address: nullcontext(Cluster()))
+    function = CountsItsCalls()
+    with ClusterExecutor("tcp://cluster", Runner().run_task, Runner().warn) as executor:
+        assert list(executor.distribute(function, "abc")) == [1, 2, 3]
+        assert list(executor.distribute(function, "ab")) == [1, 2]
 
 
 def test_a_context_can_be_sent_to_a_worker(tmp_path):
