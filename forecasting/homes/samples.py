@@ -14,6 +14,8 @@ MAX_CODE = 255
 FIRM_SHARE = 0.9
 """This share of a home's lowest sample in a step is its firm part, which is reduced only when nothing else is left."""
 ALL_HOMES = slice(None)
+HOMES_AT_ONCE = 32
+"""So many homes' samples fit into the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -90,16 +92,14 @@ class HomeSamples:
 
         With no `samples`, each home gets its mean share.
         """
-        paths = self.kwh(homes)
+        rows = np.arange(len(self.unit_kwh))[homes]
+        by_size = ratio(self.unit_kwh, self.unit_kwh.sum(dtype=float), otherwise=1 / len(self.unit_kwh))
         if samples is None:
-            return self._mean_shares(paths, self.total_kwh, homes)[:, None] * total_kwh.astype(np.float32)
+            mean_shares = _mean_shares(self.kwh(homes), self.total_kwh, by_size[homes])
+            return mean_shares[:, None] * total_kwh.astype(np.float32)
 
-        firm = FIRM_SHARE * paths.min(axis=1, keepdims=True)
         firm_total = FIRM_SHARE * self.lowest_kwh
-        paths -= firm
         variable_totals = self.total_kwh - firm_total
-        mean_shares = self._mean_shares(paths, variable_totals, homes)
-
         # These are [scenario, step], summed over all homes, and exclude the firm part.
         sampled = variable_totals[samples]
         target = np.maximum(total_kwh - firm_total, 0)
@@ -107,18 +107,19 @@ class HomeSamples:
         scale_down = ratio(target - shortfall, sampled, otherwise=0.0)
         scale_up = ratio(shortfall, sampled + variable_totals.mean(axis=0), otherwise=0.0)
         factor = scale_down + scale_up
+        on_sample = factor.astype(np.float32)
+        on_mean_share = np.maximum(target - factor * sampled, 0).astype(np.float32)
+        on_firm_part = ratio(total_kwh - target, firm_total, otherwise=0.0).astype(np.float32)
 
-        paths = paths[:, samples]
-        paths *= factor.astype(np.float32)
-        paths += mean_shares[:, None] * np.maximum(target - factor * sampled, 0).astype(np.float32)
-        paths += firm * ratio(total_kwh - target, firm_total, otherwise=0.0).astype(np.float32)
-        return paths
-
-    def _mean_shares(self, paths: Floats, totals: Floats, homes: slice) -> Floats:
-        """Return [home, step]: each home's share of the mean total. Where that is zero, shares go by size."""
-        by_size = ratio(self.unit_kwh, self.unit_kwh.sum(dtype=float), otherwise=1 / len(self.unit_kwh))[homes]
-        mean_total = totals.mean(axis=0)
-        return np.where(mean_total > 0, ratio(paths.mean(axis=1), mean_total), by_size[:, None]).astype(np.float32)
+        result = np.empty((len(rows), *total_kwh.shape), np.float32)
+        for first in range(0, len(rows), HOMES_AT_ONCE):
+            block = slice(first, first + HOMES_AT_ONCE)
+            paths = self.kwh(rows[block])
+            firm = FIRM_SHARE * paths.min(axis=1, keepdims=True)
+            paths -= firm
+            mean_shares = _mean_shares(paths, variable_totals, by_size[rows[block]])
+            result[block] = paths[:, samples] * on_sample + mean_shares[:, None] * on_mean_share + firm * on_firm_part
+        return result
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,12 @@ class HomePaths:
             estimated_share=self.estimated_share[estimated],
             estimated_most_kwh=self.estimated_most_kwh[estimated],
         )
+
+
+def _mean_shares(paths: Floats, totals: Floats, by_size: Floats) -> Floats:
+    """Return [home, step]: each home's share of the mean total. Where that is zero, it has its share `by_size`."""
+    mean_total = totals.mean(axis=0)
+    return np.where(mean_total > 0, ratio(paths.mean(axis=1), mean_total), by_size[:, None]).astype(np.float32)
 
 
 def _decode(codes: np.ndarray, unit_kwh: Floats) -> Floats:

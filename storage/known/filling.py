@@ -120,6 +120,8 @@ def connection_kwh(
     an earlier day.
     """
     meters = _meter_reader(workspace, starts, as_of, homes)
+    if not meters.has_column_recently("import_kwh", _CONNECTION_SILENCE_DAYS):
+        return pd.DataFrame(np.nan, starts, meters.home_ids)
     net, is_missing = _read_connections(meters)
     for days in range(1, _CONNECTION_SILENCE_DAYS + 1):
         if not is_missing.any():

@@ -201,6 +201,11 @@ class MeterReader:
     def has_column(self, partition: Partition, name: str) -> bool:
         return name in self._meter_store.columns(partition)
 
+    def has_column_recently(self, name: str, days: int) -> bool:
+        """Return whether any file of the window, or of so many days before it, has a column. No rows are read."""
+        partitions = self._meter_store.partitions(self.window.first - days * DAY, self.window.end)
+        return any(self.has_column(partition, name) for partition in partitions)
+
     def setpoints_version(self, partition: Partition) -> tuple:
         """Return a cache key for the live setpoints, which is empty unless they can affect the partition's readings."""
         can_affect = self._setpoints.exist and self.has_column(partition, "import_kwh")

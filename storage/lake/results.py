@@ -361,7 +361,7 @@ def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> li
     """Return the rows of those slices that can be read."""
     if not are_archived and len(paths) > 1:
         with suppress(pa.ArrowException, OSError):  # One by one, the damaged file is found.
-            return [_dataset(paths, schema).to_table()]
+            return [_read_together(paths, schema)]
     tables = []
     for path in paths:
         try:
@@ -372,6 +372,18 @@ def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> li
             elif archives.is_archived(path):  # It was archived just now.
                 tables += _read_slices([path], True, schema)
     return tables
+
+
+def _read_together(paths: list[Path], schema: pa.Schema) -> pa.Table:
+    """Read several slices at once. Small ones are cached, since a comparison reads the same period several times."""
+
+    def load() -> pa.Table:
+        return _dataset(paths, schema).to_table().combine_chunks()
+
+    versions = tuple(map(signature, paths))
+    if None in versions or sum(version.size_bytes for version in versions if version) > _MAX_CACHED_FILE_BYTES:
+        return _dataset(paths, schema).to_table()
+    return _PARSED_FILES.get((versions, schema), load, lambda rows: rows.nbytes)
 
 
 def _read_own_file(path: Path, schema: pa.Schema) -> pa.Table:

@@ -194,7 +194,7 @@ def _parse_column(
 ) -> Any:
     """Convert a column's text to its type. `earlier` holds the preceding columns, already parsed."""
     name = column.name
-    is_empty = text.to_numpy(object) == ""
+    is_empty = (text == "").to_numpy(bool)
     if column.required:
         refuse_rows(path, table, is_empty, lambda _: f"{name} is empty. Fill it in.")
     if column.type in ("id", "text"):
@@ -212,7 +212,8 @@ def _parse_column(
 
     numbers = np.full(len(text), np.nan)
     if not is_empty.all():
-        numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
+        codes, distinct = pd.factorize(text)
+        numbers = pd.to_numeric(distinct.str.replace(",", "."), errors="coerce").to_numpy(float)[codes]
     if column.default is not None:
         default = column.default(earlier) if callable(column.default) else column.default
         numbers = np.where(is_empty, default, numbers)
@@ -224,9 +225,11 @@ def _parse_column(
 
 def _parse_days(text: pd.Series) -> pd.Series:
     """Parse YYYY-MM-DD or DD.MM.YYYY, also with the midnight that a spreadsheet appends. Anything else is NaT."""
-    iso = text.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
+    codes, distinct = pd.factorize(text)  # Most are empty, or one of a few days.
+    iso = distinct.str.replace(r"^(\d\d?)\.(\d\d?)\.(\d{4})$", r"\3-\2-\1", regex=True)
     without_time = iso.str.replace(r"[ T]00:00(:00)?$", "", regex=True)
-    return pd.to_datetime(without_time, format="%Y-%m-%d", errors="coerce").astype("datetime64[us]")
+    days = pd.to_datetime(without_time, format="%Y-%m-%d", errors="coerce").astype("datetime64[us]")
+    return pd.Series(days[codes], text.index)
 
 
 def _check_range(

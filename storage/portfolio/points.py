@@ -7,7 +7,7 @@ import pandas as pd
 
 from storage.errors import InputError, nearest
 from storage.readers import read_table
-from storage.tables import refuse_rows
+from storage.tables import isin_ids, refuse_rows
 
 POINTS_FILE = "portfolio/metering_points.csv"
 _REQUIRED_COLUMNS = ("metering_point", "home_id")
@@ -63,7 +63,7 @@ def _check_points(path: Path, points: pd.DataFrame, home_ids: pd.Series) -> None
     refuse_rows(
         path,
         points,
-        ~points.home_id.isin(home_ids),
+        ~isin_ids(points.home_id, home_ids),
         lambda row: f'home "{row.home_id}" is not in homes.csv. Add it there, or correct the id.',
     )
     refuse_rows(
