@@ -111,7 +111,9 @@ class HomeSamples:
         on_mean_share = np.maximum(target - factor * sampled, 0).astype(np.float32)
         on_firm_part = ratio(total_kwh - target, firm_total, otherwise=0.0).astype(np.float32)
 
-        result = np.empty((len(rows), *total_kwh.shape), np.float32)
+        scenarios, steps = total_kwh.shape
+        # In memory, one scenario follows another. Callers take them apart, and their sums round by this order.
+        result = np.empty((scenarios, len(rows), steps), np.float32).swapaxes(0, 1)
         for first in range(0, len(rows), HOMES_AT_ONCE):
             block = slice(first, first + HOMES_AT_ONCE)
             paths = self.kwh(rows[block])
