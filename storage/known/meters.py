@@ -133,8 +133,7 @@ class MeterReader:
             counts = summary.totals[len(QUANTITIES) :, steps]
             if not counts.any():
                 continue
-            is_whole_day = steps.stop - steps.start == summary.totals.shape[1]
-            content = summary.digest if is_whole_day else digest(self.day(partition)[:, steps])
+            content = summary.digest if self._covers(partition) else self._digest_of_part(partition)
             yield b"%d" % partition.first + content
 
     def earlier_days(self) -> Iterator[tuple[Partition, Floats]]:
@@ -157,14 +156,20 @@ class MeterReader:
             return build()
         return BULK_CACHE.get(key, build, lambda values: values.nbytes)
 
-    def day_and_summary(self, partition: Partition) -> tuple[Floats, DaySummary]:
-        """Read a partition that is needed only once, and so leave it out of the caches."""
-        values = self._build_day(partition)
-        return values, _summarize(values)
+    def day_and_summary(self, partition: Partition) -> tuple[Floats, DaySummary, bytes | None]:
+        """Read a partition that is needed only once, and so leave it out of the caches.
 
-    def remember(self, partition: Partition, summary: DaySummary) -> None:
-        """Cache a summary from `day_and_summary`, which may have been made in another process."""
+        The third result is the digest of the window's part of it, or None if the window covers it.
+        """
+        values = self._build_day(partition)
+        _, steps = self.window.overlap(partition)
+        return values, _summarize(values), None if self._covers(partition) else digest(values[:, steps])
+
+    def remember(self, partition: Partition, summary: DaySummary, digest_of_part: bytes | None) -> None:
+        """Cache the results of `day_and_summary`, which may have been made in another process."""
         SUMMARY_CACHE.get(self._cache_key(partition), lambda: summary, lambda _: summary.totals.nbytes)
+        if digest_of_part is not None:
+            SUMMARY_CACHE.get(self._key_of_part(partition), lambda: digest_of_part, len)
 
     def registers(self, partition: Partition, prefer_connection: bool = False) -> dict[str, Floats]:
         """Return what the meters stated, as an array [step, home] for each meter column.
@@ -379,6 +384,18 @@ class MeterReader:
             lambda: _summarize(self._build_day(partition)),
             lambda summary: summary.totals.nbytes,
         )
+
+    def _covers(self, partition: Partition) -> bool:
+        return self.window.first <= partition.first and partition.end <= self.window.end
+
+    def _digest_of_part(self, partition: Partition) -> bytes:
+        """Return the digest of a partition's readings in the window."""
+        _, steps = self.window.overlap(partition)
+        return SUMMARY_CACHE.get(self._key_of_part(partition), lambda: digest(self.day(partition)[:, steps]), len)
+
+    def _key_of_part(self, partition: Partition) -> tuple:
+        _, steps = self.window.overlap(partition)
+        return "part", self._cache_key(partition), steps.start, steps.stop
 
     def _cache_key(self, partition: Partition) -> tuple:
         if not self._may_be_reconstructed(partition):

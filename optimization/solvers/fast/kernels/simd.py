@@ -209,18 +209,21 @@ def as_rows(_: Any, array: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, rows: Any) -> Any:
-    """Ask the processor to fetch a row into its second-level cache. A row beyond the end of its array does no harm."""
+def prefetch(_: Any, rows: Any, advance: Any) -> Any:
+    """Ask the processor to fetch the cache line at `rows`, which holds two of them, and return `rows + advance`.
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    A row beyond the end of its array does no harm.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = builder.bitcast(arguments[0], cgutils.voidptr_t)
-        signature = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], signature)
+        function_type = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], function_type)
         for_reading, second_level, is_data = map(cgutils.int32_t, (0, 2, 1))
         builder.call(function, [address, for_reading, second_level, is_data])
-        return context.get_dummy_value()
+        return _offset(context, builder, signature, arguments)
 
-    return types.none(rows), generate
+    return rows(rows, types.intp), generate
 
 
 def _is_row_access(pointer: Any, index: Any) -> bool:

@@ -15,6 +15,9 @@ After the end level and the flows, a block's state holds:
 - for a stack, each depth segment in turn: its initial fill, and then its move and its fill for each step. So the fill
   at point t is in row 2t, and the move in step t is in row 2t + 1. Both are shares of the segment.
 
+A large state comes from main memory in every iteration. So each loop also prefetches a part of the `upcoming` rows,
+which are those of the next block. That changes no result.
+
 `tables` defines blocks, stacks, flows and rows.
 """
 
@@ -138,6 +141,7 @@ def update_charge_only(
     flow_states = state + FLOWS
     level_states = state + (FLOWS + steps)
     unserved = state + (FLOWS + 2 * steps)
+    upcoming = unserved + steps
     retention = store[StoreRow.RETENTION]
     charge_factor = store[StoreRow.CHARGE_FACTOR]
     rho_level = 1.0 / store[StoreRow.INV_RHO_LEVEL]
@@ -147,6 +151,7 @@ def update_charge_only(
     mean = store[StoreRow.START_LEVEL]
     variance = as_float32(0.0)
     for t in range(steps):
+        upcoming = prefetch(upcoming, 2)
         max_rise, _, inv_rho = flow_limits(tables, block, t)
         flow_state = flow_states[t]
         level_state = level_states[t]
@@ -178,6 +183,7 @@ def update_charge_only(
     # Smooth backward, where `later` is the correction from all later observations:
     #   level[t] = mean[t] + variance[t] × later,   flow[t] = reflected flow[t] + correction[t] / rho
     for t in range(steps - 1, -1, -1):
+        upcoming = prefetch(upcoming, 1)
         filtered = scratch + 4 * t
         level = filtered[MEAN] + filtered[VARIANCE] * later
         correction = filtered[CORRECTION] + filtered[PASS_THROUGH] * later
@@ -229,6 +235,7 @@ def update_stack(
     coupling = scratch  # [point]: first the mean of the eliminated right-hand sides, and then the correction.
     filter_rows = scratch + points  # [step, 4]
     eliminated_rows = scratch + 5 * points  # [segment, point]
+    upcoming = segment_states + segment_count * (points + steps)
 
     # 1. Prox, and eliminate forward in each segment:  eliminated[t] = inv_pivot × eliminated[t − 1] + rhs[t].
     # The prox of a move is a soft threshold, so its reflection is  z − 2 × clip(z, −threshold, threshold).
@@ -245,6 +252,7 @@ def update_stack(
         previous_move = as_float32(0.0)
         entry = as_float32(0.0)
         for t in range(steps):
+            upcoming = prefetch(upcoming, 1)
             move_state = z[2 * t + 1]
             fill_state = z[2 * t + 2]
             reflected_move = move_state - 2.0 * clip(move_state, -threshold, threshold)
@@ -266,6 +274,7 @@ def update_stack(
     variance = as_float32(0.0)
     pulls = as_rows(tables.pulls) + block.pull_row * PULL_ROWS
     for t in range(steps):
+        upcoming = prefetch(upcoming, 2)
         max_rise, max_fall, inv_rho = flow_limits(tables, block, t)
         flow, _, _ = prox_flow(store, flow_states[t], price[t], max_rise, max_fall, inv_rho)
         reflected_flow = 2.0 * flow - flow_states[t]
@@ -301,6 +310,7 @@ def update_stack(
     state[END_LEVEL] += relaxation * (mean * capacity - end_level)
     coupling[steps] = mean - inv_last_pivot * coupling[steps]
     for t in range(steps - 1, -1, -1):
+        upcoming = prefetch(upcoming, 2)
         filtered = filter_rows + 4 * t
         correction = filtered[CORRECTION] + filtered[PASS_THROUGH] * correction
         extra_move = filtered[MOVE_VARIANCE] * correction
@@ -314,8 +324,6 @@ def update_stack(
 
     # 4. Substitute back in each segment:  fill[t] = inv_pivot × (fill[t + 1] + eliminated[t]) + coupling[t],
     # and set  z += relaxation × (x − p).
-    # A large state comes from main memory, so the next block's is fetched meanwhile.
-    upcoming = segment_states + segment_count * (points + steps)
     for j in range(segment_count):
         z = segment_states + j * (points + steps)
         segment = segments + j * SEGMENT_ROWS
@@ -325,8 +333,7 @@ def update_stack(
         fill = inv_last_pivot * eliminated[steps] + coupling[steps]
         fill_state = z[2 * steps]
         for t in range(steps - 1, -1, -1):
-            prefetch(upcoming)
-            upcoming = upcoming + 2
+            upcoming = prefetch(upcoming, 1)
             fill_before = inv_pivot * fill + (inv_pivot * eliminated[t] + coupling[t])
             move_state = z[2 * t + 1]
             prox_move = move_state - clip(move_state, -threshold, threshold)
