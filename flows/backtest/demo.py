@@ -66,4 +66,6 @@ def generate(root: Path) -> None:
     first_day = FIRST - timedelta(HISTORY_DAYS)
     days = (LAST - first_day).days + 1 + DAYS_AFTER
     write_workspace(root, homes=HOMES, first_day=first_day, days=days, charges=True, heat_pump_share=HEAT_PUMP_SHARE)
+    with (root / "flexbid.toml").open("a", encoding="utf-8") as settings:
+        settings.write("\n[operations]\nworkers = 2  # more processes pay off on longer backfills\n")
     ingest_inbox(open_workspace(root))

@@ -126,6 +126,7 @@ def backfill(arguments: argparse.Namespace) -> None:
     workspace, days, strategies = check_call(arguments.workspace, arguments.first, arguments.last, arguments.strategy)
     if arguments.baselines:
         strategies = with_baselines(strategies)
+    # The flow uses these workers only if it arrives at the same plan.
     prepare = partial(early_workers, plan_backfill_workers(workspace, days, strategies))
     parameters = {name: getattr(arguments, name) for name in ("workspace", "first", "last", "strategy", "baselines")}
     launch("flows.backtest.backfill:backfill", parameters, use_prefect=not arguments.no_prefect, prepare=prepare)

@@ -25,7 +25,8 @@ def launch(flow: str, parameters: dict[str, Any], *, use_prefect: bool, prepare:
     """Run a flow, and return the name of its final state. Raises the flow's error, or ServerError if Prefect fails.
 
     `flow` is "module:function", so that it can be imported while a server starts. The flow runs within the context that
-    `prepare` returns, such as that of its workers. Entering it fills the same wait.
+    `prepare` returns, such as that of its workers. That is entered while the server starts, and before
+    Prefect starts any thread, so it may fork.
     """
     if not use_prefect:
         from flows.runtime.runner import Runner
@@ -47,7 +48,8 @@ def launch(flow: str, parameters: dict[str, Any], *, use_prefect: bool, prepare:
             state = getattr(flows, name)(**parameters, return_state=True)
         except Exception as error:  # The flow's own errors are in its state, so this one is Prefect's.
             raise ServerError(f"Prefect could not record the run ({type(error).__name__}).") from error
-        send_records()
+        finally:
+            send_records()  # Also after Ctrl-C. At exit, Prefect would try a stopped server for a minute.
         if server:
             wait_for_records()
         link = _link_to_run(state.state_details.flow_run_id, is_temporary=server is not None)
@@ -101,6 +103,7 @@ def prefect_server(port: int, *, temporary: bool, prepare: Preparation = nullcon
     with starting_server(port, temporary=temporary) as server:
         import flows.orchestration.flows  # noqa: F401  The libraries load while the server starts.
 
+        # Forked workers inherit the pipe whose closing stops the server, so they must end first.
         with prepare():
             server.wait_until_ready()
             with temporary_settings({PREFECT_API_URL: server.api_url}):

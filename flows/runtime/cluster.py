@@ -149,7 +149,7 @@ class ClusterExecutor(LocalExecutor):
 
 @dataclass
 class _SentFunction:
-    """A function that is pickled once for all its items, and only if a cluster is in use."""
+    """A function that is sent with each item, but pickled only once, and only if a cluster is in use."""
 
     function: Callable[[Any], Any]
 

@@ -10,25 +10,29 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import pyarrow
 from threadpoolctl import threadpool_limits
 
-from flows.runtime.executor import WorkerPlan, end_with_parent, environment, kill_workers, open_workers
+from flows.runtime.executor import WorkerCall, WorkerPlan, end_with_parent, environment, kill_workers, open_workers
 
 Result = TypeVar("Result")
 
 THREADED_LIBRARIES = ("numba", "lightgbm", "sklearn", "highspy", "cvxpy", "torch")
-"""These may have started threads that a copy could not use, so a process that has loaded one is not copied."""
+"""These may have started threads that a copy could not use, so a process that has loaded one is not copied.
+
+That is checked before `preload`, which may import them but must not run their threads.
+"""
 
 
 class _EarlyWorkers(NamedTuple):
     plan: WorkerPlan
     pool: ProcessPoolExecutor
+    interrupted: threading.Event
 
 
 _STARTED: ContextVar[_EarlyWorkers | None] = ContextVar("early_workers", default=None)
@@ -38,7 +42,7 @@ _STARTED: ContextVar[_EarlyWorkers | None] = ContextVar("early_workers", default
 def early_workers(plan: WorkerPlan, preload: Callable[[], object] = lambda: None) -> Iterator[None]:
     """Fork the plan's workers for the time of the block, if it has local ones and forking is safe.
 
-    `preload` is called first in any case. It loads what all workers need, and must not run a library's threads.
+    `preload` is called first in any case. It loads what all workers need.
     """
     if plan.cluster or plan.in_process or not _is_safe_to_fork():
         preload()
@@ -48,39 +52,60 @@ def early_workers(plan: WorkerPlan, preload: Callable[[], object] = lambda: None
         preload()
         with ProcessPoolExecutor(plan.processes, multiprocessing.get_context("fork"), _set_up_worker) as pool:
             pool.submit(int).result()  # This forks all workers now, before the caller starts a thread.
-            token = _STARTED.set(_EarlyWorkers(plan, pool))
+            token = _STARTED.set(_EarlyWorkers(plan, pool, threading.Event()))
             try:
                 yield
             except KeyboardInterrupt:
-                kill_workers()
+                interrupt_early_workers()
                 raise
             finally:
                 _STARTED.reset(token)
 
 
 def workers_for(plan: WorkerPlan) -> AbstractContextManager[Callable[..., Any]]:
-    """Return what `open_workers` does, but with the early workers if they were started for this plan."""
+    """Return what `open_workers` does, but with the early workers if they were started for this plan.
+
+    The plan differs if the settings have changed since the command began. Fresh workers then run the tasks.
+    """
     started = _STARTED.get()
     if started is None or started.plan != plan:
         return open_workers(plan)
     return _borrowed(started.pool)
 
 
+def interrupt_early_workers() -> None:
+    """Kill any early workers after a Ctrl-C, which they ignore."""
+    if started := _STARTED.get():
+        started.interrupted.set()
+        kill_workers()
+
+
 class HeadStart(Generic[Result]):
-    """A call that an early worker can make before its task is due. Without one, it is made when it is called."""
+    """A call that can begin before its task is due.
+
+    `start` submits it to an early worker, if there is one. Calling this object returns that result. If the call was
+    not started, or its worker has died, it is made then and there.
+    """
 
     def __init__(self, call: Callable[[], Result]) -> None:
         self._call = call
-        self._future: Future[Result] | None = None
+        self._workers = _STARTED.get()
+        self._on_worker: WorkerCall[Result] | None = None
 
     def start(self) -> None:
-        if started := _STARTED.get():
-            self._future = started.pool.submit(self._call)
+        if self._workers:
+            with suppress(BrokenExecutor):
+                self._on_worker = WorkerCall(self._workers.pool.submit, self._call)
 
     def __call__(self) -> Result:
-        future = self._future
-        self._future = None  # A retry makes the call anew.
-        return self._call() if future is None else future.result()
+        on_worker = self._on_worker
+        self._on_worker = None  # A retry makes the call anew.
+        if on_worker:
+            with suppress(BrokenExecutor):
+                return on_worker.result()
+        if self._workers and self._workers.interrupted.is_set():
+            raise KeyboardInterrupt
+        return self._call()
 
 
 @contextmanager
@@ -97,7 +122,7 @@ def _borrowed(pool: ProcessPoolExecutor) -> Iterator[Callable[..., Any]]:
     try:
         yield submit
     except KeyboardInterrupt:
-        kill_workers()  # They ignore Ctrl-C.
+        interrupt_early_workers()
         raise
     finally:
         wait(unfinished.copy())

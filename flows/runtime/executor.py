@@ -22,11 +22,13 @@ from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from flows.runtime.allocator import tune_memory
 from storage.errors import InputError
+from storage.lake.damage import add_unreported, take_unreported
 from storage.lake.lease import write_lease
 from storage.settings.operations import OperationsSettings
 
@@ -186,6 +188,26 @@ def open_workers(plan: WorkerPlan) -> Iterator[Callable[..., Any]]:
         except KeyboardInterrupt:
             kill_workers()
             raise
+
+
+class WorkerCall(Generic[Result]):
+    """Submits a call to a worker, and is its future. The damaged files that it meets are reported by this process."""
+
+    def __init__(self, submit: Callable[..., Any], call: Callable[[], Result]) -> None:
+        self._future = submit(_with_damage, call)
+
+    def result(self) -> Result:
+        value: Result
+        value, faults = self._future.result()
+        add_unreported(faults)
+        return value
+
+    def add_done_callback(self, callback: Callable[[Any], object]) -> None:
+        self._future.add_done_callback(callback)
+
+
+def _with_damage(call: Callable[[], Result]) -> tuple[Result, dict[Path, str]]:
+    return call(), take_unreported()
 
 
 def process_pool(processes: int) -> ProcessPoolExecutor:

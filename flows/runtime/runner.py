@@ -14,7 +14,7 @@ from typing import Any, Literal, TextIO
 
 from flows.runtime.early_workers import workers_for
 from flows.runtime.errors import is_transient
-from flows.runtime.executor import WorkerPlan, in_thread
+from flows.runtime.executor import WorkerCall, WorkerPlan, in_thread
 from flows.runtime.graph import Graph, Task, TaskPool
 from storage.notices import Notice, Severity
 
@@ -72,7 +72,7 @@ class Runner:
             yield TaskPool(partial(_execute_now, self.execute if recorded else _execute_plainly), slots=1)
             return
         with workers_for(plan) as submit:
-            yield TaskPool(lambda task: submit(with_retries, task.call()), plan.slots)
+            yield TaskPool(lambda task: WorkerCall(submit, partial(with_retries, task.call())), plan.slots)
 
     # Messages
 

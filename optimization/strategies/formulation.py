@@ -305,8 +305,9 @@ def _cut_to_horizon(situation: Situation, scenarios: Scenarios, sessions: Stores
 def _spread_need(
     need_kwh: Vector, step_kwh: Vector, arrival: Vector, departure: Vector, available: Matrix, order: IntVector
 ) -> tuple[Floats, Floats, Floats]:
-    """Store each session's need at `step_kwh` per step, taking the steps in `order`. Those before the horizon are < 0.
+    """Store each session's need at `step_kwh` per step, taking the steps in `order`.
 
+    `order`, `arrival` and `departure` count steps from the horizon's start, so earlier ones are negative.
     `available` [session, step of the horizon] is the share of a step in which it can charge. Outside the horizon it
     can while it is plugged in. Returns what it stores before the horizon, what it has stored by the horizon's end, and
     the most that it could store before the horizon.

@@ -120,7 +120,7 @@ def connection_kwh(
     an earlier day.
     """
     meters = _meter_reader(workspace, starts, as_of, homes)
-    if not meters.has_column_recently("import_kwh", _CONNECTION_SILENCE_DAYS):
+    if not any(meters.has_column_recently(name, _CONNECTION_SILENCE_DAYS) for name in ("import_kwh", "export_kwh")):
         return pd.DataFrame(np.nan, starts, meters.home_ids)
     net, is_missing = _read_connections(meters)
     for days in range(1, _CONNECTION_SILENCE_DAYS + 1):

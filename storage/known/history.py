@@ -57,7 +57,7 @@ class _DayInBlocks(NamedTuple):
     blocks: np.ndarray
     """[quantity, block, step, home within the block]"""
     summary: DaySummary
-    digest_of_part: bytes | None
+    window_digest: bytes | None
     met_damage: bool
 
 
@@ -90,10 +90,10 @@ def _transpose_to_disk(meters: MeterReader, parallel_map: Callable[..., Iterable
     days = parallel_map(partial(_read_in_blocks, meters), meters.partitions)
     for partition, day in zip(meters.partitions, days, strict=True):
         # Only a read in this process notes the damage for the user.
-        blocks, summary, digest_of_part, _ = _read_in_blocks(meters, partition) if day.met_damage else day
+        blocks, summary, window_digest, _ = _read_in_blocks(meters, partition) if day.met_damage else day
         in_window, _ = meters.window.overlap(partition)
         write(np.arange(step_count)[in_window], blocks)
-        meters.remember(partition, summary, digest_of_part)
+        meters.remember(partition, summary, window_digest)
         is_unwritten[in_window] = False
 
     for step in np.flatnonzero(is_unwritten):  # These have no file.
@@ -103,7 +103,7 @@ def _transpose_to_disk(meters: MeterReader, parallel_map: Callable[..., Iterable
 
 def _read_in_blocks(meters: MeterReader, partition: Partition) -> _DayInBlocks:
     with noticing() as damaged:
-        values, summary, digest_of_part = meters.day_and_summary(partition)
+        values, summary, window_digest = meters.read_once(partition)
     _, in_partition = meters.window.overlap(partition)
     values = values[:, in_partition]
     quantities, steps, homes = values.shape
@@ -112,4 +112,4 @@ def _read_in_blocks(meters: MeterReader, partition: Partition) -> _DayInBlocks:
     for number, first_home in enumerate(block_starts):
         part = values[..., first_home : first_home + HOMES_IN_BLOCK]
         blocks[:, number, :, : part.shape[2]] = part
-    return _DayInBlocks(blocks, summary, digest_of_part, met_damage=bool(damaged))
+    return _DayInBlocks(blocks, summary, window_digest, met_damage=bool(damaged))

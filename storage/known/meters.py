@@ -51,6 +51,15 @@ class DaySummary:
     digest: bytes
 
 
+class ReadDay(NamedTuple):
+    """A partition's readings, with what is cached of them."""
+
+    values: Floats
+    summary: DaySummary
+    window_digest: bytes | None
+    """The digest of the steps in the window, or None if those are all of them."""
+
+
 class _DeviceEnergy(NamedTuple):
     """Arrays of [step, device]."""
 
@@ -133,7 +142,7 @@ class MeterReader:
             counts = summary.totals[len(QUANTITIES) :, steps]
             if not counts.any():
                 continue
-            content = summary.digest if self._covers(partition) else self._digest_of_part(partition)
+            content = summary.digest if self._covers(partition) else self._window_digest(partition)
             yield b"%d" % partition.first + content
 
     def earlier_days(self) -> Iterator[tuple[Partition, Floats]]:
@@ -156,20 +165,18 @@ class MeterReader:
             return build()
         return BULK_CACHE.get(key, build, lambda values: values.nbytes)
 
-    def day_and_summary(self, partition: Partition) -> tuple[Floats, DaySummary, bytes | None]:
-        """Read a partition that is needed only once, and so leave it out of the caches.
-
-        The third result is the digest of the window's part of it, or None if the window covers it.
-        """
+    def read_once(self, partition: Partition) -> ReadDay:
+        """Read a partition that is needed only once, and so leave it out of the caches."""
         values = self._build_day(partition)
         _, steps = self.window.overlap(partition)
-        return values, _summarize(values), None if self._covers(partition) else digest(values[:, steps])
+        window_digest = None if self._covers(partition) else digest(values[:, steps])
+        return ReadDay(values, _summarize(values), window_digest)
 
-    def remember(self, partition: Partition, summary: DaySummary, digest_of_part: bytes | None) -> None:
-        """Cache the results of `day_and_summary`, which may have been made in another process."""
+    def remember(self, partition: Partition, summary: DaySummary, window_digest: bytes | None) -> None:
+        """Cache the results of `read_once`, which may have been made in another process."""
         SUMMARY_CACHE.get(self._cache_key(partition), lambda: summary, lambda _: summary.totals.nbytes)
-        if digest_of_part is not None:
-            SUMMARY_CACHE.get(self._key_of_part(partition), lambda: digest_of_part, len)
+        if window_digest is not None:
+            SUMMARY_CACHE.get(self._window_key(partition), lambda: window_digest, len)
 
     def registers(self, partition: Partition, prefer_connection: bool = False) -> dict[str, Floats]:
         """Return what the meters stated, as an array [step, home] for each meter column.
@@ -388,12 +395,12 @@ class MeterReader:
     def _covers(self, partition: Partition) -> bool:
         return self.window.first <= partition.first and partition.end <= self.window.end
 
-    def _digest_of_part(self, partition: Partition) -> bytes:
+    def _window_digest(self, partition: Partition) -> bytes:
         """Return the digest of a partition's readings in the window."""
         _, steps = self.window.overlap(partition)
-        return SUMMARY_CACHE.get(self._key_of_part(partition), lambda: digest(self.day(partition)[:, steps]), len)
+        return SUMMARY_CACHE.get(self._window_key(partition), lambda: digest(self.day(partition)[:, steps]), len)
 
-    def _key_of_part(self, partition: Partition) -> tuple:
+    def _window_key(self, partition: Partition) -> tuple:
         _, steps = self.window.overlap(partition)
         return "part", self._cache_key(partition), steps.start, steps.stop
 

@@ -103,6 +103,20 @@ def take_damage_notices(workspace_root: Path) -> list[Notice]:
     return [Notice.warning("damaged_file", " ".join([*sentences, f"flexbid went on with what it has. {_REMEDY}"]))]
 
 
+def take_unreported() -> dict[Path, str]:
+    """Return and forget what `take_damage_notices` would tell of, in a worker that has no user to tell."""
+    with _LOCK:
+        faults = dict(_UNREPORTED)
+        _UNREPORTED.clear()
+    return faults
+
+
+def add_unreported(faults: dict[Path, str]) -> None:
+    """Take over a worker's `take_unreported`."""
+    with _LOCK:
+        _UNREPORTED.update(faults)
+
+
 def set_aside(root: Path, path: Path) -> Path | None:
     """Keep a file's bytes under lake/_damaged/, and return where. The caller then replaces or removes the file.
 

@@ -122,7 +122,7 @@ class ScratchArray(DiskArray):
         self._lock = threading.Lock()
 
     def _read(self, rows: np.ndarray) -> np.ndarray:
-        """Read rows in the order of the file. One that was never written is zero."""
+        """Return the rows in the order requested, reading them in that of the file. An unwritten one is zero."""
         places = self._place_of_row[rows]
         if (np.diff(places, prepend=_UNWRITTEN) > 0).all():
             return super()._read(places)

@@ -41,6 +41,7 @@ SCHEMA_FILE = "0-columns.parquet"
 _SLICE_FORMAT = ds.ParquetFileFormat(page_checksum_verification=True)
 
 _PARSED_FILES = Cache(32 << 20)
+_READ_PERIODS = Cache(32 << 20)
 _MAX_CACHED_FILE_BYTES = 4 << 20
 
 _TIMESTAMP = pa.timestamp("us", "UTC")
@@ -376,14 +377,11 @@ def _read_slices(paths: list[Path], are_archived: bool, schema: pa.Schema) -> li
 
 def _read_together(paths: list[Path], schema: pa.Schema) -> pa.Table:
     """Read several slices at once. Small ones are cached, since a comparison reads the same period several times."""
-
-    def load() -> pa.Table:
-        return _dataset(paths, schema).to_table().combine_chunks()
-
+    dataset = _dataset(paths, schema)
     versions = tuple(map(signature, paths))
     if None in versions or sum(version.size_bytes for version in versions if version) > _MAX_CACHED_FILE_BYTES:
-        return _dataset(paths, schema).to_table()
-    return _PARSED_FILES.get((versions, schema), load, lambda rows: rows.nbytes)
+        return dataset.to_table()
+    return _READ_PERIODS.get((versions, schema), dataset.to_table, lambda rows: rows.nbytes)
 
 
 def _read_own_file(path: Path, schema: pa.Schema) -> pa.Table:

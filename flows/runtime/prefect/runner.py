@@ -9,7 +9,6 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
-from operator import call as make_call
 from typing import Any
 from uuid import UUID, uuid4
 
@@ -27,9 +26,9 @@ from prefect.settings import get_current_settings
 from prefect.states import Completed, StateDetails
 from prefect.task_engine import run_task_sync
 
-from flows.runtime.early_workers import HeadStart, workers_for
+from flows.runtime.early_workers import HeadStart, interrupt_early_workers, workers_for
 from flows.runtime.errors import describe, is_transient
-from flows.runtime.executor import WorkerPlan, in_thread, thread_pool
+from flows.runtime.executor import WorkerCall, WorkerPlan, in_thread, thread_pool
 from flows.runtime.graph import Task, TaskPool
 from flows.runtime.runner import RETRIES, RETRY_SECONDS, Publish, Runner
 from storage.notices import Severity
@@ -94,7 +93,7 @@ class PrefectRunner(Runner):
         with workers_for(plan) as submit:
 
             def execute_on_worker(task: Task) -> Any:
-                return _run_recorded(task, lambda: submit(make_call, task.call()).result())
+                return _run_recorded(task, lambda: WorkerCall(submit, task.call()).result())
 
             yield TaskPool(partial(in_thread, execute_on_worker), plan.slots)
 
@@ -149,6 +148,7 @@ class PrefectRunner(Runner):
             yield publish_later
         except KeyboardInterrupt:
             is_interrupted = True
+            interrupt_early_workers()
             raise
         finally:
             thread.shutdown(cancel_futures=is_interrupted)  # After a failure, the earlier days get their artifacts.

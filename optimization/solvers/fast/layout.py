@@ -312,7 +312,8 @@ def _pack_homes(
     grid = np.zeros((steps, GRID_ROWS, count))
     net_load_and_pv = aligned_zeros((scenarios, _vector_count(count), steps, 2), np.float32)
     pool_fee = np.zeros(problem.shape)
-    if problem.sites is not None and bounds and count:
+    if problem.sites is not None and count:
+        assert bounds is not None
         limited = with_finite_limits(problem.sites, bounds)
         for scenario in range(scenarios):
             sites = take(cut(limited, scenarios=scenario), local_homes)

@@ -79,3 +79,11 @@ def test_two_backfills_started_at_once_take_turns(tmp_path, backfilled):
         assert other.returncode == 0
     assert sorted(output.count("unchanged") for output in outputs) == [0, 3]
     assert_same_results(root, backfilled)
+
+
+@pytest.mark.slow
+def test_a_damaged_file_that_only_the_workers_read_is_reported(tmp_path):
+    root = small_workspace(tmp_path, "workers = 2")
+    flexbid("-w", root, "ingest")
+    (root / "lake/inputs/meters/2025-04-10.parquet").write_bytes(b"damaged")
+    assert "lake/inputs/meters/2025-04-10.parquet is damaged" in in_new_process("-w", root, *BACKFILL).err

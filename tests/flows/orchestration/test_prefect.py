@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 from datetime import date, datetime, timedelta
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -206,6 +207,21 @@ def test_a_backfill_on_local_dask_workers_is_the_serial_one_and_a_fault_in_a_wor
         assert [run["state_name"] for run in runs] == ["Completed", "Failed"]
         assert [task["state_name"] for task in tasks if task["name"].startswith("Replay")] == ["Completed"] * 9
         stop(server)
+
+
+@pytest.mark.slow
+def test_after_ctrl_c_a_backfill_sends_its_log_before_its_server_stops(tmp_path):
+    root = small_workspace(tmp_path / "homes", "workers = 2")
+    command = (COMMAND, "-w", root, "backfill", FIRST, LAST, "--strategy", STRATEGIES)
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job inherits that it is ignored.
+    environment = prefect_environment(tmp_path / "prefect")
+    with background(*command, env=environment, preexec_fn=hear_ctrl_c, **options) as process:
+        next(line for line in process.stdout if line.startswith("[1/3"))
+        process.send_signal(signal.SIGINT)
+        _, errors = process.communicate()
+    assert errors.startswith("Interrupted.")
+    assert errors.count("\n") == 1
 
 
 @pytest.mark.slow

@@ -63,6 +63,28 @@ def test_a_flow_that_fails_waits_for_its_calls_on_early_workers(tmp_path):
     assert printed_by(code, tmp_path) == "True"
 
 
+@on_linux
+def test_a_head_start_whose_worker_has_died_is_made_here_but_not_after_an_interrupt(tmp_path):
+    code = """
+    from flows.runtime.early_workers import interrupt_early_workers
+
+    def die_in_a_worker(parent=os.getpid()):
+        return "here" if os.getpid() == parent else os._exit(1)
+
+    with early_workers(PLAN):
+        for _ in range(2):  # The second time, the pool is broken from the start.
+            call = HeadStart(die_in_a_worker)
+            call.start()
+            print(call())
+        interrupt_early_workers()
+        try:
+            call()
+        except KeyboardInterrupt:
+            print("interrupted")
+    """
+    assert printed_by(code, tmp_path).split() == ["here", "here", "interrupted"]
+
+
 def test_a_process_with_another_thread_is_not_forked_and_still_preloads(tmp_path):
     code = """
     threading.Thread(target=time.sleep, args=(60,), daemon=True).start()

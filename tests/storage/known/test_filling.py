@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from storage.calendar import day_starts
 from storage.ingest import ingest_inbox
 from storage.known import readings
+from storage.known.filling import connection_kwh
 from storage.workspace import open_workspace
 from tests.storage.builders import TANK, make_workspace, put, rows, utc, view
 
@@ -46,6 +47,22 @@ def test_a_home_that_never_reported_is_estimated_from_the_others(tmp_path):
     put(workspace, "meters", DAY, home_id="roof", load_kwh=2, pv_kwh=3)
     filled = readings(workspace, hours(DAY, 1), None)
     assert (filled.load_kwh.flat.item(), filled.pv_kwh.flat.item(), filled.unfilled) == (2, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("day", "columns", "expected_kwh"),
+    [
+        (DAY, {"pv_kwh": 3}, nan),
+        (DAY, {"export_kwh": 3}, -3),
+        (DAY, {"import_kwh": 1, "export_kwh": 3}, -2),
+        ("2025-02-20", {"export_kwh": 3}, -3),
+    ],
+)
+def test_the_flow_at_a_connection_is_known_from_either_of_its_registers(tmp_path, day, columns, expected_kwh):
+    homes = "home_id,import_limit_kw,export_limit_kw,pv_kwp,has_load\nroof,17,17,5,false\nflat,17,17,0,true\n"
+    workspace = make_workspace(tmp_path, homes=homes)
+    put(workspace, "meters", day, home_id="roof", **columns)
+    assert_allclose(connection_kwh(workspace, hours(DAY, 1), None, ["roof"]).roof, [expected_kwh])
 
 
 def test_filled_readings_of_the_reference_data_agree_with_a_forward_fill_by_time_of_day(tmp_path, shared):

@@ -210,9 +210,9 @@ def as_rows(_: Any, array: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, rows: Any, advance: Any) -> Any:
-    """Ask the processor to fetch the cache line at `rows`, which holds two of them, and return `rows + advance`.
+    """Ask the processor to fetch the cache line at `rows`, and return `rows + advance`.
 
-    A row beyond the end of its array does no harm.
+    A cache line holds two rows. A row beyond the end of its array does no harm.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -16,7 +16,8 @@ After the end level and the flows, a block's state holds:
   at point t is in row 2t, and the move in step t is in row 2t + 1. Both are shares of the segment.
 
 A large state comes from main memory in every iteration. So each loop also prefetches a part of the `upcoming` rows,
-which are those of the next block. That changes no result.
+which are those of the next block. Together the loops advance over about one block, at an even pace. That changes no
+result.
 
 `tables` defines blocks, stacks, flows and rows.
 """
