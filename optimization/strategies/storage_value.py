@@ -135,8 +135,11 @@ def _values(
         typical_wear(devices) / 2,
         batteries.end_value_eur_per_kwh,
     ]
+    # It is a plan's largest array. Left to itself, `np.stack` would choose a layout that the kernel must copy.
+    by_step = np.empty((*step_columns[0].T.shape, len(step_columns)))
+    np.stack([column.T for column in step_columns], axis=-1, out=by_step)
     _backward_pass(
-        np.stack([column.T for column in step_columns], axis=-1),
+        by_step,
         np.column_stack(battery_columns),
         probability,
         kink.price_above,
