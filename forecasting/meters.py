@@ -8,14 +8,14 @@ The total is the profile times the summed weight of the delivery day's homes. So
 zero, and a home that has just joined counts throughout the past.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from forecasting.arrays import Floats, Ints, Mask, ratio
+from forecasting.arrays import Allocator, Floats, Ints, Mask, ratio
 from forecasting.errors import ForecastError
 from forecasting.history import History
 from forecasting.names import LOAD
@@ -39,7 +39,7 @@ class PortfolioTotal:
     kwh: pd.Series
     """What the delivery day's homes would have read together in each past step."""
     share: Floats
-    """[home, slot], summing to one over the homes."""
+    """[home, slot], summing to one over the homes. It may be on disk."""
     homes_without_readings: int
     """How many homes are assumed to be like the others."""
 
@@ -59,15 +59,17 @@ def meter_total(history: History, series: str) -> PortfolioTotal:
     """Return the portfolio's past load or PV. With no PV readings at all, PV is zero wherever load was read."""
     if series == LOAD:
         unknown_sizes = pd.Series(np.nan, index=history.home_ids)
-        return portfolio_total(history.site, history.occupied_load_kwh, unknown_sizes)
+        return portfolio_total(history.site, history.occupied_load_kwh, unknown_sizes, history.room)
     pv = history.pv_kwh
     if not has_any_reading(pv):
         load = history.load_kwh
         pv = LazyReadings(load.index, load.columns, lambda homes: load[homes] * 0.0)
-    return portfolio_total(history.site, pv, history.pv_kwp)
+    return portfolio_total(history.site, pv, history.pv_kwp, history.room)
 
 
-def portfolio_total(site: Site, readings: HomeReadings, size: pd.Series) -> PortfolioTotal:
+def portfolio_total(
+    site: Site, readings: HomeReadings, size: pd.Series, allocate: Allocator = np.empty
+) -> PortfolioTotal:
     """Scale the homes that reported in each step up to the whole portfolio.
 
     `size` is indexed by the portfolio's homes, and is a nominal size such as kWp, or NaN. It serves to guess the weight
@@ -89,18 +91,10 @@ def portfolio_total(site: Site, readings: HomeReadings, size: pd.Series) -> Port
     any_reported = sums.reporting_weight(np.ones(len(sums.homes))) > 0
     enough_reported = any_reported & (reporting_weight >= MIN_REPORTING_SHARE * reporting_weight.max(initial=0))
 
-    # A home's weight varies with the time of day. Where its readings do not show how, its overall weight is used.
-    slot_weight = portfolio_weight[:, None].repeat(site.steps_per_day, 1)
-    for homes, measured in _weights_by_slot(site, readings, sums.homes[is_fitted], profile):
-        rows = size.index.get_indexer(homes)
-        measured = measured[rows >= 0]
-        rows = rows[rows >= 0]
-        slot_weight[rows] = np.where(np.isfinite(measured), np.maximum(measured, 0), slot_weight[rows])
-    slot_weight[:, slot_weight.sum(axis=0) <= 0] = portfolio_weight[:, None]
-
+    measured = _weights_by_slot(site, readings, sums.homes[is_fitted], profile)
     return PortfolioTotal(
         kwh=pd.Series(np.where(enough_reported, total_kwh, np.nan), index=readings.index),
-        share=ratio(slot_weight, slot_weight.sum(axis=0), otherwise=1 / len(size)),
+        share=_shares_by_slot(site, pd.Series(portfolio_weight, size.index), measured, allocate),
         homes_without_readings=int((fitted_weight.isna().to_numpy() & (size.to_numpy() != 0)).sum()),
     )
 
@@ -197,6 +191,38 @@ def _guess_missing_weights(weight: pd.Series, size: pd.Series, mean_weight: floa
     has_both = weight.notna() & (size > 0)
     by_size = size * weight[has_both].sum() / size[has_both].sum() if has_both.any() else size.where(size == 0)
     return weight.fillna(by_size).fillna(mean_weight).to_numpy()
+
+
+def _shares_by_slot(
+    site: Site, weight: pd.Series, measured: Iterable[tuple[pd.Index, Floats]], allocate: Allocator
+) -> Floats:
+    """Return `PortfolioTotal.share`, from each home's overall weight and the blocks of `_weights_by_slot`.
+
+    A home's weight varies with the time of day. Where its readings do not show how, its overall weight is used.
+    """
+    overall = weight.to_numpy()[:, None]
+    blocks = block_slices(len(weight))
+    share: Floats = allocate((len(weight), site.steps_per_day), float)
+    for block in blocks:
+        share[block] = overall[block]
+    for homes, by_slot in measured:
+        rows = weight.index.get_indexer(homes)
+        by_slot = by_slot[rows >= 0]
+        rows = rows[rows >= 0]
+        share[rows] = np.where(np.isfinite(by_slot), np.maximum(by_slot, 0), overall[rows])
+
+    def total(slot_weight: Callable[[slice], Floats]) -> Floats:
+        return np.sum([slot_weight(block).sum(axis=0) for block in blocks], axis=0)
+
+    is_empty = total(lambda block: share[block]) <= 0
+
+    def filled(block: slice) -> Floats:
+        return np.where(is_empty, overall[block], share[block])
+
+    slot_total = total(filled)
+    for block in blocks:
+        share[block] = ratio(filled(block), slot_total, otherwise=1 / len(weight))
+    return share
 
 
 def _weights_by_slot(

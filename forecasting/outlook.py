@@ -15,7 +15,7 @@ import pandas as pd
 
 from forecasting.arrays import Arrays, Floats, Ints, flatten, ratio, under_prefix, unflatten
 from forecasting.devices.hot_water import HotWaterForecast
-from forecasting.devices.sessions import SessionForecast
+from forecasting.devices.sessions import SESSION_ARRAYS, SessionForecast
 from forecasting.errors import ForecastError
 from forecasting.homes.heating import heat_pump_part
 from forecasting.homes.samples import HomePaths
@@ -29,7 +29,14 @@ from forecasting.threads import single_threaded
 
 FORMAT = 2
 """Raise it with any change to what an outlook holds, so that stored ones are made again."""
-ROW_WISE_ARRAYS = ("homes.load.codes", "homes.pv.codes", "homes.heat_pump.codes", "hot_water.measured_kwh")
+ROW_WISE_ARRAYS = (
+    "homes.load.codes",
+    "homes.pv.codes",
+    "homes.heat_pump.codes",
+    "homes.estimated_share",
+    "hot_water.measured_kwh",
+    *(f"sessions.{name}" for name in SESSION_ARRAYS),
+)
 """The stored arrays that are read only by whole rows, and so may stay on disk."""
 
 
@@ -128,7 +135,7 @@ class Outlook:
         """
         metered = self._metered_marginals(models)
         mean_load_kwh = self.homes.load.kwh(self.homes.estimated_rows).mean(axis=1)
-        heat_pumps_kwh = (self.homes.estimated_share * mean_load_kwh).sum(axis=0)
+        heat_pumps_kwh = (self.homes.estimated_share[:] * mean_load_kwh).sum(axis=0)
         share = ratio(heat_pumps_kwh, self.homes.load.total_kwh.mean(axis=0), otherwise=0.0)[:, None]
         net_load = metered.net_load - share * metered.load[:, [MEDIAN]]
         return replace(metered, load=(1 - share) * metered.load, net_load=net_load)

@@ -34,7 +34,7 @@ from forecasting.quantiles import (
     net_load_quantiles,
     with_median,
 )
-from forecasting.readings import has_any_reading, in_blocks
+from forecasting.readings import block_slices, has_any_reading, in_blocks
 from forecasting.scenarios.copula import PastErrors, errors_by_day
 from forecasting.site import day_number, field_at, values_at
 from forecasting.threads import single_threaded
@@ -170,7 +170,14 @@ def forecast_devices(history: History, options: ForecastOptions, store: ModelSto
         home_by_ev = history.ev_home_ids[history.ev_home_ids.isin(history.away.columns)]
         away_by_ev = history.away[home_by_ev.to_list()].set_axis(home_by_ev.index, axis=1)
     sessions, session_notes = forecast_sessions(
-        history.site, history.day, history.gate_closure, starts, history.ev_capacity_kwh, history.sessions, away_by_ev
+        history.site,
+        history.day,
+        history.gate_closure,
+        starts,
+        history.ev_capacity_kwh,
+        history.sessions,
+        away_by_ev,
+        history.room,
     )
 
     draws = history.without_absences(history.hot_water_kwh, pd.Index(history.tank_home_ids, dtype="str"))
@@ -398,7 +405,8 @@ def _meter_notes(history: History, load: PortfolioTotal, pv: PortfolioTotal) -> 
 def _unmetered_heat_pump_notes(homes: HomePaths) -> list[str]:
     if not len(homes.estimated_rows):
         return []
-    fallback = "is estimated from temperature" if homes.estimated_share.any() else "is not told from the rest"
+    has_estimate = any(homes.estimated_share[block].any() for block in block_slices(len(homes.estimated_rows)))
+    fallback = "is estimated from temperature" if has_estimate else "is not told from the rest"
     return [f"heat pumps with no readings ({len(homes.estimated_rows)}): their part of the load {fallback}"]
 
 

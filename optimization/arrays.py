@@ -22,6 +22,13 @@ Names = NDArray[np.object_]
 
 Table = TypeVar("Table")
 ALL = slice(None)
+ROWS_AT_ONCE = 4096
+"""A large portfolio's arrays by step may be on disk, and are worked through so many rows at a time."""
+
+
+def row_blocks(count: int) -> list[slice]:
+    """Split `count` rows into blocks. No rows give one empty block, so that results can always be concatenated."""
+    return [slice(first, min(first + ROWS_AT_ONCE, count)) for first in range(0, max(count, 1), ROWS_AT_ONCE)]
 
 
 def take(table: Table, rows: Ints | Flags | slice) -> Table:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from optimization import aging, costs
-from optimization.arrays import Flags, Floats, Ints, Names, rows_in, take
+from optimization.arrays import Flags, Floats, Ints, Names, row_blocks, rows_in, take
 from optimization.devices import Devices
 from optimization.network.assets import Network, NetworkState
 from optimization.sharing import Membership
@@ -196,10 +196,15 @@ class State:
         `planned_kwh` holds its [device, step] levels. Sessions stay as they were last seen.
         """
         devices = fleet.residents
-        level = self.residents.level_kwh
-        planned = np.column_stack([start.residents.level_kwh, planned_kwh[: len(devices)]])
-        first = np.broadcast_to(step, len(devices))[:, None]
-        remaining = np.take_along_axis(planned, np.maximum(np.arange(planned.shape[1]), first), 1)
-        remaining += level[:, None] - remaining[:, :1]
-        floor = np.minimum(devices.min_kwh, level)
-        return replace(self, residents=self.residents.then(np.clip(remaining.T, floor, devices.capacity_kwh).T))
+        first_steps = np.broadcast_to(step, len(devices))
+
+        def project(rows: slice) -> Traces:
+            present = take(self.residents, rows)
+            level = present.level_kwh
+            planned = np.column_stack([start.residents.level_kwh[rows], planned_kwh[rows]])
+            remaining = np.take_along_axis(planned, np.maximum(np.arange(planned.shape[1]), first_steps[rows, None]), 1)
+            remaining += level[:, None] - remaining[:, :1]
+            floor = np.minimum(devices.min_kwh[rows], level)
+            return present.then(np.clip(remaining.T, floor, devices.capacity_kwh[rows]).T)
+
+        return replace(self, residents=Traces.joined(*map(project, row_blocks(len(devices)))))

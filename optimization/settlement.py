@@ -4,30 +4,28 @@ The formulas are those of `costs`, which plans use too. This module applies them
 prices, and allocates the result to the homes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from forecasting.arrays import Allocator
 from optimization import costs
-from optimization.arrays import Floats, take
+from optimization.arrays import Floats, row_blocks
 from optimization.delivery.simulator import Delivery
-from optimization.fleet import Fleet, State, update_peaks
+from optimization.fleet import Fleet, State
+from optimization.home_bills import bill_homes
 from optimization.market.procurement import Retail
-from optimization.market.rates import HomeRates
 from optimization.market.terms import Terms
 from optimization.market.trades import DAY_AHEAD_AUCTION, Traded
 from optimization.network.settlement import NetworkSettlement, settle_network
 from optimization.reserve_settlement import ReserveSettlement, settle_reserves
-from optimization.sharing import SharedEnergy, allocate
-from optimization.sites import Sites
+from optimization.sharing import SharedEnergy
 
 BALANCED_KWH = 1e-9
 """A portfolio that is short by no more than this in a step has met its position."""
-HOMES_PER_BATCH = 4096
-"""Homes are billed in batches, so that a large portfolio's arrays by step are never all in memory."""
 
 
 @dataclass(frozen=True)
@@ -78,16 +76,6 @@ class _MarketBill:
         return float(self.day_ahead_eur.sum() + self.intraday_eur.sum() + self.deviation_eur.sum())
 
 
-class _HomeBills(NamedTuple):
-    """What each home pays for the flow through its own meter, apart from a peak charge."""
-
-    energy_eur: Floats
-    fees_eur: Floats
-    sharing: SharedEnergy | None = None
-    sharing_saved_eur: float = 0.0
-    """How much more all homes would have paid for the same flows without their communities."""
-
-
 def settle(
     fleet: Fleet,
     terms: Terms,
@@ -96,11 +84,14 @@ def settle(
     position: Floats,
     prices: SettlementPrices,
     traded: Sequence[Traded] = (),
+    *,
+    parallel_map: Callable[..., Iterable[Any]] = map,
+    allocate: Allocator = np.empty,
 ) -> Settlement:
     """Settle a day that began in the state `start`.
 
     `position` is the total of all auctions in kWh per step, and `traded` holds their results in any order. Without
-    `traded`, the whole position was bought day-ahead.
+    `traded`, the whole position was bought day-ahead. `parallel_map` and `allocate` are as for `deliver`.
     """
     metered_kwh = _total_by_step(delivery.flow_kwh)
     assets_kwh = np.zeros_like(metered_kwh)
@@ -117,13 +108,11 @@ def settle(
     bill = _market_bill(terms, prices, traded, position, metered_kwh - called_kwh)
 
     # Each home pays for its own flow. What is left of the bill comes from the bid's errors, and is shared by size.
-    size = _home_sizes(delivery.sites)
-    bills = _home_bills(fleet, terms, delivery, prices.day_ahead, bill.home_eur_per_kwh)
+    bills = bill_homes(terms, delivery, prices.day_ahead, bill.home_eur_per_kwh, parallel_map, allocate)
+    size = bills.size_kwh
     energy_eur = bills.energy_eur
-    fees_eur = bills.fees_eur + _peak_charges_eur(fleet, terms, start, delivery)
     if reserves:
         energy_eur = energy_eur - reserves.home_called_kwh @ bill.home_eur_per_kwh
-        fees_eur += _counterflow_fees_eur(delivery)
     assets_eur = assets_kwh @ bill.home_eur_per_kwh
     if isinstance(terms.trade, Retail):
         # Nothing is netted between homes, so the portfolio pays just the sum of their bills.
@@ -138,7 +127,7 @@ def settle(
             "energy_eur": energy_eur,
             "balancing_eur": balancing_eur * size / size.sum(),
             **_device_costs(fleet, terms, start, delivery, prices.stock),
-            "fees_eur": fees_eur,
+            "fees_eur": bills.fees_eur,
             "reserve_eur": reserves.home_eur if reserves else 0.0,
         }
     )
@@ -152,7 +141,7 @@ def settle(
     }
     figures = _cost_figures(market_eur, tariff_eur, homes.sum(), network) | _usage_figures(fleet, delivery)
     if bills.sharing:
-        figures["shared_kwh"] = bills.sharing.received_kwh.sum()
+        figures["shared_kwh"] = _total_by_step(bills.sharing.received_kwh).sum()
         figures["sharing_saved_eur"] = bills.sharing_saved_eur
     if network:
         figures |= network.figures
@@ -208,87 +197,15 @@ def _market_bill(
     )
 
 
-def _batches(homes: int) -> list[slice]:
-    return [slice(first, first + HOMES_PER_BATCH) for first in range(0, max(homes, 1), HOMES_PER_BATCH)]
-
-
 def _total_by_step(kwh: Floats) -> Floats:
     """Sum a [home, step] array over the homes."""
-    return np.sum([kwh[rows].sum(0) for rows in _batches(len(kwh))], axis=0)
-
-
-def _by_row(kwh: Floats, reduce: Callable[[Floats], Floats]) -> Floats:
-    """Reduce a [home or device, step] array to one value for each row."""
-    return np.concatenate([reduce(kwh[rows]) for rows in _batches(len(kwh))])
+    return np.sum([kwh[rows].sum(0) for rows in row_blocks(len(kwh))], axis=0)
 
 
 def _unserved_kwh(delivery: Delivery) -> Floats:
     """Return each device's unserved energy over the day."""
-    return _by_row(delivery.unserved_kwh, lambda kwh: kwh.sum(1))
-
-
-def _home_sizes(sites: Sites) -> Floats:
-    """Return each home's load plus PV over the day, the key by which common costs are shared. It is never zero."""
-    size = np.empty(len(sites))
-    for rows in _batches(len(sites)):
-        size[rows] = (sites.load_kwh[rows] + sites.pv_kwh[rows]).sum((1, 2)) + 1e-9
-    return size
-
-
-def _home_bills(
-    fleet: Fleet, terms: Terms, delivery: Delivery, day_ahead_eur_per_mwh: Floats, portfolio_eur_per_kwh: Floats
-) -> _HomeBills:
-    """Bill each home's flow at its retail rates or the portfolio's price, and what it shared at its community's."""
-    if fleet.homes.membership is None and not isinstance(terms.trade, Retail):
-        return _HomeBills(_by_row(delivery.flow_kwh, lambda kwh: kwh @ portfolio_eur_per_kwh), _fees_eur(delivery))
-
-    flow_kwh = delivery.flow_kwh[:]  # A community's members may lie in any batch, so all flows are read.
-    rates = HomeRates.of(fleet.homes, terms, terms.starts, day_ahead_eur_per_mwh)
-    if rates.retail:
-        import_rate = rates.retail.import_eur_per_kwh
-        export_rate = rates.retail.export_eur_per_kwh
-    else:
-        import_rate = export_rate = np.broadcast_to(portfolio_eur_per_kwh, flow_kwh.shape)
-    energy_eur = costs.fees_eur(import_rate, -export_rate, flow_kwh).sum(1)
-    fees_eur = costs.fees_eur(rates.import_fee, rates.export_fee, flow_kwh).sum(1)
-    if rates.members is None:
-        return _HomeBills(energy_eur, fees_eur)
-
-    assert rates.received_fee is not None
-    rows = rates.members.home
-    shared = allocate(rates.members, flow_kwh[rows])
-    price = rates.members.price_eur_per_kwh[:, None]
-    energy_change = shared.received_kwh * (price - import_rate[rows]) - shared.given_kwh * (price - export_rate[rows])
-    fee_change = shared.received_kwh * (rates.received_fee - rates.import_fee[rows])
-    energy_eur[rows] += energy_change.sum(1)
-    fees_eur[rows] += fee_change.sum(1)
-    return _HomeBills(energy_eur, fees_eur, shared, -float(energy_change.sum() + fee_change.sum()))
-
-
-def _fees_eur(delivery: Delivery) -> Floats:
-    """Return each home's fees and VAT."""
-    fees = np.empty(len(delivery.sites))
-    for rows in _batches(len(delivery.sites)):
-        fees[rows] = take(delivery.sites, rows).fees_eur(delivery.flow_kwh[rows][:, None]).sum((1, 2))
-    return fees
-
-
-def _counterflow_fees_eur(delivery: Delivery) -> Floats:
-    """Return each home's fees on what the response to the frequency adds to both its import and its export."""
-    assert delivery.reserves is not None
-    both_fees = (delivery.sites.import_fee_eur_per_kwh + delivery.sites.export_fee_eur_per_kwh)[:, 0]
-    return (both_fees * delivery.reserves.counterflow_kwh).sum(1)
-
-
-def _peak_charges_eur(fleet: Fleet, terms: Terms, start: State, delivery: Delivery) -> Floats:
-    """Return what each home pays for raising its peak of the month on this day."""
-    price_eur_per_kw, floor_kw = terms.peak_charges(fleet.homes.charges)
-    rise_kw = np.zeros(len(fleet.homes))
-    for rows in _batches(len(fleet.homes)):
-        if price_eur_per_kw[rows].any():
-            flow_kw = delivery.flow_kwh[rows] * (delivery.sites.in_peak_hours[rows, 0] / terms.step_hours)
-            _, rise_kw[rows] = update_peaks(start.peaks, terms.months, fleet.homes.ids[rows], flow_kw, floor_kw[rows])
-    return price_eur_per_kw * rise_kw
+    kwh = delivery.unserved_kwh
+    return np.concatenate([kwh[rows].sum(1) for rows in row_blocks(len(kwh))])
 
 
 def _device_costs(
@@ -299,7 +216,7 @@ def _device_costs(
 
     def by_home(amounts: Floats) -> Floats:
         # Resident devices come first in a fleet, so `amounts` may cover only those.
-        return np.bincount(devices.home[: len(amounts)], amounts, len(delivery.sites)).astype(float)
+        return np.bincount(devices.home[: len(amounts)], amounts, len(fleet.homes)).astype(float)
 
     aging_eur = costs.aging_eur(devices.full_cycle_eur, delivery.cycles)
     fall_kwh = start.residents.level_kwh - delivery.end.residents.level_kwh

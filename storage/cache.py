@@ -64,6 +64,9 @@ class Cache:
                 self._used_bytes -= evicted_bytes
         return value
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()

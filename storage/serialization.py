@@ -5,10 +5,10 @@ field of a stored class, keep its key with `stored_as`. The tests in tests/compa
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import Field, fields, is_dataclass
 from functools import cache
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,13 @@ import pandas as pd
 from storage.lake.large import DiskArray
 
 Record = TypeVar("Record")
+
+
+class InBlocks(NamedTuple):
+    """An array of numbers that comes in blocks of its rows. Its `digest` is that of the whole array."""
+
+    shape: tuple[int, ...]
+    blocks: Iterable[np.ndarray]
 
 
 def stored_as(key: str) -> dict[str, str]:
@@ -117,6 +124,12 @@ def _update_digest(state: "hashlib._Hash", value: Any) -> None:
         for key in sorted(value):
             _update_digest(state, key)
             _update_digest(state, value[key])
+    elif isinstance(value, DiskArray):
+        _update_digest(state, InBlocks(value.shape, value.blocks()))
+    elif isinstance(value, InBlocks):
+        state.update(repr(value.shape).encode())
+        for block in value.blocks:
+            state.update(block.tobytes())
     elif isinstance(value, np.ndarray) and value.dtype.kind not in "OU":
         state.update(repr(value.shape).encode() + value.tobytes())
     elif isinstance(value, np.ndarray):

@@ -1,21 +1,25 @@
 """Reads what really happened on a day. Only delivery, settlement and the `hindsight` strategy may look at it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from flows.day.metered import estimate_unmetered_draws, kwh_by_home, read_metered
 from flows.day.reserves import ReserveActuals, read_activation
 from flows.day.terms import restrictions
+from forecasting.arrays import ParallelMap
+from forecasting.names import LOAD, PV
 from forecasting.scenarios.types import Draws, Scenarios
 from optimization.arrays import Floats
 from optimization.fleet import Fleet
 from optimization.market.terms import Terms
 from optimization.settlement import SettlementPrices
 from storage import calendar
-from storage.device_kinds import DRAWS, IN_LOAD
-from storage.known import Known, Readings, known_at, readings
+from storage.device_kinds import DRAWS
+from storage.known import Known, known_at, readings
 from storage.notices import Notice
 from storage.workspace import OpenedWorkspace
 
@@ -27,7 +31,7 @@ LATER_READINGS_SPAN = pd.Timedelta(days=31)
 
 @dataclass(frozen=True)
 class Actuals:
-    """The readings and prices that a day is delivered and settled on."""
+    """The readings and prices that a day is delivered and settled on. Large arrays by step may be on disk."""
 
     realized: Scenarios
     """Load, PV, draws and charging sessions, as one scenario."""
@@ -58,19 +62,24 @@ class MissingInputs:
 
 
 def read_actuals(
-    workspace: OpenedWorkspace, fleet: Fleet, terms: Terms, as_of: pd.Timestamp | None, stock_price_eur_per_mwh: float
+    workspace: OpenedWorkspace,
+    fleet: Fleet,
+    terms: Terms,
+    as_of: pd.Timestamp | None,
+    stock_price_eur_per_mwh: float,
+    parallel_map: ParallelMap = map,
 ) -> Actuals | MissingInputs:
     """Read a day's readings and prices as they are known at `as_of`. None stands for all that the lake holds."""
     known = day_view(workspace, terms, as_of)
     day_ahead = day_ahead_prices(terms, known)
     if day_ahead is None:
         return MissingInputs("the auction's prices are not all in")
-    metered = readings(workspace, terms.starts, as_of, fleet.homes.ids)
+    metered = read_metered(workspace, fleet, terms.starts, as_of, parallel_map)
     if not metered.arrived and not _has_later_readings(workspace, terms, as_of):
         return MissingInputs("the meter readings are not in")
 
-    metered, estimates = estimate_unmetered_draws(workspace, metered, as_of)
-    realized = realized_scenario(fleet, terms, metered, known)
+    estimates = tuple(_unmetered_draw_notice(column, homes) for column, homes in metered.estimated_homes.items())
+    realized = realized_scenario(fleet, terms, metered.kwh, known)
     # `gain_per_k` is how a device's efficiency or COP changes with the outdoor temperature.
     if fleet.devices.gain_per_k.any() and np.isnan(realized.temperature_c).all():
         text = "The day has no temperature, so devices whose gain depends on it worked as at 7 °C."
@@ -125,60 +134,24 @@ def stock_price(workspace: OpenedWorkspace, terms: Terms, as_of: pd.Timestamp | 
     return float(day_view(workspace, terms, as_of).prices.mean())
 
 
-def realized_scenario(fleet: Fleet, terms: Terms, metered: Readings, known: Known) -> Scenarios:
-    """Return the readings of the steps of `terms` as one scenario, the form that the simulator takes."""
+def realized_scenario(fleet: Fleet, terms: Terms, kwh: Mapping[str, Floats], known: Known) -> Scenarios:
+    """Return the steps of `terms` as one scenario, the form that the simulator takes. `kwh` is `MeteredDay.kwh`."""
     home_ids = tuple(fleet.homes.ids)
     steps = len(terms.starts)
-
-    def by_home(column: str) -> Floats:
-        """Return a meter column as [home, one scenario, step]."""
-        table = getattr(metered, column).reindex(columns=home_ids, fill_value=0)
-        return table.to_numpy(float).T[:, None]
-
     no_past_days = np.zeros((len(home_ids), 0, steps))
-    draw_columns = sorted({*fleet.devices.draw} - {""})
     needs_temperature = fleet.devices.gain_per_k.any()
     return Scenarios(
         starts=terms.starts,
         probability=np.ones(1),
         price_eur_per_mwh=np.nan_to_num(known.prices.to_numpy(float))[None],
         home_ids=home_ids,
-        home_load_kwh=by_home("load_kwh"),
-        home_pv_kwh=by_home("pv_kwh"),
-        draws={column: Draws(home_ids, by_home(column), no_past_days) for column in draw_columns},
+        home_load_kwh=kwh[LOAD],
+        home_pv_kwh=kwh[PV],
+        draws={column: Draws(home_ids, kwh[column], no_past_days) for column in kwh if column in DRAWS},
         temperature_c=_temperature_c(known) if needs_temperature else np.full(steps, np.nan),
         sessions=known.sessions.assign(scenario=0),
         notices=restrictions(known),
     )
-
-
-def estimate_unmetered_draws(
-    workspace: OpenedWorkspace, metered: Readings, as_of: pd.Timestamp | None
-) -> tuple[Readings, tuple[Notice, ...]]:
-    """Split an estimate of each draw that has no meter, such as electric heating, off its home's load.
-
-    Return the new readings, and a notice for each kind of draw that was estimated.
-    """
-    estimates = []
-    for column in IN_LOAD:
-        if set(workspace.portfolio.homes_drawing(column)) <= set(metered.metered[column]):
-            continue
-        # Imported here because it brings in the forecasts, which are slow to import.
-        from flows.inputs.readings import split_unmetered_draw
-
-        day = calendar.local_day(workspace.settings.site, metered.load_kwh.index[0])
-        load, draw, homes = split_unmetered_draw(workspace, column, day, as_of, metered.load_kwh, metered.draws[column])
-        metered = replace(metered, load_kwh=load, draws={**metered.draws, column: draw})
-        if homes:
-            basis = "their homes' load and the temperature" if DRAWS[column].follows_weather else "their homes' load"
-            text = f"{DRAWS[column].title} with no meter ({len(homes)}) were estimated from {basis}."
-            estimates.append(Notice.info("unmetered_draw", text))
-    return metered, tuple(estimates)
-
-
-def recorded_energy(fleet: Fleet, known: Known) -> Floats:
-    """Return [device, step]: the energy that each device reported, and NaN where it reported none."""
-    return known.device_energy.reindex(columns=pd.Index(fleet.devices.ids)).to_numpy(float).T
 
 
 @dataclass(frozen=True)
@@ -206,7 +179,14 @@ def perfect_forecast_of_steps(workspace: OpenedWorkspace, fleet: Fleet, terms: T
     """Return what happened in exactly the steps of `terms`."""
     metered = readings(workspace, terms.starts, None, fleet.homes.ids)
     metered, _ = estimate_unmetered_draws(workspace, metered, None)
-    return PerfectForecast(realized_scenario(fleet, terms, metered, day_view(workspace, terms, None)))
+    return PerfectForecast(
+        realized_scenario(fleet, terms, kwh_by_home(fleet, metered), day_view(workspace, terms, None))
+    )
+
+
+def _unmetered_draw_notice(column: str, homes: int) -> Notice:
+    basis = "their homes' load and the temperature" if DRAWS[column].follows_weather else "their homes' load"
+    return Notice.info("unmetered_draw", f"{DRAWS[column].title} with no meter ({homes}) were estimated from {basis}.")
 
 
 def _temperature_c(known: Known) -> Floats:

@@ -24,9 +24,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario, recorded_energy
+from flows.day.actuals import day_view, realized_scenario
 from flows.day.ledger import Ledger
 from flows.day.loading import load_cleared_day, workspace_for_day
+from flows.day.metered import read_metered, recorded_energy
 from flows.day.realtime.day import RealTimeDay, load_realtime_day, under_plan
 from flows.day.realtime.level_checks import CONTEXT, doubted_levels
 from flows.day.realtime.replay import observe_hour_before_midnight, replay_until
@@ -43,7 +44,7 @@ from optimization.strategies.networked import with_planned_output
 from optimization.strategies.stages import Stage, in_force
 from storage import calendar
 from storage.errors import DamagedFileError
-from storage.known import Known, as_measured, known_at, readings
+from storage.known import Known, as_measured, known_at
 from storage.known.setpoints import driver
 from storage.notices import Notice
 from storage.tables import isin_ids
@@ -66,7 +67,7 @@ class StateEstimator:
     as_of: pd.Timestamp | None
     """None stands for all that the lake holds, and is allowed only for `opening_state`."""
     parallel_map: Callable[..., Iterable[Any]] = map
-    """For the simulator's shards."""
+    """For the batches of readings and the simulator's shards."""
 
     def opening_state(self, day: date, fleet: Fleet) -> State:
         """Return the state at a day's start: as measured in the half step before it, or else as the ledger has it.
@@ -151,18 +152,21 @@ class StateEstimator:
         fleet = trading_day.fleet
         terms = trading_day.terms
         known = day_view(self.workspace, terms, self._now)
-        metered = readings(self.workspace, terms.starts, self._now, fleet.homes.ids)
-        metered, _ = estimate_unmetered_draws(self.workspace, metered, self._now)
+        metered = read_metered(self.workspace, fleet, terms.starts, self._now, self.parallel_map)
+        recorded_kwh = None
+        if not self.ledger.is_shadow(trading_day.day):
+            recorded_kwh = recorded_energy(self.workspace, fleet, terms.starts, self._now, self.parallel_map)
         delivery = deliver(
             fleet,
             trading_day.delivery_terms(self._now),
             trading_day.commitment,
             opening,
-            realized_scenario(fleet, terms, metered, known),
+            realized_scenario(fleet, terms, metered.kwh, known),
             trading_day.policy,
             watch=until_step,
-            recorded_kwh=None if self.ledger.is_shadow(trading_day.day) else recorded_energy(fleet, known),
+            recorded_kwh=recorded_kwh,
             parallel_map=self.parallel_map,
+            allocate=self.workspace.lake.room,
         )
         return delivery.watched[until_step]
 

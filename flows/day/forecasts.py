@@ -98,8 +98,10 @@ class UpdatedForecast:
         restrict_original = narrowing(self.original.outlook)
 
         def restrict(fleet: Fleet) -> UpdatedForecast:
-            # The plans have a row for every device, and a shard may be sent to another machine. So they stay behind.
-            trading_day = replace(self.trading_day, fleet=fleet, stages=())
+            # A shard may be sent to another machine, so the plans and the other homes stay behind.
+            whole = self.trading_day.workspace
+            workspace = replace(whole, portfolio=whole.portfolio.only(fleet.homes.ids))
+            trading_day = replace(self.trading_day, workspace=workspace, fleet=fleet, stages=())
             original = replace(self.original, outlook=restrict_original(fleet))
             return replace(self, original=original, trading_day=trading_day)
 

@@ -1,6 +1,6 @@
 """Reads and writes one strategy's result tables and working state in the lake."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
@@ -13,7 +13,7 @@ import pyarrow as pa
 from flows.day.records import ClockRecord, ClosingRecord, PlanRecord, Record, SettlementBasis
 from flows.day.trading_day import Phase, TradingDay, joined_offers
 from flows.migrations.format_1 import upgrade_day_arrays
-from optimization.arrays import Floats, Names
+from optimization.arrays import Floats, Names, row_blocks
 from optimization.delivery.simulator import Delivery
 from optimization.market.orders import BLOCKS
 from optimization.market.reserves import PRODUCTS
@@ -59,6 +59,7 @@ _POLICY_PREFIX = "plan.arrays."
 _ROW_WISE_ARRAYS = ("plan.energy_kwh", "plan.level_kwh", *(f"{_POLICY_PREFIX}{name}" for name in ROW_KIND_OF))
 # A table with a row for each device and step is written in parts of this many devices, to bound the memory.
 _IDS_AT_ONCE = 5000
+_IDS_READ_AT_ONCE = 4 * _IDS_AT_ONCE
 _FIGURES_WITHOUT_A_SOLVER = {
     "solver": "",
     "rounds": 0,
@@ -87,6 +88,30 @@ class Ledger:
 
     def read(self, table: str, day: date) -> pd.DataFrame:
         return self.lake.read(table, day, day, self.mode, self.strategy)
+
+    def read_by_step(
+        self, table: str, day: date, ids: pd.Index, starts: pd.DatetimeIndex, columns: Sequence[str]
+    ) -> tuple[list[Floats], int]:
+        """Return some columns of a table by id and step, each as [id, step], and how many rows they come from.
+
+        `ids` is named after its column. A value without a row is NaN. Large arrays are on disk.
+        """
+        arrays = [self.lake.room((len(ids), len(starts)), float) for _ in columns]
+        id_column = str(ids.name)
+        row_count = 0
+        for first in range(0, len(ids), _IDS_READ_AT_ONCE):
+            part = slice(first, first + _IDS_READ_AT_ONCE)
+            rows = self.lake.read_of(table, day, self.mode, self.strategy, [id_column, "start", *columns], ids[part])
+            id_codes, found_ids = pd.factorize(rows[id_column])
+            start_codes, found_starts = pd.factorize(rows["start"])
+            row = ids[part].get_indexer(found_ids.astype(str))[id_codes]
+            step = starts.get_indexer(found_starts)[start_codes]
+            for array, column in zip(arrays, columns, strict=True):
+                values = np.full((len(ids[part]), len(starts) + 1), np.nan)  # The last step takes any other time.
+                values[row, step] = rows[column].to_numpy(float)
+                array[part] = values[:, :-1]
+            row_count += len(rows)
+        return arrays, row_count
 
     def write(self, table: str, day: date, frame: Rows | Iterator[Rows]) -> None:
         self.lake.write(table, frame, day=day, mode=self.mode, strategy=self.strategy)
@@ -278,15 +303,19 @@ class Ledger:
         """Write each step's setpoints from the plan that holds in it. The stored rows before `first_step` stay."""
         day = trading_day.day
         starts = trading_day.terms.starts
-        plan = combined_plan(trading_day.stages) if trading_day.later else trading_day.plan
+        ids = trading_day.fleet.devices.ids
+        plan = combined_plan(trading_day.stages, self.lake.room) if trading_day.later else trading_day.plan
         columns = {"energy_kwh": plan.energy_kwh, "level_kwh": plan.level_kwh}
         if first_step:
-            stored = self.lake.read("setpoints", day, day, self.mode, self.strategy, list(columns))
-            if len(stored) == len(plan.energy_kwh) * len(starts):
+            devices = pd.Index(ids, name="device_id")
+            stored, row_count = self.read_by_step("setpoints", day, devices, starts, list(columns))
+            if row_count == len(ids) * len(starts):
                 is_over = np.arange(len(starts)) < first_step
-                for name, planned in columns.items():
-                    columns[name] = np.where(is_over, stored[name].to_numpy().reshape(planned.shape), planned)
-        self.write("setpoints", day, _long_table("device_id", trading_day.fleet.devices.ids, starts, columns))
+                for kept, planned in zip(stored, columns.values(), strict=True):
+                    for rows in row_blocks(len(ids)):
+                        kept[rows] = np.where(is_over, kept[rows], planned[rows])
+                columns = dict(zip(columns, stored, strict=True))
+        self.write("setpoints", day, _long_table("device_id", ids, starts, columns))
 
     def write_settlement(
         self, trading_day: TradingDay, delivery: Delivery, settlement: Settlement, labels: Mapping[str, object]

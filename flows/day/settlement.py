@@ -12,6 +12,7 @@ from flows.day.ledger import Ledger
 from flows.day.records import CarryOver, ClosingRecord
 from flows.day.reserves import activation_notices, lacks_calls, lacks_frequency
 from flows.day.trading_day import DaySettled, TradingDay, total_position_kwh
+from optimization.arrays import Floats, row_blocks
 from optimization.delivery.simulator import Delivery, deliver
 from optimization.delivery.step import Commitment, Policy
 from optimization.fleet import State
@@ -107,7 +108,17 @@ def simulate_and_settle(
     # Settle the traded position. It differs from the commitment if a trade was corrected after its step had begun.
     trades = trading_day.trades
     position_kwh = total_position_kwh(trades) if trades else trading_day.commitment.position_kwh
-    settlement = settle(trading_day.fleet, trading_day.terms, start, delivery, position_kwh, actuals.prices, trades)
+    settlement = settle(
+        trading_day.fleet,
+        trading_day.terms,
+        start,
+        delivery,
+        position_kwh,
+        actuals.prices,
+        trades,
+        parallel_map=parallel_map,
+        allocate=trading_day.workspace.lake.room,
+    )
 
     expected = {name: trading_day.expected_end(step, delivery.watched[step]) for name, step in gate_steps.items()}
     at_day_ahead_gate = expected.pop(DAY_AHEAD)
@@ -132,7 +143,7 @@ def book_settlement(ledger: Ledger, settled: SettledDay, fingerprint: str, inher
     labels: dict[str, object] = {
         "estimated": settled.settlement.prices_estimated or actuals.filled_readings > 0,
         "filled_readings": actuals.filled_readings,
-        "simulated": actuals.recorded_kwh is None or bool(np.isnan(actuals.recorded_kwh).any()),
+        "simulated": _has_gaps(actuals.recorded_kwh),
         "notes": "\n".join(texts(notices)),
         "fingerprint": fingerprint,
     }
@@ -148,6 +159,12 @@ def book_settlement(ledger: Ledger, settled: SettledDay, fingerprint: str, inher
     ledger.write_settlement(trading_day, settled.delivery, settled.settlement, labels)
     ledger.store(trading_day.day, ClosingRecord(settled.carry_over, settled.total_eur, fingerprint, inherited))
     return DayOutcome(trading_day.day, ledger.strategy, settled.total_eur, notices=tuple(notices))
+
+
+def _has_gaps(recorded_kwh: Floats | None) -> bool:
+    if recorded_kwh is None:
+        return True
+    return any(np.isnan(recorded_kwh[rows]).any() for rows in row_blocks(len(recorded_kwh)))
 
 
 def _steps_of_next_gates(trading_day: TradingDay) -> dict[str, int]:

@@ -22,7 +22,7 @@ from forecasting.names import HEAT_PUMP, HOT_WATER, LOAD, PV
 from forecasting.price import PriceHistory
 from forecasting.site import EPOCH, Site
 from storage.known import Known, known_at
-from storage.known.history import readings_by_home
+from storage.known.history import portfolio_totals, readings_by_home
 from storage.markets import markets_of
 from storage.plugins import check_plugin, import_extension
 from storage.settings import Settings
@@ -74,7 +74,7 @@ def known_history(
     usual_last_day = day - timedelta(LAG_DAYS)
     recent = weeks_until(usual_last_day)
     readings = readings_by_home(recent, parallel_map=parallel_map)
-    totals = known_between(oldest_day, usual_last_day).totals
+    totals = portfolio_totals(known_between(oldest_day, usual_last_day), parallel_map)
     has_total = (totals["load_homes"].to_numpy() > 0) | (totals["pv_homes"].to_numpy() > 0)
     totals = _from_first_value(totals, at_latest=recent.starts[0], has_value=has_total)
     mean_load_kwh = mean_of_reporting(site, totals["load_kwh"], totals["load_homes"])

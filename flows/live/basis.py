@@ -6,15 +6,18 @@ the order in which rows arrived nor a new release of the code has any effect.
 
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from flows.day.actuals import STOCK_PRICE_HISTORY, estimate_unmetered_draws
+from flows.day.actuals import STOCK_PRICE_HISTORY
 from flows.day.awards import reserve_results
 from flows.day.estimator import StateEstimator, previous_ledger
 from flows.day.ledger import Ledger
+from flows.day.metered import estimate_unmetered_draws
 from flows.day.records import CarryOver, SettlementBasis
+from forecasting.arrays import ParallelMap
 from optimization.arrays import Floats
 from optimization.fleet import Fleet, State
 from storage import calendar
@@ -22,8 +25,11 @@ from storage.device_kinds import IN_LOAD
 from storage.input_kinds import KINDS
 from storage.inputs.changes import damaged_kinds
 from storage.inputs.store import InputStore
-from storage.known import known_at, readings
+from storage.known import Readings, known_at
+from storage.known.batches import ArraysByHome, Batches
 from storage.known.digests import content_digests
+from storage.known.filling import readings_in_batches
+from storage.known.meters import QUANTITIES
 from storage.known.view import count_rows
 from storage.serialization import digest, pack
 from storage.workspace import OpenedWorkspace
@@ -93,13 +99,19 @@ def opening_of(
 
 
 def contents_of(
-    workspace: OpenedWorkspace, ledger: Ledger, day: date, fleet: Fleet, opening: Opening, as_of: pd.Timestamp | None
+    workspace: OpenedWorkspace,
+    ledger: Ledger,
+    day: date,
+    fleet: Fleet,
+    opening: Opening,
+    as_of: pd.Timestamp | None,
+    parallel_map: ParallelMap = map,
 ) -> dict[str, str]:
     """Return a digest of each thing that a day's settlement depends on. Kinds of input with no rows are left out."""
     first, end = day_span(workspace, day)
     # The levels are in the opening.
     kinds = [kind for kind in _kinds_read(workspace, ledger, day, as_of) if kind != "levels"]
-    contents = dict(content_digests(workspace, as_of, first, end, kinds, fleet.homes.ids))
+    contents = content_digests(workspace, as_of, first, end, kinds, fleet.homes.ids, parallel_map)
     contents[OPENING] = _state_digest(opening.state)
     if opening.own_rule:
         contents[OWN_RULE] = digest(_state_digest(opening.own_rule.end), _state_digest(opening.own_rule.expected))
@@ -112,11 +124,10 @@ def contents_of(
     # These estimates come from earlier days: a whole day's readings, and a draw that has no meter.
     has_no_readings = "meters" not in contents
     if has_no_readings or any(len(workspace.portfolio.homes_drawing(column)) for column in IN_LOAD):
-        metered = readings(workspace, calendar.day_starts(workspace.settings.site, day), as_of, fleet.homes.ids)
-        metered, estimated_draws = estimate_unmetered_draws(workspace, metered, as_of)
-        if has_no_readings or estimated_draws:
-            frames = (metered.load_kwh, metered.pv_kwh, *metered.draws.values())
-            contents[ESTIMATES] = digest(*(_rounded(frame.to_numpy(float)) for frame in frames))
+        starts = calendar.day_starts(workspace.settings.site, day)
+        batches = Batches.of(workspace, fleet.homes.ids)
+        if estimates := _digest_of_estimates(batches, starts, as_of, parallel_map, has_no_readings=has_no_readings):
+            contents[ESTIMATES] = estimates
     return contents
 
 
@@ -170,6 +181,34 @@ def day_span(workspace: OpenedWorkspace, day: date) -> tuple[pd.Timestamp, pd.Ti
     """Return the start and the end of a delivery day."""
     site = workspace.settings.site
     return calendar.day_start(site, day), calendar.day_start(site, day + timedelta(1))
+
+
+def _digest_of_estimates(
+    batches: Batches,
+    starts: pd.DatetimeIndex,
+    as_of: pd.Timestamp | None,
+    parallel_map: ParallelMap,
+    *,
+    has_no_readings: bool,
+) -> str:
+    """Return a digest of the readings as settlement takes them, or "" if the day has some and no draw is estimated."""
+    arrays = ArraysByHome(batches, order=np.arange(len(batches.portfolio.homes)))
+    is_estimated = has_no_readings
+    in_batches = readings_in_batches(partial(_rounded_readings, as_of), batches, starts, as_of, parallel_map)
+    for homes, (of_batch, has_estimated_draws) in in_batches:
+        arrays.add(homes, of_batch)
+        is_estimated |= has_estimated_draws
+    if not is_estimated:
+        return ""
+    return digest(*(arrays.in_blocks(name, otherwise=0.0) for name in QUANTITIES))
+
+
+def _rounded_readings(
+    as_of: pd.Timestamp | None, batch: OpenedWorkspace, metered: Readings
+) -> tuple[dict[str, Floats], bool]:
+    """Return each quantity as [step, home], and whether any draw was estimated."""
+    metered, estimated_homes = estimate_unmetered_draws(batch, metered, as_of)
+    return {name: _rounded(getattr(metered, name).to_numpy(float)) for name in QUANTITIES}, bool(estimated_homes)
 
 
 def _kinds_read(workspace: OpenedWorkspace, ledger: Ledger, day: date, as_of: pd.Timestamp | None) -> list[str]:

@@ -26,6 +26,7 @@ from storage.calendar import local_day
 from storage.errors import InputError
 from storage.known.setpoints import driver
 from storage.lake.damage import take_damage_notices
+from storage.lake.layout import SCRATCH
 from storage.markets import Markets, check_step, markets_of
 from storage.notices import Notice
 from storage.settings.operations import OperationsSettings
@@ -146,7 +147,12 @@ def live_flow(
     with reporting_failure(runner, root, flow):
         live = open_run(runner, root, day, strategy, now)
         cluster = live.workspace.settings.operations.cluster
-        executor = ClusterExecutor(cluster, runner.run_task, lambda text: live.warn("cluster_unavailable", text))
+        executor = ClusterExecutor(
+            cluster,
+            live.workspace.lake.root / SCRATCH,
+            runner.run_task,
+            lambda text: live.warn("cluster_unavailable", text),
+        )
         with live.workspace.lock("live"), executor:
             yield replace(live, executor=executor)
 

@@ -5,6 +5,7 @@ The simulated devices carry their own levels and peaks from day to day, so the r
 """
 
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 
@@ -74,17 +75,23 @@ def with_own_rule_costs(steered: SettledDay, own_rule: SettledDay) -> SettledDay
 def _own_bid(context: RunContext, ledger: Ledger, trading_day: TradingDay, expected: ExpectedState) -> BidPlaced | None:
     """Bid on the forecast that the real bid had. Return None if there is none."""
     day = trading_day.day
-    record = ledger.plan_record(day, brief=True)
-    if record is None or not record.forecast_fingerprint:
+    fingerprint = _forecast_fingerprint(ledger, day)
+    if not fingerprint:
         return None
     market = trading_day.markets.main
     gate = market.gate_closure(day)
-    forecast = GateForecast(StoredForecast(context, day, record.forecast_fingerprint), gate)
+    forecast = GateForecast(StoredForecast(context, day, fingerprint), gate)
     try:
         decision = DecisionPoint(context, trading_day, forecast, gate, expected).bid(market)
     except InputError:
         return None
     return bid_placed(market, decision, expected)
+
+
+def _forecast_fingerprint(ledger: Ledger, day: date) -> str:
+    """Read the fingerprint from the day's plan record, which is too large to be held any longer."""
+    record = ledger.plan_record(day, brief=True)
+    return record.forecast_fingerprint if record else ""
 
 
 def _no_bid(trading_day: TradingDay, real_day: TradingDay, start: State) -> BidPlaced:

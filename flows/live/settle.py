@@ -14,10 +14,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals, recorded_energy, stock_price
+from flows.day.actuals import Actuals, MissingInputs, day_view, read_actuals, stock_price
 from flows.day.awards import reserve_results
 from flows.day.ledger import DECISION_REVISIONS, OWN_RULE_COSTS, OWN_RULE_FLOWS, Ledger, live_ledgers
 from flows.day.loading import workspace_for_day
+from flows.day.metered import connection_flows, recorded_energy
 from flows.day.position import SAME_EUR
 from flows.day.records import SettlementBasis
 from flows.day.sent import SentBids, position_doubts, standing_bids
@@ -45,10 +46,9 @@ from flows.live.revisions import restore_decisions
 from flows.runtime.context import RunContext
 from flows.runtime.errors import describe
 from flows.runtime.version import VERSION
-from optimization.arrays import Floats, Names
 from storage import calendar
 from storage.inputs.store import newest
-from storage.known.filling import connection_kwh, setpoints_stand_in
+from storage.known.filling import setpoints_stand_in
 from storage.lake.lease import WriteRefusedError
 from storage.notices import Notice
 from storage.serialization import digest
@@ -106,7 +106,7 @@ def settle_live_day(
 
     With `keep_deliveries`, the stored deliveries are only priced.
     """
-    actuals = _live_actuals(ledger, trading_day, opening, context.now)
+    actuals = _live_actuals(context, ledger, trading_day, opening)
     if actuals is None:
         return None
     if keep_deliveries:
@@ -126,7 +126,7 @@ def book_live_day(
     trading_day = settled.trading_day
     workspace = trading_day.workspace
     day = trading_day.day
-    contents = contents_of(workspace, draft, day, trading_day.fleet, opening, context.now)
+    contents = contents_of(workspace, draft, day, trading_day.fleet, opening, context.now, context.executor.distribute)
     own_rule = settle_under_own_rule(context, draft, settled, opening)
 
     draft.withdraw_settlement(day)
@@ -262,11 +262,10 @@ def _settle_if_due(
         notice = Notice.warning("settlement_held", text)
         return _DayCheck(DayOutcome(day, ledger.strategy, np.nan, notices=(notice,)), is_waiting=True)
 
-    record = ledger.plan_record(day, brief=True)
     changed = {_LOST}
-    if basis and record and _is_whole(ledger, day, basis):
+    if basis and _is_whole(ledger, day, basis) and (record := ledger.plan_record(day, brief=True)):
         opening = opening_of(workspace, ledger, day, record.fleet, context.now)
-        contents = contents_of(workspace, ledger, day, record.fleet, opening, context.now)
+        contents = contents_of(workspace, ledger, day, record.fleet, opening, context.now, context.executor.distribute)
         if basis.contents:
             changed = {name for name in (*contents, *basis.contents) if contents.get(name) != basis.contents.get(name)}
         else:
@@ -277,6 +276,7 @@ def _settle_if_due(
             changed.discard(OWN_RULE)
         if not changed:
             return _DayCheck()
+        del record, opening  # They have a row for every device, and `_settle` reads its own.
     return _settle(context, workspace, ledger, day, changed, previous.total_eur.item() if len(previous) else None)
 
 
@@ -350,17 +350,17 @@ def _adopt(ledger: Ledger, day: date, basis: SettlementBasis, opening: Opening) 
     return _DayCheck(DayOutcome(day, ledger.strategy, np.nan, notices=(Notice.warning("stale_opening", text),)))
 
 
-def _live_actuals(
-    ledger: Ledger, trading_day: TradingDay, opening: Opening, as_of: pd.Timestamp | None
-) -> Actuals | None:
+def _live_actuals(context: RunContext, ledger: Ledger, trading_day: TradingDay, opening: Opening) -> Actuals | None:
     """Read the day's actuals, with what the real devices and the connection meters recorded."""
     workspace = trading_day.workspace
     fleet = trading_day.fleet
     terms = trading_day.terms
+    as_of = context.now
+    parallel_map = context.executor.distribute
     stock_price_eur_per_mwh = opening.stock_price_eur_per_mwh
     if stock_price_eur_per_mwh is None:
         stock_price_eur_per_mwh = stock_price(workspace, terms, as_of)
-    actuals = read_actuals(workspace, fleet, terms, as_of, stock_price_eur_per_mwh)
+    actuals = read_actuals(workspace, fleet, terms, as_of, stock_price_eur_per_mwh, parallel_map)
     if isinstance(actuals, MissingInputs):
         return None
 
@@ -371,22 +371,16 @@ def _live_actuals(
     if ledger.is_shadow(trading_day.day):
         notices.append(Notice.info("shadow", "This is a shadow, settled on simulated devices."))
     else:
-        metered = connection_kwh(workspace, terms.starts, as_of, fleet.homes.ids)
-        actuals = replace(
-            actuals,
-            recorded_kwh=_unless_empty(recorded_energy(fleet, day_view(workspace, terms, as_of))),
-            flow_kwh=_unless_empty(metered.reindex(columns=pd.Index(fleet.homes.ids)).to_numpy(float).T),
-        )
+        recorded_kwh = recorded_energy(workspace, fleet, terms.starts, as_of, parallel_map)
+        if not len(fleet.devices):  # Then nothing is left to simulate.
+            recorded_kwh = np.zeros((0, len(terms.starts)))
+        flow_kwh = connection_flows(workspace, fleet, terms.starts, as_of, parallel_map)
+        actuals = replace(actuals, recorded_kwh=recorded_kwh, flow_kwh=flow_kwh)
         actuals = _with_recorded_holdings(trading_day, actuals, as_of)
     if setpoints_stand_in(workspace, terms.starts, as_of, fleet.homes.ids):
         text = "Where no device energy was recorded, the homes' load is their meter less the setpoints."
         notices.append(Notice.info("setpoints_stand_in", text))
     return replace(actuals, notices=(*actuals.notices, *notices))
-
-
-def _unless_empty(kwh: Floats) -> Floats | None:
-    """Return None in place of records that are all NaN, which would only take up memory."""
-    return None if kwh.size and np.isnan(kwh).all() else kwh
 
 
 def _with_recorded_holdings(trading_day: TradingDay, actuals: Actuals, as_of: pd.Timestamp | None) -> Actuals:
@@ -418,21 +412,17 @@ def _with_deliveries_as_steered(
 
 
 def _with_stored_deliveries(ledger: Ledger, trading_day: TradingDay, actuals: Actuals) -> Actuals:
-    fleet = trading_day.fleet
-
-    def by_step(rows: pd.DataFrame, id_column: str, ids: Names, column: str) -> Floats:
-        table = rows.pivot(index=id_column, columns="start", values=column)
-        return table.reindex(index=pd.Index(ids), columns=trading_day.terms.starts).to_numpy(float)
-
-    deliveries = ledger.read("deliveries", trading_day.day)
-    if deliveries.empty:  # There are no devices, or the file is lost.
+    day = trading_day.day
+    starts = trading_day.terms.starts
+    devices = pd.Index(trading_day.fleet.devices.ids, name="device_id")
+    (delivered_kwh,), row_count = ledger.read_by_step("deliveries", day, devices, starts, ["energy_kwh"])
+    if not row_count:  # There are no devices, or the file is lost.
         return actuals
-    actuals = replace(actuals, delivered_kwh=by_step(deliveries, "device_id", fleet.devices.ids, "energy_kwh"))
-    flows = ledger.read("home_flows", trading_day.day)
-    if flows.empty:  # The first release kept none.
+    actuals = replace(actuals, delivered_kwh=delivered_kwh)
+
+    homes = pd.Index(trading_day.fleet.homes.ids, name="home_id")
+    columns = ["flow_kwh", "curtailed_kwh"]
+    (flow_kwh, curtailed_kwh), row_count = ledger.read_by_step("home_flows", day, homes, starts, columns)
+    if not row_count:  # The first release kept none.
         return actuals
-    return replace(
-        actuals,
-        flow_kwh=by_step(flows, "home_id", fleet.homes.ids, "flow_kwh"),
-        curtailed_kwh=by_step(flows, "home_id", fleet.homes.ids, "curtailed_kwh"),
-    )
+    return replace(actuals, flow_kwh=flow_kwh, curtailed_kwh=curtailed_kwh)

@@ -1,9 +1,7 @@
 """Sends the parts of a large live day to a Dask cluster, and does them here if the cluster fails."""
 
 import math
-import pickle
 import threading
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -12,11 +10,14 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from itertools import chain, islice
 from operator import call as make_call
+from pathlib import Path
 from typing import Any, Self, TypeVar
 from uuid import uuid4
 
 from flows.runtime.allocator import reusing_large_arrays
 from flows.runtime.executor import LOCAL_THREADS, LocalExecutor, bounded_map, connect, local_shard_threads
+from flows.runtime.parcels import Parcel, ParcelFolder
+from storage.lake.damage import add_unreported, take_unreported
 
 Result = TypeVar("Result")
 
@@ -37,11 +38,15 @@ class ClusterExecutor(LocalExecutor):
     process. It connects when the first work comes, and disconnects at the end of its `with` block. Several threads may
     use it at once, as the forecast and the settlement do.
 
-    `run_task` is the flow's `Runner.run_task`. `warn` is told why the cluster was given up.
+    `scratch` is a folder that the workers share. `run_task` is the flow's `Runner.run_task`. `warn` is told why the
+    cluster was given up.
     """
 
-    def __init__(self, address: str | None, run_task: Callable[..., Any], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, address: str | None, scratch: Path, run_task: Callable[..., Any], warn: Callable[[str], None]
+    ) -> None:
         self._address = address
+        self._parcels = ParcelFolder(scratch)
         self._run_task = run_task
         self._warn = warn
         self._client: Any = None
@@ -54,6 +59,7 @@ class ClusterExecutor(LocalExecutor):
     def __exit__(self, *error: Any) -> None:
         self._address = None  # A task that was given up may still be running, and must not connect again.
         self._connections.__exit__(*error)
+        self._parcels.clear()
 
     def slots(self) -> int:
         return self._cluster_threads() or local_shard_threads()
@@ -89,7 +95,7 @@ class ClusterExecutor(LocalExecutor):
         If a call fails on the cluster, the rest of these calls are made here. Other calls still go to the cluster,
         because the cause may lie in these alone, such as an extension that the workers cannot import.
         """
-        sent = _SentFunction(function)
+        sent = _SentFunction(function, self._parcels)
         pending: deque[tuple[Any, Any]] = deque()
         while threads := self._cluster_threads():
             free_slots = max(SHARDS_PER_CLUSTER_THREAD * threads - len(pending), 0)
@@ -102,7 +108,7 @@ class ClusterExecutor(LocalExecutor):
             if not future.done():
                 continue  # Wait for as long as there are workers, since Dask gives a lost one's call to another.
             try:
-                result = future.result(FETCH_SECONDS)
+                result = _take_result(*future.result(FETCH_SECONDS))
             except Exception as error:
                 self._report(f"failed ({type(error).__name__})")
                 break
@@ -115,7 +121,9 @@ class ClusterExecutor(LocalExecutor):
     def _submit(self, function: "_SentFunction", item: Any) -> Any:
         """Return the call's future. If the call cannot be sent, the future holds that error."""
         try:
-            return self._client.submit(_PickledCall(function.pickled, _pickled(item)), pure=False)
+            return self._client.submit(
+                _PackedCall(function.parcel, self._parcels.pack(item), self._parcels), pure=False
+            )
         except Exception as error:
             failed: Future[Any] = Future()
             failed.set_exception(error)
@@ -128,7 +136,7 @@ class ClusterExecutor(LocalExecutor):
                 return 0
             try:
                 if self._client is None:
-                    warnings.filterwarnings("ignore", "Sending large graph")  # A call is sent once, with its own data.
+                    self._parcels.scratch.mkdir(parents=True, exist_ok=True)
                     self._client = self._connections.enter_context(connect(self._address))
                 threads = int(sum(self._client.nthreads().values()))
             except Exception:
@@ -149,40 +157,46 @@ class ClusterExecutor(LocalExecutor):
 
 @dataclass
 class _SentFunction:
-    """A function that is sent with each item, but pickled only once, and only if a cluster is in use."""
+    """A function that is sent with each item, but packed only once, and only if a cluster is in use."""
 
     function: Callable[[Any], Any]
+    folder: ParcelFolder
 
     @cached_property
-    def pickled(self) -> bytes:
+    def parcel(self) -> Parcel:
         """The function beside a random id. What it caches on a worker must not serve a later command."""
-        return _pickled((self.function, uuid4()))
+        return self.folder.pack((self.function, uuid4()))
 
 
-class _PickledCall:
+class _PackedCall:
     """A call that only a worker unpacks.
 
     Dask would otherwise search a shard's arrays for tasks, and its scheduler would unpack and pack each call again.
     """
 
-    def __init__(self, function: bytes, item: bytes) -> None:
+    def __init__(self, function: Parcel, item: Parcel, folder: ParcelFolder) -> None:
         self._function = function
         self._item = item
+        self._folder = folder
         self.__name__ = "shard"
 
-    def __call__(self) -> Any:
-        return _unpickled_function(self._function)(pickle.loads(self._item))
+    def __call__(self) -> tuple[Parcel, Parcel]:
+        """Return the item, which must stay until no worker can be asked again, and the result with any damage met."""
+        result = _opened_function(self._function)(self._item.open())
+        return self._item, self._folder.pack((result, take_unreported()))
 
 
-def _pickled(value: object) -> bytes:
-    """Pickle as Dask does, which covers a user's functions from a script or a notebook."""
-    from distributed.protocol.pickle import dumps  # It is slow to import.
-
-    return bytes(dumps(value))
+def _take_result(item: Parcel, outcome: Parcel) -> Any:
+    """Open what a `_PackedCall` returned, and remove its files. Damaged files that it met are reported from here."""
+    result, faults = outcome.open()
+    add_unreported(faults)
+    item.discard()
+    outcome.discard()
+    return result
 
 
 @lru_cache(maxsize=1)
-def _unpickled_function(pickled: bytes) -> Any:
-    """Unpickle a function on a worker. It may hold the whole portfolio, and the next call usually has the same."""
-    function, _ = pickle.loads(pickled)
+def _opened_function(parcel: Parcel) -> Any:
+    """Unpack a function on a worker. It may be large, and the next call usually has the same."""
+    function, _ = parcel.open()
     return function

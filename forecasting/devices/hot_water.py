@@ -18,6 +18,36 @@ ALL_TANKS = slice(None)
 
 
 @dataclass(frozen=True)
+class _TankSums:
+    """What is needed of all tanks together, collected in one pass so that their draws need not stay in memory."""
+
+    kwh: Floats
+    """[past day, slot], with the gaps filled."""
+    mean_kwh: Floats
+    """[slot]: the mean profile of the tanks that have a reading in it."""
+    without_readings: int
+
+    @classmethod
+    def of(cls, measured_kwh: Floats) -> "_TankSums":
+        tanks, days, slots = measured_kwh.shape
+        kwh = np.zeros((days, slots))
+        profile_sum_kwh = np.zeros(slots)
+        profile_count = np.zeros(slots, int)
+        without_readings = 0
+        for block in block_slices(tanks):
+            measured = measured_kwh[block]
+            own = nan_mean(measured, axis=1)
+            has_profile = np.isfinite(own)
+            own = np.where(has_profile, own, 0.0)
+            kwh += np.where(np.isfinite(measured), measured, own.astype(np.float32)[:, None]).sum(axis=0, dtype=float)
+            profile_sum_kwh += own.sum(axis=0)
+            profile_count += has_profile.sum(axis=0)
+            without_readings += int((~has_profile.any(axis=1)).sum())
+        mean_kwh = ratio(profile_sum_kwh, profile_count, otherwise=0.0)
+        return cls(kwh + (tanks - profile_count) * mean_kwh.astype(np.float32), mean_kwh, without_readings)
+
+
+@dataclass(frozen=True)
 class HotWaterForecast:
     """The tanks' past draws, and how they map onto the forecast's steps. The field names are stored in the lake."""
 
@@ -36,7 +66,7 @@ class HotWaterForecast:
 
     @property
     def tanks_without_readings(self) -> int:
-        return int(np.isnan(self._mean_profiles).all(axis=1).sum())
+        return self._all_tanks.without_readings
 
     @cached_property
     def totals_kwh(self) -> Floats:
@@ -44,14 +74,13 @@ class HotWaterForecast:
         days = np.arange(len(self.days))
         absent = np.flatnonzero(self.away.any(axis=1))
         undrawn_kwh = (self._replay(self._gap_filled(absent), days) * self.away[absent, None]).sum(axis=0, dtype=float)
-        block_sums = [self._gap_filled(block).sum(axis=0, dtype=float) for block in block_slices(len(self.away))]
-        return np.maximum(self._replay(np.sum(block_sums, axis=0), days) - undrawn_kwh, 0)
+        return np.maximum(self._replay(self._all_tanks.kwh, days) - undrawn_kwh, 0)
 
     def only(self, tanks: Mask) -> "HotWaterForecast":
         """Return the forecast of some tanks, which replay the same days as they do among all tanks."""
         subset = replace(self, measured_kwh=self.measured_kwh[tanks], away=self.away[tanks])
         # Preset the cached properties that depend on all tanks.
-        vars(subset).update(totals_kwh=self.totals_kwh, _fill_profiles=self._fill_profiles[tanks])
+        vars(subset).update(totals_kwh=self.totals_kwh, _all_tanks=self._all_tanks)
         return subset
 
     def quantiles(self) -> Floats:
@@ -80,15 +109,8 @@ class HotWaterForecast:
         return np.nan_to_num(self.measured_kwh[tanks][:, :, self.slot[today]]) * ~self.away[tanks, None][..., today]
 
     @cached_property
-    def _mean_profiles(self) -> Floats:
-        """[tank, slot]: the mean over the past days."""
-        return np.concatenate([nan_mean(self.measured_kwh[block], axis=1) for block in block_slices(len(self.away))])
-
-    @cached_property
-    def _fill_profiles(self) -> Floats:
-        """[tank, slot]: what fills a gap. It is the tank's own mean, or with no readings that of the other tanks."""
-        own = self._mean_profiles
-        return np.where(np.isfinite(own), own, np.nan_to_num(nan_mean(own, axis=0))).astype(np.float32)
+    def _all_tanks(self) -> _TankSums:
+        return _TankSums.of(self.measured_kwh)
 
     @cached_property
     def _next_days(self) -> Ints:
@@ -105,8 +127,14 @@ class HotWaterForecast:
         return preference.argmax(axis=1)
 
     def _gap_filled(self, tanks: TankRows) -> Floats:
+        """Return some tanks' draws. A gap takes the tank's own mean, or with no readings that of the other tanks."""
         measured = self.measured_kwh[tanks]
-        return np.where(np.isfinite(measured), measured, self._fill_profiles[tanks, None])
+        is_read = np.isfinite(measured)
+        if is_read.all():
+            return measured
+        own = nan_mean(measured, axis=1)
+        profile = np.where(np.isfinite(own), own, self._all_tanks.mean_kwh).astype(np.float32)
+        return np.where(is_read, measured, profile[:, None])
 
     def _replay(self, table: Floats, days: Ints) -> Floats:
         """Map [..., past day, slot] to [..., one of `days`, step]."""

@@ -10,7 +10,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from forecasting.arrays import Arrays, Floats, Ints, Mask
+from forecasting.arrays import Allocator, Arrays, Floats, Ints, Mask
 from forecasting.devices.days import day_probabilities, stratified_days
 from forecasting.scenarios.types import SESSION_COLUMNS
 from forecasting.site import Site, day_number
@@ -25,6 +25,10 @@ EVERY_SAMPLE = -1
 TIME_COLUMNS = ("plug_in", "plug_out", "ready_by")
 ENERGY_COLUMNS = ("arrival_kwh", "departure_kwh")
 DATA_COLUMNS = tuple(name for name in SESSION_COLUMNS if name != "scenario")
+SESSION_ARRAYS = ("sample", *DATA_COLUMNS)
+"""The arrays of a `SessionForecast` that have a row for each session. They may be on disk."""
+EVS_AT_ONCE = 4096
+SESSIONS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,27 @@ class SessionForecast:
         squared_distance = ((self.profile_kwh - self.probability @ self.profile_kwh) ** 2).sum(axis=1)
         return self._table(np.full(count, squared_distance.argmin()))
 
+    def evs(self) -> tuple[np.ndarray, Ints]:
+        """Return the id of each EV that has a session, and each session's position among those."""
+        run_ids = []
+        run_lengths = []
+        for first in range(0, max(len(self.device_id), 1), SESSIONS_AT_ONCE):  # An EV's sessions follow each other.
+            ids = self.device_id[first : first + SESSIONS_AT_ONCE]
+            run_starts = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]][: len(ids)])
+            run_ids.append(ids[run_starts])
+            run_lengths.append(np.diff(run_starts, append=len(ids)))
+        ev_ids, ev_of_run = np.unique(np.concatenate(run_ids), return_inverse=True)
+        return ev_ids, ev_of_run.astype(np.int32).repeat(np.concatenate(run_lengths))
+
     def only(self, sessions: Mask) -> "SessionForecast":
         """Return some of the sessions. Samples are still chosen by the profiles of the whole fleet."""
-        return replace(self, **{name: getattr(self, name)[sessions] for name in ("sample", *DATA_COLUMNS)})
+        return replace(self, **{name: getattr(self, name)[sessions] for name in SESSION_ARRAYS})
 
     def _table(self, samples: Ints) -> pd.DataFrame:
         """Return a frame of `SESSION_COLUMNS`, given the sample of each scenario."""
-        scenario, rows = np.nonzero((self.sample == samples[:, None]) | (self.sample == EVERY_SAMPLE))
-        columns = {"scenario": scenario} | {name: getattr(self, name)[rows] for name in DATA_COLUMNS}
+        sample = self.sample[:]
+        scenario, rows = np.nonzero((sample == samples[:, None]) | (sample == EVERY_SAMPLE))
+        columns = {"scenario": scenario} | {name: getattr(self, name)[:][rows] for name in DATA_COLUMNS}
         times = {name: pd.DatetimeIndex(columns[name], tz="UTC") for name in TIME_COLUMNS}
         return pd.DataFrame(columns | times | {"device_id": pd.array(columns["device_id"], dtype="str")})
 
@@ -82,6 +99,7 @@ def forecast_sessions(
     capacity_kwh: pd.Series,
     sessions: pd.DataFrame,
     away: pd.DataFrame | None = None,
+    allocate: Allocator = np.empty,
 ) -> tuple[SessionForecast, list[str]]:
     """Forecast the sessions that overlap `starts`, for the EVs in `capacity_kwh`, with a note on any fallback.
 
@@ -96,31 +114,30 @@ def forecast_sessions(
 
     # A sample must lie in the past. It may overrun by 0.05 days, which allows for the hour of a clock change.
     min_shift_days = int(np.ceil((end - now) / DAY - 0.05))
-    past = _select(known, known["plug_in"] <= now)
-    past, sample_counts, notes = _borrow_short_histories(past, capacity_kwh, now, min_shift_days)
-    shift_days = min_shift_days + np.arange(sample_counts.max(initial=1))
+    history = _PastSessions.of(known, capacity_kwh.to_numpy(float), now, min_shift_days)
+    shift_days = min_shift_days + np.arange(history.sample_counts.max(initial=1))
+    shifts_by_ev = _shifts_by_ev(history.sample_counts, shift_days, absences, first)
 
-    replayed = _replay(site, past, _shifts_by_ev(sample_counts, shift_days, absences, first), now, end)
-    replayed = _select(replayed, ~absences.is_away(replayed["ev"], replayed["plug_in"]))
-    replayed = _delay_after_known(replayed, known, len(capacity_kwh))
+    def forecast_of(evs: Ints) -> Arrays:
+        own_known = _select(known, _rows_of(known, evs))
+        replayed = _replay(site, history.of_evs(evs), shifts_by_ev, now, end)
+        replayed = _select(replayed, ~absences.is_away(replayed["ev"], replayed["plug_in"]))
+        replayed = _delay_after_known(replayed, own_known, len(capacity_kwh))
+        table = {name: np.concatenate([own_known[name], replayed[name]]) for name in known}
+        table = _select(table, (table["plug_out"] > first) & (table["plug_in"] < end))
+        return _sort(table, by=("ev", "plug_in", "sample"))
 
-    table = {name: np.concatenate([known[name], replayed[name]]) for name in known}
-    table = _select(table, (table["plug_out"] > first) & (table["plug_in"] < end))
-    table = _sort(table, by=("ev", "plug_in", "sample"))
+    all_evs = np.arange(len(capacity_kwh))
+    tables = [forecast_of(all_evs[row : row + EVS_AT_ONCE]) for row in range(0, max(len(all_evs), 1), EVS_AT_ONCE)]
     days = day_number(day) - shift_days
+    profile_kwh = _cumulative_demand(tables, len(days), first, end)
     forecast = SessionForecast(
-        sample=table["sample"],
-        device_id=capacity_kwh.index.to_numpy(dtype=str)[table["ev"]],
-        plug_in=table["plug_in"],
-        plug_out=table["plug_out"],
-        arrival_kwh=table["arrival_kwh"],
-        departure_kwh=table["departure_kwh"],
-        ready_by=table["ready_by"],
+        **_joined(tables, capacity_kwh.index.to_numpy(dtype=str), allocate),
         days=days,
         probability=day_probabilities(site, day, days),
-        profile_kwh=_cumulative_demand(table, len(days), first, end),
+        profile_kwh=profile_kwh,
     )
-    return forecast, notes
+    return forecast, history.notes
 
 
 @dataclass(frozen=True)
@@ -178,39 +195,58 @@ def _remove_overlaps(table: Arrays) -> Arrays:
     return _select(table, table["plug_out"] > table["plug_in"])
 
 
-def _borrow_short_histories(
-    past: Arrays, capacity_kwh: pd.Series, now: np.datetime64, min_shift_days: int
-) -> tuple[Arrays, Ints, list[str]]:
-    """Give each EV with a short history the sessions of another, scaled to its battery.
+@dataclass(frozen=True)
+class _PastSessions:
+    """The sessions that have begun. An EV with a short history has those of another, scaled to its battery."""
 
-    Returns the past sessions, how many samples those of each EV suffice for, and a note on any fallback.
-    """
-    ev_count = len(capacity_kwh)
-    history_days = np.full(ev_count, -np.inf)
-    np.maximum.at(history_days, past["ev"], np.subtract(now, past["plug_in"]) / DAY)
-    sample_counts = np.clip(np.ceil(history_days) - min_shift_days + 1, 1, SESSION_HISTORY_DAYS).astype(int)
-    lenders = np.flatnonzero(history_days >= MIN_OWN_DAYS)
-    borrowers = np.flatnonzero(history_days < MIN_OWN_DAYS)
-    if not len(borrowers):
-        return past, sample_counts, []
-    if not len(lenders):
-        note = f"EVs have under {MIN_OWN_DAYS} days of sessions: only what they show is expected"
-        return past, sample_counts, [note]
+    known: Arrays
+    now: np.datetime64
+    capacity_kwh: Floats
+    source: Ints
+    """[EV]: whose sessions it replays."""
+    sample_counts: Ints
+    """[EV]: how many samples those suffice for."""
+    notes: list[str]
 
-    source = np.arange(ev_count)
-    source[borrowers] = lenders[np.arange(len(borrowers)) % len(lenders)]
-    # The table is sorted by EV, so each EV takes one range of rows. The ranges are concatenated without a loop.
-    range_starts = np.searchsorted(past["ev"], source, "left")
-    range_ends = np.searchsorted(past["ev"], source, "right")
+    @classmethod
+    def of(cls, known: Arrays, capacity_kwh: Floats, now: np.datetime64, min_shift_days: int) -> "_PastSessions":
+        has_begun = known["plug_in"] <= now
+        history_days = np.full(len(capacity_kwh), -np.inf)
+        np.maximum.at(history_days, known["ev"][has_begun], np.subtract(now, known["plug_in"][has_begun]) / DAY)
+        sample_counts = np.clip(np.ceil(history_days) - min_shift_days + 1, 1, SESSION_HISTORY_DAYS).astype(int)
+        lenders = np.flatnonzero(history_days >= MIN_OWN_DAYS)
+        borrowers = np.flatnonzero(history_days < MIN_OWN_DAYS)
+
+        source = np.arange(len(capacity_kwh))
+        notes = []
+        if len(borrowers) and len(lenders):
+            source[borrowers] = lenders[np.arange(len(borrowers)) % len(lenders)]
+            notes.append(f"EVs with few recent sessions or none ({len(borrowers)}) are expected to charge as others do")
+        elif len(borrowers):
+            notes.append(f"EVs have under {MIN_OWN_DAYS} days of sessions: only what they show is expected")
+        return cls(known, now, capacity_kwh, source, sample_counts[source], notes)
+
+    def of_evs(self, evs: Ints) -> Arrays:
+        """Return the table of the sessions that some EVs replay."""
+        sources = self.source[evs]
+        past = _select(self.known, _rows_of(self.known, sources))
+        lender = past["ev"]
+        lengths = np.searchsorted(self.known["ev"], sources, "right") - np.searchsorted(self.known["ev"], sources)
+        past["ev"] = evs.repeat(lengths)
+        is_borrowed = past["ev"] != lender
+        scale = self.capacity_kwh[past["ev"][is_borrowed]] / self.capacity_kwh[lender[is_borrowed]]
+        for name in ENERGY_COLUMNS:
+            past[name][is_borrowed] *= scale
+        return _select(past, past["plug_in"] <= self.now)
+
+
+def _rows_of(table: Arrays, evs: Ints) -> Ints:
+    """Return the rows of one EV after another, in a table that is sorted by EV. An EV may be named several times."""
+    range_starts = np.searchsorted(table["ev"], evs, "left")
+    range_ends = np.searchsorted(table["ev"], evs, "right")
     lengths = range_ends - range_starts
-    ev = np.repeat(np.arange(ev_count), lengths)
-    past = _select(past, np.arange(len(ev)) + (range_ends - np.cumsum(lengths))[ev])
-    past["ev"] = ev
-    capacity = capacity_kwh.to_numpy(float)
-    for name in ENERGY_COLUMNS:
-        past[name] = past[name] * (capacity / capacity[source])[ev]
-    note = f"EVs with few recent sessions or none ({len(borrowers)}) are expected to charge as others do"
-    return past, sample_counts[source], [note]
+    # The ranges are concatenated without a loop.
+    return np.arange(lengths.sum()) + (range_ends - np.cumsum(lengths)).repeat(lengths)
 
 
 def _shifts_by_ev(sample_counts: Ints, shift_days: Ints, absences: _Absences, first: np.datetime64) -> Ints:
@@ -274,11 +310,24 @@ def _delay_after_known(replayed: Arrays, known: Arrays, ev_count: int) -> Arrays
     return _select(table, ~is_delayed | (table["plug_out"] - plug_in >= 2 * HOUR))
 
 
-def _cumulative_demand(table: Arrays, sample_count: int, first: np.datetime64, end: np.datetime64) -> Floats:
+def _cumulative_demand(tables: list[Arrays], sample_count: int, first: np.datetime64, end: np.datetime64) -> Floats:
     """Return [sample, hour from `first`]: the kWh needed by the replayed sessions that have begun by then."""
-    replayed = _select(table, table["sample"] != EVERY_SAMPLE)
-    energy_kwh = np.maximum(replayed["departure_kwh"] - replayed["arrival_kwh"], 0)
-    hour = np.maximum((replayed["plug_in"] - first) // HOUR, 0)
     demand_kwh = np.zeros((sample_count, int((end - first) / HOUR) + 1))
-    np.add.at(demand_kwh, (replayed["sample"], hour), energy_kwh)
+    for table in tables:
+        replayed = _select(table, table["sample"] != EVERY_SAMPLE)
+        energy_kwh = np.maximum(replayed["departure_kwh"] - replayed["arrival_kwh"], 0)
+        hour = np.maximum((replayed["plug_in"] - first) // HOUR, 0)
+        np.add.at(demand_kwh, (replayed["sample"], hour), energy_kwh)
     return demand_kwh.cumsum(axis=1)
+
+
+def _joined(tables: list[Arrays], device_ids: np.ndarray, allocate: Allocator) -> Arrays:
+    """Return the `SESSION_ARRAYS` of several tables, one after the other."""
+    ends = np.cumsum([len(table["ev"]) for table in tables]).tolist()
+    types = {name: values.dtype for name, values in tables[0].items()} | {"device_id": device_ids.dtype}
+    arrays = {name: allocate((ends[-1],), types[name]) for name in SESSION_ARRAYS}
+    for table, end in zip(tables, ends, strict=True):
+        columns = table | {"device_id": device_ids[table["ev"]]}
+        for name, array in arrays.items():
+            array[end - len(table["ev"]) : end] = columns[name]
+    return arrays

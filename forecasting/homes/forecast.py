@@ -96,6 +96,7 @@ def forecast_homes(
     is_metered = _has_metered_pump(history, has_pump)
     is_estimated = has_pump & ~is_metered
     pump_row = is_metered.cumsum() - 1
+    estimate_row = is_estimated.cumsum() - 1
     degrees = _HeatingDegrees.of(history, analogs, is_needed=bool(has_pump.any()))
     loans = _assign_lenders(history, load_total)
 
@@ -119,20 +120,23 @@ def forecast_homes(
     load_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pv_codes = history.room((len(home_ids), SAMPLES, len(starts)), np.uint8)
     pump_codes = history.room((int(is_metered.sum()), SAMPLES, len(starts)), np.uint8)
+    estimated_share = history.room((int(is_estimated.sum()), len(starts)), np.float32)
 
     all_rows = np.arange(len(home_ids))
     rows_by_block = [all_rows[block] for block in block_slices(len(home_ids))]
     run_each = parallel_map if len(rows_by_block) > 1 else map
     forecasts = run_each(partial(_forecast_block, analogs, degrees), map(inputs_of, rows_by_block))
-    blocks = [
-        replace(
+    blocks = []
+    for rows, block in zip(rows_by_block, forecasts, strict=True):
+        estimated_share[estimate_row[rows[is_estimated[rows]]]] = block.estimated_share
+        without_rows = replace(
             block,
             load=block.load.move_codes_to(load_codes, rows),
             pv=block.pv.move_codes_to(pv_codes, rows),
             heat_pump=block.heat_pump.move_codes_to(pump_codes, pump_row[rows[is_metered[rows]]]),
+            estimated_share=np.zeros(0),
         )
-        for rows, block in zip(rows_by_block, forecasts, strict=True)
-    ]
+        blocks.append(without_rows)
 
     paths = HomePaths(
         load=HomeSamples.concatenate([block.load for block in blocks], load_codes),
@@ -140,7 +144,7 @@ def forecast_homes(
         heat_pump=HomeSamples.concatenate([block.heat_pump for block in blocks], pump_codes),
         metered_rows=np.flatnonzero(is_metered),
         estimated_rows=np.flatnonzero(is_estimated),
-        estimated_share=np.concatenate([block.estimated_share for block in blocks]).astype(np.float32),
+        estimated_share=estimated_share,
         estimated_most_kwh=power_kw[is_estimated] / history.site.steps_per_hour,
     )
     mean_kwh = np.stack([paths.load.total_kwh.mean(axis=0), paths.pv.total_kwh.mean(axis=0)])
@@ -190,7 +194,7 @@ def _has_metered_pump(history: History, has_pump: Mask) -> Mask:
 def _assign_lenders(history: History, load_total: PortfolioTotal) -> pd.DataFrame:
     """Return, by the row of each home with too few readings, the `lender` it borrows from and its relative `size`."""
     home_ids = history.home_ids
-    size = load_total.share.mean(axis=1)
+    size = np.concatenate([load_total.share[block].mean(axis=1) for block in block_slices(len(home_ids))])
     steps_per_day = history.site.steps_per_day
     counts = history.load_counts if history.away.empty else ReadingCounts.of(history.occupied_load_kwh, steps_per_day)
     days = counts.by_home.reindex(home_ids, fill_value=0).to_numpy() / steps_per_day
@@ -228,7 +232,7 @@ def _pv_table(history: History, analogs: Analogs, rows: Ints, pv_total: Portfoli
     pv = analogs.table(history.pv_kwh, history.home_ids[rows])
     has_gaps = np.isnan(pv.sum(axis=(1, 2)))
     if has_gaps.any():
-        usual = pv_total.share[rows[has_gaps], None] * analogs.past.by_day(pv_total.kwh.to_numpy(float))
+        usual = pv_total.share[rows[has_gaps]][:, None] * analogs.past.by_day(pv_total.kwh.to_numpy(float))
         pv[has_gaps] = np.where(np.isnan(pv[has_gaps]), usual, pv[has_gaps])
     return pv
 

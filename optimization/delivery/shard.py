@@ -1,27 +1,24 @@
 """The simulation of one shard of homes, step by step through a day. A small portfolio is a single shard."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from forecasting.scenarios.types import Draws, Scenarios
 from optimization import aging
-from optimization.arrays import Floats, Ints, Names, StepCutter, sum_matrix, take, with_columns
+from optimization.arrays import Floats, StepCutter, sum_matrix, take, with_columns
 from optimization.conditions import build_stores, sessions_in
 from optimization.delivery.activation import Activation
 from optimization.delivery.merit_order import Balance
+from optimization.delivery.realized import RealizedShard
 from optimization.delivery.shortfalls import Shortfall, overdue_heatings, shortfalls
 from optimization.delivery.step import Observation, Policy, act
 from optimization.devices import ByRole
-from optimization.fleet import Fleet, LastFull, State, Traces
+from optimization.fleet import LastFull, Peaks, State, Traces, update_peaks
 from optimization.full_heating import hours_until_due, is_full, last_full_s
 from optimization.market.reserves import FCR, PRODUCTS
-from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
-from optimization.sites import Sites
 from optimization.stores import Stores
 
 
@@ -130,22 +127,22 @@ class ShardSimulation:
 
     def __init__(
         self,
-        fleet: Fleet,
-        terms: Terms,
+        realized: RealizedShard,
         start: State,
-        realized: Scenarios,
-        sites: Sites,
         recorded_kwh: Floats | None,
         metered_kwh: Floats | None,
         activation: Activation | None = None,
     ) -> None:
+        fleet = realized.fleet
+        terms = realized.terms
+        sites = realized.sites
         self._activation = activation
         self._fleet = fleet
         self._terms = terms
         self._realized = realized
         self._sites = StepCutter(sites)
         self._metered_kwh = metered_kwh
-        by_role = build_stores(fleet, terms, start, realized)
+        by_role = build_stores(fleet, terms, start, realized.scenario)
         self._trajectories = ByRole(*(_Trajectories(stores, len(terms.starts), recorded_kwh) for stores in by_role))
         self._last_full_s = last_full_s(by_role.thermal.devices, start.last_full, terms.starts[0].timestamp())
         self._network_state = start.network
@@ -166,12 +163,27 @@ class ShardSimulation:
         self.counterflow_kwh = np.zeros((len(sites), steps))
 
     def state(self) -> State:
-        """Return the state at the start of the next step, without the peaks."""
+        """Return the state at the start of the next step."""
         *stationary, sessions = (Traces(role.stores.keys, role.trace_kwh) for role in self._trajectories)
         evs = self._trajectories.sessions.stores
         is_under_way = (evs.arrival < self.step) & (evs.departure > self.step)
         last_full = LastFull.of(self._trajectories.thermal.stores.devices, self._last_full_s)
-        return State(Traces.joined(*stationary), take(sessions, is_under_way), self._network_state, last_full=last_full)
+        return State(
+            residents=Traces.joined(*stationary),
+            sessions=take(sessions, is_under_way),
+            network=self._network_state,
+            peaks=self._peaks(),
+            last_full=last_full,
+        )
+
+    def _peaks(self) -> Peaks | None:
+        terms = self._terms
+        homes = self._fleet.homes
+        in_peak_hours = self._realized.sites.in_peak_hours[:, 0, : self.step]
+        flow_kw = self.flow_kwh[:, : self.step] * (in_peak_hours / terms.step_hours)
+        _, floor_kw = terms.peak_charges(homes.charges)
+        peaks, _ = update_peaks(self._realized.peaks, terms.months[: self.step], homes.ids, flow_kw, floor_kw)
+        return peaks
 
     def _time_s(self, step: int) -> float:
         return float(self._terms.starts[0].timestamp() + 3600 * self._terms.step_hours * step)
@@ -246,7 +258,7 @@ class ShardSimulation:
         fleet = self._fleet
         roles = self._trajectories
         by_device = sum_matrix(np.concatenate([role.stores.device for role in roles]), len(fleet.devices))
-        on_arrival = sessions_in(fleet.devices, self._realized, self._terms.step_hours)
+        on_arrival = sessions_in(fleet.devices, self._realized.scenario, self._terms.step_hours)
         requested = np.maximum(on_arrival.target_kwh - on_arrival.start_kwh, 0) * (on_arrival.departure <= self.step)
         draws = [role.stores.draw_kwh.sum((1, 2)) for role in (roles.cycling, roles.thermal)]
         return DeviceResults(
@@ -289,9 +301,10 @@ class ShardLeg:
 
 
 class ShardDay(NamedTuple):
-    """The results of a shard's whole day, apart from its flows and states."""
+    """The results of a shard's whole day, apart from its states."""
 
     devices: DeviceResults
+    flow_kwh: Floats
     curtailed_kwh: Floats
     held_kw: Floats
     counterflow_kwh: Floats
@@ -304,7 +317,6 @@ class ShardProgress(NamedTuple):
 
     states: dict[int, State]
     """At the start of each watched step of the leg, and at its end."""
-    flow_kwh: Floats
     outcome: ShardSimulation | ShardDay
     """The paused simulation, or the results if the day is over."""
 
@@ -319,42 +331,14 @@ def simulate_leg(leg: ShardLeg) -> ShardProgress:
         simulation.advance(leg.policy, leg.signals)
     states[leg.until] = simulation.state()
     if leg.until < simulation.flow_kwh.shape[1]:
-        return ShardProgress(states, simulation.flow_kwh, simulation)
+        return ShardProgress(states, simulation)
     day = ShardDay(
         devices=simulation.device_results(),
+        flow_kwh=simulation.flow_kwh,
         curtailed_kwh=simulation.curtailed_kwh,
         held_kw=simulation.held_kw,
         counterflow_kwh=simulation.counterflow_kwh,
         asset_dispatch=simulation.asset_dispatch,
         shortfalls=simulation.shortfalls(),
     )
-    return ShardProgress(states, simulation.flow_kwh, day)
-
-
-def realized_by_shard(realized: Scenarios) -> Callable[[Fleet], Scenarios]:
-    """Return a function that restricts the readings and sessions to one shard's homes and devices."""
-    homes = pd.Index(realized.home_ids, dtype=object)
-    drawing_homes = {column: pd.Index(draws.home_ids, dtype=object) for column, draws in realized.draws.items()}
-    ev_of_session, ev_ids = pd.factorize(realized.sessions.device_id.to_numpy(object))
-    evs = pd.Index(ev_ids, dtype=object)
-
-    def rows_of(index: pd.Index, ids: Names) -> Ints:
-        rows = index.get_indexer(pd.Index(ids, dtype=object))
-        return np.sort(rows[rows >= 0])
-
-    def restrict(fleet: Fleet) -> Scenarios:
-        own_draws = {}
-        for column, draws in realized.draws.items():
-            rows = rows_of(drawing_homes[column], fleet.homes.ids)
-            own_draws[column] = Draws(tuple(drawing_homes[column][rows]), draws.kwh[rows], draws.past_kwh[rows])
-        rows = rows_of(homes, fleet.homes.ids)
-        return replace(
-            realized,
-            home_ids=tuple(homes[rows]),
-            home_load_kwh=realized.home_load_kwh[rows],
-            home_pv_kwh=realized.home_pv_kwh[rows],
-            draws=own_draws,
-            sessions=realized.sessions[np.isin(ev_of_session, rows_of(evs, fleet.devices.ids))],
-        )
-
-    return restrict
+    return ShardProgress(states, day)

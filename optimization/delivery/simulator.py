@@ -9,21 +9,20 @@ import numpy as np
 
 from forecasting.arrays import Allocator
 from forecasting.scenarios.types import Scenarios
-from optimization.arrays import Flags, Floats, take
-from optimization.conditions import build_sites
+from optimization.arrays import Flags, Floats
 from optimization.delivery.activation import Activation, HeldReserves
+from optimization.delivery.realized import RealizedDay
 from optimization.delivery.shard import (
     DeviceResults,
     PortfolioSignals,
     ShardLeg,
     ShardProgress,
     ShardSimulation,
-    realized_by_shard,
     simulate_leg,
 )
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
-from optimization.fleet import Fleet, LastFull, State, Traces, update_peaks
+from optimization.fleet import Fleet, LastFull, Peaks, State, Traces
 from optimization.market.reserves import PRODUCTS
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
@@ -41,7 +40,7 @@ It may return new planning prices (in the terms), a new position and a new polic
 class Delivery:
     """What the devices and homes did on one day. Large arrays by step may be on disk, and are then read by rows."""
 
-    sites: Sites
+    realized: RealizedDay
     energy_kwh: Floats
     """[device, step]"""
     level_kwh: Floats
@@ -64,6 +63,11 @@ class Delivery:
     network: AssetDispatch | None = None
     reserves: HeldReserves | None = None
     """None if the terms have no reserves. Energies and flows include the response."""
+
+    @property
+    def sites(self) -> Sites:
+        """All homes at once, in memory."""
+        return self.realized.whole.sites
 
     @property
     def midway(self) -> State:
@@ -90,7 +94,7 @@ def deliver(
     """Simulate a day under a policy, from the state `start`.
 
     Args:
-        realized: What really happened, as a single scenario.
+        realized: What really happened, as a single scenario. Its arrays by home may be on disk, like the others.
         watch: The steps at whose start the state is kept, for `Delivery.watched`.
         recorded_kwh: [device, step] measured energy, which replaces the policy's. NaN where it is to be simulated.
         steer: Lets intraday trades and new plans take effect during the day.
@@ -129,7 +133,7 @@ def deliver(
         asset_dispatch = AssetDispatch(*map(np.column_stack, zip(*simulation.asset_dispatch, strict=True)))
         end = replace(end, network=fleet.network.at_midnight(asset_dispatch.generated_kwh, terms.step_hours))
     return Delivery(
-        sites=simulation.sites,
+        realized=simulation.realized,
         **simulation.device_results._asdict(),
         curtailed_kwh=simulation.curtailed_kwh,
         flow_kwh=simulation.flow_kwh,
@@ -166,17 +170,15 @@ class _PortfolioSimulation:
         self.commitment = commitment
         self.policy = policy
 
-        self._opening_terms = terms
         self._start = start
         self._watched_steps = tuple(watched_steps)
         self._recorded_kwh = recorded_kwh
         self._metered_kwh = metered_kwh
         self._parallel_map = parallel_map
         self._split = policy.split if isinstance(policy, ShardedPolicy) else Split.of(fleet, 1)
-        self._realized_in = realized_by_shard(realized) if len(self._split) > 1 else lambda fleet: realized
         self._steps = len(terms.starts)
-        self.sites = build_sites(fleet, terms, realized, start.peaks)
-        self._net_load_kwh = self.sites.net_kwh.sum(0)[0]
+        self.realized = RealizedDay(self._split, terms, realized, start.peaks)
+        self._net_load_kwh = self.realized.net_load_kwh.sum(0)
 
         if len(self._split) == 1:
             allocate = np.empty
@@ -213,17 +215,24 @@ class _PortfolioSimulation:
     def state(self, step: int) -> State:
         """Return the state at the start of a step: the one that the day has reached, a later one, or a watched one."""
         self.advance(step)
-        homes = self._split.whole.homes
         parts = [self._states[step, shard] for shard in range(len(self._split))]
         stationary = Traces.joined(*(part.residents for part in parts))
         if len(parts) > 1:
             # Restore the fleet's order.
             stationary = stationary.of(self._start.residents.names, self._start.residents.level_kwh)
         sessions = Traces.joined(*(part.sessions for part in parts))
-        flow_kw = self.flow_kwh[:, :step] * (self.sites.in_peak_hours[:, 0, :step] / self.terms.step_hours)
-        floor_kw = self.terms.peak_charges(homes.charges)[1]
-        peaks = update_peaks(self._start.peaks, self.terms.months[:step], homes.ids, flow_kw, floor_kw)[0]
+        peaks = self._joined_peaks(parts) if step else self._start.peaks
         return State(stationary, sessions, parts[0].network, peaks, LastFull.joined([part.last_full for part in parts]))
+
+    def _joined_peaks(self, parts: list[State]) -> Peaks:
+        """Return the shards' peaks in the fleet's order. Each has some once a step is over."""
+        home_ids = self._split.whole.homes.ids
+        kw = np.empty(len(home_ids))
+        for shard, part in enumerate(parts):
+            assert part.peaks is not None
+            kw[self._split.shard_of_home == shard] = part.peaks.kw
+            month = part.peaks.month
+        return Peaks(month, home_ids, kw)
 
     def advance(self, until: int) -> None:
         """Run every shard up to the start of step `until`."""
@@ -239,16 +248,12 @@ class _PortfolioSimulation:
     def _starter(self, shard: int) -> Callable[[], ShardSimulation]:
         """Return a call that sets up a shard's simulation, and that holds only that shard's data."""
         split = self._split
-        fleet = split.fleet(shard)
         homes = split.shard_of_home == shard
         devices = split.shard_of_device == shard
         return partial(
             ShardSimulation,
-            fleet=fleet,
-            terms=self._opening_terms,
-            start=split.state(shard, self._start),
-            realized=self._realized_in(fleet),
-            sites=take(self.sites, homes) if len(split) > 1 else self.sites,
+            realized=self.realized.shard(shard),
+            start=replace(split.state(shard, self._start), peaks=None),  # The realized shard has its own.
             recorded_kwh=None if self._recorded_kwh is None else self._recorded_kwh[devices],
             metered_kwh=None if self._metered_kwh is None else self._metered_kwh[homes],
             activation=self.reserves.activation.of_batteries(self._batteries_of(shard)) if self.reserves else None,
@@ -260,10 +265,8 @@ class _PortfolioSimulation:
         share = self._split.shares[shard]
         if isinstance(policy, ShardedPolicy):
             # A shard aims at its devices' planned energy, plus its share of whatever else the position needs.
-            homes = self._split.shard_of_home == shard
-            net_load_kwh = (self.sites.load_kwh[homes] - self.sites.pv_kwh[homes]).sum(0)[0]
             unplanned = position - self._net_load_kwh - policy.planned_kwh.sum(0)
-            position = net_load_kwh + policy.planned_kwh[shard] + share * unplanned
+            position = self.realized.net_load_kwh[shard] + policy.planned_kwh[shard] + share * unplanned
             policy = policy.of_shard(shard)
         short, long = self.terms.planning_prices(self.terms.starts, self.commitment.price_eur_per_mwh)
         return ShardLeg(
@@ -277,12 +280,12 @@ class _PortfolioSimulation:
     def _collect(self, shard: int, progress: ShardProgress) -> None:
         for step, state in progress.states.items():
             self._states[step, shard] = state
-        homes = self._split.shard_of_home == shard
-        self.flow_kwh[homes] = progress.flow_kwh
         if isinstance(progress.outcome, ShardSimulation):
             self._paused[shard] = progress.outcome
             return
         day = progress.outcome
+        homes = self._split.shard_of_home == shard
+        self.flow_kwh[homes] = day.flow_kwh
         self.curtailed_kwh[homes] = day.curtailed_kwh
         for whole, part in zip(self.device_results, day.devices, strict=True):
             whole[self._split.shard_of_device == shard] = part

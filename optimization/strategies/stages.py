@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from optimization.arrays import Ints
+from forecasting.arrays import Allocator
+from optimization.arrays import Floats, Ints, row_blocks
 from optimization.delivery.step import Observation, Policy, Response
 from optimization.fleet import Fleet, State
 from optimization.strategies.interface import Plan
@@ -45,14 +46,21 @@ def in_force(stages: Sequence[Stage], step: int) -> int:
     return max(number for number, stage in enumerate(stages) if stage.step <= step)
 
 
-def combined_plan(stages: Sequence[Stage]) -> Plan:
+def combined_plan(stages: Sequence[Stage], allocate: Allocator = np.empty) -> Plan:
     """Return one plan for the whole day, with each step taken from the stage that holds in it."""
-    energy = np.array(stages[0].plan.energy_kwh)
-    level = np.array(stages[0].plan.level_kwh)
-    for stage in stages[1:]:
-        energy[:, stage.step :] = stage.plan.energy_kwh
-        level[:, stage.step :] = stage.plan.level_kwh
-    return Plan(energy, level)
+
+    def combine(first: Floats, *later: Floats) -> Floats:
+        combined = allocate(first.shape, first.dtype)
+        for rows in row_blocks(len(first)):
+            values = np.array(first[rows])
+            for stage, planned in zip(stages[1:], later, strict=True):
+                values[:, stage.step :] = planned[rows]
+            combined[rows] = values
+        return combined
+
+    energy_kwh = combine(*(stage.plan.energy_kwh for stage in stages))
+    level_kwh = combine(*(stage.plan.level_kwh for stage in stages))
+    return Plan(energy_kwh, level_kwh)
 
 
 def combined_policy(stages: Sequence[Stage], policy_of: Callable[[Stage], Policy]) -> Policy:

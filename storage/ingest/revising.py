@@ -15,7 +15,7 @@ from storage.errors import DamagedFileError
 from storage.ingest.indexing import IndexWriter
 from storage.input_kinds import InputKind
 from storage.inputs.instants import FOREVER, UNSTATED, Instants, instants, timestamps
-from storage.inputs.store import TEXT_TYPE, InputStore, read_partition, write_partition
+from storage.inputs.store import TEXT_TYPE, InputStore, read_partition
 from storage.lake.commit import InputTransaction
 from storage.lake.damage import note_damage
 from storage.tables import expand_ranges
@@ -94,7 +94,7 @@ class RevisionWriter:
         while self._changed:
             file_name, table = self._changed.popitem()
             with self.transaction.writing(self.store.kind.name, file_name) as file:
-                write_partition(file, self.store.kind, table)
+                self.store.write_partition(file, table)
                 self.index.add_file(file_name, table, size_bytes=file.tell())
 
     def finish(self) -> None:

@@ -28,6 +28,7 @@ from storage.inputs.index import Change, FileSummary, InputIndex, stored_index
 from storage.inputs.instants import DAY, FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
 from storage.lake.damage import damaged_file_error, decoding, note_damage, noticing
 from storage.lake.layout import INPUTS
+from storage.lake.parquet import read_rows_of, row_groups_with
 from storage.workspace import OpenedWorkspace
 
 # Two caches, so that a pass over a large portfolio's readings does not evict the small summaries made from them.
@@ -198,28 +199,71 @@ class InputStore:
 
         return BULK_CACHE.get(("rows", partition.signature, self._settings_key), load, lambda rows: rows.size_bytes)
 
-    def pieces(self, partition: Partition) -> Iterator[InputRows]:
-        """Yield a partition's rows, for a bounded number of homes or devices at a time."""
+    def is_large(self, *partitions: Partition) -> bool:
+        """Return whether some partitions together have too many rows to be read at once."""
+        footers = filter(None, map(self._footer, partitions))
+        return sum(footer.metadata.num_rows for footer in footers) > 2 * PIECE_ROWS
+
+    def pieces(self, partition: Partition, ids: pd.Index | None = None) -> Iterator[InputRows]:
+        """Yield a partition's rows, for a bounded number of homes or devices at a time.
+
+        A piece that has none of `ids` may be left out.
+        """
         footer = self._footer(partition)
         if footer is None or footer.piece_count == 1:
             yield self.rows(partition)
             return
         with _noting_damage(partition), _open_parquet(partition.path, self.kind) as stored:
             names = [name for name in stored.schema_arrow.names if name not in _PROVENANCE_COLUMNS]
-            for group in range(stored.num_row_groups):
+            groups: Iterable[int] = range(stored.num_row_groups)
+            if ids is not None:
+                groups = row_groups_with(partition.signature, self.kind.ids[0], ids)
+            for group in groups:
                 yield self._to_rows(stored.read_row_group(group, names, use_threads=False))
 
-    def frame(self, partition: Partition) -> pd.DataFrame:
-        """Return the rows that begin in a partition, with `available_at` filled in."""
+    def frame(self, partition: Partition, ids: pd.Index | None = None) -> pd.DataFrame:
+        """Return the rows that begin in a partition, with `available_at` filled in: all, or those of some `ids`."""
 
-        def load() -> pd.DataFrame:
-            table = self._table(partition)
+        def to_frame(table: pa.Table) -> pd.DataFrame:
             times = self.times(table)
             frame = table.to_pandas().assign(available_at=timestamps(times.available))
             frame = frame[times.start >= partition.first]
             return frame.astype(dict.fromkeys(frame.select_dtypes("category"), "str"))
 
-        return BULK_CACHE.get(("frame", partition.signature, self._settings_key), load, lambda frame: 16 * frame.size)
+        if ids is None:
+            key = ("frame", partition.signature, self._settings_key)
+            return BULK_CACHE.get(key, lambda: to_frame(self._table(partition)), lambda frame: 16 * frame.size)
+        if self._footer(partition) is not None:
+            with _noting_damage(partition):
+                return to_frame(read_rows_of(partition.signature, self.kind.ids[0], ids))
+        return to_frame(empty_partition(self.kind))
+
+    def write_partition(self, file: BinaryIO, table: pa.Table) -> None:
+        """Write a partition, in pieces of about `PIECE_ROWS` if it is a large one of homes or devices.
+
+        The pieces follow the portfolio's order of homes, so a batch of consecutive homes is in few of them. The rows of
+        each home or device keep their order, which is all that revisions depend on.
+        """
+        table = table.replace_schema_metadata()
+        is_divisible = bool(self.kind.ids) and (self.kind.partition == "D" or self.kind.name == "sessions")
+        if not is_divisible or len(table) <= 2 * PIECE_ROWS:
+            pq.write_table(table, file, compression="zstd", write_page_checksum=True)
+            return
+        id_name = self.kind.ids[0]
+        id_position = table.column_names.index(id_name)
+        id_codes, ids = _factorize_ids(table, (id_name,))
+        in_order = np.argsort(self._home_rows(ids), kind="stable")
+        piece_of_id = np.empty(len(ids), np.uint16)
+        piece_of_id[in_order] = np.bincount(id_codes, minlength=len(ids))[in_order].cumsum() // PIECE_ROWS
+        piece_of_row = piece_of_id[id_codes]
+        rows_by_piece = np.split(np.argsort(piece_of_row, kind="stable"), np.bincount(piece_of_row).cumsum())
+        schema = table.schema.with_metadata({_PIECES_METADATA_KEY: b"1"})
+        with pq.ParquetWriter(file, schema, compression="zstd", write_page_checksum=True) as writer:
+            for rows in filter(len, rows_by_piece):
+                piece = table.take(rows)
+                # Encode the ids again, so that the piece's dictionary lists only its own.
+                own_ids = piece[id_position].combine_chunks().dictionary_decode().dictionary_encode()
+                writer.write_table(piece.set_column(id_position, id_name, own_ids), row_group_size=len(rows))
 
     def times(self, table: pa.Table) -> RowTimes:
         def column(name: str) -> Instants:
@@ -232,6 +276,13 @@ class InputStore:
         auctions = table[self.kind.ids[0]].to_pandas() if names_market else None
         available = available_at(self.workspace.settings, self.kind, start, end, stated, auctions)
         return RowTimes(start, end, stated, available)
+
+    def _home_rows(self, ids: pd.Index) -> NDArray:
+        """Return the portfolio's row of each home, or of each device's home. It is -1 if there is none."""
+        portfolio = self.workspace.portfolio
+        if self.kind.ids[0] == "device_id":
+            ids = pd.Index(portfolio.devices.home_id.reindex(ids))
+        return np.asarray(pd.Index(portfolio.homes.home_id).get_indexer(ids))
 
     def _table(self, partition: Partition, skip: tuple[str, ...] = ()) -> pa.Table:
         with _noting_damage(partition):
@@ -270,14 +321,21 @@ class InputStore:
 
 
 def stored_rows(
-    workspace: OpenedWorkspace, kind: str, first: pd.Timestamp | None = None, end: pd.Timestamp | None = None
+    workspace: OpenedWorkspace,
+    kind: str,
+    first: pd.Timestamp | None = None,
+    end: pd.Timestamp | None = None,
+    ids: pd.Index | None = None,
 ) -> pd.DataFrame:
-    """Return every revision of the rows that begin in [first, end), in the order in which they supersede each other."""
+    """Return every revision of the rows that begin in [first, end), in the order in which they supersede each other.
+
+    `ids` selects some homes or devices.
+    """
     store = InputStore(workspace, kind_named(kind))
     first_instant = UNSTATED if first is None else instant(first)
     end_instant = instant(end)
     template = empty_frame(store.kind)
-    frames = [store.frame(partition) for partition in store.partitions(first_instant, end_instant)]
+    frames = [store.frame(partition, ids) for partition in store.partitions(first_instant, end_instant)]
     if not frames:
         return template.copy(deep=False)
     rows = pd.concat(frames, ignore_index=True)
@@ -325,30 +383,6 @@ def read_partition(path: Path, skip: tuple[str, ...] = (), kind: InputKind | Non
     """Read a whole file, without the columns in `skip`. Raise a DamagedFileError if it is no partition of `kind`."""
     with _open_parquet(path, kind) as stored:
         return stored.read([name for name in stored.schema_arrow.names if name not in skip], use_threads=False)
-
-
-def write_partition(file: BinaryIO, kind: InputKind, table: pa.Table) -> None:
-    """Write a partition, in pieces of about `PIECE_ROWS` if it is a large daily one.
-
-    The rows of each home or device keep their order, which is all that revisions depend on.
-    """
-    table = table.replace_schema_metadata()
-    if kind.partition != "D" or not kind.ids or len(table) <= 2 * PIECE_ROWS:
-        pq.write_table(table, file, compression="zstd", write_page_checksum=True)
-        return
-    id_name = kind.ids[0]
-    id_position = table.column_names.index(id_name)
-    id_codes = table[id_name].combine_chunks().indices.to_numpy()
-    piece_of_id = (np.bincount(id_codes).cumsum() // PIECE_ROWS).astype(np.uint16)
-    piece_of_row = piece_of_id[id_codes]
-    rows_by_piece = np.split(np.argsort(piece_of_row, kind="stable"), np.bincount(piece_of_row).cumsum())
-    schema = table.schema.with_metadata({_PIECES_METADATA_KEY: b"1"})
-    with pq.ParquetWriter(file, schema, compression="zstd", write_page_checksum=True) as writer:
-        for rows in filter(len, rows_by_piece):
-            piece = table.take(rows)
-            # Encode the ids again, so that the piece's dictionary lists only its own.
-            own_ids = piece[id_position].combine_chunks().dictionary_decode().dictionary_encode()
-            writer.write_table(piece.set_column(id_position, id_name, own_ids), row_group_size=len(rows))
 
 
 @contextmanager

@@ -4,6 +4,7 @@ A level is the measured energy in a device, in kWh.
 A restriction is a temporary connection limit, a device's outage, or a household's absence.
 """
 
+import hashlib
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from storage.input_kinds import KINDS, LONGEST_ROW_DAYS
 from storage.inputs.instants import FOREVER, Instants, instant, instants, timestamps
 from storage.inputs.store import BULK_CACHE, InputStore, empty_frame, stored_rows
+from storage.known.batches import Batches
 from storage.known.fills import current_fills
 from storage.known.grid import Floats, Window
 from storage.tables import expand_ranges, isin_ids
@@ -66,8 +68,9 @@ class _Sessions(NamedTuple):
         )
 
 
-def sessions(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
-    """Return the charging sessions that overlap [first, end), by `plug_in`."""
+def sessions(batches: Batches, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:
+    """Return the charging sessions of a portfolio's devices that overlap [first, end), by `plug_in`."""
+    workspace = batches.workspace
     store = InputStore(workspace, KINDS["sessions"])
     # A session outside the period may supersede one within it.
     search_first = first - _LONGEST_ROW
@@ -77,18 +80,28 @@ def sessions(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: p
     # Whole partitions are loaded, so that neighbouring periods share the cache entries.
     period = timestamps([partitions[0].first, partitions[-1].end]) if partitions else (search_first, search_end)
 
-    def load(as_of: int) -> _Sessions:
-        return _Sessions.of(stored_rows(workspace, "sessions", period[0], period[1]), as_of)
+    def current(as_of: int, devices: pd.Index | None) -> _Sessions:
+        selection = None if devices is None else hashlib.sha256(repr(devices.tolist()).encode()).digest()
+        return BULK_CACHE.get(
+            ("sessions", selection, *(store.version(partition, as_of) for partition in partitions)),
+            lambda: _Sessions.of(stored_rows(workspace, "sessions", period[0], period[1], devices), as_of),
+            lambda found: 20 * found.rows.size,
+        )
 
-    def cached(as_of: int) -> _Sessions:
-        key = ("sessions", *(store.version(partition, as_of) for partition in partitions))
-        return BULK_CACHE.get(key, lambda: load(as_of), lambda found: 20 * found.rows.size)
+    def in_period(devices: pd.Index | None) -> pd.DataFrame:
+        # Usually no session supersedes another. What was known at any time is then a selection from one table.
+        found = current(FOREVER, devices)
+        if found.has_revisions:
+            found = current(as_of, devices)
+        overlaps = (found.plug_out > instant(first)) & (found.plug_in < instant(end))
+        return found.rows[(found.available <= as_of) & overlaps]
 
-    # Usually no session supersedes another. What was known at any time is then a selection from one table.
-    found = cached(FOREVER)
-    if found.has_revisions:
-        found = cached(as_of)
-    return found.rows[(found.available <= as_of) & (found.plug_out > instant(first)) & (found.plug_in < instant(end))]
+    if store.is_large(*partitions):
+        rows = pd.concat([in_period(batch.portfolio.visitors.index) for batch in batches])
+        return rows.sort_values(["plug_in", "device_id"], ignore_index=True)
+    rows = in_period(None)
+    is_listed = isin_ids(rows.device_id, batches.portfolio.visitors.index)
+    return (rows if is_listed.all() else rows[is_listed]).reset_index(drop=True)
 
 
 def levels(workspace: OpenedWorkspace, as_of: int, first: pd.Timestamp, end: pd.Timestamp) -> pd.DataFrame:

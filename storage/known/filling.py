@@ -1,9 +1,11 @@
 """Meter readings with their gaps filled, for delivery and settlement. Forecasts never see filled readings."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,10 +14,14 @@ from numpy.typing import NDArray
 from storage.calendar import local_day
 from storage.device_kinds import DRAWS
 from storage.inputs.instants import DAY
+from storage.known.batches import Batches
 from storage.known.grid import Floats, Window
 from storage.known.meters import QUANTITIES, MeterReader, digest
+from storage.portfolio import Portfolio
 from storage.tables import isin_ids
 from storage.workspace import OpenedWorkspace
+
+Result = TypeVar("Result")
 
 # A home whose submeter has been silent for longer counts as having none.
 _SUBMETER_SILENCE_DAYS = 28
@@ -64,51 +70,135 @@ def readings(
 
     `homes` defaults to those that take part on the first step's day.
     """
-    site = workspace.settings.site
-    day = local_day(site, starts[0])
     if homes is None:
+        day = local_day(workspace.settings.site, starts[0])
         homes = workspace.portfolio.on(day).homes.home_id
-    # Devices that have left stay in, because a gap may be filled from a day on which they were there.
-    portfolio = workspace.portfolio.only(homes).joined_by(day)
-    window = Window.of_steps(site, as_of, starts)
-    meters = MeterReader(workspace, portfolio, window)
-    values = meters.readings(exact=True)
-    arrived = not np.isnan(values[0]).all()
+    own = _OwnReadings.of(workspace, workspace.portfolio.only(homes), starts, as_of)
+    return own.completed(own.reported() if own.unfilled else None)
 
-    # What a site does not have is never missing.
-    has_no_roof = meters.has_no_load & (portfolio.homes.pv_kwp.to_numpy() == 0)
-    for quantity, lacking in ((values[0], meters.has_no_load), (values[1], has_no_roof)):
-        quantity[:, lacking] = np.nan_to_num(quantity[:, lacking])
 
-    is_metered = {name: _is_metered(name, meters, values, day) for name in DRAWS}
-    values = _with_expected_draws(values, is_metered)
-    filled = _count_gaps(values)
-    if filled:
-        _fill_from_earlier_days(values, meters)
-    unfilled = _count_gaps(values)
-    if unfilled:
-        # Load and each draw are shared equally among the homes that have them, and PV by installed power.
-        weights = [~meters.has_no_load, portfolio.homes.pv_kwp, *is_metered.values()]
-        for quantity, weight in zip(values, weights, strict=False):
-            _fill_from_other_homes(quantity, np.asarray(weight, float))
+def readings_in_batches(
+    use: Callable[[OpenedWorkspace, Readings], Result],
+    batches: Batches,
+    starts: pd.DatetimeIndex,
+    as_of: pd.Timestamp | None,
+    parallel_map: Callable[..., Iterable[Any]] = map,
+) -> Iterator[tuple[slice, Result]]:
+    """Call `use` with each batch and its part of the `readings`, and yield the batch's rows with the result.
 
-    description = repr((window.first, meters.home_ids.tolist(), filled, arrived))
-    fingerprint = hashlib.sha256(description.encode() + digest(values)).hexdigest()[:32]
-    frames = {}
-    for number, name in enumerate(QUANTITIES):
-        array = values[number] if number < len(values) else np.zeros(values.shape[1:])
-        frames[name] = pd.DataFrame(array, window.starts, meters.home_ids, copy=False)
-    return Readings(
-        load_kwh=frames["load_kwh"],
-        pv_kwh=frames["pv_kwh"],
-        draws={name: frames[name] for name in DRAWS},
-        filled=filled,
-        unfilled=unfilled,
-        arrived=arrived,
-        fingerprint=fingerprint,
-        metered={name: meters.home_ids[is_metered[name]] for name in DRAWS},
-        reconstructed_homes=_count_reconstructed_homes(meters),
-    )
+    The calls go through `parallel_map`. A batch that needs an estimate from the other homes is read a second time,
+    once all have reported, so the batches come in no fixed order.
+    """
+    if len(batches) == 1:
+        own = _OwnReadings.of(batches.workspace, batches.portfolio, starts, as_of)
+        yield batches.rows[0], use(batches[0], own.completed(own.reported() if own.unfilled else None))
+        return
+
+    reported = np.zeros((2, len(QUANTITIES), len(starts)))
+    waiting = []
+    for number, (of_batch, results) in enumerate(parallel_map(partial(_use_batch, use, starts, as_of, None), batches)):
+        reported += of_batch
+        if results:
+            yield batches.rows[number], results[0]
+        else:
+            waiting.append(number)
+    second_reads = parallel_map(partial(_use_batch, use, starts, as_of, reported), map(batches.__getitem__, waiting))
+    for number, (_, results) in zip(waiting, second_reads, strict=True):
+        yield batches.rows[number], results[0]
+
+
+def _use_batch(
+    use: Callable[[OpenedWorkspace, Readings], Result],
+    starts: pd.DatetimeIndex,
+    as_of: pd.Timestamp | None,
+    reported_by_all: Floats | None,
+    batch: OpenedWorkspace,
+) -> tuple[Floats, list[Result]]:
+    """Return what a batch reported, and the result of `use`. There is none if that must wait for `reported_by_all`."""
+    own = _OwnReadings.of(batch, batch.portfolio, starts, as_of)
+    reported = own.reported()
+    if own.unfilled and reported_by_all is None:
+        return reported, []
+    return reported, [use(batch, own.completed(reported_by_all))]
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnReadings:
+    """Readings with the gaps filled that each home's own earlier days can fill. The counts are as in `Readings`."""
+
+    meters: MeterReader
+    values: Floats
+    """[quantity, step, home]"""
+    is_metered: Mapping[str, NDArray]
+    filled: int
+    unfilled: int
+    arrived: bool
+
+    @classmethod
+    def of(
+        cls, workspace: OpenedWorkspace, portfolio: Portfolio, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None
+    ) -> "_OwnReadings":
+        site = workspace.settings.site
+        day = local_day(site, starts[0])
+        # Devices that have left stay in, because a gap may be filled from a day on which they were there.
+        portfolio = portfolio.joined_by(day)
+        meters = MeterReader(workspace, portfolio, Window.of_steps(site, as_of, starts))
+        values = meters.readings(exact=True)
+        arrived = not np.isnan(values[0]).all()
+
+        # What a site does not have is never missing.
+        has_no_roof = meters.has_no_load & (portfolio.homes.pv_kwp.to_numpy() == 0)
+        for quantity, lacking in ((values[0], meters.has_no_load), (values[1], has_no_roof)):
+            quantity[:, lacking] = np.nan_to_num(quantity[:, lacking])
+
+        is_metered = {name: _is_metered(name, meters, values, day) for name in DRAWS}
+        values = _with_expected_draws(values, is_metered)
+        filled = _count_gaps(values)
+        if filled:
+            _fill_from_earlier_days(values, meters)
+        return cls(meters, values, is_metered, filled, _count_gaps(values) if filled else 0, arrived)
+
+    @property
+    def _weights(self) -> list[Floats]:
+        """[home] for each quantity. Load and each draw are shared equally among the homes that have them, PV by kWp."""
+        weights = [~self.meters.has_no_load, self.meters.portfolio.homes.pv_kwp, *self.is_metered.values()]
+        return [np.asarray(weight, float) for weight in weights]
+
+    def reported(self) -> Floats:
+        """Return [kWh or weight, quantity, step], summed over the homes that have a value."""
+        sums = np.zeros((2, len(QUANTITIES), self.values.shape[1]))
+        for number, (quantity, weight) in enumerate(zip(self.values, self._weights, strict=False)):
+            has_value = ~np.isnan(quantity)
+            sums[0, number] = np.where(has_value & (weight > 0), quantity, 0.0).sum(axis=1)
+            sums[1, number] = has_value @ weight
+        return sums
+
+    def completed(self, reported: Floats | None) -> Readings:
+        """Fill the remaining gaps in place, by each home's weight and what all homes `reported`, or else with 0."""
+        meters = self.meters
+        values = self.values
+        if reported is not None:
+            kwh, reporting_weight = reported
+            per_weight = np.divide(kwh, reporting_weight, out=np.zeros_like(kwh), where=reporting_weight > 0)
+            for quantity, kwh_per_weight, weight in zip(values, per_weight, self._weights, strict=False):
+                np.copyto(quantity, np.outer(kwh_per_weight, weight), where=np.isnan(quantity))
+
+        description = repr((meters.window.first, meters.home_ids.tolist(), self.filled, self.arrived))
+        frames = {}
+        for number, name in enumerate(QUANTITIES):
+            array = values[number] if number < len(values) else np.zeros(values.shape[1:])
+            frames[name] = pd.DataFrame(array, meters.window.starts, meters.home_ids, copy=False)
+        return Readings(
+            load_kwh=frames["load_kwh"],
+            pv_kwh=frames["pv_kwh"],
+            draws={name: frames[name] for name in DRAWS},
+            filled=self.filled,
+            unfilled=self.unfilled,
+            arrived=self.arrived,
+            fingerprint=hashlib.sha256(description.encode() + digest(values)).hexdigest()[:32],
+            metered={name: meters.home_ids[self.is_metered[name]] for name in DRAWS},
+            reconstructed_homes=_count_reconstructed_homes(meters),
+        )
 
 
 def connection_kwh(
@@ -137,14 +227,13 @@ def setpoints_stand_in(
     workspace: OpenedWorkspace, starts: pd.DatetimeIndex, as_of: pd.Timestamp | None, homes: Iterable[str]
 ) -> bool:
     """Return whether any load in these steps is derived from live setpoints, because device energy was not recorded."""
-    meters = _meter_reader(workspace, starts, as_of, homes)
-    for partition in meters.partitions:
-        if not meters.setpoints_version(partition):
-            continue
-        _, steps = meters.window.overlap(partition)
-        at_connection = ~np.isnan(meters.registers(partition)["import_kwh"])
-        if (at_connection & meters.relies_on_setpoints(partition))[steps].any():
-            return True
+    whole = _meter_reader(workspace, starts, as_of, homes)
+    for partition in filter(whole.setpoints_version, whole.partitions):
+        _, steps = whole.window.overlap(partition)
+        for meters in whole.in_batches():
+            at_connection = ~np.isnan(meters.registers(partition)["import_kwh"][steps])
+            if at_connection.any() and (at_connection & meters.relies_on_setpoints(partition)[steps]).any():
+                return True
     return False
 
 
@@ -225,12 +314,3 @@ def _fill_from_earlier_days(values: Floats, meters: MeterReader) -> None:
         day = values[:, first : first + steps_per_day]
         day_before = values[:, first - steps_per_day :][:, : day.shape[1]]
         np.copyto(day, day_before, where=np.isnan(day))
-
-
-def _fill_from_other_homes(quantity: Floats, weight: NDArray) -> None:
-    """Fill gaps in [step, home] in place, in proportion to each home's weight. If no home reports, they become 0."""
-    has_value = ~np.isnan(quantity)
-    reported = np.where(has_value & (weight > 0), quantity, 0.0).sum(axis=1)
-    reporting_weight = has_value @ weight
-    per_weight = np.divide(reported, reporting_weight, out=np.zeros_like(reported), where=reporting_weight > 0)
-    np.copyto(quantity, np.outer(per_weight, weight), where=~has_value)

@@ -66,7 +66,7 @@ def known_pieces(
 
     A piece is the part of a partition that is read at once: the rows of a bounded number of homes or devices.
     """
-    for rows in store.pieces(partition):
+    for rows in store.pieces(partition, ids):
         positions = ids.get_indexer(rows.ids)
         positions = positions[positions >= 0]
         if len(positions):
@@ -122,21 +122,28 @@ def on_grid(
     return gridded
 
 
-def read_series(store: InputStore, window: Window, newest: bool = False) -> dict[Hashable, Floats]:
+def read_series(
+    store: InputStore, window: Window, newest: bool = False, ids: pd.Index | None = None
+) -> dict[Hashable, Floats]:
     """Return the store's series that have a value in the window, each as [step].
 
     The store may hold prices, weather or any other kind of input but meter readings.
 
     A series is named by its column, or by its id in a kind that has ids. Of a forecast, the version known at gate
-    closure is preferred, unless `newest`.
+    closure is preferred, unless `newest`. Series of devices other than `ids` may be left out.
     """
     found: dict[Hashable, Floats] = defaultdict(lambda: np.full(len(window.starts), np.nan))
     for partition in store.partitions(window.first, window.end):
-        gridded = BULK_CACHE.get(
-            ("series", store.version(partition, window.as_of), newest),
-            partial(_partition_series, store, partition, window, newest),
-            lambda gridded: sum(values.nbytes + 200 for values in gridded.values()),
-        )
+        if ids is not None and store.is_large(partition):
+            gridded: dict[Hashable, Floats] = {}
+            for _, rows in known_pieces(store, partition, window.as_of, ids):
+                gridded |= _series_of_rows(store, rows, partition, window, newest)
+        else:
+            gridded = BULK_CACHE.get(
+                ("series", store.version(partition, window.as_of), newest),
+                partial(_partition_series, store, partition, window, newest),
+                lambda gridded: sum(values.nbytes + 200 for values in gridded.values()),
+            )
         in_window, in_partition = window.overlap(partition)
         for name, values in gridded.items():
             found[name][in_window] = values[in_partition]
@@ -144,8 +151,13 @@ def read_series(store: InputStore, window: Window, newest: bool = False) -> dict
 
 
 def _partition_series(store: InputStore, partition: Partition, window: Window, newest: bool) -> dict[Hashable, Floats]:
+    return _series_of_rows(store, store.rows(partition).known_by(window.as_of), partition, window, newest)
+
+
+def _series_of_rows(
+    store: InputStore, rows: InputRows, partition: Partition, window: Window, newest: bool
+) -> dict[Hashable, Floats]:
     kind = store.kind
-    rows = store.rows(partition).known_by(window.as_of)
     if kind.name in _FORECAST_KINDS and not newest:
         # A model must be trained on what it will be given, so rows known at gate closure go last, and win.
         known_at_gate = rows.available <= gate_closures(store.workspace.settings, rows.start)

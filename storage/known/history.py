@@ -5,20 +5,19 @@ transposed into scratch arrays on disk, in blocks of homes that can each be read
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from storage.inputs.store import Partition
-from storage.known.meters import QUANTITIES, DaySummary, MeterReader
+from storage.known.batches import HOMES_IN_BLOCK
+from storage.known.meters import QUANTITIES, DayDigests, MeterReader
 from storage.known.view import Known
-from storage.lake.damage import noticing
 
-HOMES_IN_BLOCK = 256
+ParallelMap = Callable[..., Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +50,7 @@ class StoredFrame:
         return pd.DataFrame(values, self.index, homes, copy=False)
 
 
-class _DayInBlocks(NamedTuple):
-    """The readings of one partition that lie in the window."""
-
-    blocks: np.ndarray
-    """[quantity, block, step, home within the block]"""
-    summary: DaySummary
-    window_digest: bytes | None
-    met_damage: bool
-
-
-def readings_by_home(known: Known, parallel_map: Callable[..., Iterable[Any]] = map) -> dict[str, Any]:
+def readings_by_home(known: Known, parallel_map: ParallelMap = map) -> dict[str, Any]:
     """Return each quantity as a frame with a column for each home, or as a `StoredFrame` if the view is large.
 
     `parallel_map` reads several days at once. It may send that work to other machines that share the lake.
@@ -73,37 +62,60 @@ def readings_by_home(known: Known, parallel_map: Callable[..., Iterable[Any]] = 
     return {name: StoredFrame(known.starts, meters.home_ids, blocks.get(name)) for name in QUANTITIES}
 
 
-def _transpose_to_disk(meters: MeterReader, parallel_map: Callable[..., Iterable[Any]]) -> list[Any]:
+def portfolio_totals(known: Known, parallel_map: ParallelMap = map) -> pd.DataFrame:
+    """Return `known.totals`. A portfolio of several batches has its days read through `parallel_map`."""
+    meters = known._meters
+    if len(meters.batches) > 1:
+        unread = [partition for partition in meters.partitions if not meters.has_summary(partition)]
+        digests = iter(parallel_map(_read_digests, _days_of_batches(meters, unread)))
+        for partition in unread:
+            meters.remember(partition, [next(digests) for _ in meters.batches.rows])
+    return known.totals
+
+
+def _transpose_to_disk(meters: MeterReader, parallel_map: ParallelMap) -> list[Any]:
     """Return an array [block × step, home within the block] for each quantity that the files have."""
     step_count = len(meters.window.starts)
-    home_count = len(meters.home_ids)
-    block_count = math.ceil(home_count / HOMES_IN_BLOCK)
-    shape = (block_count * step_count, HOMES_IN_BLOCK)
+    shape = (math.ceil(len(meters.home_ids) / HOMES_IN_BLOCK) * step_count, HOMES_IN_BLOCK)
     arrays = [meters.workspace.lake.room(shape, np.float32) for _ in range(meters.quantity_count)]
     is_unwritten = np.ones(step_count, bool)
 
-    def write(steps: np.ndarray, blocks: np.ndarray) -> None:
-        rows = (step_count * np.arange(block_count)[:, None] + steps).ravel()
+    def write(homes: slice, steps: np.ndarray, blocks: np.ndarray) -> None:
+        numbers = np.arange(homes.start // HOMES_IN_BLOCK, math.ceil(homes.stop / HOMES_IN_BLOCK))
+        rows = (step_count * numbers[:, None] + steps).ravel()
         for quantity, array in enumerate(arrays):
             array[rows] = blocks[quantity].reshape(-1, HOMES_IN_BLOCK) if quantity < len(blocks) else np.nan
 
-    days = parallel_map(partial(_read_in_blocks, meters), meters.partitions)
-    for partition, day in zip(meters.partitions, days, strict=True):
-        # Only a read in this process notes the damage for the user.
-        blocks, summary, window_digest, _ = _read_in_blocks(meters, partition) if day.met_damage else day
+    days = iter(parallel_map(_read_in_blocks, _days_of_batches(meters, meters.partitions)))
+    for partition in meters.partitions:
         in_window, _ = meters.window.overlap(partition)
-        write(np.arange(step_count)[in_window], blocks)
-        meters.remember(partition, summary, window_digest)
+        digests = []
+        for homes in meters.batches.rows:
+            blocks, of_batch = next(days)
+            write(homes, np.arange(step_count)[in_window], blocks)
+            digests.append(of_batch)
+        meters.remember(partition, digests)
         is_unwritten[in_window] = False
 
     for step in np.flatnonzero(is_unwritten):  # These have no file.
-        write(np.array([step]), np.zeros(0))
+        write(slice(0, len(meters.home_ids)), np.array([step]), np.zeros(0))
     return arrays
 
 
-def _read_in_blocks(meters: MeterReader, partition: Partition) -> _DayInBlocks:
-    with noticing() as damaged:
-        values, summary, window_digest = meters.read_once(partition)
+def _days_of_batches(meters: MeterReader, partitions: Sequence[Partition]) -> Iterator[tuple[MeterReader, Partition]]:
+    return ((batch, partition) for partition in partitions for batch in meters.in_batches())
+
+
+def _read_digests(day: tuple[MeterReader, Partition]) -> DayDigests:
+    meters, partition = day
+    _, digests = meters.read_once(partition)
+    return digests
+
+
+def _read_in_blocks(day: tuple[MeterReader, Partition]) -> tuple[np.ndarray, DayDigests]:
+    """Return a batch's readings of a partition within the window, as [quantity, block, step, home within the block]."""
+    meters, partition = day
+    values, digests = meters.read_once(partition)
     _, in_partition = meters.window.overlap(partition)
     values = values[:, in_partition]
     quantities, steps, homes = values.shape
@@ -112,4 +124,4 @@ def _read_in_blocks(meters: MeterReader, partition: Partition) -> _DayInBlocks:
     for number, first_home in enumerate(block_starts):
         part = values[..., first_home : first_home + HOMES_IN_BLOCK]
         blocks[:, number, :, : part.shape[2]] = part
-    return _DayInBlocks(blocks, summary, window_digest, met_damage=bool(damaged))
+    return blocks, digests

@@ -16,7 +16,7 @@ neither a record nor a setpoint.
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -29,6 +29,7 @@ from storage.device_kinds import DRAWS, IN_LOAD
 from storage.input_kinds import ESTIMATED, IMPORT_AND_EXPORT, IMPORT_ONLY, KINDS, LOAD_AND_PV, METER_COLUMNS, METERING
 from storage.inputs.instants import DAY
 from storage.inputs.store import BULK_CACHE, SUMMARY_CACHE, InputRows, InputStore, Partition
+from storage.known.batches import Batches
 from storage.known.grid import Floats, Window, known_pieces, on_grid
 from storage.known.running_batteries import OwnRuleDay, RunningBatteries, has_begun
 from storage.known.setpoints import LiveSetpoints
@@ -51,13 +52,22 @@ class DaySummary:
     digest: bytes
 
 
-class ReadDay(NamedTuple):
-    """A partition's readings, with what is cached of them."""
+class DayDigests(NamedTuple):
+    """All that is cached of a partition which is read only once."""
 
-    values: Floats
     summary: DaySummary
-    window_digest: bytes | None
+    of_window: bytes | None
     """The digest of the steps in the window, or None if those are all of them."""
+
+    @classmethod
+    def joined(cls, batches: Sequence["DayDigests"]) -> "DayDigests":
+        """Return those of a portfolio, from those of its batches."""
+        if len(batches) == 1:
+            return batches[0]
+        totals = np.sum([batch.summary.totals for batch in batches], axis=0)
+        summary = DaySummary(totals, hashlib.sha256(b"".join(batch.summary.digest for batch in batches)).digest())
+        of_windows = [batch.of_window for batch in batches if batch.of_window]
+        return cls(summary, hashlib.sha256(b"".join(of_windows)).digest() if of_windows else None)
 
 
 class _DeviceEnergy(NamedTuple):
@@ -90,6 +100,16 @@ class MeterReader:
     @cached_property
     def partitions(self) -> list[Partition]:
         return self._meter_store.partitions(self.window.first, self.window.end)
+
+    @cached_property
+    def batches(self) -> Batches:
+        return Batches(self.workspace, self.portfolio)
+
+    def in_batches(self) -> Iterator["MeterReader"]:
+        """Yield a reader for each batch of homes. One of several refers to nothing of the others."""
+        if len(self.batches) == 1:
+            return iter([self])
+        return (MeterReader(batch, batch.portfolio, self.window) for batch in self.batches)
 
     @property
     def is_large(self) -> bool:
@@ -157,7 +177,8 @@ class MeterReader:
         def build() -> Floats:
             values = self._build_day(partition)
             # A large day is soon evicted, and its summary should not cost a second read.
-            SUMMARY_CACHE.get(key, lambda: _summarize(values), lambda summary: summary.totals.nbytes)
+            if len(self.batches) == 1:
+                SUMMARY_CACHE.get(key, lambda: _summarize(values), lambda summary: summary.totals.nbytes)
             return values
 
         steps, homes = self._shape(partition)
@@ -165,18 +186,24 @@ class MeterReader:
             return build()
         return BULK_CACHE.get(key, build, lambda values: values.nbytes)
 
-    def read_once(self, partition: Partition) -> ReadDay:
-        """Read a partition that is needed only once, and so leave it out of the caches."""
+    def read_once(self, partition: Partition) -> tuple[Floats, DayDigests]:
+        """Read a batch's partition that is needed only once, and so leave it out of the caches."""
         values = self._build_day(partition)
         _, steps = self.window.overlap(partition)
-        window_digest = None if self._covers(partition) else digest(values[:, steps])
-        return ReadDay(values, _summarize(values), window_digest)
+        of_window = None if self._covers(partition) else digest(values[:, steps])
+        return values, DayDigests(_summarize(values), of_window)
 
-    def remember(self, partition: Partition, summary: DaySummary, window_digest: bytes | None) -> None:
-        """Cache the results of `read_once`, which may have been made in another process."""
+    def has_summary(self, partition: Partition) -> bool:
+        return self._cache_key(partition) in SUMMARY_CACHE
+
+    def remember(self, partition: Partition, batches: Sequence[DayDigests]) -> DayDigests:
+        """Join and cache what `read_once` gave for each batch, possibly in another process."""
+        digests = DayDigests.joined(batches)
+        summary, of_window = digests
         SUMMARY_CACHE.get(self._cache_key(partition), lambda: summary, lambda _: summary.totals.nbytes)
-        if window_digest is not None:
-            SUMMARY_CACHE.get(self._window_key(partition), lambda: window_digest, len)
+        if of_window is not None:
+            SUMMARY_CACHE.get(self._window_key(partition), lambda: of_window, len)
+        return digests
 
     def registers(self, partition: Partition, prefer_connection: bool = False) -> dict[str, Floats]:
         """Return what the meters stated, as an array [step, home] for each meter column.
@@ -388,17 +415,26 @@ class MeterReader:
     def _summary(self, partition: Partition) -> DaySummary:
         return SUMMARY_CACHE.get(
             self._cache_key(partition),
-            lambda: _summarize(self._build_day(partition)),
+            lambda: self._read_digests(partition).summary,
             lambda summary: summary.totals.nbytes,
         )
+
+    def _read_digests(self, partition: Partition) -> DayDigests:
+        return self.remember(partition, [batch.read_once(partition)[1] for batch in self.in_batches()])
 
     def _covers(self, partition: Partition) -> bool:
         return self.window.first <= partition.first and partition.end <= self.window.end
 
     def _window_digest(self, partition: Partition) -> bytes:
         """Return the digest of a partition's readings in the window."""
-        _, steps = self.window.overlap(partition)
-        return SUMMARY_CACHE.get(self._window_key(partition), lambda: digest(self.day(partition)[:, steps]), len)
+
+        def make() -> bytes:
+            if len(self.batches) > 1:
+                return self._read_digests(partition).of_window or b""
+            _, steps = self.window.overlap(partition)
+            return digest(self.day(partition)[:, steps])
+
+        return SUMMARY_CACHE.get(self._window_key(partition), make, len)
 
     def _window_key(self, partition: Partition) -> tuple:
         _, steps = self.window.overlap(partition)
@@ -429,12 +465,18 @@ class MeterReader:
     @cached_property
     def _portfolio_key(self) -> bytes:
         """A digest of those parts of the portfolio that the readings depend on."""
+        site = self.workspace.settings.site
+        needs_devices = self.has_device_records or self._setpoints.exist
+        key = ("meters", needs_devices, site.timezone, site.day_timezone)
+        return self.portfolio.derived(key, lambda: self._digest_portfolio(needs_devices))
+
+    def _digest_portfolio(self, with_devices: bool) -> bytes:
         parts: list[object] = [self.home_ids.tolist(), self._has_no_pv.tobytes()]
         parts += map(self.portfolio.homes_drawing, IN_LOAD)
         if self.has_no_load.any():
             parts.append(self.has_no_load.tobytes())
-        if self._has_device_records or self._setpoints.exist:
-            parts.append(self._device_homes.to_dict())
+        if with_devices:
+            parts += [self._device_homes.index.tolist(), self._device_homes.tolist()]
         if self.portfolio.has_dated_devices or self.portfolio.has_running_batteries:
             site = self.workspace.settings.site
             dates = self.portfolio.devices[["home_id", "joins_on", "leaves_on"]]
@@ -461,12 +503,12 @@ class MeterReader:
         """Return the partition of the devices' recorded energy for the same UTC day."""
         if partition.end > self.window.first and partition.first < self.window.end:
             return self._device_partitions.get(partition.first)
-        if not self._has_device_records:
+        if not self.has_device_records:
             return None
         return next(iter(self._device_store.partitions(partition.first, partition.end)), None)
 
     @cached_property
-    def _has_device_records(self) -> bool:
+    def has_device_records(self) -> bool:
         return self._device_store.folder.is_dir()
 
     @cached_property

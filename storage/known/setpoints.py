@@ -52,7 +52,7 @@ class LiveSetpoints:
         """Return the setpoints in kWh, [step, device], with NaN where there is none."""
         energy = np.full(((partition.end - partition.first) // step, len(devices)), np.nan)
         for day in self._days_touching(partition):
-            rows = self._read(day)
+            rows = self._read(day, devices)
             if rows is None:
                 continue
             rows = rows.take((rows.end > partition.first) & (rows.start < partition.end))
@@ -60,16 +60,19 @@ class LiveSetpoints:
             energy = np.where(np.isnan(of_day), energy, of_day)
         return energy
 
-    def _read(self, day: date) -> InputRows | None:
+    def _read(self, day: date, devices: pd.Index) -> InputRows | None:
         columns = ["start", "device_id", "energy_kwh"]
-        table = self.workspace.lake.read("setpoints", day, day, "live", driver(self.workspace, day), columns)
+        strategy = driver(self.workspace, day)
+        table = self.workspace.lake.read_of("setpoints", day, "live", strategy, columns, devices.rename("device_id"))
         if not len(table):
             return None
         start = instants(table.start)
-        step = np.diff(np.unique(start)).min()  # That day's own step, which the settings may no longer have.
+        step = np.diff(np.sort(pd.unique(start))).min()  # That day's own step, which the settings may no longer have.
         id_codes, ids = table.device_id.factorize()
         values = {"energy_kwh": table.energy_kwh.to_numpy()}
-        return InputRows(start, end=start + step, available=start, id_codes=id_codes, ids=ids, values=values)
+        return InputRows(
+            start, end=start + step, available=start, id_codes=id_codes, ids=ids.astype(str), values=values
+        )
 
     def _days_touching(self, partition: Partition) -> list[date]:
         utc_day = date(1970, 1, 1) + timedelta(partition.first // DAY)

@@ -152,15 +152,14 @@ class Known:
     @cached_property
     def device_energy(self) -> pd.DataFrame:
         """Recorded energy in kWh, with a column for each device that has a record."""
-        energy = self._frame("device_energy")
-        return energy.loc[:, isin_ids(energy.columns, self._portfolio.devices.index)]
+        devices = self._portfolio.devices.index
+        energy = self._frame("device_energy", ids=devices)
+        return energy.loc[:, isin_ids(energy.columns, devices)]
 
     @cached_property
     def sessions(self) -> pd.DataFrame:
         """The charging sessions that overlap the window, by `plug_in`. An unstated `ready_by` is `plug_out`."""
-        rows = events.sessions(self._workspace, self._window.as_of, self._first, self._end)
-        is_listed = isin_ids(rows.device_id, self._portfolio.visitors.index)
-        return (rows if is_listed.all() else rows[is_listed]).reset_index(drop=True)
+        return events.sessions(self._meters.batches, self._window.as_of, self._first, self._end)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
@@ -269,12 +268,14 @@ class Known:
     def _product_rows(self, kind: str, start: pd.Timestamp | None, end: pd.Timestamp | None) -> pd.DataFrame:
         return reserves.product_rows(self._workspace, kind, self._window.as_of, start or self._first, end or self._end)
 
-    def _series(self, kind: str, newest: bool = False) -> dict[Hashable, Floats]:
-        return read_series(InputStore(self._workspace, KINDS[kind]), self._window, newest)
+    def _series(self, kind: str, newest: bool = False, ids: pd.Index | None = None) -> dict[Hashable, Floats]:
+        return read_series(InputStore(self._workspace, KINDS[kind]), self._window, newest, ids)
 
-    def _frame(self, kind: str, columns: tuple[str, ...] = (), newest: bool = False) -> pd.DataFrame:
+    def _frame(
+        self, kind: str, columns: tuple[str, ...] = (), newest: bool = False, ids: pd.Index | None = None
+    ) -> pd.DataFrame:
         """Return a kind's series as a frame: exactly `columns` if they are given, and else those with a value."""
-        series = self._series(kind, newest)
+        series = self._series(kind, newest, ids)
         names = columns or list(series)
         values = np.empty((len(names), len(self.starts)))
         for row, name in enumerate(names):

@@ -40,7 +40,7 @@ from storage.lake.lease import WriteRefusedError, guarded_write
 Moves = dict[Path, Path | None]
 """For each target path, the staged file that replaces it, or None to delete it."""
 
-_TEMPORARY_SUFFIX = ".tmp"
+TEMPORARY_SUFFIX = ".tmp"
 _STAGED_SUFFIX = ".staged"
 _JOURNAL = "journal.json"
 _NEXT_FOLDER = "next-folder"
@@ -59,8 +59,8 @@ def atomic_write(path: Path, scratch: Path) -> Iterator[BinaryIO]:
     Until then it is in `scratch`, a folder on the same file system that no reader looks into.
     """
     scratch.mkdir(parents=True, exist_ok=True)
-    _remove_abandoned(scratch, _TEMPORARY_SUFFIX)
-    temporary = scratch / f"{uuid.uuid4().hex}{_TEMPORARY_SUFFIX}"
+    _remove_abandoned(scratch, TEMPORARY_SUFFIX)
+    temporary = scratch / f"{uuid.uuid4().hex}{TEMPORARY_SUFFIX}"
     try:
         with _synced_on_close(temporary.open("wb")) as file:
             yield file

@@ -4,10 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from storage.cache import Cache, Signature
 from storage.lake.damage import decoding
+
+_IDS_OF_FILES = Cache(32 << 20)
 
 
 def writer_for(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
@@ -30,6 +36,44 @@ def read_conformed(path: Path, schema: pa.Schema) -> pa.Table:
         stored = set(file.schema_arrow.names)
         rows = file.read([name for name in schema.names if name in stored], use_threads=False)
         return conformed(rows, schema)
+
+
+def row_groups_with(version: Signature, id_column: str, ids: pd.Index) -> list[int]:
+    """Return the row groups of a file that have any of `ids`, or raise a DamagedFileError."""
+
+    def list_ids() -> pa.ChunkedArray:
+        """Return a chunk for each row group, with its distinct ids."""
+        with (
+            decoding(version.path),
+            pq.ParquetFile(version.path, read_dictionary=[id_column], page_checksum_verification=True) as file,
+        ):
+            groups = (
+                file.read_row_group(group, [id_column], use_threads=False) for group in range(file.num_row_groups)
+            )
+            return pa.chunked_array([group[0].combine_chunks().dictionary for group in groups], pa.string())
+
+    by_group = _IDS_OF_FILES.get((version, id_column), list_ids, lambda listed: listed.nbytes)
+    group_of_id = np.repeat(np.arange(by_group.num_chunks), [len(chunk) for chunk in by_group.chunks])
+    is_wanted = pc.is_in(by_group, pa.array(ids, pa.string())).to_numpy()
+    return np.unique(group_of_id[is_wanted]).tolist()
+
+
+def read_rows_of(version: Signature, id_column: str, ids: pd.Index, columns: Sequence[str] | None = None) -> pa.Table:
+    """Return a file's rows that have one of `ids`, or raise a DamagedFileError. Ids come as a dictionary column.
+
+    Only one row group is unpacked at a time, and only if it has any of them.
+    """
+    wanted = pa.array(ids, pa.string())
+    with (
+        decoding(version.path),
+        pq.ParquetFile(version.path, read_dictionary=[id_column], page_checksum_verification=True) as file,
+    ):
+        parts = [file.read_row_groups([], columns)]
+        for group in row_groups_with(version, id_column, ids):
+            rows = file.read_row_group(group, columns, use_threads=False)
+            encoded = rows[id_column].combine_chunks()
+            parts.append(rows.filter(pc.is_in(encoded.dictionary, wanted).take(encoded.indices)))
+        return pa.concat_tables(parts)
 
 
 def read_schema(path: Path) -> pa.Schema:

@@ -138,7 +138,7 @@ class Portfolio:
 
     def only(self, home_ids: Iterable[str]) -> "Portfolio":
         """Return the given homes and their devices, in the portfolio's own order."""
-        kept = list(home_ids)
+        kept = home_ids.tolist() if isinstance(home_ids, pd.Series | pd.Index) else list(home_ids)
         if kept == self.homes.home_id.tolist():
             return self
 
@@ -147,6 +147,23 @@ class Portfolio:
 
         tables = {kind: select(table) for kind, table in self.tables.items()}
         return replace(self, homes=select(self.homes), tables=tables)
+
+    def section(self, rows: slice) -> "Portfolio":
+        """Return consecutive homes and their devices. Unlike `only`, this looks up no id."""
+        tables = {}
+        for (kind, table), home_rows in zip(self.tables.items(), self.home_rows, strict=True):
+            tables[kind] = table[(home_rows >= rows.start) & (home_rows < rows.stop)].reset_index(drop=True)
+        return replace(self, homes=self.homes.iloc[rows].reset_index(drop=True), tables=tables)
+
+    @property
+    def home_rows(self) -> list[NDArray]:
+        """For each of the `tables`, the row in `homes` of each device's home."""
+
+        def look_up() -> list[NDArray]:
+            homes = pd.Index(self.homes.home_id)
+            return [homes.get_indexer(table.home_id) for table in self.tables.values()]
+
+        return self.derived("home rows", look_up)
 
 
 def _dates(table: pd.DataFrame) -> tuple[NDArray, NDArray]:

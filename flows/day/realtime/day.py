@@ -9,10 +9,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from flows.day.actuals import day_view, estimate_unmetered_draws, realized_scenario
+from flows.day.actuals import day_view, realized_scenario
 from flows.day.awards import reserve_results
 from flows.day.ledger import Ledger
 from flows.day.loading import delivery_day_at, load_cleared_day
+from flows.day.metered import estimate_unmetered_draws, kwh_by_home
 from flows.day.strategy import resolve_strategy
 from flows.day.terms import fleet_on, terms_on
 from flows.day.trading_day import TradingDay
@@ -269,7 +270,7 @@ def _on_own_rules(
         whole = readings(workspace, terms.starts, now, fleet.homes.ids)
         split, _ = estimate_unmetered_draws(workspace, whole, now)
         unmetered_draw_kwh = (whole.load_kwh - split.load_kwh).to_numpy(float).T
-    typical = realized_scenario(fleet, terms, split, day_view(workspace, terms, now))
+    typical = realized_scenario(fleet, terms, kwh_by_home(fleet, split), day_view(workspace, terms, now))
     return RealTimeDay(
         date=day,
         workspace=workspace,

@@ -32,7 +32,7 @@ from storage.errors import DamagedFileError, InputError, WorkspaceBusyError, nea
 from storage.ingest.file_log import LOG_FILE, FileLog
 from storage.ingest.indexing import IndexWriter
 from storage.input_kinds import KINDS
-from storage.inputs.store import InputStore, period_of_file, write_partition
+from storage.inputs.store import InputStore, period_of_file
 from storage.lake import archives, large
 from storage.lake.commit import InputTransaction, ResultTransaction, input_transaction
 from storage.lake.damage import SET_ASIDE, decoding, note_damage
@@ -202,7 +202,7 @@ class _Eraser:
             is_changed = True
             with inputs.writing(kind.name, path.name) as file:
                 if is_partition:
-                    write_partition(file, kind, rows.combine_chunks())
+                    store.write_partition(file, rows.combine_chunks())
                     index.add_file(path.name, rows, size_bytes=file.tell())
                 else:
                     _write_rows(file, rows)

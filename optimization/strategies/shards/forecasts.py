@@ -59,7 +59,7 @@ class _Lookups:
 
     @classmethod
     def of(cls, whole: Forecasts) -> "_Lookups":
-        ev_of_session, ev_ids = pd.factorize(whole.sessions.device_id)
+        ev_ids, ev_of_session = whole.sessions.evs()
         return cls(
             homes=pd.Index(whole.home_ids, dtype=object),
             tank_homes=pd.Index(whole.tank_home_ids, dtype=object),

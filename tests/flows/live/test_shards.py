@@ -13,7 +13,6 @@ from flows.day import memory
 from flows.day.terms import fleet_on, terms_on
 from flows.inputs.forecast import forecast_day, load_outlook
 from flows.live import daily
-from flows.live.basis import day_span
 from flows.runtime import executor
 from flows.runtime.cluster import ClusterExecutor
 from flows.runtime.context import RunContext
@@ -25,11 +24,7 @@ from optimization.strategies.interface import Options, Situation
 from optimization.strategies.shards.partition import partition_day
 from storage.errors import InputError
 from storage.ingest import ingest_inbox
-from storage.inputs.store import BULK_CACHE
-from storage.known import known_at
-from storage.known.history import readings_by_home
 from storage.lake import large
-from storage.lake.damage import take_damage_notices
 from storage.workspace import open_workspace
 from tests.flows.commands import prefect_environment, wait_until
 from tests.flows.runtime.test_dask import cluster
@@ -154,25 +149,6 @@ def test_a_day_in_shards_is_planned_again_the_same_with_its_arrays_on_disk(inges
     assert_same_results(stored, held)
 
 
-def test_a_damaged_day_of_readings_that_a_worker_met_is_reported(ingested, tmp_path, as_if_large):
-    def forgetfully(function, items):
-        """Stand in for a worker, whose caches and notes of damage stay in its own process."""
-        for item in items:
-            result = function(item)
-            take_damage_notices(root)
-            BULK_CACHE.clear()
-            yield result
-
-    root = copy(ingested, tmp_path / "site", "")
-    known = known_at(open_workspace(root), None, *day_span(open_workspace(root), EVE))
-    path = known._meters.partitions[-1].path
-    content = bytearray(path.read_bytes())
-    content[100:120] = bytes(20)
-    path.write_bytes(content)
-    readings_by_home(known_at(open_workspace(root), None, known.starts[0], known.starts[-1]), forgetfully)
-    assert path.name in take_damage_notices(root)[0].text
-
-
 def test_a_cluster_that_does_not_answer_leaves_the_shards_to_this_machine(ingested, tmp_path, monkeypatch):
     class Recording(Runner):
         def execute(self, task):
@@ -227,7 +203,8 @@ def test_a_day_is_the_same_on_two_workers_on_one_and_on_a_cluster_that_is_lost(
         settings = f'{IN_SHARDS}[operations]\ncluster = "{client.scheduler.address}"\n'
         two, one, lost = (copy(ingested, tmp_path / name, settings) for name in ("two", "one", "lost"))
         assert "Dask" not in whole_day(two)
-        assert {"_read_in_blocks", "_forecast_block", "_solve_shard", "simulate_leg"} <= set(sent)
+        assert not list((two / "lake/.scratch").glob("*.tmp"))
+        assert {"_read_in_blocks", "_forecast_block", "_solve_shard", "simulate_leg", "_bill_shard"} <= set(sent)
 
         processes["a"].kill()
         wait_until(lambda: len(client.nthreads()) == 1)

@@ -227,7 +227,7 @@ def test_a_file_in_pieces_keeps_each_homes_revisions_in_order_and_hides_the_late
         for home in ("flat", "roof"):
             put(workspace, "meters", DAY, home_id=home, load_kwh=[kwh] * 12, available_at=utc(known_from))
     store = InputStore(workspace, KINDS["meters"])
-    assert [rows.ids.tolist() for rows in store.pieces(store.partitions()[-1])] == [["flat"], ["roof"]]
+    assert [rows.ids.tolist() for rows in store.pieces(store.partitions()[-1])] == [["roof"], ["flat"]]
     for as_of, kwh in (("2025-03-15", 3), ("2025-03-11", 1), ("2025-03-13", 2)):
         known = known_at(workspace, utc(as_of), utc(DAY), utc(DAY) + pd.Timedelta(hours=12))
         assert known.load_kwh.sum().tolist() == [12 * kwh] * 2

@@ -1,0 +1,57 @@
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from numpy import nan
+
+from storage.cache import signature
+from storage.known.batches import Batches
+from storage.known.filling import readings_in_batches
+from storage.lake.parquet import read_rows_of, row_groups_with
+from tests.storage.builders import make_workspace, put, rows
+
+DAY = "2025-03-03"
+
+
+@pytest.fixture(autouse=True)
+def batches_of_two(monkeypatch):
+    monkeypatch.setattr("storage.known.batches.HOMES_PER_BATCH", 2)
+    monkeypatch.setattr("storage.known.batches.HOMES_IN_BLOCK", 1)
+
+
+def homes_csv(**has_load):
+    lines = [f"{home},17,17,0,{str(flag).lower()}" for home, flag in has_load.items()]
+    return "\n".join(["home_id,import_limit_kw,export_limit_kw,pv_kwp,has_load", *lines, ""])
+
+
+def homes_of(batches):
+    return ["".join(batch.portfolio.homes.home_id) for batch in batches]
+
+
+def test_every_batch_has_a_household(tmp_path):
+    workspace = make_workspace(
+        tmp_path, batteries=None, evs=None, homes=homes_csv(a=False, b=False, c=True, d=True, e=False, f=True, g=True)
+    )
+    assert homes_of(Batches.of(workspace)) == ["abcde", "fg"]
+
+
+def test_a_home_that_never_reported_is_estimated_from_the_homes_of_all_batches(tmp_path):
+    workspace = make_workspace(tmp_path, batteries=None, evs=None, homes=homes_csv(a=True, b=True, c=True, d=True))
+    for home, load_kwh in {"b": [1, 1], "c": [2, nan], "d": [6, 4]}.items():
+        put(workspace, "meters", DAY, home_id=home, load_kwh=load_kwh)
+    starts = pd.DatetimeIndex(rows(DAY, value=[0, 0]).start)
+    batches = readings_in_batches(lambda _, metered: metered.load_kwh, Batches.of(workspace), starts, None)
+    load_kwh = pd.concat([frame for _, frame in batches], axis=1)
+    assert load_kwh.to_dict("list") == {"a": [3, 2.5], "b": [1, 1], "c": [2, 2.5], "d": [6, 4]}
+
+
+def test_a_large_file_is_written_in_the_order_of_the_portfolio_so_a_batch_reads_few_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 3)
+    workspace = make_workspace(tmp_path, batteries=None, evs=None, homes=homes_csv(d=True, a=True, c=True, b=True))
+    put(workspace, "meters", DAY, home_id="a", load_kwh=[1, 1, 1])
+    for home in "bcd":
+        put(workspace, "meters", DAY, home_id=home, load_kwh=[2, 2, 2])
+    (path,) = (workspace.lake.root / "inputs/meters").glob("2*.parquet")
+    assert pq.read_metadata(path).num_row_groups == 4
+    assert row_groups_with(signature(path), "home_id", pd.Index(["a", "d"])) == [0, 1]
+    assert read_rows_of(signature(path), "home_id", pd.Index(["a", "z"]))["load_kwh"].to_pylist() == [1, 1, 1]
+    assert not len(read_rows_of(signature(path), "home_id", pd.Index(["z"])))
