@@ -102,9 +102,9 @@ def settle(
         )
         assets_kwh = delivery.network.net_kwh
         metered_kwh = metered_kwh + assets_kwh
-    reserves = settle_reserves(fleet, terms, delivery.reserves) if delivery.reserves else None
+    reserves = settle_reserves(fleet, terms, delivery.reserves, allocate) if delivery.reserves else None
     # Called aFRR energy is paid with the reserves, and so is neither imbalance nor a home's own energy.
-    called_kwh = reserves.home_called_kwh.sum(0) if reserves else np.zeros_like(metered_kwh)
+    called_kwh = reserves.called_kwh if reserves else np.zeros_like(metered_kwh)
     bill = _market_bill(terms, prices, traded, position, metered_kwh - called_kwh)
 
     # Each home pays for its own flow. What is left of the bill comes from the bid's errors, and is shared by size.
@@ -112,7 +112,7 @@ def settle(
     size = bills.size_kwh
     energy_eur = bills.energy_eur
     if reserves:
-        energy_eur = energy_eur - reserves.home_called_kwh @ bill.home_eur_per_kwh
+        energy_eur = energy_eur - reserves.home_called_eur(bill.home_eur_per_kwh)
     assets_eur = assets_kwh @ bill.home_eur_per_kwh
     if isinstance(terms.trade, Retail):
         # Nothing is netted between homes, so the portfolio pays just the sum of their bills.

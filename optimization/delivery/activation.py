@@ -7,15 +7,35 @@ the meter, beyond those of the step's net energy (see `optimization.frequency`).
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from forecasting.arrays import Allocator
 from optimization.arrays import Flags, Floats
 from optimization.frequency import FcrResponse, typical_response
 from optimization.levels import is_running
 from optimization.market.reserves import CALL_DIRECTION, FCR, PRODUCTS, ReserveRules
 from optimization.stores import Stores
+
+ByProduct: TypeAlias = Any
+"""An array [product, battery, step], or for a large portfolio a list with an array on disk for each product."""
+
+
+def allocate_by_product(allocate: Allocator, batteries: int, steps: int) -> ByProduct:
+    arrays = [allocate((batteries, steps), float) for _ in PRODUCTS]
+    return np.array(arrays) if isinstance(arrays[0], np.ndarray) else arrays
+
+
+def read_batteries(by_product: ByProduct, rows: slice) -> Floats:
+    """Return some batteries' values as [product, battery, step]."""
+    return np.array([values[rows] for values in by_product])
+
+
+def write_batteries(by_product: ByProduct, rows: slice | Flags, values: Floats) -> None:
+    """Set some batteries' [product, battery, step] values."""
+    for whole, part in zip(by_product, values, strict=True):
+        whole[rows] = part
 
 
 @dataclass(frozen=True)
@@ -79,7 +99,6 @@ class HeldReserves(NamedTuple):
     """What a day's delivery did for the reserves."""
 
     activation: Activation
-    held_kw: Floats
-    """[product, battery, step]"""
+    held_kw: ByProduct
     counterflow_kwh: Floats
     """[home, step]: what its meter counted in each direction beyond its net flow."""

@@ -10,7 +10,7 @@ import numpy as np
 from forecasting.arrays import Allocator
 from forecasting.scenarios.types import Scenarios
 from optimization.arrays import Flags, Floats
-from optimization.delivery.activation import Activation, HeldReserves
+from optimization.delivery.activation import Activation, HeldReserves, allocate_by_product, write_batteries
 from optimization.delivery.realized import RealizedDay
 from optimization.delivery.shard import (
     DeviceResults,
@@ -23,7 +23,6 @@ from optimization.delivery.shard import (
 from optimization.delivery.shortfalls import Shortfall, worst_of
 from optimization.delivery.step import Commitment, Policy, ShardedPolicy
 from optimization.fleet import Fleet, LastFull, Peaks, State, Traces
-from optimization.market.reserves import PRODUCTS
 from optimization.market.terms import Terms
 from optimization.network.assets import AssetDispatch
 from optimization.sites import Sites
@@ -182,6 +181,7 @@ class _PortfolioSimulation:
 
         if len(self._split) == 1:
             allocate = np.empty
+        self._allocate = allocate
         by_home = (len(fleet.homes), self._steps)
         by_device = (len(fleet.devices), self._steps)
         self.flow_kwh = allocate(by_home, float)
@@ -203,8 +203,8 @@ class _PortfolioSimulation:
     def hold_reserves(self, activation: Activation) -> None:
         """Simulate the reserves too. Call it before the first step."""
         batteries = int(self._split.whole.devices.roles.cycling.sum())
-        held_kw = np.zeros((len(PRODUCTS), batteries, self._steps))
-        self.reserves = HeldReserves(activation, held_kw, np.zeros(self.flow_kwh.shape))
+        held_kw = allocate_by_product(self._allocate, batteries, self._steps)
+        self.reserves = HeldReserves(activation, held_kw, self._allocate(self.flow_kwh.shape, float))
 
     def _batteries_of(self, shard: int) -> Flags:
         return self._split.shard_of_device[self._split.whole.devices.roles.cycling] == shard
@@ -290,7 +290,7 @@ class _PortfolioSimulation:
         for whole, part in zip(self.device_results, day.devices, strict=True):
             whole[self._split.shard_of_device == shard] = part
         if self.reserves:
-            self.reserves.held_kw[:, self._batteries_of(shard)] = day.held_kw
+            write_batteries(self.reserves.held_kw, self._batteries_of(shard), day.held_kw)
             self.reserves.counterflow_kwh[homes] = day.counterflow_kwh
         self.asset_dispatch = day.asset_dispatch
         self._shortfalls[shard] = day.shortfalls

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from optimization import holdings
-from optimization.arrays import Floats, take
+from optimization.arrays import ALL, Flags, Floats, row_blocks, take
 from optimization.delivery.reserves import ReserveDuty
 from optimization.delivery.step import Observation, Policy, Response
 from optimization.devices import Devices
@@ -17,20 +17,34 @@ from optimization.options import Options
 from optimization.strategies.reserves import HELD
 
 
-def shares_of_award(fleet: Fleet, reserves: ReserveTerms, arrays: Mapping[str, np.ndarray]) -> Floats:
-    """Return each [product, battery, step]'s share of the award.
+class AwardShares:
+    """Each battery's share of the awarded reserves.
 
     It is that of the plan with these arrays. Where that has no holdings, the batteries share by what they can hold.
     """
-    batteries = take(fleet.devices, fleet.devices.roles.cycling)
-    rated_kw = holdings.rated_kw(reserves, batteries)
-    # If offers count on no battery, those with a ban on the grid still hold what they can.
-    weight = np.where(rated_kw.any(1, keepdims=True), rated_kw, batteries.sells_reserves)[:, :, None]
-    weight = np.broadcast_to(weight.astype(np.float32), (*rated_kw.shape, reserves.awarded_kw.shape[1]))
-    if HELD in arrays:
-        planned_kw = np.asarray(arrays[HELD]).swapaxes(0, 1)
-        weight = np.where(planned_kw.any(1, keepdims=True), planned_kw, weight)
-    return weight / np.maximum(weight.sum(1, keepdims=True, dtype=float), 1e-12)
+
+    def __init__(self, fleet: Fleet, reserves: ReserveTerms, arrays: Mapping[str, np.ndarray]) -> None:
+        batteries = take(fleet.devices, fleet.devices.roles.cycling)
+        rated_kw = holdings.rated_kw(reserves, batteries)
+        # If offers count on no battery, those with a ban on the grid still hold what they can.
+        self._able_kw = np.where(rated_kw.any(1, keepdims=True), rated_kw, batteries.sells_reserves).astype(np.float32)
+        self._planned_kw = arrays.get(HELD)
+        """[battery, product, step], which may be on disk."""
+
+        blocks = row_blocks(len(batteries))
+        self._is_planned = np.zeros(reserves.awarded_kw.shape, bool)
+        if self._planned_kw is not None:
+            self._is_planned = np.any([self._planned_kw[rows].any(0) for rows in blocks], axis=0)
+        self._total_kw = np.sum([self._weight_kw(rows).sum(1, keepdims=True, dtype=float) for rows in blocks], axis=0)
+
+    def of(self, batteries: Flags | slice = ALL) -> Floats:
+        """Return the [product, battery, step] shares of some batteries, or of all."""
+        return self._weight_kw(batteries) / np.maximum(self._total_kw, 1e-12)
+
+    def _weight_kw(self, batteries: Flags | slice) -> Floats:
+        able_kw = self._able_kw[:, batteries, None]
+        planned_kw = able_kw if self._planned_kw is None else self._planned_kw[batteries].swapaxes(0, 1)
+        return np.where(self._is_planned[:, None], planned_kw, able_kw)
 
 
 def with_duties(policy: Policy, fleet: Fleet, terms: Terms, options: Options, shares: Floats) -> Policy:

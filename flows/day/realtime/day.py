@@ -31,7 +31,7 @@ from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.sites import Sites
 from optimization.stores import Stores
-from optimization.strategies.reserve_duties import shares_of_award, with_duties
+from optimization.strategies.reserve_duties import AwardShares, with_duties
 from storage.known import Readings, as_measured, known_at, readings
 from storage.known.setpoints import driver
 from storage.markets import markets_of
@@ -249,7 +249,7 @@ def _holding_awards(policy: Policy, fleet: Fleet, terms: Terms) -> Policy:
     """Make a policy hold the awards where no plan says which battery holds what. They share by what each can hold."""
     if terms.reserves is None:
         return policy
-    return with_duties(policy, fleet, terms, Options(), shares_of_award(fleet, terms.reserves, {}))
+    return with_duties(policy, fleet, terms, Options(), AwardShares(fleet, terms.reserves, {}).of())
 
 
 def _on_own_rules(

@@ -18,7 +18,7 @@ from optimization.market.terms import Terms
 from optimization.options import Options
 from optimization.split import Split
 from optimization.strategies.interface import Plan, Strategy
-from optimization.strategies.reserve_duties import shares_of_award, with_duties
+from optimization.strategies.reserve_duties import AwardShares, with_duties
 from optimization.strategies.reserves import HELD
 from optimization.strategies.shards.partition import shard_count, why_whole
 from optimization.strategies.stages import Stage, combined_policy
@@ -100,13 +100,16 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
     For a large portfolio it is a `ShardedPolicy`, which the simulator can follow one shard at a time.
     """
 
-    def award_shares(stage: Stage) -> Floats | None:
+    def award_shares(stage: Stage) -> AwardShares | None:
         reserves = terms.since(stage.step).reserves
-        return None if reserves is None else shares_of_award(fleet, reserves, stage.plan.arrays)
+        return None if reserves is None else AwardShares(fleet, reserves, stage.plan.arrays)
 
     def whole_policy(stage: Stage) -> Policy:
         rest = terms.since(stage.step)
-        return _stage_policy(strategy.policy, fleet, rest, options, stage.plan.in_memory(), award_shares(stage))
+        shares = award_shares(stage)
+        return _stage_policy(
+            strategy.policy, fleet, rest, options, stage.plan.in_memory(), shares.of() if shares else None
+        )
 
     whole = combined_policy(stages, whole_policy)
     shards = shard_count(fleet, options, DELIVERY_SCENARIOS, len(terms.starts))
@@ -121,15 +124,16 @@ def day_policy(strategy: Strategy, fleet: Fleet, terms: Terms, options: Options,
         for shard in range(shards):
             planned_kwh[shard, stage.step :] = stage.plan.energy_kwh[split.shard_of_device == shard].sum(0)
 
+    # Of two stages that begin in the same step, the later one holds.
+    shares_by_step = {stage.step: award_shares(stage) for stage in stages}
+
     def of_shard(shard: int) -> Policy:
         batteries = _shard_of_rows(split)["cycling"] == shard
         own_stages = [
             Stage(stage.step, split.state(shard, stage.start), _plan_of_shard(stage.plan, split, shard))
             for stage in stages
         ]
-        # Of two stages that begin in the same step, the later one holds.
-        shares = {stage.step: award_shares(stage) for stage in stages if terms.reserves}
-        own_shares = {step: share[:, batteries] for step, share in shares.items() if share is not None}
+        own_shares = {step: shares.of(batteries) for step, shares in shares_by_step.items() if shares}
         return _ShardPolicy(strategy.policy, split.fleet(shard), terms, options, own_stages, own_shares)
 
     return ShardedPolicy(whole, split, planned_kwh, of_shard)

@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 from flows.day.ledger import Ledger
+from flows.examples.reserves import write_reserve_inputs
 from flows.live import daily
 from flows.runtime.runner import Runner
 from storage.lake import large
 from storage.workspace import open_workspace
-from tests.flows.workspaces import DAY, at, configure, drop, edit, make, table
+from tests.flows.workspaces import DAY, at, backfill, configure, drop, edit, make, table
 
 EVE = DAY - timedelta(1)
 NEXT = DAY + timedelta(1)
@@ -130,3 +131,27 @@ def test_live_days_are_the_same_in_batches_and_no_array_of_all_homes_is_read_who
     )
     assert {"meters", "device_energy", "sessions", "estimated readings"} <= ours.contents.keys()
     assert ours.contents == theirs.contents
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["seller", "hindsight"])
+def test_a_backfill_is_the_same_in_batches_with_reserves_in_shards_and_solved_whole(tmp_path, monkeypatch, strategy):
+    def replayed(root):
+        make(root, homes=HOMES, later=3, charges=True)
+        write_reserve_inputs(root, DAY - timedelta(8), days=11)
+        configure(root, f'{SETTINGS}[strategies.seller]\nreserves = ["fcr", "afrr_up", "afrr_down"]\n')
+        backfill(root, strategy=strategy)
+        return root
+
+    whole = replayed(tmp_path / "whole")
+    as_if_very_large(monkeypatch)
+    batched = replayed(tmp_path / "batched")
+
+    tables = ["deliveries", "home_flows", "home_costs", "settlements"]
+    if strategy == "seller":
+        tables += ["reserve_holdings", "reserve_settlements"]
+        assert table(batched, "decisions").shards.item() > 1
+        assert table(batched, "settlements").called_kwh.any()
+    for name in tables:
+        pd.testing.assert_frame_equal(table(batched, name), table(whole, name), atol=1e-6)
+    assert backfill(batched, strategy=strategy)[0].skipped
