@@ -3,10 +3,12 @@
     python benchmarks/run.py --beside COMMIT [--only WORK ...] [--folder FOLDER] [--homes HOMES]
 
 Both sides run in this environment, one after the other, with their kernels compiled and their inputs ingested. Run it
-on an otherwise idle machine. The backfills read the reference data in FLEXBID_SHARED.
+on an otherwise idle machine. The backfills read the reference data in FLEXBID_SHARED. They and the demo run three
+times, taking turns with their baseline, and the median counts.
 
 `large` and `cluster` need about half an hour each, and as long again to make their data, which `--folder` keeps.
-`cluster` has no baseline: it compares this code on one Dask worker and on two, each bound to one core.
+`cluster` has no baseline: it compares this code on one Dask worker and on two, each bound to one core. `client`
+runs twice as many homes on two workers, to show how the command's own memory grows.
 """
 
 import hashlib
@@ -20,7 +22,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import pandas as pd
@@ -32,6 +34,7 @@ ONE_HOME = "h02"
 PORTFOLIO_BACKFILL = ("backfill", "2024-05-01", "2024-06-30", "--strategy", "idle,stochastic,hindsight")
 ONE_HOME_BACKFILL = ("backfill", "2026-01-01", "2026-01-31", "--strategy", "idle,self-consumption,stochastic,hindsight")
 LARGE_HOMES = 100_000
+REPEATS = 3
 STAGES = ("`run`", "`plan`", "Settlement")
 COMPARED_TABLES = ("forecasts", "bids", "setpoints", "deliveries", "home_flows", "home_costs", "own_rule_costs")
 
@@ -129,6 +132,14 @@ def total(uses: Sequence[Use]) -> Use:
     )
 
 
+def medians(*measurements: Callable[[], Use]) -> list[Use]:
+    """Make the measurements in turns, so that a slow spell of the machine hits all, and return each one's median."""
+    rounds = [[measure() for measure in measurements] for _ in range(REPEATS)]
+    for uses in rounds:
+        print("Seconds:", *(f"{use.seconds:.1f}" for use in uses), file=sys.stderr)
+    return [sorted(uses, key=lambda use: use.seconds)[REPEATS // 2] for uses in zip(*rounds, strict=True)]
+
+
 def print_row(work: str, baseline: Use, own: Use) -> None:
     cells = [
         f"{baseline.seconds:.1f}",
@@ -151,17 +162,25 @@ class Comparison:
     """The size of a large day."""
 
     @cached_property
-    def _own_portfolio_backfill(self) -> Use:
-        return self._backfill_portfolio(HERE, "--no-prefect")
+    def _portfolio_backfills(self) -> list[Use]:
+        """The baseline and this code without Prefect, and this code with it."""
+        return medians(
+            partial(self._backfill_portfolio, self.other, "--no-prefect"),
+            partial(self._backfill_portfolio, HERE, "--no-prefect"),
+            partial(self._backfill_portfolio, HERE),
+        )
+
+    @cached_property
+    def _day_on_two_workers(self) -> tuple[list[Use], dict[str, str]]:
+        return self._day_on_cluster(self.homes, workers=2), result_digests(self.folder / "run")
 
     def portfolio(self) -> None:
-        baseline = self._backfill_portfolio(self.other, "--no-prefect")
-        print_row("nl-2024, May and June", baseline, self._own_portfolio_backfill)
+        baseline, own, _ = self._portfolio_backfills
+        print_row("nl-2024, May and June", baseline, own)
 
     def prefect(self) -> None:
-        print_row(
-            "The same under Prefect, against without", self._own_portfolio_backfill, self._backfill_portfolio(HERE)
-        )
+        _, without, under_prefect = self._portfolio_backfills
+        print_row("The same under Prefect, against without", without, under_prefect)
 
     def home(self) -> None:
         def backfill(checkout: Path) -> Use:
@@ -169,7 +188,7 @@ class Comparison:
             flexbid(checkout, root, "ingest")
             return flexbid(checkout, root, *ONE_HOME_BACKFILL, "--no-prefect")
 
-        print_row("A month of one home at 15 minutes", backfill(self.other), backfill(HERE))
+        print_row("A month of one home at 15 minutes", *medians(partial(backfill, self.other), partial(backfill, HERE)))
 
     def demo(self) -> None:
         def run(checkout: Path) -> Use:
@@ -177,7 +196,7 @@ class Comparison:
             shutil.rmtree(root, ignore_errors=True)
             return flexbid(checkout, self.folder, "demo", root)
 
-        print_row("`demo`", run(self.other), run(HERE))
+        print_row("`demo`", *medians(partial(run, self.other), partial(run, HERE)))
 
     def large(self) -> None:
         baseline, decision = one_bid(self.other, prepared(self.other, self.folder, self.homes, ""), ["--no-prefect"])
@@ -190,8 +209,9 @@ class Comparison:
 
     def cluster(self) -> None:
         """The CPU time and the memory in these rows are the client's."""
-        one, results_of_one = self._day_on_cluster(workers=1)
-        two, results_of_two = self._day_on_cluster(workers=2)
+        one = self._day_on_cluster(self.homes, workers=1)
+        results_of_one = result_digests(self.folder / "run")
+        two, results_of_two = self._day_on_two_workers
         for stage, slower, faster in zip(STAGES, one, two, strict=True):
             print_row(f"{stage}, {self.homes:,} homes, two workers against one", slower, faster)
         speedup = total(one).seconds / total(two).seconds
@@ -199,6 +219,16 @@ class Comparison:
         if differing := [table for table in COMPARED_TABLES if results_of_one[table] != results_of_two[table]]:
             sys.exit(f"One worker and two gave different {', '.join(differing)}.")
         print("| Their results are the same | | | | | |", flush=True)
+
+    def client(self) -> None:
+        """The CPU time and the memory in these rows are the client's."""
+        uses, _ = self._day_on_two_workers
+        doubled = self._day_on_cluster(2 * self.homes, workers=2)
+        for stage, half, whole in zip(STAGES, uses, doubled, strict=True):
+            kb_per_home = 1e6 * (whole.peak_gb - half.peak_gb) / self.homes
+            print_row(
+                f"{stage}, {2 * self.homes:,} homes on two workers, {kb_per_home:.1f} kB per added home", half, whole
+            )
 
     def _backfill_portfolio(self, checkout: Path, *options: str) -> Use:
         root = copy_reference("nl-2024", self.folder / "backfill")
@@ -212,13 +242,13 @@ class Comparison:
         print(f"{homes:,} homes: {decision.get('shards', 1)} shards, proven gap {decision.gap:.2%}", file=sys.stderr)
         return uses
 
-    def _day_on_cluster(self, workers: int) -> tuple[list[Use], dict[str, str]]:
+    def _day_on_cluster(self, homes: int, workers: int) -> list[Use]:
         with loopback_cluster(workers) as address:
-            uses = self._large_day(self.homes, f'\n[operations]\ncluster = "{address}"\n')
+            uses = self._large_day(homes, f'\n[operations]\ncluster = "{address}"\n')
         for use in uses:
             if "Dask cluster" in use.output:
                 sys.exit(f"The day did not run on the cluster alone:\n{use.output}")
-        return uses, result_digests(self.folder / "run")
+        return uses
 
 
 WORK: dict[str, Callable[[Comparison], None]] = {
@@ -228,6 +258,7 @@ WORK: dict[str, Callable[[Comparison], None]] = {
     "demo": Comparison.demo,
     "large": Comparison.large,
     "cluster": Comparison.cluster,
+    "client": Comparison.client,
 }
 
 

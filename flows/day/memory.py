@@ -16,8 +16,8 @@ from optimization.strategies.shards.partition import problem_gb, why_whole
 from storage.errors import InputError
 from storage.workspace import OpenedWorkspace
 
-BYTES_PER_HOME_STEP = 48
-"""The least that is held for all homes at once, for each step of a day: their readings, as stored and as filled."""
+BYTES_PER_HOME = 1500
+"""The least that is held for all homes at once: their own tables and their devices', as read and as a fleet."""
 CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 """Where cgroups of version 2 and of version 1 state a container's memory."""
 
@@ -32,17 +32,16 @@ def machine_gb() -> float:
 
 
 def require_memory(workspace: OpenedWorkspace, day: date, strategies: Sequence[str]) -> list[str]:
-    """Raise an InputError if the day's readings, or a strategy's solve, cannot fit this machine.
+    """Raise an InputError if the portfolio's tables, or a strategy's solve, cannot fit this machine.
 
     Returns a line for each strategy whose problem is larger than a shard, and cannot be cut into shards.
     """
     available_gb = machine_gb()
     homes = len(workspace.portfolio.on(day).homes)
-    steps = 24 * 60 // workspace.settings.site.step_minutes
-    readings_gb = homes * steps * BYTES_PER_HOME_STEP / 1e9
-    if readings_gb > available_gb:
+    tables_gb = homes * BYTES_PER_HOME / 1e9
+    if tables_gb > available_gb:
         raise InputError(
-            f"portfolio/homes.csv: the books of {homes:,} homes need at least {readings_gb:.1f} GB, and this machine "
+            f"portfolio/homes.csv: the books of {homes:,} homes need at least {tables_gb:.1f} GB, and this machine "
             f"has {available_gb:.1f}. Use a larger one, or divide the homes among workspaces."
         )
     if not homes:

@@ -196,4 +196,6 @@ class _RowsById:
 
 
 def _as_rows(frame: pd.DataFrame, ids: Names, shape: tuple[int, ...], otherwise: float) -> Floats:
-    return frame.reindex(columns=pd.Index(ids), fill_value=otherwise).to_numpy(float).T.reshape(len(ids), *shape)
+    if not np.array_equal(frame.columns.to_numpy(object), ids):
+        frame = frame.reindex(columns=pd.Index(ids), fill_value=otherwise)
+    return frame.to_numpy(float).T.reshape(len(ids), *shape)

@@ -28,7 +28,7 @@ from storage.inputs.index import Change, FileSummary, InputIndex, stored_index
 from storage.inputs.instants import DAY, FOREVER, UNSTATED, UTC_TIME, Instants, instant, instants, timestamps
 from storage.lake.damage import damaged_file_error, decoding, note_damage, noticing
 from storage.lake.layout import INPUTS
-from storage.lake.parquet import read_rows_of, row_groups_with
+from storage.lake.parquet import IndexedFile
 from storage.workspace import OpenedWorkspace
 
 # Two caches, so that a pass over a large portfolio's readings does not evict the small summaries made from them.
@@ -213,12 +213,13 @@ class InputStore:
         if footer is None or footer.piece_count == 1:
             yield self.rows(partition)
             return
+        names = [name for name in footer.columns if name not in _PROVENANCE_COLUMNS]
+        if ids is not None:
+            with _noting_damage(partition), IndexedFile.open(partition.path, self.kind.ids[0]) as file:
+                yield from map(self._to_rows, file.row_groups(ids, names))
+            return
         with _noting_damage(partition), _open_parquet(partition.path, self.kind) as stored:
-            names = [name for name in stored.schema_arrow.names if name not in _PROVENANCE_COLUMNS]
-            groups: Iterable[int] = range(stored.num_row_groups)
-            if ids is not None:
-                groups = row_groups_with(partition.signature, self.kind.ids[0], ids)
-            for group in groups:
+            for group in range(stored.num_row_groups):
                 yield self._to_rows(stored.read_row_group(group, names, use_threads=False))
 
     def frame(self, partition: Partition, ids: pd.Index | None = None) -> pd.DataFrame:
@@ -234,8 +235,8 @@ class InputStore:
             key = ("frame", partition.signature, self._settings_key)
             return BULK_CACHE.get(key, lambda: to_frame(self._table(partition)), lambda frame: 16 * frame.size)
         if self._footer(partition) is not None:
-            with _noting_damage(partition):
-                return to_frame(read_rows_of(partition.signature, self.kind.ids[0], ids))
+            with _noting_damage(partition), IndexedFile.open(partition.path, self.kind.ids[0]) as file:
+                return to_frame(file.rows(ids))
         return to_frame(empty_partition(self.kind))
 
     def write_partition(self, file: BinaryIO, table: pa.Table) -> None:

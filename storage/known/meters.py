@@ -95,7 +95,8 @@ class MeterReader:
 
     @cached_property
     def home_ids(self) -> pd.Index:
-        return pd.Index(self.portfolio.homes.home_id, name="home_id")
+        portfolio = self.portfolio
+        return portfolio.derived("home ids", lambda: pd.Index(portfolio.homes.home_id, name="home_id")).view()
 
     @cached_property
     def partitions(self) -> list[Partition]:

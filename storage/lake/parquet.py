@@ -1,6 +1,8 @@
 """How result tables are written to Parquet and read back. Every page has a checksum, so a changed bit is noticed."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from storage.cache import Cache, Signature
+from storage.cache import Cache
 from storage.lake.damage import decoding
 
 _IDS_OF_FILES = Cache(32 << 20)
@@ -38,42 +40,49 @@ def read_conformed(path: Path, schema: pa.Schema) -> pa.Table:
         return conformed(rows, schema)
 
 
-def row_groups_with(version: Signature, id_column: str, ids: pd.Index) -> list[int]:
-    """Return the row groups of a file that have any of `ids`, or raise a DamagedFileError."""
+class IndexedFile:
+    """An open file with a column of homes' or devices' ids, of which only the row groups with some ids are read.
 
-    def list_ids() -> pa.ChunkedArray:
-        """Return a chunk for each row group, with its distinct ids."""
-        with (
-            decoding(version.path),
-            pq.ParquetFile(version.path, read_dictionary=[id_column], page_checksum_verification=True) as file,
-        ):
-            groups = (
-                file.read_row_group(group, [id_column], use_threads=False) for group in range(file.num_row_groups)
-            )
-            return pa.chunked_array([group[0].combine_chunks().dictionary for group in groups], pa.string())
-
-    by_group = _IDS_OF_FILES.get((version, id_column), list_ids, lambda listed: listed.nbytes)
-    group_of_id = np.repeat(np.arange(by_group.num_chunks), [len(chunk) for chunk in by_group.chunks])
-    is_wanted = pc.is_in(by_group, pa.array(ids, pa.string())).to_numpy()
-    return np.unique(group_of_id[is_wanted]).tolist()
-
-
-def read_rows_of(version: Signature, id_column: str, ids: pd.Index, columns: Sequence[str] | None = None) -> pa.Table:
-    """Return a file's rows that have one of `ids`, or raise a DamagedFileError. Ids come as a dictionary column.
-
-    Only one row group is unpacked at a time, and only if it has any of them.
+    The ids come as a dictionary column.
     """
-    wanted = pa.array(ids, pa.string())
-    with (
-        decoding(version.path),
-        pq.ParquetFile(version.path, read_dictionary=[id_column], page_checksum_verification=True) as file,
-    ):
-        parts = [file.read_row_groups([], columns)]
-        for group in row_groups_with(version, id_column, ids):
-            rows = file.read_row_group(group, columns, use_threads=False)
-            encoded = rows[id_column].combine_chunks()
-            parts.append(rows.filter(pc.is_in(encoded.dictionary, wanted).take(encoded.indices)))
+
+    def __init__(self, file: BinaryIO, id_column: str) -> None:
+        self._stored = pq.ParquetFile(file, read_dictionary=[id_column], page_checksum_verification=True)
+        self._id_column = id_column
+        status = os.fstat(file.fileno())  # The path may name a newer file by now.
+        self._version = (file.name, status.st_ino, status.st_size, status.st_mtime_ns)
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, id_column: str) -> Iterator["IndexedFile"]:
+        """Yield the opened file. Any failure to read it is a DamagedFileError."""
+        with decoding(path), path.open("rb") as file:
+            yield cls(file, id_column)
+
+    def row_groups(self, ids: pd.Index, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """Yield each row group that has any of `ids`, whole."""
+        by_group = _IDS_OF_FILES.get((self._version, self._id_column), self._list_ids, lambda listed: listed.nbytes)
+        group_of_id = np.repeat(np.arange(by_group.num_chunks), [len(chunk) for chunk in by_group.chunks])
+        is_wanted = pc.is_in(by_group, pa.array(ids, pa.string())).to_numpy()
+        for group in np.unique(group_of_id[is_wanted]).tolist():
+            yield self._stored.read_row_group(group, columns, use_threads=False)
+
+    def rows(self, ids: pd.Index, columns: Sequence[str] | None = None) -> pa.Table:
+        """Return the rows that have one of `ids`."""
+        wanted = pa.array(ids, pa.string())
+        parts = [self._stored.read_row_groups([], columns)]
+        for group in self.row_groups(ids, columns):
+            encoded = group[self._id_column].combine_chunks()
+            parts.append(group.filter(pc.is_in(encoded.dictionary, wanted).take(encoded.indices)))
         return pa.concat_tables(parts)
+
+    def _list_ids(self) -> pa.ChunkedArray:
+        """Return a chunk for each row group, with its distinct ids."""
+        chunks = []
+        for group in range(self._stored.num_row_groups):
+            (column,) = self._stored.read_row_group(group, [self._id_column], use_threads=False).columns
+            chunks.append(column.combine_chunks().dictionary.cast(pa.string()))
+        return pa.chunked_array(chunks, pa.string())
 
 
 def read_schema(path: Path) -> pa.Schema:

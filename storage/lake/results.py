@@ -28,7 +28,7 @@ from storage.lake import archives, large
 from storage.lake.commit import Moves, ResultTransaction, atomic_delete, atomic_write, between_commits, mark_format
 from storage.lake.damage import decoding, note_damage, set_aside, was_damaged
 from storage.lake.layout import ARRAYS, INPUTS, SCRATCH, path_part
-from storage.lake.parquet import read_conformed, read_rows_of, read_schema, unify, writer_for
+from storage.lake.parquet import IndexedFile, read_conformed, read_schema, unify, writer_for
 
 MODES = ("backfill", "live")
 BATCH_ROWS = 500_000
@@ -133,10 +133,10 @@ class Lake:
     ) -> pd.DataFrame:
         """Return a slice's rows of some homes or devices, in bounded memory. `ids` is named after their column."""
         id_column = str(ids.name)
-        version = signature(self.slice_path(table, day, mode, strategy))
-        if version is not None:
-            with suppress(DamagedFileError):  # `read` notes it, or finds that the file was archived just now.
-                return read_rows_of(version, id_column, ids, columns).to_pandas()
+        path = self.slice_path(table, day, mode, strategy)
+        # If the file is archived, missing or damaged, `read` knows what to do.
+        with suppress(DamagedFileError), IndexedFile.open(path, id_column) as file:
+            return file.rows(ids, columns).to_pandas()
         rows = self.read(table, day, day, mode, strategy, columns)
         return rows[ids.get_indexer(rows[id_column]) >= 0]
 

@@ -1,5 +1,6 @@
 """Live days that are read in batches of a few homes, with their arrays on disk, against the same days held whole."""
 
+import pickle
 import shutil
 import traceback
 from datetime import timedelta
@@ -82,8 +83,16 @@ def live_days(site, root):
     return root
 
 
+def as_on_a_cluster(executor, function, items):
+    def sent(value):
+        return pickle.loads(pickle.dumps(value))
+
+    return (sent(sent(function)(sent(item))) for item in items)
+
+
 def as_if_very_large(monkeypatch):
     for name, value in {
+        "flows.runtime.cluster.ClusterExecutor.distribute": as_on_a_cluster,
         "storage.known.batches.HOMES_PER_BATCH": 4,
         "storage.known.batches.HOMES_IN_BLOCK": 2,
         "storage.known.batches.VALUES_AT_ONCE": 50,

@@ -3,11 +3,11 @@ import pyarrow.parquet as pq
 import pytest
 from numpy import nan
 
-from storage.cache import signature
+from storage.ingest import ingest_table
 from storage.known.batches import Batches
 from storage.known.filling import readings_in_batches
-from storage.lake.parquet import read_rows_of, row_groups_with
-from tests.storage.builders import make_workspace, put, rows
+from storage.lake.parquet import IndexedFile
+from tests.storage.builders import make_workspace, put, rows, view
 
 DAY = "2025-03-03"
 
@@ -52,6 +52,18 @@ def test_a_large_file_is_written_in_the_order_of_the_portfolio_so_a_batch_reads_
         put(workspace, "meters", DAY, home_id=home, load_kwh=[2, 2, 2])
     (path,) = (workspace.lake.root / "inputs/meters").glob("2*.parquet")
     assert pq.read_metadata(path).num_row_groups == 4
-    assert row_groups_with(signature(path), "home_id", pd.Index(["a", "d"])) == [0, 1]
-    assert read_rows_of(signature(path), "home_id", pd.Index(["a", "z"]))["load_kwh"].to_pylist() == [1, 1, 1]
-    assert not len(read_rows_of(signature(path), "home_id", pd.Index(["z"])))
+    with IndexedFile.open(path, "home_id") as file:
+        assert [group["home_id"][0].as_py() for group in file.row_groups(pd.Index(["a", "d"]))] == ["d", "a"]
+        assert file.rows(pd.Index(["a", "z"]))["load_kwh"].to_pylist() == [1, 1, 1]
+        assert not len(file.rows(pd.Index(["z"])))
+
+
+def test_many_sessions_are_read_batch_by_batch_also_where_one_has_no_ev(tmp_path, monkeypatch):
+    monkeypatch.setattr("storage.inputs.store.PIECE_ROWS", 1)
+    workspace = make_workspace(tmp_path, batteries=None, homes=homes_csv(a=True, b=True, flat=True))
+    (ev,) = workspace.portfolio.visitors.index
+    plug_in = pd.DatetimeIndex(rows(DAY, minutes=24 * 60, value=[0, 0, 0]).start)
+    sessions = pd.DataFrame({"device_id": ev, "plug_in": plug_in, "plug_out": plug_in + pd.Timedelta(hours=8)})
+    ingest_table(workspace, "sessions", sessions.assign(arrival_kwh=[1, 2, 3], departure_kwh=20), "first")
+    ingest_table(workspace, "sessions", sessions[1:2].assign(arrival_kwh=5, departure_kwh=20), "corrected")
+    assert view(workspace, DAY, 48).sessions.arrival_kwh.tolist() == [1, 5]
