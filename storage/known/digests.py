@@ -83,8 +83,7 @@ def _device_energy_parts(known: Known, parallel_map: ParallelMap) -> Iterator[Pa
     ids = pd.Index(sorted(known._portfolio.devices.index.tolist()))
     energy_kwh = known._workspace.lake.room((len(ids), len(known.starts)), float)
     has_record = np.zeros(len(ids), bool)
-    views = (Known(meters, known._first, known._end) for meters in known._meters.in_batches())
-    for recorded in parallel_map(_recorded_energy, views):
+    for recorded in parallel_map(_recorded_energy, known._in_batches()):
         rows = ids.get_indexer(recorded.columns)
         energy_kwh[rows] = recorded.to_numpy().T
         has_record[rows] = True

@@ -1,7 +1,7 @@
 """The view of what was known at a given time. Forecasts and bids read inputs through it, so none can see the future."""
 
 import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -243,6 +243,10 @@ class Known:
         if kind == "limits" and rows.devices_limit_kw.isna().all():
             rows = rows.drop(columns="devices_limit_kw")
         return digest(pd.util.hash_pandas_object(rows, index=False).to_numpy())
+
+    def _in_batches(self) -> Iterator["Known"]:
+        """Yield the view of each batch of homes. One of several refers to nothing of the others."""
+        return (Known(meters, self._first, self._end) for meters in self._meters.in_batches())
 
     @property
     def _workspace(self) -> OpenedWorkspace:

@@ -1,3 +1,5 @@
+from datetime import date
+
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
@@ -7,6 +9,7 @@ from storage.ingest import ingest_table
 from storage.known.batches import Batches
 from storage.known.filling import readings_in_batches
 from storage.lake.parquet import IndexedFile
+from storage.quality import check
 from tests.storage.builders import make_workspace, put, rows, view
 
 DAY = "2025-03-03"
@@ -67,3 +70,15 @@ def test_many_sessions_are_read_batch_by_batch_also_where_one_has_no_ev(tmp_path
     ingest_table(workspace, "sessions", sessions.assign(arrival_kwh=[1, 2, 3], departure_kwh=20), "first")
     ingest_table(workspace, "sessions", sessions[1:2].assign(arrival_kwh=5, departure_kwh=20), "corrected")
     assert view(workspace, DAY, 48).sessions.arrival_kwh.tolist() == [1, 5]
+
+
+def test_the_quality_checks_judge_each_batch_by_the_whole_portfolio(tmp_path):
+    """Only the last batch shows that the day was sunny, and that the first one's readings were due."""
+    homes = "home_id,import_limit_kw,export_limit_kw,pv_kwp\na,17,17,1\nb,17,17,0\nc,17,17,1\nd,17,17,0\n"
+    workspace = make_workspace(tmp_path, batteries=None, evs=None, homes=homes)
+    load_kwh = [1, 2] * 24
+    put(workspace, "meters", "2025-03-02 12:00", home_id="a", load_kwh=load_kwh, pv_kwh=0)
+    put(workspace, "meters", "2025-03-02 12:00", home_id="c", load_kwh=load_kwh, pv_kwh=0.5)
+    put(workspace, "meters", "2025-03-02 12:00", home_id="d", load_kwh=load_kwh)
+    found = check(workspace, date(2025, 3, 3), date(2025, 3, 3)).query("kind == 'meters'")
+    assert found[["id", "flag", "steps"]].to_numpy().tolist() == [["b", "gap", 24], ["a", "no_pv", 24]]
