@@ -24,6 +24,7 @@ from optimization.strategies.reserve_offers import ReserveDecision
 from optimization.strategies.shards.plans import ROW_KIND_OF
 from optimization.strategies.stages import Stage, combined_plan
 from storage.lake import Lake
+from storage.lake.damage import noticing
 from storage.lake.results import Rows
 from storage.markets import DAY_AHEAD
 from storage.serialization import digest, pack, unpack
@@ -94,14 +95,19 @@ class Ledger:
     ) -> tuple[list[Floats], int]:
         """Return some columns of a table by id and step, each as [id, step], and how many rows they come from.
 
-        `ids` is named after its column. A value without a row is NaN. Large arrays are on disk.
+        `ids` is named after its column. A value without a row is NaN. Large arrays are on disk. A file that
+        is damaged in any part gives no rows and no arrays.
         """
         arrays = [self.lake.room((len(ids), len(starts)), float) for _ in columns]
         id_column = str(ids.name)
+        wanted = [id_column, "start", *columns]
         row_count = 0
         for first in range(0, len(ids), _IDS_READ_AT_ONCE):
             part = slice(first, first + _IDS_READ_AT_ONCE)
-            rows = self.lake.read_of(table, day, self.mode, self.strategy, [id_column, "start", *columns], ids[part])
+            with noticing() as damaged:
+                rows = self.lake.read_of(table, day, self.mode, self.strategy, wanted, ids[part])
+            if damaged:
+                return [], 0
             id_codes, found_ids = pd.factorize(rows[id_column])
             start_codes, found_starts = pd.factorize(rows["start"])
             row = ids[part].get_indexer(found_ids.astype(str))[id_codes]

@@ -415,14 +415,15 @@ def _with_stored_deliveries(ledger: Ledger, trading_day: TradingDay, actuals: Ac
     day = trading_day.day
     starts = trading_day.terms.starts
     devices = pd.Index(trading_day.fleet.devices.ids, name="device_id")
-    (delivered_kwh,), row_count = ledger.read_by_step("deliveries", day, devices, starts, ["energy_kwh"])
+    deliveries, row_count = ledger.read_by_step("deliveries", day, devices, starts, ["energy_kwh"])
     if not row_count:  # There are no devices, or the file is lost.
         return actuals
-    actuals = replace(actuals, delivered_kwh=delivered_kwh)
+    actuals = replace(actuals, delivered_kwh=deliveries[0])
 
     homes = pd.Index(trading_day.fleet.homes.ids, name="home_id")
     columns = ["flow_kwh", "curtailed_kwh"]
-    (flow_kwh, curtailed_kwh), row_count = ledger.read_by_step("home_flows", day, homes, starts, columns)
+    flows, row_count = ledger.read_by_step("home_flows", day, homes, starts, columns)
     if not row_count:  # The first release kept none.
         return actuals
+    flow_kwh, curtailed_kwh = flows
     return replace(actuals, flow_kwh=flow_kwh, curtailed_kwh=curtailed_kwh)

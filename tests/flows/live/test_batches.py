@@ -1,19 +1,19 @@
 """Live days that are read in batches of a few homes, with their arrays on disk, against the same days held whole."""
 
-import pickle
 import shutil
 import traceback
 from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from flows.day.ledger import Ledger
 from flows.examples.reserves import write_reserve_inputs
 from flows.live import daily
 from flows.runtime.runner import Runner
-from storage.lake import large
+from storage.lake import Lake, large
 from storage.workspace import open_workspace
 from tests.flows.workspaces import DAY, at, backfill, configure, drop, edit, make, table
 
@@ -85,7 +85,7 @@ def live_days(site, root):
 
 def as_on_a_cluster(executor, function, items):
     def sent(value):
-        return pickle.loads(pickle.dumps(value))
+        return executor._parcels.pack(value).open()
 
     return (sent(sent(function)(sent(item))) for item in items)
 
@@ -164,3 +164,25 @@ def test_a_backfill_is_the_same_in_batches_with_reserves_in_shards_and_solved_wh
     for name in tables:
         pd.testing.assert_frame_equal(table(batched, name), table(whole, name), atol=1e-6)
     assert backfill(batched, strategy=strategy)[0].skipped
+
+
+def test_stored_deliveries_that_are_damaged_in_one_part_are_not_read_in_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr("flows.day.ledger._IDS_READ_AT_ONCE", 1)
+    ledger = Ledger(Lake(tmp_path), "live", "idle")
+    starts = pd.date_range(at(DAY, "00:00"), periods=2, freq="h")
+    parts = [pd.DataFrame({"start": starts, "device_id": name, "energy_kwh": [1.0, 2.0]}) for name in "ab"]
+    ledger.write("deliveries", DAY, iter(parts))
+
+    def read():
+        return ledger.read_by_step("deliveries", DAY, pd.Index([*"abc"], name="device_id"), starts, ["energy_kwh"])
+
+    (energy_kwh,), row_count = read()
+    assert row_count == 4
+    np.testing.assert_array_equal(energy_kwh, [[1, 2], [1, 2], [np.nan, np.nan]])
+
+    path = ledger.lake.slice_path("deliveries", DAY, "live", "idle")
+    chunk = pq.read_metadata(path).row_group(1).column(2)
+    content = bytearray(path.read_bytes())
+    content[chunk.data_page_offset + chunk.total_compressed_size - 1] ^= 1
+    path.write_bytes(content)
+    assert read() == ([], 0)
