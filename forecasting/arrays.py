@@ -15,7 +15,7 @@ Arrays = dict[str, np.ndarray]
 Allocator = Callable[[tuple[int, ...], Any], Any]
 """A function like `np.empty(shape, dtype)`. Its result may be on disk, so write and read it only by whole rows."""
 ParallelMap = Callable[..., Iterable[Any]]
-"""A function like `map`, which may make its calls on several threads of this process."""
+"""A function like `map`, which may make its calls in other threads or on other machines."""
 
 
 class ModelStore(Protocol):

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from flows.day.actuals import day_view
+from flows.day.metered import meter_columns
 from flows.day.terms import restrictions
 from flows.day.trading_day import TradingDay
 from flows.runtime.context import RunContext
-from forecasting.names import LOAD, PV
+from forecasting.names import LOAD
 from forecasting.scenarios.types import Scenarios
 from forecasting.scenarios.update import from_step, update_scenarios, with_known_sessions
 from optimization.fleet import Fleet
@@ -116,7 +117,7 @@ class UpdatedForecast:
             workspace = as_measured(workspace)
         known = day_view(workspace, self.trading_day.terms, self.now)
         devices = self.trading_day.fleet.devices
-        columns = (LOAD, PV, *sorted({*devices.draw} - {""}))
+        columns = meter_columns(self.trading_day.fleet)
         metered = {column: getattr(known, column).iloc[: self.step] for column in columns}
 
         # A draw is a device's own demand, such as hot water. Where it has no reading, the load reading includes it,

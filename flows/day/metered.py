@@ -55,7 +55,7 @@ def read_metered(
 ) -> MeteredDay:
     """Read the homes' load, PV and draws in some steps, as they are known at `as_of`."""
     batches = Batches.of(workspace, fleet.homes.ids)
-    columns = _columns_of(fleet)
+    columns = meter_columns(fleet)
     arrays = {column: _RowsById(batches, fleet.homes.ids, (1, len(starts)), otherwise=0.0) for column in columns}
     filled = 0
     arrived = False
@@ -75,7 +75,7 @@ def read_metered(
 def kwh_by_home(fleet: Fleet, metered: Readings) -> dict[str, Floats]:
     """Return readings that are in memory in the form of `MeteredDay.kwh`."""
     shape = (1, len(metered.load_kwh))
-    return {column: _as_rows(getattr(metered, column), fleet.homes.ids, shape, 0.0) for column in _columns_of(fleet)}
+    return {column: _as_rows(getattr(metered, column), fleet.homes.ids, shape, 0.0) for column in meter_columns(fleet)}
 
 
 def estimate_unmetered_draws(
@@ -130,7 +130,8 @@ def connection_flows(
     return _records(Batches.of(workspace, fleet.homes.ids), fleet.homes.ids, len(starts), read, parallel_map)
 
 
-def _columns_of(fleet: Fleet) -> tuple[str, ...]:
+def meter_columns(fleet: Fleet) -> tuple[str, ...]:
+    """Return the names of load, PV and each draw that the fleet serves."""
     return LOAD, PV, *sorted({*fleet.devices.draw} - {""})
 
 
@@ -156,7 +157,7 @@ def _records(
 ) -> Floats | None:
     """Read each batch's frame, which has a column for each id with a record, and join them. None if no id has one."""
     rows = _RowsById(batches, ids, (steps,), otherwise=np.nan)
-    run_each = parallel_map if len(batches) > 1 else map
+    run_each = batches.choose_map(parallel_map)
     for frame in run_each(read, batches):
         if frame.size:
             rows.add(frame)

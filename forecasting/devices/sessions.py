@@ -119,7 +119,8 @@ def forecast_sessions(
     shifts_by_ev = _shifts_by_ev(history.sample_counts, shift_days, absences, first)
 
     def forecast_of(evs: Ints) -> Arrays:
-        own_known = _select(known, _rows_of(known, evs))
+        rows, _ = _rows_of(known, evs)
+        own_known = _select(known, rows)
         replayed = _replay(site, history.of_evs(evs), shifts_by_ev, now, end)
         replayed = _select(replayed, ~absences.is_away(replayed["ev"], replayed["plug_in"]))
         replayed = _delay_after_known(replayed, own_known, len(capacity_kwh))
@@ -228,10 +229,9 @@ class _PastSessions:
 
     def of_evs(self, evs: Ints) -> Arrays:
         """Return the table of the sessions that some EVs replay."""
-        sources = self.source[evs]
-        past = _select(self.known, _rows_of(self.known, sources))
+        rows, lengths = _rows_of(self.known, self.source[evs])
+        past = _select(self.known, rows)
         lender = past["ev"]
-        lengths = np.searchsorted(self.known["ev"], sources, "right") - np.searchsorted(self.known["ev"], sources)
         past["ev"] = evs.repeat(lengths)
         is_borrowed = past["ev"] != lender
         scale = self.capacity_kwh[past["ev"][is_borrowed]] / self.capacity_kwh[lender[is_borrowed]]
@@ -240,13 +240,13 @@ class _PastSessions:
         return _select(past, past["plug_in"] <= self.now)
 
 
-def _rows_of(table: Arrays, evs: Ints) -> Ints:
-    """Return the rows of one EV after another, in a table that is sorted by EV. An EV may be named several times."""
+def _rows_of(table: Arrays, evs: Ints) -> tuple[Ints, Ints]:
+    """Return the rows of one EV after another, and how many each has. The table is sorted by EV."""
     range_starts = np.searchsorted(table["ev"], evs, "left")
     range_ends = np.searchsorted(table["ev"], evs, "right")
     lengths = range_ends - range_starts
     # The ranges are concatenated without a loop.
-    return np.arange(lengths.sum()) + (range_ends - np.cumsum(lengths)).repeat(lengths)
+    return np.arange(lengths.sum()) + (range_ends - np.cumsum(lengths)).repeat(lengths), lengths
 
 
 def _shifts_by_ev(sample_counts: Ints, shift_days: Ints, absences: _Absences, first: np.datetime64) -> Ints:

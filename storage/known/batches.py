@@ -5,7 +5,7 @@ this process or on a worker.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,10 +19,13 @@ from storage.serialization import InBlocks
 from storage.workspace import OpenedWorkspace
 
 HOMES_PER_BATCH = 25_600
-"""The most households in a batch. One quantity of theirs takes 20 MB for a day at 15 minutes."""
+"""About the most households in a batch. One quantity of theirs takes 20 MB for a day at 15 minutes."""
 HOMES_IN_BLOCK = 256
 """A batch begins at a multiple of this, so that the blocks of a history each lie within one batch."""
 VALUES_AT_ONCE = 1 << 20
+
+ParallelMap = Callable[..., Iterable[Any]]
+"""A function like `map`, which may make its calls in other threads or on other machines."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,10 @@ class Batches:
         cuts = reporting[len(reporting) * np.arange(1, count) // count] // HOMES_IN_BLOCK * HOMES_IN_BLOCK
         edges = [0, *np.unique(cuts[cuts > reporting[0]]).tolist(), len(homes)]
         return [slice(first, end) for first, end in pairwise(edges)]
+
+    def choose_map(self, parallel_map: ParallelMap) -> ParallelMap:
+        """Return `parallel_map`, or the plain `map` for a single batch, which is not worth sending anywhere."""
+        return parallel_map if len(self) > 1 else map
 
     def __len__(self) -> int:
         return len(self.rows)

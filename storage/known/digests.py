@@ -5,8 +5,7 @@ homes that were not asked for, or on a library's own hashing.
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from storage.input_kinds import KINDS, METER_COLUMNS, RESERVE_KINDS
 from storage.inputs.instants import instants
-from storage.known.batches import VALUES_AT_ONCE, ArraysByHome
+from storage.known.batches import VALUES_AT_ONCE, ArraysByHome, ParallelMap
 from storage.known.filling import Readings, readings_in_batches
 from storage.known.grid import Floats
 from storage.known.meters import QUANTITIES, MeterReader
@@ -24,7 +23,6 @@ from storage.workspace import OpenedWorkspace
 
 _DECIMALS = 9
 
-ParallelMap = Callable[..., Iterable[Any]]
 Part = tuple[str, NDArray | InBlocks]
 
 
@@ -43,7 +41,7 @@ def content_digests(
     portfolio's readings are read in batches through `parallel_map`, which changes no digest.
     """
     known = known_at(workspace, as_of, first, end, homes)
-    run_each = parallel_map if len(known._meters.batches) > 1 else map
+    run_each = known._meters.batches.choose_map(parallel_map)
     digests = {}
     for kind in kinds:
         if kind == "meters":

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from storage.calendar import local_day
 from storage.device_kinds import DRAWS
 from storage.inputs.instants import DAY
-from storage.known.batches import Batches
+from storage.known.batches import Batches, ParallelMap
 from storage.known.grid import Floats, Window
 from storage.known.meters import QUANTITIES, MeterReader, digest
 from storage.portfolio import Portfolio
@@ -73,8 +73,7 @@ def readings(
     if homes is None:
         day = local_day(workspace.settings.site, starts[0])
         homes = workspace.portfolio.on(day).homes.home_id
-    own = _OwnReadings.of(workspace, workspace.portfolio.only(homes), starts, as_of)
-    return own.completed(own.reported() if own.unfilled else None)
+    return _OwnReadings.of(workspace, workspace.portfolio.only(homes), starts, as_of).completed_alone()
 
 
 def readings_in_batches(
@@ -82,7 +81,7 @@ def readings_in_batches(
     batches: Batches,
     starts: pd.DatetimeIndex,
     as_of: pd.Timestamp | None,
-    parallel_map: Callable[..., Iterable[Any]] = map,
+    parallel_map: ParallelMap = map,
 ) -> Iterator[tuple[slice, Result]]:
     """Call `use` with each batch and its part of the `readings`, and yield the batch's rows with the result.
 
@@ -91,7 +90,7 @@ def readings_in_batches(
     """
     if len(batches) == 1:
         own = _OwnReadings.of(batches.workspace, batches.portfolio, starts, as_of)
-        yield batches.rows[0], use(batches[0], own.completed(own.reported() if own.unfilled else None))
+        yield batches.rows[0], use(batches[0], own.completed_alone())
         return
 
     reported = np.zeros((2, len(QUANTITIES), len(starts)))
@@ -172,6 +171,10 @@ class _OwnReadings:
             sums[0, number] = np.where(has_value & (weight > 0), quantity, 0.0).sum(axis=1)
             sums[1, number] = has_value @ weight
         return sums
+
+    def completed_alone(self) -> Readings:
+        """Fill the remaining gaps from these homes alone, which are all that were asked for."""
+        return self.completed(self.reported() if self.unfilled else None)
 
     def completed(self, reported: Floats | None) -> Readings:
         """Fill the remaining gaps in place, by each home's weight and what all homes `reported`, or else with 0."""

@@ -5,7 +5,7 @@ transposed into scratch arrays on disk, in blocks of homes that can each be read
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,9 @@ import numpy as np
 import pandas as pd
 
 from storage.inputs.store import Partition
-from storage.known.batches import HOMES_IN_BLOCK
+from storage.known.batches import HOMES_IN_BLOCK, ParallelMap
 from storage.known.meters import QUANTITIES, DayDigests, MeterReader
 from storage.known.view import Known
-
-ParallelMap = Callable[..., Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
